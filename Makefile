@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := cli configs daemon protocol scheduler testbed
+
+# The editable install links each file by name, so it is redone whenever the list changes.
+FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
+INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint format bench clean
+
+demo: .venv/lab-$(FILES)
+	@scripts/need-tools ping
+	@$(BIN)/ferry lab run demo
+
+test: lint
+	@scripts/need-tools ip ping iperf3 nft git
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/dev-$(FILES)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+format: .venv/dev-$(FILES)
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+bench: .venv/dev-$(FILES)
+	@scripts/need-tools ip ping iperf3 nft
+	PYTHONPATH=tests $(BIN)/python benchmarks/routing.py $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info .*_cache .hypothesis
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "ferryd needs Python 3.11 or later: make PYTHON=python3.11" >&2; exit 1; }
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/need-tools python3-venv
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet 'pip>=23.1'
+
+.venv/lab-$(FILES): pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[lab]'
+	@rm -f .venv/lab-* .venv/dev-* && touch $@
+
+.venv/dev-$(FILES): pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[lab,dev]'
+	@rm -f .venv/lab-* .venv/dev-* && touch $@ .venv/lab-$(FILES)

@@ -1,0 +1,112 @@
+"""Who is in the network: each node's own description of itself, in its newest known version."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from struct import Struct
+
+from .events import Drop
+from .names import ID_BYTES, NodeId, node_id
+from .settings import MAX_ADDRESSES, Role
+from .wire import Reader, RejectedError, counted, table
+
+MAX_ENTRIES = 4096
+MAX_ENTRY_BYTES = 4096
+MAX_LISTED = 255
+"""Of neighbours, and of contacts, in one entry."""
+
+REISSUE_SECONDS = 7 * 86400.0
+FORGET_SECONDS = 90 * 86400.0
+"""A node that has not reissued its entry for this long has been retired."""
+
+_AGE = Struct("!I")  # seconds
+_VERSION = Struct("!I4s")
+_LINK = Struct(f"{ID_BYTES}s")
+_CONTACT = Struct(f"{ID_BYTES}sB")
+
+Version = tuple[int, bytes]
+"""A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    name: str
+    role: Role
+    cluster: str
+    addresses: tuple[bytes, ...]  # packed
+    links: tuple[NodeId, ...]  # neighbours in the cluster, now
+    contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
+
+    def encode(self) -> bytes:
+        return b"".join(
+            [
+                bytes([self.role]),
+                counted(self.name.encode()),
+                counted(self.cluster.encode()),
+                bytes([len(self.addresses)]),
+                *map(counted, self.addresses),
+                table(_LINK, [(link,) for link in self.links]),
+                table(_CONTACT, list(self.contacts.items())),
+            ]
+        )
+
+    @classmethod
+    def read(cls, reader: Reader) -> "Description":
+        role, name, cluster = reader.role(), reader.name(), reader.name(optional=True)
+        addresses = tuple(reader.take(reader.byte()) for _ in range(reader.byte()))
+        if len(addresses) > MAX_ADDRESSES or any(len(a) not in (4, 16) for a in addresses):
+            raise RejectedError
+        links = tuple(link for (link,) in reader.table(_LINK))
+        return cls(name, role, cluster, addresses, links, dict(reader.table(_CONTACT)))
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    node: Description
+    version: Version
+    issued_at: float  # on our clock
+    encoded: bytes  # the description as its issuer wrote it, with any fields that we do not know
+    id: NodeId = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "id", node_id(self.node.name))
+
+    def encode(self, now: float) -> bytes:
+        age = min(int(now - self.issued_at), int(FORGET_SECONDS))
+        return _AGE.pack(age) + _VERSION.pack(*self.version) + self.encoded
+
+    @classmethod
+    def decode(cls, now: float, body: bytes) -> "Entry":
+        if len(body) > MAX_ENTRY_BYTES:
+            raise RejectedError
+        reader = Reader(body)
+        (age,) = reader.fields(_AGE)
+        count, boot = reader.fields(_VERSION)
+        encoded = reader.rest()
+        return cls(Description.read(Reader(encoded)), (count, boot), now - age, encoded)
+
+
+class Directory:
+    def __init__(self) -> None:
+        self.revision = 0  # grows with every change
+        self._entries: dict[NodeId, Entry] = {}
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self._entries.values())
+
+    def get(self, node: NodeId) -> Entry | None:
+        return self._entries.get(node)
+
+    def name_of(self, node: NodeId) -> str:
+        entry = self._entries.get(node)
+        return entry.node.name if entry else node.hex()
+
+    def put(self, entry: Entry) -> None:
+        if len(self._entries) >= MAX_ENTRIES and entry.id not in self._entries:
+            raise RejectedError(Drop.TABLE_FULL)
+        self._entries[entry.id] = entry
+        self.revision += 1
+
+    def forget_retired(self, now: float) -> None:
+        for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:
+            del self._entries[entry.id]
+            self.revision += 1

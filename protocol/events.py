@@ -1,0 +1,128 @@
+"""What a node has to tell its operator. Each event is worth one line of log."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeAlias
+
+from .settings import Role
+
+
+class Drop(StrEnum):
+    """Every reason for which a node discards something."""
+
+    # Packets
+    EXPIRED = "expired"
+    UNKNOWN_ADDRESS = "unknown_address"
+    QUEUE_FULL = "queue_full"
+    CONGESTION = "congestion"
+    OVERLOAD = "overload"
+    DUPLICATE = "duplicate"
+    HOP_LIMIT = "hop_limit"
+    NOT_UNICAST = "not_unicast"
+    NOT_IP = "not_ip"
+    TUN_OVERFLOW = "tun_overflow"
+    TUN_REFUSED = "tun_refused"
+    SHUTDOWN = "shutdown"
+    # Datagrams
+    WRONG_KEY = "wrong_key"
+    OTHER_VERSION = "other_version"
+    MALFORMED = "malformed"
+    FORGED = "forged"
+    REPLAYED = "replayed"
+    NO_SESSION = "no_session"
+    WRONG_INTERFACE = "wrong_interface"
+    SEND_FAILED = "send_failed"
+    TABLE_FULL = "table_full"
+
+
+class Parting(StrEnum):
+    """Why a link ended."""
+
+    INTERFACE_DOWN = "interface down"
+    SILENT = "no answer"
+    RESTARTED = "it restarted"
+    FORGOT_US = "it no longer hears us"
+    SAID_GOODBYE = "it shut down"
+    SHUTDOWN = "shutting down"
+    KEYS_SPENT = "session keys used up"
+
+
+@dataclass(slots=True)
+class Tally:
+    """IP packets that a link has moved. Sent ones count once they are acknowledged."""
+
+    since: float
+    sent_packets: int = 0
+    sent_bytes: int = 0
+    received_packets: int = 0
+    received_bytes: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class LinkBegan:
+    peer: str
+    interface: str
+    is_contact: bool
+
+
+@dataclass(frozen=True, slots=True)
+class LinkEnded:
+    peer: str
+    interface: str
+    is_contact: bool
+    why: Parting
+    seconds: float
+    moved: Tally
+
+
+@dataclass(frozen=True, slots=True)
+class SmallerFrames:
+    """Large datagrams never reach a neighbour that small ones do reach."""
+
+    peer: str
+    interface: str
+    datagram_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class WrongKey:
+    interface: str
+    sender: str
+
+
+@dataclass(frozen=True, slots=True)
+class OtherVersion:
+    interface: str
+    sender: str
+    version: int
+
+
+@dataclass(frozen=True, slots=True)
+class RolesDoNotLink:
+    peer: str
+    interface: str
+    role: Role
+
+
+@dataclass(frozen=True, slots=True)
+class NameUsedTwice:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class AddressUsedTwice:
+    address: str
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class AddressUnknown:
+    """Packets have begun to wait for an address that no reachable node has announced."""
+
+    address: str
+
+
+Complaint: TypeAlias = (
+    WrongKey | OtherVersion | RolesDoNotLink | NameUsedTwice | AddressUsedTwice | AddressUnknown
+)
+Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | Complaint

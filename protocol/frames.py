@@ -1,0 +1,172 @@
+"""The frames inside a session's datagrams."""
+
+from enum import IntEnum
+from struct import Struct
+from struct import error as struct_error
+from typing import NamedTuple, TypeAlias
+
+from .names import ID_BYTES, NodeId
+from .wire import RejectedError
+
+
+class FrameType(IntEnum):
+    WHOLE = 1  # a message
+    PIECE = 2  # part of a message that no datagram can hold
+    ACK = 3
+    REPORTS = 4
+    PING = 5
+    GOODBYE = 6
+
+
+class Topic(IntEnum):
+    """What a message holds. Messages are resent until acknowledged, and may arrive in any order."""
+
+    PACKET = 1
+    SUMMARY = 2
+    ENTRY = 3
+    REOPEN = 4
+
+
+_HEAD = Struct("!BH")  # type, length of what follows
+_WHOLE = Struct("!BHIB")  # head, message number, topic
+_PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
+_ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
+_REPORT = Struct(f"!{ID_BYTES}sHH")
+
+WHOLE_OVERHEAD = _WHOLE.size
+ACK_SPAN = 256
+"""An ACK covers this many counters, back from the highest."""
+MAX_REPORTS = 12
+"""With a full ACK they fit the smallest datagram."""
+MAX_COUNT = 0xFFFF
+CLOCK_WRAP = 1 << 32
+"""Times travel as microseconds modulo this. Only their differences mean anything."""
+
+
+class Message(NamedTuple):
+    number: int
+    topic: int
+    body: bytes
+    place: int = 0
+    pieces: int = 1
+
+
+class Ack(NamedTuple):
+    highest: int
+    missing: int  # bit n: the counter `highest - n` has not come
+    timed: int  # the newest counter that called for an ACK
+    arrival_micros: int  # when that one came, on the receiver's clock
+    delay_micros: int  # how long ago that was
+
+
+class Report(NamedTuple):
+    """The state of the sender's queue for one destination."""
+
+    destination: NodeId
+    backlog: int
+    room: int
+
+
+class Ping(NamedTuple):
+    """Calls for an ACK at once."""
+
+
+class Goodbye(NamedTuple):
+    """The sender is shutting down."""
+
+
+Frame: TypeAlias = Message | Ack | Report | Ping | Goodbye
+
+PING = _HEAD.pack(FrameType.PING, 0)
+GOODBYE = _HEAD.pack(FrameType.GOODBYE, 0)
+
+
+def encode_message(number: int, topic: int, body: bytes, limit: int) -> list[bytes]:
+    """One frame, or as many as it takes for none to exceed `limit` bytes."""
+    if _WHOLE.size + len(body) <= limit:
+        length = _WHOLE.size - _HEAD.size + len(body)
+        return [_WHOLE.pack(FrameType.WHOLE, length, number, topic) + body]
+    step = limit - _PIECE.size
+    parts = [body[start : start + step] for start in range(0, len(body), step)]
+    fixed = _PIECE.size - _HEAD.size
+    return [
+        _PIECE.pack(FrameType.PIECE, fixed + len(part), number, topic, place, len(parts)) + part
+        for place, part in enumerate(parts)
+    ]
+
+
+def encode_ack(ack: Ack) -> bytes:
+    missing = ack.missing & (1 << ACK_SPAN) - 1
+    bitmap = missing.to_bytes((missing.bit_length() + 7) // 8, "little")
+    fields = _ACK.pack(
+        FrameType.ACK,
+        _ACK.size - _HEAD.size + len(bitmap),
+        ack.highest,
+        min(ack.highest - ack.timed, ACK_SPAN - 1),
+        ack.arrival_micros % CLOCK_WRAP,
+        min(ack.delay_micros, CLOCK_WRAP - 1),
+    )
+    return fields + bitmap
+
+
+def ack_bytes(missing: int, reports: int) -> int:
+    """The most that an ACK takes, with its reports."""
+    bitmap = ACK_SPAN // 8 if missing else 0
+    return _ACK.size + bitmap + _HEAD.size + _REPORT.size * min(reports, MAX_REPORTS)
+
+
+def encode_report(report: Report) -> bytes:
+    return _REPORT.pack(
+        report.destination, min(report.backlog, MAX_COUNT), min(report.room, MAX_COUNT)
+    )
+
+
+def encode_reports(reports: list[Report]) -> bytes:
+    rows = b"".join(map(encode_report, reports))
+    return _HEAD.pack(FrameType.REPORTS, len(rows)) + rows
+
+
+def decode_reports(rows: bytes) -> list[Report]:
+    if len(rows) % _REPORT.size:
+        raise RejectedError
+    return list(map(Report._make, _REPORT.iter_unpack(rows)))
+
+
+def decode(data: bytes) -> list[Frame]:
+    """All the frames of one datagram, less those of types that we do not know."""
+    frames: list[Frame] = []
+    start = 0
+    try:
+        while start < len(data):
+            kind, length = _HEAD.unpack_from(data, start)
+            end = start + _HEAD.size + length
+            if end > len(data):
+                raise RejectedError
+            frames += _decode_frame(kind, data[start:end])
+            start = end
+    except struct_error:
+        raise RejectedError from None
+    return frames
+
+
+def _decode_frame(kind: int, frame: bytes) -> list[Frame]:
+    match kind:
+        case FrameType.WHOLE:
+            _, _, number, topic = _WHOLE.unpack_from(frame)
+            return [Message(number, topic, frame[_WHOLE.size :])]
+        case FrameType.ACK:
+            _, _, highest, back, arrival, delay = _ACK.unpack_from(frame)
+            missing = int.from_bytes(frame[_ACK.size : _ACK.size + ACK_SPAN // 8], "little")
+            return [Ack(highest, missing, highest - back, arrival, delay)]
+        case FrameType.REPORTS:
+            return [*decode_reports(frame[_HEAD.size :])]
+        case FrameType.PIECE:
+            _, _, number, topic, place, pieces = _PIECE.unpack_from(frame)
+            if place >= pieces:
+                raise RejectedError
+            return [Message(number, topic, frame[_PIECE.size :], place, pieces)]
+        case FrameType.PING:
+            return [Ping()]
+        case FrameType.GOODBYE:
+            return [Goodbye()]
+    return []

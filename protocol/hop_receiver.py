@@ -1,0 +1,77 @@
+"""The receiving half of a reliable hop: duplicates out, pieces joined, ACKs back."""
+
+from math import inf
+
+from .events import Drop
+from .frames import Ack, Message
+from .outbox import Outbox
+from .seen import ReplayWindow, SeenSet
+from .window import ACK_DELAY_SECONDS, GREATEST_WINDOW_BYTES
+
+ACK_EVERY = 4
+"""Messages for each ACK. A window's worth at its smallest, so that the sender never idles."""
+
+MAX_PIECES = 16384
+MAX_PIECE_BYTES = 2 * GREATEST_WINDOW_BYTES
+"""What may wait to be joined. Only messages that the sender has abandoned can fill that."""
+
+
+class HopReceiver:
+    def __init__(self, outbox: Outbox) -> None:
+        self.ack_at = inf
+        self._outbox = outbox
+        self._numbers = SeenSet()
+        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
+        self._pieces = 0
+        self._piece_bytes = 0
+        self._unacked = 0
+        self._timed = -1
+        self._timed_at = 0.0
+
+    def owe_ack(self, now: float, counter: int, messages: int, *, urgent: bool) -> None:
+        if counter > self._timed:
+            self._timed, self._timed_at = counter, now
+        self._unacked += messages
+        if urgent or self._unacked >= ACK_EVERY:
+            self.ack_at = now
+        elif self.ack_at == inf:
+            self.ack_at = now + ACK_DELAY_SECONDS
+
+    def ack(self, now: float, received: ReplayWindow) -> Ack:
+        self.ack_at = inf
+        self._unacked = 0
+        arrival, delay = int(self._timed_at * 1e6), int((now - self._timed_at) * 1e6)
+        return Ack(received.highest, received.missing, self._timed, arrival, delay)
+
+    def accept(self, message: Message) -> Message | None:
+        """The whole message, the first time that it is complete."""
+        if message.pieces > 1 and message.number not in self._numbers:
+            body = self._join(message)
+            if body is None:
+                return None
+            message = Message(message.number, message.topic, body)
+        if not self._numbers.add(message.number):
+            self._outbox.drop(Drop.DUPLICATE)
+            return None
+        return message
+
+    def _join(self, piece: Message) -> bytes | None:
+        parts = self._partial.setdefault(piece.number, {})
+        if piece.place in parts:
+            self._outbox.drop(Drop.DUPLICATE)
+            return None
+        parts[piece.place] = piece.body
+        self._pieces += 1
+        self._piece_bytes += len(piece.body)
+        if len(parts) == piece.pieces:
+            self._forget(piece.number)
+            return b"".join(parts[place] for place in sorted(parts))
+        while self._pieces > MAX_PIECES or self._piece_bytes > MAX_PIECE_BYTES:
+            self._forget(next(iter(self._partial)))
+            self._outbox.drop(Drop.TABLE_FULL)
+        return None
+
+    def _forget(self, number: int) -> None:
+        parts = self._partial.pop(number)
+        self._pieces -= len(parts)
+        self._piece_bytes -= sum(map(len, parts.values()))

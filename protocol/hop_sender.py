@@ -1,0 +1,193 @@
+"""The sending half of a reliable hop: a window, selective resends, and knowing when to give up.
+
+ACKs name datagrams, and a resend travels in a new one, so every ACK times exactly one
+transmission. A message keeps its number, by which the receiver knows it again.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from math import inf
+
+from . import frames
+from .frames import Ack, Topic
+from .packet import Packet
+from .session import OVERHEAD_BYTES
+from .window import QueueDelay, RoundTrip, Window
+from .wire import MIN_DATAGRAM_BYTES
+
+REORDERING = 3
+"""A datagram is lost once this many later ones have overtaken it."""
+SLOWEST_PROBE_SECONDS = 0.1
+"""Probes back off to this, or to the timeout if that is longer."""
+GIVE_UP_SECONDS = 1.2
+GIVE_UP_TIMEOUTS = 8
+"""A neighbour that acknowledges nothing for both of these is gone. The first outlasts one lost
+ARP or neighbour solicitation, which the kernel repeats after a second."""
+TOO_LARGE_LOSSES = 20
+"""A frame that is lost this often while ACKs keep coming is too large for the link. At 50% loss
+that happens by chance to one in a million."""
+
+
+@dataclass(slots=True, eq=False)
+class _Message:
+    topic: Topic
+    body: bytes
+    packet: Packet | None
+    unacked_frames: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class _Frame:
+    data: bytes
+    number: int  # of its message
+    losses: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class _Sent:
+    at: float
+    size: int
+    frames: list[_Frame]
+
+
+class HopSender:
+    def __init__(self, datagram_bytes: int, first_rtt: float) -> None:
+        self.datagram_bytes = datagram_bytes
+        self.rtt = RoundTrip(first_rtt)
+        self._window = Window()
+        self._queue_delay = QueueDelay()
+        self.next_number = 0
+        self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
+        self._staged: deque[_Frame] = deque()
+        self._staged_bytes = 0
+        self._sent: dict[int, _Sent] = {}  # by counter, oldest first
+        self._in_flight = 0
+        self._unanswered_since = inf
+        self._probes = 0
+        self.probe_at = inf
+
+    def has_room(self) -> bool:
+        """Would another message leave at once?"""
+        return self._in_flight + self._staged_bytes < self._window.size
+
+    def is_waiting(self) -> bool:
+        return bool(self._sent)
+
+    def submit(self, topic: Topic, body: bytes, packet: Packet | None = None) -> None:
+        number = self.next_number
+        self.next_number += 1
+        parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
+        self._messages[number] = _Message(topic, body, packet, len(parts))
+        for part in parts:
+            self._staged.append(_Frame(part, number))
+            self._staged_bytes += len(part)
+
+    def next_datagram(self, now: float, counter: int) -> bytes | None:
+        """The frames to send under this counter, or None if there are none or no window."""
+        staged = self._staged
+        if not staged or self._in_flight >= self._window.size:
+            return None
+        chosen = [staged.popleft()]
+        size = len(chosen[0].data)
+        space = self.datagram_bytes - OVERHEAD_BYTES
+        # A frame that keeps being lost goes alone, or its company would be blamed for its size.
+        if chosen[0].losses < TOO_LARGE_LOSSES // 2:
+            while staged and size + len(staged[0].data) <= space:
+                chosen.append(staged.popleft())
+                size += len(chosen[-1].data)
+        self._staged_bytes -= size
+        self._record(now, counter, _Sent(now, size + OVERHEAD_BYTES, chosen))
+        return b"".join([frame.data for frame in chosen])
+
+    def probe(self, now: float, counter: int) -> bytes:
+        """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link
+        next to nothing."""
+        self._probes += 1
+        self._record(now, counter, _Sent(now, OVERHEAD_BYTES, []))
+        self.probe_at = now + min(
+            self.rtt.timeout * 1.5 ** min(self._probes, 16),
+            max(self.rtt.timeout, SLOWEST_PROBE_SECONDS),
+        )
+        return frames.PING
+
+    def has_given_up(self, now: float) -> bool:
+        silence = now - self._unanswered_since
+        # Counting probes keeps a pause of our own from being blamed on the neighbour.
+        return (
+            self._probes >= GIVE_UP_TIMEOUTS
+            and silence >= GIVE_UP_SECONDS
+            and silence >= GIVE_UP_TIMEOUTS * self.rtt.timeout
+        )
+
+    def acknowledge(self, now: float, ack: Ack) -> list[Packet]:
+        """Act on an ACK. Returns the packets that are now the neighbour's."""
+        timed = self._sent.get(ack.timed)
+        acked, lost = self._judge(now, ack)
+        if timed is not None and timed in acked:
+            self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
+            queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
+            count = sum(sent.size for sent in acked)
+            self._window.acknowledged(count, self._in_flight, queue, self.rtt.smoothed)
+        for sent in reversed(lost):
+            self._resend(sent)
+        handed_over = [packet for sent in acked for packet in self._settle(sent)]
+        if acked:
+            self._probes = 0
+            self._unanswered_since = now if self._sent else inf
+            self.probe_at = self._unanswered_since + self.rtt.timeout
+        return handed_over
+
+    def unacknowledged(self) -> list[Packet]:
+        return [message.packet for message in self._messages.values() if message.packet]
+
+    def _record(self, now: float, counter: int, sent: _Sent) -> None:
+        if self._unanswered_since == inf:
+            self._unanswered_since = now
+            self.probe_at = now + self.rtt.first_probe
+        self._sent[counter] = sent
+        self._in_flight += sent.size
+
+    def _judge(self, now: float, ack: Ack) -> tuple[list[_Sent], list[_Sent]]:
+        """Remove and return the datagrams that this ACK shows to have arrived, and to be lost."""
+        acked, lost = [], []
+        overdue = now - 1.25 * self.rtt.smoothed - 0.001
+        for counter, sent in self._sent.items():
+            behind = ack.highest - counter
+            if behind < 0:
+                break
+            if behind < frames.ACK_SPAN and not ack.missing >> behind & 1:
+                acked.append(counter)
+            elif behind >= REORDERING or sent.at < overdue:
+                lost.append(counter)
+        return [self._sent.pop(c) for c in acked], [self._sent.pop(c) for c in lost]
+
+    def _settle(self, sent: _Sent) -> list[Packet]:
+        self._in_flight -= sent.size
+        packets = []
+        for frame in sent.frames:
+            if message := self._messages.get(frame.number):
+                message.unacked_frames -= 1
+                if not message.unacked_frames:
+                    del self._messages[frame.number]
+                    if message.packet:
+                        packets.append(message.packet)
+        return packets
+
+    def _resend(self, sent: _Sent) -> None:
+        self._in_flight -= sent.size
+        self._window.lost(sent.size)
+        for frame in reversed(sent.frames):
+            if frame.number not in self._messages:
+                continue  # it has been cut anew
+            frame.losses += 1
+            too_large = sent.size > self.datagram_bytes
+            if frame.losses >= TOO_LARGE_LOSSES and sent.size > MIN_DATAGRAM_BYTES:
+                smaller = max(sent.size * 3 // 4, MIN_DATAGRAM_BYTES)
+                self.datagram_bytes = min(self.datagram_bytes, smaller)
+                too_large = True
+            if too_large and len(frame.data) + OVERHEAD_BYTES > self.datagram_bytes:
+                message = self._messages.pop(frame.number)
+                self.submit(message.topic, message.body, message.packet)
+            else:
+                self._staged.appendleft(frame)
+                self._staged_bytes += len(frame.data)

@@ -1,0 +1,54 @@
+"""The little that a node needs to know about the IP packets that it carries."""
+
+from zlib import crc32
+
+_TCP = 6
+_WITH_PORTS = frozenset({_TCP, 17, 132, 136})  # and UDP, SCTP, UDP-Lite
+_CONGESTION_EXPERIENCED = 0b11
+
+
+def destination(packet: bytes) -> bytes | None:
+    """The packed destination address, or None if this is no IP packet."""
+    if len(packet) >= 20 and packet[0] >> 4 == 4:
+        return packet[16:20]
+    if len(packet) >= 40 and packet[0] >> 4 == 6:
+        return packet[24:40]
+    return None
+
+
+def is_unicast(address: bytes) -> bool:
+    return address[0] < 224 if len(address) == 4 else address[0] != 0xFF
+
+
+def flow_hash(packet: bytes) -> int:
+    """The same for all packets between the same two sockets."""
+    if packet[0] >> 4 == 4:
+        protocol, addresses, start = packet[9], packet[12:20], (packet[0] & 0xF) * 4
+        is_fragment = packet[6] & 0x3F or packet[7]
+    else:  # an extension header, a fragment's among them, stands where the protocol would
+        protocol, addresses, start, is_fragment = packet[6], packet[8:40], 40, False
+    ports = packet[start : start + 4] if protocol in _WITH_PORTS and not is_fragment else b""
+    return crc32(addresses + ports, protocol)
+
+
+def _ecn(packet: bytes) -> int:
+    return (packet[1] if packet[0] >> 4 == 4 else packet[1] >> 4) & 0b11
+
+
+def heeds_congestion(packet: bytes) -> bool:
+    """Will its sender slow down if it is marked or dropped, and make good any loss?"""
+    return packet[9 if packet[0] >> 4 == 4 else 6] == _TCP or _ecn(packet) != 0
+
+
+def mark_congestion(packet: bytes) -> bytes | None:
+    """The packet with its ECN field set to CE, or None if its sender does not use ECN."""
+    if not _ecn(packet):
+        return None
+    marked = bytearray(packet)
+    if packet[0] >> 4 == 6:
+        marked[1] |= _CONGESTION_EXPERIENCED << 4
+    else:
+        marked[1] |= _CONGESTION_EXPERIENCED
+        total = (int.from_bytes(packet[10:12]) ^ 0xFFFF) + marked[1] - packet[1]  # RFC 1624
+        marked[10:12] = ((total & 0xFFFF) + (total >> 16) ^ 0xFFFF).to_bytes(2)
+    return bytes(marked)

@@ -1,0 +1,210 @@
+"""A session with one neighbour on one interface: a reliable hop, and the room at its far end."""
+
+from collections.abc import Callable
+from math import inf
+from typing import TypeAlias
+
+from ferryd.scheduler.carry import LEAST_ROOM, Credit
+
+from . import frames
+from .beacon import Beacon
+from .events import Parting, SmallerFrames, Tally
+from .frames import Ack, Goodbye, Message, Ping, Report, Topic
+from .handshake import Agreement
+from .hop_receiver import HopReceiver
+from .hop_sender import HopSender
+from .names import NodeId
+from .outbox import Address, Outbox
+from .packet import Packet
+from .session import LAST_NUMBER, OVERHEAD_BYTES
+
+MAX_CREDITS = 8192
+
+MISSED_BEACONS = 2.2
+CONTACT_SILENCE_SECONDS = 0.5
+"""After either, a silent neighbour is probed. Only unanswered probes end a link."""
+
+Reporter: TypeAlias = Callable[[float, "Link", NodeId], Report]
+
+
+class Link:
+    def __init__(
+        self,
+        now: float,
+        agreement: Agreement,
+        interface: str,
+        address: Address,
+        datagram_bytes: int,
+        outbox: Outbox,
+        *,
+        is_contact: bool,
+    ) -> None:
+        self.peer = agreement.hello.peer
+        self.neighbour = self.peer.id
+        self.session = agreement.session
+        self.interface = interface
+        self.address = address
+        self.is_contact = is_contact
+        self.tally = Tally(since=now)
+        self.parting: Parting | None = None  # set once the link should end
+        self.heard_at = now
+        self.beacon_serial = agreement.hello.serial  # anything up to here is older than the link
+        self._outbox = outbox
+        self._sender = HopSender(
+            min(datagram_bytes, agreement.hello.datagram_bytes), now - agreement.asked_at
+        )
+        self._receiver = HopReceiver(outbox)
+        self._silence_allowed = CONTACT_SILENCE_SECONDS + self._sender.rtt.timeout
+        self._credits: dict[NodeId, Credit] = {}
+        self._reports_owed: dict[NodeId, None] = {}
+        self._refused: dict[NodeId, None] = {}  # destinations for which we have granted no room
+
+    @property
+    def rtt(self) -> float:
+        return self._sender.rtt.smoothed
+
+    @property
+    def datagram_bytes(self) -> int:
+        return self._sender.datagram_bytes
+
+    # Sending
+
+    def has_room(self) -> bool:
+        return self._sender.has_room()
+
+    def credit(self, destination: NodeId) -> Credit:
+        credit = self._credits.get(destination)
+        if credit is None:
+            # A neighbour takes whatever is addressed to itself.
+            credit = Credit(room=frames.MAX_COUNT if destination == self.neighbour else LEAST_ROOM)
+            self._credits[destination] = credit
+        return credit
+
+    def send_packet(self, now: float, packet: Packet) -> None:
+        self.credit(packet.destination).unacked += 1
+        self._sender.submit(Topic.PACKET, packet.encode(now), packet)
+
+    def send_message(self, topic: Topic, body: bytes) -> None:
+        self._sender.submit(topic, body)
+
+    def flush(self, now: float, report: Reporter) -> float:
+        """Send whatever is due. Returns when to be called again."""
+        if self._refused:
+            self._reopen(now, report)
+        sender, receiver, session = self._sender, self._receiver, self.session
+        while (data := sender.next_datagram(now, session.sent)) is not None:
+            if receiver.ack_at < inf and self._ack_fits_beside(data):
+                data = self._ack(now, report) + data
+            self._transmit(data)
+        if now >= receiver.ack_at:
+            self._transmit(self._ack(now, report))
+        if now >= self._probe_at():
+            if sender.has_given_up(now):
+                self.parting = Parting.SILENT
+            else:
+                self._transmit(sender.probe(now, session.sent))
+        if max(session.sent, sender.next_number) >= LAST_NUMBER:
+            self.parting = Parting.KEYS_SPENT
+        return min(receiver.ack_at, self._probe_at())
+
+    def say_goodbye(self) -> None:
+        self._transmit(frames.GOODBYE)
+
+    def unacknowledged(self) -> list[Packet]:
+        return self._sender.unacknowledged()
+
+    def _transmit(self, data: bytes) -> None:
+        self._outbox.send(self.interface, self.address, self.session.seal(data))
+
+    def _probe_at(self) -> float:
+        if self._sender.is_waiting():
+            return self._sender.probe_at
+        return self.heard_at + self._silence_allowed
+
+    def _ack_fits_beside(self, data: bytes) -> bool:
+        ack = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
+        return OVERHEAD_BYTES + ack + len(data) <= self._sender.datagram_bytes
+
+    def _ack(self, now: float, report: Reporter) -> bytes:
+        ack = frames.encode_ack(self._receiver.ack(now, self.session.received))
+        if not self._reports_owed:
+            return ack
+        reports = [report(now, self, d) for d in list(self._reports_owed)[: frames.MAX_REPORTS]]
+        for destination, _, room in reports:
+            del self._reports_owed[destination]
+            if not room:
+                self._refused[destination] = None
+        return ack + frames.encode_reports(reports)
+
+    def _reopen(self, now: float, report: Reporter) -> None:
+        """A neighbour with no room sends nothing, and so draws no ACK: tell it reliably."""
+        for destination in list(self._refused):
+            latest = report(now, self, destination)
+            if latest.room >= LEAST_ROOM:
+                del self._refused[destination]
+                self.send_message(Topic.REOPEN, frames.encode_report(latest))
+
+    # Receiving
+
+    def receive(self, now: float, sender: Address, counter: int, data: bytes) -> list[Message]:
+        """Take the frames of an authentic datagram. Returns its new, whole messages."""
+        self.heard_at = now
+        is_newest = counter == self.session.received.highest
+        if is_newest:
+            self.address = sender
+        messages = []
+        to_ack = 0
+        urgent = not is_newest or bool(self.session.received.missing & 0b10)  # shows a loss
+        for frame in frames.decode(data):
+            if isinstance(frame, Message):
+                to_ack += 1
+                if whole := self._receiver.accept(frame):
+                    messages.append(whole)
+            elif isinstance(frame, Ack):
+                self._acknowledge(now, frame)
+            elif isinstance(frame, Report):
+                if is_newest:
+                    self.note_report(frame)
+            elif isinstance(frame, Ping):
+                to_ack += 1
+                urgent = True
+            elif isinstance(frame, Goodbye):
+                self.parting = Parting.SAID_GOODBYE
+        if to_ack:
+            self._receiver.owe_ack(now, counter, to_ack, urgent=urgent)
+        return messages
+
+    def note_report(self, report: Report) -> None:
+        if credit := self._reported_credit(report.destination):
+            credit.backlog, credit.room = report.backlog, report.room
+
+    def note_beacon(self, now: float, beacon: Beacon) -> None:
+        self.heard_at = now
+        self.beacon_serial = beacon.serial
+        silence = MISSED_BEACONS * beacon.interval
+        if self.is_contact:
+            silence = CONTACT_SILENCE_SECONDS
+        self._silence_allowed = silence + self._sender.rtt.timeout
+        for known in self._credits.values():
+            known.backlog = 0
+        for destination, backlog in beacon.backlogs.items():
+            if credit := self._reported_credit(destination):
+                credit.backlog = backlog
+
+    def owe_report(self, destination: NodeId) -> None:
+        """Have the next ACK say how our queue for this destination stands."""
+        self._reports_owed[destination] = None
+
+    def _reported_credit(self, destination: NodeId) -> Credit | None:
+        if len(self._credits) >= MAX_CREDITS:
+            return self._credits.get(destination)
+        return self.credit(destination)
+
+    def _acknowledge(self, now: float, ack: Ack) -> None:
+        size = self._sender.datagram_bytes
+        for packet in self._sender.acknowledge(now, ack):
+            self._credits[packet.destination].unacked -= 1
+            self.tally.sent_packets += 1
+            self.tally.sent_bytes += len(packet.payload)
+        if self._sender.datagram_bytes != size:
+            self._outbox.tell(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

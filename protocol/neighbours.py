@@ -1,0 +1,63 @@
+"""The neighbours that a node has, and has had, as an operator wants to see them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .identity import Peer
+from .link import Link
+from .names import NodeId
+
+MAX_ABSENT = 256
+"""The one absent for longest is forgotten first."""
+
+
+@dataclass(slots=True)
+class _Neighbour:
+    peer: Peer
+    changed_at: float
+    links: list[Link] = field(default_factory=list)
+
+
+class Neighbours:
+    def __init__(self) -> None:
+        self._known: dict[NodeId, _Neighbour] = {}
+
+    def add(self, now: float, link: Link) -> None:
+        known = self._known.get(link.neighbour)
+        if known is None or not known.links:
+            known = self._known[link.neighbour] = _Neighbour(link.peer, now)
+        known.links.append(link)
+
+    def remove(self, now: float, link: Link) -> None:
+        known = self._known[link.neighbour]
+        known.links.remove(link)
+        if not known.links:
+            known.changed_at = now
+            absent = [other for other in self._known.values() if not other.links]
+            if len(absent) > MAX_ABSENT:
+                del self._known[min(absent, key=lambda other: other.changed_at).peer.id]
+
+    def status(self, now: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": known.peer.name,
+                "role": str(known.peer.role),
+                "up": bool(known.links),
+                "for_seconds": round(now - known.changed_at, 3),
+                "links": [_link_status(link) for link in known.links],
+            }
+            for known in sorted(self._known.values(), key=lambda known: known.peer.name)
+        ]
+
+
+def _link_status(link: Link) -> dict[str, Any]:
+    return {
+        "interface": link.interface,
+        "address": link.address.host,
+        "contact": link.is_contact,
+        "rtt": round(link.rtt, 6),
+        "sent_packets": link.tally.sent_packets,
+        "sent_bytes": link.tally.sent_bytes,
+        "received_packets": link.tally.received_packets,
+        "received_bytes": link.tally.received_bytes,
+    }

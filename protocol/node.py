@@ -1,0 +1,173 @@
+"""One whole node, as its drivers see it.
+
+A driver tells the node what has happened, as many things as it likes, and then calls `poll` and
+acts on the output. It polls again by `deadline`. `now` is seconds on any clock that never jumps.
+"""
+
+from ipaddress import ip_address
+from math import inf
+from typing import Any
+
+from .arrivals import Arrivals
+from .directory import Directory
+from .events import Drop, LinkBegan, LinkEnded, Parting
+from .frames import Message, Report, Topic, decode_reports
+from .gossip import Gossip
+from .identity import Identity, RandomBytes
+from .link import Link
+from .names import NodeId
+from .neighbours import Neighbours
+from .outbox import Address, Outbox, Output
+from .packet import Packet
+from .radio import Radio
+from .router import Router
+from .settings import Settings
+from .wire import RejectedError
+
+
+class Node:
+    def __init__(
+        self, now: float, settings: Settings, network_key: bytes, random: RandomBytes
+    ) -> None:
+        self.deadline = inf
+        self._settings = settings
+        self._identity = Identity(settings.name, settings.role, network_key, random)
+        self._outbox = Outbox()
+        self._directory = Directory()
+        self._gossip = Gossip(now, settings, self._identity.peer, self._directory, self._outbox)
+        self._router = Router(settings, self._identity, self._directory, self._outbox)
+        self._arrivals = Arrivals(self._outbox)
+        self._neighbours = Neighbours()
+        self._radios: dict[str, Radio] = {}
+
+    # What the driver tells
+
+    def interface_up(self, now: float, interface: str, mtu: int) -> None:
+        """Also to be told when an interface that is up changes its MTU or addresses."""
+        radio = self._radios.get(interface)
+        if radio and radio.mtu == mtu:
+            radio.hurry(now)
+        else:
+            self.interface_down(now, interface)
+            self._radios[interface] = Radio(now, interface, mtu, self._identity, self._outbox, self)
+
+    def interface_down(self, now: float, interface: str) -> None:
+        if radio := self._radios.pop(interface, None):
+            radio.close(now, Parting.INTERFACE_DOWN)
+
+    def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
+        radio = self._radios.get(interface)
+        try:
+            if radio is None:
+                raise RejectedError(Drop.WRONG_INTERFACE)
+            radio.receive(now, sender, data)
+        except RejectedError as rejected:
+            self._outbox.drop(rejected.reason)
+
+    def packet_received(self, now: float, packet: bytes) -> None:
+        """An IP packet from this host."""
+        self._router.originate(now, packet)
+
+    def dropped(self, reason: Drop, count: int = 1) -> None:
+        """A drop of the driver's own, to be counted with the rest."""
+        self._outbox.drop(reason, count)
+
+    def shut_down(self, now: float) -> Output:
+        """Say goodbye. Packets live in memory, so those still here are lost."""
+        for radio in self._radios.values():
+            radio.close(now, Parting.SHUTDOWN)
+        self._radios.clear()
+        self._arrivals.flush(inf)
+        self._outbox.drop(Drop.SHUTDOWN, sum(self._router.lengths().values()))
+        return self._outbox.take()
+
+    # What the driver asks
+
+    def poll(self, now: float) -> Output:
+        self._gossip.flush(now)
+        self.deadline = min(self._arrivals.flush(now), self._router.forward(now))
+        # Last, so that ACKs report the queues as they stand after forwarding.
+        for radio in self._radios.values():
+            self.deadline = min(self.deadline, radio.flush(now))
+        return self._outbox.take()
+
+    @property
+    def drops(self) -> dict[Drop, int]:
+        return self._outbox.drops
+
+    def status(self, now: float) -> dict[str, Any]:
+        return {
+            "version": 1,
+            "name": self._settings.name,
+            "role": str(self._settings.role),
+            "cluster": self._settings.cluster or None,
+            "neighbours": self._neighbours.status(now),
+            "queues": [
+                {"destination": destination, "packets": packets}
+                for destination, packets in sorted(self._router.lengths().items())
+            ],
+            "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
+            "tunnels": [],
+            "directory": [
+                {
+                    "name": entry.node.name,
+                    "role": str(entry.node.role),
+                    "cluster": entry.node.cluster or None,
+                    "addresses": [str(ip_address(address)) for address in entry.node.addresses],
+                    "way": self._router.way_to(entry.id),
+                }
+                for entry in sorted(self._directory, key=lambda entry: entry.node.name)
+            ],
+        }
+
+    # What the radios tell and ask
+
+    def link_began(self, now: float, link: Link, renews: Link | None) -> None:
+        self._neighbours.add(now, link)
+        self._gossip.link_began(now, link, renews)
+        self._router.add_link(link)
+        if renews:
+            link.tally = renews.tally
+            self._neighbours.remove(now, renews)
+            self._router.remove_link(now, renews)
+        else:
+            self._outbox.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
+
+    def link_ended(self, now: float, link: Link, why: Parting) -> None:
+        self._neighbours.remove(now, link)
+        self._gossip.link_ended(now, link)
+        self._router.remove_link(now, link)
+        seconds = (link.heard_at if why is Parting.SILENT else now) - link.tally.since
+        self._outbox.tell(
+            LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.tally)
+        )
+
+    def message_received(self, now: float, link: Link, message: Message) -> None:
+        """A topic that we do not know is a later release's, and is skipped."""
+        try:
+            match message.topic:
+                case Topic.PACKET:
+                    self._packet_arrived(now, link, Packet.decode(now, message.body))
+                case Topic.REOPEN:
+                    for report in decode_reports(message.body):
+                        link.note_report(report)
+                case Topic.ENTRY:
+                    self._gossip.entry_received(now, link, message.body)
+                case Topic.SUMMARY:
+                    self._gossip.summary_received(link, message.body)
+        except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
+            self._outbox.drop(rejected.reason)
+
+    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+        return self._router.report(now, link, destination)
+
+    def backlogs(self) -> dict[NodeId, int]:
+        return self._router.backlogs()
+
+    def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
+        link.tally.received_packets += 1
+        link.tally.received_bytes += len(packet.payload)
+        if packet.destination == self._identity.peer.id:
+            self._arrivals.accept(packet)
+        elif self._router.relay(now, link.neighbour, packet):
+            link.owe_report(packet.destination)

@@ -1,0 +1,118 @@
+"""Noise_NNpsk0_25519_ChaChaPoly_SHA256, as in revision 34 of the Noise Protocol Framework.
+
+    -> psk, e
+    <- e, ee
+
+The Noise libraries for Python draw their own randomness and are no longer maintained, so this
+follows the specification on top of `cryptography`. The tests run it against one of them.
+"""
+
+import hashlib
+import hmac
+from copy import copy
+from struct import Struct
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from .events import Drop
+from .wire import RejectedError
+
+PROTOCOL_NAME = b"Noise_NNpsk0_25519_ChaChaPoly_SHA256"
+DH_BYTES = 32
+TAG_BYTES = 16
+
+nonce = Struct("<4xQ").pack
+"""The AEAD nonce for a counter."""
+
+
+class _SymmetricState:
+    def __init__(self, psk: bytes, prologue: bytes) -> None:
+        self._hash = self._chain = hashlib.sha256(PROTOCOL_NAME).digest()
+        self._mix_hash(prologue)
+        self._chain, extra, self._key = self._hkdf(psk, 3)
+        self._mix_hash(extra)
+
+    def mix_ephemeral(self, public: bytes) -> None:
+        self._mix_hash(public)
+        self._mix_key(public)
+
+    def mix_agreement(self, ours: X25519PrivateKey, theirs: bytes) -> None:
+        try:
+            self._mix_key(ours.exchange(X25519PublicKey.from_public_bytes(theirs)))
+        except ValueError:  # a point of small order
+            raise RejectedError from None
+
+    # In this pattern each key seals one payload, so the nonce is always 0.
+    def seal(self, payload: bytes) -> bytes:
+        sealed = ChaCha20Poly1305(self._key).encrypt(nonce(0), payload, self._hash)
+        self._mix_hash(sealed)
+        return sealed
+
+    def open(self, sealed: bytes) -> bytes:
+        try:
+            payload = ChaCha20Poly1305(self._key).decrypt(nonce(0), sealed, self._hash)
+        except InvalidTag:
+            raise RejectedError(Drop.FORGED) from None
+        self._mix_hash(sealed)
+        return payload
+
+    def split(self) -> list[bytes]:
+        return self._hkdf(b"", 2)
+
+    def _mix_hash(self, data: bytes) -> None:
+        self._hash = hashlib.sha256(self._hash + data).digest()
+
+    def _mix_key(self, material: bytes) -> None:
+        self._chain, self._key = self._hkdf(material, 2)
+
+    def _hkdf(self, material: bytes, count: int) -> list[bytes]:
+        secret = hmac.digest(self._chain, material, "sha256")
+        outputs = [b""]
+        for number in range(1, count + 1):
+            outputs.append(hmac.digest(secret, outputs[-1] + bytes([number]), "sha256"))
+        return outputs[1:]
+
+
+def _ephemeral(secret: bytes) -> tuple[X25519PrivateKey, bytes]:
+    private = X25519PrivateKey.from_private_bytes(secret)
+    return private, private.public_key().public_bytes_raw()
+
+
+class Initiator:
+    """`message` is the first message. `secret` is 32 fresh random bytes."""
+
+    def __init__(self, psk: bytes, prologue: bytes, secret: bytes, payload: bytes) -> None:
+        self._private, public = _ephemeral(secret)
+        self._state = _SymmetricState(psk, prologue)
+        self._state.mix_ephemeral(public)
+        self.message = public + self._state.seal(payload)
+
+    def finish(self, message: bytes) -> tuple[bytes, bytes, bytes]:
+        """Read the second message. Returns its payload and the keys to send and to receive."""
+        state = copy(self._state)  # a forgery must not spoil the handshake
+        state.mix_ephemeral(message[:DH_BYTES])
+        state.mix_agreement(self._private, message[:DH_BYTES])
+        payload = state.open(message[DH_BYTES:])
+        sending, receiving = state.split()
+        return payload, sending, receiving
+
+
+class Responder:
+    """Reads the first message into `payload`. A stranger's costs no curve arithmetic."""
+
+    def __init__(self, psk: bytes, prologue: bytes, message: bytes) -> None:
+        self._theirs = message[:DH_BYTES]
+        self._state = _SymmetricState(psk, prologue)
+        self._state.mix_ephemeral(self._theirs)
+        self.payload = self._state.open(message[DH_BYTES:])
+
+    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, bytes, bytes]:
+        """Returns the second message and the keys to send and to receive."""
+        private, public = _ephemeral(secret)
+        self._state.mix_ephemeral(public)
+        self._state.mix_agreement(private, self._theirs)
+        message = public + self._state.seal(payload)
+        receiving, sending = self._state.split()
+        return message, sending, receiving

@@ -1,0 +1,61 @@
+"""Where the parts of a node leave what its driver must act on."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .events import Complaint, Drop, Event
+
+COMPLAINT_SECONDS = 60.0
+"""Whatever the network can provoke at will is reported no more often than this."""
+
+
+class Address(NamedTuple):
+    """Where a neighbour is on an interface. The core only hands it back to the driver."""
+
+    host: str
+    port: int
+
+
+class Datagram(NamedTuple):
+    interface: str
+    to: Address | None  # None: everyone in range
+    data: bytes
+
+
+@dataclass(slots=True)
+class Output:
+    datagrams: list[Datagram] = field(default_factory=list)
+    packets: list[bytes] = field(default_factory=list)  # IP packets for this host
+    events: list[Event] = field(default_factory=list)
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.drops: Counter[Drop] = Counter()
+        self._output = Output()
+        self._quiet_until: dict[tuple[type, str], float] = {}
+
+    def send(self, interface: str, to: Address | None, data: bytes) -> None:
+        self._output.datagrams.append(Datagram(interface, to, data))
+
+    def deliver(self, packet: bytes) -> None:
+        self._output.packets.append(packet)
+
+    def drop(self, reason: Drop, count: int = 1) -> None:
+        if count:
+            self.drops[reason] += count
+
+    def tell(self, event: Event) -> None:
+        self._output.events.append(event)
+
+    def complain(self, now: float, complaint: Complaint, interface: str = "") -> None:
+        """Tell, unless the same kind of thing was told of this interface a moment ago."""
+        topic = (type(complaint), interface)
+        if now >= self._quiet_until.get(topic, now):
+            self._quiet_until[topic] = now + COMPLAINT_SECONDS
+            self.tell(complaint)
+
+    def take(self) -> Output:
+        output, self._output = self._output, Output()
+        return output

@@ -1,0 +1,61 @@
+"""An IP packet on its way through the network."""
+
+from dataclasses import dataclass
+from struct import Struct
+
+from .names import ID_BYTES, NodeId
+from .wire import RejectedError
+
+# Destination, origin, stream, sequence, follows, hops, lifetime left in milliseconds.
+_HEADER = Struct(f"!{ID_BYTES}s{ID_BYTES}s4sIHHI")
+HEADER_BYTES = _HEADER.size
+STREAM_BYTES = 4
+
+MAX_SEQUENCE = (1 << 32) - 1
+MAX_FOLLOWS = 0xFFFF
+MAX_LIFETIME_SECONDS = 45 * 86400
+MAX_HOPS = 4096
+"""Generous, because a loop while the directory settles should cost time and not packets."""
+
+BOOKKEEPING_BYTES = 400
+"""What CPython spends on a queued packet beside its payload, rounded up."""
+
+
+@dataclass(slots=True, eq=False)
+class Packet:
+    payload: bytes
+    queued_at: float
+    expires: float
+    destination: NodeId = b""
+    origin: NodeId = b""
+    # The rest is filled in when the packet leaves its origin.
+    stream: bytes = b""  # random for each boot of the origin and each destination
+    sequence: int = 0
+    follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
+    hops: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.payload) + BOOKKEEPING_BYTES
+
+    def encode(self, now: float) -> bytes:
+        """The lifetime travels as time left, so that no two clocks need agree."""
+        header = _HEADER.pack(
+            self.destination,
+            self.origin,
+            self.stream,
+            self.sequence,
+            self.follows,
+            self.hops + 1,
+            max(int((self.expires - now) * 1000), 0),
+        )
+        return header + self.payload
+
+    @classmethod
+    def decode(cls, now: float, body: bytes) -> "Packet":
+        if len(body) <= HEADER_BYTES:
+            raise RejectedError
+        destination, origin, stream, sequence, follows, hops, left = _HEADER.unpack_from(body)
+        expires = now + min(left / 1000, MAX_LIFETIME_SECONDS)
+        payload = body[HEADER_BYTES:]
+        return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)

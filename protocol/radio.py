@@ -1,0 +1,247 @@
+"""One interface: it beacons, finds neighbours, and keeps a link with each.
+
+Of two neighbours, the one with the lower id greets. The other answers a stranger's beacon with a
+beacon of its own, so whichever hears first, a session follows at once and only one.
+"""
+
+from math import inf
+from typing import Protocol
+
+from .beacon import Beacon, session_mark
+from .events import Drop, NameUsedTwice, OtherVersion, Parting, RolesDoNotLink, WrongKey
+from .frames import Message, Report
+from .handshake import MAX_UNFINISHED, Agreement, Handshakes
+from .identity import Identity
+from .link import Link
+from .names import NodeId
+from .outbox import Address, Outbox
+from .session import session_index
+from .settings import Role, can_link, is_contact
+from .strangers import Strangers
+from .wire import (
+    IP_AND_UDP_BYTES,
+    MAGIC,
+    MAX_DATAGRAM_BYTES,
+    OPENING_BYTES,
+    VERSION,
+    Kind,
+    RejectedError,
+)
+
+MAX_LINKS = 64
+
+FIRST_BEACON_SECONDS = 0.05
+"""After any change. The interval then doubles, up to one of these:"""
+MOBILE_BEACON_SECONDS = 0.2
+ALERT_BEACON_SECONDS = 0.4
+"""With no neighbour, a neighbour lately lost, or packets queued."""
+SETTLED_BEACON_SECONDS = 3.0
+ALERT_AFTER_LOSS_SECONDS = 60.0
+
+
+class Host(Protocol):
+    """The node, as its radios see it."""
+
+    def link_began(self, now: float, link: Link, renews: Link | None) -> None: ...
+
+    def link_ended(self, now: float, link: Link, why: Parting) -> None: ...
+
+    def message_received(self, now: float, link: Link, message: Message) -> None: ...
+
+    def report(self, now: float, link: Link, destination: NodeId) -> Report: ...
+
+    def backlogs(self) -> dict[NodeId, int]: ...
+
+
+class Radio:
+    def __init__(
+        self, now: float, interface: str, mtu: int, identity: Identity, outbox: Outbox, host: Host
+    ) -> None:
+        self.interface = interface
+        self.mtu = mtu
+        self.links: dict[NodeId, Link] = {}
+        self._by_index: dict[bytes, Link] = {}
+        self._identity = identity
+        self._us = identity.peer
+        self._outbox = outbox
+        self._host = host
+        self._datagram_bytes = min(mtu - IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES)
+        # Every session's mark must fit in a beacon, beside the longest name.
+        self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_UNFINISHED)
+        self._handshakes = Handshakes(identity, self._datagram_bytes)
+        self._strangers = Strangers()
+        self._alert_until = -inf
+        self._interval = FIRST_BEACON_SECONDS
+        self._beacon_at = now
+
+    def hurry(self, now: float) -> None:
+        """Something has changed: beacon soon, and often for a while."""
+        self._interval = FIRST_BEACON_SECONDS
+        self._beacon_at = min(self._beacon_at, now + FIRST_BEACON_SECONDS)
+
+    def flush(self, now: float) -> float:
+        """Send whatever is due. Returns when to be called again."""
+        deadline = inf
+        for link in list(self.links.values()):
+            deadline = min(deadline, link.flush(now, self._host.report))
+            if link.parting:
+                self._end(now, link, link.parting)
+                deadline = now  # its packets need another way
+        if now >= self._beacon_at:
+            self._broadcast(now)
+        return min(deadline, self._beacon_at)
+
+    def close(self, now: float, why: Parting) -> None:
+        for link in list(self.links.values()):
+            if why is Parting.SHUTDOWN:
+                link.say_goodbye()
+            self._end(now, link, why)
+
+    def receive(self, now: float, sender: Address, datagram: bytes) -> None:
+        """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
+        if datagram and datagram[0] == Kind.SESSION:
+            self._on_session(now, sender, datagram)
+            return
+        if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
+            raise RejectedError
+        if datagram[3] != VERSION:
+            complaint = OtherVersion(self.interface, sender.host, datagram[3])
+            self._outbox.complain(now, complaint, self.interface)
+            raise RejectedError(Drop.OTHER_VERSION)
+        match datagram[0]:
+            case Kind.BEACON:
+                self._on_beacon(now, sender, self._open_beacon(now, sender, datagram))
+            case Kind.GREETING:
+                self._on_greeting(now, sender, datagram)
+            case Kind.WELCOME:
+                self._begin(now, sender, self._handshakes.read_welcome(now, datagram))
+            case _:
+                raise RejectedError
+
+    # Beacons
+
+    def _broadcast(self, now: float) -> None:
+        self._handshakes.expire(now)
+        backlogs = self._host.backlogs()
+        if self._us.role is Role.MOBILE:
+            slowest = MOBILE_BEACON_SECONDS
+        elif backlogs or not self.links or now < self._alert_until:
+            slowest = ALERT_BEACON_SECONDS
+        else:
+            slowest = SETTLED_BEACON_SECONDS
+        self._interval = min(2 * self._interval, slowest)
+        jitter = self._identity.random(1)[0] / 1024  # up to a quarter, so that nodes drift apart
+        self._beacon_at = now + self._interval * (1 - jitter)
+        self._send_beacon(None, backlogs)
+
+    def _send_beacon(self, to: Address | None, backlogs: dict[NodeId, int]) -> None:
+        marks = tuple(map(session_mark, (*self._by_index, *self._handshakes)))
+        beacon = Beacon(self._us, self._identity.next_serial(), self._interval, marks, backlogs)
+        datagram = beacon.seal(self._identity.network_key, self._datagram_bytes)
+        self._outbox.send(self.interface, to, datagram)
+
+    def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> Beacon:
+        try:
+            return Beacon.open(self._identity.network_key, datagram)
+        except RejectedError as rejected:
+            if rejected.reason is Drop.WRONG_KEY:
+                self._outbox.complain(now, WrongKey(self.interface, sender.host), self.interface)
+            raise
+
+    def _on_beacon(self, now: float, sender: Address, beacon: Beacon) -> None:
+        peer = beacon.peer
+        if peer.boot == self._us.boot:
+            return  # our own broadcast
+        heard = self._strangers.heard(peer.boot)
+        if beacon.serial == heard.serials.highest:
+            return  # its twin: a beacon goes out over both IPv4 and IPv6
+        if not heard.serials.add(beacon.serial):
+            raise RejectedError(Drop.REPLAYED)
+        is_new = heard.note_beacon(now)
+        link = self.links.get(peer.id)
+        if link and link.peer.boot == peer.boot and self._keeps_link(now, link, beacon):
+            return
+        if peer.id == self._us.id:
+            self._outbox.complain(now, NameUsedTwice(self._us.name))
+        elif not can_link(self._us.role, peer.role):
+            if is_new:
+                complaint = RolesDoNotLink(peer.name, self.interface, peer.role)
+                self._outbox.complain(now, complaint, self.interface)
+        elif self._strangers.may_answer_beacon(now, heard):
+            self._check_space(peer.id)
+            if is_new:
+                self.hurry(now)
+            if self._us.id < peer.id:
+                self._outbox.send(self.interface, sender, self._handshakes.greet(now, peer))
+            else:
+                self._send_beacon(sender, self._host.backlogs())
+
+    def _keeps_link(self, now: float, link: Link, beacon: Beacon) -> bool:
+        """Act on a linked neighbour's beacon. Returns False if a new session is called for."""
+        if beacon.serial <= link.beacon_serial:
+            return True
+        if session_mark(link.session.remote_index) not in beacon.sessions:
+            self._end(now, link, Parting.FORGOT_US)
+            return False
+        link.note_beacon(now, beacon)
+        return not (self._us.id < link.neighbour and link.session.is_worn(now))
+
+    # Sessions
+
+    def _on_greeting(self, now: float, sender: Address, datagram: bytes) -> None:
+        greeting = self._handshakes.read_greeting(datagram)
+        peer = greeting.hello.peer
+        if not self._strangers.heard(peer.boot).serials.add(greeting.hello.serial):
+            raise RejectedError(Drop.REPLAYED)
+        self._check_space(peer.id)
+        if self._strangers.may_reply(now):
+            self._outbox.send(self.interface, sender, self._handshakes.welcome(now, greeting))
+
+    def _on_session(self, now: float, sender: Address, datagram: bytes) -> None:
+        index = session_index(datagram)
+        link = self._by_index.get(index)
+        if link:
+            counter, data = link.session.open(datagram)
+        else:
+            agreement = self._handshakes.welcomed(index)
+            counter, data = agreement.session.open(datagram)
+            link = self._begin(now, sender, agreement)
+        for message in link.receive(now, sender, counter, data):
+            self._host.message_received(now, link, message)
+        if link.parting:
+            self._end(now, link, link.parting)
+
+    def _check_space(self, peer: NodeId) -> None:
+        if len(self.links) >= self._max_links and peer not in self.links:
+            raise RejectedError(Drop.TABLE_FULL)
+
+    def _begin(self, now: float, address: Address, agreement: Agreement) -> Link:
+        peer = agreement.hello.peer
+        self._handshakes.settle(peer.id)
+        self._check_space(peer.id)
+        self._strangers.heard(peer.boot).start_afresh()
+        old = self.links.get(peer.id)
+        if old and old.peer.boot != peer.boot:
+            self._end(now, old, Parting.RESTARTED)
+            old = None
+        elif old:
+            del self._by_index[old.session.index]
+        link = Link(
+            now,
+            agreement,
+            self.interface,
+            address,
+            self._datagram_bytes,
+            self._outbox,
+            is_contact=is_contact(self._us.role, peer.role),
+        )
+        self.links[peer.id] = self._by_index[link.session.index] = link
+        self._host.link_began(now, link, renews=old)
+        return link
+
+    def _end(self, now: float, link: Link, why: Parting) -> None:
+        del self.links[link.neighbour], self._by_index[link.session.index]
+        if not link.is_contact:
+            self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
+        self.hurry(now)
+        self._host.link_ended(now, link, why)

@@ -1,0 +1,65 @@
+"""The keys that two neighbours share after a handshake, and the datagrams sealed with them."""
+
+from struct import Struct
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from .events import Drop
+from .noise import TAG_BYTES, nonce
+from .seen import ReplayWindow
+from .wire import Kind, RejectedError
+
+_HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
+INDEX_BYTES = 4
+OVERHEAD_BYTES = _HEADER.size + TAG_BYTES
+
+RENEW_DATAGRAMS = 1 << 26
+RENEW_SECONDS = 86400.0
+LAST_NUMBER = 1 << 31
+"""A link ends before a counter or a message's number passes this, far short of wrapping."""
+
+
+def session_index(datagram: bytes) -> bytes:
+    return datagram[1 : 1 + INDEX_BYTES]
+
+
+class Session:
+    __slots__ = ("_began", "_opener", "_sealer", "index", "received", "remote_index", "sent")
+
+    def __init__(
+        self, now: float, index: bytes, remote_index: bytes, sending: bytes, receiving: bytes
+    ) -> None:
+        self.index = index
+        self.sent = 0  # also the counter of the next datagram
+        self.received = ReplayWindow()
+        self._began = now
+        self.remote_index = remote_index
+        self._sealer = ChaCha20Poly1305(sending)
+        self._opener = ChaCha20Poly1305(receiving)
+
+    def is_worn(self, now: float) -> bool:
+        return (
+            max(self.sent, self.received.highest) >= RENEW_DATAGRAMS
+            or now - self._began >= RENEW_SECONDS
+        )
+
+    def seal(self, frames: bytes) -> bytes:
+        counter = self.sent
+        self.sent += 1
+        header = _HEADER.pack(Kind.SESSION, self.remote_index, counter)
+        return header + self._sealer.encrypt(nonce(counter), frames, header)
+
+    def open(self, datagram: bytes) -> tuple[int, bytes]:
+        """Returns the counter and the frames of a datagram that is authentic and new."""
+        if len(datagram) < OVERHEAD_BYTES:
+            raise RejectedError
+        header, sealed = datagram[: _HEADER.size], datagram[_HEADER.size :]
+        counter: int = _HEADER.unpack(header)[2]
+        try:
+            frames = self._opener.decrypt(nonce(counter), sealed, header)
+        except InvalidTag:
+            raise RejectedError(Drop.FORGED) from None
+        if not self.received.add(counter):
+            raise RejectedError(Drop.REPLAYED)
+        return counter, frames

@@ -1,0 +1,139 @@
+"""`carry`: back-pressure in which no packet has to wait merely to be a signal.
+
+Classic back-pressure sends only where the neighbour's queue is shorter, so light traffic wanders
+and the last packets strand. Here distance picks the directions, a shortest way is always allowed,
+and queue lengths decide the rest: they choose among the ways, they open detours when the short
+ways are full, and a full neighbour pushes back by granting no room.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from .distance import LEAST_CONTACT_COST
+
+RELAY_QUEUE_SECONDS = 0.020
+"""A relay takes in what it can pass on in this time: enough to ride out a busy processor."""
+LEAST_ROOM = 4
+"""Packets that any queue may take, however slowly it drains."""
+LONG_QUEUE_SCALE = 1500
+"""Packets waiting for a contact that weigh as much as one packet inside a cluster."""
+
+BIAS_PACKETS = 4
+BIAS_SECONDS = 0.005
+"""Each extra hop of a detour needs this much more queue difference, and this much more waiting.
+The first keeps light traffic straight on slow links, the second on fast ones."""
+LONGEST_DETOUR = 4
+
+RETURN_SECONDS = 0.050
+"""How long a packet rests before going back where it came from. Two neighbours that disagree
+about the way settle it sooner than that, so they do not play ping-pong."""
+
+
+@dataclass(slots=True)
+class Credit:
+    """One neighbour's queue for one destination, as far as we know it."""
+
+    backlog: int = 0
+    room: int = LEAST_ROOM  # packets that it will take beyond those it has acknowledged
+    unacked: int = 0
+
+
+class Link(Protocol):
+    @property
+    def neighbour(self) -> bytes: ...
+
+    @property
+    def interface(self) -> str: ...
+
+    def has_room(self) -> bool: ...
+
+
+L = TypeVar("L", bound=Link)
+
+
+@dataclass(frozen=True, slots=True)
+class Way(Generic[L]):
+    link: L
+    credit: Credit
+    detour: int  # extra hops, compared with the shortest way
+
+    def is_open(self) -> bool:
+        return self.credit.unacked < self.credit.room and self.link.has_room()
+
+
+@dataclass(frozen=True, slots=True)
+class Heading:
+    """Where packets for one destination may go from here."""
+
+    distance: int
+    detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
+    boards_here: bool  # the best way on is a contact, so this is where they wait
+
+    @property
+    def is_ferried(self) -> bool:
+        return self.distance >= LEAST_CONTACT_COST
+
+
+def heading(through: Mapping[bytes, tuple[int, int]]) -> Heading | None:
+    """Choose the directions, given each first hop's cost and the distance left after it."""
+    if not through:
+        return None
+    distance, first_cost = min((cost + left, cost) for cost, left in through.values())
+    boards_here = first_cost >= LEAST_CONTACT_COST
+    detours = {}
+    for hop, (cost, left) in through.items():
+        if cost >= LEAST_CONTACT_COST:
+            # Links exist only during contacts, when the wait is over: any progress will do.
+            if left < distance:
+                detours[hop] = 0
+        elif not boards_here and cost + left - distance <= LONGEST_DETOUR:
+            detours[hop] = cost + left - distance
+    return Heading(distance, detours, boards_here)
+
+
+def choose(ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object) -> Way[L] | None:
+    """The open way with the largest queue difference for a packet, or None if it should wait.
+
+    `ways` is sorted by detour. `backlog` is our own queue for the destination.
+    """
+    best, least_load = None, 0
+    shortest = None
+    for way in ways:
+        if way.link.neighbour == came_from:
+            continue
+        if shortest is None:
+            shortest = way
+        extra = way.detour - shortest.detour
+        load = way.credit.backlog + way.credit.unacked + BIAS_PACKETS * extra
+        if extra and (
+            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(way, shortest)
+        ):
+            continue
+        if (best is None or load < least_load) and way.is_open():
+            best, least_load = way, load
+    if best is None and waited >= RETURN_SECONDS:
+        return next((way for way in ways if way.detour == 0 and way.is_open()), None)
+    return best
+
+
+def _only_takes_air(detour: Way[L], shortest: Way[L]) -> bool:
+    """A detour on the same channel cannot relieve the channel, only a congested neighbour."""
+    return (
+        detour.link.interface == shortest.link.interface
+        and shortest.credit.backlog <= detour.credit.backlog + BIAS_PACKETS
+    )
+
+
+def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
+    """Packets to accept from a neighbour in the cluster, when `queued` of its packets wait here.
+
+    One round trip's worth is in flight. A second lets the rate double each round trip.
+    """
+    limit = LEAST_ROOM + int(drained_per_second * (RELAY_QUEUE_SECONDS + 2 * rtt))
+    return max(limit - queued, 0)
+
+
+def pressure(packets: int, *, boards_here: bool) -> int:
+    """The queue length to advertise. A queue that waits for a contact is long by nature."""
+    return packets // LONG_QUEUE_SCALE if boards_here else packets

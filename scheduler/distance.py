@@ -1,0 +1,56 @@
+"""How far each destination is through each neighbour.
+
+Distance only gives back-pressure a direction. A hop within a cluster costs 1, and a contact costs
+its expected wait on a scale that dwarfs any number of hops.
+"""
+
+from collections.abc import Mapping
+from heapq import heappop, heappush
+from typing import TypeAlias
+
+Graph: TypeAlias = Mapping[bytes, Mapping[bytes, int]]
+"""For each node, the cost of going to each node next to it."""
+
+HOP_COST = 1
+LEAST_CONTACT_COST = 1024
+
+
+def contact_cost(wait_class: int, *, boarding: bool) -> int:
+    """The cost of getting on or off a mobile that calls about every 2**wait_class seconds.
+
+    The ride is counted as half of the wait. That asymmetry lets a gateway load a mobile that is
+    here now, even if it calls only half as often as the best one.
+    """
+    return LEAST_CONTACT_COST << (wait_class + boarding)
+
+
+class Distances:
+    """Distances from each node next to `here`, by ways that do not pass through `here` again.
+
+    So a dead end never looks like a way to anywhere.
+    """
+
+    def __init__(self, graph: Graph, here: bytes) -> None:
+        self._first_hops = graph.get(here, {})
+        self._beyond = {hop: _shortest_paths(graph, hop, here) for hop in self._first_hops}
+
+    def through(self, destination: bytes) -> dict[bytes, tuple[int, int]]:
+        """For each first hop that leads there: its own cost, and the distance left after it."""
+        return {
+            hop: (self._first_hops[hop], left)
+            for hop, beyond in self._beyond.items()
+            if (left := beyond.get(destination)) is not None
+        }
+
+
+def _shortest_paths(graph: Graph, start: bytes, avoiding: bytes) -> dict[bytes, int]:
+    distances: dict[bytes, int] = {}
+    frontier = [(0, start)]
+    while frontier:
+        distance, node = heappop(frontier)
+        if node not in distances:
+            distances[node] = distance
+            for other, cost in graph.get(node, {}).items():
+                if other != avoiding and other not in distances:
+                    heappush(frontier, (distance + cost, other))
+    return distances

@@ -1,0 +1,68 @@
+"""How long one may expect to wait for each contact, learnt from the contacts so far."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from math import ceil, log2
+
+MAX_PEERS = 200
+"""When a new peer needs the place, the one absent for longest is forgotten."""
+FORGET_SECONDS = 90 * 86400.0
+GAPS_KEPT = 8
+FIRST_GUESS_SECONDS = 60.0
+"""The wait assumed for a peer that has come once. A longer absence soon corrects it."""
+MAX_WAIT_CLASS = 31
+
+
+@dataclass(slots=True)
+class _History:
+    left_at: float | None = None  # None while the peer is here
+    guess: float = FIRST_GUESS_SECONDS
+    gaps: deque[float] = field(default_factory=lambda: deque(maxlen=GAPS_KEPT))
+
+    def absence(self, now: float) -> float:
+        return 0.0 if self.left_at is None else now - self.left_at
+
+    def expected_wait(self, now: float) -> float:
+        # Weighting each gap by its length gives the gap that a packet is likely to arrive in,
+        # and ignores the flicker at the edge of radio range.
+        total = sum(self.gaps)
+        usual = max(sum(gap * gap for gap in self.gaps) / total if total else self.guess, 1.0)
+        # Past twice the usual gap the peer may be gone for good. Its cost then climbs steeply,
+        # so that any way that still works soon looks better; but it remains a last resort.
+        overdue = self.absence(now) / (2 * usual)
+        return usual * max(1.0, overdue * overdue)
+
+
+class Timetable:
+    """Waits are told as classes: class n is up to 2**n seconds. So they seldom change."""
+
+    def __init__(self) -> None:
+        self._peers: dict[bytes, _History] = {}
+
+    def arrived(self, now: float, peer: bytes) -> None:
+        history = self._history(now, peer)
+        if history.left_at is not None:
+            history.gaps.append(history.absence(now))
+            history.left_at = None
+
+    def left(self, now: float, peer: bytes) -> None:
+        self._history(now, peer).left_at = now
+
+    def recall(self, now: float, peer: bytes, wait_class: int) -> None:
+        """Take over what this node knew of a peer before it restarted."""
+        if peer not in self._peers:
+            history = self._history(now, peer)
+            history.left_at = now
+            history.guess = 2.0 ** min(wait_class, MAX_WAIT_CLASS)
+
+    def wait_classes(self, now: float) -> dict[bytes, int]:
+        return {
+            peer: min(ceil(log2(history.expected_wait(now))), MAX_WAIT_CLASS)
+            for peer, history in self._peers.items()
+            if history.absence(now) < FORGET_SECONDS
+        }
+
+    def _history(self, now: float, peer: bytes) -> _History:
+        if peer not in self._peers and len(self._peers) >= MAX_PEERS:
+            del self._peers[max(self._peers, key=lambda other: self._peers[other].absence(now))]
+        return self._peers.setdefault(peer, _History())
