@@ -1,0 +1,168 @@
+"""A node's file. docs/node-file.md is its reference."""
+
+import argparse
+import os
+from dataclasses import dataclass
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from pathlib import Path
+
+from ferryd.protocol.names import check_name
+from ferryd.protocol.settings import MAX_ADDRESSES, Role, Settings
+from ferryd.protocol.wire import MIN_LINK_MTU
+
+from . import keyfile, tables
+from .errors import BadInputError
+from .tables import Table, between, one_of, one_or_more, text, whole_number
+from .units import parse_duration, parse_size
+
+DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
+DEFAULT_PORT = 7477
+DEFAULT_MTU = 1380
+"""A packet of this size crosses a link of MTU 1500 in one datagram."""
+MAX_INTERFACES = 32
+
+_KEYS = (
+    "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
+    "mtu", "link", "routing",
+)  # fmt: skip
+_LINK_KEYS = ("interface", "mtu")
+ROUTING_KEYS = ("mode", "lifetime", "local_lifetime", "memory")
+
+role = one_of({str(each): each for each in Role})
+
+
+@dataclass(frozen=True, slots=True)
+class LinkConfig:
+    interface: str
+    mtu: int | None = None  # a limit below the interface's own
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    file: Path
+    settings: Settings
+    key_file: Path
+    addresses: tuple[IPv4Interface | IPv6Interface, ...]
+    device: str | None  # None: the first free one of ferry0, ferry1, ...
+    mtu: int
+    port: int
+    control: Path
+    state_dir: Path
+    links: tuple[LinkConfig, ...]
+
+    def read_key(self) -> bytes:
+        try:
+            return keyfile.read_key(self.key_file)
+        except BadInputError as error:
+            raise BadInputError(f"{self.file}: 'key_file': {error}") from None
+
+
+def add_file_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-c",
+        "--config",
+        metavar="FILE",
+        type=Path,
+        default=Path(os.environ.get("FERRYD_CONFIG") or DEFAULT_FILE),
+        help=f"the node's file (default: $FERRYD_CONFIG, then {DEFAULT_FILE})",
+    )
+
+
+def load(file: Path) -> Config:
+    """Reads the node's file alone, so that `ferry status` needs no access to the key."""
+    top = tables.load(file, _KEYS, "name the node's file with -c FILE or $FERRYD_CONFIG")
+
+    def path(value: object) -> Path:
+        return file.absolute().parent / text(value)
+
+    addresses = top.get("address", host_addresses, ())
+    return Config(
+        file=file,
+        settings=_settings(top, addresses),
+        key_file=top.require("key_file", path, '"network.key"'),
+        addresses=addresses,
+        device=top.get("device", _interface_name, None),
+        mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
+        port=top.get("port", whole_number(1, 65535), DEFAULT_PORT),
+        control=top.get("control", path, Path("/run/ferryd/control.sock")),
+        state_dir=top.get("state_dir", path, Path("/var/lib/ferryd")),
+        links=_links(top),
+    )
+
+
+def name(value: object) -> str:
+    return check_name(text(value))
+
+
+def host_addresses(value: object) -> tuple[IPv4Interface | IPv6Interface, ...]:
+    addresses = one_or_more(_host_address, MAX_ADDRESSES)(value)
+    if len({address.ip for address in addresses}) < len(addresses):
+        raise ValueError("must not hold an address twice")
+    return addresses
+
+
+def role_and_cluster(table: Table) -> tuple[Role, str]:
+    its_role = table.get("role", role, Role.NODE)
+    if its_role is not Role.MOBILE:
+        return its_role, table.get("cluster", name, "default")
+    if "cluster" in table:
+        raise table.error("cluster", "is set, but a mobile belongs to no cluster; remove the line")
+    return its_role, ""
+
+
+def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
+    usual = Settings(top.require("name", name, '"west-gw"'))
+    routing = top.table("routing", ROUTING_KEYS)
+    routing.get("mode", one_of({"carry": None}), None)
+    lifetime = between(parse_duration, "100ms", "45 days")
+    return Settings(
+        usual.name,
+        *role_and_cluster(top),
+        addresses=tuple(address.ip for address in addresses),
+        lifetime_seconds=routing.get("lifetime", lifetime, usual.lifetime_seconds),
+        local_lifetime_seconds=routing.get(
+            "local_lifetime", lifetime, usual.local_lifetime_seconds
+        ),
+        memory_bytes=routing.get("memory", between(parse_size, "1MB", "1TB"), usual.memory_bytes),
+    )
+
+
+def _links(top: Table) -> tuple[LinkConfig, ...]:
+    links: dict[str, LinkConfig] = {}
+    for table in top.tables("link", _LINK_KEYS, MAX_INTERFACES):
+        interface = table.require("interface", _interface_name, '"wlan0"')
+        if interface in links:
+            raise table.error("interface", f"names {interface} a second time; remove one")
+        mtu = table.get("mtu", whole_number(MIN_LINK_MTU, 65535), None)
+        links[interface] = LinkConfig(interface, mtu)
+    return tuple(links.values())
+
+
+def _host_address(value: object) -> IPv4Interface | IPv6Interface:
+    written = text(value)
+    try:
+        address = ip_interface(written)
+    except ValueError:
+        raise ValueError('must be an IP address with a prefix, such as "10.77.0.2/16"') from None
+    ip, network = address.ip, address.network
+    if ip.is_multicast or ip.is_loopback or ip.is_unspecified or "%" in written:
+        raise ValueError("must be an ordinary unicast address")
+    if "/" not in written:
+        example = f"{written}/{16 if ip.version == 4 else 64}"
+        raise ValueError(f'must end in the prefix that all nodes share, such as "{example}"')
+    edges = (network.network_address, network.broadcast_address)
+    if ip.version == 4 and network.prefixlen < 31 and ip in edges:
+        raise ValueError(f'must be a host\'s address, such as "{network[1]}/{network.prefixlen}"')
+    return address
+
+
+def _interface_name(value: object) -> str:
+    """The kernel's rule, in dev_valid_name()."""
+    interface = text(value)
+    if (
+        len(interface.encode()) > 15
+        or interface in (".", "..")
+        or any(c in "/:%" or c.isspace() or not c.isprintable() for c in interface)
+    ):
+        raise ValueError("must be an interface's name: at most 15 bytes, no '/', ':', '%' or space")
+    return interface

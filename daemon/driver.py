@@ -1,0 +1,181 @@
+"""Drives one node with asyncio: the sockets, the TUN device and one timer."""
+
+import asyncio
+import os
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import AsyncExitStack, closing
+from importlib.metadata import version
+from math import inf
+
+from pyroute2 import AsyncIPRoute
+
+from ferryd.protocol.events import Drop
+from ferryd.protocol.node import Node
+from ferryd.protocol.outbox import Output
+
+from . import control
+from .config import Config
+from .interfaces import Interface, State, Watcher
+from .log import DropSummary, describe, log, log_interface
+from .tun import Tun
+from .udp import Udp
+
+DATAGRAM_BATCH = 64
+PACKET_BATCH = 256
+"""The most to read in one wake-up, so that no source starves the others or the timers."""
+
+
+async def run(config: Config, key: bytes) -> None:
+    """Run a node until SIGTERM or SIGINT."""
+    async with AsyncExitStack() as stack:
+        udp = stack.enter_context(closing(Udp(config.port)))
+        tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
+        netlink = await stack.enter_async_context(AsyncIPRoute())
+        if tun:
+            await tun.configure(netlink)
+        driver = _Driver(config, key, udp, tun, netlink)
+        await stack.enter_async_context(control.serve(config.control, {"status": driver.status}))
+        await driver.run()
+
+
+class _Driver:
+    def __init__(
+        self, config: Config, key: bytes, udp: Udp, tun: Tun | None, netlink: AsyncIPRoute
+    ) -> None:
+        self._config = config
+        self._udp = udp
+        self._tun = tun
+        self._netlink = netlink
+        self._loop = asyncio.get_running_loop()
+        self._node = Node(self._loop.time(), config.settings, key, os.urandom)
+        self._watcher = Watcher(config, netlink, self._interface_changed)
+        self._drop_summary = DropSummary(self._node.drops)
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = inf
+        self._tun_was_full = asyncio.Event()
+        self._stopped = self._loop.create_future()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._loop.add_signal_handler(number, self._stop, None)
+        self._loop.add_signal_handler(signal.SIGHUP, log.info, "ignoring SIGHUP: restart to reload")
+
+    async def run(self) -> None:
+        self._log_start()
+        for source in self._udp.sockets:
+            self._loop.add_reader(source, self._step, self._read_datagrams, source)
+        tasks = [asyncio.create_task(self._watcher.run())]
+        if self._tun:
+            self._loop.add_reader(self._tun, self._step, self._read_packets, self._tun)
+            tasks.append(asyncio.create_task(self._count_overflows(self._tun)))
+        try:
+            done, _ = await asyncio.wait([self._stopped, *tasks], return_when="FIRST_COMPLETED")
+            done.pop().result()
+        finally:
+            self._stop(None)
+            for source in self._udp.sockets:
+                self._loop.remove_reader(source)
+            if self._tun:
+                self._loop.remove_reader(self._tun)
+            for task in tasks:
+                task.cancel()
+            self._act(self._node.shut_down(self._loop.time()))
+            self._drop_summary.tell(self._loop.time())
+            await self._watcher.take_back_addresses()
+            log.info("stopped")
+
+    async def status(self) -> control.Document:
+        interfaces = [
+            {"name": interface.name, "state": str(interface.state)}
+            for interface in self._watcher.interfaces.values()
+        ]
+        return self._node.status(self._loop.time()) | {
+            "device": self._tun.name if self._tun else None,
+            "addresses": [str(address) for address in self._config.addresses],
+            "interfaces": interfaces,
+        }
+
+    def _stop(self, error: Exception | None) -> None:
+        if self._stopped.done():
+            return
+        if error:
+            self._stopped.set_exception(error)
+        else:
+            self._stopped.set_result(None)
+
+    def _log_start(self) -> None:
+        settings = self._config.settings
+        addresses = ", ".join(map(str, self._config.addresses))
+        log.info(
+            "ferryd %s started: %s%s, UDP port %d, %s",
+            version("ferryd"),
+            settings.role,
+            f" in cluster {settings.cluster}" if settings.cluster else "",
+            self._config.port,
+            f"{addresses} on {self._tun.name}" if self._tun else "no address",
+        )
+
+    # Each of these tells the node something. `_step` runs it, and then polls the node.
+
+    def _read_datagrams(self, now: float, source: socket.socket) -> None:
+        for interface, sender, data in self._udp.receive(source, DATAGRAM_BATCH):
+            self._node.datagram_received(now, interface, sender, data)
+
+    def _read_packets(self, now: float, tun: Tun) -> None:
+        packets = tun.read(PACKET_BATCH)
+        if len(packets) == PACKET_BATCH:
+            self._tun_was_full.set()
+        for packet in packets:
+            self._node.packet_received(now, packet)
+
+    def _use_interface(self, now: float, old: Interface | None, new: Interface) -> None:
+        if new.state is not State.UP or (old and old.index != new.index):
+            self._node.interface_down(now, new.name)
+        if new.state is State.UP:
+            self._node.interface_up(now, new.name, new.mtu)
+
+    def _timer_fired(self, _now: float) -> None:
+        self._timer_at = inf
+
+    def _step(self, tell: Callable[..., None], *arguments: object) -> None:
+        if self._stopped.done():
+            return
+        try:
+            tell(self._loop.time(), *arguments)
+            now = self._loop.time()
+            self._act(self._node.poll(now))
+            self._drop_summary.poll(now)
+        except Exception as error:  # asyncio would log it and carry on with a node half changed
+            self._stop(error)
+            return
+        # Waking early is harmless, and cheaper than moving the timer with every packet.
+        deadline = min(self._node.deadline, self._drop_summary.due_at)
+        if deadline < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = deadline
+            self._timer = self._loop.call_at(deadline, self._step, self._timer_fired)
+
+    def _act(self, output: Output) -> None:
+        for datagram in output.datagrams:
+            if not self._udp.send(datagram):
+                self._node.dropped(Drop.SEND_FAILED)
+        for packet in output.packets:
+            if not (self._tun and self._tun.write(packet)):
+                self._node.dropped(Drop.TUN_REFUSED)
+        for event in output.events:
+            log.log(*describe(event))
+
+    def _interface_changed(self, old: Interface | None, new: Interface) -> None:
+        if old is None or old.state != new.state:
+            log_interface(new)
+        self._udp.update(new)
+        self._step(self._use_interface, old, new)
+
+    async def _count_overflows(self, tun: Tun) -> None:
+        """The kernel can have dropped packets only if we have found its queue long."""
+        while True:
+            await self._tun_was_full.wait()
+            await asyncio.sleep(1)
+            self._tun_was_full.clear()
+            self._node.dropped(Drop.TUN_OVERFLOW, await tun.newly_overflowed(self._netlink))

@@ -1,0 +1,36 @@
+"""Errors that are the user's to fix, and how a command reports them."""
+
+import os
+import sys
+from collections.abc import Callable
+
+
+class FerryError(Exception):
+    """Its text names the cause and, where there is one, the cure."""
+
+    exit_status = 1
+
+
+class BadInputError(FerryError):
+    exit_status = 2
+
+
+def printable(text: str) -> str:
+    """Keep text on one line, and out of the terminal's control."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def run_command(program: str, command: Callable[[], int]) -> int:
+    """Returns the exit status."""
+    try:
+        status = command()
+        sys.stdout.flush()
+    except FerryError as error:
+        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as in `| head`; keep Python from flushing again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return status

@@ -1,0 +1,137 @@
+"""Follows the configured interfaces over netlink as they appear, vanish, and go up and down."""
+
+import asyncio
+import errno
+import hashlib
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, ip_address
+from typing import Any
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink.rtnl import RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, IFA_F_TENTATIVE
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
+
+from ferryd.protocol.wire import MIN_LINK_MTU
+
+from .config import Config, LinkConfig
+
+_RT_SCOPE_LINK = 253
+
+
+class State(StrEnum):
+    ABSENT = "absent"
+    DOWN = "down"
+    NO_CARRIER = "no carrier"
+    NO_ADDRESS = "no address"
+    SMALL_MTU = "MTU too small"
+    UP = "up"
+
+
+@dataclass(frozen=True, slots=True)
+class Interface:
+    name: str
+    state: State = State.ABSENT
+    index: int = 0
+    mtu: int = 0
+    ipv4: tuple[IPv4Network, ...] = ()  # the subnets in which it has an address
+    has_ipv6: bool = False  # a link-local address that is ready for use
+
+
+class Watcher:
+    """An event is only a cue to look again. So events that are lost or merged do no harm."""
+
+    def __init__(
+        self,
+        config: Config,
+        netlink: AsyncIPRoute,
+        changed: Callable[[Interface | None, Interface], None],
+    ) -> None:
+        self.interfaces: dict[str, Interface] = {}
+        self._config = config
+        self._netlink = netlink
+        self._changed = changed
+        self._lent: dict[str, dict[str, Any]] = {}  # the address that we gave each interface
+
+    async def run(self) -> None:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as events:
+            events.bind((0, RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR))
+            events.setblocking(False)
+            while True:
+                for link in self._config.links:
+                    await self._refresh(link)
+                with suppress(OSError):  # drained, or overrun
+                    await asyncio.get_running_loop().sock_recv(events, 1)
+                    while True:
+                        events.recv(1)
+
+    async def take_back_addresses(self) -> None:
+        for address in self._lent.values():
+            with suppress(NetlinkError):  # it went with the interface
+                await self._netlink.addr("del", **address)
+
+    async def _refresh(self, link: LinkConfig) -> None:
+        try:
+            new = await self._look(link)
+        except NetlinkError as error:
+            if error.code != errno.ENODEV:
+                return  # a change interrupted us, and its event will bring us back
+            new = Interface(link.interface)
+        old = self.interfaces.get(new.name)
+        if new != old:
+            self.interfaces[new.name] = new
+            self._changed(old, new)
+
+    async def _look(self, config: LinkConfig) -> Interface:
+        name = config.interface
+        (link,) = await self._netlink.link("get", ifname=name)
+        index, mtu = link["index"], min(link.get("IFLA_MTU"), config.mtu or 65535)
+        if not link["flags"] & IFF_UP:
+            return Interface(name, State.DOWN, index)
+        if not link["flags"] & IFF_LOWER_UP:
+            return Interface(name, State.NO_CARRIER, index)
+        if mtu < MIN_LINK_MTU:
+            return Interface(name, State.SMALL_MTU, index, mtu)
+        ipv4, has_ipv6 = await self._addresses(index)
+        if not has_ipv6 and await self._lend_address(name, link, has_ipv4=bool(ipv4)):
+            ipv4, has_ipv6 = await self._addresses(index)
+        state = State.UP if ipv4 or has_ipv6 else State.NO_ADDRESS
+        return Interface(name, state, index, mtu, ipv4, has_ipv6)
+
+    async def _addresses(self, index: int) -> tuple[tuple[IPv4Network, ...], bool]:
+        ipv4, has_ipv6 = [], False
+        async for entry in await self._netlink.addr("dump", index=index):
+            address = ip_address(entry.get("IFA_ADDRESS"))
+            if address.version == 4:
+                ipv4.append(IPv4Interface((address, entry["prefixlen"])).network)
+            elif address.is_link_local and entry["flags"] & (IFA_F_TENTATIVE | IFA_F_NODAD) != (
+                IFA_F_TENTATIVE  # ours is ready within microseconds
+            ):
+                has_ipv6 = True
+        return tuple(ipv4), has_ipv6
+
+    async def _lend_address(self, name: str, link: Any, *, has_ipv4: bool) -> bool:
+        """Give an interface a link-local address that works at once.
+
+        The kernel's own spends a second or two in duplicate address detection, which can be much
+        of a contact. Ours is the same after a crash, so they do not pile up.
+        """
+        seed = f"{self._config.settings.name} {name} {link.get('IFLA_ADDRESS')}"
+        bits = hashlib.sha256(seed.encode()).digest()
+        choices: list[tuple[IPv4Address | IPv6Address, int, dict[str, int]]] = [
+            (IPv6Address(b"\xfe\x80" + bytes(6) + bits[:8]), 64, {"flags": IFA_F_NODAD})
+        ]
+        if not has_ipv4:  # for a machine without IPv6; the range is RFC 3927's
+            ipv4 = IPv4Address(bytes([169, 254, 1 + bits[0] % 254, bits[1]]))
+            choices.append((ipv4, 16, {"scope": _RT_SCOPE_LINK}))
+        for address, prefix, options in choices:
+            lent = {"index": link["index"], "address": str(address), "prefixlen": prefix}
+            with suppress(NetlinkError):  # no IPv6, or no privilege: wait for the kernel's
+                await self._netlink.addr("add", **lent, **options)
+                self._lent[name] = lent
+                return True
+        return False

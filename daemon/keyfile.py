@@ -1,0 +1,47 @@
+"""The network's key on disk: 32 random bytes, as one line of base64."""
+
+import base64
+import os
+import shlex
+from pathlib import Path
+
+from ferryd.protocol.settings import KEY_BYTES
+
+from .errors import BadInputError, FerryError
+from .textfile import read_text
+
+
+def write_new_key(path: Path) -> None:
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise FerryError(
+            f"{path} already exists, and a key is never overwritten; choose another name"
+        ) from None
+    except OSError as error:
+        raise FerryError(f"cannot create {path}: {error.strerror}") from None
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            os.fchmod(descriptor, 0o600)  # whatever the umask
+            file.write(base64.b64encode(os.urandom(KEY_BYTES)) + b"\n")
+            file.flush()
+            os.fsync(descriptor)
+    except OSError as error:
+        path.unlink()
+        raise FerryError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_key(path: Path) -> bytes:
+    cure = f"copy it from another node, or make one with `ferry keygen {shlex.quote(str(path))}`"
+    encoded = "".join(read_text(path, cure).split())
+    try:
+        key = base64.b64decode(encoded, validate=True)
+    except ValueError:
+        key = b""
+    if len(key) != KEY_BYTES:
+        raise BadInputError(f"{path} is not a network key (44 characters of base64); {cure}")
+    return key
+
+
+def is_exposed(path: Path) -> bool:
+    return bool(path.stat().st_mode & 0o004)

@@ -1,0 +1,133 @@
+"""The log: one line for each event, and none for a packet."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from math import inf
+from typing import assert_never
+
+from ferryd.protocol import events
+from ferryd.protocol.events import Drop, Event
+from ferryd.protocol.wire import MIN_LINK_MTU, VERSION
+
+from .errors import printable
+from .interfaces import Interface, State
+from .units import format_count, format_duration, format_size
+
+log = logging.getLogger("ferryd")
+
+FIRST_SUMMARY_SECONDS = 1.0
+LAST_SUMMARY_SECONDS = 60.0
+"""Drops are summed over a period that doubles for as long as they go on."""
+
+_HARMLESS = frozenset(
+    {Drop.DUPLICATE, Drop.NO_SESSION, Drop.WRONG_INTERFACE, Drop.SEND_FAILED, Drop.CONGESTION}
+)
+"""These are part of normal work, and lose nothing that will not be sent again."""
+
+
+class _Formatter(logging.Formatter):
+    default_msec_format = "%s.%03d"
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return printable(super().formatMessage(record))
+
+
+def log_to_stderr(node: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(f"%(asctime)s %(levelname)-7s {node}: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def describe(event: Event) -> tuple[int, str]:
+    """Its level and its line."""
+    match event:
+        case events.LinkBegan(peer, interface, is_contact=True):
+            return logging.INFO, f"contact with {peer} begun on {interface}"
+        case events.LinkBegan(peer, interface):
+            return logging.INFO, f"neighbour {peer} found on {interface}"
+        case events.LinkEnded(peer, interface, is_contact, why, seconds, moved):
+            what = f"contact with {peer} ended" if is_contact else f"neighbour {peer} lost"
+            return logging.INFO, (
+                f"{what} on {interface} after {format_duration(seconds)} ({why}): "
+                f"sent {_load(moved.sent_packets, moved.sent_bytes)}, "
+                f"received {_load(moved.received_packets, moved.received_bytes)}"
+            )
+        case events.AddressUnknown(address):
+            return logging.INFO, f"holding packets for {address} until a node announces it"
+        case events.SmallerFrames(peer, interface, size):
+            return logging.WARNING, (
+                f"large datagrams do not reach {peer} on {interface}, so trying {size} bytes; "
+                "set that link's 'mtu' to what it really carries"
+            )
+        case events.WrongKey(interface, sender):
+            return logging.WARNING, (
+                f"beacons from {sender} on {interface} fail authentication: it probably has a "
+                "different network key; give both nodes the same key_file"
+            )
+        case events.OtherVersion(interface, sender, version):
+            return logging.WARNING, (
+                f"{sender} on {interface} speaks protocol version {version} and we speak "
+                f"{VERSION}; upgrade the older node"
+            )
+        case events.RolesDoNotLink(peer, interface, role):
+            return logging.INFO, (
+                f"ignoring {role} {peer} on {interface}: a mobile links only with nodes that "
+                'have role = "gateway"'
+            )
+        case events.NameUsedTwice(name):
+            return logging.WARNING, f"another node seems to be called {name} too; rename one"
+        case events.AddressUsedTwice(address, names):
+            return logging.WARNING, f"{' and '.join(names)} both have address {address}; change one"
+        case _:
+            assert_never(event)
+
+
+def _load(packets: int, size: int) -> str:
+    return f"{format_count(packets, 'packet')} ({format_size(size)})"
+
+
+def log_interface(interface: Interface) -> None:
+    match interface.state:
+        case State.UP:
+            log.info("interface %s is up", interface.name)
+        case State.NO_ADDRESS:
+            log.warning("interface %s has no address yet, and we may not add one", interface.name)
+        case State.SMALL_MTU:
+            log.warning("interface %s needs an MTU of %d or more", interface.name, MIN_LINK_MTU)
+        case State.NO_CARRIER:
+            log.info("interface %s has no carrier; waiting for it", interface.name)
+        case state:
+            log.info("interface %s is %s; waiting for it", interface.name, state)
+
+
+class DropSummary:
+    """Turns the running totals of drops into an occasional line."""
+
+    def __init__(self, totals: Mapping[Drop, int]) -> None:
+        self.due_at = inf
+        self._totals = totals
+        self._told: Counter[Drop] = Counter()
+        self._told_sum = 0
+        self._told_at = -inf
+        self._period = FIRST_SUMMARY_SECONDS
+
+    def poll(self, now: float) -> None:
+        if now >= self.due_at:
+            self.tell(now)
+        elif self.due_at == inf and sum(self._totals.values()) != self._told_sum:
+            goes_on = now - self._told_at < LAST_SUMMARY_SECONDS
+            longer = min(2 * self._period, LAST_SUMMARY_SECONDS)
+            self._period = longer if goes_on else FIRST_SUMMARY_SECONDS
+            self.due_at = now + self._period
+
+    def tell(self, now: float) -> None:
+        new = Counter(self._totals) - self._told
+        self._told += new
+        self._told_sum, self._told_at, self.due_at = self._told.total(), now, inf
+        if new:
+            level = logging.INFO if new.keys() <= _HARMLESS else logging.WARNING
+            reasons = ", ".join(f"{count:,} {reason}" for reason, count in new.most_common())
+            log.log(level, "dropped %s", reasons)

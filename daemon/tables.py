@@ -1,0 +1,152 @@
+"""Reads a TOML file key by key, so that every mistake is reported with its file, key and cure."""
+
+import json
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .errors import BadInputError
+from .textfile import read_text
+
+T = TypeVar("T")
+D = TypeVar("D")
+N = TypeVar("N", int, float)
+
+Parser = Callable[[Any], T]
+"""Turns a TOML value into a setting, or raises ValueError with a text like "must be ..."."""
+
+_SHOWN_CHARACTERS = 60
+
+
+def load(path: Path, keys: Collection[str], cure_if_missing: str = "") -> "Table":
+    source = read_text(path, cure_if_missing)
+    try:
+        return Table(path, "", tomllib.loads(source), keys)
+    except (ValueError, RecursionError) as error:
+        raise BadInputError(f"{path}: not valid TOML: {error}{_hint(source, error)}") from None
+
+
+def _hint(source: str, error: Exception) -> str:
+    if "Invalid value" not in str(error) and "Expected newline" not in str(error):
+        return ""
+    if any(quote in source for quote in "\u201c\u201d\u2018\u2019"):
+        return '; use straight quotes (") and not curly ones'
+    return '; text and values with units go in quotes, as in lifetime = "1h"'
+
+
+def suggestion(word: str, known: Collection[str], kind: str) -> str:
+    close = get_close_matches(word, list(known), n=1)
+    return f"did you mean '{close[0]}'?" if close else f"{kind}: {', '.join(known)}"
+
+
+def _shown(value: object) -> str:
+    shown = json.dumps(value, ensure_ascii=False, default=str)
+    return shown if len(shown) <= _SHOWN_CHARACTERS else shown[:_SHOWN_CHARACTERS] + "..."
+
+
+class Table:
+    """A TOML table with a fixed set of keys, in which letter case and '-' for '_' do not matter."""
+
+    def __init__(
+        self, file: Path, prefix: str, values: Mapping[str, Any], keys: Collection[str]
+    ) -> None:
+        self._file = file
+        self._prefix = prefix
+        self._values: dict[str, Any] = {}
+        for written, value in values.items():
+            key = written.lower().replace("-", "_")
+            if key not in keys:
+                hint = suggestion(key, keys, "known keys here")
+                if prefix and not hint.endswith("?"):
+                    hint += " (keys of the whole file go above the first [table])"
+                raise BadInputError(f"{file}: unknown key '{prefix}{written[:80]}'; {hint}")
+            if key in self._values:
+                raise self.error(key, "is given twice")
+            self._values[key] = value
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def error(self, key: str, problem: str) -> BadInputError:
+        return BadInputError(f"{self._file}: '{self._prefix}{key}' {problem}")
+
+    def get(self, key: str, parse: Parser[T], default: D) -> T | D:
+        return self.require(key, parse, "") if key in self._values else default
+
+    def require(self, key: str, parse: Parser[T], example: str) -> T:
+        if key not in self._values:
+            raise self.error(key, f"is missing; add a line such as {key} = {example}")
+        try:
+            return parse(self._values[key])
+        except ValueError as error:
+            raise self.error(key, f"is {_shown(self._values[key])}, but {error}") from None
+
+    def table(self, key: str, keys: Collection[str]) -> "Table":
+        values = self._values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(key, f"must be a table: write [{key}] with its keys below")
+        return Table(self._file, f"{self._prefix}{key}.", values, keys)
+
+    def tables(self, key: str, keys: Collection[str], most: int) -> list["Table"]:
+        rows = self._values.get(key, [])
+        if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+            raise self.error(key, f"must be a list of tables: write [[{key}]] above each")
+        if len(rows) > most:
+            raise self.error(key, f"has {len(rows)} entries; the most is {most}")
+        return [
+            Table(self._file, f"{self._prefix}{key}[{number}].", row, keys)
+            for number, row in enumerate(rows, start=1)
+        ]
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be a string, in quotes")
+    if not value.strip() or "\0" in value:
+        raise ValueError("must not be empty or hold a NUL")
+    return value.strip()
+
+
+def whole_number(least: int, most: int) -> Parser[int]:
+    def parse(value: object) -> int:
+        if type(value) is not int:
+            raise ValueError("must be an integer, without quotes")
+        if not least <= value <= most:
+            raise ValueError(f"must be from {least} to {most}")
+        return value
+
+    return parse
+
+
+def between(parse_unit: Parser[N], least: str, most: str) -> Parser[N]:
+    def parse(value: object) -> N:
+        quantity = parse_unit(value)
+        if not parse_unit(least) <= quantity <= parse_unit(most):
+            raise ValueError(f"must be from {least} to {most}")
+        return quantity
+
+    return parse
+
+
+def one_of(choices: Mapping[str, T]) -> Parser[T]:
+    def parse(value: object) -> T:
+        word = text(value).lower()
+        if word not in choices:
+            close = get_close_matches(word, list(choices), n=1)
+            hint = f"; did you mean '{close[0]}'?" if close else ""
+            raise ValueError(f"must be one of: {', '.join(choices)}{hint}")
+        return choices[word]
+
+    return parse
+
+
+def one_or_more(parse_one: Parser[T], most: int) -> Parser[tuple[T, ...]]:
+    def parse(value: object) -> tuple[T, ...]:
+        values = value if isinstance(value, list) else [value]
+        if len(values) > most:
+            raise ValueError(f"must have at most {most} entries")
+        return tuple(map(parse_one, values))
+
+    return parse

@@ -1,0 +1,49 @@
+"""The one place where files that people write become text."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from .errors import BadInputError
+
+MAX_FILE_BYTES = 1_000_000
+
+_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, cure_if_missing: str = "") -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with any line endings."""
+    try:
+        if stat.S_ISDIR(path.stat().st_mode):
+            raise BadInputError(f"{path} is a folder, not a file")
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        cure = f"; {cure_if_missing}" if cure_if_missing else ""
+        raise BadInputError(f"{path} does not exist{cure}") from None
+    except PermissionError:
+        raise BadInputError(f"no permission to read {path}; run as its owner or root") from None
+    except OSError as error:
+        raise BadInputError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise BadInputError(f"{path} is larger than {MAX_FILE_BYTES} bytes; is it the right file?")
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise BadInputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if len(raw) >= 2 and raw[:2].count(0) == 1:  # no mark, but these files start in ASCII
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    return "utf-8"

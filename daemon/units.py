@@ -1,0 +1,85 @@
+"""Durations, sizes and rates as people type them, and as people like to read them."""
+
+import re
+
+_QUANTITY = re.compile(r"\s*(\d{1,15}(?:\.\d{0,15})?|\.\d{1,15})\s*([a-zµ/ ]*?)\s*", re.IGNORECASE)
+
+_SECONDS = {
+    spelling: seconds
+    for spellings, seconds in {
+        "us µs": 1e-6,
+        "ms msec millisecond milliseconds": 1e-3,
+        "s sec secs second seconds": 1,
+        "m min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": 86400,
+        "w week weeks": 7 * 86400,
+    }.items()
+    for spelling in spellings.split()
+}
+_PREFIXES = {
+    prefix + binary: (1024 if binary else 1000) ** power
+    for power, prefix in enumerate("kmgt", start=1)
+    for binary in ("", "i")
+} | {"": 1}
+_BYTES = {
+    prefix + unit: factor
+    for prefix, factor in _PREFIXES.items()
+    for unit in ("", "b", "byte", "bytes")
+}
+
+
+def _split(value: object, example: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(str(value)) if type(value) in (str, int, float) else None
+    if not match:
+        raise ValueError(f"must be {example}")
+    return float(match[1]), match[2].replace(" ", "")
+
+
+def parse_duration(value: object) -> float:
+    """In seconds, which is also what a bare number means."""
+    example = 'a duration, such as "250ms", "5 min" or "1h"'
+    number, unit = _split(value, example)
+    if unit and unit.lower() not in _SECONDS:
+        raise ValueError(f"must be {example}")
+    return number * _SECONDS.get(unit.lower(), 1)
+
+
+def parse_size(value: object) -> int:
+    """In bytes, which is also what a bare number means. A kB is 1,000 and a KiB 1,024."""
+    example = 'a size, such as "64MB" or "1.5 GiB"'
+    number, unit = _split(value, example)
+    if unit.lower() not in _BYTES:
+        raise ValueError(f"must be {example}")
+    return round(number * _BYTES[unit.lower()])
+
+
+def parse_rate(value: object) -> float:
+    """In bytes a second. Only letter case tells Mb/s from MB/s, so here alone it matters."""
+    example = 'a rate, such as "10Mbit" or "465kB/s"'
+    number, unit = _split(value, example)
+    match = re.fullmatch(r"(?i:([kmgt]i?)?)(?:((?i:bits?)|b)|(B|(?i:bytes?)))(?i:/s|ps)?", unit)
+    if not match:
+        raise ValueError(f"must be {example}")
+    return number * _PREFIXES[(match[1] or "").lower()] / (8 if match[2] else 1)
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.1f} TB"
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 0.9995:
+        return f"{seconds * 1000:.1f} ms" if seconds < 0.1 else f"{seconds * 1000:.0f} ms"
+    for limit, length, unit in ((120, 1, "s"), (7200, 60, "min"), (172800, 3600, "h")):
+        if seconds < limit:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds / 86400:.1f} days"
+
+
+def format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
