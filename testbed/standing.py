@@ -1,0 +1,129 @@
+"""A lab that stays up in the background, to work in."""
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NoReturn
+
+from ferryd.daemon.errors import BadInputError, FerryError
+from ferryd.daemon.tables import suggestion
+
+from . import labdir
+from .lab import STOP_SECONDS, running
+from .netns import move_into
+from .scenario import Scenario
+from .tail import Tail
+
+_READY = "ready"
+_POLL_SECONDS = 0.05
+
+
+def exit_on_signals() -> None:
+    """Turn the signals that end a lab into an exception, so that it is taken down in order."""
+
+    def leave(number: int, _frame: object) -> None:
+        for each in numbers:
+            signal.signal(each, signal.SIG_IGN)  # a second Ctrl-C must not cut that short
+        sys.exit(128 + number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    for number in numbers:
+        signal.signal(number, leave)
+
+
+def up(scenario: Scenario) -> None:
+    """Returns once every daemon runs. The mobiles tour until `down`; flows are not started."""
+    reading, writing = os.pipe()
+    if os.fork() == 0:
+        try:
+            os.close(reading)
+            _supervise(scenario, writing)
+        finally:
+            os._exit(0)
+    os.close(writing)
+    with os.fdopen(reading) as pipe:
+        news = pipe.read()
+    if news != _READY:
+        raise FerryError(news or "the lab's process ended before it was ready")
+
+
+def _supervise(scenario: Scenario, report_to: int) -> None:
+    os.setsid()
+    exit_on_signals()
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    for standard in range(3):  # or a caller that reads our output would wait for ever
+        os.dup2(nowhere, standard)
+    with os.fdopen(report_to, "w") as pipe:
+        try:
+            with running(scenario, standing=True) as lab:
+                namespaces = {node.name: ns.descriptor for node, ns in lab.namespaces.items()}
+                labdir.Manifest(os.getpid(), namespaces).write(lab.folder)
+                pipe.write(_READY)
+                pipe.close()
+                while True:
+                    lab.tick()
+        except Exception as error:
+            pipe.write(str(error))
+
+
+def down() -> bool:
+    """Returns whether a lab was up."""
+    labdir.clear_dead_labs()
+    folder = labdir.standing_folder()
+    if not labdir.is_held(folder):
+        return False
+    manifest = labdir.read_manifest()
+    with suppress(ProcessLookupError):
+        os.kill(manifest.pid, signal.SIGTERM)
+    deadline = time.monotonic() + STOP_SECONDS * (len(manifest.namespaces) + 1)
+    while labdir.is_held(folder):
+        if time.monotonic() > deadline:
+            raise FerryError(f"the lab's process, {manifest.pid}, will not end; `kill -9` it")
+        time.sleep(_POLL_SECONDS)
+    return True
+
+
+def execute(node: str, command: Sequence[str]) -> NoReturn:
+    """Become a command in a node's namespace, where `ferry` means that node."""
+    manifest = labdir.read_manifest()
+    _check_node(node, manifest)
+    try:
+        move_into(os.open(f"/proc/{manifest.pid}/fd/{manifest.namespaces[node]}", os.O_RDONLY))
+    except OSError as error:
+        raise FerryError(f"cannot enter {node} ({error.strerror}); run as root") from None
+    environment = os.environ | {
+        "FERRYD_CONFIG": str(labdir.node_file(labdir.standing_folder(), node)),
+        "PATH": os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]),
+    }
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
+    try:
+        os.execvpe(command[0], list(command), environment)
+    except (OSError, ValueError) as error:
+        raise FerryError(
+            f"cannot run '{command[0]}': {getattr(error, 'strerror', error)}"
+        ) from None
+
+
+def logs(nodes: Sequence[str], *, follow: bool) -> Iterator[str]:
+    """The lines of those nodes, or of all. Following ends when the lab does."""
+    manifest, folder = labdir.read_manifest(), labdir.standing_folder()
+    for node in nodes:
+        _check_node(node, manifest)
+    wanted = [[f"{node}:"] for node in nodes]
+    with closing(Tail(folder / labdir.LOG)) as log:
+        while True:
+            goes_on = follow and labdir.is_held(folder)
+            yield from (line for line in log.lines() if not nodes or line.split()[3:4] in wanted)
+            if not goes_on:
+                return
+            time.sleep(_POLL_SECONDS)
+
+
+def _check_node(node: str, manifest: labdir.Manifest) -> None:
+    if node not in manifest.namespaces:
+        hint = suggestion(node, manifest.namespaces, "its nodes are")
+        raise BadInputError(f"the lab has no node '{node}'; {hint}")
