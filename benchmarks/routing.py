@@ -1,0 +1,198 @@
+"""Measures real daemons in namespaces, each figure beside the kernel's own routing where it has one.
+
+Run it with `make bench`, or `make bench ARGS="diamond cut"` for some of them.
+"""
+
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+from ferryd.daemon.errors import BadInputError, run_command
+from ferryd.testbed.netns import check_machine
+from support.real import Box, Net, Stream, wait_for
+
+TCP_SECONDS = 10
+MBIT = 20
+
+
+@contextmanager
+def network() -> Iterator[Net]:
+    with tempfile.TemporaryDirectory() as folder, closing(Net(Path(folder))) as net:
+        yield net
+
+
+def route_by_kernel(path: list[Box]) -> None:
+    """Static routes along one shortest path, in place of the daemons."""
+    for number, (one, other) in enumerate(pairwise(path)):
+        for here, there, host, far in ((one, other, 1, path[-1]), (other, one, 2, path[0])):
+            here.sysctl("net.ipv4.ip_forward", 1)
+            here.run("ip", "addr", "replace", here.ip, "dev", "lo")
+            here.run("ip", "addr", "add", f"10.99.{number}.{host}/24", "dev", f"to-{there.name}")
+            here.run("ip", "route", "add", far.ip, "via", f"10.99.{number}.{3 - host}", "src", here.ip)
+
+
+def beside_kernel(
+    build: Callable[[Net], list[Box]], measure: Callable[[Box, Box], float], unit: str
+) -> str:
+    """`build` returns a shortest path from one end of its network to the other."""
+    with network() as net:
+        path = build(net)
+        net.start()
+        ours = measure(path[0], path[-1])
+    with network() as net:
+        path = build(net)
+        route_by_kernel(path)
+        theirs = measure(path[0], path[-1])
+    return f"{ours:.3g} {unit}; kernel {theirs:.3g}; ratio {ours / theirs:.2f}"
+
+
+def tcp_mbit(client: Box, server: Box) -> float:
+    report = client.iperf(server, "-t", TCP_SECONDS, "-C", "cubic")()
+    return report["end"]["sum_received"]["bits_per_second"] / 1e6
+
+
+def longest_gap(times: list[float]) -> float:
+    return max(later - earlier for earlier, later in pairwise(times))
+
+
+def tally(stream: Stream) -> str:
+    stream.each_arrived_once()
+    distinct = len(set(stream.numbers))
+    return f"{distinct} of {stream.sent} arrived, {len(stream.numbers) - distinct} twice"
+
+
+def ping() -> str:
+    """Median ping across three idle hops"""
+
+    def median_ms(one: Box, other: Box) -> float:
+        return statistics.median(one.ping(other.ip, count=100)) * 1000
+
+    return beside_kernel(lambda net: net.line("abcd"), median_ms, "ms")
+
+
+def line() -> str:
+    """TCP across two hops of 20 Mbit/s"""
+    return beside_kernel(lambda net: net.line("abc", MBIT), tcp_mbit, "Mbit/s")
+
+
+def diamond() -> str:
+    """TCP across a diamond of two such ways"""
+
+    def build(net: Net) -> list[Box]:
+        source, upper, _, sink = net.diamond(MBIT)
+        return [source, upper, sink]
+
+    return beside_kernel(build, tcp_mbit, "Mbit/s")
+
+
+def loaded() -> str:
+    """Median ping beside TCP, across two hops of 20 Mbit/s"""
+
+    def median_ms(one: Box, other: Box) -> float:
+        report = one.iperf(other, "-t", 6, "-C", "cubic")
+        time.sleep(1)
+        delays = one.ping(other.ip, count=80)
+        report()
+        return statistics.median(delays) * 1000
+
+    return beside_kernel(lambda net: net.line("abc", MBIT), median_ms, "ms")
+
+
+def cut() -> str:
+    """One way of the diamond goes silent at its second hop, under load"""
+    with network() as net:
+        source, upper, _, sink = net.diamond(MBIT)
+        net.start()
+        report = source.iperf(sink, "-t", 8, "-i", 0.1, "-C", "cubic", "--get-server-output")
+        stream = net.stream(source, sink)
+        for moment in range(140):
+            if moment == 60:
+                upper.lose(sink, 100)
+                sink.lose(upper, 100)
+            stream.send(1, size=100)
+            time.sleep(0.05)
+        rates = [each["sum"]["bits_per_second"] / 1e6 for each in report()["intervals"]]
+        return (
+            f"UDP beside TCP: {tally(stream)}, longest pause "
+            f"{longest_gap([at for at, _ in stream.arrivals]):.2f} s; "
+            f"TCP from 2 s after the cut: {statistics.fmean(rates[52:]):.1f} Mbit/s"
+        )
+
+
+def lossy() -> str:
+    """1,000 datagrams over three hops that each lose 20% both ways"""
+    with network() as net:
+        boxes = net.line("abcd")
+        for one, other in pairwise(boxes):
+            one.lose(other, 20)
+            other.lose(one, 20)
+        net.start()
+        stream, began = net.stream(boxes[0], boxes[-1]), time.monotonic()
+        stream.send(1000)
+        return f"{tally(stream)}, in {stream.arrivals[-1][0] - began:.2f} s"
+
+
+def contact() -> str:
+    """From a contact's start to its first delivery, worst of ten"""
+    results = []
+    for silently in (False, True):
+        with network() as net:
+            bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
+            net.wire(bus, gateway)
+            net.start()
+            stream, delays = net.stream(gateway, bus), []
+            for _ in range(10):
+                if silently:
+                    gateway.lose(bus, 100)
+                    bus.lose(gateway, 100)
+                else:
+                    bus.set_link(gateway, "down")
+                wait_for(lambda: not (bus.neighbours() or gateway.neighbours()))  # noqa: B023
+                stream.send(1)
+                time.sleep(1)
+                if silently:
+                    gateway.lose(bus, 0)
+                began = time.monotonic()
+                bus.lose(gateway, 0) if silently else bus.set_link(gateway, "up")
+                stream.wait_for_all()
+                delays.append(stream.arrivals[-1][0] - began)
+            results.append(max(delays))
+    return f"{results[0]:.3f} s with a link event, {results[1]:.3f} s without"
+
+
+def ferried() -> str:
+    """Datagrams sent before the mobile has ever come (round trip 4 s)"""
+    results = []
+    for count in (1000, 1):
+        with network() as net:
+            west, west_gw, bus, east_gw, east = net.ferry()
+            net.start(connected=False)
+            stream, began = net.stream(west, east), time.monotonic()
+            stream.send(count)
+            for gateway in (west_gw, east_gw) * 3:
+                bus.set_link(gateway, "up")
+                time.sleep(1)
+                bus.set_link(gateway, "down")
+                time.sleep(1)
+            trips = (stream.arrivals[-1][0] - began) / 4
+            results.append(f"{tally(stream)}, in {trips:.2f} round trips")
+    return "; ".join(results)
+
+
+def main() -> int:
+    known = {f.__name__: f for f in (ferried, lossy, contact, ping, line, diamond, loaded, cut)}
+    if unknown := set(sys.argv[1:]) - set(known):
+        raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
+    check_machine()
+    for name in sys.argv[1:] or known:
+        print(f"{name:8} {known[name].__doc__}\n{'':8} {known[name]()}", flush=True)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(run_command("bench", main))

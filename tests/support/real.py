@@ -1,0 +1,259 @@
+"""Real daemons in network namespaces."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, closing
+from itertools import pairwise
+from pathlib import Path
+
+from ferryd.daemon import control, keyfile
+from ferryd.daemon.errors import FerryError
+from ferryd.daemon.udp import enlarge_buffers
+from ferryd.testbed.netns import Namespace
+
+BIN = Path(sys.executable).parent
+ENVIRONMENT = os.environ | {"LC_ALL": "C.UTF-8", "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
+PATIENCE = 40
+"""Seconds. Far more than anything takes, so that a busy machine fails no test."""
+
+
+def wait_for(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+def run(program, *arguments, **options):
+    """Run `ferry` or `ferryd` to its end."""
+    command = [BIN / program, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+
+
+class Box:
+    """A machine: a namespace, a node file and perhaps a running daemon."""
+
+    def __init__(self, net, name, settings):
+        number = len(net.boxes) + 1
+        self.name = name
+        self.ip, self.ip6 = f"10.77.0.{number}", f"fd77::{number}"
+        self.namespace = net.stack.enter_context(closing(Namespace()))
+        self.file, self.log_file = net.folder / f"{name}.toml", net.folder / f"{name}.log"
+        self.control = net.folder / f"{name}.sock"
+        self.interfaces = []
+        self.daemon = None
+        self.settings = {
+            "name": name,
+            "key_file": "network.key",
+            "address": [f"{self.ip}/16", f"{self.ip6}/64"],
+            "control": self.control.name,
+        } | settings
+        self._stack = net.stack
+
+    def write_file(self):
+        lines = [f"{key} = {json.dumps(value)}" for key, value in self.settings.items()]
+        lines += [f'[[link]]\ninterface = "{interface}"' for interface in self.interfaces]
+        self.file.write_text("\n".join(lines))
+
+    def start(self):
+        self.write_file()
+        with self.log_file.open("a") as log:
+            self.daemon = self.spawn(BIN / "ferryd", "-c", self.file, stderr=log)
+
+    def wait_until_ready(self):
+        def answers():
+            assert self.daemon.poll() is None, self.log
+            try:
+                return self.status()
+            except FerryError:
+                return None
+
+        wait_for(answers, f"{self.name} to start")
+
+    def spawn(self, *command, **options):
+        process = self.namespace.spawn([*map(str, command)], env=ENVIRONMENT, text=True, **options)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+    def run(self, *command, check=True):
+        process = self.spawn(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        out, err = process.communicate(timeout=120)
+        assert not (check and process.returncode), f"{command}: {out}{err}"
+        return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    def status(self):
+        return control.ask(self.control, "status")
+
+    def neighbours(self):
+        return {each["name"] for each in self.status()["neighbours"] if each["up"]}
+
+    def reaches(self, other):
+        return any(n["name"] == other.name and n["way"] != "none" for n in self.status()["directory"])
+
+    def queued(self):
+        return sum(queue["packets"] for queue in self.status()["queues"])
+
+    def set_link(self, other, state):
+        self.namespace.set_link(f"to-{other.name}", state=state)
+
+    def lose(self, other, percent):
+        """Lose that share of all frames from `other`, ARP and all, with no link event."""
+        table = f"netdev from-{other.name}"
+        rules = f"add table {table}; delete table {table}"
+        if percent:
+            hook = f'type filter hook ingress device "to-{other.name}" priority 0'
+            chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
+            rules += f"; add table {table}; add chain {table} air {{ {hook}; }}"
+            rules += f"; add rule {table} air {chance} drop"
+        self.run("nft", rules)
+
+    def sysctl(self, key, value):
+        with self.namespace.entered():
+            Path("/proc/sys", key.replace(".", "/")).write_text(str(value))
+
+    def fragments_made(self):
+        counters = self.run("nstat", "-asz", "IpFragCreates", "Ip6FragCreates").stdout
+        counts = re.findall(r"FragCreates +(\d+)", counters)
+        assert len(counts) == 2
+        return sum(map(int, counts))
+
+    def udp(self, address):
+        with self.namespace.entered():
+            udp = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM)
+        return self._stack.enter_context(udp)
+
+    def ping(self, address, *options, count=3):
+        """The round-trip times, in seconds, once that many replies have come."""
+        output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", PATIENCE, *options, address)
+        return [float(ms) / 1000 for ms in re.findall(r"time=([\d.]+) ms", output.stdout)][:count]
+
+    def iperf(self, server, *options):
+        """Start a TCP test. Returns a function that waits for its report."""
+        listening = server.spawn("iperf3", "-s", "-1", "--forceflush", stdout=subprocess.PIPE)
+        while "listening" not in listening.stdout.readline():
+            assert listening.poll() is None
+        client = self.spawn("iperf3", "-J", "-c", server.ip, *options, stdout=subprocess.PIPE)
+
+        def report():
+            result = json.loads(client.communicate(timeout=120)[0])
+            assert "error" not in result, result["error"]
+            listening.communicate(timeout=PATIENCE)
+            return result
+
+        return report
+
+
+class Stream:
+    """Numbered UDP datagrams from one box to another."""
+
+    def __init__(self, net, source, destination, ipv6=False):
+        address = destination.ip6 if ipv6 else destination.ip
+        self.sent = 0
+        self.arrivals = []  # of (time, number)
+        self._sender, self._receiver = source.udp(address), destination.udp(address)
+        enlarge_buffers(self._receiver)
+        self._receiver.bind((address, 0))
+        self._receiver.settimeout(0.05)
+        self._open = True
+        reader = threading.Thread(target=self._read)
+        reader.start()
+        net.stack.callback(reader.join)
+        net.stack.callback(setattr, self, "_open", False)
+
+    @property
+    def numbers(self):
+        return [number for _, number in self.arrivals]
+
+    def send(self, count, size=1000):
+        for _ in range(count):
+            self._sender.sendto(self.sent.to_bytes(4).ljust(size), self._receiver.getsockname())
+            self.sent += 1
+
+    def wait_for_all(self):
+        wait_for(lambda: len(self.arrivals) >= self.sent, f"{self.sent} datagrams")
+
+    def each_arrived_once(self):
+        self.wait_for_all()
+        time.sleep(0.3)  # for a duplicate to show itself
+        return sorted(self.numbers) == list(range(self.sent))
+
+    def _read(self):
+        while self._open:
+            try:
+                data = self._receiver.recv(65535)
+            except TimeoutError:
+                continue
+            self.arrivals.append((time.monotonic(), int.from_bytes(data[:4])))
+
+
+class Net:
+    def __init__(self, folder):
+        self.folder = folder
+        self.boxes = []
+        self.stack = ExitStack()
+        keyfile.write_new_key(folder / "network.key")
+
+    def box(self, name, **settings):
+        self.boxes.append(Box(self, name, settings))
+        return self.boxes[-1]
+
+    def wire(self, one, other, mbit=None, up=True):
+        """A veth pair with no addresses. With `up=False`, the end at `one` stays down."""
+        one.namespace.wire(f"to-{other.name}", other.namespace, f"to-{one.name}")
+        for here, there in ((one, other), (other, one)):
+            if f"to-{there.name}" not in here.interfaces:
+                here.interfaces.append(f"to-{there.name}")
+            if mbit:
+                here.namespace.shape(f"to-{there.name}", mbit * 1e6 / 8)
+            if up or here is other:
+                here.set_link(there, "up")
+
+    def line(self, names, mbit=None):
+        boxes = [self.box(name) for name in names]
+        for one, other in pairwise(boxes):
+            self.wire(one, other, mbit)
+        return boxes
+
+    def diamond(self, mbit=None):
+        source, upper, sink = self.line(["source", "upper", "sink"], mbit)
+        lower = self.box("lower")
+        self.wire(source, lower, mbit)
+        self.wire(lower, sink, mbit)
+        return source, upper, lower, sink
+
+    def ferry(self, up=False):
+        """Returns west, its gateway, the mobile, east's gateway, and east."""
+        west, east = self.box("west", cluster="west"), self.box("east", cluster="east")
+        west_gw = self.box("west-gw", cluster="west", role="gateway")
+        east_gw = self.box("east-gw", cluster="east", role="gateway")
+        bus = self.box("bus", role="mobile")
+        for node, gateway in ((west, west_gw), (east, east_gw)):
+            self.wire(node, gateway)
+            self.wire(bus, gateway, up=up)
+        return west, west_gw, bus, east_gw, east
+
+    def start(self, connected=True):
+        for box in self.boxes:
+            box.start()
+        for box in self.boxes:
+            box.wait_until_ready()
+        if connected:
+            wait_for(lambda: all(a.reaches(b) for a in self.boxes for b in self.boxes), "routes")
+
+    def stream(self, source, destination, ipv6=False):
+        return Stream(self, source, destination, ipv6)
+
+    def close(self):
+        self.stack.close()
