@@ -127,7 +127,7 @@ class HopSender:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
             count = sum(sent.size for sent in acked)
-            self._window.acknowledged(count, self._in_flight, queue, self.rtt.smoothed)
+            self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
             self._resend(sent)
         handed_over = [packet for sent in acked for packet in self._settle(sent)]

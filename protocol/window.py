@@ -9,8 +9,11 @@ ACK_DELAY_SECONDS = 0.005
 """The longest that a receiver holds an ACK back."""
 FIRST_TIMEOUT_SECONDS = 0.250
 
-QUEUE_TARGET_SECONDS = 0.008
+QUEUE_TARGET_SECONDS = 0.015
 """The queue to keep below the scheduler, where packets can no longer choose their way."""
+STANDING_SECONDS = 0.1
+"""Only a queue that stands this long shrinks the window. A shorter one is a busy processor or
+channel, and it takes a larger window to keep the link full through those, not a smaller."""
 LEAST_WINDOW_BYTES = 5000
 GREATEST_WINDOW_BYTES = 2_000_000
 LOSS_WEIGHT = 0.25
@@ -86,12 +89,13 @@ class QueueDelay:
 class Window:
     """Steers the queue in front of us to a target. Random loss is not congestion; delay is."""
 
-    __slots__ = ("size",)
+    __slots__ = ("_on_target_at", "size")
 
     def __init__(self) -> None:
         self.size: float = LEAST_WINDOW_BYTES
+        self._on_target_at = -inf
 
-    def acknowledged(self, count: int, in_flight: int, queue: float, rtt: float) -> None:
+    def acknowledged(self, now: float, count: int, in_flight: int, queue: float, rtt: float) -> None:
         """`in_flight` still includes the `count` bytes just acknowledged."""
         target = max(QUEUE_TARGET_SECONDS, (rtt - queue) / 4)
         # Over one round trip this scales the window by (rtt + target - queue) / rtt, which would
@@ -99,7 +103,11 @@ class Window:
         gain = min(max((target - queue) / max(rtt, 1e-6) / 2, -0.5), 1.0)
         if queue < target / 4:
             gain = max(gain, 0.5)  # no sign of a queue yet: find the link's rate quickly
-        if gain < 0 or in_flight >= self.size / 2:  # a window that is not used proves nothing
+        if gain >= 0:
+            self._on_target_at = now
+            if in_flight >= self.size / 2:  # a window that is not used proves nothing
+                self._resize(gain * count)
+        elif now - self._on_target_at >= STANDING_SECONDS:
             self._resize(gain * count)
 
     def lost(self, count: int) -> None:

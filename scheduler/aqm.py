@@ -5,10 +5,10 @@ Nothing is dropped for delay anywhere else: relays push back until the queue sta
 
 from math import inf, sqrt
 
-CODEL_TARGET_SECONDS = 0.030
+CODEL_TARGET_SECONDS = 0.050
 """Above a relay's share of the delay (carry.RELAY_QUEUE_SECONDS), or a flow would be blamed for a
 queue that it cannot shorten."""
-CODEL_INTERVAL_SECONDS = 0.100
+CODEL_INTERVAL_SECONDS = 0.200
 
 FLOOD_DELAY_SECONDS = 0.150
 FLOOD_PATIENCE_SECONDS = 0.800

@@ -60,7 +60,7 @@ class Host:
         self.node: Node | None = None
         self._network = network
         self._key = key
-        self._up: dict[str, Channel] = {}
+        self.up: dict[str, Channel] = {}
         self._clock_offset = 0.0
         self._poll_at = inf
         self.start()
@@ -73,18 +73,18 @@ class Host:
         """Boot with no memory, and a clock that agrees with no other."""
         self._clock_offset = self._network.random.uniform(0, 1e6)
         self.node = Node(self.clock, self.settings, self._key, self._network.random.randbytes)
-        for channel in self._up.values():
+        for channel in self.up.values():
             self.set_up(channel)
 
     def crash(self) -> None:
         self.node = None
 
     def set_up(self, channel: Channel) -> None:
-        self._up[channel.name] = channel
+        self.up[channel.name] = channel
         self._tell(lambda node: node.interface_up(self.clock, channel.name, channel.mtu))
 
     def set_down(self, channel: Channel) -> None:
-        self._up.pop(channel.name, None)
+        self.up.pop(channel.name, None)
         self._tell(lambda node: node.interface_down(self.clock, channel.name))
 
     def send(self, packet: bytes) -> None:
@@ -92,7 +92,7 @@ class Host:
         self._tell(lambda node: node.packet_received(self.clock, packet))
 
     def hear(self, channel: Channel, sender: Address, data: bytes) -> None:
-        if channel.in_range and channel.name in self._up:
+        if channel.in_range and channel.name in self.up:
             self._tell(lambda node: node.datagram_received(self.clock, channel.name, sender, data))
 
     def _tell(self, news: Callable[[Node], None]) -> None:
@@ -115,7 +115,7 @@ class Host:
             self.delivered += [(now, packet) for packet in output.packets]
             self.events += [(now, event) for event in output.events]
             for datagram in output.datagrams:
-                self._network.transmit(self, self._up[datagram.interface], datagram)
+                self._network.transmit(self, self.up[datagram.interface], datagram)
             self._poll_by(max(self.node.deadline - self._clock_offset, now) + _TICK)
 
 

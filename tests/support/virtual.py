@@ -1,0 +1,164 @@
+"""Short ways to build networks in virtual time, and to talk over them."""
+
+import struct
+from ipaddress import ip_address
+from itertools import pairwise
+
+from ferryd.protocol.settings import Role, Settings
+from ferryd.testbed.sim import Channel, Network
+
+MBIT = 1e6 / 8
+UDP, TCP = 17, 6
+HEADER_BYTES = 24
+
+
+def ip_packet(source, destination, number=0, size=1000, port=1, protocol=UDP, ecn=0):
+    """Enough of IPv4 for a node: it checks no checksum."""
+    addresses = ip_address(source).packed + ip_address(destination).packed
+    header = struct.pack("!BBH4xBBH8sHH", 0x45, ecn, size, 64, protocol, 0, addresses, port, port)
+    return (header + number.to_bytes(4)).ljust(size, b"\0")
+
+
+def number_of(packet):
+    return int.from_bytes(packet[HEADER_BYTES : HEADER_BYTES + 4])
+
+
+def ip(host):
+    return host.settings.addresses[0]
+
+
+def events(host, kind):
+    return [event for _, event in host.events if isinstance(event, kind)]
+
+
+def status(host):
+    return host.node.status(host.clock)
+
+
+def neighbours(host):
+    return {each["name"] for each in status(host)["neighbours"] if each["up"]}
+
+
+def queued(host):
+    return sum(queue["packets"] for queue in status(host)["queues"])
+
+
+def packets_received(host):
+    """Over all links, past and present."""
+    links = [link for each in status(host)["neighbours"] for link in each["links"]]
+    ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
+    return sum(link["received_packets"] for link in links) + sum(t.received_packets for t in ended)
+
+
+class Flow:
+    def __init__(self, world, source, destination, **packet):
+        self.sent_at = []
+        self._world, self._source, self._destination = world, source, destination
+        self._port = world.next_port()
+        self._packet = packet
+
+    def send(self, count=1):
+        for _ in range(count):
+            ends = ip(self._source), ip(self._destination)
+            self._source.send(ip_packet(*ends, len(self.sent_at), port=self._port, **self._packet))
+            self.sent_at.append(self._world.now)
+        return self
+
+    def send_steadily(self, per_second, seconds):
+        for number in range(int(per_second * seconds)):
+            self._world.at(self._world.now + number / per_second, self.send)
+        return self
+
+    @property
+    def arrivals(self):
+        port = self._port.to_bytes(2)
+        return [(at, packet) for at, packet in self._destination.delivered if packet[20:22] == port]
+
+    @property
+    def numbers(self):
+        return [number_of(packet) for _, packet in self.arrivals]
+
+    @property
+    def delays(self):
+        return [at - self.sent_at[number_of(packet)] for at, packet in self.arrivals]
+
+    def each_arrived_once(self):
+        return bool(self.sent_at) and sorted(self.numbers) == list(range(len(self.sent_at)))
+
+    def mbit(self, start, end):
+        return sum(len(p) for at, p in self.arrivals if start <= at < end) / (end - start) / MBIT
+
+
+class World(Network):
+    def __init__(self, seed=0):
+        super().__init__(seed)
+        self.wires = {}
+        self._ports = 0
+
+    def next_port(self):
+        self._ports += 1
+        return self._ports
+
+    def node(self, name, cluster="default", role=Role.NODE, key=None, **settings):
+        settings.setdefault("addresses", (ip_address("10.77.0.1") + len(self.hosts),))
+        return self.add_host(Settings(name, role, cluster, **settings), key)
+
+    def gateway(self, name, cluster, **settings):
+        return self.node(name, cluster, Role.GATEWAY, **settings)
+
+    def mobile(self, name, **settings):
+        return self.node(name, "", Role.MOBILE, **settings)
+
+    def wire(self, one, other, up=True, **air):
+        channel = Channel(f"wire{len(self.wires)}", **air)
+        self.wires[one, other] = self.wires[other, one] = channel
+        return self.join(channel, one, other, up=up)
+
+    def chain(self, *hosts, **air):
+        for one, other in pairwise(hosts):
+            self.wire(one, other, **air)
+        return hosts
+
+    def line(self, names, **air):
+        """A cluster in a row, which has had time to find its routes."""
+        hosts = self.chain(*map(self.node, names), **air)
+        self.run(5)
+        return hosts
+
+    def diamond(self, **air):
+        source, upper, sink = self.line(["source", "upper", "sink"], **air)
+        _, lower, _ = self.chain(source, self.node("lower"), sink, **air)
+        self.run(2)
+        return source, upper, lower, sink
+
+    def cluster(self, name, **settings):
+        """A node and its gateway."""
+        return self.chain(self.node(name, name, **settings), self.gateway(f"{name}-gw", name))
+
+    def meet(self, mobile, gateway, together, link_events=True, **air):
+        channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
+        channel.in_range = together
+        for host in (mobile, gateway):
+            if together:
+                host.set_up(channel) if link_events or channel.name not in host.up else None
+            elif link_events:
+                host.set_down(channel)
+
+    def visit(self, mobile, gateway, stay=2.0, travel=2.0, **how):
+        self.meet(mobile, gateway, True, **how)
+        self.run(stay)
+        self.meet(mobile, gateway, False, **how)
+        self.run(travel)
+
+    def tour(self, mobile, stops, rounds, stay=2.0, travel=2.0, start=0.0, **how):
+        """Plan visits, which happen as time runs."""
+        for leg, gateway in enumerate(list(stops) * rounds):
+            arrival = self.now + start + leg * (stay + travel)
+            self.at(arrival, lambda g=gateway: self.meet(mobile, g, True, **how))
+            self.at(arrival + stay, lambda g=gateway: self.meet(mobile, g, False, **how))
+
+    def flow(self, source, destination, **packet):
+        return Flow(self, source, destination, **packet)
+
+    def drops(self):
+        return {str(reason) for host in self.hosts if host.node for reason in host.node.drops}
