@@ -31,7 +31,7 @@ _HEAD = Struct("!BH")  # type, length of what follows
 _WHOLE = Struct("!BHIB")  # head, message number, topic
 _PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
 _ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
-_REPORT = Struct(f"!{ID_BYTES}sHH")
+_REPORT = Struct(f"!{ID_BYTES}sHHH")
 
 WHOLE_OVERHEAD = _WHOLE.size
 ACK_SPAN = 256
@@ -65,6 +65,7 @@ class Report(NamedTuple):
     destination: NodeId
     backlog: int
     room: int
+    delay_millis: int  # that its packets have lately taken from there on
 
 
 class Ping(NamedTuple):
@@ -116,9 +117,8 @@ def ack_bytes(missing: int, reports: int) -> int:
 
 
 def encode_report(report: Report) -> bytes:
-    return _REPORT.pack(
-        report.destination, min(report.backlog, MAX_COUNT), min(report.room, MAX_COUNT)
-    )
+    destination, *counts = report
+    return _REPORT.pack(destination, *[min(count, MAX_COUNT) for count in counts])
 
 
 def encode_reports(reports: list[Report]) -> bytes:

@@ -17,12 +17,15 @@ from .wire import MIN_DATAGRAM_BYTES
 
 REORDERING = 3
 """A datagram is lost once this many later ones have overtaken it."""
+PROMPT_PROBES = 6
 SLOWEST_PROBE_SECONDS = 0.1
-"""Probes back off to this, or to the timeout if that is longer."""
+"""On a fading link a few lost probes mean nothing. Later ones back off to this, or to the timeout
+if that is longer."""
 GIVE_UP_SECONDS = 1.2
-GIVE_UP_TIMEOUTS = 8
+GIVE_UP_PROBES = 12
 """A neighbour that acknowledges nothing for both of these is gone. The first outlasts one lost
-ARP or neighbour solicitation, which the kernel repeats after a second."""
+ARP or neighbour solicitation, which the kernel repeats after a second. The second suits a slow
+link, and keeps a pause of our own from being blamed on the neighbour."""
 TOO_LARGE_LOSSES = 20
 """A frame that is lost this often while ACKs keep coming is too large for the link. At 50% loss
 that happens by chance to one in a million."""
@@ -105,19 +108,13 @@ class HopSender:
         self._probes += 1
         self._record(now, counter, _Sent(now, OVERHEAD_BYTES, []))
         self.probe_at = now + min(
-            self.rtt.timeout * 1.5 ** min(self._probes, 16),
+            self.rtt.timeout * 1.5 ** min(max(self._probes - PROMPT_PROBES, 0), 16),
             max(self.rtt.timeout, SLOWEST_PROBE_SECONDS),
         )
         return frames.PING
 
     def has_given_up(self, now: float) -> bool:
-        silence = now - self._unanswered_since
-        # Counting probes keeps a pause of our own from being blamed on the neighbour.
-        return (
-            self._probes >= GIVE_UP_TIMEOUTS
-            and silence >= GIVE_UP_SECONDS
-            and silence >= GIVE_UP_TIMEOUTS * self.rtt.timeout
-        )
+        return self._probes >= GIVE_UP_PROBES and now - self._unanswered_since >= GIVE_UP_SECONDS
 
     def acknowledge(self, now: float, ack: Ack) -> list[Packet]:
         """Act on an ACK. Returns the packets that are now the neighbour's."""

@@ -81,7 +81,9 @@ class Link:
         return credit
 
     def send_packet(self, now: float, packet: Packet) -> None:
-        self.credit(packet.destination).unacked += 1
+        credit = self.credit(packet.destination)
+        credit.unacked += 1
+        credit.used_at = now
         self._sender.submit(Topic.PACKET, packet.encode(now), packet)
 
     def send_message(self, topic: Topic, body: bytes) -> None:
@@ -130,7 +132,7 @@ class Link:
         if not self._reports_owed:
             return ack
         reports = [report(now, self, d) for d in list(self._reports_owed)[: frames.MAX_REPORTS]]
-        for destination, _, room in reports:
+        for destination, _, room, _ in reports:
             del self._reports_owed[destination]
             if not room:
                 self._refused[destination] = None
@@ -177,6 +179,7 @@ class Link:
     def note_report(self, report: Report) -> None:
         if credit := self._reported_credit(report.destination):
             credit.backlog, credit.room = report.backlog, report.room
+            credit.delay = report.delay_millis / 1000
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
         self.heard_at = now

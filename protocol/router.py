@@ -38,6 +38,7 @@ class _Queue:
         self.backlog: Backlog[Packet] = Backlog()
         self.departures = departures
         self.drain = RateMeter(now)
+        self.delay = 0.0  # for packets that we relay, from their arrival here onward
         self.plan = -1  # the router's plan that the rest was worked out for
         self.ways: list[Way[Link]] = []
         self.is_ferried = False  # as last known: it outlasts a break in the way
@@ -168,7 +169,8 @@ class Router:
         if not backlog.packets or not any(way.is_open() for way in queue.ways):
             return False
         for source, lane in backlog.lanes.items():
-            if way := carry.choose(queue.ways, backlog.packets, now - lane[0].queued_at, source):
+            waited = now - lane[0].queued_at
+            if way := carry.choose(now, queue.ways, backlog.packets, waited, source):
                 break
         else:
             return False
@@ -185,6 +187,8 @@ class Router:
         else:
             way.link.send_packet(now, packet)
             queue.drain.count += 1
+            if isinstance(source, bytes):
+                queue.delay += (min(waited, 1.0) + way.delay - queue.delay) / 4
             self._ready.move_to_end(queue.destination)
         return True
 
@@ -242,13 +246,14 @@ class Router:
     def report(self, now: float, link: Link, destination: NodeId) -> Report:
         queue = self._queues.get(destination)
         if queue is None:
-            return Report(destination, 0, carry.LEAST_ROOM)
+            return Report(destination, 0, carry.LEAST_ROOM, 0)
         room = max(self._spare_bytes(self._steered(queue)) // _TYPICAL_PACKET_BYTES, 0)
         # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
         if not (link.is_contact or queue.boards_here):
             queued = queue.backlog.length(link.neighbour)
             room = min(room, carry.relay_room(queued, queue.drain.per_second(now), link.rtt))
-        return Report(destination, queue.pressure(), room)
+        delay = 0.0 if queue.boards_here else queue.delay
+        return Report(destination, queue.pressure(), room, round(delay * 1000))
 
     def backlogs(self) -> dict[NodeId, int]:
         """Longest first."""

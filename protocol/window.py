@@ -16,9 +16,10 @@ STANDING_SECONDS = 0.1
 channel, and it takes a larger window to keep the link full through those, not a smaller."""
 LEAST_WINDOW_BYTES = 5000
 GREATEST_WINDOW_BYTES = 2_000_000
-LOSS_WEIGHT = 0.25
-"""A lost byte takes this much off the window. Growth outweighs that on a fading link, yet it
-holds the window down before a buffer that is too shallow to show any delay."""
+MAX_GAIN = 0.5
+LOSS_WEIGHT = 0.3
+"""How far one byte moves the window: at most, when acknowledged; and when lost. So fading of up to
+60% costs no window, yet a policer or a shallow buffer, which never shows delay, bounds it."""
 
 _BASE_EPOCH_SECONDS = 10.0
 _BASE_EPOCHS = 3
@@ -89,20 +90,29 @@ class QueueDelay:
 class Window:
     """Steers the queue in front of us to a target. Random loss is not congestion; delay is."""
 
-    __slots__ = ("_on_target_at", "size")
+    __slots__ = ("_drain_at", "_on_target_at", "size")
 
     def __init__(self) -> None:
         self.size: float = LEAST_WINDOW_BYTES
         self._on_target_at = -inf
+        self._drain_at = -inf
 
-    def acknowledged(self, now: float, count: int, in_flight: int, queue: float, rtt: float) -> None:
+    def acknowledged(
+        self, now: float, count: int, in_flight: int, queue: float, rtt: float
+    ) -> None:
         """`in_flight` still includes the `count` bytes just acknowledged."""
+        rtt = max(rtt, queue, 1e-6)
         target = max(QUEUE_TARGET_SECONDS, (rtt - queue) / 4)
         # Over one round trip this scales the window by (rtt + target - queue) / rtt, which would
         # put the queue on its target; half of that, since the samples are a round trip old.
-        gain = min(max((target - queue) / max(rtt, 1e-6) / 2, -0.5), 1.0)
+        gain = min(max((target - queue) / rtt / 2, -MAX_GAIN), MAX_GAIN)
         if queue < target / 4:
-            gain = max(gain, 0.5)  # no sign of a queue yet: find the link's rate quickly
+            gain = MAX_GAIN  # no sign of a queue: find the link's rate quickly
+            self._drain_at = now + _BASE_EPOCH_SECONDS
+        elif now >= self._drain_at:
+            # Empty the queue for a moment, or it would come to pass for part of the link's delay.
+            self._drain_at = now + _BASE_EPOCH_SECONDS
+            self._resize(self.size * 0.75 * (rtt - queue) / rtt - self.size)
         if gain >= 0:
             self._on_target_at = now
             if in_flight >= self.size / 2:  # a window that is not used proves nothing

@@ -8,6 +8,7 @@ ways are full, and a full neighbour pushes back by granting no room.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Generic, Protocol, TypeVar
 
 from .distance import LEAST_CONTACT_COST
@@ -25,6 +26,12 @@ BIAS_SECONDS = 0.005
 The first keeps light traffic straight on slow links, the second on fast ones."""
 LONGEST_DETOUR = 4
 
+LAG_SECONDS = 0.050
+"""A way that is this much slower than the quickest, beyond what the packet has waited already, is
+passed over: its packets would hold up the rest of their flow at the far end."""
+DELAY_MEMORY_SECONDS = 10.0
+"""After this long unused, such a way is tried again."""
+
 RETURN_SECONDS = 0.050
 """How long a packet rests before going back where it came from. Two neighbours that disagree
 about the way settle it sooner than that, so they do not play ping-pong."""
@@ -37,6 +44,8 @@ class Credit:
     backlog: int = 0
     room: int = LEAST_ROOM  # packets that it will take beyond those it has acknowledged
     unacked: int = 0
+    delay: float = 0.0  # from the neighbour onward
+    used_at: float = -inf
 
 
 class Link(Protocol):
@@ -45,6 +54,9 @@ class Link(Protocol):
 
     @property
     def interface(self) -> str: ...
+
+    @property
+    def rtt(self) -> float: ...
 
     def has_room(self) -> bool: ...
 
@@ -60,6 +72,10 @@ class Way(Generic[L]):
 
     def is_open(self) -> bool:
         return self.credit.unacked < self.credit.room and self.link.has_room()
+
+    @property
+    def delay(self) -> float:
+        return self.link.rtt + self.credit.delay
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,29 +108,37 @@ def heading(through: Mapping[bytes, tuple[int, int]]) -> Heading | None:
     return Heading(distance, detours, boards_here)
 
 
-def choose(ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object) -> Way[L] | None:
+def choose(
+    now: float, ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object
+) -> Way[L] | None:
     """The open way with the largest queue difference for a packet, or None if it should wait.
 
     `ways` is sorted by detour. `backlog` is our own queue for the destination.
     """
+    onward = [way for way in ways if way.link.neighbour != came_from]
+    if len(onward) > 1:
+        onward = _without_laggards(now, onward, waited)
     best, least_load = None, 0
-    shortest = None
-    for way in ways:
-        if way.link.neighbour == came_from:
-            continue
-        if shortest is None:
-            shortest = way
-        extra = way.detour - shortest.detour
+    for way in onward:
+        extra = way.detour - onward[0].detour
         load = way.credit.backlog + way.credit.unacked + BIAS_PACKETS * extra
         if extra and (
-            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(way, shortest)
+            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(way, onward[0])
         ):
             continue
         if (best is None or load < least_load) and way.is_open():
             best, least_load = way, load
     if best is None and waited >= RETURN_SECONDS:
-        return next((way for way in ways if way.detour == 0 and way.is_open()), None)
+        back = (way for way in ways if way.link.neighbour == came_from and not way.detour)
+        return next((way for way in back if way.is_open()), None)
     return best
+
+
+def _without_laggards(now: float, ways: list[Way[L]], waited: float) -> list[Way[L]]:
+    recently = now - DELAY_MEMORY_SECONDS
+    quickest = min([way.delay for way in ways if way.credit.used_at > recently], default=inf)
+    limit = quickest + waited + LAG_SECONDS
+    return [way for way in ways if way.delay <= limit or way.credit.used_at <= recently]
 
 
 def _only_takes_air(detour: Way[L], shortest: Way[L]) -> bool:
