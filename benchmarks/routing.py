@@ -1,4 +1,4 @@
-"""Measures real daemons in namespaces, each figure beside the kernel's own routing where it has one.
+"""Measures real daemons in namespaces, beside the kernel's own routing where that can compete.
 
 Run it with `make bench`, or `make bench ARGS="diamond cut"` for some of them.
 """
@@ -33,7 +33,9 @@ def route_by_kernel(path: list[Box]) -> None:
             here.sysctl("net.ipv4.ip_forward", 1)
             here.run("ip", "addr", "replace", here.ip, "dev", "lo")
             here.run("ip", "addr", "add", f"10.99.{number}.{host}/24", "dev", f"to-{there.name}")
-            here.run("ip", "route", "add", far.ip, "via", f"10.99.{number}.{3 - host}", "src", here.ip)
+            here.run(
+                "ip", "route", "add", far.ip, "via", f"10.99.{number}.{3 - host}", "src", here.ip
+            )
 
 
 def beside_kernel(

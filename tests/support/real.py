@@ -100,7 +100,9 @@ class Box:
         return {each["name"] for each in self.status()["neighbours"] if each["up"]}
 
     def reaches(self, other):
-        return any(n["name"] == other.name and n["way"] != "none" for n in self.status()["directory"])
+        return any(
+            n["name"] == other.name and n["way"] != "none" for n in self.status()["directory"]
+        )
 
     def queued(self):
         return sum(queue["packets"] for queue in self.status()["queues"])
@@ -131,7 +133,9 @@ class Box:
 
     def udp(self, address):
         with self.namespace.entered():
-            udp = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM)
+            udp = socket.socket(
+                socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM
+            )
         return self._stack.enter_context(udp)
 
     def ping(self, address, *options, count=3):

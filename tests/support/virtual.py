@@ -139,9 +139,9 @@ class World(Network):
         channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
         channel.in_range = together
         for host in (mobile, gateway):
-            if together:
-                host.set_up(channel) if link_events or channel.name not in host.up else None
-            elif link_events:
+            if together and channel.name not in host.up:
+                host.set_up(channel)
+            elif link_events and not together:
                 host.set_down(channel)
 
     def visit(self, mobile, gateway, stay=2.0, travel=2.0, **how):

@@ -1,0 +1,54 @@
+import os
+import shutil
+from contextlib import closing
+from functools import cache
+
+import pytest
+from hypothesis import settings
+
+from ferryd.daemon.errors import FerryError
+from ferryd.testbed.netns import check_machine
+from support.real import ENVIRONMENT, Net
+from support.virtual import World
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@cache
+def _why_no_namespaces():
+    try:
+        check_machine()
+    except FerryError as error:
+        return str(error)
+    tools = ("ip", "nstat", "nft", "ping", "iperf3", "setpriv")
+    if missing := [tool for tool in tools if not shutil.which(tool, path=ENVIRONMENT["PATH"])]:
+        return f"{', '.join(missing)} not found; run `make test` as root to install them"
+    return None
+
+
+@pytest.fixture
+def namespaces():
+    if why := _why_no_namespaces():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must run the namespace tests: {why}")
+        pytest.skip(why)
+
+
+@pytest.fixture
+def net(namespaces, tmp_path):
+    with closing(Net(tmp_path)) as net:
+        yield net
+    for box in net.boxes:
+        assert not box.log_file.exists() or "Traceback" not in box.log, box.log
+
+
+@pytest.fixture
+def world():
+    return World(seed=1)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "namespaces" in item.fixturenames:
+            item.add_marker(pytest.mark.netns)
