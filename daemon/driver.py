@@ -17,8 +17,10 @@ from ferryd.protocol.outbox import Output
 
 from . import control
 from .config import Config
+from .handover import Handover
 from .interfaces import Interface, State, Watcher
 from .log import DropSummary, describe, log, log_interface
+from .sockdiag import SockDiag
 from .tun import Tun
 from .udp import Udp
 
@@ -33,23 +35,34 @@ async def run(config: Config, key: bytes) -> None:
         udp = stack.enter_context(closing(Udp(config.port)))
         tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
         netlink = await stack.enter_async_context(AsyncIPRoute())
+        node = Node(asyncio.get_running_loop().time(), config.settings, key, os.urandom)
+        handover = None
         if tun:
             await tun.configure(netlink)
-        driver = _Driver(config, key, udp, tun, netlink)
+            sockets = stack.enter_context(closing(SockDiag(tun.name)))
+            handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
+        driver = _Driver(config, node, udp, tun, handover, netlink)
         await stack.enter_async_context(control.serve(config.control, {"status": driver.status}))
         await driver.run()
 
 
 class _Driver:
     def __init__(
-        self, config: Config, key: bytes, udp: Udp, tun: Tun | None, netlink: AsyncIPRoute
+        self,
+        config: Config,
+        node: Node,
+        udp: Udp,
+        tun: Tun | None,
+        handover: Handover | None,
+        netlink: AsyncIPRoute,
     ) -> None:
         self._config = config
+        self._node = node
         self._udp = udp
         self._tun = tun
+        self._handover = handover
         self._netlink = netlink
         self._loop = asyncio.get_running_loop()
-        self._node = Node(self._loop.time(), config.settings, key, os.urandom)
         self._watcher = Watcher(config, netlink, self._interface_changed)
         self._drop_summary = DropSummary(self._node.drops)
         self._timer: asyncio.TimerHandle | None = None
@@ -79,8 +92,10 @@ class _Driver:
                 self._loop.remove_reader(self._tun)
             for task in tasks:
                 task.cancel()
-            self._act(self._node.shut_down(self._loop.time()))
-            self._drop_summary.tell(self._loop.time())
+            now = self._loop.time()
+            self._act(now, self._node.shut_down(now))
+            self._node.dropped(Drop.SHUTDOWN, self._handover.waiting if self._handover else 0)
+            self._drop_summary.tell(now)
             await self._watcher.take_back_addresses()
             log.info("stopped")
 
@@ -89,7 +104,10 @@ class _Driver:
             {"name": interface.name, "state": str(interface.state)}
             for interface in self._watcher.interfaces.values()
         ]
-        return self._node.status(self._loop.time()) | {
+        status = self._node.status(self._loop.time())
+        if self._handover and (waiting := self._handover.waiting):
+            status["queues"].append({"destination": status["name"], "packets": waiting})
+        return status | {
             "device": self._tun.name if self._tun else None,
             "addresses": [str(address) for address in self._config.addresses],
             "interfaces": interfaces,
@@ -143,28 +161,32 @@ class _Driver:
         try:
             tell(self._loop.time(), *arguments)
             now = self._loop.time()
-            self._act(self._node.poll(now))
+            retry_at = self._act(now, self._node.poll(now))
             self._drop_summary.poll(now)
         except Exception as error:  # asyncio would log it and carry on with a node half changed
             self._stop(error)
             return
         # Waking early is harmless, and cheaper than moving the timer with every packet.
-        deadline = min(self._node.deadline, self._drop_summary.due_at)
+        deadline = min(self._node.deadline, retry_at, self._drop_summary.due_at)
         if deadline < self._timer_at:
             if self._timer:
                 self._timer.cancel()
             self._timer_at = deadline
             self._timer = self._loop.call_at(deadline, self._step, self._timer_fired)
 
-    def _act(self, output: Output) -> None:
+    def _act(self, now: float, output: Output) -> float:
+        """Returns when to try again with the packets that programs had no room for."""
         for datagram in output.datagrams:
             if not self._udp.send(datagram):
                 self._node.dropped(Drop.SEND_FAILED)
-        for packet in output.packets:
-            if not (self._tun and self._tun.write(packet)):
-                self._node.dropped(Drop.TUN_REFUSED)
         for event in output.events:
             log.log(*describe(event))
+        if self._handover is None:
+            self._node.dropped(Drop.TUN_REFUSED, len(output.packets))
+            return inf
+        for packet in output.packets:
+            self._handover.add(packet)
+        return self._handover.flush(now)
 
     def _interface_changed(self, old: Interface | None, new: Interface) -> None:
         if old is None or old.state != new.state:

@@ -68,5 +68,5 @@ class Arrivals:
     def _deliver_from(self, first: _Place) -> None:
         place: _Place | None = first
         while place and place in self._held:
-            self._outbox.deliver(self._held.pop(place).payload)
+            self._outbox.deliver(self._held.pop(place))
             place = self._follower.pop(place, None)

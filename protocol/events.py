@@ -22,6 +22,7 @@ class Drop(StrEnum):
     NOT_IP = "not_ip"
     TUN_OVERFLOW = "tun_overflow"
     TUN_REFUSED = "tun_refused"
+    RECEIVER_FULL = "receiver_full"
     SHUTDOWN = "shutdown"
     # Datagrams
     WRONG_KEY = "wrong_key"

@@ -1,10 +1,20 @@
 """The little that a node needs to know about the IP packets that it carries."""
 
+from typing import NamedTuple
 from zlib import crc32
 
 _TCP = 6
-_WITH_PORTS = frozenset({_TCP, 17, 132, 136})  # and UDP, SCTP, UDP-Lite
+_UDP = 17
+_IPV6_FRAGMENT = 44
+_WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})  # and SCTP, UDP-Lite
 _CONGESTION_EXPERIENCED = 0b11
+
+
+class UdpEnds(NamedTuple):
+    source: bytes
+    destination: bytes
+    ports: bytes  # both, as on the wire; empty in any fragment but the first
+    is_fragment: bool
 
 
 def destination(packet: bytes) -> bytes | None:
@@ -29,6 +39,23 @@ def flow_hash(packet: bytes) -> int:
         protocol, addresses, start, is_fragment = packet[6], packet[8:40], 40, False
     ports = packet[start : start + 4] if protocol in _WITH_PORTS and not is_fragment else b""
     return crc32(addresses + ports, protocol)
+
+
+def udp_ends(packet: bytes) -> UdpEnds | None:
+    """None if the packet holds no UDP."""
+    to = destination(packet)
+    if to is None:
+        return None
+    if len(to) == 4:
+        protocol, source, start = packet[9], packet[12:16], (packet[0] & 0xF) * 4
+        offset = int.from_bytes(packet[6:8]) & 0x1FFF
+        is_fragment = bool(offset or packet[6] & 0x20)
+    else:
+        protocol, source, start, offset = packet[6], packet[8:24], 40, 0
+        if is_fragment := protocol == _IPV6_FRAGMENT and len(packet) >= 48:
+            protocol, start, offset = packet[40], 48, int.from_bytes(packet[42:44]) >> 3
+    ports = b"" if offset else packet[start : start + 4]
+    return UdpEnds(source, to, ports, is_fragment) if protocol == _UDP else None
 
 
 def _ecn(packet: bytes) -> int:

@@ -24,6 +24,9 @@ from .router import Router
 from .settings import Settings
 from .wire import RejectedError
 
+LOCAL_HANDOVER_SECONDS = 0.5
+"""How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
+
 
 class Node:
     def __init__(
@@ -90,6 +93,12 @@ class Node:
         for radio in self._radios.values():
             self.deadline = min(self.deadline, radio.flush(now))
         return self._outbox.take()
+
+    def deliver_by(self, packet: Packet) -> float:
+        """Until when a packet that has arrived is worth keeping for a program that is slow."""
+        if self._router.way_to(packet.origin) == "connected":
+            return packet.queued_at + LOCAL_HANDOVER_SECONDS
+        return packet.expires
 
     @property
     def drops(self) -> dict[Drop, int]:

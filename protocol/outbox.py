@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .events import Complaint, Drop, Event
+from .packet import Packet
 
 COMPLAINT_SECONDS = 60.0
 """Whatever the network can provoke at will is reported no more often than this."""
@@ -26,7 +27,7 @@ class Datagram(NamedTuple):
 @dataclass(slots=True)
 class Output:
     datagrams: list[Datagram] = field(default_factory=list)
-    packets: list[bytes] = field(default_factory=list)  # IP packets for this host
+    packets: list[Packet] = field(default_factory=list)  # for this host
     events: list[Event] = field(default_factory=list)
 
 
@@ -39,7 +40,7 @@ class Outbox:
     def send(self, interface: str, to: Address | None, data: bytes) -> None:
         self._output.datagrams.append(Datagram(interface, to, data))
 
-    def deliver(self, packet: bytes) -> None:
+    def deliver(self, packet: Packet) -> None:
         self._output.packets.append(packet)
 
     def drop(self, reason: Drop, count: int = 1) -> None:

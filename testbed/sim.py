@@ -112,7 +112,7 @@ class Host:
         self._poll_at = inf
         if self.node:
             output = self.node.poll(self.clock)
-            self.delivered += [(now, packet) for packet in output.packets]
+            self.delivered += [(now, packet.payload) for packet in output.packets]
             self.events += [(now, event) for event in output.events]
             for datagram in output.datagrams:
                 self._network.transmit(self, self.up[datagram.interface], datagram)

@@ -13,8 +13,6 @@ from contextlib import suppress
 
 import asyncio_dgram
 
-from ferryd.daemon.udp import enlarge_buffers
-
 _HEADER = struct.Struct("!Qd")  # number; when it was sent, on the clock that namespaces share
 
 
@@ -35,7 +33,6 @@ async def _send(address: tuple[str, int], count: int, interval: float, size: int
 
 async def _receive(address: tuple[str, int]) -> None:
     udp = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM)
-    enlarge_buffers(udp)  # a mobile unloads in one burst
     udp.bind(address)
     stream = await asyncio_dgram.from_socket(udp)
     print("listening", flush=True)
