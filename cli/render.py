@@ -48,7 +48,10 @@ def print_status(status: Mapping[str, Any]) -> None:
     cluster = f" in cluster {status['cluster']}" if status["cluster"] else ""
     device = f", {', '.join(status['addresses'])} on {status['device']}" if status["device"] else ""
     console.print(printable(f"{status['name']}: {status['role']}{cluster}{device}"), style="bold")
-    interfaces = [(each["name"], each["state"]) for each in status["interfaces"]]
+    interfaces = [
+        (each["name"], ", ".join(filter(None, (each["state"], each["trouble"]))))
+        for each in status["interfaces"]
+    ]
     _print_table(console, ["Interfaces", "State"], interfaces)
     _print_table(
         console,

@@ -100,11 +100,12 @@ class _Driver:
             log.info("stopped")
 
     async def status(self) -> control.Document:
+        now = self._loop.time()
         interfaces = [
-            {"name": interface.name, "state": str(interface.state)}
-            for interface in self._watcher.interfaces.values()
+            {"name": name, "state": each.state, "trouble": self._node.trouble(now, name)}
+            for name, each in self._watcher.interfaces.items()
         ]
-        status = self._node.status(self._loop.time())
+        status = self._node.status(now)
         if self._handover and (waiting := self._handover.waiting):
             status["queues"].append({"destination": status["name"], "packets": waiting})
         return status | {

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import hashlib
 import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ from ferryd.protocol.wire import MIN_LINK_MTU
 from .config import Config, LinkConfig
 
 _RT_SCOPE_LINK = 253
+_RTN_LOCAL = 2
+
+SETTLE_SECONDS = 0.2
+"""The longest that we wait for the kernel to finish adding an address."""
 
 
 class State(StrEnum):
@@ -109,7 +114,7 @@ class Watcher:
             if address.version == 4:
                 ipv4.append(IPv4Interface((address, entry["prefixlen"])).network)
             elif address.is_link_local and entry["flags"] & (IFA_F_TENTATIVE | IFA_F_NODAD) != (
-                IFA_F_TENTATIVE  # ours is ready within microseconds
+                IFA_F_TENTATIVE  # ours is ready by now, even where the kernel still calls it so
             ):
                 has_ipv6 = True
         return tuple(ipv4), has_ipv6
@@ -133,5 +138,17 @@ class Watcher:
             with suppress(NetlinkError):  # no IPv6, or no privilege: wait for the kernel's
                 await self._netlink.addr("add", **lent, **options)
                 self._lent[name] = lent
+                await self._until_it_receives(str(address), link["index"])
                 return True
         return False
+
+    async def _until_it_receives(self, address: str, index: int) -> None:
+        """A new IPv6 address can send a moment before a kernel worker adds its local route. The
+        answer to a neighbour solicitation sent meanwhile is lost, and that costs a second."""
+        deadline = time.monotonic() + SETTLE_SECONDS
+        while ":" in address and time.monotonic() < deadline:
+            with suppress(NetlinkError):  # no route at all yet
+                (route,) = await self._netlink.route("get", dst=address, oif=index)
+                if route["type"] == _RTN_LOCAL:
+                    return
+            await asyncio.sleep(0.001)

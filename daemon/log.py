@@ -18,10 +18,11 @@ log = logging.getLogger("ferryd")
 
 FIRST_SUMMARY_SECONDS = 1.0
 LAST_SUMMARY_SECONDS = 60.0
-"""Drops are summed over a period that doubles for as long as they go on."""
+"""Drops are summed over a period that doubles for as long as they go on. Routine ones are
+always summed over the longest."""
 
-_HARMLESS = frozenset(
-    {Drop.DUPLICATE, Drop.NO_SESSION, Drop.WRONG_INTERFACE, Drop.SEND_FAILED, Drop.CONGESTION}
+_ROUTINE = frozenset(
+    {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 
@@ -57,6 +58,16 @@ def describe(event: Event) -> tuple[int, str]:
             )
         case events.AddressUnknown(address):
             return logging.INFO, f"holding packets for {address} until a node announces it"
+        case events.NoBeaconHeard(interface, seconds):
+            return logging.INFO, (
+                f"no beacon heard on {interface} in {seconds:.0f} s; if a node is in range, check "
+                "that both have the same 'port' and that no firewall blocks it"
+            )
+        case events.NoAnswer(peer, interface):
+            return logging.WARNING, (
+                f"we hear {peer} on {interface}, but it does not answer: it may be too far to "
+                "hear us, or a firewall may block our 'port'"
+            )
         case events.SmallerFrames(peer, interface, size):
             return logging.WARNING, (
                 f"large datagrams do not reach {peer} on {interface}, so trying {size} bytes; "
@@ -110,24 +121,34 @@ class DropSummary:
         self.due_at = inf
         self._totals = totals
         self._told: Counter[Drop] = Counter()
-        self._told_sum = 0
-        self._told_at = -inf
+        self._seen_sum = 0
+        self._warned_at = -inf
+        self._is_urgent = False
         self._period = FIRST_SUMMARY_SECONDS
 
     def poll(self, now: float) -> None:
         if now >= self.due_at:
             self.tell(now)
-        elif self.due_at == inf and sum(self._totals.values()) != self._told_sum:
-            goes_on = now - self._told_at < LAST_SUMMARY_SECONDS
-            longer = min(2 * self._period, LAST_SUMMARY_SECONDS)
-            self._period = longer if goes_on else FIRST_SUMMARY_SECONDS
-            self.due_at = now + self._period
+        elif not self._is_urgent and (total := sum(self._totals.values())) != self._seen_sum:
+            self._seen_sum = total
+            self._is_urgent = not self._new().keys() <= _ROUTINE
+            period = LAST_SUMMARY_SECONDS
+            if self._is_urgent:
+                goes_on = now - self._warned_at < LAST_SUMMARY_SECONDS
+                longer = min(2 * self._period, LAST_SUMMARY_SECONDS)
+                period = self._period = longer if goes_on else FIRST_SUMMARY_SECONDS
+            self.due_at = min(self.due_at, now + period)
 
     def tell(self, now: float) -> None:
-        new = Counter(self._totals) - self._told
+        new = self._new()
         self._told += new
-        self._told_sum, self._told_at, self.due_at = self._told.total(), now, inf
+        self._seen_sum, self._is_urgent, self.due_at = self._told.total(), False, inf
         if new:
-            level = logging.INFO if new.keys() <= _HARMLESS else logging.WARNING
+            level = logging.INFO
+            if not new.keys() <= _ROUTINE:
+                level, self._warned_at = logging.WARNING, now
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in new.most_common())
             log.log(level, "dropped %s", reasons)
+
+    def _new(self) -> Counter[Drop]:
+        return Counter(self._totals) - self._told

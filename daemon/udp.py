@@ -10,7 +10,7 @@ from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, Kind
 
 from .errors import FerryError
-from .interfaces import Interface, State
+from .interfaces import Interface
 
 # From linux/in.h, linux/in6.h and asm-generic/socket.h; Python 3.11 lacks them.
 _IP_PKTINFO = 8
@@ -41,10 +41,10 @@ class Udp:
 
     def update(self, interface: Interface) -> None:
         self._by_name[interface.name] = interface
-        self._by_index = {i.index: i for i in self._by_name.values() if i.state is State.UP}
+        self._by_index = {i.index: i for i in self._by_name.values()}
 
     def receive(self, source: socket.socket, most: int) -> Iterator[tuple[str, Address, bytes]]:
-        """Yields interface, sender and data. An interface that is not in use has no name."""
+        """Yields interface, sender and data. An interface that is not a link has no name."""
         layout = _PKTINFO if source is self._ipv4 else _PKTINFO6
         for _ in range(most):
             try:

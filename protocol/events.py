@@ -32,6 +32,7 @@ class Drop(StrEnum):
     REPLAYED = "replayed"
     NO_SESSION = "no_session"
     WRONG_INTERFACE = "wrong_interface"
+    INTERFACE_DOWN = "interface_down"
     SEND_FAILED = "send_failed"
     TABLE_FULL = "table_full"
 
@@ -46,6 +47,17 @@ class Parting(StrEnum):
     SAID_GOODBYE = "it shut down"
     SHUTDOWN = "shutting down"
     KEYS_SPENT = "session keys used up"
+
+
+class Trouble(StrEnum):
+    """Why an interface that is up has no link."""
+
+    SILENCE = "no beacon heard"
+    WRONG_KEY = "hears a node with another key"
+    OTHER_VERSION = "hears a node with another protocol version"
+    ROLES = "hears a node whose role does not link with ours"
+    NAMESAKE = "hears a node with our own name"
+    NO_ANSWER = "hears a node that has not answered"
 
 
 @dataclass(slots=True)
@@ -83,6 +95,22 @@ class SmallerFrames:
     peer: str
     interface: str
     datagram_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class NoBeaconHeard:
+    """Told once each time that an interface comes up."""
+
+    interface: str
+    seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class NoAnswer:
+    """We hear a node's beacons, but no handshake with it finishes."""
+
+    peer: str
+    interface: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,6 +152,12 @@ class AddressUnknown:
 
 
 Complaint: TypeAlias = (
-    WrongKey | OtherVersion | RolesDoNotLink | NameUsedTwice | AddressUsedTwice | AddressUnknown
+    NoAnswer
+    | WrongKey
+    | OtherVersion
+    | RolesDoNotLink
+    | NameUsedTwice
+    | AddressUsedTwice
+    | AddressUnknown
 )
-Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | Complaint
+Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | Complaint

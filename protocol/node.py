@@ -10,7 +10,7 @@ from typing import Any
 
 from .arrivals import Arrivals
 from .directory import Directory
-from .events import Drop, LinkBegan, LinkEnded, Parting
+from .events import Drop, LinkBegan, LinkEnded, Parting, Trouble
 from .frames import Message, Report, Topic, decode_reports
 from .gossip import Gossip
 from .identity import Identity, RandomBytes
@@ -59,10 +59,11 @@ class Node:
             radio.close(now, Parting.INTERFACE_DOWN)
 
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
+        """`interface` is empty for one that is none of this node's links."""
         radio = self._radios.get(interface)
         try:
             if radio is None:
-                raise RejectedError(Drop.WRONG_INTERFACE)
+                raise RejectedError(Drop.INTERFACE_DOWN if interface else Drop.WRONG_INTERFACE)
             radio.receive(now, sender, data)
         except RejectedError as rejected:
             self._outbox.drop(rejected.reason)
@@ -99,6 +100,11 @@ class Node:
         if self._router.way_to(packet.origin) == "connected":
             return packet.queued_at + LOCAL_HANDOVER_SECONDS
         return packet.expires
+
+    def trouble(self, now: float, interface: str) -> Trouble | None:
+        """Why an interface that is up has no link."""
+        radio = self._radios.get(interface)
+        return radio.diagnosis.trouble(now) if radio and not radio.links else None
 
     @property
     def drops(self) -> dict[Drop, int]:

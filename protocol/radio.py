@@ -8,7 +8,8 @@ from math import inf
 from typing import Protocol
 
 from .beacon import Beacon, session_mark
-from .events import Drop, NameUsedTwice, OtherVersion, Parting, RolesDoNotLink, WrongKey
+from .diagnosis import Diagnosis
+from .events import Drop, Parting
 from .frames import Message, Report
 from .handshake import MAX_UNFINISHED, Agreement, Handshakes
 from .identity import Identity
@@ -60,6 +61,7 @@ class Radio:
         self.interface = interface
         self.mtu = mtu
         self.links: dict[NodeId, Link] = {}
+        self.diagnosis = Diagnosis(now, interface, outbox)
         self._by_index: dict[bytes, Link] = {}
         self._identity = identity
         self._us = identity.peer
@@ -105,8 +107,7 @@ class Radio:
         if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
-            complaint = OtherVersion(self.interface, sender.host, datagram[3])
-            self._outbox.complain(now, complaint, self.interface)
+            self.diagnosis.other_version(now, sender.host, datagram[3])
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
             case Kind.BEACON:
@@ -122,6 +123,7 @@ class Radio:
 
     def _broadcast(self, now: float) -> None:
         self._handshakes.expire(now)
+        self.diagnosis.review(now)
         backlogs = self._host.backlogs()
         if self._us.role is Role.MOBILE:
             slowest = MOBILE_BEACON_SECONDS
@@ -145,7 +147,7 @@ class Radio:
             return Beacon.open(self._identity.network_key, datagram)
         except RejectedError as rejected:
             if rejected.reason is Drop.WRONG_KEY:
-                self._outbox.complain(now, WrongKey(self.interface, sender.host), self.interface)
+                self.diagnosis.wrong_key(now, sender.host)
             raise
 
     def _on_beacon(self, now: float, sender: Address, beacon: Beacon) -> None:
@@ -162,13 +164,12 @@ class Radio:
         if link and link.peer.boot == peer.boot and self._keeps_link(now, link, beacon):
             return
         if peer.id == self._us.id:
-            self._outbox.complain(now, NameUsedTwice(self._us.name))
+            self.diagnosis.namesake(now, peer)
         elif not can_link(self._us.role, peer.role):
-            if is_new:
-                complaint = RolesDoNotLink(peer.name, self.interface, peer.role)
-                self._outbox.complain(now, complaint, self.interface)
+            self.diagnosis.wrong_role(now, peer, is_new=is_new)
         elif self._strangers.may_answer_beacon(now, heard):
             self._check_space(peer.id)
+            self.diagnosis.answering(now, peer, in_vain=heard.is_deaf)
             if is_new:
                 self.hurry(now)
             if self._us.id < peer.id:
@@ -220,6 +221,7 @@ class Radio:
         self._handshakes.settle(peer.id)
         self._check_space(peer.id)
         self._strangers.heard(peer.boot).start_afresh()
+        self.diagnosis.linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
             self._end(now, old, Parting.RESTARTED)

@@ -38,6 +38,11 @@ class Heard:
             self.start_afresh()
         return is_back
 
+    @property
+    def is_deaf(self) -> bool:
+        """It has ignored so many replies that loss is no longer the likely cause."""
+        return self.retry >= LAST_RETRY_SECONDS
+
     def start_afresh(self) -> None:
         self.reply_at, self.retry = -inf, FIRST_RETRY_SECONDS
 

@@ -1,0 +1,56 @@
+"""Works out why an interface has no link, for the log and for status."""
+
+from math import inf
+
+from . import events
+from .events import Complaint, Trouble
+from .identity import Peer
+from .outbox import Outbox
+
+SILENCE_SECONDS = 10.0
+"""Over three of the slowest beacons. What was heard longer ago than this has left."""
+
+
+class Diagnosis:
+    def __init__(self, now: float, interface: str, outbox: Outbox) -> None:
+        self._interface = interface
+        self._outbox = outbox
+        self._tell_of_silence_at = now + SILENCE_SECONDS
+        self._trouble = Trouble.SILENCE
+        self._heard_at = -inf
+
+    def trouble(self, now: float) -> Trouble:
+        return self._trouble if now - self._heard_at < SILENCE_SECONDS else Trouble.SILENCE
+
+    def review(self, now: float) -> None:
+        if now >= self._tell_of_silence_at:
+            self._tell_of_silence_at = inf
+            self._outbox.tell(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
+
+    def linked(self) -> None:
+        self._tell_of_silence_at, self._heard_at = inf, -inf
+
+    def wrong_key(self, now: float, sender: str) -> None:
+        self._heard(now, Trouble.WRONG_KEY, events.WrongKey(self._interface, sender))
+
+    def other_version(self, now: float, sender: str, version: int) -> None:
+        complaint = events.OtherVersion(self._interface, sender, version)
+        self._heard(now, Trouble.OTHER_VERSION, complaint)
+
+    def namesake(self, now: float, peer: Peer) -> None:
+        self._heard(now, Trouble.NAMESAKE, None)
+        self._outbox.complain(now, events.NameUsedTwice(peer.name))
+
+    def wrong_role(self, now: float, peer: Peer, *, is_new: bool) -> None:
+        complaint = events.RolesDoNotLink(peer.name, self._interface, peer.role)
+        self._heard(now, Trouble.ROLES, complaint if is_new else None)
+
+    def answering(self, now: float, peer: Peer, *, in_vain: bool) -> None:
+        complaint = events.NoAnswer(peer.name, self._interface)
+        self._heard(now, Trouble.NO_ANSWER, complaint if in_vain else None)
+
+    def _heard(self, now: float, trouble: Trouble, complaint: Complaint | None) -> None:
+        self._tell_of_silence_at = inf
+        self._trouble, self._heard_at = trouble, now
+        if complaint:
+            self._outbox.complain(now, complaint, self._interface)
