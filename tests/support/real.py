@@ -167,7 +167,7 @@ class Stream:
         self.sent = 0
         self.arrivals = []  # of (time, number)
         self._sender, self._receiver = source.udp(address), destination.udp(address)
-        enlarge_buffers(self._receiver)
+        enlarge_buffers(self._receiver)  # so that a pause of this thread loses nothing
         self._receiver.bind((address, 0))
         self._receiver.settimeout(0.05)
         self._open = True
