@@ -20,14 +20,17 @@ from .tun import Tun
 FIRST_RETRY_SECONDS = 0.001
 LAST_RETRY_SECONDS = 0.1
 """A full socket is looked at less and less often while its program reads nothing."""
+ICMP_BATCH = 32
+ICMP_PAUSE_SECONDS = 0.005
+"""The kernel does not show ping's socket, so a burst of ICMP is spread out instead."""
 
-_Socket: TypeAlias = tuple[bytes, bytes]  # address and port
+_Socket: TypeAlias = tuple[bytes, bytes] | None  # address and port; None for all ICMP
 
 
 @dataclass(slots=True)
 class _Lane:
-    ends: ip.UdpEnds
-    packets: deque[Packet] = field(default_factory=deque)
+    ends: ip.UdpEnds | None
+    packets: deque[tuple[Packet, int]] = field(default_factory=deque)  # with the room each needs
     retry_at: float = -inf
     retry: float = FIRST_RETRY_SECONDS
 
@@ -47,15 +50,23 @@ class Handover:
         return sum(len(lane.packets) for lane in self._lanes.values())
 
     def add(self, packet: Packet) -> None:
-        ends = self._ends(packet.payload)
-        if ends is None:
+        ends, last, size = ip.udp_ends(packet.payload), self._fragmented, len(packet.payload)
+        if ends and ends.ports:
+            needs = charge(ends.length, size)
+            if ends.length > size:
+                self._fragmented = ends
+        elif ends and last and (last.source, last.destination) == (ends.source, ends.destination):
+            ends, needs = last, 0  # the first fragment has waited for room for them all
+        elif ip.is_icmp(packet.payload):
+            needs = 1
+        else:
             self._write(packet)
             return
-        socket = (ends.destination, ends.ports[2:])
+        socket = (ends.destination, ends.ports[2:]) if ends else None
         lane = self._lanes.get(socket)
         if lane is None:
             lane = self._lanes[socket] = _Lane(ends)
-        lane.packets.append(packet)
+        lane.packets.append((packet, needs))
         self._bytes += packet.size
 
     def flush(self, now: float) -> float:
@@ -67,35 +78,28 @@ class Handover:
                 del self._lanes[socket]
         while self._bytes > self._limit_bytes:
             longest = max(self._lanes.values(), key=lambda lane: len(lane.packets))
-            self._bytes -= longest.packets.pop().size
+            self._bytes -= longest.packets.pop()[0].size
             self._node.dropped(Drop.RECEIVER_FULL)
         return min((lane.retry_at for lane in self._lanes.values()), default=inf)
 
-    def _ends(self, payload: bytes) -> ip.UdpEnds | None:
-        ends, last = ip.udp_ends(payload), self._fragmented
-        if ends is None or not ends.is_fragment:
-            return ends
-        if ends.ports:
-            self._fragmented = ends
-            return ends
-        same_hosts = last and (last.source, last.destination) == (ends.source, ends.destination)
-        return last if same_hosts else None
-
     def _serve(self, now: float, lane: _Lane) -> None:
-        packets = lane.packets
-        room = self._sockets.room(lane.ends, charge(packets[0].payload)) if packets else 0
+        room: float = ICMP_BATCH
+        if lane.ends and lane.packets:
+            room = self._sockets.room(lane.ends, at_least=lane.packets[0][1])
         lane.retry = min(2 * lane.retry, LAST_RETRY_SECONDS)
-        while packets:
-            room -= charge(packets[0].payload)
-            if room >= 0:
-                self._write(packets[0])
+        while lane.packets:
+            packet, needs = lane.packets[0]
+            if needs <= room or not needs:
+                room -= needs
+                self._write(packet)
                 lane.retry = FIRST_RETRY_SECONDS
-            elif now >= self._node.deliver_by(packets[0]):
+            elif now >= self._node.deliver_by(packet):
                 self._node.dropped(Drop.RECEIVER_FULL)
             else:
                 break
-            self._bytes -= packets.popleft().size
-        lane.retry_at = now + lane.retry
+            lane.packets.popleft()
+            self._bytes -= packet.size
+        lane.retry_at = now + (lane.retry if lane.ends else ICMP_PAUSE_SECONDS)
 
     def _write(self, packet: Packet) -> None:
         if not self._tun.write(packet.payload):

@@ -23,9 +23,9 @@ _ATTRIBUTE = struct.Struct("=HH")  # length, type
 _MEMORY = struct.Struct("=II")  # in use for receiving, and its limit
 
 
-def charge(packet: bytes) -> int:
-    """The most that the kernel counts against a socket's buffer for holding a packet."""
-    return 2 * len(packet) + 1024
+def charge(datagram_bytes: int, packet_bytes: int) -> int:
+    """The most that a datagram takes of a socket's buffer, if it comes in packets of that size."""
+    return (datagram_bytes // packet_bytes + 1) * (2 * packet_bytes + 1024)
 
 
 class SockDiag:
@@ -37,7 +37,7 @@ class SockDiag:
             self._netlink.setblocking(False)  # the reply is there by the time that send() returns
 
     def room(self, ends: UdpEnds, at_least: int) -> float:
-        """Free bytes. An empty socket takes one packet of any size, so it has `at_least`.
+        """Free bytes. An empty socket takes one datagram of any size, so it has `at_least`.
 
         Infinite where there is no such socket, or the kernel will not tell.
         """

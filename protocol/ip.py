@@ -3,9 +3,11 @@
 from typing import NamedTuple
 from zlib import crc32
 
+_ICMP = 1
 _TCP = 6
 _UDP = 17
 _IPV6_FRAGMENT = 44
+_ICMP6 = 58
 _WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})  # and SCTP, UDP-Lite
 _CONGESTION_EXPERIENCED = 0b11
 
@@ -14,7 +16,7 @@ class UdpEnds(NamedTuple):
     source: bytes
     destination: bytes
     ports: bytes  # both, as on the wire; empty in any fragment but the first
-    is_fragment: bool
+    length: int  # of the whole datagram; 0 in any fragment but the first
 
 
 def destination(packet: bytes) -> bytes | None:
@@ -49,13 +51,19 @@ def udp_ends(packet: bytes) -> UdpEnds | None:
     if len(to) == 4:
         protocol, source, start = packet[9], packet[12:16], (packet[0] & 0xF) * 4
         offset = int.from_bytes(packet[6:8]) & 0x1FFF
-        is_fragment = bool(offset or packet[6] & 0x20)
     else:
         protocol, source, start, offset = packet[6], packet[8:24], 40, 0
-        if is_fragment := protocol == _IPV6_FRAGMENT and len(packet) >= 48:
+        if protocol == _IPV6_FRAGMENT and len(packet) >= 48:
             protocol, start, offset = packet[40], 48, int.from_bytes(packet[42:44]) >> 3
-    ports = b"" if offset else packet[start : start + 4]
-    return UdpEnds(source, to, ports, is_fragment) if protocol == _UDP else None
+    if protocol != _UDP:
+        return None
+    header = b"" if offset else packet[start : start + 6]
+    return UdpEnds(source, to, header[:4], int.from_bytes(header[4:]))
+
+
+def is_icmp(packet: bytes) -> bool:
+    to = destination(packet)
+    return to is not None and (packet[9] == _ICMP if len(to) == 4 else packet[6] == _ICMP6)
 
 
 def _ecn(packet: bytes) -> int:

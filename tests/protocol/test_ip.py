@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP, fragment
-from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
+from scapy.layers.inet6 import ICMPv6EchoReply, IPv6, IPv6ExtHdrFragment, fragment6
 
 from ferryd.protocol import ip
 
@@ -41,8 +41,13 @@ def test_the_ends_of_a_datagram(header):
     source, destination = ip_address(header.src).packed, ip_address(header.dst).packed
     packet = bytes(header / UDP(sport=1, dport=2))
     assert ip.destination(packet) == destination
-    assert ip.udp_ends(packet) == (source, destination, b"\0\1\0\2", False)
+    assert ip.udp_ends(packet) == (source, destination, b"\0\1\0\2", 8)
     assert ip.udp_ends(bytes(header / TCP())) is None
+
+
+def test_icmp_is_known_in_both_families():
+    packets = V4 / ICMP(), V6 / ICMPv6EchoReply(), V4 / UDP(), V6 / TCP()
+    assert [ip.is_icmp(bytes(packet)) for packet in packets] == [True, True, False, False]
 
 
 @pytest.mark.parametrize("version", [4, 6])
@@ -52,9 +57,9 @@ def test_fragments_are_one_flow_and_only_the_first_has_ports(version):
     pieces = list(map(bytes, (fragment if version == 4 else fragment6)(whole, 1280)))
     assert len(set(map(ip.flow_hash, pieces))) == 1
     assert [ip.udp_ends(piece)[2:] for piece in pieces] == [
-        (b"\0\1\0\2", True),
-        (b"", True),
-        (b"", True),
+        (b"\0\1\0\2", 3008),
+        (b"", 0),
+        (b"", 0),
     ]
 
 
