@@ -1,5 +1,6 @@
 """Errors that are the user's to fix, and how a command reports them."""
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -22,6 +23,8 @@ def printable(text: str) -> str:
 
 def run_command(program: str, command: Callable[[], int]) -> int:
     """Returns the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = command()
         sys.stdout.flush()

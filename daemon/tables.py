@@ -1,6 +1,7 @@
 """Reads a TOML file key by key, so that every mistake is reported with its file, key and cure."""
 
 import json
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
@@ -29,11 +30,18 @@ def load(path: Path, keys: Collection[str], cure_if_missing: str = "") -> "Table
 
 
 def _hint(source: str, error: Exception) -> str:
-    if "Invalid value" not in str(error) and "Expected newline" not in str(error):
-        return ""
-    if any(quote in source for quote in "\u201c\u201d\u2018\u2019"):
+    """What is most likely wrong with the line that the parser stopped at."""
+    lines, place = source.split("\n"), re.search(r"at line (\d+)", str(error))
+    line = lines[int(place[1]) - 1] if place else lines[-1]
+    if any(quote in line for quote in "\u201c\u201d\u2018\u2019"):
         return '; use straight quotes (") and not curly ones'
-    return '; text and values with units go in quotes, as in lifetime = "1h"'
+    if unseen := [c for c in line if not c.isprintable() and c != "\t"]:
+        return f"; that line holds an invisible character, U+{ord(unseen[0]):04X}: type it again"
+    if line.startswith("```"):
+        return "; remove the ``` lines that came with the copy"
+    if "Invalid value" in str(error) or "Expected newline" in str(error):
+        return '; text and values with units go in quotes, as in lifetime = "1h"'
+    return ""
 
 
 def suggestion(word: str, known: Collection[str], kind: str) -> str:
@@ -104,8 +112,10 @@ class Table:
 def text(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError("must be a string, in quotes")
-    if not value.strip() or "\0" in value:
-        raise ValueError("must not be empty or hold a NUL")
+    if not value.strip():
+        raise ValueError("must not be empty")
+    if "\0" in value:
+        raise ValueError("must not hold a NUL")
     return value.strip()
 
 

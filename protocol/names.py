@@ -18,7 +18,7 @@ def check_name(text: str) -> str:
     name = unicodedata.normalize("NFC", text)
     if not name or not name[0].isalnum() or not all(map(_is_name_character, name)):
         raise ValueError(
-            "must start with a letter or digit, and hold only letters, digits, '-', '_' and '.'"
+            "must start with a letter or digit, and hold only those, '-', '_' and '.' (no spaces)"
         )
     if len(name.encode()) > MAX_NAME_BYTES:
         raise ValueError(f"must be at most {MAX_NAME_BYTES} bytes long")
