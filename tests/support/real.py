@@ -19,6 +19,7 @@ from ferryd.testbed.netns import Namespace
 
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"LC_ALL": "C.UTF-8", "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
+WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 PATIENCE = 40
 """Seconds. Far more than anything takes, so that a busy machine fails no test."""
 
@@ -49,6 +50,7 @@ class Box:
         self.control = net.folder / f"{name}.sock"
         self.interfaces = []
         self.daemon = None
+        self.wrapper = []  # a command to run the daemon under
         self.settings = {
             "name": name,
             "key_file": "network.key",
@@ -65,7 +67,7 @@ class Box:
     def start(self):
         self.write_file()
         with self.log_file.open("a") as log:
-            self.daemon = self.spawn(BIN / "ferryd", "-c", self.file, stderr=log)
+            self.daemon = self.spawn(*self.wrapper, BIN / "ferryd", "-c", self.file, stderr=log)
 
     def wait_until_ready(self):
         def answers():

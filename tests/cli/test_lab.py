@@ -1,0 +1,144 @@
+"""`ferry lab`, as commands."""
+
+import json
+import os
+import signal
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from support.real import BIN, WITHOUT_PRIVILEGES, run, wait_for
+
+PAIR = """
+duration = "1 min"
+node = [{ name = "one" }, { name = "a-name-too-long-for-an-interface" }]
+link = [{ between = ["one", "a-name-too-long-for-an-interface"], rate = "10Mbit" }]
+"""
+FLOW = 'flow = [{ name = "f", from = "one", to = "a-name-too-long-for-an-interface", count = 50 }]'
+
+
+@pytest.fixture
+def labs(namespaces, tmp_path, monkeypatch):
+    """The folder that this test's labs live in. Each must leave nothing behind."""
+    folder = tmp_path / "labs"
+    folder.mkdir()
+    monkeypatch.setenv("FERRY_LAB_DIR", str(folder))
+    yield folder
+    left = list(folder.iterdir()), processes_of(folder)
+    run("ferry", "lab", "down")
+    assert left == ([], [])
+
+
+@pytest.fixture
+def pair(tmp_path):
+    file = tmp_path / "pair.toml"
+    file.write_text(PAIR)
+    return file
+
+
+def processes_of(labs):
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if f"FERRY_LAB_DIR={labs}\0".encode() in (process / "environ").read_bytes():
+                found.append(int(process.name))
+    return found
+
+
+def test_list_names_the_demo():
+    assert run("ferry", "lab", "list").stdout.startswith("demo ")
+
+
+def test_an_unknown_scenario_gets_a_suggestion():
+    result = run("ferry", "lab", "run", "deom")
+    assert result.returncode == 2
+    assert "did you mean 'demo'?" in result.stderr
+
+
+def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
+    result = run("ferry", "lab", "run", "demo", "--json")
+    assert result.returncode == 0, result.stderr
+    summary = json.loads(result.stdout)
+    assert (summary["version"], summary["scenario"], summary["backend"]) == (1, "demo", "netns")
+    counts = {n: (f["sent"], f["delivered"], f["duplicates"]) for n, f in summary["flows"].items()}
+    assert counts == {"survey": (1000, 1000, 0), "weather": (100, 100, 0), "ping": (18, 18, 0)}
+    assert summary["nodes"]["bus"]["queue_max"] > 100
+    for told in ("contact with east-gw ended", "(1,000 of 1,000)", "answered"):
+        assert told in result.stderr
+
+
+def test_a_run_of_a_file_ends_with_a_summary(labs, pair):
+    pair.write_text(PAIR + FLOW)
+    result = run("ferry", "lab", "run", pair)
+    assert result.returncode == 0, result.stderr
+    assert "50 of 50 packets arrived" in result.stdout
+
+
+def test_a_lab_to_work_in(labs, pair):
+    def lab(*arguments):
+        return run("ferry", "lab", *arguments)
+
+    assert "no lab is up" in lab("logs").stderr
+    assert "10.77.0.2" in lab("up", pair).stdout
+    assert "already up" in lab("up", pair).stderr
+    with subprocess.Popen([BIN / "ferry", "lab", "logs", "-f"], stdout=subprocess.PIPE) as follower:
+        try:
+            assert b"started" in follower.stdout.readline()
+            assert lab("exec", "one", "--", "ping", "-c1", "-w40", "10.77.0.2").returncode == 0
+            assert lab("exec", "one", "--", "sh", "-c", "exit 7").returncode == 7
+            status = lab("exec", "one", "--", "ferry", "status", "--json")
+            assert json.loads(status.stdout)["name"] == "one"
+            assert "did you mean 'one'?" in lab("exec", "on", "--", "true").stderr
+            assert {line.split()[3] for line in lab("logs", "one").stdout.splitlines()} == {"one:"}
+            lab("exec", "one", "--", "sh", "-c", "sleep 600 >/dev/null 2>&1 &")
+        finally:
+            assert lab("down").stdout == "The lab is down.\n"
+        assert b"one: stopped" in follower.communicate(timeout=40)[0]
+    assert lab("down").stdout == "No lab was up.\n"
+    wait_for(lambda: not processes_of(labs))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_run_leaves_no_process_and_nothing_that_the_next_does_not_clear(
+    labs, pair, number
+):
+    (labs / "ferry-lab-notes").mkdir()
+    with subprocess.Popen([BIN / "ferry", "lab", "run", pair], stderr=subprocess.PIPE) as lab:
+        wait_for(lambda: len(list(labs.glob("*/*.sock"))) == 2)
+        assert len(processes_of(labs)) == 3
+        lab.send_signal(number)
+        assert lab.communicate(timeout=40)[1] == b""
+    wait_for(lambda: not processes_of(labs))
+    if number == signal.SIGKILL:
+        run("ferry", "lab", "down")
+    (labs / "ferry-lab-notes").rmdir()  # not a lab's, so still there
+
+
+def test_a_daemon_that_dies_fails_the_run(labs, pair):
+    with subprocess.Popen([BIN / "ferry", "lab", "run", pair], stderr=subprocess.PIPE) as lab:
+        wait_for(lambda: len(list(labs.glob("*/*.sock"))) == 2)
+        os.kill(next(pid for pid in processes_of(labs) if pid != lab.pid), signal.SIGKILL)
+        assert b"has stopped" in lab.communicate(timeout=40)[1]
+    assert lab.returncode == 1
+
+
+@pytest.mark.parametrize("command", ["run", "up"])
+@pytest.mark.parametrize(
+    ("wrapper", "said"),
+    [
+        pytest.param(WITHOUT_PRIVILEGES, "run as root, with sudo", id="no namespaces"),
+        pytest.param(
+            ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /dev/net && exec "$@"', "sh"],
+            "modprobe tun",
+            id="no TUN",
+        ),
+    ],
+)
+def test_a_machine_that_cannot_run_a_lab_is_told_what_to_do(labs, command, wrapper, said):
+    result = subprocess.run(
+        [*wrapper, BIN / "ferry", "lab", command, "demo"], capture_output=True, text=True
+    )
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert said in result.stderr

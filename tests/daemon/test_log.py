@@ -1,0 +1,50 @@
+import logging
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from ferryd.daemon.log import DropSummary, log
+from ferryd.protocol.events import Drop
+
+
+@pytest.fixture
+def told(caplog):
+    """Drop things at the given seconds. Returns the log, as (second, level, line)."""
+    caplog.set_level(logging.INFO, log.name)
+
+    def run(drops_at):
+        totals, lines = Counter(), []
+        summary = DropSummary(totals)
+        for second in range(400):
+            totals.update(drops_at(second))
+            summary.poll(second)
+            lines += [(second, record.levelname, record.message) for record in caplog.records]
+            caplog.clear()
+        return lines
+
+    return run
+
+
+def test_drops_are_summed_by_reason_and_told_soon(told):
+    lines = told(lambda second: {Drop.EXPIRED: 2, Drop.QUEUE_FULL: 1500} if second == 5 else {})
+    assert lines == [(6, "WARNING", "dropped 1,500 queue_full, 2 expired")]
+
+
+def test_drops_that_go_on_are_told_less_and_less_often_and_none_is_left_out(told):
+    lines = told(lambda second: [Drop.EXPIRED] * (second < 300))
+    assert len(lines) < 12
+    assert sum(int(line.split()[1]) for _, _, line in lines) == 300
+
+
+def test_routine_drops_wait_a_minute_but_hold_up_no_others(told):
+    drops = {0: [Drop.DUPLICATE], 100: [Drop.DUPLICATE], 110: [Drop.EXPIRED] * 2}
+    assert told(lambda second: drops.get(second, [])) == [
+        (60, "INFO", "dropped 1 duplicate"),
+        (111, "WARNING", "dropped 2 expired, 1 duplicate"),
+    ]
+
+
+def test_the_manual_explains_every_reason():
+    manual = (Path(__file__).parents[2] / "docs/operating.md").read_text()
+    assert [reason for reason in Drop if f"| `{reason}` |" not in manual] == []

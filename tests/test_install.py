@@ -1,0 +1,50 @@
+"""The package installs and runs away from the checkout."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+KINDS = (".py", ".toml", ".typed")
+NOT_SOURCE = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__")
+
+
+def sh(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs(tmp_path, source):
+    """It borrows this environment's dependencies, so that the test needs no network."""
+    copy, venv = shutil.copytree(ROOT, tmp_path / "copy", ignore=NOT_SOURCE), tmp_path / "venv"
+    sh(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
+    (packages,) = venv.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    pip, offline = [venv / "bin/python", "-m", "pip"], ["--no-index", "--no-build-isolation"]
+
+    if source == "wheel":
+        sh(*pip, "wheel", *offline, "--no-deps", copy, cwd=tmp_path)
+        (target,) = tmp_path.glob("ferryd-*.whl")
+    else:
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]):
+            sh(*git, *step, cwd=copy)
+        target = f"git+{copy.as_uri()}"
+    sh(*pip, "install", *offline, "--no-deps", "--ignore-installed", target, cwd=tmp_path)
+    shutil.rmtree(copy)
+
+    installed = {path.relative_to(packages / "ferryd") for path in packages.glob("ferryd/*/**/*")}
+    folders = {path.parent for path in ROOT.glob("*/__init__.py")} | {ROOT / "configs"}
+    wanted = {p.relative_to(ROOT) for f in folders for p in f.rglob("*") if p.suffix in KINDS}
+    assert wanted <= installed
+
+    shutil.copy(packages / "ferryd/configs/node.toml", tmp_path)
+    sh(venv / "bin/ferry", "keygen", "network.key", cwd=tmp_path)
+    assert sh(venv / "bin/ferryd", "-c", "node.toml", "--check", cwd=tmp_path).startswith("ok:")
+    assert sh(venv / "bin/ferry", "lab", "list", cwd=tmp_path).startswith("demo ")
