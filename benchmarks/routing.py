@@ -3,12 +3,14 @@
 Run it with `make bench`, or `make bench ARGS="diamond cut"` for some of them.
 """
 
+import re
 import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from support.real import Box, Net, Stream, wait_for
 
 TCP_SECONDS = 10
 MBIT = 20
+NEW_LINE = "\n" + 9 * " "
 
 
 @contextmanager
@@ -50,12 +53,21 @@ def beside_kernel(
         path = build(net)
         route_by_kernel(path)
         theirs = measure(path[0], path[-1])
-    return f"{ours:.3g} {unit}; kernel {theirs:.3g}; ratio {ours / theirs:.2f}"
+    return f"{ours:.4g} {unit}; kernel {theirs:.5g}; ratio {ours / theirs:.3g}"
 
 
-def tcp_mbit(client: Box, server: Box) -> float:
-    report = client.iperf(server, "-t", TCP_SECONDS, "-C", "cubic")()
+def tcp_mbit(algorithm: str, client: Box, server: Box) -> float:
+    report = client.iperf(server, "-t", TCP_SECONDS, "-C", algorithm)()
     return report["end"]["sum_received"]["bits_per_second"] / 1e6
+
+
+def each_tcp(build: Callable[[Net], list[Box]]) -> str:
+    available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+    return NEW_LINE.join(
+        f"{algorithm}: {beside_kernel(build, partial(tcp_mbit, algorithm), 'Mbit/s')}"
+        for algorithm in ("cubic", "bbr")
+        if algorithm in available
+    )
 
 
 def longest_gap(times: list[float]) -> float:
@@ -79,7 +91,7 @@ def ping() -> str:
 
 def line() -> str:
     """TCP across two hops of 20 Mbit/s"""
-    return beside_kernel(lambda net: net.line("abc", MBIT), tcp_mbit, "Mbit/s")
+    return each_tcp(lambda net: net.line("abc", MBIT))
 
 
 def diamond() -> str:
@@ -89,7 +101,30 @@ def diamond() -> str:
         source, upper, _, sink = net.diamond(MBIT)
         return [source, upper, sink]
 
-    return beside_kernel(build, tcp_mbit, "Mbit/s")
+    return each_tcp(build)
+
+
+def unshaped() -> str:
+    """TCP across one hop that only the processor limits"""
+    return beside_kernel(lambda net: net.line("ab"), partial(tcp_mbit, "cubic"), "Mbit/s")
+
+
+def idle() -> str:
+    """What a daemon with two neighbours and no traffic uses"""
+    with network() as net:
+        _, relay, _ = net.line("abc")
+        net.start()
+        process = Path(f"/proc/{relay.daemon.pid}")
+
+        def busy_seconds() -> float:
+            return int((process / "schedstat").read_text().split()[0]) / 1e9
+
+        time.sleep(10)  # for the beacons to slow down
+        before = busy_seconds()
+        time.sleep(10)
+        share = (busy_seconds() - before) / 10
+        kibibytes = int(re.findall(r"VmRSS:\s+(\d+)", (process / "status").read_text())[0])
+        return f"{kibibytes * 1024 / 1e6:.0f} MB, {share:.2%} of a core"
 
 
 def loaded() -> str:
@@ -110,7 +145,7 @@ def cut() -> str:
     with network() as net:
         source, upper, _, sink = net.diamond(MBIT)
         net.start()
-        report = source.iperf(sink, "-t", 8, "-i", 0.1, "-C", "cubic", "--get-server-output")
+        report = source.iperf(sink, "-t", 8, "-C", "cubic", "--get-server-output")
         stream = net.stream(source, sink)
         for moment in range(140):
             if moment == 60:
@@ -118,11 +153,14 @@ def cut() -> str:
                 sink.lose(upper, 100)
             stream.send(1, size=100)
             time.sleep(0.05)
-        rates = [each["sum"]["bits_per_second"] / 1e6 for each in report()["intervals"]]
+        intervals = re.findall(r"-([\d.]+) +sec .* ([\d.]+) Mbits", report()["server_output_text"])
+        received = [(float(end), float(mbit)) for end, mbit in intervals[:-1]]  # less the total
+        stall = longest_gap([end for end, mbit in received if mbit])
+        after = statistics.fmean(mbit for end, mbit in received if end > 5.2)
         return (
-            f"UDP beside TCP: {tally(stream)}, longest pause "
-            f"{longest_gap([at for at, _ in stream.arrivals]):.2f} s; "
-            f"TCP from 2 s after the cut: {statistics.fmean(rates[52:]):.1f} Mbit/s"
+            f"TCP: longest pause {stall:.1f} s; {after:.1f} Mbit/s from 2 s after the cut{NEW_LINE}"
+            f"UDP beside it: longest pause {longest_gap([at for at, _ in stream.arrivals]):.2f} s; "
+            f"{tally(stream)}"
         )
 
 
@@ -187,12 +225,13 @@ def ferried() -> str:
 
 
 def main() -> int:
-    known = {f.__name__: f for f in (ferried, lossy, contact, ping, line, diamond, loaded, cut)}
+    every = (ferried, lossy, contact, ping, line, diamond, loaded, cut, unshaped, idle)
+    known = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
     check_machine()
     for name in sys.argv[1:] or known:
-        print(f"{name:8} {known[name].__doc__}\n{'':8} {known[name]()}", flush=True)
+        print(f"{name:8} {known[name].__doc__}{NEW_LINE}{known[name]()}", flush=True)
     return 0
 
 

@@ -147,15 +147,16 @@ class Box:
 
     def iperf(self, server, *options):
         """Start a TCP test. Returns a function that waits for its report."""
-        listening = server.spawn("iperf3", "-s", "-1", "--forceflush", stdout=subprocess.PIPE)
+        serve = ["iperf3", "-s", "-1", "-i0.1", "-fm", "--forceflush"]
+        listening = server.spawn(*serve, stdout=subprocess.PIPE)
         while "listening" not in listening.stdout.readline():
             assert listening.poll() is None
         client = self.spawn("iperf3", "-J", "-c", server.ip, *options, stdout=subprocess.PIPE)
 
         def report():
-            result = json.loads(client.communicate(timeout=120)[0])
+            listening.communicate(timeout=120)
+            result = json.loads(client.communicate(timeout=PATIENCE)[0])
             assert "error" not in result, result["error"]
-            listening.communicate(timeout=PATIENCE)
             return result
 
         return report
