@@ -32,7 +32,8 @@ PACKET_BATCH = 256
 async def run(config: Config, key: bytes) -> None:
     """Run a node until SIGTERM or SIGINT."""
     async with AsyncExitStack() as stack:
-        udp = stack.enter_context(closing(Udp(config.port)))
+        links = [link.interface for link in config.links]
+        udp = stack.enter_context(closing(Udp(config.port, links)))
         tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
         netlink = await stack.enter_async_context(AsyncIPRoute())
         node = Node(asyncio.get_running_loop().time(), config.settings, key, os.urandom)

@@ -3,7 +3,8 @@
 import errno
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from ipaddress import IPv4Address
 
 from ferryd.protocol.outbox import Address, Datagram
@@ -31,9 +32,9 @@ BUFFER_BYTES = 4_000_000
 
 
 class Udp:
-    def __init__(self, port: int) -> None:
+    def __init__(self, port: int, links: Iterable[str]) -> None:
         self._port = port
-        self._by_name: dict[str, Interface] = {}
+        self._by_name = {name: Interface(name) for name in links}
         self._by_index: dict[int, Interface] = {}
         self._ipv4 = _bind(socket.AF_INET, port)
         self._ipv6 = _bind(socket.AF_INET6, port) if _kernel_has_ipv6() else None
@@ -51,7 +52,8 @@ class Udp:
                 data, ancillary, _, sender = source.recvmsg(MAX_DATAGRAM_BYTES, _ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            interface = self._by_index.get(layout.unpack(ancillary[0][2])[0])
+            (index,) = layout.unpack(ancillary[0][2])
+            interface = self._by_index.get(index) or self._not_yet_seen(index)
             is_beacon = data and data[0] == Kind.BEACON
             if interface and is_beacon and layout is _PKTINFO and _is_foreign(interface, sender[0]):
                 continue  # we go by its twin over IPv6
@@ -67,6 +69,12 @@ class Udp:
     def close(self) -> None:
         for each in self.sockets:
             each.close()
+
+    def _not_yet_seen(self, index: int) -> Interface | None:
+        """A link's first datagram can overtake netlink's news that the interface exists."""
+        with suppress(OSError):
+            return self._by_name.get(socket.if_indextoname(index))
+        return None
 
     def _send(self, interface: Interface, host: str, port: int, data: bytes) -> bool:
         try:
