@@ -1,4 +1,7 @@
-"""A scenario's file: nodes, the links between them, the mobiles' tours, and flows."""
+"""A scenario's file: nodes, the links between them, the mobiles' tours, and flows.
+
+docs/lab.md is its reference.
+"""
 
 from dataclasses import dataclass
 from importlib import resources
