@@ -205,6 +205,27 @@ def contact() -> str:
     return f"{results[0]:.3f} s with a link event, {results[1]:.3f} s without"
 
 
+def fringe() -> str:
+    """The same with a link event, where 20% of all frames are lost, over 40 contacts"""
+    with network() as net:
+        bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
+        net.wire(bus, gateway)
+        gateway.lose(bus, 20)
+        bus.lose(gateway, 20)
+        net.start()
+        stream, delays = net.stream(gateway, bus), []
+        for _ in range(40):
+            bus.set_link(gateway, "down")
+            wait_for(lambda: not gateway.neighbours())
+            stream.send(1)
+            began = time.monotonic()
+            bus.set_link(gateway, "up")
+            stream.wait_for_all()
+            delays.append(stream.arrivals[-1][0] - began)
+    late = sum(delay > 0.5 for delay in delays)
+    return f"median {statistics.median(delays):.2f} s, worst {max(delays):.2f} s, {late} over 0.5 s"
+
+
 def ferried() -> str:
     """Datagrams sent before the mobile has ever come (round trip 4 s)"""
     results = []
@@ -225,7 +246,7 @@ def ferried() -> str:
 
 
 def main() -> int:
-    every = (ferried, lossy, contact, ping, line, diamond, loaded, cut, unshaped, idle)
+    every = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, unshaped, idle)
     known = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")

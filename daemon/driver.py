@@ -16,6 +16,7 @@ from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Output
 
 from . import control
+from .arp import Resolver
 from .config import Config
 from .handover import Handover
 from .interfaces import Interface, State, Watcher
@@ -65,6 +66,7 @@ class _Driver:
         self._netlink = netlink
         self._loop = asyncio.get_running_loop()
         self._watcher = Watcher(config, netlink, self._interface_changed)
+        self._resolver = Resolver(netlink, udp)
         self._drop_summary = DropSummary(self._node.drops)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
@@ -93,6 +95,7 @@ class _Driver:
                 self._loop.remove_reader(self._tun)
             for task in tasks:
                 task.cancel()
+            self._resolver.close()
             now = self._loop.time()
             self._act(now, self._node.shut_down(now))
             self._node.dropped(Drop.SHUTDOWN, self._handover.waiting if self._handover else 0)
@@ -179,7 +182,9 @@ class _Driver:
     def _act(self, now: float, output: Output) -> float:
         """Returns when to try again with the packets that programs had no room for."""
         for datagram in output.datagrams:
-            if not self._udp.send(datagram):
+            if self._udp.send(datagram):
+                self._resolver.sent(datagram)
+            else:
                 self._node.dropped(Drop.SEND_FAILED)
         for event in output.events:
             log.log(*describe(event))

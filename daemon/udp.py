@@ -44,6 +44,9 @@ class Udp:
         self._by_name[interface.name] = interface
         self._by_index = {i.index: i for i in self._by_name.values()}
 
+    def index_of(self, interface: str) -> int:
+        return self._by_name[interface].index
+
     def receive(self, source: socket.socket, most: int) -> Iterator[tuple[str, Address, bytes]]:
         """Yields interface, sender and data. An interface that is not a link has no name."""
         layout = _PKTINFO if source is self._ipv4 else _PKTINFO6

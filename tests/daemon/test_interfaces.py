@@ -66,6 +66,27 @@ def test_neighbours_meet_over_whatever_the_link_has(net, ipv6, addresses):
     assert len(one.ping(other.ip)) == len(other.ping(one.ip6)) == 3
 
 
+@pytest.mark.parametrize(
+    ("family", "answers"),
+    [("ipv6", "icmpv6 type nd-neighbor-advert"), ("ipv4", "arp operation reply")],
+)
+def test_a_handshake_does_not_wait_for_the_kernel_to_repeat_a_lost_question(net, family, answers):
+    boxes = net.line("ab")
+    for box in boxes:
+        (interface,) = box.interfaces
+        box.sysctl(f"net.ipv6.conf.{interface}.disable_ipv6", int(family == "ipv4"))
+        box.sysctl(f"net.ipv6.conf.{interface}.accept_dad", 0)
+        box.sysctl(f"net.{family}.neigh.{interface}.retrans_time_ms", 3_600_000)
+        box.sysctl(f"net.{family}.neigh.{interface}.delay_first_probe_time", 3600)
+        hook = f'type filter hook ingress device "{interface}" priority 0'
+        box.run("nft", f"table netdev lossy {{ chain air {{ {hook}; {answers} drop; }}; }}")
+    net.start(connected=False)
+    wait_for(lambda: any("INCOMPLETE" in box.run("ip", "neigh").stdout for box in boxes))
+    for box in boxes:
+        box.run("nft", "delete table netdev lossy")
+    wait_for(lambda: all(box.neighbours() for box in boxes))
+
+
 def test_many_nodes_share_one_channel(net):
     air, boxes = net.box("air"), [net.box(name) for name in "abc"]
     air.run("ip", "link", "add", "name", "sky", "up", "type", "bridge")
