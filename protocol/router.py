@@ -211,6 +211,9 @@ class Router:
 
     def _replan(self, now: float) -> None:
         self._forwarded_plan = self._plan
+        for queue in list(self._queues.values()):
+            if queue.backlog.packets and (heirs := self._routes.heirs(queue.destination)):
+                self._readdress(now, queue, heirs)
         self._ready = OrderedDict(
             (destination, queue)
             for destination, queue in self._queues.items()
@@ -219,13 +222,25 @@ class Router:
         for owner, packet in self._unresolved.release(self._owner_in_reach):
             self._admit(now, owner, packet)
 
+    def _readdress(self, now: float, queue: _Queue, heirs: dict[bytes, NodeId]) -> None:
+        backlog, queue.backlog = queue.backlog, Backlog()
+        self._queued_bytes -= backlog.size
+        for source, lane in backlog.lanes.items():
+            for packet in lane:
+                heir = heirs.get(ip.destination(packet.payload) or b"", packet.destination)
+                if isinstance(source, int):
+                    self._admit(now, heir, packet)
+                else:
+                    packet.destination = heir
+                    self.relay(now, source, packet)
+
     def _owner_in_reach(self, address: bytes) -> NodeId | None:
         owner = self._routes.owner(address)
-        return owner if owner and self._routes.heading(owner) else None
+        return owner if owner and self._routes.approach(owner) else None
 
     def _steered(self, queue: _Queue) -> _Queue:
         if queue.plan != self._plan:
-            queue.steer(self._current_routes().heading(queue.destination), self._links)
+            queue.steer(self._current_routes().approach(queue.destination), self._links)
             queue.plan = self._plan
         return queue
 

@@ -1,6 +1,7 @@
 """What the directory implies: who owns an address, and in which directions a node lies."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from math import inf
 
 from ferryd.scheduler.carry import Heading, heading
@@ -23,9 +24,23 @@ class Routes:
 
     def heading(self, destination: NodeId) -> Heading | None:
         """None if no way is known."""
-        if self._distances is None:
-            self._distances = Distances(_graph(self._directory, self._here), self._here)
-        return heading(self._distances.through(destination))
+        return heading(self._through(destination))
+
+    def approach(self, destination: NodeId) -> Heading | None:
+        """The way to a node; or, if it is off or cut off, to the cluster where it was last seen.
+
+        Cargo waits there, so that a node which wakes only between a mobile's visits still gets it.
+        """
+        if way := self.heading(destination):
+            return way
+        through: dict[NodeId, tuple[int, int]] = {}
+        for neighbour in self._last_neighbours(destination):
+            if neighbour == self._here:
+                return None
+            for hop, costs in self._through(neighbour).items():
+                through[hop] = min(costs, through.get(hop, costs))
+        way = heading(through)
+        return way if way and way.is_ferried else None
 
     def owner(self, address: bytes) -> NodeId | None:
         """The nearest that claims it: a renamed node's old entry lingers, but out of reach."""
@@ -38,6 +53,35 @@ class Routes:
         if not claims:
             return None
         return claims[0] if len(claims) == 1 else min(claims, key=self._distance)
+
+    def heirs(self, node: NodeId) -> dict[bytes, NodeId]:
+        """Those of its addresses that a nearer node has taken over, as after a renaming."""
+        entry = self._directory.get(node)
+        return {
+            address: owner
+            for address in (entry.node.addresses if entry else ())
+            if (owner := self.owner(address))
+            and owner != node
+            and self._distance(owner) < self._distance(node)
+        }
+
+    def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
+        if self._distances is None:
+            self._distances = Distances(_graph(self._directory, self._here), self._here)
+        return self._distances.through(destination)
+
+    def _last_neighbours(self, lost: NodeId) -> Iterator[NodeId]:
+        """The nodes in reach to which it was joined, by the last word of those that are not."""
+        seen, frontier = {lost}, [lost]
+        while frontier:
+            entry = self._directory.get(frontier.pop())
+            for neighbour in entry.node.links if entry else ():
+                if neighbour not in seen:
+                    seen.add(neighbour)
+                    if neighbour == self._here or self._through(neighbour):
+                        yield neighbour
+                    else:
+                        frontier.append(neighbour)
 
     def _distance(self, node: NodeId) -> float:
         way = self.heading(node)

@@ -202,9 +202,11 @@ def test_a_renamed_node_is_reached_at_its_old_address(world):
     old.crash()
     world.run(10)
     new = world.node("c", addresses=old.settings.addresses)
+    flow = world.flow(source, new).send(3)
+    world.run(1)
     world.wire(source, new)
     world.run(1)
-    flow = world.flow(source, new).send()
+    flow.send()
     world.run(1)
     assert flow.each_arrived_once()
 

@@ -5,7 +5,7 @@ from itertools import permutations
 
 import pytest
 
-from ferryd.protocol.events import LinkEnded
+from ferryd.protocol.events import AddressUsedTwice, LinkEnded
 from support.virtual import MBIT, World, events, packets_received, queued
 
 
@@ -246,3 +246,41 @@ def test_a_finite_load_crosses_any_mix_of_gateways_and_mobiles(seed):
     assert all(flow.each_arrived_once() for flow in flows)
     assert not any(map(queued, world.hosts))
     assert sum(map(packets_received, world.hosts)) < 15 * sum(len(f.sent_at) for f in flows)
+
+
+@pytest.mark.parametrize("relays", [0, 1])
+def test_a_node_that_wakes_only_between_visits_gets_its_cargo(world, relays):
+    (west, west_gw), bus = world.cluster("west"), world.mobile("bus")
+    east_gw = world.gateway("east-gw", "east")
+    _, *sleepers = world.chain(east_gw, *(world.node(f"e{n}", "east") for n in range(relays + 1)))
+    world.run(1)
+    for sleeper in sleepers:
+        sleeper.crash()
+    world.run(15)
+    flow = world.flow(west, sleepers[-1]).send(100)
+    for gateway in (east_gw, west_gw) * 3:
+        world.visit(bus, gateway)
+    assert queued(east_gw) == packets_received(bus) == 100
+    for sleeper in sleepers:
+        sleeper.start()
+    world.run(2)
+    assert flow.each_arrived_once()
+
+
+@pytest.mark.parametrize("visits_before", [0, 1, 2])
+def test_cargo_follows_an_address_to_the_node_that_has_taken_it_over(world, ferry, visits_before):
+    west, west_gw, bus, east_gw, east = ferry
+    stops = [west_gw, east_gw] * 3
+    world.visit(bus, east_gw)
+    world.visit(bus, west_gw)
+    east.crash()
+    flow = world.flow(west, east).send(100)
+    for gateway in stops[:visits_before]:
+        world.visit(bus, gateway)
+    spare = world.node("spare", "east", addresses=east.settings.addresses)
+    east.delivered = spare.delivered  # where the flow looks
+    world.wire(east_gw, spare)
+    for gateway in stops[visits_before:]:
+        world.visit(bus, gateway)
+    assert flow.each_arrived_once()
+    assert not events(spare, AddressUsedTwice)
