@@ -4,7 +4,8 @@ PACKAGES := cli configs daemon protocol scheduler testbed
 
 # The editable install links each file by name, so it is redone whenever the list changes.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
-INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
+INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 'sudo make clean'" >&2; exit 1; }; \
+	echo "Installing into .venv"; $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
 
 .PHONY: demo test lint format bench clean
 

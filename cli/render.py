@@ -9,6 +9,7 @@ from rich.text import Text
 
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration, format_size
+from ferryd.protocol.events import ROUTINE_DROPS
 
 if TYPE_CHECKING:
     from ferryd.testbed.scenario import Scenario
@@ -39,8 +40,9 @@ def _print_table(
         console.print(f"{headings[0]}: none")
 
 
-def _drops(drops: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {reason}" for reason, count in drops.items()) or "none"
+def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
+    chosen = (reason for reason in drops if (reason in ROUTINE_DROPS) == routine)
+    return ", ".join(f"{drops[reason]:,} {reason}" for reason in chosen) or "none"
 
 
 def print_status(status: Mapping[str, Any]) -> None:
@@ -66,6 +68,7 @@ def print_status(status: Mapping[str, Any]) -> None:
     queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
     _print_table(console, ["Queues", "Packets"], queues)
     console.print(f"\nDrops: {_drops(status['drops'])}")
+    console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
 
 
 def _neighbour_rows(neighbour: Mapping[str, Any]) -> list[tuple[str, ...]]:

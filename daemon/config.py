@@ -27,6 +27,7 @@ _KEYS = (
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
 ROUTING_KEYS = ("mode", "lifetime", "local_lifetime", "memory")
+_HOMES = {"interface": "[[link]]"} | dict.fromkeys(ROUTING_KEYS, "[routing]")
 
 role = one_of({str(each): each for each in Role})
 
@@ -70,23 +71,27 @@ def add_file_option(parser: argparse.ArgumentParser) -> None:
 
 def load(file: Path) -> Config:
     """Reads the node's file alone, so that `ferry status` needs no access to the key."""
-    top = tables.load(file, _KEYS, "name the node's file with -c FILE or $FERRYD_CONFIG")
+    cure = "name the node's file with -c FILE or $FERRYD_CONFIG"
+    top = tables.load(file, _KEYS, cure, homes=_HOMES)
 
     def path(value: object) -> Path:
         return file.absolute().parent / text(value)
 
     addresses = top.get("address", host_addresses, ())
+    device, links = top.get("device", _interface_name, None), _links(top)
+    if any(link.interface == device for link in links):
+        raise top.error("device", "is also a [[link]], but must name a new device; remove the line")
     return Config(
         file=file,
         settings=_settings(top, addresses),
         key_file=top.require("key_file", path, '"network.key"'),
         addresses=addresses,
-        device=top.get("device", _interface_name, None),
+        device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
         port=top.get("port", whole_number(1, 65535), DEFAULT_PORT),
         control=top.get("control", path, Path("/run/ferryd/control.sock")),
         state_dir=top.get("state_dir", path, Path("/var/lib/ferryd")),
-        links=_links(top),
+        links=links,
     )
 
 
@@ -119,6 +124,7 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
         usual.name,
         *role_and_cluster(top),
         addresses=tuple(address.ip for address in addresses),
+        prefixes=tuple(address.network for address in addresses),
         lifetime_seconds=routing.get("lifetime", lifetime, usual.lifetime_seconds),
         local_lifetime_seconds=routing.get(
             "local_lifetime", lifetime, usual.local_lifetime_seconds
@@ -145,10 +151,11 @@ def _host_address(value: object) -> IPv4Interface | IPv6Interface:
     except ValueError:
         raise ValueError('must be an IP address with a prefix, such as "10.77.0.2/16"') from None
     ip, network = address.ip, address.network
-    if ip.is_multicast or ip.is_loopback or ip.is_unspecified or "%" in written:
+    needs_scope = "%" in written or (ip.version == 6 and ip.is_link_local)
+    if ip.is_multicast or ip.is_loopback or ip.is_unspecified or needs_scope:
         raise ValueError("must be an ordinary unicast address")
-    if "/" not in written:
-        example = f"{written}/{16 if ip.version == 4 else 64}"
+    if "/" not in written or not network.prefixlen:
+        example = f"{ip}/{16 if ip.version == 4 else 64}"
         raise ValueError(f'must end in the prefix that all nodes share, such as "{example}"')
     edges = (network.network_address, network.broadcast_address)
     if ip.version == 4 and network.prefixlen < 31 and ip in edges:

@@ -182,10 +182,10 @@ class _Driver:
     def _act(self, now: float, output: Output) -> float:
         """Returns when to try again with the packets that programs had no room for."""
         for datagram in output.datagrams:
-            if self._udp.send(datagram):
-                self._resolver.sent(datagram)
+            if failure := self._udp.send(datagram):
+                self._node.dropped(failure)
             else:
-                self._node.dropped(Drop.SEND_FAILED)
+                self._resolver.sent(datagram)
         for event in output.events:
             log.log(*describe(event))
         if self._handover is None:

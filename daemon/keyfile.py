@@ -39,7 +39,10 @@ def read_key(path: Path) -> bytes:
     except ValueError:
         key = b""
     if len(key) != KEY_BYTES:
-        raise BadInputError(f"{path} is not a network key (44 characters of base64); {cure}")
+        raise BadInputError(
+            f"{path} is not a network key (44 characters of base64); name the file that "
+            "`ferry keygen` wrote, or copy it again from another node"
+        )
     return key
 
 

@@ -7,7 +7,7 @@ from math import inf
 from typing import assert_never
 
 from ferryd.protocol import events
-from ferryd.protocol.events import Drop, Event
+from ferryd.protocol.events import ROUTINE_DROPS, Drop, Event
 from ferryd.protocol.wire import MIN_LINK_MTU, VERSION
 
 from .errors import printable
@@ -20,11 +20,6 @@ FIRST_SUMMARY_SECONDS = 1.0
 LAST_SUMMARY_SECONDS = 60.0
 """Drops are summed over a period that doubles for as long as they go on. Routine ones are
 always summed over the longest."""
-
-_ROUTINE = frozenset(
-    {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
-)
-"""These are part of normal work, and lose nothing that will not be sent again."""
 
 
 class _Formatter(logging.Formatter):
@@ -61,12 +56,13 @@ def describe(event: Event) -> tuple[int, str]:
         case events.NoBeaconHeard(interface, seconds):
             return logging.INFO, (
                 f"no beacon heard on {interface} in {seconds:.0f} s; if a node is in range, check "
-                "that both have the same 'port' and that no firewall blocks it"
+                "that both have the same 'port', that no firewall blocks it, and that IPv6 is on "
+                "at both ends (or else that they share an IPv4 subnet)"
             )
         case events.NoAnswer(peer, interface):
             return logging.WARNING, (
                 f"we hear {peer} on {interface}, but it does not answer: it may be too far to "
-                "hear us, or a firewall may block our 'port'"
+                "hear us, or a firewall may block our 'port' or IPv6 neighbour discovery"
             )
         case events.SmallerFrames(peer, interface, size):
             return logging.WARNING, (
@@ -92,6 +88,11 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.WARNING, f"another node seems to be called {name} too; rename one"
         case events.AddressUsedTwice(address, names):
             return logging.WARNING, f"{' and '.join(names)} both have address {address}; change one"
+        case events.OutsidePrefix(name, address):
+            return logging.WARNING, (
+                f"{name} has address {address}, outside the prefix of our 'address', so programs "
+                "here have no route to it; use one prefix on all nodes"
+            )
         case _:
             assert_never(event)
 
@@ -101,17 +102,21 @@ def _load(packets: int, size: int) -> str:
 
 
 def log_interface(interface: Interface) -> None:
+    name = interface.name
     match interface.state:
+        case State.UP if not interface.has_ipv6:
+            subnets = ", ".join(map(str, interface.ipv4))
+            log.info("interface %s is up, without IPv6: neighbours must be in %s", name, subnets)
         case State.UP:
-            log.info("interface %s is up", interface.name)
+            log.info("interface %s is up", name)
         case State.NO_ADDRESS:
-            log.warning("interface %s has no address yet, and we may not add one", interface.name)
+            log.info("interface %s has no address and we may not add one; waiting for it", name)
         case State.SMALL_MTU:
-            log.warning("interface %s needs an MTU of %d or more", interface.name, MIN_LINK_MTU)
+            log.warning("interface %s needs an MTU of %d or more", name, MIN_LINK_MTU)
         case State.NO_CARRIER:
-            log.info("interface %s has no carrier; waiting for it", interface.name)
+            log.info("interface %s has no carrier; waiting for it", name)
         case state:
-            log.info("interface %s is %s; waiting for it", interface.name, state)
+            log.info("interface %s is %s; waiting for it", name, state)
 
 
 class DropSummary:
@@ -131,7 +136,7 @@ class DropSummary:
             self.tell(now)
         elif not self._is_urgent and (total := sum(self._totals.values())) != self._seen_sum:
             self._seen_sum = total
-            self._is_urgent = not self._new().keys() <= _ROUTINE
+            self._is_urgent = not self._new().keys() <= ROUTINE_DROPS
             period = LAST_SUMMARY_SECONDS
             if self._is_urgent:
                 goes_on = now - self._warned_at < LAST_SUMMARY_SECONDS
@@ -145,7 +150,7 @@ class DropSummary:
         self._seen_sum, self._is_urgent, self.due_at = self._told.total(), False, inf
         if new:
             level = logging.INFO
-            if not new.keys() <= _ROUTINE:
+            if not new.keys() <= ROUTINE_DROPS:
                 level, self._warned_at = logging.WARNING, now
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in new.most_common())
             log.log(level, "dropped %s", reasons)

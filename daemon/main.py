@@ -51,6 +51,11 @@ def _warnings(node: config.Config) -> list[str]:
     warnings = []
     if not node.links:
         warnings.append(f"{node.file} has no [[link]], so this node will meet no other")
+    warnings += [
+        f"the prefix of {address} covers no other node, so programs will have no route to any"
+        for address in node.addresses
+        if address.network.num_addresses == 1
+    ]
     if keyfile.is_exposed(node.key_file):
         warnings.append(f"every user can read {node.key_file}; `chmod 600` it")
     return warnings

@@ -21,12 +21,19 @@ Parser = Callable[[Any], T]
 _SHOWN_CHARACTERS = 60
 
 
-def load(path: Path, keys: Collection[str], cure_if_missing: str = "") -> "Table":
+def load(
+    path: Path, keys: Collection[str], cure_if_missing: str, homes: Mapping[str, str] | None = None
+) -> "Table":
+    """`homes` names the table for each key that people may put at the top by mistake."""
     source = read_text(path, cure_if_missing)
     try:
-        return Table(path, "", tomllib.loads(source), keys)
+        values = tomllib.loads(source)
     except (ValueError, RecursionError) as error:
         raise BadInputError(f"{path}: not valid TOML: {error}{_hint(source, error)}") from None
+    for key, home in (homes or {}).items():
+        if key in values:
+            raise BadInputError(f"{path}: '{key}' is misplaced; put it below a line {home}")
+    return Table(path, "", values, keys)
 
 
 def _hint(source: str, error: Exception) -> str:

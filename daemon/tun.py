@@ -4,6 +4,8 @@ import errno
 import fcntl
 import os
 import struct
+from contextlib import suppress
+from pathlib import Path
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD
@@ -68,6 +70,8 @@ class Tun:
             await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST)
             if link.get(("IFLA_AF_SPEC", "AF_INET6")):
                 await netlink.link("set", index=index, IFLA_AF_SPEC=_NO_LINK_LOCAL)
+            with suppress(OSError):  # no IPv6, or /proc/sys is read-only
+                Path("/proc/sys/net/ipv6/conf", self.name, "keep_addr_on_down").write_text("1")
             await netlink.link("set", index=index, state="up")
             for address in self._config.addresses:
                 doing = f"give {self.name} the address {address}"

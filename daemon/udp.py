@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import IPv4Address
 
+from ferryd.protocol.events import Drop
 from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, Kind
 
@@ -62,12 +63,14 @@ class Udp:
                 continue  # we go by its twin over IPv6
             yield interface.name if interface else "", Address(sender[0], sender[1]), data
 
-    def send(self, datagram: Datagram) -> bool:
+    def send(self, datagram: Datagram) -> Drop | None:
+        """Returns why the datagram could not be sent, if so."""
         interface, to, data = self._by_name[datagram.interface], datagram.to, datagram.data
         if to:
             return self._send(interface, to.host, to.port, data)
         hosts = [_EVERYONE] * bool(interface.ipv4) + [_EVERYONE6] * interface.has_ipv6
-        return sum(self._send(interface, host, self._port, data) for host in hosts) > 0
+        failures = [self._send(interface, host, self._port, data) for host in hosts]
+        return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
 
     def close(self) -> None:
         for each in self.sockets:
@@ -79,16 +82,16 @@ class Udp:
             return self._by_name.get(socket.if_indextoname(index))
         return None
 
-    def _send(self, interface: Interface, host: str, port: int, data: bytes) -> bool:
+    def _send(self, interface: Interface, host: str, port: int, data: bytes) -> Drop | None:
         try:
             if ":" in host and self._ipv6:
                 self._ipv6.sendto(data, (host, port, 0, interface.index))
             else:
                 through = (socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(interface.index))
                 self._ipv4.sendmsg([data], [through], 0, (host, port))
-        except OSError:
-            return False
-        return True
+        except OSError as error:
+            return Drop.BLOCKED_BY_FIREWALL if error.errno == errno.EPERM else Drop.SEND_FAILED
+        return None
 
 
 def _is_foreign(interface: Interface, host: str) -> bool:

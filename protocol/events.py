@@ -34,13 +34,21 @@ class Drop(StrEnum):
     WRONG_INTERFACE = "wrong_interface"
     INTERFACE_DOWN = "interface_down"
     SEND_FAILED = "send_failed"
+    BLOCKED_BY_FIREWALL = "blocked_by_firewall"
     TABLE_FULL = "table_full"
+
+
+ROUTINE_DROPS = frozenset(
+    {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
+)
+"""These are part of normal work, and lose nothing that will not be sent again."""
 
 
 class Parting(StrEnum):
     """Why a link ended."""
 
     INTERFACE_DOWN = "interface down"
+    MTU_CHANGED = "its MTU changed"
     SILENT = "no answer"
     RESTARTED = "it restarted"
     FORGOT_US = "it no longer hears us"
@@ -145,6 +153,14 @@ class AddressUsedTwice:
 
 
 @dataclass(frozen=True, slots=True)
+class OutsidePrefix:
+    """None of a node's addresses lies within the prefixes of ours."""
+
+    name: str
+    address: str
+
+
+@dataclass(frozen=True, slots=True)
 class AddressUnknown:
     """Packets have begun to wait for an address that no reachable node has announced."""
 
@@ -158,6 +174,7 @@ Complaint: TypeAlias = (
     | RolesDoNotLink
     | NameUsedTwice
     | AddressUsedTwice
+    | OutsidePrefix
     | AddressUnknown
 )
 Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | Complaint

@@ -18,7 +18,7 @@ from .directory import (
     Entry,
     Version,
 )
-from .events import AddressUsedTwice, NameUsedTwice
+from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix
 from .frames import Topic
 from .identity import Peer
 from .link import Link
@@ -47,6 +47,7 @@ class Gossip:
         self._outbox = outbox
         self._timetable = Timetable()
         self._owed: dict[Link, dict[NodeId, None]] = {}  # for every link, the entries to send it
+        self._started_at = now
         self._count = 0
         self._outbid: Version | None = None  # the last entry in our name that was not ours
         self._review_at = now
@@ -89,9 +90,7 @@ class Gossip:
         elif now - entry.issued_at < FORGET_SECONDS:
             self._spread(entry)
             del self._owed[link][entry.id]
-            for address in set(entry.node.addresses) & set(self._own.node.addresses):
-                names = (self._us.name, entry.node.name)
-                self._outbox.complain(now, AddressUsedTwice(str(ip_address(address)), names))
+            self._check_addresses(now, entry, known)
 
     def flush(self, now: float) -> None:
         if now >= self._review_at:
@@ -102,6 +101,16 @@ class Gossip:
                 del owed[node]
                 if entry := self._directory.get(node):
                     link.send_message(Topic.ENTRY, entry.encode(now))
+
+    def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
+        name, theirs = entry.node.name, [ip_address(a) for a in entry.node.addresses]
+        if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
+            for address in set(theirs) & set(self._settings.addresses):
+                self._outbox.complain(now, AddressUsedTwice(str(address), (self._us.name, name)))
+        prefixes = self._settings.prefixes
+        is_news = before is None or before.node.addresses != entry.node.addresses
+        if is_news and theirs and prefixes and not any(a in p for a in theirs for p in prefixes):
+            self._outbox.complain(now, OutsidePrefix(name, str(theirs[0])))
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_SECONDS

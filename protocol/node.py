@@ -50,9 +50,10 @@ class Node:
         radio = self._radios.get(interface)
         if radio and radio.mtu == mtu:
             radio.hurry(now)
-        else:
-            self.interface_down(now, interface)
-            self._radios[interface] = Radio(now, interface, mtu, self._identity, self._outbox, self)
+            return
+        if radio:
+            radio.close(now, Parting.MTU_CHANGED)
+        self._radios[interface] = Radio(now, interface, mtu, self._identity, self._outbox, self)
 
     def interface_down(self, now: float, interface: str) -> None:
         if radio := self._radios.pop(interface, None):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 KEY_BYTES = 32
 MAX_ADDRESSES = 16
@@ -32,6 +32,7 @@ class Settings:
     role: Role = Role.NODE
     cluster: str = "default"  # empty on a mobile
     addresses: tuple[IPv4Address | IPv6Address, ...] = ()
+    prefixes: tuple[IPv4Network | IPv6Network, ...] = ()  # what the host routes to us
     lifetime_seconds: float = 3600.0
     local_lifetime_seconds: float = 10.0
     memory_bytes: int = 64_000_000

@@ -83,6 +83,8 @@ def claim(*, standing: bool) -> Iterator[Path]:
     """A folder for a new lab, which is removed when the lab ends."""
     clear_dead_labs()
     try:
+        with suppress(FileExistsError):
+            _parent().mkdir(parents=True)
         if standing:
             folder = standing_folder()
             folder.mkdir(mode=0o700)

@@ -19,6 +19,8 @@ from ferryd.daemon.errors import FerryError
 from ferryd.daemon.tun import open_device
 
 _CLONE_NEWNET = 0x40000000
+_CLONE_NEWNS = 0x20000
+_MS_SLAVE_ALL_THE_WAY_DOWN = 0x80000 | 0x4000
 _PR_SET_PDEATHSIG = 1
 _CURRENT = "/proc/thread-self/ns/net"
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -35,6 +37,14 @@ def _checked(result: int) -> None:
 def move_into(descriptor: int) -> None:
     """Move the calling thread into a namespace."""
     _checked(_libc.setns(descriptor, _CLONE_NEWNET))
+
+
+def mount_own_sysfs() -> None:
+    """Have /sys show this process's network namespace, as `ip netns exec` does."""
+    with suppress(OSError):  # few programs look there, so go on without
+        _checked(_libc.unshare(_CLONE_NEWNS))
+        _checked(_libc.mount(b"", b"/", None, ctypes.c_ulong(_MS_SLAVE_ALL_THE_WAY_DOWN), None))
+        _checked(_libc.mount(b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None))
 
 
 @contextmanager

@@ -106,14 +106,15 @@ def load(name_or_file: str) -> Scenario:
         names = [each.name for each in nodes.values()]
         raise ValueError(f"must name a node; {tables.suggestion(text(value), names, 'those are')}")
 
+    duration = top.get("duration", between(parse_duration, "1s", "7 days"), 60.0)
     return Scenario(
         name=file.stem,
         description=top.get("description", text, ""),
-        duration=top.get("duration", between(parse_duration, "1s", "7 days"), 60.0),
+        duration=duration,
         nodes=tuple(nodes.values()),
         links=_links(top, node),
         tours=_tours(top, node),
-        flows=_flows(top, node),
+        flows=_flows(top, node, duration),
     )
 
 
@@ -164,7 +165,7 @@ def _tours(top: Table, node: Parser[Node]) -> tuple[Tour, ...]:
     return tuple(tours.values())
 
 
-def _flows(top: Table, node: Parser[Node]) -> tuple[Flow, ...]:
+def _flows(top: Table, node: Parser[Node], duration: float) -> tuple[Flow, ...]:
     flows: dict[str, Flow] = {}
     keys = ("name", "kind", "from", "to", "ip", "start", "count", "interval", "size")
     for table in top.tables("flow", keys, MAX_FLOWS):
@@ -185,6 +186,8 @@ def _flows(top: Table, node: Parser[Node]) -> tuple[Flow, ...]:
             raise table.error("name", f"is {flow.name}, like an earlier flow's; choose another")
         if flow.source == flow.destination:
             raise table.error("to", "must differ from 'from'")
+        if flow.start >= duration:
+            raise table.error("start", f"must be before the end of the run, at {duration:g} s")
         flows[flow.name] = flow
     return tuple(flows.values())
 

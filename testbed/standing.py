@@ -14,7 +14,7 @@ from ferryd.daemon.tables import suggestion
 
 from . import labdir
 from .lab import STOP_SECONDS, running
-from .netns import move_into
+from .netns import mount_own_sysfs, move_into
 from .scenario import Scenario
 from .tail import Tail
 
@@ -95,6 +95,7 @@ def execute(node: str, command: Sequence[str]) -> NoReturn:
         move_into(os.open(f"/proc/{manifest.pid}/fd/{manifest.namespaces[node]}", os.O_RDONLY))
     except OSError as error:
         raise FerryError(f"cannot enter {node} ({error.strerror}); run as root") from None
+    mount_own_sysfs()
     environment = os.environ | {
         "FERRYD_CONFIG": str(labdir.node_file(labdir.standing_folder(), node)),
         "PATH": os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]),

@@ -5,6 +5,7 @@ They report in ping's words, so that one reader serves for both.
 
 import argparse
 import asyncio
+import os
 import signal
 import socket
 import struct
@@ -14,6 +15,11 @@ from contextlib import suppress
 import asyncio_dgram
 
 _HEADER = struct.Struct("!Qd")  # number; when it was sent, on the clock that namespaces share
+
+
+def _say(line: str) -> None:
+    """In one write, because sender and receiver share a file."""
+    os.write(1, f"{line}\n".encode())
 
 
 async def _send(address: tuple[str, int], count: int, interval: float, size: int) -> None:
@@ -28,19 +34,19 @@ async def _send(address: tuple[str, int], count: int, interval: float, size: int
             await stream.send(_HEADER.pack(sent, time.monotonic()).ljust(size, b"\0"), address)
             sent += 1
     finally:
-        print(f"{sent} packets transmitted", flush=True)
+        _say(f"{sent} packets transmitted")
 
 
 async def _receive(address: tuple[str, int]) -> None:
     udp = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM)
     udp.bind(address)
     stream = await asyncio_dgram.from_socket(udp)
-    print("listening", flush=True)
+    _say("listening")
     while True:
         data, _ = await stream.recv()
         if len(data) >= _HEADER.size:
             number, sent_at = _HEADER.unpack_from(data)
-            print(f"seq={number} time={(time.monotonic() - sent_at) * 1000:.3f} ms", flush=True)
+            _say(f"seq={number} time={(time.monotonic() - sent_at) * 1000:.3f} ms")
 
 
 def main() -> None:

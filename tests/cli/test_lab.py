@@ -88,6 +88,8 @@ def test_a_lab_to_work_in(labs, pair):
             assert b"started" in follower.stdout.readline()
             assert lab("exec", "one", "--", "ping", "-c1", "-w40", "10.77.0.2").returncode == 0
             assert lab("exec", "one", "--", "sh", "-c", "exit 7").returncode == 7
+            seen = lab("exec", "one", "--", "ls", "/sys/class/net").stdout.split()
+            assert {"ferry0", "to+2"} <= set(seen)
             status = lab("exec", "one", "--", "ferry", "status", "--json")
             assert json.loads(status.stdout)["name"] == "one"
             assert "did you mean 'one'?" in lab("exec", "on", "--", "true").stderr

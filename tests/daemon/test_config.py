@@ -107,6 +107,10 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
         (LEAST + 'adress = "10.0.0.1/8"', "unknown key 'adress'; did you mean 'address'?"),
         (LEAST + '[[link]]\ninterfce = "a"', "'link[1].interfce'; did you mean 'interface'?"),
         (LEAST + '[routing]\nrole = "gateway"', "go above the first [table]"),
+        (LEAST + 'lifetime = "1h"', "'lifetime' is misplaced; put it below a line [routing]"),
+        (LEAST + 'device = "a"\n[[link]]\ninterface = "a"', "'device' is also a [[link]]"),
+        (LEAST + 'address = "10.77.0.2/0"', '"10.77.0.2/16"'),
+        (LEAST + 'address = "fe80::1/64"', "ordinary unicast"),
         (LEAST + 'port = "7477"', "'port' is \"7477\", but must be an integer, without quotes"),
         (LEAST + "port = true", "must be an integer"),
         (LEAST + "port = 70000", "from 1 to 65535"),
@@ -162,10 +166,11 @@ def test_check_passes_the_example_and_changes_nothing(file, capsys, monkeypatch)
     assert sorted(file.parent.iterdir()) == before
 
 
-def test_check_warns_of_an_exposed_key_and_of_having_no_link(file, capsys):
-    load(file, LEAST).key_file.chmod(0o644)
+def test_check_warns_of_what_is_allowed_but_seldom_meant(file, capsys):
+    load(file, LEAST + 'address = "10.77.0.2/32"').key_file.chmod(0o644)
     assert main(["-c", str(file), "--check"]) == 0
     warnings = capsys.readouterr().err
+    assert "covers no other node" in warnings
     assert "chmod 600" in warnings
     assert "no [[link]]" in warnings
 

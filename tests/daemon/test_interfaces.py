@@ -64,6 +64,7 @@ def test_neighbours_meet_over_whatever_the_link_has(net, ipv6, addresses):
         box.run("ip", "addr", "add", address, "dev", box.interfaces[0])
     net.start()
     assert len(one.ping(other.ip)) == len(other.ping(one.ip6)) == 3
+    assert ipv6 or "without IPv6: neighbours must be in " in one.log
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,28 @@ def test_a_node_with_another_key_gets_nothing_in_or_out_and_the_log_names_the_ca
     assert [stream.numbers for stream in streams] == [[], []]
 
 
+def test_a_firewall_that_blocks_our_datagrams_is_named(net):
+    one, _ = net.line("ab")
+    one.run("nft", "table inet f { chain out { type filter hook output priority 0; drop; }; }")
+    net.start(connected=False)
+    wait_for(lambda: "blocked_by_firewall" in one.log)
+
+
+def test_a_node_outside_our_prefix_is_named(net):
+    one, other = net.line("ab")
+    other.settings["address"] = "10.78.0.2/16"
+    net.start()
+    wait_for(lambda: "b has address 10.78.0.2, outside the prefix" in one.log)
+
+
+def test_the_device_keeps_its_addresses_when_it_is_taken_down_and_up(net):
+    one, other = net.line("ab")
+    net.start()
+    for state in ("down", "up"):
+        one.namespace.set_link("ferry0", state=state)
+    assert len(other.ping(one.ip)) == len(other.ping(one.ip6)) == 3
+
+
 @pytest.mark.parametrize("address", ["0.0.0.0", "::"])
 def test_a_port_in_use_is_named(net, address):
     box = net.box("a")

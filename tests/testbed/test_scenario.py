@@ -48,6 +48,7 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
         (tour('mobile = "west", stops = ["gw"]'), "'tour[1].mobile' must name a node with role"),
         (tour('mobile = "bus", stops = []'), "'tour[1].stops' must name nodes with role"),
         (flow('to = "west", count = 1'), "must differ from 'from'"),
+        (flow('to = "gw", count = 1, start = "2 min"'), "before the end of the run"),
         (flow('to = "gw"'), "'flow[1].count' is missing"),
         (flow('to = "gw", count = 1, ip = 5'), "must be 4 or 6"),
     ],
