@@ -24,16 +24,12 @@ _SHOWN_CHARACTERS = 60
 def load(
     path: Path, keys: Collection[str], cure_if_missing: str, homes: Mapping[str, str] | None = None
 ) -> "Table":
-    """`homes` names the table for each key that people may put at the top by mistake."""
     source = read_text(path, cure_if_missing)
     try:
         values = tomllib.loads(source)
     except (ValueError, RecursionError) as error:
         raise BadInputError(f"{path}: not valid TOML: {error}{_hint(source, error)}") from None
-    for key, home in (homes or {}).items():
-        if key in values:
-            raise BadInputError(f"{path}: '{key}' is misplaced; put it below a line {home}")
-    return Table(path, "", values, keys)
+    return Table(path, "", values, keys, homes)
 
 
 def _hint(source: str, error: Exception) -> str:
@@ -65,13 +61,21 @@ class Table:
     """A TOML table with a fixed set of keys, in which letter case and '-' for '_' do not matter."""
 
     def __init__(
-        self, file: Path, prefix: str, values: Mapping[str, Any], keys: Collection[str]
+        self,
+        file: Path,
+        prefix: str,
+        values: Mapping[str, Any],
+        keys: Collection[str],
+        homes: Mapping[str, str] | None = None,
     ) -> None:
+        """`homes` names the right table for each key that people may put here by mistake."""
         self._file = file
         self._prefix = prefix
         self._values: dict[str, Any] = {}
         for written, value in values.items():
             key = written.lower().replace("-", "_")
+            if homes and key in homes:
+                raise self.error(key, f"is misplaced; put it below a line {homes[key]}")
             if key not in keys:
                 hint = suggestion(key, keys, "known keys here")
                 if prefix and not hint.endswith("?"):

@@ -108,6 +108,7 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
         (LEAST + '[[link]]\ninterfce = "a"', "'link[1].interfce'; did you mean 'interface'?"),
         (LEAST + '[routing]\nrole = "gateway"', "go above the first [table]"),
         (LEAST + 'lifetime = "1h"', "'lifetime' is misplaced; put it below a line [routing]"),
+        (LEAST + 'Local-Lifetime = "1s"', "'local_lifetime' is misplaced"),
         (LEAST + 'device = "a"\n[[link]]\ninterface = "a"', "'device' is also a [[link]]"),
         (LEAST + 'address = "10.77.0.2/0"', '"10.77.0.2/16"'),
         (LEAST + 'address = "fe80::1/64"', "ordinary unicast"),
