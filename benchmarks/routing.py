@@ -149,8 +149,7 @@ def cut() -> str:
         stream = net.stream(source, sink)
         for moment in range(140):
             if moment == 60:
-                upper.lose(sink, 100)
-                sink.lose(upper, 100)
+                net.lose([upper, sink], 100)
             stream.send(1, size=100)
             time.sleep(0.05)
         intervals = re.findall(r"-([\d.]+) +sec .* ([\d.]+) Mbits", report()["server_output_text"])
@@ -168,9 +167,7 @@ def lossy() -> str:
     """1,000 datagrams over three hops that each lose 20% both ways"""
     with network() as net:
         boxes = net.line("abcd")
-        for one, other in pairwise(boxes):
-            one.lose(other, 20)
-            other.lose(one, 20)
+        net.lose(boxes, 20)
         net.start()
         stream, began = net.stream(boxes[0], boxes[-1]), time.monotonic()
         stream.send(1000)
@@ -182,14 +179,12 @@ def contact() -> str:
     results = []
     for silently in (False, True):
         with network() as net:
-            bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
-            net.wire(bus, gateway)
+            bus, gateway = net.contact()
             net.start()
             stream, delays = net.stream(gateway, bus), []
             for _ in range(10):
                 if silently:
-                    gateway.lose(bus, 100)
-                    bus.lose(gateway, 100)
+                    net.lose([gateway, bus], 100)
                 else:
                     bus.set_link(gateway, "down")
                 wait_for(lambda: not (bus.neighbours() or gateway.neighbours()))  # noqa: B023
@@ -208,10 +203,8 @@ def contact() -> str:
 def fringe() -> str:
     """The same with a link event, where 20% of all frames are lost, over 40 contacts"""
     with network() as net:
-        bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
-        net.wire(bus, gateway)
-        gateway.lose(bus, 20)
-        bus.lose(gateway, 20)
+        bus, gateway = net.contact()
+        net.lose([gateway, bus], 20)
         net.start()
         stream, delays = net.stream(gateway, bus), []
         for _ in range(40):

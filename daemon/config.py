@@ -43,13 +43,16 @@ class Config:
     file: Path
     settings: Settings
     key_file: Path
-    addresses: tuple[IPv4Interface | IPv6Interface, ...]
     device: str | None  # None: the first free one of ferry0, ferry1, ...
     mtu: int
     port: int
     control: Path
     state_dir: Path
     links: tuple[LinkConfig, ...]
+
+    @property
+    def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
+        return self.settings.addresses
 
     def read_key(self) -> bytes:
         try:
@@ -85,7 +88,6 @@ def load(file: Path) -> Config:
         file=file,
         settings=_settings(top, addresses),
         key_file=top.require("key_file", path, '"network.key"'),
-        addresses=addresses,
         device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
         port=top.get("port", whole_number(1, 65535), DEFAULT_PORT),
@@ -123,8 +125,7 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
     return Settings(
         usual.name,
         *role_and_cluster(top),
-        addresses=tuple(address.ip for address in addresses),
-        prefixes=tuple(address.network for address in addresses),
+        addresses=addresses,
         lifetime_seconds=routing.get("lifetime", lifetime, usual.lifetime_seconds),
         local_lifetime_seconds=routing.get(
             "local_lifetime", lifetime, usual.local_lifetime_seconds

@@ -69,7 +69,6 @@ class _Driver:
         self._resolver = Resolver(netlink, udp)
         self._drop_summary = DropSummary(self._node.drops)
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = inf
         self._tun_was_full = asyncio.Event()
         self._stopped = self._loop.create_future()
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -158,7 +157,7 @@ class _Driver:
             self._node.interface_up(now, new.name, new.mtu)
 
     def _timer_fired(self, _now: float) -> None:
-        self._timer_at = inf
+        self._timer = None
 
     def _step(self, tell: Callable[..., None], *arguments: object) -> None:
         if self._stopped.done():
@@ -173,10 +172,9 @@ class _Driver:
             return
         # Waking early is harmless, and cheaper than moving the timer with every packet.
         deadline = min(self._node.deadline, retry_at, self._drop_summary.due_at)
-        if deadline < self._timer_at:
+        if deadline < (self._timer.when() if self._timer else inf):
             if self._timer:
                 self._timer.cancel()
-            self._timer_at = deadline
             self._timer = self._loop.call_at(deadline, self._step, self._timer_fired)
 
     def _act(self, now: float, output: Output) -> float:

@@ -1,7 +1,6 @@
 """The one place where files that people write become text."""
 
 import codecs
-import stat
 from pathlib import Path
 
 from .errors import BadInputError
@@ -16,16 +15,15 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
 )
 
 
-def read_text(path: Path, cure_if_missing: str = "") -> str:
+def read_text(path: Path, cure_if_missing: str) -> str:
     """Read UTF-8, UTF-16 or UTF-32, with any line endings."""
     try:
-        if stat.S_ISDIR(path.stat().st_mode):
-            raise BadInputError(f"{path} is a folder, not a file")
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
     except FileNotFoundError:
-        cure = f"; {cure_if_missing}" if cure_if_missing else ""
-        raise BadInputError(f"{path} does not exist{cure}") from None
+        raise BadInputError(f"{path} does not exist; {cure_if_missing}") from None
+    except IsADirectoryError:
+        raise BadInputError(f"{path} is a folder, not a file") from None
     except PermissionError:
         raise BadInputError(f"no permission to read {path}; run as its owner or root") from None
     except OSError as error:

@@ -33,7 +33,6 @@ _PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number o
 _ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
 _REPORT = Struct(f"!{ID_BYTES}sHHH")
 
-WHOLE_OVERHEAD = _WHOLE.size
 ACK_SPAN = 256
 """An ACK covers this many counters, back from the highest."""
 MAX_REPORTS = 12

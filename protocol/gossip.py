@@ -104,12 +104,12 @@ class Gossip:
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
         name, theirs = entry.node.name, [ip_address(a) for a in entry.node.addresses]
+        ours = self._settings.addresses
         if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
-            for address in set(theirs) & set(self._settings.addresses):
+            for address in set(theirs) & {own.ip for own in ours}:
                 self._outbox.complain(now, AddressUsedTwice(str(address), (self._us.name, name)))
-        prefixes = self._settings.prefixes
         is_news = before is None or before.node.addresses != entry.node.addresses
-        if is_news and theirs and prefixes and not any(a in p for a in theirs for p in prefixes):
+        if is_news and theirs and ours and not any(a in b.network for a in theirs for b in ours):
             self._outbox.complain(now, OutsidePrefix(name, str(theirs[0])))
 
     def _review(self, now: float) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Interface, IPv6Interface
 
 KEY_BYTES = 32
 MAX_ADDRESSES = 16
@@ -31,8 +31,7 @@ class Settings:
     name: str
     role: Role = Role.NODE
     cluster: str = "default"  # empty on a mobile
-    addresses: tuple[IPv4Address | IPv6Address, ...] = ()
-    prefixes: tuple[IPv4Network | IPv6Network, ...] = ()  # what the host routes to us
+    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()  # the host routes their prefixes here
     lifetime_seconds: float = 3600.0
     local_lifetime_seconds: float = 10.0
     memory_bytes: int = 64_000_000

@@ -82,7 +82,7 @@ class Lab:
         for node, daemon in self._daemons.items():
             if daemon.poll() is not None:
                 lines = self.log.read_text(errors="replace").splitlines()
-                said = [line for line in lines if not line[:1].isdigit()]  # the log has dates
+                said = [line for line in lines if not labdir.LOG_LINE.fullmatch(line)]
                 why = said[-1] if said else f"exit status {daemon.returncode}"
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 

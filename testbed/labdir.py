@@ -6,6 +6,7 @@ The lab's process holds a lock on the folder. One that nobody holds is a dead la
 import fcntl
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ _PREFIX = "ferry-lab-"
 _MARKER = "made-by-ferry-lab"  # written under the lock; nothing without it is ever removed
 _MANIFEST = "manifest.json"
 LOG = "lab.log"
+LOG_LINE = re.compile(r"\d\S+ \S+ (?P<level>[A-Z]+) +(?P<node>\S+): (?P<text>.*)")
+"""What a daemon logs. Anything else in the file is an error that one printed."""
 
 
 @dataclass(frozen=True, slots=True)

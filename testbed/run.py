@@ -1,6 +1,5 @@
 """Runs a scenario from start to end in namespaces, and measures it."""
 
-import re
 import shutil
 from collections import Counter
 from collections.abc import Callable
@@ -13,13 +12,12 @@ from ferryd.protocol.settings import Role
 
 from .flows import FlowRun
 from .lab import Lab, running
+from .labdir import LOG_LINE
 from .scenario import Flow, Scenario
 from .tail import Tail
 
 SAMPLE_SECONDS = 0.25
 """How often queues are sampled and deliveries told."""
-
-_LOG_LINE = re.compile(r"\S+ \S+ (?P<level>[A-Z]+) +(?P<node>\S+): (?P<text>.*)")
 
 Narrator = Callable[[float, str, str], None]
 """Is told the time, a node's name or nothing, and what happened."""
@@ -81,7 +79,7 @@ def _start_flows(lab: Lab, flows: list[FlowRun], narrate: Narrator) -> None:
 def _narrate_log(lab: Lab, log: Tail, narrate: Narrator) -> None:
     """Warnings, and each contact as its mobile saw it."""
     mobiles = {node.name for node in lab.scenario.nodes if node.role is Role.MOBILE}
-    for line in filter(None, map(_LOG_LINE.fullmatch, log.lines())):
+    for line in filter(None, map(LOG_LINE.fullmatch, log.lines())):
         is_contact = line["node"] in mobiles and line["text"].startswith("contact ")
         if is_contact or line["level"] != "INFO":
             narrate(lab.seconds, line["node"], line["text"])

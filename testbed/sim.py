@@ -141,14 +141,11 @@ class Network:
     def at(self, when: float, action: Callable[[], object]) -> None:
         heappush(self._agenda, (when, next(self._order), action))
 
-    def run(self, seconds: float, until: Callable[[], bool] | None = None) -> None:
-        """Let time pass, but no further than the moment at which `until` comes true."""
+    def run(self, seconds: float) -> None:
         end = self.now + seconds
         while self._agenda and self._agenda[0][0] <= end:
             self.now, _, action = heappop(self._agenda)
             action()
-            if until and until():
-                return
         self.now = end
 
     def transmit(self, sender: Host, channel: Channel, datagram: Datagram) -> None:

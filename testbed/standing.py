@@ -114,11 +114,13 @@ def logs(nodes: Sequence[str], *, follow: bool) -> Iterator[str]:
     manifest, folder = labdir.read_manifest(), labdir.standing_folder()
     for node in nodes:
         _check_node(node, manifest)
-    wanted = [[f"{node}:"] for node in nodes]
     with closing(Tail(folder / labdir.LOG)) as log:
         while True:
             goes_on = follow and labdir.is_held(folder)
-            yield from (line for line in log.lines() if not nodes or line.split()[3:4] in wanted)
+            for line in log.lines():
+                logged = labdir.LOG_LINE.fullmatch(line)
+                if not nodes or (logged and logged["node"] in nodes):
+                    yield line
             if not goes_on:
                 return
             time.sleep(_POLL_SECONDS)

@@ -27,21 +27,15 @@ def test_an_interface_may_be_absent_down_deleted_and_made_again(net):
 
 
 def test_a_contact_begins_and_ends_with_no_link_event(net):
-    bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
-    net.wire(bus, gateway)
-
-    def in_range(yes):
-        bus.lose(gateway, 0 if yes else 100)
-        gateway.lose(bus, 0 if yes else 100)
-
-    in_range(False)
+    bus, gateway = net.contact()
+    net.lose([bus, gateway], 100)
     net.start(connected=False)
     stream = net.stream(gateway, bus)
     for _ in range(2):
         stream.send(10)
-        in_range(True)
+        net.lose([bus, gateway], 0)
         assert stream.each_arrived_once()
-        in_range(False)
+        net.lose([bus, gateway], 100)
         wait_for(lambda: not bus.neighbours() and not gateway.neighbours())
     wait_for(lambda: "(no answer): sent 10 packets" in gateway.log)
 

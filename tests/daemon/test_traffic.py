@@ -45,9 +45,7 @@ def test_what_was_sent_before_the_mobile_ever_came_arrives_once_and_ping_is_answ
 
 def test_three_hops_that_each_lose_a_fifth_lose_nothing(net):
     boxes = net.line("abcd")
-    for one, other in pairwise(boxes):
-        one.lose(other, 20)
-        other.lose(one, 20)
+    net.lose(boxes, 20)
     net.start()
     stream = net.stream(boxes[0], boxes[-1])
     stream.send(1000)
@@ -71,8 +69,7 @@ def test_a_way_that_is_cut_under_load_leaves_the_traffic_to_the_other(net, how):
     if how == "link event":
         upper.set_link(sink, "down")
     elif how == "silence":
-        upper.lose(sink, 100)
-        sink.lose(upper, 100)
+        net.lose([upper, sink], 100)
     else:
         upper.daemon.kill()
     wait_for(lambda: upper.name not in sink.neighbours() and not source.queued())
@@ -121,17 +118,11 @@ class TestASlowProgram:
             sender.sendto(number.to_bytes(4).ljust(size), receiver.getsockname())
         return receiver
 
-    @pytest.fixture
-    def contact(self, net):
-        bus, gateway = net.box("bus", role="mobile"), net.box("gw", role="gateway")
-        net.wire(bus, gateway)
-        return bus, gateway
-
     @pytest.mark.parametrize(
         ("family", "size"), [("ip", 1000), ("ip6", 20), ("ip", 3000), ("ip6", 9000)]
     )
-    def test_gets_all_that_a_mobile_unloads(self, net, contact, family, size):
-        bus, gateway = contact
+    def test_gets_all_that_a_mobile_unloads(self, net, family, size):
+        bus, gateway = net.contact()
         net.start()
         receiver = self.burst(bus, gateway, getattr(gateway, family), 1000, size)
         wait_for(lambda: sent_to(bus, gateway) >= 1000 and not bus.queued())
@@ -142,8 +133,8 @@ class TestASlowProgram:
         assert sorted(numbers) == list(range(1000))
         assert gateway.queued() == 0
 
-    def test_is_held_no_more_than_the_memory_allows(self, net, contact):
-        bus, gateway = contact
+    def test_is_held_no_more_than_the_memory_allows(self, net):
+        bus, gateway = net.contact()
         gateway.settings["routing.memory"] = "1MB"
         net.start()
         self.burst(bus, gateway, gateway.ip, 1000, 1000)

@@ -165,8 +165,8 @@ class Box:
 class Stream:
     """Numbered UDP datagrams from one box to another."""
 
-    def __init__(self, net, source, destination, ipv6=False):
-        address = destination.ip6 if ipv6 else destination.ip
+    def __init__(self, net, source, destination):
+        address = destination.ip
         self.sent = 0
         self.arrivals = []  # of (time, number)
         self._sender, self._receiver = source.udp(address), destination.udp(address)
@@ -227,6 +227,18 @@ class Net:
             if up or here is other:
                 here.set_link(there, "up")
 
+    def lose(self, boxes, percent):
+        """Lose that share of all frames, both ways, on each hop of a row of boxes."""
+        for one, other in pairwise(boxes):
+            one.lose(other, percent)
+            other.lose(one, percent)
+
+    def contact(self):
+        """A mobile at its gateway."""
+        bus, gateway = self.box("bus", role="mobile"), self.box("gw", role="gateway")
+        self.wire(bus, gateway)
+        return bus, gateway
+
     def line(self, names, mbit=None):
         boxes = [self.box(name) for name in names]
         for one, other in pairwise(boxes):
@@ -240,7 +252,7 @@ class Net:
         self.wire(lower, sink, mbit)
         return source, upper, lower, sink
 
-    def ferry(self, up=False):
+    def ferry(self):
         """Returns west, its gateway, the mobile, east's gateway, and east."""
         west, east = self.box("west", cluster="west"), self.box("east", cluster="east")
         west_gw = self.box("west-gw", cluster="west", role="gateway")
@@ -248,7 +260,7 @@ class Net:
         bus = self.box("bus", role="mobile")
         for node, gateway in ((west, west_gw), (east, east_gw)):
             self.wire(node, gateway)
-            self.wire(bus, gateway, up=up)
+            self.wire(bus, gateway, up=False)
         return west, west_gw, bus, east_gw, east
 
     def start(self, connected=True):
@@ -259,8 +271,8 @@ class Net:
         if connected:
             wait_for(lambda: all(a.reaches(b) for a in self.boxes for b in self.boxes), "routes")
 
-    def stream(self, source, destination, ipv6=False):
-        return Stream(self, source, destination, ipv6)
+    def stream(self, source, destination):
+        return Stream(self, source, destination)
 
     def close(self):
         self.stack.close()

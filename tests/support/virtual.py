@@ -1,7 +1,7 @@
 """Short ways to build networks in virtual time, and to talk over them."""
 
 import struct
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_interface
 from itertools import pairwise
 
 from ferryd.protocol.settings import Role, Settings
@@ -24,7 +24,7 @@ def number_of(packet):
 
 
 def ip(host):
-    return host.settings.addresses[0]
+    return host.settings.addresses[0].ip
 
 
 def events(host, kind):
@@ -100,7 +100,8 @@ class World(Network):
         return self._ports
 
     def node(self, name, cluster="default", role=Role.NODE, key=None, **settings):
-        settings.setdefault("addresses", (ip_address("10.77.0.1") + len(self.hosts),))
+        address = ip_interface((ip_address("10.77.0.1") + len(self.hosts), 16))
+        settings.setdefault("addresses", (address,))
         return self.add_host(Settings(name, role, cluster, **settings), key)
 
     def gateway(self, name, cluster, **settings):
@@ -131,9 +132,9 @@ class World(Network):
         self.run(2)
         return source, upper, lower, sink
 
-    def cluster(self, name, **settings):
+    def cluster(self, name):
         """A node and its gateway."""
-        return self.chain(self.node(name, name, **settings), self.gateway(f"{name}-gw", name))
+        return self.chain(self.node(name, name), self.gateway(f"{name}-gw", name))
 
     def meet(self, mobile, gateway, together, link_events=True, **air):
         channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
