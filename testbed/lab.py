@@ -76,9 +76,16 @@ class Lab:
             os.truncate(self.log, 0)
 
     def status(self, node: Node) -> control.Document:
-        return control.ask(self.folder / f"{node.number}.sock", "status")
+        try:
+            return self._ask(node)
+        except FerryError:
+            # A dying daemon's socket closes before its exit status can be had.
+            with suppress(subprocess.TimeoutExpired):
+                self._daemons[node].wait(STOP_SECONDS)
+            self._check_daemons()
+            raise
 
-    def check_daemons(self) -> None:
+    def _check_daemons(self) -> None:
         for node, daemon in self._daemons.items():
             if daemon.poll() is not None:
                 lines = self.log.read_text(errors="replace").splitlines()
@@ -134,14 +141,17 @@ class Lab:
         deadline = time.monotonic() + START_SECONDS_PER_NODE * (len(self._daemons) + 2)
         for node in self._daemons:
             while not self._is_ready(node):
-                self.check_daemons()
+                self._check_daemons()
                 if time.monotonic() > deadline:
                     raise FerryError(f"the daemon of {node.name} did not start in time")
                 time.sleep(TICK_SECONDS)
 
+    def _ask(self, node: Node) -> control.Document:
+        return control.ask(self.folder / f"{node.number}.sock", "status")
+
     def _is_ready(self, node: Node) -> bool:
         try:
-            self.status(node)
+            self._ask(node)
         except FerryError:
             return False
         return True

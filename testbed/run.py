@@ -43,7 +43,6 @@ def run(scenario: Scenario, narrate: Narrator) -> dict[str, Any]:
                 _start_flows(lab, flows, narrate)
                 if lab.seconds >= sample_at:
                     sample_at = lab.seconds + SAMPLE_SECONDS
-                    lab.check_daemons()
                     queues.sample()
                     _narrate_arrivals(lab, flows, narrate)
             seconds = lab.seconds
