@@ -11,9 +11,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ferryd.daemon import config, control, keyfile
-from ferryd.daemon.errors import FerryError, printable, run_command
+from ferryd.daemon.errors import printable, run_command
 
-from . import lab
+from . import files, lab
+from .client import running
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("--json", action="store_true", help="print one JSON document")
     status.set_defaults(run=_status)
 
+    files.add_commands(commands.add_parser)
     lab.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
     return parser
 
@@ -46,10 +48,8 @@ def _keygen(arguments: argparse.Namespace) -> None:
 
 def _status(arguments: argparse.Namespace) -> None:
     node = config.load(arguments.config)
-    try:
+    with running(node):
         status = control.ask(node.control, "status")
-    except control.NotRunningError as error:
-        raise FerryError(f"{error}; start it with `ferryd -c {arguments.config}`") from None
     if arguments.json:
         print(json.dumps(status, indent=2))
     else:

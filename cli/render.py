@@ -11,6 +11,8 @@ from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration, format_size
 from ferryd.protocol.events import ROUTINE_DROPS
 
+from .progress import state_text
+
 if TYPE_CHECKING:
     from ferryd.testbed.scenario import Scenario
 
@@ -66,7 +68,11 @@ def print_status(status: Mapping[str, Any]) -> None:
     ]
     _print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
     queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
-    _print_table(console, ["Queues", "Packets"], queues)
+    _print_table(console, ["Queues", "Packets and chunks"], queues)
+    if store := status.get("store"):
+        used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
+        parts = filter(None, (store["quota"] and used, store["trouble"]))
+        console.print("\nStore: " + printable("; ".join(parts)))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
 
@@ -79,11 +85,33 @@ def _neighbour_rows(neighbour: Mapping[str, Any]) -> list[tuple[str, ...]]:
             *who,
             link["interface"],
             format_duration(link["rtt"]),
-            format_size(link["sent_bytes"]),
-            format_size(link["received_bytes"]),
+            format_size(link["sent_bytes"] + link.get("sent_file_bytes", 0)),
+            format_size(link["received_bytes"] + link.get("received_file_bytes", 0)),
         )
         for link in neighbour["links"]
     ] or [who]
+
+
+def print_transfers(listing: Mapping[str, Any]) -> None:
+    console = _console()
+    _print_table(
+        console,
+        ["Transfers", "Name", "To", "Size", "State"],
+        (
+            (each["id"], each["name"], each["to"], format_size(each["bytes"]), state_text(each))
+            for each in listing["transfers"]
+        ),
+    )
+    if listing["incoming"]:
+        _print_table(
+            console,
+            ["Arriving", "Name", "From", "Size", "Arrived"],
+            (
+                [each["id"], each["name"] or "?", each["from"] or "?"]
+                + [format_size(each[key]) for key in ("bytes", "bytes_arrived")]
+                for each in listing["incoming"]
+            ),
+        )
 
 
 class Story:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pathlib import Path
 
-from ferryd.protocol.names import check_name
+from ferryd.protocol.names import check_name, node_id
 from ferryd.protocol.settings import MAX_ADDRESSES, Role, Settings
 from ferryd.protocol.wire import MIN_LINK_MTU
 
@@ -16,6 +16,7 @@ from .tables import Table, between, one_of, one_or_more, text, whole_number
 from .units import parse_duration, parse_size
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
+DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
 DEFAULT_PORT = 7477
 DEFAULT_MTU = 1380
 """A packet of this size crosses a link of MTU 1500 in one datagram."""
@@ -23,11 +24,11 @@ MAX_INTERFACES = 32
 
 _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
-    "mtu", "link", "routing",
+    "mtu", "link", "routing", "store",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
 ROUTING_KEYS = ("mode", "lifetime", "local_lifetime", "memory")
-_HOMES = {"interface": "[[link]]"} | dict.fromkeys(ROUTING_KEYS, "[routing]")
+_HOMES = {"interface": "[[link]]", "quota": "[store]"} | dict.fromkeys(ROUTING_KEYS, "[routing]")
 
 role = one_of({str(each): each for each in Role})
 
@@ -48,6 +49,7 @@ class Config:
     port: int
     control: Path
     state_dir: Path
+    requires_store: bool  # or else it carries packets alone, if the default folder is not to be had
     links: tuple[LinkConfig, ...]
 
     @property
@@ -92,13 +94,25 @@ def load(file: Path) -> Config:
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
         port=top.get("port", whole_number(1, 65535), DEFAULT_PORT),
         control=top.get("control", path, Path("/run/ferryd/control.sock")),
-        state_dir=top.get("state_dir", path, Path("/var/lib/ferryd")),
+        state_dir=top.get("state_dir", path, DEFAULT_STATE_DIR),
+        requires_store="state_dir" in top or "store" in top,
         links=links,
     )
 
 
 def name(value: object) -> str:
     return check_name(text(value))
+
+
+def check_recipient(name: str, own_name: str) -> str:
+    try:
+        checked = check_name(name)
+    except ValueError as error:
+        problem = f"'{name[:80]}' is no node's name: a name {error}"
+        raise BadInputError(problem if name else "the recipient's name is empty") from None
+    if node_id(checked) == node_id(own_name):
+        raise BadInputError(f"{checked} is this node's own name; name another node")
+    return checked
 
 
 def host_addresses(value: object) -> tuple[IPv4Interface | IPv6Interface, ...]:
@@ -119,7 +133,7 @@ def role_and_cluster(table: Table) -> tuple[Role, str]:
 
 def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
     usual = Settings(top.require("name", name, '"west-gw"'))
-    routing = top.table("routing", ROUTING_KEYS)
+    routing, store = top.table("routing", ROUTING_KEYS), top.table("store", ("quota",))
     routing.get("mode", one_of({"carry": None}), None)
     lifetime = between(parse_duration, "100ms", "45 days")
     return Settings(
@@ -131,6 +145,7 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
             "local_lifetime", lifetime, usual.local_lifetime_seconds
         ),
         memory_bytes=routing.get("memory", between(parse_size, "1MB", "1TB"), usual.memory_bytes),
+        quota_bytes=store.get("quota", between(parse_size, "100kB", "1000TB"), usual.quota_bytes),
     )
 
 

@@ -1,27 +1,55 @@
-"""The control socket: one line of JSON in, one line of JSON out, for each connection."""
+"""The control socket: one line of JSON in, one line of JSON out, for each connection.
+
+A command may instead begin a conversation, which gets the connection and a thread to itself.
+"""
 
 import asyncio
 import errno
 import json
 import os
 import socket
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from .errors import FerryError
+from .errors import BadInputError, FerryError
 
 MAX_REQUEST_BYTES = 65536
 MAX_CLIENTS = 32
+MAX_CONVERSATIONS = 16
+MAX_DESCRIPTORS = 32
+"""Passed at once in each. All together stay below the usual limit of 1,024 open files."""
 PATIENCE_SECONDS = 5.0
 
 Document: TypeAlias = dict[str, Any]
-Commands: TypeAlias = Mapping[str, Callable[[], Awaitable[Document]]]
+Conversation: TypeAlias = Callable[[socket.socket], None]
+Commands: TypeAlias = Mapping[str, Callable[[Document], Awaitable[Document | Conversation]]]
 
 
 class NotRunningError(FerryError):
     pass
+
+
+class NoAnswerError(FerryError):
+    pass
+
+
+class BusyError(FerryError):
+    pass
+
+
+_ERRORS = {"bad_input": BadInputError, "busy": BusyError}
+
+
+def refusal(error: FerryError) -> Document:
+    kind = next((kind for kind, cls in _ERRORS.items() if isinstance(error, cls)), "failed")
+    return {"version": 1, "error": str(error), "kind": kind}
+
+
+def encode(document: Document) -> bytes:
+    return json.dumps(document).encode() + b"\n"
 
 
 @contextmanager
@@ -34,23 +62,40 @@ def _short_address(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def ask(path: Path, command: str) -> Document:
+@contextmanager
+def connect(
+    path: Path, request: Document, patience: float | None
+) -> Iterator[tuple[socket.socket, Callable[[], Document]]]:
+    """Send a request. Yields the connection, and a function that reads its next reply."""
+
+    def next_reply() -> Document:
+        reply: Document = json.loads(replies.readline() or "null")
+        if reply is None:
+            raise NoAnswerError(f"no proper answer from {path}: the daemon hung up")
+        if "error" in reply:
+            raise _ERRORS.get(reply.get("kind", ""), FerryError)(reply["error"])
+        return reply
+
     try:
         with socket.socket(socket.AF_UNIX) as connection, _short_address(path) as address:
-            connection.settimeout(PATIENCE_SECONDS)
+            connection.settimeout(patience)
             connection.connect(address)
-            connection.sendall(json.dumps({"command": command}).encode() + b"\n")
+            with suppress(BrokenPipeError):  # it has refused us already, and says why
+                connection.sendall(encode(request))
             with connection.makefile("rb") as replies:
-                reply: Document = json.loads(replies.readline())
+                yield connection, next_reply
     except (FileNotFoundError, ConnectionRefusedError):
         raise NotRunningError(f"no ferryd is running: nothing listens at {path}") from None
     except PermissionError:
         raise FerryError(f"no permission to use {path}; run as the daemon's user") from None
     except (OSError, ValueError) as error:
-        raise FerryError(f"no proper answer from {path}: {error}") from None
-    if "error" in reply:
-        raise FerryError(f"ferryd refused: {reply['error']}")
-    return reply
+        raise NoAnswerError(f"no proper answer from {path}: {error}") from None
+
+
+def ask(path: Path, command: str, patience: float | None = None, **arguments: Any) -> Document:
+    request = {"command": command} | arguments
+    with connect(path, request, patience or PATIENCE_SECONDS) as (_, next_reply):
+        return next_reply()
 
 
 def _listen(path: Path) -> socket.socket:
@@ -76,30 +121,58 @@ def _listen(path: Path) -> socket.socket:
     return listener
 
 
-async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document:
+async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document | Conversation:
     try:
-        command = commands[json.loads(await reader.readline())["command"]]
+        request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_SECONDS))
+        command = commands[request["command"]]
     except (ValueError, LookupError, TypeError, RecursionError):
         known = ", ".join(commands)
-        return {"version": 1, "error": f'send one line of JSON, with "command" one of: {known}'}
-    return await command()
+        return refusal(FerryError(f'send one line of JSON, with "command" one of: {known}'))
+    try:
+        return await command(request)
+    except FerryError as error:
+        return refusal(error)
+
+
+def _converse(
+    conversation: Conversation, connection: socket.socket, slot: threading.Semaphore
+) -> None:
+    try:
+        with connection, suppress(OSError):  # it left
+            connection.setblocking(True)
+            try:
+                conversation(connection)
+            except FerryError as error:
+                connection.sendall(encode(refusal(error)))
+    finally:
+        slot.release()
 
 
 @asynccontextmanager
 async def serve(path: Path, commands: Commands) -> AsyncIterator[None]:
     clients: set[asyncio.StreamWriter] = set()
+    slots = threading.Semaphore(MAX_CONVERSATIONS)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clients.add(writer)
         writer.transport.set_write_buffer_limits(0)  # so that drain() waits for the last byte
         try:
             with suppress(OSError):  # it left, or was too slow
-                async with asyncio.timeout(PATIENCE_SECONDS):
-                    reply = {"version": 1, "error": f"more than {MAX_CLIENTS} clients at once"}
-                    if len(clients) <= MAX_CLIENTS:
-                        reply = await _reply(commands, reader)
-                    writer.write(json.dumps(reply).encode() + b"\n")
-                    await writer.drain()
+                reply: Document | Conversation
+                reply = refusal(BusyError(f"more than {MAX_CLIENTS} clients at once"))
+                if len(clients) <= MAX_CLIENTS:
+                    reply = await _reply(commands, reader)
+                if callable(reply):
+                    connection = writer.get_extra_info("socket").dup()
+                    if slots.acquire(blocking=False):
+                        writer.transport.abort()
+                        arguments = (reply, connection, slots)
+                        threading.Thread(target=_converse, args=arguments, daemon=True).start()
+                        return
+                    connection.close()
+                    reply = refusal(BusyError(f"more than {MAX_CONVERSATIONS} sends at once"))
+                writer.write(encode(reply))
+                await asyncio.wait_for(writer.drain(), PATIENCE_SECONDS)
         finally:
             clients.discard(writer)
             writer.transport.abort()

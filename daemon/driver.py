@@ -1,4 +1,4 @@
-"""Drives one node with asyncio: the sockets, the TUN device and one timer."""
+"""Drives one node with asyncio: the sockets, the TUN device, the store and one timer."""
 
 import asyncio
 import os
@@ -6,6 +6,8 @@ import signal
 import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from math import inf
 
@@ -14,12 +16,17 @@ from pyroute2 import AsyncIPRoute
 from ferryd.protocol.events import Drop
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Output
+from ferryd.protocol.storage import Batch, Outcome
+from ferryd.store.store import Store
 
 from . import control
 from .arp import Resolver
 from .config import Config
+from .desk import Desk
+from .dropfolder import DropFolder
 from .handover import Handover
 from .interfaces import Interface, State, Watcher
+from .keeper import Keeper
 from .log import DropSummary, describe, log, log_interface
 from .sockdiag import SockDiag
 from .tun import Tun
@@ -34,17 +41,25 @@ async def run(config: Config, key: bytes) -> None:
     """Run a node until SIGTERM or SIGINT."""
     async with AsyncExitStack() as stack:
         links = [link.interface for link in config.links]
+        keeper = stack.enter_context(closing(Keeper(config)))
         udp = stack.enter_context(closing(Udp(config.port, links)))
         tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
         netlink = await stack.enter_async_context(AsyncIPRoute())
-        node = Node(asyncio.get_running_loop().time(), config.settings, key, os.urandom)
+        settings = replace(config.settings, has_store=not keeper.absence)
+        node = Node(asyncio.get_running_loop().time(), settings, key, os.urandom)
         handover = None
         if tun:
             await tun.configure(netlink)
             sockets = stack.enter_context(closing(SockDiag(tun.name)))
             handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
-        driver = _Driver(config, node, udp, tun, handover, netlink)
-        await stack.enter_async_context(control.serve(config.control, {"status": driver.status}))
+        driver = _Driver(config, node, keeper, udp, tun, handover, netlink)
+        desk = Desk(config, node, keeper, driver.store_changed)
+        if not keeper.absence:
+            await driver.load_store()
+        commands: control.Commands = {"status": driver.status, **desk.commands}
+        await stack.enter_async_context(control.serve(config.control, commands))
+        if not keeper.absence:
+            stack.enter_context(closing(DropFolder(config, desk.intake)))
         await driver.run()
 
 
@@ -53,6 +68,7 @@ class _Driver:
         self,
         config: Config,
         node: Node,
+        keeper: Keeper,
         udp: Udp,
         tun: Tun | None,
         handover: Handover | None,
@@ -60,6 +76,7 @@ class _Driver:
     ) -> None:
         self._config = config
         self._node = node
+        self._keeper = keeper
         self._udp = udp
         self._tun = tun
         self._handover = handover
@@ -77,6 +94,7 @@ class _Driver:
 
     async def run(self) -> None:
         self._log_start()
+        self._step(self._store_changed)
         for source in self._udp.sockets:
             self._loop.add_reader(source, self._step, self._read_datagrams, source)
         tasks = [asyncio.create_task(self._watcher.run())]
@@ -102,7 +120,16 @@ class _Driver:
             await self._watcher.take_back_addresses()
             log.info("stopped")
 
-    async def status(self) -> control.Document:
+    async def load_store(self) -> None:
+        """Before any neighbour is met, so that the node starts with its directory."""
+        outcome = await self._keeper.ask(Store.work, Batch())
+        self._node.store_answered(self._loop.time(), outcome)
+
+    def store_changed(self) -> None:
+        """From any thread."""
+        self._loop.call_soon_threadsafe(self._step, self._store_changed)
+
+    async def status(self, _request: control.Document) -> control.Document:
         now = self._loop.time()
         interfaces = [
             {"name": name, "state": each.state, "trouble": self._node.trouble(now, name)}
@@ -111,6 +138,13 @@ class _Driver:
         status = self._node.status(now)
         if self._handover and (waiting := self._handover.waiting):
             status["queues"].append({"destination": status["name"], "packets": waiting})
+        if self._keeper.absence:
+            status["store"] = {
+                "bytes": 0,
+                "quota": 0,
+                "trouble": self._keeper.absence,
+                "chunks": {},
+            }
         return status | {
             "device": self._tun.name if self._tun else None,
             "addresses": [str(address) for address in self._config.addresses],
@@ -156,6 +190,12 @@ class _Driver:
         if new.state is State.UP:
             self._node.interface_up(now, new.name, new.mtu)
 
+    def _store_changed(self, _now: float) -> None:
+        self._node.store_changed()
+
+    def _store_answered(self, now: float, work: "asyncio.Future[Outcome]") -> None:
+        self._node.store_answered(now, work.result())
+
     def _timer_fired(self, _now: float) -> None:
         self._timer = None
 
@@ -186,6 +226,9 @@ class _Driver:
                 self._resolver.sent(datagram)
         for event in output.events:
             log.log(*describe(event))
+        if output.batch:
+            work = self._keeper.ask(Store.work, output.batch)
+            work.add_done_callback(partial(self._step, self._store_answered))
         if self._handover is None:
             self._node.dropped(Drop.TUN_REFUSED, len(output.packets))
             return inf

@@ -46,11 +46,23 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.INFO, f"neighbour {peer} found on {interface}"
         case events.LinkEnded(peer, interface, is_contact, why, seconds, moved):
             what = f"contact with {peer} ended" if is_contact else f"neighbour {peer} lost"
+            sent = _load(moved.sent_packets, moved.sent_bytes, moved.sent_file_bytes)
+            got = _load(moved.received_packets, moved.received_bytes, moved.received_file_bytes)
             return logging.INFO, (
                 f"{what} on {interface} after {format_duration(seconds)} ({why}): "
-                f"sent {_load(moved.sent_packets, moved.sent_bytes)}, "
-                f"received {_load(moved.received_packets, moved.received_bytes)}"
+                f"sent {sent}, received {got}"
             )
+        case events.FileReceived(sender, path, size):
+            return logging.INFO, f"received {path} ({format_size(size)}) from {sender}"
+        case events.FileDelivered(recipient, name, size):
+            return logging.INFO, f"receipt from {recipient} for {name} ({format_size(size)})"
+        case events.ChunksLost(recipient, name, size):
+            return logging.WARNING, (
+                f"{format_size(size)} of {name} went missing on the way to {recipient}; "
+                "sending that part again"
+            )
+        case events.StoreNews(text, is_bad):
+            return logging.WARNING if is_bad else logging.INFO, f"store: {text}"
         case events.AddressUnknown(address):
             return logging.INFO, f"holding packets for {address} until a node announces it"
         case events.NoBeaconHeard(interface, seconds):
@@ -97,8 +109,9 @@ def describe(event: Event) -> tuple[int, str]:
             assert_never(event)
 
 
-def _load(packets: int, size: int) -> str:
-    return f"{format_count(packets, 'packet')} ({format_size(size)})"
+def _load(packets: int, size: int, file_bytes: int) -> str:
+    files = f" and {format_size(file_bytes)} of files" if file_bytes else ""
+    return f"{format_count(packets, 'packet')} ({format_size(size)}){files}"
 
 
 def log_interface(interface: Interface) -> None:

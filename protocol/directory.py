@@ -22,6 +22,7 @@ _AGE = Struct("!I")  # seconds
 _VERSION = Struct("!I4s")
 _LINK = Struct(f"{ID_BYTES}s")
 _CONTACT = Struct(f"{ID_BYTES}sB")
+_KEEPS_FILES = 1
 
 Version = tuple[int, bytes]
 """A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
@@ -35,6 +36,7 @@ class Description:
     addresses: tuple[bytes, ...]  # packed
     links: tuple[NodeId, ...]  # neighbours in the cluster, now
     contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
+    keeps_files: bool = False
 
     def encode(self) -> bytes:
         return b"".join(
@@ -46,6 +48,7 @@ class Description:
                 *map(counted, self.addresses),
                 table(_LINK, [(link,) for link in self.links]),
                 table(_CONTACT, list(self.contacts.items())),
+                bytes([_KEEPS_FILES * self.keeps_files]),
             ]
         )
 
@@ -56,7 +59,9 @@ class Description:
         if len(addresses) > MAX_ADDRESSES or any(len(a) not in (4, 16) for a in addresses):
             raise RejectedError
         links = tuple(link for (link,) in reader.table(_LINK))
-        return cls(name, role, cluster, addresses, links, dict(reader.table(_CONTACT)))
+        contacts = dict(reader.table(_CONTACT))
+        flags = reader.byte() if reader else 0
+        return cls(name, role, cluster, addresses, links, contacts, bool(flags & _KEEPS_FILES))
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +93,7 @@ class Entry:
 class Directory:
     def __init__(self) -> None:
         self.revision = 0  # grows with every change
+        self.changed: set[NodeId] = set()  # since the store was last told
         self._entries: dict[NodeId, Entry] = {}
 
     def __iter__(self) -> Iterator[Entry]:
@@ -96,17 +102,19 @@ class Directory:
     def get(self, node: NodeId) -> Entry | None:
         return self._entries.get(node)
 
-    def name_of(self, node: NodeId) -> str:
+    def name_of(self, node: NodeId, otherwise: str | None = None) -> str:
         entry = self._entries.get(node)
-        return entry.node.name if entry else node.hex()
+        return entry.node.name if entry else otherwise or node.hex()
 
     def put(self, entry: Entry) -> None:
         if len(self._entries) >= MAX_ENTRIES and entry.id not in self._entries:
             raise RejectedError(Drop.TABLE_FULL)
         self._entries[entry.id] = entry
+        self.changed.add(entry.id)
         self.revision += 1
 
     def forget_retired(self, now: float) -> None:
         for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:
             del self._entries[entry.id]
+            self.changed.add(entry.id)
             self.revision += 1

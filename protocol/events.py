@@ -24,6 +24,13 @@ class Drop(StrEnum):
     TUN_REFUSED = "tun_refused"
     RECEIVER_FULL = "receiver_full"
     SHUTDOWN = "shutdown"
+    # Parcels
+    STORE_FULL = "store_full"
+    STORE_FAILED = "store_failed"
+    NO_ROOM = "no_room"
+    DAMAGED = "damaged"
+    SETTLED = "settled"
+    ABANDONED = "abandoned"
     # Datagrams
     WRONG_KEY = "wrong_key"
     OTHER_VERSION = "other_version"
@@ -40,6 +47,7 @@ class Drop(StrEnum):
 
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
+    | {Drop.STORE_FULL, Drop.SETTLED}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 
@@ -70,13 +78,15 @@ class Trouble(StrEnum):
 
 @dataclass(slots=True)
 class Tally:
-    """IP packets that a link has moved. Sent ones count once they are acknowledged."""
+    """What a link has moved. Packets count as sent once acknowledged, files once on disk."""
 
     since: float
     sent_packets: int = 0
     sent_bytes: int = 0
     received_packets: int = 0
     received_bytes: int = 0
+    sent_file_bytes: int = 0
+    received_file_bytes: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -167,6 +177,37 @@ class AddressUnknown:
     address: str
 
 
+@dataclass(frozen=True, slots=True)
+class FileReceived:
+    sender: str
+    path: str  # within the state folder
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class FileDelivered:
+    """The receipt for one of ours is back."""
+
+    recipient: str
+    name: str
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class ChunksLost:
+    """Nobody on the way has these bytes of one of our files, so they are sent again."""
+
+    recipient: str
+    name: str
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class StoreNews:
+    text: str
+    is_bad: bool = True
+
+
 Complaint: TypeAlias = (
     NoAnswer
     | WrongKey
@@ -177,4 +218,5 @@ Complaint: TypeAlias = (
     | OutsidePrefix
     | AddressUnknown
 )
-Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | Complaint
+StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
+Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | Complaint | StoreEvent

@@ -25,6 +25,8 @@ class Topic(IntEnum):
     SUMMARY = 2
     ENTRY = 3
     REOPEN = 4
+    PARCEL = 5
+    CUSTODY = 6
 
 
 _HEAD = Struct("!BH")  # type, length of what follows

@@ -92,6 +92,16 @@ class Gossip:
             del self._owed[link][entry.id]
             self._check_addresses(now, entry, known)
 
+    def restore(self, now: float, body: bytes) -> None:
+        """Take an entry from the store, where it has waited out a restart."""
+        entry = Entry.decode(now, body)
+        if entry.id == self._us.id:
+            self._recall_contacts(now, entry)
+            self._count = max(self._count, entry.version[0])
+            self._own = self._issue(now, self._describe(now))
+        elif not self._directory.get(entry.id) and now - entry.issued_at < FORGET_SECONDS:
+            self._spread(entry)
+
     def flush(self, now: float) -> None:
         if now >= self._review_at:
             self._review(now)
@@ -135,11 +145,14 @@ class Gossip:
                 self._outbox.complain(now, NameUsedTwice(self._us.name))
                 self._muted_until = max(self._muted_until, self._own.issued_at + RIVALRY_SECONDS)
         else:
-            for peer, wait_class in entry.node.contacts.items():
-                self._timetable.recall(now, peer, wait_class)
+            self._recall_contacts(now, entry)
         self._outbid = max(entry.version, self._outbid or entry.version)
         self._count = max(self._count, count)
         self._review_at = now
+
+    def _recall_contacts(self, now: float, former: Entry) -> None:
+        for peer, wait_class in former.node.contacts.items():
+            self._timetable.recall(now, peer, wait_class)
 
     def _describe(self, now: float) -> Description:
         links = sorted({link.neighbour for link in self._owed if not link.is_contact})
@@ -150,6 +163,7 @@ class Gossip:
             tuple(address.packed for address in self._settings.addresses),
             tuple(links[:MAX_LISTED]),
             self._timetable.wait_classes(now),
+            keeps_files=self._settings.has_store,
         )
 
     def _issue(self, now: float, description: Description) -> Entry:

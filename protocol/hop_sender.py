@@ -2,10 +2,12 @@
 
 ACKs name datagrams, and a resend travels in a new one, so every ACK times exactly one
 transmission. A message keeps its number, by which the receiver knows it again.
+
+Bulk messages are long, so they are staged apart, and the two stages take turns by the datagram.
 """
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 
 from . import frames
@@ -36,6 +38,7 @@ class _Message:
     topic: Topic
     body: bytes
     packet: Packet | None
+    is_bulk: bool
     unacked_frames: int = 0
 
 
@@ -53,6 +56,14 @@ class _Sent:
     frames: list[_Frame]
 
 
+@dataclass(slots=True, eq=False)
+class _Stage:
+    """Frames that wait for the window."""
+
+    frames: deque[_Frame] = field(default_factory=deque)
+    size: int = 0
+
+
 class HopSender:
     def __init__(self, datagram_bytes: int, first_rtt: float) -> None:
         self.datagram_bytes = datagram_bytes
@@ -61,8 +72,9 @@ class HopSender:
         self._queue_delay = QueueDelay()
         self.next_number = 0
         self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
-        self._staged: deque[_Frame] = deque()
-        self._staged_bytes = 0
+        self._prompt = _Stage()
+        self._bulk = _Stage()
+        self._is_bulks_turn = False
         self._sent: dict[int, _Sent] = {}  # by counter, oldest first
         self._in_flight = 0
         self._unanswered_since = inf
@@ -71,25 +83,40 @@ class HopSender:
 
     def has_room(self) -> bool:
         """Would another message leave at once?"""
-        return self._in_flight + self._staged_bytes < self._window.size
+        return self._in_flight + self._prompt.size < self._window.size
+
+    def has_bulk_room(self) -> bool:
+        """One bulk message may always wait, or a full window of packets would shut files out."""
+        bulk = self._bulk.size
+        return not bulk or self._in_flight + self._prompt.size + bulk < self._window.size
+
+    def is_sending_bulk(self) -> bool:
+        return any(message.is_bulk for message in self._messages.values())
 
     def is_waiting(self) -> bool:
         return bool(self._sent)
 
-    def submit(self, topic: Topic, body: bytes, packet: Packet | None = None) -> None:
+    def submit(
+        self, topic: Topic, body: bytes, packet: Packet | None = None, *, is_bulk: bool = False
+    ) -> None:
         number = self.next_number
         self.next_number += 1
         parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
-        self._messages[number] = _Message(topic, body, packet, len(parts))
+        self._messages[number] = _Message(topic, body, packet, is_bulk, len(parts))
+        stage = self._bulk if is_bulk else self._prompt
         for part in parts:
-            self._staged.append(_Frame(part, number))
-            self._staged_bytes += len(part)
+            stage.frames.append(_Frame(part, number))
+            stage.size += len(part)
 
     def next_datagram(self, now: float, counter: int) -> bytes | None:
         """The frames to send under this counter, or None if there are none or no window."""
-        staged = self._staged
+        stage = self._prompt
+        if self._bulk.size and (self._is_bulks_turn or not stage.size):
+            stage = self._bulk
+        staged = stage.frames
         if not staged or self._in_flight >= self._window.size:
             return None
+        self._is_bulks_turn = stage is self._prompt
         chosen = [staged.popleft()]
         size = len(chosen[0].data)
         space = self.datagram_bytes - OVERHEAD_BYTES
@@ -98,7 +125,7 @@ class HopSender:
             while staged and size + len(staged[0].data) <= space:
                 chosen.append(staged.popleft())
                 size += len(chosen[-1].data)
-        self._staged_bytes -= size
+        stage.size -= size
         self._record(now, counter, _Sent(now, size + OVERHEAD_BYTES, chosen))
         return b"".join([frame.data for frame in chosen])
 
@@ -174,7 +201,8 @@ class HopSender:
         self._in_flight -= sent.size
         self._window.lost(sent.size)
         for frame in reversed(sent.frames):
-            if frame.number not in self._messages:
+            message = self._messages.get(frame.number)
+            if message is None:
                 continue  # it has been cut anew
             frame.losses += 1
             too_large = sent.size > self.datagram_bytes
@@ -183,8 +211,9 @@ class HopSender:
                 self.datagram_bytes = min(self.datagram_bytes, smaller)
                 too_large = True
             if too_large and len(frame.data) + OVERHEAD_BYTES > self.datagram_bytes:
-                message = self._messages.pop(frame.number)
-                self.submit(message.topic, message.body, message.packet)
+                del self._messages[frame.number]
+                self.submit(message.topic, message.body, message.packet, is_bulk=message.is_bulk)
             else:
-                self._staged.appendleft(frame)
-                self._staged_bytes += len(frame.data)
+                stage = self._bulk if message.is_bulk else self._prompt
+                stage.frames.appendleft(frame)
+                stage.size += len(frame.data)

@@ -89,6 +89,16 @@ class Link:
     def send_message(self, topic: Topic, body: bytes) -> None:
         self._sender.submit(topic, body)
 
+    def has_bulk_room(self) -> bool:
+        return self._sender.has_bulk_room()
+
+    def is_sending_bulk(self) -> bool:
+        return self._sender.is_sending_bulk()
+
+    def send_bulk(self, topic: Topic, body: bytes) -> None:
+        """A message that holds up no other by more than one datagram."""
+        self._sender.submit(topic, body, is_bulk=True)
+
     def flush(self, now: float, report: Reporter) -> float:
         """Send whatever is due. Returns when to be called again."""
         if self._refused:

@@ -60,4 +60,6 @@ def _link_status(link: Link) -> dict[str, Any]:
         "sent_bytes": link.tally.sent_bytes,
         "received_packets": link.tally.received_packets,
         "received_bytes": link.tally.received_bytes,
+        "sent_file_bytes": link.tally.sent_file_bytes,
+        "received_file_bytes": link.tally.received_file_bytes,
     }

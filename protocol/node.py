@@ -2,8 +2,10 @@
 
 A driver tells the node what has happened, as many things as it likes, and then calls `poll` and
 acts on the output. It polls again by `deadline`. `now` is seconds on any clock that never jumps.
+A batch in the output is for the store, and the node sends no other until `store_answered`.
 """
 
+from collections import Counter
 from ipaddress import ip_address
 from math import inf
 from typing import Any
@@ -12,6 +14,7 @@ from .arrivals import Arrivals
 from .directory import Directory
 from .events import Drop, LinkBegan, LinkEnded, Parting, Trouble
 from .frames import Message, Report, Topic, decode_reports
+from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, RandomBytes
 from .link import Link
@@ -22,6 +25,7 @@ from .packet import Packet
 from .radio import Radio
 from .router import Router
 from .settings import Settings
+from .storage import Batch, Outcome
 from .wire import RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
@@ -39,6 +43,9 @@ class Node:
         self._directory = Directory()
         self._gossip = Gossip(now, settings, self._identity.peer, self._directory, self._outbox)
         self._router = Router(settings, self._identity, self._directory, self._outbox)
+        self._freight = Freight(
+            now, self._identity.peer.id, settings.quota_bytes, self._directory, self._outbox
+        )
         self._arrivals = Arrivals(self._outbox)
         self._neighbours = Neighbours()
         self._radios: dict[str, Radio] = {}
@@ -73,6 +80,18 @@ class Node:
         """An IP packet from this host."""
         self._router.originate(now, packet)
 
+    def store_answered(self, now: float, outcome: Outcome) -> None:
+        for entry in outcome.entries:
+            try:
+                self._gossip.restore(now, entry)
+            except RejectedError:
+                self._outbox.drop(Drop.DAMAGED)
+        self._freight.store_answered(now, outcome)
+
+    def store_changed(self) -> None:
+        """The driver has put a file into the store, or cancelled one."""
+        self._freight.depot.is_called_for = True
+
     def dropped(self, reason: Drop, count: int = 1) -> None:
         """A drop of the driver's own, to be counted with the rest."""
         self._outbox.drop(reason, count)
@@ -84,6 +103,8 @@ class Node:
         self._radios.clear()
         self._arrivals.flush(inf)
         self._outbox.drop(Drop.SHUTDOWN, sum(self._router.lengths().values()))
+        if self._settings.has_store:
+            self._outbox.store(Batch(handed_on=self._freight.depot.batch.handed_on))
         return self._outbox.take()
 
     # What the driver asks
@@ -91,6 +112,9 @@ class Node:
     def poll(self, now: float) -> Output:
         self._gossip.flush(now)
         self.deadline = min(self._arrivals.flush(now), self._router.forward(now))
+        if self._settings.has_store:
+            self._save_directory(now)
+            self.deadline = min(self.deadline, self._freight.forward(now))
         # Last, so that ACKs report the queues as they stand after forwarding.
         for radio in self._radios.values():
             self.deadline = min(self.deadline, radio.flush(now))
@@ -107,11 +131,21 @@ class Node:
         radio = self._radios.get(interface)
         return radio.diagnosis.trouble(now) if radio and not radio.links else None
 
+    def obstacle(self, destination: NodeId) -> str | None:
+        """Why files for a node cannot leave just now."""
+        return self._freight.obstacle(destination)
+
+    def knows(self, node: NodeId) -> bool:
+        return self._directory.get(node) is not None
+
     @property
     def drops(self) -> dict[Drop, int]:
         return self._outbox.drops
 
     def status(self, now: float) -> dict[str, Any]:
+        chunks = self._freight.lengths()
+        lengths = Counter(self._router.lengths()) + Counter(chunks)
+        store = self._freight.depot.status() | {"chunks": chunks}
         return {
             "version": 1,
             "name": self._settings.name,
@@ -119,9 +153,10 @@ class Node:
             "cluster": self._settings.cluster or None,
             "neighbours": self._neighbours.status(now),
             "queues": [
-                {"destination": destination, "packets": packets}
-                for destination, packets in sorted(self._router.lengths().items())
+                {"destination": name, "packets": packets}
+                for name, packets in sorted(lengths.items())
             ],
+            "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [],
             "directory": [
@@ -142,10 +177,12 @@ class Node:
         self._neighbours.add(now, link)
         self._gossip.link_began(now, link, renews)
         self._router.add_link(link)
+        self._freight.add_link(link)
         if renews:
             link.tally = renews.tally
             self._neighbours.remove(now, renews)
             self._router.remove_link(now, renews)
+            self._freight.remove_link(now, renews)
         else:
             self._outbox.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
 
@@ -153,6 +190,7 @@ class Node:
         self._neighbours.remove(now, link)
         self._gossip.link_ended(now, link)
         self._router.remove_link(now, link)
+        self._freight.remove_link(now, link)
         seconds = (link.heard_at if why is Parting.SILENT else now) - link.tally.since
         self._outbox.tell(
             LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.tally)
@@ -164,6 +202,10 @@ class Node:
             match message.topic:
                 case Topic.PACKET:
                     self._packet_arrived(now, link, Packet.decode(now, message.body))
+                case Topic.PARCEL if self._settings.has_store:
+                    self._freight.parcel_received(link, message.body)
+                case Topic.CUSTODY:
+                    self._freight.custody_received(now, link, message.body)
                 case Topic.REOPEN:
                     for report in decode_reports(message.body):
                         link.note_report(report)
@@ -179,6 +221,13 @@ class Node:
 
     def backlogs(self) -> dict[NodeId, int]:
         return self._router.backlogs()
+
+    def _save_directory(self, now: float) -> None:
+        """So that a mobile which is switched off on every trip still carries word of the others."""
+        while self._directory.changed:
+            node = self._directory.changed.pop()
+            entry = self._directory.get(node)
+            self._freight.depot.batch.entries[node] = entry.encode(now) if entry else None
 
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
         link.tally.received_packets += 1

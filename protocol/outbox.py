@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .events import Complaint, Drop, Event
 from .packet import Packet
+from .storage import Batch
 
 COMPLAINT_SECONDS = 60.0
 """Whatever the network can provoke at will is reported no more often than this."""
@@ -29,6 +30,7 @@ class Output:
     datagrams: list[Datagram] = field(default_factory=list)
     packets: list[Packet] = field(default_factory=list)  # for this host
     events: list[Event] = field(default_factory=list)
+    batch: Batch | None = None  # for the store
 
 
 class Outbox:
@@ -42,6 +44,9 @@ class Outbox:
 
     def deliver(self, packet: Packet) -> None:
         self._output.packets.append(packet)
+
+    def store(self, batch: Batch) -> None:
+        self._output.batch = batch
 
     def drop(self, reason: Drop, count: int = 1) -> None:
         if count:

@@ -7,6 +7,7 @@ from ferryd.scheduler import carry
 from ferryd.scheduler.backlog import Backlog, Source
 from ferryd.scheduler.carry import Heading, Way
 from ferryd.scheduler.meter import RateMeter
+from ferryd.scheduler.share import fair_growth
 
 from . import ip
 from .departures import Departures
@@ -23,8 +24,7 @@ from .settings import Settings
 from .unresolved import Unresolved
 
 GREED = 4
-"""A queue may grow to this many times the memory that is still free. So one unreachable
-destination can take four fifths, and however many there are, some is left for the others."""
+"""One destination's packets may take four fifths of the memory that the others leave."""
 OVERDRAFT = 1.25
 """Packets that neighbours sent before they heard that we are full are kept, up to this share."""
 _TYPICAL_PACKET_BYTES = 1500 + BOOKKEEPING_BYTES
@@ -45,15 +45,9 @@ class _Queue:
         self.boards_here = False
 
     def steer(self, heading: Heading | None, links: list[Link]) -> None:
-        self.ways, self.boards_here = [], False
+        self.ways, self.boards_here = carry.ways(heading, links, self.destination), False
         if heading:
             self.is_ferried, self.boards_here = heading.is_ferried, heading.boards_here
-            ways = (
-                Way(link, link.credit(self.destination), heading.detours[link.neighbour])
-                for link in links
-                if link.neighbour in heading.detours
-            )
-            self.ways = sorted(ways, key=lambda way: way.detour)
 
     def pressure(self) -> int:
         return min(carry.pressure(self.backlog.packets, boards_here=self.boards_here), MAX_COUNT)
@@ -298,4 +292,4 @@ class Router:
     def _spare_bytes(self, queue: _Queue) -> int:
         """How much this queue may still grow."""
         free = self._settings.memory_bytes - self._used_bytes()
-        return (GREED * free - queue.backlog.size) // (GREED + 1)
+        return fair_growth(free, queue.backlog.size, GREED)

@@ -7,7 +7,7 @@ from math import inf
 from ferryd.scheduler.carry import Heading, heading
 from ferryd.scheduler.distance import HOP_COST, Distances, Graph, contact_cost
 
-from .directory import Directory
+from .directory import Directory, Entry
 from .names import NodeId
 from .settings import Role, is_contact
 
@@ -15,10 +15,12 @@ from .settings import Role, is_contact
 class Routes:
     """A view of one revision of the directory. Each part is worked out when first asked for."""
 
-    def __init__(self, directory: Directory, here: NodeId) -> None:
+    def __init__(self, directory: Directory, here: NodeId, *, for_files: bool = False) -> None:
+        """Files go only by nodes that can keep them."""
         self.revision = directory.revision
         self._directory = directory
         self._here = here
+        self._for_files = for_files
         self._distances: Distances | None = None
         self._claims: dict[bytes, list[NodeId]] | None = None
 
@@ -33,6 +35,8 @@ class Routes:
         """
         if way := self.heading(destination):
             return way
+        if (entry := self._directory.get(destination)) and not self._admits(entry):
+            return None
         through: dict[NodeId, tuple[int, int]] = {}
         for neighbour in self._last_neighbours(destination):
             if neighbour == self._here:
@@ -67,8 +71,12 @@ class Routes:
 
     def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
         if self._distances is None:
-            self._distances = Distances(_graph(self._directory, self._here), self._here)
+            entries = {entry.id: entry for entry in self._directory if self._admits(entry)}
+            self._distances = Distances(_graph(entries, self._here), self._here)
         return self._distances.through(destination)
+
+    def _admits(self, entry: Entry) -> bool:
+        return entry.node.keeps_files or not self._for_files
 
     def _last_neighbours(self, lost: NodeId) -> Iterator[NodeId]:
         """The nodes in reach to which it was joined, by the last word of those that are not."""
@@ -88,17 +96,17 @@ class Routes:
         return way.distance if way else inf
 
 
-def _graph(directory: Directory, here: NodeId) -> Graph:
+def _graph(entries: dict[NodeId, Entry], here: NodeId) -> Graph:
     graph: defaultdict[NodeId, dict[NodeId, int]] = defaultdict(dict)
-    for entry in directory:
+    for entry in entries.values():
         for neighbour in entry.node.links:
             # Both ends must agree, because a dead node's entry still lists its neighbours.
-            other = directory.get(neighbour)
-            if entry.id == here or (other and entry.id in other.node.links):
+            other = entries.get(neighbour)
+            if other and (entry.id == here or entry.id in other.node.links):
                 graph[entry.id][neighbour] = HOP_COST
         for peer, wait_class in entry.node.contacts.items():
             # One end is enough, and the gloomier is right: the other's word is from a last meeting.
-            other = directory.get(peer)
+            other = entries.get(peer)
             if other and is_contact(entry.node.role, other.node.role):
                 for start, end in ((entry, other), (other, entry)):
                     cost = contact_cost(wait_class, boarding=end.node.role is Role.MOBILE)

@@ -35,3 +35,5 @@ class Settings:
     lifetime_seconds: float = 3600.0
     local_lifetime_seconds: float = 10.0
     memory_bytes: int = 64_000_000
+    quota_bytes: int = 2_000_000_000
+    has_store: bool = True

@@ -6,7 +6,7 @@ and queue lengths decide the rest: they choose among the ways, they open detours
 ways are full, and a full neighbour pushes back by granting no room.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Generic, Protocol, TypeVar
@@ -60,6 +60,8 @@ class Link(Protocol):
 
     def has_room(self) -> bool: ...
 
+    def credit(self, destination: bytes) -> Credit: ...
+
 
 L = TypeVar("L", bound=Link)
 
@@ -106,6 +108,17 @@ def heading(through: Mapping[bytes, tuple[int, int]]) -> Heading | None:
         elif not boards_here and cost + left - distance <= LONGEST_DETOUR:
             detours[hop] = cost + left - distance
     return Heading(distance, detours, boards_here)
+
+
+def ways(heading: Heading | None, links: Iterable[L], destination: bytes) -> list[Way[L]]:
+    """Those of the links that lead in its directions, shortest first."""
+    detours = heading.detours if heading else {}
+    found = (
+        Way(link, link.credit(destination), detours[link.neighbour])
+        for link in links
+        if link.neighbour in detours
+    )
+    return sorted(found, key=lambda way: way.detour)
 
 
 def choose(

@@ -24,6 +24,14 @@ def contact_cost(wait_class: int, *, boarding: bool) -> int:
     return LEAST_CONTACT_COST << (wait_class + boarding)
 
 
+def revisit_seconds(distance: int) -> float:
+    """Somewhat less than the time between two calls of the mobiles on a way of this length.
+
+    Getting on and off costs three waits, and a class rounds each of them up by as much as double.
+    """
+    return distance / LEAST_CONTACT_COST / 6
+
+
 class Distances:
     """Distances from each node next to `here`, by ways that do not pass through `here` again.
 

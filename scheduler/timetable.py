@@ -51,9 +51,8 @@ class Timetable:
     def recall(self, now: float, peer: bytes, wait_class: int) -> None:
         """Take over what this node knew of a peer before it restarted."""
         if peer not in self._peers:
-            history = self._history(now, peer)
-            history.left_at = now
-            history.guess = 2.0 ** min(wait_class, MAX_WAIT_CLASS)
+            self.left(now, peer)
+        self._peers[peer].guess = 2.0 ** min(wait_class, MAX_WAIT_CLASS)
 
     def wait_classes(self, now: float) -> dict[bytes, int]:
         return {

@@ -1,12 +1,14 @@
 """Whole nodes against each other in virtual time.
 
-The nodes are the daemon's own. Only the clock, the channels and the random bytes are made up, so
-a run replays exactly from its seed.
+The nodes and their stores are the daemon's own. Only the clock, the channels, the disks and the
+random bytes are made up, so a run replays exactly from its seed.
 """
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
@@ -14,8 +16,14 @@ from math import inf
 from ferryd.protocol.events import Event
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address, Datagram
+from ferryd.protocol.parcel import CONSIGNMENT_BYTES, transfer_id, transfer_text
 from ferryd.protocol.settings import KEY_BYTES, Settings
+from ferryd.protocol.storage import Batch, Outcome
 from ferryd.protocol.wire import IP_AND_UDP_BYTES
+from ferryd.store.copies import Draft
+from ferryd.store.store import Store
+
+from .simdisk import PowerCut, SimDisk
 
 _PORT = 7477
 _TICK = 1e-6
@@ -58,6 +66,9 @@ class Host:
         self.delivered: list[tuple[float, bytes]] = []
         self.events: list[tuple[float, Event]] = []
         self.node: Node | None = None
+        self.store: Store | None = None
+        self.disk = SimDisk(network.random)
+        self.commit_seconds = 0.003
         self._network = network
         self._key = key
         self.up: dict[str, Channel] = {}
@@ -73,11 +84,47 @@ class Host:
         """Boot with no memory, and a clock that agrees with no other."""
         self._clock_offset = self._network.random.uniform(0, 1e6)
         self.node = Node(self.clock, self.settings, self._key, self._network.random.randbytes)
+        if self.settings.has_store:
+            with self._power():
+                self.store = Store(self.clock, self.settings, self.disk)
+                self._tell_outcome(self.node, self.store.work(self.clock, Batch()))
         for channel in self.up.values():
             self.set_up(channel)
 
-    def crash(self) -> None:
-        self.node = None
+    def crash(self, *, loses_power: bool = True) -> None:
+        """`disk.steps_left` arranges for one in the midst of the store's work."""
+        self.node = self.store = None
+        if loses_power:
+            self.disk.cut_power()
+        else:
+            self.disk.kill()
+
+    def wipe(self) -> None:
+        """Crash, and get a new disk."""
+        self.crash()
+        self.disk = SimDisk(self._network.random)
+
+    def send_files(self, recipient: str, files: Mapping[str, bytes]) -> list[str]:
+        """As `ferry send` would. Returns their ids, or none if they were not accepted."""
+        store, size = self.store, sum(map(len, files.values()))
+        consignment, labels = self._network.random.randbytes(CONSIGNMENT_BYTES), []
+        with self._power():
+            if store and not store.lack_of_room(self.clock, recipient, len(files), size):
+                for number, (name, content) in enumerate(files.items(), start=1):
+                    draft = Draft(self.disk, transfer_id(consignment, number))
+                    draft.add(content)
+                    labels.append(draft.finish(self.settings.name, recipient, name.encode(), 0))
+                    draft.sync()
+                store.accept(self.clock, labels)
+                self._tell(Node.store_changed)
+                return [transfer_text(label.transfer) for label in labels]
+        return []
+
+    def cancel(self, transfer: str) -> None:
+        with self._power():
+            if self.store:
+                self.store.cancel(self.clock, transfer)
+                self._tell(Node.store_changed)
 
     def set_up(self, channel: Channel) -> None:
         self.up[channel.name] = channel
@@ -100,6 +147,27 @@ class Host:
             news(self.node)
             self._poll_by(self._network.now)
 
+    @contextmanager
+    def _power(self) -> Iterator[None]:
+        try:
+            yield
+        except PowerCut:
+            self.crash(loses_power=self._network.random.random() < 0.75)
+
+    def _work(self, node: Node, batch: Batch) -> None:
+        """The store acts half way through its time, so a crash may come before or after."""
+        with self._power():
+            if node is self.node and self.store:
+                outcome = self.store.work(self.clock, batch)
+                self._after_half_a_commit(lambda: self._tell_outcome(node, outcome))
+
+    def _tell_outcome(self, node: Node, outcome: Outcome) -> None:
+        if node is self.node:
+            self._tell(lambda _: node.store_answered(self.clock, outcome))
+
+    def _after_half_a_commit(self, action: Callable[[], object]) -> None:
+        self._network.at(self._network.now + self.commit_seconds / 2, action)
+
     def _poll_by(self, when: float) -> None:
         if when < self._poll_at:
             self._poll_at = when
@@ -116,6 +184,8 @@ class Host:
             self.events += [(now, event) for event in output.events]
             for datagram in output.datagrams:
                 self._network.transmit(self, self.up[datagram.interface], datagram)
+            if output.batch:
+                self._after_half_a_commit(partial(self._work, self.node, output.batch))
             self._poll_by(max(self.node.deadline - self._clock_offset, now) + _TICK)
 
 

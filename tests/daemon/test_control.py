@@ -14,7 +14,7 @@ STATUS = {"version": 1, "filler": "x" * 1_000_000}
 
 
 def while_serving(path, client):
-    async def status():
+    async def status(_request):
         return STATUS
 
     async def run():

@@ -12,7 +12,8 @@ from contextlib import ExitStack, closing
 from itertools import pairwise
 from pathlib import Path
 
-from ferryd.daemon import control, keyfile
+from ferryd.cli.client import list_transfers
+from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.udp import enlarge_buffers
 from ferryd.testbed.netns import Namespace
@@ -38,6 +39,11 @@ def run(program, *arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
 
 
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
 class Box:
     """A machine: a namespace, a node file and perhaps a running daemon."""
 
@@ -48,6 +54,7 @@ class Box:
         self.namespace = net.stack.enter_context(closing(Namespace()))
         self.file, self.log_file = net.folder / f"{name}.toml", net.folder / f"{name}.log"
         self.control = net.folder / f"{name}.sock"
+        self.state = net.folder / f"{name}.state"
         self.interfaces = []
         self.daemon = None
         self.wrapper = []  # a command to run the daemon under
@@ -56,6 +63,7 @@ class Box:
             "key_file": "network.key",
             "address": [f"{self.ip}/16", f"{self.ip6}/64"],
             "control": self.control.name,
+            "state_dir": self.state.name,
         } | settings
         self._stack = net.stack
 
@@ -78,6 +86,37 @@ class Box:
                 return None
 
         wait_for(answers, f"{self.name} to start")
+
+    def kill(self):
+        self.daemon.kill()
+        self.daemon.wait()
+
+    def restart(self):
+        self.kill()
+        self.start()
+        self.wait_until_ready()
+
+    def ferry(self, command, *arguments):
+        return run("ferry", command, "-c", self.file, *arguments)
+
+    def send(self, to, *paths):
+        """Returns the id of the whole send."""
+        result = self.ferry("send", *paths, "--to", to.name, "--json")
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)["id"]
+
+    def transfers(self):
+        return list_transfers(config.load(self.file), None)["transfers"]
+
+    def has_receipts(self):
+        return {each["state"] for each in self.transfers()} == {"delivered"}
+
+    def inbox(self):
+        """Each file's content, by its path from the inbox."""
+        return contents(self.state / "inbox")
+
+    def stored_bytes(self):
+        return self.status()["store"]["bytes"]
 
     def spawn(self, *command, **options):
         process = self.namespace.spawn([*map(str, command)], env=ENVIRONMENT, text=True, **options)

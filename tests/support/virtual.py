@@ -50,6 +50,42 @@ def packets_received(host):
     return sum(link["received_packets"] for link in links) + sum(t.received_packets for t in ended)
 
 
+def inbox(host):
+    return host.disk.files("inbox")
+
+
+def transfers(host):
+    return host.store.transfers(host.clock)["transfers"]
+
+
+def states(host):
+    return [transfer["state"] for transfer in transfers(host)]
+
+
+def has_receipts(host):
+    return set(states(host)) == {"delivered"}
+
+
+def leftovers(host):
+    """Whatever its store still holds of any file: rows, copies and parts."""
+    sql = host.disk.connect()
+    rows = {
+        "parcels": sql.execute("SELECT count(*) FROM parcels").fetchone()[0],
+        "incoming": sql.execute("SELECT count(*) FROM incoming").fetchone()[0],
+        "asking": sql.execute("SELECT count(ask_at) FROM outgoing").fetchone()[0],
+        "files": len(host.disk.files("store/outgoing") | host.disk.files("store/incoming")),
+        "counted": status(host)["store"]["bytes"],
+    }
+    return {what: count for what, count in rows.items() if count}
+
+
+def file_bytes_sent(host):
+    """Over all links, past and present."""
+    links = [link for each in status(host)["neighbours"] for link in each["links"]]
+    ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
+    return sum(link["sent_file_bytes"] for link in links) + sum(t.sent_file_bytes for t in ended)
+
+
 class Flow:
     def __init__(self, world, source, destination, **packet):
         self.sent_at = []
@@ -160,6 +196,25 @@ class World(Network):
 
     def flow(self, source, destination, **packet):
         return Flow(self, source, destination, **packet)
+
+    def ferry(self, **bus):
+        """Returns west, its gateway, the mobile, east's gateway, and east, all known to all."""
+        (west, west_gw), (east, east_gw) = self.cluster("west"), self.cluster("east")
+        bus = self.mobile("bus", **bus)
+        for gateway in (west_gw, east_gw) * 3:
+            self.visit(bus, gateway)
+        return west, west_gw, bus, east_gw, east
+
+    def run_until(self, condition, most=600.0, step=0.25):
+        """Returns how long that took."""
+        began = self.now
+        while not condition():
+            assert self.now - began < most, f"gave up after {most} s"
+            self.run(step)
+        return self.now - began
+
+    def leftovers(self):
+        return {host.settings.name: left for host in self.hosts if (left := leftovers(host))}
 
     def drops(self):
         return {str(reason) for host in self.hosts if host.node for reason in host.node.drops}

@@ -1,0 +1,31 @@
+"""What the commands that talk to a daemon share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ferryd.daemon.config import Config
+from ferryd.daemon.control import Document, NotRunningError, ask
+from ferryd.daemon.errors import FerryError
+
+STORE_PATIENCE_SECONDS = 120.0
+"""A question to the store may have to wait for a slow disk, or even for a salvage."""
+
+
+@contextmanager
+def running(node: Config) -> Iterator[None]:
+    """Adds the cure to the news that the node is not."""
+    try:
+        yield
+    except NotRunningError as error:
+        raise FerryError(f"{error}; start it with `ferryd -c {node.file}`") from None
+
+
+def list_transfers(node: Config, chosen: str | None) -> Document:
+    """The daemon hands them out in pages."""
+    listing = ask(node.control, "transfers", STORE_PATIENCE_SECONDS, id=chosen)
+    after = listing.pop("next")
+    while after:
+        page = ask(node.control, "transfers", STORE_PATIENCE_SECONDS, id=chosen, after=after)
+        listing["transfers"] += page["transfers"]
+        after = page["next"]
+    return listing

@@ -1,0 +1,89 @@
+"""Runs the store on a thread of its own, so that no packet waits for a disk."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Concatenate, ParamSpec, TypeVar
+
+from ferryd.store.disk import StoreError
+from ferryd.store.ledger import NoSuchTransferError
+from ferryd.store.linux import InUseError, LinuxDisk
+from ferryd.store.store import FailedError, Store
+
+from .config import Config
+from .errors import BadInputError, FerryError
+from .log import log
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class StoppedError(FerryError):
+    pass
+
+
+class Keeper:
+    def __init__(self, config: Config) -> None:
+        self.absence: str | None = None  # why this node has no store
+        self._thread = ThreadPoolExecutor(1, "store")
+        try:
+            self.disk, self._store = _open(config)
+        except FerryError as error:
+            if config.requires_store:
+                raise
+            self.absence = f"this node carries no files: {error}"
+            log.warning("%s", self.absence)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        if not self.absence:
+            self._store.close()
+            self.disk.close()
+
+    def ask(
+        self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> "asyncio.Future[T]":
+        """From the loop. The method is one of the store's, which is passed the time."""
+        return asyncio.wrap_future(self._submit(lambda *head: method(*head, *args, **kwargs)))
+
+    def call(
+        self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """The same from any other thread."""
+        return self._submit(lambda *head: method(*head, *args, **kwargs)).result()
+
+    def _submit(self, job: Callable[[Store, float], T]) -> "Future[T]":
+        def run() -> T:
+            try:
+                return job(self._store, time.monotonic())
+            except NoSuchTransferError as error:
+                raise BadInputError(str(error)) from None
+            except (FailedError, StoreError) as error:
+                raise FerryError(f"the store fails: {error}") from None
+
+        if self.absence:
+            raise FerryError(self.absence)
+        try:
+            return self._thread.submit(run)
+        except RuntimeError:
+            raise StoppedError("ferryd is stopping") from None
+
+
+def _open(config: Config) -> tuple[LinuxDisk, Store]:
+    folder = config.state_dir
+    try:
+        disk = LinuxDisk(folder)
+        try:
+            return disk, Store(time.monotonic(), config.settings, disk)
+        except BaseException:
+            disk.close()
+            raise
+    except InUseError:
+        raise FerryError(
+            f"another ferryd is using the store in {folder}; stop it, or set another 'state_dir'"
+        ) from None
+    except (OSError, StoreError) as error:
+        cause = getattr(error, "strerror", None) or error
+        cure = "" if "upgrade" in str(error) else "; set 'state_dir' to a folder that you may write"
+        raise FerryError(f"cannot open the store in {folder}: {cause}{cure}") from None

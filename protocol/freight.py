@@ -1,0 +1,301 @@
+"""The parcels' part of each destination's queue, and the loop that moves them onto links.
+
+The queue is in the store. Only its head is in memory, and only while there is a way for it.
+"""
+
+from collections import OrderedDict, deque
+from math import inf
+
+from ferryd.scheduler import carry
+from ferryd.scheduler.backlog import Backlog
+from ferryd.scheduler.carry import Heading, Way
+from ferryd.scheduler.distance import revisit_seconds
+from ferryd.scheduler.meter import RateMeter
+
+from .custody import MAX_TICKETS, Custody, open_parcel
+from .depot import Depot
+from .directory import Directory
+from .events import Drop
+from .frames import Report
+from .link import Link
+from .names import NodeId
+from .outbox import Outbox
+from .parcel import Parcel
+from .routes import Routes
+from .storage import Loan, Outcome, Stock, Want
+from .wire import RejectedError
+
+LEAST_READ_AHEAD = 4
+MOST_READ_AHEAD = 512
+"""Chunks in memory for all destinations together. Each starts with few, so that on a slow link a
+new file does not wait behind them, and gets more whenever its links outrun the disk."""
+MAX_UNSTORED_NOTES = 4096
+"""That wait in memory while the store fails."""
+CONNECTED_PATIENCE_SECONDS = 8.0
+
+_NO_STOCK = Stock()
+
+
+class _Queue:
+    def __init__(self, now: float) -> None:
+        self.chunks: Backlog[Loan] = Backlog()
+        self.notes: deque[Loan] = deque()
+        self.lent = 0  # loans that we have not handed on, here or out on a link
+        self.read_ahead = LEAST_READ_AHEAD
+        self.drain = RateMeter(now)
+        self.heading: Heading | None = None
+        self.ways: list[Way[Custody]] = []
+
+    def push(self, now: float, loan: Loan) -> None:
+        loan.queued_at = now
+        if loan.parcel.is_note:
+            self.notes.append(loan)
+        else:
+            self.chunks.push(loan.source, loan)
+
+    def has_loans_out(self) -> bool:
+        return self.lent > self.chunks.packets + sum(note.row is not None for note in self.notes)
+
+    def let_go(self) -> None:
+        """Of all that waits here and that the store has too."""
+        self.chunks = Backlog()
+        self.notes = deque(note for note in self.notes if note.row is None)
+        self.lent = 0
+
+
+class Freight:
+    def __init__(
+        self, now: float, here: NodeId, quota_bytes: int, directory: Directory, outbox: Outbox
+    ) -> None:
+        self.depot = Depot(now, here, quota_bytes, outbox)
+        self._here = here
+        self._directory = directory
+        self._outbox = outbox
+        self._routes = Routes(directory, here, for_files=True)
+        self._custodies: dict[Link, Custody] = {}
+        self._queues: dict[NodeId, _Queue] = {}
+        self._open: OrderedDict[NodeId, _Queue] = OrderedDict()  # with a way; in turn order
+        self._patience: dict[NodeId, float] = {}
+        self._is_planned = False
+        self._has_news = False  # for neighbours: tickets to return, or perhaps room
+        self._overdue_at = inf
+
+    # What the node tells
+
+    def add_link(self, link: Link) -> None:
+        self._custodies[link] = Custody(link)
+        self._is_planned = False
+
+    def remove_link(self, now: float, link: Link) -> None:
+        self._requeue(now, self._custodies.pop(link).take_back())
+        self._is_planned = False
+
+    def parcel_received(self, link: Link, body: bytes) -> None:
+        custody, (ticket, data) = self._custodies[link], open_parcel(body)
+        self._has_news = True
+        try:
+            self.depot.accept(custody, ticket, Parcel.decode(data))
+        except RejectedError:
+            custody.settle(ticket, None, is_kept=True)  # or it would come again for ever
+            raise
+
+    def custody_received(self, now: float, link: Link, body: bytes) -> None:
+        kept, refused = self._custodies[link].redeem(body)
+        for loan in kept:
+            if loan.row is not None:
+                self.depot.batch.handed_on.append(loan.row)
+                queue = self._queues[loan.parcel.destination]
+                queue.lent -= 1
+                queue.drain.count += not loan.parcel.is_note
+        self._requeue(now, refused)
+
+    def store_answered(self, now: float, outcome: Outcome) -> None:
+        before = self.depot.state
+        unstored = self.depot.answered(now, outcome)
+        if outcome.is_fresh or outcome.has_failed:
+            self.depot.batch.handed_on.clear()
+            for custody in self._custodies.values():
+                custody.disown()
+            for queue in self._queues.values():
+                queue.let_go()
+        if outcome.withdrawn:
+            self._withdraw(outcome)
+        for destination, queue in self._open.items():
+            has_run_dry = queue.lent and not queue.chunks.packets
+            if has_run_dry and self._stock(destination).has_unlent_chunks:
+                queue.read_ahead = min(4 * queue.read_ahead, MOST_READ_AHEAD // 2)
+        for loan in outcome.loans:
+            queue = self._queue(now, loan.parcel.destination)
+            queue.lent += 1
+            queue.push(now, loan)
+        room = MAX_UNSTORED_NOTES - sum(len(q.notes) for q in self._queues.values() if unstored)
+        for place, (source, parcel) in enumerate(unstored):
+            if parcel.destination == self._here or place >= room:
+                self._outbox.drop(Drop.STORE_FAILED)
+            else:
+                self._queue(now, parcel.destination).push(now, Loan(parcel, source, None))
+        if outcome.stock.keys() != before.stock.keys() or outcome.recipients != before.recipients:
+            self._is_planned = False
+        self._has_news = True
+
+    def _withdraw(self, outcome: Outcome) -> None:
+        for queue in self._queues.values():
+            waiting, queue.chunks = queue.chunks, Backlog()
+            for loan in (loan for lane in waiting.lanes.values() for loan in lane):
+                if loan.parcel.transfer in outcome.withdrawn:
+                    queue.lent -= 1
+                else:
+                    queue.chunks.push(loan.source, loan)
+
+    def _requeue(self, now: float, loans: list[Loan]) -> None:
+        for loan in loans:
+            if loan.row is not None or loan.parcel.is_note:
+                self._queue(now, loan.parcel.destination).push(now, loan)
+
+    def _queue(self, now: float, destination: NodeId) -> _Queue:
+        if destination not in self._queues:
+            self._queues[destination] = _Queue(now)
+            self._is_planned = False
+        return self._queues[destination]
+
+    # Out
+
+    def forward(self, now: float) -> float:
+        """Fill the links, and give the store its next batch. Returns when to be called again."""
+        if self._routes.revision != self._directory.revision or not self._is_planned:
+            self._replan(now)
+        if now >= self._overdue_at:
+            for custody in self._custodies.values():
+                self._requeue(now, custody.take_back_overdue(now))
+        if self._has_news:
+            self._has_news = False
+            for custody in self._custodies.values():
+                custody.flush(lambda asker, destination: self._report(now, asker, destination))
+        deadline = self._fill_links(now)
+        if self._queues or self._overdue_at < inf:
+            self._overdue_at = min((c.overdue_at for c in self._custodies.values()), default=inf)
+        if not self.depot.is_busy:
+            self._consult_store(now)
+        return min(deadline, self._overdue_at, self.depot.next_batch_at())
+
+    def _fill_links(self, now: float) -> float:
+        turn = list(self._open.items())
+        for _, queue in turn:
+            self._send_notes(now, queue)
+        while turn:
+            turn = [each for each in turn if self._send_chunk(now, *each)]
+        for queue in self._open.values():
+            if queue.chunks.packets and any(way.is_open() for way in queue.ways):
+                return now + carry.RETURN_SECONDS  # not yet, but waiting may open it
+        return inf
+
+    def _send_notes(self, now: float, queue: _Queue) -> None:
+        while queue.notes:
+            # A file's queries take each way in turn, and so come upon its chunks wherever they are.
+            shortest = [way.link for way in queue.ways if way.detour == queue.ways[0].detour]
+            custody = shortest[queue.notes[0].parcel.number % len(shortest)]
+            if not custody.has_room_for_note():
+                return
+            custody.send(now, queue.notes.popleft())
+
+    def _send_chunk(self, now: float, destination: NodeId, queue: _Queue) -> bool:
+        if not queue.chunks.packets or not any(way.is_open() for way in queue.ways):
+            return False
+        backlog = self._stock(destination).chunks.total()
+        for source, lane in queue.chunks.lanes.items():
+            if way := carry.choose(now, queue.ways, backlog, now - lane[0].queued_at, source):
+                way.link.send(now, queue.chunks.pop(source))
+                self._open.move_to_end(destination)
+                return True
+        return False
+
+    def _consult_store(self, now: float) -> None:
+        depot = self.depot
+        for destination, queue in self._open.items():
+            stock = self._stock(destination)
+            if (stock.has_unlent_chunks and 2 * queue.chunks.packets <= self._depth(queue)) or (
+                stock.has_unlent_notes and 2 * len(queue.notes) <= MAX_TICKETS
+            ):
+                depot.is_called_for = True
+        if now < depot.next_batch_at():
+            return
+        for destination, queue in self._queues.items():
+            if queue.ways:
+                depot.batch.wanted[destination] = Want(
+                    max(self._depth(queue) - queue.chunks.packets, 0),
+                    max(MAX_TICKETS - len(queue.notes), 0),
+                )
+            elif not queue.has_loans_out():
+                queue.let_go()
+                depot.batch.returned.append(destination)
+        depot.batch.patience = self._patience
+        depot.send_batch(now)
+
+    def _depth(self, queue: _Queue) -> int:
+        return min(queue.read_ahead, max(MOST_READ_AHEAD // len(self._open), 1))
+
+    # Ways
+
+    def _replan(self, now: float) -> None:
+        if self._routes.revision != self._directory.revision:
+            self._routes = Routes(self._directory, self._here, for_files=True)
+        state = self.depot.state
+        for destination in state.stock:
+            self._queue(now, destination)
+        for destination, queue in list(self._queues.items()):
+            if not (queue.lent or queue.notes or destination in state.stock):
+                del self._queues[destination]
+                continue
+            queue.heading = self._routes.approach(destination)
+            queue.ways = carry.ways(queue.heading, self._custodies.values(), destination)
+            self.depot.is_called_for |= bool(queue.lent and not queue.ways)
+        self._open = OrderedDict((d, queue) for d, queue in self._queues.items() if queue.ways)
+        patience = {
+            recipient: revisit_seconds(way.distance)
+            if way.is_ferried
+            else CONNECTED_PATIENCE_SECONDS
+            for recipient in state.recipients
+            if (way := self._routes.approach(recipient))
+        }
+        self.depot.is_called_for |= patience != self._patience
+        self._patience, self._is_planned, self._has_news = patience, True, True
+
+    # What we tell others
+
+    def _report(self, now: float, asker: Custody, destination: NodeId) -> Report:
+        room, queue = self.depot.room(destination), self._queues.get(destination)
+        chunks = self._stock(destination).chunks
+        boards_here = bool(queue and queue.heading and queue.heading.boards_here)
+        if queue and not (boards_here or asker.link.is_contact):
+            # A chunk is ours for a commit here, one at the next holder, and a third to forget it.
+            delay = asker.rtt + 3 * self.depot.commit_seconds
+            drained = queue.drain.per_second(now)
+            room = min(room, carry.relay_room(chunks[asker.neighbour], drained, delay))
+        return Report(destination, carry.pressure(chunks.total(), boards_here=boards_here), room, 0)
+
+    def _stock(self, destination: NodeId) -> Stock:
+        return self.depot.state.stock.get(destination, _NO_STOCK)
+
+    def lengths(self) -> dict[str, int]:
+        """Chunks, by the destination's name."""
+        state = self.depot.state
+        return {
+            self._directory.name_of(destination, state.recipients.get(destination)): chunks
+            for destination, stock in state.stock.items()
+            if (chunks := stock.chunks.total())
+        }
+
+    def obstacle(self, destination: NodeId) -> str | None:
+        """Why no chunk can leave for a destination just now."""
+        entry, queue = self._directory.get(destination), self._queues.get(destination)
+        if entry is None:
+            return "no node of that name has been heard of yet"
+        if not entry.node.keeps_files:
+            return "that node takes no files: it has no store, or is of an older release"
+        if queue is None:
+            return None
+        if queue.heading is None:
+            return "no way there is known at present"
+        if not queue.ways:
+            return "until a mobile calls" if queue.heading.boards_here else None
+        return None if any(way.credit.room for way in queue.ways) else "the way ahead is full"

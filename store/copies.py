@@ -1,0 +1,94 @@
+"""Our own copy of each file that we send, kept until its receipt.
+
+A copy is the file's bytes and then a label, which says all that is needed to send it. So the files
+outlive even a database that is lost whole.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from struct import Struct
+from zlib import crc32
+
+from ferryd.protocol.parcel import TRANSFER_BYTES, Manifest, TransferId
+from ferryd.protocol.wire import Reader, RejectedError, counted
+
+from .disk import OUTGOING, Disk
+
+DRAFT = ".draft"
+"""Ends the name of a copy until its record is committed."""
+OVERHEAD_BYTES = 4096
+"""What a copy counts against the quota beside its size: its label, and the rest of a block."""
+
+_FIELDS = Struct(f"!{TRANSFER_BYTES}sQ")
+_END = Struct("!II")  # the label's length and checksum
+_LONGEST_LABEL = 8192
+
+
+@dataclass(frozen=True, slots=True)
+class Label:
+    transfer: TransferId
+    size: int
+    recipient: str
+    fingerprint: bytes  # of the file in the outbox that it was made from, if it was
+    manifest: Manifest
+
+    def encode(self) -> bytes:
+        fields = _FIELDS.pack(self.transfer, self.size) + counted(self.recipient.encode())
+        fields += counted(self.fingerprint) + self.manifest.encode()
+        return fields + _END.pack(len(fields), crc32(fields))
+
+
+def path_of(transfer: TransferId) -> str:
+    return f"{OUTGOING}/{transfer.hex()}"
+
+
+def read_label(disk: Disk, transfer: TransferId) -> Label | None:
+    """None if the copy is missing or its label damaged."""
+    try:
+        size = disk.size(path_of(transfer))
+        tail = disk.read(path_of(transfer), max(size - _LONGEST_LABEL, 0), _LONGEST_LABEL)
+        length, checksum = Reader(tail[-_END.size :]).fields(_END)
+        fields = tail[: -_END.size][-length:]
+        reader = Reader(fields)
+        named, file_bytes = reader.fields(_FIELDS)
+        label = Label(
+            named, file_bytes, reader.name(), reader.take(reader.byte()), Manifest.read(reader)
+        )
+    except (FileNotFoundError, RejectedError):
+        return None
+    is_whole = crc32(fields) == checksum and size == file_bytes + length + _END.size
+    return label if is_whole and named == transfer else None
+
+
+class Draft:
+    """A copy in the making. It touches nothing else in the store, so any thread may write it."""
+
+    def __init__(self, disk: Disk, transfer: TransferId) -> None:
+        self.transfer = transfer
+        self.size = 0
+        self._disk = disk
+        self._path = path_of(transfer) + DRAFT
+        self._hash = hashlib.sha256()
+
+    @property
+    def digest(self) -> bytes:
+        return self._hash.digest()
+
+    def add(self, data: bytes) -> None:
+        self._disk.write(self._path, [(self.size, data)])
+        self._hash.update(data)
+        self.size += len(data)
+
+    def finish(
+        self, sender: str, recipient: str, path: bytes, modified_ns: int, fingerprint: bytes = b""
+    ) -> Label:
+        manifest = Manifest(sender, path, self.digest, modified_ns)
+        label = Label(self.transfer, self.size, recipient, fingerprint, manifest)
+        self._disk.write(self._path, [(self.size, label.encode())])
+        return label
+
+    def sync(self) -> None:
+        self._disk.sync(self._path)
+
+    def discard(self) -> None:
+        self._disk.remove(self._path)

@@ -1,0 +1,63 @@
+"""The few things that the store asks of a disk, and where it puts what.
+
+Nothing is safe from a power cut until it is synced: a file's bytes by `sync`, and its name by
+`sync_folder`. Paths are relative to the node's state folder.
+"""
+
+import sqlite3
+from collections.abc import Iterable
+from typing import Protocol
+
+STORE = "store"
+DATABASE = "store/store.db"
+STAMP = "store/format"
+OUTGOING = "store/outgoing"
+INCOMING = "store/incoming"
+INBOX = "inbox"
+RETURNED = "returned"
+
+
+class StoreError(Exception):
+    """This store cannot be used, and waiting will not help. The text names the cause."""
+
+
+class Disk(Protocol):
+    def connect(self) -> sqlite3.Connection:
+        """The database, in which only what is committed lasts."""
+
+    def disconnect(self, database: sqlite3.Connection) -> None: ...
+
+    def salvage(self) -> str:
+        """Replace a damaged database by what can be read of it. Returns an account of that."""
+
+    def free_bytes(self) -> int:
+        """What we may still fill. Negative if the disk is fuller than we would leave it."""
+
+    def names(self, folder: str) -> list[str]: ...
+
+    def size(self, path: str) -> int: ...
+
+    def read(self, path: str, offset: int, count: int) -> bytes: ...
+
+    def allocate(self, path: str, size: int) -> None:
+        """Create a file, with the space for all of it."""
+
+    def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
+        """Each piece at its offset. The file is created if need be."""
+
+    def truncate(self, path: str, size: int) -> None: ...
+
+    def sync(self, path: str) -> None: ...
+
+    def sync_folder(self, folder: str) -> None: ...
+
+    def rename(self, path: str, to: str) -> None: ...
+
+    def remove(self, path: str) -> None:
+        """If it exists."""
+
+    def make_folder(self, folder: str) -> None:
+        """Durably, if it is not there. FileExistsError if anything else is, even a link to one."""
+
+    def publish(self, path: str, to: str, modified_ns: int) -> None:
+        """Rename, but raise FileExistsError rather than replace anything."""

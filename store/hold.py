@@ -1,0 +1,250 @@
+"""The parcels in this node's custody: a queue on disk for each destination.
+
+Notes have rank 0. A chunk ranks just after the last of its consignment, or after the head of the
+queue if that is later. So a consignment keeps its order, and consignments take turns: a small
+file does not wait for a large one. The chunks of our own files are rows without data.
+"""
+
+from collections import OrderedDict
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ferryd.protocol.events import Drop
+from ferryd.protocol.names import NodeId
+from ferryd.protocol.parcel import CHUNK_BYTES, CONSIGNMENT_BYTES, Kind, Parcel, TransferId
+from ferryd.protocol.ranges import Ranges
+from ferryd.protocol.storage import OWN, ROW_BYTES, Stock, Want
+from ferryd.protocol.wire import RejectedError
+
+from .database import DamageError, Database
+from .tidings import Tidings
+
+MAX_CONSIGNMENTS = 4096
+"""Whose last rank is remembered. One that is forgotten merely takes its next turn early."""
+MAX_NOTE_BYTES = 64_000_000
+"""Past this the oldest are dropped. Senders keep asking, so that only costs time."""
+_NOTE_ROW_BYTES = 100
+
+_INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
+_SELECT = "SELECT rank, id, destination, transfer, number, source, data FROM parcels"
+
+
+class Row(NamedTuple):
+    id: int
+    transfer: TransferId
+    number: int
+    source: NodeId
+    parcel: Parcel | None  # None for a chunk of our own
+
+
+@dataclass(slots=True)
+class _Cursor:
+    """How far a queue has been lent out."""
+
+    head: int  # the rank after which new chunks join
+    chunk: tuple[int, int] = (1, 0)  # rank and id
+    note: int = 0
+    has_chunks: bool = True
+    has_notes: bool = True
+
+
+class Hold:
+    def __init__(self, database: Database, tidings: Tidings) -> None:
+        self._database = database
+        self._sql = database.sql
+        self._tidings = tidings
+        self._cursors: dict[NodeId, _Cursor] = {}
+        self._last_ranks: OrderedDict[bytes, int] = OrderedDict()
+        self._scrubbed = 0
+        self._unscrubbed = self._sql.execute("SELECT max(id) FROM parcels").fetchone()[0] or 0
+
+    # In
+
+    def put(self, source: NodeId, parcel: Parcel) -> None:
+        """A second copy replaces the first, under a new id. For the first may be out on loan to
+        the very neighbour that has sent it back, and each of us would count on the other."""
+        if parcel.is_note:
+            number, rank, size = 0, 0, len(parcel.data) + _NOTE_ROW_BYTES
+            self._cursor(parcel.destination).has_notes = True
+        else:
+            number, size = parcel.number, len(parcel.data) + ROW_BYTES
+            rank = self._ranks(parcel.destination, parcel.transfer, 1)
+        key = (parcel.transfer, parcel.kind, number, parcel.destination)
+        self._sql.execute(
+            f"REPLACE {_INSERT} VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (*key, source, rank, self._database.clock, size, parcel.data),
+        )
+
+    def put_own(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
+        rank = self._ranks(destination, transfer, len(chunks))
+        for start, stop in chunks.runs:
+            self._sql.execute(
+                f"""WITH RECURSIVE run (n) AS (VALUES (?) UNION ALL SELECT n + 1 FROM run LIMIT ?)
+                INSERT OR IGNORE {_INSERT} SELECT ?, ?, n, ?, ?, n + ?, ?, 0, NULL FROM run""",
+                (start, stop - start, transfer, Kind.CHUNK, destination, OWN, rank - start,
+                 self._database.clock),
+            )  # fmt: skip
+            rank += stop - start
+
+    def _ranks(self, destination: NodeId, transfer: TransferId, count: int) -> int:
+        """The first of so many."""
+        cursor, consignment = self._cursor(destination), transfer[:CONSIGNMENT_BYTES]
+        cursor.has_chunks = True
+        last = max(cursor.head, self._last_ranks.pop(consignment, 0))
+        self._last_ranks[consignment] = last + count
+        if len(self._last_ranks) > MAX_CONSIGNMENTS:
+            self._last_ranks.popitem(last=False)
+        return last + 1
+
+    def _cursor(self, destination: NodeId) -> _Cursor:
+        if destination not in self._cursors:
+            (head,) = self._sql.execute(
+                "SELECT min(rank) FROM parcels WHERE destination = ? AND rank > 0", (destination,)
+            ).fetchone()
+            self._cursors[destination] = _Cursor(head or 0)
+        return self._cursors[destination]
+
+    # Out
+
+    def lend(self, destination: NodeId, want: Want) -> list[Row]:
+        cursor = self._cursor(destination)
+        select = f"{_SELECT} WHERE destination = ?"
+        rows = []
+        if want.notes and cursor.has_notes:
+            rows = self._sql.execute(
+                f"{select} AND rank = 0 AND id > ? ORDER BY id LIMIT ?",
+                (destination, cursor.note, want.notes),
+            ).fetchall()
+            cursor.has_notes = len(rows) == want.notes
+            cursor.note = rows[-1][1] if rows else cursor.note
+        if want.chunks and cursor.has_chunks:
+            chunks = self._sql.execute(
+                f"{select} AND (rank, id) > (?, ?) ORDER BY rank, id LIMIT ?",
+                (destination, *cursor.chunk, want.chunks),
+            ).fetchall()
+            cursor.has_chunks = len(chunks) == want.chunks
+            cursor.chunk = chunks[-1][:2] if chunks else cursor.chunk
+            cursor.head = max(cursor.head, cursor.chunk[0])
+            rows += chunks
+        return [checked for row in rows if (checked := self._checked(*row))]
+
+    def rewind(self, destination: NodeId) -> None:
+        if cursor := self._cursors.get(destination):
+            self._cursors[destination] = _Cursor(cursor.head)
+
+    def remove(self, rows: list[int]) -> set[TransferId]:
+        """Returns those of our own files that had a chunk among them."""
+        delete = "DELETE FROM parcels WHERE id = ? RETURNING transfer, size"
+        removed = (found for row in rows for found in self._sql.execute(delete, (row,)).fetchall())
+        return {transfer for transfer, size in removed if not size}
+
+    def withdraw(self, transfer: TransferId, *notes: Kind) -> int:
+        """Remove a file's chunks, and those notes. Returns the number of chunks."""
+        delete = "DELETE FROM parcels WHERE transfer = ? AND kind = ?"
+        for kind in notes:
+            self._sql.execute(delete, (transfer, kind))
+        if chunks := self._sql.execute(delete, (transfer, Kind.CHUNK)).rowcount:
+            self._tidings.withdrawn.add(transfer)
+        return chunks
+
+    # What is here
+
+    def held(self, transfer: TransferId) -> Ranges:
+        where = "FROM parcels WHERE transfer = ? AND kind = ?"
+        count, first, last = self._sql.execute(
+            f"SELECT count(*), min(number), max(number) {where}", (transfer, Kind.CHUNK)
+        ).fetchone()
+        if not count:
+            return Ranges()
+        if count == last - first + 1:
+            return Ranges([(first, last + 1)])
+        runs = self._sql.execute(
+            f"""SELECT min(number), max(number) + 1
+            FROM (SELECT number, number - row_number() OVER (ORDER BY number) AS run {where})
+            GROUP BY run""",
+            (transfer, Kind.CHUNK),
+        )
+        return Ranges(runs)
+
+    def take_stock(self) -> dict[NodeId, Stock]:
+        self._sql.execute("DELETE FROM stock WHERE count <= 0")
+        stocks: dict[NodeId, Stock] = {}
+        note_bytes = 0
+        for destination, source, is_note, count, size in self._sql.execute(
+            "SELECT * FROM stock"
+        ).fetchall():
+            stock, cursor = stocks.setdefault(destination, Stock()), self._cursor(destination)
+            if is_note:
+                stock.has_unlent_notes = cursor.has_notes
+                note_bytes += size
+            else:
+                stock.has_unlent_chunks = cursor.has_chunks
+                stock.chunks[source] = count
+                stock.relayed_bytes += size
+        self._cursors = {destination: self._cursors[destination] for destination in stocks}
+        if note_bytes > MAX_NOTE_BYTES:
+            oldest = "SELECT id FROM parcels WHERE rank = 0 ORDER BY id LIMIT 4096"
+            dropped = self._sql.execute(f"DELETE FROM parcels WHERE id IN ({oldest})").rowcount
+            self._tidings.drop(Drop.TABLE_FULL, dropped)
+        return stocks
+
+    # Upkeep
+
+    def abandon(self, before: float) -> None:
+        """Drop what others gave us before then. A sender that still cares will send it again."""
+        dropped = self._sql.execute(
+            """DELETE FROM parcels WHERE size > 0 AND id < coalesce(
+                (SELECT id FROM parcels WHERE at >= ? ORDER BY id LIMIT 1), 1 << 62)""",
+            (before,),
+        )
+        self._tidings.drop(Drop.ABANDONED, dropped.rowcount)
+
+    def remove_strays(self) -> None:
+        """Those chunks of our own that belong to no file."""
+        self._sql.execute(
+            f"""DELETE FROM parcels WHERE data ISNULL AND NOT EXISTS (
+                SELECT 1 FROM outgoing WHERE (transfer, destination) =
+                (parcels.transfer, parcels.destination) AND parcels.kind = {Kind.CHUNK}
+                AND parcels.rank > 0 AND parcels.number BETWEEN 0 AND size / {CHUNK_BYTES})"""
+        )
+
+    def scrub(self, count: int) -> bool:
+        """Check some of the rows that were here at the start. Returns whether any are left."""
+        if self._scrubbed >= self._unscrubbed:
+            return False
+        rows = self._sql.execute(
+            f"{_SELECT} WHERE id > ? ORDER BY id LIMIT ?", (self._scrubbed, count)
+        ).fetchall()
+        for row in rows:
+            self._checked(*row)
+        self._scrubbed = rows[-1][1] if rows else self._unscrubbed
+        if self._scrubbed < self._unscrubbed:
+            return True
+        counts = "SELECT (SELECT count(*) FROM parcels) = (SELECT total(count) FROM stock)"
+        if not self._sql.execute(counts).fetchone()[0]:
+            raise DamageError("its queues do not add up")
+        return False
+
+    def _checked(
+        self,
+        _rank: int,
+        row: int,
+        destination: NodeId,
+        transfer: TransferId,
+        number: int,
+        source: NodeId,
+        data: bytes | None,
+    ) -> Row | None:
+        """A parcel that has decayed is removed, and so its sender will find it missing."""
+        if data is None:
+            return Row(row, transfer, number, source, None)
+        with suppress(RejectedError):
+            parcel = Parcel.decode(data)
+            if (parcel.destination, parcel.transfer) == (destination, transfer) and (
+                parcel.is_note or parcel.number == number
+            ):
+                return Row(row, transfer, number, source, parcel)
+        self._sql.execute("DELETE FROM parcels WHERE id = ?", (row,))
+        self._tidings.drop(Drop.DAMAGED)
+        return None

@@ -1,0 +1,165 @@
+"""How a sender finds out what has been lost.
+
+Until a file's receipt is back, its sender keeps sending queries along its way. A query names
+chunks, and each holder strikes out those that it has. The receiver answers with what is left, or a
+relay does once nothing is. So cargo that is merely slow is never sent twice, however long it takes,
+and a timer that fires early costs only a note.
+
+A chunk may be on another way than the query took, so it takes two answers to give it up.
+"""
+
+from collections.abc import Iterable
+from math import inf
+
+from ferryd.protocol.events import ChunksLost, Drop
+from ferryd.protocol.names import NodeId
+from ferryd.protocol.parcel import (
+    CHUNK_BYTES,
+    MAX_RUNS,
+    Answer,
+    Kind,
+    Parcel,
+    TransferId,
+    Verdict,
+    chunk_count,
+)
+from ferryd.protocol.ranges import Ranges
+from ferryd.protocol.storage import OWN
+
+from .database import Database
+from .hold import Hold
+from .sending import IS_OPEN, Sending, State, shown
+from .tidings import Tidings
+
+LEAST_PAUSE_SECONDS = 1.0
+FIRST_PAUSE_SHARE = 1 / 4
+"""Pauses between queries start at this share of the patience that the way calls for, and double
+until they reach it."""
+QUERIES_PER_BATCH = 256
+
+_REASONS: dict[int, str] = {
+    Verdict.NO_ROOM: "the receiver's disk has no room for it",
+    Verdict.INBOX_FAILS: "the receiver has all of it, but cannot write to its inbox",
+}
+
+
+class Inquiry:
+    def __init__(
+        self, here: NodeId, database: Database, hold: Hold, sending: Sending, tidings: Tidings
+    ) -> None:
+        self._here = here
+        self._database = database
+        self._sql = database.sql
+        self._hold = hold
+        self._sending = sending
+        self._tidings = tidings
+        self._patience: dict[NodeId, float] = {}
+
+    def restart(self) -> None:
+        """Nobody knows how long we were off, so every query is due."""
+        update = "UPDATE outgoing SET ask_at = ? WHERE ask_at NOTNULL"
+        self._sql.execute(update, (self._database.clock,))
+
+    def set_patience(self, patience: dict[NodeId, float]) -> None:
+        for destination, seconds in patience.items():
+            if seconds < self._patience.get(destination, inf):
+                self._sql.execute(
+                    "UPDATE outgoing SET ask_at = :by WHERE destination = :to AND ask_at > :by",
+                    {"by": self._database.clock + seconds, "to": destination},
+                )
+        self._patience = patience
+
+    def left(self, destination: NodeId, transfers: Iterable[TransferId]) -> None:
+        """Some of their chunks may have left, as from now."""
+        now = self._database.clock
+        self._sql.executemany(
+            "UPDATE outgoing SET sent_at = ?, ask_at = ? WHERE transfer = ? AND ask_at ISNULL",
+            [(now, now + self._pause(destination, 0), transfer) for transfer in transfers],
+        )
+
+    def ask(self) -> None:
+        now = self._database.clock
+        for destination in self._patience:
+            for transfer, size, state, asked, sent_at in self._sql.execute(
+                """SELECT transfer, size, state, asked + 1, sent_at FROM outgoing
+                WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
+                (destination, now, QUERIES_PER_BATCH),
+            ).fetchall():
+                pause = self._pause(destination, now - (sent_at or 0))
+                self._update(transfer, asked=asked, ask_at=now + pause)
+                header = (destination, self._here, transfer, asked, size)
+                if state in (State.CANCELLED, State.FAILED):
+                    self._hold.put(OWN, Parcel.make(Kind.CANCEL, *header))
+                elif gone := Ranges.below(chunk_count(size)) - self._hold.held(transfer):
+                    self._hold.put(OWN, Parcel.make(Kind.QUERY, *header, gone.encode(MAX_RUNS)))
+
+    def next_at(self, destination: NodeId) -> float | None:
+        """When a query for a node is due, if it is in reach; None if none will ever be."""
+        (at,) = self._sql.execute(
+            "SELECT min(ask_at) FROM outgoing WHERE destination = ? AND ask_at NOTNULL",
+            (destination,),
+        ).fetchone()
+        return at if at is None or destination in self._patience else inf
+
+    def answer_arrived(self, note: Parcel) -> None:
+        answer, transfer = Answer.decode(note.body), note.transfer
+        if answer.verdict == Verdict.CANCELLED:
+            self._sending.cancel(transfer)  # in case damage has made us forget that we did
+            self._update(transfer, ask_at=None)
+            self._hold.withdraw(transfer, Kind.CANCEL)
+            return
+        found = self._sql.execute(
+            f"""SELECT destination, size, answered, suspects, reason FROM outgoing
+            WHERE transfer = ? AND {IS_OPEN}""",
+            (transfer,),
+        ).fetchone()
+        if found is None or 0 < note.number <= found[2]:
+            self._tidings.drop(Drop.SETTLED)
+            return
+        destination, size, answered, suspects, reason = found
+        missing = answer.missing & Ranges.below(chunk_count(size))
+        lost = missing & Ranges.decode(suspects)
+        self._update(
+            transfer, answered=max(answered, note.number), suspects=(lost or missing).encode()
+        )
+        if note.origin == destination:
+            self._update(transfer, arrived=answer.arrived, reason=_REASONS.get(answer.verdict))
+        if answer.verdict == Verdict.NO_ROOM:
+            self._hold.withdraw(transfer)  # until an answer says that it has
+        elif missing and note.origin == destination and reason == _REASONS[Verdict.NO_ROOM]:
+            self._requeue(destination, transfer, missing)
+        elif lost and lost == Ranges.decode(suspects):  # while some turn up, so may the others
+            self._requeue(destination, transfer, lost)
+            self._tell_loss(transfer, min(len(lost) * CHUNK_BYTES, size))
+        elif missing:
+            self._sql.execute(
+                "UPDATE outgoing SET ask_at = min(ask_at, ?) WHERE transfer = ?",
+                (self._database.clock + self._pause(destination, 0), transfer),
+            )
+
+    def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
+        """Answers to the queries that are out by now can say nothing of these chunks."""
+        now = self._database.clock
+        self._sql.execute(
+            """UPDATE outgoing SET answered = asked, suspects = x'', sent_at = ?, ask_at = ?
+            WHERE transfer = ?""",
+            (now, now + self._pause(destination, 0), transfer),
+        )
+        self._hold.put_own(destination, transfer, chunks)
+
+    def _tell_loss(self, transfer: TransferId, size: int) -> None:
+        update = (
+            "UPDATE outgoing SET resent = resent + ? WHERE transfer = ? RETURNING recipient, path"
+        )
+        ((recipient, path),) = self._sql.execute(update, (size, transfer)).fetchall()
+        self._sending.doubt(transfer)
+        self._tidings.events.append(ChunksLost(recipient, shown(path), size))
+
+    def _update(self, transfer: TransferId, **values: object) -> None:
+        columns = ", ".join(f"{column} = ?" for column in values)
+        update = f"UPDATE outgoing SET {columns} WHERE transfer = ?"
+        self._sql.execute(update, (*values.values(), transfer))
+
+    def _pause(self, destination: NodeId, age: float) -> float:
+        patience = self._patience.get(destination, 0.0)
+        return max(min(age, patience), patience * FIRST_PAUSE_SHARE, LEAST_PAUSE_SECONDS)

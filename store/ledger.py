@@ -1,0 +1,113 @@
+"""The transfers as a user sees them, and the ids by which a user names them."""
+
+import re
+import sqlite3
+from typing import Any, NamedTuple
+
+from ferryd.protocol.parcel import (
+    CHUNK_BYTES,
+    CONSIGNMENT_BYTES,
+    TRANSFER_BYTES,
+    Kind,
+    Manifest,
+    TransferId,
+    transfer_id,
+    transfer_text,
+)
+from ferryd.protocol.ranges import Ranges
+from ferryd.protocol.wire import Reader
+
+from .sending import IS_OPEN, State, shown
+
+PAGE_ROWS = 1000
+
+_ID = re.compile(r"([0-9a-f]{4,16})(?:-([0-9]{1,9}))?")
+_HERE = f"""min(size, {CHUNK_BYTES} * (
+    SELECT count(*) FROM parcels WHERE transfer = outgoing.transfer AND kind = {Kind.CHUNK}))"""
+_ARRIVED = f"iif(state = '{State.DELIVERED}', size, min(size, arrived * {CHUNK_BYTES}))"
+
+
+class NoSuchTransferError(LookupError):
+    pass
+
+
+class Span(NamedTuple):
+    """The ids from one to another: a single file, or a whole consignment."""
+
+    first: TransferId = bytes(TRANSFER_BYTES)
+    last: TransferId = b"\xff" * TRANSFER_BYTES
+
+
+def find(sql: sqlite3.Connection, text: str) -> Span:
+    """The part before the dash may be cut short, as long as it stays unique."""
+    match = _ID.fullmatch(text.strip().lower())
+    if match:
+        bounds = [bytes.fromhex(match[1].ljust(2 * TRANSFER_BYTES, digit)) for digit in "0f"]
+        select = "SELECT min(transfer), max(transfer) FROM outgoing WHERE transfer BETWEEN ? AND ?"
+        span = Span(*sql.execute(select, bounds).fetchone())
+        if span.first and span.first[:CONSIGNMENT_BYTES] != span.last[:CONSIGNMENT_BYTES]:
+            raise NoSuchTransferError(f"more than one id begins with {match[1]}; give more of it")
+        if span.first and match[2]:
+            transfer = transfer_id(span.first[:CONSIGNMENT_BYTES], int(match[2]))
+            span = Span(*sql.execute(select, (transfer, transfer)).fetchone())
+        if span.first:
+            return span
+    raise NoSuchTransferError(f"no transfer has the id '{text[:40]}'; `ferry transfers` lists them")
+
+
+def still_open(sql: sqlite3.Connection, span: Span) -> list[TransferId]:
+    select = f"SELECT transfer FROM outgoing WHERE transfer BETWEEN ? AND ? AND {IS_OPEN}"
+    return [transfer for (transfer,) in sql.execute(select, span)]
+
+
+def outgoing(sql: sqlite3.Connection, span: Span, after: int) -> dict[str, Any]:
+    """One page, oldest first. `next` is what to pass as `after` for another."""
+    rows = sql.execute(
+        f"""SELECT id, transfer, path, recipient, size, state, reason, {_HERE}, {_ARRIVED}, resent
+        FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? ORDER BY id LIMIT ?""",
+        (after, *span, PAGE_ROWS),
+    ).fetchall()
+    keys = ("id", "name", "to", "bytes", "state", "reason")
+    keys_of_progress = ("bytes_here", "bytes_arrived", "bytes_resent")
+    transfers = [
+        dict(
+            zip(keys + keys_of_progress, (transfer_text(transfer), shown(path), *rest), strict=True)
+        )
+        for _, transfer, path, *rest in rows
+    ]
+    return {"transfers": transfers, "next": rows[-1][0] if len(rows) == PAGE_ROWS else None}
+
+
+def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
+    rows = sql.execute(
+        f"""SELECT state, count(*), sum(size), sum({_HERE}), sum({_ARRIVED}), max(reason), recipient
+        FROM outgoing WHERE transfer BETWEEN ? AND ? GROUP BY state""",
+        span,
+    ).fetchall()
+    return {
+        "states": {state: count for state, count, *_ in rows},
+        "bytes": sum(row[2] for row in rows),
+        "bytes_here": sum(row[3] for row in rows),
+        "bytes_arrived": sum(row[4] for row in rows),
+        "reason": next((row[5] for row in rows if row[5]), None),
+        "to": rows[0][6],
+    }
+
+
+def incoming(sql: sqlite3.Connection) -> list[dict[str, Any]]:
+    """The oldest page of the files that are arriving. Names come with their first chunks."""
+    files = []
+    for transfer, size, have, encoded in sql.execute(
+        "SELECT transfer, size, have, manifest FROM incoming ORDER BY rowid LIMIT ?", (PAGE_ROWS,)
+    ).fetchall():
+        manifest = Manifest.read(Reader(encoded)) if encoded else None
+        files.append(
+            {
+                "id": transfer_text(transfer),
+                "name": shown(manifest.path) if manifest else None,
+                "from": manifest.sender if manifest else None,
+                "bytes": size,
+                "bytes_arrived": min(len(Ranges.decode(have)) * CHUNK_BYTES, size),
+            }
+        )
+    return files

@@ -1,0 +1,96 @@
+"""The database's tables. Times in them are seconds that this store has been running."""
+
+import sqlite3
+
+VERSION = 1
+PAGE_BYTES = 4096
+
+TABLES = ("meta", "directory", "outgoing", "incoming", "settled", "parcels")
+"""All but `stock`, which follows from `parcels`. The most precious come first."""
+
+_SCHEMA = """
+CREATE TABLE meta (clock REAL NOT NULL, commits INTEGER NOT NULL, reserve BLOB) STRICT;
+
+CREATE TABLE directory (
+    node BLOB NOT NULL UNIQUE, at REAL NOT NULL, entry BLOB NOT NULL, checksum INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE outgoing (
+    id INTEGER PRIMARY KEY,
+    transfer BLOB NOT NULL UNIQUE,
+    destination BLOB NOT NULL,
+    recipient TEXT NOT NULL,
+    path BLOB NOT NULL,
+    size INTEGER NOT NULL,
+    digest BLOB NOT NULL,
+    fingerprint BLOB UNIQUE,
+    state TEXT NOT NULL DEFAULT 'waiting',
+    reason TEXT,
+    arrived INTEGER NOT NULL DEFAULT 0,
+    resent INTEGER NOT NULL DEFAULT 0,
+    asked INTEGER NOT NULL DEFAULT 0,
+    answered INTEGER NOT NULL DEFAULT 0,
+    suspects BLOB NOT NULL DEFAULT x'',
+    sent_at REAL,
+    ask_at REAL
+) STRICT;
+CREATE INDEX asking ON outgoing (destination, ask_at) WHERE ask_at IS NOT NULL;
+
+CREATE TABLE incoming (
+    transfer BLOB NOT NULL UNIQUE,
+    origin BLOB NOT NULL,
+    size INTEGER NOT NULL,
+    manifest BLOB,
+    stage INTEGER NOT NULL,
+    heard_at REAL NOT NULL,
+    have BLOB NOT NULL
+) STRICT;
+CREATE INDEX stages ON incoming (stage);
+
+CREATE TABLE settled (transfer BLOB NOT NULL UNIQUE, digest BLOB) STRICT;
+
+CREATE TABLE parcels (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    transfer BLOB NOT NULL,
+    kind INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    destination BLOB NOT NULL,
+    source BLOB NOT NULL,
+    rank INTEGER NOT NULL,
+    at REAL NOT NULL,
+    size INTEGER NOT NULL,
+    data BLOB,
+    UNIQUE (transfer, kind, number)
+) STRICT;
+CREATE INDEX queues ON parcels (destination, rank);
+
+CREATE TABLE stock (
+    destination BLOB,
+    source BLOB,
+    is_note INTEGER,
+    count INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    PRIMARY KEY (destination, source, is_note)
+) STRICT, WITHOUT ROWID;
+CREATE TRIGGER stock_in AFTER INSERT ON parcels BEGIN
+    INSERT INTO stock VALUES (new.destination, new.source, new.rank = 0, 1, new.size)
+    ON CONFLICT DO UPDATE SET count = count + 1, size = size + new.size;
+END;
+CREATE TRIGGER stock_out AFTER DELETE ON parcels BEGIN
+    UPDATE stock SET count = count - 1, size = size - old.size
+    WHERE (destination, source, is_note) = (old.destination, old.source, old.rank = 0);
+END;
+"""
+
+
+def create(database: sqlite3.Connection) -> None:
+    database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;")
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a disk that is full or failing, from which nothing need be rebuilt."""
+    code = getattr(error, "sqlite_errorcode", None)
+    if code is None:  # Python could not decode a value, or the schema
+        return isinstance(error, sqlite3.OperationalError | UnicodeError)
+    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT)
+    return code & 0xFF in damage or (code == sqlite3.SQLITE_ERROR and "format" in str(error))

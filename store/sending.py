@@ -1,0 +1,272 @@
+"""Our own files, from their acceptance to their end: delivered, cancelled or failed."""
+
+from collections import Counter
+from collections.abc import Iterable
+from enum import StrEnum
+from functools import partial
+from itertools import groupby
+
+from ferryd.protocol.events import Drop, FileDelivered, StoreNews
+from ferryd.protocol.names import NodeId, node_id
+from ferryd.protocol.parcel import (
+    CHUNK_BYTES,
+    Kind,
+    Manifest,
+    Parcel,
+    TransferId,
+    chunk_bytes,
+    chunk_count,
+)
+from ferryd.protocol.ranges import Ranges
+from ferryd.protocol.storage import OWN, Loan
+
+from . import copies, shelf
+from .copies import DRAFT, OVERHEAD_BYTES, Label
+from .database import Database
+from .digest import Digesting
+from .disk import OUTGOING, RETURNED, Disk
+from .hold import Hold, Row
+from .tidings import Tidings
+
+MAX_OPEN = 100_000
+MAX_ENDED = 100_000
+"""Transfers that have ended stay in the list until there are this many newer ones."""
+
+
+class State(StrEnum):
+    WAITING = "waiting"
+    UNDERWAY = "underway"
+    DELIVERED = "delivered"
+    CANCELLED = "cancelled"
+    FAILED = "failed"
+
+
+IS_OPEN = f"state IN ('{State.WAITING}', '{State.UNDERWAY}')"
+_DAMAGED = "its copy in the store is damaged or missing"
+
+
+def shown(path: bytes) -> str:
+    return path.decode(errors="backslashreplace")
+
+
+class Sending:
+    def __init__(
+        self, here: NodeId, disk: Disk, database: Database, hold: Hold, tidings: Tidings
+    ) -> None:
+        self.count = 0  # of open transfers
+        self.used_bytes: Counter[NodeId] = Counter()
+        self.recipients: dict[NodeId, str] = {}
+        self._here = here
+        self._disk = disk
+        self._database = database
+        self._sql = database.sql
+        self._hold = hold
+        self._tidings = tidings
+        self._doubted: dict[TransferId, bool] = {}  # copies to read through, and if needed again
+        self._digesting: Digesting | None = None
+
+    # Beginnings
+
+    def recover(self, *, is_first: bool) -> None:
+        """Make the records and the copies agree, wherever a crash or damage has left them."""
+        names = set(self._disk.names(OUTGOING))
+        for transfer, destination, size in self._sql.execute(
+            f"SELECT transfer, destination, size FROM outgoing WHERE {IS_OPEN}"
+        ).fetchall():
+            self.count += 1
+            self.used_bytes[destination] += size + OVERHEAD_BYTES
+            if transfer.hex() + DRAFT in names:
+                self._confirm([transfer])
+            if is_first:
+                self._doubted[transfer] = False
+            names -= {transfer.hex(), transfer.hex() + DRAFT}
+        for name in sorted(names):
+            if not name.endswith(DRAFT):
+                self._recover_stray(name)
+            elif is_first:  # later ones are being written
+                self._disk.remove(f"{OUTGOING}/{name}")
+        select = f"SELECT destination, recipient FROM outgoing WHERE {IS_OPEN} OR ask_at NOTNULL"
+        self.recipients.update(self._sql.execute(select))
+
+    def mend(self) -> None:
+        """After a salvage. What is missing of files that have begun to leave, queries will find."""
+        self._hold.remove_strays()
+        for transfer, destination, size in self._sql.execute(
+            "SELECT transfer, destination, size FROM outgoing WHERE state = ?", (State.WAITING,)
+        ).fetchall():
+            self._hold.put_own(destination, transfer, Ranges.below(chunk_count(size)))
+
+    def _recover_stray(self, name: str) -> None:
+        try:
+            transfer = bytes.fromhex(name)
+        except ValueError:
+            return  # none of ours
+        if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
+            self._tidings.afterwards.append(partial(self._dispose, transfer))
+        elif label := copies.read_label(self._disk, transfer):
+            self._record(label)
+            self._tidings.warn(
+                f"the record of {shown(label.manifest.path)} for {label.recipient} was lost; "
+                "sending it again from its copy"
+            )
+        else:
+            manifest = Manifest("", name.encode(), b"", 0)
+            place = shelf.shelve(self._disk, f"{OUTGOING}/{name}", RETURNED, transfer, manifest)
+            self._tidings.warn(f"a file to be sent has lost its record and label; see {place}")
+
+    def accept(self, labels: list[Label]) -> None:
+        """Take over drafts that are synced."""
+        self._disk.sync_folder(OUTGOING)
+        for label in labels:
+            self._record(label)
+        self._tidings.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
+
+    def taken(self, fingerprints: list[bytes]) -> set[bytes]:
+        select = "SELECT 1 FROM outgoing WHERE fingerprint = ?"
+        return {each for each in fingerprints if self._sql.execute(select, (each,)).fetchone()}
+
+    def _record(self, label: Label) -> None:
+        destination, manifest = node_id(label.recipient), label.manifest
+        row = self._sql.execute(
+            """INSERT INTO outgoing (transfer, destination, recipient, path, size, digest,
+            fingerprint) VALUES (?, ?, ?, ?, ?, ?, nullif(?, x''))""",
+            (label.transfer, destination, label.recipient, manifest.path, label.size,
+             manifest.digest, label.fingerprint),
+        ).lastrowid  # fmt: skip
+        self._hold.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
+        self.count += 1
+        self.used_bytes[destination] += label.size + OVERHEAD_BYTES
+        self.recipients[destination] = label.recipient
+        if row and not row % 1000:
+            self._sql.execute(
+                f"DELETE FROM outgoing WHERE id <= ? AND NOT {IS_OPEN} AND ask_at ISNULL",
+                (row - MAX_ENDED,),
+            )
+
+    def _confirm(self, transfers: list[TransferId]) -> None:
+        for path in map(copies.path_of, transfers):
+            self._disk.rename(path + DRAFT, path)
+        self._disk.sync_folder(OUTGOING)
+
+    # On the way
+
+    def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Loan]:
+        loans = []
+        for transfer, group in groupby(rows, key=lambda row: row.transfer):
+            wanted = list(group)
+            label = copies.read_label(self._disk, transfer)
+            if label is None or max(row.number for row in wanted) >= chunk_count(label.size):
+                self._fail(transfer)
+                self._hold.withdraw(transfer)
+                continue
+            for row in wanted:
+                count = chunk_bytes(label.size, row.number)
+                body = self._disk.read(copies.path_of(transfer), row.number * CHUNK_BYTES, count)
+                if row.number == 0:
+                    body = label.manifest.encode() + body
+                ends = (destination, self._here)
+                parcel = Parcel.make(Kind.CHUNK, *ends, transfer, row.number, label.size, body)
+                loans.append(Loan(parcel, OWN, row.id))
+        return loans
+
+    def handed_on(self, transfers: Iterable[TransferId]) -> None:
+        self._sql.executemany(
+            "UPDATE outgoing SET state = ? WHERE transfer = ? AND state = ?",
+            [(State.UNDERWAY, transfer, State.WAITING) for transfer in transfers],
+        )
+
+    def doubt(self, transfer: TransferId) -> None:
+        """Chunks have gone missing. That is also how a copy that fails its digest looks."""
+        self._doubted[transfer] = True
+
+    def scrub(self) -> bool:
+        """Read a little of a copy that is in doubt. Returns whether any are left."""
+        if not self._doubted:
+            return False
+        transfer = next(iter(self._doubted))
+        select = "SELECT size, digest, path FROM outgoing WHERE transfer = ?"
+        size, digest, name = self._sql.execute(select, (transfer,)).fetchone()
+        if self._digesting is None or self._digesting.path != copies.path_of(transfer):
+            self._digesting = Digesting(self._disk, copies.path_of(transfer), size)
+        if (found := self._digesting.step()) is not None:
+            is_needed, self._digesting = self._doubted.pop(transfer), None
+            if found != digest or not copies.read_label(self._disk, transfer):
+                if is_needed or self._hold.held(transfer):
+                    self._fail(transfer)
+                else:
+                    self._tidings.warn(f"{shown(name)} has left, but {_DAMAGED}")
+        return bool(self._doubted)
+
+    # Endings
+
+    def receipt_arrived(self, receipt: Parcel) -> None:
+        """It outranks a cancellation or a failure, which have come too late."""
+        found = self._sql.execute(
+            "SELECT recipient, path, size FROM outgoing WHERE (transfer, digest) = (?, ?) "
+            "AND state != ?",
+            (receipt.transfer, receipt.body[:32], State.DELIVERED),
+        ).fetchone()
+        if found is None:
+            self._tidings.drop(Drop.DUPLICATE)
+            return
+        self._end(receipt.transfer)
+        self._sql.execute(
+            "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
+            (State.DELIVERED, receipt.transfer),
+        )
+        self._tidings.events.append(FileDelivered(found[0], shown(found[1]), found[2]))
+
+    def cancel(self, transfer: TransferId) -> bool:
+        return self._stop(transfer, State.CANCELLED, None)
+
+    def _fail(self, transfer: TransferId) -> None:
+        if self._stop(transfer, State.FAILED, _DAMAGED):
+            recipient, path = self._sql.execute(
+                "SELECT recipient, path FROM outgoing WHERE transfer = ?", (transfer,)
+            ).fetchone()
+            self._tidings.warn(f"sending {shown(path)} to {recipient} has failed: {_DAMAGED}")
+
+    def _stop(self, transfer: TransferId, state: State, reason: str | None) -> bool:
+        """If any of it has left, the time to ask stays set, and is now the time to say so."""
+        if not self._end(transfer):
+            return False
+        self._sql.execute(
+            "UPDATE outgoing SET state = ?, reason = ?, ask_at = min(ask_at, ?) WHERE transfer = ?",
+            (state, reason, self._database.clock, transfer),
+        )
+        return True
+
+    def _end(self, transfer: TransferId) -> bool:
+        """Returns whether it was open."""
+        select = f"SELECT destination, size FROM outgoing WHERE transfer = ? AND {IS_OPEN}"
+        found = self._sql.execute(select, (transfer,)).fetchone()
+        self._hold.withdraw(transfer, Kind.QUERY, *(() if found else (Kind.CANCEL,)))
+        if found:
+            self.count -= 1
+            self.used_bytes -= Counter({found[0]: found[1] + OVERHEAD_BYTES})
+            self._doubted.pop(transfer, None)
+            self._tidings.afterwards.append(partial(self._dispose, transfer))
+        return bool(found)
+
+    def _dispose(self, transfer: TransferId) -> None:
+        """Remove a copy, unless it may be the only one: then it goes back to the user."""
+        state, recipient, name, size, fingerprint = self._sql.execute(
+            "SELECT state, recipient, path, size, fingerprint FROM outgoing WHERE transfer = ?",
+            (transfer,),
+        ).fetchone()
+        path = copies.path_of(transfer)
+        if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
+            self._disk.remove(path)
+            return
+        label = copies.read_label(self._disk, transfer)
+        manifest = label.manifest if label else Manifest("", name, b"", 0)
+        try:
+            self._disk.truncate(path, min(size, self._disk.size(path)))
+            self._disk.sync(path)
+            place = shelf.shelve(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
+        except FileNotFoundError:
+            return
+        except OSError as error:  # the next start tries again
+            self._tidings.warn(f"cannot move {path} to {RETURNED}: {error.strerror}")
+            return
+        self._tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))

@@ -1,0 +1,296 @@
+"""One whole store, as its drivers see it. Like the node, it reads no clock, and runs on one thread.
+
+Each call is one transaction. One that fails changes nothing, and the next begins with recovery.
+"""
+
+import errno
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from ferryd.protocol.depot import GREED
+from ferryd.protocol.directory import MAX_ENTRIES
+from ferryd.protocol.events import StoreNews
+from ferryd.protocol.names import node_id
+from ferryd.protocol.parcel import CHUNK_BYTES
+from ferryd.protocol.settings import Settings
+from ferryd.protocol.storage import Batch, Outcome
+from ferryd.scheduler.share import fair_growth
+
+from . import ledger, schema
+from .copies import OVERHEAD_BYTES, Label
+from .database import DamageError, Database
+from .disk import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
+from .sending import MAX_OPEN
+from .tidings import Tidings
+from .workshop import Workshop
+
+FULL_BYTES = 8 * CHUNK_BYTES
+"""A disk with less room than this is full."""
+RETRY_SECONDS = 1.0
+"""How often a full or failing disk is tried again."""
+SHRINK_SECONDS = 2.0
+"""After this much rest, the database gives its free space back."""
+REPEAT_SECONDS = 60.0
+
+_FULL = "the disk is full, so senders are held back"
+_PASSING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+_PASSING_CODES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+
+
+class FailedError(Exception):
+    """The disk did not do as it was asked. It may later."""
+
+
+def largest_file_bytes(quota_bytes: int) -> int:
+    return fair_growth(quota_bytes, 0, GREED) - OVERHEAD_BYTES
+
+
+class Store:
+    def __init__(self, now: float, settings: Settings, disk: Disk) -> None:
+        """Raises StoreError. A disk that is merely full is tried again later."""
+        self.disk = disk
+        self._settings = settings
+        self._database: Database | None = None
+        self._workshop: Workshop | None = None
+        self._damage: str | None = None
+        self._clock_offset = 0.0
+        self._pending, self._tidings = Tidings(), Tidings()  # before and after the commit
+        self._entries: list[bytes] | None = None
+        self._is_fresh = self._is_salvaged = False
+        self._relayed_bytes = self._reserved_bytes = self._reserved_files = 0
+        self._rest_until = self._busy_at = -inf
+        self._failure = ""
+        self._told: tuple[str | None, float] = (None, -inf)
+        try:
+            self._attempt_opening(now)
+        except FailedError as failed:
+            if not _will_pass(failed.__cause__):
+                self.close()
+                raise StoreError(str(failed)) from None
+
+    def close(self) -> None:
+        if self._database:
+            self._database.close()
+        self._database = self._workshop = None
+
+    # For the node
+
+    def work(self, now: float, batch: Batch) -> Outcome:
+        """If that fails, the notes are tried without the chunks, which take far more room."""
+        try:
+            outcome = self._work(now, batch)
+        except FailedError:
+            notes = [arrival for arrival in batch.arrivals if arrival.parcel.is_note]
+            try:
+                outcome = self._work(now, replace(batch, arrivals=notes))
+                outcome.refused = {n for n, a in enumerate(batch.arrivals) if not a.parcel.is_note}
+            except FailedError:
+                outcome = Outcome(has_failed=True, used_bytes=self._relayed_bytes)
+        if now < self._rest_until:
+            outcome.disk_room_bytes, outcome.takes_deliveries = 0, False
+            outcome.trouble = self._failure
+        if outcome.trouble:
+            outcome.due_at = min(outcome.due_at, now + RETRY_SECONDS)
+        self._tell_trouble(now, outcome.trouble)
+        outcome.events, outcome.drops = self._tidings.events, self._tidings.drops
+        outcome.withdrawn, outcome.is_fresh = self._tidings.withdrawn, self._is_fresh
+        self._tidings.clear()
+        self._is_fresh = self._is_salvaged = False
+        if self._entries:
+            outcome.entries, self._entries = self._entries, []
+        return outcome
+
+    def _work(self, now: float, batch: Batch) -> Outcome:
+        with self._transaction(now) as workshop:
+            # A salvage may have given other rows those ids.
+            outcome = workshop.work(replace(batch, handed_on=[]) if self._is_salvaged else batch)
+        self._relayed_bytes = sum(stock.relayed_bytes for stock in outcome.stock.values())
+        with self._guarded(now):
+            assert self._database
+            outcome.due_at -= self._clock_offset
+            if batch.arrivals or batch.handed_on or self._tidings.withdrawn:
+                self._busy_at = now
+            if self._database.spare_bytes():
+                if now < self._busy_at + SHRINK_SECONDS:
+                    outcome.due_at = min(outcome.due_at, self._busy_at + SHRINK_SECONDS)
+                elif self._database.shrink():
+                    outcome.due_at = now
+            free = self.disk.free_bytes()
+            if free < FULL_BYTES:
+                self._database.empty_log()
+            if fair_growth(free, self._relayed_bytes, GREED) < FULL_BYTES:
+                outcome.trouble = _FULL
+            outcome.disk_room_bytes = max(free - self._reserved_bytes, 0)
+            outcome.disk_room_bytes += self._database.spare_bytes()
+        outcome.used_bytes = (
+            self._relayed_bytes + workshop.sending.used_bytes.total() + self._reserved_bytes
+        )
+        return outcome
+
+    def _tell_trouble(self, now: float, trouble: str | None) -> None:
+        """A disk at the brink may be full one moment and not the next."""
+        told, told_at = self._told
+        if trouble != told and (trouble is None or now >= told_at + REPEAT_SECONDS):
+            self._told = (trouble, now if trouble else told_at)
+            self._tidings.events.append(StoreNews(trouble or "all is well again", bool(trouble)))
+
+    # For the user
+
+    def lack_of_room(self, now: float, recipient: str, files: int, size: int) -> str | None:
+        """Why so many files, of that size together, cannot be accepted just now."""
+        with self._transaction(now) as workshop:
+            sending, destination = workshop.sending, node_id(recipient)
+            needed = self._reserved_bytes + size + files * OVERHEAD_BYTES
+            free = self._settings.quota_bytes - self._relayed_bytes - sending.used_bytes.total()
+            if sending.count + self._reserved_files + files > MAX_OPEN:
+                return f"at most {MAX_OPEN:,} files can be on their way at once"
+            if len(sending.recipients.keys() | {destination}) > MAX_ENTRIES:
+                return f"files can be on their way to at most {MAX_ENTRIES:,} nodes at once"
+            if needed > fair_growth(free, sending.used_bytes[destination], GREED):
+                return "the store's 'quota' leaves no room"
+            return "the disk has no room" if needed > self.disk.free_bytes() else None
+
+    def reserve(self, now: float, recipient: str, files: int, size: int) -> str | None:
+        """Set room aside for drafts, until `release`. Returns why not, if so."""
+        lack = self.lack_of_room(now, recipient, files, size)
+        if not lack:
+            self._reserved_bytes += size + files * OVERHEAD_BYTES
+            self._reserved_files += files
+        return lack
+
+    def release(self, _now: float, files: int, size: int) -> None:
+        self._reserved_bytes -= size + files * OVERHEAD_BYTES
+        self._reserved_files -= files
+
+    def accept(self, now: float, labels: list[Label]) -> None:
+        """Once this returns, those drafts will be delivered, whatever happens to this process."""
+        with self._transaction(now) as workshop:
+            workshop.sending.accept(labels)
+
+    def taken(self, now: float, fingerprints: list[bytes]) -> set[bytes]:
+        """Those of the outbox's files that have been accepted before."""
+        with self._transaction(now) as workshop:
+            return workshop.sending.taken(fingerprints)
+
+    def cancel(self, now: float, transfer: str) -> dict[str, Any]:
+        """This and the next two raise NoSuchTransferError."""
+        with self._transaction(now) as workshop:
+            span = ledger.find(workshop.sql, transfer)
+            count = sum(map(workshop.sending.cancel, ledger.still_open(workshop.sql, span)))
+            return {"cancelled": count} | ledger.totals(workshop.sql, span)
+
+    def totals(self, now: float, transfer: str) -> dict[str, Any]:
+        with self._transaction(now) as workshop:
+            return ledger.totals(workshop.sql, ledger.find(workshop.sql, transfer))
+
+    def transfers(self, now: float, transfer: str | None = None, after: int = 0) -> dict[str, Any]:
+        with self._transaction(now) as workshop:
+            span = ledger.Span() if transfer is None else ledger.find(workshop.sql, transfer)
+            incoming = [] if after or transfer else ledger.incoming(workshop.sql)
+            return ledger.outgoing(workshop.sql, span, after) | {"incoming": incoming}
+
+    # Transactions and recovery
+
+    @contextmanager
+    def _transaction(self, now: float) -> Iterator[Workshop]:
+        workshop = self._workshop or self._attempt_opening(now)
+        with self._guarded(now):
+            self._begin(now)
+            yield workshop
+            self._commit()
+
+    def _begin(self, now: float) -> None:
+        assert self._database
+        self._database.begin(now + self._clock_offset)
+
+    def _commit(self) -> None:
+        assert self._database
+        self._database.commit()
+        for action in self._pending.afterwards:
+            action()
+        self._pending.move_to(self._tidings)
+
+    @contextmanager
+    def _guarded(self, now: float) -> Iterator[None]:
+        try:
+            yield
+        except (StoreError, ledger.NoSuchTransferError):
+            self._roll_back()
+            raise
+        except Exception as error:
+            self._roll_back()
+            self._workshop = None
+            if isinstance(error, DamageError) or schema.is_damage(error):
+                self._damage = str(error)
+            elif not isinstance(error, OSError | sqlite3.OperationalError):
+                if not self._database or self._database.is_sound():
+                    raise  # the fault is in this program
+                self._damage = "it holds a value that makes no sense"
+            cause = getattr(error, "strerror", None) or str(error)
+            self._failure = f"the store fails ({cause}), so senders are held back"
+            self._rest_until = -inf if self._damage else now + RETRY_SECONDS
+            raise FailedError(cause) from error
+
+    def _roll_back(self) -> None:
+        self._pending.clear()
+        if self._database:
+            with suppress(sqlite3.Error):
+                self._database.sql.rollback()
+                self._database.empty_log()
+
+    def _attempt_opening(self, now: float) -> Workshop:
+        try:
+            return self._open(now)
+        except FailedError:
+            if not self._damage:
+                raise
+        return self._open(now)
+
+    def _open(self, now: float) -> Workshop:
+        with self._guarded(now):
+            is_first, is_salvaged = self._entries is None, bool(self._damage)
+            database = self._connect(now)
+            self._begin(now)
+            workshop = Workshop(node_id(self._settings.name), self.disk, database, self._pending)
+            workshop.sending.recover(is_first=is_first)
+            workshop.receiving.recover()
+            if is_salvaged:
+                workshop.sending.mend()
+            if is_first:
+                workshop.inquiry.restart()
+            entries = workshop.load_directory() if is_first else self._entries
+            self._commit()
+            self._workshop, self._entries, self._is_fresh = workshop, entries, True
+            return workshop
+
+    def _connect(self, now: float) -> Database:
+        damage = self._damage
+        if damage:
+            self.close()
+            self._tidings.warn(f"the database is damaged ({damage}); {self.disk.salvage()}")
+            self._damage, self._is_salvaged = None, True
+        if self._database is None:
+            for folder in (STORE, OUTGOING, INCOMING):
+                self.disk.make_folder(folder)
+            with suppress(OSError):  # if that matters, it is told when a file arrives
+                self.disk.make_folder(INBOX)
+            self._database = Database(
+                self.disk, self._settings.quota_bytes, is_rebuilt=bool(damage)
+            )
+            self._clock_offset = self._database.clock - now
+            if (lost := self._database.lost_commits) and not damage:
+                self._tidings.warn(
+                    f"the database has lost its last {lost:,} commits: its log is damaged, or "
+                    "the disk does not keep what it has synced; senders will repeat what is missing"
+                )
+        return self._database
+
+
+def _will_pass(error: BaseException | None) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in _PASSING_ERRNOS
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_CODES

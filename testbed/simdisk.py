@@ -1,0 +1,184 @@
+"""A disk in memory that can lose power, for the daemon's own store to run on in virtual time."""
+
+import errno
+import os
+import random
+import sqlite3
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from math import inf
+
+from ferryd.store import schema
+
+
+class PowerCut(BaseException):
+    """Ends the store's work between any two steps. No handler of errors gets to see it."""
+
+
+@dataclass(slots=True, eq=False)
+class _File:
+    data: bytearray = field(default_factory=bytearray)
+    synced_data: bytes = b""
+    unsynced_writes: list[tuple[int, bytes]] = field(default_factory=list)
+
+
+class _Connection(sqlite3.Connection):
+    step: Callable[[], None]
+
+    def commit(self) -> None:
+        self.step()
+        super().commit()
+        self.step()
+
+
+class SimDisk:
+    """SQLite is trusted to keep what it has committed, and nothing else."""
+
+    def __init__(self, chance: random.Random) -> None:
+        self.capacity_bytes: float = inf
+        self.steps_left: float = inf  # until the power fails
+        self.is_failing = False
+        self._chance = chance
+        self._files: dict[str, _File] = {}
+        self._renamed: dict[_File, tuple[str | None, str | None]] = {}  # synced name, and name
+        self._database = sqlite3.connect(":memory:", isolation_level=None, factory=_Connection)
+        self._database.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        self._database.step = self._step
+
+    def __del__(self) -> None:
+        self._database.close()
+
+    def kill(self) -> None:
+        """The process dies. What it wrote is still in the kernel's hands."""
+        self.steps_left = inf
+        self._database.rollback()
+
+    def cut_power(self) -> None:
+        """Each write and each change of name that was not synced survives or not, by chance."""
+        self.kill()
+        renamed, self._renamed = self._renamed, {}
+        undone = [(file, *names) for file, names in renamed.items() if self._chance.random() < 0.6]
+        for _, _, name in undone:
+            self._files.pop(name or "", None)
+        for file, synced_name, _ in undone:
+            if synced_name:
+                self._files.setdefault(synced_name, file)
+        for file in self._files.values():
+            file.data = bytearray(file.synced_data)
+            for offset, data in file.unsynced_writes:
+                if self._chance.random() < 0.4:
+                    _overwrite(file.data, offset, data)
+            file.synced_data, file.unsynced_writes = bytes(file.data), []
+
+    def files(self, folder: str) -> dict[str, bytes]:
+        """All that is below a folder, by its path from there."""
+        return {
+            path.removeprefix(f"{folder}/"): bytes(file.data)
+            for path, file in self._files.items()
+            if path.startswith(f"{folder}/")
+        }
+
+    def used_bytes(self) -> int:
+        pages: int = self._database.execute("PRAGMA page_count").fetchone()[0]
+        return pages * schema.PAGE_BYTES + sum(len(file.data) for file in self._files.values())
+
+    # What the store asks
+
+    def connect(self) -> sqlite3.Connection:
+        return self._database
+
+    def disconnect(self, database: sqlite3.Connection) -> None:
+        database.rollback()
+
+    def salvage(self) -> str:
+        raise RuntimeError(
+            "the store takes its database for damaged, which a simulated one never is"
+        )
+
+    def free_bytes(self) -> int:
+        return (
+            1 << 60 if self.capacity_bytes == inf else int(self.capacity_bytes - self.used_bytes())
+        )
+
+    def names(self, folder: str) -> list[str]:
+        return [name for path in self._files if (name := path.removeprefix(f"{folder}/")) != path]
+
+    def size(self, path: str) -> int:
+        return len(self._file(path).data)
+
+    def read(self, path: str, offset: int, count: int) -> bytes:
+        return bytes(self._file(path).data[offset : offset + count])
+
+    def allocate(self, path: str, size: int) -> None:
+        self.write(path, [(0, bytes(size))])
+
+    def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
+        if path not in self._files:
+            self._move(_File(), None, path)
+        file = self._files[path]
+        for offset, data in pieces:
+            self._step()
+            _overwrite(file.data, offset, data)
+            file.unsynced_writes.append((offset, data))
+
+    def truncate(self, path: str, size: int) -> None:
+        self._step()
+        del self._file(path).data[size:]
+
+    def sync(self, path: str) -> None:
+        self._step()
+        file = self._file(path)
+        file.synced_data, file.unsynced_writes = bytes(file.data), []
+
+    def sync_folder(self, folder: str) -> None:
+        self._step()
+        self._renamed = {
+            file: names
+            for file, names in self._renamed.items()
+            if all(not name or name.rpartition("/")[0] != folder for name in names)
+        }
+
+    def rename(self, path: str, to: str) -> None:
+        self._move(self._file(path), path, to)
+
+    def remove(self, path: str) -> None:
+        if path in self._files:
+            self._move(self._files[path], path, None)
+
+    def make_folder(self, folder: str) -> None:
+        if folder in self._files:
+            raise _error(errno.EEXIST)
+
+    def publish(self, path: str, to: str, modified_ns: int) -> None:
+        if to in self._files or self.names(to):
+            raise _error(errno.EEXIST)
+        self.rename(path, to)
+
+    def _file(self, path: str) -> _File:
+        if path not in self._files:
+            raise _error(errno.ENOENT)
+        return self._files[path]
+
+    def _move(self, file: _File, path: str | None, to: str | None) -> None:
+        self._step()
+        if path:
+            del self._files[path]
+        if to:
+            self._files[to] = file
+        self._renamed[file] = (self._renamed.get(file, (path,))[0], to)
+
+    def _step(self) -> None:
+        self.steps_left -= 1
+        if self.steps_left < 0:
+            raise PowerCut
+        if self.is_failing:
+            raise _error(errno.EIO)
+
+
+def _error(number: int) -> OSError:
+    return OSError(number, os.strerror(number))
+
+
+def _overwrite(content: bytearray, offset: int, data: bytes) -> None:
+    content.extend(bytes(max(offset - len(content), 0)))
+    content[offset : offset + len(data)] = data

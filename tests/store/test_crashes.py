@@ -1,0 +1,20 @@
+"""A few of the storms. `make bench ARGS=storms` runs two hundred."""
+
+import pytest
+
+from ferryd.testbed.simdisk import SimDisk
+from support.crashes import weather
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_through_crashes_nothing_is_lost_or_delivered_twice_and_every_store_empties(seed):
+    tally = weather(seed)
+    assert tally["files"] > 5
+    assert tally["crashes"] > 10
+
+
+@pytest.mark.parametrize("forgotten", ["sync", "sync_folder"])
+def test_the_storms_would_catch_a_store_that_did_not_sync(monkeypatch, forgotten):
+    monkeypatch.setattr(SimDisk, forgotten, lambda *_: None)
+    with pytest.raises((AssertionError, FileNotFoundError)):
+        list(map(weather, range(6)))
