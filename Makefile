@@ -29,7 +29,7 @@ format: .venv/dev-$(FILES)
 
 bench: .venv/dev-$(FILES)
 	@scripts/need-tools ip ping iperf3 nft
-	PYTHONPATH=tests $(BIN)/python benchmarks/routing.py $(ARGS)
+	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .*_cache .hypothesis

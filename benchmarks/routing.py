@@ -1,44 +1,17 @@
-"""Measures real daemons in namespaces, beside the kernel's own routing where that can compete.
-
-Run it with `make bench`, or `make bench ARGS="diamond cut"` for some of them.
-"""
+"""Packets through real daemons, beside the kernel's own routing where that can compete."""
 
 import re
 import statistics
-import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
-from ferryd.daemon.errors import BadInputError, run_command
-from ferryd.testbed.netns import check_machine
+from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
 from support.real import Box, Net, Stream, wait_for
 
-TCP_SECONDS = 10
 MBIT = 20
-NEW_LINE = "\n" + 9 * " "
-
-
-@contextmanager
-def network() -> Iterator[Net]:
-    with tempfile.TemporaryDirectory() as folder, closing(Net(Path(folder))) as net:
-        yield net
-
-
-def route_by_kernel(path: list[Box]) -> None:
-    """Static routes along one shortest path, in place of the daemons."""
-    for number, (one, other) in enumerate(pairwise(path)):
-        for here, there, host, far in ((one, other, 1, path[-1]), (other, one, 2, path[0])):
-            here.sysctl("net.ipv4.ip_forward", 1)
-            here.run("ip", "addr", "replace", here.ip, "dev", "lo")
-            here.run("ip", "addr", "add", f"10.99.{number}.{host}/24", "dev", f"to-{there.name}")
-            here.run(
-                "ip", "route", "add", far.ip, "via", f"10.99.{number}.{3 - host}", "src", here.ip
-            )
 
 
 def beside_kernel(
@@ -54,11 +27,6 @@ def beside_kernel(
         route_by_kernel(path)
         theirs = measure(path[0], path[-1])
     return f"{ours:.4g} {unit}; kernel {theirs:.5g}; ratio {ours / theirs:.3g}"
-
-
-def tcp_mbit(algorithm: str, client: Box, server: Box) -> float:
-    report = client.iperf(server, "-t", TCP_SECONDS, "-C", algorithm)()
-    return report["end"]["sum_received"]["bits_per_second"] / 1e6
 
 
 def each_tcp(build: Callable[[Net], list[Box]]) -> str:
@@ -238,16 +206,4 @@ def ferried() -> str:
     return "; ".join(results)
 
 
-def main() -> int:
-    every = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, unshaped, idle)
-    known = {each.__name__: each for each in every}
-    if unknown := set(sys.argv[1:]) - set(known):
-        raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
-    check_machine()
-    for name in sys.argv[1:] or known:
-        print(f"{name:8} {known[name].__doc__}{NEW_LINE}{known[name]()}", flush=True)
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(run_command("bench", main))
+EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, unshaped, idle)

@@ -1,5 +1,6 @@
 """Text for people."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any
 
@@ -152,11 +153,16 @@ def print_summary(scenario: "Scenario", summary: Mapping[str, Any]) -> None:
             for name, node in summary["nodes"].items()
         ),
     )
-    sent = sum(result["sent"] for _, result in results)
-    delivered = sum(result["delivered"] for _, result in results)
+    sent, delivered = Counter[str](), Counter[str]()
+    for flow, result in results:
+        noun = "file" if flow.kind == "file" else "packet"
+        sent[noun] += result["sent"]
+        delivered[noun] += result["delivered"]
+    what = " and ".join(
+        f"{delivered[n]:,} of {format_count(sent[n], n)}" for n in sent or ["packet"]
+    )
     console.print(
-        f"\n{delivered:,} of {format_count(sent, 'packet')} arrived in "
-        f"{format_duration(summary['measured_seconds'])}. The lab is down.",
+        f"\n{what} arrived in {format_duration(summary['measured_seconds'])}. The lab is down.",
         style="bold green" if delivered == sent else "bold red",
     )
 
@@ -170,6 +176,7 @@ def print_lab(scenario: "Scenario") -> None:
     console.print(
         f"\n  ferry lab exec {first.name} -- ping {last.address()}"
         f"\n  ferry lab exec {first.name} -- ferry status"
+        f"\n  ferry lab exec {first.name} -- ferry send FILE --to {last.name} --wait"
         "\n  ferry lab logs -f"
         "\n  ferry lab down"
     )

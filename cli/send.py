@@ -35,10 +35,14 @@ def send(node: Config, paths: list[str], to: str, *, wait: bool, as_json: bool) 
     if sending.accepted:
         what = f"{format_count(sending.accepted, 'file')} ({format_size(sending.accepted_bytes)})"
         say(f"Accepted {what} for {recipient} as {sending.id}.")
-        if wait and _follow(node, sending.id, sending.accepted):
-            say(f"Delivered to {recipient}.")
-        elif wait:
-            is_done = False
+        try:
+            if wait and _follow(node, sending.id, sending.accepted):
+                say(f"Delivered to {recipient}.")
+            elif wait:
+                is_done = False
+        except KeyboardInterrupt:
+            warn(f"accepted files stay on their way; see `ferry transfers {sending.id}`")
+            raise
         if as_json:
             transfers = list_transfers(node, sending.id)["transfers"]
             print(json.dumps({"version": 1, "id": sending.id, "transfers": transfers}, indent=2))

@@ -32,7 +32,7 @@ from .sending import IS_OPEN, Sending, State, shown
 from .tidings import Tidings
 
 LEAST_PAUSE_SECONDS = 1.0
-FIRST_PAUSE_SHARE = 1 / 4
+FIRST_PAUSE_SHARE = 1 / 16
 """Pauses between queries start at this share of the patience that the way calls for, and double
 until they reach it."""
 QUERIES_PER_BATCH = 256

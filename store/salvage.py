@@ -17,11 +17,12 @@ _UNREADABLE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
 def connect(path: Path) -> sqlite3.Connection:
     database = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=0)
     try:
+        database.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no shared memory
+        if not path.stat().st_size:
+            database.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
+            database.execute("PRAGMA auto_vacuum = INCREMENTAL")
         database.executescript(
-            f"""
-            PRAGMA locking_mode = EXCLUSIVE;  -- so the log needs no shared memory, nor disk for it
-            PRAGMA page_size = {schema.PAGE_BYTES};
-            PRAGMA auto_vacuum = INCREMENTAL;
+            """
             PRAGMA journal_mode = WAL;
             PRAGMA synchronous = FULL;
             PRAGMA secure_delete = OFF;

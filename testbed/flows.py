@@ -1,4 +1,4 @@
-"""Runs one of a scenario's flows as real programs, and counts what they report."""
+"""Runs a scenario's flow of packets as real programs, and counts what they report."""
 
 import os
 import re
@@ -7,9 +7,10 @@ import subprocess
 import time
 from math import ceil
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from ferryd.daemon.errors import FerryError
+from ferryd.daemon.units import format_count, format_duration
 
 from .lab import START_SECONDS_PER_NODE, TICK_SECONDS, Lab, python_module, reap
 from .scenario import Flow, Node
@@ -20,6 +21,24 @@ FIRST_PORT = 9000
 _TRAFFIC = python_module("ferryd.testbed.traffic")
 _ARRIVAL = re.compile(r"seq=(\d+) .*time=([\d.]+) ms")
 _SENT = re.compile(r"(\d+) packets transmitted")
+
+
+class News(NamedTuple):
+    node: Node
+    text: str
+
+
+def summarise(
+    flow: Flow, sent: int, duplicates: int, delays: list[float], seconds: float
+) -> dict[str, Any]:
+    return {
+        "sent": sent,
+        "delivered": len(delays),
+        "duplicates": duplicates,
+        "bytes_per_second": len(delays) * flow.size / seconds,
+        "delay_mean": fmean(delays) if delays else None,
+        "delay_p99": sorted(delays)[ceil(0.99 * len(delays)) - 1] if delays else None,
+    }
 
 
 class FlowRun:
@@ -44,7 +63,8 @@ class FlowRun:
     def is_complete(self) -> bool:
         return len(self.delays) >= self.flow.count
 
-    def wait_until_listening(self) -> None:
+    def prepare(self) -> None:
+        """Wait until the receiver listens."""
         deadline = time.monotonic() + START_SECONDS_PER_NODE * len(self._lab.scenario.flows) + 10
         while self._receiver and self._said != "listening":
             if self._receiver.poll() is not None or time.monotonic() > deadline:
@@ -52,19 +72,26 @@ class FlowRun:
             time.sleep(TICK_SECONDS)
             self._read()
 
-    def start_if_due(self) -> bool:
-        """Returns whether the sender has just been started."""
-        if self._sender or self._lab.seconds < self.flow.start:
-            return False
-        self._sender = self._spawn(self.flow.source, "send")
-        return True
+    def start_if_due(self) -> News | None:
+        flow = self.flow
+        if self._sender or self._lab.seconds < flow.start:
+            return None
+        self._sender = self._spawn(flow.source, "send")
+        what = format_count(flow.count, "ping" if flow.kind == "ping" else "UDP datagram")
+        return News(flow.source, f"sending {what} to {flow.destination.name} ({self._host})")
 
-    def poll(self) -> list[float]:
-        """The delays of what has newly arrived."""
+    def poll(self) -> list[News]:
+        flow = self.flow
         # Ping exits with 1 if it has had no reply, which is a result and no failure.
-        if self._sender and self._sender.poll() not in (None, 0, int(self.flow.kind == "ping")):
+        if self._sender and self._sender.poll() not in (None, 0, int(flow.kind == "ping")):
             raise self._failure()
-        return self._read()
+        if not (delays := self._read()):
+            return []
+        node, what = flow.destination, f"{format_count(len(delays), 'datagram')} delivered"
+        if flow.kind == "ping":
+            node, what = flow.source, f"{format_count(len(delays), 'ping')} answered"
+        count = f"({len(self.delays):,} of {flow.count:,})"
+        return [News(node, f"{what} after {format_duration(fmean(delays))} {count}")]
 
     def close(self) -> None:
         for process in (self._sender, self._receiver):
@@ -75,15 +102,7 @@ class FlowRun:
         self._tail.close()
 
     def result(self, seconds: float) -> dict[str, Any]:
-        delays = sorted(self.delays.values())
-        return {
-            "sent": self.sent,
-            "delivered": len(delays),
-            "duplicates": self.duplicates,
-            "bytes_per_second": len(delays) * self.flow.size / seconds,
-            "delay_mean": fmean(delays) if delays else None,
-            "delay_p99": delays[ceil(0.99 * len(delays)) - 1] if delays else None,
-        }
+        return summarise(self.flow, self.sent, self.duplicates, list(self.delays.values()), seconds)
 
     def _spawn(self, node: Node, role: str) -> "subprocess.Popen[Any]":
         flow = self.flow

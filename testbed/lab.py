@@ -75,6 +75,9 @@ class Lab:
         if self.log.stat().st_size > MAX_LOG_BYTES:
             os.truncate(self.log, 0)
 
+    def state_folder(self, node: Node) -> Path:
+        return self.folder / f"{node.number}.state"
+
     def status(self, node: Node) -> control.Document:
         try:
             return self._ask(node)
@@ -124,7 +127,7 @@ class Lab:
             "address": addresses,
             "key_file": "network.key",
             "control": f"{node.number}.sock",
-            "state_dir": f"{node.number}.state",
+            "state_dir": self.state_folder(node).name,
         }
         lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in settings.items() if v]
         lines += [f'\n[[link]]\ninterface = "{_interface_to(peer)}"' for peer in self._peers[node]]

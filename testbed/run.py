@@ -2,15 +2,14 @@
 
 import shutil
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
-from statistics import fmean
 from typing import Any
 
-from ferryd.daemon.units import format_count, format_duration
 from ferryd.protocol.settings import Role
 
-from .flows import FlowRun
+from .fileflow import FileRun
+from .flows import FlowRun, News
 from .lab import Lab, running
 from .labdir import LOG_LINE
 from .scenario import Flow, Scenario
@@ -29,22 +28,24 @@ def run(scenario: Scenario, narrate: Narrator) -> dict[str, Any]:
         queues = _Queues(lab)
         with ExitStack() as stack:
             flows = [
-                stack.enter_context(closing(FlowRun(lab, flow)))
+                stack.enter_context(closing(_runner(lab, flow)))
                 for flow in scenario.flows
                 if _can_run(flow, narrate)
             ]
             for flow in flows:
-                flow.wait_until_listening()
+                flow.prepare()
             lab.start_clock()
             sample_at = 0.0
             while lab.seconds < scenario.duration and not _all_arrived(flows):
                 lab.tick()
                 _narrate_log(lab, log, narrate)
-                _start_flows(lab, flows, narrate)
+                for flow in flows:
+                    _tell(lab, flow.flow, [flow.start_if_due()], narrate)
                 if lab.seconds >= sample_at:
                     sample_at = lab.seconds + SAMPLE_SECONDS
                     queues.sample()
-                    _narrate_arrivals(lab, flows, narrate)
+                    for flow in flows:
+                        _tell(lab, flow.flow, flow.poll(), narrate)
             seconds = lab.seconds
         return {
             "version": 1,
@@ -57,7 +58,11 @@ def run(scenario: Scenario, narrate: Narrator) -> dict[str, Any]:
         }
 
 
-def _all_arrived(flows: list[FlowRun]) -> bool:
+def _runner(lab: Lab, flow: Flow) -> FlowRun | FileRun:
+    return FileRun(lab, flow) if flow.kind == "file" else FlowRun(lab, flow)
+
+
+def _all_arrived(flows: list[FlowRun | FileRun]) -> bool:
     return bool(flows) and all(flow.is_complete for flow in flows)
 
 
@@ -68,11 +73,9 @@ def _can_run(flow: Flow, narrate: Narrator) -> bool:
     return True
 
 
-def _start_flows(lab: Lab, flows: list[FlowRun], narrate: Narrator) -> None:
-    for flow in (each.flow for each in flows if each.start_if_due()):
-        what = format_count(flow.count, "ping" if flow.kind == "ping" else "UDP datagram")
-        to = f"{flow.destination.name} ({flow.destination.address(ipv6=flow.ipv6)})"
-        narrate(lab.seconds, flow.source.name, f"{flow.name}: sending {what} to {to}")
+def _tell(lab: Lab, flow: Flow, news: Iterable[News | None], narrate: Narrator) -> None:
+    for node, text in filter(None, news):
+        narrate(lab.seconds, node.name, f"{flow.name}: {text}")
 
 
 def _narrate_log(lab: Lab, log: Tail, narrate: Narrator) -> None:
@@ -82,21 +85,6 @@ def _narrate_log(lab: Lab, log: Tail, narrate: Narrator) -> None:
         is_contact = line["node"] in mobiles and line["text"].startswith("contact ")
         if is_contact or line["level"] != "INFO":
             narrate(lab.seconds, line["node"], line["text"])
-
-
-def _narrate_arrivals(lab: Lab, flows: list[FlowRun], narrate: Narrator) -> None:
-    for running_flow in flows:
-        if delays := running_flow.poll():
-            flow = running_flow.flow
-            node, what = flow.destination, f"{format_count(len(delays), 'datagram')} delivered"
-            if flow.kind == "ping":
-                node, what = flow.source, f"{format_count(len(delays), 'ping')} answered"
-            narrate(
-                lab.seconds,
-                node.name,
-                f"{flow.name}: {what} after {format_duration(fmean(delays))} "
-                f"({len(running_flow.delays):,} of {flow.count:,})",
-            )
 
 
 class _Queues:

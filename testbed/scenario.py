@@ -169,7 +169,12 @@ def _flows(top: Table, node: Parser[Node], duration: float) -> tuple[Flow, ...]:
     flows: dict[str, Flow] = {}
     keys = ("name", "kind", "from", "to", "ip", "start", "count", "interval", "size")
     for table in top.tables("flow", keys, MAX_FLOWS):
-        kind = table.get("kind", one_of({"udp": "udp", "ping": "ping"}), "udp")
+        kind = table.get("kind", one_of({kind: kind for kind in ("udp", "ping", "file")}), "udp")
+        is_file, count = kind == "file", whole_number(1, 65535)
+        for key in ("ip", "interval"):
+            if is_file and key in table:
+                raise table.error(key, "means nothing for files; remove it")
+        sizes = ("0B", "1GB") if is_file else ("16B", "65000B")
         interval = between(parse_duration, "10ms" if kind == "ping" else "0s", "10 min")
         flow = Flow(
             name=table.require("name", config.name, '"survey"'),
@@ -178,9 +183,11 @@ def _flows(top: Table, node: Parser[Node], duration: float) -> tuple[Flow, ...]:
             destination=table.require("to", node, '"east"'),
             ipv6=table.get("ip", _is_ipv6, False),
             start=table.get("start", _span, 0.0),
-            count=table.require("count", whole_number(1, 65535), "1000"),
+            count=table.get("count", count, 1)
+            if is_file
+            else table.require("count", count, "1000"),
             interval=table.get("interval", interval, 1.0 if kind == "ping" else 0.0),
-            size=table.get("size", between(parse_size, "16B", "65000B"), 1000),
+            size=table.get("size", between(parse_size, *sizes), 1000),
         )
         if flow.name in flows:
             raise table.error("name", f"is {flow.name}, like an earlier flow's; choose another")

@@ -21,7 +21,7 @@ def _why_no_namespaces():
         check_machine()
     except FerryError as error:
         return str(error)
-    tools = ("ip", "nstat", "nft", "ping", "iperf3", "setpriv")
+    tools = ("ip", "nstat", "nft", "ping", "iperf3", "setpriv", "unshare")
     if missing := [tool for tool in tools if not shutil.which(tool, path=ENVIRONMENT["PATH"])]:
         return f"{', '.join(missing)} not found; run `make test` as root to install them"
     return None

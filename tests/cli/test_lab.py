@@ -63,9 +63,19 @@ def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
     summary = json.loads(result.stdout)
     assert (summary["version"], summary["scenario"], summary["backend"]) == (1, "demo", "netns")
     counts = {n: (f["sent"], f["delivered"], f["duplicates"]) for n, f in summary["flows"].items()}
-    assert counts == {"survey": (1000, 1000, 0), "weather": (100, 100, 0), "ping": (18, 18, 0)}
+    assert counts == {
+        "survey": (1000, 1000, 0),
+        "photo": (1, 1, 0),
+        "weather": (100, 100, 0),
+        "ping": (18, 18, 0),
+    }
     assert summary["nodes"]["bus"]["queue_max"] > 100
-    for told in ("contact with east-gw ended", "(1,000 of 1,000)", "answered"):
+    for told in (
+        "contact with east-gw ended",
+        "(1,000 of 1,000)",
+        "answered",
+        "confirmed by receipt",
+    ):
         assert told in result.stderr
 
 

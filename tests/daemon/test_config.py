@@ -32,6 +32,9 @@ mode = "carry"
 lifetime = "2 days"
 local_lifetime = "250ms"
 memory = "1.5 MiB"
+
+[store]
+quota = "30 GB"
 """
 
 
@@ -73,6 +76,7 @@ def test_the_defaults_are_those_of_the_manual(file):
 
 def test_every_key_takes_effect_and_paths_start_at_the_files_folder(file):
     node = load(file, FULL)
+    assert node.settings.quota_bytes == 30 * 10**9
     settings = node.settings
     assert (settings.name, settings.role, settings.cluster) == ("tromsø-gw", Role.GATEWAY, "west")
     assert list(map(str, node.addresses)) == ["10.77.0.2/16", "fd77::2/64"]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import re
 import socket
 import subprocess
@@ -25,8 +26,8 @@ PATIENCE = 40
 """Seconds. Far more than anything takes, so that a busy machine fails no test."""
 
 
-def wait_for(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE
+def wait_for(condition, what="the condition", patience=PATIENCE):
+    deadline = time.monotonic() + patience
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.01)
@@ -244,6 +245,35 @@ class Stream:
             self.arrivals.append((time.monotonic(), int.from_bytes(data[:4])))
 
 
+class Shuttle:
+    """Moves a mobile between gateways for as long as it is asked to wait for something."""
+
+    def __init__(self, bus, gateways, stay=1.0, travel=0.3):
+        self.stop = None
+        self.round_trip = len(gateways) * (stay + travel)
+        self._bus, self._gateways, self._stay = bus, gateways, stay
+        self._leg = stay + travel
+        self._began = time.monotonic()
+
+    def until(self, condition, what="the condition", patience=4 * PATIENCE):
+        def move_and_look():
+            leg, since = divmod(time.monotonic() - self._began, self._leg)
+            stop = self._gateways[int(leg) % len(self._gateways)] if since < self._stay else None
+            if stop is not self.stop:
+                for gateway, state in ((self.stop, "down"), (stop, "up")):
+                    if gateway:
+                        self._bus.set_link(gateway, state)
+                self.stop = stop
+            time.sleep(0.04)
+            return condition()
+
+        return wait_for(move_and_look, what, patience)
+
+    def run(self, seconds):
+        end = time.monotonic() + seconds
+        self.until(lambda: time.monotonic() >= end)
+
+
 class Net:
     def __init__(self, folder):
         self.folder = folder
@@ -291,7 +321,7 @@ class Net:
         self.wire(lower, sink, mbit)
         return source, upper, lower, sink
 
-    def ferry(self):
+    def ferry(self, mbit=None):
         """Returns west, its gateway, the mobile, east's gateway, and east."""
         west, east = self.box("west", cluster="west"), self.box("east", cluster="east")
         west_gw = self.box("west-gw", cluster="west", role="gateway")
@@ -299,7 +329,7 @@ class Net:
         bus = self.box("bus", role="mobile")
         for node, gateway in ((west, west_gw), (east, east_gw)):
             self.wire(node, gateway)
-            self.wire(bus, gateway, up=False)
+            self.wire(bus, gateway, mbit, up=False)
         return west, west_gw, bus, east_gw, east
 
     def start(self, connected=True):
@@ -309,6 +339,15 @@ class Net:
             box.wait_until_ready()
         if connected:
             wait_for(lambda: all(a.reaches(b) for a in self.boxes for b in self.boxes), "routes")
+
+    def file(self, name, size):
+        """Of random bytes."""
+        path, chance = self.folder / "files" / name, random.Random(ascii(name))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            for start in range(0, size, 1 << 24):
+                file.write(chance.randbytes(min(size - start, 1 << 24)))
+        return path
 
     def stream(self, source, destination):
         return Stream(self, source, destination)

@@ -51,6 +51,8 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
         (flow('to = "gw", count = 1, start = "2 min"'), "before the end of the run"),
         (flow('to = "gw"'), "'flow[1].count' is missing"),
         (flow('to = "gw", count = 1, ip = 5'), "must be 4 or 6"),
+        (flow('to = "gw", kind = "file", interval = "1s"'), "means nothing for files"),
+        (flow('to = "gw", kind = "file", size = "2GB"'), "from 0B to 1GB"),
     ],
     ids=lambda value: repr(value[-32:]),
 )

@@ -1,0 +1,187 @@
+"""Files through real daemons and real disks, and crashes in virtual time."""
+
+import os
+import statistics
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
+from support.crashes import weather
+from support.real import Box, wait_for
+from support.voyage import Voyage, disk_bytes, peak_memory_bytes
+
+MB = 1_000_000
+CONTACT_SECONDS = 10
+CONTACT_MBIT = 50
+STORMS = 200
+
+
+def killed() -> str:
+    """20 MB by a 20 Mbit/s ferry, while each of the five daemons is killed six times"""
+    with network() as net:
+        voyage = Voyage(net, mbit=20)
+        voyage.send(net.file("season", 20 * MB))
+        early = voyage.kill_each(6, seed=int.from_bytes(os.urandom(4)))
+        voyage.finish()
+        trips = voyage.round_trips
+        voyage.wait_until_tidy()
+    return (
+        f"intact, once, with its receipt in {trips:.1f} round trips; {early} kills came before it"
+    )
+
+
+def wiped() -> str:
+    """20 MB by ferry, with the mobile's state wiped while it has some aboard"""
+    with network() as net:
+        voyage = Voyage(net, mbit=100)
+        voyage.send(net.file("season", 20 * MB))
+        aboard = voyage.wipe_the_loaded_bus()
+        voyage.shuttle.until(lambda: "went missing" in voyage.west.log)
+        found = voyage.round_trips
+        voyage.finish()
+        resent = voyage.west.transfers()[0]["bytes_resent"]
+        return (
+            f"intact, once; found out after {found:.1f} round trips, receipt after "
+            f"{voyage.round_trips:.1f}; {aboard / MB:.1f} MB lost, {resent / MB:.1f} resent"
+        )
+
+
+def cramped() -> str:
+    """20 MB by a mobile with a quota of 2 MB"""
+    with network() as net:
+        voyage, most = Voyage(net, quota="2MB"), Counter[str]()
+
+        def look() -> None:
+            nonlocal most
+            most |= Counter(store=voyage.bus.stored_bytes(), disk=disk_bytes(voyage.bus.state))
+
+        voyage.send(net.file("season", 20 * MB))
+        voyage.finish(look)
+        return (
+            f"intact, once, in {voyage.round_trips:.1f} round trips; the mobile had at most "
+            f"{most['store'] / MB:.2f} MB in store, and {most['disk'] / MB:.2f} MB on disk"
+        )
+
+
+def small() -> str:
+    """A folder of 2,000 files of 1 kB, by ferry"""
+    with network() as net:
+        voyage = Voyage(net)
+        for number in range(2000):
+            folder = net.file(f"logs/{number}.csv", 1000).parent
+        began = time.monotonic()
+        voyage.send(folder)
+        accepted = time.monotonic() - began
+        voyage.finish()
+        return f"accepted in {accepted:.1f} s; all receipts in {voyage.round_trips:.1f} round trips"
+
+
+def _contact(bus: Box, gateway: Box, taker: Box, peer: Box) -> float:
+    """Mbit/s of file that reach the taker's disk between the two link events."""
+    before = _payload_bytes(taker)
+    bus.set_link(gateway, "up")
+    time.sleep(CONTACT_SECONDS)
+    bus.set_link(gateway, "down")
+    wait_for(lambda: peer.name not in taker.neighbours())
+    time.sleep(0.2)
+    return (_payload_bytes(taker) - before) * 8 / CONTACT_SECONDS / 1e6
+
+
+def _payload_bytes(box: Box) -> int:
+    return 16384 * sum(box.status()["store"]["chunks"].values())
+
+
+def filled() -> str:
+    """Payload in a contact of 10 s at 50 Mbit/s, from link up to link down"""
+    with network() as net:
+        voyage = Voyage(net, mbit=CONTACT_MBIT)
+        west_gw, bus, east_gw = voyage.west_gw, voyage.bus, voyage.east_gw
+        for gateway in (west_gw, east_gw):
+            bus.set_link(gateway, "down")
+        voyage.send(net.file("season", 150 * MB))
+        wait_for(lambda: not voyage.west.queued())
+        voyage.east.kill()  # so that what is unloaded stays to be counted
+        loading = _contact(bus, west_gw, bus, west_gw)
+        _contact(bus, west_gw, bus, west_gw)
+        unloading = _contact(bus, east_gw, east_gw, bus)
+    with network() as net:
+        path = net.line("ab", CONTACT_MBIT)
+        route_by_kernel(path)
+        tcp = tcp_mbit("cubic", *path)
+    return NEW_LINE.join(
+        f"{what}: {mbit / CONTACT_MBIT:.1%} full; kernel TCP {tcp / CONTACT_MBIT:.1%}; "
+        f"ratio {mbit / tcp:.2f}"
+        for what, mbit in (("loading", loading), ("unloading", unloading))
+    )
+
+
+def waiting() -> str:
+    """A gateway with much waiting: its peak memory, and the time from SIGKILL to its status"""
+    results, figures = [], []
+    for size in (100 * MB, 1000 * MB):
+        with network() as net:
+            voyage = Voyage(net)
+            for gateway in (voyage.west_gw, voyage.east_gw):
+                voyage.bus.set_link(gateway, "down")
+            gateway = voyage.west_gw
+            voyage.send(net.file("season", size))
+            wait_for(lambda v=voyage: not v.west.queued(), patience=600)
+            chunks, memory, seconds = gateway.queued(), peak_memory_bytes(gateway), []
+            for _ in range(3):
+                gateway.kill()
+                _forget_cached(gateway)
+                began = time.monotonic()
+                gateway.restart()
+                seconds.append(time.monotonic() - began)
+                assert gateway.queued() == chunks >= size // 16384
+            voyage.bus.set_link(gateway, "up")
+            wait_for(lambda g=gateway: not g.queued(), patience=600)
+            memory = max(memory, peak_memory_bytes(gateway))
+        figures.append((memory, max(seconds)))
+        results.append(f"{size // MB} MB: {memory / MB:.0f} MB, {max(seconds):.2f} s")
+    memory, restart = (large / little for little, large in zip(*figures, strict=True))
+    return "; ".join(results) + f"; ratios {memory:.2f} and {restart:.2f}"
+
+
+def _forget_cached(box: Box) -> None:
+    """As after a power cut."""
+    for path in (box.state / "store").glob("store.db*"):
+        with path.open("rb") as file:
+            os.fsync(file)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def beside() -> str:
+    """Median ping across two hops of 20 Mbit/s that a file is filling"""
+    with network() as net:
+        a, _, c = net.line("abc", 20)
+        net.start()
+        idle = statistics.median(a.ping(c.ip, count=100))
+        a.send(c, net.file("season", 40 * MB))
+        loaded = statistics.median(a.ping(c.ip, count=100))
+        assert not a.has_receipts()
+    with network() as net:
+        path = net.line("abc", 20)
+        route_by_kernel(path)
+        report = path[0].iperf(path[-1], "-t", 7, "-C", "cubic")
+        time.sleep(1)
+        theirs = statistics.median(path[0].ping(path[-1].ip, count=100))
+        report()
+    return (
+        f"{loaded * 1000:.0f} ms, and {idle * 1000:.1f} idle; beside the kernel's TCP "
+        f"{theirs * 1000:.0f} ms; ratio {loaded / theirs:.2f}"
+    )
+
+
+def storms() -> str:
+    """Seeded storms of crashes, loss, duplication and reordering, in virtual time"""
+    with ProcessPoolExecutor() as pool:
+        tally = sum(pool.map(weather, range(STORMS)), Counter[str]())
+    return (
+        f"{STORMS} storms, {tally['crashes']:,} crashes, {tally['wipes']} wiped mobiles: each of "
+        f"{tally['files']:,} files arrived once, and every store was left empty"
+    )
+
+
+EVERY = (killed, wiped, cramped, small, filled, beside, waiting, storms)

@@ -1,0 +1,23 @@
+"""Run it with `make bench`, or `make bench ARGS="diamond cut"` for some benchmarks."""
+
+import sys
+
+import files
+import routing
+from ferryd.daemon.errors import BadInputError, run_command
+from ferryd.testbed.netns import check_machine
+from rig import NEW_LINE
+
+
+def main() -> int:
+    known = {each.__name__: each for each in routing.EVERY + files.EVERY}
+    if unknown := set(sys.argv[1:]) - set(known):
+        raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
+    check_machine()
+    for name in sys.argv[1:] or known:
+        print(f"{name:8} {known[name].__doc__}{NEW_LINE}{known[name]()}", flush=True)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(run_command("bench", main))

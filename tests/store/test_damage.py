@@ -1,0 +1,141 @@
+"""Real stores whose files are damaged."""
+
+import random
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from ferryd.store.disk import StoreError
+from ferryd.store.linux import InUseError, LinuxDisk
+from support.real import contents
+from support.stores import exchange
+
+FILES = {f"file{n}": random.Random(n).randbytes(n * 30_000) for n in range(8)}
+
+
+@pytest.fixture
+def line(sites):
+    """With some of the cargo at each of the three."""
+    west, gateway, east = map(sites, ("west", "gateway", "east"))
+    west.accept("east", FILES)
+    west.hand(gateway, "east", most=45)
+    gateway.hand(east, "east", most=5)
+    return west, gateway, east
+
+
+def overwrite(path, offset, data):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+HARMS = {
+    "header": lambda path: overwrite(path, 0, b"\xde\xad" * 50),
+    "first page": lambda path: overwrite(path, 0, bytes(4096)),
+    "early pages": lambda path: overwrite(path, 4096 * 3, b"\x55" * 4096 * 20),
+    "cut in half": lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 8]),
+    "noise": lambda path: path.write_bytes(random.Random(0).randbytes(100_000)),
+    "emptied": lambda path: path.write_bytes(b""),
+    "deleted": lambda path: path.unlink(),
+}
+
+
+def harm(site, how):
+    site.close()
+    how(site.database)
+    site.open()
+    site.rest()
+
+
+@pytest.mark.parametrize("victim", range(3), ids=["sender", "relay", "receiver"])
+@pytest.mark.parametrize("how", HARMS)
+def test_damage_is_reported_and_every_file_still_arrives(line, victim, how):
+    west, _, east = line
+    harm(line[victim], HARMS[how])
+    assert "the database is damaged" in line[victim].news[0]
+    exchange(*line, rounds=5)
+    assert set(west.states().values()) == {"delivered"}
+    assert east.inbox().items() >= {f"west/{name}": data for name, data in FILES.items()}.items()
+
+
+@pytest.mark.parametrize("how", ["header", "first page"])
+def test_a_lost_header_loses_no_chunk_and_the_damaged_file_is_kept(line, how):
+    _, gateway, _ = line
+    harm(gateway, HARMS[how])
+    assert gateway.chunks() == 40
+    assert gateway.database.with_suffix(".damaged").stat().st_size > 40 * 16384
+
+
+def test_a_bad_stretch_loses_only_the_chunks_in_it(line):
+    _, gateway, _ = line
+    harm(gateway, lambda path: overwrite(path, path.stat().st_size // 2, b"\x55" * 30_000))
+    assert 25 < gateway.chunks() < 40
+    assert gateway.news or gateway.drops["damaged"]
+
+
+def test_one_flipped_bit_in_a_chunk_is_found_before_any_contact(line):
+    _, gateway, _ = line
+    piece = FILES["file5"][20_000:20_016]
+    harm(gateway, lambda path: overwrite(path, path.read_bytes().index(piece), b"\0\1"))
+    assert (gateway.chunks(), gateway.drops) == (39, {"damaged": 1})
+
+
+def test_a_log_that_has_lost_its_end_is_noticed(sites):
+    west = sites("west")
+    west.rest()
+    west.close()
+    before = west.database.read_bytes()
+    west.open()
+    west.accept("east", FILES)
+    harm(west, lambda path: path.write_bytes(before))
+    assert "has lost its last" in west.news[0]
+    assert west.states().keys() == FILES.keys()
+
+
+def test_a_copy_that_is_cut_short_fails_alone_and_what_is_left_of_it_is_returned(sites):
+    west, gateway, east = map(sites, ("west", "gateway", "east"))
+    west.accept("east", FILES)
+    largest = max((west.folder / "store/outgoing").iterdir(), key=lambda path: path.stat().st_size)
+    largest.write_bytes(FILES["file7"][:50_000])
+    exchange(west, gateway, east, rounds=2)
+    assert west.states() == dict.fromkeys(FILES, "delivered") | {"file7": "failed"}
+    assert contents(west.folder / "returned") == {"east/file7": FILES["file7"][:50_000]}
+    assert "sending file7 to east has failed" in west.news[0]
+
+
+def test_a_cancelled_file_from_the_outbox_is_given_back_since_it_may_be_the_only_copy(sites):
+    west = sites("west")
+    for name, fingerprint in (("dropped", b"mark"), ("sent", b"")):
+        west.store.cancel(0, *west.accept("typo", {name: b"readings"}, fingerprint))
+    assert contents(west.folder / "returned") == {"typo/dropped": b"readings"}
+    assert not contents(west.folder / "store/outgoing")
+
+
+def test_a_store_of_a_later_format_is_refused_and_left_as_it_is(line):
+    west, _, _ = line
+    west.close()
+    with closing(sqlite3.connect(west.database)) as database:
+        database.execute("PRAGMA user_version = 2")
+    for stamp in ("ferryd store 2, commit 9\n", ""):
+        (west.folder / "store/format").write_text(stamp)
+        before = contents(west.folder)
+        with pytest.raises(StoreError, match=r"has format 2.*upgrade"):
+            west.open()
+        west.close()
+        assert contents(west.folder) == before
+
+
+def test_a_store_cannot_be_opened_twice_by_any_name(sites, tmp_path):
+    (tmp_path / "alias").symlink_to(sites("west").folder)
+    with pytest.raises(InUseError):
+        LinuxDisk(tmp_path / "alias")
+
+
+def test_a_crash_in_the_midst_of_a_salvage_loses_nothing_more(line):
+    _, gateway, _ = line
+    gateway.close()
+    shutil.move(gateway.database, gateway.database.with_suffix(".rebuilt"))
+    gateway.open()
+    assert gateway.chunks() == 40
