@@ -116,6 +116,8 @@ class Database:
         _check_version(version)
         if not version:
             schema.create(sql)
+        if not schema.is_intact(sql):
+            raise DamageError("its schema is garbled")
         # The other tables may be huge. They are checked as they are read.
         for table in ("meta", "directory", "outgoing", "incoming", "stock"):
             if sql.execute(f"PRAGMA integrity_check({table})").fetchall() != [("ok",)]:

@@ -221,8 +221,9 @@ class Hold:
         self._scrubbed = rows[-1][1] if rows else self._unscrubbed
         if self._scrubbed < self._unscrubbed:
             return True
-        counts = "SELECT (SELECT count(*) FROM parcels) = (SELECT total(count) FROM stock)"
-        if not self._sql.execute(counts).fetchone()[0]:
+        counted = "SELECT destination, count(*) FROM parcels GROUP BY 1"
+        stocked = "SELECT destination, sum(count) FROM stock WHERE count GROUP BY 1"
+        if set(self._sql.execute(counted)) != set(self._sql.execute(stocked)):
             raise DamageError("its queues do not add up")
         return False
 

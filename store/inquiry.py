@@ -109,19 +109,18 @@ class Inquiry:
             self._hold.withdraw(transfer, Kind.CANCEL)
             return
         found = self._sql.execute(
-            f"""SELECT destination, size, answered, suspects, reason FROM outgoing
+            f"""SELECT destination, size, answered, asked, suspects, reason FROM outgoing
             WHERE transfer = ? AND {IS_OPEN}""",
             (transfer,),
         ).fetchone()
         if found is None or 0 < note.number <= found[2]:
             self._tidings.drop(Drop.SETTLED)
             return
-        destination, size, answered, suspects, reason = found
+        destination, size, answered, asked, suspects, reason = found
         missing = answer.missing & Ranges.below(chunk_count(size))
         lost = missing & Ranges.decode(suspects)
-        self._update(
-            transfer, answered=max(answered, note.number), suspects=(lost or missing).encode()
-        )
+        answered = min(max(answered, note.number), asked)  # damage may have set our count back
+        self._update(transfer, answered=answered, suspects=(lost or missing).encode())
         if note.origin == destination:
             self._update(transfer, arrived=answer.arrived, reason=_REASONS.get(answer.verdict))
         if answer.verdict == Verdict.NO_ROOM:

@@ -9,14 +9,12 @@ from ferryd.protocol.parcel import (
     CONSIGNMENT_BYTES,
     TRANSFER_BYTES,
     Kind,
-    Manifest,
     TransferId,
     transfer_id,
     transfer_text,
 )
-from ferryd.protocol.ranges import Ranges
-from ferryd.protocol.wire import Reader
 
+from .partial import Partial
 from .sending import IS_OPEN, State, shown
 
 PAGE_ROWS = 1000
@@ -96,18 +94,16 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
 
 def incoming(sql: sqlite3.Connection) -> list[dict[str, Any]]:
     """The oldest page of the files that are arriving. Names come with their first chunks."""
-    files = []
-    for transfer, size, have, encoded in sql.execute(
-        "SELECT transfer, size, have, manifest FROM incoming ORDER BY rowid LIMIT ?", (PAGE_ROWS,)
-    ).fetchall():
-        manifest = Manifest.read(Reader(encoded)) if encoded else None
-        files.append(
-            {
-                "id": transfer_text(transfer),
-                "name": shown(manifest.path) if manifest else None,
-                "from": manifest.sender if manifest else None,
-                "bytes": size,
-                "bytes_arrived": min(len(Ranges.decode(have)) * CHUNK_BYTES, size),
-            }
-        )
-    return files
+    select = "SELECT transfer, record FROM incoming ORDER BY rowid LIMIT ?"
+    files = (Partial.decode(*row) for row in sql.execute(select, (PAGE_ROWS,)).fetchall())
+    return [
+        {
+            "id": transfer_text(file.transfer),
+            "name": shown(file.manifest.path) if file.manifest else None,
+            "from": file.manifest.sender if file.manifest else None,
+            "bytes": file.size,
+            "bytes_arrived": min(len(file.have) * CHUNK_BYTES, file.size),
+        }
+        for file in files
+        if file
+    ]

@@ -1,7 +1,6 @@
 """Files that are addressed to this node: put together, verified, and moved into the inbox once."""
 
 import errno
-from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import partial
 from math import inf
@@ -16,18 +15,18 @@ from ferryd.protocol.parcel import (
     Parcel,
     TransferId,
     Verdict,
-    chunk_bytes,
     chunk_count,
 )
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN
-from ferryd.protocol.wire import Reader, RejectedError
+from ferryd.protocol.wire import RejectedError
 
 from . import shelf
 from .database import Database
 from .digest import STEP_BYTES, Digesting
 from .disk import INBOX, INCOMING, Disk
 from .hold import Hold
+from .partial import Partial, path_of
 from .sending import shown
 from .tidings import Tidings
 
@@ -47,19 +46,6 @@ class Stage(IntEnum):
     STUCK = 3  # the inbox would not take it
 
 
-@dataclass(slots=True)
-class _Arrived:
-    """The chunks of one file in one batch."""
-
-    first: Parcel
-    pieces: dict[int, bytes] = field(default_factory=dict)
-    manifest: bytes | None = None
-
-
-def _path_of(transfer: TransferId) -> str:
-    return f"{INCOMING}/{transfer.hex()}"
-
-
 class Receiving:
     def __init__(
         self, here: NodeId, disk: Disk, database: Database, hold: Hold, tidings: Tidings
@@ -73,6 +59,7 @@ class Receiving:
         self._hold = hold
         self._tidings = tidings
         self._digesting: Digesting | None = None
+        self._has_new_files = False
         self._retry_at = -inf
 
     def recover(self) -> None:
@@ -91,73 +78,72 @@ class Receiving:
         return bool(self.count) or self._disk.free_bytes() >= LEAST_ROOM_BYTES
 
     def chunks_arrived(self, chunks: list[Parcel]) -> None:
-        files: dict[TransferId, _Arrived] = {}
+        by_file: dict[TransferId, list[Parcel]] = {}
+        for chunk in chunks:
+            by_file.setdefault(chunk.transfer, []).append(chunk)
+        written = [transfer for transfer, some in by_file.items() if self._write(some)]
+        for transfer in written:
+            self._disk.sync(path_of(transfer))
+        if self._has_new_files:
+            self._disk.sync_folder(INCOMING)
+            self._has_new_files = False
+
+    def _write(self, chunks: list[Parcel]) -> bool:
+        """All are of one file. Returns whether any was new."""
+        file, _ = self._find(chunks[0].transfer)
+        if not file and self._settlement(chunks[0].transfer):
+            self._tidings.drop(Drop.SETTLED, len(chunks))
+            return False
+        if not (file := file or self._begin(chunks[0])):
+            self._tidings.drop(Drop.NO_ROOM, len(chunks))
+            self._answer(chunks[0], Answer(Verdict.NO_ROOM))
+            return False
+        pieces, whole = {}, 0
         for chunk in chunks:
             try:
-                _note_chunk(files.setdefault(chunk.transfer, _Arrived(chunk)), chunk)
+                pieces[chunk.number] = file.open(chunk)
+                whole += 1
             except RejectedError as rejected:
                 self._tidings.drop(rejected.reason)
-        before = self.count
-        written = [transfer for transfer, arrived in files.items() if self._write(arrived)]
-        for transfer in written:
-            self._disk.sync(_path_of(transfer))
-        if self.count > before:
-            self._disk.sync_folder(INCOMING)
-
-    def _write(self, arrived: _Arrived) -> bool:
-        first, pieces = arrived.first, arrived.pieces
-        found = self._find(first.transfer)
-        if not pieces or (not found and self._settlement(first.transfer)):
-            self._tidings.drop(Drop.SETTLED, len(pieces))
-            return False
-        if not found and not self._begin(first):
-            self._tidings.drop(Drop.NO_ROOM, len(pieces))
-            self._answer(first, Answer(Verdict.NO_ROOM))
-            return False
-        size, _, have = found or (first.file_bytes, Stage.GATHERING, Ranges())
-        if size != first.file_bytes:
-            self._tidings.drop(Drop.MALFORMED, len(pieces))
-            return False
-        new = Ranges.of(pieces) - have
-        self._tidings.drop(Drop.DUPLICATE, len(pieces) - len(new))
+        new = Ranges.of(pieces) - file.have
+        self._tidings.drop(Drop.DUPLICATE, whole - len(new))
         if new:
-            self._disk.write(_path_of(first.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
-            have |= new
-            stage = Stage.WHOLE if len(have) == chunk_count(size) else Stage.GATHERING
+            self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
+            file.have |= new
+            stage = Stage.WHOLE if file.is_whole else Stage.GATHERING
             self._sql.execute(
-                """UPDATE incoming SET have = ?, stage = ?, heard_at = ?,
-                manifest = coalesce(?, manifest) WHERE transfer = ?""",
-                (have.encode(), stage, self._database.clock, arrived.manifest, first.transfer),
+                "UPDATE incoming SET stage = ?, heard_at = ?, record = ? WHERE transfer = ?",
+                (stage, self._database.clock, file.encode(), file.transfer),
             )
         return bool(new)
 
-    def _begin(self, chunk: Parcel) -> bool:
+    def _begin(self, chunk: Parcel) -> Partial | None:
         """All its space is taken at once, so that half-done files cannot fill the disk."""
-        if not self._has_room(chunk.file_bytes):
-            return False
+        file = Partial(chunk.transfer, chunk.origin, chunk.file_bytes)
+        if not self._has_room(file.size):
+            return None
         try:
-            self._disk.allocate(_path_of(chunk.transfer), chunk.file_bytes)
+            self._disk.allocate(path_of(file.transfer), file.size)
         except OSError as error:
-            self._disk.remove(_path_of(chunk.transfer))
+            self._disk.remove(path_of(file.transfer))
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            return False
-        self._sql.execute(
-            "INSERT INTO incoming VALUES (?, ?, ?, NULL, ?, ?, x'')",
-            (chunk.transfer, chunk.origin, chunk.file_bytes, Stage.GATHERING, self._database.clock),
-        )
+            return None
+        row = (file.transfer, Stage.GATHERING, self._database.clock, file.encode())
+        self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?)", row)
         self.count += 1
-        return True
+        self._has_new_files = True
+        return file
 
     def _has_room(self, size: int) -> bool:
         return self.count < MAX_UNFINISHED and size <= self._disk.free_bytes()
 
     def query_arrived(self, query: Parcel) -> None:
         asked = Ranges.decode(query.body)
-        if found := self._find(query.transfer):
-            _, stage, have = found
+        file, stage = self._find(query.transfer)
+        if file:
             verdict = Verdict.INBOX_FAILS if stage == Stage.STUCK else Verdict.NONE
-            self._answer(query, Answer(verdict, len(have), asked - have))
+            self._answer(query, Answer(verdict, len(file.have), asked - file.have))
             self._sql.execute(
                 "UPDATE incoming SET heard_at = ? WHERE transfer = ?",
                 (self._database.clock, query.transfer),
@@ -167,8 +153,7 @@ class Receiving:
             self._answer(query, Answer(missing=asked) if has_room else Answer(Verdict.NO_ROOM))
 
     def cancel_arrived(self, cancel: Parcel) -> None:
-        found = self._find(cancel.transfer)
-        if found and found[1] == Stage.MOVING:
+        if self._find(cancel.transfer)[1] == Stage.MOVING:
             return  # too late: its receipt is the answer
         if not self._settlement(cancel.transfer):
             self._settle(cancel.transfer, None)
@@ -177,10 +162,16 @@ class Receiving:
     def _answer(self, parcel: Parcel, answer: Answer) -> None:
         self._hold.put(OWN, parcel.reply(Kind.ANSWER, self._here, answer.encode()))
 
-    def _find(self, transfer: TransferId) -> tuple[int, int, Ranges] | None:
-        select = "SELECT size, stage, have FROM incoming WHERE transfer = ?"
-        found = self._sql.execute(select, (transfer,)).fetchone()
-        return (found[0], found[1], Ranges.decode(found[2])) if found else None
+    def _find(self, transfer: TransferId) -> tuple[Partial | None, int | None]:
+        """The file and its stage. If its record has decayed it is forgotten, and comes again."""
+        select = "SELECT stage, record FROM incoming WHERE transfer = ?"
+        if found := self._sql.execute(select, (transfer,)).fetchone():
+            stage, file = found[0], Partial.decode(transfer, found[1])
+            if file and file.is_whole == (stage != Stage.GATHERING):
+                return file, stage
+            self._forget(transfer)
+            self._tidings.drop(Drop.DAMAGED)
+        return None, None
 
     # Whole files
 
@@ -191,7 +182,7 @@ class Receiving:
             inbox = f"{INBOX}/{manifest.sender}"
             if self._is_here(transfer):
                 try:
-                    place = shelf.shelve(self._disk, _path_of(transfer), inbox, transfer, manifest)
+                    place = shelf.shelve(self._disk, path_of(transfer), inbox, transfer, manifest)
                 except OSError as error:
                     self._stick(transfer, error)
                     continue
@@ -215,8 +206,8 @@ class Receiving:
                 self._set_stage(transfer, Stage.MOVING if self._is_here(transfer) else Stage.WHOLE)
         budget = HASHED_PER_BATCH
         for transfer, _, size, manifest in self._at(Stage.WHOLE):
-            if self._digesting is None or self._digesting.path != _path_of(transfer):
-                self._digesting = Digesting(self._disk, _path_of(transfer), size)
+            if self._digesting is None or self._digesting.path != path_of(transfer):
+                self._digesting = Digesting(self._disk, path_of(transfer), size)
             digest = None
             while digest is None:
                 if budget <= 0:
@@ -242,23 +233,14 @@ class Receiving:
         return bool(self._sql.execute(select, (one, other)).fetchone())
 
     def _at(self, stage: Stage) -> list[tuple[TransferId, NodeId, int, Manifest]]:
-        rows = self._sql.execute(
-            """SELECT transfer, origin, size, manifest FROM incoming WHERE stage = ?
-            ORDER BY rowid LIMIT ?""",
-            (stage, FILES_PER_BATCH),
-        ).fetchall()
-        files = []
-        for transfer, origin, size, manifest in rows:
-            try:
-                files.append((transfer, origin, size, Manifest.read(Reader(manifest or b""))))
-            except RejectedError:
-                self._forget(transfer)
-                self._tidings.drop(Drop.DAMAGED)
-        return files
+        select = "SELECT transfer FROM incoming WHERE stage = ? ORDER BY rowid LIMIT ?"
+        rows = self._sql.execute(select, (stage, FILES_PER_BATCH)).fetchall()
+        files = [self._find(transfer)[0] for (transfer,) in rows]
+        return [(f.transfer, f.origin, f.size, f.manifest) for f in files if f and f.manifest]
 
     def _is_here(self, transfer: TransferId) -> bool:
         try:
-            self._disk.size(_path_of(transfer))
+            self._disk.size(path_of(transfer))
         except FileNotFoundError:
             return False
         return True
@@ -275,12 +257,11 @@ class Receiving:
 
     def abandon(self, before: float) -> None:
         """Drop the unfinished files whose senders have been silent since then."""
-        for transfer, have in self._sql.execute(
-            "SELECT transfer, have FROM incoming WHERE stage = ? AND heard_at < ?",
-            (Stage.GATHERING, before),
-        ).fetchall():
+        select = "SELECT transfer FROM incoming WHERE stage = ? AND heard_at < ?"
+        for (transfer,) in self._sql.execute(select, (Stage.GATHERING, before)).fetchall():
+            file, _ = self._find(transfer)
             self._forget(transfer)
-            self._tidings.drop(Drop.ABANDONED, len(Ranges.decode(have)))
+            self._tidings.drop(Drop.ABANDONED, len(file.have) if file else 0)
 
     def _settle(self, transfer: TransferId, digest: bytes | None) -> None:
         self._forget(transfer)
@@ -290,7 +271,14 @@ class Receiving:
     def _forget(self, transfer: TransferId) -> None:
         if self._sql.execute("DELETE FROM incoming WHERE transfer = ?", (transfer,)).rowcount:
             self.count -= 1
-            self._tidings.afterwards.append(partial(self._disk.remove, _path_of(transfer)))
+            self._tidings.afterwards.append(partial(self._sweep, transfer))
+
+    def _sweep(self, transfer: TransferId) -> None:
+        """Unless it has begun again since."""
+        if not self._sql.execute(
+            "SELECT 1 FROM incoming WHERE transfer = ?", (transfer,)
+        ).fetchone():
+            self._disk.remove(path_of(transfer))
 
     def _settlement(self, transfer: TransferId) -> tuple[bytes | None] | None:
         select = "SELECT digest FROM settled WHERE transfer = ?"
@@ -304,13 +292,3 @@ class Receiving:
         elif settlement:
             self._answer(note, Answer(Verdict.CANCELLED))
         return bool(settlement)
-
-
-def _note_chunk(arrived: _Arrived, chunk: Parcel) -> None:
-    size, reader = arrived.first.file_bytes, Reader(chunk.body)
-    if chunk.number == 0:
-        arrived.manifest = Manifest.read(reader).encode()
-    data = reader.rest()
-    if chunk.number >= chunk_count(size) or len(data) != chunk_bytes(size, chunk.number):
-        raise RejectedError
-    arrived.pieces[chunk.number] = data

@@ -99,6 +99,8 @@ def _open_leniently(path: Path) -> sqlite3.Connection:
     try:
         database.execute("PRAGMA writable_schema = ON")  # which also lets a truncated file be read
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        if not schema.is_intact(database):
+            raise sqlite3.DatabaseError
         for table in schema.TABLES:
             database.execute(f"EXPLAIN SELECT * FROM {table}")
     except BaseException:

@@ -1,6 +1,7 @@
 """The database's tables. Times in them are seconds that this store has been running."""
 
 import sqlite3
+from contextlib import closing
 
 VERSION = 1
 PAGE_BYTES = 4096
@@ -9,7 +10,11 @@ TABLES = ("meta", "directory", "outgoing", "incoming", "settled", "parcels")
 """All but `stock`, which follows from `parcels`. The most precious come first."""
 
 _SCHEMA = """
-CREATE TABLE meta (clock REAL NOT NULL, commits INTEGER NOT NULL, reserve BLOB) STRICT;
+CREATE TABLE meta (
+    clock REAL NOT NULL CHECK (clock BETWEEN 0 AND 1e10),
+    commits INTEGER NOT NULL CHECK (commits BETWEEN 0 AND 1e15),
+    reserve BLOB
+) STRICT;
 
 CREATE TABLE directory (
     node BLOB NOT NULL UNIQUE, at REAL NOT NULL, entry BLOB NOT NULL, checksum INTEGER NOT NULL
@@ -17,20 +22,20 @@ CREATE TABLE directory (
 
 CREATE TABLE outgoing (
     id INTEGER PRIMARY KEY,
-    transfer BLOB NOT NULL UNIQUE,
+    transfer BLOB NOT NULL UNIQUE CHECK (length(transfer) = 12),
     destination BLOB NOT NULL,
     recipient TEXT NOT NULL,
     path BLOB NOT NULL,
-    size INTEGER NOT NULL,
-    digest BLOB NOT NULL,
+    size INTEGER NOT NULL CHECK (size BETWEEN 0 AND 1e12),
     fingerprint BLOB UNIQUE,
-    state TEXT NOT NULL DEFAULT 'waiting',
+    state TEXT NOT NULL DEFAULT 'waiting'
+        CHECK (state IN ('waiting', 'underway', 'delivered', 'cancelled', 'failed')),
     reason TEXT,
     arrived INTEGER NOT NULL DEFAULT 0,
     resent INTEGER NOT NULL DEFAULT 0,
-    asked INTEGER NOT NULL DEFAULT 0,
-    answered INTEGER NOT NULL DEFAULT 0,
-    suspects BLOB NOT NULL DEFAULT x'',
+    asked INTEGER NOT NULL DEFAULT 0 CHECK (asked BETWEEN 0 AND 4e9),
+    answered INTEGER NOT NULL DEFAULT 0 CHECK (answered <= asked),
+    suspects BLOB NOT NULL DEFAULT x'' CHECK (length(suspects) % 8 = 0),
     sent_at REAL,
     ask_at REAL
 ) STRICT;
@@ -38,12 +43,9 @@ CREATE INDEX asking ON outgoing (destination, ask_at) WHERE ask_at IS NOT NULL;
 
 CREATE TABLE incoming (
     transfer BLOB NOT NULL UNIQUE,
-    origin BLOB NOT NULL,
-    size INTEGER NOT NULL,
-    manifest BLOB,
-    stage INTEGER NOT NULL,
+    stage INTEGER NOT NULL CHECK (stage BETWEEN 0 AND 3),
     heard_at REAL NOT NULL,
-    have BLOB NOT NULL
+    record BLOB NOT NULL
 ) STRICT;
 CREATE INDEX stages ON incoming (stage);
 
@@ -85,6 +87,15 @@ END;
 
 def create(database: sqlite3.Connection) -> None:
     database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;")
+
+
+def is_intact(database: sqlite3.Connection) -> bool:
+    """SQLite notices only damage that leaves its schema unparsable. So to change so much as a
+    space in that text is to make a new version."""
+    select = "SELECT name, sql FROM sqlite_schema ORDER BY name"
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
+        create(model)
+        return database.execute(select).fetchall() == model.execute(select).fetchall()
 
 
 def is_damage(error: Exception) -> bool:

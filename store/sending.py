@@ -49,6 +49,10 @@ def shown(path: bytes) -> str:
     return path.decode(errors="backslashreplace")
 
 
+def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
+    return node_id(label.recipient), label.recipient, label.manifest.path, label.size
+
+
 class Sending:
     def __init__(
         self, here: NodeId, disk: Disk, database: Database, hold: Hold, tidings: Tidings
@@ -106,7 +110,7 @@ class Sending:
         elif label := copies.read_label(self._disk, transfer):
             self._record(label)
             self._tidings.warn(
-                f"the record of {shown(label.manifest.path)} for {label.recipient} was lost; "
+                f"the record of {shown(label.manifest.path)} for {label.recipient} is lost; "
                 "sending it again from its copy"
             )
         else:
@@ -126,13 +130,12 @@ class Sending:
         return {each for each in fingerprints if self._sql.execute(select, (each,)).fetchone()}
 
     def _record(self, label: Label) -> None:
-        destination, manifest = node_id(label.recipient), label.manifest
+        destination = node_id(label.recipient)
         row = self._sql.execute(
-            """INSERT INTO outgoing (transfer, destination, recipient, path, size, digest,
-            fingerprint) VALUES (?, ?, ?, ?, ?, ?, nullif(?, x''))""",
-            (label.transfer, destination, label.recipient, manifest.path, label.size,
-             manifest.digest, label.fingerprint),
-        ).lastrowid  # fmt: skip
+            """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
+            VALUES (?, ?, ?, ?, ?, nullif(?, x''))""",
+            (label.transfer, *_particulars(label), label.fingerprint),
+        ).lastrowid
         self._hold.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
         self.count += 1
         self.used_bytes[destination] += label.size + OVERHEAD_BYTES
@@ -184,17 +187,25 @@ class Sending:
         if not self._doubted:
             return False
         transfer = next(iter(self._doubted))
-        select = "SELECT size, digest, path FROM outgoing WHERE transfer = ?"
-        size, digest, name = self._sql.execute(select, (transfer,)).fetchone()
-        if self._digesting is None or self._digesting.path != copies.path_of(transfer):
-            self._digesting = Digesting(self._disk, copies.path_of(transfer), size)
-        if (found := self._digesting.step()) is not None:
-            is_needed, self._digesting = self._doubted.pop(transfer), None
-            if found != digest or not copies.read_label(self._disk, transfer):
-                if is_needed or self._hold.held(transfer):
-                    self._fail(transfer)
-                else:
-                    self._tidings.warn(f"{shown(name)} has left, but {_DAMAGED}")
+        select = "SELECT destination, recipient, path, size FROM outgoing WHERE transfer = ?"
+        recorded = self._sql.execute(select, (transfer,)).fetchone()
+        label = copies.read_label(self._disk, transfer)
+        if label and _particulars(label) != recorded:  # only the label has a checksum
+            self._strike(transfer)
+            self._sql.execute("DELETE FROM outgoing WHERE transfer = ?", (transfer,))
+            self._recover_stray(transfer.hex())
+            return True
+        if label:
+            if self._digesting is None or self._digesting.path != copies.path_of(transfer):
+                self._digesting = Digesting(self._disk, copies.path_of(transfer), label.size)
+            if (digest := self._digesting.step()) is None:
+                return True
+        is_needed, self._digesting = self._doubted.pop(transfer), None
+        if not label or digest != label.manifest.digest:
+            if is_needed or self._hold.held(transfer):
+                self._fail(transfer)
+            else:
+                self._tidings.warn(f"{shown(recorded[2])} has left, but {_DAMAGED}")
         return bool(self._doubted)
 
     # Endings
@@ -202,14 +213,21 @@ class Sending:
     def receipt_arrived(self, receipt: Parcel) -> None:
         """It outranks a cancellation or a failure, which have come too late."""
         found = self._sql.execute(
-            "SELECT recipient, path, size FROM outgoing WHERE (transfer, digest) = (?, ?) "
-            "AND state != ?",
-            (receipt.transfer, receipt.body[:32], State.DELIVERED),
+            "SELECT recipient, path, size FROM outgoing WHERE transfer = ? AND state != ?",
+            (receipt.transfer, State.DELIVERED),
         ).fetchone()
         if found is None:
             self._tidings.drop(Drop.DUPLICATE)
             return
+        label = copies.read_label(self._disk, receipt.transfer)
+        if label and not receipt.body.startswith(label.manifest.digest):
+            self._fail(receipt.transfer, "its receipt is for other content")
+            self._sql.execute(
+                "UPDATE outgoing SET ask_at = NULL WHERE transfer = ?", (label.transfer,)
+            )
+            return
         self._end(receipt.transfer)
+        self._hold.withdraw(receipt.transfer, Kind.CANCEL)
         self._sql.execute(
             "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
             (State.DELIVERED, receipt.transfer),
@@ -219,12 +237,12 @@ class Sending:
     def cancel(self, transfer: TransferId) -> bool:
         return self._stop(transfer, State.CANCELLED, None)
 
-    def _fail(self, transfer: TransferId) -> None:
-        if self._stop(transfer, State.FAILED, _DAMAGED):
+    def _fail(self, transfer: TransferId, reason: str = _DAMAGED) -> None:
+        if self._stop(transfer, State.FAILED, reason):
             recipient, path = self._sql.execute(
                 "SELECT recipient, path FROM outgoing WHERE transfer = ?", (transfer,)
             ).fetchone()
-            self._tidings.warn(f"sending {shown(path)} to {recipient} has failed: {_DAMAGED}")
+            self._tidings.warn(f"sending {shown(path)} to {recipient} has failed: {reason}")
 
     def _stop(self, transfer: TransferId, state: State, reason: str | None) -> bool:
         """If any of it has left, the time to ask stays set, and is now the time to say so."""
@@ -238,14 +256,19 @@ class Sending:
 
     def _end(self, transfer: TransferId) -> bool:
         """Returns whether it was open."""
+        if was_open := self._strike(transfer):
+            self._tidings.afterwards.append(partial(self._dispose, transfer))
+        return was_open
+
+    def _strike(self, transfer: TransferId) -> bool:
+        """From the queue and the counts."""
         select = f"SELECT destination, size FROM outgoing WHERE transfer = ? AND {IS_OPEN}"
         found = self._sql.execute(select, (transfer,)).fetchone()
-        self._hold.withdraw(transfer, Kind.QUERY, *(() if found else (Kind.CANCEL,)))
+        self._hold.withdraw(transfer, Kind.QUERY)
         if found:
             self.count -= 1
             self.used_bytes -= Counter({found[0]: found[1] + OVERHEAD_BYTES})
             self._doubted.pop(transfer, None)
-            self._tidings.afterwards.append(partial(self._dispose, transfer))
         return bool(found)
 
     def _dispose(self, transfer: TransferId) -> None:
@@ -261,7 +284,7 @@ class Sending:
         label = copies.read_label(self._disk, transfer)
         manifest = label.manifest if label else Manifest("", name, b"", 0)
         try:
-            self._disk.truncate(path, min(size, self._disk.size(path)))
+            self._disk.truncate(path, label.size if label else min(size, self._disk.size(path)))
             self._disk.sync(path)
             place = shelf.shelve(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
         except FileNotFoundError:
