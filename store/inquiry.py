@@ -34,7 +34,11 @@ from .tidings import Tidings
 LEAST_PAUSE_SECONDS = 1.0
 FIRST_PAUSE_SHARE = 1 / 16
 """Pauses between queries start at this share of the patience that the way calls for, and double
-until they reach it."""
+until they reach it. For in a new network that patience is only a guess."""
+EARLY_QUERY_SECONDS = 0.1
+QUERY_SECONDS = 0.002
+"""For each file on its way, pauses are at least this long: the first while they are short of the
+patience, the second always. So queries for many small files crowd out no cargo."""
 QUERIES_PER_BATCH = 256
 
 _REASONS: dict[int, str] = {
@@ -161,4 +165,6 @@ class Inquiry:
 
     def _pause(self, destination: NodeId, age: float) -> float:
         patience = self._patience.get(destination, 0.0)
-        return max(min(age, patience), patience * FIRST_PAUSE_SHARE, LEAST_PAUSE_SECONDS)
+        files = self._sending.count
+        early = max(age, patience * FIRST_PAUSE_SHARE, files * EARLY_QUERY_SECONDS)
+        return max(min(early, patience), files * QUERY_SECONDS, LEAST_PAUSE_SECONDS)

@@ -206,6 +206,16 @@ def test_a_short_contact_with_thousands_of_files_runs_full_and_the_rest_go_next_
     assert not events(west, ChunksLost)
 
 
+def test_queries_about_many_small_files_take_little_of_a_slow_link(world):
+    (west, west_gw), (_, east_gw) = world.cluster("west"), world.cluster("east")
+    bus = world.mobile("bus")
+    for gateway in (east_gw, west_gw) * 2:
+        world.visit(bus, gateway, travel=100)
+    world.wires[west, west_gw].bytes_per_second = 12_000
+    west.send_files("east", {f"{n}": bytes(1000) for n in range(1000)})
+    assert world.run_until(lambda: not queued(west), step=1) < 1.5 * MB / 12_000
+
+
 def test_a_mobile_that_is_switched_off_on_every_trip_still_joins_the_clusters(world):
     (west, west_gw), (_, east_gw) = world.cluster("west"), world.cluster("east")
     bus = world.mobile("bus")
