@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from ferryd.daemon import control
 from ferryd.daemon.config import Config, check_recipient
 from ferryd.daemon.control import BusyError, Document, NoAnswerError, NotRunningError
-from ferryd.daemon.errors import FerryError, printable
+from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_size
 
 from .client import STORE_PATIENCE_SECONDS, list_transfers
@@ -75,8 +75,8 @@ class _Sending:
             except BusyError as busy:
                 show(0, self._bytes, "waiting for a turn", news=f"waiting for a turn: {busy}")
                 time.sleep(POLL_SECONDS)
-            except (FerryError, KeyboardInterrupt) as error:
-                if self.id and (self.accepted or isinstance(error, NoAnswerError)):
+            except (NoAnswerError, KeyboardInterrupt):
+                if self.id:
                     warn(f"the send is cut short; `ferry transfers {self.id}` shows what got in")
                 raise
 
@@ -139,11 +139,11 @@ def _follow(node: Config, consignment: str, files: int) -> bool:
                     break
                 _show_totals(show, totals, files)
             time.sleep(max(POLL_SECONDS, 5 * (time.monotonic() - asked_at)))
-    if states.get("delivered") != files:
+    if states.keys() != {"delivered"}:
         ended = ", ".join(f"{count:,} {state}" for state, count in states.items())
         reason = f" ({totals['reason']})" if totals["reason"] else ""
         warn(f"not all was delivered: {ended}{reason}")
-    return bool(states.get("delivered") == files)
+    return bool(states.keys() == {"delivered"})
 
 
 def _show_totals(show: Meter, totals: Document, files: int) -> None:

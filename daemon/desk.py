@@ -107,6 +107,11 @@ class Desk:
                     accepted += sum(offer.is_accepted for offer in offers)
                     size += sum(offer.seen.st_size for offer in offers if offer.is_accepted)
                 say(results=[_result(offer) for offer in offers])
+        except FerryError as error:
+            if accepted:
+                see = f"`ferry transfers {consignment.hex()}`"
+                raise FerryError(f"{error}; {see} shows the {accepted:,} accepted before") from None
+            raise
         finally:
             if accepted:
                 what = f"{format_count(accepted, 'file')} ({format_size(size)})"

@@ -189,7 +189,9 @@ class DropFolder:
         try:
             with self._opened(path[:-1]) as folder:
                 seen = signature(os.lstat(path[-1], dir_fd=folder))
-                if seen == self._sightings[path].signature and not _has_writer(offer.descriptor):
+                # Less its ctime, which we have changed if we removed another link to it.
+                is_same = seen[:-1] == self._sightings[path].signature[:-1]
+                if is_same and not _has_writer(offer.descriptor):
                     os.unlink(path[-1], dir_fd=folder)
         except FileNotFoundError:
             pass

@@ -13,7 +13,7 @@ from ferryd.scheduler.carry import LEAST_ROOM, Credit
 
 from . import frames
 from .frames import Report, Topic
-from .link import MAX_CREDITS, Link
+from .link import Link
 from .names import NodeId
 from .parcel import Parcel, chunk_bytes
 from .storage import Loan
@@ -21,6 +21,8 @@ from .wire import Reader
 
 MAX_TICKETS = 256
 """Of chunks that are out on one link, and as many of notes: 40 ms of disk at 100 MB/s."""
+NOTES_TURN_BYTES = 2048
+"""After this much of notes a chunk may go, or a slow link could be left to notes alone."""
 REDEEM_SECONDS = 30.0
 """Tickets that are still out this long after the link delivered all its parcels never come back."""
 
@@ -49,8 +51,9 @@ class Custody:
         self._credits: dict[NodeId, Credit] = {}
         self._out: dict[int, Loan] = {}
         self._notes_out = 0
+        self._notes_run_bytes = 0  # since the last chunk
         self._next_ticket = 0
-        self._heard_serial = 0
+        self._heard_serials: dict[NodeId, int] = {}
         self._serial = 0
         self._kept: list[int] = []
         self._refused: list[int] = []
@@ -66,7 +69,9 @@ class Custody:
     def has_room(self) -> bool:
         return len(self._out) - self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
 
-    def has_room_for_note(self) -> bool:
+    def has_room_for_note(self, *, before_chunks: bool) -> bool:
+        if before_chunks and self._notes_run_bytes >= NOTES_TURN_BYTES:
+            return False
         return self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
 
     def credit(self, destination: NodeId) -> Credit:
@@ -76,6 +81,7 @@ class Custody:
         self._next_ticket += 1  # the link ends long before this could wrap
         self._out[self._next_ticket] = loan
         self._count(loan, 1)
+        self._notes_run_bytes = self._notes_run_bytes + loan.size if loan.parcel.is_note else 0
         self.credit(loan.parcel.destination).used_at = now
         self.overdue_at = now + REDEEM_SECONDS
         self.link.send_bulk(Topic.PARCEL, _TICKET.pack(self._next_ticket) + loan.parcel.data)
@@ -86,12 +92,12 @@ class Custody:
         serial, *counts = reader.fields(_HEAD)
         kept, refused = ([*_TICKET.iter_unpack(reader.take(n * _TICKET.size))] for n in counts)
         reports = frames.decode_reports(reader.rest())
-        if serial > self._heard_serial:  # messages overtake each other
-            self._heard_serial = serial
-            for destination, backlog, room, _ in reports:
-                if destination in self._credits or len(self._credits) < MAX_CREDITS:
-                    credit = self.credit(destination)
-                    credit.backlog, credit.room = backlog, room
+        for destination, backlog, room, _ in reports:
+            # Messages overtake each other. We hear only of destinations that we have sent to.
+            if destination in self._credits and serial > self._heard_serials.get(destination, 0):
+                self._heard_serials[destination] = serial
+                self._credits[destination].backlog = backlog
+                self._credits[destination].room = room
         redeemed = Redeemed(self._take([t for (t,) in kept]), self._take([t for (t,) in refused]))
         self.link.tally.sent_file_bytes += sum(_load(loan.parcel) for loan in redeemed.kept)
         return redeemed

@@ -17,8 +17,8 @@ from .storage import ROW_BYTES, Arrival, Batch, Outcome
 GREED = 9
 """One destination's chunks may take nine tenths of what the others leave of the quota, or disk."""
 ESCAPE_CHUNKS = 2
-"""Every destination may have this many, even past the quota. Then a chunk waits only for others
-that go the same way and are ahead of it, and full stores cannot wait for each other in a ring."""
+"""Every destination may have this many, even past those. Then a chunk waits only for others that
+go the same way and are ahead of it, and full stores cannot wait for each other in a ring."""
 GROUP_SECONDS = 0.010
 """Commits are at least this far apart, so that a fast disk does not make one of each chunk."""
 MAX_UNWRITTEN = 4 * MAX_TICKETS
@@ -71,7 +71,7 @@ class Depot:
             fair_growth(free, held, GREED) // _STORED_CHUNK_BYTES,
             ESCAPE_CHUNKS + -held // _STORED_CHUNK_BYTES,
         )
-        by_disk = state.disk_room_bytes // _STORED_CHUNK_BYTES - others
+        by_disk = state.escape_room_bytes // _STORED_CHUNK_BYTES - others
         return max(min(most, by_share, by_disk), 0)
 
     def accept(self, custody: Custody, ticket: int, parcel: Parcel) -> None:

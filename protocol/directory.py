@@ -23,6 +23,7 @@ _VERSION = Struct("!I4s")
 _LINK = Struct(f"{ID_BYTES}s")
 _CONTACT = Struct(f"{ID_BYTES}sB")
 _KEEPS_FILES = 1
+_IS_CRAMPED = 2
 
 Version = tuple[int, bytes]
 """A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
@@ -37,6 +38,7 @@ class Description:
     links: tuple[NodeId, ...]  # neighbours in the cluster, now
     contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
     keeps_files: bool = False
+    is_cramped: bool = False  # its disk is full or failing
 
     def encode(self) -> bytes:
         return b"".join(
@@ -48,7 +50,7 @@ class Description:
                 *map(counted, self.addresses),
                 table(_LINK, [(link,) for link in self.links]),
                 table(_CONTACT, list(self.contacts.items())),
-                bytes([_KEEPS_FILES * self.keeps_files]),
+                bytes([_KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped]),
             ]
         )
 
@@ -61,7 +63,8 @@ class Description:
         links = tuple(link for (link,) in reader.table(_LINK))
         contacts = dict(reader.table(_CONTACT))
         flags = reader.byte() if reader else 0
-        return cls(name, role, cluster, addresses, links, contacts, bool(flags & _KEEPS_FILES))
+        keeps_files, is_cramped = bool(flags & _KEEPS_FILES), bool(flags & _IS_CRAMPED)
+        return cls(name, role, cluster, addresses, links, contacts, keeps_files, is_cramped)
 
 
 @dataclass(frozen=True, slots=True)

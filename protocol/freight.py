@@ -31,7 +31,10 @@ MOST_READ_AHEAD = 512
 new file does not wait behind them, and gets more whenever its links outrun the disk."""
 MAX_UNSTORED_NOTES = 4096
 """That wait in memory while the store fails."""
+YOUNG_SECONDS = 1.0
+"""Until a chunk has waited this long, waiting alone may open a way to it."""
 CONNECTED_PATIENCE_SECONDS = 8.0
+"""The longest between two queries, where no mobile sets the pace."""
 
 _NO_STOCK = Stock()
 
@@ -180,21 +183,25 @@ class Freight:
 
     def _fill_links(self, now: float) -> float:
         turn = list(self._open.items())
-        for _, queue in turn:
-            self._send_notes(now, queue)
         while turn:
+            for queue in self._open.values():
+                self._send_notes(now, queue, before_chunks=True)
             turn = [each for each in turn if self._send_chunk(now, *each)]
+        deadline = inf
         for queue in self._open.values():
-            if queue.chunks.packets and any(way.is_open() for way in queue.ways):
-                return now + carry.RETURN_SECONDS  # not yet, but waiting may open it
-        return inf
+            self._send_notes(now, queue, before_chunks=False)
+            heads = (lane[0].queued_at for lane in queue.chunks.lanes.values())
+            is_young = now < max(heads, default=-inf) + YOUNG_SECONDS
+            if is_young and any(way.is_open() for way in queue.ways):
+                deadline = now + carry.RETURN_SECONDS
+        return deadline
 
-    def _send_notes(self, now: float, queue: _Queue) -> None:
+    def _send_notes(self, now: float, queue: _Queue, *, before_chunks: bool) -> None:
         while queue.notes:
             # A file's queries take each way in turn, and so come upon its chunks wherever they are.
             shortest = [way.link for way in queue.ways if way.detour == queue.ways[0].detour]
             custody = shortest[queue.notes[0].parcel.number % len(shortest)]
-            if not custody.has_room_for_note():
+            if not custody.has_room_for_note(before_chunks=before_chunks):
                 return
             custody.send(now, queue.notes.popleft())
 

@@ -41,6 +41,7 @@ class Gossip:
     def __init__(
         self, now: float, settings: Settings, us: Peer, directory: Directory, outbox: Outbox
     ) -> None:
+        self.is_cramped = False
         self._settings = settings
         self._us = us
         self._directory = directory
@@ -164,6 +165,7 @@ class Gossip:
             tuple(links[:MAX_LISTED]),
             self._timetable.wait_classes(now),
             keeps_files=self._settings.has_store,
+            is_cramped=self.is_cramped,
         )
 
     def _issue(self, now: float, description: Description) -> Entry:

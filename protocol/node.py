@@ -86,6 +86,7 @@ class Node:
                 self._gossip.restore(now, entry)
             except RejectedError:
                 self._outbox.drop(Drop.DAMAGED)
+        self._gossip.is_cramped = outcome.is_cramped
         self._freight.store_answered(now, outcome)
 
     def store_changed(self) -> None:

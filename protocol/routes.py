@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from math import inf
 
 from ferryd.scheduler.carry import Heading, heading
-from ferryd.scheduler.distance import HOP_COST, Distances, Graph, contact_cost
+from ferryd.scheduler.distance import HOP_COST, Distances, contact_cost, last_resort
 
 from .directory import Directory, Entry
 from .names import NodeId
@@ -16,7 +16,7 @@ class Routes:
     """A view of one revision of the directory. Each part is worked out when first asked for."""
 
     def __init__(self, directory: Directory, here: NodeId, *, for_files: bool = False) -> None:
-        """Files go only by nodes that can keep them."""
+        """Files go only by nodes that keep them, and last by those whose disks are in trouble."""
         self.revision = directory.revision
         self._directory = directory
         self._here = here
@@ -72,7 +72,11 @@ class Routes:
     def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
         if self._distances is None:
             entries = {entry.id: entry for entry in self._directory if self._admits(entry)}
-            self._distances = Distances(_graph(entries, self._here), self._here)
+            graph = _graph(entries, self._here)
+            for node, entry in entries.items():
+                if self._for_files and entry.node.is_cramped and node != self._here:
+                    graph[node] = {to: last_resort(cost) for to, cost in graph[node].items()}
+            self._distances = Distances(graph, self._here)
         return self._distances.through(destination)
 
     def _admits(self, entry: Entry) -> bool:
@@ -96,7 +100,7 @@ class Routes:
         return way.distance if way else inf
 
 
-def _graph(entries: dict[NodeId, Entry], here: NodeId) -> Graph:
+def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[NodeId, int]]:
     graph: defaultdict[NodeId, dict[NodeId, int]] = defaultdict(dict)
     for entry in entries.values():
         for neighbour in entry.node.links:

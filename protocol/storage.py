@@ -80,6 +80,8 @@ class Outcome:
     recipients: dict[NodeId, str] = field(default_factory=dict)  # of our own unsettled files
     used_bytes: int = 0
     disk_room_bytes: int = 0
+    escape_room_bytes: int = 0  # the same, for the few chunks that keep a deadlock away
+    is_cramped: bool = False  # its disk is full or failing
     takes_deliveries: bool = False
     trouble: str | None = None
     due_at: float = inf  # when it has work of its own, and wants a batch

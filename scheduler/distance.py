@@ -24,6 +24,11 @@ def contact_cost(wait_class: int, *, boarding: bool) -> int:
     return LEAST_CONTACT_COST << (wait_class + boarding)
 
 
+def last_resort(cost: int) -> int:
+    """The cost of a step that is to be taken only if no other is nearly as good."""
+    return 16 * cost
+
+
 def revisit_seconds(distance: int) -> float:
     """Somewhat less than the time between two calls of the mobiles on a way of this length.
 

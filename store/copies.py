@@ -13,6 +13,7 @@ from ferryd.protocol.parcel import TRANSFER_BYTES, Manifest, TransferId
 from ferryd.protocol.wire import Reader, RejectedError, counted
 
 from .disk import OUTGOING, Disk
+from .wary import WaryReader
 
 DRAFT = ".draft"
 """Ends the name of a copy until its record is committed."""
@@ -42,7 +43,7 @@ def path_of(transfer: TransferId) -> str:
     return f"{OUTGOING}/{transfer.hex()}"
 
 
-def read_label(disk: Disk, transfer: TransferId) -> Label | None:
+def read_label(disk: WaryReader, transfer: TransferId) -> Label | None:
     """None if the copy is missing or its label damaged."""
     try:
         size = disk.size(path_of(transfer))

@@ -75,10 +75,10 @@ class Database:
                 self._disk.sync(STAMP)
                 self._disk.sync_folder(STORE)
 
-    def spare_bytes(self) -> int:
-        """Free inside the file, beyond the reserve."""
+    def spare_bytes(self, *, in_need: bool = False) -> int:
+        """Free inside the file, beyond the reserve; or in need, beyond half of it."""
         free: int = self.sql.execute("PRAGMA freelist_count").fetchone()[0] * schema.PAGE_BYTES
-        return max(free - RESERVE_BYTES, 0)
+        return max(free - RESERVE_BYTES // (1 + in_need), 0)
 
     def shrink(self) -> bool:
         """Give some free space back to the disk. Returns whether there is more to give."""

@@ -2,15 +2,15 @@
 
 import hashlib
 
-from .disk import Disk
+from .wary import WaryReader
 
 STEP_BYTES = 1 << 20
 
 
 class Digesting:
-    def __init__(self, disk: Disk, path: str, size: int) -> None:
+    def __init__(self, reader: WaryReader, path: str, size: int) -> None:
         self.path = path
-        self._disk = disk
+        self._reader = reader
         self._size = size
         self._done = 0
         self._hash = hashlib.sha256()
@@ -19,7 +19,7 @@ class Digesting:
         """The digest, once it is known; an empty one for a file that is missing or short."""
         count = min(STEP_BYTES, self._size - self._done)
         try:
-            data = self._disk.read(self.path, self._done, count)
+            data = self._reader.read(self.path, self._done, count)
         except FileNotFoundError:
             return b""
         if len(data) < count:

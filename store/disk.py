@@ -30,8 +30,11 @@ class Disk(Protocol):
     def salvage(self) -> str:
         """Replace a damaged database by what can be read of it. Returns an account of that."""
 
-    def free_bytes(self) -> int:
-        """What we may still fill. Negative if the disk is fuller than we would leave it."""
+    def free_bytes(self, *, in_need: bool = False) -> int:
+        """What we may still fill. Negative if the disk is fuller than we would leave it.
+
+        In need, which is to keep a few chunks moving, we would leave it fuller.
+        """
 
     def names(self, folder: str) -> list[str]: ...
 

@@ -39,6 +39,9 @@ EARLY_QUERY_SECONDS = 0.1
 QUERY_SECONDS = 0.002
 """For each file on its way, pauses are at least this long: the first while they are short of the
 patience, the second always. So queries for many small files crowd out no cargo."""
+STUCK_PAUSE_SHARE = 1 / 8
+LONGEST_STUCK_PAUSE_SECONDS = 3600.0
+"""Where only a person can help, or a cancellation finds nobody, pauses go on growing with age."""
 QUERIES_PER_BATCH = 256
 
 _REASONS: dict[int, str] = {
@@ -84,15 +87,18 @@ class Inquiry:
     def ask(self) -> None:
         now = self._database.clock
         for destination in self._patience:
-            for transfer, size, state, asked, sent_at in self._sql.execute(
-                """SELECT transfer, size, state, asked + 1, sent_at FROM outgoing
+            for transfer, size, state, asked, sent_at, reason in self._sql.execute(
+                """SELECT transfer, size, state, asked + 1, sent_at, reason FROM outgoing
                 WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
                 (destination, now, QUERIES_PER_BATCH),
             ).fetchall():
-                pause = self._pause(destination, now - (sent_at or 0))
+                age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
+                pause = self._pause(destination, age)
+                if reason or has_ended:
+                    pause = max(pause, min(age * STUCK_PAUSE_SHARE, LONGEST_STUCK_PAUSE_SECONDS))
                 self._update(transfer, asked=asked, ask_at=now + pause)
                 header = (destination, self._here, transfer, asked, size)
-                if state in (State.CANCELLED, State.FAILED):
+                if has_ended:
                     self._hold.put(OWN, Parcel.make(Kind.CANCEL, *header))
                 elif gone := Ranges.below(chunk_count(size)) - self._hold.held(transfer):
                     self._hold.put(OWN, Parcel.make(Kind.QUERY, *header, gone.encode(MAX_RUNS)))

@@ -49,10 +49,10 @@ class LinuxDisk:
     def salvage(self) -> str:
         return salvage.rebuild(self.root / DATABASE)
 
-    def free_bytes(self) -> int:
+    def free_bytes(self, *, in_need: bool = False) -> int:
         disk = os.statvfs(self._lock)
         spared = min(disk.f_blocks * disk.f_frsize // 20, MOST_SPARED_BYTES)
-        return disk.f_bavail * disk.f_frsize - spared
+        return disk.f_bavail * disk.f_frsize - spared // (1 + in_need)
 
     def names(self, folder: str) -> list[str]:
         with self._folder(folder) as opened:

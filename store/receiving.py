@@ -29,6 +29,7 @@ from .hold import Hold
 from .partial import Partial, path_of
 from .sending import shown
 from .tidings import Tidings
+from .wary import WaryReader
 
 MAX_UNFINISHED = 100_000
 MAX_SETTLED = 1_000_000
@@ -48,12 +49,19 @@ class Stage(IntEnum):
 
 class Receiving:
     def __init__(
-        self, here: NodeId, disk: Disk, database: Database, hold: Hold, tidings: Tidings
+        self,
+        here: NodeId,
+        disk: Disk,
+        reader: WaryReader,
+        database: Database,
+        hold: Hold,
+        tidings: Tidings,
     ) -> None:
         self.count = 0  # of unfinished files
         self.trouble: str | None = None
         self._here = here
         self._disk = disk
+        self._reader = reader
         self._database = database
         self._sql = database.sql
         self._hold = hold
@@ -68,7 +76,7 @@ class Receiving:
         }
         self.count = len(known)
         for name in sorted(set(self._disk.names(INCOMING)) - known):
-            self._disk.remove(f"{INCOMING}/{name}")
+            self._remove(f"{INCOMING}/{name}")
 
     # Arrivals
 
@@ -207,7 +215,7 @@ class Receiving:
         budget = HASHED_PER_BATCH
         for transfer, _, size, manifest in self._at(Stage.WHOLE):
             if self._digesting is None or self._digesting.path != path_of(transfer):
-                self._digesting = Digesting(self._disk, path_of(transfer), size)
+                self._digesting = Digesting(self._reader, path_of(transfer), size)
             digest = None
             while digest is None:
                 if budget <= 0:
@@ -275,10 +283,15 @@ class Receiving:
 
     def _sweep(self, transfer: TransferId) -> None:
         """Unless it has begun again since."""
-        if not self._sql.execute(
-            "SELECT 1 FROM incoming WHERE transfer = ?", (transfer,)
-        ).fetchone():
-            self._disk.remove(path_of(transfer))
+        select = "SELECT 1 FROM incoming WHERE transfer = ?"
+        if not self._sql.execute(select, (transfer,)).fetchone():
+            self._remove(path_of(transfer))
+
+    def _remove(self, path: str) -> None:
+        try:
+            self._disk.remove(path)
+        except OSError as error:  # the next start tries again
+            self._tidings.warn(f"cannot clear away {path}: {error.strerror}")
 
     def _settlement(self, transfer: TransferId) -> tuple[bytes | None] | None:
         select = "SELECT digest FROM settled WHERE transfer = ?"

@@ -27,10 +27,11 @@ from .digest import Digesting
 from .disk import OUTGOING, RETURNED, Disk
 from .hold import Hold, Row
 from .tidings import Tidings
+from .wary import WaryReader
 
 MAX_OPEN = 100_000
 MAX_ENDED = 100_000
-"""Transfers that have ended stay in the list until there are this many newer ones."""
+"""Delivered files stay in the list until there are this many newer ones; others, twice as many."""
 
 
 class State(StrEnum):
@@ -55,13 +56,20 @@ def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
 
 class Sending:
     def __init__(
-        self, here: NodeId, disk: Disk, database: Database, hold: Hold, tidings: Tidings
+        self,
+        here: NodeId,
+        disk: Disk,
+        reader: WaryReader,
+        database: Database,
+        hold: Hold,
+        tidings: Tidings,
     ) -> None:
         self.count = 0  # of open transfers
         self.used_bytes: Counter[NodeId] = Counter()
         self.recipients: dict[NodeId, str] = {}
         self._here = here
         self._disk = disk
+        self._reader = reader
         self._database = database
         self._sql = database.sql
         self._hold = hold
@@ -107,7 +115,7 @@ class Sending:
             return  # none of ours
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
             self._tidings.afterwards.append(partial(self._dispose, transfer))
-        elif label := copies.read_label(self._disk, transfer):
+        elif label := copies.read_label(self._reader, transfer):
             self._record(label)
             self._tidings.warn(
                 f"the record of {shown(label.manifest.path)} for {label.recipient} is lost; "
@@ -126,8 +134,20 @@ class Sending:
         self._tidings.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
 
     def taken(self, fingerprints: list[bytes]) -> set[bytes]:
-        select = "SELECT 1 FROM outgoing WHERE fingerprint = ?"
-        return {each for each in fingerprints if self._sql.execute(select, (each,)).fetchone()}
+        """Their originals will be removed on our word, so a mere record is not enough."""
+        taken = set()
+        select = f"SELECT transfer, state, {IS_OPEN} FROM outgoing WHERE fingerprint = ?"
+        for fingerprint in fingerprints:
+            for transfer, state, is_open in self._sql.execute(select, (fingerprint,)).fetchall():
+                if state == State.DELIVERED or (
+                    is_open and copies.read_label(self._reader, transfer)
+                ):
+                    taken.add(fingerprint)
+                else:
+                    self._fail(transfer)
+                    update = "UPDATE outgoing SET fingerprint = NULL WHERE transfer = ?"
+                    self._sql.execute(update, (transfer,))
+        return taken
 
     def _record(self, label: Label) -> None:
         destination = node_id(label.recipient)
@@ -142,8 +162,9 @@ class Sending:
         self.recipients[destination] = label.recipient
         if row and not row % 1000:
             self._sql.execute(
-                f"DELETE FROM outgoing WHERE id <= ? AND NOT {IS_OPEN} AND ask_at ISNULL",
-                (row - MAX_ENDED,),
+                f"""DELETE FROM outgoing WHERE id <= :newest AND NOT {IS_OPEN} AND ask_at ISNULL
+                AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED})""",
+                {"newest": row - MAX_ENDED},
             )
 
     def _confirm(self, transfers: list[TransferId]) -> None:
@@ -156,21 +177,23 @@ class Sending:
     def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Loan]:
         loans = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
-            wanted = list(group)
-            label = copies.read_label(self._disk, transfer)
-            if label is None or max(row.number for row in wanted) >= chunk_count(label.size):
-                self._fail(transfer)
-                self._hold.withdraw(transfer)
-                continue
-            for row in wanted:
-                count = chunk_bytes(label.size, row.number)
-                body = self._disk.read(copies.path_of(transfer), row.number * CHUNK_BYTES, count)
-                if row.number == 0:
-                    body = label.manifest.encode() + body
+            label = copies.read_label(self._reader, transfer)
+            for row in group:
+                body = self._read_chunk(label, row.number) if label else None
+                if label is None or body is None:
+                    self._fail(transfer)
+                    break
                 ends = (destination, self._here)
                 parcel = Parcel.make(Kind.CHUNK, *ends, transfer, row.number, label.size, body)
                 loans.append(Loan(parcel, OWN, row.id))
         return loans
+
+    def _read_chunk(self, label: Label, number: int) -> bytes | None:
+        count = max(chunk_bytes(label.size, number), 0)
+        data = self._reader.read(copies.path_of(label.transfer), number * CHUNK_BYTES, count)
+        if len(data) < count:
+            return None
+        return data if number else label.manifest.encode() + data
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
         self._sql.executemany(
@@ -189,7 +212,7 @@ class Sending:
         transfer = next(iter(self._doubted))
         select = "SELECT destination, recipient, path, size FROM outgoing WHERE transfer = ?"
         recorded = self._sql.execute(select, (transfer,)).fetchone()
-        label = copies.read_label(self._disk, transfer)
+        label = copies.read_label(self._reader, transfer)
         if label and _particulars(label) != recorded:  # only the label has a checksum
             self._strike(transfer)
             self._sql.execute("DELETE FROM outgoing WHERE transfer = ?", (transfer,))
@@ -197,7 +220,7 @@ class Sending:
             return True
         if label:
             if self._digesting is None or self._digesting.path != copies.path_of(transfer):
-                self._digesting = Digesting(self._disk, copies.path_of(transfer), label.size)
+                self._digesting = Digesting(self._reader, copies.path_of(transfer), label.size)
             if (digest := self._digesting.step()) is None:
                 return True
         is_needed, self._digesting = self._doubted.pop(transfer), None
@@ -219,7 +242,7 @@ class Sending:
         if found is None:
             self._tidings.drop(Drop.DUPLICATE)
             return
-        label = copies.read_label(self._disk, receipt.transfer)
+        label = copies.read_label(self._reader, receipt.transfer)
         if label and not receipt.body.startswith(label.manifest.digest):
             self._fail(receipt.transfer, "its receipt is for other content")
             self._sql.execute(
@@ -249,8 +272,9 @@ class Sending:
         if not self._end(transfer):
             return False
         self._sql.execute(
-            "UPDATE outgoing SET state = ?, reason = ?, ask_at = min(ask_at, ?) WHERE transfer = ?",
-            (state, reason, self._database.clock, transfer),
+            """UPDATE outgoing SET state = :state, reason = :reason, sent_at = :now,
+            ask_at = min(ask_at, :now) WHERE transfer = :transfer""",
+            {"state": state, "reason": reason, "now": self._database.clock, "transfer": transfer},
         )
         return True
 
@@ -278,18 +302,18 @@ class Sending:
             (transfer,),
         ).fetchone()
         path = copies.path_of(transfer)
-        if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
-            self._disk.remove(path)
-            return
-        label = copies.read_label(self._disk, transfer)
-        manifest = label.manifest if label else Manifest("", name, b"", 0)
         try:
+            if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
+                self._disk.remove(path)
+                return
+            label = copies.read_label(self._reader, transfer)
+            manifest = label.manifest if label else Manifest("", name, b"", 0)
             self._disk.truncate(path, label.size if label else min(size, self._disk.size(path)))
             self._disk.sync(path)
             place = shelf.shelve(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
         except FileNotFoundError:
             return
         except OSError as error:  # the next start tries again
-            self._tidings.warn(f"cannot move {path} to {RETURNED}: {error.strerror}")
+            self._tidings.warn(f"cannot clear away {path}: {error.strerror}")
             return
         self._tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))

@@ -26,12 +26,15 @@ from .database import DamageError, Database
 from .disk import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
 from .sending import MAX_OPEN
 from .tidings import Tidings
+from .wary import WaryReader
 from .workshop import Workshop
 
 FULL_BYTES = 8 * CHUNK_BYTES
 """A disk with less room than this is full."""
 RETRY_SECONDS = 1.0
 """How often a full or failing disk is tried again."""
+CRAMPED_SECONDS = 10.0
+"""Others are told to prefer other ways until the disk has been well for this long."""
 SHRINK_SECONDS = 2.0
 """After this much rest, the database gives its free space back."""
 REPEAT_SECONDS = 60.0
@@ -53,6 +56,7 @@ class Store:
     def __init__(self, now: float, settings: Settings, disk: Disk) -> None:
         """Raises StoreError. A disk that is merely full is tried again later."""
         self.disk = disk
+        self._reader = WaryReader(disk)
         self._settings = settings
         self._database: Database | None = None
         self._workshop: Workshop | None = None
@@ -62,7 +66,7 @@ class Store:
         self._entries: list[bytes] | None = None
         self._is_fresh = self._is_salvaged = False
         self._relayed_bytes = self._reserved_bytes = self._reserved_files = 0
-        self._rest_until = self._busy_at = -inf
+        self._rest_until = self._cramped_until = self._busy_at = -inf
         self._failure = ""
         self._told: tuple[str | None, float] = (None, -inf)
         try:
@@ -91,9 +95,12 @@ class Store:
             except FailedError:
                 outcome = Outcome(has_failed=True, used_bytes=self._relayed_bytes)
         if now < self._rest_until:
-            outcome.disk_room_bytes, outcome.takes_deliveries = 0, False
-            outcome.trouble = self._failure
-        if outcome.trouble:
+            outcome.disk_room_bytes = outcome.escape_room_bytes = 0
+            outcome.takes_deliveries, outcome.trouble = False, self._failure
+        if outcome.trouble and not outcome.disk_room_bytes // CHUNK_BYTES:
+            self._cramped_until = now + CRAMPED_SECONDS
+        outcome.is_cramped = now < self._cramped_until
+        if outcome.trouble or outcome.is_cramped:
             outcome.due_at = min(outcome.due_at, now + RETRY_SECONDS)
         self._tell_trouble(now, outcome.trouble)
         outcome.events, outcome.drops = self._tidings.events, self._tidings.drops
@@ -126,6 +133,8 @@ class Store:
                 outcome.trouble = _FULL
             outcome.disk_room_bytes = max(free - self._reserved_bytes, 0)
             outcome.disk_room_bytes += self._database.spare_bytes()
+            outcome.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
+            outcome.escape_room_bytes += self._database.spare_bytes(in_need=True)
         outcome.used_bytes = (
             self._relayed_bytes + workshop.sending.used_bytes.total() + self._reserved_bytes
         )
@@ -210,8 +219,11 @@ class Store:
     def _commit(self) -> None:
         assert self._database
         self._database.commit()
-        for action in self._pending.afterwards:
-            action()
+        try:
+            for action in self._pending.afterwards:
+                action()
+        except OSError:  # what is committed stands, and recovery will do the rest
+            self._workshop = None
         self._pending.move_to(self._tidings)
 
     @contextmanager
@@ -255,7 +267,9 @@ class Store:
             is_first, is_salvaged = self._entries is None, bool(self._damage)
             database = self._connect(now)
             self._begin(now)
-            workshop = Workshop(node_id(self._settings.name), self.disk, database, self._pending)
+            workshop = Workshop(
+                node_id(self._settings.name), self.disk, self._reader, database, self._pending
+            )
             workshop.sending.recover(is_first=is_first)
             workshop.receiving.recover()
             if is_salvaged:

@@ -23,6 +23,7 @@ from .inquiry import Inquiry
 from .receiving import Receiving
 from .sending import Sending
 from .tidings import Tidings
+from .wary import WaryReader
 
 ABANDON_SECONDS = 90 * 86400.0
 """Of running time. Then others' parcels are dropped, and files whose senders are silent."""
@@ -33,12 +34,14 @@ SCRUB_ROWS = 64
 
 
 class Workshop:
-    def __init__(self, here: NodeId, disk: Disk, database: Database, tidings: Tidings) -> None:
+    def __init__(
+        self, here: NodeId, disk: Disk, reader: WaryReader, database: Database, tidings: Tidings
+    ) -> None:
         self.sql = database.sql
         self.hold = Hold(database, tidings)
-        self.sending = Sending(here, disk, database, self.hold, tidings)
+        self.sending = Sending(here, disk, reader, database, self.hold, tidings)
         self.inquiry = Inquiry(here, database, self.hold, self.sending, tidings)
-        self.receiving = Receiving(here, disk, database, self.hold, tidings)
+        self.receiving = Receiving(here, disk, reader, database, self.hold, tidings)
         self._here = here
         self._database = database
         self._tidings = tidings

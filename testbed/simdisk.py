@@ -95,10 +95,10 @@ class SimDisk:
             "the store takes its database for damaged, which a simulated one never is"
         )
 
-    def free_bytes(self) -> int:
-        return (
-            1 << 60 if self.capacity_bytes == inf else int(self.capacity_bytes - self.used_bytes())
-        )
+    def free_bytes(self, *, in_need: bool = False) -> int:
+        if self.capacity_bytes == inf:
+            return 1 << 60
+        return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
 
     def names(self, folder: str) -> list[str]:
         return [name for path in self._files if (name := path.removeprefix(f"{folder}/")) != path]

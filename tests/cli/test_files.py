@@ -236,6 +236,16 @@ def test_the_outbox_sends_what_is_finished_whatever_its_clock_said_and_nothing_e
         assert west.log.count(said) == 1
 
 
+def test_links_to_one_file_in_the_outbox_are_each_sent_once(net):
+    west, east = net.line(["west", "east"])
+    (folder := west.state / "outbox/east").mkdir(parents=True)
+    for name in "abc":
+        (folder / name).hardlink_to(net.file("data", 10))
+    net.start()
+    wait_for(lambda: not contents(folder) and west.has_receipts())
+    assert sorted(east.inbox()) == ["west/a", "west/b", "west/c"]
+
+
 def test_a_file_that_stays_in_the_outbox_after_it_was_accepted_is_not_sent_twice(net):
     """As after a crash between the two. Here the daemon may not remove it."""
     west, east = net.line(["west", "east"])

@@ -51,7 +51,7 @@ def fill(folder):
     assert "No space left" in subprocess.run(command, capture_output=True, text=True).stderr
 
 
-def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_holds_back_and_recovers(net):
+def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_relays_and_recovers(net):
     a, relay, c = net.line("abc")
     disk = on_a_small_disk(relay, "4m")
     net.start()
@@ -65,13 +65,12 @@ def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_holds_back_and_re
     (disk() / "filler").rename(disk() / "first filler")
     fill(disk())
     a.set_link(relay, "up")
-    a.send(c, net.file("season", 10 * MB))
-    wait_for(lambda: "held back" in relay.log and len(a.ping(c.ip)) == 3)
-    assert "no room" in relay.ferry("send", net.file("own", 1), "--to", "c").stderr
-    assert not a.has_receipts()
-    (disk() / "first filler").unlink()
+    a.send(c, net.file("season", MB))
     wait_for(a.has_receipts)
-    assert len(c.inbox()["a/season"]) == 10 * MB
+    assert "the disk is full" in relay.log
+    assert "no room" in relay.ferry("send", net.file("own", 1), "--to", "c").stderr
+    (disk() / "first filler").unlink()
+    wait_for(lambda: "all is well again" in relay.log)
 
 
 def test_a_receiver_whose_disk_is_full_gets_its_file_when_there_is_room(net):

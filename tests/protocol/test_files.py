@@ -398,16 +398,76 @@ def test_other_files_and_receipts_pass_stores_that_are_full_of_cargo_for_a_dead_
     assert states(west) + states(east) == ["underway", "delivered", "delivered"]
 
 
-def test_a_relay_with_a_full_disk_holds_senders_back_says_so_and_recovers(world):
+def test_a_relay_with_a_full_disk_says_so_and_passes_a_file_in_the_space_that_it_has(world):
     a, b, _c = world.line("abc")
     b.disk.capacity_bytes = 0
+    before = b.disk.used_bytes()
     a.send_files("c", {"data": bytes(MB)})
-    world.run(30)
+    deliver(world, a)
     assert "disk is full" in status(b)["store"]["trouble"]
-    assert transfers(a)[0]["bytes_here"] > 0.9 * MB
+    assert b.disk.used_bytes() == before
     b.disk.capacity_bytes = float("inf")
-    assert deliver(world, a) < 3
+    world.run(2)
     assert [news.is_bad for news in events(b, StoreNews)] == [True, False]
+
+
+def test_disks_that_are_all_full_of_cargo_for_each_other_do_not_deadlock(world):
+    west, west_gw, bus, east_gw, east = world.ferry()
+    sides = {west: [east], east: [west]}
+    for sender, gateway in ((west, east_gw), (east, west_gw)) * 2:
+        sides[sender].append(world.node(f"node{len(world.hosts)}", gateway.settings.cluster))
+        world.wire(sides[sender][-1], gateway)
+    for host in (west_gw, bus, east_gw):
+        host.disk.capacity_bytes = host.disk.used_bytes() + MB
+    for gateway in (west_gw, east_gw, west_gw):
+        world.visit(bus, gateway)
+    for sender, receivers in sides.items():
+        for receiver in receivers:
+            sender.send_files(receiver.settings.name, {"data": bytes(MB)})
+    world.tour(bus, [east_gw, west_gw], 30, start=5)
+    world.run_until(lambda: has_receipts(west) and has_receipts(east), 240)
+
+
+def test_a_file_goes_round_a_relay_whose_disk_fails_to_its_last_chunk(world):
+    a, b, z = world.line("abz")
+    world.chain(a, world.node("c"), world.node("d"), z)
+    world.run(5)
+    b.disk.is_failing = True
+    a.send_files("z", {"data": bytes(MB)})
+    assert deliver(world, a) < 10
+
+
+def test_a_file_goes_by_a_rarer_mobile_while_the_usual_gateways_disk_fails(world):
+    west, west_gw, bus, east_gw, _ = world.ferry()
+    spare = world.gateway("spare-gw", "west")
+    world.wire(west, spare)
+    world.tour(bus, [west_gw, east_gw], 50)
+    world.tour(world.mobile("boat"), [spare, east_gw], 20, travel=10)
+    world.run(60)
+    west_gw.disk.is_failing = True
+    west.send_files("east", {"data": bytes(MB)})
+    assert deliver(world, west) < 60
+
+
+def test_news_of_room_counts_though_news_of_another_destination_overtook_it(world):
+    a, b, c = world.line("abc", jitter=0.05, loss=0.2)
+    world.wire(b, world.node("d"), bytes_per_second=MBIT)
+    world.wires[b, c].bytes_per_second = MBIT
+    for _ in range(5):
+        for name in "cd":
+            a.send_files(name, {"data": bytes(400_000)})
+        deliver(world, a, 120)
+
+
+def test_queries_about_files_that_are_stuck_leave_a_slow_link_to_others(world):
+    a, b = world.line("ab")
+    b.disk.write("inbox", [(0, b"in the way")])
+    a.send_files("b", {f"{n}": b"x" for n in range(400)})
+    world.run(10)
+    world.wires[a, b].bytes_per_second = 2400
+    world.run(30)
+    a.send_files("b", {"new": bytes(1000)})
+    world.run_until(lambda: not queued(a), 20)
 
 
 def test_a_receipt_passes_a_relay_whose_disk_has_stopped_working(world):

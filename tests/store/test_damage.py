@@ -1,5 +1,6 @@
 """Real stores whose files are damaged."""
 
+import errno
 import random
 import shutil
 import sqlite3
@@ -139,3 +140,58 @@ def test_a_crash_in_the_midst_of_a_salvage_loses_nothing_more(line):
     shutil.move(gateway.database, gateway.database.with_suffix(".rebuilt"))
     gateway.open()
     assert gateway.chunks() == 40
+
+
+def fail(monkeypatch, site, method, when):
+    """Have a call of the disk's raise EIO for some paths."""
+    real = getattr(site.disk, method)
+
+    def failing(path, *arguments):
+        if when(path):
+            raise OSError(errno.EIO, "Input/output error")
+        return real(path, *arguments)
+
+    monkeypatch.setattr(site.disk, method, failing)
+
+
+def test_an_error_just_after_a_file_is_accepted_does_not_unsay_that(sites, monkeypatch):
+    west, east = sites("west"), sites("east")
+    fail(monkeypatch, west, "rename", lambda _: True)
+    west.accept("east", {"a": b"readings"}, b"mark")
+    monkeypatch.undo()
+    assert west.store.taken(0, [b"mark"])
+    west.hand(east, "east")
+    assert east.inbox() == {"west/a": b"readings"}
+
+
+def test_a_file_in_the_outbox_does_not_count_as_taken_if_its_copy_is_gone(sites):
+    west = sites("west")
+    west.accept("east", {"a": b"readings"}, b"mark")
+    next((west.folder / "store/outgoing").iterdir()).unlink()
+    assert not west.store.taken(0, [b"mark"])
+    west.accept("east", {"again": b"readings"}, b"mark")
+    assert west.states() == {"a": "failed", "again": "waiting"}
+
+
+@pytest.mark.parametrize(("rounds", "state"), [(3, "delivered"), (15, "failed")])
+def test_a_bad_sector_costs_its_own_file_only_and_only_if_it_lasts(
+    sites, monkeypatch, rounds, state
+):
+    line = west, *_ = [sites(name) for name in ("west", "gateway", "east")]
+    west.accept("east", {"bad": b"1", "good": b"2"})
+    fail(monkeypatch, west, "read", lambda path: path.endswith("00000001"))
+    exchange(*line, rounds)
+    monkeypatch.undo()
+    exchange(*line, 2)
+    assert west.states() == {"bad": state, "good": "delivered"}
+    assert "00000001: Input/output error" in west.news[0]
+
+
+def test_a_copy_that_cannot_be_removed_stops_nothing(sites, monkeypatch):
+    line = west, *_ = [sites(name) for name in ("west", "gateway", "east")]
+    fail(monkeypatch, west, "remove", lambda _: True)
+    for name in "ab":
+        west.accept("east", {name: b"1"})
+        exchange(*line)
+    assert west.states() == {"a": "delivered", "b": "delivered"}
+    assert "cannot clear away" in west.news[0]

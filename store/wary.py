@@ -1,0 +1,37 @@
+"""Reading files that may lie on a bad sector."""
+
+import errno
+from collections import Counter
+
+from .disk import Disk
+
+MAX_FAILURES = 20
+"""Of reads at one place. A failing store makes two a second."""
+_NO_FAULT_OF_THE_FILE = (errno.ENOENT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_MAX_PLACES = 64
+
+
+class WaryReader:
+    """An error fails the transaction, since it may pass. But if the same one keeps coming while
+    the rest of the disk works, the file is made to look cut short, and so is dealt with as damaged.
+    """
+
+    def __init__(self, disk: Disk) -> None:
+        self.size = disk.size
+        self._disk = disk
+        self._failures: Counter[tuple[str, int]] = Counter()
+
+    def read(self, path: str, offset: int, count: int) -> bytes:
+        try:
+            data = self._disk.read(path, offset, count)
+        except OSError as error:
+            if error.errno in _NO_FAULT_OF_THE_FILE:
+                raise
+            if len(self._failures) >= _MAX_PLACES:
+                self._failures.clear()
+            self._failures[path, offset] += 1
+            if self._failures[path, offset] > MAX_FAILURES:
+                return b""
+            raise OSError(error.errno, f"{path}: {error.strerror}") from None
+        self._failures.pop((path, offset), None)
+        return data
