@@ -9,6 +9,7 @@ from ferryd.daemon.errors import FerryError, printable
 from ferryd.daemon.units import format_count
 
 from .client import STORE_PATIENCE_SECONDS, list_transfers, running
+from .listing import print_transfers
 
 _ID_HELP = "a file's id, or the part before its dash for all files of that send"
 
@@ -20,14 +21,21 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     send.add_argument(
         "--wait", action="store_true", help="wait for room if need be, and then for the receipts"
     )
+    send.add_argument(
+        "--resume", metavar="ID", default="", help="skip the files that this send got in before"
+    )
     send.set_defaults(run=_send)
 
     transfers = add_parser("transfers", help="list the files sent from this node, and their states")
     transfers.add_argument("id", metavar="ID", nargs="?", help=f"only this: {_ID_HELP}")
+    transfers.add_argument("--undelivered", action="store_true", help="leave out the delivered")
     transfers.set_defaults(run=_transfers)
 
     cancel = add_parser("cancel", help="withdraw files that have not been delivered")
     cancel.add_argument("id", metavar="ID", help=_ID_HELP)
+    cancel.add_argument(
+        "--keep", action="store_true", help="move the node's copies to STATE_DIR/returned"
+    )
     cancel.set_defaults(run=_cancel)
 
     for parser in (send, transfers, cancel):
@@ -37,35 +45,52 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _send(arguments: argparse.Namespace) -> int:
-    from .send import send
+    from .send import Sending
 
     node = config.load(arguments.config)
     with running(node):
-        return send(
-            node, arguments.paths, arguments.to, wait=arguments.wait, as_json=arguments.json
-        )
+        sending = Sending(node, arguments.paths, arguments.to, arguments.resume)
+        return sending.run(wait=arguments.wait, as_json=arguments.json)
 
 
 def _transfers(arguments: argparse.Namespace) -> None:
     node = config.load(arguments.config)
     with running(node):
         listing = list_transfers(node, arguments.id)
-    if arguments.json:
-        print(json.dumps(listing, indent=2))
-    else:
-        from .render import print_transfers
-
-        print_transfers(listing)
+        if not arguments.id:
+            listing["outbox"] = control.ask(node.control, "status")["outbox"]
+    if not arguments.json:
+        print_transfers(listing, hides_delivered=arguments.undelivered)
+        return
+    if arguments.undelivered:
+        listing["transfers"] = [t for t in listing["transfers"] if t["state"] != "delivered"]
+    print(json.dumps(listing, indent=2))
 
 
 def _cancel(arguments: argparse.Namespace) -> None:
     node = config.load(arguments.config)
     with running(node):
-        result = control.ask(node.control, "cancel", STORE_PATIENCE_SECONDS, id=arguments.id)
+        request = {"id": arguments.id, "keep": arguments.keep}
+        result = control.ask(node.control, "cancel", STORE_PATIENCE_SECONDS, **request)
+    if "discarded" in result:
+        files = format_count(result["discarded"], "file")
+        print(
+            f"Discarded what had arrived of {files}. If the sender is alive, it will start again."
+        )
+        return
     count, delivered = result["cancelled"], result["states"].get("delivered", 0)
-    if delivered and not count:
-        raise FerryError(f"too late: {format_count(delivered, 'file')} already delivered")
-    said = f"Cancelled {format_count(count, 'file')} for {result['to']}"
+    if not (count or result.get("stopped")):
+        if delivered:
+            raise FerryError(f"too late: {format_count(delivered, 'file')} already delivered")
+        print("That had ended already.")
+        return
+    said = [f"Cancelled {format_count(count, 'file')} for {result['to']}."]
+    if result.get("stopped"):
+        said.append("The send that was still handing files in is stopped.")
     if delivered:
-        said += f"; {delivered:,} already delivered"
-    print(printable(f"{said}." if count else "That had ended already."))
+        said.append(f"{delivered:,} had been delivered.")
+    if result.get("left"):
+        said.append("What has left this node may still arrive.")
+    if result.get("returned"):
+        said.append(f"The copies are in {node.state_dir / 'returned' / result['to']}.")
+    print(printable(" ".join(said)))

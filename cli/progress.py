@@ -11,14 +11,20 @@ from ferryd.daemon.units import format_size
 _STATES = {"waiting": "waiting here", "underway": "on its way"}
 
 
-def state_text(transfer: Mapping[str, Any]) -> str:
-    state, size = transfer["state"], transfer["bytes"]
-    details = [transfer["reason"]] if transfer["reason"] else []
-    if state == "underway" and size:
+def state_name(transfer: Mapping[str, Any]) -> str:
+    return _STATES.get(transfer["state"], str(transfer["state"]))
+
+
+def state_details(transfer: Mapping[str, Any]) -> str:
+    said = []
+    if transfer["state"] == "underway" and transfer["bytes"]:
         amounts = {"arrived": "bytes_arrived", "still here": "bytes_here", "resent": "bytes_resent"}
         said = [f"{format_size(transfer[k])} {a}" for a, k in amounts.items() if transfer.get(k)]
-        details[:0] = [", ".join(said)] if said else []
-    return ": ".join(filter(None, [_STATES.get(state, state), "; ".join(details)]))
+    return "; ".join(filter(None, [", ".join(said), transfer["reason"]]))
+
+
+def state_text(transfer: Mapping[str, Any]) -> str:
+    return ": ".join(filter(None, [state_name(transfer), state_details(transfer)]))
 
 
 class Meter(Protocol):
@@ -54,11 +60,11 @@ def _bar() -> Iterator[Meter]:
     words = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(20), DownloadColumn(), TimeElapsedColumn(), words)
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task("")
+        task = progress.add_task("", visible=False)
 
         def show(done: int, total: int, text: str, *, news: str = "") -> None:
             # A bar that is full stops its clock, though the receipt may be weeks away.
             progress.update(task, completed=min(done, total - 1), total=total)
-            progress.update(task, description=printable(text))
+            progress.update(task, description=printable(text), visible=True)
 
         yield show

@@ -12,7 +12,7 @@ from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration, format_size
 from ferryd.protocol.events import ROUTINE_DROPS
 
-from .progress import state_text
+from .listing import print_outbox
 
 if TYPE_CHECKING:
     from ferryd.testbed.scenario import Scenario
@@ -74,6 +74,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
         parts = filter(None, (store["quota"] and used, store["trouble"]))
         console.print("\nStore: " + printable("; ".join(parts)))
+    print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
 
@@ -91,28 +92,6 @@ def _neighbour_rows(neighbour: Mapping[str, Any]) -> list[tuple[str, ...]]:
         )
         for link in neighbour["links"]
     ] or [who]
-
-
-def print_transfers(listing: Mapping[str, Any]) -> None:
-    console = _console()
-    _print_table(
-        console,
-        ["Transfers", "Name", "To", "Size", "State"],
-        (
-            (each["id"], each["name"], each["to"], format_size(each["bytes"]), state_text(each))
-            for each in listing["transfers"]
-        ),
-    )
-    if listing["incoming"]:
-        _print_table(
-            console,
-            ["Arriving", "Name", "From", "Size", "Arrived"],
-            (
-                [each["id"], each["name"] or "?", each["from"] or "?"]
-                + [format_size(each[key]) for key in ("bytes", "bytes_arrived")]
-                for each in listing["incoming"]
-            ),
-        )
 
 
 class Story:

@@ -1,108 +1,135 @@
-"""Hands files to the daemon, and follows them. daemon/desk.py describes the conversation."""
+"""Hands files to the daemon, and follows them. daemon/handin.py describes the conversation."""
 
 import json
 import os
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 
 from ferryd.daemon import control
 from ferryd.daemon.config import Config, check_recipient
 from ferryd.daemon.control import BusyError, Document, NoAnswerError, NotRunningError
-from ferryd.daemon.errors import printable
+from ferryd.daemon.errors import BadInputError, printable
 from ferryd.daemon.units import format_count, format_size
+from ferryd.protocol.names import node_id
 
 from .client import STORE_PATIENCE_SECONDS, list_transfers
 from .gather import Item, gather
 from .progress import Meter, meter, state_text, warn
 
 POLL_SECONDS = 0.2
+_DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
 
 
-def send(node: Config, paths: list[str], to: str, *, wait: bool, as_json: bool) -> int:
-    """Returns the exit status: 0 only if every file was accepted, or with `wait` delivered."""
-    recipient = check_recipient(to, node.settings.name)
-    sending = _Sending(node, recipient, gather(paths))
-
-    def say(text: str) -> None:
-        if not as_json:
-            print(printable(text), flush=True)
-
-    with meter() as show:
-        sending.hand_over(show, is_patient=wait)
-    is_done = sending.accepted == len(sending.items)
-    if sending.accepted:
-        what = f"{format_count(sending.accepted, 'file')} ({format_size(sending.accepted_bytes)})"
-        say(f"Accepted {what} for {recipient} as {sending.id}.")
-        try:
-            if wait and _follow(node, sending.id, sending.accepted):
-                say(f"Delivered to {recipient}.")
-            elif wait:
-                is_done = False
-        except KeyboardInterrupt:
-            warn(f"accepted files stay on their way; see `ferry transfers {sending.id}`")
-            raise
-        if as_json:
-            transfers = list_transfers(node, sending.id)["transfers"]
-            print(json.dumps({"version": 1, "id": sending.id, "transfers": transfers}, indent=2))
-    return 0 if is_done else 1
-
-
-class _Sending:
-    def __init__(self, node: Config, recipient: str, items: list[Item]) -> None:
-        self.items = items
-        self.id = ""
-        self.accepted = self.accepted_bytes = 0
+class Sending:
+    def __init__(self, node: Config, paths: list[str], to: str, resumed: str) -> None:
         self._node = node
-        self._recipient = recipient
-        self._bytes = sum(item.size for item in items)
-        self._copied = 0
+        self._recipient = check_recipient(to, node.settings.name)
+        self._items = gather(paths)
+        self._id = resumed
+        self._bytes = sum(item.size for item in self._items)
+        self._accepted: list[Item] = []
+        self._has_begun = False
 
-    def hand_over(self, show: Meter, *, is_patient: bool) -> None:
+    def run(self, *, wait: bool, as_json: bool) -> int:
+        """Returns the exit status: 0 only if every file was accepted, or with `wait` delivered."""
+
+        def say(text: str) -> None:
+            if not as_json:
+                print(printable(text), flush=True)
+
+        with meter() as show:
+            self._hand_in(show, is_patient=wait)
+        if not self._accepted:
+            return 1
+        count, size = len(self._accepted), sum(item.size for item in self._accepted)
+        what = f"{format_count(count, 'file')} ({format_size(size)})"
+        say(f"Accepted {what} for {self._recipient} as {self._id}.")
+        is_done = count == len(self._items)
+        if wait:
+            try:
+                is_done &= _follow(self._node, self._id, count)
+            except KeyboardInterrupt:
+                warn(f"accepted files stay on their way; see `ferry transfers {self._id}`")
+                raise
+            if is_done:
+                say(f"Delivered to {self._recipient}.")
+        if as_json:
+            transfers = list_transfers(self._node, self._id)["transfers"]
+            print(json.dumps({"version": 1, "id": self._id, "transfers": transfers}, indent=2))
+        return 0 if is_done else 1
+
+    def _hand_in(self, show: Meter, *, is_patient: bool) -> None:
+        largest = max(self._items, key=lambda item: item.size)
         request = {
             "command": "send",
             "to": self._recipient,
-            "files": len(self.items),
+            "files": len(self._items),
             "bytes": self._bytes,
-            "largest": max(item.size for item in self.items),
+            "largest": largest.size,
+            "largest_name": str(largest.path),
             "wait": is_patient,
         }
-        while not self.id:
+        while True:
             try:
-                with control.connect(self._node.control, request, None) as (connection, next_reply):
-                    self._converse(connection, next_reply, show)
+                with control.connect(self._node.control, request | {"id": self._id}, None) as talk:
+                    return self._converse(*talk, show)
             except BusyError as busy:
                 show(0, self._bytes, "waiting for a turn", news=f"waiting for a turn: {busy}")
-                time.sleep(POLL_SECONDS)
-            except (NoAnswerError, KeyboardInterrupt):
-                if self.id:
-                    warn(f"the send is cut short; `ferry transfers {self.id}` shows what got in")
-                raise
+            except (NoAnswerError, NotRunningError, KeyboardInterrupt) as error:
+                if not self._has_begun:
+                    raise
+                if not is_patient or isinstance(error, KeyboardInterrupt):
+                    warn(f"the send is cut short; repeat it with `--resume {self._id}`")
+                    raise
+                show(0, self._bytes, "waiting for ferryd", news=_DAEMON_IS_AWAY)
+            time.sleep(POLL_SECONDS)
 
     def _converse(
         self, connection: socket.socket, next_reply: Callable[[], Document], show: Meter
     ) -> None:
         opening = next_reply()
-        self.id = opening["id"]
-        if not opening["known"]:
-            warn(
-                f"warning: no node called {self._recipient} has been heard of yet; what you send "
-                f"will wait for it (`ferry cancel {self.id}` withdraws it)"
-            )
-        for start in range(0, len(self.items), control.MAX_DESCRIPTORS):
-            group = _offer(connection, self.items[start : start + control.MAX_DESCRIPTORS])
+        self._id = opening["id"]
+        if not (opening["known"] or self._has_begun):
+            self._warn_of_stranger()
+        self._has_begun, self._accepted = True, []
+        items = self._items if opening["is_new"] else self._not_yet_in()
+        copied = sum(item.size for item in self._accepted)
+        for start in range(0, len(items), control.MAX_DESCRIPTORS):
+            group = _offer(connection, items[start : start + control.MAX_DESCRIPTORS])
             while "results" not in (reply := next_reply()):
-                self._copied += reply.get("copied", 0)
+                copied += reply.get("copied", 0)
                 held = f"held back: {reply['held']}" if "held" in reply else ""
-                show(self._copied, self._bytes, held or "copying into the store", news=held)
+                show(copied, self._bytes, held or "copying into the store", news=held)
             for item, result in zip(group, reply["results"], strict=True):
                 if result["id"]:
-                    self.accepted += 1
-                    self.accepted_bytes += item.size
+                    self._accepted.append(item)
                 if result["remark"]:
                     verdict = "warning" if result["id"] else "not sent"
                     warn(f"{verdict}: {item.path}: {result['remark']}")
+
+    def _not_yet_in(self) -> list[Item]:
+        """The others count as accepted."""
+        earlier = list_transfers(self._node, self._id)["transfers"]
+        if node_id(earlier[0]["to"]) != node_id(self._recipient):
+            raise BadInputError(f"the send {self._id} was to {earlier[0]['to']}")
+        names = Counter(transfer["name"] for transfer in earlier)
+        items: list[Item] = []
+        for item in self._items:
+            name = os.fsencode(item.name).decode(errors="backslashreplace")
+            (self._accepted if names[name] > 0 else items).append(item)
+            names[name] -= 1
+        return items
+
+    def _warn_of_stranger(self) -> None:
+        is_address = self._recipient.replace(".", "").isdigit()
+        warn(
+            f"warning: no node called {self._recipient} has been heard of yet"
+            f"{' (--to takes a name, not an address)' if is_address else ''}; what you send "
+            f"will wait for it (`ferry cancel {self._id}` withdraws it)"
+        )
 
 
 def _offer(connection: socket.socket, items: list[Item]) -> list[Item]:
@@ -132,7 +159,7 @@ def _follow(node: Config, consignment: str, files: int) -> bool:
             try:
                 totals = control.ask(node.control, "totals", STORE_PATIENCE_SECONDS, id=consignment)
             except (NotRunningError, NoAnswerError, BusyError):
-                show(0, 1, "waiting for ferryd", news="ferryd does not answer; waiting for it")
+                show(0, 1, "waiting for ferryd", news=_DAEMON_IS_AWAY)
             else:
                 states = totals["states"]
                 if not states.keys() & {"waiting", "underway"}:

@@ -40,7 +40,7 @@ class BusyError(FerryError):
     pass
 
 
-_ERRORS = {"bad_input": BadInputError, "busy": BusyError}
+_ERRORS = {"bad_input": BadInputError, "busy": BusyError, "stopping": NoAnswerError}
 
 
 def refusal(error: FerryError) -> Document:

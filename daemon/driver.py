@@ -25,6 +25,7 @@ from .config import Config
 from .desk import Desk
 from .dropfolder import DropFolder
 from .handover import Handover
+from .intake import Intake
 from .interfaces import Interface, State, Watcher
 from .keeper import Keeper
 from .log import DropSummary, describe, log, log_interface
@@ -53,13 +54,14 @@ async def run(config: Config, key: bytes) -> None:
             sockets = stack.enter_context(closing(SockDiag(tun.name)))
             handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
         driver = _Driver(config, node, keeper, udp, tun, handover, netlink)
-        desk = Desk(config, node, keeper, driver.store_changed)
+        intake = Intake(settings, keeper, driver.store_changed)
+        desk = Desk(settings.name, node, intake)
         if not keeper.absence:
             await driver.load_store()
         commands: control.Commands = {"status": driver.status, **desk.commands}
         await stack.enter_async_context(control.serve(config.control, commands))
         if not keeper.absence:
-            stack.enter_context(closing(DropFolder(config, desk.intake)))
+            driver.outbox = stack.enter_context(closing(DropFolder(config, intake)))
         await driver.run()
 
 
@@ -74,6 +76,7 @@ class _Driver:
         handover: Handover | None,
         netlink: AsyncIPRoute,
     ) -> None:
+        self.outbox: DropFolder | None = None
         self._config = config
         self._node = node
         self._keeper = keeper
@@ -149,6 +152,7 @@ class _Driver:
             "device": self._tun.name if self._tun else None,
             "addresses": [str(address) for address in self._config.addresses],
             "interfaces": interfaces,
+            "outbox": self.outbox.status() if self.outbox else None,
         }
 
     def _stop(self, error: Exception | None) -> None:

@@ -14,14 +14,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
-from typing import NamedTuple
+from math import inf
+from typing import Any, NamedTuple
 
 from ferryd.protocol.parcel import CONSIGNMENT_BYTES, transfer_id
 from ferryd.store.store import Store
 
 from .config import Config, check_recipient
 from .errors import FerryError
-from .intake import Intake, Offer, signature
+from .intake import Intake, NoRoomError, Offer, signature
 from .keeper import StoppedError
 from .log import log
 from .units import format_count, format_size
@@ -32,6 +33,7 @@ REST_SECONDS = 2.0
 """A file is finished when it has not changed for this long, and no program has it open to write."""
 MAX_WATCHED = 10_000
 """Files for each recipient. Any more wait their turn."""
+MAX_SHOWN = 20
 MAX_DEPTH = 64
 GROUP_FILES = 32
 UNFINISHED = (".tmp", ".part", ".partial", "~")
@@ -58,17 +60,26 @@ class DropFolder:
         self._complaints: set[str] = set()  # of the last scan; each is logged when it is new
         self._new_complaints: set[str] = set()
         self._is_closed = threading.Event()
-        with suppress(OSError):  # the first scan will say so
-            self._root.mkdir(exist_ok=True)
+        self._too_large = inf  # for the room that there is, as found in this scan
+        self._make_root()
         threading.Thread(target=self._run, name=FOLDER, daemon=True).start()
 
     def close(self) -> None:
         self._is_closed.set()
 
+    def status(self) -> dict[str, Any]:
+        problems = sorted(self._complaints)[:MAX_SHOWN]
+        return {"files": len(self._sightings), "problems": problems}
+
+    def _make_root(self) -> None:
+        with suppress(OSError):  # the scan will say so
+            self._root.mkdir(exist_ok=True)
+
     def _run(self) -> None:
         pause = 0.0
         while not self._is_closed.wait(pause):
             began = time.monotonic()
+            self._make_root()
             finished = self._scan(began)
             pause = max(SCAN_SECONDS, 10 * (time.monotonic() - began))
             for recipient, paths in finished.items():
@@ -145,7 +156,7 @@ class DropFolder:
     # Sending
 
     def _send(self, recipient: str, paths: list[_Path]) -> None:
-        consignment = os.urandom(CONSIGNMENT_BYTES)
+        consignment, self._too_large = os.urandom(CONSIGNMENT_BYTES), inf
         for start in range(0, len(paths), GROUP_FILES):
             with ExitStack() as stack:
                 offers = {}
@@ -173,7 +184,7 @@ class DropFolder:
         taken = self._intake.keeper.call(Store.taken, [o.fingerprint for o in offers.values()])
         new = [offer for offer in offers.values() if offer.fingerprint not in taken]
         try:
-            self._intake.take(recipient, new)
+            self._take(recipient, new)
         finally:
             for path, offer in offers.items():
                 if offer.is_accepted or offer.fingerprint in taken:
@@ -183,6 +194,18 @@ class DropFolder:
             if sizes := [offer.seen.st_size for offer in new if offer.is_accepted]:
                 what = f"{format_count(len(sizes), 'file')} ({format_size(sum(sizes))})"
                 log.info("accepted %s for %s from the outbox", what, recipient)
+
+    def _take(self, recipient: str, offers: list[Offer]) -> None:
+        """A file for which there is no room holds up no smaller one."""
+        while offers := [
+            o for o in offers if not o.is_settled and o.seen.st_size < self._too_large
+        ]:
+            try:
+                self._intake.take(recipient, offers)
+            except NoRoomError as lack:
+                first = next(offer for offer in offers if not offer.is_settled)
+                first.remark = f"it must wait, like any as large: {lack}"
+                self._too_large = first.seen.st_size
 
     def _remove(self, path: _Path, offer: Offer) -> None:
         """Unless it has changed again. Then it stays, and will be sent as a new file."""

@@ -11,7 +11,7 @@ from ferryd.protocol.settings import Settings
 from ferryd.store.copies import Draft, Label
 from ferryd.store.store import Store, largest_file_bytes
 
-from .errors import BadInputError, FerryError
+from .errors import FerryError
 from .keeper import Keeper
 from .units import format_size
 
@@ -46,6 +46,10 @@ class Offer:
     def __post_init__(self) -> None:
         self.seen = os.fstat(self.descriptor)
 
+    @property
+    def is_settled(self) -> bool:
+        return self.is_accepted or bool(self.remark)
+
 
 def signature(seen: os.stat_result) -> tuple[int, ...]:
     """Changes whenever the file does."""
@@ -56,18 +60,19 @@ class Intake:
     def __init__(self, settings: Settings, keeper: Keeper, on_change: Callable[[], None]) -> None:
         self.keeper = keeper
         self._settings = settings
-        self._on_change = on_change
+        self.on_change = on_change
 
-    def check_size(self, size: int) -> None:
-        """Refuse a file for which there will never be room."""
+    def objection_to_size(self, size: int) -> str | None:
+        """If there will never be room for such a file."""
         quota = self._settings.quota_bytes
         if size > MAX_FILE_BYTES:
-            raise BadInputError(f"a file may have at most {format_size(MAX_FILE_BYTES)}")
+            return f"a file may have at most {format_size(MAX_FILE_BYTES)}"
         if size > largest_file_bytes(quota):
-            raise FerryError(
-                f"a file of {format_size(size)} does not fit: it may take nine tenths of the "
+            return (
+                f"its {format_size(size)} do not fit: a file may take nine tenths of the "
                 f"store's quota of {format_size(quota)}; raise 'quota' under [store]"
             )
+        return None
 
     def take(
         self, recipient: str, offers: list[Offer], progress: Callable[[int], None] = lambda _: None
@@ -83,12 +88,12 @@ class Intake:
                 self._take_group(recipient, group, progress)
             finally:
                 self.keeper.call(Store.release, *reserved)
-                self._on_change()
+                self.on_change()
 
     def _next_group(self, offers: list[Offer]) -> list[Offer]:
         group: list[Offer] = []
         for offer in offers:
-            if not (offer.is_accepted or offer.remark):
+            if not offer.is_settled:
                 offer.remark = self._objection(offer)
                 if group and _bytes([*group, offer]) > GROUP_BYTES:
                     break
@@ -103,11 +108,7 @@ class Intake:
             return f"its name is longer than {MAX_PATH_BYTES:,} bytes"
         if offer.tries >= TRIES:
             return "it keeps changing while it is read; send it once it is finished"
-        try:
-            self.check_size(offer.seen.st_size)
-        except FerryError as error:
-            return str(error)
-        return None
+        return self.objection_to_size(offer.seen.st_size)
 
     def _take_group(
         self, recipient: str, group: list[Offer], progress: Callable[[int], None]

@@ -7,11 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Concatenate, ParamSpec, TypeVar
 
 from ferryd.store.disk import StoreError
-from ferryd.store.ledger import NoSuchTransferError
+from ferryd.store.ledger import AmbiguousError, NoSuchTransferError
 from ferryd.store.linux import InUseError, LinuxDisk
 from ferryd.store.store import FailedError, Store
 
 from .config import Config
+from .control import NoAnswerError
 from .errors import BadInputError, FerryError
 from .log import log
 
@@ -19,7 +20,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class StoppedError(FerryError):
+class StoppedError(NoAnswerError):
     pass
 
 
@@ -57,7 +58,7 @@ class Keeper:
         def run() -> T:
             try:
                 return job(self._store, time.monotonic())
-            except NoSuchTransferError as error:
+            except (NoSuchTransferError, AmbiguousError) as error:
                 raise BadInputError(str(error)) from None
             except (FailedError, StoreError) as error:
                 raise FerryError(f"the store fails: {error}") from None

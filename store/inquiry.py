@@ -9,7 +9,7 @@ A chunk may be on another way than the query took, so it takes two answers to gi
 """
 
 from collections.abc import Iterable
-from math import inf
+from math import ceil, inf
 
 from ferryd.protocol.events import ChunksLost, Drop
 from ferryd.protocol.names import NodeId
@@ -43,6 +43,8 @@ STUCK_PAUSE_SHARE = 1 / 8
 LONGEST_STUCK_PAUSE_SECONDS = 3600.0
 """Where only a person can help, or a cancellation finds nobody, pauses go on growing with age."""
 QUERIES_PER_BATCH = 256
+TICK_SECONDS = 0.25
+"""Queries fall due together, so that they share their commits here and at each holder."""
 
 _REASONS: dict[int, str] = {
     Verdict.NO_ROOM: "the receiver's disk has no room for it",
@@ -90,7 +92,7 @@ class Inquiry:
             for transfer, size, state, asked, sent_at, reason in self._sql.execute(
                 """SELECT transfer, size, state, asked + 1, sent_at, reason FROM outgoing
                 WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
-                (destination, now, QUERIES_PER_BATCH),
+                (destination, now - now % TICK_SECONDS, QUERIES_PER_BATCH),
             ).fetchall():
                 age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
                 pause = self._pause(destination, age)
@@ -109,7 +111,9 @@ class Inquiry:
             "SELECT min(ask_at) FROM outgoing WHERE destination = ? AND ask_at NOTNULL",
             (destination,),
         ).fetchone()
-        return at if at is None or destination in self._patience else inf
+        if at is None:
+            return None
+        return ceil(at / TICK_SECONDS) * TICK_SECONDS if destination in self._patience else inf
 
     def answer_arrived(self, note: Parcel) -> None:
         answer, transfer = Answer.decode(note.body), note.transfer

@@ -15,7 +15,7 @@ from ferryd.protocol.parcel import (
 )
 
 from .partial import Partial
-from .sending import IS_OPEN, State, shown
+from .sending import State, shown
 
 PAGE_ROWS = 1000
 
@@ -29,6 +29,10 @@ class NoSuchTransferError(LookupError):
     pass
 
 
+class AmbiguousError(LookupError):
+    pass
+
+
 class Span(NamedTuple):
     """The ids from one to another: a single file, or a whole consignment."""
 
@@ -36,15 +40,15 @@ class Span(NamedTuple):
     last: TransferId = b"\xff" * TRANSFER_BYTES
 
 
-def find(sql: sqlite3.Connection, text: str) -> Span:
+def find(sql: sqlite3.Connection, text: str, table: str = "outgoing") -> Span:
     """The part before the dash may be cut short, as long as it stays unique."""
     match = _ID.fullmatch(text.strip().lower())
     if match:
         bounds = [bytes.fromhex(match[1].ljust(2 * TRANSFER_BYTES, digit)) for digit in "0f"]
-        select = "SELECT min(transfer), max(transfer) FROM outgoing WHERE transfer BETWEEN ? AND ?"
+        select = f"SELECT min(transfer), max(transfer) FROM {table} WHERE transfer BETWEEN ? AND ?"
         span = Span(*sql.execute(select, bounds).fetchone())
         if span.first and span.first[:CONSIGNMENT_BYTES] != span.last[:CONSIGNMENT_BYTES]:
-            raise NoSuchTransferError(f"more than one id begins with {match[1]}; give more of it")
+            raise AmbiguousError(f"more than one id begins with {match[1]}; give more of it")
         if span.first and match[2]:
             transfer = transfer_id(span.first[:CONSIGNMENT_BYTES], int(match[2]))
             span = Span(*sql.execute(select, (transfer, transfer)).fetchone())
@@ -53,9 +57,10 @@ def find(sql: sqlite3.Connection, text: str) -> Span:
     raise NoSuchTransferError(f"no transfer has the id '{text[:40]}'; `ferry transfers` lists them")
 
 
-def still_open(sql: sqlite3.Connection, span: Span) -> list[TransferId]:
-    select = f"SELECT transfer FROM outgoing WHERE transfer BETWEEN ? AND ? AND {IS_OPEN}"
-    return [transfer for (transfer,) in sql.execute(select, span)]
+def last_number(sql: sqlite3.Connection, consignment: bytes) -> int:
+    select = "SELECT max(transfer) FROM outgoing WHERE transfer BETWEEN ? AND ?"
+    (last,) = sql.execute(select, (consignment, consignment + Span().last)).fetchone()
+    return int.from_bytes(last[CONSIGNMENT_BYTES:]) if last else 0
 
 
 def outgoing(sql: sqlite3.Connection, span: Span, after: int) -> dict[str, Any]:
@@ -89,6 +94,7 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
         "bytes_arrived": sum(row[4] for row in rows),
         "reason": next((row[5] for row in rows if row[5]), None),
         "to": rows[0][6],
+        "send": span.first[:CONSIGNMENT_BYTES].hex(),
     }
 
 

@@ -271,6 +271,13 @@ class Receiving:
             self._forget(transfer)
             self._tidings.drop(Drop.ABANDONED, len(file.have) if file else 0)
 
+    def discard(self, first: TransferId, last: TransferId) -> int:
+        select = "SELECT transfer FROM incoming WHERE transfer BETWEEN ? AND ? AND stage != ?"
+        rows = self._sql.execute(select, (first, last, Stage.MOVING)).fetchall()
+        for (transfer,) in rows:
+            self._forget(transfer)
+        return len(rows)
+
     def _settle(self, transfer: TransferId, digest: bytes | None) -> None:
         self._forget(transfer)
         row = self._sql.execute("REPLACE INTO settled VALUES (?, ?)", (transfer, digest)).lastrowid

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 from itertools import groupby
@@ -260,6 +261,19 @@ class Sending:
     def cancel(self, transfer: TransferId) -> bool:
         return self._stop(transfer, State.CANCELLED, None)
 
+    def cancel_all(self, first: TransferId, last: TransferId, *, keep: bool) -> dict[str, int]:
+        """With `keep` the copies are returned, as those from the outbox always are."""
+        where = f"WHERE transfer BETWEEN ? AND ? AND {IS_OPEN}"
+        if keep:
+            update = "UPDATE outgoing SET fingerprint = coalesce(fingerprint, transfer)"
+            self._sql.execute(f"{update} {where}", (first, last))
+        select = "SELECT transfer, fingerprint NOTNULL, ask_at NOTNULL FROM outgoing"
+        rows = self._sql.execute(f"{select} {where}", (first, last)).fetchall()
+        for transfer, _, _ in rows:
+            self.cancel(transfer)
+        returned, left = sum(row[1] for row in rows), sum(row[2] for row in rows)
+        return {"cancelled": len(rows), "returned": returned, "left": left}
+
     def _fail(self, transfer: TransferId, reason: str = _DAMAGED) -> None:
         if self._stop(transfer, State.FAILED, reason):
             recipient, path = self._sql.execute(
@@ -297,8 +311,9 @@ class Sending:
 
     def _dispose(self, transfer: TransferId) -> None:
         """Remove a copy, unless it may be the only one: then it goes back to the user."""
-        state, recipient, name, size, fingerprint = self._sql.execute(
-            "SELECT state, recipient, path, size, fingerprint FROM outgoing WHERE transfer = ?",
+        state, reason, recipient, name, size, fingerprint = self._sql.execute(
+            """SELECT state, reason, recipient, path, size, fingerprint FROM outgoing
+            WHERE transfer = ?""",
             (transfer,),
         ).fetchone()
         path = copies.path_of(transfer)
@@ -308,6 +323,8 @@ class Sending:
                 return
             label = copies.read_label(self._reader, transfer)
             manifest = label.manifest if label else Manifest("", name, b"", 0)
+            if reason == _DAMAGED:
+                manifest = replace(manifest, path=manifest.path + b".damaged")
             self._disk.truncate(path, label.size if label else min(size, self._disk.size(path)))
             self._disk.sync(path)
             place = shelf.shelve(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)

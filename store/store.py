@@ -160,7 +160,9 @@ class Store:
             if len(sending.recipients.keys() | {destination}) > MAX_ENTRIES:
                 return f"files can be on their way to at most {MAX_ENTRIES:,} nodes at once"
             if needed > fair_growth(free, sending.used_bytes[destination], GREED):
-                return "the store's 'quota' leaves no room"
+                most = [sending.recipients.get(d) for d, _ in sending.used_bytes.most_common(1)]
+                whose = f", with files for {most[0]} on their way" if most and most[0] else ""
+                return f"the store's 'quota' leaves no room{whose}"
             return "the disk has no room" if needed > self.disk.free_bytes() else None
 
     def reserve(self, now: float, recipient: str, files: int, size: int) -> str | None:
@@ -185,12 +187,24 @@ class Store:
         with self._transaction(now) as workshop:
             return workshop.sending.taken(fingerprints)
 
-    def cancel(self, now: float, transfer: str) -> dict[str, Any]:
-        """This and the next two raise NoSuchTransferError."""
+    def last_number(self, now: float, consignment: bytes) -> int:
         with self._transaction(now) as workshop:
-            span = ledger.find(workshop.sql, transfer)
-            count = sum(map(workshop.sending.cancel, ledger.still_open(workshop.sql, span)))
-            return {"cancelled": count} | ledger.totals(workshop.sql, span)
+            return ledger.last_number(workshop.sql, consignment)
+
+    def cancel(self, now: float, transfer: str, *, keep: bool = False) -> dict[str, Any]:
+        """This and the next two raise NoSuchTransferError. Files that are arriving are discarded,
+        which frees their space; a sender that is still there will send them again."""
+        with self._transaction(now) as workshop:
+            with suppress(ledger.NoSuchTransferError):
+                span = ledger.find(workshop.sql, transfer)
+                return workshop.sending.cancel_all(*span, keep=keep) | ledger.totals(
+                    workshop.sql, span
+                )
+            return {
+                "discarded": workshop.receiving.discard(
+                    *ledger.find(workshop.sql, transfer, "incoming")
+                )
+            }
 
     def totals(self, now: float, transfer: str) -> dict[str, Any]:
         with self._transaction(now) as workshop:
@@ -230,7 +244,7 @@ class Store:
     def _guarded(self, now: float) -> Iterator[None]:
         try:
             yield
-        except (StoreError, ledger.NoSuchTransferError):
+        except (StoreError, ledger.NoSuchTransferError, ledger.AmbiguousError):
             self._roll_back()
             raise
         except Exception as error:
@@ -242,7 +256,9 @@ class Store:
                 if not self._database or self._database.is_sound():
                     raise  # the fault is in this program
                 self._damage = "it holds a value that makes no sense"
-            cause = getattr(error, "strerror", None) or str(error)
+            cause = str(error)
+            if isinstance(error, OSError):
+                cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
             self._failure = f"the store fails ({cause}), so senders are held back"
             self._rest_until = -inf if self._damage else now + RETRY_SECONDS
             raise FailedError(cause) from error

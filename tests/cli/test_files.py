@@ -51,6 +51,7 @@ def test_a_folder_arrives_with_every_name_as_it_was(net, pair):
     assert [each["state"] for each in listing["transfers"]] == ["delivered"] * 7
     table = west.ferry("transfers").stdout
     assert "観測" in table
+    assert west.ferry("transfers", "--undelivered").stdout == "7 files: 7 delivered.\n"
     assert "\x1b" not in table + east.log + west.log
 
 
@@ -113,7 +114,8 @@ def test_bad_input_is_refused_in_one_line_and_nothing_is_accepted(net, alone):
         (["", "--to", "east"], 2, "No such file"),
         ([empty, "--to", "east"], 2, "no files in"),
         (["/dev/null", "--to", "east"], 2, "neither a file nor a folder"),
-        ([good, net.file("huge", 2_000_000), "--to", "east", "--wait"], 1, "raise 'quota'"),
+        ([good, net.file("huge", 2_000_000), "--to", "east", "--wait"], 1, "huge: its 2 MB"),
+        ([good, "--to", "east", "--resume", "abc"], 2, "all of its id"),
         ([net.file("half", 500_000)] * 2 + ["--to", "east"], 1, "leaves no room"),
     ]:
         result = alone.ferry("send", *arguments)
@@ -126,12 +128,13 @@ def test_an_unknown_name_is_accepted_with_a_warning_and_can_be_cancelled(net, al
     result = alone.ferry("send", net.file("a", 10), net.file("b", 10), "--to", "esat")
     assert result.returncode == 0
     assert "warning: no node called esat" in result.stderr
-    assert alone.ferry("transfers").stdout.count("waiting here: no node of that name") == 2
+    assert alone.ferry("transfers").stdout.count("(no node of that name") == 2
     first, second = (each["id"] for each in alone.transfers())
 
     assert "Cancelled 1 file" in alone.ferry("cancel", second).stdout
     assert [each["state"] for each in alone.transfers()] == ["waiting", "cancelled"]
-    assert "Cancelled 1 file" in alone.ferry("cancel", first[:6]).stdout
+    assert "The copies are in" in alone.ferry("cancel", first[:6], "--keep").stdout
+    assert list(contents(alone.state / "returned")) == ["esat/a"]
     wait_for(lambda: not alone.stored_bytes())
     for unknown in (f"{first}0", "", "%' OR 1"):
         result = alone.ferry("cancel", unknown)
@@ -161,20 +164,71 @@ def test_a_waiting_send_outlasts_a_restart_and_fails_when_it_is_cancelled(net, a
     assert send.returncode == 1
 
 
-def test_with_wait_more_than_the_quota_goes_through_as_room_comes_free(net):
-    west, east = net.line(["west", "east"])
-    west.settings["store.quota"] = "1MB"
-    west.start()
-    west.wait_until_ready()
+def held_send(net, box):
+    """Of ten files, for which the quota has room three at a time."""
+    box.settings["store.quota"] = "1.2MB"
+    box.start()
+    box.wait_until_ready()
     for number in range(10):
         folder = net.file(f"season/{number}", 300_000).parent
-    send = waiting_send(west, folder, "--to", "east")
+    send = waiting_send(box, folder, "--to", "east")
     while "held back" not in send.stderr.readline():
         assert send.poll() is None
-    assert west.stored_bytes() <= 1_000_000
-    east.start()
+    assert len(box.transfers()) == 3
+    return send, folder, box.transfers()[0]["id"].partition("-")[0]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+def test_with_wait_more_than_the_quota_goes_through_once_in_spite_of_a_restart(net, stop):
+    west, east = net.line(["west", "east"])
+    send, *_ = held_send(net, west)
+    west.daemon.send_signal(stop)
+    west.daemon.wait(30)
+    net.start()
     assert send.wait(120) == 0
-    assert len(east.inbox()) == 10
+    assert sorted(east.inbox()) == [f"west/season/{number}" for number in range(10)]
+
+
+def test_a_send_that_was_interrupted_says_how_to_resume_it(net):
+    west, east = net.line(["west", "east"])
+    send, folder, its_id = held_send(net, west)
+    send.send_signal(signal.SIGINT)
+    assert f"--resume {its_id}" in send.communicate(timeout=60)[1]
+    east.start()
+    result = west.ferry("send", folder, "--to", "east", "--wait", "--resume", its_id)
+    assert (result.returncode, "Accepted 10 files" in result.stdout) == (0, True)
+    assert len(east.inbox()) == len(west.transfers()) == 10
+
+
+def test_cancelling_stops_a_send_that_is_still_waiting_for_room(net):
+    west = net.box("west")
+    send, _, its_id = held_send(net, west)
+    assert "is stopped" in west.ferry("cancel", its_id[:8]).stdout
+    assert "has been cancelled" in send.communicate(timeout=60)[1]
+    assert {each["state"] for each in west.transfers()} == {"cancelled"}
+
+
+def test_a_receiver_can_discard_what_a_vanished_sender_began(net):
+    west, east = net.line(["west", "east"], mbit=1)
+    net.start()
+    its_id = west.send(east, net.file("season", 30_000_000))
+    wait_for(lambda: "season" in east.ferry("transfers").stdout)
+    west.kill()
+    wait_for(lambda: not east.neighbours())
+    assert "Discarded" in east.ferry("cancel", its_id).stdout
+    assert not contents(east.state / "store/incoming")
+
+
+def test_a_file_in_the_outbox_that_has_no_room_is_named_and_lets_smaller_ones_by(net, alone):
+    alone.ferry("send", net.file("earlier", 500_000), "--to", "east")
+    shutil.rmtree(alone.state / "outbox")
+    wait_for((alone.state / "outbox").exists)
+    (folder := alone.state / "outbox/east").mkdir()
+    shutil.copy(net.file("1-large", 500_000), folder)
+    shutil.copy(net.file("2-small", 10), folder)
+    wait_for(lambda: list(contents(folder)) == ["1-large"] and alone.status()["outbox"]["problems"])
+    for command in ("status", "transfers"):
+        assert "outbox/east/1-large: it must wait" in alone.ferry(command).stdout
 
 
 def test_a_terminal_gets_a_bar_and_an_interrupt_leaves_the_file_on_its_way(net, alone):

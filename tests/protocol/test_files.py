@@ -553,7 +553,7 @@ def test_a_copy_that_decays_is_never_delivered_and_its_sender_says_so(world):
     world.run(40)
     assert not inbox(b)
     assert (states(a), "damaged" in transfers(a)[0]["reason"]) == (["failed"], True)
-    assert len(a.disk.files("returned")["b/data"]) == MB
+    assert len(a.disk.files("returned")["b/data.damaged"]) == MB
     assert all_is_tidy(world)
 
 

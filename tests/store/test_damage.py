@@ -102,7 +102,7 @@ def test_a_copy_that_is_cut_short_fails_alone_and_what_is_left_of_it_is_returned
     largest.write_bytes(FILES["file7"][:50_000])
     exchange(west, gateway, east, rounds=2)
     assert west.states() == dict.fromkeys(FILES, "delivered") | {"file7": "failed"}
-    assert contents(west.folder / "returned") == {"east/file7": FILES["file7"][:50_000]}
+    assert contents(west.folder / "returned") == {"east/file7.damaged": FILES["file7"][:50_000]}
     assert "sending file7 to east has failed" in west.news[0]
 
 
