@@ -17,6 +17,17 @@ def refusal(box, *wrapper):
     return result.stderr.splitlines()[-1]
 
 
+def start_with_a_lent_address(net):
+    """The daemon lends one only if the kernel's is not ready, so the kernel is to make none."""
+    one, other = net.line("ab")
+    one.run("ip", "link", "set", "to-b", "addrgenmode", "none")
+    for state in ("down", "up"):
+        one.set_link(other, state)
+    net.start()
+    assert "nodad" in one.run("ip", "addr").stdout
+    return one, other
+
+
 def test_a_node_with_another_key_gets_nothing_in_or_out_and_the_log_names_the_cause(net):
     ours, theirs = net.line(["ours", "theirs"])
     keyfile.write_new_key(net.folder / "other.key")
@@ -89,8 +100,7 @@ def test_a_relay_needs_no_privileges(net):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothing(net, number):
-    one, other = net.line("ab")
-    net.start()
+    one, other = start_with_a_lent_address(net)
     for _ in range(3):
         one.udp(one.ip).sendto(b"waits", ("10.77.9.9", 9))
     wait_for(lambda: one.queued() == 3)
@@ -107,8 +117,7 @@ def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothin
 
 
 def test_a_daemon_that_was_killed_starts_again_and_is_accepted(net):
-    one, other = net.line("ab")
-    net.start()
+    one, other = start_with_a_lent_address(net)
     for _ in range(2):
         assert len(one.ping(other.ip)) == 3
         one.daemon.kill()
