@@ -95,9 +95,9 @@ class Database:
             self.sql.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
 
     def is_sound(self) -> bool:
-        """Reads all of it."""
+        """Reads all of it. The quick check would not compare the indexes with their tables."""
         try:
-            return bool(self.sql.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)])
+            return bool(self.sql.execute("PRAGMA integrity_check(1)").fetchall() == [("ok",)])
         except (sqlite3.DatabaseError, UnicodeError):
             return False
 

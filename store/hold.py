@@ -28,6 +28,8 @@ _NOTE_ROW_BYTES = 100
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
 _SELECT = "SELECT rank, id, destination, transfer, number, source, data FROM parcels"
+_IN_QUEUES = "SELECT 1 FROM parcels INDEXED BY queues WHERE (destination, rank, id) = (?, ?, ?)"
+_BY_KEY = "SELECT id FROM parcels WHERE (transfer, kind, number) = (?, ?, ?)"
 
 
 class Row(NamedTuple):
@@ -229,7 +231,7 @@ class Hold:
 
     def _checked(
         self,
-        _rank: int,
+        rank: int,
         row: int,
         destination: NodeId,
         transfer: TransferId,
@@ -237,7 +239,15 @@ class Hold:
         source: NodeId,
         data: bytes | None,
     ) -> Row | None:
-        """A parcel that has decayed is removed, and so its sender will find it missing."""
+        """A parcel that has decayed is removed, and so its sender will find it missing.
+
+        If it is in one index only, queries may find it while it never leaves. That takes a rebuild.
+        """
+        find = self._sql.execute
+        if not find(_IN_QUEUES, (destination, rank, row)).fetchall() or (
+            rank and find(_BY_KEY, (transfer, Kind.CHUNK, number)).fetchall() != [(row,)]
+        ):
+            raise DamageError("a queue disagrees with its index")
         if data is None:
             return Row(row, transfer, number, source, None)
         with suppress(RejectedError):

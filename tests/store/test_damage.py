@@ -83,6 +83,31 @@ def test_one_flipped_bit_in_a_chunk_is_found_before_any_contact(line):
     assert (gateway.chunks(), gateway.drops) == (39, {"damaged": 1})
 
 
+def change_all_but(path, table_or_index, change):
+    """Alter the queued parcels, and put back the first page of a table or an index as it was."""
+    before = path.read_bytes()
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        select = "SELECT (rootpage - 1) * 4096 FROM sqlite_schema WHERE name = ?"
+        (start,) = database.execute(select, (table_or_index,)).fetchone()
+        database.execute(f"UPDATE parcels SET {change} WHERE rank > 0")
+    overwrite(path, start, before[start : start + 4096])
+
+
+@pytest.mark.parametrize(
+    ("victim", "spared", "change"),
+    [(0, "sqlite_autoindex_parcels_1", "transfer = zeroblob(12)"), (1, "parcels", "rank = -1")],
+    ids=["the sender's row", "the relay's index"],
+)
+def test_a_queue_that_disagrees_with_its_index_stalls_nothing(sites, victim, spared, change):
+    line = west, gateway, _ = [sites(name) for name in ("west", "gateway", "east")]
+    west.accept("east", {"a": b"readings"})
+    west.hand(gateway, "east", most=victim)
+    harm(line[victim], lambda path: change_all_but(path, spared, change))
+    exchange(*line, rounds=5)
+    assert west.states() == {"a": "delivered"}
+    assert "the database is damaged" in line[victim].news[0]
+
+
 def test_a_log_that_has_lost_its_end_is_noticed(sites):
     west = sites("west")
     west.rest()
