@@ -5,7 +5,7 @@ import sys
 import files
 import routing
 from ferryd.daemon.errors import BadInputError, run_command
-from ferryd.testbed.netns import check_machine
+from ferryd.testbed.real.netns import check_machine
 from rig import NEW_LINE
 
 

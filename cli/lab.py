@@ -36,14 +36,15 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
 
 
 def _list(_arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import scenario
+    from ferryd.testbed.scenario import read as scenario
 
     for name in scenario.built_in():
         print(f"{name:16} {scenario.load(name).description}")
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import run, scenario, standing
+    from ferryd.testbed.real import run, standing
+    from ferryd.testbed.scenario import read as scenario
 
     from . import render
 
@@ -57,7 +58,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _up(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import scenario, standing
+    from ferryd.testbed.real import standing
+    from ferryd.testbed.scenario import read as scenario
 
     from . import render
 
@@ -67,7 +69,7 @@ def _up(arguments: argparse.Namespace) -> None:
 
 
 def _exec(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import standing
+    from ferryd.testbed.real import standing
 
     command = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
     if not command:
@@ -76,13 +78,13 @@ def _exec(arguments: argparse.Namespace) -> None:
 
 
 def _logs(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import standing
+    from ferryd.testbed.real import standing
 
     for line in standing.logs(arguments.nodes, follow=arguments.follow):
         print(printable(line), flush=True)
 
 
 def _down(_arguments: argparse.Namespace) -> None:
-    from ferryd.testbed import standing
+    from ferryd.testbed.real import standing
 
     print("The lab is down." if standing.down() else "No lab was up.")

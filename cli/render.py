@@ -15,7 +15,7 @@ from ferryd.protocol.events import ROUTINE_DROPS
 from .listing import print_outbox
 
 if TYPE_CHECKING:
-    from ferryd.testbed.scenario import Scenario
+    from ferryd.testbed.scenario.read import Scenario
 
 _WAYS = {"here": "this node", "connected": "connected", "ferried": "by mobile", "none": "no way"}
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from ferryd.daemon.errors import FerryError
-from ferryd.testbed.netns import check_machine
+from ferryd.testbed.real.netns import check_machine
 from support.real import ENVIRONMENT, Net
 from support.virtual import World
 

@@ -5,7 +5,7 @@ from ipaddress import ip_address
 import pytest
 
 from ferryd.protocol.events import AddressUsedTwice, NameUsedTwice
-from ferryd.testbed.sim import Channel
+from ferryd.testbed.virtual.network import Channel
 from support.virtual import MBIT, TCP, events, ip, ip_packet, packets_received, queued, status
 
 

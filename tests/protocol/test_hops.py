@@ -7,7 +7,7 @@ import pytest
 from ferryd.protocol import link, session
 from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, RolesDoNotLink, SmallerFrames
 from ferryd.protocol.wire import IP_AND_UDP_BYTES, MIN_LINK_MTU, Kind
-from ferryd.testbed.sim import Channel
+from ferryd.testbed.virtual.network import Channel
 from support.virtual import MBIT, World, events, neighbours, queued, status
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ferryd.testbed.simdisk import SimDisk
+from ferryd.testbed.virtual.disk import SimDisk
 from support.crashes import weather
 
 

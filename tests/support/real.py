@@ -17,7 +17,7 @@ from ferryd.cli.client import list_transfers
 from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.udp import enlarge_buffers
-from ferryd.testbed.netns import Namespace
+from ferryd.testbed.real.netns import Namespace
 
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"LC_ALL": "C.UTF-8", "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}

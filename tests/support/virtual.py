@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_interface
 from itertools import pairwise
 
 from ferryd.protocol.settings import Role, Settings
-from ferryd.testbed.sim import Channel, Network
+from ferryd.testbed.virtual.network import Channel, Network
 
 MBIT = 1e6 / 8
 UDP, TCP = 17, 6

@@ -6,8 +6,8 @@ import signal
 import pytest
 
 from ferryd.daemon.errors import FerryError
-from ferryd.testbed import scenario
-from ferryd.testbed.lab import running
+from ferryd.testbed.real.lab import running
+from ferryd.testbed.scenario import read as scenario
 
 
 def test_asking_a_daemon_that_has_just_died_names_it(namespaces, tmp_path, monkeypatch):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from ferryd.daemon.errors import BadInputError
-from ferryd.testbed import scenario
+from ferryd.testbed.scenario import read as scenario
 
 NODES = """
 node = [

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.units import format_count, format_duration
 
+from ..scenario.read import Flow, Node
 from .lab import START_SECONDS_PER_NODE, TICK_SECONDS, Lab, python_module, reap
-from .scenario import Flow, Node
 from .tail import Tail
 
 FIRST_PORT = 9000
 
-_TRAFFIC = python_module("ferryd.testbed.traffic")
+_TRAFFIC = python_module("ferryd.testbed.real.traffic")
 _ARRIVAL = re.compile(r"seq=(\d+) .*time=([\d.]+) ms")
 _SENT = re.compile(r"(\d+) packets transmitted")
 

@@ -12,10 +12,10 @@ from typing import NoReturn
 from ferryd.daemon.errors import BadInputError, FerryError
 from ferryd.daemon.tables import suggestion
 
+from ..scenario.read import Scenario
 from . import labdir
 from .lab import STOP_SECONDS, running
 from .netns import mount_own_sysfs, move_into
-from .scenario import Scenario
 from .tail import Tail
 
 _READY = "ready"

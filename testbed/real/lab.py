@@ -13,9 +13,9 @@ from typing import Any
 from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 
+from ..scenario.read import Node, Scenario
 from . import labdir
 from .netns import Namespace, check_machine
-from .scenario import Node, Scenario
 
 TICK_SECONDS = 0.02
 START_SECONDS_PER_NODE = 5.0

@@ -10,10 +10,10 @@ from typing import Any
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.units import format_count, format_duration, format_size
 
+from ..scenario.read import Flow
 from . import labdir
 from .flows import News, summarise
 from .lab import Lab, python_module, reap
-from .scenario import Flow
 
 _BLOCK_BYTES = 1 << 20
 

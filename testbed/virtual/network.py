@@ -23,7 +23,7 @@ from ferryd.protocol.wire import IP_AND_UDP_BYTES
 from ferryd.store.copies import Draft
 from ferryd.store.store import Store
 
-from .simdisk import PowerCut, SimDisk
+from .disk import PowerCut, SimDisk
 
 _PORT = 7477
 _TICK = 1e-6

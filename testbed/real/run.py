@@ -8,11 +8,11 @@ from typing import Any
 
 from ferryd.protocol.settings import Role
 
+from ..scenario.read import Flow, Scenario
 from .fileflow import FileRun
 from .flows import FlowRun, News
 from .lab import Lab, running
 from .labdir import LOG_LINE
-from .scenario import Flow, Scenario
 from .tail import Tail
 
 SAMPLE_SECONDS = 0.25

@@ -1,0 +1,1 @@
+"""Contact plans and traces in other tools' formats."""

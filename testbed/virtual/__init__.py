@@ -1,0 +1,1 @@
+"""The daemon's own nodes and stores, in virtual time."""
