@@ -2,24 +2,46 @@
 
 import argparse
 import json
+import os
 import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ferryd.daemon.errors import BadInputError, printable
+from ferryd.protocol.names import check_name
 
-_SCENARIO_HELP = "a built-in scenario's name, or a file"
+from .progress import warn
+
+if TYPE_CHECKING:
+    from ferryd.testbed.scenario.model import Scenario
+
+USUAL_LAB = "up"
 
 
 def add_commands(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     commands.add_parser("list", help="name the built-in scenarios").set_defaults(run=_list)
 
-    run = commands.add_parser("run", help="run a scenario with real daemons, and sum it up")
-    run.add_argument("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
+    run = commands.add_parser("run", help="run a scenario, and sum it up")
+    _add_scenario(run)
+    run.add_argument("--sim", action="store_true", help="in virtual time, not in namespaces")
+    run.add_argument("--out", metavar="DIR", type=Path, help="write logs, tables and a report")
+    run.add_argument("--pcap", action="store_true", help="with --out, capture each node's frames")
     run.add_argument("--json", action="store_true", help="print the summary as JSON")
     run.set_defaults(run=_run)
 
-    up = commands.add_parser("up", help="start a scenario's nodes and mobiles, and leave them up")
-    up.add_argument("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
+    optimum = commands.add_parser("optimum", help="the best rates that any algorithm could give")
+    _add_scenario(optimum, has_seed=False)
+    optimum.add_argument("--json", action="store_true", help="print one JSON document")
+    optimum.set_defaults(run=_optimum)
+
+    contacts = commands.add_parser("contacts", help="print the contacts of a plan or trace")
+    contacts.add_argument("file", metavar="FILE", type=Path, help="of ION, HDTN, ONE or Haggle")
+    contacts.add_argument("--json", action="store_true", help="print one JSON document")
+    contacts.set_defaults(run=_contacts)
+
+    up = commands.add_parser("up", help="start a scenario's nodes and contacts, and leave them up")
+    _add_scenario(up)
     up.set_defaults(run=_up)
 
     execute = commands.add_parser("exec", help="run a command on a node of the lab that is up")
@@ -32,40 +54,118 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
     logs.add_argument("-f", "--follow", action="store_true", help="keep printing new lines")
     logs.set_defaults(run=_logs)
 
-    commands.add_parser("down", help="end the lab that is up").set_defaults(run=_down)
+    down = commands.add_parser("down", help="end the lab that is up")
+    down.set_defaults(run=_down)
+
+    for each in (up, execute, logs, down):
+        each.add_argument(
+            "--lab",
+            metavar="NAME",
+            type=_lab_name,
+            default=os.environ.get("FERRY_LAB") or USUAL_LAB,
+            help="which lab, where several are up (default: $FERRY_LAB)",
+        )
+
+
+def _add_scenario(parser: argparse.ArgumentParser, *, has_seed: bool = True) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a built-in one's name, or a file")
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="change a key of the scenario, as in flow.long.weight=400",
+    )
+    if has_seed:
+        parser.add_argument("--seed", metavar="N", type=int, help="for all that is left to chance")
+
+
+def _lab_name(text: str) -> str:
+    try:
+        return check_name(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _scenario(arguments: argparse.Namespace) -> "Scenario":
+    from ferryd.testbed.scenario.read import load
+
+    scenario = load(arguments.scenario, arguments.set, getattr(arguments, "seed", None))
+    for warning in scenario.warnings:
+        warn(f"warning: {warning}")
+    return scenario
 
 
 def _list(_arguments: argparse.Namespace) -> None:
-    from ferryd.testbed.scenario import read as scenario
+    from ferryd.testbed.scenario.read import built_in, load
 
-    for name in scenario.built_in():
-        print(f"{name:16} {scenario.load(name).description}")
+    for name in built_in():
+        print(f"{name:16} {load(name).description}")
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed.real import run, standing
-    from ferryd.testbed.scenario import read as scenario
+    from ferryd.testbed import run
+    from ferryd.testbed.results.record import Record
 
-    from . import render
+    from . import story
 
-    chosen = scenario.load(arguments.scenario)
-    standing.exit_on_signals()
-    summary = run.run(chosen, render.Story(chosen, sys.stderr if arguments.json else sys.stdout))
+    scenario = _scenario(arguments)
+    if arguments.out:
+        run.need_extras("--out")
+    elif arguments.pcap:
+        raise BadInputError("--pcap needs a folder to write in; add --out DIR")
+    if not arguments.sim:
+        from ferryd.testbed.real import lab, standing
+
+        lab.prepare(scenario)
+        standing.exit_on_signals()
+    backend = "sim" if arguments.sim else "netns"
+    with story.told(scenario, backend, sys.stderr if arguments.json else sys.stdout) as telling:
+        record = Record(scenario, backend, telling.narrate)
+        run.run(record, telling.progress, arguments.out, captures=arguments.pcap)
     if arguments.json:
-        print(json.dumps(summary, indent=2))
+        print(json.dumps(record.summary(), indent=2))
     else:
-        render.print_summary(chosen, summary)
+        story.print_summary(record, arguments.out, has_optimum=run.has_extras())
+
+
+def _optimum(arguments: argparse.Namespace) -> None:
+    from ferryd.testbed import optimum, run
+
+    from . import story
+
+    scenario = _scenario(arguments)
+    run.need_extras("the optimum")
+    best = optimum.solve(scenario)
+    if arguments.json:
+        print(json.dumps(best.document(), indent=2))
+    else:
+        story.print_optimum(best)
+
+
+def _contacts(arguments: argparse.Namespace) -> None:
+    from ferryd.testbed.plans.read import read_plan
+
+    from . import story
+
+    plan = read_plan(arguments.file)
+    if plan.warning:
+        warn(f"warning: {arguments.file}: {plan.warning}")
+    if arguments.json:
+        print(json.dumps(plan.document(), indent=2))
+    else:
+        story.print_plan(plan)
 
 
 def _up(arguments: argparse.Namespace) -> None:
-    from ferryd.testbed.real import standing
-    from ferryd.testbed.scenario import read as scenario
+    from ferryd.testbed.real import lab, standing
 
-    from . import render
+    from . import story
 
-    chosen = scenario.load(arguments.scenario)
-    standing.up(chosen)
-    render.print_lab(chosen)
+    scenario = _scenario(arguments)
+    lab.prepare(scenario)
+    standing.up(scenario, arguments.lab)
+    story.print_lab(scenario, "" if arguments.lab == USUAL_LAB else f" --lab {arguments.lab}")
 
 
 def _exec(arguments: argparse.Namespace) -> None:
@@ -74,17 +174,17 @@ def _exec(arguments: argparse.Namespace) -> None:
     command = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
     if not command:
         raise BadInputError(f"name a command, as in `ferry lab exec {arguments.node} -- bash`")
-    standing.execute(arguments.node, command)
+    standing.execute(arguments.lab, arguments.node, command)
 
 
 def _logs(arguments: argparse.Namespace) -> None:
     from ferryd.testbed.real import standing
 
-    for line in standing.logs(arguments.nodes, follow=arguments.follow):
+    for line in standing.logs(arguments.lab, arguments.nodes, follow=arguments.follow):
         print(printable(line), flush=True)
 
 
-def _down(_arguments: argparse.Namespace) -> None:
+def _down(arguments: argparse.Namespace) -> None:
     from ferryd.testbed.real import standing
 
-    print("The lab is down." if standing.down() else "No lab was up.")
+    print("The lab is down." if standing.down(arguments.lab) else "No lab was up.")

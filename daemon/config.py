@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pathlib import Path
 
@@ -132,14 +132,17 @@ def role_and_cluster(table: Table) -> tuple[Role, str]:
 
 
 def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
-    usual = Settings(top.require("name", name, '"west-gw"'))
+    its_name = top.require("name", name, '"west-gw"')
+    return tuned(top, Settings(its_name, *role_and_cluster(top), addresses=addresses))
+
+
+def tuned(top: Table, usual: Settings) -> Settings:
+    """With whatever a table's [routing] and [store] say."""
     routing, store = top.table("routing", ROUTING_KEYS), top.table("store", ("quota",))
     routing.get("mode", one_of({"carry": None}), None)
     lifetime = between(parse_duration, "100ms", "45 days")
-    return Settings(
-        usual.name,
-        *role_and_cluster(top),
-        addresses=addresses,
+    return replace(
+        usual,
         lifetime_seconds=routing.get("lifetime", lifetime, usual.lifetime_seconds),
         local_lifetime_seconds=routing.get(
             "local_lifetime", lifetime, usual.local_lifetime_seconds

@@ -24,6 +24,7 @@ from .arp import Resolver
 from .config import Config
 from .desk import Desk
 from .dropfolder import DropFolder
+from .errors import BadInputError
 from .handover import Handover
 from .intake import Intake
 from .interfaces import Interface, State, Watcher
@@ -58,7 +59,7 @@ async def run(config: Config, key: bytes) -> None:
         desk = Desk(settings.name, node, intake)
         if not keeper.absence:
             await driver.load_store()
-        commands: control.Commands = {"status": driver.status, **desk.commands}
+        commands = {"status": driver.status, "waiting": driver.waiting, **desk.commands}
         await stack.enter_async_context(control.serve(config.control, commands))
         if not keeper.absence:
             driver.outbox = stack.enter_context(closing(DropFolder(config, intake)))
@@ -87,7 +88,7 @@ class _Driver:
         self._loop = asyncio.get_running_loop()
         self._watcher = Watcher(config, netlink, self._interface_changed)
         self._resolver = Resolver(netlink, udp)
-        self._drop_summary = DropSummary(self._node.drops)
+        self._drop_summary = DropSummary(self._node.drops, log.log)
         self._timer: asyncio.TimerHandle | None = None
         self._tun_was_full = asyncio.Event()
         self._stopped = self._loop.create_future()
@@ -154,6 +155,15 @@ class _Driver:
             "interfaces": interfaces,
             "outbox": self.outbox.status() if self.outbox else None,
         }
+
+    async def waiting(self, request: control.Document) -> control.Document:
+        """For a sender that paces itself by its own queue. It gives its packets' header, in hex."""
+        try:
+            return {"version": 1, "packets": self._node.waiting(bytes.fromhex(request["header"]))}
+        except (KeyError, TypeError, ValueError):
+            raise BadInputError(
+                'give "header": the IP and UDP headers of a packet, in hex'
+            ) from None
 
     def _stop(self, error: Exception | None) -> None:
         if self._stopped.done():

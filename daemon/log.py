@@ -1,8 +1,9 @@
 """The log: one line for each event, and none for a packet."""
 
 import logging
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import inf
 from typing import assert_never
 
@@ -15,6 +16,9 @@ from .interfaces import Interface, State
 from .units import format_count, format_duration, format_size
 
 log = logging.getLogger("ferryd")
+
+LINE_FORMAT = "%(asctime)s %(levelname)-7s {node}: %(message)s"
+LOG_LINE = re.compile(r"\d\S+ \S+ (?P<level>[A-Z]+) +(?P<node>\S+): (?P<text>.*)")
 
 FIRST_SUMMARY_SECONDS = 1.0
 LAST_SUMMARY_SECONDS = 60.0
@@ -31,7 +35,7 @@ class _Formatter(logging.Formatter):
 
 def log_to_stderr(node: str) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(f"%(asctime)s %(levelname)-7s {node}: %(message)s"))
+    handler.setFormatter(_Formatter(LINE_FORMAT.format(node=node)))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -135,9 +139,10 @@ def log_interface(interface: Interface) -> None:
 class DropSummary:
     """Turns the running totals of drops into an occasional line."""
 
-    def __init__(self, totals: Mapping[Drop, int]) -> None:
+    def __init__(self, totals: Mapping[Drop, int], say: Callable[[int, str], object]) -> None:
         self.due_at = inf
         self._totals = totals
+        self._say = say
         self._told: Counter[Drop] = Counter()
         self._seen_sum = 0
         self._warned_at = -inf
@@ -166,7 +171,7 @@ class DropSummary:
             if not new.keys() <= ROUTINE_DROPS:
                 level, self._warned_at = logging.WARNING, now
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in new.most_common())
-            log.log(level, "dropped %s", reasons)
+            self._say(level, f"dropped {reasons}")
 
     def _new(self) -> Counter[Drop]:
         return Counter(self._totals) - self._told

@@ -3,7 +3,7 @@
 import json
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,12 +24,14 @@ _SHOWN_CHARACTERS = 60
 def load(
     path: Path, keys: Collection[str], cure_if_missing: str, homes: Mapping[str, str] | None = None
 ) -> "Table":
-    source = read_text(path, cure_if_missing)
+    return Table(path, "", parse(path, read_text(path, cure_if_missing)), keys, homes)
+
+
+def parse(path: Path, source: str) -> dict[str, Any]:
     try:
-        values = tomllib.loads(source)
+        return tomllib.loads(source)
     except (ValueError, RecursionError) as error:
         raise BadInputError(f"{path}: not valid TOML: {error}{_hint(source, error)}") from None
-    return Table(path, "", values, keys, homes)
 
 
 def _hint(source: str, error: Exception) -> str:
@@ -52,6 +54,10 @@ def suggestion(word: str, known: Collection[str], kind: str) -> str:
     return f"did you mean '{close[0]}'?" if close else f"{kind}: {', '.join(known)}"
 
 
+def plain_key(written: str) -> str:
+    return written.lower().replace("-", "_")
+
+
 def _shown(value: object) -> str:
     shown = json.dumps(value, ensure_ascii=False, default=str)
     return shown if len(shown) <= _SHOWN_CHARACTERS else shown[:_SHOWN_CHARACTERS] + "..."
@@ -62,7 +68,7 @@ class Table:
 
     def __init__(
         self,
-        file: Path,
+        file: Path | str,
         prefix: str,
         values: Mapping[str, Any],
         keys: Collection[str],
@@ -73,7 +79,7 @@ class Table:
         self._prefix = prefix
         self._values: dict[str, Any] = {}
         for written, value in values.items():
-            key = written.lower().replace("-", "_")
+            key = plain_key(written)
             if homes and key in homes:
                 raise self.error(key, f"is misplaced; put it below a line {homes[key]}")
             if key not in keys:
@@ -90,6 +96,11 @@ class Table:
 
     def error(self, key: str, problem: str) -> BadInputError:
         return BadInputError(f"{self._file}: '{self._prefix}{key}' {problem}")
+
+    def forbid(self, keys: Iterable[str], why: str) -> None:
+        for key in keys:
+            if key in self._values:
+                raise self.error(key, f"{why}; remove it")
 
     def get(self, key: str, parse: Parser[T], default: D) -> T | D:
         return self.require(key, parse, "") if key in self._values else default
@@ -128,6 +139,12 @@ def text(value: object) -> str:
     if "\0" in value:
         raise ValueError("must not hold a NUL")
     return value.strip()
+
+
+def boolean(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("must be true or false, without quotes")
+    return value
 
 
 def whole_number(least: int, most: int) -> Parser[int]:

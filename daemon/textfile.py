@@ -15,11 +15,11 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
 )
 
 
-def read_text(path: Path, cure_if_missing: str) -> str:
+def read_text(path: Path, cure_if_missing: str, most_bytes: int = MAX_FILE_BYTES) -> str:
     """Read UTF-8, UTF-16 or UTF-32, with any line endings."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
+            raw = file.read(most_bytes + 1)
     except FileNotFoundError:
         raise BadInputError(f"{path} does not exist; {cure_if_missing}") from None
     except IsADirectoryError:
@@ -28,8 +28,8 @@ def read_text(path: Path, cure_if_missing: str) -> str:
         raise BadInputError(f"no permission to read {path}; run as its owner or root") from None
     except OSError as error:
         raise BadInputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > MAX_FILE_BYTES:
-        raise BadInputError(f"{path} is larger than {MAX_FILE_BYTES} bytes; is it the right file?")
+    if len(raw) > most_bytes:
+        raise BadInputError(f"{path} is larger than {most_bytes} bytes; is it the right file?")
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:

@@ -30,7 +30,8 @@ _BYTES = {
 
 
 def _split(value: object, example: str) -> tuple[float, str]:
-    match = _QUANTITY.fullmatch(str(value)) if type(value) in (str, int, float) else None
+    written = f"{value:.15f}" if type(value) is float and "e" in str(value) else str(value)
+    match = _QUANTITY.fullmatch(written) if type(value) in (str, int, float) else None
     if not match:
         raise ValueError(f"must be {example}")
     return float(match[1]), match[2].replace(" ", "")
@@ -64,12 +65,29 @@ def parse_rate(value: object) -> float:
     return number * _PREFIXES[(match[1] or "").lower()] / (8 if match[2] else 1)
 
 
+def parse_share(value: object) -> float:
+    """From 0 to 1. A bare 5 might mean either 5% or a mistake, so it is refused."""
+    example = 'a share, such as "5%" or 0.05'
+    if isinstance(value, str) and value.strip().endswith("%"):
+        number, unit = _split(value.strip()[:-1], example)
+        number /= 100
+    else:
+        number, unit = _split(value, example)
+    if unit or number > 1:
+        raise ValueError(f"must be {example}")
+    return number
+
+
 def format_size(size: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.1f} TB"
+
+
+def format_rate(bytes_per_second: float) -> str:
+    return f"{format_size(bytes_per_second)}/s"
 
 
 def format_duration(seconds: float) -> str:

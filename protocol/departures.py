@@ -17,6 +17,10 @@ ORDER_SECONDS = 1.0
 """Packets of a flow that leave further apart than this are not tied to each other."""
 
 
+def flow_number(packet: bytes) -> int:
+    return ip.flow_hash(packet) % FLOWS
+
+
 @dataclass(slots=True)
 class _Flow:
     codel: CoDel = field(default_factory=CoDel)
@@ -34,7 +38,7 @@ class Departures:
 
     def enter(self, now: float, packet: Packet) -> int:
         """Returns the number of the packet's flow."""
-        number = ip.flow_hash(packet.payload) % FLOWS
+        number = flow_number(packet.payload)
         flow = self._flows.get(number)
         if flow is None:
             flow = self._flows[number] = _Flow()

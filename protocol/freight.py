@@ -283,6 +283,9 @@ class Freight:
     def _stock(self, destination: NodeId) -> Stock:
         return self.depot.state.stock.get(destination, _NO_STOCK)
 
+    def queued(self) -> int:
+        return sum([stock.chunks.total() for stock in self.depot.state.stock.values()])
+
     def lengths(self) -> dict[str, int]:
         """Chunks, by the destination's name."""
         state = self.depot.state

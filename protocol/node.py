@@ -103,7 +103,7 @@ class Node:
             radio.close(now, Parting.SHUTDOWN)
         self._radios.clear()
         self._arrivals.flush(inf)
-        self._outbox.drop(Drop.SHUTDOWN, sum(self._router.lengths().values()))
+        self._outbox.drop(Drop.SHUTDOWN, self._router.queued())
         if self._settings.has_store:
             self._outbox.store(Batch(handed_on=self._freight.depot.batch.handed_on))
         return self._outbox.take()
@@ -138,6 +138,14 @@ class Node:
 
     def knows(self, node: NodeId) -> bool:
         return self._directory.get(node) is not None
+
+    def waiting(self, header: bytes) -> int:
+        """How many of this host's packets wait here, of the flow that a packet's headers name."""
+        return self._router.waiting(header)
+
+    def queued(self) -> int:
+        """All packets and chunks."""
+        return self._router.queued() + self._freight.queued()
 
     @property
     def drops(self) -> dict[Drop, int]:

@@ -10,7 +10,7 @@ from ferryd.scheduler.meter import RateMeter
 from ferryd.scheduler.share import fair_growth
 
 from . import ip
-from .departures import Departures
+from .departures import Departures, flow_number
 from .directory import MAX_ENTRIES, Directory
 from .events import Drop
 from .frames import MAX_COUNT, Report
@@ -270,6 +270,17 @@ class Router:
             return {}
         pressures = [(d, p) for d, queue in self._queues.items() if (p := queue.pressure())]
         return dict(sorted(pressures, key=lambda pair: -pair[1]))
+
+    def queued(self) -> int:
+        queues = self._queues.values() if self._queued_bytes else ()
+        return self._unresolved.waiting.packets + sum([each.backlog.packets for each in queues])
+
+    def waiting(self, header: bytes) -> int:
+        if (address := ip.destination(header)) is None:
+            return 0
+        queue = self._queues.get(self._current_routes().owner(address) or b"")
+        in_lane = queue.backlog.length(flow_number(header)) if queue else 0
+        return in_lane + self._unresolved.waiting.length(address)
 
     def lengths(self) -> dict[str, int]:
         """By the destination's name, or its address while that is all we know."""

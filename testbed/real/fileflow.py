@@ -4,40 +4,66 @@ import filecmp
 import os
 import signal
 import subprocess
-from statistics import fmean
 from typing import Any
 
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.units import format_count, format_duration, format_size
 
-from ..scenario.read import Flow
+from ..results.record import Record
+from ..scenario.model import Flow, Node
 from . import labdir
-from .flows import News, summarise
-from .lab import Lab, python_module, reap
+from .flows import FlowRun
+from .lab import Lab
+from .processes import python_module, reap
 
 _BLOCK_BYTES = 1 << 20
 
 
-class FileRun:
+class FileRun(FlowRun):
     """A file counts as delivered when it is in the inbox, byte for byte. The flow is complete
     when the receipts are back."""
 
-    def __init__(self, lab: Lab, flow: Flow) -> None:
-        self.flow = flow
-        self._lab = lab
+    def __init__(self, lab: Lab, record: Record, flow: Flow) -> None:
+        super().__init__(lab, record, flow)
         self._files = lab.folder / "files" / flow.name
-        self._inbox = lab.state_folder(flow.destination) / "inbox" / flow.source.name / flow.name
-        self._output = lab.folder / f"flow-{lab.scenario.flows.index(flow)}.txt"
+        state = lab.daemons.state_folder(flow.destination)
+        self._inbox = state / "inbox" / flow.source.name / flow.name
+        self._output = lab.folder / f"flow-{flow.number}.txt"
         self._sender: subprocess.Popen[Any] | None = None
-        self._started_at = 0.0
-        self._delays: dict[str, float] = {}  # by the file's name
-        self._duplicates: set[str] = set()
-        self.is_complete = False
+        self._seen: set[str] = set()
+        self._has_receipts = False
+        self._make_files()
 
-    def prepare(self) -> None:
+    @property
+    def is_complete(self) -> bool:
+        return self._has_receipts
+
+    def poll(self) -> None:
+        flow, status = self.flow, self._sender.poll() if self._sender else None
+        self._look_in_inbox()
+        super().poll()
+        if status is None:
+            return
+        self._sender, self._has_receipts = None, status == 0
+        if self._has_receipts:
+            took = format_duration(self._lab.seconds - flow.start)
+            self._tell(flow.source, f"delivery confirmed by receipt after {took}")
+            return
+        said = (self._output.read_text(errors="replace").splitlines() or ["no output"])[-1]
+        if not self._lab.scenario.outages:
+            raise FerryError(f"flow {flow.name} has failed: {said}")
+        self._tell(flow.source, said)  # with faults about, that is a result
+
+    def close(self) -> None:
+        if self._sender:
+            self._sender.send_signal(signal.SIGINT)
+            reap(self._sender)
+        self._look_in_inbox()
+
+    def _make_files(self) -> None:
         try:
             self._files.mkdir(parents=True)
-            for number in range(1, self.flow.count + 1):
+            for number in range(1, int(self.flow.count) + 1):
                 with (self._files / str(number)).open("wb") as file:
                     for done in range(0, self.flow.size, _BLOCK_BYTES):
                         file.write(os.urandom(min(self.flow.size - done, _BLOCK_BYTES)))
@@ -47,55 +73,31 @@ class FileRun:
                 "set FERRY_LAB_DIR to a folder with more room"
             ) from None
 
-    def start_if_due(self) -> News | None:
+    def _start(self) -> bool:
         flow, lab = self.flow, self._lab
-        if self._sender or lab.seconds < flow.start:
-            return None
+        if not lab.daemons.status(flow.source):
+            return False
         command = [*python_module("ferryd.cli.main"), "send", str(self._files), "--wait"]
         command += ["-c", str(labdir.node_file(lab.folder, flow.source.name))]
         with self._output.open("wb") as output:
             self._sender = lab.namespaces[flow.source].spawn(
                 [*command, "--to", flow.destination.name], stdout=output, stderr=output
             )
-        self._started_at = lab.seconds
-        what = f"{format_count(flow.count, 'file')} of {format_size(flow.size)}"
-        return News(flow.source, f"sending {what} to {flow.destination.name}")
+        self.measured.sent = int(flow.count)
+        what = f"{format_count(int(flow.count), 'file')} of {format_size(flow.size)}"
+        self._tell(flow.source, f"sending {what} to {flow.destination.name}")
+        return True
 
-    def poll(self) -> list[News]:
-        flow, news = self.flow, []
-        status = self._sender.poll() if self._sender else None
-        if status:
-            said = self._output.read_text(errors="replace").splitlines() or ["no output"]
-            raise FerryError(f"flow {flow.name} has failed: {said[-1]}")
-        if delays := self._look_in_inbox():
-            what = f"{format_count(len(delays), 'file')} in the inbox, intact,"
-            count = f"({len(self._delays):,} of {flow.count:,})"
-            took = format_duration(fmean(delays))
-            news.append(News(flow.destination, f"{what} after {took} {count}"))
-        if status == 0 and not self.is_complete:
-            self.is_complete = True
-            took = format_duration(self._lab.seconds - self._started_at)
-            news.append(News(flow.source, f"delivery confirmed by receipt after {took}"))
-        return news
+    def _arrival(self, count: int) -> tuple[Node, str]:
+        return self.flow.destination, f"{format_count(count, 'file')} in the inbox, intact,"
 
-    def close(self) -> None:
-        if self._sender:
-            self._sender.send_signal(signal.SIGINT)
-            reap(self._sender)
-            self._look_in_inbox()
-
-    def result(self, seconds: float) -> dict[str, Any]:
-        sent, delays = self.flow.count if self._sender else 0, list(self._delays.values())
-        return summarise(self.flow, sent, len(self._duplicates), delays, seconds)
-
-    def _look_in_inbox(self) -> list[float]:
-        """The delays of what has newly arrived."""
-        delay, arrived = self._lab.seconds - self._started_at, []
+    def _look_in_inbox(self) -> None:
+        seconds = self._lab.seconds
         for path in self._inbox.glob("*"):
-            original = self._files / path.name
-            if not original.exists():
-                self._duplicates.add(path.name)
-            elif path.name not in self._delays and filecmp.cmp(original, path, shallow=False):
-                self._delays[path.name] = delay
-                arrived.append(delay)
-        return arrived
+            if path.name not in self._seen:
+                self._seen.add(path.name)
+                original = self._files / path.name
+                if not original.exists():  # it has been put beside its twin
+                    self.measured.duplicates += 1
+                elif filecmp.cmp(original, path, shallow=False):
+                    self.arrived(seconds, int(path.name), seconds - self.flow.start)

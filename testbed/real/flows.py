@@ -1,140 +1,131 @@
-"""Runs a scenario's flow of packets as real programs, and counts what they report."""
+"""What the runners of all kinds of flow have in common, and the runner of UDP flows."""
 
-import os
-import re
-import signal
-import subprocess
-import time
-from math import ceil
+import socket
+from abc import ABC, abstractmethod
+from contextlib import ExitStack, closing
 from statistics import fmean
-from typing import Any, NamedTuple
 
 from ferryd.daemon.errors import FerryError
+from ferryd.daemon.udp import enlarge_buffers
 from ferryd.daemon.units import format_count, format_duration
 
-from ..scenario.read import Flow, Node
-from .lab import START_SECONDS_PER_NODE, TICK_SECONDS, Lab, python_module, reap
-from .tail import Tail
-
-FIRST_PORT = 9000
-
-_TRAFFIC = python_module("ferryd.testbed.real.traffic")
-_ARRIVAL = re.compile(r"seq=(\d+) .*time=([\d.]+) ms")
-_SENT = re.compile(r"(\d+) packets transmitted")
+from ..results.record import FlowRecord, Record
+from ..scenario.model import Flow, Node
+from . import traffic
+from .lab import TOLERATED_LAG_SECONDS, Lab
+from .processes import Helper
 
 
-class News(NamedTuple):
-    node: Node
-    text: str
+class FlowRun(ABC):
+    """It tells how it goes only if it has a count: an endless flow would never stop telling."""
 
-
-def summarise(
-    flow: Flow, sent: int, duplicates: int, delays: list[float], seconds: float
-) -> dict[str, Any]:
-    return {
-        "sent": sent,
-        "delivered": len(delays),
-        "duplicates": duplicates,
-        "bytes_per_second": len(delays) * flow.size / seconds,
-        "delay_mean": fmean(delays) if delays else None,
-        "delay_p99": sorted(delays)[ceil(0.99 * len(delays)) - 1] if delays else None,
-    }
-
-
-class FlowRun:
-    """A ping counts as delivered when its reply is back, and its delay is the round trip."""
-
-    def __init__(self, lab: Lab, flow: Flow) -> None:
+    def __init__(self, lab: Lab, record: Record, flow: Flow) -> None:
         self.flow = flow
-        self.sent = 0  # known once the sender has ended
-        self.duplicates = 0
-        self.delays: dict[int, float] = {}  # by the packet's number
+        self.measured: FlowRecord = record.flows[flow.name]
         self._lab = lab
-        number = lab.scenario.flows.index(flow)
-        self._host, self._port = flow.destination.address(ipv6=flow.ipv6), str(FIRST_PORT + number)
-        self._output = lab.folder / f"flow-{number}.txt"
-        self._output.touch()
-        self._tail = Tail(self._output)
-        self._said = ""  # the last line that was no report
-        self._receiver = self._spawn(flow.destination, "receive") if flow.kind == "udp" else None
-        self._sender: subprocess.Popen[Any] | None = None
+        self._narrate = record.narrate
+        self._has_started = False
+        self._untold: list[float] = []
 
     @property
     def is_complete(self) -> bool:
-        return len(self.delays) >= self.flow.count
+        return self.measured.delivered >= self.flow.count
 
-    def prepare(self) -> None:
-        """Wait until the receiver listens."""
-        deadline = time.monotonic() + START_SECONDS_PER_NODE * len(self._lab.scenario.flows) + 10
-        while self._receiver and self._said != "listening":
-            if self._receiver.poll() is not None or time.monotonic() > deadline:
-                raise self._failure()
-            time.sleep(TICK_SECONDS)
-            self._read()
+    def tick(self) -> None:
+        if not self._has_started and self._lab.seconds >= self.flow.start:
+            self._has_started = self._start()
 
-    def start_if_due(self) -> News | None:
-        flow = self.flow
-        if self._sender or self._lab.seconds < flow.start:
-            return None
-        self._sender = self._spawn(flow.source, "send")
-        what = format_count(flow.count, "ping" if flow.kind == "ping" else "UDP datagram")
-        return News(flow.source, f"sending {what} to {flow.destination.name} ({self._host})")
+    def arrived(self, seconds: float, number: int, delay: float) -> None:
+        if self.measured.arrived(seconds, number, delay):
+            self._untold.append(delay)
 
-    def poll(self) -> list[News]:
-        flow = self.flow
-        # Ping exits with 1 if it has had no reply, which is a result and no failure.
-        if self._sender and self._sender.poll() not in (None, 0, int(flow.kind == "ping")):
-            raise self._failure()
-        if not (delays := self._read()):
-            return []
-        node, what = flow.destination, f"{format_count(len(delays), 'datagram')} delivered"
-        if flow.kind == "ping":
-            node, what = flow.source, f"{format_count(len(delays), 'ping')} answered"
-        count = f"({len(self.delays):,} of {flow.count:,})"
-        return [News(node, f"{what} after {format_duration(fmean(delays))} {count}")]
+    def poll(self) -> None:
+        delays, self._untold = self._untold, []
+        if delays and isinstance(self.flow.count, int):
+            node, what = self._arrival(len(delays))
+            count = f"({self.measured.delivered:,} of {self.flow.count:,})"
+            self._tell(node, f"{what} after {format_duration(fmean(delays))} {count}")
 
-    def close(self) -> None:
-        for process in (self._sender, self._receiver):
-            if process:
-                process.send_signal(signal.SIGINT)
-                reap(process)
-        self._read()
-        self._tail.close()
+    def close(self) -> None:  # noqa: B027
+        """Stop sending, and take the last figures."""
 
-    def result(self, seconds: float) -> dict[str, Any]:
-        return summarise(self.flow, self.sent, self.duplicates, list(self.delays.values()), seconds)
+    @abstractmethod
+    def _start(self) -> bool:
+        """Returns False to be asked again."""
 
-    def _spawn(self, node: Node, role: str) -> "subprocess.Popen[Any]":
-        flow = self.flow
-        count, interval, size = str(flow.count), f"{flow.interval:f}", str(flow.size)
-        if flow.kind == "ping":
-            patience = str(ceil(self._lab.scenario.duration))
-            command = ["ping", "-n", "-c", count, "-i", interval, "-s", size, "-W", patience]
-            command.append(self._host)
-        else:
-            command = [*_TRAFFIC, role, self._host, self._port]
-            command += ["--count", count, "--interval", interval, "--size", size]
-        with self._output.open("ab") as output:
-            return self._lab.namespaces[node].spawn(
-                command, stdout=output, stderr=output, env=os.environ | {"LC_ALL": "C"}
+    @abstractmethod
+    def _arrival(self, count: int) -> tuple[Node, str]: ...
+
+    def _tell(self, node: Node, text: str) -> None:
+        self._narrate(self._lab.seconds, node.name, f"{self.flow.name}: {text}")
+
+
+class UdpRun(FlowRun):
+    def _start(self) -> bool:
+        flow, what = self.flow, "UDP datagrams"
+        if isinstance(flow.count, int):
+            what = format_count(flow.count, "UDP datagram")
+        host = flow.destination.address(ipv6=flow.ipv6)
+        self._tell(flow.source, f"sending {what} to {flow.destination.name} ({host})")
+        return True
+
+    def _arrival(self, count: int) -> tuple[Node, str]:
+        return self.flow.destination, f"{format_count(count, 'datagram')} delivered"
+
+
+class Traffic:
+    """The one process that does the work of all UDP flows."""
+
+    def __init__(self, lab: Lab, record: Record, runs: list[UdpRun], stack: ExitStack) -> None:
+        self._lab = lab
+        self._record = record
+        self._runs = {run.flow.name: run for run in runs}
+        with ExitStack() as ours:
+            orders = [
+                traffic.Order(
+                    flow,
+                    ours.enter_context(self._socket(flow, flow.source)).fileno(),
+                    ours.enter_context(self._socket(flow, flow.destination)).fileno(),
+                    lab.daemons.control_socket(flow.source),
+                )
+                for flow in (run.flow for run in runs)
+            ]
+            descriptors = [each for order in orders for each in (order.sender, order.receiver)]
+            home = lab.namespaces[orders[0].flow.source]
+            self._helper = stack.enter_context(closing(Helper(traffic.__name__, home, descriptors)))
+        self._helper.tell((orders, lab.scenario.seed))
+        self._helper.answer()
+
+    def start(self) -> None:
+        self._helper.tell(self._lab.began)
+
+    def collect(self) -> None:
+        for report in self._helper.news():
+            self._take(report)
+
+    def stop(self) -> None:
+        self._helper.tell(traffic.STOP)
+        while not self._take(self._helper.answer()).is_last:
+            pass
+
+    def _take(self, report: traffic.Report) -> traffic.Report:
+        for name, sent in report.sent.items():
+            self._runs[name].measured.sent = sent
+        for name, seconds, number, delay in report.arrivals:
+            self._runs[name].arrived(seconds, number, delay)
+        if report.worst_lag > TOLERATED_LAG_SECONDS:
+            self._record.warn(
+                self._lab.seconds,
+                "the senders could not keep up with their rates; lower them, or use --sim",
             )
+        return report
 
-    def _read(self) -> list[float]:
-        arrived = []
-        for line in self._tail.lines():
-            if arrival := _ARRIVAL.search(line):
-                number, delay = int(arrival[1]), float(arrival[2]) / 1000
-                if number in self.delays:
-                    self.duplicates += 1
-                else:
-                    self.delays[number] = delay
-                    arrived.append(delay)
-            elif sent := _SENT.match(line):
-                self.sent = int(sent[1])
-            elif line:
-                self._said = line
-        return arrived
-
-    def _failure(self) -> FerryError:
-        self._read()
-        return FerryError(f"flow {self.flow.name} has failed: {self._said or 'no output'}")
+    def _socket(self, flow: Flow, node: Node) -> socket.socket:
+        namespace = self._lab.namespaces[node]
+        if flow.ipv6 and not namespace.has_ipv6():
+            raise FerryError(f"flow {flow.name} needs IPv6, which is off on this machine")
+        with namespace.entered():
+            udp = socket.socket(socket.AF_INET6 if flow.ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
+        enlarge_buffers(udp)
+        udp.bind(("", flow.port))
+        return udp

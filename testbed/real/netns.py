@@ -5,10 +5,13 @@ processes in it, and those die with us, so even SIGKILL leaves nothing.
 """
 
 import ctypes
+import fcntl
 import os
 import signal
+import socket
+import struct
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,15 +21,22 @@ from pyroute2 import IPRoute, NetlinkError
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.tun import open_device
 
+from ..air.terms import SHAPER_BURST_BYTES, Air
+
 _CLONE_NEWNET = 0x40000000
+_CLONE_NEWUSER = 0x10000000
 _CLONE_NEWNS = 0x20000
 _MS_SLAVE_ALL_THE_WAY_DOWN = 0x80000 | 0x4000
 _PR_SET_PDEATHSIG = 1
 _CURRENT = "/proc/thread-self/ns/net"
+_IPV6_SWITCH = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
 _libc = ctypes.CDLL(None, use_errno=True)
-
-SHAPER_BURST_BYTES = 16_000
-SHAPER_QUEUE = "50ms"
+_SIOCETHTOOL = 0x8946
+_ETHTOOL_STXCSUM = 0x17
+_FASTEST_SHAPER = 4e9  # bytes a second; its field has 32 bits
+_WITHOUT_NAMESPACES = (
+    "run as root, with sudo, or in a container started with `--privileged`; or use --sim"
+)
 
 
 def _checked(result: int) -> None:
@@ -37,6 +47,44 @@ def _checked(result: int) -> None:
 def move_into(descriptor: int) -> None:
     """Move the calling thread into a namespace."""
     _checked(_libc.setns(descriptor, _CLONE_NEWNET))
+
+
+def gain_privileges() -> None:
+    """Where we may not make namespaces, become root of a user namespace, in which we may.
+
+    This process must have no threads yet. It leaves the machine's network for good.
+    """
+    with suppress(OSError), _coming_back():
+        _checked(_libc.unshare(_CLONE_NEWNET))
+        return
+    user, group = os.geteuid(), os.getegid()
+    try:
+        _checked(_libc.unshare(_CLONE_NEWUSER | _CLONE_NEWNET))
+        Path("/proc/self/setgroups").write_text("deny")
+        Path("/proc/self/uid_map").write_text(f"0 {user} 1")
+        Path("/proc/self/gid_map").write_text(f"0 {group} 1")
+    except OSError as error:
+        raise FerryError(
+            f"cannot create a network namespace, nor a user namespace ({error.strerror}); "
+            + _WITHOUT_NAMESPACES
+        ) from None
+
+
+def join(process: int, descriptor: int) -> None:
+    """Move into a namespace that another process holds open, and into its user namespace."""
+    network = os.open(f"/proc/{process}/fd/{descriptor}", os.O_RDONLY)
+    users = os.open(f"/proc/{process}/ns/user", os.O_RDONLY)
+    if not os.path.samestat(os.fstat(users), Path("/proc/self/ns/user").stat()):
+        _checked(_libc.setns(users, _CLONE_NEWUSER))
+    move_into(network)
+
+
+def inhabitants(inodes: Collection[int]) -> Iterator[Path]:
+    """The folders in /proc of the other processes in those network namespaces."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):  # it has ended
+            if (process / "ns/net").stat().st_ino in inodes and int(process.name) != os.getpid():
+                yield process
 
 
 def mount_own_sysfs() -> None:
@@ -72,9 +120,9 @@ class Namespace:
                 self.descriptor = os.open(_CURRENT, os.O_RDONLY)
         except OSError as error:
             raise FerryError(
-                f"cannot create a network namespace ({error.strerror}); run as root, with sudo, "
-                "or in a container started with `--privileged`"
+                f"cannot create a network namespace ({error.strerror}); {_WITHOUT_NAMESPACES}"
             ) from None
+        self.inode = os.fstat(self.descriptor).st_ino
         self.set_link("lo", state="up")
 
     @contextmanager
@@ -89,48 +137,71 @@ class Namespace:
         with self.entered(), IPRoute() as netlink:
             yield netlink
 
-    def set_link(self, interface: str, **changes: object) -> None:
+    def set_link(self, *interfaces: str, **changes: object) -> None:
         with self.netlink() as netlink:
-            netlink.link("set", index=netlink.link_lookup(ifname=interface)[0], **changes)
+            for interface in interfaces:
+                netlink.link("set", index=socket.if_nametoindex(interface), **changes)
 
-    def shape(self, interface: str, bytes_per_second: float) -> None:
+    def shape(self, interface: str, bytes_per_second: float, queue_bytes: float = 0) -> None:
         """Limit what leaves by an interface."""
+        rate = min(bytes_per_second, _FASTEST_SHAPER)
         with self.netlink() as netlink:
             netlink.tc(
-                "add",
+                "replace",
                 "tbf",
-                netlink.link_lookup(ifname=interface)[0],
+                socket.if_nametoindex(interface),
                 0x10000,
-                rate=round(bytes_per_second),
+                rate=round(rate),
                 burst=SHAPER_BURST_BYTES,
-                latency=SHAPER_QUEUE,
+                limit=round(min(queue_bytes or Air(rate).queue_limit, 2**31)),
             )
 
-    def wire(self, interface: str, other: "Namespace", its_interface: str) -> None:
+    def wire(
+        self, interface: str, other: "Namespace", its_interface: str, mtu: int = 1500, **more: int
+    ) -> None:
         """Make a veth pair. Both ends start down."""
         with self.netlink() as netlink:
-            peer = {"ifname": its_interface, "net_ns_fd": other.descriptor}
-            netlink.link("add", ifname=interface, kind="veth", peer=peer)
+            peer = {"ifname": its_interface, "net_ns_fd": other.descriptor, "mtu": mtu}
+            netlink.link("add", ifname=interface, kind="veth", peer=peer, mtu=mtu, **more)
+
+    def finish_checksums(self, interface: str) -> None:
+        """Veth leaves them out, and says so beside the frame, where a packet socket loses it."""
+        command = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
+        request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(command))
+        with self.entered(), socket.socket(type=socket.SOCK_DGRAM) as any_socket:
+            fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
+
+    def sent(self, interface: str) -> tuple[int, int, int, int]:
+        """Frames and their bytes; and those dropped for want of a carrier, and by the shaper."""
+        with self.netlink() as netlink:
+            (link,) = netlink.link("get", ifname=interface)
+            shapers = netlink.get_qdiscs(link["index"])
+            overflowed = sum(each.get("TCA_STATS")["drop"] for each in shapers)
+        stats = link.get("IFLA_STATS64")
+        return stats["tx_packets"], stats["tx_bytes"], stats["tx_dropped"], overflowed
+
+    def has_ipv6(self) -> bool:
+        with self.entered(), suppress(FileNotFoundError):
+            return _IPV6_SWITCH.read_text().strip() == "0"
+        return False
+
+    def silence_ipv6(self) -> None:
+        with self.entered(), suppress(OSError):  # there is none, or /proc/sys is read-only
+            _IPV6_SWITCH.write_text("1")
 
     def spawn(self, command: Sequence[str | Path], **options: Any) -> "subprocess.Popen[Any]":
         """In a session of its own, so that Ctrl-C reaches us alone and we stop it in order."""
+        options.setdefault("stdin", subprocess.DEVNULL)
         with self.entered():
             return subprocess.Popen(
-                command,
-                stdin=subprocess.DEVNULL,
-                start_new_session=True,
-                preexec_fn=_die_with_parent,
-                **options,
+                command, start_new_session=True, preexec_fn=_die_with_parent, **options
             )
 
     def close(self) -> None:
         """Kills whatever still runs inside, which would otherwise keep it alive."""
-        ours = os.fstat(self.descriptor)
-        for process in Path("/proc").glob("[0-9]*"):
-            with suppress(OSError):  # it has ended
-                inside = os.path.samestat((process / "ns/net").stat(), ours)
-                if inside and int(process.name) != os.getpid():
-                    os.kill(int(process.name), signal.SIGKILL)
+        for process in inhabitants([self.inode]):
+            with suppress(OSError):
+                os.kill(int(process.name), signal.SIGKILL)
         os.close(self.descriptor)
 
 

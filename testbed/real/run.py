@@ -1,112 +1,118 @@
-"""Runs a scenario from start to end in namespaces, and measures it."""
+"""Runs a scenario from start to end in namespaces."""
 
 import shutil
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any
 
-from ferryd.protocol.settings import Role
-
-from ..scenario.read import Flow, Scenario
+from ..results.journal import Journal
+from ..results.record import SAMPLE_SECONDS, Record
+from ..scenario.model import FlowKind, Node
 from .fileflow import FileRun
-from .flows import FlowRun, News
+from .flows import FlowRun, Traffic, UdpRun
 from .lab import Lab, running
-from .labdir import LOG_LINE
+from .pingflow import PingRun
+from .sniffer import Sniffer
 from .tail import Tail
 
-SAMPLE_SECONDS = 0.25
-"""How often queues are sampled and deliveries told."""
+CAPTURE_BATCH = 2048
+"""For each node and tick."""
 
-Narrator = Callable[[float, str, str], None]
-"""Is told the time, a node's name or nothing, and what happened."""
+_RUNNERS: dict[FlowKind, type[FlowRun]] = {
+    FlowKind.UDP: UdpRun,
+    FlowKind.ELASTIC: UdpRun,
+    FlowKind.PING: PingRun,
+    FlowKind.FILE: FileRun,
+}
 
 
-def run(scenario: Scenario, narrate: Narrator) -> dict[str, Any]:
-    """Returns the summary. The run ends early once every flow has arrived whole."""
-    with running(scenario) as lab, closing(Tail(lab.log)) as log:
-        queues = _Queues(lab)
-        with ExitStack() as stack:
-            flows = [
-                stack.enter_context(closing(_runner(lab, flow)))
-                for flow in scenario.flows
-                if _can_run(flow, narrate)
-            ]
-            for flow in flows:
-                flow.prepare()
+def run(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
+    scenario = record.scenario
+    with running(record) as lab, ExitStack() as stack:
+        watch = _Watch(lab, record, journal, stack)
+        with ExitStack() as sending:
+            flows = [sending.enter_context(closing(each)) for each in _runners(lab, record)]
+            udp = [flow for flow in flows if isinstance(flow, UdpRun)]
+            traffic = Traffic(lab, record, udp, sending) if udp else None
             lab.start_clock()
-            sample_at = 0.0
-            while lab.seconds < scenario.duration and not _all_arrived(flows):
+            if traffic:
+                traffic.start()
+            sample_at = SAMPLE_SECONDS
+            while lab.seconds < scenario.duration and not _is_complete(lab, flows):
                 lab.tick()
-                _narrate_log(lab, log, narrate)
                 for flow in flows:
-                    _tell(lab, flow.flow, [flow.start_if_due()], narrate)
+                    flow.tick()
+                if traffic:
+                    traffic.collect()
+                watch.listen()
                 if lab.seconds >= sample_at:
-                    sample_at = lab.seconds + SAMPLE_SECONDS
-                    queues.sample()
+                    watch.sample()
                     for flow in flows:
-                        _tell(lab, flow.flow, flow.poll(), narrate)
+                        flow.poll()
+                    sample_at = (lab.seconds // SAMPLE_SECONDS + 1) * SAMPLE_SECONDS
+                    progress(lab.seconds)
+            if traffic:
+                traffic.stop()
             seconds = lab.seconds
-        return {
-            "version": 1,
-            "scenario": scenario.name,
-            "backend": "netns",
-            "seed": None,
-            "measured_seconds": seconds,
-            "flows": {flow.flow.name: flow.result(seconds) for flow in flows},
-            "nodes": queues.result(),
-        }
+            for flow in flows:
+                flow.poll()
+        watch.finish(seconds)
 
 
-def _runner(lab: Lab, flow: Flow) -> FlowRun | FileRun:
-    return FileRun(lab, flow) if flow.kind == "file" else FlowRun(lab, flow)
+def _runners(lab: Lab, record: Record) -> list[FlowRun]:
+    runners = []
+    for flow in lab.scenario.flows:
+        if flow.kind is FlowKind.PING and not shutil.which("ping"):
+            record.warn(0, f"skipping flow {flow.name}: install ping (on Debian, iputils-ping)")
+            del record.flows[flow.name]
+        else:
+            runners.append(_RUNNERS[flow.kind](lab, record, flow))
+    return runners
 
 
-def _all_arrived(flows: list[FlowRun | FileRun]) -> bool:
-    return bool(flows) and all(flow.is_complete for flow in flows)
+def _is_complete(lab: Lab, flows: list[FlowRun]) -> bool:
+    return bool(flows) and lab.seconds > lab.scenario.warmup and all(f.is_complete for f in flows)
 
 
-def _can_run(flow: Flow, narrate: Narrator) -> bool:
-    if flow.kind == "ping" and not shutil.which("ping"):
-        narrate(0, "", f"skipping flow {flow.name}: install ping (on Debian, iputils-ping)")
-        return False
-    return True
+class _Watch:
+    """Follows the nodes' logs, frames and queues."""
 
-
-def _tell(lab: Lab, flow: Flow, news: Iterable[News | None], narrate: Narrator) -> None:
-    for node, text in filter(None, news):
-        narrate(lab.seconds, node.name, f"{flow.name}: {text}")
-
-
-def _narrate_log(lab: Lab, log: Tail, narrate: Narrator) -> None:
-    """Warnings, and each contact as its mobile saw it."""
-    mobiles = {node.name for node in lab.scenario.nodes if node.role is Role.MOBILE}
-    for line in filter(None, map(LOG_LINE.fullmatch, log.lines())):
-        is_contact = line["node"] in mobiles and line["text"].startswith("contact ")
-        if is_contact or line["level"] != "INFO":
-            narrate(lab.seconds, line["node"], line["text"])
-
-
-class _Queues:
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, record: Record, journal: Journal, stack: ExitStack) -> None:
         self._lab = lab
-        self._samples = 0
-        self._sum: Counter[str] = Counter()
-        self._most: Counter[str] = Counter()
+        self._record = record
+        self._journal = journal
+        self._log = stack.enter_context(closing(Tail(lab.log)))
+        self._sniffers: dict[Node, tuple[Sniffer, set[str]]] = {}
+        for node, namespace in lab.namespaces.items() if journal.captures else ():
+            interfaces = {link.interface(node) for link in lab.scenario.links_of(node)}
+            with namespace.entered():
+                self._sniffers[node] = stack.enter_context(closing(Sniffer())), interfaces
 
-    def sample(self) -> None:
-        self._samples += 1
+    def listen(self) -> None:
+        seconds = self._lab.seconds
+        for line in self._log.lines():
+            self._journal.line(seconds, line)
+        for node, (sniffer, interfaces) in self._sniffers.items():
+            for interface, stamp, frame in sniffer.read(CAPTURE_BATCH):
+                if interface in interfaces:
+                    self._journal.frame(seconds, node, stamp, frame)
+            if sniffer.missed():
+                self._record.warn(seconds, f"the capture of {node.name} could not keep up")
+
+    def sample(self, last_at: float | None = None) -> None:
         for node in self._lab.scenario.nodes:
-            packets = sum(queue["packets"] for queue in self._lab.status(node)["queues"])
-            self._sum[node.name] += packets
-            self._most[node.name] = max(self._most[node.name], packets)
+            status, measured = self._lab.daemons.status(node), self._record.nodes[node.name]
+            packets = sum(queue["packets"] for queue in status["queues"]) if status else 0
+            measured.sample(last_at or self._lab.seconds, packets)
+            if not last_at:
+                self._lab.catch_up()  # many nodes take a while to ask
+            elif status:
+                measured.drops.update(status["drops"])
 
-    def result(self) -> dict[str, Any]:
-        return {
-            node.name: {
-                "queue_mean": self._sum[node.name] / max(self._samples, 1),
-                "queue_max": self._most[node.name],
-                "drops": self._lab.status(node)["drops"],
-            }
-            for node in self._lab.scenario.nodes
-        }
+    def finish(self, seconds: float) -> None:
+        self.sample(seconds)
+        self._lab.check_strain()
+        self._record.links = self._lab.cabling.tallies()
+        self._record.finish(seconds)
+        self._journal.hush()
+        self._lab.daemons.close()
+        self.listen()

@@ -6,16 +6,20 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import NoReturn
 
 from ferryd.daemon.errors import BadInputError, FerryError
+from ferryd.daemon.log import LINE_FORMAT, LOG_LINE
 from ferryd.daemon.tables import suggestion
 
-from ..scenario.read import Scenario
+from ..results.record import Record
+from ..scenario.model import Scenario
 from . import labdir
-from .lab import STOP_SECONDS, running
-from .netns import mount_own_sysfs, move_into
+from .lab import running
+from .netns import join, mount_own_sysfs
+from .processes import STOP_SECONDS
 from .tail import Tail
 
 _READY = "ready"
@@ -35,13 +39,13 @@ def exit_on_signals() -> None:
         signal.signal(number, leave)
 
 
-def up(scenario: Scenario) -> None:
-    """Returns once every daemon runs. The mobiles tour until `down`; flows are not started."""
+def up(scenario: Scenario, name: str) -> None:
+    """Returns once every daemon runs. Contacts go on until `down`; flows are not started."""
     reading, writing = os.pipe()
     if os.fork() == 0:
         try:
             os.close(reading)
-            _supervise(scenario, writing)
+            _supervise(scenario, name, writing)
         finally:
             os._exit(0)
     os.close(writing)
@@ -51,7 +55,14 @@ def up(scenario: Scenario) -> None:
         raise FerryError(news or "the lab's process ended before it was ready")
 
 
-def _supervise(scenario: Scenario, report_to: int) -> None:
+def _supervise(scenario: Scenario, name: str, report_to: int) -> None:
+    def narrate(_seconds: float, subject: str, text: str) -> None:
+        """Faults and warnings go among the daemons' lines."""
+        fields = {"asctime": datetime.now().isoformat(" ", "milliseconds"), "message": text}
+        line = LINE_FORMAT.format(node=subject or "lab") % (fields | {"levelname": "WARNING"})
+        with (labdir.standing_folder(name) / labdir.LOG).open("a", encoding="utf-8") as log:
+            print(line, file=log)
+
     os.setsid()
     exit_on_signals()
     nowhere = os.open(os.devnull, os.O_RDWR)
@@ -59,24 +70,26 @@ def _supervise(scenario: Scenario, report_to: int) -> None:
         os.dup2(nowhere, standard)
     with os.fdopen(report_to, "w") as pipe:
         try:
-            with running(scenario, standing=True) as lab:
+            with running(Record(scenario, "netns", narrate), name) as lab:
                 namespaces = {node.name: ns.descriptor for node, ns in lab.namespaces.items()}
-                labdir.Manifest(os.getpid(), namespaces).write(lab.folder)
+                inodes = [namespace.inode for namespace in lab.namespaces.values()]
+                labdir.Manifest(os.getpid(), namespaces, inodes).write(lab.folder)
                 pipe.write(_READY)
                 pipe.close()
+                lab.start_clock()
                 while True:
                     lab.tick()
         except Exception as error:
             pipe.write(str(error))
 
 
-def down() -> bool:
+def down(name: str) -> bool:
     """Returns whether a lab was up."""
     labdir.clear_dead_labs()
-    folder = labdir.standing_folder()
+    folder = labdir.standing_folder(name)
     if not labdir.is_held(folder):
         return False
-    manifest = labdir.read_manifest()
+    manifest = labdir.read_manifest(name)
     with suppress(ProcessLookupError):
         os.kill(manifest.pid, signal.SIGTERM)
     deadline = time.monotonic() + STOP_SECONDS * (len(manifest.namespaces) + 1)
@@ -87,17 +100,19 @@ def down() -> bool:
     return True
 
 
-def execute(node: str, command: Sequence[str]) -> NoReturn:
+def execute(name: str, node: str, command: Sequence[str]) -> NoReturn:
     """Become a command in a node's namespace, where `ferry` means that node."""
-    manifest = labdir.read_manifest()
+    manifest = labdir.read_manifest(name)
     _check_node(node, manifest)
     try:
-        move_into(os.open(f"/proc/{manifest.pid}/fd/{manifest.namespaces[node]}", os.O_RDONLY))
+        join(manifest.pid, manifest.namespaces[node])
     except OSError as error:
-        raise FerryError(f"cannot enter {node} ({error.strerror}); run as root") from None
+        raise FerryError(
+            f"cannot enter {node} ({error.strerror}); run as the user who started the lab"
+        ) from None
     mount_own_sysfs()
     environment = os.environ | {
-        "FERRYD_CONFIG": str(labdir.node_file(labdir.standing_folder(), node)),
+        "FERRYD_CONFIG": str(labdir.node_file(labdir.standing_folder(name), node)),
         "PATH": os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]),
     }
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
@@ -109,16 +124,16 @@ def execute(node: str, command: Sequence[str]) -> NoReturn:
         ) from None
 
 
-def logs(nodes: Sequence[str], *, follow: bool) -> Iterator[str]:
+def logs(name: str, nodes: Sequence[str], *, follow: bool) -> Iterator[str]:
     """The lines of those nodes, or of all. Following ends when the lab does."""
-    manifest, folder = labdir.read_manifest(), labdir.standing_folder()
+    manifest, folder = labdir.read_manifest(name), labdir.standing_folder(name)
     for node in nodes:
         _check_node(node, manifest)
     with closing(Tail(folder / labdir.LOG)) as log:
         while True:
             goes_on = follow and labdir.is_held(folder)
             for line in log.lines():
-                logged = labdir.LOG_LINE.fullmatch(line)
+                logged = LOG_LINE.fullmatch(line)
                 if not nodes or (logged and logged["node"] in nodes):
                     yield line
             if not goes_on:

@@ -1,71 +1,111 @@
-"""An ordinary UDP sender and receiver, which know nothing of ferryd.
+"""The process that sends and receives all UDP flows, on ordinary sockets that the lab hands it."""
 
-They report in ping's words, so that one reader serves for both.
-"""
-
-import argparse
 import asyncio
-import os
-import signal
 import socket
-import struct
 import time
 from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import asyncio_dgram
 
-_HEADER = struct.Struct("!Qd")  # number; when it was sent, on the clock that namespaces share
+from ferryd.daemon import control
+from ferryd.daemon.errors import FerryError
+
+from .. import packets
+from ..elastic import Appetite
+from ..packets import STAMP
+from ..scenario.model import Flow, FlowKind
+from .processes import line_to_lab
+
+REPORT_SECONDS = 0.02
+STOP = "stop"
 
 
-def _say(line: str) -> None:
-    """In one write, because sender and receiver share a file."""
-    os.write(1, f"{line}\n".encode())
+class Order(NamedTuple):
+    flow: Flow
+    sender: int  # descriptors of bound sockets
+    receiver: int
+    control: Path  # of the source's daemon
 
 
-async def _send(address: tuple[str, int], count: int, interval: float, size: int) -> None:
-    udp = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM)
-    udp.bind(("", 0))
-    stream = await asyncio_dgram.from_socket(udp)
-    assert isinstance(stream, asyncio_dgram.aio.DatagramServer)  # since it is not connected
-    began, sent = time.monotonic(), 0
-    try:
-        while sent < count:
-            await asyncio.sleep(began + sent * interval - time.monotonic())
-            await stream.send(_HEADER.pack(sent, time.monotonic()).ljust(size, b"\0"), address)
-            sent += 1
-    finally:
-        _say(f"{sent} packets transmitted")
+class Report(NamedTuple):
+    sent: dict[str, int]  # so far
+    arrivals: list[tuple[str, float, int, float]]  # since the last: flow, time, number, delay
+    worst_lag: float  # of a packet behind its time
+    is_last: bool
 
 
-async def _receive(address: tuple[str, int]) -> None:
-    udp = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM)
-    udp.bind(address)
-    stream = await asyncio_dgram.from_socket(udp)
-    _say("listening")
-    while True:
-        data, _ = await stream.recv()
-        if len(data) >= _HEADER.size:
-            number, sent_at = _HEADER.unpack_from(data)
-            _say(f"seq={number} time={(time.monotonic() - sent_at) * 1000:.3f} ms")
+class _Traffic:
+    def __init__(self, seed: int, began: float) -> None:
+        self._seed = seed
+        self._began = began  # on the clock that namespaces share
+        self._sent: dict[str, int] = {}
+        self._arrivals: list[tuple[str, float, int, float]] = []
+        self._worst_lag = 0.0
+
+    @property
+    def _now(self) -> float:
+        return time.monotonic() - self._began
+
+    async def run(self, orders: list[Order], line: "Connection[Any, Any]") -> None:
+        async with asyncio.TaskGroup() as group:
+            senders = [group.create_task(self._send(order)) for order in orders]
+            for order in orders:
+                group.create_task(self._receive(order))
+            while True:
+                await asyncio.sleep(REPORT_SECONDS)
+                if is_last := line.poll() and line.recv() == STOP:
+                    for sender in senders:
+                        sender.cancel()
+                arrivals, self._arrivals = self._arrivals, []
+                line.send(Report(self._sent, arrivals, self._worst_lag, is_last))
+
+    async def _send(self, order: Order) -> None:
+        flow, udp = order.flow, socket.socket(fileno=order.sender)
+        address = (flow.destination.address(ipv6=flow.ipv6), flow.port)
+        self._sent[flow.name] = 0
+
+        def send() -> None:
+            stamp = STAMP.pack(self._sent[flow.name] & 0xFFFFFFFF, self._now)
+            self._sent[flow.name] += 1
+            with suppress(OSError):  # while the node is killed there is no route, and it is lost
+                udp.sendto(stamp.ljust(flow.size, b"\0"), address)
+
+        if flow.kind is FlowKind.ELASTIC:
+            await asyncio.sleep(flow.start - self._now)
+            appetite = Appetite()
+            while self._now < flow.stop and (left := flow.count - self._sent[flow.name]):
+                with suppress(FerryError):
+                    for _ in range(int(min(appetite.wants(await _waiting(order)), left))):
+                        send()
+                await asyncio.sleep(appetite.pause)
+            return
+        for due in flow.departures(self._seed):
+            await asyncio.sleep(due - self._now)
+            if flow.interval:
+                self._worst_lag = max(self._worst_lag, self._now - due)
+            send()
+
+    async def _receive(self, order: Order) -> None:
+        stream = await asyncio_dgram.from_socket(socket.socket(fileno=order.receiver))
+        while True:
+            data, _ = await stream.recv()
+            if len(data) >= STAMP.size:
+                number, sent_at = STAMP.unpack_from(data)
+                now = self._now
+                self._arrivals.append((order.flow.name, now, number, now - sent_at))
+
+
+async def _waiting(order: Order) -> int:
+    header = packets.blanks(order.flow, order.flow.source, order.flow.destination)[0][0]
+    answer = await asyncio.to_thread(control.ask, order.control, "waiting", header=header.hex())
+    return int(answer["packets"])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("role", choices=["send", "receive"])
-    parser.add_argument("host")
-    parser.add_argument("port", type=int)
-    parser.add_argument("--count", type=int, default=1)
-    parser.add_argument("--interval", type=float, default=0.0)
-    parser.add_argument("--size", type=int, default=1000)
-    options = parser.parse_args()
-    address = (options.host, options.port)
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
-    with suppress(KeyboardInterrupt):
-        if options.role == "send":
-            asyncio.run(_send(address, options.count, options.interval, options.size))
-        else:
-            asyncio.run(_receive(address))
-
-
-if __name__ == "__main__":
-    main()
+    line = line_to_lab()
+    orders, seed = line.recv()
+    line.send(None)
+    asyncio.run(_Traffic(seed, line.recv()).run(orders, line))

@@ -15,7 +15,7 @@ def told(caplog):
 
     def run(drops_at):
         totals, lines = Counter(), []
-        summary = DropSummary(totals)
+        summary = DropSummary(totals, log.log)
         for second in range(400):
             totals.update(drops_at(second))
             summary.poll(second)

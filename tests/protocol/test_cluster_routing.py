@@ -5,8 +5,17 @@ from ipaddress import ip_address
 import pytest
 
 from ferryd.protocol.events import AddressUsedTwice, NameUsedTwice
-from ferryd.testbed.virtual.network import Channel
-from support.virtual import MBIT, TCP, events, ip, ip_packet, packets_received, queued, status
+from support.virtual import (
+    MBIT,
+    TCP,
+    Channel,
+    events,
+    ip,
+    ip_packet,
+    packets_received,
+    queued,
+    status,
+)
 
 
 def grid(world, side, **air):
@@ -85,7 +94,7 @@ def test_a_longer_way_is_added_when_the_short_one_is_full(world):
 
 def test_no_detour_is_taken_over_the_same_full_channel(world):
     source, bystander, sink = map(world.node, "abc")
-    world.join(Channel("air", bytes_per_second=2 * MBIT), source, bystander, sink)
+    world.join(Channel(name="air", bytes_per_second=2 * MBIT), source, bystander, sink)
     world.run(1)
     flow = world.flow(source, sink).send(500)
     world.run(4)
@@ -242,7 +251,7 @@ def test_a_retired_node_is_forgotten_and_a_living_one_is_not(world):
     retired.crash()
     for _ in range(20):  # meet once in five days
         world.meet(one, other, False)
-        other.set_down(world.wires[other, retired])
+        other.set_down(world.wires[other, retired].name)
         world.run(5 * 86400)
         world.meet(one, other, True)
         world.run(2)

@@ -563,8 +563,8 @@ def test_what_a_vanished_sender_left_behind_is_dropped_after_ninety_days(world):
     for gateway in (west_gw, east_gw):
         world.visit(bus, gateway)
     for host in world.hosts:
-        for channel in list(host.up.values()):
-            host.set_down(channel)
+        for interface in list(host.up):
+            host.set_down(interface)
     world.run(89 * DAY)
     assert {"west-gw", "east"} <= world.leftovers().keys()
     world.run(3 * DAY)

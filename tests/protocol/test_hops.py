@@ -7,13 +7,12 @@ import pytest
 from ferryd.protocol import link, session
 from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, RolesDoNotLink, SmallerFrames
 from ferryd.protocol.wire import IP_AND_UDP_BYTES, MIN_LINK_MTU, Kind
-from ferryd.testbed.virtual.network import Channel
-from support.virtual import MBIT, World, events, neighbours, queued, status
+from support.virtual import MBIT, Channel, World, events, neighbours, queued, status
 
 
 def test_a_node_with_no_link_and_nothing_to_do_sets_no_timer(world):
     one, other = world.line("ab")
-    one.set_down(world.wires[one, other])
+    one.set_down(world.wires[one, other].name)
     world.run(1)
     assert one.node.deadline == inf
 
@@ -22,10 +21,10 @@ def test_a_node_with_no_link_and_nothing_to_do_sets_no_timer(world):
 def test_a_link_that_comes_up_carries_data_at_once(world, names):
     one, other = map(world.node, names)
     channel = world.wire(one, other, up=False)
-    other.set_up(channel)
+    other.set_up(channel.name)
     flow = world.flow(one, other).send()
     world.run(30)
-    one.set_up(channel)
+    one.set_up(channel.name)
     world.run(0.02)
     assert flow.each_arrived_once()
 
@@ -181,9 +180,8 @@ def test_a_link_that_works_one_way_only_is_given_up_at_both_ends(world):
 
 def test_a_neighbour_that_shuts_down_says_so(world):
     one, other = world.line("ab")
-    channel = world.wires[one, other]
     for datagram in other.node.shut_down(other.clock).datagrams:
-        world.transmit(other, channel, datagram)
+        other.transmit(datagram)
     world.run(0.01)
     assert [event.why for event in events(one, LinkEnded)] == [Parting.SAID_GOODBYE]
     assert [(each["name"], each["up"]) for each in status(one)["neighbours"]] == [("b", False)]
@@ -218,7 +216,7 @@ def test_an_idle_lossy_link_stays_up(world):
 
 def test_a_mobile_links_with_gateways_only_and_says_so(world):
     node, gateway, bus = world.node("n"), world.gateway("gw", "default"), world.mobile("bus")
-    world.join(Channel("air"), node, gateway, bus)
+    world.join(Channel(name="air"), node, gateway, bus)
     world.run(600)
     assert neighbours(bus) == neighbours(node) == {"gw"}
     assert [event.peer for event in events(bus, RolesDoNotLink)] == ["n"]

@@ -102,7 +102,7 @@ def test_the_air_shows_no_name_address_or_payload(world):
 def test_a_recording_played_to_a_live_session_changes_nothing_and_draws_nothing(world, recorded):
     one, other, channel, tape = recorded
     for sender, datagram in list(tape) * 3:
-        (other if sender is one else one).hear(channel, ELSEWHERE, datagram.data)
+        (other if sender is one else one).hear(channel.name, ELSEWHERE, datagram.data)
     flow = world.flow(one, other).send(5)
     world.run(10)
     assert flow.each_arrived_once()
@@ -125,7 +125,7 @@ def test_a_recording_from_earlier_boots_disturbs_no_session(world, recorded, swa
     world.run(2)
     for _ in range(20):
         for data in recording:
-            listener.hear(channel, ELSEWHERE, data)
+            listener.hear(channel.name, ELSEWHERE, data)
         world.run(1)
     assert not listener.delivered
     assert not events(listener, LinkEnded)
@@ -145,7 +145,7 @@ def test_recordings_of_many_boots_draw_replies_at_a_limited_rate(world):
     other.crash()
     channel.in_range = True
     for data in sent_by(other, tape):
-        one.hear(channel, ELSEWHERE, data)
+        one.hear(channel.name, ELSEWHERE, data)
     world.run(1)
     assert 0 < len(sent_elsewhere(tape)) <= strangers.REPLIES_PER_SECOND + 2
     assert not neighbours(one)
@@ -165,7 +165,7 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
             changed = bytearray(datagram.data)
             changed[place] ^= 1 << world.random.randrange(8)
             for data in (bytes(changed), datagram.data[:place]):
-                listener.hear(channel, ELSEWHERE, data)
+                listener.hear(channel.name, ELSEWHERE, data)
                 forged += 1
 
     channel.tap = forge_first
@@ -182,7 +182,7 @@ def test_junk_is_counted_and_never_answered(world, recorded):
     one.node.drops.clear()
     for _ in range(3000):
         start = dice.choice([b"", *(bytes([kind]) + b"fy\x01" for kind in range(6))])
-        one.hear(channel, ELSEWHERE, start + dice.randbytes(dice.choice([0, 3, 30, 60, 1400])))
+        one.hear(channel.name, ELSEWHERE, start + dice.randbytes(dice.choice([0, 3, 30, 60, 1400])))
     assert sum(one.node.drops.values()) == 3000
     world.run(1)
     assert not sent_elsewhere(tape)
@@ -210,7 +210,7 @@ def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
 def test_another_protocol_version_is_named(world, recorded):
     one, other, channel, tape = recorded
     beacon = sent_by(other, tape)[0]
-    one.hear(channel, ELSEWHERE, beacon[:3] + b"\x02" + beacon[4:])
+    one.hear(channel.name, ELSEWHERE, beacon[:3] + b"\x02" + beacon[4:])
     world.run(1)
     assert events(one, OtherVersion) == [OtherVersion(channel.name, ELSEWHERE.host, 2)]
     assert one.node.drops[Drop.OTHER_VERSION] == 1

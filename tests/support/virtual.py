@@ -1,11 +1,18 @@
 """Short ways to build networks in virtual time, and to talk over them."""
 
+import random
 import struct
+from dataclasses import dataclass
 from ipaddress import ip_address, ip_interface
 from itertools import pairwise
 
-from ferryd.protocol.settings import Role, Settings
-from ferryd.testbed.virtual.network import Channel, Network
+from ferryd.protocol.outbox import Address
+from ferryd.protocol.settings import KEY_BYTES, Role, Settings
+from ferryd.protocol.wire import IP_AND_UDP_BYTES
+from ferryd.testbed.air.agenda import Agenda
+from ferryd.testbed.air.medium import Medium
+from ferryd.testbed.air.terms import Air
+from ferryd.testbed.virtual.host import Host, Segment
 
 MBIT = 1e6 / 8
 UDP, TCP = 17, 6
@@ -125,11 +132,67 @@ class Flow:
         return sum(len(p) for at, p in self.arrivals if start <= at < end) / (end - start) / MBIT
 
 
-class World(Network):
+@dataclass(eq=False, kw_only=True)
+class Channel(Air):
+    """Joins interfaces of its name. Each sends at the full rate. Any field may change in a run."""
+
+    name: str
+    delay: float = 0.0005
+    queue_bytes: int = 150_000
+    mtu: int = 1500  # what the interfaces say
+    carries_bytes: int = 65535  # larger frames vanish unannounced
+    in_range: bool = True  # False silences it with no link event
+    tap: object = None  # is called with the host and datagram of every frame that is sent
+
+
+class Recorder(Host):
+    """It keeps what its node delivers and logs."""
+
+    def __init__(self, world, settings, key):
+        super().__init__(world, settings, key, world.random)
+        self.address = Address(f"{settings.name}#{len(world.hosts)}", 7477)
+        self.delivered, self.events = [], []
+        self._world = world
+        self.start()
+
+    def deliver(self, packet):
+        self.delivered.append((self._world.now, packet))
+
+    def tell(self, event):
+        self.events.append((self._world.now, event))
+
+    def hear(self, interface, sender, data):
+        if self.ports[interface][1].air.in_range:
+            super().hear(interface, sender, data)
+
+    def transmit(self, datagram):
+        segment, station = self.ports[datagram.interface]
+        if station.air.tap:
+            station.air.tap(self, datagram)
+        fits = len(datagram.data) + IP_AND_UDP_BYTES <= station.air.carries_bytes
+        if fits and datagram.to in (None, *segment.addresses):
+            super().transmit(datagram)
+
+
+class World(Agenda):
     def __init__(self, seed=0):
-        super().__init__(seed)
+        super().__init__()
+        self.random = random.Random(seed)
+        self.key = self.random.randbytes(KEY_BYTES)
+        self.hosts = []
         self.wires = {}
         self._ports = 0
+
+    def run(self, seconds):
+        self.advance(self.now + seconds)
+
+    def join(self, channel, *hosts, up=True):
+        segment = Segment(Medium(self, str(self.random.random())), channel.mtu)
+        for host in hosts:
+            host.plug(channel.name, segment, host.address, channel)
+            if up:
+                host.set_up(channel.name)
+        return channel
 
     def next_port(self):
         self._ports += 1
@@ -138,7 +201,10 @@ class World(Network):
     def node(self, name, cluster="default", role=Role.NODE, key=None, **settings):
         address = ip_interface((ip_address("10.77.0.1") + len(self.hosts), 16))
         settings.setdefault("addresses", (address,))
-        return self.add_host(Settings(name, role, cluster, **settings), key)
+        self.hosts.append(
+            Recorder(self, Settings(name, role, cluster, **settings), key or self.key)
+        )
+        return self.hosts[-1]
 
     def gateway(self, name, cluster, **settings):
         return self.node(name, cluster, Role.GATEWAY, **settings)
@@ -147,7 +213,7 @@ class World(Network):
         return self.node(name, "", Role.MOBILE, **settings)
 
     def wire(self, one, other, up=True, **air):
-        channel = Channel(f"wire{len(self.wires)}", **air)
+        channel = Channel(name=f"wire{len(self.wires)}", **air)
         self.wires[one, other] = self.wires[other, one] = channel
         return self.join(channel, one, other, up=up)
 
@@ -177,9 +243,9 @@ class World(Network):
         channel.in_range = together
         for host in (mobile, gateway):
             if together and channel.name not in host.up:
-                host.set_up(channel)
+                host.set_up(channel.name)
             elif link_events and not together:
-                host.set_down(channel)
+                host.set_down(channel.name)
 
     def visit(self, mobile, gateway, stay=2.0, travel=2.0, **how):
         self.meet(mobile, gateway, True, **how)

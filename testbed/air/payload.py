@@ -1,0 +1,54 @@
+"""How much payload a link carries, once ferryd's headers and ACKs have had their share."""
+
+from dataclasses import replace
+from math import inf
+
+from ferryd.protocol import frames, packet, session
+from ferryd.protocol.hop_receiver import ACK_EVERY
+from ferryd.protocol.window import ACK_DELAY_SECONDS
+from ferryd.protocol.wire import IP_AND_UDP_BYTES
+
+from .terms import ETHERNET_BYTES, Air, Contention
+
+_AROUND_FRAMES = session.OVERHEAD_BYTES + IP_AND_UDP_BYTES
+_ACK_FRAME = frames.ack_bytes(0, 1) + _AROUND_FRAMES + ETHERNET_BYTES
+
+
+def frames_for(ip_bytes: int, mtu: int) -> tuple[float, float]:
+    """The frames, and their bytes, that one IP packet takes on a busy link. Small ones share."""
+    space = mtu - _AROUND_FRAMES
+    parts = frames.encode_message(0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
+    count = len(parts) if len(parts) > 1 else 1 / (space // len(parts[0]))
+    return count, sum(map(len, parts)) + count * (_AROUND_FRAMES + ETHERNET_BYTES)
+
+
+def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None) -> float:
+    """The air time of one IP packet, with its resends. Only a shared channel pays for ACKs."""
+    if air.mean_loss >= 1:
+        return inf
+    count, size = frames_for(ip_bytes, mtu)
+    seconds = size / air.bytes_per_second
+    if contention:
+        seconds += count * contention.usual_wait
+        ack = _ACK_FRAME / air.bytes_per_second + contention.usual_wait
+        per_ack = min(ACK_EVERY, 1 + ACK_DELAY_SECONDS // seconds)
+        seconds += ack / per_ack
+    return seconds / (1 - air.mean_loss)
+
+
+def rate_for(
+    packets_per_second: float, ip_bytes: int, mtu: int, contention: Contention | None
+) -> float | None:
+    """The rate at which a clean link carries that many, or None if contention takes too long."""
+    air, low, high = Air(), 1.0, 1e12
+
+    def is_enough(rate: float) -> bool:
+        seconds = seconds_for(ip_bytes, replace(air, bytes_per_second=rate), mtu, contention)
+        return seconds * packets_per_second <= 1
+
+    if not is_enough(high):
+        return None
+    while high > low * (1 + 1e-9):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high

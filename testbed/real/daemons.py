@@ -1,0 +1,121 @@
+"""A real daemon for each of a scenario's nodes."""
+
+import json
+import shutil
+import subprocess
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ferryd.daemon import control, keyfile
+from ferryd.daemon.errors import FerryError
+from ferryd.daemon.log import LOG_LINE
+
+from ..scenario.model import Node, Scenario
+from . import labdir
+from .netns import Namespace
+from .processes import STOP_SECONDS, python_module, reap
+
+START_SECONDS_PER_NODE = 5.0
+_POLL_SECONDS = 0.02
+
+
+class Daemons:
+    def __init__(
+        self, scenario: Scenario, namespaces: Mapping[Node, Namespace], folder: Path
+    ) -> None:
+        self.processes: dict[Node, subprocess.Popen[Any]] = {}  # but for those that we killed
+        self._scenario = scenario
+        self._namespaces = namespaces
+        self._folder = folder
+        self._starting: set[Node] = set()
+
+    def state_folder(self, node: Node) -> Path:
+        return self._folder / f"{node.number}.state"
+
+    def control_socket(self, node: Node) -> Path:
+        return self._folder / f"{node.number}.sock"
+
+    def start_all(self) -> None:
+        keyfile.write_new_key(self._folder / "network.key")
+        for node in self._namespaces:
+            file = labdir.node_file(self._folder, node.name)
+            file.write_text(self._node_file(node), encoding="utf-8")
+            self.start(node)
+        deadline = time.monotonic() + START_SECONDS_PER_NODE * (len(self.processes) + 2)
+        for node in self._namespaces:
+            while not self.status(node):
+                if time.monotonic() > deadline:
+                    raise FerryError(f"the daemon of {node.name} did not start in time")
+                time.sleep(_POLL_SECONDS)
+
+    def start(self, node: Node) -> None:
+        if node not in self.processes:
+            file = labdir.node_file(self._folder, node.name)
+            command = [*python_module("ferryd.daemon.main"), "-c", str(file)]
+            with (self._folder / labdir.LOG).open("ab") as log:
+                self.processes[node] = self._namespaces[node].spawn(command, stdout=log, stderr=log)
+            self._starting.add(node)
+
+    def kill(self, node: Node, *, wipes: bool) -> None:
+        if process := self.processes.pop(node, None):
+            process.kill()
+            process.wait()
+        if wipes:
+            with suppress(FileNotFoundError):
+                shutil.rmtree(self.state_folder(node))
+
+    def status(self, node: Node) -> control.Document | None:
+        """None while it is killed or starting. Raises FerryError if any has died by itself."""
+        if node not in self.processes:
+            return None
+        try:
+            status = control.ask(self.control_socket(node), "status")
+        except FerryError:
+            if node in self._starting:
+                self._check()
+                return None
+            # A dying daemon's socket closes before its exit status can be had.
+            with suppress(subprocess.TimeoutExpired):
+                self.processes[node].wait(STOP_SECONDS)
+            self._check()
+            raise
+        self._starting.discard(node)
+        return status
+
+    def close(self) -> None:
+        for process in self.processes.values():
+            process.terminate()
+        for process in self.processes.values():
+            reap(process)
+        self.processes.clear()
+
+    def _check(self) -> None:
+        for node, process in self.processes.items():
+            if process.poll() is not None:
+                lines = (self._folder / labdir.LOG).read_text(errors="replace").splitlines()
+                said = [line for line in lines if not LOG_LINE.fullmatch(line)]
+                why = said[-1] if said else f"exit status {process.returncode}"
+                raise FerryError(f"the daemon of {node.name} has stopped: {why}")
+
+    def _node_file(self, node: Node) -> str:
+        settings = node.settings
+        keys = {
+            "name": node.name,
+            "role": str(node.role),
+            "cluster": node.cluster,
+            "address": node.interface_addresses()[: 1 + self._namespaces[node].has_ipv6()],
+            "key_file": "network.key",
+            "control": self.control_socket(node).name,
+            "state_dir": self.state_folder(node).name,
+            "routing.lifetime": settings.lifetime_seconds,
+            "routing.local_lifetime": settings.local_lifetime_seconds,
+            "routing.memory": settings.memory_bytes,
+            "store.quota": f"{settings.quota_bytes / 1000}kB",
+        }
+        lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items() if v]
+        for link in self._scenario.links_of(node):
+            lines.append(f'\n[[link]]\ninterface = "{link.interface(node)}"')
+        return "\n".join(lines) + "\n"

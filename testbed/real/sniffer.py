@@ -1,0 +1,43 @@
+"""Reads every frame in a network namespace, with the time at which the kernel saw it. packet(7)."""
+
+import socket
+import struct
+from collections.abc import Iterator
+
+from ferryd.daemon.udp import enlarge_buffers
+
+_ETH_P_ALL = 3
+_SOL_PACKET = 263
+_PACKET_STATISTICS = 6
+_SO_TIMESTAMPNS = 35
+_TIMESPEC = struct.Struct("ll")
+_STATISTICS = struct.Struct("II")  # packets, drops
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
+
+
+class Sniffer:
+    def __init__(self) -> None:
+        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
+        self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self.socket.setblocking(False)
+        enlarge_buffers(self.socket)
+        self._missed = 0
+
+    def read(self, most: int) -> Iterator[tuple[str, float, bytes]]:
+        """Yields the interface, the time since 1970, and the frame."""
+        for _ in range(most):
+            try:
+                frame, ancillary, _, address = self.socket.recvmsg(65536, _ANCILLARY_BYTES)
+            except BlockingIOError:
+                return
+            seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+            yield address[0], seconds + nanoseconds / 1e9, frame
+
+    def missed(self) -> int:
+        """Frames that the kernel has dropped so far, because we read too slowly."""
+        figures = self.socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, _STATISTICS.size)
+        self._missed += int(_STATISTICS.unpack(figures)[1])  # reading resets it
+        return self._missed
+
+    def close(self) -> None:
+        self.socket.close()

@@ -1,0 +1,187 @@
+"""The folder that `--out` names. docs/lab.md lists its files."""
+
+import csv
+import json
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO, Any
+
+from ferryd.daemon.errors import BadInputError, FerryError
+
+from ..scenario.model import Node
+from .record import Record
+
+MAX_LOG_BYTES = 64_000_000
+MAX_CAPTURE_BYTES = 256_000_000
+"""For each node."""
+
+_MARKER = "run.json"  # written first; nothing is overwritten in a folder without it
+_OURS = (
+    "summary.json", "optimum.json", "report.html", "logs/*.log", "pcaps/*.pcap",
+    "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
+)  # fmt: skip
+# pcap-savefile(5): magic, version 2.4, two unused fields, longest frame, Ethernet.
+_PCAP_HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
+_PCAP_FRAME = struct.Struct("<IIII")
+
+
+@contextmanager
+def writing(path: Path, record: Record, *, captures: bool) -> Iterator["Folder"]:
+    try:
+        with ExitStack() as stack:
+            yield Folder(path, record, stack, captures=captures)
+    except _WriteError as failed:
+        raise FerryError(f"cannot write in {path} ({failed}); give --out another folder") from None
+
+
+class _WriteError(Exception):
+    pass
+
+
+class _File:
+    """Takes nothing more once it is full."""
+
+    def __init__(self, path: Path, most_bytes: int) -> None:
+        self.name = f"{path.parent.name}/{path.name}"
+        self.room = most_bytes
+        with _reported():
+            path.parent.mkdir(exist_ok=True)
+            self._file: IO[bytes] = path.open("wb")
+
+    def write(self, data: bytes) -> bool:
+        self.room -= len(data)
+        if self.room >= 0:
+            with _reported():
+                self._file.write(data)
+        return self.room >= 0
+
+    def flush(self) -> None:
+        with _reported():
+            self._file.flush()
+
+    def close(self) -> None:
+        with _reported():
+            self._file.close()
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _WriteError(error.strerror) from None
+
+
+class Folder:
+    def __init__(self, path: Path, record: Record, stack: ExitStack, *, captures: bool) -> None:
+        self.path = path
+        self.captures = captures
+        self._record = record
+        self._logs: dict[str, _File] = {}
+        self._captures: dict[str, _File] = {}
+        self._claim()
+        for node in record.scenario.nodes:
+            self._logs[node.name] = _File(path / "logs" / f"{node.name}.log", MAX_LOG_BYTES)
+            stack.callback(self._logs[node.name].close)
+            if captures:
+                capture = _File(path / "pcaps" / f"{node.name}.pcap", MAX_CAPTURE_BYTES)
+                stack.callback(capture.close)
+                capture.write(_PCAP_HEADER)
+                self._captures[node.name] = capture
+
+    def log(self, seconds: float, node: str, line: str) -> None:
+        if file := self._logs.get(node):
+            self._append(seconds, file, f"{line}\n".encode())
+            file.flush()  # for `tail -f`
+
+    def capture(self, seconds: float, node: Node, stamp: float, frame: bytes) -> None:
+        """`stamp` is the frame's time since 1970."""
+        whole, micros = divmod(round(stamp * 1e6), 1_000_000)
+        header = _PCAP_FRAME.pack(whole, micros, len(frame), len(frame))
+        self._append(seconds, self._captures[node.name], header + frame)
+
+    def write_text(self, name: str, text: str) -> None:
+        with _reported():
+            (self.path / name).write_text(text, encoding="utf-8", errors="backslashreplace")
+
+    def write_json(self, name: str, document: dict[str, Any]) -> None:
+        self.write_text(name, json.dumps(document, indent=2) + "\n")
+
+    def write_tables(self) -> None:
+        record, end = self._record, self._record.seconds
+        self._write_csv(
+            "flows.csv",
+            ("seconds", "flow", "delivered", "bytes_per_second", "delay_mean", "delay_max"),
+            (
+                (start, name, int(count), count * flow.flow.size / length)
+                + ((total / count, peak) if count else ("", ""))
+                for name, flow in record.flows.items()
+                for start, length, count, total, peak in flow.series.rows(end)
+            ),
+        )
+        self._write_csv(
+            "delays.csv",
+            ("flow", "delay", "share_within"),
+            (
+                (name, *point)
+                for name, flow in record.flows.items()
+                for point in flow.delays.curve()
+            ),
+        )
+        self._write_csv(
+            "queues.csv",
+            ("seconds", "node", "queue_mean", "queue_max"),
+            (
+                (start, name, total / length, int(peak))
+                for name, node in record.nodes.items()
+                for start, length, _, total, peak in node.series.rows(end)
+            ),
+        )
+        spans = ((link.name, start, stop) for link, start, stop in record.contacts)
+        self._write_csv("contacts.csv", ("link", "start", "end"), spans)
+        self._write_csv("faults.csv", ("seconds", "subject", "what"), record.faults)
+
+    def _write_csv(self, name: str, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        with _reported(), (self.path / name).open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(heading)
+            writer.writerows([round(v, 6) if type(v) is float else v for v in row] for row in rows)
+
+    def _append(self, seconds: float, file: _File, data: bytes) -> None:
+        if not file.write(data):
+            self._record.warn(seconds, f"{file.name} has reached its limit, and ends early")
+
+    def _claim(self) -> None:
+        """Clear an earlier run's results, and never anything else."""
+        scenario = self._record.scenario
+        with _reported():
+            self.path.mkdir(parents=True, exist_ok=True)
+            earlier = [file for name in (_MARKER, *_OURS) for file in sorted(self.path.glob(name))]
+            if earlier and not self._is_marked():
+                raise BadInputError(
+                    f"{earlier[0]} is no result of an earlier run, and would be overwritten; "
+                    "give --out another folder"
+                )
+            for file in earlier[1:]:
+                file.unlink()
+        self.write_json(
+            _MARKER,
+            {
+                "version": 1,
+                "ferryd": version("ferryd"),
+                "scenario": scenario.name,
+                "backend": self._record.backend,
+                "seed": scenario.seed,
+                "set": scenario.changes,
+                "source": scenario.source,
+            },
+        )
+
+    def _is_marked(self) -> bool:
+        try:
+            return {"ferryd", "scenario"} <= set(json.loads((self.path / _MARKER).read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            return False

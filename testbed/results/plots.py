@@ -1,0 +1,204 @@
+"""The report's drawings, each as SVG to be put in a page."""
+
+import io
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from math import inf, nan
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, NullFormatter
+
+from ferryd.protocol.settings import Role
+
+from . import layout
+from .record import FlowRecord, Record
+
+MAX_LINES = 10
+"""In one plot, the largest first. The tables have the rest."""
+MAX_LINKS = 40
+MAX_NAMED_NODES = 60
+MAX_FAULTS = 50
+
+_WIDTH = 9.6
+_LONG_UNITS = ((3600, "hours"), (60, "minutes"))
+_GREY = "#6b7280"
+_STYLE = {
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e5e7eb",
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+}
+_MARKERS = {Role.NODE: "o", Role.GATEWAY: "s", Role.MOBILE: "D"}
+
+
+def svg(draw: Callable[[], Figure], name: str) -> str:
+    """The same drawing always gives the same text."""
+    text = io.StringIO()
+    with style.context(["default", _STYLE | {"svg.hashsalt": name}]), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of glyphs that only the browser needs to have
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        draw().savefig(text, format="svg", metadata=blank)
+    drawing = text.getvalue()
+    return drawing[drawing.index("<svg") :].replace('<g id="', f'<g id="{name}-')
+
+
+class Plots:
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        fitting = (unit for unit in _LONG_UNITS if record.seconds > 5 * unit[0])
+        self._unit, self._unit_name = next(fitting, (1, "seconds"))
+        busiest = sorted(record.flows.values(), key=lambda f: -f.delivered * f.flow.size)[
+            :MAX_LINES
+        ]
+        self._flows: list[FlowRecord] = sorted(busiest, key=lambda each: each.flow.number)
+
+    def topology(self) -> Figure:
+        scenario = self._record.scenario
+        places = layout.positions(scenario)
+        width, height = places.max(axis=0) - places.min(axis=0) + 1
+        figure = Figure((_WIDTH, min(max(8 * height / width, 1.6), 7)), layout="constrained")
+        axes = figure.add_subplot(aspect="equal", adjustable="datalim")
+        axes.set_axis_off()
+        axes.margins(0.08, 0.15)
+        keys: dict[str, Line2D] = {}
+        for link in scenario.links:
+            kind, dashes = ("contact", ":") if link.is_scheduled else ("link", "-")
+            look = {"color": _GREY, "linestyle": dashes, "linewidth": 1.4}
+            if link.contention:
+                kind, look = "shared channel", {"color": "#c7d2e3", "linewidth": 6}
+            pairs = [(link.ends[a].number, link.ends[b].number) for a, b in link.hops() if a < b]
+            points = [p for a, b in pairs for p in (places[a - 1], places[b - 1], (nan, nan))]
+            if points:
+                (keys[kind],) = axes.plot(*zip(*points, strict=True), zorder=1, **look)  # type: ignore[arg-type]
+        clusters = list(dict.fromkeys(node.cluster for node in scenario.nodes if node.cluster))
+        is_named = len(scenario.nodes) <= MAX_NAMED_NODES
+        for node, (x, y) in zip(scenario.nodes, places, strict=True):
+            colour = f"C{clusters.index(node.cluster)}" if node.cluster else "black"
+            marker = _MARKERS[node.role]
+            axes.plot(x, y, marker, color=colour, markersize=10 if is_named else 4)
+            keys.setdefault(str(node.role), Line2D([], [], marker=marker, ls="", color=_GREY))
+            if is_named:
+                axes.annotate(node.name, (x, y), (0, 9), textcoords="offset points", ha="center")
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+        return figure
+
+    def rates(self) -> Figure:
+        figure, axes = self._over_time("payload delivered")
+        for colour, each in enumerate(self._flows):
+            rows = list(each.series.rows(self._record.seconds))
+            rates = [count * each.flow.size / length for _, length, count, _, _ in rows]
+            axes.stairs(
+                rates, self._edges(rows), baseline=None, color=f"C{colour}", label=each.flow.name
+            )
+            phases = self._record.optimum.phases
+            best = [phase.rates.get(each.flow.name, 0.0) for phase in phases]
+            edges = [time / self._unit for time in (0, *(phase.end for phase in phases))]
+            best = [rate if rate < inf else nan for rate in best]
+            axes.stairs(best, edges, baseline=None, color=f"C{colour}", ls="--", lw=1.6, zorder=3)
+        axes.plot([], [], "--", color=_GREY, label="optimum")
+        axes.yaxis.set_major_formatter(EngFormatter("B/s"))
+        axes.set_ylim(bottom=0)
+        return _with_legend(figure, axes)
+
+    def delays(self) -> Figure:
+        figure, axes = self._over_time("mean delay, on arrival")
+        for colour, each in enumerate(self._flows):
+            rows = [row for row in each.series.rows(self._record.seconds) if row[2]]
+            times = [(start + length / 2) / self._unit for start, length, *_ in rows]
+            means = [total / count for _, _, count, total, _ in rows]
+            axes.plot(times, means, ".", markersize=3, color=f"C{colour}", label=each.flow.name)
+        _as_delays(axes, "y")
+        return _with_legend(figure, axes)
+
+    def delay_shares(self) -> Figure:
+        figure, axes = _blank(2.6)
+        for colour, each in enumerate(self._flows):
+            if curve := list(each.delays.curve()):
+                points = [(curve[0][0], 0.0), *curve[:: len(curve) // 500 + 1], curve[-1]]
+                delays, shares = zip(*points, strict=True)
+                axes.step(delays, shares, where="post", color=f"C{colour}", label=each.flow.name)
+        axes.set(xlabel="delay", ylabel="share within that delay", ylim=(0, 1.02))
+        _as_delays(axes, "x")
+        return _with_legend(figure, axes)
+
+    def queues(self) -> Figure:
+        figure, axes = self._over_time("packets and chunks queued")
+        nodes = self._record.nodes
+        longest = sorted(nodes, key=lambda name: -sum(nodes[name].series.sums))[:MAX_LINES]
+        for name in (name for name in nodes if name in longest):
+            rows = list(nodes[name].series.rows(self._record.seconds))
+            means = [total / length for _, length, _, total, _ in rows]
+            axes.stairs(means, self._edges(rows), baseline=None, label=name)
+        if axes.get_ylim()[1] > 200:
+            axes.set_yscale("symlog", linthresh=10)
+            axes.yaxis.set_major_formatter("{x:,.0f}")
+            axes.set_ylim(top=1.5 * axes.get_ylim()[1])
+        axes.set_ylim(bottom=0)
+        return _with_legend(figure, axes)
+
+    def contacts(self) -> Figure:
+        """Contacts too short or too close to be told apart are drawn wider, or as one."""
+        least = self._record.seconds / 1500
+        bars: defaultdict[int, list[list[float]]] = defaultdict(list)
+        for link, start, end in self._record.contacts:
+            earlier = bars[link.number]
+            if not earlier or start > earlier[-1][1]:
+                earlier.append([start, end])
+            earlier[-1][1] = max(end, start + least)
+        shown = sorted(bars)[:MAX_LINKS]
+        figure, axes = self._over_time("", 0.9 + 0.22 * len(shown))
+        for row, number in enumerate(shown):
+            spans = [(a / self._unit, (b - a) / self._unit) for a, b in bars[number]]
+            axes.broken_barh(spans, (row - 0.35, 0.7), color="C0", linewidth=0)
+        links = self._record.scenario.links
+        axes.set_yticks(range(len(shown)), [links[number].name for number in shown])
+        axes.set_ylim(len(shown) - 0.4, -0.6)
+        axes.grid(False, axis="y")
+        return _with_legend(figure, axes)
+
+    def _over_time(self, what: str, height: float = 3.0) -> tuple[Figure, Axes]:
+        figure, axes = _blank(height)
+        axes.set(xlabel=self._unit_name, ylabel=what, xlim=(0, self._record.seconds / self._unit))
+        if warmup := self._record.scenario.warmup:
+            axes.axvspan(0, warmup / self._unit, color="#f1f2f4", zorder=0, label="warm-up")
+        for count, fault in enumerate(self._record.faults[:MAX_FAULTS]):
+            label = None if count else "fault"
+            axes.axvline(fault.seconds / self._unit, color="black", lw=0.8, ls=":", label=label)
+        return figure, axes
+
+    def _edges(self, rows: Sequence[Sequence[float]]) -> list[float]:
+        return [time / self._unit for time in (*(row[0] for row in rows), self._record.seconds)]
+
+
+def _blank(height: float) -> tuple[Figure, Axes]:
+    """Fixed margins, in inches, so that the plots' times line up down the page."""
+    figure = Figure((_WIDTH, height))
+    return figure, figure.add_axes((1.15 / _WIDTH, 0.5 / height, 7.1 / _WIDTH, 1 - 0.6 / height))
+
+
+def _as_delays(axes: Axes, which: str) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    axis, (least, most) = (
+        (axes.xaxis, axes.get_xlim()) if which == "x" else (axes.yaxis, axes.get_ylim())
+    )
+    if most < 10 * least:
+        axes.set(**{f"{which}scale": "linear", f"{which}lim": (0, 1.1 * most)})
+    axis.set_major_formatter(
+        lambda value, _: f"{value:,g} s" if value >= 1 else f"{value * 1000:g} ms"
+    )
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _with_legend(figure: Figure, axes: Axes) -> Figure:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1.005, 1), markerscale=3)
+    return figure

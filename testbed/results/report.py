@@ -1,0 +1,106 @@
+"""One HTML page that tells a whole run. It has no script, and fetches nothing."""
+
+from collections.abc import Callable, Iterator
+from html import escape
+from importlib.metadata import version
+
+from matplotlib.figure import Figure
+
+from ferryd.daemon.errors import printable
+from ferryd.daemon.units import format_count, format_duration
+
+from . import plots, tables
+from .record import Record
+from .tables import Rows
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2937; background: white;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { margin-bottom: 0 } h2 { margin: 2rem 0 .25rem; font-size: 1.15rem }
+p { margin: .25rem 0 } .note { color: #596273 }
+.warning { background: #fef3c7; border-left: 4px solid #d97706; padding: .4rem .8rem }
+figure { margin: .5rem 0 } svg { width: 100%; min-width: 40rem; height: auto }
+figure, .rows, pre { overflow-x: auto } pre { background: #f6f7f9; padding: 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem 1.1rem .2rem 0; border-bottom: 1px solid #e5e7eb; text-align: left }
+</style>"""
+_BACKENDS = {"sim": "in virtual time", "netns": "as real daemons in namespaces"}
+
+
+def page(record: Record) -> str:
+    return "\n".join([_HEAD, *_opening(record), *_body(record), "</html>\n"])
+
+
+def _opening(record: Record) -> Iterator[str]:
+    scenario = record.scenario
+    yield _tagged("title", f"{scenario.name}: a ferryd lab report")
+    yield _tagged("h1", scenario.name)
+    yield _tagged("p", scenario.description)
+    how = f"{format_count(len(scenario.nodes), 'node')} {_BACKENDS[record.backend]}"
+    how += f" for {format_duration(record.seconds)}, with seed {scenario.seed}"
+    how += "".join(f", {change}" for change in scenario.changes)
+    if scenario.warmup:
+        how += f". Rates, delays and queues count from {format_duration(scenario.warmup)}"
+    yield _note(f"{how}. ferryd {version('ferryd')}.")
+    for warning in record.warnings:
+        yield _tagged("p", f"Warning: {warning}", ' class="warning"')
+
+
+def _body(record: Record) -> Iterator[str]:
+    summary, drawn = record.summary(), plots.Plots(record)
+    yield from _drawing("Topology", drawn.topology)
+    if record.flows:
+        yield from _table("Flows", tables.flows(record.scenario, summary, record.optimum))
+        yield from _drawing("Rates", drawn.rates, _limit(len(record.flows), plots.MAX_LINES))
+    if any(flow.delivered for flow in record.flows.values()):
+        yield from _drawing("Delays", drawn.delays)
+    if any(flow.delays.count for flow in record.flows.values()):
+        yield from _drawing("Distribution of delays", drawn.delay_shares)
+    yield from _drawing("Queues", drawn.queues, _limit(len(record.nodes), plots.MAX_LINES))
+    if met := {contact.link.number for contact in record.contacts}:
+        yield from _drawing("Contacts", drawn.contacts, _limit(len(met), plots.MAX_LINKS))
+    if record.faults:
+        rows = [[f"{seconds:,.1f} s", subject, what] for seconds, subject, what in record.faults]
+        yield from _table("Faults", Rows(["At", "Subject", "Fault"], rows))
+    yield from _table("Nodes", tables.nodes(summary))
+    yield from _table("Links", tables.links(summary))
+    if strain := record.emulator:
+        yield _note(
+            f"The emulator handed over {strain['frames']:,} frames, {strain['late_frames']:,} of "
+            f"them late (at worst by {format_duration(strain['worst_lateness'])}), and missed "
+            f"{strain['missed_frames']:,}."
+        )
+    yield _tagged("h2", "Scenario")
+    yield f"<pre>{escape(record.scenario.source)}</pre>"
+
+
+def _limit(count: int, most: int) -> str:
+    return f"{most} of {count:,} are drawn; the CSV files have all." if count > most else ""
+
+
+def _tagged(tag: str, text: str, attributes: str = "") -> str:
+    return f"<{tag}{attributes}>{escape(printable(text))}</{tag}>"
+
+
+def _note(text: str) -> str:
+    return _tagged("p", text, ' class="note"')
+
+
+def _drawing(title: str, draw: Callable[[], Figure], note: str = "") -> Iterator[str]:
+    yield _tagged("h2", title)
+    if note:
+        yield _note(note)
+    yield f'<figure role="img" aria-label="{title}">{plots.svg(draw, draw.__name__)}</figure>'
+
+
+def _table(title: str, table: Rows) -> Iterator[str]:
+    yield _tagged("h2", title)
+    yield '<div class="rows"><table>'
+    for tag, row in [("th", table.headings), *(("td", row) for row in table.rows)]:
+        yield f"<tr>{''.join(_tagged(tag, cell) for cell in row)}</tr>"
+    yield "</table></div>"

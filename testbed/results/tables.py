@@ -1,0 +1,57 @@
+"""A run's figures as rows of text, for the terminal and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ferryd.daemon.units import format_duration, format_rate, format_size
+from ferryd.protocol.events import ROUTINE_DROPS
+
+from ..optimum import Optimum
+from ..scenario.model import Scenario
+
+
+class Rows(NamedTuple):
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def flows(scenario: Scenario, summary: Mapping[str, Any], optimum: Optimum | None) -> Rows:
+    headings = ["Flow", "From", "To", "Sent", "Delivered", "Duplicates", "Rate"]
+    headings += ["Optimum"] * bool(optimum) + ["Mean delay", "99% within"]
+    rows = [
+        [flow.name, flow.source.name, flow.destination.name]
+        + [f"{result[key]:,}" for key in ("sent", "delivered", "duplicates")]
+        + [format_rate(result["bytes_per_second"])]
+        + ([best_rate(optimum, flow.name)] if optimum else [])
+        + [format_duration(result[k]) if result[k] else "" for k in ("delay_mean", "delay_p99")]
+        for flow in scenario.flows
+        if (result := summary["flows"].get(flow.name))
+    ]
+    return Rows(headings, rows)
+
+
+def best_rate(optimum: Optimum, flow: str) -> str:
+    rate = optimum.rate(flow)
+    return "unlimited" if rate is None else format_rate(rate)
+
+
+def nodes(summary: Mapping[str, Any]) -> Rows:
+    rows = [
+        [name, f"{node['queue_mean']:,.1f}", f"{node['queue_max']:,}", _drops(node["drops"])]
+        for name, node in summary["nodes"].items()
+    ]
+    return Rows(["Node", "Mean queue", "Longest queue", "Drops"], rows)
+
+
+def links(summary: Mapping[str, Any]) -> Rows:
+    rows = [
+        [name, f"{link['frames']:,}", format_size(link["bytes"]), _drops(link["drops"])]
+        for name, link in summary["links"].items()
+    ]
+    return Rows(["Link", "Frames", "Bytes", "Frames lost"], rows)
+
+
+def _drops(drops: Mapping[str, int]) -> str:
+    return (
+        ", ".join(f"{n:,} {why}" for why, n in drops.items() if why not in ROUTINE_DROPS) or "none"
+    )

@@ -1,0 +1,50 @@
+"""Runs a scenario in either back end, and writes what came of it."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+
+from ferryd.daemon.errors import FerryError
+
+from .results.folder import Folder, writing
+from .results.journal import Journal
+from .results.record import Record
+
+
+def has_extras() -> bool:
+    return all(map(find_spec, ("scipy", "matplotlib")))
+
+
+def need_extras(what: str) -> None:
+    if not has_extras():
+        raise FerryError(
+            f"{what} needs scipy and matplotlib; run `pip install '.[lab]'` in a clone"
+        )
+
+
+def run(
+    record: Record,
+    progress: Callable[[float], object] = lambda _: None,
+    out: Path | None = None,
+    *,
+    captures: bool = False,
+) -> None:
+    """Fills in the record. The run ends early once every flow has arrived whole."""
+    if record.backend == "sim":
+        from .virtual.run import run as play
+    else:
+        from .real.run import run as play
+    with writing(out, record, captures=captures) if out else nullcontext() as folder:
+        play(record, Journal(record, folder), progress)
+        if folder:
+            _write_results(record, folder)
+
+
+def _write_results(record: Record, folder: Folder) -> None:
+    from .results.report import page
+
+    folder.write_json("summary.json", record.summary())
+    folder.write_tables()
+    folder.write_json("optimum.json", record.optimum.document())
+    folder.write_text("report.html", page(record))

@@ -1,0 +1,205 @@
+"""A scenario, as both back ends and the optimum see it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from ipaddress import IPv4Address, IPv6Address
+from itertools import permutations
+from math import inf
+from random import Random
+from typing import NamedTuple, Protocol
+
+from ferryd.protocol.settings import Role, Settings
+
+from ..air.agenda import Agenda
+from ..air.medium import Medium
+from ..air.shared import SharedMedium
+from ..air.terms import Air, Condition, Contention
+
+FIRST_PORT = 9000
+
+_NETWORK = IPv4Address("10.77.0.0")
+_NETWORK6 = IPv6Address("fd77::")
+_MAX_INTERFACE_BYTES = 15
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    number: int  # its place in the file, from 1
+    settings: Settings = field(hash=False)  # but for its addresses
+
+    @property
+    def name(self) -> str:
+        return self.settings.name
+
+    @property
+    def role(self) -> Role:
+        return self.settings.role
+
+    @property
+    def cluster(self) -> str:
+        return self.settings.cluster
+
+    def address(self, *, ipv6: bool = False) -> str:
+        return str((_NETWORK6 if ipv6 else _NETWORK) + self.number)
+
+    def interface_addresses(self) -> tuple[str, str]:
+        return f"{self.address()}/16", f"{self.address(ipv6=True)}/64"
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Joins two nodes; or, with contention, is a channel that any number share."""
+
+    number: int
+    name: str
+    ends: tuple[Node, ...] = field(hash=False)
+    airs: tuple[Air, ...] = field(hash=False)  # for what each end sends
+    mtu: int = 1500
+    contention: Contention | None = None
+    deaf: frozenset[tuple[int, int]] = frozenset()  # places of a sender and a receiver
+    is_scheduled: bool = False  # it is up during its contacts only
+    is_silent: bool = False  # they begin and end with no link event
+    packets: float = inf  # for each contact and end
+    is_emulated: bool = False  # or else the kernel can do it all
+
+    def interface(self, node: Node) -> str:
+        if self.contention:
+            prefix, name, number = "on", self.name, self.number
+        else:
+            peer = self.ends[1 - self.ends.index(node)]
+            prefix, name, number = "to", peer.name, peer.number
+        fits = name.isascii() and len(f"{prefix}-{name}") <= _MAX_INTERFACE_BYTES
+        return f"{prefix}-{name}" if fits else f"{prefix}+{number}"
+
+    def hardware_address(self, node: Node) -> bytes:
+        return b"\x02\x00" + self.number.to_bytes(2) + node.number.to_bytes(2)
+
+    def hops(self) -> Iterator[tuple[int, int]]:
+        """The places of each sender and receiver."""
+        return (pair for pair in permutations(range(len(self.ends)), 2) if pair not in self.deaf)
+
+    def first_condition(self) -> Condition:
+        is_open = not self.is_scheduled
+        return Condition(self.airs, is_open or self.is_silent, is_open, self.deaf)
+
+    def medium(self, agenda: Agenda, seed: int) -> Medium:
+        its_seed = f"{seed} air {self.name}"
+        if self.contention:
+            return SharedMedium(agenda, its_seed, self.contention)
+        return Medium(agenda, its_seed)
+
+
+class Window(NamedTuple):
+    """One contact."""
+
+    start: float
+    end: float
+    link: int  # its number
+    airs: tuple[Air, ...] | None = None  # if not the link's own
+
+
+class Supply(NamedTuple):
+    """Contacts of one kind, on average."""
+
+    link: int
+    per_second: float
+    seconds: float
+    is_exponential: bool = False  # or else each lasts just that long
+    airs: tuple[Air, ...] | None = None
+
+
+class Schedule(Protocol):
+    def windows(self, seed: int) -> Iterator[Window]:
+        """In order, none overlapping, and perhaps without end."""
+
+    def supply(self, duration: float) -> Iterator[Supply]: ...
+
+
+class FlowKind(StrEnum):
+    UDP = "udp"
+    ELASTIC = "elastic"
+    PING = "ping"
+    FILE = "file"
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    number: int  # from 0
+    name: str
+    kind: FlowKind
+    source: Node
+    destination: Node
+    size: int
+    start: float = 0.0
+    stop: float = inf
+    count: float = inf
+    interval: float = 0.0
+    is_poisson: bool = False
+    weight: float = 1.0
+    ipv6: bool = False
+
+    @property
+    def port(self) -> int:
+        """At both ends."""
+        return FIRST_PORT + self.number
+
+    @property
+    def header_bytes(self) -> int:
+        return 48 if self.ipv6 else 28
+
+    def departures(self, seed: int) -> Iterator[float]:
+        """When each packet is sent, unless the flow is elastic."""
+        chance, sent, time = Random(f"{seed} flow {self.name}"), 0, self.start
+        while sent < self.count and time < self.stop:
+            yield time
+            sent += 1
+            if self.is_poisson:
+                time += chance.expovariate(1 / self.interval)
+            else:
+                time = self.start + sent * self.interval
+
+
+@dataclass(frozen=True, slots=True)
+class Outage:
+    """A node is killed at `start`, and started again at `end`."""
+
+    start: float
+    end: float
+    node: Node
+    wipes: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Cut:
+    start: float
+    end: float
+    link: int
+    is_silent: bool
+    places: tuple[int, int] | None  # on a channel, only these two lose each other
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    name: str
+    description: str
+    duration: float
+    warmup: float
+    seed: int
+    nodes: tuple[Node, ...]
+    links: tuple[Link, ...]  # by number
+    schedules: tuple[Schedule, ...]
+    flows: tuple[Flow, ...]
+    outages: tuple[Outage, ...]
+    cuts: tuple[Cut, ...]
+    warnings: tuple[str, ...]
+    source: str = field(compare=False)
+    changes: tuple[str, ...]  # from `--set`
+
+    def links_of(self, node: Node) -> list[Link]:
+        return [link for link in self.links if node in link.ends]
+
+    @property
+    def is_finite(self) -> bool:
+        """Each flow has a count, so the run may end when all have arrived."""
+        return all(flow.count < inf for flow in self.flows)

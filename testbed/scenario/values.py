@@ -1,0 +1,71 @@
+"""Kinds of value that several of a scenario's tables hold."""
+
+import re
+from itertools import product
+from math import isclose, prod
+
+from ferryd.daemon import config
+from ferryd.daemon.tables import between, one_or_more, suggestion, text
+from ferryd.daemon.units import parse_duration, parse_share
+from ferryd.protocol.names import node_id
+
+from .model import Node
+
+MAX_NODES = 250
+
+span = between(parse_duration, "0s", "7 days")
+contact_span = between(parse_duration, "200ms", "7 days")
+
+_RANGE = re.compile(r"\{\s*(\d{1,6})\s*\.\.\s*(\d{1,6})\s*\}", re.ASCII)
+
+
+def names(value: object) -> list[str]:
+    """One name; or one for each number of a range, as in "n{1..40}"."""
+    first, *rest = _RANGE.split(text(value))
+    ranges = [
+        range(int(a), int(b) + 1) or range(int(a), int(b) - 1, -1)
+        for a, b in zip(rest[0::3], rest[1::3], strict=True)
+    ]
+    if prod(map(len, ranges)) > MAX_NODES:
+        raise ValueError(f"must stand for at most {MAX_NODES} names")
+    return [
+        config.name(first + "".join(f"{n}{after}" for n, after in zip(ns, rest[2::3], strict=True)))
+        for ns in product(*ranges)
+    ]
+
+
+def chances(value: object) -> tuple[float, ...]:
+    """Thirds may be written as 0.33."""
+    shares = one_or_more(parse_share, MAX_NODES)(value)
+    if not isclose(sum(shares), 1, abs_tol=0.011):
+        raise ValueError("must add up to 1")
+    return tuple(share / sum(shares) for share in shares)
+
+
+class Roster:
+    """The nodes, by name."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[bytes, Node] = {}
+
+    @property
+    def all(self) -> tuple[Node, ...]:
+        return tuple(self._nodes.values())
+
+    def add(self, node: Node) -> None:
+        self._nodes[node_id(node.name)] = node
+
+    def get(self, name: str) -> Node | None:
+        return self._nodes.get(node_id(name))
+
+    def node(self, value: object) -> Node:
+        if found := self.get(name := config.name(value)):
+            return found
+        known = [each.name for each in self._nodes.values()]
+        raise ValueError(f"must name a node; {suggestion(name, known, 'those are')}")
+
+    def nodes(self, value: object) -> tuple[Node, ...]:
+        listed = one_or_more(names, MAX_NODES)(value)
+        if sum(map(len, listed)) > MAX_NODES:
+            raise ValueError(f"must have at most {MAX_NODES} entries")
+        return tuple(self.node(name) for each in listed for name in each)

@@ -1,0 +1,107 @@
+"""A scenario's node in virtual time: a host with programs, a log and perhaps a capture."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+from ipaddress import IPv6Address, ip_interface
+from random import Random
+
+from ferryd.daemon.errors import printable
+from ferryd.daemon.log import LINE_FORMAT, DropSummary, describe
+from ferryd.protocol.events import Event
+from ferryd.protocol.outbox import Address, Datagram
+
+from .. import packets
+from ..air.agenda import Agenda
+from ..results.journal import Journal
+from ..results.record import SAMPLE_SECONDS, NodeRecord
+from ..scenario.model import Node
+from .host import Host
+
+TIME_ZERO = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
+"""What logs and captures call the start of the run."""
+
+
+class Machine(Host):
+    reaction_seconds = 0.0005
+    """What a real daemon adds to each hop of a ping; see docs/performance.md."""
+
+    def __init__(
+        self, agenda: Agenda, place: Node, key: bytes, seed: int, record: NodeRecord, log: Journal
+    ) -> None:
+        addresses = tuple(map(ip_interface, place.interface_addresses()))
+        settings = replace(place.settings, addresses=addresses)
+        super().__init__(agenda, settings, key, Random(f"{seed} node {place.name}"))
+        self.sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
+        self.watchers: list[Callable[[Event], object]] = []
+        self.address = Address(str(packets.link_local(place.number)), packets.DAEMON_PORT)
+        self._place = place
+        self._record = record
+        self._journal = log
+        self._sample_at = SAMPLE_SECONDS
+        self._drop_summary: DropSummary | None = None
+
+    def start(self) -> None:
+        self.before_waking()
+        self._log(logging.INFO, f"ferryd started in virtual time: {self.settings.role}")
+        super().start()
+        self._drop_summary = DropSummary(self.node.drops, self._log) if self.node else None
+
+    def stop(self) -> None:
+        """As by SIGKILL."""
+        self.before_waking()
+        if self.node and self._drop_summary:
+            self._record.drops.update(self.node.drops)
+            self._drop_summary.tell(self._agenda.now)
+        self._drop_summary = None
+        self.crash(loses_power=False)
+
+    def set_carrier(self, interface: str, *, is_on: bool) -> None:
+        if is_on != (interface in self.up):
+            if self.node:
+                state = "is up" if is_on else "has no carrier; waiting for it"
+                self._log(logging.INFO, f"interface {interface} {state}")
+            (self.set_up if is_on else self.set_down)(interface)
+
+    def before_waking(self) -> None:
+        """Every sample since the last turn would have found the same, so one serves for all."""
+        now = self._agenda.now
+        if now >= self._sample_at:
+            self.sample(now - now % SAMPLE_SECONDS)
+            if self._drop_summary:
+                self._drop_summary.poll(now)
+
+    def sample(self, seconds: float) -> None:
+        self._sample_at = seconds + SAMPLE_SECONDS
+        self._record.sample(seconds, self.node.queued() if self.node else 0)
+
+    def deliver(self, packet: bytes) -> None:
+        self.sockets[packets.port(packet)](packet)
+
+    def tell(self, event: Event) -> None:
+        self._log(*describe(event))
+        for watcher in self.watchers:
+            watcher(event)
+
+    def _log(self, level: int, text: str) -> None:
+        now = self._agenda.now
+        date = datetime.fromtimestamp(TIME_ZERO + now, UTC).isoformat(" ", "milliseconds")
+        fields = {"asctime": date[:23], "levelname": logging.getLevelName(level), "message": text}
+        self._journal.line(now, printable(LINE_FORMAT.format(node=self._place.name) % fields))
+
+
+class CapturingMachine(Machine):
+    def transmit(self, datagram: Datagram) -> None:
+        self._capture(self.address, datagram.to, datagram.data)
+        super().transmit(datagram)
+
+    def hear(self, interface: str, sender: Address, data: bytes) -> None:
+        if interface in self.up:
+            self._capture(sender, None if packets.is_beacon(data) else self.address, data)
+        super().hear(interface, sender, data)
+
+    def _capture(self, sender: Address, to: Address | None, data: bytes) -> None:
+        frame = packets.frame(IPv6Address(sender.host), to and IPv6Address(to.host), data)
+        now = self._agenda.now
+        self._journal.frame(now, self._place, TIME_ZERO + now, frame)

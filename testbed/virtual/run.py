@@ -1,0 +1,105 @@
+"""Runs a scenario from start to end in virtual time."""
+
+from collections.abc import Callable
+from functools import partial
+from random import Random
+
+from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.units import format_size
+from ferryd.protocol.settings import KEY_BYTES
+
+from ..air.agenda import Agenda
+from ..air.terms import Condition
+from ..director import Director
+from ..results.journal import Journal
+from ..results.record import SAMPLE_SECONDS, Record
+from ..scenario.model import FlowKind, Link, Node
+from .host import Segment
+from .machine import CapturingMachine, Machine
+from .programs import FileFlow, PacketFlow
+
+BOOT_SECONDS = 1.0
+"""The nodes start this long before time zero, as real daemons do."""
+MAX_FILE_BYTES = 2_000_000_000
+"""Of all flows together: the simulated disks are in memory."""
+
+
+def run(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
+    scenario = record.scenario
+    world = _World(record, journal)
+    agenda, seconds = world.agenda, 0.0
+    while seconds < scenario.duration and not (seconds > scenario.warmup and world.is_complete):
+        # Nothing can be complete before the next thing has happened.
+        steps = min(agenda.next_at, scenario.duration) // SAMPLE_SECONDS + 1
+        if seconds <= scenario.warmup and world.is_complete:
+            steps = scenario.warmup // SAMPLE_SECONDS + 1
+        seconds = min(max(steps, 1) * SAMPLE_SECONDS, scenario.duration)
+        agenda.advance(seconds)
+        progress(seconds)
+    journal.hush()
+    world.finish(seconds)
+
+
+class _World:
+    def __init__(self, record: Record, journal: Journal) -> None:
+        self.agenda = agenda = Agenda(-BOOT_SECONDS)
+        self._record = record
+        scenario, seed = record.scenario, record.scenario.seed
+        if (
+            sum(f.size * f.count for f in scenario.flows if f.kind is FlowKind.FILE)
+            > MAX_FILE_BYTES
+        ):
+            most = format_size(MAX_FILE_BYTES)
+            raise BadInputError(f"with --sim the files must come to at most {most}; lower 'size'")
+        key = Random(f"{seed} key").randbytes(KEY_BYTES)
+        kind = CapturingMachine if journal.captures else Machine
+        self._machines = {
+            node: kind(agenda, node, key, seed, record.nodes[node.name], journal)
+            for node in scenario.nodes
+        }
+        self._segments = [Segment(link.medium(agenda, seed), link.mtu) for link in scenario.links]
+        director = Director(scenario, agenda, self, record, lambda: agenda.now)
+        for machine in self._machines.values():
+            machine.start()
+        for link, segment in zip(scenario.links, self._segments, strict=True):
+            segment.medium.on_spent = partial(director.contact_spent, link.number)
+            for node, air in zip(link.ends, link.airs, strict=True):
+                machine = self._machines[node]
+                machine.plug(link.interface(node), segment, machine.address, air)
+            self.set_condition(link, link.first_condition())
+        self._flows = [
+            (FileFlow if flow.kind is FlowKind.FILE else PacketFlow)(
+                agenda,
+                record.flows[flow.name],
+                self._machines[flow.source],
+                self._machines[flow.destination],
+                seed,
+            )
+            for flow in scenario.flows
+        ]
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self._flows) and all(flow.is_complete for flow in self._flows)
+
+    def set_condition(self, link: Link, condition: Condition) -> None:
+        self._segments[link.number].medium.apply(condition)
+        for node in link.ends:
+            self._machines[node].set_carrier(link.interface(node), is_on=condition.has_carrier)
+
+    def kill(self, node: Node, *, wipes: bool) -> None:
+        self._machines[node].stop()
+        if wipes:
+            self._machines[node].wipe()
+
+    def start(self, node: Node) -> None:
+        if not self._machines[node].node:
+            self._machines[node].start()
+
+    def finish(self, seconds: float) -> None:
+        for machine in self._machines.values():
+            machine.sample(seconds)
+            machine.stop()
+        for link, segment in zip(self._record.scenario.links, self._segments, strict=True):
+            self._record.links[link.name] = segment.medium.tally()
+        self._record.finish(seconds)
