@@ -1,5 +1,6 @@
 """The frames inside a session's datagrams."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 from struct import Struct
 from struct import error as struct_error
@@ -29,6 +30,10 @@ class Topic(IntEnum):
     CUSTODY = 6
 
 
+# An enum's member is slow to look up, and these are needed for every packet.
+PACKET_TOPIC = Topic.PACKET
+_WHOLE_TYPE, _ACK_TYPE, _REPORTS_TYPE = FrameType.WHOLE, FrameType.ACK, FrameType.REPORTS
+
 _HEAD = Struct("!BH")  # type, length of what follows
 _WHOLE = Struct("!BHIB")  # head, message number, topic
 _PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
@@ -44,7 +49,8 @@ CLOCK_WRAP = 1 << 32
 """Times travel as microseconds modulo this. Only their differences mean anything."""
 
 
-class Message(NamedTuple):
+@dataclass(slots=True)
+class Message:
     number: int
     topic: int
     body: bytes
@@ -52,7 +58,8 @@ class Message(NamedTuple):
     pieces: int = 1
 
 
-class Ack(NamedTuple):
+@dataclass(slots=True)
+class Ack:
     highest: int
     missing: int  # bit n: the counter `highest - n` has not come
     timed: int  # the newest counter that called for an ACK
@@ -87,7 +94,7 @@ def encode_message(number: int, topic: int, body: bytes, limit: int) -> list[byt
     """One frame, or as many as it takes for none to exceed `limit` bytes."""
     if _WHOLE.size + len(body) <= limit:
         length = _WHOLE.size - _HEAD.size + len(body)
-        return [_WHOLE.pack(FrameType.WHOLE, length, number, topic) + body]
+        return [_WHOLE.pack(_WHOLE_TYPE, length, number, topic) + body]
     step = limit - _PIECE.size
     parts = [body[start : start + step] for start in range(0, len(body), step)]
     fixed = _PIECE.size - _HEAD.size
@@ -101,7 +108,7 @@ def encode_ack(ack: Ack) -> bytes:
     missing = ack.missing & (1 << ACK_SPAN) - 1
     bitmap = missing.to_bytes((missing.bit_length() + 7) // 8, "little")
     fields = _ACK.pack(
-        FrameType.ACK,
+        _ACK_TYPE,
         _ACK.size - _HEAD.size + len(bitmap),
         ack.highest,
         min(ack.highest - ack.timed, ACK_SPAN - 1),
@@ -118,13 +125,14 @@ def ack_bytes(missing: int, reports: int) -> int:
 
 
 def encode_report(report: Report) -> bytes:
-    destination, *counts = report
-    return _REPORT.pack(destination, *[min(count, MAX_COUNT) for count in counts])
+    if max(report[1:]) > MAX_COUNT:
+        return _REPORT.pack(report.destination, *[min(count, MAX_COUNT) for count in report[1:]])
+    return _REPORT.pack(*report)
 
 
 def encode_reports(reports: list[Report]) -> bytes:
     rows = b"".join(map(encode_report, reports))
-    return _HEAD.pack(FrameType.REPORTS, len(rows)) + rows
+    return _HEAD.pack(_REPORTS_TYPE, len(rows)) + rows
 
 
 def decode_reports(rows: bytes) -> list[Report]:
@@ -136,31 +144,33 @@ def decode_reports(rows: bytes) -> list[Report]:
 def decode(data: bytes) -> list[Frame]:
     """All the frames of one datagram, less those of types that we do not know."""
     frames: list[Frame] = []
-    start = 0
+    start, size = 0, len(data)
     try:
-        while start < len(data):
+        while start < size:
             kind, length = _HEAD.unpack_from(data, start)
             end = start + _HEAD.size + length
-            if end > len(data):
+            if end > size:
                 raise RejectedError
-            frames += _decode_frame(kind, data[start:end])
+            frame = data[start:end]
+            if kind == _WHOLE_TYPE:
+                _, _, number, topic = _WHOLE.unpack_from(frame)
+                frames.append(Message(number, topic, frame[_WHOLE.size :]))
+            elif kind == _ACK_TYPE:
+                _, _, highest, back, arrival, delay = _ACK.unpack_from(frame)
+                missing = int.from_bytes(frame[_ACK.size : _ACK.size + ACK_SPAN // 8], "little")
+                frames.append(Ack(highest, missing, highest - back, arrival, delay))
+            elif kind == _REPORTS_TYPE:
+                frames += decode_reports(frame[_HEAD.size :])
+            else:
+                frames += _decode_rare(kind, frame)
             start = end
     except struct_error:
         raise RejectedError from None
     return frames
 
 
-def _decode_frame(kind: int, frame: bytes) -> list[Frame]:
+def _decode_rare(kind: int, frame: bytes) -> list[Frame]:
     match kind:
-        case FrameType.WHOLE:
-            _, _, number, topic = _WHOLE.unpack_from(frame)
-            return [Message(number, topic, frame[_WHOLE.size :])]
-        case FrameType.ACK:
-            _, _, highest, back, arrival, delay = _ACK.unpack_from(frame)
-            missing = int.from_bytes(frame[_ACK.size : _ACK.size + ACK_SPAN // 8], "little")
-            return [Ack(highest, missing, highest - back, arrival, delay)]
-        case FrameType.REPORTS:
-            return [*decode_reports(frame[_HEAD.size :])]
         case FrameType.PIECE:
             _, _, number, topic, place, pieces = _PIECE.unpack_from(frame)
             if place >= pieces:

@@ -167,6 +167,10 @@ class Freight:
         """Fill the links, and give the store its next batch. Returns when to be called again."""
         if self._routes.revision != self._directory.revision or not self._is_planned:
             self._replan(now)
+        if not (self._queues or self._has_news) and self._overdue_at == inf:
+            due_at = self.depot.next_batch_at()
+            if now < due_at:
+                return due_at
         if now >= self._overdue_at:
             for custody in self._custodies.values():
                 self._requeue(now, custody.take_back_overdue(now))
@@ -192,7 +196,7 @@ class Freight:
             self._send_notes(now, queue, before_chunks=False)
             heads = (lane[0].queued_at for lane in queue.chunks.lanes.values())
             is_young = now < max(heads, default=-inf) + YOUNG_SECONDS
-            if is_young and any(way.is_open() for way in queue.ways):
+            if is_young and carry.is_any_open(queue.ways):
                 deadline = now + carry.RETURN_SECONDS
         return deadline
 
@@ -206,7 +210,7 @@ class Freight:
             custody.send(now, queue.notes.popleft())
 
     def _send_chunk(self, now: float, destination: NodeId, queue: _Queue) -> bool:
-        if not queue.chunks.packets or not any(way.is_open() for way in queue.ways):
+        if not queue.chunks.packets or not carry.is_any_open(queue.ways):
             return False
         backlog = self._stock(destination).chunks.total()
         for source, lane in queue.chunks.lanes.items():

@@ -79,7 +79,7 @@ class HopSender:
         self._in_flight = 0
         self._unanswered_since = inf
         self._probes = 0
-        self.probe_at = inf
+        self.probe_at = inf  # while nothing waits for an ACK
 
     def has_room(self) -> bool:
         """Would another message leave at once?"""
@@ -93,8 +93,9 @@ class HopSender:
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())
 
-    def is_waiting(self) -> bool:
-        return bool(self._sent)
+    def is_ready(self) -> bool:
+        """Is there a datagram to send, and the window for it?"""
+        return self._prompt.size + self._bulk.size > 0 and self._in_flight < self._window.size
 
     def submit(
         self, topic: Topic, body: bytes, packet: Packet | None = None, *, is_bulk: bool = False
@@ -108,26 +109,24 @@ class HopSender:
             stage.frames.append(_Frame(part, number))
             stage.size += len(part)
 
-    def next_datagram(self, now: float, counter: int) -> bytes | None:
-        """The frames to send under this counter, or None if there are none or no window."""
+    def next_datagram(self, now: float, counter: int) -> bytes:
+        """The frames to send under this counter, when it is ready."""
         stage = self._prompt
         if self._bulk.size and (self._is_bulks_turn or not stage.size):
             stage = self._bulk
         staged = stage.frames
-        if not staged or self._in_flight >= self._window.size:
-            return None
         self._is_bulks_turn = stage is self._prompt
         chosen = [staged.popleft()]
-        size = len(chosen[0].data)
-        space = self.datagram_bytes - OVERHEAD_BYTES
+        data = chosen[0].data
         # A frame that keeps being lost goes alone, or its company would be blamed for its size.
-        if chosen[0].losses < TOO_LARGE_LOSSES // 2:
-            while staged and size + len(staged[0].data) <= space:
+        if staged and chosen[0].losses < TOO_LARGE_LOSSES // 2:
+            space = self.datagram_bytes - OVERHEAD_BYTES
+            while staged and len(data) + len(staged[0].data) <= space:
                 chosen.append(staged.popleft())
-                size += len(chosen[-1].data)
-        stage.size -= size
-        self._record(now, counter, _Sent(now, size + OVERHEAD_BYTES, chosen))
-        return b"".join([frame.data for frame in chosen])
+                data += chosen[-1].data
+        stage.size -= len(data)
+        self._record(now, counter, _Sent(now, len(data) + OVERHEAD_BYTES, chosen))
+        return data
 
     def probe(self, now: float, counter: int) -> bytes:
         """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link
@@ -150,51 +149,60 @@ class HopSender:
         if timed is not None and timed in acked:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
-            count = sum(sent.size for sent in acked)
+            count = sum([sent.size for sent in acked])
             self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
             self._resend(sent)
-        handed_over = [packet for sent in acked for packet in self._settle(sent)]
         if acked:
             self._probes = 0
             self._unanswered_since = now if self._sent else inf
             self.probe_at = self._unanswered_since + self.rtt.timeout
-        return handed_over
+        elif not self._sent:
+            self.probe_at = inf
+        return self._settle(acked)
 
     def unacknowledged(self) -> list[Packet]:
         return [message.packet for message in self._messages.values() if message.packet]
 
     def _record(self, now: float, counter: int, sent: _Sent) -> None:
-        if self._unanswered_since == inf:
-            self._unanswered_since = now
+        if self.probe_at == inf:
+            self._unanswered_since = min(self._unanswered_since, now)
             self.probe_at = now + self.rtt.first_probe
         self._sent[counter] = sent
         self._in_flight += sent.size
 
     def _judge(self, now: float, ack: Ack) -> tuple[list[_Sent], list[_Sent]]:
         """Remove and return the datagrams that this ACK shows to have arrived, and to be lost."""
-        acked, lost = [], []
+        acked: list[_Sent] = []
+        lost: list[_Sent] = []
+        judged = []
         overdue = now - 1.25 * self.rtt.smoothed - 0.001
         for counter, sent in self._sent.items():
             behind = ack.highest - counter
             if behind < 0:
                 break
             if behind < frames.ACK_SPAN and not ack.missing >> behind & 1:
-                acked.append(counter)
+                acked.append(sent)
             elif behind >= REORDERING or sent.at < overdue:
-                lost.append(counter)
-        return [self._sent.pop(c) for c in acked], [self._sent.pop(c) for c in lost]
+                lost.append(sent)
+            else:
+                continue
+            judged.append(counter)
+        for counter in judged:
+            del self._sent[counter]
+        return acked, lost
 
-    def _settle(self, sent: _Sent) -> list[Packet]:
-        self._in_flight -= sent.size
+    def _settle(self, acked: list[_Sent]) -> list[Packet]:
         packets = []
-        for frame in sent.frames:
-            if message := self._messages.get(frame.number):
-                message.unacked_frames -= 1
-                if not message.unacked_frames:
-                    del self._messages[frame.number]
-                    if message.packet:
-                        packets.append(message.packet)
+        for sent in acked:
+            self._in_flight -= sent.size
+            for frame in sent.frames:
+                if message := self._messages.get(frame.number):
+                    message.unacked_frames -= 1
+                    if not message.unacked_frames:
+                        del self._messages[frame.number]
+                        if message.packet:
+                            packets.append(message.packet)
         return packets
 
     def _resend(self, sent: _Sent) -> None:

@@ -49,10 +49,13 @@ class Link:
         self.parting: Parting | None = None  # set once the link should end
         self.heard_at = now
         self.beacon_serial = agreement.hello.serial  # anything up to here is older than the link
+        self.due_at = now  # before this, `flush` has nothing to do unless the link is stirred
+        self.is_stirred = True
         self._outbox = outbox
         self._sender = HopSender(
             min(datagram_bytes, agreement.hello.datagram_bytes), now - agreement.asked_at
         )
+        self.has_room = self._sender.has_room
         self._receiver = HopReceiver(outbox)
         self._silence_allowed = CONTACT_SILENCE_SECONDS + self._sender.rtt.timeout
         self._credits: dict[NodeId, Credit] = {}
@@ -69,9 +72,6 @@ class Link:
 
     # Sending
 
-    def has_room(self) -> bool:
-        return self._sender.has_room()
-
     def credit(self, destination: NodeId) -> Credit:
         credit = self._credits.get(destination)
         if credit is None:
@@ -84,10 +84,12 @@ class Link:
         credit = self.credit(packet.destination)
         credit.unacked += 1
         credit.used_at = now
-        self._sender.submit(Topic.PACKET, packet.encode(now), packet)
+        self._sender.submit(frames.PACKET_TOPIC, packet.encode(now), packet)
+        self.is_stirred = True
 
     def send_message(self, topic: Topic, body: bytes) -> None:
         self._sender.submit(topic, body)
+        self.is_stirred = True
 
     def has_bulk_room(self) -> bool:
         return self._sender.has_bulk_room()
@@ -98,26 +100,30 @@ class Link:
     def send_bulk(self, topic: Topic, body: bytes) -> None:
         """A message that holds up no other by more than one datagram."""
         self._sender.submit(topic, body, is_bulk=True)
+        self.is_stirred = True
 
-    def flush(self, now: float, report: Reporter) -> float:
-        """Send whatever is due. Returns when to be called again."""
+    def flush(self, now: float, report: Reporter) -> None:
+        """Send whatever is due."""
         if self._refused:
             self._reopen(now, report)
         sender, receiver, session = self._sender, self._receiver, self.session
-        while (data := sender.next_datagram(now, session.sent)) is not None:
+        while sender.is_ready():
+            data = sender.next_datagram(now, session.sent)
             if receiver.ack_at < inf and self._ack_fits_beside(data):
                 data = self._ack(now, report) + data
             self._transmit(data)
         if now >= receiver.ack_at:
             self._transmit(self._ack(now, report))
-        if now >= self._probe_at():
+        if now >= (probe_at := self._probe_at()):
             if sender.has_given_up(now):
                 self.parting = Parting.SILENT
             else:
                 self._transmit(sender.probe(now, session.sent))
-        if max(session.sent, sender.next_number) >= LAST_NUMBER:
+            probe_at = self._probe_at()
+        if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.parting = Parting.KEYS_SPENT
-        return min(receiver.ack_at, self._probe_at())
+        self.due_at = probe_at if probe_at < receiver.ack_at else receiver.ack_at
+        self.is_stirred = bool(self._refused)  # room may open at any time
 
     def say_goodbye(self) -> None:
         self._transmit(frames.GOODBYE)
@@ -129,9 +135,8 @@ class Link:
         self._outbox.send(self.interface, self.address, self.session.seal(data))
 
     def _probe_at(self) -> float:
-        if self._sender.is_waiting():
-            return self._sender.probe_at
-        return self.heard_at + self._silence_allowed
+        probe_at = self._sender.probe_at
+        return probe_at if probe_at < inf else self.heard_at + self._silence_allowed
 
     def _ack_fits_beside(self, data: bytes) -> bool:
         ack = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
@@ -141,10 +146,11 @@ class Link:
         ack = frames.encode_ack(self._receiver.ack(now, self.session.received))
         if not self._reports_owed:
             return ack
-        reports = [report(now, self, d) for d in list(self._reports_owed)[: frames.MAX_REPORTS]]
-        for destination, _, room, _ in reports:
+        reports = []
+        for destination in list(self._reports_owed)[: frames.MAX_REPORTS]:
             del self._reports_owed[destination]
-            if not room:
+            reports.append(latest := report(now, self, destination))
+            if not latest.room:
                 self._refused[destination] = None
         return ack + frames.encode_reports(reports)
 
@@ -160,7 +166,7 @@ class Link:
 
     def receive(self, now: float, sender: Address, counter: int, data: bytes) -> list[Message]:
         """Take the frames of an authentic datagram. Returns its new, whole messages."""
-        self.heard_at = now
+        self.heard_at, self.is_stirred = now, True
         is_newest = counter == self.session.received.highest
         if is_newest:
             self.address = sender
@@ -192,7 +198,7 @@ class Link:
             credit.delay = report.delay_millis / 1000
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
-        self.heard_at = now
+        self.heard_at, self.is_stirred = now, True
         self.beacon_serial = beacon.serial
         silence = MISSED_BEACONS * beacon.interval
         if self.is_contact:

@@ -13,7 +13,7 @@ from typing import Any
 from .arrivals import Arrivals
 from .directory import Directory
 from .events import Drop, LinkBegan, LinkEnded, Parting, Trouble
-from .frames import Message, Report, Topic, decode_reports
+from .frames import PACKET_TOPIC, Message, Report, Topic, decode_reports
 from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, RandomBytes
@@ -112,13 +112,15 @@ class Node:
 
     def poll(self, now: float) -> Output:
         self._gossip.flush(now)
-        self.deadline = min(self._arrivals.flush(now), self._router.forward(now))
+        deadlines = [self._arrivals.flush(now), self._router.forward(now)]
         if self._settings.has_store:
-            self._save_directory(now)
-            self.deadline = min(self.deadline, self._freight.forward(now))
+            if self._directory.changed:
+                self._save_directory(now)
+            deadlines.append(self._freight.forward(now))
         # Last, so that ACKs report the queues as they stand after forwarding.
         for radio in self._radios.values():
-            self.deadline = min(self.deadline, radio.flush(now))
+            deadlines.append(radio.flush(now))
+        self.deadline = min(deadlines)
         return self._outbox.take()
 
     def deliver_by(self, packet: Packet) -> float:
@@ -208,9 +210,10 @@ class Node:
     def message_received(self, now: float, link: Link, message: Message) -> None:
         """A topic that we do not know is a later release's, and is skipped."""
         try:
+            if message.topic == PACKET_TOPIC:
+                self._packet_arrived(now, link, Packet.decode(now, message.body))
+                return
             match message.topic:
-                case Topic.PACKET:
-                    self._packet_arrived(now, link, Packet.decode(now, message.body))
                 case Topic.PARCEL if self._settings.has_store:
                     self._freight.parcel_received(link, message.body)
                 case Topic.CUSTODY:

@@ -1,7 +1,7 @@
 """Where the parts of a node leave what its driver must act on."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .events import Complaint, Drop, Event
@@ -19,7 +19,8 @@ class Address(NamedTuple):
     port: int
 
 
-class Datagram(NamedTuple):
+@dataclass(slots=True)
+class Datagram:
     interface: str
     to: Address | None  # None: everyone in range
     data: bytes
@@ -27,16 +28,16 @@ class Datagram(NamedTuple):
 
 @dataclass(slots=True)
 class Output:
-    datagrams: list[Datagram] = field(default_factory=list)
-    packets: list[Packet] = field(default_factory=list)  # for this host
-    events: list[Event] = field(default_factory=list)
+    datagrams: list[Datagram]
+    packets: list[Packet]  # for this host
+    events: list[Event]
     batch: Batch | None = None  # for the store
 
 
 class Outbox:
     def __init__(self) -> None:
         self.drops: Counter[Drop] = Counter()
-        self._output = Output()
+        self._output = Output([], [], [])
         self._quiet_until: dict[tuple[type, str], float] = {}
 
     def send(self, interface: str, to: Address | None, data: bytes) -> None:
@@ -63,5 +64,5 @@ class Outbox:
             self.tell(complaint)
 
     def take(self) -> Output:
-        output, self._output = self._output, Output()
+        output, self._output = self._output, Output([], [], [])
         return output

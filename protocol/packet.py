@@ -1,6 +1,6 @@
 """An IP packet on its way through the network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from struct import Struct
 
 from .names import ID_BYTES, NodeId
@@ -14,6 +14,7 @@ STREAM_BYTES = 4
 MAX_SEQUENCE = (1 << 32) - 1
 MAX_FOLLOWS = 0xFFFF
 MAX_LIFETIME_SECONDS = 45 * 86400
+_LONGEST_MILLIS = 1000 * MAX_LIFETIME_SECONDS
 MAX_HOPS = 4096
 """Generous, because a loop while the directory settles should cost time and not packets."""
 
@@ -33,10 +34,10 @@ class Packet:
     sequence: int = 0
     follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
     hops: int = 0
+    size: int = field(init=False)
 
-    @property
-    def size(self) -> int:
-        return len(self.payload) + BOOKKEEPING_BYTES
+    def __post_init__(self) -> None:
+        self.size = len(self.payload) + BOOKKEEPING_BYTES
 
     def encode(self, now: float) -> bytes:
         """The lifetime travels as time left, so that no two clocks need agree."""
@@ -47,7 +48,7 @@ class Packet:
             self.sequence,
             self.follows,
             self.hops + 1,
-            max(int((self.expires - now) * 1000), 0),
+            int((self.expires - now) * 1000) if self.expires > now else 0,
         )
         return header + self.payload
 
@@ -56,6 +57,6 @@ class Packet:
         if len(body) <= HEADER_BYTES:
             raise RejectedError
         destination, origin, stream, sequence, follows, hops, left = _HEADER.unpack_from(body)
-        expires = now + min(left / 1000, MAX_LIFETIME_SECONDS)
+        expires = now + (left / 1000 if left < _LONGEST_MILLIS else MAX_LIFETIME_SECONDS)
         payload = body[HEADER_BYTES:]
         return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)

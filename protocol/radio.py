@@ -24,6 +24,7 @@ from .wire import (
     MAGIC,
     MAX_DATAGRAM_BYTES,
     OPENING_BYTES,
+    SESSION_KIND,
     VERSION,
     Kind,
     RejectedError,
@@ -84,14 +85,17 @@ class Radio:
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
         deadline = inf
-        for link in list(self.links.values()):
-            deadline = min(deadline, link.flush(now, self._host.report))
-            if link.parting:
-                self._end(now, link, link.parting)
-                deadline = now  # its packets need another way
+        for link in tuple(self.links.values()):
+            if link.is_stirred or link.due_at <= now:
+                link.flush(now, self._host.report)
+                if link.parting:
+                    self._end(now, link, link.parting)
+                    deadline = now  # its packets need another way
+            if link.due_at < deadline:
+                deadline = link.due_at
         if now >= self._beacon_at:
             self._broadcast(now)
-        return min(deadline, self._beacon_at)
+        return deadline if deadline < self._beacon_at else self._beacon_at
 
     def close(self, now: float, why: Parting) -> None:
         for link in list(self.links.values()):
@@ -101,7 +105,7 @@ class Radio:
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
-        if datagram and datagram[0] == Kind.SESSION:
+        if datagram and datagram[0] == SESSION_KIND:
             self._on_session(now, sender, datagram)
             return
         if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:

@@ -1,6 +1,6 @@
 """The queues of one node, and the loop that moves packets from them onto links."""
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from math import inf
 
 from ferryd.scheduler import carry
@@ -133,9 +133,10 @@ class Router:
     def _push(self, queue: _Queue, source: Source, packet: Packet) -> None:
         queue.backlog.push(source, packet)
         self._queued_bytes += packet.size
-        self._expire_at = min(self._expire_at, packet.expires)
+        if packet.expires < self._expire_at:
+            self._expire_at = packet.expires
         if queue.ways:
-            self._ready.setdefault(queue.destination, queue)
+            self._ready[queue.destination] = queue
 
     # Out
 
@@ -147,21 +148,22 @@ class Router:
         if now >= self._expire_at:
             self._expire(now)
         deadline = self._unresolved.expire(now)
-        turn = list(self._ready.values())
+        turn = deque(self._ready.values()) if self._ready else None
         while turn:
-            turn = [queue for queue in turn if self._send_one(now, queue)]
-        for queue in list(self._ready.values()):
+            queue = turn.popleft()
             if not queue.backlog.packets:
                 del self._ready[queue.destination]
-            elif any(way.is_open() for way in queue.ways):  # not yet, but waiting may open it
+            elif not carry.is_any_open(queue.ways):
+                continue
+            elif self._send_one(now, queue):
+                turn.append(queue)
+            else:  # not yet, but waiting may open it
                 deadline = min(deadline, now + carry.RETURN_SECONDS)
-        return min(deadline, self._expire_at) if self._queued_bytes else deadline
+        return self._expire_at if self._queued_bytes and self._expire_at < deadline else deadline
 
     def _send_one(self, now: float, queue: _Queue) -> bool:
         """Give a queue its turn. Returns whether it got rid of a packet."""
         backlog = queue.backlog
-        if not backlog.packets or not any(way.is_open() for way in queue.ways):
-            return False
         for source, lane in backlog.lanes.items():
             waited = now - lane[0].queued_at
             if way := carry.choose(now, queue.ways, backlog.packets, waited, source):
@@ -182,7 +184,7 @@ class Router:
             way.link.send_packet(now, packet)
             queue.drain.count += 1
             if isinstance(source, bytes):
-                queue.delay += (min(waited, 1.0) + way.delay - queue.delay) / 4
+                queue.delay += ((waited if waited < 1 else 1.0) + way.delay - queue.delay) / 4
             self._ready.move_to_end(queue.destination)
         return True
 
@@ -248,7 +250,7 @@ class Router:
                 del self._queues[idle]
             queue = _Queue(now, destination, Departures(self._identity.random))
             self._queues[destination] = queue
-        return self._steered(queue)
+        return queue if queue.plan == self._plan else self._steered(queue)
 
     # What we tell others
 

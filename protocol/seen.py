@@ -38,27 +38,34 @@ class SeenSet:
     number is more than MAX_PAGES * PAGE_BITS (a million) others late; that one counts as seen.
     """
 
-    __slots__ = ("_first_page", "_pages")
+    __slots__ = ("_floor", "_pages")
 
     def __init__(self) -> None:
-        self._first_page = 0
+        self._floor = 0  # all below it are seen; numbers that come in order need no page
         self._pages: dict[int, int] = {}
 
     def __contains__(self, number: int) -> bool:
         page, bit = divmod(number, PAGE_BITS)
-        return page < self._first_page or bool(self._pages.get(page, 0) >> bit & 1)
+        return number < self._floor or bool(self._pages.get(page, 0) >> bit & 1)
 
     def add(self, number: int) -> bool:
         """Note a number. Returns whether it is new."""
+        pages = self._pages
+        if number == self._floor and not pages:
+            self._floor += 1
+            return True
         page, bit = divmod(number, PAGE_BITS)
-        bits = self._pages.get(page, 0)
-        if page < self._first_page or bits >> bit & 1:
+        if number < self._floor or pages.get(page, 0) >> bit & 1:
             return False
-        self._pages[page] = bits | 1 << bit
-        if len(self._pages) > MAX_PAGES:
-            self._first_page = min(self._pages)
-            self._pages[self._first_page] = _FULL_PAGE
-        while self._pages.get(self._first_page) == _FULL_PAGE:
-            del self._pages[self._first_page]
-            self._first_page += 1
+        first, below = divmod(self._floor, PAGE_BITS)
+        if below and not pages:
+            pages[first] = (1 << below) - 1
+        pages[page] = pages.get(page, 0) | 1 << bit
+        if len(pages) > MAX_PAGES:
+            first = min(pages)
+            pages[first] = _FULL_PAGE
+        while pages.get(first) == _FULL_PAGE:
+            del pages[first]
+            first += 1
+            self._floor = first * PAGE_BITS
         return True

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from .events import Drop
 from .noise import TAG_BYTES, nonce
 from .seen import ReplayWindow
-from .wire import Kind, RejectedError
+from .wire import SESSION_KIND, RejectedError
 
 _HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
 INDEX_BYTES = 4
@@ -47,7 +47,7 @@ class Session:
     def seal(self, frames: bytes) -> bytes:
         counter = self.sent
         self.sent += 1
-        header = _HEADER.pack(Kind.SESSION, self.remote_index, counter)
+        header = _HEADER.pack(SESSION_KIND, self.remote_index, counter)
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
     def open(self, datagram: bytes) -> tuple[int, bytes]:

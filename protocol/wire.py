@@ -32,6 +32,9 @@ class Kind(IntEnum):
     SESSION = 4
 
 
+SESSION_KIND = Kind.SESSION
+"""An enum's member is slow to look up, and this one is needed for every datagram."""
+
 OPENING_BYTES = 4
 
 

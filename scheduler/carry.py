@@ -121,6 +121,13 @@ def ways(heading: Heading | None, links: Iterable[L], destination: bytes) -> lis
     return sorted(found, key=lambda way: way.detour)
 
 
+def is_any_open(ways: Iterable[Way[L]]) -> bool:
+    for way in ways:  # noqa: SIM110 (a generator would cost more than all the rest)
+        if way.is_open():
+            return True
+    return False
+
+
 def choose(
     now: float, ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object
 ) -> Way[L] | None:
@@ -128,6 +135,8 @@ def choose(
 
     `ways` is sorted by detour. `backlog` is our own queue for the destination.
     """
+    if len(ways) == 1 and ways[0].link.neighbour != came_from:
+        return ways[0] if ways[0].is_open() else None
     onward = [way for way in ways if way.link.neighbour != came_from]
     if len(onward) > 1:
         onward = _without_laggards(now, onward, waited)

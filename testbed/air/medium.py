@@ -146,8 +146,10 @@ class Medium:
             if loss and draw() < loss:
                 self.drops[Loss.NOISE] += 1
                 continue
-            for _ in range(2 if air.duplication and draw() < air.duplication else 1):
-                arrival = left_at + air.delay + (air.jitter and air.jitter * draw())
+            arrival = left_at + air.delay + (air.jitter and air.jitter * draw())
+            self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+            if air.duplication and draw() < air.duplication:
+                arrival = left_at + air.delay + air.jitter * draw()
                 self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
 
     def _arrive(self, breaks: int, sender: Station, receiver: Station, data: Any) -> None:

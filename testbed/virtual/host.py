@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from math import inf
 from random import Random
 
@@ -126,7 +125,10 @@ class Host(ABC):
     # Its interfaces
 
     def plug(self, interface: str, segment: Segment, address: Address, air: Air) -> None:
-        station = segment.medium.join(air, partial(self._receive, interface, segment.addresses))
+        def receive(sender: Station, data: bytes) -> None:
+            self.hear(interface, segment.addresses[sender.place], data)
+
+        station = segment.medium.join(air, receive)
         segment.addresses.append(address)
         segment.stations[address] = station
         self.ports[interface] = segment, station
@@ -146,16 +148,12 @@ class Host(ABC):
             node.datagram_received(self._agenda.now + self._clock_offset, interface, sender, data)
 
     def transmit(self, datagram: Datagram) -> None:
-        interface, to, data = datagram
-        segment, station = self.ports[interface]
-        size = len(data) + IP_AND_UDP_BYTES
+        segment, station = self.ports[datagram.interface]
+        size = len(datagram.data) + IP_AND_UDP_BYTES
         if size > segment.mtu:
-            raise ValueError(f"{self.settings.name} sent {size} bytes on {interface}")
-        receiver = segment.stations[to] if to else None
-        segment.medium.send(station, receiver, size + ETHERNET_BYTES, 0, data)
-
-    def _receive(self, interface: str, by_place: list[Address], by: Station, data: bytes) -> None:
-        self.hear(interface, by_place[by.place], data)
+            raise ValueError(f"{self.settings.name} sent {size} bytes on {datagram.interface}")
+        receiver = segment.stations[datagram.to] if datagram.to else None
+        segment.medium.send(station, receiver, size + ETHERNET_BYTES, 0, datagram.data)
 
     # Its store
 
