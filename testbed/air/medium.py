@@ -30,7 +30,7 @@ class Loss(StrEnum):
 
 
 Receiver: TypeAlias = Callable[["Station", Any], object]
-"""Is given the sender, and whatever that sent."""
+"""Is given the sender, and whatever that sent. It may not send anything within the call."""
 
 
 @dataclass(slots=True, eq=False)
@@ -147,7 +147,10 @@ class Medium:
                 self.drops[Loss.NOISE] += 1
                 continue
             arrival = left_at + air.delay + (air.jitter and air.jitter * draw())
-            self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+            if arrival == self._agenda.now and self.is_open:
+                receiver.receive(sender, data)
+            else:
+                self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
             if air.duplication and draw() < air.duplication:
                 arrival = left_at + air.delay + air.jitter * draw()
                 self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)

@@ -6,7 +6,7 @@ Every station senses every other, whether or not it hears it, so there are no hi
 from collections import deque
 from dataclasses import dataclass, field
 from math import ceil, inf
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 from .agenda import Agenda
 from .medium import Loss, Medium, Station
@@ -16,10 +16,7 @@ MAX_TRIES = 7
 """802.11's limit. A broadcast gets one, since nobody acknowledges it."""
 
 
-class _Frame(NamedTuple):
-    to: Station | None
-    size: int
-    data: Any
+_Frame: TypeAlias = tuple[Station | None, int, Any]  # addressee, size, data
 
 
 @dataclass(slots=True, eq=False)
@@ -29,11 +26,15 @@ class _Queue:
     station: Station
     rank: int
     access: Access
+    window: int
     frames: deque[_Frame] = field(default_factory=deque)
     size: int = 0
     tries: int = 0
-    backoff: int = 0
+    backoff: float = 0
     counts_from: float = inf
+
+    def head_seconds(self) -> float:
+        return self.frames[0][1] / self.station.air.bytes_per_second
 
 
 class SharedMedium(Medium):
@@ -50,12 +51,13 @@ class SharedMedium(Medium):
         rank = CLASS_BY_PRECEDENCE[tos >> 5]
         queue = self._queues.get((sender.place, rank))
         if queue is None:
-            queue = _Queue(sender, rank, self._contention.classes[rank])
+            access = self._contention.classes[rank]
+            queue = _Queue(sender, rank, access, access.least_window)
             self._queues[sender.place, rank] = queue
         if queue.frames and queue.size + size > sender.air.queue_limit:
             self.drops[Loss.QUEUE_FULL] += 1
             return
-        queue.frames.append(_Frame(to, size, data))
+        queue.frames.append((to, size, data))
         queue.size += size
         if len(queue.frames) == 1:
             self._enter(queue)
@@ -63,7 +65,7 @@ class SharedMedium(Medium):
     def _enter(self, queue: _Queue) -> None:
         now, is_alone = self._agenda.now, not self._contenders
         self._contenders.append(queue)
-        self._draw_backoff(queue)
+        queue.backoff = int(self._chance.random() * (queue.window + 1))
         if is_alone:
             self._silent_since = now
         elif now >= self._next_frame_at:
@@ -72,10 +74,6 @@ class SharedMedium(Medium):
         gone = ceil((now - self._silent_since) / self._contention.slot)
         queue.counts_from = gone + queue.access.aifs
         self._plan()
-
-    def _draw_backoff(self, queue: _Queue) -> None:
-        _, least, most = queue.access
-        queue.backoff = int(self._chance.random() * min(least + 1 << queue.tries, most + 1))
 
     def _plan(self) -> None:
         """Find who sends next, unless a newcomer beats them to it."""
@@ -86,14 +84,15 @@ class SharedMedium(Medium):
                 slot, due = its_slot, [queue]
             elif its_slot == slot:
                 due.append(queue)
-        senders = due
-        if len(due) > 1:  # within one station the higher class goes, and the other backs off
+        self._plans += 1
+        self._next_frame_at = self._silent_since + SIFS_SECONDS + slot * self._contention.slot
+        if len(due) == 1:
+            senders, seconds = due, due[0].head_seconds()
+        else:  # within one station the higher class goes, and the other backs off
             senders = [
                 q for q in due if not any(o.station is q.station and o.rank < q.rank for o in due)
             ]
-        self._plans += 1
-        self._next_frame_at = self._silent_since + SIFS_SECONDS + slot * self._contention.slot
-        seconds = max([q.frames[0].size / q.station.air.bytes_per_second for q in senders])
+            seconds = max(map(_Queue.head_seconds, senders))
         self._agenda.at(self._next_frame_at + seconds, self._sent, self._plans, slot, due, senders)
 
     def _sent(self, plan: int, slot: int, due: list[_Queue], senders: list[_Queue]) -> None:
@@ -102,23 +101,25 @@ class SharedMedium(Medium):
         now = self._silent_since = self._agenda.now
         for queue in self._contenders:
             if queue.counts_from < slot:
-                queue.backoff -= slot - int(queue.counts_from)
+                queue.backoff -= slot - queue.counts_from
             queue.counts_from = queue.access.aifs
+        winner = senders[0] if len(senders) == 1 else None
         for queue in due:
-            frame = queue.frames[0]
+            to, size, data = queue.frames[0]
             queue.tries += 1
-            if senders == [queue]:
-                self._radiate(now, queue.station, *frame)
-                self._pop(queue)
-            elif queue.tries >= MAX_TRIES or (frame.to is None and queue in senders):
-                self.drops[Loss.COLLISION] += 1
-                self._pop(queue)
-            self._draw_backoff(queue)
+            if queue is winner or queue.tries >= MAX_TRIES or (to is None and queue in senders):
+                queue.frames.popleft()
+                queue.size -= size
+                queue.tries, queue.window = 0, queue.access.least_window
+                if queue is winner:
+                    self._radiate(now, queue.station, to, size, data)
+                else:
+                    self.drops[Loss.COLLISION] += 1
+            else:
+                queue.window = min(2 * queue.window + 1, queue.access.most_window)
+            if queue.frames:
+                queue.backoff = int(self._chance.random() * (queue.window + 1))
+            else:
+                self._contenders.remove(queue)
         if self._contenders:
             self._plan()
-
-    def _pop(self, queue: _Queue) -> None:
-        queue.size -= queue.frames.popleft().size
-        queue.tries = 0
-        if not queue.frames:
-            self._contenders.remove(queue)

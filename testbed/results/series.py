@@ -1,6 +1,6 @@
 """Measurements over time and over values, each in bounded memory however long the run."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from math import ceil, log10
 
@@ -9,7 +9,7 @@ MAX_STEPS = 1200
 """Past this many, steps are merged in pairs."""
 
 _BINS_PER_DECADE = 2000
-_LEAST_SECONDS = 1e-6
+_LEAST_SECONDS = 1e-9
 
 
 def step_for(seconds: float) -> float:
@@ -73,14 +73,14 @@ class Delays:
         self.count = 0
         self._sum = 0.0
         self._longest = 0.0
-        self._bins: Counter[int] = Counter()
+        self._bins: defaultdict[int, int] = defaultdict(int)
 
     def add(self, seconds: float) -> None:
         self.count += 1
         self._sum += seconds
         if seconds > self._longest:
             self._longest = seconds
-        self._bins[ceil(log10(max(seconds, _LEAST_SECONDS)) * _BINS_PER_DECADE)] += 1
+        self._bins[ceil(log10(seconds + _LEAST_SECONDS) * _BINS_PER_DECADE)] += 1
 
     @property
     def mean(self) -> float | None:

@@ -1,5 +1,6 @@
 """Runs a scenario from start to end in virtual time."""
 
+import gc
 from collections.abc import Callable
 from functools import partial
 from random import Random
@@ -22,11 +23,21 @@ BOOT_SECONDS = 1.0
 """The nodes start this long before time zero, as real daemons do."""
 MAX_FILE_BYTES = 2_000_000_000
 """Of all flows together: the simulated disks are in memory."""
+_COLLECT_AFTER_OBJECTS = 100_000
+"""Packets make no cycles, so searching the queues for them every 700 objects is wasted."""
 
 
 def run(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
-    scenario = record.scenario
-    world = _World(record, journal)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_COLLECT_AFTER_OBJECTS)
+    try:
+        _play(record, journal, progress)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _play(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
+    scenario, world = record.scenario, _World(record, journal)
     agenda, seconds = world.agenda, 0.0
     while seconds < scenario.duration and not (seconds > scenario.warmup and world.is_complete):
         # Nothing can be complete before the next thing has happened.
