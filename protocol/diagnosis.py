@@ -8,7 +8,7 @@ from .identity import Peer
 from .outbox import Outbox
 
 SILENCE_SECONDS = 10.0
-"""Over three of the slowest beacons. What was heard longer ago than this has left."""
+"""Over three beacons of a node that hears us. What was heard longer ago than this has left."""
 
 
 class Diagnosis:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from struct import Struct
 
 from .events import Drop
@@ -13,6 +14,9 @@ MAX_ENTRIES = 4096
 MAX_ENTRY_BYTES = 4096
 MAX_LISTED = 255
 """Of neighbours, and of contacts, in one entry."""
+
+MAX_CACHED = 512
+"""Descriptions that are kept ready: a flood brings each from every neighbour."""
 
 REISSUE_SECONDS = 7 * 86400.0
 FORGET_SECONDS = 90 * 86400.0
@@ -67,6 +71,11 @@ class Description:
         return cls(name, role, cluster, addresses, links, contacts, keeps_files, is_cramped)
 
 
+@lru_cache(MAX_CACHED)
+def _description(encoded: bytes) -> Description:
+    return Description.read(Reader(encoded))
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     node: Description
@@ -90,7 +99,7 @@ class Entry:
         (age,) = reader.fields(_AGE)
         count, boot = reader.fields(_VERSION)
         encoded = reader.rest()
-        return cls(Description.read(Reader(encoded)), (count, boot), now - age, encoded)
+        return cls(_description(encoded), (count, boot), now - age, encoded)
 
 
 class Directory:

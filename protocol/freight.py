@@ -288,7 +288,8 @@ class Freight:
         return self.depot.state.stock.get(destination, _NO_STOCK)
 
     def queued(self) -> int:
-        return sum([stock.chunks.total() for stock in self.depot.state.stock.values()])
+        stock = self.depot.state.stock
+        return sum(each.chunks.total() for each in stock.values()) if stock else 0
 
     def lengths(self) -> dict[str, int]:
         """Chunks, by the destination's name."""

@@ -52,6 +52,7 @@ class Gossip:
         self._count = 0
         self._outbid: Version | None = None  # the last entry in our name that was not ours
         self._review_at = now
+        self._have_links_changed = False
         self._muted_until = -inf
         self._tidy_at = now + TIDY_SECONDS
         self._own = self._issue(now, self._describe(now))
@@ -64,13 +65,13 @@ class Gossip:
         link.send_message(Topic.SUMMARY, b"".join(rows))
         if link.is_contact:
             self._timetable.arrived(now, link.neighbour)
-        self._review_at = now
+        self._review_at, self._have_links_changed = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         del self._owed[link]
         if link.is_contact and all(other.neighbour != link.neighbour for other in self._owed):
             self._timetable.left(now, link.neighbour)
-        self._review_at = now
+        self._review_at, self._have_links_changed = now, True
 
     def summary_received(self, link: Link, body: bytes) -> None:
         if len(body) % _SUMMARY_ROW.size:
@@ -114,18 +115,25 @@ class Gossip:
                     link.send_message(Topic.ENTRY, entry.encode(now))
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
-        name, theirs = entry.node.name, [ip_address(a) for a in entry.node.addresses]
-        ours = self._settings.addresses
+        name, theirs, ours = entry.node.name, entry.node.addresses, self._settings.addresses
         if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
-            for address in set(theirs) & {own.ip for own in ours}:
-                self._outbox.complain(now, AddressUsedTwice(str(address), (self._us.name, name)))
-        is_news = before is None or before.node.addresses != entry.node.addresses
-        if is_news and theirs and ours and not any(a in b.network for a in theirs for b in ours):
-            self._outbox.complain(now, OutsidePrefix(name, str(theirs[0])))
+            for address in filter(self._own.node.addresses.__contains__, theirs):
+                twice = AddressUsedTwice(str(ip_address(address)), (self._us.name, name))
+                self._outbox.complain(now, twice)
+        if theirs and ours and (before is None or before.node.addresses != theirs):
+            addresses = map(ip_address, theirs)
+            if not any(address in own.network for address in addresses for own in ours):
+                self._outbox.complain(now, OutsidePrefix(name, str(ip_address(theirs[0]))))
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_SECONDS
-        description = self._describe(now)
+        description = self._own.node
+        if (
+            self._have_links_changed
+            or description.is_cramped != self.is_cramped
+            or description.contacts != self._timetable.wait_classes(now)
+        ):
+            description, self._have_links_changed = self._describe(now), False
         is_outbid = self._outbid is not None and self._outbid > self._own.version
         if (
             description != self._own.node

@@ -38,6 +38,10 @@ MOBILE_BEACON_SECONDS = 0.2
 ALERT_BEACON_SECONDS = 0.4
 """With no neighbour, a neighbour lately lost, or packets queued."""
 SETTLED_BEACON_SECONDS = 3.0
+"""Otherwise. From there it grows with the time since anything changed or any stranger was heard:"""
+CALM_SHARE = 1 / 32
+SLOWEST_BEACON_SECONDS = 60.0
+"""Only an idle link is left to beacons. One that is used finds out at once if it is dead."""
 ALERT_AFTER_LOSS_SECONDS = 60.0
 
 
@@ -74,13 +78,18 @@ class Radio:
         self._handshakes = Handshakes(identity, self._datagram_bytes)
         self._strangers = Strangers()
         self._alert_until = -inf
+        self._calm_since = now
         self._interval = FIRST_BEACON_SECONDS
         self._beacon_at = now
 
     def hurry(self, now: float) -> None:
         """Something has changed: beacon soon, and often for a while."""
         self._interval = FIRST_BEACON_SECONDS
-        self._beacon_at = min(self._beacon_at, now + FIRST_BEACON_SECONDS)
+        self._stir(now, FIRST_BEACON_SECONDS)
+
+    def _stir(self, now: float, within: float = SETTLED_BEACON_SECONDS) -> None:
+        self._calm_since = now
+        self._beacon_at = min(self._beacon_at, now + within)
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
@@ -111,6 +120,7 @@ class Radio:
         if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
+            self._stir(now)
             self.diagnosis.other_version(now, sender.host, datagram[3])
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
@@ -134,7 +144,8 @@ class Radio:
         elif backlogs or not self.links or now < self._alert_until:
             slowest = ALERT_BEACON_SECONDS
         else:
-            slowest = SETTLED_BEACON_SECONDS
+            calm = CALM_SHARE * (now - self._calm_since)
+            slowest = min(max(calm, SETTLED_BEACON_SECONDS), SLOWEST_BEACON_SECONDS)
         self._interval = min(2 * self._interval, slowest)
         jitter = self._identity.random(1)[0] / 1024  # up to a quarter, so that nodes drift apart
         self._beacon_at = now + self._interval * (1 - jitter)
@@ -151,6 +162,7 @@ class Radio:
             return Beacon.open(self._identity.network_key, datagram)
         except RejectedError as rejected:
             if rejected.reason is Drop.WRONG_KEY:
+                self._stir(now)  # so that it hears us often enough to say why, too
                 self.diagnosis.wrong_key(now, sender.host)
             raise
 
@@ -163,10 +175,11 @@ class Radio:
             return  # its twin: a beacon goes out over both IPv4 and IPv6
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
-        is_new = heard.note_beacon(now)
+        is_new = heard.note_beacon(now, beacon.interval)
         link = self.links.get(peer.id)
         if link and link.peer.boot == peer.boot and self._keeps_link(now, link, beacon):
             return
+        self._stir(now)
         if peer.id == self._us.id:
             self.diagnosis.namesake(now, peer)
         elif not can_link(self._us.role, peer.role):

@@ -274,8 +274,10 @@ class Router:
         return dict(sorted(pressures, key=lambda pair: -pair[1]))
 
     def queued(self) -> int:
-        queues = self._queues.values() if self._queued_bytes else ()
-        return self._unresolved.waiting.packets + sum([each.backlog.packets for each in queues])
+        count = self._unresolved.waiting.packets
+        for queue in self._queues.values() if self._queued_bytes else ():
+            count += queue.backlog.packets
+        return count
 
     def waiting(self, header: bytes) -> int:
         if (address := ip.destination(header)) is None:

@@ -15,7 +15,7 @@ FIRST_RETRY_SECONDS = 0.04
 LAST_RETRY_SECONDS = 2.0
 """Replies to one node back off, lest a slow or one-way link fill up with greetings."""
 FRESH_START_SECONDS = 7.0
-"""A node that was silent for this long, more than two of the slowest beacons, is new again."""
+"""A node that was silent for this long, and missed two of its beacons, is new again."""
 
 REPLIES_PER_SECOND = 100
 """To all strangers together; also the largest burst."""
@@ -26,14 +26,14 @@ class Heard:
     """One boot of one node."""
 
     serials: ReplayWindow = field(default_factory=ReplayWindow)
-    beacon_at: float = -inf
+    gone_at: float = -inf
     reply_at: float = -inf
     retry: float = FIRST_RETRY_SECONDS
 
-    def note_beacon(self, now: float) -> bool:
+    def note_beacon(self, now: float, interval: float) -> bool:
         """Returns whether the node has just come into range."""
-        is_back = now - self.beacon_at > FRESH_START_SECONDS
-        self.beacon_at = now
+        is_back = now > self.gone_at
+        self.gone_at = now + max(FRESH_START_SECONDS, 2 * interval + 1)
         if is_back:
             self.start_afresh()
         return is_back

@@ -5,6 +5,7 @@ fields they know, which is where a later release adds its own.
 """
 
 from enum import IntEnum
+from itertools import starmap
 from struct import Struct
 from typing import Any
 
@@ -102,4 +103,4 @@ def counted(data: bytes) -> bytes:
 
 
 def table(layout: Struct, rows: list[tuple[Any, ...]]) -> bytes:
-    return bytes([len(rows)]) + b"".join(layout.pack(*row) for row in rows)
+    return bytes([len(rows)]) + b"".join(starmap(layout.pack, rows))
