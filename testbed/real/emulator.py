@@ -23,7 +23,6 @@ from .sniffer import Sniffer
 
 LATE_SECONDS = 0.005
 BATCH = 64
-_NICENESS = -15
 _LONGEST_SLEEP_SECONDS = 60.0
 
 
@@ -134,8 +133,8 @@ def _launch(
 
 
 def main() -> None:
-    with suppress(PermissionError):
-        os.nice(_NICENESS)
+    with suppress(PermissionError):  # the air waits for no daemon; being nice is not enough
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
     line = line_to_lab()
     links, seed = line.recv()
     emulator = _Emulator(links, seed, line.send)
