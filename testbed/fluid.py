@@ -13,9 +13,8 @@ from ferryd.daemon.errors import FerryError
 
 _PRECISION = 1e-5
 _MAX_ROUNDS = 60
-_NOTHING = 1e-6
+_NOTHING = 1e-4
 """A share of what a demand could have alone, below which it is rounding."""
-_LEAST_RATE = 1e-7
 _FIRST_TANGENTS = [2 ** (-step / 2) for step in range(40)]
 _UTILITY_SCALE = 1e4
 """The solver's tolerance is absolute, and the logarithm is flat near an optimum."""
@@ -104,7 +103,7 @@ class _Programme:
             return {}
         rates = self._all_they_ask(demands) or self._fair(demands)
         for place, rate in rates.items():
-            self._bounds[self._column[place]] = (rate * (1 - _NOTHING / 10), rate)
+            self._bounds[self._column[place]] = (rate * (1 - _NOTHING / 1000), rate)
         return rates
 
     def _all_they_ask(self, demands: Mapping[int, Demand]) -> dict[int, float]:
@@ -117,8 +116,7 @@ class _Programme:
     def _fair(self, demands: Mapping[int, Demand]) -> dict[int, float]:
         columns, alone = self._column, {}
         for place, demand in demands.items():
-            best = self._best({columns[place]: 1.0}, [], {columns[place]: (0.0, demand.most)})
-            alone[place] = best[columns[place]] if best[columns[place]] > _LEAST_RATE else 0.0
+            alone[place] = self._most_for(columns[place], demand.most)
         living = [place for place in demands if alone[place]]
         bounds = {columns[p]: (0.0, demands[p].most) for p in living}
         bounds |= {columns[p] + 1: (-inf, inf) for p in living}
@@ -137,6 +135,15 @@ class _Programme:
                 break
             rows += [self._tangent(p, max(rates[p], _NOTHING * alone[p]), alone[p]) for p in living]
         return rates
+
+    def _most_for(self, column: int, most: float) -> float:
+        """What one demand could have of what is left, or 0 if only rounding has left it."""
+        left = self._best({column: 1.0}, [], {column: (0.0, most)})[column]
+        if left < _NOTHING * sum(self._bounds[each][1] for each in self._column.values()):
+            empty = dict.fromkeys(self._column.values(), (0.0, 0.0)) | {column: (0.0, most)}
+            if left < _NOTHING * self._best({column: 1.0}, [], empty)[column]:
+                return 0.0
+        return max(left, 0.0)
 
     def _tangent(self, place: int, rate: float, unit: float) -> tuple[_Row, float]:
         column = self._column[place]

@@ -76,7 +76,7 @@ class Medium:
         self._chance = Random(seed)
         self._fades: dict[tuple[int, int, Fading], _Fade] = {}
         self._deaf: frozenset[tuple[int, int]] = frozenset()
-        self._contact = 0
+        self._contact = self._spent_contact = 0
         self._breaks = 0  # a frame does not outlive one
 
     def join(self, air: Air, receive: Receiver) -> Station:
@@ -169,7 +169,8 @@ class Medium:
         return self._fades[low, high, fading]
 
     def _end_contact(self, contact: int) -> None:
-        if contact == self._contact:
+        if contact == self._contact != self._spent_contact:
+            self._spent_contact = contact
             self.on_spent(contact)
             self._break()
 

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 ETHERNET_BYTES = 14
 """Rates and queues count this header too, as the kernel's shaper does. An MTU does not."""
-SHAPER_BURST_BYTES = 16_000
 USUAL_QUEUE_SECONDS = 0.05
+USUAL_QUEUE_BYTES = 16_000
+"""A queue holds both, unless it is given a size."""
+SLOWEST_KERNEL_RATE = 2500
+"""The kernel's shaper drops any frame that would take longer than about four seconds."""
 SIFS_SECONDS = 16e-6
 """The gap after every frame on a shared channel; this and the usual slot are 802.11a's."""
 
@@ -36,7 +39,7 @@ class Air:
 
     @property
     def queue_limit(self) -> float:
-        return self.queue_bytes or SHAPER_BURST_BYTES + USUAL_QUEUE_SECONDS * self.bytes_per_second
+        return self.queue_bytes or USUAL_QUEUE_BYTES + USUAL_QUEUE_SECONDS * self.bytes_per_second
 
     @property
     def mean_loss(self) -> float:
@@ -47,7 +50,8 @@ class Air:
     @property
     def is_plain(self) -> bool:
         """The kernel can do all of it without netem."""
-        return not (self.delay or self.jitter or self.loss or self.fading or self.duplication)
+        is_impaired = self.delay or self.jitter or self.loss or self.fading or self.duplication
+        return not is_impaired and self.bytes_per_second >= SLOWEST_KERNEL_RATE
 
 
 class Access(NamedTuple):

@@ -48,8 +48,7 @@ class Cabling:
         elif not before or before.airs != condition.airs:
             for node, air in zip(link.ends, condition.airs, strict=True):
                 if before or air.bytes_per_second < inf:
-                    here = self._namespaces[node]
-                    here.shape(link.interface(node), air.bytes_per_second, air.queue_limit)
+                    self._namespaces[node].shape(link.interface(node), air, link.mtu)
         if condition.has_carrier != bool(before and before.has_carrier):
             state = "up" if condition.has_carrier else "down"
             if link.is_emulated and self._air:

@@ -21,7 +21,7 @@ from pyroute2 import IPRoute, NetlinkError
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.tun import open_device
 
-from ..air.terms import SHAPER_BURST_BYTES, Air
+from ..air.terms import ETHERNET_BYTES, Air
 
 _CLONE_NEWNET = 0x40000000
 _CLONE_NEWUSER = 0x10000000
@@ -33,6 +33,9 @@ _IPV6_SWITCH = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
 _libc = ctypes.CDLL(None, use_errno=True)
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_STXCSUM = 0x17
+_BURST_SECONDS = 0.01
+_LARGEST_BURST_BYTES = 16_000
+"""What a shaper lets through at once. It needs some, to make up for late timers."""
 _FASTEST_SHAPER = 4e9  # bytes a second; its field has 32 bits
 _WITHOUT_NAMESPACES = (
     "run as root, with sudo, or in a container started with `--privileged`; or use --sim"
@@ -142,9 +145,10 @@ class Namespace:
             for interface in interfaces:
                 netlink.link("set", index=socket.if_nametoindex(interface), **changes)
 
-    def shape(self, interface: str, bytes_per_second: float, queue_bytes: float = 0) -> None:
+    def shape(self, interface: str, air: Air, mtu: int = 1500) -> None:
         """Limit what leaves by an interface."""
-        rate = min(bytes_per_second, _FASTEST_SHAPER)
+        rate = min(air.bytes_per_second, _FASTEST_SHAPER)
+        frame = mtu + 2 * ETHERNET_BYTES  # with some to spare for the kernel's rounding
         with self.netlink() as netlink:
             netlink.tc(
                 "replace",
@@ -152,8 +156,8 @@ class Namespace:
                 socket.if_nametoindex(interface),
                 0x10000,
                 rate=round(rate),
-                burst=SHAPER_BURST_BYTES,
-                limit=round(min(queue_bytes or Air(rate).queue_limit, 2**31)),
+                burst=round(max(min(rate * _BURST_SECONDS, _LARGEST_BURST_BYTES), frame)),
+                limit=round(min(air.queue_limit, 2**31)),
             )
 
     def wire(

@@ -49,7 +49,7 @@ def read(table: Table, folder: Path, roster: Roster, wiring: Wiring) -> list[str
             one_way += not (there and back)
             airs = _air(table, link, there or back), _air(table, link, back or there)
             windows.append(Window(start, end, link.number, airs))
-            if not wiring.links[link.number].is_emulated and (airs[0].delay or airs[1].delay):
+            if not wiring.links[link.number].is_emulated and not all(air.is_plain for air in airs):
                 wiring.emulate(link)
         wiring.schedules.append(Listed(tuple(windows)))
     if one_way:

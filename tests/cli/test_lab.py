@@ -112,14 +112,74 @@ def test_a_lab_to_work_in(labs, pair):
     wait_for(lambda: not processes_of(labs))
 
 
+def test_two_labs_are_up_and_a_third_runs_all_at_once(labs, pair):
+    def lab(name, command, *arguments):
+        return run("ferry", "lab", command, "--lab", name, *arguments)
+
+    try:
+        assert [lab(name, "up", pair).returncode for name in ("red", "blue")] == [0, 0]
+        pair.write_text(PAIR + FLOW)
+        assert "50 of 50 packets arrived" in run("ferry", "lab", "run", pair).stdout
+        assert lab("red", "down").stdout == "The lab is down.\n"
+        assert lab("blue", "exec", "one", "--", "ping", "-c1", "-w40", "10.77.0.2").returncode == 0
+    finally:
+        for name in ("red", "blue"):
+            lab(name, "down")
+    wait_for(lambda: not processes_of(labs))
+
+
+def test_what_was_started_in_a_killed_lab_is_ended_by_the_next_command(labs, pair):
+    run("ferry", "lab", "up", pair)
+    run("ferry", "lab", "exec", "one", "--", "sh", "-c", "sleep 600 >/dev/null 2>&1 &")
+    os.kill(json.loads((labs / "ferry-lab-up/manifest.json").read_text())["pid"], signal.SIGKILL)
+    wait_for(lambda: len(processes_of(labs)) == 1)
+    assert run("ferry", "lab", "down").stdout == "No lab was up.\n"
+    wait_for(lambda: not processes_of(labs))
+
+
+def test_without_privileges_a_lab_runs_in_a_user_namespace(labs, pair):
+    """As root in name only: CAP_SETFCAP is what lets user 0 map itself, as any other user may."""
+
+    def lab(*arguments):
+        command = ["setpriv", "--bounding-set=-all,+setfcap", BIN / "ferry", "lab", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+    if subprocess.run(["unshare", "--user", "true"]).returncode:
+        pytest.skip("this machine allows no user namespaces")
+    pair.write_text(PAIR.replace("rate =", 'delay = "5ms", rate =') + FLOW)
+    assert "50 of 50 packets arrived" in lab("run", pair).stdout
+    try:
+        assert lab("up", pair).returncode == 0
+        assert lab("exec", "one", "--", "ping", "-c1", "-w40", "10.77.0.2").returncode == 0
+    finally:
+        assert lab("down").stdout == "The lab is down.\n"
+    wait_for(lambda: not processes_of(labs))
+
+
+def test_a_terminal_gets_a_progress_bar_and_json_stays_alone():
+    ours, theirs = os.openpty()
+    command = [BIN / "ferry", "lab", "run", "demo", "--sim", "--json"]
+    environment = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as lab:
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # how a terminal says that the other end has closed
+            while True:
+                shown += os.read(ours, 65536)
+        os.close(ours)
+        assert json.loads(lab.stdout.read())["backend"] == "sim"
+    assert b" of 55.0 s" in shown
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_leaves_no_process_and_nothing_that_the_next_does_not_clear(
     labs, pair, number
 ):
     (labs / "ferry-lab-notes").mkdir()
+    endless = FLOW.replace("count = 50", "weight = 1")
+    pair.write_text(PAIR.replace("rate =", 'delay = "5ms", rate =') + endless)
     with subprocess.Popen([BIN / "ferry", "lab", "run", pair], stderr=subprocess.PIPE) as lab:
-        wait_for(lambda: len(list(labs.glob("*/*.sock"))) == 2)
-        assert len(processes_of(labs)) == 3
+        wait_for(lambda: len(processes_of(labs)) == 5)  # with the emulator and the traffic
         lab.send_signal(number)
         assert lab.communicate(timeout=40)[1] == b""
     wait_for(lambda: not processes_of(labs))

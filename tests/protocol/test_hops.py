@@ -5,7 +5,14 @@ from math import inf
 import pytest
 
 from ferryd.protocol import link, session
-from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, RolesDoNotLink, SmallerFrames
+from ferryd.protocol.events import (
+    LinkBegan,
+    LinkEnded,
+    Parting,
+    RolesDoNotLink,
+    SmallerFrames,
+    Trouble,
+)
 from ferryd.protocol.wire import IP_AND_UDP_BYTES, MIN_LINK_MTU, Kind
 from support.virtual import MBIT, Channel, World, events, neighbours, queued, status
 
@@ -206,6 +213,36 @@ def test_beacons_slow_down_while_nothing_changes_except_a_mobiles(world):
     world.run(60)
     assert 10 < senders.count(node) < 30
     assert senders.count(bus) >= 300
+
+
+def test_after_a_long_calm_beacons_are_rare_yet_traffic_finds_a_dead_link_at_once(world):
+    source, upper, _, sink = world.diamond()
+    world.run(3600)
+    beacons = []
+    world.wires[source, upper].tap = lambda host, _: host is source and beacons.append(host)
+    world.run(600)
+    assert 10 <= len(beacons) <= 14
+    world.wires[source, upper].in_range = False
+    flow = world.flow(source, sink).send(100)
+    world.run(2)
+    assert flow.each_arrived_once()
+
+
+def test_after_a_long_calm_a_newcomer_is_met_at_once_and_a_stranger_hears_us_often(world):
+    one, other, newcomer = map(world.node, "abc")
+    stranger = world.node("d", key=bytes(32))
+    world.join(Channel(name="air"), one, other, newcomer, stranger)
+    for absent in (newcomer, stranger):
+        absent.set_down("air")
+    world.run(3600)
+    newcomer.set_up("air")
+    world.run(0.1)
+    assert neighbours(newcomer) == {"a", "b"}
+    world.run(3600)
+    stranger.set_up("air")
+    for _ in range(40):
+        world.run(5)
+        assert stranger.node.trouble(stranger.clock, "air") is Trouble.WRONG_KEY
 
 
 def test_an_idle_lossy_link_stays_up(world):

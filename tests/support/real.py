@@ -17,6 +17,7 @@ from ferryd.cli.client import list_transfers
 from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.udp import enlarge_buffers
+from ferryd.testbed.air.terms import Air
 from ferryd.testbed.real.netns import Namespace
 
 BIN = Path(sys.executable).parent
@@ -292,7 +293,7 @@ class Net:
             if f"to-{there.name}" not in here.interfaces:
                 here.interfaces.append(f"to-{there.name}")
             if mbit:
-                here.namespace.shape(f"to-{there.name}", mbit * 1e6 / 8)
+                here.namespace.shape(f"to-{there.name}", Air(mbit * 1e6 / 8))
             if up or here is other:
                 here.set_link(there, "up")
 
