@@ -15,7 +15,7 @@ demo: .venv/lab-$(FILES)
 
 test: lint
 	@scripts/need-tools ip ping iperf3 nft git
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/dev-$(FILES)
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import sys
 
 import files
+import lab
 import routing
 from ferryd.daemon.errors import BadInputError, run_command
 from ferryd.testbed.real.netns import check_machine
@@ -10,7 +11,7 @@ from rig import NEW_LINE
 
 
 def main() -> int:
-    known = {each.__name__: each for each in routing.EVERY + files.EVERY}
+    known = {each.__name__: each for each in routing.EVERY + files.EVERY + lab.EVERY}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
     check_machine()

@@ -15,6 +15,8 @@ _PRECISION = 1e-5
 _MAX_ROUNDS = 60
 _NOTHING = 1e-4
 """A share of what a demand could have alone, below which it is rounding."""
+_LEAST_TANGENT = 1e-8
+"""The solver takes no steeper one."""
 _FIRST_TANGENTS = [2 ** (-step / 2) for step in range(40)]
 _UTILITY_SCALE = 1e4
 """The solver's tolerance is absolute, and the logarithm is flat near an optimum."""
@@ -146,19 +148,24 @@ class _Programme:
         return max(left, 0.0)
 
     def _tangent(self, place: int, rate: float, unit: float) -> tuple[_Row, float]:
-        column = self._column[place]
+        column, rate = self._column[place], max(rate, _LEAST_TANGENT)
         row = {column + 1: 1.0, column: -_UTILITY_SCALE / rate}
         return row, _UTILITY_SCALE * (log(rate / unit) - 1)
 
     def _best(
         self, gains: _Row, rows: list[tuple[_Row, float]], bounds: Mapping[int, tuple[float, float]]
     ) -> list[float]:
-        if best := self._solve(gains, rows, bounds):
-            return best
+        for may_simplify in (True, False):  # that can round a narrow programme into an empty one
+            if best := self._solve(gains, rows, bounds, may_simplify):
+                return best
         raise FerryError("the solver found no optimum: the rates may differ too widely")
 
     def _solve(
-        self, gains: _Row, rows: list[tuple[_Row, float]], bounds: Mapping[int, tuple[float, float]]
+        self,
+        gains: _Row,
+        rows: list[tuple[_Row, float]],
+        bounds: Mapping[int, tuple[float, float]],
+        may_simplify: bool = True,
     ) -> list[float] | None:
         from scipy.optimize import linprog  # late: it is optional, and slow to load
 
@@ -170,6 +177,7 @@ class _Programme:
             A_eq=self._matrix(self._balances),
             b_eq=[0.0] * len(self._balances),
             bounds=[bounds.get(column, usual) for column, usual in enumerate(self._bounds)],
+            options={"presolve": may_simplify},
         )
         return list(map(float, result.x)) if result.success else None
 

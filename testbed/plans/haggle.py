@@ -5,17 +5,14 @@ import re
 from .plan import LEAST_SECONDS, Contact, Plan, PlanError, is_number, node, number, rows
 
 NAME = "Haggle"
-SIGN = re.compile(
-    r"^[^\S\n]*\d+(?:[^\S\n]+\d+(?:\.\d*)?){3}(?:(?:[^\S\n]+-?\d+(?:\.\d*)?){2})?[^\S\n]*(?:#|$)",
-    re.MULTILINE,
-)
+SIGN = re.compile(r'^[ \t"]*(?:\d[\d.eE+]*(?:[ \t,;"]+|$)){4}', re.MULTILINE)
 
 
 def read(text: str) -> Plan:
     """A sighting takes an answer, so it is two-way. One by a single scan has no length."""
     plan, sightings, is_heading = Plan(NAME), [], True
-    for place, words in rows(text):
-        is_heading = is_heading and not is_number(words[0])
+    for place, words in rows(_spaced(text)):
+        is_heading = is_heading and not words[0][0].isdigit() and sum(map(is_number, words)) < 3
         if is_heading:
             plan.skip(place, "in the heading")
             continue
@@ -28,3 +25,9 @@ def read(text: str) -> Plan:
             sightings.append(sighting)
     plan.add_meetings(sightings)
     return plan
+
+
+def _spaced(text: str) -> str:
+    """A spreadsheet saves it with commas; or, where those are decimal marks, with semicolons."""
+    has_commas = re.search(r'^(?:"?\d[^\s,;]*, *){3}', text, re.MULTILINE)
+    return text.translate(str.maketrans('",' if has_commas else '";', "  "))

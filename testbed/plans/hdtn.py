@@ -6,7 +6,7 @@ import re
 from .plan import Contact, Plan, PlanError, node, number
 
 NAME = "HDTN"
-SIGN = re.compile(r"\A\s*[{\[]")
+SIGN = re.compile(r'\A\s*[{\[]|"contacts"\s*:')
 
 _BYTES_PER_MBIT = 1e6 / 8
 

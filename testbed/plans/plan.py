@@ -13,6 +13,7 @@ MAX_CONTACTS = 1_000_000
 LEAST_SECONDS = 1.0
 """The length of a contact whose file gives it none, though it took place."""
 
+_WHOLE_NUMBER = re.compile(r"(\d+)(\.0*)?", re.ASCII)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
@@ -123,7 +124,7 @@ def number(place: str, what: str, word: str) -> float:
 
 
 def node(place: str, word: str) -> str:
-    """Of a format whose nodes are numbers, so that 07 is 7."""
-    if not (word.isascii() and word.isdigit()):
+    """Of a format whose nodes are numbers, so that 07 and 7.0 are 7."""
+    if not (whole := _WHOLE_NUMBER.fullmatch(word)):
         raise PlanError(f"{place}: a node is '{word[:40]}', but must be a whole number")
-    return word.lstrip("0") or "0"
+    return whole[1].lstrip("0") or "0"

@@ -18,7 +18,8 @@ class PowerCut(BaseException):
 @dataclass(slots=True, eq=False)
 class _File:
     data: bytearray = field(default_factory=bytearray)
-    synced_data: bytes = b""
+    synced_data: bytearray = field(default_factory=bytearray)
+    is_shortened: bool = False  # since it was synced
     unsynced_writes: list[tuple[int, bytes]] = field(default_factory=list)
 
 
@@ -68,7 +69,7 @@ class SimDisk:
             for offset, data in file.unsynced_writes:
                 if self._chance.random() < 0.4:
                     _overwrite(file.data, offset, data)
-            file.synced_data, file.unsynced_writes = bytes(file.data), []
+            file.synced_data, file.unsynced_writes = file.data.copy(), []
 
     def files(self, folder: str) -> dict[str, bytes]:
         """All that is below a folder, by its path from there."""
@@ -123,12 +124,19 @@ class SimDisk:
 
     def truncate(self, path: str, size: int) -> None:
         self._step()
-        del self._file(path).data[size:]
+        file = self._file(path)
+        del file.data[size:]
+        file.is_shortened = True
 
     def sync(self, path: str) -> None:
         self._step()
         file = self._file(path)
-        file.synced_data, file.unsynced_writes = bytes(file.data), []
+        if file.is_shortened:
+            file.synced_data = file.data.copy()
+        else:  # or a large file would be copied at every commit
+            for offset, data in file.unsynced_writes:
+                _overwrite(file.synced_data, offset, data)
+        file.unsynced_writes, file.is_shortened = [], False
 
     def sync_folder(self, folder: str) -> None:
         self._step()

@@ -166,7 +166,7 @@ def shares_of(probe, classes, count):
     loaded_at, arrivals = probe.now, probe.arrivals(len(classes), count * len(classes))
     ends = [max(a.at for a in arrivals if a.sender == s) for s in range(len(classes))]
     wins = Counter(each.sender for each in arrivals if loaded_at < each.at <= min(ends))
-    return [wins[station] / wins.total() for station in range(len(classes))], wins.total()
+    return [wins[station] / wins.total() for station in range(len(classes))]
 
 
 def shares_by_the_book(classes, frames=20_000):

@@ -119,7 +119,7 @@ def test_a_full_queue_drops_and_counts(probe):
 )
 def test_each_priority_gets_its_share_of_a_channel(probe, classes, ipv6):
     air = probe(channel('rate = "2Mbit"'), ipv6=ipv6)
-    shares, _ = shares_of(air, classes, 1200)
+    shares = shares_of(air, classes, 1200)
     expected = shares_by_the_book([Contention().classes[TOS.index(tos)] for tos in classes], 5000)
     assert shares == pytest.approx(expected, abs=0.05)
     assert shares[0] > 0.8
@@ -129,7 +129,7 @@ def test_four_priorities_share_a_channel_as_its_own_rules_say(probe):
     rules = [(2, 15, 31), (2, 31, 63), (3, 31, 1023), (7, 31, 1023)]
     names = ("voice", "video", "best_effort", "background")
     edca = ", ".join(f"{name} = {list(rule)}" for name, rule in zip(names, rules, strict=True))
-    shares, _ = shares_of(probe(channel(f'rate = "2Mbit", edca = {{ {edca} }}', 5)), TOS, 10_000)
+    shares = shares_of(probe(channel(f'rate = "2Mbit", edca = {{ {edca} }}', 5)), TOS, 10_000)
     assert shares == pytest.approx(shares_by_the_book(rules), abs=0.015)
     assert shares == sorted(shares, reverse=True)
 

@@ -122,6 +122,12 @@ def test_haggle(read):
     assert "(line 4)" in plan.warning
 
 
+@pytest.mark.parametrize("separator", [",", ";", ", ", '","'])
+def test_a_haggle_trace_may_come_from_a_spreadsheet(read, separator):
+    text = "observer\tseen\tfirst\tlast\tnth\tgap\n" + HAGGLE
+    assert read(text.replace("\t", separator)).contacts == read(HAGGLE).contacts
+
+
 @SAMPLES
 def test_a_file_reads_the_same_however_it_was_saved(read, text):
     shouted = "".join(f" {line.upper().replace(' ', '  ')} \r\n" for line in text.splitlines())
@@ -143,6 +149,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, text):
         (HDTN.replace("8000", "NaN"), "'rateBitsPerSec' is 'NaN'"),
         ("1,5 CONN 1 2 up", "line 1: the time is '1,5'"),
         ("1 CONN 1 2 sideways", "line 1 must have the form"),
+        ("1;2;100,5;340,5", "a time is '100,5'"),
         (HAGGLE + "1 2 3", "read as Haggle: line 5 must have the form"),
     ],
     ids=lambda value: value[-24:],
