@@ -172,4 +172,4 @@ def scale() -> str:
     return NEW_LINE.join(lines)
 
 
-EVERY = [air, agree, pace, day, scale]
+EVERY = (air, agree, pace, day, scale)

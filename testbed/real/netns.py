@@ -213,7 +213,10 @@ def check_machine() -> None:
     """Raises FerryError, with the cure, unless real daemons can run in namespaces here."""
     try:
         with closing(Namespace()) as trial, trial.entered():
-            os.close(open_device(None)[0])
+            try:
+                os.close(open_device(None)[0])
+            except FerryError as error:
+                raise FerryError(f"{error}; or use --sim") from None
             trial.wire("one", trial, "other")
     except NetlinkError as error:
         raise FerryError(
