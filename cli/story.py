@@ -38,7 +38,8 @@ class Story:
     def __init__(self, scenario: Scenario, console: Console, bar: Progress) -> None:
         self._console = console
         self._duration = scenario.duration
-        self._width = max(len(node.name) for node in scenario.nodes)
+        cut = [scenario.links[cut.link].name for cut in scenario.cuts]
+        self._width = max(map(len, [*(node.name for node in scenario.nodes), *cut]))
         self._room = {True: MAX_ROUTINE_LINES * scenario.is_finite, False: MAX_ROUTINE_LINES}
         self._bar = bar
         self._task = bar.add_task("starting", total=scenario.duration)

@@ -29,6 +29,8 @@ MAX_LOG_BYTES = 16_000_000
 
 STRAIN_CHECK_SECONDS = 2.0
 TOLERATED_LATE_SHARE = 0.01
+LATE_FRAMES_TO_JUDGE_EARLY = 200
+"""Before the end of a run, fewer may still turn out to be a small share."""
 TOLERATED_LAG_SECONDS = 0.25
 """Of a contact or a fault behind its time."""
 _CURE = "free a core, lower the rates, or use --sim"
@@ -86,7 +88,7 @@ class Lab:
         self.catch_up()
         if self.seconds >= self._check_strain_at:
             self._check_strain_at = self.seconds + STRAIN_CHECK_SECONDS
-            self.check_strain()
+            self.check_strain(LATE_FRAMES_TO_JUDGE_EARLY)
         if self.log.stat().st_size > MAX_LOG_BYTES:
             os.truncate(self.log, 0)
 
@@ -95,7 +97,7 @@ class Lab:
         for spent in self.cabling.spent_contacts():
             self._director.contact_spent(*spent)
 
-    def check_strain(self) -> None:
+    def check_strain(self, least_late: int = 2) -> None:
         """So that a figure is never silently the emulator's own artefact."""
         if not (strain := self.cabling.strain()):
             return
@@ -103,7 +105,7 @@ class Lab:
         behind = "the emulator could not keep up"
         if strain.missed_frames:
             self._warn(f"{behind}, and lost frames; {_CURE}")
-        if strain.late_frames > max(TOLERATED_LATE_SHARE * strain.frames, 1):
+        if strain.late_frames >= max(TOLERATED_LATE_SHARE * strain.frames, least_late):
             late = f"over {TOLERATED_LATE_SHARE:.0%} of frames were {format_duration(LATE_SECONDS)}"
             self._warn(f"{behind}: {late} late or more; {_CURE}")
 
@@ -115,7 +117,7 @@ class Lab:
 
     def kill(self, node: Node, *, wipes: bool) -> None:
         if status := self.daemons.status(node):
-            self._record.nodes[node.name].drops.update(status["drops"])
+            self._record.nodes[node.name].boot_ends(status, is_killed=True)
         self.daemons.kill(node, wipes=wipes)
         self._check_lag()
 

@@ -106,7 +106,7 @@ class _Watch:
             if not last_at:
                 self._lab.catch_up()  # many nodes take a while to ask
             elif status:
-                measured.drops.update(status["drops"])
+                measured.boot_ends(status, is_killed=False)
 
     def finish(self, seconds: float) -> None:
         self.sample(seconds)

@@ -4,7 +4,7 @@ import io
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from math import inf, nan
+from math import floor, inf, log10, nan
 
 from matplotlib import style
 from matplotlib.axes import Axes
@@ -25,6 +25,7 @@ MAX_FAULTS = 50
 
 _WIDTH = 9.6
 _LONG_UNITS = ((3600, "hours"), (60, "minutes"))
+_WIDEST_SPREAD = 50
 _GREY = "#6b7280"
 _STYLE = {
     "svg.fonttype": "none",
@@ -105,6 +106,12 @@ class Plots:
             best = [rate if rate < inf else nan for rate in best]
             axes.stairs(best, edges, baseline=None, color=f"C{colour}", ls="--", lw=1.6, zorder=3)
         axes.plot([], [], "--", color=_GREY, label="optimum")
+        seconds = self._record.seconds
+        means = [each.delivered * each.flow.size / seconds for each in self._flows]
+        means = [mean for mean in means if mean]
+        if means and axes.get_ylim()[1] > _WIDEST_SPREAD * min(means):  # bursts would dwarf them
+            axes.set_yscale("symlog", linthresh=10 ** floor(log10(min(means))))
+            axes.set_ylim(top=1.5 * axes.get_ylim()[1])
         axes.yaxis.set_major_formatter(EngFormatter("B/s"))
         axes.set_ylim(bottom=0)
         return _with_legend(figure, axes)

@@ -1,7 +1,7 @@
 """Everything that a run measures. Both back ends fill it in the same way."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,6 +68,13 @@ class NodeRecord:
             if seconds > self._warmup:
                 self._area += packets * (seconds - max(since, self._warmup))
                 self._longest = max(self._longest, packets)
+
+    def boot_ends(self, status: Mapping[str, Any], *, is_killed: bool) -> None:
+        """Take a node's last status. One that is killed cannot count what it loses, so we do."""
+        self.drops.update(status["drops"])
+        if is_killed:
+            on_disk = sum(status["store"]["chunks"].values())
+            self.drops["killed"] += sum(queue["packets"] for queue in status["queues"]) - on_disk
 
     def summary(self, measured_seconds: float) -> dict[str, Any]:
         return {

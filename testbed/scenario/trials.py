@@ -47,7 +47,7 @@ def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
             raise table.error("start", f"must be before the end of the run, at {duration:g} s")
         if flow.stop <= flow.start:
             raise table.error("stop", "must be after 'start'")
-        flows[flow.name] = flow
+        flows[flow.name] = replace(flow, stop=min(flow.stop, duration))
     return tuple(flows.values())
 
 

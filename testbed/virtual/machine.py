@@ -48,11 +48,10 @@ class Machine(Host):
         super().start()
         self._drop_summary = DropSummary(self.node.drops, self._log) if self.node else None
 
-    def stop(self) -> None:
-        """As by SIGKILL."""
+    def stop(self, *, is_killed: bool) -> None:
         self.before_waking()
         if self.node and self._drop_summary:
-            self._record.drops.update(self.node.drops)
+            self._record.boot_ends(self.node.status(self.clock), is_killed=is_killed)
             self._drop_summary.tell(self._agenda.now)
         self._drop_summary = None
         self.crash(loses_power=False)

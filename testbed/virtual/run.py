@@ -99,7 +99,7 @@ class _World:
             self._machines[node].set_carrier(link.interface(node), is_on=condition.has_carrier)
 
     def kill(self, node: Node, *, wipes: bool) -> None:
-        self._machines[node].stop()
+        self._machines[node].stop(is_killed=True)
         if wipes:
             self._machines[node].wipe()
 
@@ -110,7 +110,7 @@ class _World:
     def finish(self, seconds: float) -> None:
         for machine in self._machines.values():
             machine.sample(seconds)
-            machine.stop()
+            machine.stop(is_killed=False)
         for link, segment in zip(self._record.scenario.links, self._segments, strict=True):
             self._record.links[link.name] = segment.medium.tally()
         self._record.finish(seconds)

@@ -125,6 +125,12 @@ def test_a_node_that_is_killed_for_good_stays_down():
     assert (flow_of(record)["sent"], flow_of(record)["delivered"]) == (190, 50)
 
 
+def test_packets_that_die_with_a_node_are_counted():
+    flow = 'flow = [{ name = "f", from = "a", to = "c", count = 7 }]\n'
+    record = simulated(ABC + flow + 'fault = [{ at = 5, restart = "a" }]')
+    assert record.summary()["nodes"]["a"]["drops"] == {"killed": 7}
+
+
 @pytest.mark.parametrize(("silent", "why"), [("false", "interface down"), ("true", "no answer")])
 def test_a_cut_link_carries_nothing_until_it_is_mended(tmp_path, silent, why):
     fault = f'fault = [{{ at = 5, cut = ["c", "b"], for = 3, silent = {silent} }}]'
