@@ -180,6 +180,7 @@ class Router:
                 queue.departures.stamp(now, source, packet)
         if drop:
             self._outbox.drop(drop)
+            backlog.keep_turn(source)  # or a flood would spend every turn on a stale packet
         else:
             way.link.send_packet(now, packet)
             queue.drain.count += 1
