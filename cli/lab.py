@@ -174,6 +174,8 @@ def _exec(arguments: argparse.Namespace) -> None:
     command = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
     if not command:
         raise BadInputError(f"name a command, as in `ferry lab exec {arguments.node} -- bash`")
+    if command[0].startswith("--lab"):
+        raise BadInputError("put --lab before the node's name")
     standing.execute(arguments.lab, arguments.node, command)
 
 

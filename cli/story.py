@@ -28,7 +28,7 @@ MAX_ROUTINE_LINES = 100
 _BAR_SECONDS = 0.1
 _BACKENDS = {
     "sim": ("node", " in virtual time"),
-    "netns": ("daemon", ", each in a network namespace"),
+    "netns": ("daemon", " in network namespaces"),
 }
 
 

@@ -17,8 +17,7 @@ class Stage(Protocol):
     def kill(self, node: Node, *, wipes: bool) -> None:
         """It may be down already."""
 
-    def start(self, node: Node) -> None:
-        """It may be up already."""
+    def start(self, node: Node) -> None: ...
 
 
 class Audience(Protocol):
@@ -54,10 +53,11 @@ class Director:
         self._states = [
             _State(link.first_condition(), link.airs, not link.is_scheduled) for link in self._links
         ]
+        self._down_until: dict[Node, float] = {}
         for schedule in scenario.schedules:
             windows = schedule.windows(scenario.seed)
-            if first := next(windows, None):
-                agenda.at(first.start, self._open, first, windows)
+            first = next(windows)
+            agenda.at(first.start, self._open, first, windows)
         for outage in scenario.outages:
             agenda.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:
@@ -91,18 +91,21 @@ class Director:
     def _cut(self, cut: Cut) -> None:
         self._states[cut.link].cuts.append(cut)
         self._tell_of(cut, "cut")
+        self._update(cut.link)
         self._agenda.at(cut.end, self._mend, cut)
 
     def _mend(self, cut: Cut) -> None:
-        self._states[cut.link].cuts.remove(cut)
-        self._tell_of(cut, "mended")
+        cuts = self._states[cut.link].cuts
+        cuts.remove(cut)
+        if all(other.places != cut.places for other in cuts):
+            self._tell_of(cut, "mended")
+        self._update(cut.link)
 
     def _tell_of(self, cut: Cut, what: str) -> None:
         link = self._links[cut.link]
         if cut.places:
             what += " between " + " and ".join(link.ends[place].name for place in cut.places)
         self._audience.fault(self._clock(), link.name, what)
-        self._update(cut.link)
 
     def _update(self, number: int) -> None:
         link, state = self._links[number], self._states[number]
@@ -126,8 +129,13 @@ class Director:
         self._stage.kill(outage.node, wipes=outage.wipes)
         what = "killed and wiped" if outage.wipes else "killed"
         self._audience.fault(self._clock(), outage.node.name, what)
+        # Outages that overlap are one, but a restart ends any.
+        earlier = self._down_until.get(outage.node, 0.0) if outage.end > outage.start else 0.0
+        self._down_until[outage.node] = max(earlier, outage.end)
         self._agenda.at(outage.end, self._start, outage.node)
 
     def _start(self, node: Node) -> None:
-        self._stage.start(node)
-        self._audience.fault(self._clock(), node.name, "started")
+        if self._down_until.get(node) == self._agenda.now:
+            del self._down_until[node]
+            self._stage.start(node)
+            self._audience.fault(self._clock(), node.name, "started")

@@ -14,11 +14,11 @@ class Appetite:
     def __init__(self) -> None:
         self.pause = PAUSE_SECONDS
         self._topped_up_to = 0
-        self._leaving = 0.0  # in each pause
+        self._leaving = 0.0  # in each usual pause
 
     def wants(self, waiting: int) -> int:
         """How many packets to send now."""
-        left = max(self._topped_up_to - waiting, 0)
+        left = max(self._topped_up_to - waiting, 0) * PAUSE_SECONDS / self.pause
         self._leaving += (left - self._leaving) / (4 if waiting else 1)
         is_stalled = waiting and not left and self._leaving < 0.1
         self.pause = min(2 * self.pause, LONGEST_PAUSE_SECONDS) if is_stalled else PAUSE_SECONDS

@@ -6,9 +6,8 @@ of their own come first, and the elastic ones share the rest. Faults are left ou
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from math import expm1, inf
 from typing import Any, NamedTuple
 
@@ -34,16 +33,14 @@ class Phase(NamedTuple):
 class Optimum:
     scenario: Scenario
     phases: list[Phase]
+    measured_seconds: float
+    measured_bytes: dict[str, float]
 
     def rate(self, flow: str) -> float | None:
         """The mean after the warm-up, or None if nothing limits it."""
-        warmup, end = self.scenario.warmup, self.phases[-1].end
-        total = sum(
-            phase.rates.get(flow, 0.0) * (phase.end - max(phase.start, warmup))
-            for phase in self.phases
-            if phase.end > warmup
-        )
-        return float(f"{total / (end - warmup):.5g}") if total < inf else None
+        size, seconds = self.measured_bytes[flow], self.measured_seconds
+        rate = size / seconds if seconds else size and inf
+        return float(f"{rate:.5g}") if rate < inf else None
 
     def document(self) -> dict[str, Any]:
         return {
@@ -53,42 +50,46 @@ class Optimum:
         }
 
 
-def solve(scenario: Scenario, end: float | None = None) -> Optimum:
-    """`end` is when the run ended, if that was early."""
-    end = end or scenario.duration
-    offers = {flow: _offer(flow, end) for flow in scenario.flows if flow.start < end}
-    times = {0.0, end} | {
-        time for flow, (until, _) in offers.items() for time in (flow.start, until)
-    }
-    hops = list(_hops(scenario, {_packet_bytes(flow) for flow in offers}))
-    phases = []
-    for start, until in pairwise(sorted(times)):
-        active = {f: most for f, (stop, most) in offers.items() if f.start <= start < stop}
-        phases.append(Phase(start, until, _rates(hops, active)))
-    return Optimum(scenario, phases)
-
-
-def _offer(flow: Flow, end: float) -> tuple[float, float]:
-    """Until when it sends, and at most how fast. What is there all at once has the whole run."""
-    until = min(flow.stop, end)
-    if flow.interval:
-        return min(flow.start + flow.count * flow.interval, until), flow.size / flow.interval
-    return until, flow.count * flow.size / (until - flow.start)
+def solve(scenario: Scenario) -> Optimum:
+    """Like a run, it ends early once every flow has arrived whole."""
+    hops = list(_hops(scenario, set(map(_packet_bytes, scenario.flows))))
+    left = {flow: flow.count * flow.size if flow.size else 0.0 for flow in scenario.flows}
+    measured = {flow.name: 0.0 for flow in scenario.flows}
+    times = {time for flow in left for time in (flow.start, flow.stop)}
+    times |= {scenario.warmup, scenario.duration}
+    phases, now = [], 0.0
+    while now < scenario.duration and any(left.values()):
+        active = [flow for flow in left if left[flow] and flow.start <= now < flow.stop]
+        rates = _rates(hops, active)
+        needs = {f: left[f] / rates[f.name] for f in active if rates[f.name] and left[f] < inf}
+        end = min([*(time for time in times if time > now), *(now + s for s in needs.values())])
+        for flow in active if end > now else needs:
+            is_done = now + needs.get(flow, inf) <= end
+            size = left[flow] if is_done else rates[flow.name] * (end - now)
+            if left[flow] < inf:
+                left[flow] = max(left[flow] - size, 0.0)
+            if now >= scenario.warmup:
+                measured[flow.name] += size
+        if end > now:
+            phases.append(Phase(now, end, rates))
+        now = end
+    return Optimum(scenario, phases, max(now - scenario.warmup, 0.0), measured)
 
 
 def _packet_bytes(flow: Flow) -> int:
     return _CHUNK_EQUIVALENT_BYTES if flow.kind is FlowKind.FILE else flow.header_bytes + flow.size
 
 
-def _rates(hops: list[Hop], offers: Mapping[Flow, float]) -> dict[str, float]:
+def _rates(hops: list[Hop], flows: list[Flow]) -> dict[str, float]:
     demands = []
-    for flow, most in offers.items():
+    for flow in flows:
+        most = flow.size / flow.interval if flow.interval else inf
         size, ends = _packet_bytes(flow), (flow.source.number, flow.destination.number)
         ways = (ends, ends[::-1]) if flow.kind is FlowKind.PING else (ends,)
         is_elastic = flow.kind is FlowKind.ELASTIC
         demands.append(Demand(ways, size, flow.weight, most / _payload(flow), is_elastic))
     rates = fair_rates(hops, demands)
-    return {flow.name: rate * _payload(flow) for flow, rate in zip(offers, rates, strict=True)}
+    return {flow.name: rate * _payload(flow) for flow, rate in zip(flows, rates, strict=True)}
 
 
 def _payload(flow: Flow) -> int:
@@ -98,8 +99,9 @@ def _payload(flow: Flow) -> int:
 def _hops(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
     supplies: defaultdict[int, list[Supply]] = defaultdict(list)
     for schedule in scenario.schedules:
-        for supply in schedule.supply(scenario.duration):
-            supplies[supply.link].append(supply)
+        if scenario.begins_in_time(schedule):
+            for supply in schedule.supply(scenario.duration):
+                supplies[supply.link].append(supply)
     for link in scenario.links:
         its = supplies[link.number] if link.is_scheduled else [Supply(link.number, 1.0, 1.0)]
         for sender, receiver in link.hops():
@@ -114,9 +116,10 @@ def _hops(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
 
 
 def _packets_per_second(link: Link, sender: int, supply: Supply, size: int) -> float:
-    air = (supply.airs or link.airs)[sender]
-    if air.mean_loss >= 1 or not supply.per_second:
+    airs = supply.airs or link.airs
+    if any(air.mean_loss >= 1 for air in airs) or not supply.per_second:  # ACKs must pass too
         return 0.0
+    air = airs[sender]
     each = seconds_for(size, air, link.mtu, link.contention)
     by_time = supply.seconds / each if each else inf
     by_count = link.packets * (1 - air.mean_loss) / frames_for(size, link.mtu)[0]

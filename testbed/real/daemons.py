@@ -52,12 +52,11 @@ class Daemons:
                 time.sleep(_POLL_SECONDS)
 
     def start(self, node: Node) -> None:
-        if node not in self.processes:
-            file = labdir.node_file(self._folder, node.name)
-            command = [*python_module("ferryd.daemon.main"), "-c", str(file)]
-            with (self._folder / labdir.LOG).open("ab") as log:
-                self.processes[node] = self._namespaces[node].spawn(command, stdout=log, stderr=log)
-            self._starting.add(node)
+        file = labdir.node_file(self._folder, node.name)
+        command = [*python_module("ferryd.daemon.main"), "-c", str(file)]
+        with (self._folder / labdir.LOG).open("ab") as log:
+            self.processes[node] = self._namespaces[node].spawn(command, stdout=log, stderr=log)
+        self._starting.add(node)
 
     def kill(self, node: Node, *, wipes: bool) -> None:
         if process := self.processes.pop(node, None):

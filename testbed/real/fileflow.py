@@ -52,7 +52,7 @@ class FileRun(FlowRun):
         said = (self._output.read_text(errors="replace").splitlines() or ["no output"])[-1]
         if not self._lab.scenario.outages:
             raise FerryError(f"flow {flow.name} has failed: {said}")
-        self._tell(flow.source, said)  # with faults about, that is a result
+        self._tell(flow.source, said.removeprefix("ferry: "))  # with faults about, that is a result
 
     def close(self) -> None:
         if self._sender:

@@ -126,7 +126,7 @@ def claim(name: str | None) -> Iterator[Path]:
             folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent()))
     except FileExistsError:
         raise FerryError(
-            f"a lab is already up, in {folder}; end it with `ferry lab down`, "
+            f"a lab is already up, in {folder}; end it with `ferry lab down --lab {name}`, "
             "or name another with --lab"
         ) from None
     except OSError as error:
@@ -146,4 +146,11 @@ def read_manifest(name: str) -> Manifest:
     with suppress(FileNotFoundError):
         if is_held(folder):
             return _manifest(folder)
-    raise FerryError(f"no lab is up in {folder}; start one with `ferry lab up demo`")
+    raise FerryError(others_than(name) or "no lab is up; start one with `ferry lab up demo`")
+
+
+def others_than(name: str) -> str | None:
+    """What to tell someone who may have meant another lab."""
+    folders = (manifest.parent for manifest in parent().glob(f"{_PREFIX}*/{_MANIFEST}"))
+    names = ", ".join(sorted(each.name.removeprefix(_PREFIX) for each in folders if is_held(each)))
+    return f"no lab is called '{name}'; with --lab, name one of: {names}" if names else None

@@ -88,6 +88,8 @@ def down(name: str) -> bool:
     labdir.clear_dead_labs()
     folder = labdir.standing_folder(name)
     if not labdir.is_held(folder):
+        if others := labdir.others_than(name):
+            print(f"ferry: {others}", file=sys.stderr)
         return False
     manifest = labdir.read_manifest(name)
     with suppress(ProcessLookupError):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ferryd.daemon.errors import BadInputError, FerryError
+from ferryd.protocol.names import check_name
 
 from ..scenario.model import Node
 from .record import Record
@@ -18,9 +20,9 @@ MAX_LOG_BYTES = 64_000_000
 MAX_CAPTURE_BYTES = 256_000_000
 """For each node."""
 
-_MARKER = "run.json"  # written first; nothing is overwritten in a folder without it
+_MARKER = "run.json"  # written first; only what it speaks for is ever removed
 _OURS = (
-    "summary.json", "optimum.json", "report.html", "logs/*.log", "pcaps/*.pcap",
+    _MARKER, "summary.json", "optimum.json", "report.html",
     "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
 )  # fmt: skip
 # pcap-savefile(5): magic, version 2.4, two unused fields, longest frame, Ethernet.
@@ -157,16 +159,18 @@ class Folder:
     def _claim(self) -> None:
         """Clear an earlier run's results, and never anything else."""
         scenario = self._record.scenario
+        nodes = [node.name for node in scenario.nodes]
         with _reported():
             self.path.mkdir(parents=True, exist_ok=True)
-            earlier = [file for name in (_MARKER, *_OURS) for file in sorted(self.path.glob(name))]
-            if earlier and not self._is_marked():
-                raise BadInputError(
-                    f"{earlier[0]} is no result of an earlier run, and would be overwritten; "
-                    "give --out another folder"
-                )
-            for file in earlier[1:]:
-                file.unlink()
+            earlier = self._earlier_files()
+            for name in _files(nodes, captures=self.captures):
+                if name not in earlier and os.path.lexists(self.path / name):
+                    raise BadInputError(
+                        f"{self.path / name} is no result of an earlier run, and would be "
+                        "overwritten; give --out another folder"
+                    )
+            for name in earlier[1:]:
+                (self.path / name).unlink(missing_ok=True)
         self.write_json(
             _MARKER,
             {
@@ -176,12 +180,20 @@ class Folder:
                 "backend": self._record.backend,
                 "seed": scenario.seed,
                 "set": scenario.changes,
+                "nodes": nodes,
+                "pcap": self.captures,
                 "source": scenario.source,
             },
         )
 
-    def _is_marked(self) -> bool:
+    def _earlier_files(self) -> list[str]:
         try:
-            return {"ferryd", "scenario"} <= set(json.loads((self.path / _MARKER).read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
-            return False
+            run = json.loads((self.path / _MARKER).read_bytes())
+            return _files(map(check_name, run["nodes"]), captures=run["pcap"])
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return []
+
+
+def _files(nodes: Iterable[str], *, captures: bool) -> list[str]:
+    shapes = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(captures)
+    return [*_OURS, *(shape.format(node) for node in nodes for shape in shapes)]

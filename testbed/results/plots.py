@@ -110,7 +110,10 @@ class Plots:
         means = [each.delivered * each.flow.size / seconds for each in self._flows]
         means = [mean for mean in means if mean]
         if means and axes.get_ylim()[1] > _WIDEST_SPREAD * min(means):  # bursts would dwarf them
-            axes.set_yscale("symlog", linthresh=10 ** floor(log10(min(means))))
+            axes.set_yscale("symlog", linthresh=(least := 10 ** floor(log10(min(means)))))
+            axes.set_yticks(
+                [0, *(tick for tick in axes.get_yticks() if least <= tick <= axes.get_ylim()[1])]
+            )
             axes.set_ylim(top=1.5 * axes.get_ylim()[1])
         axes.yaxis.set_major_formatter(EngFormatter("B/s"))
         axes.set_ylim(bottom=0)

@@ -141,8 +141,8 @@ class Record:
 
     @cached_property
     def optimum(self) -> Optimum:
-        """Of a run that has finished. It needs scipy."""
-        return solve(self.scenario, self.seconds)
+        """It needs scipy."""
+        return solve(self.scenario)
 
     def summary(self) -> dict[str, Any]:
         scenario = self.scenario

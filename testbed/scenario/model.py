@@ -111,7 +111,7 @@ class Supply(NamedTuple):
 
 class Schedule(Protocol):
     def windows(self, seed: int) -> Iterator[Window]:
-        """In order, none overlapping, and perhaps without end."""
+        """At least one; in order, none overlapping, and perhaps without end."""
 
     def supply(self, duration: float) -> Iterator[Supply]: ...
 
@@ -198,6 +198,9 @@ class Scenario:
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
+
+    def begins_in_time(self, schedule: Schedule) -> bool:
+        return next(schedule.windows(self.seed)).start < self.duration
 
     @property
     def is_finite(self) -> bool:

@@ -54,4 +54,6 @@ def _entry(
 
 def _name(entry: dict[str, Any]) -> str:
     values = {plain_key(key): value for key, value in entry.items()}
-    return str(values.get("name") or values.get("mobile") or "").strip()
+    ends = values.get("between")
+    pair = "~".join(map(str, ends)) if isinstance(ends, list) else ""
+    return str(values.get("name") or values.get("mobile") or pair).strip()

@@ -8,10 +8,11 @@ from pathlib import Path
 from ferryd.daemon import config, tables
 from ferryd.daemon.tables import Table, between, text, whole_number
 from ferryd.daemon.textfile import read_text
-from ferryd.daemon.units import format_count, parse_duration
+from ferryd.daemon.units import parse_duration
 from ferryd.protocol.settings import Settings
 
 from . import overrides, planned
+from .doubts import doubts
 from .model import Cut, Node, Outage, Scenario
 from .trials import read_faults, read_flows
 from .values import MAX_NODES, Roster, names, span
@@ -52,10 +53,8 @@ def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None
     for table in top.tables("plan", planned.PLAN_KEYS, planned.MAX_PLANS):
         warnings += planned.read(table, file.parent, roster, wiring)
     faults = read_faults(top, roster, wiring)
-    if late := sum(fault.start >= duration for fault in faults):
-        warnings.append(f"the run ends before the time of {format_count(late, 'fault')}")
     its_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
-    return Scenario(
+    scenario = Scenario(
         name=file.stem,
         description=top.get("description", text, ""),
         duration=duration,
@@ -67,10 +66,11 @@ def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None
         flows=read_flows(top, roster, duration),
         outages=tuple(fault for fault in faults if isinstance(fault, Outage)),
         cuts=tuple(fault for fault in faults if isinstance(fault, Cut)),
-        warnings=tuple(warnings),
+        warnings=(),
         source=source,
         changes=tuple(changes),
     )
+    return replace(scenario, warnings=(*warnings, *doubts(scenario)))
 
 
 def _roster(top: Table) -> Roster:

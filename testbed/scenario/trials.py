@@ -14,6 +14,7 @@ from ferryd.daemon.tables import (
     whole_number,
 )
 from ferryd.daemon.units import parse_duration, parse_rate, parse_size
+from ferryd.store.store import largest_file_bytes
 
 from .model import Cut, Flow, FlowKind, Link, Outage
 from .values import Roster, span
@@ -45,6 +46,10 @@ def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
             raise table.error("to", "must differ from 'from'")
         if flow.start >= duration:
             raise table.error("start", f"must be before the end of the run, at {duration:g} s")
+        if flow.kind is FlowKind.FILE and flow.size > largest_file_bytes(
+            flow.source.settings.quota_bytes
+        ):
+            raise table.error("size", f"is too large for the 'store.quota' of {flow.source.name}")
         if flow.stop <= flow.start:
             raise table.error("stop", "must be after 'start'")
         flows[flow.name] = replace(flow, stop=min(flow.stop, duration))
@@ -52,7 +57,8 @@ def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
 
 
 def _flow(table: Table, number: int, roster: Roster) -> Flow:
-    usual = FlowKind.ELASTIC if "weight" in table else FlowKind.UDP
+    is_paced = "rate" in table or "interval" in table
+    usual = FlowKind.ELASTIC if "weight" in table and not is_paced else FlowKind.UDP
     kind = table.get("kind", one_of({str(kind): kind for kind in FlowKind}), usual)
     keys, called, *sizes = _KINDS[kind]
     table.forbid([k for k in _SOME_KINDS_KEYS if k not in keys], f"means nothing for {called}")

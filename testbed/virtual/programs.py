@@ -17,8 +17,8 @@ from .machine import Machine
 MAX_INCOMPLETE = 4096
 """Datagrams that wait for their other parts. The oldest makes way."""
 FILE_BATCH = 32
-FILE_RETRY_SECONDS = 1.0
-"""Files are offered a batch at a time, and again while the node has no room or is down."""
+RETRY_SECONDS = 1.0
+"""Pings and files wait for a node that is down, and files for room too."""
 
 
 class _Socket:
@@ -67,10 +67,13 @@ class PacketFlow:
     def is_complete(self) -> bool:
         return self._record.delivered >= self._flow.count
 
-    def _depart(self) -> None:
+    def _depart(self, late: float = 0.0) -> None:
+        if self._flow.kind is FlowKind.PING and not (self._record.sent or self._source.node):
+            self._agenda.at(self._agenda.now + RETRY_SECONDS, self._depart, late + RETRY_SECONDS)
+            return
         self._send()
         if (time := next(self._departures, None)) is not None:
-            self._agenda.at(time, self._depart)
+            self._agenda.at(time + late, self._depart, late)
 
     def _top_up(self, appetite: Appetite) -> None:
         flow, now = self._flow, self._agenda.now
@@ -129,14 +132,16 @@ class FileFlow:
 
     def _offer(self) -> None:
         flow = self._flow
-        self._record.sent = count = int(flow.count)
+        count = int(flow.count)
+        if self._source.node:
+            self._record.sent = count
         # Small beside the quota, as a batch is taken whole or not at all.
         most = min(max(self._source.settings.quota_bytes // 100 // (flow.size + 1), 1), FILE_BATCH)
         while self._offered < count:
             numbers = range(self._offered + 1, min(self._offered + most, count) + 1)
             self._batch = self._batch or {f"{self._folder}{n}": self._content(n) for n in numbers}
             if not self._source.send_files(flow.destination.name, self._batch):
-                self._agenda.at(self._agenda.now + FILE_RETRY_SECONDS, self._offer)
+                self._agenda.at(self._agenda.now + RETRY_SECONDS, self._offer)
                 return
             self._offered, self._batch = numbers[-1], {}
 

@@ -104,8 +104,7 @@ class _World:
             self._machines[node].wipe()
 
     def start(self, node: Node) -> None:
-        if not self._machines[node].node:
-            self._machines[node].start()
+        self._machines[node].start()
 
     def finish(self, seconds: float) -> None:
         for machine in self._machines.values():

@@ -52,9 +52,9 @@ def test_a_long_flow_against_a_short_one_on_each_link(weights):
 def test_ways_add_up_directions_are_apart_and_loss_costs_resends():
     links = """link = [
         { along = ["a", "b", "c"], payload_rate = "90kB/s" },
-        { between = ["a", "c"], payload_rate = "40kB/s", loss = "25%", back = { loss = "100%" } },
+        { between = ["a", "c"], payload_rate = "40kB/s", loss = "25%", back = { loss = "50%" } },
     ]"""
-    assert best(ABC + links + flows("a c", "c a")) == [120, 90]
+    assert best(ABC + links + flows("a c", "c a")) == [120, 110]
 
 
 def test_fixed_rates_come_first_and_share_fairly_what_cannot_hold_them():
@@ -71,6 +71,19 @@ def test_no_way_gives_nothing_and_no_limit_gives_null():
     free = ABC + 'link = [{ between = ["a", "b"] }]'
     optimum = solve(scenario_of(free + flows("a c", "a b", 'a b rate = "5kB/s"')))
     assert [optimum.rate(name) for name in ("f0", "f1", "f2")] == [0, None, 5000]
+
+
+def test_a_link_that_carries_no_acks_or_begins_too_late_gives_nothing():
+    for keys in ("back = { loss = 1 }", 'up = 1, down = 1, start = "1h"'):
+        text = f'{ABC}link = [{{ between = ["a", "b"], rate = "1Mbit", {keys} }}]'
+        assert best(text + flows("a b")) == [0]
+
+
+def test_bursts_go_as_fast_as_they_can_and_the_optimum_ends_with_the_last():
+    assert best(ROW + flows("a c count = 900")) == [90]
+    assert best(ROW + flows("a c count = 900", "a b count = 90, start = 19")) == [45, 4.5]
+    assert best(ROW + flows("a c count = 900", "a b")) == [15, 75]
+    assert best("warmup = 20\n" + ROW + flows("a c count = 900")) == [0]
 
 
 def test_flows_that_come_and_go_are_averaged_after_the_warm_up():

@@ -90,13 +90,12 @@ def test_the_report_has_its_drawings_fetches_nothing_and_keeps_text_as_text(trip
 
 def test_a_second_run_replaces_the_first_and_leaves_the_users_files(tmp_path):
     simulated(ALONE, out=tmp_path, captures=True)
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "logs/notes.log").write_text("mine")
     simulated(ALONE.replace('"a"', '"b"'), out=tmp_path)
-    assert {name for name in contents(tmp_path) if "/" in name} == {"logs/b.log"}
-    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert {name for name in contents(tmp_path) if "/" in name} == {"logs/b.log", "logs/notes.log"}
 
 
-@pytest.mark.parametrize("name", ["flows.csv", "run.json", "logs/old.log"])
+@pytest.mark.parametrize("name", ["flows.csv", "run.json", "logs/a.log"])
 def test_a_file_that_is_not_ours_is_never_overwritten(tmp_path, name):
     (tmp_path / "logs").mkdir()
     (tmp_path / name).write_text("mine")

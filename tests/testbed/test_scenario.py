@@ -78,6 +78,25 @@ def test_set_finds_a_name_that_holds_dots():
     assert str(changed.nodes[0].role) == "gateway"
 
 
+def test_set_finds_a_link_by_its_nodes():
+    assert scenario_of(link("mtu = 1500"), "link.west~gw.mtu=600").links[0].mtu == 600
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (link('delay = "8s"'), "link west~gw has a round trip of 15 s or more"),
+        (link('back = { rate = "2kbit" }'), "link west~gw is slower than 5 kbit/s"),
+        (link('up = 1, down = 1, start = "1h"'), "the first contact is at 60.0 min"),
+        (fault('kill = "gw"').replace("at = 1", "at = 99"), "'duration' is over before 1 fault"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_what_is_allowed_but_can_hardly_be_meant_gets_a_warning(text, said):
+    (warning,) = scenario_of(text).warnings
+    assert said in warning
+
+
 def test_a_shorter_run_gets_a_shorter_warm_up_and_says_so():
     short = scenario.load("line", ["duration=10"])
     assert short.warmup == 5
@@ -127,7 +146,7 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
         (flow('to = "gw"'), "'flow[1].count' is missing"),
         (flow('to = "gw", count = 1, ip = 5'), "must be 4 or 6"),
         (flow('to = "gw", kind = "file", interval = "1s"'), "means nothing for files"),
-        (flow('to = "gw", weight = 1, rate = "1kbit"'), "'flow[1].rate' means nothing for an elas"),
+        (flow('to = "gw", weight = 1, rate = "1kbit"'), "'flow[1].weight' means nothing for a udp"),
         (flow('to = "gw", weight = 0'), "'flow[1].weight' is 0, but must be a number from"),
         (flow('to = "gw", rate = "1kbit", interval = 1'), "is given beside 'rate'"),
         (flow('to = "gw", count = 9, poisson = true'), "needs a 'rate'"),
@@ -139,6 +158,7 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
         (link("fading = { loss = [0, 0.5], chances = [0.5, 0.2], hold = 1 }"), "add up to 1"),
         (link("fading = { loss = [0, 0.5] }"), "'link[1].fading.hold' is missing"),
         (link("packets = 9"), "'link[1].packets' means nothing without 'up' and 'down'"),
+        ('store.quota = "1MB"' + flow('to = "gw", kind = "file", size = "2MB"'), "'store.quota'"),
         (link("up = 9"), "'link[1].down' is missing"),
         (link('queue = "1kB"'), "from 1514B"),
         (channel("loss = 0.1"), "'channel[1].rate' is missing"),

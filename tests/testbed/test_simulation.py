@@ -125,6 +125,41 @@ def test_a_node_that_is_killed_for_good_stays_down():
     assert (flow_of(record)["sent"], flow_of(record)["delivered"]) == (190, 50)
 
 
+@pytest.mark.parametrize(
+    ("faults", "ends"),
+    [
+        ('{ at = 1, kill = "b", for = 5 }, { at = 2, kill = "b", for = 1 }', [(6, "started")]),
+        ('{ at = 1, kill = "b" }, { at = 4, restart = "b" }', [(4, "started")]),
+        ('{ at = 1, cut = "a~b", for = 5 }, { at = 2, cut = "a~b", for = 1 }', [(6, "mended")]),
+    ],
+)
+def test_faults_that_overlap_end_once(faults, ends):
+    record = simulated(f"{LINE}fault = [{faults}]")
+    assert [(fault.seconds, fault.what) for fault in record.faults[2:]] == ends
+
+
+def test_pings_wait_for_a_source_that_is_down():
+    flow = 'flow = [{ name = "f", kind = "ping", from = "a", to = "c", count = 5, start = 4 }]\n'
+    record = simulated(LINE + flow + 'fault = [{ at = 3, kill = "a", for = 3 }]')
+    assert flow_of(record)["delivered"] == 5
+
+
+def test_an_elastic_flow_does_not_take_expiry_for_progress():
+    flow = 'flow = [{ name = "f", from = "a", to = "b", weight = 1 }]\nduration = "5 min"'
+    record = simulated(LINE + flow, "link.1.rate=2kbit")
+    assert record.summary()["nodes"]["a"]["queue_max"] < 10
+
+
+def test_a_flow_that_asks_more_than_its_share_still_gets_its_turns():
+    record = simulated(f"""{LINE}duration = 15\nwarmup = 5
+    flow = [
+        {{ name = "small", from = "a", to = "b", size = 100, interval = "5ms" }},
+        {{ name = "bulk", from = "a", to = "b", kind = "elastic" }},
+    ]""")
+    small, bulk = (flow.delays.count for flow in record.flows.values())
+    assert small == pytest.approx(bulk, rel=0.1)
+
+
 def test_packets_that_die_with_a_node_are_counted():
     flow = 'flow = [{ name = "f", from = "a", to = "c", count = 7 }]\n'
     record = simulated(ABC + flow + 'fault = [{ at = 5, restart = "a" }]')
