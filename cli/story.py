@@ -25,6 +25,8 @@ from .render import plain_console, print_table
 
 MAX_ROUTINE_LINES = 100
 """Of each kind: contacts, and the rest. Faults and the lab's own warnings are always told."""
+MAX_FLOWS_FOR_OPTIMUM = 16
+"""In a run's table. For more it can take minutes, so it waits to be asked for."""
 _BAR_SECONDS = 0.1
 _BACKENDS = {
     "sim": ("node", " in virtual time"),
@@ -87,7 +89,8 @@ def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
 
 def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> None:
     console, summary = plain_console(), record.summary()
-    optimum = record.optimum if has_optimum else None
+    is_at_hand = out or len(record.flows) <= MAX_FLOWS_FOR_OPTIMUM
+    optimum = record.optimum if has_optimum and is_at_hand else None
     print_table(console, *tables.flows(record.scenario, summary, optimum))
     print_table(console, *tables.nodes(summary))
     if any(link["drops"] for link in summary["links"].values()):
