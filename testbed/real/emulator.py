@@ -82,8 +82,8 @@ class _Emulator:
 
     def work(self) -> float:
         """Returns how long it may sleep."""
-        agenda, now, count = self._agenda, time.monotonic(), 0
-        offset = time.time() - now
+        offset = time.time() - (now := time.monotonic())
+        agenda, count = self._agenda, 0
         for interface, stamp, frame in self._sniffer.read(BATCH):
             count += 1
             if end := self._ends.get(interface):

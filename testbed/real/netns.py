@@ -23,6 +23,8 @@ from ferryd.daemon.tun import open_device
 
 from ..air.terms import ETHERNET_BYTES, Air
 
+ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
 _CLONE_NEWNET = 0x40000000
 _CLONE_NEWUSER = 0x10000000
 _CLONE_NEWNS = 0x20000
@@ -111,10 +113,6 @@ def _coming_back() -> Iterator[None]:
         os.close(home)
 
 
-def _die_with_parent() -> None:
-    _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
 class Namespace:
     def __init__(self) -> None:
         try:
@@ -196,10 +194,20 @@ class Namespace:
     def spawn(self, command: Sequence[str | Path], **options: Any) -> "subprocess.Popen[Any]":
         """In a session of its own, so that Ctrl-C reaches us alone and we stop it in order."""
         options.setdefault("stdin", subprocess.DEVNULL)
-        with self.entered():
-            return subprocess.Popen(
-                command, start_new_session=True, preexec_fn=_die_with_parent, **options
-            )
+        # Python would run a signal's handler inside its hooks for fork, and ignore what it raises.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
+
+        def prepare() -> None:
+            _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+        try:
+            with self.entered():
+                return subprocess.Popen(
+                    command, start_new_session=True, preexec_fn=prepare, **options
+                )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def close(self) -> None:
         """Kills whatever still runs inside, which would otherwise keep it alive."""

@@ -18,7 +18,7 @@ from ..results.record import Record
 from ..scenario.model import Scenario
 from . import labdir
 from .lab import running
-from .netns import join, mount_own_sysfs
+from .netns import ENDING_SIGNALS, join, mount_own_sysfs
 from .processes import STOP_SECONDS
 from .tail import Tail
 
@@ -30,12 +30,11 @@ def exit_on_signals() -> None:
     """Turn the signals that end a lab into an exception, so that it is taken down in order."""
 
     def leave(number: int, _frame: object) -> None:
-        for each in numbers:
+        for each in ENDING_SIGNALS:
             signal.signal(each, signal.SIG_IGN)  # a second Ctrl-C must not cut that short
         sys.exit(128 + number)
 
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    for number in numbers:
+    for number in ENDING_SIGNALS:
         signal.signal(number, leave)
 
 

@@ -109,6 +109,7 @@ def test_a_full_queue_drops_and_counts(probe):
     air = probe(link('rate = "1kbit", delay = "1ms", queue = "3500B"'), ipv6=False)
     for _ in range(9):
         air.send(0, 1)
+    air.arrivals(1, 6)
     assert air.drops() == {"queue_full": 6}
 
 
@@ -118,8 +119,8 @@ def test_a_full_queue_drops_and_counts(probe):
     [((VIDEO, BEST_EFFORT), True), ((BEST_EFFORT, BACKGROUND), False), ((VOICE, VIDEO), True)],
 )
 def test_each_priority_gets_its_share_of_a_channel(probe, classes, ipv6):
-    air = probe(channel('rate = "2Mbit"'), ipv6=ipv6)
-    shares = shares_of(air, classes, 1200)
+    air = probe(channel('rate = "1Mbit"'), ipv6=ipv6)
+    shares = shares_of(air, classes, 1500)
     expected = shares_by_the_book([Contention().classes[TOS.index(tos)] for tos in classes], 5000)
     assert shares == pytest.approx(expected, abs=0.05)
     assert shares[0] > 0.8

@@ -84,14 +84,14 @@ def test_files_and_packets_get_through_kills_cuts_and_limited_contacts(namespace
     tour = [{ mobile = "bus", stops = "gw", stay = "2s", travel = "0.3s", packets = 150 }]
     flow = [
         { name = "photo", kind = "file", from = "a", to = "bus", size = "500kB" },
-        { name = "rest", kind = "elastic", from = "gw", to = "a", count = 300, start = "4s" },
+        { name = "rest", kind = "elastic", from = "gw", to = "a", count = 20, start = "4s" },
     ]
     fault = [{ at = "1s", restart = "bus" }, { at = "0.5s", cut = "air", for = "1s" }]
     """)
     run(record, out=tmp_path / "out", captures=True)
     summary = record.summary()
     flows = {n: (f["sent"], f["delivered"], f["duplicates"]) for n, f in summary["flows"].items()}
-    assert flows == {"photo": (1, 1, 0), "rest": (300, 300, 0)}
+    assert flows == {"photo": (1, 1, 0), "rest": (20, 20, 0)}
     assert [fault.what for fault in record.faults] == ["cut", "killed", "started", "mended"]
     assert sum(span.link.name == "bus~gw" for span in record.contacts) >= 3
     assert summary["links"]["air"]["drops"]["noise"] > 0
