@@ -4,9 +4,10 @@ import argparse
 import json
 from collections.abc import Callable
 
-from ferryd.daemon import config, control
+from ferryd.daemon import config, control, routing
 from ferryd.daemon.errors import FerryError, printable
 from ferryd.daemon.units import format_count
+from ferryd.scheduler.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
 
 from .client import STORE_PATIENCE_SECONDS, list_transfers, running
 from .listing import print_transfers
@@ -23,6 +24,12 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     )
     send.add_argument(
         "--resume", metavar="ID", default="", help="skip the files that this send got in before"
+    )
+    send.add_argument(
+        "--weight",
+        metavar="N",
+        type=_weight,
+        help="their share of a busy link, against 1 for other sends and flows",
     )
     send.set_defaults(run=_send)
 
@@ -44,12 +51,20 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         parser.add_argument("--json", action="store_true", help="print one JSON document")
 
 
+def _weight(text: str) -> float:
+    try:
+        return routing.weight(float(text))
+    except ValueError:
+        limits = f"{LEAST_WEIGHT:g} to {GREATEST_WEIGHT:.0f}"
+        raise argparse.ArgumentTypeError(f"must be a number from {limits}") from None
+
+
 def _send(arguments: argparse.Namespace) -> int:
     from .send import Sending
 
     node = config.load(arguments.config)
     with running(node):
-        sending = Sending(node, arguments.paths, arguments.to, arguments.resume)
+        sending = Sending(node, arguments.paths, arguments.to, arguments.resume, arguments.weight)
         return sending.run(wait=arguments.wait, as_json=arguments.json)
 
 

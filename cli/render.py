@@ -47,7 +47,9 @@ def print_status(status: Mapping[str, Any]) -> None:
     console = plain_console()
     cluster = f" in cluster {status['cluster']}" if status["cluster"] else ""
     device = f", {', '.join(status['addresses'])} on {status['device']}" if status["device"] else ""
-    console.print(printable(f"{status['name']}: {status['role']}{cluster}{device}"), style="bold")
+    mode = "" if status.get("mode", "carry") == "carry" else f", routing by {status['mode']}"
+    title = f"{status['name']}: {status['role']}{cluster}{device}{mode}"
+    console.print(printable(title), style="bold")
     interfaces = [
         (each["name"], ", ".join(filter(None, (each["state"], each["trouble"]))))
         for each in status["interfaces"]
@@ -65,6 +67,11 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
     queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
     print_table(console, ["Queues", "Packets and chunks"], queues)
+    if tolls := status.get("tolls"):
+        rates = [
+            (t["destination"], f"{format_size(round(t['bytes_per_second']))}/s") for t in tolls
+        ]
+        print_table(console, ["Flows held back to", "For each unit of weight"], rates)
     if store := status.get("store"):
         used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
         parts = filter(None, (store["quota"] and used, store["trouble"]))

@@ -13,6 +13,7 @@ from ferryd.daemon.config import Config, check_recipient
 from ferryd.daemon.control import BusyError, Document, NoAnswerError, NotRunningError
 from ferryd.daemon.errors import BadInputError, printable
 from ferryd.daemon.units import format_count, format_size
+from ferryd.protocol.consignment import has_weight
 from ferryd.protocol.names import node_id
 
 from .client import STORE_PATIENCE_SECONDS, list_transfers
@@ -24,7 +25,10 @@ _DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
 
 
 class Sending:
-    def __init__(self, node: Config, paths: list[str], to: str, resumed: str) -> None:
+    def __init__(
+        self, node: Config, paths: list[str], to: str, resumed: str, weight: float | None
+    ) -> None:
+        self._weight = weight
         self._node = node
         self._recipient = check_recipient(to, node.settings.name)
         self._items = gather(paths)
@@ -71,7 +75,7 @@ class Sending:
             "largest": largest.size,
             "largest_name": str(largest.path),
             "wait": is_patient,
-        }
+        } | ({"weight": self._weight} if self._weight else {})
         while True:
             try:
                 with control.connect(self._node.control, request | {"id": self._id}, None) as talk:
@@ -94,6 +98,9 @@ class Sending:
         self._id = opening["id"]
         if not (opening["known"] or self._has_begun):
             self._warn_of_stranger()
+        if self._weight and not has_weight(bytes.fromhex(self._id), self._weight):
+            why = "the running ferryd is too old" if opening["is_new"] else "a send keeps its first"
+            warn(f"warning: --weight has no effect: {why}")
         self._has_begun, self._accepted = True, []
         items = self._items if opening["is_new"] else self._not_yet_in()
         copied = sum(item.size for item in self._accepted)

@@ -12,8 +12,9 @@ from ferryd.protocol.wire import MIN_LINK_MTU
 
 from . import keyfile, tables
 from .errors import BadInputError
+from .routing import ROUTING_KEYS, read_routing, read_weights
 from .tables import Table, between, one_of, one_or_more, text, whole_number
-from .units import parse_duration, parse_size
+from .units import parse_size
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
@@ -21,13 +22,13 @@ DEFAULT_PORT = 7477
 DEFAULT_MTU = 1380
 """A packet of this size crosses a link of MTU 1500 in one datagram."""
 MAX_INTERFACES = 32
+DEFAULT_MARK = 0xF0
 
 _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
-    "mtu", "link", "routing", "store",
+    "mtu", "mark", "link", "routing", "weight", "store",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
-ROUTING_KEYS = ("mode", "lifetime", "local_lifetime", "memory")
 _HOMES = {"interface": "[[link]]", "quota": "[store]"} | dict.fromkeys(ROUTING_KEYS, "[routing]")
 
 role = one_of({str(each): each for each in Role})
@@ -51,6 +52,7 @@ class Config:
     state_dir: Path
     requires_store: bool  # or else it carries packets alone, if the default folder is not to be had
     links: tuple[LinkConfig, ...]
+    mark: int = DEFAULT_MARK  # of the highest priority; the others follow. 0: none
 
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
@@ -97,6 +99,7 @@ def load(file: Path) -> Config:
         state_dir=top.get("state_dir", path, DEFAULT_STATE_DIR),
         requires_store="state_dir" in top or "store" in top,
         links=links,
+        mark=top.get("mark", whole_number(0, 2**32 - 4), DEFAULT_MARK),
     )
 
 
@@ -133,23 +136,15 @@ def role_and_cluster(table: Table) -> tuple[Role, str]:
 
 def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
     its_name = top.require("name", name, '"west-gw"')
-    return tuned(top, Settings(its_name, *role_and_cluster(top), addresses=addresses))
+    usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
+    return replace(tuned(top, usual), weights=read_weights(top, its_name))
 
 
 def tuned(top: Table, usual: Settings) -> Settings:
     """With whatever a table's [routing] and [store] say."""
-    routing, store = top.table("routing", ROUTING_KEYS), top.table("store", ("quota",))
-    routing.get("mode", one_of({"carry": None}), None)
-    lifetime = between(parse_duration, "100ms", "45 days")
-    return replace(
-        usual,
-        lifetime_seconds=routing.get("lifetime", lifetime, usual.lifetime_seconds),
-        local_lifetime_seconds=routing.get(
-            "local_lifetime", lifetime, usual.local_lifetime_seconds
-        ),
-        memory_bytes=routing.get("memory", between(parse_size, "1MB", "1TB"), usual.memory_bytes),
-        quota_bytes=store.get("quota", between(parse_size, "100kB", "1000TB"), usual.quota_bytes),
-    )
+    quota = between(parse_size, "100kB", "1000TB")
+    quota_bytes = top.table("store", ("quota",)).get("quota", quota, usual.quota_bytes)
+    return replace(read_routing(top, usual), quota_bytes=quota_bytes)
 
 
 def _links(top: Table) -> tuple[LinkConfig, ...]:

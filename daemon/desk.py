@@ -1,6 +1,5 @@
 """The control socket's commands about files."""
 
-import os
 import re
 import socket
 from functools import partial
@@ -12,6 +11,7 @@ from ferryd.protocol.parcel import CONSIGNMENT_BYTES
 from ferryd.store.sending import State
 from ferryd.store.store import Store
 
+from . import routing
 from .config import check_recipient
 from .control import BusyError, Commands, Conversation, Document
 from .errors import BadInputError, FerryError
@@ -79,6 +79,10 @@ class Desk:
         is_patient, resumed = _field(request, "wait", bool, False), _field(request, "id", str, "")
         if not re.fullmatch(f"([0-9a-f]{{{2 * CONSIGNMENT_BYTES}}})?", resumed):
             raise BadInputError("to resume a send, give all of its id, and no file's number")
+        try:
+            weight = routing.weight(request["weight"]) if "weight" in request else None
+        except ValueError as error:
+            raise BadInputError(f"the weight {error}") from None
         lack = await self._keeper.ask(Store.lack_of_room, recipient, files, size)
         if objection := self._intake.objection_to_size(_field(request, "largest", int)):
             raise FerryError(f"{_field(request, 'largest_name', str, 'a file')}: {objection}")
@@ -87,7 +91,7 @@ class Desk:
                 f"cannot accept {format_count(files, 'file')} ({format_size(size)}): {lack}; "
                 "try later, or use --wait or the outbox, which go on as room comes free"
             )
-        consignment = bytes.fromhex(resumed) or os.urandom(CONSIGNMENT_BYTES)
+        consignment = bytes.fromhex(resumed) or self._intake.new_consignment(recipient, weight)
         hand_in = HandIn(self._intake, consignment, recipient, is_patient=is_patient)
         return partial(self._converse, hand_in, is_known=self._node.knows(node_id(recipient)))
 

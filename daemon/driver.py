@@ -44,7 +44,7 @@ async def run(config: Config, key: bytes) -> None:
     async with AsyncExitStack() as stack:
         links = [link.interface for link in config.links]
         keeper = stack.enter_context(closing(Keeper(config)))
-        udp = stack.enter_context(closing(Udp(config.port, links)))
+        udp = stack.enter_context(closing(Udp(config.port, links, config.mark)))
         tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
         netlink = await stack.enter_async_context(AsyncIPRoute())
         settings = replace(config.settings, has_store=not keeper.absence)

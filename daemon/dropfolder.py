@@ -17,7 +17,7 @@ from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
-from ferryd.protocol.parcel import CONSIGNMENT_BYTES, transfer_id
+from ferryd.protocol.parcel import transfer_id
 from ferryd.store.store import Store
 
 from .config import Config, check_recipient
@@ -156,7 +156,7 @@ class DropFolder:
     # Sending
 
     def _send(self, recipient: str, paths: list[_Path]) -> None:
-        consignment, self._too_large = os.urandom(CONSIGNMENT_BYTES), inf
+        consignment, self._too_large = self._intake.new_consignment(recipient), inf
         for start in range(0, len(paths), GROUP_FILES):
             with ExitStack() as stack:
                 offers = {}

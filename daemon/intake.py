@@ -6,6 +6,7 @@ import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from ferryd.protocol.consignment import new_consignment
 from ferryd.protocol.parcel import MAX_FILE_BYTES, MAX_PATH_BYTES, TransferId
 from ferryd.protocol.settings import Settings
 from ferryd.store.copies import Draft, Label
@@ -61,6 +62,9 @@ class Intake:
         self.keeper = keeper
         self._settings = settings
         self.on_change = on_change
+
+    def new_consignment(self, recipient: str, weight: float | None = None) -> bytes:
+        return new_consignment(os.urandom, weight or self._settings.weight_of_files(recipient))
 
     def objection_to_size(self, size: int) -> str | None:
         """If there will never be room for such a file."""

@@ -100,6 +100,12 @@ def describe(event: Event) -> tuple[int, str]:
                 f"ignoring {role} {peer} on {interface}: a mobile links only with nodes that "
                 'have role = "gateway"'
             )
+        case events.OtherMode(peer, theirs, ours):
+            mode = "a mode that we do not know" if theirs is None else f"mode {theirs}"
+            return logging.WARNING, (
+                f"{peer} routes in {mode} and we in mode {ours}, so packets may stall or get the "
+                "wrong share; set the same 'mode' under [routing] on all nodes"
+            )
         case events.NameUsedTwice(name):
             return logging.WARNING, f"another node seems to be called {name} too; rename one"
         case events.AddressUsedTwice(address, names):

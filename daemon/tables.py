@@ -158,6 +158,20 @@ def whole_number(least: int, most: int) -> Parser[int]:
     return parse
 
 
+def number(least: float, most: float) -> Parser[float]:
+    def parse(value: object) -> float:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not least <= value <= most
+        ):
+            low, high = (f"{limit:f}".rstrip("0").rstrip(".") for limit in (least, most))
+            raise ValueError(f"must be a number from {low} to {high}, without quotes")
+        return float(value)
+
+    return parse
+
+
 def between(parse_unit: Parser[N], least: str, most: str) -> Parser[N]:
     def parse(value: object) -> N:
         quantity = parse_unit(value)

@@ -10,6 +10,7 @@ from ipaddress import IPv4Address
 from ferryd.protocol.events import Drop
 from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, Kind
+from ferryd.scheduler.priority import TOS_BYTES
 
 from .errors import FerryError
 from .interfaces import Interface
@@ -23,6 +24,7 @@ _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33
 _PKTINFO = struct.Struct("i8x")
 _PKTINFO6 = struct.Struct("16xi")
+_NUMBER = struct.Struct("I")
 _ANCILLARY_BYTES = socket.CMSG_SPACE(_PKTINFO6.size)
 
 _EVERYONE = "255.255.255.255"
@@ -33,13 +35,16 @@ BUFFER_BYTES = 4_000_000
 
 
 class Udp:
-    def __init__(self, port: int, links: Iterable[str]) -> None:
+    def __init__(self, port: int, links: Iterable[str], mark: int) -> None:
         self._port = port
         self._by_name = {name: Interface(name) for name in links}
         self._by_index: dict[int, Interface] = {}
         self._ipv4 = _bind(socket.AF_INET, port)
         self._ipv6 = _bind(socket.AF_INET6, port) if _kernel_has_ipv6() else None
         self.sockets = [each for each in (self._ipv4, self._ipv6) if each]
+        mark = mark if _may_mark(self._ipv4) else 0
+        self._classes = _classes(socket.IPPROTO_IP, socket.IP_TOS, mark)
+        self._classes6 = _classes(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, mark)
 
     def update(self, interface: Interface) -> None:
         self._by_name[interface.name] = interface
@@ -65,11 +70,11 @@ class Udp:
 
     def send(self, datagram: Datagram) -> Drop | None:
         """Returns why the datagram could not be sent, if so."""
-        interface, to, data = self._by_name[datagram.interface], datagram.to, datagram.data
+        interface, to = self._by_name[datagram.interface], datagram.to
         if to:
-            return self._send(interface, to.host, to.port, data)
+            return self._send(interface, to.host, to.port, datagram)
         hosts = [_EVERYONE] * bool(interface.ipv4) + [_EVERYONE6] * interface.has_ipv6
-        failures = [self._send(interface, host, self._port, data) for host in hosts]
+        failures = [self._send(interface, host, self._port, datagram) for host in hosts]
         return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
 
     def close(self) -> None:
@@ -82,16 +87,37 @@ class Udp:
             return self._by_name.get(socket.if_indextoname(index))
         return None
 
-    def _send(self, interface: Interface, host: str, port: int, data: bytes) -> Drop | None:
+    def _send(self, interface: Interface, host: str, port: int, datagram: Datagram) -> Drop | None:
+        data, priority = [datagram.data], datagram.priority
         try:
             if ":" in host and self._ipv6:
-                self._ipv6.sendto(data, (host, port, 0, interface.index))
+                self._ipv6.sendmsg(
+                    data, self._classes6[priority], 0, (host, port, 0, interface.index)
+                )
             else:
                 through = (socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(interface.index))
-                self._ipv4.sendmsg([data], [through], 0, (host, port))
+                self._ipv4.sendmsg(data, [through, *self._classes[priority]], 0, (host, port))
         except OSError as error:
             return Drop.BLOCKED_BY_FIREWALL if error.errno == errno.EPERM else Drop.SEND_FAILED
         return None
+
+
+def _classes(level: int, option: int, mark: int) -> list[list[tuple[int, int, bytes]]]:
+    """For each priority, the ancillary data that gives one datagram its TOS byte and its mark."""
+    return [
+        [(level, option, _NUMBER.pack(tos))]
+        + [(socket.SOL_SOCKET, socket.SO_MARK, _NUMBER.pack(mark + priority))] * bool(mark)
+        for priority, tos in enumerate(TOS_BYTES)
+    ]
+
+
+def _may_mark(udp: socket.socket) -> bool:
+    """It takes CAP_NET_ADMIN, which a node without an address can do without."""
+    try:
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, 0)
+    except PermissionError:
+        return False
+    return True
 
 
 def _is_foreign(interface: Interface, host: str) -> bool:

@@ -10,6 +10,7 @@ from struct import Struct
 from typing import NamedTuple
 
 from ferryd.scheduler.carry import LEAST_ROOM, Credit
+from ferryd.scheduler.priority import BEST_EFFORT
 
 from . import frames
 from .frames import Report, Topic
@@ -77,14 +78,15 @@ class Custody:
     def credit(self, destination: NodeId) -> Credit:
         return self._credits.setdefault(destination, Credit())
 
-    def send(self, now: float, loan: Loan) -> None:
+    def send(self, now: float, loan: Loan, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap
         self._out[self._next_ticket] = loan
         self._count(loan, 1)
         self._notes_run_bytes = self._notes_run_bytes + loan.size if loan.parcel.is_note else 0
         self.credit(loan.parcel.destination).used_at = now
         self.overdue_at = now + REDEEM_SECONDS
-        self.link.send_bulk(Topic.PARCEL, _TICKET.pack(self._next_ticket) + loan.parcel.data)
+        body = _TICKET.pack(self._next_ticket) + loan.parcel.data
+        self.link.send_bulk(Topic.PARCEL, body, priority)
 
     def redeem(self, body: bytes) -> Redeemed:
         """Act on the neighbour's custody message."""

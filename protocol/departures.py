@@ -1,5 +1,6 @@
 """The first node's care for its own packets to one destination: short queues, then numbers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
@@ -9,16 +10,14 @@ from . import ip
 from .events import Drop
 from .identity import RandomBytes
 from .packet import MAX_FOLLOWS, MAX_SEQUENCE, STREAM_BYTES, Packet
+from .settings import Weighting
 
 FLOWS = 256
-"""For each destination. Flows that hash alike share a lane, and are kept in order together."""
+"""For each destination, and each port there that has a weight. Flows that hash alike share a lane,
+and are kept in order together."""
 
 ORDER_SECONDS = 1.0
 """Packets of a flow that leave further apart than this are not tied to each other."""
-
-
-def flow_number(packet: bytes) -> int:
-    return ip.flow_hash(packet) % FLOWS
 
 
 @dataclass(slots=True)
@@ -30,15 +29,26 @@ class _Flow:
 
 
 class Departures:
-    def __init__(self, random: RandomBytes) -> None:
+    def __init__(self, random: RandomBytes, weights: Iterable[Weighting] = ()) -> None:
         self._random = random
+        self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
         self._stream = b""
         self._sequence = 0
         self._flows: dict[int, _Flow] = {}
 
+    def flow_number(self, packet: bytes) -> int:
+        number = ip.flow_hash(packet) % FLOWS
+        if self._weights and (port := ip.destination_port(packet) or 0) in self._weights:
+            return number + FLOWS * port
+        return number
+
+    def weight(self, number: int) -> float | None:
+        """None if the flow has been given none."""
+        return self._weights.get(number // FLOWS)
+
     def enter(self, now: float, packet: Packet) -> int:
         """Returns the number of the packet's flow."""
-        number = flow_number(packet.payload)
+        number = self.flow_number(packet.payload)
         flow = self._flows.get(number)
         if flow is None:
             flow = self._flows[number] = _Flow()

@@ -1,11 +1,15 @@
 """Who is in the network: each node's own description of itself, in its newest known version."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import lru_cache
+from math import inf
 from struct import Struct
+from typing import TypeAlias
 
 from .events import Drop
+from .frames import checked_figure
 from .names import ID_BYTES, NodeId, node_id
 from .settings import MAX_ADDRESSES, Role
 from .wire import Reader, RejectedError, counted, table
@@ -14,6 +18,7 @@ MAX_ENTRIES = 4096
 MAX_ENTRY_BYTES = 4096
 MAX_LISTED = 255
 """Of neighbours, and of contacts, in one entry."""
+MAX_FIGURES = 64
 
 MAX_CACHED = 512
 """Descriptions that are kept ready: a flood brings each from every neighbour."""
@@ -21,16 +26,31 @@ MAX_CACHED = 512
 REISSUE_SECONDS = 7 * 86400.0
 FORGET_SECONDS = 90 * 86400.0
 """A node that has not reissued its entry for this long has been retired."""
+SAVE_FIGURES_SECONDS = 3600.0
+"""An entry that differs only in its figures is worth a write to the disk no more often."""
 
 _AGE = Struct("!I")  # seconds
 _VERSION = Struct("!I4s")
 _LINK = Struct(f"{ID_BYTES}s")
 _CONTACT = Struct(f"{ID_BYTES}sB")
+_FIGURE = Struct(f"!B{ID_BYTES}sf")
 _KEEPS_FILES = 1
 _IS_CRAMPED = 2
 
 Version = tuple[int, bytes]
 """A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
+
+
+class Figure(IntEnum):
+    """What a node says of its queue for another, where no ACK could bring the news."""
+
+    WEIGHT = 1  # of its own flows together
+    TOLL = 2
+    WAIT = 3  # seconds, beyond the usual
+    LEVEL = 4  # packets in a long queue
+
+
+Figures: TypeAlias = Mapping[tuple[int, NodeId], float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +63,7 @@ class Description:
     contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
     keeps_files: bool = False
     is_cramped: bool = False  # its disk is full or failing
+    figures: Figures = field(default_factory=dict)
 
     def encode(self) -> bytes:
         return b"".join(
@@ -55,6 +76,7 @@ class Description:
                 table(_LINK, [(link,) for link in self.links]),
                 table(_CONTACT, list(self.contacts.items())),
                 bytes([_KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped]),
+                table(_FIGURE, [(*key, figure) for key, figure in self.figures.items()]),
             ]
         )
 
@@ -68,7 +90,11 @@ class Description:
         contacts = dict(reader.table(_CONTACT))
         flags = reader.byte() if reader else 0
         keeps_files, is_cramped = bool(flags & _KEEPS_FILES), bool(flags & _IS_CRAMPED)
-        return cls(name, role, cluster, addresses, links, contacts, keeps_files, is_cramped)
+        rows = reader.table(_FIGURE) if reader else []
+        figures = {(kind, node): checked_figure(figure) for kind, node, figure in rows}
+        return cls(
+            name, role, cluster, addresses, links, contacts, keeps_files, is_cramped, figures
+        )
 
 
 @lru_cache(MAX_CACHED)
@@ -104,9 +130,11 @@ class Entry:
 
 class Directory:
     def __init__(self) -> None:
-        self.revision = 0  # grows with every change
+        self.revision = 0  # grows with every change but that of figures
+        self.figures_revision = 0
         self.changed: set[NodeId] = set()  # since the store was last told
         self._entries: dict[NodeId, Entry] = {}
+        self._saved_at: dict[NodeId, float] = {}
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries.values())
@@ -121,12 +149,23 @@ class Directory:
     def put(self, entry: Entry) -> None:
         if len(self._entries) >= MAX_ENTRIES and entry.id not in self._entries:
             raise RejectedError(Drop.TABLE_FULL)
+        known = self._entries.get(entry.id)
         self._entries[entry.id] = entry
+        if entry.node.figures != (known.node.figures if known else {}):
+            self.figures_revision += 1
+            is_saved = entry.issued_at < self._saved_at.get(entry.id, -inf) + SAVE_FIGURES_SECONDS
+            if known and is_saved and replace(known.node, figures=entry.node.figures) == entry.node:
+                return
+        self._saved_at[entry.id] = entry.issued_at
         self.changed.add(entry.id)
         self.revision += 1
 
+    def figure(self, issuer: NodeId, kind: Figure, about: NodeId, otherwise: float = 0.0) -> float:
+        entry = self._entries.get(issuer)
+        return entry.node.figures.get((kind, about), otherwise) if entry else otherwise
+
     def forget_retired(self, now: float) -> None:
         for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:
-            del self._entries[entry.id]
+            del self._entries[entry.id], self._saved_at[entry.id]
             self.changed.add(entry.id)
             self.revision += 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
 
-from .settings import Role
+from .settings import Mode, Role
 
 
 class Drop(StrEnum):
@@ -24,6 +24,7 @@ class Drop(StrEnum):
     TUN_REFUSED = "tun_refused"
     RECEIVER_FULL = "receiver_full"
     SHUTDOWN = "shutdown"
+    SHADOW = "shadow"
     # Parcels
     STORE_FULL = "store_full"
     STORE_FAILED = "store_failed"
@@ -47,7 +48,7 @@ class Drop(StrEnum):
 
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
-    | {Drop.STORE_FULL, Drop.SETTLED}
+    | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 
@@ -152,6 +153,13 @@ class RolesDoNotLink:
 
 
 @dataclass(frozen=True, slots=True)
+class OtherMode:
+    peer: str
+    theirs: Mode | None  # None for one that this release does not know
+    ours: Mode
+
+
+@dataclass(frozen=True, slots=True)
 class NameUsedTwice:
     name: str
 
@@ -213,6 +221,7 @@ Complaint: TypeAlias = (
     | WrongKey
     | OtherVersion
     | RolesDoNotLink
+    | OtherMode
     | NameUsedTwice
     | AddressUsedTwice
     | OutsidePrefix

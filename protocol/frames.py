@@ -1,7 +1,9 @@
 """The frames inside a session's datagrams."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from math import inf
 from struct import Struct
 from struct import error as struct_error
 from typing import NamedTuple, TypeAlias
@@ -17,6 +19,8 @@ class FrameType(IntEnum):
     REPORTS = 4
     PING = 5
     GOODBYE = 6
+    WEIGHTS = 7
+    CLAIM = 8
 
 
 class Topic(IntEnum):
@@ -28,6 +32,9 @@ class Topic(IntEnum):
     REOPEN = 4
     PARCEL = 5
     CUSTODY = 6
+    SHADOW = 7
+    ROUTED = 8
+    LEVELS = 9
 
 
 # An enum's member is slow to look up, and these are needed for every packet.
@@ -39,6 +46,9 @@ _WHOLE = Struct("!BHIB")  # head, message number, topic
 _PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
 _ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
 _REPORT = Struct(f"!{ID_BYTES}sHHH")
+_FIGURE = Struct(f"!{ID_BYTES}sf")
+_CLAIM = Struct("!BHff")
+_GREATEST_FIGURE = 1e30
 
 ACK_SPAN = 256
 """An ACK covers this many counters, back from the highest."""
@@ -76,6 +86,20 @@ class Report(NamedTuple):
     delay_millis: int  # that its packets have lately taken from there on
 
 
+class Weight(NamedTuple):
+    """What the sender's packets for one destination have left to bid with."""
+
+    destination: NodeId
+    weight: float
+
+
+class Claim(NamedTuple):
+    """Bids for the air."""
+
+    own: float
+    heard: float  # the best of the sender's other neighbours
+
+
 class Ping(NamedTuple):
     """Calls for an ACK at once."""
 
@@ -84,7 +108,7 @@ class Goodbye(NamedTuple):
     """The sender is shutting down."""
 
 
-Frame: TypeAlias = Message | Ack | Report | Ping | Goodbye
+Frame: TypeAlias = Message | Ack | Report | Weight | Claim | Ping | Goodbye
 
 PING = _HEAD.pack(FrameType.PING, 0)
 GOODBYE = _HEAD.pack(FrameType.GOODBYE, 0)
@@ -141,6 +165,32 @@ def decode_reports(rows: bytes) -> list[Report]:
     return list(map(Report._make, _REPORT.iter_unpack(rows)))
 
 
+def encode_figures(figures: Mapping[NodeId, float]) -> bytes:
+    return b"".join(_FIGURE.pack(node, min(n, _GREATEST_FIGURE)) for node, n in figures.items())
+
+
+def decode_figures(rows: bytes) -> dict[NodeId, float]:
+    if len(rows) % _FIGURE.size:
+        raise RejectedError
+    return {node: checked_figure(figure) for node, figure in _FIGURE.iter_unpack(rows)}
+
+
+def checked_figure(figure: float) -> float:
+    if not 0 <= figure < inf:
+        raise RejectedError
+    return figure
+
+
+def encode_weights(weights: Mapping[NodeId, float]) -> bytes:
+    rows = encode_figures(weights)
+    return _HEAD.pack(FrameType.WEIGHTS, len(rows)) + rows
+
+
+def encode_claim(claim: Claim) -> bytes:
+    bids = (min(bid, _GREATEST_FIGURE) for bid in claim)
+    return _CLAIM.pack(FrameType.CLAIM, _CLAIM.size - _HEAD.size, *bids)
+
+
 def decode(data: bytes) -> list[Frame]:
     """All the frames of one datagram, less those of types that we do not know."""
     frames: list[Frame] = []
@@ -176,6 +226,10 @@ def _decode_rare(kind: int, frame: bytes) -> list[Frame]:
             if place >= pieces:
                 raise RejectedError
             return [Message(number, topic, frame[_PIECE.size :], place, pieces)]
+        case FrameType.WEIGHTS:
+            return list(map(Weight._make, decode_figures(frame[_HEAD.size :]).items()))
+        case FrameType.CLAIM:
+            return [Claim._make(map(checked_figure, _CLAIM.unpack_from(frame)[2:]))]
         case FrameType.PING:
             return [Ping()]
         case FrameType.GOODBYE:

@@ -3,7 +3,8 @@
 The queue is in the store. Only its head is in memory, and only while there is a way for it.
 """
 
-from collections import OrderedDict, deque
+from collections import deque
+from heapq import heapify, heappop, heapreplace
 from math import inf
 
 from ferryd.scheduler import carry
@@ -11,7 +12,9 @@ from ferryd.scheduler.backlog import Backlog
 from ferryd.scheduler.carry import Heading, Way
 from ferryd.scheduler.distance import revisit_seconds
 from ferryd.scheduler.meter import RateMeter
+from ferryd.scheduler.priority import by_rivalry
 
+from . import chunk_bids
 from .custody import MAX_TICKETS, Custody, open_parcel
 from .depot import Depot
 from .directory import Directory
@@ -46,6 +49,7 @@ class _Queue:
         self.lent = 0  # loans that we have not handed on, here or out on a link
         self.read_ahead = LEAST_READ_AHEAD
         self.drain = RateMeter(now)
+        self.bidder = chunk_bids.Bidder(now)
         self.heading: Heading | None = None
         self.ways: list[Way[Custody]] = []
 
@@ -77,11 +81,13 @@ class Freight:
         self._routes = Routes(directory, here, for_files=True)
         self._custodies: dict[Link, Custody] = {}
         self._queues: dict[NodeId, _Queue] = {}
-        self._open: OrderedDict[NodeId, _Queue] = OrderedDict()  # with a way; in turn order
+        self._open: dict[NodeId, _Queue] = {}  # with a way
         self._patience: dict[NodeId, float] = {}
         self._is_planned = False
         self._has_news = False  # for neighbours: tickets to return, or perhaps room
         self._overdue_at = inf
+        self._review_at = now
+        self._is_claiming = False
 
     # What the node tells
 
@@ -167,7 +173,7 @@ class Freight:
         """Fill the links, and give the store its next batch. Returns when to be called again."""
         if self._routes.revision != self._directory.revision or not self._is_planned:
             self._replan(now)
-        if not (self._queues or self._has_news) and self._overdue_at == inf:
+        if not (self._queues or self._has_news or self._is_claiming) and self._overdue_at == inf:
             due_at = self.depot.next_batch_at()
             if now < due_at:
                 return due_at
@@ -179,6 +185,10 @@ class Freight:
             for custody in self._custodies.values():
                 custody.flush(lambda asker, destination: self._report(now, asker, destination))
         deadline = self._fill_links(now)
+        if now >= self._review_at:
+            self._review(now)
+        if self._is_claiming and not self._open:
+            deadline = self._review_at
         if self._queues or self._overdue_at < inf:
             self._overdue_at = min((c.overdue_at for c in self._custodies.values()), default=inf)
         if not self.depot.is_busy:
@@ -186,11 +196,17 @@ class Freight:
         return min(deadline, self._overdue_at, self.depot.next_batch_at())
 
     def _fill_links(self, now: float) -> float:
-        turn = list(self._open.items())
-        while turn:
-            for queue in self._open.values():
+        bids = [(-queue.bidder.account.value, node) for node, queue in self._open.items()]
+        heapify(bids)
+        has_sent = True
+        while bids:
+            for queue in self._open.values() if has_sent else ():
                 self._send_notes(now, queue, before_chunks=True)
-            turn = [each for each in turn if self._send_chunk(now, *each)]
+            queue = self._open[destination := bids[0][1]]
+            if has_sent := self._send_chunk(now, destination, queue):
+                heapreplace(bids, (-queue.bidder.account.value, destination))
+            else:
+                heappop(bids)
         deadline = inf
         for queue in self._open.values():
             self._send_notes(now, queue, before_chunks=False)
@@ -215,10 +231,19 @@ class Freight:
         backlog = self._stock(destination).chunks.total()
         for source, lane in queue.chunks.lanes.items():
             if way := carry.choose(now, queue.ways, backlog, now - lane[0].queued_at, source):
-                way.link.send(now, queue.chunks.pop(source))
-                self._open.move_to_end(destination)
+                loan, rival = queue.chunks.pop(source), way.link.link.floor.rival
+                way.link.send(now, loan, by_rivalry(queue.bidder.account.value, rival))
+                queue.bidder.sent(now, loan.parcel)
                 return True
         return False
+
+    def _review(self, now: float) -> None:
+        self._review_at = now + chunk_bids.REVIEW_SECONDS
+        for queue in self._open.values():
+            queue.bidder.account.review(now)
+        waiting = [(q.bidder.account, q.ways) for q in self._open.values() if q.chunks.packets]
+        if waiting or self._is_claiming:
+            self._is_claiming = chunk_bids.claim(self._custodies, waiting)
 
     def _consult_store(self, now: float) -> None:
         depot = self.depot
@@ -260,7 +285,7 @@ class Freight:
             queue.heading = self._routes.approach(destination)
             queue.ways = carry.ways(queue.heading, self._custodies.values(), destination)
             self.depot.is_called_for |= bool(queue.lent and not queue.ways)
-        self._open = OrderedDict((d, queue) for d, queue in self._queues.items() if queue.ways)
+        self._open = {node: queue for node, queue in self._queues.items() if queue.ways}
         patience = {
             recipient: revisit_seconds(way.distance)
             if way.is_ferried

@@ -16,6 +16,7 @@ from .directory import (
     Description,
     Directory,
     Entry,
+    Figures,
     Version,
 )
 from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix
@@ -42,6 +43,7 @@ class Gossip:
         self, now: float, settings: Settings, us: Peer, directory: Directory, outbox: Outbox
     ) -> None:
         self.is_cramped = False
+        self.figures: Figures = {}
         self._settings = settings
         self._us = us
         self._directory = directory
@@ -131,6 +133,7 @@ class Gossip:
         if (
             self._have_links_changed
             or description.is_cramped != self.is_cramped
+            or description.figures != self.figures
             or description.contacts != self._timetable.wait_classes(now)
         ):
             description, self._have_links_changed = self._describe(now), False
@@ -174,6 +177,7 @@ class Gossip:
             self._timetable.wait_classes(now),
             keeps_files=self._settings.has_store,
             is_cramped=self.is_cramped,
+            figures=self.figures,
         )
 
     def _issue(self, now: float, description: Description) -> Entry:

@@ -9,11 +9,13 @@ from .identity import BOOT_BYTES, Identity, Peer
 from .names import NodeId
 from .noise import DH_BYTES, Initiator, Responder
 from .session import INDEX_BYTES, Session
+from .settings import Mode
 from .wire import MIN_DATAGRAM_BYTES, OPENING_BYTES, Kind, Reader, RejectedError, opening
 
 # Sender's index for the session, its boot, the receiver's boot, serial, largest datagram.
 _HELLO = Struct(f"!{INDEX_BYTES}s{BOOT_BYTES}s{BOOT_BYTES}sQH")
 _PROLOGUE = opening(Kind.GREETING)
+_MODES = {mode.value: mode for mode in Mode}
 
 MAX_UNFINISHED = 32
 """On one interface. The oldest makes way."""
@@ -28,6 +30,7 @@ class Hello:
     index: bytes
     serial: int
     datagram_bytes: int
+    mode: Mode | None  # None for one that this release does not know
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,7 +140,8 @@ class Handshakes:
     def _say_hello(self, index: bytes, to: Peer) -> bytes:
         us = self._identity.peer
         serial = self._identity.next_serial()
-        return _HELLO.pack(index, us.boot, to.boot, serial, self._datagram_bytes) + us.encode()
+        fields = _HELLO.pack(index, us.boot, to.boot, serial, self._datagram_bytes)
+        return fields + us.encode() + bytes([self._identity.mode])
 
     def _read_hello(self, payload: bytes) -> Hello:
         reader = Reader(payload)
@@ -146,4 +150,6 @@ class Handshakes:
             raise RejectedError(Drop.REPLAYED)
         if datagram_bytes < MIN_DATAGRAM_BYTES:
             raise RejectedError
-        return Hello(Peer.read(reader, boot), index, serial, datagram_bytes)
+        peer = Peer.read(reader, boot)
+        mode = _MODES.get(reader.byte()) if reader else Mode.CARRY
+        return Hello(peer, index, serial, datagram_bytes, mode)

@@ -4,11 +4,15 @@ ACKs name datagrams, and a resend travels in a new one, so every ACK times exact
 transmission. A message keeps its number, by which the receiver knows it again.
 
 Bulk messages are long, so they are staged apart, and the two stages take turns by the datagram.
+
+A datagram of a higher priority may overtake others on the air, so it proves nothing about them.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
 from math import inf
+
+from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT, VOICE
 
 from . import frames
 from .frames import Ack, Topic
@@ -19,6 +23,10 @@ from .wire import MIN_DATAGRAM_BYTES
 
 REORDERING = 3
 """A datagram is lost once this many later ones have overtaken it."""
+STARVED_SECONDS = 0.5
+"""One that only higher priorities have overtaken is sent again after this, a class higher."""
+CONTENDED_SECONDS = 10.0
+"""After a datagram has come late, the medium is taken for this long to heed priorities."""
 PROMPT_PROBES = 6
 SLOWEST_PROBE_SECONDS = 0.1
 """On a fading link a few lost probes mean nothing. Later ones back off to this, or to the timeout
@@ -39,6 +47,7 @@ class _Message:
     body: bytes
     packet: Packet | None
     is_bulk: bool
+    priority: int
     unacked_frames: int = 0
 
 
@@ -46,6 +55,7 @@ class _Message:
 class _Frame:
     data: bytes
     number: int  # of its message
+    priority: int
     losses: int = 0
 
 
@@ -54,6 +64,7 @@ class _Sent:
     at: float
     size: int
     frames: list[_Frame]
+    priority: int
 
 
 @dataclass(slots=True, eq=False)
@@ -74,7 +85,12 @@ class HopSender:
         self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
         self._prompt = _Stage()
         self._bulk = _Stage()
-        self._is_bulks_turn = False
+        self.bulk_share = 0.5  # of the turns, while both stages have frames
+        self._bulk_turns = 0.0  # that it is owed
+        self.priority = BEST_EFFORT  # of the datagram last made
+        self._highest_acked = -1
+        self._contended_until = -inf
+        self._newest_acked = [-1] * (BACKGROUND + 1)  # counters, by priority
         self._sent: dict[int, _Sent] = {}  # by counter, oldest first
         self._in_flight = 0
         self._unanswered_since = inf
@@ -98,41 +114,58 @@ class HopSender:
         return self._prompt.size + self._bulk.size > 0 and self._in_flight < self._window.size
 
     def submit(
-        self, topic: Topic, body: bytes, packet: Packet | None = None, *, is_bulk: bool = False
+        self,
+        topic: Topic,
+        body: bytes,
+        priority: int = BEST_EFFORT,
+        packet: Packet | None = None,
+        is_bulk: bool = False,
     ) -> None:
         number = self.next_number
         self.next_number += 1
         parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
-        self._messages[number] = _Message(topic, body, packet, is_bulk, len(parts))
+        self._messages[number] = _Message(topic, body, packet, is_bulk, priority, len(parts))
         stage = self._bulk if is_bulk else self._prompt
         for part in parts:
-            stage.frames.append(_Frame(part, number))
+            stage.frames.append(_Frame(part, number, priority))
             stage.size += len(part)
 
     def next_datagram(self, now: float, counter: int) -> bytes:
         """The frames to send under this counter, when it is ready."""
         stage = self._prompt
-        if self._bulk.size and (self._is_bulks_turn or not stage.size):
+        if self._bulk.size and self._is_bulks_turn():
             stage = self._bulk
         staged = stage.frames
-        self._is_bulks_turn = stage is self._prompt
         chosen = [staged.popleft()]
-        data = chosen[0].data
+        data, priority = chosen[0].data, chosen[0].priority
         # A frame that keeps being lost goes alone, or its company would be blamed for its size.
         if staged and chosen[0].losses < TOO_LARGE_LOSSES // 2:
             space = self.datagram_bytes - OVERHEAD_BYTES
             while staged and len(data) + len(staged[0].data) <= space:
                 chosen.append(staged.popleft())
                 data += chosen[-1].data
+                priority = min(priority, chosen[-1].priority)
         stage.size -= len(data)
-        self._record(now, counter, _Sent(now, len(data) + OVERHEAD_BYTES, chosen))
+        self._record(now, counter, _Sent(now, len(data) + OVERHEAD_BYTES, chosen, priority))
         return data
+
+    def _is_bulks_turn(self) -> bool:
+        if not self._prompt.size:
+            return True
+        self._bulk_turns += self.bulk_share
+        if self._bulk_turns < 1:
+            return False
+        self._bulk_turns -= 1
+        return True
 
     def probe(self, now: float, counter: int) -> bytes:
         """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link
-        next to nothing."""
+        next to nothing. It follows the frames in doubt, unless they may just be waiting for air."""
         self._probes += 1
-        self._record(now, counter, _Sent(now, OVERHEAD_BYTES, []))
+        priority = VOICE
+        if now >= self._contended_until and (self._probes <= 2 or self._probes % 2):
+            priority = max((sent.priority for sent in self._sent.values()), default=VOICE)
+        self._record(now, counter, _Sent(now, OVERHEAD_BYTES, [], priority))
         self.probe_at = now + min(
             self.rtt.timeout * 1.5 ** min(max(self._probes - PROMPT_PROBES, 0), 16),
             max(self.rtt.timeout, SLOWEST_PROBE_SECONDS),
@@ -149,10 +182,13 @@ class HopSender:
         if timed is not None and timed in acked:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
+            if now < self._contended_until:  # the timed one may have jumped the queue
+                oldest = next(iter(self._sent.values()), timed)
+                queue += max(timed.at - oldest.at, 0.0)
             count = sum([sent.size for sent in acked])
             self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
-            self._resend(sent)
+            self._resend(sent, is_starved=now - sent.at > self.rtt.smoothed + STARVED_SECONDS)
         if acked:
             self._probes = 0
             self._unanswered_since = now if self._sent else inf
@@ -170,27 +206,34 @@ class HopSender:
             self.probe_at = now + self.rtt.first_probe
         self._sent[counter] = sent
         self._in_flight += sent.size
+        self.priority = sent.priority
 
     def _judge(self, now: float, ack: Ack) -> tuple[list[_Sent], list[_Sent]]:
         """Remove and return the datagrams that this ACK shows to have arrived, and to be lost."""
         acked: list[_Sent] = []
-        lost: list[_Sent] = []
-        judged = []
-        overdue = now - 1.25 * self.rtt.smoothed - 0.001
+        judged, doubtful = [], []
         for counter, sent in self._sent.items():
             behind = ack.highest - counter
             if behind < 0:
                 break
             if behind < frames.ACK_SPAN and not ack.missing >> behind & 1:
                 acked.append(sent)
-            elif behind >= REORDERING or sent.at < overdue:
-                lost.append(sent)
+                judged.append(counter)
+                self._newest_acked[sent.priority] = counter
+                if counter < self._highest_acked:
+                    self._contended_until = now + CONTENDED_SECONDS
             else:
-                continue
-            judged.append(counter)
+                doubtful.append(counter)
+        self._highest_acked = max(ack.highest, self._highest_acked)
         for counter in judged:
             del self._sent[counter]
-        return acked, lost
+        return acked, [self._sent.pop(each) for each in doubtful if self._is_lost(now, each)]
+
+    def _is_lost(self, now: float, counter: int) -> bool:
+        sent = self._sent[counter]
+        overtaken_by = max(self._newest_acked[sent.priority :]) - counter
+        late = now - sent.at - 1.25 * self.rtt.smoothed
+        return overtaken_by >= REORDERING or late > (0.001 if overtaken_by > 0 else STARVED_SECONDS)
 
     def _settle(self, acked: list[_Sent]) -> list[Packet]:
         packets = []
@@ -205,7 +248,7 @@ class HopSender:
                             packets.append(message.packet)
         return packets
 
-    def _resend(self, sent: _Sent) -> None:
+    def _resend(self, sent: _Sent, *, is_starved: bool) -> None:
         self._in_flight -= sent.size
         self._window.lost(sent.size)
         for frame in reversed(sent.frames):
@@ -213,6 +256,8 @@ class HopSender:
             if message is None:
                 continue  # it has been cut anew
             frame.losses += 1
+            if is_starved:
+                frame.priority = max(frame.priority - 1, VOICE)
             too_large = sent.size > self.datagram_bytes
             if frame.losses >= TOO_LARGE_LOSSES and sent.size > MIN_DATAGRAM_BYTES:
                 smaller = max(sent.size * 3 // 4, MIN_DATAGRAM_BYTES)
@@ -220,7 +265,9 @@ class HopSender:
                 too_large = True
             if too_large and len(frame.data) + OVERHEAD_BYTES > self.datagram_bytes:
                 del self._messages[frame.number]
-                self.submit(message.topic, message.body, message.packet, is_bulk=message.is_bulk)
+                self.submit(
+                    message.topic, message.body, message.priority, message.packet, message.is_bulk
+                )
             else:
                 stage = self._bulk if message.is_bulk else self._prompt
                 stage.frames.appendleft(frame)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from .names import NodeId, node_id
-from .settings import Role
+from .settings import Role, Settings
 from .wire import Reader, counted
 
 RandomBytes: TypeAlias = Callable[[int], bytes]
@@ -38,8 +38,9 @@ class Peer:
 class Identity:
     """This node."""
 
-    def __init__(self, name: str, role: Role, network_key: bytes, random: RandomBytes) -> None:
-        self.peer = Peer(name, role, random(BOOT_BYTES))
+    def __init__(self, settings: Settings, network_key: bytes, random: RandomBytes) -> None:
+        self.peer = Peer(settings.name, settings.role, random(BOOT_BYTES))
+        self.mode = settings.mode
         self.network_key = network_key
         self.random = random
         self._serial = 0

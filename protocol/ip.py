@@ -34,13 +34,24 @@ def is_unicast(address: bytes) -> bool:
 
 def flow_hash(packet: bytes) -> int:
     """The same for all packets between the same two sockets."""
+    protocol, addresses, ports = _flow(packet)
+    return crc32(addresses + ports, protocol)
+
+
+def _flow(packet: bytes) -> tuple[int, bytes, bytes]:
     if packet[0] >> 4 == 4:
         protocol, addresses, start = packet[9], packet[12:20], (packet[0] & 0xF) * 4
         is_fragment = packet[6] & 0x3F or packet[7]
     else:  # an extension header, a fragment's among them, stands where the protocol would
         protocol, addresses, start, is_fragment = packet[6], packet[8:40], 40, False
     ports = packet[start : start + 4] if protocol in _WITH_PORTS and not is_fragment else b""
-    return crc32(addresses + ports, protocol)
+    return protocol, addresses, ports
+
+
+def destination_port(packet: bytes) -> int | None:
+    """None for a fragment, and for a protocol without ports."""
+    ports = _flow(packet)[2]
+    return int.from_bytes(ports[2:]) if ports else None
 
 
 def udp_ends(packet: bytes) -> UdpEnds | None:

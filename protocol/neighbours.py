@@ -55,6 +55,7 @@ def _link_status(link: Link) -> dict[str, Any]:
         "interface": link.interface,
         "address": link.address.host,
         "contact": link.is_contact,
+        "mode": None if link.mode is None else str(link.mode),
         "rtt": round(link.rtt, 6),
         "sent_packets": link.tally.sent_packets,
         "sent_bytes": link.tally.sent_bytes,

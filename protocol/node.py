@@ -12,8 +12,8 @@ from typing import Any
 
 from .arrivals import Arrivals
 from .directory import Directory
-from .events import Drop, LinkBegan, LinkEnded, Parting, Trouble
-from .frames import PACKET_TOPIC, Message, Report, Topic, decode_reports
+from .events import Drop, LinkBegan, LinkEnded, OtherMode, Parting, Trouble
+from .frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
 from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, RandomBytes
@@ -30,6 +30,7 @@ from .wire import RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
+_SHADOW = Topic.SHADOW
 
 
 class Node:
@@ -38,7 +39,7 @@ class Node:
     ) -> None:
         self.deadline = inf
         self._settings = settings
-        self._identity = Identity(settings.name, settings.role, network_key, random)
+        self._identity = Identity(settings, network_key, random)
         self._outbox = Outbox()
         self._directory = Directory()
         self._gossip = Gossip(now, settings, self._identity.peer, self._directory, self._outbox)
@@ -111,6 +112,7 @@ class Node:
     # What the driver asks
 
     def poll(self, now: float) -> Output:
+        self._gossip.figures = self._router.figures
         self._gossip.flush(now)
         deadlines = [self._arrivals.flush(now), self._router.forward(now)]
         if self._settings.has_store:
@@ -162,11 +164,13 @@ class Node:
             "name": self._settings.name,
             "role": str(self._settings.role),
             "cluster": self._settings.cluster or None,
+            "mode": str(self._settings.mode),
             "neighbours": self._neighbours.status(now),
             "queues": [
                 {"destination": name, "packets": packets}
                 for name, packets in sorted(lengths.items())
             ],
+            "tolls": self._router.tolls(),
             "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [],
@@ -187,7 +191,7 @@ class Node:
     def link_began(self, now: float, link: Link, renews: Link | None) -> None:
         self._neighbours.add(now, link)
         self._gossip.link_began(now, link, renews)
-        self._router.add_link(link)
+        self._router.add_link(now, link)
         self._freight.add_link(link)
         if renews:
             link.tally = renews.tally
@@ -196,6 +200,9 @@ class Node:
             self._freight.remove_link(now, renews)
         else:
             self._outbox.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
+            if link.mode is not self._settings.mode:
+                other = OtherMode(link.peer.name, link.mode, self._settings.mode)
+                self._outbox.complain(now, other, link.peer.name)
 
     def link_ended(self, now: float, link: Link, why: Parting) -> None:
         self._neighbours.remove(now, link)
@@ -214,6 +221,14 @@ class Node:
                 self._packet_arrived(now, link, Packet.decode(now, message.body))
                 return
             match message.topic:
+                case Topic.ROUTED:
+                    self._packet_arrived(now, link, Packet.decode_routed(now, message.body))
+                case Topic.SHADOW:
+                    shadow = Packet.decode(now, message.body)
+                    shadow.topic = Topic.SHADOW
+                    self._packet_arrived(now, link, shadow)
+                case Topic.LEVELS:
+                    self._router.levels_received(link, decode_figures(message.body))
                 case Topic.PARCEL if self._settings.has_store:
                     self._freight.parcel_received(link, message.body)
                 case Topic.CUSTODY:
@@ -244,7 +259,11 @@ class Node:
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
         link.tally.received_packets += 1
         link.tally.received_bytes += len(packet.payload)
-        if packet.destination == self._identity.peer.id:
+        if packet.destination != self._identity.peer.id:
+            queue = packet.stop or packet.destination
+            if self._router.relay(now, link, packet):
+                link.owe_report(queue)
+        elif packet.topic is _SHADOW:
+            self._outbox.drop(Drop.SHADOW)
+        else:
             self._arrivals.accept(packet)
-        elif self._router.relay(now, link.neighbour, packet):
-            link.owe_report(packet.destination)

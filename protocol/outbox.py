@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ferryd.scheduler.priority import BEST_EFFORT, VIDEO
+
 from .events import Complaint, Drop, Event
 from .packet import Packet
 from .storage import Batch
@@ -24,6 +26,7 @@ class Datagram:
     interface: str
     to: Address | None  # None: everyone in range
     data: bytes
+    priority: int = BEST_EFFORT
 
 
 @dataclass(slots=True)
@@ -40,8 +43,9 @@ class Outbox:
         self._output = Output([], [], [])
         self._quiet_until: dict[tuple[type, str], float] = {}
 
-    def send(self, interface: str, to: Address | None, data: bytes) -> None:
-        self._output.datagrams.append(Datagram(interface, to, data))
+    def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
+        """Beacons and handshakes are few, and must get through a busy channel."""
+        self._output.datagrams.append(Datagram(interface, to, data, priority))
 
     def deliver(self, packet: Packet) -> None:
         self._output.packets.append(packet)
@@ -56,10 +60,11 @@ class Outbox:
     def tell(self, event: Event) -> None:
         self._output.events.append(event)
 
-    def complain(self, now: float, complaint: Complaint, interface: str = "") -> None:
-        """Tell, unless the same kind of thing was told of this interface a moment ago."""
-        topic = (type(complaint), interface)
+    def complain(self, now: float, complaint: Complaint, subject: str = "") -> None:
+        """Tell, unless the same kind of thing was told of this interface or node a moment ago."""
+        topic = (type(complaint), subject)
         if now >= self._quiet_until.get(topic, now):
+            self._quiet_until = {t: until for t, until in self._quiet_until.items() if until > now}
             self._quiet_until[topic] = now + COMPLAINT_SECONDS
             self.tell(complaint)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from struct import Struct
 
+from .frames import PACKET_TOPIC, Topic
 from .names import ID_BYTES, NodeId
 from .wire import RejectedError
 
@@ -34,6 +35,10 @@ class Packet:
     sequence: int = 0
     follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
     hops: int = 0
+    topic: Topic = PACKET_TOPIC  # or else it is a shadow, or routed by its source
+    # If so routed: the gateway that it is on its way to, and that of its destination's cluster.
+    stop: NodeId = b""
+    last_gateway: NodeId = b""
     size: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -50,7 +55,14 @@ class Packet:
             self.hops + 1,
             int((self.expires - now) * 1000) if self.expires > now else 0,
         )
+        if self.stop:
+            return self.stop + self.last_gateway + header + self.payload
         return header + self.payload
+
+    def route(self, stop: NodeId = b"", last_gateway: NodeId = b"") -> None:
+        """With no gateways, it is a plain packet again."""
+        self.topic = Topic.ROUTED if stop else PACKET_TOPIC
+        self.stop, self.last_gateway = stop, last_gateway
 
     @classmethod
     def decode(cls, now: float, body: bytes) -> "Packet":
@@ -60,3 +72,9 @@ class Packet:
         expires = now + (left / 1000 if left < _LONGEST_MILLIS else MAX_LIFETIME_SECONDS)
         payload = body[HEADER_BYTES:]
         return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)
+
+    @classmethod
+    def decode_routed(cls, now: float, body: bytes) -> "Packet":
+        packet = cls.decode(now, body[2 * ID_BYTES :])
+        packet.route(body[:ID_BYTES], body[ID_BYTES : 2 * ID_BYTES])
+        return packet

@@ -10,6 +10,7 @@ from typing import Protocol
 from .beacon import Beacon, session_mark
 from .diagnosis import Diagnosis
 from .events import Drop, Parting
+from .floor import Floor
 from .frames import Message, Report
 from .handshake import MAX_UNFINISHED, Agreement, Handshakes
 from .identity import Identity
@@ -77,6 +78,7 @@ class Radio:
         self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_UNFINISHED)
         self._handshakes = Handshakes(identity, self._datagram_bytes)
         self._strangers = Strangers()
+        self._floor = Floor()
         self._alert_until = -inf
         self._calm_since = now
         self._interval = FIRST_BEACON_SECONDS
@@ -93,7 +95,9 @@ class Radio:
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
-        deadline = inf
+        if now >= self._floor.due_at:
+            self._floor.flush(now, self.links.values())
+        deadline = self._floor.due_at
         for link in tuple(self.links.values()):
             if link.is_stirred or link.due_at <= now:
                 link.flush(now, self._host.report)
@@ -252,9 +256,11 @@ class Radio:
             address,
             self._datagram_bytes,
             self._outbox,
+            self._floor,
             is_contact=is_contact(self._us.role, peer.role),
         )
         self.links[peer.id] = self._by_index[link.session.index] = link
+        self._floor.due_at = now
         self._host.link_began(now, link, renews=old)
         return link
 
@@ -263,4 +269,5 @@ class Radio:
         if not link.is_contact:
             self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
         self.hurry(now)
+        self._floor.due_at = now
         self._host.link_ended(now, link, why)

@@ -2,12 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 
 from ferryd.scheduler.carry import Heading, heading
-from ferryd.scheduler.distance import HOP_COST, Distances, contact_cost, last_resort
+from ferryd.scheduler.distance import (
+    HOP_COST,
+    Congestion,
+    Distances,
+    Graph,
+    congested_ways,
+    contact_cost,
+    last_resort,
+    wait_cost,
+)
 
-from .directory import Directory, Entry
+from .directory import Directory, Entry, Figure
 from .names import NodeId
 from .settings import Role, is_contact
 
@@ -21,12 +31,29 @@ class Routes:
         self._directory = directory
         self._here = here
         self._for_files = for_files
+        self._graph: Graph | None = None
         self._distances: Distances | None = None
         self._claims: dict[bytes, list[NodeId]] | None = None
 
     def heading(self, destination: NodeId) -> Heading | None:
         """None if no way is known."""
         return heading(self._through(destination))
+
+    def cheapest(self, destination: NodeId) -> Heading | None:
+        """As `approach`, but minding what long queues have said of their waits and tolls."""
+        wait, toll = (Figure.WAIT, destination), (Figure.TOLL, destination)
+        queues = {
+            entry.id: Congestion(wait_cost(figures.get(wait, 0)), figures.get(toll, 0))
+            for entry in self._directory
+            if wait in (figures := entry.node.figures) or toll in figures
+        }
+        if queues:
+            mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
+            ways = congested_ways(self._costs(), mobiles, self._here, destination, queues)
+            if way := heading({hop: (cost, left) for hop, (cost, left, _) in ways.items()}):
+                _, least = min((cost + left, toll) for cost, left, toll in ways.values())
+                return replace(way, toll=least)
+        return self.approach(destination)
 
     def approach(self, destination: NodeId) -> Heading | None:
         """The way to a node; or, if it is off or cut off, to the cluster where it was last seen.
@@ -45,6 +72,15 @@ class Routes:
                 through[hop] = min(costs, through.get(hop, costs))
         way = heading(through)
         return way if way and way.is_ferried else None
+
+    def is_in_our_cluster(self, node: NodeId) -> bool:
+        """Does it give the name of our cluster as its own?"""
+        ours = self.cluster_of(self._here)
+        return bool(ours) and self.cluster_of(node) == ours
+
+    def cluster_of(self, node: NodeId) -> str:
+        entry = self._directory.get(node)
+        return entry.node.cluster.casefold() if entry else ""
 
     def owner(self, address: bytes) -> NodeId | None:
         """The nearest that claims it: a renamed node's old entry lingers, but out of reach."""
@@ -71,13 +107,18 @@ class Routes:
 
     def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
         if self._distances is None:
+            self._distances = Distances(self._costs(), self._here)
+        return self._distances.through(destination)
+
+    def _costs(self) -> Graph:
+        if self._graph is None:
             entries = {entry.id: entry for entry in self._directory if self._admits(entry)}
             graph = _graph(entries, self._here)
             for node, entry in entries.items():
                 if self._for_files and entry.node.is_cramped and node != self._here:
                     graph[node] = {to: last_resort(cost) for to, cost in graph[node].items()}
-            self._distances = Distances(graph, self._here)
-        return self._distances.through(destination)
+            self._graph = graph
+        return self._graph
 
     def _admits(self, entry: Entry) -> bool:
         return entry.node.keeps_files or not self._for_files

@@ -4,6 +4,10 @@ from dataclasses import dataclass
 from enum import IntEnum
 from ipaddress import IPv4Interface, IPv6Interface
 
+from ferryd.scheduler.bidding import USUAL_WEIGHT
+
+from .names import node_id
+
 KEY_BYTES = 32
 MAX_ADDRESSES = 16
 
@@ -26,6 +30,40 @@ def is_contact(one: Role, other: Role) -> bool:
     return {one, other} == {Role.GATEWAY, Role.MOBILE}
 
 
+class Mode(IntEnum):
+    """How packets are routed."""
+
+    CARRY = 0
+    CLASSIC = 1
+    TWO_SCALE = 2
+    SOURCE_ROUTED = 3
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    """For the dissertation's modes, with the letters that it uses. `carry` takes none of it."""
+
+    queue_price: float = 0.125  # beta: of one packet in the source's queue
+    time_scale: int = 6000  # T: the packets that a link sends between two contacts
+    period_seconds: float = 10.0  # T again, as a time
+    contact_packets: int = 6000  # R: the most that each side hands over at a contact
+    release_packets: int = 3  # eta: moved at once from a long queue to a short one
+    shadows: int = 0  # one in so many packets for another cluster is a dummy
+    loop_prevention: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Weighting:
+    """The weight of each flow to a node, or to one port there."""
+
+    to: str
+    weight: float
+    port: int | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Settings:
     name: str
@@ -37,3 +75,10 @@ class Settings:
     memory_bytes: int = 64_000_000
     quota_bytes: int = 2_000_000_000
     has_store: bool = True
+    mode: Mode = Mode.CARRY
+    tuning: Tuning = Tuning()
+    weights: tuple[Weighting, ...] = ()
+
+    def weight_of_files(self, to: str) -> float:
+        named = (each for each in self.weights if node_id(each.to) == node_id(to))
+        return next((each.weight for each in named if each.port is None), USUAL_WEIGHT)

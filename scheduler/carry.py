@@ -7,10 +7,11 @@ ways are full, and a full neighbour pushes back by granting no room.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Generic, Protocol, TypeVar
 
+from .bidding import USUAL_WEIGHT, Split
 from .distance import LEAST_CONTACT_COST
 
 RELAY_QUEUE_SECONDS = 0.020
@@ -25,6 +26,8 @@ BIAS_SECONDS = 0.005
 """Each extra hop of a detour needs this much more queue difference, and this much more waiting.
 The first keeps light traffic straight on slow links, the second on fast ones."""
 LONGEST_DETOUR = 4
+STAYING_MARGIN = 1.2
+"""Cargo stays at a gateway unless another is nearer by this factor, or it would go to and fro."""
 
 LAG_SECONDS = 0.050
 """A way that is this much slower than the quickest, beyond what the packet has waited already, is
@@ -46,6 +49,11 @@ class Credit:
     unacked: int = 0
     delay: float = 0.0  # from the neighbour onward
     used_at: float = -inf
+    split: Split = field(default_factory=Split)
+    sent: float = 0.0  # packets, lately
+    told_weight: float = USUAL_WEIGHT
+    told_backlog: int = 0
+    told_at: float = -inf
 
 
 class Link(Protocol):
@@ -87,6 +95,7 @@ class Heading:
     distance: int
     detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
     boards_here: bool  # the best way on is a contact, so this is where they wait
+    toll: float = 0.0  # for each byte, on the best way
 
     @property
     def is_ferried(self) -> bool:
@@ -97,8 +106,9 @@ def heading(through: Mapping[bytes, tuple[int, int]]) -> Heading | None:
     """Choose the directions, given each first hop's cost and the distance left after it."""
     if not through:
         return None
-    distance, first_cost = min((cost + left, cost) for cost, left in through.values())
-    boards_here = first_cost >= LEAST_CONTACT_COST
+    distance = min(map(sum, through.values()))
+    by_contact = (cost + left for cost, left in through.values() if cost >= LEAST_CONTACT_COST)
+    boards_here = min(by_contact, default=inf) <= STAYING_MARGIN * distance
     detours = {}
     for hop, (cost, left) in through.items():
         if cost >= LEAST_CONTACT_COST:

@@ -4,9 +4,9 @@ Distance only gives back-pressure a direction. A hop within a cluster costs 1, a
 its expected wait on a scale that dwarfs any number of hops.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from heapq import heappop, heappush
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 Graph: TypeAlias = Mapping[bytes, Mapping[bytes, int]]
 """For each node, the cost of going to each node next to it."""
@@ -22,6 +22,11 @@ def contact_cost(wait_class: int, *, boarding: bool) -> int:
     here now, even if it calls only half as often as the best one.
     """
     return LEAST_CONTACT_COST << (wait_class + boarding)
+
+
+def wait_cost(seconds: float) -> int:
+    """Whole seconds, so that the hops in a distance can still be told from the waits."""
+    return LEAST_CONTACT_COST * round(seconds)
 
 
 def last_resort(cost: int) -> int:
@@ -54,6 +59,51 @@ class Distances:
             for hop, beyond in self._beyond.items()
             if (left := beyond.get(destination)) is not None
         }
+
+
+class Congestion(NamedTuple):
+    """Of one node's long queue for one destination."""
+
+    cost: int = 0
+    toll: float = 0.0
+
+
+def congested_ways(
+    graph: Graph,
+    mobiles: Container[bytes],
+    here: bytes,
+    destination: bytes,
+    queues: Mapping[bytes, Congestion],
+) -> dict[bytes, tuple[int, int, float]]:
+    """Like `Distances.through`, with the tolls after each first hop.
+
+    A long queue counts for cargo that leaves it by a contact, and for cargo that a mobile lands
+    there. It does not count for what passes a gateway within the cluster.
+    """
+    clear = Congestion()
+
+    def landing(start: bytes, end: bytes) -> Congestion:
+        return queues.get(end, clear) if start in mobiles else clear
+
+    settled: dict[bytes, tuple[int, float]] = {}
+    frontier = [(0, 0.0, destination)]
+    while frontier:
+        distance, toll, node = heappop(frontier)
+        if node not in settled:
+            settled[node] = distance, toll
+            for other in graph.get(node, {}):
+                if other != here and other not in settled and (cost := graph[other].get(node)):
+                    leaving = queues.get(other, clear) if cost >= LEAST_CONTACT_COST else clear
+                    landed = landing(other, node)
+                    cost += leaving.cost + landed.cost
+                    heappush(frontier, (distance + cost, toll + leaving.toll + landed.toll, other))
+    ways = {}
+    for hop, cost in graph.get(here, {}).items():
+        if hop in settled:
+            (left, toll), landed = settled[hop], landing(here, hop)
+            own = queues.get(here, clear) if cost >= LEAST_CONTACT_COST else clear
+            ways[hop] = cost + own.cost, left + landed.cost, toll + own.toll + landed.toll
+    return ways
 
 
 def _shortest_paths(graph: Graph, start: bytes, avoiding: bytes) -> dict[bytes, int]:

@@ -1,8 +1,9 @@
 """The parcels in this node's custody: a queue on disk for each destination.
 
-Notes have rank 0. A chunk ranks just after the last of its consignment, or after the head of the
-queue if that is later. So a consignment keeps its order, and consignments take turns: a small
-file does not wait for a large one. The chunks of our own files are rows without data.
+Notes have rank 0. A chunk ranks a step after the last of its consignment, or just after the head of
+the queue if that is later. The step shrinks with the weight. So a consignment keeps its order, and
+consignments take turns by weight: a small file does not wait for a large one. The chunks of our
+own files are rows without data.
 """
 
 from collections import OrderedDict
@@ -10,21 +11,25 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ferryd.protocol.consignment import weight_of
 from ferryd.protocol.events import Drop
 from ferryd.protocol.names import NodeId
 from ferryd.protocol.parcel import CHUNK_BYTES, CONSIGNMENT_BYTES, Kind, Parcel, TransferId
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN, ROW_BYTES, Stock, Want
 from ferryd.protocol.wire import RejectedError
+from ferryd.scheduler.bidding import GREATEST_WEIGHT
 
 from .database import DamageError, Database
 from .tidings import Tidings
 
 MAX_CONSIGNMENTS = 4096
-"""Whose last rank is remembered. One that is forgotten merely takes its next turn early."""
+"""Whose next rank is remembered. One that is forgotten merely takes its next turn early."""
 MAX_NOTE_BYTES = 64_000_000
 """Past this the oldest are dropped. Senders keep asking, so that only costs time."""
 _NOTE_ROW_BYTES = 100
+_USUAL_STEP = GREATEST_WEIGHT
+"""At the least weight, ranks last for 150 TB through a queue that is never empty."""
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
 _SELECT = "SELECT rank, id, destination, transfer, number, source, data FROM parcels"
@@ -57,7 +62,7 @@ class Hold:
         self._sql = database.sql
         self._tidings = tidings
         self._cursors: dict[NodeId, _Cursor] = {}
-        self._last_ranks: OrderedDict[bytes, int] = OrderedDict()
+        self._next_ranks: OrderedDict[bytes, int] = OrderedDict()
         self._scrubbed = 0
         self._unscrubbed = self._sql.execute("SELECT max(id) FROM parcels").fetchone()[0] or 0
 
@@ -71,7 +76,7 @@ class Hold:
             self._cursor(parcel.destination).has_notes = True
         else:
             number, size = parcel.number, len(parcel.data) + ROW_BYTES
-            rank = self._ranks(parcel.destination, parcel.transfer, 1)
+            rank = self._ranks(parcel.destination, parcel.transfer, 1).start
         key = (parcel.transfer, parcel.kind, number, parcel.destination)
         self._sql.execute(
             f"REPLACE {_INSERT} VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -79,25 +84,25 @@ class Hold:
         )
 
     def put_own(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
-        rank = self._ranks(destination, transfer, len(chunks))
+        ranks = self._ranks(destination, transfer, len(chunks))
         for start, stop in chunks.runs:
             self._sql.execute(
                 f"""WITH RECURSIVE run (n) AS (VALUES (?) UNION ALL SELECT n + 1 FROM run LIMIT ?)
-                INSERT OR IGNORE {_INSERT} SELECT ?, ?, n, ?, ?, n + ?, ?, 0, NULL FROM run""",
-                (start, stop - start, transfer, Kind.CHUNK, destination, OWN, rank - start,
-                 self._database.clock),
+                INSERT OR IGNORE {_INSERT} SELECT ?, ?, n, ?, ?, n * ? + ?, ?, 0, NULL FROM run""",
+                (start, stop - start, transfer, Kind.CHUNK, destination, OWN,
+                 ranks.step, ranks.start - start * ranks.step, self._database.clock),
             )  # fmt: skip
-            rank += stop - start
+            ranks = ranks[stop - start :]
 
-    def _ranks(self, destination: NodeId, transfer: TransferId, count: int) -> int:
-        """The first of so many."""
+    def _ranks(self, destination: NodeId, transfer: TransferId, count: int) -> range:
         cursor, consignment = self._cursor(destination), transfer[:CONSIGNMENT_BYTES]
         cursor.has_chunks = True
-        last = max(cursor.head, self._last_ranks.pop(consignment, 0))
-        self._last_ranks[consignment] = last + count
-        if len(self._last_ranks) > MAX_CONSIGNMENTS:
-            self._last_ranks.popitem(last=False)
-        return last + 1
+        step = round(_USUAL_STEP / weight_of(consignment))
+        first = max(cursor.head + 1, self._next_ranks.pop(consignment, 0))
+        self._next_ranks[consignment] = first + count * step
+        if len(self._next_ranks) > MAX_CONSIGNMENTS:
+            self._next_ranks.popitem(last=False)
+        return range(first, first + count * step, step)
 
     def _cursor(self, destination: NodeId) -> _Cursor:
         if destination not in self._cursors:

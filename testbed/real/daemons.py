@@ -12,6 +12,7 @@ from typing import Any
 from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.log import LOG_LINE
+from ferryd.daemon.routing import routing_keys
 
 from ..scenario.model import Node, Scenario
 from . import labdir
@@ -100,7 +101,7 @@ class Daemons:
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
     def _node_file(self, node: Node) -> str:
-        settings = node.settings
+        settings = self._scenario.settings_of(node)
         keys = {
             "name": node.name,
             "role": str(node.role),
@@ -109,12 +110,13 @@ class Daemons:
             "key_file": "network.key",
             "control": self.control_socket(node).name,
             "state_dir": self.state_folder(node).name,
-            "routing.lifetime": settings.lifetime_seconds,
-            "routing.local_lifetime": settings.local_lifetime_seconds,
-            "routing.memory": settings.memory_bytes,
             "store.quota": f"{settings.quota_bytes / 1000}kB",
         }
         lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items() if v]
+        lines += [f"routing.{k} = {json.dumps(v)}" for k, v in routing_keys(settings).items()]
+        for each in settings.weights:
+            lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
+            lines += [f"port = {each.port}"] * bool(each.port)
         for link in self._scenario.links_of(node):
             lines.append(f'\n[[link]]\ninterface = "{link.interface(node)}"')
         return "\n".join(lines) + "\n"

@@ -79,6 +79,7 @@ class FileRun(FlowRun):
             return False
         command = [*python_module("ferryd.cli.main"), "send", str(self._files), "--wait"]
         command += ["-c", str(labdir.node_file(lab.folder, flow.source.name))]
+        command += ["--weight", str(flow.weight)]
         with self._output.open("wb") as output:
             self._sender = lab.namespaces[flow.source].spawn(
                 [*command, "--to", flow.destination.name], stdout=output, stderr=output

@@ -1,15 +1,15 @@
 """A scenario, as both back ends and the optimum see it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_interface
 from itertools import permutations
 from math import inf
 from random import Random
 from typing import NamedTuple, Protocol
 
-from ferryd.protocol.settings import Role, Settings
+from ferryd.protocol.settings import Role, Settings, Weighting
 
 from ..air.agenda import Agenda
 from ..air.medium import Medium
@@ -137,6 +137,7 @@ class Flow:
     interval: float = 0.0
     is_poisson: bool = False
     weight: float = 1.0
+    is_weighted: bool = False  # its source is told its weight
     ipv6: bool = False
 
     @property
@@ -198,6 +199,19 @@ class Scenario:
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
+
+    def settings_of(self, node: Node) -> Settings:
+        """With its addresses, and the weights of its flows. Pings have no port to go by."""
+        weights = {
+            (flow.destination.name, None if flow.kind is FlowKind.PING else flow.port): flow.weight
+            for flow in self.flows
+            if flow.source == node and flow.is_weighted and flow.kind is not FlowKind.FILE
+        }
+        return replace(
+            node.settings,
+            addresses=tuple(map(ip_interface, node.interface_addresses())),
+            weights=tuple(Weighting(to, weight, port) for (to, port), weight in weights.items()),
+        )
 
     def begins_in_time(self, schedule: Schedule) -> bool:
         return next(schedule.windows(self.seed)).start < self.duration

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from math import inf
 
-from ferryd.daemon import config
+from ferryd.daemon import config, routing
 from ferryd.daemon.tables import (
     Table,
     between,
@@ -14,6 +14,7 @@ from ferryd.daemon.tables import (
     whole_number,
 )
 from ferryd.daemon.units import parse_duration, parse_rate, parse_size
+from ferryd.scheduler.bidding import USUAL_WEIGHT
 from ferryd.store.store import largest_file_bytes
 
 from .model import Cut, Flow, FlowKind, Link, Outage
@@ -27,12 +28,12 @@ LEAST_INTERVAL_SECONDS = 1e-6
 
 _KINDS = {  # the keys that only some kinds take, what to call the kind, and its sizes
     FlowKind.UDP: ({"ip", "stop", "interval", "rate", "poisson"}, "a udp flow", "16B", "65000B"),
-    FlowKind.ELASTIC: ({"ip", "stop", "weight"}, "an elastic flow", "16B", "1332B"),
+    FlowKind.ELASTIC: ({"ip", "stop"}, "an elastic flow", "16B", "1332B"),
     FlowKind.PING: ({"ip", "interval"}, "pings", "16B", "65000B"),
     FlowKind.FILE: (set(), "files", "0B", "1GB"),
 }
-_SOME_KINDS_KEYS = ("ip", "stop", "interval", "rate", "poisson", "weight")
-_FLOW_KEYS = ("name", "kind", "from", "to", "start", "count", "size", *_SOME_KINDS_KEYS)
+_SOME_KINDS_KEYS = ("ip", "stop", "interval", "rate", "poisson")
+_FLOW_KEYS = ("name", "kind", "from", "to", "start", "count", "size", "weight", *_SOME_KINDS_KEYS)
 _ACTIONS = ("kill", "restart", "cut")
 
 
@@ -72,7 +73,8 @@ def _flow(table: Table, number: int, roster: Roster) -> Flow:
         start=table.get("start", span, 0.0),
         stop=table.get("stop", span, inf),
         is_poisson=table.get("poisson", boolean, False),
-        weight=table.get("weight", _weight, 1.0),
+        weight=table.get("weight", routing.weight, USUAL_WEIGHT),
+        is_weighted=kind is FlowKind.ELASTIC or "weight" in table,
         ipv6=table.get("ip", _is_ipv6, False),
     )
 
@@ -97,12 +99,6 @@ def _paced(table: Table, flow: Flow) -> Flow:
         example = "1000" if is_ping else '1000, or rate = "10kB/s"'
         count = table.require("count", whole_number(1, MAX_BURST), example)
     return replace(flow, interval=interval, count=count)
-
-
-def _weight(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-3 <= value <= 1e6:
-        raise ValueError("must be a number from 0.001 to 1000000, without quotes")
-    return float(value)
 
 
 def _is_ipv6(value: object) -> bool:

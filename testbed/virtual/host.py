@@ -11,13 +11,15 @@ from dataclasses import dataclass, field
 from math import inf
 from random import Random
 
+from ferryd.protocol.consignment import new_consignment
 from ferryd.protocol.events import Event
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.parcel import CONSIGNMENT_BYTES, transfer_id, transfer_text
+from ferryd.protocol.parcel import transfer_id, transfer_text
 from ferryd.protocol.settings import Settings
 from ferryd.protocol.storage import Batch, Outcome
 from ferryd.protocol.wire import IP_AND_UDP_BYTES
+from ferryd.scheduler.priority import TOS_BYTES
 from ferryd.store.copies import Draft
 from ferryd.store.store import Store
 
@@ -100,10 +102,13 @@ class Host(ABC):
         if node := self._woken():
             node.packet_received(self.clock, packet)
 
-    def send_files(self, recipient: str, files: Mapping[str, bytes]) -> list[str]:
+    def send_files(
+        self, recipient: str, files: Mapping[str, bytes], weight: float | None = None
+    ) -> list[str]:
         """As `ferry send` would. Returns their ids, or none if they were not accepted."""
         store, size = self.store, sum(map(len, files.values()))
-        consignment, labels = self._chance.randbytes(CONSIGNMENT_BYTES), []
+        weight = weight or self.settings.weight_of_files(recipient)
+        consignment, labels = new_consignment(self._chance.randbytes, weight), []
         with self._power():
             if store and not store.lack_of_room(self.clock, recipient, len(files), size):
                 for number, (name, content) in enumerate(files.items(), start=1):
@@ -153,7 +158,8 @@ class Host(ABC):
         if size > segment.mtu:
             raise ValueError(f"{self.settings.name} sent {size} bytes on {datagram.interface}")
         receiver = segment.stations[datagram.to] if datagram.to else None
-        segment.medium.send(station, receiver, size + ETHERNET_BYTES, 0, datagram.data)
+        tos = TOS_BYTES[datagram.priority]
+        segment.medium.send(station, receiver, size + ETHERNET_BYTES, tos, datagram.data)
 
     # Its store
 

@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import UTC, datetime
-from ipaddress import IPv6Address, ip_interface
+from ipaddress import IPv6Address
 from random import Random
 
 from ferryd.daemon.errors import printable
@@ -15,7 +14,7 @@ from ferryd.protocol.outbox import Address, Datagram
 from .. import packets
 from ..air.agenda import Agenda
 from ..results.journal import Journal
-from ..results.record import SAMPLE_SECONDS, NodeRecord
+from ..results.record import SAMPLE_SECONDS, Record
 from ..scenario.model import Node
 from .host import Host
 
@@ -28,16 +27,15 @@ class Machine(Host):
     """What a real daemon adds to each hop of a ping; see docs/performance.md."""
 
     def __init__(
-        self, agenda: Agenda, place: Node, key: bytes, seed: int, record: NodeRecord, log: Journal
+        self, agenda: Agenda, place: Node, key: bytes, record: Record, log: Journal
     ) -> None:
-        addresses = tuple(map(ip_interface, place.interface_addresses()))
-        settings = replace(place.settings, addresses=addresses)
-        super().__init__(agenda, settings, key, Random(f"{seed} node {place.name}"))
+        chance = Random(f"{record.scenario.seed} node {place.name}")
+        super().__init__(agenda, record.scenario.settings_of(place), key, chance)
         self.sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
         self.watchers: list[Callable[[Event], object]] = []
         self.address = Address(str(packets.link_local(place.number)), packets.DAEMON_PORT)
         self._place = place
-        self._record = record
+        self._record = record.nodes[place.name]
         self._journal = log
         self._sample_at = SAMPLE_SECONDS
         self._drop_summary: DropSummary | None = None

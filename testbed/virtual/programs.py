@@ -140,7 +140,7 @@ class FileFlow:
         while self._offered < count:
             numbers = range(self._offered + 1, min(self._offered + most, count) + 1)
             self._batch = self._batch or {f"{self._folder}{n}": self._content(n) for n in numbers}
-            if not self._source.send_files(flow.destination.name, self._batch):
+            if not self._source.send_files(flow.destination.name, self._batch, flow.weight):
                 self._agenda.at(self._agenda.now + RETRY_SECONDS, self._offer)
                 return
             self._offered, self._batch = numbers[-1], {}

@@ -64,10 +64,7 @@ class _World:
             raise BadInputError(f"with --sim the files must come to at most {most}; lower 'size'")
         key = Random(f"{seed} key").randbytes(KEY_BYTES)
         kind = CapturingMachine if journal.captures else Machine
-        self._machines = {
-            node: kind(agenda, node, key, seed, record.nodes[node.name], journal)
-            for node in scenario.nodes
-        }
+        self._machines = {node: kind(agenda, node, key, record, journal) for node in scenario.nodes}
         self._segments = [Segment(link.medium(agenda, seed), link.mtu) for link in scenario.links]
         director = Director(scenario, agenda, self, record, lambda: agenda.now)
         for machine in self._machines.values():

@@ -1,0 +1,46 @@
+"""What files bid: for a link against each other and against packets, and for the air."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+
+from ferryd.scheduler.bidding import USUAL_WEIGHT, Account
+from ferryd.scheduler.carry import Way
+
+from .consignment import weight_of
+from .custody import Custody
+from .floor import Floor
+from .link import Link
+from .parcel import CHUNK_BYTES, CONSIGNMENT_BYTES, Parcel
+
+RECENT_CHUNKS = 16
+"""A queue's rate is the mean over at least so many, and it weighs as much as their sends do."""
+REVIEW_SECONDS = 0.025
+
+
+class Bidder:
+    """For one destination's chunks. The store has already put those in order, by weight."""
+
+    def __init__(self, now: float) -> None:
+        self.account = Account(now, USUAL_WEIGHT, RECENT_CHUNKS * CHUNK_BYTES)
+        self._recent: deque[bytes] = deque(maxlen=RECENT_CHUNKS)
+
+    def sent(self, now: float, chunk: Parcel) -> None:
+        self._recent.append(chunk.transfer[:CONSIGNMENT_BYTES])
+        self.account.weight = sum(map(weight_of, set(self._recent)))
+        self.account.spend(now, len(chunk.data))
+
+
+def claim(links: Iterable[Link], waiting: Iterable[tuple[Account, list[Way[Custody]]]]) -> bool:
+    """Speak for the queues that nothing but their links holds up. Returns whether there are any."""
+    bids: defaultdict[Floor, float] = defaultdict(float)
+    weights: defaultdict[Link, float] = defaultdict(float)
+    for account, ways in waiting:
+        for way in ways:
+            if not way.detour and way.credit.unacked < way.credit.room:
+                link = way.link.link
+                bids[link.floor] = max(bids[link.floor], account.value)
+                weights[link] += account.weight
+    for link in links:
+        link.floor.claim(bids.get(link.floor, 0.0), for_files=True)
+        link.share_turns(weights[link], for_files=True)
+    return bool(bids)

@@ -1,0 +1,258 @@
+"""`carry`: distance gives the direction, bids give the turn, and tolls hold far sources back."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from heapq import heapify, heappop, heapreplace
+from math import inf
+from typing import TypeAlias
+
+from ferryd.scheduler import carry
+from ferryd.scheduler.backlog import Source
+from ferryd.scheduler.bidding import OVERHEAD_BYTES, USUAL_WEIGHT, Account
+from ferryd.scheduler.carry import Way
+from ferryd.scheduler.priority import by_rivalry
+
+from ..events import Drop
+from ..floor import Floor
+from ..frames import Report
+from ..link import Link
+from ..names import NodeId
+from ..packet import Packet
+from ..queues import Queue
+from .lanes import Lanes
+from .policy import Policy, Surroundings, queue_in
+from .tolls import Tolls
+
+BUSY_REVIEW_SECONDS = 0.025
+IDLE_REVIEW_SECONDS = 0.5
+"""Accounts are reviewed after the first while packets wait for a link. Otherwise, and for tolls,
+the second will do, and beacons provide the wake-ups."""
+
+_Offer: TypeAlias = tuple[float, NodeId, Source, Way[Link]]
+"""A queue's best packet: its bid, negated for the heap, its destination, its lane and its way."""
+
+
+class Carry(Policy):
+    def __init__(self, around: Surroundings) -> None:
+        super().__init__(around)
+        self._queues: dict[NodeId, Lanes] = {}
+        self._ready: dict[NodeId, Lanes] = {}  # with a way, and packets
+        self._active: dict[NodeId, Lanes] = {}  # with accounts
+        self._tolls = Tolls(around.here, around.directory)
+        self._figures_revision = 0
+        self._reviewed_at = self._tolls_at = -inf
+        self._is_claiming = False
+        self._retry_at = inf
+
+    # In
+
+    def admit(self, now: float, packet: Packet) -> Queue | None:
+        if queue := self._queue(now, packet.destination):
+            if not queue.is_ferried:
+                self._around.shorten_life(now, packet)
+            flow = queue.departures.enter(now, packet)
+            if flow not in queue.accounts:
+                account = Account(now, queue.departures.weight(flow) or USUAL_WEIGHT)
+                self._open_account(queue, flow, account)
+            if queue.boards_here:
+                self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
+            self._push(queue, flow, packet)
+        return queue
+
+    def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
+        if packet.stop:
+            packet.route()
+        if not (queue := self._queue(now, packet.destination)):
+            return False
+        source = link.neighbour if link else None
+        if queue.boards_here or not link or link.is_contact:
+            cargo = self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
+            if queue.accounts.get(source) is not cargo:
+                queue.feeders.pop(source, None)
+                self._open_account(queue, source, cargo)
+        elif queue.feeders.get(source) is not link:
+            queue.feeders[source] = link
+            weight = link.weights.get(packet.destination, USUAL_WEIGHT)
+            self._open_account(queue, source, Account(now, weight))
+        self._push(queue, source, packet)
+        return True
+
+    def _open_account(self, queue: Lanes, source: Source, account: Account) -> None:
+        queue.accounts[source] = account
+        self._active[queue.destination] = queue
+
+    def _push(self, queue: Lanes, source: Source, packet: Packet) -> None:
+        self._memory.push(queue, source, packet)
+        if queue.ways:
+            self._ready[queue.destination] = queue
+
+    # Out
+
+    def forward(self, now: float) -> float:
+        if self._figures_revision != self._around.directory.figures_revision:
+            self._figures_revision = self._around.directory.figures_revision
+            self._around.plan += 1
+            self.replan(now)
+        self._retry_at = inf
+        if self._ready:
+            self._fill_links(now)
+        is_busy = self._ready or self._is_claiming
+        if now >= self._reviewed_at + (BUSY_REVIEW_SECONDS if is_busy else IDLE_REVIEW_SECONDS):
+            self._review(now)
+            self._fill_links(now)
+        if self._is_claiming:
+            return min(self._retry_at, self._reviewed_at + BUSY_REVIEW_SECONDS)
+        return self._retry_at
+
+    def _fill_links(self, now: float) -> None:
+        offers = [
+            offer for queue in list(self._ready.values()) if (offer := self._offer(now, queue))
+        ]
+        heapify(offers)
+        while offers:
+            negated, destination, source, way = offers[0]
+            queue = self._queues[destination]
+            if way.is_open():  # another queue may have filled it since
+                self._send(now, queue, source, way, -negated)
+            if offer := self._offer(now, queue):
+                heapreplace(offers, offer)
+            else:
+                heappop(offers)
+
+    def _offer(self, now: float, queue: Lanes) -> _Offer | None:
+        backlog = queue.backlog
+        if not backlog.packets:
+            del self._ready[queue.destination]
+            return None
+        if not carry.is_any_open(queue.ways):
+            return None
+        lanes = backlog.lanes
+        for source in lanes if len(lanes) == 1 else sorted(lanes, key=queue.value_of, reverse=True):
+            account = queue.accounts[source]
+            if account.purse < 0:
+                due_at = max(account.solvent_at(), self._reviewed_at + BUSY_REVIEW_SECONDS)
+            elif way := carry.choose(
+                now, queue.ways, backlog.packets, now - lanes[source][0].queued_at, source
+            ):
+                return -account.value * way.credit.split.kept, queue.destination, source, way
+            else:
+                due_at = now + carry.RETURN_SECONDS  # waiting may open a way
+            self._retry_at = min(self._retry_at, due_at)
+        return None
+
+    def _send(self, now: float, queue: Lanes, source: Source, way: Way[Link], bid: float) -> None:
+        packet, account = self._memory.pop(queue, source), queue.accounts[source]
+        drop = Drop.EXPIRED if packet.expires <= now else None
+        if isinstance(source, int) and not drop:
+            if not queue.is_ferried:
+                drop = queue.departures.police(now, source, packet, queue.backlog.length(source))
+            if not drop:
+                queue.departures.stamp(now, source, packet)
+        if drop:
+            self._around.outbox.drop(drop)
+            return
+        link, cost = way.link, len(packet.payload) + OVERHEAD_BYTES
+        link.send_packet(now, packet, by_rivalry(bid, link.floor.rival))
+        account.spend(now, cost)
+        way.credit.sent += 1
+        queue.drain.count += 1
+        if queue.toll and (queue.boards_here or account is queue.cargo):
+            queue.toll.sent_bytes += cost
+        if isinstance(source, bytes):
+            waited = now - packet.queued_at
+            queue.delay += ((waited if waited < 1 else 1.0) + way.delay - queue.delay) / 4
+
+    def _review(self, now: float) -> None:
+        """Bring the accounts up to date, and tell the neighbours what we would bid."""
+        self._reviewed_at = now
+        if self._active or self._is_claiming:
+            self._review_accounts(now)
+        if now >= self._tolls_at:
+            self._tolls_at = now + IDLE_REVIEW_SECONDS
+            self._tolls.review(now, self._active.values())
+            self.figures = self._tolls.figures
+
+    def _review_accounts(self, now: float) -> None:
+        claims: defaultdict[Floor, float] = defaultdict(float)
+        weights: defaultdict[Link, float] = defaultdict(float)
+        for queue in list(self._active.values()):
+            value = queue.review(now)
+            if not queue.accounts:
+                del self._active[queue.destination]
+                continue
+            weight = queue.pass_weight_on(now, value)
+            for way in queue.ways if value else ():
+                if not way.detour or way.credit.unacked:
+                    kept, floor = way.credit.split.kept, way.link.floor
+                    claims[floor] = max(claims[floor], value * kept)
+                    weights[way.link] += weight * kept
+        if claims or self._is_claiming:
+            for link in self._around.links:
+                link.floor.claim(claims.get(link.floor, 0.0))
+                link.share_turns(weights[link])
+        self._is_claiming = bool(claims)
+
+    # Ways
+
+    def link_began(self, now: float, link: Link) -> None:
+        if link.is_contact:
+            self._tolls.contact_began(now, link.neighbour)
+            self.figures = self._tolls.figures
+
+    def replan(self, now: float) -> None:
+        self._ready = {
+            destination: queue
+            for destination, queue in self._queues.items()
+            if (queue.backlog.packets or queue.toll) and self._steered(now, queue).ways
+        }
+
+    def _steered(self, now: float, queue: Lanes) -> Lanes:
+        around = self._around
+        if queue.plan != around.plan:
+            queue.steer(around.routes().cheapest(queue.destination), around.links)
+            queue.plan = around.plan
+            if queue.toll:
+                queue.toll.observe(now, queue.long_bytes(), is_open=bool(queue.ways))
+        return queue
+
+    def _queue(self, now: float, destination: NodeId) -> Lanes | None:
+        queue = self._queues.get(destination) or queue_in(
+            self._queues, destination, partial(self._new_queue, now)
+        )
+        return queue if not queue or queue.plan == self._around.plan else self._steered(now, queue)
+
+    def _new_queue(self, now: float, destination: NodeId) -> Lanes:
+        return Lanes(now, destination, self._around.departures(destination))
+
+    # What we tell others
+
+    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+        queue = self._queues.get(destination)
+        if queue is None:
+            return Report(destination, 0, carry.LEAST_ROOM, 0)
+        room = self._memory.room(self._steered(now, queue).backlog.size)
+        # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
+        if not (link.is_contact or queue.boards_here):
+            queued = queue.backlog.length(link.neighbour)
+            room = min(room, carry.relay_room(queued, queue.drain.per_second(now), link.rtt))
+        delay = 0.0 if queue.boards_here else queue.delay
+        return Report(destination, queue.pressure(), room, round(delay * 1000))
+
+    def backlogs(self) -> dict[NodeId, int]:
+        return {node: level for node, queue in self._queues.items() if (level := queue.pressure())}
+
+    def queues(self) -> Iterator[Queue]:
+        return iter(self._queues.values())
+
+    def waiting(self, destination: NodeId, header: bytes) -> int:
+        queue = self._queues.get(destination)
+        return queue.backlog.length(queue.departures.flow_number(header)) if queue else 0
+
+    def tolls(self) -> dict[NodeId, float]:
+        paying = (queue for queue in self._active.values() if queue.own_weight())
+        return {queue.destination: queue.toll_ahead for queue in paying if queue.toll_ahead}
+
+
+def _cost(packet: Packet) -> int:
+    return len(packet.payload) + OVERHEAD_BYTES

@@ -1,0 +1,80 @@
+"""The packets that wait in one node's memory, whichever mode has sorted them into queues."""
+
+from collections.abc import Iterator
+from math import inf
+
+from ferryd.scheduler.backlog import Backlog, Source
+from ferryd.scheduler.share import fair_growth
+
+from .events import Drop
+from .names import NodeId
+from .outbox import Outbox
+from .packet import BOOKKEEPING_BYTES, Packet
+from .unresolved import Unresolved
+
+GREED = 4
+"""One queue's packets may take four fifths of the memory that the others leave."""
+OVERDRAFT = 1.25
+"""Packets that neighbours sent before they heard that we are full are kept, up to this share."""
+_TYPICAL_PACKET_BYTES = 1500 + BOOKKEEPING_BYTES
+
+
+class Queue:
+    def __init__(self, destination: NodeId) -> None:
+        self.destination = destination
+        self.backlog: Backlog[Packet] = Backlog()
+
+
+class Memory:
+    """Every packet enters and leaves a queue through here, so that all count against one limit."""
+
+    def __init__(self, limit_bytes: int, outbox: Outbox) -> None:
+        self.unresolved = Unresolved(limit_bytes // 2, outbox)
+        self.queued_bytes = 0
+        self.expire_at = inf
+        self._limit_bytes = limit_bytes
+        self._outbox = outbox
+
+    def push(self, queue: Queue, source: Source, packet: Packet) -> None:
+        queue.backlog.push(source, packet)
+        self.queued_bytes += packet.size
+        if packet.expires < self.expire_at:
+            self.expire_at = packet.expires
+
+    def pop(self, queue: Queue, source: Source) -> Packet:
+        packet = queue.backlog.pop(source)
+        self.queued_bytes -= packet.size
+        return packet
+
+    def empty(self, queue: Queue) -> Backlog[Packet]:
+        backlog, queue.backlog = queue.backlog, Backlog()
+        self.queued_bytes -= backlog.size
+        return backlog
+
+    def shed_local(self, queue: Queue) -> None:
+        """Drop the newest packet of the local flow that has the most."""
+        backlog = queue.backlog
+        greediest = max((s for s in backlog.lanes if isinstance(s, int)), key=backlog.length)
+        self.queued_bytes -= backlog.pop_newest(greediest).size
+        self._outbox.drop(Drop.QUEUE_FULL)
+
+    def expire(self, now: float, queues: Iterator[Queue]) -> None:
+        soonest = inf
+        for queue in queues:
+            for packet in queue.backlog.pop_expired(now):
+                self.queued_bytes -= packet.size
+                self._outbox.drop(Drop.EXPIRED)
+            soonest = min(soonest, queue.backlog.next_expiry())
+        self.expire_at = max(soonest, now + 1)  # in batches
+
+    def is_overdrawn(self) -> bool:
+        return self.queued_bytes + self.unresolved.waiting.size > OVERDRAFT * self._limit_bytes
+
+    def spare_bytes(self, held_bytes: int) -> int:
+        """How much a queue that holds so much may still grow."""
+        free = self._limit_bytes - self.queued_bytes - self.unresolved.waiting.size
+        return fair_growth(free, held_bytes, GREED)
+
+    def room(self, held_bytes: int) -> int:
+        """The same, in packets."""
+        return max(self.spare_bytes(held_bytes) // _TYPICAL_PACKET_BYTES, 0)
