@@ -95,6 +95,7 @@ class HopSender:
         self._in_flight = 0
         self._unanswered_since = inf
         self._probes = 0
+        self._is_probe_ahead = False
         self.probe_at = inf  # while nothing waits for an ACK
 
     def has_room(self) -> bool:
@@ -160,10 +161,13 @@ class HopSender:
 
     def probe(self, now: float, counter: int) -> bytes:
         """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link
-        next to nothing. It follows the frames in doubt, unless they may just be waiting for air."""
+        next to nothing. It must follow the frames in doubt, in their class. But where those may
+        just be waiting for air, every other probe goes ahead, to show that the neighbour lives."""
         self._probes += 1
         priority = VOICE
-        if now >= self._contended_until and (self._probes <= 2 or self._probes % 2):
+        is_in_doubt = now < self._contended_until or self._probes > 2
+        self._is_probe_ahead = is_in_doubt and not self._is_probe_ahead
+        if not self._is_probe_ahead:
             priority = max((sent.priority for sent in self._sent.values()), default=VOICE)
         self._record(now, counter, _Sent(now, OVERHEAD_BYTES, [], priority))
         self.probe_at = now + min(

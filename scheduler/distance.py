@@ -102,7 +102,7 @@ def congested_ways(
         if hop in settled:
             (left, toll), landed = settled[hop], landing(here, hop)
             own = queues.get(here, clear) if cost >= LEAST_CONTACT_COST else clear
-            ways[hop] = cost + own.cost, left + landed.cost, toll + own.toll + landed.toll
+            ways[hop] = cost + own.cost, left + landed.cost, toll + landed.toll
     return ways
 
 

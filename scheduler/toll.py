@@ -6,6 +6,7 @@ byte sends its weight over that. So a price of the weight over the drain rate is
 this queue is the only bottleneck, and needs only a `share` to be found if it is one of several.
 """
 
+from collections import deque
 from math import exp, inf, log
 
 FULL_LOAD = 0.97
@@ -19,6 +20,8 @@ DEEPEST_CUT = 0.25
 MEMORY_ROUNDS = 1.5
 SHARE_GAIN = 0.35
 """A price takes about two rounds to show its effect, so the share must move slowly."""
+ECHO_ROUNDS = 4
+"""What arrives may still answer to the price of so many rounds ago."""
 LEAST_SHARE = 0.02
 LEAST_BIDDING_SHARE = 0.1
 """However little it charges, a queue bids with this much of its weight, so that it is not stuck."""
@@ -72,18 +75,19 @@ class Toll:
         self._open_seconds = self._busy_seconds = 0.0
         self._sums = [0.0] * 5  # over the rounds, fading: seconds, open, busy, arrived, sent
         self._capacity = inf  # bytes a second
+        self._allowed: deque[float] = deque(maxlen=ECHO_ROUNDS)
 
     @property
     def bidding_share(self) -> float:
         return max(self._share, LEAST_BIDDING_SHARE)
 
-    def observe(self, now: float, backlog_bytes: int, *, is_open: bool) -> None:
-        """`is_open`: there is a link to leave by."""
+    def observe(self, now: float, backlog_bytes: int, relayed_bytes: int, *, is_open: bool) -> None:
+        """Only the relayed part of a backlog answers to a price. `is_open`: there is a way out."""
         elapsed, self._observed_at = now - self._observed_at, now
         self._open_seconds += elapsed * self._is_open
         self._busy_seconds += elapsed * self._is_busy
         self._is_open, self._is_busy = is_open, is_open and backlog_bytes > 0
-        self._least_backlog = min(self._least_backlog, backlog_bytes)
+        self._least_backlog = min(self._least_backlog, relayed_bytes)
 
     def settle(self, now: float, weight: float, round_seconds: float) -> None:
         """End a round, and set the price for the flows that together have this weight."""
@@ -109,11 +113,14 @@ class Toll:
         self._charge = self._share * min(load, 1.0)
         is_asked = self._charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
         self.price = self._share * weight / allowed if is_asked else 0.0
-        step = SHARE_GAIN * min(rounds, 1.0) * log(load / SHARED_LOAD)
-        if step > 0:  # or a small share would take many rounds to matter
-            self._share = min(self._share + step * max(self._share, 0.5), 1.0)
-        else:
-            self._share = max(self._share * exp(step), LEAST_SHARE)
+        self._allowed.append(allowed / FULL_LOAD)
+        gain = SHARE_GAIN * min(rounds, 1.0)
+        if load > SHARED_LOAD:  # not in proportion, or a small share would take long to matter
+            step = gain * log(load / SHARED_LOAD) * max(self._share, 0.5)
+            self._share = min(self._share + step, 1.0)
+        elif not standing:  # what our own price has kept away says nothing of others'
+            uptake = max(arrived / seconds, latest[3] / latest[0]) / min(self._allowed)
+            self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, LEAST_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
         """What the queue and its price add to a way through it, beyond the usual round."""

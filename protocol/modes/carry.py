@@ -212,8 +212,7 @@ class Carry(Policy):
         if queue.plan != around.plan:
             queue.steer(around.routes().cheapest(queue.destination), around.links)
             queue.plan = around.plan
-            if queue.toll:
-                queue.toll.observe(now, queue.long_bytes(), is_open=bool(queue.ways))
+            queue.observe(now)
         return queue
 
     def _queue(self, now: float, destination: NodeId) -> Lanes | None:

@@ -24,6 +24,8 @@ REMINDER_SECONDS = 2.0
 """A neighbour is told the weight behind our packets when it changes so much, and again so often."""
 LEAST_WAY_SHARE = 0.1
 """Of the weight, for a way that has carried little: or else it would never carry more."""
+BOARDING_SAVINGS = 4
+"""A flow that can spend only during contacts may save up over a gap this many times the usual."""
 
 
 class Lanes(Queue):
@@ -51,6 +53,7 @@ class Lanes(Queue):
             self.is_ferried, self.boards_here = heading.is_ferried, heading.boards_here
             self.toll_ahead = heading.toll
             self._saving_seconds = revisit_seconds(heading.distance)
+            self._saving_seconds *= BOARDING_SAVINGS if self.boards_here else 1
             for way in self.ways:
                 if not way.link.is_contact:
                     way.credit.split.expect(heading.distance % LEAST_CONTACT_COST + way.detour)
@@ -60,15 +63,19 @@ class Lanes(Queue):
 
     def long_bytes(self) -> int:
         """What the long queue would cost the air."""
-        backlog = self.backlog
-        if not backlog.packets:
-            return 0
-        packets = sum(
-            len(lane)
-            for source, lane in backlog.lanes.items()
-            if self.boards_here or self.accounts[source] is self.cargo
-        )
-        return packets * (backlog.size // backlog.packets - BOOKKEEPING_BYTES + OVERHEAD_BYTES)
+        return self._air_bytes(self.backlog.packets) if self.boards_here else self._cargo_bytes()
+
+    def observe(self, now: float) -> None:
+        if self.toll:
+            self.toll.observe(now, self.long_bytes(), self._cargo_bytes(), is_open=bool(self.ways))
+
+    def _cargo_bytes(self) -> int:
+        lanes = self.backlog.lanes.items()
+        return self._air_bytes(sum(len(q) for by, q in lanes if self.accounts[by] is self.cargo))
+
+    def _air_bytes(self, packets: int) -> int:
+        each = self.backlog.size // (self.backlog.packets or 1) - BOOKKEEPING_BYTES + OVERHEAD_BYTES
+        return packets * each
 
     def own_weight(self) -> float:
         return sum(each.weight for source, each in self.accounts.items() if isinstance(source, int))
@@ -93,8 +100,7 @@ class Lanes(Queue):
             elif now - account.used_at > MEMORY_SECONDS + (account.toll and self._saving_seconds):
                 del self.accounts[source]
                 self.feeders.pop(source, None)
-        if self.toll:
-            self.toll.observe(now, self.long_bytes(), is_open=bool(self.ways))
+        self.observe(now)
         return best
 
     def pass_weight_on(self, now: float, marginal_value: float) -> float:

@@ -71,7 +71,7 @@ class Tolls:
     def _settle(self, now: float, queue: Lanes) -> None:
         assert queue.toll
         toll, usual, backlog = queue.toll, self._rounds.usual_seconds, queue.long_bytes()
-        toll.observe(now, backlog, is_open=bool(queue.ways))
+        queue.observe(now)
         toll.settle(now, self._weight(queue), usual)
         recently = now - ORIGIN_ROUNDS * usual
         origins = {origin: at for origin, at in queue.origins.items() if at > recently}

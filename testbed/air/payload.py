@@ -7,6 +7,7 @@ from ferryd.protocol import frames, packet, session
 from ferryd.protocol.hop_receiver import ACK_EVERY
 from ferryd.protocol.window import ACK_DELAY_SECONDS
 from ferryd.protocol.wire import IP_AND_UDP_BYTES
+from ferryd.scheduler.priority import BEST_EFFORT, VOICE
 
 from .terms import ETHERNET_BYTES, Air, Contention
 
@@ -29,8 +30,8 @@ def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None
     count, size = frames_for(ip_bytes, mtu)
     seconds = size / air.bytes_per_second
     if contention:
-        seconds += count * contention.usual_wait
-        ack = _ACK_FRAME / air.bytes_per_second + contention.usual_wait
+        seconds += count * contention.wait(BEST_EFFORT)
+        ack = _ACK_FRAME / air.bytes_per_second + contention.wait(VOICE)
         per_ack = min(ACK_EVERY, 1 + ACK_DELAY_SECONDS // seconds)
         seconds += ack / per_ack
     return seconds / (1 - air.mean_loss)

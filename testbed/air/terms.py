@@ -63,7 +63,6 @@ class Access(NamedTuple):
 
 
 CLASSES = ("voice", "video", "best_effort", "background")
-BEST_EFFORT = CLASSES.index("best_effort")
 CLASS_BY_PRECEDENCE = (2, 3, 3, 2, 1, 1, 0, 0)
 """By the top three bits of the TOS byte, as 802.11 maps user priorities."""
 
@@ -80,10 +79,9 @@ class Contention:
         Access(7, 255, 1023),
     )
 
-    @property
-    def usual_wait(self) -> float:
-        """Before each best-effort frame of a sender that has the channel to itself."""
-        access = self.classes[BEST_EFFORT]
+    def wait(self, priority: int) -> float:
+        """Before each frame of a sender that has the channel to itself."""
+        access = self.classes[priority]
         return SIFS_SECONDS + self.slot * (access.aifs + access.least_window / 2)
 
 

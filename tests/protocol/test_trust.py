@@ -194,12 +194,12 @@ def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
     one, other, _ = world.line("abc")
     dice, transmit = random.Random(1), link.Link._transmit
 
-    def add_junk(self, data):
-        kind, length = dice.randrange(1, 6), dice.choice([0, 5, 12, 13, 24, 40, 90])
+    def add_junk(self, data, priority):
+        kind, length = dice.randrange(1, 9), dice.choice([0, 5, 12, 13, 24, 40, 90])
         body = bytearray(dice.randbytes(length))
         if length > 4:
-            body[4] = dice.randrange(1, 5)  # a topic
-        transmit(self, data + struct.pack("!BH", kind, length) + body)
+            body[4] = dice.randrange(1, 10)  # a topic
+        transmit(self, data + struct.pack("!BH", kind, length) + body, priority)
 
     monkeypatch.setattr(link.Link, "_transmit", add_junk)
     world.flow(one, other).send_steadily(100, 20)
@@ -222,7 +222,7 @@ def test_frames_topics_and_fields_of_a_later_release_are_skipped(world, monkeypa
         monkeypatch.setattr(owner, method, lambda self, *args: change(original, self, *args))
 
     new_frame = struct.pack("!BH", 200, 5) + b"later"
-    extend(link.Link, "_transmit", lambda f, self, data: f(self, new_frame + data))
+    extend(link.Link, "_transmit", lambda f, self, data, by: f(self, new_frame + data, by))
     extend(directory.Description, "encode", lambda f, self: f(self) + b"later")
 
     def with_new_topic(submit, self, topic, *rest):

@@ -153,10 +153,10 @@ def test_an_elastic_flow_does_not_take_expiry_for_progress():
 def test_a_flow_that_asks_more_than_its_share_still_gets_its_turns():
     record = simulated(f"""{LINE}duration = 15\nwarmup = 5
     flow = [
-        {{ name = "small", from = "a", to = "b", size = 100, interval = "5ms" }},
+        {{ name = "small", from = "a", to = "b", size = 100, interval = "1ms" }},
         {{ name = "bulk", from = "a", to = "b", kind = "elastic" }},
     ]""")
-    small, bulk = (flow.delays.count for flow in record.flows.values())
+    small, bulk = (f.delays.count * (f.flow.size + 150) for f in record.flows.values())  # on air
     assert small == pytest.approx(bulk, rel=0.1)
 
 
