@@ -36,7 +36,7 @@ def weight_of(transfer: bytes) -> float:
 
 def has_weight(consignment: bytes, weight: float) -> bool:
     """As nearly as an id can."""
-    return abs(log(weight_of(consignment) / weight, _STEP)) < 1
+    return abs(log(weight_of(consignment) / weight)) < log(_STEP)
 
 
 def _is_marked(number: int) -> bool:

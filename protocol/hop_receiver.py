@@ -37,9 +37,12 @@ class HopReceiver:
         elif self.ack_at == inf:
             self.ack_at = now + ACK_DELAY_SECONDS
 
-    def ack(self, now: float, received: ReplayWindow) -> Ack:
+    def ack(self, now: float, received: ReplayWindow) -> Ack | None:
+        """None if no message has come yet."""
         self.ack_at = inf
         self._unacked = 0
+        if self._timed < 0:
+            return None
         arrival, delay = int(self._timed_at * 1e6), int((now - self._timed_at) * 1e6)
         return Ack(received.highest, received.missing, self._timed, arrival, delay)
 

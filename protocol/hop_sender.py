@@ -81,6 +81,7 @@ class HopSender:
         self.rtt = RoundTrip(first_rtt)
         self._window = Window()
         self._queue_delay = QueueDelay()
+        self.queue_seconds = 0.0  # that datagrams have lately waited for the link
         self.next_number = 0
         self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
         self._prompt = _Stage()
@@ -189,6 +190,7 @@ class HopSender:
             if now < self._contended_until:  # the timed one may have jumped the queue
                 oldest = next(iter(self._sent.values()), timed)
                 queue += max(timed.at - oldest.at, 0.0)
+            self.queue_seconds = queue
             count = sum([sent.size for sent in acked])
             self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):

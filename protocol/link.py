@@ -85,6 +85,10 @@ class Link:
         return self._sender.rtt.smoothed
 
     @property
+    def queue_seconds(self) -> float:
+        return self._sender.queue_seconds
+
+    @property
     def datagram_bytes(self) -> int:
         return self._sender.datagram_bytes
 
@@ -197,7 +201,8 @@ class Link:
         return data
 
     def _ack(self, now: float, report: Reporter) -> bytes:
-        ack = frames.encode_ack(self._receiver.ack(now, self.session.received))
+        received = self._receiver.ack(now, self.session.received)
+        ack = frames.encode_ack(received) if received else b""
         if not self._reports_owed:
             return ack
         reports = []

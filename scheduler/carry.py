@@ -190,6 +190,14 @@ def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
     return max(limit - queued, 0)
 
 
+def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
+    """Is it the neighbour's queue that holds us up? Packets that wait long for the air use up the
+    room as well, but never bring it below the least."""
+    return credit.unacked >= credit.room and (
+        credit.room < LEAST_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS
+    )
+
+
 def pressure(packets: int, *, boards_here: bool) -> int:
     """The queue length to advertise. A queue that waits for a contact is long by nature."""
     return packets // LONG_QUEUE_SCALE if boards_here else packets

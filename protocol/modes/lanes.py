@@ -117,7 +117,7 @@ class Lanes(Queue):
             if link.is_contact or link.neighbour == self.destination or not credit.sent:
                 continue
             if marginal_value:
-                credit.split.shift(elapsed, onward=credit.unacked >= credit.room)
+                credit.split.shift(elapsed, onward=carry.is_pushed_back(credit, link.queue_seconds))
             passed = weight * max(credit.sent / sent, LEAST_WAY_SHARE) * (1 - credit.split.kept)
             credit.sent *= 1 - elapsed / MEMORY_SECONDS
             since = now - credit.told_at

@@ -1,7 +1,6 @@
 """Finding neighbours, and moving packets over one hop, in virtual time."""
 
 from math import inf
-
 from statistics import mean
 
 import pytest
