@@ -12,6 +12,7 @@ from ferryd.scheduler.admission import Admission
 from ..departures import Departures
 from ..events import Drop
 from ..frames import MAX_COUNT, Report
+from ..hop_receiver import ACK_EVERY
 from ..link import Link
 from ..names import NodeId
 from ..packet import Packet
@@ -118,7 +119,11 @@ class Classic(Policy):
 
     def _send_best(self, now: float) -> bool:
         """A difference of one packet moves it only toward its destination, and that direction wins
-        ties. Or else a last packet would pass to and fro for ever, at the full rate of a link."""
+        ties. Or else a last packet would pass to and fro for ever, at the full rate of a link.
+
+        Packets in flight count as the neighbour's, but for the few that a nearer one may have
+        passed on while it holds its ACK back.
+        """
         best, largest = None, 1.25
         for link in self._links:
             if link.has_room():
@@ -127,12 +132,13 @@ class Classic(Policy):
                         credit = link.credit(destination)
                         difference = min(length, MAX_COUNT) - credit.backlog - credit.unacked + 0.0
                         if link.neighbour in self._nearer_to(destination):
-                            difference += 0.5
+                            difference += 0.5 + min(credit.unacked, ACK_EVERY)
                         if difference > largest and credit.unacked < credit.room:
                             best, largest = (link, queue), difference
         if best:
             link, queue = best
-            self._send(now, link, self._memory.pop(queue, None), largest)
+            difference = queue.backlog.packets - link.credit(queue.destination).backlog
+            self._send(now, link, self._memory.pop(queue, None), difference)
         return best is not None
 
     def _send(self, now: float, link: Link, packet: Packet, difference: float) -> None:
