@@ -12,8 +12,8 @@ from typing import Protocol
 
 from .frames import Claim
 
-PROMPT_SECONDS = 0.025
-NOTABLE_CHANGE = 0.02
+PROMPT_SECONDS = 0.05
+NOTABLE_CHANGE = 0.03
 """A rival is told of such a change, but at most once in that time and once a round trip."""
 REMINDER_SECONDS = 1.0
 REMINDER_ROUND_TRIPS = 8

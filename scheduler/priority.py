@@ -12,7 +12,7 @@ TOS_BYTES = (0xC0, 0xA0, 0x00, 0x20)
 """By priority. Old and new kernels alike map these to the Wi-Fi classes of the same names."""
 
 _LEAST_DIFFERENCES = ((25, VOICE), (14, VIDEO), (6, BEST_EFFORT))
-_LEAST_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.5, BEST_EFFORT))
+_LEAST_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.85, BEST_EFFORT))
 """Two senders of the voice class collide on every other try, and ACKs go in it. So it is kept for
 a bid that is far ahead, and rivals that are close settle it between the next two classes."""
 

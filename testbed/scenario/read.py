@@ -15,7 +15,7 @@ from . import overrides, planned
 from .doubts import doubts
 from .model import Cut, Node, Outage, Scenario
 from .trials import read_faults, read_flows
-from .values import MAX_NODES, Roster, names, span
+from .values import MAX_NODES, Roster, listed_names, span
 from .wiring import Wiring
 
 _KEYS = (
@@ -78,7 +78,7 @@ def _roster(top: Table) -> Roster:
     for table in top.tables("node", _NODE_KEYS, MAX_NODES):
         role, cluster = config.role_and_cluster(table)
         settings = replace(config.tuned(table, usual), role=role, cluster=cluster)
-        for name in table.require("name", names, '"west-gw"'):
+        for name in table.require("name", listed_names, '"west-gw"'):
             if roster.get(name):
                 raise table.error("name", f"is {name}, like an earlier node's; choose another")
             if (count := count + 1) > MAX_NODES:

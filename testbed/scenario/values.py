@@ -34,6 +34,14 @@ def names(value: object) -> list[str]:
     ]
 
 
+def listed_names(value: object) -> list[str]:
+    """As `names`, or a list of such."""
+    listed = one_or_more(names, MAX_NODES)(value)
+    if sum(map(len, listed)) > MAX_NODES:
+        raise ValueError(f"must have at most {MAX_NODES} entries")
+    return [name for each in listed for name in each]
+
+
 def chances(value: object) -> tuple[float, ...]:
     """Thirds may be written as 0.33."""
     shares = one_or_more(parse_share, MAX_NODES)(value)
@@ -65,7 +73,4 @@ class Roster:
         raise ValueError(f"must name a node; {suggestion(name, known, 'those are')}")
 
     def nodes(self, value: object) -> tuple[Node, ...]:
-        listed = one_or_more(names, MAX_NODES)(value)
-        if sum(map(len, listed)) > MAX_NODES:
-            raise ValueError(f"must have at most {MAX_NODES} entries")
-        return tuple(self.node(name) for each in listed for name in each)
+        return tuple(map(self.node, listed_names(value)))

@@ -1,0 +1,122 @@
+"""One run of a scenario, and what is kept of it."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from ferryd.testbed.results.record import Record
+from ferryd.testbed.run import run
+from ferryd.testbed.scenario.read import load
+
+KEPT = Path("build/reproduce")
+
+
+@dataclass(frozen=True)
+class Trial:
+    scenario: str
+    changes: tuple[str, ...] = ()
+    seed: int | None = None
+    is_real: bool = False
+
+    def but(self, *changes: str) -> "Trial":
+        return Trial(self.scenario, self.changes + changes, self.seed, self.is_real)
+
+    def __str__(self) -> str:
+        words = ["ferry lab run", self.scenario, *(f"--set {each}" for each in self.changes)]
+        words += [f"--seed {self.seed}"] * (self.seed is not None) + ["--sim"] * (not self.is_real)
+        return " ".join(words)
+
+    @property
+    def file(self) -> Path:
+        words = f"{self}\n{load(self.scenario).source}"
+        return KEPT / f"{hashlib.sha256(words.encode()).hexdigest()[:16]}.json"
+
+
+class Outcome:
+    """Rates are in kB/s, and delays in seconds."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._kept = kept = json.loads(trial.file.read_text())
+        self.flows: dict[str, dict[str, Any]] = kept["flows"]
+        self.nodes: dict[str, dict[str, Any]] = kept["nodes"]
+        self.seconds: float = kept["seconds"]
+
+    def rate(self, flow: str) -> float:
+        return self.flows[flow]["bytes_per_second"] / 1000
+
+    def optimum(self, flow: str) -> float:
+        return self._kept["optimum"][flow] / 1000
+
+    def delay(self, *flows: str) -> float:
+        """The mean over the packets of these flows, or of all."""
+        chosen = [self.flows[name] for name in flows or self.flows]
+        total = sum((each["delay_mean"] or 0) * each["bytes_per_second"] for each in chosen)
+        return total / sum(each["bytes_per_second"] for each in chosen)
+
+    def drops(self, *, but: Iterable[str] = ()) -> int:
+        counts = (pair for node in self.nodes.values() for pair in node["drops"].items())
+        return sum(count for reason, count in counts if reason not in but)
+
+    def delay_shares(self, flow: str) -> list[list[float]]:
+        return self._kept["delay_shares"][flow]
+
+    def rates(self, flow: str, step: float) -> dict[float, float]:
+        """By the time at which each step ends, like the next two."""
+        size = self._kept["sizes"][flow] / 1000
+        sums = _summed(self._kept["arrivals"][flow], step)
+        return {end: count * size / length for end, (length, count, _) in sums.items()}
+
+    def delays(self, flow: str, step: float) -> dict[float, float]:
+        sums = _summed(self._kept["arrivals"][flow], step)
+        return {end: total / count for end, (_, count, total) in sums.items() if count}
+
+    def queue(self, node: str, step: float) -> dict[float, float]:
+        sums = _summed(self._kept["queues"][node], step)
+        return {end: total / length for end, (length, _, total) in sums.items()}
+
+
+def _summed(rows: list[list[float]], step: float) -> dict[float, list[float]]:
+    sums: dict[float, list[float]] = {}
+    for start, *figures in rows:
+        end = (start // step + 1) * step
+        sums[end] = [a + b for a, b in zip(sums.get(end, [0, 0, 0]), figures, strict=True)]
+    return sums
+
+
+def play_all(trials: list[Trial], jobs: int) -> None:
+    """Real daemons come last, one run at a time, so that they have the machine to themselves."""
+    KEPT.mkdir(parents=True, exist_ok=True)
+    for is_real, workers in ((False, jobs), (True, 1)):
+        with ProcessPoolExecutor(workers, max_tasks_per_child=1) as pool:
+            runs = {pool.submit(_play, each): each for each in trials if each.is_real == is_real}
+            try:
+                for done in as_completed(runs):
+                    print(f"{done.result():5.0f} s  {runs[done]}", flush=True)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def _play(trial: Trial) -> float:
+    began, file = monotonic(), trial.file
+    scenario = load(trial.scenario, trial.changes, trial.seed)
+    record = Record(scenario, "netns" if trial.is_real else "sim", lambda *_: None)
+    run(record)
+    flows, end = record.flows, record.seconds
+    kept = record.summary() | {
+        "seconds": end,
+        "optimum": {name: record.optimum.rate(name) for name in flows},
+        "sizes": {name: each.flow.size for name, each in flows.items()},
+        "delay_shares": {name: list(each.delays.curve()) for name, each in flows.items()},
+        "arrivals": {n: [row[:4] for row in each.series.rows(end)] for n, each in flows.items()},
+        "queues": {
+            name: [row[:4] for row in each.series.rows(end)] for name, each in record.nodes.items()
+        },
+    }
+    file.with_suffix(".part").write_text(json.dumps(kept))
+    file.with_suffix(".part").replace(file)
+    return monotonic() - began

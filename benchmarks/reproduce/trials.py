@@ -1,0 +1,59 @@
+"""The runs behind docs/results.md."""
+
+from .trial import Trial
+
+MODES = ("classic", "source-routed", "carry")
+PAIRS = (200, 400, 800)
+"""The published weights of `long`, against 200 for `short`."""
+
+
+def _in_mode(scenario: str, mode: str) -> Trial:
+    return Trial(scenario, () if mode == "carry" else (f"routing.mode={mode}",))
+
+
+def _weighted(trial: Trial, weight: int) -> Trial:
+    return trial if weight == 200 else trial.but(f"flow.long.weight={weight}")
+
+
+LINE = {weight: _weighted(Trial("line"), weight) for weight in (200, 283, 400, 566, 800)}
+LINE_CLASSIC = {weight: _weighted(_in_mode("line", "classic"), weight) for weight in PAIRS}
+LINE_REAL = {weight: _weighted(Trial("line", is_real=True), weight) for weight in PAIRS}
+
+_AN_HOUR = ("duration=60min", "warmup=45min")
+FERRY = {weight: _weighted(Trial("ferry-line"), weight) for weight in PAIRS}
+FERRY_CLASSIC = _in_mode("ferry-line", "classic")
+FERRY_TWO_SCALE = _in_mode("ferry-line", "two-scale").but(*_AN_HOUR)
+FERRY_SHADOWS = FERRY_TWO_SCALE.but("routing.shadows=3")
+
+ROUND_TRIP_SECONDS = 20
+SHORT_STOPS_AT = 400
+SHORT_STOPS = Trial("ferry-line", (f"flow.short.stop={SHORT_STOPS_AT}", "duration=700", "warmup=600"))
+
+_FINITE = ("flow.long.count=10000", "flow.short.count=1", "duration=5min", "warmup=0")
+FINITE = {start: Trial("ferry-line", (*_FINITE, f"flow.long.start={start}")) for start in range(40, 60, 4)}
+FINITE_TWO_SCALE = FINITE[40].but("routing.mode=two-scale")
+
+TENTH = _in_mode("ferry-line", "two-scale").but(
+    *("tour.bus.stay=300ms", "tour.bus.travel=700ms", "tour.bus.packets=600"),
+    *("routing.period=1s", "routing.contact_packets=600", "routing.time_scale=600"),
+    *("duration=6min", "warmup=270s"),
+)
+"""`ferry-line` with T, R and the hour all cut to a tenth."""
+REMEDIES = {
+    "no loop prevention": TENTH.but("routing.loop_prevention=false"),
+    "loop prevention": TENTH,
+    "and one shadow in six": TENTH.but("routing.shadows=6"),
+    "and one shadow in three": TENTH.but("routing.shadows=3"),
+}
+MISJUDGED = {
+    "a quarter of T": TENTH.but("routing.time_scale=150"),
+    "T": TENTH,
+    "four times T": TENTH.but("routing.time_scale=2400"),
+}
+
+LONG_LINES = {mode: [_in_mode(f"long-line-{n}", mode) for n in (10, 40)] for mode in MODES}
+GRIDS = {mode: [_in_mode(f"grid-{n}x4", mode) for n in (3, 6)] for mode in MODES}
+
+CLUSTERS = Trial("three-clusters")
+CLUSTERS_TWO_SCALE = _in_mode("three-clusters", "two-scale").but(*_AN_HOUR)
+CLUSTERS_SHADOWS = CLUSTERS_TWO_SCALE.but("routing.shadows=3")
