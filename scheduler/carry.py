@@ -26,7 +26,7 @@ BIAS_SECONDS = 0.005
 """Each extra hop of a detour needs this much more queue difference, and this much more waiting.
 The first keeps light traffic straight on slow links, the second on fast ones."""
 LONGEST_DETOUR = 4
-STAYING_MARGIN = 1.2
+STAYING_MARGIN = 1.5
 """Cargo stays at a gateway unless another is nearer by this factor, or it would go to and fro."""
 
 LAG_SECONDS = 0.050
@@ -102,21 +102,28 @@ class Heading:
         return self.distance >= LEAST_CONTACT_COST
 
 
-def heading(through: Mapping[bytes, tuple[int, int]]) -> Heading | None:
-    """Choose the directions, given each first hop's cost and the distance left after it."""
+def heading(through: Mapping[bytes, tuple[int, int]], own_charge: int = 0) -> Heading | None:
+    """Choose the directions, given each first hop's cost and the distance left after it.
+
+    `own_charge` is the part of a contact's cost that stands for our own toll. It keeps new cargo
+    away, but is no reason to send off what is here already.
+    """
     if not through:
         return None
     distance = min(map(sum, through.values()))
     by_contact = (cost + left for cost, left in through.values() if cost >= LEAST_CONTACT_COST)
-    boards_here = min(by_contact, default=inf) <= STAYING_MARGIN * distance
+    boards_here = min(by_contact, default=inf) - own_charge <= STAYING_MARGIN * distance
     detours = {}
     for hop, (cost, left) in through.items():
         if cost >= LEAST_CONTACT_COST:
             # Links exist only during contacts, when the wait is over: any progress will do.
             if left < distance:
                 detours[hop] = 0
-        elif not boards_here and cost + left - distance <= LONGEST_DETOUR:
-            detours[hop] = cost + left - distance
+        elif not boards_here:
+            extra = cost + left - distance
+            is_nearly_as_good = LEAST_CONTACT_COST / 2 < extra <= (STAYING_MARGIN - 1) * distance
+            if extra <= LONGEST_DETOUR or is_nearly_as_good:  # the second: by another gateway
+                detours[hop] = min(extra, LONGEST_DETOUR)
     return Heading(distance, detours, boards_here)
 
 

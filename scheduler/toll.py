@@ -9,9 +9,9 @@ this queue is the only bottleneck, and needs only a `share` to be found if it is
 from collections import deque
 from math import exp, inf, log
 
-FULL_LOAD = 0.97
+FULL_LOAD = 0.99
 """Of what it can drain, a queue that is the only bottleneck lets this much come."""
-SHARED_LOAD = 0.9
+SHARED_LOAD = 0.95
 """With less load than this it is not, and its share falls."""
 CLEARING_ROUNDS = 3.0
 DEEPEST_CUT = 0.25
@@ -25,7 +25,7 @@ ECHO_ROUNDS = 4
 LEAST_SHARE = 0.02
 LEAST_BIDDING_SHARE = 0.1
 """However little it charges, a queue bids with this much of its weight, so that it is not stuck."""
-NOTABLE_LOAD = 0.5
+NOTABLE_LOAD = 1.0
 NOTABLE_CHARGE = 0.02
 """A price is first asked at that load, and then until it takes less than this of the weight."""
 CHARGE_ROUNDS = 2.0
@@ -68,7 +68,7 @@ class Toll:
         self.sent_bytes = 0
         self.began_at = now
         self._share = 1.0
-        self._charge = 0.0  # the part of the weight that the price takes
+        self.charge_seconds = 0.0  # what the price counts for, in choosing a way
         self._least_backlog = 0.0
         self._observed_at = now
         self._is_open = self._is_busy = False
@@ -110,8 +110,9 @@ class Toll:
         clearing = standing / (CLEARING_ROUNDS * round_seconds)
         load = max((arrived / seconds + clearing) / self._capacity, 1e-6)
         allowed = max(FULL_LOAD * self._capacity - clearing, DEEPEST_CUT * self._capacity)
-        self._charge = self._share * min(load, 1.0)
-        is_asked = self._charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
+        charge = self._share * min(load, 1.0)  # the part of the weight that the price takes
+        is_asked = charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
+        self.charge_seconds = CHARGE_ROUNDS * round_seconds * charge if is_asked else 0.0
         self.price = self._share * weight / allowed if is_asked else 0.0
         self._allowed.append(allowed / FULL_LOAD)
         gain = SHARE_GAIN * min(rounds, 1.0)
@@ -124,5 +125,4 @@ class Toll:
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
         """What the queue and its price add to a way through it, beyond the usual round."""
-        queued = max(backlog_bytes / self._capacity - round_seconds, 0.0)
-        return queued + (CHARGE_ROUNDS * round_seconds * self._charge if self.price else 0.0)
+        return max(backlog_bytes / self._capacity - round_seconds, 0.0) + self.charge_seconds

@@ -56,6 +56,7 @@ class Carry(Policy):
                 account = Account(now, queue.departures.weight(flow) or USUAL_WEIGHT)
                 self._open_account(queue, flow, account)
             if queue.boards_here:
+                queue.has_landed = False
                 self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
             self._push(queue, flow, packet)
         return queue
@@ -67,6 +68,8 @@ class Carry(Policy):
             return False
         source = link.neighbour if link else None
         if queue.boards_here or not link or link.is_contact:
+            if link:
+                queue.has_landed = not queue.boards_here
             cargo = self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
             if queue.accounts.get(source) is not cargo:
                 queue.feeders.pop(source, None)
@@ -157,7 +160,7 @@ class Carry(Policy):
         account.spend(now, cost)
         way.credit.sent += 1
         queue.drain.count += 1
-        if queue.toll and (queue.boards_here or account is queue.cargo):
+        if queue.toll and (account is queue.cargo if queue.has_landed else link.is_contact):
             queue.toll.sent_bytes += cost
         if isinstance(source, bytes):
             waited = now - packet.queued_at
@@ -210,7 +213,8 @@ class Carry(Policy):
     def _steered(self, now: float, queue: Lanes) -> Lanes:
         around = self._around
         if queue.plan != around.plan:
-            queue.steer(around.routes().cheapest(queue.destination), around.links)
+            charge = queue.toll.charge_seconds if queue.toll else 0.0
+            queue.steer(around.routes().cheapest(queue.destination, charge), around.links)
             queue.plan = around.plan
             queue.observe(now)
         return queue

@@ -38,6 +38,7 @@ class Lanes(Queue):
         self.ways: list[Way[Link]] = []
         self.is_ferried = False  # as last known: it outlasts a break in the way
         self.boards_here = False
+        self.has_landed = True  # the latest cargo is to go on through the cluster
         self.toll_ahead = 0.0
         self.accounts: dict[Source, Account] = {}  # the lanes of a long queue share `cargo`
         self.feeders: dict[Source, Link] = {}  # of the other lanes that neighbours fill
@@ -63,11 +64,12 @@ class Lanes(Queue):
 
     def long_bytes(self) -> int:
         """What the long queue would cost the air."""
-        return self._air_bytes(self.backlog.packets) if self.boards_here else self._cargo_bytes()
+        return self._cargo_bytes() if self.has_landed else self._air_bytes(self.backlog.packets)
 
     def observe(self, now: float) -> None:
         if self.toll:
-            self.toll.observe(now, self.long_bytes(), self._cargo_bytes(), is_open=bool(self.ways))
+            is_open = any(self.has_landed or way.link.is_contact for way in self.ways)
+            self.toll.observe(now, self.long_bytes(), self._cargo_bytes(), is_open=is_open)
 
     def _cargo_bytes(self) -> int:
         lanes = self.backlog.lanes.items()

@@ -15,9 +15,8 @@ def write_random_scenario(
     """Its flows send at that share of the rates that the optimum gives them, and then stop."""
     chance = Random(f"topology {seed}")
     tables, clusters = _network(chance)
-    ends = [chance.sample(clusters, 2) for _ in range(chance.randint(3, 5))]
+    ends = [chance.sample(clusters, 2) for _ in range(chance.randint(4, 6))]
     pairs = [(chance.choice(one), chance.choice(other)) for one, other in ends]
-    pairs.append(chance.sample(chance.choice(clusters), 2))
     flows = [{"name": f"f{n}", "from": a, "to": b} for n, (a, b) in enumerate(pairs, start=1)]
     top = {"seed": seed, "duration": sending_seconds + draining_seconds}
 
