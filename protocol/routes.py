@@ -39,7 +39,7 @@ class Routes:
         """None if no way is known."""
         return heading(self._through(destination))
 
-    def cheapest(self, destination: NodeId, own_charge_seconds: float) -> Heading | None:
+    def cheapest(self, destination: NodeId, own_strain_seconds: float) -> Heading | None:
         """As `approach`, but minding what long queues have said of their waits and tolls."""
         wait, toll = (Figure.WAIT, destination), (Figure.TOLL, destination)
         queues = {
@@ -51,7 +51,7 @@ class Routes:
             mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
             ways = congested_ways(self._costs(), mobiles, self._here, destination, queues)
             through = {hop: (cost, left) for hop, (cost, left, _) in ways.items()}
-            if way := heading(through, wait_cost(own_charge_seconds)):
+            if way := heading(through, wait_cost(own_strain_seconds)):
                 _, least = min((cost + left, toll) for cost, left, toll in ways.values())
                 return replace(way, toll=least)
         return self.approach(destination)

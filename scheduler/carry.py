@@ -102,17 +102,17 @@ class Heading:
         return self.distance >= LEAST_CONTACT_COST
 
 
-def heading(through: Mapping[bytes, tuple[int, int]], own_charge: int = 0) -> Heading | None:
+def heading(through: Mapping[bytes, tuple[int, int]], own_strain: int = 0) -> Heading | None:
     """Choose the directions, given each first hop's cost and the distance left after it.
 
-    `own_charge` is the part of a contact's cost that stands for our own toll. It keeps new cargo
-    away, but is no reason to send off what is here already.
+    `own_strain` is part of each contact's cost. It keeps new cargo away, but is no reason to send
+    off what is here already.
     """
     if not through:
         return None
     distance = min(map(sum, through.values()))
     by_contact = (cost + left for cost, left in through.values() if cost >= LEAST_CONTACT_COST)
-    boards_here = min(by_contact, default=inf) - own_charge <= STAYING_MARGIN * distance
+    boards_here = min(by_contact, default=inf) - own_strain <= STAYING_MARGIN * distance
     detours = {}
     for hop, (cost, left) in through.items():
         if cost >= LEAST_CONTACT_COST:

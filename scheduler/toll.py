@@ -28,8 +28,11 @@ LEAST_BIDDING_SHARE = 0.1
 NOTABLE_LOAD = 1.0
 NOTABLE_CHARGE = 0.02
 """A price is first asked at that load, and then until it takes less than this of the weight."""
-CHARGE_ROUNDS = 2.0
-"""In choosing a way, a price that takes all of the weight counts as a wait of this many rounds."""
+
+STRAINING_LOAD = 0.9
+GREATEST_STRAIN_ROUNDS = 16.0
+"""A price keeps a queue short, so its length cannot send cargo a longer way round. Instead, each
+round at full load counts as a round of waiting, up to the second. Below the first that wears off."""
 
 FIRST_ROUND_SECONDS = 60.0
 """Assumed until a round has been seen."""
@@ -68,7 +71,7 @@ class Toll:
         self.sent_bytes = 0
         self.began_at = now
         self._share = 1.0
-        self.charge_seconds = 0.0  # what the price counts for, in choosing a way
+        self.strain_seconds = 0.0
         self._least_backlog = 0.0
         self._observed_at = now
         self._is_open = self._is_busy = False
@@ -88,6 +91,12 @@ class Toll:
         self._busy_seconds += elapsed * self._is_busy
         self._is_open, self._is_busy = is_open, is_open and backlog_bytes > 0
         self._least_backlog = min(self._least_backlog, relayed_bytes)
+
+    def take_back(self, size: int) -> None:
+        """Bytes that were counted as sent, and then as arrived, since a link lost them."""
+        size = min(size, self.sent_bytes)
+        self.sent_bytes -= size
+        self.arrived_bytes -= size
 
     def settle(self, now: float, weight: float, round_seconds: float) -> None:
         """End a round, and set the price for the flows that together have this weight."""
@@ -112,7 +121,9 @@ class Toll:
         allowed = max(FULL_LOAD * self._capacity - clearing, DEEPEST_CUT * self._capacity)
         charge = self._share * min(load, 1.0)  # the part of the weight that the price takes
         is_asked = charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
-        self.charge_seconds = CHARGE_ROUNDS * round_seconds * charge if is_asked else 0.0
+        strain = min(max((load - STRAINING_LOAD) / (1 - STRAINING_LOAD), -1.0), 1.0)
+        strain = self.strain_seconds + strain * min(latest[0], round_seconds)
+        self.strain_seconds = min(max(strain, 0.0), GREATEST_STRAIN_ROUNDS * round_seconds)
         self.price = self._share * weight / allowed if is_asked else 0.0
         self._allowed.append(allowed / FULL_LOAD)
         gain = SHARE_GAIN * min(rounds, 1.0)
@@ -124,5 +135,5 @@ class Toll:
             self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, LEAST_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
-        """What the queue and its price add to a way through it, beyond the usual round."""
-        return max(backlog_bytes / self._capacity - round_seconds, 0.0) + self.charge_seconds
+        """What the queue and its strain add to a way through it, beyond the usual round."""
+        return max(backlog_bytes / self._capacity - round_seconds, 0.0) + self.strain_seconds

@@ -71,6 +71,8 @@ class Carry(Policy):
             if link:
                 queue.has_landed = not queue.boards_here
             cargo = self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
+            if queue.toll and not link:  # it has neither left, nor come anew
+                queue.toll.take_back(_cost(packet))
             if queue.accounts.get(source) is not cargo:
                 queue.feeders.pop(source, None)
                 self._open_account(queue, source, cargo)
@@ -127,6 +129,7 @@ class Carry(Policy):
         backlog = queue.backlog
         if not backlog.packets:
             del self._ready[queue.destination]
+            queue.observe(now)
             return None
         if not carry.is_any_open(queue.ways):
             return None
@@ -213,8 +216,8 @@ class Carry(Policy):
     def _steered(self, now: float, queue: Lanes) -> Lanes:
         around = self._around
         if queue.plan != around.plan:
-            charge = queue.toll.charge_seconds if queue.toll else 0.0
-            queue.steer(around.routes().cheapest(queue.destination, charge), around.links)
+            strain = queue.toll.strain_seconds if queue.toll else 0.0
+            queue.steer(around.routes().cheapest(queue.destination, strain), around.links)
             queue.plan = around.plan
             queue.observe(now)
         return queue
