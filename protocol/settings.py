@@ -46,7 +46,7 @@ class Mode(IntEnum):
 class Tuning:
     """For the dissertation's modes, with the letters that it uses. `carry` takes none of it."""
 
-    queue_price: float = 0.15  # beta: of one packet in the source's queue
+    queue_price: float = 0.19  # beta: of one packet in the source's queue
     time_scale: int = 6000  # T: the packets that a link sends between two contacts
     period_seconds: float = 10.0  # T again, as a time
     contact_packets: int = 6000  # R: the most that each side hands over at a contact

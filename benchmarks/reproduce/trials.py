@@ -33,17 +33,31 @@ _FINITE = ("flow.long.count=10000", "flow.short.count=1", "duration=5min", "warm
 FINITE = {start: Trial("ferry-line", (*_FINITE, f"flow.long.start={start}")) for start in range(40, 60, 4)}
 FINITE_TWO_SCALE = FINITE[40].but("routing.mode=two-scale")
 
-TENTH = _in_mode("ferry-line", "two-scale").but(
-    *("tour.bus.stay=300ms", "tour.bus.travel=700ms", "tour.bus.packets=600"),
-    *("routing.period=1s", "routing.contact_packets=600", "routing.time_scale=600"),
-    *("duration=6min", "warmup=270s"),
-)
-"""`ferry-line` with T, R and the hour all cut to a tenth."""
+
+def _at_a_tenth(scenario: str, travel: float, *mobiles: str) -> Trial:
+    """In `two-scale`, with T, R and the hour all cut to a tenth."""
+    tour = ("stay=0.3", f"travel={travel / 10}", "packets=600")
+    routing = (f"period={(travel + 3) / 10}", "contact_packets=600", "time_scale=600")
+    return _in_mode(scenario, "two-scale").but(
+        *(f"tour.{mobile}.{change}" for mobile in mobiles for change in tour),
+        *(f"routing.{change}" for change in routing),
+        *("duration=360", "warmup=270"),
+    )
+
+
+def _remedies(trial: Trial) -> dict[str, Trial]:
+    return {
+        "no loop prevention": trial.but("routing.loop_prevention=false"),
+        "loop prevention": trial,
+        "and one shadow in six": trial.but("routing.shadows=6"),
+        "and one shadow in three": trial.but("routing.shadows=3"),
+    }
+
+
+TENTH = _at_a_tenth("ferry-line", 7, "bus")
 REMEDIES = {
-    "no loop prevention": TENTH.but("routing.loop_prevention=false"),
-    "loop prevention": TENTH,
-    "and one shadow in six": TENTH.but("routing.shadows=6"),
-    "and one shadow in three": TENTH.but("routing.shadows=3"),
+    "ferry-line": _remedies(TENTH),
+    "three-clusters": _remedies(_at_a_tenth("three-clusters", 14, "bus1", "bus2")),
 }
 MISJUDGED = {
     "a quarter of T": TENTH.but("routing.time_scale=150"),

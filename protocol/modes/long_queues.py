@@ -24,8 +24,8 @@ class _Exchange:
 
     due_at: float
     ours: dict[NodeId, int] = field(default_factory=dict)  # as told
-    differences: dict[NodeId, float] = field(default_factory=dict)  # to be served; largest first
-    allowance: int = 0
+    quotas: dict[NodeId, float] = field(default_factory=dict)  # what each queue may still send
+    allowance: int = 0  # and all together
 
 
 class LongQueues(Classic):
@@ -35,8 +35,8 @@ class LongQueues(Classic):
         self._exchanges: dict[Link, _Exchange] = {}
 
     @abstractmethod
-    def _chosen(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """The queues to serve at a contact, of those with a positive difference."""
+    def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+        """What to send at a contact, given the positive differences from the largest down."""
 
     @abstractmethod
     def _next_for(self, link: Link, node: NodeId) -> tuple[Queue, Source] | None:
@@ -69,7 +69,7 @@ class LongQueues(Classic):
         if exchange := self._exchanges.get(link):
             pairs = [(node, ours - levels.get(node, 0)) for node, ours in exchange.ours.items()]
             pairs.sort(key=lambda pair: -pair[1])
-            exchange.differences = self._chosen({node: by for node, by in pairs if by > 0})
+            exchange.quotas = self._quotas({node: by for node, by in pairs if by > 0})
             exchange.allowance = self._tuning.contact_packets
 
     def _serve_long_queues(self, now: float) -> float:
@@ -78,17 +78,20 @@ class LongQueues(Classic):
             if now >= exchange.due_at:
                 self._tell_lengths(now, link)
             deadline = min(deadline, exchange.due_at)
-            for node, difference in exchange.differences.items():
-                credit = link.credit(node)
-                while exchange.allowance and link.has_room() and (at := self._next_for(link, node)):
-                    if credit.unacked >= credit.room:
-                        break
-                    self._send(now, link, self._memory.pop(*at), difference)
-                    exchange.allowance -= 1
-                if credit.room and self._next_for(link, node):
-                    break  # the others wait until this one is empty, or refused
+            self._hand_over(now, link, exchange)
         self._release()
         return deadline
+
+    def _hand_over(self, now: float, link: Link, exchange: _Exchange) -> None:
+        """A queue waits until those before it are done, or refused."""
+        for node, quota in exchange.quotas.items():
+            credit = link.credit(node)
+            while quota > 0 and credit.room and (at := self._next_for(link, node)):
+                if not (exchange.allowance and link.has_room() and credit.unacked < credit.room):
+                    return
+                self._send(now, link, self._memory.pop(*at), quota)
+                exchange.quotas[node] = quota = quota - 1
+                exchange.allowance -= 1
 
     def replan(self, now: float) -> None:
         super().replan(now)

@@ -144,11 +144,11 @@ class SourceRouted(LongQueues):
                     if not self._push(self._short, short, packet):
                         self._around.outbox.drop(Drop.TABLE_FULL)
 
-    def _chosen(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+    def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
         """Part VI: the one queue with the largest difference, of those for gateways."""
-        for node, difference in differences.items():
+        for node in differences:
             if (at := self._next_for(None, node)) and at[0].backlog.lanes[None][0].stop:
-                return {node: difference}
+                return {node: self._tuning.contact_packets}
         return {}
 
     def _next_for(self, link: Link | None, node: NodeId) -> tuple[Queue, Source] | None:

@@ -55,7 +55,8 @@ class TwoScale(LongQueues):
 
     # Out
 
-    def _chosen(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+    def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+        """No more than the difference, or the excess would come back at the next contact."""
         return differences
 
     def _next_for(self, link: Link | None, node: NodeId) -> tuple[Queue, Source] | None:
