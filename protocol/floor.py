@@ -13,8 +13,9 @@ from typing import Protocol
 from .frames import Claim
 
 PROMPT_SECONDS = 0.05
+PROMPT_ROUND_TRIPS = 4
 NOTABLE_CHANGE = 0.03
-"""A rival is told of such a change, but at most once in that time and once a round trip."""
+"""A rival is told of such a change, but at most once in the longer of those times."""
 REMINDER_SECONDS = 1.0
 REMINDER_ROUND_TRIPS = 8
 """Every neighbour is reminded after the longer of these."""
@@ -87,5 +88,5 @@ def _due_at(neighbour: Neighbour, exchange: _Exchange, claim: Claim) -> float:
         abs(new - old) > NOTABLE_CHANGE * old for new, old in zip(claim, exchange.told, strict=True)
     )
     if is_news and any(exchange.heard):
-        return exchange.told_at + max(PROMPT_SECONDS, neighbour.rtt)
+        return exchange.told_at + max(PROMPT_SECONDS, PROMPT_ROUND_TRIPS * neighbour.rtt)
     return exchange.told_at + _reminder(neighbour)

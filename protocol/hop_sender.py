@@ -24,7 +24,9 @@ from .wire import MIN_DATAGRAM_BYTES
 REORDERING = 3
 """A datagram is lost once this many later ones have overtaken it."""
 STARVED_SECONDS = 0.5
-"""One that only higher priorities have overtaken is sent again after this, a class higher."""
+STARVED_ROUND_TRIPS = 16
+"""One that only higher priorities have overtaken is sent again, a class higher, after the longer of
+these. On a slow channel it is most likely still waiting, and a copy would only waste air."""
 CONTENDED_SECONDS = 10.0
 """After a datagram has come late, the medium is taken for this long to heed priorities."""
 PROMPT_PROBES = 6
@@ -194,7 +196,7 @@ class HopSender:
             count = sum([sent.size for sent in acked])
             self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
-            self._resend(sent, is_starved=now - sent.at > self.rtt.smoothed + STARVED_SECONDS)
+            self._resend(sent, is_starved=now - sent.at > self.rtt.smoothed + self._patience())
         if acked:
             self._probes = 0
             self._unanswered_since = now if self._sent else inf
@@ -239,7 +241,10 @@ class HopSender:
         sent = self._sent[counter]
         overtaken_by = max(self._newest_acked[sent.priority :]) - counter
         late = now - sent.at - 1.25 * self.rtt.smoothed
-        return overtaken_by >= REORDERING or late > (0.001 if overtaken_by > 0 else STARVED_SECONDS)
+        return overtaken_by >= REORDERING or late > (0.001 if overtaken_by > 0 else self._patience())
+
+    def _patience(self) -> float:
+        return max(STARVED_SECONDS, STARVED_ROUND_TRIPS * self.rtt.smoothed)
 
     def _settle(self, acked: list[_Sent]) -> list[Packet]:
         packets = []

@@ -20,6 +20,7 @@ from ..queues import Queue
 STANDING_PACKETS = 2
 """A lane with fewer is passing through, and makes no claim on the air."""
 NOTABLE_CHANGE = 0.03
+NEWS_ROUND_TRIPS = 4
 REMINDER_SECONDS = 2.0
 """A neighbour is told the weight behind our packets when it changes so much, and again so often."""
 LEAST_WAY_SHARE = 0.1
@@ -124,7 +125,7 @@ class Lanes(Queue):
             credit.sent *= 1 - elapsed / MEMORY_SECONDS
             since = now - credit.told_at
             is_news = abs(passed - credit.told_weight) > NOTABLE_CHANGE * credit.told_weight
-            if since > (2 * link.rtt if is_news else REMINDER_SECONDS + 8 * link.rtt):
+            if since > (NEWS_ROUND_TRIPS * link.rtt if is_news else REMINDER_SECONDS + 8 * link.rtt):
                 credit.told_weight, credit.told_at = passed, now
                 link.tell_weight(now, self.destination, passed)
         return weight
