@@ -241,7 +241,9 @@ class HopSender:
         sent = self._sent[counter]
         overtaken_by = max(self._newest_acked[sent.priority :]) - counter
         late = now - sent.at - 1.25 * self.rtt.smoothed
-        return overtaken_by >= REORDERING or late > (0.001 if overtaken_by > 0 else self._patience())
+        return overtaken_by >= REORDERING or late > (
+            0.001 if overtaken_by > 0 else self._patience()
+        )
 
     def _patience(self) -> float:
         return max(STARVED_SECONDS, STARVED_ROUND_TRIPS * self.rtt.smoothed)

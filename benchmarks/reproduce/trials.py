@@ -27,10 +27,14 @@ FERRY_SHADOWS = FERRY_TWO_SCALE.but("routing.shadows=3")
 
 ROUND_TRIP_SECONDS = 20
 SHORT_STOPS_AT = 400
-SHORT_STOPS = Trial("ferry-line", (f"flow.short.stop={SHORT_STOPS_AT}", "duration=700", "warmup=600"))
+SHORT_STOPS = Trial(
+    "ferry-line", (f"flow.short.stop={SHORT_STOPS_AT}", "duration=700", "warmup=600")
+)
 
 _FINITE = ("flow.long.count=10000", "flow.short.count=1", "duration=5min", "warmup=0")
-FINITE = {start: Trial("ferry-line", (*_FINITE, f"flow.long.start={start}")) for start in range(40, 60, 4)}
+FINITE = {
+    start: Trial("ferry-line", (*_FINITE, f"flow.long.start={start}")) for start in range(40, 60, 4)
+}
 FINITE_TWO_SCALE = FINITE[40].but("routing.mode=two-scale")
 
 

@@ -125,7 +125,9 @@ class Lanes(Queue):
             credit.sent *= 1 - elapsed / MEMORY_SECONDS
             since = now - credit.told_at
             is_news = abs(passed - credit.told_weight) > NOTABLE_CHANGE * credit.told_weight
-            if since > (NEWS_ROUND_TRIPS * link.rtt if is_news else REMINDER_SECONDS + 8 * link.rtt):
+            if since > (
+                NEWS_ROUND_TRIPS * link.rtt if is_news else REMINDER_SECONDS + 8 * link.rtt
+            ):
                 credit.told_weight, credit.told_at = passed, now
                 link.tell_weight(now, self.destination, passed)
         return weight

@@ -12,6 +12,7 @@ from contextlib import suppress
 
 import pytest
 
+from ferryd.protocol.consignment import weight_of
 from support.real import BIN, WITHOUT_PRIVILEGES, contents, wait_for
 
 
@@ -315,3 +316,18 @@ def test_a_file_that_stays_in_the_outbox_after_it_was_accepted_is_not_sent_twice
     west.restart()
     wait_for(lambda: not contents(folder) and west.has_receipts())
     assert (len(west.transfers()), list(east.inbox())) == (1, ["west/a"])
+
+
+def test_a_send_has_the_weight_that_it_is_given_or_else_that_of_the_node_file(net):
+    west, east = net.line(["west", "east"])
+    west.weights["East"] = 5
+    net.start()
+    path = net.file("data", 1000)
+    ids = [west.send(east, path), west.send(east, path, "--weight", "0.25")]
+    assert [weight_of(bytes.fromhex(each)) for each in ids] == pytest.approx([5, 0.25], rel=0.03)
+    wait_for(west.has_receipts)
+
+    for wrong in ("0", "nan", "heavy"):
+        result = west.ferry("send", path, "--to", "east", "--weight", wrong)
+        assert result.returncode == 2
+        assert "--weight: must be a number from 0.001 to 1000000" in result.stderr

@@ -47,8 +47,9 @@ def processes_of(labs):
     return found
 
 
-def test_list_names_the_demo():
-    assert run("ferry", "lab", "list").stdout.startswith("demo ")
+def test_list_names_the_built_in_scenarios():
+    names = {line.split()[0] for line in run("ferry", "lab", "list").stdout.splitlines()}
+    assert names >= {"demo", "line", "ferry-line", "long-line-40", "grid-3x4", "three-clusters"}
 
 
 def test_an_unknown_scenario_gets_a_suggestion():

@@ -8,7 +8,7 @@ import pytest
 
 from ferryd.daemon import config, keyfile
 from ferryd.daemon.main import main
-from ferryd.protocol.settings import Role
+from ferryd.protocol.settings import Mode, Role, Tuning, Weighting
 
 LEAST = 'name = "west"\nkey_file = "network.key"\n'
 FULL = """\
@@ -22,13 +22,26 @@ control = "control.sock"
 port = 7000
 device = "sea0"
 mtu = 1280
+mark = 0x100
+
+[[weight]]
+to = "east"
+port = 5000
+weight = 2.5
 
 [[link]]
 interface = "wlan0"
 mtu = 576
 
 [routing]
-mode = "carry"
+mode = "two-scale"
+queue_price = 0.1
+time_scale = 500
+period = "2s"
+contact_packets = 700
+release_packets = 4
+shadows = 6
+loop_prevention = false
 lifetime = "2 days"
 local_lifetime = "250ms"
 memory = "1.5 MiB"
@@ -85,6 +98,11 @@ def test_every_key_takes_effect_and_paths_start_at_the_files_folder(file):
     assert node.links == (config.LinkConfig("wlan0", 576),)
     assert (settings.lifetime_seconds, settings.local_lifetime_seconds) == (172800, 0.25)
     assert settings.memory_bytes == 1_572_864
+    assert (settings.mode, settings.tuning) == (
+        Mode.TWO_SCALE,
+        Tuning(0.1, 500, 2, 700, 4, 6, False),
+    )
+    assert (node.mark, settings.weights) == (256, (Weighting("east", 2.5, 5000),))
 
 
 @pytest.mark.parametrize(
@@ -108,6 +126,10 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
+        (LEAST + '[[weight]]\nto = "east"\nweight = 0', "must be a number from 0.001 to 1000000"),
+        (LEAST + '[[weight]]\nto = "WEST"\nweight = 2', "is this node's own name"),
+        (LEAST + '[[weight]]\nto = "east"\nweight = 2\n' * 2, "names east a second time"),
+        (LEAST + "[routing]\nshadows = 1", "must be 0 for none, or from 2"),
         (LEAST + 'adress = "10.0.0.1/8"', "unknown key 'adress'; did you mean 'address'?"),
         (LEAST + '[[link]]\ninterfce = "a"', "'link[1].interfce'; did you mean 'interface'?"),
         (LEAST + '[routing]\nrole = "gateway"', "go above the first [table]"),

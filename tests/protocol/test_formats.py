@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from ferryd.protocol import frames
 from ferryd.protocol.beacon import Beacon
 from ferryd.protocol.directory import Description, Entry
-from ferryd.protocol.frames import Ack, Report
+from ferryd.protocol.frames import Ack, Claim, Report
 from ferryd.protocol.hop_receiver import HopReceiver
 from ferryd.protocol.identity import Peer
 from ferryd.protocol.names import check_name, node_id
@@ -22,6 +22,7 @@ from ferryd.protocol.wire import MIN_DATAGRAM_BYTES, RejectedError
 KEY = bytes(range(32))
 ids = st.binary(min_size=6, max_size=6)
 counts = st.integers(0, 0xFFFF)
+figures = st.floats(0, 2**60, width=32)
 names = st.from_regex(r"[a-zé东][a-z0-9é东._-]{0,19}", fullmatch=True)
 
 
@@ -47,6 +48,21 @@ def test_an_ack_with_its_reports_comes_back_and_fits_any_datagram(highest, missi
     assert frames.decode(data) == [ack, *reports]
     assert len(data) <= frames.ack_bytes(missing, len(reports))
     assert len(Session(0, b"ours", b"them", KEY, KEY).seal(data)) <= MIN_DATAGRAM_BYTES
+
+
+@given(
+    st.dictionaries(ids, figures, max_size=frames.MAX_REPORTS), st.builds(Claim, figures, figures)
+)
+def test_weights_and_claims_come_back(weights, claim):
+    data = frames.encode_weights(weights) + frames.encode_claim(claim)
+    assert frames.decode(data) == [*weights.items(), claim]
+
+
+@pytest.mark.parametrize("figure", [-1.0, float("nan")])
+def test_a_figure_that_is_no_amount_is_rejected(figure):
+    for data in (frames.encode_weights({b"target": figure}), frames.encode_claim(Claim(figure, 1))):
+        with pytest.raises(RejectedError):
+            frames.decode(data)
 
 
 @given(st.floats(0, 1e9), st.floats(0, 1e9), st.floats(0, 86400))

@@ -58,6 +58,7 @@ class Box:
         self.control = net.folder / f"{name}.sock"
         self.state = net.folder / f"{name}.state"
         self.interfaces = []
+        self.weights = {}
         self.daemon = None
         self.wrapper = []  # a command to run the daemon under
         self.settings = {
@@ -72,6 +73,7 @@ class Box:
     def write_file(self):
         lines = [f"{key} = {json.dumps(value)}" for key, value in self.settings.items()]
         lines += [f'[[link]]\ninterface = "{interface}"' for interface in self.interfaces]
+        lines += [f'[[weight]]\nto = "{to}"\nweight = {n}' for to, n in self.weights.items()]
         self.file.write_text("\n".join(lines))
 
     def start(self):

@@ -1,0 +1,113 @@
+"""Bids, priorities, tolls and the published rate control, each by itself."""
+
+import pytest
+
+from ferryd.scheduler import admission, priority
+from ferryd.scheduler.admission import Admission
+from ferryd.scheduler.bidding import Account, Split
+from ferryd.scheduler.carry import LEAST_ROOM, Credit, is_pushed_back
+from ferryd.scheduler.toll import GREATEST_STRAIN_ROUNDS, Rounds, Toll
+
+ROUND = 20.0
+
+
+def test_queue_differences_have_the_published_thresholds():
+    differences = [1, 5, 6, 13, 14, 24, 25, 9000]
+    assert list(map(priority.by_difference, differences)) == [3, 3, 2, 2, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_bid_is_ranked_against_its_rival_at_any_scale(scale):
+    ranks = [priority.by_rivalry(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
+    assert ranks == [0, 1, 2, 3]
+    assert priority.by_rivalry(scale, 0) == priority.BEST_EFFORT
+
+
+@pytest.mark.parametrize("weights", [(1, 1), (1, 2, 5), (0.001, 0.004), (1e6, 2e5)])
+def test_the_highest_bid_first_shares_by_weight(weights):
+    sent = {Account(0, weight): 0 for weight in weights}
+    for turn in range(8000):
+        for account in sent if turn % 10 == 0 else ():
+            account.review(turn / 400)
+        best = max(sent, key=lambda account: account.value)
+        best.spend(turn / 400, 1000)
+        sent[best] += 1
+    shares = [weight / sum(weights) for weight in weights]
+    assert [count / 8000 for count in sent.values()] == pytest.approx(shares, rel=0.05)
+
+
+def test_a_purse_pays_for_the_weight_over_the_toll():
+    account, sent = Account(0, weight=200), 0
+    account.toll = 0.002
+    for tick in range(6000):
+        account.review(tick / 100, saving_seconds=0.5)
+        while account.purse >= 0:
+            account.spend(tick / 100, 1000)
+            sent += 1000
+    assert sent / 60 == pytest.approx(100_000, rel=0.02)
+
+
+def test_a_split_moves_to_whatever_holds_the_packets_up():
+    split = Split()
+    split.expect(hops=4)
+    assert split.kept == pytest.approx(0.25)
+    for onward, kept in ((True, 0.02), (False, 0.98)):
+        for _ in range(100):
+            split.shift(0.05, onward=onward)
+        assert split.kept == pytest.approx(kept, abs=0.01)
+
+
+def test_packets_that_wait_for_the_air_are_not_blamed_on_the_neighbour():
+    used_up = Credit(room=LEAST_ROOM + 1, unacked=LEAST_ROOM + 1)
+    assert is_pushed_back(used_up, link_queue_seconds=0.001)
+    assert not is_pushed_back(used_up, link_queue_seconds=0.2)
+    assert is_pushed_back(Credit(room=0), link_queue_seconds=0.2)
+
+
+def rounds_of(toll, offered, capacity=100_000, weight=50):
+    """A queue that is always open, and a source that offers so much a second in each round but
+    heeds the price. Returns the last rate and the backlog."""
+    backlog = 0
+    for most in offered:
+        began, rate = toll.began_at, min(most, weight / toll.price if toll.price else most)
+        backlog += rate * ROUND
+        sent = min(backlog, capacity * ROUND)
+        toll.arrived_bytes, toll.sent_bytes = rate * ROUND, sent
+        toll.observe(began, backlog, backlog, is_open=True)
+        backlog -= sent
+        toll.observe(began + sent / capacity, backlog, backlog, is_open=True)
+        toll.observe(began + ROUND, backlog, backlog, is_open=True)
+        toll.settle(began + ROUND, weight, ROUND)
+    return rate, backlog
+
+
+def test_a_toll_holds_a_greedy_source_to_the_capacity_and_clears_the_backlog():
+    rate, backlog = rounds_of(Toll(0), [400_000] * 40)
+    assert (rate, backlog) == (pytest.approx(100_000, rel=0.03), 0)
+
+
+def test_a_queue_below_its_capacity_asks_nothing():
+    toll = Toll(0)
+    assert rounds_of(toll, [85_000] * 10) == (85_000, 0)
+    assert (toll.price, toll.extra_wait(0, ROUND)) == (0, 0)
+
+
+def test_strain_builds_up_to_a_limit_and_wears_off():
+    toll = Toll(0)
+    rounds_of(toll, [400_000] * 40)
+    assert toll.extra_wait(0, ROUND) == GREATEST_STRAIN_ROUNDS * ROUND
+    rounds_of(toll, [10_000] * 25)
+    assert (toll.price, toll.extra_wait(0, ROUND)) == (0, 0)
+
+
+def test_a_round_ends_when_a_peer_comes_again_but_not_when_it_flickers():
+    rounds = Rounds()
+    visits = [(0, b"a"), (10, b"b"), (20, b"a"), (21, b"a"), (30, b"b"), (40, b"a")]
+    assert [at for at, peer in visits if rounds.ends_with(at, peer)] == [20, 40]
+
+
+@pytest.mark.parametrize(("weight", "queued"), [(200, 10), (400, 10), (200, 40)])
+def test_admission_settles_where_the_marginal_utility_is_the_price_of_the_queue(weight, queued):
+    gate, tick = Admission(0), admission.TICK_SECONDS
+    admitted = [gate.admit((n + 0.5) * tick, weight, 0.1, queued, 99) for n in range(8000)]
+    assert sum(admitted[4000:]) / (4000 * tick) == pytest.approx(weight / 0.1 / queued, rel=0.02)
