@@ -39,7 +39,7 @@ class Routes:
         """None if no way is known."""
         return heading(self._through(destination))
 
-    def cheapest(self, destination: NodeId, own_strain_seconds: float) -> Heading | None:
+    def cheapest(self, destination: NodeId, leeway_seconds: float) -> Heading | None:
         """As `approach`, but minding what long queues have said of their waits and tolls."""
         wait, toll = (Figure.WAIT, destination), (Figure.TOLL, destination)
         queues = {
@@ -47,11 +47,11 @@ class Routes:
             for entry in self._directory
             if wait in (figures := entry.node.figures) or toll in figures
         }
-        if queues:
+        if queues and (plain := self.heading(destination)):
             mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
             ways = congested_ways(self._costs(), mobiles, self._here, destination, queues)
             through = {hop: (cost, left) for hop, (cost, left, _) in ways.items()}
-            if way := heading(through, wait_cost(own_strain_seconds)):
+            if way := heading(through, plain.distance, wait_cost(leeway_seconds)):
                 _, least = min((cost + left, toll) for cost, left, toll in ways.values())
                 return replace(way, toll=least)
         return self.approach(destination)

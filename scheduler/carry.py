@@ -26,8 +26,9 @@ BIAS_SECONDS = 0.005
 """Each extra hop of a detour needs this much more queue difference, and this much more waiting.
 The first keeps light traffic straight on slow links, the second on fast ones."""
 LONGEST_DETOUR = 4
-STAYING_MARGIN = 1.5
-"""Cargo stays at a gateway unless another is nearer by this factor, or it would go to and fro."""
+GATEWAY_TOLERANCE = 0.5
+"""A gateway that is further by this part of the distance is nearly as good as the best. Cargo stays
+there, or it would go to and fro; and goes there when the way to the best is full."""
 
 LAG_SECONDS = 0.050
 """A way that is this much slower than the quickest, beyond what the packet has waited already, is
@@ -102,17 +103,20 @@ class Heading:
         return self.distance >= LEAST_CONTACT_COST
 
 
-def heading(through: Mapping[bytes, tuple[int, int]], own_strain: int = 0) -> Heading | None:
+def heading(
+    through: Mapping[bytes, tuple[int, int]], uncongested: int = 0, leeway: int = 0
+) -> Heading | None:
     """Choose the directions, given each first hop's cost and the distance left after it.
 
-    `own_strain` is part of each contact's cost. It keeps new cargo away, but is no reason to send
-    off what is here already.
+    If those include congestion, `uncongested` is the distance without it, and `leeway` the part
+    of our own that keeps new cargo away but is no reason to send off what is here.
     """
     if not through:
         return None
     distance = min(map(sum, through.values()))
+    tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
     by_contact = (cost + left for cost, left in through.values() if cost >= LEAST_CONTACT_COST)
-    boards_here = min(by_contact, default=inf) - own_strain <= STAYING_MARGIN * distance
+    boards_here = min(by_contact, default=inf) - leeway <= distance + tolerance
     detours = {}
     for hop, (cost, left) in through.items():
         if cost >= LEAST_CONTACT_COST:
@@ -121,7 +125,7 @@ def heading(through: Mapping[bytes, tuple[int, int]], own_strain: int = 0) -> He
                 detours[hop] = 0
         elif not boards_here:
             extra = cost + left - distance
-            is_nearly_as_good = LEAST_CONTACT_COST / 2 < extra <= (STAYING_MARGIN - 1) * distance
+            is_nearly_as_good = LEAST_CONTACT_COST / 2 < extra <= tolerance
             if extra <= LONGEST_DETOUR or is_nearly_as_good:  # the second: by another gateway
                 detours[hop] = min(extra, LONGEST_DETOUR)
     return Heading(distance, detours, boards_here)

@@ -21,7 +21,8 @@ MEMORY_ROUNDS = 1.5
 SHARE_GAIN = 0.35
 """A price takes about two rounds to show its effect, so the share must move slowly."""
 ECHO_ROUNDS = 4
-"""What arrives may still answer to the price of so many rounds ago."""
+"""What arrives may still answer to the price of so many rounds ago. And mobiles that come at odd
+times bring it in lumps, so the share moves only as far as the mean over so many bears out."""
 LEAST_SHARE = 0.02
 LEAST_BIDDING_SHARE = 0.1
 """However little it charges, a queue bids with this much of its weight, so that it is not stuck."""
@@ -32,7 +33,7 @@ NOTABLE_CHARGE = 0.02
 STRAINING_LOAD = 0.9
 GREATEST_STRAIN_ROUNDS = 16.0
 """A price keeps a queue short, so its length cannot send cargo a longer way round. Instead, each
-round at full load counts as a round of waiting, up to the second. Below the first that wears off."""
+round at full load counts as a round of waiting, up to the second. Below the first it wears off."""
 
 FIRST_ROUND_SECONDS = 60.0
 """Assumed until a round has been seen."""
@@ -78,6 +79,7 @@ class Toll:
         self._open_seconds = self._busy_seconds = 0.0
         self._sums = [0.0] * 5  # over the rounds, fading: seconds, open, busy, arrived, sent
         self._capacity = inf  # bytes a second
+        self._arrivals: deque[tuple[float, float]] = deque(maxlen=ECHO_ROUNDS)  # seconds, bytes
         self._allowed: deque[float] = deque(maxlen=ECHO_ROUNDS)
 
     @property
@@ -112,6 +114,7 @@ class Toll:
         self._sums = [kept * old + new for old, new in zip(self._sums, latest, strict=True)]
         self.began_at, self._least_backlog = now, inf
         self._open_seconds = self._busy_seconds = self.arrived_bytes = self.sent_bytes = 0
+        self._arrivals.append((latest[0], latest[3]))
         seconds, open_seconds, busy_seconds, arrived, sent = self._sums
         if not (latest[1] and sent):
             return  # nothing has been learnt
@@ -127,11 +130,13 @@ class Toll:
         self.price = self._share * weight / allowed if is_asked else 0.0
         self._allowed.append(allowed / FULL_LOAD)
         gain = SHARE_GAIN * min(rounds, 1.0)
+        steady = sum(size for _, size in self._arrivals) / sum(time for time, _ in self._arrivals)
         if load > SHARED_LOAD:  # not in proportion, or a small share would take long to matter
-            step = gain * log(load / SHARED_LOAD) * max(self._share, 0.5)
+            excess = min(load, (steady + clearing) / self._capacity) / SHARED_LOAD
+            step = gain * log(max(excess, 1.0)) * max(self._share, 0.5)
             self._share = min(self._share + step, 1.0)
         elif not standing:  # what our own price has kept away says nothing of others'
-            uptake = max(arrived / seconds, latest[3] / latest[0]) / min(self._allowed)
+            uptake = max(arrived / seconds, latest[3] / latest[0], steady) / min(self._allowed)
             self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, LEAST_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:

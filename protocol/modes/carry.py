@@ -95,8 +95,9 @@ class Carry(Policy):
     # Out
 
     def forward(self, now: float) -> float:
-        if self._figures_revision != self._around.directory.figures_revision:
-            self._figures_revision = self._around.directory.figures_revision
+        revision = self._around.directory.figures_revision + self._tolls.revision
+        if self._figures_revision != revision:
+            self._figures_revision = revision
             self._around.plan += 1
             self.replan(now)
         self._retry_at = inf
@@ -216,7 +217,7 @@ class Carry(Policy):
     def _steered(self, now: float, queue: Lanes) -> Lanes:
         around = self._around
         if queue.plan != around.plan:
-            strain = queue.toll.strain_seconds if queue.toll else 0.0
+            strain = queue.toll.strain_seconds if queue.toll and not queue.overflows else 0.0
             queue.steer(around.routes().cheapest(queue.destination, strain), around.links)
             queue.plan = around.plan
             queue.observe(now)

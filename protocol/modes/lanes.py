@@ -40,6 +40,7 @@ class Lanes(Queue):
         self.is_ferried = False  # as last known: it outlasts a break in the way
         self.boards_here = False
         self.has_landed = True  # the latest cargo is to go on through the cluster
+        self.overflows = False  # it holds more cargo than a round takes away
         self.toll_ahead = 0.0
         self.accounts: dict[Source, Account] = {}  # the lanes of a long queue share `cargo`
         self.feeders: dict[Source, Link] = {}  # of the other lanes that neighbours fill

@@ -25,6 +25,7 @@ WEIGHT_MEMORY_SECONDS = 10.0
 class Tolls:
     def __init__(self, here: NodeId, directory: Directory) -> None:
         self.figures: Figures = {}
+        self.revision = 0  # grows when a queue begins or ceases to overflow
         self._here = here
         self._directory = directory
         self._rounds = Rounds()
@@ -93,6 +94,9 @@ class Tolls:
         if abs(toll.price - told) > NOTABLE_PRICE_CHANGE * told:
             self._tell(Figure.TOLL, destination, toll.price)
         wait = toll.extra_wait(queue.long_bytes(), usual)
+        if queue.overflows != (wait > toll.strain_seconds):
+            queue.overflows = not queue.overflows
+            self.revision += 1
         told = self.figures.get((Figure.WAIT, destination), 0.0)
         if not wait or abs(wait - told) > max(NOTABLE_CHANGE * told, NOTABLE_WAIT_ROUNDS * usual):
             self._tell(Figure.WAIT, destination, wait)
