@@ -7,7 +7,7 @@ FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cu
 INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 'sudo make clean'" >&2; exit 1; }; \
 	echo "Installing into .venv"; $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test lint format bench reproduce clean
 
 demo: .venv/lab-$(FILES)
 	@scripts/need-tools ping
@@ -30,6 +30,9 @@ format: .venv/dev-$(FILES)
 bench: .venv/dev-$(FILES)
 	@scripts/need-tools ip ping iperf3 nft
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
+
+reproduce: .venv/lab-$(FILES)
+	PYTHONPATH=benchmarks:tests $(BIN)/python -m reproduce $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .*_cache .hypothesis

@@ -2,12 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 from typing import Any
+
+import numpy
 
 from ferryd.testbed.results.record import Record
 from ferryd.testbed.run import run
@@ -58,15 +59,17 @@ class Outcome:
         total = sum((each["delay_mean"] or 0) * each["bytes_per_second"] for each in chosen)
         return total / sum(each["bytes_per_second"] for each in chosen)
 
-    def drops(self, *, but: Iterable[str] = ()) -> int:
-        counts = (pair for node in self.nodes.values() for pair in node["drops"].items())
-        return sum(count for reason, count in counts if reason not in but)
-
-    def delay_shares(self, flow: str) -> list[list[float]]:
-        return self._kept["delay_shares"][flow]
+    def delay_shares(self, *flows: str) -> dict[float, float]:
+        """For some delays, the share of these flows' packets, or of all, that took no longer."""
+        curves = [numpy.array(self._kept["delay_shares"][name]) for name in flows or self.flows]
+        ends = min(curve[0, 0] for curve in curves), max(curve[-1, 0] for curve in curves)
+        delays = numpy.geomspace(*ends, 200)
+        shares = [numpy.interp(delays, *curve.T, left=0) for curve in curves]
+        rates = list(map(self.rate, flows or self.flows))
+        return dict(zip(delays, numpy.average(shares, axis=0, weights=rates), strict=True))
 
     def rates(self, flow: str, step: float) -> dict[float, float]:
-        """By the time at which each step ends, like the next two."""
+        """By the time at which each step ends, like the next three."""
         size = self._kept["sizes"][flow] / 1000
         sums = _summed(self._kept["arrivals"][flow], step)
         return {end: count * size / length for end, (length, count, _) in sums.items()}
@@ -78,6 +81,10 @@ class Outcome:
     def queue(self, node: str, step: float) -> dict[float, float]:
         sums = _summed(self._kept["queues"][node], step)
         return {end: total / length for end, (length, _, total) in sums.items()}
+
+    def backlog(self, step: float) -> dict[float, float]:
+        queues = [self.queue(node, step) for node in self.nodes]
+        return {end: sum(queue[end] for queue in queues) for end in queues[0]}
 
 
 def _summed(rows: list[list[float]], step: float) -> dict[float, list[float]]:

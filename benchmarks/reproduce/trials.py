@@ -1,6 +1,8 @@
 """The runs behind docs/results.md."""
 
-from .trial import Trial
+from support.topologies import write_random_scenario
+
+from .trial import KEPT, Trial
 
 MODES = ("classic", "source-routed", "carry")
 PAIRS = (200, 400, 800)
@@ -74,4 +76,18 @@ GRIDS = {mode: [_in_mode(f"grid-{n}x4", mode) for n in (3, 6)] for mode in MODES
 
 CLUSTERS = Trial("three-clusters")
 CLUSTERS_TWO_SCALE = _in_mode("three-clusters", "two-scale").but(*_AN_HOUR)
-CLUSTERS_SHADOWS = CLUSTERS_TWO_SCALE.but("routing.shadows=3")
+
+RANDOM_LOAD = 0.85
+RANDOM_SENDING_SECONDS = 480
+RANDOM_DRAINING_SECONDS = 240
+
+
+def random_trials() -> dict[int, Trial]:
+    """Writes their scenarios."""
+    KEPT.mkdir(parents=True, exist_ok=True)
+    files = {seed: KEPT / f"random-{seed}.toml" for seed in range(1, 21)}
+    for seed, file in files.items():
+        write_random_scenario(
+            file, seed, RANDOM_LOAD, RANDOM_SENDING_SECONDS, RANDOM_DRAINING_SECONDS
+        )
+    return {seed: Trial(str(file)) for seed, file in files.items()}

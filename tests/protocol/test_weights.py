@@ -70,12 +70,12 @@ def test_a_toll_gives_the_optimum_behind_a_mobile_with_short_queues(weight):
 def test_status_shows_the_toll_that_holds_a_source_back(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     world.wires[east, east_gw].bytes_per_second = 20_000
-    world.tour(bus, [west_gw, east_gw], rounds=12, stay=1, travel=1)
-    world.flow(west, east).send_steadily(60, 48)
-    world.run(47)
+    world.tour(bus, [west_gw, east_gw], rounds=25, stay=1, travel=1)
+    world.flow(west, east).send_steadily(30, 100)
+    world.run(99)
     (toll,) = status(west)["tolls"]
     assert toll["destination"] == "east"
-    assert 5_000 < toll["bytes_per_second"] < 25_000
+    assert toll["bytes_per_second"] == pytest.approx(20_000, rel=0.1)
 
 
 @pytest.mark.parametrize("seed", [3, 13])
