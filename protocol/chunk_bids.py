@@ -31,16 +31,17 @@ class Bidder:
 
 
 def claim(links: Iterable[Link], waiting: Iterable[tuple[Account, list[Way[Custody]]]]) -> bool:
-    """Speak for the queues that nothing but their links holds up. Returns whether there are any."""
+    """Claim the air for the queues that only their links hold up. Returns whether any waits."""
     bids: defaultdict[Floor, float] = defaultdict(float)
     weights: defaultdict[Link, float] = defaultdict(float)
     for account, ways in waiting:
         for way in ways:
-            if not way.detour and way.credit.unacked < way.credit.room:
+            if not way.detour:
                 link = way.link.link
-                bids[link.floor] = max(bids[link.floor], account.value)
                 weights[link] += account.weight
+                if way.credit.unacked < way.credit.room:
+                    bids[link.floor] = max(bids[link.floor], account.value)
     for link in links:
         link.floor.claim(bids.get(link.floor, 0.0), for_files=True)
         link.share_turns(weights[link], for_files=True)
-    return bool(bids)
+    return any(weights.values())

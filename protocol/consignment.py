@@ -40,4 +40,4 @@ def has_weight(consignment: bytes, weight: float) -> bool:
 
 
 def _is_marked(number: int) -> bool:
-    return (number >> _STEP_BITS) % 2**_MARK_BITS == _MARK
+    return (number >> _STEP_BITS) % (1 << _MARK_BITS) == _MARK

@@ -16,6 +16,7 @@ from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT, VOICE
 
 from . import frames
 from .frames import Ack, Topic
+from .hop_receiver import ACK_EVERY
 from .packet import Packet
 from .session import OVERHEAD_BYTES
 from .window import QueueDelay, RoundTrip, Window
@@ -89,6 +90,7 @@ class HopSender:
         self._prompt = _Stage()
         self._bulk = _Stage()
         self.bulk_share = 0.5  # of the turns, while both stages have frames
+        self.has_rivals = False  # packets stand waiting for the link
         self._bulk_turns = 0.0  # that it is owed
         self.priority = BEST_EFFORT  # of the datagram last made
         self._highest_acked = -1
@@ -106,9 +108,10 @@ class HopSender:
         return self._in_flight + self._prompt.size < self._window.size
 
     def has_bulk_room(self) -> bool:
-        """One bulk message may always wait, or a full window of packets would shut files out."""
-        bulk = self._bulk.size
-        return not bulk or self._in_flight + self._prompt.size + bulk < self._window.size
+        """One bulk message may always wait, or a full window of packets would shut files out.
+        Beside packets it must not run out between two ACKs either, or they would get its turns."""
+        bulk, reserve = self._bulk.size, ACK_EVERY * self.datagram_bytes * self.has_rivals
+        return bulk <= reserve or self._in_flight + self._prompt.size + bulk < self._window.size
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())

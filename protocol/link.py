@@ -126,6 +126,8 @@ class Link:
 
     def share_turns(self, weight: float, *, for_files: bool = False) -> None:
         self._shares[for_files] = weight or USUAL_WEIGHT
+        if not for_files:
+            self._sender.has_rivals = weight > 0
         share = self._shares[True] / sum(self._shares.values())
         self._sender.bulk_share = min(max(share, LEAST_TURNS), 1 - LEAST_TURNS)
 
