@@ -60,9 +60,9 @@ class FloodGuard:
     def is_stale(self, now: float, waited: float, behind: int) -> bool:
         """Should the packet that leaves now be dropped?"""
         if waited < FLOOD_DELAY_SECONDS / 2 or behind < SHORTEST_QUEUE:
-            self._late_since = inf
             self._flooded = False
         if waited < FLOOD_DELAY_SECONDS or behind < SHORTEST_QUEUE:
+            self._late_since = inf
             return False
         self._late_since = min(self._late_since, now)
         if self.last_arrival > self._late_since + FLOOD_PATIENCE_SECONDS:

@@ -115,8 +115,11 @@ def heading(
         return None
     distance = min(map(sum, through.values()))
     tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
-    by_contact = (cost + left for cost, left in through.values() if cost >= LEAST_CONTACT_COST)
-    boards_here = min(by_contact, default=inf) - leeway <= distance + tolerance
+    boards_here = any(
+        cost >= LEAST_CONTACT_COST and left < distance
+        for cost, left in through.values()
+        if cost + left - leeway <= distance + tolerance
+    )
     detours = {}
     for hop, (cost, left) in through.items():
         if cost >= LEAST_CONTACT_COST:

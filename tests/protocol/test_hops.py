@@ -127,7 +127,7 @@ def test_the_queue_below_the_scheduler_does_not_creep_up_under_endless_load(worl
     world.flow(one, other, size=1380).send(13000)
     probe = world.flow(one, other, size=60).send_steadily(1, seconds=150)
     world.run(151)
-    assert mean(probe.delays[100:]) < 1.2 * mean(probe.delays[10:30])
+    assert mean(probe.delays[100:]) < 0.1  # the link's own delay, a packet, and the target
 
 
 def test_a_link_of_9600_bits_a_second_with_long_delay_holds(world):
