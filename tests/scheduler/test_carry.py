@@ -95,3 +95,10 @@ def test_distances_are_those_of_the_shortest_ways_that_avoid_this_node(edges):
         for (start, end), cost in edges.items()
         if start == 0 and end in left
     }
+
+
+def test_cargo_stays_at_a_gateway_that_is_nearly_as_good_but_only_if_its_mobile_makes_progress():
+    elsewhere = {b"other": (1, 4 * CONTACT)}
+    assert carry.heading(elsewhere | {b"bus": (2 * CONTACT, 3 * CONTACT)}).boards_here
+    assert not carry.heading(elsewhere | {b"bus": (4 * CONTACT, 3 * CONTACT)}).boards_here
+    assert carry.heading(elsewhere | {b"bus": (CONTACT, 9 * CONTACT // 2)}).detours == {b"other": 0}
