@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from math import inf
 
+from ferryd.protocol.settings import Role
 from ferryd.testbed.scenario.read import load
 
 from . import published, trials
-from .trial import Outcome
+from .trial import Outcome, Trial
 
 FLOWS = ("long", "short")
 LONG_QUEUES = ("west-gw", "bus", "east-gw")
@@ -118,8 +119,17 @@ def grids() -> list[str]:
     for mode, pair in trials.GRIDS.items():
         small, large = (Outcome(trial).delay() / period for trial in pair)
         theirs = [slots / published.GRID_T_SLOTS for slots in published.GRID_SLOTS.get(mode, ())]
-        rows.append([f"`{mode}`", _pair(theirs), _pair((small, large)), f"{large / small:.2f}"])
-    return [_table(["mode", "published delay in T, 3 by 4 / 6 by 4", "ours", "ratio"], rows)]
+        inside = _pair(map(_held_inside, pair))
+        rows.append(
+            [f"`{mode}`", _pair(theirs), _pair((small, large)), f"{large / small:.2f}", inside]
+        )
+    head = ["mode", "published delay in T, 3 by 4 / 6 by 4", "ours", "ratio"]
+    return [_table([*head, "packets held inside the clusters"], rows)]
+
+
+def _held_inside(trial: Trial) -> float:
+    run, nodes = Outcome(trial), load(trial.scenario).nodes
+    return sum(run.nodes[node.name]["queue_mean"] for node in nodes if node.role is Role.NODE)
 
 
 def three_clusters() -> list[str]:
@@ -135,7 +145,7 @@ def three_clusters() -> list[str]:
     ]
     delays = (_time(run.delay("a-to-b", "c-to-a")) for run in runs)
     rows.append(["delay between clusters", published.CLUSTERS_DELAY, "", *delays])
-    return [_table(["flow", "published", "optimum", "`two-scale`", "`carry`"], rows)]
+    return [_table(["flow", "published", "optimum", "`two-scale`, at a tenth", "`carry`"], rows)]
 
 
 def random_networks() -> list[str]:

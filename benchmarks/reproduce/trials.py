@@ -75,7 +75,7 @@ LONG_LINES = {mode: [_in_mode(f"long-line-{n}", mode) for n in (10, 40)] for mod
 GRIDS = {mode: [_in_mode(f"grid-{n}x4", mode) for n in (3, 6)] for mode in MODES}
 
 CLUSTERS = Trial("three-clusters")
-CLUSTERS_TWO_SCALE = _in_mode("three-clusters", "two-scale").but(*_AN_HOUR)
+CLUSTERS_TWO_SCALE = REMEDIES["three-clusters"]["loop prevention"]
 
 RANDOM_LOAD = 0.85
 RANDOM_SENDING_SECONDS = 480
