@@ -68,7 +68,7 @@ def changes() -> list[str]:
     slow = [end for end, rate in run.rates("long", trip).items() if rate < NEAR * alone]
     finite = [Outcome(trial).seconds - start for start, trial in trials.FINITE.items()]
     counts = {Outcome(trial).flows["long"]["delivered"] for trial in trials.FINITE.values()}
-    stuck = Outcome(trials.FINITE_TWO_SCALE)
+    slower = Outcome(trials.FINITE_TWO_SCALE)
     rows = [
         [
             f"`short` stops: round trips with `long` under {NEAR:.0%} of its new optimum",
@@ -80,8 +80,9 @@ def changes() -> list[str]:
             f"{min(counts):,} arrive, in {min(finite):.0f} to {max(finite):.0f} s",
         ],
         [
-            "the same in `two-scale`",
-            f"{stuck.flows['long']['delivered']:,} have arrived after {_time(stuck.seconds)}",
+            "the same in `two-scale`, from the first of those",
+            f"{slower.flows['long']['delivered']:,} arrive, "
+            f"in {slower.seconds - min(trials.FINITE):.0f} s",
         ],
     ]
     return [_table(["trial", "result"], rows)]
