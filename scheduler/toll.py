@@ -102,21 +102,16 @@ class Toll:
 
     def settle(self, now: float, weight: float, round_seconds: float) -> None:
         """End a round, and set the price for the flows that together have this weight."""
-        latest = (
-            now - self.began_at,
-            self._open_seconds,
-            self._busy_seconds,
-            self.arrived_bytes,
-            self.sent_bytes,
-        )
-        rounds, standing = latest[0] / round_seconds, self._least_backlog
+        lasted, came, was_open = now - self.began_at, self.arrived_bytes, self._open_seconds
+        latest = lasted, was_open, self._busy_seconds, came, self.sent_bytes
+        rounds, standing = lasted / round_seconds, self._least_backlog
         kept = exp(-rounds / MEMORY_ROUNDS)
         self._sums = [kept * old + new for old, new in zip(self._sums, latest, strict=True)]
         self.began_at, self._least_backlog = now, inf
         self._open_seconds = self._busy_seconds = self.arrived_bytes = self.sent_bytes = 0
-        self._arrivals.append((latest[0], latest[3]))
+        self._arrivals.append((lasted, came))
         seconds, open_seconds, busy_seconds, arrived, sent = self._sums
-        if not (latest[1] and sent):
+        if not (was_open and sent):
             return  # nothing has been learnt
         self._capacity = sent / max(busy_seconds, 1e-3) * open_seconds / seconds
         clearing = standing / (CLEARING_ROUNDS * round_seconds)
@@ -125,7 +120,7 @@ class Toll:
         charge = self._share * min(load, 1.0)  # the part of the weight that the price takes
         is_asked = charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
         strain = min(max((load - STRAINING_LOAD) / (1 - STRAINING_LOAD), -1.0), 1.0)
-        strain = self.strain_seconds + strain * min(latest[0], round_seconds)
+        strain = self.strain_seconds + strain * min(lasted, round_seconds)
         self.strain_seconds = min(max(strain, 0.0), GREATEST_STRAIN_ROUNDS * round_seconds)
         self.price = self._share * weight / allowed if is_asked else 0.0
         self._allowed.append(allowed / FULL_LOAD)
@@ -136,7 +131,7 @@ class Toll:
             step = gain * log(max(excess, 1.0)) * max(self._share, 0.5)
             self._share = min(self._share + step, 1.0)
         elif not standing:  # what our own price has kept away says nothing of others'
-            uptake = max(arrived / seconds, latest[3] / latest[0], steady) / min(self._allowed)
+            uptake = max(arrived / seconds, came / lasted, steady) / min(self._allowed)
             self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, LEAST_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:

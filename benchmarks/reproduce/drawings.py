@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from . import published, trials
 from .trial import Outcome
+from .trials import FLOWS
 
-FLOWS = ("long", "short")
 FERRY_RUNS = {
     "classic": trials.FERRY_CLASSIC,
     "two-scale": trials.FERRY_TWO_SCALE,

@@ -8,8 +8,8 @@ from ferryd.testbed.scenario.read import load
 
 from . import published, trials
 from .trial import Outcome, Trial
+from .trials import FLOWS
 
-FLOWS = ("long", "short")
 LONG_QUEUES = ("west-gw", "bus", "east-gw")
 NEAR = 0.85
 """Of the optimum: a flow that has so much has taken up the room."""
@@ -54,7 +54,7 @@ def ferry_line() -> list[str]:
                 _pair(map(run.optimum, FLOWS)),
                 _rates(run),
                 _time(run.delay("long")),
-                f"{max(run.nodes[name]['queue_mean'] for name in LONG_QUEUES):,.0f}",
+                _longest_queue(run),
                 f"{max(run.nodes[name]['queue_max'] for name in ('src', 'mid')):,}",
             ]
         )
@@ -101,8 +101,7 @@ def misjudged() -> list[str]:
     rows = []
     for name, trial in trials.MISJUDGED.items():
         run = Outcome(trial)
-        queue = max(run.nodes[node]["queue_mean"] for node in LONG_QUEUES)
-        rows.append([name, _rates(run), _time(run.delay("long")), f"{queue:,.0f}"])
+        rows.append([name, _rates(run), _time(run.delay("long")), _longest_queue(run)])
     return [_table(["`time_scale`", "rates", "delay of `long`", "longest queue, mean"], rows)]
 
 
@@ -184,6 +183,10 @@ def _pair(figures: Iterable[float]) -> str:
 def _rates(run: Outcome, flows: Sequence[str] = FLOWS) -> str:
     shares = " / ".join(f"{run.rate(flow) / run.optimum(flow):.0%}" for flow in flows)
     return f"{_pair(map(run.rate, flows))} ({shares})"
+
+
+def _longest_queue(run: Outcome) -> str:
+    return f"{max(run.nodes[name]['queue_mean'] for name in LONG_QUEUES):,.0f}"
 
 
 def _time(seconds: float) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -21,16 +21,14 @@ KEPT = Path("build/reproduce")
 class Trial:
     scenario: str
     changes: tuple[str, ...] = ()
-    seed: int | None = None
     is_real: bool = False
 
     def but(self, *changes: str) -> "Trial":
-        return Trial(self.scenario, self.changes + changes, self.seed, self.is_real)
+        return replace(self, changes=self.changes + changes)
 
     def __str__(self) -> str:
         words = ["ferry lab run", self.scenario, *(f"--set {each}" for each in self.changes)]
-        words += [f"--seed {self.seed}"] * (self.seed is not None) + ["--sim"] * (not self.is_real)
-        return " ".join(words)
+        return " ".join(words if self.is_real else [*words, "--sim"])
 
     @property
     def file(self) -> Path:
@@ -110,7 +108,7 @@ def play_all(trials: list[Trial], jobs: int) -> None:
 
 def _play(trial: Trial) -> float:
     began, file = monotonic(), trial.file
-    scenario = load(trial.scenario, trial.changes, trial.seed)
+    scenario = load(trial.scenario, trial.changes)
     record = Record(scenario, "netns" if trial.is_real else "sim", lambda *_: None)
     run(record)
     flows, end = record.flows, record.seconds

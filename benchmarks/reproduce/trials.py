@@ -5,6 +5,7 @@ from support.topologies import write_random_scenario
 from .trial import KEPT, Trial
 
 MODES = ("classic", "source-routed", "carry")
+FLOWS = ("long", "short")
 PAIRS = (200, 400, 800)
 """The published weights of `long`, against 200 for `short`."""
 

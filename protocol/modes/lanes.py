@@ -71,7 +71,9 @@ class Lanes(Queue):
     def observe(self, now: float) -> None:
         if self.toll:
             is_open = any(self.has_landed or way.link.is_contact for way in self.ways)
-            self.toll.observe(now, self.long_bytes(), self._cargo_bytes(), is_open=is_open)
+            cargo = self._cargo_bytes()
+            backlog = cargo if self.has_landed else self.long_bytes()
+            self.toll.observe(now, backlog, cargo, is_open=is_open)
 
     def _cargo_bytes(self) -> int:
         lanes = self.backlog.lanes.items()
