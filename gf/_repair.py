@@ -1,0 +1,41 @@
+"""A repair, and the coefficients that its seed stands for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import shake_128
+from struct import Struct
+
+import numpy
+
+from ._field import PRIME, Matrix
+
+MAX_RUN = 1024
+"""The most packets that one repair combines."""
+
+_SEED = Struct("!QQ")
+_NUMBERS = range(1 << 64)
+
+
+@dataclass(frozen=True, slots=True)
+class Repair:
+    """A combination of the `count` packets from number `first` on."""
+
+    first: int
+    count: int
+    seed: int
+    data: bytes
+
+
+def coefficients(first: int, count: int, seeds: Sequence[int]) -> Matrix:
+    """A row for each seed. None is zero, so any one repair makes up for any one loss.
+
+    They come from SHAKE-128, and so are the same with every version of numpy.
+    """
+    if not 1 <= count <= MAX_RUN:
+        raise ValueError(f"a repair combines from 1 to {MAX_RUN} packets, not {count}")
+    if first not in _NUMBERS or any(seed not in _NUMBERS for seed in seeds):
+        raise ValueError("a packet's number and a seed must be from 0 to 2**64 - 1")
+    stream = b"".join([shake_128(_SEED.pack(first, seed)).digest(2 * count) for seed in seeds])
+    drawn = numpy.frombuffer(stream, "<u2").reshape(len(seeds), count)
+    factors: Matrix = drawn % (PRIME - 1) + 1.0
+    return factors
