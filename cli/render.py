@@ -60,6 +60,23 @@ def print_status(status: Mapping[str, Any]) -> None:
         ["Neighbours", "Role", "State", "Interface", "RTT", "Sent", "Received"],
         (row for neighbour in status["neighbours"] for row in _neighbour_rows(neighbour)),
     )
+    if tunnels := status.get("tunnels"):
+        print_table(
+            console,
+            ["Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU"],
+            (row for tunnel in tunnels for row in _tunnel_rows(tunnel)),
+        )
+    if relays := status.get("relays"):
+        rows = [
+            (
+                r["port"],
+                r["to"],
+                r["flows"],
+                *map(format_size, (r["onward_bytes"], r["returned_bytes"])),
+            )
+            for r in relays
+        ]
+        print_table(console, ["Relays", "To", "Flows", "Onward", "Returned"], rows)
     nodes = [
         (n["name"], n["role"], n["cluster"] or "", _WAYS[n["way"]], " ".join(n["addresses"]))
         for n in status["directory"]
@@ -79,6 +96,28 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    who = f"{tunnel['peer']} ({tunnel['mode']})"
+    return [(who, *_path_cells(path)) for path in tunnel["paths"]] or [(who, "", tunnel["trouble"])]
+
+
+def _path_cells(path: Mapping[str, Any]) -> tuple[str, ...]:
+    where = " by ".join(filter(None, (path["remote"], path["interface"])))
+    where += ", metered" * path["metered"]
+    since = format_duration(path["for_seconds"])
+    if not path["up"]:
+        return where, f"down for {since}: {path['trouble']}"
+    return (
+        where,
+        f"up for {since}",
+        format_duration(path["rtt"]) if path["rtt"] else "",
+        f"{path['loss']:.1%}",
+        f"{format_size(path['bytes_per_second'])}/s",
+        f"{(path['repair_bytes'] + path['resent_bytes']) / (path['sent_bytes'] or 1):.1%}",
+        str(path["mtu"]),
+    )
 
 
 def _neighbour_rows(neighbour: Mapping[str, Any]) -> list[tuple[str, ...]]:

@@ -29,7 +29,7 @@ class Resolver:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def sent(self, datagram: Datagram) -> None:
-        if datagram.to is None or datagram.data[0] == Kind.SESSION:
+        if datagram.to is None or datagram.data[0] >= Kind.SESSION:  # or a tunnel's
             return
         neighbour = (self._udp.index_of(datagram.interface), datagram.to.host)
         if neighbour not in self._latest:

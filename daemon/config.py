@@ -8,17 +8,17 @@ from pathlib import Path
 
 from ferryd.protocol.names import check_name, node_id
 from ferryd.protocol.settings import MAX_ADDRESSES, Role, Settings
-from ferryd.protocol.wire import MIN_LINK_MTU
+from ferryd.protocol.wire import DEFAULT_PORT, MIN_LINK_MTU
 
 from . import keyfile, tables
 from .errors import BadInputError
 from .routing import ROUTING_KEYS, read_routing, read_weights
-from .tables import Table, between, one_of, one_or_more, text, whole_number
+from .tables import Table, between, interface_name, one_of, one_or_more, text, whole_number
+from .tunnels import RelayConfig, read_relays, read_tunnels
 from .units import parse_size
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
-DEFAULT_PORT = 7477
 DEFAULT_MTU = 1380
 """A packet of this size crosses a link of MTU 1500 in one datagram."""
 MAX_INTERFACES = 32
@@ -26,10 +26,11 @@ DEFAULT_MARK = 0xF0
 
 _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
-    "mtu", "mark", "link", "routing", "weight", "store",
+    "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
-_HOMES = {"interface": "[[link]]", "quota": "[store]"} | dict.fromkeys(ROUTING_KEYS, "[routing]")
+_HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
+_HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]")
 
 role = one_of({str(each): each for each in Role})
 
@@ -53,6 +54,7 @@ class Config:
     requires_store: bool  # or else it carries packets alone, if the default folder is not to be had
     links: tuple[LinkConfig, ...]
     mark: int = DEFAULT_MARK  # of the highest priority; the others follow. 0: none
+    relays: tuple[RelayConfig, ...] = ()
 
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
@@ -85,21 +87,23 @@ def load(file: Path) -> Config:
         return file.absolute().parent / text(value)
 
     addresses = top.get("address", host_addresses, ())
-    device, links = top.get("device", _interface_name, None), _links(top)
+    device, links = top.get("device", interface_name, None), _links(top)
     if any(link.interface == device for link in links):
         raise top.error("device", "is also a [[link]], but must name a new device; remove the line")
+    port = top.get("port", whole_number(1, 65535), DEFAULT_PORT)
     return Config(
         file=file,
         settings=_settings(top, addresses),
         key_file=top.require("key_file", path, '"network.key"'),
         device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
-        port=top.get("port", whole_number(1, 65535), DEFAULT_PORT),
+        port=port,
         control=top.get("control", path, Path("/run/ferryd/control.sock")),
         state_dir=top.get("state_dir", path, DEFAULT_STATE_DIR),
         requires_store="state_dir" in top or "store" in top,
         links=links,
         mark=top.get("mark", whole_number(0, 2**32 - 4), DEFAULT_MARK),
+        relays=read_relays(top, port, addresses),
     )
 
 
@@ -137,7 +141,8 @@ def role_and_cluster(table: Table) -> tuple[Role, str]:
 def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
     its_name = top.require("name", name, '"west-gw"')
     usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
-    return replace(tuned(top, usual), weights=read_weights(top, its_name))
+    weights, tunnels = read_weights(top, its_name), read_tunnels(top, its_name, addresses)
+    return replace(tuned(top, usual), weights=weights, tunnels=tunnels)
 
 
 def tuned(top: Table, usual: Settings) -> Settings:
@@ -150,7 +155,7 @@ def tuned(top: Table, usual: Settings) -> Settings:
 def _links(top: Table) -> tuple[LinkConfig, ...]:
     links: dict[str, LinkConfig] = {}
     for table in top.tables("link", _LINK_KEYS, MAX_INTERFACES):
-        interface = table.require("interface", _interface_name, '"wlan0"')
+        interface = table.require("interface", interface_name, '"wlan0"')
         if interface in links:
             raise table.error("interface", f"names {interface} a second time; remove one")
         mtu = table.get("mtu", whole_number(MIN_LINK_MTU, 65535), None)
@@ -175,15 +180,3 @@ def _host_address(value: object) -> IPv4Interface | IPv6Interface:
     if ip.version == 4 and network.prefixlen < 31 and ip in edges:
         raise ValueError(f'must be a host\'s address, such as "{network[1]}/{network.prefixlen}"')
     return address
-
-
-def _interface_name(value: object) -> str:
-    """The kernel's rule, in dev_valid_name()."""
-    interface = text(value)
-    if (
-        len(interface.encode()) > 15
-        or interface in (".", "..")
-        or any(c in "/:%" or c.isspace() or not c.isprintable() for c in interface)
-    ):
-        raise ValueError("must be an interface's name: at most 15 bytes, no '/', ':', '%' or space")
-    return interface

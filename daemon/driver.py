@@ -30,6 +30,7 @@ from .intake import Intake
 from .interfaces import Interface, State, Watcher
 from .keeper import Keeper
 from .log import DropSummary, describe, log, log_interface
+from .relay import Relay
 from .sockdiag import SockDiag
 from .tun import Tun
 from .udp import Udp
@@ -42,9 +43,8 @@ PACKET_BATCH = 256
 async def run(config: Config, key: bytes) -> None:
     """Run a node until SIGTERM or SIGINT."""
     async with AsyncExitStack() as stack:
-        links = [link.interface for link in config.links]
         keeper = stack.enter_context(closing(Keeper(config)))
-        udp = stack.enter_context(closing(Udp(config.port, links, config.mark)))
+        udp = stack.enter_context(closing(Udp(config)))
         tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
         netlink = await stack.enter_async_context(AsyncIPRoute())
         settings = replace(config.settings, has_store=not keeper.absence)
@@ -55,6 +55,8 @@ async def run(config: Config, key: bytes) -> None:
             sockets = stack.enter_context(closing(SockDiag(tun.name)))
             handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
         driver = _Driver(config, node, keeper, udp, tun, handover, netlink)
+        for relay in config.relays:
+            driver.relays.append(stack.enter_context(closing(Relay(relay, key, node.dropped))))
         intake = Intake(settings, keeper, driver.store_changed)
         desk = Desk(settings.name, node, intake)
         if not keeper.absence:
@@ -78,6 +80,7 @@ class _Driver:
         netlink: AsyncIPRoute,
     ) -> None:
         self.outbox: DropFolder | None = None
+        self.relays: list[Relay] = []
         self._config = config
         self._node = node
         self._keeper = keeper
@@ -142,6 +145,11 @@ class _Driver:
         status = self._node.status(now)
         if self._handover and (waiting := self._handover.waiting):
             status["queues"].append({"destination": status["name"], "packets": waiting})
+        for path in (
+            path for each in status["tunnels"] for path in each["paths"] if not path["up"]
+        ):
+            failure = self._udp.exits.trouble(path["interface"] or "", path["remote"])
+            path["trouble"] = failure or path["trouble"]
         if self._keeper.absence:
             status["store"] = {
                 "bytes": 0,
@@ -153,6 +161,7 @@ class _Driver:
             "device": self._tun.name if self._tun else None,
             "addresses": [str(address) for address in self._config.addresses],
             "interfaces": interfaces,
+            "relays": [relay.status() for relay in self.relays],
             "outbox": self.outbox.status() if self.outbox else None,
         }
 

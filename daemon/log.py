@@ -85,6 +85,19 @@ def describe(event: Event) -> tuple[int, str]:
                 f"large datagrams do not reach {peer} on {interface}, so trying {size} bytes; "
                 "set that link's 'mtu' to what it really carries"
             )
+        case events.PathChanged(peer, path, is_up=True):
+            return logging.INFO, f"tunnel to {peer}: path {path} is up"
+        case events.PathChanged(peer, path):
+            return logging.WARNING, f"tunnel to {peer}: path {path} has gone silent"
+        case events.PathIsNarrow(peer, path, mtu):
+            return logging.INFO, f"tunnel to {peer}: path {path} has an MTU of {mtu}"
+        case events.CallsUnanswered(peer, path):
+            return logging.WARNING, (
+                f"tunnel to {peer}: no answer on path {path}; check that address, that no firewall "
+                f"blocks it, and that {peer} has our key and a [[tunnel]] that names this node"
+            )
+        case events.CallRefused(caller, why):
+            return logging.WARNING, f"refusing a tunnel with {caller}: {why}"
         case events.WrongKey(interface, sender):
             return logging.WARNING, (
                 f"beacons from {sender} on {interface} fail authentication: it probably has a "

@@ -2,12 +2,14 @@
 
 import argparse
 import asyncio
+import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
 from . import config, keyfile
 from .errors import printable, run_command
+from .units import format_count
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,12 +32,20 @@ def _check(node: config.Config) -> int:
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
     addresses = ", ".join(map(str, node.addresses)) or "none"
     links = ", ".join(link.interface for link in node.links) or "none"
-    print(f"ok: {settings.role} {settings.name}{cluster}; addresses: {addresses}; links: {links}")
+    tunnels = ", ".join(
+        f"{t.peer} ({format_count(len(t.paths), 'path')})" for t in settings.tunnels
+    )
+    print(
+        f"ok: {settings.role} {settings.name}{cluster}; addresses: {addresses}; links: {links}"
+        + (f"; tunnels: {tunnels}" if tunnels else "")
+    )
     return 0
 
 
 def _run(node: config.Config) -> int:
     key = node.read_key()
+    # Coding's matrices are small, and BLAS's idle threads would spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
     from . import driver
     from .log import log, log_to_stderr
@@ -49,8 +59,10 @@ def _run(node: config.Config) -> int:
 
 def _warnings(node: config.Config) -> list[str]:
     warnings = []
-    if not node.links:
-        warnings.append(f"{node.file} has no [[link]], so this node will meet no other")
+    if not (node.links or node.settings.tunnels or node.relays):
+        warnings.append(
+            f"{node.file} has no [[link]] or [[tunnel]], so this node will meet no other"
+        )
     warnings += [
         f"the prefix of {address} covers no other node, so programs will have no route to any"
         for address in node.addresses

@@ -6,7 +6,7 @@ from ferryd.protocol.names import check_name, node_id
 from ferryd.protocol.settings import Mode, Settings, Tuning, Weighting
 from ferryd.scheduler.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
 
-from .tables import Table, between, boolean, number, one_of, text, whole_number
+from .tables import Table, between, boolean, number, one_of_words, text, whole_number
 from .units import parse_duration, parse_size
 
 MAX_WEIGHTS = 1024
@@ -17,6 +17,7 @@ ROUTING_KEYS = (
 )  # fmt: skip
 
 weight = number(LEAST_WEIGHT, GREATEST_WEIGHT)
+_mode = one_of_words({str(mode): mode for mode in Mode})
 
 
 def read_routing(top: Table, usual: Settings) -> Settings:
@@ -48,11 +49,6 @@ def routing_keys(settings: Settings) -> dict[str, object]:
         "shadows": tuning.shadows,
         "loop_prevention": tuning.loop_prevention,
     }
-
-
-def _mode(value: object) -> Mode:
-    spelt = "-".join(text(value).replace("_", " ").split())
-    return one_of({str(mode): mode for mode in Mode})(spelt)
 
 
 def _tuning(table: Table, usual: Tuning) -> Tuning:

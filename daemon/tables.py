@@ -119,10 +119,14 @@ class Table:
             raise self.error(key, f"must be a table: write [{key}] with its keys below")
         return Table(self._file, f"{self._prefix}{key}.", values, keys)
 
-    def tables(self, key: str, keys: Collection[str], most: int) -> list["Table"]:
+    def tables(
+        self, key: str, keys: Collection[str], most: int, example: str = ""
+    ) -> list["Table"]:
+        """`example` is for a list that is usually written on one line."""
         rows = self._values.get(key, [])
         if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-            raise self.error(key, f"must be a list of tables: write [[{key}]] above each")
+            cure = f"{key} = {example}" if example else f"[[{key}]] above each"
+            raise self.error(key, f"must be a list of tables: write {cure}")
         if len(rows) > most:
             raise self.error(key, f"has {len(rows)} entries; the most is {most}")
         return [
@@ -194,6 +198,11 @@ def one_of(choices: Mapping[str, T]) -> Parser[T]:
     return parse
 
 
+def one_of_words(choices: Mapping[str, T]) -> Parser[T]:
+    """As `one_of`, where a space or '_' may stand for a '-'."""
+    return lambda value: one_of(choices)("-".join(text(value).replace("_", " ").split()))
+
+
 def one_or_more(parse_one: Parser[T], most: int) -> Parser[tuple[T, ...]]:
     def parse(value: object) -> tuple[T, ...]:
         values = value if isinstance(value, list) else [value]
@@ -202,3 +211,15 @@ def one_or_more(parse_one: Parser[T], most: int) -> Parser[tuple[T, ...]]:
         return tuple(map(parse_one, values))
 
     return parse
+
+
+def interface_name(value: object) -> str:
+    """The kernel's rule, in dev_valid_name()."""
+    interface = text(value)
+    if (
+        len(interface.encode()) > 15
+        or interface in (".", "..")
+        or any(c in "/:%" or c.isspace() or not c.isprintable() for c in interface)
+    ):
+        raise ValueError("must be an interface's name: at most 15 bytes, no '/', ':', '%' or space")
+    return interface

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
-from ferryd.scheduler.aqm import CoDel, FloodGuard
+from ferryd.scheduler.aqm import CoDel, FloodGuard, patience_for
 
 from . import ip
 from .events import Drop
@@ -55,12 +55,16 @@ class Departures:
         flow.guard.last_arrival = now
         return number
 
-    def police(self, now: float, number: int, packet: Packet, behind: int) -> Drop | None:
+    def police(
+        self, now: float, number: int, packet: Packet, behind: int, needed_queue_seconds: float
+    ) -> Drop | None:
         """Mark a packet that has waited too long, or say why to drop it."""
         flow, waited = self._flows[number], now - packet.queued_at
-        if flow.guard.is_stale(now, waited, behind):
+        patience = patience_for(needed_queue_seconds) if needed_queue_seconds else 1.0
+        if flow.guard.is_stale(now, waited, behind, patience):
             return Drop.OVERLOAD
-        if flow.codel.is_congested(now, waited, behind) and ip.heeds_congestion(packet.payload):
+        is_congested = flow.codel.is_congested(now, waited, behind, patience)
+        if is_congested and ip.heeds_congestion(packet.payload):
             marked = ip.mark_congestion(packet.payload)
             if marked is None:
                 return Drop.CONGESTION
@@ -72,10 +76,12 @@ class Departures:
         dropped here."""
         if not self._stream or self._sequence > MAX_SEQUENCE:
             self._stream, self._sequence = self._random(STREAM_BYTES), 0
+        packet.stream, packet.sequence = self._stream, self._sequence
+        self._sequence += 1
+        if ip.is_bare_ack(packet.payload):  # a later one says all that it does
+            return
         flow = self._flows[number]
-        gap = self._sequence - flow.last_sequence
+        gap = packet.sequence - flow.last_sequence
         if now - flow.last_left_at < ORDER_SECONDS and 0 < gap <= MAX_FOLLOWS:
             packet.follows = gap
-        packet.stream, packet.sequence = self._stream, self._sequence
-        flow.last_sequence, flow.last_left_at = self._sequence, now
-        self._sequence += 1
+        flow.last_sequence, flow.last_left_at = packet.sequence, now

@@ -44,11 +44,16 @@ class Drop(StrEnum):
     SEND_FAILED = "send_failed"
     BLOCKED_BY_FIREWALL = "blocked_by_firewall"
     TABLE_FULL = "table_full"
+    INCOMPLETE = "incomplete"
+    NO_TUNNEL = "no_tunnel"
+    RELAY_FULL = "relay_full"
+    SPARE_REPAIR = "spare_repair"
 
 
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
-    | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW}
+    | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW, Drop.INCOMPLETE}
+    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 
@@ -75,6 +80,17 @@ class Trouble(StrEnum):
     ROLES = "hears a node whose role does not link with ours"
     NAMESAKE = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
+
+
+class Refusal(StrEnum):
+    """Why we do not take part in a tunnel."""
+
+    WRONG_KEY = "it fails authentication, so it probably has another network key"
+    OTHER_VERSION = "it speaks another protocol version; upgrade the older node"
+    UNEXPECTED = "no [[tunnel]] here has it as its 'peer'"
+    MISDIALLED = "its [[tunnel]] has a 'peer' other than this node's name"
+    ROLES = 'a mobile links only with nodes that have role = "gateway"'
+    OTHER_MODE = "its [[tunnel]] has a 'mode' that we do not know; upgrade this node"
 
 
 @dataclass(slots=True)
@@ -114,6 +130,36 @@ class SmallerFrames:
     peer: str
     interface: str
     datagram_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class PathChanged:
+    peer: str
+    path: str  # its far address, and its interface if it has one
+    is_up: bool
+
+
+@dataclass(frozen=True, slots=True)
+class PathIsNarrow:
+    """It carries no datagram of the usual size."""
+
+    peer: str
+    path: str
+    mtu: int
+
+
+@dataclass(frozen=True, slots=True)
+class CallsUnanswered:
+    """Told once for a path that has never been up."""
+
+    peer: str
+    path: str
+
+
+@dataclass(frozen=True, slots=True)
+class CallRefused:
+    caller: str  # its name, or its address if it gave none that we can read
+    why: Refusal
 
 
 @dataclass(frozen=True, slots=True)
@@ -226,6 +272,10 @@ Complaint: TypeAlias = (
     | AddressUsedTwice
     | OutsidePrefix
     | AddressUnknown
+    | CallRefused
 )
+PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
 StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
-Event: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | Complaint | StoreEvent
+Event: TypeAlias = (
+    LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | PathEvent | Complaint | StoreEvent
+)

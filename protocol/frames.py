@@ -148,6 +148,10 @@ def ack_bytes(missing: int, reports: int) -> int:
     return _ACK.size + bitmap + _HEAD.size + _REPORT.size * min(reports, MAX_REPORTS)
 
 
+def reports_within(space: int) -> int:
+    return min(max(space - _HEAD.size, 0) // _REPORT.size, MAX_REPORTS)
+
+
 def encode_report(report: Report) -> bytes:
     if max(report[1:]) > MAX_COUNT:
         return _REPORT.pack(report.destination, *[min(count, MAX_COUNT) for count in report[1:]])

@@ -1,8 +1,9 @@
 """From a greeting and its welcome to a session."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from struct import Struct
+from typing import NamedTuple
 
 from .events import Drop
 from .identity import BOOT_BYTES, Identity, Peer
@@ -14,12 +15,26 @@ from .wire import MIN_DATAGRAM_BYTES, OPENING_BYTES, Kind, Reader, RejectedError
 
 # Sender's index for the session, its boot, the receiver's boot, serial, largest datagram.
 _HELLO = Struct(f"!{INDEX_BYTES}s{BOOT_BYTES}s{BOOT_BYTES}sQH")
-_PROLOGUE = opening(Kind.GREETING)
 _MODES = {mode.value: mode for mode in Mode}
 
 MAX_UNFINISHED = 32
-"""On one interface. The oldest makes way."""
+"""On one interface, or in one tunnel. The oldest makes way."""
 UNFINISHED_SECONDS = 15.0
+
+ANY_BOOT = bytes(BOOT_BYTES)
+"""A tunnel's caller has heard no beacon, so it cannot name the boot that it greets."""
+
+
+class Dialect(NamedTuple):
+    """The kinds of a handshake's datagrams."""
+
+    greeting: Kind
+    welcome: Kind
+    session: Kind
+
+
+BY_RADIO = Dialect(Kind.GREETING, Kind.WELCOME, Kind.SESSION)
+BY_TUNNEL = Dialect(Kind.CALL, Kind.ANSWER, Kind.PATH)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +46,7 @@ class Hello:
     serial: int
     datagram_bytes: int
     mode: Mode | None  # None for one that this release does not know
+    terms: bytes  # whatever follows; a tunnel's are here
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +63,7 @@ class _Greeted:
     peer: NodeId
     noise: Initiator
     asked_at: float
+    terms: bytes
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,45 +74,63 @@ class Greeting:
     noise: Responder
 
 
+def is_authentic_call(network_key: bytes, datagram: bytes) -> bool:
+    """For a node that only passes it on."""
+    if not datagram.startswith(prologue := opening(Kind.CALL)):
+        return False
+    try:
+        Responder(network_key, prologue, datagram[OPENING_BYTES:])
+    except RejectedError:
+        return False
+    return True
+
+
 class Handshakes:
-    """The unfinished handshakes on one interface.
+    """The unfinished handshakes on one interface, or in one tunnel.
 
     None of them touches a running session. The greeter's ends with the welcome. The welcomer's
     ends with the first datagram under the new keys, which no replay can produce.
     """
 
-    def __init__(self, identity: Identity, datagram_bytes: int) -> None:
+    def __init__(
+        self, identity: Identity, datagram_bytes: int, dialect: Dialect = BY_RADIO
+    ) -> None:
         self._identity = identity
+        self._dialect = dialect
+        self._prologue = opening(dialect.greeting)
         self._datagram_bytes = datagram_bytes
         self._unfinished: dict[bytes, _Greeted | Agreement] = {}  # by our index, oldest first
 
     def __iter__(self) -> Iterator[bytes]:
         return iter(self._unfinished)
 
-    def greet(self, now: float, peer: Peer) -> bytes:
+    def __contains__(self, index: bytes) -> bool:
+        return index in self._unfinished
+
+    def greet(self, now: float, peer: NodeId, boot: bytes, terms: bytes = b"") -> bytes:
         index = self._identity.random(INDEX_BYTES)
         noise = Initiator(
             self._identity.network_key,
-            _PROLOGUE,
+            self._prologue,
             self._identity.random(DH_BYTES),
-            self._say_hello(index, peer),
+            self._say_hello(index, boot) + terms,
         )
-        self._remember(index, _Greeted(peer.id, noise, now))
-        return opening(Kind.GREETING) + noise.message
+        self._remember(index, _Greeted(peer, noise, now, terms))
+        return self._prologue + noise.message
 
     def read_greeting(self, datagram: bytes) -> Greeting:
-        noise = Responder(self._identity.network_key, _PROLOGUE, datagram[OPENING_BYTES:])
+        noise = Responder(self._identity.network_key, self._prologue, datagram[OPENING_BYTES:])
         return Greeting(self._read_hello(noise.payload), noise)
 
-    def welcome(self, now: float, greeting: Greeting) -> bytes:
+    def welcome(self, now: float, greeting: Greeting, terms: bytes = b"") -> bytes:
         theirs = greeting.hello
         index = self._identity.random(INDEX_BYTES)
         message, sending, receiving = greeting.noise.finish(
-            self._identity.random(DH_BYTES), self._say_hello(index, theirs.peer)
+            self._identity.random(DH_BYTES), self._say_hello(index, theirs.peer.boot) + terms
         )
-        session = Session(now, index, theirs.index, sending, receiving)
+        session = Session(now, index, theirs.index, sending, receiving, self._dialect.session)
         self._remember(index, Agreement(theirs, session, now))
-        return opening(Kind.WELCOME) + theirs.index + message
+        return opening(self._dialect.welcome) + theirs.index + message
 
     def read_welcome(self, now: float, datagram: bytes) -> Agreement:
         reader = Reader(datagram[OPENING_BYTES:])
@@ -107,7 +142,7 @@ class Handshakes:
         theirs = self._read_hello(payload)
         if theirs.peer.id != greeted.peer:
             raise RejectedError(Drop.FORGED)
-        session = Session(now, index, theirs.index, sending, receiving)
+        session = Session(now, index, theirs.index, sending, receiving, self._dialect.session)
         return Agreement(theirs, session, greeted.asked_at)
 
     def welcomed(self, index: bytes) -> Agreement:
@@ -125,6 +160,14 @@ class Handshakes:
             if (half.peer if isinstance(half, _Greeted) else half.hello.peer.id) != peer
         }
 
+    def withdraw(self, is_moot: Callable[[bytes], bool]) -> None:
+        """Forget the handshakes in which the greeter gave such terms."""
+        self._unfinished = {
+            index: half
+            for index, half in self._unfinished.items()
+            if not is_moot(half.terms if isinstance(half, _Greeted) else half.hello.terms)
+        }
+
     def expire(self, now: float) -> None:
         self._unfinished = {
             index: half
@@ -137,19 +180,20 @@ class Handshakes:
             del self._unfinished[next(iter(self._unfinished))]
         self._unfinished[index] = half
 
-    def _say_hello(self, index: bytes, to: Peer) -> bytes:
+    def _say_hello(self, index: bytes, to_boot: bytes) -> bytes:
         us = self._identity.peer
         serial = self._identity.next_serial()
-        fields = _HELLO.pack(index, us.boot, to.boot, serial, self._datagram_bytes)
+        fields = _HELLO.pack(index, us.boot, to_boot, serial, self._datagram_bytes)
         return fields + us.encode() + bytes([self._identity.mode])
 
     def _read_hello(self, payload: bytes) -> Hello:
         reader = Reader(payload)
         index, boot, addressee, serial, datagram_bytes = reader.fields(_HELLO)
-        if addressee != self._identity.peer.boot:
+        is_call = addressee == ANY_BOOT and self._dialect is BY_TUNNEL
+        if addressee != self._identity.peer.boot and not is_call:
             raise RejectedError(Drop.REPLAYED)
         if datagram_bytes < MIN_DATAGRAM_BYTES:
             raise RejectedError
         peer = Peer.read(reader, boot)
         mode = _MODES.get(reader.byte()) if reader else Mode.CARRY
-        return Hello(peer, index, serial, datagram_bytes, mode)
+        return Hello(peer, index, serial, datagram_bytes, mode, reader.rest())

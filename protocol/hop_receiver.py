@@ -16,14 +16,9 @@ MAX_PIECE_BYTES = 2 * GREATEST_WINDOW_BYTES
 """What may wait to be joined. Only messages that the sender has abandoned can fill that."""
 
 
-class HopReceiver:
-    def __init__(self, outbox: Outbox) -> None:
+class Acknowledger:
+    def __init__(self) -> None:
         self.ack_at = inf
-        self._outbox = outbox
-        self._numbers = SeenSet()
-        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
-        self._pieces = 0
-        self._piece_bytes = 0
         self._unacked = 0
         self._timed = -1
         self._timed_at = 0.0
@@ -46,14 +41,23 @@ class HopReceiver:
         arrival, delay = int(self._timed_at * 1e6), int((now - self._timed_at) * 1e6)
         return Ack(received.highest, received.missing, self._timed, arrival, delay)
 
+
+class Joiner:
+    def __init__(self, outbox: Outbox) -> None:
+        self.numbers = SeenSet()  # of the messages that are whole
+        self._outbox = outbox
+        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
+        self._pieces = 0
+        self._piece_bytes = 0
+
     def accept(self, message: Message) -> Message | None:
         """The whole message, the first time that it is complete."""
-        if message.pieces > 1 and message.number not in self._numbers:
+        if message.pieces > 1 and message.number not in self.numbers:
             body = self._join(message)
             if body is None:
                 return None
             message = Message(message.number, message.topic, body)
-        if not self._numbers.add(message.number):
+        if not self.numbers.add(message.number):
             self._outbox.drop(Drop.DUPLICATE)
             return None
         return message

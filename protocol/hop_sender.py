@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT, VOICE
+from ferryd.scheduler.turns import Turns
 
 from . import frames
 from .frames import Ack, Topic
@@ -89,9 +90,7 @@ class HopSender:
         self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
         self._prompt = _Stage()
         self._bulk = _Stage()
-        self.bulk_share = 0.5  # of the turns, while both stages have frames
-        self.has_rivals = False  # packets stand waiting for the link
-        self._bulk_turns = 0.0  # that it is owed
+        self.turns = Turns()
         self.priority = BEST_EFFORT  # of the datagram last made
         self._highest_acked = -1
         self._contended_until = -inf
@@ -104,13 +103,12 @@ class HopSender:
         self.probe_at = inf  # while nothing waits for an ACK
 
     def has_room(self) -> bool:
-        """Would another message leave at once?"""
         return self._in_flight + self._prompt.size < self._window.size
 
     def has_bulk_room(self) -> bool:
         """One bulk message may always wait, or a full window of packets would shut files out.
         Beside packets it must not run out between two ACKs either, or they would get its turns."""
-        bulk, reserve = self._bulk.size, ACK_EVERY * self.datagram_bytes * self.has_rivals
+        bulk, reserve = self._bulk.size, ACK_EVERY * self.datagram_bytes * self.turns.has_rivals
         return bulk <= reserve or self._in_flight + self._prompt.size + bulk < self._window.size
 
     def is_sending_bulk(self) -> bool:
@@ -140,7 +138,7 @@ class HopSender:
     def next_datagram(self, now: float, counter: int) -> bytes:
         """The frames to send under this counter, when it is ready."""
         stage = self._prompt
-        if self._bulk.size and self._is_bulks_turn():
+        if self._bulk.size and (not stage.size or self.turns.take_for_files()):
             stage = self._bulk
         staged = stage.frames
         chosen = [staged.popleft()]
@@ -155,15 +153,6 @@ class HopSender:
         stage.size -= len(data)
         self._record(now, counter, _Sent(now, len(data) + OVERHEAD_BYTES, chosen, priority))
         return data
-
-    def _is_bulks_turn(self) -> bool:
-        if not self._prompt.size:
-            return True
-        self._bulk_turns += self.bulk_share
-        if self._bulk_turns < 1:
-            return False
-        self._bulk_turns -= 1
-        return True
 
     def probe(self, now: float, counter: int) -> bytes:
         """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link

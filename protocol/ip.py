@@ -10,6 +10,7 @@ _IPV6_FRAGMENT = 44
 _ICMP6 = 58
 _WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})  # and SCTP, UDP-Lite
 _CONGESTION_EXPERIENCED = 0b11
+_LONGEST_BARE_ACK = 120
 
 
 class UdpEnds(NamedTuple):
@@ -75,6 +76,19 @@ def udp_ends(packet: bytes) -> UdpEnds | None:
 def is_icmp(packet: bytes) -> bool:
     to = destination(packet)
     return to is not None and (packet[9] == _ICMP if len(to) == 4 else packet[6] == _ICMP6)
+
+
+def is_bare_ack(packet: bytes) -> bool:
+    """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
+    if len(packet) > _LONGEST_BARE_ACK:
+        return False
+    is_ipv4 = packet[0] >> 4 == 4
+    protocol, tcp = (
+        (packet[9], packet[(packet[0] & 0xF) * 4 :]) if is_ipv4 else (packet[6], packet[40:])
+    )
+    return (
+        protocol == _TCP and len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 7
+    )
 
 
 def _ecn(packet: bytes) -> int:

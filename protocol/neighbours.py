@@ -53,7 +53,7 @@ class Neighbours:
 def _link_status(link: Link) -> dict[str, Any]:
     return {
         "interface": link.interface,
-        "address": link.address.host,
+        "address": link.host,
         "contact": link.is_contact,
         "mode": None if link.mode is None else str(link.mode),
         "rtt": round(link.rtt, 6),

@@ -26,7 +26,8 @@ from .radio import Radio
 from .router import Router
 from .settings import Settings
 from .storage import Batch, Outcome
-from .wire import RejectedError
+from .tunnel.switchboard import Switchboard
+from .wire import TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
@@ -50,6 +51,7 @@ class Node:
         self._arrivals = Arrivals(self._outbox)
         self._neighbours = Neighbours()
         self._radios: dict[str, Radio] = {}
+        self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, self)
 
     # What the driver tells
 
@@ -68,12 +70,14 @@ class Node:
             radio.close(now, Parting.INTERFACE_DOWN)
 
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
-        """`interface` is empty for one that is none of this node's links."""
-        radio = self._radios.get(interface)
+        """`interface` is empty for one that is none of this node's links, nor a path's."""
         try:
-            if radio is None:
+            if data[:1] in TUNNEL_KINDS:
+                self._switchboard.receive(now, interface, sender, data)
+            elif radio := self._radios.get(interface):
+                radio.receive(now, sender, data)
+            else:
                 raise RejectedError(Drop.INTERFACE_DOWN if interface else Drop.WRONG_INTERFACE)
-            radio.receive(now, sender, data)
         except RejectedError as rejected:
             self._outbox.drop(rejected.reason)
 
@@ -103,6 +107,8 @@ class Node:
         for radio in self._radios.values():
             radio.close(now, Parting.SHUTDOWN)
         self._radios.clear()
+        for tunnel in self._switchboard.tunnels:
+            tunnel.close(now)
         self._arrivals.flush(inf)
         self._outbox.drop(Drop.SHUTDOWN, self._router.queued())
         if self._settings.has_store:
@@ -112,6 +118,9 @@ class Node:
     # What the driver asks
 
     def poll(self, now: float) -> Output:
+        tunnels = self._switchboard.tunnels
+        for tunnel in tunnels:
+            tunnel.prepare(now)
         self._gossip.figures = self._router.figures
         self._gossip.flush(now)
         deadlines = [self._arrivals.flush(now), self._router.forward(now)]
@@ -122,6 +131,8 @@ class Node:
         # Last, so that ACKs report the queues as they stand after forwarding.
         for radio in self._radios.values():
             deadlines.append(radio.flush(now))
+        for tunnel in tunnels:
+            deadlines.append(tunnel.flush(now))
         self.deadline = min(deadlines)
         return self._outbox.take()
 
@@ -173,7 +184,7 @@ class Node:
             "tolls": self._router.tolls(),
             "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
-            "tunnels": [],
+            "tunnels": [tunnel.status(now) for tunnel in self._switchboard.tunnels],
             "directory": [
                 {
                     "name": entry.node.name,
@@ -186,7 +197,7 @@ class Node:
             ],
         }
 
-    # What the radios tell and ask
+    # What the radios and tunnels tell and ask
 
     def link_began(self, now: float, link: Link, renews: Link | None) -> None:
         self._neighbours.add(now, link)

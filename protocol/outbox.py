@@ -19,11 +19,20 @@ class Address(NamedTuple):
 
     host: str
     port: int
+    via: bytes = b""  # on a tunnel's path: the driver's note of where on this host it arrived
+
+    @property
+    def header_bytes(self) -> int:
+        """Of IP and UDP."""
+        return 48 if ":" in self.host else 28
+
+    def endpoint(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(slots=True)
 class Datagram:
-    interface: str
+    interface: str  # on a tunnel's path it may be empty, for whichever the host's routes choose
     to: Address | None  # None: everyone in range
     data: bytes
     priority: int = BEST_EFFORT
@@ -46,6 +55,9 @@ class Outbox:
     def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
         """Beacons and handshakes are few, and must get through a busy channel."""
         self._output.datagrams.append(Datagram(interface, to, data, priority))
+
+    def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
+        self.send(interface, to, data, BEST_EFFORT)
 
     def deliver(self, packet: Packet) -> None:
         self._output.packets.append(packet)

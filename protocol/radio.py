@@ -5,18 +5,17 @@ beacon of its own, so whichever hears first, a session follows at once and only 
 """
 
 from math import inf
-from typing import Protocol
 
 from .beacon import Beacon, session_mark
 from .diagnosis import Diagnosis
 from .events import Drop, Parting
 from .floor import Floor
-from .frames import Message, Report
 from .handshake import MAX_UNFINISHED, Agreement, Handshakes
 from .identity import Identity
-from .link import Link
+from .link import Host
 from .names import NodeId
 from .outbox import Address, Outbox
+from .radio_link import RadioLink
 from .session import session_index
 from .settings import Role, can_link, is_contact
 from .strangers import Strangers
@@ -46,29 +45,15 @@ SLOWEST_BEACON_SECONDS = 60.0
 ALERT_AFTER_LOSS_SECONDS = 60.0
 
 
-class Host(Protocol):
-    """The node, as its radios see it."""
-
-    def link_began(self, now: float, link: Link, renews: Link | None) -> None: ...
-
-    def link_ended(self, now: float, link: Link, why: Parting) -> None: ...
-
-    def message_received(self, now: float, link: Link, message: Message) -> None: ...
-
-    def report(self, now: float, link: Link, destination: NodeId) -> Report: ...
-
-    def backlogs(self) -> dict[NodeId, int]: ...
-
-
 class Radio:
     def __init__(
         self, now: float, interface: str, mtu: int, identity: Identity, outbox: Outbox, host: Host
     ) -> None:
         self.interface = interface
         self.mtu = mtu
-        self.links: dict[NodeId, Link] = {}
+        self.links: dict[NodeId, RadioLink] = {}
         self.diagnosis = Diagnosis(now, interface, outbox)
-        self._by_index: dict[bytes, Link] = {}
+        self._by_index: dict[bytes, RadioLink] = {}
         self._identity = identity
         self._us = identity.peer
         self._outbox = outbox
@@ -194,11 +179,12 @@ class Radio:
             if is_new:
                 self.hurry(now)
             if self._us.id < peer.id:
-                self._outbox.send(self.interface, sender, self._handshakes.greet(now, peer))
+                greeting = self._handshakes.greet(now, peer.id, peer.boot)
+                self._outbox.send(self.interface, sender, greeting)
             else:
                 self._send_beacon(sender, self._host.backlogs())
 
-    def _keeps_link(self, now: float, link: Link, beacon: Beacon) -> bool:
+    def _keeps_link(self, now: float, link: RadioLink, beacon: Beacon) -> bool:
         """Act on a linked neighbour's beacon. Returns False if a new session is called for."""
         if beacon.serial <= link.beacon_serial:
             return True
@@ -237,7 +223,7 @@ class Radio:
         if len(self.links) >= self._max_links and peer not in self.links:
             raise RejectedError(Drop.TABLE_FULL)
 
-    def _begin(self, now: float, address: Address, agreement: Agreement) -> Link:
+    def _begin(self, now: float, address: Address, agreement: Agreement) -> RadioLink:
         peer = agreement.hello.peer
         self._handshakes.settle(peer.id)
         self._check_space(peer.id)
@@ -249,7 +235,7 @@ class Radio:
             old = None
         elif old:
             del self._by_index[old.session.index]
-        link = Link(
+        link = RadioLink(
             now,
             agreement,
             self.interface,
@@ -264,7 +250,7 @@ class Radio:
         self._host.link_began(now, link, renews=old)
         return link
 
-    def _end(self, now: float, link: Link, why: Parting) -> None:
+    def _end(self, now: float, link: RadioLink, why: Parting) -> None:
         del self.links[link.neighbour], self._by_index[link.session.index]
         if not link.is_contact:
             self._alert_until = now + ALERT_AFTER_LOSS_SECONDS

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from .events import Drop
 from .noise import TAG_BYTES, nonce
 from .seen import ReplayWindow
-from .wire import SESSION_KIND, RejectedError
+from .wire import Kind, RejectedError
 
 _HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
 INDEX_BYTES = 4
@@ -25,15 +25,31 @@ def session_index(datagram: bytes) -> bytes:
 
 
 class Session:
-    __slots__ = ("_began", "_opener", "_sealer", "index", "received", "remote_index", "sent")
+    __slots__ = (
+        "_began",
+        "_kind",
+        "_opener",
+        "_sealer",
+        "index",
+        "received",
+        "remote_index",
+        "sent",
+    )
 
     def __init__(
-        self, now: float, index: bytes, remote_index: bytes, sending: bytes, receiving: bytes
+        self,
+        now: float,
+        index: bytes,
+        remote_index: bytes,
+        sending: bytes,
+        receiving: bytes,
+        kind: int = Kind.SESSION,
     ) -> None:
         self.index = index
         self.sent = 0  # also the counter of the next datagram
         self.received = ReplayWindow()
         self._began = now
+        self._kind = kind
         self.remote_index = remote_index
         self._sealer = ChaCha20Poly1305(sending)
         self._opener = ChaCha20Poly1305(receiving)
@@ -47,7 +63,7 @@ class Session:
     def seal(self, frames: bytes) -> bytes:
         counter = self.sent
         self.sent += 1
-        header = _HEADER.pack(SESSION_KIND, self.remote_index, counter)
+        header = _HEADER.pack(self._kind, self.remote_index, counter)
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
     def open(self, datagram: bytes) -> tuple[int, bytes]:

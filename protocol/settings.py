@@ -10,6 +10,9 @@ from .names import node_id
 
 KEY_BYTES = 32
 MAX_ADDRESSES = 16
+MAX_TUNNELS = 64
+MAX_PATHS = 16
+"""That one end of a tunnel calls on."""
 
 
 class Role(IntEnum):
@@ -64,6 +67,34 @@ class Weighting:
     port: int | None = None
 
 
+class TunnelMode(IntEnum):
+    """How a tunnel's end sends."""
+
+    ADAPTIVE = 0
+    AIMD = 1
+    FIXED_FEC = 2
+    RENO = 3
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+@dataclass(frozen=True, slots=True)
+class PathSettings:
+    host: str
+    port: int
+    interface: str = ""
+    is_metered: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class TunnelSettings:
+    peer: str
+    mode: TunnelMode = TunnelMode.ADAPTIVE
+    paths: tuple[PathSettings, ...] = ()  # that this end calls on
+    redundancy: float = 0.0  # repairs for each packet, in the modes with a fixed rate
+
+
 @dataclass(frozen=True, slots=True)
 class Settings:
     name: str
@@ -78,6 +109,7 @@ class Settings:
     mode: Mode = Mode.CARRY
     tuning: Tuning = Tuning()
     weights: tuple[Weighting, ...] = ()
+    tunnels: tuple[TunnelSettings, ...] = ()
 
     def weight_of_files(self, to: str) -> float:
         named = (each for each in self.weights if node_id(each.to) == node_id(to))

@@ -15,6 +15,7 @@ from .settings import Role
 
 VERSION = 1
 MAGIC = b"fy"
+DEFAULT_PORT = 7477
 
 IP_AND_UDP_BYTES = 48
 """Room is always left for IPv6, so that a neighbour may change family in mid-session."""
@@ -31,10 +32,15 @@ class Kind(IntEnum):
     GREETING = 2
     WELCOME = 3
     SESSION = 4
+    # The same three, on a tunnel's path.
+    CALL = 5
+    ANSWER = 6
+    PATH = 7
 
 
-SESSION_KIND = Kind.SESSION
-"""An enum's member is slow to look up, and this one is needed for every datagram."""
+# An enum's member is slow to look up, and these are needed for every datagram.
+SESSION_KIND, PATH_KIND = Kind.SESSION, Kind.PATH
+TUNNEL_KINDS = frozenset(bytes([kind]) for kind in (Kind.CALL, Kind.ANSWER, Kind.PATH))
 
 OPENING_BYTES = 4
 

@@ -18,6 +18,11 @@ SHORTEST_QUEUE = 2
 """On a slow link one packet can take longer than any target. So few packets are never a queue."""
 
 
+def patience_for(needed_queue_seconds: float) -> float:
+    """All of those times are stretched by this much, before a link that needs a longer queue."""
+    return max(needed_queue_seconds / CODEL_TARGET_SECONDS, 1.0)
+
+
 class CoDel:
     """RFC 8289, for senders that slow down when they are told to."""
 
@@ -27,19 +32,19 @@ class CoDel:
         self._next_signal = inf
         self._signals = 0
 
-    def is_congested(self, now: float, waited: float, behind: int) -> bool:
+    def is_congested(self, now: float, waited: float, behind: int, patience: float = 1.0) -> bool:
         """Should the packet that leaves now be marked or dropped?"""
-        if waited < CODEL_TARGET_SECONDS or behind < SHORTEST_QUEUE:
+        if waited < CODEL_TARGET_SECONDS * patience or behind < SHORTEST_QUEUE:
             self._next_signal = inf
             return False
         if self._next_signal == inf:
             # Resume below the last episode's pace. A standing overload soon climbs back to it.
             self._signals //= 2
-            self._next_signal = now + CODEL_INTERVAL_SECONDS
+            self._next_signal = now + CODEL_INTERVAL_SECONDS * patience
         if now < self._next_signal:
             return False
         self._signals += 1
-        self._next_signal = now + CODEL_INTERVAL_SECONDS / sqrt(self._signals)
+        self._next_signal = now + CODEL_INTERVAL_SECONDS * patience / sqrt(self._signals)
         return True
 
 
@@ -57,14 +62,15 @@ class FloodGuard:
         self._late_since = inf
         self._flooded = False
 
-    def is_stale(self, now: float, waited: float, behind: int) -> bool:
+    def is_stale(self, now: float, waited: float, behind: int, patience: float = 1.0) -> bool:
         """Should the packet that leaves now be dropped?"""
+        waited /= patience
         if waited < FLOOD_DELAY_SECONDS / 2 or behind < SHORTEST_QUEUE:
             self._flooded = False
         if waited < FLOOD_DELAY_SECONDS or behind < SHORTEST_QUEUE:
             self._late_since = inf
             return False
         self._late_since = min(self._late_since, now)
-        if self.last_arrival > self._late_since + FLOOD_PATIENCE_SECONDS:
+        if self.last_arrival > self._late_since + FLOOD_PATIENCE_SECONDS * patience:
             self._flooded = True
         return self._flooded

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.settings import can_link
 
-from .air.payload import frames_for, seconds_for
+from .air.payload import frames_for, path_bytes_for, seconds_for
 from .fluid import Demand, Hop, fair_rates
 from .scenario.model import Flow, FlowKind, Link, Scenario, Supply
 
@@ -120,6 +120,9 @@ def _packets_per_second(link: Link, sender: int, supply: Supply, size: int) -> f
     if any(air.mean_loss >= 1 for air in airs) or not supply.per_second:  # ACKs must pass too
         return 0.0
     air = airs[sender]
+    if link.path:
+        size_on_path = path_bytes_for(size, link.mtu, link.path.mode)
+        return air.bytes_per_second * (1 - air.mean_loss) / size_on_path
     each = seconds_for(size, air, link.mtu, link.contention)
     by_time = supply.seconds / each if each else inf
     by_count = link.packets * (1 - air.mean_loss) / frames_for(size, link.mtu)[0]

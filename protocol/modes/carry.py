@@ -153,7 +153,8 @@ class Carry(Policy):
         drop = Drop.EXPIRED if packet.expires <= now else None
         if isinstance(source, int) and not drop:
             if not queue.is_ferried:
-                drop = queue.departures.police(now, source, packet, queue.backlog.length(source))
+                behind, needed = queue.backlog.length(source), way.link.needed_queue_seconds
+                drop = queue.departures.police(now, source, packet, behind, needed)
             if not drop:
                 queue.departures.stamp(now, source, packet)
         if drop:

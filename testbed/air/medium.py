@@ -27,6 +27,7 @@ class Loss(StrEnum):
     COLLISION = "collision"
     OUT_OF_RANGE = "out_of_range"
     CONTACT_SPENT = "contact_spent"
+    SPARE_REPAIR = "spare_repair"
 
 
 Receiver: TypeAlias = Callable[["Station", Any], object]
@@ -69,6 +70,7 @@ class Medium:
         self.stations: list[Station] = []
         self.is_open = True
         self.on_spent: Callable[[int], object] = lambda _contact: None
+        self.flow_of: Callable[[Any], int] = lambda _frame: 0  # two simulated nodes have just one
         self.frames = self.bytes = 0  # that went on the air
         self.drops: Counter[Loss] = Counter()
         self._agenda = agenda

@@ -5,12 +5,14 @@ from math import inf
 
 from ferryd.protocol import frames, packet, session
 from ferryd.protocol.hop_receiver import ACK_EVERY
+from ferryd.protocol.settings import TunnelMode
 from ferryd.protocol.window import ACK_DELAY_SECONDS
 from ferryd.protocol.wire import IP_AND_UDP_BYTES
 from ferryd.scheduler.priority import BEST_EFFORT, VOICE
 
 from .terms import ETHERNET_BYTES, Air, Contention
 
+_IPV4_AND_UDP_BYTES = 28
 _AROUND_FRAMES = session.OVERHEAD_BYTES + IP_AND_UDP_BYTES
 _ACK_FRAME = frames.ack_bytes(0, 1) + _AROUND_FRAMES + ETHERNET_BYTES
 
@@ -21,6 +23,18 @@ def frames_for(ip_bytes: int, mtu: int) -> tuple[float, float]:
     parts = frames.encode_message(0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
     count = len(parts) if len(parts) > 1 else 1 / (space // len(parts[0]))
     return count, sum(map(len, parts)) + count * (_AROUND_FRAMES + ETHERNET_BYTES)
+
+
+def path_bytes_for(ip_bytes: int, mtu: int, mode: TunnelMode) -> float:
+    """What one IP packet takes of a busy path of a tunnel, over IPv4, without any repair."""
+    from ferryd.protocol.tunnel import frames as tunnel  # late, since it brings numpy
+
+    tag = 0 if mode is TunnelMode.ADAPTIVE else tunnel.BLOCK_BYTES
+    space = tunnel.segment_bytes(mtu - _IPV4_AND_UDP_BYTES - tag)
+    pieces = tunnel.encode_pieces(0, 0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
+    count = len(pieces) if tag or len(pieces) > 1 else 1 / (space // len(pieces[0]))
+    around = len(tunnel.encode_source(0, b"")) + tag + session.OVERHEAD_BYTES
+    return sum(map(len, pieces)) + count * (around + _IPV4_AND_UDP_BYTES + ETHERNET_BYTES)
 
 
 def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None) -> float:

@@ -39,6 +39,8 @@ class Cabling:
         for link in scenario.links:
             if not link.is_emulated:
                 self._lay(link)
+            for node in link.ends if link.path else ():
+                namespaces[node].add_address(link.interface(node), link.path_address(node), 30)
             self.set_condition(link, link.first_condition())
 
     def set_condition(self, link: Link, condition: Condition) -> None:

@@ -13,6 +13,7 @@ from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.log import LOG_LINE
 from ferryd.daemon.routing import routing_keys
+from ferryd.protocol.settings import TunnelMode, TunnelSettings
 
 from ..scenario.model import Node, Scenario
 from . import labdir
@@ -118,5 +119,15 @@ class Daemons:
             lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
             lines += [f"port = {each.port}"] * bool(each.port)
         for link in self._scenario.links_of(node):
-            lines.append(f'\n[[link]]\ninterface = "{link.interface(node)}"')
-        return "\n".join(lines) + "\n"
+            lines += [f'\n[[link]]\ninterface = "{link.interface(node)}"'] * (not link.path)
+        return "\n".join([*lines, *map(_tunnel_table, settings.tunnels)]) + "\n"
+
+
+def _tunnel_table(tunnel: TunnelSettings) -> str:
+    lines = [f'\n[[tunnel]]\npeer = "{tunnel.peer}"\nmode = "{tunnel.mode}"']
+    if tunnel.mode in (TunnelMode.AIMD, TunnelMode.FIXED_FEC):
+        lines.append(f"redundancy = {tunnel.redundancy}")
+    for path in tunnel.paths:
+        lines.append(f'[[tunnel.paths]]\nremote = "{path.host}:{path.port}"')
+        lines.append(f'interface = "{path.interface}"\nmetered = {json.dumps(path.is_metered)}')
+    return "\n".join(lines)

@@ -14,9 +14,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from ferryd.protocol import ip
+
 from ..air.agenda import Agenda
 from ..air.medium import Loss, Medium, Station
-from ..air.terms import Condition
+from ..air.terms import ETHERNET_BYTES, Condition
 from ..scenario.model import Link, Node
 from .processes import line_to_lab
 from .sniffer import Sniffer
@@ -70,6 +72,7 @@ class _Emulator:
         for link in links:
             medium = self._media[link.number] = link.medium(self._agenda, seed)
             medium.on_spent = partial(self._spent, link.number)
+            medium.flow_of = _flow_of
             by_address: dict[bytes, Station] = {}
             for node, air in zip(link.ends, link.airs, strict=True):
                 station = medium.join(air, partial(self._hand_over, medium, far_end(link, node)))
@@ -115,6 +118,11 @@ class _Emulator:
         strain.frames += 1
         strain.late_frames += lateness > LATE_SECONDS
         strain.worst_lateness = max(strain.worst_lateness, lateness)
+
+
+def _flow_of(frame: bytes) -> int:
+    packet = frame[ETHERNET_BYTES:]
+    return ip.flow_hash(packet) if ip.destination(packet) else 0
 
 
 def _launch(

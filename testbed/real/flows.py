@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from statistics import fmean
 
 from ferryd.daemon.errors import FerryError
-from ferryd.daemon.udp import enlarge_buffers
+from ferryd.daemon.sockets import enlarge_buffers
 from ferryd.daemon.units import format_count, format_duration
 
 from ..results.record import FlowRecord, Record

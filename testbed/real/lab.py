@@ -39,7 +39,7 @@ _CURE = "free a core, lower the rates, or use --sim"
 def prepare(scenario: Scenario) -> None:
     """Raises FerryError, with the cure, unless it can run here. No thread may run yet."""
     for node in scenario.nodes:
-        if (count := len(scenario.links_of(node))) > MAX_INTERFACES:
+        if (count := sum(not link.path for link in scenario.links_of(node))) > MAX_INTERFACES:
             raise BadInputError(
                 f"node {node.name} has {count} links and channels, and a daemon takes "
                 f"{MAX_INTERFACES}; remove some, or use --sim"

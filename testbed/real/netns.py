@@ -143,6 +143,11 @@ class Namespace:
             for interface in interfaces:
                 netlink.link("set", index=socket.if_nametoindex(interface), **changes)
 
+    def add_address(self, interface: str, address: str, prefix: int) -> None:
+        with self.netlink() as netlink:
+            index = socket.if_nametoindex(interface)
+            netlink.addr("add", index=index, address=address, prefixlen=prefix)
+
     def shape(self, interface: str, air: Air, mtu: int = 1500) -> None:
         """Limit what leaves by an interface."""
         rate = min(air.bytes_per_second, _FASTEST_SHAPER)

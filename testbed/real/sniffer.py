@@ -4,7 +4,7 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from ferryd.daemon.udp import enlarge_buffers
+from ferryd.daemon.sockets import enlarge_buffers
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263

@@ -27,7 +27,14 @@ def read_mtu(table: Table) -> int:
     return table.get("mtu", whole_number(MIN_LINK_MTU, 9000), 1500)
 
 
-def read_air(table: Table, mtu: int, usual: Air, contention: Contention | None = None) -> Air:
+def read_air(
+    table: Table,
+    mtu: int,
+    usual: Air,
+    contention: Contention | None = None,
+    per_payload_byte: float | None = None,
+) -> Air:
+    """`per_payload_byte` is what a tunnel's path carries for each."""
     air = replace(
         usual,
         bytes_per_second=table.get("rate", rate, usual.bytes_per_second),
@@ -46,6 +53,7 @@ def read_air(table: Table, mtu: int, usual: Air, contention: Contention | None =
     if payload := table.get("payload_rate", rate, None):
         table.forbid(["rate"], "is given beside 'payload_rate'")
         needed = rate_for(payload / PAYLOAD_BYTES, PAYLOAD_BYTES + 28, mtu, contention)
+        needed = payload * per_payload_byte if per_payload_byte else needed
         if needed is None:
             raise table.error("payload_rate", "leaves no time for contention; shorten 'slot'")
         air.bytes_per_second = needed

@@ -9,10 +9,19 @@ from math import inf
 from random import Random
 from typing import NamedTuple, Protocol
 
-from ferryd.protocol.settings import Role, Settings, Weighting
+from ferryd.protocol.settings import (
+    PathSettings,
+    Role,
+    Settings,
+    TunnelMode,
+    TunnelSettings,
+    Weighting,
+)
+from ferryd.protocol.wire import DEFAULT_PORT
 
 from ..air.agenda import Agenda
 from ..air.medium import Medium
+from ..air.routed import RoutedMedium
 from ..air.shared import SharedMedium
 from ..air.terms import Air, Condition, Contention
 
@@ -20,6 +29,7 @@ FIRST_PORT = 9000
 
 _NETWORK = IPv4Address("10.77.0.0")
 _NETWORK6 = IPv6Address("fd77::")
+_PATH_NETWORKS = IPv4Address("100.64.0.0")
 _MAX_INTERFACE_BYTES = 15
 
 
@@ -48,6 +58,16 @@ class Node:
 
 
 @dataclass(frozen=True, slots=True)
+class PathTerms:
+    """Of a link that is a path of the tunnel between its ends. The first end calls."""
+
+    mode: TunnelMode
+    redundancy: float
+    is_metered: bool
+    has_router: bool
+
+
+@dataclass(frozen=True, slots=True)
 class Link:
     """Joins two nodes; or, with contention, is a channel that any number share."""
 
@@ -62,8 +82,15 @@ class Link:
     is_silent: bool = False  # they begin and end with no link event
     packets: float = inf  # for each contact and end
     is_emulated: bool = False  # or else the kernel can do it all
+    path: PathTerms | None = None
+
+    def path_address(self, node: Node) -> str:
+        """In a network of four addresses."""
+        return str(_PATH_NETWORKS + 4 * self.number + 1 + self.ends.index(node))
 
     def interface(self, node: Node) -> str:
+        if self.path:
+            return f"path{self.number + 1}"
         if self.contention:
             prefix, name, number = "on", self.name, self.number
         else:
@@ -87,7 +114,7 @@ class Link:
         its_seed = f"{seed} air {self.name}"
         if self.contention:
             return SharedMedium(agenda, its_seed, self.contention)
-        return Medium(agenda, its_seed)
+        return (RoutedMedium if self.path and self.path.has_router else Medium)(agenda, its_seed)
 
 
 class Window(NamedTuple):
@@ -201,7 +228,7 @@ class Scenario:
         return [link for link in self.links if node in link.ends]
 
     def settings_of(self, node: Node) -> Settings:
-        """With its addresses, and the weights of its flows. Pings have no port to go by."""
+        """With its addresses, tunnels and the weights of its flows. Pings have no port to go by."""
         weights = {
             (flow.destination.name, None if flow.kind is FlowKind.PING else flow.port): flow.weight
             for flow in self.flows
@@ -211,7 +238,22 @@ class Scenario:
             node.settings,
             addresses=tuple(map(ip_interface, node.interface_addresses())),
             weights=tuple(Weighting(to, weight, port) for (to, port), weight in weights.items()),
+            tunnels=self._tunnels_of(node),
         )
+
+    def _tunnels_of(self, node: Node) -> tuple[TunnelSettings, ...]:
+        tunnels: dict[Node, TunnelSettings] = {}
+        for link in self.links_of(node):
+            if terms := link.path:
+                peer = link.ends[1 - link.ends.index(node)]
+                tunnel = tunnels.get(
+                    peer, TunnelSettings(peer.name, terms.mode, (), terms.redundancy)
+                )
+                remote, interface = link.path_address(peer), link.interface(node)
+                path = PathSettings(remote, DEFAULT_PORT, interface, terms.is_metered)
+                calls_on = (path,) if node == link.ends[0] else ()
+                tunnels[peer] = replace(tunnel, paths=tunnel.paths + calls_on)
+        return tuple(tunnels.values())
 
     def begins_in_time(self, schedule: Schedule) -> bool:
         return next(schedule.windows(self.seed)).start < self.duration

@@ -20,7 +20,7 @@ from .wiring import Wiring
 
 _KEYS = (
     "description", "duration", "warmup", "seed", "routing", "store",
-    "node", "link", "channel", "tour", "plan", "flow", "fault",
+    "node", "link", "channel", "tour", "tunnel", "plan", "flow", "fault",
 )  # fmt: skip
 _NODE_KEYS = ("name", "role", "cluster", "routing", "store")
 _duration = between(parse_duration, "1s", "7 days")

@@ -144,5 +144,7 @@ def _cut(value: object, roster: Roster, wiring: Wiring) -> tuple[Link, tuple[int
         return link, None
     for link in wiring.links:
         if set(ends) <= set(link.ends):
+            if link.path:
+                raise ValueError(f'must name one path of their tunnel, such as "{link.name}"')
             return link, (link.ends.index(ends[0]), link.ends.index(ends[1]))
     raise ValueError("must list two nodes that share a link or channel")

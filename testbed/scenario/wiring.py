@@ -1,4 +1,4 @@
-"""Reads what joins the nodes: [[link]], [[channel]] and [[tour]]."""
+"""Reads what joins the nodes: [[link]], [[channel]], [[tour]] and [[tunnel]]."""
 
 from dataclasses import replace
 from itertools import pairwise, permutations
@@ -21,6 +21,7 @@ from .conditions import (
 )
 from .model import Link, Node, Schedule
 from .schedules import Rhythm, Tour
+from .tunnels import TUNNEL_KEYS, read_paths
 from .values import MAX_NODES, Roster, chances, contact_span, span
 
 MAX_LINKS = 5000
@@ -51,6 +52,8 @@ class Wiring:
             self._read_channel(table)
         for table in top.tables("tour", _TOUR_KEYS, MAX_NODES):
             self._read_tour(table)
+        for table in top.tables("tunnel", TUNNEL_KEYS, MAX_NODES):
+            self._read_tunnel(table)
 
     def between(self, one: Node, other: Node) -> Link | None:
         number = self._by_ends.get(frozenset((one, other)))
@@ -123,6 +126,13 @@ class Wiring:
             is_markov=table.get("timing", one_of({"periodic": False, "markov": True}), False),
         )
         self.schedules.append(rhythm)
+
+    def _read_tunnel(self, table: Table) -> None:
+        paths = list(read_paths(table, self._roster, len(self.links)))
+        if any(link.path and set(link.ends) == set(paths[0].ends) for link in self.links):
+            raise table.error("between", "repeats a tunnel; list all its paths in one")
+        for path in paths:
+            self._add(table, path)
 
     def _read_channel(self, table: Table) -> None:
         name = table.require("name", config.name, '"air"')

@@ -12,7 +12,7 @@ from math import inf
 from random import Random
 
 from ferryd.protocol.consignment import new_consignment
-from ferryd.protocol.events import Event
+from ferryd.protocol.events import Drop, Event
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.parcel import transfer_id, transfer_text
@@ -38,6 +38,7 @@ class Segment:
 
     medium: Medium
     mtu: int
+    is_path: bool = False  # of a tunnel, so no beacons go there
     addresses: list[Address] = field(default_factory=list)  # by place
     stations: dict[Address, Station] = field(default_factory=dict)
 
@@ -140,8 +141,9 @@ class Host(ABC):
 
     def set_up(self, interface: str) -> None:
         self.up[interface] = None
-        if node := self._woken():
-            node.interface_up(self.clock, interface, self.ports[interface][0].mtu)
+        segment, _ = self.ports[interface]
+        if (node := self._woken()) and not segment.is_path:
+            node.interface_up(self.clock, interface, segment.mtu)
 
     def set_down(self, interface: str) -> None:
         self.up.pop(interface, None)
@@ -154,10 +156,15 @@ class Host(ABC):
 
     def transmit(self, datagram: Datagram) -> None:
         segment, station = self.ports[datagram.interface]
-        size = len(datagram.data) + IP_AND_UDP_BYTES
-        if size > segment.mtu:
+        to, size = datagram.to, len(datagram.data) + IP_AND_UDP_BYTES
+        if segment.is_path and to and self.node:
+            size = len(datagram.data) + to.header_bytes
+            if size > segment.mtu or datagram.interface not in self.up:
+                self.node.dropped(Drop.SEND_FAILED)
+                return
+        elif size > segment.mtu:
             raise ValueError(f"{self.settings.name} sent {size} bytes on {datagram.interface}")
-        receiver = segment.stations[datagram.to] if datagram.to else None
+        receiver = segment.stations[to] if to else None
         tos = TOS_BYTES[datagram.priority]
         segment.medium.send(station, receiver, size + ETHERNET_BYTES, tos, datagram.data)
 

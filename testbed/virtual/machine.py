@@ -56,7 +56,7 @@ class Machine(Host):
 
     def set_carrier(self, interface: str, *, is_on: bool) -> None:
         if is_on != (interface in self.up):
-            if self.node:
+            if self.node and not self.ports[interface][0].is_path:
                 state = "is up" if is_on else "has no carrier; waiting for it"
                 self._log(logging.INFO, f"interface {interface} {state}")
             (self.set_up if is_on else self.set_down)(interface)
@@ -90,15 +90,25 @@ class Machine(Host):
 
 class CapturingMachine(Machine):
     def transmit(self, datagram: Datagram) -> None:
-        self._capture(self.address, datagram.to, datagram.data)
+        self._capture(self._address_on(datagram.interface), datagram.to, datagram.data)
         super().transmit(datagram)
 
     def hear(self, interface: str, sender: Address, data: bytes) -> None:
         if interface in self.up:
-            self._capture(sender, None if packets.is_beacon(data) else self.address, data)
+            self._capture(
+                sender, None if packets.is_beacon(data) else self._address_on(interface), data
+            )
         super().hear(interface, sender, data)
 
+    def _address_on(self, interface: str) -> Address:
+        segment, station = self.ports[interface]
+        return segment.addresses[station.place]
+
     def _capture(self, sender: Address, to: Address | None, data: bytes) -> None:
-        frame = packets.frame(IPv6Address(sender.host), to and IPv6Address(to.host), data)
+        frame = packets.frame(_as_ipv6(sender), to and _as_ipv6(to), data)
         now = self._agenda.now
         self._journal.frame(now, self._place, TIME_ZERO + now, frame)
+
+
+def _as_ipv6(address: Address) -> IPv6Address:
+    return IPv6Address(address.host if ":" in address.host else f"::ffff:{address.host}")

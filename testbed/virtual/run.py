@@ -65,7 +65,9 @@ class _World:
         key = Random(f"{seed} key").randbytes(KEY_BYTES)
         kind = CapturingMachine if journal.captures else Machine
         self._machines = {node: kind(agenda, node, key, record, journal) for node in scenario.nodes}
-        self._segments = [Segment(link.medium(agenda, seed), link.mtu) for link in scenario.links]
+        self._segments = [
+            Segment(link.medium(agenda, seed), link.mtu, bool(link.path)) for link in scenario.links
+        ]
         director = Director(scenario, agenda, self, record, lambda: agenda.now)
         for machine in self._machines.values():
             machine.start()
@@ -73,7 +75,10 @@ class _World:
             segment.medium.on_spent = partial(director.contact_spent, link.number)
             for node, air in zip(link.ends, link.airs, strict=True):
                 machine = self._machines[node]
-                machine.plug(link.interface(node), segment, machine.address, air)
+                address = machine.address
+                if link.path:
+                    address = address._replace(host=link.path_address(node))
+                machine.plug(link.interface(node), segment, address, air)
             self.set_condition(link, link.first_condition())
         self._flows = [
             (FileFlow if flow.kind is FlowKind.FILE else PacketFlow)(

@@ -10,7 +10,7 @@ from ferryd.protocol import frames
 from ferryd.protocol.beacon import Beacon
 from ferryd.protocol.directory import Description, Entry
 from ferryd.protocol.frames import Ack, Claim, Report
-from ferryd.protocol.hop_receiver import HopReceiver
+from ferryd.protocol.hop_receiver import Joiner
 from ferryd.protocol.identity import Peer
 from ferryd.protocol.names import check_name, node_id
 from ferryd.protocol.outbox import Outbox
@@ -31,7 +31,7 @@ def test_a_message_is_joined_from_its_pieces_in_any_order_and_once(body, limit, 
     parts = frames.encode_message(7, 1, body, limit)
     assert max(map(len, parts)) <= limit
     parts = dice.sample(parts * 2, 2 * len(parts))
-    receiver = HopReceiver(Outbox())
+    receiver = Joiner(Outbox())
     whole = [receiver.accept(frame) for frame in frames.decode(b"".join(parts))]
     assert [message.body for message in whole if message] == [body]
 

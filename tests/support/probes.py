@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from pyroute2 import NetlinkError
 
-from ferryd.daemon.udp import enlarge_buffers
+from ferryd.daemon.sockets import enlarge_buffers
 from ferryd.testbed.air.agenda import Agenda
 from ferryd.testbed.real.cabling import Cabling
 from ferryd.testbed.real.netns import Namespace

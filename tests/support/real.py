@@ -16,7 +16,7 @@ from pathlib import Path
 from ferryd.cli.client import list_transfers
 from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import FerryError
-from ferryd.daemon.udp import enlarge_buffers
+from ferryd.daemon.sockets import enlarge_buffers
 from ferryd.testbed.air.terms import Air
 from ferryd.testbed.real.netns import Namespace
 

@@ -1,0 +1,147 @@
+"""`adaptive`: each path at its own pace, the quickest first, with the repair that it calls for."""
+
+from collections import deque
+from math import inf
+
+from ferryd.scheduler.priority import BEST_EFFORT
+from ferryd.scheduler.reach import Reach
+
+from ..frames import Topic
+from ..hop_receiver import ACK_EVERY
+from ..packet import Packet
+from . import frames
+from .ledger import Load
+from .mender import SMALL_BYTES, Mender
+from .outflow import Outflow, Segment
+from .path import Path
+from .sender import Sender
+
+OVERDRAFT_BYTES = 3000
+"""Small segments may exceed the quickest path's window by this much, and not take a slow one."""
+
+
+class Adaptive(Sender):
+    def __init__(self, outflow: Outflow, paths: list[Path]) -> None:
+        super().__init__(outflow, paths)
+        self._mender = Mender(outflow)
+        self._reach = Reach()
+        self._lost: deque[Segment] = deque()
+        self._now = 0.0
+        self._ranked: list[Path] = []  # the sound ones, quickest first
+        self._near: list[Path] = []  # those of them that packets may take
+        self._room = self._bulk_room = 0.0  # bytes
+
+    def prepare(self, now: float) -> None:
+        self._now = now
+        self._ranked = ranked = sorted(self._sound_paths(), key=_delay)
+        self._near = self._within_reach()
+        rooms = [path.congestion.room(now, path.ledger.in_flight) for path in ranked]
+        if self._outflow.is_full():
+            rooms.clear()
+        owed = len(self._lost) * self._outflow.segment_bytes
+        self._room, self._bulk_room = sum(rooms[: len(self._near)]) - owed, sum(rooms) - owed
+
+    def has_room(self) -> bool:
+        return self._outflow.prompt.size < self._room
+
+    def has_bulk_room(self) -> bool:
+        """As on a radio link, some bulk may always wait, lest packets get its turns."""
+        outflow = self._outflow
+        reserve = ACK_EVERY * outflow.segment_bytes * self.turns.has_rivals
+        staged = outflow.prompt.size + outflow.bulk.size
+        return outflow.bulk.size <= reserve or staged < self._bulk_room
+
+    def submit(
+        self,
+        topic: Topic,
+        body: bytes,
+        priority: int = BEST_EFFORT,
+        packet: Packet | None = None,
+        is_bulk: bool = False,
+    ) -> None:
+        self._outflow.submit(topic, body, packet, is_bulk=is_bulk)
+        if packet:
+            self._reach.waited(self._now - packet.queued_at, is_relayed=packet.hops > 0)
+
+    def resolved(self, load: Load) -> None:
+        if load.segment and not load.parts:
+            self._outflow.arrived(load.segment)
+        if load.is_repair:
+            self._mender.resolved(load)
+        lost = load.stands_in_for if load.is_repair else load.segment
+        load.stands_in_for = None
+        if lost and not lost.is_covered and not self._mender.find_stand_in(lost):
+            self._lost.append(lost)
+
+    def flush(self, now: float) -> float:
+        if not self._ranked:
+            return inf
+        was_full = self._room > 0 and not self.has_room()
+        self._resend(now)
+        if not self._lost:
+            self._send_new(now)
+        is_idle = self._is_open(now, self._ranked[0]) and not was_full
+        self._reach.note(now, is_idle=is_idle)
+        deadline = self._mender.guard(now, self._near, is_busy=not is_idle)
+        for path in self._ranked:
+            if path.ledger.in_flight < path.congestion.window and path.congestion.paced_until > now:
+                deadline = min(deadline, path.congestion.paced_until)
+            elif was_full and path in self._near and self._is_open(now, path):
+                deadline = now  # small packets took less than we allowed for
+        return deadline
+
+    def _resend(self, now: float) -> None:
+        while self._lost:
+            segment = self._lost[0]
+            if not segment.is_covered:
+                if not (path := self._first_open(now, self._near)):
+                    return
+                segment.losses += 1
+                path.figures.resent_bytes += len(segment.data)
+                self._send(now, path, segment)
+            self._lost.popleft()
+
+    def _send_new(self, now: float) -> None:
+        outflow, quickest = self._outflow, self._ranked[0]
+        while outflow.may_cut() and (outflow.prompt.size or outflow.bulk.size):
+            if path := self._first_open(now, self._near):
+                if self._mender.send_ahead(now, path):
+                    continue
+                stage = self._next_stage()
+            elif outflow.bulk.size and (path := self._first_open(now, self._ranked)):
+                stage = outflow.bulk
+            else:
+                return
+            segment = outflow.cut(stage, outflow.segment_bytes)
+            overdraft = quickest.ledger.in_flight - quickest.congestion.window
+            if len(segment.data) <= SMALL_BYTES and overdraft < OVERDRAFT_BYTES:
+                path = quickest
+            self._send(now, path, segment)
+            self._mender.sent(now, path, segment, is_prompt=stage is outflow.prompt)
+
+    def _send(self, now: float, path: Path, segment: Segment) -> None:
+        payload = frames.encode_source(segment.number, segment.data)
+        path.send(now, payload, Load(segment.number, segment=segment))
+
+    def _within_reach(self) -> list[Path]:
+        if len(ranked := self._ranked) < 2:
+            return ranked
+        lags = [_delay(path) - _delay(ranked[0]) for path in ranked]
+        return ranked[: self._reach.count(lags)]
+
+    def _first_open(self, now: float, paths: list[Path]) -> Path | None:
+        for path in paths:
+            if self._is_open(now, path):
+                return path
+        return None
+
+    @staticmethod
+    def _is_open(now: float, path: Path) -> bool:
+        congestion = path.congestion
+        return path.ledger.in_flight < congestion.window and congestion.paced_until <= now
+
+
+def _delay(path: Path) -> float:
+    """One way, with no queue; and a round trip more, for the share that must be sent again."""
+    congestion = path.congestion
+    return congestion.bare_rtt * (0.5 + congestion.losses.steady)

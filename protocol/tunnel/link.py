@@ -1,0 +1,174 @@
+"""A link by tunnel: one stream of segments each way, over whichever paths have a session."""
+
+from collections import deque
+from math import inf
+
+from ferryd.gf import Decoder, Repair
+
+from .. import frames as common
+from ..events import Parting
+from ..floor import Floor
+from ..frames import Ack, Goodbye, Message, Report, Topic, Weight
+from ..handshake import Hello
+from ..link import Host, Link
+from ..names import NodeId
+from ..outbox import Address, Outbox
+from ..session import LAST_NUMBER, OVERHEAD_BYTES
+from ..settings import TunnelMode, TunnelSettings
+from ..wire import MIN_DATAGRAM_BYTES
+from . import frames, reed_solomon
+from .adaptive import Adaptive
+from .aimd import Aimd
+from .block_feedback import BlockFeedback
+from .frames import Block, Rank, Receipt, Source, Verdict
+from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
+from .ledger import Load
+from .outflow import Outflow
+from .path import Path
+from .sender import Sender
+
+QUEUE_ROUND_TRIPS = 1.0
+"""The queue that TCP needs before the tunnel, in round trips of the slowest path: enough that the
+paths stay full when it backs off, or waits for a repair."""
+
+
+class TunnelLink(Link):
+    def __init__(
+        self,
+        now: float,
+        hello: Hello,
+        settings: TunnelSettings,
+        their_mode: TunnelMode,
+        outbox: Outbox,
+        host: Host,
+        *,
+        is_contact: bool,
+    ) -> None:
+        self.paths: list[Path] = []
+        self._outflow = Outflow(self._note_handed_over)
+        self._sender: Sender = (
+            Adaptive(self._outflow, self.paths)
+            if settings.mode is TunnelMode.ADAPTIVE
+            else Aimd(self._outflow, self.paths, settings)
+        )
+        name = f"tunnel:{hello.peer.name}"
+        super().__init__(now, hello, name, self._sender, Floor(), is_contact=is_contact)
+        self._released: deque[Message] = deque()
+        decoder = reed_solomon.Decoder() if their_mode is TunnelMode.FIXED_FEC else Decoder()
+        self._inflow = Inflow(decoder, outbox, self._released.append)
+        self._block_feedback = BlockFeedback(self._inflow)
+        self._host = host
+        self._rtt = 0.0
+        self._datagram_bytes = 0
+        self._fit(MIN_DATAGRAM_BYTES)
+
+    @property
+    def host(self) -> str:
+        return self.paths[0].address.host if self.paths else ""
+
+    @property
+    def rtt(self) -> float:
+        """Of the slowest path, which is how long a packet may go unacknowledged."""
+        return self._rtt
+
+    @property
+    def queue_seconds(self) -> float:
+        return min((path.congestion.queue for path in self.paths), default=0.0)
+
+    def remove_path(self, path: Path) -> None:
+        self.paths.remove(path)
+        self._block_feedback.forget(path)
+        path.write_off()
+
+    def tell_report(self, now: float, destination: NodeId) -> None:
+        self.owe_report(destination)
+        if path := self._quickest():
+            path.acks.ack_at = now
+
+    # Sending
+
+    def prepare(self, now: float) -> None:
+        """Before routing asks for room."""
+        if sound := [path for path in self.paths if not path.vigil.is_doubted]:
+            self._rtt = max([path.rtt.smoothed for path in sound])
+            bare_rtt = max([path.congestion.bare_rtt for path in sound])
+            self.needed_queue_seconds = QUEUE_ROUND_TRIPS * bare_rtt
+            self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
+            self._fit(max([path.sizing.size for path in sound]))
+        if self._inflow.order.held:
+            self.release(now, now)
+        self._sender.prepare(now)
+
+    def flush(self, now: float) -> float:
+        """Send whatever is due. Returns when to be called again."""
+        if self._refused:
+            self._reopen(now, self._host.report)
+        deadline = self._sender.flush(now)
+        while now >= self._news_at:
+            news = self._take_news(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
+            if path := self._quickest():
+                path.tell(news)
+        self.is_stirred = False
+        for path in self.paths:
+            deadline = min(deadline, path.flush(now))
+        if self._outflow.end >= LAST_NUMBER:
+            self.parting = Parting.KEYS_SPENT
+        return now if self.is_stirred else min(deadline, self._news_at, self._inflow.order.due_at)
+
+    def feedback(self, now: float, path: Path, space: int) -> bytes:
+        data = frames.encode_rank(self._inflow.rank()) + self._block_feedback.take(path)
+        if self._reports_owed:
+            most = common.reports_within(space - len(data))
+            reports = self._take_reports(now, self._host.report, most)
+            # By a slow path, a refusal could come after the news of room, and stand for good.
+            for refusal in (report for report in reports if not report.room):
+                self.send_message(Topic.REOPEN, common.encode_report(refusal))
+            data += common.encode_reports([report for report in reports if report.room])
+        return data
+
+    def resolved(self, load: Load) -> None:
+        self._sender.resolved(load)
+        self.is_stirred = True
+
+    def _fit(self, datagram_bytes: int) -> None:
+        """Segments suit the widest path. The others carry them in parts."""
+        if datagram_bytes != self._datagram_bytes:
+            self._datagram_bytes = datagram_bytes
+            space = datagram_bytes - self._sender.overhead_bytes
+            self._outflow.segment_bytes = frames.segment_bytes(space)
+
+    def _quickest(self) -> Path | None:
+        return min(self.paths, key=lambda p: (p.vigil.is_doubted, p.rtt.smoothed), default=None)
+
+    # Receiving
+
+    def receive(self, now: float, path: Path, sender: Address, counter: int, data: bytes) -> None:
+        """Take the frames of an authentic datagram."""
+        self.heard_at, block = now, None
+        for frame in path.receive(now, sender, counter, data):
+            if isinstance(frame, Source | Repair):
+                if block:
+                    self._block_feedback.accept(now, path, block, frame)
+                else:
+                    self._inflow.accept(now, frame)
+            elif isinstance(frame, Rank):
+                self._outflow.note_rank(frame)
+            elif isinstance(frame, Ack):
+                path.acknowledge(now, frame)
+            elif isinstance(frame, Block):
+                block = frame
+            elif isinstance(frame, Verdict | Receipt):
+                self._sender.feedback_received(now, path, frame)
+            elif isinstance(frame, Report):
+                self.note_report(frame)
+            elif isinstance(frame, Weight):
+                self._note_weight(frame)
+            elif isinstance(frame, Goodbye):
+                self.parting = Parting.SAID_GOODBYE
+        self.release(now, -inf)
+
+    def release(self, now: float, due_by: float) -> None:
+        """Hand up the messages that are in order, and those whose hold is over by then."""
+        self._inflow.order.flush(due_by)
+        while self._released:
+            self._host.message_received(now, self, self._released.popleft())

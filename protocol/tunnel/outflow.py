@@ -1,0 +1,122 @@
+"""A tunnel's messages, packed into numbered segments and kept until the far end has them."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ..frames import Topic
+from ..packet import Packet
+from . import frames
+from .frames import NUMBER_WRAP, Rank
+
+MAX_SEGMENTS = 8192
+"""From the oldest that the far end lacks to the newest. The far end accepts no more."""
+MAX_MESSAGES = NUMBER_WRAP // 4
+"""Likewise, so that their short numbers cannot be mistaken."""
+MAX_FLOW_ENDS = 4096
+"""Packets that are remembered in case another follows them. The oldest makes way."""
+
+
+@dataclass(slots=True, eq=False)
+class _Message:
+    number: int
+    packet: Packet | None
+    is_bulk: bool
+    missing_pieces: int
+
+
+@dataclass(slots=True, eq=False)
+class Segment:
+    number: int
+    data: bytes
+    messages: list[_Message]
+    has_arrived: bool = False
+    is_covered: bool = False  # it has, or a repair at the far end stands in for it
+    losses: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Stage:
+    """Pieces that wait for a path."""
+
+    pieces: deque[tuple[bytes, _Message]] = field(default_factory=deque)
+    size: int = 0
+
+
+class Outflow:
+    def __init__(self, handed_over: Callable[[list[Packet]], object]) -> None:
+        self.prompt, self.bulk = Stage(), Stage()
+        self.segments: dict[int, Segment] = {}  # all from `floor` to before `end`
+        self.floor = self.end = 0
+        self.segment_bytes = 0
+        self._handed_over = handed_over
+        self._messages: OrderedDict[int, _Message] = OrderedDict()  # that have not arrived whole
+        self._next_number = 0
+        self._flow_ends: OrderedDict[tuple[bytes, int], int] = OrderedDict()  # message numbers
+
+    def is_full(self) -> bool:
+        oldest = next(iter(self._messages), self._next_number)
+        return self._next_number - oldest >= MAX_MESSAGES or not self.may_cut()
+
+    def may_cut(self) -> bool:
+        return self.end - self.floor < MAX_SEGMENTS
+
+    def submit(self, topic: Topic, body: bytes, packet: Packet | None, *, is_bulk: bool) -> None:
+        number = self._next_number
+        self._next_number += 1
+        follows = self._follows(number, packet) if packet else 0
+        pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
+        message = self._messages[number] = _Message(number, packet, is_bulk, len(pieces))
+        stage = self.bulk if is_bulk else self.prompt
+        for piece in pieces:
+            stage.pieces.append((piece, message))
+            stage.size += len(piece)
+
+    def cut(self, stage: Stage, limit: int) -> Segment:
+        """The next piece, and as many more as fit within the limit."""
+        data, message = stage.pieces.popleft()
+        messages = [message]
+        while stage.pieces and len(data) + len(stage.pieces[0][0]) <= limit:
+            piece, message = stage.pieces.popleft()
+            data += piece
+            messages.append(message)
+        stage.size -= len(data)
+        segment = self.segments[self.end] = Segment(self.end, data, messages)
+        self.end += 1
+        return segment
+
+    def arrived(self, segment: Segment) -> None:
+        if segment.has_arrived:
+            return
+        segment.has_arrived = segment.is_covered = True
+        packets = []
+        for message in segment.messages:
+            message.missing_pieces -= 1
+            if not message.missing_pieces:
+                del self._messages[message.number]
+                if message.packet:
+                    packets.append(message.packet)
+        self._handed_over(packets)
+
+    def note_rank(self, rank: Rank) -> None:
+        while self.floor < min(rank.floor, self.end):
+            self.arrived(self.segments.pop(self.floor))
+            self.floor += 1
+        for number in rank.mended:
+            if segment := self.segments.get(number):
+                segment.is_covered = True
+
+    def is_sending_bulk(self) -> bool:
+        return any(message.is_bulk for message in self._messages.values())
+
+    def unacknowledged(self) -> list[Packet]:
+        return [message.packet for message in self._messages.values() if message.packet]
+
+    def _follows(self, number: int, packet: Packet) -> int:
+        """The packet before it in its flow may have gone another way, and then none is awaited."""
+        ends, stream = self._flow_ends, packet.origin + packet.stream
+        before = ends.pop((stream, packet.sequence - packet.follows), number)
+        ends[stream, packet.sequence] = number
+        if len(ends) > MAX_FLOW_ENDS:
+            ends.popitem(last=False)
+        return number - before if number - before < MAX_MESSAGES else 0

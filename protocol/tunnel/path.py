@@ -1,0 +1,229 @@
+"""One path while it has a session: datagrams out and in, their ACKs, and what those tell of it."""
+
+from math import inf
+from typing import Protocol
+
+from ferryd.gf import Repair
+from ferryd.scheduler.congestion import Congestion, Sample
+from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT
+
+from .. import frames as common
+from ..events import Drop
+from ..frames import Ack, Ping
+from ..handshake import Agreement
+from ..hop_receiver import Acknowledger
+from ..outbox import Address, Outbox
+from ..session import OVERHEAD_BYTES
+from ..window import QueueDelay, RoundTrip
+from ..wire import MIN_DATAGRAM_BYTES
+from . import frames
+from .figures import Figures
+from .frames import Frame, Part, Source
+from .ledger import Ledger, Load, Sent
+from .sizing import Sizing
+from .vigil import Vigil
+
+USUAL_MTU = 1500
+"""No path is searched for more."""
+LARGE_BYTES = 700
+"""Datagrams above and below this are timed apart, lest a slow wire pass for a queue."""
+MAX_UNJOINED = 64
+"""Payloads that wait for their other parts. The oldest makes way, and is sent again."""
+MAX_PROBES_OUT = 64
+
+
+class User(Protocol):
+    """The link, as its paths see it."""
+
+    def feedback(self, now: float, path: "Path", space: int) -> bytes:
+        """Frames to go with an ACK."""
+
+    def resolved(self, load: Load) -> None:
+        """It has arrived, or is lost. One that was taken for lost may still arrive."""
+
+
+class Path:
+    def __init__(
+        self,
+        now: float,
+        agreement: Agreement,
+        interface: str,
+        address: Address,
+        figures: Figures,
+        outbox: Outbox,
+        user: User,
+        *,
+        is_metered: bool,
+    ) -> None:
+        """We send by `interface`, if it is named, and from where the address says, if it does."""
+        self.session = agreement.session
+        self.address = address
+        self.is_metered = is_metered
+        self.figures = figures
+        self.rtt = RoundTrip(now - agreement.asked_at)
+        self.vigil = Vigil(now, self.rtt, is_metered=is_metered)
+        self.sizing = Sizing(min(USUAL_MTU - address.header_bytes, agreement.hello.datagram_bytes))
+        self.congestion = Congestion(now, self.rtt.smoothed)
+        self.ledger = Ledger()
+        self.acks = Acknowledger()
+        self._interface = interface
+        self._outbox = outbox
+        self._user = user
+        self._queue_delays = (QueueDelay(), QueueDelay())
+        self._unjoined: dict[int, dict[int, bytes]] = {}  # by the first part's counter, and place
+
+    # Sending
+
+    def send(self, now: float, payload: bytes, load: Load | None) -> None:
+        """With no load it goes at low priority, and nobody asks what becomes of it."""
+        space = self.sizing.size - OVERHEAD_BYTES
+        if len(payload) > space:
+            parts = frames.encode_parts(payload, space)
+        elif load and self.acks.ack_at < inf and len(payload) + MIN_DATAGRAM_BYTES <= space:
+            parts = [self._ack(now) + payload]
+        else:
+            parts = [payload]
+        for part in parts:
+            if load:
+                load.parts += 1
+                self._transmit_in_ledger(now, part, Sent(now, len(part) + OVERHEAD_BYTES, load))
+            else:
+                self._transmit(part, BACKGROUND)
+        if not load or load.is_repair:
+            self.figures.repair_bytes += len(payload) + len(parts) * OVERHEAD_BYTES
+
+    def tell(self, data: bytes) -> None:
+        """Frames that need no ACK."""
+        self._transmit(data, BEST_EFFORT)
+
+    def flush(self, now: float) -> float:
+        """Send whatever is due. Returns when to be called again."""
+        if now >= self.acks.ack_at:
+            self.tell(self._ack(now))
+        vigil = self.vigil
+        sizing_at = inf if vigil.is_doubted else self.sizing.due_at
+        if now >= sizing_at:
+            self._try_sizes(now)
+            sizing_at = inf
+        if now >= vigil.probe_at:
+            self._probe(now)
+        return min(self.acks.ack_at, vigil.probe_at, sizing_at)
+
+    def write_off(self) -> None:
+        """Have everything that is on its way sent by other means."""
+        for sent in self.ledger.out.values():
+            sent.is_written_off = True
+            self._lose(sent.load)
+
+    def _probe(self, now: float) -> None:
+        self.vigil.probed(now)
+        self._ping(now)
+        if self.vigil.is_doubted:
+            self.write_off()
+        if self.vigil.is_down:
+            for counter in list(self.ledger.out)[:-MAX_PROBES_OUT]:
+                self.ledger.remove(counter)
+            self.sizing.restart()
+
+    def _try_sizes(self, now: float) -> None:
+        for size in self.sizing.trials():
+            data = common.PING + frames.encode_padding(size - OVERHEAD_BYTES - len(common.PING))
+            self._transmit_in_ledger(now, data, Sent(now, size, is_trial=True))
+        self._ping(now)  # its ACK shows at once which of them were lost
+
+    def _ping(self, now: float) -> None:
+        self._transmit_in_ledger(now, common.PING, Sent(now, len(common.PING) + OVERHEAD_BYTES))
+
+    def _ack(self, now: float) -> bytes:
+        received = self.acks.ack(now, self.session.received)
+        ack = common.encode_ack(received) if received else b""
+        return self._user.feedback(now, self, MIN_DATAGRAM_BYTES - OVERHEAD_BYTES - len(ack)) + ack
+
+    def _transmit_in_ledger(self, now: float, data: bytes, sent: Sent) -> None:
+        self.ledger.add(self.session.sent, sent)
+        self.vigil.sent(now)
+        self.congestion.sent(now, sent.size)
+        self._transmit(data, BEST_EFFORT)
+
+    def _transmit(self, data: bytes, priority: int) -> None:
+        self.figures.sent_bytes += len(data) + OVERHEAD_BYTES
+        self._outbox.send(self._interface, self.address, self.session.seal(data), priority)
+
+    # Receiving
+
+    def receive(self, now: float, sender: Address, counter: int, data: bytes) -> list[Frame]:
+        """Take the frames of an authentic datagram. Returns them, with parts joined."""
+        received, decoded = self.session.received, frames.decode(data)
+        is_newest = counter == received.highest
+        if is_newest and sender != self.address:
+            self._move(sender)
+        self.figures.received(now, len(data) + OVERHEAD_BYTES)
+        last = decoded[-1] if decoded else None
+        if isinstance(last, Source | Repair | Part | Ping):
+            is_urgent = isinstance(last, Ping) or (is_newest and bool(received.missing & 0b10))
+            self.acks.owe_ack(now, counter, 1, urgent=is_urgent)
+        if isinstance(last, Part):
+            decoded[-1:] = self._join(counter, last)
+        return decoded
+
+    def acknowledge(self, now: float, ack: Ack) -> None:
+        ledger = self.ledger
+        timed, in_flight = ledger.out.get(ack.timed), ledger.in_flight
+        arrived, lost = ledger.judge(now, ack, self.rtt.smoothed)
+        if not arrived and not lost:
+            return
+        sample = Sample(in_flight)
+        for sent in arrived:
+            self._note_arrival(now, sent, sample)
+        for sent in lost:
+            self._note_loss(now, sent, sample)
+        if timed and ack.timed not in ledger.out:
+            self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
+            queue_delay = self._queue_delays[timed.size > LARGE_BYTES]
+            sample.timing = timed.at, queue_delay.sample(timed.at, ack.arrival_micros)
+        self.congestion.resolved(now, sample)
+        self.figures.resolved(now, sample, self.rtt.smoothed)
+        oldest = next(iter(ledger.out.values()), None)
+        self.vigil.answered(now, oldest.at if oldest else None)
+
+    def _note_arrival(self, now: float, sent: Sent, sample: Sample) -> None:
+        if sent.is_trial:
+            self.sizing.tried(now, sent.size, has_arrived=True)
+        self.sizing.arrived(sent.size)
+        sample.arrived += 1
+        sample.arrived_bytes += sent.size
+        if load := sent.load:
+            load.parts -= 1
+            if not load.parts:
+                self._user.resolved(load)
+
+    def _note_loss(self, now: float, sent: Sent, sample: Sample) -> None:
+        if sent.is_trial:
+            self.sizing.tried(now, sent.size, has_arrived=False)
+        elif not sent.is_written_off:
+            self.sizing.lost(now, sent.size)
+            sample.lost += 1
+            sample.lost_bytes += sent.size
+        self._lose(sent.load)
+
+    def _lose(self, load: Load | None) -> None:
+        if load and not load.is_lost:
+            load.is_lost = True
+            self._user.resolved(load)
+
+    def _move(self, sender: Address) -> None:
+        """A caller leaves its own address to the kernel, so that it follows any change."""
+        if sender.host != self.address.host:
+            self._queue_delays = (QueueDelay(), QueueDelay())
+        self.address = sender if self.address.via else Address(sender.host, sender.port)
+
+    def _join(self, counter: int, part: Part) -> list[Frame]:
+        parts = self._unjoined.setdefault(counter - part.place, {})
+        parts[part.place] = part.data
+        if len(parts) >= part.parts:
+            del self._unjoined[counter - part.place]
+            return frames.decode(b"".join(parts[place] for place in sorted(parts)))
+        if len(self._unjoined) > MAX_UNJOINED:
+            del self._unjoined[next(iter(self._unjoined))]
+            self._outbox.drop(Drop.INCOMPLETE)
+        return []

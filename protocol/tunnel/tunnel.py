@@ -1,0 +1,220 @@
+"""One peer's tunnel: calls on its paths, and the link that they share.
+
+Each path has a session of its own. The link lasts while any path is up, and is named by a token
+from each end. An end that gives a link up draws a new token, and so the other starts afresh too.
+"""
+
+from collections import deque
+from math import inf
+from typing import Any
+
+from ..events import Drop, Parting, Refusal
+from ..frames import GOODBYE
+from ..handshake import ANY_BOOT, BY_TUNNEL, Agreement, Greeting, Handshakes
+from ..identity import Identity
+from ..link import Host
+from ..names import node_id
+from ..outbox import Address, Outbox
+from ..session import LAST_NUMBER
+from ..settings import MAX_PATHS, TunnelMode, TunnelSettings, is_contact
+from ..wire import MAX_DATAGRAM_BYTES, RejectedError
+from .link import TunnelLink
+from .path import Path
+from .terms import TOKEN_BYTES, Terms
+from .uplink import Uplink
+
+LINGER_SECONDS = 2.0
+"""After the last path is down. Then the link ends, and its packets may find another way."""
+MAX_SPENT = 16
+
+
+class Tunnel:
+    def __init__(
+        self,
+        now: float,
+        settings: TunnelSettings,
+        identity: Identity,
+        outbox: Outbox,
+        host: Host,
+        sessions: dict[bytes, tuple["Tunnel", Path]],
+    ) -> None:
+        """It enters its sessions in `sessions`, by their indexes."""
+        self.handshakes = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)
+        self.refusal: Refusal | None = None  # of the peer's latest call
+        self._settings = settings
+        self._peer = node_id(settings.peer)
+        self._identity = identity
+        self._outbox = outbox
+        self._host = host
+        self._sessions = sessions
+        self._uplinks = [Uplink(now, settings.peer, each, outbox) for each in settings.paths]
+        self._link: TunnelLink | None = None
+        self._token = identity.random(TOKEN_BYTES)
+        self._theirs = b""  # the peer's boot and token, in the link
+        self._spent: deque[bytes] = deque(maxlen=MAX_SPENT)  # the same, in links that have ended
+
+    def prepare(self, now: float) -> None:
+        if self._link:
+            self._link.prepare(now)
+
+    def flush(self, now: float) -> float:
+        """Send whatever is due. Returns when to be called again."""
+        deadline = self._link.flush(now) if self._link else inf
+        ends_at = -inf
+        for number, uplink in enumerate(self._uplinks):
+            path = uplink.path
+            if path and (uplink.is_abandoned(now) or path.session.sent >= LAST_NUMBER):
+                self._hang_up(uplink)
+            uplink.review(now)
+            if now >= uplink.call_at:
+                self._call(now, number, uplink)
+            deadline = min(deadline, uplink.call_at)
+            ends_at = max(ends_at, inf if uplink.is_up else uplink.changed_at + LINGER_SECONDS)
+        if not self._link:
+            return deadline
+        if self._link.parting or now >= ends_at:
+            self._give_up(now, self._link.parting or Parting.SILENT)
+            return now  # its packets need another way
+        return min(deadline, ends_at)
+
+    def close(self, now: float) -> None:
+        if self._link:
+            for path in self._link.paths:
+                path.tell(GOODBYE)
+            self._end(now, Parting.SHUTDOWN)
+
+    def status(self, now: float) -> dict[str, Any]:
+        silence = "no path answers" if self._uplinks else "waiting for its call"
+        return {
+            "peer": self._settings.peer,
+            "mode": str(self._settings.mode),
+            "up": self._link is not None,
+            "trouble": None if self._link else str(self.refusal or silence),
+            "paths": [uplink.status(now) for uplink in self._uplinks],
+        }
+
+    def receive(self, now: float, path: Path, sender: Address, counter: int, data: bytes) -> None:
+        if link := self._link:
+            link.receive(now, path, sender, counter, data)
+            if link.parting:
+                self._give_up(now, link.parting)
+
+    # Handshakes
+
+    def _call(self, now: float, number: int, uplink: Uplink) -> None:
+        self.handshakes.expire(now)
+        terms = self._terms(number, is_metered=uplink.is_metered)
+        call = self.handshakes.greet(now, self._peer, ANY_BOOT, terms)
+        self._outbox.send_on_path(uplink.interface, uplink.address, call)
+        uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
+
+    def answer(self, now: float, interface: str, sender: Address, call: Greeting) -> None:
+        """The call may be a replay, so nothing changes until the caller uses the session."""
+        theirs = Terms.decode(call.hello.terms)
+        ours = self._find(theirs.path, interface, sender)
+        if ours and ours.settings and not ours.is_up and self._peer < self._identity.peer.id:
+            # Both ends call on this path. If each took its own answer, no session would pair.
+            self._withdraw(self._peer, self._uplinks.index(ours))
+        terms = self._terms(
+            theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
+        )
+        self.handshakes.expire(now)
+        self._outbox.send_on_path(interface, sender, self.handshakes.welcome(now, call, terms))
+
+    def answered(self, now: float, sender: Address, agreement: Agreement) -> None:
+        terms = Terms.decode(agreement.hello.terms)
+        if terms.path >= len(self._settings.paths):
+            raise RejectedError
+        uplink = self._uplinks[terms.path]
+        self._connect(now, uplink, agreement, uplink.interface, Address(sender.host, sender.port))
+
+    def confirmed(self, now: float, interface: str, sender: Address, agreement: Agreement) -> Path:
+        """The caller has used the session that we offered."""
+        number = Terms.decode(agreement.hello.terms).path
+        if number >= MAX_PATHS:
+            raise RejectedError(Drop.TABLE_FULL)
+        self._check_link(now, agreement)
+        uplink = self._find(number, interface, sender)
+        if not uplink:
+            uplink = Uplink(now, self._settings.peer, None, self._outbox)
+            self._uplinks.append(uplink)
+        uplink.their_number = number
+        return self._connect(now, uplink, agreement, interface, sender)
+
+    def _find(self, their_number: int, interface: str, sender: Address) -> Uplink | None:
+        known = (each for each in self._uplinks if each.their_number == their_number)
+        listed = (e for e in self._uplinks if e.their_number is None and e.is_at(interface, sender))
+        return next(known, None) or next(listed, None)
+
+    def _terms(self, path: int, *, is_metered: bool) -> bytes:
+        return Terms(self._peer, self._token, self._settings.mode, path, is_metered).encode()
+
+    def _withdraw(self, callee: bytes, path: int | None) -> None:
+        """Forget the unfinished calls to that node on that path."""
+        self.handshakes.withdraw(
+            lambda said: (terms := Terms.decode(said)).to == callee and terms.path == path
+        )
+
+    # Paths and the link
+
+    def _connect(
+        self, now: float, uplink: Uplink, agreement: Agreement, interface: str, address: Address
+    ) -> Path:
+        hello, terms = agreement.hello, Terms.decode(agreement.hello.terms)
+        self._check_link(now, agreement)
+        self._withdraw(self._peer, self._uplinks.index(uplink))
+        self._withdraw(self._identity.peer.id, uplink.their_number)
+        self._hang_up(uplink)
+        link = self._link or TunnelLink(
+            now,
+            hello,
+            self._settings,
+            TunnelMode(terms.mode),
+            self._outbox,
+            self._host,
+            is_contact=is_contact(self._identity.peer.role, hello.peer.role),
+        )
+        uplink.is_metered = terms.is_metered or bool(uplink.settings and uplink.settings.is_metered)
+        path = Path(
+            now, agreement, interface, address, uplink.figures, self._outbox, link,
+            is_metered=uplink.is_metered,
+        )  # fmt: skip
+        link.paths.append(path)
+        uplink.connect(path)
+        uplink.review(now)
+        self._sessions[path.session.index] = self, path
+        if not self._link:
+            self._link, self._theirs, self.refusal = link, hello.peer.boot + terms.token, None
+            self._host.link_began(now, link, renews=None)
+        return path
+
+    def _check_link(self, now: float, agreement: Agreement) -> None:
+        """End the link if the peer has given it up. A late handshake must not bring one back."""
+        boot = agreement.hello.peer.boot
+        theirs = boot + Terms.decode(agreement.hello.terms).token
+        if theirs in self._spent:
+            raise RejectedError(Drop.NO_SESSION)
+        if self._link and theirs != self._theirs:
+            self._spent.append(self._theirs)
+            self._end(now, Parting.FORGOT_US if boot == self._link.peer.boot else Parting.RESTARTED)
+
+    def _hang_up(self, uplink: Uplink) -> None:
+        if self._link and (path := uplink.path):
+            uplink.path = None
+            del self._sessions[path.session.index]
+            self._link.remove_path(path)
+
+    def _give_up(self, now: float, why: Parting) -> None:
+        self._end(now, why)
+        self._token = self._identity.random(TOKEN_BYTES)
+        self._spent.clear()
+        self.handshakes.settle(self._peer)
+
+    def _end(self, now: float, why: Parting) -> None:
+        if link := self._link:
+            link.release(now, inf)
+            for uplink in self._uplinks:
+                self._hang_up(uplink)
+                uplink.review(now, is_quiet=True)
+            self._link = None
+            self._host.link_ended(now, link, why)

@@ -1,0 +1,102 @@
+"""A path as the operator knows it: one that we call on, or that the peer has called on."""
+
+from math import inf
+from typing import Any
+
+from ..events import CallsUnanswered, PathChanged, PathIsNarrow
+from ..outbox import Address, Outbox
+from ..settings import PathSettings
+from .figures import Figures
+from .path import USUAL_MTU, Path
+
+FIRST_CALL_SECONDS = 0.2
+SLOWEST_CALL_SECONDS = 1.0
+SLOWEST_METERED_CALL_SECONDS = 10.0
+"""Unanswered calls back off to one of these."""
+UNANSWERED_SECONDS = 10.0
+GUEST_SECONDS = 60.0
+"""How long we go on probing a silent path that only the peer can call on."""
+
+
+class Uplink:
+    """It outlasts its sessions, each of which is a `Path`."""
+
+    def __init__(
+        self, now: float, peer: str, settings: PathSettings | None, outbox: Outbox
+    ) -> None:
+        self.settings = settings
+        self.path: Path | None = None
+        self.their_number: int | None = None  # if the peer has called on it
+        self.figures = Figures()
+        self.is_up = False
+        self.changed_at = now
+        self.call_at = now if settings else inf
+        self.is_metered = bool(settings and settings.is_metered)
+        self.interface = settings.interface if settings else ""
+        self.address = Address(settings.host, settings.port) if settings else Address("", 0)
+        self._peer = peer
+        self._outbox = outbox
+        self._pause = FIRST_CALL_SECONDS
+        self._complain_at = now + UNANSWERED_SECONDS
+        self._told_mtu = USUAL_MTU
+
+    def __str__(self) -> str:
+        return f"{self._remote()} by {self.interface}" if self.interface else self._remote()
+
+    def is_at(self, interface: str, sender: Address) -> bool:
+        """Is this where we call? Then the two ends list the same path."""
+        ours = self.settings
+        return bool(
+            ours and (ours.host, ours.port) == sender[:2] and ours.interface in ("", interface)
+        )
+
+    def is_abandoned(self, now: float) -> bool:
+        return not (self.settings or self.is_up) and now > self.changed_at + GUEST_SECONDS
+
+    def called(self, now: float, jitter: float) -> None:
+        self.call_at = now + self._pause * (1 - jitter)
+        slowest = SLOWEST_METERED_CALL_SECONDS if self.is_metered else SLOWEST_CALL_SECONDS
+        self._pause = min(1.5 * self._pause, slowest)
+        if now >= self._complain_at:
+            self._complain_at = inf
+            self._outbox.tell(CallsUnanswered(self._peer, str(self)))
+
+    def connect(self, path: Path) -> None:
+        self.path, self.call_at = path, inf
+        self._pause, self._complain_at = FIRST_CALL_SECONDS, inf
+
+    def review(self, now: float, *, is_quiet: bool = False) -> None:
+        """Tell of any change, and see that a path which needs a new session is called."""
+        path = self.path
+        is_up = bool(path and not path.vigil.is_down)
+        if path and not self.settings:
+            self.address = path.address
+        if is_up != self.is_up:
+            self.is_up, self.changed_at = is_up, now
+            if not is_quiet:
+                self._outbox.tell(PathChanged(self._peer, str(self), is_up))
+        if path and is_up and not path.session.is_worn(now):
+            self.call_at, self._pause = inf, FIRST_CALL_SECONDS
+        elif self.settings and self.call_at == inf:
+            self.call_at = now
+        if path and not path.sizing.is_searching and self._mtu() != self._told_mtu:
+            self._told_mtu = path.sizing.size + path.address.header_bytes
+            self._outbox.tell(PathIsNarrow(self._peer, str(self), self._told_mtu))
+
+    def status(self, now: float) -> dict[str, Any]:
+        return {
+            "up": self.is_up,
+            "for_seconds": round(now - self.changed_at, 3),
+            "remote": self._remote(),
+            "interface": self.interface or None,
+            "metered": self.is_metered,
+            "mtu": self._mtu(),
+            "trouble": None if self.is_up else "no answer",
+            **self.figures.status(now),
+        }
+
+    def _mtu(self) -> int | None:
+        return self.path.sizing.size + self.path.address.header_bytes if self.path else None
+
+    def _remote(self) -> str:
+        return self.address.endpoint()

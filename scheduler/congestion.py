@@ -1,0 +1,205 @@
+"""How much to keep in flight on one of a tunnel's paths, and at what pace.
+
+Loss by chance is not congestion; a queue that stands is. The window grows quickly while there is no
+queue, and slowly once there is. When the queue reaches its limit, we *drain* our own part of it.
+If it goes, it was ours, and we start again. If it stays, a rival fills it that heeds only loss, so
+we behave as TCP does, until a later drain finds the rival gone.
+"""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+
+from .cubic import DATAGRAM_BYTES, Cubic
+from .losses import CLEAN, Losses
+from .rounds import Round, Rounds
+
+FIRST_WINDOW_BYTES = 16 * DATAGRAM_BYTES
+"""More than TCP's first, so that we stay ahead of its slow start."""
+LEAST_WINDOW_BYTES = 3 * DATAGRAM_BYTES
+GREATEST_WINDOW_BYTES = 8_000_000
+
+QUEUE_LIMIT_SHARE = 0.25
+"""Of the round trip, but within these, and no less than two datagrams take:"""
+LEAST_QUEUE_LIMIT_SECONDS = 0.008
+GREATEST_QUEUE_LIMIT_SECONDS = 0.030
+EMPTY_SHARE = 0.25
+"""Of that limit. A shorter queue counts as none."""
+CLIMB_SECONDS = 4.0
+"""From no queue to the limit."""
+LEAST_GAIN = 1 / 32
+"""The window's growth in a round without a queue. It doubles with each such round, up to 1."""
+DRAIN_DEPTH = 0.92
+STAYING_SHARE = 0.3
+"""A queue has stayed if this much of it is left after a drain."""
+VERDICTS = 2
+"""Drains in a row that it takes to believe that a rival has come, or gone."""
+RIVAL_TEST_SECONDS = 4.0
+RIVAL_MEMORY_SECONDS = 20.0
+"""With no sign of a rival for this long, there is none."""
+OVERFLOW_DEPTH = 0.7
+"""Of the deepest queue lately. Only a loss above this can be the queue's overflow."""
+GLUT_ROUNDS = 3
+"""Longer than a fade."""
+BURST_SECONDS = 0.002
+"""The pace may be exceeded by this much, and by two datagrams: timers are no finer."""
+
+
+@dataclass(slots=True)
+class Sample:
+    """What one ACK has told."""
+
+    in_flight: int  # before it
+    arrived: int = 0
+    arrived_bytes: int = 0
+    lost: int = 0
+    lost_bytes: int = 0
+    timing: tuple[float, float] | None = None  # when a datagram was sent, and the queue that it met
+
+
+@dataclass(slots=True)
+class _Drain:
+    rate: float
+    queue: float  # before it
+    rounds: int = 2  # the first is of datagrams that were sent before
+
+
+class Congestion:
+    def __init__(self, now: float, rtt: float) -> None:
+        self.window: float = FIRST_WINDOW_BYTES
+        self.paced_until = -inf
+        self.bare_rtt = max(rtt, 1e-4)  # without the queue in front of us
+        self.queue = 0.0
+        self.losses = Losses()
+        self._rounds = Rounds(now)
+        self._gain = 1.0
+        self._limit = GREATEST_QUEUE_LIMIT_SECONDS
+        self._pace = 2 * self.window / self.bare_rtt
+        self._drain: _Drain | None = None
+        self._verdicts = 0  # in a row, against what we believe of a rival
+        self._undrained = 0.0  # the window before the first of those
+        self._gluts = 0
+        self._cubic: Cubic | None = None  # while there is a rival
+        self._rival_seen_at = self._backed_off_at = self._test_at = -inf
+
+    def room(self, now: float, in_flight: int) -> float:
+        """Bytes that may leave now."""
+        if now < self.paced_until:
+            return 0.0
+        by_pace = (now - max(self.paced_until, now - self._burst_seconds())) * self._pace + 1
+        return max(min(self.window - in_flight, by_pace), 0.0)
+
+    def has_spare(self, now: float, in_flight: int) -> bool:
+        """Could a datagram go now, and be in nobody's way?"""
+        is_free = self.queue < EMPTY_SHARE * self._limit and not self._cubic
+        return is_free and in_flight + DATAGRAM_BYTES < self.window and now >= self.paced_until
+
+    def sent(self, now: float, size: int) -> None:
+        self.paced_until = max(self.paced_until, now - self._burst_seconds()) + size / self._pace
+
+    def resolved(self, now: float, sample: Sample) -> None:
+        if sample.timing:
+            sent_at, self.queue = sample.timing
+            self.bare_rtt += (max(now - sent_at - self.queue, 1e-4) - self.bare_rtt) / 8
+        is_used = sample.in_flight >= self.window * (0.5 if self._gain == 1 else 0.8)
+        self._tally(sample, is_used=is_used)
+        if is_used and not self._drain:
+            self._grow(now, sample.arrived_bytes + sample.lost_bytes)
+        if sample.timing and (past := self._rounds.finish(now, sample.timing[0])):
+            self._review(now, past)
+        self.window = min(max(self.window, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
+        rtt = self.bare_rtt + (self.queue if self._cubic else 0)
+        self._pace = (1.25 + 0.75 * self._gain) * self.window / rtt
+
+    def _burst_seconds(self) -> float:
+        return BURST_SECONDS + 2 * DATAGRAM_BYTES / self._pace
+
+    def _tally(self, sample: Sample, *, is_used: bool) -> None:
+        current, count = self._rounds.current, sample.arrived + sample.lost
+        current.datagrams += count
+        current.sent_bytes += sample.arrived_bytes + sample.lost_bytes
+        current.arrived_bytes += sample.arrived_bytes
+        current.was_full |= is_used
+        if sample.timing:
+            current.least_queue = min(current.least_queue, self.queue)
+            current.queue_sum += self.queue
+            current.queue_samples += 1
+        if self.queue > max(OVERFLOW_DEPTH * self._rounds.deepest_queue, self._limit / 8):
+            current.overflowed += sample.lost
+        else:
+            self.losses.add(count, sample.lost)
+
+    def _grow(self, now: float, size: int) -> None:
+        if self._cubic:
+            self._cubic.grow(now, size)
+            self.window = self._cubic.window
+        elif self.queue < EMPTY_SHARE * self._limit and not self._gluts:
+            self.window += self._gain * size
+        else:
+            rtt = max(self.bare_rtt, self._limit)
+            self.window += size * self._limit / CLIMB_SECONDS * rtt / (self.bare_rtt + self.queue)
+
+    # Once a round
+
+    def _review(self, now: float, past: Round) -> None:
+        share = QUEUE_LIMIT_SHARE * self.bare_rtt
+        limit = min(max(share, LEAST_QUEUE_LIMIT_SECONDS), GREATEST_QUEUE_LIMIT_SECONDS)
+        self._limit = max(limit, 2 * DATAGRAM_BYTES * self.bare_rtt / self.window)
+        self._gluts = self._gluts + 1 if self._rounds.is_glut(past) else 0
+        if self._drain:
+            self._drain.rounds -= 1
+            if not self._drain.rounds:
+                self._end_drain(now, self._drain, past)
+        elif self._cubic:
+            self._compete(now, self._cubic, past)
+        elif past.least_queue > self._limit or self._gluts >= GLUT_ROUNDS:
+            self._begin_drain(past)
+        elif self._is_shallow_overflow(past):
+            self._cubic = Cubic(now, self.window)
+            self._compete(now, self._cubic, past)
+        elif past.least_queue >= EMPTY_SHARE * self._limit:
+            self._gain = LEAST_GAIN
+        elif past.was_full:
+            self._gain = min(2 * self._gain, 1.0)
+
+    def _has_overflowed(self, past: Round) -> bool:
+        """By more than chance would explain."""
+        expected = past.datagrams * self.losses.mean if self.losses.mean >= CLEAN else 0.0
+        return past.overflowed > expected + 3 * sqrt(expected)
+
+    def _is_shallow_overflow(self, past: Round) -> bool:
+        """In a buffer shorter than our limit, loss is the only sign of a rival."""
+        is_shallow = self._rounds.deepest_queue < self._limit and self.losses.mean < CLEAN
+        return is_shallow and past.was_full and 0 < past.overflowed < past.datagrams / 4
+
+    def _compete(self, now: float, cubic: Cubic, past: Round) -> None:
+        self._gain = LEAST_GAIN
+        if self._has_overflowed(past) and past.began_at > self._backed_off_at:
+            cubic.back_off(now)
+            self.window, self._backed_off_at, self._rival_seen_at = cubic.window, now, now
+        elif past.least_queue > self._limit and now >= self._test_at:
+            self._begin_drain(past)
+        elif now > self._rival_seen_at + RIVAL_MEMORY_SECONDS:
+            self._cubic, self._verdicts = None, 0
+
+    def _begin_drain(self, past: Round) -> None:
+        if not self._verdicts:
+            self._undrained = self.window
+        self._drain = _Drain(min(past.sent_rate, self._rounds.proven_rate), past.least_queue)
+        self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
+        self._gain = LEAST_GAIN
+
+    def _end_drain(self, now: float, drain: _Drain, past: Round) -> None:
+        self._drain = None
+        has_stayed = past.least_queue > max(STAYING_SHARE * drain.queue, EMPTY_SHARE * self._limit)
+        self._verdicts = self._verdicts + 1 if has_stayed != bool(self._cubic) else 0
+        if self._verdicts >= VERDICTS:
+            self._cubic, self._verdicts = Cubic(now, self._undrained) if has_stayed else None, 0
+        if has_stayed:
+            self._rival_seen_at = now
+        if self._cubic:
+            self.window = self._cubic.window
+            self._test_at = now + RIVAL_TEST_SECONDS / (4 if self._verdicts else 1)
+        elif has_stayed:
+            self._begin_drain(past)
+        else:
+            self.window = drain.rate * (self.bare_rtt + 1.5 * EMPTY_SHARE * self._limit)

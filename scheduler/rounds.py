@@ -1,0 +1,80 @@
+"""What a path has done in each of its recent round trips."""
+
+from collections import deque
+from dataclasses import dataclass
+from math import inf
+
+SHORTEST_ROUND_SECONDS = 0.02
+MEMORY_SECONDS = 12.0
+GLUT = 1.25
+_AMBIENT_MEMORY_DATAGRAMS = 2000
+
+
+@dataclass(slots=True)
+class Round:
+    began_at: float
+    seconds: float = 0.0
+    datagrams: int = 0
+    overflowed: int = 0  # of those: lost while the queue was as long as it gets
+    sent_bytes: int = 0  # whose fate was learnt
+    arrived_bytes: int = 0
+    least_queue: float = inf
+    queue_sum: float = 0.0
+    queue_samples: int = 0
+    was_full: bool = False  # the window was in use
+
+    @property
+    def sent_rate(self) -> float:
+        return self.sent_bytes / self.seconds
+
+
+class _Peak:
+    """The greatest value of the recent past."""
+
+    def __init__(self) -> None:
+        self.value = 0.0
+        self._candidates: deque[tuple[float, float]] = deque()  # times and falling values
+
+    def add(self, now: float, value: float) -> None:
+        candidates = self._candidates
+        while candidates and candidates[-1][1] <= value:
+            candidates.pop()
+        candidates.append((now, value))
+        while candidates[0][0] < now - MEMORY_SECONDS:
+            candidates.popleft()
+        self.value = candidates[0][1]
+
+
+class Rounds:
+    def __init__(self, now: float) -> None:
+        self.current = Round(now)
+        self._arrival_rate = _Peak()
+        self._queue = _Peak()
+        self._ambient_loss = 0.0  # at rates that the path is known to carry
+
+    @property
+    def deepest_queue(self) -> float:
+        return self._queue.value
+
+    @property
+    def proven_rate(self) -> float:
+        """The most that we have sent without overflowing anything, judging by what arrived."""
+        return self._arrival_rate.value / (1 - self._ambient_loss)
+
+    def is_glut(self, past: Round) -> bool:
+        """Did sending more only lose more? So it is with a policer, which shows no queue."""
+        return past.was_full and past.sent_rate > GLUT * self.proven_rate
+
+    def finish(self, now: float, sent_at: float) -> Round | None:
+        """The current round, if it ends with the ACK of a datagram that was sent then."""
+        past = self.current
+        if sent_at < past.began_at or now < past.began_at + SHORTEST_ROUND_SECONDS:
+            return None
+        past.seconds, self.current = now - past.began_at, Round(now)
+        if past.sent_bytes and past.sent_rate <= self.proven_rate:
+            change = min(1 - past.arrived_bytes / past.sent_bytes, 0.9) - self._ambient_loss
+            weight = past.datagrams / (64 if change > 0 else _AMBIENT_MEMORY_DATAGRAMS)
+            self._ambient_loss += change * min(weight, 0.5)
+        self._arrival_rate.add(now, past.arrived_bytes / past.seconds)
+        self._queue.add(now, past.queue_sum / past.queue_samples)
+        return past
