@@ -196,9 +196,10 @@ class _Driver:
 
     # Each of these tells the node something. `_step` runs it, and then polls the node.
 
-    def _read_datagrams(self, now: float, source: socket.socket) -> None:
+    def _read_datagrams(self, _now: float, source: socket.socket) -> None:
+        """Each gets a time of its own. One from before it came would hide a path's true delay."""
         for interface, sender, data in self._udp.receive(source, DATAGRAM_BATCH):
-            self._node.datagram_received(now, interface, sender, data)
+            self._node.datagram_received(self._loop.time(), interface, sender, data)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
         packets = tun.read(PACKET_BATCH)

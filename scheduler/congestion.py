@@ -11,7 +11,7 @@ from math import inf, sqrt
 
 from .cubic import DATAGRAM_BYTES, Cubic
 from .losses import CLEAN, Losses
-from .rounds import Round, Rounds
+from .rounds import Round, Rounds, Sample, Timing
 
 FIRST_WINDOW_BYTES = 16 * DATAGRAM_BYTES
 """More than TCP's first, so that we stay ahead of its slow start."""
@@ -45,22 +45,10 @@ BURST_SECONDS = 0.002
 
 
 @dataclass(slots=True)
-class Sample:
-    """What one ACK has told."""
-
-    in_flight: int  # before it
-    arrived: int = 0
-    arrived_bytes: int = 0
-    lost: int = 0
-    lost_bytes: int = 0
-    timing: tuple[float, float] | None = None  # when a datagram was sent, and the queue that it met
-
-
-@dataclass(slots=True)
 class _Drain:
     rate: float
     queue: float  # before it
-    rounds: int = 2  # the first is of datagrams that were sent before
+    rounds: int  # until it is judged; only the last is of datagrams that were sent during it
 
 
 class Congestion:
@@ -72,6 +60,7 @@ class Congestion:
         self.losses = Losses()
         self._rounds = Rounds(now)
         self._gain = 1.0
+        self._full_at = 0.4 * self.window  # with so much in flight, the window is in use
         self._limit = GREATEST_QUEUE_LIMIT_SECONDS
         self._pace = 2 * self.window / self.bare_rtt
         self._drain: _Drain | None = None
@@ -97,36 +86,30 @@ class Congestion:
         self.paced_until = max(self.paced_until, now - self._burst_seconds()) + size / self._pace
 
     def resolved(self, now: float, sample: Sample) -> None:
+        is_used, rounds = False, self._rounds
         if sample.timing:
-            sent_at, self.queue = sample.timing
+            sent_at, self.queue, in_flight = sample.timing
+            is_used = in_flight >= self._full_at
             self.bare_rtt += (max(now - sent_at - self.queue, 1e-4) - self.bare_rtt) / 8
-        is_used = sample.in_flight >= self.window * (0.5 if self._gain == 1 else 0.8)
-        self._tally(sample, is_used=is_used)
-        if is_used and not self._drain:
-            self._grow(now, sample.arrived_bytes + sample.lost_bytes)
-        if sample.timing and (past := self._rounds.finish(now, sample.timing[0])):
+        rounds.current.add(sample, is_full=is_used)
+        if self.queue > max(OVERFLOW_DEPTH * rounds.deepest_queue, self._limit / 8):
+            rounds.current.overflowed += sample.lost
+        else:
+            self.losses.add(sample.arrived + sample.lost, sample.lost)
+        if sample.timing and is_used and not self._drain:
+            if self._gain == 1 and self.queue > 2 * self._limit:  # too fast to wait for the round
+                self._begin_drain(sample.timing, rounds=3)
+            else:
+                self._grow(now, sample.arrived_bytes + sample.lost_bytes)
+        if sample.timing and (past := rounds.finish(now, sample.timing.sent_at)):
             self._review(now, past)
+            self._full_at = self.window * (0.4 if self._gain == 1 else 0.8)
         self.window = min(max(self.window, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
         rtt = self.bare_rtt + (self.queue if self._cubic else 0)
         self._pace = (1.25 + 0.75 * self._gain) * self.window / rtt
 
     def _burst_seconds(self) -> float:
         return BURST_SECONDS + 2 * DATAGRAM_BYTES / self._pace
-
-    def _tally(self, sample: Sample, *, is_used: bool) -> None:
-        current, count = self._rounds.current, sample.arrived + sample.lost
-        current.datagrams += count
-        current.sent_bytes += sample.arrived_bytes + sample.lost_bytes
-        current.arrived_bytes += sample.arrived_bytes
-        current.was_full |= is_used
-        if sample.timing:
-            current.least_queue = min(current.least_queue, self.queue)
-            current.queue_sum += self.queue
-            current.queue_samples += 1
-        if self.queue > max(OVERFLOW_DEPTH * self._rounds.deepest_queue, self._limit / 8):
-            current.overflowed += sample.lost
-        else:
-            self.losses.add(count, sample.lost)
 
     def _grow(self, now: float, size: int) -> None:
         if self._cubic:
@@ -151,12 +134,12 @@ class Congestion:
                 self._end_drain(now, self._drain, past)
         elif self._cubic:
             self._compete(now, self._cubic, past)
-        elif past.least_queue > self._limit or self._gluts >= GLUT_ROUNDS:
-            self._begin_drain(past)
+        elif past.least.queue > self._limit or self._gluts >= GLUT_ROUNDS:
+            self._begin_drain(past.least)
         elif self._is_shallow_overflow(past):
             self._cubic = Cubic(now, self.window)
             self._compete(now, self._cubic, past)
-        elif past.least_queue >= EMPTY_SHARE * self._limit:
+        elif past.least.queue >= EMPTY_SHARE * self._limit:
             self._gain = LEAST_GAIN
         elif past.was_full:
             self._gain = min(2 * self._gain, 1.0)
@@ -176,21 +159,23 @@ class Congestion:
         if self._has_overflowed(past) and past.began_at > self._backed_off_at:
             cubic.back_off(now)
             self.window, self._backed_off_at, self._rival_seen_at = cubic.window, now, now
-        elif past.least_queue > self._limit and now >= self._test_at:
-            self._begin_drain(past)
+        elif past.least.queue > self._limit and now >= self._test_at:
+            self._begin_drain(past.least)
         elif now > self._rival_seen_at + RIVAL_MEMORY_SECONDS:
             self._cubic, self._verdicts = None, 0
 
-    def _begin_drain(self, past: Round) -> None:
+    def _begin_drain(self, timing: Timing, rounds: int = 2) -> None:
         if not self._verdicts:
             self._undrained = self.window
-        self._drain = _Drain(min(past.sent_rate, self._rounds.proven_rate), past.least_queue)
+        _, queue, in_flight = timing
+        rate = in_flight / (self.bare_rtt + queue)
+        self._drain = _Drain(min(rate, self._rounds.proven_rate) if self._gluts else rate, queue, rounds)
         self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
         self._gain = LEAST_GAIN
 
     def _end_drain(self, now: float, drain: _Drain, past: Round) -> None:
         self._drain = None
-        has_stayed = past.least_queue > max(STAYING_SHARE * drain.queue, EMPTY_SHARE * self._limit)
+        has_stayed = past.least.queue > max(STAYING_SHARE * drain.queue, EMPTY_SHARE * self._limit)
         self._verdicts = self._verdicts + 1 if has_stayed != bool(self._cubic) else 0
         if self._verdicts >= VERDICTS:
             self._cubic, self._verdicts = Cubic(now, self._undrained) if has_stayed else None, 0
@@ -200,6 +185,6 @@ class Congestion:
             self.window = self._cubic.window
             self._test_at = now + RIVAL_TEST_SECONDS / (4 if self._verdicts else 1)
         elif has_stayed:
-            self._begin_drain(past)
+            self._begin_drain(past.least)
         else:
             self.window = drain.rate * (self.bare_rtt + 1.5 * EMPTY_SHARE * self._limit)

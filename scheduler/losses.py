@@ -2,7 +2,6 @@
 
 from collections import deque
 from math import ceil, log
-from statistics import median
 
 MEMORY_DATAGRAMS = 2000
 BATCH_DATAGRAMS = 64
@@ -19,7 +18,7 @@ GREATEST_STEADY = 0.5
 class Losses:
     def __init__(self) -> None:
         self.mean = _PRESUMED_LOST / _PRESUMED_DATAGRAMS
-        self.steady = 0.0  # what most batches lose: fades are too sudden to be repaired ahead
+        self.steady = 0.0  # two batches in three lose more: fades are too sudden to be repaired ahead
         self._weight = _PRESUMED_DATAGRAMS
         self._batches: deque[float] = deque(maxlen=BATCHES)
         self._count = self._lost = 0
@@ -32,7 +31,7 @@ class Losses:
         if self._count >= BATCH_DATAGRAMS:
             self._batches.append(self._lost / self._count)
             self._count = self._lost = 0
-            self.steady = min(median(self._batches), GREATEST_STEADY)
+            self.steady = min(sorted(self._batches)[len(self._batches) // 3], GREATEST_STEADY)
             self.mean = max(self.mean, self.steady / 2)
 
     def guards(self) -> int:

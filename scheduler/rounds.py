@@ -3,11 +3,31 @@
 from collections import deque
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 SHORTEST_ROUND_SECONDS = 0.02
 MEMORY_SECONDS = 12.0
 GLUT = 1.25
 _AMBIENT_MEMORY_DATAGRAMS = 2000
+
+
+class Timing(NamedTuple):
+    """Of one datagram."""
+
+    sent_at: float
+    queue: float  # that it met, in seconds
+    in_flight: int  # as it left
+
+
+@dataclass(slots=True)
+class Sample:
+    """What one ACK has told."""
+
+    arrived: int = 0
+    arrived_bytes: int = 0
+    lost: int = 0
+    lost_bytes: int = 0
+    timing: Timing | None = None
 
 
 @dataclass(slots=True)
@@ -18,10 +38,20 @@ class Round:
     overflowed: int = 0  # of those: lost while the queue was as long as it gets
     sent_bytes: int = 0  # whose fate was learnt
     arrived_bytes: int = 0
-    least_queue: float = inf
+    least: Timing = Timing(0.0, inf, 0)  # the shortest queue; of a full window, if it was full
     queue_sum: float = 0.0
     queue_samples: int = 0
     was_full: bool = False  # the window was in use
+
+    def add(self, sample: Sample, *, is_full: bool) -> None:
+        self.datagrams += sample.arrived + sample.lost
+        self.sent_bytes += sample.arrived_bytes + sample.lost_bytes
+        self.arrived_bytes += sample.arrived_bytes
+        if timing := sample.timing:
+            self.queue_sum += timing.queue
+            self.queue_samples += 1
+            if (not is_full, timing.queue) < (not self.was_full, self.least.queue):
+                self.least, self.was_full = timing, is_full
 
     @property
     def sent_rate(self) -> float:

@@ -25,7 +25,7 @@ class Adaptive(Sender):
         super().__init__(outflow, paths)
         self._mender = Mender(outflow)
         self._reach = Reach()
-        self._lost: deque[Segment] = deque()
+        self._lost: deque[tuple[Segment, object]] = deque()  # and the path that lost each
         self._now = 0.0
         self._ranked: list[Path] = []  # the sound ones, quickest first
         self._near: list[Path] = []  # those of them that packets may take
@@ -66,23 +66,19 @@ class Adaptive(Sender):
     def resolved(self, load: Load) -> None:
         if load.segment and not load.parts:
             self._outflow.arrived(load.segment)
-        if load.is_repair:
-            self._mender.resolved(load)
         lost = load.stands_in_for if load.is_repair else load.segment
-        load.stands_in_for = None
-        if lost and not lost.is_covered and not self._mender.find_stand_in(lost):
-            self._lost.append(lost)
+        if load.parts and lost and not lost.has_arrived and not self._mender.find_stand_in(lost):
+            self._lost.append((lost, load.path))
 
     def flush(self, now: float) -> float:
         if not self._ranked:
             return inf
         was_full = self._room > 0 and not self.has_room()
         self._resend(now)
-        if not self._lost:
-            self._send_new(now)
+        self._send_new(now)
         is_idle = self._is_open(now, self._ranked[0]) and not was_full
         self._reach.note(now, is_idle=is_idle)
-        deadline = self._mender.guard(now, self._near, is_busy=not is_idle)
+        deadline = self._mender.guard(now, self._ranked)
         for path in self._ranked:
             if path.ledger.in_flight < path.congestion.window and path.congestion.paced_until > now:
                 deadline = min(deadline, path.congestion.paced_until)
@@ -92,13 +88,16 @@ class Adaptive(Sender):
 
     def _resend(self, now: float) -> None:
         while self._lost:
-            segment = self._lost[0]
-            if not segment.is_covered:
-                if not (path := self._first_open(now, self._near)):
+            segment, culprit = self._lost[0]
+            if not segment.has_arrived:
+                # The path that lost it may still be in its fade.
+                others = [path for path in self._near if path is not culprit]
+                if not (path := self._first_open(now, others or self._near)):
                     return
                 segment.losses += 1
                 path.figures.resent_bytes += len(segment.data)
                 self._send(now, path, segment)
+                self._mender.resent(now, path, segment)
             self._lost.popleft()
 
     def _send_new(self, now: float) -> None:
@@ -117,11 +116,11 @@ class Adaptive(Sender):
             if len(segment.data) <= SMALL_BYTES and overdraft < OVERDRAFT_BYTES:
                 path = quickest
             self._send(now, path, segment)
-            self._mender.sent(now, path, segment, is_prompt=stage is outflow.prompt)
+            self._mender.sent(now, path, segment)
 
     def _send(self, now: float, path: Path, segment: Segment) -> None:
         payload = frames.encode_source(segment.number, segment.data)
-        path.send(now, payload, Load(segment.number, segment=segment))
+        path.send(now, payload, Load(segment.number, segment=segment, path=path))
 
     def _within_reach(self) -> list[Path]:
         if len(ranked := self._ranked) < 2:

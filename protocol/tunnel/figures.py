@@ -3,7 +3,7 @@
 from math import exp
 from typing import Any
 
-from ferryd.scheduler.congestion import Sample
+from ferryd.scheduler.rounds import Sample
 
 RATE_SECONDS = 1.0
 LOSS_DATAGRAMS = 1000

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 from ferryd.gf import Repair, repair_bytes
 
 from .. import frames
-from ..session import OVERHEAD_BYTES
+from ..session import INDEX_BYTES, OVERHEAD_BYTES
 from ..wire import RejectedError
 
 
@@ -21,6 +21,7 @@ class FrameType(IntEnum):
     BLOCK = 33
     VERDICT = 34
     RECEIPT = 35
+    ECHO = 36
     # Payloads
     SOURCE = 128
     REPAIR = 129
@@ -69,7 +70,14 @@ class Rank(NamedTuple):
     """What the receiver has, beyond what the paths' ACKs show."""
 
     floor: int  # it has all segments before this
-    mended: list[int]  # later ones that repairs have recovered, or stand in for
+    mended: list[int]  # later ones that repairs have recovered
+
+
+class Echo(NamedTuple):
+    """Another path's ACK. One that shows a loss also goes by a second path, to come sooner."""
+
+    index: bytes  # of that path's session, as the reader knows it
+    ack: frames.Ack
 
 
 class Block(NamedTuple):
@@ -111,7 +119,7 @@ class Piece(NamedTuple):
     pieces: int
 
 
-Frame: TypeAlias = frames.Frame | Source | Repair | Part | Rank | Block | Verdict | Receipt
+Frame: TypeAlias = frames.Frame | Source | Repair | Part | Rank | Echo | Block | Verdict | Receipt
 
 
 def segment_bytes(datagram_bytes: int) -> int:
@@ -147,6 +155,10 @@ def encode_padding(size: int) -> bytes:
 def encode_rank(rank: Rank) -> bytes:
     offsets = b"".join([_OFFSET.pack(number - rank.floor) for number in rank.mended])
     return _RANK.pack(_RANK_TYPE, _RANK.size - _HEAD.size + len(offsets), rank.floor) + offsets
+
+
+def encode_echo(index: bytes, ack: bytes) -> bytes:
+    return _HEAD.pack(FrameType.ECHO, len(index) + len(ack)) + index + ack
 
 
 def encode_block(block: Block) -> bytes:
@@ -225,6 +237,10 @@ def _decode_frame(frame: bytes) -> Iterable[Frame]:
         floor: int = _RANK.unpack_from(frame)[2]
         return [Rank(floor, [floor + n for (n,) in _OFFSET.iter_unpack(frame[_RANK.size :])])]
     match frame[0]:
+        case FrameType.ECHO:
+            start = _HEAD.size + INDEX_BYTES
+            inner = frames.decode(frame[start:])
+            return [Echo(frame[_HEAD.size : start], a) for a in inner if isinstance(a, frames.Ack)]
         case FrameType.BLOCK:
             return [Block._make(_BLOCK.unpack_from(frame)[2:])]
         case FrameType.VERDICT:

@@ -70,23 +70,22 @@ class Inflow:
             raise RejectedError
         if end <= self.floor or (is_source and end - 1 in decoder):
             return False
-        covered = decoder.covered
+        covered = 0 if is_source else len(decoder.covered)
         try:
             if isinstance(payload, Source):
                 recovered = decoder.add_packet(*payload)
                 self._unpack(now, payload.data)
-            elif len(covered) < MAX_COVERED:
+            elif covered < MAX_COVERED:
                 recovered = decoder.add_repair(payload)
             else:
                 raise RejectedError(Drop.TABLE_FULL)
         except ValueError:
             raise RejectedError from None
-        for segment in recovered.values():
+        for number, segment in recovered.items():
             self._unpack(now, segment)
-        news = (recovered.keys() | decoder.covered) - covered if covered or not is_source else ()
-        self._mended.update(dict.fromkeys(sorted(news)))
+            self._mended[number] = None
         self._advance()
-        return is_source or bool(news)
+        return is_source or bool(recovered) or len(decoder.covered) > covered
 
     def _advance(self) -> None:
         while self.floor in self._decoder:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import takewhile
 
 from ..frames import ACK_SPAN, Ack
 from .outflow import Segment
@@ -10,6 +11,7 @@ MAX_DOUBTED = 256
 """Datagrams that we have called lost, and remember in case they were only late."""
 ORDERLY_SECONDS = 30.0
 """The allowance for reordering halves whenever none has been late for this long."""
+_ORDERLY_REORDERING_SECONDS = 0.0005
 
 
 @dataclass(slots=True, eq=False)
@@ -20,6 +22,7 @@ class Load:
     length: int = 1
     segment: Segment | None = None  # if it is that segment itself
     is_repair: bool = False  # it is sent in case of a loss, not because of one
+    path: object = None  # that it went by
     stands_in_for: Segment | None = None  # a lost one, which need not be sent again if this arrives
     parts: int = 0  # datagrams of it that have not arrived
     is_lost: bool = False
@@ -30,6 +33,7 @@ class Sent:
     at: float
     size: int
     load: Load | None = None
+    ahead: int = 0  # bytes in flight once it had left
     is_trial: bool = False  # of its size
     is_written_off: bool = False  # the path went dark, so its loss says nothing of the usual rate
 
@@ -45,7 +49,7 @@ class Ledger:
 
     def add(self, counter: int, sent: Sent) -> None:
         self.out[counter] = sent
-        self.in_flight += sent.size
+        self.in_flight = sent.ahead = self.in_flight + sent.size
 
     def remove(self, counter: int) -> Sent:
         sent = self.out.pop(counter)
@@ -69,6 +73,13 @@ class Ledger:
         lost = [counter for counter in gaps if self.out[counter].at <= overdue]
         self._doubted += [(counter, self.out[counter].at) for counter in lost]
         return list(map(self.remove, arrived)), list(map(self.remove, lost))
+
+    def missed(self, ack: Ack) -> list[Sent]:
+        """Those that are lost, where the path keeps its order. They stay here until judged."""
+        if self._reordering > _ORDERLY_REORDERING_SECONDS:
+            return []
+        told = takewhile(lambda counter: counter < ack.highest, self.out)
+        return [self.out[counter] for counter in told if not _has_come(ack, counter)]
 
     def _learn_of_reordering(self, now: float, ack: Ack, rtt: float) -> None:
         doubted = self._doubted

@@ -4,6 +4,7 @@ from collections import deque
 from math import inf
 
 from ferryd.gf import Decoder, Repair
+from ferryd.scheduler.losses import CLEAN
 
 from .. import frames as common
 from ..events import Parting
@@ -20,16 +21,17 @@ from . import frames, reed_solomon
 from .adaptive import Adaptive
 from .aimd import Aimd
 from .block_feedback import BlockFeedback
-from .frames import Block, Rank, Receipt, Source, Verdict
+from .frames import Block, Echo, Rank, Receipt, Source, Verdict
 from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
 from .ledger import Load
 from .outflow import Outflow
 from .path import Path
 from .sender import Sender
 
-QUEUE_ROUND_TRIPS = 1.0
-"""The queue that TCP needs before the tunnel, in round trips of the slowest path: enough that the
-paths stay full when it backs off, or waits for a repair."""
+CLEAN_QUEUE_ROUND_TRIPS = 0.75
+LOSSY_QUEUE_ROUND_TRIPS = 2.5
+"""The queue that TCP needs before the tunnel, in round trips of a path: enough to keep it full when
+TCP backs off; and on a lossy one, also while TCP waits for a segment that is sent again."""
 
 
 class TunnelLink(Link):
@@ -82,7 +84,7 @@ class TunnelLink(Link):
 
     def tell_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
-        if path := self._quickest():
+        if path := _quickest(self.paths):
             path.acks.ack_at = now
 
     # Sending
@@ -91,8 +93,7 @@ class TunnelLink(Link):
         """Before routing asks for room."""
         if sound := [path for path in self.paths if not path.vigil.is_doubted]:
             self._rtt = max([path.rtt.smoothed for path in sound])
-            bare_rtt = max([path.congestion.bare_rtt for path in sound])
-            self.needed_queue_seconds = QUEUE_ROUND_TRIPS * bare_rtt
+            self.needed_queue_seconds = max(map(_needed_queue_seconds, sound))
             self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
             self._fit(max([path.sizing.size for path in sound]))
         if self._inflow.order.held:
@@ -106,7 +107,7 @@ class TunnelLink(Link):
         deadline = self._sender.flush(now)
         while now >= self._news_at:
             news = self._take_news(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
-            if path := self._quickest():
+            if path := _quickest(self.paths):
                 path.tell(news)
         self.is_stirred = False
         for path in self.paths:
@@ -126,6 +127,12 @@ class TunnelLink(Link):
             data += common.encode_reports([report for report in reports if report.room])
         return data
 
+    def echo(self, path: Path, ack: bytes) -> None:
+        """A fade that takes data takes ACKs too."""
+        others = [each for each in self.paths if each is not path and not each.is_metered]
+        if other := _quickest(others):
+            other.tell(frames.encode_echo(path.session.remote_index, ack))
+
     def resolved(self, load: Load) -> None:
         self._sender.resolved(load)
         self.is_stirred = True
@@ -136,9 +143,6 @@ class TunnelLink(Link):
             self._datagram_bytes = datagram_bytes
             space = datagram_bytes - self._sender.overhead_bytes
             self._outflow.segment_bytes = frames.segment_bytes(space)
-
-    def _quickest(self) -> Path | None:
-        return min(self.paths, key=lambda p: (p.vigil.is_doubted, p.rtt.smoothed), default=None)
 
     # Receiving
 
@@ -155,6 +159,9 @@ class TunnelLink(Link):
                 self._outflow.note_rank(frame)
             elif isinstance(frame, Ack):
                 path.acknowledge(now, frame)
+            elif isinstance(frame, Echo):
+                for other in (each for each in self.paths if each.session.index == frame.index):
+                    other.note_echo(frame.ack)
             elif isinstance(frame, Block):
                 block = frame
             elif isinstance(frame, Verdict | Receipt):
@@ -172,3 +179,13 @@ class TunnelLink(Link):
         self._inflow.order.flush(due_by)
         while self._released:
             self._host.message_received(now, self, self._released.popleft())
+
+
+def _quickest(paths: list[Path]) -> Path | None:
+    return min(paths, key=lambda path: (path.vigil.is_doubted, path.rtt.smoothed), default=None)
+
+
+def _needed_queue_seconds(path: Path) -> float:
+    is_clean = path.congestion.losses.mean < CLEAN
+    round_trips = CLEAN_QUEUE_ROUND_TRIPS if is_clean else LOSSY_QUEUE_ROUND_TRIPS
+    return round_trips * path.congestion.bare_rtt

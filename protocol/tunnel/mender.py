@@ -1,13 +1,17 @@
 """The repairs that `adaptive` sends before it knows of a loss.
 
-*Ahead*: amid a stream, as many as the steady loss will call for. *Guards*: just after the latest
-segments, so that the tail of a burst need not wait a round trip; these take only spare capacity.
+*Ahead*: one for each stretch of segments in which the steady loss will claim one. The stretches do
+not overlap, or each loss would be tied to the next, and none be solved until all were.
+
+*Guards*: combinations of the latest segments, as many as there is spare capacity for. They save the
+tail of a burst, or the victims of a fade, from waiting a round trip. Nothing is counted on them.
 """
 
 from collections import deque
 from math import inf
 
 from ferryd.gf import Encoder
+from ferryd.scheduler.losses import CLEAN
 
 from . import frames
 from .frames import SEEDS
@@ -17,8 +21,14 @@ from .path import Path
 
 LONGEST_RUN = 256
 """That a repair combines. A longer one is of use more often, but costs more to make."""
-GUARD_SECONDS = 0.004
-"""From a segment to its first guard, and from one to the next."""
+MAX_AHEAD = 256
+"""That are remembered, for a lost segment to count on."""
+FIRST_GUARD_SECONDS = 0.003
+GUARD_SECONDS = 0.002
+"""From a segment to its first guard, and from one to the next. That bounds their cost in work."""
+MAX_GUARDS_OWED = 128
+TAIL_SECONDS = 0.008
+"""Of TCP's ACKs only the last matters. It is copied when no other follows for this long."""
 SMALL_BYTES = 400
 """With no capacity to spare, segments up to this size are guarded by copies all the same..."""
 COPY_SHARE = 0.02
@@ -31,82 +41,104 @@ class Mender:
         self._outflow = outflow
         self._encoder = Encoder()
         self._seed = 0
-        self._out: dict[Load, None] = {}  # oldest first
-        self._owed = 0.0  # repairs ahead
+        self._ahead: deque[Load] = deque(maxlen=MAX_AHEAD)
+        self._stretch_from = 0
+        self._stretch_losses = 0.0  # to be expected
         self._guards = 0
         self._guard_at = inf
         self._last_path: Path | None = None
-        self._small: deque[tuple[Segment, int]] = deque(maxlen=4)  # and the guards that each lacks
+        self._small: deque[tuple[Segment, int]] = deque(maxlen=4)  # and the copies that each lacks
+        self._resent: deque[tuple[Segment, Path]] = deque(maxlen=MAX_GUARDS_OWED)
+        self._tail: Segment | None = None
+        self._tail_at = inf
         self._copy_bytes = 0.0  # that may be spent
 
-    def sent(self, now: float, path: Path, segment: Segment, *, is_prompt: bool) -> None:
+    def sent(self, now: float, path: Path, segment: Segment) -> None:
         """A segment has gone for the first time."""
         self._encoder.add(segment.data)
         self._encoder.forget(self._outflow.floor)
+        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * len(segment.data), _MOST_COPY_BYTES)
         losses = path.congestion.losses
-        if is_prompt:  # a file is in no hurry, and what is sent again is never wasted
-            self._owed = min(self._owed + losses.steady / (1 - losses.steady), 2.0)
-        if is_prompt and (guards := losses.guards()):
-            self._guards, self._last_path = guards, path
-            self._guard_at = min(self._guard_at, now + GUARD_SECONDS)
+        if segment.is_pressing and (guards := losses.guards()):
+            self._stretch_losses += losses.steady / (1 - losses.steady)
+            self._guards, self._last_path = min(self._guards + guards, MAX_GUARDS_OWED), path
+            self._guard_at = min(self._guard_at, now + FIRST_GUARD_SECONDS)
             if len(segment.data) <= SMALL_BYTES:
                 self._small.append((segment, guards))
-        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * len(segment.data), _MOST_COPY_BYTES)
+        elif len(segment.data) <= SMALL_BYTES and losses.mean >= CLEAN:
+            self._tail, self._tail_at, self._last_path = segment, now + TAIL_SECONDS, path
+
+    def resent(self, now: float, path: Path, segment: Segment) -> None:
+        if segment.is_pressing:
+            self._resent.append((segment, path))
+            self._guards = min(self._guards + 1, MAX_GUARDS_OWED)
+            self._guard_at = min(self._guard_at, now + FIRST_GUARD_SECONDS)
 
     def send_ahead(self, now: float, path: Path) -> bool:
         """Returns whether one was due."""
-        if self._owed < 1:
+        if self._stretch_losses < 1:
             return False
-        self._send_repair(now, path)
+        if load := self._send_repair(now, path, self._stretch_from):
+            self._ahead.append(load)
+        self._stretch_from, self._stretch_losses = self._outflow.end, self._stretch_losses % 1
         return True
 
-    def guard(self, now: float, paths: list[Path], *, is_busy: bool) -> float:
-        """Returns when to be called again."""
-        if now >= self._guard_at:
-            self._guards -= 1
-            self._guard_at = now + GUARD_SECONDS if self._guards else inf
-            # Another path than the last, since fades strike paths and not packets.
-            free = sorted(
-                (p for p in paths if not p.is_metered), key=lambda p: p is self._last_path
-            )
-            spare = (p for p in free if p.congestion.has_spare(now, p.ledger.in_flight))
-            small = [(each, lacks) for each, lacks in self._small if not each.is_covered]
-            if not is_busy and (path := next(spare, None)):
-                self._send_repair(now, path)
-            elif free:
-                for segment, _ in small:
-                    self._send_copy(now, free[0], segment)
-            self._small.clear()
-            self._small += [(segment, lacks - 1) for segment, lacks in small if lacks > 1]
-        return self._guard_at
-
     def find_stand_in(self, segment: Segment) -> bool:
-        """Is a repair on its way that will do for this lost segment, and is not yet counted on?"""
-        for load in self._out:
-            if not load.stands_in_for and 0 <= segment.number - load.first < load.length:
+        """Is there a repair ahead for this lost segment, on which no other counts?"""
+        for load in reversed(self._ahead):
+            if load.first <= segment.number < load.first + load.length:
+                self._ahead.remove(load)
                 load.stands_in_for = segment
-                return True
+                return not load.is_lost
         return False
 
-    def resolved(self, load: Load) -> None:
-        self._out.pop(load, None)
+    def guard(self, now: float, paths: list[Path]) -> float:
+        """`paths` come quickest first. Returns when to be called again."""
+        if now >= min(self._guard_at, self._tail_at):
+            # Another path than the last, since fades strike paths and not packets.
+            free = [path for path in paths if not path.is_metered]
+            free.sort(key=lambda path: path is self._last_path)
+            spare = [path for path in free if path.congestion.has_spare(now, path.ledger.in_flight)]
+            if now >= self._tail_at:
+                self._tail_at = inf
+                if spare and self._tail:
+                    self._send_copy(now, spare[0], self._tail)
+            else:
+                self._guards -= 1
+                self._guard_at = now + GUARD_SECONDS if self._guards else inf
+                self._send_guard(now, free, spare)
+        return min(self._guard_at, self._tail_at)
 
-    def _send_repair(self, now: float, path: Path) -> None:
-        outflow = self._outflow
-        self._owed = max(self._owed - 1, 0.0)
-        first = max(outflow.floor, outflow.end - LONGEST_RUN)
-        if first < outflow.end:
-            self._seed = (self._seed + 1) % SEEDS
-            (repair,) = self._encoder.repairs([self._seed], first)
-            load = Load(first, repair.count, is_repair=True)
-            self._dispatch(now, path, frames.encode_repair(repair), load)
+    def _send_guard(self, now: float, free: list[Path], spare: list[Path]) -> None:
+        idle = [path for path in spare if path.ledger.in_flight < path.congestion.window / 2]
+        while self._resent and self._resent[0][0].has_arrived:
+            self._resent.popleft()
+        if spare and self._resent:  # its flow stands waiting for it
+            segment, used = self._resent.popleft()
+            self._send_copy(now, min(spare, key=lambda path: path is used), segment)
+        elif spare:  # a quick path that is in use is better left to new segments
+            self._send_repair(now, idle[0] if idle else spare[-1], 0)
+        for _ in range(len(self._small)):
+            segment, lacks = self._small.popleft()
+            if free and not idle and self._copy_bytes >= len(segment.data):
+                self._copy_bytes -= len(segment.data)
+                self._send_copy(now, free[0], segment)
+            if lacks > 1:
+                self._small.append((segment, lacks - 1))
 
     def _send_copy(self, now: float, path: Path, segment: Segment) -> None:
-        if self._copy_bytes >= len(segment.data):
-            self._copy_bytes -= len(segment.data)
-            load = Load(segment.number, segment=segment, is_repair=True)
-            self._dispatch(now, path, frames.encode_source(segment.number, segment.data), load)
+        if not segment.has_arrived:
+            payload = frames.encode_source(segment.number, segment.data)
+            path.send(now, payload, Load(segment.number, segment=segment, is_repair=True))
+            self._last_path = path
 
-    def _dispatch(self, now: float, path: Path, payload: bytes, load: Load) -> None:
-        self._out[load], self._last_path = None, path
-        path.send(now, payload, load)
+    def _send_repair(self, now: float, path: Path, first: int) -> Load | None:
+        outflow = self._outflow
+        first = max(first, outflow.floor, outflow.end - LONGEST_RUN)
+        if first == outflow.end:
+            return None
+        self._seed = (self._seed + 1) % SEEDS
+        (repair,) = self._encoder.repairs([self._seed], first)
+        path.send(now, frames.encode_repair(repair), load := Load(first, repair.count, is_repair=True))
+        self._last_path = path
+        return load

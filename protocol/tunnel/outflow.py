@@ -4,6 +4,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from .. import ip
 from ..frames import Topic
 from ..packet import Packet
 from . import frames
@@ -23,6 +24,7 @@ class _Message:
     packet: Packet | None
     is_bulk: bool
     missing_pieces: int
+    is_pressing: bool
 
 
 @dataclass(slots=True, eq=False)
@@ -30,8 +32,8 @@ class Segment:
     number: int
     data: bytes
     messages: list[_Message]
+    is_pressing: bool  # a round trip's delay would matter; not so for files, nor for TCP's ACKs
     has_arrived: bool = False
-    is_covered: bool = False  # it has, or a repair at the far end stands in for it
     losses: int = 0
 
 
@@ -66,7 +68,8 @@ class Outflow:
         self._next_number += 1
         follows = self._follows(number, packet) if packet else 0
         pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
-        message = self._messages[number] = _Message(number, packet, is_bulk, len(pieces))
+        is_pressing = not ip.is_bare_ack(packet.payload) if packet else not is_bulk
+        message = self._messages[number] = _Message(number, packet, is_bulk, len(pieces), is_pressing)
         stage = self.bulk if is_bulk else self.prompt
         for piece in pieces:
             stage.pieces.append((piece, message))
@@ -75,20 +78,21 @@ class Outflow:
     def cut(self, stage: Stage, limit: int) -> Segment:
         """The next piece, and as many more as fit within the limit."""
         data, message = stage.pieces.popleft()
-        messages = [message]
+        messages, is_pressing = [message], message.is_pressing
         while stage.pieces and len(data) + len(stage.pieces[0][0]) <= limit:
             piece, message = stage.pieces.popleft()
             data += piece
             messages.append(message)
+            is_pressing |= message.is_pressing
         stage.size -= len(data)
-        segment = self.segments[self.end] = Segment(self.end, data, messages)
+        segment = self.segments[self.end] = Segment(self.end, data, messages, is_pressing)
         self.end += 1
         return segment
 
     def arrived(self, segment: Segment) -> None:
         if segment.has_arrived:
             return
-        segment.has_arrived = segment.is_covered = True
+        segment.has_arrived = True
         packets = []
         for message in segment.messages:
             message.missing_pieces -= 1
@@ -104,7 +108,7 @@ class Outflow:
             self.floor += 1
         for number in rank.mended:
             if segment := self.segments.get(number):
-                segment.is_covered = True
+                self.arrived(segment)
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())

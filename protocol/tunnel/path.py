@@ -4,7 +4,8 @@ from math import inf
 from typing import Protocol
 
 from ferryd.gf import Repair
-from ferryd.scheduler.congestion import Congestion, Sample
+from ferryd.scheduler.congestion import Congestion
+from ferryd.scheduler.rounds import Sample, Timing
 from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT
 
 from .. import frames as common
@@ -38,6 +39,9 @@ class User(Protocol):
     def feedback(self, now: float, path: "Path", space: int) -> bytes:
         """Frames to go with an ACK."""
 
+    def echo(self, path: "Path", ack: bytes) -> None:
+        """This ACK shows a loss."""
+
     def resolved(self, load: Load) -> None:
         """It has arrived, or is lost. One that was taken for lost may still arrive."""
 
@@ -70,6 +74,7 @@ class Path:
         self._outbox = outbox
         self._user = user
         self._queue_delays = (QueueDelay(), QueueDelay())
+        self._has_new_gap = False
         self._unjoined: dict[int, dict[int, bytes]] = {}  # by the first part's counter, and place
 
     # Sending
@@ -137,6 +142,9 @@ class Path:
     def _ack(self, now: float) -> bytes:
         received = self.acks.ack(now, self.session.received)
         ack = common.encode_ack(received) if received else b""
+        if self._has_new_gap:
+            self._has_new_gap = False
+            self._user.echo(self, ack)
         return self._user.feedback(now, self, MIN_DATAGRAM_BYTES - OVERHEAD_BYTES - len(ack)) + ack
 
     def _transmit_in_ledger(self, now: float, data: bytes, sent: Sent) -> None:
@@ -160,19 +168,24 @@ class Path:
         self.figures.received(now, len(data) + OVERHEAD_BYTES)
         last = decoded[-1] if decoded else None
         if isinstance(last, Source | Repair | Part | Ping):
-            is_urgent = isinstance(last, Ping) or (is_newest and bool(received.missing & 0b10))
-            self.acks.owe_ack(now, counter, 1, urgent=is_urgent)
+            self._has_new_gap |= is_newest and bool(received.missing & 0b10)
+            self.acks.owe_ack(now, counter, 1, urgent=self._has_new_gap or isinstance(last, Ping))
         if isinstance(last, Part):
             decoded[-1:] = self._join(counter, last)
         return decoded
 
+    def note_echo(self, ack: Ack) -> None:
+        """It came by another path, and so it leaves this one's figures and window alone."""
+        for sent in self.ledger.missed(ack):
+            self._lose(sent.load)
+
     def acknowledge(self, now: float, ack: Ack) -> None:
         ledger = self.ledger
-        timed, in_flight = ledger.out.get(ack.timed), ledger.in_flight
+        timed = ledger.out.get(ack.timed)
         arrived, lost = ledger.judge(now, ack, self.rtt.smoothed)
         if not arrived and not lost:
             return
-        sample = Sample(in_flight)
+        sample = Sample()
         for sent in arrived:
             self._note_arrival(now, sent, sample)
         for sent in lost:
@@ -180,7 +193,8 @@ class Path:
         if timed and ack.timed not in ledger.out:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue_delay = self._queue_delays[timed.size > LARGE_BYTES]
-            sample.timing = timed.at, queue_delay.sample(timed.at, ack.arrival_micros)
+            queue = queue_delay.sample(timed.at, ack.arrival_micros)
+            sample.timing = Timing(timed.at, queue, timed.ahead)
         self.congestion.resolved(now, sample)
         self.figures.resolved(now, sample, self.rtt.smoothed)
         oldest = next(iter(ledger.out.values()), None)

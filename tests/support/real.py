@@ -59,6 +59,7 @@ class Box:
         self.state = net.folder / f"{name}.state"
         self.interfaces = []
         self.weights = {}
+        self.tables = []  # further ones, as text
         self.daemon = None
         self.wrapper = []  # a command to run the daemon under
         self.settings = {
@@ -74,7 +75,20 @@ class Box:
         lines = [f"{key} = {json.dumps(value)}" for key, value in self.settings.items()]
         lines += [f'[[link]]\ninterface = "{interface}"' for interface in self.interfaces]
         lines += [f'[[weight]]\nto = "{to}"\nweight = {n}' for to, n in self.weights.items()]
-        self.file.write_text("\n".join(lines))
+        self.file.write_text("\n".join(lines + self.tables))
+
+    def tunnel(self, peer, *paths, mode="adaptive"):
+        def inline(path):
+            return "{" + ", ".join(f"{k} = {json.dumps(v)}" for k, v in path.items()) + "}"
+
+        listed = f"paths = [{', '.join(map(inline, paths))}]" if paths else ""
+        self.tables.append(f'[[tunnel]]\npeer = "{peer.name}"\nmode = "{mode}"\n{listed}')
+
+    def paths(self):
+        return self.status()["tunnels"][0]["paths"]
+
+    def paths_up(self):
+        return [path["up"] for path in self.paths()]
 
     def start(self):
         self.write_file()
@@ -188,17 +202,20 @@ class Box:
         output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", PATIENCE, *options, address)
         return [float(ms) / 1000 for ms in re.findall(r"time=([\d.]+) ms", output.stdout)][:count]
 
-    def iperf(self, server, *options):
+    def iperf(self, server, *options, host=None, port=5201, wrapper=()):
         """Start a TCP test. Returns a function that waits for its report."""
-        serve = ["iperf3", "-s", "-1", "-i0.1", "-fm", "--forceflush"]
+        iperf = [*wrapper, "iperf3", "-p", port]
+        serve = [*iperf, "-s", "-1", "-i0.1", "-fm", "--forceflush"]
         listening = server.spawn(*serve, stdout=subprocess.PIPE)
         while "listening" not in listening.stdout.readline():
             assert listening.poll() is None
-        client = self.spawn("iperf3", "-J", "-c", server.ip, *options, stdout=subprocess.PIPE)
+        client = self.spawn(*iperf, "-J", "-c", host or server.ip, *options, stdout=subprocess.PIPE)
 
         def report():
-            listening.communicate(timeout=120)
+            said = listening.communicate(timeout=120)[0]
             result = json.loads(client.communicate(timeout=PATIENCE)[0])
+            tenths = re.findall(r"([\d.]+) Mbits/sec *$", said, re.MULTILINE)
+            result["received_mbit"] = list(map(float, tenths))  # in each tenth of a second
             assert "error" not in result, result["error"]
             return result
 
