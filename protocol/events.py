@@ -25,6 +25,7 @@ class Drop(StrEnum):
     RECEIVER_FULL = "receiver_full"
     SHUTDOWN = "shutdown"
     SHADOW = "shadow"
+    SUPERSEDED = "superseded"
     # Parcels
     STORE_FULL = "store_full"
     STORE_FAILED = "store_failed"
@@ -53,7 +54,7 @@ class Drop(StrEnum):
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
     | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW, Drop.INCOMPLETE}
-    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR}
+    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR, Drop.SUPERSEDED}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 

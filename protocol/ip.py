@@ -82,13 +82,22 @@ def is_bare_ack(packet: bytes) -> bool:
     """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
     if len(packet) > _LONGEST_BARE_ACK:
         return False
-    is_ipv4 = packet[0] >> 4 == 4
-    protocol, tcp = (
-        (packet[9], packet[(packet[0] & 0xF) * 4 :]) if is_ipv4 else (packet[6], packet[40:])
-    )
-    return (
-        protocol == _TCP and len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 7
-    )
+    tcp = _tcp(packet)
+    return len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 0b111
+
+
+def read_ack(packet: bytes) -> tuple[bytes, int, bool]:
+    """Of a bare ACK: its flow, its number, and whether it holds no more than those and a time."""
+    (_, addresses, ports), tcp = _flow(packet), _tcp(packet)
+    is_plain = tcp[12:14] == b"\x50\x10" or tcp[12:14] + tcp[20:24] == b"\x80\x10\1\1\x08\x0a"
+    return addresses + ports, int.from_bytes(tcp[8:12]), is_plain
+
+
+def _tcp(packet: bytes) -> bytes:
+    """Empty for another protocol, and for a fragment."""
+    protocol, _, ports = _flow(packet)
+    start = (packet[0] & 0xF) * 4 if packet[0] >> 4 == 4 else 40
+    return packet[start:] if protocol == _TCP and ports else b""
 
 
 def _ecn(packet: bytes) -> int:

@@ -88,6 +88,7 @@ class Link(ABC):
         self.heard_at = now
         self.is_stirred = True  # it has something new to send
         self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
+        self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
         self.credits: dict[NodeId, Credit] = {}
         self.has_room = carrier.has_room
         self.has_bulk_room = carrier.has_bulk_room

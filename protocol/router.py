@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 from . import ip
+from .ack_filter import AckFilter
 from .directory import Directory, Figures
 from .events import Drop
 from .identity import Identity
@@ -40,6 +41,7 @@ class Router:
         self._unresolved = self._memory.unresolved
         self._around = Surroundings(settings, identity, directory, self._memory, outbox)
         self._policy = _POLICIES[settings.mode](self._around)
+        self._ack_filter = AckFilter(outbox, self._take_in)
         self._forwarded_plan = 0
         self.report = self._policy.report
         self.levels_received = self._policy.levels_received
@@ -61,6 +63,25 @@ class Router:
 
     def originate(self, now: float, payload: bytes) -> None:
         """Take an IP packet from this host."""
+        if self._settings.tunnels and (spacing := self._ack_seconds(payload)):
+            self._ack_filter.add(now, payload, spacing)
+        else:
+            self._take_in(now, payload)
+
+    def _ack_seconds(self, payload: bytes) -> float:
+        """The spacing that its way asks for, if it is a bare TCP ACK."""
+        if not ((address := ip.destination(payload)) and ip.is_bare_ack(payload)):
+            return 0.0
+        routes = self._around.routes()
+        heading = routes.heading(owner) if (owner := routes.owner(address)) else None
+        ways = (
+            link
+            for link in self._around.links
+            if heading and heading.detours.get(link.neighbour) == 0
+        )
+        return min((link.ack_seconds for link in ways), default=0.0)
+
+    def _take_in(self, now: float, payload: bytes) -> None:
         address = ip.destination(payload)
         if address is None or not ip.is_unicast(address):
             self._outbox.drop(Drop.NOT_UNICAST if address else Drop.NOT_IP)
@@ -101,7 +122,11 @@ class Router:
             self._replan(now, routes)
         if now >= memory.expire_at:
             memory.expire(now, self._policy.queues())
-        deadline = min(self._policy.forward(now), self._unresolved.expire(now))
+        if now >= self._ack_filter.due_at:
+            self._ack_filter.flush(now)
+        deadline = min(
+            self._policy.forward(now), self._unresolved.expire(now), self._ack_filter.due_at
+        )
         return memory.expire_at if memory.queued_bytes and memory.expire_at < deadline else deadline
 
     def _replan(self, now: float, routes: Routes) -> None:

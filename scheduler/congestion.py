@@ -20,7 +20,7 @@ GREATEST_WINDOW_BYTES = 8_000_000
 
 QUEUE_LIMIT_SHARE = 0.25
 """Of the round trip, but within these, and no less than two datagrams take:"""
-LEAST_QUEUE_LIMIT_SECONDS = 0.008
+LEAST_QUEUE_LIMIT_SECONDS = 0.005
 GREATEST_QUEUE_LIMIT_SECONDS = 0.030
 EMPTY_SHARE = 0.25
 """Of that limit. A shorter queue counts as none."""
@@ -79,8 +79,13 @@ class Congestion:
 
     def has_spare(self, now: float, in_flight: int) -> bool:
         """Could a datagram go now, and be in nobody's way?"""
-        is_free = self.queue < EMPTY_SHARE * self._limit and not self._cubic
-        return is_free and in_flight + DATAGRAM_BYTES < self.window and now >= self.paced_until
+        is_free = self.queue < EMPTY_SHARE * self._limit or in_flight < 0.75 * self.window
+        return (
+            is_free
+            and not self._cubic
+            and in_flight + DATAGRAM_BYTES < self.window
+            and now >= self.paced_until
+        )
 
     def sent(self, now: float, size: int) -> None:
         self.paced_until = max(self.paced_until, now - self._burst_seconds()) + size / self._pace
@@ -106,7 +111,7 @@ class Congestion:
             self._full_at = self.window * (0.4 if self._gain == 1 else 0.8)
         self.window = min(max(self.window, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
         rtt = self.bare_rtt + (self.queue if self._cubic else 0)
-        self._pace = (1.25 + 0.75 * self._gain) * self.window / rtt
+        self._pace = (2 if self._gain == 1 else 1.25) * self.window / rtt
 
     def _burst_seconds(self) -> float:
         return BURST_SECONDS + 2 * DATAGRAM_BYTES / self._pace
@@ -169,7 +174,9 @@ class Congestion:
             self._undrained = self.window
         _, queue, in_flight = timing
         rate = in_flight / (self.bare_rtt + queue)
-        self._drain = _Drain(min(rate, self._rounds.proven_rate) if self._gluts else rate, queue, rounds)
+        self._drain = _Drain(
+            min(rate, self._rounds.proven_rate) if self._gluts else rate, queue, rounds
+        )
         self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
         self._gain = LEAST_GAIN
 

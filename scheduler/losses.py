@@ -18,12 +18,21 @@ GREATEST_STEADY = 0.5
 class Losses:
     def __init__(self) -> None:
         self.mean = _PRESUMED_LOST / _PRESUMED_DATAGRAMS
-        self.steady = 0.0  # two batches in three lose more: fades are too sudden to be repaired ahead
+        self.steady = (
+            0.0  # two batches in three lose more: fades are too sudden to be repaired ahead
+        )
         self._weight = _PRESUMED_DATAGRAMS
+        self._has_lost = False
         self._batches: deque[float] = deque(maxlen=BATCHES)
         self._count = self._lost = 0
 
+    @property
+    def is_lossy(self) -> bool:
+        """On evidence, and not by presumption."""
+        return self._has_lost and self.mean >= CLEAN
+
     def add(self, count: int, lost: int) -> None:
+        self._has_lost |= lost > 0
         self._weight = min(self._weight, MEMORY_DATAGRAMS) + count
         self.mean += (lost - count * self.mean) / self._weight
         self._count += count

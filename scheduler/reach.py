@@ -33,7 +33,7 @@ class Reach:
         self._seconds = max(self._seconds + change * (now - self._noted_at), 0.0)
         self._noted_at, self._is_idle = now, is_idle
 
-    def count(self, lags: Sequence[float]) -> int:
+    def count(self, lags: Sequence[float], allowance: float) -> int:
         """How many paths to use, given in order how far each is behind the quickest."""
         self._seconds = min(self._seconds, 2 * lags[-1])
-        return bisect_right(lags, self._seconds + LEAST_SECONDS)
+        return bisect_right(lags, self._seconds + max(allowance, LEAST_SECONDS))

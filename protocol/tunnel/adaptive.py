@@ -18,6 +18,8 @@ from .sender import Sender
 
 OVERDRAFT_BYTES = 3000
 """Small segments may exceed the quickest path's window by this much, and not take a slow one."""
+RESEND_LEEWAY_SECONDS = 0.02
+"""A flow stands waiting for a lost segment, so that takes no path that is slower by more."""
 
 
 class Adaptive(Sender):
@@ -87,12 +89,13 @@ class Adaptive(Sender):
         return deadline
 
     def _resend(self, now: float) -> None:
+        """By the quickest path but the one that lost it, which may still be in its fade."""
         while self._lost:
             segment, culprit = self._lost[0]
             if not segment.has_arrived:
-                # The path that lost it may still be in its fade.
-                others = [path for path in self._near if path is not culprit]
-                if not (path := self._first_open(now, others or self._near)):
+                others = [path for path in self._near if path is not culprit] or self._near
+                latest = _delay(others[0]) + RESEND_LEEWAY_SECONDS
+                if not (path := self._first_open(now, [p for p in others if _delay(p) <= latest])):
                     return
                 segment.losses += 1
                 path.figures.resent_bytes += len(segment.data)
@@ -126,7 +129,10 @@ class Adaptive(Sender):
         if len(ranked := self._ranked) < 2:
             return ranked
         lags = [_delay(path) - _delay(ranked[0]) for path in ranked]
-        return ranked[: self._reach.count(lags)]
+        quickest = ranked[0].congestion
+        # Its own losses hold a flow up for a round trip, so a shorter lag is no further harm.
+        allowance = quickest.bare_rtt * quickest.losses.is_lossy
+        return ranked[: self._reach.count(lags, allowance)]
 
     def _first_open(self, now: float, paths: list[Path]) -> Path | None:
         for path in paths:

@@ -4,7 +4,6 @@ from collections import deque
 from math import inf
 
 from ferryd.gf import Decoder, Repair
-from ferryd.scheduler.losses import CLEAN
 
 from .. import frames as common
 from ..events import Parting
@@ -28,10 +27,13 @@ from .outflow import Outflow
 from .path import Path
 from .sender import Sender
 
-CLEAN_QUEUE_ROUND_TRIPS = 0.75
-LOSSY_QUEUE_ROUND_TRIPS = 2.5
-"""The queue that TCP needs before the tunnel, in round trips of a path: enough to keep it full when
-TCP backs off; and on a lossy one, also while TCP waits for a segment that is sent again."""
+REVIEW_SECONDS = 0.02
+QUEUE_ROUND_TRIPS = 0.75
+"""Of the slowest path: the queue that keeps the paths full when TCP backs off. Where there is loss
+it takes a round trip of the quickest more, for TCP's waits on what is sent again."""
+ACKS_PER_ROUND_TRIP = 5
+LONGEST_ACK_SECONDS = 0.05
+"""For TCP inside, wherever loss or a choice of paths makes the delay vary."""
 
 
 class TunnelLink(Link):
@@ -60,7 +62,7 @@ class TunnelLink(Link):
         self._inflow = Inflow(decoder, outbox, self._released.append)
         self._block_feedback = BlockFeedback(self._inflow)
         self._host = host
-        self._rtt = 0.0
+        self._rtt, self._review_at = 0.0, now
         self._datagram_bytes = 0
         self._fit(MIN_DATAGRAM_BYTES)
 
@@ -92,9 +94,8 @@ class TunnelLink(Link):
     def prepare(self, now: float) -> None:
         """Before routing asks for room."""
         if sound := [path for path in self.paths if not path.vigil.is_doubted]:
-            self._rtt = max([path.rtt.smoothed for path in sound])
-            self.needed_queue_seconds = max(map(_needed_queue_seconds, sound))
-            self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
+            if now >= self._review_at:
+                self._review(now, sound)
             self._fit(max([path.sizing.size for path in sound]))
         if self._inflow.order.held:
             self.release(now, now)
@@ -136,6 +137,16 @@ class TunnelLink(Link):
     def resolved(self, load: Load) -> None:
         self._sender.resolved(load)
         self.is_stirred = True
+
+    def _review(self, now: float, paths: list[Path]) -> None:
+        self._review_at = now + REVIEW_SECONDS
+        self._rtt = max(path.rtt.smoothed for path in paths)
+        self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
+        rtts = [path.congestion.bare_rtt for path in paths]
+        is_lossy = any(path.congestion.losses.is_lossy for path in paths)
+        self.needed_queue_seconds = QUEUE_ROUND_TRIPS * max(rtts) + is_lossy * min(rtts)
+        spacing = min(min(rtts) / ACKS_PER_ROUND_TRIP, LONGEST_ACK_SECONDS)
+        self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
     def _fit(self, datagram_bytes: int) -> None:
         """Segments suit the widest path. The others carry them in parts."""
@@ -183,9 +194,3 @@ class TunnelLink(Link):
 
 def _quickest(paths: list[Path]) -> Path | None:
     return min(paths, key=lambda path: (path.vigil.is_doubted, path.rtt.smoothed), default=None)
-
-
-def _needed_queue_seconds(path: Path) -> float:
-    is_clean = path.congestion.losses.mean < CLEAN
-    round_trips = CLEAN_QUEUE_ROUND_TRIPS if is_clean else LOSSY_QUEUE_ROUND_TRIPS
-    return round_trips * path.congestion.bare_rtt

@@ -11,7 +11,6 @@ from collections import deque
 from math import inf
 
 from ferryd.gf import Encoder
-from ferryd.scheduler.losses import CLEAN
 
 from . import frames
 from .frames import SEEDS
@@ -65,7 +64,7 @@ class Mender:
             self._guard_at = min(self._guard_at, now + FIRST_GUARD_SECONDS)
             if len(segment.data) <= SMALL_BYTES:
                 self._small.append((segment, guards))
-        elif len(segment.data) <= SMALL_BYTES and losses.mean >= CLEAN:
+        elif len(segment.data) <= SMALL_BYTES and losses.is_lossy:
             self._tail, self._tail_at, self._last_path = segment, now + TAIL_SECONDS, path
 
     def resent(self, now: float, path: Path, segment: Segment) -> None:
@@ -139,6 +138,8 @@ class Mender:
             return None
         self._seed = (self._seed + 1) % SEEDS
         (repair,) = self._encoder.repairs([self._seed], first)
-        path.send(now, frames.encode_repair(repair), load := Load(first, repair.count, is_repair=True))
+        path.send(
+            now, frames.encode_repair(repair), load := Load(first, repair.count, is_repair=True)
+        )
         self._last_path = path
         return load

@@ -69,7 +69,9 @@ class Outflow:
         follows = self._follows(number, packet) if packet else 0
         pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
         is_pressing = not ip.is_bare_ack(packet.payload) if packet else not is_bulk
-        message = self._messages[number] = _Message(number, packet, is_bulk, len(pieces), is_pressing)
+        message = self._messages[number] = _Message(
+            number, packet, is_bulk, len(pieces), is_pressing
+        )
         stage = self.bulk if is_bulk else self.prompt
         for piece in pieces:
             stage.pieces.append((piece, message))

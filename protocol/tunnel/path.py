@@ -5,8 +5,8 @@ from typing import Protocol
 
 from ferryd.gf import Repair
 from ferryd.scheduler.congestion import Congestion
-from ferryd.scheduler.rounds import Sample, Timing
 from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT
+from ferryd.scheduler.rounds import Sample, Timing
 
 from .. import frames as common
 from ..events import Drop

@@ -169,7 +169,8 @@ class Recorder(Host):
         segment, station = self.ports[datagram.interface]
         if station.air.tap:
             station.air.tap(self, datagram)
-        fits = len(datagram.data) + IP_AND_UDP_BYTES <= station.air.carries_bytes
+        headers = datagram.to.header_bytes if segment.is_path else IP_AND_UDP_BYTES
+        fits = len(datagram.data) + headers <= station.air.carries_bytes
         if fits and datagram.to in (None, *segment.addresses):
             super().transmit(datagram)
 
@@ -186,8 +187,8 @@ class World(Agenda):
     def run(self, seconds):
         self.advance(self.now + seconds)
 
-    def join(self, channel, *hosts, up=True):
-        segment = Segment(Medium(self, str(self.random.random())), channel.mtu)
+    def join(self, channel, *hosts, up=True, is_path=False):
+        segment = Segment(Medium(self, str(self.random.random())), channel.mtu, is_path)
         for host in hosts:
             host.plug(channel.name, segment, host.address, channel)
             if up:
