@@ -20,7 +20,7 @@ GREATEST_WINDOW_BYTES = 8_000_000
 
 QUEUE_LIMIT_SHARE = 0.25
 """Of the round trip, but within these, and no less than two datagrams take:"""
-LEAST_QUEUE_LIMIT_SECONDS = 0.005
+LEAST_QUEUE_LIMIT_SECONDS = 0.006
 GREATEST_QUEUE_LIMIT_SECONDS = 0.030
 EMPTY_SHARE = 0.25
 """Of that limit. A shorter queue counts as none."""
@@ -33,7 +33,9 @@ STAYING_SHARE = 0.3
 """A queue has stayed if this much of it is left after a drain."""
 VERDICTS = 2
 """Drains in a row that it takes to believe that a rival has come, or gone."""
-RIVAL_TEST_SECONDS = 4.0
+RIVAL_TEST_SECONDS = 3.0
+RIVAL_TEST_ROUNDS = 20
+"""Between two drains, while there is a rival: the sum of these."""
 RIVAL_MEMORY_SECONDS = 20.0
 """With no sign of a rival for this long, there is none."""
 OVERFLOW_DEPTH = 0.7
@@ -139,7 +141,7 @@ class Congestion:
                 self._end_drain(now, self._drain, past)
         elif self._cubic:
             self._compete(now, self._cubic, past)
-        elif past.least.queue > self._limit or self._gluts >= GLUT_ROUNDS:
+        elif self._has_own_queue(past) or self._gluts >= GLUT_ROUNDS:
             self._begin_drain(past.least)
         elif self._is_shallow_overflow(past):
             self._cubic = Cubic(now, self.window)
@@ -148,6 +150,10 @@ class Congestion:
             self._gain = LEAST_GAIN
         elif past.was_full:
             self._gain = min(2 * self._gain, 1.0)
+
+    def _has_own_queue(self, past: Round) -> bool:
+        """With next to nothing in flight there is nothing to drain, whoever has made the queue."""
+        return past.least.queue > self._limit and past.least.in_flight > LEAST_WINDOW_BYTES
 
     def _has_overflowed(self, past: Round) -> bool:
         """By more than chance would explain."""
@@ -164,7 +170,7 @@ class Congestion:
         if self._has_overflowed(past) and past.began_at > self._backed_off_at:
             cubic.back_off(now)
             self.window, self._backed_off_at, self._rival_seen_at = cubic.window, now, now
-        elif past.least.queue > self._limit and now >= self._test_at:
+        elif self._has_own_queue(past) and now >= self._test_at:
             self._begin_drain(past.least)
         elif now > self._rival_seen_at + RIVAL_MEMORY_SECONDS:
             self._cubic, self._verdicts = None, 0
@@ -190,7 +196,8 @@ class Congestion:
             self._rival_seen_at = now
         if self._cubic:
             self.window = self._cubic.window
-            self._test_at = now + RIVAL_TEST_SECONDS / (4 if self._verdicts else 1)
+            pause = RIVAL_TEST_SECONDS + RIVAL_TEST_ROUNDS * (self.bare_rtt + drain.queue)
+            self._test_at = now + pause / (4 if self._verdicts else 1)
         elif has_stayed:
             self._begin_drain(past.least)
         else:

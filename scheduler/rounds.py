@@ -19,6 +19,9 @@ class Timing(NamedTuple):
     in_flight: int  # as it left
 
 
+_UNTIMED = Timing(0.0, inf, 0)
+
+
 @dataclass(slots=True)
 class Sample:
     """What one ACK has told."""
@@ -38,7 +41,7 @@ class Round:
     overflowed: int = 0  # of those: lost while the queue was as long as it gets
     sent_bytes: int = 0  # whose fate was learnt
     arrived_bytes: int = 0
-    least: Timing = Timing(0.0, inf, 0)  # the shortest queue; of a full window, if it was full
+    least: Timing = _UNTIMED  # the shortest queue; of a full window, if it was full
     queue_sum: float = 0.0
     queue_samples: int = 0
     was_full: bool = False  # the window was in use

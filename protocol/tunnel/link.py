@@ -144,7 +144,7 @@ class TunnelLink(Link):
         self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
         rtts = [path.congestion.bare_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
-        self.needed_queue_seconds = QUEUE_ROUND_TRIPS * max(rtts) + is_lossy * min(rtts)
+        self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
         spacing = min(min(rtts) / ACKS_PER_ROUND_TRIP, LONGEST_ACK_SECONDS)
         self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
