@@ -52,6 +52,7 @@ class Aimd(Sender):
         self._encoder = Encoder()
         self._seed = 0
         self._parity_owed = 0.0
+        self._filled_at = -inf
         self._threshold = inf  # of slow start
         self._block = _Block(0, 0, 0, deque(), 0.0, False, 0.0)  # the one being sent
         self._uncovered: deque[_Block] = deque()
@@ -89,6 +90,7 @@ class Aimd(Sender):
             if block.next == block.end and block.repairs and self._is_parity:
                 self._send(now, path, frames.encode_repair(block.repairs.popleft()), None)
             elif block.next - max(self._covered, outflow.floor) >= int(self.window):
+                self._filled_at = now
                 break
             elif block.next < block.end:
                 self._send_next(now, path)
@@ -118,8 +120,7 @@ class Aimd(Sender):
         self._encoder.forget(outflow.floor)
         if not (count := min(size, outflow.end - first)):
             return False
-        is_limited = first + count - self._covered >= self.window
-        growth = count * is_limited / (1 if self.window < self._threshold else int(self.window))
+        growth = count / (1 if self.window < self._threshold else int(self.window))
         repairs = deque(self._code(first, count))
         self._block = _Block(first, first + count, first, repairs, growth, is_fresh, now)
         self._uncovered.append(self._block)
@@ -194,7 +195,8 @@ class Aimd(Sender):
         self._covered = max(self._covered, covered)
         while self._uncovered and self._uncovered[0].first < self._covered:
             block = self._uncovered.popleft()
-            self.window = min(self.window + block.growth, GREATEST_WINDOW)
+            if self._filled_at >= block.sent_at:  # a window that is not used proves nothing
+                self.window = min(self.window + block.growth, GREATEST_WINDOW)
             if block.is_fresh:
                 self._rtt += (now - block.sent_at - self._rtt) * (RTT_WEIGHT if self._rtt else 1)
 
