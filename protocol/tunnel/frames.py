@@ -76,7 +76,7 @@ class Rank(NamedTuple):
 class Echo(NamedTuple):
     """Another path's ACK. One that shows a loss also goes by a second path, to come sooner."""
 
-    index: bytes  # of that path's session, as the reader knows it
+    session: bytes  # that path's index, as the reader knows it
     ack: frames.Ack
 
 

@@ -171,7 +171,7 @@ class TunnelLink(Link):
             elif isinstance(frame, Ack):
                 path.acknowledge(now, frame)
             elif isinstance(frame, Echo):
-                for other in (each for each in self.paths if each.session.index == frame.index):
+                for other in (each for each in self.paths if each.session.index == frame.session):
                     other.note_echo(frame.ack)
             elif isinstance(frame, Block):
                 block = frame
