@@ -28,7 +28,7 @@ format: .venv/dev-$(FILES)
 	$(BIN)/ruff check --fix .
 
 bench: .venv/dev-$(FILES)
-	@scripts/need-tools ip ping iperf3 nft
+	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 reproduce: .venv/lab-$(FILES)

@@ -5,13 +5,15 @@ import sys
 import files
 import lab
 import routing
+import tunnels
 from ferryd.daemon.errors import BadInputError, run_command
 from ferryd.testbed.real.netns import check_machine
 from rig import NEW_LINE
 
 
 def main() -> int:
-    known = {each.__name__: each for each in routing.EVERY + files.EVERY + lab.EVERY}
+    every = routing.EVERY + files.EVERY + tunnels.EVERY + lab.EVERY
+    known = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
     check_machine()

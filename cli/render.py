@@ -100,7 +100,8 @@ def print_status(status: Mapping[str, Any]) -> None:
 
 def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
     who = f"{tunnel['peer']} ({tunnel['mode']})"
-    return [(who, *_path_cells(path)) for path in tunnel["paths"]] or [(who, "", tunnel["trouble"])]
+    rows = [(who, *_path_cells(path)) for path in tunnel["paths"]]
+    return [(who, "", f"down: {tunnel['trouble']}"), *rows] if tunnel["trouble"] else rows
 
 
 def _path_cells(path: Mapping[str, Any]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from ferryd.protocol.events import Drop
 from ferryd.protocol.handshake import is_authentic_call
 from ferryd.protocol.outbox import Address
-from ferryd.protocol.wire import MAX_DATAGRAM_BYTES
+from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, Kind, opening
 from ferryd.scheduler.priority_router import PriorityRouter, is_low
 
 from .errors import FerryError
@@ -29,6 +29,7 @@ ETHERNET_BYTES = 14
 BURST_SECONDS = 0.002
 """Timers are no finer, so this much lateness is made up."""
 BATCH = 64
+_CALL = opening(Kind.CALL)
 
 
 class _Parcel(NamedTuple):
@@ -134,7 +135,7 @@ class Relay:
     def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
         """Only a call under the network's key opens a flow, so this is no relay for strangers."""
         if not is_authentic_call(self._key, data):
-            self._dropped(Drop.NO_SESSION, 1)
+            self._dropped(Drop.WRONG_KEY if data.startswith(_CALL) else Drop.NO_SESSION, 1)
             return None
         if len(self._flows) >= MAX_FLOWS:
             idlest = min(self._flows.values(), key=lambda flow: flow.heard_at)

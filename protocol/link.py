@@ -87,6 +87,7 @@ class Link(ABC):
         self.parting: Parting | None = None  # set once the link should end
         self.heard_at = now
         self.is_stirred = True  # it has something new to send
+        self.is_dark = False  # it carries nothing for now, but may yet recover
         self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
         self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
         self.credits: dict[NodeId, Credit] = {}

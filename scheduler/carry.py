@@ -67,6 +67,9 @@ class Link(Protocol):
     @property
     def rtt(self) -> float: ...
 
+    @property
+    def is_dark(self) -> bool: ...
+
     def has_room(self) -> bool: ...
 
     def credit(self, destination: bytes) -> Credit: ...
@@ -161,7 +164,7 @@ def choose(
     """
     if len(ways) == 1 and ways[0].link.neighbour != came_from:
         return ways[0] if ways[0].is_open() else None
-    onward = [way for way in ways if way.link.neighbour != came_from]
+    onward = [way for way in ways if way.link.neighbour != came_from and not way.link.is_dark]
     if len(onward) > 1:
         onward = _without_laggards(now, onward, waited)
     best, least_load = None, 0

@@ -42,6 +42,8 @@ OVERFLOW_DEPTH = 0.7
 """Of the deepest queue lately. Only a loss above this can be the queue's overflow."""
 GLUT_ROUNDS = 3
 """Longer than a fade."""
+WARY_SECONDS = 10.0
+"""After a glut, the lack of a queue is no sign of room, and so we grow slowly, and send no bursts."""
 BURST_SECONDS = 0.002
 """The pace may be exceeded by this much, and by two datagrams: timers are no finer."""
 
@@ -69,6 +71,7 @@ class Congestion:
         self._verdicts = 0  # in a row, against what we believe of a rival
         self._undrained = 0.0  # the window before the first of those
         self._gluts = 0
+        self._is_wary, self._wary_until = False, -inf
         self._cubic: Cubic | None = None  # while there is a rival
         self._rival_seen_at = self._backed_off_at = self._test_at = -inf
 
@@ -116,13 +119,13 @@ class Congestion:
         self._pace = (2 if self._gain == 1 else 1.25) * self.window / rtt
 
     def _burst_seconds(self) -> float:
-        return BURST_SECONDS + 2 * DATAGRAM_BYTES / self._pace
+        return BURST_SECONDS + (0 if self._is_wary else 2 * DATAGRAM_BYTES / self._pace)
 
     def _grow(self, now: float, size: int) -> None:
         if self._cubic:
             self._cubic.grow(now, size)
             self.window = self._cubic.window
-        elif self.queue < EMPTY_SHARE * self._limit and not self._gluts:
+        elif self.queue < EMPTY_SHARE * self._limit and not (self._gluts or self._is_wary):
             self.window += self._gain * size
         else:
             rtt = max(self.bare_rtt, self._limit)
@@ -134,7 +137,10 @@ class Congestion:
         share = QUEUE_LIMIT_SHARE * self.bare_rtt
         limit = min(max(share, LEAST_QUEUE_LIMIT_SECONDS), GREATEST_QUEUE_LIMIT_SECONDS)
         self._limit = max(limit, 2 * DATAGRAM_BYTES * self.bare_rtt / self.window)
-        self._gluts = self._gluts + 1 if self._rounds.is_glut(past) else 0
+        self._gluts = self._gluts + 1 if self._rounds.is_glut(past, is_wary=self._is_wary) else 0
+        if self._gluts >= GLUT_ROUNDS:
+            self._wary_until = now + WARY_SECONDS
+        self._is_wary = now < self._wary_until
         if self._drain:
             self._drain.rounds -= 1
             if not self._drain.rounds:
@@ -146,7 +152,7 @@ class Congestion:
         elif self._is_shallow_overflow(past):
             self._cubic = Cubic(now, self.window)
             self._compete(now, self._cubic, past)
-        elif past.least.queue >= EMPTY_SHARE * self._limit:
+        elif self._is_wary or past.least.queue >= EMPTY_SHARE * self._limit:
             self._gain = LEAST_GAIN
         elif past.was_full:
             self._gain = min(2 * self._gain, 1.0)
@@ -181,14 +187,19 @@ class Congestion:
         _, queue, in_flight = timing
         rate = in_flight / (self.bare_rtt + queue)
         self._drain = _Drain(
-            min(rate, self._rounds.proven_rate) if self._gluts else rate, queue, rounds
+            min(rate, self._rounds.best_rate) if self._gluts else rate, queue, rounds
         )
         self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
         self._gain = LEAST_GAIN
 
+    def _dregs(self, rate: float) -> float:
+        """The queue that no drain of ours can remove, since datagrams come whole."""
+        least_window = (LEAST_WINDOW_BYTES + DATAGRAM_BYTES) / rate - self.bare_rtt
+        return max(EMPTY_SHARE * self._limit, 1.5 * DATAGRAM_BYTES / rate, least_window)
+
     def _end_drain(self, now: float, drain: _Drain, past: Round) -> None:
         self._drain = None
-        has_stayed = past.least.queue > max(STAYING_SHARE * drain.queue, EMPTY_SHARE * self._limit)
+        has_stayed = past.least.queue > max(STAYING_SHARE * drain.queue, self._dregs(drain.rate))
         self._verdicts = self._verdicts + 1 if has_stayed != bool(self._cubic) else 0
         if self._verdicts >= VERDICTS:
             self._cubic, self._verdicts = Cubic(now, self._undrained) if has_stayed else None, 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 SHORTEST_ROUND_SECONDS = 0.02
 MEMORY_SECONDS = 12.0
-GLUT = 1.25
+GLUT, WARY_GLUT = 1.25, 1.05
 _AMBIENT_MEMORY_DATAGRAMS = 2000
 
 
@@ -90,13 +90,19 @@ class Rounds:
         return self._queue.value
 
     @property
+    def best_rate(self) -> float:
+        """At which datagrams have arrived."""
+        return self._arrival_rate.value
+
+    @property
     def proven_rate(self) -> float:
         """The most that we have sent without overflowing anything, judging by what arrived."""
-        return self._arrival_rate.value / (1 - self._ambient_loss)
+        return self.best_rate / (1 - self._ambient_loss)
 
-    def is_glut(self, past: Round) -> bool:
+    def is_glut(self, past: Round, *, is_wary: bool) -> bool:
         """Did sending more only lose more? So it is with a policer, which shows no queue."""
-        return past.was_full and past.sent_rate > GLUT * self.proven_rate
+        margin = WARY_GLUT if is_wary else GLUT
+        return past.was_full and past.sent_rate > margin * self.proven_rate
 
     def finish(self, now: float, sent_at: float) -> Round | None:
         """The current round, if it ends with the ACK of a datagram that was sent then."""
@@ -104,7 +110,7 @@ class Rounds:
         if sent_at < past.began_at or now < past.began_at + SHORTEST_ROUND_SECONDS:
             return None
         past.seconds, self.current = now - past.began_at, Round(now)
-        if past.sent_bytes and past.sent_rate <= self.proven_rate:
+        if past.sent_bytes and past.sent_rate <= self.best_rate:
             change = min(1 - past.arrived_bytes / past.sent_bytes, 0.9) - self._ambient_loss
             weight = past.datagrams / (64 if change > 0 else _AMBIENT_MEMORY_DATAGRAMS)
             self._ambient_loss += change * min(weight, 0.5)

@@ -20,6 +20,9 @@ OVERDRAFT_BYTES = 3000
 """Small segments may exceed the quickest path's window by this much, and not take a slow one."""
 RESEND_LEEWAY_SECONDS = 0.02
 """A flow stands waiting for a lost segment, so that takes no path that is slower by more."""
+STUCK_SECONDS = 1.0
+STUCK_TIMEOUTS = 4
+"""A repair can arrive and yet be of no use. So the oldest segment goes again after both."""
 
 
 class Adaptive(Sender):
@@ -29,6 +32,8 @@ class Adaptive(Sender):
         self._reach = Reach()
         self._lost: deque[tuple[Segment, object]] = deque()  # and the path that lost each
         self._now = 0.0
+        self._oldest: Segment | None = None
+        self._oldest_since = 0.0
         self._ranked: list[Path] = []  # the sound ones, quickest first
         self._near: list[Path] = []  # those of them that packets may take
         self._room = self._bulk_room = 0.0  # bytes
@@ -76,6 +81,7 @@ class Adaptive(Sender):
         if not self._ranked:
             return inf
         was_full = self._room > 0 and not self.has_room()
+        self._watch_oldest(now)
         self._resend(now)
         self._send_new(now)
         is_idle = self._is_open(now, self._ranked[0]) and not was_full
@@ -87,6 +93,16 @@ class Adaptive(Sender):
             elif was_full and path in self._near and self._is_open(now, path):
                 deadline = now  # small packets took less than we allowed for
         return deadline
+
+    def _watch_oldest(self, now: float) -> None:
+        oldest, waited = self._outflow.segments.get(self._outflow.floor), now - self._oldest_since
+        if oldest is not self._oldest:
+            self._oldest, self._oldest_since = oldest, now
+        elif oldest and waited > STUCK_SECONDS and not self._lost:
+            timeout = max(path.rtt.timeout for path in self._ranked)
+            if waited > STUCK_TIMEOUTS * timeout:
+                self._lost.append((oldest, None))
+                self._oldest_since = now
 
     def _resend(self, now: float) -> None:
         """By the quickest path but the one that lost it, which may still be in its fade."""

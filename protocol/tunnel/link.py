@@ -93,7 +93,9 @@ class TunnelLink(Link):
 
     def prepare(self, now: float) -> None:
         """Before routing asks for room."""
-        if sound := [path for path in self.paths if not path.vigil.is_doubted]:
+        sound = [path for path in self.paths if not path.vigil.is_doubted]
+        self.is_dark = not sound
+        if sound:
             if now >= self._review_at:
                 self._review(now, sound)
             self._fit(max([path.sizing.size for path in sound]))

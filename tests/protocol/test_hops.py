@@ -5,7 +5,7 @@ from statistics import mean
 
 import pytest
 
-from ferryd.protocol import link, session
+from ferryd.protocol import radio_link, session
 from ferryd.protocol.events import (
     LinkBegan,
     LinkEnded,
@@ -273,7 +273,7 @@ def test_sessions_are_renewed_under_load_without_loss_or_a_word_in_the_log(world
 
 
 def test_a_link_ends_before_its_counter_could_wrap(world, monkeypatch):
-    monkeypatch.setattr(link, "LAST_NUMBER", 300)
+    monkeypatch.setattr(radio_link, "LAST_NUMBER", 300)
     one, other = world.line("ab")
     flow = world.flow(one, other).send(1000)
     world.run(5)

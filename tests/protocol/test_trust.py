@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from ferryd.protocol import directory, frames, hop_sender, link, strangers
+from ferryd.protocol import directory, frames, hop_sender, radio_link, strangers
 from ferryd.protocol.events import (
     Drop,
     LinkBegan,
@@ -48,7 +48,12 @@ def recorded(world):
     for ends in ((one, other), (other, one)):
         world.flow(*ends).send(20)
     world.run(1)
-    assert {datagram.data[0] for _, datagram in tape} == set(Kind)
+    assert {datagram.data[0] for _, datagram in tape} == {
+        Kind.BEACON,
+        Kind.GREETING,
+        Kind.WELCOME,
+        Kind.SESSION,
+    }
     return one, other, channel, tape
 
 
@@ -172,7 +177,7 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
     flow = world.flow(one, other, size=100).send(5)
     world.run(0.2)
     assert flow.each_arrived_once()
-    assert kinds == set(Kind)
+    assert kinds == {Kind.BEACON, Kind.GREETING, Kind.WELCOME, Kind.SESSION}
     assert sum(sum(host.node.drops.values()) for host in (one, other)) >= forged > 1000
 
 
@@ -192,7 +197,7 @@ def test_junk_is_counted_and_never_answered(world, recorded):
 def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
     """A neighbour with a fault, rather than a stranger."""
     one, other, _ = world.line("abc")
-    dice, transmit = random.Random(1), link.Link._transmit
+    dice, transmit = random.Random(1), radio_link.RadioLink._transmit
 
     def add_junk(self, data, priority):
         kind, length = dice.randrange(1, 9), dice.choice([0, 5, 12, 13, 24, 40, 90])
@@ -201,7 +206,7 @@ def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
             body[4] = dice.randrange(1, 10)  # a topic
         transmit(self, data + struct.pack("!BH", kind, length) + body, priority)
 
-    monkeypatch.setattr(link.Link, "_transmit", add_junk)
+    monkeypatch.setattr(radio_link.RadioLink, "_transmit", add_junk)
     world.flow(one, other).send_steadily(100, 20)
     world.run(30)
     assert "malformed" in world.drops()
@@ -222,7 +227,9 @@ def test_frames_topics_and_fields_of_a_later_release_are_skipped(world, monkeypa
         monkeypatch.setattr(owner, method, lambda self, *args: change(original, self, *args))
 
     new_frame = struct.pack("!BH", 200, 5) + b"later"
-    extend(link.Link, "_transmit", lambda f, self, data, by: f(self, new_frame + data, by))
+    extend(
+        radio_link.RadioLink, "_transmit", lambda f, self, data, by: f(self, new_frame + data, by)
+    )
     extend(directory.Description, "encode", lambda f, self: f(self) + b"later")
 
     def with_new_topic(submit, self, topic, *rest):

@@ -17,6 +17,7 @@ class Link:
     interface: str
     rtt: float = 0.001
     is_full: bool = False
+    is_dark: bool = False
 
     def has_room(self):
         return not self.is_full

@@ -48,6 +48,7 @@ def test_the_reference_names_every_key(monkeypatch):
     monkeypatch.setattr(tables.Table, "__init__", note)
     plan = '[[plan]]\nfile = "plan"\nnames = { 1 = "sensor1", 2 = "server" }\n'
     fading = "link.1.fading={ loss = [0, 1], hold = 1 }"
+    plan += '[[tunnel]]\nbetween = ["sensor1", "server"]\npaths = [{ delay = 1 }]\n'
     scenario_of("".join(blocks("tutorial.md", "toml")) + plan, fading, files={"plan": "1 2 0 9"})
     reference = (DOCS / "scenarios.md").read_text()
     assert len(keys) > 60

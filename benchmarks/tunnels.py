@@ -1,0 +1,204 @@
+"""A tunnel with default settings, beside the tools in use today, on the same emulated paths."""
+
+import re
+import signal
+import socket
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from statistics import fmean, median, quantiles
+
+from contenders import PORT, Contender, Way, ferryd, kcptun, mptcp, tcp
+from rig import NEW_LINE, network
+from support.paths import FADING, Paths, path
+from support.real import Box
+
+SECONDS = 30
+START_SECONDS = 5
+MESSAGES_A_SECOND, MESSAGE_BYTES, MESSAGES = 50, 100, 1500
+DARK_FROM, DARK_UNTIL, DARK_RUN = 5, 10, 16
+
+LOSSY = path(10, 100, 'loss = "5%"')
+KERNEL = {"cubic": tcp("cubic"), "BBR": tcp("bbr")}
+MPTCP = {"MPTCP, cubic": mptcp("cubic"), "MPTCP, BBR": mptcp("bbr")}
+KCPTUN = {"kcptun 10+3": kcptun(10, 3), "kcptun, no FEC": kcptun(10, 0)}
+
+
+def _each(
+    airs: Sequence[str], peers: Mapping[str, Contender], measure: Callable[[Paths, Way], str]
+) -> str:
+    lines = []
+    for name, contender in {"ferryd": ferryd, **peers}.items():
+        with network() as net:
+            paths = Paths(net, *airs)
+            lines.append(f"{name}: {measure(paths, contender(net, paths))}")
+    return NEW_LINE.join(lines)
+
+
+def _transfer(paths: Paths, way: Way, seconds: int, port: int = PORT) -> Callable[[], list[float]]:
+    """Returns a function that waits for the Mbit/s that arrive in each tenth of a second."""
+    wrapper = ["mptcpize", "run"] * way.is_multipath
+    options = ("-t", seconds, "-C", way.algorithm)
+    report = paths.boat.iperf(paths.hub, *options, host=way.host, port=port, wrapper=wrapper)
+    return lambda: report()["received_mbit"][: 10 * seconds]
+
+
+def _is_ours(paths: Paths, way: Way) -> bool:
+    return way.host == paths.hub.ip
+
+
+def _rates(airs: Sequence[str], peers: Mapping[str, Contender]) -> str:
+    ours: list[float] = []
+
+    def measure(paths: Paths, way: Way) -> str:
+        pinged = way.host if _is_ours(paths, way) else paths.hub_ips[0]
+        ping = paths.boat.spawn("ping", "-n", "-i0.1", pinged, stdout=subprocess.PIPE)
+        tenths = _transfer(paths, way, SECONDS)()
+        ping.send_signal(signal.SIGINT)
+        times = [float(ms) for ms in re.findall(r"time=([\d.]+) ms", ping.communicate()[0])]
+        mbit, later, ceiling = (
+            fmean(tenths),
+            fmean(tenths[10 * START_SECONDS :]),
+            paths.ceiling_mbit,
+        )
+        ours.append(mbit)
+        said = (
+            f"{mbit:.2f} Mbit/s, {mbit / ceiling:.1%} of the ceiling ({later / ceiling:.1%} after "
+            f"{START_SECONDS} s); ping median {median(times):.0f} ms, "
+            f"95% {quantiles(times, n=20)[-1]:.0f} ms"
+        )
+        if _is_ours(paths, way):
+            return f"{said}; repair and resends {_repair_share(paths.boat):.1%}"
+        return f"{said}; ratio {ours[0] / mbit:.2f}"
+
+    return _each(airs, peers, measure)
+
+
+def _repair_share(box: Box) -> float:
+    paths = box.paths()
+    repair = sum(each["repair_bytes"] + each["resent_bytes"] for each in paths)
+    return repair / sum(each["sent_bytes"] for each in paths)
+
+
+def noisy() -> str:
+    """TCP on one path of 10 Mbit/s and 100 ms that loses 5% each way"""
+    return _rates([LOSSY], KERNEL | KCPTUN)
+
+
+def fading() -> str:
+    """TCP on four fading paths of 5 Mbit/s, and 100 to 200 ms"""
+    return _rates([path(5, ms, FADING) for ms in (100, 133, 167, 200)], KERNEL | MPTCP | KCPTUN)
+
+
+def clean() -> str:
+    """TCP on a clean path of 10 Mbit/s and 100 ms"""
+    return _rates([path(10, 100)], KERNEL | KCPTUN)
+
+
+def uneven() -> str:
+    """TCP on 20 Mbit/s at 20 ms, plus 2 Mbit/s at 200 ms"""
+    airs = [path(20, 20), path(2, 200)]
+    both = _rates(airs, KERNEL | MPTCP | {"kcptun, no FEC": kcptun(10, 0)})
+    return f"{both}{NEW_LINE}on the first path alone, {_rates(airs[:1], {})}"
+
+
+def dark() -> str:
+    """TCP on two paths of 10 Mbit/s and 50 ms, of which the first goes dark for 5 s"""
+
+    def sent_bytes(paths: Paths) -> int:
+        counters = paths.boat.run("cat", "/proc/net/dev").stdout
+        return int(counters.partition(f"{paths.interfaces[0]}:")[2].split()[8])
+
+    def measure(paths: Paths, way: Way) -> str:
+        arrivals = _transfer(paths, way, DARK_RUN)
+        time.sleep(DARK_FROM)
+        paths.darken(0)
+        time.sleep(DARK_UNTIL - DARK_FROM)
+        paths.darken(0, is_dark=False)
+        returned_at, enough = time.monotonic(), sent_bytes(paths) + 50_000
+        patience = DARK_RUN - DARK_UNTIL
+        while (waited := time.monotonic() - returned_at) < patience and sent_bytes(paths) < enough:
+            time.sleep(0.05)
+        tenths = arrivals()[10:]
+        stalls = [len(list(run)) for has_any, run in groupby(tenths, bool) if not has_any]
+        return (
+            f"longest stall under {(max(stalls, default=0) + 2) / 10:.1f} s; the path had carried "
+            f"50 kB {'after' if waited < patience else 'not even after'} {waited:.1f} s; "
+            f"{fmean(tenths):.1f} Mbit/s"
+        )
+
+    return _each([path(10, 50)] * 2, KERNEL | MPTCP | {"kcptun 10+3": kcptun(10, 3)}, measure)
+
+
+def messages() -> str:
+    """50 messages of 100 bytes a second, by TCP, on the path that loses 5% and delays by 50 ms"""
+
+    def measure(paths: Paths, way: Way) -> str:
+        delays = _delays_ms(paths, way)
+        on_time = sum(delay <= 70 for delay in delays) / MESSAGES
+        return (
+            f"{len(delays)} of {MESSAGES} arrived, {on_time:.1%} within 70 ms; median "
+            f"{median(delays):.0f} ms, 99% {quantiles(delays, n=100)[-1]:.0f} ms"
+        )
+
+    doubled = {"kcptun 1+1": kcptun(1, 1, "fast3"), "kcptun 1+2": kcptun(1, 2, "fast3")}
+    return _each([LOSSY], KERNEL | doubled, measure)
+
+
+def _delays_ms(paths: Paths, way: Way) -> list[float]:
+    with paths.hub.namespace.entered():
+        listener = socket.create_server(("", PORT))
+    with paths.boat.namespace.entered():
+        sender = socket.socket()
+    sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, way.algorithm.encode())
+    delays = []
+
+    def read() -> None:
+        with listener.accept()[0] as receiver, receiver.makefile("rb") as stream:
+            while message := stream.read(MESSAGE_BYTES):
+                delays.append((time.monotonic() - float(message)) * 1000)
+
+    reader = threading.Thread(target=read, daemon=True)
+    reader.start()
+    with listener, sender:
+        sender.connect((way.host, PORT))
+        began = time.monotonic() + 1  # for a proxy to connect too
+        for number in range(MESSAGES):
+            time.sleep(max(began + number / MESSAGES_A_SECOND - time.monotonic(), 0))
+            sender.sendall(str(time.monotonic()).encode().ljust(MESSAGE_BYTES))
+        sender.shutdown(socket.SHUT_WR)
+        reader.join(10)
+    return delays
+
+
+def rival() -> str:
+    """TCP beside a plain cubic flow, on a path of 10 Mbit/s and 50 ms"""
+
+    def measure(paths: Paths, way: Way) -> str:
+        other = _transfer(paths, Way(paths.hub_ips[0]), SECONDS, PORT + 1)
+        ours, theirs = fmean(_transfer(paths, way, SECONDS)()), fmean(other())
+        return f"{ours:.2f} Mbit/s, and the rival {theirs:.2f}; ratio {ours / theirs:.2f}"
+
+    return _each([path(10, 50)], KERNEL | {"kcptun 10+3": kcptun(10, 3)}, measure)
+
+
+def fast() -> str:
+    """TCP by a tunnel on a bare wire, limited by the processor, beside a plain link"""
+    rates = []
+    for is_tunnel in (True, False):
+        with network() as net:
+            boat, hub = net.line(["boat", "hub"])
+            if is_tunnel:
+                for box, address in ((boat, "192.0.2.1/24"), (hub, "192.0.2.2/24")):
+                    box.run("ip", "addr", "add", address, "dev", box.interfaces.pop())
+                boat.tunnel(hub, {"remote": "192.0.2.2"})
+                hub.tunnel(boat)
+            net.start()
+            rates.append(fmean(boat.iperf(hub, "-t10", "-Ccubic")()["received_mbit"]))
+    return f"{rates[0]:.0f} Mbit/s; plain link {rates[1]:.0f}; ratio {rates[0] / rates[1]:.2f}"
+
+
+EVERY = (noisy, fading, clean, uneven, dark, messages, rival, fast)
