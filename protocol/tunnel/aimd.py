@@ -26,7 +26,8 @@ DUPLICATES = 3
 TIMEOUT_ROUND_TRIPS = 3
 RTT_WEIGHT = 0.1
 LEAST_TIMEOUT_SECONDS = 0.2
-GREATEST_TIMEOUT_SECONDS = 30.0
+MOST_DOUBLINGS = 2
+"""Of the timeout. More would only prolong an outage: a silent path is sent nothing anyway."""
 
 
 @dataclass(slots=True)
@@ -232,4 +233,4 @@ class Aimd(Sender):
     def _timeout(self) -> float:
         rtt = max([self._rtt, *(path.rtt.smoothed for path in self._paths)])
         seconds = max(TIMEOUT_ROUND_TRIPS * rtt, LEAST_TIMEOUT_SECONDS)
-        return min(seconds * (1 << min(self._timeouts, 8)), GREATEST_TIMEOUT_SECONDS)
+        return seconds * (1 << min(self._timeouts, MOST_DOUBLINGS))

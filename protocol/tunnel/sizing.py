@@ -9,7 +9,7 @@ TRIES = 2
 FIRST_PAUSE_SECONDS = 30.0
 LAST_PAUSE_SECONDS = 600.0
 """A narrow path is searched again, at intervals that double."""
-BLACK_HOLE_LOSSES = 8
+BLACK_HOLE_LOSSES = 3
 BLACK_HOLE_SECONDS = 0.5
 """When so many in a row are lost for so long, while smaller ones pass, the search starts afresh.
 If that was only a fade, it costs one round trip of small datagrams."""
