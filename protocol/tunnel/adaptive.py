@@ -68,7 +68,10 @@ class Adaptive(Sender):
     ) -> None:
         self._outflow.submit(topic, body, packet, is_bulk=is_bulk)
         if packet:
-            self._reach.waited(self._now - packet.queued_at, is_relayed=packet.hops > 0)
+            waited = self._now - packet.queued_at
+            self._reach.waited(waited, is_relayed=packet.hops > 0)
+            if self._ranked and waited > (rtt := self._ranked[0].congestion.bare_rtt) / 2:
+                self._mender.backlogged_until = self._now + rtt
 
     def resolved(self, load: Load) -> None:
         if load.segment and not load.parts:

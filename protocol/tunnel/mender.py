@@ -37,6 +37,7 @@ _MOST_COPY_BYTES = 8 * SMALL_BYTES
 
 class Mender:
     def __init__(self, outflow: Outflow) -> None:
+        self.backlogged_until = -inf  # nothing is spare, though a slow path's window has gaps
         self._outflow = outflow
         self._encoder = Encoder()
         self._seed = 0
@@ -98,6 +99,8 @@ class Mender:
             free = [path for path in paths if not path.is_metered]
             free.sort(key=lambda path: path is self._last_path)
             spare = [path for path in free if path.congestion.has_spare(now, path.ledger.in_flight)]
+            if now < self.backlogged_until:
+                spare.clear()
             if now >= self._tail_at:
                 self._tail_at = inf
                 if spare and self._tail:
