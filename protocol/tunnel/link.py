@@ -147,7 +147,8 @@ class TunnelLink(Link):
         rtts = [path.congestion.bare_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
-        spacing = min(min(rtts) / ACKS_PER_ROUND_TRIP, LONGEST_ACK_SECONDS)
+        tcps_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see Adaptive._within_reach
+        spacing = min(tcps_rtt / ACKS_PER_ROUND_TRIP, LONGEST_ACK_SECONDS)
         self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
     def _fit(self, datagram_bytes: int) -> None:
