@@ -23,6 +23,8 @@ def printable(text: str) -> str:
 
 def run_command(program: str, command: Callable[[], int]) -> int:
     """Returns the exit status."""
+    # Coding's matrices are small, and BLAS's idle threads would spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -44,8 +43,6 @@ def _check(node: config.Config) -> int:
 
 def _run(node: config.Config) -> int:
     key = node.read_key()
-    # Coding's matrices are small, and BLAS's idle threads would spin on the other cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
     from . import driver
     from .log import log, log_to_stderr

@@ -62,6 +62,10 @@ class Custody:
         self._pinched: dict[NodeId, int] = {}  # where we granted little room, how much
 
     @property
+    def is_dark(self) -> bool:
+        return self.link.is_dark
+
+    @property
     def rtt(self) -> float:
         return self.link.rtt
 

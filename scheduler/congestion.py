@@ -43,7 +43,7 @@ OVERFLOW_DEPTH = 0.7
 GLUT_ROUNDS = 3
 """Longer than a fade."""
 WARY_SECONDS = 10.0
-"""After a glut, the lack of a queue is no sign of room, and so we grow slowly, and send no bursts."""
+"""After a glut, the lack of a queue is no sign of room. So we grow slowly, and send no bursts."""
 BURST_SECONDS = 0.002
 """The pace may be exceeded by this much, and by two datagrams: timers are no finer."""
 

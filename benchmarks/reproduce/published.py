@@ -11,3 +11,6 @@ GRID_T_SLOTS = 1000
 
 CLUSTERS = {"in-a": 84, "a-to-b": 68, "in-b": 120, "in-c": 107, "c-to-a": 86}
 CLUSTERS_DELAY = "20 min"
+
+FADING_KBIT = (700, 730)
+"""That the rate "should reach" as the paths grow many, for p_min from 0.1 to 0.5."""

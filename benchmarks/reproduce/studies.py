@@ -6,7 +6,7 @@ from itertools import chain
 
 from matplotlib.figure import Figure
 
-from . import drawings, tables, trials
+from . import drawings, fading, tables, trials
 from .trial import Trial
 
 
@@ -36,6 +36,13 @@ EVERY = [  # the longest runs first, so that all cores stay busy to the end
             "ferry-delays": drawings.ferry_delays,
         },
     ),
+    Study(
+        "windows",
+        lambda: [*fading.RENO.values(), *fading.FIXED.values()],
+        fading.window_tables,
+        {"windows": fading.windows},
+    ),
+    Study("fading", fading.trials, fading.tables, {"fading": fading.curves}),
     Study(
         "grids",
         lambda: chain(*trials.GRIDS.values()),
@@ -76,4 +83,5 @@ EVERY = [  # the longest runs first, so that all cores stay busy to the end
         {"line": drawings.line},
     ),
     Study("real-line", trials.LINE_REAL.values, tables.real_line, is_real=True),
+    Study("real-fading", fading.REAL.values, fading.real_tables, is_real=True),
 ]

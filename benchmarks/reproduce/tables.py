@@ -28,12 +28,12 @@ def line() -> list[str]:
                 _rates(ours),
             ]
         )
-    return [_table(["weights", "published", "optimum", "`classic`", "`carry`"], rows)]
+    return [table(["weights", "published", "optimum", "`classic`", "`carry`"], rows)]
 
 
 def real_line() -> list[str]:
     rows = [[f"{w} / 200", _rates(Outcome(trial))] for w, trial in trials.LINE_REAL.items()]
-    return [_table(["weights", "`carry`, real daemons"], rows)]
+    return [table(["weights", "`carry`, real daemons"], rows)]
 
 
 def ferry_line() -> list[str]:
@@ -59,7 +59,7 @@ def ferry_line() -> list[str]:
             ]
         )
     head = ["mode", "weights", "published", "optimum", "ours", "delay of `long`"]
-    return [_table([*head, "longest gateway queue, mean", "internal queues, peak"], rows)]
+    return [table([*head, "longest gateway queue, mean", "internal queues, peak"], rows)]
 
 
 def changes() -> list[str]:
@@ -85,7 +85,7 @@ def changes() -> list[str]:
             f"in {slower.seconds - min(trials.FINITE):.0f} s",
         ],
     ]
-    return [_table(["trial", "result"], rows)]
+    return [table(["trial", "result"], rows)]
 
 
 def remedies() -> list[str]:
@@ -94,7 +94,7 @@ def remedies() -> list[str]:
         [remedy, *(_time(Outcome(trials.REMEDIES[on][remedy]).delay(*far[on])) for on in far)]
         for remedy in trials.REMEDIES["ferry-line"]
     ]
-    return [_table(["delay between clusters, with", *(f"`{name}`" for name in far)], rows)]
+    return [table(["delay between clusters, with", *(f"`{name}`" for name in far)], rows)]
 
 
 def misjudged() -> list[str]:
@@ -102,7 +102,7 @@ def misjudged() -> list[str]:
     for name, trial in trials.MISJUDGED.items():
         run = Outcome(trial)
         rows.append([name, _rates(run), _time(run.delay("long")), _longest_queue(run)])
-    return [_table(["`time_scale`", "rates", "delay of `long`", "longest queue, mean"], rows)]
+    return [table(["`time_scale`", "rates", "delay of `long`", "longest queue, mean"], rows)]
 
 
 def long_lines() -> list[str]:
@@ -110,7 +110,7 @@ def long_lines() -> list[str]:
     for mode, pair in trials.LONG_LINES.items():
         small, large = (Outcome(trial).delay() for trial in pair)
         rows.append([f"`{mode}`", _time(small), _time(large), f"{large / small:.2f}"])
-    return [_table(["mode", "delay, 10 nodes", "40 nodes", "ratio"], rows)]
+    return [table(["mode", "delay, 10 nodes", "40 nodes", "ratio"], rows)]
 
 
 def grids() -> list[str]:
@@ -124,7 +124,7 @@ def grids() -> list[str]:
             [f"`{mode}`", _pair(theirs), _pair((small, large)), f"{large / small:.2f}", inside]
         )
     head = ["mode", "published delay in T, 3 by 4 / 6 by 4", "ours", "ratio"]
-    return [_table([*head, "packets held inside the clusters"], rows)]
+    return [table([*head, "packets held inside the clusters"], rows)]
 
 
 def _held_inside(trial: Trial) -> float:
@@ -145,7 +145,7 @@ def three_clusters() -> list[str]:
     ]
     delays = (_time(run.delay("a-to-b", "c-to-a")) for run in runs)
     rows.append(["delay between clusters", published.CLUSTERS_DELAY, "", *delays])
-    return [_table(["flow", "published", "optimum", "`two-scale`, at a tenth", "`carry`"], rows)]
+    return [table(["flow", "published", "optimum", "`two-scale`, at a tenth", "`carry`"], rows)]
 
 
 def random_networks() -> list[str]:
@@ -168,10 +168,10 @@ def random_networks() -> list[str]:
             ]
         )
     head = ["seed", "nodes", "mean delay", "backlog", "its growth", "delivered", "drained in"]
-    return [_table(head, rows)]
+    return [table(head, rows)]
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in (head, *rows)]
     return "\n".join([lines[0], "|---" * len(head) + "|", *lines[1:]])
 

@@ -5,6 +5,7 @@ import json
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from pathlib import Path
+from shlex import quote
 from time import monotonic
 from typing import Any
 
@@ -27,7 +28,7 @@ class Trial:
         return replace(self, changes=self.changes + changes)
 
     def __str__(self) -> str:
-        words = ["ferry lab run", self.scenario, *(f"--set {each}" for each in self.changes)]
+        words = ["ferry lab run", self.scenario, *(f"--set {quote(each)}" for each in self.changes)]
         return " ".join(words if self.is_real else [*words, "--sim"])
 
     @property

@@ -2,7 +2,9 @@
 
 import hashlib
 import random
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy
 import pytest
@@ -155,3 +157,10 @@ def test_a_packet_that_is_given_up_takes_its_equations_with_it():
 def test_misuse_is_refused_with_the_cause(misuse, message):
     with pytest.raises(ValueError, match=message):
         misuse()
+
+
+def test_the_manuals_example_runs():
+    manual = (Path(__file__).parents[2] / "docs/coding.md").read_text()
+    (example,) = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
+    assert "\nassert " in example
+    exec(example, {})

@@ -1,0 +1,188 @@
+"""The studies of coding on fading paths: their runs, tables and plots. Rates are in kbit/s."""
+
+from collections.abc import Callable, Iterable, Iterator
+from math import ceil, floor, sqrt
+from random import Random
+
+from matplotlib.figure import Figure
+
+from . import published
+from .drawings import finished, panels_of, trace
+from .tables import table
+from .trial import Outcome, Trial
+
+PATHS = (1, 2, 3, 4, 6, 8)
+BUILT_IN = (1, 2, 4, 8)
+WORST_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
+USUAL_SHARE = 0.3
+FADED_CHANCE = 0.1
+TOTAL_KBIT, PACKET_KBIT, MEAN_RTT = 1000, 2.048, 0.15
+SEEDS = (2, 3, 4)
+
+
+def _changed(trial: Trial, **keys: object) -> Trial:
+    return trial.but(*(f"tunnel.downlink.{key}={value}" for key, value in keys.items()))
+
+
+def _delays(count: int) -> list[str]:
+    return [f'{{delay="{50 + 50 * (place + 0.5) / count:g}ms"}}' for place in range(count)]
+
+
+def _over(paths: list[str], of: int) -> Trial:
+    rate = f"{TOTAL_KBIT / of:g}kbit"
+    return _changed(Trial("fading-1"), paths=f"[{','.join(paths)}]", payload_rate=rate)
+
+
+def aimd(count: int, share: float = USUAL_SHARE) -> Trial:
+    trial = Trial(f"fading-{count}") if count in BUILT_IN else _over(_delays(count), count)
+    if share == USUAL_SHARE:
+        return trial
+    redundancy = floor(round(2 * (1 - share) / share, 6)) + 1
+    return _changed(trial, redundancy=redundancy, **{"fading.loss": f"[0,{1 - share:g}]"})
+
+
+def _in_mode(mode: str) -> Callable[[int], list[Trial]]:
+    return lambda count: [_changed(aimd(count), mode=mode)]
+
+
+def _separate_renos(count: int) -> list[Trial]:
+    alone = (_changed(_over([path], count), mode="reno") for path in _delays(count))
+    return [trial.but(f"seed={seed}") for seed, trial in enumerate(alone, start=1)]
+
+
+RIVALS = {
+    "aimd": lambda count: [aimd(count)],
+    "reno": _in_mode("reno"),
+    "fixed-fec": _in_mode("fixed-fec"),
+    "a reno on each path": _separate_renos,
+    "adaptive": _in_mode("adaptive"),
+}
+"""For a number of paths, the runs whose rates add up."""
+
+RESEEDED = [aimd(8).but(f"seed={seed}") for seed in SEEDS]
+REAL = {count: Trial(f"fading-{count}", is_real=True) for count in (1, 8)}
+
+
+def trials() -> Iterator[Trial]:
+    yield from (aimd(count, share) for share in WORST_SHARES for count in reversed(PATHS))
+    yield from RESEEDED
+    yield from (each for runs in RIVALS.values() for count in BUILT_IN for each in runs(count))
+
+
+def _kbit(*runs: Trial) -> float:
+    return sum(8 * Outcome(trial).rate("bulk") for trial in runs)
+
+
+def rule_alone(count: int, share: float = USUAL_SHARE, rounds: int = 20_000) -> float:
+    """What the analysis's rule gives in slots of a round trip, with no protocol to cost anything:
+    W grows by one if W packets' worth arrives over all paths together, and else it halves."""
+    dice, capacity = Random(1), TOTAL_KBIT / PACKET_KBIT * MEAN_RTT
+    window, delivered = 1, 0.0
+    for _ in range(rounds):
+        faded = sum(dice.random() < FADED_CHANCE for _ in range(count))
+        arriving = capacity * (1 - (1 - share) * faded / count)
+        delivered += min(window, arriving)
+        window = window + 1 if arriving >= window else ceil(window / 2)
+    return delivered / rounds / capacity * TOTAL_KBIT
+
+
+def tables() -> list[str]:
+    rivals = [
+        [name if " " in name else f"`{name}`", *(f"{_kbit(*runs(n)):.0f}" for n in BUILT_IN)]
+        for name, runs in RIVALS.items()
+    ]
+    rivals.append(["the rule alone", *(f"{rule_alone(n):.0f}" for n in BUILT_IN)])
+    curves = [
+        [
+            str(share),
+            *(f"{_kbit(aimd(count, share)):.0f}" for count in PATHS),
+            f"{rule_alone(256, share):.0f}",
+            f"{8 * Outcome(aimd(8, share)).optimum('bulk'):.0f}",
+        ]
+        for share in WORST_SHARES
+    ]
+    reseeded = ", ".join(f"{_kbit(trial):.0f}" for trial in RESEEDED)
+    return [
+        table(["paths", *map(str, BUILT_IN)], rivals),
+        f"With seeds {SEEDS[0]} to {SEEDS[-1]}, `aimd` on eight paths gives {reseeded}.",
+        table(["`aimd`, by p_min", *map(str, PATHS), "the rule alone, on 256", "ceiling"], curves),
+    ]
+
+
+def real_tables() -> list[str]:
+    rows = [[f"`{trial.scenario}`", f"{_kbit(trial):.0f}"] for trial in REAL.values()]
+    return [table(["scenario", "`aimd`, real daemons"], rows)]
+
+
+def curves() -> Figure:
+    """Rates against the number of paths: of `aimd` for each p_min, and of its rivals"""
+    figure, panels = panels_of(["aimd, by p_min", f"p_min = {USUAL_SHARE}"], "paths", "kbit/s")
+    by_share, by_rival = panels.values()
+    for share in WORST_SHARES:
+        trace(by_share, {count: _kbit(aimd(count, share)) for count in PATHS}, str(share), "o-")
+    by_share.axhspan(*published.FADING_KBIT, color="0.85", label="published limit")
+    for name, runs in RIVALS.items():
+        trace(by_rival, {count: _kbit(*runs(count)) for count in BUILT_IN}, name, "o-")
+    by_rival.legend(loc="lower center", bbox_to_anchor=(0.5, -0.5), ncols=3)
+    by_share.legend(loc="lower right", ncols=2)
+    by_share.set_ylim(0, TOTAL_KBIT)
+    return figure
+
+
+# Why neither TCP nor a fixed code will do: one path with no limit to its rate
+
+RTT = 0.1
+LOSSES = (1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1)
+GOOD_CHANCES = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1)
+
+
+def _unlimited(mode: str, air: str) -> Trial:
+    path = f'[{{delay="{RTT / 2}s",{air}}}]'
+    trial = _changed(Trial("fading-1"), mode=mode, router="fifo", payload_rate="1Gbit", paths=path)
+    return trial.but("duration=300", "warmup=60")
+
+
+RENO = {loss: _unlimited("reno", f"loss={loss}") for loss in LOSSES}
+FIXED = {
+    good: _unlimited(
+        "fixed-fec", f"fading={{loss=[0.05,0.15],chances=[{good},{1 - good:g}],hold={RTT}}}"
+    )
+    for good in GOOD_CHANCES
+}
+
+
+def _windows(runs: dict[float, Trial]) -> dict[float, float]:
+    """The packets that arrive in a round trip."""
+    return {key: _kbit(trial) * RTT / PACKET_KBIT for key, trial in runs.items()}
+
+
+def _square_root_law(loss: float) -> float:
+    return sqrt(1.5 / loss)
+
+
+def window_tables() -> list[str]:
+    def row(name: str, windows: Iterable[float]) -> list[str]:
+        return [name, *(f"{window:.1f}" for window in windows)]
+
+    reno = [
+        row("`reno`", _windows(RENO).values()),
+        row("√(1.5 / loss)", map(_square_root_law, LOSSES)),
+    ]
+    fixed = [row("`fixed-fec`", _windows(FIXED).values())]
+    return [
+        table(["loss", *(f"{100 * loss:g}%" for loss in LOSSES)], reno),
+        table(["chance of 5% loss", *map(str, GOOD_CHANCES)], fixed),
+    ]
+
+
+def windows() -> Figure:
+    """The mean window: of Reno against loss, and of 10% FEC against the chance of the lower loss"""
+    figure = Figure((9.6, 3.2), layout="constrained")
+    reno, fixed = figure.subplots(1, 2)
+    reno.set(title="reno", xlabel="loss", ylabel="packets", xscale="log", yscale="log")
+    fixed.set(title="fixed-fec", xlabel="chance that the loss is 5%, and not 15%")
+    trace(reno, _windows(RENO), "measured", "o-")
+    trace(reno, {loss: _square_root_law(loss) for loss in LOSSES}, "√(1.5 / loss)", "k--")
+    trace(fixed, _windows(FIXED), None, "o-")
+    fixed.set_ylim(bottom=0)
+    return finished(figure, from_zero=False)
