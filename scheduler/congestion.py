@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from math import inf, sqrt
 
 from .cubic import DATAGRAM_BYTES, Cubic
+from .glut import Glut
 from .losses import CLEAN, Losses
 from .rounds import Round, Rounds, Sample, Timing
 
@@ -40,10 +41,6 @@ RIVAL_MEMORY_SECONDS = 20.0
 """With no sign of a rival for this long, there is none."""
 OVERFLOW_DEPTH = 0.7
 """Of the deepest queue lately. Only a loss above this can be the queue's overflow."""
-GLUT_ROUNDS = 3
-"""Longer than a fade."""
-WARY_SECONDS = 10.0
-"""After a glut, the lack of a queue is no sign of room. So we grow slowly, and send no bursts."""
 BURST_SECONDS = 0.002
 """The pace may be exceeded by this much, and by two datagrams: timers are no finer."""
 
@@ -52,6 +49,7 @@ BURST_SECONDS = 0.002
 class _Drain:
     rate: float
     queue: float  # before it
+    is_trial: bool  # of a glut, and not of a queue
     rounds: int  # until it is judged; only the last is of datagrams that were sent during it
 
 
@@ -70,8 +68,7 @@ class Congestion:
         self._drain: _Drain | None = None
         self._verdicts = 0  # in a row, against what we believe of a rival
         self._undrained = 0.0  # the window before the first of those
-        self._gluts = 0
-        self._is_wary, self._wary_until = False, -inf
+        self._glut = Glut()
         self._cubic: Cubic | None = None  # while there is a rival
         self._rival_seen_at = self._backed_off_at = self._test_at = -inf
 
@@ -119,13 +116,14 @@ class Congestion:
         self._pace = (2 if self._gain == 1 else 1.25) * self.window / rtt
 
     def _burst_seconds(self) -> float:
-        return BURST_SECONDS + (0 if self._is_wary else 2 * DATAGRAM_BYTES / self._pace)
+        is_gentle = self._glut.is_wary or self._glut.calls_for_trial
+        return BURST_SECONDS + (0 if is_gentle else 2 * DATAGRAM_BYTES / self._pace)
 
     def _grow(self, now: float, size: int) -> None:
         if self._cubic:
             self._cubic.grow(now, size)
             self.window = self._cubic.window
-        elif self.queue < EMPTY_SHARE * self._limit and not (self._gluts or self._is_wary):
+        elif self.queue < EMPTY_SHARE * self._limit and not self._glut.is_suspected:
             self.window += self._gain * size
         else:
             rtt = max(self.bare_rtt, self._limit)
@@ -137,22 +135,23 @@ class Congestion:
         share = QUEUE_LIMIT_SHARE * self.bare_rtt
         limit = min(max(share, LEAST_QUEUE_LIMIT_SECONDS), GREATEST_QUEUE_LIMIT_SECONDS)
         self._limit = max(limit, 2 * DATAGRAM_BYTES * self.bare_rtt / self.window)
-        self._gluts = self._gluts + 1 if self._rounds.is_glut(past, is_wary=self._is_wary) else 0
-        if self._gluts >= GLUT_ROUNDS:
-            self._wary_until = now + WARY_SECONDS
-        self._is_wary = now < self._wary_until
+        if not self._drain:
+            self._glut.note(now, past)
         if self._drain:
             self._drain.rounds -= 1
             if not self._drain.rounds:
-                self._end_drain(now, self._drain, past)
+                end = self._end_trial if self._drain.is_trial else self._end_drain
+                end(now, self._drain, past)
+        elif self._glut.calls_for_trial:
+            self._begin_trial()
         elif self._cubic:
             self._compete(now, self._cubic, past)
-        elif self._has_own_queue(past) or self._gluts >= GLUT_ROUNDS:
+        elif self._has_own_queue(past):
             self._begin_drain(past.least)
         elif self._is_shallow_overflow(past):
             self._cubic = Cubic(now, self.window)
             self._compete(now, self._cubic, past)
-        elif self._is_wary or past.least.queue >= EMPTY_SHARE * self._limit:
+        elif self._glut.is_wary or past.least.queue >= EMPTY_SHARE * self._limit:
             self._gain = LEAST_GAIN
         elif past.was_full:
             self._gain = min(2 * self._gain, 1.0)
@@ -181,14 +180,24 @@ class Congestion:
         elif now > self._rival_seen_at + RIVAL_MEMORY_SECONDS:
             self._cubic, self._verdicts = None, 0
 
+    def _begin_trial(self) -> None:
+        self._undrained, self._gain = self.window, LEAST_GAIN
+        self._drain = _Drain(self._glut.arrival_rate, 0.0, is_trial=True, rounds=2)
+        self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
+
+    def _end_trial(self, now: float, drain: _Drain, past: Round) -> None:
+        self._drain = None
+        if self._glut.judge(now, past):
+            self.window = drain.rate * self.bare_rtt
+            self._cubic, self._verdicts = None, 0
+        else:
+            self.window = self._undrained
+
     def _begin_drain(self, timing: Timing, rounds: int = 2) -> None:
         if not self._verdicts:
             self._undrained = self.window
         _, queue, in_flight = timing
-        rate = in_flight / (self.bare_rtt + queue)
-        self._drain = _Drain(
-            min(rate, self._rounds.best_rate) if self._gluts else rate, queue, rounds
-        )
+        self._drain = _Drain(in_flight / (self.bare_rtt + queue), queue, False, rounds)
         self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
         self._gain = LEAST_GAIN
 

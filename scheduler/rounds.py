@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 SHORTEST_ROUND_SECONDS = 0.02
 MEMORY_SECONDS = 12.0
-GLUT, WARY_GLUT = 1.25, 1.05
-_AMBIENT_MEMORY_DATAGRAMS = 2000
 
 
 class Timing(NamedTuple):
@@ -57,8 +55,8 @@ class Round:
                 self.least, self.was_full = timing, is_full
 
     @property
-    def sent_rate(self) -> float:
-        return self.sent_bytes / self.seconds
+    def loss(self) -> float:
+        return 1 - self.arrived_bytes / self.sent_bytes if self.sent_bytes else 0.0
 
 
 class _Peak:
@@ -81,28 +79,11 @@ class _Peak:
 class Rounds:
     def __init__(self, now: float) -> None:
         self.current = Round(now)
-        self._arrival_rate = _Peak()
         self._queue = _Peak()
-        self._ambient_loss = 0.0  # at rates that the path is known to carry
 
     @property
     def deepest_queue(self) -> float:
         return self._queue.value
-
-    @property
-    def best_rate(self) -> float:
-        """At which datagrams have arrived."""
-        return self._arrival_rate.value
-
-    @property
-    def proven_rate(self) -> float:
-        """The most that we have sent without overflowing anything, judging by what arrived."""
-        return self.best_rate / (1 - self._ambient_loss)
-
-    def is_glut(self, past: Round, *, is_wary: bool) -> bool:
-        """Did sending more only lose more? So it is with a policer, which shows no queue."""
-        margin = WARY_GLUT if is_wary else GLUT
-        return past.was_full and past.sent_rate > margin * self.proven_rate
 
     def finish(self, now: float, sent_at: float) -> Round | None:
         """The current round, if it ends with the ACK of a datagram that was sent then."""
@@ -110,10 +91,5 @@ class Rounds:
         if sent_at < past.began_at or now < past.began_at + SHORTEST_ROUND_SECONDS:
             return None
         past.seconds, self.current = now - past.began_at, Round(now)
-        if past.sent_bytes and past.sent_rate <= self.best_rate:
-            change = min(1 - past.arrived_bytes / past.sent_bytes, 0.9) - self._ambient_loss
-            weight = past.datagrams / (64 if change > 0 else _AMBIENT_MEMORY_DATAGRAMS)
-            self._ambient_loss += change * min(weight, 0.5)
-        self._arrival_rate.add(now, past.arrived_bytes / past.seconds)
         self._queue.add(now, past.queue_sum / past.queue_samples)
         return past

@@ -4,7 +4,7 @@ from statistics import quantiles
 
 import pytest
 
-from support.tunnels import FADING, Transfer, air, paths, paths_up, repair_share, tunnel
+from support.tunnels import FADING, Transfer, air, paths, paths_up, police, repair_share, tunnel
 from support.virtual import MBIT, queued
 
 
@@ -105,6 +105,18 @@ def test_a_buffer_too_shallow_to_show_a_queue_is_not_flooded(world):
     transfer, boat, _ = loaded(world, air(5, 50, queue_bytes=8000), window=150, seconds=10)
     assert latest_mbit(world, transfer) > 3.8
     assert repair_share(boat) < 0.25
+
+
+@pytest.mark.parametrize("bucket_bytes", [10_000, 400_000])
+def test_nor_is_a_policer(world, bucket_bytes):
+    boat, hub, _ = tunnel(world, air(30, 60))
+    police(world, boat, 3, bucket_bytes)
+    transfer = Transfer(world, boat, hub, window=100)
+    world.run(4)
+    before = paths(boat)[0]["sent_bytes"]
+    world.run(10)
+    assert latest_mbit(world, transfer, 10) > 2.3
+    assert paths(boat)[0]["sent_bytes"] - before < 1.25 * 10 * 3 * MBIT
 
 
 @pytest.mark.parametrize(("mbit", "rtt_ms"), [(0.25, 100), (0.5, 20), (2, 10)])

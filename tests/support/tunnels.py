@@ -46,6 +46,21 @@ def tunnel(world, *airs, ends=None, is_metered=False, settle=3, **mode):
     return boat, hub, channels
 
 
+def police(world, host, mbit, bucket_bytes):
+    """Drop what it sends beyond a token bucket, with no queue."""
+    transmit, tokens, filled_at = host.transmit, bucket_bytes, world.now
+
+    def policed(datagram):
+        nonlocal tokens, filled_at
+        tokens = min(tokens + (world.now - filled_at) * mbit * MBIT, bucket_bytes)
+        filled_at = world.now
+        if tokens >= len(datagram.data):
+            tokens -= len(datagram.data)
+            transmit(datagram)
+
+    host.transmit = policed
+
+
 def paths(host):
     return status(host)["tunnels"][0]["paths"]
 
