@@ -97,7 +97,7 @@ class Congestion:
         if sample.timing:
             sent_at, self.queue, in_flight = sample.timing
             is_used = in_flight >= self._full_at
-            self.bare_rtt += (max(now - sent_at - self.queue, 1e-4) - self.bare_rtt) / 8
+            self._note_round_trip(now - sent_at)
         rounds.current.add(sample, is_full=is_used)
         if self.queue > max(OVERFLOW_DEPTH * rounds.deepest_queue, self._limit / 8):
             rounds.current.overflowed += sample.lost
@@ -114,6 +114,13 @@ class Congestion:
         self.window = min(max(self.window, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
         rtt = self.bare_rtt + (self.queue if self._cubic else 0)
         self._pace = (2 if self._gain == 1 else 1.25) * self.window / rtt
+
+    def _note_round_trip(self, seconds: float) -> None:
+        """A wait for ARP must not make a path look slow, for then it is left, and seldom timed."""
+        bare = min(max(seconds - self.queue, 1e-4), 2 * self.bare_rtt)
+        self.bare_rtt += (bare - self.bare_rtt) / 8
+        if seconds < self.bare_rtt / 1.5:
+            self.bare_rtt = max(seconds, 1e-4)
 
     def _burst_seconds(self) -> float:
         is_gentle = self._glut.is_wary or self._glut.calls_for_trial

@@ -91,6 +91,23 @@ def test_a_path_that_goes_dark_stalls_nothing_and_is_soon_used_again(world, dark
     assert transfer.is_in_order()
 
 
+@pytest.mark.parametrize("was_up", [False, True])
+def test_a_path_whose_first_datagrams_waited_for_arp_is_not_taken_for_slow(world, was_up):
+    boat, hub, (late, _) = tunnel(world, air(3, 50, in_range=was_up), air(3, 50))
+    transfer = Transfer(world, boat, hub, window=50)
+    late.in_range, held = False, []
+    world.run(4)
+    transmit = hub.transmit
+    hub.transmit = lambda d: held.append(d) if d.interface == late.name else transmit(d)
+    late.in_range = True
+    world.run(2)
+    del hub.transmit
+    for datagram in held:
+        hub.transmit(datagram)
+    world.run(2)
+    assert latest_mbit(world, transfer, 1) > 3.8  # more than one path carries
+
+
 def test_a_path_that_slows_is_followed_down_and_up_again(world):
     transfer, boat, (channel,) = loaded(world, air(6, 50, queue_bytes=10**6), window=80, seconds=3)
     channel.bytes_per_second = MBIT
