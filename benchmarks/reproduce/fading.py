@@ -123,7 +123,7 @@ def curves() -> Figure:
     by_share.axhspan(*published.FADING_KBIT, color="0.85", label="published limit")
     for name, runs in RIVALS.items():
         trace(by_rival, {count: _kbit(*runs(count)) for count in BUILT_IN}, name, "o-")
-    by_rival.legend(loc="lower center", bbox_to_anchor=(0.5, -0.5), ncols=3)
+    by_rival.legend(loc="center right", bbox_to_anchor=(1, 0.32), ncols=2, fontsize="small")
     by_share.legend(loc="lower right", ncols=2)
     by_share.set_ylim(0, TOTAL_KBIT)
     return figure
