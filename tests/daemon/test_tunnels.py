@@ -61,6 +61,7 @@ def test_tcp_and_files_cross_bad_paths(net, mode):
     wait_for(boat.has_receipts)
     assert hub.inbox() == {"boat/log": file.read_bytes()}
     wait_for(lambda: boat.paths_up() == hub.paths_up() == [True, True])
+    wait_for(lambda: all(each["rtt"] for each in boat.paths()))  # null until the first ACK
     near, far = boat.paths()
     assert near["rtt"] >= 0.02
     assert far["rtt"] >= 0.04
