@@ -142,14 +142,14 @@ class Congestion:
         share = QUEUE_LIMIT_SHARE * self.bare_rtt
         limit = min(max(share, LEAST_QUEUE_LIMIT_SECONDS), GREATEST_QUEUE_LIMIT_SECONDS)
         self._limit = max(limit, 2 * DATAGRAM_BYTES * self.bare_rtt / self.window)
-        if not self._drain:
-            self._glut.note(now, past)
         if self._drain:
             self._drain.rounds -= 1
             if not self._drain.rounds:
                 end = self._end_trial if self._drain.is_trial else self._end_drain
                 end(now, self._drain, past)
-        elif self._glut.calls_for_trial:
+            return
+        self._glut.note(now, past)
+        if self._glut.calls_for_trial:
             self._begin_trial()
         elif self._cubic:
             self._compete(now, self._cubic, past)
@@ -188,9 +188,8 @@ class Congestion:
             self._cubic, self._verdicts = None, 0
 
     def _begin_trial(self) -> None:
-        self._undrained, self._gain = self.window, LEAST_GAIN
-        self._drain = _Drain(self._glut.arrival_rate, 0.0, is_trial=True, rounds=2)
-        self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
+        self._undrained = self.window
+        self._hold_back(_Drain(self._glut.arrival_rate, 0.0, is_trial=True, rounds=2))
 
     def _end_trial(self, now: float, drain: _Drain, past: Round) -> None:
         self._drain = None
@@ -204,9 +203,11 @@ class Congestion:
         if not self._verdicts:
             self._undrained = self.window
         _, queue, in_flight = timing
-        self._drain = _Drain(in_flight / (self.bare_rtt + queue), queue, False, rounds)
-        self.window = min(self.window, DRAIN_DEPTH * self._drain.rate * self.bare_rtt)
-        self._gain = LEAST_GAIN
+        self._hold_back(_Drain(in_flight / (self.bare_rtt + queue), queue, False, rounds))
+
+    def _hold_back(self, drain: _Drain) -> None:
+        self._drain, self._gain = drain, LEAST_GAIN
+        self.window = min(self.window, DRAIN_DEPTH * drain.rate * self.bare_rtt)
 
     def _dregs(self, rate: float) -> float:
         """The queue that no drain of ours can remove, since datagrams come whole."""

@@ -31,11 +31,14 @@ class _Streak:
 
 class Glut:
     def __init__(self) -> None:
-        self.is_suspected = False
         self.is_wary = False
         self._by_chance = 0.0  # the share that is lost whatever we send
         self._streak = _Streak()
         self._wary_until = -inf
+
+    @property
+    def is_suspected(self) -> bool:
+        return self._streak.rounds > 0
 
     @property
     def calls_for_trial(self) -> bool:
@@ -52,8 +55,7 @@ class Glut:
             self._by_chance += (past.loss - self._by_chance) * weight
         margin = WARY_MARGIN if self.is_wary else MARGIN
         is_busy = past.was_full or past.sent_bytes > BUSY_BYTES
-        self.is_suspected = is_busy and margin * (1 - past.loss) < 1 - self._by_chance
-        if not self.is_suspected:
+        if not is_busy or margin * (1 - past.loss) >= 1 - self._by_chance:
             self._streak = _Streak()
             return
         streak = self._streak
@@ -68,5 +70,5 @@ class Glut:
         self.is_wary = trial.loss < before / 2
         self._wary_until = now + WARY_SECONDS * self.is_wary
         self._by_chance = min(trial.loss, before)
-        self._streak, self.is_suspected = _Streak(), False
+        self._streak = _Streak()
         return self.is_wary
