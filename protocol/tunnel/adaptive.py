@@ -13,7 +13,7 @@ from . import frames
 from .ledger import Load
 from .mender import SMALL_BYTES, Mender
 from .outflow import Outflow, Segment
-from .path import Path
+from .path import Path, sound_among
 from .sender import Sender
 
 OVERDRAFT_BYTES = 3000
@@ -40,7 +40,7 @@ class Adaptive(Sender):
 
     def prepare(self, now: float) -> None:
         self._now = now
-        self._ranked = ranked = sorted(self._sound_paths(), key=_delay)
+        self._ranked = ranked = sorted(sound_among(self._paths), key=_delay)
         self._near = self._within_reach()
         rooms = [path.congestion.room(now, path.ledger.in_flight) for path in ranked]
         if self._outflow.is_full():

@@ -16,7 +16,7 @@ from . import frames, reed_solomon
 from .frames import BLOCK_BYTES, SEEDS, Answer, Block, Receipt, Verdict
 from .ledger import Load
 from .outflow import Outflow, Segment
-from .path import Path
+from .path import Path, sound_among
 from .path_window import PathWindow
 from .sender import Sender
 
@@ -85,7 +85,7 @@ class Aimd(Sender):
         if now >= self._timeout_at:
             self._time_out(now)
         self._windows = {path: self._windows.get(path) or PathWindow() for path in self._paths}
-        paths, outflow = self._sound_paths(), self._outflow
+        paths, outflow = sound_among(self._paths), self._outflow
         while path := self._emptiest(paths):
             block = self._block
             if block.next == block.end and block.repairs and self._is_parity:

@@ -24,7 +24,7 @@ from .frames import Block, Echo, Rank, Receipt, Source, Verdict
 from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
 from .ledger import Load
 from .outflow import Outflow
-from .path import Path
+from .path import Path, sound_among
 from .sender import Sender
 
 REVIEW_SECONDS = 0.02
@@ -93,7 +93,7 @@ class TunnelLink(Link):
 
     def prepare(self, now: float) -> None:
         """Before routing asks for room."""
-        sound = [path for path in self.paths if not path.vigil.is_doubted]
+        sound = sound_among(self.paths)
         self.is_dark = not sound
         if sound:
             if now >= self._review_at:

@@ -241,3 +241,7 @@ class Path:
             del self._unjoined[next(iter(self._unjoined))]
             self._outbox.drop(Drop.INCOMPLETE)
         return []
+
+
+def sound_among(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if not path.vigil.is_doubted]

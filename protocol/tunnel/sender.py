@@ -57,9 +57,6 @@ class Sender(ABC):
         """Only a mode that sends blocks is sent any."""
         return
 
-    def _sound_paths(self) -> list[Path]:
-        return [path for path in self._paths if not path.vigil.is_doubted]
-
     def _next_stage(self) -> Stage:
         prompt, bulk = self._outflow.prompt, self._outflow.bulk
         return bulk if bulk.size and (not prompt.size or self.turns.take_for_files()) else prompt
