@@ -1,6 +1,5 @@
 """A tunnel with default settings, beside the tools in use today, on the same emulated paths."""
 
-import re
 import signal
 import socket
 import subprocess
@@ -13,7 +12,8 @@ from statistics import fmean, median, quantiles
 from contenders import PORT, Contender, Way, ferryd, kcptun, mptcp, tcp
 from rig import NEW_LINE, network
 from support.paths import FADING, Paths, path
-from support.real import Box
+from support.real import ping_seconds
+from support.tunnels import repair_share
 
 SECONDS = 30
 START_SECONDS = 5
@@ -57,7 +57,7 @@ def _rates(airs: Sequence[str], peers: Mapping[str, Contender]) -> str:
         ping = paths.boat.spawn("ping", "-n", "-i0.1", pinged, stdout=subprocess.PIPE)
         tenths = _transfer(paths, way, SECONDS)()
         ping.send_signal(signal.SIGINT)
-        times = [float(ms) for ms in re.findall(r"time=([\d.]+) ms", ping.communicate()[0])]
+        times = [1000 * seconds for seconds in ping_seconds(ping.communicate()[0])]
         mbit, later, ceiling = (
             fmean(tenths),
             fmean(tenths[10 * START_SECONDS :]),
@@ -70,16 +70,10 @@ def _rates(airs: Sequence[str], peers: Mapping[str, Contender]) -> str:
             f"95% {quantiles(times, n=20)[-1]:.0f} ms"
         )
         if _is_ours(paths, way):
-            return f"{said}; repair and resends {_repair_share(paths.boat):.1%}"
+            return f"{said}; repair and resends {repair_share(paths.boat.paths()):.1%}"
         return f"{said}; ratio {ours[0] / mbit:.2f}"
 
     return _each(airs, peers, measure)
-
-
-def _repair_share(box: Box) -> float:
-    paths = box.paths()
-    repair = sum(each["repair_bytes"] + each["resent_bytes"] for each in paths)
-    return repair / sum(each["sent_bytes"] for each in paths)
 
 
 def noisy() -> str:

@@ -43,7 +43,7 @@ def test_fading_paths_add_up_and_their_packets_stay_in_order(world):
 def test_a_clean_path_costs_next_to_no_repair(world):
     transfer, boat, _ = loaded(world, air(10, 100), window=150)
     assert latest_mbit(world, transfer) > 8.5
-    assert repair_share(boat) < 0.01
+    assert repair_share(paths(boat)) < 0.01
 
 
 @pytest.mark.parametrize("window", [25, 60, 500])
@@ -121,7 +121,7 @@ def test_a_path_that_slows_is_followed_down_and_up_again(world):
 def test_a_buffer_too_shallow_to_show_a_queue_is_not_flooded(world):
     transfer, boat, _ = loaded(world, air(5, 50, queue_bytes=8000), window=150, seconds=10)
     assert latest_mbit(world, transfer) > 3.8
-    assert repair_share(boat) < 0.25
+    assert repair_share(paths(boat)) < 0.25
 
 
 @pytest.mark.parametrize("bucket_bytes", [10_000, 400_000])
@@ -146,7 +146,7 @@ def test_a_path_that_reorders_and_duplicates_is_not_taken_for_lossy(world):
     transfer, boat, _ = loaded(world, air(5, 60, jitter=0.01, duplication=0.05), window=100)
     assert latest_mbit(world, transfer) > 3.8
     assert transfer.is_in_order()
-    assert repair_share(boat) < 0.06
+    assert repair_share(paths(boat)) < 0.06
 
 
 @pytest.mark.parametrize(("kbit", "rtt_ms"), [(9.6, 300), (64, 1400), (256, 600)])
@@ -174,7 +174,7 @@ def test_a_metered_path_carries_no_spare_repair(world):
     ]
     world.run(22)
     assert all(flow.each_arrived_once() for flow in flows)
-    assert max(repair_share(boat), repair_share(hub)) < 0.12
+    assert max(repair_share(paths(boat)), repair_share(paths(hub))) < 0.12
 
 
 def test_a_light_flow_does_not_wait_behind_a_heavy_one(world):

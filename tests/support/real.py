@@ -41,6 +41,10 @@ def run(program, *arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
 
 
+def ping_seconds(output):
+    return [float(ms) / 1000 for ms in re.findall(r"time=([\d.]+) ms", output)]
+
+
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file())
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
@@ -200,7 +204,7 @@ class Box:
     def ping(self, address, *options, count=3):
         """The round-trip times, in seconds, once that many replies have come."""
         output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", PATIENCE, *options, address)
-        return [float(ms) / 1000 for ms in re.findall(r"time=([\d.]+) ms", output.stdout)][:count]
+        return ping_seconds(output.stdout)[:count]
 
     def iperf(self, server, *options, host=None, port=5201, wrapper=()):
         """Start a TCP test. Returns a function that waits for its report."""

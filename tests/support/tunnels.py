@@ -69,9 +69,10 @@ def paths_up(host):
     return [path["up"] for path in paths(host)]
 
 
-def repair_share(host):
-    repair = sum(path["repair_bytes"] + path["resent_bytes"] for path in paths(host))
-    return repair / sum(path["sent_bytes"] for path in paths(host))
+def repair_share(figures):
+    """Of what these paths have sent, by their status."""
+    repair = sum(path["repair_bytes"] + path["resent_bytes"] for path in figures)
+    return repair / sum(path["sent_bytes"] for path in figures)
 
 
 class Transfer:
