@@ -30,7 +30,7 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--json", action="store_true", help="print the summary as JSON")
     run.set_defaults(run=_run)
 
-    optimum = commands.add_parser("optimum", help="the best rates that any algorithm could give")
+    optimum = commands.add_parser("optimum", help="the best that any algorithm could do")
     _add_scenario(optimum, has_seed=False)
     optimum.add_argument("--json", action="store_true", help="print one JSON document")
     optimum.set_defaults(run=_optimum)
@@ -87,10 +87,11 @@ def _lab_name(text: str) -> str:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _scenario(arguments: argparse.Namespace) -> "Scenario":
+def _scenario(arguments: argparse.Namespace, *, is_real: bool = False) -> "Scenario":
     from ferryd.testbed.scenario.read import load
 
-    scenario = load(arguments.scenario, arguments.set, getattr(arguments, "seed", None))
+    seed = getattr(arguments, "seed", None)
+    scenario = load(arguments.scenario, arguments.set, seed, is_for_namespaces=is_real)
     for warning in scenario.warnings:
         warn(f"warning: {warning}")
     return scenario
@@ -109,7 +110,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     from . import story
 
-    scenario = _scenario(arguments)
+    scenario = _scenario(arguments, is_real=not arguments.sim)
     if arguments.out:
         run.need_extras("--out")
     elif arguments.pcap:
@@ -162,7 +163,7 @@ def _up(arguments: argparse.Namespace) -> None:
 
     from . import story
 
-    scenario = _scenario(arguments)
+    scenario = _scenario(arguments, is_real=True)
     lab.prepare(scenario)
     standing.up(scenario, arguments.lab)
     story.print_lab(scenario, "" if arguments.lab == USUAL_LAB else f" --lab {arguments.lab}")

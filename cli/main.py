@@ -13,7 +13,7 @@ from pathlib import Path
 from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import printable, run_command
 
-from . import files, lab
+from . import files, lab, route
 from .client import running
 
 
@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     status.set_defaults(run=_status)
 
     files.add_commands(commands.add_parser)
+    route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
     lab.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
     return parser
 

@@ -12,6 +12,7 @@ from ferryd.protocol.wire import DEFAULT_PORT, MIN_LINK_MTU
 
 from . import keyfile, tables
 from .errors import BadInputError
+from .mobility import MOBILITY_KEYS, ROUTE_KEYS, read_own_itinerary
 from .routing import ROUTING_KEYS, read_routing, read_weights
 from .tables import Table, between, interface_name, one_of, one_or_more, text, whole_number
 from .tunnels import RelayConfig, read_relays, read_tunnels
@@ -26,11 +27,12 @@ DEFAULT_MARK = 0xF0
 
 _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
-    "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store",
+    "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
 _HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
 _HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]")
+_HOMES |= dict.fromkeys(ROUTE_KEYS[1:], "[[route]]") | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
 
 role = one_of({str(each): each for each in Role})
 
@@ -142,7 +144,8 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
     its_name = top.require("name", name, '"west-gw"')
     usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
     weights, tunnels = read_weights(top, its_name), read_tunnels(top, its_name, addresses)
-    return replace(tuned(top, usual), weights=weights, tunnels=tunnels)
+    settings = replace(tuned(top, usual), weights=weights, tunnels=tunnels)
+    return replace(settings, itinerary=read_own_itinerary(top, settings))
 
 
 def tuned(top: Table, usual: Settings) -> Settings:

@@ -21,6 +21,7 @@ from ferryd.store.store import Store
 
 from . import control
 from .arp import Resolver
+from .bridge import Bridge
 from .config import Config
 from .desk import Desk
 from .dropfolder import DropFolder
@@ -62,6 +63,7 @@ async def run(config: Config, key: bytes) -> None:
         if not keeper.absence:
             await driver.load_store()
         commands = {"status": driver.status, "waiting": driver.waiting, **desk.commands}
+        commands["route"] = Bridge(node.helm, keeper, driver.store_changed).route
         await stack.enter_async_context(control.serve(config.control, commands))
         if not keeper.absence:
             driver.outbox = stack.enter_context(closing(DropFolder(config, intake)))

@@ -13,6 +13,7 @@ from ferryd.protocol.wire import MIN_LINK_MTU, VERSION
 
 from .errors import printable
 from .interfaces import Interface, State
+from .mobility import grounds
 from .units import format_count, format_duration, format_size
 
 log = logging.getLogger("ferryd")
@@ -67,6 +68,20 @@ def describe(event: Event) -> tuple[int, str]:
             )
         case events.StoreNews(text, is_bad):
             return logging.WARNING if is_bad else logging.INFO, f"store: {text}"
+        case events.RouteChosen(advice):
+            what = f"next route: {advice.route}" if advice.route else "resting"
+            return logging.INFO, f"{what}, {grounds(advice.reason, advice.overdue)}"
+        case events.TripEnded(trip):
+            how = "abandoned" if trip.is_abandoned else "done"
+            line = (
+                f"trip on {trip.route} {how} after {format_duration(trip.seconds)}: picked up "
+                f"{format_count(round(sum(trip.picked_up.values())), 'packet')}, cost {trip.cost:g}"
+            )
+            if trip.missed:
+                return logging.WARNING, f"{line}; no contact with {', '.join(trip.missed)}"
+            return logging.INFO, line
+        case events.RoutesLearnt(mobile, routes):
+            return logging.INFO, f"routes of {mobile} that call here: {', '.join(routes)}"
         case events.AddressUnknown(address):
             return logging.INFO, f"holding packets for {address} until a node announces it"
         case events.NoBeaconHeard(interface, seconds):

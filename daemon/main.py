@@ -34,9 +34,11 @@ def _check(node: config.Config) -> int:
     tunnels = ", ".join(
         f"{t.peer} ({format_count(len(t.paths), 'path')})" for t in settings.tunnels
     )
+    routes = settings.itinerary.routes if settings.itinerary else ()
     print(
         f"ok: {settings.role} {settings.name}{cluster}; addresses: {addresses}; links: {links}"
         + (f"; tunnels: {tunnels}" if tunnels else "")
+        + (f"; routes: {', '.join(r.name for r in routes)}" if routes else "")
     )
     return 0
 

@@ -59,10 +59,10 @@ def parse_rate(value: object) -> float:
     """In bytes a second. Only letter case tells Mb/s from MB/s, so here alone it matters."""
     example = 'a rate, such as "10Mbit" or "465kB/s"'
     number, unit = _split(value, example)
-    match = re.fullmatch(r"(?i:([kmgt]i?)?)(?:((?i:bits?)|b)|(B|(?i:bytes?)))(?i:/s|ps)?", unit)
-    if not match:
+    match = re.fullmatch(r"(?i:([kmgt]i?)?)(?:((?i:bits?)|b)|(B|(?i:bytes?)))(?i:/(.+)|ps)?", unit)
+    if not (match and (seconds := _SECONDS.get((match[4] or "s").lower()))):
         raise ValueError(f"must be {example}")
-    return number * _PREFIXES[(match[1] or "").lower()] / (8 if match[2] else 1)
+    return number * _PREFIXES[(match[1] or "").lower()] / (8 if match[2] else 1) / seconds
 
 
 def parse_share(value: object) -> float:

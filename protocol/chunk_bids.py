@@ -36,7 +36,7 @@ def claim(links: Iterable[Link], waiting: Iterable[tuple[Account, list[Way[Custo
     weights: defaultdict[Link, float] = defaultdict(float)
     for account, ways in waiting:
         for way in ways:
-            if not way.detour:
+            if not (way.detour or way.credit.is_spent):
                 link = way.link.link
                 weights[link] += account.weight
                 if way.credit.unacked < way.credit.room:

@@ -16,7 +16,7 @@ from . import frames
 from .frames import Report, Topic
 from .link import Link
 from .names import NodeId
-from .parcel import Parcel, chunk_bytes
+from .parcel import Parcel, as_packets, chunk_bytes
 from .storage import Loan
 from .wire import Reader
 
@@ -49,7 +49,7 @@ class Custody:
         self.neighbour = link.neighbour
         self.interface = link.interface
         self.overdue_at = inf
-        self._credits: dict[NodeId, Credit] = {}
+        self.credits: dict[NodeId, Credit] = {}
         self._out: dict[int, Loan] = {}
         self._notes_out = 0
         self._notes_run_bytes = 0  # since the last chunk
@@ -80,14 +80,16 @@ class Custody:
         return self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
 
     def credit(self, destination: NodeId) -> Credit:
-        return self._credits.setdefault(destination, Credit())
+        return self.credits.setdefault(destination, Credit(ration=self.link.usual_ration))
 
     def send(self, now: float, loan: Loan, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap
         self._out[self._next_ticket] = loan
         self._count(loan, 1)
         self._notes_run_bytes = self._notes_run_bytes + loan.size if loan.parcel.is_note else 0
-        self.credit(loan.parcel.destination).used_at = now
+        credit = self.credit(loan.parcel.destination)
+        credit.used_at = now
+        credit.handed += as_packets(_load(loan.parcel))
         self.overdue_at = now + REDEEM_SECONDS
         body = _TICKET.pack(self._next_ticket) + loan.parcel.data
         self.link.send_bulk(Topic.PARCEL, body, priority)
@@ -100,10 +102,10 @@ class Custody:
         reports = frames.decode_reports(reader.rest())
         for destination, backlog, room, _ in reports:
             # Messages overtake each other. We hear only of destinations that we have sent to.
-            if destination in self._credits and serial > self._heard_serials.get(destination, 0):
+            if destination in self.credits and serial > self._heard_serials.get(destination, 0):
                 self._heard_serials[destination] = serial
-                self._credits[destination].backlog = backlog
-                self._credits[destination].room = room
+                self.credits[destination].backlog = backlog
+                self.credits[destination].room = room
         redeemed = Redeemed(self._take([t for (t,) in kept]), self._take([t for (t,) in refused]))
         self.link.tally.sent_file_bytes += sum(_load(loan.parcel) for loan in redeemed.kept)
         return redeemed

@@ -60,6 +60,11 @@ class Depot:
         most = min(max(self._quota_bytes // 8 // CHUNK_BYTES, ESCAPE_CHUNKS), MAX_TICKETS)
         if destination == self._here:
             return most if state.takes_deliveries else 0
+        return min(most, self.spare_chunks(destination))
+
+    def spare_chunks(self, destination: NodeId) -> int:
+        """The same for another node, over as many commits as it takes."""
+        state = self.state
         stock = state.stock.get(destination)
         if stock is None and len(state.stock) >= MAX_ENTRIES:
             return 0
@@ -72,7 +77,7 @@ class Depot:
             ESCAPE_CHUNKS + -held // _STORED_CHUNK_BYTES,
         )
         by_disk = state.escape_room_bytes // _STORED_CHUNK_BYTES - others
-        return max(min(most, by_share, by_disk), 0)
+        return max(min(by_share, by_disk), 0)
 
     def accept(self, custody: Custody, ticket: int, parcel: Parcel) -> None:
         """Put a parcel in the next batch, or settle its ticket at once."""
@@ -98,7 +103,8 @@ class Depot:
         if self.is_busy:
             return inf
         batch = self.batch
-        if self.is_called_for or self._gathered or batch.handed_on or batch.entries:
+        has_work = self._gathered or batch.handed_on or batch.entries or batch.logbook
+        if self.is_called_for or has_work:
             return self._sent_at + GROUP_SECONDS
         return self.state.due_at
 

@@ -36,6 +36,7 @@ _CONTACT = Struct(f"{ID_BYTES}sB")
 _FIGURE = Struct(f"!B{ID_BYTES}sf")
 _KEEPS_FILES = 1
 _IS_CRAMPED = 2
+_CHOOSES_ROUTES = 4
 
 Version = tuple[int, bytes]
 """A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
@@ -64,8 +65,10 @@ class Description:
     keeps_files: bool = False
     is_cramped: bool = False  # its disk is full or failing
     figures: Figures = field(default_factory=dict)
+    chooses_routes: bool = False  # then its contacts are the stops on those
 
     def encode(self) -> bytes:
+        flags = _KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped
         return b"".join(
             [
                 bytes([self.role]),
@@ -75,7 +78,7 @@ class Description:
                 *map(counted, self.addresses),
                 table(_LINK, [(link,) for link in self.links]),
                 table(_CONTACT, list(self.contacts.items())),
-                bytes([_KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped]),
+                bytes([flags | _CHOOSES_ROUTES * self.chooses_routes]),
                 table(_FIGURE, [(*key, figure) for key, figure in self.figures.items()]),
             ]
         )
@@ -89,11 +92,19 @@ class Description:
         links = tuple(link for (link,) in reader.table(_LINK))
         contacts = dict(reader.table(_CONTACT))
         flags = reader.byte() if reader else 0
-        keeps_files, is_cramped = bool(flags & _KEEPS_FILES), bool(flags & _IS_CRAMPED)
         rows = reader.table(_FIGURE) if reader else []
         figures = {(kind, node): checked_figure(figure) for kind, node, figure in rows}
         return cls(
-            name, role, cluster, addresses, links, contacts, keeps_files, is_cramped, figures
+            name,
+            role,
+            cluster,
+            addresses,
+            links,
+            contacts,
+            keeps_files=bool(flags & _KEEPS_FILES),
+            is_cramped=bool(flags & _IS_CRAMPED),
+            figures=figures,
+            chooses_routes=bool(flags & _CHOOSES_ROUTES),
         )
 
 

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
 
+from ferryd.scheduler.mobility.logbook import Advice
+from ferryd.scheduler.mobility.navigator import Trip
+
 from .settings import Mode, Role
 
 
@@ -258,6 +261,24 @@ class ChunksLost:
 
 
 @dataclass(frozen=True, slots=True)
+class RouteChosen:
+    advice: Advice
+
+
+@dataclass(frozen=True, slots=True)
+class TripEnded:
+    trip: Trip
+
+
+@dataclass(frozen=True, slots=True)
+class RoutesLearnt:
+    """Those of a mobile's routes that call here."""
+
+    mobile: str
+    routes: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class StoreNews:
     text: str
     is_bad: bool = True
@@ -277,6 +298,6 @@ Complaint: TypeAlias = (
 )
 PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
 StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
-Event: TypeAlias = (
-    LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard | PathEvent | Complaint | StoreEvent
-)
+RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt
+LinkEvent: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard
+Event: TypeAlias = LinkEvent | PathEvent | Complaint | StoreEvent | RouteEvent

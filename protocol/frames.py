@@ -35,6 +35,8 @@ class Topic(IntEnum):
     SHADOW = 7
     ROUTED = 8
     LEVELS = 9
+    OFFER = 10
+    WAYBILL = 11
 
 
 # An enum's member is slow to look up, and these are needed for every packet.
@@ -48,7 +50,7 @@ _ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is
 _REPORT = Struct(f"!{ID_BYTES}sHHH")
 _FIGURE = Struct(f"!{ID_BYTES}sf")
 _CLAIM = Struct("!BHff")
-_GREATEST_FIGURE = 1e30
+GREATEST_FIGURE = 1e30
 
 ACK_SPAN = 256
 """An ACK covers this many counters, back from the highest."""
@@ -170,7 +172,7 @@ def decode_reports(rows: bytes) -> list[Report]:
 
 
 def encode_figures(figures: Mapping[NodeId, float]) -> bytes:
-    return b"".join(_FIGURE.pack(node, min(n, _GREATEST_FIGURE)) for node, n in figures.items())
+    return b"".join(_FIGURE.pack(node, min(n, GREATEST_FIGURE)) for node, n in figures.items())
 
 
 def decode_figures(rows: bytes) -> dict[NodeId, float]:
@@ -191,7 +193,7 @@ def encode_weights(weights: Mapping[NodeId, float]) -> bytes:
 
 
 def encode_claim(claim: Claim) -> bytes:
-    bids = (min(bid, _GREATEST_FIGURE) for bid in claim)
+    bids = (min(bid, GREATEST_FIGURE) for bid in claim)
     return _CLAIM.pack(FrameType.CLAIM, _CLAIM.size - _HEAD.size, *bids)
 
 

@@ -3,7 +3,7 @@
 The queue is in the store. Only its head is in memory, and only while there is a way for it.
 """
 
-from collections import deque
+from collections import Counter, deque
 from heapq import heapify, heappop, heapreplace
 from math import inf
 
@@ -272,9 +272,14 @@ class Freight:
 
     # Ways
 
-    def _replan(self, now: float) -> None:
+    def _current_routes(self) -> Routes:
         if self._routes.revision != self._directory.revision:
             self._routes = Routes(self._directory, self._here, for_files=True)
+            self._is_planned = False
+        return self._routes
+
+    def _replan(self, now: float) -> None:
+        self._current_routes()
         state = self.depot.state
         for destination in state.stock:
             self._queue(now, destination)
@@ -315,6 +320,19 @@ class Freight:
     def queued(self) -> int:
         stock = self.depot.state.stock
         return sum(each.chunks.total() for each in stock.values()) if stock else 0
+
+    def cargo(self) -> dict[NodeId, int]:
+        """The chunks for each destination, but for those that are out on a link."""
+        chunks = Counter({node: s.chunks.total() for node, s in self.depot.state.stock.items()})
+        for custody in self._custodies.values():
+            chunks.subtract({node: credit.unacked for node, credit in custody.credits.items()})
+        return +chunks
+
+    def heading(self, destination: NodeId) -> Heading | None:
+        return self._current_routes().approach(destination)
+
+    def custody(self, link: Link) -> Custody:
+        return self._custodies[link]
 
     def lengths(self) -> dict[str, int]:
         """Chunks, by the destination's name."""

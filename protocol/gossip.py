@@ -44,11 +44,11 @@ class Gossip:
     ) -> None:
         self.is_cramped = False
         self.figures: Figures = {}
+        self.timetable = Timetable()
         self._settings = settings
         self._us = us
         self._directory = directory
         self._outbox = outbox
-        self._timetable = Timetable()
         self._owed: dict[Link, dict[NodeId, None]] = {}  # for every link, the entries to send it
         self._started_at = now
         self._count = 0
@@ -66,13 +66,13 @@ class Gossip:
         rows = (_SUMMARY_ROW.pack(entry.id, *entry.version) for entry in self._directory)
         link.send_message(Topic.SUMMARY, b"".join(rows))
         if link.is_contact:
-            self._timetable.arrived(now, link.neighbour)
+            self.timetable.arrived(now, link.neighbour)
         self._review_at, self._have_links_changed = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         del self._owed[link]
         if link.is_contact and all(other.neighbour != link.neighbour for other in self._owed):
-            self._timetable.left(now, link.neighbour)
+            self.timetable.left(now, link.neighbour)
         self._review_at, self._have_links_changed = now, True
 
     def summary_received(self, link: Link, body: bytes) -> None:
@@ -134,7 +134,7 @@ class Gossip:
             self._have_links_changed
             or description.is_cramped != self.is_cramped
             or description.figures != self.figures
-            or description.contacts != self._timetable.wait_classes(now)
+            or description.contacts != self.timetable.wait_classes(now)
         ):
             description, self._have_links_changed = self._describe(now), False
         is_outbid = self._outbid is not None and self._outbid > self._own.version
@@ -164,7 +164,7 @@ class Gossip:
 
     def _recall_contacts(self, now: float, former: Entry) -> None:
         for peer, wait_class in former.node.contacts.items():
-            self._timetable.recall(now, peer, wait_class)
+            self.timetable.recall(now, peer, wait_class)
 
     def _describe(self, now: float) -> Description:
         links = sorted({link.neighbour for link in self._owed if not link.is_contact})
@@ -174,10 +174,11 @@ class Gossip:
             self._settings.cluster,
             tuple(address.packed for address in self._settings.addresses),
             tuple(links[:MAX_LISTED]),
-            self._timetable.wait_classes(now),
+            self.timetable.wait_classes(now),
             keeps_files=self._settings.has_store,
             is_cramped=self.is_cramped,
             figures=self.figures,
+            chooses_routes=self._settings.itinerary is not None,
         )
 
     def _issue(self, now: float, description: Description) -> Entry:

@@ -91,6 +91,7 @@ class Link(ABC):
         self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
         self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
         self.credits: dict[NodeId, Credit] = {}
+        self.usual_ration = inf  # of a new one
         self.has_room = carrier.has_room
         self.has_bulk_room = carrier.has_bulk_room
         self.is_sending_bulk = carrier.is_sending_bulk
@@ -126,13 +127,14 @@ class Link(ABC):
         credit = self.credits.get(destination)
         if credit is None:
             # A neighbour takes whatever is addressed to itself.
-            credit = Credit(room=frames.MAX_COUNT if destination == self.neighbour else LEAST_ROOM)
-            self.credits[destination] = credit
+            room = frames.MAX_COUNT if destination == self.neighbour else LEAST_ROOM
+            credit = self.credits[destination] = Credit(room=room, ration=self.usual_ration)
         return credit
 
     def send_packet(self, now: float, packet: Packet, priority: int) -> None:
         credit = self.credit(packet.stop or packet.destination)
         credit.unacked += 1
+        credit.handed += 1
         credit.used_at = now
         self._carrier.submit(packet.topic, packet.encode(now), priority, packet)
         self.is_stirred = True

@@ -18,13 +18,16 @@ from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, RandomBytes
 from .link import Link
+from .mobility.helm import Helm
+from .mobility.station import Station
+from .mobility.stowage import Stowage
 from .names import NodeId
 from .neighbours import Neighbours
 from .outbox import Address, Outbox, Output
 from .packet import Packet
 from .radio import Radio
 from .router import Router
-from .settings import Settings
+from .settings import Role, Settings
 from .storage import Batch, Outcome
 from .tunnel.switchboard import Switchboard
 from .wire import TUNNEL_KINDS, RejectedError
@@ -52,6 +55,14 @@ class Node:
         self._neighbours = Neighbours()
         self._radios: dict[str, Radio] = {}
         self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, self)
+        self.helm: Helm | None = None  # what a driver asks through it calls for a poll as well
+        self._calls: Helm | Station | None = None  # our side of those, if we can have one
+        stowage = Stowage(self._router, self._freight, self._directory)
+        timetable, depot = self._gossip.timetable, self._freight.depot
+        if itinerary := settings.itinerary:
+            self._calls = self.helm = Helm(now, itinerary, stowage, timetable, depot, self._outbox)
+        elif settings.role is Role.GATEWAY:
+            self._calls = Station(now, stowage, self._directory, timetable, self._outbox)
 
     # What the driver tells
 
@@ -91,6 +102,8 @@ class Node:
                 self._gossip.restore(now, entry)
             except RejectedError:
                 self._outbox.drop(Drop.DAMAGED)
+        if outcome.logbook and self.helm:
+            self.helm.restore(now, outcome.logbook)
         self._gossip.is_cramped = outcome.is_cramped
         self._freight.store_answered(now, outcome)
 
@@ -112,7 +125,9 @@ class Node:
         self._arrivals.flush(inf)
         self._outbox.drop(Drop.SHUTDOWN, self._router.queued())
         if self._settings.has_store:
-            self._outbox.store(Batch(handed_on=self._freight.depot.batch.handed_on))
+            logbook = self.helm.save(now) if self.helm else b""
+            handed_on = self._freight.depot.batch.handed_on
+            self._outbox.store(Batch(handed_on=handed_on, logbook=logbook))
         return self._outbox.take()
 
     # What the driver asks
@@ -123,7 +138,8 @@ class Node:
             tunnel.prepare(now)
         self._gossip.figures = self._router.figures
         self._gossip.flush(now)
-        deadlines = [self._arrivals.flush(now), self._router.forward(now)]
+        calls_at = self._calls.flush(now) if self._calls else inf
+        deadlines = [calls_at, self._arrivals.flush(now), self._router.forward(now)]
         if self._settings.has_store:
             if self._directory.changed:
                 self._save_directory(now)
@@ -185,6 +201,7 @@ class Node:
             "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [tunnel.status(now) for tunnel in self._switchboard.tunnels],
+            "mobility": self._calls.status() or None if self._calls else None,
             "directory": [
                 {
                     "name": entry.node.name,
@@ -206,6 +223,7 @@ class Node:
         self._freight.add_link(link)
         if renews:
             link.tally = renews.tally
+            self._end_call(now, renews)
             self._neighbours.remove(now, renews)
             self._router.remove_link(now, renews)
             self._freight.remove_link(now, renews)
@@ -214,8 +232,11 @@ class Node:
             if link.mode is not self._settings.mode:
                 other = OtherMode(link.peer.name, link.mode, self._settings.mode)
                 self._outbox.complain(now, other, link.peer.name)
+        if self._calls and link.is_contact:
+            self._calls.link_began(now, link)
 
     def link_ended(self, now: float, link: Link, why: Parting) -> None:
+        self._end_call(now, link)
         self._neighbours.remove(now, link)
         self._gossip.link_ended(now, link)
         self._router.remove_link(now, link)
@@ -251,6 +272,8 @@ class Node:
                     self._gossip.entry_received(now, link, message.body)
                 case Topic.SUMMARY:
                     self._gossip.summary_received(link, message.body)
+                case Topic.OFFER | Topic.WAYBILL if self._calls and link.is_contact:
+                    self._calls.message_received(now, link, message.topic, message.body)
         except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
             self._outbox.drop(rejected.reason)
 
@@ -259,6 +282,10 @@ class Node:
 
     def backlogs(self) -> dict[NodeId, int]:
         return self._router.backlogs()
+
+    def _end_call(self, now: float, link: Link) -> None:
+        if self._calls and link.is_contact:
+            self._calls.link_ended(now, link)
 
     def _save_directory(self, now: float) -> None:
         """So that a mobile which is switched off on every trip still carries word of the others."""

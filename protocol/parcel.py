@@ -17,6 +17,8 @@ from .wire import Reader, RejectedError, counted
 CHUNK_BYTES = 16384
 """Large enough that a row on disk and a custody message cost little beside it. Small enough to
 cross 9,600 bit/s in a quarter of a minute, since a contact's last, unfinished chunk is wasted."""
+CHUNK_PACKETS = 12
+"""Where a contact is measured in packets, a chunk counts for the datagrams that it fills."""
 MAX_FILE_BYTES = 10**12
 MAX_PATH_BYTES = 3000
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
@@ -158,3 +160,7 @@ class Answer(NamedTuple):
         reader = Reader(body)
         verdict, arrived = reader.fields(_ANSWER)
         return cls(verdict, arrived, Ranges.decode(reader.rest()))
+
+
+def as_packets(file_bytes: int) -> float:
+    return file_bytes * CHUNK_PACKETS / CHUNK_BYTES

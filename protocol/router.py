@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import Any
 
+from ferryd.scheduler.carry import Heading
+
 from . import ip
 from .ack_filter import AckFilter
 from .directory import Directory, Figures
@@ -171,6 +173,21 @@ class Router:
             count += queue.backlog.packets
         return count
 
+    def cargo(self) -> Counter[NodeId]:
+        """The packets for each destination."""
+        packets: Counter[NodeId] = Counter()
+        for queue in self._policy.queues():
+            if queue.backlog.packets:
+                packets[queue.destination] += queue.backlog.packets
+        return packets
+
+    def heading(self, destination: NodeId) -> Heading | None:
+        return self._around.routes().cheapest(destination, 0.0)
+
+    def room(self, destination: NodeId) -> int:
+        held = (q.backlog.size for q in self._policy.queues() if q.destination == destination)
+        return self._memory.room(sum(held))
+
     def waiting(self, header: bytes) -> int:
         if (address := ip.destination(header)) is None:
             return 0
@@ -180,10 +197,7 @@ class Router:
 
     def lengths(self) -> dict[str, int]:
         """By the destination's name, or its address while that is all we know."""
-        named: Counter[str] = Counter()
-        for queue in self._policy.queues():
-            if queue.backlog.packets:
-                named[self._directory.name_of(queue.destination)] += queue.backlog.packets
+        named = {self._directory.name_of(node): count for node, count in self.cargo().items()}
         return named | self._unresolved.lengths()
 
     def tolls(self) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ from math import inf
 from ferryd.scheduler.carry import Heading, heading
 from ferryd.scheduler.distance import (
     HOP_COST,
+    LEAST_CONTACT_COST,
     Congestion,
     Distances,
     Graph,
@@ -34,10 +35,12 @@ class Routes:
         self._graph: Graph | None = None
         self._distances: Distances | None = None
         self._claims: dict[bytes, list[NodeId]] | None = None
+        self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
 
     def heading(self, destination: NodeId) -> Heading | None:
         """None if no way is known."""
-        return heading(self._through(destination))
+        way = heading(self._through(destination))
+        return way and self._chartered(destination, way)
 
     def cheapest(self, destination: NodeId, leeway_seconds: float) -> Heading | None:
         """As `approach`, but minding what long queues have said of their waits and tolls."""
@@ -53,7 +56,7 @@ class Routes:
             through = {hop: (cost, left) for hop, (cost, left, _) in ways.items()}
             if way := heading(through, plain.distance, wait_cost(leeway_seconds)):
                 _, least = min((cost + left, toll) for cost, left, toll in ways.values())
-                return replace(way, toll=least)
+                return self._chartered(destination, replace(way, toll=least))
         return self.approach(destination)
 
     def approach(self, destination: NodeId) -> Heading | None:
@@ -72,7 +75,7 @@ class Routes:
             for hop, costs in self._through(neighbour).items():
                 through[hop] = min(costs, through.get(hop, costs))
         way = heading(through)
-        return way if way and way.is_ferried else None
+        return self._chartered(destination, way) if way and way.is_ferried else None
 
     def is_in_our_cluster(self, node: NodeId) -> bool:
         """Does it give the name of our cluster as its own?"""
@@ -105,6 +108,36 @@ class Routes:
             and owner != node
             and self._distance(owner) < self._distance(node)
         }
+
+    def _chartered(self, destination: NodeId, way: Heading) -> Heading:
+        """Between mobiles that choose their routes, queues and costs decide and not waits. So any
+        that stops in the destination's cluster may load, and it hands nothing over on the way."""
+        if self._choosers is None:
+            self._choosers = {
+                entry.id: entry.node.contacts
+                for entry in self._directory
+                if entry.node.chooses_routes
+            }
+        if not (self._choosers and way.is_ferried):
+            return way
+        through, cluster = self._through(destination), self._joined_to(destination)
+        landing = {m for m, stops in self._choosers.items() if not cluster.isdisjoint(stops)}
+        if self._here in landing:
+            detours = dict.fromkeys((hop for hop in through if hop in cluster), 0) or way.detours
+        else:
+            detours = {**way.detours, **{hop: 0 for hop in through if hop in landing}}
+        is_chartered = not self._choosers.keys().isdisjoint([self._here, *detours])
+        return replace(way, detours=detours, is_chartered=is_chartered)
+
+    def _joined_to(self, node: NodeId) -> set[NodeId]:
+        """Those that reach it with no contact."""
+        graph, joined, frontier = self._costs(), {node}, [node]
+        while frontier:
+            for other, cost in graph.get(frontier.pop(), {}).items():
+                if cost < LEAST_CONTACT_COST and other not in joined:
+                    joined.add(other)
+                    frontier.append(other)
+        return joined
 
     def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
         if self._distances is None:

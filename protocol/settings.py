@@ -5,6 +5,7 @@ from enum import IntEnum
 from ipaddress import IPv4Interface, IPv6Interface
 
 from ferryd.scheduler.bidding import USUAL_WEIGHT
+from ferryd.scheduler.mobility.itinerary import Itinerary
 
 from .names import node_id
 
@@ -110,6 +111,7 @@ class Settings:
     tuning: Tuning = Tuning()
     weights: tuple[Weighting, ...] = ()
     tunnels: tuple[TunnelSettings, ...] = ()
+    itinerary: Itinerary | None = None  # of a mobile that chooses its routes
 
     def weight_of_files(self, to: str) -> float:
         named = (each for each in self.weights if node_id(each.to) == node_id(to))

@@ -62,6 +62,7 @@ class Batch:
     wanted: dict[NodeId, Want] = field(default_factory=dict)
     patience: dict[NodeId, float] = field(default_factory=dict)  # for each recipient in reach
     entries: dict[NodeId, bytes | None] = field(default_factory=dict)  # changes to the directory
+    logbook: bytes = b""  # a mobile's, if it has changed
 
 
 @dataclass(slots=True)
@@ -73,6 +74,7 @@ class Outcome:
     withdrawn: set[TransferId] = field(default_factory=set)  # their chunks need not be sent
     is_fresh: bool = False  # the store has just been opened: all earlier loans are void
     entries: list[bytes] = field(default_factory=list)  # the directory, when first opened
+    logbook: bytes = b""  # then too
     events: list[Event] = field(default_factory=list)
     drops: Counter[Drop] = field(default_factory=Counter)
     # How the store stands

@@ -55,6 +55,12 @@ class Credit:
     told_weight: float = USUAL_WEIGHT
     told_backlog: int = 0
     told_at: float = -inf
+    handed: float = 0.0  # packets, in all
+    ration: float = inf  # the most that those may come to, at a call of a mobile that chooses
+
+    @property
+    def is_spent(self) -> bool:
+        return self.handed >= self.ration
 
 
 class Link(Protocol):
@@ -85,7 +91,10 @@ class Way(Generic[L]):
     detour: int  # extra hops, compared with the shortest way
 
     def is_open(self) -> bool:
-        return self.credit.unacked < self.credit.room and self.link.has_room()
+        credit = self.credit
+        return (
+            credit.unacked < credit.room and credit.handed < credit.ration and self.link.has_room()
+        )
 
     @property
     def delay(self) -> float:
@@ -100,6 +109,7 @@ class Heading:
     detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
     boards_here: bool  # the best way on is a contact, so this is where they wait
     toll: float = 0.0  # for each byte, on the best way
+    is_chartered: bool = False  # the cargo waits for a mobile that chooses its routes, or rides one
 
     @property
     def is_ferried(self) -> bool:

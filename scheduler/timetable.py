@@ -18,6 +18,7 @@ class _History:
     left_at: float | None = None  # None while the peer is here
     guess: float = FIRST_GUESS_SECONDS
     gaps: deque[float] = field(default_factory=lambda: deque(maxlen=GAPS_KEPT))
+    promise: tuple[float, float] | None = None  # the usual gap and the longest, if we are told
 
     def absence(self, now: float) -> float:
         return 0.0 if self.left_at is None else now - self.left_at
@@ -27,9 +28,10 @@ class _History:
         # and ignores the flicker at the edge of radio range.
         total = sum(self.gaps)
         usual = max(sum(gap * gap for gap in self.gaps) / total if total else self.guess, 1.0)
+        usual, longest = self.promise or (usual, usual)
         # Past twice the usual gap the peer may be gone for good. Its cost then climbs steeply,
         # so that any way that still works soon looks better; but it remains a last resort.
-        overdue = self.absence(now) / (2 * usual)
+        overdue = self.absence(now) / (2 * longest)
         return usual * max(1.0, overdue * overdue)
 
 
@@ -37,6 +39,7 @@ class Timetable:
     """Waits are told as classes: class n is up to 2**n seconds. So they seldom change."""
 
     def __init__(self) -> None:
+        self.lists_expected_only = False
         self._peers: dict[bytes, _History] = {}
 
     def arrived(self, now: float, peer: bytes) -> None:
@@ -47,6 +50,17 @@ class Timetable:
 
     def left(self, now: float, peer: bytes) -> None:
         self._history(now, peer).left_at = now
+
+    def expect(self, now: float, peer: bytes, usual: float, longest: float) -> None:
+        """A mobile that chooses its routes comes as often as there is cargo for it. Were its gaps
+        to decide which cargo it gets, a stop that it seldom calls at would never get more calls."""
+        if peer not in self._peers:
+            self.left(now, peer)
+        self._peers[peer].promise = max(usual, 1.0), max(longest, 1.0)
+
+    def expect_no_more(self, peer: bytes) -> None:
+        if history := self._peers.get(peer):
+            history.promise = None
 
     def recall(self, now: float, peer: bytes, wait_class: int) -> None:
         """Take over what this node knew of a peer before it restarted."""
@@ -59,9 +73,11 @@ class Timetable:
             peer: min(ceil(log2(history.expected_wait(now))), MAX_WAIT_CLASS)
             for peer, history in self._peers.items()
             if history.absence(now) < FORGET_SECONDS
+            and (history.promise or not self.lists_expected_only)
         }
 
     def _history(self, now: float, peer: bytes) -> _History:
         if peer not in self._peers and len(self._peers) >= MAX_PEERS:
-            del self._peers[max(self._peers, key=lambda other: self._peers[other].absence(now))]
+            peers = self._peers
+            del peers[max(peers, key=lambda p: (not peers[p].promise, peers[p].absence(now)))]
         return self._peers.setdefault(peer, _History())

@@ -11,6 +11,7 @@ from typing import Protocol
 STORE = "store"
 DATABASE = "store/store.db"
 STAMP = "store/format"
+LOGBOOK = "store/logbook"
 OUTGOING = "store/outgoing"
 INCOMING = "store/incoming"
 INBOX = "inbox"

@@ -24,6 +24,7 @@ from . import ledger, schema
 from .copies import OVERHEAD_BYTES, Label
 from .database import DamageError, Database
 from .disk import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
+from .logbook import LogbookFile
 from .sending import MAX_OPEN
 from .tidings import Tidings
 from .wary import WaryReader
@@ -63,6 +64,7 @@ class Store:
         self._damage: str | None = None
         self._clock_offset = 0.0
         self._pending, self._tidings = Tidings(), Tidings()  # before and after the commit
+        self._logbook = LogbookFile(disk, self._tidings)
         self._entries: list[bytes] | None = None
         self._is_fresh = self._is_salvaged = False
         self._relayed_bytes = self._reserved_bytes = self._reserved_files = 0
@@ -85,6 +87,8 @@ class Store:
 
     def work(self, now: float, batch: Batch) -> Outcome:
         """If that fails, the notes are tried without the chunks, which take far more room."""
+        with suppress(FailedError):  # it is told, and tried again with the next page
+            self.keep_logbook(now, batch.logbook)
         try:
             outcome = self._work(now, batch)
         except FailedError:
@@ -109,6 +113,7 @@ class Store:
         self._is_fresh = self._is_salvaged = False
         if self._entries:
             outcome.entries, self._entries = self._entries, []
+        outcome.logbook = self._logbook.first_page()
         return outcome
 
     def _work(self, now: float, batch: Batch) -> Outcome:
@@ -148,6 +153,10 @@ class Store:
             self._tidings.events.append(StoreNews(trouble or "all is well again", bool(trouble)))
 
     # For the user
+
+    def keep_logbook(self, _now: float, page: bytes) -> None:
+        if page and (cause := self._logbook.write(page)):
+            raise FailedError(cause)
 
     def lack_of_room(self, now: float, recipient: str, files: int, size: int) -> str | None:
         """Why so many files, of that size together, cannot be accepted just now."""

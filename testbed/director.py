@@ -1,11 +1,16 @@
-"""Plays a scenario's contacts and faults, the same in either back end."""
+"""Plays a scenario's contacts, trips and faults, the same in either back end."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
+
+from ferryd.daemon.control import Document
 
 from .air.agenda import Agenda
 from .air.terms import Air, Condition
+from .pilot import Pilot
+from .results.voyage import Voyage
 from .scenario.model import Cut, Link, Node, Outage, Scenario, Window
 
 
@@ -19,8 +24,13 @@ class Stage(Protocol):
 
     def start(self, node: Node) -> None: ...
 
+    def ask_route(self, node: Node, request: Document) -> Document | None:
+        """None while the node is down."""
+
 
 class Audience(Protocol):
+    voyages: list[Voyage]
+
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None: ...
 
     def fault(self, seconds: float, subject: str, what: str) -> None: ...
@@ -58,6 +68,9 @@ class Director:
             windows = schedule.windows(scenario.seed)
             first = next(windows)
             agenda.at(first.start, self._open, first, windows)
+        for voyage in audience.voyages:
+            ask = partial(stage.ask_route, voyage.charter.mobile)
+            Pilot(voyage.charter, agenda, ask, self._set_contact, voyage)
         for outage in scenario.outages:
             agenda.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:
@@ -66,8 +79,12 @@ class Director:
     def contact_spent(self, link: int, contact: int) -> None:
         """It has carried its limit of packets."""
         if self._states[link].contacts == contact:
-            self._states[link].is_in_contact = False
-            self._update(link)
+            self._set_contact(link, False)
+
+    def _set_contact(self, link: int, is_in_contact: bool) -> None:
+        self._states[link].contacts += is_in_contact
+        self._states[link].is_in_contact = is_in_contact
+        self._update(link)
 
     def _open(self, window: Window, later: Iterator[Window], is_new: bool = True) -> None:
         state = self._states[window.link]
@@ -83,8 +100,7 @@ class Director:
         if following and following.link == window.link and following.start <= window.end:
             self._open(following, later, is_new=not following.airs)  # a plan only changes the rate
             return
-        self._states[window.link].is_in_contact = False
-        self._update(window.link)
+        self._set_contact(window.link, False)
         if following:
             self._agenda.at(following.start, self._open, following, later)
 

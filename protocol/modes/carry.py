@@ -191,7 +191,7 @@ class Carry(Policy):
                 continue
             weight = queue.pass_weight_on(now, value)
             for way in queue.ways if value else ():
-                if not way.detour or way.credit.unacked:
+                if way.credit.unacked or not (way.detour or way.credit.is_spent):
                     kept, floor = way.credit.split.kept, way.link.floor
                     claims[floor] = max(claims[floor], value * kept)
                     weights[way.link] += weight * kept

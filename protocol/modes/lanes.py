@@ -39,6 +39,7 @@ class Lanes(Queue):
         self.ways: list[Way[Link]] = []
         self.is_ferried = False  # as last known: it outlasts a break in the way
         self.boards_here = False
+        self.is_chartered = False
         self.has_landed = True  # the latest cargo is to go on through the cluster
         self.overflows = False  # it holds more cargo than a round takes away
         self.toll_ahead = 0.0
@@ -54,7 +55,7 @@ class Lanes(Queue):
         self.ways, self.boards_here = carry.ways(heading, links, self.destination), False
         if heading:
             self.is_ferried, self.boards_here = heading.is_ferried, heading.boards_here
-            self.toll_ahead = heading.toll
+            self.toll_ahead, self.is_chartered = heading.toll, heading.is_chartered
             self._saving_seconds = revisit_seconds(heading.distance)
             self._saving_seconds *= BOARDING_SAVINGS if self.boards_here else 1
             for way in self.ways:

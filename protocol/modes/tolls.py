@@ -33,7 +33,14 @@ class Tolls:
         self._weight_held_at: dict[NodeId, float] = {}
 
     def cargo_arrived(self, now: float, queue: Lanes, origin: NodeId, size: int) -> Account:
-        """Returns the account that all of a long queue's lanes share."""
+        """Returns the account that all of a long queue's lanes share.
+
+        A chartered queue asks no toll: its length is what brings the mobile.
+        """
+        if queue.cargo is None:
+            queue.cargo = Account(now, USUAL_WEIGHT)
+        if queue.is_chartered:
+            return queue.cargo
         if queue.toll is None:
             queue.toll = Toll(now)
             self._queues[queue.destination] = queue
@@ -41,8 +48,6 @@ class Tolls:
         is_new = origin not in queue.origins
         if not is_new or len(queue.origins) < MAX_ENTRIES:
             queue.origins[origin] = now
-        if queue.cargo is None:
-            queue.cargo = Account(now, USUAL_WEIGHT)
         if is_new:
             queue.cargo.weight = queue.toll.bidding_share * self._weight(queue)
         return queue.cargo
@@ -77,10 +82,10 @@ class Tolls:
         recently = now - ORIGIN_ROUNDS * usual
         origins = {origin: at for origin, at in queue.origins.items() if at > recently}
         queue.origins = origins or (queue.origins if backlog else {})
-        if queue.origins:
+        if queue.origins and not queue.is_chartered:
             self._update(queue)
         else:
-            queue.toll = None
+            queue.toll, queue.origins = None, {}
             del self._queues[queue.destination]
             self._tell(Figure.TOLL, queue.destination, 0.0)
             self._tell(Figure.WAIT, queue.destination, 0.0)

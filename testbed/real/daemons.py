@@ -12,11 +12,12 @@ from typing import Any
 from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.log import LOG_LINE
+from ferryd.daemon.mobility import itinerary_keys
 from ferryd.daemon.routing import routing_keys
 from ferryd.protocol.settings import TunnelMode, TunnelSettings
 
 from ..scenario.model import Node, Scenario
-from . import labdir
+from . import hurry, labdir
 from .netns import Namespace
 from .processes import STOP_SECONDS, python_module, reap
 
@@ -69,11 +70,14 @@ class Daemons:
                 shutil.rmtree(self.state_folder(node))
 
     def status(self, node: Node) -> control.Document | None:
+        return self.ask(node, "status")
+
+    def ask(self, node: Node, command: str, **arguments: Any) -> control.Document | None:
         """None while it is killed or starting. Raises FerryError if any has died by itself."""
         if node not in self.processes:
             return None
         try:
-            status = control.ask(self.control_socket(node), "status")
+            answer = control.ask(self.control_socket(node), command, **arguments)
         except FerryError:
             if node in self._starting:
                 self._check()
@@ -84,7 +88,7 @@ class Daemons:
             self._check()
             raise
         self._starting.discard(node)
-        return status
+        return answer
 
     def close(self) -> None:
         for process in self.processes.values():
@@ -102,7 +106,7 @@ class Daemons:
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
     def _node_file(self, node: Node) -> str:
-        settings = self._scenario.settings_of(node)
+        settings = hurry.settings(self._scenario.settings_of(node), self._scenario.speed)
         keys = {
             "name": node.name,
             "role": str(node.role),
@@ -115,12 +119,23 @@ class Daemons:
         }
         lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items() if v]
         lines += [f"routing.{k} = {json.dumps(v)}" for k, v in routing_keys(settings).items()]
+        if settings.itinerary:
+            mobility, routes = itinerary_keys(settings.itinerary)
+            for heading, table in [("[mobility]", mobility), *(("[[route]]", r) for r in routes)]:
+                lines.append(f"\n{heading}")
+                lines += [f"{k} = {_toml(v)}" for k, v in table.items() if v is not None]
         for each in settings.weights:
             lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
             lines += [f"port = {each.port}"] * bool(each.port)
         for link in self._scenario.links_of(node):
             lines += [f'\n[[link]]\ninterface = "{link.interface(node)}"'] * (not link.path)
         return "\n".join([*lines, *map(_tunnel_table, settings.tunnels)]) + "\n"
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _tunnel_table(tunnel: TunnelSettings) -> str:

@@ -93,7 +93,7 @@ class Traffic:
             descriptors = [each for order in orders for each in (order.sender, order.receiver)]
             home = lab.namespaces[orders[0].flow.source]
             self._helper = stack.enter_context(closing(Helper(traffic.__name__, home, descriptors)))
-        self._helper.tell((orders, lab.scenario.seed))
+        self._helper.tell((orders, lab.scenario.seed, lab.speed))
         self._helper.answer()
 
     def start(self) -> None:

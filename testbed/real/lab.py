@@ -9,6 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ferryd.daemon.config import MAX_INTERFACES
+from ferryd.daemon.control import Document
 from ferryd.daemon.errors import BadInputError
 from ferryd.daemon.units import format_duration
 
@@ -17,7 +18,7 @@ from ..air.terms import Condition
 from ..director import Director
 from ..results.record import Record
 from ..scenario.model import Link, Node, Scenario
-from . import labdir
+from . import hurry, labdir
 from .cabling import Cabling
 from .daemons import Daemons
 from .emulator import LATE_SECONDS
@@ -64,14 +65,17 @@ class Lab:
         self.folder = folder
         self.log = folder / labdir.LOG
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
-        self.cabling = Cabling(scenario, self.namespaces, stack)
+        self.speed = scenario.speed
+        self.cabling = Cabling(hurry.cabled(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all()
         self.began = time.monotonic()
         self._record = record
         self._agenda = Agenda()
+        for voyage in record.voyages:
+            voyage.charter = hurry.lingering(voyage.charter, self.speed)
         self._director = Director(scenario, self._agenda, self, record, lambda: self.seconds)
-        self._check_strain_at = STRAIN_CHECK_SECONDS
+        self._check_strain_at = STRAIN_CHECK_SECONDS * self.speed
 
     def start_clock(self) -> None:
         """Make this the scenario's time zero."""
@@ -80,14 +84,15 @@ class Lab:
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self.began
+        """In the scenario's time."""
+        return (time.monotonic() - self.began) * self.speed
 
     def tick(self) -> None:
         """Let a moment pass, and do what is due."""
-        time.sleep(max(min(self._agenda.next_at - self.seconds, TICK_SECONDS), 0))
+        time.sleep(max(min((self._agenda.next_at - self.seconds) / self.speed, TICK_SECONDS), 0))
         self.catch_up()
         if self.seconds >= self._check_strain_at:
-            self._check_strain_at = self.seconds + STRAIN_CHECK_SECONDS
+            self._check_strain_at = self.seconds + STRAIN_CHECK_SECONDS * self.speed
             self.check_strain(LATE_FRAMES_TO_JUDGE_EARLY)
         if self.log.stat().st_size > MAX_LOG_BYTES:
             os.truncate(self.log, 0)
@@ -112,7 +117,7 @@ class Lab:
     # What the director has it do
 
     def set_condition(self, link: Link, condition: Condition) -> None:
-        self.cabling.set_condition(link, condition)
+        self.cabling.set_condition(*hurry.condition(link, condition, self.speed))
         self._check_lag()
 
     def kill(self, node: Node, *, wipes: bool) -> None:
@@ -124,8 +129,12 @@ class Lab:
     def start(self, node: Node) -> None:
         self.daemons.start(node)
 
+    def ask_route(self, node: Node, request: Document) -> Document | None:
+        advice = self.daemons.ask(node, "route", **request)
+        return advice and advice | {"seconds": advice["seconds"] * self.speed}
+
     def _check_lag(self) -> None:
-        if self.seconds - self._agenda.now > TOLERATED_LAG_SECONDS:
+        if self.seconds - self._agenda.now > TOLERATED_LAG_SECONDS * self.speed:
             lag = format_duration(TOLERATED_LAG_SECONDS)
             self._warn(
                 f"the lab could not keep up: a contact or fault was over {lag} late; {_CURE}"

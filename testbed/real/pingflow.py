@@ -51,7 +51,8 @@ class PingRun(FlowRun):
         if not lab.daemons.status(flow.source):
             return False
         host, patience = flow.destination.address(ipv6=flow.ipv6), ceil(lab.scenario.duration)
-        options = f"-n -c {flow.count} -i {flow.interval:f} -s {flow.size} -W {patience}"
+        interval = flow.interval / lab.speed
+        options = f"-n -c {flow.count} -i {interval:f} -s {flow.size} -W {patience}"
         with self._output.open("ab") as output:
             self._ping = lab.namespaces[flow.source].spawn(
                 ["ping", *options.split(), host],
@@ -69,7 +70,9 @@ class PingRun(FlowRun):
     def _read(self) -> None:
         for line in self._tail.lines():
             if reply := _REPLY.search(line):
-                self.arrived(self._lab.seconds, int(reply[1]), float(reply[2]) / 1000)
+                self.arrived(
+                    self._lab.seconds, int(reply[1]), float(reply[2]) / 1000 * self._lab.speed
+                )
             elif sent := _SENT.match(line):
                 self.measured.sent = int(sent[1])
             elif line:

@@ -36,7 +36,7 @@ def run(record: Record, journal: Journal, progress: Callable[[float], object]) -
             lab.start_clock()
             if traffic:
                 traffic.start()
-            sample_at = SAMPLE_SECONDS
+            sample_at = step = SAMPLE_SECONDS * lab.speed
             while lab.seconds < scenario.duration and not _is_complete(lab, flows):
                 lab.tick()
                 for flow in flows:
@@ -48,7 +48,7 @@ def run(record: Record, journal: Journal, progress: Callable[[float], object]) -
                     watch.sample()
                     for flow in flows:
                         flow.poll()
-                    sample_at = (lab.seconds // SAMPLE_SECONDS + 1) * SAMPLE_SECONDS
+                    sample_at = (lab.seconds // step + 1) * step
                     progress(lab.seconds)
             if traffic:
                 traffic.stop()

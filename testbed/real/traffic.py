@@ -33,13 +33,14 @@ class Order(NamedTuple):
 class Report(NamedTuple):
     sent: dict[str, int]  # so far
     arrivals: list[tuple[str, float, int, float]]  # since the last: flow, time, number, delay
-    worst_lag: float  # of a packet behind its time
+    worst_lag: float  # of a packet behind its time, on the real clock
     is_last: bool
 
 
 class _Traffic:
-    def __init__(self, seed: int, began: float) -> None:
+    def __init__(self, seed: int, speed: float, began: float) -> None:
         self._seed = seed
+        self._speed = speed
         self._began = began  # on the clock that namespaces share
         self._sent: dict[str, int] = {}
         self._arrivals: list[tuple[str, float, int, float]] = []
@@ -47,7 +48,10 @@ class _Traffic:
 
     @property
     def _now(self) -> float:
-        return time.monotonic() - self._began
+        return (time.monotonic() - self._began) * self._speed
+
+    async def _sleep_until(self, seconds: float) -> None:
+        await asyncio.sleep((seconds - self._now) / self._speed)
 
     async def run(self, orders: list[Order], line: "Connection[Any, Any]") -> None:
         async with asyncio.TaskGroup() as group:
@@ -74,7 +78,7 @@ class _Traffic:
                 udp.sendto(stamp.ljust(flow.size, b"\0"), address)
 
         if flow.kind is FlowKind.ELASTIC:
-            await asyncio.sleep(flow.start - self._now)
+            await self._sleep_until(flow.start)
             appetite = Appetite()
             while self._now < flow.stop and (left := flow.count - self._sent[flow.name]):
                 with suppress(FerryError):
@@ -83,9 +87,9 @@ class _Traffic:
                 await asyncio.sleep(appetite.pause)
             return
         for due in flow.departures(self._seed):
-            await asyncio.sleep(due - self._now)
+            await self._sleep_until(due)
             if flow.interval:
-                self._worst_lag = max(self._worst_lag, self._now - due)
+                self._worst_lag = max(self._worst_lag, (self._now - due) / self._speed)
             send()
 
     async def _receive(self, order: Order) -> None:
@@ -106,6 +110,6 @@ async def _waiting(order: Order) -> int:
 
 def main() -> None:
     line = line_to_lab()
-    orders, seed = line.recv()
+    orders, seed, speed = line.recv()
     line.send(None)
-    asyncio.run(_Traffic(seed, line.recv()).run(orders, line))
+    asyncio.run(_Traffic(seed, speed, line.recv()).run(orders, line))

@@ -9,6 +9,7 @@ from ferryd.protocol.seen import SeenSet
 
 from ..optimum import Optimum, solve
 from ..scenario.model import Flow, Link, Scenario
+from . import voyage
 from .series import Delays, Series
 
 SAMPLE_SECONDS = 0.25
@@ -106,6 +107,7 @@ class Record:
         self.seconds = 0.0  # that the run took
         self.flows = {flow.name: FlowRecord(flow, scenario.warmup) for flow in scenario.flows}
         self.nodes = {node.name: NodeRecord(scenario.warmup) for node in scenario.nodes}
+        self.voyages = [voyage.Voyage(charter, scenario.warmup) for charter in scenario.charters]
         self.links: dict[str, dict[str, Any]] = {}
         self.emulator: dict[str, Any] | None = None
         self.contacts: list[Span] = []
@@ -134,6 +136,8 @@ class Record:
 
     def finish(self, seconds: float) -> None:
         self.seconds = seconds
+        for each in self.voyages:
+            each.finish(seconds)
         for link, since in list(self._up_since.items()):
             if since < seconds:
                 self.link_changed(seconds, link, is_up=False)
@@ -156,6 +160,7 @@ class Record:
             "measured_seconds": measured,
             "flows": {name: flow.summary(measured) for name, flow in self.flows.items()},
             "nodes": {name: node.summary(measured) for name, node in self.nodes.items()},
+            **({"mobility": voyage.summary(self.voyages)} if self.voyages else {}),
             "links": {link.name: self.links[link.name] for link in scenario.links},
             "emulator": self.emulator,
             "warnings": self.warnings,

@@ -1,6 +1,6 @@
 """A scenario, as both back ends and the optimum see it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from ipaddress import IPv4Address, IPv6Address, ip_interface
@@ -18,6 +18,7 @@ from ferryd.protocol.settings import (
     Weighting,
 )
 from ferryd.protocol.wire import DEFAULT_PORT
+from ferryd.scheduler.mobility.itinerary import Itinerary, Route
 
 from ..air.agenda import Agenda
 from ..air.medium import Medium
@@ -143,6 +144,27 @@ class Schedule(Protocol):
     def supply(self, duration: float) -> Iterator[Supply]: ...
 
 
+@dataclass(frozen=True, slots=True)
+class Charter:
+    """A mobile that chooses its routes."""
+
+    mobile: Node
+    itinerary: Itinerary
+    links: Mapping[str, int] = field(hash=False)  # to each stop, by its key
+    stays: Mapping[str, float] = field(hash=False)  # at each stop of a route, by its name
+    start: float
+
+    def label(self, route: Route, mobiles: int) -> str:
+        return f"{self.mobile.name}/{route.name}" if mobiles > 1 else route.name
+
+    def windows(self, route: Route, start: float) -> Iterator[Window]:
+        """Each stop has an equal part of the trip, and is met in the middle of it."""
+        for place, stop in enumerate(route.calls):
+            middle = start + route.seconds * (place + 0.5) / len(route.calls)
+            half = self.stays[route.name] / 2
+            yield Window(middle - half, middle + half, self.links[stop])
+
+
 class FlowKind(StrEnum):
     UDP = "udp"
     ELASTIC = "elastic"
@@ -223,6 +245,8 @@ class Scenario:
     warnings: tuple[str, ...]
     source: str = field(compare=False)
     changes: tuple[str, ...]  # from `--set`
+    charters: tuple[Charter, ...] = ()
+    speed: float = 1.0  # of its time, in namespaces
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
@@ -239,6 +263,7 @@ class Scenario:
             addresses=tuple(map(ip_interface, node.interface_addresses())),
             weights=tuple(Weighting(to, weight, port) for (to, port), weight in weights.items()),
             tunnels=self._tunnels_of(node),
+            itinerary=next((each.itinerary for each in self.charters if each.mobile == node), None),
         )
 
     def _tunnels_of(self, node: Node) -> tuple[TunnelSettings, ...]:

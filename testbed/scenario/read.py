@@ -6,21 +6,25 @@ from importlib import resources
 from pathlib import Path
 
 from ferryd.daemon import config, tables
-from ferryd.daemon.tables import Table, between, text, whole_number
+from ferryd.daemon.tables import Table, between, number, text, whole_number
 from ferryd.daemon.textfile import read_text
 from ferryd.daemon.units import parse_duration
 from ferryd.protocol.settings import Settings
 
 from . import overrides, planned
+from .charters import read_charters
 from .doubts import doubts
 from .model import Cut, Node, Outage, Scenario
 from .trials import read_faults, read_flows
 from .values import MAX_NODES, Roster, listed_names, span
 from .wiring import Wiring
 
+MAX_SPEED = 100_000
+
 _KEYS = (
     "description", "duration", "warmup", "seed", "routing", "store",
     "node", "link", "channel", "tour", "tunnel", "plan", "flow", "fault",
+    "route", "mobility", "namespaces",
 )  # fmt: skip
 _NODE_KEYS = ("name", "role", "cluster", "routing", "store")
 _duration = between(parse_duration, "1s", "7 days")
@@ -32,7 +36,13 @@ def built_in() -> dict[str, Path]:
     return {file.stem: file for file in files}
 
 
-def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None) -> Scenario:
+def load(
+    name_or_file: str,
+    changes: Sequence[str] = (),
+    seed: int | None = None,
+    *,
+    is_for_namespaces: bool = False,
+) -> Scenario:
     known = built_in()
     file = known.get(name_or_file, Path(name_or_file))
     hint = tables.suggestion(name_or_file, known, "those are")
@@ -43,8 +53,14 @@ def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None
 
     warnings = []
     duration, warmup = top.get("duration", _duration, 60.0), top.get("warmup", span, 0.0)
+    real = top.table("namespaces", ("speed", "duration", "warmup"))
+    its_duration = real.get("duration", _duration, duration)
+    its_warmup = real.get("warmup", span, warmup)
+    if is_for_namespaces:
+        duration = duration if ["duration"] in changed else its_duration
+        warmup = warmup if ["warmup"] in changed else its_warmup
     if warmup >= duration:
-        if ["duration"] not in changed or ["warmup"] in changed:
+        if all(keys[-1] != "duration" for keys in changed) or ["warmup"] in changed:
             raise top.error("warmup", f"must end before the run does, at {duration:g} s")
         warmup = duration / 2
         warnings.append(f"'warmup' would outlast the run, so it is cut to {warmup:g} s")
@@ -52,6 +68,7 @@ def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None
     wiring = Wiring(top, roster)
     for table in top.tables("plan", planned.PLAN_KEYS, planned.MAX_PLANS):
         warnings += planned.read(table, file.parent, roster, wiring)
+    charters = read_charters(top, roster, wiring)
     faults = read_faults(top, roster, wiring)
     its_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
     scenario = Scenario(
@@ -69,6 +86,8 @@ def load(name_or_file: str, changes: Sequence[str] = (), seed: int | None = None
         warnings=(),
         source=source,
         changes=tuple(changes),
+        charters=charters,
+        speed=real.get("speed", number(1, MAX_SPEED), 1.0),
     )
     return replace(scenario, warnings=(*warnings, *doubts(scenario)))
 

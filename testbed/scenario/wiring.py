@@ -41,11 +41,11 @@ class Wiring:
     def __init__(self, top: Table, roster: Roster) -> None:
         self.links: list[Link] = []
         self.schedules: list[Schedule] = []
+        self.touring: set[Node] = set()
         self._top = top
         self._roster = roster
         self._by_ends: dict[frozenset[Node], int] = {}
         self._by_name: dict[str, int] = {}
-        self._touring: set[Node] = set()
         for table in top.tables("link", _LINK_KEYS, MAX_LINKS):
             self._read_links(table)
         for table in top.tables("channel", _CHANNEL_KEYS, MAX_NODES):
@@ -75,9 +75,19 @@ class Wiring:
             table, Link(number, name, (one, other), airs, mtu, is_emulated=not is_plain)
         )
 
-    def schedule(self, table: Table, link: Link) -> None:
-        """Have a link be up during its contacts only, on this table's terms."""
-        packets = table.get("packets", whole_number(1, 10**9), inf)
+    def call(self, table: Table, mobile: Node, stop: Node, *, is_chartered: bool = False) -> int:
+        """The number of the link for a mobile's calls at a stop."""
+        link = self.between(mobile, stop) or self.join(table, mobile, stop)
+        if link.is_scheduled:
+            where, key = (self._top, "route") if is_chartered else (table, "stops")
+            raise where.error(key, f"has {stop.name}, whose [[link]] has 'up' and 'down'")
+        self.schedule(table, link, is_chartered=is_chartered)
+        return link.number
+
+    def schedule(self, table: Table, link: Link, *, is_chartered: bool = False) -> None:
+        """Have a link be up during its contacts only, on this table's terms. A mobile that chooses
+        its routes keeps to their `packets` by itself."""
+        packets = inf if is_chartered else table.get("packets", whole_number(1, 10**9), inf)
         is_silent = table.get("silent", boolean, False)
         self.links[link.number] = replace(
             link,
@@ -165,20 +175,14 @@ class Wiring:
     def _read_tour(self, table: Table) -> None:
         mobile = table.require("mobile", self._roster.node, '"bus"')
         stops = table.require("stops", self._roster.nodes, '["west-gw", "east-gw"]')
-        if mobile.role is not Role.MOBILE or mobile in self._touring:
+        if mobile.role is not Role.MOBILE or mobile in self.touring:
             raise table.error("mobile", 'must name a node with role = "mobile" and no other tour')
         if not stops or any(stop.role is not Role.GATEWAY for stop in stops):
             raise table.error("stops", 'must name nodes with role = "gateway"')
         if len(stops) > MAX_STOPS:
             raise table.error("stops", f"must have at most {MAX_STOPS} entries")
-        self._touring.add(mobile)
-        links = {}
-        for stop in dict.fromkeys(stops):
-            link = self.between(mobile, stop) or self.join(table, mobile, stop)
-            if link.is_scheduled:
-                raise table.error("stops", f"has {stop.name}, whose [[link]] has 'up' and 'down'")
-            self.schedule(table, link)
-            links[stop] = link.number
+        self.touring.add(mobile)
+        links = {stop: self.call(table, mobile, stop) for stop in dict.fromkeys(stops)}
         in_turn = _moves({"on": 1}, len(stops))
         tour = Tour(
             mobile.name,

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from math import inf
 from random import Random
 
+from ferryd.daemon import bridge
+from ferryd.daemon.control import Document
 from ferryd.protocol.consignment import new_consignment
 from ferryd.protocol.events import Drop, Event
 from ferryd.protocol.node import Node
@@ -127,6 +129,11 @@ class Host(ABC):
             if self.store:
                 self.store.cancel(self.clock, transfer)
                 self._store_changed()
+
+    def ask_route(self, request: Document) -> Document | None:
+        """As `ferry route` would. None if the node is down."""
+        node = self._woken()
+        return bridge.answer(node.helm, self.clock, request) if node else None
 
     # Its interfaces
 

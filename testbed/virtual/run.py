@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
+from ferryd.daemon.control import Document
 from ferryd.daemon.errors import BadInputError
 from ferryd.daemon.units import format_size
 from ferryd.protocol.settings import KEY_BYTES
@@ -107,6 +108,9 @@ class _World:
 
     def start(self, node: Node) -> None:
         self._machines[node].start()
+
+    def ask_route(self, node: Node, request: Document) -> Document | None:
+        return self._machines[node].ask_route(request)
 
     def finish(self, seconds: float) -> None:
         for machine in self._machines.values():

@@ -1,0 +1,85 @@
+"""`ferry route`."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ferryd.daemon import config, control
+from ferryd.daemon.errors import BadInputError, printable
+from ferryd.daemon.mobility import grounds
+from ferryd.daemon.units import format_count, format_duration
+
+from .client import STORE_PATIENCE_SECONDS, running
+
+_REPORTS = {
+    "done": "a trip on this route is finished",
+    "abandon": "a trip on this route was given up, or cannot be made just now",
+    "start": "the vehicle sets out on this route now, whatever was advised",
+}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    config.add_file_option(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON document")
+    reports = parser.add_mutually_exclusive_group()
+    for report, meaning in _REPORTS.items():
+        reports.add_argument(f"--{report}", metavar="ROUTE", help=meaning)
+    parser.set_defaults(run=_route)
+
+
+def _route(arguments: argparse.Namespace) -> None:
+    node = config.load(arguments.config)
+    if not node.settings.itinerary:
+        raise BadInputError(
+            f'{node.file} has no [[route]]; `ferry route` is for a node with role = "mobile" '
+            "that lists its routes"
+        )
+    request = {report: getattr(arguments, report) for report in _REPORTS}
+    with running(node):
+        advice = control.ask(node.control, "route", STORE_PATIENCE_SECONDS, **request)
+    if arguments.json:
+        print(json.dumps(advice, indent=2))
+    else:
+        _print(advice)
+
+
+def _print(advice: Mapping[str, Any]) -> None:
+    from .render import plain_console, print_table
+
+    console = plain_console()
+    if trip := advice["trip"]:
+        packets = format_count(round(sum(trip["picked_up"].values())), "packet")
+        said = f"{'Abandoned' if trip['is_abandoned'] else 'Done'}: {trip['route']}, "
+        said += f"with {packets} picked up, at a cost of {trip['cost']:,g}."
+        said += f" No contact with {', '.join(trip['missed'])}." if trip["missed"] else ""
+        console.print(printable(said))
+    why, seconds = grounds(advice["reason"], advice["overdue"]), format_duration(advice["seconds"])
+    if advice["route"]:
+        stops = ", ".join(advice["stops"]) or "no stops"
+        console.print(
+            printable(f"Next: {advice['route']} ({stops}; {seconds}), {why}."), style="bold"
+        )
+    else:
+        console.print(f"Rest, {why}. Ask again in {seconds}.", style="bold")
+    terms = ["pickups", "dropoffs", "cost"] + ["duty"] * (advice["rule"] == "published")
+    headings = ["Route", "Score", "= Pick-ups", "+ Drop-offs", "- K x cost", "+ Deficit"]
+    rows = (
+        [route["name"], *map(_figure, (route["score"], *(route["terms"][term] for term in terms)))]
+        + ([f"{route['duty']:.1%}", _owed(route["deficit_seconds"])] if route["duty"] else [])
+        for route in advice["routes"]
+    )
+    print_table(console, [*headings[: 2 + len(terms)], "Duty", "Patrol"], rows)
+    console.print(
+        f"\nChosen {format_duration(advice['chosen_seconds_ago'])} ago, by the rule "
+        f"{advice['rule']} with K = {advice['k']:,.6g}. So far: "
+        f"{format_count(advice['trips'], 'trip')}, at a cost of {advice['spent']:,g}."
+    )
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _owed(seconds: float) -> str:
+    return f"{format_duration(abs(seconds))} {'owed' if seconds >= 0 else 'ahead'}"

@@ -1,0 +1,103 @@
+"""What the two say at a call. docs/protocol.md describes both messages byte by byte."""
+
+from heapq import nlargest
+from math import inf
+from struct import Struct
+from typing import NamedTuple
+
+from ferryd.scheduler.mobility.bookings import Cargo, Offer
+from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
+from ferryd.scheduler.mobility.logbook import Sighting
+
+from ..frames import GREATEST_FIGURE, checked_figure
+from ..names import ID_BYTES
+from ..wire import Reader, RejectedError, counted, table
+
+MAX_BARS = 255
+MAX_SIGHTINGS = 64
+"""The longest queues are told. The others are still picked up."""
+
+_OFFER = Struct("!IBBBfff")  # serial, flags, routes, which is under way, packets, round, patience
+_FARE = Struct("!f")
+_BAR = Struct(f"!{ID_BYTES + 1}sf")
+_WAYBILL = Struct("!IIfB")  # the offer's serial, its own, what is yet to be taken, routes
+_IS_BINDING = 1
+
+
+class Waybill(NamedTuple):
+    """A station's answer to an offer: how its queues stand."""
+
+    offer: int
+    serial: int
+    untaken: float
+    rows: dict[Cargo, tuple[float, ...]]  # packets, taken, and each route's shortfall from those
+
+    def sightings(self, routes: list[str]) -> dict[Cargo, Sighting]:
+        if any(len(row) != 2 + len(routes) for row in self.rows.values()):
+            raise RejectedError
+        return {
+            cargo: Sighting(
+                packets, {r: packets - n for r, n in zip(routes, shortfalls, strict=True)}, taken
+            )
+            for cargo, (packets, taken, *shortfalls) in self.rows.items()
+        }
+
+
+def encode_offer(serial: int, offer: Offer | None) -> bytes:
+    """None says that no route calls here, and so the contact is an ordinary one."""
+    if offer is None:
+        return _OFFER.pack(serial, 0, 0, 0, 0, 0, 0)
+    head = _OFFER.pack(
+        serial,
+        _IS_BINDING * offer.is_binding,
+        len(offer.fares),
+        list(offer.fares).index(offer.route),
+        offer.packets if offer.packets < inf else 0,
+        offer.round_seconds,
+        offer.patience,
+    )
+    fares = (
+        counted(route.encode()) + _FARE.pack(min(fare, GREATEST_FIGURE))
+        for route, fare in offer.fares.items()
+    )
+    bars = nlargest(MAX_BARS, offer.bars.items(), key=lambda pair: pair[1])
+    return head + b"".join(fares) + table(_BAR, bars)
+
+
+def decode_offer(body: bytes) -> tuple[int, Offer | None]:
+    reader = Reader(body)
+    serial, flags, count, place, *figures = reader.fields(_OFFER)
+    if not count:
+        return serial, None
+    packets, round_seconds, patience = map(checked_figure, figures)
+    fares = {reader.name(): checked_figure(reader.fields(_FARE)[0]) for _ in range(count)}
+    bars = {cargo: checked_figure(bar) for cargo, bar in reader.table(_BAR)}
+    if not (place < len(fares) == count <= MAX_ROUTES and round_seconds and patience):
+        raise RejectedError
+    route, is_binding = list(fares)[place], bool(flags & _IS_BINDING)
+    return serial, Offer(fares, route, bars, packets or inf, round_seconds, patience, is_binding)
+
+
+def rows_of(sightings: dict[Cargo, Sighting]) -> dict[Cargo, tuple[float, ...]]:
+    longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
+    return {
+        cargo: (packets, taken, *(max(packets - length, 0.0) for length in lengths.values()))
+        for cargo, (packets, lengths, taken) in longest
+    }
+
+
+def encode_waybill(waybill: Waybill, routes: int) -> bytes:
+    rows = [(cargo, *row) for cargo, row in waybill.rows.items()]
+    return _WAYBILL.pack(*waybill[:3], routes) + table(_row(routes), rows)
+
+
+def decode_waybill(body: bytes) -> Waybill:
+    reader = Reader(body)
+    offer, serial, untaken, routes = reader.fields(_WAYBILL)
+    rows = reader.table(_row(routes))[:MAX_SIGHTINGS]
+    checked = {cargo: tuple(map(checked_figure, row)) for cargo, *row in rows}
+    return Waybill(offer, serial, checked_figure(untaken), checked)
+
+
+def _row(routes: int) -> Struct:
+    return Struct(f"!{ID_BYTES + 1}s{2 + routes}f")

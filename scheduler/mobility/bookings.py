@@ -1,0 +1,169 @@
+"""A station's queues for each route and mobile, and the pick-up rule.
+
+They are counts. The cargo itself stays in its one queue for each destination, and so in order.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple, TypeAlias
+
+Cargo: TypeAlias = bytes
+"""Stands for all that waits in one queue: the packets for one destination, or its files."""
+Lane: TypeAlias = tuple[bytes, str]
+"""A mobile, and one of its routes."""
+
+MAX_MOBILES = 64
+"""When a new one needs the place, the one absent for longest is forgotten."""
+ABSENT_PATIENCES = 3.0
+"""No cargo is kept back for a mobile that has stayed away for so many times its patience."""
+TRIFLE = 1 / 32
+"""A queue that needs no more than this share of a call goes ahead of the long ones."""
+
+
+class Offer(NamedTuple):
+    """What a mobile tells a station at a call."""
+
+    fares: Mapping[str, float]  # K times the cost of a pick-up, on each route that calls here
+    route: str  # the one of those that it is on
+    bars: Mapping[Cargo, float]  # it takes from a queue that is longer than this
+    packets: float  # at most
+    round_seconds: float
+    patience: float
+    is_binding: bool = False  # as published: bookings stand, and cargo with no bar is left
+
+
+class Waiting(NamedTuple):
+    packets: float
+    mobiles: Collection[bytes]  # that would take it on its way
+
+
+class Want(NamedTuple):
+    packets: float
+    weight: float
+
+
+def allot(wants: Mapping[Cargo, Want], packets: float) -> dict[Cargo, float]:
+    """Share out a call: the weightiest first, but a ping does not wait for a backlog."""
+    trifle, shares = TRIFLE * packets, {}
+    for cargo in sorted(wants, key=lambda c: (wants[c].packets > trifle, -wants[c].weight)):
+        if packets > 0:
+            shares[cargo] = min(wants[cargo].packets, packets)
+            packets -= shares[cargo]
+    return shares
+
+
+@dataclass(slots=True)
+class _Queue:
+    idle_since: float  # when it was last seen empty, or picked up from
+    packets: float = 0.0
+    fares: dict[Lane, float] = field(default_factory=dict)
+    booked: dict[Lane, float] = field(default_factory=dict)
+
+    def rebook(self, packets: float, fares: dict[Lane, float]) -> None:
+        """Each new packet goes where the fare and the queue together are least."""
+        self.packets, self.fares = packets, fares
+        booked = {lane: self.booked.get(lane, 0.0) for lane in fares}
+        total = sum(booked.values())
+        if total > packets:  # some have expired, or gone another way
+            self.booked = {lane: n * packets / total for lane, n in booked.items()}
+            return
+        heights = sorted(fares[lane] + booked[lane] for lane in fares)
+        level = min((packets - total + sum(heights[:n])) / n for n in range(1, len(heights) + 1))
+        self.booked = {lane: max(booked[lane], level - fares[lane]) for lane in fares}
+
+    def length(self, lane: Lane, *, is_binding: bool) -> float:
+        """Unless bookings bind, a packet stands in the queue of every route that is worth its
+        extra fare. A negative length tells how far the queue is from that."""
+        if is_binding:
+            return self.booked[lane]
+        return self.packets - (self.fares[lane] - min(self.fares.values()))
+
+
+class Bookings:
+    def __init__(self, now: float) -> None:
+        self.offers: dict[bytes, Offer] = {}  # the latest of each mobile; the longest absent first
+        self._met_at: dict[bytes, float] = {}
+        self._queues: dict[Cargo, _Queue] = {}
+        self._counted_at = now
+
+    def hear(self, now: float, mobile: bytes, offer: Offer) -> None:
+        self.forget(mobile)
+        for other, its in list(self.offers.items()):
+            is_gone = now > self._met_at[other] + ABSENT_PATIENCES * its.patience
+            if (is_gone and not its.is_binding) or len(self.offers) >= MAX_MOBILES:
+                self.forget(other)
+        self.offers[mobile], self._met_at[mobile] = offer, now
+
+    def forget(self, mobile: bytes) -> None:
+        if self.offers.pop(mobile, None):
+            del self._met_at[mobile]
+
+    def count(self, now: float, waiting: Mapping[Cargo, Waiting]) -> None:
+        """Bring the queues up to date. To book all at once is the same as one by one."""
+        queues = {}
+        for cargo, (packets, mobiles) in waiting.items():
+            fares = {
+                (mobile, route): fare
+                for mobile, offer in self.offers.items()
+                if mobile in mobiles
+                for route, fare in offer.fares.items()
+            }
+            if fares:
+                queue = queues[cargo] = self._queues.get(cargo) or _Queue(self._counted_at)
+                if not packets:
+                    queue.idle_since = now
+                queue.rebook(packets, fares)
+        self._queues, self._counted_at = queues, now
+
+    def taken(self, now: float, lane: Lane, cargo: Cargo, packets: float) -> None:
+        if queue := self._queues.get(cargo):
+            queue.idle_since = now
+            queue.booked[lane] = max(queue.booked.get(lane, 0.0) - packets, 0.0)
+
+    def lengths(self, mobile: bytes) -> dict[Cargo, tuple[float, dict[str, float]]]:
+        """Of each queue that a mobile could take from: in all, and for each of its routes."""
+        offer = self.offers[mobile]
+        return {
+            cargo: (
+                queue.packets,
+                {r: queue.length((mobile, r), is_binding=offer.is_binding) for r in offer.fares},
+            )
+            for cargo, queue in self._queues.items()
+            if (mobile, offer.route) in queue.fares
+        }
+
+    def is_overdue(self, now: float, cargo: Cargo, patience: float) -> bool:
+        return now >= self._queues[cargo].idle_since + patience
+
+
+class Call:
+    """One mobile's call at the station, under one offer."""
+
+    def __init__(self, now: float, bookings: Bookings, mobile: bytes, offer: Offer) -> None:
+        bookings.hear(now, mobile, offer)
+        self.offer = offer
+        self.taken: dict[Cargo, float] = {}
+        self._bookings = bookings
+        self._mobile = mobile
+        self._begun: set[Cargo] = set()  # a queue that has passed its bar need not do so again
+        self._overdue: set[Cargo] = set()
+
+    def take(self, now: float, cargo: Cargo, packets: float) -> None:
+        self.taken[cargo] = self.taken.get(cargo, 0.0) + packets
+        self._bookings.taken(now, (self._mobile, self.offer.route), cargo, packets)
+
+    def pickups(self, now: float) -> dict[Cargo, float]:
+        """What the mobile is yet to take, as the queues were last counted."""
+        offer, wants = self.offer, {}
+        for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items():
+            length = lengths[offer.route]
+            margin = length - offer.bars.get(cargo, inf if offer.is_binding else 0.0)
+            if not offer.is_binding and self._bookings.is_overdue(now, cargo, offer.patience):
+                self._overdue.add(cargo)
+            if cargo in self._overdue:
+                wants[cargo] = Want(packets, inf)
+            elif margin > 0 or (cargo in self._begun and length > 0):
+                self._begun.add(cargo)
+                wants[cargo] = Want(length, margin)
+        return allot(wants, offer.packets - sum(self.taken.values()))

@@ -1,0 +1,247 @@
+"""The mobile's choice of its next route, and what it learns on the way.
+
+Advice stands until the trip is reported, so asking changes nothing, and stations can be told which
+route the mobile is on.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+from . import scores
+from .bookings import Cargo, Offer
+from .duties import Duties
+from .itinerary import Itinerary, Route, Rule
+from .logbook import Advice, Logbook, Reason, Score, Sighting, Stop, Visit
+from .scores import Load
+
+USUAL_LOADS = 2.0
+"""The usual K has so many calls' worth wait before a route of average cost is paid for."""
+LEAST_PACKETS = 10.0
+LOADS_KEPT = 32
+"""Where a route does not say what a call moves, it is the most of so many, or else the least."""
+LAPSE_TRIPS = 3.0
+"""Advice that has not been reported on in so many times its route's length is given afresh."""
+FLICKER_SHARE = 1 / 8
+"""Calls at one stop within this share of the shortest route are one, at the edge of radio range."""
+
+
+class Trip(NamedTuple):
+    route: str
+    seconds: float
+    cost: float
+    picked_up: dict[str, float]  # by the stop's name
+    missed: list[str]
+    is_abandoned: bool
+
+
+class Navigator:
+    def __init__(self, now: float, itinerary: Itinerary, load: Load, logbook: Logbook) -> None:
+        """The logbook may be from before a change of the routes."""
+        self.itinerary = itinerary
+        self._load = load
+        self._book = book = logbook
+        self._duties = Duties(itinerary, book)
+        self._offset = book.clock - now
+        self._shortest = min(route.seconds for route in itinerary.routes)
+        book.stops = {key: book.stops.get(key) or Stop() for key in itinerary.stops}
+        book.visits = {key: visit for key, visit in book.visits.items() if key in book.stops}
+        if book.advice and list(book.advice.scores) != [r.name for r in itinerary.routes]:
+            book.advice = None
+
+    def logbook(self, now: float) -> Logbook:
+        self._book.clock = self.clock(now)
+        return self._book
+
+    def clock(self, now: float) -> float:
+        return now + self._offset
+
+    def deficit(self, now: float, route: Route) -> float:
+        return self._duties.deficit(self.clock(now), route)
+
+    def packets(self, route: Route) -> float:
+        return route.packets or max([LEAST_PACKETS, *self._book.loads])
+
+    @property
+    def k(self) -> float:
+        if self.itinerary.k is not None:
+            return self.itinerary.k
+        ratios = [
+            cost / self.packets(route)
+            for route in self.itinerary.routes
+            if (cost := max(route.pickup_costs, default=0.0) + route.cost / self.packets(route))
+        ]
+        return USUAL_LOADS * len(ratios) / sum(ratios) if ratios else 0.0
+
+    # Trips
+
+    def advise(self, now: float) -> Advice:
+        clock, advice, route = self.clock(now), self._book.advice, self._underway()
+        if not (advice and route and clock < advice.given_at + LAPSE_TRIPS * route.seconds):
+            advice = self._book.advice = self._choose(clock)
+        return advice
+
+    def rest_seconds(self, now: float) -> float:
+        """Until it is worth asking again."""
+        clock, stops = self.clock(now), self._book.stops.values()
+        times = [(stop.tried_at or 0.0) + self.itinerary.patience_seconds for stop in stops]
+        times += [*map(self._duties.due_at, self.itinerary.routes), *self._book.shunned.values()]
+        return min([self._shortest / 2, *(time - clock for time in times if time > clock)])
+
+    def start(self, now: float, route: Route) -> None:
+        """The vehicle sets out on this route now, whatever it was advised."""
+        advice = self.advise(now)
+        if advice.route != route.name:
+            advice = self._advice(0.0, route, Reason.STARTED, advice.scores)
+        advice.given_at, self._book.advice = self.clock(now), advice
+
+    def finish(self, now: float, route: Route) -> Trip:
+        book, seconds = self._book, self._trip_seconds(now)
+        self._offset += max(route.seconds - seconds, 0.0)  # as after a time with the power off
+        clock = self.clock(now)
+        missed = [key for key in dict.fromkeys(route.calls) if key not in book.visits]
+        for key in missed:
+            book.stops[key].tried_at = clock
+        for key, calls in Counter(route.calls).items():
+            book.stops[key].judge(book.visits.get(key), calls * self.packets(route))
+        self._duties.credit(clock, route, seconds)
+        book.trips += 1
+        return self._end_trip(route, seconds, missed, is_abandoned=False)
+
+    def abandon(self, now: float, route: Route) -> Trip:
+        """It earns no credit, and is passed over for a while: its way may be barred."""
+        self._book.shunned[route.name] = self.clock(now) + route.seconds
+        return self._end_trip(route, self._trip_seconds(now), [], is_abandoned=True)
+
+    def _trip_seconds(self, now: float) -> float:
+        return self.clock(now) - self._book.advice.given_at if self._book.advice else 0.0
+
+    def _end_trip(
+        self, route: Route, seconds: float, missed: list[str], *, is_abandoned: bool
+    ) -> Trip:
+        book, names = self._book, self.itinerary.stops
+        picked_up = {names[key]: visit.up for key, visit in book.visits.items()}
+        cost = route.trip_cost(picked_up)
+        if is_abandoned:
+            cost -= route.cost * max(1 - seconds / route.seconds, 0.0)
+        book.spent += cost
+        book.last_route, book.advice, book.visits = route.name, None, {}
+        return Trip(route.name, seconds, cost, picked_up, [names[k] for k in missed], is_abandoned)
+
+    def _underway(self) -> Route | None:
+        advice = self._book.advice
+        return self.itinerary.route(advice.route) if advice and advice.route else None
+
+    # The choice
+
+    def _choose(self, clock: float) -> Advice:
+        itinerary, book = self.itinerary, self._book
+        book.shunned = {name: until for name, until in book.shunned.items() if until > clock}
+        routes = [r for r in itinerary.routes if r.name not in book.shunned] or [*itinerary.routes]
+        scored = {route.name: self._score(clock, route) for route in itinerary.routes}
+        best = max(routes, key=lambda route: scored[route.name].total)
+        if itinerary.rule is Rule.ALTERNATE:
+            names = list(scored)
+            last = names.index(book.last_route) if book.last_route in names else -1
+            turn = min(routes, key=lambda r: (names.index(r.name) - last - 1) % len(names))
+            return self._advice(clock, turn, Reason.TURN, scored)
+        if itinerary.rule is Rule.PUBLISHED:
+            return self._advice(clock, best, Reason.SCORE, scored)
+        # Duties come first, but even those that fill all of the time shut no stop out.
+        if advice := self._for_overdue(clock, routes, scored, 2 * itinerary.patience_seconds):
+            return advice
+        if due := [route for route in routes if self._duties.due_at(route) <= clock]:
+            route = max(due, key=lambda each: self._duties.deficit(clock, each) / each.seconds)
+            return self._advice(clock, route, Reason.DUTY, scored)
+        if advice := self._for_overdue(clock, routes, scored, itinerary.patience_seconds):
+            return advice
+        if scored[best.name].total < 0:
+            return Advice(None, Reason.REST, clock, scored)
+        return self._advice(clock, best, Reason.SCORE, scored)
+
+    def _for_overdue(
+        self, clock: float, routes: list[Route], scored: dict[str, Score], patience: float
+    ) -> Advice | None:
+        """The best route to any stop that has waited so long; or that which loses least on each."""
+        late = {
+            key
+            for key, stop in self._book.stops.items()
+            if stop.tried_at is None or clock >= stop.tried_at + patience
+        }
+        reached = {route: stops for route in routes if (stops := late.intersection(route.calls))}
+        if not reached:
+            return None
+
+        def merit(route: Route) -> tuple[float, int]:
+            score, stops = scored[route.name].total, len(reached[route])
+            return score if score >= 0 else score * route.seconds / stops, stops
+
+        route = max(reached, key=merit)
+        advice = self._advice(clock, route, Reason.OVERDUE, scored)
+        advice.overdue = [self.itinerary.stops[key] for key in sorted(reached[route])]
+        return advice
+
+    def _score(self, clock: float, route: Route) -> Score:
+        terms = route, self._book.stops, self._load, self.packets(route), self.k
+        if self.itinerary.rule is not Rule.PUBLISHED:
+            return scores.timely(clock, *terms)
+        kappa = self.itinerary.kappa
+        if kappa is None:
+            kappa = self.itinerary.usual_kappa(self.packets(route))
+        return scores.published(*terms, kappa * self._duties.deficit(clock, route) / 60)
+
+    def _advice(self, clock: float, route: Route, why: Reason, scored: dict[str, Score]) -> Advice:
+        advice = Advice(route.name, why, clock, scored)
+        if self.itinerary.rule is Rule.PUBLISHED:
+            stops, aboard = self._book.stops, self._load.aboard()
+            advice.pickups = {
+                key: [*scores.margins(route, stops[key], aboard)] for key in route.calls
+            }
+        return advice
+
+    # Calls
+
+    def route_at(self, stop: str) -> Route | None:
+        """That whose terms apply. Away from the route under way, it is the cheapest there."""
+        if (route := self._underway()) and stop in route.calls:
+            return route
+        calling = (route for route in self.itinerary.routes if stop in route.calls)
+        return min(calling, key=lambda route: route.pickup_cost(stop), default=None)
+
+    def offer(self, stop: str, route: Route) -> Offer:
+        itinerary, advice, k = self.itinerary, self._book.advice, self.k
+        fares = {r.name: k * r.pickup_cost(stop) for r in itinerary.routes if stop in r.calls}
+        bars: dict[Cargo, float] = {}
+        if itinerary.rule is Rule.ALTERNATE:
+            fares = dict.fromkeys(fares, 0.0)
+        elif itinerary.rule is Rule.PUBLISHED:
+            bars = dict.fromkeys(advice.pickups.get(stop, []) if advice else [], 0.0)
+        else:
+            aboard, packets = self._load.aboard(), self.packets(route)
+            bars = {cargo: bar for cargo, n in aboard.items() if (bar := scores.bar(n, packets))}
+        return Offer(
+            fares,
+            route.name,
+            bars,
+            route.packets or inf,
+            itinerary.round_seconds,
+            itinerary.patience_seconds,
+            is_binding=itinerary.rule is Rule.PUBLISHED,
+        )
+
+    def see(
+        self, now: float, stop: str, sightings: Mapping[Cargo, Sighting], is_first: bool
+    ) -> None:
+        """A station has told its queues, perhaps for the first time in this call."""
+        clock, known = self.clock(now), self._book.stops[stop]
+        is_new_call = is_first and clock >= (known.seen_at or 0.0) + FLICKER_SHARE * self._shortest
+        known.see(clock, sightings, is_new_call=is_new_call)
+
+    def called(self, now: float, stop: str, visit: Visit) -> None:
+        """A call is over."""
+        book = self._book
+        book.stops[stop].tried_at = self.clock(now)
+        book.visits[stop] = book.visits.get(stop, Visit()).then(visit)
+        if load := max(visit.up, visit.down):
+            book.loads = [*book.loads, load][-LOADS_KEPT:]
