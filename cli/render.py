@@ -1,6 +1,6 @@
 """Text for people."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 from rich.console import Console
@@ -84,6 +84,12 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
     queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
     print_table(console, ["Queues", "Packets and chunks"], queues)
+    mobility = status.get("mobility") or {}
+    if mobiles := mobility.get("mobiles"):
+        headings = ["Routes that call here", "Mobile", "Fare", "Queued at its last call"]
+        print_table(console, headings, (row for mobile in mobiles for row in _route_rows(mobile)))
+    if "route" in mobility:
+        console.print(f"\nRoute: {mobility['route'] or 'none'}; `ferry route` says why")
     if tolls := status.get("tolls"):
         rates = [
             (t["destination"], f"{format_size(round(t['bytes_per_second']))}/s") for t in tolls
@@ -96,6 +102,16 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    for route, fare in mobile["fares"].items():
+        queues = (
+            f"{queue['routes'][route]:,} for {queue['destination']}"
+            + " (of files)" * (queue["kind"] == "files")
+            for queue in mobile["queues"]
+        )
+        yield route, mobile["name"], f"{fare:,.0f}", ", ".join(queues)
 
 
 def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:

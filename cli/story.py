@@ -70,6 +70,9 @@ class Story:
 @contextmanager
 def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
     console, (noun, where) = plain_console(file), _BACKENDS[backend]
+    if backend == "netns" and scenario.speed > 1:
+        real = format_duration(scenario.duration / scenario.speed)
+        where += f", {format_duration(scenario.duration)} in {real}"
     about = f" ({scenario.description})" if scenario.description else ""
     title = f"{scenario.name}{about}: {format_count(len(scenario.nodes), noun)}{where}"
     console.print(printable(title), style="bold")
@@ -92,6 +95,10 @@ def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> Non
     is_at_hand = out or len(record.flows) <= MAX_FLOWS_FOR_OPTIMUM
     optimum = record.optimum if has_optimum and is_at_hand else None
     print_table(console, *tables.flows(record.scenario, summary, optimum))
+    if measured := summary.get("mobility"):
+        best = optimum.mobility if optimum else None
+        print_table(console, *tables.routes(record.scenario, measured, best))
+        console.print(tables.cost(measured, best))
     print_table(console, *tables.nodes(summary))
     if any(link["drops"] for link in summary["links"].values()):
         print_table(console, *tables.links(summary))
@@ -129,7 +136,14 @@ def print_optimum(optimum: Optimum) -> None:
         for flow in optimum.scenario.flows
     )
     headings = ["Flow", "From", "To", "Kind", "Weight", "Offered", "Optimum"]
-    print_table(plain_console(), headings, rows)
+    console, scenario = plain_console(), optimum.scenario
+    print_table(console, headings, rows)
+    if scenario.charters:
+        print_table(console, *tables.routes(scenario, None, optimum.mobility))
+        cost = optimum.mobility["cost_per_minute"]
+        console.print(f"\nThe least cost of those rates is {cost:g} a minute.", style="bold")
+    if overload := tables.overload(optimum):
+        console.print("\n" + printable(overload), style="yellow")
 
 
 def print_plan(plan: Plan) -> None:
@@ -151,11 +165,17 @@ def print_lab(scenario: Scenario, option: str) -> None:
     console.print(printable(f"The lab {scenario.name} is up."), style="bold")
     nodes = [(node.name, node.role, node.cluster, node.address()) for node in scenario.nodes]
     print_table(console, ["Node", "Role", "Cluster", "Address"], nodes)
+    if scenario.speed > 1:
+        console.print(f"\nIts time runs {scenario.speed:g} times as fast as the clock.")
     first, last = scenario.nodes[0], scenario.nodes[-1]
+    asking = (
+        f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route" for c in scenario.charters
+    )
     console.print(
         f"\n  ferry lab exec{option} {first.name} -- ping {last.address()}"
         f"\n  ferry lab exec{option} {first.name} -- ferry status"
         f"\n  ferry lab exec{option} {first.name} -- ferry send FILE --to {last.name} --wait"
+        f"{next(asking, '')}"
         f"\n  ferry lab logs{option} -f"
         f"\n  ferry lab down{option}"
     )

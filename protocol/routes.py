@@ -18,7 +18,7 @@ from ferryd.scheduler.distance import (
     wait_cost,
 )
 
-from .directory import Directory, Entry, Figure
+from .directory import MAX_ENTRIES, Directory, Entry, Figure
 from .names import NodeId
 from .settings import Role, is_contact
 
@@ -35,6 +35,7 @@ class Routes:
         self._graph: Graph | None = None
         self._distances: Distances | None = None
         self._claims: dict[bytes, list[NodeId]] | None = None
+        self._approaches: dict[NodeId, Heading | None] = {}
         self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
 
     def heading(self, destination: NodeId) -> Heading | None:
@@ -64,8 +65,13 @@ class Routes:
 
         Cargo waits there, so that a node which wakes only between a mobile's visits still gets it.
         """
-        if way := self.heading(destination):
-            return way
+        if destination not in self._approaches:
+            if len(self._approaches) >= MAX_ENTRIES:
+                self._approaches.clear()
+            self._approaches[destination] = self.heading(destination) or self._nearby(destination)
+        return self._approaches[destination]
+
+    def _nearby(self, destination: NodeId) -> Heading | None:
         if (entry := self._directory.get(destination)) and not self._admits(entry):
             return None
         through: dict[NodeId, tuple[int, int]] = {}

@@ -37,6 +37,16 @@ def hops(scenario: Scenario, sizes: set[int]) -> list[Hop]:
     return [*_given(scenario, sizes), *chosen]
 
 
+def call_packets(scenario: Scenario, charter: Charter, route: Route) -> int | None:
+    """What the poorest of a route's calls moves, of the flows' largest packets."""
+    size = max((flow.header_bytes + flow.size for flow in scenario.flows), default=1000)
+    calls = (Supply(charter.links[stop], 1.0, charter.stays[route.name]) for stop in route.calls)
+    links = scenario.links
+    moved = [_packets_per_second(links[c.link], end, c, size) for c in calls for end in (0, 1)]
+    least = min([route.packets or inf, *moved])
+    return max(round(least), 1) if least < inf else None
+
+
 def describe(scenario: Scenario, limit: Hashable) -> str:
     """Anything that can hold a load back."""
     match limit:

@@ -45,6 +45,9 @@ class Outcome:
         self.flows: dict[str, dict[str, Any]] = kept["flows"]
         self.nodes: dict[str, dict[str, Any]] = kept["nodes"]
         self.seconds: float = kept["seconds"]
+        self.mobility: dict[str, Any] = kept.get("mobility", {})
+        self.least: dict[str, Any] = kept.get("least", {})
+        self.shares: list[Any] = kept.get("shares", [])  # edges, and each route's in each step
 
     def rate(self, flow: str) -> float:
         return self.flows[flow]["bytes_per_second"] / 1000
@@ -109,7 +112,7 @@ def play_all(trials: list[Trial], jobs: int) -> None:
 
 def _play(trial: Trial) -> float:
     began, file = monotonic(), trial.file
-    scenario = load(trial.scenario, trial.changes)
+    scenario = load(trial.scenario, trial.changes, is_for_namespaces=trial.is_real)
     record = Record(scenario, "netns" if trial.is_real else "sim", lambda *_: None)
     run(record)
     flows, end = record.flows, record.seconds
@@ -123,6 +126,9 @@ def _play(trial: Trial) -> float:
             name: [row[:4] for row in each.series.rows(end)] for name, each in record.nodes.items()
         },
     }
+    if record.voyages:
+        kept["least"] = record.optimum.mobility
+        kept["shares"] = record.voyages[0].shares_over_time(end)
     file.with_suffix(".part").write_text(json.dumps(kept))
     file.with_suffix(".part").replace(file)
     return monotonic() - began

@@ -152,7 +152,7 @@ class Helm:
         waybill = messages.decode_waybill(body)
         if waybill.offer == call.offer_serial and waybill.serial > call.waybill_serial:
             sightings = waybill.sightings(call.routes)
-            self._navigator.see(now, call.stop, sightings, not call.waybill_serial)
+            self._navigator.see(now, call.stop, sightings, is_first=not call.waybill_serial)
             call.waybill_serial = waybill.serial
             call.due_up = waybill.untaken + sum(each.taken for each in sightings.values())
 

@@ -5,9 +5,8 @@ from math import inf
 from struct import Struct
 from typing import NamedTuple
 
-from ferryd.scheduler.mobility.bookings import Cargo, Offer
+from ferryd.scheduler.mobility.bookings import Cargo, Offer, Sighting
 from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
-from ferryd.scheduler.mobility.logbook import Sighting
 
 from ..frames import GREATEST_FIGURE, checked_figure
 from ..names import ID_BYTES

@@ -5,7 +5,6 @@ from math import inf
 from typing import Any
 
 from ferryd.scheduler.mobility.bookings import Bookings, Call, Cargo, Waiting
-from ferryd.scheduler.mobility.logbook import Sighting
 from ferryd.scheduler.timetable import Timetable
 
 from ..directory import Directory
@@ -76,17 +75,16 @@ class Station:
 
     def flush(self, now: float) -> float:
         """Before any cargo is forwarded. Returns when to be called again."""
-        deadline = inf
+        deadline, revision = inf, self._directory.revision
         for link, berth in self._berths.items():
-            is_news, berth.revision = (
-                berth.revision != self._directory.revision,
-                self._directory.revision,
-            )
+            is_news, berth.revision = berth.revision != revision, revision
             if not berth.call:
                 if is_news:
                     self._await_offer(link, berth)
             elif is_news or now >= berth.review_at:
-                berth.review_at = now + max(REVIEW_SECONDS, REVIEW_ROUND_TRIPS * link.rtt)
+                # News may be about to give waiting packets a destination, so look again.
+                pause = max(REVIEW_SECONDS, REVIEW_ROUND_TRIPS * link.rtt)
+                berth.review_at = now + (0.0 if is_news and berth.told else pause)
                 berth.is_loading = self._review(now, link, berth, berth.call)
             elif berth.is_loading and self._is_loaded(link, berth):
                 berth.is_loading = False
@@ -136,14 +134,8 @@ class Station:
         shares = call.pickups(now)
         stowage.ration(link, shares | dict.fromkeys(its_own, inf))  # those need no route
         berth.rationed = {cargo: stowage.handed(link, cargo) for cargo in shares}
-        sightings = {
-            cargo: Sighting(packets, lengths, call.taken.get(cargo, 0.0))
-            for cargo, (packets, lengths) in self._bookings.lengths(link.neighbour).items()
-        }
-        told, untaken = berth.told, sum(shares.values())
-        waybill = Waybill(
-            berth.offer_serial, told.serial if told else 0, untaken, messages.rows_of(sightings)
-        )
+        told, untaken, rows = berth.told, sum(shares.values()), messages.rows_of(call.sightings())
+        waybill = Waybill(berth.offer_serial, told.serial if told else 0, untaken, rows)
         if waybill != told:
             berth.told = waybill._replace(serial=waybill.serial + 1)
             body = messages.encode_waybill(berth.told, len(call.offer.fares))

@@ -38,6 +38,14 @@ class Waiting(NamedTuple):
     mobiles: Collection[bytes]  # that would take it on its way
 
 
+class Sighting(NamedTuple):
+    """What a station says of one queue during a call."""
+
+    packets: float
+    lengths: dict[str, float]  # for each of the mobile's routes
+    taken: float  # in this call
+
+
 class Want(NamedTuple):
     packets: float
     weight: float
@@ -152,6 +160,12 @@ class Call:
     def take(self, now: float, cargo: Cargo, packets: float) -> None:
         self.taken[cargo] = self.taken.get(cargo, 0.0) + packets
         self._bookings.taken(now, (self._mobile, self.offer.route), cargo, packets)
+
+    def sightings(self) -> dict[Cargo, Sighting]:
+        return {
+            cargo: Sighting(packets, lengths, self.taken.get(cargo, 0.0))
+            for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items()
+        }
 
     def pickups(self, now: float) -> dict[Cargo, float]:
         """What the mobile is yet to take, as the queues were last counted."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from .bookings import Cargo
+from .bookings import Cargo, Sighting
 
 LEAST_YIELD = 1e-9
 
@@ -21,14 +21,6 @@ class Queue(NamedTuple):
     def growth(self) -> float:
         """The lesser, so that one burst is not taken for a stream."""
         return max(min(self.growths), 0.0)
-
-
-class Sighting(NamedTuple):
-    """What a station says of one queue during a call."""
-
-    packets: float
-    lengths: dict[str, float]
-    taken: float  # in this call
 
 
 class Visit(NamedTuple):

@@ -10,10 +10,10 @@ from math import inf
 from typing import NamedTuple
 
 from . import scores
-from .bookings import Cargo, Offer
+from .bookings import Cargo, Offer, Sighting
 from .duties import Duties
 from .itinerary import Itinerary, Route, Rule
-from .logbook import Advice, Logbook, Reason, Score, Sighting, Stop, Visit
+from .logbook import Advice, Logbook, Reason, Score, Stop, Visit
 from .scores import Load
 
 USUAL_LOADS = 2.0
@@ -231,7 +231,7 @@ class Navigator:
         )
 
     def see(
-        self, now: float, stop: str, sightings: Mapping[Cargo, Sighting], is_first: bool
+        self, now: float, stop: str, sightings: Mapping[Cargo, Sighting], *, is_first: bool
     ) -> None:
         """A station has told its queues, perhaps for the first time in this call."""
         clock, known = self.clock(now), self._book.stops[stop]

@@ -15,6 +15,7 @@ from ferryd.protocol.names import check_name
 
 from ..scenario.model import Node
 from .record import Record
+from .voyage import Trip
 
 MAX_LOG_BYTES = 64_000_000
 MAX_CAPTURE_BYTES = 256_000_000
@@ -25,6 +26,7 @@ _OURS = (
     _MARKER, "summary.json", "optimum.json", "report.html",
     "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
 )  # fmt: skip
+_TRIPS = "trips.csv"
 # pcap-savefile(5): magic, version 2.4, two unused fields, longest frame, Ethernet.
 _PCAP_HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
 _PCAP_FRAME = struct.Struct("<IIII")
@@ -145,6 +147,9 @@ class Folder:
         spans = ((link.name, start, stop) for link, start, stop in record.contacts)
         self._write_csv("contacts.csv", ("link", "start", "end"), spans)
         self._write_csv("faults.csv", ("seconds", "subject", "what"), record.faults)
+        if record.voyages:
+            trips = ((v.charter.mobile.name, *trip) for v in record.voyages for trip in v.trips)
+            self._write_csv(_TRIPS, ("mobile", *Trip._fields), trips)
 
     def _write_csv(self, name: str, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         with _reported(), (self.path / name).open("w", encoding="utf-8", newline="") as file:
@@ -163,7 +168,7 @@ class Folder:
         with _reported():
             self.path.mkdir(parents=True, exist_ok=True)
             earlier = self._earlier_files()
-            for name in _files(nodes, captures=self.captures):
+            for name in _files(nodes, captures=self.captures, trips=bool(scenario.charters)):
                 if name not in earlier and os.path.lexists(self.path / name):
                     raise BadInputError(
                         f"{self.path / name} is no result of an earlier run, and would be "
@@ -182,6 +187,7 @@ class Folder:
                 "set": scenario.changes,
                 "nodes": nodes,
                 "pcap": self.captures,
+                "trips": bool(scenario.charters),
                 "source": scenario.source,
             },
         )
@@ -189,11 +195,13 @@ class Folder:
     def _earlier_files(self) -> list[str]:
         try:
             run = json.loads((self.path / _MARKER).read_bytes())
-            return _files(map(check_name, run["nodes"]), captures=run["pcap"])
+            nodes = map(check_name, run["nodes"])
+            return _files(nodes, captures=run["pcap"], trips="trips" in run and run["trips"])
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return []
 
 
-def _files(nodes: Iterable[str], *, captures: bool) -> list[str]:
+def _files(nodes: Iterable[str], *, captures: bool, trips: bool) -> list[str]:
     shapes = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(captures)
-    return [*_OURS, *(shape.format(node) for node in nodes for shape in shapes)]
+    ours = [*_OURS, _TRIPS] if trips else _OURS
+    return [*ours, *(shape.format(node) for node in nodes for shape in shapes)]

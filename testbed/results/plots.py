@@ -14,12 +14,14 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 
 from ferryd.protocol.settings import Role
 
+from ..forecast import Point, own_k
 from . import layout
 from .record import FlowRecord, Record
 
 MAX_LINES = 10
 """In one plot, the largest first. The tables have the rest."""
 MAX_LINKS = 40
+MAX_MOBILES = 6
 MAX_NAMED_NODES = 60
 MAX_FAULTS = 50
 
@@ -174,6 +176,49 @@ class Plots:
         axes.set_ylim(len(shown) - 0.4, -0.6)
         axes.grid(False, axis="y")
         return _with_legend(figure, axes)
+
+    def routes(self) -> Figure:
+        """Each mobile has a band, and in it each route its share of a step of time."""
+        voyages, seconds = self._record.voyages[:MAX_MOBILES], self._record.seconds
+        figure, axes = self._over_time("share of time", 1.6 + 1.2 * len(voyages))
+        colours: dict[str, str] = {}
+        for band, voyage in enumerate(voyages):
+            edges, shares = voyage.shares_over_time(seconds)
+            below = [float(band)] * (len(edges) - 1)
+            for route, its in shares.items():
+                label = None if route in colours or len(colours) >= MAX_LINES else route
+                colour = colours.setdefault(route, f"C{len(colours)}")
+                above = [base + 0.96 * share for base, share in zip(below, its, strict=True)]
+                times = [edge / self._unit for edge in edges]
+                axes.stairs(above, times, baseline=below, fill=True, color=colour, label=label)
+                below = above
+        names = [voyage.charter.mobile.name for voyage in voyages]
+        axes.set_yticks([band + 0.5 for band in range(len(names))], names)
+        axes.set_ylim(0, len(names))
+        return _with_legend(figure, axes)
+
+    def costs(self, points: Sequence[Point]) -> Figure:
+        record, figure = self._record, Figure((_WIDTH, 3.0), layout="constrained")
+        by_k, by_delay = figure.subplots(1, 2, sharey=True)
+        ks, costs, delays = zip(*points, strict=True)
+        cost = record.summary()["mobility"]["cost_per_minute"]
+        by_k.plot(ks, costs, "o-", markersize=3, label="forecast")
+        by_k.plot(own_k(record.scenario), cost, "D", label="this run")
+        by_k.set(xlabel="K", ylabel="cost a minute", xscale="log")
+        by_k.set_xticks(ks, [f"{k:,.0f}" if k >= 10 else f"{k:.2g}" for k in ks])
+        by_k.xaxis.set_minor_formatter(NullFormatter())
+        by_delay.plot([delay / 60 for delay in delays], costs, "o-", markersize=3)
+        if arrived := [each.delays for each in record.flows.values() if each.delays.count]:
+            total = sum((each.mean or 0.0) * each.count for each in arrived)
+            by_delay.plot(total / sum(each.count for each in arrived) / 60, cost, "D")
+        by_delay.set(xlabel="mean delay, minutes")
+        by_delay.set_xlim(left=0)
+        for axes in (by_k, by_delay):
+            least = record.optimum.mobility["cost_per_minute"]
+            axes.axhline(least, color=_GREY, ls="--", label="optimum")
+        by_k.set_ylim(bottom=0)
+        by_k.legend()
+        return figure
 
     def _over_time(self, what: str, height: float = 3.0) -> tuple[Figure, Axes]:
         figure, axes = _blank(height)

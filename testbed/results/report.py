@@ -1,14 +1,17 @@
 """One HTML page that tells a whole run. It has no script, and fetches nothing."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 from importlib.metadata import version
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration
 
+from .. import forecast
 from . import plots, tables
 from .record import Record
 from .tables import Rows
@@ -56,7 +59,11 @@ def _body(record: Record) -> Iterator[str]:
     yield from _drawing("Topology", drawn.topology)
     if record.flows:
         yield from _table("Flows", tables.flows(record.scenario, summary, record.optimum))
+        if overload := tables.overload(record.optimum):
+            yield _tagged("p", overload, ' class="warning"')
         yield from _drawing("Rates", drawn.rates, _limit(len(record.flows), plots.MAX_LINES))
+    if record.voyages:
+        yield from _mobility(record, summary["mobility"], drawn)
     if any(flow.delivered for flow in record.flows.values()):
         yield from _drawing("Delays", drawn.delays)
     if any(flow.delays.count for flow in record.flows.values()):
@@ -79,6 +86,17 @@ def _body(record: Record) -> Iterator[str]:
     yield f"<pre>{escape(record.scenario.source)}</pre>"
 
 
+def _mobility(record: Record, measured: dict[str, Any], drawn: plots.Plots) -> Iterator[str]:
+    best = record.optimum.mobility
+    yield from _table("Routes", tables.routes(record.scenario, measured, best))
+    yield _tagged("p", tables.cost(measured, best))
+    limit = _limit(len(record.voyages), plots.MAX_MOBILES)
+    yield from _drawing("Routes over time", drawn.routes, limit)
+    if points := forecast.sweep(record.scenario):
+        note = "The lines are a forecast: the same rules, played on counts and not on packets."
+        yield from _drawing("Cost against K", partial(drawn.costs, points), note, name="costs")
+
+
 def _limit(count: int, most: int) -> str:
     return f"{most} of {count:,} are drawn; the CSV files have all." if count > most else ""
 
@@ -91,11 +109,14 @@ def _note(text: str) -> str:
     return _tagged("p", text, ' class="note"')
 
 
-def _drawing(title: str, draw: Callable[[], Figure], note: str = "") -> Iterator[str]:
+def _drawing(
+    title: str, draw: Callable[[], Figure], note: str = "", name: str = ""
+) -> Iterator[str]:
     yield _tagged("h2", title)
     if note:
         yield _note(note)
-    yield f'<figure role="img" aria-label="{title}">{plots.svg(draw, draw.__name__)}</figure>'
+    drawing = plots.svg(draw, name or draw.__name__)
+    yield f'<figure role="img" aria-label="{title}">{drawing}</figure>'
 
 
 def _table(title: str, table: Rows) -> Iterator[str]:

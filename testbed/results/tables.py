@@ -35,6 +35,38 @@ def best_rate(optimum: Optimum, flow: str) -> str:
     return "unlimited" if rate is None else format_rate(rate)
 
 
+def routes(
+    scenario: Scenario, measured: Mapping[str, Any] | None, best: Mapping[str, Any] | None
+) -> Rows:
+    """From the `mobility` of a summary, of an optimum, or of both."""
+    columns = {k: v for k, v in {"Share of time": measured, "Optimum": best}.items() if v}
+    rows = [
+        [label, " ".join(route.stops), format_duration(route.seconds), f"{route.cost:g}"]
+        + [f"{route.duty:.1%}" if route.duty else ""]
+        + [f"{each['route_share'][label]:.1%}" for each in columns.values()]
+        for charter in scenario.charters
+        for route in charter.itinerary.routes
+        if (label := charter.label(route, len(scenario.charters)))
+    ]
+    return Rows(["Route", "Stops", "Duration", "Cost", "Duty", *columns], rows)
+
+
+def cost(measured: Mapping[str, Any], best: Mapping[str, Any] | None) -> str:
+    least = f"; the optimum is {best['cost_per_minute']:.4g}" if best else ""
+    return f"Trips and pick-ups cost {measured['cost_per_minute']:.4g} a minute{least}."
+
+
+def overload(optimum: Optimum) -> str | None:
+    if not optimum.overload:
+        return None
+    start, share, limits = optimum.overload
+    when = f"From {format_duration(start)} the" if start else "The"
+    return (
+        f"{when} load cannot be carried: at most {share:.1%} of every flow's rate can. "
+        f"It is limited by {'; '.join(limits)}."
+    )
+
+
 def nodes(summary: Mapping[str, Any]) -> Rows:
     rows = [
         [name, f"{node['queue_mean']:,.1f}", f"{node['queue_max']:,}", _drops(node["drops"])]

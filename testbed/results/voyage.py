@@ -10,6 +10,9 @@ from ..scenario.model import Charter
 
 MAX_TRIPS = 200_000
 """That are listed. Later ones still count."""
+STEP_ROUNDS = 5
+MAX_STEPS = 200
+"""Shares over time are for steps of so many times all routes, but for no more than these."""
 
 
 class Trip(NamedTuple):
@@ -53,6 +56,17 @@ class Voyage:
         elif self._underway:
             self.end_trip({}, by=seconds)
         self.measured_seconds = seconds - self._warmup
+
+    def shares_over_time(self, seconds: float) -> tuple[list[float], dict[str, list[float]]]:
+        """The edges of equal steps, and each route's share of each."""
+        itinerary = self.charter.itinerary
+        count = min(max(round(seconds / (STEP_ROUNDS * itinerary.round_seconds)), 1), MAX_STEPS)
+        step, shares = seconds / count, {route.name: [0.0] * count for route in itinerary.routes}
+        for route, start, end, *_ in self.trips:
+            for place in range(int(start / step), min(int(end / step) + 1, count)):
+                overlap = min(end, (place + 1) * step) - max(start, place * step)
+                shares[route][place] += overlap / step
+        return [place * step for place in range(count + 1)], shares
 
 
 def summary(voyages: Sequence[Voyage]) -> dict[str, Any]:

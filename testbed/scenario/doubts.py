@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ferryd.daemon.units import format_count, format_duration
 from ferryd.protocol.handshake import UNFINISHED_SECONDS
 
-from .model import Scenario
+from .model import FlowKind, Scenario
 from .schedules import Listed
 
 BEACON_BITS_PER_SECOND = 5000
@@ -35,6 +35,14 @@ def doubts(scenario: Scenario) -> Iterator[str]:
             f"the first contact is at {format_duration(first)}, when 'duration' is over; "
             "change that, or 'start', or a plan's 'skip'"
         )
+    for charter in scenario.charters:
+        patience = charter.itinerary.patience_seconds
+        brief = (f for f in scenario.flows if f.source.settings.lifetime_seconds < 2 * patience)
+        if flow := next((flow for flow in brief if flow.kind is not FlowKind.FILE), None):
+            yield (
+                f"packets of {flow.name} may expire, since {charter.mobile.name} may leave them "
+                f"for {format_duration(2 * patience)}; raise 'routing.lifetime'"
+            )
     starts = [outage.start for outage in scenario.outages] + [cut.start for cut in scenario.cuts]
     if late := sum(start >= scenario.duration for start in starts):
         yield f"'duration' is over before {format_count(late, 'fault')}"

@@ -1,0 +1,50 @@
+#!/usr/bin/env python3
+"""Takes a vehicle along whichever route ferryd advises, for ever.
+
+    autopilot.py [-c NODE_FILE] COMMAND [ARGUMENT...]
+
+For each trip it runs COMMAND with the route's name and then its stops as further arguments. That is
+to travel the route, and to exit with 0 once the vehicle is back, or otherwise if it had to give up.
+"""
+
+import argparse
+import json
+import subprocess
+import time
+from typing import Any
+
+RETRY_SECONDS = 2.0
+
+
+def ask(options: list[str]) -> dict[str, Any]:
+    """Waits for a daemon that is down, so that no report is lost."""
+    while True:
+        result = subprocess.run(["ferry", "route", "--json", *options], stdout=subprocess.PIPE)
+        if result.returncode == 0:
+            return dict(json.loads(result.stdout))
+        if result.returncode == 2:  # a mistake, which it has named
+            raise SystemExit(2)
+        time.sleep(RETRY_SECONDS)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("-c", "--config", help="the node's file")
+    parser.add_argument("command", nargs=argparse.PARSER)
+    arguments = parser.parse_args()
+    node = ["-c", arguments.config] if arguments.config else []
+
+    advice = ask(node)
+    while True:
+        if route := advice["route"]:
+            trip = subprocess.run([*arguments.command, route, *advice["stops"]])
+            advice = ask([*node, "--abandon" if trip.returncode else "--done", route])
+            if trip.returncode:
+                time.sleep(RETRY_SECONDS)
+        else:  # no route is worth its cost yet
+            time.sleep(advice["seconds"])
+            advice = ask(node)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,184 @@
+"""What a scenario would cost with other values of K, and how long its cargo would wait.
+
+The daemon's own navigator and bookings decide, but on counts and not on packets, and a call takes
+no time. So a run takes a second. Faults, losses, memory and the clusters' own links are left out.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+from ferryd.daemon.control import Document
+from ferryd.scheduler.mobility.bookings import Bookings, Call, Cargo, Waiting, Want, allot
+from ferryd.scheduler.mobility.itinerary import Rule
+from ferryd.scheduler.mobility.logbook import Logbook, Visit
+from ferryd.scheduler.mobility.navigator import Navigator
+
+from .air.agenda import Agenda
+from .capacities import call_packets
+from .pilot import Pilot
+from .results.voyage import Voyage, summary
+from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
+
+K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+MAX_CALLS = 20_000
+"""In one forecast. A longer scenario is cut short, and its warm-up with it."""
+
+
+class Point(NamedTuple):
+    k: float
+    cost_per_minute: float
+    delay: float  # the mean backlog over the mean load
+
+
+def sweep(scenario: Scenario) -> list[Point]:
+    """Around the scenario's own K. Empty if K means nothing there, or `forecast` does not apply."""
+    k = own_k(scenario)
+    points = (forecast(scenario, k * factor) for factor in K_FACTORS if k)
+    return [point for point in points if point]
+
+
+def own_k(scenario: Scenario) -> float:
+    """That of the first mobile to which it matters; or 0."""
+    for charter in scenario.charters:
+        routes = charter.itinerary.routes
+        is_costly = any(route.cost or any(route.pickup_costs) for route in routes)
+        if is_costly and charter.itinerary.rule is not Rule.ALTERNATE:
+            return _Mobile(scenario, charter, charter.itinerary.k, {}).navigator.k
+    return 0.0
+
+
+def forecast(scenario: Scenario, k: float) -> Point | None:
+    """None unless every flow is of UDP at a rate of its own, and one such mobile can carry it."""
+    world = _World(scenario, k)
+    return world.run(k) if world.is_plain else None
+
+
+class _Mobile:
+    def __init__(
+        self, scenario: Scenario, charter: Charter, k: float | None, exits: dict[Cargo, set[str]]
+    ) -> None:
+        routes = tuple(
+            replace(route, packets=call_packets(scenario, charter, route))
+            for route in charter.itinerary.routes
+        )
+        self.charter = charter
+        self.id = charter.mobile.name.encode()
+        self.cargo: dict[Cargo, float] = {}
+        self._exits = exits
+        self.navigator = Navigator(
+            0, replace(charter.itinerary, routes=routes, k=k), self, Logbook()
+        )
+
+    def aboard(self) -> dict[Cargo, float]:
+        return self.cargo
+
+    def exits(self, cargo: Cargo) -> set[str]:
+        return self._exits[cargo]
+
+    def room(self, cargo: Cargo) -> float:
+        return inf
+
+
+class _World:
+    def __init__(self, scenario: Scenario, k: float) -> None:
+        self._scenario, self._agenda = scenario, Agenda()
+        exits = {_cargo(flow): _near(scenario, flow.destination) for flow in scenario.flows}
+        self._mobiles = [_Mobile(scenario, charter, k, exits) for charter in scenario.charters]
+        self._carriers = {
+            cargo: {m.id for m in self._mobiles if not stops.isdisjoint(m.charter.links)}
+            for cargo, stops in exits.items()
+        }
+        self._boards = {flow: list(self._boarding(flow)) for flow in scenario.flows}
+        self.is_plain = bool(scenario.flows) and all(
+            flow.kind is FlowKind.UDP and flow.interval and len(stops) == 1
+            for flow, stops in self._boards.items()
+        )
+        self._bookings = {key: Bookings(0) for m in self._mobiles for key in m.charter.links}
+        self._taken: defaultdict[tuple[str, Cargo], float] = defaultdict(float)
+        self._deliveries: list[tuple[float, float]] = []  # when, and how many
+
+    def _boarding(self, flow: Flow) -> Iterator[str]:
+        near = _near(self._scenario, flow.source)
+        if flow.destination.name.casefold() not in near:
+            carriers = [m for m in self._mobiles if m.id in self._carriers[_cargo(flow)]]
+            yield from near & {key for mobile in carriers for key in mobile.charter.links}
+
+    def run(self, k: float) -> Point | None:
+        scenario, voyages = self._scenario, []
+        routes = [route for each in scenario.charters for route in each.itinerary.routes]
+        pace = max(max(len(route.stops), 1) / route.seconds for route in routes)
+        share = min(MAX_CALLS / (pace * len(self._mobiles) * scenario.duration), 1.0)
+        start, end = share * scenario.warmup, share * scenario.duration
+        for mobile in self._mobiles:
+            voyages.append(Voyage(mobile.charter, start))
+            stops = {link: key for key, link in mobile.charter.links.items()}
+            call = partial(self._set_contact, mobile, stops)
+            Pilot(mobile.charter, self._agenda, partial(self._ask, mobile), call, voyages[-1])
+        self._agenda.advance(end)
+        for voyage in voyages:
+            voyage.finish(end)
+        steps = [start + (end - start) * (step + 0.5) / 1000 for step in range(1000)]
+        sent = sum(_sent(flow, time) for flow in scenario.flows for time in steps) / len(steps)
+        gone = sum(n * (end - max(at, start)) for at, n in self._deliveries) / (end - start)
+        load = sum(_sent(flow, end) - _sent(flow, start) for flow in scenario.flows) / (end - start)
+        return Point(k, summary(voyages)["cost_per_minute"], (sent - gone) / load) if load else None
+
+    def _ask(self, mobile: _Mobile, request: Document) -> Document:
+        now, navigator = self._agenda.now, mobile.navigator
+        done = navigator.itinerary.route(request["done"] or "")
+        trip = navigator.finish(now, done)._asdict() if done else None
+        route = navigator.advise(now).route
+        return {"trip": trip, "route": route, "seconds": navigator.rest_seconds(now)}
+
+    def _set_contact(self, mobile: _Mobile, stops: dict[int, str], link: int, is_on: bool) -> None:
+        if is_on:
+            self._call(self._agenda.now, mobile, stops[link])
+
+    def _call(self, now: float, mobile: _Mobile, stop: str) -> None:
+        navigator, route = mobile.navigator, mobile.navigator.route_at(stop)
+        assert route
+        call = Call(now, self._bookings[stop], mobile.id, navigator.offer(stop, route))
+        leaving = {c: Want(n, n) for c, n in mobile.cargo.items() if stop in mobile.exits(c)}
+        down = allot(leaving, route.packets or inf)
+        for cargo, packets in down.items():
+            mobile.cargo[cargo] -= packets
+            self._deliveries.append((now, packets))
+        self._count(now, stop)
+        for cargo, packets in call.pickups(now).items():
+            call.take(now, cargo, packets)
+            self._taken[stop, cargo] += packets
+            mobile.cargo[cargo] = mobile.cargo.get(cargo, 0.0) + packets
+        self._count(now, stop)
+        navigator.see(now, stop, call.sightings(), is_first=True)
+        navigator.called(now, stop, Visit(sum(call.taken.values()), sum(down.values())))
+
+    def _count(self, now: float, stop: str) -> None:
+        queues: dict[Cargo, float] = {}
+        for flow in (flow for flow, (its,) in self._boards.items() if its == stop):
+            cargo = _cargo(flow)
+            queues[cargo] = queues.get(cargo, -self._taken[stop, cargo]) + _sent(flow, now)
+        waiting = {c: Waiting(max(n, 0.0), self._carriers[c]) for c, n in queues.items()}
+        self._bookings[stop].count(now, waiting)
+
+
+def _cargo(flow: Flow) -> Cargo:
+    return flow.destination.name.encode()
+
+
+def _sent(flow: Flow, seconds: float) -> float:
+    return min(max(min(seconds, flow.stop) - flow.start, 0.0) // flow.interval, flow.count)
+
+
+def _near(scenario: Scenario, node: Node) -> set[str]:
+    """The keys of those that it reaches with no contact."""
+    joined, frontier = {node}, [node]
+    while frontier:
+        for link in scenario.links_of(frontier.pop()):
+            news = set() if link.is_scheduled else set(link.ends) - joined
+            joined |= news
+            frontier += news
+    return {each.name.casefold() for each in joined}
