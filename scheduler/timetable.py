@@ -18,7 +18,7 @@ class _History:
     left_at: float | None = None  # None while the peer is here
     guess: float = FIRST_GUESS_SECONDS
     gaps: deque[float] = field(default_factory=lambda: deque(maxlen=GAPS_KEPT))
-    promise: tuple[float, float] | None = None  # the usual gap and the longest, if we are told
+    promise: float | None = None  # the longest gap, if we are told
 
     def absence(self, now: float) -> float:
         return 0.0 if self.left_at is None else now - self.left_at
@@ -28,10 +28,10 @@ class _History:
         # and ignores the flicker at the edge of radio range.
         total = sum(self.gaps)
         usual = max(sum(gap * gap for gap in self.gaps) / total if total else self.guess, 1.0)
-        usual, longest = self.promise or (usual, usual)
+        usual = self.promise or usual
         # Past twice the usual gap the peer may be gone for good. Its cost then climbs steeply,
         # so that any way that still works soon looks better; but it remains a last resort.
-        overdue = self.absence(now) / (2 * longest)
+        overdue = self.absence(now) / (2 * usual)
         return usual * max(1.0, overdue * overdue)
 
 
@@ -51,12 +51,12 @@ class Timetable:
     def left(self, now: float, peer: bytes) -> None:
         self._history(now, peer).left_at = now
 
-    def expect(self, now: float, peer: bytes, usual: float, longest: float) -> None:
+    def expect(self, now: float, peer: bytes, within: float) -> None:
         """A mobile that chooses its routes comes as often as there is cargo for it. Were its gaps
         to decide which cargo it gets, a stop that it seldom calls at would never get more calls."""
         if peer not in self._peers:
             self.left(now, peer)
-        self._peers[peer].promise = max(usual, 1.0), max(longest, 1.0)
+        self._peers[peer].promise = max(within, 1.0)
 
     def expect_no_more(self, peer: bytes) -> None:
         if history := self._peers.get(peer):

@@ -14,3 +14,14 @@ CLUSTERS_DELAY = "20 min"
 
 FADING_KBIT = (700, 730)
 """That the rate "should reach" as the paths grow many, for p_min from 0.1 to 0.5."""
+
+FAST_PICKUPS = {
+    "four-stations": {150: 29.9, 300: 27.0, 600: 21.8},
+    "twelve-stations": {150: 36.5, 450: 31.1, 900: 27.7},
+}
+"""Packets a minute on all fast routes together, by K."""
+PATROLS = {
+    "patrol": {"left": 0.15, "right": 0.15},
+    "four-stations": {"R2": 0.1, "R4": 0.1},
+    "twelve-stations": {"A-slow": 0.1, "B-slow": 0.1, "C-slow": 0.1},
+}

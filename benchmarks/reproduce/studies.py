@@ -6,7 +6,7 @@ from itertools import chain
 
 from matplotlib.figure import Figure
 
-from . import drawings, fading, tables, trials
+from . import drawings, fading, mobility, tables, trials
 from .trial import Trial
 
 
@@ -42,6 +42,7 @@ EVERY = [  # the longest runs first, so that all cores stay busy to the end
         fading.window_tables,
         {"windows": fading.windows},
     ),
+    Study("costs", lambda: mobility.COSTS, mobility.cost_tables, {"costs": mobility.costs}),
     Study("fading", fading.trials, fading.tables, {"fading": fading.curves}),
     Study(
         "grids",
@@ -82,6 +83,15 @@ EVERY = [  # the longest runs first, so that all cores stay busy to the end
         tables.line,
         {"line": drawings.line},
     ),
+    Study(
+        "duties",
+        mobility.FIRST_HOURS.values,
+        mobility.duty_tables,
+        {"first-hours": mobility.first_hours},
+    ),
+    Study("patrol", mobility.PATROL.values, mobility.patrol_tables, {"patrol": mobility.patrol}),
+    Study("demand", mobility.change_trials, mobility.change_tables, {"shift": mobility.shift}),
+    Study("real-stations", lambda: [mobility.REAL], mobility.real_tables, is_real=True),
     Study("real-line", trials.LINE_REAL.values, tables.real_line, is_real=True),
     Study("real-fading", fading.REAL.values, fading.real_tables, is_real=True),
 ]

@@ -58,9 +58,7 @@ class Helm:
         self._told: Advice | None = None
         timetable.lists_expected_only = True
         for stop in itinerary.stops:
-            timetable.expect(
-                now, node_id(stop), itinerary.round_seconds, itinerary.patience_seconds
-            )
+            timetable.expect(now, node_id(stop), itinerary.patience_seconds)
 
     # The logbook
 
@@ -152,7 +150,8 @@ class Helm:
         waybill = messages.decode_waybill(body)
         if waybill.offer == call.offer_serial and waybill.serial > call.waybill_serial:
             sightings = waybill.sightings(call.routes)
-            self._navigator.see(now, call.stop, sightings, is_first=not call.waybill_serial)
+            is_first, has_strays = not call.waybill_serial, waybill.has_strays
+            self._navigator.see(now, call.stop, sightings, is_first=is_first, has_strays=has_strays)
             call.waybill_serial = waybill.serial
             call.due_up = waybill.untaken + sum(each.taken for each in sightings.values())
 

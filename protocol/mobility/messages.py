@@ -16,11 +16,11 @@ MAX_BARS = 255
 MAX_SIGHTINGS = 64
 """The longest queues are told. The others are still picked up."""
 
-_OFFER = Struct("!IBBBfff")  # serial, flags, routes, which is under way, packets, round, patience
+_OFFER = Struct("!IBBBfff")  # serial, flags, routes, which is under way, packets, grace, patience
 _FARE = Struct("!f")
 _BAR = Struct(f"!{ID_BYTES + 1}sf")
-_WAYBILL = Struct("!IIfB")  # the offer's serial, its own, what is yet to be taken, routes
-_IS_BINDING = 1
+_WAYBILL = Struct("!IIfBB")  # the offer's serial, its own, what is yet to be taken, flags, routes
+_IS_BINDING = _HAS_STRAYS = 1
 
 
 class Waybill(NamedTuple):
@@ -29,6 +29,7 @@ class Waybill(NamedTuple):
     offer: int
     serial: int
     untaken: float
+    has_strays: bool  # cargo for which it knows no way
     rows: dict[Cargo, tuple[float, ...]]  # packets, taken, and each route's shortfall from those
 
     def sightings(self, routes: list[str]) -> dict[Cargo, Sighting]:
@@ -52,7 +53,7 @@ def encode_offer(serial: int, offer: Offer | None) -> bytes:
         len(offer.fares),
         list(offer.fares).index(offer.route),
         offer.packets if offer.packets < inf else 0,
-        offer.round_seconds,
+        offer.grace,
         offer.patience,
     )
     fares = (
@@ -68,13 +69,13 @@ def decode_offer(body: bytes) -> tuple[int, Offer | None]:
     serial, flags, count, place, *figures = reader.fields(_OFFER)
     if not count:
         return serial, None
-    packets, round_seconds, patience = map(checked_figure, figures)
+    packets, grace, patience = map(checked_figure, figures)
     fares = {reader.name(): checked_figure(reader.fields(_FARE)[0]) for _ in range(count)}
     bars = {cargo: checked_figure(bar) for cargo, bar in reader.table(_BAR)}
-    if not (place < len(fares) == count <= MAX_ROUTES and round_seconds and patience):
+    if not (place < len(fares) == count <= MAX_ROUTES and grace and patience):
         raise RejectedError
     route, is_binding = list(fares)[place], bool(flags & _IS_BINDING)
-    return serial, Offer(fares, route, bars, packets or inf, round_seconds, patience, is_binding)
+    return serial, Offer(fares, route, bars, packets or inf, grace, patience, is_binding)
 
 
 def rows_of(sightings: dict[Cargo, Sighting]) -> dict[Cargo, tuple[float, ...]]:
@@ -87,15 +88,17 @@ def rows_of(sightings: dict[Cargo, Sighting]) -> dict[Cargo, tuple[float, ...]]:
 
 def encode_waybill(waybill: Waybill, routes: int) -> bytes:
     rows = [(cargo, *row) for cargo, row in waybill.rows.items()]
-    return _WAYBILL.pack(*waybill[:3], routes) + table(_row(routes), rows)
+    return _WAYBILL.pack(*waybill[:3], _HAS_STRAYS * waybill.has_strays, routes) + table(
+        _row(routes), rows
+    )
 
 
 def decode_waybill(body: bytes) -> Waybill:
     reader = Reader(body)
-    offer, serial, untaken, routes = reader.fields(_WAYBILL)
+    offer, serial, untaken, flags, routes = reader.fields(_WAYBILL)
     rows = reader.table(_row(routes))[:MAX_SIGHTINGS]
     checked = {cargo: tuple(map(checked_figure, row)) for cargo, *row in rows}
-    return Waybill(offer, serial, checked_figure(untaken), checked)
+    return Waybill(offer, serial, checked_figure(untaken), bool(flags & _HAS_STRAYS), checked)
 
 
 def _row(routes: int) -> Struct:

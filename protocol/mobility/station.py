@@ -70,7 +70,7 @@ class Station:
             return
         if not known or list(known.fares) != list(offer.fares):
             self._outbox.tell(RoutesLearnt(link.peer.name, tuple(offer.fares)))
-        self._timetable.expect(now, link.neighbour, offer.round_seconds, offer.patience)
+        self._timetable.expect(now, link.neighbour, offer.patience)
         berth.call = Call(now, self._bookings, link.neighbour, offer)
 
     def flush(self, now: float) -> float:
@@ -126,16 +126,17 @@ class Station:
         """Returns whether there is anything to hand over."""
         self._note_taken(now, link, berth)
         stowage, its_own = self._stowage, cargoes_for(link.neighbour)
-        waiting = dict.fromkeys(call.taken, 0.0) | stowage.aboard()
-        self._bookings.count(
-            now,
-            {c: Waiting(n, stowage.next_hops(c)) for c, n in waiting.items() if c not in its_own},
-        )
+        lengths = dict.fromkeys(call.taken, 0.0) | stowage.aboard()
+        waiting = {
+            c: Waiting(n, stowage.next_hops(c)) for c, n in lengths.items() if c not in its_own
+        }
+        self._bookings.count(now, waiting)
+        has_strays = stowage.has_unaddressed() or not all(each.mobiles for each in waiting.values())
         shares = call.pickups(now)
         stowage.ration(link, shares | dict.fromkeys(its_own, inf))  # those need no route
         berth.rationed = {cargo: stowage.handed(link, cargo) for cargo in shares}
         told, untaken, rows = berth.told, sum(shares.values()), messages.rows_of(call.sightings())
-        waybill = Waybill(berth.offer_serial, told.serial if told else 0, untaken, rows)
+        waybill = Waybill(berth.offer_serial, told.serial if told else 0, untaken, has_strays, rows)
         if waybill != told:
             berth.told = waybill._replace(serial=waybill.serial + 1)
             body = messages.encode_waybill(berth.told, len(call.offer.fares))

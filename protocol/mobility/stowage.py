@@ -28,6 +28,10 @@ class Stowage:
             node + _FILES: n * CHUNK_PACKETS for node, n in self._freight.cargo().items()
         }
 
+    def has_unaddressed(self) -> bool:
+        """Packets for an address that no known node has."""
+        return self._router.queued() > self._router.cargo().total()
+
     def next_hops(self, cargo: Cargo) -> Collection[NodeId]:
         node, is_files = _parts(cargo)
         heading = (self._freight if is_files else self._router).heading(node)

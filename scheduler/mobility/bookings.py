@@ -15,7 +15,7 @@ Lane: TypeAlias = tuple[bytes, str]
 
 MAX_MOBILES = 64
 """When a new one needs the place, the one absent for longest is forgotten."""
-ABSENT_PATIENCES = 3.0
+ABSENT_PATIENCES = 2.0
 """No cargo is kept back for a mobile that has stayed away for so many times its patience."""
 TRIFLE = 1 / 32
 """A queue that needs no more than this share of a call goes ahead of the long ones."""
@@ -28,14 +28,14 @@ class Offer(NamedTuple):
     route: str  # the one of those that it is on
     bars: Mapping[Cargo, float]  # it takes from a queue that is longer than this
     packets: float  # at most
-    round_seconds: float
-    patience: float
+    grace: float  # after which a queue that has not moved is taken, whatever the fare and the bar
+    patience: float  # within which it calls again
     is_binding: bool = False  # as published: bookings stand, and cargo with no bar is left
 
 
 class Waiting(NamedTuple):
     packets: float
-    mobiles: Collection[bytes]  # that would take it on its way
+    mobiles: Collection[bytes]  # that would take it on its way, whether or not they choose routes
 
 
 class Sighting(NamedTuple):
@@ -66,6 +66,7 @@ class _Queue:
     idle_since: float  # when it was last seen empty, or picked up from
     packets: float = 0.0
     fares: dict[Lane, float] = field(default_factory=dict)
+    least_fare: float = 0.0
     booked: dict[Lane, float] = field(default_factory=dict)
 
     def rebook(self, packets: float, fares: dict[Lane, float]) -> None:
@@ -85,7 +86,7 @@ class _Queue:
         extra fare. A negative length tells how far the queue is from that."""
         if is_binding:
             return self.booked[lane]
-        return self.packets - (self.fares[lane] - min(self.fares.values()))
+        return self.packets - (self.fares[lane] - self.least_fare)
 
 
 class Bookings:
@@ -122,6 +123,8 @@ class Bookings:
                 if not packets:
                     queue.idle_since = now
                 queue.rebook(packets, fares)
+                has_free_way = any(mobile not in self.offers for mobile in mobiles)
+                queue.least_fare = 0.0 if has_free_way else min(fares.values())
         self._queues, self._counted_at = queues, now
 
     def taken(self, now: float, lane: Lane, cargo: Cargo, packets: float) -> None:
@@ -141,8 +144,8 @@ class Bookings:
             if (mobile, offer.route) in queue.fares
         }
 
-    def is_overdue(self, now: float, cargo: Cargo, patience: float) -> bool:
-        return now >= self._queues[cargo].idle_since + patience
+    def is_overdue(self, now: float, cargo: Cargo, offer: Offer) -> bool:
+        return not offer.is_binding and now >= self._queues[cargo].idle_since + offer.grace
 
 
 class Call:
@@ -173,7 +176,7 @@ class Call:
         for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items():
             length = lengths[offer.route]
             margin = length - offer.bars.get(cargo, inf if offer.is_binding else 0.0)
-            if not offer.is_binding and self._bookings.is_overdue(now, cargo, offer.patience):
+            if self._bookings.is_overdue(now, cargo, offer):
                 self._overdue.add(cargo)
             if cargo in self._overdue:
                 wants[cargo] = Want(packets, inf)

@@ -11,8 +11,11 @@ MAX_CALLS = 64
 MAX_STOPS = 200
 """On all routes together: as many as a timetable holds."""
 
-PATIENCE_ROUNDS = 3.0
+PATIENCE_ROUNDS = 12.0
 """The usual patience, where a round is every route once."""
+GRACE_SHARE = 1 / 4
+"""Of the patience, for cargo that is known to wait. Were stops with none called at as often, those
+calls alone could take a third of the time."""
 
 
 class Rule(IntEnum):
@@ -66,8 +69,13 @@ class Itinerary:
 
     @property
     def patience_seconds(self) -> float:
-        """The longest that a stop is left without a call, or its cargo without a pick-up."""
+        """The longest that any stop is left without a call."""
         return self.patience or PATIENCE_ROUNDS * self.round_seconds
+
+    @property
+    def grace_seconds(self) -> float:
+        """The longest that cargo is left where it is, once the mobile knows of it."""
+        return max(GRACE_SHARE * self.patience_seconds, self.round_seconds)
 
     def route(self, name: str) -> Route | None:
         return next((r for r in self.routes if r.name.casefold() == name.casefold()), None)

@@ -40,6 +40,8 @@ class Stop:
     queues: dict[Cargo, Queue] = field(default_factory=dict)
     seen_at: float | None = None  # when it last told us of those
     tried_at: float | None = None  # when we last called, even if in vain
+    idle_trips: int = 0  # the latest that have moved nothing there
+    has_strays: bool = False  # cargo for which it knew no way
     # The share of what we hope for that a call there moves. Each trip in vain halves it.
     loading: float = 1.0
     unloading: float = 1.0
@@ -57,6 +59,7 @@ class Stop:
 
     def judge(self, visit: Visit | None, hoped: float) -> None:
         """Take in how a trip went here. Good news counts in full, and bad news by half."""
+        self.idle_trips = 0 if visit and (visit.up or visit.down) else self.idle_trips + 1
         loading = _share(visit.up, visit.left_ashore, hoped) if visit else 0.0
         unloading = _share(visit.down, visit.left_aboard, hoped) if visit else 0.0
         self.loading = max(loading, (self.loading + loading) / 2, LEAST_YIELD)

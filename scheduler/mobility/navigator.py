@@ -84,9 +84,9 @@ class Navigator:
 
     def rest_seconds(self, now: float) -> float:
         """Until it is worth asking again."""
-        clock, stops = self.clock(now), self._book.stops.values()
-        times = [(stop.tried_at or 0.0) + self.itinerary.patience_seconds for stop in stops]
-        times += [*map(self._duties.due_at, self.itinerary.routes), *self._book.shunned.values()]
+        clock = self.clock(now)
+        times = [*self._calls_due_at().values(), *self._book.shunned.values()]
+        times += map(self._duties.due_at, self.itinerary.routes)
         return min([self._shortest / 2, *(time - clock for time in times if time > clock)])
 
     def start(self, now: float, route: Route) -> None:
@@ -149,26 +149,34 @@ class Navigator:
         if itinerary.rule is Rule.PUBLISHED:
             return self._advice(clock, best, Reason.SCORE, scored)
         # Duties come first, but even those that fill all of the time shut no stop out.
-        if advice := self._for_overdue(clock, routes, scored, 2 * itinerary.patience_seconds):
+        lateness = {key: clock - due_at for key, due_at in self._calls_due_at().items()}
+        neglected = {key for key, late in lateness.items() if late >= 2 * itinerary.round_seconds}
+        if advice := self._for_overdue(clock, routes, scored, neglected):
             return advice
         if due := [route for route in routes if self._duties.due_at(route) <= clock]:
             route = max(due, key=lambda each: self._duties.deficit(clock, each) / each.seconds)
             return self._advice(clock, route, Reason.DUTY, scored)
-        if advice := self._for_overdue(clock, routes, scored, itinerary.patience_seconds):
+        overdue = {key for key, late in lateness.items() if late >= 0}
+        if advice := self._for_overdue(clock, routes, scored, overdue):
             return advice
         if scored[best.name].total < 0:
             return Advice(None, Reason.REST, clock, scored)
         return self._advice(clock, best, Reason.SCORE, scored)
 
+    def _calls_due_at(self) -> dict[str, float]:
+        """A stop that has had no cargo either way is left twice as long each time."""
+        grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
+        exits = [self._load.exits(cargo) for cargo, n in self._load.aboard().items() if n]
+        for key, stop in self._book.stops.items():
+            has_cargo = any(q.packets for q in stop.queues.values()) or any(key in e for e in exits)
+            pause = grace if has_cargo else min(grace * 2 ** min(stop.idle_trips, 8), patience)
+            due[key] = -inf if stop.tried_at is None else stop.tried_at + pause
+        return due
+
     def _for_overdue(
-        self, clock: float, routes: list[Route], scored: dict[str, Score], patience: float
+        self, clock: float, routes: list[Route], scored: dict[str, Score], late: set[str]
     ) -> Advice | None:
-        """The best route to any stop that has waited so long; or that which loses least on each."""
-        late = {
-            key
-            for key, stop in self._book.stops.items()
-            if stop.tried_at is None or clock >= stop.tried_at + patience
-        }
+        """The best route to any of those stops; or that which loses least on each."""
         reached = {route: stops for route in routes if (stops := late.intersection(route.calls))}
         if not reached:
             return None
@@ -225,16 +233,26 @@ class Navigator:
             route.name,
             bars,
             route.packets or inf,
-            itinerary.round_seconds,
+            itinerary.grace_seconds,
             itinerary.patience_seconds,
             is_binding=itinerary.rule is Rule.PUBLISHED,
         )
 
     def see(
-        self, now: float, stop: str, sightings: Mapping[Cargo, Sighting], *, is_first: bool
+        self,
+        now: float,
+        stop: str,
+        sightings: Mapping[Cargo, Sighting],
+        *,
+        is_first: bool,
+        has_strays: bool = False,
     ) -> None:
         """A station has told its queues, perhaps for the first time in this call."""
         clock, known = self.clock(now), self._book.stops[stop]
+        if known.seen_at is None:  # word of a new one may be what the strays elsewhere wait for
+            for other in self._book.stops.values():
+                other.tried_at = None if other.has_strays else other.tried_at
+        known.has_strays = has_strays
         is_new_call = is_first and clock >= (known.seen_at or 0.0) + FLICKER_SHARE * self._shortest
         known.see(clock, sightings, is_new_call=is_new_call)
 

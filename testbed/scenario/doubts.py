@@ -37,11 +37,11 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         )
     for charter in scenario.charters:
         patience = charter.itinerary.patience_seconds
-        brief = (f for f in scenario.flows if f.source.settings.lifetime_seconds < 2 * patience)
+        brief = (f for f in scenario.flows if f.source.settings.lifetime_seconds < patience)
         if flow := next((flow for flow in brief if flow.kind is not FlowKind.FILE), None):
             yield (
                 f"packets of {flow.name} may expire, since {charter.mobile.name} may leave them "
-                f"for {format_duration(2 * patience)}; raise 'routing.lifetime'"
+                f"for {format_duration(patience)}; raise 'routing.lifetime'"
             )
     starts = [outage.start for outage in scenario.outages] + [cut.start for cut in scenario.cuts]
     if late := sum(start >= scenario.duration for start in starts):
