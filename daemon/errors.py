@@ -18,6 +18,8 @@ class BadInputError(FerryError):
 
 def printable(text: str) -> str:
     """Keep text on one line, and out of the terminal's control."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -30,7 +30,7 @@ _BYTES = {
 
 
 def _split(value: object, example: str) -> tuple[float, str]:
-    written = f"{value:.15f}" if type(value) is float and "e" in str(value) else str(value)
+    written = f"{value:.15f}" if type(value) is float else str(value)
     match = _QUANTITY.fullmatch(written) if type(value) in (str, int, float) else None
     if not match:
         raise ValueError(f"must be {example}")

@@ -23,12 +23,14 @@ class _History:
     def absence(self, now: float) -> float:
         return 0.0 if self.left_at is None else now - self.left_at
 
-    def expected_wait(self, now: float) -> float:
+    def usual_gap(self) -> float:
         # Weighting each gap by its length gives the gap that a packet is likely to arrive in,
         # and ignores the flicker at the edge of radio range.
         total = sum(self.gaps)
-        usual = max(sum(gap * gap for gap in self.gaps) / total if total else self.guess, 1.0)
-        usual = self.promise or usual
+        return max(sum(gap * gap for gap in self.gaps) / total if total else self.guess, 1.0)
+
+    def expected_wait(self, now: float) -> float:
+        usual = self.promise or self.usual_gap()
         # Past twice the usual gap the peer may be gone for good. Its cost then climbs steeply,
         # so that any way that still works soon looks better; but it remains a last resort.
         overdue = self.absence(now) / (2 * usual)

@@ -24,8 +24,10 @@ from .results.voyage import Voyage, summary
 from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
-MAX_CALLS = 20_000
-"""In one forecast. A longer scenario is cut short, and its warm-up with it."""
+CALLS = 10_000
+"""A forecast runs for up to so many, and is measured over the second half of that time."""
+SETTLED_SHARE = 0.98
+"""Where less of the load arrives, the backlog is still growing, and the cost would mislead."""
 
 
 class Point(NamedTuple):
@@ -52,7 +54,8 @@ def own_k(scenario: Scenario) -> float:
 
 
 def forecast(scenario: Scenario, k: float) -> Point | None:
-    """None unless every flow is of UDP at a rate of its own, and one such mobile can carry it."""
+    """In the long run, with the flows that send at the end of the warm-up. None unless each is of
+    UDP at a rate of its own and one such mobile can carry it, and the backlog settles."""
     world = _World(scenario, k)
     return world.run(k) if world.is_plain else None
 
@@ -79,6 +82,9 @@ class _Mobile:
     def exits(self, cargo: Cargo) -> set[str]:
         return self._exits[cargo]
 
+    def bound_for(self) -> set[str]:
+        return {stop for cargo, n in self.cargo.items() if n for stop in self._exits[cargo]}
+
     def room(self, cargo: Cargo) -> float:
         return inf
 
@@ -86,14 +92,15 @@ class _Mobile:
 class _World:
     def __init__(self, scenario: Scenario, k: float) -> None:
         self._scenario, self._agenda = scenario, Agenda()
-        exits = {_cargo(flow): _near(scenario, flow.destination) for flow in scenario.flows}
+        flows = [flow for flow in scenario.flows if flow.start <= scenario.warmup < flow.stop]
+        exits = {_cargo(flow): _near(scenario, flow.destination) for flow in flows}
         self._mobiles = [_Mobile(scenario, charter, k, exits) for charter in scenario.charters]
         self._carriers = {
             cargo: {m.id for m in self._mobiles if not stops.isdisjoint(m.charter.links)}
             for cargo, stops in exits.items()
         }
-        self._boards = {flow: list(self._boarding(flow)) for flow in scenario.flows}
-        self.is_plain = bool(scenario.flows) and all(
+        self._boards = {flow: list(self._boarding(flow)) for flow in flows}
+        self.is_plain = bool(flows) and all(
             flow.kind is FlowKind.UDP and flow.interval and len(stops) == 1
             for flow, stops in self._boards.items()
         )
@@ -111,8 +118,7 @@ class _World:
         scenario, voyages = self._scenario, []
         routes = [route for each in scenario.charters for route in each.itinerary.routes]
         pace = max(max(len(route.stops), 1) / route.seconds for route in routes)
-        share = min(MAX_CALLS / (pace * len(self._mobiles) * scenario.duration), 1.0)
-        start, end = share * scenario.warmup, share * scenario.duration
+        start = (end := CALLS / (pace * len(self._mobiles))) / 2
         for mobile in self._mobiles:
             voyages.append(Voyage(mobile.charter, start))
             stops = {link: key for key, link in mobile.charter.links.items()}
@@ -121,11 +127,13 @@ class _World:
         self._agenda.advance(end)
         for voyage in voyages:
             voyage.finish(end)
-        steps = [start + (end - start) * (step + 0.5) / 1000 for step in range(1000)]
-        sent = sum(_sent(flow, time) for flow in scenario.flows for time in steps) / len(steps)
+        load = sum(1 / flow.interval for flow in self._boards)
+        if sum(n for at, n in self._deliveries if at >= start) < SETTLED_SHARE * load * (
+            end - start
+        ):
+            return None
         gone = sum(n * (end - max(at, start)) for at, n in self._deliveries) / (end - start)
-        load = sum(_sent(flow, end) - _sent(flow, start) for flow in scenario.flows) / (end - start)
-        return Point(k, summary(voyages)["cost_per_minute"], (sent - gone) / load) if load else None
+        return Point(k, summary(voyages)["cost_per_minute"], (start + end) / 2 - gone / load)
 
     def _ask(self, mobile: _Mobile, request: Document) -> Document:
         now, navigator = self._agenda.now, mobile.navigator
@@ -160,17 +168,13 @@ class _World:
         queues: dict[Cargo, float] = {}
         for flow in (flow for flow, (its,) in self._boards.items() if its == stop):
             cargo = _cargo(flow)
-            queues[cargo] = queues.get(cargo, -self._taken[stop, cargo]) + _sent(flow, now)
+            queues[cargo] = queues.get(cargo, -self._taken[stop, cargo]) + now // flow.interval
         waiting = {c: Waiting(max(n, 0.0), self._carriers[c]) for c, n in queues.items()}
         self._bookings[stop].count(now, waiting)
 
 
 def _cargo(flow: Flow) -> Cargo:
     return flow.destination.name.encode()
-
-
-def _sent(flow: Flow, seconds: float) -> float:
-    return min(max(min(seconds, flow.stop) - flow.start, 0.0) // flow.interval, flow.count)
 
 
 def _near(scenario: Scenario, node: Node) -> set[str]:

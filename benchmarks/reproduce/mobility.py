@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from . import published
 from .drawings import finished, panels_of, trace
@@ -122,7 +123,9 @@ def costs() -> Figure:
                 axes.annotate(str(k), point, (3, 5), textcoords="offset points", fontsize="small")
         axes.axhline(runs[k].least["cost_per_minute"], c="k", ls="--", label="optimum")
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.margins(0.1)
     return finished(figure)
 

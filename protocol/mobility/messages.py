@@ -81,8 +81,12 @@ def decode_offer(body: bytes) -> tuple[int, Offer | None]:
 def rows_of(sightings: dict[Cargo, Sighting]) -> dict[Cargo, tuple[float, ...]]:
     longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
     return {
-        cargo: (packets, taken, *(max(packets - length, 0.0) for length in lengths.values()))
-        for cargo, (packets, lengths, taken) in longest
+        cargo: (
+            packets,
+            taken,
+            *(min(max(packets - n, 0.0), GREATEST_FIGURE) for n in its.values()),
+        )
+        for cargo, (packets, its, taken) in longest
     }
 
 

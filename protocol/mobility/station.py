@@ -130,7 +130,7 @@ class Station:
         waiting = {
             c: Waiting(n, stowage.next_hops(c)) for c, n in lengths.items() if c not in its_own
         }
-        self._bookings.count(now, waiting)
+        call.count(now, waiting)
         has_strays = stowage.has_unaddressed() or not all(each.mobiles for each in waiting.values())
         shares = call.pickups(now)
         stowage.ration(link, shares | dict.fromkeys(its_own, inf))  # those need no route

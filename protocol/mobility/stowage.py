@@ -40,6 +40,10 @@ class Stowage:
     def exits(self, cargo: Cargo) -> set[str]:
         return {self._directory.name_of(hop).casefold() for hop in self.next_hops(cargo)}
 
+    def bound_for(self) -> set[str]:
+        parcels = (node + _FILES for node in self._freight.depot.state.stock)
+        return {stop for cargo in (*self.aboard(), *parcels) for stop in self.exits(cargo)}
+
     def room(self, cargo: Cargo) -> float:
         node, is_files = _parts(cargo)
         if is_files:

@@ -5,7 +5,7 @@ They are counts. The cargo itself stays in its one queue for each destination, a
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple, TypeAlias
 
 Cargo: TypeAlias = bytes
@@ -160,6 +160,10 @@ class Call:
         self._begun: set[Cargo] = set()  # a queue that has passed its bar need not do so again
         self._overdue: set[Cargo] = set()
 
+    def count(self, now: float, waiting: Mapping[Cargo, Waiting]) -> None:
+        self._bookings.hear(now, self._mobile, self.offer)  # or a long stay would seem an absence
+        self._bookings.count(now, waiting)
+
     def take(self, now: float, cargo: Cargo, packets: float) -> None:
         self.taken[cargo] = self.taken.get(cargo, 0.0) + packets
         self._bookings.taken(now, (self._mobile, self.offer.route), cargo, packets)
@@ -182,5 +186,5 @@ class Call:
                 wants[cargo] = Want(packets, inf)
             elif margin > 0 or (cargo in self._begun and length > 0):
                 self._begun.add(cargo)
-                wants[cargo] = Want(length, margin)
+                wants[cargo] = Want(ceil(length), margin)
         return allot(wants, offer.packets - sum(self.taken.values()))

@@ -23,6 +23,8 @@ LOADS_KEPT = 32
 """Where a route does not say what a call moves, it is the most of so many, or else the least."""
 LAPSE_TRIPS = 3.0
 """Advice that has not been reported on in so many times its route's length is given afresh."""
+REST_SHARES = 1 / 64, 1 / 2
+"""Of the shortest route: the least and the most that the vehicle is told to rest at a time."""
 FLICKER_SHARE = 1 / 8
 """Calls at one stop within this share of the shortest route are one, at the edge of radio range."""
 
@@ -87,7 +89,9 @@ class Navigator:
         clock = self.clock(now)
         times = [*self._calls_due_at().values(), *self._book.shunned.values()]
         times += map(self._duties.due_at, self.itinerary.routes)
-        return min([self._shortest / 2, *(time - clock for time in times if time > clock)])
+        soonest = min((time - clock for time in times if time > clock), default=inf)
+        least, most = (share * self._shortest for share in REST_SHARES)
+        return min(max(soonest, least), most)
 
     def start(self, now: float, route: Route) -> None:
         """The vehicle sets out on this route now, whatever it was advised."""
@@ -166,9 +170,9 @@ class Navigator:
     def _calls_due_at(self) -> dict[str, float]:
         """A stop that has had no cargo either way is left twice as long each time."""
         grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
-        exits = [self._load.exits(cargo) for cargo, n in self._load.aboard().items() if n]
+        bound_for = self._load.bound_for()
         for key, stop in self._book.stops.items():
-            has_cargo = any(q.packets for q in stop.queues.values()) or any(key in e for e in exits)
+            has_cargo = key in bound_for or any(queue.packets for queue in stop.queues.values())
             pause = grace if has_cargo else min(grace * 2 ** min(stop.idle_trips, 8), patience)
             due[key] = -inf if stop.tried_at is None else stop.tried_at + pause
         return due

@@ -16,6 +16,9 @@ class Load(Protocol):
     def exits(self, cargo: Cargo) -> Container[str]:
         """The stops where it would leave the mobile."""
 
+    def bound_for(self) -> Container[str]:
+        """The stops for which it has anything at all, even a receipt."""
+
     def room(self, cargo: Cargo) -> float: ...
 
 

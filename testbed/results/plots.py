@@ -28,6 +28,7 @@ MAX_FAULTS = 50
 _WIDTH = 9.6
 _LONG_UNITS = ((3600, "hours"), (60, "minutes"))
 _WIDEST_SPREAD = 50
+_BAND = 1.06
 _GREY = "#6b7280"
 _STYLE = {
     "svg.fonttype": "none",
@@ -184,17 +185,18 @@ class Plots:
         colours: dict[str, str] = {}
         for band, voyage in enumerate(voyages):
             edges, shares = voyage.shares_over_time(seconds)
-            below = [float(band)] * (len(edges) - 1)
+            below = [_BAND * band] * (len(edges) - 1)
             for route, its in shares.items():
                 label = None if route in colours or len(colours) >= MAX_LINES else route
                 colour = colours.setdefault(route, f"C{len(colours)}")
-                above = [base + 0.96 * share for base, share in zip(below, its, strict=True)]
+                above = [base + share for base, share in zip(below, its, strict=True)]
                 times = [edge / self._unit for edge in edges]
                 axes.stairs(above, times, baseline=below, fill=True, color=colour, label=label)
                 below = above
-        names = [voyage.charter.mobile.name for voyage in voyages]
-        axes.set_yticks([band + 0.5 for band in range(len(names))], names)
-        axes.set_ylim(0, len(names))
+        if len(voyages) > 1:
+            names = [voyage.charter.mobile.name for voyage in voyages]
+            axes.set_yticks([_BAND * band + 0.5 for band in range(len(names))], names)
+        axes.set_ylim(0, _BAND * len(voyages))
         return _with_legend(figure, axes)
 
     def costs(self, points: Sequence[Point]) -> Figure:

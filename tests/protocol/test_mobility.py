@@ -191,6 +191,30 @@ def test_what_was_kept_for_a_mobile_that_is_gone_goes_with_another(world):
     assert flow.each_arrived_once()
 
 
+def test_a_mobile_may_stay_at_a_station_for_ever_while_others_call(world):
+    a, b = stations(world, "a b")
+    moored = Flight(world, route("round", "a"), name="boat", patience=20)
+    moored.is_grounded = True
+    world.meet(moored.mobile, a, True)
+    Flight(world, WEST)
+    flow = world.flow(a, b).send_steadily(1, 100)
+    world.run(200)
+    assert flow.each_arrived_once()
+
+
+def test_a_receipt_is_brought_back_within_a_grace_however_idle_the_senders_stop(world):
+    a, _, _, d = stations(world, "a b c d")
+    flight = Flight(world, *costly(WEST, EAST))
+    flight.skips = {"d"}
+    world.at(30, flight.skips.clear)
+    world.at(42, flight.skips.add, "d")
+    a.send_files("d", {"note": b"x"})
+    world.run(2000)
+    flight.skips.clear()
+    world.run_until(lambda: inbox(d), step=5)
+    assert world.run_until(lambda: has_receipts(a), step=5) <= 120 + 20
+
+
 def test_a_stop_that_never_answers_does_not_hold_the_mobile(world):
     a, b, c, _ = stations(world, "a b c d")
     flight = Flight(world, WEST, *costly(EAST))

@@ -44,6 +44,9 @@ class Load:
     def exits(self, cargo):
         return {cargo.decode()[3:]}
 
+    def bound_for(self):
+        return {stop for cargo in self.cargo for stop in self.exits(cargo)}
+
     def room(self, cargo):
         return inf
 

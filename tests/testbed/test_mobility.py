@@ -34,6 +34,11 @@ TWO = (
 )
 
 
+@pytest.fixture(autouse=True)
+def _short_forecasts(monkeypatch):
+    monkeypatch.setattr(forecast, "CALLS", 2000)
+
+
 def backlog(record, start, end):
     """Its mean between two shares of the run."""
     rows = [row for node in record.nodes.values() for row in node.series.rows(record.seconds)]
@@ -155,13 +160,19 @@ def test_a_run_and_its_forecast_agree():
 
 
 def test_a_greater_k_buys_a_lower_cost_with_a_longer_delay():
-    first, *_, last = forecast.sweep(scenario_of(SMALL, "duration=4h", "warmup=2h"))
+    first, *_, last = forecast.sweep(scenario_of(SMALL))
     assert first.cost_per_minute > 1.5 * last.cost_per_minute
     assert first.delay < last.delay / 3
 
 
 @pytest.mark.parametrize(
-    "change", ["mobility.rule=alternate", "flow=[]", "flow=[{name='f',from='S1',to='S2',count=5}]"]
+    "change",
+    [
+        "mobility.rule=alternate",
+        "flow=[]",
+        "flow=[{name='f',from='S1',to='S2',count=5}]",
+        "flow.f.rate=50kB/min",
+    ],
 )
 def test_there_is_no_forecast_where_it_would_mean_nothing(change):
     assert forecast.sweep(scenario_of(SMALL, change)) == []
