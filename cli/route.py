@@ -70,9 +70,10 @@ def _print(advice: Mapping[str, Any]) -> None:
         for route in advice["routes"]
     )
     print_table(console, [*headings[: 2 + len(terms)], "Duty", "Patrol"], rows)
+    age = advice["chosen_seconds_ago"]
     console.print(
-        f"\nChosen {format_duration(advice['chosen_seconds_ago'])} ago, by the rule "
-        f"{advice['rule']} with K = {advice['k']:,.6g}. So far: "
+        f"\nChosen {f'{format_duration(age)} ago' if age >= 1 else 'just now'}, by the rule "
+        f"{advice['rule']} with K = {_figure(advice['k'])}. So far: "
         f"{format_count(advice['trips'], 'trip')}, at a cost of {advice['spent']:,g}."
     )
 

@@ -15,6 +15,7 @@ from rich.text import Text
 
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration, format_rate
+from ferryd.protocol.settings import Role
 from ferryd.testbed.optimum import Optimum
 from ferryd.testbed.plans.plan import Plan
 from ferryd.testbed.results import tables
@@ -167,7 +168,8 @@ def print_lab(scenario: Scenario, option: str) -> None:
     print_table(console, ["Node", "Role", "Cluster", "Address"], nodes)
     if scenario.speed > 1:
         console.print(f"\nIts time runs {scenario.speed:g} times as fast as the clock.")
-    first, last = scenario.nodes[0], scenario.nodes[-1]
+    sites = [node for node in scenario.nodes if node.role is not Role.MOBILE] or scenario.nodes
+    first, last = sites[0], sites[-1]
     asking = (
         f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route" for c in scenario.charters
     )

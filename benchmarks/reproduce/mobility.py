@@ -34,12 +34,16 @@ def with_k(scenario: str, k: int, rule: str = RULES[0]) -> Trial:
     return trial if k == OWN_KS[scenario] else trial.but(f"mobility.k={k}")
 
 
-COSTS = [
-    with_k(scenario, k, rule)
-    for scenario, ks in reversed(KS.items())
-    for rule, its in zip(RULES, (ks, published.FAST_PICKUPS[scenario]), strict=True)
-    for k in its
-]
+def curves(scenario: str) -> dict[str, dict[int, Trial]]:
+    """Each rule's trials, by K."""
+    timely = {k: with_k(scenario, k) for k in KS[scenario]}
+    theirs = {k: with_k(scenario, k, "published") for k in published.FAST_PICKUPS[scenario]}
+    # The κ of 100 that the dissertation states, if it counts a deficit in seconds and not minutes.
+    stricter = {k: trial.but("mobility.kappa=6000") for k, trial in theirs.items()}
+    return {"timely": timely, "published": theirs, "published, κ = 6000": stricter}
+
+
+COSTS = [t for name in reversed(KS) for curve in curves(name).values() for t in curve.values()]
 FIRST_HOURS = {
     (scenario, rule): _by(Trial(scenario, ("duration=600min", "warmup=0")), rule)
     for scenario in ("patrol", *KS)
@@ -95,15 +99,15 @@ def cost_tables() -> list[str]:
     parts = []
     for scenario, fast in (("four-stations", ["R1"]), ("twelve-stations", ["A-fast", "C-fast"])):
         theirs, rows = published.FAST_PICKUPS[scenario], []
-        for rule, ks in zip(RULES, (KS[scenario], theirs), strict=True):
-            for k in ks:
-                run = Outcome(with_k(scenario, k, rule))
+        for rule, curve in curves(scenario).items():
+            for k, trial in curve.items():
+                run = Outcome(trial)
                 rows.append(
                     [
-                        *(f"`{rule}`", str(k), _cost(run), f"{run.delay() / 60:.0f}"),
+                        *(rule, str(k), _cost(run), f"{run.delay() / 60:.0f}"),
                         _backlogs(run, run.seconds / 4),
                         _fast_pickups(run, fast),
-                        str(theirs[k]) if rule == "published" else "",
+                        "" if rule == "timely" else str(theirs[k]),
                     ]
                 )
         head = ["K", "cost", "delay, min", "backlog", "fast pick-ups", "the dissertation's"]
@@ -115,12 +119,13 @@ def costs() -> Figure:
     """Cost against mean delay, each point marked with its K"""
     figure, panels = panels_of(KS, "mean delay, minutes", "cost a minute")
     for scenario, axes in panels.items():
-        for rule, ks in zip(RULES, (KS[scenario], published.FAST_PICKUPS[scenario]), strict=True):
-            runs = {k: Outcome(with_k(scenario, k, rule)) for k in ks}
+        for rule, curve in curves(scenario).items():
+            runs = {k: Outcome(trial) for k, trial in curve.items()}
             points = {k: (r.delay() / 60, r.mobility["cost_per_minute"]) for k, r in runs.items()}
             trace(axes, dict(points.values()), rule, "o-")
+            offset = (-16, -12) if rule == "published" else (2, 5)
             for k, point in points.items():
-                axes.annotate(str(k), point, (3, 5), textcoords="offset points", fontsize="small")
+                axes.annotate(str(k), point, offset, textcoords="offset points", fontsize="small")
         axes.axhline(runs[k].least["cost_per_minute"], c="k", ls="--", label="optimum")
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

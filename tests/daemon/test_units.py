@@ -16,6 +16,7 @@ from ferryd.daemon.units import (
         (parse_duration, "5 min", 300),
         (parse_duration, " 1.5 Hours ", 5400),
         (parse_duration, 30, 30),
+        (parse_duration, 1 / 3, 1 / 3),
         (parse_size, "2GB", 2e9),
         (parse_size, "1.5 MiB", 1_572_864),
         (parse_size, "64m", 64e6),
@@ -25,6 +26,8 @@ from ferryd.daemon.units import (
         (parse_rate, "8 Mb/s", 1e6),
         (parse_rate, "8 MB/s", 8e6),
         (parse_rate, "9600 bps", 1200),
+        (parse_rate, "60kB/min", 1000),
+        (parse_rate, "3.6 MB/h", 1000),
     ],
 )
 def test_units_are_read_as_people_type_them(parse, written, meant):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from ferryd.daemon import tables
+from ferryd.testbed.scenario.read import load
 from support.real import run
 from support.scenarios import scenario_of
 
@@ -50,6 +51,7 @@ def test_the_reference_names_every_key(monkeypatch):
     fading = "link.1.fading={ loss = [0, 1], hold = 1 }"
     plan += '[[tunnel]]\nbetween = ["sensor1", "server"]\npaths = [{ delay = 1 }]\n'
     scenario_of("".join(blocks("tutorial.md", "toml")) + plan, fading, files={"plan": "1 2 0 9"})
+    load("four-stations")
     reference = (DOCS / "scenarios.md").read_text()
     assert len(keys) > 60
     assert {key for key in keys if not re.search(rf"`(\[\[)?{key}\b", reference)} == set()
