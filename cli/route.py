@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 from ferryd.daemon import config, control
@@ -25,6 +26,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     reports = parser.add_mutually_exclusive_group()
     for report, meaning in _REPORTS.items():
         reports.add_argument(f"--{report}", metavar="ROUTE", help=meaning)
+    parser.add_argument(
+        "--trip",
+        type=int,
+        metavar="N",
+        help="the advice's trip_number; with it, a report that is repeated counts once",
+    )
     parser.set_defaults(run=_route)
 
 
@@ -37,7 +44,9 @@ def _route(arguments: argparse.Namespace) -> None:
         )
     request = {report: getattr(arguments, report) for report in _REPORTS}
     with running(node):
-        advice = control.ask(node.control, "route", STORE_PATIENCE_SECONDS, **request)
+        advice = control.ask(
+            node.control, "route", STORE_PATIENCE_SECONDS, trip=arguments.trip, **request
+        )
     if arguments.json:
         print(json.dumps(advice, indent=2))
     else:
@@ -49,7 +58,7 @@ def _print(advice: Mapping[str, Any]) -> None:
 
     console = plain_console()
     if trip := advice["trip"]:
-        packets = format_count(round(sum(trip["picked_up"].values())), "packet")
+        packets = format_count(ceil(sum(trip["picked_up"].values())), "packet")
         said = f"{'Abandoned' if trip['is_abandoned'] else 'Done'}: {trip['route']}, "
         said += f"with {packets} picked up, at a cost of {trip['cost']:,g}."
         said += f" No contact with {', '.join(trip['missed'])}." if trip["missed"] else ""

@@ -104,6 +104,8 @@ def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> Non
     if any(link["drops"] for link in summary["links"].values()):
         print_table(console, *tables.links(summary))
     console.print()
+    for caveat in tables.caveats(optimum) if optimum else ():
+        console.print(printable(caveat), style="yellow")
     for warning in record.warnings:
         console.print(printable(f"Warning: {warning}"), style="yellow")
     sent, delivered = Counter[str](), Counter[str]()
@@ -143,8 +145,8 @@ def print_optimum(optimum: Optimum) -> None:
         print_table(console, *tables.routes(scenario, None, optimum.mobility))
         cost = optimum.mobility["cost_per_minute"]
         console.print(f"\nThe least cost of those rates is {cost:g} a minute.", style="bold")
-    if overload := tables.overload(optimum):
-        console.print("\n" + printable(overload), style="yellow")
+    for caveat in tables.caveats(optimum):
+        console.print("\n" + printable(caveat), style="yellow")
 
 
 def print_plan(plan: Plan) -> None:

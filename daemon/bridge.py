@@ -23,7 +23,11 @@ def answer(helm: Helm | None, now: float, request: Document) -> Document:
     reports = [key for key in REPORTS if request.get(key) is not None]
     if len(reports) > 1:
         raise BadInputError(f"give at most one of: {', '.join(REPORTS)}")
-    trip = None
+    number, trip = request.get("trip"), None
+    if number is not None and (type(number) is not int or number < 1):
+        raise BadInputError("a trip's number is a whole number from 1, as the advice gives it")
+    if number and helm.is_reported(number):
+        reports = []
     if reports == ["start"]:
         helm.start(now, _route(helm, request["start"]))
     elif reports:
@@ -37,7 +41,7 @@ def _route(helm: Helm, name: object) -> Route:
     if route := helm.itinerary.route(name):
         return route
     hint = suggestion(name, [each.name for each in helm.itinerary.routes], "its routes are")
-    raise BadInputError(f"this node has no route '{name}'; {hint}")
+    raise BadInputError(f"this node has no route '{name}' (its file is read at the start); {hint}")
 
 
 class Bridge:

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from math import inf
+from math import ceil, inf
 from typing import assert_never
 
 from ferryd.protocol import events
@@ -75,7 +75,7 @@ def describe(event: Event) -> tuple[int, str]:
             how = "abandoned" if trip.is_abandoned else "done"
             line = (
                 f"trip on {trip.route} {how} after {format_duration(trip.seconds)}: picked up "
-                f"{format_count(round(sum(trip.picked_up.values())), 'packet')}, cost {trip.cost:g}"
+                f"{format_count(ceil(sum(trip.picked_up.values())), 'packet')}, cost {trip.cost:g}"
             )
             if trip.missed:
                 return logging.WARNING, f"{line}; no contact with {', '.join(trip.missed)}"

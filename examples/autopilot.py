@@ -9,6 +9,7 @@ to travel the route, and to exit with 0 once the vehicle is back, or otherwise i
 
 import argparse
 import json
+import shutil
 import subprocess
 import time
 from typing import Any
@@ -16,14 +17,15 @@ from typing import Any
 RETRY_SECONDS = 2.0
 
 
-def ask(options: list[str]) -> dict[str, Any]:
-    """Waits for a daemon that is down, so that no report is lost."""
+def ask(node: list[str], *report: str) -> dict[str, Any]:
+    """Waits for a daemon that is down or a file that is being edited, so that no report is lost."""
+    command = ["ferry", "route", "--json", *node]
     while True:
-        result = subprocess.run(["ferry", "route", "--json", *options], stdout=subprocess.PIPE)
+        result = subprocess.run([*command, *report], stdout=subprocess.PIPE)
+        if result.returncode == 2 and report:  # perhaps that route is listed no more
+            result = subprocess.run(command, stdout=subprocess.PIPE)
         if result.returncode == 0:
             return dict(json.loads(result.stdout))
-        if result.returncode == 2:  # a mistake, which it has named
-            raise SystemExit(2)
         time.sleep(RETRY_SECONDS)
 
 
@@ -33,12 +35,17 @@ def main() -> None:
     parser.add_argument("command", nargs=argparse.PARSER)
     arguments = parser.parse_args()
     node = ["-c", arguments.config] if arguments.config else []
+    for program in ("ferry", arguments.command[0]):
+        if not shutil.which(program):
+            parser.error(f"cannot find the program {program}")
 
     advice = ask(node)
     while True:
         if route := advice["route"]:
+            number = f"--trip={advice['trip_number']}"  # so that a repeated report counts once
+            ask(node, number, "--start", route)
             trip = subprocess.run([*arguments.command, route, *advice["stops"]])
-            advice = ask([*node, "--abandon" if trip.returncode else "--done", route])
+            advice = ask(node, number, "--abandon" if trip.returncode else "--done", route)
             if trip.returncode:
                 time.sleep(RETRY_SECONDS)
         else:  # no route is worth its cost yet

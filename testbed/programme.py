@@ -11,7 +11,8 @@ Row: TypeAlias = dict[int, float]
 Limit: TypeAlias = tuple[Row, float]
 Bounds: TypeAlias = Mapping[int, tuple[float, float]]
 
-_BINDING = 1e-9
+_BINDING = 1e-3
+"""A limit binds if more of it, by some share, would gain at least this much of that share."""
 
 
 class Passage(NamedTuple):
@@ -121,9 +122,13 @@ class Programme:
         )
         if not result.success:
             return None
-        prices = dict(zip(self._limits, result.ineqlin.marginals, strict=False))
-        prices |= {p: result.lower.marginals[column] for p, column in self.times.items() if p.duty}
-        binding = [what for what, price in prices.items() if abs(price) > _BINDING]
+        prices = zip(self._limits.items(), result.ineqlin.marginals, strict=False)
+        worths = {
+            what: price * sum(result.x[column] for column, n in row.items() if n > 0)
+            for (what, (row, _)), price in prices
+        }
+        worths |= {p: result.lower.marginals[column] * p.duty for p, column in self.times.items()}
+        binding = [what for what, w in worths.items() if abs(w) > _BINDING * abs(result.fun)]
         return Solution(list(map(float, result.x)), binding)
 
     def _time_of(self, hop: Hop) -> Row:

@@ -1,11 +1,11 @@
 """The mobile's side: its calls at stations, and its answers to whatever steers the vehicle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
 from ferryd.scheduler.mobility.bookings import Cargo, Want, allot
-from ferryd.scheduler.mobility.itinerary import Itinerary, Route
+from ferryd.scheduler.mobility.itinerary import Itinerary, Route, Rule
 from ferryd.scheduler.mobility.logbook import Advice, Logbook, Visit
 from ferryd.scheduler.mobility.navigator import Navigator, Trip
 from ferryd.scheduler.timetable import Timetable
@@ -21,6 +21,10 @@ from . import logbook, messages
 from .station import REVIEW_SECONDS
 from .stowage import Stowage
 
+SAVE_SECONDS = 2.0, 60.0
+"""A call is first noted in the logbook after the former, in case the power goes. From then on the
+pauses double, up to the latter."""
+
 
 @dataclass(slots=True)
 class _Call:
@@ -32,10 +36,14 @@ class _Call:
     offer_serial: int
     up_before: float  # what the link had moved when it began
     down_before: float
+    began_at: float
+    save_at: float
+    saved: Visit | None = None
     waybill_serial: int = 0
     due_up: float = 0.0  # what it should come to, by the latest waybill
     review_at: float = -inf
     handed: dict[Cargo, tuple[float, float]] = field(default_factory=dict)  # before, and since
+    served: set[Cargo] = field(default_factory=set)  # offered its fill, or half of the call
 
 
 class Helm:
@@ -54,6 +62,7 @@ class Helm:
         self._outbox = outbox
         self._navigator = Navigator(now, itinerary, stowage, Logbook())
         self._calls: dict[Link, _Call] = {}
+        self._passed_over: dict[Cargo, int] = {}  # at how many calls in a row, of what is aboard
         self._serial = 0
         self._told: Advice | None = None
         timetable.lists_expected_only = True
@@ -73,7 +82,12 @@ class Helm:
 
     def save(self, now: float) -> bytes:
         """With the store's next batch. Whoever cannot wait for that may write the result."""
-        page = self._depot.batch.logbook = logbook.encode(self._navigator.logbook(now))
+        book = self._navigator.logbook(now)
+        visits = dict(book.visits)
+        for link, call in self._calls.items():
+            call.saved = _so_far(link, call)
+            visits[call.stop] = visits.get(call.stop, Visit()).then(call.saved)
+        page = self._depot.batch.logbook = logbook.encode(replace(book, visits=visits))
         return page
 
     # For the vehicle
@@ -104,9 +118,13 @@ class Helm:
                 }
                 for each, score in zip(self.itinerary.routes, advice.scores.values(), strict=True)
             ],
+            "trip_number": navigator.trip_number,
             "trips": book.trips,
             "spent": book.spent,
         }
+
+    def is_reported(self, trip_number: int) -> bool:
+        return trip_number < self._navigator.trip_number
 
     def start(self, now: float, route: Route) -> None:
         links = self._end_calls(now)
@@ -164,16 +182,24 @@ class Helm:
                 self._ration(link, call, call.route.packets)
             elif call.route.packets:
                 deadline = min(deadline, call.review_at)
+            if now >= call.save_at:
+                call.save_at = now + min(now - call.began_at, SAVE_SECONDS[1])
+                if call.saved != _so_far(link, call):
+                    self.save(now)
+            deadline = min(deadline, call.save_at)
         return deadline
 
     def _ration(self, link: Link, call: _Call, packets: int) -> None:
         stowage = self._stowage
         for cargo, (before, _) in call.handed.items():
             call.handed[cargo] = before, stowage.handed(link, cargo) - before
-        wants = {cargo: Want(n, n) for cargo, n in self._leaving(link).items()}
+        leaving = self._leaving(link)
+        wants = {c: Want(n, n, self._passed_over.get(c, 0)) for c, n in leaving.items()}
         shares = allot(wants, packets - sum(since for _, since in call.handed.values()))
-        for cargo in shares:
+        for cargo, share in shares.items():
             call.handed.setdefault(cargo, (stowage.handed(link, cargo), 0.0))
+            if share >= min(leaving[cargo], packets / 2):
+                call.served.add(cargo)
         stowage.ration(link, shares)
 
     def _leaving(self, link: Link) -> dict[Cargo, float]:
@@ -188,7 +214,15 @@ class Helm:
             stop, offer = link.peer.name.casefold(), None
             if route := self._navigator.route_at(stop):
                 offer = self._navigator.offer(stop, route)
-                self._calls[link] = _Call(stop, route, [*offer.fares], self._serial, *_moved(link))
+                self._calls[link] = _Call(
+                    stop,
+                    route,
+                    [*offer.fares],
+                    self._serial,
+                    *_moved(link),
+                    now,
+                    now + SAVE_SECONDS[0],
+                )
                 self._stowage.ration(link, None)
             link.send_message(Topic.OFFER, messages.encode_offer(self._serial, offer))
 
@@ -199,10 +233,21 @@ class Helm:
         return links
 
     def _end_call(self, now: float, link: Link) -> None:
-        call, (up, down) = self._calls.pop(link), _moved(link)
-        up, down = up - call.up_before, down - call.down_before
-        left = max(call.due_up - up, 0.0), sum(self._leaving(link).values())
+        call, leaving = self._calls.pop(link), self._leaving(link)
+        up, down, *_ = _so_far(link, call)
+        left = max(call.due_up - up, 0.0), sum(leaving.values())
         self._navigator.called(now, call.stop, Visit(up, down, *left))
+        if call.route.packets and self.itinerary.rule is not Rule.PUBLISHED:
+            self._passed_over = {
+                cargo: self._passed_over.get(cargo, 0) + (cargo in leaving)
+                for cargo in self._stowage.aboard()
+                if cargo not in call.served
+            }
+
+
+def _so_far(link: Link, call: _Call) -> Visit:
+    up, down = _moved(link)
+    return Visit(up - call.up_before, down - call.down_before)
 
 
 def _moved(link: Link) -> tuple[float, float]:

@@ -49,12 +49,19 @@ class Sighting(NamedTuple):
 class Want(NamedTuple):
     packets: float
     weight: float
+    neglect: float = 0.0  # for how long it has been passed over, in any one unit
 
 
 def allot(wants: Mapping[Cargo, Want], packets: float) -> dict[Cargo, float]:
-    """Share out a call: the weightiest first, but a ping does not wait for a backlog."""
+    """Share out a call: the most neglected first, and else the weightiest. But a ping does not
+    wait for a backlog."""
     trifle, shares = TRIFLE * packets, {}
-    for cargo in sorted(wants, key=lambda c: (wants[c].packets > trifle, -wants[c].weight)):
+
+    def rank(cargo: Cargo) -> tuple[bool, float, float]:
+        want = wants[cargo]
+        return want.packets > trifle, -want.neglect, -want.weight
+
+    for cargo in sorted(wants, key=rank):
         if packets > 0:
             shares[cargo] = min(wants[cargo].packets, packets)
             packets -= shares[cargo]
@@ -144,8 +151,8 @@ class Bookings:
             if (mobile, offer.route) in queue.fares
         }
 
-    def is_overdue(self, now: float, cargo: Cargo, offer: Offer) -> bool:
-        return not offer.is_binding and now >= self._queues[cargo].idle_since + offer.grace
+    def idle_since(self, cargo: Cargo) -> float:
+        return self._queues[cargo].idle_since
 
 
 class Call:
@@ -158,7 +165,7 @@ class Call:
         self._bookings = bookings
         self._mobile = mobile
         self._begun: set[Cargo] = set()  # a queue that has passed its bar need not do so again
-        self._overdue: set[Cargo] = set()
+        self._overdue: dict[Cargo, float] = {}  # and since when each had been idle
 
     def count(self, now: float, waiting: Mapping[Cargo, Waiting]) -> None:
         self._bookings.hear(now, self._mobile, self.offer)  # or a long stay would seem an absence
@@ -180,10 +187,11 @@ class Call:
         for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items():
             length = lengths[offer.route]
             margin = length - offer.bars.get(cargo, inf if offer.is_binding else 0.0)
-            if self._bookings.is_overdue(now, cargo, offer):
-                self._overdue.add(cargo)
+            idle_since = self._bookings.idle_since(cargo)
+            if not offer.is_binding and now >= idle_since + offer.grace:
+                self._overdue.setdefault(cargo, idle_since)
             if cargo in self._overdue:
-                wants[cargo] = Want(packets, inf)
+                wants[cargo] = Want(packets, margin, now - self._overdue[cargo])
             elif margin > 0 or (cargo in self._begun and length > 0):
                 self._begun.add(cargo)
                 wants[cargo] = Want(ceil(length), margin)

@@ -111,7 +111,8 @@ class Logbook:
     loads: list[float] = field(default_factory=list)  # of the latest calls that moved any
     last_route: str | None = None
     shunned: dict[str, float] = field(default_factory=dict)  # abandoned routes, and until when
-    trips: int = 0
+    trips: int = 0  # finished
+    abandoned: int = 0
     spent: float = 0.0
     # Of the trip under way
     advice: Advice | None = None

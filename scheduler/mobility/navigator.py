@@ -78,6 +78,11 @@ class Navigator:
 
     # Trips
 
+    @property
+    def trip_number(self) -> int:
+        """Of the trip that is next to be reported."""
+        return self._book.trips + self._book.abandoned + 1
+
     def advise(self, now: float) -> Advice:
         clock, advice, route = self.clock(now), self._book.advice, self._underway()
         if not (advice and route and clock < advice.given_at + LAPSE_TRIPS * route.seconds):
@@ -96,9 +101,7 @@ class Navigator:
     def start(self, now: float, route: Route) -> None:
         """The vehicle sets out on this route now, whatever it was advised."""
         advice = self.advise(now)
-        if advice.route != route.name:
-            advice = self._advice(0.0, route, Reason.STARTED, advice.scores)
-        advice.given_at, self._book.advice = self.clock(now), advice
+        self._book.advice = self._advice(self.clock(now), route, Reason.STARTED, advice.scores)
 
     def finish(self, now: float, route: Route) -> Trip:
         book, seconds = self._book, self._trip_seconds(now)
@@ -115,8 +118,12 @@ class Navigator:
 
     def abandon(self, now: float, route: Route) -> Trip:
         """It earns no credit, and is passed over for a while: its way may be barred."""
-        self._book.shunned[route.name] = self.clock(now) + route.seconds
-        return self._end_trip(route, self._trip_seconds(now), [], is_abandoned=True)
+        book, advice = self._book, self._book.advice
+        book.shunned[route.name] = self.clock(now) + route.seconds
+        book.abandoned += 1
+        is_out = advice and (advice.route, advice.reason) == (route.name, Reason.STARTED)
+        seconds = self._trip_seconds(now) if is_out else 0.0
+        return self._end_trip(route, seconds, [], is_abandoned=True)
 
     def _trip_seconds(self, now: float) -> float:
         return self.clock(now) - self._book.advice.given_at if self._book.advice else 0.0
@@ -185,8 +192,20 @@ class Navigator:
         if not reached:
             return None
 
+        least = {
+            key: min(route.pickup_cost(key) for route in reached if key in route.calls)
+            for stops in reached.values()
+            for key in stops
+        }
+
         def merit(route: Route) -> tuple[float, int]:
-            score, stops = scored[route.name].total, len(reached[route])
+            packets, known = self.packets(route), self._book.stops
+            extra = sum(
+                scores.surcharge(clock, route, key, known[key], packets, least[key])
+                for key in sorted(reached[route])
+            )
+            score = scored[route.name].total - self.k * extra / (route.seconds / 60)
+            stops = len(reached[route])
             return score if score >= 0 else score * route.seconds / stops, stops
 
         route = max(reached, key=merit)

@@ -58,6 +58,16 @@ def timely(
     return Score(pickups / minutes, dropoffs / minutes, k * route.cost / minutes)
 
 
+def surcharge(
+    now: float, route: Route, key: str, stop: Stop, packets: float, least: float
+) -> float:
+    """What a stop's queues cost to pick up on a route, beyond the least that they could. A score
+    leaves that to the fares, but a queue that is overdue goes whatever its fare."""
+    unseen = now - (stop.seen_at or 0.0)
+    waiting = sum(queue.packets + queue.growth * unseen for queue in stop.queues.values())
+    return (route.pickup_cost(key) - least) * min(waiting, packets)
+
+
 def published(
     route: Route, stops: Mapping[str, Stop], load: Load, packets: float, k: float, duty: float
 ) -> Score:

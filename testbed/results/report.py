@@ -59,8 +59,8 @@ def _body(record: Record) -> Iterator[str]:
     yield from _drawing("Topology", drawn.topology)
     if record.flows:
         yield from _table("Flows", tables.flows(record.scenario, summary, record.optimum))
-        if overload := tables.overload(record.optimum):
-            yield _tagged("p", overload, ' class="warning"')
+        for caveat in tables.caveats(record.optimum):
+            yield _tagged("p", caveat, ' class="warning"')
         yield from _drawing("Rates", drawn.rates, _limit(len(record.flows), plots.MAX_LINES))
     if record.voyages:
         yield from _mobility(record, summary["mobility"], drawn)

@@ -1,6 +1,7 @@
 """A run's figures as rows of text, for the terminal and the report alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from math import inf
 from typing import Any, NamedTuple
 
 from ferryd.daemon.units import format_duration, format_rate, format_size
@@ -56,15 +57,17 @@ def cost(measured: Mapping[str, Any], best: Mapping[str, Any] | None) -> str:
     return f"Trips and pick-ups cost {measured['cost_per_minute']:.4g} a minute{least}."
 
 
-def overload(optimum: Optimum) -> str | None:
-    if not optimum.overload:
-        return None
-    start, share, limits = optimum.overload
-    when = f"From {format_duration(start)} the" if start else "The"
-    return (
-        f"{when} load cannot be carried: at most {share:.1%} of every flow's rate can. "
-        f"It is limited by {'; '.join(limits)}."
-    )
+def caveats(optimum: Optimum) -> Iterator[str]:
+    if optimum.overload:
+        start, share, limits = optimum.overload
+        when = f"From {format_duration(start)} the" if start else "The"
+        most = f": at most {share:.1%} of every flow's rate can" if share else ""
+        yield f"{when} load cannot be carried{most}. It is limited by {'; '.join(limits)}."
+    if any(hop.passage and inf in hop.capacities.values() for hop in optimum.hops):
+        yield (
+            "Nothing limits what a call moves, so the optimum needs next to no trips, and no run "
+            "can reach it. Give the routes `packets`, or the contacts a `rate`."
+        )
 
 
 def nodes(summary: Mapping[str, Any]) -> Rows:

@@ -58,6 +58,28 @@ def test_no_call_moves_more_than_the_routes_packets_either_way(world, rule):
     assert all(flow.each_arrived_once() for flow in flows)
 
 
+@pytest.mark.parametrize("k", [None, 1e9])
+@pytest.mark.parametrize("size", [1000, 200_000])
+def test_a_stream_that_fills_every_call_shuts_no_file_out(world, k, size):
+    a, b = stations(world, "a b")
+    Flight(world, *costly(WEST), k=k)
+    world.flow(a, b).send_steadily(4, 900)
+    world.run(200)
+    a.send_files("b", {"survey": bytes(size)})
+    world.run(700)
+    assert has_receipts(a)
+
+
+def test_a_call_that_is_due_counts_what_its_pick_ups_would_cost(world):
+    a, b = stations(world, "a b")
+    flight = Flight(world, replace(WEST, cost=5), FAST, k=1e9)
+    world.run(100)
+    flow = world.flow(a, b).send_steadily(0.3, 1500)
+    world.run(2000)
+    assert flow.each_arrived_once()
+    assert flight.picked_up("fast") < 0.2 * flight.picked_up()
+
+
 def test_a_costly_route_picks_up_only_what_the_free_one_cannot_carry(world):
     a, b = stations(world, "a b")
     flight = Flight(world, WEST, FAST)
@@ -257,6 +279,7 @@ def test_an_abandoned_route_earns_no_credit_and_is_passed_over_for_a_while(world
     flight.ask(done="west"), flight.ask(done="east")
     advice = flight.ask(done="east")
     assert advice["route"] == "west"
+    assert flight.ask(start="west")["reason"] == "started"
     world.run(5)
     after = flight.ask(abandon="west")
     assert after["route"] == "east"
@@ -264,6 +287,28 @@ def test_an_abandoned_route_earns_no_credit_and_is_passed_over_for_a_while(world
     assert (after["trips"], after["trip"]["cost"]) == (3, pytest.approx(2))
     world.run(20)
     assert flight.ask(done="east")["route"] == "west"
+
+
+def test_a_trip_that_never_set_out_costs_nothing(world):
+    flight = Flight(world, *costly(WEST, EAST))
+    flight.is_grounded = True
+    advised = flight.ask()["route"]
+    world.run(15)
+    assert flight.ask(abandon=advised)["spent"] == 0
+
+
+def test_a_report_that_names_its_trip_counts_once(world):
+    flight = Flight(world, *costly(WEST, EAST))
+    flight.is_grounded = True
+    for report in ("done", "abandon", "done"):
+        again = {report: "west", "trip": flight.ask()["trip_number"]}
+        assert flight.ask(**again)["trip"]
+        world.run(1)
+        flight.mobile.crash()
+        flight.mobile.start()
+        world.run(1)
+        assert not flight.ask(**again)["trip"]
+    assert [flight.ask()[key] for key in ("trip_number", "trips", "spent")] == [4, 2, 20]
 
 
 def test_advice_stands_until_it_is_reported_on_or_has_long_lapsed(world):
@@ -369,6 +414,24 @@ def test_deficits_knowledge_and_the_trip_under_way_survive_a_power_cut(world, ru
     assert deficits(after) == pytest.approx(deficits(before), abs=0.1)
     assert [after[key] for key in ("route", "trips")] == [before["route"], 14]
     assert [each["score"] for each in after["routes"]] == [e["score"] for e in before["routes"]]
+
+
+def test_a_power_cut_during_a_call_does_not_make_it_a_missed_stop(world):
+    a, b = stations(world, "a b")
+    flight = Flight(world, WEST)
+    world.run(45)
+    flight.is_grounded, drone = True, flight.mobile
+    world.run(20)
+    flight.ask(done="west")
+    world.flow(a, b).send(30)
+    world.meet(drone, a, True)
+    world.run(3)
+    drone.crash()
+    world.meet(drone, a, False)
+    drone.start()
+    world.run(1)
+    trip = flight.ask(done="west")["trip"]
+    assert (trip["picked_up"], trip["missed"]) == ({"a": 30}, ["b"])
 
 
 def test_a_mobile_that_is_switched_off_between_all_its_stops_still_meets_its_duties(world):

@@ -8,6 +8,7 @@ import pytest
 from ferryd.daemon.errors import BadInputError
 from ferryd.testbed import forecast
 from ferryd.testbed.optimum import solve
+from ferryd.testbed.results import tables
 from ferryd.testbed.run import run
 from ferryd.testbed.scenario.read import load
 from support import real
@@ -80,6 +81,21 @@ def test_a_load_that_cannot_be_carried_is_told_with_what_limits_it():
         "the duty of drone on away",
     ]
     assert solve(scenario_of(SMALL, *changes, *TWO)).overload is None
+
+
+def test_a_limit_that_holds_next_to_nothing_back_is_not_named():
+    flows = (
+        "{name='f',from='S1',to='S2',rate='90kB/min'},{name='g',from='S3',to='S4',interval='9h'}"
+    )
+    limits = solve(scenario_of(SMALL, f"flow=[{flows}]", "route.away.duty=0")).overload.limits
+    assert "the time of drone" in limits
+    assert not any("S3" in limit for limit in limits)
+
+
+def test_an_optimum_of_unlimited_calls_says_so():
+    assert not list(tables.caveats(solve(scenario_of(SMALL))))
+    (caveat,) = tables.caveats(solve(scenario_of(SMALL.replace("packets = 20,", ""))))
+    assert caveat.startswith("Nothing limits what a call moves")
 
 
 @pytest.mark.parametrize(
