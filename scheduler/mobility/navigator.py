@@ -7,6 +7,7 @@ route the mobile is on.
 from collections import Counter
 from collections.abc import Mapping
 from math import inf
+from statistics import fmean
 from typing import NamedTuple
 
 from . import scores
@@ -17,7 +18,9 @@ from .logbook import Advice, Logbook, Reason, Score, Stop, Visit
 from .scores import Load
 
 USUAL_LOADS = 2.0
-"""The usual K has so many calls' worth wait before a route of average cost is paid for."""
+"""The usual K is the mean of those that have so many calls' worth wait for each route."""
+MOST_LOADS = 16.0
+"""But no more wait for the dearest route, however nearly free another is."""
 LEAST_PACKETS = 10.0
 LOADS_KEPT = 32
 """Where a route does not say what a call moves, it is the most of so many, or else the least."""
@@ -69,12 +72,14 @@ class Navigator:
     def k(self) -> float:
         if self.itinerary.k is not None:
             return self.itinerary.k
-        ratios = [
-            cost / self.packets(route)
+        for_one_load = [
+            self.packets(route) / cost
             for route in self.itinerary.routes
             if (cost := max(route.pickup_costs, default=0.0) + route.cost / self.packets(route))
         ]
-        return USUAL_LOADS * len(ratios) / sum(ratios) if ratios else 0.0
+        if not for_one_load:
+            return 0.0
+        return min(USUAL_LOADS * fmean(for_one_load), MOST_LOADS * min(for_one_load))
 
     # Trips
 

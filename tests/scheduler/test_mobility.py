@@ -176,6 +176,14 @@ def test_the_usual_k_leads_to_the_same_choices_in_any_currency():
     assert 150 < threshold(1) < 200
 
 
+def test_the_usual_k_is_ruled_neither_by_a_dear_route_nor_by_one_that_is_nearly_free():
+    def k(*costs):
+        return navigator(*(route(f"r{c}", "a", cost=c, packets=100) for c in costs)).k
+
+    assert k(5) / 2 < k(5, 50) < k(5)
+    assert k(5) < k(5, 1e-6) < 10 * k(5)
+
+
 def test_what_a_call_moves_is_learnt_where_the_routes_do_not_say():
     pilot = navigator(only := route("r", "a"))
     pilot.called(0, "a", Visit(up=700, left_ashore=9000))
