@@ -7,7 +7,10 @@ FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cu
 INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 'sudo make clean'" >&2; exit 1; }; \
 	echo "Installing into .venv"; $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint format bench reproduce clean
+# The tests start hundreds of daemons and commands, which must not each compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint format bench reproduce clean
 
 demo: .venv/lab-$(FILES)
 	@scripts/need-tools ping
@@ -16,6 +19,9 @@ demo: .venv/lab-$(FILES)
 test: lint
 	@scripts/need-tools ip ping iperf3 nft git
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+
+test-all:
+	$(MAKE) test ARGS=--long
 
 lint: .venv/dev-$(FILES)
 	$(BIN)/ruff check .
@@ -49,5 +55,5 @@ $(BIN)/pip:
 	@rm -f .venv/lab-* .venv/dev-* && touch $@
 
 .venv/dev-$(FILES): pyproject.toml | $(BIN)/pip
-	$(INSTALL) '.[lab,dev]'
+	$(INSTALL) '.[lab,dev]' --no-compile
 	@rm -f .venv/lab-* .venv/dev-* && touch $@ .venv/lab-$(FILES)

@@ -48,7 +48,14 @@ def world():
     return World(seed=1)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the long simulations too")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if "namespaces" in item.fixturenames:
             item.add_marker(pytest.mark.netns)
+        if item.get_closest_marker("long") and not config.getoption("long"):
+            item.add_marker(pytest.mark.skip("a long simulation; `make test-all` runs it"))

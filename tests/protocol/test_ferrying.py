@@ -6,6 +6,7 @@ from itertools import permutations
 import pytest
 
 from ferryd.protocol.events import AddressUsedTwice, LinkEnded
+from support.tiers import further
 from support.virtual import MBIT, World, events, packets_received, queued
 
 
@@ -239,7 +240,7 @@ def random_network(seed):
     return world, flows
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, *further(2, 3, 4, 5)])
 def test_a_finite_load_crosses_any_mix_of_gateways_and_mobiles(seed):
     world, flows = random_network(seed)
     world.run(200)

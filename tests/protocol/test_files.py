@@ -193,6 +193,7 @@ def test_contacts_cut_short_resume_where_they_stopped(world, link_events):
     assert east.node.drops["duplicate"] * CHUNK_BYTES < 0.06 * len(content)
 
 
+@pytest.mark.long
 def test_a_short_contact_with_thousands_of_files_runs_full_and_the_rest_go_next_time(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     world.wires[bus, west_gw].bytes_per_second = 8 * MBIT

@@ -32,21 +32,27 @@ def test_classic_with_rate_control_finds_the_optimum_of_a_line():
     assert rates(summary) == pytest.approx([155, 155], rel=0.1)
 
 
+@pytest.mark.long
 def test_classic_starves_a_flow_that_crosses_a_mobile():
     long, _ = rates(run("ferry-line", "classic", "duration=100", "warmup=60"))
     assert 0 < long < 116 / 4
 
 
-def test_two_scale_keeps_long_queues_at_the_gateways_and_shadows_cut_the_delay():
-    plain = ferry_line("two-scale", "duration=110", "warmup=90")
-    assert rates(plain) == pytest.approx([116, 232], rel=0.15)
-    nodes = plain["nodes"]
+@pytest.mark.parametrize("shadows", [0, 3])
+def test_two_scale_keeps_long_queues_at_the_gateways(shadows):
+    summary = ferry_line("two-scale", "duration=50", "warmup=40", f"routing.shadows={shadows}")
+    assert rates(summary) == pytest.approx([116, 232], rel=0.15)
+    nodes = summary["nodes"]
+    assert ("shadow" in nodes["dst"]["drops"]) == bool(shadows)
     assert max(nodes[name]["queue_mean"] for name in ("src", "mid")) < 50
     assert min(nodes[name]["queue_mean"] for name in ("west-gw", "bus", "east-gw")) > 1000
 
+
+@pytest.mark.long
+def test_shadows_cut_the_delay():
+    plain = ferry_line("two-scale", "duration=110", "warmup=90")
     shadowed = ferry_line("two-scale", "duration=110", "warmup=90", "routing.shadows=3")
     assert shadowed["flows"]["long"]["delay_mean"] < plain["flows"]["long"]["delay_mean"] / 5
-    assert shadowed["nodes"]["dst"]["drops"]["shadow"] > 0
 
 
 @pytest.mark.parametrize("is_prevented", [True, False])
@@ -63,6 +69,7 @@ def test_a_mobile_hands_nothing_back_unless_loop_prevention_is_off(world, is_pre
     assert queued(west) == (0 if is_prevented else 100)
 
 
+@pytest.mark.long
 def test_a_long_cluster_fills_under_classic_and_stays_empty_when_routed_by_the_source():
     brief = ("duration=30", "warmup=20")
     classic, routed = (run("long-line-10", mode, *brief) for mode in ("classic", "source-routed"))

@@ -4,6 +4,7 @@ from statistics import quantiles
 
 import pytest
 
+from support.tiers import further
 from support.tunnels import FADING, Transfer, air, paths, paths_up, police, repair_share, tunnel
 from support.virtual import MBIT, queued
 
@@ -46,7 +47,7 @@ def test_a_clean_path_costs_next_to_no_repair(world):
     assert repair_share(paths(boat)) < 0.01
 
 
-@pytest.mark.parametrize("window", [25, 60, 500])
+@pytest.mark.parametrize("window", [500, *further(25, 60)])
 def test_a_slow_path_never_slows_a_fast_one(world, window):
     rates = []
     for airs in ([air(10, 20)], [air(10, 20), air(1, 200)]):
@@ -64,6 +65,7 @@ def test_each_path_has_its_own_loss_and_round_trip(world):
     assert (clean["rtt"], lossy["rtt"]) == pytest.approx((0.05, 0.15), abs=0.02)
 
 
+@pytest.mark.long
 def test_repair_follows_the_loss_as_it_changes(world):
     _, boat, (channel,) = loaded(world, air(4, 60), window=80, seconds=1)
     shares = []
@@ -78,7 +80,7 @@ def test_repair_follows_the_loss_as_it_changes(world):
     assert shares == pytest.approx([0, 0.13, 0], abs=0.05)
 
 
-@pytest.mark.parametrize("dark", [0, 1])
+@pytest.mark.parametrize("dark", [0, *further(1)])
 def test_a_path_that_goes_dark_stalls_nothing_and_is_soon_used_again(world, dark):
     transfer, boat, channels = loaded(world, air(3, 50), air(3, 80), window=100, seconds=3)
     channels[dark].in_range = False

@@ -8,6 +8,7 @@ from ferryd.protocol.consignment import has_weight, new_consignment, weight_of
 from ferryd.protocol.settings import Weighting
 from ferryd.testbed.scenario.read import built_in
 from support.scenarios import simulated
+from support.tiers import further
 from support.topologies import write_random_scenario
 from support.virtual import MBIT, has_receipts, inbox, status
 
@@ -59,7 +60,7 @@ def test_a_weight_goes_by_destination_and_port(world):
     assert [10 * rate / sum(rates) for rate in rates] == pytest.approx([3, 6, 1], rel=0.1)
 
 
-@pytest.mark.parametrize("weight", [200, 800])
+@pytest.mark.parametrize("weight", [200, *further(800)])
 def test_a_toll_gives_the_optimum_behind_a_mobile_with_short_queues(weight):
     changes = (*QUICK_FERRY, "duration=80", "warmup=55", f"flow.long.weight={weight}")
     record = simulated(built_in()["ferry-line"].read_text(), *changes)
@@ -78,7 +79,7 @@ def test_status_shows_the_toll_that_holds_a_source_back(world):
     assert toll["bytes_per_second"] == pytest.approx(20_000, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", [3, 13])
+@pytest.mark.parametrize("seed", [13, *further(3)])
 def test_a_random_network_near_its_capacity_delivers_everything_and_soon(tmp_path, seed):
     write_random_scenario(tmp_path / "random.toml", seed, 0.85, 180, 60)
     for flow in flows_of(simulated((tmp_path / "random.toml").read_text())).values():

@@ -4,9 +4,10 @@ import pytest
 
 from ferryd.testbed.virtual.disk import SimDisk
 from support.crashes import weather
+from support.tiers import further
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 3, *further(2, 4, 5)])
 def test_through_crashes_nothing_is_lost_or_delivered_twice_and_every_store_empties(seed):
     tally = weather(seed)
     assert tally["files"] > 5

@@ -13,7 +13,7 @@ from support.scenarios import ABC, FERRY, simulated
 LINE = ABC + 'link = [{ along = ["a", "b", "c"], rate = "1Mbit" }]\n'
 STEADY = 'flow = [{ name = "f", from = "a", to = "c", interval = "100ms", stop = "19s" }]\n'
 EVERYTHING = """
-duration = "40s"
+duration = "20s"
 node = [
     { name = "n{1..2}" }, { name = "gw", role = "gateway" }, { name = "bus", role = "mobile" },
     { name = "far{1..2}", role = "gateway", cluster = "far" },
@@ -26,7 +26,7 @@ flow = [
     { name = "drip", from = "n2", to = "far1", rate = "2kB/s", poisson = true },
     { name = "file", kind = "file", from = "far2", to = "n1", size = "50kB" },
 ]
-fault = [{ at = "20s", kill = "n2", for = "1s" }]
+fault = [{ at = "10s", kill = "n2", for = "1s" }]
 """
 
 

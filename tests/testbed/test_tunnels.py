@@ -30,6 +30,7 @@ def test_the_fading_scenarios_have_the_published_ceiling(count):
     assert record_of(scenario).optimum.rate("bulk") * 8e-3 == pytest.approx(930, rel=0.005)
 
 
+@pytest.mark.long
 def test_coding_over_more_paths_beats_one_path_and_both_baselines():
     baselines = [kbit(fading(4, f"tunnel.downlink.mode={mode}")) for mode in ("reno", "fixed-fec")]
     assert max(baselines) < kbit(fading(1)) < kbit(fading(4)) < 930
