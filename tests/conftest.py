@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from contextlib import closing
 from functools import cache
 
@@ -13,6 +14,9 @@ from support.virtual import World
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+
+# A script's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @cache

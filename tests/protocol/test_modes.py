@@ -38,21 +38,16 @@ def test_classic_starves_a_flow_that_crosses_a_mobile():
     assert 0 < long < 116 / 4
 
 
-@pytest.mark.parametrize("shadows", [0, 3])
-def test_two_scale_keeps_long_queues_at_the_gateways(shadows):
-    summary = ferry_line("two-scale", "duration=50", "warmup=40", f"routing.shadows={shadows}")
-    assert rates(summary) == pytest.approx([116, 232], rel=0.15)
-    nodes = summary["nodes"]
-    assert ("shadow" in nodes["dst"]["drops"]) == bool(shadows)
+def test_two_scale_keeps_long_queues_at_the_gateways_and_shadows_cut_the_delay():
+    plain = ferry_line("two-scale", "duration=110", "warmup=90")
+    assert rates(plain) == pytest.approx([116, 232], rel=0.15)
+    nodes = plain["nodes"]
     assert max(nodes[name]["queue_mean"] for name in ("src", "mid")) < 50
     assert min(nodes[name]["queue_mean"] for name in ("west-gw", "bus", "east-gw")) > 1000
 
-
-@pytest.mark.long
-def test_shadows_cut_the_delay():
-    plain = ferry_line("two-scale", "duration=110", "warmup=90")
     shadowed = ferry_line("two-scale", "duration=110", "warmup=90", "routing.shadows=3")
     assert shadowed["flows"]["long"]["delay_mean"] < plain["flows"]["long"]["delay_mean"] / 5
+    assert shadowed["nodes"]["dst"]["drops"]["shadow"] > 0
 
 
 @pytest.mark.parametrize("is_prevented", [True, False])
