@@ -38,16 +38,24 @@ def test_classic_starves_a_flow_that_crosses_a_mobile():
     assert 0 < long < 116 / 4
 
 
-def test_two_scale_keeps_long_queues_at_the_gateways_and_shadows_cut_the_delay():
-    plain = ferry_line("two-scale", "duration=110", "warmup=90")
-    assert rates(plain) == pytest.approx([116, 232], rel=0.15)
-    nodes = plain["nodes"]
+def two_scale(shadows):
+    summary = ferry_line("two-scale", "duration=110", "warmup=90", f"routing.shadows={shadows}")
+    data_share = 1 - 1 / shadows if shadows else 1
+    assert rates(summary) == pytest.approx([116 * data_share, 232], rel=0.15)
+    nodes = summary["nodes"]
     assert max(nodes[name]["queue_mean"] for name in ("src", "mid")) < 50
     assert min(nodes[name]["queue_mean"] for name in ("west-gw", "bus", "east-gw")) > 1000
+    return summary
 
-    shadowed = ferry_line("two-scale", "duration=110", "warmup=90", "routing.shadows=3")
-    assert shadowed["flows"]["long"]["delay_mean"] < plain["flows"]["long"]["delay_mean"] / 5
-    assert shadowed["nodes"]["dst"]["drops"]["shadow"] > 0
+
+def test_two_scale_keeps_long_queues_at_the_gateways_and_drops_shadows_on_arrival():
+    assert two_scale(shadows=3)["nodes"]["dst"]["drops"]["shadow"] > 0
+
+
+@pytest.mark.long
+def test_shadows_cut_the_delay():
+    plain, shadowed = (two_scale(shadows)["flows"]["long"]["delay_mean"] for shadows in (0, 3))
+    assert shadowed < plain / 5
 
 
 @pytest.mark.parametrize("is_prevented", [True, False])
