@@ -56,7 +56,6 @@ def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long simulations too")
 
 
-@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if "namespaces" in item.fixturenames:
