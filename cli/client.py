@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from ferryd.daemon.config import Config
+from ferryd.daemon.config import DEFAULT_FILE, Config
 from ferryd.daemon.control import Document, NotRunningError, ask
 from ferryd.daemon.errors import FerryError
 
@@ -17,7 +18,10 @@ def running(node: Config) -> Iterator[None]:
     try:
         yield
     except NotRunningError as error:
-        raise FerryError(f"{error}; start it with `ferryd -c {node.file}`") from None
+        cure = f"start it with `ferryd -c {node.file}`"
+        if str(node.file) == DEFAULT_FILE and Path("/etc/systemd/system/ferryd.service").exists():
+            cure = "start it with `systemctl start ferryd`; `journalctl -u ferryd` has its log"
+        raise FerryError(f"{error}; {cure}") from None
 
 
 def list_transfers(node: Config, chosen: str | None) -> Document:

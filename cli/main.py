@@ -12,8 +12,10 @@ from pathlib import Path
 
 from ferryd.daemon import config, control, keyfile
 from ferryd.daemon.errors import printable, run_command
+from ferryd.daemon.tables import between
+from ferryd.daemon.units import parse_duration
 
-from . import files, lab, route
+from . import files, init, install, lab, route
 from .client import running
 
 
@@ -31,10 +33,23 @@ def _parser() -> argparse.ArgumentParser:
     keygen.add_argument("file", metavar="FILE", type=Path)
     keygen.set_defaults(run=_keygen)
 
+    init.add_options(commands.add_parser("init", help="write a node file"))
+    install.add_options(commands.add_parser("install", help="set up the systemd service"))
+
     status = commands.add_parser("status", help="ask the running node how it is")
     config.add_file_option(status)
     status.add_argument("--json", action="store_true", help="print one JSON document")
     status.set_defaults(run=_status)
+
+    top = commands.add_parser("top", help="watch neighbours, queues, paths and transfers, live")
+    config.add_file_option(top)
+    top.add_argument(
+        "-d", "--interval", metavar="TIME", type=_interval, default=1.0, help="default: 1s"
+    )
+    top.add_argument(
+        "-n", "--count", metavar="N", type=_count, help="print so many screens as text, and exit"
+    )
+    top.set_defaults(run=_top)
 
     files.add_commands(commands.add_parser)
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
@@ -57,6 +72,27 @@ def _status(arguments: argparse.Namespace) -> None:
         from .render import print_status
 
         print_status(status)
+
+
+def _interval(text: str) -> float:
+    try:
+        return between(parse_duration, "100ms", "1h")(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError("must be a whole number from 1")
+    return int(text)
+
+
+def _top(arguments: argparse.Namespace) -> None:
+    from .top import watch
+
+    node = config.load(arguments.config)
+    with running(node):
+        watch(node, arguments.interval, arguments.count)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from ferryd.protocol.events import ROUTINE_DROPS
 from .listing import print_outbox
 
 _WAYS = {"here": "this node", "connected": "connected", "ferried": "by mobile", "none": "no way"}
+PATH_HEADINGS = ("Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU")
 
 
 def plain_console(file: IO[str] | None = None) -> Console:
@@ -43,13 +44,23 @@ def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
     return ", ".join(f"{drops[reason]:,} {reason}" for reason in chosen) or "none"
 
 
-def print_status(status: Mapping[str, Any]) -> None:
-    console = plain_console()
+def title(status: Mapping[str, Any]) -> str:
     cluster = f" in cluster {status['cluster']}" if status["cluster"] else ""
     device = f", {', '.join(status['addresses'])} on {status['device']}" if status["device"] else ""
     mode = "" if status.get("mode", "carry") == "carry" else f", routing by {status['mode']}"
-    title = f"{status['name']}: {status['role']}{cluster}{device}{mode}"
-    console.print(printable(title), style="bold")
+    return f"{status['name']}: {status['role']}{cluster}{device}{mode}"
+
+
+def store_text(store: Mapping[str, Any]) -> str:
+    used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
+    return "; ".join(filter(None, (store["quota"] and used, store["trouble"])))
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    console = plain_console()
+    console.print(printable(title(status)), style="bold")
+    if problems := status.get("problems"):
+        print_table(console, ["Problems"], ([f"- {each['text']}"] for each in problems))
     interfaces = [
         (each["name"], ", ".join(filter(None, (each["state"], each["trouble"]))))
         for each in status["interfaces"]
@@ -61,11 +72,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         (row for neighbour in status["neighbours"] for row in _neighbour_rows(neighbour)),
     )
     if tunnels := status.get("tunnels"):
-        print_table(
-            console,
-            ["Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU"],
-            (row for tunnel in tunnels for row in _tunnel_rows(tunnel)),
-        )
+        print_table(console, PATH_HEADINGS, (row for each in tunnels for row in tunnel_rows(each)))
     if relays := status.get("relays"):
         rows = [
             (
@@ -82,6 +89,15 @@ def print_status(status: Mapping[str, Any]) -> None:
         for n in status["directory"]
     ]
     print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
+    if subnets := status.get("subnets"):
+        behind = [(s["subnet"], s["behind"], s["trouble"] or "") for s in subnets]
+        print_table(
+            console,
+            ["Subnets", "Behind", "No route, because" * any(s["trouble"] for s in subnets)],
+            behind,
+        )
+    if keys := _key_change(status):
+        console.print(f"\n{printable(keys)}")
     queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
     print_table(console, ["Queues", "Packets and chunks"], queues)
     mobility = status.get("mobility") or {}
@@ -96,12 +112,21 @@ def print_status(status: Mapping[str, Any]) -> None:
         ]
         print_table(console, ["Flows held back to", "For each unit of weight"], rates)
     if store := status.get("store"):
-        used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
-        parts = filter(None, (store["quota"] and used, store["trouble"]))
-        console.print("\nStore: " + printable("; ".join(parts)))
+        console.print(f"\nStore: {printable(store_text(store))}")
     print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def _key_change(status: Mapping[str, Any]) -> str:
+    """Only a node with two keys announces them."""
+    nodes, ours = status["directory"], status.get("keys", [])
+    if len(ours) < 2:
+        both = [node["name"] for node in nodes if node.get("keys")]
+        return f"Key: {ours[0]}. Two keys are held by: {', '.join(both)}." if both else ""
+    others = [node["name"] for node in nodes if set(node["keys"]) != set(ours)]
+    news = f"Not known to hold both: {', '.join(others)}" if others else "All known nodes hold both"
+    return f"Keys: {ours[0]}, and the old {ours[1]}. {news}."
 
 
 def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
@@ -114,7 +139,7 @@ def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
         yield route, mobile["name"], f"{fare:,.0f}", ", ".join(queues)
 
 
-def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
+def tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
     who = f"{tunnel['peer']} ({tunnel['mode']})"
     rows = [(who, *_path_cells(path)) for path in tunnel["paths"]]
     return [(who, "", f"down: {tunnel['trouble']}"), *rows] if tunnel["trouble"] else rows

@@ -2,24 +2,30 @@
 
 import argparse
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from ipaddress import IPv4Interface, IPv6Interface
 from pathlib import Path
 
 from ferryd.protocol.names import check_name, node_id
-from ferryd.protocol.settings import MAX_ADDRESSES, Role, Settings
+from ferryd.protocol.outbox import Address
+from ferryd.protocol.settings import Role, Settings
 from ferryd.protocol.wire import DEFAULT_PORT, MIN_LINK_MTU
 
 from . import keyfile, tables
+from .addresses import host_addresses, subnets
 from .errors import BadInputError
 from .mobility import MOBILITY_KEYS, ROUTE_KEYS, read_own_itinerary
+from .reporting import LOG_KEYS, LogConfig, read_log, read_metrics
 from .routing import ROUTING_KEYS, read_routing, read_weights
-from .tables import Table, between, interface_name, one_of, one_or_more, text, whole_number
+from .tables import Table, between, boolean, interface_name, one_of, text, whole_number
+from .textfile import read_text
 from .tunnels import RelayConfig, read_relays, read_tunnels
 from .units import parse_size
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
+DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
 DEFAULT_MTU = 1380
 """A packet of this size crosses a link of MTU 1500 in one datagram."""
 MAX_INTERFACES = 32
@@ -28,10 +34,11 @@ DEFAULT_MARK = 0xF0
 _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
     "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
+    "old_key_file", "key_log", "subnets", "install_routes", "control_group", "log", "metrics",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
 _HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
-_HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]")
+_HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]") | dict.fromkeys(LOG_KEYS, "[log]")
 _HOMES |= dict.fromkeys(ROUTE_KEYS[1:], "[[route]]") | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
 
 role = one_of({str(each): each for each in Role})
@@ -57,19 +64,55 @@ class Config:
     links: tuple[LinkConfig, ...]
     mark: int = DEFAULT_MARK  # of the highest priority; the others follow. 0: none
     relays: tuple[RelayConfig, ...] = ()
+    old_key_file: Path | None = None
+    key_log: Path | None = None
+    installs_routes: bool = True  # to the subnets behind other nodes
+    control_group: str | None = None  # None: `ferryd`, if there is such a group
+    log: LogConfig = LogConfig()  # noqa: RUF009 - it is frozen
+    metrics: Address | None = None
 
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
         return self.settings.addresses
 
-    def read_key(self) -> bytes:
-        try:
-            return keyfile.read_key(self.key_file)
-        except BadInputError as error:
-            raise BadInputError(f"{self.file}: 'key_file': {error}") from None
+    @property
+    def key_files(self) -> dict[str, Path]:
+        """By the setting that names each."""
+        old = {"old_key_file": self.old_key_file} if self.old_key_file else {}
+        return {"key_file": self.key_file} | old
+
+    def read_keys(self) -> tuple[bytes, ...]:
+        """The current one first."""
+        keys = []
+        for setting, path in self.key_files.items():
+            try:
+                keys.append(keyfile.read_key(path))
+            except BadInputError as error:
+                raise BadInputError(f"{self.file}: '{setting}': {error}") from None
+        if len(set(keys)) < len(keys):
+            raise BadInputError(
+                f"{self.file}: 'old_key_file' holds the same key as 'key_file'; let 'key_file' "
+                "name the new key"
+            )
+        return tuple(keys)
+
+    def warnings(self) -> Iterator[str]:
+        """Of what is allowed, but seldom meant."""
+        if not (self.links or self.settings.tunnels or self.relays):
+            yield f"{self.file} has no [[link]] or [[tunnel]], so this node will meet no other"
+        for address in self.addresses:
+            if address.network.num_addresses == 1:
+                yield (
+                    f"the prefix of {address} covers no other node, so programs will have no "
+                    "route to any"
+                )
+        for path in filter(keyfile.is_exposed, self.key_files.values()):
+            yield f"every user can read {path}; `chmod 600` it"
+        if self.key_log:
+            yield f"whoever gets {self.key_log} can read this node's traffic; remove 'key_log' soon"
 
 
-def add_file_option(parser: argparse.ArgumentParser) -> None:
+def add_file_option(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "-c",
         "--config",
@@ -83,7 +126,12 @@ def add_file_option(parser: argparse.ArgumentParser) -> None:
 def load(file: Path) -> Config:
     """Reads the node's file alone, so that `ferry status` needs no access to the key."""
     cure = "name the node's file with -c FILE or $FERRYD_CONFIG"
-    top = tables.load(file, _KEYS, cure, homes=_HOMES)
+    cure += ", or write one with `ferry init`"
+    return parse(file, read_text(file, cure))
+
+
+def parse(file: Path, source: str) -> Config:
+    top = Table(file, "", tables.parse(file, source), _KEYS, _HOMES)
 
     def path(value: object) -> Path:
         return file.absolute().parent / text(value)
@@ -100,12 +148,18 @@ def load(file: Path) -> Config:
         device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
         port=port,
-        control=top.get("control", path, Path("/run/ferryd/control.sock")),
+        control=top.get("control", path, DEFAULT_CONTROL),
         state_dir=top.get("state_dir", path, DEFAULT_STATE_DIR),
         requires_store="state_dir" in top or "store" in top,
         links=links,
         mark=top.get("mark", whole_number(0, 2**32 - 4), DEFAULT_MARK),
         relays=read_relays(top, port, addresses),
+        old_key_file=top.get("old_key_file", path, None),
+        key_log=top.get("key_log", path, None),
+        installs_routes=top.get("install_routes", boolean, True),
+        control_group=top.get("control_group", text, None),
+        log=read_log(top),
+        metrics=read_metrics(top),
     )
 
 
@@ -124,13 +178,6 @@ def check_recipient(name: str, own_name: str) -> str:
     return checked
 
 
-def host_addresses(value: object) -> tuple[IPv4Interface | IPv6Interface, ...]:
-    addresses = one_or_more(_host_address, MAX_ADDRESSES)(value)
-    if len({address.ip for address in addresses}) < len(addresses):
-        raise ValueError("must not hold an address twice")
-    return addresses
-
-
 def role_and_cluster(table: Table) -> tuple[Role, str]:
     its_role = table.get("role", role, Role.NODE)
     if its_role is not Role.MOBILE:
@@ -144,7 +191,10 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
     its_name = top.require("name", name, '"west-gw"')
     usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
     weights, tunnels = read_weights(top, its_name), read_tunnels(top, its_name, addresses)
-    settings = replace(tuned(top, usual), weights=weights, tunnels=tunnels)
+    behind = top.get("subnets", subnets, ())
+    if behind and not addresses:
+        raise top.error("subnets", "needs an 'address' too, or their packets have no way in")
+    settings = replace(tuned(top, usual), weights=weights, tunnels=tunnels, subnets=behind)
     return replace(settings, itinerary=read_own_itinerary(top, settings))
 
 
@@ -164,22 +214,3 @@ def _links(top: Table) -> tuple[LinkConfig, ...]:
         mtu = table.get("mtu", whole_number(MIN_LINK_MTU, 65535), None)
         links[interface] = LinkConfig(interface, mtu)
     return tuple(links.values())
-
-
-def _host_address(value: object) -> IPv4Interface | IPv6Interface:
-    written = text(value)
-    try:
-        address = ip_interface(written)
-    except ValueError:
-        raise ValueError('must be an IP address with a prefix, such as "10.77.0.2/16"') from None
-    ip, network = address.ip, address.network
-    needs_scope = "%" in written or (ip.version == 6 and ip.is_link_local)
-    if ip.is_multicast or ip.is_loopback or ip.is_unspecified or needs_scope:
-        raise ValueError("must be an ordinary unicast address")
-    if "/" not in written or not network.prefixlen:
-        example = f"{ip}/{16 if ip.version == 4 else 64}"
-        raise ValueError(f'must end in the prefix that all nodes share, such as "{example}"')
-    edges = (network.network_address, network.broadcast_address)
-    if ip.version == 4 and network.prefixlen < 31 and ip in edges:
-        raise ValueError(f'must be a host\'s address, such as "{network[1]}/{network.prefixlen}"')
-    return address

@@ -14,7 +14,9 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from . import systemd
 from .errors import BadInputError, FerryError
+from .sharing import USUAL_GROUP, share_socket
 
 MAX_REQUEST_BYTES = 65536
 MAX_CLIENTS = 32
@@ -87,7 +89,10 @@ def connect(
     except (FileNotFoundError, ConnectionRefusedError):
         raise NotRunningError(f"no ferryd is running: nothing listens at {path}") from None
     except PermissionError:
-        raise FerryError(f"no permission to use {path}; run as the daemon's user") from None
+        raise FerryError(
+            f"no permission to use {path}; use sudo, or join its group: "
+            f"`sudo usermod -aG {USUAL_GROUP} $USER`, and log in again"
+        ) from None
     except (OSError, ValueError) as error:
         raise NoAnswerError(f"no proper answer from {path}: {error}") from None
 
@@ -98,7 +103,7 @@ def ask(path: Path, command: str, patience: float | None = None, **arguments: An
         return next_reply()
 
 
-def _listen(path: Path) -> socket.socket:
+def _listen(path: Path, group: str | None) -> socket.socket:
     path.parent.mkdir(parents=True, exist_ok=True)
     with _short_address(path) as address:
         if path.is_socket():
@@ -115,7 +120,8 @@ def _listen(path: Path) -> socket.socket:
         try:
             os.fchmod(listener.fileno(), 0o600)  # bind() gives the file this mode
             listener.bind(address)
-        except OSError:
+            share_socket(address, group)
+        except (OSError, FerryError):
             listener.close()
             raise
     return listener
@@ -149,7 +155,7 @@ def _converse(
 
 
 @asynccontextmanager
-async def serve(path: Path, commands: Commands) -> AsyncIterator[None]:
+async def serve(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
     clients: set[asyncio.StreamWriter] = set()
     slots = threading.Semaphore(MAX_CONVERSATIONS)
 
@@ -178,11 +184,13 @@ async def serve(path: Path, commands: Commands) -> AsyncIterator[None]:
             writer.transport.abort()
 
     try:
-        listener = _listen(path)
+        listener = _listen(path, group)
     except OSError as error:
+        cure = "run as root, or set 'control' to a path that you may write"
+        if folder := systemd.folder("RUNTIME"):
+            cure = f'under this unit, set control = "{folder}/control.sock"'
         raise FerryError(
-            f"cannot create the control socket {path} ({error.strerror or error}); "
-            "run as root, or set 'control' to a path that you may write"
+            f"cannot create the control socket {path} ({error.strerror or error}); {cure}"
         ) from None
     server = await asyncio.start_unix_server(answer, sock=listener, limit=MAX_REQUEST_BYTES)
     try:

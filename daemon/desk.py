@@ -41,7 +41,8 @@ class Desk:
 
     async def _transfers(self, request: Document) -> Document:
         chosen = None if request.get("id") is None else _field(request, "id", str)
-        page = await self._keeper.ask(Store.transfers, chosen, _field(request, "after", int, 0))
+        after, most_open = _field(request, "after", int, 0), _field(request, "open", int, 0)
+        page = await self._keeper.ask(Store.transfers, chosen, after, most_open)
         for transfer in page["transfers"]:
             self._explain(transfer, is_open=transfer["state"] in _OPEN)
         return {"version": 1} | page

@@ -11,7 +11,7 @@ import stat
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from math import inf
@@ -25,6 +25,7 @@ from .errors import FerryError
 from .intake import Intake, NoRoomError, Offer, signature
 from .keeper import StoppedError
 from .log import log
+from .sharing import keep_group_access, may_be_smuggled
 from .units import format_count, format_size
 
 FOLDER = "outbox"
@@ -39,6 +40,10 @@ GROUP_FILES = 32
 UNFINISHED = (".tmp", ".part", ".partial", "~")
 """Names that end so, or begin with a dot, are left alone."""
 
+_PRIVATE = (
+    "not all who can put files there can read it, so it is not taken; `chmod a+r` it, or use "
+    "`ferry send`"
+)
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
@@ -72,8 +77,9 @@ class DropFolder:
         return {"files": len(self._sightings), "problems": problems}
 
     def _make_root(self) -> None:
-        with suppress(OSError):  # the scan will say so
-            self._root.mkdir(exist_ok=True)
+        with suppress(OSError):  # it is there, or else the scan will say so
+            self._root.mkdir()
+            keep_group_access(self._root)
 
     def _run(self) -> None:
         pause = 0.0
@@ -142,13 +148,17 @@ class DropFolder:
             self._complain(folder, f"cannot be read: {error.strerror}")
 
     @contextmanager
-    def _opened(self, folder: _Path) -> Iterator[int]:
+    def _opened(
+        self, folder: _Path, passed: Callable[[int], object] = lambda _: None
+    ) -> Iterator[int]:
         """Follows no link, or whoever may drop files could have us read and remove any."""
         opened = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
         try:
+            passed(opened)
             for name in folder:
                 opened, outer = os.open(name, _FOLDER_FLAGS, dir_fd=opened), opened
                 os.close(outer)
+                passed(opened)
             yield opened
         finally:
             os.close(opened)
@@ -166,8 +176,9 @@ class DropFolder:
                 self._send_group(recipient, offers)
 
     def _offer(self, stack: ExitStack, path: _Path, transfer: bytes) -> Offer | None:
+        folders: list[os.stat_result] = []
         try:
-            with self._opened(path[:-1]) as folder:
+            with self._opened(path[:-1], lambda each: folders.append(os.fstat(each))) as folder:
                 flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
                 descriptor = os.open(path[-1], flags, dir_fd=folder)
         except OSError as error:
@@ -177,6 +188,9 @@ class DropFolder:
         expected = self._sightings[path].signature
         fingerprint = hashlib.sha256(ascii((path, expected)).encode()).digest()[:16]
         offer = Offer(descriptor, os.fsencode("/".join(path[1:])), transfer, fingerprint)
+        if may_be_smuggled(offer.seen, folders):
+            self._complain(path, _PRIVATE)
+            return None
         return offer if signature(offer.seen) == expected and not _has_writer(descriptor) else None
 
     def _send_group(self, recipient: str, offers: dict[_Path, Offer]) -> None:

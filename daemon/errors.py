@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Callable
 
+from . import systemd
+
 
 class FerryError(Exception):
     """Its text names the cause and, where there is one, the cure."""
@@ -33,7 +35,7 @@ def run_command(program: str, command: Callable[[], int]) -> int:
         status = command()
         sys.stdout.flush()
     except FerryError as error:
-        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        print(f"{systemd.priority('ERROR')}{program}: {printable(str(error))}", file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         return 130

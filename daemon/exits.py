@@ -21,11 +21,19 @@ _EXPLANATIONS = {
 
 class Exits:
     def __init__(self, settings: Settings) -> None:
-        hosts = {path.host for tunnel in settings.tunnels for path in tunnel.paths}
-        self._names = {host: HostName(host, settings.addresses) for host in hosts if is_name(host)}
+        self._names: dict[str, HostName] = {}
         self._indexes: dict[str, int] = {}
         self._interfaces: dict[int, str] = {}
         self._troubles: dict[tuple[str, str], str] = {}  # of each path's latest call
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        hosts = {path.host for tunnel in settings.tunnels for path in tunnel.paths}
+        self._names = {
+            host: self._names.get(host) or HostName(host, settings.addresses)
+            for host in filter(is_name, hosts)
+        }
+        self._troubles.clear()
 
     def index_of(self, interface: str) -> int:
         return self._indexes.get(interface, 0)

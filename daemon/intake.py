@@ -60,15 +60,15 @@ def signature(seen: os.stat_result) -> tuple[int, ...]:
 class Intake:
     def __init__(self, settings: Settings, keeper: Keeper, on_change: Callable[[], None]) -> None:
         self.keeper = keeper
-        self._settings = settings
+        self.settings = settings
         self.on_change = on_change
 
     def new_consignment(self, recipient: str, weight: float | None = None) -> bytes:
-        return new_consignment(os.urandom, weight or self._settings.weight_of_files(recipient))
+        return new_consignment(os.urandom, weight or self.settings.weight_of_files(recipient))
 
     def objection_to_size(self, size: int) -> str | None:
         """If there will never be room for such a file."""
-        quota = self._settings.quota_bytes
+        quota = self.settings.quota_bytes
         if size > MAX_FILE_BYTES:
             return f"a file may have at most {format_size(MAX_FILE_BYTES)}"
         if size > largest_file_bytes(quota):
@@ -165,7 +165,7 @@ class Intake:
                 offer.tries = TRIES  # it is no longer the file that the fingerprint names
             return None
         modified_ns = max(min(before.st_mtime_ns, (1 << 63) - 1), -(1 << 63))
-        sender = self._settings.name
+        sender = self.settings.name
         return draft.finish(sender, recipient, offer.path, modified_ns, offer.fingerprint)
 
 

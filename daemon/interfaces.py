@@ -35,6 +35,7 @@ class State(StrEnum):
     NO_ADDRESS = "no address"
     SMALL_MTU = "MTU too small"
     UP = "up"
+    UNUSED = "unused"  # since a reload
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,9 +56,15 @@ class Watcher:
         config: Config,
         netlink: AsyncIPRoute,
         changed: Callable[[Interface | None, Interface], None],
+        stirred: Callable[[], None],
     ) -> None:
+        """`stirred` is called after any event, of whichever interface."""
         self.interfaces: dict[str, Interface] = {}
-        self._config = config
+        self.has_looked = asyncio.Event()
+        self._node_name = config.settings.name
+        self._links = config.links
+        self._stirred = stirred
+        self._cue = asyncio.Event()
         self._netlink = netlink
         self._changed = changed
         self._lent: dict[str, dict[str, Any]] = {}  # the address that we gave each interface
@@ -66,16 +73,43 @@ class Watcher:
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as events:
             events.bind((0, RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR))
             events.setblocking(False)
-            while True:
-                for link in self._config.links:
-                    await self._refresh(link)
-                with suppress(OSError):  # drained, or overrun
-                    await asyncio.get_running_loop().sock_recv(events, 1)
-                    while True:
-                        events.recv(1)
+            loop = asyncio.get_running_loop()
+            loop.add_reader(events, self._drain, events)
+            try:
+                while True:
+                    await self._look_at_all()
+                    await self._cue.wait()
+            finally:
+                loop.remove_reader(events)
+
+    def follow(self, links: tuple[LinkConfig, ...]) -> None:
+        """These from now on."""
+        self._links = links
+        self._cue.set()
 
     async def take_back_addresses(self) -> None:
-        for address in self._lent.values():
+        for name in list(self._lent):
+            await self._take_back(name)
+
+    def _drain(self, events: socket.socket) -> None:
+        self._cue.set()
+        with suppress(OSError):  # drained, or overrun
+            while True:
+                events.recv(1)
+
+    async def _look_at_all(self) -> None:
+        self._cue.clear()
+        links = self._links
+        for link in links:
+            await self._refresh(link)
+        for name in self.interfaces.keys() - {link.interface for link in links}:
+            self._changed(self.interfaces.pop(name), Interface(name, State.UNUSED))
+            await self._take_back(name)
+        self.has_looked.set()
+        self._stirred()
+
+    async def _take_back(self, name: str) -> None:
+        if address := self._lent.pop(name, None):
             with suppress(NetlinkError):  # it went with the interface
                 await self._netlink.addr("del", **address)
 
@@ -125,7 +159,7 @@ class Watcher:
         The kernel's own spends a second or two in duplicate address detection, which can be much
         of a contact. Ours is the same after a crash, so they do not pile up.
         """
-        seed = f"{self._config.settings.name} {name} {link.get('IFLA_ADDRESS')}"
+        seed = f"{self._node_name} {name} {link.get('IFLA_ADDRESS')}"
         bits = hashlib.sha256(seed.encode()).digest()
         choices: list[tuple[IPv4Address | IPv6Address, int, dict[str, int]]] = [
             (IPv6Address(b"\xfe\x80" + bytes(6) + bits[:8]), 64, {"flags": IFA_F_NODAD})

@@ -11,6 +11,7 @@ from ferryd.store.ledger import AmbiguousError, NoSuchTransferError
 from ferryd.store.linux import InUseError, LinuxDisk
 from ferryd.store.store import FailedError, Store
 
+from . import systemd
 from .config import Config
 from .control import NoAnswerError
 from .errors import BadInputError, FerryError
@@ -86,5 +87,12 @@ def _open(config: Config) -> tuple[LinuxDisk, Store]:
         ) from None
     except (OSError, StoreError) as error:
         cause = getattr(error, "strerror", None) or error
-        cure = "" if "upgrade" in str(error) else "; set 'state_dir' to a folder that you may write"
+        cure = "; set 'state_dir' to a folder that you may write"
+        if "upgrade" in str(error):
+            cure = ""
+        elif own := systemd.folder("STATE"):
+            cure = (
+                f'; under this unit, set state_dir = "{own}", or give the folder to the '
+                "daemon's user and add it to ReadWritePaths="
+            )
         raise FerryError(f"cannot open the store in {folder}: {cause}{cure}") from None

@@ -3,6 +3,7 @@
 import base64
 import os
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 from ferryd.protocol.settings import KEY_BYTES
@@ -47,4 +48,6 @@ def read_key(path: Path) -> bytes:
 
 
 def is_exposed(path: Path) -> bool:
-    return bool(path.stat().st_mode & 0o004)
+    with suppress(OSError):
+        return bool(path.stat().st_mode & 0o004)
+    return False

@@ -2,12 +2,13 @@
 
 import argparse
 import asyncio
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from . import config, keyfile
-from .errors import printable, run_command
+from . import config
+from .errors import FerryError, printable, run_command
 from .units import format_count
 
 
@@ -24,8 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _check(node: config.Config) -> int:
-    node.read_key()
-    for warning in _warnings(node):
+    node.read_keys()
+    for warning in node.warnings():
         print(f"ferryd: warning: {printable(warning)}", file=sys.stderr)
     settings = node.settings
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
@@ -38,38 +39,30 @@ def _check(node: config.Config) -> int:
     print(
         f"ok: {settings.role} {settings.name}{cluster}; addresses: {addresses}; links: {links}"
         + (f"; tunnels: {tunnels}" if tunnels else "")
+        + (f"; subnets: {', '.join(map(str, settings.subnets))}" if settings.subnets else "")
         + (f"; routes: {', '.join(r.name for r in routes)}" if routes else "")
     )
     return 0
 
 
 def _run(node: config.Config) -> int:
-    key = node.read_key()
+    keys = node.read_keys()
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # which would kill us for now
     # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
-    from . import driver
-    from .log import log, log_to_stderr
+    from . import service
+    from .log import configure, log
 
-    log_to_stderr(node.settings.name)
-    for warning in _warnings(node):
-        log.warning(warning)
-    asyncio.run(driver.run(node, key))
+    configure(node.settings.name, node.log)
+    for warning in node.warnings():
+        log.warning("%s", warning)
+    try:
+        asyncio.run(service.run(node, keys))
+    except FerryError as error:
+        if not node.log.is_json:
+            raise
+        log.error("%s", error)
+        return error.exit_status
     return 0
-
-
-def _warnings(node: config.Config) -> list[str]:
-    warnings = []
-    if not (node.links or node.settings.tunnels or node.relays):
-        warnings.append(
-            f"{node.file} has no [[link]] or [[tunnel]], so this node will meet no other"
-        )
-    warnings += [
-        f"the prefix of {address} covers no other node, so programs will have no route to any"
-        for address in node.addresses
-        if address.network.num_addresses == 1
-    ]
-    if keyfile.is_exposed(node.key_file):
-        warnings.append(f"every user can read {node.key_file}; `chmod 600` it")
-    return warnings
 
 
 if __name__ == "__main__":

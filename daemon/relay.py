@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.events import Drop
 from ferryd.protocol.handshake import is_authentic_call
+from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address
 from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, Kind, opening
 from ferryd.scheduler.priority_router import PriorityRouter, is_low
@@ -85,12 +86,10 @@ class _Direction:
 
 
 class Relay:
-    def __init__(
-        self, config: RelayConfig, key: bytes, dropped: Callable[[Drop, int], object]
-    ) -> None:
+    def __init__(self, config: RelayConfig, node: Node) -> None:
         self._config = config
-        self._key = key
-        self._dropped = dropped
+        self._node = node
+        self._dropped = dropped = node.dropped
         self._loop = asyncio.get_running_loop()
         self._far_family = family_of(config.to.host)
         self._flows: dict[Address, _Flow] = {}
@@ -134,7 +133,7 @@ class Relay:
 
     def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
         """Only a call under the network's key opens a flow, so this is no relay for strangers."""
-        if not is_authentic_call(self._key, data):
+        if not is_authentic_call(self._node.keys, data):
             self._dropped(Drop.WRONG_KEY if data.startswith(_CALL) else Drop.NO_SESSION, 1)
             return None
         if len(self._flows) >= MAX_FLOWS:

@@ -43,6 +43,9 @@ class Udp:
         self._by_name[interface.name] = interface
         self._by_index = {i.index: i for i in self._by_name.values()}
 
+    def forget(self, interface: str) -> None:
+        self._by_index.pop(self._by_name.pop(interface).index, None)
+
     def index_of(self, interface: str) -> int:
         return self._by_name[interface].index
 
@@ -69,7 +72,8 @@ class Udp:
         to = datagram.to
         if to and datagram.data[:1] in TUNNEL_KINDS:
             return self._send_on_path(to, datagram)
-        interface = self._by_name[datagram.interface]
+        if not (interface := self._by_name.get(datagram.interface)):
+            return Drop.INTERFACE_DOWN
         if to:
             return self._send_on_link(interface, to.host, to.port, datagram)
         hosts = [_EVERYONE] * bool(interface.ipv4) + [_EVERYONE6] * interface.has_ipv6

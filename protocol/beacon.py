@@ -31,6 +31,11 @@ def session_mark(index: bytes) -> bytes:
     return index[: _MARK.size]
 
 
+def boot_of(datagram: bytes) -> bytes:
+    """It stands in the clear."""
+    return datagram[OPENING_BYTES : OPENING_BYTES + BOOT_BYTES]
+
+
 @dataclass(slots=True)
 class Beacon:
     peer: Peer

@@ -31,10 +31,13 @@ class _Flow:
 class Departures:
     def __init__(self, random: RandomBytes, weights: Iterable[Weighting] = ()) -> None:
         self._random = random
-        self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
         self._stream = b""
         self._sequence = 0
         self._flows: dict[int, _Flow] = {}
+        self.weigh(weights)
+
+    def weigh(self, weights: Iterable[Weighting]) -> None:
+        self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
 
     def flow_number(self, packet: bytes) -> int:
         number = ip.flow_hash(packet) % FLOWS

@@ -136,9 +136,16 @@ class Depot:
         self._unwritten = +self._unwritten
         return unstored
 
+    def _is_full(self) -> bool:
+        """Would the destination that has most here get no further chunk?"""
+        free, stocks = self._quota_bytes - self.state.used_bytes, self.state.stock.values()
+        held = max((each.chunks.total() for each in stocks), default=0) * _STORED_CHUNK_BYTES
+        return fair_growth(free, held, GREED) < _STORED_CHUNK_BYTES
+
     def status(self) -> dict[str, Any]:
         return {
             "bytes": self.state.used_bytes,
             "quota": self._quota_bytes,
+            "full": self._is_full(),
             "trouble": self.state.trouble,
         }

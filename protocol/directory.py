@@ -4,14 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
+from ipaddress import ip_network
 from math import inf
 from struct import Struct
 from typing import TypeAlias
 
 from .events import Drop
 from .frames import checked_figure
+from .identity import KEY_MARK_BYTES
 from .names import ID_BYTES, NodeId, node_id
-from .settings import MAX_ADDRESSES, Role
+from .settings import MAX_ADDRESSES, MAX_SUBNETS, Role, Subnet
 from .wire import Reader, RejectedError, counted, table
 
 MAX_ENTRIES = 4096
@@ -34,6 +36,7 @@ _VERSION = Struct("!I4s")
 _LINK = Struct(f"{ID_BYTES}s")
 _CONTACT = Struct(f"{ID_BYTES}sB")
 _FIGURE = Struct(f"!B{ID_BYTES}sf")
+_KEY_MARK = Struct(f"{KEY_MARK_BYTES}s")
 _KEEPS_FILES = 1
 _IS_CRAMPED = 2
 _CHOOSES_ROUTES = 4
@@ -66,6 +69,8 @@ class Description:
     is_cramped: bool = False  # its disk is full or failing
     figures: Figures = field(default_factory=dict)
     chooses_routes: bool = False  # then its contacts are the stops on those
+    subnets: tuple[Subnet, ...] = ()
+    key_marks: tuple[bytes, ...] = ()  # while it holds two keys
 
     def encode(self) -> bytes:
         flags = _KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped
@@ -80,8 +85,14 @@ class Description:
                 table(_CONTACT, list(self.contacts.items())),
                 bytes([flags | _CHOOSES_ROUTES * self.chooses_routes]),
                 table(_FIGURE, [(*key, figure) for key, figure in self.figures.items()]),
+                self._encode_extras() if self.subnets or self.key_marks else b"",
             ]
         )
+
+    def _encode_extras(self) -> bytes:
+        rows = [bytes([s.prefixlen]) + counted(s.network_address.packed) for s in self.subnets]
+        marks = table(_KEY_MARK, [(mark,) for mark in self.key_marks])
+        return bytes([len(rows)]) + b"".join(rows) + marks
 
     @classmethod
     def read(cls, reader: Reader) -> "Description":
@@ -94,6 +105,7 @@ class Description:
         flags = reader.byte() if reader else 0
         rows = reader.table(_FIGURE) if reader else []
         figures = {(kind, node): checked_figure(figure) for kind, node, figure in rows}
+        subnets, key_marks = _read_extras(reader)
         return cls(
             name,
             role,
@@ -105,7 +117,19 @@ class Description:
             is_cramped=bool(flags & _IS_CRAMPED),
             figures=figures,
             chooses_routes=bool(flags & _CHOOSES_ROUTES),
+            subnets=subnets,
+            key_marks=key_marks,
         )
+
+
+def _read_extras(reader: Reader) -> tuple[tuple[Subnet, ...], tuple[bytes, ...]]:
+    """Earlier releases take the entry whatever stands here, and all must see the same nodes."""
+    try:
+        rows = [(reader.byte(), reader.take(reader.byte())) for _ in range(reader.byte())]
+        subnets = tuple(ip_network((address, prefix)) for prefix, address in rows[:MAX_SUBNETS])
+        return subnets, tuple(mark for (mark,) in reader.table(_KEY_MARK))
+    except (RejectedError, ValueError):
+        return (), ()
 
 
 @lru_cache(MAX_CACHED)

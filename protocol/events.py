@@ -38,6 +38,7 @@ class Drop(StrEnum):
     ABANDONED = "abandoned"
     # Datagrams
     WRONG_KEY = "wrong_key"
+    OTHER_KEY = "other_key"
     OTHER_VERSION = "other_version"
     MALFORMED = "malformed"
     FORGED = "forged"
@@ -57,7 +58,7 @@ class Drop(StrEnum):
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
     | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW, Drop.INCOMPLETE}
-    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR, Drop.SUPERSEDED}
+    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR, Drop.SUPERSEDED, Drop.OTHER_KEY}
 )
 """These are part of normal work, and lose nothing that will not be sent again."""
 
@@ -70,7 +71,8 @@ class Parting(StrEnum):
     SILENT = "no answer"
     RESTARTED = "it restarted"
     FORGOT_US = "it no longer hears us"
-    SAID_GOODBYE = "it shut down"
+    SAID_GOODBYE = "it shut down, or was reconfigured"
+    RECONFIGURED = "the settings changed"
     SHUTDOWN = "shutting down"
     KEYS_SPENT = "session keys used up"
 
@@ -236,6 +238,12 @@ class AddressUnknown:
 
 
 @dataclass(frozen=True, slots=True)
+class SubnetsAnnounced:
+    name: str
+    subnets: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class FileReceived:
     sender: str
     path: str  # within the state folder
@@ -300,4 +308,4 @@ PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
 StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
 RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt
 LinkEvent: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard
-Event: TypeAlias = LinkEvent | PathEvent | Complaint | StoreEvent | RouteEvent
+Event: TypeAlias = LinkEvent | PathEvent | Complaint | StoreEvent | RouteEvent | SubnetsAnnounced

@@ -40,6 +40,7 @@ CONNECTED_PATIENCE_SECONDS = 8.0
 """The longest between two queries, where no mobile sets the pace."""
 
 _NO_STOCK = Stock()
+AWAITING_MOBILE = "until a mobile calls"
 
 
 class _Queue:
@@ -355,5 +356,5 @@ class Freight:
         if queue.heading is None:
             return "no way there is known at present"
         if not queue.ways:
-            return "until a mobile calls" if queue.heading.boards_here else None
+            return AWAITING_MOBILE if queue.heading.boards_here else None
         return None if any(way.credit.room for way in queue.ways) else "the way ahead is full"

@@ -9,6 +9,7 @@ from struct import Struct
 
 from ferryd.scheduler.timetable import Timetable
 
+from .checkup import outside_prefix
 from .directory import (
     FORGET_SECONDS,
     MAX_LISTED,
@@ -19,9 +20,9 @@ from .directory import (
     Figures,
     Version,
 )
-from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix
+from .events import AddressUsedTwice, NameUsedTwice, SubnetsAnnounced
 from .frames import Topic
-from .identity import Peer
+from .identity import Identity, key_mark
 from .link import Link
 from .names import ID_BYTES, NodeId
 from .outbox import Outbox
@@ -40,13 +41,19 @@ _LAST_COUNT = (1 << 32) - 1
 
 class Gossip:
     def __init__(
-        self, now: float, settings: Settings, us: Peer, directory: Directory, outbox: Outbox
+        self,
+        now: float,
+        settings: Settings,
+        identity: Identity,
+        directory: Directory,
+        outbox: Outbox,
     ) -> None:
         self.is_cramped = False
         self.figures: Figures = {}
         self.timetable = Timetable()
         self._settings = settings
-        self._us = us
+        self._identity = identity
+        self._us = identity.peer
         self._directory = directory
         self._outbox = outbox
         self._owed: dict[Link, dict[NodeId, None]] = {}  # for every link, the entries to send it
@@ -54,10 +61,14 @@ class Gossip:
         self._count = 0
         self._outbid: Version | None = None  # the last entry in our name that was not ours
         self._review_at = now
-        self._have_links_changed = False
+        self._is_outdated = False
         self._muted_until = -inf
         self._tidy_at = now + TIDY_SECONDS
         self._own = self._issue(now, self._describe(now))
+
+    def reconfigure(self, now: float, settings: Settings) -> None:
+        self._settings = settings
+        self._review_at, self._is_outdated = now, True
 
     def link_began(self, now: float, link: Link, renews: Link | None) -> None:
         if renews:
@@ -67,13 +78,13 @@ class Gossip:
         link.send_message(Topic.SUMMARY, b"".join(rows))
         if link.is_contact:
             self.timetable.arrived(now, link.neighbour)
-        self._review_at, self._have_links_changed = now, True
+        self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         del self._owed[link]
         if link.is_contact and all(other.neighbour != link.neighbour for other in self._owed):
             self.timetable.left(now, link.neighbour)
-        self._review_at, self._have_links_changed = now, True
+        self._review_at, self._is_outdated = now, True
 
     def summary_received(self, link: Link, body: bytes) -> None:
         if len(body) % _SUMMARY_ROW.size:
@@ -117,26 +128,27 @@ class Gossip:
                     link.send_message(Topic.ENTRY, entry.encode(now))
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
-        name, theirs, ours = entry.node.name, entry.node.addresses, self._settings.addresses
+        name, theirs, subnets = entry.node.name, entry.node.addresses, entry.node.subnets
         if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
             for address in filter(self._own.node.addresses.__contains__, theirs):
                 twice = AddressUsedTwice(str(ip_address(address)), (self._us.name, name))
                 self._outbox.complain(now, twice)
-        if theirs and ours and (before is None or before.node.addresses != theirs):
-            addresses = map(ip_address, theirs)
-            if not any(address in own.network for address in addresses for own in ours):
-                self._outbox.complain(now, OutsidePrefix(name, str(ip_address(theirs[0]))))
+        is_new = before is None or before.node.addresses != theirs
+        if is_new and (outside := outside_prefix(self._settings, entry.node)):
+            self._outbox.complain(now, outside)
+        if subnets != (before.node.subnets if before else ()):
+            self._outbox.tell(SubnetsAnnounced(name, tuple(map(str, subnets))))
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_SECONDS
         description = self._own.node
         if (
-            self._have_links_changed
+            self._is_outdated
             or description.is_cramped != self.is_cramped
             or description.figures != self.figures
             or description.contacts != self.timetable.wait_classes(now)
         ):
-            description, self._have_links_changed = self._describe(now), False
+            description, self._is_outdated = self._describe(now), False
         is_outbid = self._outbid is not None and self._outbid > self._own.version
         if (
             description != self._own.node
@@ -179,6 +191,8 @@ class Gossip:
             is_cramped=self.is_cramped,
             figures=self.figures,
             chooses_routes=self._settings.itinerary is not None,
+            subnets=self._settings.subnets,
+            key_marks=tuple(map(key_mark, keys)) if len(keys := self._identity.keys) > 1 else (),
         )
 
     def _issue(self, now: float, description: Description) -> Entry:

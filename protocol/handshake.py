@@ -1,15 +1,16 @@
 """From a greeting and its welcome to a session."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from struct import Struct
 from typing import NamedTuple
 
 from .events import Drop
-from .identity import BOOT_BYTES, Identity, Peer
+from .identity import BOOT_BYTES, Identity, Keys, Peer
 from .names import NodeId
 from .noise import DH_BYTES, Initiator, Responder
-from .session import INDEX_BYTES, Session
+from .session import INDEX_BYTES, Secrets, Session
 from .settings import Mode
 from .wire import MIN_DATAGRAM_BYTES, OPENING_BYTES, Kind, Reader, RejectedError, opening
 
@@ -56,6 +57,7 @@ class Agreement:
     hello: Hello
     session: Session
     asked_at: float  # when we sent our half, which gives a first round-trip time
+    secrets: Secrets
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,12 +76,19 @@ class Greeting:
     noise: Responder
 
 
-def is_authentic_call(network_key: bytes, datagram: bytes) -> bool:
+def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
+    for key in keys[:-1]:
+        with suppress(RejectedError):
+            return Responder(key, prologue, datagram[OPENING_BYTES:])
+    return Responder(keys[-1], prologue, datagram[OPENING_BYTES:])
+
+
+def is_authentic_call(keys: Keys, datagram: bytes) -> bool:
     """For a node that only passes it on."""
     if not datagram.startswith(prologue := opening(Kind.CALL)):
         return False
     try:
-        Responder(network_key, prologue, datagram[OPENING_BYTES:])
+        _respond(keys, prologue, datagram)
     except RejectedError:
         return False
     return True
@@ -107,10 +116,10 @@ class Handshakes:
     def __contains__(self, index: bytes) -> bool:
         return index in self._unfinished
 
-    def greet(self, now: float, peer: NodeId, boot: bytes, terms: bytes = b"") -> bytes:
+    def greet(self, now: float, peer: NodeId, boot: bytes, key: bytes, terms: bytes = b"") -> bytes:
         index = self._identity.random(INDEX_BYTES)
         noise = Initiator(
-            self._identity.network_key,
+            key,
             self._prologue,
             self._identity.random(DH_BYTES),
             self._say_hello(index, boot) + terms,
@@ -119,17 +128,17 @@ class Handshakes:
         return self._prologue + noise.message
 
     def read_greeting(self, datagram: bytes) -> Greeting:
-        noise = Responder(self._identity.network_key, self._prologue, datagram[OPENING_BYTES:])
+        noise = _respond(self._identity.keys, self._prologue, datagram)
         return Greeting(self._read_hello(noise.payload), noise)
 
     def welcome(self, now: float, greeting: Greeting, terms: bytes = b"") -> bytes:
         theirs = greeting.hello
         index = self._identity.random(INDEX_BYTES)
-        message, sending, receiving = greeting.noise.finish(
+        message, keys = greeting.noise.finish(
             self._identity.random(DH_BYTES), self._say_hello(index, theirs.peer.boot) + terms
         )
-        session = Session(now, index, theirs.index, sending, receiving, self._dialect.session)
-        self._remember(index, Agreement(theirs, session, now))
+        secrets = Secrets(theirs.index, index, keys)
+        self._remember(index, self._agree(now, index, theirs, secrets, asked_at=now))
         return opening(self._dialect.welcome) + theirs.index + message
 
     def read_welcome(self, now: float, datagram: bytes) -> Agreement:
@@ -138,12 +147,11 @@ class Handshakes:
         greeted = self._unfinished.get(index)
         if not isinstance(greeted, _Greeted):
             raise RejectedError(Drop.NO_SESSION)
-        payload, sending, receiving = greeted.noise.finish(reader.rest())
+        payload, keys = greeted.noise.finish(reader.rest())
         theirs = self._read_hello(payload)
         if theirs.peer.id != greeted.peer:
             raise RejectedError(Drop.FORGED)
-        session = Session(now, index, theirs.index, sending, receiving, self._dialect.session)
-        return Agreement(theirs, session, greeted.asked_at)
+        return self._agree(now, index, theirs, Secrets(index, theirs.index, keys), greeted.asked_at)
 
     def welcomed(self, index: bytes) -> Agreement:
         """The session that we offered under this index, which its first datagram will confirm."""
@@ -168,12 +176,26 @@ class Handshakes:
             if not is_moot(half.terms if isinstance(half, _Greeted) else half.hello.terms)
         }
 
+    def clear(self) -> None:
+        self._unfinished = {}
+
     def expire(self, now: float) -> None:
         self._unfinished = {
             index: half
             for index, half in self._unfinished.items()
             if now - half.asked_at < UNFINISHED_SECONDS
         }
+
+    def _agree(
+        self, now: float, index: bytes, theirs: Hello, secrets: Secrets, asked_at: float
+    ) -> Agreement:
+        if theirs.index == index:
+            raise RejectedError  # it could not be told which of the two keys is whose
+        if self._identity.key_log:
+            self._identity.key_log(secrets)
+        keys, kind = secrets.by_index(), self._dialect.session
+        session = Session(now, index, theirs.index, keys[theirs.index], keys[index], kind)
+        return Agreement(theirs, session, asked_at, secrets)
 
     def _remember(self, index: bytes, half: _Greeted | Agreement) -> None:
         if len(self._unfinished) >= MAX_UNFINISHED:

@@ -1,16 +1,27 @@
 """Who a node is during one boot, and the secrets that it proves it with."""
 
+import hmac
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from .names import NodeId, node_id
+from .session import Secrets
 from .settings import Role, Settings
 from .wire import Reader, counted
 
 RandomBytes: TypeAlias = Callable[[int], bytes]
 
+Keys: TypeAlias = tuple[bytes, ...]
+"""The network's key; and while that is being changed, the old one after it."""
+
 BOOT_BYTES = 12
+KEY_MARK_BYTES = 4
+
+
+def key_mark(key: bytes) -> bytes:
+    """Tells keys apart, and gives nothing of them away."""
+    return hmac.digest(key, b"ferryd key mark", "sha256")[:KEY_MARK_BYTES]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +49,11 @@ class Peer:
 class Identity:
     """This node."""
 
-    def __init__(self, settings: Settings, network_key: bytes, random: RandomBytes) -> None:
+    def __init__(self, settings: Settings, keys: Keys, random: RandomBytes) -> None:
         self.peer = Peer(settings.name, settings.role, random(BOOT_BYTES))
         self.mode = settings.mode
-        self.network_key = network_key
+        self.keys = keys
+        self.key_log: Callable[[Secrets], None] | None = None  # is told those of each handshake
         self.random = random
         self._serial = 0
 

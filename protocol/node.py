@@ -6,17 +6,30 @@ A batch in the output is for the store, and the node sends no other until `store
 """
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from ipaddress import ip_address
 from math import inf
 from typing import Any
 
 from .arrivals import Arrivals
+from .checkup import address_faults
 from .directory import Directory
-from .events import Drop, LinkBegan, LinkEnded, OtherMode, Parting, Trouble
+from .events import (
+    AddressUnknown,
+    AddressUsedTwice,
+    Complaint,
+    Drop,
+    LinkBegan,
+    LinkEnded,
+    OtherMode,
+    OutsidePrefix,
+    Parting,
+    Trouble,
+)
 from .frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
-from .freight import Freight
+from .freight import AWAITING_MOBILE, Freight
 from .gossip import Gossip
-from .identity import Identity, RandomBytes
+from .identity import Identity, Keys, RandomBytes, key_mark
 from .link import Link
 from .mobility.helm import Helm
 from .mobility.station import Station
@@ -27,26 +40,27 @@ from .outbox import Address, Outbox, Output
 from .packet import Packet
 from .radio import Radio
 from .router import Router
-from .settings import Role, Settings
-from .storage import Batch, Outcome
+from .session import Secrets
+from .settings import Role, Settings, Subnet
+from .storage import OWN, Batch, Outcome
 from .tunnel.switchboard import Switchboard
 from .wire import TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
 _SHADOW = Topic.SHADOW
+_TOLD_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
+"""And so whether they still hold must be looked up."""
 
 
 class Node:
-    def __init__(
-        self, now: float, settings: Settings, network_key: bytes, random: RandomBytes
-    ) -> None:
+    def __init__(self, now: float, settings: Settings, keys: Keys, random: RandomBytes) -> None:
         self.deadline = inf
         self._settings = settings
-        self._identity = Identity(settings, network_key, random)
+        self._identity = Identity(settings, keys, random)
         self._outbox = Outbox()
         self._directory = Directory()
-        self._gossip = Gossip(now, settings, self._identity.peer, self._directory, self._outbox)
+        self._gossip = Gossip(now, settings, self._identity, self._directory, self._outbox)
         self._router = Router(settings, self._identity, self._directory, self._outbox)
         self._freight = Freight(
             now, self._identity.peer.id, settings.quota_bytes, self._directory, self._outbox
@@ -76,9 +90,32 @@ class Node:
             radio.close(now, Parting.MTU_CHANGED)
         self._radios[interface] = Radio(now, interface, mtu, self._identity, self._outbox, self)
 
-    def interface_down(self, now: float, interface: str) -> None:
+    def interface_down(
+        self, now: float, interface: str, why: Parting = Parting.INTERFACE_DOWN
+    ) -> None:
         if radio := self._radios.pop(interface, None):
-            radio.close(now, Parting.INTERFACE_DOWN)
+            radio.close(now, why)
+
+    def reconfigure(self, now: float, settings: Settings, keys: Keys) -> None:
+        """Only tunnels, weights, subnets and keys may differ. What a link that ends for it has not
+        yet handed over returns to the queues, as always."""
+        self._settings = settings
+        if keys != self._identity.keys:
+            self._identity.keys = keys
+            for radio in self._radios.values():
+                radio.keys_changed(now)
+        self._switchboard.configure(now, settings.tunnels)
+        self._router.reconfigure(settings)
+        self._gossip.reconfigure(now, settings)
+
+    def log_keys(self, key_log: Callable[[Secrets], None] | None) -> None:
+        """Have it told the keys of the sessions that there are, and of all to come."""
+        self._identity.key_log = key_log
+        if key_log:
+            for link in (link for radio in self._radios.values() for link in radio.links.values()):
+                key_log(link.secrets)
+            for secrets in (s for tunnel in self._switchboard.tunnels for s in tunnel.secrets()):
+                key_log(secrets)
 
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
         """`interface` is empty for one that is none of this node's links, nor a path's."""
@@ -121,7 +158,7 @@ class Node:
             radio.close(now, Parting.SHUTDOWN)
         self._radios.clear()
         for tunnel in self._switchboard.tunnels:
-            tunnel.close(now)
+            tunnel.close(now, Parting.SHUTDOWN)
         self._arrivals.flush(inf)
         self._outbox.drop(Drop.SHUTDOWN, self._router.queued())
         if self._settings.has_store:
@@ -167,6 +204,39 @@ class Node:
         """Why files for a node cannot leave just now."""
         return self._freight.obstacle(destination)
 
+    def obstacles(self) -> Iterator[tuple[str, str]]:
+        """The same for each recipient of our own files, but for a mobile that is merely away."""
+        state = self._freight.depot.state
+        for node, name in state.recipients.items():
+            stock, obstacle = state.stock.get(node), self.obstacle(node)
+            if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
+                yield name, obstacle
+
+    def complaints(self, now: float) -> Iterator[Complaint]:
+        """Those whose cause is still there."""
+        for complaint in self._outbox.ongoing(now):
+            if not isinstance(complaint, _TOLD_ONCE):
+                yield complaint
+        yield from address_faults(
+            self._settings, self._directory, lambda node: self._router.way_to(node) != "none"
+        )
+        for link in self._neighbours.links():
+            if link.mode is not self._settings.mode:
+                yield OtherMode(link.peer.name, link.mode, self._settings.mode)
+        yield from map(AddressUnknown, self._router.unknown_addresses())
+
+    def subnets(self) -> list[tuple[Subnet, str]]:
+        """Each with the name of a node that it lies behind."""
+        return [(each, entry.node.name) for entry in self._directory for each in entry.node.subnets]
+
+    def tunnel_ends(self) -> set[str]:
+        """The hosts to which paths lead."""
+        return {host for tunnel in self._switchboard.tunnels for host in tunnel.ends()}
+
+    @property
+    def keys(self) -> Keys:
+        return self._identity.keys
+
     def knows(self, node: NodeId) -> bool:
         return self._directory.get(node) is not None
 
@@ -192,6 +262,7 @@ class Node:
             "role": str(self._settings.role),
             "cluster": self._settings.cluster or None,
             "mode": str(self._settings.mode),
+            "keys": [key_mark(key).hex() for key in self.keys],
             "neighbours": self._neighbours.status(now),
             "queues": [
                 {"destination": name, "packets": packets}
@@ -208,6 +279,7 @@ class Node:
                     "role": str(entry.node.role),
                     "cluster": entry.node.cluster or None,
                     "addresses": [str(ip_address(address)) for address in entry.node.addresses],
+                    "keys": [mark.hex() for mark in entry.node.key_marks],
                     "way": self._router.way_to(entry.id),
                 }
                 for entry in sorted(self._directory, key=lambda entry: entry.node.name)

@@ -11,6 +11,7 @@ import hashlib
 import hmac
 from copy import copy
 from struct import Struct
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -27,8 +28,19 @@ nonce = Struct("<4xQ").pack
 """The AEAD nonce for a counter."""
 
 
+class Outcome(NamedTuple):
+    """The keys that a handshake has used and made."""
+
+    psk: bytes
+    reply_key: bytes  # with the hash, it opens the payload of the second message
+    reply_hash: bytes
+    from_initiator: bytes
+    from_responder: bytes
+
+
 class _SymmetricState:
     def __init__(self, psk: bytes, prologue: bytes) -> None:
+        self._psk = psk
         self._hash = self._chain = hashlib.sha256(PROTOCOL_NAME).digest()
         self._mix_hash(prologue)
         self._chain, extra, self._key = self._hkdf(psk, 3)
@@ -58,8 +70,9 @@ class _SymmetricState:
         self._mix_hash(sealed)
         return payload
 
-    def split(self) -> list[bytes]:
-        return self._hkdf(b"", 2)
+    def outcome(self) -> Outcome:
+        """Before the last payload, which changes nothing but the hash."""
+        return Outcome(self._psk, self._key, self._hash, *self._hkdf(b"", 2))
 
     def _mix_hash(self, data: bytes) -> None:
         self._hash = hashlib.sha256(self._hash + data).digest()
@@ -89,14 +102,13 @@ class Initiator:
         self._state.mix_ephemeral(public)
         self.message = public + self._state.seal(payload)
 
-    def finish(self, message: bytes) -> tuple[bytes, bytes, bytes]:
-        """Read the second message. Returns its payload and the keys to send and to receive."""
+    def finish(self, message: bytes) -> tuple[bytes, Outcome]:
+        """Read the second message. Returns its payload."""
         state = copy(self._state)  # a forgery must not spoil the handshake
         state.mix_ephemeral(message[:DH_BYTES])
         state.mix_agreement(self._private, message[:DH_BYTES])
-        payload = state.open(message[DH_BYTES:])
-        sending, receiving = state.split()
-        return payload, sending, receiving
+        outcome = state.outcome()
+        return state.open(message[DH_BYTES:]), outcome
 
 
 class Responder:
@@ -108,11 +120,10 @@ class Responder:
         self._state.mix_ephemeral(self._theirs)
         self.payload = self._state.open(message[DH_BYTES:])
 
-    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, bytes, bytes]:
-        """Returns the second message and the keys to send and to receive."""
+    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, Outcome]:
+        """Returns the second message."""
         private, public = _ephemeral(secret)
         self._state.mix_ephemeral(public)
         self._state.mix_agreement(private, self._theirs)
-        message = public + self._state.seal(payload)
-        receiving, sending = self._state.split()
-        return message, sending, receiving
+        outcome = self._state.outcome()
+        return public + self._state.seal(payload), outcome

@@ -12,6 +12,8 @@ from .storage import Batch
 
 COMPLAINT_SECONDS = 60.0
 """Whatever the network can provoke at will is reported no more often than this."""
+ONGOING_SECONDS = 12.0
+"""A fault that persists shows itself again within this: by a beacon, a call or an entry."""
 
 
 class Address(NamedTuple):
@@ -51,6 +53,7 @@ class Outbox:
         self.drops: Counter[Drop] = Counter()
         self._output = Output([], [], [])
         self._quiet_until: dict[tuple[type, str], float] = {}
+        self._latest: dict[tuple[type, str], tuple[float, Complaint]] = {}
 
     def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
         """Beacons and handshakes are few, and must get through a busy channel."""
@@ -77,9 +80,18 @@ class Outbox:
         topic = (type(complaint), subject)
         if now >= self._quiet_until.get(topic, now):
             self._quiet_until = {t: until for t, until in self._quiet_until.items() if until > now}
+            self._latest = {t: last for t, last in self._latest.items() if _is_recent(now, last[0])}
             self._quiet_until[topic] = now + COMPLAINT_SECONDS
             self.tell(complaint)
+        self._latest[topic] = now, complaint
+
+    def ongoing(self, now: float) -> list[Complaint]:
+        return [complaint for at, complaint in self._latest.values() if _is_recent(now, at)]
 
     def take(self) -> Output:
         output, self._output = self._output, Output([], [], [])
         return output
+
+
+def _is_recent(now: float, at: float) -> bool:
+    return now - at < ONGOING_SECONDS

@@ -6,7 +6,7 @@ beacon of its own, so whichever hears first, a session follows at once and only 
 
 from math import inf
 
-from .beacon import Beacon, session_mark
+from .beacon import Beacon, boot_of, session_mark
 from .diagnosis import Diagnosis
 from .events import Drop, Parting
 from .floor import Floor
@@ -97,9 +97,18 @@ class Radio:
 
     def close(self, now: float, why: Parting) -> None:
         for link in list(self.links.values()):
-            if why is Parting.SHUTDOWN:
+            if why in (Parting.SHUTDOWN, Parting.RECONFIGURED):
                 link.say_goodbye()
             self._end(now, link, why)
+
+    def keys_changed(self, now: float) -> None:
+        """No session outlives the key that it was made with."""
+        self._handshakes.clear()
+        for link in list(self.links.values()):
+            if link.secrets.keys.psk not in self._identity.keys:
+                link.say_goodbye()
+                self._end(now, link, Parting.RECONFIGURED)
+        self.hurry(now)
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
@@ -114,7 +123,7 @@ class Radio:
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
             case Kind.BEACON:
-                self._on_beacon(now, sender, self._open_beacon(now, sender, datagram))
+                self._on_beacon(now, sender, *self._open_beacon(now, sender, datagram))
             case Kind.GREETING:
                 self._on_greeting(now, sender, datagram)
             case Kind.WELCOME:
@@ -143,25 +152,33 @@ class Radio:
     def _send_beacon(self, to: Address | None, backlogs: dict[NodeId, int]) -> None:
         marks = tuple(map(session_mark, (*self._by_index, *self._handshakes)))
         beacon = Beacon(self._us, self._identity.next_serial(), self._interval, marks, backlogs)
-        datagram = beacon.seal(self._identity.network_key, self._datagram_bytes)
-        self._outbox.send(self.interface, to, datagram)
+        for key in self._identity.keys:
+            self._outbox.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
 
-    def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> Beacon:
-        try:
-            return Beacon.open(self._identity.network_key, datagram)
-        except RejectedError as rejected:
-            if rejected.reason is Drop.WRONG_KEY:
-                self._stir(now)  # so that it hears us often enough to say why, too
-                self.diagnosis.wrong_key(now, sender.host)
-            raise
+    def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> tuple[Beacon, bytes]:
+        """With the key that opens it."""
+        for key in self._identity.keys:
+            try:
+                return Beacon.open(key, datagram), key
+            except RejectedError as rejected:
+                if rejected.reason is not Drop.WRONG_KEY:
+                    raise
+        boot = boot_of(datagram)
+        is_linked = any(link.peer.boot == boot for link in self.links.values())
+        if is_linked or self.diagnosis.is_twin(now, boot):
+            raise RejectedError(Drop.OTHER_KEY)
+        self._stir(now)  # so that it hears us often enough to say why, too
+        self.diagnosis.unreadable(now, boot, sender.host)
+        raise RejectedError(Drop.WRONG_KEY)
 
-    def _on_beacon(self, now: float, sender: Address, beacon: Beacon) -> None:
+    def _on_beacon(self, now: float, sender: Address, beacon: Beacon, key: bytes) -> None:
         peer = beacon.peer
         if peer.boot == self._us.boot:
             return  # our own broadcast
+        self.diagnosis.readable(now, peer.boot)
         heard = self._strangers.heard(peer.boot)
         if beacon.serial == heard.serials.highest:
-            return  # its twin: a beacon goes out over both IPv4 and IPv6
+            return  # its twin: a beacon goes out over both IPv4 and IPv6, and under each key
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         is_new = heard.note_beacon(now, beacon.interval)
@@ -179,7 +196,7 @@ class Radio:
             if is_new:
                 self.hurry(now)
             if self._us.id < peer.id:
-                greeting = self._handshakes.greet(now, peer.id, peer.boot)
+                greeting = self._handshakes.greet(now, peer.id, peer.boot, key)
                 self._outbox.send(self.interface, sender, greeting)
             else:
                 self._send_beacon(sender, self._host.backlogs())

@@ -39,6 +39,7 @@ class RadioLink(Link):
         sender = HopSender(min(datagram_bytes, hello.datagram_bytes), now - agreement.asked_at)
         super().__init__(now, hello, interface, sender, floor, is_contact=is_contact)
         self.session = agreement.session
+        self.secrets = agreement.secrets
         self.address = address
         self.beacon_serial = hello.serial  # anything up to here is older than the link
         self.due_at = now  # before this, `flush` has nothing to do unless the link is stirred

@@ -18,6 +18,7 @@ from .modes.source_routed import SourceRouted
 from .modes.two_scale import TwoScale
 from .names import NodeId
 from .outbox import Outbox
+from .owners import Owners
 from .packet import MAX_HOPS, Packet
 from .queues import Memory, Queue
 from .routes import Routes
@@ -48,6 +49,11 @@ class Router:
         self.report = self._policy.report
         self.levels_received = self._policy.levels_received
 
+    def reconfigure(self, settings: Settings) -> None:
+        self._settings = settings
+        self._around.weigh(settings.weights)
+        self._policy.reweigh()
+
     def add_link(self, now: float, link: Link) -> None:
         self._around.links.append(link)
         self._around.plan += 1
@@ -75,7 +81,7 @@ class Router:
         if not ((address := ip.destination(payload)) and ip.is_bare_ack(payload)):
             return 0.0
         routes = self._around.routes()
-        heading = routes.heading(owner) if (owner := routes.owner(address)) else None
+        heading = routes.heading(owner) if (owner := routes.owners.owner(address)) else None
         ways = (
             link
             for link in self._around.links
@@ -89,7 +95,7 @@ class Router:
             self._outbox.drop(Drop.NOT_UNICAST if address else Drop.NOT_IP)
             return
         packet = Packet(payload, now, expires=now + self._settings.lifetime_seconds)
-        owner = self._around.routes().owner(address)
+        owner = self._around.routes().owners.owner(address)
         if owner is None or address in self._unresolved.waiting.lanes:
             self._unresolved.add(now, address, packet)
         else:
@@ -134,16 +140,16 @@ class Router:
     def _replan(self, now: float, routes: Routes) -> None:
         self._forwarded_plan = self._around.plan
         for queue in list(self._policy.queues()):
-            if queue.backlog.packets and (heirs := routes.heirs(queue.destination)):
-                self._readdress(now, queue, heirs)
+            if queue.backlog.packets and routes.owners.has_heirs(queue.destination):
+                self._readdress(now, queue, routes.owners)
         self._policy.replan(now)
         for owner, packet in self._unresolved.release(self._owner_in_reach):
             self._admit(now, owner, packet)
 
-    def _readdress(self, now: float, queue: Queue, heirs: dict[bytes, NodeId]) -> None:
+    def _readdress(self, now: float, queue: Queue, owners: Owners) -> None:
         for source, lane in self._memory.empty(queue).lanes.items():
             for packet in lane:
-                heir = heirs.get(ip.destination(packet.payload) or b"", packet.destination)
+                heir = owners.heir(packet.destination, ip.destination(packet.payload) or b"")
                 if isinstance(source, int):
                     self._admit(now, heir, packet)
                 else:
@@ -152,7 +158,7 @@ class Router:
 
     def _owner_in_reach(self, address: bytes) -> NodeId | None:
         routes = self._around.routes()
-        owner = routes.owner(address)
+        owner = routes.owners.owner(address)
         return owner if owner and routes.approach(owner) else None
 
     # What we tell others
@@ -191,7 +197,7 @@ class Router:
     def waiting(self, header: bytes) -> int:
         if (address := ip.destination(header)) is None:
             return 0
-        owner = self._around.routes().owner(address)
+        owner = self._around.routes().owners.owner(address)
         in_lane = self._policy.waiting(owner, header) if owner else 0
         return in_lane + self._unresolved.waiting.length(address)
 
@@ -199,6 +205,9 @@ class Router:
         """By the destination's name, or its address while that is all we know."""
         named = {self._directory.name_of(node): count for node, count in self.cargo().items()}
         return named | self._unresolved.lengths()
+
+    def unknown_addresses(self) -> list[str]:
+        return list(self._unresolved.lengths())
 
     def tolls(self) -> list[dict[str, Any]]:
         return [

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from math import inf
 
 from ferryd.scheduler.carry import Heading, heading
@@ -20,6 +21,7 @@ from ferryd.scheduler.distance import (
 
 from .directory import MAX_ENTRIES, Directory, Entry, Figure
 from .names import NodeId
+from .owners import Owners
 from .settings import Role, is_contact
 
 
@@ -34,7 +36,6 @@ class Routes:
         self._for_files = for_files
         self._graph: Graph | None = None
         self._distances: Distances | None = None
-        self._claims: dict[bytes, list[NodeId]] | None = None
         self._approaches: dict[NodeId, Heading | None] = {}
         self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
 
@@ -92,28 +93,9 @@ class Routes:
         entry = self._directory.get(node)
         return entry.node.cluster.casefold() if entry else ""
 
-    def owner(self, address: bytes) -> NodeId | None:
-        """The nearest that claims it: a renamed node's old entry lingers, but out of reach."""
-        if self._claims is None:
-            self._claims = {}
-            for entry in self._directory:
-                for claimed in entry.node.addresses if entry.id != self._here else ():
-                    self._claims.setdefault(claimed, []).append(entry.id)
-        claims = self._claims.get(address)
-        if not claims:
-            return None
-        return claims[0] if len(claims) == 1 else min(claims, key=self._distance)
-
-    def heirs(self, node: NodeId) -> dict[bytes, NodeId]:
-        """Those of its addresses that a nearer node has taken over, as after a renaming."""
-        entry = self._directory.get(node)
-        return {
-            address: owner
-            for address in (entry.node.addresses if entry else ())
-            if (owner := self.owner(address))
-            and owner != node
-            and self._distance(owner) < self._distance(node)
-        }
+    @cached_property
+    def owners(self) -> Owners:
+        return Owners(self._directory, self._here, self._distance)
 
     def _chartered(self, destination: NodeId, way: Heading) -> Heading:
         """Between mobiles that choose their routes, queues and costs decide and not waits. So any

@@ -1,12 +1,13 @@
 """The keys that two neighbours share after a handshake, and the datagrams sealed with them."""
 
 from struct import Struct
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from .events import Drop
-from .noise import TAG_BYTES, nonce
+from .noise import TAG_BYTES, Outcome, nonce
 from .seen import ReplayWindow
 from .wire import Kind, RejectedError
 
@@ -22,6 +23,18 @@ LAST_NUMBER = 1 << 31
 
 def session_index(datagram: bytes) -> bytes:
     return datagram[1 : 1 + INDEX_BYTES]
+
+
+class Secrets(NamedTuple):
+    """All that it takes to read a session from a capture."""
+
+    greeter: bytes  # its index
+    welcomer: bytes
+    keys: Outcome
+
+    def by_index(self) -> dict[bytes, bytes]:
+        """The key of the datagrams that bear each."""
+        return {self.welcomer: self.keys.from_initiator, self.greeter: self.keys.from_responder}
 
 
 class Session:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from ipaddress import IPv4Interface, IPv6Interface
+from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip_network
+from typing import TypeAlias
 
 from ferryd.scheduler.bidding import USUAL_WEIGHT
 from ferryd.scheduler.mobility.itinerary import Itinerary
@@ -11,9 +12,20 @@ from .names import node_id
 
 KEY_BYTES = 32
 MAX_ADDRESSES = 16
+MAX_SUBNETS = 16
 MAX_TUNNELS = 64
 MAX_PATHS = 16
 """That one end of a tunnel calls on."""
+
+Subnet: TypeAlias = IPv4Network | IPv6Network
+_NEVER_ROUTED = ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3")
+_NEVER_ROUTED6 = ("::/127", "fe80::/10", "ff00::/8")
+
+
+def is_routable(subnet: Subnet) -> bool:
+    """Which no default route is: it would draw in the tunnels' own datagrams."""
+    special = _NEVER_ROUTED if subnet.version == 4 else _NEVER_ROUTED6
+    return not any(subnet.overlaps(ip_network(each)) for each in special)
 
 
 class Role(IntEnum):
@@ -102,6 +114,7 @@ class Settings:
     role: Role = Role.NODE
     cluster: str = "default"  # empty on a mobile
     addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()  # the host routes their prefixes here
+    subnets: tuple[Subnet, ...] = ()  # of the machines behind this one
     lifetime_seconds: float = 3600.0
     local_lifetime_seconds: float = 10.0
     memory_bytes: int = 64_000_000

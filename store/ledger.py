@@ -63,12 +63,16 @@ def last_number(sql: sqlite3.Connection, consignment: bytes) -> int:
     return int.from_bytes(last[CONSIGNMENT_BYTES:]) if last else 0
 
 
-def outgoing(sql: sqlite3.Connection, span: Span, after: int) -> dict[str, Any]:
-    """One page, oldest first. `next` is what to pass as `after` for another."""
+def outgoing(sql: sqlite3.Connection, span: Span, after: int, most_open: int = 0) -> dict[str, Any]:
+    """One page, oldest first. `next` is what to pass as `after` for another.
+
+    With `most_open`, only so many, of those that have not ended.
+    """
+    only = f"AND state IN ('{State.WAITING}', '{State.UNDERWAY}')" if most_open else ""
     rows = sql.execute(
         f"""SELECT id, transfer, path, recipient, size, state, reason, {_HERE}, {_ARRIVED}, resent
-        FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? ORDER BY id LIMIT ?""",
-        (after, *span, PAGE_ROWS),
+        FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? {only} ORDER BY id LIMIT ?""",
+        (after, *span, min(most_open or PAGE_ROWS, PAGE_ROWS)),
     ).fetchall()
     keys = ("id", "name", "to", "bytes", "state", "reason")
     keys_of_progress = ("bytes_here", "bytes_arrived", "bytes_resent")

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from . import salvage
-from .disk import DATABASE, STORE, StoreError
+from .disk import DATABASE, RETURNED, STORE, StoreError
 
 MOST_SPARED_BYTES = 256_000_000
 """We leave a twentieth of the disk free, up to this much: for other programs, and for our notes."""
@@ -97,7 +97,7 @@ class LinuxDisk:
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")
         with self._folder(parent) as opened, suppress(FileExistsError):
-            os.mkdir(name, 0o700 if folder == STORE else 0o777, dir_fd=opened)
+            os.mkdir(name, 0o700 if folder in (STORE, RETURNED) else 0o777, dir_fd=opened)
             os.fsync(opened)
         try:
             with self._folder(folder):

@@ -219,11 +219,13 @@ class Store:
         with self._transaction(now) as workshop:
             return ledger.totals(workshop.sql, ledger.find(workshop.sql, transfer))
 
-    def transfers(self, now: float, transfer: str | None = None, after: int = 0) -> dict[str, Any]:
+    def transfers(
+        self, now: float, transfer: str | None = None, after: int = 0, most_open: int = 0
+    ) -> dict[str, Any]:
         with self._transaction(now) as workshop:
             span = ledger.Span() if transfer is None else ledger.find(workshop.sql, transfer)
             incoming = [] if after or transfer else ledger.incoming(workshop.sql)
-            return ledger.outgoing(workshop.sql, span, after) | {"incoming": incoming}
+            return ledger.outgoing(workshop.sql, span, after, most_open) | {"incoming": incoming}
 
     # Transactions and recovery
 

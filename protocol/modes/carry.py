@@ -83,6 +83,13 @@ class Carry(Policy):
         self._push(queue, source, packet)
         return True
 
+    def reweigh(self) -> None:
+        for queue in self._queues.values():
+            queue.departures.weigh(self._around.weights(queue.destination))
+            for flow, account in queue.accounts.items():
+                if isinstance(flow, int):
+                    account.weight = queue.departures.weight(flow) or USUAL_WEIGHT
+
     def _open_account(self, queue: Lanes, source: Source, account: Account) -> None:
         queue.accounts[source] = account
         self._active[queue.destination] = queue

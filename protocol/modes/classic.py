@@ -57,6 +57,10 @@ class Classic(Policy):
     def _entrance(self, destination: NodeId) -> Entrance:
         return Entrance(destination, self._around.departures(destination))
 
+    def reweigh(self) -> None:
+        for entrance in self._entrances.values():
+            entrance.departures.weigh(self._around.weights(entrance.destination))
+
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
         if packet.stop:
             packet.route()

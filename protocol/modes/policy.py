@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from ..departures import Departures
@@ -38,9 +38,15 @@ class Surroundings:
         self.plan = 0  # grows whenever routes or links change
         self._random = identity.random
         self._routes = Routes(directory, self.here)
+        self.weigh(settings.weights)
+
+    def weigh(self, weights: Iterable[Weighting]) -> None:
         self._weights: defaultdict[NodeId, list[Weighting]] = defaultdict(list)
-        for each in settings.weights:
+        for each in weights:
             self._weights[node_id(each.to)].append(each)
+
+    def weights(self, destination: NodeId) -> Iterable[Weighting]:
+        return self._weights.get(destination, ())
 
     def routes(self) -> Routes:
         if self._routes.revision != self.directory.revision:
@@ -49,7 +55,7 @@ class Surroundings:
         return self._routes
 
     def departures(self, destination: NodeId) -> Departures:
-        return Departures(self._random, self._weights.get(destination, ()))
+        return Departures(self._random, self.weights(destination))
 
     def shorten_life(self, now: float, packet: Packet) -> None:
         """If it stays in the cluster."""
@@ -78,6 +84,10 @@ class Policy(ABC):
     @abstractmethod
     def replan(self, now: float) -> None:
         """Routes or links have changed."""
+
+    @abstractmethod
+    def reweigh(self) -> None:
+        """The weights of this host's flows have changed."""
 
     @abstractmethod
     def report(self, now: float, link: Link, destination: NodeId) -> Report:

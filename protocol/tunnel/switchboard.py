@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..events import CallRefused, Drop, Refusal
+from ..events import CallRefused, Drop, Parting, Refusal
 from ..handshake import BY_TUNNEL, Handshakes, Hello
 from ..identity import Identity
 from ..link import Host
@@ -30,17 +30,30 @@ class Switchboard:
         host: Host,
     ) -> None:
         self._us = identity.peer
+        self._identity = identity
         self._outbox = outbox
+        self._host = host
         self._calls = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)  # only ever reads them
         self._strangers = Strangers()
         self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}
         self._by_peer: dict[NodeId, Tunnel] = {}
-        for each in tunnels:
+        self.configure(now, tunnels)
+
+    def configure(self, now: float, tunnels: Sequence[TunnelSettings]) -> None:
+        """Also to be told when the keys change."""
+        wanted = {node_id(each.peer): each for each in tunnels}
+        for peer in [peer for peer in self._by_peer if peer not in wanted]:
+            self._by_peer.pop(peer).close(now, Parting.RECONFIGURED)
+        for peer, settings in wanted.items():
+            if peer in self._by_peer:
+                self._by_peer[peer].reconfigure(now, settings)
+                continue
             from . import tunnel  # late: it brings numpy, which other nodes can do without
 
-            made = tunnel.Tunnel(now, each, identity, outbox, host, self._sessions)
-            self._by_peer[node_id(each.peer)] = made
-        self.tunnels = tuple(self._by_peer.values())
+            self._by_peer[peer] = tunnel.Tunnel(
+                now, settings, self._identity, self._outbox, self._host, self._sessions
+            )
+        self.tunnels = tuple(self._by_peer[peer] for peer in wanted)
 
     def receive(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
         """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""

@@ -15,7 +15,7 @@ from ..identity import Identity
 from ..link import Host
 from ..names import node_id
 from ..outbox import Address, Outbox
-from ..session import LAST_NUMBER
+from ..session import LAST_NUMBER, Secrets
 from ..settings import MAX_PATHS, TunnelMode, TunnelSettings, is_contact
 from ..wire import MAX_DATAGRAM_BYTES, RejectedError
 from .link import TunnelLink
@@ -44,10 +44,14 @@ class Tunnel:
         self._settings = settings
         self._peer = node_id(settings.peer)
         self._identity = identity
+        self._keys = identity.keys  # as of the unfinished handshakes
         self._outbox = outbox
         self._host = host
         self._sessions = sessions
-        self._uplinks = [Uplink(now, settings.peer, each, outbox) for each in settings.paths]
+        self._uplinks = [
+            Uplink(now, settings.peer, outbox, each, number)
+            for number, each in enumerate(settings.paths)
+        ]
         self._link: TunnelLink | None = None
         self._token = identity.random(TOKEN_BYTES)
         self._theirs = b""  # the peer's boot and token, in the link
@@ -61,13 +65,13 @@ class Tunnel:
         """Send whatever is due. Returns when to be called again."""
         deadline = self._link.flush(now) if self._link else inf
         ends_at = -inf
-        for number, uplink in enumerate(self._uplinks):
+        for uplink in self._uplinks:
             path = uplink.path
             if path and (uplink.is_abandoned(now) or path.session.sent >= LAST_NUMBER):
                 self._hang_up(uplink)
             uplink.review(now)
             if now >= uplink.call_at:
-                self._call(now, number, uplink)
+                self._call(now, uplink)
             deadline = min(deadline, uplink.call_at)
             ends_at = max(ends_at, inf if uplink.is_up else uplink.changed_at + LINGER_SECONDS)
         if not self._link:
@@ -77,11 +81,43 @@ class Tunnel:
             return now  # its packets need another way
         return min(deadline, ends_at)
 
-    def close(self, now: float) -> None:
+    def close(self, now: float, why: Parting) -> None:
         if self._link:
             for path in self._link.paths:
                 path.tell(GOODBYE)
-            self._end(now, Parting.SHUTDOWN)
+            self._give_up(now, why)
+
+    def reconfigure(self, now: float, settings: TunnelSettings) -> None:
+        """The link goes on over the paths that stay, unless its mode changes or none does."""
+        before, self._settings = self._settings, settings
+        if (before, self._keys) != (settings, self._identity.keys):
+            self._keys = self._identity.keys
+            self.handshakes.clear()
+        gone = [each for each in self._uplinks if self._is_dropped(each)]
+        spent = [each for each in self._uplinks if each in gone or self._has_lost_key(each)]
+        is_cut_off = spent and not any(each.is_up for each in self._uplinks if each not in spent)
+        if is_cut_off or (before.mode, before.redundancy) != (settings.mode, settings.redundancy):
+            self.close(now, Parting.RECONFIGURED)
+        for uplink in spent:
+            self._hang_up(uplink)
+            uplink.review(now, is_quiet=True)
+        self._uplinks = [each for each in self._uplinks if each not in gone]
+        free = (n for n in range(MAX_PATHS) if all(n != each.number for each in self._uplinks))
+        for path in settings.paths:
+            if path not in before.paths:
+                self._uplinks.append(Uplink(now, settings.peer, self._outbox, path, next(free)))
+
+    def _is_dropped(self, uplink: Uplink) -> bool:
+        return uplink.settings is not None and uplink.settings not in self._settings.paths
+
+    def _has_lost_key(self, uplink: Uplink) -> bool:
+        return bool(uplink.secrets and uplink.secrets.keys.psk not in self._identity.keys)
+
+    def ends(self) -> set[str]:
+        return {each.address.host for each in self._uplinks}
+
+    def secrets(self) -> list[Secrets]:
+        return [each.secrets for each in self._uplinks if each.path and each.secrets]
 
     def status(self, now: float) -> dict[str, Any]:
         silence = "no path answers" if self._uplinks else "waiting for its call"
@@ -101,10 +137,12 @@ class Tunnel:
 
     # Handshakes
 
-    def _call(self, now: float, number: int, uplink: Uplink) -> None:
+    def _call(self, now: float, uplink: Uplink) -> None:
+        assert uplink.number is not None
         self.handshakes.expire(now)
-        terms = self._terms(number, is_metered=uplink.is_metered)
-        call = self.handshakes.greet(now, self._peer, ANY_BOOT, terms)
+        terms = self._terms(uplink.number, is_metered=uplink.is_metered)
+        key = uplink.key_to_call_with(self._identity.keys)
+        call = self.handshakes.greet(now, self._peer, ANY_BOOT, key, terms)
         self._outbox.send_on_path(uplink.interface, uplink.address, call)
         uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
 
@@ -114,7 +152,7 @@ class Tunnel:
         ours = self._find(theirs.path, interface, sender)
         if ours and ours.settings and not ours.is_up and self._peer < self._identity.peer.id:
             # Both ends call on this path. If each took its own answer, no session would pair.
-            self._withdraw(self._peer, self._uplinks.index(ours))
+            self._withdraw(self._peer, ours.number)
         terms = self._terms(
             theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
         )
@@ -123,9 +161,8 @@ class Tunnel:
 
     def answered(self, now: float, sender: Address, agreement: Agreement) -> None:
         terms = Terms.decode(agreement.hello.terms)
-        if terms.path >= len(self._settings.paths):
+        if not (uplink := next((e for e in self._uplinks if e.number == terms.path), None)):
             raise RejectedError
-        uplink = self._uplinks[terms.path]
         self._connect(now, uplink, agreement, uplink.interface, Address(sender.host, sender.port))
 
     def confirmed(self, now: float, interface: str, sender: Address, agreement: Agreement) -> Path:
@@ -136,7 +173,7 @@ class Tunnel:
         self._check_link(now, agreement)
         uplink = self._find(number, interface, sender)
         if not uplink:
-            uplink = Uplink(now, self._settings.peer, None, self._outbox)
+            uplink = Uplink(now, self._settings.peer, self._outbox)
             self._uplinks.append(uplink)
         uplink.their_number = number
         return self._connect(now, uplink, agreement, interface, sender)
@@ -162,7 +199,7 @@ class Tunnel:
     ) -> Path:
         hello, terms = agreement.hello, Terms.decode(agreement.hello.terms)
         self._check_link(now, agreement)
-        self._withdraw(self._peer, self._uplinks.index(uplink))
+        self._withdraw(self._peer, uplink.number)
         self._withdraw(self._identity.peer.id, uplink.their_number)
         self._hang_up(uplink)
         link = self._link or TunnelLink(
@@ -180,7 +217,7 @@ class Tunnel:
             is_metered=uplink.is_metered,
         )  # fmt: skip
         link.paths.append(path)
-        uplink.connect(path)
+        uplink.connect(path, agreement.secrets, self._identity.keys)
         uplink.review(now)
         self._sessions[path.session.index] = self, path
         if not self._link:

@@ -4,7 +4,9 @@ from math import inf
 from typing import Any
 
 from ..events import CallsUnanswered, PathChanged, PathIsNarrow
+from ..identity import Keys
 from ..outbox import Address, Outbox
+from ..session import Secrets
 from ..settings import PathSettings
 from .figures import Figures
 from .path import USUAL_MTU, Path
@@ -22,10 +24,17 @@ class Uplink:
     """It outlasts its sessions, each of which is a `Path`."""
 
     def __init__(
-        self, now: float, peer: str, settings: PathSettings | None, outbox: Outbox
+        self,
+        now: float,
+        peer: str,
+        outbox: Outbox,
+        settings: PathSettings | None = None,
+        number: int | None = None,
     ) -> None:
         self.settings = settings
         self.path: Path | None = None
+        self.secrets: Secrets | None = None  # of its latest session
+        self.number = number  # by which we call on it; it stays while other paths come and go
         self.their_number: int | None = None  # if the peer has called on it
         self.figures = Figures()
         self.is_up = False
@@ -39,6 +48,7 @@ class Uplink:
         self._pause = FIRST_CALL_SECONDS
         self._complain_at = now + UNANSWERED_SECONDS
         self._told_mtu = USUAL_MTU
+        self._key_turn = 0
 
     def __str__(self) -> str:
         return f"{self._remote()} by {self.interface}" if self.interface else self._remote()
@@ -53,7 +63,12 @@ class Uplink:
     def is_abandoned(self, now: float) -> bool:
         return not (self.settings or self.is_up) and now > self.changed_at + GUEST_SECONDS
 
+    def key_to_call_with(self, keys: Keys) -> bytes:
+        """Each in turn, since the peer may hold either."""
+        return keys[self._key_turn % len(keys)]
+
     def called(self, now: float, jitter: float) -> None:
+        self._key_turn += 1
         self.call_at = now + self._pause * (1 - jitter)
         slowest = SLOWEST_METERED_CALL_SECONDS if self.is_metered else SLOWEST_CALL_SECONDS
         self._pause = min(1.5 * self._pause, slowest)
@@ -61,8 +76,9 @@ class Uplink:
             self._complain_at = inf
             self._outbox.tell(CallsUnanswered(self._peer, str(self)))
 
-    def connect(self, path: Path) -> None:
-        self.path, self.call_at = path, inf
+    def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
+        self.path, self.secrets, self.call_at = path, secrets, inf
+        self._key_turn = keys.index(secrets.keys.psk)
         self._pause, self._complain_at = FIRST_CALL_SECONDS, inf
 
     def review(self, now: float, *, is_quiet: bool = False) -> None:

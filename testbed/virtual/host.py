@@ -15,6 +15,7 @@ from ferryd.daemon import bridge
 from ferryd.daemon.control import Document
 from ferryd.protocol.consignment import new_consignment
 from ferryd.protocol.events import Drop, Event
+from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.parcel import transfer_id, transfer_text
@@ -58,7 +59,7 @@ class Host(ABC):
         self.ports: dict[str, tuple[Segment, Station]] = {}
         self.up: dict[str, None] = {}  # of those
         self._agenda = agenda
-        self._key = key
+        self.keys: Keys = (key,)
         self._chance = chance
         self._clock_offset = 0.0
         self._timer_at = inf
@@ -78,13 +79,18 @@ class Host(ABC):
     def start(self) -> None:
         """Boot with no memory, and a clock that agrees with no other."""
         self._clock_offset = self._chance.uniform(0, 1e6)
-        self.node = Node(self.clock, self.settings, self._key, self._chance.randbytes)
+        self.node = Node(self.clock, self.settings, self.keys, self._chance.randbytes)
         if self.settings.has_store:
             with self._power():
                 self.store = Store(self.clock, self.settings, self.disk)
                 self._tell_outcome(self.node, self.store.work(self.clock, Batch()))
         for interface in self.up:
             self.set_up(interface)
+
+    def reload(self) -> None:
+        """As on SIGHUP, after a change to `settings` or `keys`."""
+        if node := self._woken():
+            node.reconfigure(self.clock, self.settings, self.keys)
 
     def crash(self, *, loses_power: bool = True) -> None:
         """`disk.steps_left` arranges for one in the midst of the store's work."""

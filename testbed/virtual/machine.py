@@ -7,7 +7,8 @@ from ipaddress import IPv6Address
 from random import Random
 
 from ferryd.daemon.errors import printable
-from ferryd.daemon.log import LINE_FORMAT, DropSummary, describe
+from ferryd.daemon.log import LINE_FORMAT, DropSummary
+from ferryd.daemon.narration import describe
 from ferryd.protocol.events import Event
 from ferryd.protocol.outbox import Address, Datagram
 

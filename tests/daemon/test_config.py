@@ -207,4 +207,4 @@ def test_a_key_survives_being_pasted_and_saved(file, encoding):
     key, copy = bytes(range(32)), file.parent / "copy.key"
     text = base64.b64encode(key).decode()
     copy.write_bytes(f" {text[:20]}\r\n{text[20:]} \r\n".encode(encoding))
-    assert replace(load(file, LEAST), key_file=copy).read_key() == key
+    assert replace(load(file, LEAST), key_file=copy).read_keys() == (key,)

@@ -105,7 +105,7 @@ def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothin
         one.udp(one.ip).sendto(b"waits", ("10.77.9.9", 9))
     wait_for(lambda: one.queued() == 3)
     one.daemon.send_signal(signal.SIGHUP)
-    wait_for(lambda: "ignoring SIGHUP" in one.log)
+    wait_for(lambda: "changed: nothing" in one.log)
     one.daemon.send_signal(number)
     assert one.daemon.wait(30) == 0
     assert "3 shutdown" in one.log
@@ -113,7 +113,7 @@ def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothin
     left = one.run("ip", "addr").stdout
     assert "ferry" not in left
     assert "nodad" not in left
-    wait_for(lambda: "(it shut down)" in other.log)
+    wait_for(lambda: "(it shut down" in other.log)
 
 
 def test_a_daemon_that_was_killed_starts_again_and_is_accepted(net):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ferryd.daemon.log import describe
+from ferryd.daemon.narration import describe
 from ferryd.protocol.events import OtherMode
 from ferryd.protocol.settings import Mode, Tuning
 from ferryd.testbed.scenario.read import built_in

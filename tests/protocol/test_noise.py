@@ -42,9 +42,9 @@ def test_we_can_greet_them(secrets):
     ours = Initiator(psk, PROLOGUE, our_secret, b"hello")
     theirs = their_side(psk, their_secret, initiator=False)
     assert theirs.read_message(ours.message) == b"hello"
-    payload, *keys = ours.finish(bytes(theirs.write_message(b"welcome")))
+    payload, keys = ours.finish(bytes(theirs.write_message(b"welcome")))
     assert payload == b"welcome"
-    check_transport(theirs, *keys)
+    check_transport(theirs, keys.from_initiator, keys.from_responder)
 
 
 @pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
@@ -53,9 +53,9 @@ def test_they_can_greet_us(secrets):
     theirs = their_side(psk, their_secret, initiator=True)
     ours = Responder(psk, PROLOGUE, bytes(theirs.write_message(b"hello")))
     assert ours.payload == b"hello"
-    message, *keys = ours.finish(our_secret, b"welcome")
+    message, keys = ours.finish(our_secret, b"welcome")
     assert theirs.read_message(message) == b"welcome"
-    check_transport(theirs, *keys)
+    check_transport(theirs, keys.from_responder, keys.from_initiator)
 
 
 def test_another_key_or_prologue_is_rejected(secrets):

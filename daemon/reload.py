@@ -1,0 +1,72 @@
+"""Reads the node's file again on SIGHUP. Whatever can fail comes before anything changes."""
+
+import asyncio
+
+from . import changes, config, systemd
+from .config import Config
+from .driver import Driver
+from .errors import FerryError
+from .intake import Intake
+from .keylog import KeyLog
+from .log import configure, log
+
+
+class Reloader:
+    def __init__(self, driver: Driver, intake: Intake) -> None:
+        self.refusal: str | None = None  # of the file as it was last read
+        self.deferral: str | None = None
+        self._driver = driver
+        self._intake = intake
+        self._is_asked = asyncio.Event()
+        self._key_log: KeyLog | None = None
+        self._use_key_log(_open_key_log(driver.config))
+
+    def ask(self) -> None:
+        self._is_asked.set()
+
+    def close(self) -> None:
+        self._use_key_log(None)
+
+    async def run(self) -> None:
+        while True:
+            await self._is_asked.wait()
+            self._is_asked.clear()
+            systemd.notify_reloading()
+            try:
+                await self._reload()
+            except FerryError as error:
+                self.refusal = f"reload refused, and the old settings stay: {error}"
+                log.error("%s", self.refusal)
+            systemd.notify(ready=1, status="the last reload was refused" if self.refusal else "")
+
+    async def _reload(self) -> None:
+        driver = self._driver
+        read = await asyncio.to_thread(config.load, driver.config.file)
+        keys = await asyncio.to_thread(read.read_keys)
+        new, taken, deferred = changes.compare(driver.config, read)
+        if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(taken):
+            taken.append("the key")
+        self._use_key_log(_open_key_log(new))
+        self.refusal = self.deferral = None
+        # At the more talkative of the two levels, so that a change of level is itself told.
+        log.setLevel(min(log.level, new.log.level))
+        log.info("reloaded %s; changed: %s", new.file, ", ".join(taken) or "nothing")
+        configure(new.settings.name, new.log)
+        if deferred:
+            self.deferral = f"changes wait for a restart: {', '.join(deferred)}"
+            log.warning("%s", self.deferral)
+        for warning in new.warnings():
+            log.warning("%s", warning)
+        self._intake.settings = new.settings
+        driver.reconfigure(new, keys)
+
+    def _use_key_log(self, key_log: KeyLog | None) -> None:
+        """It is opened anew each time, so that it can be moved away first."""
+        if self._key_log:
+            self._key_log.close()
+        self._key_log = key_log
+        self._driver.node.log_keys(key_log.write if key_log else None)
+
+
+def _open_key_log(node: Config) -> KeyLog | None:
+    return KeyLog(node.key_log) if node.key_log else None

@@ -1,0 +1,106 @@
+"""A daemon from start to stop: it opens its parts, and heeds signals and its service manager."""
+
+import asyncio
+import os
+import signal
+from contextlib import AsyncExitStack, closing
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+
+from pyroute2 import AsyncIPRoute
+
+from ferryd.protocol.identity import Keys
+from ferryd.protocol.node import Node
+
+from . import control, systemd
+from .bridge import Bridge
+from .config import Config
+from .desk import Desk
+from .driver import Driver
+from .dropfolder import DropFolder
+from .handover import Handover
+from .intake import Intake
+from .keeper import Keeper
+from .log import log
+from .relay import Relay
+from .reload import Reloader
+from .sockdiag import SockDiag
+from .status import Status
+from .tun import Tun
+from .udp import Udp
+
+
+async def run(config: Config, keys: Keys) -> None:
+    """Run a node until SIGTERM or SIGINT. The caller has blocked SIGHUP until we can heed it."""
+    loop = asyncio.get_running_loop()
+    async with AsyncExitStack() as stack:
+        keeper = stack.enter_context(closing(Keeper(config)))
+        config = replace(config, settings=replace(config.settings, has_store=not keeper.absence))
+        driver = await _open_driver(stack, config, keys, keeper)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, driver.stop)
+        node, intake = driver.node, Intake(config.settings, keeper, driver.store_changed)
+        reloader = stack.enter_context(closing(Reloader(driver, intake)))
+        status = Status(driver, keeper, reloader)
+        for relay in config.relays:
+            status.relays.append(stack.enter_context(closing(Relay(relay, node))))
+        if not keeper.absence:
+            await driver.load_store()
+        commands = {
+            "status": status.answer,
+            "waiting": driver.waiting,
+            "route": Bridge(node.helm, keeper, driver.store_changed).route,
+            **Desk(config.settings.name, node, intake).commands,
+        }
+        serving = control.serve(config.control, commands, config.control_group)
+        await stack.enter_async_context(serving)
+        if config.metrics:
+            from . import metrics  # late: most nodes can do without its library
+
+            await stack.enter_async_context(metrics.serve(config.metrics, status.document))
+        if not keeper.absence:
+            status.outbox = stack.enter_context(closing(DropFolder(config, intake)))
+        loop.add_signal_handler(signal.SIGHUP, reloader.ask)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+        stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
+        _log_start(config, driver.device)
+        await driver.run(reloader.run, partial(_attend, driver))
+
+
+async def _open_driver(stack: AsyncExitStack, config: Config, keys: Keys, keeper: Keeper) -> Driver:
+    udp = stack.enter_context(closing(Udp(config)))
+    tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
+    netlink = await stack.enter_async_context(AsyncIPRoute())
+    node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
+    handover = None
+    if tun:
+        await tun.configure(netlink)
+        sockets = stack.enter_context(closing(SockDiag(tun.name)))
+        handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
+    return Driver(config, node, keeper, udp, tun, handover, netlink)
+
+
+async def _attend(driver: Driver) -> None:
+    """The signs of life come from the loop that forwards, and so stop if that hangs."""
+    await driver.watcher.has_looked.wait()
+    systemd.notify(ready=1)
+    try:
+        while seconds := systemd.watchdog_seconds():
+            systemd.notify(watchdog=1)
+            await asyncio.sleep(seconds / 3)
+        await asyncio.Event().wait()
+    finally:
+        systemd.notify(stopping=1)
+
+
+def _log_start(config: Config, device: str | None) -> None:
+    settings = config.settings
+    log.info(
+        "ferryd %s started: %s%s, UDP port %d, %s",
+        version("ferryd"),
+        settings.role,
+        f" in cluster {settings.cluster}" if settings.cluster else "",
+        config.port,
+        f"{', '.join(map(str, config.addresses))} on {device}" if device else "no address",
+    )

@@ -1,0 +1,110 @@
+"""The node's status, with what only Linux can add, and what is wrong in words."""
+
+import asyncio
+from collections.abc import Iterator
+
+from ferryd.protocol.events import Trouble
+
+from .control import Document
+from .driver import Driver
+from .dropfolder import DropFolder
+from .interfaces import State
+from .keeper import Keeper
+from .log import event_name
+from .narration import IF_SILENT, describe, describe_interface
+from .relay import Relay
+from .reload import Reloader
+from .units import format_size
+
+MAX_PROBLEMS = 100
+
+_Problem = tuple[str, str]
+"""Its kind, and a text that names the cause and the cure."""
+
+
+class Status:
+    def __init__(self, driver: Driver, keeper: Keeper, reloader: Reloader) -> None:
+        self.outbox: DropFolder | None = None
+        self.relays: list[Relay] = []
+        self._driver = driver
+        self._node = driver.node
+        self._keeper = keeper
+        self._reloader = reloader
+        self._loop = asyncio.get_running_loop()
+        self._started_at = self._loop.time()
+
+    async def answer(self, _request: Document) -> Document:
+        return self.document()
+
+    def document(self) -> Document:
+        now, driver = self._loop.time(), self._driver
+        status: Document = self._node.status(now) | {
+            "uptime": round(now - self._started_at, 3),
+            "device": driver.device,
+            "addresses": [str(address) for address in driver.config.addresses],
+            "interfaces": [
+                {"name": name, "state": each.state, "trouble": self._node.trouble(now, name)}
+                for name, each in driver.watcher.interfaces.items()
+            ],
+            "subnets": list(self._subnets()),
+            "relays": [relay.status() for relay in self.relays],
+            "outbox": self.outbox.status() if self.outbox else None,
+        }
+        if waiting := driver.undelivered:
+            status["queues"].append({"destination": status["name"], "packets": waiting})
+        for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
+            failure = driver.exits.trouble(path["interface"] or "", path["remote"])
+            path["trouble"] = failure or path["trouble"]
+        if absence := self._keeper.absence:
+            empty = {"bytes": 0, "quota": 0, "full": False, "chunks": {}}
+            status["store"] = empty | {"trouble": absence}
+        problems = list(dict.fromkeys(self._problems(now, status)))[:MAX_PROBLEMS]
+        return status | {"problems": [{"kind": kind, "text": text} for kind, text in problems]}
+
+    def _subnets(self) -> Iterator[Document]:
+        routes, name = self._driver.routes, self._driver.config.settings.name
+        for subnet, owner in self._node.subnets():
+            trouble = routes.trouble(subnet) if routes and owner != name else None
+            yield {"subnet": str(subnet), "behind": owner, "trouble": trouble}
+
+    def _problems(self, now: float, status: Document) -> Iterator[_Problem]:
+        if self._reloader.refusal:
+            yield "reload_refused", self._reloader.refusal
+        if self._reloader.deferral:
+            yield "restart_needed", self._reloader.deferral
+        yield from self._of_links(status)
+        yield from _of_store(status["store"])
+        for complaint in self._node.complaints(now):
+            yield event_name(complaint), describe(complaint)[1]
+        for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
+            yield "forwarding_off", fault
+        for recipient, obstacle in self._node.obstacles():
+            yield "files_held", f"files for {recipient} cannot leave: {obstacle}"
+
+    def _of_links(self, status: Document) -> Iterator[_Problem]:
+        """One link that is quiet beside others that work is no fault: its mobile may be away."""
+        is_alone = not any(each["up"] for each in status["neighbours"])
+        for each in status["interfaces"]:
+            interface = self._driver.watcher.interfaces[name := each["name"]]
+            if interface.state is State.UP:
+                if is_alone and each["trouble"] is Trouble.SILENCE:
+                    yield "no_beacon_heard", f"no beacon heard on {name}; {IF_SILENT}"
+            elif is_alone or interface.state not in (State.DOWN, State.NO_CARRIER):
+                yield "interface_down", describe_interface(interface)[1]
+        for tunnel in status["tunnels"]:
+            if not tunnel["up"]:
+                causes = [p["trouble"] for p in tunnel["paths"] if p["trouble"] != "no answer"]
+                why = "; ".join(dict.fromkeys([tunnel["trouble"], *filter(None, causes)]))
+                yield "tunnel_down", f"the tunnel to {tunnel['peer']} is down: {why}"
+
+
+def _of_store(store: Document) -> Iterator[_Problem]:
+    if store["trouble"]:
+        yield "store_trouble", f"store: {store['trouble']}"
+    elif store["full"]:
+        used = f"{format_size(store['bytes'])} of {format_size(store['quota'])}"
+        yield (
+            "store_full",
+            f"the store is full ({used}), so senders are held back until files move on; "
+            "if that is too often, raise 'quota' under [store]",
+        )

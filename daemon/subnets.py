@@ -1,0 +1,131 @@
+"""Keeps a kernel route through the TUN device to each subnet behind another node.
+
+Such a route must never take this machine's own traffic from it: that of its own networks, or its
+tunnels'. Routes go with the device, so none is left behind.
+"""
+
+import asyncio
+import errno
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from ipaddress import ip_address, ip_interface
+from pathlib import Path
+from typing import Any
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+
+from ferryd.protocol.node import Node
+from ferryd.protocol.settings import Subnet, is_routable
+
+from .config import Config
+from .log import log
+
+MAX_ROUTES = 1024
+METRIC = 7477
+"""Worse than any usual one, so that a route of the administrator's to the same subnet wins."""
+PAUSE_SECONDS = 0.2
+
+
+class SubnetRoutes:
+    def __init__(self, config: Config, node: Node, netlink: AsyncIPRoute, device: str) -> None:
+        self.config = config
+        self._node = node
+        self._netlink = netlink
+        self._device = device
+        self._index = socket.if_nametoindex(device)
+        self._troubles: dict[Subnet, str | None] = {}  # None for each that has its route
+        self._cue = asyncio.Event()
+
+    def review(self) -> None:
+        """Soon. Subnets, paths, settings or interfaces may have changed."""
+        self._cue.set()
+
+    def trouble(self, subnet: Subnet) -> str | None:
+        return self._troubles.get(subnet)
+
+    def forwarding_faults(self) -> Iterator[str]:
+        """Of the kernel's settings, for the subnets behind this node."""
+        switches = {4: f"ipv4/conf/{self._device}/forwarding", 6: "ipv6/conf/all/forwarding"}
+        cures = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
+        for version in sorted({subnet.version for subnet in self.config.settings.subnets}):
+            with suppress(OSError):
+                if Path("/proc/sys/net", switches[version]).read_text().strip() == "0":
+                    yield (
+                        f"this machine does not forward IPv{version}, so nothing reaches the "
+                        f"other machines in its 'subnets'; run `sysctl {cures[version]}=1`, and "
+                        "put that in /etc/sysctl.d"
+                    )
+
+    async def run(self) -> None:
+        while True:
+            self._cue.clear()
+            with suppress(NetlinkError):  # a change interrupted us, and will bring us back
+                await self._bring_in_line()
+            await asyncio.sleep(PAUSE_SECONDS)
+            await self._cue.wait()
+
+    async def _bring_in_line(self) -> None:
+        name = self.config.settings.name
+        announced = [subnet for subnet, owner in self._node.subnets() if owner != name]
+        if not (announced or self._troubles):
+            return
+        networks, ends = await self._local_networks(), self._node.tunnel_ends()
+        troubles: dict[Subnet, str | None] = {}
+        for subnet in dict.fromkeys(announced):
+            trouble = self._objection(subnet, networks, ends)
+            if len(troubles) >= MAX_ROUTES:
+                trouble = f"there are more than {MAX_ROUTES:,} subnets"
+            troubles[subnet] = trouble = trouble or await self._change("add", subnet)
+            if trouble != self._troubles.get(subnet, "") and len(troubles) <= MAX_ROUTES + 1:
+                self._tell(subnet, trouble)
+        for subnet, former in self._troubles.items():
+            if not former and troubles.get(subnet, "withdrawn"):
+                await self._change("del", subnet)
+                log.info("route to %s removed", subnet)
+        self._troubles = troubles
+
+    def _tell(self, subnet: Subnet, trouble: str | None) -> None:
+        if not trouble:
+            log.info("route to %s added", subnet)
+        elif self.config.installs_routes:
+            log.warning("no route to %s: %s", subnet, trouble)
+
+    def _objection(self, subnet: Subnet, networks: list[Subnet], ends: set[str]) -> str | None:
+        if not self.config.installs_routes:
+            return "'install_routes' is off"
+        if not is_routable(subnet):
+            return "it is no site's network"
+        for network in networks:
+            if network.overlaps(subnet) and network.prefixlen <= subnet.prefixlen:
+                return f"it lies within this machine's own network {network}"
+        for end in sorted(ends):
+            with suppress(ValueError):  # a host's name
+                address = ip_address(end)
+                if address in subnet and not any(address in network for network in networks):
+                    return f"it would draw in the tunnel to {end}"
+        return None
+
+    async def _local_networks(self) -> list[Subnet]:
+        networks = list(self.config.settings.subnets)
+        async for entry in await self._netlink.addr("dump"):
+            if entry["index"] != self._index:
+                networks.append(
+                    ip_interface((entry.get("IFA_ADDRESS"), entry["prefixlen"])).network
+                )
+        return networks
+
+    async def _change(self, command: str, subnet: Subnet) -> str | None:
+        """Returns what went wrong. Adding again is how routes return after the device was down."""
+        route: dict[str, Any] = {"dst": str(subnet), "oif": self._index, "priority": METRIC}
+        try:
+            await self._netlink.route(command, **route, **_scope(subnet))
+        except NetlinkError as error:
+            if error.code != errno.EEXIST:
+                return f"the kernel refuses it ({os.strerror(error.code)})"
+        return None
+
+
+def _scope(subnet: Subnet) -> dict[str, str]:
+    return {"scope": "link"} if subnet.version == 4 else {}
