@@ -17,7 +17,7 @@ demo: .venv/lab-$(FILES)
 	@$(BIN)/ferry lab run demo
 
 test: lint
-	@scripts/need-tools ip ping iperf3 nft git
+	@scripts/need-tools ip ping iperf3 nft git systemd-analyze
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 test-all:

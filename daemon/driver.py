@@ -1,6 +1,7 @@
 """Drives one node with asyncio: the sockets, the TUN device, the store and one timer."""
 
 import asyncio
+import logging
 import socket
 from collections.abc import Callable, Coroutine
 from functools import partial
@@ -23,7 +24,7 @@ from .handover import Handover
 from .interfaces import Interface, State, Watcher
 from .keeper import Keeper
 from .log import DropSummary, log
-from .narration import describe_interface, tell
+from .narration import describe_interface, tell, tell_handshakes
 from .subnets import SubnetRoutes
 from .tun import Tun
 from .udp import Udp
@@ -48,7 +49,7 @@ class Driver:
         self.node = node
         self.device = tun.name if tun else None
         self.exits = udp.exits
-        self.routes = SubnetRoutes(config, node, netlink, tun.name) if tun else None
+        self.routes = SubnetRoutes(config, node, tun.name) if tun else None
         self.watcher = Watcher(config, netlink, self._interface_changed, self._review_routes)
         self._keeper = keeper
         self._udp = udp
@@ -185,6 +186,8 @@ class Driver:
                 self.node.dropped(failure)
             else:
                 self._resolver.sent(datagram)
+        if log.isEnabledFor(logging.DEBUG):
+            tell_handshakes(output.datagrams)
         for event in output.events:
             tell(event)
             if isinstance(event, SubnetsAnnounced | PathChanged | LinkBegan):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ferryd.protocol.settings import KEY_BYTES
 
+from . import systemd
 from .errors import BadInputError, FerryError
 from .textfile import read_text
 
@@ -34,6 +35,11 @@ def write_new_key(path: Path) -> None:
 
 def read_key(path: Path) -> bytes:
     cure = f"copy it from another node, or make one with `ferry keygen {shlex.quote(str(path))}`"
+    if systemd.folder("RUNTIME") and os.path.lexists(path) and not os.access(path, os.R_OK):
+        raise BadInputError(
+            f"the service may not read {path}; keep it in /etc/ferryd, under a name that ends in "
+            ".key, and it is given to the service's user"
+        )
     encoded = "".join(read_text(path, cure).split())
     try:
         key = base64.b64decode(encoded, validate=True)

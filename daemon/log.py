@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
@@ -46,7 +47,11 @@ class _Text(logging.Formatter):
         super().__init__("%(message)s" if systemd.is_journal() else LINE_FORMAT.format(node=node))
 
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        return systemd.priority(record.levelname) + printable(super().formatMessage(record))
+        return printable(super().formatMessage(record))
+
+    def format(self, record: logging.LogRecord) -> str:
+        """Only a traceback has several lines."""
+        return textwrap.indent(super().format(record), systemd.priority(record.levelname))
 
 
 class _Json(logging.Formatter):

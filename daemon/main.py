@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from . import config
 from .errors import FerryError, printable, run_command
+from .systemd import priority
 from .units import format_count
 
 
@@ -27,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _check(node: config.Config) -> int:
     node.read_keys()
     for warning in node.warnings():
-        print(f"ferryd: warning: {printable(warning)}", file=sys.stderr)
+        print(f"{priority('WARNING')}ferryd: warning: {printable(warning)}", file=sys.stderr)
     settings = node.settings
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
     addresses = ", ".join(map(str, node.addresses)) or "none"
@@ -62,6 +63,9 @@ def _run(node: config.Config) -> int:
             raise
         log.error("%s", error)
         return error.exit_status
+    except Exception:
+        log.exception("stopping on a fault in ferryd itself")
+        return 1
     return 0
 
 

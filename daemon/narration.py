@@ -1,12 +1,14 @@
 """Events in words, each with its cure. The log and `ferry status` say the same."""
 
 import logging
+from collections.abc import Iterable
 from math import ceil
 from typing import assert_never
 
 from ferryd.protocol import events
 from ferryd.protocol.events import Event
-from ferryd.protocol.wire import MIN_LINK_MTU, VERSION
+from ferryd.protocol.outbox import Datagram
+from ferryd.protocol.wire import MIN_LINK_MTU, VERSION, Kind
 
 from .interfaces import Interface, State
 from .log import log
@@ -21,6 +23,13 @@ IF_SILENT = (
 
 def tell(event: Event) -> None:
     log.log(*describe(event), extra={"event": event})
+
+
+def tell_handshakes(datagrams: Iterable[Datagram]) -> None:
+    for each in datagrams:
+        if each.to and (kind := Kind(each.data[0])) not in (Kind.SESSION, Kind.PATH):
+            by = f" on {each.interface}" if each.interface else ""
+            log.debug("sent %s to %s%s", kind.name.lower(), each.to.endpoint(), by)
 
 
 def describe(event: Event) -> tuple[int, str]:

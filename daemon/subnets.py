@@ -8,7 +8,7 @@ import asyncio
 import errno
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import ip_address, ip_interface
 from pathlib import Path
@@ -29,10 +29,9 @@ PAUSE_SECONDS = 0.2
 
 
 class SubnetRoutes:
-    def __init__(self, config: Config, node: Node, netlink: AsyncIPRoute, device: str) -> None:
+    def __init__(self, config: Config, node: Node, device: str) -> None:
         self.config = config
         self._node = node
-        self._netlink = netlink
         self._device = device
         self._index = socket.if_nametoindex(device)
         self._troubles: dict[Subnet, str | None] = {}  # None for each that has its route
@@ -59,30 +58,35 @@ class SubnetRoutes:
                     )
 
     async def run(self) -> None:
+        faults: set[str] = set()
         while True:
             self._cue.clear()
-            with suppress(NetlinkError):  # a change interrupted us, and will bring us back
-                await self._bring_in_line()
+            faults, told = set(self.forwarding_faults()), faults
+            for fault in sorted(faults - told):
+                log.warning("%s", fault)
+            name = self.config.settings.name
+            announced = dict.fromkeys(net for net, owner in self._node.subnets() if owner != name)
+            if announced or self._troubles:
+                # A socket of its own, since the kernel allows each only one dump at a time.
+                async with AsyncIPRoute() as netlink:
+                    with suppress(NetlinkError):  # a change interrupted us, and will bring us back
+                        await self._bring_in_line(netlink, announced)
             await asyncio.sleep(PAUSE_SECONDS)
             await self._cue.wait()
 
-    async def _bring_in_line(self) -> None:
-        name = self.config.settings.name
-        announced = [subnet for subnet, owner in self._node.subnets() if owner != name]
-        if not (announced or self._troubles):
-            return
-        networks, ends = await self._local_networks(), self._node.tunnel_ends()
+    async def _bring_in_line(self, netlink: AsyncIPRoute, announced: Iterable[Subnet]) -> None:
+        networks, ends = await self._local_networks(netlink), self._node.tunnel_ends()
         troubles: dict[Subnet, str | None] = {}
-        for subnet in dict.fromkeys(announced):
+        for subnet in announced:
             trouble = self._objection(subnet, networks, ends)
             if len(troubles) >= MAX_ROUTES:
                 trouble = f"there are more than {MAX_ROUTES:,} subnets"
-            troubles[subnet] = trouble = trouble or await self._change("add", subnet)
+            troubles[subnet] = trouble = trouble or await self._change(netlink, "add", subnet)
             if trouble != self._troubles.get(subnet, "") and len(troubles) <= MAX_ROUTES + 1:
                 self._tell(subnet, trouble)
         for subnet, former in self._troubles.items():
             if not former and troubles.get(subnet, "withdrawn"):
-                await self._change("del", subnet)
+                await self._change(netlink, "del", subnet)
                 log.info("route to %s removed", subnet)
         self._troubles = troubles
 
@@ -107,25 +111,22 @@ class SubnetRoutes:
                     return f"it would draw in the tunnel to {end}"
         return None
 
-    async def _local_networks(self) -> list[Subnet]:
+    async def _local_networks(self, netlink: AsyncIPRoute) -> list[Subnet]:
         networks = list(self.config.settings.subnets)
-        async for entry in await self._netlink.addr("dump"):
+        async for entry in await netlink.addr("dump"):
             if entry["index"] != self._index:
                 networks.append(
                     ip_interface((entry.get("IFA_ADDRESS"), entry["prefixlen"])).network
                 )
         return networks
 
-    async def _change(self, command: str, subnet: Subnet) -> str | None:
+    async def _change(self, netlink: AsyncIPRoute, command: str, subnet: Subnet) -> str | None:
         """Returns what went wrong. Adding again is how routes return after the device was down."""
         route: dict[str, Any] = {"dst": str(subnet), "oif": self._index, "priority": METRIC}
+        route |= {"scope": "link"} if subnet.version == 4 else {}
         try:
-            await self._netlink.route(command, **route, **_scope(subnet))
+            await netlink.route(command, **route)
         except NetlinkError as error:
             if error.code != errno.EEXIST:
                 return f"the kernel refuses it ({os.strerror(error.code)})"
         return None
-
-
-def _scope(subnet: Subnet) -> dict[str, str]:
-    return {"scope": "link"} if subnet.version == 4 else {}

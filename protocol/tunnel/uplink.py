@@ -15,6 +15,8 @@ FIRST_CALL_SECONDS = 0.2
 SLOWEST_CALL_SECONDS = 1.0
 SLOWEST_METERED_CALL_SECONDS = 10.0
 """Unanswered calls back off to one of these."""
+LIKELY_CALLS = 4
+"""Enough for a slow answer to come, before a call under the other key alarms the peer."""
 UNANSWERED_SECONDS = 10.0
 GUEST_SECONDS = 60.0
 """How long we go on probing a silent path that only the peer can call on."""
@@ -48,7 +50,8 @@ class Uplink:
         self._pause = FIRST_CALL_SECONDS
         self._complain_at = now + UNANSWERED_SECONDS
         self._told_mtu = USUAL_MTU
-        self._key_turn = 0
+        self._likely_key = 0
+        self._calls = 0  # since the last session
 
     def __str__(self) -> str:
         return f"{self._remote()} by {self.interface}" if self.interface else self._remote()
@@ -64,11 +67,11 @@ class Uplink:
         return not (self.settings or self.is_up) and now > self.changed_at + GUEST_SECONDS
 
     def key_to_call_with(self, keys: Keys) -> bytes:
-        """Each in turn, since the peer may hold either."""
-        return keys[self._key_turn % len(keys)]
+        """The one that worked last; and then each in turn, since the peer may hold either."""
+        return keys[(self._likely_key + max(self._calls + 1 - LIKELY_CALLS, 0)) % len(keys)]
 
     def called(self, now: float, jitter: float) -> None:
-        self._key_turn += 1
+        self._calls += 1
         self.call_at = now + self._pause * (1 - jitter)
         slowest = SLOWEST_METERED_CALL_SECONDS if self.is_metered else SLOWEST_CALL_SECONDS
         self._pause = min(1.5 * self._pause, slowest)
@@ -78,7 +81,7 @@ class Uplink:
 
     def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
         self.path, self.secrets, self.call_at = path, secrets, inf
-        self._key_turn = keys.index(secrets.keys.psk)
+        self._likely_key, self._calls = keys.index(secrets.keys.psk), 0
         self._pause, self._complain_at = FIRST_CALL_SECONDS, inf
 
     def review(self, now: float, *, is_quiet: bool = False) -> None:

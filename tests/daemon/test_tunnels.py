@@ -6,25 +6,9 @@ import pytest
 
 from ferryd.daemon import keyfile
 from support.paths import FADING, Paths, path
-from support.real import wait_for
+from support.real import cable, wait_for
 
 HUB = "192.0.2.1"
-
-
-def cable(one, interface, address, other, its_interface, its_address):
-    one.namespace.wire(interface, other.namespace, its_interface)
-    for box, name, cidr in ((one, interface, address), (other, its_interface, its_address)):
-        box.run("ip", "addr", "add", cidr, "dev", name, *["nodad"] * (":" in cidr))
-        box.run("ip", "link", "set", name, "up")
-
-
-def idle_box(net, name):
-    """A machine on the way, with no daemon."""
-    box = net.box(name)
-    net.boxes.remove(box)
-    for key in ("net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding"):
-        box.sysctl(key, 1)
-    return box
 
 
 def ends(net, *paths, **mode):
@@ -36,7 +20,7 @@ def ends(net, *paths, **mode):
 
 def over_a_router(net):
     boat, hub = ends(net, {"remote": f"{HUB}:7477"})
-    router = idle_box(net, "router")
+    router = net.machine("router")
     cable(boat, "wwan0", "192.168.1.2/24", router, "lan", "192.168.1.1/24")
     cable(hub, "eth0", f"{HUB}/24", router, "wan", "192.0.2.254/24")
     boat.run("ip", "route", "add", "default", "via", "192.168.1.1")

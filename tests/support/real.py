@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -48,6 +49,13 @@ def ping_seconds(output):
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file())
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def cable(one, interface, address, other, its_interface, its_address):
+    one.namespace.wire(interface, other.namespace, its_interface)
+    for box, name, cidr in ((one, interface, address), (other, its_interface, its_address)):
+        box.run("ip", "addr", "add", cidr, "dev", name, *["nodad"] * (":" in cidr))
+        box.run("ip", "link", "set", name, "up")
 
 
 class Box:
@@ -108,6 +116,18 @@ class Box:
                 return None
 
         wait_for(answers, f"{self.name} to start")
+
+    def reload(self, *, rewrites=True):
+        """Returns what it logs of the outcome."""
+        seen = len(self.log)
+        if rewrites:
+            self.write_file()
+        self.daemon.send_signal(signal.SIGHUP)
+        outcome = re.compile(r"reload(ed| refused).*\n")
+        return wait_for(lambda: outcome.search(self.log, seen), "the reload")[0]
+
+    def problems(self):
+        return {each["kind"]: each["text"] for each in self.status()["problems"]}
 
     def kill(self):
         self.daemon.kill()
@@ -308,6 +328,14 @@ class Net:
     def box(self, name, **settings):
         self.boxes.append(Box(self, name, settings))
         return self.boxes[-1]
+
+    def machine(self, name):
+        """One with no daemon, which forwards."""
+        box = self.box(name)
+        self.boxes.remove(box)
+        for key in ("net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding"):
+            box.sysctl(key, 1)
+        return box
 
     def wire(self, one, other, mbit=None, up=True):
         """A veth pair with no addresses. With `up=False`, the end at `one` stays down."""

@@ -2,7 +2,7 @@
 
 import random
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import ip_address, ip_interface
 from itertools import pairwise
 
@@ -55,6 +55,15 @@ def packets_received(host):
     links = [link for each in status(host)["neighbours"] for link in each["links"]]
     ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
     return sum(link["received_packets"] for link in links) + sum(t.received_packets for t in ended)
+
+
+def reload(host, keys=None, **settings):
+    host.settings, host.keys = replace(host.settings, **settings), keys or host.keys
+    host.reload()
+
+
+def complaints(host):
+    return list(host.node.complaints(host.clock))
 
 
 def inbox(host):
