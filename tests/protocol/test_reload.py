@@ -61,7 +61,7 @@ def test_the_mode_changes(world, end):
 def test_a_tunnel_is_added_beside_a_link_and_removed_again(world):
     boat, hub = world.line(["boat", "hub"], bytes_per_second=MBIT / 2)
     path = path_to(hub, *lay_paths(world, (boat, hub), [air(10, 20)]))
-    flows = both_ways(world, boat, hub, 4)
+    flows = both_ways(world, boat, hub, 2.2)  # more than the link alone can carry for long
     reload(boat, tunnels=(TunnelSettings("hub", paths=(path,)),))
     reload(hub, tunnels=(TunnelSettings("boat"),))
     world.run(2)
