@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := cli configs daemon gf protocol scheduler store systemd testbed
+PACKAGES := cli configs daemon decode gf protocol scheduler store systemd testbed
 
 # The editable install links each file by name, so it is redone whenever the list changes.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)

@@ -15,7 +15,7 @@ from ferryd.daemon.errors import printable, run_command
 from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
 
-from . import files, init, install, lab, route
+from . import decode, files, init, install, lab, route
 from .client import running
 
 
@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
 
     files.add_commands(commands.add_parser)
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
+    decode.add_options(commands.add_parser("decode", help="dissect a capture of the traffic"))
     lab.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
     return parser
 

@@ -1,0 +1,92 @@
+"""`ferry decode`."""
+
+import argparse
+import sys
+from importlib.util import find_spec
+from io import BufferedReader
+from pathlib import Path
+
+from ferryd.daemon.errors import BadInputError, FerryError
+from ferryd.protocol.wire import DEFAULT_PORT
+
+from .progress import warn
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "capture", metavar="CAPTURE", type=Path, help="a pcap or pcapng file; - for standard input"
+    )
+    parser.add_argument(
+        "--key",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        default=[],
+        help="a network key, which opens beacons, greetings and calls; may be repeated",
+    )
+    parser.add_argument(
+        "--key-log",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        default=[],
+        help="a node's key log, which opens its welcomes, answers and sessions; may be repeated",
+    )
+    parser.add_argument(
+        "--port",
+        metavar="N",
+        type=_port,
+        action="append",
+        default=[],
+        help=f"a UDP port of ferryd's beside {DEFAULT_PORT}, where the capture has no beacon or "
+        "handshake to show it; may be repeated",
+    )
+    forms = parser.add_mutually_exclusive_group()
+    forms.add_argument("-v", "--verbose", action="store_true", help="print every field")
+    forms.add_argument("--json", action="store_true", help="print one JSON document")
+    parser.set_defaults(run=_decode)
+
+
+def _port(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 65536):
+        raise argparse.ArgumentTypeError("must be a number from 1 to 65535")
+    return int(text)
+
+
+def _decode(arguments: argparse.Namespace) -> None:
+    name = "standard input" if arguments.capture == Path("-") else str(arguments.capture)
+    with _open(arguments.capture) as file:
+        _load_scapy()
+        from ferryd.decode import Keys
+        from ferryd.decode._dissector import Dissector
+        from ferryd.decode._report import report
+        from ferryd.decode._savefile import Savefile
+
+        dissector = Dissector(Keys(*arguments.key, logs=arguments.key_log), arguments.port)
+        capture = Savefile(file, name)
+        report(capture, dissector, as_json=arguments.json, is_verbose=arguments.verbose)
+    if capture.is_cut:
+        warn(f"warning: {name} ends in the middle of a frame; all before it is decoded")
+
+
+def _open(capture: Path) -> BufferedReader:
+    try:
+        if capture != Path("-"):
+            return capture.open("rb")
+        if sys.stdin and not sys.stdin.isatty():
+            return open(sys.stdin.fileno(), "rb", closefd=False)
+    except OSError as error:
+        raise BadInputError(f"cannot read {capture}: {error.strerror}") from None
+    raise BadInputError("pipe a capture in, as in `tcpdump -U -w - udp | ferry decode -`")
+
+
+def _load_scapy() -> None:
+    """Keep it from reading the machine's routes, and from remarking on odd packets."""
+    if not find_spec("scapy"):
+        raise FerryError("decode needs scapy; run `pip install '.[decode]'` in a clone")
+    import logging
+
+    from scapy.config import conf
+
+    conf.route_autoload = conf.route6_autoload = False
+    logging.getLogger("scapy").setLevel(logging.CRITICAL)

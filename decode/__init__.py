@@ -1,0 +1,62 @@
+"""scapy layers for ferryd's wire format, and the keys that open it. docs/decode.md is the manual.
+
+Importing it binds UDP port 7477 to `Datagram`. It needs scapy, from the extra `decode`.
+"""
+
+from ._datagrams import (
+    Answer,
+    Beacon,
+    BeaconBody,
+    Call,
+    Datagram,
+    Greeting,
+    Hello,
+    Path,
+    PathHello,
+    Session,
+    Welcome,
+)
+from ._fields import Malformed
+from ._frames import Ack, Claim, Frame, Frames, Goodbye, Piece, Ping, Reports, Weights, Whole
+from ._keys import Keys, SealedError
+from ._messages import Carried, Entry, Levels, Offer, Reopen, Routed, Shadow, Summary, Waybill
+from ._parcels import Custody, FileAnswer, FileQuery, FileReceipt, Manifest, Parcel
+from ._rows import (
+    Backlog,
+    Bar,
+    Contact,
+    EntryFigure,
+    Fare,
+    Figure,
+    Report,
+    Run,
+    Sighting,
+    Subnet,
+    Version,
+)
+from ._tunnel import (
+    Block,
+    Echo,
+    Part,
+    PathFrames,
+    PathPadding,
+    Payload,
+    Rank,
+    Receipt,
+    Repair,
+    Source,
+    TunnelPiece,
+    TunnelWhole,
+    Verdict,
+)
+
+__all__ = [
+    "Ack", "Answer", "Backlog", "Bar", "Beacon", "BeaconBody", "Block", "Call", "Carried", "Claim",
+    "Contact", "Custody", "Datagram", "Echo", "Entry", "EntryFigure", "Fare", "Figure",
+    "FileAnswer", "FileQuery", "FileReceipt", "Frame", "Frames", "Goodbye", "Greeting", "Hello",
+    "Keys", "Levels", "Malformed", "Manifest", "Offer", "Parcel", "Part", "Path", "PathFrames",
+    "PathHello", "PathPadding", "Payload", "Piece", "Ping", "Rank", "Receipt", "Reopen", "Repair",
+    "Report", "Reports", "Routed", "Run", "SealedError", "Session", "Shadow", "Sighting", "Source",
+    "Subnet", "Summary", "TunnelPiece", "TunnelWhole", "Verdict", "Version", "Waybill", "Weights",
+    "Welcome", "Whole",
+]  # fmt: skip

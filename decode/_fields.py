@@ -1,0 +1,269 @@
+"""The terms of docs/protocol.md as scapy fields, and the base of all our layers.
+
+scapy's own strings and lists make do with what is left of a short packet. These raise ValueError,
+so that what a node would reject does not pass for sound.
+"""
+
+import struct
+from collections.abc import Callable
+from enum import IntEnum
+from ipaddress import ip_address
+from typing import Any, ClassVar, TypeAlias
+
+from scapy.fields import ByteEnumField, Field, RawVal
+from scapy.packet import Packet, Raw
+
+from ferryd.protocol.names import ID_BYTES, check_name, node_id
+from ferryd.protocol.parcel import CONSIGNMENT_BYTES, TRANSFER_BYTES, transfer_id, transfer_text
+from ferryd.protocol.wire import counted
+
+ERRORS = (ValueError, struct.error)
+"""What bytes that do not fit a layer raise."""
+
+AnyField: TypeAlias = Field[Any, Any]
+
+
+class Malformed(Raw):
+    """Bytes that do not fit the layer that their place calls for."""
+
+    name = "malformed"
+
+
+class Layer(Packet):
+    """It is always built from its fields, so that an edit takes effect however deep it lies."""
+
+    optional: ClassVar[tuple[str, ...]] = ()
+    """The data may end before any of these fields, which are then None."""
+
+    @classmethod
+    def read(cls, data: bytes) -> Packet:
+        try:
+            layer = cls()
+            layer.dissect(data)
+        except ERRORS:
+            return Malformed(load=data)
+        return layer
+
+    @classmethod
+    def take(cls, data: bytes, parent: Packet) -> tuple[bytes, Packet]:
+        """Read one row of a list. Returns the rest, and the row."""
+        row = cls(_parent=parent)
+        return row.do_dissect(data), row
+
+    def derived(self) -> dict[str, object]:
+        """What follows from the fields, and is tedious to work out by eye."""
+        return {}
+
+    def do_dissect(self, s: bytes) -> bytes:
+        for field in self.fields_desc:
+            if not s and field.name in self.optional:
+                self.fields[field.name] = None
+            else:
+                s, self.fields[field.name] = field.getfield(self, s)
+        self.explicit = 1
+        return s
+
+    def do_dissect_payload(self, s: bytes) -> None:
+        kind = self.guess_payload_class(s)
+        if not issubclass(kind, Layer):
+            super().do_dissect_payload(s)
+        else:
+            self.add_payload(kind.read(s))
+
+    def self_build(self) -> bytes:
+        built = b""
+        for field in self.fields_desc:
+            value = self.getfieldval(field.name)
+            if isinstance(value, RawVal):
+                built += bytes(value)
+            elif value is not None or field.name not in self.optional:
+                built = field.addfield(self, built, value)
+        return built
+
+
+def split(data: bytes, size: int) -> tuple[bytes, bytes]:
+    """Returns the rest, and the first `size` bytes, as scapy's `getfield` does."""
+    if not 0 <= size <= len(data):
+        raise ValueError("the data ends within a field")
+    return data[size:], data[:size]
+
+
+def spelling(member: IntEnum) -> str:
+    return member.name.lower().replace("_", "-")
+
+
+def choice(name: str, default: int, members: type[IntEnum]) -> ByteEnumField:
+    return ByteEnumField(name, int(default), {int(member): spelling(member) for member in members})
+
+
+class Octets(Field[Any, bytes]):
+    """So many bytes, or with no size all that are left. Text is taken for hex."""
+
+    __slots__ = ("size",)
+
+    def __init__(self, name: str, size: int | None = None, default: bytes | None = None) -> None:
+        self.size = size
+        super().__init__(name, bytes(size or 0) if default is None else default)
+
+    def any2i(self, pkt: Packet | None, x: Any) -> Any:
+        return self.parse(x) if isinstance(x, str) else x
+
+    def parse(self, text: str) -> bytes:
+        return bytes.fromhex(text)
+
+    def i2repr(self, pkt: Packet | None, x: Any) -> str:
+        return x.hex() if isinstance(x, bytes) else repr(x)
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        return split(s, len(s) if self.size is None else self.size)
+
+    def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
+        if self.size not in (None, len(val)):
+            raise ValueError(f"{self.name} takes {self.size} bytes, not {len(val)}")
+        return s + bytes(val)
+
+
+class Id(Octets):
+    """A node's id. Text is taken for its name."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, ID_BYTES)
+
+    def parse(self, text: str) -> bytes:
+        return node_id(check_name(text))
+
+
+class Transfer(Octets):
+    """Its text is that of `ferry transfers`."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, TRANSFER_BYTES)
+
+    def parse(self, text: str) -> bytes:
+        digits = 2 * CONSIGNMENT_BYTES
+        return transfer_id(bytes.fromhex(text[:digits]), int(text[digits + 1 :]))
+
+    def i2repr(self, pkt: Packet | None, x: Any) -> str:
+        return transfer_text(x)
+
+
+class Text(Field[Any, bytes]):
+    """A length, and then UTF-8. Other bytes are kept as in a file's name."""
+
+    def __init__(self, name: str, length_bytes: int = 1) -> None:
+        super().__init__(name, "", {1: "B", 2: "H"}[length_bytes])
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        rest, raw = split(*super().getfield(pkt, s))
+        return rest, raw.decode(errors="surrogateescape")
+
+    def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
+        raw = val.encode(errors="surrogateescape") if isinstance(val, str) else val
+        return s + self.struct.pack(len(raw)) + raw
+
+
+class Address(Field[Any, bytes]):
+    """A length, and then an IPv4 or IPv6 address."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, "0.0.0.0", "B")
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        rest, packed = split(*super().getfield(pkt, s))
+        return rest, str(ip_address(packed))
+
+    def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
+        return s + counted(ip_address(val).packed)
+
+
+class _List(Field[Any, bytes]):
+    """By default after a count of one byte. Or else another field has the count, or the list
+    goes on to the end."""
+
+    __slots__ = ("count_from", "to_end")
+    islist = 1
+
+    def __init__(
+        self, name: str, count_from: Callable[[Any], int] | None, to_end: bool, absent: bool
+    ) -> None:
+        self.count_from, self.to_end = count_from, to_end
+        super().__init__(name, None if absent else [], "B")
+
+    def take(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        raise NotImplementedError
+
+    def put(self, pkt: Packet, item: Any) -> bytes:
+        raise NotImplementedError
+
+    def i2count(self, pkt: Packet | None, x: Any) -> int:
+        return len(x)
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        count = 0
+        if self.count_from:
+            count = self.count_from(pkt)
+        elif not self.to_end:
+            s, count = super().getfield(pkt, s)
+        items: list[Any] = []
+        while s if self.to_end else len(items) < count:
+            s, item = self.take(pkt, s)
+            items.append(item)
+        return s, items
+
+    def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
+        count = b"" if self.to_end or self.count_from else self.struct.pack(len(val))
+        return b"".join([s, count, *(self.put(pkt, item) for item in val)])
+
+
+class Rows(_List):
+    """A list of layers."""
+
+    __slots__ = ("row",)
+    holds_packets = 1
+
+    def __init__(
+        self,
+        name: str,
+        row: type[Layer],
+        count_from: Callable[[Any], int] | None = None,
+        *,
+        to_end: bool = False,
+        absent: bool = False,
+    ) -> None:
+        self.row = row
+        super().__init__(name, count_from, to_end, absent)
+
+    def take(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        return self.row.take(s, pkt)
+
+    def put(self, pkt: Packet, item: Any) -> bytes:
+        return bytes(item)
+
+
+class Values(_List):
+    """A list of one field, whose name it takes."""
+
+    __slots__ = ("item",)
+
+    def __init__(
+        self,
+        item: AnyField,
+        count_from: Callable[[Any], int] | None = None,
+        *,
+        to_end: bool = False,
+        absent: bool = False,
+    ) -> None:
+        self.item = item
+        super().__init__(item.name, count_from, to_end, absent)
+
+    def any2i(self, pkt: Packet | None, x: Any) -> Any:
+        return x and [self.item.any2i(pkt, each) for each in x]
+
+    def i2repr(self, pkt: Packet | None, x: Any) -> str:
+        return f"[{', '.join(self.item.i2repr(pkt, each) for each in x or ())}]"
+
+    def take(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
+        return self.item.getfield(pkt, s)
+
+    def put(self, pkt: Packet, item: Any) -> bytes:
+        return self.item.addfield(pkt, b"", item)

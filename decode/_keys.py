@@ -1,0 +1,114 @@
+"""Which key opens which datagram."""
+
+import hmac
+import os
+import pathlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from enum import StrEnum, auto
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from scapy.packet import Packet
+
+from ferryd.daemon.keyfile import read_key
+from ferryd.protocol.noise import DH_BYTES, TAG_BYTES, Initiator, Responder, nonce
+from ferryd.protocol.settings import KEY_BYTES
+from ferryd.protocol.wire import OPENING_BYTES, RejectedError
+
+from ._datagrams import Answer, Beacon, Call, Datagram, Greeting, Path, Session, Welcome
+from ._keylog import SESSION, WELCOME, KeyLog
+
+
+class Reason(StrEnum):
+    """Why a datagram stays sealed."""
+
+    NO_KEY = auto()
+    OTHER_KEY = auto()
+    NO_KEY_LOG = auto()
+    NOT_LOGGED = auto()
+    DAMAGED = auto()
+    CUT = auto()
+    TOO_SHORT = auto()
+    OTHER_VERSION = auto()
+
+
+class SealedError(Exception):
+    """No key that was given fits. `reason` is a word for why, as in `ferry decode --json`."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason.value)
+        self.reason = reason
+
+
+class Keys:
+    """Network keys and key logs, by the names of their files."""
+
+    def __init__(
+        self, *keys: str | os.PathLike[str], logs: Iterable[str | os.PathLike[str]] = ()
+    ) -> None:
+        self._keys = [read_key(pathlib.Path(file)) for file in keys]
+        self._logs = [KeyLog(pathlib.Path(file)) for file in logs]
+
+    def open(self, datagram: Datagram) -> Packet:
+        """Returns what it seals, or raises SealedError."""
+        if type(datagram) is Datagram:
+            raise SealedError(Reason.OTHER_VERSION)
+        if len(datagram.sealed) < TAG_BYTES:
+            raise SealedError(Reason.TOO_SHORT)
+        if isinstance(datagram, Greeting | Call):
+            prologue = datagram.header[:OPENING_BYTES]
+            for key in self._network_keys():
+                with suppress(RejectedError):
+                    noise = Responder(key, prologue, datagram.ephemeral + datagram.sealed)
+                    return datagram.content.read(noise.payload)
+        else:
+            for key, number, associated in self._ciphers(datagram):
+                with suppress(InvalidTag):
+                    plain = ChaCha20Poly1305(key).decrypt(
+                        nonce(number), datagram.sealed, associated
+                    )
+                    return datagram.content.read(plain)
+        is_by_network_key = isinstance(datagram, Beacon | Greeting | Call)
+        raise SealedError(Reason.OTHER_KEY if is_by_network_key else Reason.DAMAGED)
+
+    def seal(self, datagram: Datagram, content: Packet | bytes) -> Datagram:
+        """Returns a copy that holds `content`, under the first key for it. A greeting or a call
+        gets a fresh ephemeral key. Raises SealedError if there is no key."""
+        sealed = datagram.copy()
+        if isinstance(datagram, Greeting | Call):
+            key, prologue = self._network_keys()[0], datagram.header[:OPENING_BYTES]
+            message = Initiator(key, prologue, os.urandom(DH_BYTES), bytes(content)).message
+            sealed.ephemeral, sealed.sealed = message[:DH_BYTES], message[DH_BYTES:]
+        else:
+            key, number, associated = next(self._ciphers(datagram))
+            sealed.sealed = ChaCha20Poly1305(key).encrypt(nonce(number), bytes(content), associated)
+        return sealed
+
+    def _has_session(self, index: bytes) -> bool:
+        return any(log.find(SESSION, index) for log in self._logs)
+
+    def _ciphers(self, datagram: Datagram) -> Iterator[tuple[bytes, int, bytes]]:
+        """Each key that may fit, with the nonce's number and the associated data."""
+        if isinstance(datagram, Beacon):
+            for key in self._network_keys():
+                for_boot = hmac.digest(key, b"ferryd beacon" + datagram.boot, "sha256")
+                yield for_boot, datagram.serial, datagram.header
+        elif isinstance(datagram, Welcome | Answer):
+            for secret in self._logged(WELCOME, datagram.index):
+                yield secret[:KEY_BYTES], 0, secret[KEY_BYTES:]
+        elif isinstance(datagram, Session | Path):
+            for key in self._logged(SESSION, datagram.index):
+                yield key, datagram.counter, datagram.header
+        else:
+            raise SealedError(Reason.OTHER_VERSION)
+
+    def _network_keys(self) -> list[bytes]:
+        if not self._keys:
+            raise SealedError(Reason.NO_KEY)
+        return self._keys
+
+    def _logged(self, label: str, index: bytes) -> list[bytes]:
+        if secrets := [secret for log in self._logs for secret in log.find(label, index)]:
+            return secrets
+        raise SealedError(Reason.NOT_LOGGED if self._logs else Reason.NO_KEY_LOG)

@@ -1,0 +1,122 @@
+"""Layers for messages, which links and tunnels carry alike."""
+
+# ruff: noqa: RUF012
+
+from scapy.fields import ByteField, FieldLenField, FlagsField, IEEEFloatField, IntField, ShortField
+from scapy.layers.inet import IP
+from scapy.layers.inet6 import IPv6
+from scapy.packet import Packet, Raw
+
+from ferryd.protocol.frames import Topic
+from ferryd.protocol.packet import STREAM_BYTES
+from ferryd.protocol.settings import Role
+
+from ._fields import Address, Id, Layer, Octets, Rows, Text, Values, choice
+from ._parcels import Custody, Parcel
+from ._rows import Bar, Contact, EntryFigure, Fare, Figure, Report, Sighting, Subnet, Version
+
+
+class Carried(Layer):
+    """Topic 1, a packet. The IP packet is its payload."""
+
+    name = "packet"
+    fields_desc = [
+        Id("destination"),
+        Id("origin"),
+        Octets("stream", STREAM_BYTES),
+        IntField("sequence", 0),
+        ShortField("follows", 0),
+        ShortField("hops", 1),
+        IntField("lifetime_ms", 10_000),
+    ]
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        versions: dict[int, type[Packet]] = {4: IP, 6: IPv6}
+        return versions.get(int.from_bytes(payload[:1]) >> 4, Raw)
+
+
+class Shadow(Carried):
+    name = "shadow"
+
+
+class Routed(Carried):
+    name = "routed"
+    fields_desc = [Id("stop"), Id("last_gateway"), *Carried.fields_desc]
+
+
+class Summary(Layer):
+    name = "summary"
+    fields_desc = [Rows("rows", Version, to_end=True)]
+
+
+class Entry(Layer):
+    name = "entry"
+    fields_desc = [
+        IntField("age_seconds", 0),
+        IntField("issue", 0),
+        Octets("boot", 4),
+        choice("role", Role.NODE, Role),
+        Text("node"),
+        Text("cluster"),
+        Values(Address("addresses")),
+        Values(Id("neighbours")),
+        Rows("contacts", Contact),
+        FlagsField("flags", 0, 8, ["keeps-files", "cramped", "chooses-routes"]),
+        Rows("figures", EntryFigure),
+        Rows("subnets", Subnet, absent=True),
+        Values(Octets("key_marks", 4), absent=True),
+    ]
+    optional = ("flags", "figures", "subnets", "key_marks")
+
+
+class Reopen(Layer):
+    name = "reopen"
+    fields_desc = [Rows("rows", Report, to_end=True)]
+
+
+class Levels(Layer):
+    name = "levels"
+    fields_desc = [Rows("rows", Figure, to_end=True)]
+
+
+class Offer(Layer):
+    name = "offer"
+    fields_desc = [
+        IntField("serial", 0),
+        FlagsField("flags", 0, 8, ["published"]),
+        FieldLenField("routes", None, count_of="fares", fmt="B"),
+        ByteField("under_way", 0),
+        IEEEFloatField("most_packets", 0),
+        IEEEFloatField("grace_seconds", 0),
+        IEEEFloatField("patience_seconds", 0),
+        Rows("fares", Fare, lambda offer: offer.routes),
+        Rows("bars", Bar),
+    ]
+    optional = ("bars",)
+
+
+class Waybill(Layer):
+    name = "waybill"
+    fields_desc = [
+        IntField("offer", 0),
+        IntField("serial", 0),
+        IEEEFloatField("untaken", 0),
+        FlagsField("flags", 0, 8, ["has-strays"]),
+        ByteField("routes", 0),
+        Rows("rows", Sighting),
+    ]
+
+
+MESSAGES: dict[int, type[Layer]] = {
+    Topic.PACKET: Carried,
+    Topic.SUMMARY: Summary,
+    Topic.ENTRY: Entry,
+    Topic.REOPEN: Reopen,
+    Topic.PARCEL: Parcel,
+    Topic.CUSTODY: Custody,
+    Topic.SHADOW: Shadow,
+    Topic.ROUTED: Routed,
+    Topic.LEVELS: Levels,
+    Topic.OFFER: Offer,
+    Topic.WAYBILL: Waybill,
+}

@@ -1,0 +1,59 @@
+"""From layers to the plain values of `--json`, from which the text is made too."""
+
+from collections.abc import Callable
+from math import isfinite
+from typing import Any, TypeAlias
+
+from scapy.fields import FlagValue
+from scapy.packet import Packet, Raw
+
+from ._fields import Id, Layer, Malformed, Transfer, Values
+
+MAX_DEPTH = 24
+"""Of layers within layers. An inner packet can nest deeper, and the rest is then left as bytes."""
+
+Plain: TypeAlias = dict[str, Any]
+NameOf: TypeAlias = Callable[[bytes], str]
+
+
+def plain(layer: Packet, name_of: NameOf, depth: int = 0) -> Plain:
+    """Its fields in order. Bytes become hex, and codes and ids their names, where known."""
+    if isinstance(layer, Raw) or depth >= MAX_DEPTH:
+        name = "malformed" if isinstance(layer, Malformed) else "data"
+        described: Plain = {"layer": name, "data": bytes(layer).hex()}
+        return described
+    described = {"layer": layer.name if isinstance(layer, Layer) else type(layer).__name__}
+    for name, value in layer.fields.items():
+        if value is not None:
+            described[name] = _value(layer, layer.get_field(name), value, name_of, depth)
+    if isinstance(layer, Layer):
+        described |= layer.derived()
+    if layer.payload:
+        described["payload"] = plain(layer.payload, name_of, depth + 1)
+    return described
+
+
+def _value(layer: Packet, field: Any, value: Any, name_of: NameOf, depth: int) -> Any:
+    match value:
+        case int():
+            return field.i2s.get(value, value) if _has_names(layer, field) else value
+        case bytes() if isinstance(field, Id):
+            return name_of(value)
+        case bytes():
+            return field.i2repr(layer, value) if isinstance(field, Transfer) else value.hex()
+        case Packet():
+            return plain(value, name_of, depth + 1)
+        case list() | tuple():
+            item = field.item if isinstance(field, Values) else None
+            return [_value(layer, item, each, name_of, depth) for each in value]
+        case FlagValue():
+            bits = (bit for bit in range(int(value).bit_length()) if int(value) >> bit & 1)
+            return [value.names[bit] if bit < len(value.names) else 1 << bit for bit in bits]
+        case float():  # a single has no more digits, and JSON has no infinity
+            return float(f"{value:.7g}") if isfinite(value) else str(value)
+    return str(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def _has_names(layer: Packet, field: Any) -> bool:
+    """Ports stay numbers, since their names differ from one machine to the next."""
+    return bool(getattr(field, "i2s", None)) and field.name not in ("sport", "dport")

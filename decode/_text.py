@@ -1,0 +1,198 @@
+"""A datagram in words: on one line, or with every field."""
+
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ferryd.daemon.errors import printable
+
+from ._plain import Plain
+
+MAX_LISTED = 8
+"""Items of a list, on the one line."""
+MAX_SHOWN_BYTES = 32
+
+
+def line(datagram: Plain) -> str:
+    header, kind = datagram["header"], datagram["kind"]
+    words = [kind]
+    if "index" in header:
+        words.append(header["index"] + (f" #{header['counter']}" if "counter" in header else ""))
+    elif "boot" in header:
+        words.append(f"{header['boot'][:8]} #{header['serial']}")
+    if kind == "beacon" and datagram["from"]:
+        words.append(datagram["from"])
+    elif datagram["from"] or datagram["to"]:
+        words.append(f"{datagram['from'] or '?'} > {datagram['to'] or '?'}")
+    if datagram["sealed"]:
+        said = f"sealed ({datagram['sealed'].replace('_', ' ')})"
+    else:
+        said = "; completes ".join(map(_gist, [datagram["content"], *datagram["joined"]]))
+    source, destination = (_endpoint(**datagram[end]) for end in ("source", "destination"))
+    return printable(
+        f"{datagram['frame']} {_clock(datagram['time'])} {source} > {destination} "
+        f"{datagram['bytes']} B {' '.join(words)}: {said}"
+    )
+
+
+def details(datagram: Plain) -> Iterator[str]:
+    """The lines that follow the first."""
+    layers = [{"layer": datagram["kind"]} | datagram["header"], datagram["content"]]
+    layers += [each | {"layer": f"joined {each['layer']}"} for each in datagram["joined"]]
+    for layer in filter(None, layers):
+        yield from map(printable, _tree(layer, "    "))
+
+
+def _tree(layer: Plain, indent: str) -> Iterator[str]:
+    words, inner = [layer["layer"]], []
+    for name, value in layer.items():
+        if isinstance(value, dict):
+            inner.append(value)
+        elif value and isinstance(value, list) and all(isinstance(v, dict) for v in value):
+            inner += value
+        elif name == "data" and isinstance(value, str) and len(value) > 2 * MAX_SHOWN_BYTES:
+            words.append(f"data={value[: 2 * MAX_SHOWN_BYTES]}...({len(value) // 2} B)")
+        elif name != "layer":
+            words.append(f"{name}={_value(value)}")
+    yield indent + " ".join(words)
+    for each in inner:
+        yield from _tree(each, indent + "  ")
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_value, value))}]"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def _clock(seconds: float) -> str:
+    whole, micros = divmod(round(seconds * 1e6), 10**6)
+    try:
+        return f"{time.strftime('%H:%M:%S', time.localtime(whole))}.{micros:06}"
+    except (OverflowError, OSError, ValueError):
+        return f"{seconds:.6f}"
+
+
+def _endpoint(address: str, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+def _some(label: str, items: Iterable[object]) -> str:
+    """Nothing, if there are none."""
+    listed = [str(item) for item in items]
+    if len(listed) > MAX_LISTED:
+        listed[MAX_LISTED:] = [f"+{len(listed) - MAX_LISTED}"]
+    return f"{label}{','.join(listed)}" if listed else ""
+
+
+def _each(label: str, form: str, rows: Iterable[Plain]) -> str:
+    return _some(label, map(form.format_map, rows))
+
+
+def _gist(layer: Plain) -> str:
+    """What one looks for first in a layer, and in those within it."""
+    name, inner = layer["layer"], layer.get("payload")
+    said: str = _FORMS[name].format_map(layer) if name in _FORMS else name
+    match name:
+        case "frames":
+            return "; ".join(map(_gist, layer["frames"])) or "no frames"
+        case "whole" if inner and inner["layer"] != "data":
+            return _gist(inner)
+        case "source":
+            return f"{said} [{'; '.join(map(_gist, layer['segment']))}]"
+        case "echo" | "packet" | "routed" if inner:
+            return f"{said} {_gist(inner)}"
+        case "IP" | "IPv6":
+            return _ip(layer)
+        case "parcel":
+            said += "" if layer["is_intact"] else " with a bad CRC"
+            return f"{said} {_gist(inner)}" if inner else said
+        case "data" | "malformed" | "padding":
+            return f"{name} {len(layer['data']) // 2} B"
+        case "piece":
+            return f"{said} {layer['place'] + 1}/{layer['pieces']}"
+        case "part":
+            return f"{said} {layer['place'] + 1}/{layer['parts']}"
+        case "repair":
+            return f"{said} {layer['first']}-{layer['first'] + layer['further']}"
+    return said + _lists(layer)
+
+
+_FORMS = {
+    "beacon-body": "{role}, next within {interval_ms} ms",
+    "hello": "{role}, index {index}, datagrams to {datagram_bytes} B",
+    "frame": "frame of unknown type {type}",
+    "payload": "payload of unknown type {type}",
+    "whole": "message of unknown topic {topic}",
+    "piece": "{topic} {number} piece",
+    "ack": "ack {highest}",
+    "claim": "claim {own:.3} heard {heard:.3}",
+    "rank": "rank {floor}",
+    "block": "block {number}",
+    "verdict": "verdict {answer} expects {expected}",
+    "receipt": "receipt block {block} has {received}",
+    "echo": "echo {index}",
+    "source": "source {number}",
+    "packet": "packet {origin} > {destination} seq {sequence}",
+    "shadow": "shadow {origin} > {destination}",
+    "routed": "routed {origin} > {destination} by {stop} seq {sequence}",
+    "entry": "entry {node} issue {issue} {role}",
+    "parcel": "{kind} {number} of {transfer} {origin} > {destination} ticket {ticket}",
+    "manifest": 'manifest "{path}"',
+    "file-query": "asks",
+    "file-answer": "verdict {verdict} arrived {arrived}",
+    "file-receipt": "sha256 {sha256:.16}...",
+    "offer": "offer {serial}",
+    "waybill": "waybill {serial} for offer {offer}",
+}
+
+
+def _lists(layer: Plain) -> str:
+    rows = layer.get("rows", [])
+    reports = "{destination}={backlog}/room={room}"
+    match layer["layer"]:
+        case "beacon-body":
+            queues = _each(", queues ", "{destination}={packets}", layer["backlogs"])
+            return _some(", sessions ", layer["sessions"]) + queues
+        case "hello" if "path" in layer:
+            return f", path {layer['path']}, {layer['tunnel_mode']}" + _some(", ", layer["flags"])
+        case "ack":
+            return _some(" missing ", layer["missing"])
+        case "rank":
+            return _some(" mended ", (layer["floor"] + offset for offset in layer["offsets"]))
+        case "reports" | "reopen":
+            return _each(" ", reports, rows)
+        case "weights" | "levels":
+            return _each(" ", "{destination}={value}", rows)
+        case "summary":
+            return _each(" ", "{node}={issue}", rows)
+        case "entry":
+            subnets = _each(" subnets ", "{address}/{prefix_length}", layer.get("subnets", []))
+            return _some(" ", layer["addresses"]) + subnets
+        case "custody":
+            tickets = _some(" kept ", layer["kept"]) + _some(" refused ", layer["refused"])
+            return tickets + _each(" ", reports, rows)
+        case "file-query" | "file-answer":
+            return _some(" missing ", (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"]))
+        case "offer":
+            return _each(" routes ", "{route_name}", layer["fares"])
+        case "waybill":
+            return _each(" ", "{destination}/{cargo}={packets}", rows)
+    return ""
+
+
+def _ip(packet: Plain) -> str:
+    source, destination, inner = packet["src"], packet["dst"], packet.get("payload", {})
+    while inner.get("layer", "").startswith("IPv6ExtHdr") and "payload" in inner:
+        inner = inner["payload"]
+    what = inner.get("layer", "data")
+    if what in ("TCP", "UDP"):
+        source = _endpoint(source, inner["sport"])
+        destination = _endpoint(destination, inner["dport"])
+        what += f" [{''.join(inner['flags'])}]" if what == "TCP" else ""
+    elif what == "ICMP":
+        what += f" {inner['type']}"
+    elif what == "data":
+        what = f"protocol {packet.get('proto', packet.get('nh'))}"
+    size = packet["len"] if packet["layer"] == "IP" else 40 + packet["plen"]
+    return f"({source} > {destination} {what} {size} B)"

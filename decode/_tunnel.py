@@ -1,0 +1,167 @@
+"""Layers for the frames of a tunnel's path, and for the segments in them."""
+
+# ruff: noqa: RUF012
+
+from typing import ClassVar
+
+from scapy.fields import BitEnumField, BitField, ByteField, IntField, ShortField
+from scapy.packet import Packet, bind_layers
+
+from ferryd.protocol.frames import Topic
+from ferryd.protocol.session import INDEX_BYTES
+from ferryd.protocol.tunnel.frames import Answer, FrameType
+
+from ._fields import Layer, Malformed, Octets, Rows, Values, choice, spelling, split
+from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head
+
+
+class Rank(Frame):
+    name = "rank"
+    fields_desc = [
+        *head(FrameType.RANK),
+        IntField("floor", 0),
+        Values(ShortField("offsets", 0), to_end=True),
+    ]
+
+
+class Block(Frame):
+    name = "block"
+    fields_desc = [
+        *head(FrameType.BLOCK),
+        ShortField("number", 0),
+        ShortField("size", 0),
+        IntField("first", 0),
+        ShortField("segments", 0),
+    ]
+
+
+class Verdict(Frame):
+    name = "verdict"
+    fields_desc = [
+        *head(FrameType.VERDICT),
+        choice("answer", Answer.ACK, Answer),
+        IntField("expected", 0),
+        ShortField("held", 0),
+    ]
+
+
+class Receipt(Frame):
+    name = "receipt"
+    fields_desc = [*head(FrameType.RECEIPT), ShortField("block", 0), ShortField("received", 0)]
+
+
+class Echo(Frame):
+    """The other path's `Ack` is its payload."""
+
+    name = "echo"
+    fields_desc = [*head(FrameType.ECHO), Octets("index", INDEX_BYTES)]
+
+
+class _InSegment(Layer):
+    """Stands for whichever comes next in a segment. A `length` of None is worked out."""
+
+    head_bytes: ClassVar[int]
+    fields_desc = [
+        BitField("is_cut", 0, 1),
+        BitEnumField("topic", 0, 7, {int(topic): spelling(topic) for topic in Topic}),
+        ShortField("number", 0),
+        ShortField("follows", 0),
+        ShortField("length", None),
+    ]
+
+    @classmethod
+    def take(cls, data: bytes, parent: Packet) -> tuple[bytes, Packet]:
+        kind = TunnelPiece if data[0] & 0x80 else TunnelWhole
+        size = kind.head_bytes + int.from_bytes(data[5:7])
+        if size > len(data):
+            return b"", Malformed(load=data)
+        rest, piece = split(data, size)
+        return rest, kind.read(piece)
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        if self.length is None:
+            pkt = pkt[:5] + (len(pkt) + len(pay) - self.head_bytes).to_bytes(2) + pkt[7:]
+        return pkt + pay
+
+
+class TunnelWhole(_InSegment):
+    """The message is its payload, and sets its topic."""
+
+    name = "whole"
+    head_bytes = 7
+
+
+class TunnelPiece(_InSegment):
+    name = "piece"
+    head_bytes = 11
+    fields_desc = [
+        BitField("is_cut", 1, 1),
+        *_InSegment.fields_desc[1:],
+        ShortField("place", 0),
+        ShortField("pieces", 1),
+        Octets("data"),
+    ]
+
+
+class Source(Layer):
+    name = "source"
+    fields_desc = [
+        ByteField("type", int(FrameType.SOURCE)),
+        IntField("number", 0),
+        Rows("segment", _InSegment, to_end=True),
+    ]
+
+
+class Repair(Layer):
+    name = "repair"
+    fields_desc = [
+        ByteField("type", int(FrameType.REPAIR)),
+        IntField("first", 0),
+        BitField("further", 0, 10),  # the count less one
+        BitField("seed", 0, 14),
+        Octets("data"),
+    ]
+
+
+class Part(Layer):
+    name = "part"
+    fields_desc = [
+        ByteField("type", int(FrameType.PART)),
+        ByteField("place", 0),
+        ByteField("parts", 1),
+        Octets("data"),
+    ]
+
+
+class PathPadding(Layer):
+    name = "padding"
+    fields_desc = [ByteField("type", int(FrameType.PADDING)), Octets("data")]
+
+
+class Payload(Layer):
+    """One of a type that we do not know."""
+
+    name = "payload"
+    fields_desc = [ByteField("type", 255), Octets("data")]
+
+
+class _PathFrame(LinkFrame):
+    known: ClassVar = LinkFrame.known | by_type(Rank, Block, Verdict, Receipt, Echo)
+    payloads: ClassVar = by_type(Source, Repair, Part, PathPadding)
+
+    @classmethod
+    def take(cls, data: bytes, parent: Packet) -> tuple[bytes, Packet]:
+        if data[0] < FrameType.SOURCE:
+            return super().take(data, parent)
+        return b"", cls.payloads.get(data[0], Payload).read(data)
+
+
+class PathFrames(Layer):
+    """What a `Path` seals."""
+
+    name = "frames"
+    fields_desc = [Rows("frames", _PathFrame, to_end=True)]
+
+
+bind_layers(Echo, Ack)
+bind_messages(TunnelWhole)
