@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := cli configs daemon decode gf protocol scheduler store systemd testbed
+PACKAGES := cli configs daemon decode gf man protocol scheduler store systemd testbed
 
 # The editable install links each file by name, so it is redone whenever the list changes.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
@@ -10,7 +10,7 @@ INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 
 # The tests start hundreds of daemons and commands, which must not each compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint format bench reproduce clean
+.PHONY: demo test test-all lint format man bench reproduce clean
 
 demo: .venv/lab-$(FILES)
 	@scripts/need-tools ping
@@ -32,6 +32,9 @@ lint: .venv/dev-$(FILES)
 format: .venv/dev-$(FILES)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+man: .venv/lab-$(FILES)
+	PYTHONPATH=scripts $(BIN)/python -m manpages
 
 bench: .venv/dev-$(FILES)
 	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize

@@ -15,16 +15,16 @@ from ferryd.daemon.errors import printable, run_command
 from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
 
-from . import decode, files, init, install, lab, route
+from . import completion, decode, files, init, install, lab, route
 from .client import running
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
     return run_command("ferry", lambda: arguments.run(arguments) or 0)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ferry", description="Set up, watch and try out ferryd.")
     parser.add_argument("--version", action="version", version=f"ferry {version('ferryd')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
 
     files.add_commands(commands.add_parser)
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
+    completion.add_options(commands.add_parser("completion", help="print a completion script"))
     decode.add_options(commands.add_parser("decode", help="dissect a capture of the traffic"))
     lab.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
     return parser

@@ -14,15 +14,19 @@ from .units import format_count
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    arguments = make_parser().parse_args(argv)
+    command = _check if arguments.check else _run
+    return run_command("ferryd", lambda: command(config.load(arguments.config)))
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ferryd", description="Run one node in the foreground, logging to standard error."
     )
     config.add_file_option(parser)
     parser.add_argument("--check", action="store_true", help="validate the file and exit")
     parser.add_argument("--version", action="version", version=f"ferryd {version('ferryd')}")
-    arguments = parser.parse_args(argv)
-    command = _check if arguments.check else _run
-    return run_command("ferryd", lambda: command(config.load(arguments.config)))
+    return parser
 
 
 def _check(node: config.Config) -> int:

@@ -1,0 +1,7 @@
+"""`make man`."""
+
+from . import ROOT, pages
+
+for name, page in pages().items():
+    (ROOT / "man" / name).write_text(page, encoding="ascii")
+    print(f"Wrote man/{name}")
