@@ -23,9 +23,9 @@ def plain(layer: Packet, name_of: NameOf, depth: int = 0) -> Plain:
         described: Plain = {"layer": name, "data": bytes(layer).hex()}
         return described
     described = {"layer": layer.name if isinstance(layer, Layer) else type(layer).__name__}
-    for name, value in layer.fields.items():
-        if value is not None:
-            described[name] = _value(layer, layer.get_field(name), value, name_of, depth)
+    for field in layer.fields_desc:
+        if (value := layer.fields.get(field.name)) is not None:
+            described[field.name] = _value(layer, field, value, name_of, depth)
     if isinstance(layer, Layer):
         described |= layer.derived()
     if layer.payload:

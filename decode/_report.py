@@ -19,7 +19,7 @@ _CURES = {
     Reason.NO_KEY_LOG: "the network key cannot open welcomes, answers and sessions; set `key_log` "
     "in the file of one of the two nodes, capture again, and add --key-log FILE",
     Reason.NOT_LOGGED: "their keys are in no key log given; add the log of a node at either end "
-    "of their session, which must have had `key_log` set",
+    "that had `key_log` set. A welcome or answer that went unused is only in its sender's",
     Reason.DAMAGED: "the key that was logged for their index does not fit: damaged, or forged",
     Reason.CUT: "the capture holds only their beginning; capture again with `tcpdump -s 0`",
     Reason.TOO_SHORT: "too short for their kind, so a node would drop them too",

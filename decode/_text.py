@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ferryd.daemon.errors import printable
+from ferryd.protocol.outbox import Address
 
 from ._plain import Plain
 
@@ -74,7 +75,7 @@ def _clock(seconds: float) -> str:
 
 
 def _endpoint(address: str, port: int) -> str:
-    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+    return Address(address, port).endpoint()
 
 
 def _some(label: str, items: Iterable[object]) -> str:

@@ -1,0 +1,239 @@
+"""Each layer gives the bytes that the node's own encoder does, and reads them back."""
+
+import json
+from ipaddress import ip_address, ip_network
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+
+from ferryd import decode as fy
+from ferryd import gf
+from ferryd.decode import _text
+from ferryd.decode._plain import plain
+from ferryd.protocol import directory, frames, parcel
+from ferryd.protocol.frames import Topic
+from ferryd.protocol.mobility import messages
+from ferryd.protocol.names import node_id
+from ferryd.protocol.packet import Packet
+from ferryd.protocol.ranges import Ranges
+from ferryd.protocol.settings import Role
+from ferryd.protocol.tunnel import frames as tunnel
+from ferryd.scheduler.mobility.bookings import Offer
+from support.captures import layers
+
+A, B, C, D = map(node_id, "abcd")
+INNER = IP(src="10.77.0.1", dst="10.77.0.2") / UDP(sport=5, dport=9) / b"hello"
+INNER6 = IPv6(src="fd77::1", dst="fd77::2") / UDP(sport=5, dport=9) / b"hello"
+TRANSFER, DIGEST = "0123456789abcdef-7", bytes(range(32))
+REPORT = fy.Report(destination="a", backlog=1, room=2, delay_ms=3)
+ACK = fy.Ack(highest=90, timed_back=2, arrival_us=3, delay_us=4, bitmap=b"\x02\x01")
+ACK_BYTES = frames.encode_ack(frames.Ack(90, 0x102, 88, 3, 4))
+ENDS = {"destination": "a", "origin": "b"}
+PACKET = ENDS | {"stream": b"1234", "sequence": 5, "follows": 6, "hops": 8, "lifetime_ms": 9000}
+
+
+def packet(inner, *gateways):
+    made = Packet(bytes(inner), 0, 9, A, B, b"1234", 5, 6, 7)
+    made.route(*gateways)
+    return made.encode(0)
+
+
+def parcels(kind, number, body, layer):
+    transfer = parcel.transfer_id(bytes.fromhex(TRANSFER[:16]), 7)
+    data = parcel.Parcel.make(kind, A, B, transfer, number, 50_000, body).data
+    ours = fy.Parcel(ticket=3, transfer=TRANSFER, number=number, file_bytes=50_000, **ENDS)
+    return Topic.PARCEL, (3).to_bytes(4) + data, ours / layer
+
+
+def entry():
+    figures, subnets = {(directory.Figure.TOLL, D): 0.5}, (ip_network("10.9.0.0/24"),)
+    addresses = (ip_address("10.77.0.1").packed, ip_address("fd77::1").packed)
+    node = directory.Description(
+        "tromsø", Role.GATEWAY, "north", addresses, (A, B), {C: 4}, True, False, figures, True,
+        subnets=subnets, key_marks=(b"mark",),
+    )  # fmt: skip
+    layer = fy.Entry(
+        age_seconds=60, issue=2, boot=b"boot", role="gateway", node="tromsø", cluster="north",
+        addresses=["10.77.0.1", "fd77::1"], neighbours=["a", "b"],
+        contacts=[fy.Contact(node="c", wait_class=4)], flags=["keeps-files", "chooses-routes"],
+        figures=[fy.EntryFigure(kind="toll", destination="d", value=0.5)],
+        subnets=[fy.Subnet(prefix_length=24, address="10.9.0.0")], key_marks=[b"mark"],
+    )  # fmt: skip
+    return Topic.ENTRY, directory.Entry(node, (2, b"boot"), 0, node.encode()).encode(60), layer
+
+
+def offer():
+    made = Offer({"north": 1.0, "south": 2.0}, "south", {A + b"\1": 3.0}, 4, 5, 6, True)
+    layer = fy.Offer(
+        serial=7, flags="published", under_way=1, most_packets=4, grace_seconds=5,
+        patience_seconds=6, bars=[fy.Bar(destination="a", cargo="files", bar=3)],
+        fares=[fy.Fare(route_name="north", fare=1), fy.Fare(route_name="south", fare=2)],
+    )  # fmt: skip
+    return Topic.OFFER, messages.encode_offer(7, made), layer
+
+
+def waybill():
+    made = messages.Waybill(1, 2, 3.0, True, {A + b"\0": (4.0, 5.0, 6.0, 7.0)})
+    row = fy.Sighting(destination="a", packets=4, taken=5, shortfalls=[6, 7])
+    layer = fy.Waybill(offer=1, serial=2, untaken=3, flags="has-strays", routes=2, rows=[row])
+    return Topic.WAYBILL, messages.encode_waybill(made, 2), layer
+
+
+RUNS, RUN = Ranges([(2, 5)]), fy.Run(start=2, stop=5)
+FIGURE = fy.Figure(destination="a", value=2.5)
+MESSAGES = [
+    (Topic.PACKET, packet(INNER), fy.Carried(**PACKET) / INNER),
+    (Topic.PACKET, packet(INNER6), fy.Carried(**PACKET) / INNER6),
+    (Topic.SHADOW, packet(bytes(9)), fy.Shadow(**PACKET) / bytes(9)),
+    (Topic.ROUTED, packet(INNER, C, D), fy.Routed(stop="c", last_gateway="d", **PACKET) / INNER),
+    (Topic.REOPEN, frames.encode_report(frames.Report(A, 1, 2, 3)), fy.Reopen(rows=[REPORT])),
+    (Topic.LEVELS, frames.encode_figures({A: 2.5}), fy.Levels(rows=[FIGURE])),
+    (Topic.OFFER, messages.encode_offer(7, None), fy.Offer(serial=7, bars=None)),
+    entry(),
+    offer(),
+    waybill(),
+    parcels(
+        parcel.Kind.CHUNK,
+        0,
+        parcel.Manifest("b", b"caf\xe9/x", DIGEST, -5).encode() + b"data",
+        fy.Manifest(sha256=DIGEST, modified_ns=-5, path=b"caf\xe9/x", sender="b") / b"data",
+    ),
+    parcels(parcel.Kind.CHUNK, 1, b"data", b"data"),
+    parcels(parcel.Kind.QUERY, 1, RUNS.encode(), fy.FileQuery(runs=[RUN])),
+    parcels(
+        parcel.Kind.ANSWER,
+        1,
+        parcel.Answer(parcel.Verdict.NO_ROOM, 9, RUNS).encode(),
+        fy.FileAnswer(verdict="no-room", arrived=9, runs=[RUN]),
+    ),
+    parcels(parcel.Kind.RECEIPT, 0, DIGEST, fy.FileReceipt(sha256=DIGEST)),
+]
+FRAMES = [
+    *(
+        (frames.encode_message(4, topic, body, 1400)[0], fy.Whole(number=4) / layer)
+        for topic, body, layer in MESSAGES
+    ),
+    (
+        frames.encode_message(4, Topic.ENTRY, b"abcdefgh", 15)[1],
+        fy.Piece(number=4, topic="entry", place=1, pieces=3, data=b"def"),
+    ),
+    (ACK_BYTES, ACK),
+    (frames.encode_reports([frames.Report(A, 1, 2, 3)] * 2), fy.Reports(rows=[REPORT] * 2)),
+    (frames.PING, fy.Ping()),
+    (frames.GOODBYE, fy.Goodbye()),
+    (frames.encode_weights({A: 2.5}), fy.Weights(rows=[FIGURE])),
+    (frames.encode_claim(frames.Claim(1.5, 2.5)), fy.Claim(own=1.5, heard=2.5)),
+    (tunnel.encode_rank(tunnel.Rank(10, [12, 15])), fy.Rank(floor=10, offsets=[2, 5])),
+    (
+        tunnel.encode_block(tunnel.Block(1, 2, 3, 4)),
+        fy.Block(number=1, size=2, first=3, segments=4),
+    ),
+    (
+        tunnel.encode_verdict(tunnel.Verdict(tunnel.Answer.PSEUDO, 2, 3)),
+        fy.Verdict(answer="pseudo", expected=2, held=3),
+    ),
+    (tunnel.encode_receipt(tunnel.Receipt(1, 2)), fy.Receipt(block=1, received=2)),
+    (tunnel.encode_echo(b"indx", ACK_BYTES), fy.Echo(index=b"indx") / ACK),
+    (
+        tunnel.encode_source(
+            9,
+            tunnel.encode_pieces(1, 2, Topic.PACKET, packet(INNER), 1400)[0]
+            + tunnel.encode_pieces(3, 4, Topic.ENTRY, b"abcdefgh", 14)[1],
+        ),
+        fy.Source(
+            number=9,
+            segment=[
+                fy.TunnelWhole(number=1, follows=2) / fy.Carried(**PACKET) / INNER,
+                fy.TunnelPiece(topic="entry", number=3, follows=4, place=1, pieces=3, data=b"def"),
+            ],
+        ),
+    ),
+    (
+        tunnel.encode_repair(gf.Repair(5, 700, 9000, b"data")),
+        fy.Repair(first=5, further=699, seed=9000, data=b"data"),
+    ),
+    (tunnel.encode_parts(b"abcdefgh", 6)[1], fy.Part(place=1, parts=3, data=b"def")),
+    (tunnel.encode_padding(5), fy.PathPadding(data=bytes(4))),
+]
+
+
+def described(layer):
+    return plain(layer, bytes.hex)
+
+
+@pytest.mark.parametrize(("data", "layer"), FRAMES, ids=[layer.summary() for _, layer in FRAMES])
+def test_a_layer_builds_and_reads_what_a_node_encodes(data, layer):
+    assert bytes(layer) == data
+    read = fy.PathFrames(data)
+    assert [frame.layers() for frame in read.frames] == [layer.layers()]
+    assert bytes(read) == bytes(read.copy()) == data
+    assert layer.name in read.show(dump=True)
+    assert "malformed" not in _text._gist(described(read))
+
+
+def test_every_frame_and_topic_is_tried():
+    assert {data[0] for data, _ in FRAMES} == {*frames.FrameType, *tunnel.FrameType}
+    in_test_traffic = {Topic.SUMMARY, Topic.CUSTODY}  # their encoders are not to be had alone
+    assert {topic for topic, _, _ in MESSAGES} | in_test_traffic == set(Topic)
+
+
+def test_an_ack_names_what_is_missing():
+    assert described(fy.Ack(ACK_BYTES))["missing"] == [82, 89]
+
+
+def test_what_a_later_release_adds_is_kept_and_skipped():
+    _, body, _ = entry()
+    data = (
+        b"\x63\0\2hi" + bytes(fy.Whole(topic=99) / b"new") + bytes(fy.Whole(topic=3) / body / b"+")
+    )
+    read = fy.Frames(data + frames.PING)
+    assert [type(frame) for frame in read.frames] == [fy.Frame, fy.Whole, fy.Whole, fy.Ping]
+    assert (read[fy.Entry].node, read[fy.Entry].load) == ("tromsø", b"+")
+
+
+def test_an_entry_may_end_before_its_flags():
+    data = bytes(fy.Entry(node="old", flags=None, figures=None))
+    assert directory.Entry.decode(0, data).node.name == "old"
+    assert (fy.Entry(data).flags, bytes(fy.Entry(data))) == (None, data)
+
+
+def test_a_message_that_ends_too_soon_is_malformed_and_spoils_no_other():
+    read = fy.Frames(bytes(fy.Whole(topic="offer") / offer()[1][:-1]) + frames.PING + b"\3\0\x20")
+    assert [frame.lastlayer().name for frame in read.frames] == ["malformed", "ping", "malformed"]
+
+
+def test_an_edit_deep_in_a_datagram_takes_effect():
+    read = fy.Frames(FRAMES[0][0])
+    read[IP].ttl = 3
+    assert fy.Frames(bytes(read))[IP].ttl == 3
+
+
+def test_a_parcel_with_a_wrong_checksum_is_shown_as_such():
+    data = MESSAGES[-1][1]
+    assert described(fy.Parcel(data))["is_intact"]
+    assert not described(fy.Parcel(data[:-1] + b"x"))["is_intact"]
+
+
+def test_packets_within_packets_are_followed_only_so_far():
+    inner = b""
+    for _ in range(100):
+        inner = bytes(IP(src="10.0.0.1", dst="10.0.0.2", proto=4) / inner)
+    assert 10 < len(list(layers(described(fy.Carried(packet(inner)))))) < 30
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from([data for data, _ in FRAMES]),
+    st.lists(st.tuples(st.integers(0, 150), st.integers(0, 255)), max_size=4),
+    st.integers(0, 20),
+)
+def test_damaged_frames_are_described_all_the_same(data, changes, cut):
+    damaged = bytearray(data)
+    for at, value in changes:
+        damaged[at % len(data)] = value
+    said = described(fy.PathFrames.read(bytes(damaged[: len(data) - cut])))
+    assert json.loads(json.dumps(said, allow_nan=False)) == said
+    assert _text._gist(said)
