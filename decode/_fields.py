@@ -12,6 +12,7 @@ from typing import Any, ClassVar, TypeAlias
 
 from scapy.fields import ByteEnumField, Field, RawVal
 from scapy.packet import Packet, Raw
+from scapy.volatile import RandBin, RandIP, RandNum, RandString
 
 from ferryd.protocol.names import ID_BYTES, check_name, node_id
 from ferryd.protocol.parcel import CONSIGNMENT_BYTES, TRANSFER_BYTES, transfer_id, transfer_text
@@ -111,6 +112,9 @@ class Octets(Field[Any, bytes]):
     def parse(self, text: str) -> bytes:
         return bytes.fromhex(text)
 
+    def randval(self) -> Any:
+        return RandBin(RandNum(0, 64) if self.size is None else self.size)
+
     def i2repr(self, pkt: Packet | None, x: Any) -> str:
         return x.hex() if isinstance(x, bytes) else repr(x)
 
@@ -153,6 +157,9 @@ class Text(Field[Any, bytes]):
     def __init__(self, name: str, length_bytes: int = 1) -> None:
         super().__init__(name, "", {1: "B", 2: "H"}[length_bytes])
 
+    def randval(self) -> Any:
+        return RandString(RandNum(0, 64))
+
     def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
         rest, raw = split(*super().getfield(pkt, s))
         return rest, raw.decode(errors="surrogateescape")
@@ -167,6 +174,9 @@ class Address(Field[Any, bytes]):
 
     def __init__(self, name: str) -> None:
         super().__init__(name, "0.0.0.0", "B")
+
+    def randval(self) -> Any:
+        return RandIP()
 
     def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, Any]:
         rest, packed = split(*super().getfield(pkt, s))
@@ -194,6 +204,10 @@ class _List(Field[Any, bytes]):
 
     def put(self, pkt: Packet, item: Any) -> bytes:
         raise NotImplementedError
+
+    def randval(self) -> Any:
+        """scapy's `fuzz` leaves it as it is."""
+        return None
 
     def i2count(self, pkt: Packet | None, x: Any) -> int:
         return len(x)

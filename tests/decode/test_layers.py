@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
+from scapy.packet import fuzz
 
 from ferryd import decode as fy
 from ferryd import gf
@@ -209,6 +210,12 @@ def test_an_edit_deep_in_a_datagram_takes_effect():
     read = fy.Frames(FRAMES[0][0])
     read[IP].ttl = 3
     assert fy.Frames(bytes(read))[IP].ttl == 3
+
+
+@pytest.mark.parametrize("layer", [fy.Beacon, fy.PathHello, fy.Entry, fy.Subnet, fy.Parcel])
+def test_scapy_can_fuzz_a_layer(layer):
+    fuzzed = fuzz(layer())
+    assert bytes(fuzzed) != bytes(fuzzed)
 
 
 def test_a_parcel_with_a_wrong_checksum_is_shown_as_such():
