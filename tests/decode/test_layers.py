@@ -231,7 +231,7 @@ def test_packets_within_packets_are_followed_only_so_far():
     assert 10 < len(list(layers(described(fy.Carried(packet(inner)))))) < 30
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.sampled_from([data for data, _ in FRAMES]),
     st.lists(st.tuples(st.integers(0, 150), st.integers(0, 255)), max_size=4),

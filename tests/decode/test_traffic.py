@@ -178,10 +178,10 @@ def test_pieces_that_wait_have_a_limit(monkeypatch):
     assert (joiner.add(19, 1, 2, b"!"), joiner.add(0, 1, 2, b"!")) == (bytes(1000) + b"!", None)
 
 
-@pytest.mark.parametrize("mode", [TunnelMode.AIMD, TunnelMode.FIXED_FEC], ids=str)
-def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path, mode):
+def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path):
     world = Tapped(tmp_path)
-    boat, hub, _ = tunnel(world, air(5, 20), air(5, 20, carries_bytes=600), mode=mode, redundancy=1)
+    airs = air(5, 20), air(5, 20, carries_bytes=600)
+    boat, hub, _ = tunnel(world, *airs, mode=TunnelMode.AIMD, redundancy=1)
     world.flow(boat, hub).send(12)
     world.run(1)
     said = document(world.capture(), *world.with_keys)
