@@ -27,6 +27,7 @@ _ROLES = {
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     def several(*flags: str, metavar: str, text: str) -> None:
+        text += "; may be repeated"
         parser.add_argument(*flags, metavar=metavar, action="append", default=[], help=text)
 
     where = parser.add_mutually_exclusive_group()
@@ -38,22 +39,34 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="write /etc/ferryd/NAME.toml, for a further node that runs as ferryd@NAME",
     )
     parser.add_argument("--name", help="unique in the network (default: the host's name)")
-    several("--address", metavar="ADDRESS/PREFIX", text="such as 10.77.0.1/16; may be repeated")
-    several("--link", "--interface", metavar="INTERFACE", text="to find neighbours on; likewise")
+    several("--address", metavar="ADDRESS/PREFIX", text="its own, such as 10.77.0.1/16")
+    several("--link", "--interface", metavar="INTERFACE", text="an interface to find neighbours on")
     several(
         "--tunnel",
         metavar="PEER[=REMOTE[,INTERFACE]]",
-        text="a tunnel, or one of its paths, such as hub=192.0.2.1:7477,wwan0; likewise",
+        text="a tunnel, or one of its paths, such as hub=192.0.2.1:7477,wwan0",
     )
-    several("--subnet", metavar="NETWORK/PREFIX", text="of machines behind this one; likewise")
-    parser.add_argument("--role", type=str.lower, choices=list(map(str, Role)), default="node")
+    several("--subnet", metavar="NETWORK/PREFIX", text="a network of machines behind it")
+    parser.add_argument(
+        "--role",
+        type=str.lower,
+        choices=list(map(str, Role)),
+        default="node",
+        help="its role (default: node)",
+    )
     parser.add_argument("--cluster", metavar="NAME", help="the site that it belongs to")
     parser.add_argument("--port", metavar="N", type=int, help="UDP port (default: 7477)")
-    parser.add_argument("--key-file", metavar="FILE", help="default: network.key, beside the file")
     parser.add_argument(
-        "--new-key", action="store_true", help="make it too: on the first node only"
+        "--key-file",
+        metavar="FILE",
+        help="the network's key (default: network.key, beside the file)",
     )
-    parser.add_argument("--state-dir", metavar="DIR", help="for the store, inbox and outbox")
+    parser.add_argument(
+        "--new-key", action="store_true", help="make the key too: on the first node only"
+    )
+    parser.add_argument(
+        "--state-dir", metavar="DIR", help="the folder for its store, inbox and outbox"
+    )
     parser.add_argument("--control", metavar="FILE", help="the socket that ferry talks to")
     parser.add_argument("--print", action="store_true", help="print the file, and write nothing")
     parser.set_defaults(run=_run)

@@ -14,12 +14,18 @@ from pathlib import Path
 
 from ferryd.daemon.errors import FerryError, printable
 
+from . import completion
 from .progress import warn
 
 UNITS = Path("etc/systemd/system")
 LOCAL = Path("usr/local")
 PACKAGED_DAEMON = "/usr/local/bin/ferryd"
 """As the units name it."""
+_COMPLETIONS = {  # where each shell looks, by the command's name
+    "bash": ("bash-completion/completions/ferry", "bash-completion/completions/ferryd"),
+    "zsh": ("zsh/site-functions/_ferry",),
+    "fish": ("fish/vendor_completions.d/ferry.fish", "fish/vendor_completions.d/ferryd.fish"),
+}
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
 """From the service, by ProtectHome= and PrivateTmp=."""
 
@@ -94,6 +100,12 @@ def _files(scripts: Path) -> Iterator[tuple[Path, str]]:
         yield UNITS / unit, text.replace(PACKAGED_DAEMON, _quoted(scripts / "ferryd"))
     for kind in ("sysusers", "tmpfiles"):
         yield Path(f"etc/{kind}.d/ferryd.conf"), (packaged / f"{kind}.conf").read_text()
+    for page in resources.files("ferryd.man").iterdir():
+        if (section := page.name.rpartition(".")[2]).isdigit():
+            yield LOCAL / f"share/man/man{section}" / page.name, page.read_text(encoding="utf-8")
+    for shell, places in _COMPLETIONS.items():
+        script = completion.script(shell)
+        yield from ((LOCAL / "share" / place, script) for place in places)
 
 
 def _links(root: Path, scripts: Path) -> Iterator[tuple[Path, Path]]:

@@ -44,7 +44,12 @@ def make_parser() -> argparse.ArgumentParser:
     top = commands.add_parser("top", help="watch neighbours, queues, paths and transfers, live")
     config.add_file_option(top)
     top.add_argument(
-        "-d", "--interval", metavar="TIME", type=_interval, default=1.0, help="default: 1s"
+        "-d",
+        "--interval",
+        metavar="TIME",
+        type=_interval,
+        default=1.0,
+        help="between two screens (default: 1s)",
     )
     top.add_argument(
         "-n", "--count", metavar="N", type=_count, help="print so many screens as text, and exit"

@@ -75,7 +75,7 @@ class _Json(logging.Formatter):
 
 
 def _facts(event: Event) -> Iterator[tuple[str, object]]:
-    """Its fields, as far as they are plain. docs/watching.md lists them."""
+    """Its fields, as far as they are plain. docs/operating.md lists them."""
     for field in fields(event):
         value = getattr(event, field.name)
         if isinstance(value, Enum):

@@ -1,4 +1,4 @@
-"""The status as Prometheus metrics, over HTTP. docs/watching.md lists them."""
+"""The status as Prometheus metrics, over HTTP. docs/operating.md lists them."""
 
 import asyncio
 import os

@@ -116,6 +116,8 @@ def test_install_names_this_copy_in_files_that_all_can_read_and_removes_only_tho
     assert (root / "usr/local/bin/ferry").resolve() == (BIN / "ferry").resolve()
     unit = (root / "etc/systemd/system/ferryd.service").read_text()
     assert f"ExecStart={(BIN / 'ferryd').resolve()} -c /etc/ferryd/ferryd.toml" in unit
+    assert (root / "usr/local/share/man/man5/ferryd.toml.5").read_text().count("old_key_file")
+    assert "ferryd" in (root / "usr/local/share/bash-completion/completions/ferry").read_text()
     assert all(path.stat().st_mode & 0o004 for path in staged.rglob("*"))
     (theirs := root / "etc/systemd/system/ferryd-backup.service").touch()
     assert run("ferry", "install", "--root", root, "--remove").returncode == 0

@@ -1,0 +1,163 @@
+"""The manual's commands run, its examples load, and its tables leave nothing out."""
+
+import json
+import re
+import shlex
+import shutil
+import subprocess
+from dataclasses import fields
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+from ferryd.cli import main as ferry
+from ferryd.daemon import config, metrics, tables
+from ferryd.daemon import main as ferryd
+from ferryd.daemon.log import event_name
+from ferryd.protocol import events
+from support.real import BIN, PATIENCE, wait_for
+from support.scenarios import scenario_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LEAST = {"name": '"a"', "key_file": '"k"', "role": '"mobile"', "address": '"10.77.0.1/16"'}
+
+
+def page(name):
+    return (ROOT / name).read_text()
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def section(name, heading):
+    return page(name).split(f"\n## {heading}\n")[1].split("\n## ")[0]
+
+
+def unmentioned(words, text):
+    return {word for word in words if not re.search(rf"`\[*{word}\b", text)}
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_each_command_is_one_that_we_take_and_each_link_leads_somewhere(path):
+    text = path.read_text()
+    for line in "".join(blocks(text, "sh")).splitlines():
+        for program, rest in re.findall(r"(?:^|sudo |\| |bin/)(ferryd?) ([^|&>#]*)", line):
+            module = ferry if program == "ferry" else ferryd
+            module.make_parser().parse_args(shlex.split(rest))
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+
+
+def test_each_example_is_a_node_file_or_part_of_one_or_else_a_scenario():
+    """The lab's pages have tests of their own."""
+    others = (path for path in PAGES if path.name not in ("scenarios.md", "tutorial.md"))
+    examples = [text for path in others for text in blocks(path.read_text(), "toml")]
+    assert len(examples) > 6
+    for text in examples:
+        if "[[node]]" in text:
+            assert scenario_of(text).nodes
+            continue
+        head = text.split("\n[")[0] if not text.startswith("[") else ""
+        rest = "".join(f"{k} = {v}\n" for k, v in LEAST.items() if f"\n{k} " not in f"\n{head}")
+        assert config.parse(Path("example.toml"), rest + text).settings.name
+
+
+def test_the_reference_names_every_key_of_a_node_file(monkeypatch):
+    keys, original = set(), tables.Table.__init__
+
+    def note(self, file, prefix, values, known, homes=None):
+        keys.update(known)
+        original(self, file, prefix, values, known, homes)
+
+    monkeypatch.setattr(tables.Table, "__init__", note)
+    every_table = """link = [{ interface = "a" }]\nweight = [{ to = "b", weight = 1 }]
+    tunnel = [{ peer = "b", paths = [{ remote = "b" }] }]\nmetrics = {}
+    relay = [{ port = 1, to = "192.0.2.1", rate = "1Mbit" }]
+    route = [{ name = "r", stops = ["b"], duration = 60 }]\n"""
+    config.parse(Path("a.toml"), every_table + "\n".join(map(" = ".join, LEAST.items())))
+    assert len(keys) > 55
+    assert unmentioned(keys, page("docs/node-file.md") + page("docs/routing.md")) == set()
+
+
+def test_it_names_every_event_metric_and_problem():
+    manual = page("docs/operating.md")
+    for kind in get_args(events.Event):
+        name = event_name(object.__new__(kind))
+        row = re.search(rf"^\| (`\w+`, )*`{name}`.*", manual.split("### As JSON")[1], re.M)[0]
+        assert (
+            unmentioned({f.name for f in fields(kind)} - {"moved", "advice", "trip"}, row) == set()
+        )
+    assert unmentioned(metrics.HELP, section("docs/operating.md", "Metrics")) == set()
+    kinds = [event_name(object.__new__(kind)) for kind in get_args(events.Complaint)]
+    kinds += re.findall(r'yield \(?\s*"(\w+)",', page("daemon/status.py"))
+    assert len(kinds) > 18
+    assert unmentioned(kinds, section("docs/troubleshooting.md", "Problems")) == set()
+
+
+def test_the_examples_of_init_print_valid_files(capsys):
+    (commands,) = blocks(section("docs/deploying.md", "The node's file"), "sh")
+    for line in commands.splitlines():
+        assert ferry.main(shlex.split(line)[1:]) == 0
+        assert not list(config.parse(Path("a.toml"), capsys.readouterr().out).warnings())
+
+
+class Machine:
+    """A shell on a box with an /etc, /run and /var/lib of its own, and no systemd.
+
+    vagrant/trials/ has the same under the real one.
+    """
+
+    def __init__(self, box, folder):
+        self.box, self.root = box, folder / box.name
+        for each in ("etc", "run", "var/lib"):
+            (self.root / each).mkdir(parents=True)
+        shutil.copy("/etc/protocols", self.root / "etc")
+
+    def sh(self, script, typed=""):
+        prelude = f"""for each in etc run var/lib; do mount --bind {self.root}/$each /$each; done
+        cd {ROOT}; PATH={BIN}:$PATH
+        systemctl() {{
+            if [ "$1" = reload ]; then kill -HUP "$(cat /run/pid)"; return; fi
+            ferryd >> {self.box.log_file} 2>&1 & echo $! > /run/pid
+            until [ -S /run/ferryd/control.sock ]; do kill -0 $!; sleep 0.05; done
+        }}\n"""
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        shell = self.box.spawn("unshare", "-m", "bash", "-ec", prelude + script, **pipes)
+        out, err = shell.communicate(typed, PATIENCE)
+        assert shell.returncode == 0, out + err
+        return out
+
+    def status(self):
+        return json.loads(self.sh("ferry status --json"))
+
+
+def test_the_readme_leads_to_a_delivered_file_and_the_manual_to_a_new_key(net):
+    west, east = machines = [Machine(net.box(name), net.folder) for name in ("west", "east")]
+    west.box.namespace.wire("eth0", east.box.namespace, "eth0")
+    for each in machines:
+        each.box.namespace.set_link("eth0", state="up")
+    _, first, second, back = blocks(section("README.md", "Run it on two machines"), "sh")
+    key = west.sh(first).splitlines()[-1]
+    east.sh(second, typed=f" {key} \n\n")
+    assert "Delivered to east" in west.sh(back.replace("ping -c 3", "ping -c 1"))
+    assert (east.root / "var/lib/ferryd/inbox/west/README.md").read_text() == page("README.md")
+
+    rounds = section("docs/deploying.md", "Changing the key")
+    west.sh(*blocks(rounds, "sh"))
+    shutil.copy(west.root / "etc/ferryd/new.key", east.root / "etc/ferryd")
+    (both,) = blocks(rounds, "toml")
+    for keys in (both, both.splitlines(keepends=True)[0]):
+        for each in machines:
+            file = each.root / "etc/ferryd/ferryd.toml"
+            file.write_text(keys + re.sub(r"(?m)^\w*key_file.*\n", "", file.read_text()))
+            seen = each.box.log.count("reloaded")
+            each.sh("systemctl reload ferryd")
+            wait_for(lambda each=each, seen=seen: each.box.log.count("reloaded") > seen)
+    assert len(east.status()["keys"]) == 1
+    east.sh(f"ping -c 1 -w {PATIENCE} 10.77.0.1")
