@@ -13,7 +13,7 @@ from ferryd.daemon.units import format_duration, format_size
 from ferryd.protocol.events import ROUTINE_DROPS
 
 from .progress import state_name
-from .render import PATH_HEADINGS, store_text, title, tunnel_rows
+from .render import path_cells, store_text, title
 
 _Row = Sequence[str]
 
@@ -44,7 +44,7 @@ def screen(
             ["Contacts", "State", "Last stay", "Out", "In", "Sent", "Received"],
             list(_contacts(status, rates)),
         ),
-        _Panel(PATH_HEADINGS, [row for each in status["tunnels"] for row in tunnel_rows(each)]),
+        _Panel(["Tunnels", "Path", "State", "RTT", "Loss", "Rate"], list(_paths(status))),
         _Panel(["Queues", "Packets and chunks", "Trend"], list(_queues(status, rates))),
         _Panel(["Transfers", "With", "Size", "Done", "State"], list(_transfers(latest.listing))),
     ]
@@ -69,12 +69,16 @@ def _most_rows(panels: list[_Panel], lines: int) -> int:
 def _table(panel: _Panel, most: int | None) -> Table:
     rows, (first, *others) = panel.rows[:most], panel.headings
     first += f" ({len(rows)} of {len(panel.rows)})" * (len(rows) < len(panel.rows))
-    table = Table(first, *others, box=None, pad_edge=False, header_style="bold")
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in (first, *others):
+        table.add_column(_cell(heading, most))
     for row in rows:
-        table.add_row(
-            *(Text(printable(cell), no_wrap=bool(most), overflow="ellipsis") for cell in row)
-        )
+        table.add_row(*(_cell(text, most) for text in row))
     return table
+
+
+def _cell(text: str, most_rows: int | None) -> Text:
+    return Text(printable(text), no_wrap=bool(most_rows), overflow="ellipsis")
 
 
 class _Rates:
@@ -143,6 +147,17 @@ def _contacts(status: Document, rates: _Rates) -> Iterator[_Row]:
             stay = format_duration(each["last_stay"]) if each.get("last_stay") else ""
             moved = (format_size(each.get(key, 0)) for key in ("sent_bytes", "received_bytes"))
             yield each["name"], state, stay, *rates.of_neighbour(each), *moved
+
+
+def _paths(status: Document) -> Iterator[_Row]:
+    """Why one is down stands among the problems, or in `ferry status`."""
+    for tunnel in status["tunnels"]:
+        if not tunnel["paths"]:
+            yield tunnel["peer"], "", "waiting"
+        for path in tunnel["paths"]:
+            where, _, *figures = path_cells(path)
+            state = f"{'up' if path['up'] else 'down'} {format_duration(path['for_seconds'])}"
+            yield tunnel["peer"], where, state, *figures[:3]
 
 
 def _queues(status: Document, rates: _Rates) -> Iterator[_Row]:

@@ -13,7 +13,6 @@ from ferryd.protocol.events import ROUTINE_DROPS
 from .listing import print_outbox
 
 _WAYS = {"here": "this node", "connected": "connected", "ferried": "by mobile", "none": "no way"}
-PATH_HEADINGS = ("Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU")
 
 
 def plain_console(file: IO[str] | None = None) -> Console:
@@ -60,7 +59,9 @@ def print_status(status: Mapping[str, Any]) -> None:
     console = plain_console()
     console.print(printable(title(status)), style="bold")
     if problems := status.get("problems"):
-        print_table(console, ["Problems"], ([f"- {each['text']}"] for each in problems))
+        console.print("\nProblems", style="bold")
+        for problem in problems:
+            console.print(f"- {printable(problem['text'])}")
     interfaces = [
         (each["name"], ", ".join(filter(None, (each["state"], each["trouble"]))))
         for each in status["interfaces"]
@@ -72,7 +73,11 @@ def print_status(status: Mapping[str, Any]) -> None:
         (row for neighbour in status["neighbours"] for row in _neighbour_rows(neighbour)),
     )
     if tunnels := status.get("tunnels"):
-        print_table(console, PATH_HEADINGS, (row for each in tunnels for row in tunnel_rows(each)))
+        print_table(
+            console,
+            ["Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU"],
+            (row for tunnel in tunnels for row in _tunnel_rows(tunnel)),
+        )
     if relays := status.get("relays"):
         rows = [
             (
@@ -139,13 +144,13 @@ def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
         yield route, mobile["name"], f"{fare:,.0f}", ", ".join(queues)
 
 
-def tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
+def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
     who = f"{tunnel['peer']} ({tunnel['mode']})"
-    rows = [(who, *_path_cells(path)) for path in tunnel["paths"]]
+    rows = [(who, *path_cells(path)) for path in tunnel["paths"]]
     return [(who, "", f"down: {tunnel['trouble']}"), *rows] if tunnel["trouble"] else rows
 
 
-def _path_cells(path: Mapping[str, Any]) -> tuple[str, ...]:
+def path_cells(path: Mapping[str, Any]) -> tuple[str, ...]:
     where = " by ".join(filter(None, (path["remote"], path["interface"])))
     where += ", metered" * path["metered"]
     since = format_duration(path["for_seconds"])

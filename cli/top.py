@@ -21,6 +21,7 @@ from ferryd.daemon.errors import FerryError, printable
 from .panels import Sample, screen
 from .render import plain_console
 
+_HINT = "q quits; `ferry status` shows what is cut off here"
 MOST_TRANSFERS = 50
 STORE_PATIENCE_SECONDS = 1.0
 """A store that is busy is left out, so that the rest stays live."""
@@ -43,14 +44,14 @@ def watch(node: Config, interval: float, count: int | None) -> None:
 
 
 def _fill_terminal(console: Console, node: Config, latest: Sample, interval: float) -> None:
-    before, note = latest, "q quits"
+    before, note = latest, _HINT
     with _single_keys() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
         while True:
             live.update(screen(latest, before, console.size, Text(note)), refresh=True)
             if _is_told_to_quit(keys, interval):
                 return
             try:
-                before, latest, note = latest, _sample(node), "q quits"
+                before, latest, note = latest, _sample(node), _HINT
             except FerryError as error:
                 age = time.monotonic() - latest.at
                 note = printable(f"As it was {age:.0f} s ago: {error}")
