@@ -1,30 +1,60 @@
 """What the commands that talk to a daemon share."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from ferryd.daemon.config import DEFAULT_FILE, Config
+from ferryd.daemon import config
 from ferryd.daemon.control import Document, NotRunningError, ask
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.errors import BadInputError, FerryError
+
+from .progress import warn
 
 STORE_PATIENCE_SECONDS = 120.0
 """A question to the store may have to wait for a slow disk, or even for a salvage."""
 
 
+class Daemon(NamedTuple):
+    file: Path
+    control: Path
+    name: str
+    state_dir: Path
+    chooses_routes: bool
+
+
+def find(file: Path) -> Daemon:
+    """A mistake in its file must not cut off a daemon that runs on with its old settings."""
+    try:
+        node = config.load(file)
+    except BadInputError as mistake:
+        with suppress(FerryError):
+            status = ask(control := config.control_despite_mistakes(file), "status")
+            if status.get("file") == str(file.resolve()):
+                warn(f"warning: the node runs with its old settings; {mistake}")
+                has_routes = "route" in (status["mobility"] or {})
+                return Daemon(file, control, status["name"], Path(status["state_dir"]), has_routes)
+        raise
+    settings = node.settings
+    return Daemon(file, node.control, settings.name, node.state_dir, bool(settings.itinerary))
+
+
 @contextmanager
-def running(node: Config) -> Iterator[None]:
+def running(node: Daemon) -> Iterator[None]:
     """Adds the cure to the news that the node is not."""
     try:
         yield
     except NotRunningError as error:
         cure = f"start it with `ferryd -c {node.file}`"
-        if str(node.file) == DEFAULT_FILE and Path("/etc/systemd/system/ferryd.service").exists():
+        if (
+            str(node.file) == config.DEFAULT_FILE
+            and Path("/etc/systemd/system/ferryd.service").exists()
+        ):
             cure = "start it with `systemctl start ferryd`; `journalctl -u ferryd` has its log"
         raise FerryError(f"{error}; {cure}") from None
 
 
-def list_transfers(node: Config, chosen: str | None) -> Document:
+def list_transfers(node: Daemon, chosen: str | None) -> Document:
     """The daemon hands them out in pages."""
     listing = ask(node.control, "transfers", STORE_PATIENCE_SECONDS, id=chosen)
     after = listing.pop("next")

@@ -9,7 +9,7 @@ from ferryd.daemon.errors import FerryError, printable
 from ferryd.daemon.units import format_count
 from ferryd.scheduler.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
 
-from .client import STORE_PATIENCE_SECONDS, list_transfers, running
+from .client import STORE_PATIENCE_SECONDS, find, list_transfers, running
 from .listing import print_transfers
 
 _ID_HELP = "a file's id, or the part before its dash for all files of that send"
@@ -62,14 +62,14 @@ def _weight(text: str) -> float:
 def _send(arguments: argparse.Namespace) -> int:
     from .send import Sending
 
-    node = config.load(arguments.config)
+    node = find(arguments.config)
     with running(node):
         sending = Sending(node, arguments.paths, arguments.to, arguments.resume, arguments.weight)
         return sending.run(wait=arguments.wait, as_json=arguments.json)
 
 
 def _transfers(arguments: argparse.Namespace) -> None:
-    node = config.load(arguments.config)
+    node = find(arguments.config)
     with running(node):
         listing = list_transfers(node, arguments.id)
         if not arguments.id:
@@ -83,7 +83,7 @@ def _transfers(arguments: argparse.Namespace) -> None:
 
 
 def _cancel(arguments: argparse.Namespace) -> None:
-    node = config.load(arguments.config)
+    node = find(arguments.config)
     with running(node):
         request = {"id": arguments.id, "keep": arguments.keep}
         result = control.ask(node.control, "cancel", STORE_PATIENCE_SECONDS, **request)

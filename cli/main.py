@@ -16,7 +16,7 @@ from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
 
 from . import completion, decode, files, init, install, lab, route
-from .client import running
+from .client import find, running
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -70,7 +70,7 @@ def _keygen(arguments: argparse.Namespace) -> None:
 
 
 def _status(arguments: argparse.Namespace) -> None:
-    node = config.load(arguments.config)
+    node = find(arguments.config)
     with running(node):
         status = control.ask(node.control, "status")
     if arguments.json:
@@ -97,7 +97,7 @@ def _count(text: str) -> int:
 def _top(arguments: argparse.Namespace) -> None:
     from .top import watch
 
-    node = config.load(arguments.config)
+    node = find(arguments.config)
     with running(node):
         watch(node, arguments.interval, arguments.count)
 

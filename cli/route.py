@@ -11,7 +11,7 @@ from ferryd.daemon.errors import BadInputError, printable
 from ferryd.daemon.mobility import grounds
 from ferryd.daemon.units import format_count, format_duration
 
-from .client import STORE_PATIENCE_SECONDS, running
+from .client import STORE_PATIENCE_SECONDS, find, running
 
 _REPORTS = {
     "done": "a trip on this route is finished",
@@ -36,8 +36,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _route(arguments: argparse.Namespace) -> None:
-    node = config.load(arguments.config)
-    if not node.settings.itinerary:
+    node = find(arguments.config)
+    if not node.chooses_routes:
         raise BadInputError(
             f'{node.file} has no [[route]]; `ferry route` is for a node with role = "mobile" '
             "that lists its routes"

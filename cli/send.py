@@ -9,14 +9,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from ferryd.daemon import control
-from ferryd.daemon.config import Config, check_recipient
+from ferryd.daemon.config import check_recipient
 from ferryd.daemon.control import BusyError, Document, NoAnswerError, NotRunningError
 from ferryd.daemon.errors import BadInputError, printable
 from ferryd.daemon.units import format_count, format_size
 from ferryd.protocol.consignment import has_weight
 from ferryd.protocol.names import node_id
 
-from .client import STORE_PATIENCE_SECONDS, list_transfers
+from .client import STORE_PATIENCE_SECONDS, Daemon, list_transfers
 from .gather import Item, gather
 from .progress import Meter, meter, state_text, warn
 
@@ -26,11 +26,11 @@ _DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
 
 class Sending:
     def __init__(
-        self, node: Config, paths: list[str], to: str, resumed: str, weight: float | None
+        self, node: Daemon, paths: list[str], to: str, resumed: str, weight: float | None
     ) -> None:
         self._weight = weight
         self._node = node
-        self._recipient = check_recipient(to, node.settings.name)
+        self._recipient = check_recipient(to, node.name)
         self._items = gather(paths)
         self._id = resumed
         self._bytes = sum(item.size for item in self._items)
@@ -158,7 +158,7 @@ def _offer(connection: socket.socket, items: list[Item]) -> list[Item]:
         return opened
 
 
-def _follow(node: Config, consignment: str, files: int) -> bool:
+def _follow(node: Daemon, consignment: str, files: int) -> bool:
     """Wait until all have ended, through any restart of the daemon. Returns if all arrived."""
     with meter() as show:
         while True:

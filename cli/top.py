@@ -15,9 +15,9 @@ from rich.live import Live
 from rich.text import Text
 
 from ferryd.daemon import control
-from ferryd.daemon.config import Config
 from ferryd.daemon.errors import FerryError, printable
 
+from .client import Daemon
 from .panels import Sample, screen
 from .render import plain_console
 
@@ -27,7 +27,7 @@ STORE_PATIENCE_SECONDS = 1.0
 """A store that is busy is left out, so that the rest stays live."""
 
 
-def watch(node: Config, interval: float, count: int | None) -> None:
+def watch(node: Daemon, interval: float, count: int | None) -> None:
     """Without a terminal, the screens follow each other as plain text."""
     console, first = plain_console(), _sample(node)
     if console.is_terminal and not console.is_dumb_terminal and count is None:
@@ -43,7 +43,7 @@ def watch(node: Config, interval: float, count: int | None) -> None:
         before = latest
 
 
-def _fill_terminal(console: Console, node: Config, latest: Sample, interval: float) -> None:
+def _fill_terminal(console: Console, node: Daemon, latest: Sample, interval: float) -> None:
     before, note = latest, _HINT
     with _single_keys() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
         while True:
@@ -57,7 +57,7 @@ def _fill_terminal(console: Console, node: Config, latest: Sample, interval: flo
                 note = printable(f"As it was {age:.0f} s ago: {error}")
 
 
-def _sample(node: Config) -> Sample:
+def _sample(node: Daemon) -> Sample:
     status, at, listing = control.ask(node.control, "status"), time.monotonic(), None
     with suppress(FerryError):
         listing = control.ask(

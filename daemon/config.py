@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface, IPv6Interface
@@ -161,6 +162,15 @@ def parse(file: Path, source: str) -> Config:
         log=read_log(top),
         metrics=read_metrics(top),
     )
+
+
+def control_despite_mistakes(file: Path) -> Path:
+    """By the one line that names it, whatever the rest is like."""
+    line = re.search(r"(?im)^[ \t]*control[ \t]*(=.*)", read_text(file, ""))
+    if not line:
+        return DEFAULT_CONTROL
+    table = Table(file, "", tables.parse(file, f"control {line[1]}"), ["control"])
+    return file.absolute().parent / table.require("control", text, "")
 
 
 def name(value: object) -> str:

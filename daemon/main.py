@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from . import config
 from .errors import FerryError, printable, run_command
+from .sharing import group_id
 from .systemd import priority
 from .units import format_count
 
@@ -31,6 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _check(node: config.Config) -> int:
     node.read_keys()
+    group_id(node.control_group)
     for warning in node.warnings():
         print(f"{priority('WARNING')}ferryd: warning: {printable(warning)}", file=sys.stderr)
     settings = node.settings

@@ -7,7 +7,7 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
-from .errors import FerryError
+from .errors import BadInputError, FerryError
 
 USUAL_GROUP = "ferryd"
 
@@ -18,13 +18,22 @@ _OWNER, _OWNING_GROUP, _GROUP, _MASK, _OTHERS = 0x01, 0x04, 0x08, 0x10, 0x20
 _NO_ID = 0xFFFFFFFF
 
 
-def share_socket(path: str, group: str | None) -> None:
-    """With the named group; or with the usual one, where it exists and we may."""
+def group_id(group: str | None) -> int | None:
+    """Of the named group; or else of the usual one, if that exists."""
     try:
-        os.chown(path, -1, grp.getgrnam(group or USUAL_GROUP).gr_gid, follow_symlinks=False)
+        return grp.getgrnam(group or USUAL_GROUP).gr_gid
     except KeyError:
         if group:
-            raise FerryError(f"'control_group' is {group}, but there is no such group") from None
+            raise BadInputError(f"'control_group' is {group}, but there is no such group") from None
+        return None
+
+
+def share_socket(path: str, group: str | None) -> None:
+    """With the usual group only if we may."""
+    if (number := group_id(group)) is None:
+        return
+    try:
+        os.chown(path, -1, number, follow_symlinks=False)
     except OSError as error:
         if group:
             raise FerryError(

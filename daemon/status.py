@@ -40,6 +40,8 @@ class Status:
         now, driver = self._loop.time(), self._driver
         status: Document = self._node.status(now) | {
             "uptime": round(now - self._started_at, 3),
+            "file": str(driver.config.file.resolve()),
+            "state_dir": str(driver.config.state_dir),
             "device": driver.device,
             "addresses": [str(address) for address in driver.config.addresses],
             "interfaces": [

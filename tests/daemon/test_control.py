@@ -7,7 +7,7 @@ import stat
 
 import pytest
 
-from ferryd.daemon import control
+from ferryd.daemon import control, sharing
 from ferryd.daemon.errors import FerryError
 
 STATUS = {"version": 1, "filler": "x" * 1_000_000}
@@ -37,7 +37,8 @@ def test_a_large_answer_comes_whole_at_a_path_of_any_length_and_the_socket_goes(
         control.ask(path, "status")
 
 
-def test_only_its_owner_may_use_it(path):
+def test_only_its_owner_may_use_it_where_the_usual_group_does_not_exist(path, monkeypatch):
+    monkeypatch.setattr(sharing, "USUAL_GROUP", "no such group")
     assert while_serving(path, lambda: stat.S_IMODE(path.stat().st_mode)) == 0o600
 
 

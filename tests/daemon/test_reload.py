@@ -101,7 +101,13 @@ def test_a_bad_file_is_refused_whole_and_the_old_settings_stay(net, steadily):
         one.settings = good | bad
         assert cause in one.reload()
         assert cause in one.problems()["reload_refused"]
-    one.file.unlink()
+    one.file.write_text(f"[[[\n{one.file.read_text()}")
+    result = one.ferry("status")
+    assert (result.returncode, "not valid TOML" in result.stderr) == (0, True)
+    assert "reload refused" in result.stdout
+    one.file = one.file.rename(net.folder / "not-its-own.toml")
+    assert one.ferry("status").returncode == 2
+    one.file = net.folder / "a.toml"
     assert "does not exist" in one.reload(rewrites=False)
     assert one.neighbours() == {"b"}
 

@@ -122,7 +122,7 @@ def test_members_of_its_group_can_use_the_control_socket_and_nobody_else(public_
     box.kill()
     box.settings["control_group"] = "no such group"
     box.write_file()
-    assert "no such group" in box.run(BIN / "ferryd", "-c", box.file, check=False).stderr
+    assert "no such group" in box.run(BIN / "ferryd", "-c", box.file, "--check", check=False).stderr
 
 
 def test_nobody_gets_a_file_sent_or_returned_that_they_could_not_read(public_net):
