@@ -65,7 +65,7 @@ class Status:
 
     def _subnets(self) -> Iterator[Document]:
         routes, name = self._driver.routes, self._driver.config.settings.name
-        for subnet, owner in self._node.subnets():
+        for subnet, owner in self._node.checkup.subnets():
             trouble = routes.trouble(subnet) if routes and owner != name else None
             yield {"subnet": str(subnet), "behind": owner, "trouble": trouble}
 
@@ -76,11 +76,11 @@ class Status:
             yield "restart_needed", self._reloader.deferral
         yield from self._of_links(status)
         yield from _of_store(status["store"])
-        for complaint in self._node.complaints(now):
+        for complaint in self._node.checkup.complaints(now):
             yield event_name(complaint), describe(complaint)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
             yield "forwarding_off", fault
-        for recipient, obstacle in self._node.obstacles():
+        for recipient, obstacle in self._node.checkup.obstacles():
             yield "files_held", f"files for {recipient} cannot leave: {obstacle}"
 
     def _of_links(self, status: Document) -> Iterator[_Problem]:

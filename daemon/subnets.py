@@ -64,8 +64,8 @@ class SubnetRoutes:
             faults, told = set(self.forwarding_faults()), faults
             for fault in sorted(faults - told):
                 log.warning("%s", fault)
-            name = self.config.settings.name
-            announced = dict.fromkeys(net for net, owner in self._node.subnets() if owner != name)
+            name, subnets = self.config.settings.name, self._node.checkup.subnets()
+            announced = dict.fromkeys(net for net, owner in subnets if owner != name)
             if announced or self._troubles:
                 # A socket of its own, since the kernel allows each only one dump at a time.
                 async with AsyncIPRoute() as netlink:

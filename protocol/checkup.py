@@ -1,34 +1,81 @@
-"""What stands in the way just now, as far as the directory and the links show it."""
+"""What a node can tell its operator of the network, and of what stands in the way just now."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from ipaddress import ip_address
+from typing import Any
 
-from .directory import Description, Directory
-from .events import AddressUsedTwice, OutsidePrefix
+from .directory import Directory
+from .events import AddressUnknown, AddressUsedTwice, Complaint, OtherMode, OutsidePrefix
+from .freight import AWAITING_MOBILE, Freight
+from .gossip import outside_prefix
 from .names import NodeId
-from .settings import Settings
+from .neighbours import Neighbours
+from .outbox import Outbox
+from .router import Router
+from .settings import Settings, Subnet
+from .storage import OWN
+
+_TOLD_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
+"""And so whether they still hold must be looked up."""
 
 
-def address_faults(
-    settings: Settings, directory: Directory, is_in_reach: Callable[[NodeId], bool]
-) -> Iterator[AddressUsedTwice | OutsidePrefix]:
-    """A node that is out of reach may have been replaced, and its entry lingers."""
-    claims: defaultdict[bytes, list[tuple[str, NodeId]]] = defaultdict(list)
-    for entry in directory:
-        for address in entry.node.addresses:
-            claims[address].append((entry.node.name, entry.id))
-        if (outside := outside_prefix(settings, entry.node)) and is_in_reach(entry.id):
-            yield outside
-    for address, claimants in claims.items():
-        if len(claimants) > 1:
-            names = sorted(name for name, node in claimants if is_in_reach(node))
-            if len(names) > 1:
-                yield AddressUsedTwice(str(ip_address(address)), tuple(names))
+@dataclass(frozen=True, slots=True)
+class Checkup:
+    """It only looks."""
 
+    settings: Settings
+    directory: Directory
+    neighbours: Neighbours
+    router: Router
+    freight: Freight
+    outbox: Outbox
 
-def outside_prefix(settings: Settings, node: Description) -> OutsidePrefix | None:
-    theirs, ours = list(map(ip_address, node.addresses)), settings.addresses
-    if theirs and ours and not any(address in own.network for address in theirs for own in ours):
-        return OutsidePrefix(node.name, str(theirs[0]))
-    return None
+    def complaints(self, now: float) -> Iterator[Complaint]:
+        """Those whose cause is still there."""
+        yield from (each for each in self.outbox.ongoing(now) if not isinstance(each, _TOLD_ONCE))
+        yield from self._address_faults()
+        for link in self.neighbours.links():
+            if link.mode is not self.settings.mode:
+                yield OtherMode(link.peer.name, link.mode, self.settings.mode)
+        yield from map(AddressUnknown, self.router.unknown_addresses())
+
+    def obstacles(self) -> Iterator[tuple[str, str]]:
+        """Each recipient to whom our files cannot leave, and why; unless a mobile is just away."""
+        state = self.freight.depot.state
+        for node, name in state.recipients.items():
+            stock, obstacle = state.stock.get(node), self.freight.obstacle(node)
+            if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
+                yield name, obstacle
+
+    def subnets(self) -> list[tuple[Subnet, str]]:
+        """Each with the name of a node that it lies behind."""
+        return [(each, entry.node.name) for entry in self.directory for each in entry.node.subnets]
+
+    def known_nodes(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": entry.node.name,
+                "role": str(entry.node.role),
+                "cluster": entry.node.cluster or None,
+                "addresses": [str(ip_address(address)) for address in entry.node.addresses],
+                "keys": [mark.hex() for mark in entry.node.key_marks],
+                "way": self.router.way_to(entry.id),
+            }
+            for entry in sorted(self.directory, key=lambda entry: entry.node.name)
+        ]
+
+    def _address_faults(self) -> Iterator[AddressUsedTwice | OutsidePrefix]:
+        """A node that is out of reach may have been replaced, and its entry lingers."""
+        claims: defaultdict[bytes, list[NodeId]] = defaultdict(list)
+        for entry in self.directory:
+            if self.router.way_to(entry.id) != "none":
+                for address in entry.node.addresses:
+                    claims[address].append(entry.id)
+                if outside := outside_prefix(self.settings, entry.node):
+                    yield outside
+        for address, nodes in claims.items():
+            if len(nodes) > 1:
+                names = tuple(sorted(map(self.directory.name_of, nodes)))
+                yield AddressUsedTwice(str(ip_address(address)), names)

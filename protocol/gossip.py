@@ -9,7 +9,6 @@ from struct import Struct
 
 from ferryd.scheduler.timetable import Timetable
 
-from .checkup import outside_prefix
 from .directory import (
     FORGET_SECONDS,
     MAX_LISTED,
@@ -20,7 +19,7 @@ from .directory import (
     Figures,
     Version,
 )
-from .events import AddressUsedTwice, NameUsedTwice, SubnetsAnnounced
+from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix, SubnetsAnnounced
 from .frames import Topic
 from .identity import Identity, key_mark
 from .link import Link
@@ -37,6 +36,13 @@ TIDY_SECONDS = 3600.0
 RIVALRY_SECONDS = 5.0
 """Two live nodes of one name outbid each other's entry. This keeps that from becoming a storm."""
 _LAST_COUNT = (1 << 32) - 1
+
+
+def outside_prefix(settings: Settings, node: Description) -> OutsidePrefix | None:
+    theirs, ours = list(map(ip_address, node.addresses)), settings.addresses
+    if theirs and ours and not any(address in own.network for address in theirs for own in ours):
+        return OutsidePrefix(node.name, str(theirs[0]))
+    return None
 
 
 class Gossip:

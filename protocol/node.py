@@ -6,28 +6,23 @@ A batch in the output is for the store, and the node sends no other until `store
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from ipaddress import ip_address
+from collections.abc import Callable
 from math import inf
 from typing import Any
 
 from .arrivals import Arrivals
-from .checkup import address_faults
+from .checkup import Checkup
 from .directory import Directory
 from .events import (
-    AddressUnknown,
-    AddressUsedTwice,
-    Complaint,
     Drop,
     LinkBegan,
     LinkEnded,
     OtherMode,
-    OutsidePrefix,
     Parting,
     Trouble,
 )
 from .frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
-from .freight import AWAITING_MOBILE, Freight
+from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, Keys, RandomBytes, key_mark
 from .link import Link
@@ -41,16 +36,14 @@ from .packet import Packet
 from .radio import Radio
 from .router import Router
 from .session import Secrets
-from .settings import Role, Settings, Subnet
-from .storage import OWN, Batch, Outcome
+from .settings import Role, Settings
+from .storage import Batch, Outcome
 from .tunnel.switchboard import Switchboard
 from .wire import TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
 _SHADOW = Topic.SHADOW
-_TOLD_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
-"""And so whether they still hold must be looked up."""
 
 
 class Node:
@@ -67,6 +60,9 @@ class Node:
         )
         self._arrivals = Arrivals(self._outbox)
         self._neighbours = Neighbours()
+        self.checkup = Checkup(
+            settings, self._directory, self._neighbours, self._router, self._freight, self._outbox
+        )
         self._radios: dict[str, Radio] = {}
         self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, self)
         self.helm: Helm | None = None  # what a driver asks through it calls for a poll as well
@@ -204,31 +200,6 @@ class Node:
         """Why files for a node cannot leave just now."""
         return self._freight.obstacle(destination)
 
-    def obstacles(self) -> Iterator[tuple[str, str]]:
-        """The same for each recipient of our own files, but for a mobile that is merely away."""
-        state = self._freight.depot.state
-        for node, name in state.recipients.items():
-            stock, obstacle = state.stock.get(node), self.obstacle(node)
-            if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
-                yield name, obstacle
-
-    def complaints(self, now: float) -> Iterator[Complaint]:
-        """Those whose cause is still there."""
-        for complaint in self._outbox.ongoing(now):
-            if not isinstance(complaint, _TOLD_ONCE):
-                yield complaint
-        yield from address_faults(
-            self._settings, self._directory, lambda node: self._router.way_to(node) != "none"
-        )
-        for link in self._neighbours.links():
-            if link.mode is not self._settings.mode:
-                yield OtherMode(link.peer.name, link.mode, self._settings.mode)
-        yield from map(AddressUnknown, self._router.unknown_addresses())
-
-    def subnets(self) -> list[tuple[Subnet, str]]:
-        """Each with the name of a node that it lies behind."""
-        return [(each, entry.node.name) for entry in self._directory for each in entry.node.subnets]
-
     def tunnel_ends(self) -> set[str]:
         """The hosts to which paths lead."""
         return {host for tunnel in self._switchboard.tunnels for host in tunnel.ends()}
@@ -273,17 +244,7 @@ class Node:
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [tunnel.status(now) for tunnel in self._switchboard.tunnels],
             "mobility": self._calls.status() or None if self._calls else None,
-            "directory": [
-                {
-                    "name": entry.node.name,
-                    "role": str(entry.node.role),
-                    "cluster": entry.node.cluster or None,
-                    "addresses": [str(ip_address(address)) for address in entry.node.addresses],
-                    "keys": [mark.hex() for mark in entry.node.key_marks],
-                    "way": self._router.way_to(entry.id),
-                }
-                for entry in sorted(self._directory, key=lambda entry: entry.node.name)
-            ],
+            "directory": self.checkup.known_nodes(),
         }
 
     # What the radios and tunnels tell and ask

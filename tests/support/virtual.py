@@ -63,7 +63,7 @@ def reload(host, keys=None, **settings):
 
 
 def complaints(host):
-    return list(host.node.complaints(host.clock))
+    return list(host.node.checkup.complaints(host.clock))
 
 
 def inbox(host):
