@@ -1,6 +1,5 @@
 """A real daemon for each of a scenario's nodes."""
 
-import json
 import shutil
 import subprocess
 import time
@@ -12,10 +11,8 @@ from typing import Any
 from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.log import LOG_LINE
-from ferryd.daemon.mobility import itinerary_keys
-from ferryd.daemon.routing import routing_keys
-from ferryd.protocol.settings import TunnelMode, TunnelSettings
 
+from ..nodefile import KEY_FILE, node_file
 from ..scenario.model import Node, Scenario
 from . import hurry, labdir
 from .netns import Namespace
@@ -42,7 +39,7 @@ class Daemons:
         return self._folder / f"{node.number}.sock"
 
     def start_all(self) -> None:
-        keyfile.write_new_key(self._folder / "network.key")
+        keyfile.write_new_key(self._folder / KEY_FILE)
         for node in self._namespaces:
             file = labdir.node_file(self._folder, node.name)
             file.write_text(self._node_file(node), encoding="utf-8")
@@ -106,43 +103,10 @@ class Daemons:
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
     def _node_file(self, node: Node) -> str:
-        settings = hurry.settings(self._scenario.settings_of(node), self._scenario.speed)
-        keys = {
-            "name": node.name,
-            "role": str(node.role),
-            "cluster": node.cluster,
-            "address": node.interface_addresses()[: 1 + self._namespaces[node].has_ipv6()],
-            "key_file": "network.key",
-            "control": self.control_socket(node).name,
-            "state_dir": self.state_folder(node).name,
-            "store.quota": f"{settings.quota_bytes / 1000}kB",
-        }
-        lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items() if v]
-        lines += [f"routing.{k} = {json.dumps(v)}" for k, v in routing_keys(settings).items()]
-        if settings.itinerary:
-            mobility, routes = itinerary_keys(settings.itinerary)
-            for heading, table in [("[mobility]", mobility), *(("[[route]]", r) for r in routes)]:
-                lines.append(f"\n{heading}")
-                lines += [f"{k} = {_toml(v)}" for k, v in table.items() if v is not None]
-        for each in settings.weights:
-            lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
-            lines += [f"port = {each.port}"] * bool(each.port)
-        for link in self._scenario.links_of(node):
-            lines += [f'\n[[link]]\ninterface = "{link.interface(node)}"'] * (not link.path)
-        return "\n".join([*lines, *map(_tunnel_table, settings.tunnels)]) + "\n"
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _tunnel_table(tunnel: TunnelSettings) -> str:
-    lines = [f'\n[[tunnel]]\npeer = "{tunnel.peer}"\nmode = "{tunnel.mode}"']
-    if tunnel.mode in (TunnelMode.AIMD, TunnelMode.FIXED_FEC):
-        lines.append(f"redundancy = {tunnel.redundancy}")
-    for path in tunnel.paths:
-        lines.append(f'[[tunnel.paths]]\nremote = "{path.host}:{path.port}"')
-        lines.append(f'interface = "{path.interface}"\nmetered = {json.dumps(path.is_metered)}')
-    return "\n".join(lines)
+        return node_file(
+            hurry.settings(self._scenario.settings_of(node), self._scenario.speed),
+            [link.interface(node) for link in self._scenario.links_of(node) if not link.path],
+            has_ipv6=self._namespaces[node].has_ipv6(),
+            control=self.control_socket(node).name,
+            state_dir=self.state_folder(node).name,
+        )

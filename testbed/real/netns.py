@@ -113,29 +113,12 @@ def _coming_back() -> Iterator[None]:
         os.close(home)
 
 
-class Namespace:
-    def __init__(self) -> None:
-        try:
-            with _coming_back():
-                _checked(_libc.unshare(_CLONE_NEWNET))
-                self.descriptor = os.open(_CURRENT, os.O_RDONLY)
-        except OSError as error:
-            raise FerryError(
-                f"cannot create a network namespace ({error.strerror}); {_WITHOUT_NAMESPACES}"
-            ) from None
-        self.inode = os.fstat(self.descriptor).st_ino
-        self.set_link("lo", state="up")
-
-    @contextmanager
-    def entered(self) -> Iterator[None]:
-        """Sockets and processes made meanwhile belong to the namespace for good."""
-        with _coming_back():
-            move_into(self.descriptor)
-            yield
+class Network:
+    """The interfaces of the namespace that we run in."""
 
     @contextmanager
     def netlink(self) -> Iterator[IPRoute]:
-        with self.entered(), IPRoute() as netlink:
+        with IPRoute() as netlink:
             yield netlink
 
     def set_link(self, *interfaces: str, **changes: object) -> None:
@@ -162,6 +145,32 @@ class Namespace:
                 burst=round(max(min(rate * _BURST_SECONDS, _LARGEST_BURST_BYTES), frame)),
                 limit=round(min(air.queue_limit, 2**31)),
             )
+
+
+class Namespace(Network):
+    def __init__(self) -> None:
+        try:
+            with _coming_back():
+                _checked(_libc.unshare(_CLONE_NEWNET))
+                self.descriptor = os.open(_CURRENT, os.O_RDONLY)
+        except OSError as error:
+            raise FerryError(
+                f"cannot create a network namespace ({error.strerror}); {_WITHOUT_NAMESPACES}"
+            ) from None
+        self.inode = os.fstat(self.descriptor).st_ino
+        self.set_link("lo", state="up")
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Sockets and processes made meanwhile belong to the namespace for good."""
+        with _coming_back():
+            move_into(self.descriptor)
+            yield
+
+    @contextmanager
+    def netlink(self) -> Iterator[IPRoute]:
+        with self.entered(), IPRoute() as netlink:
+            yield netlink
 
     def wire(
         self, interface: str, other: "Namespace", its_interface: str, mtu: int = 1500, **more: int

@@ -1,0 +1,60 @@
+"""Writes the file that gives a real daemon the settings of a scenario's node."""
+
+import json
+from collections.abc import Iterable
+
+from ferryd.daemon.mobility import itinerary_keys
+from ferryd.daemon.routing import routing_keys
+from ferryd.protocol.settings import Settings, TunnelMode, TunnelSettings
+
+KEY_FILE = "network.key"
+"""Beside the node's file."""
+
+
+def node_file(
+    settings: Settings,
+    interfaces: Iterable[str],
+    *,
+    has_ipv6: bool = True,
+    control: str | None = None,
+    state_dir: str | None = None,
+) -> str:
+    """A path that is not given is left to the daemon's default."""
+    keys = {
+        "name": settings.name,
+        "role": str(settings.role),
+        "cluster": settings.cluster,
+        "address": [str(each) for each in settings.addresses if has_ipv6 or each.version == 4],
+        "key_file": KEY_FILE,
+        "control": control,
+        "state_dir": state_dir,
+        "store.quota": f"{settings.quota_bytes / 1000}kB",
+    }
+    lines = [f"{k} = {_toml(v)}" for k, v in keys.items() if v]
+    lines += [f"routing.{k} = {_toml(v)}" for k, v in routing_keys(settings).items()]
+    if settings.itinerary:
+        mobility, routes = itinerary_keys(settings.itinerary)
+        for heading, table in [("[mobility]", mobility), *(("[[route]]", r) for r in routes)]:
+            lines.append(f"\n{heading}")
+            lines += [f"{k} = {_toml(v)}" for k, v in table.items() if v is not None]
+    for each in settings.weights:
+        lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
+        lines += [f"port = {each.port}"] * bool(each.port)
+    lines += [f'\n[[link]]\ninterface = "{interface}"' for interface in interfaces]
+    return "\n".join([*lines, *map(_tunnel_table, settings.tunnels)]) + "\n"
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _tunnel_table(tunnel: TunnelSettings) -> str:
+    lines = [f'\n[[tunnel]]\npeer = "{tunnel.peer}"\nmode = "{tunnel.mode}"']
+    if tunnel.mode in (TunnelMode.AIMD, TunnelMode.FIXED_FEC):
+        lines.append(f"redundancy = {tunnel.redundancy}")
+    for path in tunnel.paths:
+        lines.append(f'[[tunnel.paths]]\nremote = "{path.host}:{path.port}"')
+        lines.append(f'interface = "{path.interface}"\nmetered = {json.dumps(path.is_metered)}')
+    return "\n".join(lines)
