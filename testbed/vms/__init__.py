@@ -1,0 +1,1 @@
+"""Real daemons under systemd, in the virtual machines of vagrant/."""

@@ -1,0 +1,108 @@
+"""Runs in each guest, as ferry-links.service: names its adapters, and plays its contacts."""
+
+import logging
+import pickle
+import sys
+import time
+from math import inf
+from pathlib import Path
+
+from ferryd.daemon import systemd
+from ferryd.daemon.control import Document
+from ferryd.daemon.errors import FerryError, run_command
+
+from ..air.agenda import Agenda
+from ..air.terms import Condition
+from ..director import Director
+from ..real.netns import Network
+from ..results.voyage import Voyage
+from ..scenario.model import Link, Node, Scenario
+from .layout import switch_of
+
+log = logging.getLogger(__name__)
+
+
+class Guest:
+    """The director's stage and audience, for the links of one node."""
+
+    def __init__(self, scenario: Scenario, node: Node, network: Network) -> None:
+        self.voyages: list[Voyage] = []
+        self.agenda = Agenda()
+        self._node = node
+        self._network = network
+        self._conditions: dict[Link, Condition] = {}
+        for link in scenario.links_of(node):
+            self._adopt(link)
+            self.set_condition(link, link.first_condition())
+        self._began = time.monotonic()
+        Director(scenario, self.agenda, self, self, self._seconds)
+
+    def play(self) -> None:
+        """Returns when nothing more is to happen."""
+        while self.agenda.next_at < inf:
+            time.sleep(max(self.agenda.next_at - self._seconds(), 0))
+            self.agenda.advance(self._seconds())
+
+    def set_condition(self, link: Link, condition: Condition) -> None:
+        if self._node not in link.ends:
+            return
+        before, self._conditions[link] = self._conditions.get(link), condition
+        interface, air = link.interface(self._node), condition.airs[link.ends.index(self._node)]
+        if before.airs != condition.airs if before else air.bytes_per_second < inf:
+            self._network.shape(interface, air, link.mtu)
+        is_up = condition.has_carrier or switch_of(link) != self._node
+        self._network.set_link(interface, state="up" if is_up else "down")
+
+    def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None:
+        if switch_of(link) == self._node:
+            log.info(
+                "%.1f s: %s %s", seconds, link.interface(self._node), "up" if is_up else "down"
+            )
+
+    def fault(self, seconds: float, subject: str, what: str) -> None:
+        """The only faults are cuts, and those are told as changes of their links."""
+
+    # `layout.check` refuses the scenarios that call for these.
+
+    def kill(self, node: Node, *, wipes: bool) -> None:
+        raise FerryError("a guest kills no daemon")
+
+    def start(self, node: Node) -> None:
+        raise FerryError("a guest starts no daemon")
+
+    def ask_route(self, node: Node, request: Document) -> Document | None:
+        raise FerryError("a guest flies no mobile")
+
+    def _seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def _adopt(self, link: Link) -> None:
+        """Boxes name their adapters as they like, so the hardware address tells which is which."""
+        address, name = link.hardware_address(self._node).hex(":"), link.interface(self._node)
+        with self._network.netlink() as netlink:
+            found = netlink.link_lookup(address=address)
+            if not found:
+                raise FerryError(
+                    f"no adapter has the address {address}, for link {link.name}; "
+                    "after a change of scenario, `vagrant destroy` the machines"
+                )
+            if netlink.link_lookup(ifname=name) != found:
+                netlink.link("set", index=found[0], state="down")
+                netlink.link("set", index=found[0], ifname=name)
+        self._network.set_link(name, mtu=link.mtu)
+
+
+def main() -> int:
+    file, name = sys.argv[1:]
+    logging.basicConfig(format="%(message)s")
+    log.setLevel(logging.INFO)
+    scenario: Scenario = pickle.loads(Path(file).read_bytes())
+    (node,) = (each for each in scenario.nodes if each.name == name)
+    guest = Guest(scenario, node, Network())
+    systemd.notify(ready=1)
+    guest.play()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(run_command("ferry-links", main))

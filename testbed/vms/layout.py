@@ -1,0 +1,120 @@
+"""A scenario as virtual machines: what Vagrant is to make, and what each guest is given."""
+
+import pickle
+import re
+import tarfile
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import Any
+
+from ferryd.daemon import keyfile
+from ferryd.daemon.errors import BadInputError, FerryError
+
+from ..nodefile import KEY_FILE, node_file
+from ..scenario.model import Link, Node, Scenario
+
+MAX_LINKS = 7
+"""VirtualBox gives a machine eight adapters, and Vagrant takes the first."""
+MAX_MTU = 1500
+
+_HOST_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9-]*[A-Za-z0-9])?")
+
+
+def check(scenario: Scenario) -> None:
+    if obstacle := next(_obstacles(scenario), None):
+        raise BadInputError(
+            f"scenario {scenario.name} cannot run in virtual machines: {obstacle}; "
+            "change that, or use `ferry lab`"
+        )
+
+
+def _obstacles(scenario: Scenario) -> Iterator[str]:
+    for link in scenario.links:
+        if link.path:
+            yield f"{link.name} is the path of a tunnel"
+        if link.contention:
+            yield f"{link.name} is a shared channel"
+        if link.is_emulated:
+            yield (
+                f"link {link.name} needs the emulator, as for loss, delay, silent contacts, "
+                "a limit of packets or a very low rate"
+            )
+        if link.mtu > MAX_MTU:
+            yield f"link {link.name} has an MTU above {MAX_MTU}"
+    for charter in scenario.charters:
+        yield f"{charter.mobile.name} chooses its own routes"
+    for outage in scenario.outages:
+        yield f"a fault kills {outage.node.name}"
+    for node in scenario.nodes:
+        if not _HOST_NAME.fullmatch(node.name):
+            yield f"'{node.name}' is no host name, of ASCII letters, digits and inner hyphens"
+        if (count := len(scenario.links_of(node))) > MAX_LINKS:
+            yield f"{node.name} has {count} links, and a machine has room for {MAX_LINKS}"
+
+
+def switch_of(link: Link) -> Node:
+    """The node that sets its end of the link up and down. Of a tour's links, it is the mobile."""
+    return link.ends[0]
+
+
+def players(scenario: Scenario) -> list[Node]:
+    """The nodes that have contacts or cuts to play."""
+    cut = {each.link for each in scenario.cuts}
+    changing = [link for link in scenario.links if link.is_scheduled or link.number in cut]
+    return [node for node in scenario.nodes if any(node in link.ends for link in changing)]
+
+
+def machines(scenario: Scenario) -> list[dict[str, Any]]:
+    """For the Vagrantfile. Each link is a network of its own."""
+    return [
+        {
+            "name": node.name,
+            "adapters": [
+                {"network": f"link{link.number + 1}", "mac": link.hardware_address(node).hex()}
+                for link in scenario.links_of(node)
+            ],
+        }
+        for node in scenario.nodes
+    ]
+
+
+def write_kit(scenario: Scenario, checkout: Path, folder: Path) -> None:
+    """What vagrant/provision needs. The key is made once, so a rebuilt machine can rejoin."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not (folder / KEY_FILE).exists():
+            keyfile.write_new_key(folder / KEY_FILE)
+        for node in scenario.nodes:
+            interfaces = [link.interface(node) for link in scenario.links_of(node)]
+            with _replacing(folder / f"{node.name}.toml") as file:
+                file.write_text(node_file(scenario.settings_of(node), interfaces))
+        # As it has been read, since its text may name contact plans anywhere on the host.
+        with _replacing(folder / "scenario.pickle") as file:
+            file.write_bytes(pickle.dumps(scenario, protocol=5))
+        with _replacing(folder / "source.tar") as file:
+            _pack_source(checkout, file)
+    except OSError as error:
+        raise FerryError(f"cannot write the guests' files: {error}") from None
+
+
+def _pack_source(checkout: Path, file: Path) -> None:
+    project = tomllib.loads((checkout / "pyproject.toml").read_text(encoding="utf-8"))
+    packages = project["tool"]["setuptools"]["package-dir"].values()
+    with tarfile.open(file, "w") as archive:
+        for name in ("pyproject.toml", project["project"]["readme"], *packages):
+            archive.add(checkout / name, name, filter=_if_source)
+
+
+def _if_source(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
+    return None if member.name.endswith(("__pycache__", ".key")) else member
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """Whole or not at all: another `vagrant` may be uploading it."""
+    with NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+        yield Path(draft.name)
+    Path(draft.name).replace(path)

@@ -1,0 +1,129 @@
+"""The command vagrant/testbed."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import FileIO
+from pathlib import Path
+from tempfile import TemporaryFile
+
+from ferryd.daemon.errors import BadInputError, printable, run_command
+from ferryd.daemon.tables import between, suggestion
+from ferryd.daemon.units import parse_duration
+
+from ..scenario.model import FlowKind, Scenario
+from ..scenario.read import built_in, load
+from . import layout
+from .crossing import cross
+from .machine import reached
+
+USUAL_SCENARIO = "demo"
+USUAL_BYTES = 1_000_000
+_BLOCK_BYTES = 1 << 20
+
+
+def main(project: Path, argv: Sequence[str] | None = None) -> int:
+    """`project` is the folder of the Vagrantfile."""
+    arguments = _parser().parse_args(argv)
+    return run_command("testbed", lambda: arguments.run(project, arguments) or 0)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="testbed",
+        description="The scenario that $FERRY_SCENARIO names, in Vagrant's machines: a built-in "
+        f"one, or a file, from the folder of the Vagrantfile (default: {USUAL_SCENARIO}).",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    send = commands.add_parser(
+        "send",
+        help="send a file across, and check it",
+        description="Start the contacts afresh, send a file, and check its receipt and digest. "
+        "The defaults come from the scenario's first flow of files, or else its first flow.",
+    )
+    send.add_argument("file", metavar="FILE", type=Path, nargs="?", help="default: random bytes")
+    send.add_argument("--from", metavar="NODE", dest="sender")
+    send.add_argument("--to", metavar="NODE", dest="recipient")
+    send.add_argument(
+        "--timeout", metavar="TIME", type=_duration, default="10min", help="default: %(default)s"
+    )
+    send.set_defaults(run=_send)
+
+    plan = commands.add_parser("plan", help="for the Vagrantfile: print the machines as JSON")
+    plan.add_argument("kit", metavar="DIR", type=Path, help="write the guests' files here")
+    plan.set_defaults(run=_plan)
+    return parser
+
+
+def _duration(text: str) -> float:
+    try:
+        return between(parse_duration, "1s", "7 days")(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _scenario(project: Path) -> Scenario:
+    name = os.environ.get("FERRY_SCENARIO") or USUAL_SCENARIO
+    scenario = load(name if name in built_in() else str(project / name))
+    layout.check(scenario)
+    return scenario
+
+
+def _plan(project: Path, arguments: argparse.Namespace) -> None:
+    scenario = _scenario(project)
+    for warning in scenario.warnings:
+        print(f"testbed: warning: {printable(warning)}", file=sys.stderr)
+    layout.write_kit(scenario, project.parent, arguments.kit)
+    print(json.dumps(layout.machines(scenario), indent=2))
+
+
+def _send(project: Path, arguments: argparse.Namespace) -> None:
+    scenario = _scenario(project)
+    flow = min(scenario.flows, key=lambda each: each.kind is not FlowKind.FILE, default=None)
+    sender = _node(scenario, "--from", arguments.sender or (flow.source.name if flow else ""))
+    recipient = _node(
+        scenario, "--to", arguments.recipient or (flow.destination.name if flow else "")
+    )
+    if sender == recipient:
+        raise BadInputError(f"{sender} would send to itself; give both --from and --to")
+    size = flow.size if flow and flow.kind is FlowKind.FILE else USUAL_BYTES
+    name = arguments.file.name if arguments.file else "random"
+    players = [node.name for node in layout.players(scenario)]
+    with (
+        _opened(arguments.file) if arguments.file else _random(size) as file,
+        reached(project, list(dict.fromkeys([sender, recipient, *players]))) as machines,
+    ):
+        playing = [machines[each] for each in players]
+        cross(file, name, machines[sender], machines[recipient], playing, arguments.timeout)
+
+
+def _node(scenario: Scenario, option: str, name: str) -> str:
+    names = [node.name for node in scenario.nodes]
+    if not name:
+        raise BadInputError(f"scenario {scenario.name} has no flow to go by; give {option} NODE")
+    if name not in names:
+        hint = suggestion(name, names, "its nodes are")
+        raise BadInputError(f"{option}: scenario {scenario.name} has no node '{name}'; {hint}")
+    return name
+
+
+def _opened(path: Path) -> FileIO:
+    try:
+        if path.exists() and not path.is_file():
+            raise BadInputError(f"{path} is not an ordinary file")
+        return path.open("rb", buffering=0)
+    except OSError as error:
+        raise BadInputError(f"cannot read {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _random(size: int) -> Iterator[FileIO]:
+    with TemporaryFile(buffering=0) as file:
+        for done in range(0, size, _BLOCK_BYTES):
+            file.write(os.urandom(min(size - done, _BLOCK_BYTES)))
+        file.seek(0)
+        yield file
