@@ -11,6 +11,7 @@ INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint format man bench reproduce clean
+.PHONY: vm-demo vm-systemd vm-wifi vm-tools
 
 demo: .venv/lab-$(FILES)
 	@scripts/need-tools ping
@@ -42,6 +43,30 @@ bench: .venv/dev-$(FILES)
 
 reproduce: .venv/lab-$(FILES)
 	PYTHONPATH=benchmarks:tests $(BIN)/python -m reproduce $(ARGS)
+
+# Virtual machines, in namespaces of their own; see docs/vagrant.md.
+KERNEL ?= linux-image-amd64
+BOX := build/vms/$(KERNEL).box
+WITH_VMS := PATH="$(CURDIR)/$(BIN):$$PATH" VAGRANT_CWD=vagrant scripts/with-libvirt $(BOX) sh -ec
+TRIAL := pytest --verbose --capture no vagrant/trials
+
+vm-demo: .venv/lab-$(FILES) $(BOX)
+	$(WITH_VMS) 'vagrant up --no-tty; vagrant/testbed send $(ARGS)'
+
+vm-systemd vm-wifi: export FERRY_SCENARIO = trials/pair.toml
+
+vm-systemd: .venv/dev-$(FILES) $(BOX)
+	$(WITH_VMS) 'vagrant up --no-tty; $(TRIAL)/test_systemd.py $(ARGS)'
+
+vm-wifi: .venv/dev-$(FILES) $(BOX)
+	$(WITH_VMS) 'vagrant up --no-tty west; $(TRIAL)/test_wifi.py $(ARGS)'
+
+$(BOX): scripts/make-box pyproject.toml | vm-tools $(BIN)/pip
+	PYTHON=$(BIN)/python scripts/make-box $@ $(KERNEL)
+
+vm-tools:
+	@scripts/need-tools debootstrap dnsmasq ip iptables libvirtd mke2fs qemu-img \
+		qemu-system-x86_64 ssh vagrant vagrant-libvirt
 
 clean:
 	rm -rf .venv build dist *.egg-info .*_cache .hypothesis

@@ -1,0 +1,21 @@
+"""The machines of pair.toml. `make vm-systemd` and `make vm-wifi` bring them up."""
+
+from pathlib import Path
+
+import pytest
+
+from ferryd.testbed.vms.machine import reached
+
+PROJECT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def west():
+    with reached(PROJECT, ["west"]) as machines:
+        yield machines["west"]
+
+
+@pytest.fixture(scope="session")
+def east():
+    with reached(PROJECT, ["east"]) as machines:
+        yield machines["east"]
