@@ -13,6 +13,10 @@ from .errors import BadInputError, FerryError
 from .textfile import read_text
 
 
+def encode(key: bytes) -> bytes:
+    return base64.b64encode(key) + b"\n"
+
+
 def write_new_key(path: Path) -> None:
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -25,7 +29,7 @@ def write_new_key(path: Path) -> None:
     try:
         with os.fdopen(descriptor, "wb") as file:
             os.fchmod(descriptor, 0o600)  # whatever the umask
-            file.write(base64.b64encode(os.urandom(KEY_BYTES)) + b"\n")
+            file.write(encode(os.urandom(KEY_BYTES)))
             file.flush()
             os.fsync(descriptor)
     except OSError as error:

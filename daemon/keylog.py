@@ -13,6 +13,12 @@ MAX_BYTES = 10_000_000
 _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
+def lines(secrets: Secrets) -> str:
+    reply = f"{secrets.keys.reply_key.hex()} {secrets.keys.reply_hash.hex()}"
+    sessions = (f"SESSION {i.hex()} {key.hex()}\n" for i, key in secrets.by_index().items())
+    return f"WELCOME {secrets.greeter.hex()} {reply}\n" + "".join(sessions)
+
+
 class KeyLog:
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -36,13 +42,10 @@ class KeyLog:
         os.close(self._descriptor)
 
     def write(self, secrets: Secrets) -> None:
-        reply = f"{secrets.keys.reply_key.hex()} {secrets.keys.reply_hash.hex()}"
-        lines = [f"WELCOME {secrets.greeter.hex()} {reply}\n"]
-        lines += [f"SESSION {i.hex()} {key.hex()}\n" for i, key in secrets.by_index().items()]
         try:
             if os.fstat(self._descriptor).st_size >= MAX_BYTES:
                 raise OSError(0, f"it has reached {MAX_BYTES:,} bytes")
-            os.write(self._descriptor, "".join(lines).encode())
+            os.write(self._descriptor, lines(secrets).encode())
             self._trouble = ""
         except OSError as error:
             if error.strerror != self._trouble:

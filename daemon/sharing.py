@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .errors import BadInputError, FerryError
+from .log import log
 
 USUAL_GROUP = "ferryd"
 
@@ -40,6 +41,8 @@ def share_socket(path: str, group: str | None) -> None:
                 f"cannot give the control socket to group {group} ({error.strerror}); the "
                 "daemon's user must be a member of its 'control_group'"
             ) from None
+        if number in (os.getegid(), *os.getgroups()):
+            log.warning("group %s cannot use the control socket: %s", USUAL_GROUP, error.strerror)
     else:
         Path(path).chmod(0o660)
 

@@ -7,7 +7,7 @@ from ferryd.daemon.mobility import itinerary_keys
 from ferryd.daemon.routing import routing_keys
 from ferryd.protocol.settings import Settings, TunnelMode, TunnelSettings
 
-KEY_FILE = "network.key"
+KEY_FILE, KEY_LOG = "network.key", "keys.log"
 """Beside the node's file."""
 
 
@@ -18,6 +18,7 @@ def node_file(
     has_ipv6: bool = True,
     control: str | None = None,
     state_dir: str | None = None,
+    key_log: str | None = None,
 ) -> str:
     """A path that is not given is left to the daemon's default."""
     keys = {
@@ -28,6 +29,7 @@ def node_file(
         "key_file": KEY_FILE,
         "control": control,
         "state_dir": state_dir,
+        "key_log": key_log,
         "store.quota": f"{settings.quota_bytes / 1000}kB",
     }
     lines = [f"{k} = {_toml(v)}" for k, v in keys.items() if v]

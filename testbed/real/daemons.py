@@ -12,7 +12,7 @@ from ferryd.daemon import control, keyfile
 from ferryd.daemon.errors import FerryError
 from ferryd.daemon.log import LOG_LINE
 
-from ..nodefile import KEY_FILE, node_file
+from ..nodefile import KEY_FILE, KEY_LOG, node_file
 from ..scenario.model import Node, Scenario
 from . import hurry, labdir
 from .netns import Namespace
@@ -38,11 +38,11 @@ class Daemons:
     def control_socket(self, node: Node) -> Path:
         return self._folder / f"{node.number}.sock"
 
-    def start_all(self) -> None:
+    def start_all(self, *, logs_keys: bool) -> None:
         keyfile.write_new_key(self._folder / KEY_FILE)
         for node in self._namespaces:
             file = labdir.node_file(self._folder, node.name)
-            file.write_text(self._node_file(node), encoding="utf-8")
+            file.write_text(self._node_file(node, logs_keys=logs_keys), encoding="utf-8")
             self.start(node)
         deadline = time.monotonic() + START_SECONDS_PER_NODE * (len(self.processes) + 2)
         for node in self._namespaces:
@@ -102,11 +102,12 @@ class Daemons:
                 why = said[-1] if said else f"exit status {process.returncode}"
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
-    def _node_file(self, node: Node) -> str:
+    def _node_file(self, node: Node, *, logs_keys: bool) -> str:
         return node_file(
             hurry.settings(self._scenario.settings_of(node), self._scenario.speed),
             [link.interface(node) for link in self._scenario.links_of(node) if not link.path],
             has_ipv6=self._namespaces[node].has_ipv6(),
             control=self.control_socket(node).name,
+            key_log=KEY_LOG if logs_keys else None,
             state_dir=self.state_folder(node).name,
         )

@@ -53,14 +53,14 @@ def prepare(scenario: Scenario) -> None:
 
 
 @contextmanager
-def running(record: Record, name: str | None = None) -> Iterator["Lab"]:
+def running(record: Record, name: str | None = None, *, logs_keys: bool = False) -> Iterator["Lab"]:
     """With a name, other commands can find it."""
     with ExitStack() as stack:
-        yield Lab(record, stack.enter_context(labdir.claim(name)), stack)
+        yield Lab(record, stack.enter_context(labdir.claim(name)), stack, logs_keys=logs_keys)
 
 
 class Lab:
-    def __init__(self, record: Record, folder: Path, stack: ExitStack) -> None:
+    def __init__(self, record: Record, folder: Path, stack: ExitStack, *, logs_keys: bool) -> None:
         self.scenario = scenario = record.scenario
         self.folder = folder
         self.log = folder / labdir.LOG
@@ -68,7 +68,7 @@ class Lab:
         self.speed = scenario.speed
         self.cabling = Cabling(hurry.cabled(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
-        self.daemons.start_all()
+        self.daemons.start_all(logs_keys=logs_keys)
         self.began = time.monotonic()
         self._record = record
         self._agenda = Agenda()

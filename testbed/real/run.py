@@ -4,6 +4,9 @@ import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
+from ferryd.daemon.keyfile import read_key
+
+from ..nodefile import KEY_FILE, KEY_LOG
 from ..results.journal import Journal
 from ..results.record import SAMPLE_SECONDS, Record
 from ..scenario.model import FlowKind, Node
@@ -27,7 +30,7 @@ _RUNNERS: dict[FlowKind, type[FlowRun]] = {
 
 def run(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
     scenario = record.scenario
-    with running(record) as lab, ExitStack() as stack:
+    with running(record, logs_keys=journal.captures) as lab, ExitStack() as stack:
         watch = _Watch(lab, record, journal, stack)
         with ExitStack() as sending:
             flows = [sending.enter_context(closing(each)) for each in _runners(lab, record)]
@@ -116,3 +119,6 @@ class _Watch:
         self._journal.hush()
         self._lab.daemons.close()
         self.listen()
+        if self._journal.captures:
+            self._journal.network_key(read_key(self._lab.folder / KEY_FILE))
+            self._journal.key_log(seconds, (self._lab.folder / KEY_LOG).read_text())

@@ -5,11 +5,12 @@ import json
 import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
+from ferryd.daemon import keyfile
 from ferryd.daemon.errors import BadInputError, FerryError
 from ferryd.protocol.names import check_name
 
@@ -27,6 +28,7 @@ _OURS = (
     "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
 )  # fmt: skip
 _TRIPS = "trips.csv"
+_KEY, _KEY_LOG = "pcaps/network.key", "pcaps/keys.log"
 # pcap-savefile(5): magic, version 2.4, two unused fields, longest frame, Ethernet.
 _PCAP_HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
 _PCAP_FRAME = struct.Struct("<IIII")
@@ -95,6 +97,10 @@ class Folder:
                 stack.callback(capture.close)
                 capture.write(_PCAP_HEADER)
                 self._captures[node.name] = capture
+        self._keys = {
+            name: stack.enter_context(closing(_File(path / name, MAX_LOG_BYTES)))
+            for name in (_KEY, _KEY_LOG) * captures
+        }
 
     def log(self, seconds: float, node: str, line: str) -> None:
         if file := self._logs.get(node):
@@ -106,6 +112,13 @@ class Folder:
         whole, micros = divmod(round(stamp * 1e6), 1_000_000)
         header = _PCAP_FRAME.pack(whole, micros, len(frame), len(frame))
         self._append(seconds, self._captures[node.name], header + frame)
+
+    def network_key(self, key: bytes) -> None:
+        """It is the run's own, and guards nothing once that is over."""
+        self._append(0, self._keys[_KEY], keyfile.encode(key))
+
+    def key_log(self, seconds: float, lines: str) -> None:
+        self._append(seconds, self._keys[_KEY_LOG], lines.encode())
 
     def write_text(self, name: str, text: str) -> None:
         with _reported():
@@ -165,10 +178,11 @@ class Folder:
         """Clear an earlier run's results, and never anything else."""
         scenario = self._record.scenario
         nodes = [node.name for node in scenario.nodes]
+        extras = {"pcap": self.captures, "keys": self.captures, "trips": bool(scenario.charters)}
         with _reported():
             self.path.mkdir(parents=True, exist_ok=True)
             earlier = self._earlier_files()
-            for name in _files(nodes, captures=self.captures, trips=bool(scenario.charters)):
+            for name in _files(nodes, extras):
                 if name not in earlier and os.path.lexists(self.path / name):
                     raise BadInputError(
                         f"{self.path / name} is no result of an earlier run, and would be "
@@ -186,8 +200,7 @@ class Folder:
                 "seed": scenario.seed,
                 "set": scenario.changes,
                 "nodes": nodes,
-                "pcap": self.captures,
-                "trips": bool(scenario.charters),
+                **extras,
                 "source": scenario.source,
             },
         )
@@ -196,12 +209,14 @@ class Folder:
         try:
             run = json.loads((self.path / _MARKER).read_bytes())
             nodes = map(check_name, run["nodes"])
-            return _files(nodes, captures=run["pcap"], trips="trips" in run and run["trips"])
+            return _files(nodes, run)
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return []
 
 
-def _files(nodes: Iterable[str], *, captures: bool, trips: bool) -> list[str]:
-    shapes = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(captures)
-    ours = [*_OURS, _TRIPS] if trips else _OURS
+def _files(nodes: Iterable[str], extras: dict[str, bool]) -> list[str]:
+    """An earlier release's marker names fewer extras."""
+    shapes = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(extras["pcap"])
+    ours = [*_OURS, *[_TRIPS] * bool(extras.get("trips"))]
+    ours += [_KEY, _KEY_LOG] * bool(extras.get("keys"))
     return [*ours, *(shape.format(node) for node in nodes for shape in shapes)]

@@ -22,12 +22,22 @@ class Journal:
             node, text = logged["node"], logged["text"]
             if self._folder:
                 self._folder.log(seconds, node, line)
+            if "'key_log'" in text:  # which is our own doing
+                return
             if logged["level"] != "INFO" or (node in self._mobiles and text.startswith("contact ")):
                 self._narrate(seconds, node, text)
 
     def hush(self) -> None:
         """What the nodes say as they stop is no news."""
         self._narrate = lambda *_: None
+
+    def network_key(self, key: bytes) -> None:
+        if self._folder and self.captures:
+            self._folder.network_key(key)
+
+    def key_log(self, seconds: float, lines: str) -> None:
+        if self._folder and self.captures:
+            self._folder.key_log(seconds, lines)
 
     def frame(self, seconds: float, node: Node, stamp: float, frame: bytes) -> None:
         if self._folder:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from ipaddress import IPv6Address
 from random import Random
 
+from ferryd.daemon import keylog
 from ferryd.daemon.errors import printable
 from ferryd.daemon.log import LINE_FORMAT, DropSummary
 from ferryd.daemon.narration import describe
@@ -90,6 +91,11 @@ class Machine(Host):
 
 
 class CapturingMachine(Machine):
+    def start(self) -> None:
+        super().start()
+        if self.node:
+            self.node.log_keys(lambda s: self._journal.key_log(self._agenda.now, keylog.lines(s)))
+
     def transmit(self, datagram: Datagram) -> None:
         self._capture(self._address_on(datagram.interface), datagram.to, datagram.data)
         super().transmit(datagram)

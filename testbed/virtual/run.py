@@ -64,6 +64,7 @@ class _World:
             most = format_size(MAX_FILE_BYTES)
             raise BadInputError(f"with --sim the files must come to at most {most}; lower 'size'")
         key = Random(f"{seed} key").randbytes(KEY_BYTES)
+        journal.network_key(key)
         kind = CapturingMachine if journal.captures else Machine
         self._machines = {node: kind(agenda, node, key, record, journal) for node in scenario.nodes}
         self._segments = [

@@ -7,10 +7,12 @@ import struct
 from contextlib import closing, redirect_stderr, redirect_stdout
 from typing import NamedTuple
 
-from scapy.utils import RawPcapWriter
+from scapy.layers.inet import UDP
+from scapy.utils import RawPcapWriter, rdpcap
 
 from ferryd.cli.main import main
 from ferryd.daemon.keylog import KeyLog
+from ferryd.decode import Keys, SealedError, Session
 
 from .virtual import World
 
@@ -86,3 +88,16 @@ class Tapped(World):
     def _log(self, secrets):
         with closing(KeyLog(self.key_log)) as log:
             log.write(secrets)
+
+
+def still_sealed(folder, node, frames=300):
+    """The reasons, for the first frames of a lab's capture. Some must be of a session."""
+    keys, reasons = Keys(folder / "network.key", logs=[folder / "keys.log"]), []
+    captured = rdpcap(str(folder / f"{node}.pcap"), frames)
+    assert any(Session in frame for frame in captured)
+    for datagram in (frame[UDP].payload for frame in captured if UDP in frame):
+        try:
+            keys.open(datagram)
+        except SealedError as error:
+            reasons.append(error.reason)
+    return reasons

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from ferryd.daemon.errors import BadInputError, FerryError
 from ferryd.testbed.results import folder
 from ferryd.testbed.results.series import MAX_STEPS, Delays, Series
+from support.captures import still_sealed
 from support.real import contents
 from support.scenarios import FERRY, simulated
 
@@ -68,6 +69,10 @@ def test_scapy_reads_the_captures_and_agrees_with_their_checksums(trip):
     )
     assert {frame[UDP].dport for frame in frames} == {7477}
     assert {in6_chksum(17, frame[IPv6], bytes(frame[UDP])) for frame in frames} == {0}
+
+
+def test_the_runs_own_keys_open_its_captures(trip):
+    assert still_sealed(trip / "pcaps", "gw3") == []
 
 
 def test_the_report_has_its_drawings_fetches_nothing_and_keeps_text_as_text(trip):

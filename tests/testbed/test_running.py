@@ -9,6 +9,7 @@ import pytest
 from ferryd.daemon.errors import FerryError
 from ferryd.testbed.real.lab import prepare, running
 from ferryd.testbed.run import run
+from support.captures import still_sealed
 from support.real import wait_for
 from support.scenarios import record_of, scenario_of
 
@@ -97,6 +98,7 @@ def test_files_and_packets_get_through_kills_cuts_and_limited_contacts(namespace
     assert summary["links"]["air"]["drops"]["noise"] > 0
     assert (tmp_path / "out/logs/bus.log").read_text().endswith("bus: stopped\n")
     assert (tmp_path / "out/pcaps/gw.pcap").stat().st_size > 1_000_000
+    assert still_sealed(tmp_path / "out/pcaps", "bus") == []
 
 
 def test_a_node_with_more_links_than_a_daemon_takes_is_refused():

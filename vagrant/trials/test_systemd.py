@@ -3,9 +3,11 @@
 import json
 import re
 import time
+from pathlib import Path
 
 import pytest
 
+README = Path(__file__).parents[2] / "README.md"
 NODE_FILE = "/etc/ferryd/ferryd.toml"
 INBOX = "/var/lib/ferryd/inbox"
 OUTBOX = "/var/lib/ferryd/outbox"
@@ -256,3 +258,23 @@ def test_instances_run_beside_it_and_carry_a_ping_by_tunnel(west, east):
     assert west.run("ls /var/lib/ferryd-boat/store")
     until(lambda: pings(west, EAST))
     assert shown(west, "MainPID") == pid
+
+
+def test_the_readme_leads_from_two_machines_without_it_to_a_delivered_file(west, east):
+    """Last, since it begins by taking all away but the package."""
+    section = README.read_text().split("## Run it on two machines")[1].split("\n## ")[0]
+    install, first, second, back = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
+    for machine in (west, east):
+        machine.run("ferry install --remove; userdel ferryd; groupdel --force ferryd || true")
+        machine.run("rm -r /etc/ferryd /var/lib/ferryd*; ! systemctl cat ferryd")
+    with README.open("rb") as file:
+        west.run("cat >/README.md", stdin=file)
+
+    began = time.monotonic()
+    for machine in (west, east):
+        machine.run(install.splitlines()[-1])
+    key = west.run(first.replace("eth0", "to-east")).splitlines()[-1]
+    east.run(f"exec <<<{key}\n" + second.replace("eth0", "to-west"))
+    assert "Delivered to east" in west.run(back)
+    print(f"{time.monotonic() - began:.0f} s from `ferry install`", end=" ")
+    assert east.run(f"cat {INBOX}/west/README.md") == README.read_text().strip()
