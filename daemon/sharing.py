@@ -2,6 +2,7 @@
 
 import grp
 import os
+import pwd
 import stat
 import struct
 from contextlib import suppress
@@ -78,8 +79,16 @@ def may_be_smuggled(file: os.stat_result, folders: list[os.stat_result]) -> bool
         reads_as_group = file.st_mode & stat.S_IRGRP and file.st_gid == folder.st_gid
         if (
             folder.st_mode & stat.S_IWOTH
-            or (folder.st_mode & stat.S_IWGRP and not reads_as_group)
+            or (folder.st_mode & stat.S_IWGRP and not (reads_as_group or _is_ours(folder.st_gid)))
             or (folder.st_uid not in (*trusted, file.st_uid) and not reads_as_group)
         ):
             return True
+    return False
+
+
+def _is_ours(number: int) -> bool:
+    """Many systems give each user a group to itself, and a umask that lets that write."""
+    with suppress(KeyError):
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid()).pw_name
+        return group.gr_name == user != USUAL_GROUP and set(group.gr_mem) <= {user}
     return False

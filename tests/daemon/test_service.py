@@ -146,3 +146,12 @@ def test_nobody_gets_a_file_sent_or_returned_that_they_could_not_read(public_net
     assert west.ferry("cancel", sent, "--keep").returncode == 0
     (copy,) = wait_for(lambda: contents(west.state / "returned"))
     assert as_nobody("cat", west.state / "returned" / copy, groups=[CREW.gr_gid]).returncode != 0
+
+
+def test_a_users_own_private_file_is_taken_from_an_outbox_that_only_its_own_group_may_write(net):
+    west, east = net.line(["west", "east"])
+    west.wrapper = ["sh", "-c", 'umask 002; exec "$@"', "sh"]
+    net.start()
+    (folder := west.state / "outbox/east").mkdir()
+    (folder / "private").touch(0o600)
+    assert wait_for(east.inbox) == {"west/private": b""}
