@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from .errors import BadInputError
-from .textfile import read_text
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -19,12 +18,6 @@ Parser = Callable[[Any], T]
 """Turns a TOML value into a setting, or raises ValueError with a text like "must be ..."."""
 
 _SHOWN_CHARACTERS = 60
-
-
-def load(
-    path: Path, keys: Collection[str], cure_if_missing: str, homes: Mapping[str, str] | None = None
-) -> "Table":
-    return Table(path, "", parse(path, read_text(path, cure_if_missing)), keys, homes)
 
 
 def parse(path: Path, source: str) -> dict[str, Any]:
