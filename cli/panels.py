@@ -10,7 +10,7 @@ from rich.text import Text
 from ferryd.daemon.control import Document
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_duration, format_size
-from ferryd.protocol.events import ROUTINE_DROPS
+from ferryd.protocol.drops import ROUTINE_DROPS
 
 from .progress import state_name
 from .render import path_cells, store_text, title

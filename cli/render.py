@@ -8,7 +8,7 @@ from rich.table import Table
 
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_duration, format_size
-from ferryd.protocol.events import ROUTINE_DROPS
+from ferryd.protocol.drops import ROUTINE_DROPS
 
 from .listing import print_outbox
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface, IPv6Interface
 from pathlib import Path
 
+from ferryd.protocol.address import Address
 from ferryd.protocol.names import check_name, node_id
-from ferryd.protocol.outbox import Address
 from ferryd.protocol.settings import Role, Settings
 from ferryd.protocol.wire import DEFAULT_PORT, MIN_LINK_MTU
 

@@ -10,8 +10,8 @@ from importlib.metadata import version
 from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from ferryd.protocol.events import Drop
-from ferryd.protocol.outbox import Address
+from ferryd.protocol.address import Address
+from ferryd.protocol.drops import Drop
 
 from .control import Document
 from .errors import FerryError

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from ferryd.protocol.outbox import Address
+from ferryd.protocol.address import Address
 
 from .tables import Table, one_of, text, whole_number
 

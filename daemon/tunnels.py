@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Address, IPv6Interface, ip_address
 
+from ferryd.protocol.address import Address
 from ferryd.protocol.names import check_name, node_id
-from ferryd.protocol.outbox import Address
 from ferryd.protocol.settings import (
     MAX_PATHS,
     MAX_TUNNELS,

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ferryd.scheduler.priority import BEST_EFFORT, VIDEO
 
+from .address import Address as Address
 from .events import Complaint, Drop, Event
 from .packet import Packet
 from .storage import Batch
@@ -14,22 +14,6 @@ COMPLAINT_SECONDS = 60.0
 """Whatever the network can provoke at will is reported no more often than this."""
 ONGOING_SECONDS = 12.0
 """A fault that persists shows itself again within this: by a beacon, a call or an entry."""
-
-
-class Address(NamedTuple):
-    """Where a neighbour is on an interface. The core only hands it back to the driver."""
-
-    host: str
-    port: int
-    via: bytes = b""  # on a tunnel's path: the driver's note of where on this host it arrived
-
-    @property
-    def header_bytes(self) -> int:
-        """Of IP and UDP."""
-        return 48 if ":" in self.host else 28
-
-    def endpoint(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from itertools import starmap
 from struct import Struct
 from typing import Any
 
-from .events import Drop
+from .drops import Drop
 from .names import check_name
 from .settings import Role
 
