@@ -7,10 +7,9 @@ import argparse
 import json
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 
-from ferryd.daemon import config, control, keyfile
+from ferryd.daemon import VERSION, config, control, keyfile
 from ferryd.daemon.errors import printable, run_command
 from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
@@ -26,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ferry", description="Set up, watch and try out ferryd.")
-    parser.add_argument("--version", action="version", version=f"ferry {version('ferryd')}")
+    parser.add_argument("--version", action="version", version=f"ferry {VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     keygen = commands.add_parser("keygen", help="write a new network key")

@@ -4,3 +4,6 @@ Private: no name in this package is a stable interface.
 """
 
 __all__: list[str] = []
+
+VERSION = "0.1.0"
+"""Of the release. pyproject.toml reads it here, since importlib.metadata is slow to load."""

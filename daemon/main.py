@@ -5,9 +5,8 @@ import asyncio
 import signal
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
-from . import config
+from . import VERSION, config
 from .errors import FerryError, printable, run_command
 from .sharing import group_id
 from .systemd import priority
@@ -26,7 +25,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     config.add_file_option(parser)
     parser.add_argument("--check", action="store_true", help="validate the file and exit")
-    parser.add_argument("--version", action="version", version=f"ferryd {version('ferryd')}")
+    parser.add_argument("--version", action="version", version=f"ferryd {VERSION}")
     return parser
 
 

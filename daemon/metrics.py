@@ -5,7 +5,6 @@ import os
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from importlib.metadata import version
 
 from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
@@ -13,8 +12,10 @@ from prometheus_client.registry import Collector
 from ferryd.protocol.address import Address
 from ferryd.protocol.drops import Drop
 
+from . import VERSION
 from .control import Document
 from .errors import FerryError
+from .streams import Clients
 
 MAX_CLIENTS = 8
 MAX_REQUEST_BYTES = 8192
@@ -51,13 +52,12 @@ class _Metrics(Collector):
     def __init__(self, status: Callable[[], Document]) -> None:
         self._status = status
         self._process = ProcessCollector(registry=None)
-        self._version = version("ferryd")
 
     def collect(self) -> Iterator[Metric]:
         families: dict[str, Metric] = {}
         status = self._status()
         node = {key: status[key] for key in ("name", "role", "cluster", "mode")}
-        info = ("info", node | {"version": self._version}, 1)
+        info = ("info", node | {"version": VERSION}, 1)
         for name, labels, value in (info, *_of_node(status), *_of_links(status)):
             if name not in families:
                 stem, kind = name.removesuffix("_total"), "counter"
@@ -127,21 +127,18 @@ def _response(request: bytes, metrics: _Metrics) -> bytes:
 @asynccontextmanager
 async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterator[None]:
     """The library's own server would start a thread for each client, without limit."""
-    metrics, clients = _Metrics(status), set()
+    metrics = _Metrics(status)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        clients.add(writer)
-        writer.transport.set_write_buffer_limits(0)  # so that drain() waits for the last byte
-        with suppress(OSError, EOFError, asyncio.LimitOverrunError):  # it left, or is no client
+        with suppress(EOFError, asyncio.LimitOverrunError):  # it left, or is no HTTP client
             async with asyncio.timeout(PATIENCE_SECONDS):
                 if len(clients) <= MAX_CLIENTS:
                     writer.write(_response(await reader.readuntil(b"\r\n\r\n"), metrics))
                     await writer.drain()
-        clients.discard(writer)
-        writer.transport.abort()
 
+    clients = Clients(answer)
     try:
-        server = await asyncio.start_server(answer, *address[:2], limit=MAX_REQUEST_BYTES)
+        server = await asyncio.start_server(clients.attend, *address[:2], limit=MAX_REQUEST_BYTES)
     except OSError as error:
         raise FerryError(
             f"cannot serve metrics at {address.endpoint()} ({os.strerror(error.errno or 0)}); "
@@ -151,5 +148,4 @@ async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterat
         yield
     finally:
         server.close()
-        for writer in clients:
-            writer.transport.abort()
+        clients.hang_up()

@@ -6,14 +6,13 @@ import signal
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 
 from pyroute2 import AsyncIPRoute
 
 from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
 
-from . import control, systemd
+from . import VERSION, control_server, systemd
 from .bridge import Bridge
 from .config import Config
 from .desk import Desk
@@ -53,7 +52,7 @@ async def run(config: Config, keys: Keys) -> None:
             "route": Bridge(node.helm, keeper, driver.store_changed).route,
             **Desk(config.settings.name, node, intake).commands,
         }
-        serving = control.serve(config.control, commands, config.control_group)
+        serving = control_server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
         if config.metrics:
             from . import metrics  # late: most nodes can do without its library
@@ -98,7 +97,7 @@ def _log_start(config: Config, device: str | None) -> None:
     settings = config.settings
     log.info(
         "ferryd %s started: %s%s, UDP port %d, %s",
-        version("ferryd"),
+        VERSION,
         settings.role,
         f" in cluster {settings.cluster}" if settings.cluster else "",
         config.port,

@@ -8,10 +8,9 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
+from .control import USUAL_GROUP
 from .errors import BadInputError, FerryError
 from .log import log
-
-USUAL_GROUP = "ferryd"
 
 # From linux/posix_acl_xattr.h and linux/posix_acl.h: a version, then rows of tag, permissions, id.
 _ACL_ROW = struct.Struct("<HHI")

@@ -6,11 +6,10 @@ import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
-from ferryd.daemon import keyfile
+from ferryd.daemon import VERSION, keyfile
 from ferryd.daemon.errors import BadInputError, FerryError
 from ferryd.protocol.names import check_name
 
@@ -194,7 +193,7 @@ class Folder:
             _MARKER,
             {
                 "version": 1,
-                "ferryd": version("ferryd"),
+                "ferryd": VERSION,
                 "scenario": scenario.name,
                 "backend": self._record.backend,
                 "seed": scenario.seed,

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
-from importlib.metadata import version
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from ferryd.daemon import VERSION
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count, format_duration
 
@@ -49,7 +49,7 @@ def _opening(record: Record) -> Iterator[str]:
     how += "".join(f", {change}" for change in scenario.changes)
     if scenario.warmup:
         how += f". Rates, delays and queues count from {format_duration(scenario.warmup)}"
-    yield _note(f"{how}. ferryd {version('ferryd')}.")
+    yield _note(f"{how}. ferryd {VERSION}.")
     for warning in record.warnings:
         yield _tagged("p", f"Warning: {warning}", ' class="warning"')
 

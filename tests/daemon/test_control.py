@@ -7,7 +7,7 @@ import stat
 
 import pytest
 
-from ferryd.daemon import control, sharing
+from ferryd.daemon import control, control_server, sharing
 from ferryd.daemon.errors import FerryError
 
 STATUS = {"version": 1, "filler": "x" * 1_000_000}
@@ -18,7 +18,7 @@ def while_serving(path, client):
         return STATUS
 
     async def run():
-        async with control.serve(path, {"status": status}):
+        async with control_server.serve(path, {"status": status}):
             return await asyncio.to_thread(client)
 
     return asyncio.run(run())
