@@ -28,6 +28,7 @@ FIXED = {
     "device": ("device",),
     "mtu": ("mtu",),
     "mark": ("mark",),
+    "offload": ("offloads",),
     "control": ("control",),
     "control_group": ("control_group",),
     "state_dir": ("state_dir",),

@@ -36,6 +36,7 @@ _KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
     "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
     "old_key_file", "key_log", "subnets", "install_routes", "control_group", "log", "metrics",
+    "offload",
 )  # fmt: skip
 _LINK_KEYS = ("interface", "mtu")
 _HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
@@ -71,6 +72,7 @@ class Config:
     control_group: str | None = None  # None: `ferryd`, if there is such a group
     log: LogConfig = LogConfig()  # noqa: RUF009 - it is frozen
     metrics: Address | None = None
+    offloads: bool = True  # the kernel may give and take many packets as one
 
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
@@ -161,6 +163,7 @@ def parse(file: Path, source: str) -> Config:
         control_group=top.get("control_group", text, None),
         log=read_log(top),
         metrics=read_metrics(top),
+        offloads=top.get("offload", boolean, True),
     )
 
 

@@ -25,11 +25,12 @@ from .interfaces import Interface, State, Watcher
 from .keeper import Keeper
 from .log import DropSummary, log
 from .narration import describe_interface, tell, tell_handshakes
+from .runs import runs
 from .subnets import SubnetRoutes
 from .tun import Tun
 from .udp import Udp
 
-DATAGRAM_BATCH = 64
+DATAGRAM_BATCH = 128
 PACKET_BATCH = 256
 """The most to read in one wake-up, so that no source starves the others or the timers."""
 
@@ -135,16 +136,19 @@ class Driver:
     # Each of these tells the node something. `_step` runs it, and then polls the node.
 
     def _read_datagrams(self, _now: float, source: socket.socket) -> None:
-        """Each gets a time of its own. One from before it came would hide a path's true delay."""
-        for interface, sender, data in self._udp.receive(source, DATAGRAM_BATCH):
-            self.node.datagram_received(self._loop.time(), interface, sender, data)
+        """Each run gets a time of its own. One from before it came would hide a path's delay."""
+        receive = self.node.datagram_received
+        for interface, sender, run in self._udp.receive(source, DATAGRAM_BATCH):
+            now = self._loop.time()
+            for data in run:
+                receive(now, interface, sender, data)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
-        packets = tun.read(PACKET_BATCH)
-        if len(packets) == PACKET_BATCH:
+        packets, has_more = tun.read(PACKET_BATCH)
+        if has_more:
             self._tun_was_full.set()
-        for packet in packets:
-            self.node.packet_received(now, packet)
+        for packet, shape in packets:
+            self.node.packet_received(now, packet, shape)
 
     def _use_interface(self, now: float, old: Interface | None, new: Interface) -> None:
         if new.state is not State.UP or (old and old.index != new.index):
@@ -181,11 +185,12 @@ class Driver:
 
     def _act(self, now: float, output: Output) -> float:
         """Returns when to try again with the packets that programs had no room for."""
-        for datagram in output.datagrams:
-            if failure := self._udp.send(datagram):
+        for run in runs(output.datagrams):
+            failures = self._udp.send_run(run)
+            for failure in failures:
                 self.node.dropped(failure)
-            else:
-                self._resolver.sent(datagram)
+            if not failures:
+                self._resolver.sent(run[0])
         if log.isEnabledFor(logging.DEBUG):
             tell_handshakes(output.datagrams)
         for event in output.events:
@@ -196,7 +201,7 @@ class Driver:
             work = self._keeper.ask(Store.work, output.batch)
             work.add_done_callback(partial(self._step, self._store_answered))
         if self._handover is None:
-            self.node.dropped(Drop.TUN_REFUSED, len(output.packets))
+            self.node.dropped(Drop.TUN_REFUSED, sum(each.count for each in output.packets))
             return inf
         for packet in output.packets:
             self._handover.add(packet)

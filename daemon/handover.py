@@ -50,6 +50,9 @@ class Handover:
         return sum(len(lane.packets) for lane in self._lanes.values())
 
     def add(self, packet: Packet) -> None:
+        if packet.shape:  # TCP minds its own receiver
+            self._write(packet)
+            return
         ends, last, size = ip.udp_ends(packet.payload), self._fragmented, len(packet.payload)
         if ends and ends.ports:
             needs = charge(ends.length, size)
@@ -102,5 +105,5 @@ class Handover:
         lane.retry_at = now + (lane.retry if lane.ends else ICMP_PAUSE_SECONDS)
 
     def _write(self, packet: Packet) -> None:
-        if not self._tun.write(packet.payload):
-            self._node.dropped(Drop.TUN_REFUSED)
+        if refused := self._tun.write(packet):
+            self._node.dropped(Drop.TUN_REFUSED, refused)

@@ -11,13 +11,27 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST
 
+from ferryd.protocol import train
+from ferryd.protocol.packet import Packet
+from ferryd.protocol.train import Shape
+
 from .config import Config
 from .errors import FerryError
 
 _CLONE_DEVICE = "/dev/net/tun"
+# From linux/if_tun.h and linux/virtio_net.h.
 _TUNSETIFF = 0x400454CA
+_TUNSETOFFLOAD = 0x400454D0
 _IFF_TUN = 0x0001
 _IFF_NO_PI = 0x1000
+_IFF_VNET_HDR = 0x4000
+_CHECKSUMS_AND_TCP = 0x01 | 0x02 | 0x04  # TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6
+_NEEDS_CHECKSUM = 1
+_GSO_BY_VERSION = {4: 1, 6: 4}
+# Flags, kind of train, length of the headers, of a segment; where the checksum starts, and stands.
+_PREFACE = struct.Struct("=BBHHHH")
+_PLAIN_PREFACE = bytes(_PREFACE.size)
+_READ_BYTES = _PREFACE.size + 65536
 _IFREQ = struct.Struct("16sH22x")
 _NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
 
@@ -25,7 +39,7 @@ QUEUE_PACKETS = 16384
 """A program can write a burst far faster than we read it. The default of 500 would lose most."""
 
 
-def open_device(name: str | None) -> tuple[int, str]:
+def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
     """Returns a descriptor and the device's name. The device goes when the descriptor closes."""
     try:
         descriptor = os.open(_CLONE_DEVICE, os.O_RDWR | os.O_NONBLOCK)
@@ -40,7 +54,7 @@ def open_device(name: str | None) -> tuple[int, str]:
             f"container with `--device {_CLONE_DEVICE}`"
         ) from None
     try:
-        request = _IFREQ.pack((name or "ferry%d").encode(), _IFF_TUN | _IFF_NO_PI)
+        request = _IFREQ.pack((name or "ferry%d").encode(), _IFF_TUN | _IFF_NO_PI | flags)
         answer = fcntl.ioctl(descriptor, _TUNSETIFF, request)
     except OSError as error:
         os.close(descriptor)
@@ -57,8 +71,16 @@ def open_device(name: str | None) -> tuple[int, str]:
 class Tun:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._descriptor, self.name = open_device(config.device)
+        self._descriptor, self.name = open_device(config.device, _IFF_VNET_HDR)
+        self.offloads = config.offloads and self._ask_for_offloads()
         self._overflowed = 0
+
+    def _ask_for_offloads(self) -> bool:
+        try:
+            fcntl.ioctl(self._descriptor, _TUNSETOFFLOAD, _CHECKSUMS_AND_TCP)
+        except OSError:
+            return False
+        return True
 
     async def configure(self, netlink: AsyncIPRoute) -> None:
         doing = f"set up {self.name}"
@@ -92,23 +114,32 @@ class Tun:
     def fileno(self) -> int:
         return self._descriptor
 
-    def read(self, most: int) -> list[bytes]:
-        packets: list[bytes] = []
+    def read(self, most: int) -> tuple[list[tuple[bytes, Shape | None]], bool]:
+        """Packets and trains, of about `most` packets in all; and whether more may be waiting."""
+        packets: list[tuple[bytes, Shape | None]] = []
         try:
-            while len(packets) < most:
-                packets.append(os.read(self._descriptor, 65535))
+            while most > 0:
+                data = os.read(self._descriptor, _READ_BYTES)
+                packets.append(_unwrap(data))
+                most -= 1 + (len(data) - _PREFACE.size - 1) // self._config.mtu
         except BlockingIOError:
             pass
         except OSError:
             raise FerryError(f"TUN device {self.name} has been deleted") from None
-        return packets
+        return packets, most <= 0
 
-    def write(self, packet: bytes) -> bool:
+    def write(self, packet: Packet) -> int:
+        """Returns how many packets the kernel refused."""
+        payload, preface = packet.payload, _PLAIN_PREFACE
+        if shape := packet.shape:
+            if not self.offloads:
+                return sum(map(self.write, packet.split(1)))
+            preface = _preface(payload, shape)
         try:
-            os.write(self._descriptor, packet)
+            os.writev(self._descriptor, (preface, payload))
         except OSError:
-            return False
-        return True
+            return packet.count
+        return 0
 
     async def newly_overflowed(self, netlink: AsyncIPRoute) -> int:
         """Packets that the kernel dropped, since the last call, because we read too slowly."""
@@ -121,3 +152,22 @@ class Tun:
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+
+def _unwrap(data: bytes) -> tuple[bytes, Shape | None]:
+    """With offloads the kernel leaves checksums to us, in single packets too."""
+    flags, is_train, _, segment_bytes, start, offset = _PREFACE.unpack_from(data)
+    if is_train:
+        return data[_PREFACE.size :], Shape(start, segment_bytes)
+    if not flags & _NEEDS_CHECKSUM:
+        return data[_PREFACE.size :], None
+    packet = bytearray(data[_PREFACE.size :])
+    train.finish_checksum(packet, start, offset)
+    return bytes(packet), None
+
+
+def _preface(payload: bytes, shape: Shape) -> bytes:
+    kind, (tcp_at, segment_bytes) = _GSO_BY_VERSION[payload[0] >> 4], shape
+    return _PREFACE.pack(
+        _NEEDS_CHECKSUM, kind, shape.data_at(payload), segment_bytes, tcp_at, train.CHECKSUM_AT
+    )

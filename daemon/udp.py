@@ -1,5 +1,6 @@
 """The UDP sockets, one for each IP family, that carry everything between neighbours."""
 
+import errno
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,8 +8,9 @@ from ipaddress import IPv4Address
 
 from ferryd.protocol.events import Drop
 from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.wire import MAX_DATAGRAM_BYTES, TUNNEL_KINDS, Kind
+from ferryd.protocol.wire import TUNNEL_KINDS, Kind
 
+from . import runs
 from .config import Config
 from .exits import Exits
 from .interfaces import Interface
@@ -26,6 +28,10 @@ from .sockets import (
 
 _EVERYONE = "255.255.255.255"
 _EVERYONE6 = "ff02::1"
+_READ_BYTES = 65535
+_ANCILLARY_BYTES = PLACE_BYTES + runs.SIZE_BYTES
+_REFUSALS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
+"""Of a run as such: by an interface that computes no checksums, say, or by IPsec."""
 
 
 class Udp:
@@ -38,9 +44,14 @@ class Udp:
         self.exits = Exits(config.settings)
         mark = config.mark if may_mark(self.sockets[0]) else 0
         self._classes = {family: family.classes(mark) for family in self._sockets}
+        self._sends_runs = config.offloads and runs.can_send_runs(self.sockets[0])
+        self._refuses_runs: set[str] = set()  # interfaces; "" for whichever the routes choose
+        for each in self.sockets if config.offloads else ():
+            runs.ask_for_runs(each)
 
     def update(self, interface: Interface) -> None:
         self._by_name[interface.name] = interface
+        self._refuses_runs.discard(interface.name)
         self._by_index = {i.index: i for i in self._by_name.values()}
 
     def forget(self, interface: str) -> None:
@@ -49,36 +60,57 @@ class Udp:
     def index_of(self, interface: str) -> int:
         return self._by_name[interface].index
 
-    def receive(self, source: socket.socket, most: int) -> Iterator[tuple[str, Address, bytes]]:
-        """Yields interface, sender and data. An interface that we do not use has no name."""
+    def receive(
+        self, source: socket.socket, most: int
+    ) -> Iterator[tuple[str, Address, list[bytes]]]:
+        """Yields interface, sender and datagrams. An interface that we do not use has no name."""
         family = IPV4 if source is self.sockets[0] else IPV6
-        for _ in range(most):
+        while most > 0:
             try:
-                data, ancillary, _, sender = source.recvmsg(MAX_DATAGRAM_BYTES, PLACE_BYTES)
+                data, ancillary, _, sender = source.recvmsg(_READ_BYTES, _ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            index = family.index_at(place := ancillary[0][2])
+            run, place = runs.parted(data, ancillary)
+            most -= len(run)
+            index = family.index_at(place)
             if data[:1] in TUNNEL_KINDS:
-                yield self.exits.name_of(index), Address(sender[0], sender[1], place), data
+                yield self.exits.name_of(index), Address(sender[0], sender[1], place), run
                 continue
             interface = self._by_index.get(index) or self._not_yet_seen(index)
             is_beacon = data and data[0] == Kind.BEACON
             if interface and is_beacon and family is IPV4 and _is_foreign(interface, sender[0]):
                 continue  # we go by its twin over IPv6
-            yield interface.name if interface else "", Address(sender[0], sender[1]), data
+            yield interface.name if interface else "", Address(sender[0], sender[1]), run
 
     def send(self, datagram: Datagram) -> Drop | None:
         """Returns why the datagram could not be sent, if so."""
         to = datagram.to
+        if to and datagram.data[0] == Kind.CALL:
+            return self._call(to, datagram)
         if to and datagram.data[:1] in TUNNEL_KINDS:
-            return self._send_on_path(to, datagram)
+            return self._try(to, datagram)
         if not (interface := self._by_name.get(datagram.interface)):
             return Drop.INTERFACE_DOWN
         if to:
-            return self._send_on_link(interface, to.host, to.port, datagram)
+            return self._try(to, datagram)
         hosts = [_EVERYONE] * bool(interface.ipv4) + [_EVERYONE6] * interface.has_ipv6
-        failures = [self._send_on_link(interface, host, self._port, datagram) for host in hosts]
+        failures = [self._try(Address(host, self._port), datagram) for host in hosts]
         return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
+
+    def send_run(self, run: list[Datagram]) -> list[Drop]:
+        """Returns a reason for each datagram that could not be sent."""
+        first, is_refused = run[0], False
+        if first.to and len(run) >= runs.LEAST_DATAGRAMS and self._takes_runs(first.interface):
+            try:
+                self._send(first.to, first, [each.data for each in run])
+            except OSError as error:
+                is_refused = error.errno in _REFUSALS
+            else:
+                return []
+        failures = [failure for each in run if (failure := self.send(each))]
+        if is_refused and not failures:
+            self._refuses_runs.add(first.interface)
+        return failures
 
     def close(self) -> None:
         for each in self.sockets:
@@ -90,39 +122,42 @@ class Udp:
             return self._by_name.get(socket.if_indextoname(index))
         return None
 
-    def _send_on_link(
-        self, interface: Interface, host: str, port: int, datagram: Datagram
-    ) -> Drop | None:
-        family = family_of(host)
+    def _takes_runs(self, interface: str) -> bool:
+        return self._sends_runs and interface not in self._refuses_runs
+
+    def _try(self, to: Address, datagram: Datagram) -> Drop | None:
         try:
-            self._send(family, family.by_interface(interface.index), host, port, datagram)
+            self._send(to, datagram, [datagram.data])
         except OSError as error:
             return drop_for(error)
         return None
 
-    def _send_on_path(self, to: Address, datagram: Datagram) -> Drop | None:
-        exits, interface, is_call = self.exits, datagram.interface, datagram.data[0] == Kind.CALL
+    def _call(self, to: Address, call: Datagram) -> Drop | None:
         try:
-            host = exits.begin_call(interface, to) if is_call else to.host
-            family = family_of(host)
-            if to.via:
-                way = family.from_place(to.via)
-            else:
-                way = family.by_interface(exits.index_of(interface))
-            self._send(family, way, host, to.port, datagram)
+            host = self.exits.begin_call(call.interface, to)
+            self._send(to._replace(host=host), call, [call.data])
         except OSError as error:
-            if is_call:
-                exits.call_failed(interface, to, error)
+            self.exits.call_failed(call.interface, to, error)
             return drop_for(error)
         return None
 
-    def _send(
-        self, family: Family, way: Ancillary, host: str, port: int, datagram: Datagram
-    ) -> None:
+    def _send(self, to: Address, first: Datagram, run: list[bytes]) -> None:
+        family = family_of(to.host)
         if family not in self._sockets:
             raise OSError(0, "this machine has no IPv6")
-        ancillary = [way, *self._classes[family][datagram.priority]]
-        self._sockets[family].sendmsg([datagram.data], ancillary, 0, (host, port))
+        ancillary = [self._way(family, to, first), *self._classes[family][first.priority]]
+        if len(run) > 1:
+            ancillary.append(runs.parted_every(len(first.data)))
+        self._sockets[family].sendmsg(run, ancillary, 0, (to.host, to.port))
+
+    def _way(self, family: Family, to: Address, datagram: Datagram) -> Ancillary:
+        if to.via:
+            return family.from_place(to.via)
+        if datagram.data[:1] in TUNNEL_KINDS:
+            return family.by_interface(self.exits.index_of(datagram.interface))
+        if interface := self._by_name.get(datagram.interface):
+            return family.by_interface(interface.index)
+        raise OSError(errno.ENODEV, "the interface is no link of ours")
 
 
 def _is_foreign(interface: Interface, host: str) -> bool:

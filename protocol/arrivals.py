@@ -24,10 +24,15 @@ class Arrivals:
     def accept(self, packet: Packet) -> None:
         stream = packet.origin + packet.stream
         seen = self._seen_in(stream)
-        if not seen.add(packet.sequence):
+        if packet.shape and not seen.add_run(packet.sequence, packet.count):
+            for part in packet.split(1):  # a copy may have been cut up on another way
+                self.accept(part)
+            return
+        if not (packet.shape or seen.add(packet.sequence)):
             self._outbox.drop(Drop.DUPLICATE)
             return
-        place, before = (stream, packet.sequence), (stream, packet.sequence - packet.follows)
+        place = stream, packet.sequence + packet.count - 1
+        before = stream, packet.sequence - packet.follows
         if packet.follows and (before[1] not in seen or before in self._order.held):
             self._order.hold(packet.queued_at, place, packet, before)
         else:

@@ -77,14 +77,14 @@ class Departures:
     def stamp(self, now: float, number: int, packet: Packet) -> None:
         """Number a packet only as it leaves, so that the last node never waits for one that was
         dropped here."""
-        if not self._stream or self._sequence > MAX_SEQUENCE:
+        if not self._stream or self._sequence + packet.count - 1 > MAX_SEQUENCE:
             self._stream, self._sequence = self._random(STREAM_BYTES), 0
         packet.stream, packet.sequence = self._stream, self._sequence
-        self._sequence += 1
+        self._sequence += packet.count
         if ip.is_bare_ack(packet.payload):  # a later one says all that it does
             return
         flow = self._flows[number]
         gap = packet.sequence - flow.last_sequence
         if now - flow.last_left_at < ORDER_SECONDS and 0 < gap <= MAX_FOLLOWS:
             packet.follows = gap
-        flow.last_sequence, flow.last_left_at = packet.sequence, now
+        flow.last_sequence, flow.last_left_at = self._sequence - 1, now

@@ -37,6 +37,7 @@ class Topic(IntEnum):
     LEVELS = 9
     OFFER = 10
     WAYBILL = 11
+    TRAIN = 12
 
 
 # An enum's member is slow to look up, and these are needed for every packet.

@@ -7,6 +7,7 @@ from math import inf
 from typing import Protocol, TypeAlias
 
 from ferryd.scheduler.carry import LEAST_ROOM, Credit
+from ferryd.scheduler.meter import RateMeter
 from ferryd.scheduler.priority import BEST_EFFORT, VIDEO
 from ferryd.scheduler.turns import Turns
 
@@ -22,6 +23,8 @@ MAX_CREDITS = 8192
 
 NEWS_DELAY_SECONDS = 0.005
 """How long a weight or a claim waits for a datagram with space for it, before it goes alone."""
+TRAIN_SECONDS = 0.004
+"""The longest that one train may keep a link busy, and so hold up a packet of another flow."""
 _FAINTEST_WEIGHT = 1e-12
 
 Reporter: TypeAlias = Callable[[float, "Link", NodeId], Report]
@@ -102,6 +105,8 @@ class Link(ABC):
         self._weights_owed: dict[NodeId, float] = {}
         self._claim_owed: Claim | None = None
         self._news_at = inf
+        self._carried = RateMeter(now)  # bytes of packets
+        self._takes_trains = self._has_offered_trains = False
 
     @property
     @abstractmethod
@@ -133,11 +138,21 @@ class Link(ABC):
 
     def send_packet(self, now: float, packet: Packet, priority: int) -> None:
         credit = self.credit(packet.stop or packet.destination)
-        credit.unacked += 1
-        credit.handed += 1
+        credit.unacked += packet.count
+        credit.handed += packet.count
         credit.used_at = now
         self._carrier.submit(packet.topic, packet.encode(now), priority, packet)
         self.is_stirred = True
+
+    def train_bytes(self, now: float) -> float:
+        """The longest train to send. None go until the neighbour has said that it takes them."""
+        self._offer_trains()
+        return TRAIN_SECONDS * self._carried.per_second(now) if self._takes_trains else 0.0
+
+    def _offer_trains(self) -> None:
+        if not self._has_offered_trains:
+            self._has_offered_trains = True
+            self.send_message(Topic.TRAIN, b"")
 
     def send_message(self, topic: Topic, body: bytes) -> None:
         self._carrier.submit(topic, body, VIDEO if self.floor.rival else BEST_EFFORT)
@@ -200,14 +215,20 @@ class Link(ABC):
             credit.backlog, credit.room = report.backlog, report.room
             credit.delay = report.delay_millis / 1000
 
+    def note_trains(self) -> None:
+        """The neighbour takes them, and wants to know if we do."""
+        self._takes_trains = True
+        self._offer_trains()
+
     def _note_weight(self, weight: Weight) -> None:
         if self._reported_credit(weight.destination):
             self.weights[weight.destination] = max(weight.weight, _FAINTEST_WEIGHT)
 
     def _note_handed_over(self, packets: Iterable[Packet]) -> None:
         for packet in packets:
-            self.credits[packet.stop or packet.destination].unacked -= 1
-            self.tally.sent_packets += 1
+            self.credits[packet.stop or packet.destination].unacked -= packet.count
+            self._carried.count += len(packet.payload)
+            self.tally.sent_packets += packet.count
             self.tally.sent_bytes += len(packet.payload)
 
     def _reported_credit(self, destination: NodeId) -> Credit | None:

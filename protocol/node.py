@@ -38,6 +38,7 @@ from .router import Router
 from .session import Secrets
 from .settings import Role, Settings
 from .storage import Batch, Outcome
+from .train import Shape
 from .tunnel.switchboard import Switchboard
 from .wire import TUNNEL_KINDS, RejectedError
 
@@ -125,9 +126,9 @@ class Node:
         except RejectedError as rejected:
             self._outbox.drop(rejected.reason)
 
-    def packet_received(self, now: float, packet: bytes) -> None:
-        """An IP packet from this host."""
-        self._router.originate(now, packet)
+    def packet_received(self, now: float, packet: bytes, shape: Shape | None = None) -> None:
+        """An IP packet from this host, or a train of that shape."""
+        self._router.originate(now, packet, shape)
 
     def store_answered(self, now: float, outcome: Outcome) -> None:
         for entry in outcome.entries:
@@ -286,6 +287,10 @@ class Node:
                 self._packet_arrived(now, link, Packet.decode(now, message.body))
                 return
             match message.topic:
+                case Topic.TRAIN if message.body:
+                    self._packet_arrived(now, link, Packet.decode_train(now, message.body))
+                case Topic.TRAIN:
+                    link.note_trains()
                 case Topic.ROUTED:
                     self._packet_arrived(now, link, Packet.decode_routed(now, message.body))
                 case Topic.SHADOW:
@@ -328,7 +333,7 @@ class Node:
             self._freight.depot.batch.entries[node] = entry.encode(now) if entry else None
 
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
-        link.tally.received_packets += 1
+        link.tally.received_packets += packet.count
         link.tally.received_bytes += len(packet.payload)
         if packet.destination != self._identity.peer.id:
             queue = packet.stop or packet.destination

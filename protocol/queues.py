@@ -35,8 +35,8 @@ class Memory:
         self._limit_bytes = limit_bytes
         self._outbox = outbox
 
-    def push(self, queue: Queue, source: Source, packet: Packet) -> None:
-        queue.backlog.push(source, packet)
+    def push(self, queue: Queue, source: Source, packet: Packet, *, at_head: bool = False) -> None:
+        queue.backlog.push(source, packet, at_head=at_head)
         self.queued_bytes += packet.size
         if packet.expires < self.expire_at:
             self.expire_at = packet.expires
@@ -55,15 +55,16 @@ class Memory:
         """Drop the newest packet of the local flow that has the most."""
         backlog = queue.backlog
         greediest = max((s for s in backlog.lanes if isinstance(s, int)), key=backlog.length)
-        self.queued_bytes -= backlog.pop_newest(greediest).size
-        self._outbox.drop(Drop.QUEUE_FULL)
+        packet = backlog.pop_newest(greediest)
+        self.queued_bytes -= packet.size
+        self._outbox.drop(Drop.QUEUE_FULL, packet.count)
 
     def expire(self, now: float, queues: Iterator[Queue]) -> None:
         soonest = inf
         for queue in queues:
             for packet in queue.backlog.pop_expired(now):
                 self.queued_bytes -= packet.size
-                self._outbox.drop(Drop.EXPIRED)
+                self._outbox.drop(Drop.EXPIRED, packet.count)
             soonest = min(soonest, queue.backlog.next_expiry())
         self.expire_at = max(soonest, now + 1)  # in batches
 

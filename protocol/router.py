@@ -23,6 +23,8 @@ from .packet import MAX_HOPS, Packet
 from .queues import Memory, Queue
 from .routes import Routes
 from .settings import Mode, Settings
+from .train import MAX_SEGMENTS, Shape
+from .wire import RejectedError
 
 _POLICIES: dict[Mode, type[Policy]] = {
     Mode.CARRY: Carry,
@@ -44,6 +46,7 @@ class Router:
         self._unresolved = self._memory.unresolved
         self._around = Surroundings(settings, identity, directory, self._memory, outbox)
         self._policy = _POLICIES[settings.mode](self._around)
+        self._longest_train = MAX_SEGMENTS if self._policy.takes_trains else 1
         self._ack_filter = AckFilter(outbox, self._take_in)
         self._forwarded_plan = 0
         self.report = self._policy.report
@@ -69,12 +72,12 @@ class Router:
 
     # In
 
-    def originate(self, now: float, payload: bytes) -> None:
-        """Take an IP packet from this host."""
-        if self._settings.tunnels and (spacing := self._ack_seconds(payload)):
+    def originate(self, now: float, payload: bytes, shape: Shape | None) -> None:
+        """Take an IP packet from this host, or a train."""
+        if self._settings.tunnels and not shape and (spacing := self._ack_seconds(payload)):
             self._ack_filter.add(now, payload, spacing)
         else:
-            self._take_in(now, payload)
+            self._take_in(now, payload, shape)
 
     def _ack_seconds(self, payload: bytes) -> float:
         """The spacing that its way asks for, if it is a bare TCP ACK."""
@@ -89,35 +92,48 @@ class Router:
         )
         return min((link.ack_seconds for link in ways), default=0.0)
 
-    def _take_in(self, now: float, payload: bytes) -> None:
+    def _take_in(self, now: float, payload: bytes, shape: Shape | None = None) -> None:
         address = ip.destination(payload)
         if address is None or not ip.is_unicast(address):
             self._outbox.drop(Drop.NOT_UNICAST if address else Drop.NOT_IP)
             return
         packet = Packet(payload, now, expires=now + self._settings.lifetime_seconds)
+        if shape:
+            try:
+                packet.couple(shape)
+            except RejectedError:
+                self._outbox.drop(Drop.NOT_IP)
+                return
         owner = self._around.routes().owners.owner(address)
         if owner is None or address in self._unresolved.waiting.lanes:
-            self._unresolved.add(now, address, packet)
+            for part in packet.split(1):
+                self._unresolved.add(now, address, part)
+        elif shape and not 1 < packet.count <= self._longest_train:
+            for part in packet.split(self._longest_train):
+                self._admit(now, owner, part)
         else:
             self._admit(now, owner, packet)
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
         """Take a packet that is passing through. Returns whether it was kept."""
+        if packet.count > self._longest_train:
+            kept = [self.relay(now, link, part) for part in packet.split(self._longest_train)]
+            return any(kept)
         if packet.hops >= MAX_HOPS:
-            self._outbox.drop(Drop.HOP_LIMIT)
+            self._outbox.drop(Drop.HOP_LIMIT, packet.count)
         elif self._memory.is_overdrawn():
-            self._outbox.drop(Drop.QUEUE_FULL)
+            self._outbox.drop(Drop.QUEUE_FULL, packet.count)
         elif self._policy.relay(now, link, packet):
             return True
         else:
-            self._outbox.drop(Drop.TABLE_FULL)
+            self._outbox.drop(Drop.TABLE_FULL, packet.count)
         return False
 
     def _admit(self, now: float, destination: NodeId, packet: Packet) -> None:
         packet.destination, packet.origin, packet.queued_at = destination, self._here, now
         queue = self._policy.admit(now, packet)
         if queue is None:
-            self._outbox.drop(Drop.TABLE_FULL)
+            self._outbox.drop(Drop.TABLE_FULL, packet.count)
         elif self._memory.spare_bytes(queue.backlog.size) < 0:
             self._memory.shed_local(queue)
 

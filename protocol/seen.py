@@ -69,3 +69,11 @@ class SeenSet:
             first += 1
             self._floor = first * PAGE_BITS
         return True
+
+    def add_run(self, first: int, count: int) -> bool:
+        """Note so many consecutive numbers, if all of them are new. Returns whether they are."""
+        if first == self._floor and not self._pages:
+            self._floor += count
+            return True
+        numbers = range(first, first + count)
+        return not any(map(self.__contains__, numbers)) and all(map(self.add, numbers))

@@ -38,6 +38,7 @@ class Loan:
     row: int | None  # None if the store does not have it
     queued_at: float = 0.0
     expires = inf
+    count = 1
 
     @property
     def size(self) -> int:

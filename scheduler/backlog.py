@@ -14,12 +14,21 @@ class Cargo(Protocol):
     def size(self) -> int:
         """Bytes of memory that it occupies."""
 
+    @property
+    def count(self) -> int:
+        """The packets that it stands for."""
+
 
 C = TypeVar("C", bound=Cargo)
 
 Source: TypeAlias = bytes | int | None
 """Where cargo came from: a neighbour's id, the number of a local flow, or None for cargo taken
 back from a link that failed."""
+
+
+class Lane(deque[C]):
+    __slots__ = ("packets",)
+    packets: int
 
 
 class Backlog(Generic[C]):
@@ -31,16 +40,21 @@ class Backlog(Generic[C]):
     __slots__ = ("lanes", "packets", "size")
 
     def __init__(self) -> None:
-        self.lanes: OrderedDict[Source, deque[C]] = OrderedDict()  # in turn order, none empty
+        self.lanes: OrderedDict[Source, Lane[C]] = OrderedDict()  # in turn order, none empty
         self.packets = 0
         self.size = 0
 
-    def push(self, source: Source, cargo: C) -> None:
+    def push(self, source: Source, cargo: C, *, at_head: bool = False) -> None:
         lane = self.lanes.get(source)
         if lane is None:
-            lane = self.lanes[source] = deque()
-        lane.append(cargo)
-        self.packets += 1
+            lane = self.lanes[source] = Lane()
+            lane.packets = 0
+        if at_head:
+            lane.appendleft(cargo)
+        else:
+            lane.append(cargo)
+        lane.packets += cargo.count
+        self.packets += cargo.count
         self.size += cargo.size
 
     def pop(self, source: Source) -> C:
@@ -56,7 +70,8 @@ class Backlog(Generic[C]):
         return self._removed(source, self.lanes[source].pop())
 
     def length(self, source: Source) -> int:
-        return len(self.lanes.get(source, ()))
+        lane = self.lanes.get(source)
+        return lane.packets if lane else 0
 
     def pop_expired(self, now: float) -> Iterator[C]:
         """Take what has expired at the heads of the lanes."""
@@ -68,8 +83,10 @@ class Backlog(Generic[C]):
         return min((lane[0].expires for lane in self.lanes.values()), default=float("inf"))
 
     def _removed(self, source: Source, cargo: C) -> C:
-        if not self.lanes[source]:
+        lane = self.lanes[source]
+        if not lane:
             del self.lanes[source]
-        self.packets -= 1
+        lane.packets -= cargo.count
+        self.packets -= cargo.count
         self.size -= cargo.size
         return cargo

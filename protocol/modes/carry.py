@@ -34,6 +34,8 @@ _Offer: TypeAlias = tuple[float, NodeId, Source, Way[Link]]
 
 
 class Carry(Policy):
+    takes_trains = True
+
     def __init__(self, around: Surroundings) -> None:
         super().__init__(around)
         self._queues: dict[NodeId, Lanes] = {}
@@ -157,6 +159,8 @@ class Carry(Policy):
 
     def _send(self, now: float, queue: Lanes, source: Source, way: Way[Link], bid: float) -> None:
         packet, account = self._memory.pop(queue, source), queue.accounts[source]
+        if packet.shape:
+            packet = self._shortened(now, queue, source, way, packet)
         drop = Drop.EXPIRED if packet.expires <= now else None
         if isinstance(source, int) and not drop:
             if not queue.is_ferried:
@@ -165,18 +169,32 @@ class Carry(Policy):
             if not drop:
                 queue.departures.stamp(now, source, packet)
         if drop:
-            self._around.outbox.drop(drop)
+            self._around.outbox.drop(drop, packet.count)
             return
-        link, cost = way.link, len(packet.payload) + OVERHEAD_BYTES
+        link, cost = way.link, _cost(packet)
         link.send_packet(now, packet, by_rivalry(bid, link.floor.rival))
         account.spend(now, cost)
-        way.credit.sent += 1
-        queue.drain.count += 1
+        way.credit.sent += packet.count
+        queue.drain.count += packet.count
         if queue.toll and (account is queue.cargo if queue.has_landed else link.is_contact):
             queue.toll.sent_bytes += cost
         if isinstance(source, bytes):
             waited = now - packet.queued_at
             queue.delay += ((waited if waited < 1 else 1.0) + way.delay - queue.delay) / 4
+
+    def _shortened(
+        self, now: float, queue: Lanes, source: Source, way: Way[Link], train: Packet
+    ) -> Packet:
+        """As much of a train as may take this way in one piece. The rest stays in its lane."""
+        credit = way.credit
+        by_rate = way.link.train_bytes(now) * train.count / len(train.payload)
+        most = min(by_rate, credit.room, credit.ration - credit.handed)
+        if most >= train.count:
+            return train
+        first, *rest = train.split(max(int(most), 1))
+        for part in reversed(rest):
+            self._memory.push(queue, source, part, at_head=True)
+        return first
 
     def _review(self, now: float) -> None:
         """Bring the accounts up to date, and tell the neighbours what we would bid."""
@@ -270,4 +288,4 @@ class Carry(Policy):
 
 
 def _cost(packet: Packet) -> int:
-    return len(packet.payload) + OVERHEAD_BYTES
+    return len(packet.payload) + OVERHEAD_BYTES * packet.count

@@ -78,7 +78,7 @@ class Lanes(Queue):
 
     def _cargo_bytes(self) -> int:
         lanes = self.backlog.lanes.items()
-        return self._air_bytes(sum(len(q) for by, q in lanes if self.accounts[by] is self.cargo))
+        return self._air_bytes(sum(q.packets for by, q in lanes if self.accounts[by] is self.cargo))
 
     def _air_bytes(self, packets: int) -> int:
         each = self.backlog.size // (self.backlog.packets or 1) - BOOKKEEPING_BYTES + OVERHEAD_BYTES
@@ -102,7 +102,7 @@ class Lanes(Queue):
                 account.weight = link.weights.get(self.destination, USUAL_WEIGHT)
             account.review(now, self._saving_seconds)
             if lane := lanes.get(source):
-                if len(lane) >= STANDING_PACKETS and account.purse >= 0 and account.value > best:
+                if lane.packets >= STANDING_PACKETS and account.purse >= 0 and account.value > best:
                     best = account.value
             elif now - account.used_at > MEMORY_SECONDS + (account.toll and self._saving_seconds):
                 del self.accounts[source]

@@ -64,6 +64,9 @@ class Surroundings:
 
 
 class Policy(ABC):
+    takes_trains = False
+    """Or else they are cut up before it sees them."""
+
     def __init__(self, around: Surroundings) -> None:
         self.figures: Figures = {}  # for our entry in the directory; replaced, never changed
         self._around = around

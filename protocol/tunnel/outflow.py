@@ -122,7 +122,7 @@ class Outflow:
         """The packet before it in its flow may have gone another way, and then none is awaited."""
         ends, stream = self._flow_ends, packet.origin + packet.stream
         before = ends.pop((stream, packet.sequence - packet.follows), number)
-        ends[stream, packet.sequence] = number
+        ends[stream, packet.sequence + packet.count - 1] = number
         if len(ends) > MAX_FLOW_ENDS:
             ends.popitem(last=False)
         return number - before if number - before < MAX_MESSAGES else 0

@@ -17,6 +17,7 @@ class Cargo:
     name: str
     expires: float = inf
     size: int = 10
+    count: int = 1
 
 
 def test_lanes_take_turns_and_each_is_first_in_first_out():
