@@ -137,11 +137,8 @@ class Driver:
 
     def _read_datagrams(self, _now: float, source: socket.socket) -> None:
         """Each run gets a time of its own. One from before it came would hide a path's delay."""
-        receive = self.node.datagram_received
         for interface, sender, run in self._udp.receive(source, DATAGRAM_BATCH):
-            now = self._loop.time()
-            for data in run:
-                receive(now, interface, sender, data)
+            self.node.run_received(self._loop.time(), interface, sender, run)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
         packets, has_more = tun.read(PACKET_BATCH)

@@ -37,6 +37,8 @@ _NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE",
 
 QUEUE_PACKETS = 16384
 """A program can write a burst far faster than we read it. The default of 500 would lose most."""
+LONGEST_TRAIN_BYTES = 60_000
+"""Its pieces, with their headers, then fit one run of datagrams."""
 
 
 def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
@@ -88,6 +90,8 @@ class Tun:
             (link,) = await netlink.link("get", ifname=self.name)
             index = link["index"]
             await netlink.link("set", index=index, mtu=self._config.mtu, txqlen=QUEUE_PACKETS)
+            with suppress(NetlinkError):
+                await netlink.link("set", index=index, gso_max_size=LONGEST_TRAIN_BYTES)
             # Nothing here is a LAN, so the kernel need not solicit routers or join groups.
             await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST)
             if link.get(("IFLA_AF_SPEC", "AF_INET6")):

@@ -42,7 +42,8 @@ class Topic(IntEnum):
 
 # An enum's member is slow to look up, and these are needed for every packet.
 PACKET_TOPIC = Topic.PACKET
-_WHOLE_TYPE, _ACK_TYPE, _REPORTS_TYPE = FrameType.WHOLE, FrameType.ACK, FrameType.REPORTS
+_WHOLE_TYPE, _PIECE_TYPE = FrameType.WHOLE, FrameType.PIECE
+_ACK_TYPE, _REPORTS_TYPE = FrameType.ACK, FrameType.REPORTS
 
 _HEAD = Struct("!BH")  # type, length of what follows
 _WHOLE = Struct("!BHIB")  # head, message number, topic
@@ -124,9 +125,9 @@ def encode_message(number: int, topic: int, body: bytes, limit: int) -> list[byt
         return [_WHOLE.pack(_WHOLE_TYPE, length, number, topic) + body]
     step = limit - _PIECE.size
     parts = [body[start : start + step] for start in range(0, len(body), step)]
-    fixed = _PIECE.size - _HEAD.size
+    pack, fixed, count = _PIECE.pack, _PIECE.size - _HEAD.size, len(parts)
     return [
-        _PIECE.pack(FrameType.PIECE, fixed + len(part), number, topic, place, len(parts)) + part
+        pack(_PIECE_TYPE, fixed + len(part), number, topic, place, count) + part
         for place, part in enumerate(parts)
     ]
 
@@ -212,6 +213,11 @@ def decode(data: bytes) -> list[Frame]:
             if kind == _WHOLE_TYPE:
                 _, _, number, topic = _WHOLE.unpack_from(frame)
                 frames.append(Message(number, topic, frame[_WHOLE.size :]))
+            elif kind == _PIECE_TYPE:
+                _, _, number, topic, place, pieces = _PIECE.unpack_from(frame)
+                if place >= pieces:
+                    raise RejectedError
+                frames.append(Message(number, topic, frame[_PIECE.size :], place, pieces))
             elif kind == _ACK_TYPE:
                 _, _, highest, back, arrival, delay = _ACK.unpack_from(frame)
                 missing = int.from_bytes(frame[_ACK.size : _ACK.size + ACK_SPAN // 8], "little")
@@ -228,11 +234,6 @@ def decode(data: bytes) -> list[Frame]:
 
 def _decode_rare(kind: int, frame: bytes) -> list[Frame]:
     match kind:
-        case FrameType.PIECE:
-            _, _, number, topic, place, pieces = _PIECE.unpack_from(frame)
-            if place >= pieces:
-                raise RejectedError
-            return [Message(number, topic, frame[_PIECE.size :], place, pieces)]
         case FrameType.WEIGHTS:
             return list(map(Weight._make, decode_figures(frame[_HEAD.size :]).items()))
         case FrameType.CLAIM:

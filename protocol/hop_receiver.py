@@ -43,21 +43,22 @@ class Acknowledger:
 
 
 class Joiner:
-    def __init__(self, outbox: Outbox) -> None:
+    def __init__(self, outbox: Outbox, most_bytes: int = MAX_PIECE_BYTES) -> None:
         self.numbers = SeenSet()  # of the messages that are whole
         self._outbox = outbox
+        self._most_bytes = most_bytes
         self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
         self._pieces = 0
         self._piece_bytes = 0
 
     def accept(self, message: Message) -> Message | None:
         """The whole message, the first time that it is complete."""
-        if message.pieces > 1 and message.number not in self.numbers:
-            body = self._join(message)
-            if body is None:
+        number = message.number
+        if message.pieces > 1 and (number in self._partial or number not in self.numbers):
+            if (body := self._join(message)) is None:
                 return None
-            message = Message(message.number, message.topic, body)
-        if not self.numbers.add(message.number):
+            message = Message(number, message.topic, body)
+        if not self.numbers.add(number):
             self._outbox.drop(Drop.DUPLICATE)
             return None
         return message
@@ -72,8 +73,8 @@ class Joiner:
         self._piece_bytes += len(piece.body)
         if len(parts) == piece.pieces:
             self._forget(piece.number)
-            return b"".join(parts[place] for place in sorted(parts))
-        while self._pieces > MAX_PIECES or self._piece_bytes > MAX_PIECE_BYTES:
+            return b"".join(map(parts.__getitem__, sorted(parts)))
+        while self._pieces > MAX_PIECES or self._piece_bytes > self._most_bytes:
             self._forget(next(iter(self._partial)))
             self._outbox.drop(Drop.TABLE_FULL)
         return None

@@ -131,9 +131,8 @@ class HopSender:
         parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
         self._messages[number] = _Message(topic, body, packet, is_bulk, priority, len(parts))
         stage = self._bulk if is_bulk else self._prompt
-        for part in parts:
-            stage.frames.append(_Frame(part, number, priority))
-            stage.size += len(part)
+        stage.frames += [_Frame(part, number, priority) for part in parts]
+        stage.size += sum(map(len, parts))
 
     def next_datagram(self, now: float, counter: int) -> bytes:
         """The frames to send under this counter, when it is ready."""

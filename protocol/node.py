@@ -35,12 +35,12 @@ from .outbox import Address, Outbox, Output
 from .packet import Packet
 from .radio import Radio
 from .router import Router
-from .session import Secrets
+from .session import Secrets, is_one_session
 from .settings import Role, Settings
 from .storage import Batch, Outcome
 from .train import Shape
 from .tunnel.switchboard import Switchboard
-from .wire import TUNNEL_KINDS, RejectedError
+from .wire import PATH_KIND, TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
@@ -125,6 +125,15 @@ class Node:
                 raise RejectedError(Drop.INTERFACE_DOWN if interface else Drop.WRONG_INTERFACE)
         except RejectedError as rejected:
             self._outbox.drop(rejected.reason)
+
+    def run_received(self, now: float, interface: str, sender: Address, run: list[bytes]) -> None:
+        """Datagrams that came together. Those of one session cost less so than one by one."""
+        if len(run) > 1 and is_one_session(run):
+            end = self._switchboard if run[0][0] == PATH_KIND else self._radios.get(interface)
+            if end and end.take_run(now, sender, run):
+                return
+        for data in run:
+            self.datagram_received(now, interface, sender, data)
 
     def packet_received(self, now: float, packet: bytes, shape: Shape | None = None) -> None:
         """An IP packet from this host, or a train of that shape."""

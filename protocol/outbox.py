@@ -46,6 +46,9 @@ class Outbox:
     def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
         self.send(interface, to, data, BEST_EFFORT)
 
+    def send_run(self, interface: str, to: Address, run: list[bytes]) -> None:
+        self._output.datagrams += [Datagram(interface, to, data) for data in run]
+
     def deliver(self, packet: Packet) -> None:
         self._output.packets.append(packet)
 

@@ -223,18 +223,21 @@ class Radio:
             self._outbox.send(self.interface, sender, self._handshakes.welcome(now, greeting))
 
     def _on_session(self, now: float, sender: Address, datagram: bytes) -> None:
-        index = session_index(datagram)
-        link = self._by_index.get(index)
-        if link:
-            counter, data = link.session.open(datagram)
-        else:
-            agreement = self._handshakes.welcomed(index)
-            counter, data = agreement.session.open(datagram)
-            link = self._begin(now, sender, agreement)
-        for message in link.receive(now, sender, counter, data):
+        if not self.take_run(now, sender, [datagram]):
+            agreement = self._handshakes.welcomed(session_index(datagram))
+            agreement.session.open(datagram, is_trial=True)
+            self._begin(now, sender, agreement)
+            self.take_run(now, sender, [datagram])
+
+    def take_run(self, now: float, sender: Address, run: list[bytes]) -> bool:
+        """Datagrams that bear one index. Returns False if no link has that."""
+        if not (link := self._by_index.get(session_index(run[0]))):
+            return False
+        for message in link.receive(now, sender, run):
             self._host.message_received(now, link, message)
         if link.parting:
             self._end(now, link, link.parting)
+        return True
 
     def _check_space(self, peer: NodeId) -> None:
         if len(self.links) >= self._max_links and peer not in self.links:

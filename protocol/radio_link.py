@@ -8,7 +8,7 @@ from . import frames
 from .beacon import Beacon
 from .events import Parting, SmallerFrames
 from .floor import Floor
-from .frames import Ack, Claim, Goodbye, Message, Ping, Report, Weight
+from .frames import Ack, Claim, Frame, Goodbye, Message, Ping, Report, Weight
 from .handshake import Agreement
 from .hop_receiver import Acknowledger, Joiner
 from .hop_sender import HopSender
@@ -16,6 +16,7 @@ from .link import Link, Reporter
 from .names import NodeId
 from .outbox import Address, Outbox
 from .session import LAST_NUMBER, OVERHEAD_BYTES
+from .wire import RejectedError
 
 MISSED_BEACONS = 2.2
 CONTACT_SILENCE_SECONDS = 0.5
@@ -128,38 +129,44 @@ class RadioLink(Link):
 
     # Receiving
 
-    def receive(self, now: float, sender: Address, counter: int, data: bytes) -> list[Message]:
-        """Take the frames of an authentic datagram. Returns its new, whole messages."""
-        self.heard_at, self.is_stirred = now, True
-        is_newest = counter == self.session.received.highest
-        if is_newest:
-            self.address = sender
-        messages = []
-        to_ack = 0
-        urgent = is_newest and bool(self.session.received.missing & 0b10)  # shows a loss
-        for frame in frames.decode(data):
-            if isinstance(frame, Message):
-                to_ack += 1
-                if whole := self._joiner.accept(frame):
-                    messages.append(whole)
-            elif isinstance(frame, Ack):
-                self._acknowledge(now, frame)
-            elif isinstance(frame, Report):
-                if is_newest:
-                    self.note_report(frame)
-            elif isinstance(frame, Claim):
-                if is_newest:
-                    self.floor.hear(now, self, frame)
-            elif isinstance(frame, Weight):
-                self._note_weight(frame)
-            elif isinstance(frame, Ping):
-                to_ack += 1
-                urgent = True
-            elif isinstance(frame, Goodbye):
-                self.parting = Parting.SAID_GOODBYE
-        if to_ack:
-            self._receiver.owe_ack(now, counter, to_ack, urgent=urgent)
+    def receive(self, now: float, sender: Address, run: list[bytes]) -> list[Message]:
+        """Take datagrams that bear the session's index. Returns their new, whole messages."""
+        session, received, messages = self.session, self.session.received, []
+        for datagram in run:
+            try:
+                counter, data = session.open(datagram)
+                decoded = frames.decode(data)
+            except RejectedError as rejected:
+                self._outbox.drop(rejected.reason)
+                continue
+            self.heard_at, self.is_stirred = now, True
+            if is_newest := counter == received.highest:
+                self.address = sender
+            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # it shows a loss
+            for frame in decoded:
+                if isinstance(frame, Message):
+                    to_ack += 1
+                    if whole := self._joiner.accept(frame):
+                        messages.append(whole)
+                elif isinstance(frame, Ping):
+                    to_ack, urgent = to_ack + 1, True
+                else:
+                    self._heed(now, frame, is_newest=is_newest)
+            if to_ack:
+                self._receiver.owe_ack(now, counter, to_ack, urgent=urgent)
         return messages
+
+    def _heed(self, now: float, frame: Frame, *, is_newest: bool) -> None:
+        if isinstance(frame, Ack):
+            self._acknowledge(now, frame)
+        elif isinstance(frame, Report) and is_newest:
+            self.note_report(frame)
+        elif isinstance(frame, Claim) and is_newest:
+            self.floor.hear(now, self, frame)
+        elif isinstance(frame, Weight):
+            self._note_weight(frame)
+        elif isinstance(frame, Goodbye):
+            self.parting = Parting.SAID_GOODBYE
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
         self.heard_at, self.is_stirred = now, True

@@ -9,11 +9,12 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from .events import Drop
 from .noise import TAG_BYTES, Outcome, nonce
 from .seen import ReplayWindow
-from .wire import Kind, RejectedError
+from .wire import PATH_KIND, SESSION_KIND, Kind, RejectedError
 
 _HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
+_HEADER_BYTES = _HEADER.size
 INDEX_BYTES = 4
-OVERHEAD_BYTES = _HEADER.size + TAG_BYTES
+OVERHEAD_BYTES = _HEADER_BYTES + TAG_BYTES
 
 RENEW_DATAGRAMS = 1 << 26
 RENEW_SECONDS = 86400.0
@@ -23,6 +24,14 @@ LAST_NUMBER = 1 << 31
 
 def session_index(datagram: bytes) -> bytes:
     return datagram[1 : 1 + INDEX_BYTES]
+
+
+def is_one_session(run: list[bytes]) -> bool:
+    """Do all these datagrams claim to be of the same session?"""
+    claim = run[0][: 1 + INDEX_BYTES]
+    if len(claim) <= INDEX_BYTES or claim[0] not in (SESSION_KIND, PATH_KIND):
+        return False
+    return all([datagram.startswith(claim) for datagram in run])  # noqa: C419 (it is faster)
 
 
 class Secrets(NamedTuple):
@@ -79,16 +88,19 @@ class Session:
         header = _HEADER.pack(self._kind, self.remote_index, counter)
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
-    def open(self, datagram: bytes) -> tuple[int, bytes]:
-        """Returns the counter and the frames of a datagram that is authentic and new."""
+    def open(self, datagram: bytes, *, is_trial: bool = False) -> tuple[int, bytes]:
+        """Returns the counter and the frames of a datagram that is authentic and new.
+
+        After a trial it is still new.
+        """
         if len(datagram) < OVERHEAD_BYTES:
             raise RejectedError
-        header, sealed = datagram[: _HEADER.size], datagram[_HEADER.size :]
+        header, sealed = datagram[:_HEADER_BYTES], datagram[_HEADER_BYTES:]
         counter: int = _HEADER.unpack(header)[2]
         try:
             frames = self._opener.decrypt(nonce(counter), sealed, header)
         except InvalidTag:
             raise RejectedError(Drop.FORGED) from None
-        if not self.received.add(counter):
+        if not (is_trial or self.received.add(counter)):
             raise RejectedError(Drop.REPLAYED)
         return counter, frames

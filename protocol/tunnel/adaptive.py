@@ -9,6 +9,7 @@ from ferryd.scheduler.reach import Reach
 from ..frames import Topic
 from ..hop_receiver import ACK_EVERY
 from ..packet import Packet
+from ..session import OVERHEAD_BYTES
 from . import frames
 from .ledger import Load
 from .mender import SMALL_BYTES, Mender
@@ -16,6 +17,8 @@ from .outflow import Outflow, Segment
 from .path import Path, sound_among
 from .sender import Sender
 
+LEAST_BURST_BYTES = 8000
+_SOURCE_OVERHEAD_BYTES = OVERHEAD_BYTES + frames.SOURCE_BYTES
 OVERDRAFT_BYTES = 3000
 """Small segments may exceed the quickest path's window by this much, and not take a slow one."""
 RESEND_LEEWAY_SECONDS = 0.02
@@ -118,7 +121,7 @@ class Adaptive(Sender):
                     return
                 segment.losses += 1
                 path.figures.resent_bytes += len(segment.data)
-                self._send(now, path, segment)
+                path.send_segment(now, segment)
                 self._mender.resent(now, path, segment)
             self._lost.popleft()
 
@@ -127,6 +130,9 @@ class Adaptive(Sender):
         while outflow.may_cut() and (outflow.prompt.size or outflow.bulk.size):
             if path := self._first_open(now, self._near):
                 if self._mender.send_ahead(now, path):
+                    continue
+                if path is quickest and self._may_burst(now, path):
+                    self._burst(now, path)
                     continue
                 stage = self._next_stage()
             elif outflow.bulk.size and (path := self._first_open(now, self._ranked)):
@@ -137,12 +143,26 @@ class Adaptive(Sender):
             overdraft = quickest.ledger.in_flight - quickest.congestion.window
             if len(segment.data) <= SMALL_BYTES and overdraft < OVERDRAFT_BYTES:
                 path = quickest
-            self._send(now, path, segment)
+            path.send_segment(now, segment)
             self._mender.sent(now, path, segment)
 
-    def _send(self, now: float, path: Path, segment: Segment) -> None:
-        payload = frames.encode_source(segment.number, segment.data)
-        path.send(now, payload, Load(segment.number, segment=segment, path=path))
+    def _may_burst(self, now: float, path: Path) -> bool:
+        """On a fast path that needs no repair, one segment's fate does not depend on the last's."""
+        outflow, congestion = self._outflow, path.congestion
+        return (
+            outflow.prompt.size + outflow.bulk.size >= LEAST_BURST_BYTES
+            and congestion.room(now, path.ledger.in_flight) >= LEAST_BURST_BYTES
+            and not congestion.losses.guards()
+        )
+
+    def _burst(self, now: float, path: Path) -> None:
+        outflow, room = self._outflow, path.congestion.room(now, path.ledger.in_flight)
+        segments = []
+        while room > 0 and (outflow.prompt.size or outflow.bulk.size) and outflow.may_cut():
+            segments.append(segment := outflow.cut(self._next_stage(), outflow.segment_bytes))
+            room -= len(segment.data) + _SOURCE_OVERHEAD_BYTES
+        path.send_burst(now, segments)
+        self._mender.keep(segments)
 
     def _within_reach(self) -> list[Path]:
         if len(ranked := self._ranked) < 2:

@@ -4,6 +4,7 @@ A datagram's frames may end in one *payload*, which has a type but no length.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from enum import IntEnum
 from struct import Struct
 from struct import error as struct_error
@@ -43,15 +44,18 @@ _PART = Struct("!BBB")
 _PIECE = Struct("!BHHH")  # topic, message number, follows, length
 _PLACE = Struct("!HH")  # after that, if the topic has this bit:
 _IS_CUT = 0x80
+_CUT_PIECE = Struct("!BHHHHH")  # the two together
 
 SEEDS = 1 << 14
 NUMBER_WRAP = 1 << 16
 """Of the numbers of messages, and of a path's blocks."""
 MAX_MENDED = 16
 BLOCK_BYTES = _BLOCK.size
+SOURCE_BYTES = _SOURCE.size
 
 
-class Source(NamedTuple):
+@dataclass(slots=True)
+class Source:
     """A segment: the unit that is coded. It holds pieces of messages."""
 
     number: int
@@ -110,16 +114,8 @@ class Receipt(NamedTuple):
     received: int
 
 
-class Piece(NamedTuple):
-    number: int  # of its message, modulo NUMBER_WRAP
-    follows: int  # how many messages back the previous one of its flow is; 0 for none
-    topic: int
-    body: bytes
-    place: int
-    pieces: int
-
-
 Frame: TypeAlias = frames.Frame | Source | Repair | Part | Rank | Echo | Block | Verdict | Receipt
+PAYLOADS = (Source, Repair)
 
 
 def segment_bytes(datagram_bytes: int) -> int:
@@ -178,12 +174,10 @@ def encode_pieces(number: int, follows: int, topic: int, body: bytes, limit: int
     number %= NUMBER_WRAP
     if _PIECE.size + len(body) <= limit:
         return [_PIECE.pack(topic, number, follows, len(body)) + body]
-    parts = _cut(body, limit - _PIECE.size - _PLACE.size)
+    parts = _cut(body, limit - _CUT_PIECE.size)
+    pack, cut, count = _CUT_PIECE.pack, topic | _IS_CUT, len(parts)
     return [
-        _PIECE.pack(topic | _IS_CUT, number, follows, len(part))
-        + _PLACE.pack(at, len(parts))
-        + part
-        for at, part in enumerate(parts)
+        pack(cut, number, follows, len(part), at, count) + part for at, part in enumerate(parts)
     ]
 
 
@@ -192,6 +186,8 @@ def decode(data: bytes) -> list[Frame]:
     decoded: list[Frame] = []
     start = 0
     try:
+        if data and data[0] == _SOURCE_TYPE:  # as most are
+            return [Source(_SOURCE.unpack_from(data)[1], data[SOURCE_BYTES:])]
         while start < len(data) and data[start] < _SOURCE_TYPE:
             end = start + _HEAD.size + _HEAD.unpack_from(data, start)[1]
             if end > len(data):
@@ -205,7 +201,9 @@ def decode(data: bytes) -> list[Frame]:
     return decoded
 
 
-def decode_pieces(segment: bytes) -> Iterator[Piece]:
+def decode_pieces(segment: bytes) -> Iterator[tuple[frames.Message, int]]:
+    """Each with how many messages back the previous one of its flow is, or 0. Their numbers are
+    modulo NUMBER_WRAP."""
     end = 0
     try:
         while end < len(segment):
@@ -217,7 +215,8 @@ def decode_pieces(segment: bytes) -> Iterator[Piece]:
             end = start + length
             if end > len(segment) or place >= pieces:
                 raise RejectedError
-            yield Piece(number, follows, topic & ~_IS_CUT, segment[start:end], place, pieces)
+            body = segment[start:end]
+            yield frames.Message(number, topic & ~_IS_CUT, body, place, pieces), follows
     except struct_error:
         raise RejectedError from None
 

@@ -21,6 +21,8 @@ HOLD_ROUND_TRIPS = 8
 """A message waits for the one before it in its flow for the longer of these."""
 MAX_COVERED = 512
 """Repairs that wait for more. Further ones are dropped, and the segments sent again."""
+MAX_PIECE_BYTES = 1500 * MAX_SEGMENTS
+"""Every train in the window may lack a piece at once."""
 _FORGET_EVERY = 64
 
 
@@ -47,7 +49,7 @@ class Inflow:
         self.order = Order(LEAST_HOLD_SECONDS, MAX_MESSAGES, release)
         self._decoder = decoder
         self._outbox = outbox
-        self._joiner = Joiner(outbox)
+        self._joiner = Joiner(outbox, MAX_PIECE_BYTES)
         self._newest_message = 0
         self._mended: dict[int, None] = {}  # oldest news first
 
@@ -63,31 +65,40 @@ class Inflow:
 
     def accept(self, now: float, payload: Source | Repair) -> bool:
         """Returns whether it told us anything new."""
-        decoder = self._decoder
-        is_source = isinstance(payload, Source)
-        end = payload.number + 1 if isinstance(payload, Source) else payload.first + payload.count
-        if end > self.floor + MAX_SEGMENTS:
-            raise RejectedError
-        if end <= self.floor or (is_source and end - 1 in decoder):
-            return False
-        covered = 0 if is_source else len(decoder.covered)
         try:
             if isinstance(payload, Source):
-                recovered = decoder.add_packet(*payload)
-                self._unpack(now, payload.data)
-            elif covered < MAX_COVERED:
-                recovered = decoder.add_repair(payload)
-            else:
-                raise RejectedError(Drop.TABLE_FULL)
+                return self._accept_source(now, payload.number, payload.data)
+            return self._accept_repair(now, payload)
         except ValueError:
             raise RejectedError from None
-        for number, segment in recovered.items():
-            self._unpack(now, segment)
-            self._mended[number] = None
-        self._advance()
-        return is_source or bool(recovered) or len(decoder.covered) > covered
 
-    def _advance(self) -> None:
+    def _accept_source(self, now: float, number: int, segment: bytes) -> bool:
+        if number != self.floor:
+            if number >= self.floor + MAX_SEGMENTS:
+                raise RejectedError
+            if number < self.floor or number in self._decoder:
+                return False
+        recovered = self._decoder.add_packet(number, segment)
+        self._unpack(now, segment)
+        self._advance(now, recovered)
+        return True
+
+    def _accept_repair(self, now: float, repair: Repair) -> bool:
+        end, covered = repair.first + repair.count, len(self._decoder.covered)
+        if end > self.floor + MAX_SEGMENTS:
+            raise RejectedError
+        if end <= self.floor:
+            return False
+        if covered >= MAX_COVERED:
+            raise RejectedError(Drop.TABLE_FULL)
+        recovered = self._decoder.add_repair(repair)
+        self._advance(now, recovered)
+        return bool(recovered) or len(self._decoder.covered) > covered
+
+    def _advance(self, now: float, recovered: dict[int, bytes]) -> None:
+        for number in recovered:
+            self._unpack(now, recovered[number])
+            self._mended[number] = None
         while self.floor in self._decoder:
             self.floor += 1
             if not self.floor % _FORGET_EVERY:
@@ -96,10 +107,11 @@ class Inflow:
     def _unpack(self, now: float, segment: bytes) -> None:
         order, joiner = self.order, self._joiner
         try:
-            for short, follows, topic, body, place, pieces in frames.decode_pieces(segment):
-                number = frames.unwrapped(short, self._newest_message)
-                self._newest_message = max(number, self._newest_message)
-                if message := joiner.accept(Message(number, topic, body, place, pieces)):
+            for piece, follows in frames.decode_pieces(segment):
+                number = piece.number = frames.unwrapped(piece.number, self._newest_message)
+                if number > self._newest_message:
+                    self._newest_message = number
+                if message := joiner.accept(piece):
                     before = number - follows
                     if follows and (before not in joiner.numbers or before in order.held):
                         order.hold(now, number, message, before)

@@ -60,10 +60,12 @@ class Ledger:
         """Remove and return those that have arrived, and those that are lost."""
         arrived: list[int] = []
         gaps: list[int] = []
+        highest, missing = ack.highest, ack.missing
         for counter in self.out:
-            if counter > ack.highest:
+            if counter > highest:
                 break
-            (arrived if _has_come(ack, counter) else gaps).append(counter)
+            has_come = highest - counter < ACK_SPAN and not missing >> highest - counter & 1
+            (arrived if has_come else gaps).append(counter)
         if arrived:
             newest = self.out[arrived[-1]].at
             self._newest_arrival_sent_at = max(newest, self._newest_arrival_sent_at)

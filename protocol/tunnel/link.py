@@ -3,7 +3,7 @@
 from collections import deque
 from math import inf
 
-from ferryd.gf import Decoder, Repair
+from ferryd.gf import Decoder
 
 from .. import frames as common
 from ..events import Parting
@@ -15,12 +15,12 @@ from ..names import NodeId
 from ..outbox import Address, Outbox
 from ..session import LAST_NUMBER, OVERHEAD_BYTES
 from ..settings import TunnelMode, TunnelSettings
-from ..wire import MIN_DATAGRAM_BYTES
+from ..wire import MIN_DATAGRAM_BYTES, RejectedError
 from . import frames, reed_solomon
 from .adaptive import Adaptive
 from .aimd import Aimd
 from .block_feedback import BlockFeedback
-from .frames import Block, Echo, Rank, Receipt, Source, Verdict
+from .frames import PAYLOADS, Block, Echo, Frame, Rank, Receipt, Verdict
 from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
 from .ledger import Load
 from .outflow import Outflow
@@ -62,6 +62,7 @@ class TunnelLink(Link):
         self._inflow = Inflow(decoder, outbox, self._released.append)
         self._block_feedback = BlockFeedback(self._inflow)
         self._host = host
+        self._outbox = outbox
         self._rtt, self._review_at = 0.0, now
         self._datagram_bytes = 0
         self._fit(MIN_DATAGRAM_BYTES)
@@ -136,8 +137,9 @@ class TunnelLink(Link):
         if other := _quickest(others):
             other.tell(frames.encode_echo(path.session.remote_index, ack))
 
-    def resolved(self, load: Load) -> None:
-        self._sender.resolved(load)
+    def resolved(self, loads: list[Load]) -> None:
+        for load in loads:
+            self._sender.resolved(load)
         self.is_stirred = True
 
     def _review(self, now: float, paths: list[Path]) -> None:
@@ -160,33 +162,39 @@ class TunnelLink(Link):
 
     # Receiving
 
-    def receive(self, now: float, path: Path, sender: Address, counter: int, data: bytes) -> None:
-        """Take the frames of an authentic datagram."""
-        self.heard_at, block = now, None
-        for frame in path.receive(now, sender, counter, data):
-            if isinstance(frame, Source | Repair):
-                if block:
-                    self._block_feedback.accept(now, path, block, frame)
-                else:
-                    self._inflow.accept(now, frame)
-            elif isinstance(frame, Rank):
-                self._outflow.note_rank(frame)
-            elif isinstance(frame, Ack):
-                path.acknowledge(now, frame)
-            elif isinstance(frame, Echo):
-                for other in (each for each in self.paths if each.session.index == frame.session):
-                    other.note_echo(frame.ack)
-            elif isinstance(frame, Block):
-                block = frame
-            elif isinstance(frame, Verdict | Receipt):
-                self._sender.feedback_received(now, path, frame)
-            elif isinstance(frame, Report):
-                self.note_report(frame)
-            elif isinstance(frame, Weight):
-                self._note_weight(frame)
-            elif isinstance(frame, Goodbye):
-                self.parting = Parting.SAID_GOODBYE
+    def receive(self, now: float, path: Path, sender: Address, run: list[bytes]) -> None:
+        """Take datagrams that bear the path's index."""
+        for decoded in path.receive(now, sender, run):
+            self.heard_at, block = now, None
+            try:
+                for frame in decoded:
+                    if not isinstance(frame, PAYLOADS):
+                        block = frame if isinstance(frame, Block) else block
+                        self._heed(now, path, frame)
+                    elif block:
+                        self._block_feedback.accept(now, path, block, frame)
+                    else:
+                        self._inflow.accept(now, frame)
+            except RejectedError as rejected:
+                self._outbox.drop(rejected.reason)
         self.release(now, -inf)
+
+    def _heed(self, now: float, path: Path, frame: Frame) -> None:
+        if isinstance(frame, Rank):
+            self._outflow.note_rank(frame)
+        elif isinstance(frame, Ack):
+            path.acknowledge(now, frame)
+        elif isinstance(frame, Echo):
+            for other in (each for each in self.paths if each.session.index == frame.session):
+                other.note_echo(frame.ack)
+        elif isinstance(frame, Verdict | Receipt):
+            self._sender.feedback_received(now, path, frame)
+        elif isinstance(frame, Report):
+            self.note_report(frame)
+        elif isinstance(frame, Weight):
+            self._note_weight(frame)
+        elif isinstance(frame, Goodbye):
+            self.parting = Parting.SAID_GOODBYE
 
     def release(self, now: float, due_by: float) -> None:
         """Hand up the messages that are in order, and those whose hold is over by then."""

@@ -53,11 +53,18 @@ class Mender:
         self._tail_at = inf
         self._copy_bytes = 0.0  # that may be spent
 
+    def keep(self, segments: list[Segment]) -> None:
+        """These have gone for the first time, and call for no repair of their own."""
+        size = 0
+        for segment in segments:
+            self._encoder.add(segment.data)
+            size += len(segment.data)
+        self._encoder.forget(self._outflow.floor)
+        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * size, _MOST_COPY_BYTES)
+
     def sent(self, now: float, path: Path, segment: Segment) -> None:
         """A segment has gone for the first time."""
-        self._encoder.add(segment.data)
-        self._encoder.forget(self._outflow.floor)
-        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * len(segment.data), _MOST_COPY_BYTES)
+        self.keep([segment])
         losses = path.congestion.losses
         if segment.is_pressing and (guards := losses.guards()):
             self._stretch_losses += losses.steady / (1 - losses.steady)

@@ -73,9 +73,8 @@ class Outflow:
             number, packet, is_bulk, len(pieces), is_pressing
         )
         stage = self.bulk if is_bulk else self.prompt
-        for piece in pieces:
-            stage.pieces.append((piece, message))
-            stage.size += len(piece)
+        stage.pieces += [(piece, message) for piece in pieces]
+        stage.size += sum(map(len, pieces))
 
     def cut(self, stage: Stage, limit: int) -> Segment:
         """The next piece, and as many more as fit within the limit."""
@@ -95,22 +94,21 @@ class Outflow:
         if segment.has_arrived:
             return
         segment.has_arrived = True
-        packets = []
         for message in segment.messages:
             message.missing_pieces -= 1
             if not message.missing_pieces:
                 del self._messages[message.number]
                 if message.packet:
-                    packets.append(message.packet)
-        self._handed_over(packets)
+                    self._handed_over([message.packet])
 
     def note_rank(self, rank: Rank) -> None:
-        while self.floor < min(rank.floor, self.end):
-            self.arrived(self.segments.pop(self.floor))
-            self.floor += 1
+        floor = min(rank.floor, self.end)
+        for segment in map(self.segments.pop, range(self.floor, floor)):
+            self.arrived(segment)
+        self.floor = max(floor, self.floor)
         for number in rank.mended:
-            if segment := self.segments.get(number):
-                self.arrived(segment)
+            if mended := self.segments.get(number):
+                self.arrived(mended)
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())

@@ -3,7 +3,6 @@
 from math import inf
 from typing import Protocol
 
-from ferryd.gf import Repair
 from ferryd.scheduler.congestion import Congestion
 from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT
 from ferryd.scheduler.rounds import Sample, Timing
@@ -16,11 +15,12 @@ from ..hop_receiver import Acknowledger
 from ..outbox import Address, Outbox
 from ..session import OVERHEAD_BYTES
 from ..window import QueueDelay, RoundTrip
-from ..wire import MIN_DATAGRAM_BYTES
+from ..wire import MIN_DATAGRAM_BYTES, RejectedError
 from . import frames
 from .figures import Figures
-from .frames import Frame, Part, Source
+from .frames import PAYLOADS, Frame, Part
 from .ledger import Ledger, Load, Sent
+from .outflow import Segment
 from .sizing import Sizing
 from .vigil import Vigil
 
@@ -31,6 +31,7 @@ LARGE_BYTES = 700
 MAX_UNJOINED = 64
 """Payloads that wait for their other parts. The oldest makes way, and is sent again."""
 MAX_PROBES_OUT = 64
+_ACKNOWLEDGED = (*PAYLOADS, Part, Ping)
 
 
 class User(Protocol):
@@ -42,8 +43,8 @@ class User(Protocol):
     def echo(self, path: "Path", ack: bytes) -> None:
         """This ACK shows a loss."""
 
-    def resolved(self, load: Load) -> None:
-        """It has arrived, or is lost. One that was taken for lost may still arrive."""
+    def resolved(self, loads: list[Load]) -> None:
+        """Each has arrived, or is lost. One that was taken for lost may still arrive."""
 
 
 class Path:
@@ -96,6 +97,29 @@ class Path:
                 self._transmit(part, BACKGROUND)
         if not load or load.is_repair:
             self.figures.repair_bytes += len(payload) + len(parts) * OVERHEAD_BYTES
+
+    def send_segment(self, now: float, segment: Segment) -> None:
+        payload = frames.encode_source(segment.number, segment.data)
+        self.send(now, payload, Load(segment.number, segment=segment, path=self))
+
+    def send_burst(self, now: float, segments: list[Segment]) -> None:
+        """As `send_segment` would each, but for less work, and with no ACK for company."""
+        ledger, session, encode = self.ledger, self.session, frames.encode_source
+        longest = self.sizing.size - OVERHEAD_BYTES - frames.SOURCE_BYTES
+        if max([len(segment.data) for segment in segments]) > longest:
+            for segment in segments:
+                self.send_segment(now, segment)
+            return
+        in_flight, sealed = ledger.in_flight, []
+        for segment in segments:
+            load = Load(segment.number, segment=segment, path=self, parts=1)
+            counter, datagram = session.sent, session.seal(encode(segment.number, segment.data))
+            ledger.add(counter, Sent(now, len(datagram), load))
+            sealed.append(datagram)
+        self._outbox.send_run(self._interface, self.address, sealed)
+        self.vigil.sent(now)
+        self.congestion.sent(now, size := ledger.in_flight - in_flight)
+        self.figures.sent_bytes += size
 
     def tell(self, data: bytes) -> None:
         """Frames that need no ACK."""
@@ -159,20 +183,32 @@ class Path:
 
     # Receiving
 
-    def receive(self, now: float, sender: Address, counter: int, data: bytes) -> list[Frame]:
-        """Take the frames of an authentic datagram. Returns them, with parts joined."""
-        received, decoded = self.session.received, frames.decode(data)
-        is_newest = counter == received.highest
-        if is_newest and sender != self.address:
-            self._move(sender)
-        self.figures.received(now, len(data) + OVERHEAD_BYTES)
-        last = decoded[-1] if decoded else None
-        if isinstance(last, Source | Repair | Part | Ping):
-            self._has_new_gap |= is_newest and bool(received.missing & 0b10)
-            self.acks.owe_ack(now, counter, 1, urgent=self._has_new_gap or isinstance(last, Ping))
-        if isinstance(last, Part):
-            decoded[-1:] = self._join(counter, last)
-        return decoded
+    def receive(self, now: float, sender: Address, run: list[bytes]) -> list[list[Frame]]:
+        """Returns the frames of each datagram that is authentic and new, with parts joined."""
+        session, received, size = self.session, self.session.received, 0
+        datagrams = []
+        for datagram in run:
+            try:
+                counter, data = session.open(datagram)
+                decoded = frames.decode(data)
+                if (is_newest := counter == received.highest) and sender != self.address:
+                    self._move(sender)
+                size += len(datagram)
+                if decoded and isinstance(last := decoded[-1], _ACKNOWLEDGED):
+                    if is_newest and received.missing & 0b10:
+                        self._has_new_gap = True
+                    self.acks.owe_ack(
+                        now, counter, 1, urgent=self._has_new_gap or type(last) is Ping
+                    )
+                    if isinstance(last, Part):
+                        decoded[-1:] = self._join(counter, last)
+            except RejectedError as rejected:
+                self._outbox.drop(rejected.reason)
+            else:
+                datagrams.append(decoded)
+        if size:
+            self.figures.received(now, size)
+        return datagrams
 
     def note_echo(self, ack: Ack) -> None:
         """It came by another path, and so it leaves this one's figures and window alone."""
@@ -186,8 +222,8 @@ class Path:
         if not arrived and not lost:
             return
         sample = Sample()
-        for sent in arrived:
-            self._note_arrival(now, sent, sample)
+        if arrived:
+            self._note_arrivals(now, arrived, sample)
         for sent in lost:
             self._note_loss(now, sent, sample)
         if timed and ack.timed not in ledger.out:
@@ -200,16 +236,20 @@ class Path:
         oldest = next(iter(ledger.out.values()), None)
         self.vigil.answered(now, oldest.at if oldest else None)
 
-    def _note_arrival(self, now: float, sent: Sent, sample: Sample) -> None:
-        if sent.is_trial:
-            self.sizing.tried(now, sent.size, has_arrived=True)
-        self.sizing.arrived(sent.size)
-        sample.arrived += 1
-        sample.arrived_bytes += sent.size
-        if load := sent.load:
-            load.parts -= 1
-            if not load.parts:
-                self._user.resolved(load)
+    def _note_arrivals(self, now: float, arrived: list[Sent], sample: Sample) -> None:
+        whole = []
+        for sent in arrived:
+            if load := sent.load:
+                load.parts -= 1
+                if not load.parts:
+                    whole.append(load)
+            elif sent.is_trial:
+                self.sizing.tried(now, sent.size, has_arrived=True)
+        sizes = [sent.size for sent in arrived]
+        sample.arrived, sample.arrived_bytes = len(sizes), sum(sizes)
+        self.sizing.arrived(max(sizes))
+        if whole:
+            self._user.resolved(whole)
 
     def _note_loss(self, now: float, sent: Sent, sample: Sample) -> None:
         if sent.is_trial:
@@ -223,7 +263,7 @@ class Path:
     def _lose(self, load: Load | None) -> None:
         if load and not load.is_lost:
             load.is_lost = True
-            self._user.resolved(load)
+            self._user.resolved([load])
 
     def _move(self, sender: Address) -> None:
         """A caller leaves its own address to the kernel, so that it follows any change."""

@@ -72,16 +72,20 @@ class Switchboard:
             self._tunnel_for(now, agreement.hello).answered(now, sender, agreement)
 
     def _on_session(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
-        index = session_index(datagram)
-        if known := self._sessions.get(index):
-            tunnel, path = known
-            counter, data = path.session.open(datagram)
-        else:
-            tunnel = self._awaiting(index)
+        if not self.take_run(now, sender, [datagram]):
+            tunnel = self._awaiting(index := session_index(datagram))
             agreement = tunnel.handshakes.welcomed(index)
-            counter, data = agreement.session.open(datagram)
+            agreement.session.open(datagram, is_trial=True)
             path = tunnel.confirmed(now, interface, sender, agreement)
-        tunnel.receive(now, path, sender, counter, data)
+            tunnel.receive(now, path, sender, [datagram])
+
+    def take_run(self, now: float, sender: Address, run: list[bytes]) -> bool:
+        """Datagrams that bear one index. Returns False if no path has that."""
+        if not (known := self._sessions.get(session_index(run[0]))):
+            return False
+        tunnel, path = known
+        tunnel.receive(now, path, sender, run)
+        return True
 
     def _on_call(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
         try:

@@ -129,9 +129,9 @@ class Tunnel:
             "paths": [uplink.status(now) for uplink in self._uplinks],
         }
 
-    def receive(self, now: float, path: Path, sender: Address, counter: int, data: bytes) -> None:
+    def receive(self, now: float, path: Path, sender: Address, run: list[bytes]) -> None:
         if link := self._link:
-            link.receive(now, path, sender, counter, data)
+            link.receive(now, path, sender, run)
             if link.parting:
                 self._give_up(now, link.parting)
 
