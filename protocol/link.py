@@ -6,7 +6,7 @@ from itertools import islice
 from math import inf
 from typing import Protocol, TypeAlias
 
-from ferryd.scheduler.carry import LEAST_ROOM, Credit
+from ferryd.scheduler.carry import CROWD, LEAST_ROOM, Credit
 from ferryd.scheduler.meter import RateMeter
 from ferryd.scheduler.priority import BEST_EFFORT, VIDEO
 from ferryd.scheduler.turns import Turns
@@ -25,6 +25,8 @@ NEWS_DELAY_SECONDS = 0.005
 """How long a weight or a claim waits for a datagram with space for it, before it goes alone."""
 TRAIN_SECONDS = 0.004
 """The longest that one train may keep a link busy, and so hold up a packet of another flow."""
+RECHECK_SECONDS = 50e-6
+"""For each queue that has refused the neighbour, when they are a crowd: about a packet's time."""
 _FAINTEST_WEIGHT = 1e-12
 
 Reporter: TypeAlias = Callable[[float, "Link", NodeId], Report]
@@ -94,6 +96,7 @@ class Link(ABC):
         self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
         self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
         self.credits: dict[NodeId, Credit] = {}
+        self.credited: dict[NodeId, None] = {}  # those that may have opened, until it is cleared
         self.usual_ration = inf  # of a new one
         self.has_room = carrier.has_room
         self.has_bulk_room = carrier.has_bulk_room
@@ -102,6 +105,7 @@ class Link(ABC):
         self._carrier = carrier
         self._reports_owed: dict[NodeId, None] = {}
         self._refused: dict[NodeId, None] = {}  # destinations for which we have granted no room
+        self._rechecked_at = now
         self._weights_owed: dict[NodeId, float] = {}
         self._claim_owed: Claim | None = None
         self._news_at = inf
@@ -193,20 +197,28 @@ class Link(ABC):
 
     def _take_reports(self, now: float, report: Reporter, most: int) -> list[Report]:
         reports = []
-        for destination in list(self._reports_owed)[:most]:
+        for destination in list(islice(self._reports_owed, most)):
             del self._reports_owed[destination]
             reports.append(latest := report(now, self, destination))
             if not latest.room:
                 self._refused[destination] = None
         return reports
 
-    def _reopen(self, now: float, report: Reporter) -> None:
-        """A neighbour with no room sends nothing, and so draws no ACK: tell it reliably."""
+    def _reopen(self, now: float, report: Reporter) -> float:
+        """A neighbour with no room sends nothing, and so draws no ACK: tell it reliably.
+
+        Returns when to be called again, if that has been put off.
+        """
+        due_at = self._rechecked_at + RECHECK_SECONDS * len(self._refused)
+        if len(self._refused) > CROWD and now < due_at:
+            return due_at
+        self._rechecked_at = now
         for destination in list(self._refused):
             latest = report(now, self, destination)
             if latest.room >= LEAST_ROOM:
                 del self._refused[destination]
                 self.send_message(Topic.REOPEN, frames.encode_report(latest))
+        return inf
 
     # Receiving
 
@@ -214,6 +226,7 @@ class Link(ABC):
         if credit := self._reported_credit(report.destination):
             credit.backlog, credit.room = report.backlog, report.room
             credit.delay = report.delay_millis / 1000
+            self.credited[report.destination] = None
 
     def note_trains(self) -> None:
         """The neighbour takes them, and wants to know if we do."""
@@ -226,7 +239,8 @@ class Link(ABC):
 
     def _note_handed_over(self, packets: Iterable[Packet]) -> None:
         for packet in packets:
-            self.credits[packet.stop or packet.destination].unacked -= packet.count
+            self.credits[queue := packet.stop or packet.destination].unacked -= packet.count
+            self.credited[queue] = None
             self._carried.count += len(packet.payload)
             self.tally.sent_packets += packet.count
             self.tally.sent_bytes += len(packet.payload)

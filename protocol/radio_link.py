@@ -74,8 +74,7 @@ class RadioLink(Link):
 
     def flush(self, now: float, report: Reporter) -> None:
         """Send whatever is due."""
-        if self._refused:
-            self._reopen(now, report)
+        reopen_at = self._reopen(now, report) if self._refused else inf
         sender, receiver, session = self._sender, self._receiver, self.session
         while sender.is_ready():
             data = sender.next_datagram(now, session.sent)
@@ -92,7 +91,7 @@ class RadioLink(Link):
             probe_at = self._probe_at()
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.parting = Parting.KEYS_SPENT
-        self.due_at = min(probe_at, receiver.ack_at, self._news_at)
+        self.due_at = min(probe_at, receiver.ack_at, self._news_at, reopen_at)
         self.is_stirred = bool(self._refused)  # room may open at any time
 
     def say_goodbye(self) -> None:

@@ -38,6 +38,8 @@ class Routes:
         self._distances: Distances | None = None
         self._approaches: dict[NodeId, Heading | None] = {}
         self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
+        self._congestion: dict[NodeId, dict[NodeId, Congestion]] = {}
+        self._figures_revision = -1  # which that follows from
 
     def heading(self, destination: NodeId) -> Heading | None:
         """None if no way is known."""
@@ -46,12 +48,7 @@ class Routes:
 
     def cheapest(self, destination: NodeId, leeway_seconds: float) -> Heading | None:
         """As `approach`, but minding what long queues have said of their waits and tolls."""
-        wait, toll = (Figure.WAIT, destination), (Figure.TOLL, destination)
-        queues = {
-            entry.id: Congestion(wait_cost(figures.get(wait, 0)), figures.get(toll, 0))
-            for entry in self._directory
-            if wait in (figures := entry.node.figures) or toll in figures
-        }
+        queues = self._long_queues().get(destination)
         if queues and (plain := self.heading(destination)):
             mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
             ways = congested_ways(self._costs(), mobiles, self._here, destination, queues)
@@ -60,6 +57,20 @@ class Routes:
                 _, least = min((cost + left, toll) for cost, left, toll in ways.values())
                 return self._chartered(destination, replace(way, toll=least))
         return self.approach(destination)
+
+    def _long_queues(self) -> dict[NodeId, dict[NodeId, Congestion]]:
+        """By their destination, and then by who holds them."""
+        directory = self._directory
+        if self._figures_revision != directory.figures_revision:
+            self._figures_revision, self._congestion = directory.figures_revision, {}
+            for entry in directory:
+                for kind, about in entry.node.figures:
+                    if kind in (Figure.WAIT, Figure.TOLL):
+                        self._congestion.setdefault(about, {})[entry.id] = Congestion(
+                            wait_cost(directory.figure(entry.id, Figure.WAIT, about)),
+                            directory.figure(entry.id, Figure.TOLL, about),
+                        )
+        return self._congestion
 
     def approach(self, destination: NodeId) -> Heading | None:
         """The way to a node; or, if it is off or cut off, to the cluster where it was last seen.

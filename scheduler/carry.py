@@ -20,6 +20,9 @@ LEAST_ROOM = 4
 """Packets that any queue may take, however slowly it drains."""
 LONG_QUEUE_SCALE = 1500
 """Packets waiting for a contact that weigh as much as one packet inside a cluster."""
+CROWD = 32
+"""Queues. With more, those that are blocked are not all tried at every turn, and reviews grow rarer
+in proportion. So the work for each packet does not grow with the number of destinations."""
 
 BIAS_PACKETS = 4
 BIAS_SECONDS = 0.005
@@ -57,6 +60,10 @@ class Credit:
     told_at: float = -inf
     handed: float = 0.0  # packets, in all
     ration: float = inf  # the most that those may come to, at a call of a mobile that chooses
+
+    @property
+    def is_open(self) -> bool:
+        return self.unacked < self.room and self.handed < self.ration
 
     @property
     def is_spent(self) -> bool:

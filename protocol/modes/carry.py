@@ -1,16 +1,16 @@
 """`carry`: distance gives the direction, bids give the turn, and tolls hold far sources back."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from heapq import heapify, heappop, heapreplace
+from heapq import heapify, heappop, heappush, heapreplace
 from math import inf
 from typing import TypeAlias
 
 from ferryd.scheduler import carry
 from ferryd.scheduler.backlog import Source
 from ferryd.scheduler.bidding import OVERHEAD_BYTES, USUAL_WEIGHT, Account
-from ferryd.scheduler.carry import Way
+from ferryd.scheduler.carry import CROWD, Way
 from ferryd.scheduler.priority import by_rivalry
 
 from ..events import Drop
@@ -23,6 +23,7 @@ from ..queues import Queue
 from .lanes import Lanes
 from .policy import Policy, Surroundings, queue_in
 from .tolls import Tolls
+from .waitlist import Waitlist
 
 BUSY_REVIEW_SECONDS = 0.025
 IDLE_REVIEW_SECONDS = 0.5
@@ -40,6 +41,7 @@ class Carry(Policy):
         super().__init__(around)
         self._queues: dict[NodeId, Lanes] = {}
         self._ready: dict[NodeId, Lanes] = {}  # with a way, and packets
+        self._waitlist = Waitlist()  # more of those
         self._active: dict[NodeId, Lanes] = {}  # with accounts
         self._tolls = Tolls(around.here, around.directory)
         self._figures_revision = 0
@@ -110,22 +112,35 @@ class Carry(Policy):
             self._around.plan += 1
             self.replan(now)
         self._retry_at = inf
-        if self._ready:
+        if self._waitlist:
+            self._recall(self._waitlist.call_credited(self._around.links))
+        if self._ready or self._waitlist:
             self._fill_links(now)
-        is_busy = self._ready or self._is_claiming
-        if now >= self._reviewed_at + (BUSY_REVIEW_SECONDS if is_busy else IDLE_REVIEW_SECONDS):
+        if now >= self._review_at():
             self._review(now)
+            self._recall(self._waitlist.call_all())
             self._fill_links(now)
-        if self._is_claiming:
-            return min(self._retry_at, self._reviewed_at + BUSY_REVIEW_SECONDS)
+        if self._is_claiming or self._waitlist:
+            return min(self._retry_at, self._review_at())
         return self._retry_at
+
+    def _review_at(self) -> float:
+        is_busy = self._ready or self._is_claiming or self._waitlist
+        busy_seconds = BUSY_REVIEW_SECONDS * max(len(self._active) / CROWD, 1)
+        return self._reviewed_at + max(busy_seconds, 0.0 if is_busy else IDLE_REVIEW_SECONDS)
+
+    def _recall(self, destinations: Iterable[NodeId]) -> None:
+        for destination in destinations:
+            if queue := self._queues.get(destination):
+                self._ready[destination] = queue
 
     def _fill_links(self, now: float) -> None:
         offers = [
             offer for queue in list(self._ready.values()) if (offer := self._offer(now, queue))
         ]
         heapify(offers)
-        while offers:
+        is_crowded = bool(self._waitlist) or len(self._ready) > CROWD
+        while (is_crowded and self._add_waiting(now, offers)) or offers:
             negated, destination, source, way = offers[0]
             queue = self._queues[destination]
             if way.is_open():  # another queue may have filled it since
@@ -134,6 +149,19 @@ class Carry(Policy):
                 heapreplace(offers, offer)
             else:
                 heappop(offers)
+        if is_crowded:
+            for queue in self._ready.values():
+                self._waitlist.add(queue)
+            self._ready.clear()
+
+    def _add_waiting(self, now: float, offers: list[_Offer]) -> bool:
+        """Those that may beat the best offer. Returns whether there is any offer."""
+        while destination := self._waitlist.call_best(-offers[0][0] if offers else -inf):
+            if destination not in self._ready and (queue := self._queues.get(destination)):
+                self._ready[destination] = queue
+                if offer := self._offer(now, queue):
+                    heappush(offers, offer)
+        return bool(offers)
 
     def _offer(self, now: float, queue: Lanes) -> _Offer | None:
         backlog = queue.backlog
@@ -234,6 +262,7 @@ class Carry(Policy):
             self.figures = self._tolls.figures
 
     def replan(self, now: float) -> None:
+        self._waitlist.call_all()
         self._ready = {
             destination: queue
             for destination, queue in self._queues.items()

@@ -106,9 +106,8 @@ class TunnelLink(Link):
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
-        if self._refused:
-            self._reopen(now, self._host.report)
-        deadline = self._sender.flush(now)
+        deadline = self._reopen(now, self._host.report) if self._refused else inf
+        deadline = min(deadline, self._sender.flush(now))
         while now >= self._news_at:
             news = self._take_news(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
             if path := _quickest(self.paths):
