@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from struct import Struct
 from zlib import crc32
 
-from ferryd.protocol.parcel import TRANSFER_BYTES, Manifest, TransferId
+from ferryd.protocol.parcel import CHUNK_BYTES, TRANSFER_BYTES, Manifest, TransferId
+from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.wire import Reader, RejectedError, counted
 
 from .disk import OUTGOING, Disk
@@ -59,6 +60,21 @@ def read_label(disk: WaryReader, transfer: TransferId) -> Label | None:
         return None
     is_whole = crc32(fields) == checksum and size == file_bytes + length + _END.size
     return label if is_whole and named == transfer else None
+
+
+def read_chunks(disk: WaryReader, label: Label, numbers: Ranges) -> dict[int, bytes] | None:
+    """The bodies of those parcels. None if the copy is too short."""
+    bodies = {}
+    for first, stop in numbers.runs:
+        count = max(min(stop * CHUNK_BYTES, label.size) - first * CHUNK_BYTES, 0)
+        data = disk.read(path_of(label.transfer), first * CHUNK_BYTES, count)
+        if len(data) < count:
+            return None
+        for place, number in enumerate(range(first, stop)):
+            bodies[number] = data[place * CHUNK_BYTES : (place + 1) * CHUNK_BYTES]
+    if 0 in bodies:
+        bodies[0] = label.manifest.encode() + bodies[0]
+    return bodies
 
 
 class Draft:

@@ -32,9 +32,12 @@ _USUAL_STEP = GREATEST_WEIGHT
 """At the least weight, ranks last for 150 TB through a queue that is never empty."""
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
-_SELECT = "SELECT rank, id, destination, transfer, number, source, data FROM parcels"
-_IN_QUEUES = "SELECT 1 FROM parcels INDEXED BY queues WHERE (destination, rank, id) = (?, ?, ?)"
-_BY_KEY = "SELECT id FROM parcels WHERE (transfer, kind, number) = (?, ?, ?)"
+_SELECT = f"""SELECT rank, id, destination, transfer, number, source, data,
+    EXISTS (SELECT 1 FROM parcels INDEXED BY queues
+        WHERE (destination, rank, id) = (own.destination, own.rank, own.id))
+    AND (NOT rank OR id IS (SELECT id FROM parcels
+        WHERE (transfer, kind, number) = (own.transfer, {Kind.CHUNK}, own.number)))
+    FROM parcels AS own"""
 
 
 class Row(NamedTuple):
@@ -142,9 +145,11 @@ class Hold:
 
     def remove(self, rows: list[int]) -> set[TransferId]:
         """Returns those of our own files that had a chunk among them."""
-        delete = "DELETE FROM parcels WHERE id = ? RETURNING transfer, size"
-        removed = (found for row in rows for found in self._sql.execute(delete, (row,)).fetchall())
-        return {transfer for transfer, size in removed if not size}
+        among, own = "FROM parcels WHERE id >= ? AND id < ?", set()
+        for run in Ranges.of(rows).runs:
+            own.update(self._sql.execute(f"SELECT DISTINCT transfer {among} AND NOT size", run))
+            self._sql.execute(f"DELETE {among}", run)
+        return {transfer for (transfer,) in own}
 
     def withdraw(self, transfer: TransferId, *notes: Kind) -> int:
         """Remove a file's chunks, and those notes. Returns the number of chunks."""
@@ -243,15 +248,13 @@ class Hold:
         number: int,
         source: NodeId,
         data: bytes | None,
+        is_in_both_indexes: bool,
     ) -> Row | None:
         """A parcel that has decayed is removed, and so its sender will find it missing.
 
         If it is in one index only, queries may find it while it never leaves. That takes a rebuild.
         """
-        find = self._sql.execute
-        if not find(_IN_QUEUES, (destination, rank, row)).fetchall() or (
-            rank and find(_BY_KEY, (transfer, Kind.CHUNK, number)).fetchall() != [(row,)]
-        ):
+        if not is_in_both_indexes:
             raise DamageError("a queue disagrees with its index")
         if data is None:
             return Row(row, transfer, number, source, None)

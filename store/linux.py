@@ -72,7 +72,7 @@ class LinuxDisk:
 
     def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
         with self._file(path, os.O_WRONLY | os.O_CREAT) as file:
-            for offset, data in pieces:
+            for offset, data in _joined(pieces):
                 done = 0
                 while done < len(data):  # a short write, on a full disk, fails only the next time
                     done += os.pwrite(file, data[done:], offset + done)
@@ -132,6 +132,18 @@ class LinuxDisk:
             yield opened
         finally:
             os.close(opened)
+
+
+def _joined(pieces: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    """Adjacent ones as one. After each system call the thread must queue for the interpreter."""
+    runs: list[tuple[int, list[bytes]]] = []
+    end = None
+    for offset, data in pieces:
+        if offset != end:
+            runs.append((offset, []))
+        runs[-1][1].append(data)
+        end = offset + len(data)
+    return ((offset, b"".join(parts)) for offset, parts in runs)
 
 
 def _rename_beside(folder: int, path: str, to_folder: int, name: str) -> None:

@@ -9,15 +9,7 @@ from itertools import groupby
 
 from ferryd.protocol.events import Drop, FileDelivered, StoreNews
 from ferryd.protocol.names import NodeId, node_id
-from ferryd.protocol.parcel import (
-    CHUNK_BYTES,
-    Kind,
-    Manifest,
-    Parcel,
-    TransferId,
-    chunk_bytes,
-    chunk_count,
-)
+from ferryd.protocol.parcel import Kind, Manifest, Parcel, TransferId, chunk_count
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN, Loan
 
@@ -179,22 +171,16 @@ class Sending:
         loans = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = copies.read_label(self._reader, transfer)
-            for row in group:
-                body = self._read_chunk(label, row.number) if label else None
-                if label is None or body is None:
-                    self._fail(transfer)
-                    break
-                ends = (destination, self._here)
-                parcel = Parcel.make(Kind.CHUNK, *ends, transfer, row.number, label.size, body)
-                loans.append(Loan(parcel, OWN, row.id))
+            ids = {row.number: row.id for row in group}
+            bodies = copies.read_chunks(self._reader, label, Ranges.of(ids)) if label else None
+            if label is None or bodies is None:
+                self._fail(transfer)
+                continue
+            ends = (destination, self._here)
+            for number, row in ids.items():
+                parcel = Parcel.make(Kind.CHUNK, *ends, transfer, number, label.size, bodies[number])
+                loans.append(Loan(parcel, OWN, row))
         return loans
-
-    def _read_chunk(self, label: Label, number: int) -> bytes | None:
-        count = max(chunk_bytes(label.size, number), 0)
-        data = self._reader.read(copies.path_of(label.transfer), number * CHUNK_BYTES, count)
-        if len(data) < count:
-            return None
-        return data if number else label.manifest.encode() + data
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
         self._sql.executemany(
