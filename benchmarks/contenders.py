@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from support.paths import Paths
-from support.real import Net, wait_for
+from support.real import Box, Net, wait_for
 
 PORT = 5201
 _KCP_PORT = 29900
@@ -58,13 +58,18 @@ def _kcptun(data: int, parity: int, mode: str, _net: Net, paths: Paths) -> Way:
     there, back = paths.links[0].airs
     in_flight = there.bytes_per_second * (there.delay + back.delay) * data / (data + parity)
     window = round(max(1.5 * in_flight / _KCP_MTU, 32))
-    options = ["--mode", mode, "--nocomp", "--mtu", _KCP_MTU, "--ds", data, "--ps", parity]
-    options += ["--sndwnd", window, "--rcvwnd", 4096, "--quiet"]
-    here, far = f"127.0.0.1:{PORT}", f"{paths.hub_ips[0]}:{_KCP_PORT}"
-    for box, command, port in (
-        (paths.hub, ["kcptun-server", "-l", far, "-t", here], _KCP_PORT),
-        (paths.boat, ["kcptun-client", "-l", here, "-r", far], PORT),
-    ):
-        box.spawn(*command, *options, stderr=subprocess.DEVNULL)
-        wait_for(lambda b=box, p=port: f":{p} " in b.run("ss", "-lntu").stdout, command[0])
+    options = ["--mode", mode, "--mtu", _KCP_MTU, "--ds", data, "--ps", parity]
+    options += ["--sndwnd", window, "--rcvwnd", 4096]
+    start_kcptun(paths.boat, paths.hub, paths.hub_ips[0], options)
     return Way("127.0.0.1")
+
+
+def start_kcptun(client: Box, server: Box, host: str, options: list[object]) -> None:
+    """`PORT` on the client's loopback then leads to that of the server."""
+    here, far = f"127.0.0.1:{PORT}", f"{host}:{_KCP_PORT}"
+    for box, command, port in (
+        (server, ["kcptun-server", "-l", far, "-t", here], _KCP_PORT),
+        (client, ["kcptun-client", "-l", here, "-r", far], PORT),
+    ):
+        box.spawn(*command, *options, "--nocomp", "--quiet", stderr=subprocess.DEVNULL)
+        wait_for(lambda b=box, p=port: f":{p} " in b.run("ss", "-lntu").stdout, command[0])

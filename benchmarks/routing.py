@@ -72,11 +72,6 @@ def diamond() -> str:
     return each_tcp(build)
 
 
-def unshaped() -> str:
-    """TCP across one hop that only the processor limits"""
-    return beside_kernel(lambda net: net.line("ab"), partial(tcp_mbit, "cubic"), "Mbit/s")
-
-
 def idle() -> str:
     """What a daemon with two neighbours and no traffic uses"""
     with network() as net:
@@ -206,4 +201,4 @@ def ferried() -> str:
     return "; ".join(results)
 
 
-EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, unshaped, idle)
+EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, idle)

@@ -179,20 +179,4 @@ def rival() -> str:
     return _each([path(10, 50)], KERNEL | {"kcptun 10+3": kcptun(10, 3)}, measure)
 
 
-def fast() -> str:
-    """TCP by a tunnel on a bare wire, limited by the processor, beside a plain link"""
-    rates = []
-    for is_tunnel in (True, False):
-        with network() as net:
-            boat, hub = net.line(["boat", "hub"])
-            if is_tunnel:
-                for box, address in ((boat, "192.0.2.1/24"), (hub, "192.0.2.2/24")):
-                    box.run("ip", "addr", "add", address, "dev", box.interfaces.pop())
-                boat.tunnel(hub, {"remote": "192.0.2.2"})
-                hub.tunnel(boat)
-            net.start()
-            rates.append(fmean(boat.iperf(hub, "-t10", "-Ccubic")()["received_mbit"]))
-    return f"{rates[0]:.0f} Mbit/s; plain link {rates[1]:.0f}; ratio {rates[0] / rates[1]:.2f}"
-
-
-EVERY = (noisy, fading, clean, uneven, dark, messages, rival, fast)
+EVERY = (noisy, fading, clean, uneven, dark, messages, rival)

@@ -19,7 +19,19 @@ from ._datagrams import (
 from ._fields import Malformed
 from ._frames import Ack, Claim, Frame, Frames, Goodbye, Piece, Ping, Reports, Weights, Whole
 from ._keys import Keys, SealedError
-from ._messages import Carried, Entry, Levels, Offer, Reopen, Routed, Shadow, Summary, Waybill
+from ._messages import (
+    Carried,
+    Entry,
+    Levels,
+    Offer,
+    Reopen,
+    Routed,
+    Shadow,
+    Summary,
+    TakesTrains,
+    Train,
+    Waybill,
+)
 from ._parcels import Custody, FileAnswer, FileQuery, FileReceipt, Manifest, Parcel
 from ._rows import (
     Backlog,
@@ -57,6 +69,6 @@ __all__ = [
     "Keys", "Levels", "Malformed", "Manifest", "Offer", "Parcel", "Part", "Path", "PathFrames",
     "PathHello", "PathPadding", "Payload", "Piece", "Ping", "Rank", "Receipt", "Reopen", "Repair",
     "Report", "Reports", "Routed", "Run", "SealedError", "Session", "Shadow", "Sighting", "Source",
-    "Subnet", "Summary", "TunnelPiece", "TunnelWhole", "Verdict", "Version", "Waybill", "Weights",
-    "Welcome", "Whole",
+    "Subnet", "Summary", "TakesTrains", "Train", "TunnelPiece", "TunnelWhole", "Verdict", "Version",
+    "Waybill", "Weights", "Welcome", "Whole",
 ]  # fmt: skip

@@ -27,7 +27,7 @@ from ._frames import Frames, Piece
 from ._keys import Keys, Reason, SealedError
 from ._memory import Joiner, Recent
 from ._messages import MESSAGES, Entry
-from ._outer import Endpoint, Udp, find_udp, link_layer
+from ._outer import Endpoint, Udp, find_udp, link_layer, parted
 from ._parcels import Parcel
 from ._plain import Plain, plain
 from ._savefile import Record
@@ -61,15 +61,18 @@ class Dissector:
         self._sealed: Counter[str] = Counter()
         self._unread: Counter[int] = Counter()  # frames, by link type
 
-    def read(self, record: Record) -> Plain | None:
-        """None if the frame holds no datagram of ferryd's."""
+    def read(self, record: Record) -> list[Plain]:
+        """The datagrams of ferryd's that a frame holds."""
         self._frames += 1
         if not (first := link_layer(record.link_type)):
             self._unread[record.link_type] += 1
-            return None
+            return []
         udp = find_udp(first, record.frame)
         if not (udp and udp.data and self._recognise(udp)):
-            return None
+            return []
+        return [self._describe(record, each) for each in parted(udp)]
+
+    def _describe(self, record: Record, udp: Udp) -> Plain:
         described: Plain = {
             "frame": self._frames,
             "time": round(record.time, 6),

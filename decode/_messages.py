@@ -44,6 +44,21 @@ class Routed(Carried):
     fields_desc = [Id("stop"), Id("last_gateway"), *Carried.fields_desc]
 
 
+class Train(Carried):
+    """TCP segments under one set of headers, with the TCP checksum unfinished."""
+
+    name = "train"
+    fields_desc = [ShortField("tcp_at", 20), ShortField("segment_bytes", 0), *Carried.fields_desc]
+
+    @classmethod
+    def read(cls, data: bytes) -> Packet:
+        return super().read(data) if data else TakesTrains()
+
+
+class TakesTrains(Layer):
+    name = "takes-trains"
+
+
 class Summary(Layer):
     name = "summary"
     fields_desc = [Rows("rows", Version, to_end=True)]
@@ -119,4 +134,5 @@ MESSAGES: dict[int, type[Layer]] = {
     Topic.LEVELS: Levels,
     Topic.OFFER: Offer,
     Topic.WAYBILL: Waybill,
+    Topic.TRAIN: Train,
 }

@@ -9,6 +9,9 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet
 
+from ferryd.protocol.session import INDEX_BYTES, OVERHEAD_BYTES
+from ferryd.protocol.wire import Kind
+
 _UDP_HEADER_BYTES = 8
 
 
@@ -49,3 +52,15 @@ def find_udp(first: type[Packet], frame: bytes) -> Udp | None:
         layer.len - _UDP_HEADER_BYTES,
         layer.original[_UDP_HEADER_BYTES : layer.len],
     )
+
+
+def parted(udp: Udp) -> list[Udp]:
+    """A capture may show a run of datagrams as one. Each begins with the same kind and index."""
+    data = udp.data
+    size = data.find(data[: 1 + INDEX_BYTES], OVERHEAD_BYTES)
+    if data[0] not in (Kind.SESSION, Kind.PATH) or size < 0:
+        return [udp]
+    return [
+        udp._replace(size=min(size, udp.size - start), data=data[start : start + size])
+        for start in range(0, len(data), size)
+    ]

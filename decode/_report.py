@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
+from itertools import chain
 
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_count
@@ -29,7 +30,7 @@ _CURES = {
 
 def report(capture: Savefile, dissector: Dissector, *, as_json: bool, is_verbose: bool) -> None:
     """The summary comes even after Ctrl-C or damage, and so the JSON is always whole."""
-    datagrams = filter(None, map(dissector.read, capture))
+    datagrams = chain.from_iterable(map(dissector.read, capture))
     if as_json:
         print('{"version": 1, "datagrams": [', end="")
     try:

@@ -101,7 +101,7 @@ def _gist(layer: Plain) -> str:
             return _gist(inner)
         case "source":
             return f"{said} [{'; '.join(map(_gist, layer['segment']))}]"
-        case "echo" | "packet" | "routed" if inner:
+        case "echo" | "packet" | "routed" | "train" if inner:
             return f"{said} {_gist(inner)}"
         case "IP" | "IPv6":
             return _ip(layer)
@@ -137,6 +137,7 @@ _FORMS = {
     "packet": "packet {origin} > {destination} seq {sequence}",
     "shadow": "shadow {origin} > {destination}",
     "routed": "routed {origin} > {destination} by {stop} seq {sequence}",
+    "train": "train {origin} > {destination} seq {sequence} in segments of {segment_bytes} B",
     "entry": "entry {node} issue {issue} {role}",
     "parcel": "{kind} {number} of {transfer} {origin} > {destination} ticket {ticket}",
     "manifest": 'manifest "{path}"',

@@ -178,7 +178,9 @@ class Sending:
                 continue
             ends = (destination, self._here)
             for number, row in ids.items():
-                parcel = Parcel.make(Kind.CHUNK, *ends, transfer, number, label.size, bodies[number])
+                parcel = Parcel.make(
+                    Kind.CHUNK, *ends, transfer, number, label.size, bodies[number]
+                )
                 loans.append(Loan(parcel, OWN, row))
         return loans
 

@@ -90,6 +90,11 @@ MESSAGES = [
     (Topic.PACKET, packet(INNER6), fy.Carried(**PACKET) / INNER6),
     (Topic.SHADOW, packet(bytes(9)), fy.Shadow(**PACKET) / bytes(9)),
     (Topic.ROUTED, packet(INNER, C, D), fy.Routed(stop="c", last_gateway="d", **PACKET) / INNER),
+    (
+        Topic.TRAIN,
+        b"\0\x14\0\x02" + packet(INNER),
+        fy.Train(segment_bytes=2, **PACKET) / INNER,
+    ),
     (Topic.REOPEN, frames.encode_report(frames.Report(A, 1, 2, 3)), fy.Reopen(rows=[REPORT])),
     (Topic.LEVELS, frames.encode_figures({A: 2.5}), fy.Levels(rows=[FIGURE])),
     (Topic.OFFER, messages.encode_offer(7, None), fy.Offer(serial=7, bars=None)),

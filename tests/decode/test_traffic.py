@@ -11,13 +11,16 @@ import pytest
 
 from ferryd import decode as fy
 from ferryd.daemon.keyfile import write_new_key
+from ferryd.daemon.runs import runs as split_into_runs
 from ferryd.decode import _memory
 from ferryd.protocol.events import LinkEnded
 from ferryd.protocol.names import node_id
 from ferryd.protocol.noise import Initiator, Responder
+from ferryd.protocol.outbox import Datagram
 from ferryd.protocol.settings import TunnelMode
 from ferryd.protocol.wire import Kind
 from support.captures import Tapped, decode, document, layers
+from support.trains import Trains
 from support.tunnels import air, tunnel
 from support.virtual import events, has_receipts, ip_packet, neighbours, transfers
 
@@ -168,6 +171,19 @@ def test_pieces_are_joined_once_in_any_order_and_not_at_all_if_one_is_missing(wo
     full = [data for data in world.datagrams if data[0] == Kind.SESSION and len(data) > 500]
     assert chunks(full[::-1] * 2) == ([0, 1], 0)
     assert chunks(full[1:]) == ([1], 1)
+
+
+def test_trains_are_read_from_runs_that_a_capture_shows_as_one_datagram(tmp_path):
+    world = Tapped(tmp_path)
+    west, east = world.line(["west", "east"], bytes_per_second=1e8)
+    Trains(world, west, east).send(6, segments=20)
+    runs = [Datagram("", west.address, data) for data in world.datagrams]
+    frames = [b"".join(each.data for each in run) for run in split_into_runs(runs)]
+    assert len(frames) < len(world.datagrams) - 20
+    said = decode(world.capture(frames), *world.with_keys)
+    assert f"{len(world.datagrams)} opened, 0 sealed" in said.err
+    assert "takes-trains" in said.out
+    assert re.search(r"train west > east seq \d+ in segments of 1300 B \(10.77.0.1", said.out)
 
 
 def test_pieces_that_wait_have_a_limit(monkeypatch):

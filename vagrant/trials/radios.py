@@ -70,7 +70,7 @@ class Radio:
     def count_arrivals(self, data: bytes, most: int) -> int:
         count = 0
         while count < most and (ready := select.select(self.udp.sockets, [], [], 10)[0]):
-            count += sum(each == data for _, _, each in self.udp.receive(ready[0], most))
+            count += sum(run.count(data) for _, _, run in self.udp.receive(ready[0], most))
         return count
 
 
