@@ -1,12 +1,12 @@
 """The receiving side."""
 
-import numpy
-
 from ._equations import Equations
-from ._field import Matrix
-from ._repair import Repair, coefficients
-from ._shelf import Shelf
-from ._symbols import MAX_PACKET_BYTES, from_bytes, from_packets, repair_bytes, to_packet
+from ._repair import Repair, check_run, coefficients
+from ._run import Run
+from ._symbols import MAX_PACKET_BYTES, repair_bytes, to_packets, too_long
+from ._totals import Totals
+
+_SHORTEST_REPAIR, _LONGEST_REPAIR = repair_bytes(0), repair_bytes(MAX_PACKET_BYTES)
 
 
 class Decoder:
@@ -15,13 +15,19 @@ class Decoder:
     It keeps what it is given, until told to forget it. It detects no damage: check that first.
     """
 
+    # A tunnel calls `add_packet`, `in` and `forget` for every datagram, so while there are no
+    # equations they call nothing of ours.
+
     def __init__(self) -> None:
-        self._shelf = Shelf()
+        self._packets: dict[int, bytes] = {}
+        self._start = 0  # those before it are forgotten
         self._equations = Equations()
+        self._totals = Totals()
+        self._last_run: dict[tuple[int, ...], Run] = {}
 
     def __contains__(self, number: int) -> bool:
         """Has this packet come or been recovered, and not been forgotten?"""
-        return number in self._shelf.packets
+        return number in self._packets
 
     @property
     def covered(self) -> frozenset[int]:
@@ -31,40 +37,74 @@ class Decoder:
 
     def add_packet(self, number: int, packet: bytes) -> dict[int, bytes]:
         """Returns the other packets that it recovers, by their numbers."""
-        shelf = self._shelf
-        if number < shelf.start or number in shelf.packets:
+        if number < self._start or number in self._packets:
             return {}
-        shelf.put(number, packet)
-        if not self._equations.unknowns or number not in self._equations:
-            return {}
-        return self._solve([number], numpy.ones(1), from_packets([packet])[0].astype(float))
+        if len(packet) > MAX_PACKET_BYTES:
+            raise too_long(packet)
+        self._packets[number] = packet if type(packet) is bytes else bytes(packet)
+        equations = self._equations
+        if equations.unknowns and equations.has_unknown(number) and equations.add([number], 1):
+            self._totals.add_packet(self._packets[number])
+            return self._recover()
+        return {}
 
     def add_repair(self, repair: Repair) -> dict[int, bytes]:
         """Returns the packets that it recovers, by their numbers."""
-        shelf, first = self._shelf, repair.first
-        if not repair_bytes(0) <= len(repair.data) <= repair_bytes(MAX_PACKET_BYTES):
-            raise ValueError(f"no repair has {len(repair.data)} bytes")
-        factors = coefficients(first, repair.count, [repair.seed])
-        missing = [n for n in range(first, first + repair.count) if n not in shelf.packets]
-        if not missing or first < shelf.start:
+        first, count, size = repair.first, repair.count, len(repair.data)
+        if not _SHORTEST_REPAIR <= size <= _LONGEST_REPAIR:
+            raise ValueError(f"no repair has {size} bytes")
+        seeds = [repair.seed]
+        check_run(first, count, seeds)
+        if first < self._start or not (run := self._run(first, count)).missing:
             return {}
-        total, (known,) = from_bytes(repair.data).astype(float), shelf.combine(first, factors)
-        if len(known) > len(total):
+        if size < run.least_repair_bytes:
             raise ValueError("a repair is shorter than a packet of its run")
-        total[: len(known)] -= known
-        return self._solve(missing, factors[0, [number - first for number in missing]], total)
+        factors = coefficients(first, count, seeds)
+        if not self._equations.add(run.missing, factors[0][run.gaps]):
+            return {}
+        self._totals.add_repair(run, factors, bytes(repair.data))
+        return self._recover()
 
     def forget(self, before: int) -> None:
         """Let go of the packets with lower numbers, and give up those that are missing.
         A repair whose run starts among them is of no use from now on."""
-        self._shelf.forget(before)
-        self._equations.forget(before)
+        start, packets, unknowns = self._start, self._packets, self._equations.unknowns
+        if before <= start:
+            return
+        if unknowns and unknowns[0] < before:
+            self._equations.forget(before)
+            self._compact()
+        self._start = before
+        if before - start == 1:
+            packets.pop(start, None)
+        elif before - start <= len(packets):
+            for number in range(start, before):
+                packets.pop(number, None)
+        else:
+            for number in [number for number in packets if number < before]:
+                del packets[number]
 
-    def _solve(self, numbers: list[int], factors: Matrix, total: Matrix) -> dict[int, bytes]:
-        recovered = {
-            number: to_packet(symbols.astype(numpy.uint16))
-            for number, symbols in self._equations.add(numbers, factors, total)
-            if number not in self._shelf.packets
-        }
-        self._shelf.packets.update(recovered)
-        return dict(sorted(recovered.items()))
+    def _run(self, first: int, count: int) -> Run:
+        """A block's repairs come in a row, and share one until a packet comes or goes."""
+        state = (first, count, self._start, len(self._packets))
+        if state not in self._last_run:
+            self._last_run = {state: Run(first, count, self._packets)}
+        return self._last_run[state]
+
+    def _recover(self) -> dict[int, bytes]:
+        if not (solution := self._equations.take_solved()):
+            return {}
+        numbers, weights = solution
+        symbols = self._totals.weighted(weights)
+        self._compact()
+        solved = sorted(zip(numbers, to_packets(symbols), strict=True))
+        recovered = {number: packet for number, packet in solved if number not in self._packets}
+        self._packets.update(recovered)
+        return recovered
+
+    def _compact(self) -> None:
+        """Along a sliding window the totals would pile up, so each row at times gets its own."""
+        if not self._equations:
+            self._totals.clear()
+        elif len(self._totals) > 2 * len(self._equations):
+            self._totals.replace(self._equations.take_weights())

@@ -2,28 +2,32 @@
 
 from collections.abc import Iterable
 
-import numpy
-
 from ._field import reduced
-from ._repair import Repair, coefficients
-from ._shelf import Shelf
-from ._symbols import to_bytes
+from ._repair import Repair, check_run, coefficients
+from ._ring import Ring
+from ._symbols import MAX_PACKET_BYTES, symbol_count, to_bytes, too_long
 
 
 class Encoder:
     """Keeps the packets that it is given, until told to forget them, and makes repairs."""
 
+    # A tunnel calls `add` and `forget` for every datagram, so they call nothing of ours.
+
     def __init__(self, packets: Iterable[bytes] = ()) -> None:
-        self._shelf = Shelf()
-        self._end = 0
+        self._packets: dict[int, bytes] = {}
+        self._start = self._end = 0
+        self._ring = Ring()
         for packet in packets:
             self.add(packet)
 
     def add(self, packet: bytes) -> int:
         """Returns the packet's number. They count from 0."""
-        self._shelf.put(self._end, packet)
-        self._end += 1
-        return self._end - 1
+        if len(packet) > MAX_PACKET_BYTES:
+            raise too_long(packet)
+        number = self._end
+        self._packets[number] = packet if type(packet) is bytes else bytes(packet)
+        self._end = number + 1
+        return number
 
     def repairs(
         self, seeds: Iterable[int], first: int | None = None, count: int | None = None
@@ -32,10 +36,10 @@ class Encoder:
 
         Repairs of one run need different seeds. Many at once cost less than one at a time.
         """
-        start, seeds = self._shelf.start, list(seeds)
+        start, seeds = self._start, list(seeds)
         first = start if first is None else first
         count = self._end - first if count is None else count
-        factors = coefficients(first, count, seeds)
+        check_run(first, count, seeds)
         if first < start or first + count > self._end:
             raise ValueError(
                 f"packets {first} to {first + count - 1} are not all here: "
@@ -43,9 +47,14 @@ class Encoder:
             )
         if not seeds:
             return []
-        rows = to_bytes(reduced(self._shelf.combine(first, factors)).astype(numpy.uint16))
+        factors = coefficients(first, count, seeds)
+        run = list(map(self._packets.__getitem__, range(first, first + count)))
+        width = symbol_count(max(map(len, run)))
+        rows = to_bytes(reduced(self._ring.combine(first, run, factors, width)))
         return [Repair(first, count, seed, row) for seed, row in zip(seeds, rows, strict=True)]
 
     def forget(self, before: int) -> None:
         """Let go of the packets with lower numbers."""
-        self._shelf.forget(min(before, self._end))
+        while self._start < before and self._packets:
+            del self._packets[self._start]
+            self._start += 1

@@ -1,9 +1,10 @@
-"""Arithmetic modulo the prime 8191, on doubles.
+"""Arithmetic modulo the prime 8191.
 
 A double holds any sum of a hundred million products exactly, so matrix products go through BLAS
 and are reduced once.
 """
 
+from math import nextafter
 from typing import TypeAlias
 
 import numpy
@@ -11,19 +12,28 @@ from numpy.typing import NDArray
 
 PRIME = 8191
 
-Matrix: TypeAlias = NDArray[numpy.float64]
+Symbols: TypeAlias = NDArray[numpy.uint16]
+Sums: TypeAlias = NDArray[numpy.float64]
+"""Whole numbers from 0 to 2**38, not yet reduced."""
+
+_STRETCH = nextafter((PRIME + 1) / PRIME, 2)
+"""Rounded up, so that no multiple of the prime falls just short of a whole number."""
+_SLAB_ROWS = 64
+"""So many packets fit the processor's cache as doubles."""
 
 
-def reduced(values: Matrix) -> Matrix:
-    """Several times faster than `%`. The half keeps each quotient clear of a whole number, by far
-    more than the rounding error for values below 2**38."""
-    quotients = values + 0.5
-    quotients *= 1 / PRIME
-    numpy.floor(quotients, out=quotients)
-    quotients *= -PRIME
-    quotients += values
-    return quotients
+def product(factors: Symbols, rows: Symbols) -> Sums:
+    doubles = factors.astype(float)
+    sums: Sums = doubles[:, :_SLAB_ROWS] @ rows[:_SLAB_ROWS].astype(float)
+    for start in range(_SLAB_ROWS, len(rows), _SLAB_ROWS):
+        slab = slice(start, start + _SLAB_ROWS)
+        sums += doubles[:, slab] @ rows[slab].astype(float)
+    return sums
 
 
-def inverse(value: float) -> int:
-    return pow(int(value), -1, PRIME)
+def reduced(sums: Sums) -> Symbols:
+    """Uses up `sums`. Far faster than `%`: 8191q + r stretches to 8192q + r and a fraction."""
+    sums *= _STRETCH
+    symbols = sums.astype(numpy.int64).astype(numpy.uint16)
+    symbols &= PRIME
+    return symbols

@@ -7,13 +7,13 @@ from struct import Struct
 
 import numpy
 
-from ._field import PRIME, Matrix
+from ._field import PRIME, Symbols
 
 MAX_RUN = 1024
 """The most packets that one repair combines."""
 
 _SEED = Struct("!QQ")
-_NUMBERS = range(1 << 64)
+_LEAST, _CHOICES = numpy.array(1, numpy.uint16), numpy.array(PRIME - 1, numpy.uint16)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,16 +26,19 @@ class Repair:
     data: bytes
 
 
-def coefficients(first: int, count: int, seeds: Sequence[int]) -> Matrix:
+def check_run(first: int, count: int, seeds: Sequence[int]) -> None:
+    if not 1 <= count <= MAX_RUN:
+        raise ValueError(f"a repair combines from 1 to {MAX_RUN} packets, not {count}")
+    for number in (first, *seeds):
+        if not 0 <= number < 2**64:
+            raise ValueError("a packet's number and a seed must be from 0 to 2**64 - 1")
+
+
+def coefficients(first: int, count: int, seeds: Sequence[int]) -> Symbols:
     """A row for each seed. None is zero, so any one repair makes up for any one loss.
 
     They come from SHAKE-128, and so are the same with every version of numpy.
     """
-    if not 1 <= count <= MAX_RUN:
-        raise ValueError(f"a repair combines from 1 to {MAX_RUN} packets, not {count}")
-    if first not in _NUMBERS or any(seed not in _NUMBERS for seed in seeds):
-        raise ValueError("a packet's number and a seed must be from 0 to 2**64 - 1")
     stream = b"".join([shake_128(_SEED.pack(first, seed)).digest(2 * count) for seed in seeds])
-    drawn = numpy.frombuffer(stream, "<u2").reshape(len(seeds), count)
-    factors: Matrix = drawn % (PRIME - 1) + 1.0
+    factors: Symbols = numpy.ndarray((len(seeds), count), "<u2", stream) % _CHOICES + _LEAST
     return factors

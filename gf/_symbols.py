@@ -6,28 +6,34 @@ Of those numbers 8191 is not in the field. So all are XORed with the least mask 
 """
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from struct import Struct
 
 import numpy
 from numpy.typing import NDArray
 
-from ._field import PRIME
+from ._field import PRIME, Symbols
 
 MAX_PACKET_BYTES = 13_000
 """It has fewer symbols than there are masks, so one mask is always left."""
 
-Symbols: TypeAlias = NDArray[numpy.uint16]
-
 _BITS = 13
 _LENGTH_BYTES = 2
-# Eight symbols fill 13 bytes. Each four are moved as one word of 64 bits.
+# Eight symbols fill 13 bytes. Each four are moved as one word of 64 bits: first in halves of 26
+# bits, to or from places 32 bits apart, and then singly, to or from places 16 bits apart.
 _GROUP = 8
 _HALF = numpy.uint64((1 << 26) - 1)
 _EVEN = numpy.uint64(PRIME | PRIME << 32)
+_STEPS = [
+    (numpy.uint64(6), _HALF, _HALF << numpy.uint64(32)),
+    (numpy.uint64(3), _EVEN, _EVEN << numpy.uint64(16)),
+]
+"""How far the upper part moves; the bits of the lower part; those of the upper, once apart."""
+_RULES_OUT_ONE = (PRIME ^ 1).to_bytes(2, "little")
+"""It cannot match across two symbols, since no symbol's upper byte is as high as its lower."""
 
 
 def symbol_count(packet_bytes: int) -> int:
-    return 1 + _ceiling(8 * (_LENGTH_BYTES + packet_bytes), _BITS)
+    return 1 + (8 * (_LENGTH_BYTES + packet_bytes) + _BITS - 1) // _BITS
 
 
 def repair_bytes(packet_bytes: int) -> int:
@@ -35,62 +41,91 @@ def repair_bytes(packet_bytes: int) -> int:
     return _ceiling(_BITS * symbol_count(packet_bytes), 8)
 
 
+def symbols_in(size: int) -> int:
+    return 8 * size // _BITS
+
+
+def too_long(packet: bytes) -> ValueError:
+    return ValueError(f"a packet has at most {MAX_PACKET_BYTES} bytes, not {len(packet)}")
+
+
 def from_packets(packets: Sequence[bytes]) -> Symbols:
     """A row for each, as wide as the longest needs."""
-    width = symbol_count(max(map(len, packets)))
-    groups = _ceiling(width - 1, _GROUP)
-    padded = [
-        (len(packet).to_bytes(_LENGTH_BYTES) + packet).ljust(groups * _BITS, b"\0")
-        for packet in packets
-    ]
-    rows = numpy.zeros((len(packets), width), numpy.uint16)
-    rows[:, 1:] = _spread(b"".join(padded)).reshape(len(packets), -1)[:, : width - 1]
-    for place in numpy.flatnonzero(rows.max(axis=1) == PRIME).tolist():
-        row = rows[place, : symbol_count(len(packets[place]))]
-        is_ruled_out = numpy.zeros(PRIME + 1, bool)
-        is_ruled_out[row ^ PRIME] = True
-        row ^= numpy.uint16(is_ruled_out.argmin())
+    lengths = list(map(len, packets))
+    width = symbol_count(max(lengths))
+    # A group of zeros goes in front. Its last symbol is the mask's place.
+    padded = Struct(f"!{_BITS}xH{_ceiling(width - 1, _GROUP) * _BITS - _LENGTH_BYTES}s")
+    rows = _spread(list(map(padded.pack, lengths, packets)))[:, _GROUP - 1 : _GROUP - 1 + width]
+    for place in (rows.max(axis=1) == PRIME).nonzero()[0].tolist():
+        row = rows[place, : symbol_count(lengths[place])]
+        row ^= _least_mask(row)
     return rows
 
 
-def to_packet(row: Symbols) -> bytes:
-    (data,) = to_bytes((row[1:] ^ row[0])[numpy.newaxis])
-    length = int.from_bytes(data[:_LENGTH_BYTES])
-    if symbol_count(length) > len(row) or row[symbol_count(length) :].any():
-        raise ValueError("a repair does not belong with these packets")
-    return data[_LENGTH_BYTES : _LENGTH_BYTES + length]
+def _least_mask(row: Symbols) -> int:
+    """For a row that needs one."""
+    if _RULES_OUT_ONE not in row.tobytes():  # as mostly, and quicker to find out
+        return 1
+    is_ruled_out = numpy.zeros(PRIME + 1, bool)
+    is_ruled_out[row ^ PRIME] = True
+    return int(is_ruled_out.argmin())
 
 
-def from_bytes(data: bytes) -> Symbols:
-    """The reverse of `to_bytes`."""
-    padded = data.ljust(_ceiling(len(data), _BITS) * _BITS, b"\0")
-    return _spread(padded)[: 8 * len(data) // _BITS]
+def to_packets(rows: Symbols) -> list[bytes]:
+    packets, widest = [], rows.shape[1]
+    for place, data in enumerate(to_bytes(rows[:, 1:] ^ rows[:, :1])):
+        length = int.from_bytes(data[:_LENGTH_BYTES])
+        width = symbol_count(length)
+        if width > widest or (width < widest and numpy.count_nonzero(rows[place, width:])):
+            raise ValueError("a repair does not belong with these packets")
+        packets.append(data[_LENGTH_BYTES : _LENGTH_BYTES + length])
+    return packets
+
+
+def from_bytes(strings: Sequence[bytes]) -> Symbols:
+    """The reverse of `to_bytes`, for strings of one length."""
+    size = _ceiling(len(strings[0]), _BITS) * _BITS
+    return _spread([each.ljust(size, b"\0") for each in strings])[:, : symbols_in(len(strings[0]))]
 
 
 def to_bytes(rows: Symbols) -> list[bytes]:
     """Each row's symbols, with no gaps between them."""
     count, width = rows.shape
-    padded = numpy.zeros((count, _ceiling(width, _GROUP) * _GROUP), "<u2")
+    groups = _ceiling(width, _GROUP)
+    padded = numpy.zeros((count, groups * _GROUP), "<u2")
     padded[:, :width] = rows
-    words = padded.view("<u8").reshape(-1, 2)
-    words = words & _EVEN | (words >> 16 & _EVEN) << 13
-    words = (words & _HALF | words >> 32 << 26).astype("<u8", copy=False)
-    words[:, 0] |= words[:, 1] << 52
-    words[:, 1] >>= 12
-    data = words.view(numpy.uint8)[:, :_BITS].tobytes()
-    size = _ceiling(_BITS * width, 8)
-    return [data[start : start + size] for start in range(0, len(data), len(data) // count)]
+    words = padded.view("<u8").ravel()
+    for distance, lower_bits, upper_bits in reversed(_STEPS):
+        upper = words & upper_bits
+        upper >>= distance
+        words &= lower_bits
+        words |= upper
+    # The last five bytes of a group go first, as part of a word that the first eight overwrite.
+    first, second = words[0::2], words[1::2]
+    packed = bytearray(count * groups * _BITS)
+    _words(packed, 5)[:] = second << 12
+    _words(packed, 0)[:] = second << 52 | first
+    data, size = bytes(packed), _ceiling(_BITS * width, 8)
+    return [data[start : start + size] for start in range(0, len(data), groups * _BITS)]
 
 
-def _spread(data: bytes) -> Symbols:
-    """Whole groups of bytes to their symbols."""
-    # The second word starts in the middle of the seventh byte, and runs one byte past the group.
-    words = numpy.ndarray((len(data) // _BITS, 2), "<u8", data + b"\0", 0, (_BITS, 6)).copy()
-    words[:, 1] >>= 4
-    words = words & _HALF | (words >> 26 & _HALF) << 32
-    words = words & _EVEN | (words >> 13 & _EVEN) << 16
-    symbols: Symbols = words.astype("<u8", copy=False).view("<u2").ravel()
-    return symbols
+def _spread(strings: list[bytes]) -> Symbols:
+    """A row of symbols for each string. They are equally long, and in whole groups."""
+    data = b"".join(strings)
+    words = numpy.empty(len(data) // _BITS * 2, "<u8")
+    words[0::2] = _words(data, 0).copy()  # five times faster than without the copy
+    words[1::2] = _words(data, 5) >> 12
+    for distance, lower_bits, upper_bits in _STEPS:
+        upper = words << distance
+        upper &= upper_bits
+        words &= lower_bits
+        words |= upper
+    return words.view("<u2").reshape(len(strings), -1)
+
+
+def _words(data: bytes | bytearray, offset: int) -> NDArray[numpy.uint64]:
+    """A view of the eight bytes at this offset in each group."""
+    return numpy.ndarray(len(data) // _BITS, "<u8", data, offset, (_BITS,))
 
 
 def _ceiling(dividend: int, divisor: int) -> int:
