@@ -89,6 +89,9 @@ class Parcel(NamedTuple):
     def body(self) -> bytes:
         return self.data[_BODY_AT:]
 
+    def view_body(self) -> memoryview:
+        return memoryview(self.data)[_BODY_AT:]
+
     @classmethod
     def make(
         cls,

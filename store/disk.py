@@ -6,7 +6,7 @@ Nothing is safe from a power cut until it is synced: a file's bytes by `sync`, a
 
 import sqlite3
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 STORE = "store"
 DATABASE = "store/store.db"
@@ -16,6 +16,9 @@ OUTGOING = "store/outgoing"
 INCOMING = "store/incoming"
 INBOX = "inbox"
 RETURNED = "returned"
+
+Piece: TypeAlias = tuple[int, bytes | memoryview]
+"""An offset, and what belongs there."""
 
 
 class StoreError(Exception):
@@ -46,8 +49,8 @@ class Disk(Protocol):
     def allocate(self, path: str, size: int) -> None:
         """Create a file, with the space for all of it."""
 
-    def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
-        """Each piece at its offset. The file is created if need be."""
+    def write(self, path: str, pieces: Iterable[Piece]) -> None:
+        """The file is created if need be."""
 
     def truncate(self, path: str, size: int) -> None: ...
 

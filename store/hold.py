@@ -145,7 +145,8 @@ class Hold:
 
     def remove(self, rows: list[int]) -> set[TransferId]:
         """Returns those of our own files that had a chunk among them."""
-        among, own = "FROM parcels WHERE id >= ? AND id < ?", set()
+        among = "FROM parcels WHERE id >= ? AND id < ?"
+        own: set[tuple[TransferId]] = set()
         for run in Ranges.of(rows).runs:
             own.update(self._sql.execute(f"SELECT DISTINCT transfer {among} AND NOT size", run))
             self._sql.execute(f"DELETE {among}", run)

@@ -10,11 +10,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from . import salvage
-from .disk import DATABASE, RETURNED, STORE, StoreError
+from .disk import DATABASE, RETURNED, STORE, Piece, StoreError
 
 MOST_SPARED_BYTES = 256_000_000
 """We leave a twentieth of the disk free, up to this much: for other programs, and for our notes."""
 
+_MOST_PARTS = os.sysconf("SC_IOV_MAX")
 _RENAME_NOREPLACE = 1  # linux/fs.h
 _renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
 
@@ -70,12 +71,10 @@ class LinuxDisk:
             if size:
                 os.posix_fallocate(file, 0, size)
 
-    def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
+    def write(self, path: str, pieces: Iterable[Piece]) -> None:
         with self._file(path, os.O_WRONLY | os.O_CREAT) as file:
-            for offset, data in _joined(pieces):
-                done = 0
-                while done < len(data):  # a short write, on a full disk, fails only the next time
-                    done += os.pwrite(file, data[done:], offset + done)
+            for offset, parts in _runs(pieces):
+                _write_all(file, offset, parts)
 
     def truncate(self, path: str, size: int) -> None:
         os.truncate(self.root / path, size)
@@ -134,16 +133,22 @@ class LinuxDisk:
             os.close(opened)
 
 
-def _joined(pieces: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
-    """Adjacent ones as one. After each system call the thread must queue for the interpreter."""
-    runs: list[tuple[int, list[bytes]]] = []
+def _runs(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
+    """Adjacent ones together. After each system call the thread must queue for the interpreter."""
+    runs: list[tuple[int, list[memoryview]]] = []
     end = None
     for offset, data in pieces:
-        if offset != end:
+        if offset != end or len(runs[-1][1]) >= _MOST_PARTS:
             runs.append((offset, []))
-        runs[-1][1].append(data)
+        runs[-1][1].append(memoryview(data))
         end = offset + len(data)
-    return ((offset, b"".join(parts)) for offset, parts in runs)
+    return runs
+
+
+def _write_all(file: int, offset: int, parts: list[memoryview]) -> None:
+    done = os.pwritev(file, parts, offset)
+    if done < sum(map(len, parts)):  # a short write, on a full disk, fails only the next time
+        _write_all(file, offset + done, [memoryview(b"".join(parts))[done:]])
 
 
 def _rename_beside(folder: int, path: str, to_folder: int, name: str) -> None:

@@ -30,11 +30,12 @@ class Partial:
     def is_whole(self) -> bool:
         return len(self.have) == chunk_count(self.size)
 
-    def open(self, chunk: Parcel) -> bytes:
+    def open(self, chunk: Parcel) -> memoryview:
         """The chunk's part of the file. Notes the manifest, if it has that."""
-        reader = Reader(chunk.body)
-        manifest = Manifest.read(reader) if chunk.number == 0 else None
-        data = reader.rest()
+        manifest, data = None, chunk.view_body()
+        if chunk.number == 0:
+            manifest = Manifest.read(reader := Reader(chunk.body))
+            data = memoryview(reader.rest())
         if chunk.number >= chunk_count(self.size) or len(data) != chunk_bytes(
             self.size, chunk.number
         ):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from ferryd.store import schema
+from ferryd.store.disk import Piece
 
 
 class PowerCut(BaseException):
@@ -113,12 +114,13 @@ class SimDisk:
     def allocate(self, path: str, size: int) -> None:
         self.write(path, [(0, bytes(size))])
 
-    def write(self, path: str, pieces: Iterable[tuple[int, bytes]]) -> None:
+    def write(self, path: str, pieces: Iterable[Piece]) -> None:
         if path not in self._files:
             self._move(_File(), None, path)
         file = self._files[path]
-        for offset, data in pieces:
+        for offset, view in pieces:
             self._step()
+            data = bytes(view)
             _overwrite(file.data, offset, data)
             file.unsynced_writes.append((offset, data))
 
