@@ -3,16 +3,13 @@
 The queue is in the store. Only its head is in memory, and only while there is a way for it.
 """
 
-from collections import Counter, deque
+from collections import Counter
 from heapq import heapify, heappop, heapreplace
 from math import inf
 
 from ferryd.scheduler import carry
-from ferryd.scheduler.backlog import Backlog
-from ferryd.scheduler.carry import Heading, Way
+from ferryd.scheduler.carry import Heading
 from ferryd.scheduler.distance import revisit_seconds
-from ferryd.scheduler.meter import RateMeter
-from ferryd.scheduler.priority import by_rivalry
 
 from . import chunk_bids
 from .custody import MAX_TICKETS, Custody, open_parcel
@@ -20,6 +17,7 @@ from .depot import Depot
 from .directory import Directory
 from .events import Drop
 from .frames import Report
+from .freight_queue import FreightQueue
 from .link import Link
 from .names import NodeId
 from .outbox import Outbox
@@ -28,47 +26,15 @@ from .routes import Routes
 from .storage import Loan, Outcome, Stock, Want
 from .wire import RejectedError
 
-LEAST_READ_AHEAD = 4
 MOST_READ_AHEAD = 512
-"""Chunks in memory for all destinations together. Each starts with few, so that on a slow link a
-new file does not wait behind them, and gets more whenever its links outrun the disk."""
+"""Chunks in memory for all destinations together."""
 MAX_UNSTORED_NOTES = 4096
 """That wait in memory while the store fails."""
-YOUNG_SECONDS = 1.0
-"""Until a chunk has waited this long, waiting alone may open a way to it."""
 CONNECTED_PATIENCE_SECONDS = 8.0
 """The longest between two queries, where no mobile sets the pace."""
 
 _NO_STOCK = Stock()
 AWAITING_MOBILE = "until a mobile calls"
-
-
-class _Queue:
-    def __init__(self, now: float) -> None:
-        self.chunks: Backlog[Loan] = Backlog()
-        self.notes: deque[Loan] = deque()
-        self.lent = 0  # loans that we have not handed on, here or out on a link
-        self.read_ahead = LEAST_READ_AHEAD
-        self.drain = RateMeter(now)
-        self.bidder = chunk_bids.Bidder(now)
-        self.heading: Heading | None = None
-        self.ways: list[Way[Custody]] = []
-
-    def push(self, now: float, loan: Loan) -> None:
-        loan.queued_at = now
-        if loan.parcel.is_note:
-            self.notes.append(loan)
-        else:
-            self.chunks.push(loan.source, loan)
-
-    def has_loans_out(self) -> bool:
-        return self.lent > self.chunks.packets + sum(note.row is not None for note in self.notes)
-
-    def let_go(self) -> None:
-        """Of all that waits here and that the store has too."""
-        self.chunks = Backlog()
-        self.notes = deque(note for note in self.notes if note.row is None)
-        self.lent = 0
 
 
 class Freight:
@@ -81,8 +47,8 @@ class Freight:
         self._outbox = outbox
         self._routes = Routes(directory, here, for_files=True)
         self._custodies: dict[Link, Custody] = {}
-        self._queues: dict[NodeId, _Queue] = {}
-        self._open: dict[NodeId, _Queue] = {}  # with a way
+        self._queues: dict[NodeId, FreightQueue] = {}
+        self._open: dict[NodeId, FreightQueue] = {}  # with a way
         self._patience: dict[NodeId, float] = {}
         self._is_planned = False
         self._has_news = False  # for neighbours: tickets to return, or perhaps room
@@ -128,8 +94,8 @@ class Freight:
                 custody.disown()
             for queue in self._queues.values():
                 queue.let_go()
-        if outcome.withdrawn:
-            self._withdraw(outcome)
+        for queue in self._queues.values() if outcome.withdrawn else ():
+            queue.withdraw(outcome.withdrawn)
         for destination, queue in self._open.items():
             has_run_dry = queue.lent and not queue.chunks.packets
             if has_run_dry and self._stock(destination).has_unlent_chunks:
@@ -148,23 +114,14 @@ class Freight:
             self._is_planned = False
         self._has_news = True
 
-    def _withdraw(self, outcome: Outcome) -> None:
-        for queue in self._queues.values():
-            waiting, queue.chunks = queue.chunks, Backlog()
-            for loan in (loan for lane in waiting.lanes.values() for loan in lane):
-                if loan.parcel.transfer in outcome.withdrawn:
-                    queue.lent -= 1
-                else:
-                    queue.chunks.push(loan.source, loan)
-
     def _requeue(self, now: float, loans: list[Loan]) -> None:
         for loan in loans:
             if loan.row is not None or loan.parcel.is_note:
                 self._queue(now, loan.parcel.destination).push(now, loan)
 
-    def _queue(self, now: float, destination: NodeId) -> _Queue:
+    def _queue(self, now: float, destination: NodeId) -> FreightQueue:
         if destination not in self._queues:
-            self._queues[destination] = _Queue(now)
+            self._queues[destination] = FreightQueue(now)
             self._is_planned = False
         return self._queues[destination]
 
@@ -202,41 +159,18 @@ class Freight:
         has_sent = True
         while bids:
             for queue in self._open.values() if has_sent else ():
-                self._send_notes(now, queue, before_chunks=True)
+                queue.send_notes(now, before_chunks=True)
             queue = self._open[destination := bids[0][1]]
-            if has_sent := self._send_chunk(now, destination, queue):
+            if has_sent := queue.send_chunk(now, self._stock(destination)):
                 heapreplace(bids, (-queue.bidder.account.value, destination))
             else:
                 heappop(bids)
         deadline = inf
         for queue in self._open.values():
-            self._send_notes(now, queue, before_chunks=False)
-            heads = (lane[0].queued_at for lane in queue.chunks.lanes.values())
-            is_young = now < max(heads, default=-inf) + YOUNG_SECONDS
-            if is_young and carry.is_any_open(queue.ways):
+            queue.send_notes(now, before_chunks=False)
+            if queue.may_go_by_waiting(now):
                 deadline = now + carry.RETURN_SECONDS
         return deadline
-
-    def _send_notes(self, now: float, queue: _Queue, *, before_chunks: bool) -> None:
-        while queue.notes:
-            # A file's queries take each way in turn, and so come upon its chunks wherever they are.
-            shortest = [way.link for way in queue.ways if way.detour == queue.ways[0].detour]
-            custody = shortest[queue.notes[0].parcel.number % len(shortest)]
-            if not custody.has_room_for_note(before_chunks=before_chunks):
-                return
-            custody.send(now, queue.notes.popleft())
-
-    def _send_chunk(self, now: float, destination: NodeId, queue: _Queue) -> bool:
-        if not queue.chunks.packets or not carry.is_any_open(queue.ways):
-            return False
-        backlog = self._stock(destination).chunks.total()
-        for source, lane in queue.chunks.lanes.items():
-            if way := carry.choose(now, queue.ways, backlog, now - lane[0].queued_at, source):
-                loan, rival = queue.chunks.pop(source), way.link.link.floor.rival
-                way.link.send(now, loan, by_rivalry(queue.bidder.account.value, rival))
-                queue.bidder.sent(now, loan.parcel)
-                return True
-        return False
 
     def _review(self, now: float) -> None:
         self._review_at = now + chunk_bids.REVIEW_SECONDS
@@ -268,7 +202,7 @@ class Freight:
         depot.batch.patience = self._patience
         depot.send_batch(now)
 
-    def _depth(self, queue: _Queue) -> int:
+    def _depth(self, queue: FreightQueue) -> int:
         return min(queue.read_ahead, max(MOST_READ_AHEAD // len(self._open), 1))
 
     # Ways

@@ -13,19 +13,11 @@ from typing import Any
 from .arrivals import Arrivals
 from .checkup import Checkup
 from .directory import Directory
-from .events import (
-    Drop,
-    LinkBegan,
-    LinkEnded,
-    OtherMode,
-    Parting,
-    Trouble,
-)
-from .frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
+from .dispatch import Dispatch
+from .events import Drop, Parting, Trouble
 from .freight import Freight
 from .gossip import Gossip
 from .identity import Identity, Keys, RandomBytes, key_mark
-from .link import Link
 from .mobility.helm import Helm
 from .mobility.station import Station
 from .mobility.stowage import Stowage
@@ -44,7 +36,6 @@ from .wire import PATH_KIND, TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
-_SHADOW = Topic.SHADOW
 
 
 class Node:
@@ -64,16 +55,17 @@ class Node:
         self.checkup = Checkup(
             settings, self._directory, self._neighbours, self._router, self._freight, self._outbox
         )
+        parts = (self._neighbours, self._gossip, self._router, self._freight, self._arrivals)
+        self._dispatch = host = Dispatch(settings, *parts, self._outbox)
         self._radios: dict[str, Radio] = {}
-        self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, self)
+        self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, host)
         self.helm: Helm | None = None  # what a driver asks through it calls for a poll as well
-        self._calls: Helm | Station | None = None  # our side of those, if we can have one
         stowage = Stowage(self._router, self._freight, self._directory)
         timetable, depot = self._gossip.timetable, self._freight.depot
         if itinerary := settings.itinerary:
-            self._calls = self.helm = Helm(now, itinerary, stowage, timetable, depot, self._outbox)
+            host.calls = self.helm = Helm(now, itinerary, stowage, timetable, depot, self._outbox)
         elif settings.role is Role.GATEWAY:
-            self._calls = Station(now, stowage, self._directory, timetable, self._outbox)
+            host.calls = Station(now, stowage, self._directory, timetable, self._outbox)
 
     # What the driver tells
 
@@ -85,7 +77,9 @@ class Node:
             return
         if radio:
             radio.close(now, Parting.MTU_CHANGED)
-        self._radios[interface] = Radio(now, interface, mtu, self._identity, self._outbox, self)
+        self._radios[interface] = Radio(
+            now, interface, mtu, self._identity, self._outbox, self._dispatch
+        )
 
     def interface_down(
         self, now: float, interface: str, why: Parting = Parting.INTERFACE_DOWN
@@ -181,7 +175,7 @@ class Node:
             tunnel.prepare(now)
         self._gossip.figures = self._router.figures
         self._gossip.flush(now)
-        calls_at = self._calls.flush(now) if self._calls else inf
+        calls_at = calls.flush(now) if (calls := self._dispatch.calls) else inf
         deadlines = [calls_at, self._arrivals.flush(now), self._router.forward(now)]
         if self._settings.has_store:
             if self._directory.changed:
@@ -253,86 +247,9 @@ class Node:
             "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [tunnel.status(now) for tunnel in self._switchboard.tunnels],
-            "mobility": self._calls.status() or None if self._calls else None,
+            "mobility": calls.status() or None if (calls := self._dispatch.calls) else None,
             "directory": self.checkup.known_nodes(),
         }
-
-    # What the radios and tunnels tell and ask
-
-    def link_began(self, now: float, link: Link, renews: Link | None) -> None:
-        self._neighbours.add(now, link)
-        self._gossip.link_began(now, link, renews)
-        self._router.add_link(now, link)
-        self._freight.add_link(link)
-        if renews:
-            link.tally = renews.tally
-            self._end_call(now, renews)
-            self._neighbours.remove(now, renews)
-            self._router.remove_link(now, renews)
-            self._freight.remove_link(now, renews)
-        else:
-            self._outbox.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
-            if link.mode is not self._settings.mode:
-                other = OtherMode(link.peer.name, link.mode, self._settings.mode)
-                self._outbox.complain(now, other, link.peer.name)
-        if self._calls and link.is_contact:
-            self._calls.link_began(now, link)
-
-    def link_ended(self, now: float, link: Link, why: Parting) -> None:
-        self._end_call(now, link)
-        self._neighbours.remove(now, link)
-        self._gossip.link_ended(now, link)
-        self._router.remove_link(now, link)
-        self._freight.remove_link(now, link)
-        seconds = (link.heard_at if why is Parting.SILENT else now) - link.tally.since
-        self._outbox.tell(
-            LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.tally)
-        )
-
-    def message_received(self, now: float, link: Link, message: Message) -> None:
-        """A topic that we do not know is a later release's, and is skipped."""
-        try:
-            if message.topic == PACKET_TOPIC:
-                self._packet_arrived(now, link, Packet.decode(now, message.body))
-                return
-            match message.topic:
-                case Topic.TRAIN if message.body:
-                    self._packet_arrived(now, link, Packet.decode_train(now, message.body))
-                case Topic.TRAIN:
-                    link.note_trains()
-                case Topic.ROUTED:
-                    self._packet_arrived(now, link, Packet.decode_routed(now, message.body))
-                case Topic.SHADOW:
-                    shadow = Packet.decode(now, message.body)
-                    shadow.topic = Topic.SHADOW
-                    self._packet_arrived(now, link, shadow)
-                case Topic.LEVELS:
-                    self._router.levels_received(link, decode_figures(message.body))
-                case Topic.PARCEL if self._settings.has_store:
-                    self._freight.parcel_received(link, message.body)
-                case Topic.CUSTODY:
-                    self._freight.custody_received(now, link, message.body)
-                case Topic.REOPEN:
-                    for report in decode_reports(message.body):
-                        link.note_report(report)
-                case Topic.ENTRY:
-                    self._gossip.entry_received(now, link, message.body)
-                case Topic.SUMMARY:
-                    self._gossip.summary_received(link, message.body)
-                case Topic.OFFER | Topic.WAYBILL if self._calls and link.is_contact:
-                    self._calls.message_received(now, link, message.topic, message.body)
-        except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
-            self._outbox.drop(rejected.reason)
-
-    def report(self, now: float, link: Link, destination: NodeId) -> Report:
-        return self._router.report(now, link, destination)
-
-    def backlogs(self) -> dict[NodeId, int]:
-        return self._router.backlogs()
-
-    def _end_call(self, now: float, link: Link) -> None:
-        if self._calls and link.is_contact:
-            self._calls.link_ended(now, link)
 
     def _save_directory(self, now: float) -> None:
         """So that a mobile which is switched off on every trip still carries word of the others."""
@@ -340,15 +257,3 @@ class Node:
             node = self._directory.changed.pop()
             entry = self._directory.get(node)
             self._freight.depot.batch.entries[node] = entry.encode(now) if entry else None
-
-    def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
-        link.tally.received_packets += packet.count
-        link.tally.received_bytes += len(packet.payload)
-        if packet.destination != self._identity.peer.id:
-            queue = packet.stop or packet.destination
-            if self._router.relay(now, link, packet):
-                link.owe_report(queue)
-        elif packet.topic is _SHADOW:
-            self._outbox.drop(Drop.SHADOW)
-        else:
-            self._arrivals.accept(packet)

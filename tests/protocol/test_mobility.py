@@ -363,7 +363,7 @@ def test_what_is_for_the_mobile_itself_needs_no_route(world):
 def test_a_station_of_an_earlier_release_is_served_too(world):
     """It knows neither message, and hands over all that it has."""
     a, b, _, _ = stations(world, "a b c d")
-    a.node._calls = None
+    a.node._dispatch.calls = None
     Flight(world, *costly(WEST, EAST))
     flow = world.flow(a, b).send_steadily(1, 600)
     world.run(1200)

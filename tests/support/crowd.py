@@ -24,8 +24,8 @@ class Crowd:
         self.arrived = Counter()  # by place
         self.refuses = set()  # places
         self._places = {node_id(name): place for place, name in enumerate(self.names)}
-        self._node, self._pass_on = edge.node, edge.node.message_received
-        self._node.message_received, self._node.report = self._take, self._report
+        dispatch, self._pass_on = edge.node._dispatch, edge.node._dispatch.message_received
+        dispatch.message_received, dispatch.report = self._take, self._report
         self._announce(edge)
 
     def packets(self, source):
@@ -33,7 +33,7 @@ class Crowd:
 
     def _announce(self, edge):
         """As a tree, since an entry lists only so many neighbours."""
-        ids, gossip = list(self._places), self._node._gossip
+        ids, gossip = list(self._places), edge.node._gossip
         for place, name in enumerate(self.names):
             parent = ids[(place - 1) // (MAX_LISTED - 1)] if place else node_id(edge.settings.name)
             children = ids[place * (MAX_LISTED - 1) + 1 :][: MAX_LISTED - 1]
