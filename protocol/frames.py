@@ -70,6 +70,7 @@ class Message:
     body: bytes
     place: int = 0
     pieces: int = 1
+    span: int = 1  # how many of them this is, from that place on
 
 
 @dataclass(slots=True)

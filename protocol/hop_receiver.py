@@ -65,11 +65,11 @@ class Joiner:
 
     def _join(self, piece: Message) -> bytes | None:
         parts = self._partial.setdefault(piece.number, {})
-        if piece.place in parts:
+        if piece.place in parts or (piece.span > 1 and not _reserve(parts, piece)):
             self._outbox.drop(Drop.DUPLICATE)
             return None
         parts[piece.place] = piece.body
-        self._pieces += 1
+        self._pieces += piece.span
         self._piece_bytes += len(piece.body)
         if len(parts) == piece.pieces:
             self._forget(piece.number)
@@ -83,3 +83,11 @@ class Joiner:
         parts = self._partial.pop(number)
         self._pieces -= len(parts)
         self._piece_bytes -= sum(map(len, parts.values()))
+
+
+def _reserve(parts: dict[int, bytes], piece: Message) -> bool:
+    """All the places that it spans, if they are free."""
+    places = dict.fromkeys(range(piece.place, piece.place + piece.span), b"")
+    if is_free := places.keys().isdisjoint(parts):
+        parts.update(places)
+    return is_free

@@ -88,6 +88,20 @@ class Session:
         header = _HEADER.pack(self._kind, self.remote_index, counter)
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
+    def seal_run(self, run: list[bytes]) -> list[bytes]:
+        """As `seal` would each, for less work."""
+        first, self.sent = self.sent, self.sent + len(run)
+        pack, encrypt, kind, index = (
+            _HEADER.pack,
+            self._sealer.encrypt,
+            self._kind,
+            self.remote_index,
+        )
+        return [
+            (header := pack(kind, index, counter)) + encrypt(nonce(counter), frames, header)
+            for counter, frames in enumerate(run, first)
+        ]
+
     def open(self, datagram: bytes, *, is_trial: bool = False) -> tuple[int, bytes]:
         """Returns the counter and the frames of a datagram that is authentic and new.
 

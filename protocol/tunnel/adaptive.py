@@ -76,12 +76,12 @@ class Adaptive(Sender):
             if self._ranked and waited > (rtt := self._ranked[0].congestion.bare_rtt) / 2:
                 self._mender.backlogged_until = self._now + rtt
 
-    def resolved(self, load: Load) -> None:
-        if load.segment and not load.parts:
-            self._outflow.arrived(load.segment)
-        lost = load.stands_in_for if load.is_repair else load.segment
-        if load.parts and lost and not lost.has_arrived and not self._mender.find_stand_in(lost):
-            self._lost.append((lost, load.path))
+    def resolved(self, loads: list[Load]) -> None:
+        self._outflow.arrived([load.segment for load in loads if load.segment and not load.parts])
+        for load in [load for load in loads if load.parts]:
+            lost = load.stands_in_for if load.is_repair else load.segment
+            if lost and not lost.has_arrived and not self._mender.find_stand_in(lost):
+                self._lost.append((lost, load.path))
 
     def flush(self, now: float) -> float:
         if not self._ranked:
@@ -127,7 +127,7 @@ class Adaptive(Sender):
 
     def _send_new(self, now: float) -> None:
         outflow, quickest = self._outflow, self._ranked[0]
-        while outflow.may_cut() and (outflow.prompt.size or outflow.bulk.size):
+        while outflow.spare_segments and (outflow.prompt.size or outflow.bulk.size):
             if path := self._first_open(now, self._near):
                 if self._mender.send_ahead(now, path):
                     continue
@@ -157,9 +157,14 @@ class Adaptive(Sender):
 
     def _burst(self, now: float, path: Path) -> None:
         outflow, room = self._outflow, path.congestion.room(now, path.ledger.in_flight)
+        prompt, bulk, limit = outflow.prompt, outflow.bulk, outflow.segment_bytes
         segments = []
-        while room > 0 and (outflow.prompt.size or outflow.bulk.size) and outflow.may_cut():
-            segments.append(segment := outflow.cut(self._next_stage(), outflow.segment_bytes))
+        for _ in range(outflow.spare_segments):
+            if room <= 0 or not (prompt.size or bulk.size):
+                break
+            segments.append(
+                segment := outflow.cut(self._next_stage() if bulk.size else prompt, limit)
+            )
             room -= len(segment.data) + _SOURCE_OVERHEAD_BYTES
         path.send_burst(now, segments)
         self._mender.keep(segments)

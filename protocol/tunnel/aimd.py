@@ -114,7 +114,7 @@ class Aimd(Sender):
         first = max(self._block.end, outflow.floor)
         size = min(int(self.window), reed_solomon.MAX_PACKETS if self._is_parity else LONGEST_BLOCK)
         is_fresh = first == outflow.end
-        while outflow.end < first + size and outflow.may_cut():
+        while outflow.end < first + size and outflow.spare_segments:
             if not (stage := self._next_stage()).size:
                 break
             self._encoder.add(outflow.cut(stage, 0).data)  # one packet to a segment, as published
@@ -163,13 +163,14 @@ class Aimd(Sender):
 
     # Feedback
 
-    def resolved(self, load: Load) -> None:
-        if transit := self._in_transit.pop(load, None):
-            transit[0].in_transit -= 1
-        if load.segment and load.parts:
-            load.segment.losses += 1
-        elif load.segment:
-            self._outflow.arrived(load.segment)
+    def resolved(self, loads: list[Load]) -> None:
+        for load in loads:
+            if transit := self._in_transit.pop(load, None):
+                transit[0].in_transit -= 1
+            if load.segment and load.parts:
+                load.segment.losses += 1
+            elif load.segment:
+                self._outflow.arrived([load.segment])
 
     def feedback_received(self, now: float, path: Path, feedback: Verdict | Receipt) -> None:
         if isinstance(feedback, Receipt):

@@ -201,22 +201,29 @@ def decode(data: bytes) -> list[Frame]:
     return decoded
 
 
-def decode_pieces(segment: bytes) -> Iterator[tuple[frames.Message, int]]:
+def decode_pieces(segments: bytes) -> Iterator[tuple[frames.Message, int]]:
     """Each with how many messages back the previous one of its flow is, or 0. Their numbers are
-    modulo NUMBER_WRAP."""
-    end = 0
+    modulo NUMBER_WRAP. Those of one message and one length that come in a row are made one."""
+    end, pack = 0, _CUT_PIECE.pack
     try:
-        while end < len(segment):
-            topic, number, follows, length = _PIECE.unpack_from(segment, end)
+        while end < len(segments):
+            topic, number, follows, length = _PIECE.unpack_from(segments, end)
             start, place, pieces = end + _PIECE.size, 0, 1
             if topic & _IS_CUT:
-                place, pieces = _PLACE.unpack_from(segment, start)
+                place, pieces = _PLACE.unpack_from(segments, start)
                 start += _PLACE.size
-            end = start + length
-            if end > len(segment) or place >= pieces:
+            parts, step = [segments[start : (end := start + length)]], _CUT_PIECE.size + length
+            for later in range(place + 1, pieces):
+                if not segments.startswith(
+                    pack(topic, number, follows, length, later, pieces), end
+                ):
+                    break
+                end += step
+                parts.append(segments[end - length : end])
+            if end > len(segments) or place >= pieces:
                 raise RejectedError
-            body = segment[start:end]
-            yield frames.Message(number, topic & ~_IS_CUT, body, place, pieces), follows
+            body, topic = b"".join(parts), topic & ~_IS_CUT
+            yield frames.Message(number, topic, body, place, pieces, len(parts)), follows
     except struct_error:
         raise RejectedError from None
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import islice
 from typing import Protocol
 
-from ferryd.gf import MAX_RUN, Repair
+from ferryd.gf import MAX_PACKET_BYTES, MAX_RUN, Repair
 
 from ..events import Drop
 from ..frames import Message
@@ -47,6 +47,7 @@ class Inflow:
     ) -> None:
         self.floor = 0  # all segments before it are here
         self.order = Order(LEAST_HOLD_SECONDS, MAX_MESSAGES, release)
+        self._end = 0  # if above the floor, the decoder knows something of those in between
         self._decoder = decoder
         self._outbox = outbox
         self._joiner = Joiner(outbox, MAX_PIECE_BYTES)
@@ -72,12 +73,27 @@ class Inflow:
         except ValueError:
             raise RejectedError from None
 
+    def accept_burst(self, now: float, sources: list[Source]) -> bool:
+        """All at once, if they are just the segments that come next. Returns whether they are."""
+        numbers = range(self.floor, self.floor + len(sources))
+        segments = [source.data for source in sources]
+        if [source.number for source in sources] != list(numbers) or self._end > self.floor:
+            return False
+        if max(map(len, segments)) > MAX_PACKET_BYTES:
+            return False
+        for number, segment in zip(numbers, segments, strict=True):
+            self._decoder.add_packet(number, segment)  # for repairs to come
+        self._unpack(now, b"".join(segments))
+        self._raise_floor(numbers.stop)
+        return True
+
     def _accept_source(self, now: float, number: int, segment: bytes) -> bool:
         if number != self.floor:
             if number >= self.floor + MAX_SEGMENTS:
                 raise RejectedError
             if number < self.floor or number in self._decoder:
                 return False
+            self._end = max(number + 1, self._end)
         recovered = self._decoder.add_packet(number, segment)
         self._unpack(now, segment)
         self._advance(now, recovered)
@@ -91,6 +107,7 @@ class Inflow:
             return False
         if covered >= MAX_COVERED:
             raise RejectedError(Drop.TABLE_FULL)
+        self._end = max(end, self._end)
         recovered = self._decoder.add_repair(repair)
         self._advance(now, recovered)
         return bool(recovered) or len(self._decoder.covered) > covered
@@ -99,15 +116,20 @@ class Inflow:
         for number in recovered:
             self._unpack(now, recovered[number])
             self._mended[number] = None
-        while self.floor in self._decoder:
-            self.floor += 1
-            if not self.floor % _FORGET_EVERY:
-                self._decoder.forget(self.floor - MAX_RUN)
+        floor = self.floor
+        while floor in self._decoder:
+            floor += 1
+        self._raise_floor(floor)
 
-    def _unpack(self, now: float, segment: bytes) -> None:
+    def _raise_floor(self, floor: int) -> None:
+        if (milestone := floor - floor % _FORGET_EVERY) > self.floor:
+            self._decoder.forget(milestone - MAX_RUN)
+        self.floor = floor
+
+    def _unpack(self, now: float, segments: bytes) -> None:
         order, joiner = self.order, self._joiner
         try:
-            for piece, follows in frames.decode_pieces(segment):
+            for piece, follows in frames.decode_pieces(segments):
                 number = piece.number = frames.unwrapped(piece.number, self._newest_message)
                 if number > self._newest_message:
                     self._newest_message = number

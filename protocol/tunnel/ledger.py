@@ -51,20 +51,20 @@ class Ledger:
         self.out[counter] = sent
         self.in_flight = sent.ahead = self.in_flight + sent.size
 
-    def remove(self, counter: int) -> Sent:
-        sent = self.out.pop(counter)
-        self.in_flight -= sent.size
-        return sent
+    def remove(self, counters: list[int]) -> list[Sent]:
+        removed = list(map(self.out.pop, counters))
+        self.in_flight -= sum([sent.size for sent in removed])
+        return removed
 
     def judge(self, now: float, ack: Ack, rtt: float) -> tuple[list[Sent], list[Sent]]:
         """Remove and return those that have arrived, and those that are lost."""
         arrived: list[int] = []
         gaps: list[int] = []
-        highest, missing = ack.highest, ack.missing
+        highest, missing, oldest = ack.highest, ack.missing, ack.highest - ACK_SPAN
         for counter in self.out:
             if counter > highest:
                 break
-            has_come = highest - counter < ACK_SPAN and not missing >> highest - counter & 1
+            has_come = counter > oldest and not (missing and missing >> highest - counter & 1)
             (arrived if has_come else gaps).append(counter)
         if arrived:
             newest = self.out[arrived[-1]].at
@@ -74,7 +74,7 @@ class Ledger:
         overdue = self._newest_arrival_sent_at - self._reordering
         lost = [counter for counter in gaps if self.out[counter].at <= overdue]
         self._doubted += [(counter, self.out[counter].at) for counter in lost]
-        return list(map(self.remove, arrived)), list(map(self.remove, lost))
+        return self.remove(arrived), self.remove(lost)
 
     def missed(self, ack: Ack) -> list[Sent]:
         """Those that are lost, where the path keeps its order. They stay here until judged."""

@@ -20,7 +20,7 @@ from . import frames, reed_solomon
 from .adaptive import Adaptive
 from .aimd import Aimd
 from .block_feedback import BlockFeedback
-from .frames import PAYLOADS, Block, Echo, Frame, Rank, Receipt, Verdict
+from .frames import PAYLOADS, Block, Echo, Frame, Rank, Receipt, Source, Verdict
 from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
 from .ledger import Load
 from .outflow import Outflow
@@ -137,8 +137,7 @@ class TunnelLink(Link):
             other.tell(frames.encode_echo(path.session.remote_index, ack))
 
     def resolved(self, loads: list[Load]) -> None:
-        for load in loads:
-            self._sender.resolved(load)
+        self._sender.resolved(loads)
         self.is_stirred = True
 
     def _review(self, now: float, paths: list[Path]) -> None:
@@ -163,20 +162,27 @@ class TunnelLink(Link):
 
     def receive(self, now: float, path: Path, sender: Address, run: list[bytes]) -> None:
         """Take datagrams that bear the path's index."""
-        for decoded in path.receive(now, sender, run):
-            self.heard_at, block = now, None
-            try:
-                for frame in decoded:
-                    if not isinstance(frame, PAYLOADS):
-                        block = frame if isinstance(frame, Block) else block
-                        self._heed(now, path, frame)
-                    elif block:
-                        self._block_feedback.accept(now, path, block, frame)
-                    else:
-                        self._inflow.accept(now, frame)
-            except RejectedError as rejected:
-                self._outbox.drop(rejected.reason)
+        if datagrams := path.receive(now, sender, run):
+            self.heard_at = now
+        bare = [only for each in datagrams if each and isinstance(only := each[0], Source)]
+        if not (len(bare) == len(datagrams) > 1 and self._inflow.accept_burst(now, bare)):
+            for decoded in datagrams:
+                self._take(now, path, decoded)
         self.release(now, -inf)
+
+    def _take(self, now: float, path: Path, decoded: list[Frame]) -> None:
+        block = None
+        try:
+            for frame in decoded:
+                if not isinstance(frame, PAYLOADS):
+                    block = frame if isinstance(frame, Block) else block
+                    self._heed(now, path, frame)
+                elif block:
+                    self._block_feedback.accept(now, path, block, frame)
+                else:
+                    self._inflow.accept(now, frame)
+        except RejectedError as rejected:
+            self._outbox.drop(rejected.reason)
 
     def _heed(self, now: float, path: Path, frame: Frame) -> None:
         if isinstance(frame, Rank):

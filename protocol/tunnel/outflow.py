@@ -1,7 +1,7 @@
 """A tunnel's messages, packed into numbered segments and kept until the far end has them."""
 
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from .. import ip
@@ -58,10 +58,12 @@ class Outflow:
 
     def is_full(self) -> bool:
         oldest = next(iter(self._messages), self._next_number)
-        return self._next_number - oldest >= MAX_MESSAGES or not self.may_cut()
+        return self._next_number - oldest >= MAX_MESSAGES or not self.spare_segments
 
-    def may_cut(self) -> bool:
-        return self.end - self.floor < MAX_SEGMENTS
+    @property
+    def spare_segments(self) -> int:
+        """That may yet be cut."""
+        return max(MAX_SEGMENTS - (self.end - self.floor), 0)
 
     def submit(self, topic: Topic, body: bytes, packet: Packet | None, *, is_bulk: bool) -> None:
         number = self._next_number
@@ -90,25 +92,24 @@ class Outflow:
         self.end += 1
         return segment
 
-    def arrived(self, segment: Segment) -> None:
-        if segment.has_arrived:
-            return
-        segment.has_arrived = True
-        for message in segment.messages:
-            message.missing_pieces -= 1
-            if not message.missing_pieces:
-                del self._messages[message.number]
-                if message.packet:
-                    self._handed_over([message.packet])
+    def arrived(self, segments: Iterable[Segment]) -> None:
+        for segment in segments:
+            if segment.has_arrived:
+                continue
+            segment.has_arrived = True
+            for message in segment.messages:
+                message.missing_pieces -= 1
+                if not message.missing_pieces:
+                    del self._messages[message.number]
+                    if message.packet:
+                        self._handed_over([message.packet])
 
     def note_rank(self, rank: Rank) -> None:
         floor = min(rank.floor, self.end)
-        for segment in map(self.segments.pop, range(self.floor, floor)):
-            self.arrived(segment)
+        self.arrived(map(self.segments.pop, range(self.floor, floor)))
         self.floor = max(floor, self.floor)
-        for number in rank.mended:
-            if mended := self.segments.get(number):
-                self.arrived(mended)
+        if rank.mended:
+            self.arrived(filter(None, map(self.segments.get, rank.mended)))
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())

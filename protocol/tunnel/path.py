@@ -110,12 +110,11 @@ class Path:
             for segment in segments:
                 self.send_segment(now, segment)
             return
-        in_flight, sealed = ledger.in_flight, []
-        for segment in segments:
-            load = Load(segment.number, segment=segment, path=self, parts=1)
-            counter, datagram = session.sent, session.seal(encode(segment.number, segment.data))
+        in_flight, first = ledger.in_flight, session.sent
+        sealed = session.seal_run([encode(segment.number, segment.data) for segment in segments])
+        for counter, (segment, datagram) in enumerate(zip(segments, sealed, strict=True), first):
+            load = Load(segment.number, 1, segment, False, self, None, 1)  # names would cost time
             ledger.add(counter, Sent(now, len(datagram), load))
-            sealed.append(datagram)
         self._outbox.send_run(self._interface, self.address, sealed)
         self.vigil.sent(now)
         self.congestion.sent(now, size := ledger.in_flight - in_flight)
@@ -150,8 +149,7 @@ class Path:
         if self.vigil.is_doubted:
             self.write_off()
         if self.vigil.is_down:
-            for counter in list(self.ledger.out)[:-MAX_PROBES_OUT]:
-                self.ledger.remove(counter)
+            self.ledger.remove(list(self.ledger.out)[:-MAX_PROBES_OUT])
             self.sizing.restart()
 
     def _try_sizes(self, now: float) -> None:

@@ -51,7 +51,7 @@ class Sender(ABC):
         """Send whatever is due. Returns when to be called again."""
 
     @abstractmethod
-    def resolved(self, load: Load) -> None: ...
+    def resolved(self, loads: list[Load]) -> None: ...
 
     def feedback_received(self, now: float, path: Path, feedback: Verdict | Receipt) -> None:
         """Only a mode that sends blocks is sent any."""

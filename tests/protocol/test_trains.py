@@ -14,7 +14,7 @@ from ferryd.protocol.outbox import Outbox
 from ferryd.protocol.packet import MAX_SEQUENCE, Packet
 from ferryd.protocol.settings import Mode
 from ferryd.protocol.wire import RejectedError
-from support.trains import Trains, make_train
+from support.trains import Trains, hear_in_runs, make_train
 from support.tunnels import air, tunnel
 from support.virtual import MBIT, World
 
@@ -113,14 +113,27 @@ def test_the_other_modes_cut_them_up(mode):
     assert (flow.arrived(), flow.longest) == (flow.sent, 1)
 
 
-def test_a_tunnel_carries_them_in_order():
+@pytest.mark.parametrize("losses", [[0], [0.002], [0, 0.01]])
+def test_a_tunnel_takes_them_from_runs_in_order(losses):
     world = World()
     boat, hub = world.node("boat"), world.node("hub")
-    tunnel(world, air(200, 2), ends=(boat, hub))
+    tunnel(world, *(air(200, 2, loss=loss) for loss in losses), ends=(boat, hub))
+    lengths = hear_in_runs(hub)
     flow = Trains(world, boat, hub).send(40, spacing=0.01)
     world.run(1)
     assert flow.arrived() == flow.sent
-    assert flow.longest > 10
+    assert min(flow.longest, max(lengths)) > 5
+    assert world.drops() <= {"spare_repair"}
+
+
+def test_a_forged_or_replayed_datagram_spoils_no_other_in_its_run():
+    world = World()
+    west, east = world.line(["west", "east"], **FAST)
+    hear_in_runs(east, lambda run: [run[0][:-1] + bytes([run[0][-1] ^ 1]), *run, run[0]])
+    flow = Trains(world, west, east).send(10)
+    world.run(1)
+    assert flow.arrived() == flow.sent
+    assert east.node.drops[Drop.FORGED] == east.node.drops[Drop.REPLAYED] > 10
 
 
 def test_no_segment_is_lost_or_doubled_when_a_way_fails_under_them():
