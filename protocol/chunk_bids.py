@@ -25,8 +25,10 @@ class Bidder:
         self._recent: deque[bytes] = deque(maxlen=RECENT_CHUNKS)
 
     def sent(self, now: float, chunk: Parcel) -> None:
-        self._recent.append(chunk.transfer[:CONSIGNMENT_BYTES])
-        self.account.weight = sum(map(weight_of, set(self._recent)))
+        recent, consignment = self._recent, chunk.transfer[:CONSIGNMENT_BYTES]
+        if recent.count(consignment) < RECENT_CHUNKS:  # or else nothing changes
+            recent.append(consignment)
+            self.account.weight = sum(map(weight_of, set(recent)))
         self.account.spend(now, len(chunk.data))
 
 

@@ -80,7 +80,9 @@ class Custody:
         return self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
 
     def credit(self, destination: NodeId) -> Credit:
-        return self.credits.setdefault(destination, Credit(ration=self.link.usual_ration))
+        if destination not in self.credits:
+            self.credits[destination] = Credit(ration=self.link.usual_ration)
+        return self.credits[destination]
 
     def send(self, now: float, loan: Loan, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap

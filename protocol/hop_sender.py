@@ -43,6 +43,8 @@ link, and keeps a pause of our own from being blamed on the neighbour."""
 TOO_LARGE_LOSSES = 20
 """A frame that is lost this often while ACKs keep coming is too large for the link. At 50% loss
 that happens by chance to one in a million."""
+LEAST_LINE_UP = 64
+"""Frames. Only on a fast link does the window open by so many at once."""
 
 
 @dataclass(slots=True, eq=False)
@@ -133,6 +135,12 @@ class HopSender:
         stage = self._bulk if is_bulk else self._prompt
         stage.frames += [_Frame(part, number, priority) for part in parts]
         stage.size += sum(map(len, parts))
+
+    def line_up(self) -> None:
+        """When many chunks are about to leave, put their short last pieces behind the rest. Then
+        datagrams of one size follow each other, which the kernel takes in one call."""
+        if len(staged := self._bulk.frames) >= LEAST_LINE_UP:
+            self._bulk.frames = deque(sorted(staged, key=lambda frame: -len(frame.data)))
 
     def next_datagram(self, now: float, counter: int) -> bytes:
         """The frames to send under this counter, when it is ready."""

@@ -101,7 +101,7 @@ class Parcel(NamedTuple):
         transfer: TransferId,
         number: int,
         file_bytes: int,
-        body: bytes = b"",
+        body: bytes | memoryview = b"",
     ) -> "Parcel":
         fields = (kind, destination, origin, transfer, number, file_bytes)
         header = _HEADER.pack(*fields)

@@ -76,6 +76,8 @@ class RadioLink(Link):
         """Send whatever is due."""
         reopen_at = self._reopen(now, report) if self._refused else inf
         sender, receiver, session = self._sender, self._receiver, self.session
+        if sender.is_ready():
+            sender.line_up()
         while sender.is_ready():
             data = sender.next_datagram(now, session.sent)
             if (receiver.ack_at < inf or self._news_at < inf) and self._is_prompt(sender.priority):

@@ -62,18 +62,18 @@ def read_label(disk: WaryReader, transfer: TransferId) -> Label | None:
     return label if is_whole and named == transfer else None
 
 
-def read_chunks(disk: WaryReader, label: Label, numbers: Ranges) -> dict[int, bytes] | None:
+def read_chunks(disk: WaryReader, label: Label, numbers: Ranges) -> dict[int, memoryview] | None:
     """The bodies of those parcels. None if the copy is too short."""
     bodies = {}
     for first, stop in numbers.runs:
         count = max(min(stop * CHUNK_BYTES, label.size) - first * CHUNK_BYTES, 0)
-        data = disk.read(path_of(label.transfer), first * CHUNK_BYTES, count)
+        data = memoryview(disk.read(path_of(label.transfer), first * CHUNK_BYTES, count))
         if len(data) < count:
             return None
         for place, number in enumerate(range(first, stop)):
             bodies[number] = data[place * CHUNK_BYTES : (place + 1) * CHUNK_BYTES]
     if 0 in bodies:
-        bodies[0] = label.manifest.encode() + bodies[0]
+        bodies[0] = memoryview(label.manifest.encode() + bodies[0])
     return bodies
 
 
