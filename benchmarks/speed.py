@@ -95,6 +95,16 @@ def file_to_inbox(net: Net) -> float:
     return mbit
 
 
+def file_to_receipt(net: Net) -> float:
+    """All of `ferry send --wait`, which first makes the sender's own copy."""
+    bus, gateway = net.contact()
+    net.start()
+    original = net.file("season", FILE_BYTES)
+    return _mbit(
+        lambda: gateway.ferry("send", original, "--to", bus.name, "--wait").check_returncode()
+    )
+
+
 def file_to_hold(net: Net) -> float:
     """From the link event until a mobile has all of a file in custody, for a node further on."""
     (bus, gateway), far = net.contact(), net.box("far", role="gateway", cluster="far")
@@ -110,10 +120,17 @@ def file_to_hold(net: Net) -> float:
 
 
 def _contact(bus: Box, gateway: Box, is_done: Callable[[], bool]) -> float:
+    def meet() -> None:
+        bus.set_link(gateway, "up")
+        wait_for(lambda: time.sleep(0.04) or is_done(), patience=300)
+
+    return _mbit(meet)
+
+
+def _mbit(move_the_file: Callable[[], object]) -> float:
     os.sync()  # or the making of the original would still keep the disk busy
     began = time.monotonic()
-    bus.set_link(gateway, "up")
-    wait_for(lambda: time.sleep(0.04) or is_done(), patience=300)
+    move_the_file()
     return FILE_BYTES * 8 / (time.monotonic() - began) / 1e6
 
 
@@ -151,7 +168,14 @@ def hop() -> str:
 
 def haul() -> str:
     """A file of 500 MB across one such contact, from disk to disk"""
-    return _beside({"TCP": by_link, "to the inbox": file_to_inbox, "into custody": file_to_hold})
+    return _beside(
+        {
+            "TCP": by_link,
+            "to the inbox": file_to_inbox,
+            "into custody": file_to_hold,
+            "`ferry send --wait`": file_to_receipt,
+        }
+    )
 
 
 EVERY = (hop, haul)
