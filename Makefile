@@ -4,6 +4,7 @@ PACKAGES := cli configs daemon decode gf man protocol scheduler store systemd te
 
 # The editable install links each file by name, so it is redone whenever the list changes.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
+STAMPS := .venv/lab-* .venv/dev-* .venv/bench-*
 INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 'sudo make clean'" >&2; exit 1; }; \
 	echo "Installing into .venv"; $(BIN)/pip install --quiet --config-settings editable_mode=strict --editable
 
@@ -22,7 +23,7 @@ test: lint
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 test-all:
-	$(MAKE) test ARGS=--long
+	$(MAKE) test ARGS="--long $(ARGS)"
 
 lint: .venv/dev-$(FILES)
 	$(BIN)/ruff check .
@@ -37,8 +38,8 @@ format: .venv/dev-$(FILES)
 man: .venv/lab-$(FILES)
 	PYTHONPATH=scripts $(BIN)/python -m manpages
 
-bench: .venv/dev-$(FILES)
-	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize
+bench: .venv/bench-$(FILES)
+	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize wireguard-go
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 reproduce: .venv/lab-$(FILES)
@@ -80,8 +81,12 @@ $(BIN)/pip:
 
 .venv/lab-$(FILES): pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[lab]'
-	@rm -f .venv/lab-* .venv/dev-* && touch $@
+	@rm -f $(STAMPS) && touch $@
 
 .venv/dev-$(FILES): pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[lab,dev]' --no-compile
-	@rm -f .venv/lab-* .venv/dev-* && touch $@ .venv/lab-$(FILES)
+	@rm -f $(STAMPS) && touch $@ .venv/lab-$(FILES)
+
+.venv/bench-$(FILES): pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[lab,dev,bench]'
+	@rm -f $(STAMPS) && touch $@ .venv/dev-$(FILES) .venv/lab-$(FILES)

@@ -72,24 +72,6 @@ def diamond() -> str:
     return each_tcp(build)
 
 
-def idle() -> str:
-    """What a daemon with two neighbours and no traffic uses"""
-    with network() as net:
-        _, relay, _ = net.line("abc")
-        net.start()
-        process = Path(f"/proc/{relay.daemon.pid}")
-
-        def busy_seconds() -> float:
-            return int((process / "schedstat").read_text().split()[0]) / 1e9
-
-        time.sleep(10)  # for the beacons to slow down
-        before = busy_seconds()
-        time.sleep(10)
-        share = (busy_seconds() - before) / 10
-        kibibytes = int(re.findall(r"VmRSS:\s+(\d+)", (process / "status").read_text())[0])
-        return f"{kibibytes * 1024 / 1e6:.0f} MB, {share:.2%} of a core"
-
-
 def loaded() -> str:
     """Median ping beside TCP, across two hops of 20 Mbit/s"""
 
@@ -201,4 +183,4 @@ def ferried() -> str:
     return "; ".join(results)
 
 
-EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut, idle)
+EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut)

@@ -2,7 +2,9 @@
 
 import sys
 
+import coding
 import files
+import footprint
 import lab
 import routing
 import tunnels
@@ -13,6 +15,7 @@ from rig import NEW_LINE
 
 def main() -> int:
     every = routing.EVERY + files.EVERY + tunnels.EVERY + lab.EVERY
+    every += footprint.EVERY + coding.EVERY
     known = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
