@@ -123,7 +123,7 @@ def compare() -> str:
 
 
 def coding() -> str:
-    """16 repairs for 64 packets of 1,300 bytes, and 16 losses made good; CPU time, one BLAS thread"""
+    """16 repairs for 64 packets of 1,300 bytes, and 16 losses made good, in CPU time"""
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # which is read when numpy loads
     return subprocess.check_output([sys.executable, __file__], env=environment, text=True).strip()
 

@@ -28,8 +28,7 @@ _STEPS = [
     (numpy.uint64(3), _EVEN, _EVEN << numpy.uint64(16)),
 ]
 """How far the upper part moves; the bits of the lower part; those of the upper, once apart."""
-_RULES_OUT_ONE = (PRIME ^ 1).to_bytes(2, "little")
-"""It cannot match across two symbols, since no symbol's upper byte is as high as its lower."""
+_ONE = numpy.uint16(1)
 
 
 def symbol_count(packet_bytes: int) -> int:
@@ -56,16 +55,15 @@ def from_packets(packets: Sequence[bytes]) -> Symbols:
     # A group of zeros goes in front. Its last symbol is the mask's place.
     padded = Struct(f"!{_BITS}xH{_ceiling(width - 1, _GROUP) * _BITS - _LENGTH_BYTES}s")
     rows = _spread(list(map(padded.pack, lengths, packets)))[:, _GROUP - 1 : _GROUP - 1 + width]
-    for place in (rows.max(axis=1) == PRIME).nonzero()[0].tolist():
-        row = rows[place, : symbol_count(lengths[place])]
-        row ^= _least_mask(row)
+    if len(masked := (rows.max(axis=1) == PRIME).nonzero()[0]):
+        rules_out_one = (rows[masked] == PRIME ^ 1).any(axis=1)  # which is seldom
+        for place, must_search in zip(masked.tolist(), rules_out_one.tolist(), strict=True):
+            row = rows[place, : symbol_count(lengths[place])]
+            row ^= _least_mask(row) if must_search else _ONE
     return rows
 
 
 def _least_mask(row: Symbols) -> int:
-    """For a row that needs one."""
-    if _RULES_OUT_ONE not in row.tobytes():  # as mostly, and quicker to find out
-        return 1
     is_ruled_out = numpy.zeros(PRIME + 1, bool)
     is_ruled_out[row ^ PRIME] = True
     return int(is_ruled_out.argmin())
