@@ -20,19 +20,23 @@ STARTS, COMMANDS = 5, 15
 
 def nodes_of_each_kind(net: Net) -> dict[str, Box]:
     """Only those within one small network are in touch."""
-    _, relay, _ = net.line("abc")
+    watched, relay, _ = net.line("abc")
     bus, gateway = net.contact()
     lone, boat, hub = net.box("lone"), net.box("boat"), net.box("hub")
     net.wire(lone, net.machine("nobody"))
     cable(boat, "uplink", "192.0.2.2/24", hub, "uplink", "192.0.2.1/24")
     boat.tunnel(hub, {"remote": "192.0.2.1:7477"})
     hub.tunnel(boat)
+    for box in (watched, hub):
+        box.tables.append("[metrics]")
     return {
         "with two neighbours": relay,
         "alone": lone,
         "a gateway": gateway,
         "a mobile": bus,
+        "with metrics": watched,
         "with a tunnel": boat,
+        "with a tunnel and metrics": hub,
     }
 
 
@@ -43,7 +47,7 @@ def busy_seconds(pid: int) -> float:
 
 def size(pid: int) -> str:
     figures = dict(re.findall(r"(\w+):\s+(\d+)", Path(f"/proc/{pid}/status").read_text()))
-    return f"{int(figures['VmRSS']) * 1024 / 1e6:.1f} MB, {figures['Threads']} threads"
+    return f"{int(figures['VmRSS']) * 1024 / 1e6:.1f} MB, threads: {figures['Threads']}"
 
 
 def idle() -> str:
