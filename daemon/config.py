@@ -24,6 +24,9 @@ from .textfile import read_text
 from .tunnels import RelayConfig, read_relays, read_tunnels
 from .units import parse_size
 
+KEY_LOG_WARNING = "can read this node's traffic; remove 'key_log' soon"
+"""How that warning ends. The lab, which sets a key log itself, does not pass it on."""
+
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
 DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
@@ -112,7 +115,7 @@ class Config:
         for path in filter(keyfile.is_exposed, self.key_files.values()):
             yield f"every user can read {path}; `chmod 600` it"
         if self.key_log:
-            yield f"whoever gets {self.key_log} can read this node's traffic; remove 'key_log' soon"
+            yield f"whoever gets {self.key_log} {KEY_LOG_WARNING}"
 
 
 def add_file_option(parser: argparse._ActionsContainer) -> None:

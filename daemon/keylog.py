@@ -9,14 +9,16 @@ from ferryd.protocol.session import Secrets
 from .errors import FerryError
 from .log import log
 
+SESSION, WELCOME = "SESSION", "WELCOME"
+"""The labels of its lines."""
 MAX_BYTES = 10_000_000
 _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def lines(secrets: Secrets) -> str:
     reply = f"{secrets.keys.reply_key.hex()} {secrets.keys.reply_hash.hex()}"
-    sessions = (f"SESSION {i.hex()} {key.hex()}\n" for i, key in secrets.by_index().items())
-    return f"WELCOME {secrets.greeter.hex()} {reply}\n" + "".join(sessions)
+    sessions = (f"{SESSION} {i.hex()} {key.hex()}\n" for i, key in secrets.by_index().items())
+    return f"{WELCOME} {secrets.greeter.hex()} {reply}\n" + "".join(sessions)
 
 
 class KeyLog:

@@ -6,10 +6,10 @@ from pathlib import Path
 from stat import S_ISREG
 
 from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.keylog import SESSION, WELCOME
 from ferryd.daemon.textfile import read_text
 from ferryd.protocol.session import INDEX_BYTES
 
-SESSION, WELCOME = "SESSION", "WELCOME"
 MAX_LOG_BYTES = 32_000_000
 """A node's log ends at 10 MB. Three may be joined, or one be saved as UTF-16."""
 MAX_PER_INDEX = 16
@@ -30,10 +30,8 @@ class KeyLog:
 
     def find(self, label: str, index: bytes) -> list[bytes]:
         """For each line with this label and index, its other values joined."""
-        if (label, index) not in self._secrets and (stamp := self._look()) not in (
-            None,
-            self._stamp,
-        ):
+        is_known = (label, index) in self._secrets
+        if not is_known and (stamp := self._look()) and stamp != self._stamp:
             self._stamp = stamp
             with suppress(BadInputError):  # what it held before still serves
                 self._read()

@@ -1,5 +1,6 @@
 """Where the nodes' log lines and frames go: into their files, and the notable lines to the user."""
 
+from ferryd.daemon.config import KEY_LOG_WARNING
 from ferryd.daemon.log import LOG_LINE
 from ferryd.protocol.settings import Role
 
@@ -22,7 +23,7 @@ class Journal:
             node, text = logged["node"], logged["text"]
             if self._folder:
                 self._folder.log(seconds, node, line)
-            if "'key_log'" in text:  # which is our own doing
+            if text.endswith(KEY_LOG_WARNING):  # which is our own doing
                 return
             if logged["level"] != "INFO" or (node in self._mobiles and text.startswith("contact ")):
                 self._narrate(seconds, node, text)
