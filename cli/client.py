@@ -9,7 +9,7 @@ from ferryd.daemon import config
 from ferryd.daemon.control import Document, NotRunningError, ask
 from ferryd.daemon.errors import BadInputError, FerryError
 
-from .progress import warn
+from .output import warn
 
 STORE_PATIENCE_SECONDS = 120.0
 """A question to the store may have to wait for a slow disk, or even for a salvage."""

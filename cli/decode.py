@@ -9,7 +9,7 @@ from pathlib import Path
 from ferryd.daemon.errors import BadInputError, FerryError
 from ferryd.protocol.wire import DEFAULT_PORT
 
-from .progress import warn
+from .output import add_json_option, warn
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +43,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     forms = parser.add_mutually_exclusive_group()
     forms.add_argument("-v", "--verbose", action="store_true", help="print every field")
-    forms.add_argument("--json", action="store_true", help="print one JSON document")
+    add_json_option(forms)
     parser.set_defaults(run=_decode)
 
 

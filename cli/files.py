@@ -1,7 +1,6 @@
 """`ferry send`, `transfers` and `cancel`."""
 
 import argparse
-import json
 from collections.abc import Callable
 
 from ferryd.daemon import config, control, routing
@@ -11,6 +10,7 @@ from ferryd.scheduler.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
 
 from .client import STORE_PATIENCE_SECONDS, find, list_transfers, running
 from .listing import print_transfers
+from .output import add_json_option, print_json
 
 _ID_HELP = "a file's id, or the part before its dash for all files of that send"
 
@@ -48,7 +48,7 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     for parser in (send, transfers, cancel):
         config.add_file_option(parser)
     for parser in (send, transfers):
-        parser.add_argument("--json", action="store_true", help="print one JSON document")
+        add_json_option(parser)
 
 
 def _weight(text: str) -> float:
@@ -79,7 +79,7 @@ def _transfers(arguments: argparse.Namespace) -> None:
         return
     if arguments.undelivered:
         listing["transfers"] = [t for t in listing["transfers"] if t["state"] != "delivered"]
-    print(json.dumps(listing, indent=2))
+    print_json(listing)
 
 
 def _cancel(arguments: argparse.Namespace) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ferryd.daemon.errors import BadInputError
 
-from .progress import warn
+from .output import warn
 
 
 class Item(NamedTuple):

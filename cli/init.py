@@ -14,7 +14,7 @@ from ferryd.daemon.errors import BadInputError, FerryError, printable
 from ferryd.protocol.settings import Role
 from ferryd.protocol.wire import DEFAULT_PORT
 
-from .progress import warn
+from .output import warn
 
 _FOLDER = Path(config.DEFAULT_FILE).parent
 _COMMENT_COLUMN = 32

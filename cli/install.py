@@ -15,7 +15,7 @@ from pathlib import Path
 from ferryd.daemon.errors import FerryError, printable
 
 from . import completion
-from .progress import warn
+from .output import warn
 
 UNITS = Path("etc/systemd/system")
 LOCAL = Path("usr/local")

@@ -1,16 +1,15 @@
 """`ferry lab`."""
 
 import argparse
-import json
 import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ferryd.daemon.errors import BadInputError, printable
+from ferryd.daemon.errors import BadInputError, option_type, printable
 from ferryd.protocol.names import check_name
 
-from .progress import warn
+from .output import add_json_option, print_json, warn
 
 if TYPE_CHECKING:
     from ferryd.testbed.scenario.model import Scenario
@@ -32,12 +31,12 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
 
     optimum = commands.add_parser("optimum", help="the best that any algorithm could do")
     _add_scenario(optimum, has_seed=False)
-    optimum.add_argument("--json", action="store_true", help="print one JSON document")
+    add_json_option(optimum)
     optimum.set_defaults(run=_optimum)
 
     contacts = commands.add_parser("contacts", help="print the contacts of a plan or trace")
     contacts.add_argument("file", metavar="FILE", type=Path, help="of ION, HDTN, ONE or Haggle")
-    contacts.add_argument("--json", action="store_true", help="print one JSON document")
+    add_json_option(contacts)
     contacts.set_defaults(run=_contacts)
 
     up = commands.add_parser("up", help="start a scenario's nodes and contacts, and leave them up")
@@ -61,7 +60,7 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
         each.add_argument(
             "--lab",
             metavar="NAME",
-            type=_lab_name,
+            type=option_type(check_name),
             default=os.environ.get("FERRY_LAB") or USUAL_LAB,
             help="which lab, where several are up (default: $FERRY_LAB)",
         )
@@ -78,13 +77,6 @@ def _add_scenario(parser: argparse.ArgumentParser, *, has_seed: bool = True) -> 
     )
     if has_seed:
         parser.add_argument("--seed", metavar="N", type=int, help="for all that is left to chance")
-
-
-def _lab_name(text: str) -> str:
-    try:
-        return check_name(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _scenario(arguments: argparse.Namespace, *, is_real: bool = False) -> "Scenario":
@@ -125,7 +117,7 @@ def _run(arguments: argparse.Namespace) -> None:
         record = Record(scenario, backend, telling.narrate)
         run.run(record, telling.progress, arguments.out, captures=arguments.pcap)
     if arguments.json:
-        print(json.dumps(record.summary(), indent=2))
+        print_json(record.summary())
     else:
         story.print_summary(record, arguments.out, has_optimum=run.has_extras())
 
@@ -139,7 +131,7 @@ def _optimum(arguments: argparse.Namespace) -> None:
     run.need_extras("the optimum")
     best = optimum.solve(scenario)
     if arguments.json:
-        print(json.dumps(best.document(), indent=2))
+        print_json(best.document())
     else:
         story.print_optimum(best)
 
@@ -153,7 +145,7 @@ def _contacts(arguments: argparse.Namespace) -> None:
     if plan.warning:
         warn(f"warning: {arguments.file}: {plan.warning}")
     if arguments.json:
-        print(json.dumps(plan.document(), indent=2))
+        print_json(plan.document())
     else:
         story.print_plan(plan)
 

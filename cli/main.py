@@ -4,18 +4,18 @@ Each subcommand imports what it needs when it runs, so that `ferry status` never
 """
 
 import argparse
-import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from ferryd.daemon import VERSION, config, control, keyfile
-from ferryd.daemon.errors import printable, run_command
+from ferryd.daemon.errors import option_type, printable, run_command
 from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
 
 from . import completion, decode, files, init, install, lab, route
 from .client import find, running
+from .output import add_json_option, print_json
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     status = commands.add_parser("status", help="ask the running node how it is")
     config.add_file_option(status)
-    status.add_argument("--json", action="store_true", help="print one JSON document")
+    add_json_option(status)
     status.set_defaults(run=_status)
 
     top = commands.add_parser("top", help="watch neighbours, queues, paths and transfers, live")
@@ -46,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
         "-d",
         "--interval",
         metavar="TIME",
-        type=_interval,
+        type=option_type(between(parse_duration, "100ms", "1h")),
         default=1.0,
         help="between two screens (default: 1s)",
     )
@@ -73,18 +73,11 @@ def _status(arguments: argparse.Namespace) -> None:
     with running(node):
         status = control.ask(node.control, "status")
     if arguments.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
     else:
-        from .render import print_status
+        from .status import print_status
 
         print_status(status)
-
-
-def _interval(text: str) -> float:
-    try:
-        return between(parse_duration, "100ms", "1h")(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _count(text: str) -> int:

@@ -13,7 +13,7 @@ from ferryd.daemon.units import format_duration, format_size
 from ferryd.protocol.drops import ROUTINE_DROPS
 
 from .progress import state_name
-from .render import path_cells, store_text, title
+from .status import path_cells, store_text, title
 
 _Row = Sequence[str]
 

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 from ferryd.daemon.errors import printable
 from ferryd.daemon.units import format_size
 
+from .output import warn
+
 _STATES = {"waiting": "waiting here", "underway": "on its way"}
 
 
@@ -30,10 +32,6 @@ def state_text(transfer: Mapping[str, Any]) -> str:
 class Meter(Protocol):
     def __call__(self, done: int, total: int, text: str, *, news: str = "") -> None:
         """Without a terminal only the news is shown, and only when it changes."""
-
-
-def warn(text: str) -> None:
-    print(f"ferry: {printable(text)}", file=sys.stderr)
 
 
 @contextmanager

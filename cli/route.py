@@ -1,7 +1,6 @@
 """`ferry route`."""
 
 import argparse
-import json
 from collections.abc import Mapping
 from math import ceil
 from typing import Any
@@ -12,6 +11,7 @@ from ferryd.daemon.mobility import grounds
 from ferryd.daemon.units import format_count, format_duration
 
 from .client import STORE_PATIENCE_SECONDS, find, running
+from .output import add_json_option, print_json
 
 _REPORTS = {
     "done": "a trip on this route is finished",
@@ -22,7 +22,7 @@ _REPORTS = {
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     config.add_file_option(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON document")
+    add_json_option(parser)
     reports = parser.add_mutually_exclusive_group()
     for report, meaning in _REPORTS.items():
         reports.add_argument(f"--{report}", metavar="ROUTE", help=meaning)
@@ -48,7 +48,7 @@ def _route(arguments: argparse.Namespace) -> None:
             node.control, "route", STORE_PATIENCE_SECONDS, trip=arguments.trip, **request
         )
     if arguments.json:
-        print(json.dumps(advice, indent=2))
+        print_json(advice)
     else:
         _print(advice)
 

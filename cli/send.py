@@ -18,7 +18,8 @@ from ferryd.protocol.names import node_id
 
 from .client import STORE_PATIENCE_SECONDS, Daemon, list_transfers
 from .gather import Item, gather
-from .progress import Meter, meter, state_text, warn
+from .output import print_json, warn
+from .progress import Meter, meter, state_text
 
 POLL_SECONDS = 0.2
 _DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
@@ -62,7 +63,7 @@ class Sending:
                 say(f"Delivered to {self._recipient}.")
         if as_json:
             transfers = list_transfers(self._node, self._id)["transfers"]
-            print(json.dumps({"version": 1, "id": self._id, "transfers": transfers}, indent=2))
+            print_json({"version": 1, "id": self._id, "transfers": transfers})
         return 0 if is_done else 1
 
     def _hand_in(self, show: Meter, *, is_patient: bool) -> None:

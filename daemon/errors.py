@@ -1,11 +1,15 @@
 """Errors that are the user's to fix, and how a command reports them."""
 
+import argparse
 import io
 import os
 import sys
 from collections.abc import Callable
+from typing import TypeVar
 
 from . import systemd
+
+_Value = TypeVar("_Value")
 
 
 class FerryError(Exception):
@@ -23,6 +27,18 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def option_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
+    """For argparse, which would replace a ValueError's text with its own."""
+
+    def checked(text: str) -> _Value:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
 
 
 def run_command(program: str, command: Callable[[], int]) -> int:

@@ -10,7 +10,7 @@ from io import FileIO
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from ferryd.daemon.errors import BadInputError, printable, run_command
+from ferryd.daemon.errors import BadInputError, option_type, printable, run_command
 from ferryd.daemon.tables import between, suggestion
 from ferryd.daemon.units import parse_duration
 
@@ -49,7 +49,11 @@ def _parser() -> argparse.ArgumentParser:
     send.add_argument("--from", metavar="NODE", dest="sender")
     send.add_argument("--to", metavar="NODE", dest="recipient")
     send.add_argument(
-        "--timeout", metavar="TIME", type=_duration, default="10min", help="default: %(default)s"
+        "--timeout",
+        metavar="TIME",
+        type=option_type(between(parse_duration, "1s", "7 days")),
+        default="10min",
+        help="default: %(default)s",
     )
     send.set_defaults(run=_send)
 
@@ -57,13 +61,6 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("kit", metavar="DIR", type=Path, help="write the guests' files here")
     plan.set_defaults(run=_plan)
     return parser
-
-
-def _duration(text: str) -> float:
-    try:
-        return between(parse_duration, "1s", "7 days")(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _scenario(project: Path) -> Scenario:
