@@ -3,10 +3,12 @@
 import sys
 
 import coding
+import crowding
 import files
 import footprint
 import lab
 import routing
+import speed
 import tunnels
 from ferryd.daemon.errors import BadInputError, run_command
 from ferryd.testbed.real.netns import check_machine
@@ -15,7 +17,7 @@ from rig import NEW_LINE
 
 def main() -> int:
     every = routing.EVERY + files.EVERY + tunnels.EVERY + lab.EVERY
-    every += footprint.EVERY + coding.EVERY
+    every += speed.EVERY + crowding.EVERY + footprint.EVERY + coding.EVERY
     known = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")

@@ -18,9 +18,8 @@ GREATEST_STEADY = 0.5
 class Losses:
     def __init__(self) -> None:
         self.mean = _PRESUMED_LOST / _PRESUMED_DATAGRAMS
-        self.steady = (
-            0.0  # two batches in three lose more: fades are too sudden to be repaired ahead
-        )
+        # Two batches in three lose more than this. Fades are too sudden to be repaired ahead.
+        self.steady = 0.0
         self._weight = _PRESUMED_DATAGRAMS
         self._has_lost = False
         self._batches: deque[float] = deque(maxlen=BATCHES)

@@ -8,7 +8,6 @@ from ferryd.protocol.wire import DEFAULT_PORT, Kind
 
 from .scenario.model import Flow, Node
 
-DAEMON_PORT = DEFAULT_PORT
 STAMP = Struct("!Id")
 """Opens each payload: the datagram's number, and when it was sent."""
 
@@ -55,7 +54,7 @@ def frame(source: IPv6Address, destination: IPv6Address | None, data: bytes) -> 
     """Ethernet, IPv6 and UDP, with a true checksum."""
     to, length = destination or _ALL_NODES, _UDP.size + len(data)
     ends = source.packed + to.packed
-    summed = ends + _UDP.pack(DAEMON_PORT, DAEMON_PORT, length, 0) + data + bytes(len(data) % 2)
+    summed = ends + _UDP.pack(DEFAULT_PORT, DEFAULT_PORT, length, 0) + data + bytes(len(data) % 2)
     # The ones' complement sum of 16-bit words is the whole number modulo 0xFFFF.
     checksum = 0xFFFF - (int.from_bytes(summed) + length + _UDP_NUMBER) % 0xFFFF
     ethernet = b"".join(
@@ -63,5 +62,5 @@ def frame(source: IPv6Address, destination: IPv6Address | None, data: bytes) -> 
         for each in (to, source)
     )
     ip = _IPV6.pack(6 << 28, length, _UDP_NUMBER, 64, source.packed, to.packed)
-    udp = _UDP.pack(DAEMON_PORT, DAEMON_PORT, length, checksum)
+    udp = _UDP.pack(DEFAULT_PORT, DEFAULT_PORT, length, checksum)
     return ethernet + b"\x86\xdd" + ip + udp + data

@@ -5,7 +5,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from ferryd.daemon.units import format_duration, format_rate, format_size
-from ferryd.protocol.events import ROUTINE_DROPS
+from ferryd.protocol.drops import ROUTINE_DROPS
 
 from ..optimum import Optimum
 from ..scenario.model import Scenario

@@ -14,7 +14,8 @@ from random import Random
 from ferryd.daemon import bridge
 from ferryd.daemon.control import Document
 from ferryd.protocol.consignment import new_consignment
-from ferryd.protocol.events import Drop, Event
+from ferryd.protocol.drops import Drop
+from ferryd.protocol.events import Event
 from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Address, Datagram

@@ -12,6 +12,7 @@ from ferryd.daemon.log import LINE_FORMAT, DropSummary
 from ferryd.daemon.narration import describe
 from ferryd.protocol.events import Event
 from ferryd.protocol.outbox import Address, Datagram
+from ferryd.protocol.wire import DEFAULT_PORT
 
 from .. import packets
 from ..air.agenda import Agenda
@@ -35,7 +36,7 @@ class Machine(Host):
         super().__init__(agenda, record.scenario.settings_of(place), key, chance)
         self.sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
         self.watchers: list[Callable[[Event], object]] = []
-        self.address = Address(str(packets.link_local(place.number)), packets.DAEMON_PORT)
+        self.address = Address(str(packets.link_local(place.number)), DEFAULT_PORT)
         self._place = place
         self._record = record.nodes[place.name]
         self._journal = log
