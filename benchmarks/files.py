@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+from ferryd.protocol.parcel import CHUNK_BYTES
 from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
 from support.crashes import weather
 from support.real import Box, wait_for
@@ -89,7 +90,7 @@ def _contact(bus: Box, gateway: Box, taker: Box, peer: Box) -> float:
 
 
 def _payload_bytes(box: Box) -> int:
-    return 16384 * sum(box.status()["store"]["chunks"].values())
+    return CHUNK_BYTES * sum(box.status()["store"]["chunks"].values())
 
 
 def filled() -> str:
@@ -134,7 +135,7 @@ def waiting() -> str:
                 began = time.monotonic()
                 gateway.restart()
                 seconds.append(time.monotonic() - began)
-                assert gateway.queued() == chunks >= size // 16384
+                assert gateway.queued() == chunks >= size // CHUNK_BYTES
             voyage.bus.set_link(gateway, "up")
             wait_for(lambda g=gateway: not g.queued(), patience=600)
             memory = max(memory, peak_memory_bytes(gateway))
