@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from support.tiers import further
+
 ROOT = Path(__file__).parents[1]
 KINDS = (".py", ".toml", ".typed")
 NOT_SOURCE = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__")
@@ -19,7 +21,7 @@ def sh(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["git", *further("wheel")])
 def test_an_installed_copy_runs(tmp_path, source):
     """It borrows this environment's dependencies, so that the test needs no network."""
     copy, venv = shutil.copytree(ROOT, tmp_path / "copy", ignore=NOT_SOURCE), tmp_path / "venv"

@@ -80,13 +80,6 @@ def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
         assert told in result.stderr
 
 
-def test_a_run_of_a_file_ends_with_a_summary(labs, pair):
-    pair.write_text(PAIR + FLOW)
-    result = run("ferry", "lab", "run", pair)
-    assert result.returncode == 0, result.stderr
-    assert "50 of 50 packets arrived" in result.stdout
-
-
 def test_a_lab_to_work_in(labs, pair):
     def lab(*arguments):
         return run("ferry", "lab", *arguments)
@@ -120,7 +113,9 @@ def test_two_labs_are_up_and_a_third_runs_all_at_once(labs, pair):
     try:
         assert [lab(name, "up", pair).returncode for name in ("red", "blue")] == [0, 0]
         pair.write_text(PAIR + FLOW)
-        assert "50 of 50 packets arrived" in run("ferry", "lab", "run", pair).stdout
+        third = run("ferry", "lab", "run", pair)
+        assert third.returncode == 0, third.stderr
+        assert "50 of 50 packets arrived" in third.stdout
         assert lab("red", "down").stdout == "The lab is down.\n"
         assert lab("blue", "exec", "one", "--", "ping", "-c1", "-w40", "10.77.0.2").returncode == 0
     finally:

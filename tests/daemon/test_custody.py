@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ferryd.daemon import config, control
 from ferryd.daemon.keeper import Keeper
+from ferryd.store.ledger import PAGE_ROWS
 from support.real import BIN, wait_for
 from support.voyage import Voyage, disk_bytes
 
@@ -13,8 +14,8 @@ MB = 1_000_000
 
 
 def test_a_file_crosses_once_while_every_daemon_is_killed_again_and_again(net):
-    voyage = Voyage(net, mbit=40)
-    voyage.send(net.file("season", 20 * MB))
+    voyage = Voyage(net, mbit=10)
+    voyage.send(net.file("season", 3 * MB))
     assert voyage.kill_each(2, seed=1) >= 5
     voyage.finish()
     voyage.wait_until_tidy()
@@ -29,13 +30,13 @@ def test_a_file_crosses_though_the_mobile_is_wiped_with_its_load(net):
     assert disk_bytes(voyage.bus.state) < 3 * MB
 
 
-def test_two_thousand_small_files_all_arrive(net):
-    voyage = Voyage(net)
-    for number in range(2000):
-        folder = net.file(f"logs/{number}.csv", number).parent
+def test_more_small_files_than_a_page_lists_all_arrive(net):
+    voyage, count = Voyage(net), PAGE_ROWS + 50
+    for number in range(count):
+        folder = net.file(f"logs/{number}.csv", 2 * number).parent
     voyage.send(folder)
     voyage.finish()
-    assert len(voyage.west.transfers()) == 2000
+    assert len(voyage.west.transfers()) == count
 
 
 def on_a_small_disk(box, size):

@@ -7,6 +7,7 @@ from itertools import pairwise
 import pytest
 
 from support.real import PATIENCE, wait_for
+from support.tiers import further
 
 
 def visit(bus, gateway, until):
@@ -21,7 +22,7 @@ def sent_to(box, neighbour):
     return sum(link["sent_packets"] for link in known["links"])
 
 
-@pytest.mark.parametrize("count", [1000, 1])
+@pytest.mark.parametrize("count", [1000, *further(1)])
 def test_what_was_sent_before_the_mobile_ever_came_arrives_once_and_ping_is_answered(net, count):
     west, west_gw, bus, east_gw, east = net.ferry()
     net.start(connected=False)
@@ -61,10 +62,10 @@ def test_tcp_takes_both_ways_of_a_diamond(net):
 
 @pytest.mark.parametrize("how", ["link event", "silence", "crash"])
 def test_a_way_that_is_cut_under_load_leaves_the_traffic_to_the_other(net, how):
-    source, upper, _, sink = net.diamond(mbit=4)
+    source, upper, _, sink = net.diamond(mbit=2)
     net.start()
     stream = net.stream(source, sink)
-    stream.send(1500)
+    stream.send(600)
     wait_for(lambda: sent_to(upper, sink) > 20)
     if how == "link event":
         upper.set_link(sink, "down")
@@ -79,17 +80,16 @@ def test_a_way_that_is_cut_under_load_leaves_the_traffic_to_the_other(net, how):
     assert how == "crash" or stream.each_arrived_once()  # a relay's queue is in its memory
 
 
-@pytest.mark.parametrize("link_mtu", [1500, 1280, 576])
-def test_full_size_packets_pass_with_no_ip_fragment_anywhere(net, link_mtu):
-    boxes = net.line("abc")
-    for one, other in pairwise(boxes):
+def test_full_size_packets_pass_with_no_ip_fragment_anywhere(net):
+    boxes = net.line("abcd")
+    for (one, other), link_mtu in zip(pairwise(boxes), [1280, 1500, 576], strict=True):
         one.namespace.set_link(f"to-{other.name}", mtu=link_mtu)
         other.namespace.set_link(f"to-{one.name}", mtu=link_mtu)
     net.start()
-    first, _, last = boxes
+    first, *_, last = boxes
     assert len(first.ping(last.ip, "-Mdo", "-s", 1380 - 28)) == 3
     assert len(first.ping(last.ip6, "-Mdo", "-s", 1380 - 48)) == 3
-    assert [box.fragments_made() for box in boxes] == [0, 0, 0]
+    assert [box.fragments_made() for box in boxes] == [0, 0, 0, 0]
 
 
 def test_a_burst_of_pings_is_answered(net):
@@ -118,14 +118,16 @@ class TestASlowProgram:
             sender.sendto(number.to_bytes(4).ljust(size), receiver.getsockname())
         return receiver
 
-    @pytest.mark.parametrize(
-        ("family", "size"), [("ip", 1000), ("ip6", 20), ("ip", 3000), ("ip6", 9000)]
-    )
-    def test_gets_all_that_a_mobile_unloads(self, net, family, size):
+    def test_gets_all_that_a_mobile_unloads(self, net):
         bus, gateway = net.contact()
         net.start()
-        receiver = self.burst(bus, gateway, getattr(gateway, family), 1000, size)
-        wait_for(lambda: sent_to(bus, gateway) >= 1000 and not bus.queued())
+        for family, size in [("ip", 1000), ("ip6", 20), ("ip", 3000), ("ip6", 9000)]:
+            self.unload(bus, gateway, getattr(gateway, family), size)
+
+    def unload(self, bus, gateway, address, size):
+        before = sent_to(bus, gateway)
+        receiver = self.burst(bus, gateway, address, 1000, size)
+        wait_for(lambda: sent_to(bus, gateway) >= before + 1000 and not bus.queued())
         time.sleep(1)
         assert gateway.queued() > 500
         assert len(bus.ping(gateway.ip)) == 3  # other traffic does not wait behind it

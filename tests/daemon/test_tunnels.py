@@ -7,6 +7,7 @@ import pytest
 from ferryd.daemon import keyfile
 from support.paths import FADING, Paths, path
 from support.real import cable, wait_for
+from support.tiers import further
 
 HUB = "192.0.2.1"
 
@@ -34,7 +35,7 @@ def carries_both_ways(net, one, other, size=1352):
     return all(stream.each_arrived_once() for stream in streams)
 
 
-@pytest.mark.parametrize("mode", ["adaptive", "aimd", "fixed-fec"])
+@pytest.mark.parametrize("mode", ["adaptive", "fixed-fec", *further("aimd")])
 def test_tcp_and_files_cross_bad_paths(net, mode):
     paths = Paths(net, path(10, 20, 'loss = "3%"'), path(10, 40, FADING), mode=mode)
     boat, hub = paths.boat, paths.hub

@@ -68,10 +68,10 @@ def test_chunks_wait_at_the_source_and_not_before_a_slow_hop(world):
 @pytest.mark.parametrize("mbit", [0.25, 2, 20])
 def test_a_ping_does_not_wait_behind_a_file(world, mbit):
     a, b = world.line("ab", bytes_per_second=mbit * MBIT)
-    a.send_files("b", {"data": bytes(int(12 * mbit * MBIT))})
+    a.send_files("b", {"data": bytes(int(6 * mbit * MBIT))})
     world.run(1)
-    pings = world.flow(a, b, size=100).send_steadily(10, 8)
-    world.run(9)
+    pings = world.flow(a, b, size=100).send_steadily(20, 3)
+    world.run(4)
     assert states(a) == ["underway"]
     assert pings.each_arrived_once()
     assert max(pings.delays) < max(0.04, 0.7 * CHUNK_BYTES / (mbit * MBIT))

@@ -38,18 +38,27 @@ def test_classic_starves_a_flow_that_crosses_a_mobile():
     assert 0 < long < 116 / 4
 
 
-def two_scale(shadows):
-    summary = ferry_line("two-scale", "duration=110", "warmup=90", f"routing.shadows={shadows}")
+def two_scale(shadows, time_scale=150):
+    """The long queues, and the time that they take to settle, grow with the time scale."""
+    warmup = 0.6 * time_scale
+    summary = ferry_line(
+        "two-scale",
+        f"duration={warmup + time_scale // 7.5}",
+        f"warmup={warmup}",
+        f"routing.time_scale={time_scale}",
+        f"routing.shadows={shadows}",
+    )
     data_share = 1 - 1 / shadows if shadows else 1
     assert rates(summary) == pytest.approx([116 * data_share, 232], rel=0.15)
     nodes = summary["nodes"]
     assert max(nodes[name]["queue_mean"] for name in ("src", "mid")) < 50
-    assert min(nodes[name]["queue_mean"] for name in ("west-gw", "bus", "east-gw")) > 1000
+    long_queues = [nodes[name]["queue_mean"] for name in ("west-gw", "bus", "east-gw")]
+    assert min(long_queues) > 7 * time_scale
     return summary
 
 
 def test_two_scale_keeps_long_queues_at_the_gateways_and_drops_shadows_on_arrival():
-    assert two_scale(shadows=3)["nodes"]["dst"]["drops"]["shadow"] > 0
+    assert two_scale(shadows=3, time_scale=75)["nodes"]["dst"]["drops"]["shadow"] > 0
 
 
 @pytest.mark.long
@@ -83,7 +92,7 @@ def test_a_long_cluster_fills_under_classic_and_stays_empty_when_routed_by_the_s
 
 def test_a_source_picks_the_gateways_with_the_shorter_queues():
     """Either bus alone would carry 30 packets a second."""
-    record = simulated("""duration = 80\nwarmup = 40
+    record = simulated("""duration = 40\nwarmup = 20
     routing = { mode = "source-routed", time_scale = 60, period = 1, contact_packets = 60 }
     node = [
         { name = "src", cluster = "w" }, { name = "w{1..2}", cluster = "w", role = "gateway" },

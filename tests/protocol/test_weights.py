@@ -25,8 +25,9 @@ def of_optimum(record):
     return [rate / record.optimum.rate(name) for name, rate in rates.items()]
 
 
-@pytest.mark.parametrize(("long", "short"), [(200, 200), (800, 200), (0.003, 0.001)])
-def test_flows_on_one_channel_get_their_optimum(long, short):
+@pytest.mark.parametrize("pair", [(200, 200), (0.003, 0.001), *further((800, 200))], ids=str)
+def test_flows_on_one_channel_get_their_optimum(pair):
+    long, short = pair
     weights = (f"flow.long.weight={long}", f"flow.short.weight={short}")
     record = simulated(built_in()["line"].read_text(), "duration=20", "warmup=8", *weights)
     assert of_optimum(record) == pytest.approx([1, 1], rel=0.06)

@@ -32,7 +32,7 @@ def wait_for(condition, what="the condition", patience=PATIENCE):
     deadline = time.monotonic() + patience
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.01)
+        time.sleep(0.025)  # most conditions ask a daemon, at a cost to both sides
     return result
 
 
