@@ -18,7 +18,7 @@ Sums: TypeAlias = NDArray[numpy.float64]
 
 _STRETCH = nextafter((PRIME + 1) / PRIME, 2)
 """Rounded up, so that no multiple of the prime falls just short of a whole number."""
-_SLAB_ROWS = 64
+_SLAB_ROWS = 32
 """So many packets fit the processor's cache as doubles."""
 
 
