@@ -6,6 +6,7 @@ from pathlib import Path
 from .errors import BadInputError
 
 MAX_FILE_BYTES = 1_000_000
+_BLOCK_BYTES = 1 << 16
 
 _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +20,9 @@ def read_text(path: Path, cure_if_missing: str, most_bytes: int = MAX_FILE_BYTES
     """Read UTF-8, UTF-16 or UTF-32, with any line endings."""
     try:
         with path.open("rb") as file:
-            raw = file.read(most_bytes + 1)
+            raw = bytearray()
+            while len(raw) <= most_bytes and (block := file.read(_BLOCK_BYTES)):
+                raw += block
     except FileNotFoundError:
         raise BadInputError(f"{path} does not exist; {cure_if_missing}") from None
     except IsADirectoryError:
@@ -38,7 +41,7 @@ def read_text(path: Path, cure_if_missing: str, most_bytes: int = MAX_FILE_BYTES
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(raw: bytes) -> str:
+def _encoding(raw: bytearray) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding

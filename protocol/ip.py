@@ -80,7 +80,7 @@ def is_icmp(packet: bytes) -> bool:
 
 def is_bare_ack(packet: bytes) -> bool:
     """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
-    if len(packet) > _LONGEST_BARE_ACK:
+    if not 40 <= len(packet) <= _LONGEST_BARE_ACK:  # a relayed one may be no IP packet at all
         return False
     tcp = _tcp(packet)
     return len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 0b111

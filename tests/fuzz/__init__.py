@@ -1,0 +1,1 @@
+"""Fuzzers for every parser. `make fuzz` runs them for longer than the tests do."""

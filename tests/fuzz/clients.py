@@ -1,0 +1,111 @@
+"""The target for a real daemon's sockets: its control socket, its relay and its metrics."""
+
+import json
+import os
+import socket
+from contextlib import closing, suppress
+
+from ferryd.protocol.noise import Initiator
+from ferryd.daemon.keyfile import read_key
+from ferryd.protocol.wire import Kind, opening
+from support.real import PATIENCE, Net
+from support.virtual import ip_packet
+from support.voyage import peak_memory_bytes
+
+from . import mutate
+from .harness import noted
+
+MOST_GROWTH_BYTES = 30_000_000
+_RELAY, _METRICS = ("127.0.0.1", 7478), ("127.0.0.1", 7479)
+_TABLES = [
+    '[[route]]\nname = "coast"\nstops = ["gw"]\nduration = "1 min"',
+    '[[relay]]\nport = 7478\nto = "127.0.0.1:7477"\nrate = "1Mbit"',
+    "[metrics]",
+]
+
+
+def _requests(send):
+    sending = {"to": "east", "files": 1, "bytes": 5, "largest": 5, "largest_name": "a", "weight": 2}
+    return [
+        {"command": "status"},
+        {"command": "waiting", "header": ip_packet("10.77.0.1", "10.77.0.2", size=28).hex()},
+        {"command": "route", "start": "coast"},
+        {"command": "route", "done": "coast", "trip": 10**6},
+        {"command": "route", "abandon": "coast"},
+        {"command": "transfers", "id": send, "after": 0, "open": 1},
+        {"command": "totals", "id": f"{send}-1"},
+        {"command": "cancel", "id": f"{send[:6]}-1", "keep": True},
+        {"command": "send", **sending},
+        {"command": "send", **sending, "wait": False, "id": send},
+    ]
+
+
+def _line(chance, document, others):
+    if chance.random() < 0.8:
+        document = mutate.of_document(chance, document, others)
+    for holder, key, _ in mutate.places(document):
+        if isinstance(holder[key], str) and chance.random() < 0.02:
+            holder[key] += "\ud800"  # JSON can hold it, and UTF-8 cannot
+    data = json.dumps(document).encode()
+    return mutate.of_bytes(chance, data) if chance.random() < 0.1 else data
+
+
+def _ask(chance, box, line, files):
+    """Every request gets a line of JSON. Returns the first."""
+    with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as replies:
+        client.settimeout(PATIENCE)
+        client.connect(str(box.control))
+        with suppress(BrokenPipeError):
+            client.sendall(line + b"\n")
+        reply = json.loads(replies.readline())
+        if "is_new" in reply:
+            count = chance.randint(0, 3)
+            names = _line(chance, ["a/b"] * count, [["c"]]) if chance.random() < 0.5 else None
+            names = names or json.dumps([chance.choice(mutate.WORDS)] * count).encode()
+            length = len(names) if chance.random() < 0.9 else mutate.number(chance, 4, len(names))
+            with noted(names), suppress(BrokenPipeError, ConnectionResetError):
+                socket.send_fds(client, [length.to_bytes(4) + names], chance.choices(files, k=count))
+                client.shutdown(socket.SHUT_WR)
+                assert all(isinstance(json.loads(each), dict) for each in replies)
+        return reply
+
+
+def _scrape(box, request):
+    with box.namespace.entered():
+        client = socket.create_connection(_METRICS, PATIENCE)
+    with client, suppress(OSError):
+        client.sendall(request)
+        client.shutdown(socket.SHUT_WR)
+        return client.recv(12)
+    return b""
+
+
+def daemon(chance, folder):
+    with closing(Net(folder)) as net:
+        box = net.box("bus", role="mobile")
+        box.tables += _TABLES
+        box.namespace.set_link("lo", state="up")
+        net.start(connected=False)
+        kinds = (net.file("small", 5), net.file("empty", 0), folder)
+        files = [os.open(each, mode) for each in kinds for mode in (os.O_RDONLY, os.O_PATH)]
+        for descriptor in files:
+            net.stack.callback(os.close, descriptor)
+        key, udp = read_key(folder / "network.key"), [box.udp("127.0.0.1") for _ in range(70)]
+        send, before = "0" * 16, peak_memory_bytes(box)
+        for _ in range(400):
+            requests = _requests(send)
+            with noted(line := _line(chance, chance.choice(requests), requests)):
+                reply = _ask(chance, box, line, files)
+                assert "Traceback" not in box.log, box.log
+            send = reply["id"] if "is_new" in reply else send
+            call, hello = opening(Kind.CALL), chance.randbytes(chance.choice((0, 60, 9000)))
+            call += Initiator(key, call, chance.randbytes(32), hello).message
+            data = chance.choice((call, mutate.of_bytes(chance, call, 40), b""))
+            chance.choice(udp).sendto(data, _RELAY)
+            if chance.random() < 0.1:
+                _scrape(box, mutate.of_bytes(chance, b"GET /metrics?a HTTP/1.1\r\nA: b\r\n\r\n"))
+        assert _scrape(box, b"GET /metrics HTTP/1.1\r\n\r\n") == b"HTTP/1.1 200"
+        assert box.status()["relays"][0]["flows"] in range(1, 65)
+        assert peak_memory_bytes(box) - before < MOST_GROWTH_BYTES
+        assert "Traceback" not in box.log, box.log
+    return 840

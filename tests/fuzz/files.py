@@ -1,0 +1,123 @@
+"""Targets for the files that people write. Each is read, or refused in one line of modest length."""
+
+import json
+import os
+from contextlib import contextmanager, suppress
+from itertools import islice
+
+from ferryd.daemon import config, keyfile
+from ferryd.daemon.errors import BadInputError
+from ferryd.protocol.node import Node
+from ferryd.testbed.plans.read import read_plan
+from ferryd.testbed.scenario.read import load
+
+from . import mutate, seeds
+from .harness import noted
+
+LONGEST_REFUSAL = 3000
+"""Characters. One may list the names of 250 nodes."""
+
+
+@contextmanager
+def _read_or_refused(what):
+    with noted(what):
+        try:
+            yield
+        except BadInputError as error:
+            assert len(str(error)) < LONGEST_REFUSAL, f"{error!s:.200}"  # noqa: PT017
+
+
+def _changed(chance, documents):
+    """The first has the most keys."""
+    document = chance.choice((documents[0], chance.choice(documents)))
+    if chance.random() < 0.2:
+        return mutate.as_file(chance, mutate.of_text(chance, mutate.toml_file(document)))
+    return mutate.as_file(chance, mutate.toml_file(mutate.of_document(chance, document, documents)))
+
+
+def node_files(chance, folder):
+    """A node can be made from any that is accepted."""
+    file = folder / "node.toml"
+    for _ in range(100):
+        file.write_bytes(data := _changed(chance, seeds.node_files()))
+        with _read_or_refused(data):
+            config.control_despite_mistakes(file)
+        with _read_or_refused(data):
+            loaded = config.load(file)
+            list(loaded.warnings())
+            node = Node(0.0, loaded.settings, (bytes(32),), chance.randbytes)
+            node.interface_up(0.0, "air", 296)
+            node.poll(0.0)
+            json.dumps(node.helm.advice(1.0) if node.helm else None, allow_nan=False)
+            loaded.read_keys()
+    return 100
+
+
+def key_files(chance, folder):
+    file = folder / "key"
+    for _ in range(200):
+        text = keyfile.encode(chance.randbytes(32)).decode()
+        damaged = mutate.of_bytes(chance, text.encode(chance.choice(("ascii", "utf-16"))))
+        changed = mutate.as_file(chance, mutate.of_text(chance, text))
+        file.write_bytes(data := chance.choice((damaged, changed)))
+        with _read_or_refused(data):
+            assert len(keyfile.read_key(file)) == 32
+    return 200
+
+
+def _use(scenario):
+    """What either back end asks of it first."""
+    for node in scenario.nodes[:10]:
+        scenario.settings_of(node)
+    for schedule in scenario.schedules[:10]:
+        assert all(each.start <= each.end for each in islice(schedule.windows(1), 5))
+    for flow in scenario.flows:
+        list(islice(flow.departures(1), 3))
+
+
+def scenarios(chance, folder):
+    file = folder / "scenario.toml"
+    (folder / "plan").write_text(seeds.PLANS[0])
+    for _ in range(30):
+        file.write_bytes(data := _changed(chance, seeds.scenarios()))
+        with _read_or_refused(data):
+            _use(load(str(file), is_for_namespaces=chance.random() < 0.2))
+    return 30
+
+
+def overrides(chance, folder):
+    """`--set`, with whatever a command line can hold."""
+    file, document = folder / "scenario.toml", seeds.scenarios()[0]
+    file.write_text(seeds.SCENARIO)
+    (folder / "plan").write_text(seeds.PLANS[0])
+
+    def change():
+        _, _, path = chance.choice(list(mutate.places(chance.choice([document] * 9 + others))))
+        key = ".".join(str(step + 1) if isinstance(step, int) else step for step in path)
+        text = f"{key}={chance.choice((str, mutate.as_toml))(mutate.value(chance))}"
+        data = (mutate.of_text(chance, text) if chance.random() < 0.3 else text).encode()
+        data = mutate.of_bytes(chance, data) if chance.random() < 0.2 else data
+        return os.fsdecode(data.replace(b"\0", b""))
+
+    others = chance.sample(seeds.scenarios(), 3)
+    for _ in range(30):
+        changes = [change() for _ in range(chance.randint(1, 2))]
+        with _read_or_refused(changes):
+            _use(load(str(file), changes))
+    return 30
+
+
+def plans(chance, folder):
+    """In each format, on their own and in a scenario."""
+    file, scenario = folder / "plan", folder / "scenario.toml"
+    scenario.write_text('node = [{ name = "{1..3}" }]\nplan = [{ file = "plan" }]')
+    for _ in range(100):
+        text = chance.choice(seeds.PLANS)
+        with suppress(ValueError):
+            if chance.random() < 0.5:
+                text = json.dumps(mutate.of_document(chance, *[d := json.loads(text), [d]]))
+        file.write_bytes(data := mutate.as_file(chance, mutate.of_text(chance, text)))
+        with _read_or_refused(data):
+            json.dumps(read_plan(file).document(), allow_nan=False)
+            _use(load(str(scenario)))
+    return 100
