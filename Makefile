@@ -11,7 +11,7 @@ INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 
 # The tests start hundreds of daemons and commands, which must not each compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint format man bench reproduce clean
+.PHONY: demo test test-all fuzz lint format man bench reproduce clean
 .PHONY: vm-demo vm-systemd vm-wifi vm-tools
 
 demo: .venv/lab-$(FILES)
@@ -24,6 +24,9 @@ test: lint
 
 test-all:
 	$(MAKE) test ARGS="--long $(ARGS)"
+
+fuzz: .venv/dev-$(FILES)
+	PYTHONPATH=tests $(BIN)/python -m fuzz $(ARGS)
 
 lint: .venv/dev-$(FILES)
 	$(BIN)/ruff check .

@@ -5,8 +5,8 @@ import os
 import socket
 from contextlib import closing, suppress
 
-from ferryd.protocol.noise import Initiator
 from ferryd.daemon.keyfile import read_key
+from ferryd.protocol.noise import Initiator
 from ferryd.protocol.wire import Kind, opening
 from support.real import PATIENCE, Net
 from support.virtual import ip_packet
@@ -64,7 +64,9 @@ def _ask(chance, box, line, files):
             names = names or json.dumps([chance.choice(mutate.WORDS)] * count).encode()
             length = len(names) if chance.random() < 0.9 else mutate.number(chance, 4, len(names))
             with noted(names), suppress(BrokenPipeError, ConnectionResetError):
-                socket.send_fds(client, [length.to_bytes(4) + names], chance.choices(files, k=count))
+                socket.send_fds(
+                    client, [length.to_bytes(4) + names], chance.choices(files, k=count)
+                )
                 client.shutdown(socket.SHUT_WR)
                 assert all(isinstance(json.loads(each), dict) for each in replies)
         return reply

@@ -1,4 +1,4 @@
-"""Targets for the files that people write. Each is read, or refused in one line of modest length."""
+"""Targets for the files that people write. Each is read, or refused in one modest line."""
 
 import json
 import os
@@ -19,12 +19,12 @@ LONGEST_REFUSAL = 3000
 
 
 @contextmanager
-def _read_or_refused(what):
+def _read_or_refused(what, longest=LONGEST_REFUSAL):
     with noted(what):
         try:
             yield
         except BadInputError as error:
-            assert len(str(error)) < LONGEST_REFUSAL, f"{error!s:.200}"  # noqa: PT017
+            assert len(str(error)) < longest, f"{error!s:.200}"  # noqa: PT017
 
 
 def _changed(chance, documents):
@@ -102,7 +102,7 @@ def overrides(chance, folder):
     others = chance.sample(seeds.scenarios(), 3)
     for _ in range(30):
         changes = [change() for _ in range(chance.randint(1, 2))]
-        with _read_or_refused(changes):
+        with _read_or_refused(changes, LONGEST_REFUSAL + 3 * len(str(changes))):  # it quotes them
             _use(load(str(file), changes))
     return 30
 

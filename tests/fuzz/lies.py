@@ -5,6 +5,7 @@ import struct
 from ipaddress import ip_address
 from zlib import crc32
 
+from ferryd.protocol.frames import Topic
 from ferryd.protocol.names import node_id
 from support.virtual import TCP, UDP, ip_packet
 from support.wiretap import frame
@@ -13,7 +14,7 @@ from . import mutate
 
 NAMES = ("west", "west-gw", "bus", "east-gw", "east", "ghost", "shade")
 ROUTES = ("coast", "inland")
-TOPICS = range(1, 13)
+TOPICS = range(1, max(Topic) + 2)
 FRAMES = (2, 3, 4, 5, 7, 8, 9, 32, 33, 34, 35, 36)
 PAYLOADS = range(128, 133)
 _CHUNK = 16384
@@ -75,6 +76,26 @@ class Liar:
             packet[:20] = b"\x60\x10\0\0\0\0%c\x40%b%b" % (protocol, bytes(16), ends[1])
         return mutate.of_bytes(chance, packet, 60) if chance.random() < 0.5 else bytes(packet)
 
+    def train(self):
+        """A long TCP packet, where its TCP header is, and the size of its segments."""
+        chance, to = self.chance, self.address()
+        header = ip_packet(self.address()[-4:], to[-4:], 0, 20, 1, TCP)[:20]
+        if len(to) == 16:
+            header = b"\x60\x10\0\0\0\0\6\x40" + bytes(16) + to
+        each, count = chance.choice((1, 7, 536, 1328)), chance.choice((1, 2, 3, 44, 64, 65))
+        tcp = self.n(4) + self.n(4) + self.n(4) + self.of(0x50, 0x80) + self.n(1) + self.n(4)
+        packet = header + tcp + bytes(2 + each * count - chance.randrange(each))
+        if chance.random() < 0.2:
+            packet = mutate.of_bytes(chance, packet, 60)
+        shape = (len(header), each)
+        return packet, *(
+            n if chance.random() < 0.95 else mutate.number(chance, 2, n) for n in shape
+        )
+
+    def _packet_header(self):
+        numbers = self.n(4, "sequence") + self.chance.choice((b"\0\1", self.n(2))) + self.n(2)
+        return self.id() + self.id() + self.of(0, 1) * 4 + numbers + self.n(4)
+
     def _reports(self):
         return b"".join(self.rows(lambda: self.id() + self.n(2) + self.n(2) + self.n(2)))
 
@@ -94,8 +115,7 @@ class Liar:
         match topic:
             case 1 | 7 | 8:
                 gateways = self.id() + self.id() if topic == 8 else b""
-                numbers = self.of(0, 1) * 4 + n(4) + n(2) + n(2) + n(4)
-                return gateways + self.id() + self.id() + numbers + self.ip_packet()
+                return gateways + self._packet_header() + self.ip_packet()
             case 2:
                 return b"".join(self.rows(lambda: self.id() + n(4) + n(4)))
             case 3:
@@ -119,6 +139,9 @@ class Liar:
                 routes, offer = self.chance.randint(1, 2), self.near.get("offer", 0).to_bytes(4)
                 head = offer + n(4) + self.figures() + n(1) + self.of(routes)
                 return head + self.list(lambda: self._cargo() + self.figures(2 + routes))
+            case 12 if self.chance.random() < 0.9:
+                packet, *shape = self.train()
+                return struct.pack("!HH", *shape) + self._packet_header() + packet[:8000]
         return self.chance.randbytes(self.chance.randrange(20))
 
     def _entry(self):
@@ -126,7 +149,8 @@ class Liar:
 
         def subnet():
             address = self.address()
-            return self.of(0, 16, 8 * len(address)) + counted(address[:2].ljust(len(address), b"\0"))
+            network = address[:2].ljust(len(address), b"\0")
+            return self.of(0, 16, 8 * len(address)) + counted(network)
 
         return b"".join(
             [
@@ -199,7 +223,9 @@ class Liar:
 
     def payload(self, kind):
         n, chance = self.n, self.chance
-        some = chance.choice((bytes, chance.randbytes))(chance.choice((0, 1, 2, 13, 26, 1300, 8900)))
+        some = chance.choice((bytes, chance.randbytes))(
+            chance.choice((0, 1, 2, 13, 26, 1300, 8900))
+        )
         match kind:
             case 128:
                 return b"\x80" + n(4, "segment") + some

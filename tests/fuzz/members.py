@@ -1,6 +1,7 @@
-"""Targets in which a node that holds the key lies inside its sessions, and one for local packets."""
+"""Targets in which a member lies inside its sessions, and one for local packets."""
 
 from ferryd.protocol.parcel import transfer_id
+from ferryd.protocol.train import Shape
 from support.wiretap import PATH, Wiretap, frame, split, whole
 
 from . import lies, mutate
@@ -10,12 +11,17 @@ from .network import Network
 MOST_LIES = 2000
 """In one case. Each draws answers, which would carry more lies without end."""
 
-_SEEN_IN_FRAMES = {3: ("acked", 0, 4), 32: ("floor", 0, 4), 33: ("block", 0, 2), 35: ("receipt", 0, 2)}
+_SEEN_IN_FRAMES = {
+    3: ("acked", 0, 4),
+    32: ("floor", 0, 4),
+    33: ("block", 0, 2),
+    35: ("receipt", 0, 2),
+}
 _SEEN_IN_MESSAGES = {3: ("version", 4, 8), 5: ("ticket", 0, 4), 10: ("offer", 0, 4)}
 
 
 class _Forger:
-    """Each case keeps to a few kinds of lie, so that those reach deep before others end the link."""
+    """Each case keeps to a few kinds of lie, so that they reach deep before the link ends."""
 
     def __init__(self, chance):
         self.count, self.share = 0, 0.0
@@ -101,7 +107,7 @@ def tunnels(chance, _folder):
 
 
 def packets(chance, _folder):
-    """What a program can write to the TUN device."""
+    """What a program can write to the TUN device, and any train that the kernel might make."""
     network, liar = Network(chance, tunnel_share=0.4), Liar(chance)
     network.run(chance.choice((0, 1)))
     for _ in range(10):
@@ -109,6 +115,9 @@ def packets(chance, _folder):
             packet = liar.ip_packet()
             host.node.waiting(packet)
             host.send(packet if chance.random() < 0.99 else packet.ljust(65535))
+            if chance.random() < 0.1:
+                train, *shape = liar.train()
+                host.node.packet_received(host.clock, train, Shape(*shape))
         network.run(0.1)
     network.age()
     network.check_that_it_works(chance.choice(network.hosts))

@@ -111,7 +111,9 @@ def of_document(chance, document, others):
             case 2 if isinstance(holder, list):
                 holder.append(deepcopy(holder[key]))
             case 2 | 3 if isinstance(holder, dict):
-                alike = [p for p in lent if len(p[2]) == len(path) and p[2][:-1][:1] == path[:-1][:1]]
+                alike = [
+                    p for p in lent if len(p[2]) == len(path) and p[2][:-1][:1] == path[:-1][:1]
+                ]
                 lender, its_key, _ = chance.choice(alike or lent)
                 holder[str(its_key)] = deepcopy(lender[its_key])
             case 4:

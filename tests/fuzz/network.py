@@ -10,12 +10,13 @@ from ferryd.protocol.settings import Mode, Role, Tuning, TunnelMode, Weighting
 from ferryd.scheduler.mobility.itinerary import Itinerary, Rule
 from support import tunnels
 from support.flights import route
+from support.runs import hear_in_runs
 from support.virtual import MBIT, TCP, World, complaints, inbox, status
 
 from .lies import ROUTES
 
 MOST_STEPS_A_SECOND = 100_000
-"""Entries of the agenda. A node whose timer is always due makes a million, and traffic thousands."""
+"""Entries of the agenda. A timer that is always due makes a million, and traffic thousands."""
 _REDUNDANCY = {TunnelMode.AIMD: 2, TunnelMode.FIXED_FEC: 0.5}
 
 
@@ -55,6 +56,8 @@ class Network(World):
         tuning = Tuning(time_scale=10, period_seconds=0.5, shadows=self.chance.choice((0, 3)))
         host = self.node(name, cluster, role, mode=mode, tuning=tuning, **settings)
         host.disk.capacity_bytes = 3_000_000
+        if self.chance.random() < 0.5:
+            hear_in_runs(self, host)
         return host
 
     def at(self, when, action, *arguments):

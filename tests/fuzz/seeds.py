@@ -60,7 +60,9 @@ link = [
     { name = "l", along = ["a1", "1"], up = "1s", down = "1s", timing = "markov", packets = 9 },
     { between = ["a2", "2"], payload_rate = "9kB/s", jitter = "1ms", back = { loss = "5%" } },
 ]
-tunnel = [{ between = ["a3", "2"], mode = "aimd", paths = [{ router = "priority", rate = "1Mbit" }] }]
+tunnel = [
+    { between = ["a3", "2"], mode = "aimd", paths = [{ router = "priority", rate = "1Mbit" }] },
+]
 tour = [{ mobile = "bus", stops = ["1", "2"], stay = "1s", travel = 0, moves = [[0, 1], [1, 0]] }]
 route = [{ mobile = "drone", name = "r", stops = ["1", "2"], duration = "2s", stay = "0.5s" }]
 plan = [{ file = "plan", names = { 1 = "1" }, skip = "0s", silent = true }]
@@ -89,7 +91,8 @@ PLANS = (
     "a contact 2030/01/01-00:01:00 2030/01/01-00:02:00 3 1 500\nc contact +0 1 3 2000\n"
     "a contact -1 0 2 2 0\nd contact * 2 3\nd range +5 1 3\n",
     '{"contacts": [{"source": 1, "dest": 3, "startTime": 0, "endTime": 60, "owlt": 1,\n'
-    '"rateBitsPerSec": 8000},\n{"source": 3, "dest": 2, "startTime": "1", "endTime": 9, "rate": 1}]}',
+    '"rateBitsPerSec": 8000},\n'
+    '{"source": 3, "dest": 2, "startTime": "1", "endTime": 9, "rate": 1}]}',
     "0 CONN 1 3 up\n0.5 C m1 1 3 100\n1.5 CONN 1 3 down\n1 CONN 2 3 up bt\n",
     "observer seen first last\n1 3 0 1 1 0\n3 1 1 1 2 40\n2 3 0.5 9\n",
     '"1";"3";"0";"2"\n2;3;1;5\n',
@@ -105,7 +108,8 @@ def _examples(folder):
 
 @cache
 def node_files():
-    return [tomllib.loads(NODE_FILE), *(each for each in _examples("configs") if "key_file" in each)]
+    others = (each for each in _examples("configs") if "key_file" in each)
+    return [tomllib.loads(NODE_FILE), *others]
 
 
 @cache

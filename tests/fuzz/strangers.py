@@ -28,18 +28,20 @@ def outsiders(chance, _folder):
         for _, station in host.ports.values():
             station.air.tap = record
     network.run(2)
-    flows, _ = network.load(1)
+    (flows, _), count = network.load(1), 0
     for _ in range(10):
-        for host in chance.choices(network.hosts, k=200):
+        for host in chance.choices(network.hosts, k=100):
             original = chance.choice(chance.choice(list(recorded.values())))
-            if (data := mutate.of_bytes(chance, original, 30)) != original:
-                interface = chance.choice([*host.ports, "", "other"])
-                host.node.datagram_received(host.clock, interface, chance.choice(_ELSEWHERE), data)
+            run = [mutate.of_bytes(chance, original, 30) for _ in range(chance.choice((1, 1, 4)))]
+            run = [data for data in run if data != original]
+            interface = chance.choice([*host.ports, "", "other"])
+            host.node.run_received(host.clock, interface, chance.choice(_ELSEWHERE), run)
             host.reload()
+            count += len(run)
         network.run(0.1)
     network.look()
     network.run_until(lambda: all(flow.each_arrived_once() for flow in flows), most=20)
-    return 2000
+    return count
 
 
 class _Impostor(Liar):

@@ -1,0 +1,21 @@
+"""Every target, by name."""
+
+from . import captures, clients, files, members, strangers
+
+TARGETS = {
+    target.__name__: target
+    for target in (
+        strangers.outsiders,
+        strangers.handshakes,
+        members.links,
+        members.tunnels,
+        members.packets,
+        files.node_files,
+        files.key_files,
+        files.scenarios,
+        files.overrides,
+        files.plans,
+        captures.captures,
+        clients.daemon,
+    )
+}

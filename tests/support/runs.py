@@ -1,0 +1,19 @@
+"""Has a host in virtual time get its datagrams in runs, as the kernel joins them for the daemon."""
+
+GATHER_SECONDS = 0.002
+
+
+def hear_in_runs(world, host):
+    gathered = {}
+
+    def hand_up(interface, sender):
+        run = gathered.pop((interface, sender))
+        if interface in host.up and (node := host._woken()):
+            node.run_received(host.clock, interface, sender, run)
+
+    def hear(interface, sender, data):
+        if (interface, sender) not in gathered:
+            world.at(world.now + GATHER_SECONDS, hand_up, interface, sender)
+        gathered.setdefault((interface, sender), []).append(data)
+
+    host.hear = hear
