@@ -2,6 +2,7 @@
 
 import json
 import re
+from math import inf
 
 from .plan import Contact, Plan, PlanError, node, number
 
@@ -51,6 +52,8 @@ def _contact(place: str, fields: dict[str, object]) -> Contact:
 
     bits = amount("rateBitsPerSec")
     rate = (amount("rate") or 0) * _BYTES_PER_MBIT if bits is None else bits / 8
+    if rate == inf:
+        raise PlanError(f"{place}: 'rate' is too large; write 0 for no limit")
     return Contact(
         number(place, "'startTime'", word("startTime")),
         number(place, "'endTime'", word("endTime")),

@@ -147,6 +147,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, text):
         ('{"links": []}', "no list 'contacts'"),
         ('{"contacts": [{"source": 1, "dest": 2, "startTime": 0}]}', "contact 1 has no 'endTime'"),
         (HDTN.replace("8000", "NaN"), "'rateBitsPerSec' is 'NaN'"),
+        (HDTN.replace('"rate": 2', '"rate": 1e308'), "'rate' is too large"),
         ("1,5 CONN 1 2 up", "line 1: the time is '1,5'"),
         ("1 CONN 1 2 sideways", "line 1 must have the form"),
         ("1;2;100,5;340,5", "a time is '100,5'"),
