@@ -51,13 +51,15 @@ class Memory:
         self.queued_bytes -= backlog.size
         return backlog
 
-    def shed_local(self, queue: Queue) -> None:
-        """Drop the newest packet of the local flow that has the most."""
+    def shed_local(self, queue: Queue, added_bytes: int) -> None:
+        """Make up for a local packet, with the newest of the local flow that has the most."""
         backlog = queue.backlog
-        greediest = max((s for s in backlog.lanes if isinstance(s, int)), key=backlog.length)
-        packet = backlog.pop_newest(greediest)
-        self.queued_bytes -= packet.size
-        self._outbox.drop(Drop.QUEUE_FULL, packet.count)
+        size_before = backlog.size - added_bytes
+        while backlog.size > size_before and self.spare_bytes(backlog.size) < 0:
+            greediest = max((s for s in backlog.lanes if isinstance(s, int)), key=backlog.length)
+            packet = backlog.pop_newest(greediest)
+            self.queued_bytes -= packet.size
+            self._outbox.drop(Drop.QUEUE_FULL, packet.count)
 
     def expire(self, now: float, queues: Iterator[Queue]) -> None:
         soonest = inf

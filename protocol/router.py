@@ -135,7 +135,7 @@ class Router:
         if queue is None:
             self._outbox.drop(Drop.TABLE_FULL, packet.count)
         elif self._memory.spare_bytes(queue.backlog.size) < 0:
-            self._memory.shed_local(queue)
+            self._memory.shed_local(queue, packet.size)
 
     # Out
 
