@@ -13,6 +13,7 @@ from .wire import RejectedError
 # Destination, origin, stream, sequence, follows, hops, lifetime left in milliseconds.
 _HEADER = Struct(f"!{ID_BYTES}s{ID_BYTES}s4sIHHI")
 HEADER_BYTES = _HEADER.size
+_LONGEST_BYTES = HEADER_BYTES + 0xFFFF
 STREAM_BYTES = 4
 _SHAPE = Struct("!HH")
 
@@ -94,7 +95,7 @@ class Packet:
 
     @classmethod
     def decode(cls, now: float, body: bytes) -> "Packet":
-        if len(body) <= HEADER_BYTES:
+        if not HEADER_BYTES < len(body) <= _LONGEST_BYTES:
             raise RejectedError
         destination, origin, stream, sequence, follows, hops, left = _HEADER.unpack_from(body)
         expires = now + (left / 1000 if left < _LONGEST_MILLIS else MAX_LIFETIME_SECONDS)
