@@ -115,7 +115,7 @@ class TunnelLink(Link):
         self.is_stirred = False
         for path in self.paths:
             deadline = min(deadline, path.flush(now))
-        if self._outflow.end >= LAST_NUMBER:
+        if self._outflow.end >= LAST_NUMBER or self._outflow.next_number >= LAST_NUMBER:
             self.parting = Parting.KEYS_SPENT
         return now if self.is_stirred else min(deadline, self._news_at, self._inflow.order.due_at)
 

@@ -53,12 +53,12 @@ class Outflow:
         self.segment_bytes = 0
         self._handed_over = handed_over
         self._messages: OrderedDict[int, _Message] = OrderedDict()  # that have not arrived whole
-        self._next_number = 0
+        self.next_number = 0
         self._flow_ends: OrderedDict[tuple[bytes, int], int] = OrderedDict()  # message numbers
 
     def is_full(self) -> bool:
-        oldest = next(iter(self._messages), self._next_number)
-        return self._next_number - oldest >= MAX_MESSAGES or not self.spare_segments
+        oldest = next(iter(self._messages), self.next_number)
+        return self.next_number - oldest >= MAX_MESSAGES or not self.spare_segments
 
     @property
     def spare_segments(self) -> int:
@@ -66,8 +66,8 @@ class Outflow:
         return max(MAX_SEGMENTS - (self.end - self.floor), 0)
 
     def submit(self, topic: Topic, body: bytes, packet: Packet | None, *, is_bulk: bool) -> None:
-        number = self._next_number
-        self._next_number += 1
+        number = self.next_number
+        self.next_number += 1
         follows = self._follows(number, packet) if packet else 0
         pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
         is_pressing = not ip.is_bare_ack(packet.payload) if packet else not is_bulk
