@@ -210,7 +210,7 @@ class Helm:
         if not self._told or self._navigator.logbook(now).advice is not self._told:
             self._advise(now)
         for link in links:
-            self._serial += 1
+            self._serial = self._serial % messages.LAST_SERIAL + 1
             stop, offer = link.peer.name.casefold(), None
             if route := self._navigator.route_at(stop):
                 offer = self._navigator.offer(stop, route)

@@ -15,6 +15,7 @@ from ..wire import Reader, RejectedError, counted, table
 MAX_BARS = 255
 MAX_SIGHTINGS = 64
 """The longest queues are told. The others are still picked up."""
+LAST_SERIAL = (1 << 32) - 1
 
 _OFFER = Struct("!IBBBfff")  # serial, flags, routes, which is under way, packets, grace, patience
 _FARE = Struct("!f")
