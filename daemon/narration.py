@@ -124,6 +124,11 @@ def describe(event: Event) -> tuple[int, str]:
             )
         case events.NameUsedTwice(name):
             return logging.WARNING, f"another node seems to be called {name} too; rename one"
+        case events.VersionsSpent(name):
+            return logging.WARNING, (
+                f"the directory entry of {name} has reached its last version, so other nodes no "
+                "longer learn of its changes; give this node another 'name'"
+            )
         case events.AddressUsedTwice(address, names):
             return logging.WARNING, f"{' and '.join(names)} both have address {address}; change one"
         case events.OutsidePrefix(name, address):

@@ -89,6 +89,11 @@ class Description:
             ]
         )
 
+    def fitted(self) -> "Description":
+        """Less the neighbours for which an entry has no space, where all its lists are long."""
+        excess = _AGE.size + _VERSION.size + len(self.encode()) - MAX_ENTRY_BYTES
+        return replace(self, links=self.links[: -excess // _LINK.size]) if excess > 0 else self
+
     def _encode_extras(self) -> bytes:
         rows = [bytes([s.prefixlen]) + counted(s.network_address.packed) for s in self.subnets]
         marks = table(_KEY_MARK, [(mark,) for mark in self.key_marks])

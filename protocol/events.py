@@ -166,6 +166,13 @@ class NameUsedTwice:
 
 
 @dataclass(frozen=True, slots=True)
+class VersionsSpent:
+    """Of our entry in the directory."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
 class AddressUsedTwice:
     address: str
     names: tuple[str, ...]
@@ -248,6 +255,7 @@ Complaint: TypeAlias = (
     | RolesDoNotLink
     | OtherMode
     | NameUsedTwice
+    | VersionsSpent
     | AddressUsedTwice
     | OutsidePrefix
     | AddressUnknown

@@ -19,7 +19,7 @@ from .directory import (
     Figures,
     Version,
 )
-from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix, SubnetsAnnounced
+from .events import AddressUsedTwice, NameUsedTwice, OutsidePrefix, SubnetsAnnounced, VersionsSpent
 from .frames import Topic
 from .identity import Identity, key_mark
 from .link import Link
@@ -156,6 +156,9 @@ class Gossip:
         ):
             description, self._is_outdated = self._describe(now), False
         is_outbid = self._outbid is not None and self._outbid > self._own.version
+        if self._own.version[0] == _LAST_COUNT:
+            is_outbid = False  # no reissue could win
+            self._outbox.complain(now, VersionsSpent(self._us.name))
         if (
             description != self._own.node
             or now - self._own.issued_at >= REISSUE_SECONDS
@@ -186,7 +189,7 @@ class Gossip:
 
     def _describe(self, now: float) -> Description:
         links = sorted({link.neighbour for link in self._owed if not link.is_contact})
-        return Description(
+        description = Description(
             self._us.name,
             self._us.role,
             self._settings.cluster,
@@ -200,6 +203,7 @@ class Gossip:
             subnets=self._settings.subnets,
             key_marks=tuple(map(key_mark, keys)) if len(keys := self._identity.keys) > 1 else (),
         )
+        return description.fitted()
 
     def _issue(self, now: float, description: Description) -> Entry:
         self._count = min(self._count + 1, _LAST_COUNT)
