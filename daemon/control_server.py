@@ -62,8 +62,8 @@ async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document |
         request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_SECONDS))
         command = commands[request["command"]]
     except (ValueError, LookupError, TypeError, RecursionError):
-        known = ", ".join(commands)
-        return refusal(FerryError(f'send one line of JSON, with "command" one of: {known}'))
+        line, known = f"one line of JSON, of up to {MAX_REQUEST_BYTES:,} bytes", ", ".join(commands)
+        return refusal(FerryError(f'send {line}, with "command" one of: {known}'))
     try:
         return await command(request)
     except FerryError as error:

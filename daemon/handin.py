@@ -96,6 +96,8 @@ class HandIn:
                         Offer(descriptor, path, transfer_id(self.consignment, next(numbers)))
                         for descriptor, path in zip(descriptors, paths, strict=True)
                     ]
+                except OverflowError:
+                    raise FerryError("this send has no file numbers left; begin another") from None
                 except (ValueError, TypeError, AttributeError, RecursionError):
                     raise FerryError("expected a list of names, each with an open file") from None
                 yield offers
