@@ -46,6 +46,11 @@ def neighbours(host):
     return {each["name"] for each in status(host)["neighbours"] if each["up"]}
 
 
+def link_of(host):
+    """Its first, for a test to send what no node would."""
+    return next(host.node._neighbours.links())
+
+
 def queued(host):
     return sum(queue["packets"] for queue in status(host)["queues"])
 

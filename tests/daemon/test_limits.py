@@ -1,0 +1,180 @@
+"""What the daemon does past each limit in docs/limits.md, where no other test goes that far."""
+
+import asyncio
+import json
+import os
+import signal
+import socket
+from contextlib import ExitStack, suppress
+from ipaddress import ip_network
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from ferryd.daemon import arp, control, control_server, keylog, metrics, status, subnets, tun
+from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.textfile import read_text
+from ferryd.protocol.outbox import Address, Datagram
+from ferryd.protocol.wire import Kind
+from support.real import PATIENCE, wait_for
+from support.virtual import link_of
+
+
+def serving(server, client):
+    async def run():
+        async with server:
+            return await asyncio.to_thread(client)
+
+    return asyncio.run(run())
+
+
+def connect(stack, address):
+    family = socket.AF_UNIX if isinstance(address, str) else socket.AF_INET
+    client = stack.enter_context(socket.socket(family))
+    client.settimeout(PATIENCE)
+    client.connect(address)
+    return client
+
+
+def reply_to(address, request):
+    """Empty if the server hangs up."""
+    with ExitStack() as stack, suppress(ConnectionError):
+        client = connect(stack, address)
+        with suppress(BrokenPipeError):
+            client.sendall(request)
+        return client.recv(4096)
+    return b""
+
+
+@pytest.fixture
+def desk(tmp_path):
+    async def answer(_request):
+        return {}
+
+    path = tmp_path / "control.sock"
+    return SimpleNamespace(path=path, server=control_server.serve(path, {"status": answer}))
+
+
+@pytest.fixture
+def scraped(monkeypatch):
+    """A server of metrics, on a port of loopback that the kernel picks."""
+    start, found = asyncio.start_server, SimpleNamespace()
+
+    async def start_and_tell(*arguments, **options):
+        server = await start(*arguments, **options)
+        found.address = server.sockets[0].getsockname()
+        return server
+
+    monkeypatch.setattr(asyncio, "start_server", start_and_tell)
+    found.server = metrics.serve(Address("127.0.0.1", 0), dict)
+    return found
+
+
+def test_one_control_client_too_many_is_told_so(desk, monkeypatch):
+    def clients():
+        with ExitStack() as stack:
+            for _ in range(control_server.MAX_CLIENTS):
+                connect(stack, str(desk.path))
+            with pytest.raises(control.BusyError, match="more than 32 clients"):
+                control.ask(desk.path, "status", PATIENCE)
+        wait_for(lambda: reply_to(str(desk.path), b'{"command": "status"}\n') == b"{}\n")
+
+    monkeypatch.setattr(control_server, "PATIENCE_SECONDS", PATIENCE)
+    serving(desk.server, clients)
+
+
+def test_a_control_request_that_is_too_long_is_told_the_limit(desk):
+    request = b'{"command": "status", "a": "%b"}\n' % (b"a" * control_server.MAX_REQUEST_BYTES)
+    reply = serving(desk.server, lambda: reply_to(str(desk.path), request))
+    assert "65,536 bytes" in json.loads(reply)["error"]
+
+
+def test_a_silent_client_is_cut_off(desk, scraped, monkeypatch):
+    for module in (control_server, metrics):
+        monkeypatch.setattr(module, "PATIENCE_SECONDS", 0.01)
+    assert not serving(desk.server, lambda: reply_to(str(desk.path), b""))
+    assert not serving(scraped.server, lambda: reply_to(scraped.address, b""))
+
+
+def test_a_scraper_that_asks_too_much_or_is_one_too_many_is_cut_off(scraped, monkeypatch):
+    def ask(filler=0):
+        return reply_to(scraped.address, b"GET /%b HTTP/1.1\r\n\r\n" % (b"a" * filler))
+
+    def clients():
+        assert ask(metrics.MAX_REQUEST_BYTES - 100).startswith(b"HTTP/1.1 404")
+        assert not ask(metrics.MAX_REQUEST_BYTES)
+        with ExitStack() as stack:
+            for _ in range(metrics.MAX_CLIENTS):
+                connect(stack, scraped.address)
+            assert not ask()
+        wait_for(ask)
+
+    monkeypatch.setattr(metrics, "PATIENCE_SECONDS", 2 * PATIENCE)
+    serving(scraped.server, clients)
+
+
+def test_a_file_without_end_is_refused():
+    with pytest.raises(BadInputError, match="larger than"):
+        read_text(Path("/dev/zero"), "")
+
+
+def test_a_full_key_log_is_told_of_once_and_grows_no_more(world, tmp_path, caplog):
+    secrets, file = link_of(world.line("ab")[0]).secrets, tmp_path / "keys"
+    log = keylog.KeyLog(file)
+    os.truncate(file, keylog.MAX_BYTES)
+    log.write(secrets)
+    log.write(secrets)
+    log.close()
+    assert file.stat().st_size == keylog.MAX_BYTES
+    assert caplog.text.count("it has reached 10,000,000 bytes") == 1
+
+
+def test_only_so_many_neighbours_have_their_arp_hurried(monkeypatch):
+    async def neigh(_command, ifindex, dst):
+        asked.append(dst)
+        return [{"state": 0}]
+
+    async def greet_many():
+        resolver = arp.Resolver(SimpleNamespace(neigh=neigh), SimpleNamespace(index_of=len))
+        for number in range(arp.MAX_WATCHED + 5):
+            resolver.sent(Datagram("air", Address(f"fe80::{number}", 1), bytes([Kind.GREETING])))
+        await asyncio.gather(*resolver._tasks)
+
+    asked = []
+    monkeypatch.setattr(arp, "PAUSES_SECONDS", (0,))
+    asyncio.run(greet_many())
+    assert len(asked) == arp.MAX_WATCHED
+
+
+def test_subnets_past_the_limit_get_no_route_and_one_warning(caplog):
+    async def route(_command, dst, **_):
+        added.append(dst)
+
+    async def no_addresses():
+        for each in ():
+            yield each
+
+    async def addr(_command):
+        return no_addresses()
+
+    added, announced = [], list(ip_network("10.128.0.0/13").subnets(new_prefix=24))
+    config = SimpleNamespace(installs_routes=True, settings=SimpleNamespace(subnets=()))
+    routes = subnets.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), "lo")
+    asyncio.run(routes._bring_in_line(SimpleNamespace(route=route, addr=addr), announced))
+    assert len(added) == subnets.MAX_ROUTES
+    assert routes.trouble(announced[-1]) == "there are more than 1,024 subnets"
+    assert caplog.text.count("no route to") == 1
+
+
+def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_problems(net):
+    box = net.box("a")
+    net.start()
+    udp = box.udp(box.ip)
+    box.daemon.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, box.daemon.pid, os.WSTOPPED)
+    for number in range(tun.QUEUE_PACKETS + 500):
+        udp.sendto(b"x", (f"10.77.1.{number % 200}", 9))
+    box.daemon.send_signal(signal.SIGCONT)
+    assert wait_for(lambda: box.status()["drops"].get("tun_overflow")) >= 500
+    assert len(box.status()["problems"]) == status.MAX_PROBLEMS

@@ -1,0 +1,139 @@
+"""The end of each counter on the wire. Each test starts just short of it."""
+
+import pytest
+
+from ferryd.protocol import session
+from ferryd.protocol.directory import Entry
+from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, VersionsSpent
+from ferryd.protocol.frames import CLOCK_WRAP, Topic
+from ferryd.protocol.packet import MAX_SEQUENCE
+from ferryd.protocol.session import LAST_NUMBER
+from ferryd.protocol.settings import TunnelMode
+from ferryd.protocol.tunnel import link as tunnel_link
+from ferryd.protocol.tunnel.frames import NUMBER_WRAP, SEEDS
+from ferryd.scheduler.mobility.itinerary import Itinerary
+from support.flights import route
+from support.tunnels import air, tunnel
+from support.virtual import complaints, events, link_of
+
+LAST_IN_FOUR_BYTES = (1 << 32) - 1
+
+
+def partings(host):
+    return [event.why for event in events(host, LinkEnded)]
+
+
+def all_arrive_in_order(world, source, sink, seconds=2):
+    flow = world.flow(source, sink).send_steadily(200, 1)
+    world.run(seconds)
+    return flow.numbers == list(range(200))
+
+
+@pytest.mark.parametrize(("part", "counter"), [("session", "sent"), ("_sender", "next_number")])
+def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, part, counter):
+    one, other = world.line("ab")
+    setattr(getattr(link_of(one), part), counter, LAST_NUMBER - 5)
+    assert all_arrive_in_order(world, one, other, seconds=3)
+    assert partings(one) == [Parting.KEYS_SPENT]
+
+
+@pytest.mark.parametrize("start", [session.RENEW_DATAGRAMS - 5, LAST_NUMBER - 5])
+def test_a_path_gets_new_keys_and_no_counter_is_used_twice(world, start):
+    boat, hub, (channel,) = tunnel(world, air(10, 10), settle=1)
+    headers, old = [], link_of(hub).paths[0].session
+    channel.tap = lambda _, datagram: headers.append(datagram.data[:9])
+    old.sent = start
+    assert all_arrive_in_order(world, hub, boat, seconds=4)
+    assert link_of(hub).paths[0].session is not old
+    sealed = [header for header in headers if header[0] == 7]
+    assert len(set(sealed)) == len(sealed)
+
+
+def test_a_tunnels_link_ends_and_begins_anew_at_its_last_segment(world, monkeypatch):
+    monkeypatch.setattr(tunnel_link, "LAST_NUMBER", 150)
+    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    flow = world.flow(boat, hub, size=3000).send_steadily(60, 1)
+    world.run(3)
+    assert partings(boat) == [Parting.KEYS_SPENT]
+    assert flow.each_arrived_once()
+
+
+def test_and_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
+    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    link_of(boat)._outflow.next_number = link_of(hub)._inflow._newest_message = LAST_NUMBER - 5
+    assert all_arrive_in_order(world, boat, hub, seconds=3)
+    assert partings(boat) == [Parting.KEYS_SPENT]
+
+
+@pytest.mark.parametrize(("mode", "redundancy"), [(TunnelMode.ADAPTIVE, 0), (TunnelMode.AIMD, 1)])
+def test_a_tunnels_short_numbers_wrap_under_loss(world, mode, redundancy):
+    boat, hub, _ = tunnel(world, air(10, 10, loss=0.05), mode=mode, redundancy=redundancy)
+    ours, theirs = link_of(boat), link_of(hub)
+    ours._outflow.next_number = theirs._inflow._newest_message = NUMBER_WRAP - 50
+    getattr(ours._sender, "_mender", ours._sender)._seed = SEEDS - 2
+    windows = list(getattr(ours._sender, "_windows", {}).values())
+    for window in windows:
+        window._block, window._sizes = NUMBER_WRAP - 5, {}
+        theirs._block_feedback._owed[theirs.paths[0]].newest = window._block
+    assert all_arrive_in_order(world, boat, hub, seconds=4)
+    assert all(each._block > NUMBER_WRAP and len(each._sizes) < 4 for each in windows)
+    assert not partings(boat)
+
+
+@pytest.mark.parametrize("by_tunnel", [False, True])
+def test_the_clock_in_acks_wraps_and_is_not_taken_for_a_queue(world, by_tunnel):
+    one, other = world.node("a"), world.node("b")
+    if by_tunnel:
+        tunnel(world, air(10, 10), ends=(one, other), settle=0)
+    else:
+        world.wire(one, other)
+    other._clock_offset += -(other.clock + 2.5) % (CLOCK_WRAP / 1e6)
+    world.run(2)
+    flow, queues = world.flow(one, other).send_steadily(200, 1), []
+    for _ in range(100):
+        world.run(0.011)
+        queues.append(link_of(one).queue_seconds)
+    assert flow.each_arrived_once()
+    assert max(queues) < 0.01
+
+
+def test_a_stream_makes_way_for_a_new_one_at_its_last_sequence_number(world):
+    one, other = world.line("ab")
+    world.flow(one, other).send()
+    world.run(1)
+    (queue,) = one.node._router._policy.queues()
+    queue.departures._sequence, stream = MAX_SEQUENCE - 100, queue.departures._stream
+    assert all_arrive_in_order(world, one, other)
+    assert queue.departures._stream != stream
+    assert not world.drops()
+
+
+def test_the_serial_of_beacons_outgrows_four_bytes(world):
+    one, other = world.node("a"), world.node("b")
+    one.node._identity._serial = other.node._identity._serial = LAST_IN_FOUR_BYTES - 1
+    world.wire(one, other)
+    world.run(5)
+    assert all_arrive_in_order(world, one, other)
+    assert len(events(one, LinkBegan)) == 1
+
+
+def test_the_serial_of_offers_begins_again(world):
+    bus = world.mobile("bus", itinerary=Itinerary((route("r", "a b"),)))
+    station = world.gateway("a", "a")
+    bus.node.helm._serial = LAST_IN_FOUR_BYTES
+    world.meet(bus, station, True)
+    world.run(1)
+    assert station.node._calls._berths[link_of(station)].offer_serial == 1
+
+
+def test_a_node_whose_entry_has_no_version_left_says_so_and_issues_no_storm(world):
+    one, other = world.line("ab")
+    own = one.node._gossip._own
+    last = Entry(own.node, (LAST_IN_FOUR_BYTES, b"\xff" * 4), other.clock, own.encoded)
+    link_of(other).send_message(Topic.ENTRY, last.encode(other.clock))
+    world.run(5)
+    revision = one.node._directory.revision
+    world.run(30)
+    assert one.node._directory.revision == revision
+    assert complaints(one) == events(one, VersionsSpent) == [VersionsSpent("a")]
+    assert all_arrive_in_order(world, one, other)

@@ -1,0 +1,192 @@
+"""What a node does past each limit in docs/limits.md, where no other test goes that far."""
+
+from ipaddress import ip_address, ip_interface, ip_network
+from math import inf
+
+import pytest
+
+from ferryd.protocol import arrivals, directory, handshake, hop_receiver, radio, strangers
+from ferryd.protocol import neighbours as roll
+from ferryd.protocol.directory import Description, Directory, Entry, Figure
+from ferryd.protocol.frames import Message, Topic
+from ferryd.protocol.modes.tolls import Tolls
+from ferryd.protocol.names import MAX_NAME_BYTES, node_id
+from ferryd.protocol.outbox import Outbox
+from ferryd.protocol.packet import MAX_HOPS, Packet
+from ferryd.protocol.settings import Role
+from ferryd.protocol.unresolved import MAX_ADDRESSES
+from ferryd.protocol.window import Window
+from ferryd.protocol.wire import MIN_LINK_MTU
+from ferryd.scheduler.timetable import MAX_PEERS
+from support.tunnels import air, tunnel
+from support.virtual import Channel, ip, ip_packet, link_of, neighbours, status
+
+MEMORY = 1_000_000
+
+
+def held_bytes(host):
+    memory = host.node._router._memory
+    return memory.queued_bytes + memory.unresolved.waiting.size
+
+
+def pass_on(host, to, payload=b"x" * 1000, **fields):
+    """As a neighbour that heeds no limit."""
+    packet = Packet(payload, host.clock, host.clock + 60, node_id(to), node_id("origin"), **fields)
+    link_of(host).send_message(Topic.PACKET, packet.encode(host.clock))
+
+
+def test_a_flow_of_large_packets_cannot_pay_for_its_room_with_anothers_small_ones(world):
+    one, other = world.chain(world.node("a", memory_bytes=MEMORY), world.node("b"))
+    world.run(1)
+    world.flow(one, other, size=28).send(2000)
+    world.flow(one, other, size=9000).send(1000)
+    assert 0.75 * MEMORY < held_bytes(one) <= 0.8 * MEMORY
+    assert one.node.queued() + one.node.drops["queue_full"] == 3000
+
+
+def test_a_neighbour_that_heeds_no_room_gets_a_further_quarter(world):
+    one, other = world.chain(world.node("a"), world.node("b", memory_bytes=MEMORY))
+    world.run(1)
+    for _ in range(200):
+        pass_on(one, "far", bytes(9000))
+    world.run(1)
+    assert 1.25 * MEMORY < held_bytes(other) < 1.26 * MEMORY
+    assert other.node.queued() + other.node.drops["queue_full"] == 200
+
+
+def test_unknown_addresses_get_half_the_memory_and_only_so_many_queues(world):
+    scanner, flooder = world.node("a"), world.node("b", memory_bytes=MEMORY)
+    for number in range(MAX_ADDRESSES + 5):
+        scanner.send(ip_packet(ip(scanner), ip_address("10.78.0.0") + number))
+        flooder.send(ip_packet(ip(flooder), "10.78.0.1"))
+    assert (scanner.node.queued(), scanner.node.drops) == (MAX_ADDRESSES, {"unknown_address": 5})
+    assert 0.49 * MEMORY < held_bytes(flooder) <= 0.5 * MEMORY
+
+
+@pytest.mark.parametrize(
+    ("packet", "reason"),
+    [({"hops": MAX_HOPS - 1}, "hop_limit"), ({"payload": bytes(65536)}, "malformed")],
+)
+def test_a_packet_that_has_gone_too_far_or_is_too_long_is_not_relayed(world, packet, reason):
+    one, other, last = world.line("abc")
+    pass_on(one, "c", **packet)
+    pass_on(one, "c", bytes(65535), hops=MAX_HOPS - 2, sequence=1)
+    world.run(1)
+    assert (other.node.drops, len(last.delivered)) == ({reason: 1}, 1)
+
+
+def test_a_relayed_packet_that_is_no_ip_packet_can_enter_a_tunnel(world):
+    one, boat = world.chain(world.node("a"), world.node("boat"))
+    _, hub, _ = tunnel(world, air(10, 10), ends=(boat, world.node("hub")), settle=1)
+    pass_on(one, "hub", b"\x45")
+    world.run(1)
+    assert [packet for _, packet in hub.delivered] == [b"\x45"]
+
+
+def test_a_links_window_stops_at_two_megabytes():
+    window = Window()
+    for now in range(100):
+        window.acknowledged(now, int(window.size), int(window.size), queue=0, rtt=1)
+    assert window.size == pytest.approx(2e6, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("size", "most"), [(1, hop_receiver.MAX_PIECES), (1000, hop_receiver.MAX_PIECE_BYTES // 1000)]
+)
+def test_the_oldest_pieces_make_way(size, most):
+    outbox = Outbox()
+    joiner = hop_receiver.Joiner(outbox)
+    for number in range(most + 3):
+        joiner.accept(Message(number, Topic.PACKET, bytes(size), 0, 2))
+    assert outbox.drops == {"table_full": 3}
+    assert joiner.accept(Message(3, Topic.PACKET, b"", 1, 2))
+    assert not joiner.accept(Message(2, Topic.PACKET, b"", 1, 2))
+
+
+def test_the_quietest_sender_is_no_longer_checked_for_duplicates():
+    outbox = Outbox()
+    last_node = arrivals.Arrivals(outbox)
+    for origin in (*range(arrivals.MAX_STREAMS), 0, arrivals.MAX_STREAMS, 0, 1):
+        last_node.accept(Packet(b"x", 0, inf, origin=origin.to_bytes(6)))
+    assert outbox.drops == {"duplicate": 2}
+
+
+def test_a_full_directory_takes_no_stranger_and_the_known_nodes_carry_on(world):
+    one, other = world.line("ab")
+    for number in range(directory.MAX_ENTRIES):
+        node = Description(f"n{number}", Role.NODE, "far", (), (), {})
+        link_of(one).send_message(
+            Topic.ENTRY, Entry(node, (1, b"boot"), 0, node.encode()).encode(0)
+        )
+    world.run(1)
+    flow = world.flow(other, one).send(5)
+    world.run(1)
+    assert len(status(other)["directory"]) == directory.MAX_ENTRIES
+    assert other.node.drops == {"table_full": 2}
+    assert flow.each_arrived_once()
+
+
+def test_the_figure_that_has_stood_longest_is_withdrawn():
+    tolls, nodes = Tolls(b"", Directory()), range(directory.MAX_FIGURES + 1)
+    for node in nodes:
+        tolls._tell(Figure.TOLL, node, 1.0)
+    assert [node for _, node in tolls.figures] == list(nodes[1:])
+
+
+def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
+    class Neighbour:
+        is_contact = False
+
+        def __init__(self, number):
+            self.neighbour = number.to_bytes(6)
+
+    gossip = world.gateway(
+        "n" * MAX_NAME_BYTES,
+        "c" * MAX_NAME_BYTES,
+        addresses=tuple(ip_interface(f"fd77::{n + 1}/64") for n in range(16)),
+        subnets=tuple(ip_network(f"fd78:{n}::/64") for n in range(16)),
+    ).node._gossip
+    gossip._owed = {Neighbour(number): {} for number in range(300)}
+    gossip.figures = {(Figure.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_FIGURES)}
+    for number in range(MAX_PEERS):
+        gossip.timetable.arrived(0, number.to_bytes(6))
+    heard = Entry.decode(0, gossip._issue(0, gossip._describe(0)).encode(0)).node
+    assert len(heard.contacts) == MAX_PEERS
+    assert len(heard.links) > 200
+
+
+@pytest.mark.parametrize(("mtu", "most"), [(MIN_LINK_MTU, 30), (1500, radio.MAX_LINKS)])
+def test_an_interface_takes_only_so_many_neighbours(world, mtu, most):
+    gateway = world.gateway("g" * MAX_NAME_BYTES, "g")
+    mobiles = [world.mobile(f"m{number}", has_store=False) for number in range(most + 2)]
+    world.join(Channel(name="air", mtu=mtu), gateway, *mobiles)
+    for mobile in mobiles:  # out of each other's range, which saves the test much time
+        mobile.transmit = lambda datagram, by=mobile: world.at(
+            world.now + 0.001, gateway.hear, "air", by.address, datagram.data
+        )
+    world.run_until(lambda: len(neighbours(gateway)) == most, most=5, step=0.05)
+    world.run(0.3)
+    assert len(neighbours(gateway)) == most
+    assert gateway.node.drops["table_full"]
+
+
+def test_status_forgets_the_neighbour_that_has_been_absent_longest(world, monkeypatch):
+    monkeypatch.setattr(roll, "MAX_ABSENT", 2)
+    gateway = world.gateway("gw", "g")
+    for name in "abc":
+        world.visit(world.mobile(name), gateway, stay=0.3, travel=0.1)
+    assert [each["name"] for each in status(gateway)["neighbours"]] == ["b", "c"]
+
+
+def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
+    heard = strangers.Strangers()
+    first, second, *_ = [heard.heard(n) for n in range(strangers.MAX_HEARD + 1)]
+    assert heard.heard(1) is second
+    assert heard.heard(0) is not first
+
+    handshakes = handshake.Handshakes(world.node("a").node._identity, 1400)
+    indexes = []
+    for _ in range(handshake.MAX_UNFINISHED + 1):
+        handshakes.greet(0, node_id("b"), bytes(12), world.key)
+        indexes.append(list(handshakes)[-1])
+    assert list(handshakes) == indexes[1:]
