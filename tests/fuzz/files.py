@@ -15,11 +15,12 @@ from . import mutate, seeds
 from .harness import noted
 
 LONGEST_REFUSAL = 3000
-"""Characters. One may list the names of 250 nodes."""
+"""Characters, beyond what it quotes of the input. One may list the names of 250 nodes."""
 
 
 @contextmanager
-def _read_or_refused(what, longest=LONGEST_REFUSAL):
+def _read_or_refused(what):
+    longest = LONGEST_REFUSAL + 3 * len(str(what))
     with noted(what):
         try:
             yield
@@ -102,7 +103,7 @@ def overrides(chance, folder):
     others = chance.sample(seeds.scenarios(), 3)
     for _ in range(30):
         changes = [change() for _ in range(chance.randint(1, 2))]
-        with _read_or_refused(changes, LONGEST_REFUSAL + 3 * len(str(changes))):  # it quotes them
+        with _read_or_refused(changes):
             _use(load(str(file), changes))
     return 30
 

@@ -28,8 +28,9 @@ def counted(data):
 class Liar:
     """`near` holds, by name, numbers that it has lately seen, and tells lies that are close to."""
 
-    def __init__(self, chance):
+    def __init__(self, chance, hosts=range(1, 7)):
         self.chance = chance
+        self._hosts = hosts  # the last bytes of addresses
         self.near = {}
         self.transfers = [bytes(12), bytes(5) + b"\x14\xb9\xff" + bytes(4)]
         self.indexes = [bytes(4)]
@@ -64,7 +65,7 @@ class Liar:
         return bytes([len(rows)]) + b"".join(rows)
 
     def address(self):
-        host = self.chance.randint(1, 6)
+        host = self.chance.choice(self._hosts)
         return ip_address(self.chance.choice((f"10.77.0.{host}", f"fd77::{host}"))).packed
 
     def ip_packet(self):

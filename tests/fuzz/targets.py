@@ -1,6 +1,6 @@
 """Every target, by name."""
 
-from . import captures, clients, files, members, strangers
+from . import captures, clients, device, files, members, strangers
 
 TARGETS = {
     target.__name__: target
@@ -17,5 +17,7 @@ TARGETS = {
         files.plans,
         captures.captures,
         clients.daemon,
+        device.device,
     )
 }
+NEED_NAMESPACES = ("daemon", "device")
