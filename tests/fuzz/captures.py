@@ -1,4 +1,8 @@
-"""The target for `ferry decode`: damaged files, and datagrams that open but hold lies."""
+"""The targets for `ferry decode`: damaged files, and datagrams that open but hold lies."""
+
+import gzip
+import json
+import struct
 
 from support.captures import Tapped, decode, in_udp, write_pcap
 from support.tunnels import air, tunnel
@@ -6,6 +10,14 @@ from support.wiretap import HEADER_BYTES, PATH, seal, whole
 
 from . import lies, mutate
 from .harness import noted
+
+_LINK_HEADERS = {
+    1: lambda ethertype: bytes(12) + b"\x81\0\0\0" + ethertype,  # Ethernet, with a VLAN
+    101: lambda _: b"",
+    113: lambda ethertype: bytes(14) + ethertype,  # Linux's cooked captures
+    276: lambda ethertype: ethertype + bytes(18),
+    127: lambda ethertype: b"\0\0\x08\0\0\0\0\0\x08" + bytes(23) + b"\xaa\xaa\3\0\0\0" + ethertype,
+}
 
 
 def captures(chance, folder):
@@ -32,11 +44,64 @@ def captures(chance, folder):
     frames += [mutate.of_bytes(chance, chance.choice(frames), 28) for _ in range(10)]
     file, form = write_pcap(folder / "pcap", frames), chance.choice(([], ["-v"], ["--json"]))
     assert decode(file, *world.with_keys, *form).status == 0
-    for damaged in (world.key_log, file):
-        original = write_pcap(file, frames[:3]) and damaged.read_bytes()
-        for _ in range(5):
-            damaged.write_bytes(data := mutate.of_bytes(chance, original, 120))
-            with noted(data):
-                assert decode(file, *world.with_keys, *form).status in (0, 2)
-        damaged.write_bytes(original)
-    return len(frames) + 10
+    original = world.key_log.read_bytes()
+    write_pcap(file, [frames[0], frames[-20]])
+    for _ in range(5):
+        changed = mutate.as_file(chance, mutate.of_text(chance, original.decode()))
+        world.key_log.write_bytes(
+            data := chance.choice((changed, mutate.of_bytes(chance, original)))
+        )
+        with noted(data):
+            assert decode(file, *world.with_keys, *form).status in (0, 2)
+    return len(frames) + 5
+
+
+def _frame(chance, link_type):
+    packet, ethertype = in_udp(b"\1fy\1" + chance.randbytes(40)), b"\x08\0"
+    if chance.random() < 0.5:
+        packet = struct.pack("!IHBB32x", 6 << 28, len(packet) - 20, 17, 64) + packet[20:]
+        ethertype = b"\x86\xdd"
+    frame = _LINK_HEADERS[link_type](ethertype) + packet
+    return mutate.of_bytes(chance, frame, len(frame) - 40) if chance.random() < 0.5 else frame
+
+
+def _pcapng(chance, link_type, frames):
+    order = chance.choice("<>")
+
+    def block(kind, layout, *fields, data=b""):
+        body = struct.pack(order + layout, *fields) + data + bytes(-len(data) % 4)
+        length = struct.pack(order + "I", len(body) + 12)
+        return struct.pack(order + "I", kind) + length + body + length
+
+    resolution, offset = mutate.number(chance, 1, 6), mutate.number(chance, 8)
+    blocks = [
+        block(0x0A0D0D0A, "IHHq", 0x1A2B3C4D, 1, 0, -1),
+        block(1, "H2xIHHB3xHHQ4x", link_type, 0, 9, 1, resolution, 14, 8, offset),
+    ]
+    for frame in frames:
+        time, size = (mutate.number(chance, 4), mutate.number(chance, 4)), len(frame)
+        enhanced = block(6, "5I", 0, *time, size, size, data=frame)
+        obsolete = block(2, "H2x4I", 0, *time, size, size, data=frame)
+        blocks.append(chance.choice((enhanced, obsolete, block(3, "I", size, data=frame))))
+    return b"".join(blocks)
+
+
+def capture_files(chance, folder):
+    """pcap and pcapng, compressed or not, with each kind of link."""
+    file = folder / "capture"
+    for _ in range(30):
+        link_type = chance.choice(list(_LINK_HEADERS))
+        frames = [_frame(chance, link_type) for _ in range(3)]
+        data = write_pcap(file, frames, link_type).read_bytes()
+        data = _pcapng(chance, link_type, frames) if chance.random() < 0.6 else data
+        data = mutate.of_bytes(chance, data, 120) if chance.random() < 0.7 else data
+        if chance.random() < 0.2:
+            data = gzip.compress(data, mtime=0)
+            data = mutate.of_bytes(chance, data) if chance.random() < 0.5 else data
+        file.write_bytes(data)
+        with noted(data):
+            result = decode(file, form := chance.choice(("-v", "--json")))
+            assert result.status in (0, 2)
+            if form == "--json" and result.out:
+                json.dumps(json.loads(result.out), allow_nan=False)
+    return 30

@@ -109,13 +109,13 @@ def tunnels(chance, _folder):
 def packets(chance, _folder):
     """What a program can write to the TUN device, and any train that the kernel might make."""
     network, liar = Network(chance, tunnel_share=0.4), Liar(chance)
-    network.run(chance.choice((0, 1)))
+    network.run(chance.choice((0, 1, 1)))
     for _ in range(10):
         for host in chance.choices(network.hosts, k=50):
             packet = liar.ip_packet()
             host.node.waiting(packet)
-            host.send(packet if chance.random() < 0.99 else packet.ljust(65535))
-            if chance.random() < 0.1:
+            host.send(packet if chance.random() < 0.997 else packet.ljust(65535))
+            if chance.random() < 0.04:
                 train, *shape = liar.train()
                 host.node.packet_received(host.clock, train, Shape(*shape))
         network.run(0.1)

@@ -75,6 +75,7 @@ class Network(World):
         west, _, _, east_gw, east = self.hosts
         ends = ((west, east), (east, west), self.chance.sample(self.hosts, 2))
         flows = [self.flow(*pair, protocol=TCP, ecn=1).send_steadily(15, seconds) for pair in ends]
+        self.at(self.now + seconds / 2, flows[0].send, 30)
         sent = west.send_files("east-gw", {"a": bytes(40_000)})
         return flows, sent + east_gw.send_files("west", {"b": b"b"})
 

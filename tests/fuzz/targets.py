@@ -16,6 +16,7 @@ TARGETS = {
         files.overrides,
         files.plans,
         captures.captures,
+        captures.capture_files,
         clients.daemon,
         device.device,
     )
