@@ -12,7 +12,17 @@ from types import SimpleNamespace
 
 import pytest
 
-from ferryd.daemon import arp, control, control_server, keylog, metrics, status, subnets, tun
+from ferryd.daemon import (
+    arp,
+    config,
+    control,
+    control_server,
+    keylog,
+    metrics,
+    status,
+    subnets,
+    tun,
+)
 from ferryd.daemon.errors import BadInputError
 from ferryd.daemon.textfile import read_text
 from ferryd.protocol.outbox import Address, Datagram
@@ -178,3 +188,27 @@ def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_prob
     box.daemon.send_signal(signal.SIGCONT)
     assert wait_for(lambda: box.status()["drops"].get("tun_overflow")) >= 500
     assert len(box.status()["problems"]) == status.MAX_PROBLEMS
+
+
+@pytest.mark.parametrize(
+    ("around", "entry", "most"),
+    [
+        ("address = [%s]", '"fd77::%d/64"', 16),
+        ('address = "10.77.0.1/16"\nsubnets = [%s]', '"10.1.%d.0/24"', 16),
+        ("link = [%s]", '{ interface = "eth%d" }', 32),
+        ("tunnel = [%s]", '{ peer = "n%d" }', 64),
+        ('tunnel = [{ peer = "b", paths = [%s] }]', '{ remote = "192.0.2.%d" }', 16),
+        ("relay = [%s]", '{ port = 8%03d, to = "192.0.2.1", rate = "1Mbit" }', 16),
+        ("weight = [%s]", '{ to = "n%d", weight = 2 }', 1024),
+        ('role = "mobile"\nroute = [%s]', '{ name = "r%d", stops = ["a"], duration = "1h" }', 64),
+    ],
+    ids=["addresses", "subnets", "links", "tunnels", "paths", "relays", "weights", "routes"],
+)
+def test_a_list_in_the_nodes_file_may_reach_its_limit_and_not_pass_it(around, entry, most):
+    def parse(count):
+        entries = ", ".join(entry % (number + 1) for number in range(count))
+        return config.parse(Path("a.toml"), 'name = "a"\nkey_file = "k"\n' + around % entries)
+
+    parse(most)
+    with pytest.raises(BadInputError, match=f"most (is )?{most}"):
+        parse(most + 1)

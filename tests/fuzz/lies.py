@@ -88,14 +88,18 @@ class Liar:
         packet = header + tcp + bytes(2 + each * count - chance.randrange(each))
         if chance.random() < 0.2:
             packet = mutate.of_bytes(chance, packet, 60)
-        shape = (len(header), each)
-        return packet, *(
-            n if chance.random() < 0.95 else mutate.number(chance, 2, n) for n in shape
+        return packet, self._mostly(len(header), 2), self._mostly(each, 2)
+
+    def _mostly(self, usual, size):
+        is_usual = self.chance.random() < 0.8
+        return (
+            usual if is_usual else self.chance.choice((0, mutate.number(self.chance, size, usual)))
         )
 
     def _packet_header(self):
-        numbers = self.n(4, "sequence") + self.chance.choice((b"\0\1", self.n(2))) + self.n(2)
-        return self.id() + self.id() + self.of(0, 1) * 4 + numbers + self.n(4)
+        follows, hops, millis = self._mostly(1, 2), self._mostly(1, 2), self._mostly(60_000, 4)
+        numbers = self.n(4) + struct.pack("!HHI", follows, hops, millis)
+        return self.id() + self.id() + self.of(0, 1) * 4 + numbers
 
     def _reports(self):
         return b"".join(self.rows(lambda: self.id() + self.n(2) + self.n(2) + self.n(2)))
@@ -116,7 +120,11 @@ class Liar:
         match topic:
             case 1 | 7 | 8:
                 gateways = self.id() + self.id() if topic == 8 else b""
-                return gateways + self._packet_header() + self.ip_packet()
+                return (
+                    gateways
+                    + self._packet_header()
+                    + self.ip_packet()[: self._mostly(1500, 1) or 5]
+                )
             case 2:
                 return b"".join(self.rows(lambda: self.id() + n(4) + n(4)))
             case 3:

@@ -44,7 +44,10 @@ class Network(World):
             loss = chance.choice((0, 0, 0.1))
             if chance.random() < tunnel_share:
                 mode = chance.choice(list(TunnelMode))
-                airs = [tunnels.air(10, 10, loss=loss), tunnels.air(5, 30, carries_bytes=700)]
+                airs = [
+                    tunnels.air(chance.choice((10, 500)), 10, loss=loss),
+                    tunnels.air(5, 30, carries_bytes=700),
+                ]
                 terms = {"mode": mode, "redundancy": _REDUNDANCY.get(mode, 0)}
                 tunnels.tunnel(self, *airs[: chance.randint(1, 2)], ends=ends, settle=0, **terms)
             else:

@@ -1,25 +1,37 @@
-"""What a node does past each limit in docs/limits.md, where no other test goes that far."""
+"""What a node does past each limit in the manual, where no other test goes that far."""
 
 from ipaddress import ip_address, ip_interface, ip_network
 from math import inf
 
 import pytest
 
-from ferryd.protocol import arrivals, directory, handshake, hop_receiver, radio, strangers
+from ferryd.protocol import (
+    ack_filter,
+    arrivals,
+    directory,
+    handshake,
+    hop_receiver,
+    radio,
+    strangers,
+)
 from ferryd.protocol import neighbours as roll
 from ferryd.protocol.directory import Description, Directory, Entry, Figure
 from ferryd.protocol.frames import Message, Topic
+from ferryd.protocol.modes import policy
 from ferryd.protocol.modes.tolls import Tolls
 from ferryd.protocol.names import MAX_NAME_BYTES, node_id
 from ferryd.protocol.outbox import Outbox
 from ferryd.protocol.packet import MAX_HOPS, Packet
 from ferryd.protocol.settings import Role
+from ferryd.protocol.tunnel import outflow
+from ferryd.protocol.tunnel.frames import encode_parts
+from ferryd.protocol.tunnel.path import MAX_UNJOINED
 from ferryd.protocol.unresolved import MAX_ADDRESSES
 from ferryd.protocol.window import Window
 from ferryd.protocol.wire import MIN_LINK_MTU
 from ferryd.scheduler.timetable import MAX_PEERS
 from support.tunnels import air, tunnel
-from support.virtual import Channel, ip, ip_packet, link_of, neighbours, status
+from support.virtual import TCP, Channel, ip, ip_packet, link_of, neighbours, status
 
 MEMORY = 1_000_000
 
@@ -190,3 +202,41 @@ def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
         handshakes.greet(0, node_id("b"), bytes(12), world.key)
         indexes.append(list(handshakes)[-1])
     assert list(handshakes) == indexes[1:]
+
+
+def test_the_oldest_parts_on_a_path_make_way(world):
+    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    for _ in range(MAX_UNJOINED + 3):
+        link_of(boat).paths[0].tell(encode_parts(bytes(20), limit=15)[0])
+    flow = world.flow(boat, hub).send()
+    world.run(1)
+    assert hub.node.drops == {"incomplete": 3}
+    assert flow.each_arrived_once()
+
+
+def test_a_tunnel_whose_far_end_falls_behind_leaves_packets_queued(world, monkeypatch):
+    monkeypatch.setattr(outflow, "MAX_SEGMENTS", 4)
+    boat, hub, _ = tunnel(world, air(10, 100), settle=1)
+    flow = world.flow(boat, hub).send(30)
+    world.run(0.09)
+    assert len(flow.numbers) == 4
+    world.run_until(flow.each_arrived_once, most=2)
+
+
+def test_the_acks_of_further_flows_pass_as_they_come():
+    passed = []
+    thinner = ack_filter.AckFilter(Outbox(), lambda _, packet: passed.append(packet))
+    for number in (1, 2):
+        for port in range(ack_filter.MAX_FLOWS + 3):
+            head = ip_packet("10.77.0.1", "10.77.0.2", size=28, port=port, protocol=TCP)
+            thinner.add(0, head + number.to_bytes(4) + b"\x50\x10" + bytes(6), spacing=1)
+    assert len(passed) == ack_filter.MAX_FLOWS + 2 * 3
+
+
+def test_packets_for_one_destination_too_many_are_counted(world, monkeypatch):
+    monkeypatch.setattr(policy, "MAX_ENTRIES", 2)
+    one, other = world.line("ab")
+    for name in "xyz":
+        pass_on(one, name)
+    world.run(1)
+    assert (other.node.queued(), other.node.drops) == (2, {"table_full": 1})

@@ -1,0 +1,50 @@
+"""What a store does past the limits in docs/files.md. Each is lowered, since they are large."""
+
+from ferryd.store import hold, receiving, sending, store
+from support.virtual import has_receipts, inbox, transfers
+
+
+def test_a_send_past_the_most_files_or_recipients_is_told_which(world, monkeypatch):
+    monkeypatch.setattr(store, "MAX_OPEN", 3)
+    monkeypatch.setattr(store, "MAX_ENTRIES", 1)
+    host = world.node("a")
+    assert host.send_files("b", {"1": b"", "2": b""})
+    assert host.store.lack_of_room(host.clock, "b", 1, 0) is None
+    assert "at most 3 files" in host.store.lack_of_room(host.clock, "b", 2, 0)
+    assert "at most 1 nodes" in host.store.lack_of_room(host.clock, "c", 1, 0)
+
+
+def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is_room(
+    world, monkeypatch
+):
+    monkeypatch.setattr(receiving, "MAX_UNFINISHED", 0)
+    one, other = world.line("ab")
+    one.send_files("b", {"f": bytes(40_000)})
+    world.run(5)
+    assert other.node.drops["no_room"]
+    assert not inbox(other)
+    monkeypatch.undo()
+    world.run_until(lambda: has_receipts(one))
+
+
+def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatch):
+    monkeypatch.setattr(hold, "MAX_NOTE_BYTES", 0)
+    one, _ = world.line("ab")
+    one.send_files("b", {"f": b"x"})
+    world.run(5)
+    assert "table_full" in world.drops()
+    monkeypatch.undo()
+    world.run_until(lambda: has_receipts(one))
+
+
+def test_the_oldest_ended_transfers_are_forgotten_at_both_ends(world, monkeypatch):
+    monkeypatch.setattr(sending, "MAX_ENDED", 5)
+    monkeypatch.setattr(receiving, "MAX_SETTLED", 5)
+    one, other = world.line("ab")
+    one.send_files("b", {str(number): b"" for number in range(20)})
+    world.run_until(lambda: has_receipts(one))
+    one.disk.connect().execute("UPDATE outgoing SET id = 999 WHERE id = 20")  # it tidies at 1,000
+    one.send_files("b", {"last": b""})
+    world.run_until(lambda: has_receipts(one))
+    assert len(transfers(one)) == 2
+    assert other.disk.connect().execute("SELECT count(*) FROM settled").fetchone()[0] == 5
