@@ -200,7 +200,7 @@ def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_prob
         ('tunnel = [{ peer = "b", paths = [%s] }]', '{ remote = "192.0.2.%d" }', 16),
         ("relay = [%s]", '{ port = 8%03d, to = "192.0.2.1", rate = "1Mbit" }', 16),
         ("weight = [%s]", '{ to = "n%d", weight = 2 }', 1024),
-        ('role = "mobile"\nroute = [%s]', '{ name = "r%d", stops = ["a"], duration = "1h" }', 64),
+        ('role = "mobile"\nroute = [%s]', '{ name = "r%d", stops = ["b"], duration = "1h" }', 64),
     ],
     ids=["addresses", "subnets", "links", "tunnels", "paths", "relays", "weights", "routes"],
 )

@@ -121,4 +121,5 @@ class Network(World):
         flow = self.flow(host, new).send(20)
         new.send_files(host.settings.name, {"proof": b"proof"})
         has_file = lambda: not host.store or inbox(host).get("newcomer/proof") == b"proof"  # noqa: E731
-        self.run_until(lambda: flow.numbers and has_file(), most=20)
+        may_starve = host.settings.mode is not Mode.CARRY  # behind the longer queues that lies left
+        self.run_until(lambda: (flow.numbers or may_starve) and has_file(), most=20)

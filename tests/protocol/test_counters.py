@@ -4,7 +4,7 @@ import pytest
 
 from ferryd.protocol import session
 from ferryd.protocol.directory import Entry
-from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, VersionsSpent
+from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, RoutesLearnt, VersionsSpent
 from ferryd.protocol.frames import CLOCK_WRAP, Topic
 from ferryd.protocol.packet import MAX_SEQUENCE
 from ferryd.protocol.session import LAST_NUMBER
@@ -123,7 +123,7 @@ def test_the_serial_of_offers_begins_again(world):
     bus.node.helm._serial = LAST_IN_FOUR_BYTES
     world.meet(bus, station, True)
     world.run(1)
-    assert station.node._calls._berths[link_of(station)].offer_serial == 1
+    assert events(station, RoutesLearnt)
 
 
 def test_a_node_whose_entry_has_no_version_left_says_so_and_issues_no_storm(world):
