@@ -193,4 +193,4 @@ def soak() -> str:
     if trial.faults:
         print(figures)
         raise FerryError(f"the soak failed: {'; '.join(trial.faults)}")
-    return f"{figures}{NEW_LINE}in {MINUTES:g} minutes nothing grew, and each file arrived once, intact"
+    return f"{figures}{NEW_LINE}{MINUTES:g} minutes: nothing grew; each file arrived once, intact"

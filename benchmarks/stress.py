@@ -1,0 +1,244 @@
+"""Real daemons under junk and overload, and on air that has little to spare."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+from ferryd.daemon import keyfile
+from ferryd.testbed.real.cabling import Cabling
+from rig import NEW_LINE, network
+from support.junk import Siege
+from support.load import delivered_bytes, resident_bytes
+from support.paths import Paths, path
+from support.real import Box, Net, wait_for
+from support.scenarios import scenario_of
+
+MB = 1_000_000
+JUNK_PER_SECOND = 20_000
+JUNK_SECONDS = 1.0
+LINK_MBIT = 5
+LOADS = (0.8, 1, 2, 10)
+CHANNEL_BITS = 250_000
+IDLE_FROM, IDLE_UNTIL = 10, 70
+SLOW_BITS = 9600
+SLOW_FILE_BYTES = 60_000
+
+
+def _mbit(sink: Box, seconds: float) -> float:
+    began, before = time.monotonic(), delivered_bytes(sink)
+    time.sleep(seconds)
+    return (delivered_bytes(sink) - before) * 8e-6 / (time.monotonic() - began)
+
+
+def _side_by_side(trials: dict[str, Callable[[], str]]) -> str:
+    """For those that take long, and next to no processor."""
+    with ProcessPoolExecutor(len(trials)) as pool:
+        running = {}
+        for name, trial in trials.items():
+            running[name] = pool.submit(trial)
+            time.sleep(3)  # for its daemons to start
+        return NEW_LINE.join(f"{name}: {each.result()}" for name, each in running.items())
+
+
+def _emulate(net: Net, air: str) -> Cabling:
+    """Joins all boxes by the link or channel that a scenario would describe so."""
+    nodes = ", ".join(f'{{ name = "{box.name}" }}' for box in net.boxes)
+    scenario = scenario_of(f"node = [{nodes}]\n{air}")
+    link = replace(scenario.links[0], is_emulated=True)
+    boxes = dict(zip(scenario.nodes, net.boxes, strict=True))
+    for node, box in boxes.items():
+        box.interfaces.append(link.interface(node))
+    namespaces = {node: box.namespace for node, box in boxes.items()}
+    return Cabling(replace(scenario, links=(link,)), namespaces, net.stack)
+
+
+# Junk
+
+
+def _junk(*, is_tunnel: bool) -> str:
+    with network() as net:
+        siege = Siege(net, is_tunnel=is_tunnel)
+        source, sink = siege.ends
+        kinds, began, logged = siege.junk(2000), time.monotonic(), len(siege.log_lines())
+        source.iperf(sink, "-t", 600, "-C", "cubic")
+        time.sleep(1)
+        lines, rates, calm = [], [], [_mbit(sink, JUNK_SECONDS)]
+        for name, datagrams in kinds.items():
+            under = []
+            for victim in (source, sink):
+                with siege.flooding(victim, datagrams, JUNK_PER_SECOND) as rate:
+                    under.append(_mbit(sink, JUNK_SECONDS))
+                    rates.append(rate())
+            calm.append(_mbit(sink, JUNK_SECONDS))
+            shares = [2 * mbit / sum(calm[-2:]) for mbit in under]
+            lines.append(
+                f"{name}: {shares[0]:.0%} if sent to TCP's source, {shares[1]:.0%} to its sink"
+            )
+        is_whole = siege.linked_for() >= time.monotonic() - began
+        lines += [
+            f"of {min(calm):.0f} to {max(calm):.0f} Mbit/s without junk, just before and after",
+            f"at least {min(rates):,.0f} a second; {len(siege.answers())} answers, "
+            f"{len(siege.log_lines()) - logged} lines of log; "
+            f"the link {'held' if is_whole else 'BROKE'}",
+        ]
+    return NEW_LINE.join(lines)
+
+
+def junk() -> str:
+    """What is left of TCP's rate on an unshaped link, under 20,000 bad datagrams a second"""
+    return _junk(is_tunnel=False)
+
+
+def junk_tunnel() -> str:
+    """The same in a tunnel"""
+    return _junk(is_tunnel=True)
+
+
+# Overload
+
+
+def _overload(
+    net: Net, source: Box, sink: Box, capacity_mbit: float, loads: Sequence[float]
+) -> str:
+    """The last load lasts longest, and memory is read halfway through it and at its end."""
+    goodputs, offered = [], []
+    for load in loads:
+        seconds = 4 if load == loads[-1] else 1
+        options = ("-u", "-l", 1000, "-b", f"{load * capacity_mbit}M", "-t", 2 + 2 * seconds)
+        report = source.iperf(sink, *options)
+        time.sleep(1.5)
+        halves, memory = [], []
+        for _ in range(2):
+            halves.append(_mbit(sink, seconds))
+            memory.append(max(map(resident_bytes, net.boxes)) / MB)
+        goodputs.append(sum(halves) / 2)
+        offered.append(report()["end"]["sum_sent"]["bits_per_second"] / 1e6)
+    pairs = ", ".join(
+        f"{out:.4g} of {into:.4g}" for out, into in zip(goodputs, offered, strict=True)
+    )
+    return (
+        f"{pairs} Mbit/s; the last is {goodputs[-1] / max(goodputs):.0%} of the peak; "
+        f"{memory[0]:.0f} and then {memory[1]:.0f} MB"
+    )
+
+
+def _overload_shaped(*, is_tunnel: bool, has_relay: bool) -> str:
+    with network() as net:
+        if is_tunnel:
+            paths = Paths(net, path(LINK_MBIT, 40))
+            source, sink = paths.boat, paths.hub
+        else:
+            source, sink = net.line("ab", LINK_MBIT)
+        if has_relay:
+            relay, source = source, net.box("source")
+            net.wire(source, relay)
+        net.start()
+        return _overload(net, source, sink, LINK_MBIT, LOADS)
+
+
+def overload() -> str:
+    """UDP at up to ten times the 5 Mbit/s of the last hop; the largest daemon's memory"""
+    return NEW_LINE.join(
+        f"{kind}{' after a relay' * has_relay}: "
+        + _overload_shaped(is_tunnel=kind == "tunnel", has_relay=has_relay)
+        for kind in ("link", "tunnel")
+        for has_relay in (False, True)
+    )
+
+
+def swamped() -> str:
+    """The same on an unshaped link, up to all that iperf3 can send"""
+    with network() as net:
+        source, sink = net.line("ab")
+        net.start()
+        report = source.iperf(sink, "-u", "-l", 1000, "-b", 0, "-t", 3)
+        time.sleep(1.5)
+        capacity = _mbit(sink, 1)
+        report()
+        return _overload(net, source, sink, capacity, (1, 1.5, 2, 3, 100))
+
+
+# Little air
+
+
+def _idle_share(*, has_ipv4: bool = False, has_mobile: bool = False, keys: int = 1) -> str:
+    with network() as net:
+        boxes = [net.box(f"station{number}") for number in range(1, 7)]
+        if has_mobile:
+            boxes[0].settings["role"], boxes[1].settings["role"] = "mobile", "gateway"
+        if keys > 1:
+            keyfile.write_new_key(net.folder / "old.key")
+        channel = f'name = "air"\nnodes = ["station{{1..6}}"]\nrate = "{CHANNEL_BITS}bit"'
+        cabling = _emulate(net, f"[[channel]]\n{channel}")
+        for number, box in enumerate(boxes, start=1):
+            box.settings |= {"old_key_file": "old.key"} if keys > 1 else {}
+            if has_ipv4:
+                box.namespace.add_address("on-air", f"192.0.2.{number}", 24)
+        net.start(connected=False)
+        time.sleep(IDLE_FROM)
+        before = cabling.tallies()["air"]["bytes"]
+        time.sleep(IDLE_UNTIL - IDLE_FROM)
+        bits = 8 * (cabling.tallies()["air"]["bytes"] - before) / (IDLE_UNTIL - IDLE_FROM)
+        assert all(one.reaches(other) for one in boxes for other in boxes)
+    return f"{bits:.0f} bit/s, {bits / CHANNEL_BITS:.2%} of the channel"
+
+
+def chatter() -> str:
+    """All frames of six idle nodes on one channel of 250 kbit/s, in seconds 10 to 70"""
+    return _side_by_side(
+        {
+            name + ", with IPv4 too" * has_ipv4: partial(_idle_share, has_ipv4=has_ipv4, **how)
+            for name, how in {
+                "plain": {},
+                "two keys": {"keys": 2},
+                "a mobile at its gateway": {"has_mobile": True},
+            }.items()
+            for has_ipv4 in (False, True)
+        }
+    )
+
+
+def _slow_file(*, is_tunnel: bool, queue_bytes: int) -> str:
+    with network() as net:
+        if is_tunnel:
+            paths = Paths(net, path(SLOW_BITS / 1e6, 2000, f"queue = {queue_bytes}"))
+            source, sink = paths.boat, paths.hub
+        else:
+            source, sink = net.box("a"), net.box("b")
+            air = f'rate = "{SLOW_BITS}bit"\ndelay = "1s"\nqueue = {queue_bytes}'
+            _emulate(net, f'[[link]]\nbetween = ["a", "b"]\n{air}')
+        net.start(connected=False)
+        began = time.monotonic()
+        wait_for(lambda: time.sleep(0.2) or source.reaches(sink), "a route", patience=120)
+        linked, file = time.monotonic(), net.file("log", SLOW_FILE_BYTES)
+        source.send(sink, file)
+        sent = time.monotonic()
+        wait_for(lambda: time.sleep(0.2) or sink.inbox(), "the file", patience=600)
+        seconds = time.monotonic() - sent
+        wait_for(lambda: time.sleep(0.2) or source.has_receipts(), "its receipt", patience=120)
+        assert sink.inbox() == {f"{source.name}/log": file.read_bytes()}
+        ages = [box.status()["neighbours"][0]["for_seconds"] for box in net.boxes]
+        is_whole = min(ages) >= time.monotonic() - linked - 0.1
+    return (
+        f"a route in {linked - began:.0f} s; the file in {seconds:.0f} s, "
+        f"{8 * SLOW_FILE_BYTES / seconds / SLOW_BITS:.0%} of the rate; "
+        f"the link {'held' if is_whole else 'BROKE'}"
+    )
+
+
+def slow() -> str:
+    """A file of 60 kB at 9,600 bit/s, with a round trip of 2 s"""
+    return _side_by_side(
+        {
+            f"{kind}, queue of {queue // 1000} kB": partial(
+                _slow_file, is_tunnel=kind == "tunnel", queue_bytes=queue
+            )
+            for kind in ("link", "tunnel")
+            for queue in (3000, 64_000)
+        }
+    )
+
+
+EVERY = (junk, junk_tunnel, overload, swamped, chatter, slow)
