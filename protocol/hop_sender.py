@@ -35,6 +35,10 @@ PROMPT_PROBES = 6
 SLOWEST_PROBE_SECONDS = 0.1
 """On a fading link a few lost probes mean nothing. Later ones back off to this, or to the timeout
 if that is longer."""
+LONGEST_RESPITE_SECONDS = 4.0
+RESPITE_DECAY = 0.75
+"""A datagram that only higher priorities have overtaken is waiting for air, which probes would take
+from it. So they pause for about twice its wait, and for less after each further ACK."""
 GIVE_UP_SECONDS = 1.2
 GIVE_UP_PROBES = 12
 """A neighbour that acknowledges nothing for both of these is gone. The first outlasts one lost
@@ -102,6 +106,7 @@ class HopSender:
         self._unanswered_since = inf
         self._probes = 0
         self._is_probe_ahead = False
+        self._respite = 0.0
         self.probe_at = inf  # while nothing waits for an ACK
 
     def has_room(self) -> bool:
@@ -196,16 +201,29 @@ class HopSender:
             self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
             self._resend(sent, is_starved=now - sent.at > self.rtt.smoothed + self._patience())
+        packets = self._settle(acked)
         if acked:
-            self._probes = 0
-            self._unanswered_since = now if self._sent else inf
-            self.probe_at = self._unanswered_since + self.rtt.timeout
+            self._note_answer(now)
         elif not self._sent:
             self.probe_at = inf
-        return self._settle(acked)
+        return packets
 
     def unacknowledged(self) -> list[Packet]:
         return [message.packet for message in self._messages.values() if message.packet]
+
+    def _note_answer(self, now: float) -> None:
+        self._probes = 0
+        self._respite *= RESPITE_DECAY
+        if not self._messages:  # probes that are still out call for no further probes
+            self._sent.clear()
+            self._in_flight = 0
+        elif self._sent:
+            counter, oldest = next(iter(self._sent.items()))
+            if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
+                respite = 2 * (now - oldest.at - SLOWEST_PROBE_SECONDS)  # less may be a fade
+                self._respite = min(max(self._respite, respite), LONGEST_RESPITE_SECONDS)
+        self._unanswered_since = now + self._respite if self._sent else inf
+        self.probe_at = self._unanswered_since + self.rtt.timeout
 
     def _record(self, now: float, counter: int, sent: _Sent) -> None:
         if self.probe_at == inf:

@@ -11,7 +11,8 @@ from ferryd.protocol.settings import KEY_BYTES, Role, Settings
 from ferryd.protocol.wire import IP_AND_UDP_BYTES
 from ferryd.testbed.air.agenda import Agenda
 from ferryd.testbed.air.medium import Medium
-from ferryd.testbed.air.terms import Air
+from ferryd.testbed.air.shared import SharedMedium
+from ferryd.testbed.air.terms import Air, Contention
 from ferryd.testbed.virtual.host import Host, Segment
 
 MBIT = 1e6 / 8
@@ -201,8 +202,11 @@ class World(Agenda):
     def run(self, seconds):
         self.advance(self.now + seconds)
 
-    def join(self, channel, *hosts, up=True, is_path=False):
-        segment = Segment(Medium(self, str(self.random.random())), channel.mtu, is_path)
+    def join(self, channel, *hosts, up=True, is_path=False, is_shared=False):
+        """Where it is shared, one frame is on the air at a time, and priorities count."""
+        seed = str(self.random.random())
+        medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
+        segment = Segment(medium, channel.mtu, is_path)
         for host in hosts:
             host.plug(channel.name, segment, host.address, channel)
             if up:
