@@ -10,6 +10,7 @@ follows the specification on top of `cryptography`. The tests run it against one
 import hashlib
 import hmac
 from copy import copy
+from functools import lru_cache
 from struct import Struct
 from typing import NamedTuple
 
@@ -38,13 +39,30 @@ class Outcome(NamedTuple):
     from_responder: bytes
 
 
+def _hash(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _hkdf(chain: bytes, material: bytes, count: int) -> list[bytes]:
+    secret = hmac.digest(chain, material, "sha256")
+    outputs = [b""]
+    for number in range(1, count + 1):
+        outputs.append(hmac.digest(secret, outputs[-1] + bytes([number]), "sha256"))
+    return outputs[1:]
+
+
+@lru_cache(4)  # two keys, by radio and by tunnel
+def _start(psk: bytes, prologue: bytes) -> tuple[bytes, bytes, bytes]:
+    """The hash, chain and key up to the first `e`: over half the work of refusing a forgery."""
+    name = _hash(PROTOCOL_NAME)
+    chain, extra, key = _hkdf(name, psk, 3)
+    return _hash(_hash(name + prologue) + extra), chain, key
+
+
 class _SymmetricState:
     def __init__(self, psk: bytes, prologue: bytes) -> None:
         self._psk = psk
-        self._hash = self._chain = hashlib.sha256(PROTOCOL_NAME).digest()
-        self._mix_hash(prologue)
-        self._chain, extra, self._key = self._hkdf(psk, 3)
-        self._mix_hash(extra)
+        self._hash, self._chain, self._key = _start(psk, prologue)
 
     def mix_ephemeral(self, public: bytes) -> None:
         self._mix_hash(public)
@@ -72,20 +90,13 @@ class _SymmetricState:
 
     def outcome(self) -> Outcome:
         """Before the last payload, which changes nothing but the hash."""
-        return Outcome(self._psk, self._key, self._hash, *self._hkdf(b"", 2))
+        return Outcome(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
 
     def _mix_hash(self, data: bytes) -> None:
-        self._hash = hashlib.sha256(self._hash + data).digest()
+        self._hash = _hash(self._hash + data)
 
     def _mix_key(self, material: bytes) -> None:
-        self._chain, self._key = self._hkdf(material, 2)
-
-    def _hkdf(self, material: bytes, count: int) -> list[bytes]:
-        secret = hmac.digest(self._chain, material, "sha256")
-        outputs = [b""]
-        for number in range(1, count + 1):
-            outputs.append(hmac.digest(secret, outputs[-1] + bytes([number]), "sha256"))
-        return outputs[1:]
+        self._chain, self._key = _hkdf(self._chain, material, 2)
 
 
 def _ephemeral(secret: bytes) -> tuple[X25519PrivateKey, bytes]:
