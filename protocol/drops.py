@@ -36,6 +36,7 @@ class Drop(StrEnum):
     MALFORMED = "malformed"
     FORGED = "forged"
     REPLAYED = "replayed"
+    FLOOD = "flood"
     NO_SESSION = "no_session"
     WRONG_INTERFACE = "wrong_interface"
     INTERFACE_DOWN = "interface_down"

@@ -32,6 +32,7 @@ from .settings import Role, Settings
 from .storage import Batch, Outcome
 from .train import Shape
 from .tunnel.switchboard import Switchboard
+from .turnstile import COSTLY_KINDS, Turnstile
 from .wire import PATH_KIND, TUNNEL_KINDS, RejectedError
 
 LOCAL_HANDOVER_SECONDS = 0.5
@@ -57,6 +58,7 @@ class Node:
         )
         parts = (self._neighbours, self._gossip, self._router, self._freight, self._arrivals)
         self._dispatch = host = Dispatch(settings, *parts, self._outbox)
+        self._turnstile = Turnstile(keys[0])
         self._radios: dict[str, Radio] = {}
         self._switchboard = Switchboard(now, settings.tunnels, self._identity, self._outbox, host)
         self.helm: Helm | None = None  # what a driver asks through it calls for a poll as well
@@ -111,7 +113,9 @@ class Node:
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
         """`interface` is empty for one that is none of this node's links, nor a path's."""
         try:
-            if data[:1] in TUNNEL_KINDS:
+            if (kind := data[:1]) in COSTLY_KINDS:
+                self._turnstile.admit(now, sender)
+            if kind in TUNNEL_KINDS:
                 self._switchboard.receive(now, interface, sender, data)
             elif radio := self._radios.get(interface):
                 radio.receive(now, sender, data)
