@@ -4,7 +4,6 @@ import errno
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
-from ipaddress import IPv4Address
 
 from ferryd.protocol.events import Drop
 from ferryd.protocol.outbox import Address, Datagram
@@ -39,6 +38,7 @@ class Udp:
         self._port = config.port
         self._by_name = {link.interface: Interface(link.interface) for link in config.links}
         self._by_index: dict[int, Interface] = {}
+        self._unused_index = 0  # the last found to be no link's, so that a flood asks but once
         self._sockets = bind_all(config.port, cure="set another 'port' on every node")
         self.sockets = list(self._sockets.values())
         self.exits = Exits(config.settings)
@@ -52,6 +52,7 @@ class Udp:
     def update(self, interface: Interface) -> None:
         self._by_name[interface.name] = interface
         self._refuses_runs.discard(interface.name)
+        self._unused_index = 0
         self._by_index = {i.index: i for i in self._by_name.values()}
 
     def forget(self, interface: str) -> None:
@@ -118,8 +119,11 @@ class Udp:
 
     def _not_yet_seen(self, index: int) -> Interface | None:
         """A link's first datagram can overtake netlink's news that the interface exists."""
-        with suppress(OSError):
-            return self._by_name.get(socket.if_indextoname(index))
+        if index != self._unused_index:
+            with suppress(OSError):
+                if interface := self._by_name.get(socket.if_indextoname(index)):
+                    return interface
+            self._unused_index = index
         return None
 
     def _takes_runs(self, interface: str) -> bool:
@@ -162,4 +166,8 @@ class Udp:
 
 def _is_foreign(interface: Interface, host: str) -> bool:
     """An IPv4 address outside our subnets may be heard and yet be out of reach."""
-    return interface.has_ipv6 and not any(IPv4Address(host) in net for net in interface.ipv4)
+    number = int.from_bytes(socket.inet_aton(host))  # ipaddress takes longer than all the rest
+    for net in interface.ipv4:
+        if number & int(net.netmask) == int(net.network_address):
+            return False
+    return interface.has_ipv6
