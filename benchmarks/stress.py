@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from ferryd.daemon import keyfile
+from ferryd.protocol.wire import DEFAULT_PORT
 from ferryd.testbed.real.cabling import Cabling
 from rig import NEW_LINE, network
 from support.junk import Siege
@@ -18,6 +19,8 @@ from support.scenarios import scenario_of
 MB = 1_000_000
 JUNK_PER_SECOND = 20_000
 JUNK_SECONDS = 1.0
+UNREAD_PORT = 9
+"""Junk that goes there shows what its sender and the kernel take of the processor."""
 LINK_MBIT = 5
 LOADS = (0.8, 1, 2, 10)
 CHANNEL_BITS = 250_000
@@ -65,10 +68,14 @@ def _junk(*, is_tunnel: bool) -> str:
         source.iperf(sink, "-t", 600, "-C", "cubic")
         time.sleep(1)
         lines, rates, calm = [], [], [_mbit(sink, JUNK_SECONDS)]
-        for name, datagrams in kinds.items():
+        for box in siege.ends:
+            box.udp("0.0.0.0").bind(("", UNREAD_PORT))
+        trials = [("to a port that nobody reads", kinds["all at once"], UNREAD_PORT)]
+        trials += [(name, datagrams, DEFAULT_PORT) for name, datagrams in kinds.items()]
+        for name, datagrams, port in trials:
             under = []
             for victim in (source, sink):
-                with siege.flooding(victim, datagrams, JUNK_PER_SECOND) as rate:
+                with siege.flooding(victim, datagrams, JUNK_PER_SECOND, port) as rate:
                     under.append(_mbit(sink, JUNK_SECONDS))
                     rates.append(rate())
             calm.append(_mbit(sink, JUNK_SECONDS))

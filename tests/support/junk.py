@@ -64,13 +64,13 @@ class Siege:
     def junk(self, count):
         return junk(self._earlier, self._live, count)
 
-    def send(self, victim, datagrams):
-        udp, address = self._sockets[victim], (self._hosts[victim], DEFAULT_PORT)
+    def send(self, victim, datagrams, port=DEFAULT_PORT):
+        udp, address = self._sockets[victim], (self._hosts[victim], port)
         for data in datagrams:
             udp.sendto(data, address)
 
     @contextmanager
-    def flooding(self, victim, datagrams, per_second):
+    def flooding(self, victim, datagrams, per_second, port=DEFAULT_PORT):
         """Yields a function that tells the rate achieved."""
         supply, over, began, sent = cycle(datagrams), threading.Event(), time.monotonic(), 0
 
@@ -78,7 +78,7 @@ class Siege:
             nonlocal sent
             while not over.is_set():
                 due = int((time.monotonic() - began) * per_second) - sent
-                self.send(victim, islice(supply, due))
+                self.send(victim, islice(supply, due), port)
                 sent += due
                 time.sleep(0.001)
 
