@@ -27,6 +27,7 @@ from .relay import Relay
 from .reload import Reloader
 from .sockdiag import SockDiag
 from .status import Status
+from .sweeper import sweep
 from .tun import Tun
 from .udp import Udp
 
@@ -66,7 +67,7 @@ async def run(config: Config, keys: Keys) -> None:
         stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
         _spare_the_collector()
         _log_start(config, driver.device)
-        await driver.run(reloader.run, partial(_attend, driver))
+        await driver.run(reloader.run, sweep, partial(_attend, driver))
 
 
 async def _open_driver(stack: AsyncExitStack, config: Config, keys: Keys, keeper: Keeper) -> Driver:
