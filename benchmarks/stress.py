@@ -121,7 +121,7 @@ def _overload(
             halves.append(_mbit(sink, seconds))
             memory.append(max(map(resident_bytes, net.boxes)) / MB)
         goodputs.append(sum(halves) / 2)
-        offered.append(report()["end"]["sum_sent"]["bits_per_second"] / 1e6)
+        offered.append(report()["end"]["sum_sent"]["bits_per_second"] * 1.028e-6)  # with headers
     pairs = ", ".join(
         f"{out:.4g} of {into:.4g}" for out, into in zip(goodputs, offered, strict=True)
     )

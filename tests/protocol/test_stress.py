@@ -2,15 +2,128 @@
 
 import pytest
 
-from ferryd.protocol.events import LinkEnded
-from support.tunnels import tunnel
-from support.virtual import Channel, World, events, has_receipts, inbox, neighbours
+from ferryd.protocol import turnstile
+from ferryd.protocol.events import Drop, LinkEnded
+from ferryd.protocol.outbox import Address
+from support.junk import junk
+from support.load import footprint
+from support.tunnels import air, tunnel
+from support.virtual import Channel, World, events, has_receipts, inbox, neighbours, status
 
 SLOW = {"bytes_per_second": 1200, "delay": 1.0}
+ELSEWHERE = Address("elsewhere", 7477)
+REPLAYS = ("replayed handshakes", "from before a restart", "all at once")
 
 
 def nothing_broke(world):
     return not any(events(host, LinkEnded) for host in world.hosts)
+
+
+def joined(world, kind, terms):
+    """Two neighbours that have yet to meet, and what is between them."""
+    if kind == "tunnel":
+        one, other, (channel,) = tunnel(world, terms, settle=0)
+        return one, other, channel
+    one, other, channel = world.node("a"), world.node("b"), Channel(name="air", **terms)
+    return one, other, world.join(channel, one, other, is_shared=kind == "channel")
+
+
+# Junk
+
+
+class Besieged:
+    """Two neighbours, and junk made from what they said before and after a restart."""
+
+    def __init__(self, world, kind):
+        self._world = world
+        *self.ends, self._channel = joined(world, kind, air(10, 2))
+        earlier = self._record()
+        for host in self.ends:
+            host.start()
+        self.junk = junk(earlier, self._record(), 300)
+        self.answers = []
+        self._channel.tap = lambda _, sent: sent.to == ELSEWHERE and self.answers.append(sent)
+        for host in self.ends:
+            host.events.clear()
+
+    def flood(self, victim, datagrams, sender=lambda _: ELSEWHERE):
+        """At 20,000 a second."""
+        for number, data in enumerate(datagrams):
+            victim.hear(self._channel.name, sender(number), data)
+            if number % 100 == 99:
+                self._world.run(0.005)
+
+    def _record(self):
+        tape = []
+        self._channel.tap = lambda _, sent: tape.append(sent.data)
+        self._world.run(2)
+        self._world.flow(*self.ends).send(5)
+        self._world.run(0.1)
+        return tape
+
+
+@pytest.fixture(params=["link", "tunnel"])
+def besieged(world, request):
+    return Besieged(world, request.param)
+
+
+def test_junk_ends_no_link_loses_no_packet_and_is_hardly_told_or_answered(world, besieged):
+    flows = [
+        world.flow(*ends).send_steadily(20, 25) for ends in (besieged.ends, besieged.ends[::-1])
+    ]
+    for name, datagrams in besieged.junk.items():
+        for victim in besieged.ends:
+            besieged.flood(victim, datagrams * 2)
+            world.run(1)
+        assert len(besieged.answers) <= 4 * (name in REPLAYS), name
+    world.run(5)
+    assert all(flow.each_arrived_once() for flow in flows)
+    assert nothing_broke(world)
+    assert all(len(host.events) <= 4 for host in besieged.ends)
+
+
+def test_junk_from_ever_new_addresses_leaves_nothing_behind(besieged):
+    victim = besieged.ends[1]
+    besieged.flood(victim, besieged.junk["all at once"])
+    before, known = footprint(victim.node), status(victim)["directory"]
+    for datagrams in besieged.junk.values():
+        besieged.flood(victim, datagrams, lambda n: Address(f"host{n}", n))
+    assert footprint(victim.node) < before + 20
+    assert status(victim)["directory"] == known
+
+
+@pytest.mark.parametrize(("ports", "most"), [(1, turnstile.PER_PORT), (60_000, turnstile.PER_HOST)])
+def test_a_flood_of_greetings_from_one_host_goes_mostly_unread(besieged, ports, most):
+    victim, datagrams = besieged.ends[1], besieged.junk["greetings"] * 20
+    besieged.flood(victim, datagrams, lambda n: Address("elsewhere", n % ports))
+    assert most <= len(datagrams) - victim.node.drops[Drop.FLOOD] < 1.4 * most
+
+
+def test_a_neighbour_links_at_once_through_a_flood_from_another_port_of_its_host(besieged):
+    restarted, victim = besieged.ends
+    datagrams, sender = besieged.junk["greetings"] * 10, restarted.address._replace(port=9)
+    besieged.flood(victim, datagrams, lambda _: sender)
+    restarted.start()
+    besieged.flood(victim, datagrams, lambda _: sender)
+    assert neighbours(restarted) == {victim.settings.name}
+
+
+# Overload
+
+
+@pytest.mark.parametrize("kind", ["link", "channel", "tunnel"])
+def test_ten_times_the_load_costs_no_goodput_and_memory_levels_off(world, kind):
+    source, sink, _ = joined(world, kind, air(0.4, 10))  # 50 packets a second
+    world.run(3)
+    flow, goodputs, sizes = world.flow(source, sink), [], []
+    for per_second in (45, 50, 500, 500, 500):
+        flow.send_steadily(per_second, 4)
+        world.run(4)
+        goodputs.append(flow.mbit(world.now - 3, world.now))
+        sizes.append(footprint(source.node))
+    assert min(goodputs[2:]) > 0.9 * max(goodputs)
+    assert sizes[-1] < 1.2 * max(sizes[:-1])
+    assert nothing_broke(world)
 
 
 # Little air
@@ -35,12 +148,7 @@ def test_six_nodes_that_meet_on_a_slow_channel_soon_leave_it_almost_silent(seed)
 @pytest.mark.parametrize("queue_bytes", [3000, 64_000])
 @pytest.mark.parametrize("kind", ["link", "channel", "tunnel"])
 def test_a_file_crosses_9600_bits_a_second_with_a_round_trip_of_2_s(world, kind, queue_bytes):
-    if kind == "tunnel":
-        source, sink, _ = tunnel(world, SLOW | {"queue_bytes": queue_bytes})
-    else:
-        source, sink = world.node("a"), world.node("b")
-        channel = Channel(name="air", queue_bytes=queue_bytes, **SLOW)
-        world.join(channel, source, sink, is_shared=kind == "channel")
+    source, sink, _ = joined(world, kind, SLOW | {"queue_bytes": queue_bytes})
     world.run(10)
     content = world.random.randbytes(60_000)
     source.send_files(sink.settings.name, {"log": content})

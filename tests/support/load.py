@@ -1,7 +1,24 @@
-"""Overload for real daemons, and what it costs them."""
+"""What load costs a node or a daemon."""
 
+import gc
 import re
 from pathlib import Path
+from random import Random
+from types import FunctionType, ModuleType
+
+
+def footprint(node):
+    """How many objects it holds, apart from numbers."""
+    seen, waiting = set(), [node]
+    while waiting:
+        each = waiting.pop()
+        is_skipped = isinstance(each, type | ModuleType | FunctionType | Random | int | float)
+        if not is_skipped and id(each) not in seen:
+            seen.add(id(each))
+            waiting += gc.get_referents(each)
+            if isinstance(each, dict):
+                waiting += each  # the collector passes over keys that are strings
+    return len(seen)
 
 
 def resident_bytes(box):
