@@ -1,10 +1,12 @@
-"""Frees what only cycles keep alive: above all a link that has ended, with its buffers.
+"""Gives back the memory that neither Python nor the C library would soon by themselves.
 
-Python looks for old cycles by the count of objects made, not by their size or age. A daemon that
-has little to do would pile up megabytes of them between two such looks.
+A link that has ended is a cycle, with its buffers. Python looks for old cycles by the count of
+objects made, so a daemon that has little to do would pile up megabytes of them. And each read takes
+a large buffer and keeps a sliver of it, which leaves the heap full of holes.
 """
 
 import asyncio
+import ctypes
 import gc
 import time
 
@@ -15,9 +17,12 @@ PROCESSOR_SHARE = 0.001
 
 async def sweep() -> None:
     gc.freeze()  # no sweep need visit the modules, or whatever else has lasted since the start
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it, or needs it
     took = 0.0
     while True:
         await asyncio.sleep(max(SWEEP_SECONDS, took / PROCESSOR_SHARE))
         began = time.thread_time()
         gc.collect()
+        if trim:
+            trim(ctypes.c_size_t(0))
         took = time.thread_time() - began
