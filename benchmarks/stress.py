@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from statistics import median
 
 from ferryd.daemon import keyfile
 from ferryd.protocol.wire import DEFAULT_PORT
@@ -18,7 +19,10 @@ from support.scenarios import scenario_of
 
 MB = 1_000_000
 JUNK_PER_SECOND = 20_000
-JUNK_SECONDS = 1.0
+SLICE_SECONDS = 0.25
+ROUNDS = 5
+"""A machine's own speed wanders, so junk and calm take short turns, and the median counts."""
+LONG_SECONDS = 4
 UNREAD_PORT = 9
 """Junk that goes there shows what its sender and the kernel take of the processor."""
 LINK_MBIT = 5
@@ -65,28 +69,42 @@ def _junk(*, is_tunnel: bool) -> str:
         siege = Siege(net, is_tunnel=is_tunnel)
         source, sink = siege.ends
         kinds, began, logged = siege.junk(2000), time.monotonic(), len(siege.log_lines())
-        source.iperf(sink, "-t", 600, "-C", "cubic")
-        time.sleep(1)
-        lines, rates, calm = [], [], [_mbit(sink, JUNK_SECONDS)]
         for box in siege.ends:
             box.udp("0.0.0.0").bind(("", UNREAD_PORT))
-        trials = [("to a port that nobody reads", kinds["all at once"], UNREAD_PORT)]
-        trials += [(name, datagrams, DEFAULT_PORT) for name, datagrams in kinds.items()]
-        for name, datagrams, port in trials:
+        source.iperf(sink, "-t", 600, "-C", "cubic")
+        time.sleep(1)
+        rates, calm = [], [_mbit(sink, SLICE_SECONDS)]
+
+        def shares(datagrams: list[bytes], port: int, seconds: float) -> list[float]:
+            """Of the rate just before and after, with the junk sent to each end in turn."""
             under = []
-            for victim in (source, sink):
+            for victim in siege.ends:
                 with siege.flooding(victim, datagrams, JUNK_PER_SECOND, port) as rate:
-                    under.append(_mbit(sink, JUNK_SECONDS))
+                    under.append(_mbit(sink, seconds))
                     rates.append(rate())
-            calm.append(_mbit(sink, JUNK_SECONDS))
-            shares = [2 * mbit / sum(calm[-2:]) for mbit in under]
-            lines.append(
-                f"{name}: {shares[0]:.0%} if sent to TCP's source, {shares[1]:.0%} to its sink"
-            )
-        is_whole = siege.linked_for() >= time.monotonic() - began
+            time.sleep(SLICE_SECONDS / 4)  # for TCP to recover, lest the calm seem slower
+            calm.append(_mbit(sink, seconds))
+            return [2 * mbit / sum(calm[-2:]) for mbit in under]
+
+        trials = {"to a port that nobody reads": (kinds["all at once"], UNREAD_PORT)}
+        trials |= {name: (datagrams, DEFAULT_PORT) for name, datagrams in kinds.items()}
+        rounds = [
+            {name: shares(*trial, SLICE_SECONDS) for name, trial in trials.items()}
+            for _ in range(ROUNDS)
+        ]
+        left = {
+            name: [median(each[name][end] for each in rounds) for end in (0, 1)] for name in trials
+        }
+        calm.append(_mbit(sink, LONG_SECONDS))
+        left[f"the same for {LONG_SECONDS} s"] = shares(*trials["all at once"], LONG_SECONDS)
+        is_whole = time.monotonic() - began <= siege.linked_for()
+        lines = [
+            f"{name}: {at_source:.0%} if sent to TCP's source, {at_sink:.0%} to its sink"
+            for name, (at_source, at_sink) in left.items()
+        ]
         lines += [
-            f"of {min(calm):.0f} to {max(calm):.0f} Mbit/s without junk, just before and after",
-            f"at least {min(rates):,.0f} a second; {len(siege.answers())} answers, "
+            f"of {median(calm):.0f} Mbit/s without junk",
+            f"{median(rates):,.0f} a second; {len(siege.answers())} answers, "
             f"{len(siege.log_lines()) - logged} lines of log; "
             f"the link {'held' if is_whole else 'BROKE'}",
         ]
