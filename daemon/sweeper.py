@@ -16,7 +16,6 @@ PROCESSOR_SHARE = 0.001
 
 
 async def sweep() -> None:
-    gc.freeze()  # no sweep need visit the modules, or whatever else has lasted since the start
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it, or needs it
     took = 0.0
     while True:
