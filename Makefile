@@ -42,7 +42,7 @@ man: .venv/lab-$(FILES)
 	PYTHONPATH=scripts $(BIN)/python -m manpages
 
 bench: .venv/bench-$(FILES)
-	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize wireguard-go
+	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize wireguard-go wg
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 reproduce: .venv/lab-$(FILES)

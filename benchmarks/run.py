@@ -1,4 +1,7 @@
-"""Run it with `make bench`, or `make bench ARGS="diamond cut"` for some benchmarks."""
+"""Run it with `make bench`, or `make bench ARGS="diamond cut"` for some benchmarks.
+
+The soak runs only by name. It takes 20 minutes, or as many as SOAK_MINUTES says.
+"""
 
 import sys
 
@@ -8,7 +11,9 @@ import files
 import footprint
 import lab
 import routing
+import soak
 import speed
+import stress
 import tunnels
 from ferryd.daemon.errors import BadInputError, run_command
 from ferryd.testbed.real.netns import check_machine
@@ -16,13 +21,13 @@ from rig import NEW_LINE
 
 
 def main() -> int:
-    every = routing.EVERY + files.EVERY + tunnels.EVERY + lab.EVERY
-    every += speed.EVERY + crowding.EVERY + footprint.EVERY + coding.EVERY
-    known = {each.__name__: each for each in every}
+    modules = (speed, coding, footprint, crowding, stress, routing, files, tunnels, lab)
+    every = [each for module in modules for each in module.EVERY]
+    known = {each.__name__: each for each in (*every, soak.soak)}
     if unknown := set(sys.argv[1:]) - set(known):
         raise BadInputError(f"no benchmark {unknown.pop()}; there are: {', '.join(known)}")
     check_machine()
-    for name in sys.argv[1:] or known:
+    for name in sys.argv[1:] or [each.__name__ for each in every]:
         print(f"{name:8} {known[name].__doc__}{NEW_LINE}{known[name]()}", flush=True)
     return 0
 

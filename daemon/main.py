@@ -55,13 +55,11 @@ def _check(node: config.Config) -> int:
 def _run(node: config.Config) -> int:
     keys = node.read_keys()
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # which would kill us for now
-    gc.disable()  # modules stay for good, so searching them is wasted: now, later and at exit
+    gc.disable()  # until the start is over: what that makes stays for good
     # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
     from . import service
     from .log import configure, log
 
-    gc.freeze()
-    gc.enable()
     configure(node.settings.name, node.log)
     for warning in node.warnings():
         log.warning("%s", warning)

@@ -1,7 +1,6 @@
 """A daemon from start to stop: it opens its parts, and heeds signals and its service manager."""
 
 import asyncio
-import gc
 import os
 import signal
 from contextlib import AsyncExitStack, closing
@@ -27,7 +26,7 @@ from .relay import Relay
 from .reload import Reloader
 from .sockdiag import SockDiag
 from .status import Status
-from .sweeper import sweep
+from .sweeper import start_collector, sweep
 from .tun import Tun
 from .udp import Udp
 
@@ -65,7 +64,7 @@ async def run(config: Config, keys: Keys) -> None:
         loop.add_signal_handler(signal.SIGHUP, reloader.ask)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
-        _spare_the_collector()
+        start_collector()
         _log_start(config, driver.device)
         await driver.run(reloader.run, sweep, partial(_attend, driver))
 
@@ -94,13 +93,6 @@ async def _attend(driver: Driver) -> None:
         await asyncio.Event().wait()
     finally:
         systemd.notify(stopping=1)
-
-
-def _spare_the_collector() -> None:
-    """It would take a tenth of a busy node's time, in pauses of 40 ms, to look at the modules that
-    are here for good, and at a window of datagrams that are about to go anyway."""
-    gc.freeze()
-    gc.set_threshold(10_000, 1, 1)
 
 
 def _log_start(config: Config, device: str | None) -> None:

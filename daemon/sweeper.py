@@ -15,6 +15,14 @@ PROCESSOR_SHARE = 0.001
 """Long queues make a sweep slow, and so make it rare."""
 
 
+def start_collector() -> None:
+    """By default it would take a tenth of a busy node's time, in pauses of 40 ms, to look at the
+    modules that are here for good, and at a window of datagrams that are about to go anyway."""
+    gc.freeze()
+    gc.set_threshold(10_000, 1, 1)
+    gc.enable()
+
+
 async def sweep() -> None:
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it, or needs it
     took = 0.0

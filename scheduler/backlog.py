@@ -62,10 +62,6 @@ class Backlog(Generic[C]):
         self.lanes.move_to_end(source)
         return self._removed(source, self.lanes[source].popleft())
 
-    def keep_turn(self, source: Source) -> None:
-        if source in self.lanes:
-            self.lanes.move_to_end(source, last=False)
-
     def pop_newest(self, source: Source) -> C:
         return self._removed(source, self.lanes[source].pop())
 
