@@ -21,6 +21,11 @@ _STRETCH = nextafter((PRIME + 1) / PRIME, 2)
 _SLAB_ROWS = 32
 """So many packets fit the processor's cache as doubles."""
 
+# glibc returns free heap to the kernel beyond twice the largest mapped block that has been freed:
+# see M_MMAP_THRESHOLD in mallopt(3). So without this one, each block's arrays would be faulted in
+# afresh, which takes longer than its arithmetic. It is never touched, and so costs no memory.
+numpy.empty(2_000_000, numpy.uint8)
+
 
 def product(factors: Symbols, rows: Symbols) -> Sums:
     doubles = factors.astype(float)
