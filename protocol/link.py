@@ -25,6 +25,8 @@ NEWS_DELAY_SECONDS = 0.005
 """How long a weight or a claim waits for a datagram with space for it, before it goes alone."""
 TRAIN_SECONDS = 0.004
 """The longest that one train may keep a link busy, and so hold up a packet of another flow."""
+LEAST_TRAIN_BYTES_PER_SECOND = 3_000_000
+"""A slower link leaves the processor time to spare, and single packets keep its delay lower."""
 RECHECK_SECONDS = 50e-6
 """For each queue that has refused the neighbour, when they are a crowd: about a packet's time."""
 _FAINTEST_WEIGHT = 1e-12
@@ -151,7 +153,8 @@ class Link(ABC):
     def train_bytes(self, now: float) -> float:
         """The longest train to send. None go until the neighbour has said that it takes them."""
         self._offer_trains()
-        return TRAIN_SECONDS * self._carried.per_second(now) if self._takes_trains else 0.0
+        rate = self._carried.per_second(now) if self._takes_trains else 0.0
+        return TRAIN_SECONDS * rate if rate >= LEAST_TRAIN_BYTES_PER_SECOND else 0.0
 
     def _offer_trains(self) -> None:
         if not self._has_offered_trains:

@@ -176,7 +176,7 @@ def test_pieces_are_joined_once_in_any_order_and_not_at_all_if_one_is_missing(wo
 def test_trains_are_read_from_runs_that_a_capture_shows_as_one_datagram(tmp_path):
     world = Tapped(tmp_path)
     west, east = world.line(["west", "east"], bytes_per_second=1e8)
-    Trains(world, west, east).send(6, segments=20)
+    Trains(world, west, east).send(10, segments=20, spacing=0.002)
     runs = [Datagram("", west.address, data) for data in world.datagrams]
     frames = [b"".join(each.data for each in run) for run in split_into_runs(runs)]
     assert len(frames) < len(world.datagrams) - 20
