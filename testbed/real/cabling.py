@@ -102,6 +102,8 @@ class Cabling:
         one, other = link.ends
         here, there = self._namespaces[one], self._namespaces[other]
         here.wire(link.interface(one), there, link.interface(other), mtu=link.mtu)
+        here.imitate_wire(link.interface(one))
+        there.imitate_wire(link.interface(other))
         there.set_link(link.interface(other), state="up")
 
     def _lay_to_air(self, link: Link, node: Node, index: int) -> None:
@@ -109,5 +111,5 @@ class Cabling:
         assert self._air
         here, interface = self._namespaces[node], link.interface(node)
         self._air.wire(far_end(link, node), here, interface, mtu=link.mtu, index=index)
-        here.finish_checksums(interface)
+        here.imitate_wire(interface)
         here.set_link(interface, address=link.hardware_address(node).hex(":"), state="up")

@@ -180,8 +180,9 @@ class Namespace(Network):
             peer = {"ifname": its_interface, "net_ns_fd": other.descriptor, "mtu": mtu}
             netlink.link("add", ifname=interface, kind="veth", peer=peer, mtu=mtu, **more)
 
-    def finish_checksums(self, interface: str) -> None:
-        """Veth leaves them out, and says so beside the frame, where a packet socket loses it."""
+    def imitate_wire(self, interface: str) -> None:
+        """Have the kernel finish checksums, and so part runs of datagrams too. Veth would do
+        neither, and counters, captures and the emulator would not see the frames of a wire."""
         command = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
         request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(command))
         with self.entered(), socket.socket(type=socket.SOCK_DGRAM) as any_socket:

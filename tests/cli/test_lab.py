@@ -71,6 +71,7 @@ def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
         "ping": (18, 18, 0),
     }
     assert summary["nodes"]["bus"]["queue_max"] > 100
+    assert all(link["bytes"] <= 1514 * link["frames"] for link in summary["links"].values())
     for told in (
         "contact with east-gw ended",
         "(1,000 of 1,000)",
