@@ -98,10 +98,7 @@ class Way(Generic[L]):
     detour: int  # extra hops, compared with the shortest way
 
     def is_open(self) -> bool:
-        credit = self.credit
-        return (
-            credit.unacked < credit.room and credit.handed < credit.ration and self.link.has_room()
-        )
+        return self.credit.is_open and self.link.has_room()
 
     @property
     def delay(self) -> float:

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import count
-from math import inf
 
 from ..link import Link
 from ..names import NodeId
@@ -38,7 +37,7 @@ class Waitlist:
                     yield destination
             link.credited.clear()
 
-    def call_best(self, rival_bid: float = -inf) -> NodeId | None:
+    def call_best(self, rival_bid: float) -> NodeId | None:
         """One that outbids the rival for a link with room."""
         for link, entries in self._for_room.items():
             while entries and -entries[0][0] > rival_bid and link.has_room():

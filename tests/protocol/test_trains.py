@@ -14,7 +14,8 @@ from ferryd.protocol.outbox import Outbox
 from ferryd.protocol.packet import MAX_SEQUENCE, Packet
 from ferryd.protocol.settings import Mode
 from ferryd.protocol.wire import RejectedError
-from support.trains import Trains, hear_in_runs, make_train
+from support.runs import hear_in_runs
+from support.trains import Trains, make_train
 from support.tunnels import air, tunnel
 from support.virtual import MBIT, World
 
@@ -118,7 +119,7 @@ def test_a_tunnel_takes_them_from_runs_in_order(losses):
     world = World()
     boat, hub = world.node("boat"), world.node("hub")
     tunnel(world, *(air(200, 2, loss=loss) for loss in losses), ends=(boat, hub))
-    lengths = hear_in_runs(hub)
+    lengths = hear_in_runs(world, hub)
     flow = Trains(world, boat, hub).send(40, spacing=0.01)
     world.run(1)
     assert flow.arrived() == flow.sent
@@ -129,7 +130,7 @@ def test_a_tunnel_takes_them_from_runs_in_order(losses):
 def test_a_forged_or_replayed_datagram_spoils_no_other_in_its_run():
     world = World()
     west, east = world.line(["west", "east"], **FAST)
-    hear_in_runs(east, lambda run: [run[0][:-1] + bytes([run[0][-1] ^ 1]), *run, run[0]])
+    hear_in_runs(world, east, lambda run: [run[0][:-1] + bytes([run[0][-1] ^ 1]), *run, run[0]])
     flow = Trains(world, west, east).send(10)
     world.run(1)
     assert flow.arrived() == flow.sent

@@ -3,13 +3,15 @@
 GATHER_SECONDS = 0.002
 
 
-def hear_in_runs(world, host):
-    gathered = {}
+def hear_in_runs(world, host, meddle=lambda run: run):
+    """Returns a list that grows by the length of each run."""
+    gathered, lengths = {}, []
 
     def hand_up(interface, sender):
         run = gathered.pop((interface, sender))
         if interface in host.up and (node := host._woken()):
-            node.run_received(host.clock, interface, sender, run)
+            lengths.append(len(run))
+            node.run_received(host.clock, interface, sender, meddle(run))
 
     def hear(interface, sender, data):
         if (interface, sender) not in gathered:
@@ -17,3 +19,4 @@ def hear_in_runs(world, host):
         gathered.setdefault((interface, sender), []).append(data)
 
     host.hear = hear
+    return lengths

@@ -1,7 +1,6 @@
 """Trains as Linux hands them to a TUN device, made and checked with scapy."""
 
 import random
-from collections import defaultdict
 
 from scapy.layers.inet import IP, TCP, in4_pseudoheader
 from scapy.layers.inet6 import in6_pseudoheader
@@ -20,24 +19,6 @@ def make_train(network, tcp, data, segment_bytes=SEGMENT_BYTES):
     train = network / tcp / data
     train[TCP].chksum = 0xFFFF - checksum(bytes(pseudo_header(6, network, len(tcp / data))))
     return bytes(train), Shape(len(network), segment_bytes)
-
-
-def hear_in_runs(host, meddle=lambda run: run):
-    """As from a kernel with GRO. Returns a list that grows by the length of each run."""
-    node, heard, lengths = host.node, defaultdict(list), []
-    take_one, poll = node.datagram_received, node.poll
-
-    def take_and_poll(now):
-        node.datagram_received = take_one
-        while heard:
-            whence, run = heard.popitem()
-            lengths.append(len(run))
-            node.run_received(now, *whence, meddle(run))
-        node.datagram_received = lambda _, *given: heard[given[:2]].append(given[2])
-        return poll(now)
-
-    node.poll, host.reaction_seconds = take_and_poll, 0.001
-    return lengths
 
 
 class Trains:
