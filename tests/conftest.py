@@ -9,7 +9,8 @@ from hypothesis import settings
 
 from ferryd.daemon.errors import FerryError
 from ferryd.testbed.real.netns import check_machine
-from support.real import ENVIRONMENT, Net
+from support.real import BIN, ENVIRONMENT, Net
+from support.releases import RELEASES, commands_of
 from support.virtual import World
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -43,8 +44,15 @@ def namespaces():
 
 
 @pytest.fixture
-def net(namespaces, tmp_path):
-    with closing(Net(tmp_path)) as net:
+def commands(request):
+    """The folder of the `ferryd` and `ferry` that are under test."""
+    release = request.config.getoption("release")
+    return commands_of(release) if release else BIN
+
+
+@pytest.fixture
+def net(namespaces, commands, tmp_path):
+    with closing(Net(tmp_path, commands)) as net:
         yield net
     for box in net.boxes:
         assert not box.log_file.exists() or "Traceback" not in box.log, box.log
@@ -57,6 +65,9 @@ def world():
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long simulations too")
+    parser.addoption(
+        "--release", choices=RELEASES, help="run that release's daemons in place of today's"
+    )
 
 
 def pytest_collection_modifyitems(config, items):

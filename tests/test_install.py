@@ -1,33 +1,20 @@
 """The package installs and runs away from the checkout."""
 
 import shutil
-import subprocess
-import sys
-import sysconfig
-from pathlib import Path
 
 import pytest
 
+from support.releases import ROOT, borrowing_venv, install, sh
 from support.tiers import further
 
-ROOT = Path(__file__).parents[1]
 KINDS = (".py", ".toml", ".typed")
 NOT_SOURCE = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__")
 
 
-def sh(*command, cwd):
-    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
-
-
 @pytest.mark.parametrize("source", ["git", *further("wheel")])
 def test_an_installed_copy_runs(tmp_path, source):
-    """It borrows this environment's dependencies, so that the test needs no network."""
     copy, venv = shutil.copytree(ROOT, tmp_path / "copy", ignore=NOT_SOURCE), tmp_path / "venv"
-    sh(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
-    (packages,) = venv.glob("lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    packages = borrowing_venv(venv)
     pip, offline = [venv / "bin/python", "-m", "pip"], ["--no-index", "--no-build-isolation"]
 
     if source == "wheel":
@@ -38,7 +25,7 @@ def test_an_installed_copy_runs(tmp_path, source):
         for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]):
             sh(*git, *step, cwd=copy)
         target = f"git+{copy.as_uri()}"
-    sh(*pip, "install", *offline, "--no-deps", "--ignore-installed", target, cwd=tmp_path)
+    install(venv, target)
     shutil.rmtree(copy)
 
     installed = {path.relative_to(packages / "ferryd") for path in packages.glob("ferryd/*/**/*")}

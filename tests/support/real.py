@@ -36,9 +36,9 @@ def wait_for(condition, what="the condition", patience=PATIENCE):
     return result
 
 
-def run(program, *arguments, **options):
+def run(program, *arguments, commands=BIN, **options):
     """Run `ferry` or `ferryd` to its end."""
-    command = [BIN / program, *map(str, arguments)]
+    command = [commands / program, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
 
 
@@ -76,6 +76,7 @@ class Box:
         self.weights = {}
         self.tables = []  # further ones, as text
         self.daemon = None
+        self.commands = net.commands  # the folder of its `ferryd` and `ferry`
         self.wrapper = []  # a command to run the daemon under
         self.settings = {
             "name": name,
@@ -108,7 +109,8 @@ class Box:
     def start(self):
         self.write_file()
         with self.log_file.open("a") as log:
-            self.daemon = self.spawn(*self.wrapper, BIN / "ferryd", "-c", self.file, stderr=log)
+            command = (self.commands / "ferryd", "-c", self.file)
+            self.daemon = self.spawn(*self.wrapper, *command, stderr=log)
 
     def wait_until_ready(self):
         def answers():
@@ -142,7 +144,7 @@ class Box:
         self.wait_until_ready()
 
     def ferry(self, command, *arguments):
-        return run("ferry", command, "-c", self.file, *arguments)
+        return run("ferry", command, "-c", self.file, *arguments, commands=self.commands)
 
     def send(self, to, *paths):
         """Returns the id of the whole send."""
@@ -322,8 +324,9 @@ class Shuttle:
 
 
 class Net:
-    def __init__(self, folder):
+    def __init__(self, folder, commands=BIN):
         self.folder = folder
+        self.commands = commands
         self.boxes = []
         self.stack = ExitStack()
         keyfile.write_new_key(folder / "network.key")
