@@ -49,6 +49,10 @@ class Checkup:
             if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
                 yield name, obstacle
 
+    def file_problems(self) -> list[tuple[str, str]]:
+        """A kind and a text for each cause that holds up single files."""
+        return self.freight.depot.state.problems
+
     def subnets(self) -> list[tuple[Subnet, str]]:
         """Each with the name of a node that it lies behind."""
         return [(each, entry.node.name) for entry in self.directory for each in entry.node.subnets]

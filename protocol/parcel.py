@@ -19,6 +19,7 @@ CHUNK_BYTES = 16384
 cross 9,600 bit/s in a quarter of a minute, since a contact's last, unfinished chunk is wasted."""
 CHUNK_PACKETS = 12
 """Where a contact is measured in packets, a chunk counts for the datagrams that it fills."""
+DIGEST_BYTES = 32
 MAX_FILE_BYTES = 10**12
 MAX_PATH_BYTES = 3000
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
@@ -35,7 +36,12 @@ _HEADER = Struct(f"!B{ID_BYTES}s{ID_BYTES}s{TRANSFER_BYTES}sIQ")
 _BODY_AT = _CHECK.size + _HEADER.size
 _LENGTH = Struct("!H")
 _MANIFEST = Struct("!32sqH")  # SHA-256, time of last change, length of the path
+_MODE = Struct("!H")
 _ANSWER = Struct("!BI")
+_CAUSE = Struct("!II")
+"""A cause, and zero. To a release that knows no causes it is a run with no chunks in it."""
+ANY_MODE = 0o666
+"""For a file whose sender does not tell its mode."""
 
 
 class Kind(IntEnum):
@@ -46,6 +52,7 @@ class Kind(IntEnum):
     ANSWER = 3
     RECEIPT = 4  # holds the file's digest
     CANCEL = 5
+    PROCEED = 6  # toward the receiver: no earlier version of this file is still to come
 
 
 class Verdict(IntEnum):
@@ -53,6 +60,23 @@ class Verdict(IntEnum):
     NO_ROOM = 1
     INBOX_FAILS = 2
     CANCELLED = 3
+    AWAITS_EARLIER = 4  # the file is whole, and the version before it is not yet in the inbox
+
+
+class Cause(IntEnum):
+    """What lies behind the verdicts NO_ROOM and INBOX_FAILS."""
+
+    NONE = 0
+    OTHER = 1
+    NO_SPACE = 2
+    NO_INODES = 3
+    DISK_QUOTA = 4
+    TOO_LARGE = 5
+    TOO_MANY = 6
+    READ_ONLY = 7
+    NO_PERMISSION = 8
+    IO_ERROR = 9
+    CORRUPTED = 10
 
 
 def transfer_id(consignment: bytes, number: int) -> TransferId:
@@ -61,6 +85,15 @@ def transfer_id(consignment: bytes, number: int) -> TransferId:
 
 def transfer_text(transfer: TransferId) -> str:
     return f"{transfer[:CONSIGNMENT_BYTES].hex()}-{int.from_bytes(transfer[CONSIGNMENT_BYTES:])}"
+
+
+def parse_transfer(text: str) -> TransferId:
+    consignment, _, number = text.partition("-")
+    return transfer_id(bytes.fromhex(consignment), int(number))
+
+
+def shown(path: bytes) -> str:
+    return path.decode(errors="backslashreplace")
 
 
 def chunk_count(size: int) -> int:
@@ -134,10 +167,21 @@ class Manifest:
     path: bytes  # as the sender wrote it: no more to be trusted than any other text
     digest: bytes
     modified_ns: int  # for the copy in the inbox; nothing is decided by it
+    mode: int = ANY_MODE  # the original's permission bits
+    follows: TransferId | None = None  # an earlier version of that path, which must appear first
+
+    @property
+    def name(self) -> str:
+        return shown(self.path)
+
+    def subject(self) -> str:
+        return f"{self.name} from {self.sender}"
 
     def encode(self) -> bytes:
         fields = _MANIFEST.pack(self.digest, self.modified_ns, len(self.path))
         fields += self.path + counted(self.sender.encode())
+        if self.mode != ANY_MODE or self.follows:
+            fields += _MODE.pack(self.mode) + counted(self.follows or b"")
         return _LENGTH.pack(len(fields)) + fields
 
     @classmethod
@@ -146,23 +190,32 @@ class Manifest:
         digest, modified_ns, length = reader.fields(_MANIFEST)
         if length > MAX_PATH_BYTES:
             raise RejectedError
-        path = reader.take(length)
-        return cls(reader.name(), path, digest, modified_ns)
+        path, sender = reader.take(length), reader.name()
+        if not reader:
+            return cls(sender, path, digest, modified_ns)
+        (mode,), follows = reader.fields(_MODE), reader.take(reader.byte())
+        if len(follows) not in (0, TRANSFER_BYTES):
+            raise RejectedError
+        return cls(sender, path, digest, modified_ns, mode, follows or None)
 
 
 class Answer(NamedTuple):
     verdict: int = Verdict.NONE
     arrived: int = 0  # chunks that the receiver has; 0 also when a relay answers
     missing: Ranges = Ranges()
+    cause: int = Cause.NONE
 
     def encode(self) -> bytes:
-        return _ANSWER.pack(self.verdict, self.arrived) + self.missing.encode(MAX_RUNS)
+        cause = _CAUSE.pack(self.cause, 0) if self.cause else b""
+        return _ANSWER.pack(self.verdict, self.arrived) + cause + self.missing.encode(MAX_RUNS)
 
     @classmethod
     def decode(cls, body: bytes) -> "Answer":
         reader = Reader(body)
-        verdict, arrived = reader.fields(_ANSWER)
-        return cls(verdict, arrived, Ranges.decode(reader.rest()))
+        (verdict, arrived), runs = reader.fields(_ANSWER), reader.rest()
+        missing = Ranges.decode(runs)
+        cause, stop = _CAUSE.unpack_from(runs) if runs else (Cause.NONE, 0)
+        return cls(verdict, arrived, missing, Cause.NONE if stop else cause)
 
 
 def as_packets(file_bytes: int) -> float:

@@ -87,4 +87,5 @@ class Outcome:
     is_cramped: bool = False  # its disk is full or failing
     takes_deliveries: bool = False
     trouble: str | None = None
+    problems: list[tuple[str, str]] = field(default_factory=list)  # of single files: kind and text
     due_at: float = inf  # when it has work of its own, and wants a batch

@@ -5,11 +5,12 @@ outlive even a database that is lost whole.
 """
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from struct import Struct
 from zlib import crc32
 
-from ferryd.protocol.parcel import CHUNK_BYTES, TRANSFER_BYTES, Manifest, TransferId
+from ferryd.protocol.parcel import ANY_MODE, CHUNK_BYTES, TRANSFER_BYTES, Manifest, TransferId
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.wire import Reader, RejectedError, counted
 
@@ -97,9 +98,15 @@ class Draft:
         self.size += len(data)
 
     def finish(
-        self, sender: str, recipient: str, path: bytes, modified_ns: int, fingerprint: bytes = b""
+        self,
+        sender: str,
+        recipient: str,
+        path: bytes,
+        modified_ns: int,
+        fingerprint: bytes = b"",
+        mode: int = ANY_MODE,
     ) -> Label:
-        manifest = Manifest(sender, path, self.digest, modified_ns)
+        manifest = Manifest(sender, path, self.digest, modified_ns, mode)
         label = Label(self.transfer, self.size, recipient, fingerprint, manifest)
         self._disk.write(self._path, [(self.size, label.encode())])
         return label
@@ -108,4 +115,5 @@ class Draft:
         self._disk.sync(self._path)
 
     def discard(self) -> None:
-        self._disk.remove(self._path)
+        with suppress(OSError):  # the next start tries again
+            self._disk.remove(self._path)

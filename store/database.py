@@ -104,7 +104,7 @@ class Database:
     def _read_stamp(self) -> tuple[int, int]:
         try:
             found = _STAMP.match(self._disk.read(STAMP, 0, 100))
-        except FileNotFoundError:
+        except OSError:  # it only serves to notice damage
             return 0, 0
         return (int(found[1]), int(found[2])) if found else (0, 0)
 

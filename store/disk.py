@@ -5,8 +5,10 @@ Nothing is safe from a power cut until it is synced: a file's bytes by `sync`, a
 """
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable
 from typing import Protocol, TypeAlias
+
+from ferryd.protocol.parcel import Manifest
 
 STORE = "store"
 DATABASE = "store/store.db"
@@ -19,6 +21,8 @@ RETURNED = "returned"
 
 Piece: TypeAlias = tuple[int, bytes | memoryview]
 """An offset, and what belongs there."""
+Namer: TypeAlias = Callable[[Callable[[str], None]], str]
+"""Offers paths to a function until that raises no FileExistsError, and returns the one it took."""
 
 
 class StoreError(Exception):
@@ -40,6 +44,9 @@ class Disk(Protocol):
         In need, which is to keep a few chunks moving, we would leave it fuller.
         """
 
+    def renames_atomically(self, folder: str) -> bool:
+        """Does a file that is renamed there have just one name, and its bytes, after any crash?"""
+
     def names(self, folder: str) -> list[str]: ...
 
     def size(self, path: str) -> int: ...
@@ -58,7 +65,8 @@ class Disk(Protocol):
 
     def sync_folder(self, folder: str) -> None: ...
 
-    def rename(self, path: str, to: str) -> None: ...
+    def rename(self, path: str, to: str) -> None:
+        """Within one folder of the store."""
 
     def remove(self, path: str) -> None:
         """If it exists."""
@@ -66,5 +74,10 @@ class Disk(Protocol):
     def make_folder(self, folder: str) -> None:
         """Durably, if it is not there. FileExistsError if anything else is, even a link to one."""
 
-    def publish(self, path: str, to: str, modified_ns: int) -> None:
-        """Rename, but raise FileExistsError rather than replace anything."""
+    def publish(
+        self, path: str, folder: str, manifest: Manifest, name: Namer
+    ) -> Generator[None, None, str]:
+        """Move a file into a user's folder, with the manifest's time and mode, replacing nothing.
+
+        To another mount it is copied, with a pause after each step. Returns its new path.
+        """

@@ -17,19 +17,21 @@ from ferryd.protocol.parcel import (
     CHUNK_BYTES,
     MAX_RUNS,
     Answer,
+    Cause,
     Kind,
     Parcel,
     TransferId,
     Verdict,
     chunk_count,
+    shown,
 )
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN
 
-from .database import Database
+from . import causes, problems
+from .context import Context
 from .hold import Hold
-from .sending import IS_OPEN, Sending, State, shown
-from .tidings import Tidings
+from .sending import IS_OPEN, Sending, State
 
 LEAST_PAUSE_SECONDS = 1.0
 FIRST_PAUSE_SHARE = 1 / 16
@@ -46,28 +48,41 @@ QUERIES_PER_BATCH = 256
 TICK_SECONDS = 0.25
 """Queries fall due together, so that they share their commits here and at each holder."""
 
-_REASONS: dict[int, str] = {
-    Verdict.NO_ROOM: "the receiver's disk has no room for it",
-    Verdict.INBOX_FAILS: "the receiver has all of it, but cannot write to its inbox",
-}
+_NO_ROOM = "the receiver's disk has no room for it"
+_REFUSED = "the receiver cannot store it"
+_AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
+
+
+def _reason(answer: Answer) -> str | None:
+    cause = f": {causes.TEXTS[answer.cause]}" if answer.cause in causes.TEXTS else ""
+    match answer.verdict:
+        case Verdict.NO_ROOM:
+            return _NO_ROOM if answer.cause in (Cause.NONE, Cause.NO_SPACE) else _REFUSED + cause
+        case Verdict.INBOX_FAILS:
+            return f"the receiver has all of it, but cannot write to its inbox{cause}"
+        case Verdict.AWAITS_EARLIER:
+            return _AWAITS_EARLIER
+    return None
 
 
 class Inquiry:
-    def __init__(
-        self, here: NodeId, database: Database, hold: Hold, sending: Sending, tidings: Tidings
-    ) -> None:
-        self._here = here
-        self._database = database
-        self._sql = database.sql
+    def __init__(self, store: Context, hold: Hold, sending: Sending) -> None:
+        self._here = store.here
+        self._database = store.database
+        self._sql = store.database.sql
         self._hold = hold
         self._sending = sending
-        self._tidings = tidings
+        self._tidings = store.tidings
+        self._problems = store.problems
         self._patience: dict[NodeId, float] = {}
 
     def restart(self) -> None:
         """Nobody knows how long we were off, so every query is due."""
         update = "UPDATE outgoing SET ask_at = ? WHERE ask_at NOTNULL"
         self._sql.execute(update, (self._database.clock,))
+        select = f"SELECT transfer, reason FROM outgoing WHERE reason NOTNULL AND {IS_OPEN} LIMIT ?"
+        for transfer, reason in self._sql.execute(select, (problems.MAX_FILES,)).fetchall():
+            self._note_reason(transfer, reason)
 
     def set_patience(self, patience: dict[NodeId, float]) -> None:
         for destination, seconds in patience.items():
@@ -136,10 +151,14 @@ class Inquiry:
         answered = min(max(answered, note.number), asked)  # damage may have set our count back
         self._update(transfer, answered=answered, suspects=(lost or missing).encode())
         if note.origin == destination:
-            self._update(transfer, arrived=answer.arrived, reason=_REASONS.get(answer.verdict))
+            self._update(transfer, arrived=answer.arrived, reason=_reason(answer))
+            self._note_reason(transfer, _reason(answer))
+        if answer.verdict == Verdict.AWAITS_EARLIER and not self._sending.versions.before(transfer):
+            self._hold.put(OWN, note.reply(Kind.PROCEED, self._here, b""))
+        was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))
         if answer.verdict == Verdict.NO_ROOM:
             self._hold.withdraw(transfer)  # until an answer says that it has
-        elif missing and note.origin == destination and reason == _REASONS[Verdict.NO_ROOM]:
+        elif missing and note.origin == destination and was_refused:
             self._requeue(destination, transfer, missing)
         elif lost and lost == Ranges.decode(suspects):  # while some turn up, so may the others
             self._requeue(destination, transfer, lost)
@@ -149,6 +168,15 @@ class Inquiry:
                 "UPDATE outgoing SET ask_at = min(ask_at, ?) WHERE transfer = ?",
                 (self._database.clock + self._pause(destination, 0), transfer),
             )
+
+    def _note_reason(self, transfer: TransferId, reason: str | None) -> None:
+        if reason in (None, _AWAITS_EARLIER):
+            self._problems.clear(transfer)
+            return
+        select = "SELECT path, recipient FROM outgoing WHERE transfer = ?"
+        path, recipient = self._sql.execute(select, (transfer,)).fetchone()
+        text = f"cannot be delivered to {recipient}: {reason}"
+        self._problems.add(problems.Kind.HELD, transfer, shown(path), text)
 
     def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
         """Answers to the queries that are out by now can say nothing of these chunks."""

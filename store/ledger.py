@@ -2,6 +2,7 @@
 
 import re
 import sqlite3
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ferryd.protocol.parcel import (
@@ -10,12 +11,13 @@ from ferryd.protocol.parcel import (
     TRANSFER_BYTES,
     Kind,
     TransferId,
+    shown,
     transfer_id,
     transfer_text,
 )
 
 from .partial import Partial
-from .sending import State, shown
+from .sending import State
 
 PAGE_ROWS = 1000
 
@@ -102,7 +104,9 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
     }
 
 
-def incoming(sql: sqlite3.Connection) -> list[dict[str, Any]]:
+def incoming(
+    sql: sqlite3.Connection, reason: Callable[[TransferId], str | None]
+) -> list[dict[str, Any]]:
     """The oldest page of the files that are arriving. Names come with their first chunks."""
     select = "SELECT transfer, record FROM incoming ORDER BY rowid LIMIT ?"
     files = (Partial.decode(*row) for row in sql.execute(select, (PAGE_ROWS,)).fetchall())
@@ -113,6 +117,7 @@ def incoming(sql: sqlite3.Connection) -> list[dict[str, Any]]:
             "from": file.manifest.sender if file.manifest else None,
             "bytes": file.size,
             "bytes_arrived": min(len(file.have) * CHUNK_BYTES, file.size),
+            "reason": reason(file.transfer),
         }
         for file in files
         if file

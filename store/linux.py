@@ -1,23 +1,19 @@
 """A real state folder."""
 
-import ctypes
 import errno
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import stat
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
-from . import salvage
-from .disk import DATABASE, RETURNED, STORE, Piece, StoreError
+from ferryd.protocol.parcel import Manifest
 
-MOST_SPARED_BYTES = 256_000_000
-"""We leave a twentieth of the disk free, up to this much: for other programs, and for our notes."""
-
-_MOST_PARTS = os.sysconf("SC_IOV_MAX")
-_RENAME_NOREPLACE = 1  # linux/fs.h
-_renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
+from . import crossmount, mounts, posix, salvage
+from .disk import DATABASE, RETURNED, STORE, Namer, Piece, StoreError
 
 
 class InUseError(StoreError):
@@ -27,8 +23,12 @@ class InUseError(StoreError):
 class LinuxDisk:
     """Holds the folder's lock until it is closed, or the process ends in any way."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, group: int | None = None) -> None:
+        """`group` is the service's, whose members may use even those files that were private."""
         self.root = root
+        self._group = group
+        self._umask = os.umask(0o077)
+        os.umask(self._umask)
         root.mkdir(parents=True, exist_ok=True)
         self._lock = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
         try:
@@ -51,9 +51,11 @@ class LinuxDisk:
         return salvage.rebuild(self.root / DATABASE)
 
     def free_bytes(self, *, in_need: bool = False) -> int:
-        disk = os.statvfs(self._lock)
-        spared = min(disk.f_blocks * disk.f_frsize // 20, MOST_SPARED_BYTES)
-        return disk.f_bavail * disk.f_frsize - spared // (1 + in_need)
+        return posix.free_bytes(self.root / STORE, in_need=in_need)
+
+    def renames_atomically(self, folder: str) -> bool:
+        with self._folder(folder) as opened:
+            return mounts.renames_atomically(opened)
 
     def names(self, folder: str) -> list[str]:
         with self._folder(folder) as opened:
@@ -69,12 +71,11 @@ class LinuxDisk:
     def allocate(self, path: str, size: int) -> None:
         with self._file(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as file:
             if size:
-                os.posix_fallocate(file, 0, size)
+                posix.allocate(file, size)
 
     def write(self, path: str, pieces: Iterable[Piece]) -> None:
         with self._file(path, os.O_WRONLY | os.O_CREAT) as file:
-            for offset, parts in _runs(pieces):
-                _write_all(file, offset, parts)
+            posix.write(file, pieces)
 
     def truncate(self, path: str, size: int) -> None:
         os.truncate(self.root / path, size)
@@ -85,10 +86,13 @@ class LinuxDisk:
 
     def sync_folder(self, folder: str) -> None:
         with self._folder(folder) as opened:
-            os.fsync(opened)
+            posix.sync_folder(opened)
 
     def rename(self, path: str, to: str) -> None:
         (self.root / path).rename(self.root / to)
+        if not self._is_atomic:
+            with self._file(to, os.O_RDONLY) as file, self._folder(_parent(to)) as folder:
+                posix.pin_rename(file, folder, folder)
 
     def remove(self, path: str) -> None:
         (self.root / path).unlink(missing_ok=True)
@@ -96,27 +100,57 @@ class LinuxDisk:
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")
         with self._folder(parent) as opened, suppress(FileExistsError):
-            os.mkdir(name, 0o700 if folder in (STORE, RETURNED) else 0o777, dir_fd=opened)
-            os.fsync(opened)
+            with posix.naming_inodes(opened):
+                os.mkdir(name, 0o700 if folder in (STORE, RETURNED) else 0o777, dir_fd=opened)
+            posix.sync_folder(opened)
         try:
             with self._folder(folder):
                 pass
         except NotADirectoryError:
             raise FileExistsError(errno.EEXIST, "it is no folder", folder) from None
 
-    def publish(self, path: str, to: str, modified_ns: int) -> None:
-        folder, _, name = to.rpartition("/")
-        os.utime(self.root / path, ns=(modified_ns, modified_ns))
-        with self._folder(folder) as opened:
-            _rename_beside(self._lock, path, opened, name)
+    def publish(
+        self, path: str, folder: str, manifest: Manifest, name: Namer
+    ) -> Generator[None, None, str]:
+        with self._file(path, os.O_RDONLY) as file:
+            try:
+                return self._move(file, path, folder, manifest, name)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+        if self.size(path) > crossmount.STEP_BYTES:
+            yield  # with nothing open, since many may wait their turn here
+        with (
+            self._file(path, os.O_RDONLY) as file,
+            self._folder(folder) as target,
+            closing(crossmount.Copy(target, _base(path))) as copy,
+        ):
+            yield from copy.fill(file)
+            self._set_attributes(copy.descriptor, manifest)
+            return copy.name(name)
 
-    @contextmanager
-    def _file(self, path: str, flags: int) -> Iterator[int]:
-        file = os.open(path, flags, 0o666, dir_fd=self._lock)
-        try:
-            yield file
-        finally:
-            os.close(file)
+    def _move(self, file: int, path: str, folder: str, manifest: Manifest, name: Namer) -> str:
+        with self._folder(_parent(path)) as source, self._folder(folder) as target:
+            self._set_attributes(file, manifest)
+            place = name(lambda to: posix.rename_to_new(source, _base(path), target, _base(to)))
+            if not self._is_atomic:
+                posix.pin_rename(file, source, target)
+            return place
+
+    def _set_attributes(self, file: int, manifest: Manifest) -> None:
+        """It is no more open than its original was, but to the service's group."""
+        seen, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
+        if seen.st_gid == self._group:
+            mode |= mode >> 3 & stat.S_IRWXG
+        if stat.S_ISREG(seen.st_mode):
+            posix.set_attributes(file, mode & 0o666 & ~self._umask, manifest.modified_ns)
+
+    @cached_property
+    def _is_atomic(self) -> bool:
+        return self.renames_atomically(STORE)
+
+    def _file(self, path: str, flags: int) -> AbstractContextManager[int]:
+        return posix.opened(path, flags, self._lock)
 
     @contextmanager
     def _folder(self, folder: str) -> Iterator[int]:
@@ -133,35 +167,9 @@ class LinuxDisk:
             os.close(opened)
 
 
-def _runs(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
-    """Adjacent ones together. After each system call the thread must queue for the interpreter."""
-    runs: list[tuple[int, list[memoryview]]] = []
-    end = None
-    for offset, data in pieces:
-        if offset != end or len(runs[-1][1]) >= _MOST_PARTS:
-            runs.append((offset, []))
-        runs[-1][1].append(memoryview(data))
-        end = offset + len(data)
-    return runs
+def _parent(path: str) -> str:
+    return path.rpartition("/")[0]
 
 
-def _write_all(file: int, offset: int, parts: list[memoryview]) -> None:
-    done = os.pwritev(file, parts, offset)
-    if done < sum(map(len, parts)):  # a short write, on a full disk, fails only the next time
-        _write_all(file, offset + done, [memoryview(b"".join(parts))[done:]])
-
-
-def _rename_beside(folder: int, path: str, to_folder: int, name: str) -> None:
-    if _renameat2:
-        if not _renameat2(folder, path.encode(), to_folder, os.fsencode(name), _RENAME_NOREPLACE):
-            return
-        number = ctypes.get_errno()
-        if number not in (errno.EINVAL, errno.ENOSYS):
-            raise OSError(number, os.strerror(number))
-    # NFS lacks the flag, and some C libraries the call. Only another program can race with this.
-    try:
-        os.lstat(name, dir_fd=to_folder)
-    except FileNotFoundError:
-        os.rename(path, name, src_dir_fd=folder, dst_dir_fd=to_folder)
-    else:
-        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
+def _base(path: str) -> str:
+    return path.rpartition("/")[2]

@@ -54,6 +54,10 @@ class Partial:
         if crc32(transfer + record[4:]).to_bytes(4) != record[:4]:
             return None
         reader = Reader(record[4:])
-        origin, size, has_manifest = reader.fields(_FIELDS)
-        manifest = Manifest.read(reader) if has_manifest else None
-        return cls(transfer, origin, size, manifest, Ranges.decode(reader.rest()))
+        try:
+            origin, size, has_manifest = reader.fields(_FIELDS)
+            manifest = Manifest.read(reader) if has_manifest else None
+            file = cls(transfer, origin, size, manifest, Ranges.decode(reader.rest()))
+        except RejectedError:
+            return None
+        return file if manifest or not file.is_whole else None

@@ -1,111 +1,84 @@
-"""Files that are addressed to this node: put together, verified, and moved into the inbox once."""
+"""Files that are addressed to this node, from their first chunk until they are whole."""
 
 import errno
-from enum import IntEnum
-from functools import partial
-from math import inf
+from contextlib import suppress
 
-from ferryd.protocol.events import Drop, FileReceived
-from ferryd.protocol.names import NodeId
+from ferryd.protocol.events import Drop
 from ferryd.protocol.parcel import (
     CHUNK_BYTES,
     Answer,
+    Cause,
     Kind,
-    Manifest,
     Parcel,
     TransferId,
     Verdict,
-    chunk_count,
+    transfer_text,
 )
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN
 from ferryd.protocol.wire import RejectedError
 
-from . import shelf
-from .database import Database
-from .digest import STEP_BYTES, Digesting
-from .disk import INBOX, INCOMING, Disk
+from . import causes, settled
+from .context import Context
+from .delivery import Delivery
+from .disk import INCOMING
 from .hold import Hold
+from .incoming import Incoming, Stage
 from .partial import Partial, path_of
-from .sending import shown
-from .tidings import Tidings
-from .wary import WaryReader
 
 MAX_UNFINISHED = 100_000
-MAX_SETTLED = 1_000_000
-"""So many finished files are remembered, so that a late copy of one is not delivered again."""
 LEAST_ROOM_BYTES = 4 * CHUNK_BYTES
-FILES_PER_BATCH = 256
-HASHED_PER_BATCH = 8 * STEP_BYTES
-RETRY_SECONDS = 5.0
-
-
-class Stage(IntEnum):
-    GATHERING = 0
-    WHOLE = 1
-    MOVING = 2  # committed before the rename: if the file is then gone, it is in the inbox
-    STUCK = 3  # the inbox would not take it
+_LACK_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Receiving:
-    def __init__(
-        self,
-        here: NodeId,
-        disk: Disk,
-        reader: WaryReader,
-        database: Database,
-        hold: Hold,
-        tidings: Tidings,
-    ) -> None:
-        self.count = 0  # of unfinished files
-        self.trouble: str | None = None
-        self._here = here
-        self._disk = disk
-        self._reader = reader
-        self._database = database
-        self._sql = database.sql
+    def __init__(self, store: Context, hold: Hold, incoming: Incoming, delivery: Delivery) -> None:
+        self._store = store
+        self._disk = store.disk
+        self._sql = store.database.sql
+        self._tidings = store.tidings
         self._hold = hold
-        self._tidings = tidings
-        self._digesting: Digesting | None = None
-        self._has_new_files = False
-        self._retry_at = -inf
+        self._incoming = incoming
+        self._delivery = delivery
 
-    def recover(self) -> None:
-        known = {
-            transfer.hex() for (transfer,) in self._sql.execute("SELECT transfer FROM incoming")
-        }
-        self.count = len(known)
-        for name in sorted(set(self._disk.names(INCOMING)) - known):
-            self._remove(f"{INCOMING}/{name}")
-
-    # Arrivals
+    # Chunks
 
     def takes_chunks(self) -> bool:
         """With no room for anything, we push back. With room for something, we must not let one
         file that is too large hold up the rest: it is turned away, and waits at its sender."""
-        return bool(self.count) or self._disk.free_bytes() >= LEAST_ROOM_BYTES
+        return bool(self._incoming.count) or self._disk.free_bytes() >= LEAST_ROOM_BYTES
 
     def chunks_arrived(self, chunks: list[Parcel]) -> None:
         by_file: dict[TransferId, list[Parcel]] = {}
         for chunk in chunks:
             by_file.setdefault(chunk.transfer, []).append(chunk)
-        written = [transfer for transfer, some in by_file.items() if self._write(some)]
+        written, has_new_files = [], False
+        for transfer, some in by_file.items():
+            if file := self._incoming.find(transfer)[0] or self._first_chunks(some):
+                has_new_files |= not file.have
+                try:
+                    written += [transfer] * self._write(file, some)
+                except OSError as error:
+                    self._cannot_write(transfer, error)
         for transfer in written:
-            self._disk.sync(path_of(transfer))
-        if self._has_new_files:
+            try:
+                self._disk.sync(path_of(transfer))
+                self._store.reader.succeeded(path_of(transfer))
+            except OSError as error:
+                self._cannot_write(transfer, error)
+        if has_new_files:
             self._disk.sync_folder(INCOMING)
-            self._has_new_files = False
 
-    def _write(self, chunks: list[Parcel]) -> bool:
-        """All are of one file. Returns whether any was new."""
-        file, _ = self._find(chunks[0].transfer)
-        if not file and self._settlement(chunks[0].transfer):
+    def _first_chunks(self, chunks: list[Parcel]) -> Partial | None:
+        if settled.find(self._sql, chunks[0].transfer):
             self._tidings.drop(Drop.SETTLED, len(chunks))
-            return False
-        if not (file := file or self._begin(chunks[0])):
+            return None
+        if not (file := self._begin(min(chunks, key=lambda chunk: chunk.number))):
             self._tidings.drop(Drop.NO_ROOM, len(chunks))
-            self._answer(chunks[0], Answer(Verdict.NO_ROOM))
-            return False
+        return file
+
+    def _write(self, file: Partial, chunks: list[Parcel]) -> bool:
+        """Returns whether any was new."""
         pieces, whole = {}, 0
         for chunk in chunks:
             try:
@@ -118,197 +91,102 @@ class Receiving:
         if new:
             self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
             file.have |= new
-            stage = Stage.WHOLE if file.is_whole else Stage.GATHERING
-            self._sql.execute(
-                "UPDATE incoming SET stage = ?, heard_at = ?, record = ? WHERE transfer = ?",
-                (stage, self._database.clock, file.encode(), file.transfer),
-            )
+            self._incoming.save(file, Stage.WHOLE if file.is_whole else Stage.GATHERING)
         return bool(new)
 
-    def _begin(self, chunk: Parcel) -> Partial | None:
-        """All its space is taken at once, so that half-done files cannot fill the disk."""
-        file = Partial(chunk.transfer, chunk.origin, chunk.file_bytes)
-        if not self._has_room(file.size):
-            return None
-        try:
-            self._disk.allocate(path_of(file.transfer), file.size)
-        except OSError as error:
-            self._disk.remove(path_of(file.transfer))
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            return None
-        row = (file.transfer, Stage.GATHERING, self._database.clock, file.encode())
-        self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?)", row)
-        self.count += 1
-        self._has_new_files = True
-        return file
+    def _cannot_write(self, transfer: TransferId, error: OSError) -> None:
+        """The error fails the transaction, until it is clear that it is this file's own."""
+        self._store.reader.raise_unless_lasting(path_of(transfer), error)
+        self._incoming.forget(transfer)
+        self._store.refusals.lost(self._store.database.clock, transfer, causes.cause_of(error))
+        self._tidings.drop(Drop.DAMAGED)
+        self._tidings.warn(
+            f"cannot write {path_of(transfer)} ({causes.explain(error)}), so it is discarded; "
+            "the sender will find it missing"
+        )
 
-    def _has_room(self, size: int) -> bool:
-        return self.count < MAX_UNFINISHED and size <= self._disk.free_bytes()
+    def _begin(self, parcel: Parcel) -> Partial | None:
+        """Make the file that a chunk or query is of, or else tell its sender why not."""
+        file = Partial(parcel.transfer, parcel.origin, parcel.file_bytes)
+        cause, why = self._objection(file), ""
+        if not cause:
+            try:
+                self._incoming.begin(file)
+            except OSError as error:
+                if error.errno not in _LACK_OF_ROOM:
+                    self._store.reader.raise_unless_lasting(INCOMING, error)
+                cause, why = causes.cause_of(error), causes.explain(error)
+            else:
+                self._store.reader.succeeded(INCOMING)
+                self._store.problems.clear(file.transfer)
+                return file
+        self._store.refusals.refused(file.transfer, self._subject(file, parcel), cause, why)
+        self._answer(parcel, Answer(Verdict.NO_ROOM, cause=cause))
+        return None
+
+    def _objection(self, file: Partial) -> Cause | None:
+        if self._incoming.count >= MAX_UNFINISHED:
+            return Cause.TOO_MANY
+        if file.size > self._disk.free_bytes():
+            return Cause.NO_SPACE
+        return self._store.refusals.paused(self._store.database.clock, file.transfer)
+
+    def _subject(self, file: Partial, parcel: Parcel) -> str:
+        """Only the first chunk has the file's name."""
+        if not parcel.is_note:
+            with suppress(RejectedError):
+                file.open(parcel)
+        if file.manifest:
+            return file.manifest.subject()
+        unnamed = f"the file {transfer_text(file.transfer)} of {file.size:,} bytes"
+        return self._store.problems.subject(file.transfer) or unnamed
+
+    # Notes
 
     def query_arrived(self, query: Parcel) -> None:
+        """Chunks are called missing only once their file has its space. Free bytes alone do not
+        show that it will get it, and the sender would send them in vain, again and again."""
         asked = Ranges.decode(query.body)
-        file, stage = self._find(query.transfer)
-        if file:
-            verdict = Verdict.INBOX_FAILS if stage == Stage.STUCK else Verdict.NONE
-            self._answer(query, Answer(verdict, len(file.have), asked - file.have))
-            self._sql.execute(
-                "UPDATE incoming SET heard_at = ? WHERE transfer = ?",
-                (self._database.clock, query.transfer),
-            )
-        elif not self._repeat_settlement(query):
-            has_room = self._has_room(query.file_bytes)
-            self._answer(query, Answer(missing=asked) if has_room else Answer(Verdict.NO_ROOM))
+        file, _ = self._incoming.find(query.transfer)
+        if file or (not self._repeat_settlement(query) and (file := self._begin(query))):
+            verdict, cause = self._delivery.verdict(file.transfer)
+            self._answer(query, Answer(verdict, len(file.have), asked - file.have, cause))
+            self._incoming.heard_of(query.transfer)
 
     def cancel_arrived(self, cancel: Parcel) -> None:
-        if self._find(cancel.transfer)[1] == Stage.MOVING:
+        if self._incoming.find(cancel.transfer)[1] == Stage.MOVING:
             return  # too late: its receipt is the answer
-        if not self._settlement(cancel.transfer):
-            self._settle(cancel.transfer, None)
+        if not settled.find(self._sql, cancel.transfer):
+            self._delivery.forget(cancel.transfer)
+            self._incoming.settle(cancel.transfer, None)
         self._repeat_settlement(cancel)
 
+    def _repeat_settlement(self, note: Parcel) -> bool:
+        settlement = settled.find(self._sql, note.transfer)
+        if settlement and settlement.digest:
+            self._hold.put(OWN, note.reply(Kind.RECEIPT, self._store.here, settlement.digest))
+        elif settlement:
+            self._answer(note, Answer(Verdict.CANCELLED))
+        return bool(settlement)
+
     def _answer(self, parcel: Parcel, answer: Answer) -> None:
-        self._hold.put(OWN, parcel.reply(Kind.ANSWER, self._here, answer.encode()))
-
-    def _find(self, transfer: TransferId) -> tuple[Partial | None, int | None]:
-        """The file and its stage. If its record has decayed it is forgotten, and comes again."""
-        select = "SELECT stage, record FROM incoming WHERE transfer = ?"
-        if found := self._sql.execute(select, (transfer,)).fetchone():
-            stage, file = found[0], Partial.decode(transfer, found[1])
-            if file and file.is_whole == (stage != Stage.GATHERING):
-                return file, stage
-            self._forget(transfer)
-            self._tidings.drop(Drop.DAMAGED)
-        return None, None
-
-    # Whole files
-
-    def move(self) -> None:
-        """To be called first in a transaction, so that it finds only what is committed."""
-        folders: dict[str, None] = {}
-        for transfer, origin, size, manifest in self._at(Stage.MOVING):
-            inbox = f"{INBOX}/{manifest.sender}"
-            if self._is_here(transfer):
-                try:
-                    place = shelf.shelve(self._disk, path_of(transfer), inbox, transfer, manifest)
-                except OSError as error:
-                    self._stick(transfer, error)
-                    continue
-                folders[place.rpartition("/")[0]] = None
-            else:  # it was moved just before a crash
-                place, folders[INCOMING] = f"{inbox}/{shown(manifest.path)}", None
-            self._settle(transfer, manifest.digest)
-            receipt = (Kind.RECEIPT, origin, self._here, transfer, 0, size, manifest.digest)
-            self._hold.put(OWN, Parcel.make(*receipt))
-            self._tidings.events.append(FileReceived(manifest.sender, place, size))
-        for folder in folders:
-            self._disk.sync_folder(folder)
-        if self.trouble and not self._has(Stage.STUCK, Stage.MOVING):
-            self.trouble = None
-
-    def verify(self) -> None:
-        if self._database.clock >= self._retry_at:
-            self._retry_at = inf
-            select = "SELECT transfer FROM incoming WHERE stage = ?"
-            for (transfer,) in self._sql.execute(select, (Stage.STUCK,)).fetchall():
-                self._set_stage(transfer, Stage.MOVING if self._is_here(transfer) else Stage.WHOLE)
-        budget = HASHED_PER_BATCH
-        for transfer, _, size, manifest in self._at(Stage.WHOLE):
-            if self._digesting is None or self._digesting.path != path_of(transfer):
-                self._digesting = Digesting(self._reader, path_of(transfer), size)
-            digest = None
-            while digest is None:
-                if budget <= 0:
-                    return
-                budget -= min(size, STEP_BYTES)
-                digest = self._digesting.step()
-            self._digesting = None
-            if digest == manifest.digest:
-                self._set_stage(transfer, Stage.MOVING)
-            else:
-                self._forget(transfer)
-                self._tidings.drop(Drop.DAMAGED, chunk_count(size))
-                self._tidings.warn(
-                    f"{shown(manifest.path)} from {manifest.sender} does not match its digest, "
-                    "so it is discarded; the sender will find it missing"
-                )
-
-    def due_at(self) -> float:
-        return self._database.clock if self._has(Stage.WHOLE, Stage.MOVING) else self._retry_at
-
-    def _has(self, one: Stage, other: Stage) -> bool:
-        select = "SELECT 1 FROM incoming WHERE stage IN (?, ?)"
-        return bool(self._sql.execute(select, (one, other)).fetchone())
-
-    def _at(self, stage: Stage) -> list[tuple[TransferId, NodeId, int, Manifest]]:
-        select = "SELECT transfer FROM incoming WHERE stage = ? ORDER BY rowid LIMIT ?"
-        rows = self._sql.execute(select, (stage, FILES_PER_BATCH)).fetchall()
-        files = [self._find(transfer)[0] for (transfer,) in rows]
-        return [(f.transfer, f.origin, f.size, f.manifest) for f in files if f and f.manifest]
-
-    def _is_here(self, transfer: TransferId) -> bool:
-        try:
-            self._disk.size(path_of(transfer))
-        except FileNotFoundError:
-            return False
-        return True
-
-    def _stick(self, transfer: TransferId, error: OSError) -> None:
-        self._set_stage(transfer, Stage.STUCK)
-        self._retry_at = self._database.clock + RETRY_SECONDS
-        self.trouble = f"cannot move files into the inbox: {error.strerror}"
-
-    def _set_stage(self, transfer: TransferId, stage: Stage) -> None:
-        self._sql.execute("UPDATE incoming SET stage = ? WHERE transfer = ?", (stage, transfer))
+        self._hold.put(OWN, parcel.reply(Kind.ANSWER, self._store.here, answer.encode()))
 
     # Endings
 
     def abandon(self, before: float) -> None:
-        """Drop the unfinished files whose senders have been silent since then."""
-        select = "SELECT transfer FROM incoming WHERE stage = ? AND heard_at < ?"
-        for (transfer,) in self._sql.execute(select, (Stage.GATHERING, before)).fetchall():
-            file, _ = self._find(transfer)
-            self._forget(transfer)
+        """Drop the unfinished files whose senders have been silent since then. Whole ones wait no
+        longer for their earlier versions."""
+        for transfer in self._incoming.silent_since(Stage.GATHERING, before):
+            file, _ = self._incoming.find(transfer)
+            self._incoming.forget(transfer)
             self._tidings.drop(Drop.ABANDONED, len(file.have) if file else 0)
+        for transfer in self._incoming.silent_since(Stage.HELD, before):
+            self._delivery.proceed(transfer)
 
     def discard(self, first: TransferId, last: TransferId) -> int:
-        select = "SELECT transfer FROM incoming WHERE transfer BETWEEN ? AND ? AND stage != ?"
-        rows = self._sql.execute(select, (first, last, Stage.MOVING)).fetchall()
-        for (transfer,) in rows:
-            self._forget(transfer)
-        return len(rows)
-
-    def _settle(self, transfer: TransferId, digest: bytes | None) -> None:
-        self._forget(transfer)
-        row = self._sql.execute("REPLACE INTO settled VALUES (?, ?)", (transfer, digest)).lastrowid
-        self._sql.execute("DELETE FROM settled WHERE rowid <= ?", ((row or 0) - MAX_SETTLED,))
-
-    def _forget(self, transfer: TransferId) -> None:
-        if self._sql.execute("DELETE FROM incoming WHERE transfer = ?", (transfer,)).rowcount:
-            self.count -= 1
-            self._tidings.afterwards.append(partial(self._sweep, transfer))
-
-    def _sweep(self, transfer: TransferId) -> None:
-        """Unless it has begun again since."""
-        select = "SELECT 1 FROM incoming WHERE transfer = ?"
-        if not self._sql.execute(select, (transfer,)).fetchone():
-            self._remove(path_of(transfer))
-
-    def _remove(self, path: str) -> None:
-        try:
-            self._disk.remove(path)
-        except OSError as error:  # the next start tries again
-            self._tidings.warn(f"cannot clear away {path}: {error.strerror}")
-
-    def _settlement(self, transfer: TransferId) -> tuple[bytes | None] | None:
-        select = "SELECT digest FROM settled WHERE transfer = ?"
-        found: tuple[bytes | None] | None = self._sql.execute(select, (transfer,)).fetchone()
-        return found
-
-    def _repeat_settlement(self, note: Parcel) -> bool:
-        settlement = self._settlement(note.transfer)
-        if settlement and settlement[0]:
-            self._hold.put(OWN, note.reply(Kind.RECEIPT, self._here, settlement[0]))
-        elif settlement:
-            self._answer(note, Answer(Verdict.CANCELLED))
-        return bool(settlement)
+        transfers = self._incoming.between(first, last)
+        for transfer in transfers:
+            self._delivery.forget(transfer)
+            self._incoming.forget(transfer)
+        return len(transfers)

@@ -1,11 +1,12 @@
 """Opens the database file, and rebuilds one that is damaged from the rows that can be read."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from . import schema
+from . import posix, schema
 
 SINGLE_STEPS = 2000
 """Past an unreadable row we try this many of the next one by one, and then in growing strides."""
@@ -51,7 +52,7 @@ def rebuild(path: Path) -> str:
     ):
         for table in schema.TABLES:
             counts[table] = _copy(old, new, table)
-    draft.rename(path.with_suffix(".rebuilt"))
+    _rename(draft, path.with_suffix(".rebuilt"))
     finish(path)
     return (
         f"saved {counts['outgoing']:,} records of files sent, "
@@ -66,8 +67,18 @@ def finish(path: Path) -> None:
     if rebuilt.exists():
         for old, new in ((_log(path), _log(kept)), (path, kept)):
             with suppress(FileNotFoundError):
-                old.rename(new)
-        rebuilt.rename(path)
+                _rename(old, new)
+        _rename(rebuilt, path)
+
+
+def _rename(path: Path, to: Path) -> None:
+    path.rename(to)
+    folder = os.open(to.parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        with posix.opened(to.name, os.O_RDONLY, folder) as file:
+            posix.pin_rename(file, folder, folder)
+    finally:
+        os.close(folder)
 
 
 def _log(path: Path) -> Path:

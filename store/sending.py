@@ -9,18 +9,26 @@ from itertools import groupby
 
 from ferryd.protocol.events import Drop, FileDelivered, StoreNews
 from ferryd.protocol.names import NodeId, node_id
-from ferryd.protocol.parcel import Kind, Manifest, Parcel, TransferId, chunk_count
+from ferryd.protocol.parcel import (
+    DIGEST_BYTES,
+    TRANSFER_BYTES,
+    Kind,
+    Manifest,
+    Parcel,
+    TransferId,
+    chunk_count,
+    shown,
+)
 from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN, Loan
 
-from . import copies, shelf
+from . import copies, settled, shelf
+from .context import Context
 from .copies import DRAFT, OVERHEAD_BYTES, Label
-from .database import Database
 from .digest import Digesting
-from .disk import OUTGOING, RETURNED, Disk
+from .disk import OUTGOING, RETURNED
 from .hold import Hold, Row
-from .tidings import Tidings
-from .wary import WaryReader
+from .versions import Versions
 
 MAX_OPEN = 100_000
 MAX_ENDED = 100_000
@@ -39,34 +47,24 @@ IS_OPEN = f"state IN ('{State.WAITING}', '{State.UNDERWAY}')"
 _DAMAGED = "its copy in the store is damaged or missing"
 
 
-def shown(path: bytes) -> str:
-    return path.decode(errors="backslashreplace")
-
-
 def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
     return node_id(label.recipient), label.recipient, label.manifest.path, label.size
 
 
 class Sending:
-    def __init__(
-        self,
-        here: NodeId,
-        disk: Disk,
-        reader: WaryReader,
-        database: Database,
-        hold: Hold,
-        tidings: Tidings,
-    ) -> None:
+    def __init__(self, store: Context, hold: Hold) -> None:
         self.count = 0  # of open transfers
         self.used_bytes: Counter[NodeId] = Counter()
         self.recipients: dict[NodeId, str] = {}
-        self._here = here
-        self._disk = disk
-        self._reader = reader
-        self._database = database
-        self._sql = database.sql
+        self.versions = Versions(store.database.sql)
+        self._here = store.here
+        self._disk = store.disk
+        self._reader = store.reader
+        self._database = store.database
+        self._sql = store.database.sql
         self._hold = hold
-        self._tidings = tidings
+        self._tidings = store.tidings
+        self._problems = store.problems
         self._doubted: dict[TransferId, bool] = {}  # copies to read through, and if needed again
         self._digesting: Digesting | None = None
 
@@ -75,9 +73,10 @@ class Sending:
     def recover(self, *, is_first: bool) -> None:
         """Make the records and the copies agree, wherever a crash or damage has left them."""
         names = set(self._disk.names(OUTGOING))
-        for transfer, destination, size in self._sql.execute(
-            f"SELECT transfer, destination, size FROM outgoing WHERE {IS_OPEN}"
+        for row, transfer, destination, path, size in self._sql.execute(
+            f"SELECT id, transfer, destination, path, size FROM outgoing WHERE {IS_OPEN}"
         ).fetchall():
+            self.versions.add(row, destination, path)
             self.count += 1
             self.used_bytes[destination] += size + OVERHEAD_BYTES
             if transfer.hex() + DRAFT in names:
@@ -89,7 +88,7 @@ class Sending:
             if not name.endswith(DRAFT):
                 self._recover_stray(name)
             elif is_first:  # later ones are being written
-                self._disk.remove(f"{OUTGOING}/{name}")
+                self._remove(f"{OUTGOING}/{name}")
         select = f"SELECT destination, recipient FROM outgoing WHERE {IS_OPEN} OR ask_at NOTNULL"
         self.recipients.update(self._sql.execute(select))
 
@@ -105,6 +104,8 @@ class Sending:
         try:
             transfer = bytes.fromhex(name)
         except ValueError:
+            transfer = b""
+        if len(transfer) != TRANSFER_BYTES or transfer.hex() != name:
             return  # none of ours
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
             self._tidings.afterwards.append(partial(self._dispose, transfer))
@@ -115,9 +116,8 @@ class Sending:
                 "sending it again from its copy"
             )
         else:
-            manifest = Manifest("", name.encode(), b"", 0)
-            place = shelf.shelve(self._disk, f"{OUTGOING}/{name}", RETURNED, transfer, manifest)
-            self._tidings.warn(f"a file to be sent has lost its record and label; see {place}")
+            why = "was to be sent, but has lost its record and its label"
+            shelf.set_aside(self._disk, self._problems, f"{OUTGOING}/{name}", why)
 
     def accept(self, labels: list[Label]) -> None:
         """Take over drafts that are synced."""
@@ -126,34 +126,44 @@ class Sending:
             self._record(label)
         self._tidings.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
 
-    def taken(self, fingerprints: list[bytes]) -> set[bytes]:
-        """Their originals will be removed on our word, so a mere record is not enough."""
-        taken = set()
+    def taken(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
+        """With their digests. Their originals will be removed, so a mere record is not enough."""
+        taken = {}
         select = f"SELECT transfer, state, {IS_OPEN} FROM outgoing WHERE fingerprint = ?"
         for fingerprint in fingerprints:
             for transfer, state, is_open in self._sql.execute(select, (fingerprint,)).fetchall():
-                if state == State.DELIVERED or (
-                    is_open and copies.read_label(self._reader, transfer)
-                ):
-                    taken.add(fingerprint)
+                digest = self.digest(transfer)
+                if state == State.DELIVERED or (is_open and digest):
+                    taken[fingerprint] = digest
                 else:
                     self._fail(transfer)
-                    update = "UPDATE outgoing SET fingerprint = NULL WHERE transfer = ?"
-                    self._sql.execute(update, (transfer,))
         return taken
+
+    def digest(self, transfer: TransferId) -> bytes | None:
+        """Unknown for a copy that is damaged, and for what release 0.1 has delivered."""
+        if digest := settled.digest(self._sql, transfer):
+            return digest
+        label = copies.read_label(self._reader, transfer)
+        return label.manifest.digest if label else None
 
     def _record(self, label: Label) -> None:
         destination = node_id(label.recipient)
-        row = self._sql.execute(
-            """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
+        update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
+        self._sql.execute(update, (label.fingerprint,))  # of an earlier file that looked the same
+        row = (
+            self._sql.execute(
+                """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
             VALUES (?, ?, ?, ?, ?, nullif(?, x''))""",
-            (label.transfer, *_particulars(label), label.fingerprint),
-        ).lastrowid
+                (label.transfer, *_particulars(label), label.fingerprint),
+            ).lastrowid
+            or 0
+        )
+        self.versions.add(row, destination, label.manifest.path)
         self._hold.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
         self.count += 1
         self.used_bytes[destination] += label.size + OVERHEAD_BYTES
         self.recipients[destination] = label.recipient
-        if row and not row % 1000:
+        if not row % 1000:
             self._sql.execute(
                 f"""DELETE FROM outgoing WHERE id <= :newest AND NOT {IS_OPEN} AND ask_at ISNULL
                 AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED})""",
@@ -172,6 +182,8 @@ class Sending:
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = copies.read_label(self._reader, transfer)
             ids = {row.number: row.id for row in group}
+            if label and 0 in ids and (earlier := self.versions.before(transfer)):
+                label = replace(label, manifest=replace(label.manifest, follows=earlier))
             bodies = copies.read_chunks(self._reader, label, Ranges.of(ids)) if label else None
             if label is None or bodies is None:
                 self._fail(transfer)
@@ -239,6 +251,7 @@ class Sending:
             )
             return
         self._end(receipt.transfer)
+        settled.add(self._sql, receipt.transfer, receipt.body[:DIGEST_BYTES])
         self._hold.withdraw(receipt.transfer, Kind.CANCEL)
         self._sql.execute(
             "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
@@ -288,12 +301,15 @@ class Sending:
 
     def _strike(self, transfer: TransferId) -> bool:
         """From the queue and the counts."""
-        select = f"SELECT destination, size FROM outgoing WHERE transfer = ? AND {IS_OPEN}"
-        found = self._sql.execute(select, (transfer,)).fetchone()
-        self._hold.withdraw(transfer, Kind.QUERY)
+        select = "SELECT id, destination, path, size FROM outgoing WHERE transfer = ?"
+        found = self._sql.execute(f"{select} AND {IS_OPEN}", (transfer,)).fetchone()
+        self._hold.withdraw(transfer, Kind.QUERY, Kind.PROCEED)
+        self._problems.clear(transfer)
         if found:
+            row, destination, path, size = found
+            self.versions.remove(row, destination, path)
             self.count -= 1
-            self.used_bytes -= Counter({found[0]: found[1] + OVERHEAD_BYTES})
+            self.used_bytes -= Counter({destination: size + OVERHEAD_BYTES})
             self._doubted.pop(transfer, None)
         return bool(found)
 
@@ -305,20 +321,29 @@ class Sending:
             (transfer,),
         ).fetchone()
         path = copies.path_of(transfer)
+        if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
+            self._remove(path)
+            return
         try:
-            if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
-                self._disk.remove(path)
-                return
             label = copies.read_label(self._reader, transfer)
             manifest = label.manifest if label else Manifest("", name, b"", 0)
             if reason == _DAMAGED:
                 manifest = replace(manifest, path=manifest.path + b".damaged")
             self._disk.truncate(path, label.size if label else min(size, self._disk.size(path)))
             self._disk.sync(path)
-            place = shelf.shelve(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
+            place = shelf.give_back(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
         except FileNotFoundError:
             return
-        except OSError as error:  # the next start tries again
-            self._tidings.warn(f"cannot clear away {path}: {error.strerror}")
+        except OSError as error:
+            shelf.leave(self._problems, path, error)
             return
-        self._tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))
+        if state == State.FAILED:
+            self._problems.set_aside(place, f"is what is left of a file that failed: {reason}")
+        else:
+            self._tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))
+
+    def _remove(self, path: str) -> None:
+        try:
+            self._disk.remove(path)
+        except OSError as error:
+            shelf.leave(self._problems, path, error)

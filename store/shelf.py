@@ -2,29 +2,105 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from functools import partial
+from typing import TypeAlias
 
-from ferryd.protocol.parcel import Manifest, TransferId, transfer_text
+from ferryd.protocol.parcel import TRANSFER_BYTES, Manifest, TransferId, transfer_text
 
-from .disk import Disk
+from . import causes
+from .digest import Digesting
+from .disk import RETURNED, Disk
+from .problems import Problems
+from .wary import WaryReader
 
 MAX_NAME_BYTES = 255
+PLAIN_NAME_BYTES = 143
+"""The longest name on eCryptfs, which has the lowest limit in common use."""
 MAX_NUMBER = 999
 """After "log (999).csv" come names with the transfer's id, which need no search."""
 _LONGEST_EXTENSION = 16
-_NAME_REFUSED = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG)  # as FAT does with ':'
+_NAME_REFUSED = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT)
+"""As FAT does with ':'. The last is how exFAT by FUSE and some SMB servers say it."""
+_NOT_ON_WINDOWS = re.compile(rb'[\x00-\x1f"*:<>?\\|]|[. ]\Z')
+_NOT_ASCII = re.compile(rb"[\x7f-\xff]+")
+
+Steps: TypeAlias = Generator[None, None, str]
+"""Work that pauses now and then, so as to hold up no other. It returns the file's new path."""
 
 
-def shelve(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> str:
-    """Move a file to below `shelf`, such as "inbox/west". Returns its new path, not yet synced."""
+def shelve(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> Steps:
+    """Put a file below `shelf`, such as "inbox/west". Its new folder is not yet synced. If that is
+    on another mount, the original stays."""
+    folder, name = _make_folders(disk, shelf, transfer, manifest)
+    return disk.publish(path, folder, manifest, partial(_first_free, folder, name, transfer))
+
+
+def give_back(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> str:
+    """The same at once and for good, for what is seldom done."""
+    steps = shelve(disk, path, shelf, transfer, manifest)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        place: str = end.value
+    disk.sync_folder(place.rpartition("/")[0])
+    disk.remove(path)
+    return place
+
+
+def set_aside(disk: Disk, problems: Problems, path: str, why: str) -> None:
+    """Move a file out of the store, for a person to look at."""
+    manifest = Manifest("", os.fsencode(path.rpartition("/")[2]), b"", 0)
+    try:
+        problems.set_aside(give_back(disk, path, RETURNED, bytes(TRANSFER_BYTES), manifest), why)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        leave(problems, path, error)
+
+
+def leave(problems: Problems, path: str, error: OSError) -> None:
+    """The next start tries again."""
+    problems.set_aside(path, f"stays, since ferryd cannot clear it away: {causes.explain(error)}")
+
+
+def last_version(disk: Disk, shelf: str, transfer: TransferId, manifest: Manifest) -> str:
+    """Where `shelve` has most likely put that file, if it has. Nothing need be there."""
+    folder, name = _make_folders(disk, shelf, transfer, manifest)
+    for candidates in _spellings(name, transfer):
+        last = None
+        with suppress(OSError):
+            for candidate in candidates:
+                disk.size(path := f"{folder}/{os.fsdecode(candidate)}")
+                last = path
+        if last:
+            return last
+    return f"{folder}/{os.fsdecode(name)}"
+
+
+def holds(disk: Disk, path: str, size: int, digest: bytes) -> Generator[None, None, bool]:
+    with suppress(OSError):
+        if disk.size(path) == size:
+            digesting = Digesting(WaryReader(disk), path, size)
+            while (found := digesting.step()) is None:
+                yield
+            return found == digest
+    return False
+
+
+def _make_folders(
+    disk: Disk, shelf: str, transfer: TransferId, manifest: Manifest
+) -> tuple[str, bytes]:
+    """Returns the file's folder, and the name that it should have there."""
     *folders, name = _parts(manifest.path)
     place, *top = shelf.split("/")
     disk.make_folder(place)
     for folder in [each.encode() for each in top] + folders:
         place = _first_free(place, folder, transfer, disk.make_folder)
-    publish = partial(disk.publish, path, modified_ns=manifest.modified_ns)
-    return _first_free(place, name, transfer, publish)
+    return place, name
 
 
 def _parts(path: bytes) -> list[bytes]:
@@ -34,28 +110,38 @@ def _parts(path: bytes) -> list[bytes]:
 
 
 def _first_free(folder: str, name: bytes, transfer: TransferId, make: Callable[[str], None]) -> str:
-    for candidate in _candidates(name, transfer):
-        try:
-            make(path := f"{folder}/{os.fsdecode(candidate)}")
-        except OSError as error:
-            if error.errno in _NAME_REFUSED:
+    refusal = OSError(errno.EEXIST, "every name for it is taken")
+    for candidates in _spellings(name, transfer):
+        for candidate in candidates:
+            try:
+                make(path := f"{folder}/{os.fsdecode(candidate)}")
+            except FileExistsError:
+                continue
+            except OSError as error:
+                if error.errno not in _NAME_REFUSED:
+                    raise
+                refusal = error
                 break
-            if error.errno != errno.EEXIST:
-                raise
-        else:
             return path
-    make(path := f"{folder}/{transfer_text(transfer)}")
-    return path
+    raise refusal
 
 
-def _candidates(name: bytes, transfer: TransferId) -> Iterator[bytes]:
+def _spellings(name: bytes, transfer: TransferId) -> Iterator[Iterator[bytes]]:
+    """The name as it is; and then, for a file system that refuses it, ever plainer."""
+    yield _numbered(name, transfer, MAX_NAME_BYTES)
+    yield _numbered(name := _NOT_ON_WINDOWS.sub(b"_", name), transfer, MAX_NAME_BYTES)
+    yield _numbered(_NOT_ASCII.sub(b"_", name), transfer, PLAIN_NAME_BYTES)
+    yield _numbered(transfer_text(transfer).encode(), transfer, PLAIN_NAME_BYTES)
+
+
+def _numbered(name: bytes, transfer: TransferId, most_bytes: int) -> Iterator[bytes]:
     dot = name.rfind(b".", max(len(name) - _LONGEST_EXTENSION, 1))
     stem, extension = (name[:dot], name[dot:]) if dot > 0 else (name, b"")
     if stem.endswith(b".tar") and len(stem) > 4:
         stem, extension = stem[:-4], b".tar" + extension
     for mark in ["", *range(2, MAX_NUMBER + 1), transfer_text(transfer)]:
         ending = (f" ({mark})".encode() if mark else b"") + extension
-        yield _cut(stem, MAX_NAME_BYTES - len(ending)) + ending
+        yield _cut(stem, most_bytes - len(ending)) + ending
 
 
 def _cut(text: bytes, most: int) -> bytes:

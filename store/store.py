@@ -5,7 +5,7 @@ Each call is one transaction. One that fails changes nothing, and the next begin
 
 import errno
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from math import inf
@@ -15,16 +15,19 @@ from ferryd.protocol.depot import GREED
 from ferryd.protocol.directory import MAX_ENTRIES
 from ferryd.protocol.events import StoreNews
 from ferryd.protocol.names import node_id
-from ferryd.protocol.parcel import CHUNK_BYTES
+from ferryd.protocol.parcel import CHUNK_BYTES, parse_transfer
 from ferryd.protocol.settings import Settings
 from ferryd.protocol.storage import Batch, Outcome
 from ferryd.scheduler.share import fair_growth
 
 from . import ledger, schema
+from .context import Context
 from .copies import OVERHEAD_BYTES, Label
 from .database import DamageError, Database
 from .disk import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
 from .logbook import LogbookFile
+from .problems import Problems
+from .refusals import Refusals
 from .sending import MAX_OPEN
 from .tidings import Tidings
 from .wary import WaryReader
@@ -54,8 +57,18 @@ def largest_file_bytes(quota_bytes: int) -> int:
 
 
 class Store:
-    def __init__(self, now: float, settings: Settings, disk: Disk) -> None:
-        """Raises StoreError. A disk that is merely full is tried again later."""
+    def __init__(
+        self,
+        now: float,
+        settings: Settings,
+        disk: Disk,
+        on_fault: Callable[[Exception], None] | None = None,
+    ) -> None:
+        """Raises StoreError. A disk that is merely full is tried again later.
+
+        A fault in this program is raised too. With `on_fault` it is told to that instead, and then
+        treated like a failing disk.
+        """
         self.disk = disk
         self._reader = WaryReader(disk)
         self._settings = settings
@@ -65,6 +78,9 @@ class Store:
         self._clock_offset = 0.0
         self._pending, self._tidings = Tidings(), Tidings()  # before and after the commit
         self._logbook = LogbookFile(disk, self._tidings)
+        self._problems = Problems(disk, self._tidings)
+        self._refusals = Refusals(self._problems)
+        self._on_fault = on_fault
         self._entries: list[bytes] | None = None
         self._is_fresh = self._is_salvaged = False
         self._relayed_bytes = self._reserved_bytes = self._reserved_files = 0
@@ -107,6 +123,8 @@ class Store:
         if outcome.trouble or outcome.is_cramped:
             outcome.due_at = min(outcome.due_at, now + RETRY_SECONDS)
         self._tell_trouble(now, outcome.trouble)
+        outcome.due_at = min(outcome.due_at, self._problems.review(now))
+        outcome.problems = self._problems.lines()
         outcome.events, outcome.drops = self._tidings.events, self._tidings.drops
         outcome.withdrawn, outcome.is_fresh = self._tidings.withdrawn, self._is_fresh
         self._tidings.clear()
@@ -191,10 +209,14 @@ class Store:
         with self._transaction(now) as workshop:
             workshop.sending.accept(labels)
 
-    def taken(self, now: float, fingerprints: list[bytes]) -> set[bytes]:
-        """Those of the outbox's files that have been accepted before."""
+    def taken(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
+        """Those of the outbox's files that have been accepted before, with their digests."""
         with self._transaction(now) as workshop:
             return workshop.sending.taken(fingerprints)
+
+    def digests(self, now: float, transfers: list[str]) -> list[bytes | None]:
+        with self._transaction(now) as workshop:
+            return [workshop.sending.digest(parse_transfer(each)) for each in transfers]
 
     def last_number(self, now: float, consignment: bytes) -> int:
         with self._transaction(now) as workshop:
@@ -224,7 +246,9 @@ class Store:
     ) -> dict[str, Any]:
         with self._transaction(now) as workshop:
             span = ledger.Span() if transfer is None else ledger.find(workshop.sql, transfer)
-            incoming = [] if after or transfer else ledger.incoming(workshop.sql)
+            incoming = (
+                [] if after or transfer else ledger.incoming(workshop.sql, workshop.delivery.reason)
+            )
             return ledger.outgoing(workshop.sql, span, after, most_open) | {"incoming": incoming}
 
     # Transactions and recovery
@@ -244,8 +268,10 @@ class Store:
     def _commit(self) -> None:
         assert self._database
         self._database.commit()
+        actions = self._pending.afterwards
+        self._pending.move_to(self._tidings)
         try:
-            for action in self._pending.afterwards:
+            for action in actions:
                 action()
         except OSError:  # what is committed stands, and recovery will do the rest
             self._workshop = None
@@ -264,9 +290,12 @@ class Store:
             if isinstance(error, DamageError) or schema.is_damage(error):
                 self._damage = str(error)
             elif not isinstance(error, OSError | sqlite3.OperationalError):
-                if not self._database or self._database.is_sound():
-                    raise  # the fault is in this program
-                self._damage = "it holds a value that makes no sense"
+                if self._database and not self._database.is_sound():
+                    self._damage = "it holds a value that makes no sense"
+                elif self._on_fault:
+                    self._on_fault(error)
+                else:
+                    raise
             cause = str(error)
             if isinstance(error, OSError):
                 cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
@@ -294,11 +323,13 @@ class Store:
             is_first, is_salvaged = self._entries is None, bool(self._damage)
             database = self._connect(now)
             self._begin(now)
+            here, parts = node_id(self._settings.name), (self.disk, self._reader, database)
             workshop = Workshop(
-                node_id(self._settings.name), self.disk, self._reader, database, self._pending
+                Context(here, *parts, self._pending, self._problems, self._refusals)
             )
             workshop.sending.recover(is_first=is_first)
-            workshop.receiving.recover()
+            workshop.incoming.recover()
+            workshop.delivery.recover()
             if is_salvaged:
                 workshop.sending.mend()
             if is_first:
@@ -334,4 +365,6 @@ class Store:
 def _will_pass(error: BaseException | None) -> bool:
     if isinstance(error, OSError):
         return error.errno in _PASSING_ERRNOS
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_CODES
+    if isinstance(error, sqlite3.Error):
+        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_CODES
+    return not isinstance(error, DamageError)  # a fault of ours, which need not stop the packets

@@ -1,4 +1,4 @@
-"""Reading files that may lie on a bad sector."""
+"""Reading and writing files that may lie on a bad sector."""
 
 import errno
 from collections import Counter
@@ -6,9 +6,10 @@ from collections import Counter
 from .disk import Disk
 
 MAX_FAILURES = 20
-"""Of reads at one place. A failing store makes two a second."""
+"""Of reads at one place, or writes to one file. A failing store makes two a second."""
 _NO_FAULT_OF_THE_FILE = (errno.ENOENT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _MAX_PLACES = 64
+_ANYWHERE = -1  # the offset under which writes are counted
 
 
 class WaryReader:
@@ -25,13 +26,19 @@ class WaryReader:
         try:
             data = self._disk.read(path, offset, count)
         except OSError as error:
-            if error.errno in _NO_FAULT_OF_THE_FILE:
-                raise
-            if len(self._failures) >= _MAX_PLACES:
-                self._failures.clear()
-            self._failures[path, offset] += 1
-            if self._failures[path, offset] > MAX_FAILURES:
-                return b""
-            raise OSError(error.errno, f"{path}: {error.strerror}") from None
-        self._failures.pop((path, offset), None)
+            self.raise_unless_lasting(path, error, offset)
+            return b""
+        self.succeeded(path, offset)
         return data
+
+    def raise_unless_lasting(self, path: str, error: OSError, offset: int = _ANYWHERE) -> None:
+        if error.errno in _NO_FAULT_OF_THE_FILE:
+            raise error
+        if len(self._failures) >= _MAX_PLACES and (path, offset) not in self._failures:
+            self._failures.clear()
+        self._failures[path, offset] += 1
+        if self._failures[path, offset] <= MAX_FAILURES:
+            raise OSError(error.errno, f"{path}: {error.strerror}") from None
+
+    def succeeded(self, path: str, offset: int = _ANYWHERE) -> None:
+        self._failures.pop((path, offset), None)

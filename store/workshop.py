@@ -16,14 +16,13 @@ from ferryd.protocol.ranges import Ranges
 from ferryd.protocol.storage import OWN, Arrival, Batch, Loan, Outcome, Want
 from ferryd.protocol.wire import RejectedError
 
-from .database import Database
-from .disk import Disk
+from .context import Context
+from .delivery import Delivery
 from .hold import Hold
+from .incoming import Incoming
 from .inquiry import Inquiry
 from .receiving import Receiving
 from .sending import Sending
-from .tidings import Tidings
-from .wary import WaryReader
 
 ABANDON_SECONDS = 90 * 86400.0
 """Of running time. Then others' parcels are dropped, and files whose senders are silent."""
@@ -34,30 +33,30 @@ SCRUB_ROWS = 64
 
 
 class Workshop:
-    def __init__(
-        self, here: NodeId, disk: Disk, reader: WaryReader, database: Database, tidings: Tidings
-    ) -> None:
-        self.sql = database.sql
-        self.hold = Hold(database, tidings)
-        self.sending = Sending(here, disk, reader, database, self.hold, tidings)
-        self.inquiry = Inquiry(here, database, self.hold, self.sending, tidings)
-        self.receiving = Receiving(here, disk, reader, database, self.hold, tidings)
-        self._here = here
-        self._database = database
-        self._tidings = tidings
+    def __init__(self, store: Context) -> None:
+        self.sql = store.database.sql
+        self.hold = Hold(store.database, store.tidings)
+        self.sending = Sending(store, self.hold)
+        self.inquiry = Inquiry(store, self.hold, self.sending)
+        self.incoming = Incoming(store)
+        self.delivery = Delivery(store, self.hold, self.incoming)
+        self.receiving = Receiving(store, self.hold, self.incoming, self.delivery)
+        self._here = store.here
+        self._database = store.database
+        self._tidings = store.tidings
         self._scrub_at = self._tidy_at = -inf
 
     def work(self, batch: Batch) -> Outcome:
         """The outcome's `due_at` is on the store's clock."""
         outcome = Outcome()
-        self.receiving.move()
+        self.delivery.move()
         self.sending.handed_on(sorted(self.hold.remove(batch.handed_on)))
         self._take(batch.arrivals)
-        self.receiving.verify()
+        self.delivery.verify()
         self.inquiry.set_patience(batch.patience)
         self.inquiry.ask()
         self._save_directory(batch.entries)
-        outcome.due_at = min(self._upkeep(), self.receiving.due_at())
+        outcome.due_at = min(self._upkeep(), self.delivery.due_at())
         for destination in batch.returned:
             self.hold.rewind(destination)
         for destination, want in batch.wanted.items():
@@ -90,6 +89,8 @@ class Workshop:
                 self.receiving.query_arrived(note)
             case Kind.CANCEL:
                 self.receiving.cancel_arrived(note)
+            case Kind.PROCEED:
+                self.delivery.proceed(note.transfer)
             case Kind.ANSWER:
                 self.inquiry.answer_arrived(note)
             case Kind.RECEIPT:
@@ -121,11 +122,11 @@ class Workshop:
                 outcome.due_at = min(outcome.due_at, ask_at)
             elif destination not in outcome.stock:
                 del self.sending.recipients[destination]
-        if outcome.stock or self.receiving.count:
+        if outcome.stock or self.incoming.count:
             outcome.due_at = min(outcome.due_at, self._tidy_at)
         outcome.recipients = dict(self.sending.recipients)
         outcome.takes_deliveries = self.receiving.takes_chunks()
-        outcome.trouble = self.receiving.trouble
+        outcome.trouble = self.delivery.trouble
 
     def _upkeep(self) -> float:
         now = self._database.clock

@@ -4,12 +4,13 @@ import errno
 import os
 import random
 import sqlite3
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from math import inf
 
+from ferryd.protocol.parcel import Manifest
 from ferryd.store import schema
-from ferryd.store.disk import Piece
+from ferryd.store.disk import Namer, Piece
 
 
 class PowerCut(BaseException):
@@ -102,6 +103,9 @@ class SimDisk:
             return 1 << 60
         return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
 
+    def renames_atomically(self, folder: str) -> bool:
+        return True
+
     def names(self, folder: str) -> list[str]:
         return [name for path in self._files if (name := path.removeprefix(f"{folder}/")) != path]
 
@@ -159,10 +163,16 @@ class SimDisk:
         if folder in self._files:
             raise _error(errno.EEXIST)
 
-    def publish(self, path: str, to: str, modified_ns: int) -> None:
-        if to in self._files or self.names(to):
-            raise _error(errno.EEXIST)
-        self.rename(path, to)
+    def publish(
+        self, path: str, folder: str, manifest: Manifest, name: Namer
+    ) -> Generator[None, None, str]:
+        def rename_to_new(to: str) -> None:
+            if to in self._files or self.names(to):
+                raise _error(errno.EEXIST)
+            self.rename(path, to)
+
+        yield from ()  # there is one mount, so it takes one step
+        return name(rename_to_new)
 
     def _file(self, path: str) -> _File:
         if path not in self._files:

@@ -219,4 +219,4 @@ def test_a_copy_that_cannot_be_removed_stops_nothing(sites, monkeypatch):
         west.accept("east", {name: b"1"})
         exchange(*line)
     assert west.states() == {"a": "delivered", "b": "delivered"}
-    assert "cannot clear away" in west.news[0]
+    assert "cannot clear it away" in west.news[0]

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ferryd.protocol.parcel import Kind, Parcel
-from ferryd.store import linux
+from ferryd.store import posix
 from support.real import contents
 from support.stores import whole_file
 
@@ -57,7 +57,7 @@ def test_a_sender_whose_own_name_is_a_path_gets_nothing_in(east):
 @pytest.mark.parametrize("has_renameat2", [True, False])
 def test_nothing_is_overwritten(east, monkeypatch, has_renameat2):
     if not has_renameat2:
-        monkeypatch.setattr(linux, "_renameat2", None)
+        monkeypatch.setattr(posix, "_renameat2", None)
     for number, name in enumerate([b"a.tar.gz"] * 3 + [b"b", b"b/c", b"d/e", b"d", b".x", b".x"]):
         east.take(whole_file(name, b"%d" % number))
     names = ["a.tar.gz", "a (2).tar.gz", "a (3).tar.gz", "b", "b (2)/c", "d/e", "d (2)"]
@@ -120,7 +120,7 @@ def test_an_inbox_that_takes_nothing_is_reported_at_both_ends_and_tried_again(si
         west.hand(east, "east")
         east.hand(west, "west")
         west.now += 2
-    assert "cannot move files into the inbox" in east.news[0]
+    assert "a from west has arrived, but cannot be moved into the inbox" in east.news[0]
     assert "cannot write to its inbox" in west.store.transfers(0)["transfers"][0]["reason"]
 
     inbox.unlink()

@@ -1,6 +1,6 @@
 """What a store does past the limits in docs/files.md. Each is lowered, since they are large."""
 
-from ferryd.store import hold, receiving, sending, store
+from ferryd.store import hold, receiving, sending, settled, store
 from support.virtual import has_receipts, inbox, transfers
 
 
@@ -39,7 +39,7 @@ def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatc
 
 def test_the_oldest_ended_transfers_are_forgotten_at_both_ends(world, monkeypatch):
     monkeypatch.setattr(sending, "MAX_ENDED", 5)
-    monkeypatch.setattr(receiving, "MAX_SETTLED", 5)
+    monkeypatch.setattr(settled, "MAX_SETTLED", 5)
     one, other = world.line("ab")
     one.send_files("b", {str(number): b"" for number in range(20)})
     world.run_until(lambda: has_receipts(one))
