@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,12 +55,13 @@ def running(node: Daemon) -> Iterator[None]:
         raise FerryError(f"{error}; {cure}") from None
 
 
-def list_transfers(node: Daemon, chosen: str | None) -> Document:
+def list_transfers(node: Daemon, chosen: str | None, *, digests: bool = False) -> Document:
     """The daemon hands them out in pages."""
-    listing = ask(node.control, "transfers", STORE_PATIENCE_SECONDS, id=chosen)
+    ask_for = partial(ask, node.control, "transfers", STORE_PATIENCE_SECONDS, digests=digests)
+    listing = ask_for(id=chosen)
     after = listing.pop("next")
     while after:
-        page = ask(node.control, "transfers", STORE_PATIENCE_SECONDS, id=chosen, after=after)
+        page = ask_for(id=chosen, after=after)
         listing["transfers"] += page["transfers"]
         after = page["next"]
     return listing

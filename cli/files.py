@@ -18,12 +18,22 @@ _ID_HELP = "a file's id, or the part before its dash for all files of that send"
 def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     send = add_parser("send", help="hand files or folders to the node, for another node's inbox")
     send.add_argument("paths", metavar="PATH", nargs="+")
-    send.add_argument("--to", metavar="NAME", required=True, help="the node to send them to")
+    send.add_argument(
+        "--to",
+        metavar="NAME",
+        required=True,
+        action="append",
+        help="the node to send them to; repeat it for several",
+    )
     send.add_argument(
         "--wait", action="store_true", help="wait for room if need be, and then for the receipts"
     )
     send.add_argument(
-        "--resume", metavar="ID", default="", help="skip the files that this send got in before"
+        "--resume",
+        metavar="ID",
+        action="append",
+        default=[],
+        help="skip the files that this send got in before, unless they have changed",
     )
     send.add_argument(
         "--weight",
@@ -60,12 +70,11 @@ def _weight(text: str) -> float:
 
 
 def _send(arguments: argparse.Namespace) -> int:
-    from .send import Sending
+    from .send import send
 
     node = find(arguments.config)
     with running(node):
-        sending = Sending(node, arguments.paths, arguments.to, arguments.resume, arguments.weight)
-        return sending.run(wait=arguments.wait, as_json=arguments.json)
+        return send(node, arguments)
 
 
 def _transfers(arguments: argparse.Namespace) -> None:

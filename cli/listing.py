@@ -28,7 +28,8 @@ def print_transfers(listing: Mapping[str, Any], *, hides_delivered: bool) -> Non
                 each["from"] or "?",
                 format_size(each["bytes"]),
                 format_size(each["bytes_arrived"]),
-                each["name"] or "(not known until its first chunk comes)",
+                (each["name"] or "(not known until its first chunk comes)")
+                + (f"  ({each['reason']})" if each.get("reason") else ""),
             )
             for each in listing["incoming"]
         ],
@@ -40,10 +41,14 @@ def print_transfers(listing: Mapping[str, Any], *, hides_delivered: bool) -> Non
 
 
 def print_outbox(outbox: Mapping[str, Any] | None) -> None:
-    if outbox and outbox["files"]:
+    if not outbox:
+        return
+    if outbox["files"]:
         print(f"Outbox: {format_count(outbox['files'], 'file')} not yet taken.")
-    for problem in outbox["problems"] if outbox else ():
-        print(printable(problem))
+    for line in outbox.get("waiting", []) + outbox["problems"]:
+        print(printable(line))
+    if more := outbox.get("more_problems"):
+        print(f"The outbox has {format_count(more, 'more problem')}.")
 
 
 def _named(transfer: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ferryd.daemon import VERSION, config, control, keyfile
+from ferryd.daemon.arguments import Parser
 from ferryd.daemon.errors import option_type, printable, run_command
 from ferryd.daemon.tables import between
 from ferryd.daemon.units import parse_duration
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="ferry", description="Set up, watch and try out ferryd.")
+    parser = Parser(prog="ferry", description="Set up, watch and try out ferryd.")
     parser.add_argument("--version", action="version", version=f"ferry {VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 

@@ -1,5 +1,6 @@
 """Hands files to the daemon, and follows them. daemon/handin.py describes the conversation."""
 
+import argparse
 import json
 import os
 import socket
@@ -11,13 +12,14 @@ from contextlib import ExitStack
 from ferryd.daemon import control
 from ferryd.daemon.config import check_recipient
 from ferryd.daemon.control import BusyError, Document, NoAnswerError, NotRunningError
-from ferryd.daemon.errors import BadInputError, printable
+from ferryd.daemon.errors import BadInputError, FerryError, printable
 from ferryd.daemon.units import format_count, format_size
 from ferryd.protocol.consignment import has_weight
 from ferryd.protocol.names import node_id
 
+from . import resume
 from .client import STORE_PATIENCE_SECONDS, Daemon, list_transfers
-from .gather import Item, gather
+from .gather import Gathering, Item
 from .output import print_json, warn
 from .progress import Meter, meter, state_text
 
@@ -25,52 +27,85 @@ POLL_SECONDS = 0.2
 _DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
 
 
+def send(node: Daemon, arguments: argparse.Namespace) -> int:
+    """Returns the exit status: 0 only if every file was accepted, or with --wait delivered."""
+
+    def say(text: str) -> None:
+        if not arguments.json:
+            print(printable(text), flush=True)
+
+    names = [check_recipient(to, node.name) for to in arguments.to]
+    recipients = list({node_id(name): name for name in names}.values())
+    files = Gathering(arguments.paths)
+    ids = resume.ids_by_recipient(node, recipients, list(filter(None, arguments.resume)))
+    sends = [Sending(node, files.items, to, ids.get(to, ""), arguments.weight) for to in recipients]
+    for each in sends:
+        _hand_in(each, sends, is_patient=arguments.wait)
+        if each.accepted:
+            say(f"Accepted {each.amount()} for {each.recipient} as {each.id}.")
+    is_done = files.is_complete and all(len(each.accepted) == len(files.items) for each in sends)
+    if not (sends := [each for each in sends if each.accepted]):
+        return 1
+    files.warn_of_clashes()
+    for each in sends if arguments.wait else ():
+        try:
+            is_delivered = _follow(node, each.id, set(each.accepted.values()))
+        except KeyboardInterrupt:
+            which = f" {each.id}" if len(sends) == 1 else ""
+            warn(f"accepted files stay on their way; see `ferry transfers{which}`")
+            raise
+        if is_delivered and files.is_complete and len(each.accepted) == len(files.items):
+            say(f"Delivered to {each.recipient}.")
+        is_done &= is_delivered
+    if arguments.json:
+        transfers = [t for each in sends for t in list_transfers(node, each.id)["transfers"]]
+        every_id = {each.recipient: each.id for each in sends}
+        print_json({"version": 1, "id": sends[0].id, "ids": every_id, "transfers": transfers})
+    return 0 if is_done else 1
+
+
+def _hand_in(one: "Sending", sends: list["Sending"], *, is_patient: bool) -> None:
+    """What stands in the way of one recipient's files keeps none from the others."""
+    try:
+        with meter() as show:
+            one.hand_in(show, is_patient=is_patient)
+    except (NoAnswerError, NotRunningError, KeyboardInterrupt):
+        if any(each.has_begun for each in sends):
+            flags = " ".join(f"--resume {each.id}" for each in sends if each.id)
+            warn(f"the send is cut short; repeat it with `{flags}`")
+        raise
+    except FerryError as error:
+        if len(sends) == 1 or isinstance(error, BadInputError):
+            raise
+        warn(f"not all was accepted for {one.recipient}: {error}")
+
+
 class Sending:
+    """The files of one command, for one recipient."""
+
     def __init__(
-        self, node: Daemon, paths: list[str], to: str, resumed: str, weight: float | None
+        self, node: Daemon, items: list[Item], recipient: str, resumed: str, weight: float | None
     ) -> None:
+        self.recipient = recipient
+        self.id = resumed
+        self.accepted: dict[int, str] = {}  # each file's id, by its place among the items
+        self.has_begun = False
         self._weight = weight
         self._node = node
-        self._recipient = check_recipient(to, node.name)
-        self._items = gather(paths)
-        self._id = resumed
-        self._bytes = sum(item.size for item in self._items)
-        self._accepted: list[Item] = []
-        self._has_begun = False
+        self._items = items
+        self._bytes = sum(item.size for item in items)
 
-    def run(self, *, wait: bool, as_json: bool) -> int:
-        """Returns the exit status: 0 only if every file was accepted, or with `wait` delivered."""
+    def amount(self) -> str:
+        return f"{format_count(len(self.accepted), 'file')} ({format_size(self._accepted_bytes())})"
 
-        def say(text: str) -> None:
-            if not as_json:
-                print(printable(text), flush=True)
+    def _accepted_bytes(self) -> int:
+        return sum(self._items[place].size for place in self.accepted)
 
-        with meter() as show:
-            self._hand_in(show, is_patient=wait)
-        if not self._accepted:
-            return 1
-        count, size = len(self._accepted), sum(item.size for item in self._accepted)
-        what = f"{format_count(count, 'file')} ({format_size(size)})"
-        say(f"Accepted {what} for {self._recipient} as {self._id}.")
-        is_done = count == len(self._items)
-        if wait:
-            try:
-                is_done &= _follow(self._node, self._id, count)
-            except KeyboardInterrupt:
-                warn(f"accepted files stay on their way; see `ferry transfers {self._id}`")
-                raise
-            if is_done:
-                say(f"Delivered to {self._recipient}.")
-        if as_json:
-            transfers = list_transfers(self._node, self._id)["transfers"]
-            print_json({"version": 1, "id": self._id, "transfers": transfers})
-        return 0 if is_done else 1
-
-    def _hand_in(self, show: Meter, *, is_patient: bool) -> None:
+    def hand_in(self, show: Meter, *, is_patient: bool) -> None:
         largest = max(self._items, key=lambda item: item.size)
         request = {
             "command": "send",
-            "to": self._recipient,
+            "to": self.recipient,
             "files": len(self._items),
             "bytes": self._bytes,
             "largest": largest.size,
@@ -79,15 +114,12 @@ class Sending:
         } | ({"weight": self._weight} if self._weight else {})
         while True:
             try:
-                with control.connect(self._node.control, request | {"id": self._id}, None) as talk:
+                with control.connect(self._node.control, request | {"id": self.id}, None) as talk:
                     return self._converse(*talk, show)
             except BusyError as busy:
                 show(0, self._bytes, "waiting for a turn", news=f"waiting for a turn: {busy}")
-            except (NoAnswerError, NotRunningError, KeyboardInterrupt) as error:
-                if not self._has_begun:
-                    raise
-                if not is_patient or isinstance(error, KeyboardInterrupt):
-                    warn(f"the send is cut short; repeat it with `--resume {self._id}`")
+            except (NoAnswerError, NotRunningError):
+                if not (self.has_begun and is_patient):
                     raise
                 show(0, self._bytes, "waiting for ferryd", news=_DAEMON_IS_AWAY)
             time.sleep(POLL_SECONDS)
@@ -96,70 +128,64 @@ class Sending:
         self, connection: socket.socket, next_reply: Callable[[], Document], show: Meter
     ) -> None:
         opening = next_reply()
-        self._id = opening["id"]
-        if not (opening["known"] or self._has_begun):
+        self.id = opening["id"]
+        if not (opening["known"] or self.has_begun):
             self._warn_of_stranger()
-        if self._weight and not has_weight(bytes.fromhex(self._id), self._weight):
+        if self._weight and not has_weight(bytes.fromhex(self.id), self._weight):
             why = "the running ferryd is too old" if opening["is_new"] else "a send keeps its first"
             warn(f"warning: --weight has no effect: {why}")
-        self._has_begun, self._accepted = True, []
-        items = self._items if opening["is_new"] else self._not_yet_in()
-        copied = sum(item.size for item in self._accepted)
-        for start in range(0, len(items), control.MAX_DESCRIPTORS):
-            group = _offer(connection, items[start : start + control.MAX_DESCRIPTORS])
+        self.has_begun = True
+        if opening["is_new"]:
+            self.accepted = {}
+        else:
+            known = set(self.accepted.values())
+            self.accepted |= resume.already_in(self._node, self.id, self._left(), known)
+        left, copied = list(self._left().items()), self._accepted_bytes()
+        for start in range(0, len(left), control.MAX_DESCRIPTORS):
+            group = _offer(connection, left[start : start + control.MAX_DESCRIPTORS])
             while "results" not in (reply := next_reply()):
                 copied += reply.get("copied", 0)
                 held = f"held back: {reply['held']}" if "held" in reply else ""
                 show(copied, self._bytes, held or "copying into the store", news=held)
-            for item, result in zip(group, reply["results"], strict=True):
+            for (place, item), result in zip(group, reply["results"], strict=True):
                 if result["id"]:
-                    self._accepted.append(item)
+                    self.accepted[place] = result["id"]
                 if result["remark"]:
                     verdict = "warning" if result["id"] else "not sent"
                     warn(f"{verdict}: {item.path}: {result['remark']}")
 
-    def _not_yet_in(self) -> list[Item]:
-        """The others count as accepted."""
-        earlier = list_transfers(self._node, self._id)["transfers"]
-        if node_id(earlier[0]["to"]) != node_id(self._recipient):
-            raise BadInputError(f"the send {self._id} was to {earlier[0]['to']}")
-        names = Counter(transfer["name"] for transfer in earlier)
-        items: list[Item] = []
-        for item in self._items:
-            name = os.fsencode(item.name).decode(errors="backslashreplace")
-            (self._accepted if names[name] > 0 else items).append(item)
-            names[name] -= 1
-        return items
+    def _left(self) -> dict[int, Item]:
+        return {n: item for n, item in enumerate(self._items) if n not in self.accepted}
 
     def _warn_of_stranger(self) -> None:
-        is_address = self._recipient.replace(".", "").isdigit()
+        is_address = self.recipient.replace(".", "").isdigit()
         warn(
-            f"warning: no node called {self._recipient} has been heard of yet"
+            f"warning: no node called {self.recipient} has been heard of yet"
             f"{' (--to takes a name, not an address)' if is_address else ''}; what you send "
-            f"will wait for it (`ferry cancel {self._id}` withdraws it)"
+            f"will wait for it (`ferry cancel {self.id}` withdraws it)"
         )
 
 
-def _offer(connection: socket.socket, items: list[Item]) -> list[Item]:
+def _offer(connection: socket.socket, items: list[tuple[int, Item]]) -> list[tuple[int, Item]]:
     """Returns those that could still be opened."""
     with ExitStack() as stack:
         opened, descriptors = [], []
-        for item in items:
+        for place, item in items:
             try:
                 descriptors.append(os.open(item.path, os.O_RDONLY | os.O_NONBLOCK))
             except OSError as error:
                 warn(f"not sent: {item.path}: {error.strerror}")
             else:
                 stack.callback(os.close, descriptors[-1])
-                opened.append(item)
-        names = [os.fsencode(item.name).decode(errors="surrogateescape") for item in opened]
+                opened.append((place, item))
+        names = [os.fsencode(item.name).decode(errors="surrogateescape") for _, item in opened]
         body = json.dumps(names).encode()
         socket.send_fds(connection, [len(body).to_bytes(4)], descriptors)
         connection.sendall(body)
         return opened
 
 
-def _follow(node: Daemon, consignment: str, files: int) -> bool:
+def _follow(node: Daemon, consignment: str, ids: set[str]) -> bool:
     """Wait until all have ended, through any restart of the daemon. Returns if all arrived."""
     with meter() as show:
         while True:
@@ -172,8 +198,13 @@ def _follow(node: Daemon, consignment: str, files: int) -> bool:
                 states = totals["states"]
                 if not states.keys() & {"waiting", "underway"}:
                     break
-                _show_totals(show, totals, files)
+                _show_totals(show, totals, sum(states.values()))
             time.sleep(max(POLL_SECONDS, 5 * (time.monotonic() - asked_at)))
+    if states == {"delivered": len(ids)}:
+        return True
+    # The send has other files too, such as an earlier version of one; or the store has lost some.
+    listed = {each["id"]: each["state"] for each in list_transfers(node, consignment)["transfers"]}
+    states = Counter(listed.get(each, "no longer listed") for each in ids)
     if states.keys() != {"delivered"}:
         ended = ", ".join(f"{count:,} {state}" for state, count in states.items())
         reason = f" ({totals['reason']})" if totals["reason"] else ""

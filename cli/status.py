@@ -32,7 +32,8 @@ def store_text(store: Mapping[str, Any]) -> str:
 
 def print_status(status: Mapping[str, Any]) -> None:
     console = plain_console()
-    console.print(printable(title(status)), style="bold")
+    release = f" (ferryd {status['release']})" if "release" in status else ""
+    console.print(printable(title(status) + release), style="bold")
     if problems := status.get("problems"):
         console.print("\nProblems", style="bold")
         for problem in problems:

@@ -45,6 +45,10 @@ class Desk:
         page = await self._keeper.ask(Store.transfers, chosen, after, most_open)
         for transfer in page["transfers"]:
             self._explain(transfer, is_open=transfer["state"] in _OPEN)
+        if _field(request, "digests", bool, False):
+            digests = await self._keeper.ask(Store.digests, [t["id"] for t in page["transfers"]])
+            for transfer, digest in zip(page["transfers"], digests, strict=True):
+                transfer["sha256"] = digest.hex() if digest else None
         return {"version": 1} | page
 
     async def _totals(self, request: Document) -> Document:

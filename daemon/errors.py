@@ -1,6 +1,7 @@
 """Errors that are the user's to fix, and how a command reports them."""
 
 import argparse
+import errno
 import io
 import os
 import sys
@@ -27,6 +28,12 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def why_unreadable(error: OSError) -> str:
+    if error.errno == errno.EOVERFLOW:
+        return "its date is beyond what this 32-bit Python can read; `touch` it"
+    return error.strerror or str(error)
 
 
 def option_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:

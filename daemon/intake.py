@@ -1,14 +1,17 @@
 """Copies open files into the store, a group to each commit. It runs on the caller's thread."""
 
+import errno
 import hashlib
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ferryd.protocol.consignment import new_consignment
 from ferryd.protocol.parcel import MAX_FILE_BYTES, MAX_PATH_BYTES, TransferId
 from ferryd.protocol.settings import Settings
+from ferryd.store import causes
 from ferryd.store.copies import Draft, Label
 from ferryd.store.store import Store, largest_file_bytes
 
@@ -50,6 +53,12 @@ class Offer:
     @property
     def is_settled(self) -> bool:
         return self.is_accepted or bool(self.remark)
+
+    def digest(self) -> bytes:
+        """Empty if it cannot be read."""
+        with suppress(_ChangedError):
+            return _digest(self, self.seen.st_size)
+        return b""
 
 
 def signature(seen: os.stat_result) -> tuple[int, ...]:
@@ -122,7 +131,7 @@ class Intake:
             labels = {
                 offer: label
                 for offer, draft in drafts.items()
-                if (label := self._copy(recipient, offer, draft, progress))
+                if (label := self._try_to_copy(recipient, offer, draft, progress))
             }
             for offer in labels:
                 drafts[offer].sync()
@@ -132,11 +141,24 @@ class Intake:
         except ConnectionError:
             raise
         except OSError as error:
-            raise FerryError(f"cannot write to the store: {error.strerror}") from None
+            raise FerryError(f"cannot write to the store: {causes.explain(error)}") from None
         finally:
             for offer, draft in drafts.items():
                 if not offer.is_accepted:
                     draft.discard()
+
+    def _try_to_copy(
+        self, recipient: str, offer: Offer, draft: Draft, progress: Callable[[int], None]
+    ) -> Label | None:
+        """A file that is too large for the disk's limits must not hold up the smaller ones."""
+        try:
+            return self._copy(recipient, offer, draft, progress)
+        except OSError as error:
+            if error.errno not in (errno.EFBIG, errno.EDQUOT):
+                raise
+            offer.remark = f"it cannot be copied into the store: {causes.explain(error)}"
+            draft.discard()
+            return None
 
     def _copy(
         self, recipient: str, offer: Offer, draft: Draft, progress: Callable[[int], None]
@@ -150,10 +172,7 @@ class Intake:
                 progress(len(block))
             offer.seen = os.fstat(offer.descriptor)
             if signature(offer.seen) != signature(before):
-                again = hashlib.sha256()
-                for block in _blocks(offer, before.st_size):
-                    again.update(block)
-                if again.digest() != draft.digest or offer.fingerprint:
+                if offer.fingerprint or _digest(offer, before.st_size) != draft.digest:
                     raise _ChangedError
                 if offer.seen.st_size > before.st_size:
                     offer.remark = f"it is still growing; sending its first {draft.size:,} bytes"
@@ -165,12 +184,19 @@ class Intake:
                 offer.tries = TRIES  # it is no longer the file that the fingerprint names
             return None
         modified_ns = max(min(before.st_mtime_ns, (1 << 63) - 1), -(1 << 63))
-        sender = self.settings.name
-        return draft.finish(sender, recipient, offer.path, modified_ns, offer.fingerprint)
+        ends, mode = (self.settings.name, recipient), before.st_mode & 0o777
+        return draft.finish(*ends, offer.path, modified_ns, offer.fingerprint, mode)
 
 
 def _bytes(offers: list[Offer]) -> int:
     return sum(offer.seen.st_size for offer in offers)
+
+
+def _digest(offer: Offer, size: int) -> bytes:
+    digest = hashlib.sha256()
+    for block in _blocks(offer, size):
+        digest.update(block)
+    return digest.digest()
 
 
 def _blocks(offer: Offer, size: int) -> Iterator[bytes]:

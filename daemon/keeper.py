@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from math import inf
 from typing import Concatenate, ParamSpec, TypeVar
 
 from ferryd.store.disk import StoreError
@@ -16,6 +17,7 @@ from .config import Config
 from .control import NoAnswerError
 from .errors import BadInputError, FerryError
 from .log import log
+from .sharing import group_id
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,9 +27,22 @@ class StoppedError(NoAnswerError):
     pass
 
 
+class _FaultLog:
+    """The store tries again every second, so only a new kind of fault gets a traceback."""
+
+    def __init__(self) -> None:
+        self._told: set[type[Exception]] = set()
+
+    def __call__(self, fault: Exception) -> None:
+        if type(fault) not in self._told:
+            self._told.add(type(fault))
+            log.error("a fault in ferryd itself holds up the store", exc_info=fault)
+
+
 class Keeper:
     def __init__(self, config: Config) -> None:
         self.absence: str | None = None  # why this node has no store
+        self.busy_since = inf  # with its present job
         self._thread = ThreadPoolExecutor(1, "store")
         try:
             self.disk, self._store = _open(config)
@@ -57,12 +72,15 @@ class Keeper:
 
     def _submit(self, job: Callable[[Store, float], T]) -> "Future[T]":
         def run() -> T:
+            self.busy_since = now = time.monotonic()
             try:
-                return job(self._store, time.monotonic())
+                return job(self._store, now)
             except (NoSuchTransferError, AmbiguousError) as error:
                 raise BadInputError(str(error)) from None
             except (FailedError, StoreError) as error:
                 raise FerryError(f"the store fails: {error}") from None
+            finally:
+                self.busy_since = inf
 
         if self.absence:
             raise FerryError(self.absence)
@@ -75,9 +93,9 @@ class Keeper:
 def _open(config: Config) -> tuple[LinuxDisk, Store]:
     folder = config.state_dir
     try:
-        disk = LinuxDisk(folder)
+        disk = LinuxDisk(folder, group_id(config.control_group))
         try:
-            return disk, Store(time.monotonic(), config.settings, disk)
+            return disk, Store(time.monotonic(), config.settings, disk, _FaultLog())
         except BaseException:
             disk.close()
             raise

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from . import VERSION, config
+from .arguments import Parser
 from .errors import FerryError, printable, run_command
 from .sharing import group_id
 from .systemd import priority
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="ferryd", description="Run one node in the foreground, logging to standard error."
     )
     config.add_file_option(parser)

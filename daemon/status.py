@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ferryd.protocol.events import Trouble
 
+from . import VERSION
 from .control import Document
 from .driver import Driver
 from .dropfolder import DropFolder
@@ -14,9 +15,11 @@ from .log import event_name
 from .narration import IF_SILENT, describe, describe_interface
 from .relay import Relay
 from .reload import Reloader
-from .units import format_size
+from .units import format_duration, format_size
 
 MAX_PROBLEMS = 100
+SLOW_DISK_SECONDS = 10.0
+"""A step of the store takes milliseconds. One that takes this long is a problem."""
 
 _Problem = tuple[str, str]
 """Its kind, and a text that names the cause and the cure."""
@@ -39,6 +42,7 @@ class Status:
     def document(self) -> Document:
         now, driver = self._loop.time(), self._driver
         status: Document = self._node.status(now) | {
+            "release": VERSION,
             "uptime": round(now - self._started_at, 3),
             "file": str(driver.config.file.resolve()),
             "state_dir": str(driver.config.state_dir),
@@ -76,12 +80,22 @@ class Status:
             yield "restart_needed", self._reloader.deferral
         yield from self._of_links(status)
         yield from _of_store(status["store"])
+        yield from self._of_files(now)
         for complaint in self._node.checkup.complaints(now):
             yield event_name(complaint), describe(complaint)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
             yield "forwarding_off", fault
+
+    def _of_files(self, now: float) -> Iterator[_Problem]:
+        if (seconds := now - self._keeper.busy_since) > SLOW_DISK_SECONDS:
+            took = f"one step has taken {format_duration(seconds)} so far"
+            why = "the disk of 'state_dir' or of the inbox is very slow, or out of reach"
+            yield "store_trouble", f"store: all files wait, since {took}; {why}"
         for recipient, obstacle in self._node.checkup.obstacles():
             yield "files_held", f"files for {recipient} cannot leave: {obstacle}"
+        yield from self._node.checkup.file_problems()
+        if self.outbox and (problem := self.outbox.problem()):
+            yield "outbox_stuck", problem
 
     def _of_links(self, status: Document) -> Iterator[_Problem]:
         """One link that is quiet beside others that work is no fault: its mobile may be away."""

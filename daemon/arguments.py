@@ -1,0 +1,32 @@
+"""The argument parser of every command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from .errors import printable
+
+
+class Parser(argparse.ArgumentParser):
+    """Of a flag that takes one value and is given several, the last counts, with a warning."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        for name in (None, "store"):
+            self.register("action", name, _StoreLast)
+
+
+class _StoreLast(argparse.Action):
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: str | Sequence[Any] | None,
+        option_string: str | None = None,
+    ) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        if given.setdefault(self, values) != values:
+            warning = f"{option_string} is given more than once; only the last counts"
+            print(f"{parser.prog}: warning: {printable(warning)}", file=sys.stderr)
+        setattr(namespace, self.dest, values)
