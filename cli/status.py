@@ -39,7 +39,10 @@ def print_status(status: Mapping[str, Any]) -> None:
         for problem in problems:
             console.print(f"- {printable(problem['text'])}")
     interfaces = [
-        (each["name"], ", ".join(filter(None, (each["state"], each["trouble"]))))
+        (
+            " in ".join(filter(None, (each["name"], each.get("master")))),
+            ", ".join(filter(None, (each["state"], each["trouble"]))),
+        )
         for each in status["interfaces"]
     ]
     print_table(console, ["Interfaces", "State"], interfaces)

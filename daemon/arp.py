@@ -45,7 +45,7 @@ class Resolver:
             task.cancel()
 
     async def _watch(self, index: int, host: str) -> None:
-        with suppress(NetlinkError):  # no such entry, or no privilege
+        with suppress(NetlinkError, OSError):  # no such entry, no privilege, or no memory
             for pause in PAUSES_SECONDS:
                 await asyncio.sleep(pause)
                 (entry,) = await self._netlink.neigh("get", ifindex=index, dst=host)

@@ -9,7 +9,14 @@ from math import inf
 
 from pyroute2 import AsyncIPRoute
 
-from ferryd.protocol.events import Drop, LinkBegan, Parting, PathChanged, SubnetsAnnounced
+from ferryd.protocol.events import (
+    Drop,
+    LinkBegan,
+    LinkEnded,
+    Parting,
+    PathChanged,
+    SubnetsAnnounced,
+)
 from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
 from ferryd.protocol.outbox import Output
@@ -19,6 +26,7 @@ from ferryd.store.store import Store
 from . import control
 from .arp import Resolver
 from .config import Config
+from .device import Device
 from .errors import BadInputError
 from .handover import Handover
 from .interfaces import Interface, State, Watcher
@@ -27,7 +35,7 @@ from .log import DropSummary, log
 from .narration import describe_interface, tell, tell_handshakes
 from .runs import runs
 from .subnets import SubnetRoutes
-from .tun import Tun
+from .tun import DeviceGoneError, Tun
 from .udp import Udp
 
 DATAGRAM_BATCH = 128
@@ -42,19 +50,26 @@ class Driver:
         node: Node,
         keeper: Keeper,
         udp: Udp,
-        tun: Tun | None,
+        device: Device | None,
         handover: Handover | None,
         netlink: AsyncIPRoute,
     ) -> None:
         self.config = config
         self.node = node
-        self.device = tun.name if tun else None
+        self.device = device
         self.exits = udp.exits
-        self.routes = SubnetRoutes(config, node, tun.name) if tun else None
-        self.watcher = Watcher(config, netlink, self._interface_changed, self._review_routes)
+        self.routes = SubnetRoutes(config, node, device) if device else None
+        self.watcher = Watcher(
+            config,
+            netlink,
+            self._interface_changed,
+            self._review_kernel,
+            node.checkup.neighbours_on,
+        )
+        self.reconcilers = [each.reconciler for each in (device, self.routes, self.exits) if each]
         self._keeper = keeper
         self._udp = udp
-        self._tun = tun
+        self._tun = device.tun if device else None
         self._handover = handover
         self._netlink = netlink
         self._loop = asyncio.get_running_loop()
@@ -69,12 +84,12 @@ class Driver:
         self._step(self._store_changed)
         for source in self._udp.sockets:
             self._loop.add_reader(source, self._step, self._read_datagrams, source)
-        tasks = [asyncio.create_task(each()) for each in (self.watcher.run, *companions)]
-        if self.routes:
-            tasks.append(asyncio.create_task(self.routes.run()))
-        if self._tun:
-            self._loop.add_reader(self._tun, self._step, self._read_packets, self._tun)
-            tasks.append(asyncio.create_task(self._count_overflows(self._tun)))
+        jobs = [self.watcher.run, *(each.run for each in self.reconcilers), *companions]
+        tasks = [asyncio.create_task(each()) for each in jobs]
+        if self.device:
+            self.device.on_new_descriptor = partial(self._listen_to, self.device.tun)
+            self._listen_to(self.device.tun)
+            tasks.append(asyncio.create_task(self._count_overflows(self.device.tun)))
         try:
             done, _ = await asyncio.wait([self._stopped, *tasks], return_when="FIRST_COMPLETED")
             done.pop().result()
@@ -91,7 +106,7 @@ class Driver:
             self._act(now, self.node.shut_down(now))
             self.node.dropped(Drop.SHUTDOWN, self.undelivered)
             self._drop_summary.tell(now)
-            await self.watcher.take_back_addresses()
+            await self.watcher.lender.take_back_all()
             log.info("stopped")
 
     async def load_store(self) -> None:
@@ -110,6 +125,7 @@ class Driver:
         self.watcher.follow(config.links)
         if self.routes:
             self.routes.config = config
+        self._review_kernel()
 
     @property
     def undelivered(self) -> int:
@@ -141,7 +157,12 @@ class Driver:
             self.node.run_received(self._loop.time(), interface, sender, run)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
-        packets, has_more = tun.read(PACKET_BATCH)
+        try:
+            packets, has_more = tun.read(PACKET_BATCH)
+        except DeviceGoneError:
+            self._loop.remove_reader(tun)  # until it has been made anew
+            self._review_kernel()
+            return
         if has_more:
             self._tun_was_full.set()
         for packet, shape in packets:
@@ -194,6 +215,8 @@ class Driver:
             tell(event)
             if isinstance(event, SubnetsAnnounced | PathChanged | LinkBegan):
                 self._review_routes()
+            elif isinstance(event, LinkEnded) and self.watcher.lender.lends_ipv4:
+                self.watcher.reconciler.cue()  # that neighbour may have been the last to need it
         if output.batch:
             work = self._keeper.ask(Store.work, output.batch)
             work.add_done_callback(partial(self._step, self._store_answered))
@@ -205,7 +228,7 @@ class Driver:
         return self._handover.flush(now)
 
     def _interface_changed(self, old: Interface | None, new: Interface) -> None:
-        if old is None or old.state != new.state:
+        if old is None or (old.state, old.master) != (new.state, new.master):
             log.log(*describe_interface(new))
         if new.state is State.UNUSED:  # while the goodbye can still leave by it
             self._step(self.node.interface_down, new.name, Parting.RECONFIGURED)
@@ -216,7 +239,15 @@ class Driver:
 
     def _review_routes(self) -> None:
         if self.routes:
-            self.routes.review()
+            self.routes.reconciler.cue()
+
+    def _review_kernel(self) -> None:
+        for each in self.reconcilers:
+            each.cue()
+
+    def _listen_to(self, tun: Tun) -> None:
+        self._loop.remove_reader(tun)
+        self._loop.add_reader(tun, self._step, self._read_packets, tun)
 
     async def _count_overflows(self, tun: Tun) -> None:
         """The kernel can have dropped packets only if we have found its queue long."""

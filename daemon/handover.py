@@ -88,7 +88,7 @@ class Handover:
     def _serve(self, now: float, lane: _Lane) -> None:
         room: float = ICMP_BATCH
         if lane.ends and lane.packets:
-            room = self._sockets.room(lane.ends, at_least=lane.packets[0][1])
+            room = self._sockets.room(self._tun.index, lane.ends, at_least=lane.packets[0][1])
         lane.retry = min(2 * lane.retry, LAST_RETRY_SECONDS)
         while lane.packets:
             packet, needs = lane.packets[0]

@@ -33,8 +33,8 @@ class HostName:
     def _look_up(self) -> None:
         try:
             found = socket.getaddrinfo(self._name, None, type=socket.SOCK_DGRAM)
-        except OSError as error:
-            self.trouble = f"cannot look up its name ({error.strerror})"
+        except (OSError, UnicodeError) as error:
+            self.trouble = f"cannot look up its name ({getattr(error, 'strerror', error)})"
         else:
             hosts = [host for *_, (host, *_) in found if self._is_outside(str(host))]
             if set(hosts) != set(self._addresses):

@@ -19,6 +19,10 @@ IF_SILENT = (
     "if a node is in range, check that both have the same 'port', that no firewall blocks it, and "
     "that IPv6 is on at both ends (or else that they share an IPv4 subnet)"
 )
+_MASTER_CURES = {
+    "openvswitch": "list the switch's internal port as the [[link]] instead",
+    "vrf": "run ferryd under `ip vrf exec`",
+}
 
 
 def tell(event: Event) -> None:
@@ -131,6 +135,16 @@ def describe(event: Event) -> tuple[int, str]:
             )
         case events.AddressUsedTwice(address, names):
             return logging.WARNING, f"{' and '.join(names)} both have address {address}; change one"
+        case events.SubnetUsedTwice(subnet, names):
+            return logging.WARNING, (
+                f"{' and '.join(names)} both announce the subnet {subnet}, and only the nearer "
+                "gets its packets; unless they are routers of one site, renumber one"
+            )
+        case events.HeardTwice(peer, interface):
+            return logging.WARNING, (
+                f"we hear two interfaces of {peer} on {interface}, and keep to the one that has "
+                "the link; list only one of them there, or upgrade it"
+            )
         case events.OutsidePrefix(name, address):
             return logging.WARNING, (
                 f"{name} has address {address}, outside the prefix of our 'address', so programs "
@@ -147,9 +161,17 @@ def _load(packets: int, size: int, file_bytes: int) -> str:
 
 def describe_interface(interface: Interface) -> tuple[int, str]:
     start = f"interface {interface.name}"
+    start += f", a port of {interface.master}," if interface.master else ""
     match interface.state:
+        case State.UP if kind := interface.foreign_master:
+            return logging.WARNING, (
+                f"{start} belongs to a master of the kind {kind}, which keeps its datagrams from "
+                f"us; {_MASTER_CURES[kind]}"
+            )
+        case State.SHARED:
+            return logging.INFO, f"{start} is served by an earlier [[link]] with the same master"
         case State.UP if not interface.has_ipv6:
-            subnets = ", ".join(map(str, interface.ipv4))
+            subnets = ", ".join(str(each.network) for each in interface.ipv4)
             return logging.INFO, f"{start} is up, without IPv6: neighbours must be in {subnets}"
         case State.UP:
             return logging.INFO, f"{start} is up"
@@ -160,7 +182,8 @@ def describe_interface(interface: Interface) -> tuple[int, str]:
         case State.UNUSED:
             return logging.INFO, f"{start} is no longer a [[link]]"
         case State.DOWN:
-            return logging.INFO, f"{start} is down; waiting for `ip link set {interface.name} up`"
+            name = interface.master or interface.name
+            return logging.INFO, f"{start} is down; waiting for `ip link set {name} up`"
         case State.NO_CARRIER:
             return logging.INFO, f"{start} has no carrier; waiting for it"
         case state:

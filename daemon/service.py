@@ -16,6 +16,7 @@ from . import VERSION, control_server, systemd
 from .bridge import Bridge
 from .config import Config
 from .desk import Desk
+from .device import Device
 from .driver import Driver
 from .dropfolder import DropFolder
 from .handover import Handover
@@ -74,17 +75,18 @@ async def _open_driver(stack: AsyncExitStack, config: Config, keys: Keys, keeper
     tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
     netlink = await stack.enter_async_context(AsyncIPRoute())
     node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
-    handover = None
-    if tun:
-        await tun.configure(netlink)
-        sockets = stack.enter_context(closing(SockDiag(tun.name)))
-        handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
-    return Driver(config, node, keeper, udp, tun, handover, netlink)
+    if not tun:
+        return Driver(config, node, keeper, udp, None, None, netlink)
+    device = Device(config, tun)
+    await device.set_up(netlink)
+    sockets = stack.enter_context(closing(SockDiag()))
+    handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
+    return Driver(config, node, keeper, udp, device, handover, netlink)
 
 
 async def _attend(driver: Driver) -> None:
     """The signs of life come from the loop that forwards, and so stop if that hangs."""
-    await driver.watcher.has_looked.wait()
+    await driver.watcher.reconciler.has_run.wait()
     systemd.notify(ready=1)
     try:
         while seconds := systemd.watchdog_seconds():
@@ -95,7 +97,7 @@ async def _attend(driver: Driver) -> None:
         systemd.notify(stopping=1)
 
 
-def _log_start(config: Config, device: str | None) -> None:
+def _log_start(config: Config, device: Device | None) -> None:
     settings = config.settings
     log.info(
         "ferryd %s started: %s%s, UDP port %d, %s",
@@ -103,5 +105,5 @@ def _log_start(config: Config, device: str | None) -> None:
         settings.role,
         f" in cluster {settings.cluster}" if settings.cluster else "",
         config.port,
-        f"{', '.join(map(str, config.addresses))} on {device}" if device else "no address",
+        f"{', '.join(map(str, config.addresses))} on {device.tun.name}" if device else "no address",
     )

@@ -29,33 +29,32 @@ def charge(datagram_bytes: int, packet_bytes: int) -> int:
 
 
 class SockDiag:
-    def __init__(self, device: str) -> None:
-        self._index = socket.if_nametoindex(device)
+    def __init__(self) -> None:
         self._netlink: socket.socket | None = None
         with suppress(OSError):  # a kernel without it, or a sandbox
             self._netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_SOCK_DIAG)
             self._netlink.setblocking(False)  # the reply is there by the time that send() returns
 
-    def room(self, ends: UdpEnds, at_least: int) -> float:
+    def room(self, device: int, ends: UdpEnds, at_least: int) -> float:
         """Free bytes. An empty socket takes one datagram of any size, so it has `at_least`.
 
         Infinite where there is no such socket, or the kernel will not tell.
         """
-        reply = self._ask(ends)
+        reply = self._ask(device, ends)
         at = _FIRST_ATTRIBUTE
         while at < len(reply):
             length, kind = _ATTRIBUTE.unpack_from(reply, at)
             if kind == _INET_DIAG_SKMEMINFO:
                 used, limit = _MEMORY.unpack_from(reply, at + _ATTRIBUTE.size)
                 return float(limit - used if used else max(limit, at_least))
-            at += (length + 3) & ~3
+            at += max(length + 3 & ~3, _ATTRIBUTE.size)
         return inf
 
     def close(self) -> None:
         if self._netlink:
             self._netlink.close()
 
-    def _ask(self, ends: UdpEnds) -> bytes:
+    def _ask(self, device: int, ends: UdpEnds) -> bytes:
         if self._netlink is None:
             return b""
         # In a lookup, unlike in a reply, "source" and "destination" are the packet's.
@@ -70,7 +69,7 @@ class SockDiag:
             ends.ports,
             ends.source,
             ends.destination,
-            self._index,
+            device,
             _NO_COOKIE,
         )
         try:

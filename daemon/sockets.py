@@ -9,17 +9,16 @@ from typing import TypeAlias
 from ferryd.protocol.events import Drop
 from ferryd.scheduler.priority import TOS_BYTES
 
+from .abi import HERE
 from .errors import FerryError
 
-# From linux/in.h, linux/in6.h and asm-generic/socket.h; Python 3.11 lacks them.
+# From linux/in.h and linux/in6.h; Python 3.11 lacks them.
 _IP_PKTINFO = 8
 _IP_MTU_DISCOVER = 10
 _IPV6_MTU_DISCOVER = 23
 _PMTUDISC_PROBE = 3  # never fragment, and believe no ICMP
-_SO_SNDBUFFORCE = 32
-_SO_RCVBUFFORCE = 33
-_PKTINFO = struct.Struct("i8x")
-_PKTINFO6 = struct.Struct("16xi")
+_PKTINFO = struct.Struct("i4s4x")
+_PKTINFO6 = struct.Struct("16si")
 _NUMBER = struct.Struct("I")
 PLACE_BYTES = socket.CMSG_SPACE(_PKTINFO6.size)
 
@@ -42,12 +41,13 @@ class Family:
         self._tos_option = socket.IP_TOS if is_ipv4 else socket.IPV6_TCLASS
 
     def index_at(self, place: bytes) -> int:
-        index: int = self._layout.unpack(place)[0]
+        index: int = self._layout.unpack(place)[self.number != socket.AF_INET]
         return index
 
-    def by_interface(self, index: int) -> Ancillary:
-        """Index 0 leaves the choice to the host's routes."""
-        return self._level, self._place_option, self._layout.pack(index)
+    def by_interface(self, index: int, source: bytes = b"") -> Ancillary:
+        """Index 0 leaves the choice of interface to the host's routes, and no source that too."""
+        fields = (index, source) if self.number == socket.AF_INET else (source, index)
+        return self._level, self._place_option, self._layout.pack(*fields)
 
     def from_place(self, place: bytes) -> Ancillary:
         return self._level, self._place_option, place
@@ -134,8 +134,11 @@ def bind(family: Family, port: int, cure: str = "") -> socket.socket:
 
 
 def enlarge_buffers(udp: socket.socket) -> None:
-    for forced, plain in ((_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF)):
+    for forced, plain in (
+        (HERE.so_sndbufforce, socket.SO_SNDBUF),
+        (HERE.so_rcvbufforce, socket.SO_RCVBUF),
+    ):
         try:
             udp.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
-        except PermissionError:  # as far as net.core.[rw]mem_max allows
+        except OSError:  # as far as net.core.[rw]mem_max allows
             udp.setsockopt(socket.SOL_SOCKET, plain, BUFFER_BYTES)

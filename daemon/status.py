@@ -46,10 +46,15 @@ class Status:
             "uptime": round(now - self._started_at, 3),
             "file": str(driver.config.file.resolve()),
             "state_dir": str(driver.config.state_dir),
-            "device": driver.device,
-            "addresses": [str(address) for address in driver.config.addresses],
+            "device": driver.device.tun.name if driver.device else None,
+            "addresses": list(map(str, driver.device.addresses if driver.device else ())),
             "interfaces": [
-                {"name": name, "state": each.state, "trouble": self._node.trouble(now, name)}
+                {
+                    "name": name,
+                    "state": each.state,
+                    "trouble": self._node.trouble(now, name),
+                    "master": each.master,
+                }
                 for name, each in driver.watcher.interfaces.items()
             ],
             "subnets": list(self._subnets()),
@@ -78,6 +83,7 @@ class Status:
             yield "reload_refused", self._reloader.refusal
         if self._reloader.deferral:
             yield "restart_needed", self._reloader.deferral
+        yield from self._of_kernel()
         yield from self._of_links(status)
         yield from _of_store(status["store"])
         yield from self._of_files(now)
@@ -85,6 +91,14 @@ class Status:
             yield event_name(complaint), describe(complaint)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
             yield "forwarding_off", fault
+
+    def _of_kernel(self) -> Iterator[_Problem]:
+        driver = self._driver
+        for each in (driver.watcher.reconciler, *driver.reconcilers):
+            if each.trouble:
+                yield "kernel_trouble", each.trouble
+        for text in driver.device.problems() if driver.device else ():
+            yield "device_trouble", text
 
     def _of_files(self, now: float) -> Iterator[_Problem]:
         if (seconds := now - self._keeper.busy_since) > SLOW_DISK_SECONDS:
@@ -102,8 +116,12 @@ class Status:
         is_alone = not any(each["up"] for each in status["neighbours"])
         for each in status["interfaces"]:
             interface = self._driver.watcher.interfaces[name := each["name"]]
+            if interface.state is State.SHARED:
+                continue
             if interface.state is State.UP:
-                if is_alone and each["trouble"] is Trouble.SILENCE:
+                if interface.foreign_master and each["trouble"] is Trouble.SILENCE:
+                    yield "interface_down", describe_interface(interface)[1]
+                elif is_alone and each["trouble"] is Trouble.SILENCE:
                     yield "no_beacon_heard", f"no beacon heard on {name}; {IF_SILENT}"
             elif is_alone or interface.state not in (State.DOWN, State.NO_CARRIER):
                 yield "interface_down", describe_interface(interface)[1]

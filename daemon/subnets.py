@@ -4,23 +4,25 @@ Such a route must never take this machine's own traffic from it: that of its own
 tunnels'. Routes go with the device, so none is left behind.
 """
 
-import asyncio
 import errno
-import os
-import socket
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from ipaddress import ip_address, ip_interface
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
+from ferryd.protocol.events import SubnetUsedTwice
 from ferryd.protocol.node import Node
 from ferryd.protocol.settings import Subnet, is_routable
 
+from . import netlink as kernel
 from .config import Config
+from .device import Device
 from .log import log
+from .narration import tell
+from .netlink import Reconciler
 
 MAX_ROUTES = 1024
 METRIC = 7477
@@ -29,24 +31,24 @@ PAUSE_SECONDS = 0.2
 
 
 class SubnetRoutes:
-    def __init__(self, config: Config, node: Node, device: str) -> None:
+    def __init__(self, config: Config, node: Node, device: Device) -> None:
         self.config = config
+        self.reconciler = Reconciler("keep the routes to subnets", self._review, PAUSE_SECONDS)
         self._node = node
         self._device = device
-        self._index = socket.if_nametoindex(device)
         self._troubles: dict[Subnet, str | None] = {}  # None for each that has its route
-        self._cue = asyncio.Event()
-
-    def review(self) -> None:
-        """Soon. Subnets, paths, settings or interfaces may have changed."""
-        self._cue.set()
+        self._faults: set[str] = set()
+        self._clashes: set[SubnetUsedTwice] = set()
 
     def trouble(self, subnet: Subnet) -> str | None:
         return self._troubles.get(subnet)
 
     def forwarding_faults(self) -> Iterator[str]:
         """Of the kernel's settings, for the subnets behind this node."""
-        switches = {4: f"ipv4/conf/{self._device}/forwarding", 6: "ipv6/conf/all/forwarding"}
+        switches = {
+            4: f"ipv4/conf/{self._device.tun.name}/forwarding",
+            6: "ipv6/conf/all/forwarding",
+        }
         cures = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
         for version in sorted({subnet.version for subnet in self.config.settings.subnets}):
             with suppress(OSError):
@@ -57,31 +59,37 @@ class SubnetRoutes:
                         "put that in /etc/sysctl.d"
                     )
 
-    async def run(self) -> None:
-        faults: set[str] = set()
-        while True:
-            self._cue.clear()
-            faults, told = set(self.forwarding_faults()), faults
-            for fault in sorted(faults - told):
-                log.warning("%s", fault)
-            name, subnets = self.config.settings.name, self._node.checkup.subnets()
-            announced = dict.fromkeys(net for net, owner in subnets if owner != name)
-            if announced or self._troubles:
-                # A socket of its own, since the kernel allows each only one dump at a time.
-                async with AsyncIPRoute() as netlink:
-                    with suppress(NetlinkError):  # a change interrupted us, and will bring us back
-                        await self._bring_in_line(netlink, announced)
-            await asyncio.sleep(PAUSE_SECONDS)
-            await self._cue.wait()
+    async def _review(self) -> None:
+        self._faults, told = set(self.forwarding_faults()), self._faults
+        for fault in sorted(self._faults - told):
+            log.warning("%s", fault)
+        self._clashes, known = set(self._node.checkup.subnet_clashes()), self._clashes
+        for clash in self._clashes - known:
+            tell(clash)
+        name, subnets = self.config.settings.name, self._node.checkup.subnets()
+        announced = dict.fromkeys(net for net, owner in subnets if owner != name)
+        if announced or self._troubles:
+            # A socket of its own, since the kernel allows each only one dump at a time.
+            async with AsyncIPRoute() as netlink:
+                await self._bring_in_line(netlink, announced)
 
     async def _bring_in_line(self, netlink: AsyncIPRoute, announced: Iterable[Subnet]) -> None:
         networks, ends = await self._local_networks(netlink), self._node.tunnel_ends()
         troubles: dict[Subnet, str | None] = {}
+        put_back = []
         for subnet in announced:
             trouble = self._objection(subnet, networks, ends)
             if len(troubles) >= MAX_ROUTES:
                 trouble = f"there are more than {MAX_ROUTES:,} subnets"
-            troubles[subnet] = trouble = trouble or await self._change(netlink, "add", subnet)
+            error = None if trouble else await self._change(netlink, "add", subnet)
+            had_route = self._troubles.get(subnet, "") is None
+            if error and error.code != errno.EEXIST:
+                if error.code in (errno.ENETDOWN, errno.ENODEV):
+                    raise error  # the device is about to be set up again
+                trouble = f"the kernel refuses it ({kernel.explain(error)})"
+            elif had_route and not (error or trouble):
+                put_back.append(str(subnet))
+            troubles[subnet] = trouble
             if trouble != self._troubles.get(subnet, "") and len(troubles) <= MAX_ROUTES + 1:
                 self._tell(subnet, trouble)
         for subnet, former in self._troubles.items():
@@ -89,6 +97,9 @@ class SubnetRoutes:
                 await self._change(netlink, "del", subnet)
                 log.info("route to %s removed", subnet)
         self._troubles = troubles
+        if put_back:
+            others = f" and {len(put_back) - 1:,} more" * (len(put_back) > 1)
+            self._device.note_repair(f"the route to {put_back[0]}{others} is put back")
 
     def _tell(self, subnet: Subnet, trouble: str | None) -> None:
         if not trouble:
@@ -112,21 +123,18 @@ class SubnetRoutes:
         return None
 
     async def _local_networks(self, netlink: AsyncIPRoute) -> list[Subnet]:
-        networks = list(self.config.settings.subnets)
-        async for entry in await netlink.addr("dump"):
-            if entry["index"] != self._index:
-                networks.append(
-                    ip_interface((entry.get("IFA_ADDRESS"), entry["prefixlen"])).network
-                )
-        return networks
+        found, own = await kernel.addresses(netlink), self._device.tun.index
+        return [*self.config.settings.subnets, *(a.network for a in found if a.interface != own)]
 
-    async def _change(self, netlink: AsyncIPRoute, command: str, subnet: Subnet) -> str | None:
-        """Returns what went wrong. Adding again is how routes return after the device was down."""
-        route: dict[str, Any] = {"dst": str(subnet), "oif": self._index, "priority": METRIC}
+    async def _change(
+        self, netlink: AsyncIPRoute, command: str, subnet: Subnet
+    ) -> NetlinkError | None:
+        """Returns what went wrong. Adding again is how a route returns that someone has removed."""
+        index = self._device.tun.index
+        route: dict[str, Any] = {"dst": str(subnet), "oif": index, "priority": METRIC}
         route |= {"scope": "link"} if subnet.version == 4 else {}
         try:
             await netlink.route(command, **route)
         except NetlinkError as error:
-            if error.code != errno.EEXIST:
-                return f"the kernel refuses it ({os.strerror(error.code)})"
+            return error
         return None

@@ -18,13 +18,24 @@ Parser = Callable[[Any], T]
 """Turns a TOML value into a setting, or raises ValueError with a text like "must be ..."."""
 
 _SHOWN_CHARACTERS = 60
+_PASTED = re.compile(
+    r"""(?P<kept>"{3}(?:\\.|[^\\]|\\\Z)*?(?:"{3}|\Z)|'{3}.*?(?:'{3}|\Z)"""
+    r"""|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*)"""
+    r"|(?P<space>[\u00a0\u2000-\u200a\u202f\u205f\u3000])|[\u200b-\u200f\u2060\ufeff]",
+    re.DOTALL,
+)
+"""A string or comment; or else an odd space or a mark of no width, as web pages have them."""
 
 
 def parse(path: Path, source: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(source)
+        return tomllib.loads(_PASTED.sub(_plain_space, source))
     except (ValueError, RecursionError) as error:
         raise BadInputError(f"{path}: not valid TOML: {error}{_hint(source, error)}") from None
+
+
+def _plain_space(found: re.Match[str]) -> str:
+    return found["kept"] or (" " if found["space"] else "")
 
 
 def _hint(source: str, error: Exception) -> str:

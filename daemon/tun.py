@@ -3,25 +3,21 @@
 import errno
 import fcntl
 import os
+import socket
 import struct
-from contextlib import suppress
-from pathlib import Path
 
 from pyroute2 import AsyncIPRoute, NetlinkError
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST
 
 from ferryd.protocol import train
 from ferryd.protocol.packet import Packet
 from ferryd.protocol.train import Shape
 
+from .abi import HERE
 from .config import Config
 from .errors import FerryError
 
 _CLONE_DEVICE = "/dev/net/tun"
 # From linux/if_tun.h and linux/virtio_net.h.
-_TUNSETIFF = 0x400454CA
-_TUNSETOFFLOAD = 0x400454D0
 _IFF_TUN = 0x0001
 _IFF_NO_PI = 0x1000
 _IFF_VNET_HDR = 0x4000
@@ -33,12 +29,10 @@ _PREFACE = struct.Struct("=BBHHHH")
 _PLAIN_PREFACE = bytes(_PREFACE.size)
 _READ_BYTES = _PREFACE.size + 65536
 _IFREQ = struct.Struct("16sH22x")
-_NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
 
-QUEUE_PACKETS = 16384
-"""A program can write a burst far faster than we read it. The default of 500 would lose most."""
-LONGEST_TRAIN_BYTES = 60_000
-"""Its pieces, with their headers, then fit one run of datagrams."""
+
+class DeviceGoneError(FerryError):
+    pass
 
 
 def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
@@ -57,7 +51,7 @@ def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
         ) from None
     try:
         request = _IFREQ.pack((name or "ferry%d").encode(), _IFF_TUN | _IFF_NO_PI | flags)
-        answer = fcntl.ioctl(descriptor, _TUNSETIFF, request)
+        answer = fcntl.ioctl(descriptor, HERE.tunsetiff, request)
     except OSError as error:
         os.close(descriptor)
         if error.errno == errno.EPERM:
@@ -73,47 +67,29 @@ def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
 class Tun:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._descriptor, self.name = open_device(config.device, _IFF_VNET_HDR)
-        self.offloads = config.offloads and self._ask_for_offloads()
+        self._descriptor = -1
+        self._open()
+
+    def reopen(self) -> None:
+        """Make a new device, in place of one that has been deleted. It keeps its `fileno`."""
+        old = self._descriptor
+        self._open()
+        os.dup2(self._descriptor, old, inheritable=False)
+        os.close(self._descriptor)
+        self._descriptor = old
+
+    def _open(self) -> None:
+        self._descriptor, self.name = open_device(self._config.device, _IFF_VNET_HDR)
+        self.index = socket.if_nametoindex(self.name)
+        self.offloads = self._config.offloads and self._ask_for_offloads()
         self._overflowed = 0
 
     def _ask_for_offloads(self) -> bool:
         try:
-            fcntl.ioctl(self._descriptor, _TUNSETOFFLOAD, _CHECKSUMS_AND_TCP)
+            fcntl.ioctl(self._descriptor, HERE.tunsetoffload, _CHECKSUMS_AND_TCP)
         except OSError:
             return False
         return True
-
-    async def configure(self, netlink: AsyncIPRoute) -> None:
-        doing = f"set up {self.name}"
-        try:
-            (link,) = await netlink.link("get", ifname=self.name)
-            index = link["index"]
-            await netlink.link("set", index=index, mtu=self._config.mtu, txqlen=QUEUE_PACKETS)
-            with suppress(NetlinkError):
-                await netlink.link("set", index=index, gso_max_size=LONGEST_TRAIN_BYTES)
-            # Nothing here is a LAN, so the kernel need not solicit routers or join groups.
-            await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST)
-            if link.get(("IFLA_AF_SPEC", "AF_INET6")):
-                await netlink.link("set", index=index, IFLA_AF_SPEC=_NO_LINK_LOCAL)
-            with suppress(OSError):  # no IPv6, or /proc/sys is read-only
-                Path("/proc/sys/net/ipv6/conf", self.name, "keep_addr_on_down").write_text("1")
-            await netlink.link("set", index=index, state="up")
-            for address in self._config.addresses:
-                doing = f"give {self.name} the address {address}"
-                await netlink.addr(
-                    "add",
-                    index=index,
-                    address=str(address.ip),
-                    prefixlen=address.network.prefixlen,
-                    flags=IFA_F_NODAD if address.version == 6 else 0,
-                )
-        except NetlinkError as error:
-            cure = {
-                errno.EPERM: "; run as root, or with CAP_NET_ADMIN",
-                errno.EACCES: "; is IPv6 turned off (net.ipv6.conf.default.disable_ipv6)?",
-            }.get(error.code, "")
-            raise FerryError(f"cannot {doing} ({os.strerror(error.code)}){cure}") from None
 
     def fileno(self) -> int:
         return self._descriptor
@@ -128,8 +104,11 @@ class Tun:
                 most -= 1 + (len(data) - _PREFACE.size - 1) // self._config.mtu
         except BlockingIOError:
             pass
-        except OSError:
-            raise FerryError(f"TUN device {self.name} has been deleted") from None
+        except OSError as error:
+            if (
+                error.errno != errno.EINVAL
+            ):  # that is one packet, which the kernel could not describe
+                raise DeviceGoneError from None
         return packets, most <= 0
 
     def write(self, packet: Packet) -> int:
@@ -148,8 +127,8 @@ class Tun:
     async def newly_overflowed(self, netlink: AsyncIPRoute) -> int:
         """Packets that the kernel dropped, since the last call, because we read too slowly."""
         try:
-            (link,) = await netlink.link("get", ifname=self.name)
-        except NetlinkError:  # renamed, or deleted, which the next read reports
+            (link,) = await netlink.link("get", index=self.index)
+        except NetlinkError:  # it has been deleted
             return 0
         before, self._overflowed = self._overflowed, link.get("IFLA_STATS64")["tx_dropped"]
         return self._overflowed - before

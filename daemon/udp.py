@@ -2,17 +2,19 @@
 
 import errno
 import socket
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
 from ferryd.protocol.events import Drop
 from ferryd.protocol.outbox import Address, Datagram
 from ferryd.protocol.wire import TUNNEL_KINDS, Kind
+from ferryd.scheduler.priority import BEST_EFFORT
 
 from . import runs
 from .config import Config
 from .exits import Exits
-from .interfaces import Interface
+from .interfaces import Interface, State
 from .sockets import (
     IPV4,
     IPV6,
@@ -41,8 +43,9 @@ class Udp:
         self._unused_index = 0  # the last found to be no link's, so that a flood asks but once
         self._sockets = bind_all(config.port, cure="set another 'port' on every node")
         self.sockets = list(self._sockets.values())
-        self.exits = Exits(config.settings)
         mark = config.mark if may_mark(self.sockets[0]) else 0
+        self.exits = Exits(config.settings, mark and mark + BEST_EFFORT)
+        self._beacons: Counter[str] = Counter()  # by interface
         self._classes = {family: family.classes(mark) for family in self._sockets}
         self._sends_runs = config.offloads and runs.can_send_runs(self.sockets[0])
         self._refuses_runs: set[str] = set()  # interfaces; "" for whichever the routes choose
@@ -53,10 +56,16 @@ class Udp:
         self._by_name[interface.name] = interface
         self._refuses_runs.discard(interface.name)
         self._unused_index = 0
-        self._by_index = {i.index: i for i in self._by_name.values()}
+        self._index_interfaces()
 
     def forget(self, interface: str) -> None:
-        self._by_index.pop(self._by_name.pop(interface).index, None)
+        del self._by_name[interface], self._beacons[interface]
+        self._index_interfaces()
+
+    def _index_interfaces(self) -> None:
+        """Ports of one bridge have its index, and it belongs to the one that is up."""
+        ordered = sorted(self._by_name.values(), key=lambda each: each.state is State.UP)
+        self._by_index = {each.index: each for each in ordered}
 
     def index_of(self, interface: str) -> int:
         return self._by_name[interface].index
@@ -69,7 +78,7 @@ class Udp:
         while most > 0:
             try:
                 data, ancillary, _, sender = source.recvmsg(_READ_BYTES, _ANCILLARY_BYTES)
-            except BlockingIOError:
+            except OSError:  # nothing more; or an error that is reported once, as after `ss -K`
                 return
             run, place = runs.parted(data, ancillary)
             most -= len(run)
@@ -94,8 +103,10 @@ class Udp:
             return Drop.INTERFACE_DOWN
         if to:
             return self._try(to, datagram)
-        hosts = [_EVERYONE] * bool(interface.ipv4) + [_EVERYONE6] * interface.has_ipv6
-        failures = [self._try(Address(host, self._port), datagram) for host in hosts]
+        everyone = [Address(_EVERYONE6, self._port)] * interface.has_ipv6
+        if interface.ipv4:
+            everyone.insert(0, Address(_EVERYONE, self._port, self._next_place(interface)))
+        failures = [self._try(each, datagram) for each in everyone]
         return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
 
     def send_run(self, run: list[Datagram]) -> list[Drop]:
@@ -125,6 +136,12 @@ class Udp:
                     return interface
             self._unused_index = index
         return None
+
+    def _next_place(self, interface: Interface) -> bytes:
+        """Beacons come from each subnet in turn, since a neighbour may reach only one of them."""
+        self._beacons[interface.name] += 1
+        source = interface.ipv4[self._beacons[interface.name] % len(interface.ipv4)]
+        return IPV4.by_interface(interface.index, source.ip.packed)[2]
 
     def _takes_runs(self, interface: str) -> bool:
         return self._sends_runs and interface not in self._refuses_runs
@@ -158,7 +175,7 @@ class Udp:
         if to.via:
             return family.from_place(to.via)
         if datagram.data[:1] in TUNNEL_KINDS:
-            return family.by_interface(self.exits.index_of(datagram.interface))
+            return family.by_interface(*self.exits.place_of(datagram.interface, to.host))
         if interface := self._by_name.get(datagram.interface):
             return family.by_interface(interface.index)
         raise OSError(errno.ENODEV, "the interface is no link of ours")
@@ -167,7 +184,7 @@ class Udp:
 def _is_foreign(interface: Interface, host: str) -> bool:
     """An IPv4 address outside our subnets may be heard and yet be out of reach."""
     number = int.from_bytes(socket.inet_aton(host))  # ipaddress takes longer than all the rest
-    for net in interface.ipv4:
+    for net in (each.network for each in interface.ipv4):
         if number & int(net.netmask) == int(net.network_address):
             return False
     return interface.has_ipv6

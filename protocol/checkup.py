@@ -7,7 +7,14 @@ from ipaddress import ip_address
 from typing import Any
 
 from .directory import Directory
-from .events import AddressUnknown, AddressUsedTwice, Complaint, OtherMode, OutsidePrefix
+from .events import (
+    AddressUnknown,
+    AddressUsedTwice,
+    Complaint,
+    OtherMode,
+    OutsidePrefix,
+    SubnetUsedTwice,
+)
 from .freight import AWAITING_MOBILE, Freight
 from .gossip import outside_prefix
 from .names import NodeId
@@ -36,6 +43,7 @@ class Checkup:
         """Those whose cause is still there."""
         yield from (each for each in self.outbox.ongoing(now) if not isinstance(each, _TOLD_ONCE))
         yield from self._address_faults()
+        yield from self.subnet_clashes()
         for link in self.neighbours.links():
             if link.mode is not self.settings.mode:
                 yield OtherMode(link.peer.name, link.mode, self.settings.mode)
@@ -56,6 +64,21 @@ class Checkup:
     def subnets(self) -> list[tuple[Subnet, str]]:
         """Each with the name of a node that it lies behind."""
         return [(each, entry.node.name) for entry in self.directory for each in entry.node.subnets]
+
+    def subnet_clashes(self) -> Iterator[SubnetUsedTwice]:
+        """Among the nodes in reach."""
+        claims: defaultdict[Subnet, list[str]] = defaultdict(list)
+        for entry in self.directory:
+            if entry.node.subnets and self.router.way_to(entry.id) != "none":
+                for subnet in entry.node.subnets:
+                    claims[subnet].append(entry.node.name)
+        for subnet, names in claims.items():
+            if len(names) > 1:
+                yield SubnetUsedTwice(str(subnet), tuple(sorted(names)))
+
+    def neighbours_on(self, interface: str) -> list[str]:
+        """Their IP addresses."""
+        return [link.host for link in self.neighbours.links() if link.interface == interface]
 
     def known_nodes(self) -> list[dict[str, Any]]:
         return [

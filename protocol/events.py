@@ -35,6 +35,7 @@ class Trouble(StrEnum):
     ROLES = "hears a node whose role does not link with ours"
     NAMESAKE = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
+    SAME_LAN = "hears a node that is linked by another of our interfaces"
 
 
 class Refusal(StrEnum):
@@ -179,6 +180,20 @@ class AddressUsedTwice:
 
 
 @dataclass(frozen=True, slots=True)
+class SubnetUsedTwice:
+    subnet: str
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class HeardTwice:
+    """Two interfaces of a neighbour are on our LAN, and neither knows of the other."""
+
+    peer: str
+    interface: str
+
+
+@dataclass(frozen=True, slots=True)
 class OutsidePrefix:
     """None of a node's addresses lies within the prefixes of ours."""
 
@@ -257,6 +272,8 @@ Complaint: TypeAlias = (
     | NameUsedTwice
     | VersionsSpent
     | AddressUsedTwice
+    | SubnetUsedTwice
+    | HeardTwice
     | OutsidePrefix
     | AddressUnknown
     | CallRefused

@@ -80,7 +80,7 @@ class Node:
         if radio:
             radio.close(now, Parting.MTU_CHANGED)
         self._radios[interface] = Radio(
-            now, interface, mtu, self._identity, self._outbox, self._dispatch
+            now, interface, mtu, self._identity, self._outbox, self._dispatch, self._radios.values()
         )
 
     def interface_down(

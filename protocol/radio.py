@@ -2,8 +2,13 @@
 
 Of two neighbours, the one with the lower id greets. The other answers a stranger's beacon with a
 beacon of its own, so whichever hears first, a session follows at once and only one.
+
+Two of our interfaces may be on one LAN, as a cable and Wi-Fi often are. They find that out when
+both hear one beacon, and are then *siblings*. They keep one link with its sender between them, and
+each lists the other's sessions in its beacons, so that the neighbour need not know.
 """
 
+from collections.abc import Collection
 from math import inf
 
 from .beacon import Beacon, boot_of, session_mark
@@ -16,7 +21,8 @@ from .link import Host
 from .names import NodeId
 from .outbox import Address, Outbox
 from .radio_link import RadioLink
-from .session import session_index
+from .rivals import Rivals
+from .session import INDEX_BYTES, session_index
 from .settings import Role, can_link, is_contact
 from .strangers import Strangers
 from .wire import (
@@ -47,8 +53,16 @@ ALERT_AFTER_LOSS_SECONDS = 60.0
 
 class Radio:
     def __init__(
-        self, now: float, interface: str, mtu: int, identity: Identity, outbox: Outbox, host: Host
+        self,
+        now: float,
+        interface: str,
+        mtu: int,
+        identity: Identity,
+        outbox: Outbox,
+        host: Host,
+        radios: Collection["Radio"],
     ) -> None:
+        """`radios` is a live view of all that the node has."""
         self.interface = interface
         self.mtu = mtu
         self.links: dict[NodeId, RadioLink] = {}
@@ -63,6 +77,9 @@ class Radio:
         self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_UNFINISHED)
         self._handshakes = Handshakes(identity, self._datagram_bytes)
         self._strangers = Strangers()
+        self._rivals = Rivals(interface, outbox)
+        self._radios = radios
+        self._siblings: list[Radio] = []  # those of them that are on one LAN with this
         self._floor = Floor()
         self._alert_until = -inf
         self._calm_since = now
@@ -100,6 +117,9 @@ class Radio:
             if why in (Parting.SHUTDOWN, Parting.RECONFIGURED):
                 link.say_goodbye()
             self._end(now, link, why)
+        for sibling in self._siblings:
+            sibling._siblings.remove(self)
+            sibling.hurry(now)
 
     def keys_changed(self, now: float) -> None:
         """No session outlives the key that it was made with."""
@@ -113,7 +133,7 @@ class Radio:
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
         if datagram and datagram[0] == SESSION_KIND:
-            self._on_session(now, sender, datagram)
+            self._holder(session_index(datagram))._on_session(now, sender, datagram)
             return
         if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
@@ -127,9 +147,18 @@ class Radio:
             case Kind.GREETING:
                 self._on_greeting(now, sender, datagram)
             case Kind.WELCOME:
-                self._begin(now, sender, self._handshakes.read_welcome(now, datagram))
+                radio = self._holder(datagram[OPENING_BYTES : OPENING_BYTES + INDEX_BYTES])
+                radio._begin(now, sender, radio._handshakes.read_welcome(now, datagram))
             case _:
                 raise RejectedError
+
+    def _holder(self, index: bytes) -> "Radio":
+        """Linux answers ARP for any of its addresses on any interface, so what is meant for one
+        sibling may come to another."""
+        for sibling in self._siblings:
+            if index in sibling._by_index or index in sibling._handshakes:
+                return sibling
+        return self
 
     # Beacons
 
@@ -139,7 +168,11 @@ class Radio:
         backlogs = self._host.backlogs()
         if self._us.role is Role.MOBILE:
             slowest = MOBILE_BEACON_SECONDS
-        elif backlogs or not self.links or now < self._alert_until:
+        elif (
+            backlogs
+            or not any(each.links for each in (self, *self._siblings))
+            or now < self._alert_until
+        ):
             slowest = ALERT_BEACON_SECONDS
         else:
             calm = CALM_SHARE * (now - self._calm_since)
@@ -150,7 +183,10 @@ class Radio:
         self._send_beacon(None, backlogs)
 
     def _send_beacon(self, to: Address | None, backlogs: dict[NodeId, int]) -> None:
-        marks = tuple(map(session_mark, (*self._by_index, *self._handshakes)))
+        indexes = [
+            i for each in (self, *self._siblings) for i in (*each._by_index, *each._handshakes)
+        ]
+        marks = tuple(map(session_mark, indexes[: self._max_links + MAX_UNFINISHED]))
         beacon = Beacon(self._us, self._identity.next_serial(), self._interval, marks, backlogs)
         for key in self._identity.keys:
             self._outbox.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
@@ -182,8 +218,16 @@ class Radio:
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         is_new = heard.note_beacon(now, beacon.interval)
-        link = self.links.get(peer.id)
-        if link and link.peer.boot == peer.boot and self._keeps_link(now, link, beacon):
+        is_siblings = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
+        self._rivals.heard(now, beacon)
+        if link := self.links.get(peer.id):
+            is_same = link.peer.boot == peer.boot
+            if (not is_same or link.is_left_out(beacon)) and self._rivals.rebuffs(now, link, peer):
+                return
+            if is_same and self._keeps_link(now, link, beacon):
+                return
+        elif is_siblings:
+            self.diagnosis.linked_elsewhere(now)
             return
         self._stir(now)
         if peer.id == self._us.id:
@@ -201,13 +245,29 @@ class Radio:
             else:
                 self._send_beacon(sender, self._host.backlogs())
 
+    def _is_left_to_sibling(self, beacon: Beacon) -> bool:
+        """Has another of our interfaces a link with its sender's, or heard this beacon first?"""
+        is_left = False
+        for other in self._radios:
+            if other is self or not (heard := other._strangers.find(beacon.peer.boot)):
+                continue
+            link = other.links.get(beacon.peer.id)
+            is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
+            if is_linked or heard.serials.has_come(beacon.serial):
+                is_left |= bool(is_linked) or not heard.is_deaf
+                if other not in self._siblings:
+                    self._siblings.append(other)
+                    other._siblings.append(self)
+        return is_left
+
     def _keeps_link(self, now: float, link: RadioLink, beacon: Beacon) -> bool:
         """Act on a linked neighbour's beacon. Returns False if a new session is called for."""
-        if beacon.serial <= link.beacon_serial:
-            return True
-        if session_mark(link.session.remote_index) not in beacon.sessions:
+        if link.is_left_out(beacon):
+            self._rivals.disowned(link, beacon)
             self._end(now, link, Parting.FORGOT_US)
             return False
+        if beacon.serial <= link.beacon_serial:
+            return True
         link.note_beacon(now, beacon)
         return not (self._us.id < link.neighbour and link.session.is_worn(now))
 
@@ -219,6 +279,9 @@ class Radio:
         if not self._strangers.heard(peer.boot).serials.add(greeting.hello.serial):
             raise RejectedError(Drop.REPLAYED)
         self._check_space(peer.id)
+        link = self.links.get(peer.id)
+        if link and not link.session.is_worn(now) and self._rivals.rebuffs(now, link, peer):
+            raise RejectedError(Drop.NO_SESSION)
         if self._strangers.may_reply(now):
             self._outbox.send(self.interface, sender, self._handshakes.welcome(now, greeting))
 
@@ -251,6 +314,7 @@ class Radio:
         self.diagnosis.linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
+            self._rivals.replaced(old)
             self._end(now, old, Parting.RESTARTED)
             old = None
         elif old:

@@ -5,7 +5,7 @@ from math import inf
 from ferryd.scheduler.priority import BEST_EFFORT, VIDEO, VOICE
 
 from . import frames
-from .beacon import Beacon
+from .beacon import Beacon, session_mark
 from .events import Parting, SmallerFrames
 from .floor import Floor
 from .frames import Ack, Claim, Frame, Goodbye, Message, Ping, Report, Weight
@@ -168,6 +168,13 @@ class RadioLink(Link):
             self._note_weight(frame)
         elif isinstance(frame, Goodbye):
             self.parting = Parting.SAID_GOODBYE
+
+    def is_listed(self, beacon: Beacon) -> bool:
+        return session_mark(self.session.remote_index) in beacon.sessions
+
+    def is_left_out(self, beacon: Beacon) -> bool:
+        """Does a beacon of the neighbour's that is newer than this link know nothing of it?"""
+        return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
         self.heard_at, self.is_stirred = now, True

@@ -16,6 +16,10 @@ class ReplayWindow:
         self.highest = -1
         self.missing = 0  # bit n: the counter `highest - n` has not come
 
+    def has_come(self, counter: int) -> bool:
+        behind = self.highest - counter
+        return 0 <= behind < WINDOW and not self.missing >> behind & 1
+
     def add(self, counter: int) -> bool:
         """Note a counter. Returns whether it is new."""
         ahead = counter - self.highest

@@ -59,6 +59,9 @@ class Strangers:
         self._heard[boot] = heard
         return heard
 
+    def find(self, boot: bytes) -> Heard | None:
+        return self._heard.get(boot)
+
     def may_answer_beacon(self, now: float, heard: Heard) -> bool:
         if now < heard.reply_at or not self.may_reply(now):
             return False

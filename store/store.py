@@ -30,7 +30,7 @@ from .problems import Problems
 from .refusals import Refusals
 from .sending import MAX_OPEN
 from .tidings import Tidings
-from .wary import WaryReader
+from .wary import OneFileError, WaryReader
 from .workshop import Workshop
 
 FULL_BYTES = 8 * CHUNK_BYTES
@@ -364,7 +364,7 @@ class Store:
 
 def _will_pass(error: BaseException | None) -> bool:
     if isinstance(error, OSError):
-        return error.errno in _PASSING_ERRNOS
+        return error.errno in _PASSING_ERRNOS or isinstance(error, OneFileError)
     if isinstance(error, sqlite3.Error):
         return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_CODES
     return not isinstance(error, DamageError)  # a fault of ours, which need not stop the packets

@@ -8,8 +8,13 @@ from .disk import Disk
 MAX_FAILURES = 20
 """Of reads at one place, or writes to one file. A failing store makes two a second."""
 _NO_FAULT_OF_THE_FILE = (errno.ENOENT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_NO_FILE = (errno.EISDIR, errno.ESPIPE)  # a folder or a pipe, which no waiting will change
 _MAX_PLACES = 64
 _ANYWHERE = -1  # the offset under which writes are counted
+
+
+class OneFileError(OSError):
+    """It passes, or else that file is given up."""
 
 
 class WaryReader:
@@ -37,8 +42,8 @@ class WaryReader:
         if len(self._failures) >= _MAX_PLACES and (path, offset) not in self._failures:
             self._failures.clear()
         self._failures[path, offset] += 1
-        if self._failures[path, offset] <= MAX_FAILURES:
-            raise OSError(error.errno, f"{path}: {error.strerror}") from None
+        if self._failures[path, offset] <= MAX_FAILURES and error.errno not in _NO_FILE:
+            raise OneFileError(error.errno, f"{path}: {error.strerror}") from None
 
     def succeeded(self, path: str, offset: int = _ANYWHERE) -> None:
         self._failures.pop((path, offset), None)

@@ -4,12 +4,12 @@ import socket
 import struct
 from collections.abc import Iterator
 
+from ferryd.daemon.abi import HERE
 from ferryd.daemon.sockets import enlarge_buffers
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _PACKET_STATISTICS = 6
-_SO_TIMESTAMPNS = 35
 _TIMESPEC = struct.Struct("ll")
 _STATISTICS = struct.Struct("II")  # packets, drops
 _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
@@ -18,7 +18,7 @@ _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
 class Sniffer:
     def __init__(self) -> None:
         self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
-        self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self.socket.setsockopt(socket.SOL_SOCKET, HERE.so_timestampns, 1)
         self.socket.setblocking(False)
         enlarge_buffers(self.socket)
         self._missed = 0

@@ -7,6 +7,7 @@ from pathlib import Path
 from ferryd.daemon import config, control
 from ferryd.daemon.keeper import Keeper
 from ferryd.store.ledger import PAGE_ROWS
+from support.mounts import mount_for
 from support.real import BIN, wait_for
 from support.voyage import Voyage, disk_bytes
 
@@ -39,14 +40,6 @@ def test_more_small_files_than_a_page_lists_all_arrive(net):
     assert len(voyage.west.transfers()) == count
 
 
-def on_a_small_disk(box, size):
-    """Mounts it for the daemon alone. Returns where we see it."""
-    box.state.mkdir()
-    mount = f'mount -t tmpfs -o size={size} small "$0" && exec "$@"'
-    box.wrapper = ["unshare", "--mount", "sh", "-c", mount, box.state]
-    return lambda: Path(f"/proc/{box.daemon.pid}/root{box.state}")
-
-
 def fill(folder):
     command = ["dd", "if=/dev/zero", f"of={folder / 'filler'}", "bs=4096"]
     assert "No space left" in subprocess.run(command, capture_output=True, text=True).stderr
@@ -54,7 +47,7 @@ def fill(folder):
 
 def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_relays_and_recovers(net):
     a, relay, c = net.line("abc")
-    disk = on_a_small_disk(relay, "4m")
+    disk = mount_for(relay, ".", "size=4m")
     net.start()
     a.set_link(relay, "down")
     relay.set_link(c, "down")
@@ -76,7 +69,7 @@ def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_relays_and_recove
 
 def test_a_receiver_whose_disk_is_full_gets_its_file_when_there_is_room(net):
     a, b = net.line("ab")
-    disk = on_a_small_disk(b, "8m")
+    disk = mount_for(b, ".", "size=8m")
     net.start()
     fill(disk())
     a.send(b, net.file("season", 5 * MB))
@@ -88,8 +81,8 @@ def test_a_receiver_whose_disk_is_full_gets_its_file_when_there_is_room(net):
 
 def test_a_daemon_starts_on_a_full_disk_and_opens_its_store_later(net):
     a, b = net.line("ab")
-    disk = on_a_small_disk(b, "4m")
-    b.wrapper[-2] = b.wrapper[-2].replace("&& exec", '&& cat /dev/zero >"$0/filler"; exec')
+    disk = mount_for(b, ".", "size=4m")
+    b.wrapper[-1] = b.wrapper[-1].replace("&& exec", f"&& cat /dev/zero >{b.state}/filler; exec")
     net.start()
     a.send(b, net.file("data", 100_000))
     assert len(a.ping(b.ip)) == 3

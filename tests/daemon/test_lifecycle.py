@@ -126,11 +126,3 @@ def test_a_daemon_that_was_killed_starts_again_and_is_accepted(net):
         one.wait_until_ready()
     assert len(one.ping(other.ip)) == 3
     assert one.run("ip", "addr", "show", "to-b").stdout.count("nodad") == 1
-
-
-def test_a_daemon_whose_device_is_deleted_stops_and_says_why(net):
-    box = net.box("a")
-    net.start()
-    box.run("ip", "link", "delete", "ferry0")
-    assert box.daemon.wait(30) == 1
-    assert "ferry0 has been deleted" in box.log

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ferryd.daemon import (
+from ferryd.daemon import device, (
     arp,
     config,
     control,
@@ -170,7 +170,8 @@ def test_subnets_past_the_limit_get_no_route_and_one_warning(caplog):
 
     added, announced = [], list(ip_network("10.128.0.0/13").subnets(new_prefix=24))
     config = SimpleNamespace(installs_routes=True, settings=SimpleNamespace(subnets=()))
-    routes = subnets.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), "lo")
+    loopback = SimpleNamespace(tun=SimpleNamespace(index=1))
+    routes = subnets.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), loopback)
     asyncio.run(routes._bring_in_line(SimpleNamespace(route=route, addr=addr), announced))
     assert len(added) == subnets.MAX_ROUTES
     assert routes.trouble(announced[-1]) == "there are more than 1,024 subnets"
@@ -183,7 +184,7 @@ def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_prob
     udp = box.udp(box.ip)
     box.daemon.send_signal(signal.SIGSTOP)
     os.waitid(os.P_PID, box.daemon.pid, os.WSTOPPED)
-    for number in range(tun.QUEUE_PACKETS + 500):
+    for number in range(device.QUEUE_PACKETS + 500):
         udp.sendto(b"x", (f"10.77.1.{number % 200}", 9))
     box.daemon.send_signal(signal.SIGCONT)
     assert wait_for(lambda: box.status()["drops"].get("tun_overflow")) >= 500

@@ -1,0 +1,75 @@
+"""Asks the kernel how a tunnel's path can leave by its interface, and whether answers can come in.
+
+A host with several uplinks often routes them by `ip rule from ADDRESS`. Such a rule matches only if
+the datagram names its source. Without that the kernel finds no route, takes the far end for a
+neighbour, and asks for it by ARP.
+"""
+
+import socket
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_POINTOPOINT
+
+from . import netlink as kernel
+
+_RTM_F_FIB_MATCH = 0x2000  # linux/rtnetlink.h: a route from a table, and not one that is assumed
+_STRICT = 1  # rp_filter
+
+
+class Way(NamedTuple):
+    source: bytes = b""  # empty: the kernel chooses
+    fault: str | None = None
+    is_asymmetric: bool = False  # the kernel expects the far end on another interface
+
+
+async def find_way(netlink: AsyncIPRoute, interface: str, host: str, mark: int) -> Way:
+    try:
+        (link,) = await netlink.link("get", ifname=interface)
+    except NetlinkError:
+        return Way()  # the call itself finds that it is absent
+    index, version = link["index"], ip_address(host).version
+    if not link["flags"] & IFF_LOWER_UP:
+        return Way(fault="the interface is down, or has no carrier")
+    own = [each.ip for each in await kernel.addresses(netlink, index) if each.ip.version == version]
+    if not own:
+        return Way(fault=f"the interface has no IPv{version} address")
+    way = Way(fault=f"no route leads there by {interface}; see `ip route` and `ip rule`")
+    if link["flags"] & (IFF_NOARP | IFF_POINTOPOINT) and version == 4:
+        way = Way()  # such a link needs no route
+    usable = [
+        ip for ip in own if version == 4 or ip.is_link_local == ip_address(host).is_link_local
+    ]
+    for source in (None, *usable):
+        if await _route(netlink, host, source, mark=mark, oif=index, flags=_RTM_F_FIB_MATCH):
+            way = Way(source.packed if source else b"")
+            break
+    # The check of an answer's source is a lookup like this one, with neither interface nor mark.
+    back = await _route(netlink, host, source or own[0]) if version == 4 else None
+    return way._replace(is_asymmetric=version == 4 and not (back and back.get("RTA_OIF") == index))
+
+
+def trouble(interface: str, way: Way) -> str | None:
+    if way.fault or not way.is_asymmetric:
+        return way.fault
+    with suppress(OSError, ValueError):
+        settings = (
+            Path("/proc/sys/net/ipv4/conf", each, "rp_filter") for each in ("all", interface)
+        )
+        if max(int(each.read_text()) for each in settings) == _STRICT:
+            return (
+                f"rp_filter drops the answers, since the usual route there is not by {interface}; "
+                f"run `sysctl net/ipv4/conf/{interface}/rp_filter=2`"
+            )
+    return None
+
+
+async def _route(netlink: AsyncIPRoute, host: str, source: object, **more: int) -> Any:
+    request: dict[str, Any] = {"dst": host, **more} | ({"src": str(source)} if source else {})
+    request["family"] = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with suppress(NetlinkError):
+        return (await netlink.route("get", **request))[0]
+    return None
