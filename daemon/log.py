@@ -5,15 +5,15 @@ import logging
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields
-from enum import Enum
+from collections.abc import Callable, Mapping
 from math import inf
 
-from ferryd.protocol.events import ROUTINE_DROPS, Drop, Event
+from ferryd.protocol.events import ROUTINE_DROPS, Drop
 
 from . import systemd
 from .errors import printable
+from .event_names import event_data
+from .event_names import event_name as event_name
 from .reporting import LogConfig
 
 log = logging.getLogger("ferryd")
@@ -33,10 +33,6 @@ def configure(node: str, config: LogConfig) -> None:
     handler.setFormatter(_Json(node) if config.is_json else _Text(node))
     log.handlers, log.propagate = [handler], False
     log.setLevel(config.level)
-
-
-def event_name(event: Event) -> str:
-    return re.sub(r"(?<!^)(?=[A-Z])", "_", type(event).__name__).lower()
 
 
 class _Text(logging.Formatter):
@@ -68,20 +64,10 @@ class _Json(logging.Formatter):
             "message": record.getMessage(),
         }
         if event := getattr(record, "event", None):
-            line |= {"event": event_name(event), "data": dict(_facts(event))}
+            line |= {"event": event_name(event), "data": event_data(event)}
         if record.exc_info:
             line["traceback"] = self.formatException(record.exc_info)
         return systemd.priority(record.levelname) + json.dumps(line)
-
-
-def _facts(event: Event) -> Iterator[tuple[str, object]]:
-    """Its fields, as far as they are plain. docs/operating.md lists them."""
-    for field in fields(event):
-        value = getattr(event, field.name)
-        if isinstance(value, Enum):
-            yield field.name, str(value)
-        elif isinstance(value, str | int | float | None) or type(value) is tuple:
-            yield field.name, value
 
 
 class DropSummary:

@@ -1,11 +1,18 @@
 import logging
 from collections import Counter
+from dataclasses import fields
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
-from ferryd.daemon.log import DropSummary, log
-from ferryd.protocol.events import Drop
+from ferryd.daemon.event_names import event_data
+from ferryd.daemon.log import DropSummary, event_name, log
+from ferryd.protocol.events import Drop, Event, OtherMode
+from ferryd.protocol.settings import Mode
+
+NOT_IN_JSON = {"moved", "advice", "trip"}
+"""Fields of events that are records, and show only in the message."""
 
 
 @pytest.fixture
@@ -48,3 +55,21 @@ def test_routine_drops_wait_a_minute_but_hold_up_no_others(told):
 def test_the_manual_explains_every_reason():
     manual = (Path(__file__).parents[2] / "docs/operating.md").read_text()
     assert [reason for reason in Drop if f"| `{reason}` |" not in manual] == []
+
+
+def test_each_event_has_a_json_name_of_its_own():
+    names = [event_name(object.__new__(kind)) for kind in get_args(Event)]
+    assert len(set(names)) == len(names)
+
+
+@pytest.mark.parametrize("kind", get_args(Event), ids=lambda kind: kind.__name__)
+def test_an_events_data_has_each_plain_field_once_and_in_order(kind):
+    names = [field.name for field in fields(kind)]
+    data = event_data(kind(*names))  # each field holds its own name
+    assert list(data.values()) == [name for name in names if name not in NOT_IN_JSON]
+
+
+def test_an_enum_is_told_by_its_word_and_an_unknown_one_as_null():
+    known, unknown = (OtherMode("east", theirs, Mode.TWO_SCALE) for theirs in (Mode.CARRY, None))
+    assert event_data(known) == {"peer": "east", "theirs": "carry", "ours": "two-scale"}
+    assert event_data(unknown) == {"peer": "east", "theirs": None, "ours": "two-scale"}
