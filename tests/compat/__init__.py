@@ -1,0 +1,1 @@
+"""Tests of what docs/limits.md promises under "Compatibility", for each of `RELEASES`."""

@@ -1,0 +1,17 @@
+import pytest
+
+from support.real import BIN
+from support.releases import RELEASES, commands_of
+from support.tiers import further
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    """The version of each release in turn."""
+    return request.param
+
+
+@pytest.fixture(params=["today", *further("itself")])
+def subject(request, release):
+    """The commands to hold to a release's pins. Its own show that the pins are true."""
+    return BIN if request.param == "today" else commands_of(release)
