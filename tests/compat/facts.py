@@ -1,0 +1,55 @@
+"""What a version offers, as lines of text that can be pinned and compared."""
+
+import json
+import subprocess
+from pathlib import Path
+
+from support.real import run
+
+HERE = Path(__file__).parent
+PINS = HERE / "pins"
+
+_TYPES = {bool: "boolean", int: "number", float: "number", str: "string"}
+
+
+def pinned(release, name):
+    """The lines of one of its files, less comments."""
+    lines = (PINS / release / f"{name}.txt").read_text().splitlines()
+    kept = [line for line in lines if line and not line.startswith("#")]
+    assert kept
+    return kept
+
+
+def probe(commands, name, *arguments, typed=""):
+    """Run one of probes/ on the package that those commands belong to."""
+    command = [commands / "python", "-I", HERE / "probes" / f"{name}.py", *arguments]
+    result = subprocess.run(command, input=typed, capture_output=True, text=True, timeout=120)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def printed_json(commands, *arguments):
+    result = run("ferry", *arguments, "--json", commands=commands)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def shape(value, *, maps=(), words=(), path=""):
+    """The path of each field in a JSON value, with its type unless it is null.
+
+    The keys of the objects at `maps` are data, and show as `*`. Fields whose path ends in one of
+    `words` are enumerated, and so their values are facts too.
+    """
+    facts = {path} - {""}
+    if isinstance(value, dict):
+        for key, each in value.items():
+            below = f"{path}.{'*' if path in maps else key}".removeprefix(".")
+            facts |= shape(each, maps=maps, words=words, path=below)
+    elif isinstance(value, list):
+        for each in value:
+            facts |= shape(each, maps=maps, words=words, path=f"{path}[]") - {f"{path}[]"}
+    elif value is not None:
+        facts.add(f"{path}: {_TYPES[type(value)]}")
+        if path == "version" or any(f".{path}".endswith(f".{word}") for word in words):
+            facts.add(f"{path} = {value}")
+    return facts

@@ -1,0 +1,58 @@
+"""The kinds of problem in status, each provoked in real daemons."""
+
+import pytest
+
+from compat.facts import pinned
+from support.real import cable, run, wait_for
+
+FULL_DISK = 'mount -t tmpfs -o size=1m full "$0" && cat /dev/zero >"$0/filler"; exec "$@"'
+
+
+def among_misfits(net):
+    """A node whose every neighbour has a fault of its own."""
+    hub = net.box("hub")
+    misfits = [
+        net.box("classic", **{"routing.mode": "classic", "address": "10.88.0.1/16"}),
+        net.box("twin", address=f"{hub.ip}/16"),
+        net.box("bus", role="mobile"),
+        stranger := net.box("stranger", key_file="other.key"),
+        namesake := net.box("namesake"),
+        deaf := net.box("deaf"),
+    ]
+    for box in misfits:
+        net.wire(hub, box)
+    run("ferry", "keygen", net.folder / "other.key")
+    namesake.settings["name"] = hub.name
+    deaf.lose(hub, 100)
+    cable(hub, "wan", "192.0.2.1/24", stranger, "wan", "192.0.2.2/24")
+    stranger.tunnel(hub, {"remote": "192.0.2.1"})
+    hub.tunnel(stranger)
+    deaf.state.mkdir()
+    deaf.wrapper = ["unshare", "--mount", "sh", "-c", FULL_DISK, deaf.state]
+    hub.settings |= {"store.quota": "100kB", "subnets": ["192.168.10.0/24"]}
+    hub.sysctl("net.ipv4.ip_forward", 0)
+    hub.interfaces.append("absent0")
+    return hub
+
+
+def test_each_released_kind_of_problem_is_still_told_by_that_name(net, release, subject):
+    net.commands = subject
+    hub = among_misfits(net)
+    net.start(connected=False)
+    hub.run("ping", "-c1", "-W0.01", "10.77.9.9", check=False)
+    for size in (80_000, 8000):
+        hub.ferry("send", net.file("filler", size), "--to", "nobody")
+    hub.settings["mtu"] = 1300
+    hub.reload()
+    missing = set(pinned(release, "problem-kinds")) - hub.problems().keys()
+    hub.settings["mtu"] = "large"
+    hub.reload()
+
+    def all_are_told():
+        missing.difference_update(*(box.problems() for box in net.boxes))
+        return not missing
+
+    try:
+        wait_for(all_are_told)
+    except AssertionError:
+        pytest.fail(f"no node has told of {sorted(missing)}")
