@@ -66,6 +66,7 @@ _row(
     lambda e: {"interface": e.interface, "seconds": e.seconds},
 )
 _row(events.NoAnswer, "no_answer", lambda e: {"peer": e.peer, "interface": e.interface})
+_row(events.HeardTwice, "heard_twice", lambda e: {"peer": e.peer, "interface": e.interface})
 _row(events.WrongKey, "wrong_key", lambda e: {"interface": e.interface, "sender": e.sender})
 _row(
     events.OtherVersion,
@@ -105,6 +106,7 @@ _row(
     "address_used_twice",
     lambda e: {"address": e.address, "names": e.names},
 )
+_row(events.SubnetUsedTwice, "subnet_used_twice", lambda e: {"subnet": e.subnet, "names": e.names})
 _row(events.OutsidePrefix, "outside_prefix", lambda e: {"name": e.name, "address": e.address})
 _row(events.AddressUnknown, "address_unknown", lambda e: {"address": e.address})
 _row(events.SubnetsAnnounced, "subnets_announced", lambda e: {"name": e.name, "subnets": e.subnets})

@@ -8,12 +8,12 @@ from scapy.fields import FieldLenField, IntField, LongField, ShortField, SignedL
 from scapy.packet import Packet, bind_layers
 
 from ferryd.protocol.consignment import weight_of
-from ferryd.protocol.parcel import Kind, Verdict
+from ferryd.protocol.parcel import DIGEST_BYTES, Cause, Kind, Verdict, transfer_text
 
 from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, split
 from ._rows import Report, Run
 
-_DIGEST_BYTES = 32
+_FOLLOWS_AT = 3  # after the mode and a length
 
 
 class Parcel(Layer):
@@ -52,12 +52,20 @@ class Manifest(Layer):
     name = "manifest"
     fields_desc = [
         ShortField("length", None),
-        Octets("sha256", _DIGEST_BYTES),
+        Octets("sha256", DIGEST_BYTES),
         SignedLongField("modified_ns", 0),
         Text("path", length_bytes=2),
         Text("sender"),
-        Octets("more"),  # a later release's fields
+        Octets("more"),  # the mode and the earlier version, and then any later release's fields
     ]
+
+    def derived(self) -> dict[str, object]:
+        more = self.more
+        if len(more) < _FOLLOWS_AT:
+            return {}
+        follows = more[_FOLLOWS_AT:][: more[_FOLLOWS_AT - 1]]
+        mode = f"{int.from_bytes(more[:2]):04o}"
+        return {"mode": mode, "follows": transfer_text(follows) if follows else None}
 
     def do_dissect(self, s: bytes) -> bytes:
         content, own = split(s, 2 + int.from_bytes(s[:2]))
@@ -83,10 +91,17 @@ class FileAnswer(Layer):
         Rows("runs", Run, to_end=True),
     ]
 
+    def derived(self) -> dict[str, object]:
+        """A first run that stops at 0 is none, and gives the verdict's cause."""
+        if not self.runs or self.runs[0].stop:
+            return {}
+        names = {cause.value: cause.name.lower().replace("_", "-") for cause in Cause}
+        return {"cause": names.get(self.runs[0].start, self.runs[0].start)}
+
 
 class FileReceipt(Layer):
     name = "file-receipt"
-    fields_desc = [Octets("sha256", _DIGEST_BYTES)]
+    fields_desc = [Octets("sha256", DIGEST_BYTES)]
 
 
 class Custody(Layer):

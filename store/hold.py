@@ -214,7 +214,10 @@ class Hold:
         self._tidings.drop(Drop.ABANDONED, dropped.rowcount)
 
     def remove_strays(self) -> None:
-        """Those chunks of our own that belong to no file."""
+        """Rows that are neither note nor chunk, and chunks of our own that belong to no file."""
+        self._sql.execute(
+            f"DELETE FROM parcels WHERE rank < 0 OR (rank > 0) != (kind = {Kind.CHUNK})"
+        )
         self._sql.execute(
             f"""DELETE FROM parcels WHERE data ISNULL AND NOT EXISTS (
                 SELECT 1 FROM outgoing WHERE (transfer, destination) =

@@ -25,6 +25,7 @@ from ferryd.protocol.storage import OWN, Loan
 from . import copies, settled, shelf
 from .context import Context
 from .copies import DRAFT, OVERHEAD_BYTES, Label
+from .database import DamageError
 from .digest import Digesting
 from .disk import OUTGOING, RETURNED
 from .hold import Hold, Row
@@ -182,6 +183,8 @@ class Sending:
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = copies.read_label(self._reader, transfer)
             ids = {row.number: row.id for row in group}
+            if label and not 0 <= min(ids) <= max(ids) < chunk_count(label.size):
+                raise DamageError("a queue holds a chunk that its file has not")
             if label and 0 in ids and (earlier := self.versions.before(transfer)):
                 label = replace(label, manifest=replace(label.manifest, follows=earlier))
             bodies = copies.read_chunks(self._reader, label, Ranges.of(ids)) if label else None

@@ -1,7 +1,6 @@
 """`ferry send` says of each file and each flag what became of it."""
 
 import json
-import os
 
 import pytest
 

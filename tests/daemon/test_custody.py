@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-from pathlib import Path
 
 from ferryd.daemon import config, control
 from ferryd.daemon.keeper import Keeper

@@ -12,16 +12,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from ferryd.daemon import device, (
+from ferryd.daemon import (
     arp,
     config,
     control,
     control_server,
+    device,
     keylog,
     metrics,
     status,
     subnets,
-    tun,
 )
 from ferryd.daemon.errors import BadInputError
 from ferryd.daemon.textfile import read_text

@@ -249,3 +249,10 @@ def test_damaged_frames_are_described_all_the_same(data, changes, cut):
     said = described(fy.PathFrames.read(bytes(damaged[: len(data) - cut])))
     assert json.loads(json.dumps(said, allow_nan=False)) == said
     assert _text._gist(said)
+
+
+def test_a_manifest_shows_its_mode_and_earlier_version_and_an_answer_its_cause():
+    manifest = parcel.Manifest("b", b"x", DIGEST, 0, 0o600, bytes(11) + b"\2")
+    assert fy.Manifest(manifest.encode()).derived() == {"mode": "0600", "follows": f"{0:016}-2"}
+    answer = parcel.Answer(parcel.Verdict.NO_ROOM, cause=parcel.Cause.NO_INODES)
+    assert fy.FileAnswer(answer.encode()).derived() == {"cause": "no-inodes"}

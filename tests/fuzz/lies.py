@@ -182,10 +182,16 @@ class Liar:
         data = bytes(max(min(size - int.from_bytes(number) * _CHUNK, _CHUNK), 0))
         digest, path = hashlib.sha256(data).digest(), chance.choice(_PATHS)
         manifest = digest + n(8) + len(path).to_bytes(2) + path + self.text()
+        if chance.random() < 0.5:  # a mode, and an earlier version that may be this one
+            follows = chance.choice([b"", transfer, chance.randbytes(12), b"short"])
+            manifest += n(2) + bytes([len(follows)]) + follows
         body = {
             1: data if any(number) else len(manifest).to_bytes(2) + manifest + data,
             2: self._runs(),
-            3: self.of(0, 0, 1, 2, 3) + n(4) + self._runs(),
+            3: self.of(0, 0, 1, 2, 3, 4)
+            + n(4)
+            + (n(4) + bytes(4)) * chance.randrange(2)
+            + self._runs(),
             4: digest,
         }.get(kind[0], b"")
         rest = kind + self.id() + self.id() + transfer + number + size.to_bytes(8) + body

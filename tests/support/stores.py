@@ -16,9 +16,9 @@ from support.real import contents
 _chance = random.Random(0)
 
 
-def whole_file(path, content=b"data", sender="west", to="east"):
+def whole_file(path, content=b"data", sender="west", to="east", modified_ns=0):
     """The one chunk of a small file, as any sender might write it."""
-    manifest = Manifest(sender, path, hashlib.sha256(content).digest(), 0)
+    manifest = Manifest(sender, path, hashlib.sha256(content).digest(), modified_ns)
     header = (node_id(to), node_id(sender), _chance.randbytes(12), 0, len(content))
     return Parcel.make(Kind.CHUNK, *header, manifest.encode() + content)
 
