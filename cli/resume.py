@@ -43,7 +43,7 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
     """
     earlier: defaultdict[str, list[Document]] = defaultdict(list)
     for transfer in list_transfers(node, send, digests=True)["transfers"]:
-        if transfer["id"] not in known:
+        if transfer["id"] not in known and transfer["state"] not in ("cancelled", "failed"):
             earlier[transfer["name"]].append(transfer)
     found, unchecked = {}, 0
     for place, item in items.items():
@@ -51,9 +51,7 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
         if same := next((each for each in versions if _is_same(item, each)), None):
             versions.remove(same)
             found[place] = same["id"]
-            unchecked += same["state"] in ("waiting", "underway", "delivered") and not same.get(
-                "sha256"
-            )
+            unchecked += not same.get("sha256")
         elif versions:
             warn(f"{item.path} is not as it was when it was accepted, so it is sent again")
     if unchecked:

@@ -46,6 +46,9 @@ class Sighting:
     failure: str | None = None
     retry_at: float = -inf
 
+    def seems_finished(self, now: float) -> bool:
+        return now >= self.rested_at and not (self.is_temporary or self.work_file)
+
 
 class _Found(NamedTuple):
     place: Place
@@ -72,13 +75,15 @@ class Scanner:
         sightings: dict[Place, Sighting] = {}
         finished: dict[str, list[Place]] = {}
         turns, self._turns = self._turns, {}
-        for (name,), seen, *_ in self._listing(()):
-            if not (recipient := self._recipient(name, seen)):
-                continue
-            for found in self._watched(now, name, turns.get(name)):
-                sightings[found.place] = sighting = self._sighting(now, found)
-                if now >= sighting.rested_at and not (sighting.is_temporary or sighting.work_file):
-                    finished.setdefault(recipient, []).append(found.place)
+        for top in self._listing(()):
+            (name,) = top.place
+            if unfinished.is_temporary(name):
+                sightings[top.place] = self._sighting(now, top)
+            elif recipient := self._recipient(name, top.seen):
+                for found in self._watched(now, name, turns.get(name)):
+                    sightings[found.place] = sighting = self._sighting(now, found)
+                    if sighting.seems_finished(now):
+                        finished.setdefault(recipient, []).append(found.place)
         self.sightings = sightings
         return iter(finished.items())
 
@@ -103,7 +108,7 @@ class Scanner:
             os.close(opened)
 
     def _recipient(self, name: str, seen: os.stat_result) -> str | None:
-        if name in _OF_THE_FILE_SYSTEM or name.startswith("."):
+        if name in _OF_THE_FILE_SYSTEM:
             return None
         try:
             if stat.S_ISLNK(seen.st_mode):

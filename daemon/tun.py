@@ -128,7 +128,7 @@ class Tun:
         """Packets that the kernel dropped, since the last call, because we read too slowly."""
         try:
             (link,) = await netlink.link("get", index=self.index)
-        except NetlinkError:  # it has been deleted
+        except (NetlinkError, OSError):  # it has been deleted, or the kernel is short of memory
             return 0
         before, self._overflowed = self._overflowed, link.get("IFLA_STATS64")["tx_dropped"]
         return self._overflowed - before

@@ -175,7 +175,9 @@ def _lists(layer: Plain) -> str:
             tickets = _some(" kept ", layer["kept"]) + _some(" refused ", layer["refused"])
             return tickets + _each(" ", reports, rows)
         case "file-query" | "file-answer":
-            return _some(" missing ", (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"]))
+            runs = (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"] if r["stop"])
+            cause = f" cause {layer['cause']}" if "cause" in layer else ""
+            return cause + _some(" missing ", runs)
         case "offer":
             return _each(" routes ", "{route_name}", layer["fares"])
         case "waybill":

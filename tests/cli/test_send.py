@@ -91,3 +91,15 @@ def test_what_a_folder_leaves_behind_is_told_and_holds_up_nothing(net):
     assert f"not sent: {folder}/bad: Permission denied" in result.stderr
     assert f"empty folders are not carried: {folder}/empty" in result.stderr
     assert [each["name"] for each in west.transfers()] == ["season/good"]
+
+
+def test_a_resumed_send_does_not_count_a_cancelled_file_as_accepted(net):
+    west, east = net.line(["west", "east"])
+    net.start()
+    west.set_link(east, "down")
+    west.ferry("cancel", its_id := west.send(east, path := net.file("data", 10)))
+    west.set_link(east, "up")
+    assert (
+        "Delivered" in west.ferry("send", path, "--to", "east", "--resume", its_id, "--wait").stdout
+    )
+    assert list(east.inbox()) == ["west/data"]

@@ -80,3 +80,10 @@ def test_a_new_file_that_looks_like_an_earlier_one_is_not_removed_unsent(tmp_pat
         time.sleep(0.1)
     assert len(keeper.call(Store.transfers)["transfers"]) == 2
     keeper.close()
+
+
+def test_a_folder_with_a_temporary_name_is_no_recipient_and_lost_and_found_no_mistake(outbox):
+    (outbox.folder.with_name("lost+found")).mkdir()
+    (outbox.folder / "a").touch()
+    outbox.folder.rename(outbox.folder.with_name("east.tmp"))
+    assert (outbox.finished(0), outbox.finished(2), outbox.complaints) == ([], [], {})

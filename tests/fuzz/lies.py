@@ -177,7 +177,7 @@ class Liar:
     def _parcel(self):
         n, chance = self.n, self.chance
         size = chance.choice((0, 1, 1, _CHUNK, _CHUNK + 1, 40_000, 10**12, int.from_bytes(n(8))))
-        kind, number = self.of(1, 1, 1, 2, 3, 3, 4, 5), chance.choice((bytes(4), n(4)))
+        kind, number = self.of(1, 1, 1, 2, 3, 3, 4, 5, 6), chance.choice((bytes(4), n(4)))
         transfer = chance.choice([*self.transfers, chance.randbytes(12)])
         data = bytes(max(min(size - int.from_bytes(number) * _CHUNK, _CHUNK), 0))
         digest, path = hashlib.sha256(data).digest(), chance.choice(_PATHS)
