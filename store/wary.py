@@ -8,9 +8,9 @@ from .disk import Disk
 MAX_FAILURES = 20
 """Of reads at one place, or writes to one file. A failing store makes two a second."""
 _NO_FAULT_OF_THE_FILE = (errno.ENOENT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-_NO_FILE = (errno.EISDIR, errno.ESPIPE)  # a folder or a pipe, which no waiting will change
+_NO_FILE = (errno.EISDIR, errno.ESPIPE, errno.ENAMETOOLONG)  # and no waiting will change that
 _MAX_PLACES = 64
-_ANYWHERE = -1  # the offset under which writes are counted
+_ANYWHERE = -1  # the offset under which all but reads are counted
 
 
 class OneFileError(OSError):
@@ -23,9 +23,15 @@ class WaryReader:
     """
 
     def __init__(self, disk: Disk) -> None:
-        self.size = disk.size
         self._disk = disk
         self._failures: Counter[tuple[str, int]] = Counter()
+
+    def size(self, path: str) -> int:
+        try:
+            return self._disk.size(path)
+        except OSError as error:
+            self.raise_unless_lasting(path, error)
+            return 0
 
     def read(self, path: str, offset: int, count: int) -> bytes:
         try:

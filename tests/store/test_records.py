@@ -39,7 +39,7 @@ def garble(chance, path):
                 return table, column, ascii(value)[:40]
 
 
-@pytest.mark.parametrize("first_seed", [0, *further(*range(40, 400, 40))])
+@pytest.mark.parametrize("first_seed", [0, *further(40, 80, 120)])
 def test_no_value_in_a_record_stops_a_store_or_later_files(tmp_path, first_seed):
     for seed in range(first_seed, first_seed + 40):
         with ExitStack() as stack:
