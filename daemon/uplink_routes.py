@@ -44,7 +44,7 @@ async def find_way(netlink: AsyncIPRoute, interface: str, host: str, mark: int) 
         ip for ip in own if version == 4 or ip.is_link_local == ip_address(host).is_link_local
     ]
     for source in (None, *usable):
-        if await _route(netlink, host, source, mark=mark, oif=index, flags=_RTM_F_FIB_MATCH):
+        if await _leaves_by(netlink, index, host, source, mark):
             way = Way(source.packed if source else b"")
             break
     # The check of an answer's source is a lookup like this one, with neither interface nor mark.
@@ -65,6 +65,18 @@ def trouble(interface: str, way: Way) -> str | None:
                 f"run `sysctl net/ipv4/conf/{interface}/rp_filter=2`"
             )
     return None
+
+
+async def _leaves_by(
+    netlink: AsyncIPRoute, index: int, host: str, source: object, mark: int
+) -> bool:
+    """Given an interface, IPv4 assumes a route if it has none, and IPv6 may take another's."""
+    if ":" not in host:
+        return bool(
+            await _route(netlink, host, source, mark=mark, oif=index, flags=_RTM_F_FIB_MATCH)
+        )
+    route = await _route(netlink, host, source, mark=mark, oif=index)
+    return bool(route and route.get("RTA_OIF") == index)
 
 
 async def _route(netlink: AsyncIPRoute, host: str, source: object, **more: int) -> Any:

@@ -159,7 +159,7 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
         (LEAST + '[routing]\nmode = "fast"', "must be one of: carry"),
         (LEAST + 'Name = "east"', "'name' is given twice"),
         (LEAST + "role = \u201cnode\u201d", "straight quotes"),
-        (LEAST + "port =\u00a01", "an invisible character, U+00A0"),
+        (LEAST + "port =\u00ad1", "an invisible character, U+00AD"),
         (f"```toml\n{LEAST}```", "remove the ``` lines"),
         (LEAST + '"\\u001b[2J\\n" = 1', "\\x1b[2J\\n"),
         (LEAST.replace("west", "../west"), "must start with a letter or digit"),

@@ -65,8 +65,11 @@ def test_lines_carry_their_priority_only_on_their_way_to_the_journal(net):
     net.start(connected=False)
     journal.file.write_text("nonsense")
     journal.reload(rewrites=False)
-    journal.run("ip", "link", "delete", "ferry0")
-    assert journal.daemon.wait(PATIENCE) == 1
+    journal.daemon.terminate()
+    journal.daemon.wait(PATIENCE)
+    journal.settings["key_file"] = "absent.key"
+    journal.start()
+    assert journal.daemon.wait(PATIENCE) == 2
     starts = [line.split()[0] for line in journal.log.splitlines()]
     assert starts == [f"<4>{journal.file}", "<6>ferryd", "<3>reload", "<6>stopped", "<3>ferryd:"]
     assert "<" not in inherited.log
