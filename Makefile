@@ -70,7 +70,7 @@ $(BOX): scripts/make-box pyproject.toml | vm-tools $(BIN)/pip
 
 vm-tools:
 	@scripts/need-tools debootstrap dnsmasq ip iptables libvirtd mke2fs qemu-img \
-		qemu-system-x86_64 ssh vagrant vagrant-libvirt
+		qemu-system-x86_64 setpriv ssh unshare vagrant vagrant-libvirt
 
 clean:
 	rm -rf .venv build dist *.egg-info .*_cache .hypothesis
@@ -78,7 +78,7 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "ferryd needs Python 3.11 or later: make PYTHON=python3.11" >&2; exit 1; }
-	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/need-tools python3-venv
+	@PYTHON=$(PYTHON) scripts/need-tools python3-venv
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet 'pip>=23.1'
 
