@@ -11,6 +11,7 @@ from pathlib import Path
 
 from rig import NEW_LINE, network
 from support.real import BIN, Box, Net, cable
+from support.wireguard import wireguard_go, wireguard_go_version
 
 CALM_SECONDS = 8
 """For the beacons to slow down."""
@@ -57,13 +58,14 @@ def idle() -> str:
         net.start(connected=False)
         elsewhere = net.machine("elsewhere")
         wireguard = elsewhere.spawn(
-            "wireguard-go", "-f", f"wg{os.getpid()}", stderr=subprocess.DEVNULL
+            wireguard_go(), "-f", f"wg{os.getpid()}", stderr=subprocess.DEVNULL
         )
         net.stack.callback(wireguard.wait)
         net.stack.callback(wireguard.terminate)  # so that it removes its socket
         python = elsewhere.spawn(sys.executable, "-c", "import time; time.sleep(999)")
         pids = {kind: box.daemon.pid for kind, box in nodes.items()}
-        pids |= {"wireguard-go with no peer": wireguard.pid, "bare Python": python.pid}
+        pids[f"wireguard-go {wireguard_go_version()} with no peer"] = wireguard.pid
+        pids["bare Python"] = python.pid
         time.sleep(CALM_SECONDS)
         assert all(bool(box.neighbours()) == (kind != "alone") for kind, box in nodes.items())
         before = {kind: busy_seconds(pid) for kind, pid in pids.items()}

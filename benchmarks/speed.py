@@ -15,6 +15,7 @@ from contenders import PORT, start_kcptun
 from ferryd.protocol.parcel import CHUNK_BYTES, chunk_count
 from rig import NEW_LINE, network
 from support.real import Box, Net, cable, wait_for
+from support.wireguard import wireguard_go, wireguard_go_version
 
 ROUNDS = 3
 SECONDS = 6
@@ -60,7 +61,7 @@ def by_wireguard(net: Net) -> float:
     devices = [f"wg{os.getpid()}{box.name[:2]}" for box in boxes]
     for box, device in zip(boxes, devices, strict=True):
         daemon = box.spawn(
-            "wireguard-go", "-f", device, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            wireguard_go(), "-f", device, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )
         net.stack.callback(daemon.wait)
         net.stack.callback(daemon.terminate)
@@ -155,7 +156,8 @@ def _beside(trials: dict[str, Trial]) -> str:
 
 def hop() -> str:
     """TCP across one bare veth pair, encrypted"""
-    return _beside(
+    peer = f"the peer is wireguard-go {wireguard_go_version()}"
+    rates = _beside(
         {
             "wireguard-go": by_wireguard,
             "a link": by_link,
@@ -164,6 +166,7 @@ def hop() -> str:
             "a link with offload = false": partial(by_link, offload=False),
         }
     )
+    return peer + NEW_LINE + rates
 
 
 def haul() -> str:
