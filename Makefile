@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := cli configs daemon decode gf man protocol scheduler store systemd testbed
+NETNS_TOOLS := ip iperf3 nft ping setpriv unshare
 
 # The editable install links each file by name, so it is redone whenever the list changes.
 FILES := $(shell find $(PACKAGES) -type f -not -name '*.pyc' | sort | cksum | cut -d' ' -f1)
@@ -11,7 +12,7 @@ INSTALL := @test -w .venv || { echo "Another user set this up: use sudo, or run 
 # The tests start hundreds of daemons and commands, which must not each compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all fuzz lint format man bench reproduce clean
+.PHONY: demo test test-all test-hosts fuzz lint format man bench reproduce clean
 .PHONY: vm-demo vm-systemd vm-wifi vm-tools
 
 demo: .venv/lab-$(FILES)
@@ -19,11 +20,16 @@ demo: .venv/lab-$(FILES)
 	@$(BIN)/ferry lab run demo
 
 test: lint
-	@scripts/need-tools ip ping iperf3 nft git systemd-analyze
+	@scripts/need-tools $(NETNS_TOOLS) git systemd-analyze
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 test-all:
 	$(MAKE) test ARGS="--long $(ARGS)"
+
+# Other kernels, file systems and processors; see docs/hosts.md.
+test-hosts: .venv/dev-$(FILES)
+	@scripts/need-tools $(NETNS_TOOLS) debian-archive-keyring debootstrap git
+	$(BIN)/pytest --numprocesses 4 --dist worksteal tests/hosts $(ARGS)
 
 fuzz: .venv/dev-$(FILES)
 	PYTHONPATH=tests $(BIN)/python -m fuzz $(ARGS)
@@ -42,7 +48,7 @@ man: .venv/lab-$(FILES)
 	PYTHONPATH=scripts $(BIN)/python -m manpages
 
 bench: .venv/bench-$(FILES)
-	@scripts/need-tools ip ping iperf3 nft kcptun-client mptcpize wireguard-go wg
+	@scripts/need-tools $(NETNS_TOOLS) debian-archive-keyring kcptun-client mptcpize wg
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 reproduce: .venv/lab-$(FILES)

@@ -1,0 +1,47 @@
+import platform
+import shutil
+
+import pytest
+
+from support.guest import Guest
+
+
+@pytest.fixture
+def debian():
+    """For trials that run Debian's packages for x86 on this machine."""
+    if platform.machine() != "x86_64" or platform.freedesktop_os_release()["ID"] != "debian":
+        pytest.skip("this trial runs Debian's packages, and needs Debian on x86-64")
+
+
+@pytest.fixture
+def guest(debian, net):
+    yield (guest := Guest(net))
+    print(guest.log[-3000:])  # shown if the test has failed
+
+
+@pytest.fixture
+def large_files(tmp_path):
+    """Removes them afterwards, since pytest keeps the folders of its last runs."""
+    if shutil.disk_usage(tmp_path).free < 15e9:
+        pytest.skip(f"this trial needs 15 GB free in {tmp_path}")
+    yield
+    for path in tmp_path.rglob("*"):
+        if path.is_file() and path.stat().st_size > 1e9:
+            path.unlink()
+
+
+@pytest.fixture
+def note(record_property):
+    """Adds a row to the table of what was tried."""
+    return lambda *cells: record_property("row", cells)
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+    reports.sort(key=lambda report: report.nodeid)
+    rows = [row for report in reports for key, row in report.user_properties if key == "row"]
+    if rows:
+        terminalreporter.section("power cuts")
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            terminalreporter.line("  ".join(map(str.ljust, row, widths)).rstrip())
