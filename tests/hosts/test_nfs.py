@@ -38,7 +38,10 @@ def test_files_go_both_ways_with_a_folder_on_nfs(net, guest, version, folder):
     outgoing, incoming = net.file("outgoing", 300_000), net.file("incoming", 300_000)
 
     guest.run(f"mkdir -p {STATE}/outbox/peer; cp {outgoing} {STATE}/outbox/peer")
-    wait_for(guest.peer.inbox, "the file from the outbox", DELIVERY_SECONDS)
+    try:
+        wait_for(guest.peer.inbox, "the file from the outbox", DELIVERY_SECONDS)
+    finally:  # shown on a failure: the daemon's view, the client's and the server's
+        print(guest.status()["outbox"], guest.run(f"ls -lR {STATE}/outbox /run/export", False))
     assert guest.peer.inbox() == {"guest/outgoing": outgoing.read_bytes()}
     wait_for(lambda: not guest.run(f"ls -A {STATE}/outbox/peer"), "an empty outbox", PATIENCE)
 
