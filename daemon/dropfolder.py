@@ -11,6 +11,7 @@ from math import inf
 from typing import Any
 
 from ferryd.protocol.parcel import transfer_id
+from ferryd.store import mounts, posix
 from ferryd.store.store import Store
 
 from .config import Config
@@ -24,8 +25,8 @@ from .unfinished import has_writer
 from .units import format_count, format_size
 
 SCAN_SECONDS = 1.0
-RETRY_FACTOR = 10
-"""A scan, or an attempt at a file that fails, is followed by a pause so many times as long."""
+REST_FACTOR = 10
+"""A scan, or an attempt at a file that fails, is followed by a pause of so many times its cost."""
 MAX_SHOWN = 20
 """Problems in status, and as many files that wait. Also new problems logged for each scan."""
 GROUP_FILES = 32
@@ -80,14 +81,16 @@ class DropFolder:
         with suppress(OSError):  # it is there, or else the scan will say so
             self._root.mkdir()
             keep_group_access(self._root)
+            with self._scanner.opened(("..",)) as state_dir:
+                posix.sync_folder(state_dir)
 
     def _run(self) -> None:
         pause = 0.0
         while not self._is_closed.wait(pause):
-            began = time.monotonic()
+            began = time.thread_time()  # not the time of waiting, as for a server that is away
             self._make_root()
-            finished = self._scanner.scan(began)
-            pause = max(SCAN_SECONDS, RETRY_FACTOR * (time.monotonic() - began))
+            finished = self._scanner.scan(time.monotonic())
+            pause = max(SCAN_SECONDS, REST_FACTOR * (time.thread_time() - began))
             for recipient, places in finished:
                 try:
                     self._send(recipient, places)
@@ -129,10 +132,10 @@ class DropFolder:
             self._complain(place, sighting.failure)
             return None
         folders: list[os.stat_result] = []
-        fingerprint = hashlib.sha256(ascii((place, sighting.signature)).encode()).digest()[:16]
         try:
             with self._scanner.opened(place[:-1], lambda f: folders.append(os.fstat(f))) as folder:
                 descriptor = _open(stack, folder, place)
+            fingerprint = _fingerprint(place, sighting, descriptor)
             offer = Offer(descriptor, os.fsencode("/".join(place[1:])), transfer, fingerprint)
             sighting.has_writer = has_writer(descriptor)
         except FileNotFoundError:
@@ -149,7 +152,7 @@ class DropFolder:
     def _send_group(self, recipient: str, offers: dict[Place, Offer]) -> None:
         """A file that was accepted just before a crash is known by its fingerprint. On FAT another
         may have the same, so its digest must match too."""
-        began = time.monotonic()
+        began = time.thread_time()
         digests = self._intake.keeper.call(Store.taken, [o.fingerprint for o in offers.values()])
         old = [o for o in offers.values() if o.fingerprint in digests]
         old = [o for o in old if digests[o.fingerprint] in (None, o.digest())]
@@ -169,7 +172,7 @@ class DropFolder:
                     self._complain(place, offer.remark)
                     if offer is not lacking:
                         sighting.failure = offer.remark
-                        sighting.retry_at = now + RETRY_FACTOR * (now - began)
+                        sighting.retry_at = now + REST_FACTOR * (time.thread_time() - began)
             if sizes := [offer.seen.st_size for offer in new if offer.is_accepted]:
                 what = f"{format_count(len(sizes), 'file')} ({format_size(sum(sizes))})"
                 log.info("accepted %s for %s from the outbox", what, recipient)
@@ -199,10 +202,28 @@ class DropFolder:
                 if is_same and not has_writer(descriptor):
                     os.unlink(place[-1], dir_fd=folder)
                     sighting.is_taken = False  # a file that takes its place may look the same
+                    if not mounts.renames_atomically(descriptor):
+                        self._pin_removal(place, _fingerprint(place, sighting, descriptor))
         except FileNotFoundError:
             sighting.is_taken = False
         except OSError as error:
             self._complain(place, f"is accepted, but cannot be removed: {error.strerror}")
+
+    def _pin_removal(self, place: Place, fingerprint: bytes) -> None:
+        """FAT frees a file's clusters when it is closed, so its entry must be off the disk first.
+        And a new folder's first cluster is written only when the folder above is synced."""
+        for depth in range(len(place)):
+            with self._scanner.opened(place[:depth]) as folder:
+                posix.sync_folder(folder)
+        self._intake.keeper.call(Store.forget_fingerprint, fingerprint)
+
+
+def _fingerprint(place: Place, sighting: Sighting, descriptor: int) -> bytes:
+    """It is the same after a restart. FAT numbers its files anew at each mount, so there it has
+    only size and time, and is forgotten once the file is gone: the user may put it there again."""
+    signature = sighting.signature
+    lasting = signature if mounts.renames_atomically(descriptor) else signature[1:3]
+    return hashlib.sha256(ascii((place, lasting)).encode()).digest()[:16]
 
 
 def _open(stack: ExitStack, folder: int, place: Place) -> int:

@@ -28,6 +28,8 @@ RETRY_SECONDS = 5.0
 """The least pause before a move that failed is tried again."""
 RETRY_FACTOR = 10
 """The pause is at least this many times as long as the attempt, which may have been a long copy."""
+LONGEST_RETRY_SECONDS = 3600.0
+"""The longest pause, for an attempt may also have waited for a mount that hung."""
 
 _Steps: TypeAlias = Generator[None, None, str | None]
 
@@ -249,7 +251,8 @@ class Delivery:
         self._moves.pop(transfer, None)
         self._in_doubt.add(transfer)  # the error may have come after the rename
         self._incoming.set_stage(transfer, Stage.HELD)
-        retry_at = now + max(RETRY_SECONDS, RETRY_FACTOR * (now - move.began_at))
+        took = now - move.began_at
+        retry_at = now + min(max(RETRY_SECONDS, RETRY_FACTOR * took), LONGEST_RETRY_SECONDS)
         self._retry_at = min(self._retry_at, retry_at)
         why = causes.explain(error)
         self._failures[transfer] = _Failure(causes.cause_of(error), why, retry_at)

@@ -95,7 +95,13 @@ class LinuxDisk:
                 posix.pin_rename(file, folder, folder)
 
     def remove(self, path: str) -> None:
-        (self.root / path).unlink(missing_ok=True)
+        if self._is_atomic:
+            (self.root / path).unlink(missing_ok=True)
+            return
+        # FAT frees its clusters when it is closed, so its entry must be off the disk first.
+        with suppress(FileNotFoundError), self._file(path, os.O_PATH):
+            (self.root / path).unlink()
+            self.sync_folder(_parent(path))
 
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")

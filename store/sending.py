@@ -140,6 +140,11 @@ class Sending:
                     self._fail(transfer)
         return taken
 
+    def forget_fingerprint(self, fingerprint: bytes) -> None:
+        """Its file keeps one that matches nothing, since that also marks a copy as the only one."""
+        update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
+        self._sql.execute(update, (fingerprint,))
+
     def digest(self, transfer: TransferId) -> bytes | None:
         """Unknown for a copy that is damaged, and for what release 0.1 has delivered."""
         if digest := settled.digest(self._sql, transfer):
@@ -149,8 +154,7 @@ class Sending:
 
     def _record(self, label: Label) -> None:
         destination = node_id(label.recipient)
-        update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
-        self._sql.execute(update, (label.fingerprint,))  # of an earlier file that looked the same
+        self.forget_fingerprint(label.fingerprint)  # of an earlier file that looked the same
         row = (
             self._sql.execute(
                 """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)

@@ -214,6 +214,10 @@ class Store:
         with self._transaction(now) as workshop:
             return workshop.sending.taken(fingerprints)
 
+    def forget_fingerprint(self, now: float, fingerprint: bytes) -> None:
+        with self._transaction(now) as workshop:
+            workshop.sending.forget_fingerprint(fingerprint)
+
     def digests(self, now: float, transfers: list[str]) -> list[bytes | None]:
         with self._transaction(now) as workshop:
             return [workshop.sending.digest(parse_transfer(each)) for each in transfers]

@@ -8,7 +8,7 @@ from collections import deque
 from math import inf
 from typing import Any
 
-from ..events import Drop, Parting, Refusal
+from ..events import Drop, NameUsedTwice, Parting, Refusal
 from ..frames import GOODBYE
 from ..handshake import ANY_BOOT, BY_TUNNEL, Agreement, Greeting, Handshakes
 from ..identity import Identity
@@ -230,6 +230,10 @@ class Tunnel:
         boot = agreement.hello.peer.boot
         theirs = boot + Terms.decode(agreement.hello.terms).token
         if theirs in self._spent:
+            link = self._link
+            if link and boot != link.peer.boot and agreement.asked_at > link.tally.since:
+                # The boot that we took for restarted has just finished a new handshake.
+                self._outbox.complain(now, NameUsedTwice(link.peer.name), link.interface)
             raise RejectedError(Drop.NO_SESSION)
         if self._link and theirs != self._theirs:
             self._spent.append(self._theirs)

@@ -99,6 +99,17 @@ def test_two_nodes_of_one_name_are_named_by_a_third_whose_link_stays(net):
     assert hub.neighbours() == {"hut"}
 
 
+def test_two_callers_of_one_name_are_named_by_their_hub(net):
+    hub, boat, clone = net.box("hub"), net.box("boat"), net.box("clone")
+    clone.settings["name"] = "boat"
+    for number, box in enumerate((boat, clone), start=1):
+        cable(hub, f"eth{number}", f"192.168.{number}.1/24", box, "wwan0", f"192.168.{number}.2/24")
+        box.tunnel(hub, {"remote": f"192.168.{number}.1"})
+    hub.tunnel(boat)
+    net.start(connected=False)
+    wait_for(lambda: "name_used_twice" in hub.problems())
+
+
 def test_a_port_of_a_bridge_links_whenever_it_joins_or_leaves_and_beside_another_port(net):
     a, b = net.line("ab")
     c = net.box("c")

@@ -3,12 +3,14 @@
 import errno
 import fcntl
 import os
+import threading
 import time
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 
-from ferryd.daemon import config, outbox_scan, unfinished
+from ferryd.daemon import config, dropfolder, outbox_scan, unfinished
 from ferryd.daemon.dropfolder import DropFolder
 from ferryd.daemon.intake import Intake
 from ferryd.daemon.keeper import Keeper
@@ -64,22 +66,50 @@ def test_on_a_network_mount_a_refused_lease_is_no_writer_but_a_local_one_is(outb
     assert [outbox.finished(now) for now in (0, 9, 10)] == [[], [], ["a"]]
 
 
-def test_a_new_file_that_looks_like_an_earlier_one_is_not_removed_unsent(tmp_path, monkeypatch):
-    """FAT numbers its files anew at each mount, and has no time of its own for a change."""
-    for module in ("outbox_scan", "dropfolder"):
-        monkeypatch.setattr(f"ferryd.daemon.{module}.signature", lambda seen: (seen.st_size, 0))
+@pytest.fixture
+def take(tmp_path, monkeypatch):
+    """Runs a daemon's outbox until it has removed a file. Returns how many it has accepted."""
     monkeypatch.setattr(unfinished, "REST_SECONDS", 0)
     node = config.parse(tmp_path / "a.toml", 'name = "west"\nkey_file = "k"\nstate_dir = "."')
     (path := tmp_path / "outbox/east/log").parent.mkdir(parents=True)
     keeper = Keeper(node)
-    for content in ("monday", "friday"):
-        path.write_text(content)
-        folder = DropFolder(node, Intake(node.settings, keeper, lambda: None))
-        wait_for(lambda: not path.exists())
-        folder.close()
-        time.sleep(0.1)
-    assert len(keeper.call(Store.transfers)["transfers"]) == 2
+
+    def take(content, after_start=lambda: None):
+        with closing(DropFolder(node, Intake(node.settings, keeper, lambda: None))):
+            after_start()
+            (draft := tmp_path / "draft").write_text(content)
+            os.utime(draft, (0, 0))
+            draft.rename(path)
+            wait_for(lambda: not path.exists())
+        for thread in threading.enumerate():
+            if thread.name == outbox_scan.FOLDER:
+                thread.join()
+        return len(keeper.call(Store.transfers)["transfers"])
+
+    yield take
     keeper.close()
+
+
+def test_on_fat_a_file_that_was_taken_before_a_crash_is_known_by_its_bytes(take, monkeypatch):
+    """Name, size and time are the same each time."""
+    monkeypatch.setattr(mounts, "renames_atomically", lambda _: False)
+    assert [take("monday"), take("monday")] == [1, 2]  # put there again on purpose
+    monkeypatch.setattr(Store, "forget_fingerprint", lambda *_: None)  # as if it crashed first
+    assert [take("monday"), take("monday"), take("friday")] == [3, 3, 4]
+
+
+def test_a_scan_that_has_waited_for_a_server_is_followed_by_no_long_pause(take, monkeypatch):
+    clock, has_waited, scan = time.monotonic, threading.Event(), outbox_scan.Scanner.scan
+
+    def slow_scan(scanner, now):
+        found = scan(scanner, now)
+        monkeypatch.setattr(dropfolder, "time", after_an_hour)
+        has_waited.set()
+        return found
+
+    after_an_hour = SimpleNamespace(monotonic=lambda: clock() + 3600, thread_time=time.thread_time)
+    monkeypatch.setattr(outbox_scan.Scanner, "scan", slow_scan)
+    assert take("data", after_start=has_waited.wait) == 1
 
 
 def test_a_folder_with_a_temporary_name_is_no_recipient_and_lost_and_found_no_mistake(outbox):
