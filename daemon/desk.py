@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from ferryd.protocol.names import node_id
 from ferryd.protocol.node import Node
 from ferryd.protocol.parcel import CONSIGNMENT_BYTES
-from ferryd.store.sending import State
+from ferryd.store.endings import State
 from ferryd.store.store import Store
 
 from . import routing

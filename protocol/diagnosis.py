@@ -68,7 +68,7 @@ class Diagnosis:
         complaint = events.RolesDoNotLink(peer.name, self._interface, peer.role)
         self._heard(now, Trouble.ROLES, complaint if is_new else None)
 
-    def linked_elsewhere(self, now: float) -> None:
+    def left_to_sibling(self, now: float) -> None:
         self._heard(now, Trouble.SAME_LAN, None)
 
     def answering(self, now: float, peer: Peer, *, in_vain: bool) -> None:

@@ -35,7 +35,7 @@ class Trouble(StrEnum):
     ROLES = "hears a node whose role does not link with ours"
     NAMESAKE = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
-    SAME_LAN = "hears a node that is linked by another of our interfaces"
+    SAME_LAN = "hears a node that another of our interfaces hears too"
 
 
 class Refusal(StrEnum):

@@ -218,7 +218,7 @@ class Radio:
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         is_new = heard.note_beacon(now, beacon.interval)
-        is_siblings = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
+        is_left_to_sibling = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
         self._rivals.heard(now, beacon)
         if link := self.links.get(peer.id):
             is_same = link.peer.boot == peer.boot
@@ -226,8 +226,8 @@ class Radio:
                 return
             if is_same and self._keeps_link(now, link, beacon):
                 return
-        elif is_siblings:
-            self.diagnosis.linked_elsewhere(now)
+        elif is_left_to_sibling:
+            self.diagnosis.left_to_sibling(now)
             return
         self._stir(now)
         if peer.id == self._us.id:

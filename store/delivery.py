@@ -70,6 +70,11 @@ class Delivery:
         for transfer in self._in_doubt - self._interrupted:
             self._incoming.set_stage(transfer, Stage.MOVING)
 
+    def close(self) -> None:
+        """Give up the copies that are under way."""
+        for move in self._moves.values():
+            move.steps.close()
+
     @property
     def trouble(self) -> str | None:
         failure = next(iter(self._failures.values()), None)

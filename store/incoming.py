@@ -41,7 +41,7 @@ class Incoming:
             with suppress(ValueError):  # none of ours
                 if settled.digest(self._sql, transfer := bytes.fromhex(name)):
                     self.spare_twin(transfer)
-                self._remove(f"{INCOMING}/{name}")
+                shelf.remove(self._disk, self._problems, f"{INCOMING}/{name}")
 
     def spare_twin(self, transfer: TransferId) -> None:
         """A file is here as well as in the inbox. On FAT the two may share their clusters, or this
@@ -114,10 +114,4 @@ class Incoming:
         """Unless it has begun again since."""
         select = "SELECT 1 FROM incoming WHERE transfer = ?"
         if not self._sql.execute(select, (transfer,)).fetchone():
-            self._remove(path_of(transfer))
-
-    def _remove(self, path: str) -> None:
-        try:
-            self._disk.remove(path)
-        except OSError as error:
-            shelf.leave(self._problems, path, error)
+            shelf.remove(self._disk, self._problems, path_of(transfer))

@@ -30,8 +30,9 @@ from ferryd.protocol.storage import OWN
 
 from . import causes, problems
 from .context import Context
+from .endings import IS_OPEN, State
 from .hold import Hold
-from .sending import IS_OPEN, Sending, State
+from .sending import Sending
 
 LEAST_PAUSE_SECONDS = 1.0
 FIRST_PAUSE_SHARE = 1 / 16

@@ -16,8 +16,8 @@ from ferryd.protocol.parcel import (
     transfer_text,
 )
 
+from .endings import State
 from .partial import Partial
-from .sending import State
 
 PAGE_ROWS = 1000
 

@@ -3,17 +3,15 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from enum import StrEnum
 from functools import partial
 from itertools import groupby
 
-from ferryd.protocol.events import Drop, FileDelivered, StoreNews
+from ferryd.protocol.events import Drop, FileDelivered
 from ferryd.protocol.names import NodeId, node_id
 from ferryd.protocol.parcel import (
     DIGEST_BYTES,
     TRANSFER_BYTES,
     Kind,
-    Manifest,
     Parcel,
     TransferId,
     chunk_count,
@@ -27,25 +25,14 @@ from .context import Context
 from .copies import DRAFT, OVERHEAD_BYTES, Label
 from .database import DamageError
 from .digest import Digesting
-from .disk import OUTGOING, RETURNED
+from .disk import OUTGOING
+from .endings import DAMAGED, IS_OPEN, State, dispose
 from .hold import Hold, Row
 from .versions import Versions
 
 MAX_OPEN = 100_000
 MAX_ENDED = 100_000
 """Delivered files stay in the list until there are this many newer ones; others, twice as many."""
-
-
-class State(StrEnum):
-    WAITING = "waiting"
-    UNDERWAY = "underway"
-    DELIVERED = "delivered"
-    CANCELLED = "cancelled"
-    FAILED = "failed"
-
-
-IS_OPEN = f"state IN ('{State.WAITING}', '{State.UNDERWAY}')"
-_DAMAGED = "its copy in the store is damaged or missing"
 
 
 def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
@@ -58,6 +45,7 @@ class Sending:
         self.used_bytes: Counter[NodeId] = Counter()
         self.recipients: dict[NodeId, str] = {}
         self.versions = Versions(store.database.sql)
+        self._store = store
         self._here = store.here
         self._disk = store.disk
         self._reader = store.reader
@@ -89,7 +77,7 @@ class Sending:
             if not name.endswith(DRAFT):
                 self._recover_stray(name)
             elif is_first:  # later ones are being written
-                self._remove(f"{OUTGOING}/{name}")
+                shelf.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
         select = f"SELECT destination, recipient FROM outgoing WHERE {IS_OPEN} OR ask_at NOTNULL"
         self.recipients.update(self._sql.execute(select))
 
@@ -109,7 +97,7 @@ class Sending:
         if len(transfer) != TRANSFER_BYTES or transfer.hex() != name:
             return  # none of ours
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
-            self._tidings.afterwards.append(partial(self._dispose, transfer))
+            self._tidings.afterwards.append(partial(dispose, self._store, transfer))
         elif label := copies.read_label(self._reader, transfer):
             self._record(label)
             self._tidings.warn(
@@ -236,7 +224,7 @@ class Sending:
             if is_needed or self._hold.held(transfer):
                 self._fail(transfer)
             else:
-                self._tidings.warn(f"{shown(recorded[2])} has left, but {_DAMAGED}")
+                self._tidings.warn(f"{shown(recorded[2])} has left, but {DAMAGED}")
         return bool(self._doubted)
 
     # Endings
@@ -282,7 +270,7 @@ class Sending:
         returned, left = sum(row[1] for row in rows), sum(row[2] for row in rows)
         return {"cancelled": len(rows), "returned": returned, "left": left}
 
-    def _fail(self, transfer: TransferId, reason: str = _DAMAGED) -> None:
+    def _fail(self, transfer: TransferId, reason: str = DAMAGED) -> None:
         if self._stop(transfer, State.FAILED, reason):
             recipient, path = self._sql.execute(
                 "SELECT recipient, path FROM outgoing WHERE transfer = ?", (transfer,)
@@ -303,7 +291,7 @@ class Sending:
     def _end(self, transfer: TransferId) -> bool:
         """Returns whether it was open."""
         if was_open := self._strike(transfer):
-            self._tidings.afterwards.append(partial(self._dispose, transfer))
+            self._tidings.afterwards.append(partial(dispose, self._store, transfer))
         return was_open
 
     def _strike(self, transfer: TransferId) -> bool:
@@ -319,38 +307,3 @@ class Sending:
             self.used_bytes -= Counter({destination: size + OVERHEAD_BYTES})
             self._doubted.pop(transfer, None)
         return bool(found)
-
-    def _dispose(self, transfer: TransferId) -> None:
-        """Remove a copy, unless it may be the only one: then it goes back to the user."""
-        state, reason, recipient, name, size, fingerprint = self._sql.execute(
-            """SELECT state, reason, recipient, path, size, fingerprint FROM outgoing
-            WHERE transfer = ?""",
-            (transfer,),
-        ).fetchone()
-        path = copies.path_of(transfer)
-        if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
-            self._remove(path)
-            return
-        try:
-            label = copies.read_label(self._reader, transfer)
-            manifest = label.manifest if label else Manifest("", name, b"", 0)
-            if reason == _DAMAGED:
-                manifest = replace(manifest, path=manifest.path + b".damaged")
-            self._disk.truncate(path, label.size if label else min(size, self._disk.size(path)))
-            self._disk.sync(path)
-            place = shelf.give_back(self._disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
-        except FileNotFoundError:
-            return
-        except OSError as error:
-            shelf.leave(self._problems, path, error)
-            return
-        if state == State.FAILED:
-            self._problems.set_aside(place, f"is what is left of a file that failed: {reason}")
-        else:
-            self._tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))
-
-    def _remove(self, path: str) -> None:
-        try:
-            self._disk.remove(path)
-        except OSError as error:
-            shelf.leave(self._problems, path, error)

@@ -62,6 +62,13 @@ def set_aside(disk: Disk, problems: Problems, path: str, why: str) -> None:
         leave(problems, path, error)
 
 
+def remove(disk: Disk, problems: Problems, path: str) -> None:
+    try:
+        disk.remove(path)
+    except OSError as error:
+        leave(problems, path, error)
+
+
 def leave(problems: Problems, path: str, error: OSError) -> None:
     """The next start tries again."""
     problems.set_aside(path, f"stays, since ferryd cannot clear it away: {causes.explain(error)}")

@@ -95,9 +95,10 @@ class Store:
                 raise StoreError(str(failed)) from None
 
     def close(self) -> None:
+        self._drop_workshop()
         if self._database:
             self._database.close()
-        self._database = self._workshop = None
+        self._database = None
 
     # For the node
 
@@ -278,7 +279,7 @@ class Store:
             for action in actions:
                 action()
         except OSError:  # what is committed stands, and recovery will do the rest
-            self._workshop = None
+            self._drop_workshop()
         self._pending.move_to(self._tidings)
 
     @contextmanager
@@ -290,7 +291,7 @@ class Store:
             raise
         except Exception as error:
             self._roll_back()
-            self._workshop = None
+            self._drop_workshop()
             if isinstance(error, DamageError) or schema.is_damage(error):
                 self._damage = str(error)
             elif not isinstance(error, OSError | sqlite3.OperationalError):
@@ -306,6 +307,11 @@ class Store:
             self._failure = f"the store fails ({cause}), so senders are held back"
             self._rest_until = -inf if self._damage else now + RETRY_SECONDS
             raise FailedError(cause) from error
+
+    def _drop_workshop(self) -> None:
+        if self._workshop:
+            self._workshop.delivery.close()
+        self._workshop = None
 
     def _roll_back(self) -> None:
         self._pending.clear()
