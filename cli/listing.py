@@ -36,7 +36,8 @@ def print_transfers(listing: Mapping[str, Any], *, hides_delivered: bool) -> Non
     )
     states = Counter(map(state_name, transfers))
     totals = ", ".join(f"{count:,} {state}" for state, count in states.items())
-    print(f"{format_count(len(transfers), 'file')}: {totals}." if states else "No transfers.")
+    nothing = "Nothing sent from here." if listing["incoming"] else "No transfers."
+    print(f"{format_count(len(transfers), 'file')}: {totals}." if states else nothing)
     print_outbox(listing.get("outbox"))
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 
 from ferryd.daemon.control import Document
@@ -37,7 +37,7 @@ def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dic
 
 
 def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str]) -> dict[int, str]:
-    """The id of each item that the send has, with the bytes that the item has now.
+    """The id of each item whose present bytes are the latest version of its name in the send.
 
     Transfers whose ids are `known` belong to other items.
     """
@@ -45,9 +45,11 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
     for transfer in list_transfers(node, send, digests=True)["transfers"]:
         if transfer["id"] not in known and transfer["state"] not in ("cancelled", "failed"):
             earlier[transfer["name"]].append(transfer)
+    names = Counter(shown(os.fsencode(item.name)) for item in items.values())
+    latest = {name: earlier[name][-count:] for name, count in names.items()}
     found, unchecked = {}, 0
     for place, item in items.items():
-        versions = earlier[shown(os.fsencode(item.name))]
+        versions = latest[shown(os.fsencode(item.name))]
         if same := next((each for each in versions if _is_same(item, each)), None):
             versions.remove(same)
             found[place] = same["id"]

@@ -34,15 +34,18 @@ def send(node: Daemon, arguments: argparse.Namespace) -> int:
         if not arguments.json:
             print(printable(text), flush=True)
 
-    names = [check_recipient(to, node.name) for to in arguments.to]
-    recipients = list({node_id(name): name for name in names}.values())
+    spellings: dict[bytes, str] = {}
+    for name in (check_recipient(to, node.name) for to in arguments.to):
+        spellings.setdefault(node_id(name), name)
+    recipients = list(spellings.values())
     files = Gathering(arguments.paths)
     ids = resume.ids_by_recipient(node, recipients, list(filter(None, arguments.resume)))
     sends = [Sending(node, files.items, to, ids.get(to, ""), arguments.weight) for to in recipients]
     for each in sends:
         _hand_in(each, sends, is_patient=arguments.wait)
         if each.accepted:
-            say(f"Accepted {each.amount()} for {each.recipient} as {each.id}.")
+            before = f" {each.skipped:,} had been accepted before." if each.skipped else ""
+            say(f"Accepted {each.amount()} for {each.recipient} as {each.id}.{before}")
     is_done = files.is_complete and all(len(each.accepted) == len(files.items) for each in sends)
     if not (sends := [each for each in sends if each.accepted]):
         return 1
@@ -89,6 +92,7 @@ class Sending:
         self.recipient = recipient
         self.id = resumed
         self.accepted: dict[int, str] = {}  # each file's id, by its place among the items
+        self.skipped = 0  # of those, since an earlier attempt got them in
         self.has_begun = False
         self._weight = weight
         self._node = node
@@ -139,7 +143,9 @@ class Sending:
             self.accepted = {}
         else:
             known = set(self.accepted.values())
-            self.accepted |= resume.already_in(self._node, self.id, self._left(), known)
+            earlier = resume.already_in(self._node, self.id, self._left(), known)
+            self.accepted |= earlier
+            self.skipped += len(earlier)
         left, copied = list(self._left().items()), self._accepted_bytes()
         for start in range(0, len(left), control.MAX_DESCRIPTORS):
             group = _offer(connection, left[start : start + control.MAX_DESCRIPTORS])

@@ -91,6 +91,8 @@ class Desk:
         lack = await self._keeper.ask(Store.lack_of_room, recipient, files, size)
         if objection := self._intake.objection_to_size(_field(request, "largest", int)):
             raise FerryError(f"{_field(request, 'largest_name', str, 'a file')}: {objection}")
+        if lack:
+            self._intake.on_change()  # an idle store has not noticed that its disk is full
         if lack and not (is_patient or resumed):
             raise NoRoomError(
                 f"cannot accept {format_count(files, 'file')} ({format_size(size)}): {lack}; "

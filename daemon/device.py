@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, IFA_F_TENTATIVE
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST, IFF_UP
 
+from ferryd.protocol.settings import Subnet
+
+from . import device_routes
 from . import netlink as kernel
 from .config import Config
 from .errors import FerryError
@@ -31,8 +34,6 @@ FIGHT_REPAIRS = 5
 FIGHT_SECONDS = 60.0
 
 _NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
-_RTPROT_KERNEL = 2
-_IPV6_PREFIX_METRIC = 256  # IP6_RT_PRIO_ADDRCONF
 _CURES = {
     errno.EPERM: "; run as root, or with CAP_NET_ADMIN",
     errno.EACCES: "; is IPv6 turned off (net.ipv6.conf.default.disable_ipv6)?",
@@ -50,13 +51,14 @@ class Device:
         self._repaired_at: deque[float] = deque(maxlen=FIGHT_REPAIRS)
 
     async def set_up(self, netlink: AsyncIPRoute) -> None:
+        faults: list[str] = []
         try:
             await self._prepare(netlink)
-            await self._complete(netlink, await self._link(netlink))
+            await self._complete(netlink, await self._link(netlink), faults)
         except NetlinkError as error:
             raise FerryError(_cannot(f"set up {self.tun.name}", error)) from None
-        if self._faults:
-            raise FerryError(self._faults[0])
+        if faults:
+            raise FerryError(faults[0])
 
     def problems(self) -> Iterator[str]:
         yield from self._faults
@@ -77,7 +79,7 @@ class Device:
         return len(times) == FIGHT_REPAIRS and time.monotonic() - times[0] < FIGHT_SECONDS
 
     async def _repair(self) -> None:
-        told = self._faults
+        faults: list[str] = []
         # A socket of its own, since the kernel allows each only one dump at a time.
         async with AsyncIPRoute() as netlink:
             try:
@@ -85,21 +87,26 @@ class Device:
             except NetlinkError as error:
                 if error.code != errno.ENODEV:
                     raise
-                await self._make_anew(netlink)
+                await self._make_anew(netlink, faults)
             else:
                 self.tun.name = str(link.get("IFLA_IFNAME"))
-                if repairs := await self._complete(netlink, link):
-                    self.note_repair(f"these are put back: {', '.join(repairs)}")
-        for fault in self._faults:
-            if fault not in told:
+                self._put_back(await self._complete(netlink, link, faults))
+                self._put_back(await self._complete_routes(netlink, faults))
+        for fault in faults:
+            if fault not in self._faults:
                 log.warning("%s", fault)
+        self._faults = faults
 
-    async def _make_anew(self, netlink: AsyncIPRoute) -> None:
+    def _put_back(self, missing: list[str]) -> None:
+        if missing:
+            self.note_repair(f"these are put back: {', '.join(missing)}")
+
+    async def _make_anew(self, netlink: AsyncIPRoute, faults: list[str]) -> None:
         self.addresses = []
         self.tun.reopen()
         self.on_new_descriptor()
         await self._prepare(netlink)
-        await self._complete(netlink, await self._link(netlink))
+        await self._complete(netlink, await self._link(netlink), faults)
         self.note_repair("it is made anew: it had been deleted")
 
     async def _link(self, netlink: AsyncIPRoute) -> Any:
@@ -117,9 +124,9 @@ class Device:
         with suppress(OSError):  # no IPv6, or /proc/sys is read-only
             Path("/proc/sys/net/ipv6/conf", self.tun.name, "keep_addr_on_down").write_text("1")
 
-    async def _complete(self, netlink: AsyncIPRoute, link: Any) -> list[str]:
+    async def _complete(self, netlink: AsyncIPRoute, link: Any, faults: list[str]) -> list[str]:
         """Returns what was missing."""
-        index, missing, faults, held = self.tun.index, [], [], []
+        index, missing, held = self.tun.index, [], []
         if link.get("IFLA_MTU") != self._config.mtu:
             await netlink.link("set", index=index, mtu=self._config.mtu)
             missing.append(f"its 'mtu' of {self._config.mtu}")
@@ -132,13 +139,11 @@ class Device:
                 if (address.ip, address.network) not in present:
                     await self._add_address(netlink, address)
                     missing.append(f"the address {address}")
-                elif link["flags"] & IFF_UP and await self._add_prefix_route(netlink, address):
-                    missing.append(f"the route to {address.network}")
             except NetlinkError as error:
                 faults.append(_cannot(f"give {self.tun.name} the address {address}", error))
             else:
                 held.append(address)
-        self._faults, self.addresses = faults, held
+        self.addresses = held
         return missing
 
     async def _add_address(
@@ -152,22 +157,25 @@ class Device:
             flags=IFA_F_NODAD if address.version == 6 else 0,
         )
 
-    async def _add_prefix_route(
-        self, netlink: AsyncIPRoute, address: IPv4Interface | IPv6Interface
-    ) -> bool:
-        """The one that the kernel makes with the address. Returns whether it was missing."""
-        if address.network.num_addresses == 1:
-            return False
-        route: dict[str, Any] = {"scope": "link", "prefsrc": str(address.ip)}
-        if address.version == 6:
-            route = {"priority": _IPV6_PREFIX_METRIC}
-        try:
-            await netlink.route(
-                "add", dst=str(address.network), oif=self.tun.index, proto=_RTPROT_KERNEL, **route
-            )
-        except NetlinkError:  # it is there; or the device has just changed, and we will be back
-            return False
-        return True
+    async def _complete_routes(self, netlink: AsyncIPRoute, faults: list[str]) -> list[str]:
+        """Returns what was missing. A tentative address is about to get its own from the kernel."""
+        index, missing = self.tun.index, []
+        found = await kernel.addresses(netlink, index)
+        settled = {each.ip for each in found if not each.flags & IFA_F_TENTATIVE}
+        first_in: dict[Subnet, IPv4Interface | IPv6Interface] = {}
+        for address in (each for each in self.addresses if each.ip in settled):
+            if await device_routes.add_for_address(netlink, index, address):
+                missing.append(f"the local route of {address.ip}")
+            first_in.setdefault(address.network, address)
+        for network, address in first_in.items():
+            if await device_routes.add_for_prefix(netlink, index, address):
+                missing.append(f"the route to {network}")
+            if other := await device_routes.diversion(netlink, index, network):
+                faults.append(
+                    f"packets for {network} leave by {other} and not by {self.tun.name}, since "
+                    "another route wins; remove that, or give 'address' another prefix"
+                )
+        return missing
 
 
 def _cannot(doing: str, error: NetlinkError) -> str:

@@ -20,7 +20,6 @@ from .log import log
 from .netlink import HostAddress
 
 _RT_SCOPE_LINK = 253
-_RTN_LOCAL = 2
 
 SETTLE_SECONDS = 0.2
 """The longest that we wait for the kernel to finish adding an address."""
@@ -128,8 +127,7 @@ class Lender:
         answer to a neighbour solicitation sent meanwhile is lost, and that costs a second."""
         deadline, ip = time.monotonic() + SETTLE_SECONDS, str(loan.address.ip)
         while time.monotonic() < deadline:
-            with suppress(NetlinkError):  # no route at all yet
-                (route,) = await self._netlink.route("get", dst=ip, oif=loan.interface)
-                if route["type"] == _RTN_LOCAL:
-                    return
+            route = await kernel.route_to(self._netlink, ip, oif=loan.interface)
+            if route and route["type"] == kernel.RTN_LOCAL:
+                return
             await asyncio.sleep(0.001)

@@ -7,13 +7,17 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_interface
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from ferryd.protocol.settings import Subnet
 
 from .log import log
+
+# From linux/rtnetlink.h.
+RTN_LOCAL = 2
+RTM_F_FIB_MATCH = 0x2000  # asks for the route as it stands in a table, and never an assumed one
 
 RETRY_SECONDS = 1.0
 """After a task has failed, since no event need come to make it try again."""
@@ -41,6 +45,15 @@ async def addresses(netlink: AsyncIPRoute, interface: int | None = None) -> list
             ip = ip_address(local or peer)
             found.append(HostAddress(entry["index"], ip, network, entry["flags"]))
     return found
+
+
+async def route_to(netlink: AsyncIPRoute, host: str, source: object = None, **more: int) -> Any:
+    """As `ip route get` gives it; None if there is none."""
+    request: dict[str, Any] = {"dst": host, **more} | ({"src": str(source)} if source else {})
+    request["family"] = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with suppress(NetlinkError):
+        return (await netlink.route("get", **request))[0]
+    return None
 
 
 def explain(error: Exception) -> str:

@@ -13,6 +13,8 @@ from math import inf
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from ferryd.store import posix
+
 from . import unfinished
 from .config import check_recipient
 from .errors import FerryError, why_unreadable
@@ -96,7 +98,7 @@ class Scanner:
         self, folder: Place, passed: Callable[[int], object] = lambda _: None
     ) -> Iterator[int]:
         """Follows no link, or whoever may drop files could have us read and remove any."""
-        opened = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+        opened = posix.open_folder(self._root)
         try:
             passed(opened)
             for name in folder:

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
@@ -17,6 +16,7 @@ from ferryd.protocol.events import SubnetUsedTwice
 from ferryd.protocol.node import Node
 from ferryd.protocol.settings import Subnet, is_routable
 
+from . import device_routes
 from . import netlink as kernel
 from .config import Config
 from .device import Device
@@ -76,25 +76,28 @@ class SubnetRoutes:
     async def _bring_in_line(self, netlink: AsyncIPRoute, announced: Iterable[Subnet]) -> None:
         networks, ends = await self._local_networks(netlink), self._node.tunnel_ends()
         troubles: dict[Subnet, str | None] = {}
-        put_back = []
+        index, put_back = self._device.tun.index, []
         for subnet in announced:
             trouble = self._objection(subnet, networks, ends)
             if len(troubles) >= MAX_ROUTES:
                 trouble = f"there are more than {MAX_ROUTES:,} subnets"
-            error = None if trouble else await self._change(netlink, "add", subnet)
-            had_route = self._troubles.get(subnet, "") is None
-            if error and error.code != errno.EEXIST:
+            try:
+                is_new = not trouble and await device_routes.add(
+                    netlink, index, subnet, priority=METRIC
+                )
+            except NetlinkError as error:
                 if error.code in (errno.ENETDOWN, errno.ENODEV):
-                    raise error  # the device is about to be set up again
-                trouble = f"the kernel refuses it ({kernel.explain(error)})"
-            elif had_route and not (error or trouble):
+                    raise  # the device is about to be set up again
+                is_new, trouble = False, f"the kernel refuses it ({kernel.explain(error)})"
+            if is_new and self._troubles.get(subnet, "") is None:
                 put_back.append(str(subnet))
             troubles[subnet] = trouble
             if trouble != self._troubles.get(subnet, "") and len(troubles) <= MAX_ROUTES + 1:
                 self._tell(subnet, trouble)
         for subnet, former in self._troubles.items():
             if not former and troubles.get(subnet, "withdrawn"):
-                await self._change(netlink, "del", subnet)
+                with suppress(NetlinkError):  # somebody has done so already
+                    await device_routes.remove(netlink, index, subnet, priority=METRIC)
                 log.info("route to %s removed", subnet)
         self._troubles = troubles
         if put_back:
@@ -125,16 +128,3 @@ class SubnetRoutes:
     async def _local_networks(self, netlink: AsyncIPRoute) -> list[Subnet]:
         found, own = await kernel.addresses(netlink), self._device.tun.index
         return [*self.config.settings.subnets, *(a.network for a in found if a.interface != own)]
-
-    async def _change(
-        self, netlink: AsyncIPRoute, command: str, subnet: Subnet
-    ) -> NetlinkError | None:
-        """Returns what went wrong. Adding again is how a route returns that someone has removed."""
-        index = self._device.tun.index
-        route: dict[str, Any] = {"dst": str(subnet), "oif": index, "priority": METRIC}
-        route |= {"scope": "link"} if subnet.version == 4 else {}
-        try:
-            await netlink.route(command, **route)
-        except NetlinkError as error:
-            return error
-        return None

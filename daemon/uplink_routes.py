@@ -5,18 +5,16 @@ the datagram names its source. Without that the kernel finds no route, takes the
 neighbour, and asks for it by ARP.
 """
 
-import socket
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_POINTOPOINT
 
 from . import netlink as kernel
 
-_RTM_F_FIB_MATCH = 0x2000  # linux/rtnetlink.h: a route from a table, and not one that is assumed
 _STRICT = 1  # rp_filter
 
 
@@ -48,7 +46,7 @@ async def find_way(netlink: AsyncIPRoute, interface: str, host: str, mark: int) 
             way = Way(source.packed if source else b"")
             break
     # The check of an answer's source is a lookup like this one, with neither interface nor mark.
-    back = await _route(netlink, host, source or own[0]) if version == 4 else None
+    back = await kernel.route_to(netlink, host, source or own[0]) if version == 4 else None
     return way._replace(is_asymmetric=version == 4 and not (back and back.get("RTA_OIF") == index))
 
 
@@ -73,15 +71,9 @@ async def _leaves_by(
     """Given an interface, IPv4 assumes a route if it has none, and IPv6 may take another's."""
     if ":" not in host:
         return bool(
-            await _route(netlink, host, source, mark=mark, oif=index, flags=_RTM_F_FIB_MATCH)
+            await kernel.route_to(
+                netlink, host, source, mark=mark, oif=index, flags=kernel.RTM_F_FIB_MATCH
+            )
         )
-    route = await _route(netlink, host, source, mark=mark, oif=index)
+    route = await kernel.route_to(netlink, host, source, mark=mark, oif=index)
     return bool(route and route.get("RTA_OIF") == index)
-
-
-async def _route(netlink: AsyncIPRoute, host: str, source: object, **more: int) -> Any:
-    request: dict[str, Any] = {"dst": host, **more} | ({"src": str(source)} if source else {})
-    request["family"] = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with suppress(NetlinkError):
-        return (await netlink.route("get", **request))[0]
-    return None

@@ -291,4 +291,10 @@ class Freight:
             return "no way there is known at present"
         if not queue.ways:
             return AWAITING_MOBILE if queue.heading.boards_here else None
-        return None if any(way.credit.room for way in queue.ways) else "the way ahead is full"
+        if any(way.credit.room for way in queue.ways):
+            return None
+        return (
+            "that node's disk is full or fails"
+            if entry.node.is_cramped
+            else "the way ahead is full"
+        )

@@ -77,6 +77,7 @@ class Cause(IntEnum):
     NO_PERMISSION = 8
     IO_ERROR = 9
     CORRUPTED = 10
+    DEAD_LINK = 11
 
 
 def transfer_id(consignment: bytes, number: int) -> TransferId:

@@ -14,6 +14,7 @@ TEXTS: dict[int, str] = {
     Cause.NO_PERMISSION: "the daemon's user may not write there",
     Cause.IO_ERROR: "the disk reports an input/output error",
     Cause.CORRUPTED: "it keeps failing its digest, so a disk or memory may be faulty",
+    Cause.DEAD_LINK: "the folder is a link that leads nowhere; is its disk mounted?",
 }
 
 _BY_ERRNO: dict[int | None, Cause] = {
@@ -27,16 +28,17 @@ _BY_ERRNO: dict[int | None, Cause] = {
 }
 
 
-class NoInodesError(OSError):
-    """The kernel says "No space left on device" of these too, while `df` shows plenty."""
+class ExplainedError(OSError):
+    """For a cause that the kernel's error hides, as "No space left on device" does for inodes."""
 
-    def __init__(self) -> None:
-        super().__init__(errno.ENOSPC, TEXTS[Cause.NO_INODES])
+    def __init__(self, number: int, cause: Cause) -> None:
+        super().__init__(number, TEXTS[cause])
+        self.cause = cause
 
 
 def cause_of(error: Exception) -> Cause:
-    if isinstance(error, NoInodesError):
-        return Cause.NO_INODES
+    if isinstance(error, ExplainedError):
+        return error.cause
     return _BY_ERRNO.get(getattr(error, "errno", None), Cause.OTHER)
 
 

@@ -8,7 +8,7 @@ import sqlite3
 from collections.abc import Callable, Generator, Iterable
 from typing import Protocol, TypeAlias
 
-from ferryd.protocol.parcel import Manifest
+from ferryd.protocol.parcel import Cause, Manifest
 
 STORE = "store"
 DATABASE = "store/store.db"
@@ -43,6 +43,9 @@ class Disk(Protocol):
 
         In need, which is to keep a few chunks moving, we would leave it fuller.
         """
+
+    def ailment(self) -> Cause | None:
+        """Why the store's disk takes no new file, other than for lack of bytes."""
 
     def renames_atomically(self, folder: str) -> bool:
         """Does a file that is renamed there have just one name, and its bytes, after any crash?"""

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
-from ferryd.protocol.parcel import Manifest
+from ferryd.protocol.parcel import Cause, Manifest
 
 from . import crossmount, mounts, posix, salvage
 from .disk import DATABASE, RETURNED, STORE, Namer, Piece, StoreError
@@ -52,6 +52,11 @@ class LinuxDisk:
 
     def free_bytes(self, *, in_need: bool = False) -> int:
         return posix.free_bytes(self.root / STORE, in_need=in_need)
+
+    def ailment(self) -> Cause | None:
+        with suppress(OSError):
+            return posix.ailment(self.root / STORE)
+        return None
 
     def renames_atomically(self, folder: str) -> bool:
         with self._folder(folder) as opened:
@@ -163,7 +168,7 @@ class LinuxDisk:
         """Only the topmost may be a link: one further down could lead out of the inbox."""
         top, *below = folder.split("/")
         flags = os.O_RDONLY | os.O_DIRECTORY
-        opened = os.open(top or ".", flags, dir_fd=self._lock)
+        opened = posix.open_folder(self.root / top)
         try:
             for name in below:
                 opened, outer = os.open(name, flags | os.O_NOFOLLOW, dir_fd=opened), opened

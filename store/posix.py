@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .causes import NoInodesError
+from ferryd.protocol.parcel import Cause
+
+from .causes import ExplainedError
 from .disk import Piece
 
 MOST_SPARED_BYTES = 256_000_000
@@ -38,10 +40,27 @@ def naming_inodes(folder: int) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        disk = os.statvfs(folder) if error.errno == errno.ENOSPC else None
-        if disk and disk.f_files and not disk.f_favail:
-            raise NoInodesError from None
+        if error.errno == errno.ENOSPC and ailment(folder) is Cause.NO_INODES:
+            raise ExplainedError(errno.ENOSPC, Cause.NO_INODES) from None
         raise
+
+
+def open_folder(path: Path) -> int:
+    """It may be a link."""
+    try:
+        return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except FileNotFoundError:
+        if path.is_symlink():
+            raise ExplainedError(errno.ENOENT, Cause.DEAD_LINK) from None
+        raise
+
+
+def ailment(place: Path | int) -> Cause | None:
+    """Why a disk takes no new file, though it may have free bytes."""
+    disk = os.statvfs(place)
+    if disk.f_flag & os.ST_RDONLY:
+        return Cause.READ_ONLY
+    return Cause.NO_INODES if disk.f_files and not disk.f_favail else None
 
 
 def free_bytes(place: Path | int, *, in_need: bool = False) -> int:

@@ -20,7 +20,7 @@ from ferryd.protocol.settings import Settings
 from ferryd.protocol.storage import Batch, Outcome
 from ferryd.scheduler.share import fair_growth
 
-from . import ledger, schema
+from . import causes, ledger, schema
 from .context import Context
 from .copies import OVERHEAD_BYTES, Label
 from .database import DamageError, Database
@@ -155,6 +155,8 @@ class Store:
                 self._database.empty_log()
             if fair_growth(free, self._relayed_bytes, GREED) < FULL_BYTES:
                 outcome.trouble = _FULL
+            elif ailment := self.disk.ailment():
+                outcome.trouble = f"no new file can be stored: {causes.TEXTS[ailment]}"
             outcome.disk_room_bytes = max(free - self._reserved_bytes, 0)
             outcome.disk_room_bytes += self._database.spare_bytes()
             outcome.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
@@ -304,6 +306,8 @@ class Store:
             cause = str(error)
             if isinstance(error, OSError):
                 cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
+            if ailment := self.disk.ailment():  # SQLite calls these all "disk I/O error"
+                cause = causes.TEXTS[ailment]
             self._failure = f"the store fails ({cause}), so senders are held back"
             self._rest_until = -inf if self._damage else now + RETRY_SECONDS
             raise FailedError(cause) from error

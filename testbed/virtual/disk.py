@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from math import inf
 
-from ferryd.protocol.parcel import Manifest
+from ferryd.protocol.parcel import Cause, Manifest
 from ferryd.store import schema
 from ferryd.store.disk import Namer, Piece
 
@@ -102,6 +102,9 @@ class SimDisk:
         if self.capacity_bytes == inf:
             return 1 << 60
         return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
+
+    def ailment(self) -> Cause | None:
+        return None  # it has inodes without end, and is never read-only
 
     def renames_atomically(self, folder: str) -> bool:
         return True

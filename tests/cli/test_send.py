@@ -27,6 +27,18 @@ def test_a_resumed_send_delivers_the_bytes_that_are_named_now(net, later, is_del
     assert east.inbox() == {f"west/{name}": data for name, data in expected.items()}
 
 
+def test_a_resumed_send_takes_a_file_that_has_changed_back(net):
+    west, east = net.line(["west", "east"])
+    net.start()
+    its_id, path = "", net.file("conf", 0)
+    for content in "ABAA":
+        path.write_text(content)
+        result = west.ferry("send", path, "--to", "east", "--resume", its_id, "--wait")
+        its_id = west.transfers()[0]["id"].partition("-")[0]
+    assert east.inbox() == {"west/conf": b"A", "west/conf (2)": b"B", "west/conf (3)": b"A"}
+    assert "1 had been accepted before" in result.stdout
+
+
 def test_each_recipient_gets_the_files_and_each_send_can_be_resumed(net):
     a, b, c = net.line("abc")
     net.start()

@@ -70,6 +70,43 @@ def test_the_inbox_may_be_a_mount_and_a_file_too_large_for_it_holds_up_no_other(
     assert len(contents(east.state / "store/incoming")) == 1
 
 
+def test_links_to_a_disk_that_is_not_mounted_are_named_until_it_is(net):
+    west, east = net.line(["west", "east"])
+    east.state.mkdir()
+    for name in ("inbox", "outbox"):
+        (east.state / name).symlink_to(net.folder / "stick" / name)
+    net.start()
+    west.send(east, net.file("data", 10))
+    wait_for(lambda: "is its disk mounted?" in reason(west))
+    assert "is its disk mounted?" in wait_for(lambda: east.problems().get("outbox_stuck"))
+    for name in ("inbox", "outbox"):
+        (net.folder / "stick" / name).mkdir(parents=True)
+    wait_for(lambda: west.has_receipts() and east.problems() == {})
+    assert list(contents(net.folder / "stick/inbox")) == ["west/data"]
+
+
+def test_a_store_that_is_mounted_read_only_is_named_as_that_at_both_ends(net):
+    west, east = net.line(["west", "east"])
+    net.start()
+    east.kill()
+    remount = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'
+    east.wrapper = ["unshare", "--mount", "sh", "-c", remount, east.state]
+    east.restart()
+    west.send(east, net.file("data", 100_000))
+    wait_for(lambda: "mounted read-only" in east.problems().get("store_trouble", ""))
+    wait_for(lambda: reason(west) == "that node's disk is full or fails")
+
+
+def test_a_send_that_a_full_disk_refuses_makes_an_idle_node_report_it(net):
+    west = net.box("west")
+    disk = mount_for(west, ".", "size=4m")
+    net.start()
+    with pytest.raises(OSError, match="No space"):
+        (disk() / "filler").write_bytes(bytes(5 * MB))
+    assert west.ferry("send", net.file("data", 10), "--to", "east").returncode == 1
+    wait_for(lambda: "the disk is full" in west.problems().get("store_trouble", ""))
+
+
 def test_a_file_that_is_given_back_reaches_a_mount_too(net):
     west = net.box("west")
     disk = mount_for(west, "returned")

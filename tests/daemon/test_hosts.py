@@ -133,6 +133,9 @@ def test_a_port_of_a_bridge_links_whenever_it_joins_or_leaves_and_beside_another
         ("ip addr flush dev ferry0", "the address 10.77.0.1/16"),
         ("ip route flush dev ferry0; ip -6 route flush dev ferry0", "the route to 10.77.0.0/16"),
         ("ip route del 192.168.20.0/24", "the route to 192.168.20.0/24"),
+        ("ip route replace 10.77.0.0/16 dev to-b", "the route to 10.77.0.0/16"),
+        ("ip route flush table local dev ferry0", "the local route of 10.77.0.1"),
+        ("ip -6 route del local fd77::1 table local", "the local route of fd77::1"),
         ("ip link set ferry0 down", "its state 'up'"),
         ("ip link set ferry0 down; ip link set ferry0 up", "the address fd77::1/64"),
         ("ip link set ferry0 mtu 1000", "its 'mtu' of 1380"),
@@ -160,6 +163,20 @@ def test_an_address_that_cannot_be_put_back_is_a_problem_and_is_no_longer_listed
     assert box.status()["addresses"] == ["10.77.0.1/16"]
     box.sysctl("net.ipv6.conf.ferry0.disable_ipv6", 0)
     wait_for(lambda: "fd77::1/64" in addresses(box, "ferry0") and not box.problems())
+
+
+@pytest.mark.parametrize("prefix", ["10.77.0.0/16", "fd77::/64"])
+def test_a_better_route_that_takes_the_prefix_is_named_and_nothing_else_is_news(net, prefix):
+    a, _ = net.line("ab")
+    a.settings["address"] += ["10.77.9.1/16", "fd77::9:1/64", "10.78.0.1/32", "fd78::1/128"]
+    net.start()
+    family = "-6" if ":" in prefix else "-4"
+    a.run("ip", "route", "add", prefix, "dev", "to-b", "table", 52)
+    a.run("ip", family, "rule", "add", "table", 52)
+    wait_for(lambda: f"{prefix} leave by to-b" in a.problems().get("device_trouble", ""))
+    a.run("ip", family, "rule", "del", "table", 52)
+    wait_for(lambda: a.problems() == {})
+    assert "changed by another program" not in a.log
 
 
 def test_a_fight_over_the_device_is_a_problem_and_the_log_stays_quiet(net):
