@@ -115,18 +115,23 @@ class DropFolder:
     def _send(self, recipient: str, places: list[Place]) -> None:
         consignment, self._too_large = self._intake.new_consignment(recipient), inf
         for start in range(0, len(places), GROUP_FILES):
-            with ExitStack() as stack:
-                offers = {}
-                for number, place in enumerate(places[start : start + GROUP_FILES], start + 1):
-                    if offer := self._offer(stack, place, transfer_id(consignment, number)):
-                        offers[place] = offer
-                if offers:
-                    self._send_group(recipient, offers)
+            group = places[start : start + GROUP_FILES]
+            try:
+                with ExitStack() as stack:
+                    offers = {}
+                    for number, place in enumerate(group, start + 1):
+                        if offer := self._offer(stack, place, transfer_id(consignment, number)):
+                            offers[place] = offer
+                    if offers:
+                        self._send_group(recipient, offers)
+            finally:  # once they are closed, for NFS and FUSE would only hide an open file
+                for place in group:
+                    if self._scanner.sightings[place].is_taken:
+                        self._remove(place)
 
     def _offer(self, stack: ExitStack, place: Place, transfer: bytes) -> Offer | None:
         sighting = self._scanner.sightings[place]
         if sighting.is_taken:
-            self._remove(place)
             return None
         if sighting.failure and time.monotonic() < sighting.retry_at:
             self._complain(place, sighting.failure)
@@ -167,7 +172,6 @@ class DropFolder:
                 if offer.is_accepted or offer in old:
                     sighting.is_taken = True
                     self._scanner.note_progress(now, place)
-                    self._remove(place)
                 elif offer.remark:
                     self._complain(place, offer.remark)
                     if offer is not lacking:
@@ -196,26 +200,33 @@ class DropFolder:
         sighting = self._scanner.sightings[place]
         try:
             with ExitStack() as stack, self._scanner.opened(place[:-1]) as folder:
-                descriptor = _open(stack, folder, place)  # which makes NFS ask its server afresh
-                # Less its ctime, which we have changed if we removed another link to it.
-                is_same = signature(os.fstat(descriptor))[:-1] == sighting.signature[:-1]
-                if is_same and not has_writer(descriptor):
+                if _is_unchanged(folder, place, sighting):
+                    is_fat_like = not mounts.renames_atomically(folder)
+                    if is_fat_like:  # it then keeps the clusters until the entry is off the disk
+                        stack.enter_context(posix.opened(place[-1], os.O_PATH, folder))
                     os.unlink(place[-1], dir_fd=folder)
                     sighting.is_taken = False  # a file that takes its place may look the same
-                    if not mounts.renames_atomically(descriptor):
-                        self._pin_removal(place, _fingerprint(place, sighting, descriptor))
+                    if is_fat_like:
+                        self._pin_removal(place, _fingerprint(place, sighting, folder))
         except FileNotFoundError:
             sighting.is_taken = False
         except OSError as error:
             self._complain(place, f"is accepted, but cannot be removed: {error.strerror}")
 
     def _pin_removal(self, place: Place, fingerprint: bytes) -> None:
-        """FAT frees a file's clusters when it is closed, so its entry must be off the disk first.
-        And a new folder's first cluster is written only when the folder above is synced."""
+        """FAT writes a new folder's first cluster only when the folder above it is synced."""
         for depth in range(len(place)):
             with self._scanner.opened(place[:depth]) as folder:
                 posix.sync_folder(folder)
         self._intake.keeper.call(Store.forget_fingerprint, fingerprint)
+
+
+def _is_unchanged(folder: int, place: Place, sighting: Sighting) -> bool:
+    """Its ctime does not count, since we have changed that if we removed another link to it."""
+    with ExitStack() as stack:
+        descriptor = _open(stack, folder, place)  # which makes NFS ask its server afresh
+        is_same = signature(os.fstat(descriptor))[:-1] == sighting.signature[:-1]
+        return is_same and not has_writer(descriptor)
 
 
 def _fingerprint(place: Place, sighting: Sighting, descriptor: int) -> bytes:

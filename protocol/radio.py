@@ -226,7 +226,7 @@ class Radio:
                 return
             if is_same and self._keeps_link(now, link, beacon):
                 return
-        elif is_left_to_sibling:
+        if is_left_to_sibling and peer.id not in self.links:
             self.diagnosis.left_to_sibling(now)
             return
         self._stir(now)
