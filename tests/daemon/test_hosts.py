@@ -190,16 +190,18 @@ def test_a_fight_over_the_device_is_a_problem_and_the_log_stays_quiet(net):
 
 
 def test_without_ipv6_a_contact_begins_when_a_late_lease_comes(net):
-    bus, gateway = net.contact()
+    """The gateway greets, and what it sends to 169.254.0.0/16 goes to its router."""
+    bus, gateway = net.box("a", role="mobile"), net.box("b", role="gateway")
+    net.wire(bus, gateway)
     for box in (bus, gateway):
         without_ipv6(box, *box.interfaces)
-        box.sysctl("net.ipv4.conf.all.rp_filter", 2)
-    gateway.run("ip", "addr", "add", "192.168.4.1/24", "dev", "to-bus")
+    gateway.run("ip", "addr", "add", "192.168.4.1/24", "dev", "to-a")
+    gateway.run("ip", "route", "add", "default", "via", "192.168.4.254")
     net.start(connected=False)
-    wait_for(lambda: "169.254." in str(addresses(bus, "to-gw")))
-    bus.run("ip", "addr", "add", "192.168.4.20/24", "dev", "to-gw")
+    wait_for(lambda: "no_answer" in gateway.problems())
+    bus.run("ip", "addr", "add", "192.168.4.20/24", "dev", "to-b")
     wait_for(lambda: bus.neighbours() and gateway.neighbours())
-    wait_for(lambda: addresses(bus, "to-gw") == ["192.168.4.20/24"])
+    wait_for(lambda: addresses(bus, "to-b") == ["192.168.4.20/24"])
 
 
 def test_a_lent_address_stays_while_a_neighbour_has_no_other_way(net):
@@ -215,12 +217,12 @@ def test_a_lent_address_stays_while_a_neighbour_has_no_other_way(net):
     wait_for(lambda: addresses(a, "to-b") == ["192.168.4.20/24"])
 
 
-def test_a_neighbour_in_an_interfaces_second_subnet_links(net):
+def test_neighbours_that_share_only_their_second_subnets_link(net):
     a, b = net.line("ab")
-    for box, cidrs in ((a, ["172.16.0.1/24", "192.168.4.1/24"]), (b, ["192.168.4.2/24"])):
+    for number, box in enumerate((a, b), start=1):
         without_ipv6(box, *box.interfaces)
         box.sysctl("net.ipv4.conf.all.rp_filter", 2)
-        for cidr in cidrs:
+        for cidr in (f"172.16.{number}.1/24", f"192.168.4.{number}/24"):
             box.run("ip", "addr", "add", cidr, "dev", *box.interfaces)
     net.start()
     assert len(a.ping(b.ip)) == 3
