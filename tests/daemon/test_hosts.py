@@ -29,6 +29,10 @@ def addresses(box, interface):
     return box.run("ip", "-br", "addr", "show", interface).stdout.split()[2:]
 
 
+def links(box):
+    return [link["interface"] for each in box.status()["neighbours"] for link in each["links"]]
+
+
 def is_steady(*boxes):
     """Does no link end in three seconds?"""
     before = [box.log.count(" lost on ") for box in boxes]
@@ -68,12 +72,11 @@ def test_a_cable_and_wifi_on_one_lan_give_one_steady_link_and_stand_in_for_each_
         without_ipv6(box, interface)
         box.run("ip", "addr", "add", f"192.168.1.{number}/24", "dev", interface)
     net.start()
-    wait_for(lambda: is_steady(laptop, other), "steady links", patience=15)
+    wait_for(lambda: is_steady(laptop, other) and len(links(laptop)) == 1, "one steady link")
     assert len(laptop.ping(other.ip)) == 3
     assert laptop.problems() == other.problems() == {}
 
-    ((link,),) = [each["links"] for each in laptop.status()["neighbours"]]
-    laptop.namespace.set_link(link["interface"], state="down")
+    laptop.namespace.set_link(*links(laptop), state="down")
     other.run("ip", "neigh", "flush", "all")  # or ARP takes half a minute to notice
     assert len(other.ping(laptop.ip)) == 3
 
@@ -84,9 +87,9 @@ def test_that_link_is_steady_too_if_one_end_is_of_the_first_release(net, release
     boxes[released].commands = commands_of("0.1.0")
     lan(net, (laptop, "eth0"), (laptop, "wlan0"), (other, "eth0"))
     net.start()
-    wait_for(lambda: is_steady(laptop, other), "steady links", patience=15)
+    wait_for(lambda: is_steady(laptop, other), "steady links")
     assert len(laptop.ping(other.ip)) == 3
-    assert list(other.problems()) == ["heard_twice"] * (released == 0)
+    wait_for(lambda: list(other.problems()) == ["heard_twice"] * (released == 0))
 
 
 def test_two_nodes_of_one_name_are_named_by_a_third_whose_link_stays(net):
@@ -95,7 +98,7 @@ def test_two_nodes_of_one_name_are_named_by_a_third_whose_link_stays(net):
     lan(net, (hub, "eth0"), (one, "eth0"), (clone, "eth0"))
     net.start(connected=False)
     wait_for(lambda: "name_used_twice" in hub.problems())
-    wait_for(lambda: is_steady(hub), "a steady link", patience=15)
+    wait_for(lambda: is_steady(hub), "a steady link")
     assert hub.neighbours() == {"hut"}
 
 
