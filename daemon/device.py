@@ -5,7 +5,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from ipaddress import IPv4Interface, IPv6Interface
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from ferryd.protocol.settings import Subnet
 from . import device_routes
 from . import netlink as kernel
 from .config import Config
+from .device_routes import OwnAddress
 from .errors import FerryError
 from .log import log
 from .netlink import Reconciler
@@ -146,9 +146,7 @@ class Device:
         self.addresses = held
         return missing
 
-    async def _add_address(
-        self, netlink: AsyncIPRoute, address: IPv4Interface | IPv6Interface
-    ) -> None:
+    async def _add_address(self, netlink: AsyncIPRoute, address: OwnAddress) -> None:
         await netlink.addr(
             "add",
             index=self.tun.index,
@@ -162,7 +160,7 @@ class Device:
         index, missing = self.tun.index, []
         found = await kernel.addresses(netlink, index)
         settled = {each.ip for each in found if not each.flags & IFA_F_TENTATIVE}
-        first_in: dict[Subnet, IPv4Interface | IPv6Interface] = {}
+        first_in: dict[Subnet, OwnAddress] = {}
         for address in (each for each in self.addresses if each.ip in settled):
             if await device_routes.add_for_address(netlink, index, address):
                 missing.append(f"the local route of {address.ip}")

@@ -12,8 +12,7 @@ from ferryd.protocol.events import ROUTINE_DROPS, Drop
 
 from . import systemd
 from .errors import printable
-from .event_names import event_data
-from .event_names import event_name as event_name
+from .event_names import event_data, event_name
 from .reporting import LogConfig
 
 log = logging.getLogger("ferryd")

@@ -9,9 +9,9 @@ from . import VERSION
 from .control import Document
 from .driver import Driver
 from .dropfolder import DropFolder
+from .event_names import event_name
 from .interfaces import State
 from .keeper import Keeper
-from .log import event_name
 from .narration import IF_SILENT, describe, describe_interface
 from .relay import Relay
 from .reload import Reloader

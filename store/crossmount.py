@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Generator
 from contextlib import ExitStack, suppress
+from posixpath import basename
 
 from . import posix
 from .disk import Namer
@@ -53,7 +54,7 @@ class Copy:
         return place
 
     def _take_name(self, path: str) -> None:
-        name = path.rpartition("/")[2]
+        name = basename(path)
         if self._draft:
             posix.rename_to_new(self._folder, self._draft, self._folder, name)
         else:

@@ -8,6 +8,7 @@ from collections.abc import Generator
 from dataclasses import replace
 from hashlib import sha256
 from math import inf
+from posixpath import dirname
 from typing import NamedTuple, TypeAlias
 
 from ferryd.protocol.events import Drop, FileReceived
@@ -173,7 +174,7 @@ class Delivery:
         moved: dict[str, list[tuple[_Move, str]]] = {}  # by folder
         for move in moves:
             if place := self._step(move):
-                moved.setdefault(place.rpartition("/")[0], []).append((move, place))
+                moved.setdefault(dirname(place), []).append((move, place))
         if moved:
             self._disk.sync_folder(INCOMING)
         for folder, files in moved.items():
@@ -216,7 +217,7 @@ class Delivery:
             if is_here and was_renaming:
                 self._incoming.spare_twin(transfer)
             return place
-        may_be_stub = was_renaming and not disk.renames_atomically(place.rpartition("/")[0])
+        may_be_stub = was_renaming and not disk.renames_atomically(dirname(place))
         if may_be_stub and (yield from shelf.holds(disk, place, 0, sha256().digest())):
             disk.remove(place)  # FAT had written its name, and not yet its size
         self._in_doubt.discard(transfer)

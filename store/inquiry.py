@@ -152,8 +152,9 @@ class Inquiry:
         answered = min(max(answered, note.number), asked)  # damage may have set our count back
         self._update(transfer, answered=answered, suspects=(lost or missing).encode())
         if note.origin == destination:
-            self._update(transfer, arrived=answer.arrived, reason=_reason(answer))
-            self._note_reason(transfer, _reason(answer))
+            new_reason = _reason(answer)
+            self._update(transfer, arrived=answer.arrived, reason=new_reason)
+            self._note_reason(transfer, new_reason)
         if answer.verdict == Verdict.AWAITS_EARLIER and not self._sending.versions.before(transfer):
             self._hold.put(OWN, note.reply(Kind.PROCEED, self._here, b""))
         was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))

@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+from posixpath import basename, dirname
 
 from ferryd.protocol.parcel import Cause, Manifest
 
@@ -96,7 +97,7 @@ class LinuxDisk:
     def rename(self, path: str, to: str) -> None:
         (self.root / path).rename(self.root / to)
         if not self._is_atomic:
-            with self._file(to, os.O_RDONLY) as file, self._folder(_parent(to)) as folder:
+            with self._file(to, os.O_RDONLY) as file, self._folder(dirname(to)) as folder:
                 posix.pin_rename(file, folder, folder)
 
     def remove(self, path: str) -> None:
@@ -106,7 +107,7 @@ class LinuxDisk:
         # FAT frees its clusters when it is closed, so its entry must be off the disk first.
         with suppress(FileNotFoundError), self._file(path, os.O_PATH):
             (self.root / path).unlink()
-            self.sync_folder(_parent(path))
+            self.sync_folder(dirname(path))
 
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")
@@ -134,16 +135,18 @@ class LinuxDisk:
         with (
             self._file(path, os.O_RDONLY) as file,
             self._folder(folder) as target,
-            closing(crossmount.Copy(target, _base(path))) as copy,
+            closing(crossmount.Copy(target, basename(path))) as copy,
         ):
             yield from copy.fill(file)
             self._set_attributes(copy.descriptor, manifest)
             return copy.name(name)
 
     def _move(self, file: int, path: str, folder: str, manifest: Manifest, name: Namer) -> str:
-        with self._folder(_parent(path)) as source, self._folder(folder) as target:
+        with self._folder(dirname(path)) as source, self._folder(folder) as target:
             self._set_attributes(file, manifest)
-            place = name(lambda to: posix.rename_to_new(source, _base(path), target, _base(to)))
+            place = name(
+                lambda to: posix.rename_to_new(source, basename(path), target, basename(to))
+            )
             if not self._is_atomic:
                 posix.pin_rename(file, source, target)
             return place
@@ -176,11 +179,3 @@ class LinuxDisk:
             yield opened
         finally:
             os.close(opened)
-
-
-def _parent(path: str) -> str:
-    return path.rpartition("/")[0]
-
-
-def _base(path: str) -> str:
-    return path.rpartition("/")[2]

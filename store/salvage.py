@@ -73,7 +73,7 @@ def finish(path: Path) -> None:
 
 def _rename(path: Path, to: Path) -> None:
     path.rename(to)
-    folder = os.open(to.parent, os.O_RDONLY | os.O_DIRECTORY)
+    folder = posix.open_folder(to.parent)
     try:
         with posix.opened(to.name, os.O_RDONLY, folder) as file:
             posix.pin_rename(file, folder, folder)

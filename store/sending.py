@@ -142,15 +142,14 @@ class Sending:
 
     def _record(self, label: Label) -> None:
         destination = node_id(label.recipient)
-        self.forget_fingerprint(label.fingerprint)  # of an earlier file that looked the same
-        row = (
-            self._sql.execute(
-                """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
+        if label.fingerprint:  # an earlier file of the outbox may have had the same
+            self.forget_fingerprint(label.fingerprint)
+        inserted = self._sql.execute(
+            """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
             VALUES (?, ?, ?, ?, ?, nullif(?, x''))""",
-                (label.transfer, *_particulars(label), label.fingerprint),
-            ).lastrowid
-            or 0
+            (label.transfer, *_particulars(label), label.fingerprint),
         )
+        row = inserted.lastrowid or 0
         self.versions.add(row, destination, label.manifest.path)
         self._hold.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
         self.count += 1

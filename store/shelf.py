@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from functools import partial
+from posixpath import basename, dirname
 from typing import TypeAlias
 
 from ferryd.protocol.parcel import TRANSFER_BYTES, Manifest, TransferId, transfer_text
@@ -46,14 +47,14 @@ def give_back(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest:
             next(steps)
     except StopIteration as end:
         place: str = end.value
-    disk.sync_folder(place.rpartition("/")[0])
+    disk.sync_folder(dirname(place))
     disk.remove(path)
     return place
 
 
 def set_aside(disk: Disk, problems: Problems, path: str, why: str) -> None:
     """Move a file out of the store, for a person to look at."""
-    manifest = Manifest("", os.fsencode(path.rpartition("/")[2]), b"", 0)
+    manifest = Manifest("", os.fsencode(basename(path)), b"", 0)
     try:
         problems.set_aside(give_back(disk, path, RETURNED, bytes(TRANSFER_BYTES), manifest), why)
     except FileNotFoundError:
