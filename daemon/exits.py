@@ -21,7 +21,7 @@ from .uplink_routes import Way
 PAUSE_SECONDS = 0.1
 """Between two looks at the routes: less than between a path's first two calls."""
 ADDRESSES_PER_PATH = 8
-"""Whose routes are remembered."""
+"""A host name may have several addresses. The routes to this many are remembered."""
 
 _ANY_WAY = Way()
 _EXPLANATIONS = {

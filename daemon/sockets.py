@@ -45,7 +45,7 @@ class Family:
         return index
 
     def by_interface(self, index: int, source: bytes = b"") -> Ancillary:
-        """Index 0 leaves the choice of interface to the host's routes, and no source that too."""
+        """With `index` 0 the kernel chooses the interface; with no `source`, the address."""
         fields = (index, source) if self.number == socket.AF_INET else (source, index)
         return self._level, self._place_option, self._layout.pack(*fields)
 

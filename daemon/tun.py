@@ -105,9 +105,8 @@ class Tun:
         except BlockingIOError:
             pass
         except OSError as error:
-            if (
-                error.errno != errno.EINVAL
-            ):  # that is one packet, which the kernel could not describe
+            # EINVAL costs one packet, whose offload the kernel could not describe.
+            if error.errno != errno.EINVAL:
                 raise DeviceGoneError from None
         return packets, most <= 0
 

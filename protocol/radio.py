@@ -246,7 +246,7 @@ class Radio:
                 self._send_beacon(sender, self._host.backlogs())
 
     def _is_left_to_sibling(self, beacon: Beacon) -> bool:
-        """Has another of our interfaces a link with its sender's, or heard this beacon first?"""
+        """Is another of our interfaces linked with its sender, or did one hear it first?"""
         is_left = False
         for other in self._radios:
             if other is self or not (heard := other._strangers.find(beacon.peer.boot)):

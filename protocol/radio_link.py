@@ -173,7 +173,7 @@ class RadioLink(Link):
         return session_mark(self.session.remote_index) in beacon.sessions
 
     def is_left_out(self, beacon: Beacon) -> bool:
-        """Does a beacon of the neighbour's that is newer than this link know nothing of it?"""
+        """Does a later beacon of the neighbour's no longer list this link's session?"""
         return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:

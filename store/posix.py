@@ -37,6 +37,7 @@ def opened(path: str, flags: int, folder: int, mode: int = 0o666) -> Iterator[in
 
 @contextmanager
 def naming_inodes(folder: int) -> Iterator[None]:
+    """The kernel reports a lack of inodes as a lack of space. This raises the true cause."""
     try:
         yield
     except OSError as error:

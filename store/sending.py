@@ -129,7 +129,8 @@ class Sending:
         return taken
 
     def forget_fingerprint(self, fingerprint: bytes) -> None:
-        """Its file keeps one that matches nothing, since that also marks a copy as the only one."""
+        """Replace it by one that matches nothing. NULL would not do: a file that has any is known
+        to be from the outbox, so its copy is kept if it is cancelled."""
         update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
         self._sql.execute(update, (fingerprint,))
 

@@ -14,7 +14,7 @@ _ANYWHERE = -1  # the offset under which all but reads are counted
 
 
 class OneFileError(OSError):
-    """It passes, or else that file is given up."""
+    """An error in one file. The store tries again, and after MAX_FAILURES gives that file up."""
 
 
 class WaryReader:
