@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from support.paths import Paths
-from support.real import Box, Net, wait_for
+from support.netns.daemons import Box, Net, wait_for
+from support.netns.paths import Paths
 
 PORT = 5201
 _KCP_PORT = 29900

@@ -5,8 +5,8 @@ from statistics import median
 from time import process_time
 
 from rig import NEW_LINE
-from support.crowd import Crowd
-from support.virtual import MBIT, Recorder, World
+from support.sim.crowd import Crowd
+from support.sim.network import MBIT, Recorder, World
 
 FEW, MANY = 10, 1000
 ROUNDS = 3

@@ -6,11 +6,11 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from ferryd.protocol.parcel import CHUNK_BYTES
+from ferryd.protocol.wire.parcel import CHUNK_BYTES
 from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
-from support.crashes import weather
-from support.real import Box, wait_for
-from support.voyage import Voyage, disk_bytes, peak_memory_bytes
+from support.netns.daemons import Box, wait_for
+from support.netns.ferried_files import Voyage, disk_bytes, peak_memory_bytes
+from support.sim.crashes import weather
 
 MB = 1_000_000
 CONTACT_SECONDS = 10

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rig import NEW_LINE, network
-from support.real import BIN, Box, Net, cable
-from support.wireguard import wireguard_go, wireguard_go_version
+from support.netns.daemons import BIN, Box, Net, cable
+from support.netns.wireguard import wireguard_go, wireguard_go_version
 
 CALM_SECONDS = 8
 """For the beacons to slow down."""

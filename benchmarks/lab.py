@@ -8,10 +8,10 @@ from contextlib import closing
 from pathlib import Path
 from statistics import median
 
-from ferryd.testbed.air.terms import CLASSES, Contention
+from ferryd.testbed.channel.parameters import CLASSES, Contention
 from rig import NEW_LINE
-from support.probes import TOS, ModelProbe, RealProbe, rate_of, shares_by_the_book, shares_of
-from support.real import BIN
+from support.netns.daemons import BIN
+from support.netns.probes import TOS, ModelProbe, RealProbe, rate_of, shares_by_the_book, shares_of
 from support.scenarios import ABC, scenario_of
 
 

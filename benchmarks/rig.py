@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from itertools import pairwise
 from pathlib import Path
 
-from support.real import Box, Net
+from support.netns.daemons import Box, Net
 
 TCP_SECONDS = 10
 NEW_LINE = "\n" + 9 * " "

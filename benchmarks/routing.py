@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
-from support.real import Box, Net, Stream, wait_for
+from support.netns.daemons import Box, Net, Stream, wait_for
 
 MBIT = 20
 

@@ -15,7 +15,7 @@ import soak
 import speed
 import stress
 import tunnels
-from ferryd.daemon.errors import BadInputError, run_command
+from ferryd.daemon.common.errors import BadInputError, run_command
 from ferryd.testbed.real.netns import check_machine
 from rig import NEW_LINE
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.common.errors import FerryError
 from rig import NEW_LINE, network
 from support.load import resident_bytes
-from support.real import PATIENCE, Box, Net, Shuttle, cable
+from support.netns.daemons import PATIENCE, Box, Net, Shuttle, cable
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", "20"))
 MB = 1_000_000

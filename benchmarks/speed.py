@@ -12,10 +12,10 @@ from functools import partial
 from statistics import median
 
 from contenders import PORT, start_kcptun
-from ferryd.protocol.parcel import CHUNK_BYTES, chunk_count
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, chunk_count
 from rig import NEW_LINE, network
-from support.real import Box, Net, cable, wait_for
-from support.wireguard import wireguard_go, wireguard_go_version
+from support.netns.daemons import Box, Net, cable, wait_for
+from support.netns.wireguard import wireguard_go, wireguard_go_version
 
 ROUNDS = 3
 SECONDS = 6

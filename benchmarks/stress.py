@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from statistics import median
 
-from ferryd.daemon import keyfile
-from ferryd.protocol.wire import DEFAULT_PORT
-from ferryd.testbed.real.cabling import Cabling
+from ferryd.daemon.config import keyfile
+from ferryd.protocol.wire.codec import DEFAULT_PORT
+from ferryd.testbed.real.links import Cabling
 from rig import NEW_LINE, network
-from support.junk import Siege
 from support.load import delivered_bytes, resident_bytes
-from support.paths import Paths, path
-from support.real import Box, Net, wait_for
+from support.netns.daemons import Box, Net, wait_for
+from support.netns.junk import Siege
+from support.netns.paths import Paths, path
 from support.scenarios import scenario_of
 
 MB = 1_000_000

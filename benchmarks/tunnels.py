@@ -11,9 +11,9 @@ from statistics import fmean, median, quantiles
 
 from contenders import PORT, Contender, Way, ferryd, kcptun, mptcp, tcp
 from rig import NEW_LINE, network
-from support.paths import FADING, Paths, path
-from support.real import ping_seconds
-from support.tunnels import repair_share
+from support.netns.daemons import ping_seconds
+from support.netns.paths import FADING, Paths, path
+from support.sim.tunnels import repair_share
 
 SECONDS = 30
 START_SECONDS = 5

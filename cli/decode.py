@@ -6,10 +6,10 @@ from importlib.util import find_spec
 from io import BufferedReader
 from pathlib import Path
 
-from ferryd.daemon.errors import BadInputError, FerryError
-from ferryd.protocol.wire import DEFAULT_PORT
+from ferryd.daemon.common.errors import BadInputError, FerryError
+from ferryd.protocol.wire.codec import DEFAULT_PORT
 
-from .output import add_json_option, warn
+from .common.output import add_json_option, warn
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

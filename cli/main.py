@@ -8,15 +8,19 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ferryd.daemon import VERSION, config, control, keyfile
-from ferryd.daemon.arguments import Parser
-from ferryd.daemon.errors import option_type, printable, run_command
-from ferryd.daemon.tables import between
-from ferryd.daemon.units import parse_duration
+from ferryd.daemon import VERSION, control_client
+from ferryd.daemon.common.arguments import Parser
+from ferryd.daemon.common.errors import option_type, printable, run_command
+from ferryd.daemon.common.units import parse_duration
+from ferryd.daemon.config import keyfile, node_file
+from ferryd.daemon.config.toml_table import between
 
-from . import completion, decode, files, init, install, lab, route
-from .client import find, running
-from .output import add_json_option, print_json
+from . import decode, route
+from .common.client import find, running
+from .common.output import add_json_option, print_json
+from .files import commands as file_commands
+from .lab import commands as lab_commands
+from .setup import completion, init, install
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,15 +38,17 @@ def make_parser() -> argparse.ArgumentParser:
     keygen.set_defaults(run=_keygen)
 
     init.add_options(commands.add_parser("init", help="write a node file"))
-    install.add_options(commands.add_parser("install", help="set up the systemd service"))
+    install.add_options(
+        commands.add_parser("install", help="set up the systemd service"), make_parser
+    )
 
     status = commands.add_parser("status", help="ask the running node how it is")
-    config.add_file_option(status)
+    node_file.add_file_option(status)
     add_json_option(status)
     status.set_defaults(run=_status)
 
     top = commands.add_parser("top", help="watch neighbours, queues, paths and transfers, live")
-    config.add_file_option(top)
+    node_file.add_file_option(top)
     top.add_argument(
         "-d",
         "--interval",
@@ -56,11 +62,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
     top.set_defaults(run=_top)
 
-    files.add_commands(commands.add_parser)
+    file_commands.add_commands(commands.add_parser)
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
-    completion.add_options(commands.add_parser("completion", help="print a completion script"))
+    completion.add_options(
+        commands.add_parser("completion", help="print a completion script"), make_parser
+    )
     decode.add_options(commands.add_parser("decode", help="dissect a capture of the traffic"))
-    lab.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
+    lab_commands.add_commands(commands.add_parser("lab", help="run whole networks on this machine"))
     return parser
 
 
@@ -72,11 +80,11 @@ def _keygen(arguments: argparse.Namespace) -> None:
 def _status(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
     with running(node):
-        status = control.ask(node.control, "status")
+        status = control_client.ask(node.control, "status")
     if arguments.json:
         print_json(status)
     else:
-        from .status import print_status
+        from .status.text import print_status
 
         print_status(status)
 
@@ -88,7 +96,7 @@ def _count(text: str) -> int:
 
 
 def _top(arguments: argparse.Namespace) -> None:
-    from .top import watch
+    from .status.top import watch
 
     node = find(arguments.config)
     with running(node):

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from math import ceil
 from typing import Any
 
-from ferryd.daemon import config, control
-from ferryd.daemon.errors import BadInputError, printable
-from ferryd.daemon.mobility import grounds
-from ferryd.daemon.units import format_count, format_duration
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import BadInputError, printable
+from ferryd.daemon.common.units import format_count, format_duration
+from ferryd.daemon.config import node_file
+from ferryd.daemon.config.mobility import grounds
 
-from .client import STORE_PATIENCE_SECONDS, find, running
-from .output import add_json_option, print_json
+from .common.client import STORE_PATIENCE_SECONDS, find, running
+from .common.output import add_json_option, print_json
 
 _REPORTS = {
     "done": "a trip on this route is finished",
@@ -21,7 +22,7 @@ _REPORTS = {
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    config.add_file_option(parser)
+    node_file.add_file_option(parser)
     add_json_option(parser)
     reports = parser.add_mutually_exclusive_group()
     for report, meaning in _REPORTS.items():
@@ -44,7 +45,7 @@ def _route(arguments: argparse.Namespace) -> None:
         )
     request = {report: getattr(arguments, report) for report in _REPORTS}
     with running(node):
-        advice = control.ask(
+        advice = control_client.ask(
             node.control, "route", STORE_PATIENCE_SECONDS, trip=arguments.trip, **request
         )
     if arguments.json:
@@ -54,7 +55,7 @@ def _route(arguments: argparse.Namespace) -> None:
 
 
 def _print(advice: Mapping[str, Any]) -> None:
-    from .render import plain_console, print_table
+    from .common.render import plain_console, print_table
 
     console = plain_console()
     if trip := advice["trip"]:

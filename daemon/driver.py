@@ -9,34 +9,35 @@ from math import inf
 
 from pyroute2 import AsyncIPRoute
 
-from ferryd.protocol.events import (
-    Drop,
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.events import (
     LinkBegan,
     LinkEnded,
     Parting,
     PathChanged,
     SubnetsAnnounced,
 )
-from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
-from ferryd.protocol.outbox import Output
-from ferryd.protocol.storage import Batch, Outcome
+from ferryd.protocol.output import Output
+from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.store_api import Batch, Outcome
 from ferryd.store.store import Store
 
-from . import control
-from .arp import Resolver
-from .config import Config
-from .device import Device
-from .errors import BadInputError
-from .handover import Handover
-from .interfaces import Interface, State, Watcher
-from .keeper import Keeper
-from .log import DropSummary, log
-from .narration import describe_interface, tell, tell_handshakes
-from .runs import runs
-from .subnets import SubnetRoutes
-from .tun import DeviceGoneError, Tun
-from .udp import Udp
+from . import control_client
+from .common.errors import BadInputError
+from .config.node_file import Config
+from .files.store_thread import Keeper
+from .net.arp import Resolver
+from .net.gso import runs
+from .net.interface_text import describe_interface
+from .net.interfaces import Interface, State, Watcher
+from .net.local_delivery import Handover
+from .net.subnet_routes import SubnetRoutes
+from .net.tun import DeviceGoneError, Tun
+from .net.tun_setup import Device
+from .net.udp import Udp
+from .telemetry.event_text import tell, tell_handshakes
+from .telemetry.log import DropSummary, log
 
 DATAGRAM_BATCH = 128
 PACKET_BATCH = 256
@@ -132,7 +133,7 @@ class Driver:
         """Packets that wait for a slow program."""
         return self._handover.waiting if self._handover else 0
 
-    async def waiting(self, request: control.Document) -> control.Document:
+    async def waiting(self, request: control_client.Document) -> control_client.Document:
         """For a sender that paces itself by its own queue. It gives its packets' header, in hex."""
         try:
             return {"version": 1, "packets": self.node.waiting(bytes.fromhex(request["header"]))}

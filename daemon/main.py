@@ -7,31 +7,32 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from . import VERSION, config
-from .arguments import Parser
-from .errors import FerryError, printable, run_command
-from .sharing import group_id
-from .systemd import priority
-from .units import format_count
+from . import VERSION
+from .common.arguments import Parser
+from .common.errors import FerryError, printable, run_command
+from .common.systemd import priority
+from .common.units import format_count
+from .config import node_file
+from .permissions import group_id
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     command = _check if arguments.check else _run
-    return run_command("ferryd", lambda: command(config.load(arguments.config)))
+    return run_command("ferryd", lambda: command(node_file.load(arguments.config)))
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="ferryd", description="Run one node in the foreground, logging to standard error."
     )
-    config.add_file_option(parser)
+    node_file.add_file_option(parser)
     parser.add_argument("--check", action="store_true", help="validate the file and exit")
     parser.add_argument("--version", action="version", version=f"ferryd {VERSION}")
     return parser
 
 
-def _check(node: config.Config) -> int:
+def _check(node: node_file.Config) -> int:
     node.read_keys()
     group_id(node.control_group)
     for warning in node.warnings():
@@ -53,13 +54,13 @@ def _check(node: config.Config) -> int:
     return 0
 
 
-def _run(node: config.Config) -> int:
+def _run(node: node_file.Config) -> int:
     keys = node.read_keys()
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # which would kill us for now
     gc.disable()  # until the start is over: what that makes stays for good
     # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
     from . import service
-    from .log import configure, log
+    from .telemetry.log import configure, log
 
     configure(node.settings.name, node.log)
     for warning in node.warnings():

@@ -2,13 +2,14 @@
 
 import asyncio
 
-from . import changes, config, systemd
-from .config import Config
+from .common import systemd
+from .common.errors import FerryError
+from .config import node_file, reloadable
+from .config.node_file import Config
 from .driver import Driver
-from .errors import FerryError
-from .intake import Intake
-from .keylog import KeyLog
-from .log import configure, log
+from .files.intake import Intake
+from .telemetry.keylog import KeyLog
+from .telemetry.log import configure, log
 
 
 class Reloader:
@@ -41,9 +42,9 @@ class Reloader:
 
     async def _reload(self) -> None:
         driver = self._driver
-        read = await asyncio.to_thread(config.load, driver.config.file)
+        read = await asyncio.to_thread(node_file.load, driver.config.file)
         keys = await asyncio.to_thread(read.read_keys)
-        new, taken, deferred = changes.compare(driver.config, read)
+        new, taken, deferred = reloadable.compare(driver.config, read)
         if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(taken):
             taken.append("the key")
         self._use_key_log(_open_key_log(new))

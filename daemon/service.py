@@ -9,27 +9,29 @@ from functools import partial
 
 from pyroute2 import AsyncIPRoute
 
-from ferryd.protocol.identity import Keys
 from ferryd.protocol.node import Node
+from ferryd.protocol.security.identity import Keys
 
-from . import VERSION, control_server, systemd
-from .bridge import Bridge
-from .config import Config
-from .desk import Desk
-from .device import Device
+from . import VERSION
+from .common import systemd
+from .common.memory import start_collector, sweep
+from .config.node_file import Config
+from .control import server
+from .control.file_commands import Desk
+from .control.route_command import Bridge
 from .driver import Driver
-from .dropfolder import DropFolder
-from .handover import Handover
-from .intake import Intake
-from .keeper import Keeper
-from .log import log
-from .relay import Relay
+from .files.intake import Intake
+from .files.outbox import DropFolder
+from .files.store_thread import Keeper
+from .net.local_delivery import Handover
+from .net.relay import Relay
+from .net.sockdiag import SockDiag
+from .net.tun import Tun
+from .net.tun_setup import Device
+from .net.udp import Udp
 from .reload import Reloader
-from .sockdiag import SockDiag
 from .status import Status
-from .sweeper import start_collector, sweep
-from .tun import Tun
-from .udp import Udp
+from .telemetry.log import log
 
 
 async def run(config: Config, keys: Keys) -> None:
@@ -54,10 +56,10 @@ async def run(config: Config, keys: Keys) -> None:
             "route": Bridge(node.helm, keeper, driver.store_changed).route,
             **Desk(config.settings.name, node, intake).commands,
         }
-        serving = control_server.serve(config.control, commands, config.control_group)
+        serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
         if config.metrics:
-            from . import metrics  # late: most nodes can do without its library
+            from .telemetry import metrics  # late: most nodes can do without its library
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
         if not keeper.absence:

@@ -3,19 +3,20 @@
 import asyncio
 from collections.abc import Iterator
 
-from ferryd.protocol.events import Trouble
+from ferryd.protocol.common.events import Trouble
 
 from . import VERSION
-from .control import Document
+from .common.units import format_duration, format_size
+from .control_client import Document
 from .driver import Driver
-from .dropfolder import DropFolder
-from .event_names import event_name
-from .interfaces import State
-from .keeper import Keeper
-from .narration import IF_SILENT, describe, describe_interface
-from .relay import Relay
+from .files.outbox import DropFolder
+from .files.store_thread import Keeper
+from .net.interface_text import describe_interface
+from .net.interfaces import State
+from .net.relay import Relay
 from .reload import Reloader
-from .units import format_duration, format_size
+from .telemetry.event_names import event_name
+from .telemetry.event_text import IF_SILENT, describe
 
 MAX_PROBLEMS = 100
 SLOW_DISK_SECONDS = 10.0

@@ -8,12 +8,12 @@ from scapy.fields import ByteField, FlagsField, IntField, LongField, ShortField
 from scapy.layers.inet import UDP
 from scapy.packet import Packet, bind_bottom_up, bind_top_down
 
-from ferryd.protocol.identity import BOOT_BYTES
-from ferryd.protocol.noise import DH_BYTES
-from ferryd.protocol.session import INDEX_BYTES
-from ferryd.protocol.settings import Mode, Role, TunnelMode
-from ferryd.protocol.tunnel.terms import TOKEN_BYTES
-from ferryd.protocol.wire import DEFAULT_PORT, MAGIC, VERSION, Kind
+from ferryd.protocol.common.settings import Mode, Role, TunnelMode
+from ferryd.protocol.security.identity import BOOT_BYTES
+from ferryd.protocol.security.noise import DH_BYTES
+from ferryd.protocol.security.session import INDEX_BYTES
+from ferryd.protocol.tunnel.parameters import TOKEN_BYTES
+from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, VERSION, Kind
 
 from ._fields import Id, Layer, Octets, Rows, Text, Values, choice
 from ._frames import Frames

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from scapy.packet import Packet, Raw
 
-from ferryd.protocol.names import NodeId, node_id
-from ferryd.protocol.session import session_index
+from ferryd.protocol.common.names import NodeId, node_id
+from ferryd.protocol.security.session import session_index
 from ferryd.protocol.tunnel.frames import unwrapped
-from ferryd.protocol.wire import DEFAULT_PORT, MAGIC, Kind
+from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, Kind
 
 from ._datagrams import (
     Answer,

@@ -14,9 +14,14 @@ from scapy.fields import ByteEnumField, Field, RawVal
 from scapy.packet import Packet, Raw
 from scapy.volatile import RandBin, RandIP, RandNum, RandString
 
-from ferryd.protocol.names import ID_BYTES, check_name, node_id
-from ferryd.protocol.parcel import CONSIGNMENT_BYTES, TRANSFER_BYTES, transfer_id, transfer_text
-from ferryd.protocol.wire import counted
+from ferryd.protocol.common.names import ID_BYTES, check_name, node_id
+from ferryd.protocol.wire.codec import counted
+from ferryd.protocol.wire.parcel import (
+    CONSIGNMENT_BYTES,
+    TRANSFER_BYTES,
+    transfer_id,
+    transfer_text,
+)
 
 ERRORS = (ValueError, struct.error)
 """What bytes that do not fit a layer raise."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from scapy.fields import ByteField, IEEEFloatField, IntField, ShortField
 from scapy.packet import Packet, bind_layers
 
-from ferryd.protocol.frames import FrameType, Topic
+from ferryd.protocol.wire.frames import FrameType, Topic
 
 from ._fields import Layer, Malformed, Octets, Rows, choice, split
 from ._messages import MESSAGES

@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 from stat import S_ISREG
 
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.keylog import SESSION, WELCOME
-from ferryd.daemon.textfile import read_text
-from ferryd.protocol.session import INDEX_BYTES
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.textfile import read_text
+from ferryd.daemon.telemetry.keylog import SESSION, WELCOME
+from ferryd.protocol.security.session import INDEX_BYTES
 
 MAX_LOG_BYTES = 32_000_000
 """A node's log ends at 10 MB. Three may be joined, or one be saved as UTF-16."""

@@ -11,11 +11,11 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from scapy.packet import Packet
 
-from ferryd.daemon.keyfile import read_key
-from ferryd.daemon.keylog import SESSION, WELCOME
-from ferryd.protocol.noise import DH_BYTES, TAG_BYTES, Initiator, Responder, nonce
-from ferryd.protocol.settings import KEY_BYTES
-from ferryd.protocol.wire import OPENING_BYTES, RejectedError
+from ferryd.daemon.config.keyfile import read_key
+from ferryd.daemon.telemetry.keylog import SESSION, WELCOME
+from ferryd.protocol.common.settings import KEY_BYTES
+from ferryd.protocol.security.noise import DH_BYTES, TAG_BYTES, Initiator, Responder, nonce
+from ferryd.protocol.wire.codec import OPENING_BYTES, RejectedError
 
 from ._datagrams import Answer, Beacon, Call, Datagram, Greeting, Path, Session, Welcome
 from ._keylog import KeyLog

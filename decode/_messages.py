@@ -7,9 +7,9 @@ from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, Raw
 
-from ferryd.protocol.frames import Topic
-from ferryd.protocol.packet import STREAM_BYTES
-from ferryd.protocol.settings import Role
+from ferryd.protocol.common.settings import Role
+from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.packet import STREAM_BYTES
 
 from ._fields import Address, Id, Layer, Octets, Rows, Text, Values, choice
 from ._parcels import Custody, Parcel

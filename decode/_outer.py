@@ -9,8 +9,8 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet
 
-from ferryd.protocol.session import INDEX_BYTES, OVERHEAD_BYTES
-from ferryd.protocol.wire import Kind
+from ferryd.protocol.security.session import INDEX_BYTES, OVERHEAD_BYTES
+from ferryd.protocol.wire.codec import Kind
 
 _UDP_HEADER_BYTES = 8
 

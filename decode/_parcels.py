@@ -7,8 +7,8 @@ from zlib import crc32
 from scapy.fields import FieldLenField, IntField, LongField, ShortField, SignedLongField, XIntField
 from scapy.packet import Packet, bind_layers
 
-from ferryd.protocol.consignment import weight_of
-from ferryd.protocol.parcel import DIGEST_BYTES, Cause, Kind, Verdict, transfer_text
+from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, Kind, Verdict, transfer_text
+from ferryd.protocol.wire.send_id import weight_of
 
 from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, split
 from ._rows import Report, Run

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator
 from itertools import chain
 
-from ferryd.daemon.errors import printable
-from ferryd.daemon.units import format_count
+from ferryd.daemon.common.errors import printable
+from ferryd.daemon.common.units import format_count
 
 from . import _text
 from ._dissector import Dissector

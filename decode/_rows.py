@@ -4,7 +4,7 @@
 
 from scapy.fields import ByteEnumField, ByteField, IEEEFloatField, IntField, ShortField
 
-from ferryd.protocol import directory
+from ferryd.protocol.routing import directory
 
 from ._fields import Address, Id, Layer, Octets, Text, Values, choice
 

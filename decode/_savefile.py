@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from io import BufferedIOBase, BufferedReader
 from typing import NamedTuple
 
-from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.common.errors import BadInputError
 
 MAX_RECORD_BYTES = 16 << 20
 """As in libpcap."""

@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ferryd.daemon.errors import printable
-from ferryd.protocol.outbox import Address
+from ferryd.daemon.common.errors import printable
+from ferryd.protocol.common.address import Address
 
 from ._plain import Plain
 

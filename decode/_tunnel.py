@@ -7,9 +7,9 @@ from typing import ClassVar
 from scapy.fields import BitEnumField, BitField, ByteField, IntField, ShortField
 from scapy.packet import Packet, bind_layers
 
-from ferryd.protocol.frames import Topic
-from ferryd.protocol.session import INDEX_BYTES
+from ferryd.protocol.security.session import INDEX_BYTES
 from ferryd.protocol.tunnel.frames import Answer, FrameType
+from ferryd.protocol.wire.frames import Topic
 
 from ._fields import Layer, Malformed, Octets, Rows, Values, choice, spelling, split
 from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head

@@ -1,20 +1,21 @@
 """Takes what radios and tunnels tell and ask to the parts of the node that it concerns."""
 
-from .arrivals import Arrivals
-from .events import Drop, LinkBegan, LinkEnded, OtherMode, Parting
-from .frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
-from .freight import Freight
-from .gossip import Gossip
-from .link import Link
-from .mobility.helm import Helm
+from .common.drops import Drop
+from .common.events import LinkBegan, LinkEnded, OtherMode, Parting
+from .common.names import NodeId, node_id
+from .common.settings import Settings
+from .custody.forwarder import Freight
+from .forwarding.egress import Arrivals
+from .forwarding.forwarder import Router
+from .link.base import Link
+from .link.neighbours import Neighbours
+from .mobility.mobile import Helm
 from .mobility.station import Station
-from .names import NodeId, node_id
-from .neighbours import Neighbours
-from .outbox import Outbox
-from .packet import Packet
-from .router import Router
-from .settings import Settings
-from .wire import RejectedError
+from .output import Outbox
+from .routing.flooding import Gossip
+from .wire.codec import RejectedError
+from .wire.frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
+from .wire.packet import Packet
 
 _SHADOW = Topic.SHADOW
 

@@ -10,30 +10,34 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from .arrivals import Arrivals
-from .checkup import Checkup
-from .directory import Directory
+from ferryd.protocol.common.randomness import RandomBytes
+
+from .common.address import Address
+from .common.drops import Drop
+from .common.events import Parting, Trouble
+from .common.names import NodeId
+from .common.settings import Role, Settings
+from .custody.forwarder import Freight
 from .dispatch import Dispatch
-from .events import Drop, Parting, Trouble
-from .freight import Freight
-from .gossip import Gossip
-from .identity import Identity, Keys, RandomBytes, key_mark
-from .mobility.helm import Helm
+from .forwarding.egress import Arrivals
+from .forwarding.forwarder import Router
+from .health import Checkup
+from .link.neighbours import Neighbours
+from .mobility.backlogs import Stowage
+from .mobility.mobile import Helm
 from .mobility.station import Station
-from .mobility.stowage import Stowage
-from .names import NodeId
-from .neighbours import Neighbours
-from .outbox import Address, Outbox, Output
-from .packet import Packet
-from .radio import Radio
-from .router import Router
-from .session import Secrets, is_one_session
-from .settings import Role, Settings
-from .storage import Batch, Outcome
-from .train import Shape
-from .tunnel.switchboard import Switchboard
-from .turnstile import COSTLY_KINDS, Turnstile
-from .wire import PATH_KIND, TUNNEL_KINDS, RejectedError
+from .output import Outbox, Output
+from .radio.interface import Radio
+from .routing.directory import Directory
+from .routing.flooding import Gossip
+from .security.identity import Identity, Keys, key_mark
+from .security.rate_limit import COSTLY_KINDS, Turnstile
+from .security.session import Secrets, is_one_session
+from .store_api import Batch, Outcome
+from .tunnel.demux import Switchboard
+from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
+from .wire.packet import Packet
+from .wire.train import Shape
 
 LOCAL_HANDOVER_SECONDS = 0.5
 """How long a packet from our own cluster waits for a slow program. Longer would be a queue."""

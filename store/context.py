@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from ferryd.protocol.names import NodeId
+from ferryd.protocol.common.names import NodeId
 
-from .database import Database
-from .disk import Disk
-from .problems import Problems
-from .refusals import Refusals
-from .tidings import Tidings
-from .wary import WaryReader
+from .common.disk_api import Disk
+from .common.effects import Tidings
+from .common.problems import Problems
+from .common.reader import WaryReader
+from .common.refusals import Refusals
+from .database.connection import Database
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,8 +3,8 @@
 It lies outside the database, so a store stays the same whether or not its node chooses routes.
 """
 
-from .disk import LOGBOOK, STORE, Disk
-from .tidings import Tidings
+from .common.disk_api import LOGBOOK, STORE, Disk
+from .common.effects import Tidings
 
 MAX_BYTES = 64_000_000
 """Above what the most routes, stops and queues could come to."""

@@ -11,27 +11,29 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from ferryd.protocol.depot import GREED
-from ferryd.protocol.directory import MAX_ENTRIES
-from ferryd.protocol.events import StoreNews
-from ferryd.protocol.names import node_id
-from ferryd.protocol.parcel import CHUNK_BYTES, parse_transfer
-from ferryd.protocol.settings import Settings
-from ferryd.protocol.storage import Batch, Outcome
-from ferryd.scheduler.share import fair_growth
+from ferryd.protocol.common.events import StoreNews
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.settings import Settings
+from ferryd.protocol.custody.store_client import GREED
+from ferryd.protocol.routing.directory import MAX_ENTRIES
+from ferryd.protocol.store_api import Batch, Outcome
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, parse_transfer
+from ferryd.scheduler.queueing.buffer_share import fair_growth
 
-from . import causes, ledger, schema
+from . import listing
+from .common import causes
+from .common.disk_api import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
+from .common.effects import Tidings
+from .common.problems import Problems
+from .common.reader import OneFileError, WaryReader
+from .common.refusals import Refusals
 from .context import Context
-from .copies import OVERHEAD_BYTES, Label
-from .database import DamageError, Database
-from .disk import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
+from .database import schema
+from .database.connection import DamageError, Database
 from .logbook import LogbookFile
-from .problems import Problems
-from .refusals import Refusals
-from .sending import MAX_OPEN
-from .tidings import Tidings
-from .wary import OneFileError, WaryReader
-from .workshop import Workshop
+from .sending.sender import MAX_OPEN
+from .sending.spool import OVERHEAD_BYTES, Label
+from .transaction import Workshop
 
 FULL_BYTES = 8 * CHUNK_BYTES
 """A disk with less room than this is full."""
@@ -227,36 +229,38 @@ class Store:
 
     def last_number(self, now: float, consignment: bytes) -> int:
         with self._transaction(now) as workshop:
-            return ledger.last_number(workshop.sql, consignment)
+            return listing.last_number(workshop.sql, consignment)
 
     def cancel(self, now: float, transfer: str, *, keep: bool = False) -> dict[str, Any]:
         """This and the next two raise NoSuchTransferError. Files that are arriving are discarded,
         which frees their space; a sender that is still there will send them again."""
         with self._transaction(now) as workshop:
-            with suppress(ledger.NoSuchTransferError):
-                span = ledger.find(workshop.sql, transfer)
-                return workshop.sending.cancel_all(*span, keep=keep) | ledger.totals(
+            with suppress(listing.NoSuchTransferError):
+                span = listing.find(workshop.sql, transfer)
+                return workshop.sending.cancel_all(*span, keep=keep) | listing.totals(
                     workshop.sql, span
                 )
             return {
                 "discarded": workshop.receiving.discard(
-                    *ledger.find(workshop.sql, transfer, "incoming")
+                    *listing.find(workshop.sql, transfer, "incoming")
                 )
             }
 
     def totals(self, now: float, transfer: str) -> dict[str, Any]:
         with self._transaction(now) as workshop:
-            return ledger.totals(workshop.sql, ledger.find(workshop.sql, transfer))
+            return listing.totals(workshop.sql, listing.find(workshop.sql, transfer))
 
     def transfers(
         self, now: float, transfer: str | None = None, after: int = 0, most_open: int = 0
     ) -> dict[str, Any]:
         with self._transaction(now) as workshop:
-            span = ledger.Span() if transfer is None else ledger.find(workshop.sql, transfer)
+            span = listing.Span() if transfer is None else listing.find(workshop.sql, transfer)
             incoming = (
-                [] if after or transfer else ledger.incoming(workshop.sql, workshop.delivery.reason)
+                []
+                if after or transfer
+                else listing.incoming(workshop.sql, workshop.delivery.reason)
             )
-            return ledger.outgoing(workshop.sql, span, after, most_open) | {"incoming": incoming}
+            return listing.outgoing(workshop.sql, span, after, most_open) | {"incoming": incoming}
 
     # Transactions and recovery
 
@@ -288,7 +292,7 @@ class Store:
     def _guarded(self, now: float) -> Iterator[None]:
         try:
             yield
-        except (StoreError, ledger.NoSuchTransferError, ledger.AmbiguousError):
+        except (StoreError, listing.NoSuchTransferError, listing.AmbiguousError):
             self._roll_back()
             raise
         except Exception as error:

@@ -11,17 +11,17 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
-from ferryd.daemon.control import Document
-from ferryd.scheduler.mobility.bookings import Bookings, Call, Cargo, Waiting, Want, allot
+from ferryd.daemon.control_client import Document
 from ferryd.scheduler.mobility.itinerary import Rule
 from ferryd.scheduler.mobility.logbook import Logbook, Visit
-from ferryd.scheduler.mobility.navigator import Navigator
+from ferryd.scheduler.mobility.pickups import Bookings, Call, Cargo, Waiting, Want, allot
+from ferryd.scheduler.mobility.route_selector import Navigator
 
-from .air.agenda import Agenda
-from .capacities import call_packets
-from .pilot import Pilot
-from .results.voyage import Voyage, summary
+from .autopilot import Pilot
+from .channel.event_queue import Agenda
+from .optimum.capacities import call_packets
 from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
+from .trips import Voyage, summary
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
 CALLS = 10_000

@@ -3,9 +3,9 @@
 import json
 from collections.abc import Iterable
 
-from ferryd.daemon.mobility import itinerary_keys
-from ferryd.daemon.routing import routing_keys
-from ferryd.protocol.settings import Settings, TunnelMode, TunnelSettings
+from ferryd.daemon.config.mobility import itinerary_keys
+from ferryd.daemon.config.routing import routing_keys
+from ferryd.protocol.common.settings import Settings, TunnelMode, TunnelSettings
 
 KEY_FILE, KEY_LOG = "network.key", "keys.log"
 """Beside the node's file."""

@@ -3,8 +3,8 @@
 from ipaddress import IPv6Address, ip_address
 from struct import Struct
 
-from ferryd.daemon.config import DEFAULT_MTU
-from ferryd.protocol.wire import DEFAULT_PORT, Kind
+from ferryd.daemon.config.node_file import DEFAULT_MTU
+from ferryd.protocol.wire.codec import DEFAULT_PORT, Kind
 
 from .scenario.model import Flow, Node
 

@@ -5,10 +5,10 @@ from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.common.errors import FerryError
 
 from .results.folder import Folder, writing
-from .results.journal import Journal
+from .results.log_sink import Journal
 from .results.record import Record
 
 

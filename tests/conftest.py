@@ -7,11 +7,11 @@ from functools import cache
 import pytest
 from hypothesis import settings
 
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.common.errors import FerryError
 from ferryd.testbed.real.netns import check_machine
-from support.real import BIN, ENVIRONMENT, Net
+from support.netns.daemons import BIN, ENVIRONMENT, Net
 from support.releases import RELEASES, commands_of
-from support.virtual import World
+from support.sim.network import World
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")

@@ -12,11 +12,12 @@ from typing import get_args
 import pytest
 
 from ferryd.cli import main as ferry
-from ferryd.daemon import config, metrics, tables
 from ferryd.daemon import main as ferryd
-from ferryd.daemon.log import event_name
-from ferryd.protocol import events
-from support.real import BIN, PATIENCE, wait_for
+from ferryd.daemon.config import node_file, toml_table
+from ferryd.daemon.telemetry import metrics
+from ferryd.daemon.telemetry.event_names import event_name
+from ferryd.protocol.common import events
+from support.netns.daemons import BIN, PATIENCE, wait_for
 from support.scenarios import scenario_of
 
 ROOT = Path(__file__).parents[1]
@@ -65,22 +66,22 @@ def test_each_example_is_a_node_file_or_part_of_one_or_else_a_scenario():
             continue
         head = text.split("\n[")[0] if not text.startswith("[") else ""
         rest = "".join(f"{k} = {v}\n" for k, v in LEAST.items() if f"\n{k} " not in f"\n{head}")
-        assert config.parse(Path("example.toml"), rest + text).settings.name
+        assert node_file.parse(Path("example.toml"), rest + text).settings.name
 
 
 def test_the_reference_names_every_key_of_a_node_file(monkeypatch):
-    keys, original = set(), tables.Table.__init__
+    keys, original = set(), toml_table.Table.__init__
 
     def note(self, file, prefix, values, known, homes=None):
         keys.update(known)
         original(self, file, prefix, values, known, homes)
 
-    monkeypatch.setattr(tables.Table, "__init__", note)
+    monkeypatch.setattr(toml_table.Table, "__init__", note)
     every_table = """link = [{ interface = "a" }]\nweight = [{ to = "b", weight = 1 }]
     tunnel = [{ peer = "b", paths = [{ remote = "b" }] }]\nmetrics = {}
     relay = [{ port = 1, to = "192.0.2.1", rate = "1Mbit" }]
     route = [{ name = "r", stops = ["b"], duration = 60 }]\n"""
-    config.parse(Path("a.toml"), every_table + "\n".join(map(" = ".join, LEAST.items())))
+    node_file.parse(Path("a.toml"), every_table + "\n".join(map(" = ".join, LEAST.items())))
     assert len(keys) > 55
     assert unmentioned(keys, page("docs/node-file.md") + page("docs/routing.md")) == set()
 
@@ -104,7 +105,7 @@ def test_the_examples_of_init_print_valid_files(capsys):
     (commands,) = blocks(section("docs/deploying.md", "The node's file"), "sh")
     for line in commands.splitlines():
         assert ferry.main(shlex.split(line)[1:]) == 0
-        assert not list(config.parse(Path("a.toml"), capsys.readouterr().out).warnings())
+        assert not list(node_file.parse(Path("a.toml"), capsys.readouterr().out).warnings())
 
 
 class Machine:

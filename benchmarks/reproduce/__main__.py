@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from ferryd.daemon.errors import FerryError, run_command
+from ferryd.daemon.common.errors import FerryError, run_command
 from ferryd.testbed.real.netns import check_machine
 from ferryd.testbed.results.plots import svg
 

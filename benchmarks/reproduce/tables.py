@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from math import inf
 
-from ferryd.protocol.settings import Role
+from ferryd.protocol.common.settings import Role
 from ferryd.testbed.scenario.read import load
 
 from . import published, trials

@@ -1,6 +1,6 @@
 """The runs behind docs/results.md."""
 
-from support.topologies import write_random_scenario
+from support.sim.topologies import write_random_scenario
 
 from .trial import KEPT, Trial
 

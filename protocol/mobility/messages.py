@@ -5,12 +5,11 @@ from math import inf
 from struct import Struct
 from typing import NamedTuple
 
-from ferryd.scheduler.mobility.bookings import Cargo, Offer, Sighting
+from ferryd.protocol.common.names import ID_BYTES
+from ferryd.protocol.wire.codec import Reader, RejectedError, counted, table
+from ferryd.protocol.wire.frames import GREATEST_FIGURE, checked_figure
 from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
-
-from ..frames import GREATEST_FIGURE, checked_figure
-from ..names import ID_BYTES
-from ..wire import Reader, RejectedError, counted, table
+from ferryd.scheduler.mobility.pickups import Cargo, Offer, Sighting
 
 MAX_BARS = 255
 MAX_SIGHTINGS = 64

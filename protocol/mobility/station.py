@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
-from ferryd.scheduler.mobility.bookings import Bookings, Call, Cargo, Waiting
-from ferryd.scheduler.timetable import Timetable
+from ferryd.protocol.common.events import RoutesLearnt
+from ferryd.protocol.link.base import Link
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.routing.directory import Directory
+from ferryd.protocol.wire.frames import Topic
+from ferryd.scheduler.mobility.pickups import Bookings, Call, Cargo, Waiting
+from ferryd.scheduler.routing.contact_history import Timetable
 
-from ..directory import Directory
-from ..events import RoutesLearnt
-from ..frames import Topic
-from ..link import Link
-from ..outbox import Outbox
 from . import messages
+from .backlogs import Stowage, cargoes_for
 from .messages import Waybill
-from .stowage import Stowage, cargoes_for
 
 REVIEW_SECONDS = 0.25
 REVIEW_ROUND_TRIPS = 8

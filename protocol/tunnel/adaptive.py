@@ -3,18 +3,18 @@
 from collections import deque
 from math import inf
 
-from ferryd.scheduler.priority import BEST_EFFORT
-from ferryd.scheduler.reach import Reach
+from ferryd.protocol.link.arq_receiver import ACK_EVERY
+from ferryd.protocol.security.session import OVERHEAD_BYTES
+from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.packet import Packet
+from ferryd.scheduler.congestion.delay_spread import Reach
+from ferryd.scheduler.queueing.access_class import BEST_EFFORT
 
-from ..frames import Topic
-from ..hop_receiver import ACK_EVERY
-from ..packet import Packet
-from ..session import OVERHEAD_BYTES
 from . import frames
-from .ledger import Load
-from .mender import SMALL_BYTES, Mender
-from .outflow import Outflow, Segment
+from .loss_detection import Load
 from .path import Path, sound_among
+from .proactive_fec import SMALL_BYTES, Mender
+from .send_buffer import Outflow, Segment
 from .sender import Sender
 
 LEAST_BURST_BYTES = 8000

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from math import ceil, inf
 
 from ferryd.gf import Encoder, Repair
+from ferryd.protocol.common.settings import TunnelMode, TunnelSettings
 
-from ..settings import TunnelMode, TunnelSettings
 from . import frames, reed_solomon
 from .frames import BLOCK_BYTES, SEEDS, Answer, Block, Receipt, Verdict
-from .ledger import Load
-from .outflow import Outflow, Segment
+from .loss_detection import Load
 from .path import Path, sound_among
 from .path_window import PathWindow
+from .send_buffer import Outflow, Segment
 from .sender import Sender
 
 LONGEST_BLOCK = 500

@@ -7,8 +7,8 @@ from ferryd.gf import MAX_RUN, Repair
 
 from . import frames
 from .frames import NUMBER_WRAP, Answer, Block, Receipt, Source, Verdict
-from .inflow import Inflow
 from .path import Path
+from .receive_buffer import Inflow
 
 MAX_VERDICTS = 4
 """In one ACK: the latest. That is enough for three duplicates to be seen."""

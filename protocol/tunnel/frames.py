@@ -11,10 +11,9 @@ from struct import error as struct_error
 from typing import NamedTuple, TypeAlias
 
 from ferryd.gf import Repair, repair_bytes
-
-from .. import frames
-from ..session import INDEX_BYTES, OVERHEAD_BYTES
-from ..wire import RejectedError
+from ferryd.protocol.security.session import INDEX_BYTES, OVERHEAD_BYTES
+from ferryd.protocol.wire import frames
+from ferryd.protocol.wire.codec import RejectedError
 
 
 class FrameType(IntEnum):

@@ -4,27 +4,28 @@ from collections import deque
 from math import inf
 
 from ferryd.gf import Decoder
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.events import Parting
+from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.common.settings import TunnelMode, TunnelSettings
+from ferryd.protocol.link.base import Host, Link
+from ferryd.protocol.link.contention import Floor
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.security.handshake import Hello
+from ferryd.protocol.security.session import LAST_NUMBER, OVERHEAD_BYTES
+from ferryd.protocol.wire import frames as common
+from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
+from ferryd.protocol.wire.frames import Ack, Goodbye, Message, Report, Topic, Weight
 
-from .. import frames as common
-from ..events import Parting
-from ..floor import Floor
-from ..frames import Ack, Goodbye, Message, Report, Topic, Weight
-from ..handshake import Hello
-from ..link import Host, Link
-from ..names import NodeId
-from ..outbox import Address, Outbox
-from ..session import LAST_NUMBER, OVERHEAD_BYTES
-from ..settings import TunnelMode, TunnelSettings
-from ..wire import MIN_DATAGRAM_BYTES, RejectedError
 from . import frames, reed_solomon
 from .adaptive import Adaptive
 from .aimd import Aimd
 from .block_feedback import BlockFeedback
 from .frames import PAYLOADS, Block, Echo, Frame, Rank, Receipt, Source, Verdict
-from .inflow import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
-from .ledger import Load
-from .outflow import Outflow
+from .loss_detection import Load
 from .path import Path, sound_among
+from .receive_buffer import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
+from .send_buffer import Outflow
 from .sender import Sender
 
 REVIEW_SECONDS = 0.02

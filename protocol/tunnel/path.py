@@ -3,26 +3,27 @@
 from math import inf
 from typing import Protocol
 
-from ferryd.scheduler.congestion import Congestion
-from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT
-from ferryd.scheduler.rounds import Sample, Timing
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.link.arq_receiver import Acknowledger
+from ferryd.protocol.link.rtt import QueueDelay, RoundTrip
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.security.handshake import Agreement
+from ferryd.protocol.security.session import OVERHEAD_BYTES
+from ferryd.protocol.wire import frames as common
+from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
+from ferryd.protocol.wire.frames import Ack, Ping
+from ferryd.scheduler.congestion.controller import Congestion
+from ferryd.scheduler.congestion.rounds import Sample, Timing
+from ferryd.scheduler.queueing.access_class import BACKGROUND, BEST_EFFORT
 
-from .. import frames as common
-from ..events import Drop
-from ..frames import Ack, Ping
-from ..handshake import Agreement
-from ..hop_receiver import Acknowledger
-from ..outbox import Address, Outbox
-from ..session import OVERHEAD_BYTES
-from ..window import QueueDelay, RoundTrip
-from ..wire import MIN_DATAGRAM_BYTES, RejectedError
 from . import frames
-from .figures import Figures
 from .frames import PAYLOADS, Frame, Part
-from .ledger import Ledger, Load, Sent
-from .outflow import Segment
-from .sizing import Sizing
-from .vigil import Vigil
+from .liveness import Vigil
+from .loss_detection import Ledger, Load, Sent
+from .path_mtu import Sizing
+from .send_buffer import Segment
+from .stats import Figures
 
 USUAL_MTU = 1500
 """No path is searched for more."""

@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 
-from ferryd.scheduler.priority import BEST_EFFORT
-from ferryd.scheduler.turns import Turns
+from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.packet import Packet
+from ferryd.scheduler.queueing.access_class import BEST_EFFORT
+from ferryd.scheduler.queueing.link_share import Turns
 
-from ..frames import Topic
-from ..packet import Packet
 from .frames import Receipt, Verdict
-from .ledger import Load
-from .outflow import Outflow, Stage
+from .loss_detection import Load
 from .path import Path
+from .send_buffer import Outflow, Stage
 
 
 class Sender(ABC):

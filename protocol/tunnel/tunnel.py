@@ -8,19 +8,22 @@ from collections import deque
 from math import inf
 from typing import Any
 
-from ..events import Drop, NameUsedTwice, Parting, Refusal
-from ..frames import GOODBYE
-from ..handshake import ANY_BOOT, BY_TUNNEL, Agreement, Greeting, Handshakes
-from ..identity import Identity
-from ..link import Host
-from ..names import node_id
-from ..outbox import Address, Outbox
-from ..session import LAST_NUMBER, Secrets
-from ..settings import MAX_PATHS, TunnelMode, TunnelSettings, is_contact
-from ..wire import MAX_DATAGRAM_BYTES, RejectedError
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.events import NameUsedTwice, Parting, Refusal
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.settings import MAX_PATHS, TunnelMode, TunnelSettings, is_contact
+from ferryd.protocol.link.base import Host
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.security.handshake import ANY_BOOT, BY_TUNNEL, Agreement, Greeting, Handshakes
+from ferryd.protocol.security.identity import Identity
+from ferryd.protocol.security.session import LAST_NUMBER, Secrets
+from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, RejectedError
+from ferryd.protocol.wire.frames import GOODBYE
+
 from .link import TunnelLink
+from .parameters import TOKEN_BYTES, Terms
 from .path import Path
-from .terms import TOKEN_BYTES, Terms
 from .uplink import Uplink
 
 LINGER_SECONDS = 2.0

@@ -3,13 +3,15 @@
 from math import inf
 from typing import Any
 
-from ..events import CallsUnanswered, PathChanged, PathIsNarrow
-from ..identity import Keys
-from ..outbox import Address, Outbox
-from ..session import Secrets
-from ..settings import PathSettings
-from .figures import Figures
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.events import CallsUnanswered, PathChanged, PathIsNarrow
+from ferryd.protocol.common.settings import PathSettings
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.security.session import Secrets
+
 from .path import USUAL_MTU, Path
+from .stats import Figures
 
 FIRST_CALL_SECONDS = 0.2
 SLOWEST_CALL_SECONDS = 1.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from .bookings import Cargo, Sighting
+from .pickups import Cargo, Sighting
 
 LEAST_YIELD = 1e-9
 

@@ -3,9 +3,9 @@
 from collections.abc import Container, Mapping
 from typing import Protocol
 
-from .bookings import Cargo, Want, allot
 from .itinerary import Route
 from .logbook import Score, Stop
+from .pickups import Cargo, Want, allot
 
 
 class Load(Protocol):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from math import inf, isfinite
 from typing import Any, NamedTuple
 
-from ferryd.daemon.units import format_count
+from ferryd.daemon.common.units import format_count
 
 MAX_CONTACTS = 1_000_000
 LEAST_SECONDS = 1.0

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.textfile import read_text
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.textfile import read_text
 
 from . import haggle, hdtn, ion, one
 from .plan import Plan, PlanError

@@ -8,13 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ferryd.daemon import control, keyfile
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.log import LOG_LINE
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.config import keyfile
+from ferryd.daemon.telemetry.log import LOG_LINE
+from ferryd.testbed.nodefile import KEY_FILE, KEY_LOG, node_file
+from ferryd.testbed.scenario.model import Node, Scenario
 
-from ..nodefile import KEY_FILE, KEY_LOG, node_file
-from ..scenario.model import Node, Scenario
-from . import hurry, labdir
+from . import labdir, time_scaling
 from .netns import Namespace
 from .processes import STOP_SECONDS, python_module, reap
 
@@ -66,15 +67,15 @@ class Daemons:
             with suppress(FileNotFoundError):
                 shutil.rmtree(self.state_folder(node))
 
-    def status(self, node: Node) -> control.Document | None:
+    def status(self, node: Node) -> control_client.Document | None:
         return self.ask(node, "status")
 
-    def ask(self, node: Node, command: str, **arguments: Any) -> control.Document | None:
+    def ask(self, node: Node, command: str, **arguments: Any) -> control_client.Document | None:
         """None while it is killed or starting. Raises FerryError if any has died by itself."""
         if node not in self.processes:
             return None
         try:
-            answer = control.ask(self.control_socket(node), command, **arguments)
+            answer = control_client.ask(self.control_socket(node), command, **arguments)
         except FerryError:
             if node in self._starting:
                 self._check()
@@ -104,7 +105,7 @@ class Daemons:
 
     def _node_file(self, node: Node, *, logs_keys: bool) -> str:
         return node_file(
-            hurry.settings(self._scenario.settings_of(node), self._scenario.speed),
+            time_scaling.settings(self._scenario.settings_of(node), self._scenario.speed),
             [link.interface(node) for link in self._scenario.links_of(node) if not link.path],
             has_ipv6=self._namespaces[node].has_ipv6(),
             control=self.control_socket(node).name,

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from ferryd.protocol import ip
+from ferryd.protocol.wire import ip
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.medium import Loss, Medium, Station
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Condition
+from ferryd.testbed.scenario.model import Link, Node
 
-from ..air.agenda import Agenda
-from ..air.medium import Loss, Medium, Station
-from ..air.terms import ETHERNET_BYTES, Condition
-from ..scenario.model import Link, Node
 from .processes import line_to_lab
 from .sniffer import Sniffer
 

@@ -6,11 +6,11 @@ import signal
 import subprocess
 from typing import Any
 
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.units import format_count, format_duration, format_size
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.units import format_count, format_duration, format_size
+from ferryd.testbed.results.record import Record
+from ferryd.testbed.scenario.model import Flow, Node
 
-from ..results.record import Record
-from ..scenario.model import Flow, Node
 from . import labdir
 from .flows import FlowRun
 from .lab import Lab

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack, closing
 from statistics import fmean
 
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.sockets import enlarge_buffers
-from ferryd.daemon.units import format_count, format_duration
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.units import format_count, format_duration
+from ferryd.daemon.net.sockets import enlarge_buffers
+from ferryd.testbed.results.record import FlowRecord, Record
+from ferryd.testbed.scenario.model import Flow, Node
 
-from ..results.record import FlowRecord, Record
-from ..scenario.model import Flow, Node
 from . import traffic
 from .lab import TOLERATED_LAG_SECONDS, Lab
 from .processes import Helper

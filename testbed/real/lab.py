@@ -8,20 +8,20 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
-from ferryd.daemon.config import MAX_INTERFACES
-from ferryd.daemon.control import Document
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.units import format_duration
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.units import format_duration
+from ferryd.daemon.config.node_file import MAX_INTERFACES
+from ferryd.daemon.control_client import Document
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.playback import Director
+from ferryd.testbed.results.record import Record
+from ferryd.testbed.scenario.model import Link, Node, Scenario
 
-from ..air.agenda import Agenda
-from ..air.terms import Condition
-from ..director import Director
-from ..results.record import Record
-from ..scenario.model import Link, Node, Scenario
-from . import hurry, labdir
-from .cabling import Cabling
+from . import labdir, time_scaling
 from .daemons import Daemons
 from .emulator import LATE_SECONDS
+from .links import Cabling
 from .netns import Namespace, check_machine, gain_privileges
 
 TICK_SECONDS = 0.02
@@ -66,14 +66,14 @@ class Lab:
         self.log = folder / labdir.LOG
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
         self.speed = scenario.speed
-        self.cabling = Cabling(hurry.cabled(scenario), self.namespaces, stack)
+        self.cabling = Cabling(time_scaling.cabled(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all(logs_keys=logs_keys)
         self.began = time.monotonic()
         self._record = record
         self._agenda = Agenda()
         for voyage in record.voyages:
-            voyage.charter = hurry.lingering(voyage.charter, self.speed)
+            voyage.charter = time_scaling.lingering(voyage.charter, self.speed)
         self._director = Director(scenario, self._agenda, self, record, lambda: self.seconds)
         self._check_strain_at = STRAIN_CHECK_SECONDS * self.speed
 
@@ -117,7 +117,7 @@ class Lab:
     # What the director has it do
 
     def set_condition(self, link: Link, condition: Condition) -> None:
-        self.cabling.set_condition(*hurry.condition(link, condition, self.speed))
+        self.cabling.set_condition(*time_scaling.condition(link, condition, self.speed))
         self._check_lag()
 
     def kill(self, node: Node, *, wipes: bool) -> None:

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.common.errors import FerryError
 
 from .netns import inhabitants
 

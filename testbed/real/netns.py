@@ -18,10 +18,9 @@ from typing import Any
 
 from pyroute2 import IPRoute, NetlinkError
 
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.tun import open_device
-
-from ..air.terms import ETHERNET_BYTES, Air
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.net.tun import open_device
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
 
 ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 

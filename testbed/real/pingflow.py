@@ -7,11 +7,11 @@ import subprocess
 from math import ceil
 from typing import Any
 
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.units import format_count
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.units import format_count
+from ferryd.testbed.results.record import Record
+from ferryd.testbed.scenario.model import Flow, Node
 
-from ..results.record import Record
-from ..scenario.model import Flow, Node
 from .flows import FlowRun
 from .lab import Lab
 from .processes import reap

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon.common.errors import FerryError
 
 from .netns import Namespace
 

@@ -4,12 +4,12 @@ import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from ferryd.daemon.keyfile import read_key
+from ferryd.daemon.config.keyfile import read_key
+from ferryd.testbed.nodefile import KEY_FILE, KEY_LOG
+from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
+from ferryd.testbed.scenario.model import FlowKind, Node
 
-from ..nodefile import KEY_FILE, KEY_LOG
-from ..results.journal import Journal
-from ..results.record import SAMPLE_SECONDS, Record
-from ..scenario.model import FlowKind, Node
 from .fileflow import FileRun
 from .flows import FlowRun, Traffic, UdpRun
 from .lab import Lab, running

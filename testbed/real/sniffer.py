@@ -4,8 +4,8 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from ferryd.daemon.abi import HERE
-from ferryd.daemon.sockets import enlarge_buffers
+from ferryd.daemon.common.abi import HERE
+from ferryd.daemon.net.sockets import enlarge_buffers
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263

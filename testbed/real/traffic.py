@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import asyncio_dgram
 
-from ferryd.daemon import control
-from ferryd.daemon.errors import FerryError
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import FerryError
+from ferryd.testbed import packets
+from ferryd.testbed.elastic import Appetite
+from ferryd.testbed.packets import STAMP
+from ferryd.testbed.scenario.model import Flow, FlowKind
 
-from .. import packets
-from ..elastic import Appetite
-from ..packets import STAMP
-from ..scenario.model import Flow, FlowKind
 from .processes import line_to_lab
 
 REPORT_SECONDS = 0.02
@@ -104,7 +104,9 @@ class _Traffic:
 
 async def _waiting(order: Order) -> int:
     header = packets.blanks(order.flow, order.flow.source, order.flow.destination)[0][0]
-    answer = await asyncio.to_thread(control.ask, order.control, "waiting", header=header.hex())
+    answer = await asyncio.to_thread(
+        control_client.ask, order.control, "waiting", header=header.hex()
+    )
     return int(answer["packets"])
 
 

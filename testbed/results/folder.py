@@ -9,13 +9,14 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ferryd.daemon import VERSION, keyfile
-from ferryd.daemon.errors import BadInputError, FerryError
-from ferryd.protocol.names import check_name
+from ferryd.daemon import VERSION
+from ferryd.daemon.common.errors import BadInputError, FerryError
+from ferryd.daemon.config import keyfile
+from ferryd.protocol.common.names import check_name
+from ferryd.testbed.scenario.model import Node
+from ferryd.testbed.trips import Trip
 
-from ..scenario.model import Node
 from .record import Record
-from .voyage import Trip
 
 MAX_LOG_BYTES = 64_000_000
 MAX_CAPTURE_BYTES = 256_000_000

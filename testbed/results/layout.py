@@ -4,7 +4,7 @@ import numpy
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
-from ..scenario.model import Scenario
+from ferryd.testbed.scenario.model import Scenario
 
 _ROUNDS = 300
 _CONTACT_LENGTH = 1.5

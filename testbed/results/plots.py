@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullFormatter
 
-from ferryd.protocol.settings import Role
+from ferryd.protocol.common.settings import Role
+from ferryd.testbed.forecast import Point, own_k
 
-from ..forecast import Point, own_k
 from . import layout
 from .record import FlowRecord, Record
 

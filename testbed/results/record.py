@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ferryd.protocol.seen import SeenSet
+from ferryd.protocol.common.replay import SeenSet
+from ferryd.testbed import trips
+from ferryd.testbed.optimum.solve import Optimum, solve
+from ferryd.testbed.scenario.model import Flow, Link, Scenario
 
-from ..optimum import Optimum, solve
-from ..scenario.model import Flow, Link, Scenario
-from . import voyage
 from .series import Delays, Series
 
 SAMPLE_SECONDS = 0.25
@@ -107,7 +107,7 @@ class Record:
         self.seconds = 0.0  # that the run took
         self.flows = {flow.name: FlowRecord(flow, scenario.warmup) for flow in scenario.flows}
         self.nodes = {node.name: NodeRecord(scenario.warmup) for node in scenario.nodes}
-        self.voyages = [voyage.Voyage(charter, scenario.warmup) for charter in scenario.charters]
+        self.voyages = [trips.Voyage(charter, scenario.warmup) for charter in scenario.charters]
         self.links: dict[str, dict[str, Any]] = {}
         self.emulator: dict[str, Any] | None = None
         self.contacts: list[Span] = []
@@ -160,7 +160,7 @@ class Record:
             "measured_seconds": measured,
             "flows": {name: flow.summary(measured) for name, flow in self.flows.items()},
             "nodes": {name: node.summary(measured) for name, node in self.nodes.items()},
-            **({"mobility": voyage.summary(self.voyages)} if self.voyages else {}),
+            **({"mobility": trips.summary(self.voyages)} if self.voyages else {}),
             "links": {link.name: self.links[link.name] for link in scenario.links},
             "emulator": self.emulator,
             "warnings": self.warnings,

@@ -8,10 +8,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ferryd.daemon import VERSION
-from ferryd.daemon.errors import printable
-from ferryd.daemon.units import format_count, format_duration
+from ferryd.daemon.common.errors import printable
+from ferryd.daemon.common.units import format_count, format_duration
+from ferryd.testbed import forecast
 
-from .. import forecast
 from . import plots, tables
 from .record import Record
 from .tables import Rows

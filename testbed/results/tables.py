@@ -4,11 +4,10 @@ from collections.abc import Iterator, Mapping
 from math import inf
 from typing import Any, NamedTuple
 
-from ferryd.daemon.units import format_duration, format_rate, format_size
-from ferryd.protocol.drops import ROUTINE_DROPS
-
-from ..optimum import Optimum
-from ..scenario.model import Scenario
+from ferryd.daemon.common.units import format_duration, format_rate, format_size
+from ferryd.protocol.common.drops import ROUTINE_DROPS
+from ferryd.testbed.optimum.solve import Optimum
+from ferryd.testbed.scenario.model import Scenario
 
 
 class Rows(NamedTuple):

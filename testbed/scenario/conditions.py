@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from ferryd.daemon.tables import Table, between, one_or_more, whole_number
-from ferryd.daemon.units import parse_duration, parse_rate, parse_share, parse_size
-from ferryd.protocol.wire import MIN_LINK_MTU
+from ferryd.daemon.common.units import parse_duration, parse_rate, parse_share, parse_size
+from ferryd.daemon.config.toml_table import Table, between, one_or_more, whole_number
+from ferryd.protocol.wire.codec import MIN_LINK_MTU
+from ferryd.testbed.channel.parameters import CLASSES, Access, Air, Contention, Fading
+from ferryd.testbed.channel.payload import rate_for
 
-from ..air.payload import rate_for
-from ..air.terms import CLASSES, Access, Air, Contention, Fading
 from .values import chances
 
 ONE_WAY_KEYS = (

@@ -9,7 +9,7 @@ from math import inf
 from random import Random
 from typing import NamedTuple, Protocol
 
-from ferryd.protocol.settings import (
+from ferryd.protocol.common.settings import (
     PathSettings,
     Role,
     Settings,
@@ -17,14 +17,13 @@ from ferryd.protocol.settings import (
     TunnelSettings,
     Weighting,
 )
-from ferryd.protocol.wire import DEFAULT_PORT
+from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route
-
-from ..air.agenda import Agenda
-from ..air.medium import Medium
-from ..air.routed import RoutedMedium
-from ..air.shared import SharedMedium
-from ..air.terms import Air, Condition, Contention
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.medium import Medium
+from ferryd.testbed.channel.parameters import Air, Condition, Contention
+from ferryd.testbed.channel.routed import RoutedMedium
+from ferryd.testbed.channel.shared import SharedMedium
 
 FIRST_PORT = 9000
 

@@ -4,8 +4,8 @@ import tomllib
 from contextlib import suppress
 from typing import Any
 
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.tables import plain_key, suggestion
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.config.toml_table import plain_key, suggestion
 
 
 def apply(values: dict[str, Any], change: str) -> list[str]:

@@ -5,19 +5,19 @@ from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
-from ferryd.daemon import config, tables
-from ferryd.daemon.tables import Table, between, number, text, whole_number
-from ferryd.daemon.textfile import read_text
-from ferryd.daemon.units import parse_duration
-from ferryd.protocol.settings import Settings
+from ferryd.daemon.common.textfile import read_text
+from ferryd.daemon.common.units import parse_duration
+from ferryd.daemon.config import node_file, toml_table
+from ferryd.daemon.config.toml_table import Table, between, number, text, whole_number
+from ferryd.protocol.common.settings import Settings
 
-from . import overrides, planned
-from .charters import read_charters
-from .doubts import doubts
+from . import contact_plans, overrides
+from .flows_and_faults import read_faults, read_flows
+from .links import Wiring
+from .mobility import read_charters
 from .model import Cut, Node, Outage, Scenario
-from .trials import read_faults, read_flows
 from .values import MAX_NODES, Roster, listed_names, span
-from .wiring import Wiring
+from .warnings import doubts
 
 MAX_SPEED = 100_000
 
@@ -45,9 +45,9 @@ def load(
 ) -> Scenario:
     known = built_in()
     file = known.get(name_or_file, Path(name_or_file))
-    hint = tables.suggestion(name_or_file, known, "those are")
+    hint = toml_table.suggestion(name_or_file, known, "those are")
     source = read_text(file, f"nor is it a built-in scenario; {hint}")
-    values = tables.parse(file, source)
+    values = toml_table.parse(file, source)
     changed = [overrides.apply(values, change) for change in changes]
     top = Table(f"{name_or_file}{', with --set' if changes else ''}", "", values, _KEYS)
 
@@ -66,8 +66,8 @@ def load(
         warnings.append(f"'warmup' would outlast the run, so it is cut to {warmup:g} s")
     roster = _roster(top)
     wiring = Wiring(top, roster)
-    for table in top.tables("plan", planned.PLAN_KEYS, planned.MAX_PLANS):
-        warnings += planned.read(table, file.parent, roster, wiring)
+    for table in top.tables("plan", contact_plans.PLAN_KEYS, contact_plans.MAX_PLANS):
+        warnings += contact_plans.read(table, file.parent, roster, wiring)
     charters = read_charters(top, roster, wiring)
     faults = read_faults(top, roster, wiring)
     its_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
@@ -93,10 +93,10 @@ def load(
 
 
 def _roster(top: Table) -> Roster:
-    roster, usual, count = Roster(), config.tuned(top, Settings("")), 0
+    roster, usual, count = Roster(), node_file.tuned(top, Settings("")), 0
     for table in top.tables("node", _NODE_KEYS, MAX_NODES):
-        role, cluster = config.role_and_cluster(table)
-        settings = replace(config.tuned(table, usual), role=role, cluster=cluster)
+        role, cluster = node_file.role_and_cluster(table)
+        settings = replace(node_file.tuned(table, usual), role=role, cluster=cluster)
         for name in table.require("name", listed_names, '"west-gw"'):
             if roster.get(name):
                 raise table.error("name", f"is {name}, like an earlier node's; choose another")

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from ferryd.daemon import config
-from ferryd.daemon.tables import Table, between, boolean, one_of
-from ferryd.daemon.tunnels import MODE_KEYS, read_mode
-from ferryd.daemon.units import parse_size
-from ferryd.protocol.settings import MAX_PATHS, can_link
+from ferryd.daemon.common.units import parse_size
+from ferryd.daemon.config import node_file
+from ferryd.daemon.config.toml_table import Table, between, boolean, one_of
+from ferryd.daemon.config.tunnels import MODE_KEYS, read_mode
+from ferryd.protocol.common.settings import MAX_PATHS, can_link
+from ferryd.testbed.channel.parameters import Air
+from ferryd.testbed.channel.payload import path_bytes_for
 
-from ..air.payload import path_bytes_for
-from ..air.terms import Air
 from .conditions import AIR_KEYS, ONE_WAY_KEYS, PAYLOAD_BYTES, read_air, read_mtu
 from .model import Link, PathTerms
 from .values import Roster
@@ -26,7 +26,7 @@ def read_paths(tunnel: Table, roster: Roster, first_number: int) -> Iterator[Lin
         raise tunnel.error("between", "must name two different nodes")
     if not can_link(ends[0].role, ends[1].role):
         raise tunnel.error("between", "joins a mobile to something other than a gateway")
-    name = tunnel.get("name", config.name, f"{ends[0].name}~{ends[1].name}")
+    name = tunnel.get("name", node_file.name, f"{ends[0].name}~{ends[1].name}")
     mode, redundancy = read_mode(tunnel)
     size = tunnel.get("payload_size", between(parse_size, "16B", "1352B"), PAYLOAD_BYTES)
     paths = tunnel.tables("paths", _PATH_KEYS, MAX_PATHS, '[{ delay = "50ms" }]') or [tunnel]

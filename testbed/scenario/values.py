@@ -4,10 +4,10 @@ import re
 from itertools import product
 from math import isclose, prod
 
-from ferryd.daemon import config
-from ferryd.daemon.tables import between, one_or_more, suggestion, text
-from ferryd.daemon.units import parse_duration, parse_share
-from ferryd.protocol.names import node_id
+from ferryd.daemon.common.units import parse_duration, parse_share
+from ferryd.daemon.config import node_file
+from ferryd.daemon.config.toml_table import between, one_or_more, suggestion, text
+from ferryd.protocol.common.names import node_id
 
 from .model import Node
 
@@ -29,7 +29,9 @@ def names(value: object) -> list[str]:
     if prod(map(len, ranges)) > MAX_NODES:
         raise ValueError(f"must stand for at most {MAX_NODES} names")
     return [
-        config.name(first + "".join(f"{n}{after}" for n, after in zip(ns, rest[2::3], strict=True)))
+        node_file.name(
+            first + "".join(f"{n}{after}" for n, after in zip(ns, rest[2::3], strict=True))
+        )
         for ns in product(*ranges)
     ]
 
@@ -67,7 +69,7 @@ class Roster:
         return self._nodes.get(node_id(name))
 
     def node(self, value: object) -> Node:
-        if found := self.get(name := config.name(value)):
+        if found := self.get(name := node_file.name(value)):
             return found
         known = [each.name for each in self._nodes.values()]
         raise ValueError(f"must name a node; {suggestion(name, known, 'those are')}")

@@ -8,9 +8,9 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from math import inf
 
-from ferryd.protocol.parcel import Cause, Manifest
-from ferryd.store import schema
-from ferryd.store.disk import Namer, Piece
+from ferryd.protocol.wire.parcel import Cause, Manifest
+from ferryd.store.common.disk_api import Namer, Piece
+from ferryd.store.database import schema
 
 
 class PowerCut(BaseException):

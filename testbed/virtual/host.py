@@ -11,25 +11,26 @@ from dataclasses import dataclass, field
 from math import inf
 from random import Random
 
-from ferryd.daemon import bridge
-from ferryd.daemon.control import Document
-from ferryd.protocol.consignment import new_consignment
-from ferryd.protocol.drops import Drop
-from ferryd.protocol.events import Event
-from ferryd.protocol.identity import Keys
+from ferryd.daemon.control import route_command
+from ferryd.daemon.control_client import Document
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.events import Event
+from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.node import Node
-from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.parcel import transfer_id, transfer_text
-from ferryd.protocol.settings import Settings
-from ferryd.protocol.storage import Batch, Outcome
-from ferryd.protocol.wire import IP_AND_UDP_BYTES
-from ferryd.scheduler.priority import TOS_BYTES
-from ferryd.store.copies import Draft
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.store_api import Batch, Outcome
+from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
+from ferryd.protocol.wire.parcel import transfer_id, transfer_text
+from ferryd.protocol.wire.send_id import new_consignment
+from ferryd.scheduler.queueing.access_class import TOS_BYTES
+from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.medium import Medium, Station
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
 
-from ..air.agenda import Agenda
-from ..air.medium import Medium, Station
-from ..air.terms import ETHERNET_BYTES, Air
 from .disk import PowerCut, SimDisk
 
 _TICK = 1e-6
@@ -140,7 +141,7 @@ class Host(ABC):
     def ask_route(self, request: Document) -> Document | None:
         """As `ferry route` would. None if the node is down."""
         node = self._woken()
-        return bridge.answer(node.helm, self.clock, request) if node else None
+        return route_command.answer(node.helm, self.clock, request) if node else None
 
     # Its interfaces
 

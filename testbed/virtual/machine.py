@@ -6,19 +6,20 @@ from datetime import UTC, datetime
 from ipaddress import IPv6Address
 from random import Random
 
-from ferryd.daemon import keylog
-from ferryd.daemon.errors import printable
-from ferryd.daemon.log import LINE_FORMAT, DropSummary
-from ferryd.daemon.narration import describe
-from ferryd.protocol.events import Event
-from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.wire import DEFAULT_PORT
+from ferryd.daemon.common.errors import printable
+from ferryd.daemon.telemetry import keylog
+from ferryd.daemon.telemetry.event_text import describe
+from ferryd.daemon.telemetry.log import LINE_FORMAT, DropSummary
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.events import Event
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.wire.codec import DEFAULT_PORT
+from ferryd.testbed import packets
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
+from ferryd.testbed.scenario.model import Node
 
-from .. import packets
-from ..air.agenda import Agenda
-from ..results.journal import Journal
-from ..results.record import SAMPLE_SECONDS, Record
-from ..scenario.model import Node
 from .host import Host
 
 TIME_ZERO = datetime(2000, 1, 1, tzinfo=UTC).timestamp()

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Callable
 from random import Random
 
-from ferryd.protocol.events import Event, FileDelivered, FileReceived
+from ferryd.protocol.common.events import Event, FileDelivered, FileReceived
+from ferryd.testbed import packets
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.elastic import Appetite
+from ferryd.testbed.packets import STAMP
+from ferryd.testbed.results.record import FlowRecord
+from ferryd.testbed.scenario.model import FlowKind
 
-from .. import packets
-from ..air.agenda import Agenda
-from ..elastic import Appetite
-from ..packets import STAMP
-from ..results.record import FlowRecord
-from ..scenario.model import FlowKind
 from .machine import Machine
 
 MAX_INCOMPLETE = 4096

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from ferryd.daemon.control import Document
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.units import format_size
-from ferryd.protocol.settings import KEY_BYTES
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.units import format_size
+from ferryd.daemon.control_client import Document
+from ferryd.protocol.common.settings import KEY_BYTES
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.playback import Director
+from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
+from ferryd.testbed.scenario.model import FlowKind, Link, Node
 
-from ..air.agenda import Agenda
-from ..air.terms import Condition
-from ..director import Director
-from ..results.journal import Journal
-from ..results.record import SAMPLE_SECONDS, Record
-from ..scenario.model import FlowKind, Link, Node
 from .host import Segment
 from .machine import CapturingMachine, Machine
 from .programs import FileFlow, PacketFlow

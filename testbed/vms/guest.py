@@ -7,16 +7,16 @@ import time
 from math import inf
 from pathlib import Path
 
-from ferryd.daemon import systemd
-from ferryd.daemon.control import Document
-from ferryd.daemon.errors import FerryError, run_command
+from ferryd.daemon.common import systemd
+from ferryd.daemon.common.errors import FerryError, run_command
+from ferryd.daemon.control_client import Document
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.playback import Director
+from ferryd.testbed.real.netns import Network
+from ferryd.testbed.scenario.model import Link, Node, Scenario
+from ferryd.testbed.trips import Voyage
 
-from ..air.agenda import Agenda
-from ..air.terms import Condition
-from ..director import Director
-from ..real.netns import Network
-from ..results.voyage import Voyage
-from ..scenario.model import Link, Node, Scenario
 from .layout import switch_of
 
 log = logging.getLogger(__name__)

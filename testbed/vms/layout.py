@@ -10,11 +10,10 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
 
-from ferryd.daemon import keyfile
-from ferryd.daemon.errors import BadInputError, FerryError
-
-from ..nodefile import KEY_FILE, node_file
-from ..scenario.model import Link, Node, Scenario
+from ferryd.daemon.common.errors import BadInputError, FerryError
+from ferryd.daemon.config import keyfile
+from ferryd.testbed.nodefile import KEY_FILE, node_file
+from ferryd.testbed.scenario.model import Link, Node, Scenario
 
 MAX_LINKS = 7
 """VirtualBox gives a machine eight adapters, and Vagrant takes the first."""

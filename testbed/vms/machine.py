@@ -10,8 +10,8 @@ from shlex import quote
 from tempfile import TemporaryDirectory
 from typing import IO
 
-from ferryd.daemon.errors import FerryError
-from ferryd.daemon.units import format_duration
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.units import format_duration
 
 PATIENCE_SECONDS = 300.0
 """For one command, in a guest that is emulated on a busy host."""

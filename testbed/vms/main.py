@@ -10,14 +10,14 @@ from io import FileIO
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from ferryd.daemon.errors import BadInputError, option_type, printable, run_command
-from ferryd.daemon.tables import between, suggestion
-from ferryd.daemon.units import parse_duration
+from ferryd.daemon.common.errors import BadInputError, option_type, printable, run_command
+from ferryd.daemon.common.units import parse_duration
+from ferryd.daemon.config.toml_table import between, suggestion
+from ferryd.testbed.scenario.model import FlowKind, Scenario
+from ferryd.testbed.scenario.read import built_in, load
 
-from ..scenario.model import FlowKind, Scenario
-from ..scenario.read import built_in, load
 from . import layout
-from .crossing import cross
+from .file_transfer import cross
 from .machine import reached
 
 USUAL_SCENARIO = "demo"

@@ -5,8 +5,8 @@ import stat
 
 import pytest
 
-from ferryd.daemon import keyfile
-from support.real import run, wait_for
+from ferryd.daemon.config import keyfile
+from support.netns.daemons import run, wait_for
 
 
 def test_keygen_writes_a_private_key_whatever_the_umask_and_never_the_same(tmp_path):

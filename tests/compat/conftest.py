@@ -1,6 +1,6 @@
 import pytest
 
-from support.real import BIN
+from support.netns.daemons import BIN
 from support.releases import RELEASES, commands_of
 from support.tiers import further
 

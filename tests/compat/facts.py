@@ -4,7 +4,7 @@ import json
 import subprocess
 from pathlib import Path
 
-from support.real import run
+from support.netns.daemons import run
 
 HERE = Path(__file__).parent
 PINS = HERE / "pins"

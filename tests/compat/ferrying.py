@@ -3,7 +3,7 @@
 import json
 import re
 
-from support.real import Shuttle, wait_for
+from support.netns.daemons import Shuttle, wait_for
 
 ROLES = ("sender", "gateway", "mobile", "receiver")
 

@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 from compat.facts import printed_json, shape
 from compat.ferrying import Sites, arriving, ferry_json
 from compat.offline import SAMPLES
-from support.real import PATIENCE, Net, cable, run, wait_for
+from support.netns.daemons import PATIENCE, Net, cable, run, wait_for
 
 _MAPS = (
     "drops", "store.chunks", "trip.picked_up",

@@ -4,7 +4,7 @@ import json
 import re
 
 from compat.facts import HERE, printed_json, probe, shape
-from support.real import run
+from support.netns.daemons import run
 from support.releases import commands_of
 
 SAMPLES = HERE / "samples"

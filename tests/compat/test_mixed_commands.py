@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from compat.ferrying import ferry_json
-from support.real import PATIENCE, contents, run, wait_for
-from support.versions import commands_for, start_as, today
+from support.netns.daemons import PATIENCE, contents, run, wait_for
+from support.netns.versions import commands_for, start_as, today
 
 
 @pytest.fixture(params=["new ferry", "released ferry"])

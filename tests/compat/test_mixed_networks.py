@@ -3,10 +3,10 @@
 import pytest
 
 from compat.ferrying import ROLES, SMALL_QUOTA, SPREAD_BYTES, Sites, arriving, damage, states
-from support.paths import Paths, path
-from support.real import cable, contents, wait_for
+from support.netns.daemons import cable, contents, wait_for
+from support.netns.paths import Paths, path
+from support.netns.versions import start_as, today
 from support.tiers import further
-from support.versions import start_as, today
 
 
 def in_order(release, first):

@@ -7,7 +7,7 @@ import pytest
 
 from compat import observers
 from compat.facts import PINS, pinned, printed_json, probe
-from support.real import run
+from support.netns.daemons import run
 from support.releases import commands_of
 from support.tiers import further
 

@@ -3,7 +3,7 @@
 import pytest
 
 from compat.facts import pinned
-from support.real import cable, run, wait_for
+from support.netns.daemons import cable, run, wait_for
 
 FULL_DISK = 'mount -t tmpfs -o size=1m full "$0" && cat /dev/zero >"$0/filler"; exec "$@"'
 

@@ -6,9 +6,9 @@ from signal import SIGKILL, SIGTERM
 import pytest
 
 from compat.ferrying import SMALL_QUOTA, SPREAD_BYTES, Sites, arriving, damage, ferry_json, states
-from support.real import contents, wait_for
+from support.netns.daemons import contents, wait_for
+from support.netns.versions import start_as, upgrade
 from support.tiers import further
-from support.versions import start_as, upgrade
 
 
 def case(role, stop, *marks):

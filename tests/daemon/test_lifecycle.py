@@ -5,8 +5,8 @@ import socket
 
 import pytest
 
-from ferryd.daemon import keyfile
-from support.real import BIN, WITHOUT_PRIVILEGES, wait_for
+from ferryd.daemon.config import keyfile
+from support.netns.daemons import BIN, WITHOUT_PRIVILEGES, wait_for
 
 
 def refusal(box, *wrapper):

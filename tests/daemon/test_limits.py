@@ -12,23 +12,18 @@ from types import SimpleNamespace
 
 import pytest
 
-from ferryd.daemon import (
-    arp,
-    config,
-    control,
-    control_server,
-    device,
-    keylog,
-    metrics,
-    status,
-    subnets,
-)
-from ferryd.daemon.errors import BadInputError
-from ferryd.daemon.textfile import read_text
-from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.wire import Kind
-from support.real import PATIENCE, wait_for
-from support.virtual import link_of
+from ferryd.daemon import control_client, status
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.textfile import read_text
+from ferryd.daemon.config import node_file
+from ferryd.daemon.control import server
+from ferryd.daemon.net import arp, subnet_routes, tun_setup
+from ferryd.daemon.telemetry import keylog, metrics
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.wire.codec import Kind
+from support.netns.daemons import PATIENCE, wait_for
+from support.sim.network import link_of
 
 
 def serving(server, client):
@@ -63,7 +58,7 @@ def desk(tmp_path):
         return {}
 
     path = tmp_path / "control.sock"
-    return SimpleNamespace(path=path, server=control_server.serve(path, {"status": answer}))
+    return SimpleNamespace(path=path, server=server.serve(path, {"status": answer}))
 
 
 @pytest.fixture
@@ -84,24 +79,24 @@ def scraped(monkeypatch):
 def test_one_control_client_too_many_is_told_so(desk, monkeypatch):
     def clients():
         with ExitStack() as stack:
-            for _ in range(control_server.MAX_CLIENTS):
+            for _ in range(server.MAX_CLIENTS):
                 connect(stack, str(desk.path))
-            with pytest.raises(control.BusyError, match="more than 32 clients"):
-                control.ask(desk.path, "status", PATIENCE)
+            with pytest.raises(control_client.BusyError, match="more than 32 clients"):
+                control_client.ask(desk.path, "status", PATIENCE)
         wait_for(lambda: reply_to(str(desk.path), b'{"command": "status"}\n') == b"{}\n")
 
-    monkeypatch.setattr(control_server, "PATIENCE_SECONDS", PATIENCE)
+    monkeypatch.setattr(server, "PATIENCE_SECONDS", PATIENCE)
     serving(desk.server, clients)
 
 
 def test_a_control_request_that_is_too_long_is_told_the_limit(desk):
-    request = b'{"command": "status", "a": "%b"}\n' % (b"a" * control_server.MAX_REQUEST_BYTES)
+    request = b'{"command": "status", "a": "%b"}\n' % (b"a" * server.MAX_REQUEST_BYTES)
     reply = serving(desk.server, lambda: reply_to(str(desk.path), request))
     assert "65,536 bytes" in json.loads(reply)["error"]
 
 
 def test_a_silent_client_is_cut_off(desk, scraped, monkeypatch):
-    for module in (control_server, metrics):
+    for module in (server, metrics):
         monkeypatch.setattr(module, "PATIENCE_SECONDS", 0.01)
     assert not serving(desk.server, lambda: reply_to(str(desk.path), b""))
     assert not serving(scraped.server, lambda: reply_to(scraped.address, b""))
@@ -171,9 +166,9 @@ def test_subnets_past_the_limit_get_no_route_and_one_warning(caplog):
     added, announced = [], list(ip_network("10.128.0.0/13").subnets(new_prefix=24))
     config = SimpleNamespace(installs_routes=True, settings=SimpleNamespace(subnets=()))
     loopback = SimpleNamespace(tun=SimpleNamespace(index=1))
-    routes = subnets.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), loopback)
+    routes = subnet_routes.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), loopback)
     asyncio.run(routes._bring_in_line(SimpleNamespace(route=route, addr=addr), announced))
-    assert len(added) == subnets.MAX_ROUTES
+    assert len(added) == subnet_routes.MAX_ROUTES
     assert routes.trouble(announced[-1]) == "there are more than 1,024 subnets"
     assert caplog.text.count("no route to") == 1
 
@@ -184,7 +179,7 @@ def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_prob
     udp = box.udp(box.ip)
     box.daemon.send_signal(signal.SIGSTOP)
     os.waitid(os.P_PID, box.daemon.pid, os.WSTOPPED)
-    for number in range(device.QUEUE_PACKETS + 500):
+    for number in range(tun_setup.QUEUE_PACKETS + 500):
         udp.sendto(b"x", (f"10.77.1.{number % 200}", 9))
     box.daemon.send_signal(signal.SIGCONT)
     assert wait_for(lambda: box.status()["drops"].get("tun_overflow")) >= 500
@@ -208,7 +203,7 @@ def test_what_overflows_the_device_is_counted_and_status_names_only_so_many_prob
 def test_a_list_in_the_nodes_file_may_reach_its_limit_and_not_pass_it(around, entry, most):
     def parse(count):
         entries = ", ".join(entry % (number + 1) for number in range(count))
-        return config.parse(Path("a.toml"), 'name = "a"\nkey_file = "k"\n' + around % entries)
+        return node_file.parse(Path("a.toml"), 'name = "a"\nkey_file = "k"\n' + around % entries)
 
     parse(most)
     with pytest.raises(BadInputError, match=f"most (is )?{most}"):

@@ -8,10 +8,10 @@ from dataclasses import fields
 
 import pytest
 
-from ferryd.daemon import changes, keyfile
-from ferryd.daemon.config import Config
-from ferryd.protocol.settings import Settings
-from support.real import cable, wait_for
+from ferryd.daemon.config import keyfile, reloadable
+from ferryd.daemon.config.node_file import Config
+from ferryd.protocol.common.settings import Settings
+from support.netns.daemons import cable, wait_for
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def by(box):
 
 
 def test_every_setting_is_either_reloaded_or_said_to_need_a_restart():
-    named = {field for each in (changes.RELOADED | changes.FIXED).values() for field in each}
+    named = {field for each in (reloadable.RELOADED | reloadable.FIXED).values() for field in each}
     every = {f.name for f in fields(Config)} | {f"settings.{f.name}" for f in fields(Settings)}
     derived = {"file", "settings", "requires_store", "settings.has_store"}
     assert every - named == derived | {"settings.name"}

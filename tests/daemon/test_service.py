@@ -16,8 +16,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from ferryd.daemon import metrics
-from support.real import BIN, PATIENCE, Net, contents, wait_for
+from ferryd.daemon.telemetry import metrics
+from support.netns.daemons import BIN, PATIENCE, Net, contents, wait_for
 
 NOBODY = pwd.getpwnam("nobody").pw_uid
 CREW = grp.getgrnam("users")

@@ -14,10 +14,10 @@ from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, Dot1Q
 from scapy.utils import wrpcapng
 
 from ferryd import decode as fy
-from ferryd.protocol.wire import Kind
+from ferryd.protocol.wire.codec import Kind
 from ferryd.testbed.real.sniffer import Sniffer
-from support.captures import RAW_IP, Tapped, decode, document, in_udp, layers, write_pcap
-from support.real import BIN
+from support.netns.daemons import BIN
+from support.sim.captures import RAW_IP, Tapped, decode, document, in_udp, layers, write_pcap
 
 MAC = "02:00:00:00:00:01"  # given, or scapy would ask the network for it
 ETHER = Ether(src=MAC, dst=MAC)

@@ -14,16 +14,17 @@ from ferryd import decode as fy
 from ferryd import gf
 from ferryd.decode import _text
 from ferryd.decode._plain import plain
-from ferryd.protocol import directory, frames, parcel
-from ferryd.protocol.frames import Topic
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.settings import Role
 from ferryd.protocol.mobility import messages
-from ferryd.protocol.names import node_id
-from ferryd.protocol.packet import Packet
-from ferryd.protocol.ranges import Ranges
-from ferryd.protocol.settings import Role
+from ferryd.protocol.routing import directory
 from ferryd.protocol.tunnel import frames as tunnel
-from ferryd.scheduler.mobility.bookings import Offer
-from support.captures import layers
+from ferryd.protocol.wire import frames, parcel
+from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.packet import Packet
+from ferryd.protocol.wire.ranges import Ranges
+from ferryd.scheduler.mobility.pickups import Offer
+from support.sim.captures import layers
 
 A, B, C, D = map(node_id, "abcd")
 INNER = IP(src="10.77.0.1", dst="10.77.0.2") / UDP(sport=5, dport=9) / b"hello"

@@ -10,19 +10,19 @@ from pathlib import Path
 import pytest
 
 from ferryd import decode as fy
-from ferryd.daemon.keyfile import write_new_key
-from ferryd.daemon.runs import runs as split_into_runs
+from ferryd.daemon.config.keyfile import write_new_key
+from ferryd.daemon.net.gso import runs as split_into_runs
 from ferryd.decode import _memory
-from ferryd.protocol.events import LinkEnded
-from ferryd.protocol.names import node_id
-from ferryd.protocol.noise import Initiator, Responder
-from ferryd.protocol.outbox import Datagram
-from ferryd.protocol.settings import TunnelMode
-from ferryd.protocol.wire import Kind
-from support.captures import Tapped, decode, document, layers
-from support.trains import Trains
-from support.tunnels import air, tunnel
-from support.virtual import events, has_receipts, ip_packet, neighbours, transfers
+from ferryd.protocol.common.events import LinkEnded
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.settings import TunnelMode
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.security.noise import Initiator, Responder
+from ferryd.protocol.wire.codec import Kind
+from support.sim.captures import Tapped, decode, document, layers
+from support.sim.network import events, has_receipts, ip_packet, neighbours, transfers
+from support.sim.trains import Trains
+from support.sim.tunnels import air, tunnel
 
 SURVEY = random.Random(1).randbytes(20_000)
 BY_NETWORK_KEY = {"beacon", "greeting", "call"}

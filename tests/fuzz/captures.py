@@ -4,9 +4,9 @@ import gzip
 import json
 import struct
 
-from support.captures import Tapped, decode, in_udp, write_pcap
-from support.tunnels import air, tunnel
-from support.wiretap import HEADER_BYTES, PATH, seal, whole
+from support.sim.captures import Tapped, decode, in_udp, write_pcap
+from support.sim.tunnels import air, tunnel
+from support.sim.wiretap import HEADER_BYTES, PATH, seal, whole
 
 from . import lies, mutate
 from .harness import noted

@@ -5,12 +5,12 @@ import os
 import socket
 from contextlib import closing, suppress
 
-from ferryd.daemon.keyfile import read_key
-from ferryd.protocol.noise import Initiator
-from ferryd.protocol.wire import Kind, opening
-from support.real import PATIENCE, Net
-from support.virtual import ip_packet
-from support.voyage import peak_memory_bytes
+from ferryd.daemon.config.keyfile import read_key
+from ferryd.protocol.security.noise import Initiator
+from ferryd.protocol.wire.codec import Kind, opening
+from support.netns.daemons import PATIENCE, Net
+from support.netns.ferried_files import peak_memory_bytes
+from support.sim.network import ip_packet
 
 from . import mutate
 from .harness import noted

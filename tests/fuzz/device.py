@@ -4,7 +4,7 @@ import socket
 import struct
 from contextlib import closing, suppress
 
-from support.real import Net
+from support.netns.daemons import Net
 
 from . import mutate
 from .lies import Liar

@@ -5,8 +5,8 @@ import os
 from contextlib import contextmanager, suppress
 from itertools import islice
 
-from ferryd.daemon import config, keyfile
-from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.config import keyfile, node_file
 from ferryd.protocol.node import Node
 from ferryd.testbed.plans.read import read_plan
 from ferryd.testbed.scenario.read import load
@@ -42,9 +42,9 @@ def node_files(chance, folder):
     for _ in range(100):
         file.write_bytes(data := _changed(chance, seeds.node_files()))
         with _read_or_refused(data):
-            config.control_despite_mistakes(file)
+            node_file.control_despite_mistakes(file)
         with _read_or_refused(data):
-            loaded = config.load(file)
+            loaded = node_file.load(file)
             list(loaded.warnings())
             node = Node(0.0, loaded.settings, (bytes(32),), chance.randbytes)
             node.interface_up(0.0, "air", 296)

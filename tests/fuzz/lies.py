@@ -5,10 +5,10 @@ import struct
 from ipaddress import ip_address
 from zlib import crc32
 
-from ferryd.protocol.frames import Topic
-from ferryd.protocol.names import node_id
-from support.virtual import TCP, UDP, ip_packet
-from support.wiretap import frame
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.wire.frames import Topic
+from support.sim.network import TCP, UDP, ip_packet
+from support.sim.wiretap import frame
 
 from . import mutate
 

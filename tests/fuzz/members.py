@@ -1,8 +1,8 @@
 """Targets in which a member lies inside its sessions, and one for local packets."""
 
-from ferryd.protocol.parcel import transfer_id
-from ferryd.protocol.train import Shape
-from support.wiretap import PATH, Wiretap, frame, split, whole
+from ferryd.protocol.wire.parcel import transfer_id
+from ferryd.protocol.wire.train import Shape
+from support.sim.wiretap import PATH, Wiretap, frame, split, whole
 
 from . import lies, mutate
 from .lies import Liar

@@ -5,13 +5,13 @@ from dataclasses import replace
 from ipaddress import ip_interface
 from itertools import pairwise
 
-from ferryd.daemon.narration import describe
-from ferryd.protocol.settings import Mode, Role, Tuning, TunnelMode, Weighting
+from ferryd.daemon.telemetry.event_text import describe
+from ferryd.protocol.common.settings import Mode, Role, Tuning, TunnelMode, Weighting
 from ferryd.scheduler.mobility.itinerary import Itinerary, Rule
-from support import tunnels
-from support.flights import route
-from support.runs import hear_in_runs
-from support.virtual import MBIT, TCP, World, complaints, inbox, status
+from support.sim import tunnels
+from support.sim.batches import hear_in_runs
+from support.sim.flights import route
+from support.sim.network import MBIT, TCP, World, complaints, inbox, status
 
 from .lies import ROUTES
 

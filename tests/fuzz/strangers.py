@@ -4,11 +4,11 @@ import hmac
 
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from ferryd.protocol.names import node_id
-from ferryd.protocol.noise import Initiator, Responder
-from ferryd.protocol.outbox import Address
-from ferryd.protocol.wire import Kind, RejectedError, opening
-from support.wiretap import frame, nonce, seal
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.security.noise import Initiator, Responder
+from ferryd.protocol.wire.codec import Kind, RejectedError, opening
+from support.sim.wiretap import frame, nonce, seal
 
 from . import mutate
 from .lies import Liar

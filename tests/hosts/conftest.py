@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from support.guest import Guest
+from support.hosts.guest import Guest
 
 
 @pytest.fixture

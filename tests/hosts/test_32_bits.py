@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from support import i386
-from support.real import cable, run, wait_for
+from support.hosts import i386
+from support.netns.daemons import cable, run, wait_for
 
 YEAR_2098 = datetime(2098, 1, 1, tzinfo=UTC).timestamp()
 OVER_4_GIB = (1 << 32) + 1000

@@ -9,12 +9,12 @@ import subprocess
 
 import pytest
 
-from support import armhf
+from support.hosts import armhf
 from support.releases import ROOT, export
 
 HANDSHAKE = """
 import ferryd.daemon.service
-from ferryd.protocol.noise import Initiator, Responder
+from ferryd.protocol.security.noise import Initiator, Responder
 
 key = bytes(32)
 one = Initiator(key, b"", b"1" * 32, b"hello")

@@ -7,9 +7,9 @@ from hashlib import sha256
 
 import pytest
 
-from support.disks import Disks
-from support.guest import PATIENCE, STATE
-from support.real import wait_for
+from support.hosts.disks import Disks
+from support.hosts.guest import PATIENCE, STATE
+from support.netns.daemons import wait_for
 
 NAMES = ["12:30.log", "why?.txt", "dots...", "dots", "Data.csv", "data.csv", "a:b/inner", "æøå-海"]
 FAT_YEARS = {1970: 1980, 2200: 2107}

@@ -4,8 +4,8 @@ from hashlib import sha256
 
 import pytest
 
-from support.guest import PATIENCE, STATE
-from support.real import wait_for
+from support.hosts.guest import PATIENCE, STATE
+from support.netns.daemons import wait_for
 
 SERVE = """
     mount -n -t tmpfs tmpfs /var/lib

@@ -10,9 +10,9 @@ from hashlib import sha256
 
 import pytest
 
-from support.disks import FILE_SYSTEMS, Disks
-from support.guest import PATIENCE, STATE
-from support.real import wait_for
+from support.hosts.disks import FILE_SYSTEMS, Disks
+from support.hosts.guest import PATIENCE, STATE
+from support.netns.daemons import wait_for
 
 FILE_BYTES = 400_000
 BEFORE_THE_RECEIPT = ["first chunk held", "last chunk held", "file in the inbox"]

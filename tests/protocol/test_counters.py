@@ -2,19 +2,19 @@
 
 import pytest
 
-from ferryd.protocol import session
-from ferryd.protocol.directory import Entry
-from ferryd.protocol.events import LinkBegan, LinkEnded, Parting, RoutesLearnt, VersionsSpent
-from ferryd.protocol.frames import CLOCK_WRAP, Topic
-from ferryd.protocol.packet import MAX_SEQUENCE
-from ferryd.protocol.session import LAST_NUMBER
-from ferryd.protocol.settings import TunnelMode
+from ferryd.protocol.common.events import LinkBegan, LinkEnded, Parting, RoutesLearnt, VersionsSpent
+from ferryd.protocol.common.settings import TunnelMode
+from ferryd.protocol.routing.directory import Entry
+from ferryd.protocol.security import session
+from ferryd.protocol.security.session import LAST_NUMBER
 from ferryd.protocol.tunnel import link as tunnel_link
 from ferryd.protocol.tunnel.frames import NUMBER_WRAP, SEEDS
+from ferryd.protocol.wire.frames import CLOCK_WRAP, Topic
+from ferryd.protocol.wire.packet import MAX_SEQUENCE
 from ferryd.scheduler.mobility.itinerary import Itinerary
-from support.flights import route
-from support.tunnels import air, tunnel
-from support.virtual import complaints, events, link_of
+from support.sim.flights import route
+from support.sim.network import complaints, events, link_of
+from support.sim.tunnels import air, tunnel
 
 LAST_IN_FOUR_BYTES = (1 << 32) - 1
 
@@ -30,9 +30,9 @@ def all_arrive_in_order(world, source, sink, seconds=2):
 
 
 @pytest.mark.parametrize(("part", "counter"), [("session", "sent"), ("_sender", "next_number")])
-def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, part, counter):
+def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, monkeypatch, part, counter):
     one, other = world.line("ab")
-    setattr(getattr(link_of(one), part), counter, LAST_NUMBER - 5)
+    monkeypatch.setattr(getattr(link_of(one), part), counter, LAST_NUMBER - 5)
     assert all_arrive_in_order(world, one, other, seconds=3)
     assert partings(one) == [Parting.KEYS_SPENT]
 
@@ -66,12 +66,17 @@ def test_and_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
 
 
 @pytest.mark.parametrize(("mode", "redundancy"), [(TunnelMode.ADAPTIVE, 0), (TunnelMode.AIMD, 1)])
-def test_a_tunnels_short_numbers_wrap_under_loss(world, mode, redundancy):
+def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redundancy):
     boat, hub, _ = tunnel(world, air(10, 10, loss=0.05), mode=mode, redundancy=redundancy)
     ours, theirs = link_of(boat), link_of(hub)
-    ours._outflow.next_number = theirs._inflow._newest_message = NUMBER_WRAP - 50
-    getattr(ours._sender, "_mender", ours._sender)._seed = SEEDS - 2
-    windows = list(getattr(ours._sender, "_windows", {}).values())
+    monkeypatch.setattr(ours._outflow, "next_number", NUMBER_WRAP - 50)
+    monkeypatch.setattr(theirs._inflow, "_newest_message", NUMBER_WRAP - 50)
+    if mode is TunnelMode.ADAPTIVE:
+        coder, windows = ours._sender._mender, []
+    else:
+        coder, windows = ours._sender, list(ours._sender._windows.values())
+        assert windows
+    monkeypatch.setattr(coder, "_seed", SEEDS - 2)
     for window in windows:
         window._block, window._sizes = NUMBER_WRAP - 5, {}
         theirs._block_feedback._owed[theirs.paths[0]].newest = window._block

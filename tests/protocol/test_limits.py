@@ -5,33 +5,30 @@ from math import inf
 
 import pytest
 
-from ferryd.protocol import (
-    ack_filter,
-    arrivals,
-    directory,
-    handshake,
-    hop_receiver,
-    radio,
-    strangers,
-)
-from ferryd.protocol import neighbours as roll
-from ferryd.protocol.directory import Description, Directory, Entry, Figure
-from ferryd.protocol.frames import Message, Topic
-from ferryd.protocol.modes import policy
-from ferryd.protocol.modes.tolls import Tolls
-from ferryd.protocol.names import MAX_NAME_BYTES, node_id
-from ferryd.protocol.outbox import Outbox
-from ferryd.protocol.packet import MAX_HOPS, Packet
-from ferryd.protocol.settings import Role
-from ferryd.protocol.tunnel import outflow
+from ferryd.protocol.common.names import MAX_NAME_BYTES, node_id
+from ferryd.protocol.common.settings import Role
+from ferryd.protocol.forwarding import ack_filter, egress
+from ferryd.protocol.forwarding.modes import policy
+from ferryd.protocol.forwarding.modes.tolls import Tolls
+from ferryd.protocol.forwarding.unresolved import MAX_ADDRESSES
+from ferryd.protocol.link import arq_receiver
+from ferryd.protocol.link import heard as strangers
+from ferryd.protocol.link import neighbours as roll
+from ferryd.protocol.link.congestion_window import Window
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.radio import interface as radio
+from ferryd.protocol.routing import directory
+from ferryd.protocol.routing.directory import Description, Directory, Entry, Figure
+from ferryd.protocol.security import handshake
+from ferryd.protocol.tunnel import send_buffer
 from ferryd.protocol.tunnel.frames import encode_parts
 from ferryd.protocol.tunnel.path import MAX_UNJOINED
-from ferryd.protocol.unresolved import MAX_ADDRESSES
-from ferryd.protocol.window import Window
-from ferryd.protocol.wire import MIN_LINK_MTU
-from ferryd.scheduler.timetable import MAX_PEERS
-from support.tunnels import air, tunnel
-from support.virtual import TCP, Channel, ip, ip_packet, link_of, neighbours, status
+from ferryd.protocol.wire.codec import MIN_LINK_MTU
+from ferryd.protocol.wire.frames import Message, Topic
+from ferryd.protocol.wire.packet import MAX_HOPS, Packet
+from ferryd.scheduler.routing.contact_history import MAX_PEERS
+from support.sim.network import TCP, Channel, ip, ip_packet, link_of, neighbours, status
+from support.sim.tunnels import air, tunnel
 
 MEMORY = 1_000_000
 
@@ -103,11 +100,11 @@ def test_a_links_window_stops_at_two_megabytes():
 
 
 @pytest.mark.parametrize(
-    ("size", "most"), [(1, hop_receiver.MAX_PIECES), (1000, hop_receiver.MAX_PIECE_BYTES // 1000)]
+    ("size", "most"), [(1, arq_receiver.MAX_PIECES), (1000, arq_receiver.MAX_PIECE_BYTES // 1000)]
 )
 def test_the_oldest_pieces_make_way(size, most):
     outbox = Outbox()
-    joiner = hop_receiver.Joiner(outbox)
+    joiner = arq_receiver.Joiner(outbox)
     for number in range(most + 3):
         joiner.accept(Message(number, Topic.PACKET, bytes(size), 0, 2))
     assert outbox.drops == {"table_full": 3}
@@ -117,8 +114,8 @@ def test_the_oldest_pieces_make_way(size, most):
 
 def test_the_quietest_sender_is_no_longer_checked_for_duplicates():
     outbox = Outbox()
-    last_node = arrivals.Arrivals(outbox)
-    for origin in (*range(arrivals.MAX_STREAMS), 0, arrivals.MAX_STREAMS, 0, 1):
+    last_node = egress.Arrivals(outbox)
+    for origin in (*range(egress.MAX_STREAMS), 0, egress.MAX_STREAMS, 0, 1):
         last_node.accept(Packet(b"x", 0, inf, origin=origin.to_bytes(6)))
     assert outbox.drops == {"duplicate": 2}
 
@@ -215,7 +212,7 @@ def test_the_oldest_parts_on_a_path_make_way(world):
 
 
 def test_a_tunnel_whose_far_end_falls_behind_leaves_packets_queued(world, monkeypatch):
-    monkeypatch.setattr(outflow, "MAX_SEGMENTS", 4)
+    monkeypatch.setattr(send_buffer, "MAX_SEGMENTS", 4)
     boat, hub, _ = tunnel(world, air(10, 100), settle=1)
     flow = world.flow(boat, hub).send(30)
     world.run(0.09)

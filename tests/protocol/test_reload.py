@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from ferryd.protocol.events import LinkEnded
-from ferryd.protocol.settings import Mode, TunnelMode, TunnelSettings, Weighting
-from support.tunnels import air, lay_paths, path_to, paths, paths_up, tunnel
-from support.virtual import MBIT, events, neighbours, reload, status
+from ferryd.protocol.common.events import LinkEnded
+from ferryd.protocol.common.settings import Mode, TunnelMode, TunnelSettings, Weighting
+from support.sim.network import MBIT, events, neighbours, reload, status
+from support.sim.tunnels import air, lay_paths, path_to, paths, paths_up, tunnel
 
 
 def retune(host, **changes):

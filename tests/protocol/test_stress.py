@@ -2,13 +2,14 @@
 
 import pytest
 
-from ferryd.protocol import turnstile
-from ferryd.protocol.events import Drop, LinkEnded
-from ferryd.protocol.outbox import Address
-from support.junk import junk
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.events import LinkEnded
+from ferryd.protocol.security import rate_limit
 from support.load import footprint
-from support.tunnels import air, tunnel
-from support.virtual import Channel, World, events, has_receipts, inbox, neighbours, status
+from support.netns.junk import junk
+from support.sim.network import Channel, World, events, has_receipts, inbox, neighbours, status
+from support.sim.tunnels import air, tunnel
 
 SLOW = {"bytes_per_second": 1200, "delay": 1.0}
 ELSEWHERE = Address("elsewhere", 7477)
@@ -92,7 +93,9 @@ def test_junk_from_ever_new_addresses_leaves_nothing_behind(besieged):
     assert status(victim)["directory"] == known
 
 
-@pytest.mark.parametrize(("ports", "most"), [(1, turnstile.PER_PORT), (60_000, turnstile.PER_HOST)])
+@pytest.mark.parametrize(
+    ("ports", "most"), [(1, rate_limit.PER_PORT), (60_000, rate_limit.PER_HOST)]
+)
 def test_a_flood_of_greetings_from_one_host_goes_mostly_unread(besieged, ports, most):
     victim, datagrams = besieged.ends[1], besieged.junk["greetings"] * 20
     besieged.flood(victim, datagrams, lambda n: Address("elsewhere", n % ports))

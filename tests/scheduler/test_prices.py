@@ -2,25 +2,25 @@
 
 import pytest
 
-from ferryd.scheduler import admission, priority
-from ferryd.scheduler.admission import Admission
-from ferryd.scheduler.bidding import Account, Split
-from ferryd.scheduler.carry import LEAST_ROOM, Credit, is_pushed_back
-from ferryd.scheduler.toll import GREATEST_STRAIN_ROUNDS, Rounds, Toll
+from ferryd.scheduler.queueing import access_class, admission
+from ferryd.scheduler.queueing.admission import Admission
+from ferryd.scheduler.queueing.bidding import Account, Split
+from ferryd.scheduler.routing.next_hop import LEAST_ROOM, Credit, is_pushed_back
+from ferryd.scheduler.routing.toll import GREATEST_STRAIN_ROUNDS, Rounds, Toll
 
 ROUND = 20.0
 
 
 def test_queue_differences_have_the_published_thresholds():
     differences = [1, 5, 6, 13, 14, 24, 25, 9000]
-    assert list(map(priority.by_difference, differences)) == [3, 3, 2, 2, 1, 1, 0, 0]
+    assert list(map(access_class.by_difference, differences)) == [3, 3, 2, 2, 1, 1, 0, 0]
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_bid_is_ranked_against_its_rival_at_any_scale(scale):
-    ranks = [priority.by_rivalry(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
+    ranks = [access_class.by_rivalry(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
     assert ranks == [0, 1, 2, 3]
-    assert priority.by_rivalry(scale, 0) == priority.BEST_EFFORT
+    assert access_class.by_rivalry(scale, 0) == access_class.BEST_EFFORT
 
 
 @pytest.mark.parametrize("weights", [(1, 1), (1, 2, 5), (0.001, 0.004), (1e6, 2e5)])

@@ -3,7 +3,7 @@
 import pytest
 
 from ferryd.testbed.virtual.disk import SimDisk
-from support.crashes import weather
+from support.sim.crashes import weather
 from support.tiers import further
 
 

@@ -8,9 +8,9 @@ from contextlib import closing
 
 import pytest
 
-from ferryd.store.disk import StoreError
-from ferryd.store.linux import InUseError, LinuxDisk
-from support.real import contents
+from ferryd.store.common.disk_api import StoreError
+from ferryd.store.linux.disk import InUseError, LinuxDisk
+from support.netns.daemons import contents
 from support.stores import exchange
 
 FILES = {f"file{n}": random.Random(n).randbytes(n * 30_000) for n in range(8)}

@@ -3,7 +3,7 @@
 import tarfile
 from pathlib import Path
 
-from ferryd.protocol.directory import Entry
+from ferryd.protocol.routing.directory import Entry
 from support.stores import exchange
 
 

@@ -1,7 +1,10 @@
 """What a store does past the limits in docs/files.md. Each is lowered, since they are large."""
 
-from ferryd.store import hold, receiving, sending, settled, store
-from support.virtual import has_receipts, inbox, transfers
+from ferryd.store import custody_queues, store
+from ferryd.store.database import settled
+from ferryd.store.receiving import receiver
+from ferryd.store.sending import sender
+from support.sim.network import has_receipts, inbox, transfers
 
 
 def test_a_send_past_the_most_files_or_recipients_is_told_which(world, monkeypatch):
@@ -17,7 +20,7 @@ def test_a_send_past_the_most_files_or_recipients_is_told_which(world, monkeypat
 def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is_room(
     world, monkeypatch
 ):
-    monkeypatch.setattr(receiving, "MAX_UNFINISHED", 0)
+    monkeypatch.setattr(receiver, "MAX_UNFINISHED", 0)
     one, other = world.line("ab")
     one.send_files("b", {"f": bytes(40_000)})
     world.run(5)
@@ -28,7 +31,7 @@ def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is
 
 
 def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatch):
-    monkeypatch.setattr(hold, "MAX_NOTE_BYTES", 0)
+    monkeypatch.setattr(custody_queues, "MAX_NOTE_BYTES", 0)
     one, _ = world.line("ab")
     one.send_files("b", {"f": b"x"})
     world.run(5)
@@ -38,7 +41,7 @@ def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatc
 
 
 def test_the_oldest_ended_transfers_are_forgotten_at_both_ends(world, monkeypatch):
-    monkeypatch.setattr(sending, "MAX_ENDED", 5)
+    monkeypatch.setattr(sender, "MAX_ENDED", 5)
     monkeypatch.setattr(settled, "MAX_SETTLED", 5)
     one, other = world.line("ab")
     one.send_files("b", {str(number): b"" for number in range(20)})

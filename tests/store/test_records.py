@@ -7,11 +7,12 @@ from contextlib import ExitStack, closing, suppress
 
 import pytest
 
-from ferryd.protocol.settings import Settings
-from ferryd.protocol.storage import Batch
-from ferryd.store import refusals, schema
+from ferryd.protocol.common.settings import Settings
+from ferryd.protocol.store_api import Batch
+from ferryd.store.common import refusals
+from ferryd.store.database import schema
 from ferryd.store.store import Store
-from ferryd.store.workshop import Workshop
+from ferryd.store.transaction import Workshop
 from support.stores import Site, exchange
 from support.tiers import further
 

@@ -3,15 +3,15 @@
 import hashlib
 import random
 
-from ferryd.protocol.events import StoreNews
-from ferryd.protocol.names import node_id
-from ferryd.protocol.parcel import Kind, Manifest, Parcel, transfer_id, transfer_text
-from ferryd.protocol.settings import Settings
-from ferryd.protocol.storage import Arrival, Batch, Want
-from ferryd.store.copies import Draft
-from ferryd.store.linux import LinuxDisk
+from ferryd.protocol.common.events import StoreNews
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.settings import Settings
+from ferryd.protocol.store_api import Arrival, Batch, Want
+from ferryd.protocol.wire.parcel import Kind, Manifest, Parcel, transfer_id, transfer_text
+from ferryd.store.linux.disk import LinuxDisk
+from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
-from support.real import contents
+from support.netns.daemons import contents
 
 _chance = random.Random(0)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from ferryd.daemon import tables
+from ferryd.daemon.config import toml_table
 from ferryd.testbed.scenario.read import load
-from support.real import run
+from support.netns.daemons import run
 from support.scenarios import scenario_of
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -40,13 +40,13 @@ def test_the_references_examples_load(text):
 
 
 def test_the_reference_names_every_key(monkeypatch):
-    keys, original = set(), tables.Table.__init__
+    keys, original = set(), toml_table.Table.__init__
 
     def note(self, file, prefix, values, known, homes=None):
         keys.update(() if re.search("routing|store", prefix) else known)
         original(self, file, prefix, values, known, homes)
 
-    monkeypatch.setattr(tables.Table, "__init__", note)
+    monkeypatch.setattr(toml_table.Table, "__init__", note)
     plan = '[[plan]]\nfile = "plan"\nnames = { 1 = "sensor1", 2 = "server" }\n'
     fading = "link.1.fading={ loss = [0, 1], hold = 1 }"
     plan += '[[tunnel]]\nbetween = ["sensor1", "server"]\npaths = [{ delay = 1 }]\n'

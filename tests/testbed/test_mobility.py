@@ -5,13 +5,13 @@ import json
 
 import pytest
 
-from ferryd.daemon.errors import BadInputError
+from ferryd.daemon.common.errors import BadInputError
 from ferryd.testbed import forecast
-from ferryd.testbed.optimum import solve
+from ferryd.testbed.optimum.solve import solve
 from ferryd.testbed.results import tables
 from ferryd.testbed.run import run
 from ferryd.testbed.scenario.read import load
-from support import real
+from support.netns import daemons
 from support.scenarios import ABC, record_of, scenario_of, simulated
 
 SMALL = """
@@ -126,7 +126,7 @@ def test_a_call_is_limited_by_its_air_too():
 
 
 def test_the_command_prints_the_cost_and_the_limits():
-    result = real.run("ferry", "lab", "optimum", "patrol", "--set", "flow.S1-S2.rate=90kB/min")
+    result = daemons.run("ferry", "lab", "optimum", "patrol", "--set", "flow.S1-S2.rate=90kB/min")
     assert result.returncode == 0
     assert "The load cannot be carried: at most 90.9% of every flow's rate can." in result.stdout
     assert "The least cost of those rates is 0 a minute." in result.stdout

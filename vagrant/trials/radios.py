@@ -16,12 +16,13 @@ from itertools import permutations, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ferryd.daemon import config
-from ferryd.daemon.interfaces import Interface
-from ferryd.daemon.udp import Udp
-from ferryd.protocol.outbox import Address, Datagram
-from ferryd.protocol.wire import DEFAULT_PORT
-from ferryd.scheduler.priority import TOS_BYTES
+from ferryd.daemon.config import node_file
+from ferryd.daemon.net.interfaces import Interface
+from ferryd.daemon.net.udp import Udp
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.wire.codec import DEFAULT_PORT
+from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.testbed.real.netns import Namespace, Network
 
 BURST = 40
@@ -51,7 +52,7 @@ class Radio:
         file = folder / f"{role}.toml"
         file.write_text(f'name="{role}"\nkey_file="-"\n[[link]]\ninterface="{self.interface}"')
         with self.namespace.entered():
-            self.udp = Udp(config.load(file))
+            self.udp = Udp(node_file.load(file))
             self.udp.update(Interface(self.interface, socket.if_nametoindex(self.interface)))
 
     def run(self, command: str) -> str:

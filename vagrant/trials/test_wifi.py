@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from ferryd.scheduler.priority import BACKGROUND, BEST_EFFORT, TOS_BYTES, VIDEO, VOICE
+from ferryd.scheduler.queueing.access_class import BACKGROUND, BEST_EFFORT, TOS_BYTES, VIDEO, VOICE
 
 CLASSES = {
     VOICE: ("voice", 0, {6, 7}),

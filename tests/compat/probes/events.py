@@ -10,7 +10,10 @@ from itertools import product
 from types import NoneType, SimpleNamespace, UnionType
 from typing import get_args, get_origin, get_type_hints
 
-from ferryd.daemon.log import configure, event_name
+try:
+    from ferryd.daemon.telemetry.log import configure, event_name
+except ModuleNotFoundError:  # 0.1.0
+    from ferryd.daemon.log import configure, event_name
 
 PLAIN = {str: "text", int: 7, float: 0.5, bool: True, NoneType: None}
 

@@ -1,0 +1,1 @@
+"""What the commands share: finding the daemon, and printing."""

@@ -1,0 +1,19 @@
+"""What any command may print beside its text: warnings, and JSON in its place."""
+
+import argparse
+import json
+import sys
+
+from ferryd.daemon.common.errors import printable
+
+
+def warn(text: str) -> None:
+    print(f"ferry: {printable(text)}", file=sys.stderr)
+
+
+def add_json_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document")
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2))

@@ -1,0 +1,1 @@
+"""The commands for files: `ferry send`, `transfers` and `cancel`."""

@@ -1,0 +1,121 @@
+"""`ferry send`, `transfers` and `cancel`."""
+
+import argparse
+from collections.abc import Callable
+
+from ferryd.cli.common.client import STORE_PATIENCE_SECONDS, find, list_transfers, running
+from ferryd.cli.common.output import add_json_option, print_json
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import FerryError, printable
+from ferryd.daemon.common.units import format_count
+from ferryd.daemon.config import node_file, routing
+from ferryd.scheduler.queueing.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
+
+from .listing import print_transfers
+
+_ID_HELP = "a file's id, or the part before its dash for all files of that send"
+
+
+def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
+    send = add_parser("send", help="hand files or folders to the node, for another node's inbox")
+    send.add_argument("paths", metavar="PATH", nargs="+")
+    send.add_argument(
+        "--to",
+        metavar="NAME",
+        required=True,
+        action="append",
+        help="the node to send them to; repeat it for several",
+    )
+    send.add_argument(
+        "--wait", action="store_true", help="wait for room if need be, and then for the receipts"
+    )
+    send.add_argument(
+        "--resume",
+        metavar="ID",
+        action="append",
+        default=[],
+        help="skip the files that this send got in before, unless they have changed",
+    )
+    send.add_argument(
+        "--weight",
+        metavar="N",
+        type=_weight,
+        help="their share of a busy link, against 1 for other sends and flows",
+    )
+    send.set_defaults(run=_send)
+
+    transfers = add_parser("transfers", help="list the files sent from this node, and their states")
+    transfers.add_argument("id", metavar="ID", nargs="?", help=f"only this: {_ID_HELP}")
+    transfers.add_argument("--undelivered", action="store_true", help="leave out the delivered")
+    transfers.set_defaults(run=_transfers)
+
+    cancel = add_parser("cancel", help="withdraw files that have not been delivered")
+    cancel.add_argument("id", metavar="ID", help=_ID_HELP)
+    cancel.add_argument(
+        "--keep", action="store_true", help="move the node's copies to STATE_DIR/returned"
+    )
+    cancel.set_defaults(run=_cancel)
+
+    for parser in (send, transfers, cancel):
+        node_file.add_file_option(parser)
+    for parser in (send, transfers):
+        add_json_option(parser)
+
+
+def _weight(text: str) -> float:
+    try:
+        return routing.weight(float(text))
+    except ValueError:
+        limits = f"{LEAST_WEIGHT:g} to {GREATEST_WEIGHT:.0f}"
+        raise argparse.ArgumentTypeError(f"must be a number from {limits}") from None
+
+
+def _send(arguments: argparse.Namespace) -> int:
+    from .send import send
+
+    node = find(arguments.config)
+    with running(node):
+        return send(node, arguments)
+
+
+def _transfers(arguments: argparse.Namespace) -> None:
+    node = find(arguments.config)
+    with running(node):
+        listing = list_transfers(node, arguments.id)
+        if not arguments.id:
+            listing["outbox"] = control_client.ask(node.control, "status")["outbox"]
+    if not arguments.json:
+        print_transfers(listing, hides_delivered=arguments.undelivered)
+        return
+    if arguments.undelivered:
+        listing["transfers"] = [t for t in listing["transfers"] if t["state"] != "delivered"]
+    print_json(listing)
+
+
+def _cancel(arguments: argparse.Namespace) -> None:
+    node = find(arguments.config)
+    with running(node):
+        request = {"id": arguments.id, "keep": arguments.keep}
+        result = control_client.ask(node.control, "cancel", STORE_PATIENCE_SECONDS, **request)
+    if "discarded" in result:
+        files = format_count(result["discarded"], "file")
+        print(
+            f"Discarded what had arrived of {files}. If the sender is alive, it will start again."
+        )
+        return
+    count, delivered = result["cancelled"], result["states"].get("delivered", 0)
+    if not (count or result.get("stopped")):
+        if delivered:
+            raise FerryError(f"too late: {format_count(delivered, 'file')} already delivered")
+        print("That had ended already.")
+        return
+    said = [f"Cancelled {format_count(count, 'file')} for {result['to']}."]
+    if result.get("stopped"):
+        said.append("The send that was still handing files in is stopped.")
+    if delivered:
+        said.append(f"{delivered:,} had been delivered.")
+    if result.get("left"):
+        said.append("What has left this node may still arrive.")
+    if result.get("returned"):
+        said.append(f"The copies are in {node.state_dir / 'returned' / result['to']}.")
+    print(printable(" ".join(said)))

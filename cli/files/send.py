@@ -1,0 +1,233 @@
+"""Hands files to the daemon, and follows them. daemon/control/upload.py has the protocol."""
+
+import argparse
+import json
+import os
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from ferryd.cli.common.client import STORE_PATIENCE_SECONDS, Daemon, list_transfers
+from ferryd.cli.common.output import print_json, warn
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import BadInputError, FerryError, printable
+from ferryd.daemon.common.units import format_count, format_size
+from ferryd.daemon.config.node_file import check_recipient
+from ferryd.daemon.control_client import BusyError, Document, NoAnswerError, NotRunningError
+from ferryd.protocol.common.names import node_id
+from ferryd.protocol.wire.send_id import has_weight
+
+from . import resume
+from .gather import Gathering, Item
+from .progress import Meter, meter, state_text
+
+POLL_SECONDS = 0.2
+_DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
+
+
+def send(node: Daemon, arguments: argparse.Namespace) -> int:
+    """Returns the exit status: 0 only if every file was accepted, or with --wait delivered."""
+
+    def say(text: str) -> None:
+        if not arguments.json:
+            print(printable(text), flush=True)
+
+    spellings: dict[bytes, str] = {}
+    for name in (check_recipient(to, node.name) for to in arguments.to):
+        spellings.setdefault(node_id(name), name)
+    recipients = list(spellings.values())
+    files = Gathering(arguments.paths)
+    ids = resume.ids_by_recipient(node, recipients, list(filter(None, arguments.resume)))
+    sends = [Sending(node, files.items, to, ids.get(to, ""), arguments.weight) for to in recipients]
+    for each in sends:
+        _hand_in(each, sends, is_patient=arguments.wait)
+        if each.accepted:
+            before = f" {each.skipped:,} had been accepted before." if each.skipped else ""
+            say(f"Accepted {each.amount()} for {each.recipient} as {each.id}.{before}")
+    is_done = files.is_complete and all(len(each.accepted) == len(files.items) for each in sends)
+    if not (sends := [each for each in sends if each.accepted]):
+        return 1
+    files.warn_of_clashes()
+    for each in sends if arguments.wait else ():
+        try:
+            is_delivered = _follow(node, each.id, set(each.accepted.values()))
+        except KeyboardInterrupt:
+            which = f" {each.id}" if len(sends) == 1 else ""
+            warn(f"accepted files stay on their way; see `ferry transfers{which}`")
+            raise
+        if is_delivered and files.is_complete and len(each.accepted) == len(files.items):
+            say(f"Delivered to {each.recipient}.")
+        is_done &= is_delivered
+    if arguments.json:
+        transfers = [t for each in sends for t in list_transfers(node, each.id)["transfers"]]
+        every_id = {each.recipient: each.id for each in sends}
+        print_json({"version": 1, "id": sends[0].id, "ids": every_id, "transfers": transfers})
+    return 0 if is_done else 1
+
+
+def _hand_in(one: "Sending", sends: list["Sending"], *, is_patient: bool) -> None:
+    """What stands in the way of one recipient's files keeps none from the others."""
+    try:
+        with meter() as show:
+            one.hand_in(show, is_patient=is_patient)
+    except (NoAnswerError, NotRunningError, KeyboardInterrupt):
+        if any(each.has_begun for each in sends):
+            flags = " ".join(f"--resume {each.id}" for each in sends if each.id)
+            warn(f"the send is cut short; repeat it with `{flags}`")
+        raise
+    except FerryError as error:
+        if len(sends) == 1 or isinstance(error, BadInputError):
+            raise
+        warn(f"not all was accepted for {one.recipient}: {error}")
+
+
+class Sending:
+    """The files of one command, for one recipient."""
+
+    def __init__(
+        self, node: Daemon, items: list[Item], recipient: str, resumed: str, weight: float | None
+    ) -> None:
+        self.recipient = recipient
+        self.id = resumed
+        self.accepted: dict[int, str] = {}  # each file's id, by its place among the items
+        self.skipped = 0  # of those, since an earlier attempt got them in
+        self.has_begun = False
+        self._weight = weight
+        self._node = node
+        self._items = items
+        self._bytes = sum(item.size for item in items)
+
+    def amount(self) -> str:
+        return f"{format_count(len(self.accepted), 'file')} ({format_size(self._accepted_bytes())})"
+
+    def _accepted_bytes(self) -> int:
+        return sum(self._items[place].size for place in self.accepted)
+
+    def hand_in(self, show: Meter, *, is_patient: bool) -> None:
+        largest = max(self._items, key=lambda item: item.size)
+        request = {
+            "command": "send",
+            "to": self.recipient,
+            "files": len(self._items),
+            "bytes": self._bytes,
+            "largest": largest.size,
+            "largest_name": str(largest.path),
+            "wait": is_patient,
+        } | ({"weight": self._weight} if self._weight else {})
+        while True:
+            try:
+                with control_client.connect(
+                    self._node.control, request | {"id": self.id}, None
+                ) as talk:
+                    return self._converse(*talk, show)
+            except BusyError as busy:
+                show(0, self._bytes, "waiting for a turn", news=f"waiting for a turn: {busy}")
+            except (NoAnswerError, NotRunningError):
+                if not (self.has_begun and is_patient):
+                    raise
+                show(0, self._bytes, "waiting for ferryd", news=_DAEMON_IS_AWAY)
+            time.sleep(POLL_SECONDS)
+
+    def _converse(
+        self, connection: socket.socket, next_reply: Callable[[], Document], show: Meter
+    ) -> None:
+        opening = next_reply()
+        self.id = opening["id"]
+        if not (opening["known"] or self.has_begun):
+            self._warn_of_stranger()
+        if self._weight and not has_weight(bytes.fromhex(self.id), self._weight):
+            why = "the running ferryd is too old" if opening["is_new"] else "a send keeps its first"
+            warn(f"warning: --weight has no effect: {why}")
+        self.has_begun = True
+        if opening["is_new"]:
+            self.accepted = {}
+        else:
+            known = set(self.accepted.values())
+            earlier = resume.already_in(self._node, self.id, self._left(), known)
+            self.accepted |= earlier
+            self.skipped += len(earlier)
+        left, copied = list(self._left().items()), self._accepted_bytes()
+        for start in range(0, len(left), control_client.MAX_DESCRIPTORS):
+            group = _offer(connection, left[start : start + control_client.MAX_DESCRIPTORS])
+            while "results" not in (reply := next_reply()):
+                copied += reply.get("copied", 0)
+                held = f"held back: {reply['held']}" if "held" in reply else ""
+                show(copied, self._bytes, held or "copying into the store", news=held)
+            for (place, item), result in zip(group, reply["results"], strict=True):
+                if result["id"]:
+                    self.accepted[place] = result["id"]
+                if result["remark"]:
+                    verdict = "warning" if result["id"] else "not sent"
+                    warn(f"{verdict}: {item.path}: {result['remark']}")
+
+    def _left(self) -> dict[int, Item]:
+        return {n: item for n, item in enumerate(self._items) if n not in self.accepted}
+
+    def _warn_of_stranger(self) -> None:
+        is_address = self.recipient.replace(".", "").isdigit()
+        warn(
+            f"warning: no node called {self.recipient} has been heard of yet"
+            f"{' (--to takes a name, not an address)' if is_address else ''}; what you send "
+            f"will wait for it (`ferry cancel {self.id}` withdraws it)"
+        )
+
+
+def _offer(connection: socket.socket, items: list[tuple[int, Item]]) -> list[tuple[int, Item]]:
+    """Returns those that could still be opened."""
+    with ExitStack() as stack:
+        opened, descriptors = [], []
+        for place, item in items:
+            try:
+                descriptors.append(os.open(item.path, os.O_RDONLY | os.O_NONBLOCK))
+            except OSError as error:
+                warn(f"not sent: {item.path}: {error.strerror}")
+            else:
+                stack.callback(os.close, descriptors[-1])
+                opened.append((place, item))
+        names = [os.fsencode(item.name).decode(errors="surrogateescape") for _, item in opened]
+        body = json.dumps(names).encode()
+        socket.send_fds(connection, [len(body).to_bytes(4)], descriptors)
+        connection.sendall(body)
+        return opened
+
+
+def _follow(node: Daemon, consignment: str, ids: set[str]) -> bool:
+    """Wait until all have ended, through any restart of the daemon. Returns if all arrived."""
+    with meter() as show:
+        while True:
+            asked_at = time.monotonic()
+            try:
+                totals = control_client.ask(
+                    node.control, "totals", STORE_PATIENCE_SECONDS, id=consignment
+                )
+            except (NotRunningError, NoAnswerError, BusyError):
+                show(0, 1, "waiting for ferryd", news=_DAEMON_IS_AWAY)
+            else:
+                states = totals["states"]
+                if not states.keys() & {"waiting", "underway"}:
+                    break
+                _show_totals(show, totals, sum(states.values()))
+            time.sleep(max(POLL_SECONDS, 5 * (time.monotonic() - asked_at)))
+    if states == {"delivered": len(ids)}:
+        return True
+    # The send has other files too, such as an earlier version of one; or the store has lost some.
+    listed = {each["id"]: each["state"] for each in list_transfers(node, consignment)["transfers"]}
+    states = Counter(listed.get(each, "no longer listed") for each in ids)
+    if states.keys() != {"delivered"}:
+        ended = ", ".join(f"{count:,} {state}" for state, count in states.items())
+        reason = f" ({totals['reason']})" if totals["reason"] else ""
+        warn(f"not all was delivered: {ended}{reason}")
+    return bool(states.keys() == {"delivered"})
+
+
+def _show_totals(show: Meter, totals: Document, files: int) -> None:
+    """The bar shows what has left this node, and the words what is known beyond that."""
+    states = totals["states"]
+    state = "waiting" if states.keys() == {"waiting"} else "underway"
+    text = state_text(totals | {"state": state, "bytes_here": 0})
+    if files > 1:
+        text += f" ({states.get('delivered', 0):,} of {files:,} delivered)"
+    news = state_text(totals | {"state": state, "bytes": 0})
+    show(totals["bytes"] - totals["bytes_here"], totals["bytes"], text, news=news)

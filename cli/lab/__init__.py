@@ -1,0 +1,1 @@
+"""`ferry lab`, which runs whole networks on one machine."""

@@ -1,0 +1,184 @@
+"""What `ferry lab` shows people."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+from pathlib import Path
+from typing import IO
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.text import Text
+
+from ferryd.cli.common.render import plain_console, print_table
+from ferryd.daemon.common.errors import printable
+from ferryd.daemon.common.units import format_count, format_duration, format_rate
+from ferryd.protocol.common.settings import Role
+from ferryd.testbed.optimum.solve import Optimum
+from ferryd.testbed.plans.plan import Plan
+from ferryd.testbed.results import tables
+from ferryd.testbed.results.record import Record
+from ferryd.testbed.scenario.model import FlowKind, Scenario
+
+MAX_ROUTINE_LINES = 100
+"""Of each kind: contacts, and the rest. Faults and the lab's own warnings are always told."""
+MAX_FLOWS_FOR_OPTIMUM = 16
+"""In a run's table. For more it can take minutes, so it waits to be asked for."""
+_BAR_SECONDS = 0.1
+_BACKENDS = {
+    "sim": ("node", " in virtual time"),
+    "netns": ("daemon", " in network namespaces"),
+}
+
+
+class Story:
+    """Tells a run as it happens."""
+
+    def __init__(self, scenario: Scenario, console: Console, bar: Progress) -> None:
+        self._console = console
+        self._duration = scenario.duration
+        cut = [scenario.links[cut.link].name for cut in scenario.cuts]
+        self._width = max(map(len, [*(node.name for node in scenario.nodes), *cut]))
+        self._room = {True: MAX_ROUTINE_LINES * scenario.is_finite, False: MAX_ROUTINE_LINES}
+        self._bar = bar
+        self._task = bar.add_task("starting", total=scenario.duration)
+        self._shown_at = -inf
+
+    def narrate(self, seconds: float, subject: str, text: str) -> None:
+        is_contact, style = text.startswith("contact "), ""
+        if not subject or text.startswith("fault: "):
+            style = "yellow"
+        elif self._room[is_contact]:
+            self._room[is_contact] -= 1
+            style = "cyan" if is_contact else ""
+            text += "" if self._room[is_contact] else " (further lines like it are left out)"
+        else:
+            return
+        when, who = f"{seconds:5.1f} s  ", f"{subject:{self._width}}  "
+        self._console.print(Text.assemble((when, "dim"), (who, "bold"), (printable(text), style)))
+
+    def progress(self, seconds: float) -> None:
+        if (now := time.monotonic()) >= self._shown_at + _BAR_SECONDS:
+            self._shown_at = now
+            text = f"{format_duration(seconds)} of {format_duration(self._duration)}"
+            self._bar.update(self._task, completed=seconds, description=text, refresh=True)
+
+
+@contextmanager
+def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
+    console, (noun, where) = plain_console(file), _BACKENDS[backend]
+    if backend == "netns" and scenario.speed > 1:
+        real = format_duration(scenario.duration / scenario.speed)
+        where += f", {format_duration(scenario.duration)} in {real}"
+    about = f" ({scenario.description})" if scenario.description else ""
+    title = f"{scenario.name}{about}: {format_count(len(scenario.nodes), noun)}{where}"
+    console.print(printable(title), style="bold")
+    terminal = console if console.is_terminal else plain_console(sys.stderr)
+    columns = BarColumn(30), TextColumn("{task.description}"), TimeRemainingColumn()
+    # With no thread of its own, since the lab forks.
+    with Progress(
+        *columns,
+        console=terminal,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        disable=not terminal.is_terminal,
+    ) as bar:
+        yield Story(scenario, console, bar)
+
+
+def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> None:
+    console, summary = plain_console(), record.summary()
+    is_at_hand = out or len(record.flows) <= MAX_FLOWS_FOR_OPTIMUM
+    optimum = record.optimum if has_optimum and is_at_hand else None
+    print_table(console, *tables.flows(record.scenario, summary, optimum))
+    if measured := summary.get("mobility"):
+        best = optimum.mobility if optimum else None
+        print_table(console, *tables.routes(record.scenario, measured, best))
+        console.print(tables.cost(measured, best))
+    print_table(console, *tables.nodes(summary))
+    if any(link["drops"] for link in summary["links"].values()):
+        print_table(console, *tables.links(summary))
+    console.print()
+    for caveat in tables.caveats(optimum) if optimum else ():
+        console.print(printable(caveat), style="yellow")
+    for warning in record.warnings:
+        console.print(printable(f"Warning: {warning}"), style="yellow")
+    sent, delivered = Counter[str](), Counter[str]()
+    for each in record.flows.values():
+        noun = "file" if each.flow.kind is FlowKind.FILE else "packet"
+        sent[noun] += each.sent
+        delivered[noun] += each.delivered
+    what = " and ".join(
+        f"{delivered[n]:,} of {format_count(sent[n], n)}" for n in sent or ["packet"]
+    )
+    ending = " The lab is down." if record.backend == "netns" else ""
+    colour = "green" if delivered == sent else "red" if record.scenario.is_finite else ""
+    console.print(
+        f"{what} arrived in {format_duration(record.seconds)}.{ending}", style=f"bold {colour}"
+    )
+    if out:
+        console.print(printable(f"The report is {out / 'report.html'}"))
+
+
+def print_optimum(optimum: Optimum) -> None:
+    rows = (
+        (
+            flow.name,
+            flow.source.name,
+            flow.destination.name,
+            flow.kind,
+            f"{flow.weight:g}" if flow.kind is FlowKind.ELASTIC else "",
+            format_rate(flow.size / flow.interval) if flow.interval else "",
+            tables.best_rate(optimum, flow.name),
+        )
+        for flow in optimum.scenario.flows
+    )
+    headings = ["Flow", "From", "To", "Kind", "Weight", "Offered", "Optimum"]
+    console, scenario = plain_console(), optimum.scenario
+    print_table(console, headings, rows)
+    if scenario.charters:
+        print_table(console, *tables.routes(scenario, None, optimum.mobility))
+        cost = optimum.mobility["cost_per_minute"]
+        console.print(f"\nThe least cost of those rates is {cost:g} a minute.", style="bold")
+    for caveat in tables.caveats(optimum):
+        console.print("\n" + printable(caveat), style="yellow")
+
+
+def print_plan(plan: Plan) -> None:
+    """Line by line, since a trace can have a million."""
+    names = {name for each in plan.contacts for name in (each.source, each.destination)}
+    contacts, nodes = format_count(len(plan.contacts), "one-way contact"), len(names)
+    print(f"{plan.format}: {contacts} among {format_count(nodes, 'node')}; times in seconds\n")
+    width = min(max(map(len, [*names, "From"])), 24)
+    line = f"{{:{width}}}  {{:{width}}}  {{:>12}}  {{:>12}}  {{:>10}}  {{:>8}}".format
+    print(line("From", "To", "Start", "End", "Rate", "Delay"))
+    for start, end, source, destination, rate, delay in plan.contacts:
+        times = f"{start:.12g}", "open" if end == inf else f"{end:.12g}"
+        air = format_rate(rate) if rate else "-", "-" if delay is None else f"{delay:g}"
+        print(line(printable(source), printable(destination), *times, *air))
+
+
+def print_lab(scenario: Scenario, option: str) -> None:
+    console = plain_console()
+    console.print(printable(f"The lab {scenario.name} is up."), style="bold")
+    nodes = [(node.name, node.role, node.cluster, node.address()) for node in scenario.nodes]
+    print_table(console, ["Node", "Role", "Cluster", "Address"], nodes)
+    if scenario.speed > 1:
+        console.print(f"\nIts time runs {scenario.speed:g} times as fast as the clock.")
+    sites = [node for node in scenario.nodes if node.role is not Role.MOBILE] or scenario.nodes
+    first, last = sites[0], sites[-1]
+    asking = (
+        f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route" for c in scenario.charters
+    )
+    console.print(
+        f"\n  ferry lab exec{option} {first.name} -- ping {last.address()}"
+        f"\n  ferry lab exec{option} {first.name} -- ferry status"
+        f"\n  ferry lab exec{option} {first.name} -- ferry send FILE --to {last.name} --wait"
+        f"{next(asking, '')}"
+        f"\n  ferry lab logs{option} -f"
+        f"\n  ferry lab down{option}"
+    )

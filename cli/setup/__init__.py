@@ -1,0 +1,1 @@
+"""The commands that set a node up: `ferry init`, `install` and `completion`."""

@@ -1,0 +1,211 @@
+"""`ferry init`: a short node file, from flags."""
+
+import argparse
+import json
+import os
+import re
+import shlex
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+from ferryd.cli.common.output import warn
+from ferryd.daemon.common.errors import BadInputError, FerryError, printable
+from ferryd.daemon.config import keyfile, node_file
+from ferryd.protocol.common.settings import Role
+from ferryd.protocol.wire.codec import DEFAULT_PORT
+
+_FOLDER = Path(node_file.DEFAULT_FILE).parent
+_COMMENT_COLUMN = 32
+_ROLES = {
+    "node": "or gateway, which meets mobiles; or mobile",
+    "gateway": "it meets mobiles for its cluster",
+    "mobile": "it travels between the clusters' gateways",
+}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    def several(*flags: str, metavar: str, text: str) -> None:
+        text += "; may be repeated"
+        parser.add_argument(*flags, metavar=metavar, action="append", default=[], help=text)
+
+    where = parser.add_mutually_exclusive_group()
+    node_file.add_file_option(where)
+    where.add_argument(
+        "--instance",
+        metavar="NAME",
+        type=_instance,
+        help="write /etc/ferryd/NAME.toml, for a further node that runs as ferryd@NAME",
+    )
+    parser.add_argument("--name", help="unique in the network (default: the host's name)")
+    several("--address", metavar="ADDRESS/PREFIX", text="its own, such as 10.77.0.1/16")
+    several("--link", "--interface", metavar="INTERFACE", text="an interface to find neighbours on")
+    several(
+        "--tunnel",
+        metavar="PEER[=REMOTE[,INTERFACE]]",
+        text="a tunnel, or one of its paths, such as hub=192.0.2.1:7477,wwan0",
+    )
+    several("--subnet", metavar="NETWORK/PREFIX", text="a network of machines behind it")
+    parser.add_argument(
+        "--role",
+        type=str.lower,
+        choices=list(map(str, Role)),
+        default="node",
+        help="its role (default: node)",
+    )
+    parser.add_argument("--cluster", metavar="NAME", help="the site that it belongs to")
+    parser.add_argument("--port", metavar="N", type=int, help="UDP port (default: 7477)")
+    parser.add_argument(
+        "--key-file",
+        metavar="FILE",
+        help="the network's key (default: network.key, beside the file)",
+    )
+    parser.add_argument(
+        "--new-key", action="store_true", help="make the key too: on the first node only"
+    )
+    parser.add_argument(
+        "--state-dir", metavar="DIR", help="the folder for its store, inbox and outbox"
+    )
+    parser.add_argument("--control", metavar="FILE", help="the socket that ferry talks to")
+    parser.add_argument("--print", action="store_true", help="print the file, and write nothing")
+    parser.set_defaults(run=_run)
+
+
+def _instance(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}", text) or text == "ferryd":
+        raise argparse.ArgumentTypeError("must be of ASCII letters, digits and -_. and not ferryd")
+    return text
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    file = _FOLDER / f"{arguments.instance}.toml" if arguments.instance else arguments.config
+    text = "\n".join(_lines(arguments)) + "\n"
+    try:
+        node = node_file.parse(file, text)
+    except BadInputError as error:
+        raise BadInputError(str(error).replace(str(file), "nothing is written", 1)) from None
+    if arguments.print:
+        print(text, end="")
+        return
+    if arguments.new_key and os.path.lexists(node.key_file):
+        raise FerryError(f"{node.key_file} already exists; leave out --new-key to use it")
+    _create(file, text)
+    if arguments.new_key:
+        try:
+            keyfile.write_new_key(node.key_file)
+        except FerryError:
+            file.unlink()
+            raise
+    for warning in (*node.warnings(), *_doubts(node, arguments.instance)):
+        warn(f"warning: {warning}")
+    for line in _next_steps(node, arguments):
+        print(printable(line))
+
+
+def _lines(given: argparse.Namespace) -> Iterator[str]:
+    instance = given.instance
+    name = instance or socket.gethostname().partition(".")[0] if given.name is None else given.name
+    yield "# A ferryd node. `man ferryd.toml` has every key, and `ferryd --check` checks this file."
+    yield ""
+    yield _line("name", name, "unique in the network; files are sent to it")
+    yield _line("key_file", _path(given.key_file) or "network.key", "the same key on every node")
+    if given.address:
+        yield _line("address", _one_or_all(given.address), "every node has its own, in one prefix")
+    else:
+        yield "# " + _line("address", "10.77.0.1/16", "without one, it only has files and relays")
+    yield _line("role", given.role, _ROLES[given.role])
+    usual = {
+        "state_dir": f"/var/lib/ferryd-{instance}",
+        "control": f"/run/ferryd-{instance}/control.sock",
+    }
+    for key, value, comment in [
+        ("cluster", given.cluster, "its site: the nodes that it can normally reach"),
+        ("subnets", given.subnet or None, "machines behind this one, which need no ferryd"),
+        ("port", given.port, "UDP; the same on all nodes of a link"),
+        ("state_dir", _path(given.state_dir), "holds the store, inbox and outbox"),
+        ("control", _path(given.control), "the socket that `ferry` talks to"),
+    ]:
+        if instance and value is None:
+            value = usual.get(key)
+        if value is not None:
+            yield _line(key, value, comment)
+    for interface in given.link:
+        yield from ("", _commented("[[link]]", "neighbours here find each other by themselves"))
+        yield _line("interface", interface)
+    yield from _tunnel_lines(given.tunnel)
+    if not (given.link or given.tunnel):
+        yield from ("", "# [[link]]", '# interface = "wlan0"')
+
+
+def _tunnel_lines(flags: list[str]) -> Iterator[str]:
+    tunnels: dict[str, list[str]] = {}
+    for flag in flags:
+        peer, has_path, path = flag.partition("=")
+        keys = zip(("remote", "interface"), path.split(",", 1), strict=False)
+        paths = tunnels.setdefault(peer, [])
+        paths += [", ".join(_line(*each) for each in keys)] * bool(has_path)
+    for peer, paths in tunnels.items():
+        yield from ("", _commented("[[tunnel]]", "the other end needs one that names this node"))
+        yield _line("peer", peer, "" if paths else "with no `paths`, this end waits for its call")
+        if paths:
+            yield from ("paths = [", *(f"    {{ {path} }}," for path in paths), "]")
+
+
+def _line(key: str, value: object, comment: str = "") -> str:
+    """JSON's strings, numbers and lists are TOML's too."""
+    return _commented(f"{key} = {json.dumps(value, ensure_ascii=False)}", comment)
+
+
+def _commented(line: str, comment: str) -> str:
+    return f"{line:{_COMMENT_COLUMN - 2}}  # {comment}" if comment else line
+
+
+def _one_or_all(values: list[str]) -> object:
+    return values[0] if len(values) == 1 else values
+
+
+def _path(given: str | None) -> str | None:
+    """A flag's path starts at the current folder, but the file's would start at its own."""
+    return given and str(Path(given).absolute())
+
+
+def _create(file: Path, text: str) -> None:
+    try:
+        encoded = text.encode()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("xb") as opened:
+            os.fchmod(opened.fileno(), 0o644)  # it holds no secret, and `ferry` must read it
+            opened.write(encoded)
+            opened.flush()
+            os.fsync(opened.fileno())
+    except UnicodeError:
+        raise BadInputError("nothing is written: a flag holds bytes that are no UTF-8") from None
+    except FileExistsError as error:
+        raise FerryError(f"{error.filename} already exists; edit it, or remove it first") from None
+    except OSError as error:
+        cure = "use sudo, or name another file with -c FILE"
+        raise FerryError(f"cannot write {file} ({error.strerror}); {cure}") from None
+
+
+def _doubts(node: node_file.Config, instance: str | None) -> Iterator[str]:
+    present = [name for _, name in socket.if_nameindex() if name != "lo"]
+    for link in node.links:
+        if link.interface not in present:
+            yield f"there is no {link.interface} at present, only: {', '.join(present) or 'lo'}"
+    if instance and node.port == DEFAULT_PORT:
+        yield "each node on a machine needs a 'port' of its own, and this has the usual one"
+
+
+def _next_steps(node: node_file.Config, given: argparse.Namespace) -> Iterator[str]:
+    file, key = shlex.quote(str(node.file)), shlex.quote(str(node.key_file))
+    yield f"Wrote {file}."
+    if given.new_key:
+        yield f"Wrote {key}. Copy it to every other node, and keep it secret."
+    elif not node.key_file.exists():
+        yield f"Copy the network's key to {key}, or on the first node run `ferry keygen {key}`."
+    if given.instance:
+        yield f"Start it with `systemctl enable --now ferryd@{given.instance}`."
+    elif str(node.file) == node_file.DEFAULT_FILE:
+        yield "Start it with `systemctl enable --now ferryd`, or in the foreground with `ferryd`."
+    else:
+        yield f"Start it with `ferryd -c {file}`."

@@ -1,0 +1,179 @@
+"""`ferry install`: the units, their user, the manual pages and completion, for this very copy."""
+
+import argparse
+import os
+import re
+import shutil
+import stat
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+
+from ferryd.cli.common.output import warn
+from ferryd.daemon.common.errors import FerryError, printable
+
+from . import completion
+
+UNITS = Path("etc/systemd/system")
+LOCAL = Path("usr/local")
+PACKAGED_DAEMON = "/usr/local/bin/ferryd"
+"""As the units name it."""
+_COMPLETIONS = {  # where each shell looks, by the command's name
+    "bash": ("bash-completion/completions/ferry", "bash-completion/completions/ferryd"),
+    "zsh": ("zsh/site-functions/_ferry",),
+    "fish": ("fish/vendor_completions.d/ferry.fish", "fish/vendor_completions.d/ferryd.fish"),
+}
+_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
+"""From the service, by ProtectHome= and PrivateTmp=."""
+
+
+def add_options(parser: argparse.ArgumentParser, make_parser: completion.ParserFactory) -> None:
+    parser.add_argument(
+        "--root", metavar="DIR", type=Path, help="only write the files, below this folder"
+    )
+    parser.add_argument(
+        "--remove", action="store_true", help="take them out again; node files, keys and data stay"
+    )
+    parser.set_defaults(run=lambda arguments: _run(arguments, make_parser))
+
+
+def _run(arguments: argparse.Namespace, make_parser: completion.ParserFactory) -> None:
+    root, is_live = arguments.root or Path("/"), arguments.root is None
+    if is_live and os.geteuid():
+        raise FerryError("only root can install a service; use sudo, or --root DIR to stage it")
+    try:
+        scripts = _scripts()
+        files = _files(scripts, make_parser)
+        (_remove if arguments.remove else _install)(root, scripts, files, is_live=is_live)
+    except OSError as error:
+        raise FerryError(f"cannot change {error.filename}: {error.strerror}") from None
+
+
+def _install(
+    root: Path, scripts: Path, files: Iterator[tuple[Path, str]], *, is_live: bool
+) -> None:
+    if is_live:
+        _check_machine(scripts)
+    for place, text in files:
+        _write(root / place, text)
+    for link, script in _links(root, scripts):
+        if link.is_symlink() or not link.exists():
+            _make_folder(link.parent)
+            link.unlink(missing_ok=True)
+            link.symlink_to(script)
+        elif link != script:
+            warn(f"warning: {link} is another file, and is left alone; remove it to use {script}")
+    if not is_live:
+        print(f"Wrote the files below {printable(str(root))}.")
+        return
+    _call("systemd-sysusers", "ferryd.conf")
+    _call("systemd-tmpfiles", "--create", "ferryd.conf")
+    _reload_manager()
+    print(
+        "Installed ferryd.service and ferryd@.service, the user and group ferryd, and `man ferry`."
+    )
+    if any(Path("/etc/ferryd").glob("*.toml")):
+        print("`systemctl enable --now ferryd` starts it. If it runs, restart it to use this copy.")
+    else:
+        print("Next: `ferry init`, and then `systemctl enable --now ferryd`.")
+
+
+def _remove(root: Path, scripts: Path, files: Iterator[tuple[Path, str]], *, is_live: bool) -> None:
+    if is_live and _has_manager():
+        _call("systemctl", "stop", "ferryd*.service")
+    for wanted in (root / UNITS).glob("*.wants/ferryd*.service"):
+        if re.fullmatch(r"ferryd(@.+)?\.service", wanted.name):
+            wanted.unlink()
+    for place, _ in files:
+        (root / place).unlink(missing_ok=True)
+    for link, script in _links(root, scripts):
+        if link.is_symlink() and link.readlink() == script:
+            link.unlink()
+    if is_live:
+        _reload_manager()
+    print("Removed. The user ferryd, /etc/ferryd and the data in /var/lib/ferryd stay.")
+
+
+def _files(scripts: Path, make_parser: completion.ParserFactory) -> Iterator[tuple[Path, str]]:
+    packaged = resources.files("ferryd.systemd")
+    for unit in ("ferryd.service", "ferryd@.service"):
+        text = (packaged / unit).read_text()
+        yield UNITS / unit, text.replace(PACKAGED_DAEMON, _quoted(scripts / "ferryd"))
+    for kind in ("sysusers", "tmpfiles"):
+        yield Path(f"etc/{kind}.d/ferryd.conf"), (packaged / f"{kind}.conf").read_text()
+    for page in resources.files("ferryd.man").iterdir():
+        if (section := page.name.rpartition(".")[2]).isdigit():
+            yield LOCAL / f"share/man/man{section}" / page.name, page.read_text(encoding="utf-8")
+    for shell, places in _COMPLETIONS.items():
+        script = completion.script(shell, make_parser)
+        yield from ((LOCAL / "share" / place, script) for place in places)
+
+
+def _links(root: Path, scripts: Path) -> Iterator[tuple[Path, Path]]:
+    return ((root / LOCAL / "bin" / name, scripts / name) for name in ("ferry", "ferryd"))
+
+
+def _scripts() -> Path:
+    """The folder of this copy's commands."""
+    for folder in (Path(sys.argv[0]).resolve().parent, Path(sysconfig.get_path("scripts"))):
+        if (folder / "ferryd").is_file():
+            return folder
+    raise FerryError("cannot find the `ferryd` command; install the package with pip first")
+
+
+def _quoted(program: Path) -> str:
+    """For ExecStart=, which takes no special character in a program's path, even quoted."""
+    if not re.fullmatch(r"[\w ./+@:-]+", str(program)):
+        raise FerryError(f"systemd cannot run {program}; install ferryd in a plainer place")
+    return f'"{program}"' if " " in str(program) else str(program)
+
+
+def _check_machine(scripts: Path) -> None:
+    if not shutil.which("systemd-sysusers"):
+        raise FerryError("this machine has no systemd; have its own init run `ferryd` instead")
+    for needed in (scripts / "ferryd", Path(sys.executable), Path(__file__)):
+        path = needed.resolve()
+        is_open = all(each.stat().st_mode & stat.S_IXOTH for each in path.parents)
+        if not is_open or any(map(path.is_relative_to, _HIDDEN)):
+            raise FerryError(
+                f"the service will not be able to reach {path}; install ferryd where everyone "
+                "can read it: `umask 022; /usr/bin/python3 -m venv /opt/ferryd`, and so on"
+            )
+
+
+def _write(path: Path, text: str) -> None:
+    """Whole or not at all, and readable whatever the umask."""
+    _make_folder(path.parent)
+    draft = path.with_name(f".{path.name}.new")
+    with draft.open("w", encoding="utf-8") as file:
+        os.fchmod(file.fileno(), 0o644)
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def _make_folder(folder: Path) -> None:
+    if not folder.exists():
+        _make_folder(folder.parent)
+        folder.mkdir()
+        folder.chmod(0o755)
+
+
+def _has_manager() -> bool:
+    """Not in a chroot, or an image that is being built. See sd_booted(3)."""
+    return Path("/run/systemd/system").is_dir()
+
+
+def _reload_manager() -> None:
+    if _has_manager():
+        _call("systemctl", "daemon-reload")
+
+
+def _call(*command: str) -> None:
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode:
+        raise FerryError(f"`{' '.join(command)}` failed: {result.stderr.strip()}")

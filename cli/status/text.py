@@ -1,0 +1,160 @@
+"""`ferry status` as text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ferryd.cli.common.render import plain_console, print_table
+from ferryd.cli.files.listing import print_outbox
+from ferryd.daemon.common.errors import printable
+from ferryd.daemon.common.units import format_duration, format_size
+from ferryd.protocol.common.drops import ROUTINE_DROPS
+
+_WAYS = {"here": "this node", "connected": "connected", "ferried": "by mobile", "none": "no way"}
+
+
+def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
+    chosen = (reason for reason in drops if (reason in ROUTINE_DROPS) == routine)
+    return ", ".join(f"{drops[reason]:,} {reason}" for reason in chosen) or "none"
+
+
+def title(status: Mapping[str, Any]) -> str:
+    cluster = f" in cluster {status['cluster']}" if status["cluster"] else ""
+    device = f", {', '.join(status['addresses'])} on {status['device']}" if status["device"] else ""
+    mode = "" if status.get("mode", "carry") == "carry" else f", routing by {status['mode']}"
+    return f"{status['name']}: {status['role']}{cluster}{device}{mode}"
+
+
+def store_text(store: Mapping[str, Any]) -> str:
+    used = f"{format_size(store['bytes'])} of {format_size(store['quota'])} used"
+    return "; ".join(filter(None, (store["quota"] and used, store["trouble"])))
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    console = plain_console()
+    release = f" (ferryd {status['release']})" if "release" in status else ""
+    console.print(printable(title(status) + release), style="bold")
+    if problems := status.get("problems"):
+        console.print("\nProblems", style="bold")
+        for problem in problems:
+            console.print(f"- {printable(problem['text'])}")
+    interfaces = [
+        (
+            " in ".join(filter(None, (each["name"], each.get("master")))),
+            ", ".join(filter(None, (each["state"], each["trouble"]))),
+        )
+        for each in status["interfaces"]
+    ]
+    print_table(console, ["Interfaces", "State"], interfaces)
+    print_table(
+        console,
+        ["Neighbours", "Role", "State", "Interface", "RTT", "Sent", "Received"],
+        (row for neighbour in status["neighbours"] for row in _neighbour_rows(neighbour)),
+    )
+    if tunnels := status.get("tunnels"):
+        print_table(
+            console,
+            ["Tunnels", "Path", "State", "RTT", "Loss", "Rate", "Repair", "MTU"],
+            (row for tunnel in tunnels for row in _tunnel_rows(tunnel)),
+        )
+    if relays := status.get("relays"):
+        rows = [
+            (
+                r["port"],
+                r["to"],
+                r["flows"],
+                *map(format_size, (r["onward_bytes"], r["returned_bytes"])),
+            )
+            for r in relays
+        ]
+        print_table(console, ["Relays", "To", "Flows", "Onward", "Returned"], rows)
+    nodes = [
+        (n["name"], n["role"], n["cluster"] or "", _WAYS[n["way"]], " ".join(n["addresses"]))
+        for n in status["directory"]
+    ]
+    print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
+    if subnets := status.get("subnets"):
+        behind = [(s["subnet"], s["behind"], s["trouble"] or "") for s in subnets]
+        print_table(
+            console,
+            ["Subnets", "Behind", "No route, because" * any(s["trouble"] for s in subnets)],
+            behind,
+        )
+    if keys := _key_change(status):
+        console.print(f"\n{printable(keys)}")
+    queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
+    print_table(console, ["Queues", "Packets and chunks"], queues)
+    mobility = status.get("mobility") or {}
+    if mobiles := mobility.get("mobiles"):
+        headings = ["Routes that call here", "Mobile", "Fare", "Queued at its last call"]
+        print_table(console, headings, (row for mobile in mobiles for row in _route_rows(mobile)))
+    if "route" in mobility:
+        console.print(f"\nRoute: {mobility['route'] or 'none'}; `ferry route` says why")
+    if tolls := status.get("tolls"):
+        rates = [
+            (t["destination"], f"{format_size(round(t['bytes_per_second']))}/s") for t in tolls
+        ]
+        print_table(console, ["Flows held back to", "For each unit of weight"], rates)
+    if store := status.get("store"):
+        console.print(f"\nStore: {printable(store_text(store))}")
+    print_outbox(status.get("outbox"))
+    console.print(f"\nDrops: {_drops(status['drops'])}")
+    console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def _key_change(status: Mapping[str, Any]) -> str:
+    """Only a node with two keys announces them."""
+    nodes, ours = status["directory"], status.get("keys", [])
+    if len(ours) < 2:
+        both = [node["name"] for node in nodes if node.get("keys")]
+        return f"Key: {ours[0]}. Two keys are held by: {', '.join(both)}." if both else ""
+    others = [node["name"] for node in nodes if set(node["keys"]) != set(ours)]
+    news = f"Not known to hold both: {', '.join(others)}" if others else "All known nodes hold both"
+    return f"Keys: {ours[0]}, and the old {ours[1]}. {news}."
+
+
+def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    for route, fare in mobile["fares"].items():
+        queues = (
+            f"{queue['routes'][route]:,} for {queue['destination']}"
+            + " (of files)" * (queue["kind"] == "files")
+            for queue in mobile["queues"]
+        )
+        yield route, mobile["name"], f"{fare:,.0f}", ", ".join(queues)
+
+
+def _tunnel_rows(tunnel: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    who = f"{tunnel['peer']} ({tunnel['mode']})"
+    rows = [(who, *path_cells(path)) for path in tunnel["paths"]]
+    return [(who, "", f"down: {tunnel['trouble']}"), *rows] if tunnel["trouble"] else rows
+
+
+def path_cells(path: Mapping[str, Any]) -> tuple[str, ...]:
+    where = " by ".join(filter(None, (path["remote"], path["interface"])))
+    where += ", metered" * path["metered"]
+    since = format_duration(path["for_seconds"])
+    if not path["up"]:
+        return where, f"down for {since}: {path['trouble']}"
+    return (
+        where,
+        f"up for {since}",
+        format_duration(path["rtt"]) if path["rtt"] else "",
+        f"{path['loss']:.1%}",
+        f"{format_size(path['bytes_per_second'])}/s",
+        f"{(path['repair_bytes'] + path['resent_bytes']) / (path['sent_bytes'] or 1):.1%}",
+        str(path["mtu"]),
+    )
+
+
+def _neighbour_rows(neighbour: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    state = f"{'up' if neighbour['up'] else 'gone'} for {format_duration(neighbour['for_seconds'])}"
+    who = (neighbour["name"], neighbour["role"], state)
+    return [
+        (
+            *who,
+            link["interface"],
+            format_duration(link["rtt"]),
+            format_size(link["sent_bytes"] + link.get("sent_file_bytes", 0)),
+            format_size(link["received_bytes"] + link.get("received_file_bytes", 0)),
+        )
+        for link in neighbour["links"]
+    ] or [who]

@@ -1,0 +1,90 @@
+"""`ferry top`: the node's state, live. It outlasts a restart of the daemon."""
+
+import os
+import select
+import signal
+import sys
+import termios
+import time
+import tty
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from ferryd.cli.common.client import Daemon
+from ferryd.cli.common.render import plain_console
+from ferryd.daemon import control_client
+from ferryd.daemon.common.errors import FerryError, printable
+
+from .panels import Sample, screen
+
+_HINT = "q quits; `ferry status` shows what is cut off here"
+MOST_TRANSFERS = 50
+STORE_PATIENCE_SECONDS = 1.0
+"""A store that is busy is left out, so that the rest stays live."""
+
+
+def watch(node: Daemon, interval: float, count: int | None) -> None:
+    """Without a terminal, the screens follow each other as plain text."""
+    console, first = plain_console(), _sample(node)
+    if console.is_terminal and not console.is_dumb_terminal and count is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to restore the terminal
+        with suppress(KeyboardInterrupt):
+            _fill_terminal(console, node, first, interval)
+        return
+    before = first
+    for number in range(count or sys.maxsize):
+        time.sleep(interval)  # rates take two samples
+        latest = _sample(node)
+        console.print(*["\n"] * bool(number), screen(latest, before), soft_wrap=False)
+        before = latest
+
+
+def _fill_terminal(console: Console, node: Daemon, latest: Sample, interval: float) -> None:
+    before, note = latest, _HINT
+    with _single_keys() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
+        while True:
+            live.update(screen(latest, before, console.size, Text(note)), refresh=True)
+            if _is_told_to_quit(keys, interval):
+                return
+            try:
+                before, latest, note = latest, _sample(node), _HINT
+            except FerryError as error:
+                age = time.monotonic() - latest.at
+                note = printable(f"As it was {age:.0f} s ago: {error}")
+
+
+def _sample(node: Daemon) -> Sample:
+    status, at, listing = control_client.ask(node.control, "status"), time.monotonic(), None
+    with suppress(FerryError):
+        listing = control_client.ask(
+            node.control, "transfers", STORE_PATIENCE_SECONDS, open=MOST_TRANSFERS
+        )
+    return Sample(at, status, listing)
+
+
+@contextmanager
+def _single_keys() -> Iterator[list[int]]:
+    """Yields the descriptor on which they come, if there is a keyboard."""
+    if not os.isatty(0):
+        yield []
+        return
+    before = termios.tcgetattr(0)
+    try:
+        tty.setcbreak(0)
+        yield [0]
+    finally:
+        with suppress(termios.error):  # it has hung up
+            termios.tcsetattr(0, termios.TCSAFLUSH, before)
+
+
+def _is_told_to_quit(keys: list[int], seconds: float) -> bool:
+    end = time.monotonic() + seconds
+    while select.select(keys, [], [], max(end - time.monotonic(), 0))[0]:
+        typed = os.read(0, 64)
+        if not typed or b"q" in typed.lower():
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""Small helpers that the daemon and the commands share."""

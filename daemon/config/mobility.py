@@ -1,0 +1,129 @@
+"""The tables [[route]] and [mobility], which a node's file and a scenario share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ferryd.daemon.common.units import format_duration, parse_duration, parse_share
+from ferryd.protocol.common.names import check_name
+from ferryd.protocol.common.settings import Mode, Role, Settings
+from ferryd.scheduler.mobility.itinerary import (
+    MAX_CALLS,
+    MAX_ROUTES,
+    MAX_STOPS,
+    Itinerary,
+    Route,
+    Rule,
+)
+from ferryd.scheduler.mobility.logbook import Reason
+
+from .toml_table import Parser, Table, between, number, one_of, one_or_more, text, whole_number
+
+MOBILITY_KEYS = ("rule", "k", "kappa", "patience", "packets")
+ROUTE_KEYS = ("name", "stops", "duration", "cost", "pickup_cost", "duty", "packets")
+
+_GROUNDS = {
+    Reason.SCORE: "as it has the best score",
+    Reason.DUTY: "as its patrol is due",
+    Reason.OVERDUE: "as a call is due at ",
+    Reason.TURN: "as it is its turn",
+    Reason.STARTED: "as the vehicle has set out on it",
+    Reason.REST: "as no route is worth its cost yet",
+}
+_cost = number(0, 1e9)
+_packets = whole_number(1, 10**9)
+
+
+def grounds(reason: str, overdue: Sequence[str]) -> str:
+    return _GROUNDS[Reason(reason)] + ", ".join(overdue)
+
+
+def _name(value: object) -> str:
+    return check_name(text(value))
+
+
+def read_own_itinerary(top: Table, settings: Settings) -> Itinerary | None:
+    """From a node's file."""
+    tables = top.tables("route", ROUTE_KEYS, MAX_ROUTES)
+    if not tables:
+        top.forbid(["mobility"], "means nothing without a [[route]]")
+        return None
+    if settings.role is not Role.MOBILE:
+        raise top.error("route", 'is for a node with role = "mobile"; stations learn the routes')
+    stops = one_or_more(_name, MAX_CALLS)
+    return read_itinerary(top.table("mobility", MOBILITY_KEYS), tables, settings, stops)
+
+
+def read_itinerary(
+    mobility: Table, tables: list[Table], settings: Settings, stops: Parser[tuple[str, ...]]
+) -> Itinerary:
+    packets, routes = mobility.get("packets", _packets, None), list[Route]()
+    if settings.mode is not Mode.CARRY:
+        raise tables[0].error("name", f'names a route, but those need mode = "{Mode.CARRY}"')
+    for table in tables:
+        route = _route(table, stops, packets)
+        if settings.name.casefold() in route.calls:
+            raise table.error("stops", "has this node's own name; list the gateways that it meets")
+        if any(other.name.casefold() == route.name.casefold() for other in routes):
+            raise table.error("name", f"is {route.name}, like an earlier route's; choose another")
+        routes.append(route)
+        if round(duties := sum(each.duty for each in routes), 9) > 1:
+            raise table.error("duty", f"brings the duties to {duties:.0%} of the time; lower some")
+        if len({key for each in routes for key in each.calls}) > MAX_STOPS:
+            raise table.error("stops", f"brings the stops to more than {MAX_STOPS}")
+    usual = Itinerary(tuple(routes))
+    itinerary = replace(
+        usual,
+        rule=mobility.get("rule", one_of({str(rule): rule for rule in Rule}), usual.rule),
+        k=mobility.get("k", number(0, 1e18), None),
+        kappa=mobility.get("kappa", number(0, 1e18), None),
+        patience=mobility.get("patience", between(parse_duration, "10ms", "365 days"), None),
+    )
+    if itinerary.patience_seconds < 0.999 * usual.round_seconds:
+        least = format_duration(usual.round_seconds)
+        raise mobility.error("patience", f"must be at least {least}, the time for every route once")
+    return itinerary
+
+
+def _route(table: Table, stops: Parser[tuple[str, ...]], packets: int | None) -> Route:
+    its_stops = table.require("stops", stops, '["west-gw", "east-gw"]')
+    if len(its_stops) > MAX_CALLS:
+        raise table.error("stops", f"must have at most {MAX_CALLS} entries")
+    return Route(
+        table.require("name", _name, '"coast"'),
+        its_stops,
+        table.require("duration", between(parse_duration, "10ms", "45 days"), '"20 min"'),
+        table.get("cost", _cost, 0.0),
+        table.get("pickup_cost", _pickup_costs(its_stops), ()),
+        table.get("duty", parse_share, 0.0),
+        table.get("packets", _packets, packets),
+    )
+
+
+def _pickup_costs(stops: tuple[str, ...]) -> Callable[[object], tuple[float, ...]]:
+    def parse(value: object) -> tuple[float, ...]:
+        if not isinstance(value, dict):
+            return (_cost(value),) * len(stops)
+        costs = {_name(stop).casefold(): _cost(cost) for stop, cost in value.items()}
+        if strays := costs.keys() - {stop.casefold() for stop in stops}:
+            raise ValueError(f"must name only this route's stops, and {min(strays)} is none")
+        return tuple(costs.get(stop.casefold(), 0.0) for stop in stops)
+
+    return parse
+
+
+def itinerary_keys(itinerary: Itinerary) -> tuple[dict[str, object], list[dict[str, object]]]:
+    """What `read_itinerary` would read it from: [mobility], and each [[route]]."""
+    routes: list[dict[str, object]] = [
+        {
+            "name": route.name,
+            "stops": route.stops,
+            "duration": route.seconds,
+            "cost": route.cost,
+            "pickup_cost": dict(zip(route.stops, route.pickup_costs, strict=False)),
+            "duty": route.duty,
+            "packets": route.packets,
+        }
+        for route in itinerary.routes
+    ]
+    mobility = {"k": itinerary.k, "kappa": itinerary.kappa, "patience": itinerary.patience}
+    return {"rule": str(itinerary.rule), **mobility}, routes

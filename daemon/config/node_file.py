@@ -1,0 +1,232 @@
+"""A node's file. docs/node-file.md is its reference."""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Interface, IPv6Interface
+from pathlib import Path
+
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.common.textfile import read_text
+from ferryd.daemon.common.units import parse_size
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.names import check_name, node_id
+from ferryd.protocol.common.settings import Role, Settings
+from ferryd.protocol.wire.codec import DEFAULT_PORT, MIN_LINK_MTU
+
+from . import keyfile, toml_table
+from .addresses import host_addresses, subnets
+from .mobility import MOBILITY_KEYS, ROUTE_KEYS, read_own_itinerary
+from .routing import ROUTING_KEYS, read_routing, read_weights
+from .telemetry import LOG_KEYS, LogConfig, read_log, read_metrics
+from .toml_table import Table, between, boolean, interface_name, one_of, text, whole_number
+from .tunnels import RelayConfig, read_relays, read_tunnels
+
+KEY_LOG_WARNING = "can read this node's traffic; remove 'key_log' soon"
+"""How that warning ends. The lab, which sets a key log itself, does not pass it on."""
+
+DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
+DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
+DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
+DEFAULT_MTU = 1380
+"""A packet of this size crosses a link of MTU 1500 in one datagram."""
+MAX_INTERFACES = 32
+DEFAULT_MARK = 0xF0
+
+_KEYS = (
+    "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
+    "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
+    "old_key_file", "key_log", "subnets", "install_routes", "control_group", "log", "metrics",
+    "offload",
+)  # fmt: skip
+_LINK_KEYS = ("interface", "mtu")
+_HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
+_HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]") | dict.fromkeys(LOG_KEYS, "[log]")
+_HOMES |= dict.fromkeys(ROUTE_KEYS[1:], "[[route]]") | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
+
+role = one_of({str(each): each for each in Role})
+
+
+@dataclass(frozen=True, slots=True)
+class LinkConfig:
+    interface: str
+    mtu: int | None = None  # a limit below the interface's own
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    file: Path
+    settings: Settings
+    key_file: Path
+    device: str | None  # None: the first free one of ferry0, ferry1, ...
+    mtu: int
+    port: int
+    control: Path
+    state_dir: Path
+    requires_store: bool  # or else it carries packets alone, if the default folder is not to be had
+    links: tuple[LinkConfig, ...]
+    mark: int = DEFAULT_MARK  # of the highest priority; the others follow. 0: none
+    relays: tuple[RelayConfig, ...] = ()
+    old_key_file: Path | None = None
+    key_log: Path | None = None
+    installs_routes: bool = True  # to the subnets behind other nodes
+    control_group: str | None = None  # None: `ferryd`, if there is such a group
+    log: LogConfig = LogConfig()  # noqa: RUF009 - it is frozen
+    metrics: Address | None = None
+    offloads: bool = True  # the kernel may give and take many packets as one
+
+    @property
+    def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
+        return self.settings.addresses
+
+    @property
+    def key_files(self) -> dict[str, Path]:
+        """By the setting that names each."""
+        old = {"old_key_file": self.old_key_file} if self.old_key_file else {}
+        return {"key_file": self.key_file} | old
+
+    def read_keys(self) -> tuple[bytes, ...]:
+        """The current one first."""
+        keys = []
+        for setting, path in self.key_files.items():
+            try:
+                keys.append(keyfile.read_key(path))
+            except BadInputError as error:
+                raise BadInputError(f"{self.file}: '{setting}': {error}") from None
+        if len(set(keys)) < len(keys):
+            raise BadInputError(
+                f"{self.file}: 'old_key_file' holds the same key as 'key_file'; let 'key_file' "
+                "name the new key"
+            )
+        return tuple(keys)
+
+    def warnings(self) -> Iterator[str]:
+        """Of what is allowed, but seldom meant."""
+        if not (self.links or self.settings.tunnels or self.relays):
+            yield f"{self.file} has no [[link]] or [[tunnel]], so this node will meet no other"
+        for address in self.addresses:
+            if address.network.num_addresses == 1:
+                yield (
+                    f"the prefix of {address} covers no other node, so programs will have no "
+                    "route to any"
+                )
+        for path in filter(keyfile.is_exposed, self.key_files.values()):
+            yield f"every user can read {path}; `chmod 600` it"
+        if self.key_log:
+            yield f"whoever gets {self.key_log} {KEY_LOG_WARNING}"
+
+
+def add_file_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "-c",
+        "--config",
+        metavar="FILE",
+        type=Path,
+        default=Path(os.environ.get("FERRYD_CONFIG") or DEFAULT_FILE),
+        help=f"the node's file (default: $FERRYD_CONFIG, then {DEFAULT_FILE})",
+    )
+
+
+def load(file: Path) -> Config:
+    """Reads the node's file alone, so that `ferry status` needs no access to the key."""
+    cure = "name the node's file with -c FILE or $FERRYD_CONFIG"
+    cure += ", or write one with `ferry init`"
+    return parse(file, read_text(file, cure))
+
+
+def parse(file: Path, source: str) -> Config:
+    top = Table(file, "", toml_table.parse(file, source), _KEYS, _HOMES)
+
+    def path(value: object) -> Path:
+        return file.absolute().parent / text(value)
+
+    addresses = top.get("address", host_addresses, ())
+    device, links = top.get("device", interface_name, None), _links(top)
+    if any(link.interface == device for link in links):
+        raise top.error("device", "is also a [[link]], but must name a new device; remove the line")
+    port = top.get("port", whole_number(1, 65535), DEFAULT_PORT)
+    return Config(
+        file=file,
+        settings=_settings(top, addresses),
+        key_file=top.require("key_file", path, '"network.key"'),
+        device=device,
+        mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
+        port=port,
+        control=top.get("control", path, DEFAULT_CONTROL),
+        state_dir=top.get("state_dir", path, DEFAULT_STATE_DIR),
+        requires_store="state_dir" in top or "store" in top,
+        links=links,
+        mark=top.get("mark", whole_number(0, 2**32 - 4), DEFAULT_MARK),
+        relays=read_relays(top, port, addresses),
+        old_key_file=top.get("old_key_file", path, None),
+        key_log=top.get("key_log", path, None),
+        installs_routes=top.get("install_routes", boolean, True),
+        control_group=top.get("control_group", text, None),
+        log=read_log(top),
+        metrics=read_metrics(top),
+        offloads=top.get("offload", boolean, True),
+    )
+
+
+def control_despite_mistakes(file: Path) -> Path:
+    """By the one line that names it, whatever the rest is like."""
+    line = re.search(r"(?im)^[ \t]*control[ \t]*(=.*)", read_text(file, ""))
+    if not line:
+        return DEFAULT_CONTROL
+    table = Table(file, "", toml_table.parse(file, f"control {line[1]}"), ["control"])
+    return file.absolute().parent / table.require("control", text, "")
+
+
+def name(value: object) -> str:
+    return check_name(text(value))
+
+
+def check_recipient(name: str, own_name: str) -> str:
+    try:
+        checked = check_name(name)
+    except ValueError as error:
+        problem = f"'{name[:80]}' is no node's name: a name {error}"
+        raise BadInputError(problem if name else "the recipient's name is empty") from None
+    if node_id(checked) == node_id(own_name):
+        raise BadInputError(f"{checked} is this node's own name; name another node")
+    return checked
+
+
+def role_and_cluster(table: Table) -> tuple[Role, str]:
+    its_role = table.get("role", role, Role.NODE)
+    if its_role is not Role.MOBILE:
+        return its_role, table.get("cluster", name, "default")
+    if "cluster" in table:
+        raise table.error("cluster", "is set, but a mobile belongs to no cluster; remove the line")
+    return its_role, ""
+
+
+def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
+    its_name = top.require("name", name, '"west-gw"')
+    usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
+    weights, tunnels = read_weights(top, its_name), read_tunnels(top, its_name, addresses)
+    behind = top.get("subnets", subnets, ())
+    if behind and not addresses:
+        raise top.error("subnets", "needs an 'address' too, or their packets have no way in")
+    settings = replace(tuned(top, usual), weights=weights, tunnels=tunnels, subnets=behind)
+    return replace(settings, itinerary=read_own_itinerary(top, settings))
+
+
+def tuned(top: Table, usual: Settings) -> Settings:
+    """With whatever a table's [routing] and [store] say."""
+    quota = between(parse_size, "100kB", "1000TB")
+    quota_bytes = top.table("store", ("quota",)).get("quota", quota, usual.quota_bytes)
+    return replace(read_routing(top, usual), quota_bytes=quota_bytes)
+
+
+def _links(top: Table) -> tuple[LinkConfig, ...]:
+    links: dict[str, LinkConfig] = {}
+    for table in top.tables("link", _LINK_KEYS, MAX_INTERFACES):
+        interface = table.require("interface", interface_name, '"wlan0"')
+        if interface in links:
+            raise table.error("interface", f"names {interface} a second time; remove one")
+        mtu = table.get("mtu", whole_number(MIN_LINK_MTU, 65535), None)
+        links[interface] = LinkConfig(interface, mtu)
+    return tuple(links.values())

@@ -1,0 +1,84 @@
+"""The tables [routing] and [[weight]], which a node's file and a scenario share."""
+
+from dataclasses import replace
+
+from ferryd.daemon.common.units import parse_duration, parse_size
+from ferryd.protocol.common.names import check_name, node_id
+from ferryd.protocol.common.settings import Mode, Settings, Tuning, Weighting
+from ferryd.scheduler.queueing.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
+
+from .toml_table import Table, between, boolean, number, one_of_words, text, whole_number
+
+MAX_WEIGHTS = 1024
+
+ROUTING_KEYS = (
+    "mode", "lifetime", "local_lifetime", "memory", "queue_price", "time_scale", "period",
+    "contact_packets", "release_packets", "shadows", "loop_prevention",
+)  # fmt: skip
+
+weight = number(LEAST_WEIGHT, GREATEST_WEIGHT)
+_mode = one_of_words({str(mode): mode for mode in Mode})
+
+
+def read_routing(top: Table, usual: Settings) -> Settings:
+    table = top.table("routing", ROUTING_KEYS)
+    lifetime = between(parse_duration, "100ms", "45 days")
+    return replace(
+        usual,
+        mode=table.get("mode", _mode, usual.mode),
+        tuning=_tuning(table, usual.tuning),
+        lifetime_seconds=table.get("lifetime", lifetime, usual.lifetime_seconds),
+        local_lifetime_seconds=table.get("local_lifetime", lifetime, usual.local_lifetime_seconds),
+        memory_bytes=table.get("memory", between(parse_size, "1MB", "1TB"), usual.memory_bytes),
+    )
+
+
+def routing_keys(settings: Settings) -> dict[str, object]:
+    """What `read_routing` would read these settings from."""
+    tuning = settings.tuning
+    return {
+        "mode": str(settings.mode),
+        "lifetime": settings.lifetime_seconds,
+        "local_lifetime": settings.local_lifetime_seconds,
+        "memory": settings.memory_bytes,
+        "queue_price": tuning.queue_price,
+        "time_scale": tuning.time_scale,
+        "period": tuning.period_seconds,
+        "contact_packets": tuning.contact_packets,
+        "release_packets": tuning.release_packets,
+        "shadows": tuning.shadows,
+        "loop_prevention": tuning.loop_prevention,
+    }
+
+
+def _tuning(table: Table, usual: Tuning) -> Tuning:
+    packets = whole_number(1, 10**9)
+    period = between(parse_duration, "100ms", "7 days")
+    return Tuning(
+        queue_price=table.get("queue_price", number(0.000001, 1000), usual.queue_price),
+        time_scale=table.get("time_scale", packets, usual.time_scale),
+        period_seconds=table.get("period", period, usual.period_seconds),
+        contact_packets=table.get("contact_packets", packets, usual.contact_packets),
+        release_packets=table.get("release_packets", whole_number(1, 1000), usual.release_packets),
+        shadows=table.get("shadows", _one_in, usual.shadows),
+        loop_prevention=table.get("loop_prevention", boolean, usual.loop_prevention),
+    )
+
+
+def _one_in(value: object) -> int:
+    if type(value) is not int or value == 1 or not 0 <= value <= 1000:
+        raise ValueError("must be 0 for none, or from 2 to 1000 for one packet in so many")
+    return value
+
+
+def read_weights(top: Table, own_name: str) -> tuple[Weighting, ...]:
+    weights: dict[tuple[bytes, int | None], Weighting] = {}
+    for table in top.tables("weight", ("to", "port", "weight"), MAX_WEIGHTS):
+        to = table.require("to", lambda value: check_name(text(value)), '"east"')
+        port = table.get("port", whole_number(1, 65535), None)
+        if node_id(to) == node_id(own_name):
+            raise table.error("to", "is this node's own name; name the node that the flows go to")
+        if (node_id(to), port) in weights:
+            raise table.error("to", f"names {to} a second time; remove one, or give each a 'port'")
+        weights[node_id(to), port] = Weighting(to, table.require("weight", weight, "3"), port)
+    return tuple(weights.values())

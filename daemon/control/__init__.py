@@ -1,0 +1,1 @@
+"""The daemon's end of the control socket, and the commands that it answers."""

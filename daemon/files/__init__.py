@@ -1,0 +1,1 @@
+"""How files enter the store: its thread, the intake of open files, and the outbox folder."""

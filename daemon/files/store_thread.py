@@ -1,0 +1,115 @@
+"""Runs the store on a thread of its own, so that no packet waits for a disk."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from math import inf
+from typing import Concatenate, ParamSpec, TypeVar
+
+from ferryd.daemon.common import systemd
+from ferryd.daemon.common.errors import BadInputError, FerryError
+from ferryd.daemon.config.node_file import Config
+from ferryd.daemon.control_client import NoAnswerError
+from ferryd.daemon.permissions import group_id
+from ferryd.daemon.telemetry.log import log
+from ferryd.store.common.disk_api import StoreError
+from ferryd.store.linux.disk import InUseError, LinuxDisk
+from ferryd.store.listing import AmbiguousError, NoSuchTransferError
+from ferryd.store.store import FailedError, Store
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class StoppedError(NoAnswerError):
+    pass
+
+
+class _FaultLog:
+    """The store tries again every second, so only a new kind of fault gets a traceback."""
+
+    def __init__(self) -> None:
+        self._told: set[type[Exception]] = set()
+
+    def __call__(self, fault: Exception) -> None:
+        if type(fault) not in self._told:
+            self._told.add(type(fault))
+            log.error("a fault in ferryd itself holds up the store", exc_info=fault)
+
+
+class Keeper:
+    def __init__(self, config: Config) -> None:
+        self.absence: str | None = None  # why this node has no store
+        self.busy_since = inf  # with its present job
+        self._thread = ThreadPoolExecutor(1, "store")
+        try:
+            self.disk, self._store = _open(config)
+        except FerryError as error:
+            if config.requires_store:
+                raise
+            self.absence = f"this node carries no files: {error}"
+            log.warning("%s", self.absence)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        if not self.absence:
+            self._store.close()
+            self.disk.close()
+
+    def ask(
+        self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> "asyncio.Future[T]":
+        """From the loop. The method is one of the store's, which is passed the time."""
+        return asyncio.wrap_future(self._submit(lambda *head: method(*head, *args, **kwargs)))
+
+    def call(
+        self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """The same from any other thread."""
+        return self._submit(lambda *head: method(*head, *args, **kwargs)).result()
+
+    def _submit(self, job: Callable[[Store, float], T]) -> "Future[T]":
+        def run() -> T:
+            self.busy_since = now = time.monotonic()
+            try:
+                return job(self._store, now)
+            except (NoSuchTransferError, AmbiguousError) as error:
+                raise BadInputError(str(error)) from None
+            except (FailedError, StoreError) as error:
+                raise FerryError(f"the store fails: {error}") from None
+            finally:
+                self.busy_since = inf
+
+        if self.absence:
+            raise FerryError(self.absence)
+        try:
+            return self._thread.submit(run)
+        except RuntimeError:
+            raise StoppedError("ferryd is stopping") from None
+
+
+def _open(config: Config) -> tuple[LinuxDisk, Store]:
+    folder = config.state_dir
+    try:
+        disk = LinuxDisk(folder, group_id(config.control_group))
+        try:
+            return disk, Store(time.monotonic(), config.settings, disk, _FaultLog())
+        except BaseException:
+            disk.close()
+            raise
+    except InUseError:
+        raise FerryError(
+            f"another ferryd is using the store in {folder}; stop it, or set another 'state_dir'"
+        ) from None
+    except (OSError, StoreError) as error:
+        cause = getattr(error, "strerror", None) or error
+        cure = "; set 'state_dir' to a folder that you may write"
+        if "upgrade" in str(error):
+            cure = ""
+        elif own := systemd.folder("STATE"):
+            cure = (
+                f'; under this unit, set state_dir = "{own}", or give the folder to the '
+                "daemon's user and add it to ReadWritePaths="
+            )
+        raise FerryError(f"cannot open the store in {folder}: {cause}{cure}") from None

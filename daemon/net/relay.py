@@ -1,0 +1,168 @@
+"""The priority router in a real node: it stands on tunnels' paths, just before a weak link.
+
+It passes datagrams on unopened, at the link's rate, so that the queue forms here and not in a
+modem. Each caller is a flow, with a socket of its own toward the far end, as in a NAT.
+"""
+
+import asyncio
+import socket
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import inf
+from typing import Any, NamedTuple
+
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.config.tunnels import RelayConfig
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.node import Node
+from ferryd.protocol.security.handshake import is_authentic_call
+from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, Kind, opening
+from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
+
+from .sockets import PLACE_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
+
+MAX_FLOWS = 64
+IDLE_SECONDS = 60.0
+"""When the table is full, a flow that has been silent this long makes way."""
+ETHERNET_BYTES = 14
+"""The rate counts this header too, as the kernel's shaper does."""
+BURST_SECONDS = 0.002
+"""Timers are no finer, so this much lateness is made up."""
+BATCH = 64
+_CALL = opening(Kind.CALL)
+
+
+class _Parcel(NamedTuple):
+    socket: socket.socket
+    to: Address
+    ancillary: list[Ancillary]
+    data: bytes
+
+
+@dataclass(slots=True)
+class _Flow:
+    listener: socket.socket
+    caller: Address
+    onward: socket.socket
+    heard_at: float
+
+
+class _Direction:
+    def __init__(self, config: RelayConfig, dropped: Callable[[Drop, int], object]) -> None:
+        self.sent_bytes = 0
+        self._config = config
+        self._dropped = dropped
+        self._loop = asyncio.get_running_loop()
+        self._router: PriorityRouter[_Parcel] = PriorityRouter()
+        self._busy_until = -inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def push(self, caller: Address, parcel: _Parcel, tos: int) -> None:
+        size = len(parcel.data) + parcel.to.header_bytes + ETHERNET_BYTES
+        limit, low = self._config.bytes_per_second * self._config.rtt, is_low(tos)
+        count = self._router.push(caller, parcel, size, limit, is_low=low)
+        self._dropped(Drop.SPARE_REPAIR if low else Drop.RELAY_FULL, count)
+        if not self._timer:
+            self._serve()
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _serve(self) -> None:
+        now, self._timer = self._loop.time(), None
+        self._busy_until = max(self._busy_until, now - BURST_SECONDS)
+        while self._router and self._busy_until <= now:
+            size, (udp, to, ancillary, data) = self._router.pop()
+            self._busy_until += size / self._config.bytes_per_second
+            try:
+                udp.sendmsg([data], ancillary, 0, to[:2])
+                self.sent_bytes += len(data)
+            except OSError as error:
+                self._dropped(drop_for(error), 1)
+        if self._router:
+            self._timer = self._loop.call_at(self._busy_until, self._serve)
+
+
+class Relay:
+    def __init__(self, config: RelayConfig, node: Node) -> None:
+        self._config = config
+        self._node = node
+        self._dropped = dropped = node.dropped
+        self._loop = asyncio.get_running_loop()
+        self._far_family = family_of(config.to.host)
+        self._flows: dict[Address, _Flow] = {}
+        self._onward, self._back = _Direction(config, dropped), _Direction(config, dropped)
+        self._listeners = bind_all(config.port, cure="give the [[relay]] another 'port'")
+        for family, listener in self._listeners.items():
+            family.ask_for_tos(listener)
+            self._loop.add_reader(listener, self._read_callers, family, listener)
+
+    def status(self) -> dict[str, Any]:
+        recently = self._loop.time() - IDLE_SECONDS
+        return {
+            "port": self._config.port,
+            "to": self._config.to.endpoint(),
+            "flows": sum(flow.heard_at > recently for flow in self._flows.values()),
+            "onward_bytes": self._onward.sent_bytes,
+            "returned_bytes": self._back.sent_bytes,
+        }
+
+    def close(self) -> None:
+        self._onward.close()
+        self._back.close()
+        for udp in (*self._listeners.values(), *(flow.onward for flow in self._flows.values())):
+            self._close(udp)
+
+    def _read_callers(self, family: Family, listener: socket.socket) -> None:
+        for caller, tos, data in _read(family, listener):
+            if flow := self._flows.get(caller) or self._admit(listener, caller, data):
+                flow.heard_at = self._loop.time()
+                marks = [self._far_family.with_tos(tos)]
+                self._onward.push(caller, _Parcel(flow.onward, self._config.to, marks, data), tos)
+
+    def _read_far_end(self, flow: _Flow) -> None:
+        caller, family = flow.caller, family_of(flow.caller.host)
+        for sender, tos, data in _read(self._far_family, flow.onward):
+            if sender[:2] != self._config.to[:2]:
+                self._dropped(Drop.NO_SESSION, 1)
+                continue
+            marks = [family.from_place(caller.via), family.with_tos(tos)]
+            self._back.push(caller, _Parcel(flow.listener, caller, marks, data), tos)
+
+    def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
+        """Only a call under the network's key opens a flow, so this is no relay for strangers."""
+        if not is_authentic_call(self._node.keys, data):
+            self._dropped(Drop.WRONG_KEY if data.startswith(_CALL) else Drop.NO_SESSION, 1)
+            return None
+        if len(self._flows) >= MAX_FLOWS:
+            idlest = min(self._flows.values(), key=lambda flow: flow.heard_at)
+            if self._loop.time() < idlest.heard_at + IDLE_SECONDS:
+                self._dropped(Drop.TABLE_FULL, 1)
+                return None
+            self._close(self._flows.pop(idlest.caller).onward)
+        try:
+            onward = bind(self._far_family, 0)
+        except (OSError, FerryError):  # out of descriptors or ports
+            self._dropped(Drop.SEND_FAILED, 1)
+            return None
+        self._far_family.ask_for_tos(onward)
+        flow = self._flows[caller] = _Flow(listener, caller, onward, self._loop.time())
+        self._loop.add_reader(onward, self._read_far_end, flow)
+        return flow
+
+    def _close(self, udp: socket.socket) -> None:
+        self._loop.remove_reader(udp)
+        udp.close()
+
+
+def _read(family: Family, udp: socket.socket) -> Iterator[tuple[Address, int, bytes]]:
+    """Yields sender, TOS byte and data."""
+    for _ in range(BATCH):
+        try:
+            data, ancillary, _, sender = udp.recvmsg(MAX_DATAGRAM_BYTES, 2 * PLACE_BYTES)
+        except BlockingIOError:
+            return
+        place, tos = family.place_and_tos(ancillary)
+        yield Address(sender[0], sender[1], place), tos, data

@@ -1,0 +1,1 @@
+"""What the daemon reports: its log, its events, Prometheus metrics and the key log."""

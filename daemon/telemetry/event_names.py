@@ -1,0 +1,135 @@
+"""What each event is called in JSON, and the keys of its `data`. docs/operating.md lists them.
+
+These strings are public, and the names of the classes and their fields are not. So they are spelt
+out here: renaming a class changes no output, and renaming a field fails mypy.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from ferryd.protocol.common import events
+from ferryd.protocol.common.events import Event
+
+E = TypeVar("E", bound=Event)
+
+Data: TypeAlias = dict[str, str | float | tuple[str, ...] | None]
+"""An IntEnum would pass for a number here, so give each enum's member as `str(member)`."""
+
+
+class _Row(NamedTuple):
+    name: str
+    data: Callable[[Any], Data]
+
+
+_ROWS: dict[type, _Row] = {}
+
+
+def event_name(event: Event) -> str:
+    """Its `event` in the log, and its `kind` among the problems of the status."""
+    return _ROWS[type(event)].name
+
+
+def event_data(event: Event) -> Data:
+    return _ROWS[type(event)].data(event)
+
+
+def _row(kind: type[E], name: str, data: Callable[[E], Data]) -> None:
+    """A call for each row, unlike a dict's entry, lets mypy check `data` against `kind`."""
+    _ROWS[kind] = _Row(name, data)
+
+
+# Links
+_row(
+    events.LinkBegan,
+    "link_began",
+    lambda e: {"peer": e.peer, "interface": e.interface, "is_contact": e.is_contact},
+)
+_row(
+    events.LinkEnded,
+    "link_ended",
+    lambda e: {
+        "peer": e.peer,
+        "interface": e.interface,
+        "is_contact": e.is_contact,
+        "why": str(e.why),
+        "seconds": e.seconds,
+    },
+)
+_row(
+    events.SmallerFrames,
+    "smaller_frames",
+    lambda e: {"peer": e.peer, "interface": e.interface, "datagram_bytes": e.datagram_bytes},
+)
+_row(
+    events.NoBeaconHeard,
+    "no_beacon_heard",
+    lambda e: {"interface": e.interface, "seconds": e.seconds},
+)
+_row(events.NoAnswer, "no_answer", lambda e: {"peer": e.peer, "interface": e.interface})
+_row(events.HeardTwice, "heard_twice", lambda e: {"peer": e.peer, "interface": e.interface})
+_row(events.WrongKey, "wrong_key", lambda e: {"interface": e.interface, "sender": e.sender})
+_row(
+    events.OtherVersion,
+    "other_version",
+    lambda e: {"interface": e.interface, "sender": e.sender, "version": e.version},
+)
+_row(
+    events.RolesDoNotLink,
+    "roles_do_not_link",
+    lambda e: {"peer": e.peer, "interface": e.interface, "role": str(e.role)},
+)
+_row(
+    events.OtherMode,
+    "other_mode",
+    lambda e: {
+        "peer": e.peer,
+        "theirs": None if e.theirs is None else str(e.theirs),
+        "ours": str(e.ours),
+    },
+)
+
+# Tunnels
+_row(
+    events.PathChanged, "path_changed", lambda e: {"peer": e.peer, "path": e.path, "is_up": e.is_up}
+)
+_row(
+    events.PathIsNarrow, "path_is_narrow", lambda e: {"peer": e.peer, "path": e.path, "mtu": e.mtu}
+)
+_row(events.CallsUnanswered, "calls_unanswered", lambda e: {"peer": e.peer, "path": e.path})
+_row(events.CallRefused, "call_refused", lambda e: {"caller": e.caller, "why": str(e.why)})
+
+# The directory
+_row(events.NameUsedTwice, "name_used_twice", lambda e: {"name": e.name})
+_row(events.VersionsSpent, "versions_spent", lambda e: {"name": e.name})
+_row(
+    events.AddressUsedTwice,
+    "address_used_twice",
+    lambda e: {"address": e.address, "names": e.names},
+)
+_row(events.SubnetUsedTwice, "subnet_used_twice", lambda e: {"subnet": e.subnet, "names": e.names})
+_row(events.OutsidePrefix, "outside_prefix", lambda e: {"name": e.name, "address": e.address})
+_row(events.AddressUnknown, "address_unknown", lambda e: {"address": e.address})
+_row(events.SubnetsAnnounced, "subnets_announced", lambda e: {"name": e.name, "subnets": e.subnets})
+
+# Files
+_row(
+    events.FileReceived,
+    "file_received",
+    lambda e: {"sender": e.sender, "path": e.path, "size": e.size},
+)
+_row(
+    events.FileDelivered,
+    "file_delivered",
+    lambda e: {"recipient": e.recipient, "name": e.name, "size": e.size},
+)
+_row(
+    events.ChunksLost,
+    "chunks_lost",
+    lambda e: {"recipient": e.recipient, "name": e.name, "size": e.size},
+)
+_row(events.StoreNews, "store_news", lambda e: {"text": e.text, "is_bad": e.is_bad})
+
+# Route choice
+_row(events.RouteChosen, "route_chosen", lambda _: {})
+_row(events.TripEnded, "trip_ended", lambda _: {})
+_row(events.RoutesLearnt, "routes_learnt", lambda e: {"mobile": e.mobile, "routes": e.routes})

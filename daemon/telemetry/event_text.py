@@ -1,0 +1,154 @@
+"""Events in words, each with its cure. The log and `ferry status` say the same."""
+
+import logging
+from collections.abc import Iterable
+from math import ceil
+from typing import assert_never
+
+from ferryd.daemon.common.units import format_count, format_duration, format_size
+from ferryd.daemon.config.mobility import grounds
+from ferryd.protocol.common import events
+from ferryd.protocol.common.events import Event
+from ferryd.protocol.output import Datagram
+from ferryd.protocol.wire.codec import VERSION, Kind
+
+from .log import log
+
+IF_SILENT = (
+    "if a node is in range, check that both have the same 'port', that no firewall blocks it, and "
+    "that IPv6 is on at both ends (or else that they share an IPv4 subnet)"
+)
+
+
+def tell(event: Event) -> None:
+    log.log(*describe(event), extra={"event": event})
+
+
+def tell_handshakes(datagrams: Iterable[Datagram]) -> None:
+    for each in datagrams:
+        if each.to and (kind := Kind(each.data[0])) not in (Kind.SESSION, Kind.PATH):
+            by = f" on {each.interface}" if each.interface else ""
+            log.debug("sent %s to %s%s", kind.name.lower(), each.to.endpoint(), by)
+
+
+def describe(event: Event) -> tuple[int, str]:
+    """Its level and its line."""
+    match event:
+        case events.LinkBegan(peer, interface, is_contact=True):
+            return logging.INFO, f"contact with {peer} begun on {interface}"
+        case events.LinkBegan(peer, interface):
+            return logging.INFO, f"neighbour {peer} found on {interface}"
+        case events.LinkEnded(peer, interface, is_contact, why, seconds, moved):
+            what = f"contact with {peer} ended" if is_contact else f"neighbour {peer} lost"
+            sent = _load(moved.sent_packets, moved.sent_bytes, moved.sent_file_bytes)
+            got = _load(moved.received_packets, moved.received_bytes, moved.received_file_bytes)
+            return logging.INFO, (
+                f"{what} on {interface} after {format_duration(seconds)} ({why}): "
+                f"sent {sent}, received {got}"
+            )
+        case events.FileReceived(sender, path, size):
+            return logging.INFO, f"received {path} ({format_size(size)}) from {sender}"
+        case events.FileDelivered(recipient, name, size):
+            return logging.INFO, f"receipt from {recipient} for {name} ({format_size(size)})"
+        case events.ChunksLost(recipient, name, size):
+            return logging.WARNING, (
+                f"{format_size(size)} of {name} went missing on the way to {recipient}; "
+                "sending that part again"
+            )
+        case events.StoreNews(text, is_bad):
+            return logging.WARNING if is_bad else logging.INFO, f"store: {text}"
+        case events.RouteChosen(advice):
+            what = f"next route: {advice.route}" if advice.route else "resting"
+            return logging.INFO, f"{what}, {grounds(advice.reason, advice.overdue)}"
+        case events.TripEnded(trip):
+            how = "abandoned" if trip.is_abandoned else "done"
+            line = (
+                f"trip on {trip.route} {how} after {format_duration(trip.seconds)}: picked up "
+                f"{format_count(ceil(sum(trip.picked_up.values())), 'packet')}, cost {trip.cost:g}"
+            )
+            if trip.missed:
+                return logging.WARNING, f"{line}; no contact with {', '.join(trip.missed)}"
+            return logging.INFO, line
+        case events.RoutesLearnt(mobile, routes):
+            return logging.INFO, f"routes of {mobile} that call here: {', '.join(routes)}"
+        case events.SubnetsAnnounced(name, subnets):
+            return logging.INFO, f"subnets behind {name}: {', '.join(subnets) or 'none any more'}"
+        case events.AddressUnknown(address):
+            return logging.INFO, f"holding packets for {address} until a node announces it"
+        case events.NoBeaconHeard(interface, seconds):
+            return logging.INFO, f"no beacon heard on {interface} in {seconds:.0f} s; {IF_SILENT}"
+        case events.NoAnswer(peer, interface):
+            return logging.WARNING, (
+                f"we hear {peer} on {interface}, but it does not answer: it may be too far to "
+                "hear us, or a firewall may block our 'port' or IPv6 neighbour discovery"
+            )
+        case events.SmallerFrames(peer, interface, size):
+            return logging.WARNING, (
+                f"large datagrams do not reach {peer} on {interface}, so trying {size} bytes; "
+                "set that link's 'mtu' to what it really carries"
+            )
+        case events.PathChanged(peer, path, is_up=True):
+            return logging.INFO, f"tunnel to {peer}: path {path} is up"
+        case events.PathChanged(peer, path):
+            return logging.WARNING, f"tunnel to {peer}: path {path} has gone silent"
+        case events.PathIsNarrow(peer, path, mtu):
+            return logging.INFO, f"tunnel to {peer}: path {path} has an MTU of {mtu}"
+        case events.CallsUnanswered(peer, path):
+            return logging.WARNING, (
+                f"tunnel to {peer}: no answer on path {path}; check that address, that no firewall "
+                f"blocks it, and that {peer} has our key and a [[tunnel]] that names this node"
+            )
+        case events.CallRefused(caller, why):
+            return logging.WARNING, f"refusing a tunnel with {caller}: {why}"
+        case events.WrongKey(interface, sender):
+            return logging.WARNING, (
+                f"beacons from {sender} on {interface} fail authentication: it probably has a "
+                "different network key; give both nodes the same key_file"
+            )
+        case events.OtherVersion(interface, sender, version):
+            return logging.WARNING, (
+                f"{sender} on {interface} speaks protocol version {version} and we speak "
+                f"{VERSION}; upgrade the older node"
+            )
+        case events.RolesDoNotLink(peer, interface, role):
+            return logging.INFO, (
+                f"ignoring {role} {peer} on {interface}: a mobile links only with nodes that "
+                'have role = "gateway"'
+            )
+        case events.OtherMode(peer, theirs, ours):
+            mode = "a mode that we do not know" if theirs is None else f"mode {theirs}"
+            return logging.WARNING, (
+                f"{peer} routes in {mode} and we in mode {ours}, so packets may stall or get the "
+                "wrong share; set the same 'mode' under [routing] on all nodes"
+            )
+        case events.NameUsedTwice(name):
+            return logging.WARNING, f"another node seems to be called {name} too; rename one"
+        case events.VersionsSpent(name):
+            return logging.WARNING, (
+                f"the directory entry of {name} has reached its last version, so other nodes no "
+                "longer learn of its changes; give this node another 'name'"
+            )
+        case events.AddressUsedTwice(address, names):
+            return logging.WARNING, f"{' and '.join(names)} both have address {address}; change one"
+        case events.SubnetUsedTwice(subnet, names):
+            return logging.WARNING, (
+                f"{' and '.join(names)} both announce the subnet {subnet}, and only the nearer "
+                "gets its packets; unless they are routers of one site, renumber one"
+            )
+        case events.HeardTwice(peer, interface):
+            return logging.WARNING, (
+                f"we hear two interfaces of {peer} on {interface}, and keep to the one that has "
+                "the link; list only one of them there, or upgrade it"
+            )
+        case events.OutsidePrefix(name, address):
+            return logging.WARNING, (
+                f"{name} has address {address}, outside the prefix of our 'address', so programs "
+                "here have no route to it; use one prefix on all nodes"
+            )
+        case _:
+            assert_never(event)
+
+
+def _load(packets: int, size: int, file_bytes: int) -> str:
+    files = f" and {format_size(file_bytes)} of files" if file_bytes else ""
+    return f"{format_count(packets, 'packet')} ({format_size(size)}){files}"

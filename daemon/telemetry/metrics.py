@@ -1,0 +1,150 @@
+"""The status as Prometheus metrics, over HTTP. docs/operating.md lists them."""
+
+import asyncio
+import os
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, suppress
+
+from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client.registry import Collector
+
+from ferryd.daemon import VERSION
+from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.streams import Clients
+from ferryd.daemon.control_client import Document
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.drops import Drop
+
+MAX_CLIENTS = 8
+MAX_REQUEST_BYTES = 8192
+PATIENCE_SECONDS = 5.0
+_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# A name that ends in _total is a counter's. Any other is a gauge's.
+HELP = {
+    "info": "This node; always 1.",
+    "uptime_seconds": "Since the daemon started.",
+    "problems": "Those that `ferry status` names.",
+    "interface_up": "Whether a [[link]] is usable.",
+    "neighbour_up": "Whether there is a link with the neighbour.",
+    "neighbour_state_seconds": "For how long that has been so.",
+    "neighbour_bytes_total": "Of packets and files, over all its links since the start.",
+    "link_rtt_seconds": "Smoothed round-trip time.",
+    "known_nodes": "In the directory, by the way that leads there.",
+    "queue_packets": "Packets and chunks that wait here.",
+    "drops_total": "By reason.",
+    "store_bytes": "Of files on their way.",
+    "store_quota_bytes": "The most that those may take.",
+    "outbox_files": "Not yet taken.",
+    "tunnel_up": "Whether any of its paths is up.",
+    "path_up": "Whether a tunnel's path is up.",
+    "path_rtt_seconds": "Smoothed round-trip time.",
+    "path_loss_ratio": "Of the datagrams sent lately.",
+    "path_bytes_total": "Of datagrams; those of repairs and resent ones count as sent too.",
+}
+
+_Sample = tuple[str, Mapping[str, object], float | None]
+
+
+class _Metrics(Collector):
+    def __init__(self, status: Callable[[], Document]) -> None:
+        self._status = status
+        self._process = ProcessCollector(registry=None)
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, Metric] = {}
+        status = self._status()
+        node = {key: status[key] for key in ("name", "role", "cluster", "mode")}
+        info = ("info", node | {"version": VERSION}, 1)
+        for name, labels, value in (info, *_of_node(status), *_of_links(status)):
+            if name not in families:
+                stem, kind = name.removesuffix("_total"), "counter"
+                kind = "gauge" if stem == name else kind
+                families[name] = Metric(f"ferryd_{stem}", HELP[name], kind)
+            if value is not None:
+                texts = {key: "" if each is None else str(each) for key, each in labels.items()}
+                families[name].add_sample(f"ferryd_{name}", texts, value)
+        yield from families.values()
+        yield from self._process.collect()
+
+
+def _of_node(status: Document) -> Iterator[_Sample]:
+    yield "uptime_seconds", {}, status["uptime"]
+    for kind, count in Counter(each["kind"] for each in status["problems"]).items():
+        yield "problems", {"kind": kind}, count
+    for way, count in Counter(each["way"] for each in status["directory"]).items():
+        yield "known_nodes", {"way": way}, count
+    for queue in status["queues"]:
+        yield "queue_packets", {"destination": queue["destination"]}, queue["packets"]
+    for reason in Drop:  # all, or a rate would miss the first of each
+        yield "drops_total", {"reason": reason}, status["drops"].get(reason, 0)
+    yield "store_bytes", {}, status["store"]["bytes"]
+    yield "store_quota_bytes", {}, status["store"]["quota"]
+    yield "outbox_files", {}, status["outbox"] and status["outbox"]["files"]
+
+
+def _of_links(status: Document) -> Iterator[_Sample]:
+    for each in status["interfaces"]:
+        yield "interface_up", {"interface": each["name"]}, each["state"] == "up"
+    for each in status["neighbours"]:
+        who = {"neighbour": each["name"]}
+        yield "neighbour_up", who, each["up"]
+        yield "neighbour_state_seconds", who, each["for_seconds"]
+        for way in ("sent", "received"):
+            yield "neighbour_bytes_total", who | {"direction": way}, each[f"{way}_bytes"]
+        for link in each["links"]:
+            yield "link_rtt_seconds", who | {"interface": link["interface"]}, link["rtt"]
+    for tunnel in status["tunnels"]:
+        yield "tunnel_up", {"peer": tunnel["peer"]}, tunnel["up"]
+        # Callers behind one NAT may have had the same address in turn. The one that is up counts.
+        paths = sorted(tunnel["paths"], key=lambda path: path["up"])
+        for (remote, by), path in {(p["remote"], p["interface"]): p for p in paths}.items():
+            where = {"peer": tunnel["peer"], "remote": remote, "interface": by}
+            yield "path_up", where, path["up"]
+            yield "path_rtt_seconds", where, path["rtt"]
+            yield "path_loss_ratio", where, path["loss"]
+            for kind in ("sent", "repair", "resent", "received"):
+                yield "path_bytes_total", where | {"kind": kind}, path[f"{kind}_bytes"]
+
+
+def _response(request: bytes, metrics: _Metrics) -> bytes:
+    method, target, *_ = [*request.split(maxsplit=2), b"", b""]
+    if method not in (b"GET", b"HEAD"):
+        status, body = "405 Method Not Allowed\r\nAllow: GET, HEAD", b"Use GET.\n"
+    elif target.partition(b"?")[0] != b"/metrics":
+        status, body = "404 Not Found", b"Try /metrics.\n"
+    else:
+        status, body = "200 OK", generate_latest(metrics)
+    head = (
+        f"HTTP/1.1 {status}\r\nContent-Type: {_CONTENT_TYPE}\r\n"
+        f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+    )
+    return head.encode() + (b"" if method == b"HEAD" else body)
+
+
+@asynccontextmanager
+async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterator[None]:
+    """The library's own server would start a thread for each client, without limit."""
+    metrics = _Metrics(status)
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(EOFError, asyncio.LimitOverrunError):  # it left, or is no HTTP client
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                if len(clients) <= MAX_CLIENTS:
+                    writer.write(_response(await reader.readuntil(b"\r\n\r\n"), metrics))
+                    await writer.drain()
+
+    clients = Clients(answer)
+    try:
+        server = await asyncio.start_server(clients.attend, *address[:2], limit=MAX_REQUEST_BYTES)
+    except OSError as error:
+        raise FerryError(
+            f"cannot serve metrics at {address.endpoint()} ({os.strerror(error.errno or 0)}); "
+            "change 'address' or 'port' under [metrics]"
+        ) from None
+    try:
+        yield
+    finally:
+        server.close()
+        clients.hang_up()

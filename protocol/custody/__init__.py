@@ -1,0 +1,1 @@
+"""The data plane for files, whose parcels wait on disk and move by custody transfer."""

@@ -1,0 +1,1 @@
+"""The data plane for IP packets, which wait in memory."""

@@ -1,0 +1,135 @@
+"""What a mode must decide, and what it is given to decide with."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from ferryd.protocol.common.names import NodeId, node_id
+from ferryd.protocol.common.settings import Settings, Weighting
+from ferryd.protocol.forwarding.ingress import Departures
+from ferryd.protocol.forwarding.queues import Memory, Queue
+from ferryd.protocol.link.base import Link
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.routing.directory import MAX_ENTRIES, Directory, Figures
+from ferryd.protocol.routing.route_table import Routes
+from ferryd.protocol.security.identity import Identity
+from ferryd.protocol.wire.frames import Report
+from ferryd.protocol.wire.packet import Packet
+
+Q = TypeVar("Q", bound=Queue)
+
+
+class Surroundings:
+    def __init__(
+        self,
+        settings: Settings,
+        identity: Identity,
+        directory: Directory,
+        memory: Memory,
+        outbox: Outbox,
+    ) -> None:
+        self.settings = settings
+        self.here = identity.peer.id
+        self.directory = directory
+        self.memory = memory
+        self.outbox = outbox
+        self.links: list[Link] = []
+        self.plan = 0  # grows whenever routes or links change
+        self._random = identity.random
+        self._routes = Routes(directory, self.here)
+        self.weigh(settings.weights)
+
+    def weigh(self, weights: Iterable[Weighting]) -> None:
+        self._weights: defaultdict[NodeId, list[Weighting]] = defaultdict(list)
+        for each in weights:
+            self._weights[node_id(each.to)].append(each)
+
+    def weights(self, destination: NodeId) -> Iterable[Weighting]:
+        return self._weights.get(destination, ())
+
+    def routes(self) -> Routes:
+        if self._routes.revision != self.directory.revision:
+            self._routes = Routes(self.directory, self.here)
+            self.plan += 1
+        return self._routes
+
+    def departures(self, destination: NodeId) -> Departures:
+        return Departures(self._random, self.weights(destination))
+
+    def shorten_life(self, now: float, packet: Packet) -> None:
+        """If it stays in the cluster."""
+        if self._routes.is_in_our_cluster(packet.destination):
+            packet.expires = min(packet.expires, now + self.settings.local_lifetime_seconds)
+
+
+class Policy(ABC):
+    takes_trains = False
+    """Or else they are cut up before it sees them."""
+
+    def __init__(self, around: Surroundings) -> None:
+        self.figures: Figures = {}  # for our entry in the directory; replaced, never changed
+        self._around = around
+        self._memory = around.memory
+
+    @abstractmethod
+    def admit(self, now: float, packet: Packet) -> Queue | None:
+        """Put a packet from this host in its flow's lane. None if there are too many queues."""
+
+    @abstractmethod
+    def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
+        """Queue a packet from a neighbour, or one that a link has failed to hand over."""
+
+    @abstractmethod
+    def forward(self, now: float) -> float:
+        """Fill the links. Returns when to be called again."""
+
+    @abstractmethod
+    def replan(self, now: float) -> None:
+        """Routes or links have changed."""
+
+    @abstractmethod
+    def reweigh(self) -> None:
+        """The weights of this host's flows have changed."""
+
+    @abstractmethod
+    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+        """For an ACK."""
+
+    @abstractmethod
+    def backlogs(self) -> dict[NodeId, int]:
+        """For a beacon."""
+
+    @abstractmethod
+    def queues(self) -> Iterator[Queue]: ...
+
+    @abstractmethod
+    def waiting(self, destination: NodeId, header: bytes) -> int:
+        """The length of one local flow's lane."""
+
+    # These matter to some modes only.
+
+    def link_began(self, now: float, link: Link) -> None:
+        return
+
+    def link_ended(self, link: Link) -> None:
+        return
+
+    def levels_received(self, link: Link, levels: dict[NodeId, float]) -> None:
+        return
+
+    def tolls(self) -> dict[NodeId, float]:
+        """Those that this host's flows pay."""
+        return {}
+
+
+def queue_in(table: dict[NodeId, Q], node: NodeId, make: Callable[[NodeId], Q]) -> Q | None:
+    """Made if need be, in the place of an empty one if the table is full."""
+    if (queue := table.get(node)) is None:
+        if len(table) >= MAX_ENTRIES:
+            idle = next((key for key, each in table.items() if not each.backlog.packets), None)
+            if idle is None:
+                return None
+            del table[idle]
+        queue = table[node] = make(node)
+    return queue

@@ -1,0 +1,108 @@
+"""What a node can tell its operator of the network, and of what stands in the way just now."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import Any
+
+from .common.events import (
+    AddressUnknown,
+    AddressUsedTwice,
+    Complaint,
+    OtherMode,
+    OutsidePrefix,
+    SubnetUsedTwice,
+)
+from .common.names import NodeId
+from .common.settings import Settings, Subnet
+from .custody.forwarder import AWAITING_MOBILE, Freight
+from .forwarding.forwarder import Router
+from .link.neighbours import Neighbours
+from .output import Outbox
+from .routing.directory import Directory
+from .routing.flooding import outside_prefix
+from .store_api import OWN
+
+_TOLD_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
+"""And so whether they still hold must be looked up."""
+
+
+@dataclass(frozen=True, slots=True)
+class Checkup:
+    """It only looks."""
+
+    settings: Settings
+    directory: Directory
+    neighbours: Neighbours
+    router: Router
+    freight: Freight
+    outbox: Outbox
+
+    def complaints(self, now: float) -> Iterator[Complaint]:
+        """Those whose cause is still there."""
+        yield from (each for each in self.outbox.ongoing(now) if not isinstance(each, _TOLD_ONCE))
+        yield from self._address_faults()
+        yield from self.subnet_clashes()
+        for link in self.neighbours.links():
+            if link.mode is not self.settings.mode:
+                yield OtherMode(link.peer.name, link.mode, self.settings.mode)
+        yield from map(AddressUnknown, self.router.unknown_addresses())
+
+    def obstacles(self) -> Iterator[tuple[str, str]]:
+        """Each recipient to whom our files cannot leave, and why; unless a mobile is just away."""
+        state = self.freight.depot.state
+        for node, name in state.recipients.items():
+            stock, obstacle = state.stock.get(node), self.freight.obstacle(node)
+            if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
+                yield name, obstacle
+
+    def file_problems(self) -> list[tuple[str, str]]:
+        """A kind and a text for each cause that holds up single files."""
+        return self.freight.depot.state.problems
+
+    def subnets(self) -> list[tuple[Subnet, str]]:
+        """Each with the name of a node that it lies behind."""
+        return [(each, entry.node.name) for entry in self.directory for each in entry.node.subnets]
+
+    def subnet_clashes(self) -> Iterator[SubnetUsedTwice]:
+        """Among the nodes in reach."""
+        claims: defaultdict[Subnet, list[str]] = defaultdict(list)
+        for entry in self.directory:
+            if entry.node.subnets and self.router.way_to(entry.id) != "none":
+                for subnet in entry.node.subnets:
+                    claims[subnet].append(entry.node.name)
+        for subnet, names in claims.items():
+            if len(names) > 1:
+                yield SubnetUsedTwice(str(subnet), tuple(sorted(names)))
+
+    def neighbours_on(self, interface: str) -> list[str]:
+        """Their IP addresses."""
+        return [link.host for link in self.neighbours.links() if link.interface == interface]
+
+    def known_nodes(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": entry.node.name,
+                "role": str(entry.node.role),
+                "cluster": entry.node.cluster or None,
+                "addresses": [str(ip_address(address)) for address in entry.node.addresses],
+                "keys": [mark.hex() for mark in entry.node.key_marks],
+                "way": self.router.way_to(entry.id),
+            }
+            for entry in sorted(self.directory, key=lambda entry: entry.node.name)
+        ]
+
+    def _address_faults(self) -> Iterator[AddressUsedTwice | OutsidePrefix]:
+        """A node that is out of reach may have been replaced, and its entry lingers."""
+        claims: defaultdict[bytes, list[NodeId]] = defaultdict(list)
+        for entry in self.directory:
+            if self.router.way_to(entry.id) != "none":
+                for address in entry.node.addresses:
+                    claims[address].append(entry.id)
+                if outside := outside_prefix(self.settings, entry.node):
+                    yield outside
+        for address, nodes in claims.items():
+            if len(nodes) > 1:
+                names = tuple(sorted(map(self.directory.name_of, nodes)))
+                yield AddressUsedTwice(str(ip_address(address)), names)

@@ -1,0 +1,1 @@
+"""What all kinds of link share: retransmission, flow control and round-trip times."""

@@ -1,0 +1,88 @@
+"""The neighbours that a node has, and has had, as an operator wants to see them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.security.identity import Peer
+
+from .base import Link
+
+MAX_ABSENT = 256
+"""The one absent for longest is forgotten first."""
+
+
+@dataclass(slots=True)
+class _Neighbour:
+    peer: Peer
+    changed_at: float
+    links: list[Link] = field(default_factory=list)
+    sent_bytes: int = 0  # by links that have ended
+    received_bytes: int = 0
+    last_stay: float | None = None  # seconds
+
+
+class Neighbours:
+    def __init__(self) -> None:
+        self._known: dict[NodeId, _Neighbour] = {}
+
+    def add(self, now: float, link: Link) -> None:
+        known = self._known.setdefault(link.neighbour, _Neighbour(link.peer, now))
+        if not known.links:
+            known.peer, known.changed_at = link.peer, now
+        known.links.append(link)
+
+    def remove(self, now: float, link: Link) -> None:
+        known = self._known[link.neighbour]
+        known.links.remove(link)
+        if not any(other.tally is link.tally for other in known.links):  # as a renewal's is
+            known.sent_bytes += _sent(link)
+            known.received_bytes += _received(link)
+        if not known.links:
+            known.last_stay, known.changed_at = round(now - known.changed_at, 3), now
+            absent = [other for other in self._known.values() if not other.links]
+            if len(absent) > MAX_ABSENT:
+                del self._known[min(absent, key=lambda other: other.changed_at).peer.id]
+
+    def links(self) -> Iterator[Link]:
+        return (link for known in self._known.values() for link in known.links)
+
+    def status(self, now: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": known.peer.name,
+                "role": str(known.peer.role),
+                "up": bool(known.links),
+                "for_seconds": round(now - known.changed_at, 3),
+                "last_stay": known.last_stay,
+                "sent_bytes": known.sent_bytes + sum(map(_sent, known.links)),
+                "received_bytes": known.received_bytes + sum(map(_received, known.links)),
+                "links": [_link_status(link) for link in known.links],
+            }
+            for known in sorted(self._known.values(), key=lambda known: known.peer.name)
+        ]
+
+
+def _sent(link: Link) -> int:
+    return link.tally.sent_bytes + link.tally.sent_file_bytes
+
+
+def _received(link: Link) -> int:
+    return link.tally.received_bytes + link.tally.received_file_bytes
+
+
+def _link_status(link: Link) -> dict[str, Any]:
+    return {
+        "interface": link.interface,
+        "address": link.host,
+        "contact": link.is_contact,
+        "mode": None if link.mode is None else str(link.mode),
+        "rtt": round(link.rtt, 6),
+        "sent_packets": link.tally.sent_packets,
+        "sent_bytes": link.tally.sent_bytes,
+        "received_packets": link.tally.received_packets,
+        "received_bytes": link.tally.received_bytes,
+        "sent_file_bytes": link.tally.sent_file_bytes,
+        "received_file_bytes": link.tally.received_file_bytes,
+    }

@@ -1,0 +1,1 @@
+"""Links on a local interface, wireless or wired, where neighbours are found by beacon."""

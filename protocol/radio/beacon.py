@@ -1,0 +1,88 @@
+"""Beacons: the only thing that a node says to everyone in range."""
+
+import hmac
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from struct import Struct
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.names import ID_BYTES, NodeId
+from ferryd.protocol.security.identity import BOOT_BYTES, Peer
+from ferryd.protocol.security.noise import TAG_BYTES, nonce
+from ferryd.protocol.wire.codec import OPENING_BYTES, Kind, Reader, RejectedError, opening, table
+
+_HEADER = Struct(f"!{OPENING_BYTES}s{BOOT_BYTES}sQ")  # opening, boot, serial
+_OPENING = opening(Kind.BEACON)
+_INTERVAL = Struct("!H")  # milliseconds
+_MARK = Struct("2s")
+_BACKLOG = Struct(f"!{ID_BYTES}sH")
+
+MAX_BACKLOGS = 32
+MAX_CACHED = 512
+"""Of keys, and of bodies: a settled neighbour's beacons all say the same."""
+
+
+def session_mark(index: bytes) -> bytes:
+    """Enough of a session's index for the neighbour to recognise it in a beacon."""
+    return index[: _MARK.size]
+
+
+def boot_of(datagram: bytes) -> bytes:
+    """It stands in the clear."""
+    return datagram[OPENING_BYTES : OPENING_BYTES + BOOT_BYTES]
+
+
+@dataclass(slots=True)
+class Beacon:
+    peer: Peer
+    serial: int
+    interval: float  # seconds until the next one, at most
+    sessions: tuple[bytes, ...]  # marks of those that the sender holds on this interface
+    backlogs: Mapping[NodeId, int]  # longest first; a destination that is left out has none
+
+    def seal(self, network_key: bytes, limit: int) -> bytes:
+        """The shortest backlogs are left out where the datagram would exceed `limit` bytes."""
+        header = _HEADER.pack(_OPENING, self.peer.boot, self.serial)
+        body = (
+            self.peer.encode()
+            + _INTERVAL.pack(round(self.interval * 1000))
+            + table(_MARK, [(mark,) for mark in self.sessions])
+        )
+        space = limit - len(header) - len(body) - TAG_BYTES - 1
+        rows = min(max(space // _BACKLOG.size, 0), MAX_BACKLOGS)
+        body += table(_BACKLOG, list(self.backlogs.items())[:rows])
+        cipher = _cipher(network_key, self.peer.boot)
+        return header + cipher.encrypt(nonce(self.serial), body, header)
+
+    @classmethod
+    def open(cls, network_key: bytes, datagram: bytes) -> "Beacon":
+        header, sealed = datagram[: _HEADER.size], datagram[_HEADER.size :]
+        if len(header) < _HEADER.size:
+            raise RejectedError
+        _, boot, serial = _HEADER.unpack(header)
+        try:
+            body = _cipher(network_key, boot).decrypt(nonce(serial), sealed, header)
+        except InvalidTag:
+            raise RejectedError(Drop.WRONG_KEY) from None
+        peer, interval, sessions, backlogs = _read_body(boot, body)
+        return cls(peer, serial, interval, sessions, backlogs)
+
+
+@lru_cache(MAX_CACHED)
+def _read_body(
+    boot: bytes, body: bytes
+) -> tuple[Peer, float, tuple[bytes, ...], Mapping[NodeId, int]]:
+    reader = Reader(body)
+    peer, interval = Peer.read(reader, boot), reader.fields(_INTERVAL)[0] / 1000
+    sessions = tuple(mark for (mark,) in reader.table(_MARK))
+    return peer, interval, sessions, dict(reader.table(_BACKLOG))
+
+
+@lru_cache(MAX_CACHED)
+def _cipher(network_key: bytes, boot: bytes) -> ChaCha20Poly1305:
+    """A key for each boot, so that serials can start again without repeating a nonce."""
+    return ChaCha20Poly1305(hmac.digest(network_key, b"ferryd beacon" + boot, "sha256"))

@@ -1,0 +1,197 @@
+"""A link by radio: a session with one neighbour on one interface."""
+
+from math import inf
+
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.events import Parting, SmallerFrames
+from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.link.arq_receiver import Acknowledger, Joiner
+from ferryd.protocol.link.arq_sender import HopSender
+from ferryd.protocol.link.base import Link, Reporter
+from ferryd.protocol.link.contention import Floor
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.security.handshake import Agreement
+from ferryd.protocol.security.session import LAST_NUMBER, OVERHEAD_BYTES
+from ferryd.protocol.wire import frames
+from ferryd.protocol.wire.codec import RejectedError
+from ferryd.protocol.wire.frames import Ack, Claim, Frame, Goodbye, Message, Ping, Report, Weight
+from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO, VOICE
+
+from .beacon import Beacon, session_mark
+
+MISSED_BEACONS = 2.2
+CONTACT_SILENCE_SECONDS = 0.5
+"""After either, a silent neighbour is probed. Only unanswered probes end a link."""
+
+
+class RadioLink(Link):
+    def __init__(
+        self,
+        now: float,
+        agreement: Agreement,
+        interface: str,
+        address: Address,
+        datagram_bytes: int,
+        outbox: Outbox,
+        floor: Floor,
+        *,
+        is_contact: bool,
+    ) -> None:
+        hello = agreement.hello
+        sender = HopSender(min(datagram_bytes, hello.datagram_bytes), now - agreement.asked_at)
+        super().__init__(now, hello, interface, sender, floor, is_contact=is_contact)
+        self.session = agreement.session
+        self.secrets = agreement.secrets
+        self.address = address
+        self.beacon_serial = hello.serial  # anything up to here is older than the link
+        self.due_at = now  # before this, `flush` has nothing to do unless the link is stirred
+        self._outbox = outbox
+        self._sender = sender
+        self._receiver = Acknowledger()
+        self._joiner = Joiner(outbox)
+        self._silence_allowed = CONTACT_SILENCE_SECONDS + sender.rtt.timeout
+
+    @property
+    def host(self) -> str:
+        return self.address.host
+
+    @property
+    def rtt(self) -> float:
+        return self._sender.rtt.smoothed
+
+    @property
+    def queue_seconds(self) -> float:
+        return self._sender.queue_seconds
+
+    @property
+    def datagram_bytes(self) -> int:
+        return self._sender.datagram_bytes
+
+    # Sending
+
+    def tell_report(self, now: float, destination: NodeId) -> None:
+        self.owe_report(destination)
+        self._receiver.ack_at, self.is_stirred = now, True
+
+    def flush(self, now: float, report: Reporter) -> None:
+        """Send whatever is due."""
+        reopen_at = self._reopen(now, report) if self._refused else inf
+        sender, receiver, session = self._sender, self._receiver, self.session
+        if sender.is_ready():
+            sender.line_up()
+        while sender.is_ready():
+            data = sender.next_datagram(now, session.sent)
+            if (receiver.ack_at < inf or self._news_at < inf) and self._is_prompt(sender.priority):
+                data = self._with_company(now, data, report)
+            self._transmit(data, sender.priority)
+        while now >= receiver.ack_at or now >= self._news_at:
+            self._transmit(self._with_company(now, b"", report), VOICE)
+        if now >= (probe_at := self._probe_at()):
+            if sender.has_given_up(now):
+                self.parting = Parting.SILENT
+            else:
+                self._transmit(sender.probe(now, session.sent), sender.priority)
+            probe_at = self._probe_at()
+        if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
+            self.parting = Parting.KEYS_SPENT
+        self.due_at = min(probe_at, receiver.ack_at, self._news_at, reopen_at)
+        self.is_stirred = bool(self._refused)  # room may open at any time
+
+    def say_goodbye(self) -> None:
+        self._transmit(frames.GOODBYE, VOICE)
+
+    def _transmit(self, data: bytes, priority: int) -> None:
+        self._outbox.send(self.interface, self.address, self.session.seal(data), priority)
+
+    def _probe_at(self) -> float:
+        probe_at = self._sender.probe_at
+        return probe_at if probe_at < inf else self.heard_at + self._silence_allowed
+
+    def _is_prompt(self, priority: int) -> bool:
+        """Will a datagram of this priority leave soon enough for an ACK to go with it?"""
+        return priority <= (VIDEO if self.floor.rival else BEST_EFFORT)
+
+    def _with_company(self, now: float, data: bytes, report: Reporter) -> bytes:
+        """Add whatever we owe the neighbour, as far as there is space."""
+        space = self._sender.datagram_bytes - OVERHEAD_BYTES
+        if self._receiver.ack_at < inf:
+            ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
+            if len(data) + ack_bytes <= space:
+                data = self._ack(now, report) + data
+        if self._news_at < inf:
+            data = self._take_news(space - len(data)) + data
+        return data
+
+    def _ack(self, now: float, report: Reporter) -> bytes:
+        received = self._receiver.ack(now, self.session.received)
+        ack = frames.encode_ack(received) if received else b""
+        if not self._reports_owed:
+            return ack
+        return ack + frames.encode_reports(self._take_reports(now, report, frames.MAX_REPORTS))
+
+    # Receiving
+
+    def receive(self, now: float, sender: Address, run: list[bytes]) -> list[Message]:
+        """Take datagrams that bear the session's index. Returns their new, whole messages."""
+        session, received, messages = self.session, self.session.received, []
+        for datagram in run:
+            try:
+                counter, data = session.open(datagram)
+                decoded = frames.decode(data)
+            except RejectedError as rejected:
+                self._outbox.drop(rejected.reason)
+                continue
+            self.heard_at, self.is_stirred = now, True
+            if is_newest := counter == received.highest:
+                self.address = sender
+            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # it shows a loss
+            for frame in decoded:
+                if isinstance(frame, Message):
+                    to_ack += 1
+                    if whole := self._joiner.accept(frame):
+                        messages.append(whole)
+                elif isinstance(frame, Ping):
+                    to_ack, urgent = to_ack + 1, True
+                else:
+                    self._heed(now, frame, is_newest=is_newest)
+            if to_ack:
+                self._receiver.owe_ack(now, counter, to_ack, urgent=urgent)
+        return messages
+
+    def _heed(self, now: float, frame: Frame, *, is_newest: bool) -> None:
+        if isinstance(frame, Ack):
+            self._acknowledge(now, frame)
+        elif isinstance(frame, Report) and is_newest:
+            self.note_report(frame)
+        elif isinstance(frame, Claim) and is_newest:
+            self.floor.hear(now, self, frame)
+        elif isinstance(frame, Weight):
+            self._note_weight(frame)
+        elif isinstance(frame, Goodbye):
+            self.parting = Parting.SAID_GOODBYE
+
+    def is_listed(self, beacon: Beacon) -> bool:
+        return session_mark(self.session.remote_index) in beacon.sessions
+
+    def is_left_out(self, beacon: Beacon) -> bool:
+        """Does a later beacon of the neighbour's no longer list this link's session?"""
+        return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
+
+    def note_beacon(self, now: float, beacon: Beacon) -> None:
+        self.heard_at, self.is_stirred = now, True
+        self.beacon_serial = beacon.serial
+        silence = MISSED_BEACONS * beacon.interval
+        if self.is_contact:
+            silence = CONTACT_SILENCE_SECONDS
+        self._silence_allowed = silence + self._sender.rtt.timeout
+        for known in self.credits.values():
+            known.backlog = 0
+        for destination, backlog in beacon.backlogs.items():
+            if credit := self._reported_credit(destination):
+                credit.backlog = backlog
+
+    def _acknowledge(self, now: float, ack: Ack) -> None:
+        size = self._sender.datagram_bytes
+        self._note_handed_over(self._sender.acknowledge(now, ack))
+        if self._sender.datagram_bytes != size:
+            self._outbox.tell(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

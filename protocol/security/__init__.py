@@ -1,0 +1,1 @@
+"""Authentication and encryption between neighbours: the Noise handshake and its sessions."""

@@ -1,0 +1,140 @@
+"""Noise_NNpsk0_25519_ChaChaPoly_SHA256, as in revision 34 of the Noise Protocol Framework.
+
+    -> psk, e
+    <- e, ee
+
+The Noise libraries for Python draw their own randomness and are no longer maintained, so this
+follows the specification on top of `cryptography`. The tests run it against one of them.
+"""
+
+import hashlib
+import hmac
+from copy import copy
+from functools import lru_cache
+from struct import Struct
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.wire.codec import RejectedError
+
+PROTOCOL_NAME = b"Noise_NNpsk0_25519_ChaChaPoly_SHA256"
+DH_BYTES = 32
+TAG_BYTES = 16
+
+nonce = Struct("<4xQ").pack
+"""The AEAD nonce for a counter."""
+
+
+class Outcome(NamedTuple):
+    """The keys that a handshake has used and made."""
+
+    psk: bytes
+    reply_key: bytes  # with the hash, it opens the payload of the second message
+    reply_hash: bytes
+    from_initiator: bytes
+    from_responder: bytes
+
+
+def _hash(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _hkdf(chain: bytes, material: bytes, count: int) -> list[bytes]:
+    secret = hmac.digest(chain, material, "sha256")
+    outputs = [b""]
+    for number in range(1, count + 1):
+        outputs.append(hmac.digest(secret, outputs[-1] + bytes([number]), "sha256"))
+    return outputs[1:]
+
+
+@lru_cache(4)  # two keys, by radio and by tunnel
+def _start(psk: bytes, prologue: bytes) -> tuple[bytes, bytes, bytes]:
+    """The hash, chain and key up to the first `e`: over half the work of refusing a forgery."""
+    name = _hash(PROTOCOL_NAME)
+    chain, extra, key = _hkdf(name, psk, 3)
+    return _hash(_hash(name + prologue) + extra), chain, key
+
+
+class _SymmetricState:
+    def __init__(self, psk: bytes, prologue: bytes) -> None:
+        self._psk = psk
+        self._hash, self._chain, self._key = _start(psk, prologue)
+
+    def mix_ephemeral(self, public: bytes) -> None:
+        self._mix_hash(public)
+        self._mix_key(public)
+
+    def mix_agreement(self, ours: X25519PrivateKey, theirs: bytes) -> None:
+        try:
+            self._mix_key(ours.exchange(X25519PublicKey.from_public_bytes(theirs)))
+        except ValueError:  # a point of small order
+            raise RejectedError from None
+
+    # In this pattern each key seals one payload, so the nonce is always 0.
+    def seal(self, payload: bytes) -> bytes:
+        sealed = ChaCha20Poly1305(self._key).encrypt(nonce(0), payload, self._hash)
+        self._mix_hash(sealed)
+        return sealed
+
+    def open(self, sealed: bytes) -> bytes:
+        try:
+            payload = ChaCha20Poly1305(self._key).decrypt(nonce(0), sealed, self._hash)
+        except InvalidTag:
+            raise RejectedError(Drop.FORGED) from None
+        self._mix_hash(sealed)
+        return payload
+
+    def outcome(self) -> Outcome:
+        """Before the last payload, which changes nothing but the hash."""
+        return Outcome(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
+
+    def _mix_hash(self, data: bytes) -> None:
+        self._hash = _hash(self._hash + data)
+
+    def _mix_key(self, material: bytes) -> None:
+        self._chain, self._key = _hkdf(self._chain, material, 2)
+
+
+def _ephemeral(secret: bytes) -> tuple[X25519PrivateKey, bytes]:
+    private = X25519PrivateKey.from_private_bytes(secret)
+    return private, private.public_key().public_bytes_raw()
+
+
+class Initiator:
+    """`message` is the first message. `secret` is 32 fresh random bytes."""
+
+    def __init__(self, psk: bytes, prologue: bytes, secret: bytes, payload: bytes) -> None:
+        self._private, public = _ephemeral(secret)
+        self._state = _SymmetricState(psk, prologue)
+        self._state.mix_ephemeral(public)
+        self.message = public + self._state.seal(payload)
+
+    def finish(self, message: bytes) -> tuple[bytes, Outcome]:
+        """Read the second message. Returns its payload."""
+        state = copy(self._state)  # a forgery must not spoil the handshake
+        state.mix_ephemeral(message[:DH_BYTES])
+        state.mix_agreement(self._private, message[:DH_BYTES])
+        outcome = state.outcome()
+        return state.open(message[DH_BYTES:]), outcome
+
+
+class Responder:
+    """Reads the first message into `payload`. A stranger's costs no curve arithmetic."""
+
+    def __init__(self, psk: bytes, prologue: bytes, message: bytes) -> None:
+        self._theirs = message[:DH_BYTES]
+        self._state = _SymmetricState(psk, prologue)
+        self._state.mix_ephemeral(self._theirs)
+        self.payload = self._state.open(message[DH_BYTES:])
+
+    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, Outcome]:
+        """Returns the second message."""
+        private, public = _ephemeral(secret)
+        self._state.mix_ephemeral(public)
+        self._state.mix_agreement(private, self._theirs)
+        outcome = self._state.outcome()
+        return public + self._state.seal(payload), outcome

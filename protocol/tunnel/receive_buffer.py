@@ -1,0 +1,143 @@
+"""A tunnel's receiving side: segments decoded, messages joined, and each flow put in order."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Protocol
+
+from ferryd.gf import MAX_PACKET_BYTES, MAX_RUN, Repair
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.reorder import Order
+from ferryd.protocol.link.arq_receiver import Joiner
+from ferryd.protocol.output import Outbox
+from ferryd.protocol.wire.codec import RejectedError
+from ferryd.protocol.wire.frames import Message
+
+from . import frames
+from .frames import MAX_MENDED, Rank, Source
+from .send_buffer import MAX_MESSAGES, MAX_SEGMENTS
+
+LEAST_HOLD_SECONDS = 1.0
+HOLD_ROUND_TRIPS = 8
+"""A message waits for the one before it in its flow for the longer of these."""
+MAX_COVERED = 512
+"""Repairs that wait for more. Further ones are dropped, and the segments sent again."""
+MAX_PIECE_BYTES = 1500 * MAX_SEGMENTS
+"""Every train in the window may lack a piece at once."""
+_FORGET_EVERY = 64
+
+
+class Decoder(Protocol):
+    """See `ferryd.gf.Decoder`."""
+
+    @property
+    def covered(self) -> frozenset[int]: ...
+
+    def __contains__(self, number: int) -> bool: ...
+
+    def add_packet(self, number: int, packet: bytes) -> dict[int, bytes]: ...
+
+    def add_repair(self, repair: Repair) -> dict[int, bytes]: ...
+
+    def forget(self, before: int) -> None: ...
+
+
+class Inflow:
+    def __init__(
+        self, decoder: Decoder, outbox: Outbox, release: Callable[[Message], object]
+    ) -> None:
+        self.floor = 0  # all segments before it are here
+        self.order = Order(LEAST_HOLD_SECONDS, MAX_MESSAGES, release)
+        self._end = 0  # if above the floor, the decoder knows something of those in between
+        self._decoder = decoder
+        self._outbox = outbox
+        self._joiner = Joiner(outbox, MAX_PIECE_BYTES)
+        self._newest_message = 0
+        self._mended: dict[int, None] = {}  # oldest news first
+
+    def rank(self) -> Rank:
+        if self._mended:
+            self._mended = {number: None for number in self._mended if number >= self.floor}
+        return Rank(self.floor, list(islice(reversed(self._mended), MAX_MENDED)))
+
+    def innovative(self, end: int) -> int:
+        """How many segments from the floor to before `end` are here, or have a stand-in."""
+        decoder, covered = self._decoder, self._decoder.covered
+        return sum([n in covered or n in decoder for n in range(self.floor, end)])
+
+    def accept(self, now: float, payload: Source | Repair) -> bool:
+        """Returns whether it told us anything new."""
+        try:
+            if isinstance(payload, Source):
+                return self._accept_source(now, payload.number, payload.data)
+            return self._accept_repair(now, payload)
+        except ValueError:
+            raise RejectedError from None
+
+    def accept_burst(self, now: float, sources: list[Source]) -> bool:
+        """All at once, if they are just the segments that come next. Returns whether they are."""
+        numbers = range(self.floor, self.floor + len(sources))
+        segments = [source.data for source in sources]
+        if [source.number for source in sources] != list(numbers) or self._end > self.floor:
+            return False
+        if max(map(len, segments)) > MAX_PACKET_BYTES:
+            return False
+        for number, segment in zip(numbers, segments, strict=True):
+            self._decoder.add_packet(number, segment)  # for repairs to come
+        self._unpack(now, b"".join(segments))
+        self._raise_floor(numbers.stop)
+        return True
+
+    def _accept_source(self, now: float, number: int, segment: bytes) -> bool:
+        if number != self.floor:
+            if number >= self.floor + MAX_SEGMENTS:
+                raise RejectedError
+            if number < self.floor or number in self._decoder:
+                return False
+            self._end = max(number + 1, self._end)
+        recovered = self._decoder.add_packet(number, segment)
+        self._unpack(now, segment)
+        self._advance(now, recovered)
+        return True
+
+    def _accept_repair(self, now: float, repair: Repair) -> bool:
+        end, covered = repair.first + repair.count, len(self._decoder.covered)
+        if end > self.floor + MAX_SEGMENTS:
+            raise RejectedError
+        if end <= self.floor:
+            return False
+        if covered >= MAX_COVERED:
+            raise RejectedError(Drop.TABLE_FULL)
+        self._end = max(end, self._end)
+        recovered = self._decoder.add_repair(repair)
+        self._advance(now, recovered)
+        return bool(recovered) or len(self._decoder.covered) > covered
+
+    def _advance(self, now: float, recovered: dict[int, bytes]) -> None:
+        for number in recovered:
+            self._unpack(now, recovered[number])
+            self._mended[number] = None
+        floor = self.floor
+        while floor in self._decoder:
+            floor += 1
+        self._raise_floor(floor)
+
+    def _raise_floor(self, floor: int) -> None:
+        if (milestone := floor - floor % _FORGET_EVERY) > self.floor:
+            self._decoder.forget(milestone - MAX_RUN)
+        self.floor = floor
+
+    def _unpack(self, now: float, segments: bytes) -> None:
+        order, joiner = self.order, self._joiner
+        try:
+            for piece, follows in frames.decode_pieces(segments):
+                number = piece.number = frames.unwrapped(piece.number, self._newest_message)
+                if number > self._newest_message:
+                    self._newest_message = number
+                if message := joiner.accept(piece):
+                    before = number - follows
+                    if follows and (before not in joiner.numbers or before in order.held):
+                        order.hold(now, number, message, before)
+                    else:
+                        order.release(number, message)
+        except RejectedError as rejected:  # the segments after it are none the worse
+            self._outbox.drop(rejected.reason)

@@ -1,0 +1,1 @@
+"""The wire formats: datagrams, frames, IP packets and parcels. See docs/protocol.md."""

@@ -1,0 +1,1 @@
+"""Congestion control for a tunnel's path: its window, its pacing and its loss rate."""

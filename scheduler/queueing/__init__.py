@@ -1,0 +1,1 @@
+"""Which packet goes next, and which is dropped: queues, fair shares and priorities."""

@@ -1,0 +1,235 @@
+"""`carry`: back-pressure in which no packet has to wait merely to be a signal.
+
+Classic back-pressure sends only where the neighbour's queue is shorter, so light traffic wanders
+and the last packets strand. Here distance picks the directions, a shortest way is always allowed,
+and queue lengths decide the rest: they choose among the ways, they open detours when the short
+ways are full, and a full neighbour pushes back by granting no room.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import Generic, Protocol, TypeVar
+
+from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT, Split
+
+from .distance import LEAST_CONTACT_COST
+
+RELAY_QUEUE_SECONDS = 0.020
+"""A relay takes in what it can pass on in this time: enough to ride out a busy processor."""
+LEAST_ROOM = 4
+"""Packets that any queue may take, however slowly it drains."""
+LONG_QUEUE_SCALE = 1500
+"""Packets waiting for a contact that weigh as much as one packet inside a cluster."""
+CROWD = 32
+"""Queues. With more, those that are blocked are not all tried at every turn, and reviews grow rarer
+in proportion. So the work for each packet does not grow with the number of destinations."""
+
+BIAS_PACKETS = 4
+BIAS_SECONDS = 0.005
+"""Each extra hop of a detour needs this much more queue difference, and this much more waiting.
+The first keeps light traffic straight on slow links, the second on fast ones."""
+LONGEST_DETOUR = 4
+GATEWAY_TOLERANCE = 0.5
+"""A gateway that is further by this part of the distance is nearly as good as the best. Cargo stays
+there, or it would go to and fro; and goes there when the way to the best is full."""
+
+LAG_SECONDS = 0.050
+"""A way that is this much slower than the quickest, beyond what the packet has waited already, is
+passed over: its packets would hold up the rest of their flow at the far end."""
+DELAY_MEMORY_SECONDS = 10.0
+"""After this long unused, such a way is tried again."""
+
+RETURN_SECONDS = 0.050
+"""How long a packet rests before going back where it came from. Two neighbours that disagree
+about the way settle it sooner than that, so they do not play ping-pong."""
+
+
+@dataclass(slots=True)
+class Credit:
+    """One neighbour's queue for one destination, as far as we know it."""
+
+    backlog: int = 0
+    room: int = LEAST_ROOM  # packets that it will take beyond those it has acknowledged
+    unacked: int = 0
+    delay: float = 0.0  # from the neighbour onward
+    used_at: float = -inf
+    split: Split = field(default_factory=Split)
+    sent: float = 0.0  # packets, lately
+    told_weight: float = USUAL_WEIGHT
+    told_backlog: int = 0
+    told_at: float = -inf
+    handed: float = 0.0  # packets, in all
+    ration: float = inf  # the most that those may come to, at a call of a mobile that chooses
+
+    @property
+    def is_open(self) -> bool:
+        return self.unacked < self.room and self.handed < self.ration
+
+    @property
+    def is_spent(self) -> bool:
+        return self.handed >= self.ration
+
+
+class Link(Protocol):
+    @property
+    def neighbour(self) -> bytes: ...
+
+    @property
+    def interface(self) -> str: ...
+
+    @property
+    def rtt(self) -> float: ...
+
+    @property
+    def is_dark(self) -> bool: ...
+
+    def has_room(self) -> bool: ...
+
+    def credit(self, destination: bytes) -> Credit: ...
+
+
+L = TypeVar("L", bound=Link)
+
+
+@dataclass(frozen=True, slots=True)
+class Way(Generic[L]):
+    link: L
+    credit: Credit
+    detour: int  # extra hops, compared with the shortest way
+
+    def is_open(self) -> bool:
+        return self.credit.is_open and self.link.has_room()
+
+    @property
+    def delay(self) -> float:
+        return self.link.rtt + self.credit.delay
+
+
+@dataclass(frozen=True, slots=True)
+class Heading:
+    """Where packets for one destination may go from here."""
+
+    distance: int
+    detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
+    boards_here: bool  # the best way on is a contact, so this is where they wait
+    toll: float = 0.0  # for each byte, on the best way
+    is_chartered: bool = False  # the cargo waits for a mobile that chooses its routes, or rides one
+
+    @property
+    def is_ferried(self) -> bool:
+        return self.distance >= LEAST_CONTACT_COST
+
+
+def heading(
+    through: Mapping[bytes, tuple[int, int]], uncongested: int = 0, leeway: int = 0
+) -> Heading | None:
+    """Choose the directions, given each first hop's cost and the distance left after it.
+
+    If those include congestion, `uncongested` is the distance without it, and `leeway` the part
+    of our own that keeps new cargo away but is no reason to send off what is here.
+    """
+    if not through:
+        return None
+    distance = min(map(sum, through.values()))
+    tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
+    boards_here = any(
+        cost >= LEAST_CONTACT_COST and left < distance
+        for cost, left in through.values()
+        if cost + left - leeway <= distance + tolerance
+    )
+    detours = {}
+    for hop, (cost, left) in through.items():
+        if cost >= LEAST_CONTACT_COST:
+            # Links exist only during contacts, when the wait is over: any progress will do.
+            if left < distance:
+                detours[hop] = 0
+        elif not boards_here:
+            extra = cost + left - distance
+            is_nearly_as_good = LEAST_CONTACT_COST / 2 < extra <= tolerance
+            if extra <= LONGEST_DETOUR or is_nearly_as_good:  # the second: by another gateway
+                detours[hop] = min(extra, LONGEST_DETOUR)
+    return Heading(distance, detours, boards_here)
+
+
+def ways(heading: Heading | None, links: Iterable[L], destination: bytes) -> list[Way[L]]:
+    """Those of the links that lead in its directions, shortest first."""
+    detours = heading.detours if heading else {}
+    found = (
+        Way(link, link.credit(destination), detours[link.neighbour])
+        for link in links
+        if link.neighbour in detours
+    )
+    return sorted(found, key=lambda way: way.detour)
+
+
+def is_any_open(ways: Iterable[Way[L]]) -> bool:
+    for way in ways:  # noqa: SIM110 (a generator would cost more than all the rest)
+        if way.is_open():
+            return True
+    return False
+
+
+def choose(
+    now: float, ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object
+) -> Way[L] | None:
+    """The open way with the largest queue difference for a packet, or None if it should wait.
+
+    `ways` is sorted by detour. `backlog` is our own queue for the destination.
+    """
+    if len(ways) == 1 and ways[0].link.neighbour != came_from:
+        return ways[0] if ways[0].is_open() else None
+    onward = [way for way in ways if way.link.neighbour != came_from and not way.link.is_dark]
+    if len(onward) > 1:
+        onward = _without_laggards(now, onward, waited)
+    best, least_load = None, 0
+    for way in onward:
+        extra = way.detour - onward[0].detour
+        load = way.credit.backlog + way.credit.unacked + BIAS_PACKETS * extra
+        if extra and (
+            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(way, onward[0])
+        ):
+            continue
+        if (best is None or load < least_load) and way.is_open():
+            best, least_load = way, load
+    if best is None and waited >= RETURN_SECONDS:
+        back = (way for way in ways if way.link.neighbour == came_from and not way.detour)
+        return next((way for way in back if way.is_open()), None)
+    return best
+
+
+def _without_laggards(now: float, ways: list[Way[L]], waited: float) -> list[Way[L]]:
+    recently = now - DELAY_MEMORY_SECONDS
+    quickest = min([way.delay for way in ways if way.credit.used_at > recently], default=inf)
+    limit = quickest + waited + LAG_SECONDS
+    return [way for way in ways if way.delay <= limit or way.credit.used_at <= recently]
+
+
+def _only_takes_air(detour: Way[L], shortest: Way[L]) -> bool:
+    """A detour on the same channel cannot relieve the channel, only a congested neighbour."""
+    return (
+        detour.link.interface == shortest.link.interface
+        and shortest.credit.backlog <= detour.credit.backlog + BIAS_PACKETS
+    )
+
+
+def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
+    """Packets to accept from a neighbour in the cluster, when `queued` of its packets wait here.
+
+    One round trip's worth is in flight. A second lets the rate double each round trip.
+    """
+    limit = LEAST_ROOM + int(drained_per_second * (RELAY_QUEUE_SECONDS + 2 * rtt))
+    return max(limit - queued, 0)
+
+
+def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
+    """Is it the neighbour's queue that holds us up? Packets that wait long for the air use up the
+    room as well, but never bring it below the least."""
+    return credit.unacked >= credit.room and (
+        credit.room < LEAST_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS
+    )
+
+
+def pressure(packets: int, *, boards_here: bool) -> int:
+    """The queue length to advertise. A queue that waits for a contact is long by nature."""
+    return packets // LONG_QUEUE_SCALE if boards_here else packets

@@ -1,0 +1,1 @@
+"""What all parts of the store share: the disk interface, file helpers and problem reports."""

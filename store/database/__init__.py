@@ -1,0 +1,1 @@
+"""The store's SQLite database: its connection, its schema and shared tables."""

@@ -1,0 +1,1 @@
+"""The store's disk interface, implemented on a real Linux file system."""

@@ -1,0 +1,181 @@
+"""A real state folder."""
+
+import errno
+import fcntl
+import os
+import sqlite3
+import stat
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from posixpath import basename, dirname
+
+from ferryd.protocol.wire.parcel import Cause, Manifest
+from ferryd.store.common.disk_api import DATABASE, RETURNED, STORE, Namer, Piece, StoreError
+
+from . import crossmount, mounts, posix, salvage
+
+
+class InUseError(StoreError):
+    pass
+
+
+class LinuxDisk:
+    """Holds the folder's lock until it is closed, or the process ends in any way."""
+
+    def __init__(self, root: Path, group: int | None = None) -> None:
+        """`group` is the service's, whose members may use even those files that were private."""
+        self.root = root
+        self._group = group
+        self._umask = os.umask(0o077)
+        os.umask(self._umask)
+        root.mkdir(parents=True, exist_ok=True)
+        self._lock = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.close()
+            raise InUseError("another ferryd is using it") from None
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def connect(self) -> sqlite3.Connection:
+        salvage.finish(self.root / DATABASE)
+        return salvage.connect(self.root / DATABASE)
+
+    def disconnect(self, database: sqlite3.Connection) -> None:
+        database.close()
+
+    def salvage(self) -> str:
+        return salvage.rebuild(self.root / DATABASE)
+
+    def free_bytes(self, *, in_need: bool = False) -> int:
+        return posix.free_bytes(self.root / STORE, in_need=in_need)
+
+    def ailment(self) -> Cause | None:
+        with suppress(OSError):
+            return posix.ailment(self.root / STORE)
+        return None
+
+    def renames_atomically(self, folder: str) -> bool:
+        with self._folder(folder) as opened:
+            return mounts.renames_atomically(opened)
+
+    def names(self, folder: str) -> list[str]:
+        with self._folder(folder) as opened:
+            return os.listdir(opened)  # noqa: PTH208
+
+    def size(self, path: str) -> int:
+        return (self.root / path).stat().st_size
+
+    def read(self, path: str, offset: int, count: int) -> bytes:
+        with self._file(path, os.O_RDONLY) as file:
+            return os.pread(file, count, offset)
+
+    def allocate(self, path: str, size: int) -> None:
+        with self._file(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as file:
+            if size:
+                posix.allocate(file, size)
+
+    def write(self, path: str, pieces: Iterable[Piece]) -> None:
+        with self._file(path, os.O_WRONLY | os.O_CREAT) as file:
+            posix.write(file, pieces)
+
+    def truncate(self, path: str, size: int) -> None:
+        os.truncate(self.root / path, size)
+
+    def sync(self, path: str) -> None:
+        with self._file(path, os.O_RDONLY) as file:
+            os.fdatasync(file)
+
+    def sync_folder(self, folder: str) -> None:
+        with self._folder(folder) as opened:
+            posix.sync_folder(opened)
+
+    def rename(self, path: str, to: str) -> None:
+        (self.root / path).rename(self.root / to)
+        if not self._is_atomic:
+            with self._file(to, os.O_RDONLY) as file, self._folder(dirname(to)) as folder:
+                posix.pin_rename(file, folder, folder)
+
+    def remove(self, path: str) -> None:
+        if self._is_atomic:
+            (self.root / path).unlink(missing_ok=True)
+            return
+        # FAT frees its clusters when it is closed, so its entry must be off the disk first.
+        with suppress(FileNotFoundError), self._file(path, os.O_PATH):
+            (self.root / path).unlink()
+            self.sync_folder(dirname(path))
+
+    def make_folder(self, folder: str) -> None:
+        parent, _, name = folder.rpartition("/")
+        with self._folder(parent) as opened, suppress(FileExistsError):
+            with posix.naming_inodes(opened):
+                os.mkdir(name, 0o700 if folder in (STORE, RETURNED) else 0o777, dir_fd=opened)
+            posix.sync_folder(opened)
+        try:
+            with self._folder(folder):
+                pass
+        except NotADirectoryError:
+            raise FileExistsError(errno.EEXIST, "it is no folder", folder) from None
+
+    def publish(
+        self, path: str, folder: str, manifest: Manifest, name: Namer
+    ) -> Generator[None, None, str]:
+        with self._file(path, os.O_RDONLY) as file:
+            try:
+                return self._move(file, path, folder, manifest, name)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+        if self.size(path) > crossmount.STEP_BYTES:
+            yield  # with nothing open, since many may wait their turn here
+        with (
+            self._file(path, os.O_RDONLY) as file,
+            self._folder(folder) as target,
+            closing(crossmount.Copy(target, basename(path))) as copy,
+        ):
+            yield from copy.fill(file)
+            self._set_attributes(copy.descriptor, manifest)
+            return copy.name(name)
+
+    def _move(self, file: int, path: str, folder: str, manifest: Manifest, name: Namer) -> str:
+        with self._folder(dirname(path)) as source, self._folder(folder) as target:
+            self._set_attributes(file, manifest)
+            place = name(
+                lambda to: posix.rename_to_new(source, basename(path), target, basename(to))
+            )
+            if not self._is_atomic:
+                posix.pin_rename(file, source, target)
+            return place
+
+    def _set_attributes(self, file: int, manifest: Manifest) -> None:
+        """It is no more open than its original was, but to the service's group."""
+        seen, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
+        if seen.st_gid == self._group:
+            mode |= mode >> 3 & stat.S_IRWXG
+        if stat.S_ISREG(seen.st_mode):
+            posix.set_attributes(file, mode & 0o666 & ~self._umask, manifest.modified_ns)
+
+    @cached_property
+    def _is_atomic(self) -> bool:
+        return self.renames_atomically(STORE)
+
+    def _file(self, path: str, flags: int) -> AbstractContextManager[int]:
+        return posix.opened(path, flags, self._lock)
+
+    @contextmanager
+    def _folder(self, folder: str) -> Iterator[int]:
+        """Only the topmost may be a link: one further down could lead out of the inbox."""
+        top, *below = folder.split("/")
+        flags = os.O_RDONLY | os.O_DIRECTORY
+        opened = posix.open_folder(self.root / top)
+        try:
+            for name in below:
+                opened, outer = os.open(name, flags | os.O_NOFOLLOW, dir_fd=opened), opened
+                os.close(outer)
+            yield opened
+        finally:
+            os.close(opened)

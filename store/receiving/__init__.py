@@ -1,0 +1,1 @@
+"""Files addressed to this node, from their first chunk until they are in the inbox."""

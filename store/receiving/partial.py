@@ -1,0 +1,62 @@
+"""The record of a file that is arriving. It has a checksum, since SQLite's pages have none."""
+
+from dataclasses import dataclass, field
+from struct import Struct
+from zlib import crc32
+
+from ferryd.protocol.common.names import ID_BYTES, NodeId
+from ferryd.protocol.wire.codec import Reader, RejectedError
+from ferryd.protocol.wire.parcel import Manifest, Parcel, TransferId, chunk_bytes, chunk_count
+from ferryd.protocol.wire.ranges import Ranges
+from ferryd.store.common.disk_api import INCOMING
+
+_FIELDS = Struct(f"!{ID_BYTES}sQ?")  # origin, size, whether a manifest follows
+
+
+def path_of(transfer: TransferId) -> str:
+    return f"{INCOMING}/{transfer.hex()}"
+
+
+@dataclass(slots=True)
+class Partial:
+    transfer: TransferId
+    origin: NodeId
+    size: int
+    manifest: Manifest | None = None
+    have: Ranges = field(default_factory=Ranges)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.have) == chunk_count(self.size)
+
+    def open(self, chunk: Parcel) -> memoryview:
+        """The chunk's part of the file. Notes the manifest, if it has that."""
+        manifest, data = None, chunk.view_body()
+        if chunk.number == 0:
+            manifest = Manifest.read(reader := Reader(chunk.body))
+            data = memoryview(reader.rest())
+        if chunk.number >= chunk_count(self.size) or len(data) != chunk_bytes(
+            self.size, chunk.number
+        ):
+            raise RejectedError
+        self.manifest = self.manifest or manifest
+        return data
+
+    def encode(self) -> bytes:
+        record = _FIELDS.pack(self.origin, self.size, bool(self.manifest))
+        record += (self.manifest.encode() if self.manifest else b"") + self.have.encode()
+        return crc32(self.transfer + record).to_bytes(4) + record
+
+    @classmethod
+    def decode(cls, transfer: TransferId, record: bytes) -> "Partial | None":
+        """None if it is damaged."""
+        if crc32(transfer + record[4:]).to_bytes(4) != record[:4]:
+            return None
+        reader = Reader(record[4:])
+        try:
+            origin, size, has_manifest = reader.fields(_FIELDS)
+            manifest = Manifest.read(reader) if has_manifest else None
+            file = cls(transfer, origin, size, manifest, Ranges.decode(reader.rest()))
+        except RejectedError:
+            return None
+        return file if manifest or not file.is_whole else None

@@ -1,0 +1,1 @@
+"""This node's own files, from their acceptance until their receipt is back."""

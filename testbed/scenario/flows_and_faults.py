@@ -1,0 +1,150 @@
+"""Reads what a scenario puts its network through: [[flow]] and [[fault]]."""
+
+from dataclasses import replace
+from math import inf
+
+from ferryd.daemon.common.units import parse_duration, parse_rate, parse_size
+from ferryd.daemon.config import node_file, routing
+from ferryd.daemon.config.toml_table import (
+    Table,
+    between,
+    boolean,
+    one_of,
+    suggestion,
+    text,
+    whole_number,
+)
+from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT
+from ferryd.store.store import largest_file_bytes
+
+from .links import Wiring
+from .model import Cut, Flow, FlowKind, Link, Outage
+from .values import Roster, span
+
+MAX_FLOWS = 500
+MAX_FAULTS = 1000
+MAX_BURST = 65535
+LEAST_INTERVAL_SECONDS = 1e-6
+
+_KINDS = {  # the keys that only some kinds take, what to call the kind, and its sizes
+    FlowKind.UDP: ({"ip", "stop", "interval", "rate", "poisson"}, "a udp flow", "16B", "65000B"),
+    FlowKind.ELASTIC: ({"ip", "stop"}, "an elastic flow", "16B", "1332B"),
+    FlowKind.PING: ({"ip", "interval"}, "pings", "16B", "65000B"),
+    FlowKind.FILE: (set(), "files", "0B", "1GB"),
+}
+_SOME_KINDS_KEYS = ("ip", "stop", "interval", "rate", "poisson")
+_FLOW_KEYS = ("name", "kind", "from", "to", "start", "count", "size", "weight", *_SOME_KINDS_KEYS)
+_ACTIONS = ("kill", "restart", "cut")
+
+
+def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
+    flows: dict[str, Flow] = {}
+    for number, table in enumerate(top.tables("flow", _FLOW_KEYS, MAX_FLOWS)):
+        flow = _paced(table, _flow(table, number, roster))
+        if flow.name in flows:
+            raise table.error("name", f"is {flow.name}, like an earlier flow's; choose another")
+        if flow.source == flow.destination:
+            raise table.error("to", "must differ from 'from'")
+        if flow.start >= duration:
+            raise table.error("start", f"must be before the end of the run, at {duration:g} s")
+        if flow.kind is FlowKind.FILE and flow.size > largest_file_bytes(
+            flow.source.settings.quota_bytes
+        ):
+            raise table.error("size", f"is too large for the 'store.quota' of {flow.source.name}")
+        if flow.stop <= flow.start:
+            raise table.error("stop", "must be after 'start'")
+        flows[flow.name] = replace(flow, stop=min(flow.stop, duration))
+    return tuple(flows.values())
+
+
+def _flow(table: Table, number: int, roster: Roster) -> Flow:
+    is_paced = "rate" in table or "interval" in table
+    usual = FlowKind.ELASTIC if "weight" in table and not is_paced else FlowKind.UDP
+    kind = table.get("kind", one_of({str(kind): kind for kind in FlowKind}), usual)
+    keys, called, *sizes = _KINDS[kind]
+    table.forbid([k for k in _SOME_KINDS_KEYS if k not in keys], f"means nothing for {called}")
+    return Flow(
+        number,
+        name=table.require("name", node_file.name, '"survey"'),
+        kind=kind,
+        source=table.require("from", roster.node, '"west"'),
+        destination=table.require("to", roster.node, '"east"'),
+        size=table.get("size", between(parse_size, *sizes), 1000),
+        start=table.get("start", span, 0.0),
+        stop=table.get("stop", span, inf),
+        is_poisson=table.get("poisson", boolean, False),
+        weight=table.get("weight", routing.weight, USUAL_WEIGHT),
+        is_weighted=kind is FlowKind.ELASTIC or "weight" in table,
+        ipv6=table.get("ip", _is_ipv6, False),
+    )
+
+
+def _paced(table: Table, flow: Flow) -> Flow:
+    """With its interval and its count."""
+    is_ping = flow.kind is FlowKind.PING
+    spacing = between(parse_duration, "10ms", "10 min") if is_ping else span
+    interval = table.get("interval", spacing, 1.0 if is_ping else 0.0)
+    if rate := table.get("rate", between(parse_rate, "0.001B/s", "1Gbit"), None):
+        table.forbid(["interval"], "is given beside 'rate'")
+        interval = flow.size / rate
+    is_paced = interval >= LEAST_INTERVAL_SECONDS
+    if flow.is_poisson and not is_paced:
+        raise table.error("poisson", "needs a 'rate' or an 'interval'")
+    count: float
+    if flow.kind is FlowKind.ELASTIC or (is_paced and not is_ping):
+        count = table.get("count", whole_number(1, 10**9), inf)
+    elif flow.kind is FlowKind.FILE:
+        count = table.get("count", whole_number(1, MAX_BURST), 1)
+    else:
+        example = "1000" if is_ping else '1000, or rate = "10kB/s"'
+        count = table.require("count", whole_number(1, MAX_BURST), example)
+    return replace(flow, interval=interval, count=count)
+
+
+def _is_ipv6(value: object) -> bool:
+    if value not in (4, 6):
+        raise ValueError("must be 4 or 6")
+    return value == 6
+
+
+def read_faults(top: Table, roster: Roster, wiring: Wiring) -> list[Outage | Cut]:
+    faults: list[Outage | Cut] = []
+    for table in top.tables(
+        "fault", ("name", "at", "for", "wipe", "silent", *_ACTIONS), MAX_FAULTS
+    ):
+        action = next((key for key in _ACTIONS if key in table), "")
+        if not action:
+            raise table.error("kill", "is missing; a fault has one of 'kill', 'restart' and 'cut'")
+        table.forbid([key for key in _ACTIONS if key != action], f"is given beside '{action}'")
+        table.forbid(["wipe" if action == "cut" else "silent"], f"means nothing for '{action}'")
+        start = table.require("at", span, '"30s"')
+        end = start + table.get("for", span, 0.0 if action == "restart" else inf)
+        if action == "cut":
+            link, places = table.require("cut", lambda v: _cut(v, roster, wiring), "")
+            is_silent = table.get("silent", boolean, False) or bool(places)
+            if is_silent:
+                wiring.emulate(link)
+            faults.append(Cut(start, end, link.number, is_silent, places))
+        else:
+            node = table.require(action, roster.node, "")
+            faults.append(Outage(start, end, node, table.get("wipe", boolean, False)))
+    return faults
+
+
+def _cut(value: object, roster: Roster, wiring: Wiring) -> tuple[Link, tuple[int, int] | None]:
+    if isinstance(value, str):
+        if link := wiring.named(text(value)):
+            return link, None
+        hint = suggestion(value, [link.name for link in wiring.links], "those are")
+        raise ValueError(f"must name a link or channel, or list two nodes; {hint}")
+    ends = roster.nodes(value)
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise ValueError("must list two different nodes, or name a link or channel")
+    if link := wiring.between(*ends):
+        return link, None
+    for link in wiring.links:
+        if set(ends) <= set(link.ends):
+            if link.path:
+                raise ValueError(f'must name one path of their tunnel, such as "{link.name}"')
+            return link, (link.ends.index(ends[0]), link.ends.index(ends[1]))
+    raise ValueError("must list two nodes that share a link or channel")

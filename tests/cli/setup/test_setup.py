@@ -1,0 +1,134 @@
+"""`ferry init` and `ferry install`, the units, and the example files."""
+
+import re
+import shutil
+import subprocess
+from importlib import resources
+from pathlib import Path
+
+import pytest
+
+from ferryd.cli.main import main
+from ferryd.daemon.config import keyfile, node_file
+from ferryd.daemon.main import main as ferryd
+from support.netns.daemons import BIN, run
+
+ROOT = Path(__file__).parents[3]
+EXAMPLES = sorted(path.name for path in ROOT.glob("configs/*.toml"))
+
+
+@pytest.fixture
+def init(tmp_path):
+    return lambda flags: main(["init", "-c", str(tmp_path / "etc/node.toml"), *flags.split()])
+
+
+def test_init_writes_what_the_flags_say_and_a_key_only_if_asked(init, tmp_path, capsys):
+    flags = "--name Tromsø --address 10.77.0.1/16 --address fd77::1/64 --role Gateway --port 7000"
+    flags += " --cluster west --link lo --subnet 192.168.1.0/24 --tunnel boat"
+    flags += " --tunnel hub=192.0.2.1,wwan0 --tunnel hub=[2001:db8::1]:7478"
+    assert init(flags) == 0
+    assert "ferry keygen" in capsys.readouterr().out
+    node = node_file.load(file := tmp_path / "etc/node.toml")
+    settings = node.settings
+    assert (settings.name, str(settings.role), settings.cluster) == ("Tromsø", "gateway", "west")
+    assert (node.port, len(node.addresses), len(settings.subnets)) == (7000, 2, 1)
+    assert [(t.peer, [(p.host, p.interface) for p in t.paths]) for t in settings.tunnels] == [
+        ("boat", []),
+        ("hub", [("192.0.2.1", "wwan0"), ("2001:db8::1", "")]),
+    ]
+    assert not node.key_file.exists()
+
+    file.unlink()
+    assert init("--name a --link nosuch0 --new-key") == 0
+    assert "there is no nosuch0" in capsys.readouterr().err
+    assert ferryd(["-c", str(file), "--check"]) == 0
+    assert len(lines := file.read_text().splitlines()) < 12
+    assert all("#" in line for line in lines if line and "nosuch0" not in line)
+
+
+def test_init_overwrites_neither_a_file_nor_a_key(init, tmp_path):
+    assert init("--name a --new-key") == 0
+    before = {path: path.read_bytes() for path in tmp_path.glob("etc/*")}
+    assert init("--name b") == init("--name b --new-key") == 1
+    assert {path: path.read_bytes() for path in tmp_path.glob("etc/*")} == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ('--name a"\\#', "'name'"),
+        ("--name a --address 10.77.0.1", 'such as "10.77.0.1/16"'),
+        ("--name a --role mobile --cluster west", "belongs to no cluster"),
+        ("--name a --tunnel a", "own name"),
+        ("--name a --tunnel hub=", "must not be empty"),
+        ("--name a --subnet 10.1.0.0/16", "needs an 'address'"),
+        ("--name a --address 10.77.0.1/16 --subnet 10.1.0.1/16", 'write "10.1.0.0/16"'),
+        ("--name a --address 10.77.0.1/16 --subnet 0.0.0.0/0", "no default route"),
+    ],
+)
+def test_init_writes_no_file_that_is_not_valid(init, tmp_path, capsys, flags, cause):
+    assert init(flags) == 2
+    assert cause in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_an_instances_file_keeps_to_the_folders_that_its_unit_may_write(capsys):
+    assert main(["init", "--instance", "sea", "--print"]) == 0
+    node = node_file.parse(Path("sea.toml"), capsys.readouterr().out)
+    unit = (ROOT / "systemd/ferryd@.service").read_text().replace("%i", "sea")
+    assert f"StateDirectory={node.state_dir.relative_to('/var/lib')}\n" in unit
+    assert f"RuntimeDirectory={node.control.parent.relative_to('/run')}\n" in unit
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_examples_pass_the_check_however_they_are_saved(tmp_path, capsys, name, encoding):
+    text, file = (resources.files("ferryd.configs") / name).read_text(), tmp_path / name
+    file.write_text(text, encoding, newline="\r\n")
+    keyfile.write_new_key(tmp_path / "network.key")
+    assert ferryd(["-c", str(file), "--check"]) == 0
+    assert capsys.readouterr().err == ""
+    assert node_file.load(file) == node_file.parse(file, text)
+
+
+def test_the_template_differs_from_the_unit_in_its_names_alone():
+    def settings(name):
+        lines = (ROOT / "systemd" / name).read_text().splitlines()
+        return "\n".join(line for line in lines if not line.startswith("#"))
+
+    template = re.sub("[- ]%i(?=\n)", "", settings("ferryd@.service"))
+    assert template.replace("%i", "ferryd") == settings("ferryd.service")
+
+
+@pytest.fixture(scope="module")
+def staged(tmp_path_factory):
+    root = tmp_path_factory.mktemp("root")
+    for _ in range(2):
+        result = run("ferry", "install", "--root", root, umask=0o077)
+        assert (result.returncode, result.stderr) == (0, "")
+    return root
+
+
+def test_install_names_this_copy_in_files_that_all_can_read_and_removes_only_those(
+    staged, tmp_path
+):
+    root = shutil.copytree(staged, tmp_path / "root", symlinks=True)
+    assert (root / "usr/local/bin/ferry").resolve() == (BIN / "ferry").resolve()
+    unit = (root / "etc/systemd/system/ferryd.service").read_text()
+    assert f"ExecStart={(BIN / 'ferryd').resolve()} -c /etc/ferryd/ferryd.toml" in unit
+    assert (root / "usr/local/share/man/man5/ferryd.toml.5").read_text().count("old_key_file")
+    assert "ferryd" in (root / "usr/local/share/bash-completion/completions/ferry").read_text()
+    assert all(path.stat().st_mode & 0o004 for path in staged.rglob("*"))
+    (theirs := root / "etc/systemd/system/ferryd-backup.service").touch()
+    assert run("ferry", "install", "--root", root, "--remove").returncode == 0
+    assert [path for path in root.rglob("*") if not path.is_dir()] == [theirs]
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+@pytest.mark.parametrize("name", ["ferryd.service", "ferryd@.service"])
+def test_systemd_accepts_the_unit_and_rates_it_well(staged, name):
+    unit = staged / "etc/systemd/system" / name
+    for check in (["verify", "--man=no"], ["security", "--offline=true", "--threshold=25"]):
+        result = subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout + result.stderr
+        assert "ferryd" not in result.stderr

@@ -1,0 +1,71 @@
+"""Our Noise handshake against an independent implementation."""
+
+import random
+
+import pytest
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from noise.connection import Keypair, NoiseConnection
+
+from ferryd.protocol.security.noise import PROTOCOL_NAME, Initiator, Responder, nonce
+from ferryd.protocol.wire.codec import RejectedError
+
+PROLOGUE = b"prologue"
+
+
+@pytest.fixture(params=range(3))
+def secrets(request):
+    dice = random.Random(request.param)
+    return [dice.randbytes(32) for _ in range(3)]
+
+
+def their_side(psk, secret, initiator):
+    theirs = NoiseConnection.from_name(PROTOCOL_NAME)
+    theirs.set_as_initiator() if initiator else theirs.set_as_responder()
+    theirs.set_psks(psk)
+    theirs.set_prologue(PROLOGUE)
+    theirs.set_keypair_from_private_bytes(Keypair.EPHEMERAL, secret)
+    theirs.start_handshake()
+    return theirs
+
+
+def check_transport(theirs, sending, receiving):
+    for counter in range(3):
+        sealed = ChaCha20Poly1305(sending).encrypt(nonce(counter), b"out", None)
+        assert theirs.decrypt(sealed) == b"out"
+        sealed = theirs.encrypt(b"in")
+        assert ChaCha20Poly1305(receiving).decrypt(nonce(counter), sealed, None) == b"in"
+
+
+@pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
+def test_we_can_greet_them(secrets):
+    psk, our_secret, their_secret = secrets
+    ours = Initiator(psk, PROLOGUE, our_secret, b"hello")
+    theirs = their_side(psk, their_secret, initiator=False)
+    assert theirs.read_message(ours.message) == b"hello"
+    payload, keys = ours.finish(bytes(theirs.write_message(b"welcome")))
+    assert payload == b"welcome"
+    check_transport(theirs, keys.from_initiator, keys.from_responder)
+
+
+@pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
+def test_they_can_greet_us(secrets):
+    psk, our_secret, their_secret = secrets
+    theirs = their_side(psk, their_secret, initiator=True)
+    ours = Responder(psk, PROLOGUE, bytes(theirs.write_message(b"hello")))
+    assert ours.payload == b"hello"
+    message, keys = ours.finish(our_secret, b"welcome")
+    assert theirs.read_message(message) == b"welcome"
+    check_transport(theirs, keys.from_responder, keys.from_initiator)
+
+
+def test_another_key_or_prologue_is_rejected(secrets):
+    psk, other_psk, secret = secrets
+    message = Initiator(psk, PROLOGUE, secret, b"hello").message
+    for wrong in ((other_psk, PROLOGUE), (psk, b"other")):
+        with pytest.raises(RejectedError):
+            Responder(*wrong, message)
+
+
+def test_a_point_of_small_order_is_rejected(secrets):
+    with pytest.raises(RejectedError):
+        Initiator(secrets[0], PROLOGUE, secrets[1], b"").finish(bytes(48))

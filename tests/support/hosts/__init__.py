@@ -1,0 +1,1 @@
+"""Other kernels, file systems and processors."""

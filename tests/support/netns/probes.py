@@ -1,0 +1,189 @@
+"""Measures a scenario's first link or channel with bare datagrams, in either back end."""
+
+import random
+import socket
+import struct
+import time
+from collections import Counter
+from contextlib import ExitStack, closing, suppress
+from itertools import permutations
+from typing import NamedTuple
+
+from pyroute2 import NetlinkError
+
+from ferryd.daemon.net.sockets import enlarge_buffers
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.real.links import Cabling
+from ferryd.testbed.real.netns import Namespace
+
+from .daemons import wait_for
+
+VOICE, VIDEO, BEST_EFFORT, BACKGROUND = TOS = 0xC0, 0xA0, 0x00, 0x20
+
+_PORT = 5000
+_SO_TIMESTAMPNS = 35
+_NODAD, _PERMANENT, _LOCAL = 0x02, 0x80, 2
+_STAMP = struct.Struct("dBB")
+
+
+class Arrival(NamedTuple):
+    at: float
+    delay: float
+    sender: int
+    tos: int
+
+
+class ModelProbe:
+    lateness = 0.0
+
+    def __init__(self, scenario):
+        link, self._agenda = scenario.links[0], Agenda()
+        self.medium = link.medium(self._agenda, scenario.seed)
+        self._arrivals = [[] for _ in link.ends]
+        for air, arrivals in zip(link.airs, self._arrivals, strict=True):
+            self.medium.join(air, self._receiver(arrivals))
+        self.medium.apply(link.first_condition())
+
+    def _receiver(self, arrivals):
+        def receive(sender, data):
+            sent_at, tos = data
+            arrivals.append(Arrival(self.now, self.now - sent_at, sender.place, tos))
+
+        return receive
+
+    @property
+    def now(self):
+        return self._agenda.now
+
+    def send(self, sender, to, size=1000, tos=0):
+        """`size` is of the whole Ethernet frame."""
+        stations = self.medium.stations
+        receiver = None if to is None else stations[to]
+        self.medium.send(stations[sender], receiver, size, tos, (self.now, tos))
+
+    def wait(self, seconds):
+        self._agenda.advance(self.now + seconds)
+
+    def arrivals(self, place, _count=0):
+        self.wait(1000)
+        return self._arrivals[place]
+
+    def drops(self):
+        return self.medium.tally()["drops"]
+
+    def close(self):
+        pass
+
+
+class RealProbe:
+    def __init__(self, scenario, ipv6=True):
+        self._stack = stack = ExitStack()
+        self._link = link = scenario.links[0]
+        self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
+        for namespace in () if ipv6 else self.namespaces.values():
+            namespace.silence_ipv6()
+        self.cabling = Cabling(scenario, self.namespaces, stack)
+        self._hosts = [node.address(ipv6=ipv6) for node in link.ends]
+        self._header_bytes = 62 if ipv6 else 42
+        self._class = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if ipv6 else (0, socket.IP_TOS)
+        self._sockets = [stack.enter_context(self._socket(node, ipv6)) for node in link.ends]
+        self._arrivals = [[] for _ in link.ends]
+        for one, other in permutations(link.ends, 2):
+            with self.namespaces[other].netlink() as netlink:
+                address = netlink.link("get", ifname=link.interface(other))[0].get("address")
+            with self.namespaces[one].netlink() as netlink:  # so that no loss falls on ARP
+                index, host = socket.if_nametoindex(link.interface(one)), other.address(ipv6=ipv6)
+                netlink.neigh("replace", ifindex=index, dst=host, lladdr=address, state=_PERMANENT)
+        self.cabling.reset_strain()
+
+    def _socket(self, node, ipv6):
+        with self.namespaces[node].netlink() as netlink:
+            name, host = self._link.interface(node), node.address(ipv6=ipv6)
+            index, length = socket.if_nametoindex(name), 64 if ipv6 else 16
+            netlink.addr("add", index=index, address=host, prefixlen=length, flags=_NODAD * ipv6)
+
+            def is_ready():
+                with suppress(NetlinkError):
+                    is_up = netlink.link("get", index=index)[0].get("IFLA_OPERSTATE") == "UP"
+                    return is_up and netlink.route("get", dst=host)[0]["type"] == _LOCAL
+
+            wait_for(is_ready, f"{name} to be ready")
+            udp = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
+        enlarge_buffers(udp)
+        udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        udp.bind(("", _PORT))
+        return udp
+
+    @property
+    def now(self):
+        return time.time()
+
+    @property
+    def lateness(self):
+        """The worst that the emulator admits."""
+        strain = self.cabling.strain()
+        return strain.worst_lateness if strain else 0.0
+
+    def send(self, sender, to, size=1000, tos=0):
+        data = _STAMP.pack(self.now, sender, tos).ljust(size - self._header_bytes)
+        its_class = [(*self._class, struct.pack("i", tos))]
+        self._sockets[sender].sendmsg([data], its_class, 0, (self._hosts[to], _PORT))
+
+    def wait(self, seconds):
+        time.sleep(seconds)
+
+    def arrivals(self, place, count=0):
+        """Once that many have come, or have been counted as dropped."""
+        arrivals = self._arrivals[place]
+
+        def is_settled():
+            with suppress(BlockingIOError):
+                while True:
+                    data, notes, _, _ = self._sockets[place].recvmsg(99, 99, socket.MSG_DONTWAIT)
+                    seconds, nanoseconds = struct.unpack("ll", notes[0][2])
+                    at, (sent_at, *rest) = seconds + nanoseconds / 1e9, _STAMP.unpack_from(data)
+                    arrivals.append(Arrival(at, at - sent_at, *rest))
+            return len(arrivals) + sum(self.drops().values()) >= count
+
+        wait_for(is_settled, f"{count} datagrams")
+        return arrivals
+
+    def drops(self):
+        return self.cabling.tallies()[self._link.name]["drops"]
+
+    def close(self):
+        self._stack.close()
+
+
+def rate_of(arrivals, size=1000):
+    return (len(arrivals) - 1) * size / (arrivals[-1].at - arrivals[0].at)
+
+
+def shares_of(probe, classes, count):
+    """Each class has a station of its own, and a backlog for the last station."""
+    for _ in range(count):
+        for station, tos in enumerate(classes):
+            probe.send(station, len(classes), 200, tos)
+    loaded_at, arrivals = probe.now, probe.arrivals(len(classes), count * len(classes))
+    ends = [max(a.at for a in arrivals if a.sender == s) for s in range(len(classes))]
+    wins = Counter(each.sender for each in arrivals if loaded_at < each.at <= min(ends))
+    return [wins[station] / wins.total() for station in range(len(classes))]
+
+
+def shares_by_the_book(classes, frames=20_000):
+    """EDCA slot by slot, written apart from the model. A class is AIFS, least and most window."""
+    chance, wins = random.Random(0), Counter()
+    windows, tries = [least for _, least, _ in classes], [0] * len(classes)
+    counters = [chance.randint(0, window) for window in windows]
+    while wins.total() < frames:
+        idle = 0
+        while not (ready := [s for s, c in enumerate(classes) if idle >= c[0] and not counters[s]]):
+            counters = [n - (idle >= c[0]) for n, c in zip(counters, classes, strict=True)]
+            idle += 1
+        for station in ready:
+            _, least, most = classes[station]
+            tries[station] = 0 if len(ready) == 1 else (tries[station] + 1) % 7
+            windows[station] = min(2 * windows[station] + 1, most) if tries[station] else least
+            counters[station] = chance.randint(0, windows[station])
+            wins[station] += len(ready) == 1
+    return [wins[station] / frames for station in range(len(classes))]

@@ -1,0 +1,51 @@
+"""Boxes that run a chosen version, and the proof from their logs that they do."""
+
+import re
+from functools import cache
+
+from support.releases import RELEASES, commands_of
+
+from .daemons import BIN, PATIENCE, run, wait_for
+
+
+@cache
+def today():
+    """The version of the working copy."""
+    version = run("ferryd", "--version").stdout.split()[-1]
+    assert version not in RELEASES, "raise VERSION, or no log can tell today from the release"
+    return version
+
+
+def commands_for(version):
+    return BIN if version == today() else commands_of(version)
+
+
+def expect_starts(box, *versions):
+    """Its log must tell of just these starts. It logs one only after it has begun to answer."""
+
+    def logged():
+        return re.findall(r"ferryd (\S+) started", box.log)
+
+    wait_for(lambda: len(logged()) >= len(versions), f"{box.name} to log its start")
+    assert logged() == list(versions), box.log
+
+
+def start_as(net, usual, exceptions=None, *, connected=True):
+    """Start each box as the `usual` version, or as the one that `exceptions` has for it."""
+    versions = dict.fromkeys(net.boxes, usual) | (exceptions or {})
+    for box, version in versions.items():
+        box.commands = commands_for(version)
+    net.start(connected)
+    for box, version in versions.items():
+        expect_starts(box, version)
+
+
+def upgrade(box, release, stop, while_stopped=lambda: None):
+    """End the release's daemon with the signal `stop`, and start today's on the same files."""
+    box.daemon.send_signal(stop)
+    box.daemon.wait(PATIENCE)
+    while_stopped()
+    box.commands = BIN
+    box.start()
+    box.wait_until_ready()
+    expect_starts(box, release, today())

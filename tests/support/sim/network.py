@@ -1,0 +1,305 @@
+"""Short ways to build networks in virtual time, and to talk over them."""
+
+import random
+import struct
+from dataclasses import dataclass, replace
+from ipaddress import ip_address, ip_interface
+from itertools import pairwise
+
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.settings import KEY_BYTES, Role, Settings
+from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
+from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.medium import Medium
+from ferryd.testbed.channel.parameters import Air, Contention
+from ferryd.testbed.channel.shared import SharedMedium
+from ferryd.testbed.virtual.host import Host, Segment
+
+MBIT = 1e6 / 8
+UDP, TCP = 17, 6
+HEADER_BYTES = 24
+
+
+def ip_packet(source, destination, number=0, size=1000, port=1, protocol=UDP, ecn=0):
+    """Enough of IPv4 for a node: it checks no checksum."""
+    addresses = ip_address(source).packed + ip_address(destination).packed
+    header = struct.pack("!BBH4xBBH8sHH", 0x45, ecn, size, 64, protocol, 0, addresses, port, port)
+    return (header + number.to_bytes(4)).ljust(size, b"\0")
+
+
+def number_of(packet):
+    return int.from_bytes(packet[HEADER_BYTES : HEADER_BYTES + 4])
+
+
+def ip(host):
+    return host.settings.addresses[0].ip
+
+
+def events(host, kind):
+    return [event for _, event in host.events if isinstance(event, kind)]
+
+
+def status(host):
+    return host.node.status(host.clock)
+
+
+def neighbours(host):
+    return {each["name"] for each in status(host)["neighbours"] if each["up"]}
+
+
+def link_of(host):
+    """Its first, for a test to send what no node would."""
+    return next(host.node._neighbours.links())
+
+
+def queued(host):
+    return sum(queue["packets"] for queue in status(host)["queues"])
+
+
+def packets_received(host):
+    """Over all links, past and present."""
+    links = [link for each in status(host)["neighbours"] for link in each["links"]]
+    ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
+    return sum(link["received_packets"] for link in links) + sum(t.received_packets for t in ended)
+
+
+def reload(host, keys=None, **settings):
+    host.settings, host.keys = replace(host.settings, **settings), keys or host.keys
+    host.reload()
+
+
+def complaints(host):
+    return list(host.node.checkup.complaints(host.clock))
+
+
+def inbox(host):
+    return host.disk.files("inbox")
+
+
+def transfers(host):
+    return host.store.transfers(host.clock)["transfers"]
+
+
+def states(host):
+    return [transfer["state"] for transfer in transfers(host)]
+
+
+def has_receipts(host):
+    return set(states(host)) == {"delivered"}
+
+
+def leftovers(host):
+    """Whatever its store still holds of any file: rows, copies and parts."""
+    sql = host.disk.connect()
+    rows = {
+        "parcels": sql.execute("SELECT count(*) FROM parcels").fetchone()[0],
+        "incoming": sql.execute("SELECT count(*) FROM incoming").fetchone()[0],
+        "asking": sql.execute("SELECT count(ask_at) FROM outgoing").fetchone()[0],
+        "files": len(host.disk.files("store/outgoing") | host.disk.files("store/incoming")),
+        "counted": status(host)["store"]["bytes"],
+    }
+    return {what: count for what, count in rows.items() if count}
+
+
+def file_bytes_sent(host):
+    """Over all links, past and present."""
+    links = [link for each in status(host)["neighbours"] for link in each["links"]]
+    ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
+    return sum(link["sent_file_bytes"] for link in links) + sum(t.sent_file_bytes for t in ended)
+
+
+class Flow:
+    def __init__(self, world, source, destination, **packet):
+        self.sent_at = []
+        self._world, self._source, self._destination = world, source, destination
+        self._port = world.next_port()
+        self._packet = packet
+
+    def send(self, count=1):
+        for _ in range(count):
+            ends = ip(self._source), ip(self._destination)
+            self._source.send(ip_packet(*ends, len(self.sent_at), port=self._port, **self._packet))
+            self.sent_at.append(self._world.now)
+        return self
+
+    def send_steadily(self, per_second, seconds):
+        for number in range(int(per_second * seconds)):
+            self._world.at(self._world.now + number / per_second, self.send)
+        return self
+
+    @property
+    def arrivals(self):
+        port = self._port.to_bytes(2)
+        return [(at, packet) for at, packet in self._destination.delivered if packet[20:22] == port]
+
+    @property
+    def numbers(self):
+        return [number_of(packet) for _, packet in self.arrivals]
+
+    @property
+    def delays(self):
+        return [at - self.sent_at[number_of(packet)] for at, packet in self.arrivals]
+
+    def each_arrived_once(self):
+        return bool(self.sent_at) and sorted(self.numbers) == list(range(len(self.sent_at)))
+
+    def mbit(self, start, end):
+        return sum(len(p) for at, p in self.arrivals if start <= at < end) / (end - start) / MBIT
+
+
+@dataclass(eq=False, kw_only=True)
+class Channel(Air):
+    """Joins interfaces of its name. Each sends at the full rate. Any field may change in a run."""
+
+    name: str
+    delay: float = 0.0005
+    queue_bytes: int = 150_000
+    mtu: int = 1500  # what the interfaces say
+    carries_bytes: int = 65535  # larger frames vanish unannounced
+    in_range: bool = True  # False silences it with no link event
+    tap: object = None  # is called with the host and datagram of every frame that is sent
+
+
+class Recorder(Host):
+    """It keeps what its node delivers and logs."""
+
+    def __init__(self, world, settings, key):
+        super().__init__(world, settings, key, world.random)
+        self.address = Address(f"{settings.name}#{len(world.hosts)}", 7477)
+        self.delivered, self.events = [], []
+        self._world = world
+        self.start()
+
+    def deliver(self, packet):
+        self.delivered.append((self._world.now, packet))
+
+    def tell(self, event):
+        self.events.append((self._world.now, event))
+
+    def hear(self, interface, sender, data):
+        if self.ports[interface][1].air.in_range:
+            super().hear(interface, sender, data)
+
+    def transmit(self, datagram):
+        segment, station = self.ports[datagram.interface]
+        if station.air.tap:
+            station.air.tap(self, datagram)
+        headers = datagram.to.header_bytes if segment.is_path else IP_AND_UDP_BYTES
+        fits = len(datagram.data) + headers <= station.air.carries_bytes
+        if fits and datagram.to in (None, *segment.addresses):
+            super().transmit(datagram)
+
+
+class World(Agenda):
+    def __init__(self, seed=0):
+        super().__init__()
+        self.random = random.Random(seed)
+        self.key = self.random.randbytes(KEY_BYTES)
+        self.hosts = []
+        self.wires = {}
+        self._ports = 0
+
+    def run(self, seconds):
+        self.advance(self.now + seconds)
+
+    def join(self, channel, *hosts, up=True, is_path=False, is_shared=False):
+        """Where it is shared, one frame is on the air at a time, and priorities count."""
+        seed = str(self.random.random())
+        medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
+        segment = Segment(medium, channel.mtu, is_path)
+        for host in hosts:
+            host.plug(channel.name, segment, host.address, channel)
+            if up:
+                host.set_up(channel.name)
+        return channel
+
+    def next_port(self):
+        self._ports += 1
+        return self._ports
+
+    def node(self, name, cluster="default", role=Role.NODE, key=None, **settings):
+        address = ip_interface((ip_address("10.77.0.1") + len(self.hosts), 16))
+        settings.setdefault("addresses", (address,))
+        self.hosts.append(
+            Recorder(self, Settings(name, role, cluster, **settings), key or self.key)
+        )
+        return self.hosts[-1]
+
+    def gateway(self, name, cluster, **settings):
+        return self.node(name, cluster, Role.GATEWAY, **settings)
+
+    def mobile(self, name, **settings):
+        return self.node(name, "", Role.MOBILE, **settings)
+
+    def wire(self, one, other, up=True, **air):
+        channel = Channel(name=f"wire{len(self.wires)}", **air)
+        self.wires[one, other] = self.wires[other, one] = channel
+        return self.join(channel, one, other, up=up)
+
+    def chain(self, *hosts, **air):
+        for one, other in pairwise(hosts):
+            self.wire(one, other, **air)
+        return hosts
+
+    def line(self, names, **air):
+        """A cluster in a row, which has had time to find its routes."""
+        hosts = self.chain(*map(self.node, names), **air)
+        self.run(5)
+        return hosts
+
+    def diamond(self, **air):
+        source, upper, sink = self.line(["source", "upper", "sink"], **air)
+        _, lower, _ = self.chain(source, self.node("lower"), sink, **air)
+        self.run(2)
+        return source, upper, lower, sink
+
+    def cluster(self, name):
+        """A node and its gateway."""
+        return self.chain(self.node(name, name), self.gateway(f"{name}-gw", name))
+
+    def meet(self, mobile, gateway, together, link_events=True, **air):
+        channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
+        channel.in_range = together
+        for host in (mobile, gateway):
+            if together and channel.name not in host.up:
+                host.set_up(channel.name)
+            elif link_events and not together:
+                host.set_down(channel.name)
+
+    def visit(self, mobile, gateway, stay=2.0, travel=2.0, **how):
+        self.meet(mobile, gateway, True, **how)
+        self.run(stay)
+        self.meet(mobile, gateway, False, **how)
+        self.run(travel)
+
+    def tour(self, mobile, stops, rounds, stay=2.0, travel=2.0, start=0.0, **how):
+        """Plan visits, which happen as time runs."""
+        for leg, gateway in enumerate(list(stops) * rounds):
+            arrival = self.now + start + leg * (stay + travel)
+            self.at(arrival, lambda g=gateway: self.meet(mobile, g, True, **how))
+            self.at(arrival + stay, lambda g=gateway: self.meet(mobile, g, False, **how))
+
+    def flow(self, source, destination, **packet):
+        return Flow(self, source, destination, **packet)
+
+    def ferry(self, **bus):
+        """Returns west, its gateway, the mobile, east's gateway, and east, all known to all."""
+        (west, west_gw), (east, east_gw) = self.cluster("west"), self.cluster("east")
+        bus = self.mobile("bus", **bus)
+        for gateway in (west_gw, east_gw) * 3:
+            self.visit(bus, gateway)
+        return west, west_gw, bus, east_gw, east
+
+    def run_until(self, condition, most=600.0, step=0.25):
+        """Returns how long that took."""
+        began = self.now
+        while not condition():
+            assert self.now - began < most, f"gave up after {most} s"
+            self.run(step)
+        return self.now - began
+
+    def leftovers(self):
+        return {host.settings.name: left for host in self.hosts if (left := leftovers(host))}
+
+    def drops(self):
+        return {str(reason) for host in self.hosts if host.node for reason in host.node.drops}

@@ -1,0 +1,89 @@
+"""Random networks of clusters and mobiles, loaded to a share of what they could carry."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+from random import Random
+
+from ferryd.testbed.optimum.solve import solve
+from ferryd.testbed.scenario.read import load
+
+
+def write_random_scenario(
+    file: Path, seed: int, load_share: float, sending_seconds: int, draining_seconds: int
+) -> None:
+    """Its flows send at that share of the rates that the optimum gives them, and then stop."""
+    chance = Random(f"topology {seed}")
+    tables, clusters = _network(chance)
+    ends = [chance.sample(clusters, 2) for _ in range(chance.randint(4, 6))]
+    pairs = [(chance.choice(one), chance.choice(other)) for one, other in ends]
+    flows = [{"name": f"f{n}", "from": a, "to": b} for n, (a, b) in enumerate(pairs, start=1)]
+    top = {"seed": seed, "duration": sending_seconds + draining_seconds}
+
+    file.write_text(_toml(top, tables | {"flow": [each | {"weight": 1} for each in flows]}))
+    optimum = solve(load(str(file)))
+    for each in flows:
+        rate = round(load_share * optimum.rate(each["name"]))
+        each |= {"rate": f"{rate}B/s", "poisson": True, "stop": sending_seconds}
+    file.write_text(_toml(top, tables | {"flow": flows}))
+
+
+def _network(chance):
+    tables = {"node": [], "link": [], "channel": [], "tour": []}
+    clusters, gateways = [], []
+    for cluster in "abcd"[: chance.randint(3, 4)]:
+        gateways.append([f"{cluster}-gw{n}" for n in range(1, chance.randint(1, 2) + 1)])
+        inland = [f"{cluster}{n}" for n in range(1, chance.randint(1, 3) + 1)]
+        tables["node"] += [
+            {"name": gateways[-1], "cluster": cluster, "role": "gateway"},
+            {"name": inland, "cluster": cluster},
+        ]
+        clusters.append(gateways[-1] + inland)
+        _wire(chance, cluster, clusters[-1], tables)
+
+    # A chain of mobiles joins all the clusters. One more opens other ways.
+    order = chance.sample(gateways, len(gateways))
+    rounds = [list(pair) for pair in pairwise(order)]
+    if chance.random() < 0.5:
+        rounds[:2] = [order[:3]]
+    rounds.append(chance.sample(gateways, chance.randint(2, 3)))
+    for number, visited in enumerate(rounds, start=1):
+        tables["node"].append({"name": f"bus{number}", "role": "mobile"})
+        tables["tour"].append(
+            {
+                "mobile": f"bus{number}",
+                "stops": [chance.choice(each) for each in visited],
+                "stay": 1,
+                "travel": round(chance.uniform(2, 6), 1),
+                "start": round(chance.uniform(0, 3), 1),
+                "rate": "100Mbit",
+                "packets": chance.randint(100, 400),
+            }
+            | ({"moves": "random"} if chance.random() < 0.5 else {})
+        )
+    return tables, clusters
+
+
+def _wire(chance, cluster, nodes, tables):
+    """A random tree, perhaps with one link more; either as cables, or as one shared channel."""
+    nodes = chance.sample(nodes, len(nodes))
+    pairs = [sorted((node, chance.choice(nodes[:n]))) for n, node in enumerate(nodes) if n]
+    if (extra := sorted(chance.sample(nodes, 2))) not in pairs:
+        pairs.append(extra)
+    if chance.random() < 0.33:
+        rate = f"{chance.randint(60, 150)}kB/s"
+        tables["channel"].append(
+            {"name": cluster, "nodes": nodes, "hears": pairs, "payload_rate": rate}
+        )
+    else:
+        tables["link"] += [
+            {"between": pair, "payload_rate": f"{chance.randint(25, 80)}kB/s"} for pair in pairs
+        ]
+
+
+def _toml(top, tables):
+    lines = [f"{key} = {json.dumps(value)}" for key, value in top.items()]
+    for kind, entries in tables.items():
+        for entry in entries:
+            lines += ["", f"[[{kind}]]", *(f"{key} = {json.dumps(v)}" for key, v in entry.items())]
+    return "\n".join(lines) + "\n"
