@@ -110,7 +110,7 @@ def dark() -> str:
         time.sleep(DARK_FROM)
         paths.darken(0)
         time.sleep(DARK_UNTIL - DARK_FROM)
-        paths.darken(0, is_dark=False)
+        paths.darken(0, is_stalled=False)
         returned_at, enough = time.monotonic(), sent_bytes(paths) + 50_000
         patience = DARK_RUN - DARK_UNTIL
         while (waited := time.monotonic() - returned_at) < patience and sent_bytes(paths) < enough:

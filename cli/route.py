@@ -9,7 +9,7 @@ from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import BadInputError, printable
 from ferryd.daemon.common.units import format_count, format_duration
 from ferryd.daemon.config import node_file
-from ferryd.daemon.config.mobility import grounds
+from ferryd.daemon.config.mobility import reason_text
 
 from .common.client import STORE_PATIENCE_SECONDS, find, running
 from .common.output import add_json_option, print_json
@@ -64,7 +64,10 @@ def _print(advice: Mapping[str, Any]) -> None:
         said += f"with {packets} picked up, at a cost of {trip['cost']:,g}."
         said += f" No contact with {', '.join(trip['missed'])}." if trip["missed"] else ""
         console.print(printable(said))
-    why, seconds = grounds(advice["reason"], advice["overdue"]), format_duration(advice["seconds"])
+    why, seconds = (
+        reason_text(advice["reason"], advice["overdue"]),
+        format_duration(advice["seconds"]),
+    )
     if advice["route"]:
         stops = ", ".join(advice["stops"]) or "no stops"
         console.print(

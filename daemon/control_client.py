@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 from .common.errors import BadInputError, FerryError
 
-USUAL_GROUP = "ferryd"
+DEFAULT_GROUP = "ferryd"
 """Its members may use the socket, unless the node's file names another group."""
 MAX_DESCRIPTORS = 32
 """Passed at once in each conversation. All stay below the usual limit of 1,024 open files."""
@@ -85,7 +85,7 @@ def connect(
     except PermissionError:
         raise FerryError(
             f"no permission to use {path}; use sudo, or join its group: "
-            f"`sudo usermod -aG {USUAL_GROUP} $USER`, and log in again"
+            f"`sudo usermod -aG {DEFAULT_GROUP} $USER`, and log in again"
         ) from None
     except (OSError, ValueError) as error:
         raise NoAnswerError(f"no proper answer from {path}: {error}") from None

@@ -11,32 +11,32 @@ from pyroute2 import AsyncIPRoute
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import (
+    CloseReason,
     LinkBegan,
     LinkEnded,
-    Parting,
     PathChanged,
     SubnetsAnnounced,
 )
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import Output
 from ferryd.protocol.security.identity import Keys
-from ferryd.protocol.store_api import Batch, Outcome
+from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.store.store import Store
 
 from . import control_client
 from .common.errors import BadInputError
 from .config.node_file import Config
-from .files.store_thread import Keeper
+from .files.store_thread import StoreThread
 from .net.arp import Resolver
 from .net.gso import runs
 from .net.interface_text import describe_interface
 from .net.interfaces import Interface, State, Watcher
-from .net.local_delivery import Handover
+from .net.local_delivery import LocalDelivery
 from .net.subnet_routes import SubnetRoutes
 from .net.tun import DeviceGoneError, Tun
 from .net.tun_setup import Device
 from .net.udp import Udp
-from .telemetry.event_text import tell, tell_handshakes
+from .telemetry.event_text import log_event, log_handshakes
 from .telemetry.log import DropSummary, log
 
 DATAGRAM_BATCH = 128
@@ -49,10 +49,10 @@ class Driver:
         self,
         config: Config,
         node: Node,
-        keeper: Keeper,
+        store_thread: StoreThread,
         udp: Udp,
         device: Device | None,
-        handover: Handover | None,
+        handover: LocalDelivery | None,
         netlink: AsyncIPRoute,
     ) -> None:
         self.config = config
@@ -65,10 +65,10 @@ class Driver:
             netlink,
             self._interface_changed,
             self._review_kernel,
-            node.checkup.neighbours_on,
+            node.health.neighbours_on,
         )
         self.reconcilers = [each.reconciler for each in (device, self.routes, self.exits) if each]
-        self._keeper = keeper
+        self._store_thread = store_thread
         self._udp = udp
         self._tun = device.tun if device else None
         self._handover = handover
@@ -112,8 +112,8 @@ class Driver:
 
     async def load_store(self) -> None:
         """Before any neighbour is met, so that the node starts with its directory."""
-        outcome = await self._keeper.ask(Store.work, Batch())
-        self.node.store_answered(self._loop.time(), outcome)
+        outcome = await self._store_thread.ask(Store.work, StoreRequest())
+        self.node.store_finished(self._loop.time(), outcome)
 
     def store_changed(self) -> None:
         """From any thread."""
@@ -155,7 +155,7 @@ class Driver:
     def _read_datagrams(self, _now: float, source: socket.socket) -> None:
         """Each run gets a time of its own. One from before it came would hide a path's delay."""
         for interface, sender, run in self._udp.receive(source, DATAGRAM_BATCH):
-            self.node.run_received(self._loop.time(), interface, sender, run)
+            self.node.batch_received(self._loop.time(), interface, sender, run)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
         try:
@@ -178,8 +178,8 @@ class Driver:
     def _store_changed(self, _now: float) -> None:
         self.node.store_changed()
 
-    def _store_answered(self, now: float, work: "asyncio.Future[Outcome]") -> None:
-        self.node.store_answered(now, work.result())
+    def _store_answered(self, now: float, work: "asyncio.Future[StoreResult]") -> None:
+        self.node.store_finished(now, work.result())
 
     def _timer_fired(self, _now: float) -> None:
         self._timer = None
@@ -205,21 +205,21 @@ class Driver:
     def _act(self, now: float, output: Output) -> float:
         """Returns when to try again with the packets that programs had no room for."""
         for run in runs(output.datagrams):
-            failures = self._udp.send_run(run)
+            failures = self._udp.send_batch(run)
             for failure in failures:
                 self.node.dropped(failure)
             if not failures:
                 self._resolver.sent(run[0])
         if log.isEnabledFor(logging.DEBUG):
-            tell_handshakes(output.datagrams)
+            log_handshakes(output.datagrams)
         for event in output.events:
-            tell(event)
+            log_event(event)
             if isinstance(event, SubnetsAnnounced | PathChanged | LinkBegan):
                 self._review_routes()
             elif isinstance(event, LinkEnded) and self.watcher.lender.lends_ipv4:
                 self.watcher.reconciler.cue()  # that neighbour may have been the last to need it
         if output.batch:
-            work = self._keeper.ask(Store.work, output.batch)
+            work = self._store_thread.ask(Store.work, output.batch)
             work.add_done_callback(partial(self._step, self._store_answered))
         if self._handover is None:
             self.node.dropped(Drop.TUN_REFUSED, sum(each.count for each in output.packets))
@@ -232,7 +232,7 @@ class Driver:
         if old is None or (old.state, old.master) != (new.state, new.master):
             log.log(*describe_interface(new))
         if new.state is State.UNUSED:  # while the goodbye can still leave by it
-            self._step(self.node.interface_down, new.name, Parting.RECONFIGURED)
+            self._step(self.node.interface_down, new.name, CloseReason.RECONFIGURED)
             self._udp.forget(new.name)
         else:
             self._udp.update(new)

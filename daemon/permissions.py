@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .common.errors import BadInputError, FerryError
-from .control_client import USUAL_GROUP
+from .control_client import DEFAULT_GROUP
 from .telemetry.log import log
 
 # From linux/posix_acl_xattr.h and linux/posix_acl.h: a version, then rows of tag, permissions, id.
@@ -22,7 +22,7 @@ _NO_ID = 0xFFFFFFFF
 def group_id(group: str | None) -> int | None:
     """Of the named group; or else of the usual one, if that exists."""
     try:
-        return grp.getgrnam(group or USUAL_GROUP).gr_gid
+        return grp.getgrnam(group or DEFAULT_GROUP).gr_gid
     except KeyError:
         if group:
             raise BadInputError(f"'control_group' is {group}, but there is no such group") from None
@@ -42,7 +42,7 @@ def share_socket(path: str, group: str | None) -> None:
                 "daemon's user must be a member of its 'control_group'"
             ) from None
         if number in (os.getegid(), *os.getgroups()):
-            log.warning("group %s cannot use the control socket: %s", USUAL_GROUP, error.strerror)
+            log.warning("group %s cannot use the control socket: %s", DEFAULT_GROUP, error.strerror)
     else:
         Path(path).chmod(0o660)
 
@@ -89,5 +89,5 @@ def _is_ours(number: int) -> bool:
     """Many systems give each user a group to itself, and a umask that lets that write."""
     with suppress(KeyError):
         group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid()).pw_name
-        return group.gr_name == user != USUAL_GROUP and set(group.gr_mem) <= {user}
+        return group.gr_name == user != DEFAULT_GROUP and set(group.gr_mem) <= {user}
     return False

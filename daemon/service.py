@@ -17,13 +17,13 @@ from .common import systemd
 from .common.memory import start_collector, sweep
 from .config.node_file import Config
 from .control import server
-from .control.file_commands import Desk
-from .control.route_command import Bridge
+from .control.file_commands import FileCommands
+from .control.route_command import RouteCommand
 from .driver import Driver
 from .files.intake import Intake
-from .files.outbox import DropFolder
-from .files.store_thread import Keeper
-from .net.local_delivery import Handover
+from .files.outbox import OutboxFolder
+from .files.store_thread import StoreThread
+from .net.local_delivery import LocalDelivery
 from .net.relay import Relay
 from .net.sockdiag import SockDiag
 from .net.tun import Tun
@@ -38,23 +38,25 @@ async def run(config: Config, keys: Keys) -> None:
     """Run a node until SIGTERM or SIGINT. The caller has blocked SIGHUP until we can heed it."""
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
-        keeper = stack.enter_context(closing(Keeper(config)))
-        config = replace(config, settings=replace(config.settings, has_store=not keeper.absence))
-        driver = await _open_driver(stack, config, keys, keeper)
+        store_thread = stack.enter_context(closing(StoreThread(config)))
+        config = replace(
+            config, settings=replace(config.settings, has_store=not store_thread.absence)
+        )
+        driver = await _open_driver(stack, config, keys, store_thread)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, driver.stop)
-        node, intake = driver.node, Intake(config.settings, keeper, driver.store_changed)
+        node, intake = driver.node, Intake(config.settings, store_thread, driver.store_changed)
         reloader = stack.enter_context(closing(Reloader(driver, intake)))
-        status = Status(driver, keeper, reloader)
+        status = Status(driver, store_thread, reloader)
         for relay in config.relays:
             status.relays.append(stack.enter_context(closing(Relay(relay, node))))
-        if not keeper.absence:
+        if not store_thread.absence:
             await driver.load_store()
         commands = {
             "status": status.answer,
             "waiting": driver.waiting,
-            "route": Bridge(node.helm, keeper, driver.store_changed).route,
-            **Desk(config.settings.name, node, intake).commands,
+            "route": RouteCommand(node.mobile_agent, store_thread, driver.store_changed).route,
+            **FileCommands(config.settings.name, node, intake).commands,
         }
         serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
@@ -62,8 +64,8 @@ async def run(config: Config, keys: Keys) -> None:
             from .telemetry import metrics  # late: most nodes can do without its library
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
-        if not keeper.absence:
-            status.outbox = stack.enter_context(closing(DropFolder(config, intake)))
+        if not store_thread.absence:
+            status.outbox = stack.enter_context(closing(OutboxFolder(config, intake)))
         loop.add_signal_handler(signal.SIGHUP, reloader.ask)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
@@ -72,18 +74,20 @@ async def run(config: Config, keys: Keys) -> None:
         await driver.run(reloader.run, sweep, partial(_attend, driver))
 
 
-async def _open_driver(stack: AsyncExitStack, config: Config, keys: Keys, keeper: Keeper) -> Driver:
+async def _open_driver(
+    stack: AsyncExitStack, config: Config, keys: Keys, store_thread: StoreThread
+) -> Driver:
     udp = stack.enter_context(closing(Udp(config)))
     tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
     netlink = await stack.enter_async_context(AsyncIPRoute())
     node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
     if not tun:
-        return Driver(config, node, keeper, udp, None, None, netlink)
+        return Driver(config, node, store_thread, udp, None, None, netlink)
     device = Device(config, tun)
     await device.set_up(netlink)
     sockets = stack.enter_context(closing(SockDiag()))
-    handover = Handover(node, tun, sockets, config.settings.memory_bytes // 2)
-    return Driver(config, node, keeper, udp, device, handover, netlink)
+    handover = LocalDelivery(node, tun, sockets, config.settings.memory_bytes // 2)
+    return Driver(config, node, store_thread, udp, device, handover, netlink)
 
 
 async def _attend(driver: Driver) -> None:

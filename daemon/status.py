@@ -3,14 +3,14 @@
 import asyncio
 from collections.abc import Iterator
 
-from ferryd.protocol.common.events import Trouble
+from ferryd.protocol.common.events import NoLinkReason
 
 from . import VERSION
 from .common.units import format_duration, format_size
 from .control_client import Document
 from .driver import Driver
-from .files.outbox import DropFolder
-from .files.store_thread import Keeper
+from .files.outbox import OutboxFolder
+from .files.store_thread import StoreThread
 from .net.interface_text import describe_interface
 from .net.interfaces import State
 from .net.relay import Relay
@@ -27,12 +27,12 @@ _Problem = tuple[str, str]
 
 
 class Status:
-    def __init__(self, driver: Driver, keeper: Keeper, reloader: Reloader) -> None:
-        self.outbox: DropFolder | None = None
+    def __init__(self, driver: Driver, store_thread: StoreThread, reloader: Reloader) -> None:
+        self.outbox: OutboxFolder | None = None
         self.relays: list[Relay] = []
         self._driver = driver
         self._node = driver.node
-        self._keeper = keeper
+        self._store_thread = store_thread
         self._reloader = reloader
         self._loop = asyncio.get_running_loop()
         self._started_at = self._loop.time()
@@ -67,7 +67,7 @@ class Status:
         for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
             failure = driver.exits.trouble(path["interface"] or "", path["remote"])
             path["trouble"] = failure or path["trouble"]
-        if absence := self._keeper.absence:
+        if absence := self._store_thread.absence:
             empty = {"bytes": 0, "quota": 0, "full": False, "chunks": {}}
             status["store"] = empty | {"trouble": absence}
         problems = list(dict.fromkeys(self._problems(now, status)))[:MAX_PROBLEMS]
@@ -75,7 +75,7 @@ class Status:
 
     def _subnets(self) -> Iterator[Document]:
         routes, name = self._driver.routes, self._driver.config.settings.name
-        for subnet, owner in self._node.checkup.subnets():
+        for subnet, owner in self._node.health.subnets():
             trouble = routes.trouble(subnet) if routes and owner != name else None
             yield {"subnet": str(subnet), "behind": owner, "trouble": trouble}
 
@@ -88,7 +88,7 @@ class Status:
         yield from self._of_links(status)
         yield from _of_store(status["store"])
         yield from self._of_files(now)
-        for complaint in self._node.checkup.complaints(now):
+        for complaint in self._node.health.problems(now):
             yield event_name(complaint), describe(complaint)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
             yield "forwarding_off", fault
@@ -102,13 +102,13 @@ class Status:
             yield "device_trouble", text
 
     def _of_files(self, now: float) -> Iterator[_Problem]:
-        if (seconds := now - self._keeper.busy_since) > SLOW_DISK_SECONDS:
+        if (seconds := now - self._store_thread.busy_since) > SLOW_DISK_SECONDS:
             took = f"one step has taken {format_duration(seconds)} so far"
             why = "the disk of 'state_dir' or of the inbox is very slow, or out of reach"
             yield "store_trouble", f"store: all files wait, since {took}; {why}"
-        for recipient, obstacle in self._node.checkup.obstacles():
+        for recipient, obstacle in self._node.health.obstacles():
             yield "files_held", f"files for {recipient} cannot leave: {obstacle}"
-        yield from self._node.checkup.file_problems()
+        yield from self._node.health.file_problems()
         if self.outbox and (problem := self.outbox.problem()):
             yield "outbox_stuck", problem
 
@@ -120,9 +120,9 @@ class Status:
             if interface.state is State.SHARED:
                 continue
             if interface.state is State.UP:
-                if interface.foreign_master and each["trouble"] is Trouble.SILENCE:
+                if interface.foreign_master and each["trouble"] is NoLinkReason.SILENCE:
                     yield "interface_down", describe_interface(interface)[1]
-                elif is_alone and each["trouble"] is Trouble.SILENCE:
+                elif is_alone and each["trouble"] is NoLinkReason.SILENCE:
                     yield "no_beacon_heard", f"no beacon heard on {name}; {IF_SILENT}"
             elif is_alone or interface.state not in (State.DOWN, State.NO_CARRIER):
                 yield "interface_down", describe_interface(interface)[1]

@@ -13,7 +13,7 @@ from ferryd.protocol.security.identity import BOOT_BYTES
 from ferryd.protocol.security.noise import DH_BYTES
 from ferryd.protocol.security.session import INDEX_BYTES
 from ferryd.protocol.tunnel.parameters import TOKEN_BYTES
-from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, VERSION, Kind
+from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, VERSION, DatagramKind
 
 from ._fields import Id, Layer, Octets, Rows, Text, Values, choice
 from ._frames import Frames
@@ -65,7 +65,7 @@ class PathHello(Hello):
 
 def _opening(kind: int) -> list[Any]:
     return [
-        choice("kind", kind, Kind),
+        choice("kind", kind, DatagramKind),
         Octets("magic", len(MAGIC), MAGIC),
         ByteField("version", VERSION),
     ]
@@ -94,7 +94,7 @@ class Beacon(Datagram):
     name = "beacon"
     content = BeaconBody
     fields_desc = [
-        *_opening(Kind.BEACON),
+        *_opening(DatagramKind.BEACON),
         Octets("boot", BOOT_BYTES),
         LongField("serial", 0),
         Octets("sealed"),
@@ -109,37 +109,37 @@ _COUNTED = (Octets("index", INDEX_BYTES), IntField("counter", 0), Octets("sealed
 class Greeting(Datagram):
     name = "greeting"
     content = Hello
-    fields_desc = [*_opening(Kind.GREETING), *_FIRST]
+    fields_desc = [*_opening(DatagramKind.GREETING), *_FIRST]
 
 
 class Welcome(Datagram):
     name = "welcome"
     content = Hello
-    fields_desc = [*_opening(Kind.WELCOME), *_SECOND]
+    fields_desc = [*_opening(DatagramKind.WELCOME), *_SECOND]
 
 
 class Session(Datagram):
     name = "session"
     content = Frames
-    fields_desc = [choice("kind", Kind.SESSION, Kind), *_COUNTED]
+    fields_desc = [choice("kind", DatagramKind.SESSION, DatagramKind), *_COUNTED]
 
 
 class Call(Datagram):
     name = "call"
     content = PathHello
-    fields_desc = [*_opening(Kind.CALL), *_FIRST]
+    fields_desc = [*_opening(DatagramKind.CALL), *_FIRST]
 
 
 class Answer(Datagram):
     name = "answer"
     content = PathHello
-    fields_desc = [*_opening(Kind.ANSWER), *_SECOND]
+    fields_desc = [*_opening(DatagramKind.ANSWER), *_SECOND]
 
 
 class Path(Datagram):
     name = "path"
     content = PathFrames
-    fields_desc = [choice("kind", Kind.PATH, Kind), *_COUNTED]
+    fields_desc = [choice("kind", DatagramKind.PATH, DatagramKind), *_COUNTED]
 
 
 _KINDS: dict[int, type[Datagram]] = {

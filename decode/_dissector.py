@@ -9,7 +9,7 @@ from scapy.packet import Packet, Raw
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.security.session import session_index
 from ferryd.protocol.tunnel.frames import unwrapped
-from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, Kind
+from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, DatagramKind
 
 from ._datagrams import (
     Answer,
@@ -33,7 +33,7 @@ from ._plain import Plain, plain
 from ._savefile import Record
 from ._tunnel import Part, PathFrames, Source, TunnelPiece
 
-_KINDS = {kind.value: kind.name.lower() for kind in Kind}
+_KINDS = {kind.value: kind.name.lower() for kind in DatagramKind}
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +101,7 @@ class Dissector:
         """A session's datagram has no mark, so it goes by its port, its sender or its index."""
         kind, ends = udp.data[0], (udp.source, udp.destination)
         is_expected = any(end.port in self._ports or self._endpoints.get(end) for end in ends)
-        if kind in (Kind.SESSION, Kind.PATH):
+        if kind in (DatagramKind.SESSION, DatagramKind.PATH):
             return is_expected or self._keys._has_session(session_index(udp.data))
         if udp.data[1:3] != MAGIC:
             return False

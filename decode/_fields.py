@@ -15,9 +15,9 @@ from scapy.packet import Packet, Raw
 from scapy.volatile import RandBin, RandIP, RandNum, RandString
 
 from ferryd.protocol.common.names import ID_BYTES, check_name, node_id
-from ferryd.protocol.wire.codec import counted
+from ferryd.protocol.wire.codec import length_prefixed
 from ferryd.protocol.wire.parcel import (
-    CONSIGNMENT_BYTES,
+    SEND_ID_BYTES,
     TRANSFER_BYTES,
     transfer_id,
     transfer_text,
@@ -149,7 +149,7 @@ class Transfer(Octets):
         super().__init__(name, TRANSFER_BYTES)
 
     def parse(self, text: str) -> bytes:
-        digits = 2 * CONSIGNMENT_BYTES
+        digits = 2 * SEND_ID_BYTES
         return transfer_id(bytes.fromhex(text[:digits]), int(text[digits + 1 :]))
 
     def i2repr(self, pkt: Packet | None, x: Any) -> str:
@@ -188,7 +188,7 @@ class Address(Field[Any, bytes]):
         return rest, str(ip_address(packed))
 
     def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
-        return s + counted(ip_address(val).packed)
+        return s + length_prefixed(ip_address(val).packed)
 
 
 class _List(Field[Any, bytes]):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from scapy.fields import ByteField, IEEEFloatField, IntField, ShortField
 from scapy.packet import Packet, bind_layers
 
-from ferryd.protocol.wire.frames import FrameType, Topic
+from ferryd.protocol.wire.frames import FrameType, MessageType
 
 from ._fields import Layer, Malformed, Octets, Rows, choice, split
 from ._messages import MESSAGES
@@ -46,7 +46,7 @@ class Whole(Frame):
     """The message is its payload, and sets its topic."""
 
     name = "whole"
-    fields_desc = [*head(FrameType.WHOLE), IntField("number", 0), choice("topic", 0, Topic)]
+    fields_desc = [*head(FrameType.WHOLE), IntField("number", 0), choice("topic", 0, MessageType)]
 
 
 class Piece(Frame):
@@ -54,7 +54,7 @@ class Piece(Frame):
     fields_desc = [
         *head(FrameType.PIECE),
         IntField("number", 0),
-        choice("topic", 0, Topic),
+        choice("topic", 0, MessageType),
         ShortField("place", 0),
         ShortField("pieces", 1),
         Octets("data"),

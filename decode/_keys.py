@@ -15,7 +15,7 @@ from ferryd.daemon.config.keyfile import read_key
 from ferryd.daemon.telemetry.keylog import SESSION, WELCOME
 from ferryd.protocol.common.settings import KEY_BYTES
 from ferryd.protocol.security.noise import DH_BYTES, TAG_BYTES, Initiator, Responder, nonce
-from ferryd.protocol.wire.codec import OPENING_BYTES, RejectedError
+from ferryd.protocol.wire.codec import PREAMBLE_BYTES, RejectedError
 
 from ._datagrams import Answer, Beacon, Call, Datagram, Greeting, Path, Session, Welcome
 from ._keylog import KeyLog
@@ -58,7 +58,7 @@ class Keys:
         if len(datagram.sealed) < TAG_BYTES:
             raise SealedError(Reason.TOO_SHORT)
         if isinstance(datagram, Greeting | Call):
-            prologue = datagram.header[:OPENING_BYTES]
+            prologue = datagram.header[:PREAMBLE_BYTES]
             for key in self._network_keys():
                 with suppress(RejectedError):
                     noise = Responder(key, prologue, datagram.ephemeral + datagram.sealed)
@@ -78,7 +78,7 @@ class Keys:
         gets a fresh ephemeral key. Raises SealedError if there is no key."""
         sealed = datagram.copy()
         if isinstance(datagram, Greeting | Call):
-            key, prologue = self._network_keys()[0], datagram.header[:OPENING_BYTES]
+            key, prologue = self._network_keys()[0], datagram.header[:PREAMBLE_BYTES]
             message = Initiator(key, prologue, os.urandom(DH_BYTES), bytes(content)).message
             sealed.ephemeral, sealed.sealed = message[:DH_BYTES], message[DH_BYTES:]
         else:

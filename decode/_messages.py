@@ -8,7 +8,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, Raw
 
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import STREAM_BYTES
 
 from ._fields import Address, Id, Layer, Octets, Rows, Text, Values, choice
@@ -123,16 +123,16 @@ class Waybill(Layer):
 
 
 MESSAGES: dict[int, type[Layer]] = {
-    Topic.PACKET: Carried,
-    Topic.SUMMARY: Summary,
-    Topic.ENTRY: Entry,
-    Topic.REOPEN: Reopen,
-    Topic.PARCEL: Parcel,
-    Topic.CUSTODY: Custody,
-    Topic.SHADOW: Shadow,
-    Topic.ROUTED: Routed,
-    Topic.LEVELS: Levels,
-    Topic.OFFER: Offer,
-    Topic.WAYBILL: Waybill,
-    Topic.TRAIN: Train,
+    MessageType.PACKET: Carried,
+    MessageType.SUMMARY: Summary,
+    MessageType.ENTRY: Entry,
+    MessageType.REOPEN: Reopen,
+    MessageType.PARCEL: Parcel,
+    MessageType.CUSTODY: Custody,
+    MessageType.SHADOW: Shadow,
+    MessageType.ROUTED: Routed,
+    MessageType.LEVELS: Levels,
+    MessageType.OFFER: Offer,
+    MessageType.WAYBILL: Waybill,
+    MessageType.TRAIN: Train,
 }

@@ -10,7 +10,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet
 
 from ferryd.protocol.security.session import INDEX_BYTES, OVERHEAD_BYTES
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 
 _UDP_HEADER_BYTES = 8
 
@@ -58,7 +58,7 @@ def parted(udp: Udp) -> list[Udp]:
     """A capture may show a run of datagrams as one. Each begins with the same kind and index."""
     data = udp.data
     size = data.find(data[: 1 + INDEX_BYTES], OVERHEAD_BYTES)
-    if data[0] not in (Kind.SESSION, Kind.PATH) or size < 0:
+    if data[0] not in (DatagramKind.SESSION, DatagramKind.PATH) or size < 0:
         return [udp]
     return [
         udp._replace(size=min(size, udp.size - start), data=data[start : start + size])

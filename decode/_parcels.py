@@ -7,7 +7,7 @@ from zlib import crc32
 from scapy.fields import FieldLenField, IntField, LongField, ShortField, SignedLongField, XIntField
 from scapy.packet import Packet, bind_layers
 
-from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, Kind, Verdict, transfer_text
+from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, ParcelKind, Verdict, transfer_text
 from ferryd.protocol.wire.send_id import weight_of
 
 from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, split
@@ -23,7 +23,7 @@ class Parcel(Layer):
     fields_desc = [
         IntField("ticket", 0),
         XIntField("crc", None),
-        choice("kind", Kind.CHUNK, Kind),
+        choice("kind", ParcelKind.CHUNK, ParcelKind),
         Id("destination"),
         Id("origin"),
         Transfer("transfer"),
@@ -32,7 +32,7 @@ class Parcel(Layer):
     ]
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
-        if self.kind == Kind.CHUNK and self.number == 0:
+        if self.kind == ParcelKind.CHUNK and self.number == 0:
             return Manifest
         return super().guess_payload_class(payload)
 
@@ -118,6 +118,6 @@ class Custody(Layer):
     ]
 
 
-bind_layers(Parcel, FileQuery, kind=int(Kind.QUERY))
-bind_layers(Parcel, FileAnswer, kind=int(Kind.ANSWER))
-bind_layers(Parcel, FileReceipt, kind=int(Kind.RECEIPT))
+bind_layers(Parcel, FileQuery, kind=int(ParcelKind.QUERY))
+bind_layers(Parcel, FileAnswer, kind=int(ParcelKind.ANSWER))
+bind_layers(Parcel, FileReceipt, kind=int(ParcelKind.RECEIPT))

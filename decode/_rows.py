@@ -45,7 +45,7 @@ class Contact(Layer):
 
 class EntryFigure(Layer):
     name = "entry-figure"
-    fields_desc = [choice("kind", directory.Figure.WEIGHT, directory.Figure), *Figure.fields_desc]
+    fields_desc = [choice("kind", directory.Metric.WEIGHT, directory.Metric), *Figure.fields_desc]
 
 
 class Subnet(Layer):

@@ -8,8 +8,8 @@ from scapy.fields import BitEnumField, BitField, ByteField, IntField, ShortField
 from scapy.packet import Packet, bind_layers
 
 from ferryd.protocol.security.session import INDEX_BYTES
-from ferryd.protocol.tunnel.frames import Answer, FrameType
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.tunnel.frames import AckKind, TunnelFrameType
+from ferryd.protocol.wire.frames import MessageType
 
 from ._fields import Layer, Malformed, Octets, Rows, Values, choice, spelling, split
 from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head
@@ -18,7 +18,7 @@ from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head
 class Rank(Frame):
     name = "rank"
     fields_desc = [
-        *head(FrameType.RANK),
+        *head(TunnelFrameType.RANK),
         IntField("floor", 0),
         Values(ShortField("offsets", 0), to_end=True),
     ]
@@ -27,7 +27,7 @@ class Rank(Frame):
 class Block(Frame):
     name = "block"
     fields_desc = [
-        *head(FrameType.BLOCK),
+        *head(TunnelFrameType.BLOCK),
         ShortField("number", 0),
         ShortField("size", 0),
         IntField("first", 0),
@@ -38,8 +38,8 @@ class Block(Frame):
 class Verdict(Frame):
     name = "verdict"
     fields_desc = [
-        *head(FrameType.VERDICT),
-        choice("answer", Answer.ACK, Answer),
+        *head(TunnelFrameType.VERDICT),
+        choice("answer", AckKind.ACK, AckKind),
         IntField("expected", 0),
         ShortField("held", 0),
     ]
@@ -47,14 +47,18 @@ class Verdict(Frame):
 
 class Receipt(Frame):
     name = "receipt"
-    fields_desc = [*head(FrameType.RECEIPT), ShortField("block", 0), ShortField("received", 0)]
+    fields_desc = [
+        *head(TunnelFrameType.RECEIPT),
+        ShortField("block", 0),
+        ShortField("received", 0),
+    ]
 
 
 class Echo(Frame):
     """The other path's `Ack` is its payload."""
 
     name = "echo"
-    fields_desc = [*head(FrameType.ECHO), Octets("index", INDEX_BYTES)]
+    fields_desc = [*head(TunnelFrameType.ECHO), Octets("index", INDEX_BYTES)]
 
 
 class _InSegment(Layer):
@@ -63,7 +67,7 @@ class _InSegment(Layer):
     head_bytes: ClassVar[int]
     fields_desc = [
         BitField("is_cut", 0, 1),
-        BitEnumField("topic", 0, 7, {int(topic): spelling(topic) for topic in Topic}),
+        BitEnumField("topic", 0, 7, {int(topic): spelling(topic) for topic in MessageType}),
         ShortField("number", 0),
         ShortField("follows", 0),
         ShortField("length", None),
@@ -106,7 +110,7 @@ class TunnelPiece(_InSegment):
 class Source(Layer):
     name = "source"
     fields_desc = [
-        ByteField("type", int(FrameType.SOURCE)),
+        ByteField("type", int(TunnelFrameType.SOURCE)),
         IntField("number", 0),
         Rows("segment", _InSegment, to_end=True),
     ]
@@ -115,7 +119,7 @@ class Source(Layer):
 class Repair(Layer):
     name = "repair"
     fields_desc = [
-        ByteField("type", int(FrameType.REPAIR)),
+        ByteField("type", int(TunnelFrameType.REPAIR)),
         IntField("first", 0),
         BitField("further", 0, 10),  # the count less one
         BitField("seed", 0, 14),
@@ -126,7 +130,7 @@ class Repair(Layer):
 class Part(Layer):
     name = "part"
     fields_desc = [
-        ByteField("type", int(FrameType.PART)),
+        ByteField("type", int(TunnelFrameType.PART)),
         ByteField("place", 0),
         ByteField("parts", 1),
         Octets("data"),
@@ -135,7 +139,7 @@ class Part(Layer):
 
 class PathPadding(Layer):
     name = "padding"
-    fields_desc = [ByteField("type", int(FrameType.PADDING)), Octets("data")]
+    fields_desc = [ByteField("type", int(TunnelFrameType.PADDING)), Octets("data")]
 
 
 class Payload(Layer):
@@ -151,7 +155,7 @@ class _PathFrame(LinkFrame):
 
     @classmethod
     def take(cls, data: bytes, parent: Packet) -> tuple[bytes, Packet]:
-        if data[0] < FrameType.SOURCE:
+        if data[0] < TunnelFrameType.SOURCE:
             return super().take(data, parent)
         return b"", cls.payloads.get(data[0], Payload).read(data)
 

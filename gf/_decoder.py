@@ -6,7 +6,7 @@ from ._run import Run
 from ._symbols import MAX_PACKET_BYTES, repair_bytes, to_packets, too_long
 from ._totals import Totals
 
-_SHORTEST_REPAIR, _LONGEST_REPAIR = repair_bytes(0), repair_bytes(MAX_PACKET_BYTES)
+_MIN_REPAIR, _MAX_REPAIR = repair_bytes(0), repair_bytes(MAX_PACKET_BYTES)
 
 
 class Decoder:
@@ -51,7 +51,7 @@ class Decoder:
     def add_repair(self, repair: Repair) -> dict[int, bytes]:
         """Returns the packets that it recovers, by their numbers."""
         first, count, size = repair.first, repair.count, len(repair.data)
-        if not _SHORTEST_REPAIR <= size <= _LONGEST_REPAIR:
+        if not _MIN_REPAIR <= size <= _MAX_REPAIR:
             raise ValueError(f"no repair has {size} bytes")
         seeds = [repair.seed]
         check_run(first, count, seeds)

@@ -1,23 +1,30 @@
 """Takes what radios and tunnels tell and ask to the parts of the node that it concerns."""
 
 from .common.drops import Drop
-from .common.events import LinkBegan, LinkEnded, OtherMode, Parting
+from .common.events import CloseReason, LinkBegan, LinkEnded, OtherMode
 from .common.names import NodeId, node_id
 from .common.settings import Settings
-from .custody.forwarder import Freight
-from .forwarding.egress import Arrivals
-from .forwarding.forwarder import Router
+from .custody.forwarder import ParcelForwarder
+from .forwarding.egress import Egress
+from .forwarding.forwarder import PacketForwarder
 from .link.base import Link
-from .link.neighbours import Neighbours
-from .mobility.mobile import Helm
-from .mobility.station import Station
-from .output import Outbox
-from .routing.flooding import Gossip
+from .link.neighbours import NeighbourTable
+from .mobility.mobile import MobileAgent
+from .mobility.station import StationAgent
+from .output import OutputBuffer
+from .routing.flooding import Flooding
 from .wire.codec import RejectedError
-from .wire.frames import PACKET_TOPIC, Message, Report, Topic, decode_figures, decode_reports
+from .wire.frames import (
+    PACKET_TYPE,
+    Message,
+    MessageType,
+    QueueReport,
+    decode_node_values,
+    decode_reports,
+)
 from .wire.packet import Packet
 
-_SHADOW = Topic.SHADOW
+_SHADOW = MessageType.SHADOW
 
 
 class Dispatch:
@@ -26,107 +33,111 @@ class Dispatch:
     def __init__(
         self,
         settings: Settings,
-        neighbours: Neighbours,
-        gossip: Gossip,
-        router: Router,
-        freight: Freight,
-        arrivals: Arrivals,
-        outbox: Outbox,
+        neighbours: NeighbourTable,
+        flooding: Flooding,
+        packets: PacketForwarder,
+        parcels: ParcelForwarder,
+        egress: Egress,
+        output: OutputBuffer,
     ) -> None:
-        self.calls: Helm | Station | None = None  # our side of a mobile's, if we can have one
+        self.visit_agent: MobileAgent | StationAgent | None = (
+            None  # our side of a mobile's, if we can have one
+        )
         self._here = node_id(settings.name)
         self._mode = settings.mode
         self._has_store = settings.has_store
         self._neighbours = neighbours
-        self._gossip = gossip
-        self._router = router
-        self._freight = freight
-        self._arrivals = arrivals
-        self._outbox = outbox
+        self._flooding = flooding
+        self._packets = packets
+        self._parcels = parcels
+        self._egress = egress
+        self._output = output
 
-    def link_began(self, now: float, link: Link, renews: Link | None) -> None:
+    def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         self._neighbours.add(now, link)
-        self._gossip.link_began(now, link, renews)
-        self._router.add_link(now, link)
-        self._freight.add_link(link)
-        if renews:
-            link.tally = renews.tally
-            self._end_call(now, renews)
-            self._neighbours.remove(now, renews)
-            self._router.remove_link(now, renews)
-            self._freight.remove_link(now, renews)
+        self._flooding.link_began(now, link, replaces)
+        self._packets.add_link(now, link)
+        self._parcels.add_link(link)
+        if replaces:
+            link.stats = replaces.stats
+            self._end_visit(now, replaces)
+            self._neighbours.remove(now, replaces)
+            self._packets.remove_link(now, replaces)
+            self._parcels.remove_link(now, replaces)
         else:
-            self._outbox.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
+            self._output.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
             if link.mode is not self._mode:
                 other = OtherMode(link.peer.name, link.mode, self._mode)
-                self._outbox.complain(now, other, link.peer.name)
-        if self.calls and link.is_contact:
-            self.calls.link_began(now, link)
+                self._output.report_problem(now, other, link.peer.name)
+        if self.visit_agent and link.is_contact:
+            self.visit_agent.link_began(now, link)
 
-    def link_ended(self, now: float, link: Link, why: Parting) -> None:
-        self._end_call(now, link)
+    def link_ended(self, now: float, link: Link, why: CloseReason) -> None:
+        self._end_visit(now, link)
         self._neighbours.remove(now, link)
-        self._gossip.link_ended(now, link)
-        self._router.remove_link(now, link)
-        self._freight.remove_link(now, link)
-        seconds = (link.heard_at if why is Parting.SILENT else now) - link.tally.since
-        self._outbox.tell(
-            LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.tally)
+        self._flooding.link_ended(now, link)
+        self._packets.remove_link(now, link)
+        self._parcels.remove_link(now, link)
+        seconds = (link.heard_at if why is CloseReason.SILENT else now) - link.stats.since
+        self._output.tell(
+            LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.stats)
         )
 
     def message_received(self, now: float, link: Link, message: Message) -> None:
         """A topic that we do not know is a later release's, and is skipped."""
         try:
-            if message.topic == PACKET_TOPIC:
+            if message.topic == PACKET_TYPE:
                 self._packet_arrived(now, link, Packet.decode(now, message.body))
                 return
             match message.topic:
-                case Topic.TRAIN if message.body:
+                case MessageType.TRAIN if message.body:
                     self._packet_arrived(now, link, Packet.decode_train(now, message.body))
-                case Topic.TRAIN:
+                case MessageType.TRAIN:
                     link.note_trains()
-                case Topic.ROUTED:
+                case MessageType.ROUTED:
                     self._packet_arrived(now, link, Packet.decode_routed(now, message.body))
-                case Topic.SHADOW:
+                case MessageType.SHADOW:
                     shadow = Packet.decode(now, message.body)
-                    shadow.topic = Topic.SHADOW
+                    shadow.topic = MessageType.SHADOW
                     self._packet_arrived(now, link, shadow)
-                case Topic.LEVELS:
-                    self._router.levels_received(link, decode_figures(message.body))
-                case Topic.PARCEL if self._has_store:
-                    self._freight.parcel_received(link, message.body)
-                case Topic.CUSTODY:
-                    self._freight.custody_received(now, link, message.body)
-                case Topic.REOPEN:
+                case MessageType.LEVELS:
+                    self._packets.levels_received(link, decode_node_values(message.body))
+                case MessageType.PARCEL if self._has_store:
+                    self._parcels.parcel_received(link, message.body)
+                case MessageType.CUSTODY:
+                    self._parcels.custody_received(now, link, message.body)
+                case MessageType.REOPEN:
                     for report in decode_reports(message.body):
                         link.note_report(report)
-                case Topic.ENTRY:
-                    self._gossip.entry_received(now, link, message.body)
-                case Topic.SUMMARY:
-                    self._gossip.summary_received(link, message.body)
-                case Topic.OFFER | Topic.WAYBILL if self.calls and link.is_contact:
-                    self.calls.message_received(now, link, message.topic, message.body)
+                case MessageType.ENTRY:
+                    self._flooding.entry_received(now, link, message.body)
+                case MessageType.SUMMARY:
+                    self._flooding.summary_received(link, message.body)
+                case MessageType.OFFER | MessageType.WAYBILL if (
+                    self.visit_agent and link.is_contact
+                ):
+                    self.visit_agent.message_received(now, link, message.topic, message.body)
         except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
-            self._outbox.drop(rejected.reason)
+            self._output.drop(rejected.reason)
 
-    def report(self, now: float, link: Link, destination: NodeId) -> Report:
-        return self._router.report(now, link, destination)
+    def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
+        return self._packets.report(now, link, destination)
 
     def backlogs(self) -> dict[NodeId, int]:
-        return self._router.backlogs()
+        return self._packets.backlogs()
 
-    def _end_call(self, now: float, link: Link) -> None:
-        if self.calls and link.is_contact:
-            self.calls.link_ended(now, link)
+    def _end_visit(self, now: float, link: Link) -> None:
+        if self.visit_agent and link.is_contact:
+            self.visit_agent.link_ended(now, link)
 
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
-        link.tally.received_packets += packet.count
-        link.tally.received_bytes += len(packet.payload)
+        link.stats.received_packets += packet.count
+        link.stats.received_bytes += len(packet.payload)
         if packet.destination != self._here:
             queue = packet.stop or packet.destination
-            if self._router.relay(now, link, packet):
+            if self._packets.relay(now, link, packet):
                 link.owe_report(queue)
         elif packet.topic is _SHADOW:
-            self._outbox.drop(Drop.SHADOW)
+            self._output.drop(Drop.SHADOW)
         else:
-            self._arrivals.accept(packet)
+            self._egress.accept(packet)

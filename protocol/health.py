@@ -9,57 +9,59 @@ from typing import Any
 from .common.events import (
     AddressUnknown,
     AddressUsedTwice,
-    Complaint,
     OtherMode,
     OutsidePrefix,
+    ProblemEvent,
     SubnetUsedTwice,
 )
 from .common.names import NodeId
 from .common.settings import Settings, Subnet
-from .custody.forwarder import AWAITING_MOBILE, Freight
-from .forwarding.forwarder import Router
-from .link.neighbours import Neighbours
-from .output import Outbox
+from .custody.forwarder import AWAITING_MOBILE, ParcelForwarder
+from .forwarding.forwarder import PacketForwarder
+from .link.neighbours import NeighbourTable
+from .output import OutputBuffer
 from .routing.directory import Directory
 from .routing.flooding import outside_prefix
 from .store_api import OWN
 
-_TOLD_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
+_REPORTED_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
 """And so whether they still hold must be looked up."""
 
 
 @dataclass(frozen=True, slots=True)
-class Checkup:
+class Health:
     """It only looks."""
 
     settings: Settings
     directory: Directory
-    neighbours: Neighbours
-    router: Router
-    freight: Freight
-    outbox: Outbox
+    neighbours: NeighbourTable
+    packets: PacketForwarder
+    parcels: ParcelForwarder
+    output: OutputBuffer
 
-    def complaints(self, now: float) -> Iterator[Complaint]:
+    def problems(self, now: float) -> Iterator[ProblemEvent]:
         """Those whose cause is still there."""
-        yield from (each for each in self.outbox.ongoing(now) if not isinstance(each, _TOLD_ONCE))
+        yield from (
+            each for each in self.output.ongoing(now) if not isinstance(each, _REPORTED_ONCE)
+        )
         yield from self._address_faults()
         yield from self.subnet_clashes()
         for link in self.neighbours.links():
             if link.mode is not self.settings.mode:
                 yield OtherMode(link.peer.name, link.mode, self.settings.mode)
-        yield from map(AddressUnknown, self.router.unknown_addresses())
+        yield from map(AddressUnknown, self.packets.unknown_addresses())
 
     def obstacles(self) -> Iterator[tuple[str, str]]:
         """Each recipient to whom our files cannot leave, and why; unless a mobile is just away."""
-        state = self.freight.depot.state
+        state = self.parcels.store_client.state
         for node, name in state.recipients.items():
-            stock, obstacle = state.stock.get(node), self.freight.obstacle(node)
-            if obstacle and obstacle != AWAITING_MOBILE and stock and stock.chunks[OWN]:
+            queue_stats, obstacle = state.queue_stats.get(node), self.parcels.obstacle(node)
+            if obstacle and obstacle != AWAITING_MOBILE and queue_stats and queue_stats.chunks[OWN]:
                 yield name, obstacle
 
     def file_problems(self) -> list[tuple[str, str]]:
         """A kind and a text for each cause that holds up single files."""
-        return self.freight.depot.state.problems
+        return self.parcels.store_client.state.problems
 
     def subnets(self) -> list[tuple[Subnet, str]]:
         """Each with the name of a node that it lies behind."""
@@ -69,7 +71,7 @@ class Checkup:
         """Among the nodes in reach."""
         claims: defaultdict[Subnet, list[str]] = defaultdict(list)
         for entry in self.directory:
-            if entry.node.subnets and self.router.way_to(entry.id) != "none":
+            if entry.node.subnets and self.packets.reachability(entry.id) != "none":
                 for subnet in entry.node.subnets:
                     claims[subnet].append(entry.node.name)
         for subnet, names in claims.items():
@@ -87,8 +89,8 @@ class Checkup:
                 "role": str(entry.node.role),
                 "cluster": entry.node.cluster or None,
                 "addresses": [str(ip_address(address)) for address in entry.node.addresses],
-                "keys": [mark.hex() for mark in entry.node.key_marks],
-                "way": self.router.way_to(entry.id),
+                "keys": [mark.hex() for mark in entry.node.key_fingerprints],
+                "way": self.packets.reachability(entry.id),
             }
             for entry in sorted(self.directory, key=lambda entry: entry.node.name)
         ]
@@ -97,7 +99,7 @@ class Checkup:
         """A node that is out of reach may have been replaced, and its entry lingers."""
         claims: defaultdict[bytes, list[NodeId]] = defaultdict(list)
         for entry in self.directory:
-            if self.router.way_to(entry.id) != "none":
+            if self.packets.reachability(entry.id) != "none":
                 for address in entry.node.addresses:
                     claims[address].append(entry.id)
                 if outside := outside_prefix(self.settings, entry.node):

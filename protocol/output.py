@@ -7,11 +7,11 @@ from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
 
 from .common.address import Address as Address
 from .common.drops import Drop
-from .common.events import Complaint, Event
-from .store_api import Batch
+from .common.events import Event, ProblemEvent
+from .store_api import StoreRequest
 from .wire.packet import Packet
 
-COMPLAINT_SECONDS = 60.0
+PROBLEM_REPEAT_SECONDS = 60.0
 """Whatever the network can provoke at will is reported no more often than this."""
 ONGOING_SECONDS = 12.0
 """A fault that persists shows itself again within this: by a beacon, a call or an entry."""
@@ -30,55 +30,55 @@ class Output:
     datagrams: list[Datagram]
     packets: list[Packet]  # for this host
     events: list[Event]
-    batch: Batch | None = None  # for the store
+    batch: StoreRequest | None = None  # for the store
 
 
-class Outbox:
+class OutputBuffer:
     def __init__(self) -> None:
         self.drops: Counter[Drop] = Counter()
-        self._output = Output([], [], [])
+        self._pending = Output([], [], [])
         self._quiet_until: dict[tuple[type, str], float] = {}
-        self._latest: dict[tuple[type, str], tuple[float, Complaint]] = {}
+        self._latest: dict[tuple[type, str], tuple[float, ProblemEvent]] = {}
 
     def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
         """Beacons and handshakes are few, and must get through a busy channel."""
-        self._output.datagrams.append(Datagram(interface, to, data, priority))
+        self._pending.datagrams.append(Datagram(interface, to, data, priority))
 
     def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
         self.send(interface, to, data, BEST_EFFORT)
 
-    def send_run(self, interface: str, to: Address, run: list[bytes]) -> None:
-        self._output.datagrams += [Datagram(interface, to, data) for data in run]
+    def send_batch(self, interface: str, to: Address, batch: list[bytes]) -> None:
+        self._pending.datagrams += [Datagram(interface, to, data) for data in batch]
 
     def deliver(self, packet: Packet) -> None:
-        self._output.packets.append(packet)
+        self._pending.packets.append(packet)
 
-    def store(self, batch: Batch) -> None:
-        self._output.batch = batch
+    def store(self, batch: StoreRequest) -> None:
+        self._pending.batch = batch
 
     def drop(self, reason: Drop, count: int = 1) -> None:
         if count:
             self.drops[reason] += count
 
     def tell(self, event: Event) -> None:
-        self._output.events.append(event)
+        self._pending.events.append(event)
 
-    def complain(self, now: float, complaint: Complaint, subject: str = "") -> None:
+    def report_problem(self, now: float, problem: ProblemEvent, subject: str = "") -> None:
         """Tell, unless the same kind of thing was told of this interface or node a moment ago."""
-        topic = (type(complaint), subject)
-        if now >= self._quiet_until.get(topic, now):
+        key = (type(problem), subject)
+        if now >= self._quiet_until.get(key, now):
             self._quiet_until = {t: until for t, until in self._quiet_until.items() if until > now}
             self._latest = {t: last for t, last in self._latest.items() if _is_recent(now, last[0])}
-            self._quiet_until[topic] = now + COMPLAINT_SECONDS
-            self.tell(complaint)
-        self._latest[topic] = now, complaint
+            self._quiet_until[key] = now + PROBLEM_REPEAT_SECONDS
+            self.tell(problem)
+        self._latest[key] = now, problem
 
-    def ongoing(self, now: float) -> list[Complaint]:
-        return [complaint for at, complaint in self._latest.values() if _is_recent(now, at)]
+    def ongoing(self, now: float) -> list[ProblemEvent]:
+        return [problem for at, problem in self._latest.values() if _is_recent(now, at)]
 
     def take(self) -> Output:
-        output, self._output = self._output, Output([], [], [])
-        return output
+        pending, self._pending = self._pending, Output([], [], [])
+        return pending
 
 
 def _is_recent(now: float, at: float) -> bool:

@@ -25,13 +25,13 @@ class Arrival(NamedTuple):
     parcel: Parcel
 
 
-class Want(NamedTuple):
+class ReadAhead(NamedTuple):
     chunks: int
-    notes: int
+    control: int
 
 
 @dataclass(slots=True, eq=False)
-class Loan:
+class Lease:
     """A parcel that the node has in memory to send on. It stays on disk until it is handed on."""
 
     parcel: Parcel
@@ -47,32 +47,32 @@ class Loan:
 
 
 @dataclass(slots=True)
-class Stock:
+class QueueStats:
     """What the store has for one destination."""
 
     chunks: Counter[NodeId] = field(default_factory=Counter)  # by source
     relayed_bytes: int = 0
-    has_unlent_chunks: bool = False
-    has_unlent_notes: bool = False
+    has_unleased_chunks: bool = False
+    has_unleased_control: bool = False
 
 
 @dataclass(slots=True)
-class Batch:
+class StoreRequest:
     arrivals: list[Arrival] = field(default_factory=list)
     handed_on: list[int] = field(default_factory=list)  # rows that the next holder has on disk
     returned: list[NodeId] = field(default_factory=list)  # all that was lent for these is let go
-    wanted: dict[NodeId, Want] = field(default_factory=dict)
+    wanted: dict[NodeId, ReadAhead] = field(default_factory=dict)
     patience: dict[NodeId, float] = field(default_factory=dict)  # for each recipient in reach
     entries: dict[NodeId, bytes | None] = field(default_factory=dict)  # changes to the directory
     logbook: bytes = b""  # a mobile's, if it has changed
 
 
 @dataclass(slots=True)
-class Outcome:
+class StoreResult:
     # Of this batch
     has_failed: bool = False  # nothing in it was done
     refused: set[int] = field(default_factory=set)  # places among its arrivals
-    loans: list[Loan] = field(default_factory=list)
+    leases: list[Lease] = field(default_factory=list)
     withdrawn: set[TransferId] = field(default_factory=set)  # their chunks need not be sent
     is_fresh: bool = False  # the store has just been opened: all earlier loans are void
     entries: list[bytes] = field(default_factory=list)  # the directory, when first opened
@@ -80,12 +80,12 @@ class Outcome:
     events: list[Event] = field(default_factory=list)
     drops: Counter[Drop] = field(default_factory=Counter)
     # How the store stands
-    stock: dict[NodeId, Stock] = field(default_factory=dict)
+    queue_stats: dict[NodeId, QueueStats] = field(default_factory=dict)
     recipients: dict[NodeId, str] = field(default_factory=dict)  # of our own unsettled files
     used_bytes: int = 0
     disk_room_bytes: int = 0
     escape_room_bytes: int = 0  # the same, for the few chunks that keep a deadlock away
-    is_cramped: bool = False  # its disk is full or failing
+    is_disk_degraded: bool = False  # its disk is full or failing
     takes_deliveries: bool = False
     trouble: str | None = None
     problems: list[tuple[str, str]] = field(default_factory=list)  # of single files: kind and text

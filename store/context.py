@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from ferryd.protocol.common.names import NodeId
 
 from .common.disk_api import Disk
-from .common.effects import Tidings
+from .common.effects import Effects
 from .common.problems import Problems
-from .common.reader import WaryReader
+from .common.reader import RetryingReader
 from .common.refusals import Refusals
 from .database.connection import Database
 
@@ -16,8 +16,8 @@ from .database.connection import Database
 class Context:
     here: NodeId
     disk: Disk
-    reader: WaryReader
+    reader: RetryingReader
     database: Database
-    tidings: Tidings
+    effects: Effects
     problems: Problems
     refusals: Refusals

@@ -13,22 +13,22 @@ from typing import NamedTuple
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.store_api import OWN, ROW_BYTES, Stock, Want
+from ferryd.protocol.store_api import OWN, ROW_BYTES, QueueStats, ReadAhead
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.parcel import CHUNK_BYTES, CONSIGNMENT_BYTES, Kind, Parcel, TransferId
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, SEND_ID_BYTES, Parcel, ParcelKind, TransferId
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.protocol.wire.send_id import weight_of
-from ferryd.scheduler.queueing.bidding import GREATEST_WEIGHT
+from ferryd.scheduler.queueing.bidding import MAX_WEIGHT
 
-from .common.effects import Tidings
+from .common.effects import Effects
 from .database.connection import DamageError, Database
 
 MAX_CONSIGNMENTS = 4096
 """Whose next rank is remembered. One that is forgotten merely takes its next turn early."""
-MAX_NOTE_BYTES = 64_000_000
+MAX_CONTROL_BYTES = 64_000_000
 """Past this the oldest are dropped. Senders keep asking, so that only costs time."""
-_NOTE_ROW_BYTES = 100
-_USUAL_STEP = GREATEST_WEIGHT
+_CONTROL_ROW_BYTES = 100
+_DEFAULT_STEP = MAX_WEIGHT
 """At the least weight, ranks last for 150 TB through a queue that is never empty."""
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
@@ -36,7 +36,7 @@ _SELECT = f"""SELECT rank, id, destination, transfer, number, source, data,
     EXISTS (SELECT 1 FROM parcels INDEXED BY queues
         WHERE (destination, rank, id) = (own.destination, own.rank, own.id))
     AND (NOT rank OR id IS (SELECT id FROM parcels
-        WHERE (transfer, kind, number) = (own.transfer, {Kind.CHUNK}, own.number)))
+        WHERE (transfer, kind, number) = (own.transfer, {ParcelKind.CHUNK}, own.number)))
     FROM parcels AS own"""
 
 
@@ -59,11 +59,11 @@ class _Cursor:
     has_notes: bool = True
 
 
-class Hold:
-    def __init__(self, database: Database, tidings: Tidings) -> None:
+class CustodyQueues:
+    def __init__(self, database: Database, effects: Effects) -> None:
         self._database = database
         self._sql = database.sql
-        self._tidings = tidings
+        self._effects = effects
         self._cursors: dict[NodeId, _Cursor] = {}
         self._next_ranks: OrderedDict[bytes, int] = OrderedDict()
         self._scrubbed = 0
@@ -74,8 +74,8 @@ class Hold:
     def put(self, source: NodeId, parcel: Parcel) -> None:
         """A second copy replaces the first, under a new id. For the first may be out on loan to
         the very neighbour that has sent it back, and each of us would count on the other."""
-        if parcel.is_note:
-            number, rank, size = 0, 0, len(parcel.data) + _NOTE_ROW_BYTES
+        if parcel.is_control:
+            number, rank, size = 0, 0, len(parcel.data) + _CONTROL_ROW_BYTES
             self._cursor(parcel.destination).has_notes = True
         else:
             number, size = parcel.number, len(parcel.data) + ROW_BYTES
@@ -92,17 +92,17 @@ class Hold:
             self._sql.execute(
                 f"""WITH RECURSIVE run (n) AS (VALUES (?) UNION ALL SELECT n + 1 FROM run LIMIT ?)
                 INSERT OR IGNORE {_INSERT} SELECT ?, ?, n, ?, ?, n * ? + ?, ?, 0, NULL FROM run""",
-                (start, stop - start, transfer, Kind.CHUNK, destination, OWN,
+                (start, stop - start, transfer, ParcelKind.CHUNK, destination, OWN,
                  ranks.step, ranks.start - start * ranks.step, self._database.clock),
             )  # fmt: skip
             ranks = ranks[stop - start :]
 
     def _ranks(self, destination: NodeId, transfer: TransferId, count: int) -> range:
-        cursor, consignment = self._cursor(destination), transfer[:CONSIGNMENT_BYTES]
+        cursor, send_id = self._cursor(destination), transfer[:SEND_ID_BYTES]
         cursor.has_chunks = True
-        step = round(_USUAL_STEP / weight_of(consignment))
-        first = max(cursor.head + 1, self._next_ranks.pop(consignment, 0))
-        self._next_ranks[consignment] = first + count * step
+        step = round(_DEFAULT_STEP / weight_of(send_id))
+        first = max(cursor.head + 1, self._next_ranks.pop(send_id, 0))
+        self._next_ranks[send_id] = first + count * step
         if len(self._next_ranks) > MAX_CONSIGNMENTS:
             self._next_ranks.popitem(last=False)
         return range(first, first + count * step, step)
@@ -117,16 +117,16 @@ class Hold:
 
     # Out
 
-    def lend(self, destination: NodeId, want: Want) -> list[Row]:
+    def lend(self, destination: NodeId, want: ReadAhead) -> list[Row]:
         cursor = self._cursor(destination)
         select = f"{_SELECT} WHERE destination = ?"
         rows = []
-        if want.notes and cursor.has_notes:
+        if want.control and cursor.has_notes:
             rows = self._sql.execute(
                 f"{select} AND rank = 0 AND id > ? ORDER BY id LIMIT ?",
-                (destination, cursor.note, want.notes),
+                (destination, cursor.note, want.control),
             ).fetchall()
-            cursor.has_notes = len(rows) == want.notes
+            cursor.has_notes = len(rows) == want.control
             cursor.note = rows[-1][1] if rows else cursor.note
         if want.chunks and cursor.has_chunks:
             chunks = self._sql.execute(
@@ -152,13 +152,13 @@ class Hold:
             self._sql.execute(f"DELETE {among}", run)
         return {transfer for (transfer,) in own}
 
-    def withdraw(self, transfer: TransferId, *notes: Kind) -> int:
+    def withdraw(self, transfer: TransferId, *control: ParcelKind) -> int:
         """Remove a file's chunks, and those notes. Returns the number of chunks."""
         delete = "DELETE FROM parcels WHERE transfer = ? AND kind = ?"
-        for kind in notes:
+        for kind in control:
             self._sql.execute(delete, (transfer, kind))
-        if chunks := self._sql.execute(delete, (transfer, Kind.CHUNK)).rowcount:
-            self._tidings.withdrawn.add(transfer)
+        if chunks := self._sql.execute(delete, (transfer, ParcelKind.CHUNK)).rowcount:
+            self._effects.withdrawn.add(transfer)
         return chunks
 
     # What is here
@@ -166,7 +166,7 @@ class Hold:
     def held(self, transfer: TransferId) -> Ranges:
         where = "FROM parcels WHERE transfer = ? AND kind = ?"
         count, first, last = self._sql.execute(
-            f"SELECT count(*), min(number), max(number) {where}", (transfer, Kind.CHUNK)
+            f"SELECT count(*), min(number), max(number) {where}", (transfer, ParcelKind.CHUNK)
         ).fetchone()
         if not count:
             return Ranges()
@@ -176,31 +176,34 @@ class Hold:
             f"""SELECT min(number), max(number) + 1
             FROM (SELECT number, number - row_number() OVER (ORDER BY number) AS run {where})
             GROUP BY run""",
-            (transfer, Kind.CHUNK),
+            (transfer, ParcelKind.CHUNK),
         )
         return Ranges(runs)
 
-    def take_stock(self) -> dict[NodeId, Stock]:
+    def queue_stats(self) -> dict[NodeId, QueueStats]:
         self._sql.execute("DELETE FROM stock WHERE count <= 0")
-        stocks: dict[NodeId, Stock] = {}
+        all_stats: dict[NodeId, QueueStats] = {}
         note_bytes = 0
-        for destination, source, is_note, count, size in self._sql.execute(
+        for destination, source, is_control, count, size in self._sql.execute(
             "SELECT * FROM stock"
         ).fetchall():
-            stock, cursor = stocks.setdefault(destination, Stock()), self._cursor(destination)
-            if is_note:
-                stock.has_unlent_notes = cursor.has_notes
+            queue_stats, cursor = (
+                all_stats.setdefault(destination, QueueStats()),
+                self._cursor(destination),
+            )
+            if is_control:
+                queue_stats.has_unleased_control = cursor.has_notes
                 note_bytes += size
             else:
-                stock.has_unlent_chunks = cursor.has_chunks
-                stock.chunks[source] = count
-                stock.relayed_bytes += size
-        self._cursors = {destination: self._cursors[destination] for destination in stocks}
-        if note_bytes > MAX_NOTE_BYTES:
+                queue_stats.has_unleased_chunks = cursor.has_chunks
+                queue_stats.chunks[source] = count
+                queue_stats.relayed_bytes += size
+        self._cursors = {destination: self._cursors[destination] for destination in all_stats}
+        if note_bytes > MAX_CONTROL_BYTES:
             oldest = "SELECT id FROM parcels WHERE rank = 0 ORDER BY id LIMIT 4096"
             dropped = self._sql.execute(f"DELETE FROM parcels WHERE id IN ({oldest})").rowcount
-            self._tidings.drop(Drop.TABLE_FULL, dropped)
-        return stocks
+            self._effects.drop(Drop.TABLE_FULL, dropped)
+        return all_stats
 
     # Upkeep
 
@@ -211,17 +214,17 @@ class Hold:
                 (SELECT id FROM parcels WHERE at >= ? ORDER BY id LIMIT 1), 1 << 62)""",
             (before,),
         )
-        self._tidings.drop(Drop.ABANDONED, dropped.rowcount)
+        self._effects.drop(Drop.ABANDONED, dropped.rowcount)
 
     def remove_strays(self) -> None:
         """Rows that are neither note nor chunk, and chunks of our own that belong to no file."""
         self._sql.execute(
-            f"DELETE FROM parcels WHERE rank < 0 OR (rank > 0) != (kind = {Kind.CHUNK})"
+            f"DELETE FROM parcels WHERE rank < 0 OR (rank > 0) != (kind = {ParcelKind.CHUNK})"
         )
         self._sql.execute(
             f"""DELETE FROM parcels WHERE data ISNULL AND NOT EXISTS (
                 SELECT 1 FROM outgoing WHERE (transfer, destination) =
-                (parcels.transfer, parcels.destination) AND parcels.kind = {Kind.CHUNK}
+                (parcels.transfer, parcels.destination) AND parcels.kind = {ParcelKind.CHUNK}
                 AND parcels.rank > 0 AND parcels.number BETWEEN 0 AND size / {CHUNK_BYTES})"""
         )
 
@@ -265,9 +268,9 @@ class Hold:
         with suppress(RejectedError):
             parcel = Parcel.decode(data)
             if (parcel.destination, parcel.transfer) == (destination, transfer) and (
-                parcel.is_note or parcel.number == number
+                parcel.is_control or parcel.number == number
             ):
                 return Row(row, transfer, number, source, parcel)
         self._sql.execute("DELETE FROM parcels WHERE id = ?", (row,))
-        self._tidings.drop(Drop.DAMAGED)
+        self._effects.drop(Drop.DAMAGED)
         return None

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.wire.parcel import (
     CHUNK_BYTES,
-    CONSIGNMENT_BYTES,
+    SEND_ID_BYTES,
     TRANSFER_BYTES,
-    Kind,
+    ParcelKind,
     TransferId,
-    shown,
+    display_path,
     transfer_id,
     transfer_text,
 )
@@ -23,7 +23,8 @@ PAGE_ROWS = 1000
 
 _ID = re.compile(r"([0-9a-f]{4,16})(?:-([0-9]{1,9}))?")
 _HERE = f"""min(size, {CHUNK_BYTES} * (
-    SELECT count(*) FROM parcels WHERE transfer = outgoing.transfer AND kind = {Kind.CHUNK}))"""
+    SELECT count(*) FROM parcels
+    WHERE transfer = outgoing.transfer AND kind = {ParcelKind.CHUNK}))"""
 _ARRIVED = f"iif(state = '{State.DELIVERED}', size, min(size, arrived * {CHUNK_BYTES}))"
 
 
@@ -49,20 +50,20 @@ def find(sql: sqlite3.Connection, text: str, table: str = "outgoing") -> Span:
         bounds = [bytes.fromhex(match[1].ljust(2 * TRANSFER_BYTES, digit)) for digit in "0f"]
         select = f"SELECT min(transfer), max(transfer) FROM {table} WHERE transfer BETWEEN ? AND ?"
         span = Span(*sql.execute(select, bounds).fetchone())
-        if span.first and span.first[:CONSIGNMENT_BYTES] != span.last[:CONSIGNMENT_BYTES]:
+        if span.first and span.first[:SEND_ID_BYTES] != span.last[:SEND_ID_BYTES]:
             raise AmbiguousError(f"more than one id begins with {match[1]}; give more of it")
         if span.first and match[2]:
-            transfer = transfer_id(span.first[:CONSIGNMENT_BYTES], int(match[2]))
+            transfer = transfer_id(span.first[:SEND_ID_BYTES], int(match[2]))
             span = Span(*sql.execute(select, (transfer, transfer)).fetchone())
         if span.first:
             return span
     raise NoSuchTransferError(f"no transfer has the id '{text[:40]}'; `ferry transfers` lists them")
 
 
-def last_number(sql: sqlite3.Connection, consignment: bytes) -> int:
+def last_number(sql: sqlite3.Connection, send_id: bytes) -> int:
     select = "SELECT max(transfer) FROM outgoing WHERE transfer BETWEEN ? AND ?"
-    (last,) = sql.execute(select, (consignment, consignment + Span().last)).fetchone()
-    return int.from_bytes(last[CONSIGNMENT_BYTES:]) if last else 0
+    (last,) = sql.execute(select, (send_id, send_id + Span().last)).fetchone()
+    return int.from_bytes(last[SEND_ID_BYTES:]) if last else 0
 
 
 def outgoing(sql: sqlite3.Connection, span: Span, after: int, most_open: int = 0) -> dict[str, Any]:
@@ -80,7 +81,11 @@ def outgoing(sql: sqlite3.Connection, span: Span, after: int, most_open: int = 0
     keys_of_progress = ("bytes_here", "bytes_arrived", "bytes_resent")
     transfers = [
         dict(
-            zip(keys + keys_of_progress, (transfer_text(transfer), shown(path), *rest), strict=True)
+            zip(
+                keys + keys_of_progress,
+                (transfer_text(transfer), display_path(path), *rest),
+                strict=True,
+            )
         )
         for _, transfer, path, *rest in rows
     ]
@@ -100,7 +105,7 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
         "bytes_arrived": sum(row[4] for row in rows),
         "reason": next((row[5] for row in rows if row[5]), None),
         "to": rows[0][6],
-        "send": span.first[:CONSIGNMENT_BYTES].hex(),
+        "send": span.first[:SEND_ID_BYTES].hex(),
     }
 
 
@@ -113,7 +118,7 @@ def incoming(
     return [
         {
             "id": transfer_text(file.transfer),
-            "name": shown(file.manifest.path) if file.manifest else None,
+            "name": display_path(file.manifest.path) if file.manifest else None,
             "from": file.manifest.sender if file.manifest else None,
             "bytes": file.size,
             "bytes_arrived": min(len(file.have) * CHUNK_BYTES, file.size),

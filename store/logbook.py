@@ -4,7 +4,7 @@ It lies outside the database, so a store stays the same whether or not its node 
 """
 
 from .common.disk_api import LOGBOOK, STORE, Disk
-from .common.effects import Tidings
+from .common.effects import Effects
 
 MAX_BYTES = 64_000_000
 """Above what the most routes, stops and queues could come to."""
@@ -12,9 +12,9 @@ _DRAFT = f"{LOGBOOK}.new"
 
 
 class LogbookFile:
-    def __init__(self, disk: Disk, tidings: Tidings) -> None:
+    def __init__(self, disk: Disk, effects: Effects) -> None:
         self._disk = disk
-        self._tidings = tidings
+        self._effects = effects
         self._is_read = self._is_failing = False
         self._written = b""
 
@@ -28,7 +28,7 @@ class LogbookFile:
         except FileNotFoundError:
             return b""
         except OSError as error:
-            self._tidings.warn(f"cannot read the logbook ({error.strerror}); duties start afresh")
+            self._effects.warn(f"cannot read the logbook ({error.strerror}); duties start afresh")
             return b""
 
     def write(self, page: bytes) -> str | None:
@@ -42,7 +42,7 @@ class LogbookFile:
                 self._disk.sync_folder(STORE)
         except OSError as error:
             if not self._is_failing:
-                self._tidings.warn(
+                self._effects.warn(
                     f"cannot write the logbook ({error.strerror}); a restart would forget trips"
                 )
             self._is_failing = True

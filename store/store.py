@@ -14,26 +14,26 @@ from typing import Any
 from ferryd.protocol.common.events import StoreNews
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import Settings
-from ferryd.protocol.custody.store_client import GREED
+from ferryd.protocol.custody.store_client import DISK_SHARE_FACTOR
 from ferryd.protocol.routing.directory import MAX_ENTRIES
-from ferryd.protocol.store_api import Batch, Outcome
+from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.parcel import CHUNK_BYTES, parse_transfer
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 
 from . import listing
 from .common import causes
 from .common.disk_api import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
-from .common.effects import Tidings
+from .common.effects import Effects
 from .common.problems import Problems
-from .common.reader import OneFileError, WaryReader
+from .common.reader import OneFileError, RetryingReader
 from .common.refusals import Refusals
 from .context import Context
 from .database import schema
 from .database.connection import DamageError, Database
 from .logbook import LogbookFile
+from .request_handler import RequestHandler
 from .sending.sender import MAX_OPEN
 from .sending.spool import OVERHEAD_BYTES, Label
-from .transaction import Workshop
 
 FULL_BYTES = 8 * CHUNK_BYTES
 """A disk with less room than this is full."""
@@ -55,7 +55,7 @@ class FailedError(Exception):
 
 
 def largest_file_bytes(quota_bytes: int) -> int:
-    return fair_growth(quota_bytes, 0, GREED) - OVERHEAD_BYTES
+    return fair_growth(quota_bytes, 0, DISK_SHARE_FACTOR) - OVERHEAD_BYTES
 
 
 class Store:
@@ -72,15 +72,15 @@ class Store:
         treated like a failing disk.
         """
         self.disk = disk
-        self._reader = WaryReader(disk)
+        self._reader = RetryingReader(disk)
         self._settings = settings
         self._database: Database | None = None
-        self._workshop: Workshop | None = None
+        self._request_handler: RequestHandler | None = None
         self._damage: str | None = None
         self._clock_offset = 0.0
-        self._pending, self._tidings = Tidings(), Tidings()  # before and after the commit
-        self._logbook = LogbookFile(disk, self._tidings)
-        self._problems = Problems(disk, self._tidings)
+        self._pending, self._effects = Effects(), Effects()  # before and after the commit
+        self._logbook = LogbookFile(disk, self._effects)
+        self._problems = Problems(disk, self._effects)
         self._refusals = Refusals(self._problems)
         self._on_fault = on_fault
         self._entries: list[bytes] | None = None
@@ -104,76 +104,82 @@ class Store:
 
     # For the node
 
-    def work(self, now: float, batch: Batch) -> Outcome:
+    def work(self, now: float, batch: StoreRequest) -> StoreResult:
         """If that fails, the notes are tried without the chunks, which take far more room."""
         with suppress(FailedError):  # it is told, and tried again with the next page
             self.keep_logbook(now, batch.logbook)
         try:
-            outcome = self._work(now, batch)
+            result = self._work(now, batch)
         except FailedError:
-            notes = [arrival for arrival in batch.arrivals if arrival.parcel.is_note]
+            control = [arrival for arrival in batch.arrivals if arrival.parcel.is_control]
             try:
-                outcome = self._work(now, replace(batch, arrivals=notes))
-                outcome.refused = {n for n, a in enumerate(batch.arrivals) if not a.parcel.is_note}
+                result = self._work(now, replace(batch, arrivals=control))
+                result.refused = {
+                    n for n, a in enumerate(batch.arrivals) if not a.parcel.is_control
+                }
             except FailedError:
-                outcome = Outcome(has_failed=True, used_bytes=self._relayed_bytes)
+                result = StoreResult(has_failed=True, used_bytes=self._relayed_bytes)
         if now < self._rest_until:
-            outcome.disk_room_bytes = outcome.escape_room_bytes = 0
-            outcome.takes_deliveries, outcome.trouble = False, self._failure
-        if outcome.trouble and not outcome.disk_room_bytes // CHUNK_BYTES:
+            result.disk_room_bytes = result.escape_room_bytes = 0
+            result.takes_deliveries, result.trouble = False, self._failure
+        if result.trouble and not result.disk_room_bytes // CHUNK_BYTES:
             self._cramped_until = now + CRAMPED_SECONDS
-        outcome.is_cramped = now < self._cramped_until
-        if outcome.trouble or outcome.is_cramped:
-            outcome.due_at = min(outcome.due_at, now + RETRY_SECONDS)
-        self._tell_trouble(now, outcome.trouble)
-        outcome.due_at = min(outcome.due_at, self._problems.review(now))
-        outcome.problems = self._problems.lines()
-        outcome.events, outcome.drops = self._tidings.events, self._tidings.drops
-        outcome.withdrawn, outcome.is_fresh = self._tidings.withdrawn, self._is_fresh
-        self._tidings.clear()
+        result.is_disk_degraded = now < self._cramped_until
+        if result.trouble or result.is_disk_degraded:
+            result.due_at = min(result.due_at, now + RETRY_SECONDS)
+        self._tell_trouble(now, result.trouble)
+        result.due_at = min(result.due_at, self._problems.review(now))
+        result.problems = self._problems.lines()
+        result.events, result.drops = self._effects.events, self._effects.drops
+        result.withdrawn, result.is_fresh = self._effects.withdrawn, self._is_fresh
+        self._effects.clear()
         self._is_fresh = self._is_salvaged = False
         if self._entries:
-            outcome.entries, self._entries = self._entries, []
-        outcome.logbook = self._logbook.first_page()
-        return outcome
+            result.entries, self._entries = self._entries, []
+        result.logbook = self._logbook.first_page()
+        return result
 
-    def _work(self, now: float, batch: Batch) -> Outcome:
-        with self._transaction(now) as workshop:
+    def _work(self, now: float, batch: StoreRequest) -> StoreResult:
+        with self._transaction(now) as request_handler:
             # A salvage may have given other rows those ids.
-            outcome = workshop.work(replace(batch, handed_on=[]) if self._is_salvaged else batch)
-        self._relayed_bytes = sum(stock.relayed_bytes for stock in outcome.stock.values())
+            result = request_handler.work(
+                replace(batch, handed_on=[]) if self._is_salvaged else batch
+            )
+        self._relayed_bytes = sum(
+            queue_stats.relayed_bytes for queue_stats in result.queue_stats.values()
+        )
         with self._guarded(now):
             assert self._database
-            outcome.due_at -= self._clock_offset
-            if batch.arrivals or batch.handed_on or self._tidings.withdrawn:
+            result.due_at -= self._clock_offset
+            if batch.arrivals or batch.handed_on or self._effects.withdrawn:
                 self._busy_at = now
             if self._database.spare_bytes():
                 if now < self._busy_at + SHRINK_SECONDS:
-                    outcome.due_at = min(outcome.due_at, self._busy_at + SHRINK_SECONDS)
+                    result.due_at = min(result.due_at, self._busy_at + SHRINK_SECONDS)
                 elif self._database.shrink():
-                    outcome.due_at = now
+                    result.due_at = now
             free = self.disk.free_bytes()
             if free < FULL_BYTES:
                 self._database.empty_log()
-            if fair_growth(free, self._relayed_bytes, GREED) < FULL_BYTES:
-                outcome.trouble = _FULL
-            elif ailment := self.disk.ailment():
-                outcome.trouble = f"no new file can be stored: {causes.TEXTS[ailment]}"
-            outcome.disk_room_bytes = max(free - self._reserved_bytes, 0)
-            outcome.disk_room_bytes += self._database.spare_bytes()
-            outcome.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
-            outcome.escape_room_bytes += self._database.spare_bytes(in_need=True)
-        outcome.used_bytes = (
-            self._relayed_bytes + workshop.sending.used_bytes.total() + self._reserved_bytes
+            if fair_growth(free, self._relayed_bytes, DISK_SHARE_FACTOR) < FULL_BYTES:
+                result.trouble = _FULL
+            elif fault := self.disk.fault():
+                result.trouble = f"no new file can be stored: {causes.TEXTS[fault]}"
+            result.disk_room_bytes = max(free - self._reserved_bytes, 0)
+            result.disk_room_bytes += self._database.spare_bytes()
+            result.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
+            result.escape_room_bytes += self._database.spare_bytes(in_need=True)
+        result.used_bytes = (
+            self._relayed_bytes + request_handler.sending.used_bytes.total() + self._reserved_bytes
         )
-        return outcome
+        return result
 
     def _tell_trouble(self, now: float, trouble: str | None) -> None:
         """A disk at the brink may be full one moment and not the next."""
         told, told_at = self._told
         if trouble != told and (trouble is None or now >= told_at + REPEAT_SECONDS):
             self._told = (trouble, now if trouble else told_at)
-            self._tidings.events.append(StoreNews(trouble or "all is well again", bool(trouble)))
+            self._effects.events.append(StoreNews(trouble or "all is well again", bool(trouble)))
 
     # For the user
 
@@ -183,15 +189,15 @@ class Store:
 
     def lack_of_room(self, now: float, recipient: str, files: int, size: int) -> str | None:
         """Why so many files, of that size together, cannot be accepted just now."""
-        with self._transaction(now) as workshop:
-            sending, destination = workshop.sending, node_id(recipient)
+        with self._transaction(now) as request_handler:
+            sending, destination = request_handler.sending, node_id(recipient)
             needed = self._reserved_bytes + size + files * OVERHEAD_BYTES
             free = self._settings.quota_bytes - self._relayed_bytes - sending.used_bytes.total()
             if sending.count + self._reserved_files + files > MAX_OPEN:
                 return f"at most {MAX_OPEN:,} files can be on their way at once"
             if len(sending.recipients.keys() | {destination}) > MAX_ENTRIES:
                 return f"files can be on their way to at most {MAX_ENTRIES:,} nodes at once"
-            if needed > fair_growth(free, sending.used_bytes[destination], GREED):
+            if needed > fair_growth(free, sending.used_bytes[destination], DISK_SHARE_FACTOR):
                 most = [sending.recipients.get(d) for d, _ in sending.used_bytes.most_common(1)]
                 whose = f", with files for {most[0]} on their way" if most and most[0] else ""
                 return f"the store's 'quota' leaves no room{whose}"
@@ -211,65 +217,69 @@ class Store:
 
     def accept(self, now: float, labels: list[Label]) -> None:
         """Once this returns, those drafts will be delivered, whatever happens to this process."""
-        with self._transaction(now) as workshop:
-            workshop.sending.accept(labels)
+        with self._transaction(now) as request_handler:
+            request_handler.sending.accept(labels)
 
     def taken(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
         """Those of the outbox's files that have been accepted before, with their digests."""
-        with self._transaction(now) as workshop:
-            return workshop.sending.taken(fingerprints)
+        with self._transaction(now) as request_handler:
+            return request_handler.sending.taken(fingerprints)
 
     def forget_fingerprint(self, now: float, fingerprint: bytes) -> None:
-        with self._transaction(now) as workshop:
-            workshop.sending.forget_fingerprint(fingerprint)
+        with self._transaction(now) as request_handler:
+            request_handler.sending.forget_fingerprint(fingerprint)
 
     def digests(self, now: float, transfers: list[str]) -> list[bytes | None]:
-        with self._transaction(now) as workshop:
-            return [workshop.sending.digest(parse_transfer(each)) for each in transfers]
+        with self._transaction(now) as request_handler:
+            return [request_handler.sending.digest(parse_transfer(each)) for each in transfers]
 
-    def last_number(self, now: float, consignment: bytes) -> int:
-        with self._transaction(now) as workshop:
-            return listing.last_number(workshop.sql, consignment)
+    def last_number(self, now: float, send_id: bytes) -> int:
+        with self._transaction(now) as request_handler:
+            return listing.last_number(request_handler.sql, send_id)
 
     def cancel(self, now: float, transfer: str, *, keep: bool = False) -> dict[str, Any]:
         """This and the next two raise NoSuchTransferError. Files that are arriving are discarded,
         which frees their space; a sender that is still there will send them again."""
-        with self._transaction(now) as workshop:
+        with self._transaction(now) as request_handler:
             with suppress(listing.NoSuchTransferError):
-                span = listing.find(workshop.sql, transfer)
-                return workshop.sending.cancel_all(*span, keep=keep) | listing.totals(
-                    workshop.sql, span
+                span = listing.find(request_handler.sql, transfer)
+                return request_handler.sending.cancel_all(*span, keep=keep) | listing.totals(
+                    request_handler.sql, span
                 )
             return {
-                "discarded": workshop.receiving.discard(
-                    *listing.find(workshop.sql, transfer, "incoming")
+                "discarded": request_handler.receiving.discard(
+                    *listing.find(request_handler.sql, transfer, "incoming")
                 )
             }
 
     def totals(self, now: float, transfer: str) -> dict[str, Any]:
-        with self._transaction(now) as workshop:
-            return listing.totals(workshop.sql, listing.find(workshop.sql, transfer))
+        with self._transaction(now) as request_handler:
+            return listing.totals(request_handler.sql, listing.find(request_handler.sql, transfer))
 
     def transfers(
         self, now: float, transfer: str | None = None, after: int = 0, most_open: int = 0
     ) -> dict[str, Any]:
-        with self._transaction(now) as workshop:
-            span = listing.Span() if transfer is None else listing.find(workshop.sql, transfer)
+        with self._transaction(now) as request_handler:
+            span = (
+                listing.Span() if transfer is None else listing.find(request_handler.sql, transfer)
+            )
             incoming = (
                 []
                 if after or transfer
-                else listing.incoming(workshop.sql, workshop.delivery.reason)
+                else listing.incoming(request_handler.sql, request_handler.delivery.reason)
             )
-            return listing.outgoing(workshop.sql, span, after, most_open) | {"incoming": incoming}
+            return listing.outgoing(request_handler.sql, span, after, most_open) | {
+                "incoming": incoming
+            }
 
     # Transactions and recovery
 
     @contextmanager
-    def _transaction(self, now: float) -> Iterator[Workshop]:
-        workshop = self._workshop or self._attempt_opening(now)
+    def _transaction(self, now: float) -> Iterator[RequestHandler]:
+        request_handler = self._request_handler or self._attempt_opening(now)
         with self._guarded(now):
             self._begin(now)
-            yield workshop
+            yield request_handler
             self._commit()
 
     def _begin(self, now: float) -> None:
@@ -280,13 +290,13 @@ class Store:
         assert self._database
         self._database.commit()
         actions = self._pending.afterwards
-        self._pending.move_to(self._tidings)
+        self._pending.move_to(self._effects)
         try:
             for action in actions:
                 action()
         except OSError:  # what is committed stands, and recovery will do the rest
             self._drop_workshop()
-        self._pending.move_to(self._tidings)
+        self._pending.move_to(self._effects)
 
     @contextmanager
     def _guarded(self, now: float) -> Iterator[None]:
@@ -310,16 +320,16 @@ class Store:
             cause = str(error)
             if isinstance(error, OSError):
                 cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
-            if ailment := self.disk.ailment():  # SQLite calls these all "disk I/O error"
-                cause = causes.TEXTS[ailment]
+            if fault := self.disk.fault():  # SQLite calls these all "disk I/O error"
+                cause = causes.TEXTS[fault]
             self._failure = f"the store fails ({cause}), so senders are held back"
             self._rest_until = -inf if self._damage else now + RETRY_SECONDS
             raise FailedError(cause) from error
 
     def _drop_workshop(self) -> None:
-        if self._workshop:
-            self._workshop.delivery.close()
-        self._workshop = None
+        if self._request_handler:
+            self._request_handler.delivery.close()
+        self._request_handler = None
 
     def _roll_back(self) -> None:
         self._pending.clear()
@@ -328,7 +338,7 @@ class Store:
                 self._database.sql.rollback()
                 self._database.empty_log()
 
-    def _attempt_opening(self, now: float) -> Workshop:
+    def _attempt_opening(self, now: float) -> RequestHandler:
         try:
             return self._open(now)
         except FailedError:
@@ -336,32 +346,32 @@ class Store:
                 raise
         return self._open(now)
 
-    def _open(self, now: float) -> Workshop:
+    def _open(self, now: float) -> RequestHandler:
         with self._guarded(now):
             is_first, is_salvaged = self._entries is None, bool(self._damage)
             database = self._connect(now)
             self._begin(now)
             here, parts = node_id(self._settings.name), (self.disk, self._reader, database)
-            workshop = Workshop(
+            request_handler = RequestHandler(
                 Context(here, *parts, self._pending, self._problems, self._refusals)
             )
-            workshop.sending.recover(is_first=is_first)
-            workshop.incoming.recover()
-            workshop.delivery.recover()
+            request_handler.sending.recover(is_first=is_first)
+            request_handler.incoming.recover()
+            request_handler.delivery.recover()
             if is_salvaged:
-                workshop.sending.mend()
+                request_handler.sending.mend()
             if is_first:
-                workshop.inquiry.restart()
-            entries = workshop.load_directory() if is_first else self._entries
+                request_handler.inquiry.restart()
+            entries = request_handler.load_directory() if is_first else self._entries
             self._commit()
-            self._workshop, self._entries, self._is_fresh = workshop, entries, True
-            return workshop
+            self._request_handler, self._entries, self._is_fresh = request_handler, entries, True
+            return request_handler
 
     def _connect(self, now: float) -> Database:
         damage = self._damage
         if damage:
             self.close()
-            self._tidings.warn(f"the database is damaged ({damage}); {self.disk.salvage()}")
+            self._effects.warn(f"the database is damaged ({damage}); {self.disk.salvage()}")
             self._damage, self._is_salvaged = None, True
         if self._database is None:
             for folder in (STORE, OUTGOING, INCOMING):
@@ -373,7 +383,7 @@ class Store:
             )
             self._clock_offset = self._database.clock - now
             if (lost := self._database.lost_commits) and not damage:
-                self._tidings.warn(
+                self._effects.warn(
                     f"the database has lost its last {lost:,} commits: its log is damaged, or "
                     "the disk does not keep what it has synced; senders will repeat what is missing"
                 )

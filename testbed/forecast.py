@@ -13,15 +13,22 @@ from typing import NamedTuple
 
 from ferryd.daemon.control_client import Document
 from ferryd.scheduler.mobility.itinerary import Rule
-from ferryd.scheduler.mobility.logbook import Logbook, Visit
-from ferryd.scheduler.mobility.pickups import Bookings, Call, Cargo, Waiting, Want, allot
-from ferryd.scheduler.mobility.route_selector import Navigator
+from ferryd.scheduler.mobility.logbook import Logbook, VisitTotals
+from ferryd.scheduler.mobility.pickups import (
+    Commodity,
+    Demand,
+    StationQueues,
+    StationVisit,
+    Waiting,
+    allot,
+)
+from ferryd.scheduler.mobility.route_selector import RouteSelector
 
-from .autopilot import Pilot
-from .channel.event_queue import Agenda
+from .autopilot import Autopilot
+from .channel.event_queue import EventQueue
 from .optimum.capacities import call_packets
 from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
-from .trips import Voyage, summary
+from .trips import TripLog, summary
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
 CALLS = 10_000
@@ -49,7 +56,7 @@ def own_k(scenario: Scenario) -> float:
         routes = charter.itinerary.routes
         is_costly = any(route.cost or any(route.pickup_costs) for route in routes)
         if is_costly and charter.itinerary.rule is not Rule.ALTERNATE:
-            return _Mobile(scenario, charter, charter.itinerary.k, {}).navigator.k
+            return _Mobile(scenario, charter, charter.itinerary.k, {}).selector.k
     return 0.0
 
 
@@ -62,7 +69,11 @@ def forecast(scenario: Scenario, k: float) -> Point | None:
 
 class _Mobile:
     def __init__(
-        self, scenario: Scenario, charter: Charter, k: float | None, exits: dict[Cargo, set[str]]
+        self,
+        scenario: Scenario,
+        charter: Charter,
+        k: float | None,
+        exits: dict[Commodity, set[str]],
     ) -> None:
         routes = tuple(
             replace(route, packets=call_packets(scenario, charter, route))
@@ -70,28 +81,28 @@ class _Mobile:
         )
         self.charter = charter
         self.id = charter.mobile.name.encode()
-        self.cargo: dict[Cargo, float] = {}
+        self.cargo: dict[Commodity, float] = {}
         self._exits = exits
-        self.navigator = Navigator(
+        self.selector = RouteSelector(
             0, replace(charter.itinerary, routes=routes, k=k), self, Logbook()
         )
 
-    def aboard(self) -> dict[Cargo, float]:
+    def aboard(self) -> dict[Commodity, float]:
         return self.cargo
 
-    def exits(self, cargo: Cargo) -> set[str]:
+    def exits(self, cargo: Commodity) -> set[str]:
         return self._exits[cargo]
 
     def bound_for(self) -> set[str]:
         return {stop for cargo, n in self.cargo.items() if n for stop in self._exits[cargo]}
 
-    def room(self, cargo: Cargo) -> float:
+    def room(self, cargo: Commodity) -> float:
         return inf
 
 
 class _World:
     def __init__(self, scenario: Scenario, k: float) -> None:
-        self._scenario, self._agenda = scenario, Agenda()
+        self._scenario, self._event_queue = scenario, EventQueue()
         flows = [flow for flow in scenario.flows if flow.start <= scenario.warmup < flow.stop]
         exits = {_cargo(flow): _near(scenario, flow.destination) for flow in flows}
         self._mobiles = [_Mobile(scenario, charter, k, exits) for charter in scenario.charters]
@@ -104,8 +115,8 @@ class _World:
             flow.kind is FlowKind.UDP and flow.interval and len(stops) == 1
             for flow, stops in self._boards.items()
         )
-        self._bookings = {key: Bookings(0) for m in self._mobiles for key in m.charter.links}
-        self._taken: defaultdict[tuple[str, Cargo], float] = defaultdict(float)
+        self._bookings = {key: StationQueues(0) for m in self._mobiles for key in m.charter.links}
+        self._taken: defaultdict[tuple[str, Commodity], float] = defaultdict(float)
         self._deliveries: list[tuple[float, float]] = []  # when, and how many
 
     def _boarding(self, flow: Flow) -> Iterator[str]:
@@ -120,11 +131,13 @@ class _World:
         pace = max(max(len(route.stops), 1) / route.seconds for route in routes)
         start = (end := CALLS / (pace * len(self._mobiles))) / 2
         for mobile in self._mobiles:
-            voyages.append(Voyage(mobile.charter, start))
+            voyages.append(TripLog(mobile.charter, start))
             stops = {link: key for key, link in mobile.charter.links.items()}
             call = partial(self._set_contact, mobile, stops)
-            Pilot(mobile.charter, self._agenda, partial(self._ask, mobile), call, voyages[-1])
-        self._agenda.advance(end)
+            Autopilot(
+                mobile.charter, self._event_queue, partial(self._ask, mobile), call, voyages[-1]
+            )
+        self._event_queue.advance(end)
         for voyage in voyages:
             voyage.finish(end)
         load = sum(1 / flow.interval for flow in self._boards)
@@ -136,21 +149,21 @@ class _World:
         return Point(k, summary(voyages)["cost_per_minute"], (start + end) / 2 - gone / load)
 
     def _ask(self, mobile: _Mobile, request: Document) -> Document:
-        now, navigator = self._agenda.now, mobile.navigator
-        done = navigator.itinerary.route(request["done"] or "")
-        trip = navigator.finish(now, done)._asdict() if done else None
-        route = navigator.advise(now).route
-        return {"trip": trip, "route": route, "seconds": navigator.rest_seconds(now)}
+        now, selector = self._event_queue.now, mobile.selector
+        done = selector.itinerary.route(request["done"] or "")
+        trip = selector.finish(now, done)._asdict() if done else None
+        route = selector.advise(now).route
+        return {"trip": trip, "route": route, "seconds": selector.rest_seconds(now)}
 
     def _set_contact(self, mobile: _Mobile, stops: dict[int, str], link: int, is_on: bool) -> None:
         if is_on:
-            self._call(self._agenda.now, mobile, stops[link])
+            self._call(self._event_queue.now, mobile, stops[link])
 
     def _call(self, now: float, mobile: _Mobile, stop: str) -> None:
-        navigator, route = mobile.navigator, mobile.navigator.route_at(stop)
+        selector, route = mobile.selector, mobile.selector.route_at(stop)
         assert route
-        call = Call(now, self._bookings[stop], mobile.id, navigator.offer(stop, route))
-        leaving = {c: Want(n, n) for c, n in mobile.cargo.items() if stop in mobile.exits(c)}
+        call = StationVisit(now, self._bookings[stop], mobile.id, selector.offer(stop, route))
+        leaving = {c: Demand(n, n) for c, n in mobile.cargo.items() if stop in mobile.exits(c)}
         down = allot(leaving, route.packets or inf)
         for cargo, packets in down.items():
             mobile.cargo[cargo] -= packets
@@ -161,11 +174,11 @@ class _World:
             self._taken[stop, cargo] += packets
             mobile.cargo[cargo] = mobile.cargo.get(cargo, 0.0) + packets
         self._count(now, stop)
-        navigator.see(now, stop, call.sightings(), is_first=True)
-        navigator.called(now, stop, Visit(sum(call.taken.values()), sum(down.values())))
+        selector.see(now, stop, call.sightings(), is_first=True)
+        selector.visited(now, stop, VisitTotals(sum(call.taken.values()), sum(down.values())))
 
     def _count(self, now: float, stop: str) -> None:
-        queues: dict[Cargo, float] = {}
+        queues: dict[Commodity, float] = {}
         for flow in (flow for flow, (its,) in self._boards.items() if its == stop):
             cargo = _cargo(flow)
             queues[cargo] = queues.get(cargo, -self._taken[stop, cargo]) + now // flow.interval
@@ -173,7 +186,7 @@ class _World:
         self._bookings[stop].count(now, waiting)
 
 
-def _cargo(flow: Flow) -> Cargo:
+def _cargo(flow: Flow) -> Commodity:
     return flow.destination.name.encode()
 
 

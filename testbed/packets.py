@@ -4,7 +4,7 @@ from ipaddress import IPv6Address, ip_address
 from struct import Struct
 
 from ferryd.daemon.config.node_file import DEFAULT_MTU
-from ferryd.protocol.wire.codec import DEFAULT_PORT, Kind
+from ferryd.protocol.wire.codec import DEFAULT_PORT, DatagramKind
 
 from .scenario.model import Flow, Node
 
@@ -47,7 +47,7 @@ def link_local(node: int) -> IPv6Address:
 
 
 def is_beacon(data: bytes) -> bool:
-    return data[0] == Kind.BEACON
+    return data[0] == DatagramKind.BEACON
 
 
 def frame(source: IPv6Address, destination: IPv6Address | None, data: bytes) -> bytes:

@@ -7,14 +7,14 @@ from typing import Protocol
 
 from ferryd.daemon.control_client import Document
 
-from .autopilot import Pilot
-from .channel.event_queue import Agenda
+from .autopilot import Autopilot
+from .channel.event_queue import EventQueue
 from .channel.parameters import Air, Condition
 from .scenario.model import Cut, Link, Node, Outage, Scenario, Window
-from .trips import Voyage
+from .trips import TripLog
 
 
-class Stage(Protocol):
+class Backend(Protocol):
     """A back end."""
 
     def set_condition(self, link: Link, condition: Condition) -> None: ...
@@ -28,8 +28,8 @@ class Stage(Protocol):
         """None while the node is down."""
 
 
-class Audience(Protocol):
-    voyages: list[Voyage]
+class PlaybackListener(Protocol):
+    voyages: list[TripLog]
 
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None: ...
 
@@ -45,18 +45,18 @@ class _State:
     cuts: list[Cut] = field(default_factory=list)
 
 
-class Director:
+class Playback:
     def __init__(
         self,
         scenario: Scenario,
-        agenda: Agenda,
-        stage: Stage,
-        audience: Audience,
+        event_queue: EventQueue,
+        stage: Backend,
+        audience: PlaybackListener,
         clock: Callable[[], float],
     ) -> None:
         """`clock` tells when things really happen, which may be later than the agenda says."""
         self._links = scenario.links
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._stage = stage
         self._audience = audience
         self._clock = clock
@@ -67,14 +67,14 @@ class Director:
         for schedule in scenario.schedules:
             windows = schedule.windows(scenario.seed)
             first = next(windows)
-            agenda.at(first.start, self._open, first, windows)
+            event_queue.at(first.start, self._open, first, windows)
         for voyage in audience.voyages:
             ask = partial(stage.ask_route, voyage.charter.mobile)
-            Pilot(voyage.charter, agenda, ask, self._set_contact, voyage)
+            Autopilot(voyage.charter, event_queue, ask, self._set_contact, voyage)
         for outage in scenario.outages:
-            agenda.at(outage.start, self._kill, outage)
+            event_queue.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:
-            agenda.at(cut.start, self._cut, cut)
+            event_queue.at(cut.start, self._cut, cut)
 
     def contact_spent(self, link: int, contact: int) -> None:
         """It has carried its limit of packets."""
@@ -93,7 +93,7 @@ class Director:
             state.is_in_contact = True
         state.airs = window.airs or state.airs
         self._update(window.link)
-        self._agenda.at(window.end, self._close, window, later)
+        self._event_queue.at(window.end, self._close, window, later)
 
     def _close(self, window: Window, later: Iterator[Window]) -> None:
         following = next(later, None)
@@ -102,13 +102,13 @@ class Director:
             return
         self._set_contact(window.link, False)
         if following:
-            self._agenda.at(following.start, self._open, following, later)
+            self._event_queue.at(following.start, self._open, following, later)
 
     def _cut(self, cut: Cut) -> None:
         self._states[cut.link].cuts.append(cut)
         self._tell_of(cut, "cut")
         self._update(cut.link)
-        self._agenda.at(cut.end, self._mend, cut)
+        self._event_queue.at(cut.end, self._mend, cut)
 
     def _mend(self, cut: Cut) -> None:
         cuts = self._states[cut.link].cuts
@@ -148,10 +148,10 @@ class Director:
         # Outages that overlap are one, but a restart ends any.
         earlier = self._down_until.get(outage.node, 0.0) if outage.end > outage.start else 0.0
         self._down_until[outage.node] = max(earlier, outage.end)
-        self._agenda.at(outage.end, self._start, outage.node)
+        self._event_queue.at(outage.end, self._start, outage.node)
 
     def _start(self, node: Node) -> None:
-        if self._down_until.get(node) == self._agenda.now:
+        if self._down_until.get(node) == self._event_queue.now:
             del self._down_until[node]
             self._stage.start(node)
             self._audience.fault(self._clock(), node.name, "started")

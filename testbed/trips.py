@@ -23,7 +23,7 @@ class Trip(NamedTuple):
     cost: float
 
 
-class Voyage:
+class TripLog:
     def __init__(self, charter: Charter, warmup: float) -> None:
         self.charter = charter
         self.trips: list[Trip] = []
@@ -69,7 +69,7 @@ class Voyage:
         return [place * step for place in range(count + 1)], shares
 
 
-def summary(voyages: Sequence[Voyage]) -> dict[str, Any]:
+def summary(voyages: Sequence[TripLog]) -> dict[str, Any]:
     cost, shares, pickups = 0.0, {}, {}
     for voyage in voyages:
         minutes = voyage.measured_seconds / 60

@@ -95,7 +95,7 @@ def test_it_names_every_event_metric_and_problem():
             unmentioned({f.name for f in fields(kind)} - {"moved", "advice", "trip"}, row) == set()
         )
     assert unmentioned(metrics.HELP, section("docs/operating.md", "Metrics")) == set()
-    kinds = [event_name(object.__new__(kind)) for kind in get_args(events.Complaint)]
+    kinds = [event_name(object.__new__(kind)) for kind in get_args(events.ProblemEvent)]
     kinds += re.findall(r'yield \(?\s*"(\w+)",', page("daemon/status.py"))
     assert len(kinds) > 18
     assert unmentioned(kinds, section("docs/troubleshooting.md", "Problems")) == set()

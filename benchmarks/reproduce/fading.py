@@ -14,7 +14,7 @@ from .trial import Outcome, Trial
 PATHS = (1, 2, 3, 4, 6, 8)
 BUILT_IN = (1, 2, 4, 8)
 WORST_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
-USUAL_SHARE = 0.3
+DEFAULT_SHARE = 0.3
 FADED_CHANCE = 0.1
 TOTAL_KBIT, PACKET_KBIT, MEAN_RTT = 1000, 2.048, 0.15
 SEEDS = (2, 3, 4)
@@ -33,9 +33,9 @@ def _over(paths: list[str], of: int) -> Trial:
     return _changed(Trial("fading-1"), paths=f"[{','.join(paths)}]", payload_rate=rate)
 
 
-def aimd(count: int, share: float = USUAL_SHARE) -> Trial:
+def aimd(count: int, share: float = DEFAULT_SHARE) -> Trial:
     trial = Trial(f"fading-{count}") if count in BUILT_IN else _over(_delays(count), count)
-    if share == USUAL_SHARE:
+    if share == DEFAULT_SHARE:
         return trial
     redundancy = floor(round(2 * (1 - share) / share, 6)) + 1
     return _changed(trial, redundancy=redundancy, **{"fading.loss": f"[0,{1 - share:g}]"})
@@ -73,7 +73,7 @@ def _kbit(*runs: Trial) -> float:
     return sum(8 * Outcome(trial).rate("bulk") for trial in runs)
 
 
-def rule_alone(count: int, share: float = USUAL_SHARE, rounds: int = 20_000) -> float:
+def rule_alone(count: int, share: float = DEFAULT_SHARE, rounds: int = 20_000) -> float:
     """What the analysis's rule gives in slots of a round trip, with no protocol to cost anything:
     W grows by one if W packets' worth arrives over all paths together, and else it halves."""
     dice, capacity = Random(1), TOTAL_KBIT / PACKET_KBIT * MEAN_RTT
@@ -116,7 +116,7 @@ def real_tables() -> list[str]:
 
 def curves() -> Figure:
     """Rates against the number of paths: of `aimd` for each p_min, and of its rivals"""
-    figure, panels = panels_of(["aimd, by p_min", f"p_min = {USUAL_SHARE}"], "paths", "kbit/s")
+    figure, panels = panels_of(["aimd, by p_min", f"p_min = {DEFAULT_SHARE}"], "paths", "kbit/s")
     by_share, by_rival = panels.values()
     for share in WORST_SHARES:
         trace(by_share, {count: _kbit(aimd(count, share)) for count in PATHS}, str(share), "o-")

@@ -9,7 +9,7 @@ from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError, printable
 from ferryd.daemon.common.units import format_count
 from ferryd.daemon.config import node_file, routing
-from ferryd.scheduler.queueing.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
+from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
 
 from .listing import print_transfers
 
@@ -66,7 +66,7 @@ def _weight(text: str) -> float:
     try:
         return routing.weight(float(text))
     except ValueError:
-        limits = f"{LEAST_WEIGHT:g} to {GREATEST_WEIGHT:.0f}"
+        limits = f"{MIN_WEIGHT:g} to {MAX_WEIGHT:.0f}"
         raise argparse.ArgumentTypeError(f"must be a number from {limits}") from None
 
 

@@ -11,7 +11,7 @@ from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_count
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.names import node_id
-from ferryd.protocol.wire.parcel import shown
+from ferryd.protocol.wire.parcel import display_path
 
 from .gather import Item
 
@@ -45,11 +45,11 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
     for transfer in list_transfers(node, send, digests=True)["transfers"]:
         if transfer["id"] not in known and transfer["state"] not in ("cancelled", "failed"):
             earlier[transfer["name"]].append(transfer)
-    names = Counter(shown(os.fsencode(item.name)) for item in items.values())
+    names = Counter(display_path(os.fsencode(item.name)) for item in items.values())
     latest = {name: earlier[name][-count:] for name, count in names.items()}
     found, unchecked = {}, 0
     for place, item in items.items():
-        versions = latest[shown(os.fsencode(item.name))]
+        versions = latest[display_path(os.fsencode(item.name))]
         if same := next((each for each in versions if _is_same(item, each)), None):
             versions.remove(same)
             found[place] = same["id"]

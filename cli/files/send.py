@@ -193,14 +193,14 @@ def _offer(connection: socket.socket, items: list[tuple[int, Item]]) -> list[tup
         return opened
 
 
-def _follow(node: Daemon, consignment: str, ids: set[str]) -> bool:
+def _follow(node: Daemon, send_id: str, ids: set[str]) -> bool:
     """Wait until all have ended, through any restart of the daemon. Returns if all arrived."""
     with meter() as show:
         while True:
             asked_at = time.monotonic()
             try:
                 totals = control_client.ask(
-                    node.control, "totals", STORE_PATIENCE_SECONDS, id=consignment
+                    node.control, "totals", STORE_PATIENCE_SECONDS, id=send_id
                 )
             except (NotRunningError, NoAnswerError, BusyError):
                 show(0, 1, "waiting for ferryd", news=_DAEMON_IS_AWAY)
@@ -213,7 +213,7 @@ def _follow(node: Daemon, consignment: str, ids: set[str]) -> bool:
     if states == {"delivered": len(ids)}:
         return True
     # The send has other files too, such as an earlier version of one; or the store has lost some.
-    listed = {each["id"]: each["state"] for each in list_transfers(node, consignment)["transfers"]}
+    listed = {each["id"]: each["state"] for each in list_transfers(node, send_id)["transfers"]}
     states = Counter(listed.get(each, "no longer listed") for each in ids)
     if states.keys() != {"delivered"}:
         ended = ", ".join(f"{count:,} {state}" for state, count in states.items())

@@ -13,7 +13,7 @@ from ferryd.protocol.common.names import check_name
 if TYPE_CHECKING:
     from ferryd.testbed.scenario.model import Scenario
 
-USUAL_LAB = "up"
+DEFAULT_LAB = "up"
 
 
 def add_commands(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +60,7 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
             "--lab",
             metavar="NAME",
             type=option_type(check_name),
-            default=os.environ.get("FERRY_LAB") or USUAL_LAB,
+            default=os.environ.get("FERRY_LAB") or DEFAULT_LAB,
             help="which lab, where several are up (default: $FERRY_LAB)",
         )
 
@@ -158,7 +158,7 @@ def _up(arguments: argparse.Namespace) -> None:
     scenario = _scenario(arguments, is_real=True)
     lab.prepare(scenario)
     background.up(scenario, arguments.lab)
-    text.print_lab(scenario, "" if arguments.lab == USUAL_LAB else f" --lab {arguments.lab}")
+    text.print_lab(scenario, "" if arguments.lab == DEFAULT_LAB else f" --lab {arguments.lab}")
 
 
 def _exec(arguments: argparse.Namespace) -> None:

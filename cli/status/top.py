@@ -22,7 +22,7 @@ from ferryd.daemon.common.errors import FerryError, printable
 from .panels import Sample, screen
 
 _HINT = "q quits; `ferry status` shows what is cut off here"
-MOST_TRANSFERS = 50
+MAX_TRANSFERS = 50
 STORE_PATIENCE_SECONDS = 1.0
 """A store that is busy is left out, so that the rest stays live."""
 
@@ -61,7 +61,7 @@ def _sample(node: Daemon) -> Sample:
     status, at, listing = control_client.ask(node.control, "status"), time.monotonic(), None
     with suppress(FerryError):
         listing = control_client.ask(
-            node.control, "transfers", STORE_PATIENCE_SECONDS, open=MOST_TRANSFERS
+            node.control, "transfers", STORE_PATIENCE_SECONDS, open=MAX_TRANSFERS
         )
     return Sample(at, status, listing)
 

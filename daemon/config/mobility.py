@@ -7,9 +7,9 @@ from ferryd.daemon.common.units import format_duration, parse_duration, parse_sh
 from ferryd.protocol.common.names import check_name
 from ferryd.protocol.common.settings import Mode, Role, Settings
 from ferryd.scheduler.mobility.itinerary import (
-    MAX_CALLS,
     MAX_ROUTES,
     MAX_STOPS,
+    MAX_STOPS_PER_ROUTE,
     Itinerary,
     Route,
     Rule,
@@ -33,7 +33,7 @@ _cost = number(0, 1e9)
 _packets = whole_number(1, 10**9)
 
 
-def grounds(reason: str, overdue: Sequence[str]) -> str:
+def reason_text(reason: str, overdue: Sequence[str]) -> str:
     return _GROUNDS[Reason(reason)] + ", ".join(overdue)
 
 
@@ -49,7 +49,7 @@ def read_own_itinerary(top: Table, settings: Settings) -> Itinerary | None:
         return None
     if settings.role is not Role.MOBILE:
         raise top.error("route", 'is for a node with role = "mobile"; stations learn the routes')
-    stops = one_or_more(_name, MAX_CALLS)
+    stops = one_or_more(_name, MAX_STOPS_PER_ROUTE)
     return read_itinerary(top.table("mobility", MOBILITY_KEYS), tables, settings, stops)
 
 
@@ -61,14 +61,14 @@ def read_itinerary(
         raise tables[0].error("name", f'names a route, but those need mode = "{Mode.CARRY}"')
     for table in tables:
         route = _route(table, stops, packets)
-        if settings.name.casefold() in route.calls:
+        if settings.name.casefold() in route.stop_keys:
             raise table.error("stops", "has this node's own name; list the gateways that it meets")
         if any(other.name.casefold() == route.name.casefold() for other in routes):
             raise table.error("name", f"is {route.name}, like an earlier route's; choose another")
         routes.append(route)
         if round(duties := sum(each.duty for each in routes), 9) > 1:
             raise table.error("duty", f"brings the duties to {duties:.0%} of the time; lower some")
-        if len({key for each in routes for key in each.calls}) > MAX_STOPS:
+        if len({key for each in routes for key in each.stop_keys}) > MAX_STOPS:
             raise table.error("stops", f"brings the stops to more than {MAX_STOPS}")
     usual = Itinerary(tuple(routes))
     itinerary = replace(
@@ -86,8 +86,8 @@ def read_itinerary(
 
 def _route(table: Table, stops: Parser[tuple[str, ...]], packets: int | None) -> Route:
     its_stops = table.require("stops", stops, '["west-gw", "east-gw"]')
-    if len(its_stops) > MAX_CALLS:
-        raise table.error("stops", f"must have at most {MAX_CALLS} entries")
+    if len(its_stops) > MAX_STOPS_PER_ROUTE:
+        raise table.error("stops", f"must have at most {MAX_STOPS_PER_ROUTE} entries")
     return Route(
         table.require("name", _name, '"coast"'),
         its_stops,

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from ferryd.daemon.common.units import parse_duration, parse_size
 from ferryd.protocol.common.names import check_name, node_id
-from ferryd.protocol.common.settings import Mode, Settings, Tuning, Weighting
-from ferryd.scheduler.queueing.bidding import GREATEST_WEIGHT, LEAST_WEIGHT
+from ferryd.protocol.common.settings import FlowWeight, Mode, Settings, Tuning
+from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
 
 from .toml_table import Table, between, boolean, number, one_of_words, text, whole_number
 
@@ -16,7 +16,7 @@ ROUTING_KEYS = (
     "contact_packets", "release_packets", "shadows", "loop_prevention",
 )  # fmt: skip
 
-weight = number(LEAST_WEIGHT, GREATEST_WEIGHT)
+weight = number(MIN_WEIGHT, MAX_WEIGHT)
 _mode = one_of_words({str(mode): mode for mode in Mode})
 
 
@@ -71,8 +71,8 @@ def _one_in(value: object) -> int:
     return value
 
 
-def read_weights(top: Table, own_name: str) -> tuple[Weighting, ...]:
-    weights: dict[tuple[bytes, int | None], Weighting] = {}
+def read_weights(top: Table, own_name: str) -> tuple[FlowWeight, ...]:
+    weights: dict[tuple[bytes, int | None], FlowWeight] = {}
     for table in top.tables("weight", ("to", "port", "weight"), MAX_WEIGHTS):
         to = table.require("to", lambda value: check_name(text(value)), '"east"')
         port = table.get("port", whole_number(1, 65535), None)
@@ -80,5 +80,5 @@ def read_weights(top: Table, own_name: str) -> tuple[Weighting, ...]:
             raise table.error("to", "is this node's own name; name the node that the flows go to")
         if (node_id(to), port) in weights:
             raise table.error("to", f"names {to} a second time; remove one, or give each a 'port'")
-        weights[node_id(to), port] = Weighting(to, table.require("weight", weight, "3"), port)
+        weights[node_id(to), port] = FlowWeight(to, table.require("weight", weight, "3"), port)
     return tuple(weights.values())

@@ -14,18 +14,18 @@ from ferryd.daemon.files.intake import Intake, NoRoomError
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.node import Node
-from ferryd.protocol.wire.parcel import CONSIGNMENT_BYTES
+from ferryd.protocol.wire.parcel import SEND_ID_BYTES
 from ferryd.store.sending.endings import State
 from ferryd.store.store import Store
 
-from .upload import HandIn
+from .upload import Upload
 
 T = TypeVar("T")
 
 _OPEN = {State.WAITING, State.UNDERWAY}
 
 
-class Desk:
+class FileCommands:
     def __init__(self, name: str, node: Node, intake: Intake) -> None:
         self.commands: Commands = {
             "send": self._send,
@@ -36,23 +36,25 @@ class Desk:
         self._name = name
         self._node = node
         self._intake = intake
-        self._keeper = intake.keeper
-        self._hand_ins: dict[str, HandIn] = {}  # under way, by id
+        self._store_thread = intake.store_thread
+        self._hand_ins: dict[str, Upload] = {}  # under way, by id
 
     async def _transfers(self, request: Document) -> Document:
         chosen = None if request.get("id") is None else _field(request, "id", str)
         after, most_open = _field(request, "after", int, 0), _field(request, "open", int, 0)
-        page = await self._keeper.ask(Store.transfers, chosen, after, most_open)
+        page = await self._store_thread.ask(Store.transfers, chosen, after, most_open)
         for transfer in page["transfers"]:
             self._explain(transfer, is_open=transfer["state"] in _OPEN)
         if _field(request, "digests", bool, False):
-            digests = await self._keeper.ask(Store.digests, [t["id"] for t in page["transfers"]])
+            digests = await self._store_thread.ask(
+                Store.digests, [t["id"] for t in page["transfers"]]
+            )
             for transfer, digest in zip(page["transfers"], digests, strict=True):
                 transfer["sha256"] = digest.hex() if digest else None
         return {"version": 1} | page
 
     async def _totals(self, request: Document) -> Document:
-        totals = await self._keeper.ask(Store.totals, _field(request, "id", str))
+        totals = await self._store_thread.ask(Store.totals, _field(request, "id", str))
         self._explain(totals, is_open=bool(totals["states"].keys() & _OPEN))
         return {"version": 1} | totals
 
@@ -65,7 +67,7 @@ class Desk:
         chosen, keep = _field(request, "id", str), _field(request, "keep", bool, False)
         hand_in = self._hand_ins.get(chosen)
         try:
-            result = await self._keeper.ask(Store.cancel, chosen, keep=keep)
+            result = await self._store_thread.ask(Store.cancel, chosen, keep=keep)
         except BadInputError:
             if not hand_in:
                 raise
@@ -82,13 +84,13 @@ class Desk:
         recipient = check_recipient(_field(request, "to", str), self._name)
         files, size = _field(request, "files", int), _field(request, "bytes", int)
         is_patient, resumed = _field(request, "wait", bool, False), _field(request, "id", str, "")
-        if not re.fullmatch(f"([0-9a-f]{{{2 * CONSIGNMENT_BYTES}}})?", resumed):
+        if not re.fullmatch(f"([0-9a-f]{{{2 * SEND_ID_BYTES}}})?", resumed):
             raise BadInputError("to resume a send, give all of its id, and no file's number")
         try:
             weight = routing.weight(request["weight"]) if "weight" in request else None
         except ValueError as error:
             raise BadInputError(f"the weight {error}") from None
-        lack = await self._keeper.ask(Store.lack_of_room, recipient, files, size)
+        lack = await self._store_thread.ask(Store.lack_of_room, recipient, files, size)
         if objection := self._intake.objection_to_size(_field(request, "largest", int)):
             raise FerryError(f"{_field(request, 'largest_name', str, 'a file')}: {objection}")
         if lack:
@@ -98,12 +100,12 @@ class Desk:
                 f"cannot accept {format_count(files, 'file')} ({format_size(size)}): {lack}; "
                 "try later, or use --wait or the outbox, which go on as room comes free"
             )
-        consignment = bytes.fromhex(resumed) or self._intake.new_consignment(recipient, weight)
-        hand_in = HandIn(self._intake, consignment, recipient, is_patient=is_patient)
+        send_id = bytes.fromhex(resumed) or self._intake.new_send_id(recipient, weight)
+        hand_in = Upload(self._intake, send_id, recipient, is_patient=is_patient)
         return partial(self._converse, hand_in, is_known=self._node.knows(node_id(recipient)))
 
-    def _converse(self, hand_in: HandIn, connection: socket.socket, *, is_known: bool) -> None:
-        send = hand_in.consignment.hex()
+    def _converse(self, hand_in: Upload, connection: socket.socket, *, is_known: bool) -> None:
+        send = hand_in.send_id.hex()
         if self._hand_ins.setdefault(send, hand_in) is not hand_in:
             raise BusyError("that send is still going on")
         try:

@@ -17,7 +17,7 @@ from itertools import count
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.daemon.control_client import MAX_DESCRIPTORS, NoAnswerError, encode
-from ferryd.daemon.files.intake import Intake, NoRoomError, Offer
+from ferryd.daemon.files.intake import Intake, NoRoomError, SubmittedFile
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.wire.parcel import MAX_PATH_BYTES, transfer_id, transfer_text
 from ferryd.store.store import Store
@@ -27,11 +27,9 @@ HELD_SECONDS = 0.5
 _MAX_NAMES_BYTES = 16 * MAX_DESCRIPTORS * MAX_PATH_BYTES
 
 
-class HandIn:
-    def __init__(
-        self, intake: Intake, consignment: bytes, recipient: str, *, is_patient: bool
-    ) -> None:
-        self.consignment = consignment
+class Upload:
+    def __init__(self, intake: Intake, send_id: bytes, recipient: str, *, is_patient: bool) -> None:
+        self.send_id = send_id
         self.recipient = recipient
         self.cancelled = threading.Event()
         self._intake = intake
@@ -39,8 +37,8 @@ class HandIn:
         self._sizes: list[int] = []  # of what has been accepted
 
     def run(self, connection: socket.socket, *, is_known: bool) -> None:
-        self._connection, send = connection, self.consignment.hex()
-        first = 1 + self._intake.keeper.call(Store.last_number, self.consignment)
+        self._connection, send = connection, self.send_id.hex()
+        first = 1 + self._intake.store_thread.call(Store.last_number, self.send_id)
         self._say(version=1, id=send, known=is_known, is_new=first == 1)
         try:
             for offers in self._groups(count(first)):
@@ -57,7 +55,9 @@ class HandIn:
                 log.info("accepted %s for %s as %s", what, self.recipient, send)
             if self.cancelled.is_set():
                 with suppress(BadInputError):  # nothing got in
-                    self._intake.keeper.call(Store.cancel, send)  # what got in at the last moment
+                    self._intake.store_thread.call(
+                        Store.cancel, send
+                    )  # what got in at the last moment
                     self._intake.on_change()
 
     def _say(self, **fields: object) -> None:
@@ -66,7 +66,7 @@ class HandIn:
             raise FerryError("this send has been cancelled")
         self._connection.sendall(encode(fields))
 
-    def _take(self, offers: list[Offer]) -> None:
+    def _take(self, offers: list[SubmittedFile]) -> None:
         try:
             while True:
                 try:
@@ -79,7 +79,7 @@ class HandIn:
         finally:
             self._sizes += [offer.seen.st_size for offer in offers if offer.is_accepted]
 
-    def _groups(self, numbers: Iterator[int]) -> Iterator[list[Offer]]:
+    def _groups(self, numbers: Iterator[int]) -> Iterator[list[SubmittedFile]]:
         while True:
             with ExitStack() as stack:
                 head, descriptors, _, _ = socket.recv_fds(self._connection, 4, MAX_DESCRIPTORS)
@@ -92,7 +92,7 @@ class HandIn:
                     names = json.loads(self._connection.recv(length, socket.MSG_WAITALL))
                     paths = [name.encode(errors="surrogateescape") for name in names]
                     offers = [
-                        Offer(descriptor, path, transfer_id(self.consignment, next(numbers)))
+                        SubmittedFile(descriptor, path, transfer_id(self.send_id, next(numbers)))
                         for descriptor, path in zip(descriptors, paths, strict=True)
                     ]
                 except OverflowError:
@@ -102,6 +102,6 @@ class HandIn:
                 yield offers
 
 
-def _result(offer: Offer) -> dict[str, str | None]:
+def _result(offer: SubmittedFile) -> dict[str, str | None]:
     accepted = transfer_text(offer.transfer) if offer.is_accepted else None
     return {"id": accepted, "remark": offer.remark}

@@ -12,12 +12,12 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.units import format_size
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.wire.parcel import MAX_FILE_BYTES, MAX_PATH_BYTES, TransferId
-from ferryd.protocol.wire.send_id import new_consignment
+from ferryd.protocol.wire.send_id import new_send_id
 from ferryd.store.common import causes
 from ferryd.store.sending.spool import Draft, Label
 from ferryd.store.store import Store, largest_file_bytes
 
-from .store_thread import Keeper
+from .store_thread import StoreThread
 
 GROUP_BYTES = 16_000_000
 """Smaller files share a commit up to this."""
@@ -35,7 +35,7 @@ class _ChangedError(Exception):
 
 
 @dataclass(slots=True, eq=False)
-class Offer:
+class SubmittedFile:
     """A file to be sent, and then what came of it."""
 
     descriptor: int
@@ -67,13 +67,15 @@ def signature(seen: os.stat_result) -> tuple[int, ...]:
 
 
 class Intake:
-    def __init__(self, settings: Settings, keeper: Keeper, on_change: Callable[[], None]) -> None:
-        self.keeper = keeper
+    def __init__(
+        self, settings: Settings, store_thread: StoreThread, on_change: Callable[[], None]
+    ) -> None:
+        self.store_thread = store_thread
         self.settings = settings
         self.on_change = on_change
 
-    def new_consignment(self, recipient: str, weight: float | None = None) -> bytes:
-        return new_consignment(os.urandom, weight or self.settings.weight_of_files(recipient))
+    def new_send_id(self, recipient: str, weight: float | None = None) -> bytes:
+        return new_send_id(os.urandom, weight or self.settings.weight_of_files(recipient))
 
     def objection_to_size(self, size: int) -> str | None:
         """If there will never be room for such a file."""
@@ -88,11 +90,16 @@ class Intake:
         return None
 
     def take(
-        self, recipient: str, offers: list[Offer], progress: Callable[[int], None] = lambda _: None
+        self,
+        recipient: str,
+        offers: list[SubmittedFile],
+        progress: Callable[[int], None] = lambda _: None,
     ) -> None:
         """Settles the offers in order. After NoRoomError, call it again for those that are left."""
         while group := self._next_group(offers):
-            while lack := self.keeper.call(Store.reserve, recipient, len(group), _bytes(group)):
+            while lack := self.store_thread.call(
+                Store.reserve, recipient, len(group), _bytes(group)
+            ):
                 if len(group) == 1:
                     raise NoRoomError(lack)
                 group = group[: len(group) // 2]
@@ -100,11 +107,11 @@ class Intake:
             try:
                 self._take_group(recipient, group, progress)
             finally:
-                self.keeper.call(Store.release, *reserved)
+                self.store_thread.call(Store.release, *reserved)
                 self.on_change()
 
-    def _next_group(self, offers: list[Offer]) -> list[Offer]:
-        group: list[Offer] = []
+    def _next_group(self, offers: list[SubmittedFile]) -> list[SubmittedFile]:
+        group: list[SubmittedFile] = []
         for offer in offers:
             if not offer.is_settled:
                 offer.remark = self._objection(offer)
@@ -114,7 +121,7 @@ class Intake:
                     group.append(offer)
         return group
 
-    def _objection(self, offer: Offer) -> str | None:
+    def _objection(self, offer: SubmittedFile) -> str | None:
         if not stat.S_ISREG(offer.seen.st_mode):
             return "it is not a regular file"
         if len(offer.path) > MAX_PATH_BYTES:
@@ -124,9 +131,9 @@ class Intake:
         return self.objection_to_size(offer.seen.st_size)
 
     def _take_group(
-        self, recipient: str, group: list[Offer], progress: Callable[[int], None]
+        self, recipient: str, group: list[SubmittedFile], progress: Callable[[int], None]
     ) -> None:
-        drafts = {offer: Draft(self.keeper.disk, offer.transfer) for offer in group}
+        drafts = {offer: Draft(self.store_thread.disk, offer.transfer) for offer in group}
         try:
             labels = {
                 offer: label
@@ -135,7 +142,7 @@ class Intake:
             }
             for offer in labels:
                 drafts[offer].sync()
-            self.keeper.call(Store.accept, list(labels.values()))
+            self.store_thread.call(Store.accept, list(labels.values()))
             for offer in labels:
                 offer.is_accepted = True
         except ConnectionError:
@@ -148,7 +155,7 @@ class Intake:
                     draft.discard()
 
     def _try_to_copy(
-        self, recipient: str, offer: Offer, draft: Draft, progress: Callable[[int], None]
+        self, recipient: str, offer: SubmittedFile, draft: Draft, progress: Callable[[int], None]
     ) -> Label | None:
         """A file that is too large for the disk's limits must not hold up the smaller ones."""
         try:
@@ -161,7 +168,7 @@ class Intake:
             return None
 
     def _copy(
-        self, recipient: str, offer: Offer, draft: Draft, progress: Callable[[int], None]
+        self, recipient: str, offer: SubmittedFile, draft: Draft, progress: Callable[[int], None]
     ) -> Label | None:
         """What is sent is a state that the file has really been in."""
         before = offer.seen
@@ -188,18 +195,18 @@ class Intake:
         return draft.finish(*ends, offer.path, modified_ns, offer.fingerprint, mode)
 
 
-def _bytes(offers: list[Offer]) -> int:
+def _bytes(offers: list[SubmittedFile]) -> int:
     return sum(offer.seen.st_size for offer in offers)
 
 
-def _digest(offer: Offer, size: int) -> bytes:
+def _digest(offer: SubmittedFile, size: int) -> bytes:
     digest = hashlib.sha256()
     for block in _blocks(offer, size):
         digest.update(block)
     return digest.digest()
 
 
-def _blocks(offer: Offer, size: int) -> Iterator[bytes]:
+def _blocks(offer: SubmittedFile, size: int) -> Iterator[bytes]:
     done = 0
     while done < size:
         block = _read(offer, done, min(_BLOCK_BYTES, size - done))
@@ -209,7 +216,7 @@ def _blocks(offer: Offer, size: int) -> Iterator[bytes]:
         yield block
 
 
-def _read(offer: Offer, offset: int, count: int) -> bytes:
+def _read(offer: SubmittedFile, offset: int, count: int) -> bytes:
     try:
         return os.pread(offer.descriptor, count, offset)
     except OSError as error:

@@ -19,8 +19,8 @@ from ferryd.protocol.wire.parcel import transfer_id
 from ferryd.store.linux import mounts, posix
 from ferryd.store.store import Store
 
-from .intake import Intake, NoRoomError, Offer, signature
-from .outbox_scan import FOLDER, MAX_WATCHED, Place, Scanner, Sighting
+from .intake import Intake, NoRoomError, SubmittedFile, signature
+from .outbox_scan import FOLDER, MAX_WATCHED, Place, Scanner, SeenFile
 from .store_thread import StoppedError
 from .unfinished import has_writer
 
@@ -40,7 +40,7 @@ _TEMPORARY = (
 )
 
 
-class DropFolder:
+class OutboxFolder:
     def __init__(self, config: Config, intake: Intake) -> None:
         self._root = config.state_dir / FOLDER
         self._intake = intake
@@ -113,14 +113,14 @@ class DropFolder:
             log.warning("%s: %s more cannot be sent", FOLDER, f"{len(news) - MAX_SHOWN:,}")
 
     def _send(self, recipient: str, places: list[Place]) -> None:
-        consignment, self._too_large = self._intake.new_consignment(recipient), inf
+        send_id, self._too_large = self._intake.new_send_id(recipient), inf
         for start in range(0, len(places), GROUP_FILES):
             group = places[start : start + GROUP_FILES]
             try:
                 with ExitStack() as stack:
                     offers = {}
                     for number, place in enumerate(group, start + 1):
-                        if offer := self._offer(stack, place, transfer_id(consignment, number)):
+                        if offer := self._offer(stack, place, transfer_id(send_id, number)):
                             offers[place] = offer
                     if offers:
                         self._send_group(recipient, offers)
@@ -129,7 +129,7 @@ class DropFolder:
                     if self._scanner.sightings[place].is_taken:
                         self._remove(place)
 
-    def _offer(self, stack: ExitStack, place: Place, transfer: bytes) -> Offer | None:
+    def _offer(self, stack: ExitStack, place: Place, transfer: bytes) -> SubmittedFile | None:
         sighting = self._scanner.sightings[place]
         if sighting.is_taken:
             return None
@@ -141,7 +141,9 @@ class DropFolder:
             with self._scanner.opened(place[:-1], lambda f: folders.append(os.fstat(f))) as folder:
                 descriptor = _open(stack, folder, place)
             fingerprint = _fingerprint(place, sighting, descriptor)
-            offer = Offer(descriptor, os.fsencode("/".join(place[1:])), transfer, fingerprint)
+            offer = SubmittedFile(
+                descriptor, os.fsencode("/".join(place[1:])), transfer, fingerprint
+            )
             sighting.has_writer = has_writer(descriptor)
         except FileNotFoundError:
             return None
@@ -154,15 +156,17 @@ class DropFolder:
         is_ready = signature(offer.seen) == sighting.signature and not sighting.has_writer
         return offer if is_ready else None
 
-    def _send_group(self, recipient: str, offers: dict[Place, Offer]) -> None:
+    def _send_group(self, recipient: str, offers: dict[Place, SubmittedFile]) -> None:
         """A file that was accepted just before a crash is known by its fingerprint. On FAT another
         may have the same, so its digest must match too."""
         began = time.thread_time()
-        digests = self._intake.keeper.call(Store.taken, [o.fingerprint for o in offers.values()])
+        digests = self._intake.store_thread.call(
+            Store.taken, [o.fingerprint for o in offers.values()]
+        )
         old = [o for o in offers.values() if o.fingerprint in digests]
         old = [o for o in old if digests[o.fingerprint] in (None, o.digest())]
         new = [offer for offer in offers.values() if offer not in old]
-        lacking: Offer | None = None
+        lacking: SubmittedFile | None = None
         try:
             lacking = self._take(recipient, new)
         finally:
@@ -181,7 +185,7 @@ class DropFolder:
                 what = f"{format_count(len(sizes), 'file')} ({format_size(sum(sizes))})"
                 log.info("accepted %s for %s from the outbox", what, recipient)
 
-    def _take(self, recipient: str, offers: list[Offer]) -> Offer | None:
+    def _take(self, recipient: str, offers: list[SubmittedFile]) -> SubmittedFile | None:
         """A file for which there is no room holds up no smaller one. Returns the smallest such."""
         lacking = None
         while offers := [
@@ -218,10 +222,10 @@ class DropFolder:
         for depth in range(len(place)):
             with self._scanner.opened(place[:depth]) as folder:
                 posix.sync_folder(folder)
-        self._intake.keeper.call(Store.forget_fingerprint, fingerprint)
+        self._intake.store_thread.call(Store.forget_fingerprint, fingerprint)
 
 
-def _is_unchanged(folder: int, place: Place, sighting: Sighting) -> bool:
+def _is_unchanged(folder: int, place: Place, sighting: SeenFile) -> bool:
     """Its ctime does not count, since we have changed that if we removed another link to it."""
     with ExitStack() as stack:
         descriptor = _open(stack, folder, place)  # which makes NFS ask its server afresh
@@ -229,7 +233,7 @@ def _is_unchanged(folder: int, place: Place, sighting: Sighting) -> bool:
         return is_same and not has_writer(descriptor)
 
 
-def _fingerprint(place: Place, sighting: Sighting, descriptor: int) -> bytes:
+def _fingerprint(place: Place, sighting: SeenFile, descriptor: int) -> bytes:
     """It is the same after a restart. FAT numbers its files anew at each mount, so there it has
     only size and time, and is forgotten once the file is gone: the user may put it there again."""
     signature = sighting.signature
@@ -247,7 +251,7 @@ def _line(place: Place, text: str) -> str:
     return f"{'/'.join((FOLDER, *place))}: {text}"
 
 
-def _waiting(now: float, sightings: dict[Place, Sighting]) -> Iterator[str]:
+def _waiting(now: float, sightings: dict[Place, SeenFile]) -> Iterator[str]:
     """The files that will go by themselves once they are finished."""
     for place, each in sightings.items():
         if each.is_temporary:

@@ -36,7 +36,7 @@ Place: TypeAlias = tuple[str, ...]
 
 
 @dataclass(slots=True)
-class Sighting:
+class SeenFile:
     """One state of one file. Any change to the file makes a new one."""
 
     signature: tuple[int, ...]
@@ -66,7 +66,7 @@ class _Turn(NamedTuple):
 
 class Scanner:
     def __init__(self, root: Path, own_name: str, complain: Callable[[Place, str], None]) -> None:
-        self.sightings: dict[Place, Sighting] = {}
+        self.sightings: dict[Place, SeenFile] = {}
         self._root = root
         self._name = own_name
         self._complain = complain
@@ -74,7 +74,7 @@ class Scanner:
 
     def scan(self, now: float) -> Iterator[tuple[str, list[Place]]]:
         """Each recipient, with its files that seem finished."""
-        sightings: dict[Place, Sighting] = {}
+        sightings: dict[Place, SeenFile] = {}
         finished: dict[str, list[Place]] = {}
         turns, self._turns = self._turns, {}
         for top in self._listing(()):
@@ -134,11 +134,11 @@ class Scanner:
             self._turns[name] = turn
         return files[:MAX_WATCHED]
 
-    def _sighting(self, now: float, found: _Found) -> Sighting:
+    def _sighting(self, now: float, found: _Found) -> SeenFile:
         last = self.sightings.get(found.place)
         if last is None or not (last.is_temporary or last.signature == signature(found.seen)):
             is_temporary = unfinished.is_temporary(found.place[-1])
-            last = Sighting(signature(found.seen), now + found.rest_seconds, is_temporary)
+            last = SeenFile(signature(found.seen), now + found.rest_seconds, is_temporary)
         last.work_file = found.work_file
         return last
 

@@ -38,7 +38,7 @@ class _FaultLog:
             log.error("a fault in ferryd itself holds up the store", exc_info=fault)
 
 
-class Keeper:
+class StoreThread:
     def __init__(self, config: Config) -> None:
         self.absence: str | None = None  # why this node has no store
         self.busy_since = inf  # with its present job

@@ -11,7 +11,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ndmsg import NUD_INCOMPLETE
 
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 
 from .udp import Udp
 
@@ -29,7 +29,7 @@ class Resolver:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def sent(self, datagram: Datagram) -> None:
-        if datagram.to is None or datagram.data[0] >= Kind.SESSION:  # or a tunnel's
+        if datagram.to is None or datagram.data[0] >= DatagramKind.SESSION:  # or a tunnel's
             return
         neighbour = (self._udp.index_of(datagram.interface), datagram.to.host)
         if neighbour not in self._latest:

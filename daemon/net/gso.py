@@ -20,9 +20,9 @@ _UDP_GRO = 104
 _SENT_SIZE, _RECEIVED_SIZE = struct.Struct("H"), struct.Struct("i")
 SIZE_BYTES = socket.CMSG_SPACE(_RECEIVED_SIZE.size)
 
-MOST_DATAGRAMS = 64
-MOST_BYTES = 65000
-LEAST_DATAGRAMS = 8
+MAX_DATAGRAMS = 64
+MAX_BYTES = 65000
+MIN_DATAGRAMS = 8
 """Fewer go one by one. They come from a slow link, where the processor has time to spare, and where
 it would hurt that a firewall or a virtual wire passes or drops a run as a whole."""
 
@@ -49,7 +49,7 @@ def runs(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
         to, priority, size = first.to, first.priority, len(first.data)
         if first.data[0] in (SESSION_KIND, PATH_KIND):
             session = first.data[:5]  # its kind and index
-            limit = min(count, start + min(MOST_DATAGRAMS, MOST_BYTES // size))
+            limit = min(count, start + min(MAX_DATAGRAMS, MAX_BYTES // size))
             while end < limit:
                 each = datagrams[end]
                 data = each.data

@@ -17,7 +17,7 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 from ferryd.daemon.config.node_file import Config, LinkConfig
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
 
-from .link_local import Lender, is_ready_link_local
+from .link_local import LinkLocalAddresses, is_ready_link_local
 from .netlink import HostAddress, Reconciler
 
 _GROUPS = (
@@ -69,7 +69,7 @@ class Watcher:
         """`stirred` is called after any event: of whichever interface, or of a route or rule."""
         self.interfaces: dict[str, Interface] = {}
         self.reconciler = Reconciler("follow the interfaces", self._look_at_all)
-        self.lender = Lender(config.settings.name, netlink, neighbours_on)
+        self.lender = LinkLocalAddresses(config.settings.name, netlink, neighbours_on)
         self._links = config.links
         self._stirred = stirred
         self._netlink = netlink

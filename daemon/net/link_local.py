@@ -41,7 +41,7 @@ def is_ready_link_local(address: HostAddress) -> bool:
     return address.ip.version == 6 and address.ip.is_link_local and not is_tentative
 
 
-class Lender:
+class LinkLocalAddresses:
     def __init__(
         self, node_name: str, netlink: AsyncIPRoute, neighbours_on: Callable[[str], list[str]]
     ) -> None:
@@ -52,7 +52,7 @@ class Lender:
 
     @property
     def lends_ipv4(self) -> bool:
-        return any(loan.address.version == 4 for each in self._loans.values() for loan in each)
+        return any(lease.address.version == 4 for each in self._loans.values() for lease in each)
 
     async def addresses(self, name: str, link: Any) -> list[HostAddress]:
         """Those of a link's interface, once we have lent or taken back what is called for."""
@@ -60,24 +60,26 @@ class Lender:
         found = await kernel.addresses(self._netlink, link["index"])
         present = {each.ip for each in found}
         before = self._loans.get(name, set())
-        loans = self._loans[name] = {loan for loan in (ipv6, ipv4) if loan.address.ip in present}
-        for loan in before - {ipv6, ipv4}:  # the interface has another master or MAC address now
-            await self._remove(loan)
+        leases = self._loans[name] = {
+            lease for lease in (ipv6, ipv4) if lease.address.ip in present
+        }
+        for lease in before - {ipv6, ipv4}:  # the interface has another master or MAC address now
+            await self._remove(lease)
         has_ipv4 = any(each.ip.version == 4 and each.ip != ipv4.address.ip for each in found)
         has_changed = False
-        if ipv4 in loans and has_ipv4 and not self._is_in_use(name, ipv4):
-            loans.remove(ipv4)
+        if ipv4 in leases and has_ipv4 and not self._is_in_use(name, ipv4):
+            leases.remove(ipv4)
             await self._remove(ipv4)
             log.info("%s has an address of its own now, so %s is taken back", name, ipv4.address)
             has_changed = True
         if not any(map(is_ready_link_local, found)):
-            for loan in [ipv6] if has_ipv4 or ipv4 in loans else [ipv6, ipv4]:
-                if await self._add(loan):
-                    loans.add(loan)
+            for lease in [ipv6] if has_ipv4 or ipv4 in leases else [ipv6, ipv4]:
+                if await self._add(lease):
+                    leases.add(lease)
                     has_changed = True
-                    if loan in before:
+                    if lease in before:
                         log.info(
-                            "the address %s was gone from %s, and is put back", loan.address, name
+                            "the address %s was gone from %s, and is put back", lease.address, name
                         )
                     break
         return await kernel.addresses(self._netlink, link["index"]) if has_changed else found
@@ -89,8 +91,8 @@ class Lender:
         }
 
     async def take_back(self, name: str) -> None:
-        for loan in self._loans.pop(name, ()):
-            await self._remove(loan)
+        for lease in self._loans.pop(name, ()):
+            await self._remove(lease)
 
     async def take_back_all(self) -> None:
         for name in list(self._loans):
@@ -104,31 +106,31 @@ class Lender:
         ipv4 = IPv4Interface((IPv4Address(bytes([169, 254, 1 + bits[0] % 254, bits[1]])), 16))
         return _Loan(link["index"], ipv6), _Loan(link["index"], ipv4)
 
-    def _is_in_use(self, name: str, loan: _Loan) -> bool:
+    def _is_in_use(self, name: str, lease: _Loan) -> bool:
         """The neighbour may have no other address, and get none."""
-        return any(ip_address(host) in loan.address.network for host in self._neighbours_on(name))
+        return any(ip_address(host) in lease.address.network for host in self._neighbours_on(name))
 
-    async def _add(self, loan: _Loan) -> bool:
-        is_ipv6 = loan.address.version == 6
+    async def _add(self, lease: _Loan) -> bool:
+        is_ipv6 = lease.address.version == 6
         options = {"flags": IFA_F_NODAD} if is_ipv6 else {"scope": _RT_SCOPE_LINK}
         try:
-            await self._netlink.addr("add", **loan.request(), **options)
+            await self._netlink.addr("add", **lease.request(), **options)
         except NetlinkError:  # no IPv6, or no privilege: wait for the kernel's
             return False
         if is_ipv6:
-            await self._until_it_receives(loan)
+            await self._until_it_receives(lease)
         return True
 
-    async def _remove(self, loan: _Loan) -> None:
+    async def _remove(self, lease: _Loan) -> None:
         with suppress(NetlinkError):  # it went with the interface
-            await self._netlink.addr("del", **loan.request())
+            await self._netlink.addr("del", **lease.request())
 
-    async def _until_it_receives(self, loan: _Loan) -> None:
+    async def _until_it_receives(self, lease: _Loan) -> None:
         """A new IPv6 address can send a moment before a kernel worker adds its local route. The
         answer to a neighbour solicitation sent meanwhile is lost, and that costs a second."""
-        deadline, ip = time.monotonic() + SETTLE_SECONDS, str(loan.address.ip)
+        deadline, ip = time.monotonic() + SETTLE_SECONDS, str(lease.address.ip)
         while time.monotonic() < deadline:
-            route = await kernel.route_to(self._netlink, ip, oif=loan.interface)
+            route = await kernel.route_to(self._netlink, ip, oif=lease.interface)
             if route and route["type"] == kernel.RTN_LOCAL:
                 return
             await asyncio.sleep(0.001)

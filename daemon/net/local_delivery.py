@@ -35,7 +35,7 @@ class _Lane:
     retry: float = FIRST_RETRY_SECONDS
 
 
-class Handover:
+class LocalDelivery:
     def __init__(self, node: Node, tun: Tun, sockets: SockDiag, limit_bytes: int) -> None:
         self._node = node
         self._tun = tun

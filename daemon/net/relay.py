@@ -17,7 +17,7 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.node import Node
 from ferryd.protocol.security.handshake import is_authentic_call
-from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, Kind, opening
+from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DatagramKind, preamble
 from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
 
 from .sockets import PLACE_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
@@ -30,7 +30,7 @@ ETHERNET_BYTES = 14
 BURST_SECONDS = 0.002
 """Timers are no finer, so this much lateness is made up."""
 BATCH = 64
-_CALL = opening(Kind.CALL)
+_CALL = preamble(DatagramKind.CALL)
 
 
 class _Parcel(NamedTuple):
@@ -54,14 +54,14 @@ class _Direction:
         self._config = config
         self._dropped = dropped
         self._loop = asyncio.get_running_loop()
-        self._router: PriorityRouter[_Parcel] = PriorityRouter()
+        self._packets: PriorityRouter[_Parcel] = PriorityRouter()
         self._busy_until = -inf
         self._timer: asyncio.TimerHandle | None = None
 
     def push(self, caller: Address, parcel: _Parcel, tos: int) -> None:
         size = len(parcel.data) + parcel.to.header_bytes + ETHERNET_BYTES
         limit, low = self._config.bytes_per_second * self._config.rtt, is_low(tos)
-        count = self._router.push(caller, parcel, size, limit, is_low=low)
+        count = self._packets.push(caller, parcel, size, limit, is_low=low)
         self._dropped(Drop.SPARE_REPAIR if low else Drop.RELAY_FULL, count)
         if not self._timer:
             self._serve()
@@ -73,15 +73,15 @@ class _Direction:
     def _serve(self) -> None:
         now, self._timer = self._loop.time(), None
         self._busy_until = max(self._busy_until, now - BURST_SECONDS)
-        while self._router and self._busy_until <= now:
-            size, (udp, to, ancillary, data) = self._router.pop()
+        while self._packets and self._busy_until <= now:
+            size, (udp, to, ancillary, data) = self._packets.pop()
             self._busy_until += size / self._config.bytes_per_second
             try:
                 udp.sendmsg([data], ancillary, 0, to[:2])
                 self.sent_bytes += len(data)
             except OSError as error:
                 self._dropped(drop_for(error), 1)
-        if self._router:
+        if self._packets:
             self._timer = self._loop.call_at(self._busy_until, self._serve)
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from ferryd.daemon.config.node_file import Config
-from ferryd.daemon.telemetry.event_text import tell
+from ferryd.daemon.telemetry.event_text import log_event
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.events import SubnetUsedTwice
 from ferryd.protocol.common.settings import Subnet, is_routable
@@ -63,10 +63,10 @@ class SubnetRoutes:
         self._faults, told = set(self.forwarding_faults()), self._faults
         for fault in sorted(self._faults - told):
             log.warning("%s", fault)
-        self._clashes, known = set(self._node.checkup.subnet_clashes()), self._clashes
+        self._clashes, known = set(self._node.health.subnet_clashes()), self._clashes
         for clash in self._clashes - known:
-            tell(clash)
-        name, subnets = self.config.settings.name, self._node.checkup.subnets()
+            log_event(clash)
+        name, subnets = self.config.settings.name, self._node.health.subnets()
         announced = dict.fromkeys(net for net, owner in subnets if owner != name)
         if announced or self._troubles:
             # A socket of its own, since the kernel allows each only one dump at a time.

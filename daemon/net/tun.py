@@ -13,7 +13,7 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.config.node_file import Config
 from ferryd.protocol.wire import train
 from ferryd.protocol.wire.packet import Packet
-from ferryd.protocol.wire.train import Shape
+from ferryd.protocol.wire.train import TrainShape
 
 _CLONE_DEVICE = "/dev/net/tun"
 # From linux/if_tun.h and linux/virtio_net.h.
@@ -93,9 +93,9 @@ class Tun:
     def fileno(self) -> int:
         return self._descriptor
 
-    def read(self, most: int) -> tuple[list[tuple[bytes, Shape | None]], bool]:
+    def read(self, most: int) -> tuple[list[tuple[bytes, TrainShape | None]], bool]:
         """Packets and trains, of about `most` packets in all; and whether more may be waiting."""
-        packets: list[tuple[bytes, Shape | None]] = []
+        packets: list[tuple[bytes, TrainShape | None]] = []
         try:
             while most > 0:
                 data = os.read(self._descriptor, _READ_BYTES)
@@ -135,11 +135,11 @@ class Tun:
         os.close(self._descriptor)
 
 
-def _unwrap(data: bytes) -> tuple[bytes, Shape | None]:
+def _unwrap(data: bytes) -> tuple[bytes, TrainShape | None]:
     """With offloads the kernel leaves checksums to us, in single packets too."""
     flags, is_train, _, segment_bytes, start, offset = _PREFACE.unpack_from(data)
     if is_train:
-        return data[_PREFACE.size :], Shape(start, segment_bytes)
+        return data[_PREFACE.size :], TrainShape(start, segment_bytes)
     if not flags & _NEEDS_CHECKSUM:
         return data[_PREFACE.size :], None
     packet = bytearray(data[_PREFACE.size :])
@@ -147,7 +147,7 @@ def _unwrap(data: bytes) -> tuple[bytes, Shape | None]:
     return bytes(packet), None
 
 
-def _preface(payload: bytes, shape: Shape) -> bytes:
+def _preface(payload: bytes, shape: TrainShape) -> bytes:
     kind, (tcp_at, segment_bytes) = _GSO_BY_VERSION[payload[0] >> 4], shape
     return _PREFACE.pack(
         _NEEDS_CHECKSUM, kind, shape.data_at(payload), segment_bytes, tcp_at, train.CHECKSUM_AT

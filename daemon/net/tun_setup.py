@@ -25,7 +25,7 @@ from .tun_routes import OwnAddress
 
 QUEUE_PACKETS = 16384
 """A program can write a burst far faster than we read it. The default of 500 would lose most."""
-LONGEST_TRAIN_BYTES = 60_000
+MAX_TRAIN_BYTES = 60_000
 """Its pieces, with their headers, then fit one run of datagrams."""
 PAUSE_SECONDS = 0.2
 """Between two looks at the device, which also paces a fight with another program."""
@@ -116,7 +116,7 @@ class Device:
     async def _prepare(self, netlink: AsyncIPRoute) -> None:
         index = self.tun.index
         with suppress(NetlinkError):
-            await netlink.link("set", index=index, gso_max_size=LONGEST_TRAIN_BYTES)
+            await netlink.link("set", index=index, gso_max_size=MAX_TRAIN_BYTES)
         # Nothing here is a LAN, so the kernel need not solicit routers or join groups.
         await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST, txqlen=QUEUE_PACKETS)
         if (await self._link(netlink)).get(("IFLA_AF_SPEC", "AF_INET6")):

@@ -16,26 +16,26 @@ from ferryd.protocol.common.settings import Settings
 from . import uplink_routes
 from .dns import HostName
 from .netlink import Reconciler
-from .uplink_routes import Way
+from .uplink_routes import UplinkRoute
 
 PAUSE_SECONDS = 0.1
 """Between two looks at the routes: less than between a path's first two calls."""
 ADDRESSES_PER_PATH = 8
 """A host name may have several addresses. The routes to this many are remembered."""
 
-_ANY_WAY = Way()
+_ANY_WAY = UplinkRoute()
 _EXPLANATIONS = {
     errno.ENETUNREACH: "no route, or the interface is down",
     errno.EPERM: "this machine's firewall blocks it",
 }
 
 
-class Exits:
+class TunnelEgress:
     def __init__(self, settings: Settings, mark: int = 0) -> None:
         self.reconciler = Reconciler("look up the routes of tunnels", self._review, PAUSE_SECONDS)
         self._mark = mark
         self._called: dict[tuple[str, str], str] = {}  # each path's latest IP address
-        self._ways: dict[tuple[str, str], Way] = {}  # by interface and IP address
+        self._ways: dict[tuple[str, str], UplinkRoute] = {}  # by interface and IP address
         self._names: dict[str, HostName] = {}
         self._indexes: dict[str, int] = {}
         self._interfaces: dict[int, str] = {}
@@ -97,5 +97,5 @@ class Exits:
             return
         async with AsyncIPRoute() as netlink:
             self._ways = {
-                each: await uplink_routes.find_way(netlink, *each, self._mark) for each in wanted
+                each: await uplink_routes.find_route(netlink, *each, self._mark) for each in wanted
             }

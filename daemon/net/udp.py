@@ -10,7 +10,7 @@ from ferryd.daemon.config.node_file import Config
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import TUNNEL_KINDS, Kind
+from ferryd.protocol.wire.codec import TUNNEL_KINDS, DatagramKind
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT
 
 from . import gso
@@ -26,7 +26,7 @@ from .sockets import (
     family_of,
     may_mark,
 )
-from .tunnel_egress import Exits
+from .tunnel_egress import TunnelEgress
 
 _EVERYONE = "255.255.255.255"
 _EVERYONE6 = "ff02::1"
@@ -45,7 +45,7 @@ class Udp:
         self._sockets = bind_all(config.port, cure="set another 'port' on every node")
         self.sockets = list(self._sockets.values())
         mark = config.mark if may_mark(self.sockets[0]) else 0
-        self.exits = Exits(config.settings, mark and mark + BEST_EFFORT)
+        self.exits = TunnelEgress(config.settings, mark and mark + BEST_EFFORT)
         self._beacons: Counter[str] = Counter()  # by interface
         self._classes = {family: family.classes(mark) for family in self._sockets}
         self._sends_runs = config.offloads and gso.can_send_runs(self.sockets[0])
@@ -88,7 +88,7 @@ class Udp:
                 yield self.exits.name_of(index), Address(sender[0], sender[1], place), run
                 continue
             interface = self._by_index.get(index) or self._not_yet_seen(index)
-            is_beacon = data and data[0] == Kind.BEACON
+            is_beacon = data and data[0] == DatagramKind.BEACON
             if interface and is_beacon and family is IPV4 and _is_foreign(interface, sender[0]):
                 continue  # we go by its twin over IPv6
             yield interface.name if interface else "", Address(sender[0], sender[1]), run
@@ -96,7 +96,7 @@ class Udp:
     def send(self, datagram: Datagram) -> Drop | None:
         """Returns why the datagram could not be sent, if so."""
         to = datagram.to
-        if to and datagram.data[0] == Kind.CALL:
+        if to and datagram.data[0] == DatagramKind.CALL:
             return self._call(to, datagram)
         if to and datagram.data[:1] in TUNNEL_KINDS:
             return self._try(to, datagram)
@@ -110,10 +110,10 @@ class Udp:
         failures = [self._try(each, datagram) for each in everyone]
         return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
 
-    def send_run(self, run: list[Datagram]) -> list[Drop]:
+    def send_batch(self, run: list[Datagram]) -> list[Drop]:
         """Returns a reason for each datagram that could not be sent."""
         first, is_refused = run[0], False
-        if first.to and len(run) >= gso.LEAST_DATAGRAMS and self._takes_runs(first.interface):
+        if first.to and len(run) >= gso.MIN_DATAGRAMS and self._takes_runs(first.interface):
             try:
                 self._send(first.to, first, [each.data for each in run])
             except OSError as error:

@@ -18,39 +18,39 @@ from . import netlink as kernel
 _STRICT = 1  # rp_filter
 
 
-class Way(NamedTuple):
+class UplinkRoute(NamedTuple):
     source: bytes = b""  # empty: the kernel chooses
     fault: str | None = None
     is_asymmetric: bool = False  # the kernel expects the far end on another interface
 
 
-async def find_way(netlink: AsyncIPRoute, interface: str, host: str, mark: int) -> Way:
+async def find_route(netlink: AsyncIPRoute, interface: str, host: str, mark: int) -> UplinkRoute:
     try:
         (link,) = await netlink.link("get", ifname=interface)
     except NetlinkError:
-        return Way()  # the call itself finds that it is absent
+        return UplinkRoute()  # the call itself finds that it is absent
     index, version = link["index"], ip_address(host).version
     if not link["flags"] & IFF_LOWER_UP:
-        return Way(fault="the interface is down, or has no carrier")
+        return UplinkRoute(fault="the interface is down, or has no carrier")
     own = [each.ip for each in await kernel.addresses(netlink, index) if each.ip.version == version]
     if not own:
-        return Way(fault=f"the interface has no IPv{version} address")
-    way = Way(fault=f"no route leads there by {interface}; see `ip route` and `ip rule`")
+        return UplinkRoute(fault=f"the interface has no IPv{version} address")
+    way = UplinkRoute(fault=f"no route leads there by {interface}; see `ip route` and `ip rule`")
     if link["flags"] & (IFF_NOARP | IFF_POINTOPOINT) and version == 4:
-        way = Way()  # such a link needs no route
+        way = UplinkRoute()  # such a link needs no route
     usable = [
         ip for ip in own if version == 4 or ip.is_link_local == ip_address(host).is_link_local
     ]
     for source in (None, *usable):
         if await _leaves_by(netlink, index, host, source, mark):
-            way = Way(source.packed if source else b"")
+            way = UplinkRoute(source.packed if source else b"")
             break
     # The check of an answer's source is a lookup like this one, with neither interface nor mark.
     back = await kernel.route_to(netlink, host, source or own[0]) if version == 4 else None
     return way._replace(is_asymmetric=version == 4 and not (back and back.get("RTA_OIF") == index))
 
 
-def trouble(interface: str, way: Way) -> str | None:
+def trouble(interface: str, way: UplinkRoute) -> str | None:
     if way.fault or not way.is_asymmetric:
         return way.fault
     with suppress(OSError, ValueError):

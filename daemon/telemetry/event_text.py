@@ -6,11 +6,11 @@ from math import ceil
 from typing import assert_never
 
 from ferryd.daemon.common.units import format_count, format_duration, format_size
-from ferryd.daemon.config.mobility import grounds
+from ferryd.daemon.config.mobility import reason_text
 from ferryd.protocol.common import events
 from ferryd.protocol.common.events import Event
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import VERSION, Kind
+from ferryd.protocol.wire.codec import VERSION, DatagramKind
 
 from .log import log
 
@@ -20,13 +20,16 @@ IF_SILENT = (
 )
 
 
-def tell(event: Event) -> None:
+def log_event(event: Event) -> None:
     log.log(*describe(event), extra={"event": event})
 
 
-def tell_handshakes(datagrams: Iterable[Datagram]) -> None:
+def log_handshakes(datagrams: Iterable[Datagram]) -> None:
     for each in datagrams:
-        if each.to and (kind := Kind(each.data[0])) not in (Kind.SESSION, Kind.PATH):
+        if each.to and (kind := DatagramKind(each.data[0])) not in (
+            DatagramKind.SESSION,
+            DatagramKind.PATH,
+        ):
             by = f" on {each.interface}" if each.interface else ""
             log.debug("sent %s to %s%s", kind.name.lower(), each.to.endpoint(), by)
 
@@ -59,7 +62,7 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.WARNING if is_bad else logging.INFO, f"store: {text}"
         case events.RouteChosen(advice):
             what = f"next route: {advice.route}" if advice.route else "resting"
-            return logging.INFO, f"{what}, {grounds(advice.reason, advice.overdue)}"
+            return logging.INFO, f"{what}, {reason_text(advice.reason, advice.overdue)}"
         case events.TripEnded(trip):
             how = "abandoned" if trip.is_abandoned else "done"
             line = (

@@ -18,7 +18,7 @@ _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
 def lines(secrets: Secrets) -> str:
     reply = f"{secrets.keys.reply_key.hex()} {secrets.keys.reply_hash.hex()}"
     sessions = (f"{SESSION} {i.hex()} {key.hex()}\n" for i, key in secrets.by_index().items())
-    return f"{WELCOME} {secrets.greeter.hex()} {reply}\n" + "".join(sessions)
+    return f"{WELCOME} {secrets.initiator.hex()} {reply}\n" + "".join(sessions)
 
 
 class KeyLog:

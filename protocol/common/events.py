@@ -12,7 +12,7 @@ from .drops import Drop as Drop
 from .settings import Mode, Role
 
 
-class Parting(StrEnum):
+class CloseReason(StrEnum):
     """Why a link ended."""
 
     INTERFACE_DOWN = "interface down"
@@ -26,7 +26,7 @@ class Parting(StrEnum):
     KEYS_SPENT = "session keys used up"
 
 
-class Trouble(StrEnum):
+class NoLinkReason(StrEnum):
     """Why an interface that is up has no link."""
 
     SILENCE = "no beacon heard"
@@ -38,7 +38,7 @@ class Trouble(StrEnum):
     SAME_LAN = "hears a node that another of our interfaces hears too"
 
 
-class Refusal(StrEnum):
+class CallRefusal(StrEnum):
     """Why we do not take part in a tunnel."""
 
     WRONG_KEY = "it fails authentication, so it probably has another network key"
@@ -50,7 +50,7 @@ class Refusal(StrEnum):
 
 
 @dataclass(slots=True)
-class Tally:
+class LinkStats:
     """What a link has moved. Packets count as sent once acknowledged, files once on disk."""
 
     since: float
@@ -74,9 +74,9 @@ class LinkEnded:
     peer: str
     interface: str
     is_contact: bool
-    why: Parting
+    why: CloseReason
     seconds: float
-    moved: Tally
+    moved: LinkStats
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,7 +115,7 @@ class CallsUnanswered:
 @dataclass(frozen=True, slots=True)
 class CallRefused:
     caller: str  # its name, or its address if it gave none that we can read
-    why: Refusal
+    why: CallRefusal
 
 
 @dataclass(frozen=True, slots=True)
@@ -263,7 +263,7 @@ class StoreNews:
     is_bad: bool = True
 
 
-Complaint: TypeAlias = (
+ProblemEvent: TypeAlias = (
     NoAnswer
     | WrongKey
     | OtherVersion
@@ -282,4 +282,4 @@ PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
 StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
 RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt
 LinkEvent: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard
-Event: TypeAlias = LinkEvent | PathEvent | Complaint | StoreEvent | RouteEvent | SubnetsAnnounced
+Event: TypeAlias = LinkEvent | PathEvent | ProblemEvent | StoreEvent | RouteEvent | SubnetsAnnounced

@@ -14,7 +14,7 @@ class _Held(NamedTuple, Generic[T]):
     before: Hashable
 
 
-class Order(Generic[T]):
+class ReorderBuffer(Generic[T]):
     """Past either limit, a thing is released without waiting further for the one before it."""
 
     def __init__(self, seconds: float, most: int, release: Callable[[T], object]) -> None:

@@ -6,7 +6,7 @@ from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip
 from typing import TypeAlias
 
 from ferryd.scheduler.mobility.itinerary import Itinerary
-from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
 
 from .names import node_id
 
@@ -72,7 +72,7 @@ class Tuning:
 
 
 @dataclass(frozen=True, slots=True)
-class Weighting:
+class FlowWeight:
     """The weight of each flow to a node, or to one port there."""
 
     to: str
@@ -122,10 +122,10 @@ class Settings:
     has_store: bool = True
     mode: Mode = Mode.CARRY
     tuning: Tuning = Tuning()
-    weights: tuple[Weighting, ...] = ()
+    weights: tuple[FlowWeight, ...] = ()
     tunnels: tuple[TunnelSettings, ...] = ()
     itinerary: Itinerary | None = None  # of a mobile that chooses its routes
 
     def weight_of_files(self, to: str) -> float:
         named = (each for each in self.weights if node_id(each.to) == node_id(to))
-        return next((each.weight for each in named if each.port is None), USUAL_WEIGHT)
+        return next((each.weight for each in named if each.port is None), DEFAULT_WEIGHT)

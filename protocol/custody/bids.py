@@ -4,13 +4,13 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.link.contention import Floor
-from ferryd.protocol.wire.parcel import CHUNK_BYTES, CONSIGNMENT_BYTES, Parcel
+from ferryd.protocol.link.contention import ChannelContention
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, SEND_ID_BYTES, Parcel
 from ferryd.protocol.wire.send_id import weight_of
-from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT, Account
-from ferryd.scheduler.routing.next_hop import Way
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidAccount
+from ferryd.scheduler.routing.next_hop import NextHop
 
-from .transfer import Custody
+from .transfer import CustodyLink
 
 RECENT_CHUNKS = 16
 """A queue's rate is the mean over at least so many, and it weighs as much as their sends do."""
@@ -21,29 +21,31 @@ class Bidder:
     """For one destination's chunks. The store has already put those in order, by weight."""
 
     def __init__(self, now: float) -> None:
-        self.account = Account(now, USUAL_WEIGHT, RECENT_CHUNKS * CHUNK_BYTES)
+        self.account = BidAccount(now, DEFAULT_WEIGHT, RECENT_CHUNKS * CHUNK_BYTES)
         self._recent: deque[bytes] = deque(maxlen=RECENT_CHUNKS)
 
     def sent(self, now: float, chunk: Parcel) -> None:
-        recent, consignment = self._recent, chunk.transfer[:CONSIGNMENT_BYTES]
-        if recent.count(consignment) < RECENT_CHUNKS:  # or else nothing changes
-            recent.append(consignment)
+        recent, send_id = self._recent, chunk.transfer[:SEND_ID_BYTES]
+        if recent.count(send_id) < RECENT_CHUNKS:  # or else nothing changes
+            recent.append(send_id)
             self.account.weight = sum(map(weight_of, set(recent)))
         self.account.spend(now, len(chunk.data))
 
 
-def claim(links: Iterable[Link], waiting: Iterable[tuple[Account, list[Way[Custody]]]]) -> bool:
+def claim(
+    links: Iterable[Link], waiting: Iterable[tuple[BidAccount, list[NextHop[CustodyLink]]]]
+) -> bool:
     """Claim the air for the queues that only their links hold up. Returns whether any waits."""
-    bids: defaultdict[Floor, float] = defaultdict(float)
+    bids: defaultdict[ChannelContention, float] = defaultdict(float)
     weights: defaultdict[Link, float] = defaultdict(float)
-    for account, ways in waiting:
-        for way in ways:
-            if not (way.detour or way.credit.is_spent):
-                link = way.link.link
+    for account, next_hops in waiting:
+        for hop in next_hops:
+            if not (hop.detour or hop.credit.is_spent):
+                link = hop.link.link
                 weights[link] += account.weight
-                if way.credit.unacked < way.credit.room:
-                    bids[link.floor] = max(bids[link.floor], account.value)
+                if hop.credit.unacked < hop.credit.room:
+                    bids[link.contention] = max(bids[link.contention], account.value)
     for link in links:
-        link.floor.claim(bids.get(link.floor, 0.0), for_files=True)
-        link.share_turns(weights[link], for_files=True)
+        link.contention.claim(bids.get(link.contention, 0.0), for_files=True)
+        link.set_share_weight(weights[link], for_files=True)
     return any(weights.values())

@@ -10,45 +10,45 @@ from math import inf
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.routing.directory import Directory
-from ferryd.protocol.routing.route_table import Routes
-from ferryd.protocol.store_api import Loan, Outcome, Stock, Want
+from ferryd.protocol.routing.route_table import RouteTable
+from ferryd.protocol.store_api import Lease, QueueStats, ReadAhead, StoreResult
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.frames import Report
+from ferryd.protocol.wire.frames import QueueReport
 from ferryd.protocol.wire.parcel import Parcel
 from ferryd.scheduler.routing import next_hop
 from ferryd.scheduler.routing.distance import revisit_seconds
-from ferryd.scheduler.routing.next_hop import Heading
+from ferryd.scheduler.routing.next_hop import NextHopSet
 
 from . import bids
-from .queue import FreightQueue
-from .store_client import Depot
-from .transfer import MAX_TICKETS, Custody, open_parcel
+from .queue import ParcelQueue
+from .store_client import StoreClient
+from .transfer import MAX_TICKETS, CustodyLink, open_parcel
 
-MOST_READ_AHEAD = 512
+MAX_READ_AHEAD = 512
 """Chunks in memory for all destinations together."""
-MAX_UNSTORED_NOTES = 4096
+MAX_UNSTORED_CONTROL = 4096
 """That wait in memory while the store fails."""
-CONNECTED_PATIENCE_SECONDS = 8.0
+CONNECTED_QUERY_SECONDS = 8.0
 """The longest between two queries, where no mobile sets the pace."""
 
-_NO_STOCK = Stock()
+_EMPTY_QUEUE = QueueStats()
 AWAITING_MOBILE = "until a mobile calls"
 
 
-class Freight:
+class ParcelForwarder:
     def __init__(
-        self, now: float, here: NodeId, quota_bytes: int, directory: Directory, outbox: Outbox
+        self, now: float, here: NodeId, quota_bytes: int, directory: Directory, output: OutputBuffer
     ) -> None:
-        self.depot = Depot(now, here, quota_bytes, outbox)
+        self.store_client = StoreClient(now, here, quota_bytes, output)
         self._here = here
         self._directory = directory
-        self._outbox = outbox
-        self._routes = Routes(directory, here, for_files=True)
-        self._custodies: dict[Link, Custody] = {}
-        self._queues: dict[NodeId, FreightQueue] = {}
-        self._open: dict[NodeId, FreightQueue] = {}  # with a way
+        self._output = output
+        self._routes = RouteTable(directory, here, for_files=True)
+        self._custodies: dict[Link, CustodyLink] = {}
+        self._queues: dict[NodeId, ParcelQueue] = {}
+        self._open: dict[NodeId, ParcelQueue] = {}  # with a way
         self._patience: dict[NodeId, float] = {}
         self._is_planned = False
         self._has_news = False  # for neighbours: tickets to return, or perhaps room
@@ -59,7 +59,7 @@ class Freight:
     # What the node tells
 
     def add_link(self, link: Link) -> None:
-        self._custodies[link] = Custody(link)
+        self._custodies[link] = CustodyLink(link)
         self._is_planned = False
 
     def remove_link(self, now: float, link: Link) -> None:
@@ -70,58 +70,61 @@ class Freight:
         custody, (ticket, data) = self._custodies[link], open_parcel(body)
         self._has_news = True
         try:
-            self.depot.accept(custody, ticket, Parcel.decode(data))
+            self.store_client.accept(custody, ticket, Parcel.decode(data))
         except RejectedError:
             custody.settle(ticket, None, is_kept=True)  # or it would come again for ever
             raise
 
     def custody_received(self, now: float, link: Link, body: bytes) -> None:
-        kept, refused = self._custodies[link].redeem(body)
-        for loan in kept:
-            if loan.row is not None:
-                self.depot.batch.handed_on.append(loan.row)
-                queue = self._queues[loan.parcel.destination]
-                queue.lent -= 1
-                queue.drain.count += not loan.parcel.is_note
+        kept, refused = self._custodies[link].read_signal(body)
+        for lease in kept:
+            if lease.row is not None:
+                self.store_client.batch.handed_on.append(lease.row)
+                queue = self._queues[lease.parcel.destination]
+                queue.leased -= 1
+                queue.drain.count += not lease.parcel.is_control
         self._requeue(now, refused)
 
-    def store_answered(self, now: float, outcome: Outcome) -> None:
-        before = self.depot.state
-        unstored = self.depot.answered(now, outcome)
-        if outcome.is_fresh or outcome.has_failed:
-            self.depot.batch.handed_on.clear()
+    def store_finished(self, now: float, result: StoreResult) -> None:
+        before = self.store_client.state
+        unstored = self.store_client.answered(now, result)
+        if result.is_fresh or result.has_failed:
+            self.store_client.batch.handed_on.clear()
             for custody in self._custodies.values():
                 custody.disown()
             for queue in self._queues.values():
                 queue.let_go()
-        for queue in self._queues.values() if outcome.withdrawn else ():
-            queue.withdraw(outcome.withdrawn)
+        for queue in self._queues.values() if result.withdrawn else ():
+            queue.withdraw(result.withdrawn)
         for destination, queue in self._open.items():
-            has_run_dry = queue.lent and not queue.chunks.packets
-            if has_run_dry and self._stock(destination).has_unlent_chunks:
-                queue.read_ahead = min(4 * queue.read_ahead, MOST_READ_AHEAD // 2)
-        for loan in outcome.loans:
-            queue = self._queue(now, loan.parcel.destination)
-            queue.lent += 1
-            queue.push(now, loan)
-        room = MAX_UNSTORED_NOTES - sum(len(q.notes) for q in self._queues.values() if unstored)
+            has_run_dry = queue.leased and not queue.chunks.packets
+            if has_run_dry and self._queue_stats(destination).has_unleased_chunks:
+                queue.read_ahead = min(4 * queue.read_ahead, MAX_READ_AHEAD // 2)
+        for lease in result.leases:
+            queue = self._queue(now, lease.parcel.destination)
+            queue.leased += 1
+            queue.push(now, lease)
+        room = MAX_UNSTORED_CONTROL - sum(len(q.control) for q in self._queues.values() if unstored)
         for place, (source, parcel) in enumerate(unstored):
             if parcel.destination == self._here or place >= room:
-                self._outbox.drop(Drop.STORE_FAILED)
+                self._output.drop(Drop.STORE_FAILED)
             else:
-                self._queue(now, parcel.destination).push(now, Loan(parcel, source, None))
-        if outcome.stock.keys() != before.stock.keys() or outcome.recipients != before.recipients:
+                self._queue(now, parcel.destination).push(now, Lease(parcel, source, None))
+        if (
+            result.queue_stats.keys() != before.queue_stats.keys()
+            or result.recipients != before.recipients
+        ):
             self._is_planned = False
         self._has_news = True
 
-    def _requeue(self, now: float, loans: list[Loan]) -> None:
-        for loan in loans:
-            if loan.row is not None or loan.parcel.is_note:
-                self._queue(now, loan.parcel.destination).push(now, loan)
+    def _requeue(self, now: float, leases: list[Lease]) -> None:
+        for lease in leases:
+            if lease.row is not None or lease.parcel.is_control:
+                self._queue(now, lease.parcel.destination).push(now, lease)
 
-    def _queue(self, now: float, destination: NodeId) -> FreightQueue:
+    def _queue(self, now: float, destination: NodeId) -> ParcelQueue:
         if destination not in self._queues:
-            self._queues[destination] = FreightQueue(now)
+            self._queues[destination] = ParcelQueue(now)
             self._is_planned = False
         return self._queues[destination]
 
@@ -132,7 +135,7 @@ class Freight:
         if self._routes.revision != self._directory.revision or not self._is_planned:
             self._replan(now)
         if not (self._queues or self._has_news or self._is_claiming) and self._overdue_at == inf:
-            due_at = self.depot.next_batch_at()
+            due_at = self.store_client.next_batch_at()
             if now < due_at:
                 return due_at
         if now >= self._overdue_at:
@@ -149,9 +152,9 @@ class Freight:
             deadline = self._review_at
         if self._queues or self._overdue_at < inf:
             self._overdue_at = min((c.overdue_at for c in self._custodies.values()), default=inf)
-        if not self.depot.is_busy:
+        if not self.store_client.is_busy:
             self._consult_store(now)
-        return min(deadline, self._overdue_at, self.depot.next_batch_at())
+        return min(deadline, self._overdue_at, self.store_client.next_batch_at())
 
     def _fill_links(self, now: float) -> float:
         bids = [(-queue.bidder.account.value, node) for node, queue in self._open.items()]
@@ -159,15 +162,15 @@ class Freight:
         has_sent = True
         while bids:
             for queue in self._open.values() if has_sent else ():
-                queue.send_notes(now, before_chunks=True)
+                queue.send_control(now, before_chunks=True)
             queue = self._open[destination := bids[0][1]]
-            if has_sent := queue.send_chunk(now, self._stock(destination)):
+            if has_sent := queue.send_chunk(now, self._queue_stats(destination)):
                 heapreplace(bids, (-queue.bidder.account.value, destination))
             else:
                 heappop(bids)
         deadline = inf
         for queue in self._open.values():
-            queue.send_notes(now, before_chunks=False)
+            queue.send_control(now, before_chunks=False)
             if queue.may_go_by_waiting(now):
                 deadline = now + next_hop.RETURN_SECONDS
         return deadline
@@ -176,108 +179,113 @@ class Freight:
         self._review_at = now + bids.REVIEW_SECONDS
         for queue in self._open.values():
             queue.bidder.account.review(now)
-        waiting = [(q.bidder.account, q.ways) for q in self._open.values() if q.chunks.packets]
+        waiting = [(q.bidder.account, q.next_hops) for q in self._open.values() if q.chunks.packets]
         if waiting or self._is_claiming:
             self._is_claiming = bids.claim(self._custodies, waiting)
 
     def _consult_store(self, now: float) -> None:
-        depot = self.depot
+        store_client = self.store_client
         for destination, queue in self._open.items():
-            stock = self._stock(destination)
-            if (stock.has_unlent_chunks and 2 * queue.chunks.packets <= self._depth(queue)) or (
-                stock.has_unlent_notes and 2 * len(queue.notes) <= MAX_TICKETS
-            ):
-                depot.is_called_for = True
-        if now < depot.next_batch_at():
+            queue_stats = self._queue_stats(destination)
+            if (
+                queue_stats.has_unleased_chunks and 2 * queue.chunks.packets <= self._depth(queue)
+            ) or (queue_stats.has_unleased_control and 2 * len(queue.control) <= MAX_TICKETS):
+                store_client.is_called_for = True
+        if now < store_client.next_batch_at():
             return
         for destination, queue in self._queues.items():
-            if queue.ways:
-                depot.batch.wanted[destination] = Want(
+            if queue.next_hops:
+                store_client.batch.wanted[destination] = ReadAhead(
                     max(self._depth(queue) - queue.chunks.packets, 0),
-                    max(MAX_TICKETS - len(queue.notes), 0),
+                    max(MAX_TICKETS - len(queue.control), 0),
                 )
-            elif not queue.has_loans_out():
+            elif not queue.has_leases_out():
                 queue.let_go()
-                depot.batch.returned.append(destination)
-        depot.batch.patience = self._patience
-        depot.send_batch(now)
+                store_client.batch.returned.append(destination)
+        store_client.batch.patience = self._patience
+        store_client.send_batch(now)
 
-    def _depth(self, queue: FreightQueue) -> int:
-        return min(queue.read_ahead, max(MOST_READ_AHEAD // len(self._open), 1))
+    def _depth(self, queue: ParcelQueue) -> int:
+        return min(queue.read_ahead, max(MAX_READ_AHEAD // len(self._open), 1))
 
     # Ways
 
-    def _current_routes(self) -> Routes:
+    def _current_routes(self) -> RouteTable:
         if self._routes.revision != self._directory.revision:
-            self._routes = Routes(self._directory, self._here, for_files=True)
+            self._routes = RouteTable(self._directory, self._here, for_files=True)
             self._is_planned = False
         return self._routes
 
     def _replan(self, now: float) -> None:
         self._current_routes()
-        state = self.depot.state
-        for destination in state.stock:
+        state = self.store_client.state
+        for destination in state.queue_stats:
             self._queue(now, destination)
         for destination, queue in list(self._queues.items()):
-            if not (queue.lent or queue.notes or destination in state.stock):
+            if not (queue.leased or queue.control or destination in state.queue_stats):
                 del self._queues[destination]
                 continue
-            queue.heading = self._routes.approach(destination)
-            queue.ways = next_hop.ways(queue.heading, self._custodies.values(), destination)
-            self.depot.is_called_for |= bool(queue.lent and not queue.ways)
-        self._open = {node: queue for node, queue in self._queues.items() if queue.ways}
+            queue.hop_set = self._routes.toward(destination)
+            queue.next_hops = next_hop.over_links(
+                queue.hop_set, self._custodies.values(), destination
+            )
+            self.store_client.is_called_for |= bool(queue.leased and not queue.next_hops)
+        self._open = {node: queue for node, queue in self._queues.items() if queue.next_hops}
         patience = {
-            recipient: revisit_seconds(way.distance)
-            if way.is_ferried
-            else CONNECTED_PATIENCE_SECONDS
+            recipient: revisit_seconds(hop.distance) if hop.is_ferried else CONNECTED_QUERY_SECONDS
             for recipient in state.recipients
-            if (way := self._routes.approach(recipient))
+            if (hop := self._routes.toward(recipient))
         }
-        self.depot.is_called_for |= patience != self._patience
+        self.store_client.is_called_for |= patience != self._patience
         self._patience, self._is_planned, self._has_news = patience, True, True
 
     # What we tell others
 
-    def _report(self, now: float, asker: Custody, destination: NodeId) -> Report:
-        room, queue = self.depot.room(destination), self._queues.get(destination)
-        chunks = self._stock(destination).chunks
-        boards_here = bool(queue and queue.heading and queue.heading.boards_here)
+    def _report(self, now: float, asker: CustodyLink, destination: NodeId) -> QueueReport:
+        room, queue = self.store_client.room(destination), self._queues.get(destination)
+        chunks = self._queue_stats(destination).chunks
+        boards_here = bool(queue and queue.hop_set and queue.hop_set.boards_here)
         if queue and not (boards_here or asker.link.is_contact):
             # A chunk is ours for a commit here, one at the next holder, and a third to forget it.
-            delay = asker.rtt + 3 * self.depot.commit_seconds
+            delay = asker.rtt + 3 * self.store_client.commit_seconds
             drained = queue.drain.per_second(now)
             room = min(room, next_hop.relay_room(chunks[asker.neighbour], drained, delay))
-        return Report(
-            destination, next_hop.pressure(chunks.total(), boards_here=boards_here), room, 0
+        return QueueReport(
+            destination,
+            next_hop.advertised_backlog(chunks.total(), boards_here=boards_here),
+            room,
+            0,
         )
 
-    def _stock(self, destination: NodeId) -> Stock:
-        return self.depot.state.stock.get(destination, _NO_STOCK)
+    def _queue_stats(self, destination: NodeId) -> QueueStats:
+        return self.store_client.state.queue_stats.get(destination, _EMPTY_QUEUE)
 
     def queued(self) -> int:
-        stock = self.depot.state.stock
-        return sum(each.chunks.total() for each in stock.values()) if stock else 0
+        queue_stats = self.store_client.state.queue_stats
+        return sum(each.chunks.total() for each in queue_stats.values()) if queue_stats else 0
 
-    def cargo(self) -> dict[NodeId, int]:
+    def lengths_by_destination(self) -> dict[NodeId, int]:
         """The chunks for each destination, but for those that are out on a link."""
-        chunks = Counter({node: s.chunks.total() for node, s in self.depot.state.stock.items()})
+        chunks = Counter(
+            {node: s.chunks.total() for node, s in self.store_client.state.queue_stats.items()}
+        )
         for custody in self._custodies.values():
             chunks.subtract({node: credit.unacked for node, credit in custody.credits.items()})
         return +chunks
 
-    def heading(self, destination: NodeId) -> Heading | None:
-        return self._current_routes().approach(destination)
+    def hop_set(self, destination: NodeId) -> NextHopSet | None:
+        return self._current_routes().toward(destination)
 
-    def custody(self, link: Link) -> Custody:
+    def custody(self, link: Link) -> CustodyLink:
         return self._custodies[link]
 
     def lengths(self) -> dict[str, int]:
         """Chunks, by the destination's name."""
-        state = self.depot.state
+        state = self.store_client.state
         return {
             self._directory.name_of(destination, state.recipients.get(destination)): chunks
-            for destination, stock in state.stock.items()
-            if (chunks := stock.chunks.total())
+            for destination, queue_stats in state.queue_stats.items()
+            if (chunks := queue_stats.chunks.total())
         }
 
     def obstacle(self, destination: NodeId) -> str | None:
@@ -289,14 +297,14 @@ class Freight:
             return "that node takes no files: it has no store, or is of an older release"
         if queue is None:
             return None
-        if queue.heading is None:
+        if queue.hop_set is None:
             return "no way there is known at present"
-        if not queue.ways:
-            return AWAITING_MOBILE if queue.heading.boards_here else None
-        if any(way.credit.room for way in queue.ways):
+        if not queue.next_hops:
+            return AWAITING_MOBILE if queue.hop_set.boards_here else None
+        if any(hop.credit.room for hop in queue.next_hops):
             return None
         return (
             "that node's disk is full or fails"
-            if entry.node.is_cramped
+            if entry.node.is_disk_degraded
             else "the way ahead is full"
         )

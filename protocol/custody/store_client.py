@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.routing.directory import MAX_ENTRIES
-from ferryd.protocol.store_api import ROW_BYTES, Arrival, Batch, Outcome
+from ferryd.protocol.store_api import ROW_BYTES, Arrival, StoreRequest, StoreResult
 from ferryd.protocol.wire.parcel import CHUNK_BYTES, Parcel
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 
-from .transfer import MAX_TICKETS, Custody
+from .transfer import MAX_TICKETS, CustodyLink
 
-GREED = 9
+DISK_SHARE_FACTOR = 9
 """One destination's chunks may take nine tenths of what the others leave of the quota, or disk."""
 ESCAPE_CHUNKS = 2
 """Every destination may have this many, even past those. Then a chunk waits only for others that
 go the same way and are ahead of it, and full stores cannot wait for each other in a ring."""
-GROUP_SECONDS = 0.010
+GROUP_COMMIT_SECONDS = 0.010
 """Commits are at least this far apart, so that a fast disk does not make one of each chunk."""
 MAX_UNWRITTEN = 4 * MAX_TICKETS
 """Of chunks that wait in memory for the disk, and as many of notes."""
@@ -28,21 +28,21 @@ _STORED_CHUNK_BYTES = CHUNK_BYTES + ROW_BYTES
 
 
 class _Unwritten(NamedTuple):
-    custody: Custody
+    custody: CustodyLink
     ticket: int
     parcel: Parcel
 
 
-class Depot:
-    def __init__(self, now: float, here: NodeId, quota_bytes: int, outbox: Outbox) -> None:
-        self.state = Outcome()  # the latest
-        self.batch = Batch()  # the next
+class StoreClient:
+    def __init__(self, now: float, here: NodeId, quota_bytes: int, output: OutputBuffer) -> None:
+        self.state = StoreResult()  # the latest
+        self.batch = StoreRequest()  # the next
         self.is_called_for = True  # even if it is empty
         self.is_busy = False
-        self.commit_seconds = GROUP_SECONDS
+        self.commit_seconds = GROUP_COMMIT_SECONDS
         self._here = here
         self._quota_bytes = quota_bytes
-        self._outbox = outbox
+        self._output = output
         self._gathered: list[_Unwritten] = []
         self._writing: list[_Unwritten] = []
         self._unwritten: Counter[NodeId] = Counter()  # the chunks among those, by destination
@@ -65,30 +65,30 @@ class Depot:
     def spare_chunks(self, destination: NodeId) -> int:
         """The same for another node, over as many commits as it takes."""
         state = self.state
-        stock = state.stock.get(destination)
-        if stock is None and len(state.stock) >= MAX_ENTRIES:
+        queue_stats = state.queue_stats.get(destination)
+        if queue_stats is None and len(state.queue_stats) >= MAX_ENTRIES:
             return 0
-        held = stock.relayed_bytes if stock else 0
+        held = queue_stats.relayed_bytes if queue_stats else 0
         others = self._unwritten.total() - self._unwritten[destination]
         free = min(self._quota_bytes - state.used_bytes, state.disk_room_bytes)
         free -= others * _STORED_CHUNK_BYTES
         by_share = max(
-            fair_growth(free, held, GREED) // _STORED_CHUNK_BYTES,
+            fair_growth(free, held, DISK_SHARE_FACTOR) // _STORED_CHUNK_BYTES,
             ESCAPE_CHUNKS + -held // _STORED_CHUNK_BYTES,
         )
         by_disk = state.escape_room_bytes // _STORED_CHUNK_BYTES - others
         return max(min(by_share, by_disk), 0)
 
-    def accept(self, custody: Custody, ticket: int, parcel: Parcel) -> None:
+    def accept(self, custody: CustodyLink, ticket: int, parcel: Parcel) -> None:
         """Put a parcel in the next batch, or settle its ticket at once."""
         chunks, destination = self._unwritten.total(), parcel.destination
-        if parcel.is_note:
+        if parcel.is_control:
             if len(self._gathered) + len(self._writing) - chunks >= MAX_UNWRITTEN:
-                self._outbox.drop(Drop.TABLE_FULL)  # the file's sender will ask again
+                self._output.drop(Drop.TABLE_FULL)  # the file's sender will ask again
                 custody.settle(ticket, parcel, is_kept=True)
                 return
         elif chunks >= MAX_UNWRITTEN or self._unwritten[destination] >= self.room(destination):
-            self._outbox.drop(Drop.STORE_FULL)
+            self._output.drop(Drop.STORE_FULL)
             custody.settle(ticket, parcel, is_kept=False)
             self._jammed.add(destination)
             self.is_called_for = True
@@ -105,42 +105,44 @@ class Depot:
         batch = self.batch
         has_work = self._gathered or batch.handed_on or batch.entries or batch.logbook
         if self.is_called_for or has_work:
-            return self._sent_at + GROUP_SECONDS
+            return self._sent_at + GROUP_COMMIT_SECONDS
         return self.state.due_at
 
     def send_batch(self, now: float) -> None:
-        batch, self.batch = self.batch, Batch()
+        batch, self.batch = self.batch, StoreRequest()
         self._writing, self._gathered = self._gathered, []
         batch.arrivals = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]
         self.is_busy, self.is_called_for, self._sent_at = True, False, now
-        self._outbox.store(batch)
+        self._output.store(batch)
 
-    def answered(self, now: float, outcome: Outcome) -> list[Arrival]:
+    def answered(self, now: float, result: StoreResult) -> list[Arrival]:
         """Settle the batch's tickets. Returns the notes that must go on without the disk."""
-        self.state, self.is_busy = outcome, False
-        self.commit_seconds += (max(now - self._sent_at, GROUP_SECONDS) - self.commit_seconds) / 4
-        for event in outcome.events:
-            self._outbox.tell(event)
-        for reason, count in outcome.drops.items():
-            self._outbox.drop(reason, count)
+        self.state, self.is_busy = result, False
+        self.commit_seconds += (
+            max(now - self._sent_at, GROUP_COMMIT_SECONDS) - self.commit_seconds
+        ) / 4
+        for event in result.events:
+            self._output.tell(event)
+        for reason, count in result.drops.items():
+            self._output.drop(reason, count)
         unstored = []
         for place, (custody, ticket, parcel) in enumerate(self._writing):
-            is_refused = outcome.has_failed or place in outcome.refused
-            if not parcel.is_note:
+            is_refused = result.has_failed or place in result.refused
+            if not parcel.is_control:
                 self._unwritten[parcel.destination] -= 1
-                self._outbox.drop(Drop.STORE_FULL, is_refused)
+                self._output.drop(Drop.STORE_FULL, is_refused)
             elif is_refused:
                 unstored.append(Arrival(custody.neighbour, parcel))
-            custody.settle(ticket, parcel, is_kept=parcel.is_note or not is_refused)
+            custody.settle(ticket, parcel, is_kept=parcel.is_control or not is_refused)
         self._writing, self._jammed = [], set()
         self._unwritten = +self._unwritten
         return unstored
 
     def _is_full(self) -> bool:
         """Would the destination that has most here get no further chunk?"""
-        free, stocks = self._quota_bytes - self.state.used_bytes, self.state.stock.values()
-        held = max((each.chunks.total() for each in stocks), default=0) * _STORED_CHUNK_BYTES
-        return fair_growth(free, held, GREED) < _STORED_CHUNK_BYTES
+        free, all_stats = self._quota_bytes - self.state.used_bytes, self.state.queue_stats.values()
+        held = max((each.chunks.total() for each in all_stats), default=0) * _STORED_CHUNK_BYTES
+        return fair_growth(free, held, DISK_SHARE_FACTOR) < _STORED_CHUNK_BYTES
 
     def status(self) -> dict[str, Any]:
         return {

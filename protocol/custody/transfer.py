@@ -11,28 +11,28 @@ from typing import NamedTuple
 
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.store_api import Loan
+from ferryd.protocol.store_api import Lease
 from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import Reader
-from ferryd.protocol.wire.frames import Report, Topic
+from ferryd.protocol.wire.frames import MessageType, QueueReport
 from ferryd.protocol.wire.parcel import Parcel, as_packets, chunk_bytes
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT
-from ferryd.scheduler.routing.next_hop import LEAST_ROOM, Credit
+from ferryd.scheduler.routing.next_hop import MIN_ROOM, Credit
 
 MAX_TICKETS = 256
 """Of chunks that are out on one link, and as many of notes: 40 ms of disk at 100 MB/s."""
-NOTES_TURN_BYTES = 2048
+CONTROL_BURST_BYTES = 2048
 """After this much of notes a chunk may go, or a slow link could be left to notes alone."""
-REDEEM_SECONDS = 30.0
+CUSTODY_TIMEOUT_SECONDS = 30.0
 """Tickets that are still out this long after the link delivered all its parcels never come back."""
 
 _TICKET = Struct("!I")
 _HEAD = Struct("!IHH")  # serial, tickets kept, tickets refused
 
 
-class Redeemed(NamedTuple):
-    kept: list[Loan]
-    refused: list[Loan]
+class CustodySignal(NamedTuple):
+    kept: list[Lease]
+    refused: list[Lease]
 
 
 def open_parcel(body: bytes) -> tuple[int, bytes]:
@@ -40,7 +40,7 @@ def open_parcel(body: bytes) -> tuple[int, bytes]:
     return reader.fields(_TICKET)[0], reader.rest()
 
 
-class Custody:
+class CustodyLink:
     """To the scheduler it is a link, whose room is that for bulk."""
 
     def __init__(self, link: Link) -> None:
@@ -49,9 +49,9 @@ class Custody:
         self.interface = link.interface
         self.overdue_at = inf
         self.credits: dict[NodeId, Credit] = {}
-        self._out: dict[int, Loan] = {}
-        self._notes_out = 0
-        self._notes_run_bytes = 0  # since the last chunk
+        self._out: dict[int, Lease] = {}
+        self._control_out = 0
+        self._control_burst_bytes = 0  # since the last chunk
         self._next_ticket = 0
         self._heard_serials: dict[NodeId, int] = {}
         self._serial = 0
@@ -61,8 +61,8 @@ class Custody:
         self._pinched: dict[NodeId, int] = {}  # where we granted little room, how much
 
     @property
-    def is_dark(self) -> bool:
-        return self.link.is_dark
+    def is_stalled(self) -> bool:
+        return self.link.is_stalled
 
     @property
     def rtt(self) -> float:
@@ -71,31 +71,33 @@ class Custody:
     # Handing over
 
     def has_room(self) -> bool:
-        return len(self._out) - self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
+        return len(self._out) - self._control_out < MAX_TICKETS and self.link.has_bulk_room()
 
-    def has_room_for_note(self, *, before_chunks: bool) -> bool:
-        if before_chunks and self._notes_run_bytes >= NOTES_TURN_BYTES:
+    def has_room_for_control(self, *, before_chunks: bool) -> bool:
+        if before_chunks and self._control_burst_bytes >= CONTROL_BURST_BYTES:
             return False
-        return self._notes_out < MAX_TICKETS and self.link.has_bulk_room()
+        return self._control_out < MAX_TICKETS and self.link.has_bulk_room()
 
     def credit(self, destination: NodeId) -> Credit:
         if destination not in self.credits:
-            self.credits[destination] = Credit(ration=self.link.usual_ration)
+            self.credits[destination] = Credit(visit_limit=self.link.default_visit_limit)
         return self.credits[destination]
 
-    def send(self, now: float, loan: Loan, priority: int = BEST_EFFORT) -> None:
+    def send(self, now: float, lease: Lease, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap
-        self._out[self._next_ticket] = loan
-        self._count(loan, 1)
-        self._notes_run_bytes = self._notes_run_bytes + loan.size if loan.parcel.is_note else 0
-        credit = self.credit(loan.parcel.destination)
+        self._out[self._next_ticket] = lease
+        self._count(lease, 1)
+        self._control_burst_bytes = (
+            self._control_burst_bytes + lease.size if lease.parcel.is_control else 0
+        )
+        credit = self.credit(lease.parcel.destination)
         credit.used_at = now
-        credit.handed += as_packets(_load(loan.parcel))
-        self.overdue_at = now + REDEEM_SECONDS
-        body = _TICKET.pack(self._next_ticket) + loan.parcel.data
-        self.link.send_bulk(Topic.PARCEL, body, priority)
+        credit.handed += as_packets(_load(lease.parcel))
+        self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
+        body = _TICKET.pack(self._next_ticket) + lease.parcel.data
+        self.link.send_bulk(MessageType.PARCEL, body, priority)
 
-    def redeem(self, body: bytes) -> Redeemed:
+    def read_signal(self, body: bytes) -> CustodySignal:
         """Act on the neighbour's custody message."""
         reader = Reader(body)
         serial, *counts = reader.fields(_HEAD)
@@ -107,46 +109,48 @@ class Custody:
                 self._heard_serials[destination] = serial
                 self.credits[destination].backlog = backlog
                 self.credits[destination].room = room
-        redeemed = Redeemed(self._take([t for (t,) in kept]), self._take([t for (t,) in refused]))
-        self.link.tally.sent_file_bytes += sum(_load(loan.parcel) for loan in redeemed.kept)
-        return redeemed
+        signal = CustodySignal(
+            self._take([t for (t,) in kept]), self._take([t for (t,) in refused])
+        )
+        self.link.stats.sent_file_bytes += sum(_load(lease.parcel) for lease in signal.kept)
+        return signal
 
-    def take_back(self) -> list[Loan]:
+    def take_back(self) -> list[Lease]:
         return self._take(list(self._out))
 
-    def take_back_overdue(self, now: float) -> list[Loan]:
+    def take_back_overdue(self, now: float) -> list[Lease]:
         if self._out and self.link.is_sending_bulk():
-            self.overdue_at = now + REDEEM_SECONDS
+            self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
         return self.take_back() if now >= self.overdue_at else []
 
     def disown(self) -> None:
         """The rows of what is out have lost their meaning."""
-        for loan in self._out.values():
-            loan.row = None
+        for lease in self._out.values():
+            lease.row = None
 
-    def _take(self, tickets: list[int]) -> list[Loan]:
-        loans = [loan for ticket in tickets if (loan := self._out.pop(ticket, None))]
-        for loan in loans:
-            self._count(loan, -1)
+    def _take(self, tickets: list[int]) -> list[Lease]:
+        leases = [lease for ticket in tickets if (lease := self._out.pop(ticket, None))]
+        for lease in leases:
+            self._count(lease, -1)
         if not self._out:
             self.overdue_at = inf
-        return loans
+        return leases
 
-    def _count(self, loan: Loan, change: int) -> None:
-        if loan.parcel.is_note:
-            self._notes_out += change
+    def _count(self, lease: Lease, change: int) -> None:
+        if lease.parcel.is_control:
+            self._control_out += change
         else:
-            self.credit(loan.parcel.destination).unacked += change
+            self.credit(lease.parcel.destination).unacked += change
 
     # Taking over
 
     def settle(self, ticket: int, parcel: Parcel | None, *, is_kept: bool) -> None:
         (self._kept if is_kept else self._refused).append(ticket)
-        if parcel and not parcel.is_note:
+        if parcel and not parcel.is_control:
             self._reports_owed.add(parcel.destination)
-            self.link.tally.received_file_bytes += _load(parcel) if is_kept else 0
+            self.link.stats.received_file_bytes += _load(parcel) if is_kept else 0
 
-    def flush(self, report: Callable[["Custody", NodeId], Report]) -> None:
+    def flush(self, report: Callable[["CustodyLink", NodeId], QueueReport]) -> None:
         """Return the tickets that are settled, and say where there is room again."""
         reports = [report(self, destination) for destination in self._reports_owed]
         for destination, granted in self._pinched.items():
@@ -157,7 +161,7 @@ class Custody:
         if not (reports or self._kept or self._refused):
             return
         for destination, _, room, _ in reports:
-            if room < LEAST_ROOM:
+            if room < MIN_ROOM:
                 self._pinched[destination] = room
             else:
                 self._pinched.pop(destination, None)
@@ -165,10 +169,10 @@ class Custody:
         parts = [_HEAD.pack(self._serial, len(self._kept), len(self._refused))]
         parts += [*map(_TICKET.pack, self._kept + self._refused)]
         parts += [*map(frames.encode_report, reports)]
-        self.link.send_message(Topic.CUSTODY, b"".join(parts))
+        self.link.send_message(MessageType.CUSTODY, b"".join(parts))
         self._kept, self._refused, self._reports_owed = [], [], set()
 
 
 def _load(parcel: Parcel) -> int:
     """The bytes of the file that a parcel holds."""
-    return 0 if parcel.is_note else max(chunk_bytes(parcel.file_bytes, parcel.number), 0)
+    return 0 if parcel.is_control else max(chunk_bytes(parcel.file_bytes, parcel.number), 0)

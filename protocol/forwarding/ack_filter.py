@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import inf
 
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire import ip
 
 MAX_FLOWS = 256
@@ -26,9 +26,9 @@ class _Flow:
 
 
 class AckFilter:
-    def __init__(self, outbox: Outbox, pass_on: Callable[[float, bytes], object]) -> None:
+    def __init__(self, output: OutputBuffer, pass_on: Callable[[float, bytes], object]) -> None:
         self.due_at = inf
-        self._outbox = outbox
+        self._output = output
         self._pass_on = pass_on
         self._flows: dict[bytes, _Flow] = {}
 
@@ -37,7 +37,7 @@ class AckFilter:
         key, acknowledged, is_plain = ip.read_ack(packet)
         flow = self._flows.get(key)
         if flow and is_plain and 0 < (acknowledged - flow.acknowledged) % (1 << 32) < 1 << 31:
-            self._outbox.drop(Drop.SUPERSEDED, flow.held is not None)
+            self._output.drop(Drop.SUPERSEDED, flow.held is not None)
             flow.held, flow.acknowledged = packet, acknowledged
             return
         if flow and flow.held:

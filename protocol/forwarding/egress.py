@@ -3,9 +3,9 @@
 from collections import OrderedDict
 
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.reorder import Order
+from ferryd.protocol.common.reorder import ReorderBuffer
 from ferryd.protocol.common.replay import SeenSet
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
 
 MAX_STREAMS = 4096
@@ -14,11 +14,11 @@ HOLD_SECONDS = 0.25
 MAX_HELD = 4096
 
 
-class Arrivals:
-    def __init__(self, outbox: Outbox) -> None:
-        self._outbox = outbox
+class Egress:
+    def __init__(self, output: OutputBuffer) -> None:
+        self._output = output
         self._seen: OrderedDict[bytes, SeenSet] = OrderedDict()
-        self._order = Order(HOLD_SECONDS, MAX_HELD, outbox.deliver)
+        self._order = ReorderBuffer(HOLD_SECONDS, MAX_HELD, output.deliver)
         self.flush = self._order.flush
 
     def accept(self, packet: Packet) -> None:
@@ -29,7 +29,7 @@ class Arrivals:
                 self.accept(part)
             return
         if not (packet.shape or seen.add(packet.sequence)):
-            self._outbox.drop(Drop.DUPLICATE)
+            self._output.drop(Drop.DUPLICATE)
             return
         place = stream, packet.sequence + packet.count - 1
         before = stream, packet.sequence - packet.follows

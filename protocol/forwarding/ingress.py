@@ -6,10 +6,10 @@ from math import inf
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.randomness import RandomBytes
-from ferryd.protocol.common.settings import Weighting
+from ferryd.protocol.common.settings import FlowWeight
 from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.packet import MAX_FOLLOWS, MAX_SEQUENCE, STREAM_BYTES, Packet
-from ferryd.scheduler.queueing.aqm import CoDel, FloodGuard, patience_for
+from ferryd.scheduler.queueing.aqm import CoDel, FloodGuard, stretch_for
 
 FLOWS = 256
 """For each destination, and each port there that has a weight. Flows that hash alike share a lane,
@@ -27,15 +27,15 @@ class _Flow:
     last_left_at: float = -inf
 
 
-class Departures:
-    def __init__(self, random: RandomBytes, weights: Iterable[Weighting] = ()) -> None:
+class Ingress:
+    def __init__(self, random: RandomBytes, weights: Iterable[FlowWeight] = ()) -> None:
         self._random = random
         self._stream = b""
         self._sequence = 0
         self._flows: dict[int, _Flow] = {}
         self.weigh(weights)
 
-    def weigh(self, weights: Iterable[Weighting]) -> None:
+    def weigh(self, weights: Iterable[FlowWeight]) -> None:
         self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
 
     def flow_number(self, packet: bytes) -> int:
@@ -62,11 +62,11 @@ class Departures:
     ) -> Drop | None:
         """Mark a packet that has waited too long, or say why to drop it."""
         flow, waited = self._flows[number], now - packet.queued_at
-        patience = patience_for(needed_queue_seconds) if needed_queue_seconds else 1.0
+        patience = stretch_for(needed_queue_seconds) if needed_queue_seconds else 1.0
         if flow.guard.is_stale(now, waited, behind, patience):
             return Drop.OVERLOAD
         is_congested = flow.codel.is_congested(now, waited, behind, patience)
-        if is_congested and ip.heeds_congestion(packet.payload):
+        if is_congested and ip.reacts_to_congestion(packet.payload):
             marked = ip.mark_congestion(packet.payload)
             if marked is None:
                 return Drop.CONGESTION
@@ -80,7 +80,7 @@ class Departures:
             self._stream, self._sequence = self._random(STREAM_BYTES), 0
         packet.stream, packet.sequence = self._stream, self._sequence
         self._sequence += packet.count
-        if ip.is_bare_ack(packet.payload):  # a later one says all that it does
+        if ip.is_pure_ack(packet.payload):  # a later one says all that it does
             return
         flow = self._flows[number]
         gap = packet.sequence - flow.last_sequence

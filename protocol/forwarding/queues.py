@@ -5,78 +5,84 @@ from math import inf
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import BOOKKEEPING_BYTES, Packet
 from ferryd.scheduler.queueing.backlog import Backlog, Source
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 
-from .unresolved import Unresolved
+from .unresolved import UnresolvedQueue
 
-GREED = 4
+MEMORY_SHARE_FACTOR = 4
 """One queue's packets may take four fifths of the memory that the others leave."""
-OVERDRAFT = 1.25
+OVERCOMMIT_FACTOR = 1.25
 """Packets that neighbours sent before they heard that we are full are kept, up to this share."""
 _TYPICAL_PACKET_BYTES = 1500 + BOOKKEEPING_BYTES
 
 
-class Queue:
+class PacketQueue:
     def __init__(self, destination: NodeId) -> None:
         self.destination = destination
         self.backlog: Backlog[Packet] = Backlog()
 
 
-class Memory:
+class BufferPool:
     """Every packet enters and leaves a queue through here, so that all count against one limit."""
 
-    def __init__(self, limit_bytes: int, outbox: Outbox) -> None:
-        self.unresolved = Unresolved(limit_bytes // 2, outbox)
+    def __init__(self, limit_bytes: int, output: OutputBuffer) -> None:
+        self.unresolved = UnresolvedQueue(limit_bytes // 2, output)
         self.queued_bytes = 0
         self.expire_at = inf
         self._limit_bytes = limit_bytes
-        self._outbox = outbox
+        self._output = output
 
-    def push(self, queue: Queue, source: Source, packet: Packet, *, at_head: bool = False) -> None:
+    def push(
+        self, queue: PacketQueue, source: Source, packet: Packet, *, at_head: bool = False
+    ) -> None:
         queue.backlog.push(source, packet, at_head=at_head)
         self.queued_bytes += packet.size
         if packet.expires < self.expire_at:
             self.expire_at = packet.expires
 
-    def pop(self, queue: Queue, source: Source) -> Packet:
+    def pop(self, queue: PacketQueue, source: Source) -> Packet:
         packet = queue.backlog.pop(source)
         self.queued_bytes -= packet.size
         return packet
 
-    def empty(self, queue: Queue) -> Backlog[Packet]:
+    def empty(self, queue: PacketQueue) -> Backlog[Packet]:
         backlog, queue.backlog = queue.backlog, Backlog()
         self.queued_bytes -= backlog.size
         return backlog
 
-    def shed_local(self, queue: Queue, added_bytes: int) -> None:
+    def shed_local(self, queue: PacketQueue, added_bytes: int) -> None:
         """Make up for a local packet, with the newest of the local flow that has the most."""
         backlog = queue.backlog
         size_before = backlog.size - added_bytes
         while backlog.size > size_before and self.spare_bytes(backlog.size) < 0:
-            greediest = max((s for s in backlog.lanes if isinstance(s, int)), key=backlog.length)
+            greediest = max(
+                (s for s in backlog.subqueues if isinstance(s, int)), key=backlog.length
+            )
             packet = backlog.pop_newest(greediest)
             self.queued_bytes -= packet.size
-            self._outbox.drop(Drop.QUEUE_FULL, packet.count)
+            self._output.drop(Drop.QUEUE_FULL, packet.count)
 
-    def expire(self, now: float, queues: Iterator[Queue]) -> None:
+    def expire(self, now: float, queues: Iterator[PacketQueue]) -> None:
         soonest = inf
         for queue in queues:
             for packet in queue.backlog.pop_expired(now):
                 self.queued_bytes -= packet.size
-                self._outbox.drop(Drop.EXPIRED, packet.count)
+                self._output.drop(Drop.EXPIRED, packet.count)
             soonest = min(soonest, queue.backlog.next_expiry())
         self.expire_at = max(soonest, now + 1)  # in batches
 
     def is_overdrawn(self) -> bool:
-        return self.queued_bytes + self.unresolved.waiting.size > OVERDRAFT * self._limit_bytes
+        return (
+            self.queued_bytes + self.unresolved.waiting.size > OVERCOMMIT_FACTOR * self._limit_bytes
+        )
 
     def spare_bytes(self, held_bytes: int) -> int:
         """How much a queue that holds so much may still grow."""
         free = self._limit_bytes - self.queued_bytes - self.unresolved.waiting.size
-        return fair_growth(free, held_bytes, GREED)
+        return fair_growth(free, held_bytes, MEMORY_SHARE_FACTOR)
 
     def room(self, held_bytes: int) -> int:
         """The same, in packets."""

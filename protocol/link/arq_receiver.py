@@ -4,21 +4,21 @@ from math import inf
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.replay import ReplayWindow, SeenSet
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.frames import Ack, Message
 
-from .congestion_window import GREATEST_WINDOW_BYTES
+from .congestion_window import MAX_WINDOW_BYTES
 from .rtt import ACK_DELAY_SECONDS
 
 ACK_EVERY = 4
 """Messages for each ACK. A window's worth at its smallest, so that the sender never idles."""
 
 MAX_PIECES = 16384
-MAX_PIECE_BYTES = 2 * GREATEST_WINDOW_BYTES
+MAX_PIECE_BYTES = 2 * MAX_WINDOW_BYTES
 """What may wait to be joined. Only messages that the sender has abandoned can fill that."""
 
 
-class Acknowledger:
+class AckScheduler:
     def __init__(self) -> None:
         self.ack_at = inf
         self._unacked = 0
@@ -44,10 +44,10 @@ class Acknowledger:
         return Ack(received.highest, received.missing, self._timed, arrival, delay)
 
 
-class Joiner:
-    def __init__(self, outbox: Outbox, most_bytes: int = MAX_PIECE_BYTES) -> None:
+class Reassembler:
+    def __init__(self, output: OutputBuffer, most_bytes: int = MAX_PIECE_BYTES) -> None:
         self.numbers = SeenSet()  # of the messages that are whole
-        self._outbox = outbox
+        self._output = output
         self._most_bytes = most_bytes
         self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
         self._pieces = 0
@@ -61,14 +61,14 @@ class Joiner:
                 return None
             message = Message(number, message.topic, body)
         if not self.numbers.add(number):
-            self._outbox.drop(Drop.DUPLICATE)
+            self._output.drop(Drop.DUPLICATE)
             return None
         return message
 
     def _join(self, piece: Message) -> bytes | None:
         parts = self._partial.setdefault(piece.number, {})
         if piece.place in parts or (piece.span > 1 and not _reserve(parts, piece)):
-            self._outbox.drop(Drop.DUPLICATE)
+            self._output.drop(Drop.DUPLICATE)
             return None
         parts[piece.place] = piece.body
         self._pieces += piece.span
@@ -78,7 +78,7 @@ class Joiner:
             return b"".join(map(parts.__getitem__, sorted(parts)))
         while self._pieces > MAX_PIECES or self._piece_bytes > self._most_bytes:
             self._forget(next(iter(self._partial)))
-            self._outbox.drop(Drop.TABLE_FULL)
+            self._output.drop(Drop.TABLE_FULL)
         return None
 
     def _forget(self, number: int) -> None:

@@ -15,14 +15,14 @@ from math import inf
 from ferryd.protocol.security.session import OVERHEAD_BYTES
 from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES
-from ferryd.protocol.wire.frames import Ack, Topic
+from ferryd.protocol.wire.frames import Ack, MessageType
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.access_class import BACKGROUND, BEST_EFFORT, VOICE
-from ferryd.scheduler.queueing.link_share import Turns
+from ferryd.scheduler.queueing.link_share import LinkShare
 
 from .arq_receiver import ACK_EVERY
-from .congestion_window import Window
-from .rtt import QueueDelay, RoundTrip
+from .congestion_window import DelayWindow
+from .rtt import QueueDelayEstimator, RttEstimator
 
 REORDERING = 3
 """A datagram is lost once this many later ones have overtaken it."""
@@ -36,7 +36,7 @@ PROMPT_PROBES = 6
 SLOWEST_PROBE_SECONDS = 0.1
 """On a fading link a few lost probes mean nothing. Later ones back off to this, or to the timeout
 if that is longer."""
-LONGEST_RESPITE_SECONDS = 4.0
+MAX_RESPITE_SECONDS = 4.0
 RESPITE_DECAY = 0.75
 """A datagram that only higher priorities have overtaken is waiting for air, which probes would take
 from it. So they pause for about twice its wait, and for less after each further ACK."""
@@ -48,13 +48,13 @@ link, and keeps a pause of our own from being blamed on the neighbour."""
 TOO_LARGE_LOSSES = 20
 """A frame that is lost this often while ACKs keep coming is too large for the link. At 50% loss
 that happens by chance to one in a million."""
-LEAST_LINE_UP = 64
+MIN_LINE_UP = 64
 """Frames. Only on a fast link does the window open by so many at once."""
 
 
 @dataclass(slots=True, eq=False)
 class _Message:
-    topic: Topic
+    topic: MessageType
     body: bytes
     packet: Packet | None
     is_bulk: bool
@@ -79,25 +79,25 @@ class _Sent:
 
 
 @dataclass(slots=True, eq=False)
-class _Stage:
+class _SendQueue:
     """Frames that wait for the window."""
 
     frames: deque[_Frame] = field(default_factory=deque)
     size: int = 0
 
 
-class HopSender:
+class ArqSender:
     def __init__(self, datagram_bytes: int, first_rtt: float) -> None:
         self.datagram_bytes = datagram_bytes
-        self.rtt = RoundTrip(first_rtt)
-        self._window = Window()
-        self._queue_delay = QueueDelay()
+        self.rtt = RttEstimator(first_rtt)
+        self._window = DelayWindow()
+        self._queue_delay = QueueDelayEstimator()
         self.queue_seconds = 0.0  # that datagrams have lately waited for the link
         self.next_number = 0
         self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
-        self._prompt = _Stage()
-        self._bulk = _Stage()
-        self.turns = Turns()
+        self._interactive = _SendQueue()
+        self._bulk = _SendQueue()
+        self.link_share = LinkShare()
         self.priority = BEST_EFFORT  # of the datagram last made
         self._highest_acked = -1
         self._contended_until = -inf
@@ -111,24 +111,29 @@ class HopSender:
         self.probe_at = inf  # while nothing waits for an ACK
 
     def has_room(self) -> bool:
-        return self._in_flight + self._prompt.size < self._window.size
+        return self._in_flight + self._interactive.size < self._window.size
 
     def has_bulk_room(self) -> bool:
         """One bulk message may always wait, or a full window of packets would shut files out.
         Beside packets it must not run out between two ACKs either, or they would get its turns."""
-        bulk, reserve = self._bulk.size, ACK_EVERY * self.datagram_bytes * self.turns.has_rivals
-        return bulk <= reserve or self._in_flight + self._prompt.size + bulk < self._window.size
+        bulk, reserve = (
+            self._bulk.size,
+            ACK_EVERY * self.datagram_bytes * self.link_share.is_contended,
+        )
+        return (
+            bulk <= reserve or self._in_flight + self._interactive.size + bulk < self._window.size
+        )
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())
 
     def is_ready(self) -> bool:
         """Is there a datagram to send, and the window for it?"""
-        return self._prompt.size + self._bulk.size > 0 and self._in_flight < self._window.size
+        return self._interactive.size + self._bulk.size > 0 and self._in_flight < self._window.size
 
     def submit(
         self,
-        topic: Topic,
+        topic: MessageType,
         body: bytes,
         priority: int = BEST_EFFORT,
         packet: Packet | None = None,
@@ -138,20 +143,20 @@ class HopSender:
         self.next_number += 1
         parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
         self._messages[number] = _Message(topic, body, packet, is_bulk, priority, len(parts))
-        stage = self._bulk if is_bulk else self._prompt
+        stage = self._bulk if is_bulk else self._interactive
         stage.frames += [_Frame(part, number, priority) for part in parts]
         stage.size += sum(map(len, parts))
 
     def line_up(self) -> None:
         """When many chunks are about to leave, put their short last pieces behind the rest. Then
         datagrams of one size follow each other, which the kernel takes in one call."""
-        if len(staged := self._bulk.frames) >= LEAST_LINE_UP:
+        if len(staged := self._bulk.frames) >= MIN_LINE_UP:
             self._bulk.frames = deque(sorted(staged, key=lambda frame: -len(frame.data)))
 
     def next_datagram(self, now: float, counter: int) -> bytes:
         """The frames to send under this counter, when it is ready."""
-        stage = self._prompt
-        if self._bulk.size and (not stage.size or self.turns.take_for_files()):
+        stage = self._interactive
+        if self._bulk.size and (not stage.size or self.link_share.take_for_files()):
             stage = self._bulk
         staged = stage.frames
         chosen = [staged.popleft()]
@@ -222,7 +227,7 @@ class HopSender:
             counter, oldest = next(iter(self._sent.items()))
             if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
                 respite = 2 * (now - oldest.at - SLOWEST_PROBE_SECONDS)  # less may be a fade
-                self._respite = min(max(self._respite, respite), LONGEST_RESPITE_SECONDS)
+                self._respite = min(max(self._respite, respite), MAX_RESPITE_SECONDS)
         self._unanswered_since = now + self._respite if self._sent else inf
         self.probe_at = self._unanswered_since + self.rtt.timeout
 
@@ -300,6 +305,6 @@ class HopSender:
                     message.topic, message.body, message.priority, message.packet, message.is_bulk
                 )
             else:
-                stage = self._bulk if message.is_bulk else self._prompt
+                stage = self._bulk if message.is_bulk else self._interactive
                 stage.frames.appendleft(frame)
                 stage.size += len(frame.data)

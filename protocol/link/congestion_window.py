@@ -9,21 +9,21 @@ QUEUE_TARGET_SECONDS = 0.015
 STANDING_SECONDS = 0.1
 """Only a queue that stands this long shrinks the window. A shorter one is a busy processor or
 channel, and it takes a larger window to keep the link full through those, not a smaller."""
-LEAST_WINDOW_BYTES = 5000
-GREATEST_WINDOW_BYTES = 2_000_000
+MIN_WINDOW_BYTES = 5000
+MAX_WINDOW_BYTES = 2_000_000
 MAX_GAIN = 0.5
 LOSS_WEIGHT = 0.3
 """How far one byte moves the window: at most, when acknowledged; and when lost. So fading of up to
 60% costs no window, yet a policer or a shallow buffer, which never shows delay, bounds it."""
 
 
-class Window:
+class DelayWindow:
     """Steers the queue in front of us to a target. Random loss is not congestion; delay is."""
 
     __slots__ = ("_drain_at", "_on_target_at", "size")
 
     def __init__(self) -> None:
-        self.size: float = LEAST_WINDOW_BYTES
+        self.size: float = MIN_WINDOW_BYTES
         self._on_target_at = -inf
         self._drain_at = -inf
 
@@ -54,4 +54,4 @@ class Window:
         self._resize(-LOSS_WEIGHT * count)
 
     def _resize(self, by: float) -> None:
-        self.size = min(max(self.size + by, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
+        self.size = min(max(self.size + by, MIN_WINDOW_BYTES), MAX_WINDOW_BYTES)

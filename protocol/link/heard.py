@@ -22,7 +22,7 @@ REPLIES_PER_SECOND = 100
 
 
 @dataclass(slots=True)
-class Heard:
+class HeardNode:
     """One boot of one node."""
 
     serials: ReplayWindow = field(default_factory=ReplayWindow)
@@ -47,22 +47,22 @@ class Heard:
         self.reply_at, self.retry = -inf, FIRST_RETRY_SECONDS
 
 
-class Strangers:
+class HeardTable:
     def __init__(self) -> None:
-        self._heard: dict[bytes, Heard] = {}  # by boot, least recently heard first
+        self._heard: dict[bytes, HeardNode] = {}  # by boot, least recently heard first
         self._spent_until = -inf
 
-    def heard(self, boot: bytes) -> Heard:
-        heard = self._heard.pop(boot, None) or Heard()
+    def heard(self, boot: bytes) -> HeardNode:
+        heard = self._heard.pop(boot, None) or HeardNode()
         if len(self._heard) >= MAX_HEARD:
             del self._heard[next(iter(self._heard))]
         self._heard[boot] = heard
         return heard
 
-    def find(self, boot: bytes) -> Heard | None:
+    def find(self, boot: bytes) -> HeardNode | None:
         return self._heard.get(boot)
 
-    def may_answer_beacon(self, now: float, heard: Heard) -> bool:
+    def may_answer_beacon(self, now: float, heard: HeardNode) -> bool:
         if now < heard.reply_at or not self.may_reply(now):
             return False
         heard.reply_at = now + heard.retry

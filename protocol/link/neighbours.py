@@ -23,7 +23,7 @@ class _Neighbour:
     last_stay: float | None = None  # seconds
 
 
-class Neighbours:
+class NeighbourTable:
     def __init__(self) -> None:
         self._known: dict[NodeId, _Neighbour] = {}
 
@@ -36,7 +36,7 @@ class Neighbours:
     def remove(self, now: float, link: Link) -> None:
         known = self._known[link.neighbour]
         known.links.remove(link)
-        if not any(other.tally is link.tally for other in known.links):  # as a renewal's is
+        if not any(other.stats is link.stats for other in known.links):  # as a renewal's is
             known.sent_bytes += _sent(link)
             known.received_bytes += _received(link)
         if not known.links:
@@ -65,11 +65,11 @@ class Neighbours:
 
 
 def _sent(link: Link) -> int:
-    return link.tally.sent_bytes + link.tally.sent_file_bytes
+    return link.stats.sent_bytes + link.stats.sent_file_bytes
 
 
 def _received(link: Link) -> int:
-    return link.tally.received_bytes + link.tally.received_file_bytes
+    return link.stats.received_bytes + link.stats.received_file_bytes
 
 
 def _link_status(link: Link) -> dict[str, Any]:
@@ -79,10 +79,10 @@ def _link_status(link: Link) -> dict[str, Any]:
         "contact": link.is_contact,
         "mode": None if link.mode is None else str(link.mode),
         "rtt": round(link.rtt, 6),
-        "sent_packets": link.tally.sent_packets,
-        "sent_bytes": link.tally.sent_bytes,
-        "received_packets": link.tally.received_packets,
-        "received_bytes": link.tally.received_bytes,
-        "sent_file_bytes": link.tally.sent_file_bytes,
-        "received_file_bytes": link.tally.received_file_bytes,
+        "sent_packets": link.stats.sent_packets,
+        "sent_bytes": link.stats.sent_bytes,
+        "received_packets": link.stats.received_packets,
+        "received_bytes": link.stats.received_bytes,
+        "sent_file_bytes": link.stats.sent_file_bytes,
+        "received_file_bytes": link.stats.received_file_bytes,
     }

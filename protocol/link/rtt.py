@@ -17,7 +17,7 @@ _BASE_EPOCHS = 3
 _RECENT_SAMPLES = 3
 
 
-class RoundTrip:
+class RttEstimator:
     """RFC 6298. The handshake gives only a guess, since it may have waited for ARP."""
 
     __slots__ = ("_is_guess", "_variation", "smoothed")
@@ -44,7 +44,7 @@ class RoundTrip:
         return min(self.timeout, FIRST_TIMEOUT_SECONDS) if self._is_guess else self.timeout
 
 
-class QueueDelay:
+class QueueDelayEstimator:
     """The queue in front of us: the one-way delay, less the least one seen lately.
 
     The offset between the two clocks cancels. Unlike a round trip, this is blind to the queue in

@@ -6,7 +6,15 @@ from dataclasses import fields
 from typing import Any
 from zlib import crc32
 
-from ferryd.scheduler.mobility.logbook import Advice, Logbook, Queue, Reason, Score, Stop, Visit
+from ferryd.scheduler.mobility.logbook import (
+    Advice,
+    Logbook,
+    Reason,
+    Score,
+    StationQueue,
+    Stop,
+    VisitTotals,
+)
 
 VERSION = 1
 _HEAD = re.compile(rb"ferryd logbook (\d{1,9}), crc ([0-9a-f]{8})\n")
@@ -15,11 +23,14 @@ _HEAD = re.compile(rb"ferryd logbook (\d{1,9}), crc ([0-9a-f]{8})\n")
 def encode(book: Logbook) -> bytes:
     values = _values(book)
     values["stops"] = {
-        key: _values(stop) | {"queues": {cargo.hex(): q for cargo, q in stop.queues.items()}}
+        key: _values(stop)
+        | {"queues": {commodity.hex(): q for commodity, q in stop.queues.items()}}
         for key, stop in book.stops.items()
     }
     if advice := book.advice:
-        pickups = {key: [cargo.hex() for cargo in its] for key, its in advice.pickups.items()}
+        pickups = {
+            key: [commodity.hex() for commodity in its] for key, its in advice.pickups.items()
+        }
         values["advice"] = _values(advice) | {"pickups": pickups}
     body = json.dumps(values).encode() + b"\n"
     return f"ferryd logbook {VERSION}, crc {crc32(body):08x}\n".encode() + body
@@ -35,7 +46,7 @@ def decode(page: bytes) -> Logbook:
     try:
         values = json.loads(body)
         values["stops"] = {key: _stop(stop) for key, stop in values["stops"].items()}
-        values["visits"] = {key: Visit(*visit) for key, visit in values["visits"].items()}
+        values["visits"] = {key: VisitTotals(*visit) for key, visit in values["visits"].items()}
         values["advice"] = values["advice"] and _advice(values["advice"])
         return Logbook(**values)
     except (ValueError, LookupError, TypeError, AttributeError):
@@ -48,14 +59,14 @@ def _values(record: Logbook | Stop | Advice) -> dict[str, Any]:
 
 def _stop(values: dict[str, Any]) -> Stop:
     values["queues"] = {
-        bytes.fromhex(cargo): Queue(packets, lengths, (earlier, later))
-        for cargo, (packets, lengths, (earlier, later)) in values["queues"].items()
+        bytes.fromhex(commodity): StationQueue(packets, lengths, (earlier, later))
+        for commodity, (packets, lengths, (earlier, later)) in values["queues"].items()
     }
     return Stop(**values)
 
 
 def _advice(values: dict[str, Any]) -> Advice:
     values["reason"] = Reason(values["reason"])
-    values["scores"] = {route: Score(*terms) for route, terms in values["scores"].items()}
+    values["scores"] = {route: Score(*parameters) for route, parameters in values["scores"].items()}
     values["pickups"] = {key: [*map(bytes.fromhex, its)] for key, its in values["pickups"].items()}
     return Advice(**values)

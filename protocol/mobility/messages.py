@@ -6,10 +6,10 @@ from struct import Struct
 from typing import NamedTuple
 
 from ferryd.protocol.common.names import ID_BYTES
-from ferryd.protocol.wire.codec import Reader, RejectedError, counted, table
-from ferryd.protocol.wire.frames import GREATEST_FIGURE, checked_figure
+from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, table
+from ferryd.protocol.wire.frames import MAX_FLOAT, checked_float
 from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
-from ferryd.scheduler.mobility.pickups import Cargo, Offer, Sighting
+from ferryd.scheduler.mobility.pickups import Commodity, Offer, Sighting
 
 MAX_BARS = 255
 MAX_SIGHTINGS = 64
@@ -30,16 +30,18 @@ class Waybill(NamedTuple):
     serial: int
     untaken: float
     has_strays: bool  # cargo for which it knows no way
-    rows: dict[Cargo, tuple[float, ...]]  # packets, taken, and each route's shortfall from those
+    rows: dict[
+        Commodity, tuple[float, ...]
+    ]  # packets, taken, and each route's shortfall from those
 
-    def sightings(self, routes: list[str]) -> dict[Cargo, Sighting]:
+    def sightings(self, routes: list[str]) -> dict[Commodity, Sighting]:
         if any(len(row) != 2 + len(routes) for row in self.rows.values()):
             raise RejectedError
         return {
-            cargo: Sighting(
+            commodity: Sighting(
                 packets, {r: packets - n for r, n in zip(routes, shortfalls, strict=True)}, taken
             )
-            for cargo, (packets, taken, *shortfalls) in self.rows.items()
+            for commodity, (packets, taken, *shortfalls) in self.rows.items()
         }
 
 
@@ -57,7 +59,7 @@ def encode_offer(serial: int, offer: Offer | None) -> bytes:
         offer.patience,
     )
     fares = (
-        counted(route.encode()) + _FARE.pack(min(fare, GREATEST_FIGURE))
+        length_prefixed(route.encode()) + _FARE.pack(min(fare, MAX_FLOAT))
         for route, fare in offer.fares.items()
     )
     bars = nlargest(MAX_BARS, offer.bars.items(), key=lambda pair: pair[1])
@@ -69,29 +71,29 @@ def decode_offer(body: bytes) -> tuple[int, Offer | None]:
     serial, flags, count, place, *figures = reader.fields(_OFFER)
     if not count:
         return serial, None
-    packets, grace, patience = map(checked_figure, figures)
-    fares = {reader.name(): checked_figure(reader.fields(_FARE)[0]) for _ in range(count)}
-    bars = {cargo: checked_figure(bar) for cargo, bar in reader.table(_BAR)}
+    packets, grace, patience = map(checked_float, figures)
+    fares = {reader.name(): checked_float(reader.fields(_FARE)[0]) for _ in range(count)}
+    bars = {commodity: checked_float(bar) for commodity, bar in reader.table(_BAR)}
     if not (place < len(fares) == count <= MAX_ROUTES and grace and patience):
         raise RejectedError
     route, is_binding = list(fares)[place], bool(flags & _IS_BINDING)
     return serial, Offer(fares, route, bars, packets or inf, grace, patience, is_binding)
 
 
-def rows_of(sightings: dict[Cargo, Sighting]) -> dict[Cargo, tuple[float, ...]]:
+def rows_of(sightings: dict[Commodity, Sighting]) -> dict[Commodity, tuple[float, ...]]:
     longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
     return {
-        cargo: (
+        commodity: (
             packets,
             taken,
-            *(min(max(packets - n, 0.0), GREATEST_FIGURE) for n in its.values()),
+            *(min(max(packets - n, 0.0), MAX_FLOAT) for n in its.values()),
         )
-        for cargo, (packets, its, taken) in longest
+        for commodity, (packets, its, taken) in longest
     }
 
 
 def encode_waybill(waybill: Waybill, routes: int) -> bytes:
-    rows = [(cargo, *row) for cargo, row in waybill.rows.items()]
+    rows = [(commodity, *row) for commodity, row in waybill.rows.items()]
     return _WAYBILL.pack(*waybill[:3], _HAS_STRAYS * waybill.has_strays, routes) + table(
         _row(routes), rows
     )
@@ -101,8 +103,8 @@ def decode_waybill(body: bytes) -> Waybill:
     reader = Reader(body)
     offer, serial, untaken, flags, routes = reader.fields(_WAYBILL)
     rows = reader.table(_row(routes))[:MAX_SIGHTINGS]
-    checked = {cargo: tuple(map(checked_figure, row)) for cargo, *row in rows}
-    return Waybill(offer, serial, checked_figure(untaken), bool(flags & _HAS_STRAYS), checked)
+    checked = {commodity: tuple(map(checked_float, row)) for commodity, *row in rows}
+    return Waybill(offer, serial, checked_float(untaken), bool(flags & _HAS_STRAYS), checked)
 
 
 def _row(routes: int) -> Struct:

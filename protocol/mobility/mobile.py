@@ -6,19 +6,19 @@ from typing import Any
 
 from ferryd.protocol.common.events import RouteChosen, StoreNews, TripEnded
 from ferryd.protocol.common.names import node_id
-from ferryd.protocol.custody.store_client import Depot
+from ferryd.protocol.custody.store_client import StoreClient
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.parcel import as_packets
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route, Rule
-from ferryd.scheduler.mobility.logbook import Advice, Logbook, Visit
-from ferryd.scheduler.mobility.pickups import Cargo, Want, allot
-from ferryd.scheduler.mobility.route_selector import Navigator, Trip
-from ferryd.scheduler.routing.contact_history import Timetable
+from ferryd.scheduler.mobility.logbook import Advice, Logbook, VisitTotals
+from ferryd.scheduler.mobility.pickups import Commodity, Demand, allot
+from ferryd.scheduler.mobility.route_selector import RouteSelector, Trip
+from ferryd.scheduler.routing.contact_history import ContactHistory
 
 from . import logbook_codec, messages
-from .backlogs import Stowage
+from .backlogs import BacklogView
 from .station import REVIEW_SECONDS
 
 SAVE_SECONDS = 2.0, 60.0
@@ -27,7 +27,7 @@ pauses double, up to the latter."""
 
 
 @dataclass(slots=True)
-class _Call:
+class _Visit:
     """A contact with a stop, or as much of one as falls into one trip."""
 
     stop: str
@@ -38,36 +38,38 @@ class _Call:
     down_before: float
     began_at: float
     save_at: float
-    saved: Visit | None = None
+    saved: VisitTotals | None = None
     waybill_serial: int = 0
     due_up: float = 0.0  # what it should come to, by the latest waybill
     review_at: float = -inf
-    handed: dict[Cargo, tuple[float, float]] = field(default_factory=dict)  # before, and since
-    served: set[Cargo] = field(default_factory=set)  # offered its fill, or half of the call
+    handed: dict[Commodity, tuple[float, float]] = field(default_factory=dict)  # before, and since
+    served: set[Commodity] = field(default_factory=set)  # offered its fill, or half of the call
 
 
-class Helm:
+class MobileAgent:
     def __init__(
         self,
         now: float,
         itinerary: Itinerary,
-        stowage: Stowage,
-        timetable: Timetable,
-        depot: Depot,
-        outbox: Outbox,
+        backlogs: BacklogView,
+        contact_history: ContactHistory,
+        store_client: StoreClient,
+        output: OutputBuffer,
     ) -> None:
         self.itinerary = itinerary
-        self._stowage = stowage
-        self._depot = depot
-        self._outbox = outbox
-        self._navigator = Navigator(now, itinerary, stowage, Logbook())
-        self._calls: dict[Link, _Call] = {}
-        self._passed_over: dict[Cargo, int] = {}  # at how many calls in a row, of what is aboard
+        self._backlogs = backlogs
+        self._store_client = store_client
+        self._output = output
+        self._selector = RouteSelector(now, itinerary, backlogs, Logbook())
+        self._visits: dict[Link, _Visit] = {}
+        self._passed_over: dict[
+            Commodity, int
+        ] = {}  # at how many calls in a row, of what is aboard
         self._serial = 0
         self._told: Advice | None = None
-        timetable.lists_expected_only = True
+        contact_history.lists_expected_only = True
         for stop in itinerary.stops:
-            timetable.expect(now, node_id(stop), itinerary.patience_seconds)
+            contact_history.expect(now, node_id(stop), itinerary.patience_seconds)
 
     # The logbook
 
@@ -76,67 +78,67 @@ class Helm:
         try:
             book = logbook_codec.decode(page)
         except ValueError as error:
-            self._outbox.tell(StoreNews(f"the logbook {error}, so the duties start afresh"))
+            self._output.tell(StoreNews(f"the logbook {error}, so the duties start afresh"))
         else:
-            self._navigator = Navigator(now, self.itinerary, self._stowage, book)
+            self._selector = RouteSelector(now, self.itinerary, self._backlogs, book)
 
     def save(self, now: float) -> bytes:
         """With the store's next batch. Whoever cannot wait for that may write the result."""
-        book = self._navigator.logbook(now)
+        book = self._selector.logbook(now)
         visits = dict(book.visits)
-        for link, call in self._calls.items():
-            call.saved = _so_far(link, call)
-            visits[call.stop] = visits.get(call.stop, Visit()).then(call.saved)
-        page = self._depot.batch.logbook = logbook_codec.encode(replace(book, visits=visits))
+        for link, visit in self._visits.items():
+            visit.saved = _so_far(link, visit)
+            visits[visit.stop] = visits.get(visit.stop, VisitTotals()).then(visit.saved)
+        page = self._store_client.batch.logbook = logbook_codec.encode(replace(book, visits=visits))
         return page
 
     # For the vehicle
 
     def advice(self, now: float) -> dict[str, Any]:
-        navigator, told, advice = self._navigator, self._told, self._advise(now)
+        selector, told, advice = self._selector, self._told, self._advise(now)
         if advice.route and advice is not told:
             self.save(now)
         route = self.itinerary.route(advice.route or "")
-        book = navigator.logbook(now)
+        book = selector.logbook(now)
         return {
             "version": 1,
             "route": advice.route,
             "reason": str(advice.reason),
             "overdue": advice.overdue,
             "stops": list(route.stops) if route else [],
-            "seconds": route.seconds if route else navigator.rest_seconds(now),
+            "seconds": route.seconds if route else selector.rest_seconds(now),
             "chosen_seconds_ago": book.clock - advice.given_at,
             "rule": str(self.itinerary.rule),
-            "k": navigator.k,
+            "k": selector.k,
             "routes": [
                 {
                     "name": each.name,
                     "score": score.total,
                     "terms": score._asdict(),
                     "duty": each.duty,
-                    "deficit_seconds": navigator.deficit(now, each),
+                    "deficit_seconds": selector.deficit(now, each),
                 }
                 for each, score in zip(self.itinerary.routes, advice.scores.values(), strict=True)
             ],
-            "trip_number": navigator.trip_number,
+            "trip_number": selector.trip_number,
             "trips": book.trips,
             "spent": book.spent,
         }
 
     def is_reported(self, trip_number: int) -> bool:
-        return trip_number < self._navigator.trip_number
+        return trip_number < self._selector.trip_number
 
     def start(self, now: float, route: Route) -> None:
-        links = self._end_calls(now)
-        self._navigator.start(now, route)
-        self._begin_calls(now, links)
+        links = self._end_visits(now)
+        self._selector.start(now, route)
+        self._begin_visits(now, links)
         self.save(now)
 
     def end_trip(self, now: float, route: Route, *, is_abandoned: bool = False) -> Trip:
-        links = self._end_calls(now)
-        trip = (self._navigator.abandon if is_abandoned else self._navigator.finish)(now, route)
-        self._outbox.tell(TripEnded(trip))
-        self._begin_calls(now, links)
+        links = self._end_visits(now)
+        trip = (self._selector.abandon if is_abandoned else self._selector.finish)(now, route)
+        self._output.tell(TripEnded(trip))
+        self._begin_visits(now, links)
         self.save(now)
         return trip
 
@@ -144,77 +146,81 @@ class Helm:
         return {"route": self._told.route if self._told else None}
 
     def _advise(self, now: float) -> Advice:
-        advice, told = self._navigator.advise(now), self._told
+        advice, told = self._selector.advise(now), self._told
         if advice is not told and (advice.route or not told or told.route):
-            self._outbox.tell(RouteChosen(advice))
+            self._output.tell(RouteChosen(advice))
         self._told = advice
         if told and told.route != advice.route:  # it may be setting out from a station
-            self._begin_calls(now, self._end_calls(now, unless=advice.route))
+            self._begin_visits(now, self._end_visits(now, unless=advice.route))
         return advice
 
     # Calls
 
     def link_began(self, now: float, link: Link) -> None:
-        self._begin_calls(now, [link])
+        self._begin_visits(now, [link])
 
     def link_ended(self, now: float, link: Link) -> None:
-        if link in self._calls:
-            self._end_call(now, link)
+        if link in self._visits:
+            self._end_visit(now, link)
             self.save(now)
 
     def message_received(self, now: float, link: Link, topic: int, body: bytes) -> None:
-        if topic != Topic.WAYBILL or not (call := self._calls.get(link)):
+        if topic != MessageType.WAYBILL or not (visit := self._visits.get(link)):
             return
         waybill = messages.decode_waybill(body)
-        if waybill.offer == call.offer_serial and waybill.serial > call.waybill_serial:
-            sightings = waybill.sightings(call.routes)
-            is_first, has_strays = not call.waybill_serial, waybill.has_strays
-            self._navigator.see(now, call.stop, sightings, is_first=is_first, has_strays=has_strays)
-            call.waybill_serial = waybill.serial
-            call.due_up = waybill.untaken + sum(each.taken for each in sightings.values())
+        if waybill.offer == visit.offer_serial and waybill.serial > visit.waybill_serial:
+            sightings = waybill.sightings(visit.routes)
+            is_first, has_strays = not visit.waybill_serial, waybill.has_strays
+            self._selector.see(now, visit.stop, sightings, is_first=is_first, has_strays=has_strays)
+            visit.waybill_serial = waybill.serial
+            visit.due_up = waybill.untaken + sum(each.taken for each in sightings.values())
 
     def flush(self, now: float) -> float:
         """Before any cargo is forwarded. Returns when to be called again."""
         deadline = inf
-        for link, call in self._calls.items():
-            if call.route.packets and now >= call.review_at:
-                call.review_at = now + REVIEW_SECONDS
-                self._ration(link, call, call.route.packets)
-            elif call.route.packets:
-                deadline = min(deadline, call.review_at)
-            if now >= call.save_at:
-                call.save_at = now + min(now - call.began_at, SAVE_SECONDS[1])
-                if call.saved != _so_far(link, call):
+        for link, visit in self._visits.items():
+            if visit.route.packets and now >= visit.review_at:
+                visit.review_at = now + REVIEW_SECONDS
+                self._ration(link, visit, visit.route.packets)
+            elif visit.route.packets:
+                deadline = min(deadline, visit.review_at)
+            if now >= visit.save_at:
+                visit.save_at = now + min(now - visit.began_at, SAVE_SECONDS[1])
+                if visit.saved != _so_far(link, visit):
                     self.save(now)
-            deadline = min(deadline, call.save_at)
+            deadline = min(deadline, visit.save_at)
         return deadline
 
-    def _ration(self, link: Link, call: _Call, packets: int) -> None:
-        stowage = self._stowage
-        for cargo, (before, _) in call.handed.items():
-            call.handed[cargo] = before, stowage.handed(link, cargo) - before
+    def _ration(self, link: Link, visit: _Visit, packets: int) -> None:
+        backlogs = self._backlogs
+        for commodity, (before, _) in visit.handed.items():
+            visit.handed[commodity] = before, backlogs.handed(link, commodity) - before
         leaving = self._leaving(link)
-        wants = {c: Want(n, n, self._passed_over.get(c, 0)) for c, n in leaving.items()}
-        shares = allot(wants, packets - sum(since for _, since in call.handed.values()))
-        for cargo, share in shares.items():
-            call.handed.setdefault(cargo, (stowage.handed(link, cargo), 0.0))
-            if share >= min(leaving[cargo], packets / 2):
-                call.served.add(cargo)
-        stowage.ration(link, shares)
+        wants = {c: Demand(n, n, self._passed_over.get(c, 0)) for c, n in leaving.items()}
+        shares = allot(wants, packets - sum(since for _, since in visit.handed.values()))
+        for commodity, share in shares.items():
+            visit.handed.setdefault(commodity, (backlogs.handed(link, commodity), 0.0))
+            if share >= min(leaving[commodity], packets / 2):
+                visit.served.add(commodity)
+        backlogs.visit_limit(link, shares)
 
-    def _leaving(self, link: Link) -> dict[Cargo, float]:
-        aboard, next_hops = self._stowage.aboard(), self._stowage.next_hops
-        return {cargo: n for cargo, n in aboard.items() if link.neighbour in next_hops(cargo)}
+    def _leaving(self, link: Link) -> dict[Commodity, float]:
+        aboard, next_hops = self._backlogs.aboard(), self._backlogs.next_hops
+        return {
+            commodity: n
+            for commodity, n in aboard.items()
+            if link.neighbour in next_hops(commodity)
+        }
 
-    def _begin_calls(self, now: float, links: list[Link]) -> None:
-        if not self._told or self._navigator.logbook(now).advice is not self._told:
+    def _begin_visits(self, now: float, links: list[Link]) -> None:
+        if not self._told or self._selector.logbook(now).advice is not self._told:
             self._advise(now)
         for link in links:
             self._serial = self._serial % messages.LAST_SERIAL + 1
             stop, offer = link.peer.name.casefold(), None
-            if route := self._navigator.route_at(stop):
-                offer = self._navigator.offer(stop, route)
-                self._calls[link] = _Call(
+            if route := self._selector.route_at(stop):
+                offer = self._selector.offer(stop, route)
+                self._visits[link] = _Visit(
                     stop,
                     route,
                     [*offer.fares],
@@ -223,36 +229,36 @@ class Helm:
                     now,
                     now + SAVE_SECONDS[0],
                 )
-                self._stowage.ration(link, None)
-            link.send_message(Topic.OFFER, messages.encode_offer(self._serial, offer))
+                self._backlogs.visit_limit(link, None)
+            link.send_message(MessageType.OFFER, messages.encode_offer(self._serial, offer))
 
-    def _end_calls(self, now: float, unless: str | None = None) -> list[Link]:
-        links = [link for link, call in self._calls.items() if call.route.name != unless]
+    def _end_visits(self, now: float, unless: str | None = None) -> list[Link]:
+        links = [link for link, visit in self._visits.items() if visit.route.name != unless]
         for link in links:
-            self._end_call(now, link)
+            self._end_visit(now, link)
         return links
 
-    def _end_call(self, now: float, link: Link) -> None:
-        call, leaving = self._calls.pop(link), self._leaving(link)
-        up, down, *_ = _so_far(link, call)
-        left = max(call.due_up - up, 0.0), sum(leaving.values())
-        self._navigator.called(now, call.stop, Visit(up, down, *left))
-        if call.route.packets and self.itinerary.rule is not Rule.PUBLISHED:
+    def _end_visit(self, now: float, link: Link) -> None:
+        visit, leaving = self._visits.pop(link), self._leaving(link)
+        up, down, *_ = _so_far(link, visit)
+        left = max(visit.due_up - up, 0.0), sum(leaving.values())
+        self._selector.visited(now, visit.stop, VisitTotals(up, down, *left))
+        if visit.route.packets and self.itinerary.rule is not Rule.PUBLISHED:
             self._passed_over = {
-                cargo: self._passed_over.get(cargo, 0) + (cargo in leaving)
-                for cargo in self._stowage.aboard()
-                if cargo not in call.served
+                commodity: self._passed_over.get(commodity, 0) + (commodity in leaving)
+                for commodity in self._backlogs.aboard()
+                if commodity not in visit.served
             }
 
 
-def _so_far(link: Link, call: _Call) -> Visit:
+def _so_far(link: Link, visit: _Visit) -> VisitTotals:
     up, down = _moved(link)
-    return Visit(up - call.up_before, down - call.down_before)
+    return VisitTotals(up - visit.up_before, down - visit.down_before)
 
 
 def _moved(link: Link) -> tuple[float, float]:
-    tally = link.tally
+    stats = link.stats
     return (
-        tally.received_packets + as_packets(tally.received_file_bytes),
-        tally.sent_packets + as_packets(tally.sent_file_bytes),
+        stats.received_packets + as_packets(stats.received_file_bytes),
+        stats.sent_packets + as_packets(stats.sent_file_bytes),
     )

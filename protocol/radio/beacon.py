@@ -13,10 +13,17 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 from ferryd.protocol.security.identity import BOOT_BYTES, Peer
 from ferryd.protocol.security.noise import TAG_BYTES, nonce
-from ferryd.protocol.wire.codec import OPENING_BYTES, Kind, Reader, RejectedError, opening, table
+from ferryd.protocol.wire.codec import (
+    PREAMBLE_BYTES,
+    DatagramKind,
+    Reader,
+    RejectedError,
+    preamble,
+    table,
+)
 
-_HEADER = Struct(f"!{OPENING_BYTES}s{BOOT_BYTES}sQ")  # opening, boot, serial
-_OPENING = opening(Kind.BEACON)
+_HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # opening, boot, serial
+_OPENING = preamble(DatagramKind.BEACON)
 _INTERVAL = Struct("!H")  # milliseconds
 _MARK = Struct("2s")
 _BACKLOG = Struct(f"!{ID_BYTES}sH")
@@ -33,7 +40,7 @@ def session_mark(index: bytes) -> bytes:
 
 def boot_of(datagram: bytes) -> bytes:
     """It stands in the clear."""
-    return datagram[OPENING_BYTES : OPENING_BYTES + BOOT_BYTES]
+    return datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + BOOT_BYTES]
 
 
 @dataclass(slots=True)

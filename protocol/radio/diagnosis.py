@@ -4,8 +4,8 @@ from math import inf
 from typing import NamedTuple
 
 from ferryd.protocol.common import events
-from ferryd.protocol.common.events import Complaint, Trouble
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.common.events import NoLinkReason, ProblemEvent
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Peer
 
 SILENCE_SECONDS = 10.0
@@ -22,25 +22,27 @@ class _Suspect(NamedTuple):
 
 
 class Diagnosis:
-    def __init__(self, now: float, interface: str, outbox: Outbox) -> None:
+    def __init__(self, now: float, interface: str, output: OutputBuffer) -> None:
         self._interface = interface
-        self._outbox = outbox
+        self._output = output
         self._tell_of_silence_at = now + SILENCE_SECONDS
-        self._trouble = Trouble.SILENCE
+        self._trouble = NoLinkReason.SILENCE
         self._heard_at = -inf
         self._suspect: _Suspect | None = None
         self._read_boot, self._read_at = b"", -inf
 
-    def trouble(self, now: float) -> Trouble:
-        return self._trouble if now - self._heard_at < SILENCE_SECONDS else Trouble.SILENCE
+    def trouble(self, now: float) -> NoLinkReason:
+        return self._trouble if now - self._heard_at < SILENCE_SECONDS else NoLinkReason.SILENCE
 
     def review(self, now: float) -> None:
         if (suspect := self._suspect) and now >= suspect.heard_at + TWIN_SECONDS:
             self._suspect = None
-            self._heard(now, Trouble.WRONG_KEY, events.WrongKey(self._interface, suspect.sender))
+            self._heard(
+                now, NoLinkReason.WRONG_KEY, events.WrongKey(self._interface, suspect.sender)
+            )
         if now >= self._tell_of_silence_at:
             self._tell_of_silence_at = inf
-            self._outbox.tell(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
+            self._output.tell(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
 
     def linked(self) -> None:
         self._tell_of_silence_at, self._heard_at = inf, -inf
@@ -57,26 +59,26 @@ class Diagnosis:
         self._suspect = self._suspect or _Suspect(boot, sender, now)
 
     def other_version(self, now: float, sender: str, version: int) -> None:
-        complaint = events.OtherVersion(self._interface, sender, version)
-        self._heard(now, Trouble.OTHER_VERSION, complaint)
+        problem = events.OtherVersion(self._interface, sender, version)
+        self._heard(now, NoLinkReason.OTHER_VERSION, problem)
 
     def namesake(self, now: float, peer: Peer) -> None:
-        self._heard(now, Trouble.NAMESAKE, None)
-        self._outbox.complain(now, events.NameUsedTwice(peer.name))
+        self._heard(now, NoLinkReason.NAMESAKE, None)
+        self._output.report_problem(now, events.NameUsedTwice(peer.name))
 
     def wrong_role(self, now: float, peer: Peer, *, is_new: bool) -> None:
-        complaint = events.RolesDoNotLink(peer.name, self._interface, peer.role)
-        self._heard(now, Trouble.ROLES, complaint if is_new else None)
+        problem = events.RolesDoNotLink(peer.name, self._interface, peer.role)
+        self._heard(now, NoLinkReason.ROLES, problem if is_new else None)
 
     def left_to_sibling(self, now: float) -> None:
-        self._heard(now, Trouble.SAME_LAN, None)
+        self._heard(now, NoLinkReason.SAME_LAN, None)
 
     def answering(self, now: float, peer: Peer, *, in_vain: bool) -> None:
-        complaint = events.NoAnswer(peer.name, self._interface)
-        self._heard(now, Trouble.NO_ANSWER, complaint if in_vain else None)
+        problem = events.NoAnswer(peer.name, self._interface)
+        self._heard(now, NoLinkReason.NO_ANSWER, problem if in_vain else None)
 
-    def _heard(self, now: float, trouble: Trouble, complaint: Complaint | None) -> None:
+    def _heard(self, now: float, trouble: NoLinkReason, problem: ProblemEvent | None) -> None:
         self._tell_of_silence_at = inf
         self._trouble, self._heard_at = trouble, now
-        if complaint:
-            self._outbox.complain(now, complaint, self._interface)
+        if problem:
+            self._output.report_problem(now, problem, self._interface)

@@ -7,7 +7,7 @@ the one that has it, for as long as that answers.
 from typing import NamedTuple, TypeVar
 
 from ferryd.protocol.common.events import HeardTwice, NameUsedTwice
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Peer
 
 from .beacon import Beacon, session_mark
@@ -26,10 +26,10 @@ class _Ended(NamedTuple):
     serial: int  # of the beacon that no longer listed it
 
 
-class Rivals:
-    def __init__(self, interface: str, outbox: Outbox) -> None:
+class DuplicateDetector:
+    def __init__(self, interface: str, output: OutputBuffer) -> None:
         self._interface = interface
-        self._outbox = outbox
+        self._output = output
         self._ended: dict[bytes, _Ended] = {}  # by boot
         self._rival_until: dict[bytes, float] = {}  # by boot; for namesakes, by node
 
@@ -56,8 +56,8 @@ class Rivals:
             return False
         self._rival_until[key] = now + RIVALRY_SECONDS
         name = claimant.name
-        complaint = NameUsedTwice(name) if is_namesake else HeardTwice(name, self._interface)
-        self._outbox.complain(now, complaint, self._interface)
+        problem = NameUsedTwice(name) if is_namesake else HeardTwice(name, self._interface)
+        self._output.report_problem(now, problem, self._interface)
         return True
 
 

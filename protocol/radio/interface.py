@@ -13,30 +13,30 @@ from math import inf
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.events import Parting
+from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, can_link, is_contact
-from ferryd.protocol.link.base import Host
-from ferryd.protocol.link.contention import Floor
-from ferryd.protocol.link.heard import Strangers
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.security.handshake import MAX_UNFINISHED, Agreement, Handshakes
+from ferryd.protocol.link.base import LinkListener
+from ferryd.protocol.link.contention import ChannelContention
+from ferryd.protocol.link.heard import HeardTable
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.handshake import MAX_HALF_OPEN, Established, Handshakes
 from ferryd.protocol.security.identity import Identity
 from ferryd.protocol.security.session import INDEX_BYTES, session_index
 from ferryd.protocol.wire.codec import (
     IP_AND_UDP_BYTES,
     MAGIC,
     MAX_DATAGRAM_BYTES,
-    OPENING_BYTES,
+    PREAMBLE_BYTES,
     SESSION_KIND,
     VERSION,
-    Kind,
+    DatagramKind,
     RejectedError,
 )
 
 from .beacon import Beacon, boot_of, session_mark
 from .diagnosis import Diagnosis
-from .duplicates import Rivals
+from .duplicates import DuplicateDetector
 from .link import RadioLink
 
 MAX_LINKS = 64
@@ -54,36 +54,36 @@ SLOWEST_BEACON_SECONDS = 60.0
 ALERT_AFTER_LOSS_SECONDS = 60.0
 
 
-class Radio:
+class RadioInterface:
     def __init__(
         self,
         now: float,
         interface: str,
         mtu: int,
         identity: Identity,
-        outbox: Outbox,
-        host: Host,
-        radios: Collection["Radio"],
+        output: OutputBuffer,
+        host: LinkListener,
+        radios: Collection["RadioInterface"],
     ) -> None:
         """`radios` is a live view of all that the node has."""
         self.interface = interface
         self.mtu = mtu
         self.links: dict[NodeId, RadioLink] = {}
-        self.diagnosis = Diagnosis(now, interface, outbox)
+        self.diagnosis = Diagnosis(now, interface, output)
         self._by_index: dict[bytes, RadioLink] = {}
         self._identity = identity
         self._us = identity.peer
-        self._outbox = outbox
-        self._host = host
+        self._output = output
+        self._listener = host
         self._datagram_bytes = min(mtu - IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES)
         # Every session's mark must fit in a beacon, beside the longest name.
-        self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_UNFINISHED)
+        self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_HALF_OPEN)
         self._handshakes = Handshakes(identity, self._datagram_bytes)
-        self._strangers = Strangers()
-        self._rivals = Rivals(interface, outbox)
+        self._heard_table = HeardTable()
+        self._duplicates = DuplicateDetector(interface, output)
         self._radios = radios
-        self._siblings: list[Radio] = []  # those of them that are on one LAN with this
-        self._floor = Floor()
+        self._siblings: list[RadioInterface] = []  # those of them that are on one LAN with this
+        self._contention = ChannelContention()
         self._alert_until = -inf
         self._calm_since = now
         self._interval = FIRST_BEACON_SECONDS
@@ -100,14 +100,14 @@ class Radio:
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
-        if now >= self._floor.due_at:
-            self._floor.flush(now, self.links.values())
-        deadline = self._floor.due_at
+        if now >= self._contention.due_at:
+            self._contention.flush(now, self.links.values())
+        deadline = self._contention.due_at
         for link in tuple(self.links.values()):
-            if link.is_stirred or link.due_at <= now:
-                link.flush(now, self._host.report)
-                if link.parting:
-                    self._end(now, link, link.parting)
+            if link.needs_flush or link.due_at <= now:
+                link.flush(now, self._listener.report)
+                if link.close_reason:
+                    self._end(now, link, link.close_reason)
                     deadline = now  # its packets need another way
             if link.due_at < deadline:
                 deadline = link.due_at
@@ -115,9 +115,9 @@ class Radio:
             self._broadcast(now)
         return deadline if deadline < self._beacon_at else self._beacon_at
 
-    def close(self, now: float, why: Parting) -> None:
+    def close(self, now: float, why: CloseReason) -> None:
         for link in list(self.links.values()):
-            if why in (Parting.SHUTDOWN, Parting.RECONFIGURED):
+            if why in (CloseReason.SHUTDOWN, CloseReason.RECONFIGURED):
                 link.say_goodbye()
             self._end(now, link, why)
         for sibling in self._siblings:
@@ -130,7 +130,7 @@ class Radio:
         for link in list(self.links.values()):
             if link.secrets.keys.psk not in self._identity.keys:
                 link.say_goodbye()
-                self._end(now, link, Parting.RECONFIGURED)
+                self._end(now, link, CloseReason.RECONFIGURED)
         self.hurry(now)
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
@@ -138,24 +138,24 @@ class Radio:
         if datagram and datagram[0] == SESSION_KIND:
             self._holder(session_index(datagram))._on_session(now, sender, datagram)
             return
-        if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
+        if len(datagram) < PREAMBLE_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
             self._stir(now)
             self.diagnosis.other_version(now, sender.host, datagram[3])
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
-            case Kind.BEACON:
+            case DatagramKind.BEACON:
                 self._on_beacon(now, sender, *self._open_beacon(now, sender, datagram))
-            case Kind.GREETING:
+            case DatagramKind.GREETING:
                 self._on_greeting(now, sender, datagram)
-            case Kind.WELCOME:
-                radio = self._holder(datagram[OPENING_BYTES : OPENING_BYTES + INDEX_BYTES])
+            case DatagramKind.WELCOME:
+                radio = self._holder(datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES])
                 radio._begin(now, sender, radio._handshakes.read_welcome(now, datagram))
             case _:
                 raise RejectedError
 
-    def _holder(self, index: bytes) -> "Radio":
+    def _holder(self, index: bytes) -> "RadioInterface":
         """Linux answers ARP for any of its addresses on any interface, so what is meant for one
         sibling may come to another."""
         for sibling in self._siblings:
@@ -168,7 +168,7 @@ class Radio:
     def _broadcast(self, now: float) -> None:
         self._handshakes.expire(now)
         self.diagnosis.review(now)
-        backlogs = self._host.backlogs()
+        backlogs = self._listener.backlogs()
         if self._us.role is Role.MOBILE:
             slowest = MOBILE_BEACON_SECONDS
         elif (
@@ -189,10 +189,10 @@ class Radio:
         indexes = [
             i for each in (self, *self._siblings) for i in (*each._by_index, *each._handshakes)
         ]
-        marks = tuple(map(session_mark, indexes[: self._max_links + MAX_UNFINISHED]))
+        marks = tuple(map(session_mark, indexes[: self._max_links + MAX_HALF_OPEN]))
         beacon = Beacon(self._us, self._identity.next_serial(), self._interval, marks, backlogs)
         for key in self._identity.keys:
-            self._outbox.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
+            self._output.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
 
     def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> tuple[Beacon, bytes]:
         """With the key that opens it."""
@@ -215,17 +215,19 @@ class Radio:
         if peer.boot == self._us.boot:
             return  # our own broadcast
         self.diagnosis.readable(now, peer.boot)
-        heard = self._strangers.heard(peer.boot)
+        heard = self._heard_table.heard(peer.boot)
         if beacon.serial == heard.serials.highest:
             return  # its twin: a beacon goes out over both IPv4 and IPv6, and under each key
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         is_new = heard.note_beacon(now, beacon.interval)
         is_left_to_sibling = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
-        self._rivals.heard(now, beacon)
+        self._duplicates.heard(now, beacon)
         if link := self.links.get(peer.id):
             is_same = link.peer.boot == peer.boot
-            if (not is_same or link.is_left_out(beacon)) and self._rivals.rebuffs(now, link, peer):
+            if (not is_same or link.is_left_out(beacon)) and self._duplicates.rebuffs(
+                now, link, peer
+            ):
                 return
             if is_same and self._keeps_link(now, link, beacon):
                 return
@@ -237,22 +239,22 @@ class Radio:
             self.diagnosis.namesake(now, peer)
         elif not can_link(self._us.role, peer.role):
             self.diagnosis.wrong_role(now, peer, is_new=is_new)
-        elif self._strangers.may_answer_beacon(now, heard):
+        elif self._heard_table.may_answer_beacon(now, heard):
             self._check_space(peer.id)
             self.diagnosis.answering(now, peer, in_vain=heard.is_deaf)
             if is_new:
                 self.hurry(now)
             if self._us.id < peer.id:
-                greeting = self._handshakes.greet(now, peer.id, peer.boot, key)
-                self._outbox.send(self.interface, sender, greeting)
+                greeting = self._handshakes.initiate(now, peer.id, peer.boot, key)
+                self._output.send(self.interface, sender, greeting)
             else:
-                self._send_beacon(sender, self._host.backlogs())
+                self._send_beacon(sender, self._listener.backlogs())
 
     def _is_left_to_sibling(self, beacon: Beacon) -> bool:
         """Is another of our interfaces linked with its sender, or did one hear it first?"""
         is_left = False
         for other in self._radios:
-            if other is self or not (heard := other._strangers.find(beacon.peer.boot)):
+            if other is self or not (heard := other._heard_table.find(beacon.peer.boot)):
                 continue
             link = other.links.get(beacon.peer.id)
             is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
@@ -266,81 +268,81 @@ class Radio:
     def _keeps_link(self, now: float, link: RadioLink, beacon: Beacon) -> bool:
         """Act on a linked neighbour's beacon. Returns False if a new session is called for."""
         if link.is_left_out(beacon):
-            self._rivals.disowned(link, beacon)
-            self._end(now, link, Parting.FORGOT_US)
+            self._duplicates.disowned(link, beacon)
+            self._end(now, link, CloseReason.FORGOT_US)
             return False
         if beacon.serial <= link.beacon_serial:
             return True
         link.note_beacon(now, beacon)
-        return not (self._us.id < link.neighbour and link.session.is_worn(now))
+        return not (self._us.id < link.neighbour and link.session.needs_rekey(now))
 
     # Sessions
 
     def _on_greeting(self, now: float, sender: Address, datagram: bytes) -> None:
         greeting = self._handshakes.read_greeting(datagram)
         peer = greeting.hello.peer
-        if not self._strangers.heard(peer.boot).serials.add(greeting.hello.serial):
+        if not self._heard_table.heard(peer.boot).serials.add(greeting.hello.serial):
             raise RejectedError(Drop.REPLAYED)
         self._check_space(peer.id)
         link = self.links.get(peer.id)
-        if link and not link.session.is_worn(now) and self._rivals.rebuffs(now, link, peer):
+        if link and not link.session.needs_rekey(now) and self._duplicates.rebuffs(now, link, peer):
             raise RejectedError(Drop.NO_SESSION)
-        if self._strangers.may_reply(now):
-            self._outbox.send(self.interface, sender, self._handshakes.welcome(now, greeting))
+        if self._heard_table.may_reply(now):
+            self._output.send(self.interface, sender, self._handshakes.respond(now, greeting))
 
     def _on_session(self, now: float, sender: Address, datagram: bytes) -> None:
-        if not self.take_run(now, sender, [datagram]):
-            agreement = self._handshakes.welcomed(session_index(datagram))
-            agreement.session.open(datagram, is_trial=True)
-            self._begin(now, sender, agreement)
-            self.take_run(now, sender, [datagram])
+        if not self.receive_batch(now, sender, [datagram]):
+            established = self._handshakes.responded(session_index(datagram))
+            established.session.open(datagram, is_trial=True)
+            self._begin(now, sender, established)
+            self.receive_batch(now, sender, [datagram])
 
-    def take_run(self, now: float, sender: Address, run: list[bytes]) -> bool:
+    def receive_batch(self, now: float, sender: Address, batch: list[bytes]) -> bool:
         """Datagrams that bear one index. Returns False if no link has that."""
-        if not (link := self._by_index.get(session_index(run[0]))):
+        if not (link := self._by_index.get(session_index(batch[0]))):
             return False
-        for message in link.receive(now, sender, run):
-            self._host.message_received(now, link, message)
-        if link.parting:
-            self._end(now, link, link.parting)
+        for message in link.receive(now, sender, batch):
+            self._listener.message_received(now, link, message)
+        if link.close_reason:
+            self._end(now, link, link.close_reason)
         return True
 
     def _check_space(self, peer: NodeId) -> None:
         if len(self.links) >= self._max_links and peer not in self.links:
             raise RejectedError(Drop.TABLE_FULL)
 
-    def _begin(self, now: float, address: Address, agreement: Agreement) -> RadioLink:
-        peer = agreement.hello.peer
+    def _begin(self, now: float, address: Address, established: Established) -> RadioLink:
+        peer = established.hello.peer
         self._handshakes.settle(peer.id)
         self._check_space(peer.id)
-        self._strangers.heard(peer.boot).start_afresh()
+        self._heard_table.heard(peer.boot).start_afresh()
         self.diagnosis.linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
-            self._rivals.replaced(old)
-            self._end(now, old, Parting.RESTARTED)
+            self._duplicates.replaced(old)
+            self._end(now, old, CloseReason.RESTARTED)
             old = None
         elif old:
             del self._by_index[old.session.index]
         link = RadioLink(
             now,
-            agreement,
+            established,
             self.interface,
             address,
             self._datagram_bytes,
-            self._outbox,
-            self._floor,
+            self._output,
+            self._contention,
             is_contact=is_contact(self._us.role, peer.role),
         )
         self.links[peer.id] = self._by_index[link.session.index] = link
-        self._floor.due_at = now
-        self._host.link_began(now, link, renews=old)
+        self._contention.due_at = now
+        self._listener.link_began(now, link, replaces=old)
         return link
 
-    def _end(self, now: float, link: RadioLink, why: Parting) -> None:
+    def _end(self, now: float, link: RadioLink, why: CloseReason) -> None:
         del self.links[link.neighbour], self._by_index[link.session.index]
         if not link.is_contact:
             self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
         self.hurry(now)
-        self._floor.due_at = now
-        self._host.link_ended(now, link, why)
+        self._contention.due_at = now
+        self._listener.link_ended(now, link, why)

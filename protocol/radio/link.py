@@ -3,18 +3,27 @@
 from math import inf
 
 from ferryd.protocol.common.address import Address
-from ferryd.protocol.common.events import Parting, SmallerFrames
+from ferryd.protocol.common.events import CloseReason, SmallerFrames
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.link.arq_receiver import Acknowledger, Joiner
-from ferryd.protocol.link.arq_sender import HopSender
+from ferryd.protocol.link.arq_receiver import AckScheduler, Reassembler
+from ferryd.protocol.link.arq_sender import ArqSender
 from ferryd.protocol.link.base import Link, Reporter
-from ferryd.protocol.link.contention import Floor
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.security.handshake import Agreement
+from ferryd.protocol.link.contention import ChannelContention
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.security.session import LAST_NUMBER, OVERHEAD_BYTES
 from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.frames import Ack, Claim, Frame, Goodbye, Message, Ping, Report, Weight
+from ferryd.protocol.wire.frames import (
+    Ack,
+    Claim,
+    Frame,
+    Goodbye,
+    Message,
+    Ping,
+    QueueReport,
+    Weight,
+)
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO, VOICE
 
 from .beacon import Beacon, session_mark
@@ -28,27 +37,27 @@ class RadioLink(Link):
     def __init__(
         self,
         now: float,
-        agreement: Agreement,
+        established: Established,
         interface: str,
         address: Address,
         datagram_bytes: int,
-        outbox: Outbox,
-        floor: Floor,
+        output: OutputBuffer,
+        contention: ChannelContention,
         *,
         is_contact: bool,
     ) -> None:
-        hello = agreement.hello
-        sender = HopSender(min(datagram_bytes, hello.datagram_bytes), now - agreement.asked_at)
-        super().__init__(now, hello, interface, sender, floor, is_contact=is_contact)
-        self.session = agreement.session
-        self.secrets = agreement.secrets
+        hello = established.hello
+        sender = ArqSender(min(datagram_bytes, hello.datagram_bytes), now - established.asked_at)
+        super().__init__(now, hello, interface, sender, contention, is_contact=is_contact)
+        self.session = established.session
+        self.secrets = established.secrets
         self.address = address
         self.beacon_serial = hello.serial  # anything up to here is older than the link
         self.due_at = now  # before this, `flush` has nothing to do unless the link is stirred
-        self._outbox = outbox
+        self._output = output
         self._sender = sender
-        self._receiver = Acknowledger()
-        self._joiner = Joiner(outbox)
+        self._receiver = AckScheduler()
+        self._reassembler = Reassembler(output)
         self._silence_allowed = CONTACT_SILENCE_SECONDS + sender.rtt.timeout
 
     @property
@@ -69,9 +78,9 @@ class RadioLink(Link):
 
     # Sending
 
-    def tell_report(self, now: float, destination: NodeId) -> None:
+    def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
-        self._receiver.ack_at, self.is_stirred = now, True
+        self._receiver.ack_at, self.needs_flush = now, True
 
     def flush(self, now: float, report: Reporter) -> None:
         """Send whatever is due."""
@@ -81,27 +90,29 @@ class RadioLink(Link):
             sender.line_up()
         while sender.is_ready():
             data = sender.next_datagram(now, session.sent)
-            if (receiver.ack_at < inf or self._news_at < inf) and self._is_prompt(sender.priority):
+            if (receiver.ack_at < inf or self._update_at < inf) and self._is_prompt(
+                sender.priority
+            ):
                 data = self._with_company(now, data, report)
             self._transmit(data, sender.priority)
-        while now >= receiver.ack_at or now >= self._news_at:
+        while now >= receiver.ack_at or now >= self._update_at:
             self._transmit(self._with_company(now, b"", report), VOICE)
         if now >= (probe_at := self._probe_at()):
             if sender.has_given_up(now):
-                self.parting = Parting.SILENT
+                self.close_reason = CloseReason.SILENT
             else:
                 self._transmit(sender.probe(now, session.sent), sender.priority)
             probe_at = self._probe_at()
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
-            self.parting = Parting.KEYS_SPENT
-        self.due_at = min(probe_at, receiver.ack_at, self._news_at, reopen_at)
-        self.is_stirred = bool(self._refused)  # room may open at any time
+            self.close_reason = CloseReason.KEYS_SPENT
+        self.due_at = min(probe_at, receiver.ack_at, self._update_at, reopen_at)
+        self.needs_flush = bool(self._refused)  # room may open at any time
 
     def say_goodbye(self) -> None:
         self._transmit(frames.GOODBYE, VOICE)
 
     def _transmit(self, data: bytes, priority: int) -> None:
-        self._outbox.send(self.interface, self.address, self.session.seal(data), priority)
+        self._output.send(self.interface, self.address, self.session.seal(data), priority)
 
     def _probe_at(self) -> float:
         probe_at = self._sender.probe_at
@@ -109,7 +120,7 @@ class RadioLink(Link):
 
     def _is_prompt(self, priority: int) -> bool:
         """Will a datagram of this priority leave soon enough for an ACK to go with it?"""
-        return priority <= (VIDEO if self.floor.rival else BEST_EFFORT)
+        return priority <= (VIDEO if self.contention.best_other_bid else BEST_EFFORT)
 
     def _with_company(self, now: float, data: bytes, report: Reporter) -> bytes:
         """Add whatever we owe the neighbour, as far as there is space."""
@@ -118,8 +129,8 @@ class RadioLink(Link):
             ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
             if len(data) + ack_bytes <= space:
                 data = self._ack(now, report) + data
-        if self._news_at < inf:
-            data = self._take_news(space - len(data)) + data
+        if self._update_at < inf:
+            data = self._take_updates(space - len(data)) + data
         return data
 
     def _ack(self, now: float, report: Reporter) -> bytes:
@@ -131,24 +142,24 @@ class RadioLink(Link):
 
     # Receiving
 
-    def receive(self, now: float, sender: Address, run: list[bytes]) -> list[Message]:
+    def receive(self, now: float, sender: Address, batch: list[bytes]) -> list[Message]:
         """Take datagrams that bear the session's index. Returns their new, whole messages."""
         session, received, messages = self.session, self.session.received, []
-        for datagram in run:
+        for datagram in batch:
             try:
                 counter, data = session.open(datagram)
                 decoded = frames.decode(data)
             except RejectedError as rejected:
-                self._outbox.drop(rejected.reason)
+                self._output.drop(rejected.reason)
                 continue
-            self.heard_at, self.is_stirred = now, True
+            self.heard_at, self.needs_flush = now, True
             if is_newest := counter == received.highest:
                 self.address = sender
             to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # it shows a loss
             for frame in decoded:
                 if isinstance(frame, Message):
                     to_ack += 1
-                    if whole := self._joiner.accept(frame):
+                    if whole := self._reassembler.accept(frame):
                         messages.append(whole)
                 elif isinstance(frame, Ping):
                     to_ack, urgent = to_ack + 1, True
@@ -161,14 +172,14 @@ class RadioLink(Link):
     def _heed(self, now: float, frame: Frame, *, is_newest: bool) -> None:
         if isinstance(frame, Ack):
             self._acknowledge(now, frame)
-        elif isinstance(frame, Report) and is_newest:
+        elif isinstance(frame, QueueReport) and is_newest:
             self.note_report(frame)
         elif isinstance(frame, Claim) and is_newest:
-            self.floor.hear(now, self, frame)
+            self.contention.hear(now, self, frame)
         elif isinstance(frame, Weight):
             self._note_weight(frame)
         elif isinstance(frame, Goodbye):
-            self.parting = Parting.SAID_GOODBYE
+            self.close_reason = CloseReason.SAID_GOODBYE
 
     def is_listed(self, beacon: Beacon) -> bool:
         return session_mark(self.session.remote_index) in beacon.sessions
@@ -178,7 +189,7 @@ class RadioLink(Link):
         return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
-        self.heard_at, self.is_stirred = now, True
+        self.heard_at, self.needs_flush = now, True
         self.beacon_serial = beacon.serial
         silence = MISSED_BEACONS * beacon.interval
         if self.is_contact:
@@ -194,4 +205,4 @@ class RadioLink(Link):
         size = self._sender.datagram_bytes
         self._note_handed_over(self._sender.acknowledge(now, ack))
         if self._sender.datagram_bytes != size:
-            self._outbox.tell(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))
+            self._output.tell(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

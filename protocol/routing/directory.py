@@ -12,15 +12,15 @@ from typing import TypeAlias
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId, node_id
 from ferryd.protocol.common.settings import MAX_ADDRESSES, MAX_SUBNETS, Role, Subnet
-from ferryd.protocol.security.identity import KEY_MARK_BYTES
-from ferryd.protocol.wire.codec import Reader, RejectedError, counted, table
-from ferryd.protocol.wire.frames import checked_figure
+from ferryd.protocol.security.identity import KEY_FINGERPRINT_BYTES
+from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, table
+from ferryd.protocol.wire.frames import checked_float
 
 MAX_ENTRIES = 4096
 MAX_ENTRY_BYTES = 4096
 MAX_LISTED = 255
 """Of neighbours, and of contacts, in one entry."""
-MAX_FIGURES = 64
+MAX_METRICS = 64
 
 MAX_CACHED = 512
 """Descriptions that are kept ready: a flood brings each from every neighbour."""
@@ -28,24 +28,24 @@ MAX_CACHED = 512
 REISSUE_SECONDS = 7 * 86400.0
 FORGET_SECONDS = 90 * 86400.0
 """A node that has not reissued its entry for this long has been retired."""
-SAVE_FIGURES_SECONDS = 3600.0
+SAVE_METRICS_SECONDS = 3600.0
 """An entry that differs only in its figures is worth a write to the disk no more often."""
 
 _AGE = Struct("!I")  # seconds
 _VERSION = Struct("!I4s")
 _LINK = Struct(f"{ID_BYTES}s")
 _CONTACT = Struct(f"{ID_BYTES}sB")
-_FIGURE = Struct(f"!B{ID_BYTES}sf")
-_KEY_MARK = Struct(f"{KEY_MARK_BYTES}s")
+_METRIC = Struct(f"!B{ID_BYTES}sf")
+_KEY_FINGERPRINT = Struct(f"{KEY_FINGERPRINT_BYTES}s")
 _KEEPS_FILES = 1
-_IS_CRAMPED = 2
+_IS_DISK_DEGRADED = 2
 _CHOOSES_ROUTES = 4
 
 Version = tuple[int, bytes]
 """A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
 
 
-class Figure(IntEnum):
+class Metric(IntEnum):
     """What a node says of its queue for another, where no ACK could bring the news."""
 
     WEIGHT = 1  # of its own flows together
@@ -54,11 +54,11 @@ class Figure(IntEnum):
     LEVEL = 4  # packets in a long queue
 
 
-Figures: TypeAlias = Mapping[tuple[int, NodeId], float]
+Metrics: TypeAlias = Mapping[tuple[int, NodeId], float]
 
 
 @dataclass(frozen=True, slots=True)
-class Description:
+class NodeDescription:
     name: str
     role: Role
     cluster: str
@@ -66,41 +66,43 @@ class Description:
     links: tuple[NodeId, ...]  # neighbours in the cluster, now
     contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
     keeps_files: bool = False
-    is_cramped: bool = False  # its disk is full or failing
-    figures: Figures = field(default_factory=dict)
+    is_disk_degraded: bool = False  # its disk is full or failing
+    metrics: Metrics = field(default_factory=dict)
     chooses_routes: bool = False  # then its contacts are the stops on those
     subnets: tuple[Subnet, ...] = ()
-    key_marks: tuple[bytes, ...] = ()  # while it holds two keys
+    key_fingerprints: tuple[bytes, ...] = ()  # while it holds two keys
 
     def encode(self) -> bytes:
-        flags = _KEEPS_FILES * self.keeps_files | _IS_CRAMPED * self.is_cramped
+        flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
         return b"".join(
             [
                 bytes([self.role]),
-                counted(self.name.encode()),
-                counted(self.cluster.encode()),
+                length_prefixed(self.name.encode()),
+                length_prefixed(self.cluster.encode()),
                 bytes([len(self.addresses)]),
-                *map(counted, self.addresses),
+                *map(length_prefixed, self.addresses),
                 table(_LINK, [(link,) for link in self.links]),
                 table(_CONTACT, list(self.contacts.items())),
                 bytes([flags | _CHOOSES_ROUTES * self.chooses_routes]),
-                table(_FIGURE, [(*key, figure) for key, figure in self.figures.items()]),
-                self._encode_extras() if self.subnets or self.key_marks else b"",
+                table(_METRIC, [(*key, metric) for key, metric in self.metrics.items()]),
+                self._encode_extras() if self.subnets or self.key_fingerprints else b"",
             ]
         )
 
-    def fitted(self) -> "Description":
+    def fitted(self) -> "NodeDescription":
         """Less the neighbours for which an entry has no space, where all its lists are long."""
         excess = _AGE.size + _VERSION.size + len(self.encode()) - MAX_ENTRY_BYTES
         return replace(self, links=self.links[: -excess // _LINK.size]) if excess > 0 else self
 
     def _encode_extras(self) -> bytes:
-        rows = [bytes([s.prefixlen]) + counted(s.network_address.packed) for s in self.subnets]
-        marks = table(_KEY_MARK, [(mark,) for mark in self.key_marks])
+        rows = [
+            bytes([s.prefixlen]) + length_prefixed(s.network_address.packed) for s in self.subnets
+        ]
+        marks = table(_KEY_FINGERPRINT, [(mark,) for mark in self.key_fingerprints])
         return bytes([len(rows)]) + b"".join(rows) + marks
 
     @classmethod
-    def read(cls, reader: Reader) -> "Description":
+    def read(cls, reader: Reader) -> "NodeDescription":
         role, name, cluster = reader.role(), reader.name(), reader.name(optional=True)
         addresses = tuple(reader.take(reader.byte()) for _ in range(reader.byte()))
         if len(addresses) > MAX_ADDRESSES or any(len(a) not in (4, 16) for a in addresses):
@@ -108,9 +110,9 @@ class Description:
         links = tuple(link for (link,) in reader.table(_LINK))
         contacts = dict(reader.table(_CONTACT))
         flags = reader.byte() if reader else 0
-        rows = reader.table(_FIGURE) if reader else []
-        figures = {(kind, node): checked_figure(figure) for kind, node, figure in rows}
-        subnets, key_marks = _read_extras(reader)
+        rows = reader.table(_METRIC) if reader else []
+        metrics = {(kind, node): checked_float(metric) for kind, node, metric in rows}
+        subnets, key_fingerprints = _read_extras(reader)
         return cls(
             name,
             role,
@@ -119,11 +121,11 @@ class Description:
             links,
             contacts,
             keeps_files=bool(flags & _KEEPS_FILES),
-            is_cramped=bool(flags & _IS_CRAMPED),
-            figures=figures,
+            is_disk_degraded=bool(flags & _IS_DISK_DEGRADED),
+            metrics=metrics,
             chooses_routes=bool(flags & _CHOOSES_ROUTES),
             subnets=subnets,
-            key_marks=key_marks,
+            key_fingerprints=key_fingerprints,
         )
 
 
@@ -132,19 +134,19 @@ def _read_extras(reader: Reader) -> tuple[tuple[Subnet, ...], tuple[bytes, ...]]
     try:
         rows = [(reader.byte(), reader.take(reader.byte())) for _ in range(reader.byte())]
         subnets = tuple(ip_network((address, prefix)) for prefix, address in rows[:MAX_SUBNETS])
-        return subnets, tuple(mark for (mark,) in reader.table(_KEY_MARK))
+        return subnets, tuple(mark for (mark,) in reader.table(_KEY_FINGERPRINT))
     except (RejectedError, ValueError):
         return (), ()
 
 
 @lru_cache(MAX_CACHED)
-def _description(encoded: bytes) -> Description:
-    return Description.read(Reader(encoded))
+def _description(encoded: bytes) -> NodeDescription:
+    return NodeDescription.read(Reader(encoded))
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    node: Description
+    node: NodeDescription
     version: Version
     issued_at: float  # on our clock
     encoded: bytes  # the description as its issuer wrote it, with any fields that we do not know
@@ -171,7 +173,7 @@ class Entry:
 class Directory:
     def __init__(self) -> None:
         self.revision = 0  # grows with every change but that of figures
-        self.figures_revision = 0
+        self.metrics_revision = 0
         self.changed: set[NodeId] = set()  # since the store was last told
         self._entries: dict[NodeId, Entry] = {}
         self._saved_at: dict[NodeId, float] = {}
@@ -191,18 +193,18 @@ class Directory:
             raise RejectedError(Drop.TABLE_FULL)
         known = self._entries.get(entry.id)
         self._entries[entry.id] = entry
-        if entry.node.figures != (known.node.figures if known else {}):
-            self.figures_revision += 1
-            is_saved = entry.issued_at < self._saved_at.get(entry.id, -inf) + SAVE_FIGURES_SECONDS
-            if known and is_saved and replace(known.node, figures=entry.node.figures) == entry.node:
+        if entry.node.metrics != (known.node.metrics if known else {}):
+            self.metrics_revision += 1
+            is_saved = entry.issued_at < self._saved_at.get(entry.id, -inf) + SAVE_METRICS_SECONDS
+            if known and is_saved and replace(known.node, metrics=entry.node.metrics) == entry.node:
                 return
         self._saved_at[entry.id] = entry.issued_at
         self.changed.add(entry.id)
         self.revision += 1
 
-    def figure(self, issuer: NodeId, kind: Figure, about: NodeId, otherwise: float = 0.0) -> float:
+    def metric(self, issuer: NodeId, kind: Metric, about: NodeId, otherwise: float = 0.0) -> float:
         entry = self._entries.get(issuer)
-        return entry.node.figures.get((kind, about), otherwise) if entry else otherwise
+        return entry.node.metrics.get((kind, about), otherwise) if entry else otherwise
 
     def forget_retired(self, now: float) -> None:
         for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:

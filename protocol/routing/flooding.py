@@ -17,20 +17,20 @@ from ferryd.protocol.common.events import (
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.security.identity import Identity, key_mark
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.identity import Identity, key_fingerprint
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.frames import Topic
-from ferryd.scheduler.routing.contact_history import Timetable
+from ferryd.protocol.wire.frames import MessageType
+from ferryd.scheduler.routing.contact_history import ContactHistory
 
 from .directory import (
     FORGET_SECONDS,
     MAX_LISTED,
     REISSUE_SECONDS,
-    Description,
     Directory,
     Entry,
-    Figures,
+    Metrics,
+    NodeDescription,
     Version,
 )
 
@@ -44,30 +44,30 @@ RIVALRY_SECONDS = 5.0
 _LAST_COUNT = (1 << 32) - 1
 
 
-def outside_prefix(settings: Settings, node: Description) -> OutsidePrefix | None:
+def outside_prefix(settings: Settings, node: NodeDescription) -> OutsidePrefix | None:
     theirs, ours = list(map(ip_address, node.addresses)), settings.addresses
     if theirs and ours and not any(address in own.network for address in theirs for own in ours):
         return OutsidePrefix(node.name, str(theirs[0]))
     return None
 
 
-class Gossip:
+class Flooding:
     def __init__(
         self,
         now: float,
         settings: Settings,
         identity: Identity,
         directory: Directory,
-        outbox: Outbox,
+        output: OutputBuffer,
     ) -> None:
-        self.is_cramped = False
-        self.figures: Figures = {}
-        self.timetable = Timetable()
+        self.is_disk_degraded = False
+        self.metrics: Metrics = {}
+        self.contact_history = ContactHistory()
         self._settings = settings
         self._identity = identity
         self._us = identity.peer
         self._directory = directory
-        self._outbox = outbox
+        self._output = output
         self._owed: dict[Link, dict[NodeId, None]] = {}  # for every link, the entries to send it
         self._started_at = now
         self._count = 0
@@ -82,20 +82,20 @@ class Gossip:
         self._settings = settings
         self._review_at, self._is_outdated = now, True
 
-    def link_began(self, now: float, link: Link, renews: Link | None) -> None:
-        if renews:
-            del self._owed[renews]
+    def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
+        if replaces:
+            del self._owed[replaces]
         self._owed[link] = {}
         rows = (_SUMMARY_ROW.pack(entry.id, *entry.version) for entry in self._directory)
-        link.send_message(Topic.SUMMARY, b"".join(rows))
+        link.send_message(MessageType.SUMMARY, b"".join(rows))
         if link.is_contact:
-            self.timetable.arrived(now, link.neighbour)
+            self.contact_history.arrived(now, link.neighbour)
         self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         del self._owed[link]
         if link.is_contact and all(other.neighbour != link.neighbour for other in self._owed):
-            self.timetable.left(now, link.neighbour)
+            self.contact_history.left(now, link.neighbour)
         self._review_at, self._is_outdated = now, True
 
     def summary_received(self, link: Link, body: bytes) -> None:
@@ -137,34 +137,34 @@ class Gossip:
                 node = next(iter(owed))
                 del owed[node]
                 if entry := self._directory.get(node):
-                    link.send_message(Topic.ENTRY, entry.encode(now))
+                    link.send_message(MessageType.ENTRY, entry.encode(now))
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
         name, theirs, subnets = entry.node.name, entry.node.addresses, entry.node.subnets
         if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
             for address in filter(self._own.node.addresses.__contains__, theirs):
                 twice = AddressUsedTwice(str(ip_address(address)), (self._us.name, name))
-                self._outbox.complain(now, twice)
+                self._output.report_problem(now, twice)
         is_new = before is None or before.node.addresses != theirs
         if is_new and (outside := outside_prefix(self._settings, entry.node)):
-            self._outbox.complain(now, outside)
+            self._output.report_problem(now, outside)
         if subnets != (before.node.subnets if before else ()):
-            self._outbox.tell(SubnetsAnnounced(name, tuple(map(str, subnets))))
+            self._output.tell(SubnetsAnnounced(name, tuple(map(str, subnets))))
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_SECONDS
         description = self._own.node
         if (
             self._is_outdated
-            or description.is_cramped != self.is_cramped
-            or description.figures != self.figures
-            or description.contacts != self.timetable.wait_classes(now)
+            or description.is_disk_degraded != self.is_disk_degraded
+            or description.metrics != self.metrics
+            or description.contacts != self.contact_history.wait_classes(now)
         ):
             description, self._is_outdated = self._describe(now), False
         is_outbid = self._outbid is not None and self._outbid > self._own.version
         if self._own.version[0] == _LAST_COUNT:
             is_outbid = False  # no reissue could win
-            self._outbox.complain(now, VersionsSpent(self._us.name))
+            self._output.report_problem(now, VersionsSpent(self._us.name))
         if (
             description != self._own.node
             or now - self._own.issued_at >= REISSUE_SECONDS
@@ -181,7 +181,7 @@ class Gossip:
         if self._outbid and self._outbid[1] == boot and self._outbid < entry.version:
             # A past boot has a few versions about; only a live namesake keeps making more.
             if entry.issued_at > self._own.issued_at - 1:
-                self._outbox.complain(now, NameUsedTwice(self._us.name))
+                self._output.report_problem(now, NameUsedTwice(self._us.name))
                 self._muted_until = max(self._muted_until, self._own.issued_at + RIVALRY_SECONDS)
         else:
             self._recall_contacts(now, entry)
@@ -191,27 +191,29 @@ class Gossip:
 
     def _recall_contacts(self, now: float, former: Entry) -> None:
         for peer, wait_class in former.node.contacts.items():
-            self.timetable.recall(now, peer, wait_class)
+            self.contact_history.recall(now, peer, wait_class)
 
-    def _describe(self, now: float) -> Description:
+    def _describe(self, now: float) -> NodeDescription:
         links = sorted({link.neighbour for link in self._owed if not link.is_contact})
-        description = Description(
+        description = NodeDescription(
             self._us.name,
             self._us.role,
             self._settings.cluster,
             tuple(address.packed for address in self._settings.addresses),
             tuple(links[:MAX_LISTED]),
-            self.timetable.wait_classes(now),
+            self.contact_history.wait_classes(now),
             keeps_files=self._settings.has_store,
-            is_cramped=self.is_cramped,
-            figures=self.figures,
+            is_disk_degraded=self.is_disk_degraded,
+            metrics=self.metrics,
             chooses_routes=self._settings.itinerary is not None,
             subnets=self._settings.subnets,
-            key_marks=tuple(map(key_mark, keys)) if len(keys := self._identity.keys) > 1 else (),
+            key_fingerprints=tuple(map(key_fingerprint, keys))
+            if len(keys := self._identity.keys) > 1
+            else (),
         )
         return description.fitted()
 
-    def _issue(self, now: float, description: Description) -> Entry:
+    def _issue(self, now: float, description: NodeDescription) -> Entry:
         self._count = min(self._count + 1, _LAST_COUNT)
         entry = Entry(description, (self._count, self._us.boot[:4]), now, description.encode())
         self._spread(entry)

@@ -12,7 +12,7 @@ from .directory import Directory
 MAX_CACHED = 4096
 
 
-class Owners:
+class PrefixTable:
     """A view of one revision of the directory.
 
     Of several that claim an address, the nearest has it: a renamed node's old entry lingers, but

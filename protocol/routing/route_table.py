@@ -10,22 +10,22 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, is_contact
 from ferryd.scheduler.routing.distance import (
     HOP_COST,
-    LEAST_CONTACT_COST,
-    Congestion,
+    MIN_CONTACT_COST,
     Distances,
     Graph,
-    congested_ways,
+    QueueCost,
+    congested_next_hops,
     contact_cost,
     last_resort,
     wait_cost,
 )
-from ferryd.scheduler.routing.next_hop import Heading, heading
+from ferryd.scheduler.routing.next_hop import NextHopSet, select_next_hops
 
-from .directory import MAX_ENTRIES, Directory, Entry, Figure
-from .prefix_table import Owners
+from .directory import MAX_ENTRIES, Directory, Entry, Metric
+from .prefix_table import PrefixTable
 
 
-class Routes:
+class RouteTable:
     """A view of one revision of the directory. Each part is worked out when first asked for."""
 
     def __init__(self, directory: Directory, here: NodeId, *, for_files: bool = False) -> None:
@@ -36,64 +36,72 @@ class Routes:
         self._for_files = for_files
         self._graph: Graph | None = None
         self._distances: Distances | None = None
-        self._approaches: dict[NodeId, Heading | None] = {}
+        self._toward: dict[NodeId, NextHopSet | None] = {}
         self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
-        self._congestion: dict[NodeId, dict[NodeId, Congestion]] = {}
-        self._figures_revision = -1  # which that follows from
+        self._congestion: dict[NodeId, dict[NodeId, QueueCost]] = {}
+        self._metrics_revision = -1  # which that follows from
 
-    def heading(self, destination: NodeId) -> Heading | None:
+    def shortest(self, destination: NodeId) -> NextHopSet | None:
         """None if no way is known."""
-        way = heading(self._through(destination))
-        return way and self._chartered(destination, way)
+        hop_set = select_next_hops(self._through(destination))
+        return hop_set and self._for_on_demand_mobiles(destination, hop_set)
 
-    def cheapest(self, destination: NodeId, leeway_seconds: float) -> Heading | None:
+    def cheapest(self, destination: NodeId, leeway_seconds: float) -> NextHopSet | None:
         """As `approach`, but minding what long queues have said of their waits and tolls."""
         queues = self._long_queues().get(destination)
-        if queues and (plain := self.heading(destination)):
+        if queues and (plain := self.shortest(destination)):
             mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
-            ways = congested_ways(self._costs(), mobiles, self._here, destination, queues)
-            through = {hop: (cost, left) for hop, (cost, left, _) in ways.items()}
-            if way := heading(through, plain.distance, wait_cost(leeway_seconds)):
-                _, least = min((cost + left, toll) for cost, left, toll in ways.values())
-                return self._chartered(destination, replace(way, toll=least))
-        return self.approach(destination)
+            costs_by_hop = congested_next_hops(
+                self._costs(), mobiles, self._here, destination, queues
+            )
+            through = {
+                neighbour: (cost, left) for neighbour, (cost, left, _) in costs_by_hop.items()
+            }
+            if hop_set := select_next_hops(through, plain.distance, wait_cost(leeway_seconds)):
+                _, least = min((cost + left, toll) for cost, left, toll in costs_by_hop.values())
+                return self._for_on_demand_mobiles(destination, replace(hop_set, toll=least))
+        return self.toward(destination)
 
-    def _long_queues(self) -> dict[NodeId, dict[NodeId, Congestion]]:
+    def _long_queues(self) -> dict[NodeId, dict[NodeId, QueueCost]]:
         """By their destination, and then by who holds them."""
         directory = self._directory
-        if self._figures_revision != directory.figures_revision:
-            self._figures_revision, self._congestion = directory.figures_revision, {}
+        if self._metrics_revision != directory.metrics_revision:
+            self._metrics_revision, self._congestion = directory.metrics_revision, {}
             for entry in directory:
-                for kind, about in entry.node.figures:
-                    if kind in (Figure.WAIT, Figure.TOLL):
-                        self._congestion.setdefault(about, {})[entry.id] = Congestion(
-                            wait_cost(directory.figure(entry.id, Figure.WAIT, about)),
-                            directory.figure(entry.id, Figure.TOLL, about),
+                for kind, about in entry.node.metrics:
+                    if kind in (Metric.WAIT, Metric.TOLL):
+                        self._congestion.setdefault(about, {})[entry.id] = QueueCost(
+                            wait_cost(directory.metric(entry.id, Metric.WAIT, about)),
+                            directory.metric(entry.id, Metric.TOLL, about),
                         )
         return self._congestion
 
-    def approach(self, destination: NodeId) -> Heading | None:
+    def toward(self, destination: NodeId) -> NextHopSet | None:
         """The way to a node; or, if it is off or cut off, to the cluster where it was last seen.
 
         Cargo waits there, so that a node which wakes only between a mobile's visits still gets it.
         """
-        if destination not in self._approaches:
-            if len(self._approaches) >= MAX_ENTRIES:
-                self._approaches.clear()
-            self._approaches[destination] = self.heading(destination) or self._nearby(destination)
-        return self._approaches[destination]
+        if destination not in self._toward:
+            if len(self._toward) >= MAX_ENTRIES:
+                self._toward.clear()
+            self._toward[destination] = self.shortest(destination) or self._nearby(destination)
+        return self._toward[destination]
 
-    def _nearby(self, destination: NodeId) -> Heading | None:
+    def _nearby(self, destination: NodeId) -> NextHopSet | None:
         if (entry := self._directory.get(destination)) and not self._admits(entry):
             return None
         through: dict[NodeId, tuple[int, int]] = {}
-        for neighbour in self._last_neighbours(destination):
-            if neighbour == self._here:
+        for nearby in self._last_neighbours(destination):
+            if nearby == self._here:
                 return None
-            for hop, costs in self._through(neighbour).items():
-                through[hop] = min(costs, through.get(hop, costs))
-        way = heading(through)
-        return self._chartered(destination, way) if way and way.is_ferried else None
+            for neighbour, costs in self._through(nearby).items():
+                through[neighbour] = min(costs, through.get(neighbour, costs))
+        hop_set = select_next_hops(through)
+        return (
+            self._for_on_demand_mobiles(destination, hop_set)
+            if hop_set and hop_set.is_ferried
+            else None
+        )
 
     def is_in_our_cluster(self, node: NodeId) -> bool:
         """Does it give the name of our cluster as its own?"""
@@ -105,10 +113,10 @@ class Routes:
         return entry.node.cluster.casefold() if entry else ""
 
     @cached_property
-    def owners(self) -> Owners:
-        return Owners(self._directory, self._here, self._distance)
+    def prefixes(self) -> PrefixTable:
+        return PrefixTable(self._directory, self._here, self._distance)
 
-    def _chartered(self, destination: NodeId, way: Heading) -> Heading:
+    def _for_on_demand_mobiles(self, destination: NodeId, hop_set: NextHopSet) -> NextHopSet:
         """Between mobiles that choose their routes, queues and costs decide and not waits. So any
         that stops in the destination's cluster may load, and it hands nothing over on the way."""
         if self._choosers is None:
@@ -117,23 +125,29 @@ class Routes:
                 for entry in self._directory
                 if entry.node.chooses_routes
             }
-        if not (self._choosers and way.is_ferried):
-            return way
+        if not (self._choosers and hop_set.is_ferried):
+            return hop_set
         through, cluster = self._through(destination), self._joined_to(destination)
         landing = {m for m, stops in self._choosers.items() if not cluster.isdisjoint(stops)}
         if self._here in landing:
-            detours = dict.fromkeys((hop for hop in through if hop in cluster), 0) or way.detours
+            detours = (
+                dict.fromkeys((neighbour for neighbour in through if neighbour in cluster), 0)
+                or hop_set.detours
+            )
         else:
-            detours = {**way.detours, **{hop: 0 for hop in through if hop in landing}}
-        is_chartered = not self._choosers.keys().isdisjoint([self._here, *detours])
-        return replace(way, detours=detours, is_chartered=is_chartered)
+            detours = {
+                **hop_set.detours,
+                **{neighbour: 0 for neighbour in through if neighbour in landing},
+            }
+        is_on_demand = not self._choosers.keys().isdisjoint([self._here, *detours])
+        return replace(hop_set, detours=detours, is_on_demand=is_on_demand)
 
     def _joined_to(self, node: NodeId) -> set[NodeId]:
         """Those that reach it with no contact."""
         graph, joined, frontier = self._costs(), {node}, [node]
         while frontier:
             for other, cost in graph.get(frontier.pop(), {}).items():
-                if cost < LEAST_CONTACT_COST and other not in joined:
+                if cost < MIN_CONTACT_COST and other not in joined:
                     joined.add(other)
                     frontier.append(other)
         return joined
@@ -148,7 +162,7 @@ class Routes:
             entries = {entry.id: entry for entry in self._directory if self._admits(entry)}
             graph = _graph(entries, self._here)
             for node, entry in entries.items():
-                if self._for_files and entry.node.is_cramped and node != self._here:
+                if self._for_files and entry.node.is_disk_degraded and node != self._here:
                     graph[node] = {to: last_resort(cost) for to, cost in graph[node].items()}
             self._graph = graph
         return self._graph
@@ -170,8 +184,8 @@ class Routes:
                         frontier.append(neighbour)
 
     def _distance(self, node: NodeId) -> float:
-        way = self.heading(node)
-        return way.distance if way else inf
+        hop_set = self.shortest(node)
+        return hop_set.distance if hop_set else inf
 
 
 def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[NodeId, int]]:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.randomness import RandomBytes
 from ferryd.protocol.common.settings import Role, Settings
-from ferryd.protocol.wire.codec import Reader, counted
+from ferryd.protocol.wire.codec import Reader, length_prefixed
 
 from .session import Secrets
 
@@ -16,12 +16,12 @@ Keys: TypeAlias = tuple[bytes, ...]
 """The network's key; and while that is being changed, the old one after it."""
 
 BOOT_BYTES = 12
-KEY_MARK_BYTES = 4
+KEY_FINGERPRINT_BYTES = 4
 
 
-def key_mark(key: bytes) -> bytes:
+def key_fingerprint(key: bytes) -> bytes:
     """Tells keys apart, and gives nothing of them away."""
-    return hmac.digest(key, b"ferryd key mark", "sha256")[:KEY_MARK_BYTES]
+    return hmac.digest(key, b"ferryd key mark", "sha256")[:KEY_FINGERPRINT_BYTES]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Peer:
 
     def encode(self) -> bytes:
         """Without the boot, which a beacon carries in the clear."""
-        return bytes([self.role]) + counted(self.name.encode())
+        return bytes([self.role]) + length_prefixed(self.name.encode())
 
     @classmethod
     def read(cls, reader: Reader, boot: bytes) -> "Peer":

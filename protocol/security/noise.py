@@ -29,7 +29,7 @@ nonce = Struct("<4xQ").pack
 """The AEAD nonce for a counter."""
 
 
-class Outcome(NamedTuple):
+class SessionKeys(NamedTuple):
     """The keys that a handshake has used and made."""
 
     psk: bytes
@@ -88,9 +88,9 @@ class _SymmetricState:
         self._mix_hash(sealed)
         return payload
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> SessionKeys:
         """Before the last payload, which changes nothing but the hash."""
-        return Outcome(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
+        return SessionKeys(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
 
     def _mix_hash(self, data: bytes) -> None:
         self._hash = _hash(self._hash + data)
@@ -113,7 +113,7 @@ class Initiator:
         self._state.mix_ephemeral(public)
         self.message = public + self._state.seal(payload)
 
-    def finish(self, message: bytes) -> tuple[bytes, Outcome]:
+    def finish(self, message: bytes) -> tuple[bytes, SessionKeys]:
         """Read the second message. Returns its payload."""
         state = copy(self._state)  # a forgery must not spoil the handshake
         state.mix_ephemeral(message[:DH_BYTES])
@@ -131,7 +131,7 @@ class Responder:
         self._state.mix_ephemeral(self._theirs)
         self.payload = self._state.open(message[DH_BYTES:])
 
-    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, Outcome]:
+    def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, SessionKeys]:
         """Returns the second message."""
         private, public = _ephemeral(secret)
         self._state.mix_ephemeral(public)

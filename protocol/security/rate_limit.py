@@ -11,9 +11,11 @@ from math import inf
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.wire.codec import Kind, RejectedError
+from ferryd.protocol.wire.codec import DatagramKind, RejectedError
 
-COSTLY_KINDS = frozenset(bytes([kind]) for kind in (Kind.BEACON, Kind.GREETING, Kind.CALL))
+COSTLY_KINDS = frozenset(
+    bytes([kind]) for kind in (DatagramKind.BEACON, DatagramKind.GREETING, DatagramKind.CALL)
+)
 
 PER_PORT = 400
 PER_HOST = 1600
@@ -22,7 +24,7 @@ room for the others behind a NAT or a relay."""
 SLOTS = 1021
 
 
-class Turnstile:
+class HandshakeRateLimiter:
     def __init__(self, network_key: bytes) -> None:
         self._hash = blake2s(key=hmac.digest(network_key, b"ferryd turnstile", "sha256"))
         self._hosts = [-inf] * SLOTS  # until when each allowance is spent

@@ -8,17 +8,17 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.replay import ReplayWindow
-from ferryd.protocol.wire.codec import PATH_KIND, SESSION_KIND, Kind, RejectedError
+from ferryd.protocol.wire.codec import PATH_KIND, SESSION_KIND, DatagramKind, RejectedError
 
-from .noise import TAG_BYTES, Outcome, nonce
+from .noise import TAG_BYTES, SessionKeys, nonce
 
 _HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
 _HEADER_BYTES = _HEADER.size
 INDEX_BYTES = 4
 OVERHEAD_BYTES = _HEADER_BYTES + TAG_BYTES
 
-RENEW_DATAGRAMS = 1 << 26
-RENEW_SECONDS = 86400.0
+REKEY_DATAGRAMS = 1 << 26
+REKEY_SECONDS = 86400.0
 LAST_NUMBER = 1 << 31
 """A link ends before a counter or a message's number passes this, far short of wrapping."""
 
@@ -27,24 +27,24 @@ def session_index(datagram: bytes) -> bytes:
     return datagram[1 : 1 + INDEX_BYTES]
 
 
-def is_one_session(run: list[bytes]) -> bool:
+def is_one_session(batch: list[bytes]) -> bool:
     """Do all these datagrams claim to be of the same session?"""
-    claim = run[0][: 1 + INDEX_BYTES]
+    claim = batch[0][: 1 + INDEX_BYTES]
     if len(claim) <= INDEX_BYTES or claim[0] not in (SESSION_KIND, PATH_KIND):
         return False
-    return all([datagram.startswith(claim) for datagram in run])  # noqa: C419 (it is faster)
+    return all([datagram.startswith(claim) for datagram in batch])  # noqa: C419 (it is faster)
 
 
 class Secrets(NamedTuple):
     """All that it takes to read a session from a capture."""
 
-    greeter: bytes  # its index
-    welcomer: bytes
-    keys: Outcome
+    initiator: bytes  # its index
+    responder: bytes
+    keys: SessionKeys
 
     def by_index(self) -> dict[bytes, bytes]:
         """The key of the datagrams that bear each."""
-        return {self.welcomer: self.keys.from_initiator, self.greeter: self.keys.from_responder}
+        return {self.responder: self.keys.from_initiator, self.initiator: self.keys.from_responder}
 
 
 class Session:
@@ -66,7 +66,7 @@ class Session:
         remote_index: bytes,
         sending: bytes,
         receiving: bytes,
-        kind: int = Kind.SESSION,
+        kind: int = DatagramKind.SESSION,
     ) -> None:
         self.index = index
         self.sent = 0  # also the counter of the next datagram
@@ -77,10 +77,10 @@ class Session:
         self._sealer = ChaCha20Poly1305(sending)
         self._opener = ChaCha20Poly1305(receiving)
 
-    def is_worn(self, now: float) -> bool:
+    def needs_rekey(self, now: float) -> bool:
         return (
-            max(self.sent, self.received.highest) >= RENEW_DATAGRAMS
-            or now - self._began >= RENEW_SECONDS
+            max(self.sent, self.received.highest) >= REKEY_DATAGRAMS
+            or now - self._began >= REKEY_SECONDS
         )
 
     def seal(self, frames: bytes) -> bytes:
@@ -89,9 +89,9 @@ class Session:
         header = _HEADER.pack(self._kind, self.remote_index, counter)
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
-    def seal_run(self, run: list[bytes]) -> list[bytes]:
+    def seal_batch(self, batch: list[bytes]) -> list[bytes]:
         """As `seal` would each, for less work."""
-        first, self.sent = self.sent, self.sent + len(run)
+        first, self.sent = self.sent, self.sent + len(batch)
         pack, encrypt, kind, index = (
             _HEADER.pack,
             self._sealer.encrypt,
@@ -100,7 +100,7 @@ class Session:
         )
         return [
             (header := pack(kind, index, counter)) + encrypt(nonce(counter), frames, header)
-            for counter, frames in enumerate(run, first)
+            for counter, frames in enumerate(batch, first)
         ]
 
     def open(self, datagram: bytes, *, is_trial: bool = False) -> tuple[int, bytes]:

@@ -13,20 +13,20 @@ from ferryd.gf import Encoder, Repair
 from ferryd.protocol.common.settings import TunnelMode, TunnelSettings
 
 from . import frames, reed_solomon
-from .frames import BLOCK_BYTES, SEEDS, Answer, Block, Receipt, Verdict
-from .loss_detection import Load
-from .path import Path, sound_among
+from .frames import BLOCK_BYTES, SEEDS, AckKind, Block, BlockAck, PathBlockAck
+from .loss_detection import Transmission
+from .path import Path, usable_paths
 from .path_window import PathWindow
-from .send_buffer import Outflow, Segment
-from .sender import Sender
+from .send_buffer import Segment, SendBuffer
+from .sender import TunnelSender
 
-LONGEST_BLOCK = 500
-GREATEST_WINDOW = 4000
+MAX_BLOCK = 500
+MAX_WINDOW = 4000
 DUPLICATES = 3
 TIMEOUT_ROUND_TRIPS = 3
 RTT_WEIGHT = 0.1
-LEAST_TIMEOUT_SECONDS = 0.2
-MOST_DOUBLINGS = 2
+MIN_TIMEOUT_SECONDS = 0.2
+MAX_DOUBLINGS = 2
 """Of the timeout. More would only prolong an outage: a silent path is sent nothing anyway."""
 
 
@@ -41,11 +41,13 @@ class _Block:
     sent_at: float
 
 
-class Aimd(Sender):
+class AimdSender(TunnelSender):
     overhead_bytes = BLOCK_BYTES
 
-    def __init__(self, outflow: Outflow, paths: list[Path], settings: TunnelSettings) -> None:
-        super().__init__(outflow, paths)
+    def __init__(
+        self, send_buffer: SendBuffer, paths: list[Path], settings: TunnelSettings
+    ) -> None:
+        super().__init__(send_buffer, paths)
         self.window = 2.0
         self._mode = settings.mode
         self._redundancy = settings.redundancy
@@ -62,7 +64,7 @@ class Aimd(Sender):
         self._duplicates = 0
         self._recovering_until = 0  # a loss before this segment has been paid for
         self._windows: dict[Path, PathWindow] = {}
-        self._in_transit: dict[Load, tuple[PathWindow, _Block]] = {}
+        self._in_transit: dict[Transmission, tuple[PathWindow, _Block]] = {}
         self._rtt = 0.0
         self._timeouts = 0
         self._timeout_at = inf
@@ -70,14 +72,14 @@ class Aimd(Sender):
 
     def prepare(self, now: float) -> None:
         """Enough waits here for the next block to be whole."""
-        wanted = min(int(self.window) + 1, LONGEST_BLOCK) - (self._outflow.end - self._block.next)
-        self._room = 0 if self._outflow.is_full() else max(wanted, 1)
+        wanted = min(int(self.window) + 1, MAX_BLOCK) - (self._send_buffer.end - self._block.next)
+        self._room = 0 if self._send_buffer.is_full() else max(wanted, 1)
 
     def has_room(self) -> bool:
-        return len(self._outflow.prompt.pieces) < self._room
+        return len(self._send_buffer.interactive.pieces) < self._room
 
     def has_bulk_room(self) -> bool:
-        return len(self._outflow.bulk.pieces) < self._room
+        return len(self._send_buffer.bulk.pieces) < self._room
 
     # Sending
 
@@ -85,19 +87,19 @@ class Aimd(Sender):
         if now >= self._timeout_at:
             self._time_out(now)
         self._windows = {path: self._windows.get(path) or PathWindow() for path in self._paths}
-        paths, outflow = sound_among(self._paths), self._outflow
+        paths, send_buffer = usable_paths(self._paths), self._send_buffer
         while path := self._emptiest(paths):
             block = self._block
             if block.next == block.end and block.repairs and self._is_parity:
                 self._send(now, path, frames.encode_repair(block.repairs.popleft()), None)
-            elif block.next - max(self._covered, outflow.floor) >= int(self.window):
+            elif block.next - max(self._covered, send_buffer.floor) >= int(self.window):
                 self._filled_at = now
                 break
             elif block.next < block.end:
                 self._send_next(now, path)
             elif not self._begin_block(now):
                 break
-        if outflow.floor == outflow.end:
+        if send_buffer.floor == send_buffer.end:
             self._timeout_at = inf
         elif self._timeout_at == inf:
             self._timeout_at = now + self._timeout()
@@ -110,16 +112,18 @@ class Aimd(Sender):
         return min(open_paths, key=lambda p: windows[p].in_transit / windows[p].size, default=None)
 
     def _begin_block(self, now: float) -> bool:
-        outflow = self._outflow
-        first = max(self._block.end, outflow.floor)
-        size = min(int(self.window), reed_solomon.MAX_PACKETS if self._is_parity else LONGEST_BLOCK)
-        is_fresh = first == outflow.end
-        while outflow.end < first + size and outflow.spare_segments:
+        send_buffer = self._send_buffer
+        first = max(self._block.end, send_buffer.floor)
+        size = min(int(self.window), reed_solomon.MAX_PACKETS if self._is_parity else MAX_BLOCK)
+        is_fresh = first == send_buffer.end
+        while send_buffer.end < first + size and send_buffer.spare_segments:
             if not (stage := self._next_stage()).size:
                 break
-            self._encoder.add(outflow.cut(stage, 0).data)  # one packet to a segment, as published
-        self._encoder.forget(outflow.floor)
-        if not (count := min(size, outflow.end - first)):
+            self._encoder.add(
+                send_buffer.cut(stage, 0).data
+            )  # one packet to a segment, as published
+        self._encoder.forget(send_buffer.floor)
+        if not (count := min(size, send_buffer.end - first)):
             return False
         growth = count / (1 if self.window < self._threshold else int(self.window))
         repairs = deque(self._code(first, count))
@@ -130,7 +134,7 @@ class Aimd(Sender):
     def _code(self, first: int, count: int) -> list[Repair]:
         if self._is_parity:
             whole, self._parity_owed = divmod(self._parity_owed + count * self._redundancy, 1)
-            run = [self._outflow.segments[first + place].data for place in range(count)]
+            run = [self._send_buffer.segments[first + place].data for place in range(count)]
             return reed_solomon.repairs(first, run, min(int(whole), reed_solomon.MAX_REPAIRS))
         seeds = [(self._seed + n) % SEEDS for n in range(count * int(self._redundancy))]
         self._seed += len(seeds)
@@ -138,59 +142,63 @@ class Aimd(Sender):
 
     def _send_next(self, now: float, path: Path) -> None:
         block = self._block
-        segment = self._outflow.segments.get(block.next)
+        segment = self._send_buffer.segments.get(block.next)
         block.next += 1
         if not segment or segment.has_arrived or self._is_on_its_way(segment):
             return
         if segment.losses:
-            path.figures.resent_bytes += len(segment.data)
+            path.stats.resent_bytes += len(segment.data)
         tag = self._send(now, path, frames.encode_source(segment.number, segment.data), segment)
         for _ in range(0 if self._is_parity else int(self._redundancy)):
             path.send(now, tag + frames.encode_repair(block.repairs.popleft()), None)
 
     def _is_on_its_way(self, segment: Segment) -> bool:
         is_resend = not self._block.is_fresh
-        return is_resend and any(load.segment is segment for load in self._in_transit)
+        return is_resend and any(
+            transmission.segment is segment for transmission in self._in_transit
+        )
 
     def _send(self, now: float, path: Path, payload: bytes, segment: Segment | None) -> bytes:
         """At high priority. Returns the frame that names its blocks."""
         block, window = self._block, self._windows[path]
         tag = frames.encode_block(Block(*window.tag(), block.first, block.end - block.first))
-        load = Load(block.first, block.end - block.first, segment, is_repair=not segment)
-        self._in_transit[load] = window, block
-        path.send(now, tag + payload, load)
+        transmission = Transmission(
+            block.first, block.end - block.first, segment, is_repair=not segment
+        )
+        self._in_transit[transmission] = window, block
+        path.send(now, tag + payload, transmission)
         return tag
 
     # Feedback
 
-    def resolved(self, loads: list[Load]) -> None:
-        for load in loads:
-            if transit := self._in_transit.pop(load, None):
+    def resolved(self, transmissions: list[Transmission]) -> None:
+        for transmission in transmissions:
+            if transit := self._in_transit.pop(transmission, None):
                 transit[0].in_transit -= 1
-            if load.segment and load.parts:
-                load.segment.losses += 1
-            elif load.segment:
-                self._outflow.arrived([load.segment])
+            if transmission.segment and transmission.parts:
+                transmission.segment.losses += 1
+            elif transmission.segment:
+                self._send_buffer.arrived([transmission.segment])
 
-    def feedback_received(self, now: float, path: Path, feedback: Verdict | Receipt) -> None:
-        if isinstance(feedback, Receipt):
+    def feedback_received(self, now: float, path: Path, feedback: BlockAck | PathBlockAck) -> None:
+        if isinstance(feedback, PathBlockAck):
             if window := self._windows.get(path):
                 window.note(feedback)
             return
         answer, expected, innovative = feedback
-        if not self._expected <= expected <= self._outflow.end:
+        if not self._expected <= expected <= self._send_buffer.end:
             return  # it came by a slow path
         if expected > self._expected:
             self._expected, self._duplicates, self._timeouts = expected, 0, 0
             self._timeout_at = inf
-        if answer != Answer.DUPLICATE:
+        if answer != AckKind.DUPLICATE:
             self._cover(now, expected + innovative)
             return
         self._duplicates += 1
         if self._duplicates >= DUPLICATES and not self._may_yet_decode():
             if expected >= self._recovering_until:
                 self.window = self._threshold = ceil(self.window / 2)
-                self._recovering_until = self._outflow.end
+                self._recovering_until = self._send_buffer.end
             self._restart()
 
     def _cover(self, now: float, covered: int) -> None:
@@ -198,7 +206,7 @@ class Aimd(Sender):
         while self._uncovered and self._uncovered[0].first < self._covered:
             block = self._uncovered.popleft()
             if self._filled_at >= block.sent_at:  # a window that is not used proves nothing
-                self.window = min(self.window + block.growth, GREATEST_WINDOW)
+                self.window = min(self.window + block.growth, MAX_WINDOW)
             if block.is_fresh:
                 self._rtt += (now - block.sent_at - self._rtt) * (RTT_WEIGHT if self._rtt else 1)
 
@@ -206,32 +214,33 @@ class Aimd(Sender):
         """Paths differ in delay, so a later block can overtake one that has lost nothing."""
         expected, block = self._expected, self._block
         if (
-            not (segment := self._outflow.segments.get(expected))
+            not (segment := self._send_buffer.segments.get(expected))
             or block.first <= expected < block.end
         ):
             return True
         has_repair = self._mode is not TunnelMode.RENO
         return not segment.losses or any(
-            load.segment is segment or (has_repair and 0 <= expected - load.first < load.length)
-            for load in self._in_transit
+            transmission.segment is segment
+            or (has_repair and 0 <= expected - transmission.first < transmission.length)
+            for transmission in self._in_transit
         )
 
     def _time_out(self, now: float) -> None:
         if not self._timeouts:
             self._threshold = max(ceil(self.window / 2), 2)
-        self.window, self._recovering_until = 1.0, self._outflow.end
+        self.window, self._recovering_until = 1.0, self._send_buffer.end
         self._timeouts += 1
         self._timeout_at = now + self._timeout()
         self._restart()
 
     def _restart(self) -> None:
         """From the missing segment."""
-        first = self._covered = self._outflow.floor
+        first = self._covered = self._send_buffer.floor
         self._block = _Block(first, first, first, deque(), 0.0, False, 0.0)
         self._uncovered.clear()
         self._duplicates = 0
 
     def _timeout(self) -> float:
         rtt = max([self._rtt, *(path.rtt.smoothed for path in self._paths)])
-        seconds = max(TIMEOUT_ROUND_TRIPS * rtt, LEAST_TIMEOUT_SECONDS)
-        return seconds * (1 << min(self._timeouts, MOST_DOUBLINGS))
+        seconds = max(TIMEOUT_ROUND_TRIPS * rtt, MIN_TIMEOUT_SECONDS)
+        return seconds * (1 << min(self._timeouts, MAX_DOUBLINGS))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from ferryd.gf import MAX_RUN, Repair
 
 from . import frames
-from .frames import NUMBER_WRAP, Answer, Block, Receipt, Source, Verdict
+from .frames import NUMBER_WRAP, AckKind, Block, BlockAck, PathBlockAck, SourceSegment
 from .path import Path
-from .receive_buffer import Inflow
+from .receive_buffer import ReceiveBuffer
 
 MAX_VERDICTS = 4
 """In one ACK: the latest. That is enough for three duplicates to be seen."""
@@ -18,35 +18,40 @@ RECEIPTS = 2
 
 @dataclass(slots=True)
 class _Owed:
-    verdicts: deque[Verdict] = field(default_factory=lambda: deque(maxlen=MAX_VERDICTS))
+    verdicts: deque[BlockAck] = field(default_factory=lambda: deque(maxlen=MAX_VERDICTS))
     received: dict[int, int] = field(default_factory=dict)  # by the path's block
     newest: int = 0
 
 
 class BlockFeedback:
-    def __init__(self, inflow: Inflow) -> None:
-        self._inflow = inflow
+    def __init__(self, receive_buffer: ReceiveBuffer) -> None:
+        self._receive_buffer = receive_buffer
         self._owed: defaultdict[Path, _Owed] = defaultdict(_Owed)
 
-    def accept(self, now: float, path: Path, block: Block, payload: Source | Repair) -> None:
-        inflow, owed = self._inflow, self._owed[path]
+    def accept(self, now: float, path: Path, block: Block, payload: SourceSegment | Repair) -> None:
+        receive_buffer, owed = self._receive_buffer, self._owed[path]
         path.acks.ack_at = now
         self._count(owed, frames.unwrapped(block.number, owed.newest))
-        expected, is_innovative = inflow.floor, inflow.accept(now, payload)
+        expected, is_innovative = receive_buffer.floor, receive_buffer.accept(now, payload)
         if block.first > expected:
-            if not isinstance(payload, Source):  # repairs are too many to say anything of the gap
+            if not isinstance(
+                payload, SourceSegment
+            ):  # repairs are too many to say anything of the gap
                 return
-            owed.verdicts.append(Verdict(Answer.DUPLICATE, expected, 0))
+            owed.verdicts.append(BlockAck(AckKind.DUPLICATE, expected, 0))
         elif is_innovative:
-            answer = Answer.ACK if inflow.floor > expected else Answer.PSEUDO
-            held = inflow.innovative(block.first + min(block.length, MAX_RUN))
-            owed.verdicts.append(Verdict(answer, inflow.floor, held))
+            answer = AckKind.ACK if receive_buffer.floor > expected else AckKind.PSEUDO
+            held = receive_buffer.innovative(block.first + min(block.length, MAX_RUN))
+            owed.verdicts.append(BlockAck(answer, receive_buffer.floor, held))
 
     def take(self, path: Path) -> bytes:
         if not (owed := self._owed.get(path)):
             return b""
-        receipts = (Receipt(n % NUMBER_WRAP, count) for n, count in owed.received.items())
-        told = [*map(frames.encode_receipt, receipts), *map(frames.encode_verdict, owed.verdicts)]
+        receipts = (PathBlockAck(n % NUMBER_WRAP, count) for n, count in owed.received.items())
+        told = [
+            *map(frames.encode_path_block_ack, receipts),
+            *map(frames.encode_block_ack, owed.verdicts),
+        ]
         owed.verdicts.clear()
         return b"".join(told)
 

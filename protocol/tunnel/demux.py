@@ -5,47 +5,47 @@ from typing import TYPE_CHECKING
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.events import CallRefused, Parting, Refusal
+from ferryd.protocol.common.events import CallRefusal, CallRefused, CloseReason
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import TunnelMode, TunnelSettings, can_link
-from ferryd.protocol.link.base import Host
-from ferryd.protocol.link.heard import Strangers
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.link.base import LinkListener
+from ferryd.protocol.link.heard import HeardTable
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import BY_TUNNEL, Handshakes, Hello
 from ferryd.protocol.security.identity import Identity
 from ferryd.protocol.security.session import INDEX_BYTES, session_index
 from ferryd.protocol.wire.codec import (
     MAGIC,
     MAX_DATAGRAM_BYTES,
-    OPENING_BYTES,
     PATH_KIND,
+    PREAMBLE_BYTES,
     VERSION,
-    Kind,
+    DatagramKind,
     RejectedError,
 )
 
-from .parameters import Terms
+from .parameters import TunnelParameters
 
 if TYPE_CHECKING:
     from .path import Path
     from .tunnel import Tunnel
 
 
-class Switchboard:
+class TunnelDemux:
     def __init__(
         self,
         now: float,
         tunnels: Sequence[TunnelSettings],
         identity: Identity,
-        outbox: Outbox,
-        host: Host,
+        output: OutputBuffer,
+        host: LinkListener,
     ) -> None:
         self._us = identity.peer
         self._identity = identity
-        self._outbox = outbox
-        self._host = host
+        self._output = output
+        self._listener = host
         self._calls = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)  # only ever reads them
-        self._strangers = Strangers()
+        self._heard_table = HeardTable()
         self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}
         self._by_peer: dict[NodeId, Tunnel] = {}
         self.configure(now, tunnels)
@@ -54,7 +54,7 @@ class Switchboard:
         """Also to be told when the keys change."""
         wanted = {node_id(each.peer): each for each in tunnels}
         for peer in [peer for peer in self._by_peer if peer not in wanted]:
-            self._by_peer.pop(peer).close(now, Parting.RECONFIGURED)
+            self._by_peer.pop(peer).close(now, CloseReason.RECONFIGURED)
         for peer, settings in wanted.items():
             if peer in self._by_peer:
                 self._by_peer[peer].reconfigure(now, settings)
@@ -62,7 +62,7 @@ class Switchboard:
             from . import tunnel  # late: it brings numpy, which other nodes can do without
 
             self._by_peer[peer] = tunnel.Tunnel(
-                now, settings, self._identity, self._outbox, self._host, self._sessions
+                now, settings, self._identity, self._output, self._listener, self._sessions
             )
         self.tunnels = tuple(self._by_peer[peer] for peer in wanted)
 
@@ -71,31 +71,31 @@ class Switchboard:
         if datagram[0] == PATH_KIND:
             self._on_session(now, interface, sender, datagram)
             return
-        if len(datagram) < OPENING_BYTES or datagram[1:3] != MAGIC:
+        if len(datagram) < PREAMBLE_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
-            raise self._refusal(now, sender.host, Refusal.OTHER_VERSION, Drop.OTHER_VERSION)
-        if datagram[0] == Kind.CALL:
+            raise self._refusal(now, sender.host, CallRefusal.OTHER_VERSION, Drop.OTHER_VERSION)
+        if datagram[0] == DatagramKind.CALL:
             self._on_call(now, interface, sender, datagram)
         else:
-            tunnel = self._awaiting(datagram[OPENING_BYTES : OPENING_BYTES + INDEX_BYTES])
-            agreement = tunnel.handshakes.read_welcome(now, datagram)
-            self._tunnel_for(now, agreement.hello).answered(now, sender, agreement)
+            tunnel = self._awaiting(datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES])
+            established = tunnel.handshakes.read_welcome(now, datagram)
+            self._tunnel_for(now, established.hello).answered(now, sender, established)
 
     def _on_session(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
-        if not self.take_run(now, sender, [datagram]):
+        if not self.receive_batch(now, sender, [datagram]):
             tunnel = self._awaiting(index := session_index(datagram))
-            agreement = tunnel.handshakes.welcomed(index)
-            agreement.session.open(datagram, is_trial=True)
-            path = tunnel.confirmed(now, interface, sender, agreement)
+            established = tunnel.handshakes.responded(index)
+            established.session.open(datagram, is_trial=True)
+            path = tunnel.confirmed(now, interface, sender, established)
             tunnel.receive(now, path, sender, [datagram])
 
-    def take_run(self, now: float, sender: Address, run: list[bytes]) -> bool:
+    def receive_batch(self, now: float, sender: Address, batch: list[bytes]) -> bool:
         """Datagrams that bear one index. Returns False if no path has that."""
-        if not (known := self._sessions.get(session_index(run[0]))):
+        if not (known := self._sessions.get(session_index(batch[0]))):
             return False
         tunnel, path = known
-        tunnel.receive(now, path, sender, run)
+        tunnel.receive(now, path, sender, batch)
         return True
 
     def _on_call(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
@@ -103,32 +103,37 @@ class Switchboard:
             call = self._calls.read_greeting(datagram)
         except RejectedError as rejected:
             if rejected.reason is Drop.FORGED:
-                raise self._refusal(now, sender.host, Refusal.WRONG_KEY, Drop.WRONG_KEY) from None
+                raise self._refusal(
+                    now, sender.host, CallRefusal.WRONG_KEY, Drop.WRONG_KEY
+                ) from None
             raise
         tunnel = self._tunnel_for(now, call.hello)
-        if not self._strangers.heard(call.hello.peer.boot).serials.add(call.hello.serial):
+        if not self._heard_table.heard(call.hello.peer.boot).serials.add(call.hello.serial):
             raise RejectedError(Drop.REPLAYED)
-        if self._strangers.may_reply(now):
+        if self._heard_table.may_reply(now):
             tunnel.answer(now, interface, sender, call)
 
     def _tunnel_for(self, now: float, hello: Hello) -> "Tunnel":
-        terms, tunnel = Terms.decode(hello.terms), self._by_peer.get(hello.peer.id)
-        if terms.to != self._us.id:
-            why = Refusal.MISDIALLED
+        parameters, tunnel = (
+            TunnelParameters.decode(hello.parameters),
+            self._by_peer.get(hello.peer.id),
+        )
+        if parameters.to != self._us.id:
+            why = CallRefusal.MISDIALLED
         elif not tunnel:
-            why = Refusal.UNEXPECTED
+            why = CallRefusal.UNEXPECTED
         elif not can_link(self._us.role, hello.peer.role):
-            why = Refusal.ROLES
-        elif terms.mode not in list(TunnelMode):
-            why = Refusal.OTHER_MODE
+            why = CallRefusal.ROLES
+        elif parameters.mode not in list(TunnelMode):
+            why = CallRefusal.OTHER_MODE
         else:
             return tunnel
         if tunnel:
             tunnel.refusal = why
         raise self._refusal(now, hello.peer.name, why, Drop.NO_TUNNEL)
 
-    def _refusal(self, now: float, caller: str, why: Refusal, drop: Drop) -> RejectedError:
-        self._outbox.complain(now, CallRefused(caller, why), why)
+    def _refusal(self, now: float, caller: str, why: CallRefusal, drop: Drop) -> RejectedError:
+        self._output.report_problem(now, CallRefused(caller, why), why)
         return RejectedError(drop)
 
     def _awaiting(self, index: bytes) -> "Tunnel":

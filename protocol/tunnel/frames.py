@@ -16,7 +16,7 @@ from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import RejectedError
 
 
-class FrameType(IntEnum):
+class TunnelFrameType(IntEnum):
     RANK = 32
     BLOCK = 33
     VERDICT = 34
@@ -29,7 +29,11 @@ class FrameType(IntEnum):
     PADDING = 131
 
 
-_SOURCE_TYPE, _REPAIR_TYPE, _RANK_TYPE = FrameType.SOURCE, FrameType.REPAIR, FrameType.RANK
+_SOURCE_TYPE, _REPAIR_TYPE, _RANK_TYPE = (
+    TunnelFrameType.SOURCE,
+    TunnelFrameType.REPAIR,
+    TunnelFrameType.RANK,
+)
 
 _HEAD = Struct("!BH")
 _RANK = Struct("!BHI")
@@ -48,13 +52,13 @@ _CUT_PIECE = Struct("!BHHHHH")  # the two together
 SEEDS = 1 << 14
 NUMBER_WRAP = 1 << 16
 """Of the numbers of messages, and of a path's blocks."""
-MAX_MENDED = 16
+MAX_RECOVERED = 16
 BLOCK_BYTES = _BLOCK.size
 SOURCE_BYTES = _SOURCE.size
 
 
 @dataclass(slots=True)
-class Source:
+class SourceSegment:
     """A segment: the unit that is coded. It holds pieces of messages."""
 
     number: int
@@ -73,7 +77,7 @@ class Rank(NamedTuple):
     """What the receiver has, beyond what the paths' ACKs show."""
 
     floor: int  # it has all segments before this
-    mended: list[int]  # later ones that repairs have recovered
+    recovered: list[int]  # later ones that repairs have recovered
 
 
 class Echo(NamedTuple):
@@ -92,13 +96,13 @@ class Block(NamedTuple):
     length: int
 
 
-class Answer(IntEnum):
+class AckKind(IntEnum):
     ACK = 0  # the next expected segment has come, or been decoded
     PSEUDO = 1  # something has come that helps to decode it
     DUPLICATE = 2  # something of a later block has come
 
 
-class Verdict(NamedTuple):
+class BlockAck(NamedTuple):
     """What the receiver made of a payload that came with a `Block`."""
 
     answer: int
@@ -106,15 +110,17 @@ class Verdict(NamedTuple):
     innovative: int  # segments and repairs that it holds for the rest of that one's block
 
 
-class Receipt(NamedTuple):
+class PathBlockAck(NamedTuple):
     """A path's own ACK: how many payloads of one of its blocks have come."""
 
     block: int
     received: int
 
 
-Frame: TypeAlias = frames.Frame | Source | Repair | Part | Rank | Echo | Block | Verdict | Receipt
-PAYLOADS = (Source, Repair)
+Frame: TypeAlias = (
+    frames.Frame | SourceSegment | Repair | Part | Rank | Echo | Block | BlockAck | PathBlockAck
+)
+PAYLOADS = (SourceSegment, Repair)
 
 
 def segment_bytes(datagram_bytes: int) -> int:
@@ -140,32 +146,34 @@ def encode_repair(repair: Repair) -> bytes:
 
 def encode_parts(data: bytes, limit: int) -> list[bytes]:
     parts = _cut(data, limit - _PART.size)
-    return [_PART.pack(FrameType.PART, at, len(parts)) + part for at, part in enumerate(parts)]
+    return [
+        _PART.pack(TunnelFrameType.PART, at, len(parts)) + part for at, part in enumerate(parts)
+    ]
 
 
 def encode_padding(size: int) -> bytes:
-    return bytes([FrameType.PADDING]).ljust(size, b"\0")
+    return bytes([TunnelFrameType.PADDING]).ljust(size, b"\0")
 
 
 def encode_rank(rank: Rank) -> bytes:
-    offsets = b"".join([_OFFSET.pack(number - rank.floor) for number in rank.mended])
+    offsets = b"".join([_OFFSET.pack(number - rank.floor) for number in rank.recovered])
     return _RANK.pack(_RANK_TYPE, _RANK.size - _HEAD.size + len(offsets), rank.floor) + offsets
 
 
 def encode_echo(index: bytes, ack: bytes) -> bytes:
-    return _HEAD.pack(FrameType.ECHO, len(index) + len(ack)) + index + ack
+    return _HEAD.pack(TunnelFrameType.ECHO, len(index) + len(ack)) + index + ack
 
 
 def encode_block(block: Block) -> bytes:
-    return _encode(_BLOCK, FrameType.BLOCK, (block.number % NUMBER_WRAP, *block[1:]))
+    return _encode(_BLOCK, TunnelFrameType.BLOCK, (block.number % NUMBER_WRAP, *block[1:]))
 
 
-def encode_verdict(verdict: Verdict) -> bytes:
-    return _encode(_VERDICT, FrameType.VERDICT, verdict)
+def encode_block_ack(verdict: BlockAck) -> bytes:
+    return _encode(_VERDICT, TunnelFrameType.VERDICT, verdict)
 
 
-def encode_receipt(receipt: Receipt) -> bytes:
-    return _encode(_RECEIPT, FrameType.RECEIPT, receipt)
+def encode_path_block_ack(receipt: PathBlockAck) -> bytes:
+    return _encode(_RECEIPT, TunnelFrameType.RECEIPT, receipt)
 
 
 def encode_pieces(number: int, follows: int, topic: int, body: bytes, limit: int) -> list[bytes]:
@@ -186,7 +194,7 @@ def decode(data: bytes) -> list[Frame]:
     start = 0
     try:
         if data and data[0] == _SOURCE_TYPE:  # as most are
-            return [Source(_SOURCE.unpack_from(data)[1], data[SOURCE_BYTES:])]
+            return [SourceSegment(_SOURCE.unpack_from(data)[1], data[SOURCE_BYTES:])]
         while start < len(data) and data[start] < _SOURCE_TYPE:
             end = start + _HEAD.size + _HEAD.unpack_from(data, start)[1]
             if end > len(data):
@@ -231,7 +239,7 @@ def _cut(data: bytes, step: int) -> list[bytes]:
     return [data[start : start + step] for start in range(0, len(data), step)]
 
 
-def _encode(layout: Struct, kind: FrameType, fields: Iterable[int]) -> bytes:
+def _encode(layout: Struct, kind: TunnelFrameType, fields: Iterable[int]) -> bytes:
     return layout.pack(kind, layout.size - _HEAD.size, *fields)
 
 
@@ -242,28 +250,28 @@ def _decode_frame(frame: bytes) -> Iterable[Frame]:
         floor: int = _RANK.unpack_from(frame)[2]
         return [Rank(floor, [floor + n for (n,) in _OFFSET.iter_unpack(frame[_RANK.size :])])]
     match frame[0]:
-        case FrameType.ECHO:
+        case TunnelFrameType.ECHO:
             start = _HEAD.size + INDEX_BYTES
             inner = frames.decode(frame[start:])
             return [Echo(frame[_HEAD.size : start], a) for a in inner if isinstance(a, frames.Ack)]
-        case FrameType.BLOCK:
+        case TunnelFrameType.BLOCK:
             return [Block._make(_BLOCK.unpack_from(frame)[2:])]
-        case FrameType.VERDICT:
-            return [Verdict._make(_VERDICT.unpack_from(frame)[2:])]
-        case FrameType.RECEIPT:
-            return [Receipt._make(_RECEIPT.unpack_from(frame)[2:])]
+        case TunnelFrameType.VERDICT:
+            return [BlockAck._make(_VERDICT.unpack_from(frame)[2:])]
+        case TunnelFrameType.RECEIPT:
+            return [PathBlockAck._make(_RECEIPT.unpack_from(frame)[2:])]
     return []
 
 
 def _decode_payload(data: bytes, start: int) -> list[Frame]:
     kind = data[start]
     if kind == _SOURCE_TYPE:
-        return [Source(_SOURCE.unpack_from(data, start)[1], data[start + _SOURCE.size :])]
+        return [SourceSegment(_SOURCE.unpack_from(data, start)[1], data[start + _SOURCE.size :])]
     if kind == _REPAIR_TYPE:
         _, first, run = _REPAIR.unpack_from(data, start)
         more, seed = divmod(int.from_bytes(run), SEEDS)
         return [Repair(first, more + 1, seed, data[start + _REPAIR.size :])]
-    if kind == FrameType.PART:
+    if kind == TunnelFrameType.PART:
         _, place, parts = _PART.unpack_from(data, start)
         if place >= parts:
             raise RejectedError

@@ -5,35 +5,35 @@ from math import inf
 
 from ferryd.gf import Decoder
 from ferryd.protocol.common.address import Address
-from ferryd.protocol.common.events import Parting
+from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import TunnelMode, TunnelSettings
-from ferryd.protocol.link.base import Host, Link
-from ferryd.protocol.link.contention import Floor
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.link.base import Link, LinkListener
+from ferryd.protocol.link.contention import ChannelContention
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import Hello
 from ferryd.protocol.security.session import LAST_NUMBER, OVERHEAD_BYTES
 from ferryd.protocol.wire import frames as common
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
-from ferryd.protocol.wire.frames import Ack, Goodbye, Message, Report, Topic, Weight
+from ferryd.protocol.wire.frames import Ack, Goodbye, Message, MessageType, QueueReport, Weight
 
 from . import frames, reed_solomon
-from .adaptive import Adaptive
-from .aimd import Aimd
+from .adaptive import AdaptiveSender
+from .aimd import AimdSender
 from .block_feedback import BlockFeedback
-from .frames import PAYLOADS, Block, Echo, Frame, Rank, Receipt, Source, Verdict
-from .loss_detection import Load
-from .path import Path, sound_among
-from .receive_buffer import HOLD_ROUND_TRIPS, LEAST_HOLD_SECONDS, Inflow
-from .send_buffer import Outflow
-from .sender import Sender
+from .frames import PAYLOADS, Block, BlockAck, Echo, Frame, PathBlockAck, Rank, SourceSegment
+from .loss_detection import Transmission
+from .path import Path, usable_paths
+from .receive_buffer import HOLD_ROUND_TRIPS, MIN_HOLD_SECONDS, ReceiveBuffer
+from .send_buffer import SendBuffer
+from .sender import TunnelSender
 
 REVIEW_SECONDS = 0.02
 QUEUE_ROUND_TRIPS = 0.75
 """Of the slowest path: the queue that keeps the paths full when TCP backs off. Where there is loss
 it takes a round trip of the quickest more, for TCP's waits on what is sent again."""
 ACKS_PER_ROUND_TRIP = 5
-LONGEST_ACK_SECONDS = 0.05
+MAX_ACK_SECONDS = 0.05
 """For TCP inside, wherever loss or a choice of paths makes the delay vary."""
 
 
@@ -44,26 +44,26 @@ class TunnelLink(Link):
         hello: Hello,
         settings: TunnelSettings,
         their_mode: TunnelMode,
-        outbox: Outbox,
-        host: Host,
+        output: OutputBuffer,
+        host: LinkListener,
         *,
         is_contact: bool,
     ) -> None:
         self.paths: list[Path] = []
-        self._outflow = Outflow(self._note_handed_over)
-        self._sender: Sender = (
-            Adaptive(self._outflow, self.paths)
+        self._send_buffer = SendBuffer(self._note_handed_over)
+        self._sender: TunnelSender = (
+            AdaptiveSender(self._send_buffer, self.paths)
             if settings.mode is TunnelMode.ADAPTIVE
-            else Aimd(self._outflow, self.paths, settings)
+            else AimdSender(self._send_buffer, self.paths, settings)
         )
         name = f"tunnel:{hello.peer.name}"
-        super().__init__(now, hello, name, self._sender, Floor(), is_contact=is_contact)
+        super().__init__(now, hello, name, self._sender, ChannelContention(), is_contact=is_contact)
         self._released: deque[Message] = deque()
         decoder = reed_solomon.Decoder() if their_mode is TunnelMode.FIXED_FEC else Decoder()
-        self._inflow = Inflow(decoder, outbox, self._released.append)
-        self._block_feedback = BlockFeedback(self._inflow)
-        self._host = host
-        self._outbox = outbox
+        self._receive_buffer = ReceiveBuffer(decoder, output, self._released.append)
+        self._block_feedback = BlockFeedback(self._receive_buffer)
+        self._listener = host
+        self._output = output
         self._rtt, self._review_at = 0.0, now
         self._datagram_bytes = 0
         self._fit(MIN_DATAGRAM_BYTES)
@@ -86,7 +86,7 @@ class TunnelLink(Link):
         self._block_feedback.forget(path)
         path.write_off()
 
-    def tell_report(self, now: float, destination: NodeId) -> None:
+    def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
         if path := _quickest(self.paths):
             path.acks.ack_at = now
@@ -95,39 +95,43 @@ class TunnelLink(Link):
 
     def prepare(self, now: float) -> None:
         """Before routing asks for room."""
-        sound = sound_among(self.paths)
-        self.is_dark = not sound
+        sound = usable_paths(self.paths)
+        self.is_stalled = not sound
         if sound:
             if now >= self._review_at:
                 self._review(now, sound)
-            self._fit(max([path.sizing.size for path in sound]))
-        if self._inflow.order.held:
+            self._fit(max([path.mtu_discovery.size for path in sound]))
+        if self._receive_buffer.order.held:
             self.release(now, now)
         self._sender.prepare(now)
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
-        deadline = self._reopen(now, self._host.report) if self._refused else inf
+        deadline = self._reopen(now, self._listener.report) if self._refused else inf
         deadline = min(deadline, self._sender.flush(now))
-        while now >= self._news_at:
-            news = self._take_news(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
+        while now >= self._update_at:
+            news = self._take_updates(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
             if path := _quickest(self.paths):
                 path.tell(news)
-        self.is_stirred = False
+        self.needs_flush = False
         for path in self.paths:
             deadline = min(deadline, path.flush(now))
-        if self._outflow.end >= LAST_NUMBER or self._outflow.next_number >= LAST_NUMBER:
-            self.parting = Parting.KEYS_SPENT
-        return now if self.is_stirred else min(deadline, self._news_at, self._inflow.order.due_at)
+        if self._send_buffer.end >= LAST_NUMBER or self._send_buffer.next_number >= LAST_NUMBER:
+            self.close_reason = CloseReason.KEYS_SPENT
+        return (
+            now
+            if self.needs_flush
+            else min(deadline, self._update_at, self._receive_buffer.order.due_at)
+        )
 
     def feedback(self, now: float, path: Path, space: int) -> bytes:
-        data = frames.encode_rank(self._inflow.rank()) + self._block_feedback.take(path)
+        data = frames.encode_rank(self._receive_buffer.rank()) + self._block_feedback.take(path)
         if self._reports_owed:
             most = common.reports_within(space - len(data))
-            reports = self._take_reports(now, self._host.report, most)
+            reports = self._take_reports(now, self._listener.report, most)
             # By a slow path, a refusal could come after the news of room, and stand for good.
             for refusal in (report for report in reports if not report.room):
-                self.send_message(Topic.REOPEN, common.encode_report(refusal))
+                self.send_message(MessageType.REOPEN, common.encode_report(refusal))
             data += common.encode_reports([report for report in reports if report.room])
         return data
 
@@ -137,19 +141,19 @@ class TunnelLink(Link):
         if other := _quickest(others):
             other.tell(frames.encode_echo(path.session.remote_index, ack))
 
-    def resolved(self, loads: list[Load]) -> None:
-        self._sender.resolved(loads)
-        self.is_stirred = True
+    def resolved(self, transmissions: list[Transmission]) -> None:
+        self._sender.resolved(transmissions)
+        self.needs_flush = True
 
     def _review(self, now: float, paths: list[Path]) -> None:
         self._review_at = now + REVIEW_SECONDS
         self._rtt = max(path.rtt.smoothed for path in paths)
-        self._inflow.order.seconds = max(LEAST_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
-        rtts = [path.congestion.bare_rtt for path in paths]
+        self._receive_buffer.order.seconds = max(MIN_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
+        rtts = [path.congestion.base_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
         tcps_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see Adaptive._within_reach
-        spacing = min(tcps_rtt / ACKS_PER_ROUND_TRIP, LONGEST_ACK_SECONDS)
+        spacing = min(tcps_rtt / ACKS_PER_ROUND_TRIP, MAX_ACK_SECONDS)
         self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
     def _fit(self, datagram_bytes: int) -> None:
@@ -157,16 +161,16 @@ class TunnelLink(Link):
         if datagram_bytes != self._datagram_bytes:
             self._datagram_bytes = datagram_bytes
             space = datagram_bytes - self._sender.overhead_bytes
-            self._outflow.segment_bytes = frames.segment_bytes(space)
+            self._send_buffer.segment_bytes = frames.segment_bytes(space)
 
     # Receiving
 
-    def receive(self, now: float, path: Path, sender: Address, run: list[bytes]) -> None:
+    def receive(self, now: float, path: Path, sender: Address, batch: list[bytes]) -> None:
         """Take datagrams that bear the path's index."""
-        if datagrams := path.receive(now, sender, run):
+        if datagrams := path.receive(now, sender, batch):
             self.heard_at = now
-        bare = [only for each in datagrams if each and isinstance(only := each[0], Source)]
-        if not (len(bare) == len(datagrams) > 1 and self._inflow.accept_burst(now, bare)):
+        bare = [only for each in datagrams if each and isinstance(only := each[0], SourceSegment)]
+        if not (len(bare) == len(datagrams) > 1 and self._receive_buffer.accept_burst(now, bare)):
             for decoded in datagrams:
                 self._take(now, path, decoded)
         self.release(now, -inf)
@@ -181,33 +185,33 @@ class TunnelLink(Link):
                 elif block:
                     self._block_feedback.accept(now, path, block, frame)
                 else:
-                    self._inflow.accept(now, frame)
+                    self._receive_buffer.accept(now, frame)
         except RejectedError as rejected:
-            self._outbox.drop(rejected.reason)
+            self._output.drop(rejected.reason)
 
     def _heed(self, now: float, path: Path, frame: Frame) -> None:
         if isinstance(frame, Rank):
-            self._outflow.note_rank(frame)
+            self._send_buffer.note_rank(frame)
         elif isinstance(frame, Ack):
             path.acknowledge(now, frame)
         elif isinstance(frame, Echo):
             for other in (each for each in self.paths if each.session.index == frame.session):
                 other.note_echo(frame.ack)
-        elif isinstance(frame, Verdict | Receipt):
+        elif isinstance(frame, BlockAck | PathBlockAck):
             self._sender.feedback_received(now, path, frame)
-        elif isinstance(frame, Report):
+        elif isinstance(frame, QueueReport):
             self.note_report(frame)
         elif isinstance(frame, Weight):
             self._note_weight(frame)
         elif isinstance(frame, Goodbye):
-            self.parting = Parting.SAID_GOODBYE
+            self.close_reason = CloseReason.SAID_GOODBYE
 
     def release(self, now: float, due_by: float) -> None:
         """Hand up the messages that are in order, and those whose hold is over by then."""
-        self._inflow.order.flush(due_by)
+        self._receive_buffer.order.flush(due_by)
         while self._released:
-            self._host.message_received(now, self, self._released.popleft())
+            self._listener.message_received(now, self, self._released.popleft())
 
 
 def _quickest(paths: list[Path]) -> Path | None:
-    return min(paths, key=lambda path: (path.vigil.is_doubted, path.rtt.smoothed), default=None)
+    return min(paths, key=lambda path: (path.liveness.is_suspect, path.rtt.smoothed), default=None)

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from ferryd.protocol.link.rtt import RoundTrip
+from ferryd.protocol.link.rtt import RttEstimator
 
 IDLE_SECONDS = 1.0
 METERED_IDLE_SECONDS = 10.0
@@ -18,15 +18,15 @@ DOWN_PROBES = 6
 """After all of these the path is down. The last keeps it from the blame for our own pauses."""
 
 
-class Vigil:
-    def __init__(self, now: float, rtt: RoundTrip, *, is_metered: bool) -> None:
+class PathLiveness:
+    def __init__(self, now: float, rtt: RttEstimator, *, is_metered: bool) -> None:
         self._rtt = rtt
         self._idle_seconds = METERED_IDLE_SECONDS if is_metered else IDLE_SECONDS
         self._is_waiting = False
         self._probes = 0
         self._probing_since = inf
         self.probe_at = now
-        self.is_doubted = False
+        self.is_suspect = False
         self.is_down = False
 
     def sent(self, now: float) -> None:
@@ -37,7 +37,7 @@ class Vigil:
     def answered(self, now: float, oldest_sent_at: float | None) -> None:
         """An ACK has told of something new. What is still out was sent from that time on."""
         self._probes, self._probing_since = 0, inf
-        self.is_doubted = self.is_down = False
+        self.is_suspect = self.is_down = False
         self._is_waiting = oldest_sent_at is not None
         if oldest_sent_at is None:
             self.probe_at = now + self._idle_seconds
@@ -52,7 +52,7 @@ class Vigil:
         self._probes += 1
         self._probing_since = min(self._probing_since, now)
         silence = now - self._probing_since
-        self.is_doubted = self._probes > 2 and silence >= max(timeout, DOUBT_SECONDS)
+        self.is_suspect = self._probes > 2 and silence >= max(timeout, DOUBT_SECONDS)
         is_long = silence >= max(DOWN_SECONDS, DOWN_TIMEOUTS * timeout)
         self.is_down = is_long and self._probes >= DOWN_PROBES
         pause = max(self._first_pause(), min(silence / 4, SLOWEST_PROBE_SECONDS))

@@ -16,7 +16,7 @@ _ORDERLY_REORDERING_SECONDS = 0.0005
 
 
 @dataclass(slots=True, eq=False)
-class Load:
+class Transmission:
     """A payload on its way: a segment, or a repair of a run of them."""
 
     first: int
@@ -30,34 +30,36 @@ class Load:
 
 
 @dataclass(slots=True, eq=False)
-class Sent:
+class SentDatagram:
     at: float
     size: int
-    load: Load | None = None
+    transmission: Transmission | None = None
     ahead: int = 0  # bytes in flight once it had left
     is_trial: bool = False  # of its size
     is_written_off: bool = False  # the path went dark, so its loss says nothing of the usual rate
 
 
-class Ledger:
+class SentDatagrams:
     def __init__(self) -> None:
-        self.out: dict[int, Sent] = {}  # by counter, oldest first
+        self.out: dict[int, SentDatagram] = {}  # by counter, oldest first
         self.in_flight = 0
         self._reordering = 0.0  # seconds by which a datagram may be overtaken, and still come
         self._reordered_at = 0.0
         self._doubted: deque[tuple[int, float]] = deque(maxlen=MAX_DOUBTED)  # counter, sent at
         self._newest_arrival_sent_at = 0.0
 
-    def add(self, counter: int, sent: Sent) -> None:
+    def add(self, counter: int, sent: SentDatagram) -> None:
         self.out[counter] = sent
         self.in_flight = sent.ahead = self.in_flight + sent.size
 
-    def remove(self, counters: list[int]) -> list[Sent]:
+    def remove(self, counters: list[int]) -> list[SentDatagram]:
         removed = list(map(self.out.pop, counters))
         self.in_flight -= sum([sent.size for sent in removed])
         return removed
 
-    def judge(self, now: float, ack: Ack, rtt: float) -> tuple[list[Sent], list[Sent]]:
+    def judge(
+        self, now: float, ack: Ack, rtt: float
+    ) -> tuple[list[SentDatagram], list[SentDatagram]]:
         """Remove and return those that have arrived, and those that are lost."""
         arrived: list[int] = []
         gaps: list[int] = []
@@ -77,7 +79,7 @@ class Ledger:
         self._doubted += [(counter, self.out[counter].at) for counter in lost]
         return self.remove(arrived), self.remove(lost)
 
-    def missed(self, ack: Ack) -> list[Sent]:
+    def missed(self, ack: Ack) -> list[SentDatagram]:
         """Those that are lost, where the path keeps its order. They stay here until judged."""
         if self._reordering > _ORDERLY_REORDERING_SECONDS:
             return []

@@ -5,27 +5,27 @@ from typing import Protocol
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.link.arq_receiver import Acknowledger
-from ferryd.protocol.link.rtt import QueueDelay, RoundTrip
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.security.handshake import Agreement
+from ferryd.protocol.link.arq_receiver import AckScheduler
+from ferryd.protocol.link.rtt import QueueDelayEstimator, RttEstimator
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.security.session import OVERHEAD_BYTES
 from ferryd.protocol.wire import frames as common
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
 from ferryd.protocol.wire.frames import Ack, Ping
-from ferryd.scheduler.congestion.controller import Congestion
-from ferryd.scheduler.congestion.rounds import Sample, Timing
+from ferryd.scheduler.congestion.controller import CongestionController
+from ferryd.scheduler.congestion.rounds import AckSample, Timing
 from ferryd.scheduler.queueing.access_class import BACKGROUND, BEST_EFFORT
 
 from . import frames
 from .frames import PAYLOADS, Frame, Part
-from .liveness import Vigil
-from .loss_detection import Ledger, Load, Sent
-from .path_mtu import Sizing
+from .liveness import PathLiveness
+from .loss_detection import SentDatagram, SentDatagrams, Transmission
+from .path_mtu import PathMtuDiscovery
 from .send_buffer import Segment
-from .stats import Figures
+from .stats import PathStats
 
-USUAL_MTU = 1500
+DEFAULT_MTU = 1500
 """No path is searched for more."""
 LARGE_BYTES = 700
 """Datagrams above and below this are timed apart, lest a slow wire pass for a queue."""
@@ -35,7 +35,7 @@ MAX_PROBES_OUT = 64
 _ACKNOWLEDGED = (*PAYLOADS, Part, Ping)
 
 
-class User(Protocol):
+class PathListener(Protocol):
     """The link, as its paths see it."""
 
     def feedback(self, now: float, path: "Path", space: int) -> bytes:
@@ -44,7 +44,7 @@ class User(Protocol):
     def echo(self, path: "Path", ack: bytes) -> None:
         """This ACK shows a loss."""
 
-    def resolved(self, loads: list[Load]) -> None:
+    def resolved(self, transmissions: list[Transmission]) -> None:
         """Each has arrived, or is lost. One that was taken for lost may still arrive."""
 
 
@@ -52,74 +52,80 @@ class Path:
     def __init__(
         self,
         now: float,
-        agreement: Agreement,
+        established: Established,
         interface: str,
         address: Address,
-        figures: Figures,
-        outbox: Outbox,
-        user: User,
+        stats: PathStats,
+        output: OutputBuffer,
+        listener: PathListener,
         *,
         is_metered: bool,
     ) -> None:
         """We send by `interface`, if it is named, and from where the address says, if it does."""
-        self.session = agreement.session
+        self.session = established.session
         self.address = address
         self.is_metered = is_metered
-        self.figures = figures
-        self.rtt = RoundTrip(now - agreement.asked_at)
-        self.vigil = Vigil(now, self.rtt, is_metered=is_metered)
-        self.sizing = Sizing(min(USUAL_MTU - address.header_bytes, agreement.hello.datagram_bytes))
-        self.congestion = Congestion(now, self.rtt.smoothed)
-        self.ledger = Ledger()
-        self.acks = Acknowledger()
+        self.stats = stats
+        self.rtt = RttEstimator(now - established.asked_at)
+        self.liveness = PathLiveness(now, self.rtt, is_metered=is_metered)
+        self.mtu_discovery = PathMtuDiscovery(
+            min(DEFAULT_MTU - address.header_bytes, established.hello.datagram_bytes)
+        )
+        self.congestion = CongestionController(now, self.rtt.smoothed)
+        self.sent_datagrams = SentDatagrams()
+        self.acks = AckScheduler()
         self._interface = interface
-        self._outbox = outbox
-        self._user = user
-        self._queue_delays = (QueueDelay(), QueueDelay())
+        self._output = output
+        self._listener = listener
+        self._queue_delays = (QueueDelayEstimator(), QueueDelayEstimator())
         self._has_new_gap = False
         self._unjoined: dict[int, dict[int, bytes]] = {}  # by the first part's counter, and place
 
     # Sending
 
-    def send(self, now: float, payload: bytes, load: Load | None) -> None:
+    def send(self, now: float, payload: bytes, transmission: Transmission | None) -> None:
         """With no load it goes at low priority, and nobody asks what becomes of it."""
-        space = self.sizing.size - OVERHEAD_BYTES
+        space = self.mtu_discovery.size - OVERHEAD_BYTES
         if len(payload) > space:
             parts = frames.encode_parts(payload, space)
-        elif load and self.acks.ack_at < inf and len(payload) + MIN_DATAGRAM_BYTES <= space:
+        elif transmission and self.acks.ack_at < inf and len(payload) + MIN_DATAGRAM_BYTES <= space:
             parts = [self._ack(now) + payload]
         else:
             parts = [payload]
         for part in parts:
-            if load:
-                load.parts += 1
-                self._transmit_in_ledger(now, part, Sent(now, len(part) + OVERHEAD_BYTES, load))
+            if transmission:
+                transmission.parts += 1
+                self._transmit_in_ledger(
+                    now, part, SentDatagram(now, len(part) + OVERHEAD_BYTES, transmission)
+                )
             else:
                 self._transmit(part, BACKGROUND)
-        if not load or load.is_repair:
-            self.figures.repair_bytes += len(payload) + len(parts) * OVERHEAD_BYTES
+        if not transmission or transmission.is_repair:
+            self.stats.repair_bytes += len(payload) + len(parts) * OVERHEAD_BYTES
 
     def send_segment(self, now: float, segment: Segment) -> None:
         payload = frames.encode_source(segment.number, segment.data)
-        self.send(now, payload, Load(segment.number, segment=segment, path=self))
+        self.send(now, payload, Transmission(segment.number, segment=segment, path=self))
 
     def send_burst(self, now: float, segments: list[Segment]) -> None:
         """As `send_segment` would each, but for less work, and with no ACK for company."""
-        ledger, session, encode = self.ledger, self.session, frames.encode_source
-        longest = self.sizing.size - OVERHEAD_BYTES - frames.SOURCE_BYTES
+        sent_datagrams, session, encode = self.sent_datagrams, self.session, frames.encode_source
+        longest = self.mtu_discovery.size - OVERHEAD_BYTES - frames.SOURCE_BYTES
         if max([len(segment.data) for segment in segments]) > longest:
             for segment in segments:
                 self.send_segment(now, segment)
             return
-        in_flight, first = ledger.in_flight, session.sent
-        sealed = session.seal_run([encode(segment.number, segment.data) for segment in segments])
+        in_flight, first = sent_datagrams.in_flight, session.sent
+        sealed = session.seal_batch([encode(segment.number, segment.data) for segment in segments])
         for counter, (segment, datagram) in enumerate(zip(segments, sealed, strict=True), first):
-            load = Load(segment.number, 1, segment, False, self, None, 1)  # names would cost time
-            ledger.add(counter, Sent(now, len(datagram), load))
-        self._outbox.send_run(self._interface, self.address, sealed)
-        self.vigil.sent(now)
-        self.congestion.sent(now, size := ledger.in_flight - in_flight)
-        self.figures.sent_bytes += size
+            transmission = Transmission(
+                segment.number, 1, segment, False, self, None, 1
+            )  # names would cost time
+            sent_datagrams.add(counter, SentDatagram(now, len(datagram), transmission))
+        self._output.send_batch(self._interface, self.address, sealed)
+        self.liveness.sent(now)
+        self.congestion.sent(now, size := sent_datagrams.in_flight - in_flight)
+        self.stats.sent_bytes += size
 
     def tell(self, data: bytes) -> None:
         """Frames that need no ACK."""
@@ -129,64 +135,68 @@ class Path:
         """Send whatever is due. Returns when to be called again."""
         if now >= self.acks.ack_at:
             self.tell(self._ack(now))
-        vigil = self.vigil
-        sizing_at = inf if vigil.is_doubted else self.sizing.due_at
-        if now >= sizing_at:
+        liveness = self.liveness
+        mtu_probe_at = inf if liveness.is_suspect else self.mtu_discovery.due_at
+        if now >= mtu_probe_at:
             self._try_sizes(now)
-            sizing_at = inf
-        if now >= vigil.probe_at:
+            mtu_probe_at = inf
+        if now >= liveness.probe_at:
             self._probe(now)
-        return min(self.acks.ack_at, vigil.probe_at, sizing_at)
+        return min(self.acks.ack_at, liveness.probe_at, mtu_probe_at)
 
     def write_off(self) -> None:
         """Have everything that is on its way sent by other means."""
-        for sent in self.ledger.out.values():
+        for sent in self.sent_datagrams.out.values():
             sent.is_written_off = True
-            self._lose(sent.load)
+            self._lose(sent.transmission)
 
     def _probe(self, now: float) -> None:
-        self.vigil.probed(now)
+        self.liveness.probed(now)
         self._ping(now)
-        if self.vigil.is_doubted:
+        if self.liveness.is_suspect:
             self.write_off()
-        if self.vigil.is_down:
-            self.ledger.remove(list(self.ledger.out)[:-MAX_PROBES_OUT])
-            self.sizing.restart()
+        if self.liveness.is_down:
+            self.sent_datagrams.remove(list(self.sent_datagrams.out)[:-MAX_PROBES_OUT])
+            self.mtu_discovery.restart()
 
     def _try_sizes(self, now: float) -> None:
-        for size in self.sizing.trials():
+        for size in self.mtu_discovery.trials():
             data = common.PING + frames.encode_padding(size - OVERHEAD_BYTES - len(common.PING))
-            self._transmit_in_ledger(now, data, Sent(now, size, is_trial=True))
+            self._transmit_in_ledger(now, data, SentDatagram(now, size, is_trial=True))
         self._ping(now)  # its ACK shows at once which of them were lost
 
     def _ping(self, now: float) -> None:
-        self._transmit_in_ledger(now, common.PING, Sent(now, len(common.PING) + OVERHEAD_BYTES))
+        self._transmit_in_ledger(
+            now, common.PING, SentDatagram(now, len(common.PING) + OVERHEAD_BYTES)
+        )
 
     def _ack(self, now: float) -> bytes:
         received = self.acks.ack(now, self.session.received)
         ack = common.encode_ack(received) if received else b""
         if self._has_new_gap:
             self._has_new_gap = False
-            self._user.echo(self, ack)
-        return self._user.feedback(now, self, MIN_DATAGRAM_BYTES - OVERHEAD_BYTES - len(ack)) + ack
+            self._listener.echo(self, ack)
+        return (
+            self._listener.feedback(now, self, MIN_DATAGRAM_BYTES - OVERHEAD_BYTES - len(ack)) + ack
+        )
 
-    def _transmit_in_ledger(self, now: float, data: bytes, sent: Sent) -> None:
-        self.ledger.add(self.session.sent, sent)
-        self.vigil.sent(now)
+    def _transmit_in_ledger(self, now: float, data: bytes, sent: SentDatagram) -> None:
+        self.sent_datagrams.add(self.session.sent, sent)
+        self.liveness.sent(now)
         self.congestion.sent(now, sent.size)
         self._transmit(data, BEST_EFFORT)
 
     def _transmit(self, data: bytes, priority: int) -> None:
-        self.figures.sent_bytes += len(data) + OVERHEAD_BYTES
-        self._outbox.send(self._interface, self.address, self.session.seal(data), priority)
+        self.stats.sent_bytes += len(data) + OVERHEAD_BYTES
+        self._output.send(self._interface, self.address, self.session.seal(data), priority)
 
     # Receiving
 
-    def receive(self, now: float, sender: Address, run: list[bytes]) -> list[list[Frame]]:
+    def receive(self, now: float, sender: Address, batch: list[bytes]) -> list[list[Frame]]:
         """Returns the frames of each datagram that is authentic and new, with parts joined."""
         session, received, size = self.session, self.session.received, 0
         datagrams = []
-        for datagram in run:
+        for datagram in batch:
             try:
                 counter, data = session.open(datagram)
                 decoded = frames.decode(data)
@@ -202,72 +212,72 @@ class Path:
                     if isinstance(last, Part):
                         decoded[-1:] = self._join(counter, last)
             except RejectedError as rejected:
-                self._outbox.drop(rejected.reason)
+                self._output.drop(rejected.reason)
             else:
                 datagrams.append(decoded)
         if size:
-            self.figures.received(now, size)
+            self.stats.received(now, size)
         return datagrams
 
     def note_echo(self, ack: Ack) -> None:
         """It came by another path, and so it leaves this one's figures and window alone."""
-        for sent in self.ledger.missed(ack):
-            self._lose(sent.load)
+        for sent in self.sent_datagrams.missed(ack):
+            self._lose(sent.transmission)
 
     def acknowledge(self, now: float, ack: Ack) -> None:
-        ledger = self.ledger
-        timed = ledger.out.get(ack.timed)
-        arrived, lost = ledger.judge(now, ack, self.rtt.smoothed)
+        sent_datagrams = self.sent_datagrams
+        timed = sent_datagrams.out.get(ack.timed)
+        arrived, lost = sent_datagrams.judge(now, ack, self.rtt.smoothed)
         if not arrived and not lost:
             return
-        sample = Sample()
+        sample = AckSample()
         if arrived:
             self._note_arrivals(now, arrived, sample)
         for sent in lost:
             self._note_loss(now, sent, sample)
-        if timed and ack.timed not in ledger.out:
+        if timed and ack.timed not in sent_datagrams.out:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue_delay = self._queue_delays[timed.size > LARGE_BYTES]
             queue = queue_delay.sample(timed.at, ack.arrival_micros)
             sample.timing = Timing(timed.at, queue, timed.ahead)
         self.congestion.resolved(now, sample)
-        self.figures.resolved(now, sample, self.rtt.smoothed)
-        oldest = next(iter(ledger.out.values()), None)
-        self.vigil.answered(now, oldest.at if oldest else None)
+        self.stats.resolved(now, sample, self.rtt.smoothed)
+        oldest = next(iter(sent_datagrams.out.values()), None)
+        self.liveness.answered(now, oldest.at if oldest else None)
 
-    def _note_arrivals(self, now: float, arrived: list[Sent], sample: Sample) -> None:
+    def _note_arrivals(self, now: float, arrived: list[SentDatagram], sample: AckSample) -> None:
         whole = []
         for sent in arrived:
-            if load := sent.load:
-                load.parts -= 1
-                if not load.parts:
-                    whole.append(load)
+            if transmission := sent.transmission:
+                transmission.parts -= 1
+                if not transmission.parts:
+                    whole.append(transmission)
             elif sent.is_trial:
-                self.sizing.tried(now, sent.size, has_arrived=True)
+                self.mtu_discovery.tried(now, sent.size, has_arrived=True)
         sizes = [sent.size for sent in arrived]
         sample.arrived, sample.arrived_bytes = len(sizes), sum(sizes)
-        self.sizing.arrived(max(sizes))
+        self.mtu_discovery.arrived(max(sizes))
         if whole:
-            self._user.resolved(whole)
+            self._listener.resolved(whole)
 
-    def _note_loss(self, now: float, sent: Sent, sample: Sample) -> None:
+    def _note_loss(self, now: float, sent: SentDatagram, sample: AckSample) -> None:
         if sent.is_trial:
-            self.sizing.tried(now, sent.size, has_arrived=False)
+            self.mtu_discovery.tried(now, sent.size, has_arrived=False)
         elif not sent.is_written_off:
-            self.sizing.lost(now, sent.size)
+            self.mtu_discovery.lost(now, sent.size)
             sample.lost += 1
             sample.lost_bytes += sent.size
-        self._lose(sent.load)
+        self._lose(sent.transmission)
 
-    def _lose(self, load: Load | None) -> None:
-        if load and not load.is_lost:
-            load.is_lost = True
-            self._user.resolved([load])
+    def _lose(self, transmission: Transmission | None) -> None:
+        if transmission and not transmission.is_lost:
+            transmission.is_lost = True
+            self._listener.resolved([transmission])
 
     def _move(self, sender: Address) -> None:
         """A caller leaves its own address to the kernel, so that it follows any change."""
         if sender.host != self.address.host:
-            self._queue_delays = (QueueDelay(), QueueDelay())
+            self._queue_delays = (QueueDelayEstimator(), QueueDelayEstimator())
         self.address = sender if self.address.via else Address(sender.host, sender.port)
 
     def _join(self, counter: int, part: Part) -> list[Frame]:
@@ -278,9 +288,9 @@ class Path:
             return frames.decode(b"".join(parts[place] for place in sorted(parts)))
         if len(self._unjoined) > MAX_UNJOINED:
             del self._unjoined[next(iter(self._unjoined))]
-            self._outbox.drop(Drop.INCOMPLETE)
+            self._output.drop(Drop.INCOMPLETE)
         return []
 
 
-def sound_among(paths: list[Path]) -> list[Path]:
-    return [path for path in paths if not path.vigil.is_doubted]
+def usable_paths(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if not path.liveness.is_suspect]

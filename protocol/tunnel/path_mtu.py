@@ -15,7 +15,7 @@ BLACK_HOLE_SECONDS = 0.5
 If that was only a fade, it costs one round trip of small datagrams."""
 
 
-class Sizing:
+class PathMtuDiscovery:
     def __init__(self, largest: int) -> None:
         self.size = MIN_DATAGRAM_BYTES  # known to pass
         self.largest = largest

@@ -3,7 +3,7 @@
 from math import ceil
 
 from . import frames
-from .frames import Receipt
+from .frames import PathBlockAck
 
 FIRST_WINDOW = 2
 
@@ -32,7 +32,7 @@ class PathWindow:
         self._has_been_full |= self.in_transit >= self.size
         return self._block, self._sizes[self._block]
 
-    def note(self, receipt: Receipt) -> None:
+    def note(self, receipt: PathBlockAck) -> None:
         """A block has failed if it is still short when the next one begins to arrive."""
         block = frames.unwrapped(receipt.block, self._block)
         for earlier in [each for each in self._sizes if each < block]:

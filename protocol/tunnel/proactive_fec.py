@@ -14,11 +14,11 @@ from ferryd.gf import Encoder
 
 from . import frames
 from .frames import SEEDS
-from .loss_detection import Load
+from .loss_detection import Transmission
 from .path import Path
-from .send_buffer import Outflow, Segment
+from .send_buffer import Segment, SendBuffer
 
-LONGEST_RUN = 256
+MAX_RUN = 256
 """That a repair combines. A longer one is of use more often, but costs more to make."""
 MAX_AHEAD = 256
 """That are remembered, for a lost segment to count on."""
@@ -32,16 +32,16 @@ SMALL_BYTES = 400
 """With no capacity to spare, segments up to this size are guarded by copies all the same..."""
 COPY_SHARE = 0.02
 """...up to this share of the bytes sent."""
-_MOST_COPY_BYTES = 8 * SMALL_BYTES
+_MAX_COPY_BYTES = 8 * SMALL_BYTES
 
 
-class Mender:
-    def __init__(self, outflow: Outflow) -> None:
+class ProactiveFec:
+    def __init__(self, send_buffer: SendBuffer) -> None:
         self.backlogged_until = -inf  # nothing is spare, though a slow path's window has gaps
-        self._outflow = outflow
+        self._send_buffer = send_buffer
         self._encoder = Encoder()
         self._seed = 0
-        self._ahead: deque[Load] = deque(maxlen=MAX_AHEAD)
+        self._ahead: deque[Transmission] = deque(maxlen=MAX_AHEAD)
         self._stretch_from = 0
         self._stretch_losses = 0.0  # to be expected
         self._guards = 0
@@ -59,14 +59,14 @@ class Mender:
         for segment in segments:
             self._encoder.add(segment.data)
             size += len(segment.data)
-        self._encoder.forget(self._outflow.floor)
-        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * size, _MOST_COPY_BYTES)
+        self._encoder.forget(self._send_buffer.floor)
+        self._copy_bytes = min(self._copy_bytes + COPY_SHARE * size, _MAX_COPY_BYTES)
 
     def sent(self, now: float, path: Path, segment: Segment) -> None:
         """A segment has gone for the first time."""
         self.keep([segment])
         losses = path.congestion.losses
-        if segment.is_pressing and (guards := losses.guards()):
+        if segment.is_pressing and (guards := losses.tail_repairs()):
             self._stretch_losses += losses.steady / (1 - losses.steady)
             self._guards, self._last_path = min(self._guards + guards, MAX_GUARDS_OWED), path
             self._guard_at = min(self._guard_at, now + FIRST_GUARD_SECONDS)
@@ -85,18 +85,18 @@ class Mender:
         """Returns whether one was due."""
         if self._stretch_losses < 1:
             return False
-        if load := self._send_repair(now, path, self._stretch_from):
-            self._ahead.append(load)
-        self._stretch_from, self._stretch_losses = self._outflow.end, self._stretch_losses % 1
+        if transmission := self._send_repair(now, path, self._stretch_from):
+            self._ahead.append(transmission)
+        self._stretch_from, self._stretch_losses = self._send_buffer.end, self._stretch_losses % 1
         return True
 
     def find_stand_in(self, segment: Segment) -> bool:
         """Is there a repair ahead for this lost segment, on which no other counts?"""
-        for load in reversed(self._ahead):
-            if load.first <= segment.number < load.first + load.length:
-                self._ahead.remove(load)
-                load.stands_in_for = segment
-                return not load.is_lost
+        for transmission in reversed(self._ahead):
+            if transmission.first <= segment.number < transmission.first + transmission.length:
+                self._ahead.remove(transmission)
+                transmission.stands_in_for = segment
+                return not transmission.is_lost
         return False
 
     def guard(self, now: float, paths: list[Path]) -> float:
@@ -105,7 +105,11 @@ class Mender:
             # Another path than the last, since fades strike paths and not packets.
             free = [path for path in paths if not path.is_metered]
             free.sort(key=lambda path: path is self._last_path)
-            spare = [path for path in free if path.congestion.has_spare(now, path.ledger.in_flight)]
+            spare = [
+                path
+                for path in free
+                if path.congestion.has_spare(now, path.sent_datagrams.in_flight)
+            ]
             if now < self.backlogged_until:
                 spare.clear()
             if now >= self._tail_at:
@@ -119,7 +123,9 @@ class Mender:
         return min(self._guard_at, self._tail_at)
 
     def _send_guard(self, now: float, free: list[Path], spare: list[Path]) -> None:
-        idle = [path for path in spare if path.ledger.in_flight < path.congestion.window / 2]
+        idle = [
+            path for path in spare if path.sent_datagrams.in_flight < path.congestion.window / 2
+        ]
         while self._resent and self._resent[0][0].has_arrived:
             self._resent.popleft()
         if spare and self._resent:  # its flow stands waiting for it
@@ -138,18 +144,20 @@ class Mender:
     def _send_copy(self, now: float, path: Path, segment: Segment) -> None:
         if not segment.has_arrived:
             payload = frames.encode_source(segment.number, segment.data)
-            path.send(now, payload, Load(segment.number, segment=segment, is_repair=True))
+            path.send(now, payload, Transmission(segment.number, segment=segment, is_repair=True))
             self._last_path = path
 
-    def _send_repair(self, now: float, path: Path, first: int) -> Load | None:
-        outflow = self._outflow
-        first = max(first, outflow.floor, outflow.end - LONGEST_RUN)
-        if first == outflow.end:
+    def _send_repair(self, now: float, path: Path, first: int) -> Transmission | None:
+        send_buffer = self._send_buffer
+        first = max(first, send_buffer.floor, send_buffer.end - MAX_RUN)
+        if first == send_buffer.end:
             return None
         self._seed = (self._seed + 1) % SEEDS
         (repair,) = self._encoder.repairs([self._seed], first)
         path.send(
-            now, frames.encode_repair(repair), load := Load(first, repair.count, is_repair=True)
+            now,
+            frames.encode_repair(repair),
+            transmission := Transmission(first, repair.count, is_repair=True),
         )
         self._last_path = path
-        return load
+        return transmission

@@ -6,17 +6,17 @@ from typing import Protocol
 
 from ferryd.gf import MAX_PACKET_BYTES, MAX_RUN, Repair
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.reorder import Order
-from ferryd.protocol.link.arq_receiver import Joiner
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.common.reorder import ReorderBuffer
+from ferryd.protocol.link.arq_receiver import Reassembler
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.frames import Message
 
 from . import frames
-from .frames import MAX_MENDED, Rank, Source
+from .frames import MAX_RECOVERED, Rank, SourceSegment
 from .send_buffer import MAX_MESSAGES, MAX_SEGMENTS
 
-LEAST_HOLD_SECONDS = 1.0
+MIN_HOLD_SECONDS = 1.0
 HOLD_ROUND_TRIPS = 8
 """A message waits for the one before it in its flow for the longer of these."""
 MAX_COVERED = 512
@@ -41,39 +41,39 @@ class Decoder(Protocol):
     def forget(self, before: int) -> None: ...
 
 
-class Inflow:
+class ReceiveBuffer:
     def __init__(
-        self, decoder: Decoder, outbox: Outbox, release: Callable[[Message], object]
+        self, decoder: Decoder, output: OutputBuffer, release: Callable[[Message], object]
     ) -> None:
         self.floor = 0  # all segments before it are here
-        self.order = Order(LEAST_HOLD_SECONDS, MAX_MESSAGES, release)
+        self.order = ReorderBuffer(MIN_HOLD_SECONDS, MAX_MESSAGES, release)
         self._end = 0  # if above the floor, the decoder knows something of those in between
         self._decoder = decoder
-        self._outbox = outbox
-        self._joiner = Joiner(outbox, MAX_PIECE_BYTES)
+        self._output = output
+        self._reassembler = Reassembler(output, MAX_PIECE_BYTES)
         self._newest_message = 0
-        self._mended: dict[int, None] = {}  # oldest news first
+        self._recovered: dict[int, None] = {}  # oldest news first
 
     def rank(self) -> Rank:
-        if self._mended:
-            self._mended = {number: None for number in self._mended if number >= self.floor}
-        return Rank(self.floor, list(islice(reversed(self._mended), MAX_MENDED)))
+        if self._recovered:
+            self._recovered = {number: None for number in self._recovered if number >= self.floor}
+        return Rank(self.floor, list(islice(reversed(self._recovered), MAX_RECOVERED)))
 
     def innovative(self, end: int) -> int:
         """How many segments from the floor to before `end` are here, or have a stand-in."""
         decoder, covered = self._decoder, self._decoder.covered
         return sum([n in covered or n in decoder for n in range(self.floor, end)])
 
-    def accept(self, now: float, payload: Source | Repair) -> bool:
+    def accept(self, now: float, payload: SourceSegment | Repair) -> bool:
         """Returns whether it told us anything new."""
         try:
-            if isinstance(payload, Source):
+            if isinstance(payload, SourceSegment):
                 return self._accept_source(now, payload.number, payload.data)
             return self._accept_repair(now, payload)
         except ValueError:
             raise RejectedError from None
 
-    def accept_burst(self, now: float, sources: list[Source]) -> bool:
+    def accept_burst(self, now: float, sources: list[SourceSegment]) -> bool:
         """All at once, if they are just the segments that come next. Returns whether they are."""
         numbers = range(self.floor, self.floor + len(sources))
         segments = [source.data for source in sources]
@@ -115,7 +115,7 @@ class Inflow:
     def _advance(self, now: float, recovered: dict[int, bytes]) -> None:
         for number in recovered:
             self._unpack(now, recovered[number])
-            self._mended[number] = None
+            self._recovered[number] = None
         floor = self.floor
         while floor in self._decoder:
             floor += 1
@@ -127,17 +127,17 @@ class Inflow:
         self.floor = floor
 
     def _unpack(self, now: float, segments: bytes) -> None:
-        order, joiner = self.order, self._joiner
+        order, reassembler = self.order, self._reassembler
         try:
             for piece, follows in frames.decode_pieces(segments):
                 number = piece.number = frames.unwrapped(piece.number, self._newest_message)
                 if number > self._newest_message:
                     self._newest_message = number
-                if message := joiner.accept(piece):
+                if message := reassembler.accept(piece):
                     before = number - follows
-                    if follows and (before not in joiner.numbers or before in order.held):
+                    if follows and (before not in reassembler.numbers or before in order.held):
                         order.hold(now, number, message, before)
                     else:
                         order.release(number, message)
         except RejectedError as rejected:  # the segments after it are none the worse
-            self._outbox.drop(rejected.reason)
+            self._output.drop(rejected.reason)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from ferryd.protocol.wire import ip
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import Packet
 
 from . import frames
@@ -39,16 +39,16 @@ class Segment:
 
 
 @dataclass(slots=True, eq=False)
-class Stage:
+class SendQueue:
     """Pieces that wait for a path."""
 
     pieces: deque[tuple[bytes, _Message]] = field(default_factory=deque)
     size: int = 0
 
 
-class Outflow:
+class SendBuffer:
     def __init__(self, handed_over: Callable[[list[Packet]], object]) -> None:
-        self.prompt, self.bulk = Stage(), Stage()
+        self.interactive, self.bulk = SendQueue(), SendQueue()
         self.segments: dict[int, Segment] = {}  # all from `floor` to before `end`
         self.floor = self.end = 0
         self.segment_bytes = 0
@@ -66,20 +66,22 @@ class Outflow:
         """That may yet be cut."""
         return max(MAX_SEGMENTS - (self.end - self.floor), 0)
 
-    def submit(self, topic: Topic, body: bytes, packet: Packet | None, *, is_bulk: bool) -> None:
+    def submit(
+        self, topic: MessageType, body: bytes, packet: Packet | None, *, is_bulk: bool
+    ) -> None:
         number = self.next_number
         self.next_number += 1
         follows = self._follows(number, packet) if packet else 0
         pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
-        is_pressing = not ip.is_bare_ack(packet.payload) if packet else not is_bulk
+        is_pressing = not ip.is_pure_ack(packet.payload) if packet else not is_bulk
         message = self._messages[number] = _Message(
             number, packet, is_bulk, len(pieces), is_pressing
         )
-        stage = self.bulk if is_bulk else self.prompt
+        stage = self.bulk if is_bulk else self.interactive
         stage.pieces += [(piece, message) for piece in pieces]
         stage.size += sum(map(len, pieces))
 
-    def cut(self, stage: Stage, limit: int) -> Segment:
+    def cut(self, stage: SendQueue, limit: int) -> Segment:
         """The next piece, and as many more as fit within the limit."""
         data, message = stage.pieces.popleft()
         messages, is_pressing = [message], message.is_pressing
@@ -109,8 +111,8 @@ class Outflow:
         floor = min(rank.floor, self.end)
         self.arrived(map(self.segments.pop, range(self.floor, floor)))
         self.floor = max(floor, self.floor)
-        if rank.mended:
-            self.arrived(filter(None, map(self.segments.get, rank.mended)))
+        if rank.recovered:
+            self.arrived(filter(None, map(self.segments.get, rank.recovered)))
 
     def is_sending_bulk(self) -> bool:
         return any(message.is_bulk for message in self._messages.values())

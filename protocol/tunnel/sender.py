@@ -2,40 +2,40 @@
 
 from abc import ABC, abstractmethod
 
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT
-from ferryd.scheduler.queueing.link_share import Turns
+from ferryd.scheduler.queueing.link_share import LinkShare
 
-from .frames import Receipt, Verdict
-from .loss_detection import Load
+from .frames import BlockAck, PathBlockAck
+from .loss_detection import Transmission
 from .path import Path
-from .send_buffer import Outflow, Stage
+from .send_buffer import SendBuffer, SendQueue
 
 
-class Sender(ABC):
+class TunnelSender(ABC):
     """To its link it is the carrier. Between `prepare` and `flush`, routing fills the room."""
 
     overhead_bytes = 0
     """That the mode adds to each payload."""
 
-    def __init__(self, outflow: Outflow, paths: list[Path]) -> None:
-        self.turns = Turns()
-        self.is_sending_bulk = outflow.is_sending_bulk
-        self.unacknowledged = outflow.unacknowledged
-        self._outflow = outflow
+    def __init__(self, send_buffer: SendBuffer, paths: list[Path]) -> None:
+        self.link_share = LinkShare()
+        self.is_sending_bulk = send_buffer.is_sending_bulk
+        self.unacknowledged = send_buffer.unacknowledged
+        self._send_buffer = send_buffer
         self._paths = paths  # the link keeps this up to date
 
     def submit(
         self,
-        topic: Topic,
+        topic: MessageType,
         body: bytes,
         priority: int = BEST_EFFORT,
         packet: Packet | None = None,
         is_bulk: bool = False,
     ) -> None:
         """Routing's priorities are for contending on the air, and mean nothing on a path."""
-        self._outflow.submit(topic, body, packet, is_bulk=is_bulk)
+        self._send_buffer.submit(topic, body, packet, is_bulk=is_bulk)
 
     @abstractmethod
     def prepare(self, now: float) -> None: ...
@@ -51,12 +51,16 @@ class Sender(ABC):
         """Send whatever is due. Returns when to be called again."""
 
     @abstractmethod
-    def resolved(self, loads: list[Load]) -> None: ...
+    def resolved(self, transmissions: list[Transmission]) -> None: ...
 
-    def feedback_received(self, now: float, path: Path, feedback: Verdict | Receipt) -> None:
+    def feedback_received(self, now: float, path: Path, feedback: BlockAck | PathBlockAck) -> None:
         """Only a mode that sends blocks is sent any."""
         return
 
-    def _next_stage(self) -> Stage:
-        prompt, bulk = self._outflow.prompt, self._outflow.bulk
-        return bulk if bulk.size and (not prompt.size or self.turns.take_for_files()) else prompt
+    def _next_stage(self) -> SendQueue:
+        interactive, bulk = self._send_buffer.interactive, self._send_buffer.bulk
+        return (
+            bulk
+            if bulk.size and (not interactive.size or self.link_share.take_for_files())
+            else interactive
+        )

@@ -3,7 +3,7 @@
 from math import exp
 from typing import Any
 
-from ferryd.scheduler.congestion.rounds import Sample
+from ferryd.scheduler.congestion.rounds import AckSample
 
 RATE_SECONDS = 1.0
 LOSS_DATAGRAMS = 1000
@@ -26,7 +26,7 @@ class _Rate:
         return self._bytes and self._bytes * exp((self._at - now) / RATE_SECONDS)
 
 
-class Figures:
+class PathStats:
     """Bytes are those of whole datagrams, without their IP and UDP headers."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Figures:
         self.received_bytes += size
         self._in.add(now, size)
 
-    def resolved(self, now: float, sample: Sample, rtt: float) -> None:
+    def resolved(self, now: float, sample: AckSample, rtt: float) -> None:
         self._rtt = rtt
         self._out.add(now, sample.arrived_bytes)
         count = sample.arrived + sample.lost

@@ -10,19 +10,25 @@ from typing import Any
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.events import NameUsedTwice, Parting, Refusal
+from ferryd.protocol.common.events import CallRefusal, CloseReason, NameUsedTwice
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import MAX_PATHS, TunnelMode, TunnelSettings, is_contact
-from ferryd.protocol.link.base import Host
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.security.handshake import ANY_BOOT, BY_TUNNEL, Agreement, Greeting, Handshakes
+from ferryd.protocol.link.base import LinkListener
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.handshake import (
+    ANY_BOOT,
+    BY_TUNNEL,
+    Established,
+    Greeting,
+    Handshakes,
+)
 from ferryd.protocol.security.identity import Identity
 from ferryd.protocol.security.session import LAST_NUMBER, Secrets
 from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, RejectedError
 from ferryd.protocol.wire.frames import GOODBYE
 
 from .link import TunnelLink
-from .parameters import TOKEN_BYTES, Terms
+from .parameters import TOKEN_BYTES, TunnelParameters
 from .path import Path
 from .uplink import Uplink
 
@@ -37,22 +43,22 @@ class Tunnel:
         now: float,
         settings: TunnelSettings,
         identity: Identity,
-        outbox: Outbox,
-        host: Host,
+        output: OutputBuffer,
+        host: LinkListener,
         sessions: dict[bytes, tuple["Tunnel", Path]],
     ) -> None:
         """It enters its sessions in `sessions`, by their indexes."""
         self.handshakes = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)
-        self.refusal: Refusal | None = None  # of the peer's latest call
+        self.refusal: CallRefusal | None = None  # of the peer's latest call
         self._settings = settings
         self._peer = node_id(settings.peer)
         self._identity = identity
         self._keys = identity.keys  # as of the unfinished handshakes
-        self._outbox = outbox
-        self._host = host
+        self._output = output
+        self._listener = host
         self._sessions = sessions
         self._uplinks = [
-            Uplink(now, settings.peer, outbox, each, number)
+            Uplink(now, settings.peer, output, each, number)
             for number, each in enumerate(settings.paths)
         ]
         self._link: TunnelLink | None = None
@@ -79,12 +85,12 @@ class Tunnel:
             ends_at = max(ends_at, inf if uplink.is_up else uplink.changed_at + LINGER_SECONDS)
         if not self._link:
             return deadline
-        if self._link.parting or now >= ends_at:
-            self._give_up(now, self._link.parting or Parting.SILENT)
+        if self._link.close_reason or now >= ends_at:
+            self._give_up(now, self._link.close_reason or CloseReason.SILENT)
             return now  # its packets need another way
         return min(deadline, ends_at)
 
-    def close(self, now: float, why: Parting) -> None:
+    def close(self, now: float, why: CloseReason) -> None:
         if self._link:
             for path in self._link.paths:
                 path.tell(GOODBYE)
@@ -100,7 +106,7 @@ class Tunnel:
         spent = [each for each in self._uplinks if each in gone or self._has_lost_key(each)]
         is_cut_off = spent and not any(each.is_up for each in self._uplinks if each not in spent)
         if is_cut_off or (before.mode, before.redundancy) != (settings.mode, settings.redundancy):
-            self.close(now, Parting.RECONFIGURED)
+            self.close(now, CloseReason.RECONFIGURED)
         for uplink in spent:
             self._hang_up(uplink)
             uplink.review(now, is_quiet=True)
@@ -108,7 +114,7 @@ class Tunnel:
         free = (n for n in range(MAX_PATHS) if all(n != each.number for each in self._uplinks))
         for path in settings.paths:
             if path not in before.paths:
-                self._uplinks.append(Uplink(now, settings.peer, self._outbox, path, next(free)))
+                self._uplinks.append(Uplink(now, settings.peer, self._output, path, next(free)))
 
     def _is_dropped(self, uplink: Uplink) -> bool:
         return uplink.settings is not None and uplink.settings not in self._settings.paths
@@ -132,76 +138,83 @@ class Tunnel:
             "paths": [uplink.status(now) for uplink in self._uplinks],
         }
 
-    def receive(self, now: float, path: Path, sender: Address, run: list[bytes]) -> None:
+    def receive(self, now: float, path: Path, sender: Address, batch: list[bytes]) -> None:
         if link := self._link:
-            link.receive(now, path, sender, run)
-            if link.parting:
-                self._give_up(now, link.parting)
+            link.receive(now, path, sender, batch)
+            if link.close_reason:
+                self._give_up(now, link.close_reason)
 
     # Handshakes
 
     def _call(self, now: float, uplink: Uplink) -> None:
         assert uplink.number is not None
         self.handshakes.expire(now)
-        terms = self._terms(uplink.number, is_metered=uplink.is_metered)
+        parameters = self._parameters(uplink.number, is_metered=uplink.is_metered)
         key = uplink.key_to_call_with(self._identity.keys)
-        call = self.handshakes.greet(now, self._peer, ANY_BOOT, key, terms)
-        self._outbox.send_on_path(uplink.interface, uplink.address, call)
+        call = self.handshakes.initiate(now, self._peer, ANY_BOOT, key, parameters)
+        self._output.send_on_path(uplink.interface, uplink.address, call)
         uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
 
     def answer(self, now: float, interface: str, sender: Address, call: Greeting) -> None:
         """The call may be a replay, so nothing changes until the caller uses the session."""
-        theirs = Terms.decode(call.hello.terms)
+        theirs = TunnelParameters.decode(call.hello.parameters)
         ours = self._find(theirs.path, interface, sender)
         if ours and ours.settings and not ours.is_up and self._peer < self._identity.peer.id:
             # Both ends call on this path. If each took its own answer, no session would pair.
             self._withdraw(self._peer, ours.number)
-        terms = self._terms(
+        parameters = self._parameters(
             theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
         )
         self.handshakes.expire(now)
-        self._outbox.send_on_path(interface, sender, self.handshakes.welcome(now, call, terms))
+        self._output.send_on_path(interface, sender, self.handshakes.respond(now, call, parameters))
 
-    def answered(self, now: float, sender: Address, agreement: Agreement) -> None:
-        terms = Terms.decode(agreement.hello.terms)
-        if not (uplink := next((e for e in self._uplinks if e.number == terms.path), None)):
+    def answered(self, now: float, sender: Address, established: Established) -> None:
+        parameters = TunnelParameters.decode(established.hello.parameters)
+        if not (uplink := next((e for e in self._uplinks if e.number == parameters.path), None)):
             raise RejectedError
-        self._connect(now, uplink, agreement, uplink.interface, Address(sender.host, sender.port))
+        self._connect(now, uplink, established, uplink.interface, Address(sender.host, sender.port))
 
-    def confirmed(self, now: float, interface: str, sender: Address, agreement: Agreement) -> Path:
+    def confirmed(
+        self, now: float, interface: str, sender: Address, established: Established
+    ) -> Path:
         """The caller has used the session that we offered."""
-        number = Terms.decode(agreement.hello.terms).path
+        number = TunnelParameters.decode(established.hello.parameters).path
         if number >= MAX_PATHS:
             raise RejectedError(Drop.TABLE_FULL)
-        self._check_link(now, agreement)
+        self._check_link(now, established)
         uplink = self._find(number, interface, sender)
         if not uplink:
-            uplink = Uplink(now, self._settings.peer, self._outbox)
+            uplink = Uplink(now, self._settings.peer, self._output)
             self._uplinks.append(uplink)
         uplink.their_number = number
-        return self._connect(now, uplink, agreement, interface, sender)
+        return self._connect(now, uplink, established, interface, sender)
 
     def _find(self, their_number: int, interface: str, sender: Address) -> Uplink | None:
         known = (each for each in self._uplinks if each.their_number == their_number)
         listed = (e for e in self._uplinks if e.their_number is None and e.is_at(interface, sender))
         return next(known, None) or next(listed, None)
 
-    def _terms(self, path: int, *, is_metered: bool) -> bytes:
-        return Terms(self._peer, self._token, self._settings.mode, path, is_metered).encode()
+    def _parameters(self, path: int, *, is_metered: bool) -> bytes:
+        return TunnelParameters(
+            self._peer, self._token, self._settings.mode, path, is_metered
+        ).encode()
 
     def _withdraw(self, callee: bytes, path: int | None) -> None:
         """Forget the unfinished calls to that node on that path."""
         self.handshakes.withdraw(
-            lambda said: (terms := Terms.decode(said)).to == callee and terms.path == path
+            lambda said: (
+                (parameters := TunnelParameters.decode(said)).to == callee
+                and parameters.path == path
+            )
         )
 
     # Paths and the link
 
     def _connect(
-        self, now: float, uplink: Uplink, agreement: Agreement, interface: str, address: Address
+        self, now: float, uplink: Uplink, established: Established, interface: str, address: Address
     ) -> Path:
-        hello, terms = agreement.hello, Terms.decode(agreement.hello.terms)
-        self._check_link(now, agreement)
+        hello, parameters = established.hello, TunnelParameters.decode(established.hello.parameters)
+        self._check_link(now, established)
         self._withdraw(self._peer, uplink.number)
         self._withdraw(self._identity.peer.id, uplink.their_number)
         self._hang_up(uplink)
@@ -209,38 +222,43 @@ class Tunnel:
             now,
             hello,
             self._settings,
-            TunnelMode(terms.mode),
-            self._outbox,
-            self._host,
+            TunnelMode(parameters.mode),
+            self._output,
+            self._listener,
             is_contact=is_contact(self._identity.peer.role, hello.peer.role),
         )
-        uplink.is_metered = terms.is_metered or bool(uplink.settings and uplink.settings.is_metered)
+        uplink.is_metered = parameters.is_metered or bool(
+            uplink.settings and uplink.settings.is_metered
+        )
         path = Path(
-            now, agreement, interface, address, uplink.figures, self._outbox, link,
+            now, established, interface, address, uplink.stats, self._output, link,
             is_metered=uplink.is_metered,
         )  # fmt: skip
         link.paths.append(path)
-        uplink.connect(path, agreement.secrets, self._identity.keys)
+        uplink.connect(path, established.secrets, self._identity.keys)
         uplink.review(now)
         self._sessions[path.session.index] = self, path
         if not self._link:
-            self._link, self._theirs, self.refusal = link, hello.peer.boot + terms.token, None
-            self._host.link_began(now, link, renews=None)
+            self._link, self._theirs, self.refusal = link, hello.peer.boot + parameters.token, None
+            self._listener.link_began(now, link, replaces=None)
         return path
 
-    def _check_link(self, now: float, agreement: Agreement) -> None:
+    def _check_link(self, now: float, established: Established) -> None:
         """End the link if the peer has given it up. A late handshake must not bring one back."""
-        boot = agreement.hello.peer.boot
-        theirs = boot + Terms.decode(agreement.hello.terms).token
+        boot = established.hello.peer.boot
+        theirs = boot + TunnelParameters.decode(established.hello.parameters).token
         if theirs in self._spent:
             link = self._link
-            if link and boot != link.peer.boot and agreement.asked_at > link.tally.since:
+            if link and boot != link.peer.boot and established.asked_at > link.stats.since:
                 # The boot that we took for restarted has just finished a new handshake.
-                self._outbox.complain(now, NameUsedTwice(link.peer.name), link.interface)
+                self._output.report_problem(now, NameUsedTwice(link.peer.name), link.interface)
             raise RejectedError(Drop.NO_SESSION)
         if self._link and theirs != self._theirs:
             self._spent.append(self._theirs)
-            self._end(now, Parting.FORGOT_US if boot == self._link.peer.boot else Parting.RESTARTED)
+            self._end(
+                now,
+                CloseReason.FORGOT_US if boot == self._link.peer.boot else CloseReason.RESTARTED,
+            )
 
     def _hang_up(self, uplink: Uplink) -> None:
         if self._link and (path := uplink.path):
@@ -248,17 +266,17 @@ class Tunnel:
             del self._sessions[path.session.index]
             self._link.remove_path(path)
 
-    def _give_up(self, now: float, why: Parting) -> None:
+    def _give_up(self, now: float, why: CloseReason) -> None:
         self._end(now, why)
         self._token = self._identity.random(TOKEN_BYTES)
         self._spent.clear()
         self.handshakes.settle(self._peer)
 
-    def _end(self, now: float, why: Parting) -> None:
+    def _end(self, now: float, why: CloseReason) -> None:
         if link := self._link:
             link.release(now, inf)
             for uplink in self._uplinks:
                 self._hang_up(uplink)
                 uplink.review(now, is_quiet=True)
             self._link = None
-            self._host.link_ended(now, link, why)
+            self._listener.link_ended(now, link, why)

@@ -6,12 +6,12 @@ from typing import Any
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.events import CallsUnanswered, PathChanged, PathIsNarrow
 from ferryd.protocol.common.settings import PathSettings
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Keys
 from ferryd.protocol.security.session import Secrets
 
-from .path import USUAL_MTU, Path
-from .stats import Figures
+from .path import DEFAULT_MTU, Path
+from .stats import PathStats
 
 FIRST_CALL_SECONDS = 0.2
 SLOWEST_CALL_SECONDS = 1.0
@@ -31,7 +31,7 @@ class Uplink:
         self,
         now: float,
         peer: str,
-        outbox: Outbox,
+        output: OutputBuffer,
         settings: PathSettings | None = None,
         number: int | None = None,
     ) -> None:
@@ -40,7 +40,7 @@ class Uplink:
         self.secrets: Secrets | None = None  # of its latest session
         self.number = number  # by which we call on it; it stays while other paths come and go
         self.their_number: int | None = None  # if the peer has called on it
-        self.figures = Figures()
+        self.stats = PathStats()
         self.is_up = False
         self.changed_at = now
         self.call_at = now if settings else inf
@@ -48,10 +48,10 @@ class Uplink:
         self.interface = settings.interface if settings else ""
         self.address = Address(settings.host, settings.port) if settings else Address("", 0)
         self._peer = peer
-        self._outbox = outbox
+        self._output = output
         self._pause = FIRST_CALL_SECONDS
         self._complain_at = now + UNANSWERED_SECONDS
-        self._told_mtu = USUAL_MTU
+        self._told_mtu = DEFAULT_MTU
         self._likely_key = 0
         self._calls = 0  # since the last session
 
@@ -79,7 +79,7 @@ class Uplink:
         self._pause = min(1.5 * self._pause, slowest)
         if now >= self._complain_at:
             self._complain_at = inf
-            self._outbox.tell(CallsUnanswered(self._peer, str(self)))
+            self._output.tell(CallsUnanswered(self._peer, str(self)))
 
     def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
         self.path, self.secrets, self.call_at = path, secrets, inf
@@ -89,20 +89,20 @@ class Uplink:
     def review(self, now: float, *, is_quiet: bool = False) -> None:
         """Tell of any change, and see that a path which needs a new session is called."""
         path = self.path
-        is_up = bool(path and not path.vigil.is_down)
+        is_up = bool(path and not path.liveness.is_down)
         if path and not self.settings:
             self.address = path.address
         if is_up != self.is_up:
             self.is_up, self.changed_at = is_up, now
             if not is_quiet:
-                self._outbox.tell(PathChanged(self._peer, str(self), is_up))
-        if path and is_up and not path.session.is_worn(now):
+                self._output.tell(PathChanged(self._peer, str(self), is_up))
+        if path and is_up and not path.session.needs_rekey(now):
             self.call_at, self._pause = inf, FIRST_CALL_SECONDS
         elif self.settings and self.call_at == inf:
             self.call_at = now
-        if path and not path.sizing.is_searching and self._mtu() != self._told_mtu:
-            self._told_mtu = path.sizing.size + path.address.header_bytes
-            self._outbox.tell(PathIsNarrow(self._peer, str(self), self._told_mtu))
+        if path and not path.mtu_discovery.is_searching and self._mtu() != self._told_mtu:
+            self._told_mtu = path.mtu_discovery.size + path.address.header_bytes
+            self._output.tell(PathIsNarrow(self._peer, str(self), self._told_mtu))
 
     def status(self, now: float) -> dict[str, Any]:
         return {
@@ -113,11 +113,11 @@ class Uplink:
             "metered": self.is_metered,
             "mtu": self._mtu(),
             "trouble": None if self.is_up else "no answer",
-            **self.figures.status(now),
+            **self.stats.status(now),
         }
 
     def _mtu(self) -> int | None:
-        return self.path.sizing.size + self.path.address.header_bytes if self.path else None
+        return self.path.mtu_discovery.size + self.path.address.header_bytes if self.path else None
 
     def _remote(self) -> str:
         return self.address.endpoint()

@@ -25,7 +25,7 @@ MIN_DATAGRAM_BYTES = MIN_LINK_MTU - IP_AND_UDP_BYTES
 MAX_DATAGRAM_BYTES = 9000 - IP_AND_UDP_BYTES
 
 
-class Kind(IntEnum):
+class DatagramKind(IntEnum):
     """The first byte of a datagram."""
 
     BEACON = 1
@@ -39,13 +39,15 @@ class Kind(IntEnum):
 
 
 # An enum's member is slow to look up, and these are needed for every datagram.
-SESSION_KIND, PATH_KIND = Kind.SESSION, Kind.PATH
-TUNNEL_KINDS = frozenset(bytes([kind]) for kind in (Kind.CALL, Kind.ANSWER, Kind.PATH))
+SESSION_KIND, PATH_KIND = DatagramKind.SESSION, DatagramKind.PATH
+TUNNEL_KINDS = frozenset(
+    bytes([kind]) for kind in (DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
+)
 
-OPENING_BYTES = 4
+PREAMBLE_BYTES = 4
 
 
-def opening(kind: Kind) -> bytes:
+def preamble(kind: DatagramKind) -> bytes:
     """How each datagram outside a session starts."""
     return bytes([kind]) + MAGIC + bytes([VERSION])
 
@@ -103,7 +105,7 @@ class Reader:
             raise RejectedError from None
 
 
-def counted(data: bytes) -> bytes:
+def length_prefixed(data: bytes) -> bytes:
     """Prefix a length of one byte."""
     return bytes([len(data)]) + data
 

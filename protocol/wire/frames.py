@@ -24,7 +24,7 @@ class FrameType(IntEnum):
     CLAIM = 8
 
 
-class Topic(IntEnum):
+class MessageType(IntEnum):
     """What a message holds. Messages are resent until acknowledged, and may arrive in any order."""
 
     PACKET = 1
@@ -42,7 +42,7 @@ class Topic(IntEnum):
 
 
 # An enum's member is slow to look up, and these are needed for every packet.
-PACKET_TOPIC = Topic.PACKET
+PACKET_TYPE = MessageType.PACKET
 _WHOLE_TYPE, _PIECE_TYPE = FrameType.WHOLE, FrameType.PIECE
 _ACK_TYPE, _REPORTS_TYPE = FrameType.ACK, FrameType.REPORTS
 
@@ -51,9 +51,9 @@ _WHOLE = Struct("!BHIB")  # head, message number, topic
 _PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
 _ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
 _REPORT = Struct(f"!{ID_BYTES}sHHH")
-_FIGURE = Struct(f"!{ID_BYTES}sf")
+_NODE_VALUE = Struct(f"!{ID_BYTES}sf")
 _CLAIM = Struct("!BHff")
-GREATEST_FIGURE = 1e30
+MAX_FLOAT = 1e30
 
 ACK_SPAN = 256
 """An ACK covers this many counters, back from the highest."""
@@ -83,7 +83,7 @@ class Ack:
     delay_micros: int  # how long ago that was
 
 
-class Report(NamedTuple):
+class QueueReport(NamedTuple):
     """The state of the sender's queue for one destination."""
 
     destination: NodeId
@@ -114,7 +114,7 @@ class Goodbye(NamedTuple):
     """The sender is shutting down."""
 
 
-Frame: TypeAlias = Message | Ack | Report | Weight | Claim | Ping | Goodbye
+Frame: TypeAlias = Message | Ack | QueueReport | Weight | Claim | Ping | Goodbye
 
 PING = _HEAD.pack(FrameType.PING, 0)
 GOODBYE = _HEAD.pack(FrameType.GOODBYE, 0)
@@ -158,46 +158,46 @@ def reports_within(space: int) -> int:
     return min(max(space - _HEAD.size, 0) // _REPORT.size, MAX_REPORTS)
 
 
-def encode_report(report: Report) -> bytes:
+def encode_report(report: QueueReport) -> bytes:
     if max(report[1:]) > MAX_COUNT:
         return _REPORT.pack(report.destination, *[min(count, MAX_COUNT) for count in report[1:]])
     return _REPORT.pack(*report)
 
 
-def encode_reports(reports: list[Report]) -> bytes:
+def encode_reports(reports: list[QueueReport]) -> bytes:
     rows = b"".join(map(encode_report, reports))
     return _HEAD.pack(_REPORTS_TYPE, len(rows)) + rows
 
 
-def decode_reports(rows: bytes) -> list[Report]:
+def decode_reports(rows: bytes) -> list[QueueReport]:
     if len(rows) % _REPORT.size:
         raise RejectedError
-    return list(map(Report._make, _REPORT.iter_unpack(rows)))
+    return list(map(QueueReport._make, _REPORT.iter_unpack(rows)))
 
 
-def encode_figures(figures: Mapping[NodeId, float]) -> bytes:
-    return b"".join(_FIGURE.pack(node, min(n, GREATEST_FIGURE)) for node, n in figures.items())
+def encode_node_values(figures: Mapping[NodeId, float]) -> bytes:
+    return b"".join(_NODE_VALUE.pack(node, min(n, MAX_FLOAT)) for node, n in figures.items())
 
 
-def decode_figures(rows: bytes) -> dict[NodeId, float]:
-    if len(rows) % _FIGURE.size:
+def decode_node_values(rows: bytes) -> dict[NodeId, float]:
+    if len(rows) % _NODE_VALUE.size:
         raise RejectedError
-    return {node: checked_figure(figure) for node, figure in _FIGURE.iter_unpack(rows)}
+    return {node: checked_float(figure) for node, figure in _NODE_VALUE.iter_unpack(rows)}
 
 
-def checked_figure(figure: float) -> float:
+def checked_float(figure: float) -> float:
     if not 0 <= figure < inf:
         raise RejectedError
     return figure
 
 
 def encode_weights(weights: Mapping[NodeId, float]) -> bytes:
-    rows = encode_figures(weights)
+    rows = encode_node_values(weights)
     return _HEAD.pack(FrameType.WEIGHTS, len(rows)) + rows
 
 
 def encode_claim(claim: Claim) -> bytes:
-    bids = (min(bid, GREATEST_FIGURE) for bid in claim)
+    bids = (min(bid, MAX_FLOAT) for bid in claim)
     return _CLAIM.pack(FrameType.CLAIM, _CLAIM.size - _HEAD.size, *bids)
 
 
@@ -237,9 +237,9 @@ def decode(data: bytes) -> list[Frame]:
 def _decode_rare(kind: int, frame: bytes) -> list[Frame]:
     match kind:
         case FrameType.WEIGHTS:
-            return list(map(Weight._make, decode_figures(frame[_HEAD.size :]).items()))
+            return list(map(Weight._make, decode_node_values(frame[_HEAD.size :]).items()))
         case FrameType.CLAIM:
-            return [Claim._make(map(checked_figure, _CLAIM.unpack_from(frame)[2:]))]
+            return [Claim._make(map(checked_float, _CLAIM.unpack_from(frame)[2:]))]
         case FrameType.PING:
             return [Ping()]
         case FrameType.GOODBYE:

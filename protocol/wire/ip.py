@@ -10,7 +10,7 @@ _IPV6_FRAGMENT = 44
 _ICMP6 = 58
 _WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})  # and SCTP, UDP-Lite
 _CONGESTION_EXPERIENCED = 0b11
-_LONGEST_BARE_ACK = 120
+_MAX_PURE_ACK_BYTES = 120
 
 
 class UdpEnds(NamedTuple):
@@ -78,9 +78,9 @@ def is_icmp(packet: bytes) -> bool:
     return to is not None and (packet[9] == _ICMP if len(to) == 4 else packet[6] == _ICMP6)
 
 
-def is_bare_ack(packet: bytes) -> bool:
+def is_pure_ack(packet: bytes) -> bool:
     """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
-    if not 40 <= len(packet) <= _LONGEST_BARE_ACK:  # a relayed one may be no IP packet at all
+    if not 40 <= len(packet) <= _MAX_PURE_ACK_BYTES:  # a relayed one may be no IP packet at all
         return False
     tcp = _tcp(packet)
     return len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 0b111
@@ -104,7 +104,7 @@ def _ecn(packet: bytes) -> int:
     return (packet[1] if packet[0] >> 4 == 4 else packet[1] >> 4) & 0b11
 
 
-def heeds_congestion(packet: bytes) -> bool:
+def reacts_to_congestion(packet: bytes) -> bool:
     """Will its sender slow down if it is marked or dropped, and make good any loss?"""
     return packet[9 if packet[0] >> 4 == 4 else 6] == _TCP or _ecn(packet) != 0
 

@@ -8,20 +8,20 @@ from ferryd.protocol.common.names import ID_BYTES, NodeId
 
 from . import train
 from .codec import RejectedError
-from .frames import PACKET_TOPIC, Topic
-from .train import Shape
+from .frames import PACKET_TYPE, MessageType
+from .train import TrainShape
 
 # Destination, origin, stream, sequence, follows, hops, lifetime left in milliseconds.
 _HEADER = Struct(f"!{ID_BYTES}s{ID_BYTES}s4sIHHI")
 HEADER_BYTES = _HEADER.size
-_LONGEST_BYTES = HEADER_BYTES + 0xFFFF
+_MAX_BYTES = HEADER_BYTES + 0xFFFF
 STREAM_BYTES = 4
 _SHAPE = Struct("!HH")
 
 MAX_SEQUENCE = (1 << 32) - 1
 MAX_FOLLOWS = 0xFFFF
 MAX_LIFETIME_SECONDS = 45 * 86400
-_LONGEST_MILLIS = 1000 * MAX_LIFETIME_SECONDS
+_MAX_MILLIS = 1000 * MAX_LIFETIME_SECONDS
 MAX_HOPS = 4096
 """Generous, because a loop while the directory settles should cost time and not packets."""
 
@@ -41,11 +41,11 @@ class Packet:
     sequence: int = 0
     follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
     hops: int = 0
-    topic: Topic = PACKET_TOPIC  # or else it is a train, a shadow, or routed by its source
+    topic: MessageType = PACKET_TYPE  # or else it is a train, a shadow, or routed by its source
     # If so routed: the gateway that it is on its way to, and that of its destination's cluster.
     stop: NodeId = b""
     last_gateway: NodeId = b""
-    shape: Shape | None = None  # of a train
+    shape: TrainShape | None = None  # of a train
     count: int = 1  # the packets that it stands for, which have consecutive sequence numbers
     size: int = field(init=False)
 
@@ -75,38 +75,38 @@ class Packet:
             return [self]
         each = ceil(self.count / ceil(self.count / most))
         parts = []
-        for place, payload in enumerate(train.cut(self.payload, self.shape, each)):
+        for place, payload in enumerate(train.split(self.payload, self.shape, each)):
             part = Packet(payload, self.queued_at, self.expires, self.destination, self.origin)
             if self.stream:
                 part.stream, part.sequence = self.stream, self.sequence + place * each
                 part.follows, part.hops = 1 if place else self.follows, self.hops
             if (count := min(each, self.count - place * each)) > 1:
-                part.topic, part.shape, part.count = Topic.TRAIN, self.shape, count
+                part.topic, part.shape, part.count = MessageType.TRAIN, self.shape, count
             parts.append(part)
         return parts
 
-    def couple(self, shape: Shape) -> None:
+    def couple(self, shape: TrainShape) -> None:
         """Take the payload for a train. Raises RejectedError if it is none."""
-        self.topic, self.shape, self.count = Topic.TRAIN, shape, shape.count(self.payload)
+        self.topic, self.shape, self.count = MessageType.TRAIN, shape, shape.count(self.payload)
 
     def route(self, stop: NodeId = b"", last_gateway: NodeId = b"") -> None:
         """With no gateways, it is a plain packet again."""
-        self.topic = Topic.ROUTED if stop else PACKET_TOPIC
+        self.topic = MessageType.ROUTED if stop else PACKET_TYPE
         self.stop, self.last_gateway = stop, last_gateway
 
     @classmethod
     def decode(cls, now: float, body: bytes) -> "Packet":
-        if not HEADER_BYTES < len(body) <= _LONGEST_BYTES:
+        if not HEADER_BYTES < len(body) <= _MAX_BYTES:
             raise RejectedError
         destination, origin, stream, sequence, follows, hops, left = _HEADER.unpack_from(body)
-        expires = now + (left / 1000 if left < _LONGEST_MILLIS else MAX_LIFETIME_SECONDS)
+        expires = now + (left / 1000 if left < _MAX_MILLIS else MAX_LIFETIME_SECONDS)
         payload = body[HEADER_BYTES:]
         return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)
 
     @classmethod
     def decode_train(cls, now: float, body: bytes) -> "Packet":
         packet = cls.decode(now, body[_SHAPE.size :])
-        packet.couple(Shape(*_SHAPE.unpack_from(body)))
+        packet.couple(TrainShape(*_SHAPE.unpack_from(body)))
         if not 1 < packet.count <= min(train.MAX_SEGMENTS, MAX_SEQUENCE + 1 - packet.sequence):
             raise RejectedError
         return packet

@@ -12,7 +12,7 @@ from zlib import crc32
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 
-from .codec import Reader, RejectedError, counted
+from .codec import Reader, RejectedError, length_prefixed
 from .ranges import Ranges
 
 CHUNK_BYTES = 16384
@@ -24,13 +24,13 @@ DIGEST_BYTES = 32
 MAX_FILE_BYTES = 10**12
 MAX_PATH_BYTES = 3000
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
-MAX_RUNS = 1024
+MAX_RANGES = 1024
 """In one note. Chunks beyond them are asked about once the earlier ones are settled."""
 
 TransferId: TypeAlias = bytes
 """A consignment, which is random for each `ferry send`, and then the file's number in it."""
-CONSIGNMENT_BYTES = 8
-TRANSFER_BYTES = CONSIGNMENT_BYTES + 4
+SEND_ID_BYTES = 8
+TRANSFER_BYTES = SEND_ID_BYTES + 4
 
 _CHECK = Struct("!I")
 _HEADER = Struct(f"!B{ID_BYTES}s{ID_BYTES}s{TRANSFER_BYTES}sIQ")
@@ -45,7 +45,7 @@ ANY_MODE = 0o666
 """For a file whose sender does not tell its mode."""
 
 
-class Kind(IntEnum):
+class ParcelKind(IntEnum):
     """All but chunks are notes: they go first, and no quota holds them back."""
 
     CHUNK = 1
@@ -81,20 +81,20 @@ class Cause(IntEnum):
     DEAD_LINK = 11
 
 
-def transfer_id(consignment: bytes, number: int) -> TransferId:
-    return consignment + number.to_bytes(TRANSFER_BYTES - CONSIGNMENT_BYTES)
+def transfer_id(send_id: bytes, number: int) -> TransferId:
+    return send_id + number.to_bytes(TRANSFER_BYTES - SEND_ID_BYTES)
 
 
 def transfer_text(transfer: TransferId) -> str:
-    return f"{transfer[:CONSIGNMENT_BYTES].hex()}-{int.from_bytes(transfer[CONSIGNMENT_BYTES:])}"
+    return f"{transfer[:SEND_ID_BYTES].hex()}-{int.from_bytes(transfer[SEND_ID_BYTES:])}"
 
 
 def parse_transfer(text: str) -> TransferId:
-    consignment, _, number = text.partition("-")
-    return transfer_id(bytes.fromhex(consignment), int(number))
+    send_id, _, number = text.partition("-")
+    return transfer_id(bytes.fromhex(send_id), int(number))
 
 
-def shown(path: bytes) -> str:
+def display_path(path: bytes) -> str:
     return path.decode(errors="backslashreplace")
 
 
@@ -117,8 +117,8 @@ class Parcel(NamedTuple):
     data: bytes  # all of the above, and the body
 
     @property
-    def is_note(self) -> bool:
-        return self.kind != Kind.CHUNK
+    def is_control(self) -> bool:
+        return self.kind != ParcelKind.CHUNK
 
     @property
     def body(self) -> bytes:
@@ -156,8 +156,8 @@ class Parcel(NamedTuple):
     def with_body(self, body: bytes) -> "Parcel":
         return Parcel.make(*self[:6], body)
 
-    def reply(self, kind: Kind, origin: NodeId, body: bytes) -> "Parcel":
-        number = 0 if self.kind == Kind.CHUNK else self.number
+    def reply(self, kind: ParcelKind, origin: NodeId, body: bytes) -> "Parcel":
+        number = 0 if self.kind == ParcelKind.CHUNK else self.number
         return Parcel.make(kind, self.origin, origin, self.transfer, number, self.file_bytes, body)
 
 
@@ -174,16 +174,16 @@ class Manifest:
 
     @property
     def name(self) -> str:
-        return shown(self.path)
+        return display_path(self.path)
 
     def subject(self) -> str:
         return f"{self.name} from {self.sender}"
 
     def encode(self) -> bytes:
         fields = _MANIFEST.pack(self.digest, self.modified_ns, len(self.path))
-        fields += self.path + counted(self.sender.encode())
+        fields += self.path + length_prefixed(self.sender.encode())
         if self.mode != ANY_MODE or self.follows:
-            fields += _MODE.pack(self.mode) + counted(self.follows or b"")
+            fields += _MODE.pack(self.mode) + length_prefixed(self.follows or b"")
         return _LENGTH.pack(len(fields)) + fields
 
     @classmethod
@@ -201,7 +201,7 @@ class Manifest:
         return cls(sender, path, digest, modified_ns, mode, follows or None)
 
 
-class Answer(NamedTuple):
+class QueryAnswer(NamedTuple):
     verdict: int = Verdict.NONE
     arrived: int = 0  # chunks that the receiver has; 0 also when a relay answers
     missing: Ranges = Ranges()
@@ -209,10 +209,10 @@ class Answer(NamedTuple):
 
     def encode(self) -> bytes:
         cause = _CAUSE.pack(self.cause, 0) if self.cause else b""
-        return _ANSWER.pack(self.verdict, self.arrived) + cause + self.missing.encode(MAX_RUNS)
+        return _ANSWER.pack(self.verdict, self.arrived) + cause + self.missing.encode(MAX_RANGES)
 
     @classmethod
-    def decode(cls, body: bytes) -> "Answer":
+    def decode(cls, body: bytes) -> "QueryAnswer":
         reader = Reader(body)
         (verdict, arrived), runs = reader.fields(_ANSWER), reader.rest()
         missing = Ranges.decode(runs)

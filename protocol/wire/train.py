@@ -15,12 +15,12 @@ MAX_SEGMENTS = 64
 CHECKSUM_AT = 16
 """In the TCP header."""
 
-_LONGEST_BYTES = 0xFFFF
+_MAX_BYTES = 0xFFFF
 _SHORT, _LONG = Struct("!H"), Struct("!I")
 _FIN, _PSH, _CWR = 0x01, 0x08, 0x80
 
 
-class Shape(NamedTuple):
+class TrainShape(NamedTuple):
     """How a train comes apart."""
 
     tcp_at: int
@@ -31,7 +31,7 @@ class Shape(NamedTuple):
 
     def count(self, train: bytes) -> int:
         """Its segments. Raises RejectedError if it is not of this shape."""
-        if not (self.segment_bytes and self.tcp_at + 20 < len(train) <= _LONGEST_BYTES):
+        if not (self.segment_bytes and self.tcp_at + 20 < len(train) <= _MAX_BYTES):
             raise RejectedError
         if train[0] >> 4 == 4:
             has_header = self.tcp_at == (train[0] & 0xF) * 4 >= 20
@@ -43,7 +43,7 @@ class Shape(NamedTuple):
         return -((data_at - len(train)) // self.segment_bytes)
 
 
-def cut(train: bytes, shape: Shape, segments: int) -> list[bytes]:
+def split(train: bytes, shape: TrainShape, segments: int) -> list[bytes]:
     """Shorter trains, of so many segments. One of a single segment is a finished IP packet."""
     tcp_at, data_at, step = shape.tcp_at, shape.data_at(train), segments * shape.segment_bytes
     (sequence,) = _LONG.unpack_from(train, tcp_at + 4)

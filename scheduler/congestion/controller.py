@@ -10,24 +10,24 @@ from dataclasses import dataclass
 from math import inf, sqrt
 
 from .cubic import DATAGRAM_BYTES, Cubic
-from .loss_estimator import CLEAN, Losses
-from .policer import Glut
-from .rounds import Round, Rounds, Sample, Timing
+from .loss_estimator import CLEAN, LossEstimator
+from .policer import PolicerDetector
+from .rounds import AckSample, RttRound, RttRounds, Timing
 
 FIRST_WINDOW_BYTES = 16 * DATAGRAM_BYTES
 """More than TCP's first, so that we stay ahead of its slow start."""
-LEAST_WINDOW_BYTES = 3 * DATAGRAM_BYTES
-GREATEST_WINDOW_BYTES = 8_000_000
+MIN_WINDOW_BYTES = 3 * DATAGRAM_BYTES
+MAX_WINDOW_BYTES = 8_000_000
 
 QUEUE_LIMIT_SHARE = 0.25
 """Of the round trip, but within these, and no less than two datagrams take:"""
-LEAST_QUEUE_LIMIT_SECONDS = 0.006
-GREATEST_QUEUE_LIMIT_SECONDS = 0.030
+MIN_QUEUE_LIMIT_SECONDS = 0.006
+MAX_QUEUE_LIMIT_SECONDS = 0.030
 EMPTY_SHARE = 0.25
 """Of that limit. A shorter queue counts as none."""
 CLIMB_SECONDS = 4.0
 """From no queue to the limit."""
-LEAST_GAIN = 1 / 32
+MIN_GAIN = 1 / 32
 """The window's growth in a round without a queue. It doubles with each such round, up to 1."""
 DRAIN_DEPTH = 0.92
 STAYING_SHARE = 0.3
@@ -53,22 +53,22 @@ class _Drain:
     rounds: int  # until it is judged; only the last is of datagrams that were sent during it
 
 
-class Congestion:
+class CongestionController:
     def __init__(self, now: float, rtt: float) -> None:
         self.window: float = FIRST_WINDOW_BYTES
         self.paced_until = -inf
-        self.bare_rtt = max(rtt, 1e-4)  # without the queue in front of us
+        self.base_rtt = max(rtt, 1e-4)  # without the queue in front of us
         self.queue = 0.0
-        self.losses = Losses()
-        self._rounds = Rounds(now)
+        self.losses = LossEstimator()
+        self._rounds = RttRounds(now)
         self._gain = 1.0
         self._full_at = 0.4 * self.window  # with so much in flight, the window is in use
-        self._limit = GREATEST_QUEUE_LIMIT_SECONDS
-        self._pace = 2 * self.window / self.bare_rtt
+        self._limit = MAX_QUEUE_LIMIT_SECONDS
+        self._pace = 2 * self.window / self.base_rtt
         self._drain: _Drain | None = None
         self._verdicts = 0  # in a row, against what we believe of a rival
         self._undrained = 0.0  # the window before the first of those
-        self._glut = Glut()
+        self._glut = PolicerDetector()
         self._cubic: Cubic | None = None  # while there is a rival
         self._rival_seen_at = self._backed_off_at = self._test_at = -inf
 
@@ -92,7 +92,7 @@ class Congestion:
     def sent(self, now: float, size: int) -> None:
         self.paced_until = max(self.paced_until, now - self._burst_seconds()) + size / self._pace
 
-    def resolved(self, now: float, sample: Sample) -> None:
+    def resolved(self, now: float, sample: AckSample) -> None:
         is_used, rounds = False, self._rounds
         if sample.timing:
             sent_at, self.queue, in_flight = sample.timing
@@ -111,16 +111,16 @@ class Congestion:
         if sample.timing and (past := rounds.finish(now, sample.timing.sent_at)):
             self._review(now, past)
             self._full_at = self.window * (0.4 if self._gain == 1 else 0.8)
-        self.window = min(max(self.window, LEAST_WINDOW_BYTES), GREATEST_WINDOW_BYTES)
-        rtt = self.bare_rtt + (self.queue if self._cubic else 0)
+        self.window = min(max(self.window, MIN_WINDOW_BYTES), MAX_WINDOW_BYTES)
+        rtt = self.base_rtt + (self.queue if self._cubic else 0)
         self._pace = (2 if self._gain == 1 else 1.25) * self.window / rtt
 
     def _note_round_trip(self, seconds: float) -> None:
         """A wait for ARP must not make a path look slow, for then it is left, and seldom timed."""
-        bare = min(max(seconds - self.queue, 1e-4), 2 * self.bare_rtt)
-        self.bare_rtt += (bare - self.bare_rtt) / 8
-        if seconds < self.bare_rtt / 1.5:
-            self.bare_rtt = max(seconds, 1e-4)
+        bare = min(max(seconds - self.queue, 1e-4), 2 * self.base_rtt)
+        self.base_rtt += (bare - self.base_rtt) / 8
+        if seconds < self.base_rtt / 1.5:
+            self.base_rtt = max(seconds, 1e-4)
 
     def _burst_seconds(self) -> float:
         is_gentle = self._glut.is_wary or self._glut.calls_for_trial
@@ -133,15 +133,15 @@ class Congestion:
         elif self.queue < EMPTY_SHARE * self._limit and not self._glut.is_suspected:
             self.window += self._gain * size
         else:
-            rtt = max(self.bare_rtt, self._limit)
-            self.window += size * self._limit / CLIMB_SECONDS * rtt / (self.bare_rtt + self.queue)
+            rtt = max(self.base_rtt, self._limit)
+            self.window += size * self._limit / CLIMB_SECONDS * rtt / (self.base_rtt + self.queue)
 
     # Once a round
 
-    def _review(self, now: float, past: Round) -> None:
-        share = QUEUE_LIMIT_SHARE * self.bare_rtt
-        limit = min(max(share, LEAST_QUEUE_LIMIT_SECONDS), GREATEST_QUEUE_LIMIT_SECONDS)
-        self._limit = max(limit, 2 * DATAGRAM_BYTES * self.bare_rtt / self.window)
+    def _review(self, now: float, past: RttRound) -> None:
+        share = QUEUE_LIMIT_SHARE * self.base_rtt
+        limit = min(max(share, MIN_QUEUE_LIMIT_SECONDS), MAX_QUEUE_LIMIT_SECONDS)
+        self._limit = max(limit, 2 * DATAGRAM_BYTES * self.base_rtt / self.window)
         if self._drain:
             self._drain.rounds -= 1
             if not self._drain.rounds:
@@ -159,26 +159,26 @@ class Congestion:
             self._cubic = Cubic(now, self.window)
             self._compete(now, self._cubic, past)
         elif self._glut.is_wary or past.least.queue >= EMPTY_SHARE * self._limit:
-            self._gain = LEAST_GAIN
+            self._gain = MIN_GAIN
         elif past.was_full:
             self._gain = min(2 * self._gain, 1.0)
 
-    def _has_own_queue(self, past: Round) -> bool:
+    def _has_own_queue(self, past: RttRound) -> bool:
         """With next to nothing in flight there is nothing to drain, whoever has made the queue."""
-        return past.least.queue > self._limit and past.least.in_flight > LEAST_WINDOW_BYTES
+        return past.least.queue > self._limit and past.least.in_flight > MIN_WINDOW_BYTES
 
-    def _has_overflowed(self, past: Round) -> bool:
+    def _has_overflowed(self, past: RttRound) -> bool:
         """By more than chance would explain."""
         expected = past.datagrams * self.losses.mean if self.losses.mean >= CLEAN else 0.0
         return past.overflowed > expected + 3 * sqrt(expected)
 
-    def _is_shallow_overflow(self, past: Round) -> bool:
+    def _is_shallow_overflow(self, past: RttRound) -> bool:
         """In a buffer shorter than our limit, loss is the only sign of a rival."""
         is_shallow = self._rounds.deepest_queue < self._limit and self.losses.mean < CLEAN
         return is_shallow and past.was_full and 0 < past.overflowed < past.datagrams / 4
 
-    def _compete(self, now: float, cubic: Cubic, past: Round) -> None:
-        self._gain = LEAST_GAIN
+    def _compete(self, now: float, cubic: Cubic, past: RttRound) -> None:
+        self._gain = MIN_GAIN
         if self._has_overflowed(past) and past.began_at > self._backed_off_at:
             cubic.back_off(now)
             self.window, self._backed_off_at, self._rival_seen_at = cubic.window, now, now
@@ -191,10 +191,10 @@ class Congestion:
         self._undrained = self.window
         self._hold_back(_Drain(self._glut.arrival_rate, 0.0, is_trial=True, rounds=2))
 
-    def _end_trial(self, now: float, drain: _Drain, past: Round) -> None:
+    def _end_trial(self, now: float, drain: _Drain, past: RttRound) -> None:
         self._drain = None
         if self._glut.judge(now, past):
-            self.window = drain.rate * self.bare_rtt
+            self.window = drain.rate * self.base_rtt
             self._cubic, self._verdicts = None, 0
         else:
             self.window = self._undrained
@@ -203,18 +203,18 @@ class Congestion:
         if not self._verdicts:
             self._undrained = self.window
         _, queue, in_flight = timing
-        self._hold_back(_Drain(in_flight / (self.bare_rtt + queue), queue, False, rounds))
+        self._hold_back(_Drain(in_flight / (self.base_rtt + queue), queue, False, rounds))
 
     def _hold_back(self, drain: _Drain) -> None:
-        self._drain, self._gain = drain, LEAST_GAIN
-        self.window = min(self.window, DRAIN_DEPTH * drain.rate * self.bare_rtt)
+        self._drain, self._gain = drain, MIN_GAIN
+        self.window = min(self.window, DRAIN_DEPTH * drain.rate * self.base_rtt)
 
     def _dregs(self, rate: float) -> float:
         """The queue that no drain of ours can remove, since datagrams come whole."""
-        least_window = (LEAST_WINDOW_BYTES + DATAGRAM_BYTES) / rate - self.bare_rtt
+        least_window = (MIN_WINDOW_BYTES + DATAGRAM_BYTES) / rate - self.base_rtt
         return max(EMPTY_SHARE * self._limit, 1.5 * DATAGRAM_BYTES / rate, least_window)
 
-    def _end_drain(self, now: float, drain: _Drain, past: Round) -> None:
+    def _end_drain(self, now: float, drain: _Drain, past: RttRound) -> None:
         self._drain = None
         has_stayed = past.least.queue > max(STAYING_SHARE * drain.queue, self._dregs(drain.rate))
         self._verdicts = self._verdicts + 1 if has_stayed != bool(self._cubic) else 0
@@ -224,9 +224,9 @@ class Congestion:
             self._rival_seen_at = now
         if self._cubic:
             self.window = self._cubic.window
-            pause = RIVAL_TEST_SECONDS + RIVAL_TEST_ROUNDS * (self.bare_rtt + drain.queue)
+            pause = RIVAL_TEST_SECONDS + RIVAL_TEST_ROUNDS * (self.base_rtt + drain.queue)
             self._test_at = now + pause / (4 if self._verdicts else 1)
         elif has_stayed:
             self._begin_drain(past.least)
         else:
-            self.window = drain.rate * (self.bare_rtt + 1.5 * EMPTY_SHARE * self._limit)
+            self.window = drain.rate * (self.base_rtt + 1.5 * EMPTY_SHARE * self._limit)

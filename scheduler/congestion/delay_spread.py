@@ -8,14 +8,14 @@ they do, and left again when the quick one stands idle: the two are never slower
 from bisect import bisect_right
 from collections.abc import Sequence
 
-LEAST_SECONDS = 0.005
+MIN_SECONDS = 0.005
 """Paths that differ by less count as equally quick."""
 CREEP = 0.05
 """A relayed packet has done its waiting at its source, out of our sight. So while those keep the
 quickest path busy, the reach grows by this share of the time."""
 
 
-class Reach:
+class DelaySpreadLimit:
     def __init__(self) -> None:
         self._seconds = 0.0
         self._noted_at = 0.0
@@ -36,4 +36,4 @@ class Reach:
     def count(self, lags: Sequence[float], allowance: float) -> int:
         """How many paths to use, given in order how far each is behind the quickest."""
         self._seconds = min(self._seconds, 2 * lags[-1])
-        return bisect_right(lags, self._seconds + max(allowance, LEAST_SECONDS))
+        return bisect_right(lags, self._seconds + max(allowance, MIN_SECONDS))

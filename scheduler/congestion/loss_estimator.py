@@ -11,11 +11,11 @@ CLEAN = 0.004
 _PRESUMED_DATAGRAMS, _PRESUMED_LOST = 10, 0.45
 LATE_SHARE = 0.0005
 """Of guarded segments, that may be left to wait for a round trip."""
-MOST_GUARDS = 3
-GREATEST_STEADY = 0.5
+MAX_GUARDS = 3
+MAX_STEADY = 0.5
 
 
-class Losses:
+class LossEstimator:
     def __init__(self) -> None:
         self.mean = _PRESUMED_LOST / _PRESUMED_DATAGRAMS
         # Two batches in three lose more than this. Fades are too sudden to be repaired ahead.
@@ -39,11 +39,11 @@ class Losses:
         if self._count >= BATCH_DATAGRAMS:
             self._batches.append(self._lost / self._count)
             self._count = self._lost = 0
-            self.steady = min(sorted(self._batches)[len(self._batches) // 3], GREATEST_STEADY)
+            self.steady = min(sorted(self._batches)[len(self._batches) // 3], MAX_STEADY)
             self.mean = max(self.mean, self.steady / 2)
 
-    def guards(self) -> int:
+    def tail_repairs(self) -> int:
         """How many repairs should follow a segment that is not to be late."""
         if self.mean < CLEAN:
             return 0
-        return min(ceil(log(LATE_SHARE) / log(min(self.mean, GREATEST_STEADY))) - 1, MOST_GUARDS)
+        return min(ceil(log(LATE_SHARE) / log(min(self.mean, MAX_STEADY))) - 1, MAX_GUARDS)

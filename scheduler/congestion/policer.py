@@ -7,12 +7,12 @@ no more than has been arriving, and see whether the loss goes.
 from dataclasses import dataclass
 from math import inf
 
-from .rounds import Round
+from .rounds import RttRound
 
 MARGIN, WARY_MARGIN = 1.25, 1.08
 """Sent for each that arrives, beyond what chance is known to take."""
-LEAST_ROUNDS = 6
-LEAST_SECONDS = 0.8
+MIN_ROUNDS = 6
+MIN_SECONDS = 0.8
 """Both, which is longer than a fade."""
 WARY_SECONDS = 10.0
 """After a glut, the lack of a queue is no sign of room."""
@@ -29,7 +29,7 @@ class _Streak:
     arrived_bytes: int = 0
 
 
-class Glut:
+class PolicerDetector:
     def __init__(self) -> None:
         self.is_wary = False
         self._by_chance = 0.0  # the share that is lost whatever we send
@@ -42,13 +42,13 @@ class Glut:
 
     @property
     def calls_for_trial(self) -> bool:
-        return self._streak.rounds >= LEAST_ROUNDS and self._streak.seconds >= LEAST_SECONDS
+        return self._streak.rounds >= MIN_ROUNDS and self._streak.seconds >= MIN_SECONDS
 
     @property
     def arrival_rate(self) -> float:
         return self._streak.arrived_bytes / self._streak.seconds
 
-    def note(self, now: float, past: Round) -> None:
+    def note(self, now: float, past: RttRound) -> None:
         self.is_wary = now < self._wary_until
         if past.loss < self._by_chance:
             weight = min(past.datagrams / MEMORY_DATAGRAMS, 1)
@@ -64,7 +64,7 @@ class Glut:
         streak.sent_bytes += past.sent_bytes
         streak.arrived_bytes += past.arrived_bytes
 
-    def judge(self, now: float, trial: Round) -> bool:
+    def judge(self, now: float, trial: RttRound) -> bool:
         """Was it a glut?"""
         before = 1 - self._streak.arrived_bytes / self._streak.sent_bytes
         self.is_wary = trial.loss < before / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-SHORTEST_ROUND_SECONDS = 0.02
+MIN_ROUND_SECONDS = 0.02
 MEMORY_SECONDS = 12.0
 
 
@@ -21,7 +21,7 @@ _UNTIMED = Timing(0.0, inf, 0)
 
 
 @dataclass(slots=True)
-class Sample:
+class AckSample:
     """What one ACK has told."""
 
     arrived: int = 0
@@ -32,7 +32,7 @@ class Sample:
 
 
 @dataclass(slots=True)
-class Round:
+class RttRound:
     began_at: float
     seconds: float = 0.0
     datagrams: int = 0
@@ -44,7 +44,7 @@ class Round:
     queue_samples: int = 0
     was_full: bool = False  # the window was in use
 
-    def add(self, sample: Sample, *, is_full: bool) -> None:
+    def add(self, sample: AckSample, *, is_full: bool) -> None:
         self.datagrams += sample.arrived + sample.lost
         self.sent_bytes += sample.arrived_bytes + sample.lost_bytes
         self.arrived_bytes += sample.arrived_bytes
@@ -76,20 +76,20 @@ class _Peak:
         self.value = candidates[0][1]
 
 
-class Rounds:
+class RttRounds:
     def __init__(self, now: float) -> None:
-        self.current = Round(now)
+        self.current = RttRound(now)
         self._queue = _Peak()
 
     @property
     def deepest_queue(self) -> float:
         return self._queue.value
 
-    def finish(self, now: float, sent_at: float) -> Round | None:
+    def finish(self, now: float, sent_at: float) -> RttRound | None:
         """The current round, if it ends with the ACK of a datagram that was sent then."""
         past = self.current
-        if sent_at < past.began_at or now < past.began_at + SHORTEST_ROUND_SECONDS:
+        if sent_at < past.began_at or now < past.began_at + MIN_ROUND_SECONDS:
             return None
-        past.seconds, self.current = now - past.began_at, Round(now)
+        past.seconds, self.current = now - past.began_at, RttRound(now)
         self._queue.add(now, past.queue_sum / past.queue_samples)
         return past

@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 
 MAX_ROUTES = 64
-MAX_CALLS = 64
+MAX_STOPS_PER_ROUTE = 64
 """On one route."""
 MAX_STOPS = 200
 """On all routes together: as many as a timetable holds."""
@@ -38,13 +38,13 @@ class Route:
     packets: int | None = None  # the most that a call moves each way
 
     @cached_property
-    def calls(self) -> tuple[str, ...]:
+    def stop_keys(self) -> tuple[str, ...]:
         """Its stops as keys, since names that differ in letter case are the same node."""
         return tuple(stop.casefold() for stop in self.stops)
 
     def pickup_cost(self, stop: str) -> float:
-        is_charged = self.pickup_costs and stop in self.calls
-        return self.pickup_costs[self.calls.index(stop)] if is_charged else 0.0
+        is_charged = self.pickup_costs and stop in self.stop_keys
+        return self.pickup_costs[self.stop_keys.index(stop)] if is_charged else 0.0
 
     def trip_cost(self, picked_up: Mapping[str, float]) -> float:
         return self.cost + sum(self.pickup_cost(s.casefold()) * n for s, n in picked_up.items())
@@ -80,19 +80,20 @@ class Itinerary:
     def route(self, name: str) -> Route | None:
         return next((r for r in self.routes if r.name.casefold() == name.casefold()), None)
 
-    def usual_kappa(self, usual_packets: float) -> float:
+    def default_kappa(self, usual_packets: float) -> float:
         """As published: the largest transfer on a trip, over the longest route in minutes."""
         largest = max(
-            (route.packets or usual_packets) * max(map(route.calls.count, route.calls), default=0)
+            (route.packets or usual_packets)
+            * max(map(route.stop_keys.count, route.stop_keys), default=0)
             for route in self.routes
         )
         return largest / (max(route.seconds for route in self.routes) / 60)
 
-    def hurried(self, speed: float) -> "Itinerary":
+    def time_scaled(self, speed: float) -> "Itinerary":
         """One that leads to the same choices where all happens so many times as fast."""
         kappa = self.kappa
         if kappa is None and all(route.packets for route in self.routes):
-            kappa = self.usual_kappa(0)
+            kappa = self.default_kappa(0)
         return replace(
             self,
             routes=tuple(replace(route, seconds=route.seconds / speed) for route in self.routes),

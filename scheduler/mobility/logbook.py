@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from .pickups import Cargo, Sighting
+from .pickups import Commodity, Sighting
 
-LEAST_YIELD = 1e-9
+MIN_YIELD = 1e-9
 
 
-class Queue(NamedTuple):
+class StationQueue(NamedTuple):
     """At a station."""
 
     packets: float
@@ -23,7 +23,7 @@ class Queue(NamedTuple):
         return max(min(self.growths), 0.0)
 
 
-class Visit(NamedTuple):
+class VisitTotals(NamedTuple):
     """What has been moved at a stop, and what was left although it should have been."""
 
     up: float = 0.0
@@ -31,13 +31,13 @@ class Visit(NamedTuple):
     left_ashore: float = 0.0
     left_aboard: float = 0.0
 
-    def then(self, later: "Visit") -> "Visit":
+    def then(self, later: "VisitTotals") -> "VisitTotals":
         return later._replace(up=self.up + later.up, down=self.down + later.down)
 
 
 @dataclass(slots=True)
 class Stop:
-    queues: dict[Cargo, Queue] = field(default_factory=dict)
+    queues: dict[Commodity, StationQueue] = field(default_factory=dict)
     seen_at: float | None = None  # when it last told us of those
     tried_at: float | None = None  # when we last called, even if in vain
     idle_trips: int = 0  # the latest that have moved nothing there
@@ -46,24 +46,26 @@ class Stop:
     loading: float = 1.0
     unloading: float = 1.0
 
-    def see(self, now: float, sightings: Mapping[Cargo, Sighting], *, is_new_call: bool) -> None:
+    def see(
+        self, now: float, sightings: Mapping[Commodity, Sighting], *, is_new_visit: bool
+    ) -> None:
         """How fast a queue grows is measured between calls, and so net of other mobiles' work."""
         queues = {}
-        for cargo, (packets, lengths, taken) in sightings.items():
-            before = self.queues.get(cargo, Queue(0.0, {}))
+        for commodity, (packets, lengths, taken) in sightings.items():
+            before = self.queues.get(commodity, StationQueue(0.0, {}))
             growths = before.growths
-            if is_new_call and self.seen_at is not None and now > self.seen_at:
+            if is_new_visit and self.seen_at is not None and now > self.seen_at:
                 growths = growths[1], (packets + taken - before.packets) / (now - self.seen_at)
-            queues[cargo] = Queue(packets, lengths, growths)
+            queues[commodity] = StationQueue(packets, lengths, growths)
         self.queues, self.seen_at = queues, now
 
-    def judge(self, visit: Visit | None, hoped: float) -> None:
+    def judge(self, visit: VisitTotals | None, hoped: float) -> None:
         """Take in how a trip went here. Good news counts in full, and bad news by half."""
         self.idle_trips = 0 if visit and (visit.up or visit.down) else self.idle_trips + 1
         loading = _share(visit.up, visit.left_ashore, hoped) if visit else 0.0
         unloading = _share(visit.down, visit.left_aboard, hoped) if visit else 0.0
-        self.loading = max(loading, (self.loading + loading) / 2, LEAST_YIELD)
-        self.unloading = max(unloading, (self.unloading + unloading) / 2, LEAST_YIELD)
+        self.loading = max(loading, (self.loading + loading) / 2, MIN_YIELD)
+        self.unloading = max(unloading, (self.unloading + unloading) / 2, MIN_YIELD)
 
 
 def _share(moved: float, left: float, hoped: float) -> float:
@@ -99,7 +101,7 @@ class Advice:
     given_at: float
     scores: dict[str, Score]
     overdue: list[str] = field(default_factory=list)  # the stops for whose sake it is taken
-    pickups: dict[str, list[Cargo]] = field(default_factory=dict)  # by stop, if settled already
+    pickups: dict[str, list[Commodity]] = field(default_factory=dict)  # by stop, if settled already
 
 
 @dataclass(slots=True)
@@ -116,4 +118,4 @@ class Logbook:
     spent: float = 0.0
     # Of the trip under way
     advice: Advice | None = None
-    visits: dict[str, Visit] = field(default_factory=dict)  # by stop
+    visits: dict[str, VisitTotals] = field(default_factory=dict)  # by stop

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 from math import ceil, inf
 from typing import NamedTuple, TypeAlias
 
-Cargo: TypeAlias = bytes
+Commodity: TypeAlias = bytes
 """Stands for all that waits in one queue: the packets for one destination, or its files."""
-Lane: TypeAlias = tuple[bytes, str]
+MobileRoute: TypeAlias = tuple[bytes, str]
 """A mobile, and one of its routes."""
 
 MAX_MOBILES = 64
 """When a new one needs the place, the one absent for longest is forgotten."""
 ABSENT_PATIENCES = 2.0
 """No cargo is kept back for a mobile that has stayed away for so many times its patience."""
-TRIFLE = 1 / 32
+SMALL_QUEUE_SHARE = 1 / 32
 """A queue that needs no more than this share of a call goes ahead of the long ones."""
 
 
@@ -26,7 +26,7 @@ class Offer(NamedTuple):
 
     fares: Mapping[str, float]  # K times the cost of a pick-up, on each route that calls here
     route: str  # the one of those that it is on
-    bars: Mapping[Cargo, float]  # it takes from a queue that is longer than this
+    bars: Mapping[Commodity, float]  # it takes from a queue that is longer than this
     packets: float  # at most
     grace: float  # after which a queue that has not moved is taken, whatever the fare and the bar
     patience: float  # within which it calls again
@@ -46,25 +46,25 @@ class Sighting(NamedTuple):
     taken: float  # in this call
 
 
-class Want(NamedTuple):
+class Demand(NamedTuple):
     packets: float
     weight: float
     neglect: float = 0.0  # for how long it has been passed over, in any one unit
 
 
-def allot(wants: Mapping[Cargo, Want], packets: float) -> dict[Cargo, float]:
+def allot(wants: Mapping[Commodity, Demand], packets: float) -> dict[Commodity, float]:
     """Share out a call: the most neglected first, and else the weightiest. But a ping does not
     wait for a backlog."""
-    trifle, shares = TRIFLE * packets, {}
+    trifle, shares = SMALL_QUEUE_SHARE * packets, {}
 
-    def rank(cargo: Cargo) -> tuple[bool, float, float]:
-        want = wants[cargo]
+    def rank(commodity: Commodity) -> tuple[bool, float, float]:
+        want = wants[commodity]
         return want.packets > trifle, -want.neglect, -want.weight
 
-    for cargo in sorted(wants, key=rank):
+    for commodity in sorted(wants, key=rank):
         if packets > 0:
-            shares[cargo] = min(wants[cargo].packets, packets)
-            packets -= shares[cargo]
+            shares[commodity] = min(wants[commodity].packets, packets)
+            packets -= shares[commodity]
     return shares
 
 
@@ -72,35 +72,37 @@ def allot(wants: Mapping[Cargo, Want], packets: float) -> dict[Cargo, float]:
 class _Queue:
     idle_since: float  # when it was last seen empty, or picked up from
     packets: float = 0.0
-    fares: dict[Lane, float] = field(default_factory=dict)
+    fares: dict[MobileRoute, float] = field(default_factory=dict)
     least_fare: float = 0.0
-    booked: dict[Lane, float] = field(default_factory=dict)
+    booked: dict[MobileRoute, float] = field(default_factory=dict)
 
-    def rebook(self, packets: float, fares: dict[Lane, float]) -> None:
+    def rebook(self, packets: float, fares: dict[MobileRoute, float]) -> None:
         """Each new packet goes where the fare and the queue together are least."""
         self.packets, self.fares = packets, fares
-        booked = {lane: self.booked.get(lane, 0.0) for lane in fares}
+        booked = {subqueue: self.booked.get(subqueue, 0.0) for subqueue in fares}
         total = sum(booked.values())
         if total > packets:  # some have expired, or gone another way
-            self.booked = {lane: n * packets / total for lane, n in booked.items()}
+            self.booked = {subqueue: n * packets / total for subqueue, n in booked.items()}
             return
-        heights = sorted(fares[lane] + booked[lane] for lane in fares)
+        heights = sorted(fares[subqueue] + booked[subqueue] for subqueue in fares)
         level = min((packets - total + sum(heights[:n])) / n for n in range(1, len(heights) + 1))
-        self.booked = {lane: max(booked[lane], level - fares[lane]) for lane in fares}
+        self.booked = {
+            subqueue: max(booked[subqueue], level - fares[subqueue]) for subqueue in fares
+        }
 
-    def length(self, lane: Lane, *, is_binding: bool) -> float:
+    def length(self, subqueue: MobileRoute, *, is_binding: bool) -> float:
         """Unless bookings bind, a packet stands in the queue of every route that is worth its
         extra fare. A negative length tells how far the queue is from that."""
         if is_binding:
-            return self.booked[lane]
-        return self.packets - (self.fares[lane] - self.least_fare)
+            return self.booked[subqueue]
+        return self.packets - (self.fares[subqueue] - self.least_fare)
 
 
-class Bookings:
+class StationQueues:
     def __init__(self, now: float) -> None:
         self.offers: dict[bytes, Offer] = {}  # the latest of each mobile; the longest absent first
         self._met_at: dict[bytes, float] = {}
-        self._queues: dict[Cargo, _Queue] = {}
+        self._queues: dict[Commodity, _Queue] = {}
         self._counted_at = now
 
     def hear(self, now: float, mobile: bytes, offer: Offer) -> None:
@@ -115,10 +117,10 @@ class Bookings:
         if self.offers.pop(mobile, None):
             del self._met_at[mobile]
 
-    def count(self, now: float, waiting: Mapping[Cargo, Waiting]) -> None:
+    def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
         """Bring the queues up to date. To book all at once is the same as one by one."""
         queues = {}
-        for cargo, (packets, mobiles) in waiting.items():
+        for commodity, (packets, mobiles) in waiting.items():
             fares = {
                 (mobile, route): fare
                 for mobile, offer in self.offers.items()
@@ -126,7 +128,7 @@ class Bookings:
                 for route, fare in offer.fares.items()
             }
             if fares:
-                queue = queues[cargo] = self._queues.get(cargo) or _Queue(self._counted_at)
+                queue = queues[commodity] = self._queues.get(commodity) or _Queue(self._counted_at)
                 if not packets:
                     queue.idle_since = now
                 queue.rebook(packets, fares)
@@ -134,65 +136,67 @@ class Bookings:
                 queue.least_fare = 0.0 if has_free_way else min(fares.values())
         self._queues, self._counted_at = queues, now
 
-    def taken(self, now: float, lane: Lane, cargo: Cargo, packets: float) -> None:
-        if queue := self._queues.get(cargo):
+    def taken(
+        self, now: float, subqueue: MobileRoute, commodity: Commodity, packets: float
+    ) -> None:
+        if queue := self._queues.get(commodity):
             queue.idle_since = now
-            queue.booked[lane] = max(queue.booked.get(lane, 0.0) - packets, 0.0)
+            queue.booked[subqueue] = max(queue.booked.get(subqueue, 0.0) - packets, 0.0)
 
-    def lengths(self, mobile: bytes) -> dict[Cargo, tuple[float, dict[str, float]]]:
+    def lengths(self, mobile: bytes) -> dict[Commodity, tuple[float, dict[str, float]]]:
         """Of each queue that a mobile could take from: in all, and for each of its routes."""
         offer = self.offers[mobile]
         return {
-            cargo: (
+            commodity: (
                 queue.packets,
                 {r: queue.length((mobile, r), is_binding=offer.is_binding) for r in offer.fares},
             )
-            for cargo, queue in self._queues.items()
+            for commodity, queue in self._queues.items()
             if (mobile, offer.route) in queue.fares
         }
 
-    def idle_since(self, cargo: Cargo) -> float:
-        return self._queues[cargo].idle_since
+    def idle_since(self, commodity: Commodity) -> float:
+        return self._queues[commodity].idle_since
 
 
-class Call:
+class StationVisit:
     """One mobile's call at the station, under one offer."""
 
-    def __init__(self, now: float, bookings: Bookings, mobile: bytes, offer: Offer) -> None:
-        bookings.hear(now, mobile, offer)
+    def __init__(self, now: float, queues: StationQueues, mobile: bytes, offer: Offer) -> None:
+        queues.hear(now, mobile, offer)
         self.offer = offer
-        self.taken: dict[Cargo, float] = {}
-        self._bookings = bookings
+        self.taken: dict[Commodity, float] = {}
+        self._queues = queues
         self._mobile = mobile
-        self._begun: set[Cargo] = set()  # a queue that has passed its bar need not do so again
-        self._overdue: dict[Cargo, float] = {}  # and since when each had been idle
+        self._begun: set[Commodity] = set()  # a queue that has passed its bar need not do so again
+        self._overdue: dict[Commodity, float] = {}  # and since when each had been idle
 
-    def count(self, now: float, waiting: Mapping[Cargo, Waiting]) -> None:
-        self._bookings.hear(now, self._mobile, self.offer)  # or a long stay would seem an absence
-        self._bookings.count(now, waiting)
+    def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
+        self._queues.hear(now, self._mobile, self.offer)  # or a long stay would seem an absence
+        self._queues.count(now, waiting)
 
-    def take(self, now: float, cargo: Cargo, packets: float) -> None:
-        self.taken[cargo] = self.taken.get(cargo, 0.0) + packets
-        self._bookings.taken(now, (self._mobile, self.offer.route), cargo, packets)
+    def take(self, now: float, commodity: Commodity, packets: float) -> None:
+        self.taken[commodity] = self.taken.get(commodity, 0.0) + packets
+        self._queues.taken(now, (self._mobile, self.offer.route), commodity, packets)
 
-    def sightings(self) -> dict[Cargo, Sighting]:
+    def sightings(self) -> dict[Commodity, Sighting]:
         return {
-            cargo: Sighting(packets, lengths, self.taken.get(cargo, 0.0))
-            for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items()
+            commodity: Sighting(packets, lengths, self.taken.get(commodity, 0.0))
+            for commodity, (packets, lengths) in self._queues.lengths(self._mobile).items()
         }
 
-    def pickups(self, now: float) -> dict[Cargo, float]:
+    def pickups(self, now: float) -> dict[Commodity, float]:
         """What the mobile is yet to take, as the queues were last counted."""
         offer, wants = self.offer, {}
-        for cargo, (packets, lengths) in self._bookings.lengths(self._mobile).items():
+        for commodity, (packets, lengths) in self._queues.lengths(self._mobile).items():
             length = lengths[offer.route]
-            margin = length - offer.bars.get(cargo, inf if offer.is_binding else 0.0)
-            idle_since = self._bookings.idle_since(cargo)
+            margin = length - offer.bars.get(commodity, inf if offer.is_binding else 0.0)
+            idle_since = self._queues.idle_since(commodity)
             if not offer.is_binding and now >= idle_since + offer.grace:
-                self._overdue.setdefault(cargo, idle_since)
-            if cargo in self._overdue:
-                wants[cargo] = Want(packets, margin, now - self._overdue[cargo])
-            elif margin > 0 or (cargo in self._begun and length > 0):
-                self._begun.add(cargo)
-                wants[cargo] = Want(ceil(length), margin)
+                self._overdue.setdefault(commodity, idle_since)
+            if commodity in self._overdue:
+                wants[commodity] = Demand(packets, margin, now - self._overdue[commodity])
+            elif margin > 0 or (commodity in self._begun and length > 0):
+                self._begun.add(commodity)
+                wants[commodity] = Demand(ceil(length), margin)
         return allot(wants, offer.packets - sum(self.taken.values()))

@@ -13,15 +13,15 @@ from typing import NamedTuple
 from . import scores
 from .duties import Duties
 from .itinerary import Itinerary, Route, Rule
-from .logbook import Advice, Logbook, Reason, Score, Stop, Visit
-from .pickups import Cargo, Offer, Sighting
-from .scores import Load
+from .logbook import Advice, Logbook, Reason, Score, Stop, VisitTotals
+from .pickups import Commodity, Offer, Sighting
+from .scores import MobileBacklog
 
-USUAL_LOADS = 2.0
+DEFAULT_LOADS = 2.0
 """The usual K is the mean of those that have so many calls' worth wait for each route."""
-MOST_LOADS = 16.0
+MAX_LOADS = 16.0
 """But no more wait for the dearest route, however nearly free another is."""
-LEAST_PACKETS = 10.0
+MIN_PACKETS = 10.0
 LOADS_KEPT = 32
 """Where a route does not say what a call moves, it is the most of so many, or else the least."""
 LAPSE_TRIPS = 3.0
@@ -41,8 +41,10 @@ class Trip(NamedTuple):
     is_abandoned: bool
 
 
-class Navigator:
-    def __init__(self, now: float, itinerary: Itinerary, load: Load, logbook: Logbook) -> None:
+class RouteSelector:
+    def __init__(
+        self, now: float, itinerary: Itinerary, load: MobileBacklog, logbook: Logbook
+    ) -> None:
         """The logbook may be from before a change of the routes."""
         self.itinerary = itinerary
         self._load = load
@@ -66,7 +68,7 @@ class Navigator:
         return self._duties.deficit(self.clock(now), route)
 
     def packets(self, route: Route) -> float:
-        return route.packets or max([LEAST_PACKETS, *self._book.loads])
+        return route.packets or max([MIN_PACKETS, *self._book.loads])
 
     @property
     def k(self) -> float:
@@ -79,7 +81,7 @@ class Navigator:
         ]
         if not for_one_load:
             return 0.0
-        return min(USUAL_LOADS * fmean(for_one_load), MOST_LOADS * min(for_one_load))
+        return min(DEFAULT_LOADS * fmean(for_one_load), MAX_LOADS * min(for_one_load))
 
     # Trips
 
@@ -97,7 +99,7 @@ class Navigator:
     def rest_seconds(self, now: float) -> float:
         """Until it is worth asking again."""
         clock = self.clock(now)
-        times = [*self._calls_due_at().values(), *self._book.shunned.values()]
+        times = [*self._visits_due_at().values(), *self._book.shunned.values()]
         times += map(self._duties.due_at, self.itinerary.routes)
         soonest = min((time - clock for time in times if time > clock), default=inf)
         least, most = (share * self._shortest for share in REST_SHARES)
@@ -112,10 +114,10 @@ class Navigator:
         book, seconds = self._book, self._trip_seconds(now)
         self._offset += max(route.seconds - seconds, 0.0)  # as after a time with the power off
         clock = self.clock(now)
-        missed = [key for key in dict.fromkeys(route.calls) if key not in book.visits]
+        missed = [key for key in dict.fromkeys(route.stop_keys) if key not in book.visits]
         for key in missed:
             book.stops[key].tried_at = clock
-        for key, calls in Counter(route.calls).items():
+        for key, calls in Counter(route.stop_keys).items():
             book.stops[key].judge(book.visits.get(key), calls * self.packets(route))
         self._duties.credit(clock, route, seconds)
         book.trips += 1
@@ -165,7 +167,7 @@ class Navigator:
         if itinerary.rule is Rule.PUBLISHED:
             return self._advice(clock, best, Reason.SCORE, scored)
         # Duties come first, but even those that fill all of the time shut no stop out.
-        lateness = {key: clock - due_at for key, due_at in self._calls_due_at().items()}
+        lateness = {key: clock - due_at for key, due_at in self._visits_due_at().items()}
         neglected = {key for key, late in lateness.items() if late >= 2 * itinerary.round_seconds}
         if advice := self._for_overdue(clock, routes, scored, neglected):
             return advice
@@ -179,7 +181,7 @@ class Navigator:
             return Advice(None, Reason.REST, clock, scored)
         return self._advice(clock, best, Reason.SCORE, scored)
 
-    def _calls_due_at(self) -> dict[str, float]:
+    def _visits_due_at(self) -> dict[str, float]:
         """A stop that has had no cargo either way is left twice as long each time."""
         grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
         bound_for = self._load.bound_for()
@@ -193,12 +195,14 @@ class Navigator:
         self, clock: float, routes: list[Route], scored: dict[str, Score], late: set[str]
     ) -> Advice | None:
         """The best route to any of those stops; or that which loses least on each."""
-        reached = {route: stops for route in routes if (stops := late.intersection(route.calls))}
+        reached = {
+            route: stops for route in routes if (stops := late.intersection(route.stop_keys))
+        }
         if not reached:
             return None
 
         least = {
-            key: min(route.pickup_cost(key) for route in reached if key in route.calls)
+            key: min(route.pickup_cost(key) for route in reached if key in route.stop_keys)
             for stops in reached.values()
             for key in stops
         }
@@ -224,7 +228,7 @@ class Navigator:
             return scores.timely(clock, *terms)
         kappa = self.itinerary.kappa
         if kappa is None:
-            kappa = self.itinerary.usual_kappa(self.packets(route))
+            kappa = self.itinerary.default_kappa(self.packets(route))
         return scores.published(*terms, kappa * self._duties.deficit(clock, route) / 60)
 
     def _advice(self, clock: float, route: Route, why: Reason, scored: dict[str, Score]) -> Advice:
@@ -232,7 +236,7 @@ class Navigator:
         if self.itinerary.rule is Rule.PUBLISHED:
             stops, aboard = self._book.stops, self._load.aboard()
             advice.pickups = {
-                key: [*scores.margins(route, stops[key], aboard)] for key in route.calls
+                key: [*scores.margins(route, stops[key], aboard)] for key in route.stop_keys
             }
         return advice
 
@@ -240,22 +244,24 @@ class Navigator:
 
     def route_at(self, stop: str) -> Route | None:
         """That whose terms apply. Away from the route under way, it is the cheapest there."""
-        if (route := self._underway()) and stop in route.calls:
+        if (route := self._underway()) and stop in route.stop_keys:
             return route
-        calling = (route for route in self.itinerary.routes if stop in route.calls)
+        calling = (route for route in self.itinerary.routes if stop in route.stop_keys)
         return min(calling, key=lambda route: route.pickup_cost(stop), default=None)
 
     def offer(self, stop: str, route: Route) -> Offer:
         itinerary, advice, k = self.itinerary, self._book.advice, self.k
-        fares = {r.name: k * r.pickup_cost(stop) for r in itinerary.routes if stop in r.calls}
-        bars: dict[Cargo, float] = {}
+        fares = {r.name: k * r.pickup_cost(stop) for r in itinerary.routes if stop in r.stop_keys}
+        bars: dict[Commodity, float] = {}
         if itinerary.rule is Rule.ALTERNATE:
             fares = dict.fromkeys(fares, 0.0)
         elif itinerary.rule is Rule.PUBLISHED:
             bars = dict.fromkeys(advice.pickups.get(stop, []) if advice else [], 0.0)
         else:
             aboard, packets = self._load.aboard(), self.packets(route)
-            bars = {cargo: bar for cargo, n in aboard.items() if (bar := scores.bar(n, packets))}
+            bars = {
+                commodity: bar for commodity, n in aboard.items() if (bar := scores.bar(n, packets))
+            }
         return Offer(
             fares,
             route.name,
@@ -270,7 +276,7 @@ class Navigator:
         self,
         now: float,
         stop: str,
-        sightings: Mapping[Cargo, Sighting],
+        sightings: Mapping[Commodity, Sighting],
         *,
         is_first: bool,
         has_strays: bool = False,
@@ -281,13 +287,13 @@ class Navigator:
             for other in self._book.stops.values():
                 other.tried_at = None if other.has_strays else other.tried_at
         known.has_strays = has_strays
-        is_new_call = is_first and clock >= (known.seen_at or 0.0) + FLICKER_SHARE * self._shortest
-        known.see(clock, sightings, is_new_call=is_new_call)
+        is_new_visit = is_first and clock >= (known.seen_at or 0.0) + FLICKER_SHARE * self._shortest
+        known.see(clock, sightings, is_new_visit=is_new_visit)
 
-    def called(self, now: float, stop: str, visit: Visit) -> None:
+    def visited(self, now: float, stop: str, visit: VisitTotals) -> None:
         """A call is over."""
         book = self._book
         book.stops[stop].tried_at = self.clock(now)
-        book.visits[stop] = book.visits.get(stop, Visit()).then(visit)
+        book.visits[stop] = book.visits.get(stop, VisitTotals()).then(visit)
         if load := max(visit.up, visit.down):
             book.loads = [*book.loads, load][-LOADS_KEPT:]

@@ -11,25 +11,25 @@ BACKGROUND: Final = 3
 TOS_BYTES = (0xC0, 0xA0, 0x00, 0x20)
 """By priority. Old and new kernels alike map these to the Wi-Fi classes of the same names."""
 
-_LEAST_DIFFERENCES = ((25, VOICE), (14, VIDEO), (6, BEST_EFFORT))
-_LEAST_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.85, BEST_EFFORT))
+_MIN_DIFFERENCES = ((25, VOICE), (14, VIDEO), (6, BEST_EFFORT))
+_MIN_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.85, BEST_EFFORT))
 """Two senders of the voice class collide on every other try, and ACKs go in it. So it is kept for
 a bid that is far ahead, and rivals that are close settle it between the next two classes."""
 
 
 def by_difference(packets: float) -> int:
     """The dissertation's fixed thresholds on the difference between two queues."""
-    for least, priority in _LEAST_DIFFERENCES:
+    for least, priority in _MIN_DIFFERENCES:
         if packets >= least:
             return priority
     return BACKGROUND
 
 
-def by_rivalry(bid: float, rival: float) -> int:
+def by_bid(bid: float, rival: float) -> int:
     """Relative to the highest bid heard from others, so it holds at any rate and any weight."""
     if not rival:
         return BEST_EFFORT
-    for least, priority in _LEAST_RATIOS:
+    for least, priority in _MIN_RATIOS:
         if bid >= least * rival:
             return priority
     return BACKGROUND

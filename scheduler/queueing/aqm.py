@@ -11,14 +11,14 @@ queue that it cannot shorten."""
 CODEL_INTERVAL_SECONDS = 0.200
 
 FLOOD_DELAY_SECONDS = 0.150
-FLOOD_PATIENCE_SECONDS = 0.800
+FLOOD_ONSET_SECONDS = 0.800
 """Together these keep the wait under a second, even as a flood begins."""
 
-SHORTEST_QUEUE = 2
+MIN_QUEUE = 2
 """On a slow link one packet can take longer than any target. So few packets are never a queue."""
 
 
-def patience_for(needed_queue_seconds: float) -> float:
+def stretch_for(needed_queue_seconds: float) -> float:
     """All of those times are stretched by this much, before a link that needs a longer queue."""
     return max(needed_queue_seconds / CODEL_TARGET_SECONDS, 1.0)
 
@@ -34,7 +34,7 @@ class CoDel:
 
     def is_congested(self, now: float, waited: float, behind: int, patience: float = 1.0) -> bool:
         """Should the packet that leaves now be marked or dropped?"""
-        if waited < CODEL_TARGET_SECONDS * patience or behind < SHORTEST_QUEUE:
+        if waited < CODEL_TARGET_SECONDS * patience or behind < MIN_QUEUE:
             self._next_signal = inf
             return False
         if self._next_signal == inf:
@@ -65,12 +65,12 @@ class FloodGuard:
     def is_stale(self, now: float, waited: float, behind: int, patience: float = 1.0) -> bool:
         """Should the packet that leaves now be dropped?"""
         waited /= patience
-        if waited < FLOOD_DELAY_SECONDS / 2 or behind < SHORTEST_QUEUE:
+        if waited < FLOOD_DELAY_SECONDS / 2 or behind < MIN_QUEUE:
             self._flooded = False
-        if waited < FLOOD_DELAY_SECONDS or behind < SHORTEST_QUEUE:
+        if waited < FLOOD_DELAY_SECONDS or behind < MIN_QUEUE:
             self._late_since = inf
             return False
         self._late_since = min(self._late_since, now)
-        if self.last_arrival > self._late_since + FLOOD_PATIENCE_SECONDS * patience:
+        if self.last_arrival > self._late_since + FLOOD_ONSET_SECONDS * patience:
             self._flooded = True
         return self._flooded

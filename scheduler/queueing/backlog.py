@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
 
-class Cargo(Protocol):
+class Queueable(Protocol):
     """What a backlog needs to know of the things in it."""
 
     expires: float
@@ -19,14 +19,14 @@ class Cargo(Protocol):
         """The packets that it stands for."""
 
 
-C = TypeVar("C", bound=Cargo)
+C = TypeVar("C", bound=Queueable)
 
 Source: TypeAlias = bytes | int | None
 """Where cargo came from: a neighbour's id, the number of a local flow, or None for cargo taken
 back from a link that failed."""
 
 
-class Lane(deque[C]):
+class SubQueue(deque[C]):
     __slots__ = ("packets",)
     packets: int
 
@@ -37,52 +37,56 @@ class Backlog(Generic[C]):
     So a ping does not wait behind a bulk transfer, nor local traffic behind a mobile's cargo.
     """
 
-    __slots__ = ("lanes", "packets", "size")
+    __slots__ = ("packets", "size", "subqueues")
 
     def __init__(self) -> None:
-        self.lanes: OrderedDict[Source, Lane[C]] = OrderedDict()  # in turn order, none empty
+        self.subqueues: OrderedDict[Source, SubQueue[C]] = (
+            OrderedDict()
+        )  # in turn order, none empty
         self.packets = 0
         self.size = 0
 
     def push(self, source: Source, cargo: C, *, at_head: bool = False) -> None:
-        lane = self.lanes.get(source)
-        if lane is None:
-            lane = self.lanes[source] = Lane()
-            lane.packets = 0
+        subqueue = self.subqueues.get(source)
+        if subqueue is None:
+            subqueue = self.subqueues[source] = SubQueue()
+            subqueue.packets = 0
         if at_head:
-            lane.appendleft(cargo)
+            subqueue.appendleft(cargo)
         else:
-            lane.append(cargo)
-        lane.packets += cargo.count
+            subqueue.append(cargo)
+        subqueue.packets += cargo.count
         self.packets += cargo.count
         self.size += cargo.size
 
     def pop(self, source: Source) -> C:
         """Take the head of a lane, and send the lane to the back of the turn."""
-        self.lanes.move_to_end(source)
-        return self._removed(source, self.lanes[source].popleft())
+        self.subqueues.move_to_end(source)
+        return self._removed(source, self.subqueues[source].popleft())
 
     def pop_newest(self, source: Source) -> C:
-        return self._removed(source, self.lanes[source].pop())
+        return self._removed(source, self.subqueues[source].pop())
 
     def length(self, source: Source) -> int:
-        lane = self.lanes.get(source)
-        return lane.packets if lane else 0
+        subqueue = self.subqueues.get(source)
+        return subqueue.packets if subqueue else 0
 
     def pop_expired(self, now: float) -> Iterator[C]:
         """Take what has expired at the heads of the lanes."""
-        for source, lane in list(self.lanes.items()):
-            while lane and lane[0].expires <= now:
-                yield self._removed(source, lane.popleft())
+        for source, subqueue in list(self.subqueues.items()):
+            while subqueue and subqueue[0].expires <= now:
+                yield self._removed(source, subqueue.popleft())
 
     def next_expiry(self) -> float:
-        return min((lane[0].expires for lane in self.lanes.values()), default=float("inf"))
+        return min(
+            (subqueue[0].expires for subqueue in self.subqueues.values()), default=float("inf")
+        )
 
     def _removed(self, source: Source, cargo: C) -> C:
-        lane = self.lanes[source]
-        if not lane:
-            del self.lanes[source]
-        lane.packets -= cargo.count
+        subqueue = self.subqueues[source]
+        if not subqueue:
+            del self.subqueues[source]
+        subqueue.packets -= cargo.count
         self.packets -= cargo.count
         self.size -= cargo.size
         return cargo

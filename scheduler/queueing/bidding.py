@@ -8,9 +8,9 @@ Only the ratios of weights matter, and no link waits while there is anything to 
 
 from math import exp, log
 
-LEAST_WEIGHT = 0.001
-USUAL_WEIGHT = 1.0
-GREATEST_WEIGHT = 1_000_000.0
+MIN_WEIGHT = 0.001
+DEFAULT_WEIGHT = 1.0
+MAX_WEIGHT = 1_000_000.0
 
 MEMORY_SECONDS = 1.0
 MEMORY_BYTES = 32_000
@@ -19,7 +19,7 @@ HEAD_START_SECONDS = 0.25
 """A new lane is taken to have waited this long, so a lone packet goes ahead of any transfer."""
 OVERHEAD_BYTES = 120
 """What a packet costs the air beside its own bytes."""
-LEAST_MARGIN = 0.05
+MIN_MARGIN = 0.05
 """The part of its value that a lane may bid for spare air, when tolls ahead would take it all."""
 
 SPLIT_STEP_PER_SECOND = 0.3
@@ -29,7 +29,7 @@ much again in each of the second: so it is steady when right, and quick when wro
 SPLIT_LIMIT = 4.0
 
 
-class Account:
+class BidAccount:
     """One lane's weight, and its recent rate."""
 
     __slots__ = (
@@ -37,7 +37,7 @@ class Account:
         "_memory_bytes",
         "_reviewed_at",
         "_seconds",
-        "purse",
+        "tokens",
         "toll",
         "used_at",
         "value",
@@ -48,7 +48,7 @@ class Account:
         self.weight = weight
         self._memory_bytes = memory_bytes
         self.toll = 0.0  # for each byte, further on
-        self.purse = float("inf")  # it fills by `weight` each second, and pays the tolls
+        self.tokens = float("inf")  # it fills by `weight` each second, and pays the tolls
         self.used_at = now
         self._reviewed_at = now
         self._seconds = HEAD_START_SECONDS
@@ -64,8 +64,8 @@ class Account:
         self._bytes += size
         self.value = self.weight * self._seconds / self._bytes
         if self.toll:
-            self.purse -= self.toll * size
-            self.value = max(self.value - self.toll, LEAST_MARGIN * self.value)
+            self.tokens -= self.toll * size
+            self.value = max(self.value - self.toll, MIN_MARGIN * self.value)
 
     def review(self, now: float, saving_seconds: float = 0.0) -> None:
         """Let time pass. The purse holds what comes in during `saving_seconds`."""
@@ -75,14 +75,14 @@ class Account:
         if kept < 1:
             self._seconds *= kept
             self._bytes *= kept
-        self.purse = min(self.purse + self.weight * elapsed, self.weight * saving_seconds)
+        self.tokens = min(self.tokens + self.weight * elapsed, self.weight * saving_seconds)
         self.spend(self.used_at, 0)
 
-    def solvent_at(self) -> float:
-        return self._reviewed_at - self.purse / self.weight
+    def refilled_at(self) -> float:
+        return self._reviewed_at - self.tokens / self.weight
 
 
-class Split:
+class BidSplit:
     """How a value is divided between one hop and the rest of the way.
 
     It goes to whichever holds the packets up: onward while the neighbour has no room for them, and

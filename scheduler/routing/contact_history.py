@@ -14,7 +14,7 @@ MAX_WAIT_CLASS = 31
 
 
 @dataclass(slots=True)
-class _History:
+class _Peer:
     left_at: float | None = None  # None while the peer is here
     guess: float = FIRST_GUESS_SECONDS
     gaps: deque[float] = field(default_factory=lambda: deque(maxlen=GAPS_KEPT))
@@ -37,12 +37,12 @@ class _History:
         return usual * max(1.0, overdue * overdue)
 
 
-class Timetable:
+class ContactHistory:
     """Waits are told as classes: class n is up to 2**n seconds. So they seldom change."""
 
     def __init__(self) -> None:
         self.lists_expected_only = False
-        self._peers: dict[bytes, _History] = {}
+        self._peers: dict[bytes, _Peer] = {}
 
     def arrived(self, now: float, peer: bytes) -> None:
         history = self._history(now, peer)
@@ -78,8 +78,8 @@ class Timetable:
             and (history.promise or not self.lists_expected_only)
         }
 
-    def _history(self, now: float, peer: bytes) -> _History:
+    def _history(self, now: float, peer: bytes) -> _Peer:
         if peer not in self._peers and len(self._peers) >= MAX_PEERS:
             peers = self._peers
             del peers[max(peers, key=lambda p: (not peers[p].promise, peers[p].absence(now)))]
-        return self._peers.setdefault(peer, _History())
+        return self._peers.setdefault(peer, _Peer())

@@ -12,7 +12,7 @@ Graph: TypeAlias = Mapping[bytes, Mapping[bytes, int]]
 """For each node, the cost of going to each node next to it."""
 
 HOP_COST = 1
-LEAST_CONTACT_COST = 1024
+MIN_CONTACT_COST = 1024
 
 
 def contact_cost(wait_class: int, *, boarding: bool) -> int:
@@ -21,12 +21,12 @@ def contact_cost(wait_class: int, *, boarding: bool) -> int:
     The ride is counted as half of the wait. That asymmetry lets a gateway load a mobile that is
     here now, even if it calls only half as often as the best one.
     """
-    return LEAST_CONTACT_COST << (wait_class + boarding)
+    return MIN_CONTACT_COST << (wait_class + boarding)
 
 
 def wait_cost(seconds: float) -> int:
     """Whole seconds, so that the hops in a distance can still be told from the waits."""
-    return LEAST_CONTACT_COST * round(seconds)
+    return MIN_CONTACT_COST * round(seconds)
 
 
 def last_resort(cost: int) -> int:
@@ -39,7 +39,7 @@ def revisit_seconds(distance: int) -> float:
 
     Getting on and off costs three waits, and a class rounds each of them up by as much as double.
     """
-    return distance / LEAST_CONTACT_COST / 6
+    return distance / MIN_CONTACT_COST / 6
 
 
 class Distances:
@@ -50,39 +50,41 @@ class Distances:
 
     def __init__(self, graph: Graph, here: bytes) -> None:
         self._first_hops = graph.get(here, {})
-        self._beyond = {hop: _shortest_paths(graph, hop, here) for hop in self._first_hops}
+        self._beyond = {
+            neighbour: _shortest_paths(graph, neighbour, here) for neighbour in self._first_hops
+        }
 
     def through(self, destination: bytes) -> dict[bytes, tuple[int, int]]:
         """For each first hop that leads there: its own cost, and the distance left after it."""
         return {
-            hop: (self._first_hops[hop], left)
-            for hop, beyond in self._beyond.items()
+            neighbour: (self._first_hops[neighbour], left)
+            for neighbour, beyond in self._beyond.items()
             if (left := beyond.get(destination)) is not None
         }
 
 
-class Congestion(NamedTuple):
+class QueueCost(NamedTuple):
     """Of one node's long queue for one destination."""
 
     cost: int = 0
     toll: float = 0.0
 
 
-def congested_ways(
+def congested_next_hops(
     graph: Graph,
     mobiles: Container[bytes],
     here: bytes,
     destination: bytes,
-    queues: Mapping[bytes, Congestion],
+    queues: Mapping[bytes, QueueCost],
 ) -> dict[bytes, tuple[int, int, float]]:
     """Like `Distances.through`, with the tolls after each first hop.
 
     A long queue counts for cargo that leaves it by a contact, and for cargo that a mobile lands
     there. It does not count for what passes a gateway within the cluster.
     """
-    clear = Congestion()
+    clear = QueueCost()
 
-    def landing(start: bytes, end: bytes) -> Congestion:
+    def landing(start: bytes, end: bytes) -> QueueCost:
         return queues.get(end, clear) if start in mobiles else clear
 
     settled: dict[bytes, tuple[int, float]] = {}
@@ -93,16 +95,16 @@ def congested_ways(
             settled[node] = distance, toll
             for other in graph.get(node, {}):
                 if other != here and other not in settled and (cost := graph[other].get(node)):
-                    leaving = queues.get(other, clear) if cost >= LEAST_CONTACT_COST else clear
+                    leaving = queues.get(other, clear) if cost >= MIN_CONTACT_COST else clear
                     landed = landing(other, node)
                     cost += leaving.cost + landed.cost
                     heappush(frontier, (distance + cost, toll + leaving.toll + landed.toll, other))
     ways = {}
-    for hop, cost in graph.get(here, {}).items():
-        if hop in settled:
-            (left, toll), landed = settled[hop], landing(here, hop)
-            own = queues.get(here, clear) if cost >= LEAST_CONTACT_COST else clear
-            ways[hop] = cost + own.cost, left + landed.cost, toll + landed.toll
+    for neighbour, cost in graph.get(here, {}).items():
+        if neighbour in settled:
+            (left, toll), landed = settled[neighbour], landing(here, neighbour)
+            own = queues.get(here, clear) if cost >= MIN_CONTACT_COST else clear
+            ways[neighbour] = cost + own.cost, left + landed.cost, toll + landed.toll
     return ways
 
 

@@ -11,17 +11,17 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Generic, Protocol, TypeVar
 
-from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT, Split
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
 
-from .distance import LEAST_CONTACT_COST
+from .distance import MIN_CONTACT_COST
 
 RELAY_QUEUE_SECONDS = 0.020
 """A relay takes in what it can pass on in this time: enough to ride out a busy processor."""
-LEAST_ROOM = 4
+MIN_ROOM = 4
 """Packets that any queue may take, however slowly it drains."""
 LONG_QUEUE_SCALE = 1500
 """Packets waiting for a contact that weigh as much as one packet inside a cluster."""
-CROWD = 32
+MANY_QUEUES = 32
 """Queues. With more, those that are blocked are not all tried at every turn, and reviews grow rarer
 in proportion. So the work for each packet does not grow with the number of destinations."""
 
@@ -29,7 +29,7 @@ BIAS_PACKETS = 4
 BIAS_SECONDS = 0.005
 """Each extra hop of a detour needs this much more queue difference, and this much more waiting.
 The first keeps light traffic straight on slow links, the second on fast ones."""
-LONGEST_DETOUR = 4
+MAX_DETOUR = 4
 GATEWAY_TOLERANCE = 0.5
 """A gateway that is further by this part of the distance is nearly as good as the best. Cargo stays
 there, or it would go to and fro; and goes there when the way to the best is full."""
@@ -50,25 +50,25 @@ class Credit:
     """One neighbour's queue for one destination, as far as we know it."""
 
     backlog: int = 0
-    room: int = LEAST_ROOM  # packets that it will take beyond those it has acknowledged
+    room: int = MIN_ROOM  # packets that it will take beyond those it has acknowledged
     unacked: int = 0
     delay: float = 0.0  # from the neighbour onward
     used_at: float = -inf
-    split: Split = field(default_factory=Split)
+    split: BidSplit = field(default_factory=BidSplit)
     sent: float = 0.0  # packets, lately
-    told_weight: float = USUAL_WEIGHT
-    told_backlog: int = 0
-    told_at: float = -inf
+    advertised_weight: float = DEFAULT_WEIGHT
+    advertised_backlog: int = 0
+    advertised_at: float = -inf
     handed: float = 0.0  # packets, in all
-    ration: float = inf  # the most that those may come to, at a call of a mobile that chooses
+    visit_limit: float = inf  # the most that those may come to, at a call of a mobile that chooses
 
     @property
     def is_open(self) -> bool:
-        return self.unacked < self.room and self.handed < self.ration
+        return self.unacked < self.room and self.handed < self.visit_limit
 
     @property
     def is_spent(self) -> bool:
-        return self.handed >= self.ration
+        return self.handed >= self.visit_limit
 
 
 class Link(Protocol):
@@ -82,7 +82,7 @@ class Link(Protocol):
     def rtt(self) -> float: ...
 
     @property
-    def is_dark(self) -> bool: ...
+    def is_stalled(self) -> bool: ...
 
     def has_room(self) -> bool: ...
 
@@ -93,7 +93,7 @@ L = TypeVar("L", bound=Link)
 
 
 @dataclass(frozen=True, slots=True)
-class Way(Generic[L]):
+class NextHop(Generic[L]):
     link: L
     credit: Credit
     detour: int  # extra hops, compared with the shortest way
@@ -107,23 +107,23 @@ class Way(Generic[L]):
 
 
 @dataclass(frozen=True, slots=True)
-class Heading:
+class NextHopSet:
     """Where packets for one destination may go from here."""
 
     distance: int
     detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
     boards_here: bool  # the best way on is a contact, so this is where they wait
     toll: float = 0.0  # for each byte, on the best way
-    is_chartered: bool = False  # the cargo waits for a mobile that chooses its routes, or rides one
+    is_on_demand: bool = False  # the cargo waits for a mobile that chooses its routes, or rides one
 
     @property
     def is_ferried(self) -> bool:
-        return self.distance >= LEAST_CONTACT_COST
+        return self.distance >= MIN_CONTACT_COST
 
 
-def heading(
+def select_next_hops(
     through: Mapping[bytes, tuple[int, int]], uncongested: int = 0, leeway: int = 0
-) -> Heading | None:
+) -> NextHopSet | None:
     """Choose the directions, given each first hop's cost and the distance left after it.
 
     If those include congestion, `uncongested` is the distance without it, and `leeway` the part
@@ -134,78 +134,82 @@ def heading(
     distance = min(map(sum, through.values()))
     tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
     boards_here = any(
-        cost >= LEAST_CONTACT_COST and left < distance
+        cost >= MIN_CONTACT_COST and left < distance
         for cost, left in through.values()
         if cost + left - leeway <= distance + tolerance
     )
     detours = {}
-    for hop, (cost, left) in through.items():
-        if cost >= LEAST_CONTACT_COST:
+    for neighbour, (cost, left) in through.items():
+        if cost >= MIN_CONTACT_COST:
             # Links exist only during contacts, when the wait is over: any progress will do.
             if left < distance:
-                detours[hop] = 0
+                detours[neighbour] = 0
         elif not boards_here:
             extra = cost + left - distance
-            is_nearly_as_good = LEAST_CONTACT_COST / 2 < extra <= tolerance
-            if extra <= LONGEST_DETOUR or is_nearly_as_good:  # the second: by another gateway
-                detours[hop] = min(extra, LONGEST_DETOUR)
-    return Heading(distance, detours, boards_here)
+            is_nearly_as_good = MIN_CONTACT_COST / 2 < extra <= tolerance
+            if extra <= MAX_DETOUR or is_nearly_as_good:  # the second: by another gateway
+                detours[neighbour] = min(extra, MAX_DETOUR)
+    return NextHopSet(distance, detours, boards_here)
 
 
-def ways(heading: Heading | None, links: Iterable[L], destination: bytes) -> list[Way[L]]:
+def over_links(
+    hop_set: NextHopSet | None, links: Iterable[L], destination: bytes
+) -> list[NextHop[L]]:
     """Those of the links that lead in its directions, shortest first."""
-    detours = heading.detours if heading else {}
+    detours = hop_set.detours if hop_set else {}
     found = (
-        Way(link, link.credit(destination), detours[link.neighbour])
+        NextHop(link, link.credit(destination), detours[link.neighbour])
         for link in links
         if link.neighbour in detours
     )
-    return sorted(found, key=lambda way: way.detour)
+    return sorted(found, key=lambda hop: hop.detour)
 
 
-def is_any_open(ways: Iterable[Way[L]]) -> bool:
-    for way in ways:  # noqa: SIM110 (a generator would cost more than all the rest)
-        if way.is_open():
+def is_any_open(next_hops: Iterable[NextHop[L]]) -> bool:
+    for hop in next_hops:  # noqa: SIM110 (a generator would cost more than all the rest)
+        if hop.is_open():
             return True
     return False
 
 
 def choose(
-    now: float, ways: Sequence[Way[L]], backlog: int, waited: float, came_from: object
-) -> Way[L] | None:
+    now: float, next_hops: Sequence[NextHop[L]], backlog: int, waited: float, came_from: object
+) -> NextHop[L] | None:
     """The open way with the largest queue difference for a packet, or None if it should wait.
 
     `ways` is sorted by detour. `backlog` is our own queue for the destination.
     """
-    if len(ways) == 1 and ways[0].link.neighbour != came_from:
-        return ways[0] if ways[0].is_open() else None
-    onward = [way for way in ways if way.link.neighbour != came_from and not way.link.is_dark]
+    if len(next_hops) == 1 and next_hops[0].link.neighbour != came_from:
+        return next_hops[0] if next_hops[0].is_open() else None
+    onward = [
+        hop for hop in next_hops if hop.link.neighbour != came_from and not hop.link.is_stalled
+    ]
     if len(onward) > 1:
         onward = _without_laggards(now, onward, waited)
     best, least_load = None, 0
-    for way in onward:
-        extra = way.detour - onward[0].detour
-        load = way.credit.backlog + way.credit.unacked + BIAS_PACKETS * extra
+    for hop in onward:
+        extra = hop.detour - onward[0].detour
+        load = hop.credit.backlog + hop.credit.unacked + BIAS_PACKETS * extra
         if extra and (
-            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(way, onward[0])
+            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(hop, onward[0])
         ):
             continue
-        if (best is None or load < least_load) and way.is_open():
-            best, least_load = way, load
+        if (best is None or load < least_load) and hop.is_open():
+            best, least_load = hop, load
     if best is None and waited >= RETURN_SECONDS:
-        back = (way for way in ways if way.link.neighbour == came_from and not way.detour)
-        return next((way for way in back if way.is_open()), None)
+        back = (hop for hop in next_hops if hop.link.neighbour == came_from and not hop.detour)
+        return next((hop for hop in back if hop.is_open()), None)
     return best
 
 
-def _without_laggards(now: float, ways: list[Way[L]], waited: float) -> list[Way[L]]:
+def _without_laggards(now: float, next_hops: list[NextHop[L]], waited: float) -> list[NextHop[L]]:
     recently = now - DELAY_MEMORY_SECONDS
-    quickest = min([way.delay for way in ways if way.credit.used_at > recently], default=inf)
+    quickest = min([hop.delay for hop in next_hops if hop.credit.used_at > recently], default=inf)
     limit = quickest + waited + LAG_SECONDS
-    return [way for way in ways if way.delay <= limit or way.credit.used_at <= recently]
+    return [hop for hop in next_hops if hop.delay <= limit or hop.credit.used_at <= recently]
 
 
-def _only_takes_air(detour: Way[L], shortest: Way[L]) -> bool:
+def _only_takes_air(detour: NextHop[L], shortest: NextHop[L]) -> bool:
     """A detour on the same channel cannot relieve the channel, only a congested neighbour."""
     return (
         detour.link.interface == shortest.link.interface
@@ -218,7 +222,7 @@ def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
 
     One round trip's worth is in flight. A second lets the rate double each round trip.
     """
-    limit = LEAST_ROOM + int(drained_per_second * (RELAY_QUEUE_SECONDS + 2 * rtt))
+    limit = MIN_ROOM + int(drained_per_second * (RELAY_QUEUE_SECONDS + 2 * rtt))
     return max(limit - queued, 0)
 
 
@@ -226,10 +230,10 @@ def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
     """Is it the neighbour's queue that holds us up? Packets that wait long for the air use up the
     room as well, but never bring it below the least."""
     return credit.unacked >= credit.room and (
-        credit.room < LEAST_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS
+        credit.room < MIN_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS
     )
 
 
-def pressure(packets: int, *, boards_here: bool) -> int:
+def advertised_backlog(packets: int, *, boards_here: bool) -> int:
     """The queue length to advertise. A queue that waits for a contact is long by nature."""
     return packets // LONG_QUEUE_SCALE if boards_here else packets

@@ -23,15 +23,15 @@ SHARE_GAIN = 0.35
 ECHO_ROUNDS = 4
 """What arrives may still answer to the price of so many rounds ago. And mobiles that come at odd
 times bring it in lumps, so the share moves only as far as the mean over so many bears out."""
-LEAST_SHARE = 0.02
-LEAST_BIDDING_SHARE = 0.1
+MIN_SHARE = 0.02
+MIN_BIDDING_SHARE = 0.1
 """However little it charges, a queue bids with this much of its weight, so that it is not stuck."""
 NOTABLE_LOAD = 1.0
 NOTABLE_CHARGE = 0.02
 """A price is first asked at that load, and then until it takes less than this of the weight."""
 
 STRAINING_LOAD = 0.9
-GREATEST_STRAIN_ROUNDS = 16.0
+MAX_STRAIN_ROUNDS = 16.0
 """A price keeps a queue short, so its length cannot send cargo a longer way round. Instead, each
 round at full load counts as a round of waiting, up to the second. Below the first it wears off."""
 
@@ -40,7 +40,7 @@ FIRST_ROUND_SECONDS = 60.0
 ROUND_DECAY = 0.8
 
 
-class Rounds:
+class ContactRounds:
     """Divides time into rounds. One ends when a mobile or gateway comes for the second time."""
 
     def __init__(self) -> None:
@@ -84,7 +84,7 @@ class Toll:
 
     @property
     def bidding_share(self) -> float:
-        return max(self._share, LEAST_BIDDING_SHARE)
+        return max(self._share, MIN_BIDDING_SHARE)
 
     def observe(self, now: float, backlog_bytes: int, relayed_bytes: int, *, is_open: bool) -> None:
         """Only the relayed part of a backlog answers to a price. `is_open`: there is a way out."""
@@ -121,7 +121,7 @@ class Toll:
         is_asked = charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
         strain = min(max((load - STRAINING_LOAD) / (1 - STRAINING_LOAD), -1.0), 1.0)
         strain = self.strain_seconds + strain * min(lasted, round_seconds)
-        self.strain_seconds = min(max(strain, 0.0), GREATEST_STRAIN_ROUNDS * round_seconds)
+        self.strain_seconds = min(max(strain, 0.0), MAX_STRAIN_ROUNDS * round_seconds)
         self.price = self._share * weight / allowed if is_asked else 0.0
         self._allowed.append(allowed / FULL_LOAD)
         gain = SHARE_GAIN * min(rounds, 1.0)
@@ -132,7 +132,7 @@ class Toll:
             self._share = min(self._share + step, 1.0)
         elif not standing:  # what our own price has kept away says nothing of others'
             uptake = max(arrived / seconds, came / lasted, steady) / min(self._allowed)
-            self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, LEAST_SHARE)
+            self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, MIN_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
         """What the queue and its strain add to a way through it, beyond the usual round."""

@@ -2,13 +2,13 @@
 
 import hashlib
 
-from .reader import WaryReader
+from .reader import RetryingReader
 
 STEP_BYTES = 1 << 20
 
 
-class Digesting:
-    def __init__(self, reader: WaryReader, path: str, size: int) -> None:
+class IncrementalDigest:
+    def __init__(self, reader: RetryingReader, path: str, size: int) -> None:
         self.path = path
         self._reader = reader
         self._size = size

@@ -44,7 +44,7 @@ class Disk(Protocol):
         In need, which is to keep a few chunks moving, we would leave it fuller.
         """
 
-    def ailment(self) -> Cause | None:
+    def fault(self) -> Cause | None:
         """Why the store's disk takes no new file, other than for lack of bytes."""
 
     def renames_atomically(self, folder: str) -> bool:

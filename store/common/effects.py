@@ -10,7 +10,7 @@ from ferryd.protocol.wire.parcel import TransferId
 
 
 @dataclass(slots=True)
-class Tidings:
+class Effects:
     events: list[Event] = field(default_factory=list)
     drops: Counter[Drop] = field(default_factory=Counter)
     withdrawn: set[TransferId] = field(default_factory=set)
@@ -23,7 +23,7 @@ class Tidings:
     def warn(self, text: str) -> None:
         self.events.append(StoreNews(text))
 
-    def move_to(self, other: "Tidings") -> None:
+    def move_to(self, other: "Effects") -> None:
         other.events += self.events
         other.drops += self.drops
         other.withdrawn |= self.withdrawn

@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from .disk_api import Disk
-from .effects import Tidings
+from .effects import Effects
 
 MAX_FILES = 1000
 """Past this the oldest is forgotten, until its problem shows again."""
@@ -14,7 +14,7 @@ REVIEW_SECONDS = 5.0
 """How often we look whether a file that was set aside is still there."""
 
 
-class Kind(StrEnum):
+class ProblemKind(StrEnum):
     """The values are those of `problems[].kind` in status."""
 
     HELD = "files_held"
@@ -24,7 +24,7 @@ class Kind(StrEnum):
 
 
 class _Problem(NamedTuple):
-    kind: Kind
+    kind: ProblemKind
     text: str  # the same for all files with that cause
     subject: str  # which file
     path: str | None  # the problem ends when nothing is there any more
@@ -33,20 +33,20 @@ class _Problem(NamedTuple):
 class Problems:
     """It outlasts failed transactions. Files with one cause make one line, in the log too."""
 
-    def __init__(self, disk: Disk, tidings: Tidings) -> None:
+    def __init__(self, disk: Disk, effects: Effects) -> None:
         self._disk = disk
-        self._tidings = tidings
+        self._effects = effects
         self._by_key: dict[bytes | str, _Problem] = {}
-        self._counts: Counter[tuple[Kind, str]] = Counter()
+        self._counts: Counter[tuple[ProblemKind, str]] = Counter()
         self._lines: list[tuple[str, str]] | None = []
         self._review_at = inf
 
-    def add(self, kind: Kind, transfer: bytes, subject: str, text: str) -> None:
+    def add(self, kind: ProblemKind, transfer: bytes, subject: str, text: str) -> None:
         self._put(transfer, _Problem(kind, text, subject, None))
 
     def set_aside(self, path: str, text: str) -> None:
         """Something lies at that path for a person to look at."""
-        self._put(path, _Problem(Kind.SET_ASIDE, text, path, path))
+        self._put(path, _Problem(ProblemKind.SET_ASIDE, text, path, path))
         self._review_at = -inf
 
     def subject(self, transfer: bytes) -> str | None:
@@ -63,7 +63,7 @@ class Problems:
             for path in [problem.path for problem in self._by_key.values() if problem.path]:
                 if self._is_gone(path):
                     self.clear(path)
-            is_any = any(kind is Kind.SET_ASIDE for kind, _ in self._counts)
+            is_any = any(kind is ProblemKind.SET_ASIDE for kind, _ in self._counts)
             self._review_at = now + REVIEW_SECONDS if is_any else inf
         return self._review_at
 
@@ -91,7 +91,7 @@ class Problems:
         self._by_key[key], self._lines = problem, None
         self._counts[problem[:2]] += 1
         if is_news:
-            self._tidings.warn(self._line(problem))
+            self._effects.warn(self._line(problem))
 
     def _line(self, problem: _Problem) -> str:
         others = self._counts[problem[:2]] - 1

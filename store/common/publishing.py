@@ -12,17 +12,17 @@ from typing import TypeAlias
 from ferryd.protocol.wire.parcel import TRANSFER_BYTES, Manifest, TransferId, transfer_text
 
 from . import causes
-from .digest import Digesting
+from .digest import IncrementalDigest
 from .disk_api import RETURNED, Disk
 from .problems import Problems
-from .reader import WaryReader
+from .reader import RetryingReader
 
 MAX_NAME_BYTES = 255
 PLAIN_NAME_BYTES = 143
 """The longest name on eCryptfs, which has the lowest limit in common use."""
 MAX_NUMBER = 999
 """After "log (999).csv" come names with the transfer's id, which need no search."""
-_LONGEST_EXTENSION = 16
+_MAX_EXTENSION = 16
 _NAME_REFUSED = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT)
 """As FAT does with ':'. The last is how exFAT by FUSE and some SMB servers say it."""
 _NOT_ON_WINDOWS = re.compile(rb'[\x00-\x1f"*:<>?\\|]|[. ]\Z')
@@ -32,7 +32,7 @@ Steps: TypeAlias = Generator[None, None, str]
 """Work that pauses now and then, so as to hold up no other. It returns the file's new path."""
 
 
-def shelve(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> Steps:
+def publish(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> Steps:
     """Put a file below `shelf`, such as "inbox/west". Its new folder is not yet synced. If that is
     on another mount, the original stays."""
     folder, name = _make_folders(disk, shelf, transfer, manifest)
@@ -41,7 +41,7 @@ def shelve(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Ma
 
 def give_back(disk: Disk, path: str, shelf: str, transfer: TransferId, manifest: Manifest) -> str:
     """The same at once and for good, for what is seldom done."""
-    steps = shelve(disk, path, shelf, transfer, manifest)
+    steps = publish(disk, path, shelf, transfer, manifest)
     try:
         while True:
             next(steps)
@@ -92,7 +92,7 @@ def last_version(disk: Disk, shelf: str, transfer: TransferId, manifest: Manifes
 def holds(disk: Disk, path: str, size: int, digest: bytes) -> Generator[None, None, bool]:
     with suppress(OSError):
         if disk.size(path) == size:
-            digesting = Digesting(WaryReader(disk), path, size)
+            digesting = IncrementalDigest(RetryingReader(disk), path, size)
             while (found := digesting.step()) is None:
                 yield
             return found == digest
@@ -143,7 +143,7 @@ def _spellings(name: bytes, transfer: TransferId) -> Iterator[Iterator[bytes]]:
 
 
 def _numbered(name: bytes, transfer: TransferId, most_bytes: int) -> Iterator[bytes]:
-    dot = name.rfind(b".", max(len(name) - _LONGEST_EXTENSION, 1))
+    dot = name.rfind(b".", max(len(name) - _MAX_EXTENSION, 1))
     stem, extension = (name[:dot], name[dot:]) if dot > 0 else (name, b"")
     if stem.endswith(b".tar") and len(stem) > 4:
         stem, extension = stem[:-4], b".tar" + extension

@@ -17,7 +17,7 @@ class OneFileError(OSError):
     """An error in one file. The store tries again, and after MAX_FAILURES gives that file up."""
 
 
-class WaryReader:
+class RetryingReader:
     """An error fails the transaction, since it may pass. But if the same one keeps coming while
     the rest of the disk works, the file is made to look cut short, and so is dealt with as damaged.
     """

@@ -15,7 +15,7 @@ from . import schema
 RESERVE_BYTES = 256 * 1024
 """Kept free inside the database and its log. On a disk that others have filled, this is the room
 in which notes are written and chunks deleted."""
-LONGEST_LOG_BYTES = 4_000_000
+MAX_LOG_BYTES = 4_000_000
 VACUUM_PAGES = 1024
 
 _STAMP = re.compile(rb"ferryd store (\d+), commit (\d+)\n")
@@ -123,7 +123,7 @@ class Database:
         for table in ("meta", "directory", "outgoing", "incoming", "stock"):
             if sql.execute(f"PRAGMA integrity_check({table})").fetchall() != [("ok",)]:
                 raise DamageError(f"its table '{table}' is inconsistent")
-        log_bytes = min(max(quota_bytes // 16, 2 * RESERVE_BYTES), LONGEST_LOG_BYTES)
+        log_bytes = min(max(quota_bytes // 16, 2 * RESERVE_BYTES), MAX_LOG_BYTES)
         self._log_pages = log_bytes // 2 // schema.PAGE_BYTES
         sql.execute(f"PRAGMA wal_autocheckpoint = {self._log_pages}")
         sql.execute(f"PRAGMA journal_size_limit = {log_bytes}")

@@ -54,9 +54,9 @@ class LinuxDisk:
     def free_bytes(self, *, in_need: bool = False) -> int:
         return posix.free_bytes(self.root / STORE, in_need=in_need)
 
-    def ailment(self) -> Cause | None:
+    def fault(self) -> Cause | None:
         with suppress(OSError):
-            return posix.ailment(self.root / STORE)
+            return posix.fault(self.root / STORE)
         return None
 
     def renames_atomically(self, folder: str) -> bool:

@@ -11,11 +11,11 @@ from ferryd.protocol.wire.parcel import Cause
 from ferryd.store.common.causes import ExplainedError
 from ferryd.store.common.disk_api import Piece
 
-MOST_SPARED_BYTES = 256_000_000
+MAX_SPARED_BYTES = 256_000_000
 """We leave a twentieth of the disk free, up to this much: for other programs, and for our notes."""
 
 _ENDLESS_BYTES = 1 << 60
-_MOST_PARTS = os.sysconf("SC_IOV_MAX")
+_MAX_PARTS = os.sysconf("SC_IOV_MAX")
 _RENAME_NOREPLACE = 1  # linux/fs.h
 _renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
 _UNSUPPORTED = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
@@ -40,7 +40,7 @@ def naming_inodes(folder: int) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno == errno.ENOSPC and ailment(folder) is Cause.NO_INODES:
+        if error.errno == errno.ENOSPC and fault(folder) is Cause.NO_INODES:
             raise ExplainedError(errno.ENOSPC, Cause.NO_INODES) from None
         raise
 
@@ -55,7 +55,7 @@ def open_folder(path: Path) -> int:
         raise
 
 
-def ailment(place: Path | int) -> Cause | None:
+def fault(place: Path | int) -> Cause | None:
     """Why a disk takes no new file, though it may have free bytes."""
     disk = os.statvfs(place)
     if disk.f_flag & os.ST_RDONLY:
@@ -67,7 +67,7 @@ def free_bytes(place: Path | int, *, in_need: bool = False) -> int:
     disk = os.statvfs(place)
     if not disk.f_blocks:  # ramfs and some FUSE drivers do not tell; a write will
         return _ENDLESS_BYTES
-    spared = min(disk.f_blocks * disk.f_frsize // 20, MOST_SPARED_BYTES)
+    spared = min(disk.f_blocks * disk.f_frsize // 20, MAX_SPARED_BYTES)
     return disk.f_bavail * disk.f_frsize - spared // (1 + in_need)
 
 
@@ -139,7 +139,7 @@ def _runs(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
     runs: list[tuple[int, list[memoryview]]] = []
     end = None
     for offset, data in pieces:
-        if offset != end or len(runs[-1][1]) >= _MOST_PARTS:
+        if offset != end or len(runs[-1][1]) >= _MAX_PARTS:
             runs.append((offset, []))
         runs[-1][1].append(memoryview(data))
         end = offset + len(data)

@@ -16,18 +16,18 @@ from ferryd.protocol.common.events import FileReceived
 from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.parcel import (
     Cause,
-    Kind,
     Manifest,
     Parcel,
+    ParcelKind,
     TransferId,
     Verdict,
     chunk_count,
 )
 from ferryd.store.common import causes, problems, publishing
-from ferryd.store.common.digest import STEP_BYTES, Digesting
+from ferryd.store.common.digest import STEP_BYTES, IncrementalDigest
 from ferryd.store.common.disk_api import INBOX, INCOMING
 from ferryd.store.context import Context
-from ferryd.store.custody_queues import Hold
+from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
 from .incoming import Incoming, Stage
@@ -39,7 +39,7 @@ RETRY_SECONDS = 5.0
 """The least pause before a move that failed is tried again."""
 RETRY_FACTOR = 10
 """The pause is at least this many times as long as the attempt, which may have been a long copy."""
-LONGEST_RETRY_SECONDS = 3600.0
+MAX_RETRY_SECONDS = 3600.0
 """The longest pause, for an attempt may also have waited for a mount that hung."""
 
 _Steps: TypeAlias = Generator[None, None, str | None]
@@ -59,13 +59,13 @@ class _Failure(NamedTuple):
 
 
 class Delivery:
-    def __init__(self, store: Context, hold: Hold, incoming: Incoming) -> None:
+    def __init__(self, store: Context, hold: CustodyQueues, incoming: Incoming) -> None:
         self._store = store
         self._disk = store.disk
         self._database = store.database
         self._hold = hold
         self._incoming = incoming
-        self._digesting: Digesting | None = None
+        self._digesting: IncrementalDigest | None = None
         self._moves: dict[TransferId, _Move] = {}  # that take more than one step, in their turn
         self._interrupted: set[TransferId] = set()  # a crash came while they were being renamed
         self._in_doubt: set[TransferId] = set()  # may be in the inbox already
@@ -126,7 +126,9 @@ class Delivery:
         budget = HASHED_PER_BATCH
         for file, manifest in self._at(Stage.WHOLE):
             if self._digesting is None or self._digesting.path != path_of(file.transfer):
-                self._digesting = Digesting(self._store.reader, path_of(file.transfer), file.size)
+                self._digesting = IncrementalDigest(
+                    self._store.reader, path_of(file.transfer), file.size
+                )
             digest = None
             while digest is None:
                 if budget <= 0:
@@ -143,8 +145,8 @@ class Delivery:
     def _discard(self, file: Partial, manifest: Manifest, why: str) -> None:
         self.forget(file.transfer)
         self._incoming.forget(file.transfer)
-        self._store.tidings.drop(Drop.DAMAGED, chunk_count(file.size))
-        self._store.tidings.warn(f"{manifest.subject()} {why}; the sender will find it missing")
+        self._store.effects.drop(Drop.DAMAGED, chunk_count(file.size))
+        self._store.effects.warn(f"{manifest.subject()} {why}; the sender will find it missing")
 
     def _at(self, stage: Stage) -> list[tuple[Partial, Manifest]]:
         transfers = self._incoming.at(stage, most=FILES_PER_BATCH)
@@ -213,7 +215,7 @@ class Delivery:
         if not self._is_here(file.transfer):
             return None
         path = path_of(file.transfer)
-        return (yield from publishing.shelve(self._disk, path, inbox, file.transfer, manifest))
+        return (yield from publishing.publish(self._disk, path, inbox, file.transfer, manifest))
 
     def _seek(self, file: Partial, manifest: Manifest) -> _Steps:
         """Its place in the inbox, if an earlier attempt got it there."""
@@ -247,8 +249,8 @@ class Delivery:
             self.forget(file.transfer)
             self._incoming.settle(file.transfer, manifest.digest)
             header = (file.origin, self._store.here, file.transfer, 0, file.size)
-            self._hold.put(OWN, Parcel.make(Kind.RECEIPT, *header, manifest.digest))
-            self._store.tidings.events.append(FileReceived(manifest.sender, place, file.size))
+            self._hold.put(OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest))
+            self._store.effects.events.append(FileReceived(manifest.sender, place, file.size))
             for successor in self._successors.pop(file.transfer, ()):
                 del self._awaited[successor]
                 self._incoming.set_stage(successor, Stage.MOVING)
@@ -268,12 +270,14 @@ class Delivery:
         self._in_doubt.add(transfer)  # the error may have come after the rename
         self._incoming.set_stage(transfer, Stage.HELD)
         took = now - move.began_at
-        retry_at = now + min(max(RETRY_SECONDS, RETRY_FACTOR * took), LONGEST_RETRY_SECONDS)
+        retry_at = now + min(max(RETRY_SECONDS, RETRY_FACTOR * took), MAX_RETRY_SECONDS)
         self._retry_at = min(self._retry_at, retry_at)
         why = causes.explain(error)
         self._failures[transfer] = _Failure(causes.cause_of(error), why, retry_at)
         text = f"has arrived, but cannot be moved into the inbox: {why}"
-        self._store.problems.add(problems.Kind.STUCK, transfer, move.manifest.subject(), text)
+        self._store.problems.add(
+            problems.ProblemKind.STUCK, transfer, move.manifest.subject(), text
+        )
 
     def _retry_due(self) -> None:
         if (now := self._database.clock) < self._retry_at:

@@ -32,7 +32,7 @@ class Incoming:
         self._disk = store.disk
         self._database = store.database
         self._sql = store.database.sql
-        self._tidings = store.tidings
+        self._effects = store.effects
         self._problems = store.problems
 
     def recover(self) -> None:
@@ -70,7 +70,7 @@ class Incoming:
             if file and file.is_whole == (stage != Stage.GATHERING):
                 return file, stage
             self.forget(transfer)
-            self._tidings.drop(Drop.DAMAGED)
+            self._effects.drop(Drop.DAMAGED)
         return None, None
 
     def at(self, *stages: Stage, most: int = -1) -> list[TransferId]:
@@ -109,7 +109,7 @@ class Incoming:
         self._problems.clear(transfer)
         if self._sql.execute("DELETE FROM incoming WHERE transfer = ?", (transfer,)).rowcount:
             self.count -= 1
-            self._tidings.afterwards.append(partial(self._sweep, transfer))
+            self._effects.afterwards.append(partial(self._sweep, transfer))
 
     def _sweep(self, transfer: TransferId) -> None:
         """Unless it has begun again since."""

@@ -8,10 +8,10 @@ from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.parcel import (
     CHUNK_BYTES,
-    Answer,
     Cause,
-    Kind,
     Parcel,
+    ParcelKind,
+    QueryAnswer,
     TransferId,
     Verdict,
     transfer_text,
@@ -20,7 +20,7 @@ from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common import causes
 from ferryd.store.common.disk_api import INCOMING
 from ferryd.store.context import Context
-from ferryd.store.custody_queues import Hold
+from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
 from .delivery import Delivery
@@ -28,16 +28,18 @@ from .incoming import Incoming, Stage
 from .partial import Partial, path_of
 
 MAX_UNFINISHED = 100_000
-LEAST_ROOM_BYTES = 4 * CHUNK_BYTES
+MIN_ROOM_BYTES = 4 * CHUNK_BYTES
 _LACK_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-class Receiving:
-    def __init__(self, store: Context, hold: Hold, incoming: Incoming, delivery: Delivery) -> None:
+class FileReceiver:
+    def __init__(
+        self, store: Context, hold: CustodyQueues, incoming: Incoming, delivery: Delivery
+    ) -> None:
         self._store = store
         self._disk = store.disk
         self._sql = store.database.sql
-        self._tidings = store.tidings
+        self._effects = store.effects
         self._hold = hold
         self._incoming = incoming
         self._delivery = delivery
@@ -47,7 +49,7 @@ class Receiving:
     def takes_chunks(self) -> bool:
         """With no room for anything, we push back. With room for something, we must not let one
         file that is too large hold up the rest: it is turned away, and waits at its sender."""
-        return bool(self._incoming.count) or self._disk.free_bytes() >= LEAST_ROOM_BYTES
+        return bool(self._incoming.count) or self._disk.free_bytes() >= MIN_ROOM_BYTES
 
     def chunks_arrived(self, chunks: list[Parcel]) -> None:
         by_file: dict[TransferId, list[Parcel]] = {}
@@ -72,10 +74,10 @@ class Receiving:
 
     def _first_chunks(self, chunks: list[Parcel]) -> Partial | None:
         if settled.find(self._sql, chunks[0].transfer):
-            self._tidings.drop(Drop.SETTLED, len(chunks))
+            self._effects.drop(Drop.SETTLED, len(chunks))
             return None
         if not (file := self._begin(min(chunks, key=lambda chunk: chunk.number))):
-            self._tidings.drop(Drop.NO_ROOM, len(chunks))
+            self._effects.drop(Drop.NO_ROOM, len(chunks))
         return file
 
     def _write(self, file: Partial, chunks: list[Parcel]) -> bool:
@@ -86,9 +88,9 @@ class Receiving:
                 pieces[chunk.number] = file.open(chunk)
                 whole += 1
             except RejectedError as rejected:
-                self._tidings.drop(rejected.reason)
+                self._effects.drop(rejected.reason)
         new = Ranges.of(pieces) - file.have
-        self._tidings.drop(Drop.DUPLICATE, whole - len(new))
+        self._effects.drop(Drop.DUPLICATE, whole - len(new))
         if new:
             self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
             file.have |= new
@@ -100,8 +102,8 @@ class Receiving:
         self._store.reader.raise_unless_lasting(path_of(transfer), error)
         self._incoming.forget(transfer)
         self._store.refusals.lost(self._store.database.clock, transfer, causes.cause_of(error))
-        self._tidings.drop(Drop.DAMAGED)
-        self._tidings.warn(
+        self._effects.drop(Drop.DAMAGED)
+        self._effects.warn(
             f"cannot write {path_of(transfer)} ({causes.explain(error)}), so it is discarded; "
             "the sender will find it missing"
         )
@@ -122,7 +124,7 @@ class Receiving:
                 self._store.problems.clear(file.transfer)
                 return file
         self._store.refusals.refused(file.transfer, self._subject(file, parcel), cause, why)
-        self._answer(parcel, Answer(Verdict.NO_ROOM, cause=cause))
+        self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=cause))
         return None
 
     def _objection(self, file: Partial) -> Cause | None:
@@ -134,7 +136,7 @@ class Receiving:
 
     def _subject(self, file: Partial, parcel: Parcel) -> str:
         """Only the first chunk has the file's name."""
-        if not parcel.is_note:
+        if not parcel.is_control:
             with suppress(RejectedError):
                 file.open(parcel)
         if file.manifest:
@@ -151,7 +153,7 @@ class Receiving:
         file, _ = self._incoming.find(query.transfer)
         if file or (not self._repeat_settlement(query) and (file := self._begin(query))):
             verdict, cause = self._delivery.verdict(file.transfer)
-            self._answer(query, Answer(verdict, len(file.have), asked - file.have, cause))
+            self._answer(query, QueryAnswer(verdict, len(file.have), asked - file.have, cause))
             self._incoming.heard_of(query.transfer)
 
     def cancel_arrived(self, cancel: Parcel) -> None:
@@ -165,13 +167,13 @@ class Receiving:
     def _repeat_settlement(self, note: Parcel) -> bool:
         settlement = settled.find(self._sql, note.transfer)
         if settlement and settlement.digest:
-            self._hold.put(OWN, note.reply(Kind.RECEIPT, self._store.here, settlement.digest))
+            self._hold.put(OWN, note.reply(ParcelKind.RECEIPT, self._store.here, settlement.digest))
         elif settlement:
-            self._answer(note, Answer(Verdict.CANCELLED))
+            self._answer(note, QueryAnswer(Verdict.CANCELLED))
         return bool(settlement)
 
-    def _answer(self, parcel: Parcel, answer: Answer) -> None:
-        self._hold.put(OWN, parcel.reply(Kind.ANSWER, self._store.here, answer.encode()))
+    def _answer(self, parcel: Parcel, answer: QueryAnswer) -> None:
+        self._hold.put(OWN, parcel.reply(ParcelKind.ANSWER, self._store.here, answer.encode()))
 
     # Endings
 
@@ -181,7 +183,7 @@ class Receiving:
         for transfer in self._incoming.silent_since(Stage.GATHERING, before):
             file, _ = self._incoming.find(transfer)
             self._incoming.forget(transfer)
-            self._tidings.drop(Drop.ABANDONED, len(file.have) if file else 0)
+            self._effects.drop(Drop.ABANDONED, len(file.have) if file else 0)
         for transfer in self._incoming.silent_since(Stage.HELD, before):
             self._delivery.proceed(transfer)
 

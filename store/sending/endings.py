@@ -50,4 +50,4 @@ def dispose(store: Context, transfer: TransferId) -> None:
     if state == State.FAILED:
         store.problems.set_aside(place, f"is what is left of a file that failed: {reason}")
     else:
-        store.tidings.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))
+        store.effects.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))

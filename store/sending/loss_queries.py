@@ -17,25 +17,25 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.parcel import (
     CHUNK_BYTES,
-    MAX_RUNS,
-    Answer,
+    MAX_RANGES,
     Cause,
-    Kind,
     Parcel,
+    ParcelKind,
+    QueryAnswer,
     TransferId,
     Verdict,
     chunk_count,
-    shown,
+    display_path,
 )
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common import causes, problems
 from ferryd.store.context import Context
-from ferryd.store.custody_queues import Hold
+from ferryd.store.custody_queues import CustodyQueues
 
 from .endings import IS_OPEN, State
-from .sender import Sending
+from .sender import FileSender
 
-LEAST_PAUSE_SECONDS = 1.0
+MIN_PAUSE_SECONDS = 1.0
 FIRST_PAUSE_SHARE = 1 / 16
 """Pauses between queries start at this share of the patience that the way calls for, and double
 until they reach it. For in a new network that patience is only a guess."""
@@ -44,7 +44,7 @@ QUERY_SECONDS = 0.002
 """For each file on its way, pauses are at least this long: the first while they are short of the
 patience, the second always. So queries for many small files crowd out no cargo."""
 STUCK_PAUSE_SHARE = 1 / 8
-LONGEST_STUCK_PAUSE_SECONDS = 3600.0
+MAX_STUCK_PAUSE_SECONDS = 3600.0
 """Where only a person can help, or a cancellation finds nobody, pauses go on growing with age."""
 QUERIES_PER_BATCH = 256
 TICK_SECONDS = 0.25
@@ -55,7 +55,7 @@ _REFUSED = "the receiver cannot store it"
 _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
 
 
-def _reason(answer: Answer) -> str | None:
+def _reason(answer: QueryAnswer) -> str | None:
     cause = f": {causes.TEXTS[answer.cause]}" if answer.cause in causes.TEXTS else ""
     match answer.verdict:
         case Verdict.NO_ROOM:
@@ -67,14 +67,14 @@ def _reason(answer: Answer) -> str | None:
     return None
 
 
-class Inquiry:
-    def __init__(self, store: Context, hold: Hold, sending: Sending) -> None:
+class LossQueries:
+    def __init__(self, store: Context, hold: CustodyQueues, sending: FileSender) -> None:
         self._here = store.here
         self._database = store.database
         self._sql = store.database.sql
         self._hold = hold
         self._sending = sending
-        self._tidings = store.tidings
+        self._effects = store.effects
         self._problems = store.problems
         self._patience: dict[NodeId, float] = {}
 
@@ -114,13 +114,15 @@ class Inquiry:
                 age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
                 pause = self._pause(destination, age)
                 if reason or has_ended:
-                    pause = max(pause, min(age * STUCK_PAUSE_SHARE, LONGEST_STUCK_PAUSE_SECONDS))
+                    pause = max(pause, min(age * STUCK_PAUSE_SHARE, MAX_STUCK_PAUSE_SECONDS))
                 self._update(transfer, asked=asked, ask_at=now + pause)
                 header = (destination, self._here, transfer, asked, size)
                 if has_ended:
-                    self._hold.put(OWN, Parcel.make(Kind.CANCEL, *header))
+                    self._hold.put(OWN, Parcel.make(ParcelKind.CANCEL, *header))
                 elif gone := Ranges.below(chunk_count(size)) - self._hold.held(transfer):
-                    self._hold.put(OWN, Parcel.make(Kind.QUERY, *header, gone.encode(MAX_RUNS)))
+                    self._hold.put(
+                        OWN, Parcel.make(ParcelKind.QUERY, *header, gone.encode(MAX_RANGES))
+                    )
 
     def next_at(self, destination: NodeId) -> float | None:
         """When a query for a node is due, if it is in reach; None if none will ever be."""
@@ -133,11 +135,11 @@ class Inquiry:
         return ceil(at / TICK_SECONDS) * TICK_SECONDS if destination in self._patience else inf
 
     def answer_arrived(self, note: Parcel) -> None:
-        answer, transfer = Answer.decode(note.body), note.transfer
+        answer, transfer = QueryAnswer.decode(note.body), note.transfer
         if answer.verdict == Verdict.CANCELLED:
             self._sending.cancel(transfer)  # in case damage has made us forget that we did
             self._update(transfer, ask_at=None)
-            self._hold.withdraw(transfer, Kind.CANCEL)
+            self._hold.withdraw(transfer, ParcelKind.CANCEL)
             return
         found = self._sql.execute(
             f"""SELECT destination, size, answered, asked, suspects, reason FROM outgoing
@@ -145,7 +147,7 @@ class Inquiry:
             (transfer,),
         ).fetchone()
         if found is None or 0 < note.number <= found[2]:
-            self._tidings.drop(Drop.SETTLED)
+            self._effects.drop(Drop.SETTLED)
             return
         destination, size, answered, asked, suspects, reason = found
         missing = answer.missing & Ranges.below(chunk_count(size))
@@ -157,7 +159,7 @@ class Inquiry:
             self._update(transfer, arrived=answer.arrived, reason=new_reason)
             self._note_reason(transfer, new_reason)
         if answer.verdict == Verdict.AWAITS_EARLIER and not self._sending.versions.before(transfer):
-            self._hold.put(OWN, note.reply(Kind.PROCEED, self._here, b""))
+            self._hold.put(OWN, note.reply(ParcelKind.PROCEED, self._here, b""))
         was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))
         if answer.verdict == Verdict.NO_ROOM:
             self._hold.withdraw(transfer)  # until an answer says that it has
@@ -179,7 +181,7 @@ class Inquiry:
         select = "SELECT path, recipient FROM outgoing WHERE transfer = ?"
         path, recipient = self._sql.execute(select, (transfer,)).fetchone()
         text = f"cannot be delivered to {recipient}: {reason}"
-        self._problems.add(problems.Kind.HELD, transfer, shown(path), text)
+        self._problems.add(problems.ProblemKind.HELD, transfer, display_path(path), text)
 
     def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
         """Answers to the queries that are out by now can say nothing of these chunks."""
@@ -197,7 +199,7 @@ class Inquiry:
         )
         ((recipient, path),) = self._sql.execute(update, (size, transfer)).fetchall()
         self._sending.doubt(transfer)
-        self._tidings.events.append(ChunksLost(recipient, shown(path), size))
+        self._effects.events.append(ChunksLost(recipient, display_path(path), size))
 
     def _update(self, transfer: TransferId, **values: object) -> None:
         columns = ", ".join(f"{column} = ?" for column in values)
@@ -208,4 +210,4 @@ class Inquiry:
         patience = self._patience.get(destination, 0.0)
         files = self._sending.count
         early = max(age, patience * FIRST_PAUSE_SHARE, files * EARLY_QUERY_SECONDS)
-        return max(min(early, patience), files * QUERY_SECONDS, LEAST_PAUSE_SECONDS)
+        return max(min(early, patience), files * QUERY_SECONDS, MIN_PAUSE_SECONDS)

@@ -9,22 +9,22 @@ from itertools import groupby
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileDelivered
 from ferryd.protocol.common.names import NodeId, node_id
-from ferryd.protocol.store_api import OWN, Loan
+from ferryd.protocol.store_api import OWN, Lease
 from ferryd.protocol.wire.parcel import (
     DIGEST_BYTES,
     TRANSFER_BYTES,
-    Kind,
     Parcel,
+    ParcelKind,
     TransferId,
     chunk_count,
-    shown,
+    display_path,
 )
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common import publishing
-from ferryd.store.common.digest import Digesting
+from ferryd.store.common.digest import IncrementalDigest
 from ferryd.store.common.disk_api import OUTGOING
 from ferryd.store.context import Context
-from ferryd.store.custody_queues import Hold, Row
+from ferryd.store.custody_queues import CustodyQueues, Row
 from ferryd.store.database import settled
 from ferryd.store.database.connection import DamageError
 
@@ -42,8 +42,8 @@ def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
     return node_id(label.recipient), label.recipient, label.manifest.path, label.size
 
 
-class Sending:
-    def __init__(self, store: Context, hold: Hold) -> None:
+class FileSender:
+    def __init__(self, store: Context, hold: CustodyQueues) -> None:
         self.count = 0  # of open transfers
         self.used_bytes: Counter[NodeId] = Counter()
         self.recipients: dict[NodeId, str] = {}
@@ -55,10 +55,10 @@ class Sending:
         self._database = store.database
         self._sql = store.database.sql
         self._hold = hold
-        self._tidings = store.tidings
+        self._effects = store.effects
         self._problems = store.problems
         self._doubted: dict[TransferId, bool] = {}  # copies to read through, and if needed again
-        self._digesting: Digesting | None = None
+        self._digesting: IncrementalDigest | None = None
 
     # Beginnings
 
@@ -100,11 +100,11 @@ class Sending:
         if len(transfer) != TRANSFER_BYTES or transfer.hex() != name:
             return  # none of ours
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
-            self._tidings.afterwards.append(partial(dispose, self._store, transfer))
+            self._effects.afterwards.append(partial(dispose, self._store, transfer))
         elif label := spool.read_label(self._reader, transfer):
             self._record(label)
-            self._tidings.warn(
-                f"the record of {shown(label.manifest.path)} for {label.recipient} is lost; "
+            self._effects.warn(
+                f"the record of {display_path(label.manifest.path)} for {label.recipient} is lost; "
                 "sending it again from its copy"
             )
         else:
@@ -116,7 +116,7 @@ class Sending:
         self._disk.sync_folder(OUTGOING)
         for label in labels:
             self._record(label)
-        self._tidings.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
+        self._effects.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
 
     def taken(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
         """With their digests. Their originals will be removed, so a mere record is not enough."""
@@ -173,8 +173,8 @@ class Sending:
 
     # On the way
 
-    def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Loan]:
-        loans = []
+    def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Lease]:
+        leases = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = spool.read_label(self._reader, transfer)
             ids = {row.number: row.id for row in group}
@@ -189,10 +189,10 @@ class Sending:
             ends = (destination, self._here)
             for number, row in ids.items():
                 parcel = Parcel.make(
-                    Kind.CHUNK, *ends, transfer, number, label.size, bodies[number]
+                    ParcelKind.CHUNK, *ends, transfer, number, label.size, bodies[number]
                 )
-                loans.append(Loan(parcel, OWN, row))
-        return loans
+                leases.append(Lease(parcel, OWN, row))
+        return leases
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
         self._sql.executemany(
@@ -219,7 +219,9 @@ class Sending:
             return True
         if label:
             if self._digesting is None or self._digesting.path != spool.path_of(transfer):
-                self._digesting = Digesting(self._reader, spool.path_of(transfer), label.size)
+                self._digesting = IncrementalDigest(
+                    self._reader, spool.path_of(transfer), label.size
+                )
             if (digest := self._digesting.step()) is None:
                 return True
         is_needed, self._digesting = self._doubted.pop(transfer), None
@@ -227,7 +229,7 @@ class Sending:
             if is_needed or self._hold.held(transfer):
                 self._fail(transfer)
             else:
-                self._tidings.warn(f"{shown(recorded[2])} has left, but {DAMAGED}")
+                self._effects.warn(f"{display_path(recorded[2])} has left, but {DAMAGED}")
         return bool(self._doubted)
 
     # Endings
@@ -239,7 +241,7 @@ class Sending:
             (receipt.transfer, State.DELIVERED),
         ).fetchone()
         if found is None:
-            self._tidings.drop(Drop.DUPLICATE)
+            self._effects.drop(Drop.DUPLICATE)
             return
         label = spool.read_label(self._reader, receipt.transfer)
         if label and not receipt.body.startswith(label.manifest.digest):
@@ -250,12 +252,12 @@ class Sending:
             return
         self._end(receipt.transfer)
         settled.add(self._sql, receipt.transfer, receipt.body[:DIGEST_BYTES])
-        self._hold.withdraw(receipt.transfer, Kind.CANCEL)
+        self._hold.withdraw(receipt.transfer, ParcelKind.CANCEL)
         self._sql.execute(
             "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
             (State.DELIVERED, receipt.transfer),
         )
-        self._tidings.events.append(FileDelivered(found[0], shown(found[1]), found[2]))
+        self._effects.events.append(FileDelivered(found[0], display_path(found[1]), found[2]))
 
     def cancel(self, transfer: TransferId) -> bool:
         return self._stop(transfer, State.CANCELLED, None)
@@ -278,7 +280,7 @@ class Sending:
             recipient, path = self._sql.execute(
                 "SELECT recipient, path FROM outgoing WHERE transfer = ?", (transfer,)
             ).fetchone()
-            self._tidings.warn(f"sending {shown(path)} to {recipient} has failed: {reason}")
+            self._effects.warn(f"sending {display_path(path)} to {recipient} has failed: {reason}")
 
     def _stop(self, transfer: TransferId, state: State, reason: str | None) -> bool:
         """If any of it has left, the time to ask stays set, and is now the time to say so."""
@@ -294,14 +296,14 @@ class Sending:
     def _end(self, transfer: TransferId) -> bool:
         """Returns whether it was open."""
         if was_open := self._strike(transfer):
-            self._tidings.afterwards.append(partial(dispose, self._store, transfer))
+            self._effects.afterwards.append(partial(dispose, self._store, transfer))
         return was_open
 
     def _strike(self, transfer: TransferId) -> bool:
         """From the queue and the counts."""
         select = "SELECT id, destination, path, size FROM outgoing WHERE transfer = ?"
         found = self._sql.execute(f"{select} AND {IS_OPEN}", (transfer,)).fetchone()
-        self._hold.withdraw(transfer, Kind.QUERY, Kind.PROCEED)
+        self._hold.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)
         self._problems.clear(transfer)
         if found:
             row, destination, path, size = found

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from struct import Struct
 from zlib import crc32
 
-from ferryd.protocol.wire.codec import Reader, RejectedError, counted
+from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed
 from ferryd.protocol.wire.parcel import ANY_MODE, CHUNK_BYTES, TRANSFER_BYTES, Manifest, TransferId
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common.disk_api import OUTGOING, Disk
-from ferryd.store.common.reader import WaryReader
+from ferryd.store.common.reader import RetryingReader
 
 DRAFT = ".draft"
 """Ends the name of a copy until its record is committed."""
@@ -23,7 +23,7 @@ OVERHEAD_BYTES = 4096
 
 _FIELDS = Struct(f"!{TRANSFER_BYTES}sQ")
 _END = Struct("!II")  # the label's length and checksum
-_LONGEST_LABEL = 8192
+_MAX_LABEL = 8192
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +35,8 @@ class Label:
     manifest: Manifest
 
     def encode(self) -> bytes:
-        fields = _FIELDS.pack(self.transfer, self.size) + counted(self.recipient.encode())
-        fields += counted(self.fingerprint) + self.manifest.encode()
+        fields = _FIELDS.pack(self.transfer, self.size) + length_prefixed(self.recipient.encode())
+        fields += length_prefixed(self.fingerprint) + self.manifest.encode()
         return fields + _END.pack(len(fields), crc32(fields))
 
 
@@ -44,11 +44,11 @@ def path_of(transfer: TransferId) -> str:
     return f"{OUTGOING}/{transfer.hex()}"
 
 
-def read_label(disk: WaryReader, transfer: TransferId) -> Label | None:
+def read_label(disk: RetryingReader, transfer: TransferId) -> Label | None:
     """None if the copy is missing or its label damaged."""
     try:
         size = disk.size(path_of(transfer))
-        tail = disk.read(path_of(transfer), max(size - _LONGEST_LABEL, 0), _LONGEST_LABEL)
+        tail = disk.read(path_of(transfer), max(size - _MAX_LABEL, 0), _MAX_LABEL)
         length, checksum = Reader(tail[-_END.size :]).fields(_END)
         fields = tail[: -_END.size][-length:]
         reader = Reader(fields)
@@ -62,7 +62,9 @@ def read_label(disk: WaryReader, transfer: TransferId) -> Label | None:
     return label if is_whole and named == transfer else None
 
 
-def read_chunks(disk: WaryReader, label: Label, numbers: Ranges) -> dict[int, memoryview] | None:
+def read_chunks(
+    disk: RetryingReader, label: Label, numbers: Ranges
+) -> dict[int, memoryview] | None:
     """The bodies of those parcels. None if the copy is too short."""
     bodies = {}
     for first, stop in numbers.runs:

@@ -6,7 +6,7 @@ from math import inf
 from typing import Any
 
 
-class Agenda:
+class EventQueue:
     def __init__(self, now: float = 0.0) -> None:
         self.now = now
         self._entries: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []

@@ -8,7 +8,7 @@ from math import inf
 from random import Random
 from typing import Any, TypeAlias
 
-from .event_queue import Agenda
+from .event_queue import EventQueue
 from .parameters import Air, Condition, Fading
 
 CARGO_BYTES = 320
@@ -66,14 +66,14 @@ class _Fade:
 
 
 class Medium:
-    def __init__(self, agenda: Agenda, seed: str) -> None:
+    def __init__(self, event_queue: EventQueue, seed: str) -> None:
         self.stations: list[Station] = []
         self.is_open = True
         self.on_spent: Callable[[int], object] = lambda _contact: None
         self.flow_of: Callable[[Any], int] = lambda _frame: 0  # two simulated nodes have just one
         self.frames = self.bytes = 0  # that went on the air
         self.drops: Counter[Loss] = Counter()
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._seed = seed
         self._chance = Random(seed)
         self._fades: dict[tuple[int, int, Fading], _Fade] = {}
@@ -117,7 +117,7 @@ class Medium:
         return {"frames": self.frames, "bytes": self.bytes, "drops": drops}
 
     def _queue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
-        air, start = sender.air, self._agenda.now
+        air, start = sender.air, self._event_queue.now
         if sender.busy_until > start:
             if (sender.busy_until - start) * air.bytes_per_second + size > air.queue_limit:
                 self.drops[Loss.QUEUE_FULL] += 1
@@ -130,7 +130,7 @@ class Medium:
             if not sender.allowance:
                 round_trip = sum(each.air.delay + each.air.jitter for each in self.stations)
                 end = sender.busy_until + round_trip + LINGER_SECONDS
-                self._agenda.at(end, self._end_contact, self._contact)
+                self._event_queue.at(end, self._end_contact, self._contact)
 
     def _radiate(
         self, left_at: float, sender: Station, to: Station | None, size: int, data: Any
@@ -149,13 +149,13 @@ class Medium:
                 self.drops[Loss.NOISE] += 1
                 continue
             arrival = left_at + air.delay + (air.jitter and air.jitter * draw())
-            if arrival == self._agenda.now and self.is_open:
+            if arrival == self._event_queue.now and self.is_open:
                 receiver.receive(sender, data)
             else:
-                self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+                self._event_queue.at(arrival, self._arrive, self._breaks, sender, receiver, data)
             if air.duplication and draw() < air.duplication:
                 arrival = left_at + air.delay + air.jitter * draw()
-                self._agenda.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+                self._event_queue.at(arrival, self._arrive, self._breaks, sender, receiver, data)
 
     def _arrive(self, breaks: int, sender: Station, receiver: Station, data: Any) -> None:
         if breaks == self._breaks and self.is_open:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 ETHERNET_BYTES = 14
 """Rates and queues count this header too, as the kernel's shaper does. An MTU does not."""
-USUAL_QUEUE_SECONDS = 0.05
-USUAL_QUEUE_BYTES = 16_000
+DEFAULT_QUEUE_SECONDS = 0.05
+DEFAULT_QUEUE_BYTES = 16_000
 """A queue holds both, unless it is given a size."""
 SLOWEST_KERNEL_RATE = 2500
 """The kernel's shaper drops any frame that would take longer than about four seconds."""
@@ -39,7 +39,9 @@ class Air:
 
     @property
     def queue_limit(self) -> float:
-        return self.queue_bytes or USUAL_QUEUE_BYTES + USUAL_QUEUE_SECONDS * self.bytes_per_second
+        return (
+            self.queue_bytes or DEFAULT_QUEUE_BYTES + DEFAULT_QUEUE_SECONDS * self.bytes_per_second
+        )
 
     @property
     def mean_loss(self) -> float:

@@ -5,15 +5,15 @@ from typing import Any
 
 from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
 
-from .event_queue import Agenda
+from .event_queue import EventQueue
 from .medium import Loss, Medium, Station
 
 
 class RoutedMedium(Medium):
     """Each queue holds a round trip at the sender's rate, unless it is given a size."""
 
-    def __init__(self, agenda: Agenda, seed: str) -> None:
-        super().__init__(agenda, seed)
+    def __init__(self, event_queue: EventQueue, seed: str) -> None:
+        super().__init__(event_queue, seed)
         self._routers: defaultdict[Station, PriorityRouter[tuple[Station | None, Any]]] = (
             defaultdict(PriorityRouter)
         )
@@ -35,6 +35,6 @@ class RoutedMedium(Medium):
             return
         self._busy.add(sender)
         size, (to, data) = router.pop()
-        left_at = self._agenda.now + size / sender.air.bytes_per_second
+        left_at = self._event_queue.now + size / sender.air.bytes_per_second
         self._radiate(left_at, sender, to, size, data)
-        self._agenda.at(left_at, self._serve, sender)
+        self._event_queue.at(left_at, self._serve, sender)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from math import ceil, inf
 from typing import Any, TypeAlias
 
-from .event_queue import Agenda
+from .event_queue import EventQueue
 from .medium import Loss, Medium, Station
 from .parameters import CLASS_BY_PRECEDENCE, SIFS_SECONDS, Access, Contention
 
@@ -38,8 +38,8 @@ class _Queue:
 
 
 class SharedMedium(Medium):
-    def __init__(self, agenda: Agenda, seed: str, contention: Contention) -> None:
-        super().__init__(agenda, seed)
+    def __init__(self, event_queue: EventQueue, seed: str, contention: Contention) -> None:
+        super().__init__(event_queue, seed)
         self._contention = contention
         self._queues: dict[tuple[int, int], _Queue] = {}
         self._contenders: list[_Queue] = []  # those that hold a frame
@@ -63,7 +63,7 @@ class SharedMedium(Medium):
             self._enter(queue)
 
     def _enter(self, queue: _Queue) -> None:
-        now, is_alone = self._agenda.now, not self._contenders
+        now, is_alone = self._event_queue.now, not self._contenders
         self._contenders.append(queue)
         queue.backoff = int(self._chance.random() * (queue.window + 1))
         if is_alone:
@@ -93,12 +93,14 @@ class SharedMedium(Medium):
                 q for q in due if not any(o.station is q.station and o.rank < q.rank for o in due)
             ]
             seconds = max(map(_Queue.head_seconds, senders))
-        self._agenda.at(self._next_frame_at + seconds, self._sent, self._plans, slot, due, senders)
+        self._event_queue.at(
+            self._next_frame_at + seconds, self._sent, self._plans, slot, due, senders
+        )
 
     def _sent(self, plan: int, slot: int, due: list[_Queue], senders: list[_Queue]) -> None:
         if plan != self._plans:
             return
-        now = self._silent_since = self._agenda.now
+        now = self._silent_since = self._event_queue.now
         for queue in self._contenders:
             if queue.counts_from < slot:
                 queue.backoff -= slot - queue.counts_from

@@ -40,7 +40,9 @@ def hops(scenario: Scenario, sizes: set[int]) -> list[Hop]:
 def call_packets(scenario: Scenario, charter: Charter, route: Route) -> int | None:
     """What the poorest of a route's calls moves, of the flows' largest packets."""
     size = max((flow.header_bytes + flow.size for flow in scenario.flows), default=1000)
-    calls = (Supply(charter.links[stop], 1.0, charter.stays[route.name]) for stop in route.calls)
+    calls = (
+        Supply(charter.links[stop], 1.0, charter.stays[route.name]) for stop in route.stop_keys
+    )
     links = scenario.links
     moved = [_packets_per_second(links[c.link], end, c, size) for c in calls for end in (0, 1)]
     least = min([route.packets or inf, *moved])
@@ -89,7 +91,7 @@ def _given(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
 
 def _calls(scenario: Scenario, charter: Charter, route: Route, sizes: set[int]) -> Iterator[Hop]:
     """As they would be if the mobile gave all of its time to the route."""
-    for stop, calls in Counter(route.calls).items():
+    for stop, calls in Counter(route.stop_keys).items():
         link = scenario.links[charter.links[stop]]
         supply = Supply(link.number, calls / route.seconds, charter.stays[route.name])
         counts = {size: max(frames_for(size, 1500)[0], 1) for size in sizes}  # as so many packets

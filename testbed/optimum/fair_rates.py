@@ -13,7 +13,7 @@ _PRECISION = 1e-5
 _MAX_ROUNDS = 60
 _NOTHING = 1e-4
 """A share of what a demand could have alone, below which it is rounding."""
-_LEAST_TANGENT = 1e-8
+_MIN_TANGENT = 1e-8
 """The solver takes no steeper one."""
 _FIRST_TANGENTS = [2 ** (-step / 2) for step in range(40)]
 _UTILITY_SCALE = 1e4
@@ -98,7 +98,7 @@ class _Sharing:
         return max(left, 0.0)
 
     def _tangent(self, place: int, rate: float, unit: float) -> Limit:
-        column, rate = self._column[place], max(rate, _LEAST_TANGENT)
+        column, rate = self._column[place], max(rate, _MIN_TANGENT)
         row = {self._utility[place]: 1.0, column: -_UTILITY_SCALE / rate}
         return row, _UTILITY_SCALE * (log(rate / unit) - 1)
 

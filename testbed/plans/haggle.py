@@ -2,7 +2,7 @@
 
 import re
 
-from .plan import LEAST_SECONDS, Contact, Plan, PlanError, is_number, node, number, rows
+from .plan import MIN_SECONDS, Contact, Plan, PlanError, is_number, node, number, rows
 
 NAME = "Haggle"
 SIGN = re.compile(r'^[ \t"]*(?:\d[\d.eE+]*(?:[ \t,;"]+|$)){4}', re.MULTILINE)
@@ -19,7 +19,7 @@ def read(text: str) -> Plan:
         if len(words) not in (4, 6):
             raise PlanError(f"{place} must have the form `OBSERVER SEEN FIRST LAST NTH GAP`")
         first, last = (number(place, "a time", word) for word in words[2:4])
-        end = last + LEAST_SECONDS if last == first else last
+        end = last + MIN_SECONDS if last == first else last
         sighting = Contact(first, end, node(place, words[0]), node(place, words[1]))
         if plan.admits(place, sighting):
             sightings.append(sighting)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ferryd.daemon.common.units import format_count
 
 MAX_CONTACTS = 1_000_000
-LEAST_SECONDS = 1.0
+MIN_SECONDS = 1.0
 """The length of a contact whose file gives it none, though it took place."""
 
 _WHOLE_NUMBER = re.compile(r"(\d+)(\.0*)?", re.ASCII)
@@ -103,7 +103,7 @@ class Plan:
         }
 
     def _end_after(self, start: float) -> float:
-        return max(self.last_time, start + LEAST_SECONDS)
+        return max(self.last_time, start + MIN_SECONDS)
 
 
 def rows(text: str) -> Iterator[tuple[str, list[str]]]:

@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ferryd.protocol.wire import ip
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Loss, Medium, Station
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Condition
 from ferryd.testbed.scenario.model import Link, Node
@@ -25,7 +25,7 @@ from .sniffer import Sniffer
 
 LATE_SECONDS = 0.005
 BATCH = 64
-_LONGEST_SLEEP_SECONDS = 60.0
+_MAX_SLEEP_SECONDS = 60.0
 
 
 def far_end(link: Link, node: Node) -> str:
@@ -64,13 +64,13 @@ class _Emulator:
     def __init__(self, links: list[Link], seed: int, tell: Callable[[object], None]) -> None:
         self._tell = tell
         self._sniffer = Sniffer()
-        self._agenda = Agenda(time.monotonic())
+        self._event_queue = EventQueue(time.monotonic())
         self._media: dict[int, Medium] = {}
         self._ends: dict[str, tuple[Medium, Station, dict[bytes, Station]]] = {}
         self._strain = Strain()
         self._missed_before = 0
         for link in links:
-            medium = self._media[link.number] = link.medium(self._agenda, seed)
+            medium = self._media[link.number] = link.medium(self._event_queue, seed)
             medium.on_spent = partial(self._spent, link.number)
             medium.flow_of = _flow_of
             by_address: dict[bytes, Station] = {}
@@ -86,16 +86,16 @@ class _Emulator:
     def work(self) -> float:
         """Returns how long it may sleep."""
         offset = time.time() - (now := time.monotonic())
-        agenda, count = self._agenda, 0
+        event_queue, count = self._event_queue, 0
         for interface, stamp, frame in self._sniffer.read(BATCH):
             count += 1
             if end := self._ends.get(interface):
-                agenda.advance(min(stamp - offset, time.monotonic()))
+                event_queue.advance(min(stamp - offset, time.monotonic()))
                 _launch(*end, frame)
         if count == BATCH:
             return 0.0  # earlier frames may still wait, so the model's time must too
-        agenda.advance(now)
-        return min(max(agenda.next_at - time.monotonic(), 0.0), _LONGEST_SLEEP_SECONDS)
+        event_queue.advance(now)
+        return min(max(event_queue.next_at - time.monotonic(), 0.0), _MAX_SLEEP_SECONDS)
 
     def obey(self, order: object) -> None:
         if isinstance(order, Change):
@@ -114,7 +114,7 @@ class _Emulator:
             self._sniffer.socket.sendto(frame, (interface, 0))
         except OSError:  # the interface is down
             medium.drops[Loss.OUT_OF_RANGE] += 1
-        strain, lateness = self._strain, time.monotonic() - self._agenda.now
+        strain, lateness = self._strain, time.monotonic() - self._event_queue.now
         strain.frames += 1
         strain.late_frames += lateness > LATE_SECONDS
         strain.worst_lateness = max(strain.worst_lateness, lateness)

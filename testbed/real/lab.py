@@ -12,9 +12,9 @@ from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_duration
 from ferryd.daemon.config.node_file import MAX_INTERFACES
 from ferryd.daemon.control_client import Document
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.parameters import Condition
-from ferryd.testbed.playback import Director
+from ferryd.testbed.playback import Playback
 from ferryd.testbed.results.record import Record
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 
@@ -71,10 +71,10 @@ class Lab:
         self.daemons.start_all(logs_keys=logs_keys)
         self.began = time.monotonic()
         self._record = record
-        self._agenda = Agenda()
+        self._event_queue = EventQueue()
         for voyage in record.voyages:
             voyage.charter = time_scaling.lingering(voyage.charter, self.speed)
-        self._director = Director(scenario, self._agenda, self, record, lambda: self.seconds)
+        self._director = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
         self._check_strain_at = STRAIN_CHECK_SECONDS * self.speed
 
     def start_clock(self) -> None:
@@ -89,7 +89,9 @@ class Lab:
 
     def tick(self) -> None:
         """Let a moment pass, and do what is due."""
-        time.sleep(max(min((self._agenda.next_at - self.seconds) / self.speed, TICK_SECONDS), 0))
+        time.sleep(
+            max(min((self._event_queue.next_at - self.seconds) / self.speed, TICK_SECONDS), 0)
+        )
         self.catch_up()
         if self.seconds >= self._check_strain_at:
             self._check_strain_at = self.seconds + STRAIN_CHECK_SECONDS * self.speed
@@ -98,7 +100,7 @@ class Lab:
             os.truncate(self.log, 0)
 
     def catch_up(self) -> None:
-        self._agenda.advance(self.seconds)
+        self._event_queue.advance(self.seconds)
         for spent in self.cabling.spent_contacts():
             self._director.contact_spent(*spent)
 
@@ -134,7 +136,7 @@ class Lab:
         return advice and advice | {"seconds": advice["seconds"] * self.speed}
 
     def _check_lag(self) -> None:
-        if self.seconds - self._agenda.now > TOLERATED_LAG_SECONDS * self.speed:
+        if self.seconds - self._event_queue.now > TOLERATED_LAG_SECONDS * self.speed:
             lag = format_duration(TOLERATED_LAG_SECONDS)
             self._warn(
                 f"the lab could not keep up: a contact or fault was over {lag} late; {_CURE}"

@@ -35,7 +35,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_STXCSUM = 0x17
 _BURST_SECONDS = 0.01
-_LARGEST_BURST_BYTES = 16_000
+_MAX_BURST_BYTES = 16_000
 """What a shaper lets through at once. It needs some, to make up for late timers."""
 _FASTEST_SHAPER = 4e9  # bytes a second; its field has 32 bits
 _WITHOUT_NAMESPACES = (
@@ -141,7 +141,7 @@ class Network:
                 socket.if_nametoindex(interface),
                 0x10000,
                 rate=round(rate),
-                burst=round(max(min(rate * _BURST_SECONDS, _LARGEST_BURST_BYTES), frame)),
+                burst=round(max(min(rate * _BURST_SECONDS, _MAX_BURST_BYTES), frame)),
                 limit=round(min(air.queue_limit, 2**31)),
             )
 

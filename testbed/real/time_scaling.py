@@ -6,22 +6,22 @@ from ferryd.protocol.common.settings import Settings
 from ferryd.testbed.channel.parameters import Air, Condition
 from ferryd.testbed.scenario.model import Charter, Link, Scenario
 
-LEAST_STAY_SECONDS = 0.25
-LONGEST_STAY_SHARE = 0.8
+MIN_STAY_SECONDS = 0.25
+MAX_STAY_SHARE = 0.8
 """A handshake takes no less time for the hurry. So a mobile that chooses its routes stays for the
 first at least, on the real clock, unless that is more than the second of the time for a stop."""
-_LEAST_SETTING_SECONDS = 0.1
+_MIN_SETTING_SECONDS = 0.1
 
 
 def settings(usual: Settings, speed: float) -> Settings:
     def sooner(seconds: float) -> float:
-        return max(seconds / speed, _LEAST_SETTING_SECONDS)
+        return max(seconds / speed, _MIN_SETTING_SECONDS)
 
     return replace(
         usual,
         lifetime_seconds=sooner(usual.lifetime_seconds),
         tuning=replace(usual.tuning, period_seconds=sooner(usual.tuning.period_seconds)),
-        itinerary=usual.itinerary and usual.itinerary.hurried(speed),
+        itinerary=usual.itinerary and usual.itinerary.time_scaled(speed),
     )
 
 
@@ -37,7 +37,7 @@ def lingering(charter: Charter, speed: float) -> Charter:
     stays = {
         route.name: max(
             charter.stays[route.name],
-            min(LEAST_STAY_SECONDS * speed, LONGEST_STAY_SHARE * route.seconds / len(route.stops)),
+            min(MIN_STAY_SECONDS * speed, MAX_STAY_SHARE * route.seconds / len(route.stops)),
         )
         for route in charter.itinerary.routes
         if route.stops

@@ -13,7 +13,7 @@ import asyncio_dgram
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError
 from ferryd.testbed import packets
-from ferryd.testbed.elastic import Appetite
+from ferryd.testbed.elastic import ElasticSender
 from ferryd.testbed.packets import STAMP
 from ferryd.testbed.scenario.model import Flow, FlowKind
 
@@ -79,7 +79,7 @@ class _Traffic:
 
         if flow.kind is FlowKind.ELASTIC:
             await self._sleep_until(flow.start)
-            appetite = Appetite()
+            appetite = ElasticSender()
             while self._now < flow.stop and (left := flow.count - self._sent[flow.name]):
                 with suppress(FerryError):
                     for _ in range(int(min(appetite.wants(await _waiting(order)), left))):

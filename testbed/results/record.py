@@ -107,7 +107,7 @@ class Record:
         self.seconds = 0.0  # that the run took
         self.flows = {flow.name: FlowRecord(flow, scenario.warmup) for flow in scenario.flows}
         self.nodes = {node.name: NodeRecord(scenario.warmup) for node in scenario.nodes}
-        self.voyages = [trips.Voyage(charter, scenario.warmup) for charter in scenario.charters]
+        self.voyages = [trips.TripLog(charter, scenario.warmup) for charter in scenario.charters]
         self.links: dict[str, dict[str, Any]] = {}
         self.emulator: dict[str, Any] | None = None
         self.contacts: list[Span] = []

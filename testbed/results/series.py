@@ -9,7 +9,7 @@ MAX_STEPS = 1200
 """Past this many, steps are merged in pairs."""
 
 _BINS_PER_DECADE = 2000
-_LEAST_SECONDS = 1e-9
+_MIN_SECONDS = 1e-9
 
 
 def step_for(seconds: float) -> float:
@@ -80,7 +80,7 @@ class Delays:
         self._sum += seconds
         if seconds > self._longest:
             self._longest = seconds
-        self._bins[ceil(log10(seconds + _LEAST_SECONDS) * _BINS_PER_DECADE)] += 1
+        self._bins[ceil(log10(seconds + _MIN_SECONDS) * _BINS_PER_DECADE)] += 1
 
     @property
     def mean(self) -> float | None:

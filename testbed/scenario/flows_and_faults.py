@@ -14,7 +14,7 @@ from ferryd.daemon.config.toml_table import (
     text,
     whole_number,
 )
-from ferryd.scheduler.queueing.bidding import USUAL_WEIGHT
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
 from ferryd.store.store import largest_file_bytes
 
 from .links import Wiring
@@ -24,7 +24,7 @@ from .values import Roster, span
 MAX_FLOWS = 500
 MAX_FAULTS = 1000
 MAX_BURST = 65535
-LEAST_INTERVAL_SECONDS = 1e-6
+MIN_INTERVAL_SECONDS = 1e-6
 
 _KINDS = {  # the keys that only some kinds take, what to call the kind, and its sizes
     FlowKind.UDP: ({"ip", "stop", "interval", "rate", "poisson"}, "a udp flow", "16B", "65000B"),
@@ -73,7 +73,7 @@ def _flow(table: Table, number: int, roster: Roster) -> Flow:
         start=table.get("start", span, 0.0),
         stop=table.get("stop", span, inf),
         is_poisson=table.get("poisson", boolean, False),
-        weight=table.get("weight", routing.weight, USUAL_WEIGHT),
+        weight=table.get("weight", routing.weight, DEFAULT_WEIGHT),
         is_weighted=kind is FlowKind.ELASTIC or "weight" in table,
         ipv6=table.get("ip", _is_ipv6, False),
     )
@@ -87,7 +87,7 @@ def _paced(table: Table, flow: Flow) -> Flow:
     if rate := table.get("rate", between(parse_rate, "0.001B/s", "1Gbit"), None):
         table.forbid(["interval"], "is given beside 'rate'")
         interval = flow.size / rate
-    is_paced = interval >= LEAST_INTERVAL_SECONDS
+    is_paced = interval >= MIN_INTERVAL_SECONDS
     if flow.is_poisson and not is_paced:
         raise table.error("poisson", "needs a 'rate' or an 'interval'")
     count: float

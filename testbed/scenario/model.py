@@ -10,16 +10,16 @@ from random import Random
 from typing import NamedTuple, Protocol
 
 from ferryd.protocol.common.settings import (
+    FlowWeight,
     PathSettings,
     Role,
     Settings,
     TunnelMode,
     TunnelSettings,
-    Weighting,
 )
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
 from ferryd.testbed.channel.parameters import Air, Condition, Contention
 from ferryd.testbed.channel.routed import RoutedMedium
@@ -110,11 +110,13 @@ class Link:
         is_open = not self.is_scheduled
         return Condition(self.airs, is_open or self.is_silent, is_open, self.deaf)
 
-    def medium(self, agenda: Agenda, seed: int) -> Medium:
+    def medium(self, event_queue: EventQueue, seed: int) -> Medium:
         its_seed = f"{seed} air {self.name}"
         if self.contention:
-            return SharedMedium(agenda, its_seed, self.contention)
-        return (RoutedMedium if self.path and self.path.has_router else Medium)(agenda, its_seed)
+            return SharedMedium(event_queue, its_seed, self.contention)
+        return (RoutedMedium if self.path and self.path.has_router else Medium)(
+            event_queue, its_seed
+        )
 
 
 class Window(NamedTuple):
@@ -158,8 +160,8 @@ class Charter:
 
     def windows(self, route: Route, start: float) -> Iterator[Window]:
         """Each stop has an equal part of the trip, and is met in the middle of it."""
-        for place, stop in enumerate(route.calls):
-            middle = start + route.seconds * (place + 0.5) / len(route.calls)
+        for place, stop in enumerate(route.stop_keys):
+            middle = start + route.seconds * (place + 0.5) / len(route.stop_keys)
             half = self.stays[route.name] / 2
             yield Window(middle - half, middle + half, self.links[stop])
 
@@ -260,7 +262,7 @@ class Scenario:
         return replace(
             node.settings,
             addresses=tuple(map(ip_interface, node.interface_addresses())),
-            weights=tuple(Weighting(to, weight, port) for (to, port), weight in weights.items()),
+            weights=tuple(FlowWeight(to, weight, port) for (to, port), weight in weights.items()),
             tunnels=self._tunnels_of(node),
             itinerary=next((each.itinerary for each in self.charters if each.mobile == node), None),
         )

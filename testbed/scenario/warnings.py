@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ferryd.daemon.common.units import format_count, format_duration
-from ferryd.protocol.security.handshake import UNFINISHED_SECONDS
+from ferryd.protocol.security.handshake import HALF_OPEN_SECONDS
 
 from .model import FlowKind, Scenario
 from .schedules import Listed
@@ -16,10 +16,10 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     plans = (each for each in scenario.schedules if isinstance(each, Listed))
     airs = [(link.name, link.airs) for link in scenario.links]
     airs += [(scenario.links[w.link].name, w.airs) for p in plans for w in p.listed if w.airs]
-    far = (name for name, ways in airs if ways[0].delay + ways[1].delay >= UNFINISHED_SECONDS)
+    far = (name for name, ways in airs if ways[0].delay + ways[1].delay >= HALF_OPEN_SECONDS)
     if name := next(far, None):
         yield (
-            f"link {name} has a round trip of {UNFINISHED_SECONDS:g} s or more, which is too long "
+            f"link {name} has a round trip of {HALF_OPEN_SECONDS:g} s or more, which is too long "
             "for ferryd's handshake; lower its 'delay'"
         )
     least = BEACON_BITS_PER_SECOND / 8

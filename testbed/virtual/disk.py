@@ -103,7 +103,7 @@ class SimDisk:
             return 1 << 60
         return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
 
-    def ailment(self) -> Cause | None:
+    def fault(self) -> Cause | None:
         return None  # it has inodes without end, and is never read-only
 
     def renames_atomically(self, folder: str) -> bool:

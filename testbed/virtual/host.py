@@ -20,14 +20,14 @@ from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.security.identity import Keys
-from ferryd.protocol.store_api import Batch, Outcome
+from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.protocol.wire.parcel import transfer_id, transfer_text
-from ferryd.protocol.wire.send_id import new_consignment
+from ferryd.protocol.wire.send_id import new_send_id
 from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium, Station
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
 
@@ -53,14 +53,16 @@ class Host(ABC):
     """From any news to the node's next turn. What comes meanwhile joins the same batch."""
     commit_seconds = 0.003
 
-    def __init__(self, agenda: Agenda, settings: Settings, key: bytes, chance: Random) -> None:
+    def __init__(
+        self, event_queue: EventQueue, settings: Settings, key: bytes, chance: Random
+    ) -> None:
         self.settings = settings
         self.node: Node | None = None
         self.store: Store | None = None
         self.disk = SimDisk(chance)
         self.ports: dict[str, tuple[Segment, Station]] = {}
         self.up: dict[str, None] = {}  # of those
-        self._agenda = agenda
+        self._event_queue = event_queue
         self.keys: Keys = (key,)
         self._chance = chance
         self._clock_offset = 0.0
@@ -76,7 +78,7 @@ class Host(ABC):
 
     @property
     def clock(self) -> float:
-        return self._agenda.now + self._clock_offset
+        return self._event_queue.now + self._clock_offset
 
     def start(self) -> None:
         """Boot with no memory, and a clock that agrees with no other."""
@@ -85,7 +87,7 @@ class Host(ABC):
         if self.settings.has_store:
             with self._power():
                 self.store = Store(self.clock, self.settings, self.disk)
-                self._tell_outcome(self.node, self.store.work(self.clock, Batch()))
+                self._tell_outcome(self.node, self.store.work(self.clock, StoreRequest()))
         for interface in self.up:
             self.set_up(interface)
 
@@ -119,11 +121,11 @@ class Host(ABC):
         """As `ferry send` would. Returns their ids, or none if they were not accepted."""
         store, size = self.store, sum(map(len, files.values()))
         weight = weight or self.settings.weight_of_files(recipient)
-        consignment, labels = new_consignment(self._chance.randbytes, weight), []
+        send_id, labels = new_send_id(self._chance.randbytes, weight), []
         with self._power():
             if store and not store.lack_of_room(self.clock, recipient, len(files), size):
                 for number, (name, content) in enumerate(files.items(), start=1):
-                    draft = Draft(self.disk, transfer_id(consignment, number))
+                    draft = Draft(self.disk, transfer_id(send_id, number))
                     draft.add(content)
                     labels.append(draft.finish(self.settings.name, recipient, name.encode(), 0))
                     draft.sync()
@@ -141,7 +143,7 @@ class Host(ABC):
     def ask_route(self, request: Document) -> Document | None:
         """As `ferry route` would. None if the node is down."""
         node = self._woken()
-        return route_command.answer(node.helm, self.clock, request) if node else None
+        return route_command.answer(node.mobile_agent, self.clock, request) if node else None
 
     # Its interfaces
 
@@ -167,7 +169,9 @@ class Host(ABC):
 
     def hear(self, interface: str, sender: Address, data: bytes) -> None:
         if interface in self.up and (node := self._woken()):
-            node.datagram_received(self._agenda.now + self._clock_offset, interface, sender, data)
+            node.datagram_received(
+                self._event_queue.now + self._clock_offset, interface, sender, data
+            )
 
     def transmit(self, datagram: Datagram) -> None:
         segment, station = self.ports[datagram.interface]
@@ -196,17 +200,17 @@ class Host(ABC):
         if node := self._woken():
             node.store_changed()
 
-    def _work(self, node: Node, batch: Batch) -> None:
+    def _work(self, node: Node, batch: StoreRequest) -> None:
         """The store acts half way through its time, so a crash may come before or after."""
         with self._power():
             if node is self.node and self.store:
                 outcome = self.store.work(self.clock, batch)
-                done_at = self._agenda.now + self.commit_seconds / 2
-                self._agenda.at(done_at, self._tell_outcome, node, outcome)
+                done_at = self._event_queue.now + self.commit_seconds / 2
+                self._event_queue.at(done_at, self._tell_outcome, node, outcome)
 
-    def _tell_outcome(self, node: Node, outcome: Outcome) -> None:
+    def _tell_outcome(self, node: Node, outcome: StoreResult) -> None:
         if node is self.node and self._woken():
-            node.store_answered(self.clock, outcome)
+            node.store_finished(self.clock, outcome)
 
     # Its turns
 
@@ -218,12 +222,12 @@ class Host(ABC):
         if not self._is_waking:
             self.before_waking()
             self._is_waking = True
-            self._agenda.at(self._agenda.now + self.reaction_seconds, self._take_turn)
+            self._event_queue.at(self._event_queue.now + self.reaction_seconds, self._take_turn)
         return self.node
 
     def _ring(self) -> None:
         """A timer is only ever brought forward, which is cheaper than moving it at every turn."""
-        now = self._agenda.now
+        now = self._event_queue.now
         if now != self._timer_at:
             return
         self._timer_at = inf
@@ -238,7 +242,7 @@ class Host(ABC):
         self._is_waking = False
         if not (node := self.node):
             return
-        now = self._agenda.now
+        now = self._event_queue.now
         output = node.poll(now + self._clock_offset)
         for datagram in output.datagrams:
             self.transmit(datagram)
@@ -247,11 +251,11 @@ class Host(ABC):
         for event in output.events:
             self.tell(event)
         if output.batch:
-            self._agenda.at(now + self.commit_seconds / 2, self._work, node, output.batch)
+            self._event_queue.at(now + self.commit_seconds / 2, self._work, node, output.batch)
         self._set_timer(node)
 
     def _set_timer(self, node: Node) -> None:
         due = node.deadline - self._clock_offset + _TICK
         if due < self._timer_at:
-            self._timer_at = max(due, self._agenda.now + _TICK)
-            self._agenda.at(self._timer_at, self._ring)
+            self._timer_at = max(due, self._event_queue.now + _TICK)
+            self._event_queue.at(self._timer_at, self._ring)

@@ -15,7 +15,7 @@ from ferryd.protocol.common.events import Event
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.testbed import packets
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.results.log_sink import Journal
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import Node
@@ -31,10 +31,10 @@ class Machine(Host):
     """What a real daemon adds to each hop of a ping; see docs/performance.md."""
 
     def __init__(
-        self, agenda: Agenda, place: Node, key: bytes, record: Record, log: Journal
+        self, event_queue: EventQueue, place: Node, key: bytes, record: Record, log: Journal
     ) -> None:
         chance = Random(f"{record.scenario.seed} node {place.name}")
-        super().__init__(agenda, record.scenario.settings_of(place), key, chance)
+        super().__init__(event_queue, record.scenario.settings_of(place), key, chance)
         self.sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
         self.watchers: list[Callable[[Event], object]] = []
         self.address = Address(str(packets.link_local(place.number)), DEFAULT_PORT)
@@ -54,7 +54,7 @@ class Machine(Host):
         self.before_waking()
         if self.node and self._drop_summary:
             self._record.boot_ends(self.node.status(self.clock), is_killed=is_killed)
-            self._drop_summary.tell(self._agenda.now)
+            self._drop_summary.tell(self._event_queue.now)
         self._drop_summary = None
         self.crash(loses_power=False)
 
@@ -67,7 +67,7 @@ class Machine(Host):
 
     def before_waking(self) -> None:
         """Every sample since the last turn would have found the same, so one serves for all."""
-        now = self._agenda.now
+        now = self._event_queue.now
         if now >= self._sample_at:
             self.sample(now - now % SAMPLE_SECONDS)
             if self._drop_summary:
@@ -86,7 +86,7 @@ class Machine(Host):
             watcher(event)
 
     def _log(self, level: int, text: str) -> None:
-        now = self._agenda.now
+        now = self._event_queue.now
         date = datetime.fromtimestamp(TIME_ZERO + now, UTC).isoformat(" ", "milliseconds")
         fields = {"asctime": date[:23], "levelname": logging.getLevelName(level), "message": text}
         self._journal.line(now, printable(LINE_FORMAT.format(node=self._place.name) % fields))
@@ -96,7 +96,9 @@ class CapturingMachine(Machine):
     def start(self) -> None:
         super().start()
         if self.node:
-            self.node.log_keys(lambda s: self._journal.key_log(self._agenda.now, keylog.lines(s)))
+            self.node.log_keys(
+                lambda s: self._journal.key_log(self._event_queue.now, keylog.lines(s))
+            )
 
     def transmit(self, datagram: Datagram) -> None:
         self._capture(self._address_on(datagram.interface), datagram.to, datagram.data)
@@ -115,7 +117,7 @@ class CapturingMachine(Machine):
 
     def _capture(self, sender: Address, to: Address | None, data: bytes) -> None:
         frame = packets.frame(_as_ipv6(sender), to and _as_ipv6(to), data)
-        now = self._agenda.now
+        now = self._event_queue.now
         self._journal.frame(now, self._place, TIME_ZERO + now, frame)
 
 

@@ -6,8 +6,8 @@ from random import Random
 
 from ferryd.protocol.common.events import Event, FileDelivered, FileReceived
 from ferryd.testbed import packets
-from ferryd.testbed.channel.event_queue import Agenda
-from ferryd.testbed.elastic import Appetite
+from ferryd.testbed.channel.event_queue import EventQueue
+from ferryd.testbed.elastic import ElasticSender
 from ferryd.testbed.packets import STAMP
 from ferryd.testbed.results.record import FlowRecord
 from ferryd.testbed.scenario.model import FlowKind
@@ -44,9 +44,9 @@ class _Socket:
 
 class PacketFlow:
     def __init__(
-        self, agenda: Agenda, record: FlowRecord, source: Machine, sink: Machine, seed: int
+        self, event_queue: EventQueue, record: FlowRecord, source: Machine, sink: Machine, seed: int
     ) -> None:
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._record = record
         self._flow = flow = record.flow
         self._source, self._sink = source, sink
@@ -59,9 +59,9 @@ class PacketFlow:
         reader.sockets[flow.port] = _Socket(flow.header_bytes, len(self._there), self._arrived)
         self._departures = flow.departures(seed)
         if flow.kind is FlowKind.ELASTIC:
-            agenda.at(flow.start, self._top_up, Appetite())
+            event_queue.at(flow.start, self._top_up, ElasticSender())
         else:
-            agenda.at(next(self._departures), self._depart)
+            event_queue.at(next(self._departures), self._depart)
 
     @property
     def is_complete(self) -> bool:
@@ -69,23 +69,25 @@ class PacketFlow:
 
     def _depart(self, late: float = 0.0) -> None:
         if self._flow.kind is FlowKind.PING and not (self._record.sent or self._source.node):
-            self._agenda.at(self._agenda.now + RETRY_SECONDS, self._depart, late + RETRY_SECONDS)
+            self._event_queue.at(
+                self._event_queue.now + RETRY_SECONDS, self._depart, late + RETRY_SECONDS
+            )
             return
         self._send()
         if (time := next(self._departures, None)) is not None:
-            self._agenda.at(time + late, self._depart, late)
+            self._event_queue.at(time + late, self._depart, late)
 
-    def _top_up(self, appetite: Appetite) -> None:
-        flow, now = self._flow, self._agenda.now
+    def _top_up(self, appetite: ElasticSender) -> None:
+        flow, now = self._flow, self._event_queue.now
         if now < flow.stop and self._record.sent < flow.count:
             if node := self._source.node:
                 wanted = appetite.wants(node.waiting(self._there[0][0]))
                 for _ in range(int(min(wanted, flow.count - self._record.sent))):
                     self._send()
-            self._agenda.at(now + appetite.pause, self._top_up, appetite)
+            self._event_queue.at(now + appetite.pause, self._top_up, appetite)
 
     def _send(self) -> None:
-        stamp = STAMP.pack(self._record.sent & 0xFFFFFFFF, self._agenda.now)
+        stamp = STAMP.pack(self._record.sent & 0xFFFFFFFF, self._event_queue.now)
         self._record.sent += 1
         for before, after in self._there:
             self._source.send(before + stamp + after)
@@ -95,7 +97,7 @@ class PacketFlow:
             self._sink.send(before + STAMP.pack(number, sent_at) + after)
 
     def _arrived(self, number: int, sent_at: float) -> None:
-        now = self._agenda.now
+        now = self._event_queue.now
         self._record.arrived(now, number, now - sent_at)
 
 
@@ -104,9 +106,9 @@ class FileFlow:
     when the receipts are back."""
 
     def __init__(
-        self, agenda: Agenda, record: FlowRecord, source: Machine, sink: Machine, seed: int
+        self, event_queue: EventQueue, record: FlowRecord, source: Machine, sink: Machine, seed: int
     ) -> None:
-        self._agenda = agenda
+        self._event_queue = event_queue
         self._record = record
         self._flow = record.flow
         self._source, self._sink = source, sink
@@ -116,7 +118,7 @@ class FileFlow:
         self._batch: dict[str, bytes] = {}
         source.watchers.append(self._at_source)
         sink.watchers.append(self._at_sink)
-        agenda.at(self._flow.start, self._offer)
+        event_queue.at(self._flow.start, self._offer)
 
     @property
     def is_complete(self) -> bool:
@@ -141,7 +143,7 @@ class FileFlow:
             numbers = range(self._offered + 1, min(self._offered + most, count) + 1)
             self._batch = self._batch or {f"{self._folder}{n}": self._content(n) for n in numbers}
             if not self._source.send_files(flow.destination.name, self._batch, flow.weight):
-                self._agenda.at(self._agenda.now + RETRY_SECONDS, self._offer)
+                self._event_queue.at(self._event_queue.now + RETRY_SECONDS, self._offer)
                 return
             self._offered, self._batch = numbers[-1], {}
 
@@ -151,7 +153,7 @@ class FileFlow:
     def _at_sink(self, event: Event) -> None:
         folder = f"inbox/{self._flow.source.name}/{self._folder}"
         if isinstance(event, FileReceived) and event.path.startswith(folder):
-            name, now = event.path.removeprefix(folder), self._agenda.now
+            name, now = event.path.removeprefix(folder), self._event_queue.now
             if not name.isdigit():  # it has been put beside its twin
                 self._record.duplicates += 1
             elif self._sink.disk.read(event.path, 0, event.size) == self._content(int(name)):

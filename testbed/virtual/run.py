@@ -9,9 +9,9 @@ from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_size
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.settings import KEY_BYTES
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.parameters import Condition
-from ferryd.testbed.playback import Director
+from ferryd.testbed.playback import Playback
 from ferryd.testbed.results.log_sink import Journal
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import FlowKind, Link, Node
@@ -39,14 +39,14 @@ def run(record: Record, journal: Journal, progress: Callable[[float], object]) -
 
 def _play(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
     scenario, world = record.scenario, _World(record, journal)
-    agenda, seconds = world.agenda, 0.0
+    event_queue, seconds = world.event_queue, 0.0
     while seconds < scenario.duration and not (seconds > scenario.warmup and world.is_complete):
         # Nothing can be complete before the next thing has happened.
-        steps = min(agenda.next_at, scenario.duration) // SAMPLE_SECONDS + 1
+        steps = min(event_queue.next_at, scenario.duration) // SAMPLE_SECONDS + 1
         if seconds <= scenario.warmup and world.is_complete:
             steps = scenario.warmup // SAMPLE_SECONDS + 1
         seconds = min(max(steps, 1) * SAMPLE_SECONDS, scenario.duration)
-        agenda.advance(seconds)
+        event_queue.advance(seconds)
         progress(seconds)
     journal.hush()
     world.finish(seconds)
@@ -54,7 +54,7 @@ def _play(record: Record, journal: Journal, progress: Callable[[float], object])
 
 class _World:
     def __init__(self, record: Record, journal: Journal) -> None:
-        self.agenda = agenda = Agenda(-BOOT_SECONDS)
+        self.event_queue = event_queue = EventQueue(-BOOT_SECONDS)
         self._record = record
         scenario, seed = record.scenario, record.scenario.seed
         if (
@@ -66,11 +66,14 @@ class _World:
         key = Random(f"{seed} key").randbytes(KEY_BYTES)
         journal.network_key(key)
         kind = CapturingMachine if journal.captures else Machine
-        self._machines = {node: kind(agenda, node, key, record, journal) for node in scenario.nodes}
+        self._machines = {
+            node: kind(event_queue, node, key, record, journal) for node in scenario.nodes
+        }
         self._segments = [
-            Segment(link.medium(agenda, seed), link.mtu, bool(link.path)) for link in scenario.links
+            Segment(link.medium(event_queue, seed), link.mtu, bool(link.path))
+            for link in scenario.links
         ]
-        director = Director(scenario, agenda, self, record, lambda: agenda.now)
+        director = Playback(scenario, event_queue, self, record, lambda: event_queue.now)
         for machine in self._machines.values():
             machine.start()
         for link, segment in zip(scenario.links, self._segments, strict=True):
@@ -84,7 +87,7 @@ class _World:
             self.set_condition(link, link.first_condition())
         self._flows = [
             (FileFlow if flow.kind is FlowKind.FILE else PacketFlow)(
-                agenda,
+                event_queue,
                 record.flows[flow.name],
                 self._machines[flow.source],
                 self._machines[flow.destination],

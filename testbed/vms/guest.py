@@ -10,12 +10,12 @@ from pathlib import Path
 from ferryd.daemon.common import systemd
 from ferryd.daemon.common.errors import FerryError, run_command
 from ferryd.daemon.control_client import Document
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.parameters import Condition
-from ferryd.testbed.playback import Director
+from ferryd.testbed.playback import Playback
 from ferryd.testbed.real.netns import Network
 from ferryd.testbed.scenario.model import Link, Node, Scenario
-from ferryd.testbed.trips import Voyage
+from ferryd.testbed.trips import TripLog
 
 from .layout import switch_of
 
@@ -26,8 +26,8 @@ class Guest:
     """The director's stage and audience, for the links of one node."""
 
     def __init__(self, scenario: Scenario, node: Node, network: Network) -> None:
-        self.voyages: list[Voyage] = []
-        self.agenda = Agenda()
+        self.voyages: list[TripLog] = []
+        self.event_queue = EventQueue()
         self._node = node
         self._network = network
         self._conditions: dict[Link, Condition] = {}
@@ -35,13 +35,13 @@ class Guest:
             self._adopt(link)
             self.set_condition(link, link.first_condition())
         self._began = time.monotonic()
-        Director(scenario, self.agenda, self, self, self._seconds)
+        Playback(scenario, self.event_queue, self, self, self._seconds)
 
     def play(self) -> None:
         """Returns when nothing more is to happen."""
-        while self.agenda.next_at < inf:
-            time.sleep(max(self.agenda.next_at - self._seconds(), 0))
-            self.agenda.advance(self._seconds())
+        while self.event_queue.next_at < inf:
+            time.sleep(max(self.event_queue.next_at - self._seconds(), 0))
+            self.event_queue.advance(self._seconds())
 
     def set_condition(self, link: Link, condition: Condition) -> None:
         if self._node not in link.ends:

@@ -20,8 +20,8 @@ from . import layout
 from .file_transfer import cross
 from .machine import reached
 
-USUAL_SCENARIO = "demo"
-USUAL_BYTES = 1_000_000
+DEFAULT_SCENARIO = "demo"
+DEFAULT_BYTES = 1_000_000
 _BLOCK_BYTES = 1 << 20
 
 
@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="testbed",
         description="The scenario that $FERRY_SCENARIO names, in Vagrant's machines: a built-in "
-        f"one, or a file, from the folder of the Vagrantfile (default: {USUAL_SCENARIO}).",
+        f"one, or a file, from the folder of the Vagrantfile (default: {DEFAULT_SCENARIO}).",
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _scenario(project: Path) -> Scenario:
-    name = os.environ.get("FERRY_SCENARIO") or USUAL_SCENARIO
+    name = os.environ.get("FERRY_SCENARIO") or DEFAULT_SCENARIO
     scenario = load(name if name in built_in() else str(project / name))
     layout.check(scenario)
     return scenario
@@ -87,7 +87,7 @@ def _send(project: Path, arguments: argparse.Namespace) -> None:
     )
     if sender == recipient:
         raise BadInputError(f"{sender} would send to itself; give both --from and --to")
-    size = flow.size if flow and flow.kind is FlowKind.FILE else USUAL_BYTES
+    size = flow.size if flow and flow.kind is FlowKind.FILE else DEFAULT_BYTES
     name = arguments.file.name if arguments.file else "random"
     players = [node.name for node in layout.players(scenario)]
     with (

@@ -21,7 +21,7 @@ from ferryd.daemon.net import arp, subnet_routes, tun_setup
 from ferryd.daemon.telemetry import keylog, metrics
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.netns.daemons import PATIENCE, wait_for
 from support.sim.network import link_of
 
@@ -143,7 +143,9 @@ def test_only_so_many_neighbours_have_their_arp_hurried(monkeypatch):
     async def greet_many():
         resolver = arp.Resolver(SimpleNamespace(neigh=neigh), SimpleNamespace(index_of=len))
         for number in range(arp.MAX_WATCHED + 5):
-            resolver.sent(Datagram("air", Address(f"fe80::{number}", 1), bytes([Kind.GREETING])))
+            resolver.sent(
+                Datagram("air", Address(f"fe80::{number}", 1), bytes([DatagramKind.GREETING]))
+            )
         await asyncio.gather(*resolver._tasks)
 
     asked = []

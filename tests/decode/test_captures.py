@@ -14,7 +14,7 @@ from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, Dot1Q
 from scapy.utils import wrpcapng
 
 from ferryd import decode as fy
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from ferryd.testbed.real.sniffer import Sniffer
 from support.netns.daemons import BIN
 from support.sim.captures import RAW_IP, Tapped, decode, document, in_udp, layers, write_pcap
@@ -29,7 +29,7 @@ def world(tmp_path_factory):
     world = Tapped(tmp_path_factory.mktemp("captures"))
     world.line(["west", "east"])
     world.beacon = UDP(sport=7477, dport=7477) / world.datagrams[0]
-    world.session = next(data for data in world.datagrams if data[0] == Kind.SESSION)
+    world.session = next(data for data in world.datagrams if data[0] == DatagramKind.SESSION)
     return world
 
 

@@ -20,7 +20,7 @@ from ferryd.protocol.mobility import messages
 from ferryd.protocol.routing import directory
 from ferryd.protocol.tunnel import frames as tunnel
 from ferryd.protocol.wire import frames, parcel
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import Packet
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.scheduler.mobility.pickups import Offer
@@ -47,24 +47,28 @@ def parcels(kind, number, body, layer):
     transfer = parcel.transfer_id(bytes.fromhex(TRANSFER[:16]), 7)
     data = parcel.Parcel.make(kind, A, B, transfer, number, 50_000, body).data
     ours = fy.Parcel(ticket=3, transfer=TRANSFER, number=number, file_bytes=50_000, **ENDS)
-    return Topic.PARCEL, (3).to_bytes(4) + data, ours / layer
+    return MessageType.PARCEL, (3).to_bytes(4) + data, ours / layer
 
 
 def entry():
-    figures, subnets = {(directory.Figure.TOLL, D): 0.5}, (ip_network("10.9.0.0/24"),)
+    figures, subnets = {(directory.Metric.TOLL, D): 0.5}, (ip_network("10.9.0.0/24"),)
     addresses = (ip_address("10.77.0.1").packed, ip_address("fd77::1").packed)
-    node = directory.Description(
+    node = directory.NodeDescription(
         "tromsø", Role.GATEWAY, "north", addresses, (A, B), {C: 4}, True, False, figures, True,
-        subnets=subnets, key_marks=(b"mark",),
+        subnets=subnets, key_fingerprints=(b"mark",),
     )  # fmt: skip
     layer = fy.Entry(
         age_seconds=60, issue=2, boot=b"boot", role="gateway", node="tromsø", cluster="north",
         addresses=["10.77.0.1", "fd77::1"], neighbours=["a", "b"],
         contacts=[fy.Contact(node="c", wait_class=4)], flags=["keeps-files", "chooses-routes"],
         figures=[fy.EntryFigure(kind="toll", destination="d", value=0.5)],
-        subnets=[fy.Subnet(prefix_length=24, address="10.9.0.0")], key_marks=[b"mark"],
+        subnets=[fy.Subnet(prefix_length=24, address="10.9.0.0")], key_fingerprints=[b"mark"],
     )  # fmt: skip
-    return Topic.ENTRY, directory.Entry(node, (2, b"boot"), 0, node.encode()).encode(60), layer
+    return (
+        MessageType.ENTRY,
+        directory.Entry(node, (2, b"boot"), 0, node.encode()).encode(60),
+        layer,
+    )
 
 
 def offer():
@@ -74,49 +78,57 @@ def offer():
         patience_seconds=6, bars=[fy.Bar(destination="a", cargo="files", bar=3)],
         fares=[fy.Fare(route_name="north", fare=1), fy.Fare(route_name="south", fare=2)],
     )  # fmt: skip
-    return Topic.OFFER, messages.encode_offer(7, made), layer
+    return MessageType.OFFER, messages.encode_offer(7, made), layer
 
 
 def waybill():
     made = messages.Waybill(1, 2, 3.0, True, {A + b"\0": (4.0, 5.0, 6.0, 7.0)})
     row = fy.Sighting(destination="a", packets=4, taken=5, shortfalls=[6, 7])
     layer = fy.Waybill(offer=1, serial=2, untaken=3, flags="has-strays", routes=2, rows=[row])
-    return Topic.WAYBILL, messages.encode_waybill(made, 2), layer
+    return MessageType.WAYBILL, messages.encode_waybill(made, 2), layer
 
 
 RUNS, RUN = Ranges([(2, 5)]), fy.Run(start=2, stop=5)
 FIGURE = fy.Figure(destination="a", value=2.5)
 MESSAGES = [
-    (Topic.PACKET, packet(INNER), fy.Carried(**PACKET) / INNER),
-    (Topic.PACKET, packet(INNER6), fy.Carried(**PACKET) / INNER6),
-    (Topic.SHADOW, packet(bytes(9)), fy.Shadow(**PACKET) / bytes(9)),
-    (Topic.ROUTED, packet(INNER, C, D), fy.Routed(stop="c", last_gateway="d", **PACKET) / INNER),
+    (MessageType.PACKET, packet(INNER), fy.Carried(**PACKET) / INNER),
+    (MessageType.PACKET, packet(INNER6), fy.Carried(**PACKET) / INNER6),
+    (MessageType.SHADOW, packet(bytes(9)), fy.Shadow(**PACKET) / bytes(9)),
     (
-        Topic.TRAIN,
+        MessageType.ROUTED,
+        packet(INNER, C, D),
+        fy.Routed(stop="c", last_gateway="d", **PACKET) / INNER,
+    ),
+    (
+        MessageType.TRAIN,
         b"\0\x14\0\x02" + packet(INNER),
         fy.Train(segment_bytes=2, **PACKET) / INNER,
     ),
-    (Topic.REOPEN, frames.encode_report(frames.Report(A, 1, 2, 3)), fy.Reopen(rows=[REPORT])),
-    (Topic.LEVELS, frames.encode_figures({A: 2.5}), fy.Levels(rows=[FIGURE])),
-    (Topic.OFFER, messages.encode_offer(7, None), fy.Offer(serial=7, bars=None)),
+    (
+        MessageType.REOPEN,
+        frames.encode_report(frames.QueueReport(A, 1, 2, 3)),
+        fy.Reopen(rows=[REPORT]),
+    ),
+    (MessageType.LEVELS, frames.encode_node_values({A: 2.5}), fy.Levels(rows=[FIGURE])),
+    (MessageType.OFFER, messages.encode_offer(7, None), fy.Offer(serial=7, bars=None)),
     entry(),
     offer(),
     waybill(),
     parcels(
-        parcel.Kind.CHUNK,
+        parcel.ParcelKind.CHUNK,
         0,
         parcel.Manifest("b", b"caf\xe9/x", DIGEST, -5).encode() + b"data",
         fy.Manifest(sha256=DIGEST, modified_ns=-5, path=b"caf\xe9/x", sender="b") / b"data",
     ),
-    parcels(parcel.Kind.CHUNK, 1, b"data", b"data"),
-    parcels(parcel.Kind.QUERY, 1, RUNS.encode(), fy.FileQuery(runs=[RUN])),
+    parcels(parcel.ParcelKind.CHUNK, 1, b"data", b"data"),
+    parcels(parcel.ParcelKind.QUERY, 1, RUNS.encode(), fy.FileQuery(runs=[RUN])),
     parcels(
-        parcel.Kind.ANSWER,
+        parcel.ParcelKind.ANSWER,
         1,
-        parcel.Answer(parcel.Verdict.NO_ROOM, 9, RUNS).encode(),
+        parcel.QueryAnswer(parcel.Verdict.NO_ROOM, 9, RUNS).encode(),
         fy.FileAnswer(verdict="no-room", arrived=9, runs=[RUN]),
     ),
-    parcels(parcel.Kind.RECEIPT, 0, DIGEST, fy.FileReceipt(sha256=DIGEST)),
+    parcels(parcel.ParcelKind.RECEIPT, 0, DIGEST, fy.FileReceipt(sha256=DIGEST)),
 ]
 FRAMES = [
     *(
@@ -124,11 +136,11 @@ FRAMES = [
         for topic, body, layer in MESSAGES
     ),
     (
-        frames.encode_message(4, Topic.ENTRY, b"abcdefgh", 15)[1],
+        frames.encode_message(4, MessageType.ENTRY, b"abcdefgh", 15)[1],
         fy.Piece(number=4, topic="entry", place=1, pieces=3, data=b"def"),
     ),
     (ACK_BYTES, ACK),
-    (frames.encode_reports([frames.Report(A, 1, 2, 3)] * 2), fy.Reports(rows=[REPORT] * 2)),
+    (frames.encode_reports([frames.QueueReport(A, 1, 2, 3)] * 2), fy.Reports(rows=[REPORT] * 2)),
     (frames.PING, fy.Ping()),
     (frames.GOODBYE, fy.Goodbye()),
     (frames.encode_weights({A: 2.5}), fy.Weights(rows=[FIGURE])),
@@ -139,16 +151,16 @@ FRAMES = [
         fy.Block(number=1, size=2, first=3, segments=4),
     ),
     (
-        tunnel.encode_verdict(tunnel.Verdict(tunnel.Answer.PSEUDO, 2, 3)),
+        tunnel.encode_block_ack(tunnel.BlockAck(tunnel.AckKind.PSEUDO, 2, 3)),
         fy.Verdict(answer="pseudo", expected=2, held=3),
     ),
-    (tunnel.encode_receipt(tunnel.Receipt(1, 2)), fy.Receipt(block=1, received=2)),
+    (tunnel.encode_path_block_ack(tunnel.PathBlockAck(1, 2)), fy.Receipt(block=1, received=2)),
     (tunnel.encode_echo(b"indx", ACK_BYTES), fy.Echo(index=b"indx") / ACK),
     (
         tunnel.encode_source(
             9,
-            tunnel.encode_pieces(1, 2, Topic.PACKET, packet(INNER), 1400)[0]
-            + tunnel.encode_pieces(3, 4, Topic.ENTRY, b"abcdefgh", 14)[1],
+            tunnel.encode_pieces(1, 2, MessageType.PACKET, packet(INNER), 1400)[0]
+            + tunnel.encode_pieces(3, 4, MessageType.ENTRY, b"abcdefgh", 14)[1],
         ),
         fy.Source(
             number=9,
@@ -182,9 +194,12 @@ def test_a_layer_builds_and_reads_what_a_node_encodes(data, layer):
 
 
 def test_every_frame_and_topic_is_tried():
-    assert {data[0] for data, _ in FRAMES} == {*frames.FrameType, *tunnel.FrameType}
-    in_test_traffic = {Topic.SUMMARY, Topic.CUSTODY}  # their encoders are not to be had alone
-    assert {topic for topic, _, _ in MESSAGES} | in_test_traffic == set(Topic)
+    assert {data[0] for data, _ in FRAMES} == {*frames.FrameType, *tunnel.TunnelFrameType}
+    in_test_traffic = {
+        MessageType.SUMMARY,
+        MessageType.CUSTODY,
+    }  # their encoders are not to be had alone
+    assert {topic for topic, _, _ in MESSAGES} | in_test_traffic == set(MessageType)
 
 
 def test_an_ack_names_what_is_missing():
@@ -255,5 +270,5 @@ def test_damaged_frames_are_described_all_the_same(data, changes, cut):
 def test_a_manifest_shows_its_mode_and_earlier_version_and_an_answer_its_cause():
     manifest = parcel.Manifest("b", b"x", DIGEST, 0, 0o600, bytes(11) + b"\2")
     assert fy.Manifest(manifest.encode()).derived() == {"mode": "0600", "follows": f"{0:016}-2"}
-    answer = parcel.Answer(parcel.Verdict.NO_ROOM, cause=parcel.Cause.NO_INODES)
+    answer = parcel.QueryAnswer(parcel.Verdict.NO_ROOM, cause=parcel.Cause.NO_INODES)
     assert fy.FileAnswer(answer.encode()).derived() == {"cause": "no-inodes"}

@@ -18,7 +18,7 @@ from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.security.noise import Initiator, Responder
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.sim.captures import Tapped, decode, document, layers
 from support.sim.network import events, has_receipts, ip_packet, neighbours, transfers
 from support.sim.trains import Trains
@@ -48,7 +48,7 @@ def kinds(datagrams, *, opened):
 
 def test_with_no_key_only_the_headers_show(world):
     said = document(world.capture())
-    assert kinds(said["datagrams"], opened=False) == {kind.name.lower() for kind in Kind}
+    assert kinds(said["datagrams"], opened=False) == {kind.name.lower() for kind in DatagramKind}
     assert said["summary"]["opened"] == 0
     shown = {field for each in said["datagrams"] for field in each["header"]}
     assert shown == {"magic", "version", "boot", "serial", "ephemeral", "index", "counter"}
@@ -121,7 +121,7 @@ def test_each_datagram_is_built_again_from_its_fields(world):
 def test_the_text_has_a_line_for_each_datagram_and_a_summary_with_the_cure(world):
     result = decode(world.capture(), "--key", world.key_file)
     count = Counter(data[0] for data in world.datagrams)
-    sealed = sum(count[Kind[kind.upper()]] for kind in BY_KEY_LOG)
+    sealed = sum(count[DatagramKind[kind.upper()]] for kind in BY_KEY_LOG)
     assert len(result.out.splitlines()) == len(world.datagrams)
     assert result.out.count("sealed (no key log)") == sealed
     assert re.search(f"{sealed} no key log: .*`key_log`.*--key-log FILE", result.err)
@@ -157,7 +157,7 @@ def test_another_port_is_known_by_a_beacon_by_the_key_log_or_by_the_option(world
     def found(datagrams, *options):
         return document(world.capture(datagrams, port=9000), *options)["summary"]["datagrams"]
 
-    sessions = [data for data in world.datagrams if data[0] == Kind.SESSION][:5]
+    sessions = [data for data in world.datagrams if data[0] == DatagramKind.SESSION][:5]
     assert (found(sessions), found([world.datagrams[0], *sessions])) == (0, 6)
     assert found(sessions, "--port", 9000) == found(sessions, "--key-log", world.key_log) == 5
 
@@ -168,7 +168,7 @@ def test_pieces_are_joined_once_in_any_order_and_not_at_all_if_one_is_missing(wo
         joined = [each for each in layers(said, "parcel") if each["kind"] == "chunk"]
         return sorted(each["number"] for each in joined), said["summary"]["incomplete"]
 
-    full = [data for data in world.datagrams if data[0] == Kind.SESSION and len(data) > 500]
+    full = [data for data in world.datagrams if data[0] == DatagramKind.SESSION and len(data) > 500]
     assert chunks(full[::-1] * 2) == ([0, 1], 0)
     assert chunks(full[1:]) == ([1], 1)
 
@@ -188,10 +188,13 @@ def test_trains_are_read_from_runs_that_a_capture_shows_as_one_datagram(tmp_path
 
 def test_pieces_that_wait_have_a_limit(monkeypatch):
     monkeypatch.setattr(_memory, "MAX_UNJOINED_BYTES", 10_000)
-    joiner = _memory.Joiner()
+    reassembler = _memory.Joiner()
     for name in range(20):
-        joiner.add(name, 0, 2, bytes(1000))
-    assert (joiner.add(19, 1, 2, b"!"), joiner.add(0, 1, 2, b"!")) == (bytes(1000) + b"!", None)
+        reassembler.add(name, 0, 2, bytes(1000))
+    assert (reassembler.add(19, 1, 2, b"!"), reassembler.add(0, 1, 2, b"!")) == (
+        bytes(1000) + b"!",
+        None,
+    )
 
 
 def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path):

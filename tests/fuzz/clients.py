@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 from ferryd.daemon.config.keyfile import read_key
 from ferryd.protocol.security.noise import Initiator
-from ferryd.protocol.wire.codec import Kind, opening
+from ferryd.protocol.wire.codec import DatagramKind, preamble
 from support.netns.daemons import PATIENCE, Net
 from support.netns.ferried_files import peak_memory_bytes
 from support.sim.network import ip_packet
@@ -15,7 +15,7 @@ from support.sim.network import ip_packet
 from . import mutate
 from .harness import noted
 
-MOST_GROWTH_BYTES = 30_000_000
+MAX_GROWTH_BYTES = 30_000_000
 _RELAY, _METRICS = ("127.0.0.1", 7478), ("127.0.0.1", 7479)
 _TABLES = [
     '[[route]]\nname = "coast"\nstops = ["gw"]\nduration = "1 min"',
@@ -100,7 +100,10 @@ def daemon(chance, folder):
                 reply = _ask(chance, box, line, files)
                 assert "Traceback" not in box.log, box.log
             send = reply["id"] if "is_new" in reply else send
-            call, hello = opening(Kind.CALL), chance.randbytes(chance.choice((0, 60, 9000)))
+            call, hello = (
+                preamble(DatagramKind.CALL),
+                chance.randbytes(chance.choice((0, 60, 9000))),
+            )
             call += Initiator(key, call, chance.randbytes(32), hello).message
             data = chance.choice((call, mutate.of_bytes(chance, call, 40), b""))
             chance.choice(udp).sendto(data, _RELAY)
@@ -108,6 +111,6 @@ def daemon(chance, folder):
                 _scrape(box, mutate.of_bytes(chance, b"GET /metrics?a HTTP/1.1\r\nA: b\r\n\r\n"))
         assert _scrape(box, b"GET /metrics HTTP/1.1\r\n\r\n") == b"HTTP/1.1 200"
         assert box.status()["relays"][0]["flows"] in range(1, 65)
-        assert peak_memory_bytes(box) - before < MOST_GROWTH_BYTES
+        assert peak_memory_bytes(box) - before < MAX_GROWTH_BYTES
         assert "Traceback" not in box.log, box.log
     return 840

@@ -14,13 +14,13 @@ from ferryd.testbed.scenario.read import load
 from . import mutate, seeds
 from .harness import noted
 
-LONGEST_REFUSAL = 3000
+MAX_REFUSAL = 3000
 """Characters, beyond what it quotes of the input. One may list the names of 250 nodes."""
 
 
 @contextmanager
 def _read_or_refused(what):
-    longest = LONGEST_REFUSAL + 3 * len(str(what))
+    longest = MAX_REFUSAL + 3 * len(str(what))
     with noted(what):
         try:
             yield
@@ -49,7 +49,9 @@ def node_files(chance, folder):
             node = Node(0.0, loaded.settings, (bytes(32),), chance.randbytes)
             node.interface_up(0.0, "air", 296)
             node.poll(0.0)
-            json.dumps(node.helm.advice(1.0) if node.helm else None, allow_nan=False)
+            json.dumps(
+                node.mobile_agent.advice(1.0) if node.mobile_agent else None, allow_nan=False
+            )
             loaded.read_keys()
     return 100
 
@@ -73,7 +75,7 @@ def _use(scenario):
     for schedule in scenario.schedules[:10]:
         assert all(each.start <= each.end for each in islice(schedule.windows(1), 5))
     for flow in scenario.flows:
-        list(islice(flow.departures(1), 3))
+        list(islice(flow.ingress(1), 3))
 
 
 def scenarios(chance, folder):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 HANG_SECONDS = 30.0
 """Of this process's own processor time, so a busy machine fails nothing. A case takes under one."""
-MOST_BYTES = 30_000_000
+MAX_BYTES = 30_000_000
 TRACED_EVERY = 4
 """Tracing each allocation makes a case three times as slow."""
 
@@ -63,7 +63,7 @@ def run_case(target, seed):
         try:
             if seed % TRACED_EVERY:
                 return target(chance, Path(folder))
-            with allocates_under(MOST_BYTES):
+            with allocates_under(MAX_BYTES):
                 return target(chance, Path(folder))
         except BaseException as error:
             error.add_note(f"again: make fuzz ARGS='{target.__name__} --seed {seed} --cases 1'")

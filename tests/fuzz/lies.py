@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from zlib import crc32
 
 from ferryd.protocol.common.names import node_id
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from support.sim.network import TCP, UDP, ip_packet
 from support.sim.wiretap import frame
 
@@ -14,7 +14,7 @@ from . import mutate
 
 NAMES = ("west", "west-gw", "bus", "east-gw", "east", "ghost", "shade")
 ROUTES = ("coast", "inland")
-TOPICS = range(1, max(Topic) + 2)
+TOPICS = range(1, max(MessageType) + 2)
 FRAMES = (2, 3, 4, 5, 7, 8, 9, 32, 33, 34, 35, 36)
 PAYLOADS = range(128, 133)
 _CHUNK = 16384

@@ -1,14 +1,14 @@
 """Targets in which a member lies inside its sessions, and one for local packets."""
 
 from ferryd.protocol.wire.parcel import transfer_id
-from ferryd.protocol.wire.train import Shape
+from ferryd.protocol.wire.train import TrainShape
 from support.sim.wiretap import PATH, Wiretap, frame, split, whole
 
 from . import lies, mutate
 from .lies import Liar
 from .network import Network
 
-MOST_LIES = 2000
+MAX_LIES = 2000
 """In one case. Each draws answers, which would carry more lies without end."""
 
 _SEEN_IN_FRAMES = {
@@ -50,7 +50,7 @@ class _Forger:
     def change(self, header, data):
         chance, liar = self._chance, self.liar
         frames, payload = split(self.overhear(header, data))
-        if chance.random() >= self.share or self.count > MOST_LIES:
+        if chance.random() >= self.share or self.count > MAX_LIES:
             return data
         told = [frame(kind, self._damaged(body)) for kind, body in frames]
         told += map(liar.frame, self._some(self._frames))
@@ -117,7 +117,7 @@ def packets(chance, _folder):
             host.send(packet if chance.random() < 0.997 else packet.ljust(65535))
             if chance.random() < 0.04:
                 train, *shape = liar.train()
-                host.node.packet_received(host.clock, train, Shape(*shape))
+                host.node.packet_received(host.clock, train, TrainShape(*shape))
         network.run(0.1)
     network.age()
     network.check_that_it_works(chance.choice(network.hosts))

@@ -6,16 +6,16 @@ from ipaddress import ip_interface
 from itertools import pairwise
 
 from ferryd.daemon.telemetry.event_text import describe
-from ferryd.protocol.common.settings import Mode, Role, Tuning, TunnelMode, Weighting
+from ferryd.protocol.common.settings import FlowWeight, Mode, Role, Tuning, TunnelMode
 from ferryd.scheduler.mobility.itinerary import Itinerary, Rule
 from support.sim import tunnels
 from support.sim.batches import hear_in_runs
 from support.sim.flights import route
-from support.sim.network import MBIT, TCP, World, complaints, inbox, status
+from support.sim.network import MBIT, TCP, World, inbox, problems, status
 
 from .lies import ROUTES
 
-MOST_STEPS_A_SECOND = 100_000
+MAX_STEPS_A_SECOND = 100_000
 """Entries of the agenda. A timer that is always due makes a million, and traffic thousands."""
 _REDUNDANCY = {TunnelMode.AIMD: 2, TunnelMode.FIXED_FEC: 0.5}
 
@@ -29,7 +29,7 @@ class Network(World):
         self.chance, self.steps = chance, 0
         self.mode = Mode.CARRY if is_plain else chance.choice([Mode.CARRY, Mode.CARRY, *Mode])
         self._is_mixed = not is_plain and chance.random() < 0.15
-        self._add("west", "west", Role.NODE, weights=(Weighting("east", 3),))
+        self._add("west", "west", Role.NODE, weights=(FlowWeight("east", 3),))
         self._add("west-gw", "west", Role.GATEWAY)
         bus = self._add("bus", "", Role.MOBILE)
         self._add("east-gw", "east", Role.GATEWAY)
@@ -71,7 +71,7 @@ class Network(World):
         for _ in range(round(seconds * 10)):
             self.steps = 0
             super().run(0.1)
-            assert self.steps < MOST_STEPS_A_SECOND / 10, "a node spins"
+            assert self.steps < MAX_STEPS_A_SECOND / 10, "a node spins"
 
     def load(self, seconds):
         """Returns the flows, and the ids of the files."""
@@ -86,10 +86,10 @@ class Network(World):
         """At everything, as an operator or an autopilot may."""
         for host in self.hosts:
             json.dumps(status(host), allow_nan=False)
-            for event in [*complaints(host), *(event for _, event in host.events)]:
+            for event in [*problems(host), *(event for _, event in host.events)]:
                 describe(event)
             host.events.clear()
-            if host.node.helm:
+            if host.node.mobile_agent:
                 report = {self.chance.choice(("start", "done")): self.chance.choice(ROUTES)}
                 json.dumps(host.ask_route(report), allow_nan=False)
 

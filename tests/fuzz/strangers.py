@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.security.noise import Initiator, Responder
-from ferryd.protocol.wire.codec import Kind, RejectedError, opening
+from ferryd.protocol.wire.codec import DatagramKind, RejectedError, preamble
 from support.sim.wiretap import frame, nonce, seal
 
 from . import mutate
@@ -35,7 +35,7 @@ def outsiders(chance, _folder):
             run = [mutate.of_bytes(chance, original, 30) for _ in range(chance.choice((1, 1, 4)))]
             run = [data for data in run if data != original]
             interface = chance.choice([*host.ports, "", "other"])
-            host.node.run_received(host.clock, interface, chance.choice(_ELSEWHERE), run)
+            host.node.batch_received(host.clock, interface, chance.choice(_ELSEWHERE), run)
             host.reload()
             count += len(run)
         network.run(0.1)
@@ -63,7 +63,7 @@ class _Impostor(Liar):
         if not is_path and chance.random() < 0.5:
             self._say(interface, self._beacon())
             return
-        prologue = opening(Kind.CALL if is_path else Kind.GREETING)
+        prologue = preamble(DatagramKind.CALL if is_path else DatagramKind.GREETING)
         index, hello = self._hello(is_path=is_path)
         noise = self._greetings[index] = Initiator(self._key, prologue, chance.randbytes(32), hello)
         self._say(interface, prologue + noise.message)
@@ -72,7 +72,7 @@ class _Impostor(Liar):
         boot, serial = self.chance.choice(self._boots), self.n(8, "serial")
         body = self.of(0, 1, 2) + self.text() + self.n(2) + self.list(lambda: self.n(2))
         body += self.list(lambda: self.id() + self.n(2))
-        header = opening(Kind.BEACON) + boot + serial
+        header = preamble(DatagramKind.BEACON) + boot + serial
         cipher = ChaCha20Poly1305(hmac.digest(self._key, b"ferryd beacon" + boot, "sha256"))
         return header + cipher.encrypt(nonce(int.from_bytes(serial)), self._damaged(body), header)
 
@@ -92,15 +92,17 @@ class _Impostor(Liar):
     def _hear(self, datagram):
         data, interface = datagram.data, datagram.interface
         self._transmit(datagram)
-        if data[0] == Kind.BEACON:
+        if data[0] == DatagramKind.BEACON:
             self._its_boot = data[4:16]
-        elif data[0] in (Kind.GREETING, Kind.CALL) and self.chance.random() < 0.7:
+        elif data[0] in (DatagramKind.GREETING, DatagramKind.CALL) and self.chance.random() < 0.7:
             noise = Responder(self._key, data[:4], data[4:])
             self._its_boot = noise.payload[4:16]
-            _, hello = self._hello(is_path=data[0] == Kind.CALL)
+            _, hello = self._hello(is_path=data[0] == DatagramKind.CALL)
             message, _ = noise.finish(self.chance.randbytes(32), hello)
-            self._say(interface, opening(data[0] + 1) + noise.payload[:4] + message)
-        elif data[0] in (Kind.WELCOME, Kind.ANSWER) and data[4:8] in self._greetings:
+            self._say(interface, preamble(data[0] + 1) + noise.payload[:4] + message)
+        elif (
+            data[0] in (DatagramKind.WELCOME, DatagramKind.ANSWER) and data[4:8] in self._greetings
+        ):
             try:
                 hello, keys = self._greetings.pop(data[4:8]).finish(data[8:])
             except RejectedError:

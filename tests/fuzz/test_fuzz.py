@@ -26,7 +26,7 @@ def test_a_case_fails_if_it_hangs_or_swells(monkeypatch):
             pass
 
     with pytest.raises(AssertionError, match="bytes at once"):
-        harness.run_case(lambda *_: bytes(harness.MOST_BYTES), seed=0)
+        harness.run_case(lambda *_: bytes(harness.MAX_BYTES), seed=0)
     monkeypatch.setattr(harness, "HANG_SECONDS", 0.01)
     with pytest.raises(harness.HangError):
         harness.run_case(hangs, seed=1)

@@ -2,18 +2,24 @@
 
 import pytest
 
-from ferryd.protocol.common.events import LinkBegan, LinkEnded, Parting, RoutesLearnt, VersionsSpent
+from ferryd.protocol.common.events import (
+    CloseReason,
+    LinkBegan,
+    LinkEnded,
+    RoutesLearnt,
+    VersionsSpent,
+)
 from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.routing.directory import Entry
 from ferryd.protocol.security import session
 from ferryd.protocol.security.session import LAST_NUMBER
 from ferryd.protocol.tunnel import link as tunnel_link
 from ferryd.protocol.tunnel.frames import NUMBER_WRAP, SEEDS
-from ferryd.protocol.wire.frames import CLOCK_WRAP, Topic
+from ferryd.protocol.wire.frames import CLOCK_WRAP, MessageType
 from ferryd.protocol.wire.packet import MAX_SEQUENCE
 from ferryd.scheduler.mobility.itinerary import Itinerary
 from support.sim.flights import route
-from support.sim.network import complaints, events, link_of
+from support.sim.network import events, link_of, problems
 from support.sim.tunnels import air, tunnel
 
 LAST_IN_FOUR_BYTES = (1 << 32) - 1
@@ -34,10 +40,10 @@ def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, monkeypatch
     one, other = world.line("ab")
     monkeypatch.setattr(getattr(link_of(one), part), counter, LAST_NUMBER - 5)
     assert all_arrive_in_order(world, one, other, seconds=3)
-    assert partings(one) == [Parting.KEYS_SPENT]
+    assert partings(one) == [CloseReason.KEYS_SPENT]
 
 
-@pytest.mark.parametrize("start", [session.RENEW_DATAGRAMS - 5, LAST_NUMBER - 5])
+@pytest.mark.parametrize("start", [session.REKEY_DATAGRAMS - 5, LAST_NUMBER - 5])
 def test_a_path_gets_new_keys_and_no_counter_is_used_twice(world, start):
     boat, hub, (channel,) = tunnel(world, air(10, 10), settle=1)
     headers, old = [], link_of(hub).paths[0].session
@@ -54,25 +60,27 @@ def test_a_tunnels_link_ends_and_begins_anew_at_its_last_segment(world, monkeypa
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
     flow = world.flow(boat, hub, size=3000).send_steadily(60, 1)
     world.run(3)
-    assert partings(boat) == [Parting.KEYS_SPENT]
+    assert partings(boat) == [CloseReason.KEYS_SPENT]
     assert flow.each_arrived_once()
 
 
 def test_and_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
-    link_of(boat)._outflow.next_number = link_of(hub)._inflow._newest_message = LAST_NUMBER - 5
+    link_of(boat)._send_buffer.next_number = link_of(hub)._receive_buffer._newest_message = (
+        LAST_NUMBER - 5
+    )
     assert all_arrive_in_order(world, boat, hub, seconds=3)
-    assert partings(boat) == [Parting.KEYS_SPENT]
+    assert partings(boat) == [CloseReason.KEYS_SPENT]
 
 
 @pytest.mark.parametrize(("mode", "redundancy"), [(TunnelMode.ADAPTIVE, 0), (TunnelMode.AIMD, 1)])
 def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redundancy):
     boat, hub, _ = tunnel(world, air(10, 10, loss=0.05), mode=mode, redundancy=redundancy)
     ours, theirs = link_of(boat), link_of(hub)
-    monkeypatch.setattr(ours._outflow, "next_number", NUMBER_WRAP - 50)
-    monkeypatch.setattr(theirs._inflow, "_newest_message", NUMBER_WRAP - 50)
+    monkeypatch.setattr(ours._send_buffer, "next_number", NUMBER_WRAP - 50)
+    monkeypatch.setattr(theirs._receive_buffer, "_newest_message", NUMBER_WRAP - 50)
     if mode is TunnelMode.ADAPTIVE:
-        coder, windows = ours._sender._mender, []
+        coder, windows = ours._sender._fec, []
     else:
         coder, windows = ours._sender, list(ours._sender._windows.values())
         assert windows
@@ -106,10 +114,10 @@ def test_a_stream_makes_way_for_a_new_one_at_its_last_sequence_number(world):
     one, other = world.line("ab")
     world.flow(one, other).send()
     world.run(1)
-    (queue,) = one.node._router._policy.queues()
-    queue.departures._sequence, stream = MAX_SEQUENCE - 100, queue.departures._stream
+    (queue,) = one.node._packets._policy.queues()
+    queue.ingress._sequence, stream = MAX_SEQUENCE - 100, queue.ingress._stream
     assert all_arrive_in_order(world, one, other)
-    assert queue.departures._stream != stream
+    assert queue.ingress._stream != stream
     assert not world.drops()
 
 
@@ -125,7 +133,7 @@ def test_the_serial_of_beacons_outgrows_four_bytes(world):
 def test_the_serial_of_offers_begins_again(world):
     bus = world.mobile("bus", itinerary=Itinerary((route("r", "a b"),)))
     station = world.gateway("a", "a")
-    bus.node.helm._serial = LAST_IN_FOUR_BYTES
+    bus.node.mobile_agent._serial = LAST_IN_FOUR_BYTES
     world.meet(bus, station, True)
     world.run(1)
     assert events(station, RoutesLearnt)
@@ -133,12 +141,12 @@ def test_the_serial_of_offers_begins_again(world):
 
 def test_a_node_whose_entry_has_no_version_left_says_so_and_issues_no_storm(world):
     one, other = world.line("ab")
-    own = one.node._gossip._own
+    own = one.node._flooding._own
     last = Entry(own.node, (LAST_IN_FOUR_BYTES, b"\xff" * 4), other.clock, own.encoded)
-    link_of(other).send_message(Topic.ENTRY, last.encode(other.clock))
+    link_of(other).send_message(MessageType.ENTRY, last.encode(other.clock))
     world.run(5)
     revision = one.node._directory.revision
     world.run(30)
     assert one.node._directory.revision == revision
-    assert complaints(one) == events(one, VersionsSpent) == [VersionsSpent("a")]
+    assert problems(one) == events(one, VersionsSpent) == [VersionsSpent("a")]
     assert all_arrive_in_order(world, one, other)

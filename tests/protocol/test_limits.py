@@ -14,17 +14,17 @@ from ferryd.protocol.forwarding.unresolved import MAX_ADDRESSES
 from ferryd.protocol.link import arq_receiver
 from ferryd.protocol.link import heard as strangers
 from ferryd.protocol.link import neighbours as roll
-from ferryd.protocol.link.congestion_window import Window
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.link.congestion_window import DelayWindow
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.radio import interface as radio
 from ferryd.protocol.routing import directory
-from ferryd.protocol.routing.directory import Description, Directory, Entry, Figure
+from ferryd.protocol.routing.directory import Directory, Entry, Metric, NodeDescription
 from ferryd.protocol.security import handshake
 from ferryd.protocol.tunnel import send_buffer
 from ferryd.protocol.tunnel.frames import encode_parts
 from ferryd.protocol.tunnel.path import MAX_UNJOINED
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
-from ferryd.protocol.wire.frames import Message, Topic
+from ferryd.protocol.wire.frames import Message, MessageType
 from ferryd.protocol.wire.packet import MAX_HOPS, Packet
 from ferryd.scheduler.routing.contact_history import MAX_PEERS
 from support.sim.network import TCP, Channel, ip, ip_packet, link_of, neighbours, status
@@ -34,14 +34,14 @@ MEMORY = 1_000_000
 
 
 def held_bytes(host):
-    memory = host.node._router._memory
+    memory = host.node._packets._memory
     return memory.queued_bytes + memory.unresolved.waiting.size
 
 
 def pass_on(host, to, payload=b"x" * 1000, **fields):
     """As a neighbour that heeds no limit."""
     packet = Packet(payload, host.clock, host.clock + 60, node_id(to), node_id("origin"), **fields)
-    link_of(host).send_message(Topic.PACKET, packet.encode(host.clock))
+    link_of(host).send_message(MessageType.PACKET, packet.encode(host.clock))
 
 
 def test_a_flow_of_large_packets_cannot_pay_for_its_room_with_anothers_small_ones(world):
@@ -93,7 +93,7 @@ def test_a_relayed_packet_that_is_no_ip_packet_can_enter_a_tunnel(world):
 
 
 def test_a_links_window_stops_at_two_megabytes():
-    window = Window()
+    window = DelayWindow()
     for now in range(100):
         window.acknowledged(now, int(window.size), int(window.size), queue=0, rtt=1)
     assert window.size == pytest.approx(2e6, rel=0.05)
@@ -103,18 +103,18 @@ def test_a_links_window_stops_at_two_megabytes():
     ("size", "most"), [(1, arq_receiver.MAX_PIECES), (1000, arq_receiver.MAX_PIECE_BYTES // 1000)]
 )
 def test_the_oldest_pieces_make_way(size, most):
-    outbox = Outbox()
-    joiner = arq_receiver.Joiner(outbox)
+    outbox = OutputBuffer()
+    reassembler = arq_receiver.Reassembler(outbox)
     for number in range(most + 3):
-        joiner.accept(Message(number, Topic.PACKET, bytes(size), 0, 2))
+        reassembler.accept(Message(number, MessageType.PACKET, bytes(size), 0, 2))
     assert outbox.drops == {"table_full": 3}
-    assert joiner.accept(Message(3, Topic.PACKET, b"", 1, 2))
-    assert not joiner.accept(Message(2, Topic.PACKET, b"", 1, 2))
+    assert reassembler.accept(Message(3, MessageType.PACKET, b"", 1, 2))
+    assert not reassembler.accept(Message(2, MessageType.PACKET, b"", 1, 2))
 
 
 def test_the_quietest_sender_is_no_longer_checked_for_duplicates():
-    outbox = Outbox()
-    last_node = egress.Arrivals(outbox)
+    outbox = OutputBuffer()
+    last_node = egress.Egress(outbox)
     for origin in (*range(egress.MAX_STREAMS), 0, egress.MAX_STREAMS, 0, 1):
         last_node.accept(Packet(b"x", 0, inf, origin=origin.to_bytes(6)))
     assert outbox.drops == {"duplicate": 2}
@@ -123,9 +123,9 @@ def test_the_quietest_sender_is_no_longer_checked_for_duplicates():
 def test_a_full_directory_takes_no_stranger_and_the_known_nodes_carry_on(world):
     one, other = world.line("ab")
     for number in range(directory.MAX_ENTRIES):
-        node = Description(f"n{number}", Role.NODE, "far", (), (), {})
+        node = NodeDescription(f"n{number}", Role.NODE, "far", (), (), {})
         link_of(one).send_message(
-            Topic.ENTRY, Entry(node, (1, b"boot"), 0, node.encode()).encode(0)
+            MessageType.ENTRY, Entry(node, (1, b"boot"), 0, node.encode()).encode(0)
         )
     world.run(1)
     flow = world.flow(other, one).send(5)
@@ -136,10 +136,10 @@ def test_a_full_directory_takes_no_stranger_and_the_known_nodes_carry_on(world):
 
 
 def test_the_figure_that_has_stood_longest_is_withdrawn():
-    tolls, nodes = Tolls(b"", Directory()), range(directory.MAX_FIGURES + 1)
+    tolls, nodes = Tolls(b"", Directory()), range(directory.MAX_METRICS + 1)
     for node in nodes:
-        tolls._tell(Figure.TOLL, node, 1.0)
-    assert [node for _, node in tolls.figures] == list(nodes[1:])
+        tolls._tell(Metric.TOLL, node, 1.0)
+    assert [node for _, node in tolls.metrics] == list(nodes[1:])
 
 
 def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
@@ -149,17 +149,17 @@ def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
         def __init__(self, number):
             self.neighbour = number.to_bytes(6)
 
-    gossip = world.gateway(
+    flooding = world.gateway(
         "n" * MAX_NAME_BYTES,
         "c" * MAX_NAME_BYTES,
         addresses=tuple(ip_interface(f"fd77::{n + 1}/64") for n in range(16)),
         subnets=tuple(ip_network(f"fd78:{n}::/64") for n in range(16)),
-    ).node._gossip
-    gossip._owed = {Neighbour(number): {} for number in range(300)}
-    gossip.figures = {(Figure.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_FIGURES)}
+    ).node._flooding
+    flooding._owed = {Neighbour(number): {} for number in range(300)}
+    flooding.metrics = {(Metric.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_METRICS)}
     for number in range(MAX_PEERS):
-        gossip.timetable.arrived(0, number.to_bytes(6))
-    heard = Entry.decode(0, gossip._issue(0, gossip._describe(0)).encode(0)).node
+        flooding.contact_history.arrived(0, number.to_bytes(6))
+    heard = Entry.decode(0, flooding._issue(0, flooding._describe(0)).encode(0)).node
     assert len(heard.contacts) == MAX_PEERS
     assert len(heard.links) > 200
 
@@ -188,15 +188,15 @@ def test_status_forgets_the_neighbour_that_has_been_absent_longest(world, monkey
 
 
 def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
-    heard = strangers.Strangers()
+    heard = strangers.HeardTable()
     first, second, *_ = [heard.heard(n) for n in range(strangers.MAX_HEARD + 1)]
     assert heard.heard(1) is second
     assert heard.heard(0) is not first
 
     handshakes = handshake.Handshakes(world.node("a").node._identity, 1400)
     indexes = []
-    for _ in range(handshake.MAX_UNFINISHED + 1):
-        handshakes.greet(0, node_id("b"), bytes(12), world.key)
+    for _ in range(handshake.MAX_HALF_OPEN + 1):
+        handshakes.initiate(0, node_id("b"), bytes(12), world.key)
         indexes.append(list(handshakes)[-1])
     assert list(handshakes) == indexes[1:]
 
@@ -222,7 +222,7 @@ def test_a_tunnel_whose_far_end_falls_behind_leaves_packets_queued(world, monkey
 
 def test_the_acks_of_further_flows_pass_as_they_come():
     passed = []
-    thinner = ack_filter.AckFilter(Outbox(), lambda _, packet: passed.append(packet))
+    thinner = ack_filter.AckFilter(OutputBuffer(), lambda _, packet: passed.append(packet))
     for number in (1, 2):
         for port in range(ack_filter.MAX_FLOWS + 3):
             head = ip_packet("10.77.0.1", "10.77.0.2", size=28, port=port, protocol=TCP)

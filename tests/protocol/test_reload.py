@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ferryd.protocol.common.events import LinkEnded
-from ferryd.protocol.common.settings import Mode, TunnelMode, TunnelSettings, Weighting
+from ferryd.protocol.common.settings import FlowWeight, Mode, TunnelMode, TunnelSettings
 from support.sim.network import MBIT, events, neighbours, reload, status
 from support.sim.tunnels import air, lay_paths, path_to, paths, paths_up, tunnel
 
@@ -75,7 +75,7 @@ def test_a_tunnel_is_added_beside_a_link_and_removed_again(world):
 @pytest.mark.parametrize("mode", [Mode.CARRY, Mode.CLASSIC], ids=str)
 def test_new_weights_hold_for_flows_that_are_under_way(world, mode):
     def weights(first, second):
-        return (Weighting("b", 100 * first, port=1), Weighting("b", 100 * second, port=2))
+        return (FlowWeight("b", 100 * first, port=1), FlowWeight("b", 100 * second, port=2))
 
     a, b = world.node("a", mode=mode, weights=weights(3, 1)), world.node("b", mode=mode)
     world.wire(a, b, bytes_per_second=1 * MBIT)

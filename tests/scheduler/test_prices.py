@@ -4,9 +4,9 @@ import pytest
 
 from ferryd.scheduler.queueing import access_class, admission
 from ferryd.scheduler.queueing.admission import Admission
-from ferryd.scheduler.queueing.bidding import Account, Split
-from ferryd.scheduler.routing.next_hop import LEAST_ROOM, Credit, is_pushed_back
-from ferryd.scheduler.routing.toll import GREATEST_STRAIN_ROUNDS, Rounds, Toll
+from ferryd.scheduler.queueing.bidding import BidAccount, BidSplit
+from ferryd.scheduler.routing.next_hop import MIN_ROOM, Credit, is_pushed_back
+from ferryd.scheduler.routing.toll import MAX_STRAIN_ROUNDS, ContactRounds, Toll
 
 ROUND = 20.0
 
@@ -18,14 +18,14 @@ def test_queue_differences_have_the_published_thresholds():
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_bid_is_ranked_against_its_rival_at_any_scale(scale):
-    ranks = [access_class.by_rivalry(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
+    ranks = [access_class.by_bid(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
     assert ranks == [0, 1, 2, 3]
-    assert access_class.by_rivalry(scale, 0) == access_class.BEST_EFFORT
+    assert access_class.by_bid(scale, 0) == access_class.BEST_EFFORT
 
 
 @pytest.mark.parametrize("weights", [(1, 1), (1, 2, 5), (0.001, 0.004), (1e6, 2e5)])
 def test_the_highest_bid_first_shares_by_weight(weights):
-    sent = {Account(0, weight): 0 for weight in weights}
+    sent = {BidAccount(0, weight): 0 for weight in weights}
     for turn in range(8000):
         for account in sent if turn % 10 == 0 else ():
             account.review(turn / 400)
@@ -37,18 +37,18 @@ def test_the_highest_bid_first_shares_by_weight(weights):
 
 
 def test_a_purse_pays_for_the_weight_over_the_toll():
-    account, sent = Account(0, weight=200), 0
+    account, sent = BidAccount(0, weight=200), 0
     account.toll = 0.002
     for tick in range(6000):
         account.review(tick / 100, saving_seconds=0.5)
-        while account.purse >= 0:
+        while account.tokens >= 0:
             account.spend(tick / 100, 1000)
             sent += 1000
     assert sent / 60 == pytest.approx(100_000, rel=0.02)
 
 
 def test_a_split_moves_to_whatever_holds_the_packets_up():
-    split = Split()
+    split = BidSplit()
     split.expect(hops=4)
     assert split.kept == pytest.approx(0.25)
     for onward, kept in ((True, 0.02), (False, 0.98)):
@@ -58,7 +58,7 @@ def test_a_split_moves_to_whatever_holds_the_packets_up():
 
 
 def test_packets_that_wait_for_the_air_are_not_blamed_on_the_neighbour():
-    used_up = Credit(room=LEAST_ROOM + 1, unacked=LEAST_ROOM + 1)
+    used_up = Credit(room=MIN_ROOM + 1, unacked=MIN_ROOM + 1)
     assert is_pushed_back(used_up, link_queue_seconds=0.001)
     assert not is_pushed_back(used_up, link_queue_seconds=0.2)
     assert is_pushed_back(Credit(room=0), link_queue_seconds=0.2)
@@ -95,13 +95,13 @@ def test_a_queue_below_its_capacity_asks_nothing():
 def test_strain_builds_up_to_a_limit_and_wears_off():
     toll = Toll(0)
     rounds_of(toll, [400_000] * 40)
-    assert toll.extra_wait(0, ROUND) == GREATEST_STRAIN_ROUNDS * ROUND
+    assert toll.extra_wait(0, ROUND) == MAX_STRAIN_ROUNDS * ROUND
     rounds_of(toll, [10_000] * 25)
     assert (toll.price, toll.extra_wait(0, ROUND)) == (0, 0)
 
 
 def test_a_round_ends_when_a_peer_comes_again_but_not_when_it_flickers():
-    rounds = Rounds()
+    rounds = ContactRounds()
     visits = [(0, b"a"), (10, b"b"), (20, b"a"), (21, b"a"), (30, b"b"), (40, b"a")]
     assert [at for at, peer in visits if rounds.ends_with(at, peer)] == [20, 40]
 

@@ -31,7 +31,7 @@ def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is
 
 
 def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatch):
-    monkeypatch.setattr(custody_queues, "MAX_NOTE_BYTES", 0)
+    monkeypatch.setattr(custody_queues, "MAX_CONTROL_BYTES", 0)
     one, _ = world.line("ab")
     one.send_files("b", {"f": b"x"})
     world.run(5)

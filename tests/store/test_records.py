@@ -8,11 +8,11 @@ from contextlib import ExitStack, closing, suppress
 import pytest
 
 from ferryd.protocol.common.settings import Settings
-from ferryd.protocol.store_api import Batch
+from ferryd.protocol.store_api import StoreRequest
 from ferryd.store.common import refusals
 from ferryd.store.database import schema
+from ferryd.store.request_handler import RequestHandler
 from ferryd.store.store import Store
-from ferryd.store.transaction import Workshop
 from support.stores import Site, exchange
 from support.tiers import further
 
@@ -69,12 +69,12 @@ def garble_and_go_on(chance, west, gateway, east):
 def test_a_fault_of_ferryds_own_is_told_and_treated_like_a_failing_disk(sites, monkeypatch):
     east, faults = sites("east"), []
     east.store.close()
-    monkeypatch.setattr(Workshop, "load_directory", lambda _: 1 / 0)
+    monkeypatch.setattr(RequestHandler, "load_directory", lambda _: 1 / 0)
     east.store = Store(0, Settings("east"), east.disk, faults.append)
-    assert "the store fails (division by zero)" in east.store.work(0, Batch()).trouble
+    assert "the store fails (division by zero)" in east.store.work(0, StoreRequest()).trouble
     assert {type(fault) for fault in faults} == {ZeroDivisionError}
     monkeypatch.undo()
-    assert east.store.work(5, Batch()).trouble is None
+    assert east.store.work(5, StoreRequest()).trouble is None
 
 
 @pytest.mark.parametrize("fault", ["cannot be written", "comes back garbled"])

@@ -6,8 +6,8 @@ import random
 from ferryd.protocol.common.events import StoreNews
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import Settings
-from ferryd.protocol.store_api import Arrival, Batch, Want
-from ferryd.protocol.wire.parcel import Kind, Manifest, Parcel, transfer_id, transfer_text
+from ferryd.protocol.store_api import Arrival, ReadAhead, StoreRequest
+from ferryd.protocol.wire.parcel import Manifest, Parcel, ParcelKind, transfer_id, transfer_text
 from ferryd.store.linux.disk import LinuxDisk
 from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
@@ -20,7 +20,7 @@ def whole_file(path, content=b"data", sender="west", to="east", modified_ns=0):
     """The one chunk of a small file, as any sender might write it."""
     manifest = Manifest(sender, path, hashlib.sha256(content).digest(), modified_ns)
     header = (node_id(to), node_id(sender), _chance.randbytes(12), 0, len(content))
-    return Parcel.make(Kind.CHUNK, *header, manifest.encode() + content)
+    return Parcel.make(ParcelKind.CHUNK, *header, manifest.encode() + content)
 
 
 class Site:
@@ -46,7 +46,7 @@ class Site:
 
     def work(self, **batch):
         self.now += 0.06
-        outcome = self.store.work(self.now, Batch(**batch))
+        outcome = self.store.work(self.now, StoreRequest(**batch))
         self.news += [event.text for event in outcome.events if isinstance(event, StoreNews)]
         for reason, count in outcome.drops.items():
             self.drops[reason] = self.drops.get(reason, 0) + count
@@ -59,9 +59,9 @@ class Site:
         return outcome
 
     def accept(self, recipient, files, fingerprint=b""):
-        consignment, labels = _chance.randbytes(8), []
+        send_id, labels = _chance.randbytes(8), []
         for number, (name, content) in enumerate(files.items(), start=1):
-            draft = Draft(self.disk, transfer_id(consignment, number))
+            draft = Draft(self.disk, transfer_id(send_id, number))
             draft.add(content)
             labels.append(draft.finish(self.name, recipient, name.encode(), 10**18, fingerprint))
         self.store.accept(self.now, labels)
@@ -75,15 +75,17 @@ class Site:
     def hand(self, other, destination, most=10_000):
         """Give another store what waits here for a node. Returns how many parcels that was."""
         to = node_id(destination)
-        loans = self.work(returned=[to], wanted={to: Want(most, most)}, patience={to: 1.0}).loans
-        outcome = other.take(*(loan.parcel for loan in loans))
+        leases = self.work(
+            returned=[to], wanted={to: ReadAhead(most, most)}, patience={to: 1.0}
+        ).leases
+        outcome = other.take(*(lease.parcel for lease in leases))
         if not outcome.has_failed:
-            kept = [loan.row for n, loan in enumerate(loans) if n not in outcome.refused]
+            kept = [lease.row for n, lease in enumerate(leases) if n not in outcome.refused]
             self.work(handed_on=kept, patience={to: 1.0})
-        return len(loans)
+        return len(leases)
 
     def chunks(self):
-        return sum(stock.chunks.total() for stock in self.rest().stock.values())
+        return sum(queue_stats.chunks.total() for queue_stats in self.rest().queue_stats.values())
 
     def states(self):
         return {t["name"]: t["state"] for t in self.store.transfers(self.now)["transfers"]}

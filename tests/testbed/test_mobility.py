@@ -27,7 +27,7 @@ flow = [{ name = "f", from = "S1", to = "S2", rate = "22kB/min" }]
 mobility = { packets = 20, stay = "1s" }
 routing.lifetime = "1 day"
 """
-LEAST_COST = 0.2 * 4 + 8
+MIN_COST = 0.2 * 4 + 8
 """The fast route needs a fifth of the time, and picks up 8 a minute."""
 TWO = (
     "node=[{name='S{1..4}',role='gateway'},{name=['drone','boat'],role='mobile'}]",
@@ -115,7 +115,7 @@ def test_so_is_one_with_no_mobile(link, limit):
 
 def test_the_cost_is_a_mean_over_the_phases_and_with_no_flow_that_of_the_duties():
     half = solve(scenario_of(SMALL, "flow.f.stop=40min")).mobility
-    assert half["cost_per_minute"] == pytest.approx(LEAST_COST / 2)
+    assert half["cost_per_minute"] == pytest.approx(MIN_COST / 2)
     idle = solve(scenario_of(SMALL, "flow=[]", "route.away.cost=30")).mobility
     assert idle == {"cost_per_minute": 3, "route_share": {"fast": 0, "slow": 0, "away": 0.1}}
 
@@ -170,8 +170,8 @@ def test_a_run_and_its_forecast_agree():
     scenario = scenario_of(SMALL, "duration=2h", "warmup=1h", "mobility.k=60")
     run(record := record_of(scenario))
     summary, expected = record.summary(), forecast.forecast(scenario, 60)
-    assert summary["mobility"]["cost_per_minute"] == pytest.approx(LEAST_COST, rel=0.05)
-    assert expected.cost_per_minute == pytest.approx(LEAST_COST, rel=0.05)
+    assert summary["mobility"]["cost_per_minute"] == pytest.approx(MIN_COST, rel=0.05)
+    assert expected.cost_per_minute == pytest.approx(MIN_COST, rel=0.05)
     assert expected.delay == pytest.approx(summary["flows"]["f"]["delay_mean"], rel=0.1)
 
 

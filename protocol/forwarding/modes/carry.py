@@ -9,19 +9,19 @@ from typing import TypeAlias
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.forwarding.queues import Queue
+from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.link.contention import Floor
-from ferryd.protocol.wire.frames import Report
+from ferryd.protocol.link.contention import ChannelContention
+from ferryd.protocol.wire.frames import QueueReport
 from ferryd.protocol.wire.packet import Packet
-from ferryd.scheduler.queueing.access_class import by_rivalry
+from ferryd.scheduler.queueing.access_class import by_bid
 from ferryd.scheduler.queueing.backlog import Source
-from ferryd.scheduler.queueing.bidding import OVERHEAD_BYTES, USUAL_WEIGHT, Account
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, OVERHEAD_BYTES, BidAccount
 from ferryd.scheduler.routing import next_hop
-from ferryd.scheduler.routing.next_hop import CROWD, Way
+from ferryd.scheduler.routing.next_hop import MANY_QUEUES, NextHop
 
-from .carry_queue import Lanes
-from .policy import Policy, Surroundings, queue_in
+from .carry_queue import CarryQueue
+from .policy import Policy, PolicyContext, queue_in
 from .tolls import Tolls
 from .waitlist import Waitlist
 
@@ -30,34 +30,34 @@ IDLE_REVIEW_SECONDS = 0.5
 """Accounts are reviewed after the first while packets wait for a link. Otherwise, and for tolls,
 the second will do, and beacons provide the wake-ups."""
 
-_Offer: TypeAlias = tuple[float, NodeId, Source, Way[Link]]
+_Candidate: TypeAlias = tuple[float, NodeId, Source, NextHop[Link]]
 """A queue's best packet: its bid, negated for the heap, its destination, its lane and its way."""
 
 
 class Carry(Policy):
     takes_trains = True
 
-    def __init__(self, around: Surroundings) -> None:
-        super().__init__(around)
-        self._queues: dict[NodeId, Lanes] = {}
-        self._ready: dict[NodeId, Lanes] = {}  # with a way, and packets
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        self._queues: dict[NodeId, CarryQueue] = {}
+        self._ready: dict[NodeId, CarryQueue] = {}  # with a way, and packets
         self._waitlist = Waitlist()  # more of those
-        self._active: dict[NodeId, Lanes] = {}  # with accounts
-        self._tolls = Tolls(around.here, around.directory)
-        self._figures_revision = 0
+        self._active: dict[NodeId, CarryQueue] = {}  # with accounts
+        self._tolls = Tolls(context.here, context.directory)
+        self._metrics_revision = 0
         self._reviewed_at = self._tolls_at = -inf
         self._is_claiming = False
         self._retry_at = inf
 
     # In
 
-    def admit(self, now: float, packet: Packet) -> Queue | None:
+    def admit(self, now: float, packet: Packet) -> PacketQueue | None:
         if queue := self._queue(now, packet.destination):
             if not queue.is_ferried:
-                self._around.shorten_life(now, packet)
-            flow = queue.departures.enter(now, packet)
+                self._context.shorten_life(now, packet)
+            flow = queue.ingress.enter(now, packet)
             if flow not in queue.accounts:
-                account = Account(now, queue.departures.weight(flow) or USUAL_WEIGHT)
+                account = BidAccount(now, queue.ingress.weight(flow) or DEFAULT_WEIGHT)
                 self._open_account(queue, flow, account)
             if queue.boards_here:
                 queue.has_landed = False
@@ -82,38 +82,38 @@ class Carry(Policy):
                 self._open_account(queue, source, cargo)
         elif queue.feeders.get(source) is not link:
             queue.feeders[source] = link
-            weight = link.weights.get(packet.destination, USUAL_WEIGHT)
-            self._open_account(queue, source, Account(now, weight))
+            weight = link.weights.get(packet.destination, DEFAULT_WEIGHT)
+            self._open_account(queue, source, BidAccount(now, weight))
         self._push(queue, source, packet)
         return True
 
     def reweigh(self) -> None:
         for queue in self._queues.values():
-            queue.departures.weigh(self._around.weights(queue.destination))
+            queue.ingress.weigh(self._context.weights(queue.destination))
             for flow, account in queue.accounts.items():
                 if isinstance(flow, int):
-                    account.weight = queue.departures.weight(flow) or USUAL_WEIGHT
+                    account.weight = queue.ingress.weight(flow) or DEFAULT_WEIGHT
 
-    def _open_account(self, queue: Lanes, source: Source, account: Account) -> None:
+    def _open_account(self, queue: CarryQueue, source: Source, account: BidAccount) -> None:
         queue.accounts[source] = account
         self._active[queue.destination] = queue
 
-    def _push(self, queue: Lanes, source: Source, packet: Packet) -> None:
+    def _push(self, queue: CarryQueue, source: Source, packet: Packet) -> None:
         self._memory.push(queue, source, packet)
-        if queue.ways:
+        if queue.next_hops:
             self._ready[queue.destination] = queue
 
     # Out
 
     def forward(self, now: float) -> float:
-        revision = self._around.directory.figures_revision + self._tolls.revision
-        if self._figures_revision != revision:
-            self._figures_revision = revision
-            self._around.plan += 1
+        revision = self._context.directory.metrics_revision + self._tolls.revision
+        if self._metrics_revision != revision:
+            self._metrics_revision = revision
+            self._context.plan += 1
             self.replan(now)
         self._retry_at = inf
         if self._waitlist:
-            self._recall(self._waitlist.call_credited(self._around.links))
+            self._recall(self._waitlist.call_credited(self._context.links))
         if self._ready or self._waitlist:
             self._fill_links(now)
         if now >= self._review_at():
@@ -126,7 +126,7 @@ class Carry(Policy):
 
     def _review_at(self) -> float:
         is_busy = self._ready or self._is_claiming or self._waitlist
-        busy_seconds = BUSY_REVIEW_SECONDS * max(len(self._active) / CROWD, 1)
+        busy_seconds = BUSY_REVIEW_SECONDS * max(len(self._active) / MANY_QUEUES, 1)
         return self._reviewed_at + max(busy_seconds, 0.0 if is_busy else IDLE_REVIEW_SECONDS)
 
     def _recall(self, destinations: Iterable[NodeId]) -> None:
@@ -139,12 +139,12 @@ class Carry(Policy):
             offer for queue in list(self._ready.values()) if (offer := self._offer(now, queue))
         ]
         heapify(offers)
-        is_crowded = bool(self._waitlist) or len(self._ready) > CROWD
+        is_crowded = bool(self._waitlist) or len(self._ready) > MANY_QUEUES
         while (is_crowded and self._add_waiting(now, offers)) or offers:
-            negated, destination, source, way = offers[0]
+            negated, destination, source, hop = offers[0]
             queue = self._queues[destination]
-            if way.is_open():  # another queue may have filled it since
-                self._send(now, queue, source, way, -negated)
+            if hop.is_open():  # another queue may have filled it since
+                self._send(now, queue, source, hop, -negated)
             if offer := self._offer(now, queue):
                 heapreplace(offers, offer)
             else:
@@ -154,7 +154,7 @@ class Carry(Policy):
                 self._waitlist.add(queue)
             self._ready.clear()
 
-    def _add_waiting(self, now: float, offers: list[_Offer]) -> bool:
+    def _add_waiting(self, now: float, offers: list[_Candidate]) -> bool:
         """Those that may beat the best offer. Returns whether there is any offer."""
         while destination := self._waitlist.call_best(-offers[0][0] if offers else -inf):
             if destination not in self._ready and (queue := self._queues.get(destination)):
@@ -163,60 +163,66 @@ class Carry(Policy):
                     heappush(offers, offer)
         return bool(offers)
 
-    def _offer(self, now: float, queue: Lanes) -> _Offer | None:
+    def _offer(self, now: float, queue: CarryQueue) -> _Candidate | None:
         backlog = queue.backlog
         if not backlog.packets:
             del self._ready[queue.destination]
             queue.observe(now)
             return None
-        if not next_hop.is_any_open(queue.ways):
+        if not next_hop.is_any_open(queue.next_hops):
             return None
-        lanes = backlog.lanes
-        for source in lanes if len(lanes) == 1 else sorted(lanes, key=queue.value_of, reverse=True):
+        subqueues = backlog.subqueues
+        for source in (
+            subqueues
+            if len(subqueues) == 1
+            else sorted(subqueues, key=queue.value_of, reverse=True)
+        ):
             account = queue.accounts[source]
-            if account.purse < 0:
-                due_at = max(account.solvent_at(), self._reviewed_at + BUSY_REVIEW_SECONDS)
-            elif way := next_hop.choose(
-                now, queue.ways, backlog.packets, now - lanes[source][0].queued_at, source
+            if account.tokens < 0:
+                due_at = max(account.refilled_at(), self._reviewed_at + BUSY_REVIEW_SECONDS)
+            elif hop := next_hop.choose(
+                now, queue.next_hops, backlog.packets, now - subqueues[source][0].queued_at, source
             ):
-                return -account.value * way.credit.split.kept, queue.destination, source, way
+                return -account.value * hop.credit.split.kept, queue.destination, source, hop
             else:
                 due_at = now + next_hop.RETURN_SECONDS  # waiting may open a way
             self._retry_at = min(self._retry_at, due_at)
         return None
 
-    def _send(self, now: float, queue: Lanes, source: Source, way: Way[Link], bid: float) -> None:
+    def _send(
+        self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], bid: float
+    ) -> None:
         packet, account = self._memory.pop(queue, source), queue.accounts[source]
         if packet.shape:
-            packet = self._shortened(now, queue, source, way, packet)
+            packet = self._shortened(now, queue, source, hop, packet)
         drop = Drop.EXPIRED if packet.expires <= now else None
         if isinstance(source, int) and not drop:
             if not queue.is_ferried:
-                behind, needed = queue.backlog.length(source), way.link.needed_queue_seconds
-                drop = queue.departures.police(now, source, packet, behind, needed)
+                behind, needed = queue.backlog.length(source), hop.link.needed_queue_seconds
+                drop = queue.ingress.police(now, source, packet, behind, needed)
             if not drop:
-                queue.departures.stamp(now, source, packet)
+                queue.ingress.stamp(now, source, packet)
         if drop:
-            self._around.outbox.drop(drop, packet.count)
+            self._context.output.drop(drop, packet.count)
             return
-        link, cost = way.link, _cost(packet)
-        link.send_packet(now, packet, by_rivalry(bid, link.floor.rival))
+        link, cost = hop.link, _cost(packet)
+        link.send_packet(now, packet, by_bid(bid, link.contention.best_other_bid))
         account.spend(now, cost)
-        way.credit.sent += packet.count
+        hop.credit.sent += packet.count
         queue.drain.count += packet.count
         if queue.toll and (account is queue.cargo if queue.has_landed else link.is_contact):
             queue.toll.sent_bytes += cost
         if isinstance(source, bytes):
             waited = now - packet.queued_at
-            queue.delay += ((waited if waited < 1 else 1.0) + way.delay - queue.delay) / 4
+            queue.delay += ((waited if waited < 1 else 1.0) + hop.delay - queue.delay) / 4
 
     def _shortened(
-        self, now: float, queue: Lanes, source: Source, way: Way[Link], train: Packet
+        self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], train: Packet
     ) -> Packet:
         """As much of a train as may take this way in one piece. The rest stays in its lane."""
-        credit = way.credit
-        by_rate = way.link.train_bytes(now) * train.count / len(train.payload)
-        most = min(by_rate, credit.room, credit.ration - credit.handed)
+        credit = hop.credit
+        by_rate = hop.link.train_bytes(now) * train.count / len(train.payload)
+        most = min(by_rate, credit.room, credit.visit_limit - credit.handed)
         if most >= train.count:
             return train
         first, *rest = train.split(max(int(most), 1))
@@ -232,10 +238,10 @@ class Carry(Policy):
         if now >= self._tolls_at:
             self._tolls_at = now + IDLE_REVIEW_SECONDS
             self._tolls.review(now, self._active.values())
-            self.figures = self._tolls.figures
+            self.metrics = self._tolls.metrics
 
     def _review_accounts(self, now: float) -> None:
-        claims: defaultdict[Floor, float] = defaultdict(float)
+        claims: defaultdict[ChannelContention, float] = defaultdict(float)
         weights: defaultdict[Link, float] = defaultdict(float)
         for queue in list(self._active.values()):
             value = queue.review(now)
@@ -243,15 +249,15 @@ class Carry(Policy):
                 del self._active[queue.destination]
                 continue
             weight = queue.pass_weight_on(now, value)
-            for way in queue.ways if value else ():
-                if way.credit.unacked or not (way.detour or way.credit.is_spent):
-                    kept, floor = way.credit.split.kept, way.link.floor
-                    claims[floor] = max(claims[floor], value * kept)
-                    weights[way.link] += weight * kept
+            for hop in queue.next_hops if value else ():
+                if hop.credit.unacked or not (hop.detour or hop.credit.is_spent):
+                    kept, contention = hop.credit.split.kept, hop.link.contention
+                    claims[contention] = max(claims[contention], value * kept)
+                    weights[hop.link] += weight * kept
         if claims or self._is_claiming:
-            for link in self._around.links:
-                link.floor.claim(claims.get(link.floor, 0.0))
-                link.share_turns(weights[link])
+            for link in self._context.links:
+                link.contention.claim(claims.get(link.contention, 0.0))
+                link.set_share_weight(weights[link])
         self._is_claiming = bool(claims)
 
     # Ways
@@ -259,57 +265,57 @@ class Carry(Policy):
     def link_began(self, now: float, link: Link) -> None:
         if link.is_contact:
             self._tolls.contact_began(now, link.neighbour)
-            self.figures = self._tolls.figures
+            self.metrics = self._tolls.metrics
 
     def replan(self, now: float) -> None:
         self._waitlist.call_all()
         self._ready = {
             destination: queue
             for destination, queue in self._queues.items()
-            if (queue.backlog.packets or queue.toll) and self._steered(now, queue).ways
+            if (queue.backlog.packets or queue.toll) and self._steered(now, queue).next_hops
         }
 
-    def _steered(self, now: float, queue: Lanes) -> Lanes:
-        around = self._around
-        if queue.plan != around.plan:
+    def _steered(self, now: float, queue: CarryQueue) -> CarryQueue:
+        context = self._context
+        if queue.plan != context.plan:
             strain = queue.toll.strain_seconds if queue.toll and not queue.overflows else 0.0
-            queue.steer(around.routes().cheapest(queue.destination, strain), around.links)
-            queue.plan = around.plan
+            queue.steer(context.routes().cheapest(queue.destination, strain), context.links)
+            queue.plan = context.plan
             queue.observe(now)
         return queue
 
-    def _queue(self, now: float, destination: NodeId) -> Lanes | None:
+    def _queue(self, now: float, destination: NodeId) -> CarryQueue | None:
         queue = self._queues.get(destination) or queue_in(
             self._queues, destination, partial(self._new_queue, now)
         )
-        return queue if not queue or queue.plan == self._around.plan else self._steered(now, queue)
+        return queue if not queue or queue.plan == self._context.plan else self._steered(now, queue)
 
-    def _new_queue(self, now: float, destination: NodeId) -> Lanes:
-        return Lanes(now, destination, self._around.departures(destination))
+    def _new_queue(self, now: float, destination: NodeId) -> CarryQueue:
+        return CarryQueue(now, destination, self._context.ingress(destination))
 
     # What we tell others
 
-    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+    def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         queue = self._queues.get(destination)
         if queue is None:
-            return Report(destination, 0, next_hop.LEAST_ROOM, 0)
+            return QueueReport(destination, 0, next_hop.MIN_ROOM, 0)
         room = self._memory.room(self._steered(now, queue).backlog.size)
         # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
         if not (link.is_contact or queue.boards_here):
             queued = queue.backlog.length(link.neighbour)
             room = min(room, next_hop.relay_room(queued, queue.drain.per_second(now), link.rtt))
         delay = 0.0 if queue.boards_here else queue.delay
-        return Report(destination, queue.pressure(), room, round(delay * 1000))
+        return QueueReport(destination, queue.pressure(), room, round(delay * 1000))
 
     def backlogs(self) -> dict[NodeId, int]:
         return {node: level for node, queue in self._queues.items() if (level := queue.pressure())}
 
-    def queues(self) -> Iterator[Queue]:
+    def queues(self) -> Iterator[PacketQueue]:
         return iter(self._queues.values())
 
     def waiting(self, destination: NodeId, header: bytes) -> int:
         queue = self._queues.get(destination)
-        return queue.backlog.length(queue.departures.flow_number(header)) if queue else 0
+        return queue.backlog.length(queue.ingress.flow_number(header)) if queue else 0
 
     def tolls(self) -> dict[NodeId, float]:
         paying = (queue for queue in self._active.values() if queue.own_weight())

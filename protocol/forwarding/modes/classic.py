@@ -8,28 +8,28 @@ from math import inf
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.forwarding.ingress import Departures
-from ferryd.protocol.forwarding.queues import Queue
+from ferryd.protocol.forwarding.ingress import Ingress
+from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.arq_receiver import ACK_EVERY
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.wire.frames import MAX_COUNT, Report
+from ferryd.protocol.wire.frames import MAX_COUNT, QueueReport
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing import access_class
 from ferryd.scheduler.queueing.admission import Admission
 
-from .policy import Policy, Surroundings, queue_in
+from .policy import Policy, PolicyContext, queue_in
 
 NEWS_SECONDS = 0.01
 """A neighbour that waits for our queue to shrink is told so, at most once in this time and once a
 round trip. It sends nothing meanwhile, so no ACK would tell it."""
 
 
-class Entrance(Queue):
+class AdmissionQueue(PacketQueue):
     """This host's packets for one destination, before they are admitted."""
 
-    def __init__(self, destination: NodeId, departures: Departures) -> None:
+    def __init__(self, destination: NodeId, ingress: Ingress) -> None:
         super().__init__(destination)
-        self.departures = departures
+        self.ingress = ingress
         self.admissions: dict[int, Admission] = {}  # by flow
         self.admitted = 0
 
@@ -37,29 +37,31 @@ class Entrance(Queue):
 class Classic(Policy):
     controls_rates = True
 
-    def __init__(self, around: Surroundings) -> None:
-        super().__init__(around)
-        self._tuning = around.settings.tuning
-        self._entrances: dict[NodeId, Entrance] = {}
-        self._short: dict[NodeId, Queue] = {}
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        self._tuning = context.settings.tuning
+        self._admission_queues: dict[NodeId, AdmissionQueue] = {}
+        self._short: dict[NodeId, PacketQueue] = {}
         self._links: list[Link] = []  # those on which short queues are served
         self._nearer: dict[NodeId, set[NodeId]] = {}  # for each destination, such neighbours
 
     # In
 
-    def admit(self, now: float, packet: Packet) -> Queue | None:
-        entrance = queue_in(self._entrances, packet.destination, self._entrance)
-        if entrance:
-            self._around.shorten_life(now, packet)
-            self._memory.push(entrance, entrance.departures.enter(now, packet), packet)
-        return entrance
+    def admit(self, now: float, packet: Packet) -> PacketQueue | None:
+        admission_queue = queue_in(
+            self._admission_queues, packet.destination, self._new_admission_queue
+        )
+        if admission_queue:
+            self._context.shorten_life(now, packet)
+            self._memory.push(admission_queue, admission_queue.ingress.enter(now, packet), packet)
+        return admission_queue
 
-    def _entrance(self, destination: NodeId) -> Entrance:
-        return Entrance(destination, self._around.departures(destination))
+    def _new_admission_queue(self, destination: NodeId) -> AdmissionQueue:
+        return AdmissionQueue(destination, self._context.ingress(destination))
 
     def reweigh(self) -> None:
-        for entrance in self._entrances.values():
-            entrance.departures.weigh(self._around.weights(entrance.destination))
+        for admission_queue in self._admission_queues.values():
+            admission_queue.ingress.weigh(self._context.weights(admission_queue.destination))
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
         if packet.stop:
@@ -71,33 +73,37 @@ class Classic(Policy):
         return self._push(self._short, packet.destination, packet)
 
     def _push(
-        self, table: dict[NodeId, Queue], node: NodeId, packet: Packet, lane: NodeId | None = None
+        self,
+        table: dict[NodeId, PacketQueue],
+        node: NodeId,
+        packet: Packet,
+        subqueue: NodeId | None = None,
     ) -> bool:
-        if queue := queue_in(table, node, Queue):
-            self._memory.push(queue, lane, packet)
+        if queue := queue_in(table, node, PacketQueue):
+            self._memory.push(queue, subqueue, packet)
         return queue is not None
 
-    def _let_in(self, now: float, entrance: Entrance) -> float:
+    def _let_in(self, now: float, admission_queue: AdmissionQueue) -> float:
         """A flow without a weight has a rate of its own, and only memory holds it back."""
-        deadline, destination = inf, entrance.destination
-        for flow, lane in list(entrance.backlog.lanes.items()):
+        deadline, destination = inf, admission_queue.destination
+        for flow, subqueue in list(admission_queue.backlog.subqueues.items()):
             assert isinstance(flow, int)
-            count = min(len(lane), self._room_for_own(destination))
-            if self.controls_rates and (weight := entrance.departures.weight(flow)):
-                admission = entrance.admissions.setdefault(flow, Admission(now))
+            count = min(len(subqueue), self._room_for_own(destination))
+            if self.controls_rates and (weight := admission_queue.ingress.weight(flow)):
+                admission = admission_queue.admissions.setdefault(flow, Admission(now))
                 price, queued = self._tuning.queue_price, self._level(destination)
                 count = admission.admit(now, weight, price, queued, count)
                 deadline = min(deadline, admission.next_at)
             for _ in range(count):
-                entrance.admitted += 1
-                packet = self._next_admitted(now, entrance, flow)
+                admission_queue.admitted += 1
+                packet = self._next_admitted(now, admission_queue, flow)
                 if not self._place(None, packet):
-                    self._around.outbox.drop(Drop.TABLE_FULL)
+                    self._context.output.drop(Drop.TABLE_FULL)
         return deadline
 
-    def _next_admitted(self, now: float, entrance: Entrance, flow: int) -> Packet:
-        packet = self._memory.pop(entrance, flow)
-        entrance.departures.stamp(now, flow, packet)
+    def _next_admitted(self, now: float, admission_queue: AdmissionQueue, flow: int) -> Packet:
+        packet = self._memory.pop(admission_queue, flow)
+        admission_queue.ingress.stamp(now, flow, packet)
         return packet
 
     def _room_for_own(self, destination: NodeId) -> int:
@@ -107,9 +113,9 @@ class Classic(Policy):
 
     def forward(self, now: float) -> float:
         deadline = inf
-        for entrance in self._entrances.values():
-            if entrance.backlog.packets:
-                deadline = min(deadline, self._let_in(now, entrance))
+        for admission_queue in self._admission_queues.values():
+            if admission_queue.backlog.packets:
+                deadline = min(deadline, self._let_in(now, admission_queue))
         deadline = min(deadline, self._serve_long_queues(now))
         while self._send_best(now):
             self._release()
@@ -147,27 +153,29 @@ class Classic(Policy):
 
     def _send(self, now: float, link: Link, packet: Packet, difference: float) -> None:
         if packet.expires <= now:
-            self._around.outbox.drop(Drop.EXPIRED)
+            self._context.output.drop(Drop.EXPIRED)
             return
-        if packet.stop and link.mode is not self._around.settings.mode:
+        if packet.stop and link.mode is not self._context.settings.mode:
             packet.route()
         link.send_packet(now, packet, access_class.by_difference(difference))
 
     def _nearer_to(self, destination: NodeId) -> set[NodeId]:
         if (nearer := self._nearer.get(destination)) is None:
-            heading = self._around.routes().approach(destination)
-            detours = heading.detours.items() if heading else ()
-            nearer = self._nearer[destination] = {hop for hop, detour in detours if not detour}
+            hop_set = self._context.routes().toward(destination)
+            detours = hop_set.detours.items() if hop_set else ()
+            nearer = self._nearer[destination] = {
+                neighbour for neighbour, detour in detours if not detour
+            }
         return nearer
 
     def replan(self, now: float) -> None:
-        self._links, self._nearer = list(self._around.links), {}
+        self._links, self._nearer = list(self._context.links), {}
 
     # What we tell others
 
     def link_began(self, now: float, link: Link) -> None:
         for destination in self.backlogs():
-            link.tell_report(now, destination)
+            link.send_report(now, destination)
 
     def _level(self, destination: NodeId) -> int:
         """The length that our queue has in the eyes of the cluster."""
@@ -182,20 +190,22 @@ class Classic(Policy):
         deadline = inf
         for link in self._links:
             for destination, credit in link.credits.items():
-                barrier = credit.told_backlog and min(credit.told_backlog, credit.backlog)
+                barrier = credit.advertised_backlog and min(
+                    credit.advertised_backlog, credit.backlog
+                )
                 if barrier and self._level(destination) < barrier:
-                    due_at = credit.told_at + max(NEWS_SECONDS, link.rtt)
+                    due_at = credit.advertised_at + max(NEWS_SECONDS, link.rtt)
                     if now >= due_at:
-                        link.tell_report(now, destination)
+                        link.send_report(now, destination)
                     else:
                         deadline = min(deadline, due_at)
         return deadline
 
-    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+    def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         credit = link.credit(destination)
-        credit.told_backlog, credit.told_at = self._level(destination), now
+        credit.advertised_backlog, credit.advertised_at = self._level(destination), now
         room = self._memory.room(self._held_bytes(destination))
-        return Report(destination, credit.told_backlog, room, 0)
+        return QueueReport(destination, credit.advertised_backlog, room, 0)
 
     def backlogs(self) -> dict[NodeId, int]:
         levels = {
@@ -206,13 +216,17 @@ class Classic(Policy):
         for link in self._links:
             for destination, level in levels.items():
                 credit = link.credit(destination)
-                credit.told_backlog = max(credit.told_backlog, level)
+                credit.advertised_backlog = max(credit.advertised_backlog, level)
         return levels
 
-    def queues(self) -> Iterator[Queue]:
-        yield from self._entrances.values()
+    def queues(self) -> Iterator[PacketQueue]:
+        yield from self._admission_queues.values()
         yield from self._short.values()
 
     def waiting(self, destination: NodeId, header: bytes) -> int:
-        entrance = self._entrances.get(destination)
-        return entrance.backlog.length(entrance.departures.flow_number(header)) if entrance else 0
+        admission_queue = self._admission_queues.get(destination)
+        return (
+            admission_queue.backlog.length(admission_queue.ingress.flow_number(header))
+            if admission_queue
+            else 0
+        )

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from math import inf
 
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.forwarding.queues import Queue
+from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.wire.frames import Topic, encode_figures
+from ferryd.protocol.wire.frames import MessageType, encode_node_values
 from ferryd.scheduler.queueing.backlog import Source
 
 from .classic import Classic
-from .policy import Surroundings
+from .policy import PolicyContext
 
 
 @dataclass(slots=True)
@@ -29,9 +29,9 @@ class _Exchange:
 
 
 class LongQueues(Classic):
-    def __init__(self, around: Surroundings) -> None:
-        super().__init__(around)
-        self._long: dict[NodeId, Queue] = {}
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        self._long: dict[NodeId, PacketQueue] = {}
         self._exchanges: dict[Link, _Exchange] = {}
 
     @abstractmethod
@@ -39,7 +39,7 @@ class LongQueues(Classic):
         """What to send at a contact, given the positive differences from the largest down."""
 
     @abstractmethod
-    def _next_for(self, link: Link, node: NodeId) -> tuple[Queue, Source] | None:
+    def _next_for(self, link: Link, node: NodeId) -> tuple[PacketQueue, Source] | None:
         """Where the next packet for a contact waits."""
 
     def _long_length(self, node: NodeId) -> int:
@@ -60,8 +60,8 @@ class LongQueues(Classic):
         exchange = self._exchanges[link]
         exchange.due_at = now + self._tuning.period_seconds
         exchange.ours = {node: length for node in self._long if (length := self._long_length(node))}
-        if link.mode is self._around.settings.mode:
-            link.send_message(Topic.LEVELS, encode_figures(exchange.ours))
+        if link.mode is self._context.settings.mode:
+            link.send_message(MessageType.LEVELS, encode_node_values(exchange.ours))
         else:
             self.levels_received(link, {})
 
@@ -101,6 +101,6 @@ class LongQueues(Classic):
         queue = self._long.get(destination)
         return super()._held_bytes(destination) + (queue.backlog.size if queue else 0)
 
-    def queues(self) -> Iterator[Queue]:
+    def queues(self) -> Iterator[PacketQueue]:
         yield from super().queues()
         yield from self._long.values()

@@ -6,56 +6,56 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from ferryd.protocol.common.names import NodeId, node_id
-from ferryd.protocol.common.settings import Settings, Weighting
-from ferryd.protocol.forwarding.ingress import Departures
-from ferryd.protocol.forwarding.queues import Memory, Queue
+from ferryd.protocol.common.settings import FlowWeight, Settings
+from ferryd.protocol.forwarding.ingress import Ingress
+from ferryd.protocol.forwarding.queues import BufferPool, PacketQueue
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.output import Outbox
-from ferryd.protocol.routing.directory import MAX_ENTRIES, Directory, Figures
-from ferryd.protocol.routing.route_table import Routes
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.routing.directory import MAX_ENTRIES, Directory, Metrics
+from ferryd.protocol.routing.route_table import RouteTable
 from ferryd.protocol.security.identity import Identity
-from ferryd.protocol.wire.frames import Report
+from ferryd.protocol.wire.frames import QueueReport
 from ferryd.protocol.wire.packet import Packet
 
-Q = TypeVar("Q", bound=Queue)
+Q = TypeVar("Q", bound=PacketQueue)
 
 
-class Surroundings:
+class PolicyContext:
     def __init__(
         self,
         settings: Settings,
         identity: Identity,
         directory: Directory,
-        memory: Memory,
-        outbox: Outbox,
+        memory: BufferPool,
+        output: OutputBuffer,
     ) -> None:
         self.settings = settings
         self.here = identity.peer.id
         self.directory = directory
         self.memory = memory
-        self.outbox = outbox
+        self.output = output
         self.links: list[Link] = []
         self.plan = 0  # grows whenever routes or links change
         self._random = identity.random
-        self._routes = Routes(directory, self.here)
+        self._routes = RouteTable(directory, self.here)
         self.weigh(settings.weights)
 
-    def weigh(self, weights: Iterable[Weighting]) -> None:
-        self._weights: defaultdict[NodeId, list[Weighting]] = defaultdict(list)
+    def weigh(self, weights: Iterable[FlowWeight]) -> None:
+        self._weights: defaultdict[NodeId, list[FlowWeight]] = defaultdict(list)
         for each in weights:
             self._weights[node_id(each.to)].append(each)
 
-    def weights(self, destination: NodeId) -> Iterable[Weighting]:
+    def weights(self, destination: NodeId) -> Iterable[FlowWeight]:
         return self._weights.get(destination, ())
 
-    def routes(self) -> Routes:
+    def routes(self) -> RouteTable:
         if self._routes.revision != self.directory.revision:
-            self._routes = Routes(self.directory, self.here)
+            self._routes = RouteTable(self.directory, self.here)
             self.plan += 1
         return self._routes
 
-    def departures(self, destination: NodeId) -> Departures:
-        return Departures(self._random, self.weights(destination))
+    def ingress(self, destination: NodeId) -> Ingress:
+        return Ingress(self._random, self.weights(destination))
 
     def shorten_life(self, now: float, packet: Packet) -> None:
         """If it stays in the cluster."""
@@ -67,13 +67,13 @@ class Policy(ABC):
     takes_trains = False
     """Or else they are cut up before it sees them."""
 
-    def __init__(self, around: Surroundings) -> None:
-        self.figures: Figures = {}  # for our entry in the directory; replaced, never changed
-        self._around = around
-        self._memory = around.memory
+    def __init__(self, context: PolicyContext) -> None:
+        self.metrics: Metrics = {}  # for our entry in the directory; replaced, never changed
+        self._context = context
+        self._memory = context.memory
 
     @abstractmethod
-    def admit(self, now: float, packet: Packet) -> Queue | None:
+    def admit(self, now: float, packet: Packet) -> PacketQueue | None:
         """Put a packet from this host in its flow's lane. None if there are too many queues."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Policy(ABC):
         """The weights of this host's flows have changed."""
 
     @abstractmethod
-    def report(self, now: float, link: Link, destination: NodeId) -> Report:
+    def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         """For an ACK."""
 
     @abstractmethod
@@ -101,7 +101,7 @@ class Policy(ABC):
         """For a beacon."""
 
     @abstractmethod
-    def queues(self) -> Iterator[Queue]: ...
+    def queues(self) -> Iterator[PacketQueue]: ...
 
     @abstractmethod
     def waiting(self, destination: NodeId, header: bytes) -> int:

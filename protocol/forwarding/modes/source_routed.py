@@ -11,14 +11,14 @@ from typing import NamedTuple
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.forwarding.queues import Queue
+from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.routing.directory import MAX_FIGURES, Figure
+from ferryd.protocol.routing.directory import MAX_METRICS, Metric
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.backlog import Source
 
 from .long_queues import LongQueues
-from .policy import Surroundings
+from .policy import PolicyContext
 
 
 class _Feed(NamedTuple):
@@ -32,37 +32,37 @@ class _Feed(NamedTuple):
 class SourceRouted(LongQueues):
     controls_rates = False
 
-    def __init__(self, around: Surroundings) -> None:
-        super().__init__(around)
-        self._here = around.here
-        self._role = around.settings.role
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        self._here = context.here
+        self._role = context.settings.role
         self._pairs: dict[NodeId, tuple[NodeId, NodeId]] = {}  # for this period, by destination
         self._feeds: list[_Feed] = []
         self._period_ends = -inf
 
     def _gateways(self, cluster_of: NodeId) -> list[NodeId]:
         """Those in reach."""
-        routes = self._around.routes()
+        routes = self._context.routes()
         cluster = routes.cluster_of(cluster_of)
         return [
             entry.id
-            for entry in self._around.directory
+            for entry in self._context.directory
             if entry.node.role is Role.GATEWAY
             and routes.cluster_of(entry.id) == cluster
-            and (entry.id == self._here or routes.heading(entry.id))
+            and (entry.id == self._here or routes.shortest(entry.id))
         ]
 
     def _length_at(self, node: NodeId, queue: NodeId) -> float:
         if node == self._here:
             return self._long_length(queue)
-        return self._around.directory.figure(node, Figure.LEVEL, queue)
+        return self._context.directory.metric(node, Metric.LEVEL, queue)
 
     # In
 
     def _pair_for(self, destination: NodeId) -> tuple[NodeId, NodeId] | None:
         """Part I. A gateway or mobile at either end is its own choice."""
         if destination not in self._pairs:
-            entry = self._around.directory.get(destination)
+            entry = self._context.directory.get(destination)
             firsts = self._gateways(self._here) if self._role is Role.NODE else [self._here]
             is_inland = entry and entry.node.role is Role.NODE
             lasts = self._gateways(destination) if is_inland else [destination]
@@ -77,7 +77,7 @@ class SourceRouted(LongQueues):
         return self._pairs[destination]
 
     def _room_for_own(self, destination: NodeId) -> int:
-        if self._around.routes().is_in_our_cluster(destination):
+        if self._context.routes().is_in_our_cluster(destination):
             return super()._room_for_own(destination)
         pair = self._pair_for(destination)
         return super()._room_for_own(pair[self._role is not Role.NODE]) if pair else 0
@@ -87,7 +87,7 @@ class SourceRouted(LongQueues):
 
     def _place(self, link: Link | None, packet: Packet) -> bool:
         """Part II."""
-        is_local, stop = self._around.routes().is_in_our_cluster, packet.stop
+        is_local, stop = self._context.routes().is_in_our_cluster, packet.stop
         if not stop:
             if is_local(packet.destination) or not (pair := self._pair_for(packet.destination)):
                 return self._push(self._short, packet.destination, packet)
@@ -107,7 +107,7 @@ class SourceRouted(LongQueues):
     # Out
 
     def _serve_long_queues(self, now: float) -> float:
-        is_idle = not (self.figures or self._pairs or any(map(self._long_length, self._long)))
+        is_idle = not (self.metrics or self._pairs or any(map(self._long_length, self._long)))
         if now >= self._period_ends and not is_idle:
             self._begin_period(now)
         return min(super()._serve_long_queues(now), inf if is_idle else self._period_ends)
@@ -115,10 +115,10 @@ class SourceRouted(LongQueues):
     def _begin_period(self, now: float) -> None:
         """The levels of parts II, III and IV."""
         self._period_ends, self._pairs = now + self._tuning.period_seconds, {}
-        is_local = self._around.routes().is_in_our_cluster
+        is_local = self._context.routes().is_in_our_cluster
         lengths = {node: length for node in self._long if (length := self._long_length(node))}
         peers = self._gateways(self._here) if self._role is Role.GATEWAY else []
-        size = sum(is_local(entry.id) for entry in self._around.directory)
+        size = sum(is_local(entry.id) for entry in self._context.directory)
         scale = size / self._tuning.time_scale
         inland = {node for node in lengths if is_local(node) and node not in peers}
         self._feeds = [
@@ -132,8 +132,8 @@ class SourceRouted(LongQueues):
                 node = max(differences, key=differences.__getitem__)
                 self._feeds.append(_Feed(node, peer, scale * differences[node]))
         if self._role is Role.GATEWAY:
-            longest = sorted(lengths, key=lambda node: -lengths[node])[:MAX_FIGURES]
-            self.figures = {(Figure.LEVEL, node): lengths[node] for node in longest}
+            longest = sorted(lengths, key=lambda node: -lengths[node])[:MAX_METRICS]
+            self.metrics = {(Metric.LEVEL, node): lengths[node] for node in longest}
 
     def _release(self) -> None:
         for long, short, level in self._feeds:
@@ -142,14 +142,14 @@ class SourceRouted(LongQueues):
                     packet = self._memory.pop(self._long[long], None)
                     packet.stop = packet.stop and short
                     if not self._push(self._short, short, packet):
-                        self._around.outbox.drop(Drop.TABLE_FULL)
+                        self._context.output.drop(Drop.TABLE_FULL)
 
     def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
         """Part VI: the one queue with the largest difference, of those for gateways."""
         for node in differences:
-            if (at := self._next_for(None, node)) and at[0].backlog.lanes[None][0].stop:
+            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[None][0].stop:
                 return {node: self._tuning.contact_packets}
         return {}
 
-    def _next_for(self, link: Link | None, node: NodeId) -> tuple[Queue, Source] | None:
+    def _next_for(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
         return (self._long[node], None) if self._long_length(node) else None

@@ -4,27 +4,27 @@ from collections.abc import Iterator
 
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.forwarding.queues import Queue
+from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.backlog import Source
 
-from .classic import Entrance
+from .classic import AdmissionQueue
 from .long_queues import LongQueues
-from .policy import Surroundings, queue_in
+from .policy import PolicyContext, queue_in
 
 
 class TwoScale(LongQueues):
-    def __init__(self, around: Surroundings) -> None:
-        super().__init__(around)
-        self._role = around.settings.role
-        self._shadows: dict[NodeId, Queue] = {}  # they count as part of the long queues
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        self._role = context.settings.role
+        self._shadows: dict[NodeId, PacketQueue] = {}  # they count as part of the long queues
         self._is_local: dict[NodeId, bool] = {}
 
     def _is_foreign(self, destination: NodeId) -> bool:
         if destination not in self._is_local:
-            self._is_local[destination] = self._around.routes().is_in_our_cluster(destination)
+            self._is_local[destination] = self._context.routes().is_in_our_cluster(destination)
         return not self._is_local[destination]
 
     def replan(self, now: float) -> None:
@@ -33,21 +33,29 @@ class TwoScale(LongQueues):
 
     # In
 
-    def _next_admitted(self, now: float, entrance: Entrance, flow: int) -> Packet:
+    def _next_admitted(self, now: float, admission_queue: AdmissionQueue, flow: int) -> Packet:
         one_in = self._tuning.shadows
-        if not one_in or entrance.admitted % one_in or not self._is_foreign(entrance.destination):
-            return super()._next_admitted(now, entrance, flow)
-        model = entrance.backlog.lanes[flow][0]
+        if (
+            not one_in
+            or admission_queue.admitted % one_in
+            or not self._is_foreign(admission_queue.destination)
+        ):
+            return super()._next_admitted(now, admission_queue, flow)
+        model = admission_queue.backlog.subqueues[flow][0]
         ends = model.destination, model.origin
-        return Packet(bytes(len(model.payload)), now, model.expires, *ends, topic=Topic.SHADOW)
+        return Packet(
+            bytes(len(model.payload)), now, model.expires, *ends, topic=MessageType.SHADOW
+        )
 
     def _place(self, link: Link | None, packet: Packet) -> bool:
         destination, has_landed = packet.destination, bool(link and link.is_contact)
         if self._role is Role.NODE or not (has_landed or self._is_foreign(destination)):
             return super()._place(link, packet)
-        if packet.topic is Topic.SHADOW and not queue_in(self._long, destination, Queue):
+        if packet.topic is MessageType.SHADOW and not queue_in(
+            self._long, destination, PacketQueue
+        ):
             return False
-        table = self._shadows if packet.topic is Topic.SHADOW else self._long
+        table = self._shadows if packet.topic is MessageType.SHADOW else self._long
         remembers = self._role is Role.MOBILE and self._tuning.loop_prevention
         return self._push(
             table, destination, packet, link.neighbour if link and remembers else None
@@ -59,11 +67,11 @@ class TwoScale(LongQueues):
         """No more than the difference, or the excess would come back at the next contact."""
         return differences
 
-    def _next_for(self, link: Link | None, node: NodeId) -> tuple[Queue, Source] | None:
+    def _next_for(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
         """Data goes before shadows, and nothing goes back to the gateway that it came from."""
         for table in (self._long, self._shadows):
             if queue := table.get(node):
-                for source in queue.backlog.lanes:
+                for source in queue.backlog.subqueues:
                     if not link or source != link.neighbour:
                         return queue, source
         return None
@@ -94,6 +102,6 @@ class TwoScale(LongQueues):
         shadows = self._shadows.get(destination)
         return super()._held_bytes(destination) + (shadows.backlog.size if shadows else 0)
 
-    def queues(self) -> Iterator[Queue]:
+    def queues(self) -> Iterator[PacketQueue]:
         yield from super().queues()
         yield from self._shadows.values()

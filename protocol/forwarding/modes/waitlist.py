@@ -8,7 +8,7 @@ from itertools import count
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.link.base import Link
 
-from .carry_queue import Lanes
+from .carry_queue import CarryQueue
 
 
 class Waitlist:
@@ -23,13 +23,13 @@ class Waitlist:
     def __bool__(self) -> bool:
         return bool(self._tickets)
 
-    def add(self, queue: Lanes) -> None:
+    def add(self, queue: CarryQueue) -> None:
         ticket = self._tickets[queue.destination] = next(self._next_tickets)
-        value = max(map(queue.value_of, queue.backlog.lanes))
-        for way in queue.ways:
-            if way.credit.is_open and not way.link.has_room():
-                bid = value * way.credit.split.kept
-                heappush(self._for_room[way.link], (-bid, ticket, queue.destination))
+        value = max(map(queue.value_of, queue.backlog.subqueues))
+        for hop in queue.next_hops:
+            if hop.credit.is_open and not hop.link.has_room():
+                bid = value * hop.credit.split.kept
+                heappush(self._for_room[hop.link], (-bid, ticket, queue.destination))
 
     def call_credited(self, links: list[Link]) -> Iterator[NodeId]:
         for link in links:

@@ -8,7 +8,7 @@ import struct
 import termios
 
 from ferryd.daemon.config import keyfile
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.netns.daemons import BIN, PATIENCE, run, wait_for
 
 
@@ -79,7 +79,7 @@ def test_status_names_each_cause_of_silence_with_its_cure(net):
     future = quiet.udp("192.0.2.2")
 
     def has_all():
-        future.sendto(bytes([Kind.BEACON]) + b"fy\x09", ("192.0.2.1", 7477))
+        future.sendto(bytes([DatagramKind.BEACON]) + b"fy\x09", ("192.0.2.1", 7477))
         return ours.problems().keys() == {
             *("wrong_key", "other_version", "name_used_twice", "address_used_twice"),
             *("store_full", "files_held"),

@@ -8,7 +8,7 @@ import pytest
 
 from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.main import main
-from ferryd.protocol.common.settings import Mode, Role, Tuning, Weighting
+from ferryd.protocol.common.settings import FlowWeight, Mode, Role, Tuning
 
 LEAST = 'name = "west"\nkey_file = "network.key"\n'
 FULL = """\
@@ -102,7 +102,7 @@ def test_every_key_takes_effect_and_paths_start_at_the_files_folder(file):
         Mode.TWO_SCALE,
         Tuning(0.1, 500, 2, 700, 4, 6, False),
     )
-    assert (node.mark, settings.weights) == (256, (Weighting("east", 2.5, 5000),))
+    assert (node.mark, settings.weights) == (256, (FlowWeight("east", 2.5, 5000),))
 
 
 @pytest.mark.parametrize(

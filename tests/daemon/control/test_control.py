@@ -39,7 +39,7 @@ def test_a_large_answer_comes_whole_at_a_path_of_any_length_and_the_socket_goes(
 
 
 def test_only_its_owner_may_use_it_where_the_usual_group_does_not_exist(path, monkeypatch):
-    monkeypatch.setattr(permissions, "USUAL_GROUP", "no such group")
+    monkeypatch.setattr(permissions, "DEFAULT_GROUP", "no such group")
     assert while_serving(path, lambda: stat.S_IMODE(path.stat().st_mode)) == 0o600
 
 

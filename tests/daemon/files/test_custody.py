@@ -5,7 +5,7 @@ import subprocess
 
 from ferryd.daemon import control_client
 from ferryd.daemon.config import node_file
-from ferryd.daemon.files.store_thread import Keeper
+from ferryd.daemon.files.store_thread import StoreThread
 from ferryd.store.listing import PAGE_ROWS
 from support.netns.daemons import BIN, wait_for
 from support.netns.ferried_files import Voyage, disk_bytes
@@ -106,7 +106,7 @@ def test_a_node_that_asks_for_no_store_runs_without_one_if_it_must(tmp_path, mon
     monkeypatch.setattr(node_file, "DEFAULT_STATE_DIR", tmp_path / "state")
     file = tmp_path / "node.toml"
     file.write_text('name = "west"\nkey_file = "network.key"')
-    first, second = Keeper(node_file.load(file)), Keeper(node_file.load(file))
+    first, second = StoreThread(node_file.load(file)), StoreThread(node_file.load(file))
     first.close()
     second.close()
     assert first.absence is None

@@ -14,8 +14,8 @@ from ferryd.daemon.config import node_file
 from ferryd.daemon.files import outbox as dropfolder
 from ferryd.daemon.files import outbox_scan, unfinished
 from ferryd.daemon.files.intake import Intake
-from ferryd.daemon.files.outbox import DropFolder
-from ferryd.daemon.files.store_thread import Keeper
+from ferryd.daemon.files.outbox import OutboxFolder
+from ferryd.daemon.files.store_thread import StoreThread
 from ferryd.store.linux import mounts
 from ferryd.store.store import Store
 from support.netns.daemons import wait_for
@@ -24,13 +24,13 @@ from support.netns.daemons import wait_for
 @pytest.fixture
 def outbox(tmp_path):
     (folder := tmp_path / "east").mkdir()
-    complaints = {}
-    scanner = outbox_scan.Scanner(tmp_path, "west", complaints.__setitem__)
+    problems = {}
+    scanner = outbox_scan.Scanner(tmp_path, "west", problems.__setitem__)
 
     def finished(now):
         return [place[-1] for _, places in scanner.scan(now) for place in places]
 
-    return SimpleNamespace(folder=folder, complaints=complaints, finished=finished)
+    return SimpleNamespace(folder=folder, problems=problems, finished=finished)
 
 
 def test_a_file_whose_date_cannot_be_read_hides_no_other(outbox, monkeypatch):
@@ -43,7 +43,7 @@ def test_a_file_whose_date_cannot_be_read_hides_no_other(outbox, monkeypatch):
         (outbox.folder / name).touch()
     monkeypatch.setattr(os, "lstat", on_32_bits)
     assert (outbox.finished(0), outbox.finished(2)) == ([], ["b"])
-    assert "32-bit" in outbox.complaints["east", "a"]
+    assert "32-bit" in outbox.problems["east", "a"]
 
 
 def test_more_stuck_files_than_are_watched_hide_no_other_for_good(outbox, monkeypatch):
@@ -51,7 +51,7 @@ def test_more_stuck_files_than_are_watched_hide_no_other_for_good(outbox, monkey
     for name in "abcde":
         (outbox.folder / name).touch()
     assert {name for now in range(70) for name in outbox.finished(now)} == set("abcde")
-    assert "take turns" in outbox.complaints["east",]
+    assert "take turns" in outbox.problems["east",]
 
 
 def test_on_a_network_mount_a_refused_lease_is_no_writer_but_a_local_one_is(outbox, monkeypatch):
@@ -74,10 +74,10 @@ def take(tmp_path, monkeypatch):
     monkeypatch.setattr(unfinished, "REST_SECONDS", 0)
     node = node_file.parse(tmp_path / "a.toml", 'name = "west"\nkey_file = "k"\nstate_dir = "."')
     (path := tmp_path / "outbox/east/log").parent.mkdir(parents=True)
-    keeper = Keeper(node)
+    keeper = StoreThread(node)
 
     def take(content, after_start=lambda: None):
-        with closing(DropFolder(node, Intake(node.settings, keeper, lambda: None))):
+        with closing(OutboxFolder(node, Intake(node.settings, keeper, lambda: None))):
             after_start()
             (draft := tmp_path / "draft").write_text(content)
             os.utime(draft, (0, 0))
@@ -118,4 +118,4 @@ def test_a_folder_with_a_temporary_name_is_no_recipient_and_lost_and_found_no_mi
     (outbox.folder.with_name("lost+found")).mkdir()
     (outbox.folder / "a").touch()
     outbox.folder.rename(outbox.folder.with_name("east.tmp"))
-    assert (outbox.finished(0), outbox.finished(2), outbox.complaints) == ([], [], {})
+    assert (outbox.finished(0), outbox.finished(2), outbox.problems) == ([], [], {})

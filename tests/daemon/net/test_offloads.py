@@ -11,7 +11,7 @@ from ferryd.daemon.net import gso, tun
 from ferryd.daemon.net.udp import Udp
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.netns.daemons import PATIENCE, cable
 
 DATA = random.Random(1).randbytes(6_000_000)
@@ -83,15 +83,15 @@ def test_a_run_arrives_whether_or_not_the_kernel_takes_it_whole(net, is_refused)
     net.stack.callback(udp.close)
     udp.sockets[0].setsockopt(socket.SOL_SOCKET, SO_NO_CHECK, is_refused)  # runs need checksums
     to = Address("127.0.0.1", loaded.port)
-    sent = [bytes([Kind.PATH]) + b"indx" + bytes([number]) * 99 for number in range(10)]
+    sent = [bytes([DatagramKind.PATH]) + b"indx" + bytes([number]) * 99 for number in range(10)]
     for _ in range(2):
-        assert udp.send_run([Datagram("", to, data) for data in sent]) == []
+        assert udp.send_batch([Datagram("", to, data) for data in sent]) == []
         received = [run for _, _, run in udp.receive(udp.sockets[0], 100)]
         assert received == ([[data] for data in sent] if is_refused else [sent])
 
 
 def test_a_run_is_of_one_session_way_priority_and_size():
-    def datagram(size=100, index=b"indx", kind=Kind.SESSION, to=HERE, priority=2):
+    def datagram(size=100, index=b"indx", kind=DatagramKind.SESSION, to=HERE, priority=2):
         return Datagram("", to, (bytes([kind]) + index).ljust(size), priority)
 
     wanted = [
@@ -101,8 +101,8 @@ def test_a_run_is_of_one_session_way_priority_and_size():
         [datagram(index=b"othr")],
         [datagram(index=b"othr", priority=1)],
         [datagram(index=b"othr", priority=1, to=Address("127.0.0.2", 9))],
-        *[[datagram(kind=Kind.BEACON)]] * 2,
-        [datagram()] * gso.MOST_DATAGRAMS,
+        *[[datagram(kind=DatagramKind.BEACON)]] * 2,
+        [datagram()] * gso.MAX_DATAGRAMS,
         [datagram()],
         [datagram(9000)] * 7,
         [datagram(9000)],

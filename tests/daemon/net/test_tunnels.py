@@ -61,10 +61,10 @@ def test_a_path_that_goes_dark_is_reported_and_used_again(net):
     boat, hub = paths.boat, paths.hub
     net.start()
     stream = net.stream(boat, hub)
-    for is_dark in (False, True, False):
-        paths.darken(0, is_dark=is_dark)
+    for is_stalled in (False, True, False):
+        paths.darken(0, is_stalled=is_stalled)
         stream.send(50)
-        wait_for(lambda is_dark=is_dark: boat.paths_up() == [not is_dark, True])
+        wait_for(lambda is_stalled=is_stalled: boat.paths_up() == [not is_stalled, True])
     before = boat.paths()[0]["sent_bytes"]
     wait_for(lambda: stream.send(5) or boat.paths()[0]["sent_bytes"] > before + 50_000)
     stream.wait_for_all()

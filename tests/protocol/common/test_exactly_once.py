@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from ferryd.protocol.common import replay
 from ferryd.protocol.common.replay import ReplayWindow, SeenSet
 from ferryd.protocol.forwarding import egress
-from ferryd.protocol.forwarding.egress import Arrivals
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.forwarding.egress import Egress
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
 
 
@@ -50,8 +50,8 @@ def stamped(flows, now=0.0):
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=40), st.randoms())
 def test_each_flow_is_delivered_in_order_and_once_however_it_arrives(flows, dice):
-    outbox = Outbox()
-    last_node = Arrivals(outbox)
+    outbox = OutputBuffer()
+    last_node = Egress(outbox)
     for packet in dice.sample([*stamped(flows), *stamped(flows)], 2 * len(flows)):
         last_node.accept(packet)
     delivered = [(packet.payload[0], packet.sequence) for packet in outbox.take().packets]
@@ -60,8 +60,8 @@ def test_each_flow_is_delivered_in_order_and_once_however_it_arrives(flows, dice
 
 
 def test_a_gap_holds_up_its_own_flow_alone_and_not_for_long():
-    outbox = Outbox()
-    last_node = Arrivals(outbox)
+    outbox = OutputBuffer()
+    last_node = Egress(outbox)
     late, *rest = stamped([0, 0, 1, 0, 1])
 
     def delivered():
@@ -78,8 +78,8 @@ def test_a_gap_holds_up_its_own_flow_alone_and_not_for_long():
 
 
 def test_no_more_than_the_limit_is_held():
-    outbox = Outbox()
-    last_node = Arrivals(outbox)
+    outbox = OutputBuffer()
+    last_node = Egress(outbox)
     for packet in list(stamped([0] * (egress.MAX_HELD + 2)))[1:]:
         last_node.accept(packet)
     assert len(outbox.take().packets) == egress.MAX_HELD + 1

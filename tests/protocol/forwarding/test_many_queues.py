@@ -2,13 +2,13 @@
 
 import pytest
 
-from ferryd.protocol.common.settings import Weighting
+from ferryd.protocol.common.settings import FlowWeight
 from ferryd.protocol.forwarding.modes.carry import Carry
-from ferryd.scheduler.routing.next_hop import CROWD
+from ferryd.scheduler.routing.next_hop import MANY_QUEUES
 from support.sim.crowd import Crowd
 from support.sim.network import MBIT, World, queued
 
-COUNT = 3 * CROWD
+COUNT = 3 * MANY_QUEUES
 
 
 def crowded(count=COUNT, **settings):
@@ -37,10 +37,10 @@ def test_a_crowd_of_queues_keeps_the_slowest_link_full_until_all_is_through():
 
 def test_queues_that_get_no_room_hold_up_no_others_and_go_on_when_they_do():
     world, source, relay, crowd = crowded()
-    crowd.refuses = set(range(2 * CROWD))
+    crowd.refuses = set(range(2 * MANY_QUEUES))
     send(source, crowd, 20)
     world.run(2)
-    assert {crowd.arrived[place] for place in range(2 * CROWD, COUNT)} == {20}
+    assert {crowd.arrived[place] for place in range(2 * MANY_QUEUES, COUNT)} == {20}
     assert queued(source)
     assert queued(relay)
     crowd.refuses.clear()
@@ -50,7 +50,7 @@ def test_queues_that_get_no_room_hold_up_no_others_and_go_on_when_they_do():
 
 def test_weights_count_in_a_crowd():
     world = World()
-    source = world.node("source", weights=(Weighting("far-7", 4.0),))
+    source = world.node("source", weights=(FlowWeight("far-7", 4.0),))
     edge = world.node("edge")
     world.wire(source, edge, bytes_per_second=10 * MBIT)
     crowd = Crowd(edge, COUNT)

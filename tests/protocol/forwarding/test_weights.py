@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ferryd.protocol.common.settings import Weighting
-from ferryd.protocol.wire.send_id import has_weight, new_consignment, weight_of
+from ferryd.protocol.common.settings import FlowWeight
+from ferryd.protocol.wire.send_id import has_weight, new_send_id, weight_of
 from ferryd.testbed.scenario.read import built_in
 from support.scenarios import simulated
 from support.sim.network import MBIT, has_receipts, inbox, status
@@ -50,7 +50,7 @@ def test_two_flows_through_one_relay_to_different_neighbours_share_a_channel():
 
 
 def test_a_weight_goes_by_destination_and_port(world):
-    weights = (Weighting("B", 3), Weighting("b", 6, port=2))
+    weights = (FlowWeight("B", 3), FlowWeight("b", 6, port=2))
     a, b, c = world.node("a", weights=weights), world.node("b"), world.node("c")
     world.wire(a, b, bytes_per_second=2 * MBIT)
     world.wire(b, c)
@@ -93,9 +93,9 @@ def test_a_random_network_near_its_capacity_delivers_everything_and_soon(tmp_pat
 
 @given(st.floats(0.001, 1e6), st.randoms())
 def test_the_id_of_a_send_holds_its_weight(weight, dice):
-    assert has_weight(new_consignment(dice.randbytes, weight), weight)
-    assert not has_weight(new_consignment(dice.randbytes, weight), weight * 1.1)
-    assert weight_of(new_consignment(dice.randbytes)) == 1
+    assert has_weight(new_send_id(dice.randbytes, weight), weight)
+    assert not has_weight(new_send_id(dice.randbytes, weight), weight * 1.1)
+    assert weight_of(new_send_id(dice.randbytes)) == 1
 
 
 @pytest.mark.parametrize("other", ["c", "d"])

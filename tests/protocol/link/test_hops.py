@@ -6,16 +6,16 @@ from statistics import mean
 import pytest
 
 from ferryd.protocol.common.events import (
+    CloseReason,
     LinkBegan,
     LinkEnded,
-    Parting,
+    NoLinkReason,
     RolesDoNotLink,
     SmallerFrames,
-    Trouble,
 )
 from ferryd.protocol.radio import link as radio_link
 from ferryd.protocol.security import session
-from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES, MIN_LINK_MTU, Kind
+from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES, MIN_LINK_MTU, DatagramKind
 from support.sim.network import MBIT, Channel, World, events, neighbours, queued, status
 
 
@@ -43,7 +43,7 @@ def test_contacts_begin_and_end_with_no_link_event(seed):
     world = World(seed)
     (west, gateway), bus = world.cluster("west"), world.mobile("bus")
     world.visit(bus, gateway, travel=60 + seed / 7, link_events=False)
-    assert [event.why for event in events(bus, LinkEnded)] == [Parting.SILENT]
+    assert [event.why for event in events(bus, LinkEnded)] == [CloseReason.SILENT]
     assert neighbours(gateway) == {"west"}
 
     flow = world.flow(west, bus).send()
@@ -192,7 +192,7 @@ def test_a_neighbour_that_shuts_down_says_so(world):
     for datagram in other.node.shut_down(other.clock).datagrams:
         other.transmit(datagram)
     world.run(0.01)
-    assert [event.why for event in events(one, LinkEnded)] == [Parting.SAID_GOODBYE]
+    assert [event.why for event in events(one, LinkEnded)] == [CloseReason.SAID_GOODBYE]
     assert [(each["name"], each["up"]) for each in status(one)["neighbours"]] == [("b", False)]
 
 
@@ -211,7 +211,7 @@ def test_beacons_slow_down_while_nothing_changes_except_a_mobiles(world):
     world.run(30)
     senders = []
     for channel in world.wires.values():
-        channel.tap = lambda host, d: d.data[0] == Kind.BEACON and senders.append(host)
+        channel.tap = lambda host, d: d.data[0] == DatagramKind.BEACON and senders.append(host)
     world.run(60)
     assert 10 < senders.count(node) < 30
     assert senders.count(bus) >= 300
@@ -244,7 +244,7 @@ def test_after_a_long_calm_a_newcomer_is_met_at_once_and_a_stranger_hears_us_oft
     stranger.set_up("air")
     for _ in range(40):
         world.run(5)
-        assert stranger.node.trouble(stranger.clock, "air") is Trouble.WRONG_KEY
+        assert stranger.node.trouble(stranger.clock, "air") is NoLinkReason.WRONG_KEY
 
 
 def test_an_idle_lossy_link_stays_up(world):
@@ -262,13 +262,13 @@ def test_a_mobile_links_with_gateways_only_and_says_so(world):
 
 
 def test_sessions_are_renewed_under_load_without_loss_or_a_word_in_the_log(world, monkeypatch):
-    monkeypatch.setattr(session, "RENEW_DATAGRAMS", 200)
+    monkeypatch.setattr(session, "REKEY_DATAGRAMS", 200)
     one, other = world.line("ab", delay=0.01)
     kinds = []
     world.wires[one, other].tap = lambda _, datagram: kinds.append(datagram.data[0])
     flow = world.flow(other, one).send_steadily(200, seconds=15)
     world.run(16)
-    assert kinds.count(Kind.WELCOME) >= 3
+    assert kinds.count(DatagramKind.WELCOME) >= 3
     assert flow.each_arrived_once()
     assert [type(event) for _, event in one.events + other.events] == [LinkBegan] * 2
 
@@ -278,5 +278,5 @@ def test_a_link_ends_before_its_counter_could_wrap(world, monkeypatch):
     one, other = world.line("ab")
     flow = world.flow(one, other).send(1000)
     world.run(5)
-    assert Parting.KEYS_SPENT in {event.why for event in events(one, LinkEnded)}
+    assert CloseReason.KEYS_SPENT in {event.why for event in events(one, LinkEnded)}
     assert flow.each_arrived_once()

@@ -10,7 +10,7 @@ import pytest
 from ferryd.protocol.common.events import LinkEnded, RoutesLearnt, StoreNews
 from ferryd.protocol.mobility import logbook_codec, messages
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.frames import Topic
+from ferryd.protocol.wire.frames import MessageType
 from ferryd.scheduler.mobility.itinerary import Itinerary, Rule
 from ferryd.scheduler.mobility.pickups import Offer, Sighting
 from ferryd.store.common.disk_api import LOGBOOK
@@ -363,7 +363,7 @@ def test_what_is_for_the_mobile_itself_needs_no_route(world):
 def test_a_station_of_an_earlier_release_is_served_too(world):
     """It knows neither message, and hands over all that it has."""
     a, b, _, _ = stations(world, "a b c d")
-    a.node._dispatch.calls = None
+    a.node._dispatch.stop_keys = None
     Flight(world, *costly(WEST, EAST))
     flow = world.flow(a, b).send_steadily(1, 600)
     world.run(1200)
@@ -553,11 +553,14 @@ def test_garbled_messages_are_counted_and_stop_nothing(world):
     for serial in range(100, 700):
         offer = messages.encode_offer(serial, OFFER)
         waybill = messages.encode_waybill(WAYBILL._replace(offer=2, serial=serial), 2)
-        for host, topic, body in ((drone, Topic.OFFER, offer), (a, Topic.WAYBILL, waybill)):
+        for host, topic, body in (
+            (drone, MessageType.OFFER, offer),
+            (a, MessageType.WAYBILL, waybill),
+        ):
             garbled = bytearray(body[: chance.choice([999, 999, chance.randrange(len(body))])])
             if len(garbled) > 8:
                 garbled[chance.randrange(8, len(garbled))] = chance.choice([0, 127, 255])
-            host._woken()._router._around.links[0].send_message(topic, bytes(garbled))
+            host._woken()._packets._context.links[0].send_message(topic, bytes(garbled))
         world.run(0.02)
         assert flight.ask()["routes"]
     assert a.node.drops["malformed"] > 100 < drone.node.drops["malformed"]

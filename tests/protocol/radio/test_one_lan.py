@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ferryd.protocol.common.events import LinkEnded
-from support.sim.network import Channel, Flow, World, complaints, events
+from support.sim.network import Channel, Flow, World, events, problems
 
 
 def plug_in_again(world, host, lan, name):
@@ -33,4 +33,4 @@ def test_links_become_steady_and_carry_each_datagram_once(seed):
     world.run(60)
     assert [len(events(host, LinkEnded)) for host in hosts] == ended
     assert flow.each_arrived_once()
-    assert [complaints(host) for host in hosts] == [[]] * len(hosts)
+    assert [problems(host) for host in hosts] == [[]] * len(hosts)

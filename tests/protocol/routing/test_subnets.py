@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from ferryd.protocol.common.events import AddressUnknown, AddressUsedTwice, NameUsedTwice
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.routing.directory import Description
+from ferryd.protocol.routing.directory import NodeDescription
 from ferryd.protocol.wire.codec import Reader
-from support.sim.network import complaints, ip, ip_packet, reload
+from support.sim.network import ip, ip_packet, problems, reload
 
 
 def behind(*networks):
@@ -31,9 +31,9 @@ def takers(world, source, address, seconds=1):
 def test_an_entry_carries_subnets_and_key_marks_after_all_that_it_held_before(rows, marks):
     plain = ("a", Role.NODE, "west", (), (), {})
     subnets = tuple(ip_network(row, strict=False) for row in rows)
-    node = Description(*plain, subnets=subnets, key_marks=marks)
-    assert Description.read(Reader(node.encode() + b"later")) == node
-    assert node.encode().startswith(Description(*plain).encode())
+    node = NodeDescription(*plain, subnets=subnets, key_fingerprints=marks)
+    assert NodeDescription.read(Reader(node.encode() + b"later")) == node
+    assert node.encode().startswith(NodeDescription(*plain).encode())
 
 
 def test_the_longest_prefix_in_reach_wins_and_a_nodes_own_address_before_any(world):
@@ -54,11 +54,11 @@ def test_the_longest_prefix_in_reach_wins_and_a_nodes_own_address_before_any(wor
 def test_packets_wait_for_a_subnet_until_the_mobile_brings_word_of_it(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     assert takers(world, west, "192.168.7.9") == []
-    assert complaints(west) == [AddressUnknown("192.168.7.9")]
+    assert problems(west) == [AddressUnknown("192.168.7.9")]
     reload(east, **behind("192.168.7.0/24"))
     for gateway in (east_gw, west_gw, east_gw):
         world.visit(bus, gateway)
-    assert (len(east.delivered), complaints(west)) == (1, [])
+    assert (len(east.delivered), problems(west)) == (1, [])
 
 
 def test_packets_on_their_way_follow_a_subnet_to_the_node_that_replaces_its_router(world):
@@ -78,17 +78,17 @@ def test_an_address_used_twice_is_named_by_all_until_one_goes(world):
     same = {"addresses": (ip_interface("10.77.9.9/16"),)}
     hosts = world.chain(world.node("a", **same), world.node("b"), world.node("c", **same))
     world.run(100)
-    assert list(map(complaints, hosts)) == [[AddressUsedTwice("10.77.9.9", ("a", "c"))]] * 3
+    assert list(map(problems, hosts)) == [[AddressUsedTwice("10.77.9.9", ("a", "c"))]] * 3
     hosts[2].crash()
     world.run(60)
-    assert complaints(hosts[0]) == []
+    assert problems(hosts[0]) == []
 
 
 def test_a_name_used_twice_two_hops_away_is_named_for_as_long_as_it_lasts(world):
     twin, _, other = world.line(["twin", "middle", "twin"])
     for _ in range(5):
         world.run(17)
-        assert NameUsedTwice("twin") in complaints(twin)
+        assert NameUsedTwice("twin") in problems(twin)
     other.crash()
     world.run(60)
-    assert complaints(twin) == []
+    assert problems(twin) == []

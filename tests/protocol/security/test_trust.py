@@ -12,8 +12,8 @@ from ferryd.protocol.common.events import (
     LinkEnded,
     NoAnswer,
     NoBeaconHeard,
+    NoLinkReason,
     OtherVersion,
-    Trouble,
     WrongKey,
 )
 from ferryd.protocol.link import arq_sender
@@ -21,7 +21,7 @@ from ferryd.protocol.link import heard as strangers
 from ferryd.protocol.radio import link as radio_link
 from ferryd.protocol.routing import directory
 from ferryd.protocol.wire import frames
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.sim.network import events, ip, ip_packet, neighbours, status
 
 ELSEWHERE = Address("elsewhere", 7477)
@@ -53,10 +53,10 @@ def recorded(world):
         world.flow(*ends).send(20)
     world.run(1)
     assert {datagram.data[0] for _, datagram in tape} == {
-        Kind.BEACON,
-        Kind.GREETING,
-        Kind.WELCOME,
-        Kind.SESSION,
+        DatagramKind.BEACON,
+        DatagramKind.GREETING,
+        DatagramKind.WELCOME,
+        DatagramKind.SESSION,
     }
     return one, other, channel, tape
 
@@ -68,12 +68,14 @@ def test_a_node_with_another_key_gets_nothing_in_or_out_and_both_say_why(world):
     world.flow(ours, theirs).send(5)
     world.flow(theirs, ours).send(5)
     world.run(150)
-    assert {(datagram.data[0], datagram.to) for _, datagram in tape} == {(Kind.BEACON, None)}
+    assert {(datagram.data[0], datagram.to) for _, datagram in tape} == {
+        (DatagramKind.BEACON, None)
+    }
     for host in (ours, theirs):
         assert not host.delivered
         assert len(status(host)["directory"]) == 1
         assert len(events(host, WrongKey)) == 3  # once a minute
-        assert host.node.trouble(host.clock, channel.name) is Trouble.WRONG_KEY
+        assert host.node.trouble(host.clock, channel.name) is NoLinkReason.WRONG_KEY
 
 
 def test_silence_is_told_once_and_a_link_clears_it(world):
@@ -81,7 +83,7 @@ def test_silence_is_told_once_and_a_link_clears_it(world):
     channel = world.wire(one, other, in_range=False)
     world.run(300)
     assert len(events(one, NoBeaconHeard)) == 1
-    assert one.node.trouble(one.clock, channel.name) is Trouble.SILENCE
+    assert one.node.trouble(one.clock, channel.name) is NoLinkReason.SILENCE
     channel.in_range = True
     world.run(1)
     assert one.node.trouble(one.clock, channel.name) is None
@@ -94,7 +96,7 @@ def test_a_node_that_is_heard_but_cannot_hear_is_named(world, names):
     deaf.hear = lambda *_: None
     world.run(30)
     assert events(hearing, NoAnswer) == [NoAnswer(deaf.settings.name, channel.name)]
-    assert hearing.node.trouble(hearing.clock, channel.name) is Trouble.NO_ANSWER
+    assert hearing.node.trouble(hearing.clock, channel.name) is NoLinkReason.NO_ANSWER
 
 
 def test_the_air_shows_no_name_address_or_payload(world):
@@ -181,7 +183,12 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
     flow = world.flow(one, other, size=100).send(5)
     world.run(0.2)
     assert flow.each_arrived_once()
-    assert kinds == {Kind.BEACON, Kind.GREETING, Kind.WELCOME, Kind.SESSION}
+    assert kinds == {
+        DatagramKind.BEACON,
+        DatagramKind.GREETING,
+        DatagramKind.WELCOME,
+        DatagramKind.SESSION,
+    }
     assert sum(sum(host.node.drops.values()) for host in (one, other)) >= forged > 1000
 
 
@@ -234,14 +241,14 @@ def test_frames_topics_and_fields_of_a_later_release_are_skipped(world, monkeypa
     extend(
         radio_link.RadioLink, "_transmit", lambda f, self, data, by: f(self, new_frame + data, by)
     )
-    extend(directory.Description, "encode", lambda f, self: f(self) + b"later")
+    extend(directory.NodeDescription, "encode", lambda f, self: f(self) + b"later")
 
     def with_new_topic(submit, self, topic, *rest):
-        if topic is frames.Topic.SUMMARY:
+        if topic is frames.MessageType.SUMMARY:
             submit(self, 200, b"later")
         submit(self, topic, *rest)
 
-    extend(arq_sender.HopSender, "submit", with_new_topic)
+    extend(arq_sender.ArqSender, "submit", with_new_topic)
     first, _, last = world.line("abc")
     flow = world.flow(first, last, size=100).send(5)
     world.run(1)

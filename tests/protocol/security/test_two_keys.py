@@ -2,9 +2,9 @@
 
 import pytest
 
-from ferryd.protocol.common.events import CallRefused, LinkEnded, Trouble, WrongKey
-from ferryd.protocol.security.identity import key_mark
-from support.sim.network import complaints, events, has_receipts, neighbours, reload, status
+from ferryd.protocol.common.events import CallRefused, LinkEnded, NoLinkReason, WrongKey
+from ferryd.protocol.security.identity import key_fingerprint
+from support.sim.network import events, has_receipts, neighbours, problems, reload, status
 from support.sim.tunnels import air, paths_up, tunnel
 
 NEW = bytes(range(32))
@@ -28,7 +28,7 @@ def test_one_who_may_not_link_with_it_does_not_blame_the_key(world):
         reload(bus, keys=(NEW, world.key))
         channel = world.wire(node, bus)
         world.run(10)
-        assert node.node.trouble(node.clock, channel.name) is Trouble.ROLES
+        assert node.node.trouble(node.clock, channel.name) is NoLinkReason.ROLES
         assert not events(node, WrongKey)
 
 
@@ -41,7 +41,7 @@ def test_the_key_is_changed_one_node_at_a_time_and_nothing_is_lost(world):
         reload(host, keys=(NEW, world.key))
         world.run(4.5)
     world.run(8)
-    marks = [key_mark(key).hex() for key in (NEW, world.key)]
+    marks = [key_fingerprint(key).hex() for key in (NEW, world.key)]
     assert [n["name"] for n in status(west)["directory"] if n["keys"] != marks] == ["east"]
     reload(east, keys=(NEW, world.key))
     for host in reversed(hosts):
@@ -62,10 +62,10 @@ def test_a_key_that_is_given_up_lets_nobody_in_even_by_a_running_session(world):
     flow = world.flow(stolen, ours).send(5)
     world.run(5)
     assert (flow.numbers, neighbours(ours), neighbours(stolen)) == ([], set(), set())
-    assert [type(each) for each in complaints(ours)] == [WrongKey]
+    assert [type(each) for each in problems(ours)] == [WrongKey]
     reload(stolen, keys=(NEW,))
     world.run(15)
-    assert (neighbours(ours), complaints(ours)) == ({"stolen"}, [])
+    assert (neighbours(ours), problems(ours)) == ({"stolen"}, [])
 
 
 @pytest.mark.parametrize("first", [0, 1], ids=["caller", "callee"])

@@ -9,8 +9,8 @@ import reedsolo
 
 from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.tunnel import reed_solomon
-from ferryd.protocol.tunnel.aimd import Aimd
-from ferryd.protocol.tunnel.frames import Answer, Receipt, Verdict
+from ferryd.protocol.tunnel.aimd import AimdSender
+from ferryd.protocol.tunnel.frames import AckKind, BlockAck, PathBlockAck
 from ferryd.protocol.tunnel.path_window import PathWindow
 from ferryd.scheduler.queueing.access_class import BACKGROUND
 from support.sim.tunnels import air, paths, tunnel
@@ -19,7 +19,7 @@ from support.sim.tunnels import air, paths, tunnel
 @pytest.fixture
 def windows(monkeypatch):
     """Each value that W has taken at the end that calls."""
-    seen, flush = {}, Aimd.flush
+    seen, flush = {}, AimdSender.flush
 
     def watched(self, now):
         history = seen.setdefault(self, [])
@@ -27,7 +27,7 @@ def windows(monkeypatch):
         history += [int(self.window)] * (history[-1:] != [int(self.window)])
         return deadline
 
-    monkeypatch.setattr(Aimd, "flush", watched)
+    monkeypatch.setattr(AimdSender, "flush", watched)
     return lambda: max(seen.values(), key=len)
 
 
@@ -91,16 +91,16 @@ def test_silence_takes_the_window_to_one_and_loses_nothing(world, windows):
 
 
 def test_all_four_kinds_of_feedback_are_given(world, monkeypatch):
-    kinds, original = set(), Aimd.feedback_received
+    kinds, original = set(), AimdSender.feedback_received
 
     def note(self, now, path, feedback):
-        kinds.add(feedback.answer if isinstance(feedback, Verdict) else Receipt)
+        kinds.add(feedback.answer if isinstance(feedback, BlockAck) else PathBlockAck)
         original(self, now, path, feedback)
 
-    monkeypatch.setattr(Aimd, "feedback_received", note)
+    monkeypatch.setattr(AimdSender, "feedback_received", note)
     running(world, TunnelMode.FIXED_FEC, 0.2, loss=0.15)
     world.run(20)
-    assert kinds == {*Answer, Receipt}
+    assert kinds == {*AckKind, PathBlockAck}
 
 
 def test_a_paths_window_grows_when_w_arrive_and_halves_when_fewer_do():
@@ -108,7 +108,7 @@ def test_a_paths_window_grows_when_w_arrive_and_halves_when_fewer_do():
     for is_short in [False] * 5 + [True, False]:
         ((block, size),) = {window.tag() for _ in range(window.size)}
         window.in_transit = 0
-        window.note(Receipt(block, size - is_short))
+        window.note(PathBlockAck(block, size - is_short))
         sizes.append(window.size)
     assert sizes == [3, 4, 5, 6, 7, 7, 5]
 

@@ -3,17 +3,17 @@
 import pytest
 
 from ferryd.protocol.common.events import (
+    CallRefusal,
     CallRefused,
     CallsUnanswered,
     LinkBegan,
     LinkEnded,
     PathIsNarrow,
-    Refusal,
 )
 from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.tunnel import receive_buffer
 from ferryd.protocol.tunnel.path import Path
-from ferryd.protocol.wire.codec import Kind
+from ferryd.protocol.wire.codec import DatagramKind
 from support.sim.network import World, events, has_receipts, inbox, neighbours, queued, status
 from support.sim.tunnels import FADING, add_tunnel, air, lay_paths, path_to, paths, paths_up, tunnel
 
@@ -203,9 +203,9 @@ def test_whatever_befalls_the_paths_each_packet_arrives_once(seed):
 @pytest.mark.parametrize(
     ("hub_name", "its_peer", "has_our_key", "why"),
     [
-        ("hub", "boat", False, Refusal.WRONG_KEY),
-        ("hub", "ship", True, Refusal.UNEXPECTED),
-        ("port", "boat", True, Refusal.MISDIALLED),
+        ("hub", "boat", False, CallRefusal.WRONG_KEY),
+        ("hub", "ship", True, CallRefusal.UNEXPECTED),
+        ("port", "boat", True, CallRefusal.MISDIALLED),
     ],
 )
 def test_a_refused_call_is_explained_once_and_never_answered(
@@ -230,7 +230,7 @@ def test_recorded_datagrams_played_again_disturb_nothing(world):
     flows = both_ways(world, boat, hub, seconds=2)
     world.run(1)
     channel.tap = None
-    assert Kind.CALL in {datagram.data[0] for _, datagram in heard}
+    assert DatagramKind.CALL in {datagram.data[0] for _, datagram in heard}
     for host, datagram in heard:
         host.transmit(datagram)
     world.run(5)

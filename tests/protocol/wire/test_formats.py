@@ -8,21 +8,21 @@ from hypothesis import strategies as st
 
 from ferryd.protocol.common.names import check_name, node_id
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.link.arq_receiver import Joiner
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.link.arq_receiver import Reassembler
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.radio.beacon import Beacon
-from ferryd.protocol.routing.directory import Description, Entry
+from ferryd.protocol.routing.directory import Entry, NodeDescription
 from ferryd.protocol.security.identity import Peer
 from ferryd.protocol.security.session import Session
 from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
-from ferryd.protocol.wire.frames import Ack, Claim, Report
+from ferryd.protocol.wire.frames import Ack, Claim, QueueReport
 from ferryd.protocol.wire.packet import Packet
 
 KEY = bytes(range(32))
 ids = st.binary(min_size=6, max_size=6)
 counts = st.integers(0, 0xFFFF)
-figures = st.floats(0, 2**60, width=32)
+metrics = st.floats(0, 2**60, width=32)
 names = st.from_regex(r"[a-zé东][a-z0-9é东._-]{0,19}", fullmatch=True)
 
 
@@ -31,7 +31,7 @@ def test_a_message_is_joined_from_its_pieces_in_any_order_and_once(body, limit, 
     parts = frames.encode_message(7, 1, body, limit)
     assert max(map(len, parts)) <= limit
     parts = dice.sample(parts * 2, 2 * len(parts))
-    receiver = Joiner(Outbox())
+    receiver = Reassembler(OutputBuffer())
     whole = [receiver.accept(frame) for frame in frames.decode(b"".join(parts))]
     assert [message.body for message in whole if message] == [body]
 
@@ -40,7 +40,7 @@ def test_a_message_is_joined_from_its_pieces_in_any_order_and_once(body, limit, 
     st.integers(255, 2**31),
     st.integers(0, 2**frames.ACK_SPAN - 1),
     st.integers(0, 255),
-    st.lists(st.builds(Report, ids, counts, counts, counts), max_size=frames.MAX_REPORTS),
+    st.lists(st.builds(QueueReport, ids, counts, counts, counts), max_size=frames.MAX_REPORTS),
 )
 def test_an_ack_with_its_reports_comes_back_and_fits_any_datagram(highest, missing, back, reports):
     ack = Ack(highest, missing, highest - back, 123, 456)
@@ -51,16 +51,16 @@ def test_an_ack_with_its_reports_comes_back_and_fits_any_datagram(highest, missi
 
 
 @given(
-    st.dictionaries(ids, figures, max_size=frames.MAX_REPORTS), st.builds(Claim, figures, figures)
+    st.dictionaries(ids, metrics, max_size=frames.MAX_REPORTS), st.builds(Claim, metrics, metrics)
 )
 def test_weights_and_claims_come_back(weights, claim):
     data = frames.encode_weights(weights) + frames.encode_claim(claim)
     assert frames.decode(data) == [*weights.items(), claim]
 
 
-@pytest.mark.parametrize("figure", [-1.0, float("nan")])
-def test_a_figure_that_is_no_amount_is_rejected(figure):
-    for data in (frames.encode_weights({b"target": figure}), frames.encode_claim(Claim(figure, 1))):
+@pytest.mark.parametrize("metric", [-1.0, float("nan")])
+def test_a_figure_that_is_no_amount_is_rejected(metric):
+    for data in (frames.encode_weights({b"target": metric}), frames.encode_claim(Claim(metric, 1))):
         with pytest.raises(RejectedError):
             frames.decode(data)
 
@@ -77,7 +77,7 @@ def test_a_packet_keeps_its_lifetime_between_clocks_that_differ(here, there, lef
 
 @given(
     st.builds(
-        Description,
+        NodeDescription,
         names,
         st.sampled_from(Role),
         names,
@@ -126,7 +126,7 @@ def test_parsers_raise_nothing_but_a_rejection(parse, kind, data):
 def test_a_name_that_would_not_stay_text_is_refused_from_files_and_from_the_network(name):
     with pytest.raises(ValueError, match="must"):
         check_name(name)
-    described = Description(name, Role.NODE, "west", (), (), {})
+    described = NodeDescription(name, Role.NODE, "west", (), (), {})
     with pytest.raises(RejectedError):
         Entry.decode(0, bytes(12) + described.encode())
 

@@ -8,9 +8,9 @@ from scapy.layers.inet6 import IPv6
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.settings import Mode
-from ferryd.protocol.forwarding.egress import Arrivals
+from ferryd.protocol.forwarding.egress import Egress
 from ferryd.protocol.link.base import Link
-from ferryd.protocol.output import Outbox
+from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire import train
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.packet import MAX_SEQUENCE, Packet
@@ -43,12 +43,12 @@ def stamped(segments, sequence=0):
 )
 def test_a_train_is_cut_into_the_packets_that_scapy_would_build(network, data, size, in_two_steps):
     whole, shape = make_train(network, header(), data, size)
-    packets = train.cut(whole, shape, 3 if in_two_steps else 1)
+    packets = train.split(whole, shape, 3 if in_two_steps else 1)
     if in_two_steps:
         packets = [
             single
             for part in packets
-            for single in (train.cut(part, shape, 1) if shape.count(part) > 1 else [part])
+            for single in (train.split(part, shape, 1) if shape.count(part) > 1 else [part])
         ]
     assert len(packets) == shape.count(whole)
     for place, packet in enumerate(packets):
@@ -66,8 +66,8 @@ def test_a_train_that_no_node_would_send_is_rejected(packet):
 
 
 def test_copies_that_were_cut_up_differently_deliver_each_segment_once():
-    outbox = Outbox()
-    arrivals = Arrivals(outbox)
+    outbox = OutputBuffer()
+    arrivals = Egress(outbox)
     for part in (*stamped(12).split(3)[::2], stamped(12), *stamped(12).split(4)):
         arrivals.accept(part)
     numbers = [n for p in outbox.take().packets for n in range(p.sequence, p.sequence + p.count)]

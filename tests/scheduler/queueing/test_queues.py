@@ -8,7 +8,7 @@ from ferryd.scheduler.queueing import aqm
 from ferryd.scheduler.queueing.backlog import Backlog
 from ferryd.scheduler.queueing.rate_meter import RateMeter
 from ferryd.scheduler.routing import contact_history
-from ferryd.scheduler.routing.contact_history import Timetable
+from ferryd.scheduler.routing.contact_history import ContactHistory
 
 MILLISECONDS = [step / 1000 for step in range(3000)]
 
@@ -25,9 +25,9 @@ def test_lanes_take_turns_and_each_is_first_in_first_out():
     backlog = Backlog()
     for name in ("a1", "a2", "a3", "b1", "c1", "c2"):
         backlog.push(name[0].encode(), Cargo(name))
-    order = [backlog.pop(next(iter(backlog.lanes))).name for _ in range(6)]
+    order = [backlog.pop(next(iter(backlog.subqueues))).name for _ in range(6)]
     assert order == ["a1", "b1", "c1", "a2", "c2", "a3"]
-    assert (backlog.packets, backlog.size, backlog.lanes) == (0, 0, {})
+    assert (backlog.packets, backlog.size, backlog.subqueues) == (0, 0, {})
 
 
 def test_expired_cargo_leaves_the_accounts():
@@ -72,7 +72,7 @@ def test_a_meter_finds_the_rate_however_often_it_is_read(read_every):
 
 
 def visits(times):
-    table = Timetable()
+    table = ContactHistory()
     for time in times:
         table.arrived(time, b"bus")
         table.left(time + 1, b"bus")

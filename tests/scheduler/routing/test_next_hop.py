@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ferryd.scheduler.routing import next_hop
 from ferryd.scheduler.routing.distance import Distances, contact_cost
-from ferryd.scheduler.routing.next_hop import Credit, Way
+from ferryd.scheduler.routing.next_hop import Credit, NextHop
 
 CONTACT = contact_cost(3, boarding=True)
 
@@ -17,55 +17,57 @@ class Link:
     interface: str
     rtt: float = 0.001
     is_full: bool = False
-    is_dark: bool = False
+    is_stalled: bool = False
 
     def has_room(self):
         return not self.is_full
 
 
-def way(name, detour=0, is_full=False, interface=None, **credit):
-    return Way(Link(name.encode(), interface or name, is_full=is_full), Credit(**credit), detour)
+def hop(name, detour=0, is_full=False, interface=None, **credit):
+    return NextHop(
+        Link(name.encode(), interface or name, is_full=is_full), Credit(**credit), detour
+    )
 
 
-def chosen(*ways, backlog=1, waited=0.0, came_from=None):
-    best = next_hop.choose(100.0, ways, backlog, waited, came_from)
+def chosen(*next_hops, backlog=1, waited=0.0, came_from=None):
+    best = next_hop.choose(100.0, next_hops, backlog, waited, came_from)
     return best and best.link.neighbour.decode()
 
 
 def test_a_lone_packet_takes_a_shortest_way_even_up_the_gradient():
-    assert chosen(way("short", backlog=50), way("long", detour=1)) == "short"
+    assert chosen(hop("short", backlog=50), hop("long", detour=1)) == "short"
 
 
 def test_the_shorter_queue_decides_between_equal_ways():
-    assert chosen(way("a", backlog=5), way("b", backlog=2)) == "b"
-    assert chosen(way("a", backlog=4), way("b", backlog=2, unacked=3)) == "a"
+    assert chosen(hop("a", backlog=5), hop("b", backlog=2)) == "b"
+    assert chosen(hop("a", backlog=4), hop("b", backlog=2, unacked=3)) == "a"
 
 
 @pytest.mark.parametrize(
     ("backlog", "waited", "expected"), [(3, 1.0, None), (30, 0.0, None), (30, 1.0, "long")]
 )
 def test_a_detour_opens_only_for_a_queue_that_is_both_long_and_old(backlog, waited, expected):
-    ways = way("short", is_full=True), way("long", detour=1)
-    assert chosen(*ways, backlog=backlog, waited=waited) == expected
+    next_hops = hop("short", is_full=True), hop("long", detour=1)
+    assert chosen(*next_hops, backlog=backlog, waited=waited) == expected
 
 
 @pytest.mark.parametrize(("congestion", "expected"), [(0, None), (20, "long")])
 def test_a_detour_on_the_same_channel_only_avoids_a_congested_neighbour(congestion, expected):
-    short = way("short", interface="wlan0", room=0, backlog=congestion)
-    long = way("long", detour=1, interface="wlan0")
+    short = hop("short", interface="wlan0", room=0, backlog=congestion)
+    long = hop("long", detour=1, interface="wlan0")
     assert chosen(short, long, backlog=30, waited=1.0) == expected
 
 
 def test_a_packet_rests_before_it_goes_back():
-    assert chosen(way("a"), came_from=b"a") is None
-    assert chosen(way("a"), came_from=b"a", waited=next_hop.RETURN_SECONDS) == "a"
+    assert chosen(hop("a"), came_from=b"a") is None
+    assert chosen(hop("a"), came_from=b"a", waited=next_hop.RETURN_SECONDS) == "a"
 
 
 def test_a_lagging_way_is_passed_over_until_it_is_worth_trying_again():
-    fast = way("fast", is_full=True, used_at=100.0)
-    assert chosen(fast, way("slow", delay=0.5, used_at=99.0)) is None
-    assert chosen(fast, way("slow", delay=0.5, used_at=99.0), waited=0.5) == "slow"
-    assert chosen(fast, way("slow", delay=0.5, used_at=50.0)) == "slow"
+    fast = hop("fast", is_full=True, used_at=100.0)
+    assert chosen(fast, hop("slow", delay=0.5, used_at=99.0)) is None
+    assert chosen(fast, hop("slow", delay=0.5, used_at=99.0), waited=0.5) == "slow"
+    assert chosen(fast, hop("slow", delay=0.5, used_at=50.0)) == "slow"
 
 
 def test_cargo_boards_any_mobile_that_makes_progress_and_no_other():
@@ -74,10 +76,10 @@ def test_cargo_boards_any_mobile_that_makes_progress_and_no_other():
         b"fair": (CONTACT, CONTACT),
         b"away": (CONTACT, 9 * CONTACT),
     }
-    heading = next_hop.heading(through | {b"inland": (1, 2 * CONTACT)})
-    assert heading.detours == {b"best": 0, b"fair": 0}
-    assert heading.boards_here
-    assert heading.is_ferried
+    hop_set = next_hop.select_next_hops(through | {b"inland": (1, 2 * CONTACT)})
+    assert hop_set.detours == {b"best": 0, b"fair": 0}
+    assert hop_set.boards_here
+    assert hop_set.is_ferried
 
 
 @given(st.dictionaries(st.tuples(st.integers(0, 6), st.integers(0, 6)), st.integers(1, 9)))
@@ -100,8 +102,10 @@ def test_distances_are_those_of_the_shortest_ways_that_avoid_this_node(edges):
 
 def test_cargo_stays_at_a_gateway_that_is_nearly_as_good_but_only_if_its_mobile_makes_progress():
     elsewhere = {b"other": (1, 4 * CONTACT)}
-    assert next_hop.heading(elsewhere | {b"bus": (2 * CONTACT, 3 * CONTACT)}).boards_here
-    assert not next_hop.heading(elsewhere | {b"bus": (4 * CONTACT, 3 * CONTACT)}).boards_here
-    assert next_hop.heading(elsewhere | {b"bus": (CONTACT, 9 * CONTACT // 2)}).detours == {
+    assert next_hop.select_next_hops(elsewhere | {b"bus": (2 * CONTACT, 3 * CONTACT)}).boards_here
+    assert not next_hop.select_next_hops(
+        elsewhere | {b"bus": (4 * CONTACT, 3 * CONTACT)}
+    ).boards_here
+    assert next_hop.select_next_hops(elsewhere | {b"bus": (CONTACT, 9 * CONTACT // 2)}).detours == {
         b"other": 0
     }

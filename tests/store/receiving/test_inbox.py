@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ferryd.protocol.wire.parcel import Kind, Parcel
+from ferryd.protocol.wire.parcel import Parcel, ParcelKind
 from ferryd.store.linux import posix
 from support.netns.daemons import contents
 from support.stores import whole_file
@@ -94,7 +94,7 @@ def test_a_file_that_fails_its_digest_never_appears(east):
 
 def test_a_chunk_that_does_not_fit_its_file_and_a_note_of_a_later_release_do_no_harm(east):
     chunk = whole_file(b"x")
-    beyond = Parcel.make(Kind.CHUNK, *chunk[1:4], 7, 4, b"data")
+    beyond = Parcel.make(ParcelKind.CHUNK, *chunk[1:4], 7, 4, b"data")
     east.take(beyond, chunk.with_body(chunk.body + b"more"), Parcel.make(99, *chunk[1:6]))
     assert east.drops == {"malformed": 2}
     east.take(chunk)

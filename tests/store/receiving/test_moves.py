@@ -11,7 +11,7 @@ import shutil
 import pytest
 
 from ferryd.protocol.common.names import node_id
-from ferryd.protocol.store_api import Arrival, Want
+from ferryd.protocol.store_api import Arrival, ReadAhead
 from ferryd.store.linux import crossmount, mounts, posix
 from ferryd.testbed.virtual.disk import PowerCut
 from support.netns.daemons import contents
@@ -188,8 +188,8 @@ def overtake(west, east, versions):
     """Only the last version gets there. Returns the ids."""
     ids = [west.accept("east", {"log": content})[0] for content in versions]
     to = node_id("east")
-    loans = west.work(wanted={to: Want(100, 0)}, patience={to: 1.0}).loans
-    (last,) = [loan for loan in loans if loan.parcel.body.endswith(versions[-1])]
+    leases = west.work(wanted={to: ReadAhead(100, 0)}, patience={to: 1.0}).leases
+    (last,) = [lease for lease in leases if lease.parcel.body.endswith(versions[-1])]
     east.take(last.parcel)
     west.work(handed_on=[last.row])
     assert east.inbox() == {}

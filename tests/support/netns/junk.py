@@ -7,13 +7,13 @@ import time
 from contextlib import closing, contextmanager
 from itertools import cycle, islice
 
-from ferryd.protocol.wire.codec import DEFAULT_PORT, Kind, opening
+from ferryd.protocol.wire.codec import DEFAULT_PORT, DatagramKind, preamble
 from ferryd.testbed.real.sniffer import Sniffer
 
 from .daemons import cable
 
-BY_RADIO = Kind.GREETING, Kind.WELCOME, Kind.SESSION
-BY_TUNNEL = Kind.CALL, Kind.ANSWER, Kind.PATH
+BY_RADIO = DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION
+BY_TUNNEL = DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH
 _UDP_AT = {b"\x08\x00": (23, 34), b"\x86\xdd": (20, 54)}  # a frame's protocol, and its header
 
 
@@ -29,10 +29,10 @@ def junk(earlier, live, count):
 
     makers = {
         "random bytes": lambda: dice.randbytes(dice.randrange(1400)),
-        "beacons": lambda: opening(Kind.BEACON) + dice.randbytes(60),
-        "greetings": lambda: opening(greeting) + dice.randbytes(110),
-        "welcomes": lambda: opening(welcome) + dice.randbytes(114),
-        "other versions": lambda: opening(greeting)[:3] + b"\x02" + dice.randbytes(110),
+        "beacons": lambda: preamble(DatagramKind.BEACON) + dice.randbytes(60),
+        "greetings": lambda: preamble(greeting) + dice.randbytes(110),
+        "welcomes": lambda: preamble(welcome) + dice.randbytes(114),
+        "other versions": lambda: preamble(greeting)[:3] + b"\x02" + dice.randbytes(110),
         "a live index": lambda: dice.choice(sessions)[:5] + dice.randbytes(dice.randrange(1400)),
         "truncated": lambda: cut(dice.choice(dice.choice([openers, sessions]))),
         "replayed sessions": lambda: dice.choice(sessions),

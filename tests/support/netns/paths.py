@@ -43,7 +43,7 @@ class Paths:
         airs = [link.airs[0] for link in self.links]
         return sum(air.bytes_per_second * (1 - air.mean_loss) for air in airs) * 8e-6
 
-    def darken(self, number, *, is_dark=True):
+    def darken(self, number, *, is_stalled=True):
         """With no link event at either end."""
         link = self.links[number]
-        self.cabling.set_condition(link, replace(link.first_condition(), is_open=not is_dark))
+        self.cabling.set_condition(link, replace(link.first_condition(), is_open=not is_stalled))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from pyroute2 import NetlinkError
 
 from ferryd.daemon.net.sockets import enlarge_buffers
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.real.links import Cabling
 from ferryd.testbed.real.netns import Namespace
 
@@ -37,8 +37,8 @@ class ModelProbe:
     lateness = 0.0
 
     def __init__(self, scenario):
-        link, self._agenda = scenario.links[0], Agenda()
-        self.medium = link.medium(self._agenda, scenario.seed)
+        link, self._event_queue = scenario.links[0], EventQueue()
+        self.medium = link.medium(self._event_queue, scenario.seed)
         self._arrivals = [[] for _ in link.ends]
         for air, arrivals in zip(link.airs, self._arrivals, strict=True):
             self.medium.join(air, self._receiver(arrivals))
@@ -53,7 +53,7 @@ class ModelProbe:
 
     @property
     def now(self):
-        return self._agenda.now
+        return self._event_queue.now
 
     def send(self, sender, to, size=1000, tos=0):
         """`size` is of the whole Ethernet frame."""
@@ -62,7 +62,7 @@ class ModelProbe:
         self.medium.send(stations[sender], receiver, size, tos, (self.now, tos))
 
     def wait(self, seconds):
-        self._agenda.advance(self.now + seconds)
+        self._event_queue.advance(self.now + seconds)
 
     def arrivals(self, place, _count=0):
         self.wait(1000)

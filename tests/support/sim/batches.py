@@ -11,7 +11,7 @@ def hear_in_runs(world, host, meddle=lambda run: run):
         run = gathered.pop((interface, sender))
         if interface in host.up and (node := host._woken()):
             lengths.append(len(run))
-            node.run_received(host.clock, interface, sender, meddle(run))
+            node.batch_received(host.clock, interface, sender, meddle(run))
 
     def hear(interface, sender, data):
         if (interface, sender) not in gathered:

@@ -6,8 +6,8 @@ from ipaddress import ip_address
 
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import Role
-from ferryd.protocol.routing.directory import MAX_LISTED, Description, Entry
-from ferryd.protocol.wire.frames import Report, Topic
+from ferryd.protocol.routing.directory import MAX_LISTED, Entry, NodeDescription
+from ferryd.protocol.wire.frames import MessageType, QueueReport
 from ferryd.protocol.wire.packet import Packet
 
 from .network import ip, ip_packet
@@ -33,20 +33,20 @@ class Crowd:
 
     def _announce(self, edge):
         """As a tree, since an entry lists only so many neighbours."""
-        ids, gossip = list(self._places), edge.node._gossip
+        ids, flooding = list(self._places), edge.node._flooding
         for place, name in enumerate(self.names):
             parent = ids[(place - 1) // (MAX_LISTED - 1)] if place else node_id(edge.settings.name)
             children = ids[place * (MAX_LISTED - 1) + 1 :][: MAX_LISTED - 1]
             address = (self.addresses[place].packed,)
-            node = Description(name, Role.NODE, "default", address, (parent, *children), {})
+            node = NodeDescription(name, Role.NODE, "default", address, (parent, *children), {})
             entry = Entry(node, (1, b"boot"), edge.clock, node.encode())
-            gossip.restore(edge.clock, entry.encode(edge.clock))
-        describe = gossip._describe
-        gossip._describe = lambda now: replace(own := describe(now), links=(*own.links, ids[0]))
+            flooding.restore(edge.clock, entry.encode(edge.clock))
+        describe = flooding._describe
+        flooding._describe = lambda now: replace(own := describe(now), links=(*own.links, ids[0]))
         edge.reload()
 
     def _take(self, now, link, message):
-        if message.topic != Topic.PACKET:
+        if message.topic != MessageType.PACKET:
             self._pass_on(now, link, message)
             return
         destination = Packet.decode(now, message.body).destination
@@ -54,4 +54,6 @@ class Crowd:
         link.owe_report(destination)
 
     def _report(self, _now, _link, destination):
-        return Report(destination, 0, 0 if self._places[destination] in self.refuses else _ROOM, 0)
+        return QueueReport(
+            destination, 0, 0 if self._places[destination] in self.refuses else _ROOM, 0
+        )

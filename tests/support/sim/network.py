@@ -9,7 +9,7 @@ from itertools import pairwise
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.settings import KEY_BYTES, Role, Settings
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
-from ferryd.testbed.channel.event_queue import Agenda
+from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
 from ferryd.testbed.channel.parameters import Air, Contention
 from ferryd.testbed.channel.shared import SharedMedium
@@ -68,8 +68,8 @@ def reload(host, keys=None, **settings):
     host.reload()
 
 
-def complaints(host):
-    return list(host.node.checkup.complaints(host.clock))
+def problems(host):
+    return list(host.node.health.problems(host.clock))
 
 
 def inbox(host):
@@ -190,7 +190,7 @@ class Recorder(Host):
             super().transmit(datagram)
 
 
-class World(Agenda):
+class World(EventQueue):
     def __init__(self, seed=0):
         super().__init__()
         self.random = random.Random(seed)

@@ -6,7 +6,7 @@ from scapy.layers.inet import IP, TCP, in4_pseudoheader
 from scapy.layers.inet6 import in6_pseudoheader
 from scapy.utils import checksum
 
-from ferryd.protocol.wire.train import Shape
+from ferryd.protocol.wire.train import TrainShape
 
 from .network import ip
 
@@ -18,7 +18,7 @@ def make_train(network, tcp, data, segment_bytes=SEGMENT_BYTES):
     pseudo_header = in4_pseudoheader if isinstance(network, IP) else in6_pseudoheader
     train = network / tcp / data
     train[TCP].chksum = 0xFFFF - checksum(bytes(pseudo_header(6, network, len(tcp / data))))
-    return bytes(train), Shape(len(network), segment_bytes)
+    return bytes(train), TrainShape(len(network), segment_bytes)
 
 
 class Trains:

@@ -148,7 +148,7 @@ def boot(machine, scenario, name):
 
 
 def up_at(seconds, guest, machine):
-    guest.agenda.advance(seconds)
+    guest.event_queue.advance(seconds)
     with machine.netlink() as netlink:
         return {each.get("ifname") for each in netlink.get_links() if each["flags"] & IFF_UP} - {
             "lo"

@@ -11,18 +11,18 @@ from zlib import crc32
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.routing.directory import Entry
-from ferryd.protocol.store_api import OWN, Arrival, Batch, Loan, Outcome, Want
+from ferryd.protocol.store_api import OWN, Arrival, Lease, ReadAhead, StoreRequest, StoreResult
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.parcel import MAX_RUNS, Answer, Kind, Parcel
+from ferryd.protocol.wire.parcel import MAX_RANGES, Parcel, ParcelKind, QueryAnswer
 from ferryd.protocol.wire.ranges import Ranges
 
 from .context import Context
-from .custody_queues import Hold
+from .custody_queues import CustodyQueues
 from .receiving.delivery import Delivery
 from .receiving.incoming import Incoming
-from .receiving.receiver import Receiving
-from .sending.loss_queries import Inquiry
-from .sending.sender import Sending
+from .receiving.receiver import FileReceiver
+from .sending.loss_queries import LossQueries
+from .sending.sender import FileSender
 
 ABANDON_SECONDS = 90 * 86400.0
 """Of running time. Then others' parcels are dropped, and files whose senders are silent."""
@@ -32,23 +32,23 @@ SCRUB_ROWS = 64
 """After a start everything is read through once, at this pace, to find decay early."""
 
 
-class Workshop:
+class RequestHandler:
     def __init__(self, store: Context) -> None:
         self.sql = store.database.sql
-        self.hold = Hold(store.database, store.tidings)
-        self.sending = Sending(store, self.hold)
-        self.inquiry = Inquiry(store, self.hold, self.sending)
+        self.hold = CustodyQueues(store.database, store.effects)
+        self.sending = FileSender(store, self.hold)
+        self.inquiry = LossQueries(store, self.hold, self.sending)
         self.incoming = Incoming(store)
         self.delivery = Delivery(store, self.hold, self.incoming)
-        self.receiving = Receiving(store, self.hold, self.incoming, self.delivery)
+        self.receiving = FileReceiver(store, self.hold, self.incoming, self.delivery)
         self._here = store.here
         self._database = store.database
-        self._tidings = store.tidings
+        self._effects = store.effects
         self._scrub_at = self._tidy_at = -inf
 
-    def work(self, batch: Batch) -> Outcome:
+    def work(self, batch: StoreRequest) -> StoreResult:
         """The outcome's `due_at` is on the store's clock."""
-        outcome = Outcome()
+        result = StoreResult()
         self.delivery.move()
         self.sending.handed_on(sorted(self.hold.remove(batch.handed_on)))
         self._take(batch.arrivals)
@@ -56,77 +56,80 @@ class Workshop:
         self.inquiry.set_patience(batch.patience)
         self.inquiry.ask()
         self._save_directory(batch.entries)
-        outcome.due_at = min(self._upkeep(), self.delivery.due_at())
+        result.due_at = min(self._upkeep(), self.delivery.due_at())
         for destination in batch.returned:
             self.hold.rewind(destination)
         for destination, want in batch.wanted.items():
-            outcome.loans += self._lend(destination, want)
-        self._take_stock(outcome)
-        return outcome
+            result.leases += self._lend(destination, want)
+        self._take_stock(result)
+        return result
 
     # Parcels
 
     def _take(self, arrivals: list[Arrival]) -> None:
         """Chunks first, so that a query finds those that came with it."""
-        chunks = [arrival for arrival in arrivals if not arrival.parcel.is_note]
+        chunks = [arrival for arrival in arrivals if not arrival.parcel.is_control]
         self.receiving.chunks_arrived([c for _, c in chunks if c.destination == self._here])
         for source, chunk in chunks:
             if chunk.destination != self._here:
                 self.hold.put(source, chunk)
         for source, note in arrivals:
             try:
-                if note.is_note and note.destination == self._here:
+                if note.is_control and note.destination == self._here:
                     self._read_note(note)
-                elif note.is_note:
+                elif note.is_control:
                     self._relay_note(source, note)
             except RejectedError as rejected:
-                self._tidings.drop(rejected.reason)
+                self._effects.drop(rejected.reason)
 
     def _read_note(self, note: Parcel) -> None:
         """A kind that we do not know is a later release's, and is skipped."""
         match note.kind:
-            case Kind.QUERY:
+            case ParcelKind.QUERY:
                 self.receiving.query_arrived(note)
-            case Kind.CANCEL:
+            case ParcelKind.CANCEL:
                 self.receiving.cancel_arrived(note)
-            case Kind.PROCEED:
+            case ParcelKind.PROCEED:
                 self.delivery.proceed(note.transfer)
-            case Kind.ANSWER:
+            case ParcelKind.ANSWER:
                 self.inquiry.answer_arrived(note)
-            case Kind.RECEIPT:
+            case ParcelKind.RECEIPT:
                 self.sending.receipt_arrived(note)
 
     def _relay_note(self, source: NodeId, note: Parcel) -> None:
-        if note.kind == Kind.QUERY:
+        if note.kind == ParcelKind.QUERY:
             missing = Ranges.decode(note.body) - self.hold.held(note.transfer)
             if missing:
-                note = note.with_body(missing.encode(MAX_RUNS))
+                note = note.with_body(missing.encode(MAX_RANGES))
             elif note.origin != self._here:
-                source, note = OWN, note.reply(Kind.ANSWER, self._here, Answer().encode())
-        elif note.kind in (Kind.RECEIPT, Kind.CANCEL):
-            chunks = self.hold.withdraw(note.transfer, Kind.QUERY, Kind.ANSWER)
-            self._tidings.drop(Drop.SETTLED, chunks)
+                source, note = (
+                    OWN,
+                    note.reply(ParcelKind.ANSWER, self._here, QueryAnswer().encode()),
+                )
+        elif note.kind in (ParcelKind.RECEIPT, ParcelKind.CANCEL):
+            chunks = self.hold.withdraw(note.transfer, ParcelKind.QUERY, ParcelKind.ANSWER)
+            self._effects.drop(Drop.SETTLED, chunks)
         self.hold.put(source, note)
 
-    def _lend(self, destination: NodeId, want: Want) -> list[Loan]:
+    def _lend(self, destination: NodeId, want: ReadAhead) -> list[Lease]:
         rows = self.hold.lend(destination, want)
         own = [row for row in rows if row.parcel is None]
         self.inquiry.left(destination, dict.fromkeys(row.transfer for row in own))
-        relayed = [Loan(row.parcel, row.source, row.id) for row in rows if row.parcel]
+        relayed = [Lease(row.parcel, row.source, row.id) for row in rows if row.parcel]
         return relayed + self.sending.read_chunks(destination, own)
 
-    def _take_stock(self, outcome: Outcome) -> None:
-        outcome.stock = self.hold.take_stock()
+    def _take_stock(self, result: StoreResult) -> None:
+        result.queue_stats = self.hold.queue_stats()
         for destination in list(self.sending.recipients):
             if (ask_at := self.inquiry.next_at(destination)) is not None:
-                outcome.due_at = min(outcome.due_at, ask_at)
-            elif destination not in outcome.stock:
+                result.due_at = min(result.due_at, ask_at)
+            elif destination not in result.queue_stats:
                 del self.sending.recipients[destination]
-        if outcome.stock or self.incoming.count:
-            outcome.due_at = min(outcome.due_at, self._tidy_at)
-        outcome.recipients = dict(self.sending.recipients)
-        outcome.takes_deliveries = self.receiving.takes_chunks()
-        outcome.trouble = self.delivery.trouble
+        if result.queue_stats or self.incoming.count:
+            result.due_at = min(result.due_at, self._tidy_at)
+        result.recipients = dict(self.sending.recipients)
+        result.takes_deliveries = self.receiving.takes_chunks()
+        result.trouble = self.delivery.trouble
 
     def _upkeep(self) -> float:
         now = self._database.clock
