@@ -127,7 +127,7 @@ def waiting() -> str:
                 voyage.bus.set_link(gateway, "down")
             gateway = voyage.west_gw
             voyage.send(net.file("season", size))
-            wait_for(lambda v=voyage: not v.west.queued(), patience=600)
+            wait_for(lambda v=voyage: not v.west.queued(), timeout=600)
             chunks, memory, seconds = gateway.queued(), peak_memory_bytes(gateway), []
             for _ in range(3):
                 gateway.kill()
@@ -137,7 +137,7 @@ def waiting() -> str:
                 seconds.append(time.monotonic() - began)
                 assert gateway.queued() == chunks >= size // CHUNK_BYTES
             voyage.bus.set_link(gateway, "up")
-            wait_for(lambda g=gateway: not g.queued(), patience=600)
+            wait_for(lambda g=gateway: not g.queued(), timeout=600)
             memory = max(memory, peak_memory_bytes(gateway))
         figures.append((memory, max(seconds)))
         results.append(f"{size // MB} MB: {memory / MB:.0f} MB, {max(seconds):.2f} s")

@@ -12,7 +12,7 @@ from pathlib import Path
 from ferryd.daemon.common.errors import FerryError
 from rig import NEW_LINE, network
 from support.load import resident_bytes
-from support.netns.daemons import PATIENCE, Box, Net, Shuttle, cable
+from support.netns.daemons import TIMEOUT, Box, Net, Shuttle, cable
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", "20"))
 MB = 1_000_000
@@ -143,7 +143,7 @@ class Soak:
         box = self._chance.choice(self.mortal)
         if self._chance.random() < 0.5:
             box.daemon.terminate()
-            if code := box.daemon.wait(PATIENCE):
+            if code := box.daemon.wait(TIMEOUT):
                 self.faults.append(f"{box.name} ended with {code} on SIGTERM")
         box.restart()
         self.tally["restarts"] += 1

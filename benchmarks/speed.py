@@ -123,7 +123,7 @@ def file_to_hold(net: Net) -> float:
 def _contact(bus: Box, gateway: Box, is_done: Callable[[], bool]) -> float:
     def meet() -> None:
         bus.set_link(gateway, "up")
-        wait_for(lambda: time.sleep(0.04) or is_done(), patience=300)
+        wait_for(lambda: time.sleep(0.04) or is_done(), timeout=300)
 
     return _mbit(meet)
 

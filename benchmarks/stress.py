@@ -236,13 +236,13 @@ def _slow_file(*, is_tunnel: bool, queue_bytes: int) -> str:
             _emulate(net, f'[[link]]\nbetween = ["a", "b"]\n{air}')
         net.start(connected=False)
         began = time.monotonic()
-        wait_for(lambda: time.sleep(0.2) or source.reaches(sink), "a route", patience=120)
+        wait_for(lambda: time.sleep(0.2) or source.reaches(sink), "a route", timeout=120)
         linked, file = time.monotonic(), net.file("log", SLOW_FILE_BYTES)
         source.send(sink, file)
         sent = time.monotonic()
-        wait_for(lambda: time.sleep(0.2) or sink.inbox(), "the file", patience=600)
+        wait_for(lambda: time.sleep(0.2) or sink.inbox(), "the file", timeout=600)
         seconds = time.monotonic() - sent
-        wait_for(lambda: time.sleep(0.2) or source.has_receipts(), "its receipt", patience=120)
+        wait_for(lambda: time.sleep(0.2) or source.has_receipts(), "its receipt", timeout=120)
         assert sink.inbox() == {f"{source.name}/log": file.read_bytes()}
         ages = [box.status()["neighbours"][0]["for_seconds"] for box in net.boxes]
         is_whole = min(ages) >= time.monotonic() - linked - 0.1

@@ -112,14 +112,14 @@ def dark() -> str:
         time.sleep(DARK_UNTIL - DARK_FROM)
         paths.darken(0, is_stalled=False)
         returned_at, enough = time.monotonic(), sent_bytes(paths) + 50_000
-        patience = DARK_RUN - DARK_UNTIL
-        while (waited := time.monotonic() - returned_at) < patience and sent_bytes(paths) < enough:
+        timeout = DARK_RUN - DARK_UNTIL
+        while (waited := time.monotonic() - returned_at) < timeout and sent_bytes(paths) < enough:
             time.sleep(0.05)
         tenths = arrivals()[10:]
         stalls = [len(list(run)) for has_any, run in groupby(tenths, bool) if not has_any]
         return (
             f"longest stall under {(max(stalls, default=0) + 2) / 10:.1f} s; the path had carried "
-            f"50 kB {'after' if waited < patience else 'not even after'} {waited:.1f} s; "
+            f"50 kB {'after' if waited < timeout else 'not even after'} {waited:.1f} s; "
             f"{fmean(tenths):.1f} Mbit/s"
         )
 

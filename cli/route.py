@@ -11,7 +11,7 @@ from ferryd.daemon.common.units import format_count, format_duration
 from ferryd.daemon.config import node_file
 from ferryd.daemon.config.mobility import reason_text
 
-from .common.client import STORE_PATIENCE_SECONDS, find, running
+from .common.client import STORE_TIMEOUT_SECONDS, find, running
 from .common.output import add_json_option, print_json
 
 _REPORTS = {
@@ -46,7 +46,7 @@ def _route(arguments: argparse.Namespace) -> None:
     request = {report: getattr(arguments, report) for report in _REPORTS}
     with running(node):
         advice = control_client.ask(
-            node.control, "route", STORE_PATIENCE_SECONDS, trip=arguments.trip, **request
+            node.control, "route", STORE_TIMEOUT_SECONDS, trip=arguments.trip, **request
         )
     if arguments.json:
         print_json(advice)

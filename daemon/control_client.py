@@ -17,7 +17,7 @@ DEFAULT_GROUP = "ferryd"
 """Its members may use the socket, unless the node's file names another group."""
 MAX_DESCRIPTORS = 32
 """Passed at once in each conversation. All stay below the usual limit of 1,024 open files."""
-PATIENCE_SECONDS = 5.0
+TIMEOUT_SECONDS = 5.0
 
 Document: TypeAlias = dict[str, Any]
 Conversation: TypeAlias = Callable[[socket.socket], None]
@@ -60,7 +60,7 @@ def short_address(path: Path) -> Iterator[str]:
 
 @contextmanager
 def connect(
-    path: Path, request: Document, patience: float | None
+    path: Path, request: Document, timeout: float | None
 ) -> Iterator[tuple[socket.socket, Callable[[], Document]]]:
     """Send a request. Yields the connection, and a function that reads its next reply."""
 
@@ -74,7 +74,7 @@ def connect(
 
     try:
         with socket.socket(socket.AF_UNIX) as connection, short_address(path) as address:
-            connection.settimeout(patience)
+            connection.settimeout(timeout)
             connection.connect(address)
             with suppress(BrokenPipeError):  # it has refused us already, and says why
                 connection.sendall(encode(request))
@@ -91,7 +91,7 @@ def connect(
         raise NoAnswerError(f"no proper answer from {path}: {error}") from None
 
 
-def ask(path: Path, command: str, patience: float | None = None, **arguments: Any) -> Document:
+def ask(path: Path, command: str, timeout: float | None = None, **arguments: Any) -> Document:
     request = {"command": command} | arguments
-    with connect(path, request, patience or PATIENCE_SECONDS) as (_, next_reply):
+    with connect(path, request, timeout or TIMEOUT_SECONDS) as (_, next_reply):
         return next_reply()

@@ -218,8 +218,8 @@ class Driver:
                 self._review_routes()
             elif isinstance(event, LinkEnded) and self.watcher.lender.lends_ipv4:
                 self.watcher.reconciler.cue()  # that neighbour may have been the last to need it
-        if output.batch:
-            work = self._store_thread.ask(Store.work, output.batch)
+        if output.store_request:
+            work = self._store_thread.ask(Store.work, output.store_request)
             work.add_done_callback(partial(self._step, self._store_answered))
         if self._handover is None:
             self.node.dropped(Drop.TUN_REFUSED, sum(each.count for each in output.packets))

@@ -65,7 +65,7 @@ class Dispatch:
             self._packets.remove_link(now, replaces)
             self._parcels.remove_link(now, replaces)
         else:
-            self._output.tell(LinkBegan(link.peer.name, link.interface, link.is_contact))
+            self._output.emit(LinkBegan(link.peer.name, link.interface, link.is_contact))
             if link.mode is not self._mode:
                 other = OtherMode(link.peer.name, link.mode, self._mode)
                 self._output.report_problem(now, other, link.peer.name)
@@ -79,7 +79,7 @@ class Dispatch:
         self._packets.remove_link(now, link)
         self._parcels.remove_link(now, link)
         seconds = (link.heard_at if why is CloseReason.SILENT else now) - link.stats.since
-        self._output.tell(
+        self._output.emit(
             LinkEnded(link.peer.name, link.interface, link.is_contact, why, seconds, link.stats)
         )
 

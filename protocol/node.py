@@ -179,7 +179,7 @@ class Node:
         self._output.drop(Drop.SHUTDOWN, self._packets.queued())
         if self._settings.has_store:
             logbook = self.mobile_agent.save(now) if self.mobile_agent else b""
-            handed_on = self._parcels.store_client.batch.handed_on
+            handed_on = self._parcels.store_client.request.handed_on
             self._output.store(StoreRequest(handed_on=handed_on, logbook=logbook))
         return self._output.take()
 
@@ -274,4 +274,4 @@ class Node:
         while self._directory.changed:
             node = self._directory.changed.pop()
             entry = self._directory.get(node)
-            self._parcels.store_client.batch.entries[node] = entry.encode(now) if entry else None
+            self._parcels.store_client.request.entries[node] = entry.encode(now) if entry else None

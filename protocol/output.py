@@ -30,7 +30,7 @@ class Output:
     datagrams: list[Datagram]
     packets: list[Packet]  # for this host
     events: list[Event]
-    batch: StoreRequest | None = None  # for the store
+    store_request: StoreRequest | None = None  # for the store
 
 
 class OutputBuffer:
@@ -53,14 +53,14 @@ class OutputBuffer:
     def deliver(self, packet: Packet) -> None:
         self._pending.packets.append(packet)
 
-    def store(self, batch: StoreRequest) -> None:
-        self._pending.batch = batch
+    def store(self, request: StoreRequest) -> None:
+        self._pending.store_request = request
 
     def drop(self, reason: Drop, count: int = 1) -> None:
         if count:
             self.drops[reason] += count
 
-    def tell(self, event: Event) -> None:
+    def emit(self, event: Event) -> None:
         self._pending.events.append(event)
 
     def report_problem(self, now: float, problem: ProblemEvent, subject: str = "") -> None:
@@ -70,7 +70,7 @@ class OutputBuffer:
             self._quiet_until = {t: until for t, until in self._quiet_until.items() if until > now}
             self._latest = {t: last for t, last in self._latest.items() if _is_recent(now, last[0])}
             self._quiet_until[key] = now + PROBLEM_REPEAT_SECONDS
-            self.tell(problem)
+            self.emit(problem)
         self._latest[key] = now, problem
 
     def ongoing(self, now: float) -> list[ProblemEvent]:

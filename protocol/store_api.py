@@ -62,7 +62,9 @@ class StoreRequest:
     handed_on: list[int] = field(default_factory=list)  # rows that the next holder has on disk
     returned: list[NodeId] = field(default_factory=list)  # all that was lent for these is let go
     wanted: dict[NodeId, ReadAhead] = field(default_factory=dict)
-    patience: dict[NodeId, float] = field(default_factory=dict)  # for each recipient in reach
+    query_intervals: dict[NodeId, float] = field(
+        default_factory=dict
+    )  # for each recipient in reach
     entries: dict[NodeId, bytes | None] = field(default_factory=dict)  # changes to the directory
     logbook: bytes = b""  # a mobile's, if it has changed
 
@@ -74,7 +76,7 @@ class StoreResult:
     refused: set[int] = field(default_factory=set)  # places among its arrivals
     leases: list[Lease] = field(default_factory=list)
     withdrawn: set[TransferId] = field(default_factory=set)  # their chunks need not be sent
-    is_fresh: bool = False  # the store has just been opened: all earlier loans are void
+    is_reopened: bool = False  # the store has just been opened: all earlier loans are void
     entries: list[bytes] = field(default_factory=list)  # the directory, when first opened
     logbook: bytes = b""  # then too
     events: list[Event] = field(default_factory=list)

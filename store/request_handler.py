@@ -46,20 +46,20 @@ class RequestHandler:
         self._effects = store.effects
         self._scrub_at = self._tidy_at = -inf
 
-    def work(self, batch: StoreRequest) -> StoreResult:
+    def work(self, request: StoreRequest) -> StoreResult:
         """The outcome's `due_at` is on the store's clock."""
         result = StoreResult()
         self.delivery.move()
-        self.sending.handed_on(sorted(self.hold.remove(batch.handed_on)))
-        self._take(batch.arrivals)
+        self.sending.handed_on(sorted(self.hold.remove(request.handed_on)))
+        self._take(request.arrivals)
         self.delivery.verify()
-        self.inquiry.set_patience(batch.patience)
+        self.inquiry.set_query_intervals(request.query_intervals)
         self.inquiry.ask()
-        self._save_directory(batch.entries)
+        self._save_directory(request.entries)
         result.due_at = min(self._upkeep(), self.delivery.due_at())
-        for destination in batch.returned:
+        for destination in request.returned:
             self.hold.rewind(destination)
-        for destination, want in batch.wanted.items():
+        for destination, want in request.wanted.items():
             result.leases += self._lend(destination, want)
         self._take_stock(result)
         return result

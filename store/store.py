@@ -104,18 +104,18 @@ class Store:
 
     # For the node
 
-    def work(self, now: float, batch: StoreRequest) -> StoreResult:
+    def work(self, now: float, request: StoreRequest) -> StoreResult:
         """If that fails, the notes are tried without the chunks, which take far more room."""
         with suppress(FailedError):  # it is told, and tried again with the next page
-            self.keep_logbook(now, batch.logbook)
+            self.keep_logbook(now, request.logbook)
         try:
-            result = self._work(now, batch)
+            result = self._work(now, request)
         except FailedError:
-            control = [arrival for arrival in batch.arrivals if arrival.parcel.is_control]
+            control = [arrival for arrival in request.arrivals if arrival.parcel.is_control]
             try:
-                result = self._work(now, replace(batch, arrivals=control))
+                result = self._work(now, replace(request, arrivals=control))
                 result.refused = {
-                    n for n, a in enumerate(batch.arrivals) if not a.parcel.is_control
+                    n for n, a in enumerate(request.arrivals) if not a.parcel.is_control
                 }
             except FailedError:
                 result = StoreResult(has_failed=True, used_bytes=self._relayed_bytes)
@@ -131,7 +131,7 @@ class Store:
         result.due_at = min(result.due_at, self._problems.review(now))
         result.problems = self._problems.lines()
         result.events, result.drops = self._effects.events, self._effects.drops
-        result.withdrawn, result.is_fresh = self._effects.withdrawn, self._is_fresh
+        result.withdrawn, result.is_reopened = self._effects.withdrawn, self._is_fresh
         self._effects.clear()
         self._is_fresh = self._is_salvaged = False
         if self._entries:
@@ -139,11 +139,11 @@ class Store:
         result.logbook = self._logbook.first_page()
         return result
 
-    def _work(self, now: float, batch: StoreRequest) -> StoreResult:
+    def _work(self, now: float, request: StoreRequest) -> StoreResult:
         with self._transaction(now) as request_handler:
             # A salvage may have given other rows those ids.
             result = request_handler.work(
-                replace(batch, handed_on=[]) if self._is_salvaged else batch
+                replace(request, handed_on=[]) if self._is_salvaged else request
             )
         self._relayed_bytes = sum(
             queue_stats.relayed_bytes for queue_stats in result.queue_stats.values()
@@ -151,7 +151,7 @@ class Store:
         with self._guarded(now):
             assert self._database
             result.due_at -= self._clock_offset
-            if batch.arrivals or batch.handed_on or self._effects.withdrawn:
+            if request.arrivals or request.handed_on or self._effects.withdrawn:
                 self._busy_at = now
             if self._database.spare_bytes():
                 if now < self._busy_at + SHRINK_SECONDS:

@@ -17,7 +17,7 @@ from ferryd.daemon.config import node_file, toml_table
 from ferryd.daemon.telemetry import metrics
 from ferryd.daemon.telemetry.event_names import event_name
 from ferryd.protocol.common import events
-from support.netns.daemons import BIN, PATIENCE, wait_for
+from support.netns.daemons import BIN, TIMEOUT, wait_for
 from support.scenarios import scenario_of
 
 ROOT = Path(__file__).parents[1]
@@ -130,7 +130,7 @@ class Machine:
         }}\n"""
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         shell = self.box.spawn("unshare", "-m", "bash", "-ec", prelude + script, **pipes)
-        out, err = shell.communicate(typed, PATIENCE)
+        out, err = shell.communicate(typed, TIMEOUT)
         assert shell.returncode == 0, out + err
         return out
 
@@ -161,4 +161,4 @@ def test_the_readme_leads_to_a_delivered_file_and_the_manual_to_a_new_key(net):
             each.sh("systemctl reload ferryd")
             wait_for(lambda each=each, seen=seen: each.box.log.count("reloaded") > seen)
     assert len(east.status()["keys"]) == 1
-    east.sh(f"ping -c 1 -w {PATIENCE} 10.77.0.1")
+    east.sh(f"ping -c 1 -w {TIMEOUT} 10.77.0.1")

@@ -12,7 +12,7 @@ from ferryd.daemon.control_client import Document, NotRunningError, ask
 
 from .output import warn
 
-STORE_PATIENCE_SECONDS = 120.0
+STORE_TIMEOUT_SECONDS = 120.0
 """A question to the store may have to wait for a slow disk, or even for a salvage."""
 
 
@@ -57,7 +57,7 @@ def running(node: Daemon) -> Iterator[None]:
 
 def list_transfers(node: Daemon, chosen: str | None, *, digests: bool = False) -> Document:
     """The daemon hands them out in pages."""
-    ask_for = partial(ask, node.control, "transfers", STORE_PATIENCE_SECONDS, digests=digests)
+    ask_for = partial(ask, node.control, "transfers", STORE_TIMEOUT_SECONDS, digests=digests)
     listing = ask_for(id=chosen)
     after = listing.pop("next")
     while after:

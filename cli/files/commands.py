@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from ferryd.cli.common.client import STORE_PATIENCE_SECONDS, find, list_transfers, running
+from ferryd.cli.common.client import STORE_TIMEOUT_SECONDS, find, list_transfers, running
 from ferryd.cli.common.output import add_json_option, print_json
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError, printable
@@ -96,7 +96,7 @@ def _cancel(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
     with running(node):
         request = {"id": arguments.id, "keep": arguments.keep}
-        result = control_client.ask(node.control, "cancel", STORE_PATIENCE_SECONDS, **request)
+        result = control_client.ask(node.control, "cancel", STORE_TIMEOUT_SECONDS, **request)
     if "discarded" in result:
         files = format_count(result["discarded"], "file")
         print(

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from ferryd.cli.common.client import STORE_PATIENCE_SECONDS, Daemon, list_transfers
+from ferryd.cli.common.client import STORE_TIMEOUT_SECONDS, Daemon, list_transfers
 from ferryd.cli.common.output import print_json, warn
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import BadInputError, FerryError, printable
@@ -200,7 +200,7 @@ def _follow(node: Daemon, send_id: str, ids: set[str]) -> bool:
             asked_at = time.monotonic()
             try:
                 totals = control_client.ask(
-                    node.control, "totals", STORE_PATIENCE_SECONDS, id=send_id
+                    node.control, "totals", STORE_TIMEOUT_SECONDS, id=send_id
                 )
             except (NotRunningError, NoAnswerError, BusyError):
                 show(0, 1, "waiting for ferryd", news=_DAEMON_IS_AWAY)

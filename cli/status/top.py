@@ -23,7 +23,7 @@ from .panels import Sample, screen
 
 _HINT = "q quits; `ferry status` shows what is cut off here"
 MAX_TRANSFERS = 50
-STORE_PATIENCE_SECONDS = 1.0
+STORE_TIMEOUT_SECONDS = 1.0
 """A store that is busy is left out, so that the rest stays live."""
 
 
@@ -61,7 +61,7 @@ def _sample(node: Daemon) -> Sample:
     status, at, listing = control_client.ask(node.control, "status"), time.monotonic(), None
     with suppress(FerryError):
         listing = control_client.ask(
-            node.control, "transfers", STORE_PATIENCE_SECONDS, open=MAX_TRANSFERS
+            node.control, "transfers", STORE_TIMEOUT_SECONDS, open=MAX_TRANSFERS
         )
     return Sample(at, status, listing)
 

@@ -17,7 +17,7 @@ from ferryd.daemon.common import systemd
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.streams import Clients
 from ferryd.daemon.control_client import (
-    PATIENCE_SECONDS,
+    TIMEOUT_SECONDS,
     BusyError,
     Commands,
     Conversation,
@@ -59,7 +59,7 @@ def _listen(path: Path, group: str | None) -> socket.socket:
 
 async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document | Conversation:
     try:
-        request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_SECONDS))
+        request = json.loads(await asyncio.wait_for(reader.readline(), TIMEOUT_SECONDS))
         command = commands[request["command"]]
     except (ValueError, LookupError, TypeError, RecursionError):
         line, known = f"one line of JSON, of up to {MAX_REQUEST_BYTES:,} bytes", ", ".join(commands)
@@ -103,7 +103,7 @@ async def serve(path: Path, commands: Commands, group: str | None = None) -> Asy
             connection.close()
             reply = refusal(BusyError(f"more than {MAX_CONVERSATIONS} sends at once"))
         writer.write(encode(reply))
-        await asyncio.wait_for(writer.drain(), PATIENCE_SECONDS)
+        await asyncio.wait_for(writer.drain(), TIMEOUT_SECONDS)
 
     clients = Clients(answer)
     try:

@@ -18,7 +18,7 @@ from ferryd.protocol.common.drops import Drop
 
 MAX_CLIENTS = 8
 MAX_REQUEST_BYTES = 8192
-PATIENCE_SECONDS = 5.0
+TIMEOUT_SECONDS = 5.0
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # A name that ends in _total is a counter's. Any other is a gauge's.
@@ -130,7 +130,7 @@ async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterat
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(EOFError, asyncio.LimitOverrunError):  # it left, or is no HTTP client
-            async with asyncio.timeout(PATIENCE_SECONDS):
+            async with asyncio.timeout(TIMEOUT_SECONDS):
                 if len(clients) <= MAX_CLIENTS:
                     writer.write(_response(await reader.readuntil(b"\r\n\r\n"), metrics))
                     await writer.drain()

@@ -49,7 +49,7 @@ class ParcelForwarder:
         self._custodies: dict[Link, CustodyLink] = {}
         self._queues: dict[NodeId, ParcelQueue] = {}
         self._open: dict[NodeId, ParcelQueue] = {}  # with a way
-        self._patience: dict[NodeId, float] = {}
+        self._query_intervals: dict[NodeId, float] = {}
         self._is_planned = False
         self._has_news = False  # for neighbours: tickets to return, or perhaps room
         self._overdue_at = inf
@@ -79,7 +79,7 @@ class ParcelForwarder:
         kept, refused = self._custodies[link].read_signal(body)
         for lease in kept:
             if lease.row is not None:
-                self.store_client.batch.handed_on.append(lease.row)
+                self.store_client.request.handed_on.append(lease.row)
                 queue = self._queues[lease.parcel.destination]
                 queue.leased -= 1
                 queue.drain.count += not lease.parcel.is_control
@@ -88,8 +88,8 @@ class ParcelForwarder:
     def store_finished(self, now: float, result: StoreResult) -> None:
         before = self.store_client.state
         unstored = self.store_client.answered(now, result)
-        if result.is_fresh or result.has_failed:
-            self.store_client.batch.handed_on.clear()
+        if result.is_reopened or result.has_failed:
+            self.store_client.request.handed_on.clear()
             for custody in self._custodies.values():
                 custody.disown()
             for queue in self._queues.values():
@@ -135,7 +135,7 @@ class ParcelForwarder:
         if self._routes.revision != self._directory.revision or not self._is_planned:
             self._replan(now)
         if not (self._queues or self._has_news or self._is_claiming) and self._overdue_at == inf:
-            due_at = self.store_client.next_batch_at()
+            due_at = self.store_client.next_request_at()
             if now < due_at:
                 return due_at
         if now >= self._overdue_at:
@@ -154,7 +154,7 @@ class ParcelForwarder:
             self._overdue_at = min((c.overdue_at for c in self._custodies.values()), default=inf)
         if not self.store_client.is_busy:
             self._consult_store(now)
-        return min(deadline, self._overdue_at, self.store_client.next_batch_at())
+        return min(deadline, self._overdue_at, self.store_client.next_request_at())
 
     def _fill_links(self, now: float) -> float:
         bids = [(-queue.bidder.account.value, node) for node, queue in self._open.items()]
@@ -191,19 +191,19 @@ class ParcelForwarder:
                 queue_stats.has_unleased_chunks and 2 * queue.chunks.packets <= self._depth(queue)
             ) or (queue_stats.has_unleased_control and 2 * len(queue.control) <= MAX_TICKETS):
                 store_client.is_called_for = True
-        if now < store_client.next_batch_at():
+        if now < store_client.next_request_at():
             return
         for destination, queue in self._queues.items():
             if queue.next_hops:
-                store_client.batch.wanted[destination] = ReadAhead(
+                store_client.request.wanted[destination] = ReadAhead(
                     max(self._depth(queue) - queue.chunks.packets, 0),
                     max(MAX_TICKETS - len(queue.control), 0),
                 )
             elif not queue.has_leases_out():
                 queue.let_go()
-                store_client.batch.returned.append(destination)
-        store_client.batch.patience = self._patience
-        store_client.send_batch(now)
+                store_client.request.returned.append(destination)
+        store_client.request.query_intervals = self._query_intervals
+        store_client.send_request(now)
 
     def _depth(self, queue: ParcelQueue) -> int:
         return min(queue.read_ahead, max(MAX_READ_AHEAD // len(self._open), 1))
@@ -231,13 +231,13 @@ class ParcelForwarder:
             )
             self.store_client.is_called_for |= bool(queue.leased and not queue.next_hops)
         self._open = {node: queue for node, queue in self._queues.items() if queue.next_hops}
-        patience = {
+        query_intervals = {
             recipient: revisit_seconds(hop.distance) if hop.is_ferried else CONNECTED_QUERY_SECONDS
             for recipient in state.recipients
             if (hop := self._routes.toward(recipient))
         }
-        self.store_client.is_called_for |= patience != self._patience
-        self._patience, self._is_planned, self._has_news = patience, True, True
+        self.store_client.is_called_for |= query_intervals != self._query_intervals
+        self._query_intervals, self._is_planned, self._has_news = query_intervals, True, True
 
     # What we tell others
 

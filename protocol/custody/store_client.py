@@ -36,7 +36,7 @@ class _Unwritten(NamedTuple):
 class StoreClient:
     def __init__(self, now: float, here: NodeId, quota_bytes: int, output: OutputBuffer) -> None:
         self.state = StoreResult()  # the latest
-        self.batch = StoreRequest()  # the next
+        self.request = StoreRequest()  # the next
         self.is_called_for = True  # even if it is empty
         self.is_busy = False
         self.commit_seconds = GROUP_COMMIT_SECONDS
@@ -99,21 +99,21 @@ class StoreClient:
 
     # Batches
 
-    def next_batch_at(self) -> float:
+    def next_request_at(self) -> float:
         if self.is_busy:
             return inf
-        batch = self.batch
-        has_work = self._gathered or batch.handed_on or batch.entries or batch.logbook
+        request = self.request
+        has_work = self._gathered or request.handed_on or request.entries or request.logbook
         if self.is_called_for or has_work:
             return self._sent_at + GROUP_COMMIT_SECONDS
         return self.state.due_at
 
-    def send_batch(self, now: float) -> None:
-        batch, self.batch = self.batch, StoreRequest()
+    def send_request(self, now: float) -> None:
+        request, self.request = self.request, StoreRequest()
         self._writing, self._gathered = self._gathered, []
-        batch.arrivals = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]
+        request.arrivals = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]
         self.is_busy, self.is_called_for, self._sent_at = True, False, now
-        self._output.store(batch)
+        self._output.store(request)
 
     def answered(self, now: float, result: StoreResult) -> list[Arrival]:
         """Settle the batch's tickets. Returns the notes that must go on without the disk."""
@@ -122,7 +122,7 @@ class StoreClient:
             max(now - self._sent_at, GROUP_COMMIT_SECONDS) - self.commit_seconds
         ) / 4
         for event in result.events:
-            self._output.tell(event)
+            self._output.emit(event)
         for reason, count in result.drops.items():
             self._output.drop(reason, count)
         unstored = []

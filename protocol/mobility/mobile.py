@@ -78,7 +78,7 @@ class MobileAgent:
         try:
             book = logbook_codec.decode(page)
         except ValueError as error:
-            self._output.tell(StoreNews(f"the logbook {error}, so the duties start afresh"))
+            self._output.emit(StoreNews(f"the logbook {error}, so the duties start afresh"))
         else:
             self._selector = RouteSelector(now, self.itinerary, self._backlogs, book)
 
@@ -89,7 +89,9 @@ class MobileAgent:
         for link, visit in self._visits.items():
             visit.saved = _so_far(link, visit)
             visits[visit.stop] = visits.get(visit.stop, VisitTotals()).then(visit.saved)
-        page = self._store_client.batch.logbook = logbook_codec.encode(replace(book, visits=visits))
+        page = self._store_client.request.logbook = logbook_codec.encode(
+            replace(book, visits=visits)
+        )
         return page
 
     # For the vehicle
@@ -137,7 +139,7 @@ class MobileAgent:
     def end_trip(self, now: float, route: Route, *, is_abandoned: bool = False) -> Trip:
         links = self._end_visits(now)
         trip = (self._selector.abandon if is_abandoned else self._selector.finish)(now, route)
-        self._output.tell(TripEnded(trip))
+        self._output.emit(TripEnded(trip))
         self._begin_visits(now, links)
         self.save(now)
         return trip
@@ -148,7 +150,7 @@ class MobileAgent:
     def _advise(self, now: float) -> Advice:
         advice, told = self._selector.advise(now), self._told
         if advice is not told and (advice.route or not told or told.route):
-            self._output.tell(RouteChosen(advice))
+            self._output.emit(RouteChosen(advice))
         self._told = advice
         if told and told.route != advice.route:  # it may be setting out from a station
             self._begin_visits(now, self._end_visits(now, unless=advice.route))

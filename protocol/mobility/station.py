@@ -69,7 +69,7 @@ class StationAgent:
             self._forget(link)
             return
         if not known or list(known.fares) != list(offer.fares):
-            self._output.tell(RoutesLearnt(link.peer.name, tuple(offer.fares)))
+            self._output.emit(RoutesLearnt(link.peer.name, tuple(offer.fares)))
         self._contact_history.expect(now, link.neighbour, offer.patience)
         contact.visit = StationVisit(now, self._queues, link.neighbour, offer)
 

@@ -42,7 +42,7 @@ class Diagnosis:
             )
         if now >= self._tell_of_silence_at:
             self._tell_of_silence_at = inf
-            self._output.tell(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
+            self._output.emit(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
 
     def linked(self) -> None:
         self._tell_of_silence_at, self._heard_at = inf, -inf

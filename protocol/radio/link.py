@@ -205,4 +205,4 @@ class RadioLink(Link):
         size = self._sender.datagram_bytes
         self._note_handed_over(self._sender.acknowledge(now, ack))
         if self._sender.datagram_bytes != size:
-            self._output.tell(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))
+            self._output.emit(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

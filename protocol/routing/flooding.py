@@ -149,7 +149,7 @@ class Flooding:
         if is_new and (outside := outside_prefix(self._settings, entry.node)):
             self._output.report_problem(now, outside)
         if subnets != (before.node.subnets if before else ()):
-            self._output.tell(SubnetsAnnounced(name, tuple(map(str, subnets))))
+            self._output.emit(SubnetsAnnounced(name, tuple(map(str, subnets))))
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_SECONDS

@@ -112,7 +112,7 @@ class TunnelLink(Link):
         while now >= self._update_at:
             news = self._take_updates(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
             if path := _quickest(self.paths):
-                path.tell(news)
+                path.send_unacked(news)
         self.needs_flush = False
         for path in self.paths:
             deadline = min(deadline, path.flush(now))
@@ -139,7 +139,7 @@ class TunnelLink(Link):
         """A fade that takes data takes ACKs too."""
         others = [each for each in self.paths if each is not path and not each.is_metered]
         if other := _quickest(others):
-            other.tell(frames.encode_echo(path.session.remote_index, ack))
+            other.send_unacked(frames.encode_echo(path.session.remote_index, ack))
 
     def resolved(self, transmissions: list[Transmission]) -> None:
         self._sender.resolved(transmissions)

@@ -127,14 +127,14 @@ class Path:
         self.congestion.sent(now, size := sent_datagrams.in_flight - in_flight)
         self.stats.sent_bytes += size
 
-    def tell(self, data: bytes) -> None:
+    def send_unacked(self, data: bytes) -> None:
         """Frames that need no ACK."""
         self._transmit(data, BEST_EFFORT)
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
         if now >= self.acks.ack_at:
-            self.tell(self._ack(now))
+            self.send_unacked(self._ack(now))
         liveness = self.liveness
         mtu_probe_at = inf if liveness.is_suspect else self.mtu_discovery.due_at
         if now >= mtu_probe_at:

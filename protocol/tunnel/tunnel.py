@@ -93,7 +93,7 @@ class Tunnel:
     def close(self, now: float, why: CloseReason) -> None:
         if self._link:
             for path in self._link.paths:
-                path.tell(GOODBYE)
+                path.send_unacked(GOODBYE)
             self._give_up(now, why)
 
     def reconfigure(self, now: float, settings: TunnelSettings) -> None:

@@ -79,7 +79,7 @@ class Uplink:
         self._pause = min(1.5 * self._pause, slowest)
         if now >= self._complain_at:
             self._complain_at = inf
-            self._output.tell(CallsUnanswered(self._peer, str(self)))
+            self._output.emit(CallsUnanswered(self._peer, str(self)))
 
     def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
         self.path, self.secrets, self.call_at = path, secrets, inf
@@ -95,14 +95,14 @@ class Uplink:
         if is_up != self.is_up:
             self.is_up, self.changed_at = is_up, now
             if not is_quiet:
-                self._output.tell(PathChanged(self._peer, str(self), is_up))
+                self._output.emit(PathChanged(self._peer, str(self), is_up))
         if path and is_up and not path.session.needs_rekey(now):
             self.call_at, self._pause = inf, FIRST_CALL_SECONDS
         elif self.settings and self.call_at == inf:
             self.call_at = now
         if path and not path.mtu_discovery.is_searching and self._mtu() != self._told_mtu:
             self._told_mtu = path.mtu_discovery.size + path.address.header_bytes
-            self._output.tell(PathIsNarrow(self._peer, str(self), self._told_mtu))
+            self._output.emit(PathIsNarrow(self._peer, str(self), self._told_mtu))
 
     def status(self, now: float) -> dict[str, Any]:
         return {

@@ -76,7 +76,7 @@ class LossQueries:
         self._sending = sending
         self._effects = store.effects
         self._problems = store.problems
-        self._patience: dict[NodeId, float] = {}
+        self._query_intervals: dict[NodeId, float] = {}
 
     def restart(self) -> None:
         """Nobody knows how long we were off, so every query is due."""
@@ -86,14 +86,14 @@ class LossQueries:
         for transfer, reason in self._sql.execute(select, (problems.MAX_FILES,)).fetchall():
             self._note_reason(transfer, reason)
 
-    def set_patience(self, patience: dict[NodeId, float]) -> None:
-        for destination, seconds in patience.items():
-            if seconds < self._patience.get(destination, inf):
+    def set_query_intervals(self, query_intervals: dict[NodeId, float]) -> None:
+        for destination, seconds in query_intervals.items():
+            if seconds < self._query_intervals.get(destination, inf):
                 self._sql.execute(
                     "UPDATE outgoing SET ask_at = :by WHERE destination = :to AND ask_at > :by",
                     {"by": self._database.clock + seconds, "to": destination},
                 )
-        self._patience = patience
+        self._query_intervals = query_intervals
 
     def left(self, destination: NodeId, transfers: Iterable[TransferId]) -> None:
         """Some of their chunks may have left, as from now."""
@@ -105,7 +105,7 @@ class LossQueries:
 
     def ask(self) -> None:
         now = self._database.clock
-        for destination in self._patience:
+        for destination in self._query_intervals:
             for transfer, size, state, asked, sent_at, reason in self._sql.execute(
                 """SELECT transfer, size, state, asked + 1, sent_at, reason FROM outgoing
                 WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
@@ -132,7 +132,9 @@ class LossQueries:
         ).fetchone()
         if at is None:
             return None
-        return ceil(at / TICK_SECONDS) * TICK_SECONDS if destination in self._patience else inf
+        return (
+            ceil(at / TICK_SECONDS) * TICK_SECONDS if destination in self._query_intervals else inf
+        )
 
     def answer_arrived(self, note: Parcel) -> None:
         answer, transfer = QueryAnswer.decode(note.body), note.transfer
@@ -207,7 +209,7 @@ class LossQueries:
         self._sql.execute(update, (*values.values(), transfer))
 
     def _pause(self, destination: NodeId, age: float) -> float:
-        patience = self._patience.get(destination, 0.0)
+        interval = self._query_intervals.get(destination, 0.0)
         files = self._sending.count
-        early = max(age, patience * FIRST_PAUSE_SHARE, files * EARLY_QUERY_SECONDS)
-        return max(min(early, patience), files * QUERY_SECONDS, MIN_PAUSE_SECONDS)
+        early = max(age, interval * FIRST_PAUSE_SHARE, files * EARLY_QUERY_SECONDS)
+        return max(min(early, interval), files * QUERY_SECONDS, MIN_PAUSE_SECONDS)

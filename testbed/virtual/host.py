@@ -250,8 +250,10 @@ class Host(ABC):
             self.deliver(packet.payload)
         for event in output.events:
             self.tell(event)
-        if output.batch:
-            self._event_queue.at(now + self.commit_seconds / 2, self._work, node, output.batch)
+        if output.store_request:
+            self._event_queue.at(
+                now + self.commit_seconds / 2, self._work, node, output.store_request
+            )
         self._set_timer(node)
 
     def _set_timer(self, node: Node) -> None:

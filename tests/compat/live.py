@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 from compat.facts import printed_json, shape
 from compat.ferrying import Sites, arriving, ferry_json
 from compat.offline import SAMPLES
-from support.netns.daemons import PATIENCE, Net, cable, run, wait_for
+from support.netns.daemons import TIMEOUT, Net, cable, run, wait_for
 
 _MAPS = (
     "drops", "store.chunks", "trip.picked_up",
@@ -29,7 +29,7 @@ _ENUMERATED_LABELS = ("reason", "direction", "kind")
 
 def _metrics(box):
     box.run("ip", "link", "set", "lo", "up")
-    with box.namespace.entered(), closing(HTTPConnection("127.0.0.1", 7479, PATIENCE)) as server:
+    with box.namespace.entered(), closing(HTTPConnection("127.0.0.1", 7479, TIMEOUT)) as server:
         server.request("GET", "/metrics")
         text = server.getresponse().read().decode()
     facts = {f"{name}: {kind}" for name, kind in re.findall(r"# TYPE (\w+) (\w+)", text)}

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from compat.ferrying import ferry_json
-from support.netns.daemons import PATIENCE, contents, run, wait_for
+from support.netns.daemons import TIMEOUT, contents, run, wait_for
 from support.netns.versions import commands_for, start_as, today
 
 
@@ -52,7 +52,7 @@ def test_ferry_resumes_an_interrupted_send_through_a_daemon_of_another_version(n
     send = west.spawn(*command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     accepted = wait_for(lambda: len(listed := west.transfers()) == 3 and listed, "a full store")
     send.send_signal(signal.SIGINT)
-    assert send.wait(PATIENCE) != 0
+    assert send.wait(TIMEOUT) != 0
 
     west.set_link(east, "up")
     its_id = accepted[0]["id"].partition("-")[0]

@@ -22,7 +22,7 @@ from ferryd.daemon.telemetry import keylog, metrics
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import DatagramKind
-from support.netns.daemons import PATIENCE, wait_for
+from support.netns.daemons import TIMEOUT, wait_for
 from support.sim.network import link_of
 
 
@@ -37,7 +37,7 @@ def serving(server, client):
 def connect(stack, address):
     family = socket.AF_UNIX if isinstance(address, str) else socket.AF_INET
     client = stack.enter_context(socket.socket(family))
-    client.settimeout(PATIENCE)
+    client.settimeout(TIMEOUT)
     client.connect(address)
     return client
 
@@ -82,10 +82,10 @@ def test_one_control_client_too_many_is_told_so(desk, monkeypatch):
             for _ in range(server.MAX_CLIENTS):
                 connect(stack, str(desk.path))
             with pytest.raises(control_client.BusyError, match="more than 32 clients"):
-                control_client.ask(desk.path, "status", PATIENCE)
+                control_client.ask(desk.path, "status", TIMEOUT)
         wait_for(lambda: reply_to(str(desk.path), b'{"command": "status"}\n') == b"{}\n")
 
-    monkeypatch.setattr(server, "PATIENCE_SECONDS", PATIENCE)
+    monkeypatch.setattr(server, "TIMEOUT_SECONDS", TIMEOUT)
     serving(desk.server, clients)
 
 
@@ -97,7 +97,7 @@ def test_a_control_request_that_is_too_long_is_told_the_limit(desk):
 
 def test_a_silent_client_is_cut_off(desk, scraped, monkeypatch):
     for module in (server, metrics):
-        monkeypatch.setattr(module, "PATIENCE_SECONDS", 0.01)
+        monkeypatch.setattr(module, "TIMEOUT_SECONDS", 0.01)
     assert not serving(desk.server, lambda: reply_to(str(desk.path), b""))
     assert not serving(scraped.server, lambda: reply_to(scraped.address, b""))
 
@@ -115,7 +115,7 @@ def test_a_scraper_that_asks_too_much_or_is_one_too_many_is_cut_off(scraped, mon
             assert not ask()
         wait_for(ask)
 
-    monkeypatch.setattr(metrics, "PATIENCE_SECONDS", 2 * PATIENCE)
+    monkeypatch.setattr(metrics, "TIMEOUT_SECONDS", 2 * TIMEOUT)
     serving(scraped.server, clients)
 
 

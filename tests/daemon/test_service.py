@@ -17,7 +17,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ferryd.daemon.telemetry import metrics
-from support.netns.daemons import BIN, PATIENCE, Net, contents, wait_for
+from support.netns.daemons import BIN, TIMEOUT, Net, contents, wait_for
 
 NOBODY = pwd.getpwnam("nobody").pw_uid
 CREW = grp.getgrnam("users")
@@ -39,7 +39,7 @@ def test_it_tells_its_manager_of_each_stage_and_shows_signs_of_life(net):
     box = net.box("a")
     manager = net.stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     manager.bind(address := str(net.folder / "notify"))
-    manager.settimeout(PATIENCE)
+    manager.settimeout(TIMEOUT)
 
     def news():
         return next(m for m in iter(lambda: manager.recv(4096), None) if m != b"WATCHDOG=1")
@@ -54,7 +54,7 @@ def test_it_tells_its_manager_of_each_stage_and_shows_signs_of_life(net):
     assert news().startswith(b"READY=1")
     box.daemon.terminate()
     assert news() == b"STOPPING=1"
-    assert box.daemon.wait(PATIENCE) == 0
+    assert box.daemon.wait(TIMEOUT) == 0
 
 
 def test_lines_carry_their_priority_only_on_their_way_to_the_journal(net):
@@ -66,10 +66,10 @@ def test_lines_carry_their_priority_only_on_their_way_to_the_journal(net):
     journal.file.write_text("nonsense")
     journal.reload(rewrites=False)
     journal.daemon.terminate()
-    journal.daemon.wait(PATIENCE)
+    journal.daemon.wait(TIMEOUT)
     journal.settings["key_file"] = "absent.key"
     journal.start()
-    assert journal.daemon.wait(PATIENCE) == 2
+    assert journal.daemon.wait(TIMEOUT) == 2
     starts = [line.split()[0] for line in journal.log.splitlines()]
     assert starts == [f"<4>{journal.file}", "<6>ferryd", "<3>reload", "<6>stopped", "<3>ferryd:"]
     assert "<" not in inherited.log

@@ -62,7 +62,7 @@ def entry():
         addresses=["10.77.0.1", "fd77::1"], neighbours=["a", "b"],
         contacts=[fy.Contact(node="c", wait_class=4)], flags=["keeps-files", "chooses-routes"],
         figures=[fy.EntryFigure(kind="toll", destination="d", value=0.5)],
-        subnets=[fy.Subnet(prefix_length=24, address="10.9.0.0")], key_fingerprints=[b"mark"],
+        subnets=[fy.Subnet(prefix_length=24, address="10.9.0.0")], key_marks=[b"mark"],
     )  # fmt: skip
     return (
         MessageType.ENTRY,

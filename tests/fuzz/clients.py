@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from ferryd.daemon.config.keyfile import read_key
 from ferryd.protocol.security.noise import Initiator
 from ferryd.protocol.wire.codec import DatagramKind, preamble
-from support.netns.daemons import PATIENCE, Net
+from support.netns.daemons import TIMEOUT, Net
 from support.netns.ferried_files import peak_memory_bytes
 from support.sim.network import ip_packet
 
@@ -53,7 +53,7 @@ def _line(chance, document, others):
 def _ask(chance, box, line, files):
     """Every request gets a line of JSON. Returns the first."""
     with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as replies:
-        client.settimeout(PATIENCE)
+        client.settimeout(TIMEOUT)
         client.connect(str(box.control))
         with suppress(BrokenPipeError):
             client.sendall(line + b"\n")
@@ -74,7 +74,7 @@ def _ask(chance, box, line, files):
 
 def _scrape(box, request):
     with box.namespace.entered():
-        client = socket.create_connection(_METRICS, PATIENCE)
+        client = socket.create_connection(_METRICS, TIMEOUT)
     with client, suppress(OSError):
         client.sendall(request)
         client.shutdown(socket.SHUT_WR)

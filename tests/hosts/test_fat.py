@@ -8,7 +8,7 @@ from hashlib import sha256
 import pytest
 
 from support.hosts.disks import Disks
-from support.hosts.guest import PATIENCE, STATE
+from support.hosts.guest import STATE, TIMEOUT
 from support.netns.daemons import wait_for
 
 NAMES = ["12:30.log", "why?.txt", "dots...", "dots", "Data.csv", "data.csv", "a:b/inner", "æøå-海"]
@@ -50,7 +50,7 @@ def test_a_file_too_large_for_fat_is_refused_and_both_ends_say_why(net, guest):
     def transfers():
         return {each["name"]: each for each in peer.transfers()}
 
-    wait_for(lambda: transfers()["small"]["state"] == "delivered", "the small file", PATIENCE)
+    wait_for(lambda: transfers()["small"]["state"] == "delivered", "the small file", TIMEOUT)
     wait_for(lambda: cause.search(transfers()["large"]["reason"] or ""), "the sender's reason", 60)
     assert cause.search(str(guest.status()["problems"]))
     assert list(guest.inbox()) == ["peer/small"]

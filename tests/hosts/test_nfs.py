@@ -4,7 +4,7 @@ from hashlib import sha256
 
 import pytest
 
-from support.hosts.guest import PATIENCE, STATE
+from support.hosts.guest import STATE, TIMEOUT
 from support.netns.daemons import wait_for
 
 SERVE = """
@@ -43,7 +43,7 @@ def test_files_go_both_ways_with_a_folder_on_nfs(net, guest, version, folder):
     finally:  # shown on a failure: the daemon's view, the client's and the server's
         print(guest.status()["outbox"], guest.run(f"ls -lR {STATE}/outbox /run/export", False))
     assert guest.peer.inbox() == {"guest/outgoing": outgoing.read_bytes()}
-    wait_for(lambda: not guest.run(f"ls -A {STATE}/outbox/peer"), "an empty outbox", PATIENCE)
+    wait_for(lambda: not guest.run(f"ls -A {STATE}/outbox/peer"), "an empty outbox", TIMEOUT)
 
     guest.peer.send(guest, incoming)
     wait_for(guest.peer.has_receipts, "the receipt", DELIVERY_SECONDS)

@@ -11,7 +11,7 @@ from hashlib import sha256
 import pytest
 
 from support.hosts.disks import FILE_SYSTEMS, Disks
-from support.hosts.guest import PATIENCE, STATE
+from support.hosts.guest import STATE, TIMEOUT
 from support.netns.daemons import wait_for
 
 FILE_BYTES = 400_000
@@ -62,7 +62,7 @@ def wait_until(moment, guest, file):
         def holds():
             return any(t["name"] == file.name and condition(t) for t in guest.peer.transfers())
 
-        wait_for(holds, f"{file.name}: {moment}", PATIENCE)
+        wait_for(holds, f"{file.name}: {moment}", TIMEOUT)
 
     match moment:
         case "first chunk held":
@@ -88,7 +88,7 @@ def test_a_receiver_that_loses_power_has_each_file_whole_and_once(
 
     def recover():
         disks.boot_again(fsck)
-        wait_for(guest.peer.has_receipts, "the receipt", PATIENCE)
+        wait_for(guest.peer.has_receipts, "the receipt", TIMEOUT)
         guest.wait_for_link()
         time.sleep(1)  # for the daemon to tidy its store, or to deliver a second copy
         return guest.inbox()
@@ -133,7 +133,7 @@ def test_a_sender_that_loses_power_delivers_what_it_had_accepted(net, guest, not
     def recover():
         guest.peer.set_link(guest, "up")
         disks.boot_again(fsck)
-        wait_for(lambda: has_sent_all(guest), "the guest to send all", PATIENCE)
+        wait_for(lambda: has_sent_all(guest), "the guest to send all", TIMEOUT)
         return {name: sha256(data).hexdigest() for name, data in guest.peer.inbox().items()}
 
     for way, seconds in SENDERS_MOMENTS:

@@ -76,12 +76,12 @@ class Site:
         """Give another store what waits here for a node. Returns how many parcels that was."""
         to = node_id(destination)
         leases = self.work(
-            returned=[to], wanted={to: ReadAhead(most, most)}, patience={to: 1.0}
+            returned=[to], wanted={to: ReadAhead(most, most)}, query_intervals={to: 1.0}
         ).leases
         outcome = other.take(*(lease.parcel for lease in leases))
         if not outcome.has_failed:
             kept = [lease.row for n, lease in enumerate(leases) if n not in outcome.refused]
-            self.work(handed_on=kept, patience={to: 1.0})
+            self.work(handed_on=kept, query_intervals={to: 1.0})
         return len(leases)
 
     def chunks(self):

@@ -9,7 +9,7 @@ import termios
 
 from ferryd.daemon.config import keyfile
 from ferryd.protocol.wire.codec import DatagramKind
-from support.netns.daemons import BIN, PATIENCE, run, wait_for
+from support.netns.daemons import BIN, TIMEOUT, run, wait_for
 
 
 def test_top_shows_everything_follows_a_restart_and_gives_the_terminal_back(net):
@@ -35,7 +35,7 @@ def test_top_shows_everything_follows_a_restart_and_gives_the_terminal_back(net)
     def shows(words):
         shown.clear()
         while words not in shown:
-            assert select.select([ours], [], [], PATIENCE)[0], shown
+            assert select.select([ours], [], [], TIMEOUT)[0], shown
             shown.extend(os.read(ours, 65536))
 
     shows(b"here for")
@@ -47,7 +47,7 @@ def test_top_shows_everything_follows_a_restart_and_gives_the_terminal_back(net)
     shows(b"q quits")
     os.write(ours, b"q")
     shows(b"\x1b[?1049l")  # leaves the alternate screen
-    assert top.wait(PATIENCE) == 0
+    assert top.wait(TIMEOUT) == 0
     assert termios.tcgetattr(theirs) == modes
     for descriptor in (ours, theirs):
         os.close(descriptor)

@@ -142,7 +142,7 @@ def test_the_example_autopilot_gets_files_delivered_through_a_storm_and_a_restar
     drone.spawn("env", path, *autopilot, "sh", net.folder / "fly")
     wait_for(lambda: "trip on coast done" in drone.log, "a trip")
     drone.restart()
-    wait_for(a.has_receipts, "the receipt", patience=160)
+    wait_for(a.has_receipts, "the receipt", timeout=160)
     assert c.inbox() == {"a/survey": file.read_bytes()}
     assert "trip on coast abandoned" in drone.log
     assert re.search(r"^coast +drone", a.ferry("status").stdout, re.MULTILINE)

@@ -12,7 +12,7 @@ from ferryd.daemon.net.udp import Udp
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import DatagramKind
-from support.netns.daemons import PATIENCE, cable
+from support.netns.daemons import TIMEOUT, cable
 
 DATA = random.Random(1).randbytes(6_000_000)
 HERE = Address("127.0.0.1", 9)
@@ -24,9 +24,9 @@ def carried_by_tcp(source, destination, address):
     with destination.namespace.entered():
         listener = socket.create_server((address, 0), family=family)
     with source.namespace.entered():
-        client = socket.create_connection(listener.getsockname()[:2], PATIENCE)
+        client = socket.create_connection(listener.getsockname()[:2], TIMEOUT)
     with listener, client, listener.accept()[0] as server:
-        server.settimeout(PATIENCE)
+        server.settimeout(TIMEOUT)
         sender = threading.Thread(target=client.sendall, args=(DATA,))
         sender.start()
         with server.makefile("rb") as stream:

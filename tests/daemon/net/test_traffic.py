@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from support.netns.daemons import PATIENCE, wait_for
+from support.netns.daemons import TIMEOUT, wait_for
 from support.tiers import further
 
 
@@ -113,7 +113,7 @@ class TestASlowProgram:
     def burst(source, destination, address, count, size):
         sender, receiver = source.udp(address), destination.udp(address)
         receiver.bind((address, 0))
-        receiver.settimeout(PATIENCE)
+        receiver.settimeout(TIMEOUT)
         for number in range(count):
             sender.sendto(number.to_bytes(4).ljust(size), receiver.getsockname())
         return receiver

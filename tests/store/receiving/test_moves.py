@@ -188,7 +188,7 @@ def overtake(west, east, versions):
     """Only the last version gets there. Returns the ids."""
     ids = [west.accept("east", {"log": content})[0] for content in versions]
     to = node_id("east")
-    leases = west.work(wanted={to: ReadAhead(100, 0)}, patience={to: 1.0}).leases
+    leases = west.work(wanted={to: ReadAhead(100, 0)}, query_intervals={to: 1.0}).leases
     (last,) = [lease for lease in leases if lease.parcel.body.endswith(versions[-1])]
     east.take(last.parcel)
     west.work(handed_on=[last.row])

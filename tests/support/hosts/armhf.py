@@ -17,7 +17,7 @@ from support.netns.daemons import ENVIRONMENT
 from .debian import BUILD, archive, unpacked
 
 SUITE = "bookworm"
-PATIENCE = 3600
+TIMEOUT = 3600
 """Seconds for one script. Emulated, apt and pip take minutes."""
 
 _ELF_FOR_ARM = r"\x7fELF\x01\x01\x01" + r"\x00" * 9 + r"\x02\x00\x28\x00"
@@ -81,7 +81,7 @@ def run_in(root, script):
             shell.stdout.readline()
             for kind in ("uid", "gid"):  # packages own files as several users
                 Path(f"/proc/{shell.pid}/{kind}_map").write_text("0 0 65536")
-            output = shell.communicate("\n", timeout=PATIENCE)[0]
+            output = shell.communicate("\n", timeout=TIMEOUT)[0]
         finally:
             shell.kill()
     assert shell.returncode == 0, output[-5000:]

@@ -24,7 +24,7 @@ from .debian import unpacked
 
 STATE = "/run/state"
 """The guest's `state_dir`."""
-PATIENCE = 180
+TIMEOUT = 180
 """Seconds. Each of a guest's system calls costs several of ours."""
 
 _INIT = Path(__file__).with_name("guest-init")
@@ -130,7 +130,7 @@ class Guest:
         return dict.fromkeys(names) | {name: digest for digest, name in digests}
 
     def wait_for_link(self):
-        wait_for(lambda: self.name in self.peer.neighbours(), "the guest's link", PATIENCE)
+        wait_for(lambda: self.name in self.peer.neighbours(), "the guest's link", TIMEOUT)
 
     @property
     def log(self):
@@ -138,7 +138,7 @@ class Guest:
 
     def _next_status(self, what):
         try:
-            status = self._statuses.get(timeout=PATIENCE)
+            status = self._statuses.get(timeout=TIMEOUT)
         except Empty:
             raise AssertionError(f"gave up waiting for {what}") from None
         assert status is not None, f"the guest's kernel ended during {what}"

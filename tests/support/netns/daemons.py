@@ -25,12 +25,12 @@ from ferryd.testbed.real.netns import Namespace
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"LC_ALL": "C.UTF-8", "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
 WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
-PATIENCE = 40
+TIMEOUT = 40
 """Seconds. Far more than anything takes, so that a busy machine fails no test."""
 
 
-def wait_for(condition, what="the condition", patience=PATIENCE):
-    deadline = time.monotonic() + patience
+def wait_for(condition, what="the condition", timeout=TIMEOUT):
+    deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.025)  # most conditions ask a daemon, at a cost to both sides
@@ -229,7 +229,7 @@ class Box:
 
     def ping(self, address, *options, count=3):
         """The round-trip times, in seconds, once that many replies have come."""
-        output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", PATIENCE, *options, address)
+        output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", TIMEOUT, *options, address)
         return ping_seconds(output.stdout)[:count]
 
     def iperf(self, server, *options, host=None, port=5201, wrapper=()):
@@ -243,7 +243,7 @@ class Box:
 
         def report():
             said = listening.communicate(timeout=120)[0]
-            result = json.loads(client.communicate(timeout=PATIENCE)[0])
+            result = json.loads(client.communicate(timeout=TIMEOUT)[0])
             tenths = re.findall(r"([\d.]+) Mbits/sec *$", said, re.MULTILINE)
             result["received_mbit"] = list(map(float, tenths))  # in each tenth of a second
             assert "error" not in result, result["error"]
@@ -305,7 +305,7 @@ class Shuttle:
         self._leg = stay + travel
         self._began = time.monotonic()
 
-    def until(self, condition, what="the condition", patience=4 * PATIENCE):
+    def until(self, condition, what="the condition", timeout=4 * TIMEOUT):
         def move_and_look():
             leg, since = divmod(time.monotonic() - self._began, self._leg)
             stop = self._gateways[int(leg) % len(self._gateways)] if since < self._stay else None
@@ -317,7 +317,7 @@ class Shuttle:
             time.sleep(0.04)
             return condition()
 
-        return wait_for(move_and_look, what, patience)
+        return wait_for(move_and_look, what, timeout)
 
     def run(self, seconds):
         end = time.monotonic() + seconds

@@ -5,7 +5,7 @@ from functools import cache
 
 from support.releases import RELEASES, commands_of
 
-from .daemons import BIN, PATIENCE, run, wait_for
+from .daemons import BIN, TIMEOUT, run, wait_for
 
 
 @cache
@@ -43,7 +43,7 @@ def start_as(net, usual, exceptions=None, *, connected=True):
 def upgrade(box, release, stop, while_stopped=lambda: None):
     """End the release's daemon with the signal `stop`, and start today's on the same files."""
     box.daemon.send_signal(stop)
-    box.daemon.wait(PATIENCE)
+    box.daemon.wait(TIMEOUT)
     while_stopped()
     box.commands = BIN
     box.start()
