@@ -97,9 +97,7 @@ class Dispatch:
                 case MessageType.ROUTED:
                     self._packet_arrived(now, link, Packet.decode_routed(now, message.body))
                 case MessageType.SHADOW:
-                    shadow = Packet.decode(now, message.body)
-                    shadow.topic = MessageType.SHADOW
-                    self._packet_arrived(now, link, shadow)
+                    self._packet_arrived(now, link, Packet.decode_shadow(now, message.body))
                 case MessageType.LEVELS:
                     self._packets.levels_received(link, decode_node_values(message.body))
                 case MessageType.PARCEL if self._has_store:
@@ -134,7 +132,7 @@ class Dispatch:
         link.stats.received_packets += packet.count
         link.stats.received_bytes += len(packet.payload)
         if packet.destination != self._here:
-            queue = packet.stop or packet.destination
+            queue = packet.next_gateway or packet.destination
             if self._packets.relay(now, link, packet):
                 link.owe_report(queue)
         elif packet.topic is _SHADOW:

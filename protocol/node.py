@@ -104,7 +104,7 @@ class Node:
         yet handed over returns to the queues, as always."""
         self._settings = settings
         if keys != self._identity.keys:
-            self._identity.keys = keys
+            self._identity.change_keys(keys)
             for radio in self._radios.values():
                 radio.keys_changed(now)
         self._demux.configure(now, settings.tunnels)
@@ -113,7 +113,7 @@ class Node:
 
     def log_keys(self, key_log: Callable[[Secrets], None] | None) -> None:
         """Have it told the keys of the sessions that there are, and of all to come."""
-        self._identity.key_log = key_log
+        self._identity.log_keys(key_log)
         if key_log:
             for link in (link for radio in self._radios.values() for link in radio.links.values()):
                 key_log(link.secrets)

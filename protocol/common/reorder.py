@@ -18,7 +18,7 @@ class ReorderBuffer(Generic[T]):
     """Past either limit, a thing is released without waiting further for the one before it."""
 
     def __init__(self, seconds: float, most: int, release: Callable[[T], object]) -> None:
-        self.seconds = seconds
+        self._hold_seconds = seconds
         self.held: OrderedDict[Hashable, _Held[T]] = OrderedDict()  # by place, oldest first
         self._most = most
         self._release = release
@@ -26,7 +26,11 @@ class ReorderBuffer(Generic[T]):
 
     @property
     def due_at(self) -> float:
-        return next(iter(self.held.values())).since + self.seconds if self.held else inf
+        return next(iter(self.held.values())).since + self._hold_seconds if self.held else inf
+
+    def hold_for(self, seconds: float) -> None:
+        """Change how long an item may wait, also for those that wait already."""
+        self._hold_seconds = seconds
 
     def release(self, place: Hashable, thing: T) -> None:
         """This one, and those that have waited for it."""

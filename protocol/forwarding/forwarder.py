@@ -100,7 +100,7 @@ class PacketForwarder:
         packet = Packet(payload, now, expires=now + self._settings.lifetime_seconds)
         if shape:
             try:
-                packet.couple(shape)
+                packet.mark_as_train(shape)
             except RejectedError:
                 self._output.drop(Drop.NOT_IP)
                 return

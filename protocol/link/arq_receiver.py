@@ -34,6 +34,10 @@ class AckScheduler:
         elif self.ack_at == inf:
             self.ack_at = now + ACK_DELAY_SECONDS
 
+    def ack_now(self, now: float) -> None:
+        """Have an ACK sent at once, even if there is nothing new to acknowledge."""
+        self.ack_at = now
+
     def ack(self, now: float, received: ReplayWindow) -> Ack | None:
         """None if no message has come yet."""
         self.ack_at = inf

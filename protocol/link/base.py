@@ -145,7 +145,7 @@ class Link(ABC):
         return credit
 
     def send_packet(self, now: float, packet: Packet, priority: int) -> None:
-        credit = self.credit(packet.stop or packet.destination)
+        credit = self.credit(packet.next_gateway or packet.destination)
         credit.unacked += packet.count
         credit.handed += packet.count
         credit.used_at = now
@@ -246,7 +246,7 @@ class Link(ABC):
 
     def _note_handed_over(self, packets: Iterable[Packet]) -> None:
         for packet in packets:
-            self.credits[queue := packet.stop or packet.destination].unacked -= packet.count
+            self.credits[queue := packet.next_gateway or packet.destination].unacked -= packet.count
             self.credited[queue] = None
             self._carried.count += len(packet.payload)
             self.stats.sent_packets += packet.count

@@ -50,6 +50,9 @@ class ChannelContention:
         if bid != self._bids[for_files]:
             self._bids[for_files], self.due_at = bid, -inf
 
+    def neighbours_changed(self, now: float) -> None:
+        self.due_at = now
+
     def hear(self, now: float, neighbour: Contender, claim: Claim) -> None:
         exchange = self._exchanges.setdefault(neighbour, _Exchange())
         exchange.heard = claim

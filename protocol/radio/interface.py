@@ -335,7 +335,7 @@ class RadioInterface:
             is_contact=is_contact(self._us.role, peer.role),
         )
         self.links[peer.id] = self._by_index[link.session.index] = link
-        self._contention.due_at = now
+        self._contention.neighbours_changed(now)
         self._listener.link_began(now, link, replaces=old)
         return link
 
@@ -344,5 +344,5 @@ class RadioInterface:
         if not link.is_contact:
             self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
         self.hurry(now)
-        self._contention.due_at = now
+        self._contention.neighbours_changed(now)
         self._listener.link_ended(now, link, why)

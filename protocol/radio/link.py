@@ -80,7 +80,8 @@ class RadioLink(Link):
 
     def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
-        self._receiver.ack_at, self.needs_flush = now, True
+        self._receiver.ack_now(now)
+        self.needs_flush = True
 
     def flush(self, now: float, report: Reporter) -> None:
         """Send whatever is due."""

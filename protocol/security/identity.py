@@ -57,6 +57,13 @@ class Identity:
         self.random = random
         self._serial = 0
 
+    def change_keys(self, keys: Keys) -> None:
+        self.keys = keys
+
+    def log_keys(self, key_log: Callable[[Secrets], None] | None) -> None:
+        """Have the keys of each later handshake passed to `key_log`."""
+        self.key_log = key_log
+
     def next_serial(self) -> int:
         """Numbers the beacons and handshakes of this boot, so that a replay can be told."""
         self._serial += 1

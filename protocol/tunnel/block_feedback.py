@@ -30,7 +30,7 @@ class BlockFeedback:
 
     def accept(self, now: float, path: Path, block: Block, payload: SourceSegment | Repair) -> None:
         receive_buffer, owed = self._receive_buffer, self._owed[path]
-        path.acks.ack_at = now
+        path.acks.ack_now(now)
         self._count(owed, frames.unwrapped(block.number, owed.newest))
         expected, is_innovative = receive_buffer.floor, receive_buffer.accept(now, payload)
         if block.first > expected:

@@ -89,7 +89,7 @@ class TunnelLink(Link):
     def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
         if path := _quickest(self.paths):
-            path.acks.ack_at = now
+            path.acks.ack_now(now)
 
     # Sending
 
@@ -148,7 +148,7 @@ class TunnelLink(Link):
     def _review(self, now: float, paths: list[Path]) -> None:
         self._review_at = now + REVIEW_SECONDS
         self._rtt = max(path.rtt.smoothed for path in paths)
-        self._receive_buffer.order.seconds = max(MIN_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt)
+        self._receive_buffer.order.hold_for(max(MIN_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt))
         rtts = [path.congestion.base_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)

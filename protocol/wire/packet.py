@@ -43,7 +43,7 @@ class Packet:
     hops: int = 0
     topic: MessageType = PACKET_TYPE  # or else it is a train, a shadow, or routed by its source
     # If so routed: the gateway that it is on its way to, and that of its destination's cluster.
-    stop: NodeId = b""
+    next_gateway: NodeId = b""
     last_gateway: NodeId = b""
     shape: TrainShape | None = None  # of a train
     count: int = 1  # the packets that it stands for, which have consecutive sequence numbers
@@ -63,8 +63,8 @@ class Packet:
             self.hops + 1,
             int((self.expires - now) * 1000) if self.expires > now else 0,
         )
-        if self.stop:
-            return self.stop + self.last_gateway + header + self.payload
+        if self.next_gateway:
+            return self.next_gateway + self.last_gateway + header + self.payload
         if self.shape:
             return _SHAPE.pack(*self.shape) + header + self.payload
         return header + self.payload
@@ -85,14 +85,14 @@ class Packet:
             parts.append(part)
         return parts
 
-    def couple(self, shape: TrainShape) -> None:
+    def mark_as_train(self, shape: TrainShape) -> None:
         """Take the payload for a train. Raises RejectedError if it is none."""
         self.topic, self.shape, self.count = MessageType.TRAIN, shape, shape.count(self.payload)
 
-    def route(self, stop: NodeId = b"", last_gateway: NodeId = b"") -> None:
+    def set_gateways(self, next_gateway: NodeId = b"", last_gateway: NodeId = b"") -> None:
         """With no gateways, it is a plain packet again."""
-        self.topic = MessageType.ROUTED if stop else PACKET_TYPE
-        self.stop, self.last_gateway = stop, last_gateway
+        self.topic = MessageType.ROUTED if next_gateway else PACKET_TYPE
+        self.next_gateway, self.last_gateway = next_gateway, last_gateway
 
     @classmethod
     def decode(cls, now: float, body: bytes) -> "Packet":
@@ -104,9 +104,15 @@ class Packet:
         return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)
 
     @classmethod
+    def decode_shadow(cls, now: float, body: bytes) -> "Packet":
+        packet = cls.decode(now, body)
+        packet.topic = MessageType.SHADOW
+        return packet
+
+    @classmethod
     def decode_train(cls, now: float, body: bytes) -> "Packet":
         packet = cls.decode(now, body[_SHAPE.size :])
-        packet.couple(TrainShape(*_SHAPE.unpack_from(body)))
+        packet.mark_as_train(TrainShape(*_SHAPE.unpack_from(body)))
         if not 1 < packet.count <= min(train.MAX_SEGMENTS, MAX_SEQUENCE + 1 - packet.sequence):
             raise RejectedError
         return packet
@@ -114,5 +120,5 @@ class Packet:
     @classmethod
     def decode_routed(cls, now: float, body: bytes) -> "Packet":
         packet = cls.decode(now, body[2 * ID_BYTES :])
-        packet.route(body[:ID_BYTES], body[ID_BYTES : 2 * ID_BYTES])
+        packet.set_gateways(body[:ID_BYTES], body[ID_BYTES : 2 * ID_BYTES])
         return packet

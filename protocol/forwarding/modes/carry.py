@@ -66,8 +66,8 @@ class Carry(Policy):
         return queue
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
-        if packet.stop:
-            packet.route()
+        if packet.next_gateway:
+            packet.set_gateways()
         if not (queue := self._queue(now, packet.destination)):
             return False
         source = link.neighbour if link else None

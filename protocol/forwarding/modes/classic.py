@@ -64,8 +64,8 @@ class Classic(Policy):
             admission_queue.ingress.weigh(self._context.weights(admission_queue.destination))
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
-        if packet.stop:
-            packet.route()
+        if packet.next_gateway:
+            packet.set_gateways()
         return self._place(link, packet)
 
     def _place(self, link: Link | None, packet: Packet) -> bool:
@@ -155,8 +155,8 @@ class Classic(Policy):
         if packet.expires <= now:
             self._context.output.drop(Drop.EXPIRED)
             return
-        if packet.stop and link.mode is not self._context.settings.mode:
-            packet.route()
+        if packet.next_gateway and link.mode is not self._context.settings.mode:
+            packet.set_gateways()
         link.send_packet(now, packet, access_class.by_difference(difference))
 
     def _nearer_to(self, destination: NodeId) -> set[NodeId]:

@@ -87,22 +87,22 @@ class SourceRouted(LongQueues):
 
     def _place(self, link: Link | None, packet: Packet) -> bool:
         """Part II."""
-        is_local, stop = self._context.routes().is_in_our_cluster, packet.stop
-        if not stop:
+        is_local, next_gateway = self._context.routes().is_in_our_cluster, packet.next_gateway
+        if not next_gateway:
             if is_local(packet.destination) or not (pair := self._pair_for(packet.destination)):
                 return self._push(self._short, packet.destination, packet)
-            packet.route(*pair)
+            packet.set_gateways(*pair)
             if self._role is Role.NODE:
-                return self._push(self._long, packet.stop, packet)
+                return self._push(self._long, packet.next_gateway, packet)
         elif self._role is Role.NODE or (
-            stop != self._here and is_local(stop) and not (link and link.is_contact)
+            next_gateway != self._here and is_local(next_gateway) and not (link and link.is_contact)
         ):
-            return self._push(self._short, stop, packet)
+            return self._push(self._short, next_gateway, packet)
         if packet.last_gateway == self._here:
-            packet.route()
+            packet.set_gateways()
         else:
-            packet.stop = packet.last_gateway
-        return self._push(self._long, packet.stop or packet.destination, packet)
+            packet.next_gateway = packet.last_gateway
+        return self._push(self._long, packet.next_gateway or packet.destination, packet)
 
     # Out
 
@@ -140,14 +140,14 @@ class SourceRouted(LongQueues):
             while level > self._level(short) and (length := self._long_length(long)):
                 for _ in range(min(length, self._tuning.release_packets)):
                     packet = self._memory.pop(self._long[long], None)
-                    packet.stop = packet.stop and short
+                    packet.next_gateway = packet.next_gateway and short
                     if not self._push(self._short, short, packet):
                         self._context.output.drop(Drop.TABLE_FULL)
 
     def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
         """Part VI: the one queue with the largest difference, of those for gateways."""
         for node in differences:
-            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[None][0].stop:
+            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[None][0].next_gateway:
                 return {node: self._tuning.contact_packets}
         return {}
 

@@ -31,7 +31,7 @@ def header(seq=2**32 - 100, flags="APFC"):
 def stamped(segments, sequence=0):
     payload, shape = make_train(V4, header(), bytes(100 * segments), 100)
     packet = Packet(payload, 0.0, 9.0, b"there!", b"here!!", b"strm", sequence)
-    packet.couple(shape)
+    packet.mark_as_train(shape)
     return packet
 
 
