@@ -38,11 +38,10 @@ class Dispatch:
         packets: PacketForwarder,
         parcels: ParcelForwarder,
         egress: Egress,
+        visit_agent: MobileAgent | StationAgent | None,
         output: OutputBuffer,
     ) -> None:
-        self.visit_agent: MobileAgent | StationAgent | None = (
-            None  # our side of a mobile's, if we can have one
-        )
+        self._visit_agent = visit_agent
         self._here = node_id(settings.name)
         self._mode = settings.mode
         self._has_store = settings.has_store
@@ -59,7 +58,7 @@ class Dispatch:
         self._packets.add_link(now, link)
         self._parcels.add_link(link)
         if replaces:
-            link.stats = replaces.stats
+            link.continue_from(replaces)
             self._end_visit(now, replaces)
             self._neighbours.remove(now, replaces)
             self._packets.remove_link(now, replaces)
@@ -69,8 +68,8 @@ class Dispatch:
             if link.mode is not self._mode:
                 other = OtherMode(link.peer.name, link.mode, self._mode)
                 self._output.report_problem(now, other, link.peer.name)
-        if self.visit_agent and link.is_contact:
-            self.visit_agent.link_began(now, link)
+        if self._visit_agent and link.is_contact:
+            self._visit_agent.link_began(now, link)
 
     def link_ended(self, now: float, link: Link, why: CloseReason) -> None:
         self._end_visit(now, link)
@@ -112,9 +111,9 @@ class Dispatch:
                 case MessageType.SUMMARY:
                     self._flooding.summary_received(link, message.body)
                 case MessageType.OFFER | MessageType.WAYBILL if (
-                    self.visit_agent and link.is_contact
+                    self._visit_agent and link.is_contact
                 ):
-                    self.visit_agent.message_received(now, link, message.topic, message.body)
+                    self._visit_agent.message_received(now, link, message.topic, message.body)
         except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
             self._output.drop(rejected.reason)
 
@@ -125,12 +124,11 @@ class Dispatch:
         return self._packets.backlogs()
 
     def _end_visit(self, now: float, link: Link) -> None:
-        if self.visit_agent and link.is_contact:
-            self.visit_agent.link_ended(now, link)
+        if self._visit_agent and link.is_contact:
+            self._visit_agent.link_ended(now, link)
 
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
-        link.stats.received_packets += packet.count
-        link.stats.received_bytes += len(packet.payload)
+        link.count_received(packet)
         if packet.destination != self._here:
             queue = packet.next_gateway or packet.destination
             if self._packets.relay(now, link, packet):

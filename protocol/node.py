@@ -33,7 +33,7 @@ from .routing.flooding import Flooding
 from .security.identity import Identity, Keys, key_fingerprint
 from .security.rate_limit import COSTLY_KINDS, HandshakeRateLimiter
 from .security.session import Secrets, is_one_session
-from .store_api import StoreRequest, StoreResult
+from .store_api import StoreResult
 from .tunnel.demux import TunnelDemux
 from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
 from .wire.packet import Packet
@@ -60,24 +60,26 @@ class Node:
         self.health = Health(
             settings, self._directory, self._neighbours, self._packets, self._parcels, self._output
         )
+        self._visit_agent = agent = self._make_visit_agent(now)
+        # A driver that asks the mobile's agent anything must poll the node afterwards.
+        self.mobile_agent = agent if isinstance(agent, MobileAgent) else None
         parts = (self._neighbours, self._flooding, self._packets, self._parcels, self._egress)
-        self._dispatch = host = Dispatch(settings, *parts, self._output)
+        self._dispatch = Dispatch(settings, *parts, agent, self._output)
         self._rate_limiter = HandshakeRateLimiter(keys[0])
         self._radios: dict[str, RadioInterface] = {}
-        self._demux = TunnelDemux(now, settings.tunnels, self._identity, self._output, host)
-        self.mobile_agent: MobileAgent | None = (
-            None  # what a driver asks through it calls for a poll as well
+        self._demux = TunnelDemux(
+            now, settings.tunnels, self._identity, self._output, self._dispatch
         )
+
+    def _make_visit_agent(self, now: float) -> MobileAgent | StationAgent | None:
+        """Our side of the visits of a mobile that chooses its routes, if our role has one."""
         backlogs = BacklogView(self._packets, self._parcels, self._directory)
-        contact_history, store_client = self._flooding.contact_history, self._parcels.store_client
-        if itinerary := settings.itinerary:
-            host.visit_agent = self.mobile_agent = MobileAgent(
-                now, itinerary, backlogs, contact_history, store_client, self._output
-            )
-        elif settings.role is Role.GATEWAY:
-            host.visit_agent = StationAgent(
-                now, backlogs, self._directory, contact_history, self._output
-            )
+        history, store_client = self._flooding.contact_history, self._parcels.store_client
+        if itinerary := self._settings.itinerary:
+            return MobileAgent(now, itinerary, backlogs, history, store_client, self._output)
+        if self._settings.role is Role.GATEWAY:
+            return StationAgent(now, backlogs, self._directory, history, self._output)
+        return None
 
     # What the driver tells
 
@@ -157,12 +159,12 @@ class Node:
                 self._output.drop(Drop.DAMAGED)
         if result.logbook and self.mobile_agent:
             self.mobile_agent.restore(now, result.logbook)
-        self._flooding.is_disk_degraded = result.is_disk_degraded
+        self._flooding.advertise_disk(is_degraded=result.is_disk_degraded)
         self._parcels.store_finished(now, result)
 
     def store_changed(self) -> None:
         """The driver has put a file into the store, or cancelled one."""
-        self._parcels.store_client.is_called_for = True
+        self._parcels.store_client.wake()
 
     def dropped(self, reason: Drop, count: int = 1) -> None:
         """A drop of the driver's own, to be counted with the rest."""
@@ -179,8 +181,7 @@ class Node:
         self._output.drop(Drop.SHUTDOWN, self._packets.queued())
         if self._settings.has_store:
             logbook = self.mobile_agent.save(now) if self.mobile_agent else b""
-            handed_on = self._parcels.store_client.request.handed_on
-            self._output.store(StoreRequest(handed_on=handed_on, logbook=logbook))
+            self._parcels.store_client.send_last_request(logbook)
         return self._output.take()
 
     # What the driver asks
@@ -189,9 +190,9 @@ class Node:
         tunnels = self._demux.tunnels
         for tunnel in tunnels:
             tunnel.prepare(now)
-        self._flooding.metrics = self._packets.metrics
+        self._flooding.advertise_metrics(self._packets.metrics)
         self._flooding.flush(now)
-        visits_at = visit_agent.flush(now) if (visit_agent := self._dispatch.visit_agent) else inf
+        visits_at = self._visit_agent.flush(now) if self._visit_agent else inf
         deadlines = [visits_at, self._egress.flush(now), self._packets.forward(now)]
         if self._settings.has_store:
             if self._directory.changed:
@@ -263,15 +264,11 @@ class Node:
             "store": store if self._settings.has_store else None,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
             "tunnels": [tunnel.status(now) for tunnel in self._demux.tunnels],
-            "mobility": visit_agent.status() or None
-            if (visit_agent := self._dispatch.visit_agent)
-            else None,
+            "mobility": self._visit_agent.status() or None if self._visit_agent else None,
             "directory": self.health.known_nodes(),
         }
 
     def _save_directory(self, now: float) -> None:
         """So that a mobile which is switched off on every trip still carries word of the others."""
-        while self._directory.changed:
-            node = self._directory.changed.pop()
-            entry = self._directory.get(node)
-            self._parcels.store_client.request.entries[node] = entry.encode(now) if entry else None
+        for node, entry in self._directory.take_changed():
+            self._parcels.store_client.save_entry(node, entry.encode(now) if entry else None)

@@ -28,7 +28,7 @@ class Bidder:
         recent, send_id = self._recent, chunk.transfer[:SEND_ID_BYTES]
         if recent.count(send_id) < RECENT_CHUNKS:  # or else nothing changes
             recent.append(send_id)
-            self.account.weight = sum(map(weight_of, set(recent)))
+            self.account.reweigh(sum(map(weight_of, set(recent))))
         self.account.spend(now, len(chunk.data))
 
 
@@ -40,7 +40,7 @@ def claim(
     weights: defaultdict[Link, float] = defaultdict(float)
     for account, next_hops in waiting:
         for hop in next_hops:
-            if not (hop.detour or hop.credit.is_spent):
+            if not (hop.detour or hop.credit.is_at_visit_limit):
                 link = hop.link.link
                 weights[link] += account.weight
                 if hop.credit.unacked < hop.credit.room:

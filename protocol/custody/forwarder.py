@@ -18,16 +18,14 @@ from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.frames import QueueReport
 from ferryd.protocol.wire.parcel import Parcel
 from ferryd.scheduler.routing import next_hop
-from ferryd.scheduler.routing.distance import revisit_seconds
-from ferryd.scheduler.routing.next_hop import NextHopSet
+from ferryd.scheduler.routing.distance import Distance
+from ferryd.scheduler.routing.next_hop import BOARDING, NextHopSet
 
 from . import bids
-from .queue import ParcelQueue
+from .queue import MAX_READ_AHEAD, ParcelQueue
 from .store_client import StoreClient
 from .transfer import MAX_TICKETS, CustodyLink, open_parcel
 
-MAX_READ_AHEAD = 512
-"""Chunks in memory for all destinations together."""
 MAX_UNSTORED_CONTROL = 4096
 """That wait in memory while the store fails."""
 CONNECTED_QUERY_SECONDS = 8.0
@@ -79,17 +77,15 @@ class ParcelForwarder:
         kept, refused = self._custodies[link].read_signal(body)
         for lease in kept:
             if lease.row is not None:
-                self.store_client.request.handed_on.append(lease.row)
-                queue = self._queues[lease.parcel.destination]
-                queue.leased -= 1
-                queue.drain.count += not lease.parcel.is_control
+                self.store_client.hand_on(lease.row)
+                self._queues[lease.parcel.destination].handed_on(lease)
         self._requeue(now, refused)
 
     def store_finished(self, now: float, result: StoreResult) -> None:
         before = self.store_client.state
         unstored = self.store_client.answered(now, result)
         if result.is_reopened or result.has_failed:
-            self.store_client.request.handed_on.clear()
+            self.store_client.void_leases()
             for custody in self._custodies.values():
                 custody.disown()
             for queue in self._queues.values():
@@ -97,13 +93,10 @@ class ParcelForwarder:
         for queue in self._queues.values() if result.withdrawn else ():
             queue.withdraw(result.withdrawn)
         for destination, queue in self._open.items():
-            has_run_dry = queue.leased and not queue.chunks.packets
-            if has_run_dry and self._queue_stats(destination).has_unleased_chunks:
-                queue.read_ahead = min(4 * queue.read_ahead, MAX_READ_AHEAD // 2)
+            if self._queue_stats(destination).has_unleased_chunks:
+                queue.adapt_read_ahead()
         for lease in result.leases:
-            queue = self._queue(now, lease.parcel.destination)
-            queue.leased += 1
-            queue.push(now, lease)
+            self._queue(now, lease.parcel.destination).add_lease(now, lease)
         room = MAX_UNSTORED_CONTROL - sum(len(q.control) for q in self._queues.values() if unstored)
         for place, (source, parcel) in enumerate(unstored):
             if parcel.destination == self._here or place >= room:
@@ -190,20 +183,20 @@ class ParcelForwarder:
             if (
                 queue_stats.has_unleased_chunks and 2 * queue.chunks.packets <= self._depth(queue)
             ) or (queue_stats.has_unleased_control and 2 * len(queue.control) <= MAX_TICKETS):
-                store_client.is_called_for = True
+                store_client.wake()
         if now < store_client.next_request_at():
             return
+        wanted, returned = {}, []
         for destination, queue in self._queues.items():
             if queue.next_hops:
-                store_client.request.wanted[destination] = ReadAhead(
+                wanted[destination] = ReadAhead(
                     max(self._depth(queue) - queue.chunks.packets, 0),
                     max(MAX_TICKETS - len(queue.control), 0),
                 )
             elif not queue.has_leases_out():
                 queue.let_go()
-                store_client.request.returned.append(destination)
-        store_client.request.query_intervals = self._query_intervals
-        store_client.send_request(now)
+                returned.append(destination)
+        store_client.send_request(now, wanted, returned, self._query_intervals)
 
     def _depth(self, queue: ParcelQueue) -> int:
         return min(queue.read_ahead, max(MAX_READ_AHEAD // len(self._open), 1))
@@ -225,18 +218,17 @@ class ParcelForwarder:
             if not (queue.leased or queue.control or destination in state.queue_stats):
                 del self._queues[destination]
                 continue
-            queue.hop_set = self._routes.toward(destination)
-            queue.next_hops = next_hop.over_links(
-                queue.hop_set, self._custodies.values(), destination
-            )
-            self.store_client.is_called_for |= bool(queue.leased and not queue.next_hops)
+            queue.reroute(self._routes.toward(destination), self._custodies.values(), destination)
+            if queue.leased and not queue.next_hops:
+                self.store_client.wake()
         self._open = {node: queue for node, queue in self._queues.items() if queue.next_hops}
         query_intervals = {
-            recipient: revisit_seconds(hop.distance) if hop.is_ferried else CONNECTED_QUERY_SECONDS
+            recipient: _query_interval(hop_set.distance)
             for recipient in state.recipients
-            if (hop := self._routes.toward(recipient))
+            if (hop_set := self._routes.toward(recipient))
         }
-        self.store_client.is_called_for |= query_intervals != self._query_intervals
+        if query_intervals != self._query_intervals:
+            self.store_client.wake()
         self._query_intervals, self._is_planned, self._has_news = query_intervals, True, True
 
     # What we tell others
@@ -244,15 +236,15 @@ class ParcelForwarder:
     def _report(self, now: float, asker: CustodyLink, destination: NodeId) -> QueueReport:
         room, queue = self.store_client.room(destination), self._queues.get(destination)
         chunks = self._queue_stats(destination).chunks
-        boards_here = bool(queue and queue.hop_set and queue.hop_set.boards_here)
-        if queue and not (boards_here or asker.link.is_contact):
+        is_boarding = bool(queue and queue.hop_set and queue.hop_set.kind is BOARDING)
+        if queue and not (is_boarding or asker.link.is_contact):
             # A chunk is ours for a commit here, one at the next holder, and a third to forget it.
             delay = asker.rtt + 3 * self.store_client.commit_seconds
             drained = queue.drain.per_second(now)
             room = min(room, next_hop.relay_room(chunks[asker.neighbour], drained, delay))
         return QueueReport(
             destination,
-            next_hop.advertised_backlog(chunks.total(), boards_here=boards_here),
+            next_hop.advertised_backlog(chunks.total(), is_boarding=is_boarding),
             room,
             0,
         )
@@ -300,7 +292,7 @@ class ParcelForwarder:
         if queue.hop_set is None:
             return "no way there is known at present"
         if not queue.next_hops:
-            return AWAITING_MOBILE if queue.hop_set.boards_here else None
+            return AWAITING_MOBILE if queue.hop_set.kind is BOARDING else None
         if any(hop.credit.room for hop in queue.next_hops):
             return None
         return (
@@ -308,3 +300,7 @@ class ParcelForwarder:
             if entry.node.is_disk_degraded
             else "the way ahead is full"
         )
+
+
+def _query_interval(distance: Distance) -> float:
+    return distance.revisit_seconds if distance.has_contact else CONNECTED_QUERY_SECONDS

@@ -1,8 +1,10 @@
 """The head of one destination's queue of parcels, which is all of it that is in memory."""
 
 from collections import deque
+from collections.abc import Iterable
 from math import inf
 
+from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.store_api import Lease, QueueStats
 from ferryd.protocol.wire.parcel import TransferId
 from ferryd.scheduler.queueing.access_class import by_bid
@@ -17,13 +19,15 @@ from .transfer import CustodyLink
 MIN_READ_AHEAD = 4
 """Chunks. So few, that on a slow link a new file does not wait behind them. A queue gets more
 whenever its links outrun the disk."""
+MAX_READ_AHEAD = 512
+"""Chunks in memory for all destinations together."""
 YOUNG_SECONDS = 1.0
 """Until a chunk has waited this long, waiting alone may open a way to it."""
 
 
 class ParcelQueue:
     def __init__(self, now: float) -> None:
-        self.chunks: Backlog[Lease] = Backlog()
+        self.chunks: Backlog[NodeId, Lease] = Backlog()
         self.control: deque[Lease] = deque()
         self.leased = 0  # loans that we have not handed on, here or out on a link
         self.read_ahead = MIN_READ_AHEAD
@@ -31,6 +35,25 @@ class ParcelQueue:
         self.bidder = bids.Bidder(now)
         self.hop_set: NextHopSet | None = None
         self.next_hops: list[NextHop[CustodyLink]] = []
+
+    def reroute(
+        self, hop_set: NextHopSet | None, links: Iterable[CustodyLink], destination: NodeId
+    ) -> None:
+        self.hop_set, self.next_hops = hop_set, next_hop.over_links(hop_set, links, destination)
+
+    def adapt_read_ahead(self) -> None:
+        """Read further ahead if the links have taken all that was read. More must be on disk."""
+        if self.leased and not self.chunks.packets:
+            self.read_ahead = min(4 * self.read_ahead, MAX_READ_AHEAD // 2)
+
+    def add_lease(self, now: float, lease: Lease) -> None:
+        self.leased += 1
+        self.push(now, lease)
+
+    def handed_on(self, lease: Lease) -> None:
+        """The next holder has taken custody of this parcel."""
+        self.leased -= 1
+        self.drain.add(0 if lease.parcel.is_control else 1)
 
     def push(self, now: float, lease: Lease) -> None:
         lease.queued_at = now

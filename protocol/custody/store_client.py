@@ -8,7 +8,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.routing.directory import MAX_ENTRIES
-from ferryd.protocol.store_api import ROW_BYTES, Arrival, StoreRequest, StoreResult
+from ferryd.protocol.store_api import ROW_BYTES, Arrival, ReadAhead, StoreRequest, StoreResult
 from ferryd.protocol.wire.parcel import CHUNK_BYTES, Parcel
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 
@@ -36,8 +36,8 @@ class _Unwritten(NamedTuple):
 class StoreClient:
     def __init__(self, now: float, here: NodeId, quota_bytes: int, output: OutputBuffer) -> None:
         self.state = StoreResult()  # the latest
-        self.request = StoreRequest()  # the next
-        self.is_called_for = True  # even if it is empty
+        self._request = StoreRequest()  # the next
+        self._is_wanted = True  # even if it is empty
         self.is_busy = False
         self.commit_seconds = GROUP_COMMIT_SECONDS
         self._here = here
@@ -91,28 +91,59 @@ class StoreClient:
             self._output.drop(Drop.STORE_FULL)
             custody.settle(ticket, parcel, is_kept=False)
             self._jammed.add(destination)
-            self.is_called_for = True
+            self._is_wanted = True
             return
         else:
             self._unwritten[destination] += 1
         self._gathered.append(_Unwritten(custody, ticket, parcel))
 
-    # Batches
+    # Requests
+
+    def wake(self) -> None:
+        """Have a request sent soon, even an empty one, for the sake of its result."""
+        self._is_wanted = True
+
+    def hand_on(self, row: int) -> None:
+        """Have the store delete a parcel of which the next holder has taken custody."""
+        self._request.handed_on.append(row)
+
+    def void_leases(self) -> None:
+        """Forget the rows to be deleted, since the store has lost track of its leases."""
+        self._request.handed_on.clear()
+
+    def save_entry(self, node: NodeId, entry: bytes | None) -> None:
+        """Have the store keep a directory entry, or with None delete it."""
+        self._request.entries[node] = entry
+
+    def save_logbook(self, logbook: bytes) -> None:
+        self._request.logbook = logbook
+
+    def send_last_request(self, logbook: bytes) -> None:
+        """At shutdown, write just what would otherwise be sent twice or forgotten."""
+        self._output.store(StoreRequest(handed_on=self._request.handed_on, logbook=logbook))
 
     def next_request_at(self) -> float:
         if self.is_busy:
             return inf
-        request = self.request
+        request = self._request
         has_work = self._gathered or request.handed_on or request.entries or request.logbook
-        if self.is_called_for or has_work:
+        if self._is_wanted or has_work:
             return self._sent_at + GROUP_COMMIT_SECONDS
         return self.state.due_at
 
-    def send_request(self, now: float) -> None:
-        request, self.request = self.request, StoreRequest()
+    def send_request(
+        self,
+        now: float,
+        wanted: dict[NodeId, ReadAhead],
+        returned: list[NodeId],
+        query_intervals: dict[NodeId, float],
+    ) -> None:
+        request, self._request = self._request, StoreRequest()
+        request.wanted, request.returned = wanted, returned
+        request.query_intervals = query_intervals
         self._writing, self._gathered = self._gathered, []
         request.arrivals = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]
-        self.is_busy, self.is_called_for, self._sent_at = True, False, now
+        self.is_busy, self._is_wanted, self._sent_at = True, False, now
         self._output.store(request)
 
     def answered(self, now: float, result: StoreResult) -> list[Arrival]:

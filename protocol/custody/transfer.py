@@ -17,7 +17,7 @@ from ferryd.protocol.wire.codec import Reader
 from ferryd.protocol.wire.frames import MessageType, QueueReport
 from ferryd.protocol.wire.parcel import Parcel, as_packets, chunk_bytes
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT
-from ferryd.scheduler.routing.next_hop import MIN_ROOM, Credit
+from ferryd.scheduler.routing.credit import MIN_ROOM, Credit
 
 MAX_TICKETS = 256
 """Of chunks that are out on one link, and as many of notes: 40 ms of disk at 100 MB/s."""
@@ -86,13 +86,13 @@ class CustodyLink:
     def send(self, now: float, lease: Lease, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap
         self._out[self._next_ticket] = lease
-        self._count(lease, 1)
+        is_control = lease.parcel.is_control
+        self._control_out += is_control
+        packets = as_packets(_load(lease.parcel))
+        self.credit(lease.parcel.destination).spend(now, 0 if is_control else 1, packets)
         self._control_burst_bytes = (
             self._control_burst_bytes + lease.size if lease.parcel.is_control else 0
         )
-        credit = self.credit(lease.parcel.destination)
-        credit.used_at = now
-        credit.handed += as_packets(_load(lease.parcel))
         self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
         body = _TICKET.pack(self._next_ticket) + lease.parcel.data
         self.link.send_bulk(MessageType.PARCEL, body, priority)
@@ -107,12 +107,11 @@ class CustodyLink:
             # Messages overtake each other. We hear only of destinations that we have sent to.
             if destination in self.credits and serial > self._heard_serials.get(destination, 0):
                 self._heard_serials[destination] = serial
-                self.credits[destination].backlog = backlog
-                self.credits[destination].room = room
+                self.credits[destination].note_report(backlog, room)
         signal = CustodySignal(
             self._take([t for (t,) in kept]), self._take([t for (t,) in refused])
         )
-        self.link.stats.sent_file_bytes += sum(_load(lease.parcel) for lease in signal.kept)
+        self.link.count_file_bytes(sent=sum(_load(lease.parcel) for lease in signal.kept))
         return signal
 
     def take_back(self) -> list[Lease]:
@@ -131,16 +130,13 @@ class CustodyLink:
     def _take(self, tickets: list[int]) -> list[Lease]:
         leases = [lease for ticket in tickets if (lease := self._out.pop(ticket, None))]
         for lease in leases:
-            self._count(lease, -1)
+            if lease.parcel.is_control:
+                self._control_out -= 1
+            else:
+                self.credit(lease.parcel.destination).release(1)
         if not self._out:
             self.overdue_at = inf
         return leases
-
-    def _count(self, lease: Lease, change: int) -> None:
-        if lease.parcel.is_control:
-            self._control_out += change
-        else:
-            self.credit(lease.parcel.destination).unacked += change
 
     # Taking over
 
@@ -148,7 +144,7 @@ class CustodyLink:
         (self._kept if is_kept else self._refused).append(ticket)
         if parcel and not parcel.is_control:
             self._reports_owed.add(parcel.destination)
-            self.link.stats.received_file_bytes += _load(parcel) if is_kept else 0
+            self.link.count_file_bytes(received=_load(parcel) if is_kept else 0)
 
     def flush(self, report: Callable[["CustodyLink", NodeId], QueueReport]) -> None:
         """Return the tickets that are settled, and say where there is room again."""

@@ -16,6 +16,7 @@ from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.packet import MAX_HOPS, Packet
 from ferryd.protocol.wire.train import MAX_SEGMENTS, TrainShape
+from ferryd.scheduler.queueing.source import LocalFlow
 from ferryd.scheduler.routing.next_hop import NextHopSet
 
 from .ack_filter import AckFilter
@@ -48,7 +49,7 @@ class PacketForwarder:
         self._policy = _POLICIES[settings.mode](self._context)
         self._longest_train = MAX_SEGMENTS if self._policy.takes_trains else 1
         self._ack_filter = AckFilter(output, self._take_in)
-        self._forwarded_plan = 0
+        self._route_revision = 0
         self.report = self._policy.report
         self.levels_received = self._policy.levels_received
 
@@ -58,14 +59,12 @@ class PacketForwarder:
         self._policy.reweigh()
 
     def add_link(self, now: float, link: Link) -> None:
-        self._context.links.append(link)
-        self._context.plan += 1
+        self._context.add_link(link)
         self._policy.link_began(now, link)
 
     def remove_link(self, now: float, link: Link) -> None:
         """Whatever the neighbour has not acknowledged is ours again."""
-        self._context.links.remove(link)
-        self._context.plan += 1
+        self._context.remove_link(link)
         self._policy.link_ended(link)
         for packet in link.unacknowledged():
             self.relay(now, None, packet)
@@ -142,7 +141,7 @@ class PacketForwarder:
     def forward(self, now: float) -> float:
         """Fill the links. Returns when to be called again."""
         memory, routes = self._memory, self._context.routes()
-        if self._forwarded_plan != self._context.plan:
+        if self._route_revision != self._context.route_revision:
             self._replan(now, routes)
         if now >= memory.expire_at:
             memory.expire(now, self._policy.queues())
@@ -154,7 +153,7 @@ class PacketForwarder:
         return memory.expire_at if memory.queued_bytes and memory.expire_at < deadline else deadline
 
     def _replan(self, now: float, routes: RouteTable) -> None:
-        self._forwarded_plan = self._context.plan
+        self._route_revision = self._context.route_revision
         for queue in list(self._policy.queues()):
             if queue.backlog.packets and routes.prefixes.has_heirs(queue.destination):
                 self._readdress(now, queue, routes.prefixes)
@@ -166,7 +165,7 @@ class PacketForwarder:
         for source, subqueue in self._memory.empty(queue).subqueues.items():
             for packet in subqueue:
                 heir = prefixes.heir(packet.destination, ip.destination(packet.payload) or b"")
-                if isinstance(source, int):
+                if isinstance(source, LocalFlow):
                     self._admit(now, heir, packet)
                 else:
                     packet.destination = heir
@@ -238,4 +237,10 @@ class PacketForwarder:
         if node == self._here:
             return "here"
         hop_set = self._context.routes().shortest(node)
-        return "none" if hop_set is None else "ferried" if hop_set.is_ferried else "connected"
+        return (
+            "none"
+            if hop_set is None
+            else "ferried"
+            if hop_set.distance.has_contact
+            else "connected"
+        )

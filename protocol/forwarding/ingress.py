@@ -10,6 +10,7 @@ from ferryd.protocol.common.settings import FlowWeight
 from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.packet import MAX_FOLLOWS, MAX_SEQUENCE, STREAM_BYTES, Packet
 from ferryd.scheduler.queueing.aqm import CoDel, FloodGuard, stretch_for
+from ferryd.scheduler.queueing.source import LocalFlow
 
 FLOWS = 256
 """For each destination, and each port there that has a weight. Flows that hash alike share a lane,
@@ -32,33 +33,38 @@ class Ingress:
         self._random = random
         self._stream = b""
         self._sequence = 0
-        self._flows: dict[int, _Flow] = {}
+        self._flows: dict[LocalFlow, _Flow] = {}
         self.weigh(weights)
 
     def weigh(self, weights: Iterable[FlowWeight]) -> None:
         self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
 
-    def flow_number(self, packet: bytes) -> int:
+    def flow_number(self, packet: bytes) -> LocalFlow:
         number = ip.flow_hash(packet) % FLOWS
         if self._weights and (port := ip.destination_port(packet) or 0) in self._weights:
-            return number + FLOWS * port
-        return number
+            number += FLOWS * port
+        return LocalFlow(number)
 
-    def weight(self, number: int) -> float | None:
+    def weight(self, number: LocalFlow) -> float | None:
         """None if the flow has been given none."""
         return self._weights.get(number // FLOWS)
 
-    def enter(self, now: float, packet: Packet) -> int:
+    def enter(self, now: float, packet: Packet) -> LocalFlow:
         """Returns the number of the packet's flow."""
         number = self.flow_number(packet.payload)
         flow = self._flows.get(number)
         if flow is None:
             flow = self._flows[number] = _Flow()
-        flow.guard.last_arrival = now
+        flow.guard.note_arrival(now)
         return number
 
     def police(
-        self, now: float, number: int, packet: Packet, behind: int, needed_queue_seconds: float
+        self,
+        now: float,
+        number: LocalFlow,
+        packet: Packet,
+        behind: int,
+        needed_queue_seconds: float,
     ) -> Drop | None:
         """Mark a packet that has waited too long, or say why to drop it."""
         flow, waited = self._flows[number], now - packet.queued_at
@@ -73,7 +79,7 @@ class Ingress:
             packet.payload = marked
         return None
 
-    def stamp(self, now: float, number: int, packet: Packet) -> None:
+    def stamp(self, now: float, number: LocalFlow, packet: Packet) -> None:
         """Number a packet only as it leaves, so that the last node never waits for one that was
         dropped here."""
         if not self._stream or self._sequence + packet.count - 1 > MAX_SEQUENCE:

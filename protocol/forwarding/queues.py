@@ -7,8 +7,9 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import BOOKKEEPING_BYTES, Packet
-from ferryd.scheduler.queueing.backlog import Backlog, Source
+from ferryd.scheduler.queueing.backlog import Backlog
 from ferryd.scheduler.queueing.buffer_share import fair_growth
+from ferryd.scheduler.queueing.source import LocalFlow, Source
 
 from .unresolved import UnresolvedQueue
 
@@ -22,7 +23,11 @@ _TYPICAL_PACKET_BYTES = 1500 + BOOKKEEPING_BYTES
 class PacketQueue:
     def __init__(self, destination: NodeId) -> None:
         self.destination = destination
-        self.backlog: Backlog[Packet] = Backlog()
+        self.backlog: Backlog[Source, Packet] = Backlog()
+
+    def take_all(self) -> Backlog[Source, Packet]:
+        backlog, self.backlog = self.backlog, Backlog()
+        return backlog
 
 
 class BufferPool:
@@ -48,8 +53,8 @@ class BufferPool:
         self.queued_bytes -= packet.size
         return packet
 
-    def empty(self, queue: PacketQueue) -> Backlog[Packet]:
-        backlog, queue.backlog = queue.backlog, Backlog()
+    def empty(self, queue: PacketQueue) -> Backlog[Source, Packet]:
+        backlog = queue.take_all()
         self.queued_bytes -= backlog.size
         return backlog
 
@@ -59,7 +64,7 @@ class BufferPool:
         size_before = backlog.size - added_bytes
         while backlog.size > size_before and self.spare_bytes(backlog.size) < 0:
             greediest = max(
-                (s for s in backlog.subqueues if isinstance(s, int)), key=backlog.length
+                (s for s in backlog.subqueues if isinstance(s, LocalFlow)), key=backlog.length
             )
             packet = backlog.pop_newest(greediest)
             self.queued_bytes -= packet.size

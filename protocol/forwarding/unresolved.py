@@ -9,7 +9,7 @@ from ferryd.protocol.common.events import AddressUnknown
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
-from ferryd.scheduler.queueing.backlog import Backlog, Source
+from ferryd.scheduler.queueing.backlog import Backlog
 
 MAX_ADDRESSES = 1024
 
@@ -19,7 +19,7 @@ class UnresolvedQueue:
     addresses loses its short lanes, and a flood to one loses the tail of its long lane."""
 
     def __init__(self, limit_bytes: int, output: OutputBuffer) -> None:
-        self.waiting: Backlog[Packet] = Backlog()
+        self.waiting: Backlog[bytes, Packet] = Backlog()
         self._limit_bytes = limit_bytes
         self._output = output
         self._expire_at = inf
@@ -39,7 +39,7 @@ class UnresolvedQueue:
 
     def release(self, owner: Callable[[bytes], NodeId | None]) -> Iterator[tuple[NodeId, Packet]]:
         """Take out the packets whose address has an owner now."""
-        for address in self._addresses():
+        for address in list(self.waiting.subqueues):
             if node := owner(address):
                 for packet in self._drain(address):
                     yield node, packet
@@ -52,11 +52,8 @@ class UnresolvedQueue:
         return self._expire_at if self.waiting.packets else inf
 
     def lengths(self) -> dict[str, int]:
-        return {str(ip_address(a)): self.waiting.length(a) for a in self._addresses()}
+        return {str(ip_address(a)): self.waiting.length(a) for a in self.waiting.subqueues}
 
-    def _addresses(self) -> list[bytes]:
-        return [address for address in self.waiting.subqueues if isinstance(address, bytes)]
-
-    def _drain(self, address: Source) -> Iterator[Packet]:
+    def _drain(self, address: bytes) -> Iterator[Packet]:
         while address in self.waiting.subqueues:
             yield self.waiting.pop(address)

@@ -15,7 +15,9 @@ from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
 from ferryd.scheduler.queueing.link_share import LinkShare
 from ferryd.scheduler.queueing.rate_meter import RateMeter
-from ferryd.scheduler.routing.next_hop import MANY_QUEUES, MIN_ROOM, Credit
+from ferryd.scheduler.queueing.source import Neighbour
+from ferryd.scheduler.routing.credit import MIN_ROOM, Credit
+from ferryd.scheduler.routing.next_hop import MANY_QUEUES
 
 from .contention import ChannelContention
 
@@ -85,6 +87,7 @@ class Link(ABC):
     ) -> None:
         self.peer = hello.peer
         self.neighbour = self.peer.id
+        self.source = Neighbour(self.neighbour)  # of the packets that it brings
         self.mode = hello.mode
         self.contention = contention
         self.weights: dict[NodeId, float] = {}  # behind its packets, by their destination
@@ -98,7 +101,7 @@ class Link(ABC):
         self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
         self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
         self.credits: dict[NodeId, Credit] = {}
-        self.credited: dict[NodeId, None] = {}  # those that may have opened, until it is cleared
+        self._credited: dict[NodeId, None] = {}
         self.default_visit_limit = inf  # of a new one
         self.has_room = sender.has_room
         self.has_bulk_room = sender.has_bulk_room
@@ -132,6 +135,20 @@ class Link(ABC):
     def send_report(self, now: float, destination: NodeId) -> None:
         """Send an ACK with this report, whether or not there is anything to acknowledge."""
 
+    # Statistics
+
+    def continue_from(self, earlier: "Link") -> None:
+        """Go on counting where the link that this one replaces, after a rekey, left off."""
+        self.stats = earlier.stats
+
+    def count_received(self, packet: Packet) -> None:
+        self.stats.received_packets += packet.count
+        self.stats.received_bytes += len(packet.payload)
+
+    def count_file_bytes(self, *, sent: int = 0, received: int = 0) -> None:
+        self.stats.sent_file_bytes += sent
+        self.stats.received_file_bytes += received
+
     # Sending
 
     def credit(self, destination: NodeId) -> Credit:
@@ -144,11 +161,20 @@ class Link(ABC):
             )
         return credit
 
+    def take_credited(self) -> Iterable[NodeId]:
+        """The destinations whose credit may have opened since this was last asked."""
+        credited, self._credited = self._credited, {}
+        return credited
+
+    def set_visit_limits(self, packets: float) -> None:
+        """Give every destination, known or not, the visit limit 0 or `inf`."""
+        self.default_visit_limit = packets
+        for credit in self.credits.values():
+            credit.allow(packets)
+
     def send_packet(self, now: float, packet: Packet, priority: int) -> None:
         credit = self.credit(packet.next_gateway or packet.destination)
-        credit.unacked += packet.count
-        credit.handed += packet.count
-        credit.used_at = now
+        credit.spend(now, packet.count, packet.count)
         self._reliable_sender.submit(packet.topic, packet.encode(now), priority, packet)
         self.needs_flush = True
 
@@ -231,9 +257,8 @@ class Link(ABC):
 
     def note_report(self, report: QueueReport) -> None:
         if credit := self._reported_credit(report.destination):
-            credit.backlog, credit.room = report.backlog, report.room
-            credit.delay = report.delay_millis / 1000
-            self.credited[report.destination] = None
+            credit.note_report(report.backlog, report.room, report.delay_millis / 1000)
+            self._credited[report.destination] = None
 
     def note_trains(self) -> None:
         """The neighbour takes them, and wants to know if we do."""
@@ -246,9 +271,9 @@ class Link(ABC):
 
     def _note_handed_over(self, packets: Iterable[Packet]) -> None:
         for packet in packets:
-            self.credits[queue := packet.next_gateway or packet.destination].unacked -= packet.count
-            self.credited[queue] = None
-            self._carried.count += len(packet.payload)
+            self.credits[queue := packet.next_gateway or packet.destination].release(packet.count)
+            self._credited[queue] = None
+            self._carried.add(len(packet.payload))
             self.stats.sent_packets += packet.count
             self.stats.sent_bytes += len(packet.payload)
 

@@ -10,7 +10,7 @@ from ferryd.protocol.link.base import Link
 from ferryd.protocol.routing.directory import Directory
 from ferryd.protocol.wire.parcel import CHUNK_PACKETS
 from ferryd.scheduler.mobility.pickups import Commodity
-from ferryd.scheduler.routing.next_hop import Credit
+from ferryd.scheduler.routing.credit import Credit
 
 _PACKETS, _FILES = b"\0", b"\1"
 
@@ -62,15 +62,15 @@ class BacklogView:
 
     def visit_limit(self, link: Link, shares: Mapping[Commodity, float] | None) -> None:
         """Let just so much more of each cargo cross a link; or with None, any."""
-        link.default_visit_limit = inf if shares is None else 0.0
-        for credit in (*link.credits.values(), *self._parcels.custody(link).credits.values()):
-            credit.visit_limit = link.default_visit_limit
+        limit = inf if shares is None else 0.0
+        link.set_visit_limits(limit)
+        for credit in self._parcels.custody(link).credits.values():
+            credit.allow(limit)
         for commodity, packets in shares.items() if shares else ():
-            credit = self.credit(link, commodity)
-            credit.visit_limit = credit.handed + packets
+            self.credit(link, commodity).allow(packets)
 
     def handed(self, link: Link, commodity: Commodity) -> float:
-        return self.credit(link, commodity).handed
+        return self.credit(link, commodity).total_packets
 
     def describe(self, commodity: Commodity) -> dict[str, str]:
         node, is_files = _parts(commodity)

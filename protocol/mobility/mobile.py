@@ -67,7 +67,7 @@ class MobileAgent:
         ] = {}  # at how many calls in a row, of what is aboard
         self._serial = 0
         self._told: Advice | None = None
-        contact_history.lists_expected_only = True
+        contact_history.list_expected_only()
         for stop in itinerary.stops:
             contact_history.expect(now, node_id(stop), itinerary.patience_seconds)
 
@@ -89,9 +89,8 @@ class MobileAgent:
         for link, visit in self._visits.items():
             visit.saved = _so_far(link, visit)
             visits[visit.stop] = visits.get(visit.stop, VisitTotals()).then(visit.saved)
-        page = self._store_client.request.logbook = logbook_codec.encode(
-            replace(book, visits=visits)
-        )
+        page = logbook_codec.encode(replace(book, visits=visits))
+        self._store_client.save_logbook(page)
         return page
 
     # For the vehicle

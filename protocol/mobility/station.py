@@ -153,7 +153,8 @@ class StationAgent:
 
     def _is_loaded(self, link: Link, contact: _Contact) -> bool:
         return all(
-            self._backlogs.credit(link, commodity).is_spent for commodity in contact.rationed
+            self._backlogs.credit(link, commodity).is_at_visit_limit
+            for commodity in contact.rationed
         )
 
     def _note_taken(self, now: float, link: Link, contact: _Contact) -> None:

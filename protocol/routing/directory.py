@@ -206,6 +206,12 @@ class Directory:
         entry = self._entries.get(issuer)
         return entry.node.metrics.get((kind, about), otherwise) if entry else otherwise
 
+    def take_changed(self) -> Iterator[tuple[NodeId, Entry | None]]:
+        """Each node whose entry the store does not have yet; with None if it has been removed."""
+        while self.changed:
+            node = self.changed.pop()
+            yield node, self._entries.get(node)
+
     def forget_retired(self, now: float) -> None:
         for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:
             del self._entries[entry.id], self._saved_at[entry.id]

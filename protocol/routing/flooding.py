@@ -60,8 +60,8 @@ class Flooding:
         directory: Directory,
         output: OutputBuffer,
     ) -> None:
-        self.is_disk_degraded = False
-        self.metrics: Metrics = {}
+        self._is_disk_degraded = False
+        self._metrics: Metrics = {}
         self.contact_history = ContactHistory()
         self._settings = settings
         self._identity = identity
@@ -81,6 +81,12 @@ class Flooding:
     def reconfigure(self, now: float, settings: Settings) -> None:
         self._settings = settings
         self._review_at, self._is_outdated = now, True
+
+    def advertise_metrics(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+
+    def advertise_disk(self, *, is_degraded: bool) -> None:
+        self._is_disk_degraded = is_degraded
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         if replaces:
@@ -156,8 +162,8 @@ class Flooding:
         description = self._own.node
         if (
             self._is_outdated
-            or description.is_disk_degraded != self.is_disk_degraded
-            or description.metrics != self.metrics
+            or description.is_disk_degraded != self._is_disk_degraded
+            or description.metrics != self._metrics
             or description.contacts != self.contact_history.wait_classes(now)
         ):
             description, self._is_outdated = self._describe(now), False
@@ -203,8 +209,8 @@ class Flooding:
             tuple(links[:MAX_LISTED]),
             self.contact_history.wait_classes(now),
             keeps_files=self._settings.has_store,
-            is_disk_degraded=self.is_disk_degraded,
-            metrics=self.metrics,
+            is_disk_degraded=self._is_disk_degraded,
+            metrics=self._metrics,
             chooses_routes=self._settings.itinerary is not None,
             subnets=self._settings.subnets,
             key_fingerprints=tuple(map(key_fingerprint, keys))

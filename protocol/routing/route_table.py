@@ -10,12 +10,13 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, is_contact
 from ferryd.scheduler.routing.distance import (
     HOP_COST,
-    MIN_CONTACT_COST,
     Distances,
     Graph,
     QueueCost,
+    Via,
     congested_next_hops,
     contact_cost,
+    is_contact_cost,
     last_resort,
     wait_cost,
 )
@@ -54,11 +55,9 @@ class RouteTable:
             costs_by_hop = congested_next_hops(
                 self._costs(), mobiles, self._here, destination, queues
             )
-            through = {
-                neighbour: (cost, left) for neighbour, (cost, left, _) in costs_by_hop.items()
-            }
-            if hop_set := select_next_hops(through, plain.distance, wait_cost(leeway_seconds)):
-                _, least = min((cost + left, toll) for cost, left, toll in costs_by_hop.values())
+            through = {neighbour: via for neighbour, (via, _) in costs_by_hop.items()}
+            if hop_set := select_next_hops(through, plain.distance.cost, wait_cost(leeway_seconds)):
+                _, least = min((via.total, toll) for via, toll in costs_by_hop.values())
                 return self._for_on_demand_mobiles(destination, replace(hop_set, toll=least))
         return self.toward(destination)
 
@@ -90,7 +89,7 @@ class RouteTable:
     def _nearby(self, destination: NodeId) -> NextHopSet | None:
         if (entry := self._directory.get(destination)) and not self._admits(entry):
             return None
-        through: dict[NodeId, tuple[int, int]] = {}
+        through: dict[NodeId, Via] = {}
         for nearby in self._last_neighbours(destination):
             if nearby == self._here:
                 return None
@@ -99,7 +98,7 @@ class RouteTable:
         hop_set = select_next_hops(through)
         return (
             self._for_on_demand_mobiles(destination, hop_set)
-            if hop_set and hop_set.is_ferried
+            if hop_set and hop_set.distance.has_contact
             else None
         )
 
@@ -125,7 +124,7 @@ class RouteTable:
                 for entry in self._directory
                 if entry.node.chooses_routes
             }
-        if not (self._choosers and hop_set.is_ferried):
+        if not (self._choosers and hop_set.distance.has_contact):
             return hop_set
         through, cluster = self._through(destination), self._joined_to(destination)
         landing = {m for m, stops in self._choosers.items() if not cluster.isdisjoint(stops)}
@@ -147,12 +146,12 @@ class RouteTable:
         graph, joined, frontier = self._costs(), {node}, [node]
         while frontier:
             for other, cost in graph.get(frontier.pop(), {}).items():
-                if cost < MIN_CONTACT_COST and other not in joined:
+                if not is_contact_cost(cost) and other not in joined:
                     joined.add(other)
                     frontier.append(other)
         return joined
 
-    def _through(self, destination: NodeId) -> dict[NodeId, tuple[int, int]]:
+    def _through(self, destination: NodeId) -> dict[NodeId, Via]:
         if self._distances is None:
             self._distances = Distances(self._costs(), self._here)
         return self._distances.through(destination)
@@ -185,7 +184,7 @@ class RouteTable:
 
     def _distance(self, node: NodeId) -> float:
         hop_set = self.shortest(node)
-        return hop_set.distance if hop_set else inf
+        return hop_set.distance.cost if hop_set else inf
 
 
 def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[NodeId, int]]:

@@ -55,12 +55,15 @@ class FloodGuard:
     long; from then on its stale packets are shed, until the queue has gone.
     """
 
-    __slots__ = ("_flooded", "_late_since", "last_arrival")
+    __slots__ = ("_flooded", "_last_arrival", "_late_since")
 
     def __init__(self) -> None:
-        self.last_arrival = -inf
+        self._last_arrival = -inf
         self._late_since = inf
         self._flooded = False
+
+    def note_arrival(self, now: float) -> None:
+        self._last_arrival = now
 
     def is_stale(self, now: float, waited: float, behind: int, patience: float = 1.0) -> bool:
         """Should the packet that leaves now be dropped?"""
@@ -71,6 +74,6 @@ class FloodGuard:
             self._late_since = inf
             return False
         self._late_since = min(self._late_since, now)
-        if self.last_arrival > self._late_since + FLOOD_ONSET_SECONDS * patience:
+        if self._last_arrival > self._late_since + FLOOD_ONSET_SECONDS * patience:
             self._flooded = True
         return self._flooded

@@ -1,8 +1,8 @@
 """Everything that waits for one destination."""
 
 from collections import OrderedDict, deque
-from collections.abc import Iterator
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterator
+from typing import Generic, Protocol, TypeVar
 
 
 class Queueable(Protocol):
@@ -21,9 +21,7 @@ class Queueable(Protocol):
 
 C = TypeVar("C", bound=Queueable)
 
-Source: TypeAlias = bytes | int | None
-"""Where cargo came from: a neighbour's id, the number of a local flow, or None for cargo taken
-back from a link that failed."""
+S = TypeVar("S", bound=Hashable)
 
 
 class SubQueue(deque[C]):
@@ -31,7 +29,7 @@ class SubQueue(deque[C]):
     packets: int
 
 
-class Backlog(Generic[C]):
+class Backlog(Generic[S, C]):
     """One FIFO lane per source. Lanes take turns.
 
     So a ping does not wait behind a bulk transfer, nor local traffic behind a mobile's cargo.
@@ -40,13 +38,11 @@ class Backlog(Generic[C]):
     __slots__ = ("packets", "size", "subqueues")
 
     def __init__(self) -> None:
-        self.subqueues: OrderedDict[Source, SubQueue[C]] = (
-            OrderedDict()
-        )  # in turn order, none empty
+        self.subqueues: OrderedDict[S, SubQueue[C]] = OrderedDict()  # in turn order, none empty
         self.packets = 0
         self.size = 0
 
-    def push(self, source: Source, cargo: C, *, at_head: bool = False) -> None:
+    def push(self, source: S, cargo: C, *, at_head: bool = False) -> None:
         subqueue = self.subqueues.get(source)
         if subqueue is None:
             subqueue = self.subqueues[source] = SubQueue()
@@ -59,15 +55,15 @@ class Backlog(Generic[C]):
         self.packets += cargo.count
         self.size += cargo.size
 
-    def pop(self, source: Source) -> C:
+    def pop(self, source: S) -> C:
         """Take the head of a lane, and send the lane to the back of the turn."""
         self.subqueues.move_to_end(source)
         return self._removed(source, self.subqueues[source].popleft())
 
-    def pop_newest(self, source: Source) -> C:
+    def pop_newest(self, source: S) -> C:
         return self._removed(source, self.subqueues[source].pop())
 
-    def length(self, source: Source) -> int:
+    def length(self, source: S) -> int:
         subqueue = self.subqueues.get(source)
         return subqueue.packets if subqueue else 0
 
@@ -82,7 +78,7 @@ class Backlog(Generic[C]):
             (subqueue[0].expires for subqueue in self.subqueues.values()), default=float("inf")
         )
 
-    def _removed(self, source: Source, cargo: C) -> C:
+    def _removed(self, source: S, cargo: C) -> C:
         subqueue = self.subqueues[source]
         if not subqueue:
             del self.subqueues[source]

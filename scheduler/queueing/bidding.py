@@ -59,6 +59,12 @@ class BidAccount:
     def rate(self) -> float:
         return self._bytes / self._seconds
 
+    def reweigh(self, weight: float) -> None:
+        self.weight = weight
+
+    def set_toll(self, toll: float) -> None:
+        self.toll = toll
+
     def spend(self, now: float, size: int) -> None:
         self.used_at = now
         self._bytes += size

@@ -41,8 +41,12 @@ class ContactHistory:
     """Waits are told as classes: class n is up to 2**n seconds. So they seldom change."""
 
     def __init__(self) -> None:
-        self.lists_expected_only = False
+        self._lists_expected_only = False
         self._peers: dict[bytes, _Peer] = {}
+
+    def list_expected_only(self) -> None:
+        """Leave out of `wait_classes` the peers that were met by chance."""
+        self._lists_expected_only = True
 
     def arrived(self, now: float, peer: bytes) -> None:
         history = self._history(now, peer)
@@ -75,7 +79,7 @@ class ContactHistory:
             peer: min(ceil(log2(history.expected_wait(now))), MAX_WAIT_CLASS)
             for peer, history in self._peers.items()
             if history.absence(now) < FORGET_SECONDS
-            and (history.promise or not self.lists_expected_only)
+            and (history.promise or not self._lists_expected_only)
         }
 
     def _history(self, now: float, peer: bytes) -> _Peer:

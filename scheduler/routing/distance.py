@@ -34,12 +34,46 @@ def last_resort(cost: int) -> int:
     return 16 * cost
 
 
-def revisit_seconds(distance: int) -> float:
-    """Somewhat less than the time between two calls of the mobiles on a way of this length.
+def is_contact_cost(cost: int) -> bool:
+    """Is a step of this cost a contact, and not a hop within a cluster?"""
+    return cost >= MIN_CONTACT_COST
 
-    Getting on and off costs three waits, and a class rounds each of them up by as much as double.
+
+class Distance(NamedTuple):
+    """The length of a route: its waits for contacts, and its hops within clusters.
+
+    Both are held in one sum, so that the shortest-path search adds and compares plain integers.
+    Each second of waiting costs MIN_CONTACT_COST, and the hops make up the remainder.
     """
-    return distance / MIN_CONTACT_COST / 6
+
+    cost: int
+
+    @property
+    def hops(self) -> int:
+        return self.cost % MIN_CONTACT_COST
+
+    @property
+    def has_contact(self) -> bool:
+        return is_contact_cost(self.cost)
+
+    @property
+    def revisit_seconds(self) -> float:
+        """Somewhat less than the time between two visits of the mobiles on this route.
+
+        Getting on and off costs three waits, and a wait class rounds each up by as much as double.
+        """
+        return self.cost / MIN_CONTACT_COST / 6
+
+
+class Via(NamedTuple):
+    """The cost of reaching a destination by one neighbour, in two parts."""
+
+    first_hop: int
+    remaining: int
+
+    @property
+    def total(self) -> int:
+        return self.first_hop + self.remaining
 
 
 class Distances:
@@ -54,10 +88,10 @@ class Distances:
             neighbour: _shortest_paths(graph, neighbour, here) for neighbour in self._first_hops
         }
 
-    def through(self, destination: bytes) -> dict[bytes, tuple[int, int]]:
+    def through(self, destination: bytes) -> dict[bytes, Via]:
         """For each first hop that leads there: its own cost, and the distance left after it."""
         return {
-            neighbour: (self._first_hops[neighbour], left)
+            neighbour: Via(self._first_hops[neighbour], left)
             for neighbour, beyond in self._beyond.items()
             if (left := beyond.get(destination)) is not None
         }
@@ -76,7 +110,7 @@ def congested_next_hops(
     here: bytes,
     destination: bytes,
     queues: Mapping[bytes, QueueCost],
-) -> dict[bytes, tuple[int, int, float]]:
+) -> dict[bytes, tuple[Via, float]]:
     """Like `Distances.through`, with the tolls after each first hop.
 
     A long queue counts for cargo that leaves it by a contact, and for cargo that a mobile lands
@@ -95,7 +129,7 @@ def congested_next_hops(
             settled[node] = distance, toll
             for other in graph.get(node, {}):
                 if other != here and other not in settled and (cost := graph[other].get(node)):
-                    leaving = queues.get(other, clear) if cost >= MIN_CONTACT_COST else clear
+                    leaving = queues.get(other, clear) if is_contact_cost(cost) else clear
                     landed = landing(other, node)
                     cost += leaving.cost + landed.cost
                     heappush(frontier, (distance + cost, toll + leaving.toll + landed.toll, other))
@@ -103,8 +137,8 @@ def congested_next_hops(
     for neighbour, cost in graph.get(here, {}).items():
         if neighbour in settled:
             (left, toll), landed = settled[neighbour], landing(here, neighbour)
-            own = queues.get(here, clear) if cost >= MIN_CONTACT_COST else clear
-            ways[neighbour] = cost + own.cost, left + landed.cost, toll + landed.toll
+            own = queues.get(here, clear) if is_contact_cost(cost) else clear
+            ways[neighbour] = Via(cost + own.cost, left + landed.cost), toll + landed.toll
     return ways
 
 

@@ -7,18 +7,16 @@ ways are full, and a full neighbour pushes back by granting no room.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import Enum, auto
 from math import inf
 from typing import Generic, Protocol, TypeVar
 
-from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
-
-from .distance import MIN_CONTACT_COST
+from .credit import MIN_ROOM, Credit
+from .distance import MIN_CONTACT_COST, Distance, Via, is_contact_cost
 
 RELAY_QUEUE_SECONDS = 0.020
 """A relay takes in what it can pass on in this time: enough to ride out a busy processor."""
-MIN_ROOM = 4
-"""Packets that any queue may take, however slowly it drains."""
 LONG_QUEUE_SCALE = 1500
 """Packets waiting for a contact that weigh as much as one packet inside a cluster."""
 MANY_QUEUES = 32
@@ -43,32 +41,6 @@ DELAY_MEMORY_SECONDS = 10.0
 RETURN_SECONDS = 0.050
 """How long a packet rests before going back where it came from. Two neighbours that disagree
 about the way settle it sooner than that, so they do not play ping-pong."""
-
-
-@dataclass(slots=True)
-class Credit:
-    """One neighbour's queue for one destination, as far as we know it."""
-
-    backlog: int = 0
-    room: int = MIN_ROOM  # packets that it will take beyond those it has acknowledged
-    unacked: int = 0
-    delay: float = 0.0  # from the neighbour onward
-    used_at: float = -inf
-    split: BidSplit = field(default_factory=BidSplit)
-    sent: float = 0.0  # packets, lately
-    advertised_weight: float = DEFAULT_WEIGHT
-    advertised_backlog: int = 0
-    advertised_at: float = -inf
-    handed: float = 0.0  # packets, in all
-    visit_limit: float = inf  # the most that those may come to, at a call of a mobile that chooses
-
-    @property
-    def is_open(self) -> bool:
-        return self.unacked < self.room and self.handed < self.visit_limit
-
-    @property
-    def is_spent(self) -> bool:
-        return self.handed >= self.visit_limit
 
 
 class Link(Protocol):
@@ -106,23 +78,31 @@ class NextHop(Generic[L]):
         return self.link.rtt + self.credit.delay
 
 
+class RouteKind(Enum):
+    """Whether a route takes a mobile, as seen from this node."""
+
+    CONNECTED = auto()  # it has no contact on it
+    FERRIED = auto()  # it has a contact further on
+    BOARDING = auto()  # its next step is a contact, so packets wait here
+
+
+# An enum's member is slow to look up, and these are needed for every packet.
+CONNECTED, FERRIED, BOARDING = RouteKind
+
+
 @dataclass(frozen=True, slots=True)
 class NextHopSet:
-    """Where packets for one destination may go from here."""
+    """The neighbours to which packets for one destination may be sent."""
 
-    distance: int
-    detours: Mapping[bytes, int]  # for each neighbour that may have them, its extra hops
-    boards_here: bool  # the best way on is a contact, so this is where they wait
-    toll: float = 0.0  # for each byte, on the best way
-    is_on_demand: bool = False  # the cargo waits for a mobile that chooses its routes, or rides one
-
-    @property
-    def is_ferried(self) -> bool:
-        return self.distance >= MIN_CONTACT_COST
+    distance: Distance
+    detours: Mapping[bytes, int]  # for each of those neighbours, the extra hops that it takes
+    kind: RouteKind
+    toll: float = 0.0  # for each byte, on the best route
+    is_on_demand: bool = False  # packets wait for a mobile that chooses its routes, or ride one
 
 
 def select_next_hops(
-    through: Mapping[bytes, tuple[int, int]], uncongested: int = 0, leeway: int = 0
+    through: Mapping[bytes, Via], uncongested: int = 0, leeway: int = 0
 ) -> NextHopSet | None:
     """Choose the directions, given each first hop's cost and the distance left after it.
 
@@ -131,25 +111,27 @@ def select_next_hops(
     """
     if not through:
         return None
-    distance = min(map(sum, through.values()))
+    distance = min(via.total for via in through.values())
     tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
-    boards_here = any(
-        cost >= MIN_CONTACT_COST and left < distance
+    is_boarding = any(
+        is_contact_cost(cost) and left < distance
         for cost, left in through.values()
         if cost + left - leeway <= distance + tolerance
     )
     detours = {}
     for neighbour, (cost, left) in through.items():
-        if cost >= MIN_CONTACT_COST:
+        if is_contact_cost(cost):
             # Links exist only during contacts, when the wait is over: any progress will do.
             if left < distance:
                 detours[neighbour] = 0
-        elif not boards_here:
+        elif not is_boarding:
             extra = cost + left - distance
             is_nearly_as_good = MIN_CONTACT_COST / 2 < extra <= tolerance
             if extra <= MAX_DETOUR or is_nearly_as_good:  # the second: by another gateway
                 detours[neighbour] = min(extra, MAX_DETOUR)
-    return NextHopSet(distance, detours, boards_here)
+    shortest = Distance(distance)
+    kind = BOARDING if is_boarding else FERRIED if shortest.has_contact else CONNECTED
+    return NextHopSet(shortest, detours, kind)
 
 
 def over_links(
@@ -234,6 +216,6 @@ def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
     )
 
 
-def advertised_backlog(packets: int, *, boards_here: bool) -> int:
+def advertised_backlog(packets: int, *, is_boarding: bool) -> int:
     """The queue length to advertise. A queue that waits for a contact is long by nature."""
-    return packets // LONG_QUEUE_SCALE if boards_here else packets
+    return packets // LONG_QUEUE_SCALE if is_boarding else packets

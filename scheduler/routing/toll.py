@@ -68,8 +68,8 @@ class ContactRounds:
 class Toll:
     def __init__(self, now: float) -> None:
         self.price = 0.0  # in weight, for each byte a second
-        self.arrived_bytes = 0  # in this round, like the next
-        self.sent_bytes = 0
+        self._arrived_bytes = 0  # in this round, like the next
+        self._sent_bytes = 0
         self.began_at = now
         self._share = 1.0
         self.strain_seconds = 0.0
@@ -94,21 +94,27 @@ class Toll:
         self._is_open, self._is_busy = is_open, is_open and backlog_bytes > 0
         self._least_backlog = min(self._least_backlog, relayed_bytes)
 
+    def note_arrived(self, size: int) -> None:
+        self._arrived_bytes += size
+
+    def note_sent(self, size: int) -> None:
+        self._sent_bytes += size
+
     def take_back(self, size: int) -> None:
         """Bytes that were counted as sent, and then as arrived, since a link lost them."""
-        size = min(size, self.sent_bytes)
-        self.sent_bytes -= size
-        self.arrived_bytes -= size
+        size = min(size, self._sent_bytes)
+        self._sent_bytes -= size
+        self._arrived_bytes -= size
 
     def settle(self, now: float, weight: float, round_seconds: float) -> None:
         """End a round, and set the price for the flows that together have this weight."""
-        lasted, came, was_open = now - self.began_at, self.arrived_bytes, self._open_seconds
-        latest = lasted, was_open, self._busy_seconds, came, self.sent_bytes
+        lasted, came, was_open = now - self.began_at, self._arrived_bytes, self._open_seconds
+        latest = lasted, was_open, self._busy_seconds, came, self._sent_bytes
         rounds, standing = lasted / round_seconds, self._least_backlog
         kept = exp(-rounds / MEMORY_ROUNDS)
         self._sums = [kept * old + new for old, new in zip(self._sums, latest, strict=True)]
         self.began_at, self._least_backlog = now, inf
-        self._open_seconds = self._busy_seconds = self.arrived_bytes = self.sent_bytes = 0
+        self._open_seconds = self._busy_seconds = self._arrived_bytes = self._sent_bytes = 0
         self._arrivals.append((lasted, came))
         seconds, open_seconds, busy_seconds, arrived, sent = self._sums
         if not (was_open and sent):

@@ -156,7 +156,9 @@ def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
         subnets=tuple(ip_network(f"fd78:{n}::/64") for n in range(16)),
     ).node._flooding
     flooding._owed = {Neighbour(number): {} for number in range(300)}
-    flooding.metrics = {(Metric.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_METRICS)}
+    flooding.advertise_metrics(
+        {(Metric.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_METRICS)}
+    )
     for number in range(MAX_PEERS):
         flooding.contact_history.arrived(0, number.to_bytes(6))
     heard = Entry.decode(0, flooding._issue(0, flooding._describe(0)).encode(0)).node

@@ -5,7 +5,8 @@ import pytest
 from ferryd.scheduler.queueing import access_class, admission
 from ferryd.scheduler.queueing.admission import Admission
 from ferryd.scheduler.queueing.bidding import BidAccount, BidSplit
-from ferryd.scheduler.routing.next_hop import MIN_ROOM, Credit, is_pushed_back
+from ferryd.scheduler.routing.credit import MIN_ROOM, Credit
+from ferryd.scheduler.routing.next_hop import is_pushed_back
 from ferryd.scheduler.routing.toll import MAX_STRAIN_ROUNDS, ContactRounds, Toll
 
 ROUND = 20.0
@@ -72,7 +73,8 @@ def rounds_of(toll, offered, capacity=100_000, weight=50):
         began, rate = toll.began_at, min(most, weight / toll.price if toll.price else most)
         backlog += rate * ROUND
         sent = min(backlog, capacity * ROUND)
-        toll.arrived_bytes, toll.sent_bytes = rate * ROUND, sent
+        toll.note_arrived(rate * ROUND)
+        toll.note_sent(sent)
         toll.observe(began, backlog, backlog, is_open=True)
         backlog -= sent
         toll.observe(began + sent / capacity, backlog, backlog, is_open=True)

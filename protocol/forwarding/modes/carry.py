@@ -15,12 +15,13 @@ from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.wire.frames import QueueReport
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.access_class import by_bid
-from ferryd.scheduler.queueing.backlog import Source
-from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, OVERHEAD_BYTES, BidAccount
+from ferryd.scheduler.queueing.source import UNTRACKED, LocalFlow, Source
 from ferryd.scheduler.routing import next_hop
-from ferryd.scheduler.routing.next_hop import MANY_QUEUES, NextHop
+from ferryd.scheduler.routing.credit import MIN_ROOM
+from ferryd.scheduler.routing.next_hop import BOARDING, CONNECTED, MANY_QUEUES, NextHop
 
-from .carry_queue import CarryQueue
+from .carry_queue import CarryQueue, airtime_bytes
+from .ferried import Exit
 from .policy import Policy, PolicyContext, queue_in
 from .tolls import Tolls
 from .waitlist import Waitlist
@@ -53,15 +54,15 @@ class Carry(Policy):
 
     def admit(self, now: float, packet: Packet) -> PacketQueue | None:
         if queue := self._queue(now, packet.destination):
-            if not queue.is_ferried:
+            if queue.route_kind is CONNECTED:
                 self._context.shorten_life(now, packet)
             flow = queue.ingress.enter(now, packet)
             if flow not in queue.accounts:
-                account = BidAccount(now, queue.ingress.weight(flow) or DEFAULT_WEIGHT)
-                self._open_account(queue, flow, account)
-            if queue.boards_here:
-                queue.has_landed = False
-                self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
+                queue.open_local(now, flow)
+                self._active[queue.destination] = queue
+            if queue.route_kind is BOARDING:
+                queue.ferried_traffic(now).leave_by(Exit.BY_CONTACT)
+                self._tolls.arrived(now, queue, packet)
             self._push(queue, flow, packet)
         return queue
 
@@ -70,33 +71,26 @@ class Carry(Policy):
             packet.set_gateways()
         if not (queue := self._queue(now, packet.destination)):
             return False
-        source = link.neighbour if link else None
-        if queue.boards_here or not link or link.is_contact:
+        source = link.source if link else UNTRACKED
+        is_boarding = queue.route_kind is BOARDING
+        if link and not (is_boarding or link.is_contact):
+            is_new = queue.open_relayed(now, link)
+        else:
+            ferried = queue.ferried_traffic(now)
+            self._tolls.arrived(now, queue, packet)
             if link:
-                queue.has_landed = not queue.boards_here
-            cargo = self._tolls.cargo_arrived(now, queue, packet.origin, _cost(packet))
-            if queue.toll and not link:  # it has neither left, nor come anew
-                queue.toll.take_back(_cost(packet))
-            if queue.accounts.get(source) is not cargo:
-                queue.feeders.pop(source, None)
-                self._open_account(queue, source, cargo)
-        elif queue.feeders.get(source) is not link:
-            queue.feeders[source] = link
-            weight = link.weights.get(packet.destination, DEFAULT_WEIGHT)
-            self._open_account(queue, source, BidAccount(now, weight))
+                ferried.leave_by(Exit.BY_CONTACT if is_boarding else Exit.INTO_CLUSTER)
+            elif ferried.toll:  # a link gave it back, so it has neither left nor arrived
+                ferried.toll.take_back(airtime_bytes(packet))
+            is_new = queue.open_ferried(source, ferried)
+        if is_new:
+            self._active[queue.destination] = queue
         self._push(queue, source, packet)
         return True
 
     def reweigh(self) -> None:
         for queue in self._queues.values():
-            queue.ingress.weigh(self._context.weights(queue.destination))
-            for flow, account in queue.accounts.items():
-                if isinstance(flow, int):
-                    account.weight = queue.ingress.weight(flow) or DEFAULT_WEIGHT
-
-    def _open_account(self, queue: CarryQueue, source: Source, account: BidAccount) -> None:
-        queue.accounts[source] = account
-        self._active[queue.destination] = queue
+            queue.reweigh(self._context.weights(queue.destination))
 
     def _push(self, queue: CarryQueue, source: Source, packet: Packet) -> None:
         self._memory.push(queue, source, packet)
@@ -109,7 +103,7 @@ class Carry(Policy):
         revision = self._context.directory.metrics_revision + self._tolls.revision
         if self._metrics_revision != revision:
             self._metrics_revision = revision
-            self._context.plan += 1
+            self._context.invalidate_routes()
             self.replan(now)
         self._retry_at = inf
         if self._waitlist:
@@ -192,12 +186,12 @@ class Carry(Policy):
     def _send(
         self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], bid: float
     ) -> None:
-        packet, account = self._memory.pop(queue, source), queue.accounts[source]
+        packet = self._memory.pop(queue, source)
         if packet.shape:
             packet = self._shortened(now, queue, source, hop, packet)
         drop = Drop.EXPIRED if packet.expires <= now else None
-        if isinstance(source, int) and not drop:
-            if not queue.is_ferried:
+        if isinstance(source, LocalFlow) and not drop:
+            if queue.route_kind is CONNECTED:
                 behind, needed = queue.backlog.length(source), hop.link.needed_queue_seconds
                 drop = queue.ingress.police(now, source, packet, behind, needed)
             if not drop:
@@ -205,16 +199,8 @@ class Carry(Policy):
         if drop:
             self._context.output.drop(drop, packet.count)
             return
-        link, cost = hop.link, _cost(packet)
-        link.send_packet(now, packet, by_bid(bid, link.contention.best_other_bid))
-        account.spend(now, cost)
-        hop.credit.sent += packet.count
-        queue.drain.count += packet.count
-        if queue.toll and (account is queue.cargo if queue.has_landed else link.is_contact):
-            queue.toll.sent_bytes += cost
-        if isinstance(source, bytes):
-            waited = now - packet.queued_at
-            queue.delay += ((waited if waited < 1 else 1.0) + hop.delay - queue.delay) / 4
+        hop.link.send_packet(now, packet, by_bid(bid, hop.link.contention.best_other_bid))
+        queue.note_sent(now, source, hop, packet)
 
     def _shortened(
         self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], train: Packet
@@ -222,7 +208,7 @@ class Carry(Policy):
         """As much of a train as may take this way in one piece. The rest stays in its lane."""
         credit = hop.credit
         by_rate = hop.link.train_bytes(now) * train.count / len(train.payload)
-        most = min(by_rate, credit.room, credit.visit_limit - credit.handed)
+        most = min(by_rate, credit.room, credit.visit_limit - credit.total_packets)
         if most >= train.count:
             return train
         first, *rest = train.split(max(int(most), 1))
@@ -250,7 +236,7 @@ class Carry(Policy):
                 continue
             weight = queue.pass_weight_on(now, value)
             for hop in queue.next_hops if value else ():
-                if hop.credit.unacked or not (hop.detour or hop.credit.is_spent):
+                if hop.credit.unacked or not (hop.detour or hop.credit.is_at_visit_limit):
                     kept, contention = hop.credit.split.kept, hop.link.contention
                     claims[contention] = max(claims[contention], value * kept)
                     weights[hop.link] += weight * kept
@@ -272,23 +258,26 @@ class Carry(Policy):
         self._ready = {
             destination: queue
             for destination, queue in self._queues.items()
-            if (queue.backlog.packets or queue.toll) and self._steered(now, queue).next_hops
+            if (queue.backlog.packets or (queue.ferried and queue.ferried.toll))
+            and self._routed(now, queue).next_hops
         }
 
-    def _steered(self, now: float, queue: CarryQueue) -> CarryQueue:
+    def _routed(self, now: float, queue: CarryQueue) -> CarryQueue:
+        """Returns the queue, with its next hops brought up to date."""
         context = self._context
-        if queue.plan != context.plan:
-            strain = queue.toll.strain_seconds if queue.toll and not queue.overflows else 0.0
-            queue.steer(context.routes().cheapest(queue.destination, strain), context.links)
-            queue.plan = context.plan
-            queue.observe(now)
+        if queue.route_revision != context.route_revision:
+            strain = queue.ferried.strain_seconds if queue.ferried else 0.0
+            hop_set = context.routes().cheapest(queue.destination, strain)
+            queue.reroute(now, context.route_revision, hop_set, context.links)
         return queue
 
     def _queue(self, now: float, destination: NodeId) -> CarryQueue | None:
         queue = self._queues.get(destination) or queue_in(
             self._queues, destination, partial(self._new_queue, now)
         )
-        return queue if not queue or queue.plan == self._context.plan else self._steered(now, queue)
+        if queue and queue.route_revision != self._context.route_revision:
+            self._routed(now, queue)
+        return queue
 
     def _new_queue(self, now: float, destination: NodeId) -> CarryQueue:
         return CarryQueue(now, destination, self._context.ingress(destination))
@@ -298,17 +287,21 @@ class Carry(Policy):
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         queue = self._queues.get(destination)
         if queue is None:
-            return QueueReport(destination, 0, next_hop.MIN_ROOM, 0)
-        room = self._memory.room(self._steered(now, queue).backlog.size)
+            return QueueReport(destination, 0, MIN_ROOM, 0)
+        room = self._memory.room(self._routed(now, queue).backlog.size)
         # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
-        if not (link.is_contact or queue.boards_here):
-            queued = queue.backlog.length(link.neighbour)
+        if not (link.is_contact or queue.route_kind is BOARDING):
+            queued = queue.backlog.length(link.source)
             room = min(room, next_hop.relay_room(queued, queue.drain.per_second(now), link.rtt))
-        delay = 0.0 if queue.boards_here else queue.delay
-        return QueueReport(destination, queue.pressure(), room, round(delay * 1000))
+        delay = 0.0 if queue.route_kind is BOARDING else queue.delay
+        return QueueReport(destination, queue.advertised_backlog(), room, round(delay * 1000))
 
     def backlogs(self) -> dict[NodeId, int]:
-        return {node: level for node, queue in self._queues.items() if (level := queue.pressure())}
+        return {
+            node: level
+            for node, queue in self._queues.items()
+            if (level := queue.advertised_backlog())
+        }
 
     def queues(self) -> Iterator[PacketQueue]:
         return iter(self._queues.values())
@@ -320,7 +313,3 @@ class Carry(Policy):
     def tolls(self) -> dict[NodeId, float]:
         paying = (queue for queue in self._active.values() if queue.own_weight())
         return {queue.destination: queue.toll_ahead for queue in paying if queue.toll_ahead}
-
-
-def _cost(packet: Packet) -> int:
-    return len(packet.payload) + OVERHEAD_BYTES * packet.count

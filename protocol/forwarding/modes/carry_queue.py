@@ -1,14 +1,15 @@
-"""One destination's queue in `carry`: its ways, its lanes' accounts, and what it passes on."""
+"""One destination's queue in `carry`: its next hops, and the bid account of each sub-queue."""
 
+from collections.abc import Iterable
 from math import inf
 
 from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.common.settings import FlowWeight
 from ferryd.protocol.forwarding.ingress import Ingress
 from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.wire.frames import MAX_COUNT
-from ferryd.protocol.wire.packet import BOOKKEEPING_BYTES
-from ferryd.scheduler.queueing.backlog import Source
+from ferryd.protocol.wire.packet import BOOKKEEPING_BYTES, Packet
 from ferryd.scheduler.queueing.bidding import (
     DEFAULT_WEIGHT,
     MEMORY_SECONDS,
@@ -16,142 +17,205 @@ from ferryd.scheduler.queueing.bidding import (
     BidAccount,
 )
 from ferryd.scheduler.queueing.rate_meter import RateMeter
+from ferryd.scheduler.queueing.source import LocalFlow, Neighbour, Source
 from ferryd.scheduler.routing import next_hop
-from ferryd.scheduler.routing.distance import MIN_CONTACT_COST, revisit_seconds
-from ferryd.scheduler.routing.next_hop import NextHop, NextHopSet
-from ferryd.scheduler.routing.toll import Toll
+from ferryd.scheduler.routing.next_hop import BOARDING, CONNECTED, FERRIED, NextHop, NextHopSet
+
+from .ferried import Exit, FerriedTraffic
 
 STANDING_PACKETS = 2
-"""A lane with fewer is passing through, and makes no claim on the air."""
+"""Packets that a sub-queue must hold to contend for the channel. One is just passing through."""
 NOTABLE_CHANGE = 0.03
-NEWS_ROUND_TRIPS = 4
-REMINDER_SECONDS = 2.0
-"""A neighbour is told the weight behind our packets when it changes so much, and again so often."""
-MIN_WAY_SHARE = 0.1
-"""Of the weight, for a way that has carried little: or else it would never carry more."""
-BOARDING_SAVINGS = 4
-"""A flow that can spend only during contacts may save up over a gap this many times the usual."""
+"""Relative change of a weight that is worth an early update to the next hop. A smaller one would
+hardly move the flows' shares."""
+UPDATE_ROUND_TRIPS = 4
+"""Round trips between two such updates, at least, so that each can take effect before the next."""
+REFRESH_SECONDS = 2.0
+"""Seconds after which a weight is sent again unchanged, since nothing retransmits a lost one."""
+REFRESH_ROUND_TRIPS = 8
+"""Round trips added to that time, so that refreshes take little of a slow link."""
+MIN_HOP_SHARE = 0.1
+"""Share of the weight that a little-used next hop still gets, or it could never carry more."""
+BOARDING_BURST_FACTOR = 4
+"""A flow that can send only during contacts saves tokens over this many expected gaps between
+them, so that it can still fill a mobile that comes late."""
+
+
+def airtime_bytes(packet: Packet) -> int:
+    """What a packet or train costs the channel, headers and ACKs included."""
+    return len(packet.payload) + OVERHEAD_BYTES * packet.count
 
 
 class CarryQueue(PacketQueue):
     def __init__(self, now: float, destination: NodeId, ingress: Ingress) -> None:
         super().__init__(destination)
         self.ingress = ingress
-        self.drain = RateMeter(now)
-        self.delay = 0.0  # for packets that we relay, from their arrival here onward
-        self.plan = -1  # the plan that the next were worked out for
+        self.drain = RateMeter(now)  # packets
+        self.delay = 0.0  # seconds that relayed packets take from here to the destination
+        self.route_revision = -1  # of the routes from which the next four were worked out
         self.next_hops: list[NextHop[Link]] = []
-        self.is_ferried = False  # as last known: it outlasts a break in the way
-        self.boards_here = False
-        self.is_on_demand = False
-        self.has_landed = True  # the latest cargo is to go on through the cluster
-        self.overflows = False  # it holds more cargo than a round takes away
-        self.toll_ahead = 0.0
-        self.accounts: dict[Source, BidAccount] = {}  # the lanes of a long queue share `cargo`
-        self.feeders: dict[Source, Link] = {}  # of the other lanes that neighbours fill
-        self.cargo: BidAccount | None = None
-        self.toll: Toll | None = None
-        self.origins: dict[NodeId, float] = {}  # of the cargo, and when some last came
-        self._saving_seconds = 0.0
+        self.route_kind = CONNECTED  # while there is no route, that of the last one
+        self.is_on_demand = False  # it waits for a mobile that chooses its routes, or rides one
+        self.toll_ahead = 0.0  # the sum of the tolls on the route
+        self.accounts: dict[Source, BidAccount] = {}
+        self.ferried: FerriedTraffic | None = None  # from its first ferried packet on
+        self._upstream: dict[Source, Link] = {}  # for sub-queues filled from within the cluster
+        self._burst_seconds = 0.0  # over which an account may save tokens
         self._reviewed_at = now
 
-    def steer(self, hop_set: NextHopSet | None, links: list[Link]) -> None:
-        self.next_hops, self.boards_here = (
-            next_hop.over_links(hop_set, links, self.destination),
-            False,
-        )
+    def reroute(
+        self, now: float, revision: int, hop_set: NextHopSet | None, links: list[Link]
+    ) -> None:
+        self.route_revision = revision
+        self.next_hops = next_hop.over_links(hop_set, links, self.destination)
         if hop_set:
-            self.is_ferried, self.boards_here = hop_set.is_ferried, hop_set.boards_here
+            self.route_kind = hop_set.kind
             self.toll_ahead, self.is_on_demand = hop_set.toll, hop_set.is_on_demand
-            self._saving_seconds = revisit_seconds(hop_set.distance)
-            self._saving_seconds *= BOARDING_SAVINGS if self.boards_here else 1
+            self._burst_seconds = hop_set.distance.revisit_seconds
+            self._burst_seconds *= BOARDING_BURST_FACTOR if hop_set.kind is BOARDING else 1
             for hop in self.next_hops:
                 if not hop.link.is_contact:
-                    hop.credit.split.expect(hop_set.distance % MIN_CONTACT_COST + hop.detour)
+                    hop.credit.split.expect(hop_set.distance.hops + hop.detour)
+        elif self.route_kind is BOARDING:
+            self.route_kind = FERRIED
+        self.observe(now)
 
-    def pressure(self) -> int:
-        return min(
-            next_hop.advertised_backlog(self.backlog.packets, boards_here=self.boards_here),
-            MAX_COUNT,
-        )
+    def advertised_backlog(self) -> int:
+        is_boarding = self.route_kind is BOARDING
+        length = next_hop.advertised_backlog(self.backlog.packets, is_boarding=is_boarding)
+        return min(length, MAX_COUNT)
 
-    def long_bytes(self) -> int:
-        """What the long queue would cost the air."""
-        return self._cargo_bytes() if self.has_landed else self._air_bytes(self.backlog.packets)
+    # Accounts
 
-    def observe(self, now: float) -> None:
-        if self.toll:
-            is_open = any(self.has_landed or hop.link.is_contact for hop in self.next_hops)
-            cargo = self._cargo_bytes()
-            backlog = cargo if self.has_landed else self.long_bytes()
-            self.toll.observe(now, backlog, cargo, is_open=is_open)
+    def open_local(self, now: float, flow: LocalFlow) -> None:
+        self.accounts[flow] = BidAccount(now, self.ingress.weight(flow) or DEFAULT_WEIGHT)
 
-    def _cargo_bytes(self) -> int:
-        subqueues = self.backlog.subqueues.items()
-        return self._air_bytes(
-            sum(q.packets for by, q in subqueues if self.accounts[by] is self.cargo)
-        )
+    def open_relayed(self, now: float, link: Link) -> bool:
+        """Give a neighbour in the cluster its own account. Returns whether that is new."""
+        if self._upstream.get(link.source) is link:
+            return False
+        self._upstream[link.source] = link
+        weight = link.weights.get(self.destination, DEFAULT_WEIGHT)
+        self.accounts[link.source] = BidAccount(now, weight)
+        return True
 
-    def _air_bytes(self, packets: int) -> int:
-        each = self.backlog.size // (self.backlog.packets or 1) - BOOKKEEPING_BYTES + OVERHEAD_BYTES
-        return packets * each
+    def open_ferried(self, source: Source, ferried: FerriedTraffic) -> bool:
+        """Have a sub-queue share the ferried traffic's account. Returns whether that is new."""
+        if self.accounts.get(source) is ferried.account:
+            return False
+        self._upstream.pop(source, None)
+        self.accounts[source] = ferried.account
+        return True
+
+    def reweigh(self, weights: Iterable[FlowWeight]) -> None:
+        self.ingress.weigh(weights)
+        for source, account in self.accounts.items():
+            if isinstance(source, LocalFlow):
+                account.reweigh(self.ingress.weight(source) or DEFAULT_WEIGHT)
 
     def own_weight(self) -> float:
-        return sum(each.weight for source, each in self.accounts.items() if isinstance(source, int))
+        """The total weight of this host's flows."""
+        accounts = self.accounts.items()
+        return sum(each.weight for source, each in accounts if isinstance(source, LocalFlow))
 
     def value_of(self, source: Source) -> float:
         return self.accounts[source].value
 
+    def note_sent(self, now: float, source: Source, hop: NextHop[Link], packet: Packet) -> None:
+        account, size = self.accounts[source], airtime_bytes(packet)
+        account.spend(now, size)
+        self.drain.add(packet.count)
+        if (ferried := self.ferried) and ferried.toll:
+            by_contact = ferried.exit is Exit.BY_CONTACT
+            if hop.link.is_contact if by_contact else account is ferried.account:
+                ferried.toll.note_sent(size)
+        if isinstance(source, Neighbour):
+            waited = now - packet.queued_at
+            self.delay += ((waited if waited < 1 else 1.0) + hop.delay - self.delay) / 4
+
+    # Ferried traffic
+
+    def ferried_traffic(self, now: float) -> FerriedTraffic:
+        if self.ferried is None:
+            self.ferried = FerriedTraffic(now)
+        return self.ferried
+
+    def long_queue_bytes(self, ferried: FerriedTraffic) -> int:
+        """The airtime of all that must leave by the same exit as the ferried traffic."""
+        if ferried.exit is Exit.BY_CONTACT:
+            return self._airtime_of(self.backlog.packets)
+        return self._ferried_bytes(ferried)
+
+    def observe(self, now: float) -> None:
+        """Show the toll how much waits, and whether it could leave."""
+        if (ferried := self.ferried) and ferried.toll:
+            relayed = self._ferried_bytes(ferried)
+            if ferried.exit is Exit.BY_CONTACT:
+                backlog = self.long_queue_bytes(ferried)
+                is_open = any(hop.link.is_contact for hop in self.next_hops)
+            else:
+                backlog, is_open = relayed, bool(self.next_hops)
+            ferried.toll.observe(now, backlog, relayed, is_open=is_open)
+
+    def _ferried_bytes(self, ferried: FerriedTraffic) -> int:
+        subqueues, account = self.backlog.subqueues.items(), ferried.account
+        packets = sum(q.packets for source, q in subqueues if self.accounts[source] is account)
+        return self._airtime_of(packets)
+
+    def _airtime_of(self, packets: int) -> int:
+        """Estimate the airtime of that many packets from the queue's mean packet size."""
+        each = self.backlog.size // (self.backlog.packets or 1) - BOOKKEEPING_BYTES + OVERHEAD_BYTES
+        return packets * each
+
     # Reviews
 
     def review(self, now: float) -> float:
-        """Let time pass for the accounts. Returns the best value of a lane that stands waiting."""
+        """Update the accounts, and close idle ones. Returns the best value of a standing queue."""
         subqueues, best = self.backlog.subqueues, 0.0
         for source, account in list(self.accounts.items()):
-            if isinstance(source, int):
-                account.toll = self.toll_ahead
-            elif link := self.feeders.get(source):
-                account.weight = link.weights.get(self.destination, DEFAULT_WEIGHT)
-            account.review(now, self._saving_seconds)
+            if isinstance(source, LocalFlow):
+                account.set_toll(self.toll_ahead)
+            elif link := self._upstream.get(source):
+                account.reweigh(link.weights.get(self.destination, DEFAULT_WEIGHT))
+            account.review(now, self._burst_seconds)
             if subqueue := subqueues.get(source):
-                if (
-                    subqueue.packets >= STANDING_PACKETS
-                    and account.tokens >= 0
-                    and account.value > best
-                ):
+                is_standing = subqueue.packets >= STANDING_PACKETS and account.tokens >= 0
+                if is_standing and account.value > best:
                     best = account.value
-            elif now - account.used_at > MEMORY_SECONDS + (account.toll and self._saving_seconds):
+            elif now - account.used_at > MEMORY_SECONDS + (account.toll and self._burst_seconds):
                 del self.accounts[source]
-                self.feeders.pop(source, None)
+                self._upstream.pop(source, None)
         self.observe(now)
         return best
 
     def pass_weight_on(self, now: float, marginal_value: float) -> float:
-        """Tell each way what our packets have left to bid with. Returns the whole of their weight.
+        """Send each next hop the weight that our packets have left to bid with there.
 
-        A lane that gets all it asks for would pay more than it needs to, and counts for less.
+        Returns their whole weight. A sub-queue that gets all it asks for counts for less than its
+        weight, since it needs to bid no more than `marginal_value`.
         """
         elapsed, self._reviewed_at = min(now - self._reviewed_at, MEMORY_SECONDS), now
-        accounts, most = dict.fromkeys(self.accounts.values()), marginal_value or inf
-        weight = sum([min(each.value, most) * each.rate for each in accounts])
-        sent = sum([hop.credit.sent for hop in self.next_hops])
+        accounts, cap = dict.fromkeys(self.accounts.values()), marginal_value or inf
+        weight = sum([min(each.value, cap) * each.rate for each in accounts])
+        sent = sum([hop.credit.recent_packets for hop in self.next_hops])
         for hop in self.next_hops:
             credit, link = hop.credit, hop.link
-            if link.is_contact or link.neighbour == self.destination or not credit.sent:
+            if link.is_contact or link.neighbour == self.destination or not credit.recent_packets:
                 continue
             if marginal_value:
-                credit.split.shift(
-                    elapsed, onward=next_hop.is_pushed_back(credit, link.queue_seconds)
-                )
-            passed = weight * max(credit.sent / sent, MIN_WAY_SHARE) * (1 - credit.split.kept)
-            credit.sent *= 1 - elapsed / MEMORY_SECONDS
-            since = now - credit.advertised_at
-            is_news = (
-                abs(passed - credit.advertised_weight) > NOTABLE_CHANGE * credit.advertised_weight
-            )
-            if since > (
-                NEWS_ROUND_TRIPS * link.rtt if is_news else REMINDER_SECONDS + 8 * link.rtt
-            ):
-                credit.advertised_weight, credit.advertised_at = passed, now
-                link.send_weight(now, self.destination, passed)
+                is_pushed_back = next_hop.is_pushed_back(credit, link.queue_seconds)
+                credit.split.shift(elapsed, onward=is_pushed_back)
+            share = max(credit.recent_packets / sent, MIN_HOP_SHARE)
+            credit.decay(1 - elapsed / MEMORY_SECONDS)
+            self._advertise(now, hop, weight * share * (1 - credit.split.kept))
         return weight
+
+    def _advertise(self, now: float, hop: NextHop[Link], weight: float) -> None:
+        credit, link = hop.credit, hop.link
+        if abs(weight - credit.advertised_weight) > NOTABLE_CHANGE * credit.advertised_weight:
+            interval = UPDATE_ROUND_TRIPS * link.rtt
+        else:
+            interval = REFRESH_SECONDS + REFRESH_ROUND_TRIPS * link.rtt
+        if now - credit.advertised_at > interval:
+            credit.note_advertised_weight(now, weight)
+            link.send_weight(now, self.destination, weight)

@@ -16,6 +16,7 @@ from ferryd.protocol.wire.frames import MAX_COUNT, QueueReport
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing import access_class
 from ferryd.scheduler.queueing.admission import Admission
+from ferryd.scheduler.queueing.source import UNTRACKED, LocalFlow, Source
 
 from .policy import Policy, PolicyContext, queue_in
 
@@ -30,8 +31,15 @@ class AdmissionQueue(PacketQueue):
     def __init__(self, destination: NodeId, ingress: Ingress) -> None:
         super().__init__(destination)
         self.ingress = ingress
-        self.admissions: dict[int, Admission] = {}  # by flow
-        self.admitted = 0
+        self.admitted = 0  # packets, in all
+        self._admissions: dict[LocalFlow, Admission] = {}
+
+    def admission(self, now: float, flow: LocalFlow) -> Admission:
+        """The rate controller of one flow."""
+        return self._admissions.setdefault(flow, Admission(now))
+
+    def count_admitted(self) -> None:
+        self.admitted += 1
 
 
 class Classic(Policy):
@@ -77,31 +85,33 @@ class Classic(Policy):
         table: dict[NodeId, PacketQueue],
         node: NodeId,
         packet: Packet,
-        subqueue: NodeId | None = None,
+        source: Source = UNTRACKED,
     ) -> bool:
         if queue := queue_in(table, node, PacketQueue):
-            self._memory.push(queue, subqueue, packet)
+            self._memory.push(queue, source, packet)
         return queue is not None
 
     def _let_in(self, now: float, admission_queue: AdmissionQueue) -> float:
         """A flow without a weight has a rate of its own, and only memory holds it back."""
         deadline, destination = inf, admission_queue.destination
         for flow, subqueue in list(admission_queue.backlog.subqueues.items()):
-            assert isinstance(flow, int)
+            assert isinstance(flow, LocalFlow)
             count = min(len(subqueue), self._room_for_own(destination))
             if self.controls_rates and (weight := admission_queue.ingress.weight(flow)):
-                admission = admission_queue.admissions.setdefault(flow, Admission(now))
+                admission = admission_queue.admission(now, flow)
                 price, queued = self._tuning.queue_price, self._level(destination)
                 count = admission.admit(now, weight, price, queued, count)
                 deadline = min(deadline, admission.next_at)
             for _ in range(count):
-                admission_queue.admitted += 1
+                admission_queue.count_admitted()
                 packet = self._next_admitted(now, admission_queue, flow)
                 if not self._place(None, packet):
                     self._context.output.drop(Drop.TABLE_FULL)
         return deadline
 
-    def _next_admitted(self, now: float, admission_queue: AdmissionQueue, flow: int) -> Packet:
+    def _next_admitted(
+        self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
+    ) -> Packet:
         packet = self._memory.pop(admission_queue, flow)
         admission_queue.ingress.stamp(now, flow, packet)
         return packet
@@ -148,7 +158,7 @@ class Classic(Policy):
         if best:
             link, queue = best
             difference = queue.backlog.packets - link.credit(queue.destination).backlog
-            self._send(now, link, self._memory.pop(queue, None), difference)
+            self._send(now, link, self._memory.pop(queue, UNTRACKED), difference)
         return best is not None
 
     def _send(self, now: float, link: Link, packet: Packet, difference: float) -> None:
@@ -203,7 +213,7 @@ class Classic(Policy):
 
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         credit = link.credit(destination)
-        credit.advertised_backlog, credit.advertised_at = self._level(destination), now
+        credit.note_advertised_backlog(now, self._level(destination))
         room = self._memory.room(self._held_bytes(destination))
         return QueueReport(destination, credit.advertised_backlog, room, 0)
 
@@ -215,8 +225,7 @@ class Classic(Policy):
         }
         for link in self._links:
             for destination, level in levels.items():
-                credit = link.credit(destination)
-                credit.advertised_backlog = max(credit.advertised_backlog, level)
+                link.credit(destination).note_beaconed_backlog(level)
         return levels
 
     def queues(self) -> Iterator[PacketQueue]:

@@ -9,7 +9,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.wire.frames import MessageType, encode_node_values
-from ferryd.scheduler.queueing.backlog import Source
+from ferryd.scheduler.queueing.source import Source
 
 from .classic import Classic
 from .policy import PolicyContext

@@ -35,10 +35,22 @@ class PolicyContext:
         self.memory = memory
         self.output = output
         self.links: list[Link] = []
-        self.plan = 0  # grows whenever routes or links change
+        self.route_revision = 0  # grows whenever routes or links change
         self._random = identity.random
         self._routes = RouteTable(directory, self.here)
         self.weigh(settings.weights)
+
+    def add_link(self, link: Link) -> None:
+        self.links.append(link)
+        self.invalidate_routes()
+
+    def remove_link(self, link: Link) -> None:
+        self.links.remove(link)
+        self.invalidate_routes()
+
+    def invalidate_routes(self) -> None:
+        """Have each queue work out its next hops again."""
+        self.route_revision += 1
 
     def weigh(self, weights: Iterable[FlowWeight]) -> None:
         self._weights: defaultdict[NodeId, list[FlowWeight]] = defaultdict(list)
@@ -51,7 +63,7 @@ class PolicyContext:
     def routes(self) -> RouteTable:
         if self._routes.revision != self.directory.revision:
             self._routes = RouteTable(self.directory, self.here)
-            self.plan += 1
+            self.invalidate_routes()
         return self._routes
 
     def ingress(self, destination: NodeId) -> Ingress:

@@ -15,7 +15,7 @@ from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.routing.directory import MAX_METRICS, Metric
 from ferryd.protocol.wire.packet import Packet
-from ferryd.scheduler.queueing.backlog import Source
+from ferryd.scheduler.queueing.source import UNTRACKED, Source
 
 from .long_queues import LongQueues
 from .policy import PolicyContext
@@ -139,7 +139,7 @@ class SourceRouted(LongQueues):
         for long, short, level in self._feeds:
             while level > self._level(short) and (length := self._long_length(long)):
                 for _ in range(min(length, self._tuning.release_packets)):
-                    packet = self._memory.pop(self._long[long], None)
+                    packet = self._memory.pop(self._long[long], UNTRACKED)
                     packet.next_gateway = packet.next_gateway and short
                     if not self._push(self._short, short, packet):
                         self._context.output.drop(Drop.TABLE_FULL)
@@ -147,9 +147,11 @@ class SourceRouted(LongQueues):
     def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
         """Part VI: the one queue with the largest difference, of those for gateways."""
         for node in differences:
-            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[None][0].next_gateway:
+            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[UNTRACKED][
+                0
+            ].next_gateway:
                 return {node: self._tuning.contact_packets}
         return {}
 
     def _next_for(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
-        return (self._long[node], None) if self._long_length(node) else None
+        return (self._long[node], UNTRACKED) if self._long_length(node) else None

@@ -4,14 +4,15 @@ from collections.abc import Iterable
 from math import inf
 
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.routing.directory import MAX_ENTRIES, MAX_METRICS, Directory, Metric, Metrics
-from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidAccount
-from ferryd.scheduler.routing.toll import ContactRounds, Toll
+from ferryd.protocol.routing.directory import MAX_METRICS, Directory, Metric, Metrics
+from ferryd.protocol.wire.packet import Packet
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
+from ferryd.scheduler.routing.next_hop import CONNECTED
+from ferryd.scheduler.routing.toll import ContactRounds
 
-from .carry_queue import CarryQueue
+from .carry_queue import CarryQueue, airtime_bytes
+from .ferried import FerriedTraffic
 
-ORIGIN_ROUNDS = 3.0
-"""A source's weight counts for this long after the last of its cargo came."""
 MAX_ROUNDS = 2.0
 """A round ends after this many usual ones even if nobody comes, or nobody leaves."""
 NOTABLE_WAIT_ROUNDS = 0.25
@@ -32,25 +33,17 @@ class Tolls:
         self._queues: dict[NodeId, CarryQueue] = {}  # those with a toll
         self._weight_held_at: dict[NodeId, float] = {}
 
-    def cargo_arrived(self, now: float, queue: CarryQueue, origin: NodeId, size: int) -> BidAccount:
-        """Returns the account that all of a long queue's lanes share.
+    def arrived(self, now: float, queue: CarryQueue, packet: Packet) -> None:
+        """Count a ferried packet toward its queue's toll.
 
-        A chartered queue asks no toll: its length is what brings the mobile.
+        A queue for a mobile that chooses its routes asks no toll: its length brings the mobile.
         """
-        if queue.cargo is None:
-            queue.cargo = BidAccount(now, DEFAULT_WEIGHT)
         if queue.is_on_demand:
-            return queue.cargo
-        if queue.toll is None:
-            queue.toll = Toll(now)
-            self._queues[queue.destination] = queue
-        queue.toll.arrived_bytes += size
-        is_new = origin not in queue.origins
-        if not is_new or len(queue.origins) < MAX_ENTRIES:
-            queue.origins[origin] = now
-        if is_new:
-            queue.cargo.weight = queue.toll.bidding_share * self._weight(queue)
-        return queue.cargo
+            return
+        ferried = queue.ferried_traffic(now)
+        self._queues[queue.destination] = queue
+        if ferried.charge(now, packet.origin, airtime_bytes(packet)):
+            ferried.reweigh(self._origins_weight(queue.destination, ferried))
 
     def contact_began(self, now: float, peer: NodeId) -> None:
         if self._rounds.ends_with(now, peer):
@@ -60,49 +53,48 @@ class Tolls:
     def review(self, now: float, sources: Iterable[CarryQueue]) -> None:
         usual = self._rounds.usual_seconds
         for queue in list(self._queues.values()):
-            assert queue.toll
-            if now > queue.toll.began_at + MAX_ROUNDS * usual:
+            assert queue.ferried
+            assert queue.ferried.toll
+            if now > queue.ferried.toll.began_at + MAX_ROUNDS * usual:
                 self._settle(now, queue)
             else:
                 self._update(queue)
         for queue in sources:
-            if queue.is_ferried and (weight := queue.own_weight()):
+            if queue.route_kind is not CONNECTED and (weight := queue.own_weight()):
                 self._tell_weight(now, queue.destination, weight)
 
-    def _weight(self, queue: CarryQueue) -> float:
-        metric, destination = self._directory.metric, queue.destination
-        weights = (
-            metric(each, Metric.WEIGHT, destination, DEFAULT_WEIGHT) for each in queue.origins
-        )
+    def _origins_weight(self, destination: NodeId, ferried: FerriedTraffic) -> float:
+        """The total weight that the traffic's origins advertise in the directory."""
+        metric, origins = self._directory.metric, ferried.origins
+        weights = (metric(each, Metric.WEIGHT, destination, DEFAULT_WEIGHT) for each in origins)
         return sum(weights) or DEFAULT_WEIGHT
 
     def _settle(self, now: float, queue: CarryQueue) -> None:
-        assert queue.toll
-        toll, usual, backlog = queue.toll, self._rounds.usual_seconds, queue.long_bytes()
+        """End a contact round: set the queue's new price, or end its toll."""
+        ferried, usual = queue.ferried_traffic(now), self._rounds.usual_seconds
+        assert ferried.toll
         queue.observe(now)
-        toll.settle(now, self._weight(queue), usual)
-        recently = now - ORIGIN_ROUNDS * usual
-        origins = {origin: at for origin, at in queue.origins.items() if at > recently}
-        queue.origins = origins or (queue.origins if backlog else {})
-        if queue.origins and not queue.is_on_demand:
+        ferried.toll.settle(now, self._origins_weight(queue.destination, ferried), usual)
+        ferried.expire_origins(now, usual, has_backlog=queue.long_queue_bytes(ferried) != 0)
+        if ferried.origins and not queue.is_on_demand:
             self._update(queue)
         else:
-            queue.toll, queue.origins = None, {}
+            ferried.end_toll()
             del self._queues[queue.destination]
             self._tell(Metric.TOLL, queue.destination, 0.0)
             self._tell(Metric.WAIT, queue.destination, 0.0)
 
     def _update(self, queue: CarryQueue) -> None:
-        assert queue.toll
-        toll, usual, destination = queue.toll, self._rounds.usual_seconds, queue.destination
-        if queue.cargo:
-            queue.cargo.weight = toll.bidding_share * self._weight(queue)
+        ferried, usual, destination = queue.ferried, self._rounds.usual_seconds, queue.destination
+        assert ferried
+        assert ferried.toll
+        toll = ferried.toll
+        ferried.reweigh(self._origins_weight(destination, ferried))
         told = self.metrics.get((Metric.TOLL, destination), 0.0)
         if abs(toll.price - told) > NOTABLE_PRICE_CHANGE * told:
             self._tell(Metric.TOLL, destination, toll.price)
-        wait = toll.extra_wait(queue.long_bytes(), usual)
-        if queue.overflows != (wait > toll.strain_seconds):
-            queue.overflows = not queue.overflows
+        wait = toll.extra_wait(queue.long_queue_bytes(ferried), usual)
+        if ferried.note_wait(wait):
             self.revision += 1
         told = self.metrics.get((Metric.WAIT, destination), 0.0)
         if not wait or abs(wait - told) > max(NOTABLE_CHANGE * told, NOTABLE_WAIT_ROUNDS * usual):

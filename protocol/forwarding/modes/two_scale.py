@@ -8,7 +8,7 @@ from ferryd.protocol.forwarding.queues import PacketQueue
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.packet import Packet
-from ferryd.scheduler.queueing.backlog import Source
+from ferryd.scheduler.queueing.source import UNTRACKED, LocalFlow, Source
 
 from .classic import AdmissionQueue
 from .long_queues import LongQueues
@@ -33,7 +33,9 @@ class TwoScale(LongQueues):
 
     # In
 
-    def _next_admitted(self, now: float, admission_queue: AdmissionQueue, flow: int) -> Packet:
+    def _next_admitted(
+        self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
+    ) -> Packet:
         one_in = self._tuning.shadows
         if (
             not one_in
@@ -58,7 +60,7 @@ class TwoScale(LongQueues):
         table = self._shadows if packet.topic is MessageType.SHADOW else self._long
         remembers = self._role is Role.MOBILE and self._tuning.loop_prevention
         return self._push(
-            table, destination, packet, link.neighbour if link and remembers else None
+            table, destination, packet, link.source if link and remembers else UNTRACKED
         )
 
     # Out
@@ -72,7 +74,7 @@ class TwoScale(LongQueues):
         for table in (self._long, self._shadows):
             if queue := table.get(node):
                 for source in queue.backlog.subqueues:
-                    if not link or source != link.neighbour:
+                    if not link or source != link.source:
                         return queue, source
         return None
 

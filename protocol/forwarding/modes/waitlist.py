@@ -33,10 +33,9 @@ class Waitlist:
 
     def call_credited(self, links: list[Link]) -> Iterator[NodeId]:
         for link in links:
-            for destination in link.credited:
+            for destination in link.take_credited():
                 if self._tickets.pop(destination, None) is not None:
                     yield destination
-            link.credited.clear()
 
     def call_best(self, rival_bid: float) -> NodeId | None:
         """One that outbids the rival for a link with room."""

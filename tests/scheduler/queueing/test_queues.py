@@ -65,7 +65,7 @@ def test_a_flood_is_shed_and_a_burst_is_not(arrives_until, is_shed):
 def test_a_meter_finds_the_rate_however_often_it_is_read(read_every):
     meter, rates = RateMeter(0), []
     for step, now in enumerate(MILLISECONDS):
-        meter.count += 2
+        meter.add(2)
         if step % read_every == read_every - 1:
             rates.append(meter.per_second(now))
     assert rates[-1] == pytest.approx(2000, rel=0.01)

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ferryd.scheduler.routing import next_hop
-from ferryd.scheduler.routing.distance import Distances, contact_cost
-from ferryd.scheduler.routing.next_hop import Credit, NextHop
+from ferryd.scheduler.routing.credit import Credit
+from ferryd.scheduler.routing.distance import Distances, Via, contact_cost
+from ferryd.scheduler.routing.next_hop import NextHop
 
 CONTACT = contact_cost(3, boarding=True)
 
@@ -72,14 +73,14 @@ def test_a_lagging_way_is_passed_over_until_it_is_worth_trying_again():
 
 def test_cargo_boards_any_mobile_that_makes_progress_and_no_other():
     through = {
-        b"best": (CONTACT, 100),
-        b"fair": (CONTACT, CONTACT),
-        b"away": (CONTACT, 9 * CONTACT),
+        b"best": Via(CONTACT, 100),
+        b"fair": Via(CONTACT, CONTACT),
+        b"away": Via(CONTACT, 9 * CONTACT),
     }
-    hop_set = next_hop.select_next_hops(through | {b"inland": (1, 2 * CONTACT)})
+    hop_set = next_hop.select_next_hops(through | {b"inland": Via(1, 2 * CONTACT)})
     assert hop_set.detours == {b"best": 0, b"fair": 0}
-    assert hop_set.boards_here
-    assert hop_set.is_ferried
+    assert hop_set.kind is next_hop.BOARDING
+    assert hop_set.distance.has_contact
 
 
 @given(st.dictionaries(st.tuples(st.integers(0, 6), st.integers(0, 6)), st.integers(1, 9)))
@@ -101,11 +102,10 @@ def test_distances_are_those_of_the_shortest_ways_that_avoid_this_node(edges):
 
 
 def test_cargo_stays_at_a_gateway_that_is_nearly_as_good_but_only_if_its_mobile_makes_progress():
-    elsewhere = {b"other": (1, 4 * CONTACT)}
-    assert next_hop.select_next_hops(elsewhere | {b"bus": (2 * CONTACT, 3 * CONTACT)}).boards_here
-    assert not next_hop.select_next_hops(
-        elsewhere | {b"bus": (4 * CONTACT, 3 * CONTACT)}
-    ).boards_here
-    assert next_hop.select_next_hops(elsewhere | {b"bus": (CONTACT, 9 * CONTACT // 2)}).detours == {
-        b"other": 0
-    }
+    elsewhere = {b"other": Via(1, 4 * CONTACT)}
+    near = next_hop.select_next_hops(elsewhere | {b"bus": Via(2 * CONTACT, 3 * CONTACT)})
+    far = next_hop.select_next_hops(elsewhere | {b"bus": Via(4 * CONTACT, 3 * CONTACT)})
+    assert (near.kind, far.kind) == (next_hop.BOARDING, next_hop.FERRIED)
+    assert next_hop.select_next_hops(
+        elsewhere | {b"bus": Via(CONTACT, 9 * CONTACT // 2)}
+    ).detours == {b"other": 0}

@@ -1,0 +1,74 @@
+"""Credit-based flow control: how much a neighbour will accept for one destination."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
+
+MIN_ROOM = 4
+"""Packets that any queue accepts, however slowly it drains. That is enough to draw a prompt ACK,
+which brings the next grant."""
+
+
+@dataclass(slots=True)
+class Credit:
+    """Our view of one neighbour's queue for one destination, and what we have sent into it."""
+
+    # As the neighbour last reported them:
+    backlog: int = 0
+    room: int = MIN_ROOM  # packets that it accepts beyond those that it has acknowledged
+    delay: float = 0.0  # seconds from the neighbour to the destination
+    # What we have sent:
+    unacked: int = 0
+    used_at: float = -inf
+    recent_packets: float = 0.0  # a count that decays
+    total_packets: float = 0.0
+    visit_limit: float = inf  # the cap on `total_packets`, while a mobile's offer sets one
+    # What we have advertised to the neighbour:
+    split: BidSplit = field(default_factory=BidSplit)
+    advertised_weight: float = DEFAULT_WEIGHT
+    advertised_backlog: int = 0
+    advertised_at: float = -inf
+
+    @property
+    def is_open(self) -> bool:
+        return self.unacked < self.room and self.total_packets < self.visit_limit
+
+    @property
+    def is_at_visit_limit(self) -> bool:
+        return self.total_packets >= self.visit_limit
+
+    def note_report(self, backlog: int, room: int, delay: float = 0.0) -> None:
+        self.backlog, self.room, self.delay = backlog, room, delay
+
+    def note_backlog(self, backlog: int) -> None:
+        """Take a queue length from a beacon, which grants no room."""
+        self.backlog = backlog
+
+    def spend(self, now: float, room: int, packets: float) -> None:
+        """Count a packet, train or parcel as sent. A chunk takes 1 of room, but is many packets."""
+        self.unacked += room
+        self.recent_packets += packets
+        self.total_packets += packets
+        self.used_at = now
+
+    def release(self, room: int) -> None:
+        """Free the room of what the neighbour has acknowledged or refused."""
+        self.unacked -= room
+
+    def decay(self, factor: float) -> None:
+        self.recent_packets *= factor
+
+    def allow(self, packets: float) -> None:
+        """Let just this many more packets be sent. `inf` lifts the limit."""
+        self.visit_limit = self.total_packets + packets
+
+    def note_advertised_weight(self, now: float, weight: float) -> None:
+        self.advertised_weight, self.advertised_at = weight, now
+
+    def note_advertised_backlog(self, now: float, backlog: int) -> None:
+        self.advertised_backlog, self.advertised_at = backlog, now
+
+    def note_beaconed_backlog(self, backlog: int) -> None:
+        """A beacon may be lost, so assume that the neighbour knows the longer of the lengths."""
+        self.advertised_backlog = max(self.advertised_backlog, backlog)
