@@ -1,6 +1,6 @@
-"""What a node keeps on disk: parcels in its custody, its own files, and files that are arriving.
+"""A node's persistent storage: parcels in its custody, and the files that it sends and receives.
 
-Private: no name in this package is a stable interface. The format is, and docs/store.md has it.
+No name in this package is a stable interface. The on-disk format is stable: see docs/store.md.
 """
 
 __all__: list[str] = []

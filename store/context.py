@@ -1,4 +1,4 @@
-"""What the parts of a store work with. All of it outlasts a failed transaction."""
+"""The objects that all parts of the store share. They outlive a failed transaction."""
 
 from dataclasses import dataclass
 
@@ -14,10 +14,10 @@ from .database.connection import Database
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    here: NodeId
+    here: NodeId  # this node's id
     disk: Disk
     reader: RetryingReader
     database: Database
-    effects: Effects
+    effects: Effects  # of the current transaction; cleared if it fails
     problems: Problems
     refusals: Refusals

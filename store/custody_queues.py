@@ -1,9 +1,11 @@
-"""The parcels in this node's custody: a queue on disk for each destination.
+"""The parcels in this node's custody: a queue in the database for each destination.
 
-Notes have rank 0. A chunk ranks a step after the last of its consignment, or just after the head of
-the queue if that is later. The step shrinks with the weight. So a consignment keeps its order, and
-consignments take turns by weight: a small file does not wait for a large one. The chunks of our
-own files are rows without data.
+A queue is served in order of rank, which works like the virtual time of weighted fair queueing.
+Control parcels have rank 0, and go first. A chunk ranks one step after the previous chunk of its
+send, or just after the head of the queue if that is later. The step is inversely proportional to
+the send's weight. So each send keeps its order, and a small file does not wait for a large one.
+
+The rows for this node's own chunks have no data: it is read from the file's copy when needed.
 """
 
 from collections import OrderedDict
@@ -23,40 +25,48 @@ from ferryd.scheduler.queueing.bidding import MAX_WEIGHT
 from .common.effects import Effects
 from .database.connection import DamageError, Database
 
-MAX_CONSIGNMENTS = 4096
-"""Whose next rank is remembered. One that is forgotten merely takes its next turn early."""
+MAX_TRACKED_SENDS = 4096
+"""Sends whose next rank is kept in memory. The least recently used is forgotten first, which only
+lets its next chunk join the queue early."""
 MAX_CONTROL_BYTES = 64_000_000
-"""Past this the oldest are dropped. Senders keep asking, so that only costs time."""
+"""Disk space for control parcels, which the quota does not limit. Beyond this the oldest are
+dropped. That only costs time, because senders repeat their queries."""
 _CONTROL_ROW_BYTES = 100
-_DEFAULT_STEP = MAX_WEIGHT
-"""At the least weight, ranks last for 150 TB through a queue that is never empty."""
+"""Estimated database overhead of one control parcel, counted toward MAX_CONTROL_BYTES."""
+_UNIT_WEIGHT_STEP = MAX_WEIGHT
+"""The rank step of a send of weight 1, chosen so that the step is 1 at the highest weight. At the
+lowest weight, 64-bit ranks last for 150 TB through a queue that is never empty."""
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
+"""The part of an INSERT or REPLACE statement that names the table and columns for a parcel."""
 _SELECT = f"""SELECT rank, id, destination, transfer, number, source, data,
     EXISTS (SELECT 1 FROM parcels INDEXED BY queues
         WHERE (destination, rank, id) = (own.destination, own.rank, own.id))
     AND (NOT rank OR id IS (SELECT id FROM parcels
         WHERE (transfer, kind, number) = (own.transfer, {ParcelKind.CHUNK}, own.number)))
     FROM parcels AS own"""
+"""Selects the arguments of `_checked`. The last column says whether both indexes have the row."""
 
 
 class Row(NamedTuple):
+    """A queued parcel, as read from the database."""
+
     id: int
     transfer: TransferId
     number: int
-    source: NodeId
-    parcel: Parcel | None  # None for a chunk of our own
+    source: NodeId  # the neighbour that it came from, or OWN
+    parcel: Parcel | None  # None for a chunk of one of this node's own files
 
 
 @dataclass(slots=True)
 class _Cursor:
-    """How far a queue has been lent out."""
+    """How far one destination's queue has been leased to the node."""
 
-    head: int  # the rank after which new chunks join
-    chunk: tuple[int, int] = (1, 0)  # rank and id
-    note: int = 0
-    has_chunks: bool = True
-    has_notes: bool = True
+    head_rank: int  # new chunks rank after this
+    last_chunk: tuple[int, int] = (1, 0)  # rank and row id of the last chunk leased
+    last_control_id: int = 0  # row id of the last control parcel leased
+    has_chunks: bool = True  # unleased chunks may remain
+    has_control: bool = True  # unleased control parcels may remain
 
 
 class CustodyQueues:
@@ -65,21 +75,25 @@ class CustodyQueues:
         self._sql = database.sql
         self._effects = effects
         self._cursors: dict[NodeId, _Cursor] = {}
-        self._next_ranks: OrderedDict[bytes, int] = OrderedDict()
-        self._scrubbed = 0
-        self._unscrubbed = self._sql.execute("SELECT max(id) FROM parcels").fetchone()[0] or 0
+        self._next_ranks: OrderedDict[bytes, int] = OrderedDict()  # by send id
+        self._scrubbed_id = 0  # the scrub has checked the rows up to this id
+        self._scrub_end_id = self._sql.execute("SELECT max(id) FROM parcels").fetchone()[0] or 0
 
-    # In
+    # Enqueueing
 
     def put(self, source: NodeId, parcel: Parcel) -> None:
-        """A second copy replaces the first, under a new id. For the first may be out on loan to
-        the very neighbour that has sent it back, and each of us would count on the other."""
+        """Queue a parcel. A duplicate replaces the stored parcel, and gets a new row id.
+
+        The stored one may be in flight to the very neighbour that sent the duplicate. If the id
+        stayed, each node would delete the parcel once the other accepted custody, and it would be
+        lost.
+        """
         if parcel.is_control:
             number, rank, size = 0, 0, len(parcel.data) + _CONTROL_ROW_BYTES
-            self._cursor(parcel.destination).has_notes = True
+            self._cursor(parcel.destination).has_control = True
         else:
             number, size = parcel.number, len(parcel.data) + ROW_BYTES
-            rank = self._ranks(parcel.destination, parcel.transfer, 1).start
+            rank = self._assign_ranks(parcel.destination, parcel.transfer, 1).start
         key = (parcel.transfer, parcel.kind, number, parcel.destination)
         self._sql.execute(
             f"REPLACE {_INSERT} VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -87,7 +101,8 @@ class CustodyQueues:
         )
 
     def put_own(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
-        ranks = self._ranks(destination, transfer, len(chunks))
+        """Queue chunks of one of this node's own files, except those that are already queued."""
+        ranks = self._assign_ranks(destination, transfer, len(chunks))
         for start, stop in chunks.runs:
             self._sql.execute(
                 f"""WITH RECURSIVE run (n) AS (VALUES (?) UNION ALL SELECT n + 1 FROM run LIMIT ?)
@@ -97,73 +112,78 @@ class CustodyQueues:
             )  # fmt: skip
             ranks = ranks[stop - start :]
 
-    def _ranks(self, destination: NodeId, transfer: TransferId, count: int) -> range:
+    def _assign_ranks(self, destination: NodeId, transfer: TransferId, count: int) -> range:
+        """Return the ranks for the next `count` chunks of a send, and advance its next rank."""
         cursor, send_id = self._cursor(destination), transfer[:SEND_ID_BYTES]
         cursor.has_chunks = True
-        step = round(_DEFAULT_STEP / weight_of(send_id))
-        first = max(cursor.head + 1, self._next_ranks.pop(send_id, 0))
+        step = round(_UNIT_WEIGHT_STEP / weight_of(send_id))
+        first = max(cursor.head_rank + 1, self._next_ranks.pop(send_id, 0))
         self._next_ranks[send_id] = first + count * step
-        if len(self._next_ranks) > MAX_CONSIGNMENTS:
+        if len(self._next_ranks) > MAX_TRACKED_SENDS:
             self._next_ranks.popitem(last=False)
         return range(first, first + count * step, step)
 
     def _cursor(self, destination: NodeId) -> _Cursor:
         if destination not in self._cursors:
-            (head,) = self._sql.execute(
+            (head_rank,) = self._sql.execute(
                 "SELECT min(rank) FROM parcels WHERE destination = ? AND rank > 0", (destination,)
             ).fetchone()
-            self._cursors[destination] = _Cursor(head or 0)
+            self._cursors[destination] = _Cursor(head_rank or 0)
         return self._cursors[destination]
 
-    # Out
+    # Dequeueing
 
-    def lend(self, destination: NodeId, want: ReadAhead) -> list[Row]:
+    def lease(self, destination: NodeId, want: ReadAhead) -> list[Row]:
+        """Return the next parcels that are not yet leased. They stay queued until `remove`."""
         cursor = self._cursor(destination)
         select = f"{_SELECT} WHERE destination = ?"
         rows = []
-        if want.control and cursor.has_notes:
+        if want.control and cursor.has_control:
             rows = self._sql.execute(
                 f"{select} AND rank = 0 AND id > ? ORDER BY id LIMIT ?",
-                (destination, cursor.note, want.control),
+                (destination, cursor.last_control_id, want.control),
             ).fetchall()
-            cursor.has_notes = len(rows) == want.control
-            cursor.note = rows[-1][1] if rows else cursor.note
+            cursor.has_control = len(rows) == want.control
+            cursor.last_control_id = rows[-1][1] if rows else cursor.last_control_id
         if want.chunks and cursor.has_chunks:
             chunks = self._sql.execute(
                 f"{select} AND (rank, id) > (?, ?) ORDER BY rank, id LIMIT ?",
-                (destination, *cursor.chunk, want.chunks),
+                (destination, *cursor.last_chunk, want.chunks),
             ).fetchall()
             cursor.has_chunks = len(chunks) == want.chunks
-            cursor.chunk = chunks[-1][:2] if chunks else cursor.chunk
-            cursor.head = max(cursor.head, cursor.chunk[0])
+            cursor.last_chunk = chunks[-1][:2] if chunks else cursor.last_chunk
+            cursor.head_rank = max(cursor.head_rank, cursor.last_chunk[0])
             rows += chunks
         return [checked for row in rows if (checked := self._checked(*row))]
 
     def rewind(self, destination: NodeId) -> None:
+        """End all leases for a destination, so that its queue is leased from the start again."""
         if cursor := self._cursors.get(destination):
-            self._cursors[destination] = _Cursor(cursor.head)
+            self._cursors[destination] = _Cursor(cursor.head_rank)
 
     def remove(self, rows: list[int]) -> set[TransferId]:
-        """Returns those of our own files that had a chunk among them."""
-        among = "FROM parcels WHERE id >= ? AND id < ?"
+        """Delete rows by id. Returns this node's own transfers that had a chunk among them."""
+        in_range = "FROM parcels WHERE id >= ? AND id < ?"
         own: set[tuple[TransferId]] = set()
         for run in Ranges.of(rows).runs:
-            own.update(self._sql.execute(f"SELECT DISTINCT transfer {among} AND NOT size", run))
-            self._sql.execute(f"DELETE {among}", run)
+            own.update(self._sql.execute(f"SELECT DISTINCT transfer {in_range} AND NOT size", run))
+            self._sql.execute(f"DELETE {in_range}", run)
         return {transfer for (transfer,) in own}
 
     def withdraw(self, transfer: TransferId, *control: ParcelKind) -> int:
-        """Remove a file's chunks, and those notes. Returns the number of chunks."""
+        """Delete a file's chunks, and its control parcels of the given kinds. Returns the number of
+        chunks deleted."""
         delete = "DELETE FROM parcels WHERE transfer = ? AND kind = ?"
         for kind in control:
             self._sql.execute(delete, (transfer, kind))
         if chunks := self._sql.execute(delete, (transfer, ParcelKind.CHUNK)).rowcount:
-            self._effects.withdrawn.add(transfer)
+            self._effects.mark_withdrawn(transfer)
         return chunks
 
-    # What is here
+    # Contents
 
-    def held(self, transfer: TransferId) -> Ranges:
+    def held_chunks(self, transfer: TransferId) -> Ranges:
+        """Return the numbers of the file's chunks that are queued here."""
         where = "FROM parcels WHERE transfer = ? AND kind = ?"
         count, first, last = self._sql.execute(
             f"SELECT count(*), min(number), max(number) {where}", (transfer, ParcelKind.CHUNK)
@@ -181,9 +201,11 @@ class CustodyQueues:
         return Ranges(runs)
 
     def queue_stats(self) -> dict[NodeId, QueueStats]:
+        """Return each destination's statistics. Also forgets empty queues, and enforces
+        MAX_CONTROL_BYTES."""
         self._sql.execute("DELETE FROM stock WHERE count <= 0")
         all_stats: dict[NodeId, QueueStats] = {}
-        note_bytes = 0
+        control_bytes = 0
         for destination, source, is_control, count, size in self._sql.execute(
             "SELECT * FROM stock"
         ).fetchall():
@@ -192,23 +214,24 @@ class CustodyQueues:
                 self._cursor(destination),
             )
             if is_control:
-                queue_stats.has_unleased_control = cursor.has_notes
-                note_bytes += size
+                queue_stats.has_unleased_control = cursor.has_control
+                control_bytes += size
             else:
                 queue_stats.has_unleased_chunks = cursor.has_chunks
                 queue_stats.chunks[source] = count
                 queue_stats.relayed_bytes += size
         self._cursors = {destination: self._cursors[destination] for destination in all_stats}
-        if note_bytes > MAX_CONTROL_BYTES:
+        if control_bytes > MAX_CONTROL_BYTES:
             oldest = "SELECT id FROM parcels WHERE rank = 0 ORDER BY id LIMIT 4096"
             dropped = self._sql.execute(f"DELETE FROM parcels WHERE id IN ({oldest})").rowcount
             self._effects.drop(Drop.TABLE_FULL, dropped)
         return all_stats
 
-    # Upkeep
+    # Maintenance
 
     def abandon(self, before: float) -> None:
-        """Drop what others gave us before then. A sender that still cares will send it again."""
+        """Drop the relayed chunks and the control parcels that were queued before the given time. A
+        sender that is still running will send them again."""
         dropped = self._sql.execute(
             """DELETE FROM parcels WHERE size > 0 AND id < coalesce(
                 (SELECT id FROM parcels WHERE at >= ? ORDER BY id LIMIT 1), 1 << 62)""",
@@ -216,8 +239,8 @@ class CustodyQueues:
         )
         self._effects.drop(Drop.ABANDONED, dropped.rowcount)
 
-    def remove_strays(self) -> None:
-        """Rows that are neither note nor chunk, and chunks of our own that belong to no file."""
+    def remove_invalid_rows(self) -> None:
+        """Delete rows whose rank contradicts their kind, and own chunks that belong to no file."""
         self._sql.execute(
             f"DELETE FROM parcels WHERE rank < 0 OR (rank > 0) != (kind = {ParcelKind.CHUNK})"
         )
@@ -229,20 +252,24 @@ class CustodyQueues:
         )
 
     def scrub(self, count: int) -> bool:
-        """Check some of the rows that were here at the start. Returns whether any are left."""
-        if self._scrubbed >= self._unscrubbed:
+        """Verify the next `count` of the rows that existed at the start. Returns whether any
+        remain.
+
+        After the last row, it checks the summary table `stock` against the queues.
+        """
+        if self._scrubbed_id >= self._scrub_end_id:
             return False
         rows = self._sql.execute(
-            f"{_SELECT} WHERE id > ? ORDER BY id LIMIT ?", (self._scrubbed, count)
+            f"{_SELECT} WHERE id > ? ORDER BY id LIMIT ?", (self._scrubbed_id, count)
         ).fetchall()
         for row in rows:
             self._checked(*row)
-        self._scrubbed = rows[-1][1] if rows else self._unscrubbed
-        if self._scrubbed < self._unscrubbed:
+        self._scrubbed_id = rows[-1][1] if rows else self._scrub_end_id
+        if self._scrubbed_id < self._scrub_end_id:
             return True
         counted = "SELECT destination, count(*) FROM parcels GROUP BY 1"
-        stocked = "SELECT destination, sum(count) FROM stock WHERE count GROUP BY 1"
-        if set(self._sql.execute(counted)) != set(self._sql.execute(stocked)):
+        summarised = "SELECT destination, sum(count) FROM stock WHERE count GROUP BY 1"
+        if set(self._sql.execute(counted)) != set(self._sql.execute(summarised)):
             raise DamageError("its queues do not add up")
         return False
 
@@ -257,9 +284,10 @@ class CustodyQueues:
         data: bytes | None,
         is_in_both_indexes: bool,
     ) -> Row | None:
-        """A parcel that has decayed is removed, and so its sender will find it missing.
+        """Verify a row. A corrupt parcel is deleted, and its sender's queries will find it missing.
 
-        If it is in one index only, queries may find it while it never leaves. That takes a rebuild.
+        A row that is missing from an index raises DamageError, which leads to a salvage. Otherwise
+        queries might find the parcel here although it is never sent on.
         """
         if not is_in_both_indexes:
             raise DamageError("a queue disagrees with its index")

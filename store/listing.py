@@ -1,4 +1,4 @@
-"""The transfers as a user sees them, and the ids by which a user names them."""
+"""Lists transfers for `ferry transfers` and `ferry send`, and resolves the ids that users type."""
 
 import re
 import sqlite3
@@ -16,16 +16,21 @@ from ferryd.protocol.wire.parcel import (
     transfer_text,
 )
 
-from .receiving.partial import Partial
+from .receiving.partial import PartialFile
 from .sending.endings import State
 
 PAGE_ROWS = 1000
+"""The most transfers in one reply. It bounds the reply's size and the time that the store spends on
+it; the client asks again for further pages."""
 
-_ID = re.compile(r"([0-9a-f]{4,16})(?:-([0-9]{1,9}))?")
-_HERE = f"""min(size, {CHUNK_BYTES} * (
+_ID_PATTERN = re.compile(r"([0-9a-f]{4,16})(?:-([0-9]{1,9}))?")
+"""Matches a send id, or at least its first four digits, and then an optional file number."""
+_BYTES_HERE = f"""min(size, {CHUNK_BYTES} * (
     SELECT count(*) FROM parcels
     WHERE transfer = outgoing.transfer AND kind = {ParcelKind.CHUNK}))"""
-_ARRIVED = f"iif(state = '{State.DELIVERED}', size, min(size, arrived * {CHUNK_BYTES}))"
+"""SQL for the bytes of an outgoing file that are still queued on this node."""
+_BYTES_ARRIVED = f"iif(state = '{State.DELIVERED}', size, min(size, arrived * {CHUNK_BYTES}))"
+"""SQL for the bytes of an outgoing file that the receiver has confirmed."""
 
 
 class NoSuchTransferError(LookupError):
@@ -33,19 +38,19 @@ class NoSuchTransferError(LookupError):
 
 
 class AmbiguousError(LookupError):
-    pass
+    """A shortened id matches more than one send."""
 
 
 class Span(NamedTuple):
-    """The ids from one to another: a single file, or a whole consignment."""
+    """An inclusive range of transfer ids: one file, one send, or by default all transfers."""
 
     first: TransferId = bytes(TRANSFER_BYTES)
     last: TransferId = b"\xff" * TRANSFER_BYTES
 
 
 def find(sql: sqlite3.Connection, text: str, table: str = "outgoing") -> Span:
-    """The part before the dash may be cut short, as long as it stays unique."""
-    match = _ID.fullmatch(text.strip().lower())
+    """Resolve an id that a user typed. The send id may be shortened, if it remains unique."""
+    match = _ID_PATTERN.fullmatch(text.strip().lower())
     if match:
         bounds = [bytes.fromhex(match[1].ljust(2 * TRANSFER_BYTES, digit)) for digit in "0f"]
         select = f"SELECT min(transfer), max(transfer) FROM {table} WHERE transfer BETWEEN ? AND ?"
@@ -66,23 +71,25 @@ def last_number(sql: sqlite3.Connection, send_id: bytes) -> int:
     return int.from_bytes(last[SEND_ID_BYTES:]) if last else 0
 
 
-def outgoing(sql: sqlite3.Connection, span: Span, after: int, most_open: int = 0) -> dict[str, Any]:
-    """One page, oldest first. `next` is what to pass as `after` for another.
+def outgoing(sql: sqlite3.Connection, span: Span, after: int, max_open: int = 0) -> dict[str, Any]:
+    """Return one page of outgoing files, oldest first. Pass its `next` as `after` for the next
+    page.
 
-    With `most_open`, only so many, of those that have not ended.
+    With `max_open`, list only transfers that have not ended, and at most that many.
     """
-    only = f"AND state IN ('{State.WAITING}', '{State.UNDERWAY}')" if most_open else ""
+    only = f"AND state IN ('{State.WAITING}', '{State.UNDERWAY}')" if max_open else ""
     rows = sql.execute(
-        f"""SELECT id, transfer, path, recipient, size, state, reason, {_HERE}, {_ARRIVED}, resent
+        f"""SELECT id, transfer, path, recipient, size, state, reason,
+        {_BYTES_HERE}, {_BYTES_ARRIVED}, resent
         FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? {only} ORDER BY id LIMIT ?""",
-        (after, *span, min(most_open or PAGE_ROWS, PAGE_ROWS)),
+        (after, *span, min(max_open or PAGE_ROWS, PAGE_ROWS)),
     ).fetchall()
     keys = ("id", "name", "to", "bytes", "state", "reason")
-    keys_of_progress = ("bytes_here", "bytes_arrived", "bytes_resent")
+    progress_keys = ("bytes_here", "bytes_arrived", "bytes_resent")
     transfers = [
         dict(
             zip(
-                keys + keys_of_progress,
+                keys + progress_keys,
                 (transfer_text(transfer), display_path(path), *rest),
                 strict=True,
             )
@@ -94,7 +101,8 @@ def outgoing(sql: sqlite3.Connection, span: Span, after: int, most_open: int = 0
 
 def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
     rows = sql.execute(
-        f"""SELECT state, count(*), sum(size), sum({_HERE}), sum({_ARRIVED}), max(reason), recipient
+        f"""SELECT state, count(*), sum(size), sum({_BYTES_HERE}), sum({_BYTES_ARRIVED}),
+        max(reason), recipient
         FROM outgoing WHERE transfer BETWEEN ? AND ? GROUP BY state""",
         span,
     ).fetchall()
@@ -112,16 +120,16 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
 def incoming(
     sql: sqlite3.Connection, reason: Callable[[TransferId], str | None]
 ) -> list[dict[str, Any]]:
-    """The oldest page of the files that are arriving. Names come with their first chunks."""
+    """List the oldest PAGE_ROWS incoming files. A file has no name until its chunk 0 arrives."""
     select = "SELECT transfer, record FROM incoming ORDER BY rowid LIMIT ?"
-    files = (Partial.decode(*row) for row in sql.execute(select, (PAGE_ROWS,)).fetchall())
+    files = (PartialFile.decode(*row) for row in sql.execute(select, (PAGE_ROWS,)).fetchall())
     return [
         {
             "id": transfer_text(file.transfer),
             "name": display_path(file.manifest.path) if file.manifest else None,
             "from": file.manifest.sender if file.manifest else None,
             "bytes": file.size,
-            "bytes_arrived": min(len(file.have) * CHUNK_BYTES, file.size),
+            "bytes_arrived": min(len(file.received) * CHUNK_BYTES, file.size),
             "reason": reason(file.transfer),
         }
         for file in files

@@ -1,7 +1,7 @@
-"""What the store does with a batch, inside one transaction.
+"""Carries out one `StoreRequest` inside a transaction, by passing each part to its component.
 
-All that this keeps in memory follows from the disk. So there is one way to recover, from a crash
-and from a failed transaction alike: make a new workshop.
+All that the handler keeps in memory can be rebuilt from the disk. So recovery is the same after a
+crash and after a failed transaction: build a new `RequestHandler`.
 """
 
 from contextlib import suppress
@@ -19,130 +19,143 @@ from ferryd.protocol.wire.ranges import Ranges
 from .context import Context
 from .custody_queues import CustodyQueues
 from .receiving.delivery import Delivery
-from .receiving.incoming import Incoming
+from .receiving.incoming import IncomingFiles
 from .receiving.receiver import FileReceiver
 from .sending.loss_queries import LossQueries
 from .sending.sender import FileSender
 
 ABANDON_SECONDS = 90 * 86400.0
-"""Of running time. Then others' parcels are dropped, and files whose senders are silent."""
-TIDY_SECONDS = 86400.0
+"""Running time after which relayed parcels are dropped, as are partial files whose senders are
+silent. It frees space that vanished nodes would hold for ever, yet lets data wait out a long
+outage."""
+EXPIRY_CHECK_SECONDS = 86400.0
+"""How often to look for data older than ABANDON_SECONDS. Once a day is exact enough for that."""
 SCRUB_SECONDS = 0.05
+"""Interval between steps of the scrub, which verifies all chunks and copies once after each start,
+to find corruption early. With 1 MiB in a step, it reads each kind at up to 20 MB/s."""
 SCRUB_ROWS = 64
-"""After a start everything is read through once, at this pace, to find decay early."""
+"""Queued parcels verified in one step of the scrub: 1 MiB of chunks."""
 
 
 class RequestHandler:
-    def __init__(self, store: Context) -> None:
-        self.sql = store.database.sql
-        self.hold = CustodyQueues(store.database, store.effects)
-        self.sending = FileSender(store, self.hold)
-        self.inquiry = LossQueries(store, self.hold, self.sending)
-        self.incoming = Incoming(store)
-        self.delivery = Delivery(store, self.hold, self.incoming)
-        self.receiving = FileReceiver(store, self.hold, self.incoming, self.delivery)
-        self._here = store.here
-        self._database = store.database
-        self._effects = store.effects
-        self._scrub_at = self._tidy_at = -inf
+    """Builds the store's components, and runs them in the right order for each request."""
 
-    def work(self, request: StoreRequest) -> StoreResult:
-        """The outcome's `due_at` is on the store's clock."""
+    def __init__(self, context: Context) -> None:
+        self.sql = context.database.sql
+        self.queues = CustodyQueues(context.database, context.effects)
+        self.sender = FileSender(context, self.queues)
+        self.loss_queries = LossQueries(context, self.queues, self.sender)
+        self.incoming = IncomingFiles(context)
+        self.delivery = Delivery(context, self.queues, self.incoming)
+        self.receiver = FileReceiver(context, self.queues, self.incoming, self.delivery)
+        self._here = context.here
+        self._database = context.database
+        self._effects = context.effects
+        self._scrub_at = self._expiry_check_at = -inf
+
+    def handle(self, request: StoreRequest) -> StoreResult:
+        """Carry out a request. The result's `due_at` is on the store's clock, not the caller's."""
         result = StoreResult()
         self.delivery.move()
-        self.sending.handed_on(sorted(self.hold.remove(request.handed_on)))
-        self._take(request.arrivals)
+        self.sender.handed_on(sorted(self.queues.remove(request.handed_on)))
+        self._store_arrivals(request.arrivals)
         self.delivery.verify()
-        self.inquiry.set_query_intervals(request.query_intervals)
-        self.inquiry.ask()
+        self.loss_queries.set_query_intervals(request.query_intervals)
+        self.loss_queries.send_due_queries()
         self._save_directory(request.entries)
-        result.due_at = min(self._upkeep(), self.delivery.due_at())
+        result.due_at = min(self._run_maintenance(), self.delivery.due_at())
         for destination in request.returned:
-            self.hold.rewind(destination)
+            self.queues.rewind(destination)
         for destination, want in request.wanted.items():
-            result.leases += self._lend(destination, want)
-        self._take_stock(result)
+            result.leases += self._lease(destination, want)
+        self._report_state(result)
         return result
 
     # Parcels
 
-    def _take(self, arrivals: list[Arrival]) -> None:
-        """Chunks first, so that a query finds those that came with it."""
+    def _store_arrivals(self, arrivals: list[Arrival]) -> None:
+        """Store or deliver arriving parcels. Chunks go first, so that a query in the same request
+        does not report them as missing."""
         chunks = [arrival for arrival in arrivals if not arrival.parcel.is_control]
-        self.receiving.chunks_arrived([c for _, c in chunks if c.destination == self._here])
+        self.receiver.chunks_arrived([c for _, c in chunks if c.destination == self._here])
         for source, chunk in chunks:
             if chunk.destination != self._here:
-                self.hold.put(source, chunk)
-        for source, note in arrivals:
+                self.queues.put(source, chunk)
+        for source, parcel in arrivals:
             try:
-                if note.is_control and note.destination == self._here:
-                    self._read_note(note)
-                elif note.is_control:
-                    self._relay_note(source, note)
+                if parcel.is_control and parcel.destination == self._here:
+                    self._handle_control(parcel)
+                elif parcel.is_control:
+                    self._relay_control(source, parcel)
             except RejectedError as rejected:
                 self._effects.drop(rejected.reason)
 
-    def _read_note(self, note: Parcel) -> None:
-        """A kind that we do not know is a later release's, and is skipped."""
-        match note.kind:
+    def _handle_control(self, parcel: Parcel) -> None:
+        """Act on a control parcel for this node. Kinds added by later releases are ignored."""
+        match parcel.kind:
             case ParcelKind.QUERY:
-                self.receiving.query_arrived(note)
+                self.receiver.query_arrived(parcel)
             case ParcelKind.CANCEL:
-                self.receiving.cancel_arrived(note)
+                self.receiver.cancel_arrived(parcel)
             case ParcelKind.PROCEED:
-                self.delivery.proceed(note.transfer)
+                self.delivery.proceed(parcel.transfer)
             case ParcelKind.ANSWER:
-                self.inquiry.answer_arrived(note)
+                self.loss_queries.answer_arrived(parcel)
             case ParcelKind.RECEIPT:
-                self.sending.receipt_arrived(note)
+                self.sender.receipt_arrived(parcel)
 
-    def _relay_note(self, source: NodeId, note: Parcel) -> None:
-        if note.kind == ParcelKind.QUERY:
-            missing = Ranges.decode(note.body) - self.hold.held(note.transfer)
+    def _relay_control(self, source: NodeId, parcel: Parcel) -> None:
+        """Queue a control parcel for another node.
+
+        The chunks held here are removed from a query's list. If none remain, this node answers it.
+        A receipt or cancellation deletes its file's chunks, queries and answers from this node.
+        """
+        if parcel.kind == ParcelKind.QUERY:
+            missing = Ranges.decode(parcel.body) - self.queues.held_chunks(parcel.transfer)
             if missing:
-                note = note.with_body(missing.encode(MAX_RANGES))
-            elif note.origin != self._here:
-                source, note = (
-                    OWN,
-                    note.reply(ParcelKind.ANSWER, self._here, QueryAnswer().encode()),
-                )
-        elif note.kind in (ParcelKind.RECEIPT, ParcelKind.CANCEL):
-            chunks = self.hold.withdraw(note.transfer, ParcelKind.QUERY, ParcelKind.ANSWER)
+                parcel = parcel.with_body(missing.encode(MAX_RANGES))
+            elif parcel.origin != self._here:
+                source = OWN
+                parcel = parcel.reply(ParcelKind.ANSWER, self._here, QueryAnswer().encode())
+        elif parcel.kind in (ParcelKind.RECEIPT, ParcelKind.CANCEL):
+            chunks = self.queues.withdraw(parcel.transfer, ParcelKind.QUERY, ParcelKind.ANSWER)
             self._effects.drop(Drop.SETTLED, chunks)
-        self.hold.put(source, note)
+        self.queues.put(source, parcel)
 
-    def _lend(self, destination: NodeId, want: ReadAhead) -> list[Lease]:
-        rows = self.hold.lend(destination, want)
+    def _lease(self, destination: NodeId, want: ReadAhead) -> list[Lease]:
+        rows = self.queues.lease(destination, want)
         own = [row for row in rows if row.parcel is None]
-        self.inquiry.left(destination, dict.fromkeys(row.transfer for row in own))
+        self.loss_queries.chunks_leased(destination, dict.fromkeys(row.transfer for row in own))
         relayed = [Lease(row.parcel, row.source, row.id) for row in rows if row.parcel]
-        return relayed + self.sending.read_chunks(destination, own)
+        return relayed + self.sender.read_chunks(destination, own)
 
-    def _take_stock(self, result: StoreResult) -> None:
-        result.queue_stats = self.hold.queue_stats()
-        for destination in list(self.sending.recipients):
-            if (ask_at := self.inquiry.next_at(destination)) is not None:
+    def _report_state(self, result: StoreResult) -> None:
+        """Fill in the result's view of the store, and forget recipients with nothing pending."""
+        result.queue_stats = self.queues.queue_stats()
+        for destination in list(self.sender.recipients):
+            if (ask_at := self.loss_queries.next_query_at(destination)) is not None:
                 result.due_at = min(result.due_at, ask_at)
             elif destination not in result.queue_stats:
-                del self.sending.recipients[destination]
+                self.sender.forget_recipient(destination)
         if result.queue_stats or self.incoming.count:
-            result.due_at = min(result.due_at, self._tidy_at)
-        result.recipients = dict(self.sending.recipients)
-        result.takes_deliveries = self.receiving.takes_chunks()
+            result.due_at = min(result.due_at, self._expiry_check_at)
+        result.recipients = dict(self.sender.recipients)
+        result.takes_deliveries = self.receiver.takes_chunks()
         result.trouble = self.delivery.trouble
 
-    def _upkeep(self) -> float:
+    def _run_maintenance(self) -> float:
+        """Run the expiry check and a scrub step, if due. Returns when the scrub continues."""
         now = self._database.clock
-        if now >= self._tidy_at:
-            self._tidy_at = now + TIDY_SECONDS
-            self.hold.abandon(before=now - ABANDON_SECONDS)
-            self.receiving.abandon(before=now - ABANDON_SECONDS)
+        if now >= self._expiry_check_at:
+            self._expiry_check_at = now + EXPIRY_CHECK_SECONDS
+            self.queues.abandon(before=now - ABANDON_SECONDS)
+            self.receiver.abandon(before=now - ABANDON_SECONDS)
         if now >= self._scrub_at:
-            is_unfinished = self.hold.scrub(SCRUB_ROWS) | self.sending.scrub()
+            is_unfinished = self.queues.scrub(SCRUB_ROWS) | self.sender.scrub()
             self._scrub_at = now + SCRUB_SECONDS if is_unfinished else -inf
         return self._scrub_at if self._scrub_at > now else inf
 
-    # The directory
+    # The directory (link-state database)
 
     def _save_directory(self, entries: dict[NodeId, bytes | None]) -> None:
         for node, entry in entries.items():
@@ -153,9 +166,10 @@ class RequestHandler:
                 self.sql.execute("REPLACE INTO directory VALUES (?, ?, ?, ?)", row)
 
     def load_directory(self) -> list[bytes]:
+        """Return the saved entries that are intact, encoded as they would be sent now."""
         entries = []
         for _, at, entry, checksum in self.sql.execute("SELECT * FROM directory").fetchall():
-            with suppress(RejectedError):  # its node's neighbours will tell us again
+            with suppress(RejectedError):  # flooding will replace a corrupt entry
                 if crc32(entry) == checksum and 0 <= at <= self._database.clock:
                     entries.append(Entry.decode(at, entry).encode(self._database.clock))
         return entries

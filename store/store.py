@@ -1,12 +1,11 @@
-"""One whole store, as its drivers see it. Like the node, it reads no clock, and runs on one thread.
+"""The store's interface to its driver: the node's requests and the user's commands.
 
-Each call is one transaction. One that fails changes nothing, and the next begins with recovery.
+Like the node, the store reads no clock and runs on one thread. A call that uses the database is one
+transaction. A transaction that fails changes nothing, and the next one begins with recovery.
 """
 
-import errno
-import sqlite3
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -22,43 +21,41 @@ from ferryd.scheduler.queueing.buffer_share import fair_growth
 
 from . import listing
 from .common import causes
-from .common.disk_api import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
+from .common.disk_api import Disk
 from .common.effects import Effects
 from .common.problems import Problems
-from .common.reader import OneFileError, RetryingReader
-from .common.refusals import Refusals
-from .context import Context
-from .database import schema
-from .database.connection import DamageError, Database
 from .logbook import LogbookFile
-from .request_handler import RequestHandler
-from .sending.sender import MAX_OPEN
+from .sending.sender import MAX_OPEN_TRANSFERS
 from .sending.spool import OVERHEAD_BYTES, Label
+from .transactions import RETRY_SECONDS, FailedError, TransactionRunner
 
-FULL_BYTES = 8 * CHUNK_BYTES
-"""A disk with less room than this is full."""
-RETRY_SECONDS = 1.0
-"""How often a full or failing disk is tried again."""
-CRAMPED_SECONDS = 10.0
-"""Others are told to prefer other ways until the disk has been well for this long."""
-SHRINK_SECONDS = 2.0
-"""After this much rest, the database gives its free space back."""
-REPEAT_SECONDS = 60.0
+__all__ = ["FailedError", "Store", "largest_file_bytes"]
 
-_FULL = "the disk is full, so senders are held back"
-_PASSING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
-_PASSING_CODES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+DISK_FULL_BYTES = 8 * CHUNK_BYTES
+"""A disk with less usable space than this is reported as full. The margin of a few chunks lets the
+report come before writes start to fail."""
+DEGRADED_HOLD_SECONDS = 10.0
+"""The disk is advertised as degraded until it has worked for this long, so that routes do not flap
+while it hovers around full. Meanwhile other nodes prefer routes that avoid this one."""
+SHRINK_IDLE_SECONDS = 2.0
+"""After this long without parcel traffic, the database returns its free pages to the file system.
+During traffic it keeps them, because new chunks would need them again at once."""
+TROUBLE_LOG_INTERVAL_SECONDS = 60.0
+"""Minimum time between two warnings about the store's state. A nearly full disk can alternate
+between full and not full with every request, which would flood the log."""
 
-
-class FailedError(Exception):
-    """The disk did not do as it was asked. It may later."""
+_DISK_FULL_TEXT = "the disk is full, so senders are held back"
+"""The `trouble` that status and the log show for a full disk."""
 
 
 def largest_file_bytes(quota_bytes: int) -> int:
+    """The size of the largest file that an empty store with this quota accepts for sending."""
     return fair_growth(quota_bytes, 0, DISK_SHARE_FACTOR) - OVERHEAD_BYTES
 
 
 class Store:
+    """A node's persistent storage. The driver passes the current time to each method."""
+
     def __init__(
         self,
         now: float,
@@ -66,333 +63,194 @@ class Store:
         disk: Disk,
         on_fault: Callable[[Exception], None] | None = None,
     ) -> None:
-        """Raises StoreError. A disk that is merely full is tried again later.
+        """Open the store, or raise StoreError. A disk that is only full is tried again later.
 
-        A fault in this program is raised too. With `on_fault` it is told to that instead, and then
-        treated like a failing disk.
+        An exception from a bug in the store is passed to `on_fault`, and then treated like a
+        failing disk. Without `on_fault`, it propagates to the caller.
         """
         self.disk = disk
-        self._reader = RetryingReader(disk)
         self._settings = settings
-        self._database: Database | None = None
-        self._request_handler: RequestHandler | None = None
-        self._damage: str | None = None
-        self._clock_offset = 0.0
-        self._pending, self._effects = Effects(), Effects()  # before and after the commit
+        self._effects = Effects()  # committed, and not yet returned to the node
         self._logbook = LogbookFile(disk, self._effects)
         self._problems = Problems(disk, self._effects)
-        self._refusals = Refusals(self._problems)
-        self._on_fault = on_fault
-        self._entries: list[bytes] | None = None
-        self._is_fresh = self._is_salvaged = False
-        self._relayed_bytes = self._reserved_bytes = self._reserved_files = 0
-        self._rest_until = self._cramped_until = self._busy_at = -inf
-        self._failure = ""
-        self._told: tuple[str | None, float] = (None, -inf)
-        try:
-            self._attempt_opening(now)
-        except FailedError as failed:
-            if not _will_pass(failed.__cause__):
-                self.close()
-                raise StoreError(str(failed)) from None
+        self._runner = TransactionRunner(settings, disk, self._effects, self._problems, on_fault)
+        self._relayed_bytes = 0  # used by other nodes' chunks, as of the last successful request
+        self._reserved_bytes = self._reserved_files = 0  # for drafts that are being written
+        self._degraded_until = -inf
+        self._last_traffic_at = -inf  # when a request last added or removed parcels
+        self._logged_trouble: str | None = None
+        self._trouble_logged_at = -inf
+        self._runner.start(now)
 
     def close(self) -> None:
-        self._drop_workshop()
-        if self._database:
-            self._database.close()
-        self._database = None
+        self._runner.close()
 
-    # For the node
+    # The node's requests
 
     def work(self, now: float, request: StoreRequest) -> StoreResult:
-        """If that fails, the notes are tried without the chunks, which take far more room."""
-        with suppress(FailedError):  # it is told, and tried again with the next page
+        """Carry out a request. If it fails, retry it without the arriving chunks, which need far
+        more space than control parcels do."""
+        with suppress(FailedError):  # the failure is logged, and the next save tries again
             self.keep_logbook(now, request.logbook)
         try:
-            result = self._work(now, request)
+            result = self._attempt(now, request)
         except FailedError:
             control = [arrival for arrival in request.arrivals if arrival.parcel.is_control]
             try:
-                result = self._work(now, replace(request, arrivals=control))
+                result = self._attempt(now, replace(request, arrivals=control))
                 result.refused = {
                     n for n, a in enumerate(request.arrivals) if not a.parcel.is_control
                 }
             except FailedError:
                 result = StoreResult(has_failed=True, used_bytes=self._relayed_bytes)
-        if now < self._rest_until:
+        if failure := self._runner.recent_failure(now):
             result.disk_room_bytes = result.escape_room_bytes = 0
-            result.takes_deliveries, result.trouble = False, self._failure
+            result.takes_deliveries, result.trouble = False, failure
         if result.trouble and not result.disk_room_bytes // CHUNK_BYTES:
-            self._cramped_until = now + CRAMPED_SECONDS
-        result.is_disk_degraded = now < self._cramped_until
+            self._degraded_until = now + DEGRADED_HOLD_SECONDS
+        result.is_disk_degraded = now < self._degraded_until
         if result.trouble or result.is_disk_degraded:
             result.due_at = min(result.due_at, now + RETRY_SECONDS)
-        self._tell_trouble(now, result.trouble)
+        self._log_trouble(now, result.trouble)
         result.due_at = min(result.due_at, self._problems.review(now))
         result.problems = self._problems.lines()
         result.events, result.drops = self._effects.events, self._effects.drops
-        result.withdrawn, result.is_reopened = self._effects.withdrawn, self._is_fresh
+        result.withdrawn = self._effects.withdrawn
         self._effects.clear()
-        self._is_fresh = self._is_salvaged = False
-        if self._entries:
-            result.entries, self._entries = self._entries, []
-        result.logbook = self._logbook.first_page()
+        self._runner.report_opening(result)
+        result.logbook = self._logbook.read_at_start()
         return result
 
-    def _work(self, now: float, request: StoreRequest) -> StoreResult:
-        with self._transaction(now) as request_handler:
-            # A salvage may have given other rows those ids.
-            result = request_handler.work(
-                replace(request, handed_on=[]) if self._is_salvaged else request
+    def _attempt(self, now: float, request: StoreRequest) -> StoreResult:
+        """Run the request's transaction, and then measure the space. Raises FailedError."""
+        with self._runner.transaction(now) as handler:
+            # After a salvage, the row ids in `handed_on` may belong to other parcels.
+            result = handler.handle(
+                replace(request, handed_on=[]) if self._runner.is_salvaged else request
             )
-        self._relayed_bytes = sum(
-            queue_stats.relayed_bytes for queue_stats in result.queue_stats.values()
-        )
-        with self._guarded(now):
-            assert self._database
-            result.due_at -= self._clock_offset
+        self._relayed_bytes = sum(stats.relayed_bytes for stats in result.queue_stats.values())
+        with self._runner.handling_errors(now):
+            database = self._runner.database
+            result.due_at -= self._runner.clock_offset
             if request.arrivals or request.handed_on or self._effects.withdrawn:
-                self._busy_at = now
-            if self._database.spare_bytes():
-                if now < self._busy_at + SHRINK_SECONDS:
-                    result.due_at = min(result.due_at, self._busy_at + SHRINK_SECONDS)
-                elif self._database.shrink():
+                self._last_traffic_at = now
+            if database.spare_bytes():
+                if now < (shrink_at := self._last_traffic_at + SHRINK_IDLE_SECONDS):
+                    result.due_at = min(result.due_at, shrink_at)
+                elif database.shrink():
                     result.due_at = now
             free = self.disk.free_bytes()
-            if free < FULL_BYTES:
-                self._database.empty_log()
-            if fair_growth(free, self._relayed_bytes, DISK_SHARE_FACTOR) < FULL_BYTES:
-                result.trouble = _FULL
+            if free < DISK_FULL_BYTES:
+                database.checkpoint()
+            if fair_growth(free, self._relayed_bytes, DISK_SHARE_FACTOR) < DISK_FULL_BYTES:
+                result.trouble = _DISK_FULL_TEXT
             elif fault := self.disk.fault():
                 result.trouble = f"no new file can be stored: {causes.TEXTS[fault]}"
             result.disk_room_bytes = max(free - self._reserved_bytes, 0)
-            result.disk_room_bytes += self._database.spare_bytes()
+            result.disk_room_bytes += database.spare_bytes()
             result.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
-            result.escape_room_bytes += self._database.spare_bytes(in_need=True)
+            result.escape_room_bytes += database.spare_bytes(in_need=True)
         result.used_bytes = (
-            self._relayed_bytes + request_handler.sending.used_bytes.total() + self._reserved_bytes
+            self._relayed_bytes + handler.sender.used_bytes.total() + self._reserved_bytes
         )
         return result
 
-    def _tell_trouble(self, now: float, trouble: str | None) -> None:
-        """A disk at the brink may be full one moment and not the next."""
-        told, told_at = self._told
-        if trouble != told and (trouble is None or now >= told_at + REPEAT_SECONDS):
-            self._told = (trouble, now if trouble else told_at)
-            self._effects.events.append(StoreNews(trouble or "all is well again", bool(trouble)))
+    def _log_trouble(self, now: float, trouble: str | None) -> None:
+        """Log a change in the store's state. Warnings are rate-limited, and recoveries are not."""
+        may_warn = now >= self._trouble_logged_at + TROUBLE_LOG_INTERVAL_SECONDS
+        if trouble != self._logged_trouble and (trouble is None or may_warn):
+            self._logged_trouble = trouble
+            if trouble:
+                self._trouble_logged_at = now
+            self._effects.emit(StoreNews(trouble or "all is well again", bool(trouble)))
 
-    # For the user
+    # The user's commands
 
-    def keep_logbook(self, _now: float, page: bytes) -> None:
-        if page and (cause := self._logbook.write(page)):
+    def keep_logbook(self, _now: float, content: bytes) -> None:
+        """Save a mobile's logbook, unless `content` is empty. Raises FailedError."""
+        if content and (cause := self._logbook.write(content)):
             raise FailedError(cause)
 
     def lack_of_room(self, now: float, recipient: str, files: int, size: int) -> str | None:
-        """Why so many files, of that size together, cannot be accepted just now."""
-        with self._transaction(now) as request_handler:
-            sending, destination = request_handler.sending, node_id(recipient)
+        """Return why `files` new files of `size` bytes in all do not fit, or None if they do."""
+        with self._runner.transaction(now) as handler:
+            sender, destination = handler.sender, node_id(recipient)
             needed = self._reserved_bytes + size + files * OVERHEAD_BYTES
-            free = self._settings.quota_bytes - self._relayed_bytes - sending.used_bytes.total()
-            if sending.count + self._reserved_files + files > MAX_OPEN:
-                return f"at most {MAX_OPEN:,} files can be on their way at once"
-            if len(sending.recipients.keys() | {destination}) > MAX_ENTRIES:
+            free = self._settings.quota_bytes - self._relayed_bytes - sender.used_bytes.total()
+            if sender.count + self._reserved_files + files > MAX_OPEN_TRANSFERS:
+                return f"at most {MAX_OPEN_TRANSFERS:,} files can be on their way at once"
+            if len(sender.recipients.keys() | {destination}) > MAX_ENTRIES:
                 return f"files can be on their way to at most {MAX_ENTRIES:,} nodes at once"
-            if needed > fair_growth(free, sending.used_bytes[destination], DISK_SHARE_FACTOR):
-                most = [sending.recipients.get(d) for d, _ in sending.used_bytes.most_common(1)]
-                whose = f", with files for {most[0]} on their way" if most and most[0] else ""
+            if needed > fair_growth(free, sender.used_bytes[destination], DISK_SHARE_FACTOR):
+                top = [sender.recipients.get(d) for d, _ in sender.used_bytes.most_common(1)]
+                whose = f", with files for {top[0]} on their way" if top and top[0] else ""
                 return f"the store's 'quota' leaves no room{whose}"
             return "the disk has no room" if needed > self.disk.free_bytes() else None
 
     def reserve(self, now: float, recipient: str, files: int, size: int) -> str | None:
-        """Set room aside for drafts, until `release`. Returns why not, if so."""
-        lack = self.lack_of_room(now, recipient, files, size)
-        if not lack:
+        """Reserve space for drafts until `release`. Returns None, or why they do not fit."""
+        reason = self.lack_of_room(now, recipient, files, size)
+        if not reason:
             self._reserved_bytes += size + files * OVERHEAD_BYTES
             self._reserved_files += files
-        return lack
+        return reason
 
     def release(self, _now: float, files: int, size: int) -> None:
         self._reserved_bytes -= size + files * OVERHEAD_BYTES
         self._reserved_files -= files
 
     def accept(self, now: float, labels: list[Label]) -> None:
-        """Once this returns, those drafts will be delivered, whatever happens to this process."""
-        with self._transaction(now) as request_handler:
-            request_handler.sending.accept(labels)
+        """Queue finished, synced drafts for sending. Once this returns, they survive any crash."""
+        with self._runner.transaction(now) as handler:
+            handler.sender.accept(labels)
 
     def taken(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
-        """Those of the outbox's files that have been accepted before, with their digests."""
-        with self._transaction(now) as request_handler:
-            return request_handler.sending.taken(fingerprints)
+        """Return the digest, by fingerprint, of each outbox file that was accepted earlier."""
+        with self._runner.transaction(now) as handler:
+            return handler.sender.taken(fingerprints)
 
     def forget_fingerprint(self, now: float, fingerprint: bytes) -> None:
-        with self._transaction(now) as request_handler:
-            request_handler.sending.forget_fingerprint(fingerprint)
+        """Make the next outbox file with this fingerprint count as a new file."""
+        with self._runner.transaction(now) as handler:
+            handler.sender.forget_fingerprint(fingerprint)
 
     def digests(self, now: float, transfers: list[str]) -> list[bytes | None]:
-        with self._transaction(now) as request_handler:
-            return [request_handler.sending.digest(parse_transfer(each)) for each in transfers]
+        with self._runner.transaction(now) as handler:
+            return [handler.sender.digest(parse_transfer(each)) for each in transfers]
 
     def last_number(self, now: float, send_id: bytes) -> int:
-        with self._transaction(now) as request_handler:
-            return listing.last_number(request_handler.sql, send_id)
+        """Return the highest file number in a send, or 0 if it has no files."""
+        with self._runner.transaction(now) as handler:
+            return listing.last_number(handler.sql, send_id)
 
     def cancel(self, now: float, transfer: str, *, keep: bool = False) -> dict[str, Any]:
-        """This and the next two raise NoSuchTransferError. Files that are arriving are discarded,
-        which frees their space; a sender that is still there will send them again."""
-        with self._transaction(now) as request_handler:
+        """Cancel the file or send with this id, or raise NoSuchTransferError.
+
+        If the id names incoming files, they are discarded, which frees their space. A sender that
+        is still running will send them again.
+        """
+        with self._runner.transaction(now) as handler:
             with suppress(listing.NoSuchTransferError):
-                span = listing.find(request_handler.sql, transfer)
-                return request_handler.sending.cancel_all(*span, keep=keep) | listing.totals(
-                    request_handler.sql, span
-                )
-            return {
-                "discarded": request_handler.receiving.discard(
-                    *listing.find(request_handler.sql, transfer, "incoming")
-                )
-            }
+                span = listing.find(handler.sql, transfer)
+                counts = handler.sender.cancel_all(*span, keep=keep)
+                return counts | listing.totals(handler.sql, span)
+            span = listing.find(handler.sql, transfer, "incoming")
+            return {"discarded": handler.receiver.discard(*span)}
 
     def totals(self, now: float, transfer: str) -> dict[str, Any]:
-        with self._transaction(now) as request_handler:
-            return listing.totals(request_handler.sql, listing.find(request_handler.sql, transfer))
+        """Sum up the progress of the file or send with this id, or raise NoSuchTransferError."""
+        with self._runner.transaction(now) as handler:
+            return listing.totals(handler.sql, listing.find(handler.sql, transfer))
 
     def transfers(
-        self, now: float, transfer: str | None = None, after: int = 0, most_open: int = 0
+        self, now: float, transfer: str | None = None, after: int = 0, max_open: int = 0
     ) -> dict[str, Any]:
-        with self._transaction(now) as request_handler:
-            span = (
-                listing.Span() if transfer is None else listing.find(request_handler.sql, transfer)
-            )
-            incoming = (
-                []
-                if after or transfer
-                else listing.incoming(request_handler.sql, request_handler.delivery.reason)
-            )
-            return listing.outgoing(request_handler.sql, span, after, most_open) | {
-                "incoming": incoming
-            }
+        """Return one page for `ferry transfers`. An unknown id raises NoSuchTransferError.
 
-    # Transactions and recovery
-
-    @contextmanager
-    def _transaction(self, now: float) -> Iterator[RequestHandler]:
-        request_handler = self._request_handler or self._attempt_opening(now)
-        with self._guarded(now):
-            self._begin(now)
-            yield request_handler
-            self._commit()
-
-    def _begin(self, now: float) -> None:
-        assert self._database
-        self._database.begin(now + self._clock_offset)
-
-    def _commit(self) -> None:
-        assert self._database
-        self._database.commit()
-        actions = self._pending.afterwards
-        self._pending.move_to(self._effects)
-        try:
-            for action in actions:
-                action()
-        except OSError:  # what is committed stands, and recovery will do the rest
-            self._drop_workshop()
-        self._pending.move_to(self._effects)
-
-    @contextmanager
-    def _guarded(self, now: float) -> Iterator[None]:
-        try:
-            yield
-        except (StoreError, listing.NoSuchTransferError, listing.AmbiguousError):
-            self._roll_back()
-            raise
-        except Exception as error:
-            self._roll_back()
-            self._drop_workshop()
-            if isinstance(error, DamageError) or schema.is_damage(error):
-                self._damage = str(error)
-            elif not isinstance(error, OSError | sqlite3.OperationalError):
-                if self._database and not self._database.is_sound():
-                    self._damage = "it holds a value that makes no sense"
-                elif self._on_fault:
-                    self._on_fault(error)
-                else:
-                    raise
-            cause = str(error)
-            if isinstance(error, OSError):
-                cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
-            if fault := self.disk.fault():  # SQLite calls these all "disk I/O error"
-                cause = causes.TEXTS[fault]
-            self._failure = f"the store fails ({cause}), so senders are held back"
-            self._rest_until = -inf if self._damage else now + RETRY_SECONDS
-            raise FailedError(cause) from error
-
-    def _drop_workshop(self) -> None:
-        if self._request_handler:
-            self._request_handler.delivery.close()
-        self._request_handler = None
-
-    def _roll_back(self) -> None:
-        self._pending.clear()
-        if self._database:
-            with suppress(sqlite3.Error):
-                self._database.sql.rollback()
-                self._database.empty_log()
-
-    def _attempt_opening(self, now: float) -> RequestHandler:
-        try:
-            return self._open(now)
-        except FailedError:
-            if not self._damage:
-                raise
-        return self._open(now)
-
-    def _open(self, now: float) -> RequestHandler:
-        with self._guarded(now):
-            is_first, is_salvaged = self._entries is None, bool(self._damage)
-            database = self._connect(now)
-            self._begin(now)
-            here, parts = node_id(self._settings.name), (self.disk, self._reader, database)
-            request_handler = RequestHandler(
-                Context(here, *parts, self._pending, self._problems, self._refusals)
-            )
-            request_handler.sending.recover(is_first=is_first)
-            request_handler.incoming.recover()
-            request_handler.delivery.recover()
-            if is_salvaged:
-                request_handler.sending.mend()
-            if is_first:
-                request_handler.inquiry.restart()
-            entries = request_handler.load_directory() if is_first else self._entries
-            self._commit()
-            self._request_handler, self._entries, self._is_fresh = request_handler, entries, True
-            return request_handler
-
-    def _connect(self, now: float) -> Database:
-        damage = self._damage
-        if damage:
-            self.close()
-            self._effects.warn(f"the database is damaged ({damage}); {self.disk.salvage()}")
-            self._damage, self._is_salvaged = None, True
-        if self._database is None:
-            for folder in (STORE, OUTGOING, INCOMING):
-                self.disk.make_folder(folder)
-            with suppress(OSError):  # if that matters, it is told when a file arrives
-                self.disk.make_folder(INBOX)
-            self._database = Database(
-                self.disk, self._settings.quota_bytes, is_rebuilt=bool(damage)
-            )
-            self._clock_offset = self._database.clock - now
-            if (lost := self._database.lost_commits) and not damage:
-                self._effects.warn(
-                    f"the database has lost its last {lost:,} commits: its log is damaged, or "
-                    "the disk does not keep what it has synced; senders will repeat what is missing"
-                )
-        return self._database
-
-
-def _will_pass(error: BaseException | None) -> bool:
-    if isinstance(error, OSError):
-        return error.errno in _PASSING_ERRNOS or isinstance(error, OneFileError)
-    if isinstance(error, sqlite3.Error):
-        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_CODES
-    return not isinstance(error, DamageError)  # a fault of ours, which need not stop the packets
+        Incoming files are listed only on the first page, and only if no id is given.
+        """
+        with self._runner.transaction(now) as handler:
+            sql = handler.sql
+            span = listing.Span() if transfer is None else listing.find(sql, transfer)
+            incoming = [] if after or transfer else listing.incoming(sql, handler.delivery.reason)
+            return listing.outgoing(sql, span, after, max_open) | {"incoming": incoming}

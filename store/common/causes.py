@@ -1,4 +1,4 @@
-"""Why a disk will not take a file, in the same words at its sender and its receiver."""
+"""Maps disk errors to a `Cause` and its text, so that sender and receiver report the same words."""
 
 import errno
 
@@ -16,6 +16,7 @@ TEXTS: dict[int, str] = {
     Cause.CORRUPTED: "it keeps failing its digest, so a disk or memory may be faulty",
     Cause.DEAD_LINK: "the folder is a link that leads nowhere; is its disk mounted?",
 }
+"""The wording of each cause in status and the log. `Cause.OTHER` has none."""
 
 _BY_ERRNO: dict[int | None, Cause] = {
     errno.ENOSPC: Cause.NO_SPACE,
@@ -26,10 +27,11 @@ _BY_ERRNO: dict[int | None, Cause] = {
     errno.EPERM: Cause.NO_PERMISSION,
     errno.EIO: Cause.IO_ERROR,
 }
+"""The cause that each system error stands for. Any other error is `Cause.OTHER`."""
 
 
 class ExplainedError(OSError):
-    """For a cause that the kernel's error hides, as "No space left on device" does for inodes."""
+    """An OSError with a more exact cause than its errno, such as no free inodes behind ENOSPC."""
 
     def __init__(self, number: int, cause: Cause) -> None:
         super().__init__(number, TEXTS[cause])
@@ -43,5 +45,5 @@ def cause_of(error: Exception) -> Cause:
 
 
 def explain(error: Exception) -> str:
-    """For an error in writing."""
+    """Describe a failed write to the user."""
     return TEXTS.get(cause_of(error)) or getattr(error, "strerror", None) or repr(error)

@@ -1,10 +1,11 @@
-"""Hashes a file a step at a time, so that a large one holds up no commit."""
+"""Computes a file's SHA-256 in steps, so that a large file does not delay commits."""
 
 import hashlib
 
 from .reader import RetryingReader
 
 STEP_BYTES = 1 << 20
+"""Bytes read and hashed in one step. Larger steps use more memory and delay other work longer."""
 
 
 class IncrementalDigest:
@@ -12,18 +13,19 @@ class IncrementalDigest:
         self.path = path
         self._reader = reader
         self._size = size
-        self._done = 0
+        self._hashed_bytes = 0
         self._hash = hashlib.sha256()
 
     def step(self) -> bytes | None:
-        """The digest, once it is known; an empty one for a file that is missing or short."""
-        count = min(STEP_BYTES, self._size - self._done)
+        """Hash one more step. Returns None until the end of the file, and then the digest. Returns
+        b"" if the file is missing or too short."""
+        count = min(STEP_BYTES, self._size - self._hashed_bytes)
         try:
-            data = self._reader.read(self.path, self._done, count)
+            data = self._reader.read(self.path, self._hashed_bytes, count)
         except FileNotFoundError:
             return b""
         if len(data) < count:
             return b""
         self._hash.update(data)
-        self._done += count
-        return self._hash.digest() if self._done == self._size else None
+        self._hashed_bytes += count
+        return self._hash.digest() if self._hashed_bytes == self._size else None

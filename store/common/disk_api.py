@@ -1,7 +1,7 @@
-"""The few things that the store asks of a disk, and where it puts what.
+"""The file system interface that the store uses, and the layout of the node's state folder.
 
-Nothing is safe from a power cut until it is synced: a file's bytes by `sync`, and its name by
-`sync_folder`. Paths are relative to the node's state folder.
+Nothing survives a power cut until it is synced: a file's bytes by `sync`, and its name by
+`sync_folder`. Paths are relative to the state folder.
 """
 
 import sqlite3
@@ -11,44 +11,55 @@ from typing import Protocol, TypeAlias
 from ferryd.protocol.wire.parcel import Cause, Manifest
 
 STORE = "store"
+"""The folder that is private to the daemon."""
 DATABASE = "store/store.db"
+"""The SQLite database."""
 STAMP = "store/format"
+"""A line of text with the format version and the commit count, to check the database against."""
 LOGBOOK = "store/logbook"
+"""The saved state of a mobile that chooses its routes."""
 OUTGOING = "store/outgoing"
+"""The folder with the sender's copy of each file that awaits its receipt."""
 INCOMING = "store/incoming"
+"""The folder with the files that are arriving, until they move to the inbox."""
 INBOX = "inbox"
+"""The user's folder of delivered files, with a subfolder for each sender."""
 RETURNED = "returned"
+"""The user's folder of files that the store gives back: cancelled, failed or unidentified."""
 
 Piece: TypeAlias = tuple[int, bytes | memoryview]
-"""An offset, and what belongs there."""
+"""An offset in a file, and the bytes to write there."""
 Namer: TypeAlias = Callable[[Callable[[str], None]], str]
-"""Offers paths to a function until that raises no FileExistsError, and returns the one it took."""
+"""Chooses a free name for a file. It calls the given function with one path after another until a
+call raises no FileExistsError, and returns that path."""
 
 
 class StoreError(Exception):
-    """This store cannot be used, and waiting will not help. The text names the cause."""
+    """The store cannot be used, and retrying will not help. The message gives the cause."""
 
 
 class Disk(Protocol):
+    """A state folder. The daemon uses `LinuxDisk`, and the simulator uses one in memory."""
+
     def connect(self) -> sqlite3.Connection:
-        """The database, in which only what is committed lasts."""
+        """Open the database. Only committed changes survive a crash."""
 
     def disconnect(self, database: sqlite3.Connection) -> None: ...
 
     def salvage(self) -> str:
-        """Replace a damaged database by what can be read of it. Returns an account of that."""
+        """Rebuild a damaged database from its readable rows. Returns a summary for the log."""
 
     def free_bytes(self, *, in_need: bool = False) -> int:
-        """What we may still fill. Negative if the disk is fuller than we would leave it.
+        """Return the free space, less a headroom that the store leaves unused. It can be negative.
 
-        In need, which is to keep a few chunks moving, we would leave it fuller.
+        With `in_need` the headroom is smaller, so that the few chunks that prevent a deadlock fit.
         """
 
     def fault(self) -> Cause | None:
-        """Why the store's disk takes no new file, other than for lack of bytes."""
+        """Return why no file can be created even if bytes are free: read-only, or no inodes."""
 
     def renames_atomically(self, folder: str) -> bool:
-        """Does a file that is renamed there have just one name, and its bytes, after any crash?"""
+        """Whether a file renamed in this folder has its bytes and just one name after any crash."""
 
     def names(self, folder: str) -> list[str]: ...
 
@@ -57,10 +68,10 @@ class Disk(Protocol):
     def read(self, path: str, offset: int, count: int) -> bytes: ...
 
     def allocate(self, path: str, size: int) -> None:
-        """Create a file, with the space for all of it."""
+        """Create a file, and reserve disk space for its whole size."""
 
     def write(self, path: str, pieces: Iterable[Piece]) -> None:
-        """The file is created if need be."""
+        """Write each buffer at its offset. Creates the file if it does not exist."""
 
     def truncate(self, path: str, size: int) -> None: ...
 
@@ -69,18 +80,20 @@ class Disk(Protocol):
     def sync_folder(self, folder: str) -> None: ...
 
     def rename(self, path: str, to: str) -> None:
-        """Within one folder of the store."""
+        """Rename a file within one folder of the store."""
 
     def remove(self, path: str) -> None:
-        """If it exists."""
+        """Remove a file. A missing file is not an error."""
 
     def make_folder(self, folder: str) -> None:
-        """Durably, if it is not there. FileExistsError if anything else is, even a link to one."""
+        """Create and sync a folder, unless it exists. Raises FileExistsError if anything else has
+        the name, even a symbolic link to a folder."""
 
     def publish(
         self, path: str, folder: str, manifest: Manifest, name: Namer
     ) -> Generator[None, None, str]:
-        """Move a file into a user's folder, with the manifest's time and mode, replacing nothing.
+        """Move a file into a user's folder, overwriting nothing, and return its new path.
 
-        To another mount it is copied, with a pause after each step. Returns its new path.
+        The file gets the manifest's time and mode. If the folder is on another mount, the file is
+        copied, and the generator yields after each step.
         """

@@ -1,33 +1,45 @@
-"""Where the parts of the store leave what comes of a transaction."""
+"""Collects the side effects of a transaction, which count only if the transaction commits."""
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import Event, StoreNews
 from ferryd.protocol.wire.parcel import TransferId
 
 
-@dataclass(slots=True)
 class Effects:
-    events: list[Event] = field(default_factory=list)
-    drops: Counter[Drop] = field(default_factory=Counter)
-    withdrawn: set[TransferId] = field(default_factory=set)
-    afterwards: list[Callable[[], None]] = field(default_factory=list)  # once it is committed
+    """Events and drop counts to report to the node, and file operations to run after the commit."""
+
+    def __init__(self) -> None:
+        self.events: list[Event] = []
+        self.drops: Counter[Drop] = Counter()
+        self.withdrawn: set[TransferId] = set()  # files whose chunks the node need not send
+        self.after_commit: list[Callable[[], None]] = []
+
+    def emit(self, event: Event) -> None:
+        self.events.append(event)
+
+    def warn(self, text: str) -> None:
+        self.emit(StoreNews(text))
 
     def drop(self, reason: Drop, count: int = 1) -> None:
         if count:
             self.drops[reason] += count
 
-    def warn(self, text: str) -> None:
-        self.events.append(StoreNews(text))
+    def mark_withdrawn(self, transfer: TransferId) -> None:
+        self.withdrawn.add(transfer)
 
-    def move_to(self, other: "Effects") -> None:
-        other.events += self.events
-        other.drops += self.drops
-        other.withdrawn |= self.withdrawn
-        self.clear()
+    def run_after_commit(self, action: Callable[[], None]) -> None:
+        self.after_commit.append(action)
+
+    def take_from(self, other: "Effects") -> None:
+        """Add the events, drops and withdrawals of `other`, and clear it."""
+        self.events += other.events
+        self.drops += other.drops
+        self.withdrawn |= other.withdrawn
+        other.clear()
 
     def clear(self) -> None:
-        self.events, self.drops, self.withdrawn, self.afterwards = [], Counter(), set(), []
+        """Start with new containers, so that a caller may keep the old ones."""
+        self.events, self.drops, self.withdrawn, self.after_commit = [], Counter(), set(), []

@@ -1,4 +1,4 @@
-"""The files that have a problem of their own, for as long as it lasts. Status names them."""
+"""Tracks the problems of individual files while they last, for status and the log."""
 
 from collections import Counter
 from enum import StrEnum
@@ -8,63 +8,71 @@ from typing import NamedTuple
 from .disk_api import Disk
 from .effects import Effects
 
-MAX_FILES = 1000
-"""Past this the oldest is forgotten, until its problem shows again."""
+MAX_PROBLEM_FILES = 1000
+"""Files whose problems are tracked, which bounds the memory used. Beyond this the oldest file is
+forgotten until its problem recurs."""
 REVIEW_SECONDS = 5.0
-"""How often we look whether a file that was set aside is still there."""
+"""How often to check whether the user has removed a set-aside file. Each check costs one stat() for
+each such file, and until then status still lists the file."""
 
 
 class ProblemKind(StrEnum):
     """The values are those of `problems[].kind` in status."""
 
-    HELD = "files_held"
-    REFUSED = "files_refused"
-    SET_ASIDE = "files_set_aside"
-    STUCK = "files_stuck"
+    HELD = "files_held"  # at the sender: the receiver cannot store or deliver the file
+    REFUSED = "files_refused"  # at the receiver: this node cannot store the file
+    SET_ASIDE = "files_set_aside"  # the file is left on disk for the user to inspect
+    STUCK = "files_stuck"  # the file has arrived, but cannot be moved into the inbox
 
 
 class _Problem(NamedTuple):
     kind: ProblemKind
-    text: str  # the same for all files with that cause
-    subject: str  # which file
-    path: str | None  # the problem ends when nothing is there any more
+    text: str  # identical for all files that share a cause
+    subject: str  # names the file
+    path: str | None  # of a set-aside file, whose removal ends the problem
+
+    @property
+    def cause(self) -> tuple[ProblemKind, str]:
+        return self.kind, self.text
 
 
 class Problems:
-    """It outlasts failed transactions. Files with one cause make one line, in the log too."""
+    """The current problems. They outlive failed transactions. Files that share a cause share one
+    line, in status and in the log."""
 
     def __init__(self, disk: Disk, effects: Effects) -> None:
         self._disk = disk
         self._effects = effects
-        self._by_key: dict[bytes | str, _Problem] = {}
-        self._counts: Counter[tuple[ProblemKind, str]] = Counter()
-        self._lines: list[tuple[str, str]] | None = []
+        self._by_key: dict[bytes | str, _Problem] = {}  # by transfer id or path, oldest first
+        self._counts: Counter[tuple[ProblemKind, str]] = Counter()  # files, by cause
+        self._lines: list[tuple[str, str]] | None = []  # cache for `lines`; None when stale
         self._review_at = inf
 
     def add(self, kind: ProblemKind, transfer: bytes, subject: str, text: str) -> None:
-        self._put(transfer, _Problem(kind, text, subject, None))
+        self._record(transfer, _Problem(kind, text, subject, None))
 
     def set_aside(self, path: str, text: str) -> None:
-        """Something lies at that path for a person to look at."""
-        self._put(path, _Problem(ProblemKind.SET_ASIDE, text, path, path))
+        """Report a file that the user should inspect. The problem ends when the file is gone."""
+        self._record(path, _Problem(ProblemKind.SET_ASIDE, text, path, path))
         self._review_at = -inf
 
     def subject(self, transfer: bytes) -> str | None:
+        """Return the words that name the file in its current problem, if it has one."""
         return problem.subject if (problem := self._by_key.get(transfer)) else None
 
     def clear(self, key: bytes | str) -> None:
         if problem := self._by_key.pop(key, None):
-            self._counts -= Counter([problem[:2]])
+            self._counts -= Counter([problem.cause])
             self._lines = None
 
     def review(self, now: float) -> float:
-        """Forget what people have cleared away. Returns when to look again."""
+        """Forget the set-aside files that the user has removed. Returns when to check again."""
         if now >= self._review_at:
             for path in [problem.path for problem in self._by_key.values() if problem.path]:
                 if self._is_gone(path):
                     self.clear(path)
-            is_any = any(kind is ProblemKind.SET_ASIDE for kind, _ in self._counts)
-            self._review_at = now + REVIEW_SECONDS if is_any else inf
+            has_set_aside = any(kind is ProblemKind.SET_ASIDE for kind, _ in self._counts)
+            self._review_at = now + REVIEW_SECONDS if has_set_aside else inf
         return self._review_at
 
     def _is_gone(self, path: str) -> bool:
@@ -75,24 +83,24 @@ class Problems:
         return False
 
     def lines(self) -> list[tuple[str, str]]:
-        """A kind and a text for each cause."""
+        """Return the kind and the status text of each cause. A text names the oldest such file."""
         if self._lines is None:
-            oldest = {problem[:2]: problem for problem in reversed(self._by_key.values())}
+            oldest = {problem.cause: problem for problem in reversed(self._by_key.values())}
             self._lines = [(str(each.kind), self._line(each)) for each in oldest.values()]
         return self._lines
 
-    def _put(self, key: bytes | str, problem: _Problem) -> None:
+    def _record(self, key: bytes | str, problem: _Problem) -> None:
         if self._by_key.get(key) == problem:
             return
-        is_news = problem[:2] not in self._counts
+        is_new_cause = problem.cause not in self._counts
         self.clear(key)
-        if len(self._by_key) >= MAX_FILES:
+        if len(self._by_key) >= MAX_PROBLEM_FILES:
             self.clear(next(iter(self._by_key)))
         self._by_key[key], self._lines = problem, None
-        self._counts[problem[:2]] += 1
-        if is_news:
+        self._counts[problem.cause] += 1
+        if is_new_cause:
             self._effects.warn(self._line(problem))
 
     def _line(self, problem: _Problem) -> str:
-        others = self._counts[problem[:2]] - 1
+        others = self._counts[problem.cause] - 1
         return f"{problem.subject}{f' (and {others:,} more)' * bool(others)} {problem.text}"

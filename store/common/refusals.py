@@ -1,44 +1,50 @@
-"""The files that this node turns away, so that they wait at their senders and block nothing."""
+"""Tracks incoming files that this node refuses. They wait at their senders and block no others."""
 
 from typing import NamedTuple
 
 from ferryd.protocol.wire.parcel import Cause, TransferId
 
 from . import causes
-from .problems import MAX_FILES, ProblemKind, Problems
+from .problems import MAX_PROBLEM_FILES, ProblemKind, Problems
 
 FIRST_PAUSE_SECONDS = 60.0
-"""A file that is lost here once may come again at once. After the second time it waits for this."""
+"""How long a file is refused after this node has lost it twice; after one loss it may come again at
+once. The pause keeps a faulty disk from using up the network with resends."""
 MAX_PAUSE_SECONDS = 86400.0
-"""The pause doubles each time, up to this: a faulty disk then costs one resend a day."""
+"""The pause doubles with each further loss, up to this. A faulty disk costs one resend a day."""
 
 
 class _Loss(NamedTuple):
+    """The latest loss of one incoming file."""
+
     cause: Cause
-    until: float
+    paused_until: float
     next_pause: float
 
 
 class Refusals:
-    """It outlasts failed transactions, but not a restart."""
+    """Exponential back-off for files that keep getting lost here. It outlives failed transactions,
+    but not a restart."""
 
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
         self._losses: dict[TransferId, _Loss] = {}
 
-    def lost(self, now: float, transfer: TransferId, cause: Cause) -> None:
-        """What had arrived of the file is discarded, for a cause that may well come again."""
+    def record_loss(self, now: float, transfer: TransferId, cause: Cause) -> None:
+        """Record that the received part of a file was discarded, for a cause that may recur."""
         pause = earlier.next_pause if (earlier := self._losses.pop(transfer, None)) else 0.0
-        if len(self._losses) >= MAX_FILES:
+        if len(self._losses) >= MAX_PROBLEM_FILES:
             del self._losses[next(iter(self._losses))]
         next_pause = min(max(2 * pause, FIRST_PAUSE_SECONDS), MAX_PAUSE_SECONDS)
         self._losses[transfer] = _Loss(cause, now + pause, next_pause)
 
-    def paused(self, now: float, transfer: TransferId) -> Cause | None:
+    def pause_cause(self, now: float, transfer: TransferId) -> Cause | None:
+        """Return the cause of the file's latest loss while its pause lasts, and otherwise None."""
         loss = self._losses.get(transfer)
-        return loss.cause if loss and now < loss.until else None
+        return loss.cause if loss and now < loss.paused_until else None
 
-    def refused(self, transfer: TransferId, subject: str, cause: Cause, why: str = "") -> None:
+    def report(self, transfer: TransferId, subject: str, cause: Cause, why: str = "") -> None:
+        """List a refused file among the problems. `why` overrides the cause's usual text."""
         why = why or causes.TEXTS.get(cause, "the disk keeps failing to write it")
         text = f"cannot be stored here, and waits at its sender: {why}"
         self._problems.add(ProblemKind.REFUSED, transfer, subject, text)

@@ -1,7 +1,7 @@
-"""The database's life: its version, its transactions, its clock, and the space that it takes.
+"""The database connection: version check, transactions, the store's clock, and free space.
 
-Beside it lies a stamp, a line of text that repeats the version and the count of commits. That shows
-what the database itself cannot: that it has been emptied, or has lost the end of its log.
+A stamp file beside the database repeats the format version and the commit count. It reveals damage
+that SQLite cannot see: an emptied database, or a write-ahead log that has lost its end.
 """
 
 import re
@@ -13,21 +13,25 @@ from ferryd.store.common.disk_api import STAMP, STORE, Disk, StoreError
 from . import schema
 
 RESERVE_BYTES = 256 * 1024
-"""Kept free inside the database and its log. On a disk that others have filled, this is the room
-in which notes are written and chunks deleted."""
+"""Space kept free inside the database file and its write-ahead log. When other programs fill the
+disk, it still lets the store write control parcels and delete chunks."""
 MAX_LOG_BYTES = 4_000_000
+"""The size to which the write-ahead log is cut back, with a large quota; a small quota lowers it. A
+larger log needs fewer checkpoints, but takes disk space beyond the quota."""
 VACUUM_PAGES = 1024
+"""The most pages (4 MiB) that one `shrink` frees, so that it does not delay requests for long."""
 
-_STAMP = re.compile(rb"ferryd store (\d+), commit (\d+)\n")
+_STAMP_LINE = re.compile(rb"ferryd store (\d+), commit (\d+)\n")
+"""Matches the stamp file. The groups are the format version and the commit count."""
 
 
 class DamageError(Exception):
-    pass
+    """The database is corrupt, and must be salvaged. The message says what is wrong with it."""
 
 
 class Database:
     def __init__(self, disk: Disk, quota_bytes: int, *, is_rebuilt: bool = False) -> None:
-        """Raises DamageError, or an error of SQLite's, if it needs salvage."""
+        """Open the database. Raises DamageError or an SQLite error if it needs a salvage."""
         self._disk = disk
         stamped_version, stamped_commits = self._read_stamp()
         _check_version(stamped_version)
@@ -40,11 +44,11 @@ class Database:
         except BaseException:
             self.close()
             raise
-        self.clock: float = meta[0]
+        self.clock: float = meta[0]  # the store's total running time, in seconds
         self._commits = max(meta[1], stamped_commits)
         self.lost_commits = self._commits - meta[1]
-        self._changes = -1
-        self._pages = 0
+        self._committed_changes: int | None = None  # `total_changes` at the last commit, if any
+        self._pages = 0  # the database's size at the last commit
 
     def close(self) -> None:
         self._disk.disconnect(self.sql)
@@ -54,21 +58,21 @@ class Database:
         self.sql.execute("BEGIN")
 
     def commit(self) -> None:
-        """Costs no write unless something has changed."""
-        if self.sql.total_changes == self._changes:
+        """Commit, and update the stamp file. If nothing has changed, nothing is written."""
+        if self.sql.total_changes == self._committed_changes:
             self.sql.commit()
             return
         self.sql.execute("UPDATE meta SET clock = ?, commits = ?", (self.clock, self._commits + 1))
         self.sql.commit()
-        is_first, self._changes = self._changes < 0, self.sql.total_changes
+        is_first, self._committed_changes = self._committed_changes is None, self.sql.total_changes
         self._commits += 1
-        # New pages take their place in the file at once: later the disk may be too full for that,
-        # and then the log could never be used again.
+        # If the database has grown, extend its file at once. Later the disk may be too full for
+        # the checkpoint, and then the write-ahead log could never be reused.
         pages = self.sql.execute("PRAGMA page_count").fetchone()[0]
         if pages > self._pages:
-            self.empty_log()
+            self.checkpoint()
         self._pages = pages
-        with suppress(OSError):  # it only serves to notice damage, so it may lag
+        with suppress(OSError):  # the stamp only detects damage, so it may lag behind
             stamp = f"ferryd store {schema.VERSION}, commit {self._commits:020}\n".encode()
             self._disk.write(STAMP, [(0, stamp)])
             if is_first:
@@ -77,39 +81,43 @@ class Database:
                 self._disk.sync_folder(STORE)
 
     def spare_bytes(self, *, in_need: bool = False) -> int:
-        """Free inside the file, beyond the reserve; or in need, beyond half of it."""
+        """Return the free space inside the database file, less the reserve. With `in_need`, only
+        half of the reserve is subtracted."""
         free: int = self.sql.execute("PRAGMA freelist_count").fetchone()[0] * schema.PAGE_BYTES
         return max(free - RESERVE_BYTES // (1 + in_need), 0)
 
     def shrink(self) -> bool:
-        """Give some free space back to the disk. Returns whether there is more to give."""
+        """Give some free pages back to the file system. Returns whether more can be freed."""
         pages = self.spare_bytes() // schema.PAGE_BYTES
         if pages:
             step = min(pages, self._log_pages, VACUUM_PAGES)
             self.sql.executescript(f"PRAGMA incremental_vacuum({step})")
-            self.empty_log()
+            self.checkpoint()
         return 0 < self.spare_bytes() // schema.PAGE_BYTES < pages
 
-    def empty_log(self) -> None:
-        """Have the next commit use the log from its start, and so need no new space."""
-        with suppress(sqlite3.OperationalError):  # if the disk is full, the next commit will say so
+    def checkpoint(self) -> None:
+        """Empty the write-ahead log, so that the next commit reuses it and needs no new space."""
+        with suppress(sqlite3.OperationalError):  # the next commit will report a full disk
             self.sql.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
 
-    def is_sound(self) -> bool:
-        """Reads all of it. The quick check would not compare the indexes with their tables."""
+    def passes_integrity_check(self) -> bool:
+        """Run SQLite's full check, which reads the whole database. Its `quick_check` would not
+        compare the indexes with their tables."""
         try:
             return bool(self.sql.execute("PRAGMA integrity_check(1)").fetchall() == [("ok",)])
         except (sqlite3.DatabaseError, UnicodeError):
             return False
 
     def _read_stamp(self) -> tuple[int, int]:
+        """Return the stamp's format version and commit count, or zeros if it is unreadable."""
         try:
-            found = _STAMP.match(self._disk.read(STAMP, 0, 100))
-        except OSError:  # it only serves to notice damage
+            found = _STAMP_LINE.match(self._disk.read(STAMP, 0, 100))
+        except OSError:  # the stamp only detects damage, so the store can open without it
             return 0, 0
         return (int(found[1]), int(found[2])) if found else (0, 0)
 
     def _prepare(self, quota_bytes: int, *, is_new: bool) -> None:
+        """Create or check the schema, size the write-ahead log, and allocate the reserve."""
         sql = self.sql
         (version,) = sql.execute("PRAGMA user_version").fetchone()
         if not is_new and version != schema.VERSION:

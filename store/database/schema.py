@@ -1,13 +1,16 @@
-"""The database's tables. Times in them are seconds that this store has been running."""
+"""The database schema. Its times are on the store's clock, which stops while the daemon is down."""
 
 import sqlite3
 from contextlib import closing
 
 VERSION = 1
+"""The store's format number, kept in SQLite's `user_version` and in the stamp file."""
 PAGE_BYTES = 4096
+"""The database's page size. It is SQLite's default, and the block size of most file systems."""
 
 TABLES = ("meta", "directory", "outgoing", "incoming", "settled", "parcels")
-"""All but `stock`, which follows from `parcels`. The most precious come first."""
+"""The tables that a salvage copies, most important first in case the disk fills. `stock`, the
+totals for each queue, is left out because triggers derive it from `parcels`."""
 
 _SCHEMA = """
 CREATE TABLE meta (
@@ -83,6 +86,7 @@ CREATE TRIGGER stock_out AFTER DELETE ON parcels BEGIN
     WHERE (destination, source, is_note) = (old.destination, old.source, old.rank = 0);
 END;
 """
+"""The SQL that creates format 1. Do not edit it, not even its white space: see `is_intact`."""
 
 
 def create(database: sqlite3.Connection) -> None:
@@ -90,16 +94,19 @@ def create(database: sqlite3.Connection) -> None:
 
 
 def is_intact(database: sqlite3.Connection) -> bool:
-    """SQLite notices only damage that leaves its schema unparsable. So to change so much as a
-    space in that text is to make a new version."""
+    """Whether the database's schema has exactly the expected text.
+
+    SQLite itself notices only damage that makes the schema unparsable. Because of this comparison,
+    changing even a space in `_SCHEMA` needs a new format version.
+    """
     select = "SELECT name, sql FROM sqlite_schema ORDER BY name"
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
-        create(model)
-        return database.execute(select).fetchall() == model.execute(select).fetchall()
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as reference:
+        create(reference)
+        return database.execute(select).fetchall() == reference.execute(select).fetchall()
 
 
 def is_damage(error: Exception) -> bool:
-    """As opposed to a disk that is full or failing, from which nothing need be rebuilt."""
+    """Whether an error shows a corrupt database. A full or failing disk does not need a salvage."""
     code = getattr(error, "sqlite_errorcode", None)
     if code is None:  # Python could not decode a value, or the schema
         return isinstance(error, sqlite3.OperationalError | UnicodeError)

@@ -1,6 +1,7 @@
-"""The files that have ended, to this node or from it. A delivered one has its digest.
+"""The table of settled transfers: delivered files at both ends, and cancelled ones at the receiver.
 
-A receiver knows a late copy by this. A sender can tell whether a file is the one that it delivered.
+A receiver uses it to recognise late duplicates. A sender uses the digests to check whether a file
+is the same as one that it has delivered.
 """
 
 import sqlite3
@@ -9,10 +10,13 @@ from typing import NamedTuple
 from ferryd.protocol.wire.parcel import TransferId
 
 MAX_SETTLED = 1_000_000
-"""Files that are remembered. The oldest is forgotten first."""
+"""Transfers that are remembered, which bounds the table's size. The oldest is forgotten first, and
+a very late duplicate of it would be delivered again."""
 
 
 class Settlement(NamedTuple):
+    """How a transfer ended."""
+
     digest: bytes | None  # None for a file that was cancelled
 
 
@@ -27,4 +31,5 @@ def find(sql: sqlite3.Connection, transfer: TransferId) -> Settlement | None:
 
 
 def digest(sql: sqlite3.Connection, transfer: TransferId) -> bytes | None:
+    """Return the file's SHA-256 if it was delivered, and None if it was cancelled or is unknown."""
     return settlement.digest if (settlement := find(sql, transfer)) else None

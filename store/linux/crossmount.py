@@ -1,4 +1,4 @@
-"""Copies a file to another mount, where it gets its name only once it is whole and synced."""
+"""Copies a file to another mount. The copy gets its name only once it is complete and synced."""
 
 import errno
 import os
@@ -11,16 +11,16 @@ from ferryd.store.common.disk_api import Namer
 from . import posix
 
 STEP_BYTES = 4 << 20
-"""Copied between two commits: about a second's work for a slow SD card."""
+"""Bytes copied between two commits: about a second's work for a slow SD card."""
 DRAFT_PREFIX = ".ferryd-"
-"""Begins the name of an unfinished copy, on a file system that has no nameless files."""
+"""Begins the name of an unfinished copy, on a file system without unnamed files (O_TMPFILE)."""
 
 
 class Copy:
-    """Closing it removes all trace of it, unless it has been named."""
+    """A copy in progress. Closing it deletes it, unless `name` has been called."""
 
     def __init__(self, folder: int, key: str) -> None:
-        """`key` is the same at each attempt, so that a crash leaves no draft for good."""
+        """`key` must be the same at each attempt, so that a retry removes a crash's leftover."""
         self._folder = folder
         self._stack = ExitStack()
         self._draft: str | None = None
@@ -36,12 +36,13 @@ class Copy:
         self._stack.close()
 
     def fill(self, original: int) -> Generator[None, None, None]:
+        """Copy the open file `original`, and yield between steps."""
         size = os.fstat(original).st_size
         if size > posix.free_bytes(self._folder):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         for offset in range(0, size, STEP_BYTES):
             if offset:
-                os.fdatasync(self.descriptor)  # or the last sync would hold up the store
+                os.fdatasync(self.descriptor)  # one large sync at the end would block the store
                 yield
             data = os.pread(original, STEP_BYTES, offset)
             if len(data) != min(size - offset, STEP_BYTES):
@@ -49,10 +50,11 @@ class Copy:
             posix.write(self.descriptor, [(offset, data)])
 
     def name(self, choose: Namer) -> str:
+        """Sync the copy and give it its final name. Returns its path."""
         os.fsync(self.descriptor)
-        place = choose(self._take_name)
-        posix.pin_rename(self.descriptor, self._folder, self._folder)
-        return place
+        new_path = choose(self._take_name)
+        posix.sync_rename(self.descriptor, self._folder, self._folder)
+        return new_path
 
     def _take_name(self, path: str) -> None:
         name = basename(path)

@@ -1,4 +1,4 @@
-"""A real state folder."""
+"""Implements the `Disk` interface on a real state folder."""
 
 import errno
 import fcntl
@@ -18,14 +18,15 @@ from . import crossmount, mounts, posix, salvage
 
 
 class InUseError(StoreError):
-    pass
+    """Another process holds the lock on the state folder."""
 
 
 class LinuxDisk:
-    """Holds the folder's lock until it is closed, or the process ends in any way."""
+    """A state folder, locked until `close` or until the process ends for any reason."""
 
     def __init__(self, root: Path, group: int | None = None) -> None:
-        """`group` is the service's, whose members may use even those files that were private."""
+        """`group` is the service's group id. Delivered files in that group give it the owner's
+        permissions, even if the original was private."""
         self.root = root
         self._group = group
         self._umask = os.umask(0o077)
@@ -98,13 +99,14 @@ class LinuxDisk:
         (self.root / path).rename(self.root / to)
         if not self._is_atomic:
             with self._file(to, os.O_RDONLY) as file, self._folder(dirname(to)) as folder:
-                posix.pin_rename(file, folder, folder)
+                posix.sync_rename(file, folder, folder)
 
     def remove(self, path: str) -> None:
         if self._is_atomic:
             (self.root / path).unlink(missing_ok=True)
             return
-        # FAT frees its clusters when it is closed, so its entry must be off the disk first.
+        # FAT frees a deleted file's clusters when the file is closed. Keep it open until the
+        # removal of its directory entry is synced.
         with suppress(FileNotFoundError), self._file(path, os.O_PATH):
             (self.root / path).unlink()
             self.sync_folder(dirname(path))
@@ -112,7 +114,7 @@ class LinuxDisk:
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")
         with self._folder(parent) as opened, suppress(FileExistsError):
-            with posix.naming_inodes(opened):
+            with posix.explaining_inode_errors(opened):
                 os.mkdir(name, 0o700 if folder in (STORE, RETURNED) else 0o777, dir_fd=opened)
             posix.sync_folder(opened)
         try:
@@ -131,7 +133,7 @@ class LinuxDisk:
                 if error.errno != errno.EXDEV:
                     raise
         if self.size(path) > crossmount.STEP_BYTES:
-            yield  # with nothing open, since many may wait their turn here
+            yield  # hold no descriptors here, where many copies may wait for their turn
         with (
             self._file(path, os.O_RDONLY) as file,
             self._folder(folder) as target,
@@ -142,21 +144,23 @@ class LinuxDisk:
             return copy.name(name)
 
     def _move(self, file: int, path: str, folder: str, manifest: Manifest, name: Namer) -> str:
+        """Publish a file by renaming it. Raises EXDEV if `folder` is on another mount."""
         with self._folder(dirname(path)) as source, self._folder(folder) as target:
             self._set_attributes(file, manifest)
-            place = name(
+            new_path = name(
                 lambda to: posix.rename_to_new(source, basename(path), target, basename(to))
             )
             if not self._is_atomic:
-                posix.pin_rename(file, source, target)
-            return place
+                posix.sync_rename(file, source, target)
+            return new_path
 
     def _set_attributes(self, file: int, manifest: Manifest) -> None:
-        """It is no more open than its original was, but to the service's group."""
-        seen, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
-        if seen.st_gid == self._group:
+        """Set the file's time and mode. Only its owner and the service's group can get permissions
+        that the original did not give."""
+        status, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
+        if status.st_gid == self._group:
             mode |= mode >> 3 & stat.S_IRWXG
-        if stat.S_ISREG(seen.st_mode):
+        if stat.S_ISREG(status.st_mode):
             posix.set_attributes(file, mode & 0o666 & ~self._umask, manifest.modified_ns)
 
     @cached_property
@@ -168,7 +172,8 @@ class LinuxDisk:
 
     @contextmanager
     def _folder(self, folder: str) -> Iterator[int]:
-        """Only the topmost may be a link: one further down could lead out of the inbox."""
+        """Open a folder. Only the first component of its path may be a symbolic link, because a
+        deeper link could lead out of the inbox."""
         top, *below = folder.split("/")
         flags = os.O_RDONLY | os.O_DIRECTORY
         opened = posix.open_folder(self.root / top)

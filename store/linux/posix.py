@@ -1,4 +1,4 @@
-"""System calls on open files and folders, evened out across file systems and C libraries."""
+"""Wrappers for file system calls that hide the differences between file systems and C libraries."""
 
 import ctypes
 import errno
@@ -11,22 +11,28 @@ from ferryd.protocol.wire.parcel import Cause
 from ferryd.store.common.causes import ExplainedError
 from ferryd.store.common.disk_api import Piece
 
-MAX_SPARED_BYTES = 256_000_000
-"""We leave a twentieth of the disk free, up to this much: for other programs, and for our notes."""
+MAX_HEADROOM_BYTES = 256_000_000
+"""The store leaves 5% of the disk free, for other programs and for control parcels. This caps that
+headroom, so that little of a large disk goes unused."""
 
-_ENDLESS_BYTES = 1 << 60
-_MAX_PARTS = os.sysconf("SC_IOV_MAX")
-_RENAME_NOREPLACE = 1  # linux/fs.h
-_renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
-_UNSUPPORTED = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
-_ZEROS_BYTES = 1 << 20
-_LAST_32_BIT_NS = (2**31 - 1) * 10**9
+_UNLIMITED_BYTES = 1 << 60
+"""The free space assumed for a file system that reports no size: more than any real disk has."""
+_IOV_MAX = os.sysconf("SC_IOV_MAX")
+"""The most buffers that one pwritev() call accepts."""
+_RENAME_NOREPLACE = 1  # renameat2() flag, from linux/fs.h
+_renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)  # None if libc lacks it
+_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
+"""Errors by which a kernel or file system says that it does not implement a call or flag."""
+_ZERO_FILL_BYTES = 1 << 20
+"""Size of each write when space is allocated by writing zeros. It bounds the memory used."""
+_MAX_32_BIT_TIME_NS = (2**31 - 1) * 10**9
+"""The latest time that a 32-bit time_t holds (January 2038), in nanoseconds since 1970."""
 
 
 @contextmanager
 def opened(path: str, flags: int, folder: int, mode: int = 0o666) -> Iterator[int]:
-    """It never blocks, should a pipe stand where a file was expected."""
-    with naming_inodes(folder):
+    """Open a file relative to `folder`. O_NONBLOCK prevents a hang if the path is a named pipe."""
+    with explaining_inode_errors(folder):
         descriptor = os.open(path, flags | os.O_NONBLOCK, mode, dir_fd=folder)
     try:
         yield descriptor
@@ -35,8 +41,8 @@ def opened(path: str, flags: int, folder: int, mode: int = 0o666) -> Iterator[in
 
 
 @contextmanager
-def naming_inodes(folder: int) -> Iterator[None]:
-    """The kernel reports a lack of inodes as a lack of space. This raises the true cause."""
+def explaining_inode_errors(folder: int) -> Iterator[None]:
+    """Raise ExplainedError if the block runs out of inodes, which the kernel reports as ENOSPC."""
     try:
         yield
     except OSError as error:
@@ -46,7 +52,7 @@ def naming_inodes(folder: int) -> Iterator[None]:
 
 
 def open_folder(path: Path) -> int:
-    """It may be a link."""
+    """Open a folder, which may be a symbolic link. A dangling link raises ExplainedError."""
     try:
         return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     except FileNotFoundError:
@@ -55,65 +61,69 @@ def open_folder(path: Path) -> int:
         raise
 
 
-def fault(place: Path | int) -> Cause | None:
-    """Why a disk takes no new file, though it may have free bytes."""
-    disk = os.statvfs(place)
-    if disk.f_flag & os.ST_RDONLY:
+def fault(location: Path | int) -> Cause | None:
+    """Return why no file can be created on this file system even if bytes are free, or None."""
+    stats = os.statvfs(location)
+    if stats.f_flag & os.ST_RDONLY:
         return Cause.READ_ONLY
-    return Cause.NO_INODES if disk.f_files and not disk.f_favail else None
+    return Cause.NO_INODES if stats.f_files and not stats.f_favail else None
 
 
-def free_bytes(place: Path | int, *, in_need: bool = False) -> int:
-    disk = os.statvfs(place)
-    if not disk.f_blocks:  # ramfs and some FUSE drivers do not tell; a write will
-        return _ENDLESS_BYTES
-    spared = min(disk.f_blocks * disk.f_frsize // 20, MAX_SPARED_BYTES)
-    return disk.f_bavail * disk.f_frsize - spared // (1 + in_need)
+def free_bytes(location: Path | int, *, in_need: bool = False) -> int:
+    """Return the free space less the headroom, or with `in_need` less half of the headroom."""
+    stats = os.statvfs(location)
+    if not stats.f_blocks:  # ramfs and some FUSE drivers report no size; a write fails when full
+        return _UNLIMITED_BYTES
+    headroom = min(stats.f_blocks * stats.f_frsize // 20, MAX_HEADROOM_BYTES)
+    return stats.f_bavail * stats.f_frsize - headroom // (1 + in_need)
 
 
 def allocate(file: int, size: int) -> None:
     try:
         os.posix_fallocate(file, 0, size)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in _UNSUPPORTED_ERRNOS:
             raise
-        for offset in range(0, size, _ZEROS_BYTES):  # as glibc would, and musl does not
-            write(file, [(offset, bytes(min(size - offset, _ZEROS_BYTES)))])
+        # Write zeros instead. glibc has this fallback built in, but musl does not.
+        for offset in range(0, size, _ZERO_FILL_BYTES):
+            write(file, [(offset, bytes(min(size - offset, _ZERO_FILL_BYTES)))])
 
 
 def write(file: int, pieces: Iterable[Piece]) -> None:
-    for offset, parts in _runs(pieces):
-        _write_all(file, offset, parts)
+    for offset, buffers in _coalesce(pieces):
+        _write_all(file, offset, buffers)
 
 
 def sync_folder(folder: int) -> None:
     try:
         os.fsync(folder)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:  # SMB and some FUSE drivers have nothing to sync
+        if error.errno not in _UNSUPPORTED_ERRNOS:  # SMB and some FUSE drivers have nothing to sync
             raise
 
 
 def set_attributes(file: int, mode: int, modified_ns: int) -> None:
-    """As far as the file system and the processor can. Neither is worth a file's delivery."""
+    """Set a file's mode and time as far as the platform allows. Errors are ignored, because they
+    should not prevent a delivery."""
     with suppress(OSError):
         os.fchmod(file, mode)
     with suppress(OSError):
         try:
             os.utime(file, ns=(modified_ns, modified_ns))
         except OverflowError:
-            nearest = max(min(modified_ns, _LAST_32_BIT_NS), -_LAST_32_BIT_NS)
+            nearest = max(min(modified_ns, _MAX_32_BIT_TIME_NS), -_MAX_32_BIT_TIME_NS)
             os.utime(file, ns=(nearest, nearest))
 
 
 def rename_to_new(folder: int, name: str, to_folder: int, to: str) -> None:
-    """Raises FileExistsError rather than replace anything."""
+    """Rename a file, or raise FileExistsError if the new name is taken."""
     if _renameat2:
         if not _renameat2(folder, os.fsencode(name), to_folder, os.fsencode(to), _RENAME_NOREPLACE):
             return
-        if (number := ctypes.get_errno()) not in _UNSUPPORTED:
+        if (number := ctypes.get_errno()) not in _UNSUPPORTED_ERRNOS:
             raise OSError(number, os.strerror(number))
-    # NFS lacks the flag, and some C libraries the call. Only another program can race with this.
+    # NFS lacks RENAME_NOREPLACE, and some C libraries lack renameat2(). So check and then rename.
+    # Only another program could take the name in between.
     try:
         os.close(os.open(to, os.O_PATH | os.O_NOFOLLOW, dir_fd=to_folder))
     except FileNotFoundError:
@@ -122,31 +132,32 @@ def rename_to_new(folder: int, name: str, to_folder: int, to: str) -> None:
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
 
 
-def pin_rename(file: int, folder: int, to_folder: int) -> None:
-    """Make a rename last on a file system that has no journal, such as FAT.
+def sync_rename(file: int, folder: int, to_folder: int) -> None:
+    """Make a rename durable on a file system that has no journal, such as FAT.
 
-    There the new entry is written empty, and gets its size only when the file itself is synced.
-    The old entry goes first. While both are on the disk they share their clusters, and removing
-    either would later destroy the other. With neither, the file is merely sent again.
+    FAT writes the new directory entry with size 0, and sets the size only when the file is synced.
+    The old entry's removal is synced first: if a crash left both entries, they would share
+    clusters, and deleting one would destroy the other. If a crash leaves neither, the file is just
+    sent again.
     """
     sync_folder(folder)
     os.fsync(file)
     sync_folder(to_folder)
 
 
-def _runs(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
-    """Adjacent ones together. After each system call the thread must queue for the interpreter."""
+def _coalesce(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
+    """Group adjacent writes for pwritev(). Each system call saved also saves a wait for the GIL."""
     runs: list[tuple[int, list[memoryview]]] = []
     end = None
     for offset, data in pieces:
-        if offset != end or len(runs[-1][1]) >= _MAX_PARTS:
+        if offset != end or len(runs[-1][1]) >= _IOV_MAX:
             runs.append((offset, []))
         runs[-1][1].append(memoryview(data))
         end = offset + len(data)
     return runs
 
 
-def _write_all(file: int, offset: int, parts: list[memoryview]) -> None:
-    done = os.pwritev(file, parts, offset)
-    if done < sum(map(len, parts)):  # a short write, on a full disk, fails only the next time
-        _write_all(file, offset + done, [memoryview(b"".join(parts))[done:]])
+def _write_all(file: int, offset: int, buffers: list[memoryview]) -> None:
+    done = os.pwritev(file, buffers, offset)
+    if done < sum(map(len, buffers)):  # on a full disk, only the write after a short one fails
+        _write_all(file, offset + done, [memoryview(b"".join(buffers))[done:]])

@@ -10,17 +10,22 @@ from ferryd.store.database import schema
 
 from . import posix
 
-SINGLE_STEPS = 2000
-"""Past an unreadable row we try this many of the next one by one, and then in growing strides."""
-_LAST_ROW = 1 << 48
+SINGLE_STEP_ROWS = 2000
+"""After an unreadable row, this many row ids are tried one by one, and then in growing strides.
+Single steps miss no readable row, and strides get past a large damaged region quickly."""
+_MAX_ROW_ID = 1 << 48
+"""The search for readable rows ends at this row id, which is far beyond any real one."""
 _ROWS_PER_COMMIT = 256
-_UNREADABLE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
+"""Rows copied in one transaction: about 4 MB of chunks. It bounds the write-ahead log, and the rows
+that are rolled back if the disk fills."""
+_READ_ERRORS = (sqlite3.DatabaseError, UnicodeError, MemoryError)
+"""The exceptions that the sqlite3 module can raise when it reads a corrupt database."""
 
 
 def connect(path: Path) -> sqlite3.Connection:
     database = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=0)
     try:
-        database.execute("PRAGMA locking_mode = EXCLUSIVE")  # so the log needs no shared memory
+        database.execute("PRAGMA locking_mode = EXCLUSIVE")  # so WAL mode needs no shared memory
         if not path.stat().st_size:
             database.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
             database.execute("PRAGMA auto_vacuum = INCREMENTAL")
@@ -40,15 +45,18 @@ def connect(path: Path) -> sqlite3.Connection:
 
 
 def rebuild(path: Path) -> str:
-    """The damaged file is kept beside the new one, in place of any earlier such."""
+    """Replace the database by a new one with its readable rows. Returns a summary for the log.
+
+    The damaged file is kept beside the new one, and replaces any that an earlier rebuild kept.
+    """
     draft, kept = path.with_suffix(".draft"), path.with_suffix(".damaged")
-    for stale in (draft, _log(draft), kept, _log(kept)):
+    for stale in (draft, _wal_path(draft), kept, _wal_path(kept)):
         stale.unlink(missing_ok=True)
     with closing(connect(draft)) as new:
         schema.create(new)
     counts = dict.fromkeys(schema.TABLES, 0)
     with (
-        suppress(*_UNREADABLE),
+        suppress(*_READ_ERRORS),
         closing(_open_damaged(path, draft)) as old,
         closing(connect(draft)) as new,
     ):
@@ -64,10 +72,10 @@ def rebuild(path: Path) -> str:
 
 
 def finish(path: Path) -> None:
-    """Put a rebuilt database in place, even if a crash came between the steps."""
+    """Move a rebuilt database into place, if there is one. After a crash, this resumes the move."""
     rebuilt, kept = path.with_suffix(".rebuilt"), path.with_suffix(".damaged")
     if rebuilt.exists():
-        for old, new in ((_log(path), _log(kept)), (path, kept)):
+        for old, new in ((_wal_path(path), _wal_path(kept)), (path, kept)):
             with suppress(FileNotFoundError):
                 _rename(old, new)
         _rename(rebuilt, path)
@@ -78,31 +86,32 @@ def _rename(path: Path, to: Path) -> None:
     folder = posix.open_folder(to.parent)
     try:
         with posix.opened(to.name, os.O_RDONLY, folder) as file:
-            posix.pin_rename(file, folder, folder)
+            posix.sync_rename(file, folder, folder)
     finally:
         os.close(folder)
 
 
-def _log(path: Path) -> Path:
+def _wal_path(path: Path) -> Path:
     return path.with_name(f"{path.name}-wal")
 
 
 def _open_damaged(path: Path, empty: Path) -> sqlite3.Connection:
+    """Open a damaged database for reading. `empty` is a new database with the same schema."""
     try:
         return _open_leniently(path)
-    except _UNREADABLE:
+    except _READ_ERRORS:
         pass
-    # The header or the schema is lost. Those of an empty store will do, since each table's root
-    # is always on the same page.
-    model = empty.read_bytes()
+    # The header or the schema is lost. Copy both from the empty database, which works because
+    # each table's root page has the same number in every store.
+    template = empty.read_bytes()
     with closing(sqlite3.connect(empty)) as new:
         roots = {root for (root,) in new.execute("SELECT rootpage FROM sqlite_schema")}
     with path.open("r+b") as file:
-        for start in range(0, len(model), schema.PAGE_BYTES):
+        for start in range(0, len(template), schema.PAGE_BYTES):
             if start // schema.PAGE_BYTES + 1 not in roots:
                 file.seek(start)
-                file.write(model[start : start + schema.PAGE_BYTES])
-        file.seek(28)  # the count of pages; with 0, SQLite goes by the size of the file
+                file.write(template[start : start + schema.PAGE_BYTES])
+        file.seek(28)  # the header's page count; if it is 0, SQLite uses the file's size
         file.write(bytes(4))
     return _open_leniently(path)
 
@@ -110,7 +119,7 @@ def _open_damaged(path: Path, empty: Path) -> sqlite3.Connection:
 def _open_leniently(path: Path) -> sqlite3.Connection:
     database = sqlite3.connect(path, isolation_level=None)
     try:
-        database.execute("PRAGMA writable_schema = ON")  # which also lets a truncated file be read
+        database.execute("PRAGMA writable_schema = ON")  # also lets SQLite read a truncated file
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         if not schema.is_intact(database):
             raise sqlite3.DatabaseError
@@ -123,12 +132,13 @@ def _open_leniently(path: Path) -> sqlite3.Connection:
 
 
 def _copy(old: sqlite3.Connection, new: sqlite3.Connection, table: str) -> int:
+    """Copy a table's readable rows. Returns how many the new table has."""
     columns = [name for _, name, *_ in new.execute(f"PRAGMA table_info({table})")]
     insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})"
-    with suppress(sqlite3.OperationalError):  # the disk is full: senders have what is left out
+    with suppress(sqlite3.OperationalError):  # if the disk fills, senders resend the rest
         new.execute("BEGIN")
         for count, row in enumerate(_readable_rows(old, table, columns), start=1):
-            with suppress(sqlite3.IntegrityError):  # it is garbage
+            with suppress(sqlite3.IntegrityError):  # skip a corrupt row
                 new.execute(insert, row)
             if not count % _ROWS_PER_COMMIT:
                 new.executescript("COMMIT; BEGIN")
@@ -142,12 +152,12 @@ def _readable_rows(
 ) -> Iterator[list[object]]:
     select = f"SELECT rowid, {', '.join(columns)} FROM {table} WHERE rowid > ? LIMIT 1"
     after, failures = 0, 0
-    while after < _LAST_ROW:
+    while after < _MAX_ROW_ID:
         try:
             found = database.execute(select, (after,)).fetchone()
-        except _UNREADABLE:
+        except _READ_ERRORS:
             failures += 1
-            after += 1 + max(failures - SINGLE_STEPS, 0) ** 4
+            after += 1 + max(failures - SINGLE_STEP_ROWS, 0) ** 4
             continue
         if found is None:
             return

@@ -1,11 +1,11 @@
-"""Whole files: verified, and moved into the inbox once, each after its earlier versions.
+"""Verifies complete files, and moves each into the inbox once, after its earlier versions.
 
-A receipt lets the sender delete its copy. So it leaves only when the file is known to be in the
-inbox and on the disk. Where a crash leaves that in doubt, the file is asked for again.
+A receipt (the end-to-end delivery confirmation) lets the sender delete its copy. So it is sent only
+when the file is known to be synced in the inbox. If a crash leaves that in doubt and the file
+cannot be found, the sender resends it.
 """
 
 from collections.abc import Generator
-from dataclasses import replace
 from hashlib import sha256
 from math import inf
 from posixpath import dirname
@@ -30,59 +30,72 @@ from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
-from .incoming import Incoming, Stage
-from .partial import Partial, path_of
+from .incoming import IncomingFiles, Stage
+from .partial import PartialFile, path_of
 
-FILES_PER_BATCH = 256
-HASHED_PER_BATCH = 8 * STEP_BYTES
-RETRY_SECONDS = 5.0
-"""The least pause before a move that failed is tried again."""
+MAX_FILES_PER_REQUEST = 256
+"""Files that one request verifies, and files that it starts to move. More would share the folder
+syncs and the commit better, but delay the request's other work."""
+MAX_HASHED_BYTES_PER_REQUEST = 8 * STEP_BYTES
+"""Bytes that one request hashes to verify files. More would deliver a large file sooner, but delay
+the commit for which arriving chunks wait."""
+MIN_RETRY_SECONDS = 5.0
+"""The shortest pause before a failed move into the inbox is retried. It keeps a broken inbox from
+occupying the store, yet files appear soon after the inbox is repaired."""
 RETRY_FACTOR = 10
-"""The pause is at least this many times as long as the attempt, which may have been a long copy."""
+"""The pause before a retry is at least this many times the failed move's duration, so that a long
+copy that keeps failing takes only about a tenth of the time."""
 MAX_RETRY_SECONDS = 3600.0
-"""The longest pause, for an attempt may also have waited for a mount that hung."""
+"""The longest pause before a retry. Without it, an attempt that waited long for a hung mount would
+put off the retry for ten times as long."""
 
 _Steps: TypeAlias = Generator[None, None, str | None]
+"""A move that yields between steps. It returns the inbox path, or None if the file is lost."""
 
 
 class _Move(NamedTuple):
-    file: Partial
+    """A move into the inbox that is in progress."""
+
+    file: PartialFile
     manifest: Manifest
     steps: _Steps
     began_at: float
 
 
 class _Failure(NamedTuple):
+    """The latest failed move of one file."""
+
     cause: Cause
     why: str
-    retry_at: float
+    retry_at: float  # inf once the retry has begun
 
 
 class Delivery:
-    def __init__(self, store: Context, hold: CustodyQueues, incoming: Incoming) -> None:
-        self._store = store
-        self._disk = store.disk
-        self._database = store.database
-        self._hold = hold
+    def __init__(self, context: Context, queues: CustodyQueues, incoming: IncomingFiles) -> None:
+        self._context = context
+        self._disk = context.disk
+        self._database = context.database
+        self._queues = queues
         self._incoming = incoming
-        self._digesting: IncrementalDigest | None = None
-        self._moves: dict[TransferId, _Move] = {}  # that take more than one step, in their turn
-        self._interrupted: set[TransferId] = set()  # a crash came while they were being renamed
-        self._in_doubt: set[TransferId] = set()  # may be in the inbox already
+        self._hasher: IncrementalDigest | None = None
+        self._moves: dict[TransferId, _Move] = {}  # unfinished after one step, oldest first
+        self._interrupted: set[TransferId] = set()  # a crash may have cut their rename short
+        self._in_doubt: set[TransferId] = set()  # files that may be in the inbox already
         self._failures: dict[TransferId, _Failure] = {}
         self._retry_at = inf
-        self._awaited: dict[TransferId, TransferId] = {}  # by each file that waits for its turn
-        self._successors: dict[TransferId, set[TransferId]] = {}  # the same, the other way round
+        self._predecessors: dict[TransferId, TransferId] = {}  # the version that each file awaits
+        self._successors: dict[TransferId, set[TransferId]] = {}  # the files that await a version
 
     def recover(self) -> None:
-        """Each file that was held is tried again, which finds out why."""
-        self._interrupted.update(self._incoming.at(Stage.MOVING))
-        self._in_doubt.update(self._incoming.at(Stage.MOVING, Stage.HELD))
+        """Retry the move of every verified file. Why a file was held is not stored, so the retry
+        finds that out again."""
+        self._interrupted.update(self._incoming.in_stage(Stage.MOVING))
+        self._in_doubt.update(self._incoming.in_stage(Stage.MOVING, Stage.HELD))
         for transfer in self._in_doubt - self._interrupted:
             self._incoming.set_stage(transfer, Stage.MOVING)
 
     def close(self) -> None:
-        """Give up the copies that are under way."""
+        """Abort the copies to another mount that are in progress."""
         for move in self._moves.values():
             move.steps.close()
 
@@ -92,20 +105,24 @@ class Delivery:
         return failure and f"cannot move files into the inbox: {failure.why}"
 
     def verdict(self, transfer: TransferId) -> tuple[Verdict, Cause]:
+        """Return the verdict and cause for the answer to a query about this file."""
         if failure := self._failures.get(transfer):
             return Verdict.INBOX_FAILS, failure.cause
-        return Verdict.AWAITS_EARLIER if transfer in self._awaited else Verdict.NONE, Cause.NONE
+        is_waiting = transfer in self._predecessors
+        return Verdict.AWAITS_EARLIER if is_waiting else Verdict.NONE, Cause.NONE
 
     def reason(self, transfer: TransferId) -> str | None:
-        """Why a whole file is not in the inbox."""
+        """Explain to the user why a complete file is not in the inbox."""
         if failure := self._failures.get(transfer):
             return f"it cannot be moved into the inbox: {failure.why}"
         if transfer in self._moves:
             return "it is being copied into the inbox"
-        return "it waits for an earlier version" if transfer in self._awaited else None
+        return "it waits for an earlier version" if transfer in self._predecessors else None
 
     def due_at(self) -> float:
-        has_work = any(self._incoming.at(stage, most=1) for stage in (Stage.WHOLE, Stage.MOVING))
+        has_work = any(
+            self._incoming.in_stage(stage, limit=1) for stage in (Stage.COMPLETE, Stage.MOVING)
+        )
         return self._database.clock if has_work or self._moves else self._retry_at
 
     def forget(self, transfer: TransferId) -> None:
@@ -114,7 +131,7 @@ class Delivery:
         if move := self._moves.pop(transfer, None):
             move.steps.close()
         self._failures.pop(transfer, None)
-        if earlier := self._awaited.pop(transfer, None):
+        if earlier := self._predecessors.pop(transfer, None):
             self._successors[earlier].discard(transfer)
             if not self._successors[earlier]:
                 del self._successors[earlier]
@@ -122,147 +139,159 @@ class Delivery:
     # Verifying
 
     def verify(self) -> None:
+        """Hash complete files, up to the limit for one request. Those that match become MOVING, and
+        the others are discarded."""
         self._retry_due()
-        budget = HASHED_PER_BATCH
-        for file, manifest in self._at(Stage.WHOLE):
-            if self._digesting is None or self._digesting.path != path_of(file.transfer):
-                self._digesting = IncrementalDigest(
-                    self._store.reader, path_of(file.transfer), file.size
+        budget = MAX_HASHED_BYTES_PER_REQUEST
+        for file, manifest in self._files_in_stage(Stage.COMPLETE):
+            if self._hasher is None or self._hasher.path != path_of(file.transfer):
+                self._hasher = IncrementalDigest(
+                    self._context.reader, path_of(file.transfer), file.size
                 )
             digest = None
             while digest is None:
                 if budget <= 0:
                     return
                 budget -= min(file.size, STEP_BYTES)
-                digest = self._digesting.step()
-            self._digesting = None
+                digest = self._hasher.step()
+            self._hasher = None
             if digest == manifest.digest:
                 self._incoming.set_stage(file.transfer, Stage.MOVING)
             else:
                 self._discard(file, manifest, "does not match its digest, so it is discarded")
-                self._store.refusals.lost(self._database.clock, file.transfer, Cause.CORRUPTED)
+                self._context.refusals.record_loss(
+                    self._database.clock, file.transfer, Cause.CORRUPTED
+                )
 
-    def _discard(self, file: Partial, manifest: Manifest, why: str) -> None:
+    def _discard(self, file: PartialFile, manifest: Manifest, why: str) -> None:
         self.forget(file.transfer)
         self._incoming.forget(file.transfer)
-        self._store.effects.drop(Drop.DAMAGED, chunk_count(file.size))
-        self._store.effects.warn(f"{manifest.subject()} {why}; the sender will find it missing")
+        self._context.effects.drop(Drop.DAMAGED, chunk_count(file.size))
+        self._context.effects.warn(f"{manifest.subject()} {why}; the sender will find it missing")
 
-    def _at(self, stage: Stage) -> list[tuple[Partial, Manifest]]:
-        transfers = self._incoming.at(stage, most=FILES_PER_BATCH)
+    def _files_in_stage(self, stage: Stage) -> list[tuple[PartialFile, Manifest]]:
+        transfers = self._incoming.in_stage(stage, limit=MAX_FILES_PER_REQUEST)
         files = [self._incoming.find(transfer)[0] for transfer in transfers]
         return [(file, file.manifest) for file in files if file and file.manifest]
 
-    # Taking turns
+    # Ordering the versions of one name
 
     def proceed(self, transfer: TransferId) -> None:
-        """The earlier version that a file waits for will not come."""
+        """Stop a file's wait for its earlier version, which will not come."""
         file, _ = self._incoming.find(transfer)
-        if file and file.manifest and transfer in self._awaited:
-            file.manifest = replace(file.manifest, follows=None)
+        if file and file.manifest and transfer in self._predecessors:
+            file.clear_predecessor()
             self.forget(transfer)
             self._incoming.save(file, Stage.MOVING)
 
-    def _awaits_turn(self, transfer: TransferId, earlier: TransferId | None) -> bool:
+    def _hold_for_predecessor(self, transfer: TransferId, earlier: TransferId | None) -> bool:
+        """Hold a file back if its earlier version is not yet delivered. Returns whether it did."""
         if not earlier or settled.digest(self._database.sql, earlier):
             return False
         self._incoming.set_stage(transfer, Stage.HELD)
-        self._awaited[transfer] = earlier
+        self._predecessors[transfer] = earlier
         self._successors.setdefault(earlier, set()).add(transfer)
         return True
 
     # Moving
 
     def move(self) -> None:
-        """To be called first in a transaction, so that it finds only what is committed.
+        """Run the first step of each new move, and one more step of the oldest unfinished move.
 
-        Each file gets a first step, which is all that most need. Of the others, one goes on.
+        Most moves are a rename, and need only one step. Call this first in a transaction, so that
+        it moves only files whose stage MOVING is committed.
         """
         moves = list(self._moves.values())[:1] + [
-            _Move(file, manifest, self._steps(file, manifest), self._database.clock)
-            for file, manifest in self._at(Stage.MOVING)
-            if not self._awaits_turn(file.transfer, manifest.follows)
+            _Move(file, manifest, self._move_steps(file, manifest), self._database.clock)
+            for file, manifest in self._files_in_stage(Stage.MOVING)
+            if not self._hold_for_predecessor(file.transfer, manifest.follows)
         ]
         moved: dict[str, list[tuple[_Move, str]]] = {}  # by folder
         for move in moves:
-            if place := self._step(move):
-                moved.setdefault(dirname(place), []).append((move, place))
+            if inbox_path := self._step(move):
+                moved.setdefault(dirname(inbox_path), []).append((move, inbox_path))
         if moved:
             self._disk.sync_folder(INCOMING)
         for folder, files in moved.items():
-            self._conclude(folder, files)
+            self._finish_delivery(folder, files)
 
     def _step(self, move: _Move) -> str | None:
-        """Returns the file's place in the inbox, once it is there."""
+        """Run one step of a move. Returns the file's path in the inbox if the move has finished."""
         try:
             next(move.steps)
         except StopIteration as end:
-            place: str | None = end.value
-            if not place:
+            inbox_path: str | None = end.value
+            if not inbox_path:
                 self._discard(move.file, move.manifest, "was lost on its way into the inbox")
-            return place
-        except Exception as error:  # whatever a name or a date may cause, it is this file's alone
+            return inbox_path
+        except Exception as error:  # an odd name or date must hold up only this file
             self._fail(move, error)
         else:
             self._moves[move.file.transfer] = move
             self._incoming.set_stage(move.file.transfer, Stage.HELD)
         return None
 
-    def _steps(self, file: Partial, manifest: Manifest) -> _Steps:
+    def _move_steps(self, file: PartialFile, manifest: Manifest) -> _Steps:
         inbox = f"{INBOX}/{manifest.sender}"
-        if file.transfer in self._in_doubt and (place := (yield from self._seek(file, manifest))):
-            return place
-        if not self._is_here(file.transfer):
+        if file.transfer in self._in_doubt and (
+            inbox_path := (yield from self._find_in_inbox(file, manifest))
+        ):
+            return inbox_path
+        if not self._is_in_store(file.transfer):
             return None
         path = path_of(file.transfer)
         return (yield from publishing.publish(self._disk, path, inbox, file.transfer, manifest))
 
-    def _seek(self, file: Partial, manifest: Manifest) -> _Steps:
-        """Its place in the inbox, if an earlier attempt got it there."""
+    def _find_in_inbox(self, file: PartialFile, manifest: Manifest) -> _Steps:
+        """Return the file's path in the inbox if an earlier attempt put it there, or else None."""
         disk, inbox, transfer = self._disk, f"{INBOX}/{manifest.sender}", file.transfer
-        is_here, was_renaming = self._is_here(transfer), transfer in self._interrupted
-        place = publishing.last_version(disk, inbox, transfer, manifest)
-        if was_renaming and not is_here and disk.renames_atomically(INCOMING):
-            return place  # even if somebody has taken it since
-        if (yield from publishing.holds(disk, place, file.size, manifest.digest)):
-            disk.sync(place)
-            if is_here and was_renaming:
-                self._incoming.spare_twin(transfer)
-            return place
-        may_be_stub = was_renaming and not disk.renames_atomically(dirname(place))
-        if may_be_stub and (yield from publishing.holds(disk, place, 0, sha256().digest())):
-            disk.remove(place)  # FAT had written its name, and not yet its size
+        is_in_store, was_renaming = self._is_in_store(transfer), transfer in self._interrupted
+        inbox_path = publishing.likely_path(disk, inbox, transfer, manifest)
+        if was_renaming and not is_in_store and disk.renames_atomically(INCOMING):
+            return inbox_path  # the rename happened, even if the user has since removed the file
+        if (yield from publishing.file_matches(disk, inbox_path, file.size, manifest.digest)):
+            disk.sync(inbox_path)
+            if is_in_store and was_renaming:
+                self._incoming.set_aside_duplicate(transfer)
+            return inbox_path
+        may_be_stub = was_renaming and not disk.renames_atomically(dirname(inbox_path))
+        if may_be_stub and (
+            yield from publishing.file_matches(disk, inbox_path, 0, sha256().digest())
+        ):
+            disk.remove(inbox_path)  # FAT had written the file's name, but not yet its size
         self._in_doubt.discard(transfer)
         self._interrupted.discard(transfer)
         return None
 
-    def _conclude(self, folder: str, files: list[tuple[_Move, str]]) -> None:
+    def _finish_delivery(self, folder: str, files: list[tuple[_Move, str]]) -> None:
+        """Sync an inbox folder. Then record the files moved into it as delivered, queue their
+        receipts, and release the versions that waited for them."""
         try:
             self._disk.sync_folder(folder)
         except (FileNotFoundError, NotADirectoryError):
-            pass  # somebody has taken it away, with the files
+            pass  # the user has already removed the folder, with the files in it
         except OSError as error:
             for move, _ in files:
                 self._fail(move, error)
             return
-        for (file, manifest, *_), place in files:
+        for (file, manifest, *_), inbox_path in files:
             self.forget(file.transfer)
             self._incoming.settle(file.transfer, manifest.digest)
-            header = (file.origin, self._store.here, file.transfer, 0, file.size)
-            self._hold.put(OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest))
-            self._store.effects.events.append(FileReceived(manifest.sender, place, file.size))
+            header = (file.origin, self._context.here, file.transfer, 0, file.size)
+            self._queues.put(OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest))
+            self._context.effects.emit(FileReceived(manifest.sender, inbox_path, file.size))
             for successor in self._successors.pop(file.transfer, ()):
-                del self._awaited[successor]
+                del self._predecessors[successor]
                 self._incoming.set_stage(successor, Stage.MOVING)
 
-    def _is_here(self, transfer: TransferId) -> bool:
+    def _is_in_store(self, transfer: TransferId) -> bool:
         try:
             self._disk.size(path_of(transfer))
         except FileNotFoundError:
             return False
         return True
 
-    # Failing
+    # Retrying failed moves
 
     def _fail(self, move: _Move, error: Exception) -> None:
         transfer, now = move.file.transfer, self._database.clock
@@ -270,12 +299,12 @@ class Delivery:
         self._in_doubt.add(transfer)  # the error may have come after the rename
         self._incoming.set_stage(transfer, Stage.HELD)
         took = now - move.began_at
-        retry_at = now + min(max(RETRY_SECONDS, RETRY_FACTOR * took), MAX_RETRY_SECONDS)
+        retry_at = now + min(max(MIN_RETRY_SECONDS, RETRY_FACTOR * took), MAX_RETRY_SECONDS)
         self._retry_at = min(self._retry_at, retry_at)
         why = causes.explain(error)
         self._failures[transfer] = _Failure(causes.cause_of(error), why, retry_at)
         text = f"has arrived, but cannot be moved into the inbox: {why}"
-        self._store.problems.add(
+        self._context.problems.add(
             problems.ProblemKind.STUCK, transfer, move.manifest.subject(), text
         )
 

@@ -1,4 +1,4 @@
-"""The records of the files that are arriving, and their space on the disk."""
+"""The table of incoming files, and their space in store/incoming."""
 
 from contextlib import suppress
 from enum import IntEnum
@@ -11,84 +11,93 @@ from ferryd.store.common.disk_api import INCOMING
 from ferryd.store.context import Context
 from ferryd.store.database import settled
 
-from .partial import Partial, path_of
+from .partial import PartialFile, path_of
 
-_LEFT_BY_POWER_CUT = (
+_DUPLICATE_TEXT = (
     "is a second copy of a delivered file, left by a power cut; run fsck on this disk and check "
     "the file in the inbox before you delete it"
 )
+"""What status and the log say about a file that `set_aside_duplicate` has moved to `returned`."""
 
 
 class Stage(IntEnum):
-    GATHERING = 0
-    WHOLE = 1
+    """How far an incoming file has got. The values are stored in the database."""
+
+    RECEIVING = 0  # chunks are missing
+    COMPLETE = 1  # all chunks are on disk, and the digest is still to be verified
     MOVING = 2  # verified; committed before the move into the inbox begins
     HELD = 3  # verified; it waits for the inbox or for an earlier version, or is being copied
 
 
-class Incoming:
-    def __init__(self, store: Context) -> None:
-        self.count = 0
-        self._disk = store.disk
-        self._database = store.database
-        self._sql = store.database.sql
-        self._effects = store.effects
-        self._problems = store.problems
+class IncomingFiles:
+    def __init__(self, context: Context) -> None:
+        self.count = 0  # of incoming files, in any stage
+        self._disk = context.disk
+        self._database = context.database
+        self._sql = context.database.sql
+        self._effects = context.effects
+        self._problems = context.problems
 
     def recover(self) -> None:
-        known = {transfer.hex() for transfer in self.at(*Stage)}
+        """Count the records, and clear away the files in store/incoming that have none."""
+        known = {transfer.hex() for transfer in self.in_stage(*Stage)}
         self.count = len(known)
         for name in sorted(set(self._disk.names(INCOMING)) - known):
-            with suppress(ValueError):  # none of ours
+            with suppress(ValueError):  # the name is not a transfer id, so leave the file alone
                 if settled.digest(self._sql, transfer := bytes.fromhex(name)):
-                    self.spare_twin(transfer)
+                    self.set_aside_duplicate(transfer)
                 publishing.remove(self._disk, self._problems, f"{INCOMING}/{name}")
 
-    def spare_twin(self, transfer: TransferId) -> None:
-        """A file is here as well as in the inbox. On FAT the two may share their clusters, or this
-        one may be the only good one, so it must not be removed."""
-        if not self._disk.renames_atomically(INCOMING):
-            publishing.set_aside(self._disk, self._problems, path_of(transfer), _LEFT_BY_POWER_CUT)
+    def set_aside_duplicate(self, transfer: TransferId) -> None:
+        """Move a delivered file's leftover in the store to `returned`, unless renames are atomic.
 
-    def begin(self, file: Partial) -> None:
-        """All its space is taken at once, so that half-done files cannot fill the disk."""
+        On FAT it must not be deleted: it may share its clusters with the file in the inbox, or be
+        the only good copy.
+        """
+        if not self._disk.renames_atomically(INCOMING):
+            publishing.set_aside(self._disk, self._problems, path_of(transfer), _DUPLICATE_TEXT)
+
+    def begin(self, file: PartialFile) -> None:
+        """Record a new file and allocate its whole size, so that partial files cannot fill the disk
+        and leave none of them space to finish."""
         try:
             self._disk.allocate(path_of(file.transfer), file.size)
         except OSError:
             with suppress(OSError):
                 self._disk.remove(path_of(file.transfer))
             raise
-        row = (file.transfer, Stage.GATHERING, self._database.clock, file.encode())
+        row = (file.transfer, Stage.RECEIVING, self._database.clock, file.encode())
         self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?)", row)
         self.count += 1
 
-    def find(self, transfer: TransferId) -> tuple[Partial | None, int | None]:
-        """The file and its stage. If its record has decayed it is forgotten, and comes again."""
+    def find(self, transfer: TransferId) -> tuple[PartialFile | None, int | None]:
+        """Return a file and its stage, or two Nones. A file whose record is corrupt is discarded,
+        and its sender will resend it."""
         select = "SELECT stage, record FROM incoming WHERE transfer = ?"
         if found := self._sql.execute(select, (transfer,)).fetchone():
-            stage, file = found[0], Partial.decode(transfer, found[1])
-            if file and file.is_whole == (stage != Stage.GATHERING):
+            stage, file = found[0], PartialFile.decode(transfer, found[1])
+            if file and file.is_complete == (stage != Stage.RECEIVING):
                 return file, stage
             self.forget(transfer)
             self._effects.drop(Drop.DAMAGED)
         return None, None
 
-    def at(self, *stages: Stage, most: int = -1) -> list[TransferId]:
-        """Oldest first."""
+    def in_stage(self, *stages: Stage, limit: int = -1) -> list[TransferId]:
+        """Return the transfers in any of these stages, oldest first. A `limit` of -1 means all."""
         among = ", ".join("?" * len(stages))
         select = f"SELECT transfer FROM incoming WHERE stage IN ({among}) ORDER BY rowid LIMIT ?"
-        return [transfer for (transfer,) in self._sql.execute(select, (*stages, most))]
+        return [transfer for (transfer,) in self._sql.execute(select, (*stages, limit))]
 
     def silent_since(self, stage: Stage, before: float) -> list[TransferId]:
         select = "SELECT transfer FROM incoming WHERE stage = ? AND heard_at < ?"
         return [transfer for (transfer,) in self._sql.execute(select, (stage, before))]
 
     def between(self, first: TransferId, last: TransferId) -> list[TransferId]:
-        """Less those that are being moved."""
+        """Return the transfers in an inclusive range of ids, except those in stage MOVING."""
         select = "SELECT transfer FROM incoming WHERE transfer BETWEEN ? AND ? AND stage != ?"
         return [transfer for (transfer,) in self._sql.execute(select, (first, last, Stage.MOVING))]
 
-    def save(self, file: Partial, stage: Stage) -> None:
+    def save(self, file: PartialFile, stage: Stage) -> None:
         self._sql.execute(
             "UPDATE incoming SET stage = ?, heard_at = ?, record = ? WHERE transfer = ?",
             (stage, self._database.clock, file.encode(), file.transfer),
@@ -97,22 +106,25 @@ class Incoming:
     def set_stage(self, transfer: TransferId, stage: Stage) -> None:
         self._sql.execute("UPDATE incoming SET stage = ? WHERE transfer = ?", (stage, transfer))
 
-    def heard_of(self, transfer: TransferId) -> None:
+    def touch(self, transfer: TransferId) -> None:
+        """Record that the file's sender was heard from, which postpones the file's expiry."""
         update = "UPDATE incoming SET heard_at = ? WHERE transfer = ?"
         self._sql.execute(update, (self._database.clock, transfer))
 
     def settle(self, transfer: TransferId, digest: bytes | None) -> None:
+        """End a transfer for good: as delivered with this digest, or with None as cancelled."""
         self.forget(transfer)
         settled.add(self._sql, transfer, digest)
 
     def forget(self, transfer: TransferId) -> None:
+        """Delete a file's record now, and its data after the commit. The file may arrive again."""
         self._problems.clear(transfer)
         if self._sql.execute("DELETE FROM incoming WHERE transfer = ?", (transfer,)).rowcount:
             self.count -= 1
-            self._effects.afterwards.append(partial(self._sweep, transfer))
+            self._effects.run_after_commit(partial(self._remove_file, transfer))
 
-    def _sweep(self, transfer: TransferId) -> None:
-        """Unless it has begun again since."""
+    def _remove_file(self, transfer: TransferId) -> None:
+        """Delete a forgotten file's data, unless the transfer has started again since."""
         select = "SELECT 1 FROM incoming WHERE transfer = ?"
         if not self._sql.execute(select, (transfer,)).fetchone():
             publishing.remove(self._disk, self._problems, path_of(transfer))

@@ -1,6 +1,6 @@
-"""The record of a file that is arriving. It has a checksum, since SQLite's pages have none."""
+"""The database record of an incoming file. It has a checksum, because SQLite's pages have none."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from struct import Struct
 from zlib import crc32
 
@@ -18,19 +18,22 @@ def path_of(transfer: TransferId) -> str:
 
 
 @dataclass(slots=True)
-class Partial:
+class PartialFile:
+    """An incoming file, from when its space is allocated until it is in the inbox."""
+
     transfer: TransferId
     origin: NodeId
     size: int
-    manifest: Manifest | None = None
-    have: Ranges = field(default_factory=Ranges)
+    manifest: Manifest | None = None  # comes with chunk 0
+    received: Ranges = field(default_factory=Ranges)  # the numbers of the chunks on disk
 
     @property
-    def is_whole(self) -> bool:
-        return len(self.have) == chunk_count(self.size)
+    def is_complete(self) -> bool:
+        return len(self.received) == chunk_count(self.size)
 
-    def open(self, chunk: Parcel) -> memoryview:
-        """The chunk's part of the file. Notes the manifest, if it has that."""
+    def unpack(self, chunk: Parcel) -> memoryview:
+        """Return the file data in a chunk, and keep the manifest if this is chunk 0. Raises
+        RejectedError if the chunk's number or length does not fit the file."""
         manifest, data = None, chunk.view_body()
         if chunk.number == 0:
             manifest = Manifest.read(reader := Reader(chunk.body))
@@ -42,14 +45,22 @@ class Partial:
         self.manifest = self.manifest or manifest
         return data
 
+    def mark_received(self, chunks: Ranges) -> None:
+        self.received |= chunks
+
+    def clear_predecessor(self) -> None:
+        """Let the file be delivered without waiting for an earlier version."""
+        if self.manifest:
+            self.manifest = replace(self.manifest, follows=None)
+
     def encode(self) -> bytes:
         record = _FIELDS.pack(self.origin, self.size, bool(self.manifest))
-        record += (self.manifest.encode() if self.manifest else b"") + self.have.encode()
+        record += (self.manifest.encode() if self.manifest else b"") + self.received.encode()
         return crc32(self.transfer + record).to_bytes(4) + record
 
     @classmethod
-    def decode(cls, transfer: TransferId, record: bytes) -> "Partial | None":
-        """None if it is damaged."""
+    def decode(cls, transfer: TransferId, record: bytes) -> "PartialFile | None":
+        """Decode a record. Returns None if it is damaged."""
         if crc32(transfer + record[4:]).to_bytes(4) != record[:4]:
             return None
         reader = Reader(record[4:])
@@ -59,4 +70,4 @@ class Partial:
             file = cls(transfer, origin, size, manifest, Ranges.decode(reader.rest()))
         except RejectedError:
             return None
-        return file if manifest or not file.is_whole else None
+        return file if manifest or not file.is_complete else None

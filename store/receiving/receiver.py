@@ -1,4 +1,4 @@
-"""Files that are addressed to this node, from their first chunk until they are whole."""
+"""Writes the chunks of files addressed to this node, and answers queries and cancellations."""
 
 import errno
 from contextlib import suppress
@@ -24,55 +24,65 @@ from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
 from .delivery import Delivery
-from .incoming import Incoming, Stage
-from .partial import Partial, path_of
+from .incoming import IncomingFiles, Stage
+from .partial import PartialFile, path_of
 
-MAX_UNFINISHED = 100_000
-MIN_ROOM_BYTES = 4 * CHUNK_BYTES
-_LACK_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+MAX_INCOMING_FILES = 100_000
+"""Files that may be arriving at once, which bounds their records and memory. Further files are
+refused, and wait at their senders."""
+MIN_FREE_BYTES = 4 * CHUNK_BYTES
+"""With less free space than these few chunks and no file arriving, the node takes no chunks for
+itself. The value is small so that a nearly full disk still receives small files."""
+_NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""Errors which mean that a new file does not fit. The file is refused at once, without retries."""
 
 
 class FileReceiver:
     def __init__(
-        self, store: Context, hold: CustodyQueues, incoming: Incoming, delivery: Delivery
+        self, context: Context, queues: CustodyQueues, incoming: IncomingFiles, delivery: Delivery
     ) -> None:
-        self._store = store
-        self._disk = store.disk
-        self._sql = store.database.sql
-        self._effects = store.effects
-        self._hold = hold
+        self._context = context
+        self._disk = context.disk
+        self._sql = context.database.sql
+        self._effects = context.effects
+        self._queues = queues
         self._incoming = incoming
         self._delivery = delivery
 
     # Chunks
 
     def takes_chunks(self) -> bool:
-        """With no room for anything, we push back. With room for something, we must not let one
-        file that is too large hold up the rest: it is turned away, and waits at its sender."""
-        return bool(self._incoming.count) or self._disk.free_bytes() >= MIN_ROOM_BYTES
+        """Whether to accept chunks addressed to this node.
+
+        Back-pressure applies only if nothing at all fits. Otherwise one oversized file would block
+        the rest, so that file alone is refused, and waits at its sender.
+        """
+        return bool(self._incoming.count) or self._disk.free_bytes() >= MIN_FREE_BYTES
 
     def chunks_arrived(self, chunks: list[Parcel]) -> None:
+        """Write chunks into their files, and sync them before the transaction commits."""
         by_file: dict[TransferId, list[Parcel]] = {}
         for chunk in chunks:
             by_file.setdefault(chunk.transfer, []).append(chunk)
         written, has_new_files = [], False
-        for transfer, some in by_file.items():
-            if file := self._incoming.find(transfer)[0] or self._first_chunks(some):
-                has_new_files |= not file.have
+        for transfer, file_chunks in by_file.items():
+            if file := self._incoming.find(transfer)[0] or self._first_chunks(file_chunks):
+                has_new_files |= not file.received
                 try:
-                    written += [transfer] * self._write(file, some)
+                    written += [transfer] * self._write(file, file_chunks)
                 except OSError as error:
-                    self._cannot_write(transfer, error)
+                    self._write_failed(transfer, error)
         for transfer in written:
             try:
                 self._disk.sync(path_of(transfer))
-                self._store.reader.succeeded(path_of(transfer))
+                self._context.reader.succeeded(path_of(transfer))
             except OSError as error:
-                self._cannot_write(transfer, error)
+                self._write_failed(transfer, error)
         if has_new_files:
             self._disk.sync_folder(INCOMING)
 
-    def _first_chunks(self, chunks: list[Parcel]) -> Partial | None:
+    def _first_chunks(self, chunks: list[Parcel]) -> PartialFile | None:
+        """Start a file that has no record. If it is settled or refused, drop the chunks instead."""
         if settled.find(self._sql, chunks[0].transfer):
             self._effects.drop(Drop.SETTLED, len(chunks))
             return None
@@ -80,114 +90,126 @@ class FileReceiver:
             self._effects.drop(Drop.NO_ROOM, len(chunks))
         return file
 
-    def _write(self, file: Partial, chunks: list[Parcel]) -> bool:
-        """Returns whether any was new."""
-        pieces, whole = {}, 0
+    def _write(self, file: PartialFile, chunks: list[Parcel]) -> bool:
+        """Write the chunks that the file lacks. Returns whether there were any."""
+        pieces, valid = {}, 0
         for chunk in chunks:
             try:
-                pieces[chunk.number] = file.open(chunk)
-                whole += 1
+                pieces[chunk.number] = file.unpack(chunk)
+                valid += 1
             except RejectedError as rejected:
                 self._effects.drop(rejected.reason)
-        new = Ranges.of(pieces) - file.have
-        self._effects.drop(Drop.DUPLICATE, whole - len(new))
+        new = Ranges.of(pieces) - file.received
+        self._effects.drop(Drop.DUPLICATE, valid - len(new))
         if new:
             self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
-            file.have |= new
-            self._incoming.save(file, Stage.WHOLE if file.is_whole else Stage.GATHERING)
+            file.mark_received(new)
+            self._incoming.save(file, Stage.COMPLETE if file.is_complete else Stage.RECEIVING)
         return bool(new)
 
-    def _cannot_write(self, transfer: TransferId, error: OSError) -> None:
-        """The error fails the transaction, until it is clear that it is this file's own."""
-        self._store.reader.raise_unless_lasting(path_of(transfer), error)
+    def _write_failed(self, transfer: TransferId, error: OSError) -> None:
+        """Fail the transaction, or discard the file once its write error has proved permanent."""
+        self._context.reader.raise_unless_permanent(path_of(transfer), error)
         self._incoming.forget(transfer)
-        self._store.refusals.lost(self._store.database.clock, transfer, causes.cause_of(error))
+        self._context.refusals.record_loss(
+            self._context.database.clock, transfer, causes.cause_of(error)
+        )
         self._effects.drop(Drop.DAMAGED)
         self._effects.warn(
             f"cannot write {path_of(transfer)} ({causes.explain(error)}), so it is discarded; "
             "the sender will find it missing"
         )
 
-    def _begin(self, parcel: Parcel) -> Partial | None:
-        """Make the file that a chunk or query is of, or else tell its sender why not."""
-        file = Partial(parcel.transfer, parcel.origin, parcel.file_bytes)
-        cause, why = self._objection(file), ""
+    def _begin(self, parcel: Parcel) -> PartialFile | None:
+        """Allocate the file that a chunk or query belongs to, or send its sender a refusal."""
+        file = PartialFile(parcel.transfer, parcel.origin, parcel.file_bytes)
+        cause, why = self._refusal_cause(file), ""
         if not cause:
             try:
                 self._incoming.begin(file)
             except OSError as error:
-                if error.errno not in _LACK_OF_ROOM:
-                    self._store.reader.raise_unless_lasting(INCOMING, error)
+                if error.errno not in _NO_SPACE_ERRNOS:
+                    self._context.reader.raise_unless_permanent(INCOMING, error)
                 cause, why = causes.cause_of(error), causes.explain(error)
             else:
-                self._store.reader.succeeded(INCOMING)
-                self._store.problems.clear(file.transfer)
+                self._context.reader.succeeded(INCOMING)
+                self._context.problems.clear(file.transfer)
                 return file
-        self._store.refusals.refused(file.transfer, self._subject(file, parcel), cause, why)
+        self._context.refusals.report(file.transfer, self._subject(file, parcel), cause, why)
         self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=cause))
         return None
 
-    def _objection(self, file: Partial) -> Cause | None:
-        if self._incoming.count >= MAX_UNFINISHED:
+    def _refusal_cause(self, file: PartialFile) -> Cause | None:
+        if self._incoming.count >= MAX_INCOMING_FILES:
             return Cause.TOO_MANY
         if file.size > self._disk.free_bytes():
             return Cause.NO_SPACE
-        return self._store.refusals.paused(self._store.database.clock, file.transfer)
+        return self._context.refusals.pause_cause(self._context.database.clock, file.transfer)
 
-    def _subject(self, file: Partial, parcel: Parcel) -> str:
-        """Only the first chunk has the file's name."""
+    def _subject(self, file: PartialFile, parcel: Parcel) -> str:
+        """Describe a file for a problem report: by its name if known, and otherwise by its id."""
         if not parcel.is_control:
             with suppress(RejectedError):
-                file.open(parcel)
+                file.unpack(parcel)
         if file.manifest:
             return file.manifest.subject()
         unnamed = f"the file {transfer_text(file.transfer)} of {file.size:,} bytes"
-        return self._store.problems.subject(file.transfer) or unnamed
+        return self._context.problems.subject(file.transfer) or unnamed
 
-    # Notes
+    # Control parcels
 
     def query_arrived(self, query: Parcel) -> None:
-        """Chunks are called missing only once their file has its space. Free bytes alone do not
-        show that it will get it, and the sender would send them in vain, again and again."""
+        """Answer a query with the chunks that are missing, after allocating the file if it is new.
+
+        Chunks are reported missing only once the allocation has worked, which free bytes alone do
+        not guarantee. Otherwise the sender could resend them in vain for ever.
+        """
         asked = Ranges.decode(query.body)
         file, _ = self._incoming.find(query.transfer)
-        if file or (not self._repeat_settlement(query) and (file := self._begin(query))):
+        if file or (not self._reply_if_settled(query) and (file := self._begin(query))):
             verdict, cause = self._delivery.verdict(file.transfer)
-            self._answer(query, QueryAnswer(verdict, len(file.have), asked - file.have, cause))
-            self._incoming.heard_of(query.transfer)
+            self._answer(
+                query, QueryAnswer(verdict, len(file.received), asked - file.received, cause)
+            )
+            self._incoming.touch(query.transfer)
 
     def cancel_arrived(self, cancel: Parcel) -> None:
         if self._incoming.find(cancel.transfer)[1] == Stage.MOVING:
-            return  # too late: its receipt is the answer
+            return  # too late to cancel; the sender will get a receipt instead
         if not settled.find(self._sql, cancel.transfer):
             self._delivery.forget(cancel.transfer)
             self._incoming.settle(cancel.transfer, None)
-        self._repeat_settlement(cancel)
+        self._reply_if_settled(cancel)
 
-    def _repeat_settlement(self, note: Parcel) -> bool:
-        settlement = settled.find(self._sql, note.transfer)
+    def _reply_if_settled(self, parcel: Parcel) -> bool:
+        """If the transfer has ended, send its receipt or confirm its cancellation. Returns whether
+        it has ended."""
+        settlement = settled.find(self._sql, parcel.transfer)
         if settlement and settlement.digest:
-            self._hold.put(OWN, note.reply(ParcelKind.RECEIPT, self._store.here, settlement.digest))
+            self._queues.put(
+                OWN, parcel.reply(ParcelKind.RECEIPT, self._context.here, settlement.digest)
+            )
         elif settlement:
-            self._answer(note, QueryAnswer(Verdict.CANCELLED))
+            self._answer(parcel, QueryAnswer(Verdict.CANCELLED))
         return bool(settlement)
 
     def _answer(self, parcel: Parcel, answer: QueryAnswer) -> None:
-        self._hold.put(OWN, parcel.reply(ParcelKind.ANSWER, self._store.here, answer.encode()))
+        self._queues.put(OWN, parcel.reply(ParcelKind.ANSWER, self._context.here, answer.encode()))
 
-    # Endings
+    # Expiry and discarding
 
     def abandon(self, before: float) -> None:
-        """Drop the unfinished files whose senders have been silent since then. Whole ones wait no
-        longer for their earlier versions."""
-        for transfer in self._incoming.silent_since(Stage.GATHERING, before):
+        """Expire files whose senders have been silent since `before`. Incomplete files are dropped,
+        and complete ones stop waiting for their earlier versions."""
+        for transfer in self._incoming.silent_since(Stage.RECEIVING, before):
             file, _ = self._incoming.find(transfer)
             self._incoming.forget(transfer)
-            self._effects.drop(Drop.ABANDONED, len(file.have) if file else 0)
+            self._effects.drop(Drop.ABANDONED, len(file.received) if file else 0)
         for transfer in self._incoming.silent_since(Stage.HELD, before):
             self._delivery.proceed(transfer)
 
     def discard(self, first: TransferId, last: TransferId) -> int:
+        """Discard the incoming files in an inclusive range of ids. Returns how many there were."""
         transfers = self._incoming.between(first, last)
         for transfer in transfers:
             self._delivery.forget(transfer)

@@ -1,4 +1,4 @@
-"""The states in which a file of ours can end, and what then becomes of its copy."""
+"""The states of an outgoing transfer, and what happens to the sender's copy when it ends."""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -13,7 +13,9 @@ from . import spool
 
 
 class State(StrEnum):
-    WAITING = "waiting"
+    """The values appear in the database and in `ferry transfers --json`."""
+
+    WAITING = "waiting"  # no other node has accepted custody of a chunk yet
     UNDERWAY = "underway"
     DELIVERED = "delivered"
     CANCELLED = "cancelled"
@@ -21,33 +23,39 @@ class State(StrEnum):
 
 
 IS_OPEN = f"state IN ('{State.WAITING}', '{State.UNDERWAY}')"
+"""SQL condition for the rows of `outgoing` whose transfers have not ended."""
 DAMAGED = "its copy in the store is damaged or missing"
+"""The reason recorded for a transfer that fails because its copy cannot be read back intact."""
 
 
-def dispose(store: Context, transfer: TransferId) -> None:
-    """Remove a copy, unless it may be the only one: then it goes back to the user."""
-    state, reason, recipient, name, size, fingerprint = store.database.sql.execute(
+def dispose(context: Context, transfer: TransferId) -> None:
+    """Delete an ended transfer's copy, or move it to `returned` if the user may have no other.
+
+    A copy is returned if the transfer failed, or if it was cancelled and has a fingerprint (it came
+    from the outbox, or was cancelled with `--keep`).
+    """
+    state, reason, recipient, name, size, fingerprint = context.database.sql.execute(
         "SELECT state, reason, recipient, path, size, fingerprint FROM outgoing WHERE transfer = ?",
         (transfer,),
     ).fetchone()
-    disk, path = store.disk, spool.path_of(transfer)
+    disk, path = context.disk, spool.path_of(transfer)
     if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
-        publishing.remove(disk, store.problems, path)
+        publishing.remove(disk, context.problems, path)
         return
     try:
-        label = spool.read_label(store.reader, transfer)
+        label = spool.read_label(context.reader, transfer)
         manifest = label.manifest if label else Manifest("", name, b"", 0)
         if reason == DAMAGED:
             manifest = replace(manifest, path=manifest.path + b".damaged")
         disk.truncate(path, label.size if label else min(size, disk.size(path)))
         disk.sync(path)
-        place = publishing.give_back(disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
+        new_path = publishing.publish_now(disk, path, f"{RETURNED}/{recipient}", transfer, manifest)
     except FileNotFoundError:
         return
     except OSError as error:
-        publishing.leave(store.problems, path, error)
+        publishing.report_unremovable(context.problems, path, error)
         return
     if state == State.FAILED:
-        store.problems.set_aside(place, f"is what is left of a file that failed: {reason}")
+        context.problems.set_aside(new_path, f"is what is left of a file that failed: {reason}")
     else:
-        store.effects.events.append(StoreNews(f"the unsent file is now {place}", is_bad=False))
+        context.effects.emit(StoreNews(f"the unsent file is now {new_path}", is_bad=False))

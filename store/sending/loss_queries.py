@@ -1,11 +1,12 @@
-"""How a sender finds out what has been lost.
+"""End-to-end loss detection: how a sender finds out which chunks to resend.
 
-Until a file's receipt is back, its sender keeps sending queries along its way. A query names
-chunks, and each holder strikes out those that it has. The receiver answers with what is left, or a
-relay does once nothing is. So cargo that is merely slow is never sent twice, however long it takes,
-and a timer that fires early costs only a note.
+Until a file's receipt arrives, its sender keeps sending queries toward the receiver. A query lists
+chunks, and each node on the route removes those that it holds. The receiver answers with the chunks
+that remain, or a relay answers as soon as none remain. So a chunk that is only delayed is never
+resent, however long it takes, and a timer that fires early costs only a control parcel.
 
-A chunk may be on another way than the query took, so it takes two answers to give it up.
+A chunk may have taken another route than the query, so it counts as lost only when two answers
+report it missing. Between the answers it is kept in the column `suspects`.
 """
 
 from collections.abc import Iterable
@@ -36,26 +37,40 @@ from .endings import IS_OPEN, State
 from .sender import FileSender
 
 MIN_PAUSE_SECONDS = 1.0
+"""The shortest pause between two queries for one file. Each query costs a commit at every node that
+it passes, so even a fast network is not asked more often."""
 FIRST_PAUSE_SHARE = 1 / 16
-"""Pauses between queries start at this share of the patience that the way calls for, and double
-until they reach it. For in a new network that patience is only a guess."""
-EARLY_QUERY_SECONDS = 0.1
-QUERY_SECONDS = 0.002
-"""For each file on its way, pauses are at least this long: the first while they are short of the
-patience, the second always. So queries for many small files crowd out no cargo."""
+"""The first pause between queries, as a share of the query interval that the node derives from the
+route. Pauses then double up to that interval. They start short because in a new network the
+interval is only a guess."""
+EARLY_PAUSE_SECONDS_PER_FILE = 0.1
+"""Minimum pause for each open transfer, while pauses are still below the query interval. It holds
+these early queries to about ten a second in all."""
+MIN_PAUSE_SECONDS_PER_FILE = 0.002
+"""Minimum pause for each open transfer, at all times. It holds queries to 500 a second in all, so
+that those for many small files do not crowd out the data."""
 STUCK_PAUSE_SHARE = 1 / 8
+"""For a file that the receiver cannot deliver, or a cancellation that gets no answer, the pause is
+at least this share of the time waited. Such waits may need a person, so queries slow down."""
 MAX_STUCK_PAUSE_SECONDS = 3600.0
-"""Where only a person can help, or a cancellation finds nobody, pauses go on growing with age."""
-QUERIES_PER_BATCH = 256
+"""The limit on the pause from STUCK_PAUSE_SHARE, so that a repair is noticed within an hour."""
+MAX_QUERIES_PER_REQUEST = 256
+"""Queries that one request creates for one destination, so that it does not delay its commit for
+long. The rest stay due for the next request."""
 TICK_SECONDS = 0.25
-"""Queries fall due together, so that they share their commits here and at each holder."""
+"""Query times are rounded up to a multiple of this, so that queries share commits here and at each
+relay. It is short beside MIN_PAUSE_SECONDS, so it adds little delay."""
 
 _NO_ROOM = "the receiver's disk has no room for it"
+"""The reason shown while the receiver's disk is full. Stored reasons are compared with it."""
 _REFUSED = "the receiver cannot store it"
+"""The start of the reason shown for any other refusal. Stored reasons are compared with it."""
 _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
+"""The reason shown while the receiver waits for an earlier version, which is not a problem."""
 
 
 def _reason(answer: QueryAnswer) -> str | None:
+    """Explain to the user why the receiver has not delivered the file, if its answer says why."""
     cause = f": {causes.TEXTS[answer.cause]}" if answer.cause in causes.TEXTS else ""
     match answer.verdict:
         case Verdict.NO_ROOM:
@@ -68,25 +83,33 @@ def _reason(answer: QueryAnswer) -> str | None:
 
 
 class LossQueries:
-    def __init__(self, store: Context, hold: CustodyQueues, sending: FileSender) -> None:
-        self._here = store.here
-        self._database = store.database
-        self._sql = store.database.sql
-        self._hold = hold
-        self._sending = sending
-        self._effects = store.effects
-        self._problems = store.problems
-        self._query_intervals: dict[NodeId, float] = {}
+    """Sends queries and cancellations when they are due, and acts on the answers.
+
+    Its state is in the table `outgoing`: `ask_at` is a file's query timer, and `asked` and
+    `answered` are the numbers of its latest query and latest answer.
+    """
+
+    def __init__(self, context: Context, queues: CustodyQueues, sender: FileSender) -> None:
+        self._here = context.here
+        self._database = context.database
+        self._sql = context.database.sql
+        self._queues = queues
+        self._sender = sender
+        self._effects = context.effects
+        self._problems = context.problems
+        self._query_intervals: dict[NodeId, float] = {}  # seconds, for each reachable recipient
 
     def restart(self) -> None:
-        """Nobody knows how long we were off, so every query is due."""
+        """Make every query due, since the store cannot tell how long the daemon was stopped. Also
+        report the stored reasons as problems again."""
         update = "UPDATE outgoing SET ask_at = ? WHERE ask_at NOTNULL"
         self._sql.execute(update, (self._database.clock,))
         select = f"SELECT transfer, reason FROM outgoing WHERE reason NOTNULL AND {IS_OPEN} LIMIT ?"
-        for transfer, reason in self._sql.execute(select, (problems.MAX_FILES,)).fetchall():
-            self._note_reason(transfer, reason)
+        for transfer, reason in self._sql.execute(select, (problems.MAX_PROBLEM_FILES,)).fetchall():
+            self._report_problem(transfer, reason)
 
     def set_query_intervals(self, query_intervals: dict[NodeId, float]) -> None:
+        """Set the intervals. Queries come forward if their interval has shrunk, or is new."""
         for destination, seconds in query_intervals.items():
             if seconds < self._query_intervals.get(destination, inf):
                 self._sql.execute(
@@ -95,21 +118,22 @@ class LossQueries:
                 )
         self._query_intervals = query_intervals
 
-    def left(self, destination: NodeId, transfers: Iterable[TransferId]) -> None:
-        """Some of their chunks may have left, as from now."""
+    def chunks_leased(self, destination: NodeId, transfers: Iterable[TransferId]) -> None:
+        """Start the query timers of these files, since their chunks may leave from now on."""
         now = self._database.clock
         self._sql.executemany(
             "UPDATE outgoing SET sent_at = ?, ask_at = ? WHERE transfer = ? AND ask_at ISNULL",
             [(now, now + self._pause(destination, 0), transfer) for transfer in transfers],
         )
 
-    def ask(self) -> None:
+    def send_due_queries(self) -> None:
+        """Queue a query for each due file, or a cancellation if the file is cancelled or failed."""
         now = self._database.clock
         for destination in self._query_intervals:
             for transfer, size, state, asked, sent_at, reason in self._sql.execute(
                 """SELECT transfer, size, state, asked + 1, sent_at, reason FROM outgoing
                 WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
-                (destination, now - now % TICK_SECONDS, QUERIES_PER_BATCH),
+                (destination, now - now % TICK_SECONDS, MAX_QUERIES_PER_REQUEST),
             ).fetchall():
                 age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
                 pause = self._pause(destination, age)
@@ -118,14 +142,17 @@ class LossQueries:
                 self._update(transfer, asked=asked, ask_at=now + pause)
                 header = (destination, self._here, transfer, asked, size)
                 if has_ended:
-                    self._hold.put(OWN, Parcel.make(ParcelKind.CANCEL, *header))
-                elif gone := Ranges.below(chunk_count(size)) - self._hold.held(transfer):
-                    self._hold.put(
-                        OWN, Parcel.make(ParcelKind.QUERY, *header, gone.encode(MAX_RANGES))
+                    self._queues.put(OWN, Parcel.make(ParcelKind.CANCEL, *header))
+                elif departed := Ranges.below(chunk_count(size)) - self._queues.held_chunks(
+                    transfer
+                ):
+                    self._queues.put(
+                        OWN, Parcel.make(ParcelKind.QUERY, *header, departed.encode(MAX_RANGES))
                     )
 
-    def next_at(self, destination: NodeId) -> float | None:
-        """When a query for a node is due, if it is in reach; None if none will ever be."""
+    def next_query_at(self, destination: NodeId) -> float | None:
+        """Return when the next query to a node is due: inf while the node is unreachable, and None
+        if no query timer is set for it."""
         (at,) = self._sql.execute(
             "SELECT min(ask_at) FROM outgoing WHERE destination = ? AND ask_at NOTNULL",
             (destination,),
@@ -136,47 +163,50 @@ class LossQueries:
             ceil(at / TICK_SECONDS) * TICK_SECONDS if destination in self._query_intervals else inf
         )
 
-    def answer_arrived(self, note: Parcel) -> None:
-        answer, transfer = QueryAnswer.decode(note.body), note.transfer
+    def answer_arrived(self, parcel: Parcel) -> None:
+        """Record the receiver's progress, and requeue the chunks that are confirmed lost."""
+        answer, transfer = QueryAnswer.decode(parcel.body), parcel.transfer
         if answer.verdict == Verdict.CANCELLED:
-            self._sending.cancel(transfer)  # in case damage has made us forget that we did
+            self._sender.cancel(transfer)  # in case damage has erased the cancellation here
             self._update(transfer, ask_at=None)
-            self._hold.withdraw(transfer, ParcelKind.CANCEL)
+            self._queues.withdraw(transfer, ParcelKind.CANCEL)
             return
         found = self._sql.execute(
             f"""SELECT destination, size, answered, asked, suspects, reason FROM outgoing
             WHERE transfer = ? AND {IS_OPEN}""",
             (transfer,),
         ).fetchone()
-        if found is None or 0 < note.number <= found[2]:
+        if found is None or 0 < parcel.number <= found[2]:
             self._effects.drop(Drop.SETTLED)
             return
         destination, size, answered, asked, suspects, reason = found
         missing = answer.missing & Ranges.below(chunk_count(size))
         lost = missing & Ranges.decode(suspects)
-        answered = min(max(answered, note.number), asked)  # damage may have set our count back
+        answered = min(max(answered, parcel.number), asked)  # damage may have lowered `asked`
         self._update(transfer, answered=answered, suspects=(lost or missing).encode())
-        if note.origin == destination:
+        if parcel.origin == destination:
             new_reason = _reason(answer)
             self._update(transfer, arrived=answer.arrived, reason=new_reason)
-            self._note_reason(transfer, new_reason)
-        if answer.verdict == Verdict.AWAITS_EARLIER and not self._sending.versions.before(transfer):
-            self._hold.put(OWN, note.reply(ParcelKind.PROCEED, self._here, b""))
+            self._report_problem(transfer, new_reason)
+        if answer.verdict == Verdict.AWAITS_EARLIER and not self._sender.versions.before(transfer):
+            self._queues.put(OWN, parcel.reply(ParcelKind.PROCEED, self._here, b""))
         was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))
         if answer.verdict == Verdict.NO_ROOM:
-            self._hold.withdraw(transfer)  # until an answer says that it has
-        elif missing and note.origin == destination and was_refused:
+            self._queues.withdraw(transfer)  # requeued once the receiver has space
+        elif missing and parcel.origin == destination and was_refused:
             self._requeue(destination, transfer, missing)
-        elif lost and lost == Ranges.decode(suspects):  # while some turn up, so may the others
+        elif lost and lost == Ranges.decode(suspects):
+            # No suspect has turned up. If some had, the rest might still be on their way.
             self._requeue(destination, transfer, lost)
-            self._tell_loss(transfer, min(len(lost) * CHUNK_BYTES, size))
+            self._report_loss(transfer, min(len(lost) * CHUNK_BYTES, size))
         elif missing:
             self._sql.execute(
                 "UPDATE outgoing SET ask_at = min(ask_at, ?) WHERE transfer = ?",
                 (self._database.clock + self._pause(destination, 0), transfer),
             )
 
-    def _note_reason(self, transfer: TransferId, reason: str | None) -> None:
+    def _report_problem(self, transfer: TransferId, reason: str | None) -> None:
+        """List the file among the problems with this reason, or clear its problem."""
         if reason in (None, _AWAITS_EARLIER):
             self._problems.clear(transfer)
             return
@@ -186,22 +216,22 @@ class LossQueries:
         self._problems.add(problems.ProblemKind.HELD, transfer, display_path(path), text)
 
     def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
-        """Answers to the queries that are out by now can say nothing of these chunks."""
+        """Queue chunks again. Answers to earlier queries will be ignored, as they predate this."""
         now = self._database.clock
         self._sql.execute(
             """UPDATE outgoing SET answered = asked, suspects = x'', sent_at = ?, ask_at = ?
             WHERE transfer = ?""",
             (now, now + self._pause(destination, 0), transfer),
         )
-        self._hold.put_own(destination, transfer, chunks)
+        self._queues.put_own(destination, transfer, chunks)
 
-    def _tell_loss(self, transfer: TransferId, size: int) -> None:
+    def _report_loss(self, transfer: TransferId, size: int) -> None:
         update = (
             "UPDATE outgoing SET resent = resent + ? WHERE transfer = ? RETURNING recipient, path"
         )
         ((recipient, path),) = self._sql.execute(update, (size, transfer)).fetchall()
-        self._sending.doubt(transfer)
-        self._effects.events.append(ChunksLost(recipient, display_path(path), size))
+        self._sender.suspect_copy(transfer)
+        self._effects.emit(ChunksLost(recipient, display_path(path), size))
 
     def _update(self, transfer: TransferId, **values: object) -> None:
         columns = ", ".join(f"{column} = ?" for column in values)
@@ -209,7 +239,9 @@ class LossQueries:
         self._sql.execute(update, (*values.values(), transfer))
 
     def _pause(self, destination: NodeId, age: float) -> float:
+        """Return the seconds until a file's next query. `age` is the time since its chunks left, so
+        using it as the pause doubles each pause."""
         interval = self._query_intervals.get(destination, 0.0)
-        files = self._sending.count
-        early = max(age, interval * FIRST_PAUSE_SHARE, files * EARLY_QUERY_SECONDS)
-        return max(min(early, interval), files * QUERY_SECONDS, MIN_PAUSE_SECONDS)
+        files = self._sender.count
+        early = max(age, interval * FIRST_PAUSE_SHARE, files * EARLY_PAUSE_SECONDS_PER_FILE)
+        return max(min(early, interval), files * MIN_PAUSE_SECONDS_PER_FILE, MIN_PAUSE_SECONDS)

@@ -1,4 +1,4 @@
-"""Our own files, from their acceptance to their end: delivered, cancelled or failed."""
+"""Tracks this node's outgoing files until they are delivered, cancelled or failed."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -30,40 +30,48 @@ from ferryd.store.database.connection import DamageError
 
 from . import spool
 from .endings import DAMAGED, IS_OPEN, State, dispose
-from .spool import DRAFT, OVERHEAD_BYTES, Label
+from .spool import DRAFT_SUFFIX, OVERHEAD_BYTES, Label
 from .versions import Versions
 
-MAX_OPEN = 100_000
-MAX_ENDED = 100_000
-"""Delivered files stay in the list until there are this many newer ones; others, twice as many."""
+MAX_OPEN_TRANSFERS = 100_000
+"""Outgoing files that may be undelivered at once. It bounds their memory, and the time that
+recovery takes to go through them. Further files are refused as if the quota were full."""
+MAX_ENDED_TRANSFERS = 100_000
+"""A delivered file stays in `ferry transfers` until there are this many newer transfers, which
+bounds the table. A cancelled or failed file stays for twice as many."""
 
 
-def _particulars(label: Label) -> tuple[NodeId, str, bytes, int]:
+def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
+    """Return the label's values for the columns destination, recipient, path and size."""
     return node_id(label.recipient), label.recipient, label.manifest.path, label.size
 
 
 class FileSender:
-    def __init__(self, store: Context, hold: CustodyQueues) -> None:
+    def __init__(self, context: Context, queues: CustodyQueues) -> None:
         self.count = 0  # of open transfers
-        self.used_bytes: Counter[NodeId] = Counter()
-        self.recipients: dict[NodeId, str] = {}
-        self.versions = Versions(store.database.sql)
-        self._store = store
-        self._here = store.here
-        self._disk = store.disk
-        self._reader = store.reader
-        self._database = store.database
-        self._sql = store.database.sql
-        self._hold = hold
-        self._effects = store.effects
-        self._problems = store.problems
-        self._doubted: dict[TransferId, bool] = {}  # copies to read through, and if needed again
-        self._digesting: IncrementalDigest | None = None
+        self.used_bytes: Counter[NodeId] = Counter()  # quota used by copies, by destination
+        self.recipients: dict[NodeId, str] = {}  # names of the nodes with transfers pending
+        self.versions = Versions(context.database.sql)
+        self._context = context
+        self._here = context.here
+        self._disk = context.disk
+        self._reader = context.reader
+        self._database = context.database
+        self._sql = context.database.sql
+        self._queues = queues
+        self._effects = context.effects
+        self._problems = context.problems
+        # Copies to verify. The value is True if chunks were lost, so the copy is needed again.
+        self._to_scrub: dict[TransferId, bool] = {}
+        self._hasher: IncrementalDigest | None = None
 
-    # Beginnings
+    # Recovery and acceptance
 
     def recover(self, *, is_first: bool) -> None:
-        """Make the records and the copies agree, wherever a crash or damage has left them."""
+        """Reconcile the database's records with the copies on disk, after a crash or damage.
+
+        `is_first` is true when the daemon starts, and false after a failed transaction.
+        """
         names = set(self._disk.names(OUTGOING))
         for row, transfer, destination, path, size in self._sql.execute(
             f"SELECT id, transfer, destination, path, size FROM outgoing WHERE {IS_OPEN}"
@@ -71,36 +79,39 @@ class FileSender:
             self.versions.add(row, destination, path)
             self.count += 1
             self.used_bytes[destination] += size + OVERHEAD_BYTES
-            if transfer.hex() + DRAFT in names:
-                self._confirm([transfer])
+            if transfer.hex() + DRAFT_SUFFIX in names:
+                self._rename_drafts([transfer])
             if is_first:
-                self._doubted[transfer] = False
-            names -= {transfer.hex(), transfer.hex() + DRAFT}
+                self._to_scrub[transfer] = False
+            names -= {transfer.hex(), transfer.hex() + DRAFT_SUFFIX}
         for name in sorted(names):
-            if not name.endswith(DRAFT):
-                self._recover_stray(name)
-            elif is_first:  # later ones are being written
+            if not name.endswith(DRAFT_SUFFIX):
+                self._recover_orphan(name)
+            elif is_first:  # at any other time, a thread may still be writing the draft
                 publishing.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
         select = f"SELECT destination, recipient FROM outgoing WHERE {IS_OPEN} OR ask_at NOTNULL"
         self.recipients.update(self._sql.execute(select))
 
-    def mend(self) -> None:
-        """After a salvage. What is missing of files that have begun to leave, queries will find."""
-        self._hold.remove_strays()
+    def repair_after_salvage(self) -> None:
+        """Requeue all chunks of the files that are still waiting. For files that are under way,
+        queries will find the chunks that the salvage lost."""
+        self._queues.remove_invalid_rows()
         for transfer, destination, size in self._sql.execute(
             "SELECT transfer, destination, size FROM outgoing WHERE state = ?", (State.WAITING,)
         ).fetchall():
-            self._hold.put_own(destination, transfer, Ranges.below(chunk_count(size)))
+            self._queues.put_own(destination, transfer, Ranges.below(chunk_count(size)))
 
-    def _recover_stray(self, name: str) -> None:
+    def _recover_orphan(self, name: str) -> None:
+        """Deal with a file in store/outgoing that has no open transfer: dispose of it if its
+        transfer has ended, send it again if it has a label, or else set it aside."""
         try:
             transfer = bytes.fromhex(name)
         except ValueError:
             transfer = b""
         if len(transfer) != TRANSFER_BYTES or transfer.hex() != name:
-            return  # none of ours
+            return  # the name is not a transfer id, so leave the file alone
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
-            self._effects.afterwards.append(partial(dispose, self._store, transfer))
+            self._effects.run_after_commit(partial(dispose, self._context, transfer))
         elif label := spool.read_label(self._reader, transfer):
             self._record(label)
             self._effects.warn(
@@ -112,14 +123,20 @@ class FileSender:
             publishing.set_aside(self._disk, self._problems, f"{OUTGOING}/{name}", why)
 
     def accept(self, labels: list[Label]) -> None:
-        """Take over drafts that are synced."""
+        """Record and queue synced drafts. They get their final names after the commit."""
         self._disk.sync_folder(OUTGOING)
         for label in labels:
             self._record(label)
-        self._effects.afterwards.append(partial(self._confirm, [each.transfer for each in labels]))
+        self._effects.run_after_commit(
+            partial(self._rename_drafts, [each.transfer for each in labels])
+        )
 
     def taken(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
-        """With their digests. Their originals will be removed, so a mere record is not enough."""
+        """Return the digest, by fingerprint, of each outbox file that was accepted earlier.
+
+        The caller will delete the originals, so a record is not enough: the file must be delivered,
+        or have a copy with a readable label. An open transfer without such a copy fails.
+        """
         taken = {}
         select = f"SELECT transfer, state, {IS_OPEN} FROM outgoing WHERE fingerprint = ?"
         for fingerprint in fingerprints:
@@ -132,48 +149,53 @@ class FileSender:
         return taken
 
     def forget_fingerprint(self, fingerprint: bytes) -> None:
-        """Replace it by one that matches nothing. NULL would not do: a file that has any is known
-        to be from the outbox, so its copy is kept if it is cancelled."""
+        """Replace a fingerprint by one that matches no file. It must not become NULL, because
+        having a fingerprint is what makes a cancelled file's copy go to `returned`."""
         update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
         self._sql.execute(update, (fingerprint,))
 
     def digest(self, transfer: TransferId) -> bytes | None:
-        """Unknown for a copy that is damaged, and for what release 0.1 has delivered."""
+        """Return a file's SHA-256, or None if its copy is damaged or release 0.1 delivered it."""
         if digest := settled.digest(self._sql, transfer):
             return digest
         label = spool.read_label(self._reader, transfer)
         return label.manifest.digest if label else None
 
+    def forget_recipient(self, destination: NodeId) -> None:
+        del self.recipients[destination]
+
     def _record(self, label: Label) -> None:
+        """Insert a new transfer and queue its chunks. Every 1,000th also prunes ended transfers."""
         destination = node_id(label.recipient)
-        if label.fingerprint:  # an earlier file of the outbox may have had the same
+        if label.fingerprint:  # an earlier outbox file may have had the same fingerprint
             self.forget_fingerprint(label.fingerprint)
         inserted = self._sql.execute(
             """INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint)
             VALUES (?, ?, ?, ?, ?, nullif(?, x''))""",
-            (label.transfer, *_particulars(label), label.fingerprint),
+            (label.transfer, *_record_fields(label), label.fingerprint),
         )
         row = inserted.lastrowid or 0
         self.versions.add(row, destination, label.manifest.path)
-        self._hold.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
+        self._queues.put_own(destination, label.transfer, Ranges.below(chunk_count(label.size)))
         self.count += 1
         self.used_bytes[destination] += label.size + OVERHEAD_BYTES
         self.recipients[destination] = label.recipient
         if not row % 1000:
             self._sql.execute(
                 f"""DELETE FROM outgoing WHERE id <= :newest AND NOT {IS_OPEN} AND ask_at ISNULL
-                AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED})""",
-                {"newest": row - MAX_ENDED},
+                AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED_TRANSFERS})""",
+                {"newest": row - MAX_ENDED_TRANSFERS},
             )
 
-    def _confirm(self, transfers: list[TransferId]) -> None:
+    def _rename_drafts(self, transfers: list[TransferId]) -> None:
         for path in map(spool.path_of, transfers):
-            self._disk.rename(path + DRAFT, path)
+            self._disk.rename(path + DRAFT_SUFFIX, path)
         self._disk.sync_folder(OUTGOING)
 
-    # On the way
+    # Sending and scrubbing
 
     def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Lease]:
+        """Build parcels for queued chunks from their copies. A damaged copy fails its transfer."""
         leases = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = spool.read_label(self._reader, transfer)
@@ -195,47 +217,47 @@ class FileSender:
         return leases
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
+        """Mark transfers as under way, once another node has custody of one of their chunks."""
         self._sql.executemany(
             "UPDATE outgoing SET state = ? WHERE transfer = ? AND state = ?",
             [(State.UNDERWAY, transfer, State.WAITING) for transfer in transfers],
         )
 
-    def doubt(self, transfer: TransferId) -> None:
-        """Chunks have gone missing. That is also how a copy that fails its digest looks."""
-        self._doubted[transfer] = True
+    def suspect_copy(self, transfer: TransferId) -> None:
+        """Schedule a copy for verification, because chunks were reported lost. A corrupt copy looks
+        like loss too: the receiver discards a file that fails its digest."""
+        self._to_scrub[transfer] = True
 
     def scrub(self) -> bool:
-        """Read a little of a copy that is in doubt. Returns whether any are left."""
-        if not self._doubted:
+        """Verify one more step of a copy that is due for it. Returns whether any work remains."""
+        if not self._to_scrub:
             return False
-        transfer = next(iter(self._doubted))
+        transfer = next(iter(self._to_scrub))
         select = "SELECT destination, recipient, path, size FROM outgoing WHERE transfer = ?"
         recorded = self._sql.execute(select, (transfer,)).fetchone()
         label = spool.read_label(self._reader, transfer)
-        if label and _particulars(label) != recorded:  # only the label has a checksum
-            self._strike(transfer)
+        if label and _record_fields(label) != recorded:  # trust the label, which has a checksum
+            self._remove_from_open(transfer)
             self._sql.execute("DELETE FROM outgoing WHERE transfer = ?", (transfer,))
-            self._recover_stray(transfer.hex())
+            self._recover_orphan(transfer.hex())
             return True
         if label:
-            if self._digesting is None or self._digesting.path != spool.path_of(transfer):
-                self._digesting = IncrementalDigest(
-                    self._reader, spool.path_of(transfer), label.size
-                )
-            if (digest := self._digesting.step()) is None:
+            if self._hasher is None or self._hasher.path != spool.path_of(transfer):
+                self._hasher = IncrementalDigest(self._reader, spool.path_of(transfer), label.size)
+            if (digest := self._hasher.step()) is None:
                 return True
-        is_needed, self._digesting = self._doubted.pop(transfer), None
+        was_reported_lost, self._hasher = self._to_scrub.pop(transfer), None
         if not label or digest != label.manifest.digest:
-            if is_needed or self._hold.held(transfer):
+            if was_reported_lost or self._queues.held_chunks(transfer):
                 self._fail(transfer)
             else:
                 self._effects.warn(f"{display_path(recorded[2])} has left, but {DAMAGED}")
-        return bool(self._doubted)
+        return bool(self._to_scrub)
 
-    # Endings
+    # Ending transfers
 
     def receipt_arrived(self, receipt: Parcel) -> None:
-        """It outranks a cancellation or a failure, which have come too late."""
+        """Mark a file as delivered, even if it was cancelled or failed: it has arrived anyway."""
         found = self._sql.execute(
             "SELECT recipient, path, size FROM outgoing WHERE transfer = ? AND state != ?",
             (receipt.transfer, State.DELIVERED),
@@ -252,18 +274,22 @@ class FileSender:
             return
         self._end(receipt.transfer)
         settled.add(self._sql, receipt.transfer, receipt.body[:DIGEST_BYTES])
-        self._hold.withdraw(receipt.transfer, ParcelKind.CANCEL)
+        self._queues.withdraw(receipt.transfer, ParcelKind.CANCEL)
         self._sql.execute(
             "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
             (State.DELIVERED, receipt.transfer),
         )
-        self._effects.events.append(FileDelivered(found[0], display_path(found[1]), found[2]))
+        self._effects.emit(FileDelivered(found[0], display_path(found[1]), found[2]))
 
     def cancel(self, transfer: TransferId) -> bool:
         return self._stop(transfer, State.CANCELLED, None)
 
     def cancel_all(self, first: TransferId, last: TransferId, *, keep: bool) -> dict[str, int]:
-        """With `keep` the copies are returned, as those from the outbox always are."""
+        """Cancel the open transfers in an inclusive range of ids.
+
+        With `keep` their copies go to `returned`, as those of outbox files always do. The result's
+        `left` counts the files of which some chunk may already have left this node.
+        """
         where = f"WHERE transfer BETWEEN ? AND ? AND {IS_OPEN}"
         if keep:
             update = "UPDATE outgoing SET fingerprint = coalesce(fingerprint, transfer)"
@@ -283,7 +309,10 @@ class FileSender:
             self._effects.warn(f"sending {display_path(path)} to {recipient} has failed: {reason}")
 
     def _stop(self, transfer: TransferId, state: State, reason: str | None) -> bool:
-        """If any of it has left, the time to ask stays set, and is now the time to say so."""
+        """End a transfer as cancelled or failed. Returns whether it was open.
+
+        If any chunk has left, the query timer is set. It is made due now, and sends a cancellation.
+        """
         if not self._end(transfer):
             return False
         self._sql.execute(
@@ -294,21 +323,21 @@ class FileSender:
         return True
 
     def _end(self, transfer: TransferId) -> bool:
-        """Returns whether it was open."""
-        if was_open := self._strike(transfer):
-            self._effects.afterwards.append(partial(dispose, self._store, transfer))
+        """End a transfer, and dispose of its copy after the commit. Returns whether it was open."""
+        if was_open := self._remove_from_open(transfer):
+            self._effects.run_after_commit(partial(dispose, self._context, transfer))
         return was_open
 
-    def _strike(self, transfer: TransferId) -> bool:
-        """From the queue and the counts."""
+    def _remove_from_open(self, transfer: TransferId) -> bool:
+        """Remove a transfer from the queue and the counts. Returns whether it was open."""
         select = "SELECT id, destination, path, size FROM outgoing WHERE transfer = ?"
         found = self._sql.execute(f"{select} AND {IS_OPEN}", (transfer,)).fetchone()
-        self._hold.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)
+        self._queues.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)
         self._problems.clear(transfer)
         if found:
             row, destination, path, size = found
             self.versions.remove(row, destination, path)
             self.count -= 1
             self.used_bytes -= Counter({destination: size + OVERHEAD_BYTES})
-            self._doubted.pop(transfer, None)
+            self._to_scrub.pop(transfer, None)
         return bool(found)

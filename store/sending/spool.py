@@ -1,7 +1,7 @@
-"""Our own copy of each file that we send, kept until its receipt.
+"""The spool: the sender's copy of each outgoing file, kept until the receipt arrives.
 
-A copy is the file's bytes and then a label, which says all that is needed to send it. So the files
-outlive even a database that is lost whole.
+A copy holds the file's bytes and then a label with all that is needed to send it. So outgoing files
+survive even the loss of the whole database.
 """
 
 import hashlib
@@ -16,77 +16,85 @@ from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common.disk_api import OUTGOING, Disk
 from ferryd.store.common.reader import RetryingReader
 
-DRAFT = ".draft"
+DRAFT_SUFFIX = ".draft"
 """Ends the name of a copy until its record is committed."""
 OVERHEAD_BYTES = 4096
-"""What a copy counts against the quota beside its size: its label, and the rest of a block."""
+"""Quota charged for each copy on top of its size, for its label and its last, partly used block."""
 
-_FIELDS = Struct(f"!{TRANSFER_BYTES}sQ")
-_END = Struct("!II")  # the label's length and checksum
-_MAX_LABEL = 8192
+_FIELDS = Struct(f"!{TRANSFER_BYTES}sQ")  # the start of a label: transfer id, file size
+_TRAILER = Struct("!II")  # the end of a label: its length and CRC-32
+_MAX_LABEL_BYTES = 8192
+"""Bytes read from the end of a copy to get its label. A label with the longest path fits easily."""
 
 
 @dataclass(frozen=True, slots=True)
 class Label:
+    """The metadata at the end of a copy, from which its database record can be rebuilt."""
+
     transfer: TransferId
     size: int
     recipient: str
-    fingerprint: bytes  # of the file in the outbox that it was made from, if it was
+    fingerprint: bytes  # identifies the original in the outbox; empty if it did not come from there
     manifest: Manifest
 
     def encode(self) -> bytes:
         fields = _FIELDS.pack(self.transfer, self.size) + length_prefixed(self.recipient.encode())
         fields += length_prefixed(self.fingerprint) + self.manifest.encode()
-        return fields + _END.pack(len(fields), crc32(fields))
+        return fields + _TRAILER.pack(len(fields), crc32(fields))
 
 
 def path_of(transfer: TransferId) -> str:
     return f"{OUTGOING}/{transfer.hex()}"
 
 
-def read_label(disk: RetryingReader, transfer: TransferId) -> Label | None:
-    """None if the copy is missing or its label damaged."""
+def read_label(files: RetryingReader, transfer: TransferId) -> Label | None:
+    """Read a copy's label. Returns None if the copy is missing or the label is damaged."""
     try:
-        size = disk.size(path_of(transfer))
-        tail = disk.read(path_of(transfer), max(size - _MAX_LABEL, 0), _MAX_LABEL)
-        length, checksum = Reader(tail[-_END.size :]).fields(_END)
-        fields = tail[: -_END.size][-length:]
+        size = files.size(path_of(transfer))
+        tail = files.read(path_of(transfer), max(size - _MAX_LABEL_BYTES, 0), _MAX_LABEL_BYTES)
+        length, checksum = Reader(tail[-_TRAILER.size :]).fields(_TRAILER)
+        fields = tail[: -_TRAILER.size][-length:]
         reader = Reader(fields)
-        named, file_bytes = reader.fields(_FIELDS)
+        labelled_transfer, file_bytes = reader.fields(_FIELDS)
         label = Label(
-            named, file_bytes, reader.name(), reader.take(reader.byte()), Manifest.read(reader)
+            labelled_transfer,
+            file_bytes,
+            reader.name(),
+            reader.take(reader.byte()),
+            Manifest.read(reader),
         )
     except (FileNotFoundError, RejectedError):
         return None
-    is_whole = crc32(fields) == checksum and size == file_bytes + length + _END.size
-    return label if is_whole and named == transfer else None
+    is_intact = crc32(fields) == checksum and size == file_bytes + length + _TRAILER.size
+    return label if is_intact and labelled_transfer == transfer else None
 
 
 def read_chunks(
-    disk: RetryingReader, label: Label, numbers: Ranges
+    files: RetryingReader, label: Label, numbers: Ranges
 ) -> dict[int, memoryview] | None:
-    """The bodies of those parcels. None if the copy is too short."""
+    """Return the parcel body for each chunk number, or None if the copy is too short. The body of
+    chunk 0 begins with the manifest."""
     bodies = {}
     for first, stop in numbers.runs:
         count = max(min(stop * CHUNK_BYTES, label.size) - first * CHUNK_BYTES, 0)
-        data = memoryview(disk.read(path_of(label.transfer), first * CHUNK_BYTES, count))
+        data = memoryview(files.read(path_of(label.transfer), first * CHUNK_BYTES, count))
         if len(data) < count:
             return None
-        for place, number in enumerate(range(first, stop)):
-            bodies[number] = data[place * CHUNK_BYTES : (place + 1) * CHUNK_BYTES]
+        for index, number in enumerate(range(first, stop)):
+            bodies[number] = data[index * CHUNK_BYTES : (index + 1) * CHUNK_BYTES]
     if 0 in bodies:
         bodies[0] = memoryview(label.manifest.encode() + bodies[0])
     return bodies
 
 
 class Draft:
-    """A copy in the making. It touches nothing else in the store, so any thread may write it."""
+    """A copy that is being written. It shares no state with the store, so any thread may use it."""
 
     def __init__(self, disk: Disk, transfer: TransferId) -> None:
         self.transfer = transfer
         self.size = 0
         self._disk = disk
-        self._path = path_of(transfer) + DRAFT
+        self._path = path_of(transfer) + DRAFT_SUFFIX
         self._hash = hashlib.sha256()
 
     @property
@@ -107,6 +115,7 @@ class Draft:
         fingerprint: bytes = b"",
         mode: int = ANY_MODE,
     ) -> Label:
+        """Append the label, and return it for `Store.accept`."""
         manifest = Manifest(sender, path, self.digest, modified_ns, mode)
         label = Label(self.transfer, self.size, recipient, fingerprint, manifest)
         self._disk.write(self._path, [(self.size, label.encode())])
@@ -116,5 +125,5 @@ class Draft:
         self._disk.sync(self._path)
 
     def discard(self) -> None:
-        with suppress(OSError):  # the next start tries again
+        with suppress(OSError):  # the daemon removes leftover drafts when it starts
             self._disk.remove(self._path)
