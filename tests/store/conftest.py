@@ -2,17 +2,17 @@ from contextlib import ExitStack
 
 import pytest
 
-from support.stores import Site
+from support.stores import StoreNode
 
 
 @pytest.fixture
-def sites(tmp_path):
-    """Makes a real store, in a real folder, for each name."""
+def stores(tmp_path):
+    """A factory that makes a real store, in a real folder, for a node name."""
     with ExitStack() as stack:
 
         def make(name):
-            site = Site(tmp_path / name, name)
-            stack.callback(site.close)
-            return site
+            node = StoreNode(tmp_path / name, name)
+            stack.callback(node.close)
+            return node
 
         yield make

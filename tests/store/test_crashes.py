@@ -1,4 +1,4 @@
-"""A few of the storms. `make bench ARGS=storms` runs two hundred."""
+"""A few seeded storms of crashes. `make bench ARGS=storms` runs two hundred."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Stores that each released format wrote. They are never made anew."""
+"""Opens stores that were written in each released format. The archives are never regenerated."""
 
 import tarfile
 from pathlib import Path
@@ -7,11 +7,11 @@ from ferryd.protocol.routing.directory import Entry
 from support.stores import exchange
 
 
-def test_stores_of_format_1_open_whole_and_finish_their_transfers(sites, tmp_path):
+def test_stores_of_format_1_open_whole_and_finish_their_transfers(stores, tmp_path):
     with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(tmp_path)
-    line = west, gateway, east = [sites(name) for name in ("west", "gateway", "east")]
+    line = west, gateway, east = [stores(name) for name in ("west", "gateway", "east")]
     assert [Entry.decode(0, entry).node.name for entry in gateway.work().entries] == ["east"]
     assert (west.chunks(), gateway.chunks()) == (4, 2)
     assert west.store.taken(0, [b"mark"])
@@ -25,4 +25,4 @@ def test_stores_of_format_1_open_whole_and_finish_their_transfers(sites, tmp_pat
     }
     assert east.inbox() == {f"west/{name}": content for name, content in files.items()}
     assert west.states() == dict.fromkeys(files, "delivered") | {"cancelled": "cancelled"}
-    assert [site.news for site in line] == [[], [], []]
+    assert [node.messages for node in line] == [[], [], []]

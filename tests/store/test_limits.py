@@ -1,4 +1,4 @@
-"""What a store does past the limits in docs/files.md. Each is lowered, since they are large."""
+"""What a store does beyond the limits in docs/files.md. The tests lower these large limits."""
 
 from ferryd.store import custody_queues, store
 from ferryd.store.database import settled
@@ -7,8 +7,10 @@ from ferryd.store.sending import sender
 from support.sim.network import has_receipts, inbox, transfers
 
 
-def test_a_send_past_the_most_files_or_recipients_is_told_which(world, monkeypatch):
-    monkeypatch.setattr(store, "MAX_OPEN", 3)
+def test_a_send_beyond_the_limit_on_files_or_recipients_is_refused_with_the_reason(
+    world, monkeypatch
+):
+    monkeypatch.setattr(store, "MAX_OPEN_TRANSFERS", 3)
     monkeypatch.setattr(store, "MAX_ENTRIES", 1)
     host = world.node("a")
     assert host.send_files("b", {"1": b"", "2": b""})
@@ -17,10 +19,8 @@ def test_a_send_past_the_most_files_or_recipients_is_told_which(world, monkeypat
     assert "at most 1 nodes" in host.store.lack_of_room(host.clock, "c", 1, 0)
 
 
-def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is_room(
-    world, monkeypatch
-):
-    monkeypatch.setattr(receiver, "MAX_UNFINISHED", 0)
+def test_incoming_files_beyond_their_limit_are_refused_until_there_is_room(world, monkeypatch):
+    monkeypatch.setattr(receiver, "MAX_INCOMING_FILES", 0)
     one, other = world.line("ab")
     one.send_files("b", {"f": bytes(40_000)})
     world.run(5)
@@ -30,7 +30,7 @@ def test_files_past_the_most_that_may_be_arriving_are_turned_away_until_there_is
     world.run_until(lambda: has_receipts(one))
 
 
-def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatch):
+def test_control_parcels_beyond_their_limit_are_dropped_and_only_cost_time(world, monkeypatch):
     monkeypatch.setattr(custody_queues, "MAX_CONTROL_BYTES", 0)
     one, _ = world.line("ab")
     one.send_files("b", {"f": b"x"})
@@ -41,12 +41,12 @@ def test_notes_past_their_limit_are_dropped_and_only_cost_time(world, monkeypatc
 
 
 def test_the_oldest_ended_transfers_are_forgotten_at_both_ends(world, monkeypatch):
-    monkeypatch.setattr(sender, "MAX_ENDED", 5)
+    monkeypatch.setattr(sender, "MAX_ENDED_TRANSFERS", 5)
     monkeypatch.setattr(settled, "MAX_SETTLED", 5)
     one, other = world.line("ab")
     one.send_files("b", {str(number): b"" for number in range(20)})
     world.run_until(lambda: has_receipts(one))
-    one.disk.connect().execute("UPDATE outgoing SET id = 999 WHERE id = 20")  # it tidies at 1,000
+    one.disk.connect().execute("UPDATE outgoing SET id = 999 WHERE id = 20")  # row 1,000 prunes
     one.send_files("b", {"last": b""})
     world.run_until(lambda: has_receipts(one))
     assert len(transfers(one)) == 2

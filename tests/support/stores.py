@@ -1,4 +1,4 @@
-"""Real stores on a real disk, with no node and no network: parcels are carried by hand."""
+"""Real stores on a real disk, with no network: the tests move parcels between them."""
 
 import hashlib
 import random
@@ -13,22 +13,24 @@ from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
 from support.netns.daemons import contents
 
-_chance = random.Random(0)
+_rng = random.Random(0)
 
 
 def whole_file(path, content=b"data", sender="west", to="east", modified_ns=0):
-    """The one chunk of a small file, as any sender might write it."""
+    """Return the only chunk of a small file, with any path and sender name."""
     manifest = Manifest(sender, path, hashlib.sha256(content).digest(), modified_ns)
-    header = (node_id(to), node_id(sender), _chance.randbytes(12), 0, len(content))
+    header = (node_id(to), node_id(sender), _rng.randbytes(12), 0, len(content))
     return Parcel.make(ParcelKind.CHUNK, *header, manifest.encode() + content)
 
 
-class Site:
+class StoreNode:
+    """One node's store, with a manual clock and a record of its log messages and drops."""
+
     def __init__(self, folder, name):
         self.folder, self.name = folder, name
         self.database = folder / "store/store.db"
         self.now = 0.0
-        self.news = []
+        self.messages = []
         self.drops = {}
         self.disk = self.store = None
         self.open()
@@ -44,22 +46,22 @@ class Site:
             self.disk.close()
         self.disk = self.store = None
 
-    def work(self, **batch):
+    def work(self, **request):
         self.now += 0.06
-        outcome = self.store.work(self.now, StoreRequest(**batch))
-        self.news += [event.text for event in outcome.events if isinstance(event, StoreNews)]
-        for reason, count in outcome.drops.items():
+        result = self.store.work(self.now, StoreRequest(**request))
+        self.messages += [event.text for event in result.events if isinstance(event, StoreNews)]
+        for reason, count in result.drops.items():
             self.drops[reason] = self.drops.get(reason, 0) + count
-        return outcome
+        return result
 
-    def rest(self):
-        """Until it has no more work of its own."""
-        while (outcome := self.work()).due_at < self.now + 0.5:
+    def run_until_idle(self):
+        """Send empty requests until the store has no work due within half a second."""
+        while (result := self.work()).due_at < self.now + 0.5:
             assert self.now < 1000
-        return outcome
+        return result
 
     def accept(self, recipient, files, fingerprint=b""):
-        send_id, labels = _chance.randbytes(8), []
+        send_id, labels = _rng.randbytes(8), []
         for number, (name, content) in enumerate(files.items(), start=1):
             draft = Draft(self.disk, transfer_id(send_id, number))
             draft.add(content)
@@ -67,25 +69,25 @@ class Site:
         self.store.accept(self.now, labels)
         return [transfer_text(label.transfer) for label in labels]
 
-    def take(self, *parcels):
-        outcome = self.work(arrivals=[Arrival(b"anyone", parcel) for parcel in parcels])
-        self.rest()
-        return outcome
+    def receive(self, *parcels):
+        result = self.work(arrivals=[Arrival(b"anyone", parcel) for parcel in parcels])
+        self.run_until_idle()
+        return result
 
-    def hand(self, other, destination, most=10_000):
-        """Give another store what waits here for a node. Returns how many parcels that was."""
+    def forward(self, other, destination, limit=10_000):
+        """Move the parcels queued for `destination` to the store `other`. Returns their number."""
         to = node_id(destination)
         leases = self.work(
-            returned=[to], wanted={to: ReadAhead(most, most)}, query_intervals={to: 1.0}
+            returned=[to], wanted={to: ReadAhead(limit, limit)}, query_intervals={to: 1.0}
         ).leases
-        outcome = other.take(*(lease.parcel for lease in leases))
-        if not outcome.has_failed:
-            kept = [lease.row for n, lease in enumerate(leases) if n not in outcome.refused]
+        result = other.receive(*(lease.parcel for lease in leases))
+        if not result.has_failed:
+            kept = [lease.row for n, lease in enumerate(leases) if n not in result.refused]
             self.work(handed_on=kept, query_intervals={to: 1.0})
         return len(leases)
 
     def chunks(self):
-        return sum(queue_stats.chunks.total() for queue_stats in self.rest().queue_stats.values())
+        return sum(stats.chunks.total() for stats in self.run_until_idle().queue_stats.values())
 
     def states(self):
         return {t["name"]: t["state"] for t in self.store.transfers(self.now)["transfers"]}
@@ -95,11 +97,11 @@ class Site:
 
 
 def exchange(west, gateway, east, rounds=1):
-    """There and back, with time between for queries to fall due."""
+    """Forward parcels from west to east and back. Between rounds, queries fall due."""
     for _ in range(rounds):
-        west.hand(gateway, "east")
-        gateway.hand(east, "east")
-        east.hand(gateway, "west")
-        gateway.hand(west, "west")
-        for site in (west, gateway, east):
-            site.now += 2
+        west.forward(gateway, "east")
+        gateway.forward(east, "east")
+        east.forward(gateway, "west")
+        gateway.forward(west, "west")
+        for node in (west, gateway, east):
+            node.now += 2

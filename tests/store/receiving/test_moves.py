@@ -1,7 +1,7 @@
-"""The move into the inbox: its order among versions, and what a crash in its midst leaves.
+"""The move into the inbox: the order of versions, and recovery from a crash during the move.
 
-tests/hosts/ cuts the power under real file systems. Here the states that FAT can be left in are
-made by hand.
+tests/hosts/ cuts the power under real file systems. These tests construct the states that a power
+cut can leave on FAT.
 """
 
 import errno
@@ -19,8 +19,8 @@ from support.stores import exchange, whole_file
 
 
 @pytest.fixture
-def line(sites):
-    return [sites(name) for name in ("west", "gateway", "east")]
+def line(stores):
+    return [stores(name) for name in ("west", "gateway", "east")]
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def on_fat(monkeypatch):
 
 @pytest.fixture
 def other_mount(monkeypatch):
-    """For the inbox, and with no nameless files, as on FAT."""
+    """Make the inbox act like another mount that has no unnamed files (O_TMPFILE), as FAT does."""
     rename = posix.rename_to_new
 
     def within_one_folder(folder, name, to_folder, to):
@@ -43,8 +43,8 @@ def other_mount(monkeypatch):
     monkeypatch.setattr(crossmount, "STEP_BYTES", 1000)
 
 
-def problems(site):
-    return dict(site.rest().problems)
+def problems(node):
+    return dict(node.run_until_idle().problems)
 
 
 def cut_power_after_the_move(monkeypatch, west, east):
@@ -54,17 +54,17 @@ def cut_power_after_the_move(monkeypatch, west, east):
 
     with monkeypatch.context() as patch, pytest.raises(PowerCut):  # noqa: PT012
         patch.setattr(east.disk, "sync_folder", cut)
-        west.hand(east, "east")
+        west.forward(east, "east")
     east.close()
 
 
 def test_on_fat_the_old_name_goes_first_and_the_file_is_synced_under_its_new_one(
-    on_fat, sites, monkeypatch
+    on_fat, stores, monkeypatch
 ):
-    east, synced, fsync = sites("east"), [], os.fsync
-    east.take(whole_file(b"first"))
+    east, synced, fsync = stores("east"), [], os.fsync
+    east.receive(whole_file(b"first"))
     monkeypatch.setattr(os, "fsync", lambda fd: synced.append(os.readlink(f"/proc/self/fd/{fd}")))  # noqa: PTH115
-    east.take(whole_file(b"second"))
+    east.receive(whole_file(b"second"))
     monkeypatch.setattr(os, "fsync", fsync)
     places = [os.path.relpath(path, east.folder) for path in synced]
     at = places.index("inbox/west/second")
@@ -84,17 +84,17 @@ def test_on_fat_no_receipt_leaves_for_what_a_power_cut_has_lost(on_fat, line, mo
     elif left == "both names":
         shutil.copy(moved, east.folder / f"store/incoming/{transfer[:16]}00000001")
     east.open()
-    east.hand(west, "west")
-    east.hand(west, "west")
+    east.forward(west, "west")
+    east.forward(west, "west")
     assert (west.states() == {"a": "delivered"}) == (left in ("whole", "both names"))
     exchange(*line, rounds=2)
     assert (west.states(), east.inbox()) == ({"a": "delivered"}, {"west/a": b"readings"})
     assert ("run fsck" in str(problems(east))) == (left == "both names")
 
 
-def test_on_fat_the_good_copy_that_the_first_release_left_behind_is_kept(on_fat, sites):
-    east, chunk = sites("east"), whole_file(b"a")
-    east.take(chunk)
+def test_on_fat_the_good_copy_that_the_first_release_left_behind_is_kept(on_fat, stores):
+    east, chunk = stores("east"), whole_file(b"a")
+    east.receive(chunk)
     east.close()
     (east.folder / "inbox/west/a").write_bytes(b"")
     (east.folder / "store/incoming" / chunk.transfer.hex()).write_bytes(b"data")
@@ -127,17 +127,17 @@ def test_a_crash_after_a_copy_to_another_mount_leaves_one_file(other_mount, line
     assert not contents(east.folder / "store/incoming")
 
 
-def test_a_long_copy_holds_up_no_small_file_and_survives_a_cleared_inbox(other_mount, sites):
-    east = sites("east")
+def test_a_long_copy_holds_up_no_small_file_and_survives_a_cleared_inbox(other_mount, stores):
+    east = stores("east")
     east.work(arrivals=[Arrival(b"", whole_file(b"long", bytes(16000)))])
     east.work(), east.work()
     east.work(arrivals=[Arrival(b"", whole_file(b"short"))])
     east.work()
     assert [name[:13] for name in sorted(east.inbox())] == ["west/.ferryd-", "west/short"]
     shutil.rmtree(east.folder / "inbox/west")
-    east.rest()
+    east.run_until_idle()
     east.now += 60
-    east.rest()
+    east.run_until_idle()
     assert east.inbox() == {"west/long": bytes(16000)}
 
 
@@ -149,17 +149,17 @@ def test_a_date_that_the_processor_cannot_hold_becomes_the_nearest_that_it_can(l
 
     monkeypatch.setattr(os, "utime", on_32_bits)
     east = line[2]
-    east.take(whole_file(b"a", modified_ns=4_050_000_000 * 10**9))
+    east.receive(whole_file(b"a", modified_ns=4_050_000_000 * 10**9))
     assert (east.folder / "inbox/west/a").stat().st_mtime == 2**31 - 1
 
 
-def test_whatever_one_files_move_raises_holds_up_that_file_alone(sites, monkeypatch):
+def test_whatever_one_files_move_raises_holds_up_that_file_alone(stores, monkeypatch):
     def set_attributes(_file, _mode, modified_ns):
         return 1 / modified_ns
 
     monkeypatch.setattr(posix, "set_attributes", set_attributes)
-    east = sites("east")
-    east.take(whole_file(b"bad"), whole_file(b"good", modified_ns=1))
+    east = stores("east")
+    east.receive(whole_file(b"bad"), whole_file(b"good", modified_ns=1))
     assert list(east.inbox()) == ["west/good"]
     assert problems(east)["files_stuck"].startswith("bad from west has arrived")
 
@@ -168,8 +168,8 @@ def test_whatever_one_files_move_raises_holds_up_that_file_alone(sites, monkeypa
     ("name", "kept"),
     [("log 10:30?.csv", "log 10_30_.csv"), ("é:/x", "é_/x"), ("é" * 100 + ".csv", "_.csv")],
 )
-def test_a_name_that_the_file_system_refuses_stays_recognisable(sites, monkeypatch, name, kept):
-    def fussy(call, place):
+def test_a_name_that_the_file_system_refuses_stays_recognisable(stores, monkeypatch, name, kept):
+    def with_name_limits(call, place):
         def checked(*arguments, **options):
             if set(arguments[place]) & set(":?") or len(arguments[place].encode()) > 143:
                 raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
@@ -177,20 +177,20 @@ def test_a_name_that_the_file_system_refuses_stays_recognisable(sites, monkeypat
 
         return checked
 
-    east = sites("east")
-    monkeypatch.setattr(posix, "rename_to_new", fussy(posix.rename_to_new, 3))
-    monkeypatch.setattr(os, "mkdir", fussy(os.mkdir, 0))
-    east.take(whole_file(name.encode()))
+    east = stores("east")
+    monkeypatch.setattr(posix, "rename_to_new", with_name_limits(posix.rename_to_new, 3))
+    monkeypatch.setattr(os, "mkdir", with_name_limits(os.mkdir, 0))
+    east.receive(whole_file(name.encode()))
     assert east.inbox() == {f"west/{kept}": b"data"}
 
 
 def overtake(west, east, versions):
-    """Only the last version gets there. Returns the ids."""
+    """Send several versions of one file, and let only the last arrive. Returns their ids."""
     ids = [west.accept("east", {"log": content})[0] for content in versions]
     to = node_id("east")
     leases = west.work(wanted={to: ReadAhead(100, 0)}, query_intervals={to: 1.0}).leases
     (last,) = [lease for lease in leases if lease.parcel.body.endswith(versions[-1])]
-    east.take(last.parcel)
+    east.receive(last.parcel)
     west.work(handed_on=[last.row])
     assert east.inbox() == {}
     return ids
@@ -199,10 +199,10 @@ def overtake(west, east, versions):
 def test_a_version_that_overtakes_waits_for_the_earlier_ones_across_restarts(line):
     west, _, east = line
     overtake(west, east, [b"one", b"two", b"three"])
-    for site in (west, east):
-        site.close()
-        site.open()
-    east.rest()
+    for node in (west, east):
+        node.close()
+        node.open()
+    east.run_until_idle()
     (waiting,) = east.store.transfers(east.now)["incoming"]
     assert waiting["reason"] == "it waits for an earlier version"
     exchange(*line)
