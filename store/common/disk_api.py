@@ -52,7 +52,7 @@ class Disk(Protocol):
     def free_bytes(self, *, in_need: bool = False) -> int:
         """Return the free space, less a headroom that the store leaves unused. It can be negative.
 
-        With `in_need` the headroom is smaller, so that the few chunks that prevent a deadlock fit.
+        `in_need` lowers the headroom, so that the few chunks that prevent a deadlock fit.
         """
 
     def fault(self) -> Cause | None:

@@ -81,8 +81,10 @@ class Database:
                 self._disk.sync_folder(STORE)
 
     def spare_bytes(self, *, in_need: bool = False) -> int:
-        """Return the free space inside the database file, less the reserve. With `in_need`, only
-        half of the reserve is subtracted."""
+        """Return the free space inside the database file, less the reserve.
+
+        With `in_need`, only half of the reserve is subtracted.
+        """
         free: int = self.sql.execute("PRAGMA freelist_count").fetchone()[0] * schema.PAGE_BYTES
         return max(free - RESERVE_BYTES // (1 + in_need), 0)
 
