@@ -9,7 +9,7 @@ from .errors import printable
 
 
 class Parser(argparse.ArgumentParser):
-    """Of a flag that takes one value and is given several, the last counts, with a warning."""
+    """An ArgumentParser that warns if a single-valued flag is repeated with another value."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -18,6 +18,8 @@ class Parser(argparse.ArgumentParser):
 
 
 class _StoreLast(argparse.Action):
+    """Keeps a flag's last value, as argparse's `store` action does, and prints the warning."""
+
     def __call__(
         self,
         parser: argparse.ArgumentParser,

@@ -14,30 +14,34 @@ _Value = TypeVar("_Value")
 
 
 class FerryError(Exception):
-    """Its text names the cause and, where there is one, the cure."""
+    """An error shown without a traceback. Its text names the cause and any remedy."""
 
     exit_status = 1
 
 
 class BadInputError(FerryError):
+    """A mistake in an argument, a request or a file that the user wrote."""
+
     exit_status = 2
 
 
 def printable(text: str) -> str:
-    """Keep text on one line, and out of the terminal's control."""
+    """Escape unprintable characters, which could break a line or control a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def why_unreadable(error: OSError) -> str:
+    """Explain to the user an error from opening or examining a file."""
     if error.errno == errno.EOVERFLOW:
         return "its date is beyond what this 32-bit Python can read; `touch` it"
     return error.strerror or str(error)
 
 
 def option_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
-    """For argparse, which would replace a ValueError's text with its own."""
+    """Wrap a parser as an argparse `type`, so that the user sees the text of its ValueError.
+    Otherwise argparse would replace that text with its own."""
 
     def checked(text: str) -> _Value:
         try:
@@ -49,8 +53,8 @@ def option_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
 
 
 def run_command(program: str, command: Callable[[], int]) -> int:
-    """Returns the exit status."""
-    # Coding's matrices are small, and BLAS's idle threads would spin on the other cores.
+    """Run a program's main function, print any FerryError, and return the exit status."""
+    # The FEC matrices are small, and BLAS's idle threads would spin on the other cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -61,7 +65,7 @@ def run_command(program: str, command: Callable[[], int]) -> int:
         print(f"{systemd.priority('ERROR')}{program}: {printable(str(error))}", file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
-        return 130
+        return 130  # 128 + SIGINT, as a shell reports it
     except BrokenPipeError:  # as in `| head`; keep Python from flushing again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

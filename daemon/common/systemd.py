@@ -1,5 +1,7 @@
-"""What systemd tells a service through its environment, and is told. See sd_notify(3) and
-systemd.exec(5). Elsewhere all of this does nothing."""
+"""The systemd service interface: notifications, the watchdog, the journal and service folders.
+
+See sd_notify(3) and systemd.exec(5). Outside a systemd service, these functions have no effect.
+"""
 
 import os
 import socket
@@ -8,9 +10,11 @@ import time
 from contextlib import suppress
 
 _PRIORITIES = {"DEBUG": 7, "INFO": 6, "WARNING": 4, "ERROR": 3, "CRITICAL": 2}
+"""The syslog(3) priority of each of Python's log levels."""
 
 
 def notify(**fields: object) -> None:
+    """Send fields to the service manager: `notify(ready=1)` sends READY=1."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         message = "\n".join(f"{key.upper()}={value}" for key, value in fields.items())
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
@@ -23,14 +27,14 @@ def notify_reloading() -> None:
 
 
 def watchdog_seconds() -> float | None:
-    """How long the manager waits for a sign of life."""
+    """Return the watchdog's timeout, or None if no watchdog is set for this process."""
     is_ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
     micros = os.environ.get("WATCHDOG_USEC", "")
     return int(micros) / 1e6 or None if is_ours and micros.isdecimal() else None
 
 
 def is_journal() -> bool:
-    """Does standard error lead there?"""
+    """Return whether standard error is connected to the journal."""
     with suppress(OSError, ValueError):
         stream = os.fstat(sys.stderr.fileno())
         return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
@@ -38,10 +42,12 @@ def is_journal() -> bool:
 
 
 def priority(level: str) -> str:
-    """The start of a line on standard error, from which the journal takes its priority."""
+    """Return the prefix, such as "<4>", that gives a line on standard error its priority in the
+    journal. The prefix is empty if standard error goes elsewhere."""
     return f"<{_PRIORITIES[level]}>" if is_journal() else ""
 
 
 def folder(kind: str) -> str | None:
-    """The service's own, of kind RUNTIME or STATE. It may be the only one that it can write."""
+    """Return the service's "RUNTIME" or "STATE" folder, or None if it has none. The unit may forbid
+    writing anywhere else."""
     return os.environ.get(f"{kind}_DIRECTORY")

@@ -1,10 +1,11 @@
-"""Durations, sizes and rates as people type them, and as people like to read them."""
+"""Parses and formats durations, sizes, rates and shares, with their units."""
 
 import re
 
 _QUANTITY = re.compile(r"\s*(\d{1,15}(?:\.\d{0,15})?|\.\d{1,15})\s*([a-zµ/ ]*?)\s*", re.IGNORECASE)
+"""Matches an unsigned decimal number (group 1) and its unit, which may be empty (group 2)."""
 
-_SECONDS = {
+_SECONDS_PER_UNIT = {
     spelling: seconds
     for spellings, seconds in {
         "us µs": 1e-6,
@@ -17,19 +18,23 @@ _SECONDS = {
     }.items()
     for spelling in spellings.split()
 }
-_PREFIXES = {
+"""Each accepted spelling of a unit of time, in lower case, with its length in seconds."""
+_PREFIX_FACTORS = {
     prefix + binary: (1024 if binary else 1000) ** power
     for power, prefix in enumerate("kmgt", start=1)
     for binary in ("", "i")
 } | {"": 1}
-_BYTES = {
+"""The factor of each SI or binary prefix, in lower case: "k" is 1,000 and "ki" is 1,024."""
+_BYTES_PER_UNIT = {
     prefix + unit: factor
-    for prefix, factor in _PREFIXES.items()
+    for prefix, factor in _PREFIX_FACTORS.items()
     for unit in ("", "b", "byte", "bytes")
 }
+"""Each accepted spelling of a unit of size, in lower case, with its size in bytes."""
 
 
 def _split(value: object, example: str) -> tuple[float, str]:
+    """Split a quantity into its number and its unit. `example` goes into the error's text."""
     written = f"{value:.15f}" if type(value) is float else str(value)
     match = _QUANTITY.fullmatch(written) if type(value) in (str, int, float) else None
     if not match:
@@ -38,35 +43,35 @@ def _split(value: object, example: str) -> tuple[float, str]:
 
 
 def parse_duration(value: object) -> float:
-    """In seconds, which is also what a bare number means."""
+    """Return a duration in seconds. A number with no unit means seconds."""
     example = 'a duration, such as "250ms", "5 min" or "1h"'
     number, unit = _split(value, example)
-    if unit and unit.lower() not in _SECONDS:
+    if unit and unit.lower() not in _SECONDS_PER_UNIT:
         raise ValueError(f"must be {example}")
-    return number * _SECONDS.get(unit.lower(), 1)
+    return number * _SECONDS_PER_UNIT.get(unit.lower(), 1)
 
 
 def parse_size(value: object) -> int:
-    """In bytes, which is also what a bare number means. A kB is 1,000 and a KiB 1,024."""
+    """Return a size in bytes. A number with no unit means bytes; a kB is 1,000 and a KiB 1,024."""
     example = 'a size, such as "64MB" or "1.5 GiB"'
     number, unit = _split(value, example)
-    if unit.lower() not in _BYTES:
+    if unit.lower() not in _BYTES_PER_UNIT:
         raise ValueError(f"must be {example}")
-    return round(number * _BYTES[unit.lower()])
+    return round(number * _BYTES_PER_UNIT[unit.lower()])
 
 
 def parse_rate(value: object) -> float:
-    """In bytes a second. Only letter case tells Mb/s from MB/s, so here alone it matters."""
+    """Return a rate in bytes a second. Letter case matters only in b (bit) and B (byte)."""
     example = 'a rate, such as "10Mbit" or "465kB/s"'
     number, unit = _split(value, example)
     match = re.fullmatch(r"(?i:([kmgt]i?)?)(?:((?i:bits?)|b)|(B|(?i:bytes?)))(?i:/(.+)|ps)?", unit)
-    if not (match and (seconds := _SECONDS.get((match[4] or "s").lower()))):
+    if not (match and (seconds := _SECONDS_PER_UNIT.get((match[4] or "s").lower()))):
         raise ValueError(f"must be {example}")
-    return number * _PREFIXES[(match[1] or "").lower()] / (8 if match[2] else 1) / seconds
+    return number * _PREFIX_FACTORS[(match[1] or "").lower()] / (8 if match[2] else 1) / seconds
 
 
 def parse_share(value: object) -> float:
-    """From 0 to 1. A bare 5 might mean either 5% or a mistake, so it is refused."""
+    """Return a share from 0 to 1, given "5%" or 0.05. A plain 5 is ambiguous, and is refused."""
     example = 'a share, such as "5%" or 0.05'
     if isinstance(value, str) and value.strip().endswith("%"):
         number, unit = _split(value.strip()[:-1], example)

@@ -1,6 +1,7 @@
-"""The daemon's end of the control socket.
+"""The control socket's server: it reads one JSON request from each connection, and replies.
 
-Instead of replying, a command may begin a conversation, which gets the connection and a thread.
+A command may return a conversation in place of a reply. A conversation is a function that takes
+over the connection and runs on its own thread, as the upload for `ferry send` does.
 """
 
 import asyncio
@@ -29,11 +30,18 @@ from ferryd.daemon.control_client import (
 from ferryd.daemon.permissions import share_socket
 
 MAX_REQUEST_BYTES = 65536
+"""The longest request line, which bounds the memory that a client can use. Requests are far
+shorter, since file names and contents travel in the conversation."""
 MAX_CLIENTS = 32
+"""Connections served at once, not counting conversations. Further clients are refused as busy, so
+that they cannot use up the daemon's file descriptors."""
 MAX_CONVERSATIONS = 16
+"""Conversations at once. Each has a thread and up to MAX_DESCRIPTORS (32) open files, which makes
+512 in all: half the usual limit of 1,024."""
 
 
 def _listen(path: Path, group: str | None) -> socket.socket:
+    """Create and bind the control socket, replacing a stale one but never one that is in use."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with short_address(path) as address:
         if path.is_socket():
@@ -58,6 +66,7 @@ def _listen(path: Path, group: str | None) -> socket.socket:
 
 
 async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document | Conversation:
+    """Read one request and run its command. Return a reply or a conversation."""
     try:
         request = json.loads(await asyncio.wait_for(reader.readline(), TIMEOUT_SECONDS))
         command = commands[request["command"]]
@@ -73,8 +82,9 @@ async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document |
 def _converse(
     conversation: Conversation, connection: socket.socket, slot: threading.Semaphore
 ) -> None:
+    """Run a conversation on this thread, and then close its connection and free its slot."""
     try:
-        with connection, suppress(OSError):  # it left
+        with connection, suppress(OSError):  # the client disconnected
             connection.setblocking(True)
             try:
                 conversation(connection)
@@ -86,6 +96,7 @@ def _converse(
 
 @asynccontextmanager
 async def serve(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
+    """Serve `commands` at `path` while the context is open. Members of `group` may connect too."""
     slots = threading.Semaphore(MAX_CONVERSATIONS)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -109,16 +120,16 @@ async def serve(path: Path, commands: Commands, group: str | None = None) -> Asy
     try:
         listener = _listen(path, group)
     except OSError as error:
-        cure = "run as root, or set 'control' to a path that you may write"
+        remedy = "run as root, or set 'control' to a path that you may write"
         if folder := systemd.folder("RUNTIME"):
-            cure = f'under this unit, set control = "{folder}/control.sock"'
+            remedy = f'under this unit, set control = "{folder}/control.sock"'
         raise FerryError(
-            f"cannot create the control socket {path} ({error.strerror or error}); {cure}"
+            f"cannot create the control socket {path} ({error.strerror or error}); {remedy}"
         ) from None
-    server = await asyncio.start_unix_server(clients.attend, sock=listener, limit=MAX_REQUEST_BYTES)
+    server = await asyncio.start_unix_server(clients.serve, sock=listener, limit=MAX_REQUEST_BYTES)
     try:
         yield
     finally:
         server.close()
         path.unlink(missing_ok=True)
-        clients.hang_up()
+        clients.disconnect_all()

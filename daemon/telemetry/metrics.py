@@ -1,4 +1,4 @@
-"""The status as Prometheus metrics, over HTTP. docs/operating.md lists them."""
+"""Serves the daemon's status as Prometheus metrics, over HTTP. docs/operating.md lists them."""
 
 import asyncio
 import os
@@ -17,11 +17,15 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 
 MAX_CLIENTS = 8
+"""Connections served at once; further ones are closed. This allows a few scrapers, and bounds the
+work that unauthenticated clients can put on the loop that forwards packets."""
 MAX_REQUEST_BYTES = 8192
+"""The limit on a request's line and headers together. 8 kB is a usual limit in HTTP servers."""
 TIMEOUT_SECONDS = 5.0
+"""The time allowed for a request and its response, so that a stalled client frees its slot."""
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+"""The media type of Prometheus's text exposition format."""
 
-# A name that ends in _total is a counter's. Any other is a gauge's.
 HELP = {
     "info": "This node; always 1.",
     "uptime_seconds": "Since the daemon started.",
@@ -43,11 +47,14 @@ HELP = {
     "path_loss_ratio": "Of the datagrams sent lately.",
     "path_bytes_total": "Of datagrams; those of repairs and resent ones count as sent too.",
 }
+"""The help text of each metric, by its name without "ferryd_". A metric whose name ends in "_total"
+is a counter, and any other is a gauge."""
 
 _Sample = tuple[str, Mapping[str, object], float | None]
+"""A metric's name, its labels and its value. A sample whose value is None is left out."""
 
 
-class _Metrics(Collector):
+class _StatusCollector(Collector):
     def __init__(self, status: Callable[[], Document]) -> None:
         self._status = status
         self._process = ProcessCollector(registry=None)
@@ -57,7 +64,7 @@ class _Metrics(Collector):
         status = self._status()
         node = {key: status[key] for key in ("name", "role", "cluster", "mode")}
         info = ("info", node | {"version": VERSION}, 1)
-        for name, labels, value in (info, *_of_node(status), *_of_links(status)):
+        for name, labels, value in (info, *_node_samples(status), *_link_samples(status)):
             if name not in families:
                 stem, kind = name.removesuffix("_total"), "counter"
                 kind = "gauge" if stem == name else kind
@@ -69,7 +76,7 @@ class _Metrics(Collector):
         yield from self._process.collect()
 
 
-def _of_node(status: Document) -> Iterator[_Sample]:
+def _node_samples(status: Document) -> Iterator[_Sample]:
     yield "uptime_seconds", {}, status["uptime"]
     for kind, count in Counter(each["kind"] for each in status["problems"]).items():
         yield "problems", {"kind": kind}, count
@@ -77,38 +84,41 @@ def _of_node(status: Document) -> Iterator[_Sample]:
         yield "known_nodes", {"way": way}, count
     for queue in status["queues"]:
         yield "queue_packets", {"destination": queue["destination"]}, queue["packets"]
-    for reason in Drop:  # all, or a rate would miss the first of each
+    for reason in Drop:  # zeros too, or rate() would miss a reason's first drop
         yield "drops_total", {"reason": reason}, status["drops"].get(reason, 0)
     yield "store_bytes", {}, status["store"]["bytes"]
     yield "store_quota_bytes", {}, status["store"]["quota"]
     yield "outbox_files", {}, status["outbox"] and status["outbox"]["files"]
 
 
-def _of_links(status: Document) -> Iterator[_Sample]:
+def _link_samples(status: Document) -> Iterator[_Sample]:
     for each in status["interfaces"]:
         yield "interface_up", {"interface": each["name"]}, each["state"] == "up"
     for each in status["neighbours"]:
-        who = {"neighbour": each["name"]}
-        yield "neighbour_up", who, each["up"]
-        yield "neighbour_state_seconds", who, each["for_seconds"]
-        for way in ("sent", "received"):
-            yield "neighbour_bytes_total", who | {"direction": way}, each[f"{way}_bytes"]
+        neighbour = {"neighbour": each["name"]}
+        yield "neighbour_up", neighbour, each["up"]
+        yield "neighbour_state_seconds", neighbour, each["for_seconds"]
+        for direction in ("sent", "received"):
+            labels = neighbour | {"direction": direction}
+            yield "neighbour_bytes_total", labels, each[f"{direction}_bytes"]
         for link in each["links"]:
-            yield "link_rtt_seconds", who | {"interface": link["interface"]}, link["rtt"]
+            yield "link_rtt_seconds", neighbour | {"interface": link["interface"]}, link["rtt"]
     for tunnel in status["tunnels"]:
         yield "tunnel_up", {"peer": tunnel["peer"]}, tunnel["up"]
-        # Callers behind one NAT may have had the same address in turn. The one that is up counts.
+        # Paths from behind one NAT may have had the same address in turn, and so the same labels.
+        # Sorting makes the path that is up replace the others.
         paths = sorted(tunnel["paths"], key=lambda path: path["up"])
-        for (remote, by), path in {(p["remote"], p["interface"]): p for p in paths}.items():
-            where = {"peer": tunnel["peer"], "remote": remote, "interface": by}
-            yield "path_up", where, path["up"]
-            yield "path_rtt_seconds", where, path["rtt"]
-            yield "path_loss_ratio", where, path["loss"]
+        distinct = {(path["remote"], path["interface"]): path for path in paths}
+        for (remote, interface), path in distinct.items():
+            path_labels = {"peer": tunnel["peer"], "remote": remote, "interface": interface}
+            yield "path_up", path_labels, path["up"]
+            yield "path_rtt_seconds", path_labels, path["rtt"]
+            yield "path_loss_ratio", path_labels, path["loss"]
             for kind in ("sent", "repair", "resent", "received"):
-                yield "path_bytes_total", where | {"kind": kind}, path[f"{kind}_bytes"]
+                yield "path_bytes_total", path_labels | {"kind": kind}, path[f"{kind}_bytes"]
 
 
-def _response(request: bytes, metrics: _Metrics) -> bytes:
+def _response(request: bytes, metrics: _StatusCollector) -> bytes:
     method, target, *_ = [*request.split(maxsplit=2), b"", b""]
     if method not in (b"GET", b"HEAD"):
         status, body = "405 Method Not Allowed\r\nAllow: GET, HEAD", b"Use GET.\n"
@@ -125,11 +135,12 @@ def _response(request: bytes, metrics: _Metrics) -> bytes:
 
 @asynccontextmanager
 async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterator[None]:
-    """The library's own server would start a thread for each client, without limit."""
-    metrics = _Metrics(status)
+    """Serve /metrics while the context is open. prometheus_client's own server is not used, because
+    it starts a thread for each client, without limit."""
+    metrics = _StatusCollector(status)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(EOFError, asyncio.LimitOverrunError):  # it left, or is no HTTP client
+        with suppress(EOFError, asyncio.LimitOverrunError):  # disconnected, or request too long
             async with asyncio.timeout(TIMEOUT_SECONDS):
                 if len(clients) <= MAX_CLIENTS:
                     writer.write(_response(await reader.readuntil(b"\r\n\r\n"), metrics))
@@ -137,7 +148,7 @@ async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterat
 
     clients = Clients(answer)
     try:
-        server = await asyncio.start_server(clients.attend, *address[:2], limit=MAX_REQUEST_BYTES)
+        server = await asyncio.start_server(clients.serve, *address[:2], limit=MAX_REQUEST_BYTES)
     except OSError as error:
         raise FerryError(
             f"cannot serve metrics at {address.endpoint()} ({os.strerror(error.errno or 0)}); "
@@ -147,4 +158,4 @@ async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterat
         yield
     finally:
         server.close()
-        clients.hang_up()
+        clients.disconnect_all()

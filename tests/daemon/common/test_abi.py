@@ -1,4 +1,4 @@
-"""The numbers are those of each architecture's headers in Linux 6.1."""
+"""Kernel constants by architecture. The expected values are from the headers of Linux 6.1."""
 
 import pytest
 

@@ -49,7 +49,7 @@ def test_a_rate_must_say_bits_or_bytes(written):
         parse_rate(written)
 
 
-def test_figures_are_shown_in_the_unit_that_suits_them():
+def test_sizes_and_durations_are_formatted_in_a_suitable_unit():
     sizes = map(format_size, (0, 999, 999_999, 1_234_567))
     assert list(sizes) == ["0 B", "999 B", "1 MB", "1.23 MB"]
     durations = map(format_duration, (0.0012, 0.25, 0.9999, 600, 1e6))
