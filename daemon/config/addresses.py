@@ -1,4 +1,4 @@
-"""The keys `address` and `subnets` of a node's file."""
+"""Parses the node file's keys `address` and `subnets`."""
 
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 

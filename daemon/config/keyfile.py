@@ -1,4 +1,4 @@
-"""The network's key on disk: 32 random bytes, as one line of base64."""
+"""Reads and writes the network key's file: 32 random bytes, as one line of base64."""
 
 import base64
 import os
@@ -27,7 +27,7 @@ def write_new_key(path: Path) -> None:
         raise FerryError(f"cannot create {path}: {error.strerror}") from None
     try:
         with os.fdopen(descriptor, "wb") as file:
-            os.fchmod(descriptor, 0o600)  # whatever the umask
+            os.fchmod(descriptor, 0o600)  # the umask may have cleared some of these bits
             file.write(encode(os.urandom(KEY_BYTES)))
             file.flush()
             os.fsync(descriptor)
@@ -37,13 +37,13 @@ def write_new_key(path: Path) -> None:
 
 
 def read_key(path: Path) -> bytes:
-    cure = f"copy it from another node, or make one with `ferry keygen {shlex.quote(str(path))}`"
+    remedy = f"copy it from another node, or make one with `ferry keygen {shlex.quote(str(path))}`"
     if systemd.folder("RUNTIME") and os.path.lexists(path) and not os.access(path, os.R_OK):
         raise BadInputError(
             f"the service may not read {path}; keep it in /etc/ferryd, under a name that ends in "
             ".key, and it is given to the service's user"
         )
-    encoded = "".join(read_text(path, cure).split())
+    encoded = "".join(read_text(path, remedy).split())
     try:
         key = base64.b64decode(encoded, validate=True)
     except ValueError:
@@ -57,6 +57,7 @@ def read_key(path: Path) -> bytes:
 
 
 def is_exposed(path: Path) -> bool:
+    """Return whether the file's mode lets every user read it."""
     with suppress(OSError):
         return bool(path.stat().st_mode & 0o004)
     return False

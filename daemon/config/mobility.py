@@ -1,4 +1,4 @@
-"""The tables [[route]] and [mobility], which a node's file and a scenario share."""
+"""Parses the tables [[route]] and [mobility], in a node file or a scenario."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,9 +19,11 @@ from ferryd.scheduler.mobility.logbook import Reason
 from .toml_table import Parser, Table, between, number, one_of, one_or_more, text, whole_number
 
 MOBILITY_KEYS = ("rule", "k", "kappa", "patience", "packets")
+"""The keys allowed in [mobility]."""
 ROUTE_KEYS = ("name", "stops", "duration", "cost", "pickup_cost", "duty", "packets")
+"""The keys allowed in a [[route]]. `name` must stay first: node_file.py skips it by position."""
 
-_GROUNDS = {
+_REASON_TEXTS = {
     Reason.SCORE: "as it has the best score",
     Reason.DUTY: "as its patrol is due",
     Reason.OVERDUE: "as a call is due at ",
@@ -29,12 +31,14 @@ _GROUNDS = {
     Reason.STARTED: "as the vehicle has set out on it",
     Reason.REST: "as no route is worth its cost yet",
 }
+"""The wording of each reason for choosing a vehicle route, in the log and in `ferry route`."""
 _cost = number(0, 1e9)
 _packets = whole_number(1, 10**9)
 
 
 def reason_text(reason: str, overdue: Sequence[str]) -> str:
-    return _GROUNDS[Reason(reason)] + ", ".join(overdue)
+    """Say why a vehicle route was chosen. `overdue` names any stops that are due a visit."""
+    return _REASON_TEXTS[Reason(reason)] + ", ".join(overdue)
 
 
 def _name(value: object) -> str:
@@ -42,7 +46,7 @@ def _name(value: object) -> str:
 
 
 def read_own_itinerary(top: Table, settings: Settings) -> Itinerary | None:
-    """From a node's file."""
+    """Read a mobile's vehicle routes from its node file. Return None if the file has none."""
     tables = top.tables("route", ROUTE_KEYS, MAX_ROUTES)
     if not tables:
         top.forbid(["mobility"], "means nothing without a [[route]]")
@@ -56,6 +60,8 @@ def read_own_itinerary(top: Table, settings: Settings) -> Itinerary | None:
 def read_itinerary(
     mobility: Table, tables: list[Table], settings: Settings, stops: Parser[tuple[str, ...]]
 ) -> Itinerary:
+    """Build an itinerary from [mobility] and the [[route]] `tables`. `stops` parses the key of that
+    name in each route."""
     packets, routes = mobility.get("packets", _packets, None), list[Route]()
     if settings.mode is not Mode.CARRY:
         raise tables[0].error("name", f'names a route, but those need mode = "{Mode.CARRY}"')
@@ -70,49 +76,54 @@ def read_itinerary(
             raise table.error("duty", f"brings the duties to {duties:.0%} of the time; lower some")
         if len({key for each in routes for key in each.stop_keys}) > MAX_STOPS:
             raise table.error("stops", f"brings the stops to more than {MAX_STOPS}")
-    usual = Itinerary(tuple(routes))
+    defaults = Itinerary(tuple(routes))
     itinerary = replace(
-        usual,
-        rule=mobility.get("rule", one_of({str(rule): rule for rule in Rule}), usual.rule),
+        defaults,
+        rule=mobility.get("rule", one_of({str(rule): rule for rule in Rule}), defaults.rule),
         k=mobility.get("k", number(0, 1e18), None),
         kappa=mobility.get("kappa", number(0, 1e18), None),
         patience=mobility.get("patience", between(parse_duration, "10ms", "365 days"), None),
     )
-    if itinerary.patience_seconds < 0.999 * usual.round_seconds:
-        least = format_duration(usual.round_seconds)
-        raise mobility.error("patience", f"must be at least {least}, the time for every route once")
+    if itinerary.patience_seconds < 0.999 * defaults.round_seconds:
+        minimum = format_duration(defaults.round_seconds)
+        raise mobility.error(
+            "patience", f"must be at least {minimum}, the time for every route once"
+        )
     return itinerary
 
 
 def _route(table: Table, stops: Parser[tuple[str, ...]], packets: int | None) -> Route:
-    its_stops = table.require("stops", stops, '["west-gw", "east-gw"]')
-    if len(its_stops) > MAX_STOPS_PER_ROUTE:
+    """Read one [[route]]. `packets` is the visit limit to use if the route sets none."""
+    route_stops = table.require("stops", stops, '["west-gw", "east-gw"]')
+    if len(route_stops) > MAX_STOPS_PER_ROUTE:
         raise table.error("stops", f"must have at most {MAX_STOPS_PER_ROUTE} entries")
     return Route(
         table.require("name", _name, '"coast"'),
-        its_stops,
+        route_stops,
         table.require("duration", between(parse_duration, "10ms", "45 days"), '"20 min"'),
         table.get("cost", _cost, 0.0),
-        table.get("pickup_cost", _pickup_costs(its_stops), ()),
+        table.get("pickup_cost", _pickup_costs(route_stops), ()),
         table.get("duty", parse_share, 0.0),
         table.get("packets", _packets, packets),
     )
 
 
 def _pickup_costs(stops: tuple[str, ...]) -> Callable[[object], tuple[float, ...]]:
+    """Return a parser for `pickup_cost`: one number for all stops, or a table by stop name."""
+
     def parse(value: object) -> tuple[float, ...]:
         if not isinstance(value, dict):
             return (_cost(value),) * len(stops)
         costs = {_name(stop).casefold(): _cost(cost) for stop, cost in value.items()}
-        if strays := costs.keys() - {stop.casefold() for stop in stops}:
-            raise ValueError(f"must name only this route's stops, and {min(strays)} is none")
+        if unknown := costs.keys() - {stop.casefold() for stop in stops}:
+            raise ValueError(f"must name only this route's stops, and {min(unknown)} is none")
         return tuple(costs.get(stop.casefold(), 0.0) for stop in stops)
 
     return parse
 
 
 def itinerary_keys(itinerary: Itinerary) -> tuple[dict[str, object], list[dict[str, object]]]:
-    """What `read_itinerary` would read it from: [mobility], and each [[route]]."""
+    """Return the values of [mobility] and of each [[route]]: the inverse of `read_itinerary`."""
     routes: list[dict[str, object]] = [
         {
             "name": route.name,

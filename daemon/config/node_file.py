@@ -1,4 +1,4 @@
-"""A node's file. docs/node-file.md is its reference."""
+"""Loads and validates the node file. docs/node-file.md is its reference."""
 
 import argparse
 import os
@@ -25,57 +25,76 @@ from .toml_table import Table, between, boolean, interface_name, one_of, text, w
 from .tunnels import RelayConfig, read_relays, read_tunnels
 
 KEY_LOG_WARNING = "can read this node's traffic; remove 'key_log' soon"
-"""How that warning ends. The lab, which sets a key log itself, does not pass it on."""
+"""The end of the warning that a key log is set. The lab sets a key log itself, so it filters out
+the lines that end in this text."""
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
+"""The node file that is used if neither -c nor $FERRYD_CONFIG names one."""
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
+"""The default folder for the store, inbox and outbox: the systemd service's StateDirectory."""
 DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
+"""The default path of the control socket, in the systemd service's RuntimeDirectory."""
 DEFAULT_MTU = 1380
-"""A packet of this size crosses a link of MTU 1500 in one datagram."""
+"""The TUN device's MTU in bytes: a full packet crosses a link of MTU 1500 in one datagram."""
 MAX_INTERFACES = 32
+"""The most [[link]] tables in a file. Each interface has its own beacons and neighbour tables, so
+this bounds their total cost."""
 DEFAULT_MARK = 0xF0
+"""The netfilter mark of datagrams of priority 0; priorities 1 to 3 get 0xF1 to 0xF3. Any value
+would do that the host's other rules do not use."""
 
-_KEYS = (
+_TOP_LEVEL_KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
     "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
     "old_key_file", "key_log", "subnets", "install_routes", "control_group", "log", "metrics",
     "offload",
 )  # fmt: skip
+"""The keys and table names allowed at the top level of the file."""
 _LINK_KEYS = ("interface", "mtu")
-_HOMES = {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
-_HOMES |= dict.fromkeys(ROUTING_KEYS, "[routing]") | dict.fromkeys(LOG_KEYS, "[log]")
-_HOMES |= dict.fromkeys(ROUTE_KEYS[1:], "[[route]]") | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
+"""The keys allowed in a [[link]]."""
+_PROPER_TABLES = (
+    {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
+    | dict.fromkeys(ROUTING_KEYS, "[routing]")
+    | dict.fromkeys(LOG_KEYS, "[log]")
+    | dict.fromkeys(ROUTE_KEYS[1:], "[[route]]")
+    | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
+)
+"""The table in which a key belongs, for the error about a key misplaced at the top level."""
 
 role = one_of({str(each): each for each in Role})
 
 
 @dataclass(frozen=True, slots=True)
 class LinkConfig:
+    """One [[link]]: an interface on which to look for neighbours."""
+
     interface: str
-    mtu: int | None = None  # a limit below the interface's own
+    mtu: int | None = None  # None: use the interface's MTU
 
 
 @dataclass(frozen=True, slots=True)
 class Config:
+    """A parsed node file. The protocol core sees only `settings`; the rest is for the daemon."""
+
     file: Path
     settings: Settings
     key_file: Path
-    device: str | None  # None: the first free one of ferry0, ferry1, ...
-    mtu: int
-    port: int
-    control: Path
+    device: str | None  # the TUN device's name. None: the first free one of ferry0, ferry1, ...
+    mtu: int  # the TUN device's MTU
+    port: int  # the UDP port for links and tunnels
+    control: Path  # the control socket
     state_dir: Path
-    requires_store: bool  # or else it carries packets alone, if the default folder is not to be had
+    requires_store: bool  # False: if the store cannot be opened, carry only packets
     links: tuple[LinkConfig, ...]
-    mark: int = DEFAULT_MARK  # of the highest priority; the others follow. 0: none
+    mark: int = DEFAULT_MARK  # the netfilter mark for priority 0, the highest. 0: set no marks
     relays: tuple[RelayConfig, ...] = ()
     old_key_file: Path | None = None
     key_log: Path | None = None
-    installs_routes: bool = True  # to the subnets behind other nodes
+    installs_routes: bool = True  # add kernel routes to the subnets behind other nodes
     control_group: str | None = None  # None: `ferryd`, if there is such a group
     log: LogConfig = LogConfig()  # noqa: RUF009 - it is frozen
-    metrics: Address | None = None
-    offloads: bool = True  # the kernel may give and take many packets as one
+    metrics: Address | None = None  # where to serve Prometheus metrics
+    offloads: bool = True  # use TSO, GSO and GRO
 
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
@@ -83,12 +102,12 @@ class Config:
 
     @property
     def key_files(self) -> dict[str, Path]:
-        """By the setting that names each."""
+        """The network key files, by the name of the setting that gives each."""
         old = {"old_key_file": self.old_key_file} if self.old_key_file else {}
         return {"key_file": self.key_file} | old
 
     def read_keys(self) -> tuple[bytes, ...]:
-        """The current one first."""
+        """Read the network keys: the current key, and then the old key if one is set."""
         keys = []
         for setting, path in self.key_files.items():
             try:
@@ -103,7 +122,7 @@ class Config:
         return tuple(keys)
 
     def warnings(self) -> Iterator[str]:
-        """Of what is allowed, but seldom meant."""
+        """Yield a warning for each setting that is valid but probably a mistake."""
         if not (self.links or self.settings.tunnels or self.relays):
             yield f"{self.file} has no [[link]] or [[tunnel]], so this node will meet no other"
         for address in self.addresses:
@@ -130,14 +149,14 @@ def add_file_option(parser: argparse._ActionsContainer) -> None:
 
 
 def load(file: Path) -> Config:
-    """Reads the node's file alone, so that `ferry status` needs no access to the key."""
-    cure = "name the node's file with -c FILE or $FERRYD_CONFIG"
-    cure += ", or write one with `ferry init`"
-    return parse(file, read_text(file, cure))
+    """Read a node file but not its key file, so that `ferry status` needs no access to the key."""
+    remedy = "name the node's file with -c FILE or $FERRYD_CONFIG"
+    remedy += ", or write one with `ferry init`"
+    return parse(file, read_text(file, remedy))
 
 
 def parse(file: Path, source: str) -> Config:
-    top = Table(file, "", toml_table.parse(file, source), _KEYS, _HOMES)
+    top = Table(file, "", toml_table.parse(file, source), _TOP_LEVEL_KEYS, _PROPER_TABLES)
 
     def path(value: object) -> Path:
         return file.absolute().parent / text(value)
@@ -171,7 +190,8 @@ def parse(file: Path, source: str) -> Config:
 
 
 def control_despite_mistakes(file: Path) -> Path:
-    """By the one line that names it, whatever the rest is like."""
+    """Return the control socket's path from a node file that may be invalid, by parsing only its
+    `control` line."""
     line = re.search(r"(?im)^[ \t]*control[ \t]*(=.*)", read_text(file, ""))
     if not line:
         return DEFAULT_CONTROL
@@ -180,10 +200,12 @@ def control_despite_mistakes(file: Path) -> Path:
 
 
 def name(value: object) -> str:
+    """Parse the name of a node or a cluster."""
     return check_name(text(value))
 
 
 def check_recipient(name: str, own_name: str) -> str:
+    """Return the validated name of a file's recipient, which must not be this node."""
     try:
         checked = check_name(name)
     except ValueError as error:
@@ -195,30 +217,30 @@ def check_recipient(name: str, own_name: str) -> str:
 
 
 def role_and_cluster(table: Table) -> tuple[Role, str]:
-    its_role = table.get("role", role, Role.NODE)
-    if its_role is not Role.MOBILE:
-        return its_role, table.get("cluster", name, "default")
+    node_role = table.get("role", role, Role.NODE)
+    if node_role is not Role.MOBILE:
+        return node_role, table.get("cluster", name, "default")
     if "cluster" in table:
         raise table.error("cluster", "is set, but a mobile belongs to no cluster; remove the line")
-    return its_role, ""
+    return node_role, ""
 
 
 def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) -> Settings:
-    its_name = top.require("name", name, '"west-gw"')
-    usual = Settings(its_name, *role_and_cluster(top), addresses=addresses)
-    weights, tunnels = read_weights(top, its_name), read_tunnels(top, its_name, addresses)
-    behind = top.get("subnets", subnets, ())
-    if behind and not addresses:
+    own_name = top.require("name", name, '"west-gw"')
+    defaults = Settings(own_name, *role_and_cluster(top), addresses=addresses)
+    weights, tunnels = read_weights(top, own_name), read_tunnels(top, own_name, addresses)
+    own_subnets = top.get("subnets", subnets, ())
+    if own_subnets and not addresses:
         raise top.error("subnets", "needs an 'address' too, or their packets have no way in")
-    settings = replace(tuned(top, usual), weights=weights, tunnels=tunnels, subnets=behind)
+    settings = replace(tuned(top, defaults), weights=weights, tunnels=tunnels, subnets=own_subnets)
     return replace(settings, itinerary=read_own_itinerary(top, settings))
 
 
-def tuned(top: Table, usual: Settings) -> Settings:
-    """With whatever a table's [routing] and [store] say."""
+def tuned(top: Table, defaults: Settings) -> Settings:
+    """Return `defaults` with the values in the [routing] and [store] tables of `top` applied."""
     quota = between(parse_size, "100kB", "1000TB")
-    quota_bytes = top.table("store", ("quota",)).get("quota", quota, usual.quota_bytes)
-    return replace(read_routing(top, usual), quota_bytes=quota_bytes)
+    quota_bytes = top.table("store", ("quota",)).get("quota", quota, defaults.quota_bytes)
+    return replace(read_routing(top, defaults), quota_bytes=quota_bytes)
 
 
 def _links(top: Table) -> tuple[LinkConfig, ...]:

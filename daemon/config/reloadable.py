@@ -1,4 +1,4 @@
-"""Which of a changed node file's settings a running daemon takes, and which wait for a restart."""
+"""Which changes to a node file a reload applies, and which need a restart."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,7 +9,6 @@ from ferryd.daemon.common.errors import BadInputError
 
 from .node_file import Config
 
-# Each key of the file, and the fields that it fills.
 RELOADED = {
     "key_file": ("key_file",),
     "old_key_file": ("old_key_file",),
@@ -21,6 +20,7 @@ RELOADED = {
     "[[weight]]": ("settings.weights",),
     "[log]": ("log",),
 }
+"""The node file's keys that a reload applies, each with the fields of Config that it sets."""
 FIXED = {
     "address": ("settings.addresses",),
     "role": ("settings.role",),
@@ -45,24 +45,27 @@ FIXED = {
     "[store]": ("settings.quota_bytes",),
     "[metrics]": ("metrics",),
 }
+"""The node file's keys that need a restart, each with the fields of Config that it sets."""
 
 
 class Changes(NamedTuple):
-    config: Config  # to run with
-    taken: list[str]
-    deferred: list[str]
+    config: Config  # the running configuration, with the reloadable changes applied
+    taken: list[str]  # the changed keys that were applied
+    deferred: list[str]  # the changed keys that wait for a restart
 
 
 def compare(running: Config, read: Config) -> Changes:
-    ours, theirs = running.settings, read.settings
-    if theirs.name != ours.name:
+    """Compare the running configuration with one just read. Raise BadInputError if the reload must
+    be refused."""
+    old, new = running.settings, read.settings
+    if new.name != old.name:
         raise BadInputError(
-            f"{read.file}: 'name' is {theirs.name}, but this is {ours.name}; to rename it, restart"
+            f"{read.file}: 'name' is {new.name}, but this is {old.name}; to rename it, restart"
         )
-    if theirs.subnets and not ours.addresses:
+    if new.subnets and not old.addresses:
         raise BadInputError(f"{read.file}: 'subnets' needs an 'address', which takes a restart")
     fields = [field.rpartition(".") for each in RELOADED.values() for field in each]
-    settings = replace(ours, **{name: getattr(theirs, name) for inner, _, name in fields if inner})
+    settings = replace(old, **{name: getattr(new, name) for inner, _, name in fields if inner})
     outer = {name: getattr(read, name) for inner, _, name in fields if not inner}
     return Changes(
         replace(running, settings=settings, **outer),

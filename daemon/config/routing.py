@@ -1,4 +1,4 @@
-"""The tables [routing] and [[weight]], which a node's file and a scenario share."""
+"""Parses the tables [routing] and [[weight]], in a node file or a scenario."""
 
 from dataclasses import replace
 
@@ -10,31 +10,35 @@ from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
 from .toml_table import Table, between, boolean, number, one_of_words, text, whole_number
 
 MAX_WEIGHTS = 1024
+"""The most [[weight]] tables in a file. The limit only keeps the table of weights bounded."""
 
 ROUTING_KEYS = (
     "mode", "lifetime", "local_lifetime", "memory", "queue_price", "time_scale", "period",
     "contact_packets", "release_packets", "shadows", "loop_prevention",
 )  # fmt: skip
+"""The keys allowed in [routing]."""
 
 weight = number(MIN_WEIGHT, MAX_WEIGHT)
 _mode = one_of_words({str(mode): mode for mode in Mode})
 
 
-def read_routing(top: Table, usual: Settings) -> Settings:
+def read_routing(top: Table, defaults: Settings) -> Settings:
     table = top.table("routing", ROUTING_KEYS)
     lifetime = between(parse_duration, "100ms", "45 days")
     return replace(
-        usual,
-        mode=table.get("mode", _mode, usual.mode),
-        tuning=_tuning(table, usual.tuning),
-        lifetime_seconds=table.get("lifetime", lifetime, usual.lifetime_seconds),
-        local_lifetime_seconds=table.get("local_lifetime", lifetime, usual.local_lifetime_seconds),
-        memory_bytes=table.get("memory", between(parse_size, "1MB", "1TB"), usual.memory_bytes),
+        defaults,
+        mode=table.get("mode", _mode, defaults.mode),
+        tuning=_tuning(table, defaults.tuning),
+        lifetime_seconds=table.get("lifetime", lifetime, defaults.lifetime_seconds),
+        local_lifetime_seconds=table.get(
+            "local_lifetime", lifetime, defaults.local_lifetime_seconds
+        ),
+        memory_bytes=table.get("memory", between(parse_size, "1MB", "1TB"), defaults.memory_bytes),
     )
 
 
 def routing_keys(settings: Settings) -> dict[str, object]:
-    """What `read_routing` would read these settings from."""
+    """Return the values of [routing] for these settings: the inverse of `read_routing`."""
     tuning = settings.tuning
     return {
         "mode": str(settings.mode),
@@ -51,21 +55,23 @@ def routing_keys(settings: Settings) -> dict[str, object]:
     }
 
 
-def _tuning(table: Table, usual: Tuning) -> Tuning:
+def _tuning(table: Table, defaults: Tuning) -> Tuning:
     packets = whole_number(1, 10**9)
     period = between(parse_duration, "100ms", "7 days")
     return Tuning(
-        queue_price=table.get("queue_price", number(0.000001, 1000), usual.queue_price),
-        time_scale=table.get("time_scale", packets, usual.time_scale),
-        period_seconds=table.get("period", period, usual.period_seconds),
-        contact_packets=table.get("contact_packets", packets, usual.contact_packets),
-        release_packets=table.get("release_packets", whole_number(1, 1000), usual.release_packets),
-        shadows=table.get("shadows", _one_in, usual.shadows),
-        loop_prevention=table.get("loop_prevention", boolean, usual.loop_prevention),
+        queue_price=table.get("queue_price", number(0.000001, 1000), defaults.queue_price),
+        time_scale=table.get("time_scale", packets, defaults.time_scale),
+        period_seconds=table.get("period", period, defaults.period_seconds),
+        contact_packets=table.get("contact_packets", packets, defaults.contact_packets),
+        release_packets=table.get(
+            "release_packets", whole_number(1, 1000), defaults.release_packets
+        ),
+        shadows=table.get("shadows", _shadows, defaults.shadows),
+        loop_prevention=table.get("loop_prevention", boolean, defaults.loop_prevention),
     )
 
 
-def _one_in(value: object) -> int:
+def _shadows(value: object) -> int:
     if type(value) is not int or value == 1 or not 0 <= value <= 1000:
         raise ValueError("must be 0 for none, or from 2 to 1000 for one packet in so many")
     return value

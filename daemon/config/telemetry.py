@@ -1,4 +1,4 @@
-"""The tables [log] and [metrics] of a node's file."""
+"""Parses the node file's tables [log] and [metrics]."""
 
 import logging
 from dataclasses import dataclass
@@ -9,8 +9,11 @@ from ferryd.protocol.common.address import Address
 from .toml_table import Table, one_of, text, whole_number
 
 LOG_KEYS = ("level", "format")
-LOOPBACK = "127.0.0.1"
-METRICS_PORT = 7479
+"""The keys allowed in [log]."""
+DEFAULT_METRICS_ADDRESS = "127.0.0.1"
+"""Metrics are served on loopback by default, since they have no password and reveal node names."""
+DEFAULT_METRICS_PORT = 7479
+"""The TCP port for metrics. It follows ferryd's UDP port, 7477, and the relay examples' 7478."""
 
 _LEVELS = {
     "debug": logging.DEBUG,
@@ -18,6 +21,7 @@ _LEVELS = {
     "warning": logging.WARNING,
     "error": logging.ERROR,
 }
+"""The values of `level`, each with its level in Python's logging module."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,15 +39,15 @@ def read_log(top: Table) -> LogConfig:
 
 
 def read_metrics(top: Table) -> Address | None:
-    """Where to listen, if anywhere."""
+    """Return the address at which to serve metrics, or None if the file has no [metrics]."""
     if "metrics" not in top:
         return None
     table = top.table("metrics", ("address", "port"))
-    port = table.get("port", whole_number(1, 65535), METRICS_PORT)
-    return Address(table.get("address", _own_address, LOOPBACK), port)
+    port = table.get("port", whole_number(1, 65535), DEFAULT_METRICS_PORT)
+    return Address(table.get("address", _listen_address, DEFAULT_METRICS_ADDRESS), port)
 
 
-def _own_address(value: object) -> str:
+def _listen_address(value: object) -> str:
     written = text(value)
     try:
         return str(ip_address(written))

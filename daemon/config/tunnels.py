@@ -1,4 +1,4 @@
-"""The tables [[tunnel]] and [[relay]] of a node's file."""
+"""Parses the node file's tables [[tunnel]] and [[relay]]."""
 
 import re
 from collections.abc import Sequence
@@ -20,26 +20,37 @@ from ferryd.protocol.wire.codec import DEFAULT_PORT
 from .toml_table import Table, between, boolean, interface_name, one_of_words, text, whole_number
 
 MAX_RELAYS = 16
-AIMD_REDUNDANCY = 5
-"""The dissertation's r for a path that at worst delivers 30%."""
-FIXED_REDUNDANCY = 0.1
+"""The most [[relay]] tables in a file. Each relay has its own UDP port and queues."""
+DEFAULT_AIMD_REDUNDANCY = 5
+"""FEC repair packets for each data packet in mode `aimd`. The dissertation asks for more than 2(1 -
+p)/p on a path that delivers at worst a share p of its datagrams; 5 suits p = 30%."""
+DEFAULT_FIXED_FEC_REDUNDANCY = 0.1
+"""FEC repair packets as a share of data packets in mode `fixed-fec`. A larger share recovers more
+losses, and leaves less of the path's capacity for data."""
 
 MODE_KEYS = ("mode", "redundancy")
+"""The keys that choose a tunnel's congestion control and FEC, in a node file or a scenario."""
 _PATH_KEYS = ("remote", "interface", "metered")
+"""The keys allowed in each of a tunnel's `paths`."""
 _ENDPOINT = re.compile(
-    r"\[(?P<six>[^]]+)\](?:\s*:\s*(?P<its_port>.*))?|(?P<host>[^:]*?)\s*:\s*(?P<port>[^:]*)"
+    r"\[(?P<ipv6>[^]]+)\](?:\s*:\s*(?P<ipv6_port>.*))?|(?P<host>[^:]*?)\s*:\s*(?P<port>[^:]*)"
 )
+"""Matches "[IPv6]", "[IPv6]:port" or "host:port", but not a bare host."""
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([\w-]{1,63}\.)*(?!\d+\.?$)[\w-]{1,63}\.?", re.ASCII)
+"""Matches a DNS name. The last label may not be all digits, which excludes a bad IPv4 address."""
 
 _Prefixes = Sequence[IPv4Interface | IPv6Interface]
+"""This node's own addresses, whose prefixes the kernel routes into ferryd."""
 
 
 @dataclass(frozen=True, slots=True)
 class RelayConfig:
-    port: int
-    to: Address
-    bytes_per_second: float
-    rtt: float
+    """One [[relay]]: a priority router that forwards a tunnel path between two other nodes."""
+
+    port: int  # the UDP port to which the tunnel's calling end sends
+    to: Address  # where the relay forwards those datagrams
+    bytes_per_second: float  # the rate limit in each direction
+    rtt: float  # in seconds; each queue holds the rate times this
 
 
 def read_tunnels(top: Table, own_name: str, prefixes: _Prefixes) -> tuple[TunnelSettings, ...]:
@@ -56,13 +67,13 @@ def read_tunnels(top: Table, own_name: str, prefixes: _Prefixes) -> tuple[Tunnel
 
 
 def read_mode(table: Table) -> tuple[TunnelMode, float]:
-    """With its redundancy."""
+    """Return a tunnel's mode and its redundancy, which is 0 in the modes that have no such key."""
     modes = one_of_words({str(mode): mode for mode in TunnelMode})
     match mode := table.get("mode", modes, TunnelMode.ADAPTIVE):
         case TunnelMode.AIMD:
-            return mode, table.get("redundancy", whole_number(0, 32), AIMD_REDUNDANCY)
+            return mode, table.get("redundancy", whole_number(0, 32), DEFAULT_AIMD_REDUNDANCY)
         case TunnelMode.FIXED_FEC:
-            return mode, table.get("redundancy", parse_share, FIXED_REDUNDANCY)
+            return mode, table.get("redundancy", parse_share, DEFAULT_FIXED_FEC_REDUNDANCY)
     table.forbid(["redundancy"], f"means nothing in mode {mode}")
     return mode, 0.0
 
@@ -83,6 +94,7 @@ def read_relays(top: Table, own_port: int, prefixes: _Prefixes) -> tuple[RelayCo
 
 
 def is_name(host: str) -> bool:
+    """Return whether a host is a DNS name and not an IP address."""
     return ":" not in host and not host.replace(".", "").isdigit()
 
 
@@ -104,10 +116,11 @@ def _paths(tunnel: Table, prefixes: _Prefixes) -> tuple[PathSettings, ...]:
 
 
 def _endpoint(value: object, prefixes: _Prefixes) -> Address:
+    """Parse a remote host with an optional port. An address within `prefixes` is refused."""
     host, port = text(value), str(DEFAULT_PORT)
     if parts := _ENDPOINT.fullmatch(host):
-        host = parts["six"] or parts["host"]
-        port = parts["its_port"] or port if parts["six"] else parts["port"]
+        host = parts["ipv6"] or parts["host"]
+        port = parts["ipv6_port"] or port if parts["ipv6"] else parts["port"]
     if not (port.isascii() and port.isdigit() and len(port) <= 5 and 1 <= int(port) <= 65535):
         raise ValueError("must end in a port from 1 to 65535")
     if _HOST_NAME.fullmatch(host):

@@ -1,4 +1,4 @@
-"""The node file: what it means, how it may be saved, and what is said when it is wrong."""
+"""The node file: its keys, the encodings that it may be saved in, and its error messages."""
 
 import base64
 from dataclasses import replace
@@ -10,7 +10,8 @@ from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.main import main
 from ferryd.protocol.common.settings import FlowWeight, Mode, Role, Tuning
 
-LEAST = 'name = "west"\nkey_file = "network.key"\n'
+MINIMAL = 'name = "west"\nkey_file = "network.key"\n'
+"""A node file with only the required keys."""
 FULL = """\
 name = "tromsø-gw"
 key_file = "network.key"
@@ -49,6 +50,7 @@ memory = "1.5 MiB"
 [store]
 quota = "30 GB"
 """
+"""A node file that sets many keys to values other than their defaults."""
 
 
 @pytest.fixture
@@ -63,8 +65,8 @@ def load(file, content):
 
 
 @pytest.fixture
-def complaint(file, capsys):
-    """What `ferryd --check` says of a bad file."""
+def check_error(file, capsys):
+    """A function that runs `ferryd --check` on the bad file, and returns its one-line error."""
 
     def check():
         assert main(["-c", str(file), "--check"]) == 2
@@ -77,7 +79,7 @@ def complaint(file, capsys):
 
 
 def test_the_defaults_are_those_of_the_manual(file):
-    node = load(file, LEAST)
+    node = load(file, MINIMAL)
     settings = node.settings
     assert (settings.role, settings.cluster, node.addresses) == (Role.NODE, "default", ())
     assert (node.port, node.mtu, settings.lifetime_seconds) == (7477, 1380, 3600)
@@ -124,49 +126,49 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
 
 
 @pytest.mark.parametrize(
-    ("content", "said"),
+    ("content", "message"),
     [
-        (LEAST + '[[weight]]\nto = "east"\nweight = 0', "must be a number from 0.001 to 1000000"),
-        (LEAST + '[[weight]]\nto = "WEST"\nweight = 2', "is this node's own name"),
-        (LEAST + '[[weight]]\nto = "east"\nweight = 2\n' * 2, "names east a second time"),
-        (LEAST + "[routing]\nshadows = 1", "must be 0 for none, or from 2"),
-        (LEAST + 'adress = "10.0.0.1/8"', "unknown key 'adress'; did you mean 'address'?"),
-        (LEAST + '[[link]]\ninterfce = "a"', "'link[1].interfce'; did you mean 'interface'?"),
-        (LEAST + '[routing]\nrole = "gateway"', "go above the first [table]"),
-        (LEAST + 'lifetime = "1h"', "'lifetime' is misplaced; put it below a line [routing]"),
-        (LEAST + 'Local-Lifetime = "1s"', "'local_lifetime' is misplaced"),
-        (LEAST + 'device = "a"\n[[link]]\ninterface = "a"', "'device' is also a [[link]]"),
-        (LEAST + 'address = "10.77.0.2/0"', '"10.77.0.2/16"'),
-        (LEAST + 'address = "fe80::1/64"', "ordinary unicast"),
-        (LEAST + 'port = "7477"', "'port' is \"7477\", but must be an integer, without quotes"),
-        (LEAST + "port = true", "must be an integer"),
-        (LEAST + "port = 70000", "from 1 to 65535"),
-        (LEAST + "role = 5", "'role' is 5, but must be a string"),
-        (LEAST + 'role = "gatway"', "did you mean 'gateway'?"),
-        (LEAST + 'role = "mobile"\ncluster = "west"', "a mobile belongs to no cluster"),
-        (LEAST + 'address = "10.77.0.2"', '"10.77.0.2/16"'),
-        (LEAST + 'address = "10.77.0.0/16"', '"10.77.0.1/16"'),
-        (LEAST + 'address = "10.77.0.256/16"', "must be an IP address"),
-        (LEAST + 'address = "224.0.0.1/8"', "unicast"),
-        (LEAST + 'address = ["10.0.0.1/8", "10.0.0.1/16"]', "twice"),
-        (LEAST + '[link]\ninterface = "a"', "write [[link]]"),
-        (LEAST + "[[link]]", "'link[1].interface' is missing"),
-        (LEAST + '[[link]]\ninterface = "a"\n' * 2, "names a a second time"),
-        (LEAST + '[[link]]\ninterface = "much-too-long-a-name"', "at most 15 bytes"),
-        (LEAST + '[routing]\nlifetime = "soon"', "must be a duration"),
-        (LEAST + "[routing]\nlifetime = 1h", "go in quotes"),
-        (LEAST + '[routing]\nmemory = "1kB"', "from 1MB"),
-        (LEAST + '[routing]\nmode = "fast"', "must be one of: carry"),
-        (LEAST + 'Name = "east"', "'name' is given twice"),
-        (LEAST + "role = \u201cnode\u201d", "straight quotes"),
-        (LEAST + "port =\u00ad1", "an invisible character, U+00AD"),
-        (f"```toml\n{LEAST}```", "remove the ``` lines"),
-        (LEAST + '"\\u001b[2J\\n" = 1', "\\x1b[2J\\n"),
-        (LEAST.replace("west", "../west"), "must start with a letter or digit"),
-        (LEAST.replace("west", "tromsø").encode("latin-1"), "line 1 is not UTF-8"),
-        (LEAST.replace("network.key", "lost.key"), "ferry keygen"),
-        (LEAST.replace("network.key", "node.toml"), "is not a network key"),
-        (LEAST.replace("network.key", "."), "is a folder"),
+        (MINIMAL + '[[weight]]\nto = "east"\nweight = 0', "must be a number from 0.001 to 1000000"),
+        (MINIMAL + '[[weight]]\nto = "WEST"\nweight = 2', "is this node's own name"),
+        (MINIMAL + '[[weight]]\nto = "east"\nweight = 2\n' * 2, "names east a second time"),
+        (MINIMAL + "[routing]\nshadows = 1", "must be 0 for none, or from 2"),
+        (MINIMAL + 'adress = "10.0.0.1/8"', "unknown key 'adress'; did you mean 'address'?"),
+        (MINIMAL + '[[link]]\ninterfce = "a"', "'link[1].interfce'; did you mean 'interface'?"),
+        (MINIMAL + '[routing]\nrole = "gateway"', "go above the first [table]"),
+        (MINIMAL + 'lifetime = "1h"', "'lifetime' is misplaced; put it below a line [routing]"),
+        (MINIMAL + 'Local-Lifetime = "1s"', "'local_lifetime' is misplaced"),
+        (MINIMAL + 'device = "a"\n[[link]]\ninterface = "a"', "'device' is also a [[link]]"),
+        (MINIMAL + 'address = "10.77.0.2/0"', '"10.77.0.2/16"'),
+        (MINIMAL + 'address = "fe80::1/64"', "ordinary unicast"),
+        (MINIMAL + 'port = "7477"', "'port' is \"7477\", but must be an integer, without quotes"),
+        (MINIMAL + "port = true", "must be an integer"),
+        (MINIMAL + "port = 70000", "from 1 to 65535"),
+        (MINIMAL + "role = 5", "'role' is 5, but must be a string"),
+        (MINIMAL + 'role = "gatway"', "did you mean 'gateway'?"),
+        (MINIMAL + 'role = "mobile"\ncluster = "west"', "a mobile belongs to no cluster"),
+        (MINIMAL + 'address = "10.77.0.2"', '"10.77.0.2/16"'),
+        (MINIMAL + 'address = "10.77.0.0/16"', '"10.77.0.1/16"'),
+        (MINIMAL + 'address = "10.77.0.256/16"', "must be an IP address"),
+        (MINIMAL + 'address = "224.0.0.1/8"', "unicast"),
+        (MINIMAL + 'address = ["10.0.0.1/8", "10.0.0.1/16"]', "twice"),
+        (MINIMAL + '[link]\ninterface = "a"', "write [[link]]"),
+        (MINIMAL + "[[link]]", "'link[1].interface' is missing"),
+        (MINIMAL + '[[link]]\ninterface = "a"\n' * 2, "names a a second time"),
+        (MINIMAL + '[[link]]\ninterface = "much-too-long-a-name"', "at most 15 bytes"),
+        (MINIMAL + '[routing]\nlifetime = "soon"', "must be a duration"),
+        (MINIMAL + "[routing]\nlifetime = 1h", "go in quotes"),
+        (MINIMAL + '[routing]\nmemory = "1kB"', "from 1MB"),
+        (MINIMAL + '[routing]\nmode = "fast"', "must be one of: carry"),
+        (MINIMAL + 'Name = "east"', "'name' is given twice"),
+        (MINIMAL + "role = \u201cnode\u201d", "straight quotes"),
+        (MINIMAL + "port =\u00ad1", "an invisible character, U+00AD"),
+        (f"```toml\n{MINIMAL}```", "remove the ``` lines"),
+        (MINIMAL + '"\\u001b[2J\\n" = 1', "\\x1b[2J\\n"),
+        (MINIMAL.replace("west", "../west"), "must start with a letter or digit"),
+        (MINIMAL.replace("west", "tromsø").encode("latin-1"), "line 1 is not UTF-8"),
+        (MINIMAL.replace("network.key", "lost.key"), "ferry keygen"),
+        (MINIMAL.replace("network.key", "node.toml"), "is not a network key"),
+        (MINIMAL.replace("network.key", "."), "is a folder"),
         ('name = "west"', "'key_file' is missing"),
         ("", "'name' is missing"),
         ("a = " + "[" * 5000, "not valid TOML"),
@@ -174,13 +176,13 @@ def test_a_file_as_people_save_it_means_the_same(file, saved):
     ],
     ids=lambda value: repr(value[-32:]),
 )
-def test_a_mistake_is_named_in_one_line(file, complaint, content, said):
+def test_a_mistake_is_named_in_one_line(file, check_error, content, message):
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    assert said in complaint()
+    assert message in check_error()
 
 
-def test_a_missing_file_says_how_to_name_another(complaint):
-    assert "-c FILE or $FERRYD_CONFIG" in complaint()
+def test_a_missing_file_says_how_to_name_another(check_error):
+    assert "-c FILE or $FERRYD_CONFIG" in check_error()
 
 
 def test_check_passes_the_example_and_changes_nothing(file, capsys, monkeypatch):
@@ -193,8 +195,8 @@ def test_check_passes_the_example_and_changes_nothing(file, capsys, monkeypatch)
     assert sorted(file.parent.iterdir()) == before
 
 
-def test_check_warns_of_what_is_allowed_but_seldom_meant(file, capsys):
-    load(file, LEAST + 'address = "10.77.0.2/32"').key_file.chmod(0o644)
+def test_check_warns_of_settings_that_are_valid_but_probably_mistakes(file, capsys):
+    load(file, MINIMAL + 'address = "10.77.0.2/32"').key_file.chmod(0o644)
     assert main(["-c", str(file), "--check"]) == 0
     warnings = capsys.readouterr().err
     assert "covers no other node" in warnings
@@ -207,4 +209,4 @@ def test_a_key_survives_being_pasted_and_saved(file, encoding):
     key, copy = bytes(range(32)), file.parent / "copy.key"
     text = base64.b64encode(key).decode()
     copy.write_bytes(f" {text[:20]}\r\n{text[20:]} \r\n".encode(encoding))
-    assert replace(load(file, LEAST), key_file=copy).read_keys() == (key,)
+    assert replace(load(file, MINIMAL), key_file=copy).read_keys() == (key,)

@@ -1,4 +1,4 @@
-"""[[tunnel]] and [[relay]] in a node's file."""
+"""The node file's tables [[tunnel]] and [[relay]]."""
 
 import re
 from pathlib import Path
@@ -9,10 +9,14 @@ from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.config import node_file
 from ferryd.protocol.common.settings import PathSettings, TunnelMode, TunnelSettings
 
-LEAST = 'name = "boat"\nkey_file = "key"\naddress = "10.77.0.2/16"\n'
+MINIMAL = 'name = "boat"\nkey_file = "key"\naddress = "10.77.0.2/16"\n'
+"""The top of a node file, to which each test adds tables."""
 TUNNEL = '[[tunnel]]\npeer = "hub"\n'
+"""A valid [[tunnel]] with no paths."""
 RELAY = '[[relay]]\nport = 7478\nto = "192.0.2.1"\nrate = "2Mbit"\n'
+"""A valid [[relay]]."""
 MANUAL = (Path(__file__).parents[3] / "docs/tunnels.md").read_text()
+"""The manual's page on tunnels, whose example files must load."""
 
 
 @pytest.fixture
@@ -29,7 +33,7 @@ def remote(text):
 
 
 def test_a_peers_name_is_all_that_the_called_end_needs(load):
-    assert load(LEAST + TUNNEL).settings.tunnels == (TunnelSettings("hub", TunnelMode.ADAPTIVE),)
+    assert load(MINIMAL + TUNNEL).settings.tunnels == (TunnelSettings("hub", TunnelMode.ADAPTIVE),)
 
 
 @pytest.mark.parametrize(
@@ -43,13 +47,13 @@ def test_a_peers_name_is_all_that_the_called_end_needs(load):
         ("Hub.Example.org:80", "hub.example.org", 80),
     ],
 )
-def test_a_remote_as_people_write_it(load, written, host, port):
-    (tunnel,) = load(LEAST + remote(written)).settings.tunnels
+def test_a_remote_may_be_written_in_any_usual_form(load, written, host, port):
+    (tunnel,) = load(MINIMAL + remote(written)).settings.tunnels
     assert tunnel.paths == (PathSettings(host, port, "", False),)
 
 
 @pytest.mark.parametrize(
-    ("tables", "said"),
+    ("tables", "message"),
     [
         ("[[tunnel]]", "peer"),
         ('[[tunnel]]\npeer = "BOAT"', "is this node's own name"),
@@ -72,9 +76,9 @@ def test_a_remote_as_people_write_it(load, written, host, port):
         (RELAY.replace('rate = "2Mbit"', ""), "rate"),
     ],
 )
-def test_a_mistake_is_named(load, tables, said):
-    with pytest.raises(BadInputError, match=re.escape(said)):
-        load(LEAST + tables)
+def test_a_mistake_is_named(load, tables, message):
+    with pytest.raises(BadInputError, match=re.escape(message)):
+        load(MINIMAL + tables)
 
 
 @pytest.mark.parametrize("text", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL))
