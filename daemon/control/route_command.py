@@ -1,4 +1,4 @@
-"""The control socket's command for whatever steers the vehicle."""
+"""The control socket's `route` command: an autopilot reports trips, and gets its next route."""
 
 import asyncio
 from collections.abc import Callable
@@ -12,21 +12,22 @@ from ferryd.protocol.mobility.mobile import MobileAgent
 from ferryd.scheduler.mobility.itinerary import Route
 from ferryd.store.store import Store
 
-REPORTS = ("start", "done", "abandon")
+REPORT_KEYS = ("start", "done", "abandon")
+"""The keys by which a request reports that a trip has started, is done, or was abandoned."""
 
 
 def answer(mobile_agent: MobileAgent | None, now: float, request: Document) -> Document:
-    """Take in what the request reports, if anything, and give the advice that follows."""
+    """Apply the request's trip report, if any, and return advice on the next vehicle route."""
     if mobile_agent is None:
         raise FerryError('this node chooses no routes: that takes role = "mobile" and a [[route]]')
-    reports = [key for key in REPORTS if request.get(key) is not None]
+    reports = [key for key in REPORT_KEYS if request.get(key) is not None]
     if len(reports) > 1:
-        raise BadInputError(f"give at most one of: {', '.join(REPORTS)}")
+        raise BadInputError(f"give at most one of: {', '.join(REPORT_KEYS)}")
     number, trip = request.get("trip"), None
     if number is not None and (type(number) is not int or number < 1):
         raise BadInputError("a trip's number is a whole number from 1, as the advice gives it")
     if number and mobile_agent.is_reported(number):
-        reports = []
+        reports = []  # a repeated report must not count twice
     if reports == ["start"]:
         mobile_agent.start(now, _route(mobile_agent, request["start"]))
     elif reports:
@@ -55,11 +56,11 @@ class RouteCommand:
         self._on_change = on_change
 
     async def route(self, request: Document) -> Document:
-        """A report is on disk before it is answered, since the power may go at once."""
+        """Answer a request. A report is saved first, as the vehicle may lose power at once."""
         now = asyncio.get_running_loop().time()
         advice = answer(self._mobile_agent, now, request)
         self._on_change()
-        if self._mobile_agent and any(map(request.get, REPORTS)):
-            with suppress(FerryError):  # that is logged, and the vehicle still needs its route
+        if self._mobile_agent and any(map(request.get, REPORT_KEYS)):
+            with suppress(FerryError):  # the store logs its failure; the vehicle still needs advice
                 await self._store_thread.ask(Store.keep_logbook, self._mobile_agent.save(now))
         return advice

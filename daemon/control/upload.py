@@ -1,9 +1,9 @@
-"""The conversation in which `ferry send` hands its files in.
+"""The exchange on the control socket in which `ferry send` passes its files to the daemon.
 
-The client passes open descriptors and never paths, so the daemon reads nothing that its client
-could not. For each group it sends a length of four bytes with the descriptors attached, and then
-that many bytes of JSON: a list of names. We reply with lines of `copied` or `held`, and at last
-with `results`.
+The client passes open descriptors and never paths, so the daemon reads nothing that the client
+could not. For each group of files, the client sends a four-byte length with the descriptors
+attached, and then that many bytes of JSON: a list of names. The daemon replies with lines of
+`copied` (progress in bytes) or `held` (waiting for space), and ends the group with `results`.
 """
 
 import json
@@ -17,81 +17,98 @@ from itertools import count
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.daemon.control_client import MAX_DESCRIPTORS, NoAnswerError, encode
-from ferryd.daemon.files.intake import Intake, NoRoomError, SubmittedFile
+from ferryd.daemon.files.intake import Intake, NoSpaceError, SubmittedFile
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.wire.parcel import MAX_PATH_BYTES, transfer_id, transfer_text
 from ferryd.store.store import Store
 
-HELD_SECONDS = 0.5
-"""How often a sender that is held back looks for room."""
+SPACE_RETRY_SECONDS = 0.5
+"""How often an upload that waits for space tries again. Each try is a job for the store's thread,
+and a longer interval would leave freed space unused for longer."""
 _MAX_NAMES_BYTES = 16 * MAX_DESCRIPTORS * MAX_PATH_BYTES
+"""The most JSON that is read for one group's names. The factor of 16 leaves ample space for
+escapes, which take up to 6 bytes for each byte of a name."""
 
 
 class Upload:
-    def __init__(self, intake: Intake, send_id: bytes, recipient: str, *, is_patient: bool) -> None:
+    """The daemon's side of one `ferry send`. It runs on a thread of its own."""
+
+    def __init__(
+        self, intake: Intake, send_id: bytes, recipient: str, *, waits_for_space: bool
+    ) -> None:
         self.send_id = send_id
         self.recipient = recipient
-        self.cancelled = threading.Event()
+        self._cancelled = threading.Event()
         self._intake = intake
-        self._is_patient = is_patient
-        self._sizes: list[int] = []  # of what has been accepted
+        self._waits_for_space = waits_for_space
+        self._accepted_sizes: list[int] = []
+
+    def cancel(self) -> None:
+        """Make the upload stop at its next reply. Any thread may call this."""
+        self._cancelled.set()
 
     def run(self, connection: socket.socket, *, is_known: bool) -> None:
+        """Receive files until the client has no more. `is_known` is passed on to the client, and
+        says whether the recipient is in this node's directory."""
         self._connection, send = connection, self.send_id.hex()
         first = 1 + self._intake.store_thread.call(Store.last_number, self.send_id)
-        self._say(version=1, id=send, known=is_known, is_new=first == 1)
+        self._reply(version=1, id=send, known=is_known, is_new=first == 1)
         try:
-            for offers in self._groups(count(first)):
-                self._take(offers)
-                self._say(results=[_result(offer) for offer in offers])
+            for files in self._receive_groups(count(first)):
+                self._submit(files)
+                self._reply(results=[_result(file) for file in files])
         except FerryError as error:
-            if self._sizes and not (self.cancelled.is_set() or isinstance(error, NoAnswerError)):
-                cure = f"add `--resume {send}` to send the rest"
-                raise FerryError(f"{error}; some files were accepted, so {cure}") from None
+            is_stopped = self._cancelled.is_set() or isinstance(error, NoAnswerError)
+            if self._accepted_sizes and not is_stopped:
+                remedy = f"add `--resume {send}` to send the rest"
+                raise FerryError(f"{error}; some files were accepted, so {remedy}") from None
             raise
         finally:
-            if self._sizes:
-                what = f"{format_count(len(self._sizes), 'file')} ({format_size(sum(self._sizes))})"
+            if sizes := self._accepted_sizes:
+                what = f"{format_count(len(sizes), 'file')} ({format_size(sum(sizes))})"
                 log.info("accepted %s for %s as %s", what, self.recipient, send)
-            if self.cancelled.is_set():
-                with suppress(BadInputError):  # nothing got in
-                    self._intake.store_thread.call(
-                        Store.cancel, send
-                    )  # what got in at the last moment
+            if self._cancelled.is_set():
+                # Cancel any files that were accepted while the cancellation was under way.
+                with suppress(BadInputError):  # the store has no file of this send
+                    self._intake.store_thread.call(Store.cancel, send)
                     self._intake.on_change()
 
-    def _say(self, **fields: object) -> None:
-        """Which is also how we learn that the client has gone."""
-        if self.cancelled.is_set():
+    def _reply(self, **fields: object) -> None:
+        """Send one line to the client. Raises if the send is cancelled or the client has gone."""
+        if self._cancelled.is_set():
             raise FerryError("this send has been cancelled")
         self._connection.sendall(encode(fields))
 
-    def _take(self, offers: list[SubmittedFile]) -> None:
+    def _submit(self, files: list[SubmittedFile]) -> None:
+        """Submit a group of files to the intake, waiting for space if the client asked for that."""
         try:
             while True:
                 try:
-                    return self._intake.take(self.recipient, offers, lambda n: self._say(copied=n))
-                except NoRoomError as lack:
-                    if not self._is_patient:
+                    return self._intake.submit(
+                        self.recipient, files, lambda n: self._reply(copied=n)
+                    )
+                except NoSpaceError as error:
+                    if not self._waits_for_space:
                         raise
-                    self.cancelled.wait(HELD_SECONDS)
-                    self._say(held=str(lack))
+                    self._cancelled.wait(SPACE_RETRY_SECONDS)
+                    self._reply(held=str(error))
         finally:
-            self._sizes += [offer.seen.st_size for offer in offers if offer.is_accepted]
+            self._accepted_sizes += [file.stat.st_size for file in files if file.is_accepted]
 
-    def _groups(self, numbers: Iterator[int]) -> Iterator[list[SubmittedFile]]:
+    def _receive_groups(self, numbers: Iterator[int]) -> Iterator[list[SubmittedFile]]:
+        """Yield each group of files from the client, and close its descriptors afterwards."""
         while True:
             with ExitStack() as stack:
-                head, descriptors, _, _ = socket.recv_fds(self._connection, 4, MAX_DESCRIPTORS)
+                header, descriptors, _, _ = socket.recv_fds(self._connection, 4, MAX_DESCRIPTORS)
                 for descriptor in descriptors:
                     stack.callback(os.close, descriptor)
-                if not head:
+                if not header:
                     return
                 try:
-                    length = min(int.from_bytes(head), _MAX_NAMES_BYTES)
+                    length = min(int.from_bytes(header), _MAX_NAMES_BYTES)
                     names = json.loads(self._connection.recv(length, socket.MSG_WAITALL))
                     paths = [name.encode(errors="surrogateescape") for name in names]
-                    offers = [
+                    files = [
                         SubmittedFile(descriptor, path, transfer_id(self.send_id, next(numbers)))
                         for descriptor, path in zip(descriptors, paths, strict=True)
                     ]
@@ -99,9 +116,9 @@ class Upload:
                     raise FerryError("this send has no file numbers left; begin another") from None
                 except (ValueError, TypeError, AttributeError, RecursionError):
                     raise FerryError("expected a list of names, each with an open file") from None
-                yield offers
+                yield files
 
 
-def _result(offer: SubmittedFile) -> dict[str, str | None]:
-    accepted = transfer_text(offer.transfer) if offer.is_accepted else None
-    return {"id": accepted, "remark": offer.remark}
+def _result(file: SubmittedFile) -> dict[str, str | None]:
+    accepted = transfer_text(file.transfer) if file.is_accepted else None
+    return {"id": accepted, "remark": file.remark or None}

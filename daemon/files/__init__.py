@@ -1,1 +1,1 @@
-"""How files enter the store: its thread, the intake of open files, and the outbox folder."""
+"""How files enter the store: the store's thread, the intake of open files, and the outbox."""

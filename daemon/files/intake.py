@@ -1,4 +1,4 @@
-"""Copies open files into the store, a group to each commit. It runs on the caller's thread."""
+"""Copies open files into the store, several to each commit, on the caller's thread."""
 
 import errno
 import hashlib
@@ -6,7 +6,7 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.units import format_size
@@ -19,66 +19,111 @@ from ferryd.store.store import Store, largest_file_bytes
 
 from .store_thread import StoreThread
 
-GROUP_BYTES = 16_000_000
-"""Smaller files share a commit up to this."""
-TRIES = 3
-"""To copy a file that is being changed."""
+MAX_GROUP_BYTES = 16_000_000
+"""Files share one commit up to this total size; a larger file gets its own. Larger groups need
+fewer commits, but their first file waits longer to be accepted."""
+MAX_COPY_ATTEMPTS = 3
+"""How often to try copying a file that changes meanwhile. Retries outlast a brief change, but each
+may read the whole file again."""
 _BLOCK_BYTES = 1 << 20
+"""The size of each read. Larger reads need fewer system calls, but more memory."""
 
 
-class NoRoomError(FerryError):
-    pass
+class NoSpaceError(FerryError):
+    """The store has no space for a file now, but may have later."""
 
 
 class _ChangedError(Exception):
-    pass
+    """A file changed, or could not be read, while it was being copied or hashed."""
 
 
-@dataclass(slots=True, eq=False)
+class _State(Enum):
+    PENDING = auto()
+    ACCEPTED = auto()
+    REFUSED = auto()
+
+
 class SubmittedFile:
-    """A file to be sent, and then what came of it."""
+    """An open file that is to be sent. It is pending until it is accepted or refused."""
 
-    descriptor: int
-    path: bytes  # the name that it travels under
-    transfer: TransferId
-    fingerprint: bytes = b""
-    seen: os.stat_result = field(init=False)
-    tries: int = 0
-    is_accepted: bool = False
-    remark: str | None = None  # why it was not accepted, or else a warning
+    __slots__ = (
+        "_state", "attempts", "descriptor", "fingerprint", "path", "remark", "stat", "transfer",
+    )  # fmt: skip
 
-    def __post_init__(self) -> None:
-        self.seen = os.fstat(self.descriptor)
+    def __init__(
+        self, descriptor: int, path: bytes, transfer: TransferId, fingerprint: bytes = b""
+    ) -> None:
+        self.descriptor = descriptor
+        self.path = path  # the name under which the file is sent
+        self.transfer = transfer
+        self.fingerprint = fingerprint  # identifies one version of an outbox file; else empty
+        self.stat = os.fstat(descriptor)
+        self.attempts = 0  # how often copying has begun
+        self.remark = ""  # for the user: the reason for a refusal, or a warning
+        self._state = _State.PENDING
 
     @property
-    def is_settled(self) -> bool:
-        return self.is_accepted or bool(self.remark)
+    def is_pending(self) -> bool:
+        return self._state is _State.PENDING
+
+    @property
+    def is_accepted(self) -> bool:
+        return self._state is _State.ACCEPTED
+
+    @property
+    def is_refused(self) -> bool:
+        return self._state is _State.REFUSED
+
+    def accept(self) -> None:
+        self._state = _State.ACCEPTED
+
+    def refuse(self, reason: str) -> None:
+        self._state, self.remark = _State.REFUSED, reason
+
+    def warn(self, warning: str) -> None:
+        self.remark = warning
+
+    def count_attempt(self) -> None:
+        self.attempts += 1
+
+    def forbid_retry(self) -> None:
+        self.attempts = MAX_COPY_ATTEMPTS
+
+    def refresh_stat(self) -> None:
+        self.stat = os.fstat(self.descriptor)
 
     def digest(self) -> bytes:
-        """Empty if it cannot be read."""
+        """Return the file's SHA-256, or b"" if the file has shrunk or cannot be read."""
         with suppress(_ChangedError):
-            return _digest(self, self.seen.st_size)
+            return _digest(self, self.stat.st_size)
         return b""
 
 
-def signature(seen: os.stat_result) -> tuple[int, ...]:
-    """Changes whenever the file does."""
-    return seen.st_ino, seen.st_size, seen.st_mtime_ns, seen.st_ctime_ns
+def signature(file_stat: os.stat_result) -> tuple[int, ...]:
+    """Return a file's inode, size, mtime and ctime, which together change whenever it does."""
+    return file_stat.st_ino, file_stat.st_size, file_stat.st_mtime_ns, file_stat.st_ctime_ns
 
 
 class Intake:
+    """The entry to the store for this node's own files, from `ferry send` and from the outbox."""
+
     def __init__(
         self, settings: Settings, store_thread: StoreThread, on_change: Callable[[], None]
     ) -> None:
         self.store_thread = store_thread
         self.settings = settings
-        self.on_change = on_change
+        self.on_change = on_change  # notifies the driver that the store has changed
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Use the settings of a reloaded node file from now on."""
+        self.settings = settings
 
     def new_send_id(self, recipient: str, weight: float | None = None) -> bytes:
+        """Return an id for a new send. The id carries `weight`, or else the configured weight."""
         return new_send_id(os.urandom, weight or self.settings.weight_of_files(recipient))
 
-    def objection_to_size(self, size: int) -> str | None:
-        """If there will never be room for such a file."""
+    def why_too_large(self, size: int) -> str | None:
+        """Return why a file of this size can never be sent, or None if it can."""
         quota = self.settings.quota_bytes
         if size > MAX_FILE_BYTES:
             return f"a file may have at most {format_size(MAX_FILE_BYTES)}"
@@ -89,136 +134,146 @@ class Intake:
             )
         return None
 
-    def take(
+    def submit(
         self,
         recipient: str,
-        offers: list[SubmittedFile],
+        files: list[SubmittedFile],
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
-        """Settles the offers in order. After NoRoomError, call it again for those that are left."""
-        while group := self._next_group(offers):
-            while lack := self.store_thread.call(
-                Store.reserve, recipient, len(group), _bytes(group)
+        """Accept or refuse each pending file, in order. `progress` gets each copied block's size.
+
+        Raises NoSpaceError if the next file does not fit. Call again later to continue from there.
+        """
+        while group := self._next_group(files):
+            while why_no_space := self.store_thread.call(
+                Store.reserve, recipient, len(group), _total_bytes(group)
             ):
                 if len(group) == 1:
-                    raise NoRoomError(lack)
+                    raise NoSpaceError(why_no_space)
                 group = group[: len(group) // 2]
-            reserved = (len(group), _bytes(group))
+            reserved = (len(group), _total_bytes(group))
             try:
-                self._take_group(recipient, group, progress)
+                self._store_group(recipient, group, progress)
             finally:
                 self.store_thread.call(Store.release, *reserved)
                 self.on_change()
 
-    def _next_group(self, offers: list[SubmittedFile]) -> list[SubmittedFile]:
+    def _next_group(self, files: list[SubmittedFile]) -> list[SubmittedFile]:
+        """Return the pending files for the next commit, refusing any that cannot be sent."""
         group: list[SubmittedFile] = []
-        for offer in offers:
-            if not offer.is_settled:
-                offer.remark = self._objection(offer)
-                if group and _bytes([*group, offer]) > GROUP_BYTES:
+        for file in files:
+            if file.is_pending:
+                if reason := self._why_refused(file):
+                    file.refuse(reason)
+                if group and _total_bytes([*group, file]) > MAX_GROUP_BYTES:
                     break
-                if not offer.remark:
-                    group.append(offer)
+                if file.is_pending:
+                    group.append(file)
         return group
 
-    def _objection(self, offer: SubmittedFile) -> str | None:
-        if not stat.S_ISREG(offer.seen.st_mode):
+    def _why_refused(self, file: SubmittedFile) -> str | None:
+        if not stat.S_ISREG(file.stat.st_mode):
             return "it is not a regular file"
-        if len(offer.path) > MAX_PATH_BYTES:
+        if len(file.path) > MAX_PATH_BYTES:
             return f"its name is longer than {MAX_PATH_BYTES:,} bytes"
-        if offer.tries >= TRIES:
+        if file.attempts >= MAX_COPY_ATTEMPTS:
             return "it keeps changing while it is read; send it once it is finished"
-        return self.objection_to_size(offer.seen.st_size)
+        return self.why_too_large(file.stat.st_size)
 
-    def _take_group(
+    def _store_group(
         self, recipient: str, group: list[SubmittedFile], progress: Callable[[int], None]
     ) -> None:
-        drafts = {offer: Draft(self.store_thread.disk, offer.transfer) for offer in group}
+        """Copy each file to a draft in the store, and accept the complete drafts in one commit."""
+        drafts = {file: Draft(self.store_thread.disk, file.transfer) for file in group}
         try:
             labels = {
-                offer: label
-                for offer, draft in drafts.items()
-                if (label := self._try_to_copy(recipient, offer, draft, progress))
+                file: label
+                for file, draft in drafts.items()
+                if (label := self._try_to_copy(recipient, file, draft, progress))
             }
-            for offer in labels:
-                drafts[offer].sync()
+            for file in labels:
+                drafts[file].sync()
             self.store_thread.call(Store.accept, list(labels.values()))
-            for offer in labels:
-                offer.is_accepted = True
-        except ConnectionError:
+            for file in labels:
+                file.accept()
+        except ConnectionError:  # from `progress`: the client has gone, and the store is fine
             raise
         except OSError as error:
             raise FerryError(f"cannot write to the store: {causes.explain(error)}") from None
         finally:
-            for offer, draft in drafts.items():
-                if not offer.is_accepted:
+            for file, draft in drafts.items():
+                if not file.is_accepted:
                     draft.discard()
 
     def _try_to_copy(
-        self, recipient: str, offer: SubmittedFile, draft: Draft, progress: Callable[[int], None]
+        self, recipient: str, file: SubmittedFile, draft: Draft, progress: Callable[[int], None]
     ) -> Label | None:
-        """A file that is too large for the disk's limits must not hold up the smaller ones."""
+        """Like `_copy`, but refuse a file that exceeds the disk's file size limit or user quota, so
+        that it does not hold up smaller files."""
         try:
-            return self._copy(recipient, offer, draft, progress)
+            return self._copy(recipient, file, draft, progress)
         except OSError as error:
             if error.errno not in (errno.EFBIG, errno.EDQUOT):
                 raise
-            offer.remark = f"it cannot be copied into the store: {causes.explain(error)}"
+            file.refuse(f"it cannot be copied into the store: {causes.explain(error)}")
             draft.discard()
             return None
 
     def _copy(
-        self, recipient: str, offer: SubmittedFile, draft: Draft, progress: Callable[[int], None]
+        self, recipient: str, file: SubmittedFile, draft: Draft, progress: Callable[[int], None]
     ) -> Label | None:
-        """What is sent is a state that the file has really been in."""
-        before = offer.seen
-        offer.tries += 1
+        """Copy a file to its draft and return the draft's label. Return None if the file was
+        unreadable or was rewritten meanwhile, so that a mixture of two versions is never sent."""
+        before = file.stat
+        file.count_attempt()
         try:
-            for block in _blocks(offer, before.st_size):
+            for block in _blocks(file, before.st_size):
                 draft.add(block)
                 progress(len(block))
-            offer.seen = os.fstat(offer.descriptor)
-            if signature(offer.seen) != signature(before):
-                if offer.fingerprint or _digest(offer, before.st_size) != draft.digest:
+            file.refresh_stat()
+            if signature(file.stat) != signature(before):
+                if file.fingerprint or _digest(file, before.st_size) != draft.digest:
                     raise _ChangedError
-                if offer.seen.st_size > before.st_size:
-                    offer.remark = f"it is still growing; sending its first {draft.size:,} bytes"
-            elif _read(offer, before.st_size, 1):  # as in /proc
+                if file.stat.st_size > before.st_size:
+                    file.warn(f"it is still growing; sending its first {draft.size:,} bytes")
+            elif _read(file, before.st_size, 1):  # longer than its stated size, as in /proc
                 raise _ChangedError
         except _ChangedError:
-            offer.seen = os.fstat(offer.descriptor)
-            if offer.fingerprint and not offer.remark:
-                offer.tries = TRIES  # it is no longer the file that the fingerprint names
+            file.refresh_stat()
+            if file.fingerprint and file.is_pending:
+                file.forbid_retry()  # the fingerprint identifies the version before the change
             return None
         modified_ns = max(min(before.st_mtime_ns, (1 << 63) - 1), -(1 << 63))
         ends, mode = (self.settings.name, recipient), before.st_mode & 0o777
-        return draft.finish(*ends, offer.path, modified_ns, offer.fingerprint, mode)
+        return draft.finish(*ends, file.path, modified_ns, file.fingerprint, mode)
 
 
-def _bytes(offers: list[SubmittedFile]) -> int:
-    return sum(offer.seen.st_size for offer in offers)
+def _total_bytes(files: list[SubmittedFile]) -> int:
+    return sum(file.stat.st_size for file in files)
 
 
-def _digest(offer: SubmittedFile, size: int) -> bytes:
+def _digest(file: SubmittedFile, size: int) -> bytes:
     digest = hashlib.sha256()
-    for block in _blocks(offer, size):
+    for block in _blocks(file, size):
         digest.update(block)
     return digest.digest()
 
 
-def _blocks(offer: SubmittedFile, size: int) -> Iterator[bytes]:
+def _blocks(file: SubmittedFile, size: int) -> Iterator[bytes]:
+    """Yield a file's first `size` bytes in blocks. Raise _ChangedError if the file is shorter."""
     done = 0
     while done < size:
-        block = _read(offer, done, min(_BLOCK_BYTES, size - done))
+        block = _read(file, done, min(_BLOCK_BYTES, size - done))
         if not block:
             raise _ChangedError
         done += len(block)
         yield block
 
 
-def _read(offer: SubmittedFile, offset: int, count: int) -> bytes:
+def _read(file: SubmittedFile, offset: int, count: int) -> bytes:
+    """Read from a file. On an error, refuse the file and raise _ChangedError."""
     try:
-        return os.pread(offer.descriptor, count, offset)
+        return os.pread(file.descriptor, count, offset)
     except OSError as error:
-        offer.remark = f"it cannot be read: {error.strerror}"
+        file.refuse(f"it cannot be read: {error.strerror}")
         raise _ChangedError from None

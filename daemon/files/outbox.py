@@ -19,36 +19,45 @@ from ferryd.protocol.wire.parcel import transfer_id
 from ferryd.store.linux import mounts, posix
 from ferryd.store.store import Store
 
-from .intake import Intake, NoRoomError, SubmittedFile, signature
-from .outbox_scan import FOLDER, MAX_WATCHED, Place, Scanner, SeenFile
+from .intake import Intake, NoSpaceError, SubmittedFile, signature
+from .outbox_scan import FOLDER, MAX_WATCHED_FILES, OutboxPath, Scanner, SeenFile
 from .store_thread import StoppedError
 from .unfinished import has_writer
 
-SCAN_SECONDS = 1.0
-REST_FACTOR = 10
-"""A scan, or an attempt at a file that fails, is followed by a pause of so many times its cost."""
-MAX_SHOWN = 20
-"""Problems in status, and as many files that wait. Also new problems logged for each scan."""
-GROUP_FILES = 32
+MIN_SCAN_INTERVAL_SECONDS = 1.0
+"""The shortest pause between scans. A longer one delays files; a shorter one costs more CPU."""
+PAUSE_FACTOR = 10
+"""A scan, or a failed attempt at a file, is not repeated for this many times the CPU time that it
+took. That holds each to about a tenth of a core."""
+MAX_SHOWN_LINES = 20
+"""The most problems, and the most waiting files, that the status lists; also the most new problems
+logged for each scan. It keeps a large stuck folder from flooding either."""
+MAX_GROUP_FILES = 32
+"""The most files that are opened and submitted together. A larger group needs fewer commits, but
+holds more descriptors open."""
 
-_PRIVATE = (
+_PRIVATE_FILE_PROBLEM = (
     "not all who can put files there can read it, so it is not taken; `chmod a+r` it, or use "
     "`ferry send`"
 )
-_TEMPORARY = (
+"""Reported for a file that a user who cannot read it may have linked or moved into the outbox."""
+_TEMPORARY_NAME_PROBLEM = (
     "it stays, since its name marks it as hidden or unfinished; rename it, or use `ferry send`"
 )
+"""Shown in the status for a file or folder that keeps a temporary name."""
 
 
 class OutboxFolder:
+    """A thread that scans the outbox, submits finished files to the store, and removes them."""
+
     def __init__(self, config: Config, intake: Intake) -> None:
         self._root = config.state_dir / FOLDER
         self._intake = intake
-        self._scanner = Scanner(self._root, config.settings.name, self._complain)
-        self._complaints: set[str] = set()  # of the last scan; each is logged when it is new
-        self._new_complaints: set[str] = set()
+        self._scanner = Scanner(self._root, config.settings.name, self._report_problem)
+        self._problems: set[str] = set()  # found by the last complete scan
+        self._next_problems: set[str] = set()  # found so far by the scan in progress
         self._is_closed = threading.Event()
-        self._too_large = inf  # for the room that there is, as found in this scan
+        self._unfit_bytes = inf  # the smallest size that did not fit, in the current send
         self._make_root()
         threading.Thread(target=self._run, name=FOLDER, daemon=True).start()
 
@@ -56,29 +65,29 @@ class OutboxFolder:
         self._is_closed.set()
 
     def status(self) -> dict[str, Any]:
-        now, sightings = time.monotonic(), self._scanner.sightings
-        staying = [
-            _line(place, _TEMPORARY)
-            for place, each in sightings.items()
-            if each.is_temporary and now >= each.rested_at
+        now, seen_files = time.monotonic(), self._scanner.seen_files
+        temporary = [
+            _line(path, _TEMPORARY_NAME_PROBLEM)
+            for path, each in seen_files.items()
+            if each.is_temporary and now >= each.stable_at
         ]
-        problems = sorted(self._complaints) + staying
+        problems = sorted(self._problems) + temporary
         return {
-            "files": sum(not each.is_temporary for each in sightings.values()),
-            "problems": problems[:MAX_SHOWN],
-            "more_problems": max(len(problems) - MAX_SHOWN, 0),
-            "waiting": list(islice(_waiting(now, sightings), MAX_SHOWN)),
+            "files": sum(not each.is_temporary for each in seen_files.values()),
+            "problems": problems[:MAX_SHOWN_LINES],
+            "more_problems": max(len(problems) - MAX_SHOWN_LINES, 0),
+            "waiting": list(islice(_waiting(now, seen_files), MAX_SHOWN_LINES)),
         }
 
     def problem(self) -> str | None:
-        """One line for all that cannot be sent."""
-        if not (complaints := self._complaints):
+        """Return one line that sums up the last scan's problems, or None if it had none."""
+        if not (problems := self._problems):
             return None
-        others = len(complaints) - 1
-        return min(complaints) + f" (and {others:,} more)" * bool(others)
+        others = len(problems) - 1
+        return min(problems) + f" (and {others:,} more)" * bool(others)
 
     def _make_root(self) -> None:
-        with suppress(OSError):  # it is there, or else the scan will say so
+        with suppress(OSError):  # the folder exists already, or the scan will report the error
             self._root.mkdir()
             keep_group_access(self._root)
             with self._scanner.opened(("..",)) as state_dir:
@@ -87,178 +96,194 @@ class OutboxFolder:
     def _run(self) -> None:
         pause = 0.0
         while not self._is_closed.wait(pause):
-            began = time.thread_time()  # not the time of waiting, as for a server that is away
+            began = time.thread_time()  # CPU time, so waiting for a file server does not count
             self._make_root()
             finished = self._scanner.scan(time.monotonic())
-            pause = max(SCAN_SECONDS, REST_FACTOR * (time.thread_time() - began))
-            for recipient, places in finished:
+            pause = max(MIN_SCAN_INTERVAL_SECONDS, PAUSE_FACTOR * (time.thread_time() - began))
+            for recipient, paths in finished:
                 try:
-                    self._send(recipient, places)
+                    self._send(recipient, paths)
                 except StoppedError:
                     return
-                except Exception as error:  # nobody would start this thread again
-                    self._complain((recipient,), f"its files must wait: {error}")
-            self._tell_complaints()
+                except Exception as error:  # nothing would restart this thread if it died
+                    self._report_problem((recipient,), f"its files must wait: {error}")
+            self._publish_problems()
 
-    def _complain(self, place: Place, problem: str) -> None:
-        if len(self._new_complaints) < MAX_WATCHED:
-            self._new_complaints.add(_line(place, problem))
+    def _report_problem(self, path: OutboxPath, problem: str) -> None:
+        if len(self._next_problems) < MAX_WATCHED_FILES:
+            self._next_problems.add(_line(path, problem))
 
-    def _tell_complaints(self) -> None:
-        news = sorted(self._new_complaints - self._complaints)
-        self._complaints, self._new_complaints = self._new_complaints, set()
-        for text in news[:MAX_SHOWN]:
+    def _publish_problems(self) -> None:
+        """Make this scan's problems the current ones, and log those that are new."""
+        new = sorted(self._next_problems - self._problems)
+        self._problems, self._next_problems = self._next_problems, set()
+        for text in new[:MAX_SHOWN_LINES]:
             log.warning("%s", text)
-        if len(news) > MAX_SHOWN:
-            log.warning("%s: %s more cannot be sent", FOLDER, f"{len(news) - MAX_SHOWN:,}")
+        if len(new) > MAX_SHOWN_LINES:
+            log.warning("%s: %s more cannot be sent", FOLDER, f"{len(new) - MAX_SHOWN_LINES:,}")
 
-    def _send(self, recipient: str, places: list[Place]) -> None:
-        send_id, self._too_large = self._intake.new_send_id(recipient), inf
-        for start in range(0, len(places), GROUP_FILES):
-            group = places[start : start + GROUP_FILES]
+    def _send(self, recipient: str, paths: list[OutboxPath]) -> None:
+        """Submit a recipient's finished files as one send, and remove those that are accepted."""
+        send_id, self._unfit_bytes = self._intake.new_send_id(recipient), inf
+        for start in range(0, len(paths), MAX_GROUP_FILES):
+            group = paths[start : start + MAX_GROUP_FILES]
             try:
                 with ExitStack() as stack:
-                    offers = {}
-                    for number, place in enumerate(group, start + 1):
-                        if offer := self._offer(stack, place, transfer_id(send_id, number)):
-                            offers[place] = offer
-                    if offers:
-                        self._send_group(recipient, offers)
-            finally:  # once they are closed, for NFS and FUSE would only hide an open file
-                for place in group:
-                    if self._scanner.sightings[place].is_taken:
-                        self._remove(place)
+                    files = {}
+                    for number, path in enumerate(group, start + 1):
+                        if file := self._open_if_ready(stack, path, transfer_id(send_id, number)):
+                            files[path] = file
+                    if files:
+                        self._send_group(recipient, files)
+            finally:  # remove after closing: NFS and FUSE only hide a file that is still open
+                for path in group:
+                    if self._scanner.seen_files[path].awaits_removal:
+                        self._remove(path)
 
-    def _offer(self, stack: ExitStack, place: Place, transfer: bytes) -> SubmittedFile | None:
-        sighting = self._scanner.sightings[place]
-        if sighting.is_taken:
+    def _open_if_ready(
+        self, stack: ExitStack, path: OutboxPath, transfer: bytes
+    ) -> SubmittedFile | None:
+        """Open a file for submission. Return None if it must not be submitted now."""
+        seen_file = self._scanner.seen_files[path]
+        if seen_file.awaits_removal:
             return None
-        if sighting.failure and time.monotonic() < sighting.retry_at:
-            self._complain(place, sighting.failure)
+        if failure := seen_file.recent_failure(time.monotonic()):
+            self._report_problem(path, failure)
             return None
         folders: list[os.stat_result] = []
         try:
-            with self._scanner.opened(place[:-1], lambda f: folders.append(os.fstat(f))) as folder:
-                descriptor = _open(stack, folder, place)
-            fingerprint = _fingerprint(place, sighting, descriptor)
-            offer = SubmittedFile(
-                descriptor, os.fsencode("/".join(place[1:])), transfer, fingerprint
-            )
-            sighting.has_writer = has_writer(descriptor)
+            with self._scanner.opened(path[:-1], lambda f: folders.append(os.fstat(f))) as folder:
+                descriptor = _open(stack, folder, path)
+            fingerprint = _fingerprint(path, seen_file, descriptor)
+            file = SubmittedFile(descriptor, os.fsencode("/".join(path[1:])), transfer, fingerprint)
+            seen_file.note_writer(has_writer=has_writer(descriptor))
         except FileNotFoundError:
             return None
         except OSError as error:
-            self._complain(place, f"cannot be read: {why_unreadable(error)}")
+            self._report_problem(path, f"cannot be read: {why_unreadable(error)}")
             return None
-        if may_be_smuggled(offer.seen, folders):
-            self._complain(place, _PRIVATE)
+        if may_be_smuggled(file.stat, folders):
+            self._report_problem(path, _PRIVATE_FILE_PROBLEM)
             return None
-        is_ready = signature(offer.seen) == sighting.signature and not sighting.has_writer
-        return offer if is_ready else None
+        is_ready = signature(file.stat) == seen_file.signature and not seen_file.has_writer
+        return file if is_ready else None
 
-    def _send_group(self, recipient: str, offers: dict[Place, SubmittedFile]) -> None:
-        """A file that was accepted just before a crash is known by its fingerprint. On FAT another
-        may have the same, so its digest must match too."""
+    def _send_group(self, recipient: str, files: dict[OutboxPath, SubmittedFile]) -> None:
+        """Submit a group of open files, and record what became of each.
+
+        A file that was accepted just before a crash is recognised by its fingerprint, and is not
+        sent twice. On FAT a different file may have the same fingerprint, so the digest must match
+        too.
+        """
         began = time.thread_time()
-        digests = self._intake.store_thread.call(
-            Store.taken, [o.fingerprint for o in offers.values()]
-        )
-        old = [o for o in offers.values() if o.fingerprint in digests]
-        old = [o for o in old if digests[o.fingerprint] in (None, o.digest())]
-        new = [offer for offer in offers.values() if offer not in old]
-        lacking: SubmittedFile | None = None
+        fingerprints = [file.fingerprint for file in files.values()]
+        digests = self._intake.store_thread.call(Store.taken, fingerprints)
+        matches = [file for file in files.values() if file.fingerprint in digests]
+        accepted_before = [f for f in matches if digests[f.fingerprint] in (None, f.digest())]
+        new = [file for file in files.values() if file not in accepted_before]
+        postponed: SubmittedFile | None = None
         try:
-            lacking = self._take(recipient, new)
+            postponed = self._submit(recipient, new)
         finally:
             now = time.monotonic()
-            for place, offer in offers.items():
-                sighting = self._scanner.sightings[place]
-                if offer.is_accepted or offer in old:
-                    sighting.is_taken = True
-                    self._scanner.note_progress(now, place)
-                elif offer.remark:
-                    self._complain(place, offer.remark)
-                    if offer is not lacking:
-                        sighting.failure = offer.remark
-                        sighting.retry_at = now + REST_FACTOR * (time.thread_time() - began)
-            if sizes := [offer.seen.st_size for offer in new if offer.is_accepted]:
+            for path, file in files.items():
+                seen_file = self._scanner.seen_files[path]
+                if file.is_accepted or file in accepted_before:
+                    seen_file.note_accepted()
+                    self._scanner.note_progress(now, path)
+                elif file.is_refused:
+                    self._report_problem(path, file.remark)
+                    if file is not postponed:
+                        retry_at = now + PAUSE_FACTOR * (time.thread_time() - began)
+                        seen_file.note_failure(file.remark, retry_at)
+            if sizes := [file.stat.st_size for file in new if file.is_accepted]:
                 what = f"{format_count(len(sizes), 'file')} ({format_size(sum(sizes))})"
                 log.info("accepted %s for %s from the outbox", what, recipient)
 
-    def _take(self, recipient: str, offers: list[SubmittedFile]) -> SubmittedFile | None:
-        """A file for which there is no room holds up no smaller one. Returns the smallest such."""
-        lacking = None
-        while offers := [
-            o for o in offers if not o.is_settled and o.seen.st_size < self._too_large
+    def _submit(self, recipient: str, files: list[SubmittedFile]) -> SubmittedFile | None:
+        """Submit files, skipping those that do not fit so that smaller ones can go ahead. Return
+        the smallest file that did not fit, if any."""
+        postponed = None
+        while files := [
+            file for file in files if file.is_pending and file.stat.st_size < self._unfit_bytes
         ]:
             try:
-                self._intake.take(recipient, offers)
-            except NoRoomError as lack:
-                lacking = next(offer for offer in offers if not offer.is_settled)
-                lacking.remark = f"it must wait, like any as large: {lack}"
-                self._too_large = lacking.seen.st_size
-        return lacking
+                self._intake.submit(recipient, files)
+            except NoSpaceError as error:
+                postponed = next(file for file in files if file.is_pending)
+                postponed.refuse(f"it must wait, like any as large: {error}")
+                self._unfit_bytes = postponed.stat.st_size
+        return postponed
 
-    def _remove(self, place: Place) -> None:
-        """Unless it has changed again. Then it stays, and will be sent as a new file."""
-        sighting = self._scanner.sightings[place]
+    def _remove(self, path: OutboxPath) -> None:
+        """Remove an accepted file. One that has changed since stays, and is sent as a new file."""
+        seen_file = self._scanner.seen_files[path]
         try:
-            with ExitStack() as stack, self._scanner.opened(place[:-1]) as folder:
-                if _is_unchanged(folder, place, sighting):
+            with ExitStack() as stack, self._scanner.opened(path[:-1]) as folder:
+                if _is_unchanged(folder, path, seen_file):
                     is_fat_like = not mounts.renames_atomically(folder)
-                    if is_fat_like:  # it then keeps the clusters until the entry is off the disk
-                        stack.enter_context(posix.opened(place[-1], os.O_PATH, folder))
-                    os.unlink(place[-1], dir_fd=folder)
-                    sighting.is_taken = False  # a file that takes its place may look the same
                     if is_fat_like:
-                        self._pin_removal(place, _fingerprint(place, sighting, folder))
+                        # While the file is held open, FAT cannot reuse its disk blocks. So hold it
+                        # until the removal of its directory entry has been synced.
+                        stack.enter_context(posix.opened(path[-1], os.O_PATH, folder))
+                    os.unlink(path[-1], dir_fd=folder)
+                    seen_file.note_removed()
+                    if is_fat_like:
+                        self._sync_removal(path, _fingerprint(path, seen_file, folder))
         except FileNotFoundError:
-            sighting.is_taken = False
+            seen_file.note_removed()
         except OSError as error:
-            self._complain(place, f"is accepted, but cannot be removed: {error.strerror}")
+            self._report_problem(path, f"is accepted, but cannot be removed: {error.strerror}")
 
-    def _pin_removal(self, place: Place, fingerprint: bytes) -> None:
-        """FAT writes a new folder's first cluster only when the folder above it is synced."""
-        for depth in range(len(place)):
-            with self._scanner.opened(place[:depth]) as folder:
+    def _sync_removal(self, path: OutboxPath, fingerprint: bytes) -> None:
+        """Make a file's removal durable on FAT, and then forget its fingerprint. Every folder on
+        the path is synced, since FAT writes a new folder's first block only when its parent is
+        synced."""
+        for depth in range(len(path)):
+            with self._scanner.opened(path[:depth]) as folder:
                 posix.sync_folder(folder)
         self._intake.store_thread.call(Store.forget_fingerprint, fingerprint)
 
 
-def _is_unchanged(folder: int, place: Place, sighting: SeenFile) -> bool:
-    """Its ctime does not count, since we have changed that if we removed another link to it."""
+def _is_unchanged(folder: int, path: OutboxPath, seen_file: SeenFile) -> bool:
+    """Return whether a file is as it was scanned, and has no writer. The ctime is ignored, because
+    removing another hard link to the file changes it."""
     with ExitStack() as stack:
-        descriptor = _open(stack, folder, place)  # which makes NFS ask its server afresh
-        is_same = signature(os.fstat(descriptor))[:-1] == sighting.signature[:-1]
+        descriptor = _open(stack, folder, path)  # opening makes NFS refresh its cached attributes
+        is_same = signature(os.fstat(descriptor))[:-1] == seen_file.signature[:-1]
         return is_same and not has_writer(descriptor)
 
 
-def _fingerprint(place: Place, sighting: SeenFile, descriptor: int) -> bytes:
-    """It is the same after a restart. FAT numbers its files anew at each mount, so there it has
-    only size and time, and is forgotten once the file is gone: the user may put it there again."""
-    signature = sighting.signature
+def _fingerprint(path: OutboxPath, seen_file: SeenFile, descriptor: int) -> bytes:
+    """Return an id for this version of a file that stays the same across a restart.
+
+    FAT assigns new inode numbers at each mount, so there the id covers only path, size and mtime.
+    Such an id is forgotten once the file is removed, since the user may put the same file there
+    again.
+    """
+    signature = seen_file.signature
     lasting = signature if mounts.renames_atomically(descriptor) else signature[1:3]
-    return hashlib.sha256(ascii((place, lasting)).encode()).digest()[:16]
+    return hashlib.sha256(ascii((path, lasting)).encode()).digest()[:16]
 
 
-def _open(stack: ExitStack, folder: int, place: Place) -> int:
-    descriptor = os.open(place[-1], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+def _open(stack: ExitStack, folder: int, path: OutboxPath) -> int:
+    descriptor = os.open(path[-1], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
     stack.callback(os.close, descriptor)
     return descriptor
 
 
-def _line(place: Place, text: str) -> str:
-    return f"{'/'.join((FOLDER, *place))}: {text}"
+def _line(path: OutboxPath, text: str) -> str:
+    return f"{'/'.join((FOLDER, *path))}: {text}"
 
 
-def _waiting(now: float, sightings: dict[Place, SeenFile]) -> Iterator[str]:
-    """The files that will go by themselves once they are finished."""
-    for place, each in sightings.items():
+def _waiting(now: float, seen_files: dict[OutboxPath, SeenFile]) -> Iterator[str]:
+    """Yield a status line for each file that will be sent as soon as it is finished."""
+    for path, each in seen_files.items():
         if each.is_temporary:
             continue
         if each.work_file:
-            yield _line(place, f"it is not finished while {each.work_file} is beside it")
+            yield _line(path, f"it is not finished while {each.work_file} is beside it")
         elif each.has_writer:
-            yield _line(place, "a program has it open for writing")
-        elif now < each.rested_at:
-            yield _line(place, "it has only just changed")
+            yield _line(path, "a program has it open for writing")
+        elif now < each.stable_at:
+            yield _line(path, "it has only just changed")

@@ -1,6 +1,7 @@
-"""Looks through the outbox, and remembers what it has seen of each file.
+"""Scans the outbox folder, and tracks the state of each file in it.
 
-It polls, which works on any file system, and a finished file must be seen to rest anyway.
+The scanner polls, because that works on any file system, and because a file must be watched for a
+while in any case, to see that it has stopped changing.
 """
 
 import os
@@ -9,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from math import inf
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -21,155 +21,207 @@ from . import unfinished
 from .intake import signature
 
 FOLDER = "outbox"
-MAX_WATCHED = 10_000
-"""Files for each recipient. Any more wait their turn."""
-MAX_DEPTH = 64
-TURN_SECONDS = 2 * unfinished.SHARED_REST_SECONDS
-"""If none of so many watched files has gone in this time, those after them get their turn."""
+"""The outbox's name within the node's `state_dir`."""
+MAX_WATCHED_FILES = 10_000
+"""Files tracked at once for each recipient, which bounds a scan's memory. Any more take turns."""
+MAX_FOLDER_DEPTH = 64
+"""The deepest nesting of folders that is scanned. Each level holds an open descriptor and a level
+of recursion."""
+TURN_SECONDS = 2 * unfinished.NETWORK_STABLE_SECONDS
+"""If a recipient has too many files, and none of those watched is accepted for this long, the next
+ones are watched. It is twice the longest time that a file needs to count as stable."""
 
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_OF_THE_FILE_SYSTEM = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
-"""Found at the top of a mount, where they are nobody's mistake."""
+"""Open a folder for listing, and fail if it is a symbolic link."""
+_SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+"""Folders that operating systems create at the top of a mount. They are skipped silently."""
 
-Place: TypeAlias = tuple[str, ...]
-"""Below the outbox: the recipient, then any folders, then the file."""
+OutboxPath: TypeAlias = tuple[str, ...]
+"""The parts of a path below the outbox: the recipient, then any folders, then the file."""
+
+
+class _Failure(NamedTuple):
+    reason: str
+    retry_at: float
 
 
 @dataclass(slots=True)
 class SeenFile:
-    """One state of one file. Any change to the file makes a new one."""
+    """What is known of one version of an outbox file. When the file changes, the scanner replaces
+    this record, unless the file's name is temporary."""
 
     signature: tuple[int, ...]
-    rested_at: float
-    is_temporary: bool  # by its name
-    work_file: str | None = None  # beside it
-    has_writer: bool = False  # when it was last offered
-    is_taken: bool = False  # and only its removal is left
-    failure: str | None = None
-    retry_at: float = -inf
+    stable_at: float  # when the file will have been unchanged for long enough
+    is_temporary: bool  # its name marks it as hidden or unfinished
+    work_file: str | None = None  # a file beside it, such as NAME.part, that shows it unfinished
+    has_writer: bool = False  # a program had it open for writing when the outbox last opened it
+    awaits_removal: bool = False  # the store has accepted it, but it is still in the outbox
+    _failure: _Failure | None = None
 
     def seems_finished(self, now: float) -> bool:
-        return now >= self.rested_at and not (self.is_temporary or self.work_file)
+        return now >= self.stable_at and not (self.is_temporary or self.work_file)
+
+    def recent_failure(self, now: float) -> str | None:
+        """Return why the file was last refused, if it is too soon to try again."""
+        return self._failure.reason if self._failure and now < self._failure.retry_at else None
+
+    def note_work_file(self, name: str | None) -> None:
+        self.work_file = name
+
+    def note_writer(self, *, has_writer: bool) -> None:
+        self.has_writer = has_writer
+
+    def note_failure(self, reason: str, retry_at: float) -> None:
+        self._failure = _Failure(reason, retry_at)
+
+    def note_accepted(self) -> None:
+        self.awaits_removal = True
+
+    def note_removed(self) -> None:
+        """A new file at this path may have the same signature, and must not count as accepted."""
+        self.awaits_removal = False
 
 
-class _Found(NamedTuple):
-    place: Place
-    seen: os.stat_result
-    rest_seconds: float
+class _Entry(NamedTuple):
+    """One entry of a folder's listing."""
+
+    path: OutboxPath
+    stat: os.stat_result
+    stable_seconds: float  # how long a file on this file system must stay unchanged
     work_file: str | None
 
 
 class _Turn(NamedTuple):
-    skipped: int
+    """Which files are being watched for a recipient that has more than MAX_WATCHED_FILES."""
+
+    skipped: int  # how many files come before the first that is watched
     ends_at: float
 
 
 class Scanner:
-    def __init__(self, root: Path, own_name: str, complain: Callable[[Place, str], None]) -> None:
-        self.sightings: dict[Place, SeenFile] = {}
+    def __init__(
+        self, root: Path, own_name: str, report_problem: Callable[[OutboxPath, str], None]
+    ) -> None:
+        self.seen_files: dict[OutboxPath, SeenFile] = {}
         self._root = root
         self._name = own_name
-        self._complain = complain
-        self._turns: dict[str, _Turn] = {}  # of the folders that have too many files
+        self._report_problem = report_problem
+        self._turns: dict[str, _Turn] = {}  # by the name of the recipient's folder
 
-    def scan(self, now: float) -> Iterator[tuple[str, list[Place]]]:
-        """Each recipient, with its files that seem finished."""
-        sightings: dict[Place, SeenFile] = {}
-        finished: dict[str, list[Place]] = {}
+    def scan(self, now: float) -> Iterator[tuple[str, list[OutboxPath]]]:
+        """Update `seen_files`, and return each recipient with its files that seem finished."""
+        seen_files: dict[OutboxPath, SeenFile] = {}
+        finished: dict[str, list[OutboxPath]] = {}
         turns, self._turns = self._turns, {}
         for top in self._listing(()):
-            (name,) = top.place
+            (name,) = top.path
             if unfinished.is_temporary(name):
-                sightings[top.place] = self._sighting(now, top)
-            elif recipient := self._recipient(name, top.seen):
-                for found in self._watched(now, name, turns.get(name)):
-                    sightings[found.place] = sighting = self._sighting(now, found)
-                    if sighting.seems_finished(now):
-                        finished.setdefault(recipient, []).append(found.place)
-        self.sightings = sightings
+                seen_files[top.path] = self._seen_file(now, top)
+            elif recipient := self._recipient(name, top.stat):
+                for entry in self._watched(now, name, turns.get(name)):
+                    seen_files[entry.path] = seen_file = self._seen_file(now, entry)
+                    if seen_file.seems_finished(now):
+                        finished.setdefault(recipient, []).append(entry.path)
+        self.seen_files = seen_files
         return iter(finished.items())
 
-    def note_progress(self, now: float, place: Place) -> None:
-        if turn := self._turns.get(place[0]):
-            self._turns[place[0]] = turn._replace(ends_at=now + TURN_SECONDS)
+    def note_progress(self, now: float, path: OutboxPath) -> None:
+        """Extend the current turn of a recipient's files, since one of them has been accepted."""
+        if turn := self._turns.get(path[0]):
+            self._turns[path[0]] = turn._replace(ends_at=now + TURN_SECONDS)
 
     @contextmanager
     def opened(
-        self, folder: Place, passed: Callable[[int], object] = lambda _: None
+        self, folder: OutboxPath, on_each_folder: Callable[[int], object] = lambda _: None
     ) -> Iterator[int]:
-        """Follows no link, or whoever may drop files could have us read and remove any."""
+        """Open a folder below the outbox, calling `on_each_folder` for each descriptor from the
+        root down.
+
+        Symbolic links are not followed. Otherwise anyone who may write to the outbox could make the
+        daemon read and remove any file.
+        """
         opened = posix.open_folder(self._root)
         try:
-            passed(opened)
+            on_each_folder(opened)
             for name in folder:
-                opened, outer = os.open(name, _FOLDER_FLAGS, dir_fd=opened), opened
-                os.close(outer)
-                passed(opened)
+                opened, parent = os.open(name, _FOLDER_FLAGS, dir_fd=opened), opened
+                os.close(parent)
+                on_each_folder(opened)
             yield opened
         finally:
             os.close(opened)
 
-    def _recipient(self, name: str, seen: os.stat_result) -> str | None:
-        if name in _OF_THE_FILE_SYSTEM:
+    def _recipient(self, name: str, file_stat: os.stat_result) -> str | None:
+        """Return the node that a top-level entry is named for, if it is a recipient's folder."""
+        if name in _SYSTEM_FOLDERS:
             return None
         try:
-            if stat.S_ISLNK(seen.st_mode):
+            if stat.S_ISLNK(file_stat.st_mode):
                 raise FerryError("links are not followed; mount the folder here instead")
-            if not stat.S_ISDIR(seen.st_mode):
+            if not stat.S_ISDIR(file_stat.st_mode):
                 raise FerryError(f"put files in a folder named for their node, {FOLDER}/NAME")
             return check_recipient(name, self._name)
         except FerryError as error:
-            self._complain((name,), str(error))
+            self._report_problem((name,), str(error))
             return None
 
-    def _watched(self, now: float, name: str, turn: _Turn | None) -> list[_Found]:
-        """Files that cannot go must not hide the others for good, however many they are."""
+    def _watched(self, now: float, name: str, turn: _Turn | None) -> list[_Entry]:
+        """Return the files to watch in a recipient's folder. If there are too many they take turns,
+        so that files that cannot be sent never hide the others for good."""
         turn = turn or _Turn(0, now + TURN_SECONDS)
-        files = list(islice(self._files((name,)), turn.skipped, turn.skipped + MAX_WATCHED + 1))
-        has_more = len(files) > MAX_WATCHED
+        end = turn.skipped + MAX_WATCHED_FILES
+        files = list(islice(self._files((name,)), turn.skipped, end + 1))
+        has_more = len(files) > MAX_WATCHED_FILES
         if has_more or turn.skipped:
-            self._complain((name,), f"it has over {MAX_WATCHED:,} files, which take turns")
+            self._report_problem(
+                (name,), f"it has over {MAX_WATCHED_FILES:,} files, which take turns"
+            )
             if now >= turn.ends_at:
-                turn = _Turn(turn.skipped + MAX_WATCHED if has_more else 0, now + TURN_SECONDS)
+                turn = _Turn(end if has_more else 0, now + TURN_SECONDS)
             self._turns[name] = turn
-        return files[:MAX_WATCHED]
+        return files[:MAX_WATCHED_FILES]
 
-    def _sighting(self, now: float, found: _Found) -> SeenFile:
-        last = self.sightings.get(found.place)
-        if last is None or not (last.is_temporary or last.signature == signature(found.seen)):
-            is_temporary = unfinished.is_temporary(found.place[-1])
-            last = SeenFile(signature(found.seen), now + found.rest_seconds, is_temporary)
-        last.work_file = found.work_file
-        return last
+    def _seen_file(self, now: float, entry: _Entry) -> SeenFile:
+        """Return an entry's record from the last scan, or a new one for a new or changed file."""
+        seen_file = self.seen_files.get(entry.path)
+        if seen_file is None or not (
+            seen_file.is_temporary or seen_file.signature == signature(entry.stat)
+        ):
+            is_temporary = unfinished.is_temporary(entry.path[-1])
+            seen_file = SeenFile(signature(entry.stat), now + entry.stable_seconds, is_temporary)
+        seen_file.note_work_file(entry.work_file)
+        return seen_file
 
-    def _files(self, folder: Place) -> Iterator[_Found]:
-        for found in self._listing(folder):
-            if stat.S_ISREG(found.seen.st_mode) or unfinished.is_temporary(found.place[-1]):
-                yield found
-            elif not stat.S_ISDIR(found.seen.st_mode):
-                self._complain(found.place, "links and special files are not sent")
-            elif len(folder) >= MAX_DEPTH:
-                self._complain(found.place, f"it is more than {MAX_DEPTH} folders deep")
+    def _files(self, folder: OutboxPath) -> Iterator[_Entry]:
+        """Yield the regular files and temporary names at any depth in a folder, in name order."""
+        for entry in self._listing(folder):
+            if stat.S_ISREG(entry.stat.st_mode) or unfinished.is_temporary(entry.path[-1]):
+                yield entry
+            elif not stat.S_ISDIR(entry.stat.st_mode):
+                self._report_problem(entry.path, "links and special files are not sent")
+            elif len(folder) >= MAX_FOLDER_DEPTH:
+                self._report_problem(entry.path, f"it is more than {MAX_FOLDER_DEPTH} folders deep")
             else:
-                yield from self._files(found.place)
+                yield from self._files(entry.path)
 
-    def _listing(self, folder: Place) -> Iterator[_Found]:
+    def _listing(self, folder: OutboxPath) -> Iterator[_Entry]:
         try:
             with self.opened(folder) as opened:
                 names = sorted(os.listdir(opened))  # noqa: PTH208
                 work_files = unfinished.WorkFiles(names)
-                rest = unfinished.rest_seconds(opened) if folder and names else 0.0
+                stable_seconds = unfinished.stable_seconds(opened) if folder and names else 0.0
                 for name in names:
-                    if seen := self._stat(opened, place := (*folder, name)):
-                        yield _Found(place, seen, rest, work_files.beside(name, seen.st_size))
+                    if file_stat := self._stat(opened, path := (*folder, name)):
+                        work_file = work_files.beside(name, file_stat.st_size)
+                        yield _Entry(path, file_stat, stable_seconds, work_file)
         except OSError as error:
-            self._complain(folder, f"cannot be read: {why_unreadable(error)}")
+            self._report_problem(folder, f"cannot be read: {why_unreadable(error)}")
 
-    def _stat(self, folder: int, place: Place) -> os.stat_result | None:
+    def _stat(self, folder: int, path: OutboxPath) -> os.stat_result | None:
         try:
-            return os.lstat(place[-1], dir_fd=folder)
+            return os.lstat(path[-1], dir_fd=folder)
         except FileNotFoundError:
             return None
         except OSError as error:
-            self._complain(place, f"cannot be read: {why_unreadable(error)}")
+            self._report_problem(path, f"cannot be read: {why_unreadable(error)}")
             return None

@@ -23,26 +23,28 @@ T = TypeVar("T")
 
 
 class StoppedError(NoAnswerError):
-    pass
+    """The daemon is stopping, and the store's thread takes no more jobs."""
 
 
 class _FaultLog:
-    """The store tries again every second, so only a new kind of fault gets a traceback."""
+    """Logs the store's unexpected exceptions, once for each type, since it retries every second."""
 
     def __init__(self) -> None:
-        self._told: set[type[Exception]] = set()
+        self._logged: set[type[Exception]] = set()
 
     def __call__(self, fault: Exception) -> None:
-        if type(fault) not in self._told:
-            self._told.add(type(fault))
+        if type(fault) not in self._logged:
+            self._logged.add(type(fault))
             log.error("a fault in ferryd itself holds up the store", exc_info=fault)
 
 
 class StoreThread:
+    """Owns the store, and runs its methods one at a time on one thread."""
+
     def __init__(self, config: Config) -> None:
-        self.absence: str | None = None  # why this node has no store
-        self.busy_since = inf  # with its present job
-        self._thread = ThreadPoolExecutor(1, "store")
+        self.absence: str | None = None  # why this node has no store; None if it has one
+        self.busy_since = inf  # when the running job began; inf while idle
+        self._executor = ThreadPoolExecutor(1, "store")
         try:
             self.disk, self._store = _open(config)
         except FerryError as error:
@@ -52,7 +54,7 @@ class StoreThread:
             log.warning("%s", self.absence)
 
     def close(self) -> None:
-        self._thread.shutdown()
+        self._executor.shutdown()
         if not self.absence:
             self._store.close()
             self.disk.close()
@@ -60,13 +62,14 @@ class StoreThread:
     def ask(
         self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> "asyncio.Future[T]":
-        """From the loop. The method is one of the store's, which is passed the time."""
+        """Run a method of Store from the event loop, and return a future for its result. The method
+        gets the current time before `args`."""
         return asyncio.wrap_future(self._submit(lambda *head: method(*head, *args, **kwargs)))
 
     def call(
         self, method: Callable[Concatenate[Store, float, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """The same from any other thread."""
+        """Like `ask`, but block until the result is ready. Never use it on the event loop."""
         return self._submit(lambda *head: method(*head, *args, **kwargs)).result()
 
     def _submit(self, job: Callable[[Store, float], T]) -> "Future[T]":
@@ -84,7 +87,7 @@ class StoreThread:
         if self.absence:
             raise FerryError(self.absence)
         try:
-            return self._thread.submit(run)
+            return self._executor.submit(run)
         except RuntimeError:
             raise StoppedError("ferryd is stopping") from None
 
@@ -104,12 +107,12 @@ def _open(config: Config) -> tuple[LinuxDisk, Store]:
         ) from None
     except (OSError, StoreError) as error:
         cause = getattr(error, "strerror", None) or error
-        cure = "; set 'state_dir' to a folder that you may write"
+        remedy = "; set 'state_dir' to a folder that you may write"
         if "upgrade" in str(error):
-            cure = ""
-        elif own := systemd.folder("STATE"):
-            cure = (
-                f'; under this unit, set state_dir = "{own}", or give the folder to the '
+            remedy = ""
+        elif service_folder := systemd.folder("STATE"):
+            remedy = (
+                f'; under this unit, set state_dir = "{service_folder}", or give the folder to the '
                 "daemon's user and add it to ReadWritePaths="
             )
-        raise FerryError(f"cannot open the store in {folder}: {cause}{cure}") from None
+        raise FerryError(f"cannot open the store in {folder}: {cause}{remedy}") from None

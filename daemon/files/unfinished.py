@@ -1,4 +1,4 @@
-"""Tells whether a file in the outbox is still being written: by its name, its folder, its use."""
+"""Detects outbox files that are still being written: by name, work file or open writer."""
 
 import fcntl
 import signal
@@ -9,42 +9,51 @@ from pathlib import Path
 
 from ferryd.store.linux import mounts
 
-REST_SECONDS = 2.0
-"""A finished file has not changed for this long. FAT keeps times in steps of as much."""
-SHARED_REST_SECONDS = 10.0
-"""The same on a network file system, where only its changes give away another machine's writer."""
+STABLE_SECONDS = 2.0
+"""How long a file must stay unchanged to count as finished. FAT's timestamps have steps of 2 s, so
+a shorter wait could miss a change."""
+NETWORK_STABLE_SECONDS = 10.0
+"""How long a file on a network file system must stay unchanged. A writer on another machine shows
+only by its changes, so a longer wait tolerates longer pauses, but delays every file."""
 
-_WORK_FILES = (
+_WORK_FILE_SUFFIXES = (
     ".tmp", ".temp", ".part", ".partial",  # many programs; Firefox, yt-dlp, rclone
     ".crdownload", ".download", ".opdownload",  # Chrome, Safari, Opera
     ".!qb", ".!ut", ".bc!", ".!sync",  # qBittorrent, uTorrent, BitComet, Resilio
     ".filepart", ".gstmp",  # WinSCP, gsutil
     ".aria2", ".lftp-pget-status", ".ytdl",  # these hold the progress of the file beside them
 )  # fmt: skip
-"""Programs add these to the name of a file that they have yet to finish."""
-_BACKUP = "~"
-_HIDDEN = (".", "~$")  # the second is Microsoft Office's lock
+"""Suffixes, in lower case, that programs add to the name of a file that they have yet to finish."""
+_BACKUP_SUFFIX = "~"
+"""The suffix of an editor's backup copy."""
+_HIDDEN_PREFIXES = (".", "~$")
+"""The prefixes of hidden files (".") and of Microsoft Office's lock files ("~$")."""
 
 
 def is_temporary(name: str) -> bool:
-    return name.startswith(_HIDDEN) or name.lower().endswith((*_WORK_FILES, _BACKUP))
+    """Return whether a name marks a file or folder as hidden, unfinished or a backup."""
+    return name.startswith(_HIDDEN_PREFIXES) or name.lower().endswith(
+        (*_WORK_FILE_SUFFIXES, _BACKUP_SUFFIX)
+    )
 
 
 class WorkFiles:
-    """Those in one folder. A program may reserve a name, and write the content beside it."""
+    """An index of the work files in one folder. A program may reserve a name such as `map.zip`, and
+    write the content to a work file beside it, such as `map.zip.part`."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._by_target: dict[str, str] = {}
         self._by_stem: dict[str, str] = {}
         for name in names:
-            if is_temporary(name) and not name.endswith(_BACKUP):
+            if is_temporary(name) and not name.endswith(_BACKUP_SUFFIX):
                 self._by_stem[_stem(name)] = name
-            if name.lower().endswith(_WORK_FILES):
+            if name.lower().endswith(_WORK_FILE_SUFFIXES):
                 self._by_target[name.rpartition(".")[0]] = name
 
     def beside(self, name: str, size: int) -> str | None:
-        """The work file of that file. An empty one's may have random letters in its name, as
-        Firefox's `map.Qx3f.zip.part` has."""
+        """Return the name of a file's work file, if any. For an empty file only the stem must
+        match, since a work file's name may have random letters, as in Firefox's
+        `map.Qx3f.zip.part`."""
         return self._by_target.get(name) or (None if size else self._by_stem.get(_stem(name)))
 
 
@@ -52,18 +61,21 @@ def _stem(name: str) -> str:
     return name.lstrip(".").partition(".")[0]
 
 
-def rest_seconds(folder: int) -> float:
-    return SHARED_REST_SECONDS if mounts.is_shared(folder) else REST_SECONDS
+def stable_seconds(folder: int) -> float:
+    """Return how long a file in this open folder must stay unchanged to count as finished."""
+    return NETWORK_STABLE_SECONDS if mounts.is_shared(folder) else STABLE_SECONDS
 
 
 def has_writer(descriptor: int) -> bool:
-    """The kernel grants a read lease only on a file that nobody has open for writing.
+    """Return whether any process has this file open for writing.
 
-    It does not tell those who neither own the file nor have CAP_LEASE. And NFS and SMB refuse any
-    lease that their server has not backed, with the same error as for a writer.
+    The kernel grants a read lease (see fcntl(2)) only on a file with no writer. That test fails
+    unless we own the file or have CAP_LEASE. Also, NFS and SMB refuse any lease that their server
+    has not backed, with the same error as for a writer. In both cases we search /proc instead.
     """
     try:
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # unlike SIGIO, it would not kill us
+        # A broken lease raises SIGIO, which would kill the daemon. SIGURG is ignored by default.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except OSError as error:
@@ -74,10 +86,11 @@ def has_writer(descriptor: int) -> bool:
 
 
 def _is_open_for_writing(descriptor: int) -> bool:
-    """By a process that we may look into. A link in /proc/PID/fd has the mode of its opening."""
+    """Search the processes that we may inspect for a writer of this file. The permissions of a link
+    in /proc/PID/fd show how the file was opened."""
     path = Path(f"/proc/self/fd/{descriptor}").readlink()
     for process in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):  # it has ended, or is another user's
+        with suppress(OSError):  # the process has ended, or is another user's
             for link in (process / "fd").iterdir():
                 with suppress(OSError):
                     if link.readlink() == path and link.lstat().st_mode & stat.S_IWUSR:

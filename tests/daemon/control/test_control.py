@@ -1,4 +1,4 @@
-"""The control socket, on a real disk."""
+"""The control socket's server and client, over a real Unix socket."""
 
 import asyncio
 import json
@@ -12,9 +12,12 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.control import server
 
 STATUS = {"version": 1, "filler": "x" * 1_000_000}
+"""A reply larger than a socket's buffer, so that it takes several writes."""
 
 
 def while_serving(path, client):
+    """Run `client` on a thread while a server listens at `path`, and return its result."""
+
     async def status(_request):
         return STATUS
 
@@ -30,7 +33,7 @@ def path(tmp_path):
     return tmp_path / "control.sock"
 
 
-def test_a_large_answer_comes_whole_at_a_path_of_any_length_and_the_socket_goes(tmp_path):
+def test_a_large_reply_arrives_whole_at_a_long_path_and_the_socket_is_removed(tmp_path):
     path = tmp_path / ("long" * 40) / "control.sock"
     assert while_serving(path, lambda: control_client.ask(path, "status")) == STATUS
     assert not path.exists()
@@ -38,13 +41,13 @@ def test_a_large_answer_comes_whole_at_a_path_of_any_length_and_the_socket_goes(
         control_client.ask(path, "status")
 
 
-def test_only_its_owner_may_use_it_where_the_usual_group_does_not_exist(path, monkeypatch):
+def test_only_the_owner_may_use_the_socket_if_the_default_group_is_missing(path, monkeypatch):
     monkeypatch.setattr(permissions, "DEFAULT_GROUP", "no such group")
     assert while_serving(path, lambda: stat.S_IMODE(path.stat().st_mode)) == 0o600
 
 
 @pytest.mark.parametrize("line", [b"", b"\xff", b"[]", b'{"command": []}', b"[" * 9000])
-def test_a_bad_request_is_told_what_to_send_and_a_silent_client_blocks_nobody(path, line):
+def test_a_bad_request_gets_a_usage_hint_and_a_silent_client_blocks_nobody(path, line):
     def client():
         with socket.socket(socket.AF_UNIX) as silent, socket.socket(socket.AF_UNIX) as bad:
             silent.connect(str(path))
@@ -66,7 +69,7 @@ def test_a_live_socket_is_never_taken_over(path):
     assert while_serving(path, second_daemon) == STATUS
 
 
-def test_a_file_in_its_place_is_left_alone(path):
+def test_a_file_at_the_sockets_path_is_left_alone(path):
     path.write_text("notes")
     with pytest.raises(FerryError, match="is no socket"):
         while_serving(path, dict)

@@ -1,4 +1,4 @@
-"""A mobile's routes in its file, `ferry route`, and the example autopilot."""
+"""Vehicle routes in a mobile's node file, `ferry route`, and the example autopilot."""
 
 import json
 import os
@@ -15,8 +15,11 @@ from ferryd.scheduler.mobility.itinerary import Itinerary, Route, Rule
 from support.netns.daemons import BIN, run, wait_for
 
 ROOT = Path(__file__).parents[3]
+"""The root of the repository."""
 MOBILE = 'name = "drone"\nkey_file = "network.key"\nrole = "mobile"\n'
+"""The top of a mobile's node file."""
 COAST = '[[route]]\nname = "coast"\nstops = ["a", "b"]\nduration = "2s"\n'
+"""One vehicle route, to which a test may append keys."""
 ROUTES = f"""{COAST}cost = 4
 [[route]]
 name = "ridge"
@@ -24,6 +27,7 @@ stops = ["c"]
 duration = "1s"
 duty = "10%"
 """
+"""Two vehicle routes: coast has a cost, and ridge has a duty (a minimum share of time)."""
 
 
 def itinerary_of(tmp_path, text):
@@ -60,7 +64,7 @@ def test_the_manuals_example_loads(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         (MOBILE.replace('"mobile"', '"gateway"') + COAST, "'route' is for a node with role"),
         (MOBILE + "[mobility]\nk = 1", "'mobility' means nothing without a"),
@@ -78,18 +82,18 @@ def test_the_manuals_example_loads(tmp_path):
         (MOBILE + COAST + '[routing]\nmode = "classic"', 'need mode = "carry"'),
     ],
 )
-def test_mistakes_are_named(tmp_path, text, said):
-    with pytest.raises(BadInputError, match=said):
+def test_mistakes_are_named(tmp_path, text, message):
+    with pytest.raises(BadInputError, match=message):
         itinerary_of(tmp_path, text)
 
 
 def test_a_node_with_no_routes_or_no_daemon_says_so(tmp_path):
     file = tmp_path / "node.toml"
-    for text, status, said in ((MOBILE, 2, "has no [[route]]"), (MOBILE + COAST, 1, "start it")):
+    for text, status, message in ((MOBILE, 2, "has no [[route]]"), (MOBILE + COAST, 1, "start it")):
         file.write_text('control = "control.sock"\n' + text)
         result = run("ferry", "route", "-c", file)
         assert (result.returncode, result.stdout) == (status, "")
-        assert said in result.stderr
+        assert message in result.stderr
 
 
 def test_reports_are_checked_answered_and_kept_through_a_kill(net):
@@ -112,19 +116,21 @@ def test_reports_are_checked_answered_and_kept_through_a_kill(net):
     drone.restart()
     after = route("--done", "coast", "--trip", "2")
     assert (after["trips"], after["spent"], after["route"]) == (2, 4, before["route"])
-    owed = [advice["routes"][1]["deficit_seconds"] for advice in (before, after)]
-    assert owed == pytest.approx([-3600 + 0.1 * 3 * 3600] * 2, abs=30)
-    said = drone.ferry("route", "--start", "coast").stdout
-    assert said.startswith("Next: coast (a, b; 2.0 h), as the vehicle has set out on it.")
-    assert re.search(r"^ridge +0 +0 +0 +0 +10.0% +4\d.\d min ahead", said, re.MULTILINE)
+    deficits = [advice["routes"][1]["deficit_seconds"] for advice in (before, after)]
+    assert deficits == pytest.approx([-3600 + 0.1 * 3 * 3600] * 2, abs=30)
+    message = drone.ferry("route", "--start", "coast").stdout
+    assert message.startswith("Next: coast (a, b; 2.0 h), as the vehicle has set out on it.")
+    assert re.search(r"^ridge +0 +0 +0 +0 +10.0% +4\d.\d min ahead", message, re.MULTILINE)
     assert "Route: coast" in drone.ferry("status").stdout
     assert "trip on ridge done after" in drone.log
 
 
-FLY = """route=$1; shift
+FLY_SCRIPT = """route=$1; shift
 if [ "$route" = coast ] && mkdir "$0.storm"; then exit 1; fi
 for stop; do ip link set "to-$stop" up; sleep 0.6; ip link set "to-$stop" down; done
 """
+"""The shell script that the autopilot runs for each trip. It brings up the link to each stop in
+turn. The first trip on coast fails, as if in a storm."""
 
 
 def test_the_example_autopilot_gets_files_delivered_through_a_storm_and_a_restart(net):
@@ -136,7 +142,7 @@ def test_the_example_autopilot_gets_files_delivered_through_a_storm_and_a_restar
     net.start(connected=False)
     file = net.file("survey", 500_000)
     a.send(c, file)
-    (net.folder / "fly").write_text(FLY)
+    (net.folder / "fly").write_text(FLY_SCRIPT)
     path = f"PATH={BIN}:{os.environ['PATH']}:/usr/sbin:/sbin"
     autopilot = [sys.executable, ROOT / "examples/autopilot.py", "-c", drone.file]
     drone.spawn("env", path, *autopilot, "sh", net.folder / "fly")

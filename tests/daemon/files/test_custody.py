@@ -1,4 +1,4 @@
-"""Files through real daemons that are killed, wiped and short of room."""
+"""File transfers through real daemons that are killed, wiped or short of disk space."""
 
 import json
 import subprocess
@@ -12,35 +12,37 @@ from support.netns.ferried_files import Voyage, disk_bytes
 from support.netns.mounts import mount_for
 
 MB = 1_000_000
+"""Bytes in a megabyte."""
 
 
 def test_a_file_crosses_once_while_every_daemon_is_killed_again_and_again(net):
-    voyage = Voyage(net, mbit=10)
-    voyage.send(net.file("season", 3 * MB))
-    assert voyage.kill_each(2, seed=1) >= 5
-    voyage.finish()
-    voyage.wait_until_tidy()
+    ferry_net = Voyage(net, mbit=10)
+    ferry_net.send(net.file("season", 3 * MB))
+    assert ferry_net.kill_each(2, seed=1) >= 5
+    ferry_net.finish()
+    ferry_net.wait_until_tidy()
 
 
-def test_a_file_crosses_though_the_mobile_is_wiped_with_its_load(net):
-    voyage = Voyage(net, quota="2MB")
-    voyage.send(net.file("season", 5 * MB))
-    aboard = voyage.wipe_the_loaded_bus()
-    voyage.finish()
-    assert voyage.west.transfers()[0]["bytes_resent"] <= aboard + 100_000
-    assert disk_bytes(voyage.bus.state) < 3 * MB
+def test_a_file_crosses_though_the_mobile_is_wiped_with_its_cargo(net):
+    ferry_net = Voyage(net, quota="2MB")
+    ferry_net.send(net.file("season", 5 * MB))
+    aboard = ferry_net.wipe_the_loaded_bus()
+    ferry_net.finish()
+    assert ferry_net.west.transfers()[0]["bytes_resent"] <= aboard + 100_000
+    assert disk_bytes(ferry_net.bus.state) < 3 * MB
 
 
 def test_more_small_files_than_a_page_lists_all_arrive(net):
-    voyage, count = Voyage(net), PAGE_ROWS + 50
+    ferry_net, count = Voyage(net), PAGE_ROWS + 50
     for number in range(count):
         folder = net.file(f"logs/{number}.csv", 2 * number).parent
-    voyage.send(folder)
-    voyage.finish()
-    assert len(voyage.west.transfers()) == count
+    ferry_net.send(folder)
+    ferry_net.finish()
+    assert len(ferry_net.west.transfers()) == count
 
 
 def fill(folder):
+    """Fill the file system that holds `folder` to its last byte."""
     command = ["dd", "if=/dev/zero", f"of={folder / 'filler'}", "bs=4096"]
     assert "No space left" in subprocess.run(command, capture_output=True, text=True).stderr
 
@@ -67,7 +69,7 @@ def test_a_relay_whose_disk_is_filled_to_the_last_byte_unloads_relays_and_recove
     wait_for(lambda: "all is well again" in relay.log)
 
 
-def test_a_receiver_whose_disk_is_full_gets_its_file_when_there_is_room(net):
+def test_a_receiver_whose_disk_is_full_gets_its_file_when_space_is_freed(net):
     a, b = net.line("ab")
     disk = mount_for(b, ".", "size=8m")
     net.start()
@@ -127,7 +129,7 @@ def test_a_damaged_store_is_reported_in_the_log_and_its_files_are_still_sent(net
     assert list(b.inbox()) == ["a/season"]
 
 
-def test_a_client_that_breaks_off_or_talks_nonsense_leaves_nothing_behind(net):
+def test_a_client_that_disconnects_or_sends_garbage_leaves_nothing_behind(net):
     box = net.box("a")
     net.start()
     request = {"command": "send", "to": "b", "files": 1, "bytes": 1, "largest": 1}

@@ -1,4 +1,4 @@
-"""Real daemons on disks with limits and mounts, and with things in the store that do not belong."""
+"""Real daemons on file systems with limits or extra mounts, and with stray files in the store."""
 
 import grp
 import os
@@ -12,9 +12,11 @@ from support.netns.daemons import contents, wait_for
 from support.netns.mounts import mount_for
 
 MB = 1_000_000
+"""Bytes in a megabyte."""
 
 
 def reason(box):
+    """Return the first reason that a node gives for a transfer that is held up, or ""."""
     return next((each["reason"] for each in box.transfers() if each["reason"]), "")
 
 
@@ -41,7 +43,7 @@ def test_a_receiver_with_free_bytes_that_cannot_take_a_file_says_why_and_is_not_
     wait_for(lambda: lack in reason(west))
     assert lack in west.problems()["files_held"]
     assert lack in east.problems()["files_refused"]
-    time.sleep(3)  # for several queries
+    time.sleep(3)  # long enough for several queries about lost chunks
     assert sent_bytes(west) < 3.1 * MB
     assert east.log.count("cannot be stored here") == 1
 
@@ -107,7 +109,7 @@ def test_a_send_that_a_full_disk_refuses_makes_an_idle_node_report_it(net):
     wait_for(lambda: "the disk is full" in west.problems().get("store_trouble", ""))
 
 
-def test_a_file_that_is_given_back_reaches_a_mount_too(net):
+def test_a_cancelled_file_is_returned_to_a_folder_that_is_a_mount(net):
     west = net.box("west")
     disk = mount_for(west, "returned")
     net.start()
@@ -118,7 +120,7 @@ def test_a_file_that_is_given_back_reaches_a_mount_too(net):
     assert not contents(west.state / "store/outgoing")
 
 
-def test_a_disk_that_does_not_tell_its_size_is_not_taken_for_full(net):
+def test_a_disk_that_does_not_report_its_size_is_not_taken_for_full(net):
     west, east = net.line(["west", "east"])
     disk = mount_for(east, ".", kind="ramfs")
     net.start()
@@ -128,7 +130,7 @@ def test_a_disk_that_does_not_tell_its_size_is_not_taken_for_full(net):
 
 
 @pytest.mark.parametrize("is_service", [False, True], ids=["alone", "with a group"])
-def test_a_file_is_no_more_open_than_it_was_but_to_the_group_of_the_service(net, is_service):
+def test_a_received_file_gains_no_permissions_except_for_the_services_group(net, is_service):
     west, east = net.line(["west", "east"])
     if is_service:
         east.settings["control_group"] = grp.getgrgid(os.getegid()).gr_name
@@ -143,7 +145,7 @@ def test_a_file_is_no_more_open_than_it_was_but_to_the_group_of_the_service(net,
     assert found == ([0o660, 0o440, 0o660, 0o660] if is_service else [0o600, 0o400, 0o644, 0o644])
 
 
-def test_strange_things_in_the_store_stop_nothing_and_are_named(net):
+def test_stray_files_in_the_store_stop_nothing_and_are_reported(net):
     west, east = net.line(["west", "east"])
     for box in (west, east):
         for folder in (box.state / "store/outgoing", box.state / "store/incoming"):
@@ -154,7 +156,7 @@ def test_strange_things_in_the_store_stop_nothing_and_are_named(net):
     net.start()
     west.send(east, net.file("data", 100_000))
     wait_for(west.has_receipts)
-    aside = [each["text"] for each in west.status()["problems"]]
-    assert any(text.startswith("returned/") and "lost its record" in text for text in aside)
-    assert any(".draft stays" in text for text in aside)
+    problems = [each["text"] for each in west.status()["problems"]]
+    assert any(text.startswith("returned/") and "lost its record" in text for text in problems)
+    assert any(".draft stays" in text for text in problems)
     assert (west.state / "returned" / ("cd" * 12)).read_text() == "left by somebody"

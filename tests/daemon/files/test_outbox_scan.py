@@ -1,4 +1,4 @@
-"""The outbox on file systems and processors that the tests of real daemons do not have."""
+"""The outbox on mocked FAT, network mounts and 32-bit systems, without a real daemon."""
 
 import errno
 import fcntl
@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from ferryd.daemon.config import node_file
-from ferryd.daemon.files import outbox as dropfolder
+from ferryd.daemon.files import outbox as outbox_module
 from ferryd.daemon.files import outbox_scan, unfinished
 from ferryd.daemon.files.intake import Intake
 from ferryd.daemon.files.outbox import OutboxFolder
@@ -28,7 +28,7 @@ def outbox(tmp_path):
     scanner = outbox_scan.Scanner(tmp_path, "west", problems.__setitem__)
 
     def finished(now):
-        return [place[-1] for _, places in scanner.scan(now) for place in places]
+        return [path[-1] for _, paths in scanner.scan(now) for path in paths]
 
     return SimpleNamespace(folder=folder, problems=problems, finished=finished)
 
@@ -47,7 +47,7 @@ def test_a_file_whose_date_cannot_be_read_hides_no_other(outbox, monkeypatch):
 
 
 def test_more_stuck_files_than_are_watched_hide_no_other_for_good(outbox, monkeypatch):
-    monkeypatch.setattr(outbox_scan, "MAX_WATCHED", 2)
+    monkeypatch.setattr(outbox_scan, "MAX_WATCHED_FILES", 2)
     for name in "abcde":
         (outbox.folder / name).touch()
     assert {name for now in range(70) for name in outbox.finished(now)} == set("abcde")
@@ -70,14 +70,15 @@ def test_on_a_network_mount_a_refused_lease_is_no_writer_but_a_local_one_is(outb
 
 @pytest.fixture
 def take(tmp_path, monkeypatch):
-    """Runs a daemon's outbox until it has removed a file. Returns how many it has accepted."""
-    monkeypatch.setattr(unfinished, "REST_SECONDS", 0)
+    """A function that runs an outbox until it has removed a file with the given content, and
+    returns how many files the store has accepted so far."""
+    monkeypatch.setattr(unfinished, "STABLE_SECONDS", 0)
     node = node_file.parse(tmp_path / "a.toml", 'name = "west"\nkey_file = "k"\nstate_dir = "."')
     (path := tmp_path / "outbox/east/log").parent.mkdir(parents=True)
-    keeper = StoreThread(node)
+    store_thread = StoreThread(node)
 
     def take(content, after_start=lambda: None):
-        with closing(OutboxFolder(node, Intake(node.settings, keeper, lambda: None))):
+        with closing(OutboxFolder(node, Intake(node.settings, store_thread, lambda: None))):
             after_start()
             (draft := tmp_path / "draft").write_text(content)
             os.utime(draft, (0, 0))
@@ -86,14 +87,14 @@ def take(tmp_path, monkeypatch):
         for thread in threading.enumerate():
             if thread.name == outbox_scan.FOLDER:
                 thread.join()
-        return len(keeper.call(Store.transfers)["transfers"])
+        return len(store_thread.call(Store.transfers)["transfers"])
 
     yield take
-    keeper.close()
+    store_thread.close()
 
 
-def test_on_fat_a_file_that_was_taken_before_a_crash_is_known_by_its_bytes(take, monkeypatch):
-    """Name, size and time are the same each time."""
+def test_on_fat_a_file_that_was_accepted_before_a_crash_is_known_by_its_digest(take, monkeypatch):
+    """Every file here has the same name, size and modification time."""
     monkeypatch.setattr(mounts, "renames_atomically", lambda _: False)
     assert [take("monday"), take("monday")] == [1, 2]  # put there again on purpose
     monkeypatch.setattr(Store, "forget_fingerprint", lambda *_: None)  # as if it crashed first
@@ -105,7 +106,7 @@ def test_a_scan_that_has_waited_for_a_server_is_followed_by_no_long_pause(take, 
 
     def slow_scan(scanner, now):
         found = scan(scanner, now)
-        monkeypatch.setattr(dropfolder, "time", after_an_hour)
+        monkeypatch.setattr(outbox_module, "time", after_an_hour)
         has_waited.set()
         return found
 
@@ -114,7 +115,7 @@ def test_a_scan_that_has_waited_for_a_server_is_followed_by_no_long_pause(take, 
     assert take("data", after_start=has_waited.wait) == 1
 
 
-def test_a_folder_with_a_temporary_name_is_no_recipient_and_lost_and_found_no_mistake(outbox):
+def test_lost_and_found_and_a_folder_with_a_temporary_name_are_skipped_silently(outbox):
     (outbox.folder.with_name("lost+found")).mkdir()
     (outbox.folder / "a").touch()
     outbox.folder.rename(outbox.folder.with_name("east.tmp"))
