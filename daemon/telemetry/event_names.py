@@ -1,7 +1,7 @@
-"""What each event is called in JSON, and the keys of its `data`. docs/operating.md lists them.
+"""The JSON name of each event, and the keys of its `data`. docs/operating.md lists them.
 
-These strings are public, and the names of the classes and their fields are not. So they are spelt
-out here: renaming a class changes no output, and renaming a field fails mypy.
+These strings are public, while the names of the event classes and their fields are not. Spelling
+the strings out here means that renaming a class changes no output, and renaming a field fails mypy.
 """
 
 from collections.abc import Callable
@@ -13,19 +13,22 @@ from ferryd.protocol.common.events import Event
 E = TypeVar("E", bound=Event)
 
 Data: TypeAlias = dict[str, str | float | tuple[str, ...] | None]
-"""An IntEnum would pass for a number here, so give each enum's member as `str(member)`."""
+"""An event's `data`. Write an enum as `str(member)`; mypy would accept an IntEnum as a number."""
 
 
 class _Row(NamedTuple):
+    """An event's JSON name, and the function that builds its `data`."""
+
     name: str
     data: Callable[[Any], Data]
 
 
 _ROWS: dict[type, _Row] = {}
+"""The row of each event class, filled in by the calls to `_row` below."""
 
 
 def event_name(event: Event) -> str:
-    """Its `event` in the log, and its `kind` among the problems of the status."""
+    """Return an event's JSON name: `event` in the log, and `kind` in the status's problems."""
     return _ROWS[type(event)].name
 
 
@@ -34,7 +37,7 @@ def event_data(event: Event) -> Data:
 
 
 def _row(kind: type[E], name: str, data: Callable[[E], Data]) -> None:
-    """A call for each row, unlike a dict's entry, lets mypy check `data` against `kind`."""
+    """Register an event class. Unlike a dict entry, a call lets mypy check `data` by `kind`."""
     _ROWS[kind] = _Row(name, data)
 
 
@@ -98,7 +101,7 @@ _row(
 _row(events.CallsUnanswered, "calls_unanswered", lambda e: {"peer": e.peer, "path": e.path})
 _row(events.CallRefused, "call_refused", lambda e: {"caller": e.caller, "why": str(e.why)})
 
-# The directory
+# The directory (link-state database)
 _row(events.NameUsedTwice, "name_used_twice", lambda e: {"name": e.name})
 _row(events.VersionsSpent, "versions_spent", lambda e: {"name": e.name})
 _row(

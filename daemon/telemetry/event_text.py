@@ -1,4 +1,4 @@
-"""Events in words, each with its cure. The log and `ferry status` say the same."""
+"""The log level and message of each event. The log and `ferry status` share these messages."""
 
 import logging
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ IF_SILENT = (
     "if a node is in range, check that both have the same 'port', that no firewall blocks it, and "
     "that IPv6 is on at both ends (or else that they share an IPv4 subnet)"
 )
+"""The advice given when no beacon (neighbour-discovery hello) is heard on an interface."""
 
 
 def log_event(event: Event) -> None:
@@ -25,17 +26,18 @@ def log_event(event: Event) -> None:
 
 
 def log_handshakes(datagrams: Iterable[Datagram]) -> None:
+    """Log each outgoing unicast handshake datagram, at debug level."""
     for each in datagrams:
         if each.to and (kind := DatagramKind(each.data[0])) not in (
             DatagramKind.SESSION,
             DatagramKind.PATH,
         ):
-            by = f" on {each.interface}" if each.interface else ""
-            log.debug("sent %s to %s%s", kind.name.lower(), each.to.endpoint(), by)
+            on_interface = f" on {each.interface}" if each.interface else ""
+            log.debug("sent %s to %s%s", kind.name.lower(), each.to.endpoint(), on_interface)
 
 
 def describe(event: Event) -> tuple[int, str]:
-    """Its level and its line."""
+    """Return an event's log level and its message, which includes any remedy."""
     match event:
         case events.LinkBegan(peer, interface, is_contact=True):
             return logging.INFO, f"contact with {peer} begun on {interface}"
@@ -43,11 +45,13 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.INFO, f"neighbour {peer} found on {interface}"
         case events.LinkEnded(peer, interface, is_contact, why, seconds, moved):
             what = f"contact with {peer} ended" if is_contact else f"neighbour {peer} lost"
-            sent = _load(moved.sent_packets, moved.sent_bytes, moved.sent_file_bytes)
-            got = _load(moved.received_packets, moved.received_bytes, moved.received_file_bytes)
+            sent = _traffic_text(moved.sent_packets, moved.sent_bytes, moved.sent_file_bytes)
+            received = _traffic_text(
+                moved.received_packets, moved.received_bytes, moved.received_file_bytes
+            )
             return logging.INFO, (
                 f"{what} on {interface} after {format_duration(seconds)} ({why}): "
-                f"sent {sent}, received {got}"
+                f"sent {sent}, received {received}"
             )
         case events.FileReceived(sender, path, size):
             return logging.INFO, f"received {path} ({format_size(size)}) from {sender}"
@@ -152,6 +156,6 @@ def describe(event: Event) -> tuple[int, str]:
             assert_never(event)
 
 
-def _load(packets: int, size: int, file_bytes: int) -> str:
+def _traffic_text(packets: int, size: int, file_bytes: int) -> str:
     files = f" and {format_size(file_bytes)} of files" if file_bytes else ""
     return f"{format_count(packets, 'packet')} ({format_size(size)}){files}"

@@ -1,4 +1,4 @@
-"""The log: one line for each event, and none for a packet, as text or as JSON."""
+"""The daemon's log, as text or JSON. Each event gets a line; packet drops get only summaries."""
 
 import json
 import logging
@@ -18,38 +18,42 @@ from .event_names import event_data, event_name
 log = logging.getLogger("ferryd")
 
 LINE_FORMAT = "%(asctime)s %(levelname)-7s {node}: %(message)s"
+"""The logging format of a text line outside the journal. Fill in `node` with str.format first."""
 LOG_LINE = re.compile(r"\d\S+ \S+ (?P<level>[A-Z]+) +(?P<node>\S+): (?P<text>.*)")
+"""Parses a line written in LINE_FORMAT. The lab reads its daemons' logs with it."""
 
-FIRST_SUMMARY_SECONDS = 1.0
-LAST_SUMMARY_SECONDS = 60.0
-"""Drops are summed over a period that doubles for as long as they go on. Routine ones are
-always summed over the longest."""
+MIN_SUMMARY_SECONDS = 1.0
+"""The delay from a first drop to its summary: short enough to be prompt, and long enough to put a
+burst in one line. The delay doubles for as long as drops continue."""
+MAX_SUMMARY_SECONDS = 60.0
+"""The longest delay before a summary, so that lasting drops cost a line a minute. Routine drops,
+such as duplicates, always use this delay."""
 
 
 def configure(node: str, config: LogConfig) -> None:
-    """Log to standard error. It may be called again, with other settings."""
+    """Send the log to standard error. Call this again to change the level or format."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_Json(node) if config.is_json else _Text(node))
+    handler.setFormatter(_JsonFormatter(node) if config.is_json else _TextFormatter(node))
     log.handlers, log.propagate = [handler], False
     log.setLevel(config.level)
 
 
-class _Text(logging.Formatter):
+class _TextFormatter(logging.Formatter):
     default_msec_format = "%s.%03d"
 
     def __init__(self, node: str) -> None:
-        """The journal has its own columns for the rest."""
+        """Under the journal, write only the message: the journal records time, level and unit."""
         super().__init__("%(message)s" if systemd.is_journal() else LINE_FORMAT.format(node=node))
 
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         return printable(super().formatMessage(record))
 
     def format(self, record: logging.LogRecord) -> str:
-        """Only a traceback has several lines."""
+        """Put the journal's priority prefix on every line, since a traceback has several."""
         return textwrap.indent(super().format(record), systemd.priority(record.levelname))
 
 
-class _Json(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
     def __init__(self, node: str) -> None:
         super().__init__()
         self._node = node
@@ -70,41 +74,43 @@ class _Json(logging.Formatter):
 
 
 class DropSummary:
-    """Turns the running totals of drops into an occasional line."""
+    """Logs an occasional summary of new drops, by watching the node's drop counters."""
 
-    def __init__(self, totals: Mapping[Drop, int], say: Callable[[int, str], object]) -> None:
-        self.due_at = inf
-        self._totals = totals
-        self._say = say
-        self._told: Counter[Drop] = Counter()
-        self._seen_sum = 0
+    def __init__(self, totals: Mapping[Drop, int], write_log: Callable[[int, str], object]) -> None:
+        self.due_at = inf  # when the next summary is due
+        self._totals = totals  # the node's live counters
+        self._write_log = write_log
+        self._logged: Counter[Drop] = Counter()  # the drops covered by earlier summaries
+        self._last_total = 0  # the sum of the counters when they were last examined
         self._warned_at = -inf
-        self._is_urgent = False
-        self._period = FIRST_SUMMARY_SECONDS
+        self._is_urgent = False  # the next summary includes drops that are not routine
+        self._period = MIN_SUMMARY_SECONDS
 
     def poll(self, now: float) -> None:
+        """Log the summary if it is due, or else schedule one if there are new drops."""
         if now >= self.due_at:
             self.tell(now)
-        elif not self._is_urgent and (total := sum(self._totals.values())) != self._seen_sum:
-            self._seen_sum = total
-            self._is_urgent = not self._new().keys() <= ROUTINE_DROPS
-            period = LAST_SUMMARY_SECONDS
+        elif not self._is_urgent and (total := sum(self._totals.values())) != self._last_total:
+            self._last_total = total
+            self._is_urgent = not self._unlogged().keys() <= ROUTINE_DROPS
+            period = MAX_SUMMARY_SECONDS
             if self._is_urgent:
-                goes_on = now - self._warned_at < LAST_SUMMARY_SECONDS
-                longer = min(2 * self._period, LAST_SUMMARY_SECONDS)
-                period = self._period = longer if goes_on else FIRST_SUMMARY_SECONDS
+                is_recurring = now - self._warned_at < MAX_SUMMARY_SECONDS
+                longer = min(2 * self._period, MAX_SUMMARY_SECONDS)
+                period = self._period = longer if is_recurring else MIN_SUMMARY_SECONDS
             self.due_at = min(self.due_at, now + period)
 
     def tell(self, now: float) -> None:
-        new = self._new()
-        self._told += new
-        self._seen_sum, self._is_urgent, self.due_at = self._told.total(), False, inf
-        if new:
+        """Log all drops since the last summary now, as a warning unless they are all routine."""
+        unlogged = self._unlogged()
+        self._logged += unlogged
+        self._last_total, self._is_urgent, self.due_at = self._logged.total(), False, inf
+        if unlogged:
             level = logging.INFO
-            if not new.keys() <= ROUTINE_DROPS:
+            if not unlogged.keys() <= ROUTINE_DROPS:
                 level, self._warned_at = logging.WARNING, now
-            reasons = ", ".join(f"{count:,} {reason}" for reason, count in new.most_common())
-            self._say(level, f"dropped {reasons}")
+            reasons = ", ".join(f"{count:,} {reason}" for reason, count in unlogged.most_common())
+            self._write_log(level, f"dropped {reasons}")
 
-    def _new(self) -> Counter[Drop]:
-        return Counter(self._totals) - self._told
+    def _unlogged(self) -> Counter[Drop]:
+        return Counter(self._totals) - self._logged
