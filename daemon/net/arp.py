@@ -1,7 +1,7 @@
-"""Hurries the kernel's ARP and neighbour discovery while a handshake waits for them.
+"""Speeds up the kernel's ARP and neighbour discovery retries while a handshake waits for them.
 
 A contact begins at the edge of radio range, where frames are most often lost, and the kernel asks
-for a link-layer address only once a second. Deleting its unfinished entry makes it ask again.
+for a link-layer address only once a second. Deleting its INCOMPLETE entry makes it ask again.
 """
 
 import asyncio
@@ -15,21 +15,29 @@ from ferryd.protocol.wire.codec import DatagramKind
 
 from .udp import Udp
 
-PAUSES_SECONDS = (0.05, 0.05, 0.1, 0.1, 0.2, 0.4)
-"""An answer that is merely slow still counts: it finishes the entry that took the first's place."""
+RETRY_WAITS_SECONDS = (0.05, 0.05, 0.1, 0.1, 0.2, 0.4)
+"""The wait before each retry. The waits back off, and add up to just under the kernel's own 1 s.
+
+An early retry does no harm: a slow reply to the old request also completes the new entry.
+"""
 MAX_WATCHED = 64
-"""Further neighbours are left to the kernel's own pace."""
+"""Neighbours retried at one time, which bounds the tasks and netlink requests that a flood of
+handshakes can cause. Further neighbours get only the kernel's own retries."""
 
 
-class Resolver:
+class ArpRetrier:
+    """Watches the kernel's neighbour entry for each address to which a link handshake is sent."""
+
     def __init__(self, netlink: AsyncIPRoute, udp: Udp) -> None:
         self._netlink = netlink
         self._udp = udp
-        self._latest: dict[tuple[int, str], Datagram] = {}  # by interface index and address
+        # The last handshake datagram sent to each watched (interface index, IP address).
+        self._latest: dict[tuple[int, str], Datagram] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def sent(self, datagram: Datagram) -> None:
-        if datagram.to is None or datagram.data[0] >= DatagramKind.SESSION:  # or a tunnel's
+        """Watch the destination of a link's handshake datagram. Other datagrams are ignored."""
+        if datagram.to is None or datagram.data[0] >= DatagramKind.SESSION:
             return
         neighbour = (self._udp.index_of(datagram.interface), datagram.to.host)
         if neighbour not in self._latest:
@@ -46,11 +54,12 @@ class Resolver:
 
     async def _watch(self, index: int, host: str) -> None:
         with suppress(NetlinkError, OSError):  # no such entry, no privilege, or no memory
-            for pause in PAUSES_SECONDS:
+            for pause in RETRY_WAITS_SECONDS:
                 await asyncio.sleep(pause)
                 (entry,) = await self._netlink.neigh("get", ifindex=index, dst=host)
                 if entry["state"] != NUD_INCOMPLETE:
                     break
                 await self._netlink.neigh("del", ifindex=index, dst=host)
-                self._udp.send(self._latest[index, host])  # the first went with the entry
+                # Deleting the entry also dropped the datagram that was queued on it.
+                self._udp.send(self._latest[index, host])
         del self._latest[index, host]

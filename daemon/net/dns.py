@@ -1,4 +1,4 @@
-"""The addresses of the host names that paths call on. A lookup never holds the node up."""
+"""Resolves the host names of tunnel paths in the background, so that DNS never blocks the node."""
 
 import socket
 import threading
@@ -9,22 +9,25 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_address
 from math import inf
 
 REFRESH_SECONDS = 10.0
-"""While a path is calling. One that is up asks for nothing."""
+"""The minimum interval between lookups of one name. A shorter one would load the name server; a
+longer one would be slow to follow a new address. Only a path that is connecting causes lookups."""
 
 
 class HostName:
+    """One host name and its cached addresses, less those inside the overlay's own `prefixes`."""
+
     def __init__(self, name: str, prefixes: Sequence[IPv4Interface | IPv6Interface]) -> None:
-        self.trouble = "looking up its name"
+        self.trouble = "looking up its name"  # the reason to show when there is no address
         self._name = name
         self._prefixes = prefixes
         self._addresses: deque[str] = deque()
-        self._refresh_at = -inf
+        self._refresh_at = -inf  # inf while a lookup is running
 
     def next_address(self) -> str | None:
-        """Each in turn. The last that were found serve while the name server is out of reach."""
+        """The next address, round robin. The cached ones stay in use while lookups fail."""
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = inf
-            # Not on the loop's executor, for which the daemon would wait when it stops.
+            # A daemon thread, because shutdown would wait for a lookup in the loop's executor.
             threading.Thread(target=self._look_up, daemon=True).start()
         addresses = self._addresses
         addresses.rotate(-1)

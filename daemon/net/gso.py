@@ -1,7 +1,7 @@
-"""Runs: datagrams that one system call can send or receive (UDP GSO and GRO).
+"""UDP GSO and GRO: sends or receives a batch of datagrams with one system call.
 
-They go the same way and have one size, though the last may be shorter. The kernel or the network
-card parts them before the wire.
+The datagrams of a batch have one destination and one size, though the last may be shorter. The
+kernel or the network card splits the batch before it reaches the wire.
 """
 
 import socket
@@ -15,20 +15,25 @@ from ferryd.protocol.wire.codec import PATH_KIND, SESSION_KIND
 from .sockets import Ancillary
 
 # From linux/udp.h.
-_UDP_SEGMENT = 103
-_UDP_GRO = 104
-_SENT_SIZE, _RECEIVED_SIZE = struct.Struct("H"), struct.Struct("i")
-SIZE_BYTES = socket.CMSG_SPACE(_RECEIVED_SIZE.size)
+_UDP_SEGMENT = 103  # GSO: gives the segment size of a batch to send
+_UDP_GRO = 104  # GRO: enables receiving batches, and gives their segment size
+_GSO_SIZE = struct.Struct("H")  # the data of a UDP_SEGMENT control message
+_GRO_SIZE = struct.Struct("i")  # the data of a UDP_GRO control message
+GRO_CMSG_BYTES = socket.CMSG_SPACE(_GRO_SIZE.size)
+"""The ancillary buffer space that a UDP_GRO control message needs."""
 
 MAX_DATAGRAMS = 64
+"""Datagrams in one batch: the lowest UDP_MAX_SEGMENTS of any kernel that has GSO."""
 MAX_BYTES = 65000
+"""Bytes in one batch. The kernel treats a batch as one UDP datagram, so with headers it must fit in
+64 KiB."""
 MIN_DATAGRAMS = 8
-"""Fewer go one by one. They come from a slow link, where the processor has time to spare, and where
-it would hurt that a firewall or a virtual wire passes or drops a run as a whole."""
+"""A batch of fewer datagrams is sent one by one. Small batches come from slow links, where the CPU
+has time to spare, and where it hurts that a firewall or a veth passes or drops a batch whole."""
 
 
-def can_send_runs(udp: socket.socket) -> bool:
-    """A kernel before 4.18 would ignore the size, and send one long datagram."""
+def has_gso(udp: socket.socket) -> bool:
+    """Does the kernel have UDP GSO? Before 4.18 it would send a batch as one long datagram."""
     try:
         udp.getsockopt(socket.SOL_UDP, _UDP_SEGMENT)
     except OSError:
@@ -36,19 +41,19 @@ def can_send_runs(udp: socket.socket) -> bool:
     return True
 
 
-def ask_for_runs(udp: socket.socket) -> None:
+def enable_gro(udp: socket.socket) -> None:
     with suppress(OSError):  # before Linux 5.0
         udp.setsockopt(socket.SOL_UDP, _UDP_GRO, 1)
 
 
 def runs(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
-    """All of them, in order. Only those of sessions share a run."""
+    """Split `datagrams` into batches, in order. Only datagrams of one session share a batch."""
     start, count = 0, len(datagrams)
     while start < count:
         first, end = datagrams[start], start + 1
         to, priority, size = first.to, first.priority, len(first.data)
         if first.data[0] in (SESSION_KIND, PATH_KIND):
-            session = first.data[:5]  # its kind and index
+            session = first.data[:5]  # the datagram kind and the session index
             limit = min(count, start + min(MAX_DATAGRAMS, MAX_BYTES // size))
             while end < limit:
                 each = datagrams[end]
@@ -64,14 +69,15 @@ def runs(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
         start = end
 
 
-def parted_every(size: int) -> Ancillary:
-    return socket.SOL_UDP, _UDP_SEGMENT, _SENT_SIZE.pack(size)
+def segment_cmsg(size: int) -> Ancillary:
+    """The control message that makes the kernel split a batch into datagrams of `size` bytes."""
+    return socket.SOL_UDP, _UDP_SEGMENT, _GSO_SIZE.pack(size)
 
 
-def parted(data: bytes, ancillary: list[Ancillary]) -> tuple[list[bytes], bytes]:
-    """The datagrams of what was received, and the place at which they came."""
+def split_received(data: bytes, ancillary: list[Ancillary]) -> tuple[list[bytes], bytes]:
+    """Split the result of one recvmsg() into datagrams. Returns them and their pktinfo."""
     if len(ancillary) == 1:
         return [data], ancillary[0][2]
-    run, place = ancillary if ancillary[0][0] == socket.SOL_UDP else reversed(ancillary)
-    (size,) = _RECEIVED_SIZE.unpack(run[2])
-    return [data[start : start + size] for start in range(0, len(data), size)], place[2]
+    gro, pktinfo = ancillary if ancillary[0][0] == socket.SOL_UDP else reversed(ancillary)
+    (size,) = _GRO_SIZE.unpack(gro[2])
+    return [data[start : start + size] for start in range(0, len(data), size)], pktinfo[2]

@@ -20,64 +20,77 @@ from ferryd.protocol.wire.codec import MIN_LINK_MTU
 from .link_local import LinkLocalAddresses, is_ready_link_local
 from .netlink import HostAddress, Reconciler
 
-_GROUPS = (
+_NETLINK_GROUPS = (
     rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV6_IFADDR
     | rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE | rtnl.RTMGRP_IPV4_RULE
     | 1 << 18  # RTNLGRP_IPV6_RULE, for which the kernel has no mask
 )  # fmt: skip
-_MESSAGE_TYPE = struct.Struct("=4xH")
-_OF_ROUTING = (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE, rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE)
-_EVENTS_AT_ONCE = 1024
-_MASTERS = ("bridge", "bond", "team")
-"""These take over all that their ports receive, so IP works on the master alone."""
-_FOREIGN_MASTERS = ("openvswitch", "vrf")
-"""These keep it from us too, but have no one interface that we could use instead."""
+"""The netlink multicast groups to join: links, addresses, routes and policy rules."""
+_MESSAGE_TYPE = struct.Struct("=4xH")  # nlmsghdr, as far as nlmsg_type
+_ROUTING_MESSAGES = (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE, rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE)
+"""The netlink messages about routes and rules, which cannot change an interface's state."""
+_MAX_EVENTS_PER_WAKEUP = 1024
+"""Netlink events read per wake-up: enough to merge a burst into one refresh, but bounded so that a
+storm of events cannot hold up forwarding."""
+_USABLE_MASTERS = ("bridge", "bond", "team")
+"""Kinds of master device that take all that their ports receive. ferryd uses the master in place of
+the port, because IP works only there."""
+_UNUSABLE_MASTERS = ("openvswitch", "vrf")
+"""Kinds of master device that also take their ports' traffic, but offer no single interface that
+ferryd could use instead."""
 
 
 class State(StrEnum):
+    """Whether a configured interface can be used, and if not, why. The status shows the values."""
+
     ABSENT = "absent"
     DOWN = "down"
     NO_CARRIER = "no carrier"
     NO_ADDRESS = "no address"
     SMALL_MTU = "MTU too small"
     UP = "up"
-    SHARED = "shared"  # another of our links is on the same bridge, and serves both
-    UNUSED = "unused"  # since a reload
+    SHARED = "shared"  # an earlier [[link]] has the same master, and serves both
+    UNUSED = "unused"  # a reload removed its [[link]]
 
 
 @dataclass(frozen=True, slots=True)
 class Interface:
+    """A snapshot of the interface of one [[link]]."""
+
     name: str
     state: State = State.ABSENT
-    index: int = 0  # its master's, if it has one
+    index: int = 0  # the ifindex; that of the master, if it has one
     mtu: int = 0
-    ipv4: tuple[HostAddress, ...] = ()  # one in each of its subnets
-    has_ipv6: bool = False  # a link-local address that is ready for use
-    master: str | None = None  # the bridge or bond that it is a port of, and that we use for it
-    foreign_master: str | None = None  # the kind of any that we cannot use
+    ipv4: tuple[HostAddress, ...] = ()  # one address for each of its IPv4 subnets
+    has_ipv6: bool = False  # it has a link-local IPv6 address that is ready for use
+    master: str | None = None  # the bridge, bond or team that is used in place of this port
+    unusable_master: str | None = None  # the kind of its master, if ferryd cannot use that kind
 
 
-class Watcher:
+class InterfaceWatcher:
+    """Keeps a snapshot of each configured interface, and reports each change."""
+
     def __init__(
         self,
         config: Config,
         netlink: AsyncIPRoute,
-        changed: Callable[[Interface | None, Interface], None],
-        stirred: Callable[[], None],
+        on_change: Callable[[Interface | None, Interface], None],
+        on_any_event: Callable[[], None],
         neighbours_on: Callable[[str], list[str]],
     ) -> None:
-        """`stirred` is called after any event: of whichever interface, or of a route or rule."""
+        """`on_change(old, new)` is called when a configured interface changes. `on_any_event` is
+        called after any netlink event: for any interface, address, route or rule."""
         self.interfaces: dict[str, Interface] = {}
-        self.reconciler = Reconciler("follow the interfaces", self._look_at_all)
-        self.lender = LinkLocalAddresses(config.settings.name, netlink, neighbours_on)
+        self.reconciler = Reconciler("follow the interfaces", self._refresh_all)
+        self.link_local = LinkLocalAddresses(config.settings.name, netlink, neighbours_on)
         self._links = config.links
-        self._stirred = stirred
+        self._on_any_event = on_any_event
         self._netlink = netlink
-        self._changed = changed
+        self._on_change = on_change
 
     async def run(self) -> None:
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as events:
-            events.bind((0, _GROUPS))
+            events.bind((0, _NETLINK_GROUPS))
             events.setblocking(False)
             loop = asyncio.get_running_loop()
             loop.add_reader(events, self._drain, events)
@@ -86,32 +99,34 @@ class Watcher:
             finally:
                 loop.remove_reader(events)
 
-    def follow(self, links: tuple[LinkConfig, ...]) -> None:
-        """These from now on."""
+    def set_links(self, links: tuple[LinkConfig, ...]) -> None:
+        """Replace the set of links whose interfaces are watched."""
         self._links = links
-        self.reconciler.cue()
+        self.reconciler.trigger()
 
     def _drain(self, events: socket.socket) -> None:
-        self._stirred()
+        self._on_any_event()
         try:
-            for _ in range(_EVENTS_AT_ONCE):
-                if _MESSAGE_TYPE.unpack(events.recv(_MESSAGE_TYPE.size))[0] not in _OF_ROUTING:
-                    self.reconciler.cue()
+            for _ in range(_MAX_EVENTS_PER_WAKEUP):
+                (message_type,) = _MESSAGE_TYPE.unpack(events.recv(_MESSAGE_TYPE.size))
+                if message_type not in _ROUTING_MESSAGES:
+                    self.reconciler.trigger()
         except BlockingIOError:
             pass
-        except (OSError, struct.error):  # overrun
-            self.reconciler.cue()
+        except (OSError, struct.error):  # the socket overran, so events were lost
+            self.reconciler.trigger()
 
-    async def _look_at_all(self) -> None:
-        """One that cannot be read keeps its last state, and holds up no other."""
+    async def _refresh_all(self) -> None:
+        """Read every interface. One that cannot be read keeps its last state, and the error is
+        raised only after the others have been read."""
         links, failure = self._links, None
         for name in self.interfaces.keys() - {link.interface for link in links}:
-            self._changed(self.interfaces.pop(name), Interface(name, State.UNUSED))
-            await self.lender.take_back(name)
+            self._on_change(self.interfaces.pop(name), Interface(name, State.UNUSED))
+            await self.link_local.remove_from(name)
         served: set[int] = set()
         for link in links:
             try:
-                new = await self._look(link, served)
+                new = await self._read_interface(link, served)
             except Exception as error:
                 if not (isinstance(error, NetlinkError) and error.code == errno.ENODEV):
                     failure = error
@@ -121,27 +136,29 @@ class Watcher:
                 served.add(new.index)
             if new != (old := self.interfaces.get(new.name)):
                 self.interfaces[new.name] = new
-                self._changed(old, new)
+                self._on_change(old, new)
         if failure:
             raise failure
 
-    async def _look(self, config: LinkConfig, served: set[int]) -> Interface:
+    async def _read_interface(self, config: LinkConfig, served: set[int]) -> Interface:
+        """Read one interface, and add a link-local address if it needs one. `served` holds the
+        indexes that earlier links already use."""
         (link,) = await self._netlink.link("get", ifname=config.interface)
-        chain = [link]
-        while _master_kind(chain[-1]) in _MASTERS:
+        chain = [link]  # the interface, its master, that master's master...
+        while _master_kind(chain[-1]) in _USABLE_MASTERS:
             chain += await self._netlink.link("get", index=chain[-1].get("IFLA_MASTER"))
         top, kind = chain[-1], _master_kind(chain[-1])
         found = Interface(
             config.interface,
             index=top["index"],
             master=str(top.get("IFLA_IFNAME")) if top is not link else None,
-            foreign_master=kind if kind in _FOREIGN_MASTERS else None,
+            unusable_master=kind if kind in _UNUSABLE_MASTERS else None,
         )
         mtu = min(config.mtu or 65535, *(each.get("IFLA_MTU") for each in chain))
         if not link["flags"] & IFF_UP:
-            found = replace(found, master=None)  # or the master would get the blame
+            found = replace(found, master=None)  # so that the log blames the port, not its master
         if not all(each["flags"] & IFF_UP for each in chain):
-            self.lender.went_down(config.interface)
+            self.link_local.went_down(config.interface)
             return replace(found, state=State.DOWN)
         if not all(each["flags"] & IFF_LOWER_UP for each in chain):
             return replace(found, state=State.NO_CARRIER)
@@ -149,7 +166,7 @@ class Watcher:
             return replace(found, state=State.SMALL_MTU, mtu=mtu)
         if found.index in served:
             return replace(found, state=State.SHARED)
-        addresses = await self.lender.addresses(config.interface, top)
+        addresses = await self.link_local.ensure_address(config.interface, top)
         ipv4 = tuple({a.network: a for a in reversed(addresses) if a.ip.version == 4}.values())
         has_ipv6 = any(map(is_ready_link_local, addresses))
         state = State.UP if ipv4 or has_ipv6 else State.NO_ADDRESS

@@ -1,7 +1,8 @@
-"""Lends a link's interface an address that works at once, for as long as it needs one.
+"""Adds a link-local address that works at once to a link's interface, and removes it afterwards.
 
-The kernel's own link-local address spends a second or two in duplicate address detection, which can
-be much of a contact. Ours is the same after a crash, so they do not pile up.
+The kernel's own link-local address spends a second or two in duplicate address detection (DAD),
+which can be much of a contact. Ours is derived from a hash, so a restart after a crash finds the
+same address and does not add another.
 """
 
 import asyncio
@@ -20,117 +21,127 @@ from ferryd.daemon.telemetry.log import log
 from . import netlink as kernel
 from .netlink import HostAddress
 
-_RT_SCOPE_LINK = 253
+_RT_SCOPE_LINK = 253  # from linux/rtnetlink.h
 
 SETTLE_SECONDS = 0.2
-"""The longest that we wait for the kernel to finish adding an address."""
+"""The longest wait for the local route of a new IPv6 address. The wait holds up the other
+interfaces, so it is kept well below the second that it can save."""
 
 
-class _Loan(NamedTuple):
+class _Assignment(NamedTuple):
+    """An address that ferryd adds, and the index of the interface that gets it."""
+
     interface: int
     address: IPv4Interface | IPv6Interface
 
-    def request(self) -> dict[str, Any]:
+    def netlink_arguments(self) -> dict[str, Any]:
         ip, prefix = str(self.address.ip), self.address.network.prefixlen
         return {"index": self.interface, "address": ip, "prefixlen": prefix}
 
 
 def is_ready_link_local(address: HostAddress) -> bool:
-    """Of IPv6. Ours is ready even where the kernel still calls it tentative."""
+    """Is this a usable IPv6 link-local address? With NODAD it is, even while marked tentative."""
     is_tentative = address.flags & (IFA_F_TENTATIVE | IFA_F_NODAD) == IFA_F_TENTATIVE
     return address.ip.version == 6 and address.ip.is_link_local and not is_tentative
 
 
 class LinkLocalAddresses:
+    """The addresses that ferryd has added to the links' interfaces."""
+
     def __init__(
         self, node_name: str, netlink: AsyncIPRoute, neighbours_on: Callable[[str], list[str]]
     ) -> None:
         self._node_name = node_name
         self._netlink = netlink
         self._neighbours_on = neighbours_on
-        self._loans: dict[str, set[_Loan]] = {}  # by the name of the link
+        self._assigned: dict[str, set[_Assignment]] = {}  # by the name of the link
 
     @property
-    def lends_ipv4(self) -> bool:
-        return any(lease.address.version == 4 for each in self._loans.values() for lease in each)
+    def has_added_ipv4(self) -> bool:
+        return any(ours.address.version == 4 for each in self._assigned.values() for ours in each)
 
-    async def addresses(self, name: str, link: Any) -> list[HostAddress]:
-        """Those of a link's interface, once we have lent or taken back what is called for."""
-        ipv6, ipv4 = self._choices(name, link)
+    async def ensure_address(self, name: str, link: Any) -> list[HostAddress]:
+        """Add or remove our link-local addresses as needed. Returns the interface's addresses."""
+        ipv6, ipv4 = self._candidates(name, link)
         found = await kernel.addresses(self._netlink, link["index"])
         present = {each.ip for each in found}
-        before = self._loans.get(name, set())
-        leases = self._loans[name] = {
-            lease for lease in (ipv6, ipv4) if lease.address.ip in present
+        before = self._assigned.get(name, set())
+        assigned = self._assigned[name] = {
+            ours for ours in (ipv6, ipv4) if ours.address.ip in present
         }
-        for lease in before - {ipv6, ipv4}:  # the interface has another master or MAC address now
-            await self._remove(lease)
+        for ours in before - {ipv6, ipv4}:  # the interface's master or MAC address changed
+            await self._remove(ours)
         has_ipv4 = any(each.ip.version == 4 and each.ip != ipv4.address.ip for each in found)
         has_changed = False
-        if ipv4 in leases and has_ipv4 and not self._is_in_use(name, ipv4):
-            leases.remove(ipv4)
+        if ipv4 in assigned and has_ipv4 and not self._is_in_use(name, ipv4):
+            assigned.remove(ipv4)
             await self._remove(ipv4)
             log.info("%s has an address of its own now, so %s is taken back", name, ipv4.address)
             has_changed = True
         if not any(map(is_ready_link_local, found)):
-            for lease in [ipv6] if has_ipv4 or ipv4 in leases else [ipv6, ipv4]:
-                if await self._add(lease):
-                    leases.add(lease)
+            for ours in [ipv6] if has_ipv4 or ipv4 in assigned else [ipv6, ipv4]:
+                if await self._add(ours):
+                    assigned.add(ours)
                     has_changed = True
-                    if lease in before:
+                    if ours in before:
                         log.info(
-                            "the address %s was gone from %s, and is put back", lease.address, name
+                            "the address %s was gone from %s, and is put back", ours.address, name
                         )
                     break
         return await kernel.addresses(self._netlink, link["index"]) if has_changed else found
 
     def went_down(self, name: str) -> None:
-        """The kernel then removes IPv6 addresses by itself, which is no news."""
-        self._loans[name] = {
-            each for each in self._loans.get(name, ()) if each.address.version == 4
+        """Forget our IPv6 address. The kernel removes it from an interface that goes down, so its
+        absence is not worth logging."""
+        self._assigned[name] = {
+            each for each in self._assigned.get(name, ()) if each.address.version == 4
         }
 
-    async def take_back(self, name: str) -> None:
-        for lease in self._loans.pop(name, ()):
-            await self._remove(lease)
+    async def remove_from(self, name: str) -> None:
+        for ours in self._assigned.pop(name, ()):
+            await self._remove(ours)
 
-    async def take_back_all(self) -> None:
-        for name in list(self._loans):
-            await self.take_back(name)
+    async def remove_all(self) -> None:
+        for name in list(self._assigned):
+            await self.remove_from(name)
 
-    def _choices(self, name: str, link: Any) -> tuple[_Loan, _Loan]:
-        """The second is for a machine without IPv6. Its range is RFC 3927's."""
+    def _candidates(self, name: str, link: Any) -> tuple[_Assignment, _Assignment]:
+        """Our IPv6 address for this interface, and an RFC 3927 IPv4 one for hosts without IPv6."""
         seed = f"{self._node_name} {name} {link.get('IFLA_ADDRESS')}"
         bits = hashlib.sha256(seed.encode()).digest()
         ipv6 = IPv6Interface((IPv6Address(b"\xfe\x80" + bytes(6) + bits[:8]), 64))
         ipv4 = IPv4Interface((IPv4Address(bytes([169, 254, 1 + bits[0] % 254, bits[1]])), 16))
-        return _Loan(link["index"], ipv6), _Loan(link["index"], ipv4)
+        return _Assignment(link["index"], ipv6), _Assignment(link["index"], ipv4)
 
-    def _is_in_use(self, name: str, lease: _Loan) -> bool:
-        """The neighbour may have no other address, and get none."""
-        return any(ip_address(host) in lease.address.network for host in self._neighbours_on(name))
+    def _is_in_use(self, name: str, ours: _Assignment) -> bool:
+        """Is a neighbour in this address's subnet? That neighbour may never get another address."""
+        return any(ip_address(host) in ours.address.network for host in self._neighbours_on(name))
 
-    async def _add(self, lease: _Loan) -> bool:
-        is_ipv6 = lease.address.version == 6
+    async def _add(self, ours: _Assignment) -> bool:
+        """Add the address, and return whether the kernel accepted it."""
+        is_ipv6 = ours.address.version == 6
         options = {"flags": IFA_F_NODAD} if is_ipv6 else {"scope": _RT_SCOPE_LINK}
         try:
-            await self._netlink.addr("add", **lease.request(), **options)
-        except NetlinkError:  # no IPv6, or no privilege: wait for the kernel's
+            await self._netlink.addr("add", **ours.netlink_arguments(), **options)
+        except NetlinkError:  # no IPv6, or no privilege: wait for the kernel's own address
             return False
         if is_ipv6:
-            await self._until_it_receives(lease)
+            await self._wait_for_local_route(ours)
         return True
 
-    async def _remove(self, lease: _Loan) -> None:
-        with suppress(NetlinkError):  # it went with the interface
-            await self._netlink.addr("del", **lease.request())
+    async def _remove(self, ours: _Assignment) -> None:
+        with suppress(NetlinkError):  # the address vanished with its interface
+            await self._netlink.addr("del", **ours.netlink_arguments())
 
-    async def _until_it_receives(self, lease: _Loan) -> None:
-        """A new IPv6 address can send a moment before a kernel worker adds its local route. The
-        answer to a neighbour solicitation sent meanwhile is lost, and that costs a second."""
-        deadline, ip = time.monotonic() + SETTLE_SECONDS, str(lease.address.ip)
+    async def _wait_for_local_route(self, ours: _Assignment) -> None:
+        """Wait until a new IPv6 address can receive.
+
+        The address can send a moment before a kernel worker adds its local route. The reply to a
+        neighbour solicitation sent in that moment is lost, which costs a second.
+        """
+        deadline, ip = time.monotonic() + SETTLE_SECONDS, str(ours.address.ip)
         while time.monotonic() < deadline:
-            route = await kernel.route_to(self._netlink, ip, oif=lease.interface)
+            route = await kernel.route_to(self._netlink, ip, oif=ours.interface)
             if route and route["type"] == kernel.RTN_LOCAL:
                 return
             await asyncio.sleep(0.001)

@@ -1,7 +1,7 @@
-"""Hands packets to this host's programs no faster than they read them.
+"""Delivers packets to this host's programs no faster than they read them.
 
 A mobile unloads an hour of datagrams in a moment, and a UDP socket holds about a hundred. So
-back-pressure goes the last step too: datagrams wait here until their socket has room.
+back-pressure extends to the last step: datagrams wait here until their socket has free space.
 """
 
 from collections import deque
@@ -14,95 +14,113 @@ from ferryd.protocol.node import Node
 from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.packet import Packet
 
-from .sockdiag import SockDiag, charge
+from .sockdiag import SockDiag, buffer_cost
 from .tun import Tun
 
-FIRST_RETRY_SECONDS = 0.001
-LAST_RETRY_SECONDS = 0.1
-"""A full socket is looked at less and less often while its program reads nothing."""
-ICMP_BATCH = 32
+MIN_RETRY_SECONDS = 0.001
+"""The first wait before a full socket is checked again. It is short, so that a fast reader is not
+left idle, and doubles each time that nothing could be delivered."""
+MAX_RETRY_SECONDS = 0.1
+"""The longest wait between checks of a full socket. Less would spend CPU on a program that has
+stopped reading, and more would delay it when it resumes."""
+ICMP_BURST_PACKETS = 32
+"""ICMP packets delivered at once. sock_diag does not show ping's socket, so ICMP is paced blindly,
+in bursts well below the hundred or so packets that a socket holds."""
 ICMP_PAUSE_SECONDS = 0.005
-"""The kernel does not show ping's socket, so a burst of ICMP is spread out instead."""
+"""The pause after a burst of ICMP, in which ping can empty its socket. With ICMP_BURST_PACKETS it
+allows 6,400 packets a second."""
 
-_Socket: TypeAlias = tuple[bytes, bytes] | None  # address and port; None for all ICMP
+_SocketKey: TypeAlias = tuple[bytes, bytes] | None  # local address and port; None for all ICMP
 
 
 @dataclass(slots=True)
-class _Lane:
-    ends: ip.UdpEnds | None
-    packets: deque[tuple[Packet, int]] = field(default_factory=deque)  # with the room each needs
+class _SocketQueue:
+    """The packets that wait for one UDP socket, or all ICMP packets."""
+
+    ends: ip.UdpEnds | None  # the addresses and ports by which to find the socket; None for ICMP
+    # Each packet with its cost: bytes of socket buffer for UDP, 1 for ICMP.
+    packets: deque[tuple[Packet, int]] = field(default_factory=deque)
     retry_at: float = -inf
-    retry: float = FIRST_RETRY_SECONDS
+    retry_seconds: float = MIN_RETRY_SECONDS
 
 
 class LocalDelivery:
-    def __init__(self, node: Node, tun: Tun, sockets: SockDiag, limit_bytes: int) -> None:
+    """Writes packets to the TUN device, and queues those whose socket is full.
+
+    Above `limit_bytes` in all, packets are dropped from the tail of the longest queue.
+    """
+
+    def __init__(self, node: Node, tun: Tun, sock_diag: SockDiag, limit_bytes: int) -> None:
         self._node = node
         self._tun = tun
-        self._sockets = sockets
+        self._sock_diag = sock_diag
         self._limit_bytes = limit_bytes
-        self._lanes: dict[_Socket, _Lane] = {}  # none empty
+        self._queues: dict[_SocketKey, _SocketQueue] = {}  # `flush` removes the empty ones
         self._bytes = 0
-        self._fragmented: ip.UdpEnds | None = None  # later fragments name no ports
+        # The addresses and ports of the last fragmented datagram: only fragment 0 has the ports.
+        self._fragmented: ip.UdpEnds | None = None
 
     @property
     def waiting(self) -> int:
-        return sum(len(lane.packets) for lane in self._lanes.values())
+        return sum(len(queue.packets) for queue in self._queues.values())
 
     def add(self, packet: Packet) -> None:
-        if packet.shape:  # TCP minds its own receiver
+        """Queue a UDP or ICMP packet for `flush`, and write any other packet at once."""
+        if packet.shape:  # a train (TSO super-packet) is TCP, which has its own flow control
             self._write(packet)
             return
         ends, last, size = ip.udp_ends(packet.payload), self._fragmented, len(packet.payload)
         if ends and ends.ports:
-            needs = charge(ends.length, size)
+            cost = buffer_cost(ends.length, size)
             if ends.length > size:
                 self._fragmented = ends
         elif ends and last and (last.source, last.destination) == (ends.source, ends.destination):
-            ends, needs = last, 0  # the first fragment has waited for room for them all
+            ends, cost = last, 0  # the first fragment's cost covers the whole datagram
         elif ip.is_icmp(packet.payload):
-            needs = 1
+            cost = 1
         else:
             self._write(packet)
             return
-        socket = (ends.destination, ends.ports[2:]) if ends else None
-        lane = self._lanes.get(socket)
-        if lane is None:
-            lane = self._lanes[socket] = _Lane(ends)
-        lane.packets.append((packet, needs))
+        key = (ends.destination, ends.ports[2:]) if ends else None
+        queue = self._queues.get(key)
+        if queue is None:
+            queue = self._queues[key] = _SocketQueue(ends)
+        queue.packets.append((packet, cost))
         self._bytes += packet.size
 
     def flush(self, now: float) -> float:
-        """Write what the sockets have room for. Returns when to be called again."""
-        for socket, lane in list(self._lanes.items()):
-            if now >= lane.retry_at:
-                self._serve(now, lane)
-            if not lane.packets:
-                del self._lanes[socket]
+        """Write the packets that fit in their sockets. Returns when to call again."""
+        for key, queue in list(self._queues.items()):
+            if now >= queue.retry_at:
+                self._serve(now, queue)
+            if not queue.packets:
+                del self._queues[key]
         while self._bytes > self._limit_bytes:
-            longest = max(self._lanes.values(), key=lambda lane: len(lane.packets))
+            longest = max(self._queues.values(), key=lambda queue: len(queue.packets))
             self._bytes -= longest.packets.pop()[0].size
             self._node.dropped(Drop.RECEIVER_FULL)
-        return min((lane.retry_at for lane in self._lanes.values()), default=inf)
+        return min((queue.retry_at for queue in self._queues.values()), default=inf)
 
-    def _serve(self, now: float, lane: _Lane) -> None:
-        room: float = ICMP_BATCH
-        if lane.ends and lane.packets:
-            room = self._sockets.room(self._tun.index, lane.ends, at_least=lane.packets[0][1])
-        lane.retry = min(2 * lane.retry, LAST_RETRY_SECONDS)
-        while lane.packets:
-            packet, needs = lane.packets[0]
-            if needs <= room or not needs:
-                room -= needs
+    def _serve(self, now: float, queue: _SocketQueue) -> None:
+        budget: float = ICMP_BURST_PACKETS
+        if queue.ends and queue.packets:
+            budget = self._sock_diag.free_bytes(
+                self._tun.index, queue.ends, at_least=queue.packets[0][1]
+            )
+        queue.retry_seconds = min(2 * queue.retry_seconds, MAX_RETRY_SECONDS)
+        while queue.packets:
+            packet, cost = queue.packets[0]
+            if cost <= budget or not cost:
+                budget -= cost
                 self._write(packet)
-                lane.retry = FIRST_RETRY_SECONDS
+                queue.retry_seconds = MIN_RETRY_SECONDS
             elif now >= self._node.deliver_by(packet):
                 self._node.dropped(Drop.RECEIVER_FULL)
             else:
                 break
-            lane.packets.popleft()
+            queue.packets.popleft()
             self._bytes -= packet.size
-        lane.retry_at = now + (lane.retry if lane.ends else ICMP_PAUSE_SECONDS)
+        queue.retry_at = now + (queue.retry_seconds if queue.ends else ICMP_PAUSE_SECONDS)
 
     def _write(self, packet: Packet) -> None:
         if refused := self._tun.write(packet):

@@ -1,4 +1,4 @@
-"""Reading the kernel's addresses, and keeping what we have set up there as it should be."""
+"""Netlink queries for addresses and routes, and the loop that reconciles kernel state."""
 
 import asyncio
 import os
@@ -15,26 +15,34 @@ from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.settings import Subnet
 
 # From linux/rtnetlink.h.
-RTN_LOCAL = 2
-RTM_F_FIB_MATCH = 0x2000  # asks for the route as it stands in a table, and never an assumed one
+RTN_LOCAL = 2  # the type of a route to one of this host's own addresses
+RTM_F_FIB_MATCH = 0x2000  # return the matching table entry, never an assumed on-link route
 
 RETRY_SECONDS = 1.0
-"""After a task has failed, since no event need come to make it try again."""
+"""The wait before a failed task is retried, since no event may come to trigger it. The text of
+`Reconciler.trouble` promises "every second"."""
 TOLERATED_FAILURES = 2
-"""In a row. Any change in the kernel may interrupt a dump, so the first few are no news."""
+"""Consecutive failures of a task that are not reported. Any change in the kernel can interrupt a
+netlink dump, so one or two are normal."""
 PAUSE_FACTOR = 3
-"""A paced task rests so many times as long as it took, lest a storm of events take the core."""
+"""A rate-limited task pauses for at least this multiple of the CPU time that it took, so that a
+storm of events uses at most a quarter of a core."""
 
 
 class HostAddress(NamedTuple):
-    interface: int
+    """An IP address on one of this host's interfaces."""
+
+    interface: int  # ifindex
     ip: IPv4Address | IPv6Address
-    network: Subnet  # that it reaches directly; on a point-to-point link, its peer's
-    flags: int
+    network: Subnet  # the on-link prefix; on a point-to-point link, the peer's
+    flags: int  # IFA_F_*
 
 
 async def addresses(netlink: AsyncIPRoute, interface: int | None = None) -> list[HostAddress]:
-    """The kernel leaves out an address that is all zeros, and lists other families besides IP."""
+    """The IP addresses of one interface, or of all.
+
+    The kernel omits an address attribute that is all zeros, and also dumps families other than IP.
+    """
     found = []
     async for entry in await netlink.addr("dump"):
         is_ip = entry["family"] in (socket.AF_INET, socket.AF_INET6)
@@ -46,9 +54,11 @@ async def addresses(netlink: AsyncIPRoute, interface: int | None = None) -> list
     return found
 
 
-async def route_to(netlink: AsyncIPRoute, host: str, source: object = None, **more: int) -> Any:
-    """As `ip route get` gives it; None if there is none."""
-    request: dict[str, Any] = {"dst": host, **more} | ({"src": str(source)} if source else {})
+async def route_to(
+    netlink: AsyncIPRoute, host: str, source: object = None, **attributes: int
+) -> Any:
+    """The route to `host`, as `ip route get` gives it, or None if there is none."""
+    request: dict[str, Any] = {"dst": host, **attributes} | ({"src": str(source)} if source else {})
     request["family"] = socket.AF_INET6 if ":" in host else socket.AF_INET
     with suppress(NetlinkError):
         return (await netlink.route("get", **request))[0]
@@ -60,29 +70,30 @@ def explain(error: Exception) -> str:
 
 
 class Reconciler:
-    """Runs a task at the start, and again after each cue. No failure of it stops the daemon.
+    """Runs a task at the start, and again after each trigger. A failed task is retried.
 
-    An event is only a cue to look again, so events that are lost or merged do no harm.
+    The task reads the kernel's whole state each time, so lost or merged events do no harm.
     """
 
     def __init__(
         self, purpose: str, task: Callable[[], Awaitable[None]], pause_seconds: float = 0.0
     ) -> None:
-        """`purpose` ends the sentence "cannot ..."."""
-        self.trouble: str | None = None
-        self.has_run = asyncio.Event()
+        """`purpose` completes the message "cannot ...". `pause_seconds`, if given, is the minimum
+        pause between two runs."""
+        self.trouble: str | None = None  # the message to show while the task keeps failing
+        self.has_run = asyncio.Event()  # set after the first attempt, even a failed one
         self._purpose = purpose
         self._task = task
         self._pause_seconds = pause_seconds
-        self._cue = asyncio.Event()
-        self._failures = 0
+        self._triggered = asyncio.Event()
+        self._failures = 0  # consecutive
 
-    def cue(self) -> None:
-        self._cue.set()
+    def trigger(self) -> None:
+        self._triggered.set()
 
     async def run(self) -> None:
         while True:
-            self._cue.clear()
+            self._triggered.clear()
             began = time.process_time()
             await self._attempt()
             self.has_run.set()
@@ -91,12 +102,12 @@ class Reconciler:
                 await asyncio.sleep(max(self._pause_seconds, PAUSE_FACTOR * took))
             with suppress(TimeoutError):
                 async with asyncio.timeout(RETRY_SECONDS if self._failures else None):
-                    await self._cue.wait()
+                    await self._triggered.wait()
 
     async def _attempt(self) -> None:
         try:
             await self._task()
-        except Exception as error:  # the library raises many kinds for a message that is new to it
+        except Exception as error:  # pyroute2 raises all kinds of errors on unfamiliar messages
             self._failures += 1
             if self._failures > TOLERATED_FAILURES and not self.trouble:
                 self.trouble = f"cannot {self._purpose} ({explain(error)}); trying every second"

@@ -1,7 +1,8 @@
-"""The priority router in a real node: it stands on tunnels' paths, just before a weak link.
+"""A UDP relay with a priority queue, placed on tunnel paths just before a bottleneck link.
 
-It passes datagrams on unopened, at the link's rate, so that the queue forms here and not in a
-modem. Each caller is a flow, with a socket of its own toward the far end, as in a NAT.
+It forwards datagrams without decrypting them, shaped to the link's rate, so that the queue forms
+here and not in a modem. Each caller (a path's initiator) is a flow, with its own socket toward the
+far end, as in a NAT.
 """
 
 import asyncio
@@ -20,20 +21,27 @@ from ferryd.protocol.security.handshake import is_authentic_call
 from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DatagramKind, preamble
 from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
 
-from .sockets import PLACE_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
+from .sockets import PKTINFO_CMSG_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
 
 MAX_FLOWS = 64
+"""Flows through one relay. Each holds a socket, so the limit bounds the open descriptors."""
 IDLE_SECONDS = 60.0
-"""When the table is full, a flow that has been silent this long makes way."""
-ETHERNET_BYTES = 14
-"""The rate counts this header too, as the kernel's shaper does."""
+"""A flow whose caller has been silent this long is left out of the status, and may be evicted from
+a full table. Much less would evict paths that are only quiet; much more would keep new ones out."""
+ETHERNET_HEADER_BYTES = 14
+"""The Ethernet header, which counts toward the rate, as it does in the kernel's shaper."""
 BURST_SECONDS = 0.002
-"""Timers are no finer, so this much lateness is made up."""
-BATCH = 64
-_CALL = preamble(DatagramKind.CALL)
+"""How much timer lateness the shaper makes up for with a burst. Timers are no finer than this."""
+MAX_DATAGRAMS_PER_WAKEUP = 64
+"""Datagrams read from one socket per wake-up. Fewer would cost more wake-ups; more would let one
+socket delay the shaper's timer and the node."""
+_CALL_PREAMBLE = preamble(DatagramKind.CALL)
+"""The first bytes of a call, which is the first datagram of a tunnel path's handshake."""
 
 
-class _Parcel(NamedTuple):
+class _QueuedDatagram(NamedTuple):
+    """A queued datagram, with all that sendmsg() needs to send it."""
+
     socket: socket.socket
     to: Address
     ancillary: list[Ancillary]
@@ -42,26 +50,30 @@ class _Parcel(NamedTuple):
 
 @dataclass(slots=True)
 class _Flow:
-    listener: socket.socket
+    """One caller's entry in the relay's NAT-like table."""
+
+    listener: socket.socket  # the shared socket that faces the caller
     caller: Address
-    onward: socket.socket
-    heard_at: float
+    onward: socket.socket  # this flow's own socket, which faces the far end
+    heard_at: float  # when the caller last sent a datagram
 
 
-class _Direction:
+class _Shaper:
+    """The queue and rate limit for one direction. The queue's limit is rate times RTT."""
+
     def __init__(self, config: RelayConfig, dropped: Callable[[Drop, int], object]) -> None:
         self.sent_bytes = 0
         self._config = config
         self._dropped = dropped
         self._loop = asyncio.get_running_loop()
-        self._packets: PriorityRouter[_Parcel] = PriorityRouter()
+        self._packets: PriorityRouter[_QueuedDatagram] = PriorityRouter()
         self._busy_until = -inf
         self._timer: asyncio.TimerHandle | None = None
 
-    def push(self, caller: Address, parcel: _Parcel, tos: int) -> None:
-        size = len(parcel.data) + parcel.to.header_bytes + ETHERNET_BYTES
+    def push(self, caller: Address, datagram: _QueuedDatagram, tos: int) -> None:
+        size = len(datagram.data) + datagram.to.header_bytes + ETHERNET_HEADER_BYTES
         limit, low = self._config.bytes_per_second * self._config.rtt, is_low(tos)
-        count = self._packets.push(caller, parcel, size, limit, is_low=low)
+        count = self._packets.push(caller, datagram, size, limit, is_low=low)
         self._dropped(Drop.SPARE_REPAIR if low else Drop.RELAY_FULL, count)
         if not self._timer:
             self._serve()
@@ -86,6 +98,8 @@ class _Direction:
 
 
 class Relay:
+    """One [[relay]] of the node file."""
+
     def __init__(self, config: RelayConfig, node: Node) -> None:
         self._config = config
         self._node = node
@@ -93,10 +107,10 @@ class Relay:
         self._loop = asyncio.get_running_loop()
         self._far_family = family_of(config.to.host)
         self._flows: dict[Address, _Flow] = {}
-        self._onward, self._back = _Direction(config, dropped), _Direction(config, dropped)
-        self._listeners = bind_all(config.port, cure="give the [[relay]] another 'port'")
+        self._onward, self._back = _Shaper(config, dropped), _Shaper(config, dropped)
+        self._listeners = bind_all(config.port, advice="give the [[relay]] another 'port'")
         for family, listener in self._listeners.items():
-            family.ask_for_tos(listener)
+            family.enable_receiving_tos(listener)
             self._loop.add_reader(listener, self._read_callers, family, listener)
 
     def status(self) -> dict[str, Any]:
@@ -119,8 +133,9 @@ class Relay:
         for caller, tos, data in _read(family, listener):
             if flow := self._flows.get(caller) or self._admit(listener, caller, data):
                 flow.heard_at = self._loop.time()
-                marks = [self._far_family.with_tos(tos)]
-                self._onward.push(caller, _Parcel(flow.onward, self._config.to, marks, data), tos)
+                ancillary = [self._far_family.with_tos(tos)]
+                datagram = _QueuedDatagram(flow.onward, self._config.to, ancillary, data)
+                self._onward.push(caller, datagram, tos)
 
     def _read_far_end(self, flow: _Flow) -> None:
         caller, family = flow.caller, family_of(flow.caller.host)
@@ -128,13 +143,13 @@ class Relay:
             if sender[:2] != self._config.to[:2]:
                 self._dropped(Drop.NO_SESSION, 1)
                 continue
-            marks = [family.from_place(caller.via), family.with_tos(tos)]
-            self._back.push(caller, _Parcel(flow.listener, caller, marks, data), tos)
+            ancillary = [family.with_pktinfo(caller.via), family.with_tos(tos)]
+            self._back.push(caller, _QueuedDatagram(flow.listener, caller, ancillary, data), tos)
 
     def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
-        """Only a call under the network's key opens a flow, so this is no relay for strangers."""
+        """Open a flow if `data` is a call made with the network key, so this is no open relay."""
         if not is_authentic_call(self._node.keys, data):
-            self._dropped(Drop.WRONG_KEY if data.startswith(_CALL) else Drop.NO_SESSION, 1)
+            self._dropped(Drop.WRONG_KEY if data.startswith(_CALL_PREAMBLE) else Drop.NO_SESSION, 1)
             return None
         if len(self._flows) >= MAX_FLOWS:
             idlest = min(self._flows.values(), key=lambda flow: flow.heard_at)
@@ -147,7 +162,7 @@ class Relay:
         except (OSError, FerryError):  # out of descriptors or ports
             self._dropped(Drop.SEND_FAILED, 1)
             return None
-        self._far_family.ask_for_tos(onward)
+        self._far_family.enable_receiving_tos(onward)
         flow = self._flows[caller] = _Flow(listener, caller, onward, self._loop.time())
         self._loop.add_reader(onward, self._read_far_end, flow)
         return flow
@@ -158,11 +173,11 @@ class Relay:
 
 
 def _read(family: Family, udp: socket.socket) -> Iterator[tuple[Address, int, bytes]]:
-    """Yields sender, TOS byte and data."""
-    for _ in range(BATCH):
+    """Yields the sender, TOS byte and data of each waiting datagram."""
+    for _ in range(MAX_DATAGRAMS_PER_WAKEUP):
         try:
-            data, ancillary, _, sender = udp.recvmsg(MAX_DATAGRAM_BYTES, 2 * PLACE_BYTES)
+            data, ancillary, _, sender = udp.recvmsg(MAX_DATAGRAM_BYTES, 2 * PKTINFO_CMSG_BYTES)
         except BlockingIOError:
             return
-        place, tos = family.place_and_tos(ancillary)
-        yield Address(sender[0], sender[1], place), tos, data
+        pktinfo, tos = family.pktinfo_and_tos(ancillary)
+        yield Address(sender[0], sender[1], pktinfo), tos, data

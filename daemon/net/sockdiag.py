@@ -1,4 +1,4 @@
-"""Asks the kernel how full the UDP socket is that a packet would go to. See sock_diag(7)."""
+"""Asks the kernel how full a packet's destination UDP socket is. See sock_diag(7)."""
 
 import socket
 import struct
@@ -7,40 +7,41 @@ from math import inf
 
 from ferryd.protocol.wire.ip import UdpEnds
 
-_NETLINK_SOCK_DIAG = 4
-_SOCK_DIAG_BY_FAMILY = 20
-_NLM_F_REQUEST = 1
-_INET_DIAG_SKMEMINFO = 7
-_ALL_STATES = 0xFFFFFFFF
-_NO_COOKIE = b"\xff" * 8
+_NETLINK_SOCK_DIAG = 4  # the netlink protocol, from linux/netlink.h
+_SOCK_DIAG_BY_FAMILY = 20  # the message type, from linux/sock_diag.h
+_NLM_F_REQUEST = 1  # from linux/netlink.h; without NLM_F_DUMP it looks up a single socket
+_INET_DIAG_SKMEMINFO = 7  # the attribute with a socket's memory use, from linux/inet_diag.h
+_ALL_STATES = 0xFFFFFFFF  # idiag_states: match a socket in any state
+_NO_COOKIE = b"\xff" * 8  # INET_DIAG_NOCOOKIE: match by addresses and ports alone
 
-# nlmsghdr, then inet_diag_req_v2: family, protocol, extensions, states, ports, addresses,
-# interface, cookie. pyroute2 only dumps every socket; looking one up takes 4 microseconds.
 _REQUEST = struct.Struct("=IHH8xBBBxI4s16s16sI8s")
-_REPLY_TYPE = struct.Struct("=4xH")
-_FIRST_ATTRIBUTE = 16 + 72  # past nlmsghdr and inet_diag_msg
-_ATTRIBUTE = struct.Struct("=HH")  # length, type
-_MEMORY = struct.Struct("=II")  # in use for receiving, and its limit
+"""nlmsghdr, then inet_diag_req_v2: family, protocol, extensions, states, ports, addresses,
+interface, cookie. pyroute2 can only dump every socket, whereas one lookup takes 4 microseconds."""
+_REPLY_TYPE = struct.Struct("=4xH")  # nlmsghdr, as far as nlmsg_type
+_FIRST_ATTRIBUTE = 16 + 72  # the offset in a reply, past nlmsghdr and inet_diag_msg
+_ATTRIBUTE = struct.Struct("=HH")  # nlattr: length, type
+_MEMORY = struct.Struct("=II")  # SK_MEMINFO_RMEM_ALLOC and SK_MEMINFO_RCVBUF: bytes used, limit
 
 
-def charge(datagram_bytes: int, packet_bytes: int) -> int:
-    """The most that a datagram takes of a socket's buffer, if it comes in packets of that size."""
+def buffer_cost(datagram_bytes: int, packet_bytes: int) -> int:
+    """An upper bound on the receive buffer that a datagram uses, in bytes, if it arrives in IP
+    packets of `packet_bytes`."""
     return (datagram_bytes // packet_bytes + 1) * (2 * packet_bytes + 1024)
 
 
 class SockDiag:
     def __init__(self) -> None:
         self._netlink: socket.socket | None = None
-        with suppress(OSError):  # a kernel without it, or a sandbox
+        with suppress(OSError):  # a kernel without sock_diag, or a sandbox that forbids it
             self._netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_SOCK_DIAG)
             self._netlink.setblocking(False)  # the reply is there by the time that send() returns
 
-    def room(self, device: int, ends: UdpEnds, at_least: int) -> float:
-        """Free bytes. An empty socket takes one datagram of any size, so it has `at_least`.
+    def free_bytes(self, ifindex: int, ends: UdpEnds, at_least: int) -> float:
+        """Free bytes in the socket's receive buffer; inf if the socket cannot be found or queried.
 
-        Infinite where there is no such socket, or the kernel will not tell.
+        An empty socket accepts one datagram of any size, so its result is never below `at_least`.
         """
-        reply = self._ask(device, ends)
+        reply = self._query(ifindex, ends)
         at = _FIRST_ATTRIBUTE
         while at < len(reply):
             length, kind = _ATTRIBUTE.unpack_from(reply, at)
@@ -54,7 +55,7 @@ class SockDiag:
         if self._netlink:
             self._netlink.close()
 
-    def _ask(self, device: int, ends: UdpEnds) -> bytes:
+    def _query(self, ifindex: int, ends: UdpEnds) -> bytes:
         if self._netlink is None:
             return b""
         # In a lookup, unlike in a reply, "source" and "destination" are the packet's.
@@ -69,7 +70,7 @@ class SockDiag:
             ends.ports,
             ends.source,
             ends.destination,
-            device,
+            ifindex,
             _NO_COOKIE,
         )
         try:

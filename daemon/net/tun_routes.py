@@ -15,17 +15,20 @@ from ferryd.protocol.common.settings import Subnet
 from . import netlink as kernel
 
 OwnAddress: TypeAlias = IPv4Interface | IPv6Interface
+"""One of this node's addresses on the TUN device, with its prefix."""
 
 _PREPEND = (RTM_NEWROUTE, NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE)
-"""It fails only for the very same route, and not for another that has taken its place."""
-_IPV6_PREFIX_METRIC = 256  # IP6_RT_PRIO_ADDRCONF
-_MAIN_TABLE, _LOCAL_TABLE = 254, 255
+"""The request of `ip route prepend`. It fails with EEXIST only if the identical route exists, and
+not if another route to the same prefix has replaced ours."""
+_IPV6_PREFIX_METRIC = 256  # IP6_RT_PRIO_ADDRCONF: the metric of the kernel's own prefix routes
+_MAIN_TABLE = 254  # RT_TABLE_MAIN
+_LOCAL_TABLE = 255  # RT_TABLE_LOCAL
 
 
-async def add(netlink: AsyncIPRoute, device: int, subnet: Subnet, **more: Any) -> bool:
-    """Returns whether it was missing."""
+async def add(netlink: AsyncIPRoute, ifindex: int, subnet: Subnet, **attributes: Any) -> bool:
+    """Add a route to `subnet` through the interface. Returns whether it was missing."""
     try:
-        await netlink.route(_PREPEND, **_route(device, subnet) | more)
+        await netlink.route(_PREPEND, **_route(ifindex, subnet) | attributes)
     except NetlinkError as error:
         if error.code != errno.EEXIST:
             raise
@@ -33,40 +36,43 @@ async def add(netlink: AsyncIPRoute, device: int, subnet: Subnet, **more: Any) -
     return True
 
 
-async def remove(netlink: AsyncIPRoute, device: int, subnet: Subnet, **more: Any) -> None:
-    await netlink.route("del", **_route(device, subnet) | more)
+async def remove(netlink: AsyncIPRoute, ifindex: int, subnet: Subnet, **attributes: Any) -> None:
+    await netlink.route("del", **_route(ifindex, subnet) | attributes)
 
 
-def _route(device: int, subnet: Subnet) -> dict[str, Any]:
-    route = {"dst": str(subnet), "oif": device, "table": _MAIN_TABLE, "type": "unicast"}
+def _route(ifindex: int, subnet: Subnet) -> dict[str, Any]:
+    route = {"dst": str(subnet), "oif": ifindex, "table": _MAIN_TABLE, "type": "unicast"}
     return route | {"proto": "static"} | ({"scope": "link"} if subnet.version == 4 else {})
 
 
-async def add_for_prefix(netlink: AsyncIPRoute, device: int, address: OwnAddress) -> bool:
-    """As the kernel makes it with the first address of a prefix."""
+async def add_prefix_route(netlink: AsyncIPRoute, ifindex: int, address: OwnAddress) -> bool:
+    """Add the prefix route that the kernel creates with the first address of a prefix. Returns
+    whether it was missing."""
     if address.network.num_addresses == 1:
         return False
-    more = (
+    attributes = (
         {"prefsrc": str(address.ip)} if address.version == 4 else {"priority": _IPV6_PREFIX_METRIC}
     )
-    return await add(netlink, device, address.network, proto="kernel", **more)
+    return await add(netlink, ifindex, address.network, proto="kernel", **attributes)
 
 
-async def add_for_address(netlink: AsyncIPRoute, device: int, address: OwnAddress) -> bool:
-    """Without it the kernel does not take packets for that address as its own."""
+async def add_local_route(netlink: AsyncIPRoute, ifindex: int, address: OwnAddress) -> bool:
+    """Add the local route, without which the kernel does not accept packets for `address` as its
+    own. Returns whether it was missing."""
     route = await kernel.route_to(netlink, str(address.ip))
     if route and route["type"] == kernel.RTN_LOCAL:
         return False
     host = type(address)(address.ip).network
     local = {"table": _LOCAL_TABLE, "type": "local", "scope": "host", "proto": "kernel"}
-    return await add(netlink, device, host, **local)
+    return await add(netlink, ifindex, host, **local)
 
 
-async def diversion(netlink: AsyncIPRoute, device: int, network: Subnet) -> str | None:
-    """The other interface that a whole network's packets take, if one does."""
+async def capturing_interface(netlink: AsyncIPRoute, ifindex: int, network: Subnet) -> str | None:
+    """The name of another interface whose route captures all of `network`, or None."""
     if network.num_addresses > 2:
         route = await kernel.route_to(netlink, str(network[-2]), flags=kernel.RTM_F_FIB_MATCH)
-        if route and route["dst_len"] <= network.prefixlen and route.get("RTA_OIF") != device:
-            with suppress(OSError, TypeError):  # it has gone, or the route has no one interface
+        if route and route["dst_len"] <= network.prefixlen and route.get("RTA_OIF") != ifindex:
+            # The interface may be gone, or the route may have no single interface.
+            with suppress(OSError, TypeError):
                 return socket.if_indextoname(route.get("RTA_OIF"))
     return None

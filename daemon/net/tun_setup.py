@@ -1,4 +1,4 @@
-"""Sets the TUN device up, and puts back what another program takes away."""
+"""Configures the TUN device, and restores whatever another program changes or deletes."""
 
 import errno
 import time
@@ -24,89 +24,108 @@ from .tun import Tun
 from .tun_routes import OwnAddress
 
 QUEUE_PACKETS = 16384
-"""A program can write a burst far faster than we read it. The default of 500 would lose most."""
+"""The device's txqueuelen. A program can write a burst far faster than the daemon reads it, and the
+default of 500 would drop most of such a burst."""
 MAX_TRAIN_BYTES = 60_000
-"""Its pieces, with their headers, then fit one run of datagrams."""
+"""The device's gso_max_size: the largest train (TSO super-packet) that the kernel hands over. At
+this size a train's fragments, with their headers, fit in one UDP GSO batch."""
 PAUSE_SECONDS = 0.2
-"""Between two looks at the device, which also paces a fight with another program."""
-FIGHT_REPAIRS = 5
-"""So many repairs within FIGHT_SECONDS are a fight. It is a problem, and the log stays quiet."""
-FIGHT_SECONDS = 60.0
+"""The minimum pause between two checks of the device. It limits the rate of repairs if another
+program keeps undoing them, and delays a repair by as much."""
+CONFLICT_REPAIRS = 5
+"""This many repairs within CONFLICT_WINDOW_SECONDS mean a conflict with another program. The status
+then shows a problem, and repairs are no longer logged. One change can cause several repairs, so a
+much lower count would raise false alarms."""
+CONFLICT_WINDOW_SECONDS = 60.0
+"""The window in which repairs are counted. A shorter one would miss a program that interferes
+slowly; a longer one would keep showing a conflict that has ended."""
 
 _NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
-_CURES = {
+"""Sets `addrgenmode none`, so that the kernel gives the device no IPv6 link-local address."""
+_ADVICE = {
     errno.EPERM: "; run as root, or with CAP_NET_ADMIN",
     errno.EACCES: "; is IPv6 turned off (net.ipv6.conf.default.disable_ipv6)?",
 }
+"""The advice to append to an error message, by netlink error code."""
 
 
-class Device:
+class TunManager:
+    """Keeps the TUN device's MTU, state, addresses and routes as the node file says."""
+
     def __init__(self, config: Config, tun: Tun) -> None:
         self.tun = tun
-        self.addresses = list(config.addresses)  # those that it has
+        self.addresses = list(config.addresses)  # the configured addresses that the device has
         self.reconciler = Reconciler("keep the TUN device set up", self._repair, PAUSE_SECONDS)
-        self.on_new_descriptor: Callable[[], None] = lambda: None
+        self._on_reopen: Callable[[], None] = lambda: None
         self._config = config
-        self._faults: list[str] = []
-        self._repaired_at: deque[float] = deque(maxlen=FIGHT_REPAIRS)
+        self._faults: list[str] = []  # what the last check could not repair
+        self._repaired_at: deque[float] = deque(maxlen=CONFLICT_REPAIRS)
 
     async def set_up(self, netlink: AsyncIPRoute) -> None:
+        """Configure the device for the first time. Any fault raises FerryError."""
         faults: list[str] = []
         try:
             await self._prepare(netlink)
-            await self._complete(netlink, await self._link(netlink), faults)
+            await self._configure_link(netlink, await self._link(netlink), faults)
         except NetlinkError as error:
             raise FerryError(_cannot(f"set up {self.tun.name}", error)) from None
         if faults:
             raise FerryError(faults[0])
 
+    def call_on_reopen(self, callback: Callable[[], None]) -> None:
+        """Call `callback` whenever a deleted device is recreated, with a new open file."""
+        self._on_reopen = callback
+
     def problems(self) -> Iterator[str]:
         yield from self._faults
-        if self._is_fought_over():
+        if self._is_in_conflict():
             yield (
                 f"another program keeps changing {self.tun.name}, and ferryd keeps putting it "
                 "right; tell the machine's network manager to leave that device alone"
             )
 
     def note_repair(self, what: str) -> None:
-        was_fought_over = self._is_fought_over()
+        """Count a repair, and log it unless a conflict is already being reported."""
+        was_in_conflict = self._is_in_conflict()
         self._repaired_at.append(time.monotonic())
-        if not was_fought_over:
+        if not was_in_conflict:
             log.warning("%s was changed by another program, so %s", self.tun.name, what)
 
-    def _is_fought_over(self) -> bool:
+    def _is_in_conflict(self) -> bool:
         times = self._repaired_at
-        return len(times) == FIGHT_REPAIRS and time.monotonic() - times[0] < FIGHT_SECONDS
+        return (
+            len(times) == CONFLICT_REPAIRS and time.monotonic() - times[0] < CONFLICT_WINDOW_SECONDS
+        )
 
     async def _repair(self) -> None:
         faults: list[str] = []
-        # A socket of its own, since the kernel allows each only one dump at a time.
+        # Use a separate netlink socket: the kernel allows one dump at a time on each.
         async with AsyncIPRoute() as netlink:
             try:
                 link = await self._link(netlink)
             except NetlinkError as error:
                 if error.code != errno.ENODEV:
                     raise
-                await self._make_anew(netlink, faults)
+                await self._recreate(netlink, faults)
             else:
-                self.tun.name = str(link.get("IFLA_IFNAME"))
-                self._put_back(await self._complete(netlink, link, faults))
-                self._put_back(await self._complete_routes(netlink, faults))
+                self.tun.note_name(str(link.get("IFLA_IFNAME")))
+                self._note_restored(await self._configure_link(netlink, link, faults))
+                self._note_restored(await self._restore_routes(netlink, faults))
         for fault in faults:
             if fault not in self._faults:
                 log.warning("%s", fault)
         self._faults = faults
 
-    def _put_back(self, missing: list[str]) -> None:
+    def _note_restored(self, missing: list[str]) -> None:
         if missing:
             self.note_repair(f"these are put back: {', '.join(missing)}")
 
-    async def _make_anew(self, netlink: AsyncIPRoute, faults: list[str]) -> None:
+    async def _recreate(self, netlink: AsyncIPRoute, faults: list[str]) -> None:
         self.addresses = []
         self.tun.reopen()
-        self.on_new_descriptor()
+        self._on_reopen()
         await self._prepare(netlink)
-        await self._complete(netlink, await self._link(netlink), faults)
+        await self._configure_link(netlink, await self._link(netlink), faults)
         self.note_repair("it is made anew: it had been deleted")
 
     async def _link(self, netlink: AsyncIPRoute) -> Any:
@@ -114,18 +133,21 @@ class Device:
         return link
 
     async def _prepare(self, netlink: AsyncIPRoute) -> None:
+        """Apply the settings that are made only once for each new device."""
         index = self.tun.index
         with suppress(NetlinkError):
             await netlink.link("set", index=index, gso_max_size=MAX_TRAIN_BYTES)
-        # Nothing here is a LAN, so the kernel need not solicit routers or join groups.
+        # The device is not on a LAN, so the kernel need not solicit routers or join groups.
         await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST, txqlen=QUEUE_PACKETS)
         if (await self._link(netlink)).get(("IFLA_AF_SPEC", "AF_INET6")):
             await netlink.link("set", index=index, IFLA_AF_SPEC=_NO_LINK_LOCAL)
         with suppress(OSError):  # no IPv6, or /proc/sys is read-only
             Path("/proc/sys/net/ipv6/conf", self.tun.name, "keep_addr_on_down").write_text("1")
 
-    async def _complete(self, netlink: AsyncIPRoute, link: Any, faults: list[str]) -> list[str]:
-        """Returns what was missing."""
+    async def _configure_link(
+        self, netlink: AsyncIPRoute, link: Any, faults: list[str]
+    ) -> list[str]:
+        """Set the MTU, state and addresses. Returns what was missing, and appends to `faults`."""
         index, missing, held = self.tun.index, [], []
         if link.get("IFLA_MTU") != self._config.mtu:
             await netlink.link("set", index=index, mtu=self._config.mtu)
@@ -155,20 +177,23 @@ class Device:
             flags=IFA_F_NODAD if address.version == 6 else 0,
         )
 
-    async def _complete_routes(self, netlink: AsyncIPRoute, faults: list[str]) -> list[str]:
-        """Returns what was missing. A tentative address is about to get its own from the kernel."""
+    async def _restore_routes(self, netlink: AsyncIPRoute, faults: list[str]) -> list[str]:
+        """Restore the addresses' routes. Returns what was missing, and appends to `faults`.
+
+        A tentative address is skipped, because the kernel is about to add its routes.
+        """
         index, missing = self.tun.index, []
         found = await kernel.addresses(netlink, index)
         settled = {each.ip for each in found if not each.flags & IFA_F_TENTATIVE}
         first_in: dict[Subnet, OwnAddress] = {}
         for address in (each for each in self.addresses if each.ip in settled):
-            if await tun_routes.add_for_address(netlink, index, address):
+            if await tun_routes.add_local_route(netlink, index, address):
                 missing.append(f"the local route of {address.ip}")
             first_in.setdefault(address.network, address)
         for network, address in first_in.items():
-            if await tun_routes.add_for_prefix(netlink, index, address):
+            if await tun_routes.add_prefix_route(netlink, index, address):
                 missing.append(f"the route to {network}")
-            if other := await tun_routes.diversion(netlink, index, network):
+            if other := await tun_routes.capturing_interface(netlink, index, network):
                 faults.append(
                     f"packets for {network} leave by {other} and not by {self.tun.name}, since "
                     "another route wins; remove that, or give 'address' another prefix"
@@ -176,5 +201,5 @@ class Device:
         return missing
 
 
-def _cannot(doing: str, error: NetlinkError) -> str:
-    return f"cannot {doing} ({kernel.explain(error)}){_CURES.get(error.code, '')}"
+def _cannot(action: str, error: NetlinkError) -> str:
+    return f"cannot {action} ({kernel.explain(error)}){_ADVICE.get(error.code, '')}"

@@ -1,7 +1,7 @@
-"""Where a tunnel's paths leave this host: their interfaces, their host names, and what fails.
+"""Resolves how each tunnel path leaves this host: interface, source address and remote address.
 
-Interfaces come and go, and names move. A path that has gone silent calls anew, so each call looks
-them up afresh.
+Interfaces come and go, and DNS records change. A path that has gone silent sends a new *call* (the
+first datagram of its handshake), so both are looked up again for each call.
 """
 
 import errno
@@ -19,27 +19,36 @@ from .netlink import Reconciler
 from .uplink_routes import UplinkRoute
 
 PAUSE_SECONDS = 0.1
-"""Between two looks at the routes: less than between a path's first two calls."""
+"""The minimum pause between two rounds of route lookups. It is less than the interval between a
+path's first two calls, so that the second call can use the route found for the first."""
 ADDRESSES_PER_PATH = 8
-"""A host name may have several addresses. The routes to this many are remembered."""
+"""Cached routes for each path, on average. A host name may have several addresses, which are called
+in turn, and each cached route costs netlink requests in every round of lookups."""
 
-_ANY_WAY = UplinkRoute()
+_UNKNOWN_ROUTE = UplinkRoute()
+"""Stands in for a route that has not been looked up: the kernel chooses the source address."""
 _EXPLANATIONS = {
     errno.ENETUNREACH: "no route, or the interface is down",
     errno.EPERM: "this machine's firewall blocks it",
 }
+"""Clearer texts than strerror's for the common reasons why a call cannot be sent."""
 
 
 class TunnelEgress:
+    """Caches what each path needs in order to send, and records why its last call failed."""
+
     def __init__(self, settings: Settings, mark: int = 0) -> None:
-        self.reconciler = Reconciler("look up the routes of tunnels", self._review, PAUSE_SECONDS)
+        self.reconciler = Reconciler(
+            "look up the routes of tunnels", self._reconcile, PAUSE_SECONDS
+        )
         self._mark = mark
-        self._called: dict[tuple[str, str], str] = {}  # each path's latest IP address
-        self._ways: dict[tuple[str, str], UplinkRoute] = {}  # by interface and IP address
+        # The IP address that each path last called. A path's key is (interface, remote endpoint).
+        self._called: dict[tuple[str, str], str] = {}
+        self._routes: dict[tuple[str, str], UplinkRoute] = {}  # by interface and IP address
         self._names: dict[str, HostName] = {}
-        self._indexes: dict[str, int] = {}
-        self._interfaces: dict[int, str] = {}
-        self._troubles: dict[tuple[str, str], str] = {}  # of each path's latest call
+        self._indexes: dict[str, int] = {}  # by interface name
+        self._interfaces: dict[int, str] = {}  # names, by ifindex
+        self._troubles: dict[tuple[str, str], str] = {}  # why each path's last call failed
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -56,15 +65,17 @@ class TunnelEgress:
         }
         self._called = {path: host for path, host in self._called.items() if path in paths}
 
-    def place_of(self, interface: str, host: str) -> tuple[int, bytes]:
+    def index_and_source(self, interface: str, host: str) -> tuple[int, bytes]:
         """The interface's index, and the source address if the kernel needs one."""
-        return self._indexes.get(interface, 0), self._ways.get((interface, host), _ANY_WAY).source
+        route = self._routes.get((interface, host), _UNKNOWN_ROUTE)
+        return self._indexes.get(interface, 0), route.source
 
     def name_of(self, index: int) -> str:
+        """The name of an interface that a path is bound to, or "" for any other interface."""
         return self._interfaces.get(index, "")
 
     def begin_call(self, interface: str, to: Address) -> str:
-        """Returns the IP address to call, or raises OSError."""
+        """Look up the path's interface and host. Returns the IP to call, or raises OSError."""
         self._troubles.pop((interface, to.endpoint()), None)
         if interface:
             try:
@@ -77,8 +88,8 @@ class TunnelEgress:
             raise OSError(0, name and name.trouble)
         if interface:
             self._called[interface, to.endpoint()] = host
-            if (interface, host) not in self._ways:
-                self.reconciler.cue()
+            if (interface, host) not in self._routes:
+                self.reconciler.trigger()
         return host
 
     def call_failed(self, interface: str, to: Address, error: OSError) -> None:
@@ -86,16 +97,19 @@ class TunnelEgress:
         self._troubles[interface, to.endpoint()] = str(explanation)
 
     def trouble(self, interface: str, remote: str) -> str | None:
-        way = self._ways.get((interface, self._called.get((interface, remote), "")), _ANY_WAY)
-        return uplink_routes.trouble(interface, way) or self._troubles.get((interface, remote))
+        """Why this host cannot use the path, or None if no local cause is known."""
+        host = self._called.get((interface, remote), "")
+        route = self._routes.get((interface, host), _UNKNOWN_ROUTE)
+        return uplink_routes.trouble(interface, route) or self._troubles.get((interface, remote))
 
-    async def _review(self) -> None:
-        """A name's addresses are called in turn, so the earlier ones are kept for a while."""
+    async def _reconcile(self) -> None:
+        """Look up the routes again, including those to addresses called earlier: a host name's
+        addresses are called in turn."""
         called = [(interface, host) for (interface, _), host in self._called.items()]
-        wanted = list(dict.fromkeys([*called, *self._ways]))[: ADDRESSES_PER_PATH * len(called)]
+        wanted = list(dict.fromkeys([*called, *self._routes]))[: ADDRESSES_PER_PATH * len(called)]
         if not wanted:
             return
         async with AsyncIPRoute() as netlink:
-            self._ways = {
+            self._routes = {
                 each: await uplink_routes.find_route(netlink, *each, self._mark) for each in wanted
             }

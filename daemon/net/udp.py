@@ -18,7 +18,7 @@ from .interfaces import Interface, State
 from .sockets import (
     IPV4,
     IPV6,
-    PLACE_BYTES,
+    PKTINFO_CMSG_BYTES,
     Ancillary,
     Family,
     bind_all,
@@ -28,34 +28,38 @@ from .sockets import (
 )
 from .tunnel_egress import TunnelEgress
 
-_EVERYONE = "255.255.255.255"
-_EVERYONE6 = "ff02::1"
-_READ_BYTES = 65535
-_ANCILLARY_BYTES = PLACE_BYTES + gso.SIZE_BYTES
-_REFUSALS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
-"""Of a run as such: by an interface that computes no checksums, say, or by IPsec."""
+_BROADCAST = "255.255.255.255"  # IPv4's limited broadcast address, for beacons
+_ALL_NODES = "ff02::1"  # IPv6's link-local all-nodes multicast address, for beacons
+_READ_BYTES = 65535  # holds the largest UDP datagram or GRO batch
+_ANCILLARY_BYTES = PKTINFO_CMSG_BYTES + gso.GRO_CMSG_BYTES  # holds a pktinfo and a GRO segment size
+_GSO_REFUSALS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
+"""The errors with which the kernel may refuse a GSO batch whose datagrams it would send singly: for
+example on an interface without checksum offload, or with IPsec."""
 
 
 class Udp:
+    """Sends and receives the datagrams of all links and tunnel paths, on one port."""
+
     def __init__(self, config: Config) -> None:
         self._port = config.port
         self._by_name = {link.interface: Interface(link.interface) for link in config.links}
         self._by_index: dict[int, Interface] = {}
-        self._unused_index = 0  # the last found to be no link's, so that a flood asks but once
-        self._sockets = bind_all(config.port, cure="set another 'port' on every node")
+        # The last ifindex found not to be a link's, so that a flood on it costs only one lookup.
+        self._unused_index = 0
+        self._sockets = bind_all(config.port, advice="set another 'port' on every node")
         self.sockets = list(self._sockets.values())
         mark = config.mark if may_mark(self.sockets[0]) else 0
-        self.exits = TunnelEgress(config.settings, mark and mark + BEST_EFFORT)
-        self._beacons: Counter[str] = Counter()  # by interface
-        self._classes = {family: family.classes(mark) for family in self._sockets}
-        self._sends_runs = config.offloads and gso.can_send_runs(self.sockets[0])
-        self._refuses_runs: set[str] = set()  # interfaces; "" for whichever the routes choose
+        self.egress = TunnelEgress(config.settings, mark and mark + BEST_EFFORT)
+        self._beacons: Counter[str] = Counter()  # IPv4 beacons sent, by interface
+        self._priority_cmsgs = {family: family.priority_cmsgs(mark) for family in self._sockets}
+        self._uses_gso = config.offloads and gso.has_gso(self.sockets[0])
+        self._gso_refused_on: set[str] = set()  # interface names; "" for unbound paths
         for each in self.sockets if config.offloads else ():
-            gso.ask_for_runs(each)
+            gso.enable_gro(each)
 
     def update(self, interface: Interface) -> None:
         self._by_name[interface.name] = interface
-        self._refuses_runs.discard(interface.name)
+        self._gso_refused_on.discard(interface.name)
         self._unused_index = 0
         self._index_interfaces()
 
@@ -64,7 +68,7 @@ class Udp:
         self._index_interfaces()
 
     def _index_interfaces(self) -> None:
-        """Ports of one bridge have its index, and it belongs to the one that is up."""
+        """Rebuild `_by_index`. Ports of one bridge share its index, and the UP port wins."""
         ordered = sorted(self._by_name.values(), key=lambda each: each.state is State.UP)
         self._by_index = {each.index: each for each in ordered}
 
@@ -72,65 +76,70 @@ class Udp:
         return self._by_name[interface].index
 
     def receive(
-        self, source: socket.socket, most: int
+        self, source: socket.socket, limit: int
     ) -> Iterator[tuple[str, Address, list[bytes]]]:
-        """Yields interface, sender and datagrams. An interface that we do not use has no name."""
+        """Yields (interface, sender, batch), for about `limit` datagrams in all. The interface is
+        "" if it is not one that we use."""
         family = IPV4 if source is self.sockets[0] else IPV6
-        while most > 0:
+        while limit > 0:
             try:
                 data, ancillary, _, sender = source.recvmsg(_READ_BYTES, _ANCILLARY_BYTES)
-            except OSError:  # nothing more; or an error that is reported once, as after `ss -K`
+            except OSError:  # the socket is empty, or has a one-off error, as after `ss -K`
                 return
-            run, place = gso.parted(data, ancillary)
-            most -= len(run)
-            index = family.index_at(place)
+            batch, pktinfo = gso.split_received(data, ancillary)
+            limit -= len(batch)
+            index = family.index_in(pktinfo)
             if data[:1] in TUNNEL_KINDS:
-                yield self.exits.name_of(index), Address(sender[0], sender[1], place), run
+                yield self.egress.name_of(index), Address(sender[0], sender[1], pktinfo), batch
                 continue
-            interface = self._by_index.get(index) or self._not_yet_seen(index)
+            interface = self._by_index.get(index) or self._look_up_interface(index)
             is_beacon = data and data[0] == DatagramKind.BEACON
-            if interface and is_beacon and family is IPV4 and _is_foreign(interface, sender[0]):
-                continue  # we go by its twin over IPv6
-            yield interface.name if interface else "", Address(sender[0], sender[1]), run
+            if interface and is_beacon and family is IPV4 and _prefers_ipv6(interface, sender[0]):
+                continue  # the same beacon also arrives over IPv6
+            yield interface.name if interface else "", Address(sender[0], sender[1]), batch
 
     def send(self, datagram: Datagram) -> Drop | None:
-        """Returns why the datagram could not be sent, if so."""
+        """Send one datagram. Returns the reason if it was dropped, and otherwise None."""
         to = datagram.to
         if to and datagram.data[0] == DatagramKind.CALL:
-            return self._call(to, datagram)
+            return self._send_call(to, datagram)
         if to and datagram.data[:1] in TUNNEL_KINDS:
-            return self._try(to, datagram)
+            return self._try_send(to, datagram)
         if not (interface := self._by_name.get(datagram.interface)):
             return Drop.INTERFACE_DOWN
         if to:
-            return self._try(to, datagram)
-        everyone = [Address(_EVERYONE6, self._port)] * interface.has_ipv6
+            return self._try_send(to, datagram)
+        destinations = [Address(_ALL_NODES, self._port)] * interface.has_ipv6
         if interface.ipv4:
-            everyone.insert(0, Address(_EVERYONE, self._port, self._next_place(interface)))
-        failures = [self._try(each, datagram) for each in everyone]
+            pktinfo = self._next_beacon_pktinfo(interface)
+            destinations.insert(0, Address(_BROADCAST, self._port, pktinfo))
+        failures = [self._try_send(each, datagram) for each in destinations]
         return None if None in failures else next(iter(failures), Drop.SEND_FAILED)
 
-    def send_batch(self, run: list[Datagram]) -> list[Drop]:
-        """Returns a reason for each datagram that could not be sent."""
-        first, is_refused = run[0], False
-        if first.to and len(run) >= gso.MIN_DATAGRAMS and self._takes_runs(first.interface):
+    def send_batch(self, batch: list[Datagram]) -> list[Drop]:
+        """Send a batch, by GSO if possible. Returns a reason for each datagram that was dropped.
+
+        If GSO is refused but the datagrams can be sent singly, GSO is turned off for the interface.
+        """
+        first, is_refused = batch[0], False
+        if first.to and len(batch) >= gso.MIN_DATAGRAMS and self._uses_gso_on(first.interface):
             try:
-                self._send(first.to, first, [each.data for each in run])
+                self._send(first.to, first, [each.data for each in batch])
             except OSError as error:
-                is_refused = error.errno in _REFUSALS
+                is_refused = error.errno in _GSO_REFUSALS
             else:
                 return []
-        failures = [failure for each in run if (failure := self.send(each))]
+        failures = [failure for each in batch if (failure := self.send(each))]
         if is_refused and not failures:
-            self._refuses_runs.add(first.interface)
+            self._gso_refused_on.add(first.interface)
         return failures
 
     def close(self) -> None:
         for each in self.sockets:
             each.close()
 
-    def _not_yet_seen(self, index: int) -> Interface | None:
-        """A link's first datagram can overtake netlink's news that the interface exists."""
+    def _look_up_interface(self, index: int) -> Interface | None:
+        """Find a link's interface by name: its first datagram can arrive before netlink's event."""
         if index != self._unused_index:
             with suppress(OSError):
                 if interface := self._by_name.get(socket.if_indextoname(index)):
@@ -138,53 +147,59 @@ class Udp:
             self._unused_index = index
         return None
 
-    def _next_place(self, interface: Interface) -> bytes:
-        """Beacons come from each subnet in turn, since a neighbour may reach only one of them."""
+    def _next_beacon_pktinfo(self, interface: Interface) -> bytes:
+        """The pktinfo for the next IPv4 beacon. The source address rotates through the interface's
+        subnets, since a neighbour may reach only one of them."""
         self._beacons[interface.name] += 1
         source = interface.ipv4[self._beacons[interface.name] % len(interface.ipv4)]
         return IPV4.by_interface(interface.index, source.ip.packed)[2]
 
-    def _takes_runs(self, interface: str) -> bool:
-        return self._sends_runs and interface not in self._refuses_runs
+    def _uses_gso_on(self, interface: str) -> bool:
+        return self._uses_gso and interface not in self._gso_refused_on
 
-    def _try(self, to: Address, datagram: Datagram) -> Drop | None:
+    def _try_send(self, to: Address, datagram: Datagram) -> Drop | None:
         try:
             self._send(to, datagram, [datagram.data])
         except OSError as error:
             return drop_for(error)
         return None
 
-    def _call(self, to: Address, call: Datagram) -> Drop | None:
+    def _send_call(self, to: Address, call: Datagram) -> Drop | None:
         try:
-            host = self.exits.begin_call(call.interface, to)
+            host = self.egress.begin_call(call.interface, to)
             self._send(to._replace(host=host), call, [call.data])
         except OSError as error:
-            self.exits.call_failed(call.interface, to, error)
+            self.egress.call_failed(call.interface, to, error)
             return drop_for(error)
         return None
 
-    def _send(self, to: Address, first: Datagram, run: list[bytes]) -> None:
+    def _send(self, to: Address, first: Datagram, batch: list[bytes]) -> None:
         family = family_of(to.host)
         if family not in self._sockets:
             raise OSError(0, "this machine has no IPv6")
-        ancillary = [self._way(family, to, first), *self._classes[family][first.priority]]
-        if len(run) > 1:
-            ancillary.append(gso.parted_every(len(first.data)))
-        self._sockets[family].sendmsg(run, ancillary, 0, (to.host, to.port))
+        ancillary = [
+            self._pktinfo_cmsg(family, to, first),
+            *self._priority_cmsgs[family][first.priority],
+        ]
+        if len(batch) > 1:
+            ancillary.append(gso.segment_cmsg(len(first.data)))
+        self._sockets[family].sendmsg(batch, ancillary, 0, (to.host, to.port))
 
-    def _way(self, family: Family, to: Address, datagram: Datagram) -> Ancillary:
+    def _pktinfo_cmsg(self, family: Family, to: Address, datagram: Datagram) -> Ancillary:
+        """The control message that selects the datagram's interface and source address."""
         if to.via:
-            return family.from_place(to.via)
+            return family.with_pktinfo(to.via)
         if datagram.data[:1] in TUNNEL_KINDS:
-            return family.by_interface(*self.exits.place_of(datagram.interface, to.host))
+            return family.by_interface(*self.egress.index_and_source(datagram.interface, to.host))
         if interface := self._by_name.get(datagram.interface):
             return family.by_interface(interface.index)
         raise OSError(errno.ENODEV, "the interface is no link of ours")
 
 
-def _is_foreign(interface: Interface, host: str) -> bool:
-    """An IPv4 address outside our subnets may be heard and yet be out of reach."""
-    number = int.from_bytes(socket.inet_aton(host))  # ipaddress takes longer than all the rest
+def _prefers_ipv6(interface: Interface, host: str) -> bool:
+    """Should an IPv4 beacon from `host` be ignored in favour of IPv6? A sender outside the
+    interface's subnets can be heard, but replies may not reach it."""
+    number = int.from_bytes(socket.inet_aton(host))  # the ipaddress module is too slow here
     for net in (each.network for each in interface.ipv4):
         if number & int(net.netmask) == int(net.network_address):
             return False

@@ -1,8 +1,8 @@
-"""Asks the kernel how a tunnel's path can leave by its interface, and whether answers can come in.
+"""Asks the kernel how a tunnel path can leave by its interface, and whether replies can come in.
 
 A host with several uplinks often routes them by `ip rule from ADDRESS`. Such a rule matches only if
-the datagram names its source. Without that the kernel finds no route, takes the far end for a
-neighbour, and asks for it by ARP.
+the datagram has its source address set. Otherwise the kernel finds no route, assumes that the far
+end is on-link, and sends ARP requests for it.
 """
 
 from contextlib import suppress
@@ -15,49 +15,55 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_POINTOPO
 
 from . import netlink as kernel
 
-_STRICT = 1  # rp_filter
+_RP_FILTER_STRICT = 1  # the value of rp_filter for strict reverse-path filtering
 
 
 class UplinkRoute(NamedTuple):
-    source: bytes = b""  # empty: the kernel chooses
-    fault: str | None = None
-    is_asymmetric: bool = False  # the kernel expects the far end on another interface
+    """The result of looking up one remote address through one interface."""
+
+    source: bytes = b""  # the packed source address to send from; empty if the kernel may choose
+    fault: str | None = None  # why the interface cannot reach the address
+    is_asymmetric: bool = False  # the reverse-path lookup gives another interface, or none
 
 
 async def find_route(netlink: AsyncIPRoute, interface: str, host: str, mark: int) -> UplinkRoute:
+    """Find a route to `host` through `interface`, trying each of its addresses as the source."""
     try:
         (link,) = await netlink.link("get", ifname=interface)
     except NetlinkError:
-        return UplinkRoute()  # the call itself finds that it is absent
+        return UplinkRoute()  # `TunnelEgress.begin_call` reports an absent interface
     index, version = link["index"], ip_address(host).version
     if not link["flags"] & IFF_LOWER_UP:
         return UplinkRoute(fault="the interface is down, or has no carrier")
     own = [each.ip for each in await kernel.addresses(netlink, index) if each.ip.version == version]
     if not own:
         return UplinkRoute(fault=f"the interface has no IPv{version} address")
-    way = UplinkRoute(fault=f"no route leads there by {interface}; see `ip route` and `ip rule`")
+    route = UplinkRoute(fault=f"no route leads there by {interface}; see `ip route` and `ip rule`")
     if link["flags"] & (IFF_NOARP | IFF_POINTOPOINT) and version == 4:
-        way = UplinkRoute()  # such a link needs no route
+        route = UplinkRoute()  # a link without ARP needs no route
     usable = [
         ip for ip in own if version == 4 or ip.is_link_local == ip_address(host).is_link_local
     ]
     for source in (None, *usable):
         if await _leaves_by(netlink, index, host, source, mark):
-            way = UplinkRoute(source.packed if source else b"")
+            route = UplinkRoute(source.packed if source else b"")
             break
-    # The check of an answer's source is a lookup like this one, with neither interface nor mark.
-    back = await kernel.route_to(netlink, host, source or own[0]) if version == 4 else None
-    return way._replace(is_asymmetric=version == 4 and not (back and back.get("RTA_OIF") == index))
+    # rp_filter checks a reply's source with a lookup like this one, without interface or mark.
+    reverse = await kernel.route_to(netlink, host, source or own[0]) if version == 4 else None
+    return route._replace(
+        is_asymmetric=version == 4 and not (reverse and reverse.get("RTA_OIF") == index)
+    )
 
 
-def trouble(interface: str, way: UplinkRoute) -> str | None:
-    if way.fault or not way.is_asymmetric:
-        return way.fault
+def trouble(interface: str, route: UplinkRoute) -> str | None:
+    """The route's fault, or else a warning if strict rp_filter would drop the replies."""
+    if route.fault or not route.is_asymmetric:
+        return route.fault
     with suppress(OSError, ValueError):
         settings = (
             Path("/proc/sys/net/ipv4/conf", each, "rp_filter") for each in ("all", interface)
         )
-        if max(int(each.read_text()) for each in settings) == _STRICT:
+        if max(int(each.read_text()) for each in settings) == _RP_FILTER_STRICT:
             return (
                 f"rp_filter drops the answers, since the usual route there is not by {interface}; "
                 f"run `sysctl net/ipv4/conf/{interface}/rp_filter=2`"
@@ -68,7 +74,8 @@ def trouble(interface: str, way: UplinkRoute) -> str | None:
 async def _leaves_by(
     netlink: AsyncIPRoute, index: int, host: str, source: object, mark: int
 ) -> bool:
-    """Given an interface, IPv4 assumes a route if it has none, and IPv6 may take another's."""
+    """Does a real route to `host` use this interface? Success of the lookup is not enough: given an
+    interface, IPv4 assumes an on-link route, and IPv6 may return another interface's."""
     if ":" not in host:
         return bool(
             await kernel.route_to(

@@ -34,7 +34,7 @@ def links(box):
 
 
 def is_steady(*boxes):
-    """Does no link end in three seconds?"""
+    """Do all links stay up for three seconds?"""
     before = [box.log.count(" lost on ") for box in boxes]
     time.sleep(3)
     return before == [box.log.count(" lost on ") for box in boxes]
@@ -62,7 +62,7 @@ def test_an_interface_whose_name_is_no_utf8_stops_nothing(net):
 
 
 @pytest.mark.parametrize("ipv6", [True, False], ids=["IPv6", "IPv4 alone"])
-@pytest.mark.parametrize("names", ["ab", "ba"])  # the one with the lower id greets
+@pytest.mark.parametrize("names", ["ab", "ba"])  # the node with the lower id initiates
 def test_a_cable_and_wifi_on_one_lan_give_one_steady_link_and_stand_in_for_each_other(
     net, names, ipv6
 ):
@@ -131,7 +131,7 @@ def test_a_port_of_a_bridge_links_whenever_it_joins_or_leaves_and_beside_another
 
 
 @pytest.mark.parametrize(
-    ("harm", "told"),
+    ("harm", "logged"),
     [
         ("ip addr flush dev ferry0", "the address 10.77.0.1/16"),
         ("ip route flush dev ferry0; ip -6 route flush dev ferry0", "the route to 10.77.0.0/16"),
@@ -145,15 +145,15 @@ def test_a_port_of_a_bridge_links_whenever_it_joins_or_leaves_and_beside_another
         ("ip link delete ferry0", "it had been deleted"),
     ],
 )
-def test_what_another_program_does_to_the_device_is_undone_and_logged(net, harm, told):
+def test_what_another_program_does_to_the_device_is_undone_and_logged(net, harm, logged):
     a, b = net.line("ab")
     b.settings["subnets"] = ["192.168.20.0/24"]
     b.run("ip", "addr", "add", "192.168.20.1/24", "dev", "lo")
     net.start()
-    a.sysctl("net.ipv6.conf.ferry0.keep_addr_on_down", 0)  # the unit keeps ferryd from setting it
+    a.sysctl("net.ipv6.conf.ferry0.keep_addr_on_down", 0)  # as under the systemd unit
     wait_for(lambda: "route to 192.168.20.0/24 added" in a.log)
     a.run("sh", "-ec", harm)
-    wait_for(lambda: told in a.log.partition("changed by another program")[2], "the log's word")
+    wait_for(lambda: logged in a.log.partition("changed by another program")[2], "the log message")
     for address in (b.ip, b.ip6, "192.168.20.1"):
         wait_for(lambda to=address: not a.run("ping", "-c1", "-W1", to, check=False).returncode)
 
@@ -169,7 +169,7 @@ def test_an_address_that_cannot_be_put_back_is_a_problem_and_is_no_longer_listed
 
 
 @pytest.mark.parametrize("prefix", ["10.77.0.0/16", "fd77::/64"])
-def test_a_better_route_that_takes_the_prefix_is_named_and_nothing_else_is_news(net, prefix):
+def test_a_better_route_that_takes_the_prefix_is_named_and_no_repair_is_logged(net, prefix):
     a, _ = net.line("ab")
     a.settings["address"] += ["10.77.9.1/16", "fd77::9:1/64", "10.78.0.1/32", "fd78::1/128"]
     net.start()
@@ -182,7 +182,7 @@ def test_a_better_route_that_takes_the_prefix_is_named_and_nothing_else_is_news(
     assert "changed by another program" not in a.log
 
 
-def test_a_fight_over_the_device_is_a_problem_and_the_log_stays_quiet(net):
+def test_a_conflict_over_the_device_is_a_problem_and_the_log_stays_quiet(net):
     box = net.box("a")
     net.start()
     for _ in range(8):
@@ -192,8 +192,8 @@ def test_a_fight_over_the_device_is_a_problem_and_the_log_stays_quiet(net):
     assert box.log.count("changed by another program") == 5
 
 
-def test_without_ipv6_a_contact_begins_when_a_late_lease_comes(net):
-    """The gateway greets, and what it sends to 169.254.0.0/16 goes to its router."""
+def test_without_ipv6_a_contact_begins_when_a_late_dhcp_lease_comes(net):
+    """The gateway initiates, but routes 169.254.0.0/16 to its default router."""
     bus, gateway = net.box("a", role="mobile"), net.box("b", role="gateway")
     net.wire(bus, gateway)
     for box in (bus, gateway):
@@ -207,7 +207,7 @@ def test_without_ipv6_a_contact_begins_when_a_late_lease_comes(net):
     wait_for(lambda: addresses(bus, "to-b") == ["192.168.4.20/24"])
 
 
-def test_a_lent_address_stays_while_a_neighbour_has_no_other_way(net):
+def test_an_added_link_local_address_stays_while_a_neighbour_depends_on_it(net):
     a, b = net.line("ab")
     for box in (a, b):
         without_ipv6(box, *box.interfaces)
@@ -232,7 +232,8 @@ def test_neighbours_that_share_only_their_second_subnets_link(net):
 
 
 def two_uplinks(net, version):
-    """A boat with a default route by its first uplink only. Returns it, and the second's plan."""
+    """A boat with a default route by its first uplink only. Returns the boat, and the second
+    uplink's address and gateway."""
     boat, hub, carrier = net.box("boat"), net.box("hub"), net.machine("carrier")
     form = "192.168.{}.{}/24" if version == 4 else "fd00:{}::{}/64"
     for number, (box, name) in enumerate([(hub, "eth0"), (boat, "wwan0"), (boat, "wwan1")]):

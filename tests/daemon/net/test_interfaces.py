@@ -65,7 +65,7 @@ def test_neighbours_meet_over_whatever_the_link_has(net, ipv6, addresses):
     ("family", "answers"),
     [("ipv6", "icmpv6 type nd-neighbor-advert"), ("ipv4", "arp operation reply")],
 )
-def test_a_handshake_does_not_wait_for_the_kernel_to_repeat_a_lost_question(net, family, answers):
+def test_a_handshake_does_not_wait_for_the_kernel_to_retry_address_resolution(net, family, answers):
     boxes = net.line("ab")
     for box in boxes:
         (interface,) = box.interfaces

@@ -1,4 +1,4 @@
-"""Trains and runs between real daemons, and what happens where the kernel will not have them."""
+"""TSO trains and UDP GSO batches between real daemons, and the fallback if the kernel refuses."""
 
 import random
 import socket
@@ -14,9 +14,9 @@ from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import DatagramKind
 from support.netns.daemons import TIMEOUT, cable
 
-DATA = random.Random(1).randbytes(6_000_000)
-HERE = Address("127.0.0.1", 9)
-SO_NO_CHECK = 11
+DATA = random.Random(1).randbytes(6_000_000)  # enough for TCP to speed up and send trains
+HERE = Address("127.0.0.1", 9)  # an arbitrary destination, to which nothing is sent
+SO_NO_CHECK = 11  # from asm-generic/socket.h: turns UDP checksums off
 
 
 def carried_by_tcp(source, destination, address):
@@ -36,7 +36,7 @@ def carried_by_tcp(source, destination, address):
 
 
 def mean_bytes(box, direction):
-    """Of the packets that the TUN device has seen."""
+    """The mean size of the packets that the TUN device has sent or received."""
     line = next(x for x in box.run("cat", "/proc/net/dev").stdout.splitlines() if "ferry0" in x)
     size, count = map(int, line.split(":")[1].split()[8 * (direction == "sent") :][:2])
     return size / count
@@ -58,11 +58,11 @@ def test_tcp_arrives_whole_between_nodes_with_and_without_offloads(net):
         assert carried_by_tcp(source, destination, address) == DATA
     assert mean_bytes(one, "sent") > mean_bytes(plain, "sent")
     assert max(mean_bytes(plain, "sent"), mean_bytes(plain, "received")) <= 1380
-    for box in net.boxes:  # whose kernels check each checksum that we have finished
+    for box in net.boxes:  # their kernels verify each checksum that the daemons completed
         assert box.run("nstat", "-as", "TcpInCsumErrors").stdout.split() == ["#kernel"]
 
 
-def test_a_kernel_that_refuses_the_devices_offloads_is_done_without(net, monkeypatch):
+def test_the_device_opens_without_offloads_if_the_kernel_refuses_them(net, monkeypatch):
     box = net.box("one")
     box.write_file()
     for flags, offloads in ((tun._CHECKSUMS_AND_TCP, True), (1 << 30, False)):
@@ -74,23 +74,23 @@ def test_a_kernel_that_refuses_the_devices_offloads_is_done_without(net, monkeyp
 
 
 @pytest.mark.parametrize("is_refused", [False, True])
-def test_a_run_arrives_whether_or_not_the_kernel_takes_it_whole(net, is_refused):
+def test_a_batch_arrives_whether_or_not_the_kernel_accepts_gso(net, is_refused):
     box = net.box("one")
     box.write_file()
     box.run("ip", "link", "set", "lo", "up")
     with box.namespace.entered():
         udp = Udp(loaded := node_file.load(box.file))
     net.stack.callback(udp.close)
-    udp.sockets[0].setsockopt(socket.SOL_SOCKET, SO_NO_CHECK, is_refused)  # runs need checksums
+    udp.sockets[0].setsockopt(socket.SOL_SOCKET, SO_NO_CHECK, is_refused)  # GSO needs checksums
     to = Address("127.0.0.1", loaded.port)
     sent = [bytes([DatagramKind.PATH]) + b"indx" + bytes([number]) * 99 for number in range(10)]
     for _ in range(2):
         assert udp.send_batch([Datagram("", to, data) for data in sent]) == []
-        received = [run for _, _, run in udp.receive(udp.sockets[0], 100)]
+        received = [batch for _, _, batch in udp.receive(udp.sockets[0], 100)]
         assert received == ([[data] for data in sent] if is_refused else [sent])
 
 
-def test_a_run_is_of_one_session_way_priority_and_size():
+def test_a_batch_has_one_session_destination_priority_and_size():
     def datagram(size=100, index=b"indx", kind=DatagramKind.SESSION, to=HERE, priority=2):
         return Datagram("", to, (bytes([kind]) + index).ljust(size), priority)
 
@@ -107,4 +107,4 @@ def test_a_run_is_of_one_session_way_priority_and_size():
         [datagram(9000)] * 7,
         [datagram(9000)],
     ]
-    assert list(gso.runs([each for run in wanted for each in run])) == wanted
+    assert list(gso.runs([each for batch in wanted for each in batch])) == wanted

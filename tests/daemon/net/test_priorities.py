@@ -1,4 +1,4 @@
-"""What a real daemon's datagrams say of their priority, and the settings that go with that."""
+"""The TOS byte and firewall mark of a real daemon's datagrams, and the related settings."""
 
 import json
 from importlib import resources
@@ -9,7 +9,7 @@ from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.testbed.channel.parameters import Contention
 from support.netns.daemons import WITHOUT_PRIVILEGES, wait_for
 
-CONFIGS = resources.files("ferryd.configs")
+CONFIGS = resources.files("ferryd.configs")  # the example configuration files that ferryd ships
 
 
 def counters(box, table):

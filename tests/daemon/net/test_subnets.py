@@ -35,7 +35,7 @@ def test_machines_at_two_sites_reach_each_other_and_routes_follow_the_announceme
         assert len(logger.ping(address)) == 3
     assert "192.168.20.0/24  east" in west.ferry("status").stdout
 
-    for state in ("down", "up"):  # which makes the kernel drop them
+    for state in ("down", "up"):  # the kernel deletes the routes of a device that goes down
         west.namespace.set_link("ferry0", state=state)
     wait_for(lambda: routed(west) == {"192.168.20.0/24", "fd20::/64"})
     east.settings["subnets"] = ["fd20::/64", "172.16.0.0/12"]

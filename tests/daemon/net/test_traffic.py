@@ -1,4 +1,4 @@
-"""Real programs talking through real daemons. How fast they do is for benchmarks/ to say."""
+"""Real programs talking through real daemons. Speed is measured in benchmarks/, not here."""
 
 import subprocess
 import time
@@ -41,7 +41,7 @@ def test_what_was_sent_before_the_mobile_ever_came_arrives_once_and_ping_is_answ
 
     assert "contact with bus begun on to-bus" in west_gw.log
     wait_for(lambda: f"sent {count + 1:,} packets" in west_gw.log)
-    assert len(west.log.splitlines()) < 30  # none for a packet
+    assert len(west.log.splitlines()) < 30  # no line is logged per packet
 
 
 def test_three_hops_that_each_lose_a_fifth_lose_nothing(net):
@@ -53,7 +53,7 @@ def test_three_hops_that_each_lose_a_fifth_lose_nothing(net):
     assert stream.each_arrived_once()
 
 
-def test_tcp_takes_both_ways_of_a_diamond(net):
+def test_tcp_takes_both_routes_of_a_diamond(net):
     source, upper, lower, sink = net.diamond(mbit=2)
     net.start()
     source.iperf(sink, "-n", "1M")()
@@ -61,7 +61,7 @@ def test_tcp_takes_both_ways_of_a_diamond(net):
 
 
 @pytest.mark.parametrize("how", ["link event", "silence", "crash"])
-def test_a_way_that_is_cut_under_load_leaves_the_traffic_to_the_other(net, how):
+def test_a_route_that_is_cut_under_load_leaves_the_traffic_to_the_other(net, how):
     source, upper, _, sink = net.diamond(mbit=2)
     net.start()
     stream = net.stream(source, sink)
@@ -107,7 +107,7 @@ def test_a_node_with_no_address_relays_and_has_no_device(net):
 
 
 class TestASlowProgram:
-    """Its socket has the default buffer, which holds about a hundred datagrams."""
+    """The program's socket has the default buffer, which holds about a hundred datagrams."""
 
     @staticmethod
     def burst(source, destination, address, count, size):
@@ -135,7 +135,7 @@ class TestASlowProgram:
         assert sorted(numbers) == list(range(1000))
         assert gateway.queued() == 0
 
-    def test_is_held_no_more_than_the_memory_allows(self, net):
+    def test_has_no_more_queued_for_it_than_the_memory_allows(self, net):
         bus, gateway = net.contact()
         gateway.settings["routing.memory"] = "1MB"
         net.start()

@@ -9,7 +9,7 @@ from support.netns.daemons import cable, wait_for
 from support.netns.paths import FADING, Paths, path
 from support.tiers import further
 
-HUB = "192.0.2.1"
+HUB = "192.0.2.1"  # the hub's public address
 
 
 def ends(net, *paths, **mode):
@@ -56,7 +56,7 @@ def test_tcp_and_files_cross_bad_paths(net, mode):
     assert all(address in shown for address in paths.hub_ips)
 
 
-def test_a_path_that_goes_dark_is_reported_and_used_again(net):
+def test_a_path_that_stalls_is_reported_and_used_again(net):
     paths = Paths(net, path(10, 10), path(10, 30))
     boat, hub = paths.boat, paths.hub
     net.start()
@@ -76,7 +76,7 @@ def test_a_path_follows_a_nat_that_rebinds_and_an_address_that_changes(net):
     boat, hub, router = over_a_router(net)
 
     def translate_to(port):
-        """With no connection tracking, so the old port is dead at once."""
+        """Set up a stateless NAT, so that the old port stops working at once."""
         out = f"ip saddr set 192.0.2.254 udp sport set {port}"
         back = f"udp dport {port} ip daddr set 192.168.1.2 udp dport set 7477"
         chain = "chain c { type filter hook prerouting priority -300; "
@@ -161,7 +161,7 @@ def test_when_nothing_passes_each_end_names_the_cause(net):
     wait_for(lambda: [each["trouble"] for each in boat.paths()] == troubles)
 
 
-def test_a_relay_gives_repairs_only_the_spare_air_and_serves_no_stranger(net):
+def test_a_relay_gives_repairs_only_spare_capacity_and_drops_unauthenticated_senders(net):
     boat, hub = ends(net, {"remote": "192.168.1.1:7478"}, mode="aimd")
     mast = net.box("mast")
     mast.tables.append(f'[[relay]]\nport = 7478\nto = "{HUB}"\nrate = "1Mbit"')
