@@ -1,4 +1,4 @@
-"""Linux around a node: its file, sockets, TUN device, netlink, control socket and log.
+"""The daemon, which runs a node on Linux: node file, sockets, TUN device, netlink and logging.
 
 Private: no name in this package is a stable interface.
 """
@@ -6,4 +6,5 @@ Private: no name in this package is a stable interface.
 __all__: list[str] = []
 
 VERSION = "0.2.0"
-"""Of the release. pyproject.toml reads it here, since importlib.metadata is slow to load."""
+"""The release number. It is defined here, and pyproject.toml reads it, because importlib.metadata
+is slow to load."""

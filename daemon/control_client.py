@@ -1,6 +1,7 @@
-"""The control socket: one line of JSON in, one line of JSON out, for each connection.
+"""The control socket's client, and the definitions that it shares with control/server.py.
 
-This is the client, and what both ends share. The daemon's end is in control_server.py.
+A connection carries one request and its reply, each a line of JSON. A *conversation* (the upload of
+files) keeps the connection open for further messages.
 """
 
 import json
@@ -14,32 +15,40 @@ from typing import Any, TypeAlias
 from .common.errors import BadInputError, FerryError
 
 DEFAULT_GROUP = "ferryd"
-"""Its members may use the socket, unless the node's file names another group."""
+"""The Unix group whose members may use the control socket, unless 'control_group' is set."""
 MAX_DESCRIPTORS = 32
-"""Passed at once in each conversation. All stay below the usual limit of 1,024 open files."""
+"""File descriptors passed in one message of a conversation. With the server's MAX_CONVERSATIONS
+running at once, the total stays below the usual limit of 1,024 open files."""
 TIMEOUT_SECONDS = 5.0
+"""How long either end waits for the other's line. Much less would fail on a busy machine; much more
+would leave a command hanging on a stuck daemon, or a silent client holding its slot."""
 
 Document: TypeAlias = dict[str, Any]
+"""A JSON object: a request or a reply."""
 Conversation: TypeAlias = Callable[[socket.socket], None]
+"""A function that takes over a connection, in a thread of its own, in place of a single reply."""
 Commands: TypeAlias = Mapping[str, Callable[[Document], Awaitable[Document | Conversation]]]
+"""The handler of each command, by the command's name."""
 
 
 class NotRunningError(FerryError):
-    pass
+    """Nothing listens on the control socket."""
 
 
 class NoAnswerError(FerryError):
-    pass
+    """The daemon hung up, timed out, sent something other than JSON, or is stopping."""
 
 
 class BusyError(FerryError):
-    pass
+    """The daemon is at one of its limits, so the request may succeed later."""
 
 
 _ERRORS = {"bad_input": BadInputError, "busy": BusyError, "stopping": NoAnswerError}
+"""The exception class for each "kind" of error reply. Any other kind is a plain FerryError."""
 
 
 def refusal(error: FerryError) -> Document:
+    """The error reply from which the client raises `error` again."""
     kind = next((kind for kind, cls in _ERRORS.items() if isinstance(error, cls)), "failed")
     return {"version": 1, "error": str(error), "kind": kind}
 
@@ -50,7 +59,7 @@ def encode(document: Document) -> bytes:
 
 @contextmanager
 def short_address(path: Path) -> Iterator[str]:
-    """A socket's address holds 107 bytes at most. Going by its open folder lifts that limit."""
+    """Yields an alias for `path` under /proc/self/fd: a socket address holds only 107 bytes."""
     folder = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
     try:
         yield f"/proc/self/fd/{folder}/{path.name}"
@@ -76,7 +85,7 @@ def connect(
         with socket.socket(socket.AF_UNIX) as connection, short_address(path) as address:
             connection.settimeout(timeout)
             connection.connect(address)
-            with suppress(BrokenPipeError):  # it has refused us already, and says why
+            with suppress(BrokenPipeError):  # the daemon refused early; its reply says why
                 connection.sendall(encode(request))
             with connection.makefile("rb") as replies:
                 yield connection, next_reply
@@ -92,6 +101,7 @@ def connect(
 
 
 def ask(path: Path, command: str, timeout: float | None = None, **arguments: Any) -> Document:
+    """Send one command and return its reply. An error reply is raised as a FerryError."""
     request = {"command": command} | arguments
     with connect(path, request, timeout or TIMEOUT_SECONDS) as (_, next_reply):
         return next_reply()

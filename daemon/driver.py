@@ -1,4 +1,4 @@
-"""Drives one node with asyncio: the sockets, the TUN device, the store and one timer."""
+"""Connects the I/O-free node to asyncio: the sockets, the TUN device, the store and one timer."""
 
 import asyncio
 import logging
@@ -27,70 +27,77 @@ from . import control_client
 from .common.errors import BadInputError
 from .config.node_file import Config
 from .files.store_thread import StoreThread
-from .net.arp import Resolver
+from .net.arp import ArpRetrier
 from .net.gso import runs
 from .net.interface_text import describe_interface
-from .net.interfaces import Interface, State, Watcher
+from .net.interfaces import Interface, InterfaceWatcher, State
 from .net.local_delivery import LocalDelivery
 from .net.subnet_routes import SubnetRoutes
 from .net.tun import DeviceGoneError, Tun
-from .net.tun_setup import Device
+from .net.tun_setup import TunManager
 from .net.udp import Udp
 from .telemetry.event_text import log_event, log_handshakes
 from .telemetry.log import DropSummary, log
 
-DATAGRAM_BATCH = 128
-PACKET_BATCH = 256
-"""The most to read in one wake-up, so that no source starves the others or the timers."""
+MAX_DATAGRAMS_PER_WAKEUP = 128
+"""Datagrams read from one UDP socket per wake-up. Fewer would poll the node more often for the same
+traffic; more would let one socket starve the other inputs and the timer."""
+MAX_PACKETS_PER_WAKEUP = 256
+"""Packets read from the TUN device per wake-up. Fewer would poll the node more often for the same
+traffic; more would let local programs starve the sockets and the timer."""
 
 
 class Driver:
+    """Feeds each input to the node, then polls the node and carries out its output."""
+
     def __init__(
         self,
         config: Config,
         node: Node,
         store_thread: StoreThread,
         udp: Udp,
-        device: Device | None,
-        handover: LocalDelivery | None,
+        tun_manager: TunManager | None,
+        delivery: LocalDelivery | None,
         netlink: AsyncIPRoute,
     ) -> None:
         self.config = config
         self.node = node
-        self.device = device
-        self.exits = udp.exits
-        self.routes = SubnetRoutes(config, node, device) if device else None
-        self.watcher = Watcher(
+        self.tun_manager = tun_manager
+        self.egress = udp.egress
+        self.routes = SubnetRoutes(config, node, tun_manager) if tun_manager else None
+        self.watcher = InterfaceWatcher(
             config,
             netlink,
             self._interface_changed,
-            self._review_kernel,
+            self._reconcile_all,
             node.health.neighbours_on,
         )
-        self.reconcilers = [each.reconciler for each in (device, self.routes, self.exits) if each]
+        self.reconcilers = [
+            each.reconciler for each in (tun_manager, self.routes, self.egress) if each
+        ]
         self._store_thread = store_thread
         self._udp = udp
-        self._tun = device.tun if device else None
-        self._handover = handover
+        self._tun = tun_manager.tun if tun_manager else None
+        self._delivery = delivery
         self._netlink = netlink
         self._loop = asyncio.get_running_loop()
-        self._resolver = Resolver(netlink, udp)
+        self._arp_retrier = ArpRetrier(netlink, udp)
         self._drop_summary = DropSummary(self.node.drops, log.log)
         self._timer: asyncio.TimerHandle | None = None
-        self._tun_was_full = asyncio.Event()
+        self._tun_backlogged = asyncio.Event()  # set when a read may have left packets behind
         self._stopped = self._loop.create_future()
 
     async def run(self, *companions: Callable[[], Coroutine[None, None, None]]) -> None:
-        """Until `stop`, or until any of these tasks fails."""
+        """Run the node and the `companions`, until `stop` is called or any task ends or fails."""
         self._step(self._store_changed)
         for source in self._udp.sockets:
             self._loop.add_reader(source, self._step, self._read_datagrams, source)
         jobs = [self.watcher.run, *(each.run for each in self.reconcilers), *companions]
         tasks = [asyncio.create_task(each()) for each in jobs]
-        if self.device:
-            self.device.on_new_descriptor = partial(self._listen_to, self.device.tun)
-            self._listen_to(self.device.tun)
-            tasks.append(asyncio.create_task(self._count_overflows(self.device.tun)))
+        if self.tun_manager:
+            self.tun_manager.call_on_reopen(partial(self._listen_to, self.tun_manager.tun))
+            self._listen_to(self.tun_manager.tun)
+            tasks.append(asyncio.create_task(self._count_overflows(self.tun_manager.tun)))
         try:
             done, _ = await asyncio.wait([self._stopped, *tasks], return_when="FIRST_COMPLETED")
             done.pop().result()
@@ -102,39 +109,43 @@ class Driver:
                 self._loop.remove_reader(self._tun)
             for task in tasks:
                 task.cancel()
-            self._resolver.close()
+            self._arp_retrier.close()
             now = self._loop.time()
-            self._act(now, self.node.shut_down(now))
+            self._carry_out(now, self.node.shut_down(now))
             self.node.dropped(Drop.SHUTDOWN, self.undelivered)
             self._drop_summary.tell(now)
-            await self.watcher.lender.take_back_all()
+            await self.watcher.link_local.remove_all()
             log.info("stopped")
 
     async def load_store(self) -> None:
-        """Before any neighbour is met, so that the node starts with its directory."""
-        outcome = await self._store_thread.ask(Store.work, StoreRequest())
-        self.node.store_finished(self._loop.time(), outcome)
+        """Load the saved state. Call it before `run`, so that the node has its directory
+        (link-state database) before it meets a neighbour."""
+        result = await self._store_thread.ask(Store.work, StoreRequest())
+        self.node.store_finished(self._loop.time(), result)
 
     def store_changed(self) -> None:
-        """From any thread."""
+        """Notify the node that the store has changed. Safe to call from any thread."""
         self._loop.call_soon_threadsafe(self._step, self._store_changed)
 
     def reconfigure(self, config: Config, keys: Keys) -> None:
         self.config = config
-        self.exits.configure(config.settings)
+        self.egress.configure(config.settings)
         self._step(self.node.reconfigure, config.settings, keys)
-        self.watcher.follow(config.links)
+        self.watcher.set_links(config.links)
         if self.routes:
-            self.routes.config = config
-        self._review_kernel()
+            self.routes.reconfigure(config)
+        self._reconcile_all()
 
     @property
     def undelivered(self) -> int:
-        """Packets that wait for a slow program."""
-        return self._handover.waiting if self._handover else 0
+        """The number of packets that wait for a slow local program to read its socket."""
+        return self._delivery.waiting if self._delivery else 0
 
     async def waiting(self, request: control_client.Document) -> control_client.Document:
-        """For a sender that paces itself by its own queue. It gives its packets' header, in hex."""
+        """The control command "waiting": how many packets of one flow are queued at this node.
+
+        A sender can pace itself by that number. It names the flow by a packet's headers, in hex.
+        """
         try:
             return {"version": 1, "packets": self.node.waiting(bytes.fromhex(request["header"]))}
         except (KeyError, TypeError, ValueError):
@@ -143,6 +154,7 @@ class Driver:
             ) from None
 
     def stop(self, error: Exception | None = None) -> None:
+        """Make `run` return, or raise `error`. Only the first call has an effect."""
         if self._stopped.done():
             return
         if error:
@@ -150,22 +162,22 @@ class Driver:
         else:
             self._stopped.set_result(None)
 
-    # Each of these tells the node something. `_step` runs it, and then polls the node.
+    # Input handlers. `_step` runs one of them, and then polls the node.
 
     def _read_datagrams(self, _now: float, source: socket.socket) -> None:
-        """Each run gets a time of its own. One from before it came would hide a path's delay."""
-        for interface, sender, run in self._udp.receive(source, DATAGRAM_BATCH):
-            self.node.batch_received(self._loop.time(), interface, sender, run)
+        """Each batch gets a fresh timestamp: one taken before it arrived would understate delay."""
+        for interface, sender, batch in self._udp.receive(source, MAX_DATAGRAMS_PER_WAKEUP):
+            self.node.batch_received(self._loop.time(), interface, sender, batch)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
         try:
-            packets, has_more = tun.read(PACKET_BATCH)
+            packets, has_more = tun.read(MAX_PACKETS_PER_WAKEUP)
         except DeviceGoneError:
-            self._loop.remove_reader(tun)  # until it has been made anew
-            self._review_kernel()
+            self._loop.remove_reader(tun)  # until the device has been recreated
+            self._reconcile_all()
             return
         if has_more:
-            self._tun_was_full.set()
+            self._tun_backlogged.set()
         for packet, shape in packets:
             self.node.packet_received(now, packet, shape)
 
@@ -178,21 +190,22 @@ class Driver:
     def _store_changed(self, _now: float) -> None:
         self.node.store_changed()
 
-    def _store_answered(self, now: float, work: "asyncio.Future[StoreResult]") -> None:
-        self.node.store_finished(now, work.result())
+    def _store_finished(self, now: float, future: "asyncio.Future[StoreResult]") -> None:
+        self.node.store_finished(now, future.result())
 
     def _timer_fired(self, _now: float) -> None:
         self._timer = None
 
-    def _step(self, inform: Callable[..., None], *arguments: object) -> None:
+    def _step(self, handler: Callable[..., None], *arguments: object) -> None:
+        """Call `handler(now, *arguments)`, poll the node, act on its output and set the timer."""
         if self._stopped.done():
             return
         try:
-            inform(self._loop.time(), *arguments)
+            handler(self._loop.time(), *arguments)
             now = self._loop.time()
-            retry_at = self._act(now, self.node.poll(now))
+            retry_at = self._carry_out(now, self.node.poll(now))
             self._drop_summary.poll(now)
-        except Exception as error:  # asyncio would log it and carry on with a node half changed
+        except Exception as error:  # asyncio would log it and run on with a half-updated node
             self.stop(error)
             return
         # Waking early is harmless, and cheaper than moving the timer with every packet.
@@ -202,58 +215,63 @@ class Driver:
                 self._timer.cancel()
             self._timer = self._loop.call_at(deadline, self._step, self._timer_fired)
 
-    def _act(self, now: float, output: Output) -> float:
-        """Returns when to try again with the packets that programs had no room for."""
-        for run in runs(output.datagrams):
-            failures = self._udp.send_batch(run)
+    def _carry_out(self, now: float, output: Output) -> float:
+        """Carry out the node's output. Returns when to retry delivery to full local sockets."""
+        for batch in runs(output.datagrams):
+            failures = self._udp.send_batch(batch)
             for failure in failures:
                 self.node.dropped(failure)
             if not failures:
-                self._resolver.sent(run[0])
+                self._arp_retrier.sent(batch[0])
         if log.isEnabledFor(logging.DEBUG):
             log_handshakes(output.datagrams)
         for event in output.events:
             log_event(event)
             if isinstance(event, SubnetsAnnounced | PathChanged | LinkBegan):
-                self._review_routes()
-            elif isinstance(event, LinkEnded) and self.watcher.lender.lends_ipv4:
-                self.watcher.reconciler.cue()  # that neighbour may have been the last to need it
+                self._reconcile_routes()
+            elif isinstance(event, LinkEnded) and self.watcher.link_local.has_added_ipv4:
+                # The lost neighbour may have been the last to need our 169.254.0.0/16 address.
+                self.watcher.reconciler.trigger()
         if output.store_request:
-            work = self._store_thread.ask(Store.work, output.store_request)
-            work.add_done_callback(partial(self._step, self._store_answered))
-        if self._handover is None:
+            future = self._store_thread.ask(Store.work, output.store_request)
+            future.add_done_callback(partial(self._step, self._store_finished))
+        if self._delivery is None:
             self.node.dropped(Drop.TUN_REFUSED, sum(each.count for each in output.packets))
             return inf
         for packet in output.packets:
-            self._handover.add(packet)
-        return self._handover.flush(now)
+            self._delivery.add(packet)
+        return self._delivery.flush(now)
 
     def _interface_changed(self, old: Interface | None, new: Interface) -> None:
         if old is None or (old.state, old.master) != (new.state, new.master):
             log.log(*describe_interface(new))
-        if new.state is State.UNUSED:  # while the goodbye can still leave by it
+        if new.state is State.UNUSED:  # close its links first, while it can still send
             self._step(self.node.interface_down, new.name, CloseReason.RECONFIGURED)
             self._udp.forget(new.name)
         else:
             self._udp.update(new)
             self._step(self._use_interface, old, new)
 
-    def _review_routes(self) -> None:
+    def _reconcile_routes(self) -> None:
         if self.routes:
-            self.routes.reconciler.cue()
+            self.routes.reconciler.trigger()
 
-    def _review_kernel(self) -> None:
+    def _reconcile_all(self) -> None:
         for each in self.reconcilers:
-            each.cue()
+            each.trigger()
 
     def _listen_to(self, tun: Tun) -> None:
         self._loop.remove_reader(tun)
         self._loop.add_reader(tun, self._step, self._read_packets, tun)
 
     async def _count_overflows(self, tun: Tun) -> None:
-        """The kernel can have dropped packets only if we have found its queue long."""
+        """Count the kernel's drops at the TUN device, at most once a second.
+
+        The kernel drops only from a full queue, so its counter is read only after a read has
+        reached MAX_PACKETS_PER_WAKEUP.
+        """
         while True:
-            await self._tun_was_full.wait()
+            await self._tun_backlogged.wait()
             await asyncio.sleep(1)
-            self._tun_was_full.clear()
+            self._tun_backlogged.clear()
             self.node.dropped(Drop.TUN_OVERFLOW, await tun.newly_overflowed(self._netlink))

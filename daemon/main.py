@@ -32,15 +32,15 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _check(node: node_file.Config) -> int:
-    node.read_keys()
-    group_id(node.control_group)
-    for warning in node.warnings():
+def _check(config: node_file.Config) -> int:
+    config.read_keys()
+    group_id(config.control_group)
+    for warning in config.warnings():
         print(f"{priority('WARNING')}ferryd: warning: {printable(warning)}", file=sys.stderr)
-    settings = node.settings
+    settings = config.settings
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
-    addresses = ", ".join(map(str, node.addresses)) or "none"
-    links = ", ".join(link.interface for link in node.links) or "none"
+    addresses = ", ".join(map(str, config.addresses)) or "none"
+    links = ", ".join(link.interface for link in config.links) or "none"
     tunnels = ", ".join(
         f"{t.peer} ({format_count(len(t.paths), 'path')})" for t in settings.tunnels
     )
@@ -54,21 +54,21 @@ def _check(node: node_file.Config) -> int:
     return 0
 
 
-def _run(node: node_file.Config) -> int:
-    keys = node.read_keys()
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # which would kill us for now
-    gc.disable()  # until the start is over: what that makes stays for good
-    # Late, so that a mistake in the file is reported without waiting for pyroute2 to load.
+def _run(config: node_file.Config) -> int:
+    keys = config.read_keys()
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # fatal until it has a handler
+    gc.disable()  # until start-up is over: the objects that it creates are never garbage
+    # Imported late, so that an error in the node file is reported before the slow pyroute2 loads.
     from . import service
     from .telemetry.log import configure, log
 
-    configure(node.settings.name, node.log)
-    for warning in node.warnings():
+    configure(config.settings.name, config.log)
+    for warning in config.warnings():
         log.warning("%s", warning)
     try:
-        asyncio.run(service.run(node, keys))
+        asyncio.run(service.run(config, keys))
     except FerryError as error:
-        if not node.log.is_json:
+        if not config.log.is_json:
             raise
         log.error("%s", error)
         return error.exit_status

@@ -1,4 +1,4 @@
-"""Reads the node's file again on SIGHUP. Whatever can fail comes before anything changes."""
+"""Reloads the node file on SIGHUP. Every step that can fail comes before the first change."""
 
 import asyncio
 
@@ -14,24 +14,24 @@ from .telemetry.log import configure, log
 
 class Reloader:
     def __init__(self, driver: Driver, intake: Intake) -> None:
-        self.refusal: str | None = None  # of the file as it was last read
-        self.deferral: str | None = None
+        self.refusal: str | None = None  # why the last reload was refused
+        self.deferral: str | None = None  # a message that lists the changes needing a restart
         self._driver = driver
         self._intake = intake
-        self._is_asked = asyncio.Event()
+        self._is_requested = asyncio.Event()
         self._key_log: KeyLog | None = None
         self._use_key_log(_open_key_log(driver.config))
 
-    def ask(self) -> None:
-        self._is_asked.set()
+    def request(self) -> None:
+        self._is_requested.set()
 
     def close(self) -> None:
         self._use_key_log(None)
 
     async def run(self) -> None:
         while True:
-            await self._is_asked.wait()
-            self._is_asked.clear()
+            await self._is_requested.wait()
+            self._is_requested.clear()
             systemd.notify_reloading()
             try:
                 await self._reload()
@@ -42,32 +42,32 @@ class Reloader:
 
     async def _reload(self) -> None:
         driver = self._driver
-        read = await asyncio.to_thread(node_file.load, driver.config.file)
-        keys = await asyncio.to_thread(read.read_keys)
-        new, taken, deferred = reloadable.compare(driver.config, read)
-        if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(taken):
-            taken.append("the key")
+        loaded = await asyncio.to_thread(node_file.load, driver.config.file)
+        keys = await asyncio.to_thread(loaded.read_keys)
+        new, changed, deferred = reloadable.compare(driver.config, loaded)
+        if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(changed):
+            changed.append("the key")
         self._use_key_log(_open_key_log(new))
         self.refusal = self.deferral = None
-        # At the more talkative of the two levels, so that a change of level is itself told.
+        # Use the more verbose of the old and new levels, so that a change of level is logged too.
         log.setLevel(min(log.level, new.log.level))
-        log.info("reloaded %s; changed: %s", new.file, ", ".join(taken) or "nothing")
+        log.info("reloaded %s; changed: %s", new.file, ", ".join(changed) or "nothing")
         configure(new.settings.name, new.log)
         if deferred:
             self.deferral = f"changes wait for a restart: {', '.join(deferred)}"
             log.warning("%s", self.deferral)
         for warning in new.warnings():
             log.warning("%s", warning)
-        self._intake.settings = new.settings
+        self._intake.reconfigure(new.settings)
         driver.reconfigure(new, keys)
 
     def _use_key_log(self, key_log: KeyLog | None) -> None:
-        """It is opened anew each time, so that it can be moved away first."""
+        """Close the old key log and use this one. Each reload reopens it, which allows rotation."""
         if self._key_log:
             self._key_log.close()
         self._key_log = key_log
         self._driver.node.log_keys(key_log.write if key_log else None)
 
 
-def _open_key_log(node: Config) -> KeyLog | None:
-    return KeyLog(node.key_log) if node.key_log else None
+def _open_key_log(config: Config) -> KeyLog | None:
+    return KeyLog(config.key_log) if config.key_log else None

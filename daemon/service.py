@@ -1,4 +1,4 @@
-"""A daemon from start to stop: it opens its parts, and heeds signals and its service manager."""
+"""The daemon's life cycle: opens and closes its parts, handles signals and notifies systemd."""
 
 import asyncio
 import os
@@ -27,7 +27,7 @@ from .net.local_delivery import LocalDelivery
 from .net.relay import Relay
 from .net.sockdiag import SockDiag
 from .net.tun import Tun
-from .net.tun_setup import Device
+from .net.tun_setup import TunManager
 from .net.udp import Udp
 from .reload import Reloader
 from .status import Status
@@ -35,7 +35,7 @@ from .telemetry.log import log
 
 
 async def run(config: Config, keys: Keys) -> None:
-    """Run a node until SIGTERM or SIGINT. The caller has blocked SIGHUP until we can heed it."""
+    """Run a node until SIGTERM or SIGINT. The caller blocks SIGHUP, and this unblocks it."""
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
         store_thread = stack.enter_context(closing(StoreThread(config)))
@@ -43,13 +43,13 @@ async def run(config: Config, keys: Keys) -> None:
             config, settings=replace(config.settings, has_store=not store_thread.absence)
         )
         driver = await _open_driver(stack, config, keys, store_thread)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, driver.stop)
+        for signal_number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(signal_number, driver.stop)
         node, intake = driver.node, Intake(config.settings, store_thread, driver.store_changed)
         reloader = stack.enter_context(closing(Reloader(driver, intake)))
         status = Status(driver, store_thread, reloader)
         for relay in config.relays:
-            status.relays.append(stack.enter_context(closing(Relay(relay, node))))
+            status.add_relay(stack.enter_context(closing(Relay(relay, node))))
         if not store_thread.absence:
             await driver.load_store()
         commands = {
@@ -61,17 +61,17 @@ async def run(config: Config, keys: Keys) -> None:
         serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
         if config.metrics:
-            from .telemetry import metrics  # late: most nodes can do without its library
+            from .telemetry import metrics  # imported late: most nodes never need its library
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
         if not store_thread.absence:
-            status.outbox = stack.enter_context(closing(OutboxFolder(config, intake)))
-        loop.add_signal_handler(signal.SIGHUP, reloader.ask)
+            status.set_outbox(stack.enter_context(closing(OutboxFolder(config, intake))))
+        loop.add_signal_handler(signal.SIGHUP, reloader.request)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
         start_collector()
-        _log_start(config, driver.device)
-        await driver.run(reloader.run, sweep, partial(_attend, driver))
+        _log_start(config, driver.tun_manager)
+        await driver.run(reloader.run, sweep, partial(_notify_systemd, driver))
 
 
 async def _open_driver(
@@ -83,15 +83,18 @@ async def _open_driver(
     node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
     if not tun:
         return Driver(config, node, store_thread, udp, None, None, netlink)
-    device = Device(config, tun)
-    await device.set_up(netlink)
-    sockets = stack.enter_context(closing(SockDiag()))
-    handover = LocalDelivery(node, tun, sockets, config.settings.memory_bytes // 2)
-    return Driver(config, node, store_thread, udp, device, handover, netlink)
+    tun_manager = TunManager(config, tun)
+    await tun_manager.set_up(netlink)
+    sock_diag = stack.enter_context(closing(SockDiag()))
+    delivery = LocalDelivery(node, tun, sock_diag, config.settings.memory_bytes // 2)
+    return Driver(config, node, store_thread, udp, tun_manager, delivery, netlink)
 
 
-async def _attend(driver: Driver) -> None:
-    """The signs of life come from the loop that forwards, and so stop if that hangs."""
+async def _notify_systemd(driver: Driver) -> None:
+    """Report readiness to systemd, send its watchdog keep-alives, and report stopping.
+
+    This runs in the event loop that forwards packets, so the keep-alives stop if that loop hangs.
+    """
     await driver.watcher.reconciler.has_run.wait()
     systemd.notify(ready=1)
     try:
@@ -103,13 +106,13 @@ async def _attend(driver: Driver) -> None:
         systemd.notify(stopping=1)
 
 
-def _log_start(config: Config, device: Device | None) -> None:
-    settings = config.settings
+def _log_start(config: Config, tun_manager: TunManager | None) -> None:
+    settings, addresses = config.settings, ", ".join(map(str, config.addresses))
     log.info(
         "ferryd %s started: %s%s, UDP port %d, %s",
         VERSION,
         settings.role,
         f" in cluster {settings.cluster}" if settings.cluster else "",
         config.port,
-        f"{', '.join(map(str, config.addresses))} on {device.tun.name}" if device else "no address",
+        f"{addresses} on {tun_manager.tun.name}" if tun_manager else "no address",
     )

@@ -1,4 +1,4 @@
-"""The node's status, with what only Linux can add, and what is wrong in words."""
+"""Builds the status document: the node's own status, the host's state and a list of problems."""
 
 import asyncio
 from collections.abc import Iterator
@@ -19,23 +19,35 @@ from .telemetry.event_names import event_name
 from .telemetry.event_text import IF_SILENT, describe
 
 MAX_PROBLEMS = 100
+"""Problems listed in one status document. The limit keeps the document readable when one fault
+affects many destinations; a much lower one would let that fault hide the others."""
 SLOW_DISK_SECONDS = 10.0
-"""A step of the store takes milliseconds. One that takes this long is a problem."""
+"""A store request that runs for longer than this is reported as a problem. Requests normally take
+milliseconds, so a brief stall of the disk raises no alarm."""
 
 _Problem = tuple[str, str]
-"""Its kind, and a text that names the cause and the cure."""
+"""A problem's kind, and a text that gives its cause and what to do about it."""
 
 
 class Status:
+    """Answers the control command "status", and supplies the same document to the metrics."""
+
     def __init__(self, driver: Driver, store_thread: StoreThread, reloader: Reloader) -> None:
-        self.outbox: OutboxFolder | None = None
-        self.relays: list[Relay] = []
+        self._outbox: OutboxFolder | None = None
+        self._relays: list[Relay] = []
         self._driver = driver
         self._node = driver.node
         self._store_thread = store_thread
         self._reloader = reloader
         self._loop = asyncio.get_running_loop()
         self._started_at = self._loop.time()
+
+    def add_relay(self, relay: Relay) -> None:
+        self._relays.append(relay)
+
+    def set_outbox(self, outbox: OutboxFolder) -> None:
+        """Report on the outbox too. It opens after the control socket, and only with a store."""
+        self._outbox = outbox
 
     async def answer(self, _request: Document) -> Document:
         return self.document()
@@ -47,8 +59,8 @@ class Status:
             "uptime": round(now - self._started_at, 3),
             "file": str(driver.config.file.resolve()),
             "state_dir": str(driver.config.state_dir),
-            "device": driver.device.tun.name if driver.device else None,
-            "addresses": list(map(str, driver.device.addresses if driver.device else ())),
+            "device": driver.tun_manager.tun.name if driver.tun_manager else None,
+            "addresses": list(map(str, driver.tun_manager.addresses if driver.tun_manager else ())),
             "interfaces": [
                 {
                     "name": name,
@@ -59,13 +71,13 @@ class Status:
                 for name, each in driver.watcher.interfaces.items()
             ],
             "subnets": list(self._subnets()),
-            "relays": [relay.status() for relay in self.relays],
-            "outbox": self.outbox.status() if self.outbox else None,
+            "relays": [relay.status() for relay in self._relays],
+            "outbox": self._outbox.status() if self._outbox else None,
         }
         if waiting := driver.undelivered:
             status["queues"].append({"destination": status["name"], "packets": waiting})
         for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
-            failure = driver.exits.trouble(path["interface"] or "", path["remote"])
+            failure = driver.egress.trouble(path["interface"] or "", path["remote"])
             path["trouble"] = failure or path["trouble"]
         if absence := self._store_thread.absence:
             empty = {"bytes": 0, "quota": 0, "full": False, "chunks": {}}
@@ -84,24 +96,24 @@ class Status:
             yield "reload_refused", self._reloader.refusal
         if self._reloader.deferral:
             yield "restart_needed", self._reloader.deferral
-        yield from self._of_kernel()
-        yield from self._of_links(status)
-        yield from _of_store(status["store"])
-        yield from self._of_files(now)
-        for complaint in self._node.health.problems(now):
-            yield event_name(complaint), describe(complaint)[1]
+        yield from self._kernel_problems()
+        yield from self._link_problems(status)
+        yield from _store_problems(status["store"])
+        yield from self._file_problems(now)
+        for problem in self._node.health.problems(now):
+            yield event_name(problem), describe(problem)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
             yield "forwarding_off", fault
 
-    def _of_kernel(self) -> Iterator[_Problem]:
+    def _kernel_problems(self) -> Iterator[_Problem]:
         driver = self._driver
         for each in (driver.watcher.reconciler, *driver.reconcilers):
             if each.trouble:
                 yield "kernel_trouble", each.trouble
-        for text in driver.device.problems() if driver.device else ():
+        for text in driver.tun_manager.problems() if driver.tun_manager else ():
             yield "device_trouble", text
 
-    def _of_files(self, now: float) -> Iterator[_Problem]:
+    def _file_problems(self, now: float) -> Iterator[_Problem]:
         if (seconds := now - self._store_thread.busy_since) > SLOW_DISK_SECONDS:
             took = f"one step has taken {format_duration(seconds)} so far"
             why = "the disk of 'state_dir' or of the inbox is very slow, or out of reach"
@@ -109,18 +121,19 @@ class Status:
         for recipient, obstacle in self._node.health.obstacles():
             yield "files_held", f"files for {recipient} cannot leave: {obstacle}"
         yield from self._node.health.file_problems()
-        if self.outbox and (problem := self.outbox.problem()):
+        if self._outbox and (problem := self._outbox.problem()):
             yield "outbox_stuck", problem
 
-    def _of_links(self, status: Document) -> Iterator[_Problem]:
-        """One link that is quiet beside others that work is no fault: its mobile may be away."""
+    def _link_problems(self, status: Document) -> Iterator[_Problem]:
+        """An interface that is silent, down or without carrier is a problem only if no neighbour is
+        up at all: it may just be waiting for a mobile."""
         is_alone = not any(each["up"] for each in status["neighbours"])
         for each in status["interfaces"]:
             interface = self._driver.watcher.interfaces[name := each["name"]]
             if interface.state is State.SHARED:
                 continue
             if interface.state is State.UP:
-                if interface.foreign_master and each["trouble"] is NoLinkReason.SILENCE:
+                if interface.unusable_master and each["trouble"] is NoLinkReason.SILENCE:
                     yield "interface_down", describe_interface(interface)[1]
                 elif is_alone and each["trouble"] is NoLinkReason.SILENCE:
                     yield "no_beacon_heard", f"no beacon heard on {name}; {IF_SILENT}"
@@ -133,7 +146,7 @@ class Status:
                 yield "tunnel_down", f"the tunnel to {tunnel['peer']} is down: {why}"
 
 
-def _of_store(store: Document) -> Iterator[_Problem]:
+def _store_problems(store: Document) -> Iterator[_Problem]:
     if store["trouble"]:
         yield "store_trouble", f"store: {store['trouble']}"
     elif store["full"]:

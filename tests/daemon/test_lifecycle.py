@@ -9,7 +9,7 @@ from ferryd.daemon.config import keyfile
 from support.netns.daemons import BIN, WITHOUT_PRIVILEGES, wait_for
 
 
-def refusal(box, *wrapper):
+def startup_error(box, *wrapper):
     box.write_file()
     result = box.run(*wrapper, BIN / "ferryd", "-c", box.file, check=False)
     assert result.returncode == 1
@@ -17,8 +17,8 @@ def refusal(box, *wrapper):
     return result.stderr.splitlines()[-1]
 
 
-def start_with_a_lent_address(net):
-    """The daemon lends one only if the kernel's is not ready, so the kernel is to make none."""
+def start_with_an_added_link_local_address(net):
+    """The daemon adds a link-local address only if none is ready, so disable the kernel's own."""
     one, other = net.line("ab")
     one.run("ip", "link", "set", "to-b", "addrgenmode", "none")
     for state in ("down", "up"):
@@ -73,21 +73,21 @@ def test_a_port_in_use_is_named(net, address):
     if address == "::":
         holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
     holder.bind((address, 7477))
-    assert "UDP port 7477 is already in use" in refusal(box)
+    assert "UDP port 7477 is already in use" in startup_error(box)
 
 
 def test_missing_privileges_are_named(net):
-    assert "run as root, or with CAP_NET_ADMIN" in refusal(net.box("a"), *WITHOUT_PRIVILEGES)
+    assert "run as root, or with CAP_NET_ADMIN" in startup_error(net.box("a"), *WITHOUT_PRIVILEGES)
 
 
 def test_a_device_name_that_is_taken_is_named(net):
-    assert "set 'device' to another" in refusal(net.box("a", device="lo"))
+    assert "set 'device' to another" in startup_error(net.box("a", device="lo"))
 
 
 def test_an_ipv6_address_on_a_machine_without_ipv6_is_named(net):
     box = net.box("a")
     box.sysctl("net.ipv6.conf.default.disable_ipv6", 1)
-    assert "is IPv6 turned off" in refusal(box)
+    assert "is IPv6 turned off" in startup_error(box)
 
 
 def test_a_relay_needs_no_privileges(net):
@@ -100,7 +100,7 @@ def test_a_relay_needs_no_privileges(net):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothing(net, number):
-    one, other = start_with_a_lent_address(net)
+    one, other = start_with_an_added_link_local_address(net)
     for _ in range(3):
         one.udp(one.ip).sendto(b"waits", ("10.77.9.9", 9))
     wait_for(lambda: one.queued() == 3)
@@ -117,7 +117,7 @@ def test_a_daemon_that_is_stopped_says_goodbye_counts_its_loss_and_leaves_nothin
 
 
 def test_a_daemon_that_was_killed_starts_again_and_is_accepted(net):
-    one, other = start_with_a_lent_address(net)
+    one, other = start_with_an_added_link_local_address(net)
     for _ in range(2):
         assert len(one.ping(other.ip)) == 3
         one.daemon.kill()

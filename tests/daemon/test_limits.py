@@ -43,7 +43,7 @@ def connect(stack, address):
 
 
 def reply_to(address, request):
-    """Empty if the server hangs up."""
+    """The server's reply, or nothing if it hangs up."""
     with ExitStack() as stack, suppress(ConnectionError):
         client = connect(stack, address)
         with suppress(BrokenPipeError):
@@ -53,7 +53,7 @@ def reply_to(address, request):
 
 
 @pytest.fixture
-def desk(tmp_path):
+def control(tmp_path):
     async def answer(_request):
         return {}
 
@@ -62,61 +62,61 @@ def desk(tmp_path):
 
 
 @pytest.fixture
-def scraped(monkeypatch):
-    """A server of metrics, on a port of loopback that the kernel picks."""
+def exporter(monkeypatch):
+    """A metrics server, on a loopback port that the kernel picks."""
     start, found = asyncio.start_server, SimpleNamespace()
 
-    async def start_and_tell(*arguments, **options):
+    async def start_and_record(*arguments, **options):
         server = await start(*arguments, **options)
         found.address = server.sockets[0].getsockname()
         return server
 
-    monkeypatch.setattr(asyncio, "start_server", start_and_tell)
+    monkeypatch.setattr(asyncio, "start_server", start_and_record)
     found.server = metrics.serve(Address("127.0.0.1", 0), dict)
     return found
 
 
-def test_one_control_client_too_many_is_told_so(desk, monkeypatch):
+def test_one_control_client_too_many_gets_a_busy_error(control, monkeypatch):
     def clients():
         with ExitStack() as stack:
             for _ in range(server.MAX_CLIENTS):
-                connect(stack, str(desk.path))
+                connect(stack, str(control.path))
             with pytest.raises(control_client.BusyError, match="more than 32 clients"):
-                control_client.ask(desk.path, "status", TIMEOUT)
-        wait_for(lambda: reply_to(str(desk.path), b'{"command": "status"}\n') == b"{}\n")
+                control_client.ask(control.path, "status", TIMEOUT)
+        wait_for(lambda: reply_to(str(control.path), b'{"command": "status"}\n') == b"{}\n")
 
     monkeypatch.setattr(server, "TIMEOUT_SECONDS", TIMEOUT)
-    serving(desk.server, clients)
+    serving(control.server, clients)
 
 
-def test_a_control_request_that_is_too_long_is_told_the_limit(desk):
+def test_the_reply_to_a_control_request_that_is_too_long_gives_the_limit(control):
     request = b'{"command": "status", "a": "%b"}\n' % (b"a" * server.MAX_REQUEST_BYTES)
-    reply = serving(desk.server, lambda: reply_to(str(desk.path), request))
+    reply = serving(control.server, lambda: reply_to(str(control.path), request))
     assert "65,536 bytes" in json.loads(reply)["error"]
 
 
-def test_a_silent_client_is_cut_off(desk, scraped, monkeypatch):
+def test_a_silent_client_is_cut_off(control, exporter, monkeypatch):
     for module in (server, metrics):
         monkeypatch.setattr(module, "TIMEOUT_SECONDS", 0.01)
-    assert not serving(desk.server, lambda: reply_to(str(desk.path), b""))
-    assert not serving(scraped.server, lambda: reply_to(scraped.address, b""))
+    assert not serving(control.server, lambda: reply_to(str(control.path), b""))
+    assert not serving(exporter.server, lambda: reply_to(exporter.address, b""))
 
 
-def test_a_scraper_that_asks_too_much_or_is_one_too_many_is_cut_off(scraped, monkeypatch):
+def test_a_scraper_that_asks_too_much_or_is_one_too_many_is_cut_off(exporter, monkeypatch):
     def ask(filler=0):
-        return reply_to(scraped.address, b"GET /%b HTTP/1.1\r\n\r\n" % (b"a" * filler))
+        return reply_to(exporter.address, b"GET /%b HTTP/1.1\r\n\r\n" % (b"a" * filler))
 
     def clients():
         assert ask(metrics.MAX_REQUEST_BYTES - 100).startswith(b"HTTP/1.1 404")
         assert not ask(metrics.MAX_REQUEST_BYTES)
         with ExitStack() as stack:
             for _ in range(metrics.MAX_CLIENTS):
-                connect(stack, scraped.address)
+                connect(stack, exporter.address)
             assert not ask()
         wait_for(ask)
 
     monkeypatch.setattr(metrics, "TIMEOUT_SECONDS", 2 * TIMEOUT)
-    serving(scraped.server, clients)
+    serving(exporter.server, clients)
 
 
 def test_a_file_without_end_is_refused():
@@ -124,7 +124,7 @@ def test_a_file_without_end_is_refused():
         read_text(Path("/dev/zero"), "")
 
 
-def test_a_full_key_log_is_told_of_once_and_grows_no_more(world, tmp_path, caplog):
+def test_a_full_key_log_is_reported_once_and_grows_no_more(world, tmp_path, caplog):
     secrets, file = link_of(world.line("ab")[0]).secrets, tmp_path / "keys"
     log = keylog.KeyLog(file)
     os.truncate(file, keylog.MAX_BYTES)
@@ -135,22 +135,22 @@ def test_a_full_key_log_is_told_of_once_and_grows_no_more(world, tmp_path, caplo
     assert caplog.text.count("it has reached 10,000,000 bytes") == 1
 
 
-def test_only_so_many_neighbours_have_their_arp_hurried(monkeypatch):
+def test_fast_arp_retries_are_limited_to_max_watched_neighbours(monkeypatch):
     async def neigh(_command, ifindex, dst):
         asked.append(dst)
         return [{"state": 0}]
 
-    async def greet_many():
-        resolver = arp.Resolver(SimpleNamespace(neigh=neigh), SimpleNamespace(index_of=len))
+    async def initiate_many():
+        retrier = arp.ArpRetrier(SimpleNamespace(neigh=neigh), SimpleNamespace(index_of=len))
         for number in range(arp.MAX_WATCHED + 5):
-            resolver.sent(
+            retrier.sent(
                 Datagram("air", Address(f"fe80::{number}", 1), bytes([DatagramKind.GREETING]))
             )
-        await asyncio.gather(*resolver._tasks)
+        await asyncio.gather(*retrier._tasks)
 
     asked = []
-    monkeypatch.setattr(arp, "PAUSES_SECONDS", (0,))
-    asyncio.run(greet_many())
+    monkeypatch.setattr(arp, "RETRY_WAITS_SECONDS", (0,))
+    asyncio.run(initiate_many())
     assert len(asked) == arp.MAX_WATCHED
 
 
@@ -169,7 +169,7 @@ def test_subnets_past_the_limit_get_no_route_and_one_warning(caplog):
     config = SimpleNamespace(installs_routes=True, settings=SimpleNamespace(subnets=()))
     loopback = SimpleNamespace(tun=SimpleNamespace(index=1))
     routes = subnet_routes.SubnetRoutes(config, SimpleNamespace(tunnel_ends=set), loopback)
-    asyncio.run(routes._bring_in_line(SimpleNamespace(route=route, addr=addr), announced))
+    asyncio.run(routes._sync_routes(SimpleNamespace(route=route, addr=addr), announced))
     assert len(added) == subnet_routes.MAX_ROUTES
     assert routes.trouble(announced[-1]) == "there are more than 1,024 subnets"
     assert caplog.text.count("no route to") == 1

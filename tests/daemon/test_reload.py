@@ -1,4 +1,4 @@
-"""SIGHUP, to real daemons."""
+"""Real daemons reload their node files on SIGHUP."""
 
 import json
 import stat
@@ -15,7 +15,7 @@ from support.netns.daemons import cable, wait_for
 
 
 @pytest.fixture
-def steadily(net):
+def steady_traffic(net):
     """Starts streams both ways. Returns a function that ends them, and says if all arrived."""
     is_over = threading.Event()
 
@@ -39,7 +39,7 @@ def steadily(net):
     is_over.set()
 
 
-def by(box):
+def link_interfaces(box):
     return {link["interface"] for each in box.status()["neighbours"] for link in each["links"]}
 
 
@@ -50,23 +50,25 @@ def test_every_setting_is_either_reloaded_or_said_to_need_a_restart():
     assert every - named == derived | {"settings.name"}
 
 
-def test_links_tunnels_weights_and_keys_change_under_traffic_and_no_packet_is_lost(net, steadily):
+def test_links_tunnels_weights_and_keys_change_under_traffic_and_no_packet_is_lost(
+    net, steady_traffic
+):
     boat, hub = net.line(["boat", "hub"])
     cable(boat, "wwan0", "192.0.2.2/24", hub, "eth0", "192.0.2.1/24")
     keyfile.write_new_key(net.folder / "new.key")
     net.start()
-    all_arrived = steadily(boat, hub)
+    all_arrived = steady_traffic(boat, hub)
 
     hub.tunnel(boat)
     boat.tunnel(hub, {"remote": "192.0.2.1"})
     boat.weights["hub"] = 5
     assert "changed: [[tunnel]]\n" in hub.reload()
     assert "changed: [[tunnel]], [[weight]]\n" in boat.reload()
-    wait_for(lambda: by(boat) == {"to-hub", "tunnel:hub"})
+    wait_for(lambda: link_interfaces(boat) == {"to-hub", "tunnel:hub"})
 
     boat.interfaces.clear()
     assert "changed: [[link]]\n" in boat.reload()
-    wait_for(lambda: by(hub) == {"tunnel:boat"})
+    wait_for(lambda: link_interfaces(hub) == {"tunnel:boat"})
     assert boat.status()["interfaces"] == []
     assert "nodad" not in boat.run("ip", "addr", "show", "to-hub").stdout
 
@@ -77,19 +79,19 @@ def test_links_tunnels_weights_and_keys_change_under_traffic_and_no_packet_is_lo
     for box in (hub, boat):
         del box.settings["old_key_file"]
         box.reload()
-    wait_for(lambda: "the settings changed" in hub.log and by(hub) == {"tunnel:boat"})
+    wait_for(lambda: "the settings changed" in hub.log and link_interfaces(hub) == {"tunnel:boat"})
 
     boat.interfaces, boat.tables = ["to-hub"], []
     boat.reload()
-    wait_for(lambda: by(hub) == {"to-boat"})
+    wait_for(lambda: link_interfaces(hub) == {"to-boat"})
     assert all_arrived()
     assert [box.log.count("started") for box in (boat, hub)] == [1, 1]
 
 
-def test_a_bad_file_is_refused_whole_and_the_old_settings_stay(net, steadily):
+def test_a_bad_file_is_refused_whole_and_the_old_settings_stay(net, steady_traffic):
     one, other = net.line("ab")
     net.start()
-    all_arrived, good = steadily(one, other), one.settings
+    all_arrived, good = steady_traffic(one, other), one.settings
     one.interfaces = []
     for bad, cause in [
         ({"port": "many"}, "'port' is \"many\""),

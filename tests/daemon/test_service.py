@@ -19,8 +19,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from ferryd.daemon.telemetry import metrics
 from support.netns.daemons import BIN, TIMEOUT, Net, contents, wait_for
 
-NOBODY = pwd.getpwnam("nobody").pw_uid
-CREW = grp.getgrnam("users")
+NOBODY = pwd.getpwnam("nobody").pw_uid  # an unprivileged user
+GROUP = grp.getgrnam("users")  # an existing group to share the daemon with
 
 
 def as_nobody(*command, groups=()):
@@ -29,31 +29,31 @@ def as_nobody(*command, groups=()):
 
 @pytest.fixture
 def public_net(namespaces):
-    """In a folder that every user may enter."""
+    """A test network in a folder that every user may enter."""
     with tempfile.TemporaryDirectory() as folder, closing(Net(Path(folder))) as net:
         net.folder.chmod(0o755)
         yield net
 
 
-def test_it_tells_its_manager_of_each_stage_and_shows_signs_of_life(net):
+def test_the_daemon_notifies_systemd_of_each_stage_and_feeds_the_watchdog(net):
     box = net.box("a")
     manager = net.stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     manager.bind(address := str(net.folder / "notify"))
     manager.settimeout(TIMEOUT)
 
-    def news():
+    def next_notification():
         return next(m for m in iter(lambda: manager.recv(4096), None) if m != b"WATCHDOG=1")
 
     box.wrapper = ["env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=300000"]
     box.start()
-    assert news() == b"READY=1"
+    assert next_notification() == b"READY=1"
     assert box.status()["name"] == "a"
     assert [manager.recv(4096) for _ in range(3)] == [b"WATCHDOG=1"] * 3
     box.daemon.send_signal(signal.SIGHUP)
-    assert re.fullmatch(rb"RELOADING=1\nMONOTONIC_USEC=\d+", news())
-    assert news().startswith(b"READY=1")
+    assert re.fullmatch(rb"RELOADING=1\nMONOTONIC_USEC=\d+", next_notification())
+    assert next_notification().startswith(b"READY=1")
     box.daemon.terminate()
-    assert news() == b"STOPPING=1"
+    assert next_notification() == b"STOPPING=1"
     assert box.daemon.wait(TIMEOUT) == 0
 
 
@@ -82,7 +82,7 @@ def scrape(box, host="127.0.0.1", target="/metrics"):
         return response.status, response.read().decode()
 
 
-def test_metrics_are_off_unless_asked_for_and_then_on_loopback_unless_told_otherwise(net):
+def test_metrics_are_off_by_default_and_listen_on_loopback_unless_given_an_address(net):
     off, local, public = net.line(["off", "tromsø", "public"])
     local.tables.append("[metrics]")
     public.settings["metrics.address"] = public.ip
@@ -110,7 +110,7 @@ def test_metrics_are_off_unless_asked_for_and_then_on_loopback_unless_told_other
 
 
 def test_members_of_its_group_can_use_the_control_socket_and_nobody_else(public_net):
-    box = public_net.box("a", control_group=CREW.gr_name)
+    box = public_net.box("a", control_group=GROUP.gr_name)
     public_net.start()
 
     def connects(*groups):
@@ -121,7 +121,7 @@ def test_members_of_its_group_can_use_the_control_socket_and_nobody_else(public_
             os._exit(socket.socket(socket.AF_UNIX).connect_ex(str(box.control)))
         return os.waitpid(child, 0)[1] == 0
 
-    assert (connects(CREW.gr_gid), connects()) == (True, False)
+    assert (connects(GROUP.gr_gid), connects()) == (True, False)
     box.kill()
     box.settings["control_group"] = "no such group"
     box.write_file()
@@ -130,13 +130,13 @@ def test_members_of_its_group_can_use_the_control_socket_and_nobody_else(public_
 
 def test_nobody_gets_a_file_sent_or_returned_that_they_could_not_read(public_net):
     west, east = public_net.line(["west", "east"])
-    west.wrapper = ["setpriv", f"--regid={CREW.gr_gid}", "--clear-groups"]
+    west.wrapper = ["setpriv", f"--regid={GROUP.gr_gid}", "--clear-groups"]
     west.wrapper += ["sh", "-c", 'umask 007; exec "$@"', "sh"]
     public_net.start()
     folder = west.state / "outbox/east"
     drop = f"mkdir {folder}; cd {folder}; echo mine > own; chmod 600 own"
     assert as_nobody("sh", "-c", drop).returncode != 0
-    assert as_nobody("sh", "-c", drop, groups=[CREW.gr_gid]).returncode == 0
+    assert as_nobody("sh", "-c", drop, groups=[GROUP.gr_gid]).returncode == 0
     assert folder.stat().st_mode & stat.S_IWGRP  # so a daemon that is not root can empty it
     (folder / "public").write_text("for all")
     (folder / "key").hardlink_to(public_net.folder / "network.key")
@@ -148,7 +148,7 @@ def test_nobody_gets_a_file_sent_or_returned_that_they_could_not_read(public_net
     sent = west.send(public_net.machine("absent"), public_net.folder / "network.key")
     assert west.ferry("cancel", sent, "--keep").returncode == 0
     (copy,) = wait_for(lambda: contents(west.state / "returned"))
-    assert as_nobody("cat", west.state / "returned" / copy, groups=[CREW.gr_gid]).returncode != 0
+    assert as_nobody("cat", west.state / "returned" / copy, groups=[GROUP.gr_gid]).returncode != 0
 
 
 def test_a_users_own_private_file_is_taken_from_an_outbox_that_only_its_own_group_may_write(net):
