@@ -1,6 +1,6 @@
-"""The `ferry` command: arguments in, text out.
+"""The `ferry` command-line tool: it parses arguments, queries the daemon, and prints the results.
 
-Private: no name in this package is a stable interface.
+This package is private: no name in it is a stable interface.
 """
 
 __all__: list[str] = []

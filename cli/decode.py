@@ -1,4 +1,4 @@
-"""`ferry decode`."""
+"""`ferry decode`: dissects a packet capture of ferryd's traffic."""
 
 import argparse
 import sys
@@ -81,7 +81,7 @@ def _open(capture: Path) -> BufferedReader:
 
 
 def _load_scapy() -> None:
-    """Keep it from reading the machine's routes, and from remarking on odd packets."""
+    """Import scapy, and stop it from loading the kernel's routes or warning about odd packets."""
     if not find_spec("scapy"):
         raise FerryError("decode needs scapy; run `pip install '.[decode]'` in a clone")
     import logging

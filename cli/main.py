@@ -1,6 +1,7 @@
-"""The `ferry` command.
+"""The entry point and argument parser of the `ferry` command.
 
-Each subcommand imports what it needs when it runs, so that `ferry status` never pays for the lab.
+Each subcommand imports its slow dependencies only when it runs, so that `ferry status` starts
+quickly and never loads the lab.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.config.toml_table import between
 
 from . import decode, route
-from .common.client import find, running
+from .common.client import find, start_hint
 from .common.output import add_json_option, print_json
 from .files import commands as file_commands
 from .lab import commands as lab_commands
@@ -79,7 +80,7 @@ def _keygen(arguments: argparse.Namespace) -> None:
 
 def _status(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
-    with running(node):
+    with start_hint(node):
         status = control_client.ask(node.control, "status")
     if arguments.json:
         print_json(status)
@@ -99,7 +100,7 @@ def _top(arguments: argparse.Namespace) -> None:
     from .status.top import watch
 
     node = find(arguments.config)
-    with running(node):
+    with start_hint(node):
         watch(node, arguments.interval, arguments.count)
 
 

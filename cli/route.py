@@ -1,4 +1,5 @@
-"""`ferry route`."""
+"""`ferry route`: reports a mobile's trips to its daemon, and prints the vehicle route to take
+next."""
 
 import argparse
 from collections.abc import Mapping
@@ -11,21 +12,22 @@ from ferryd.daemon.common.units import format_count, format_duration
 from ferryd.daemon.config import node_file
 from ferryd.daemon.config.mobility import reason_text
 
-from .common.client import STORE_TIMEOUT_SECONDS, find, running
+from .common.client import STORE_TIMEOUT_SECONDS, find, start_hint
 from .common.output import add_json_option, print_json
 
-_REPORTS = {
+_REPORT_FLAGS = {
     "done": "a trip on this route is finished",
     "abandon": "a trip on this route was given up, or cannot be made just now",
     "start": "the vehicle sets out on this route now, whatever was advised",
 }
+"""The flags that report on a trip, each with its help text."""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     node_file.add_file_option(parser)
     add_json_option(parser)
     reports = parser.add_mutually_exclusive_group()
-    for report, meaning in _REPORTS.items():
+    for report, meaning in _REPORT_FLAGS.items():
         reports.add_argument(f"--{report}", metavar="ROUTE", help=meaning)
     parser.add_argument(
         "--trip",
@@ -43,8 +45,8 @@ def _route(arguments: argparse.Namespace) -> None:
             f'{node.file} has no [[route]]; `ferry route` is for a node with role = "mobile" '
             "that lists its routes"
         )
-    request = {report: getattr(arguments, report) for report in _REPORTS}
-    with running(node):
+    request = {report: getattr(arguments, report) for report in _REPORT_FLAGS}
+    with start_hint(node):
         advice = control_client.ask(
             node.control, "route", STORE_TIMEOUT_SECONDS, trip=arguments.trip, **request
         )
@@ -60,10 +62,10 @@ def _print(advice: Mapping[str, Any]) -> None:
     console = plain_console()
     if trip := advice["trip"]:
         packets = format_count(ceil(sum(trip["picked_up"].values())), "packet")
-        said = f"{'Abandoned' if trip['is_abandoned'] else 'Done'}: {trip['route']}, "
-        said += f"with {packets} picked up, at a cost of {trip['cost']:,g}."
-        said += f" No contact with {', '.join(trip['missed'])}." if trip["missed"] else ""
-        console.print(printable(said))
+        report_line = f"{'Abandoned' if trip['is_abandoned'] else 'Done'}: {trip['route']}, "
+        report_line += f"with {packets} picked up, at a cost of {trip['cost']:,g}."
+        report_line += f" No contact with {', '.join(trip['missed'])}." if trip["missed"] else ""
+        console.print(printable(report_line))
     why, seconds = (
         reason_text(advice["reason"], advice["overdue"]),
         format_duration(advice["seconds"]),
@@ -78,22 +80,30 @@ def _print(advice: Mapping[str, Any]) -> None:
     terms = ["pickups", "dropoffs", "cost"] + ["duty"] * (advice["rule"] == "published")
     headings = ["Route", "Score", "= Pick-ups", "+ Drop-offs", "- K x cost", "+ Deficit"]
     rows = (
-        [route["name"], *map(_figure, (route["score"], *(route["terms"][term] for term in terms)))]
-        + ([f"{route['duty']:.1%}", _owed(route["deficit_seconds"])] if route["duty"] else [])
+        [
+            route["name"],
+            *map(_format_number, (route["score"], *(route["terms"][term] for term in terms))),
+        ]
+        + (
+            [f"{route['duty']:.1%}", _format_deficit(route["deficit_seconds"])]
+            if route["duty"]
+            else []
+        )
         for route in advice["routes"]
     )
     print_table(console, [*headings[: 2 + len(terms)], "Duty", "Patrol"], rows)
     age = advice["chosen_seconds_ago"]
     console.print(
         f"\nChosen {f'{format_duration(age)} ago' if age >= 1 else 'just now'}, by the rule "
-        f"{advice['rule']} with K = {_figure(advice['k'])}. So far: "
+        f"{advice['rule']} with K = {_format_number(advice['k'])}. So far: "
         f"{format_count(advice['trips'], 'trip')}, at a cost of {advice['spent']:,g}."
     )
 
 
-def _figure(value: float) -> str:
+def _format_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _owed(seconds: float) -> str:
+def _format_deficit(seconds: float) -> str:
+    """Describe how far a route is behind, or ahead of, its duty (its minimum share of time)."""
     return f"{format_duration(abs(seconds))} {'owed' if seconds >= 0 else 'ahead'}"

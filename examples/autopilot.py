@@ -15,14 +15,16 @@ import time
 from typing import Any
 
 RETRY_SECONDS = 2.0
+"""The pause after a failed command or an abandoned trip, so that retries do not spin."""
 
 
 def ask(node: list[str], *report: str) -> dict[str, Any]:
-    """Waits for a daemon that is down or a file that is being edited, so that no report is lost."""
+    """Run `ferry route` with these flags, and return its advice. Retry while the daemon is down or
+    the node file is invalid, so that no report is lost."""
     command = ["ferry", "route", "--json", *node]
     while True:
         result = subprocess.run([*command, *report], stdout=subprocess.PIPE)
-        if result.returncode == 2 and report:  # perhaps that route is listed no more
+        if result.returncode == 2 and report:  # the route may have left the node file
             result = subprocess.run(command, stdout=subprocess.PIPE)
         if result.returncode == 0:
             return dict(json.loads(result.stdout))

@@ -1,4 +1,4 @@
-"""What the commands that talk to a daemon share."""
+"""Finds a node's daemon from its node file, for the commands that use the control socket."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,26 +13,33 @@ from ferryd.daemon.control_client import Document, NotRunningError, ask
 from .output import warn
 
 STORE_TIMEOUT_SECONDS = 120.0
-"""A question to the store may have to wait for a slow disk, or even for a salvage."""
+"""How long to wait for a reply that involves the store. It is long because the request may queue
+behind a slow disk, or behind the salvage of a damaged database."""
 
 
 class Daemon(NamedTuple):
-    file: Path
-    control: Path
+    """What the commands need to know about the node that they talk to."""
+
+    file: Path  # the node file
+    control: Path  # the control socket
     name: str
     state_dir: Path
-    chooses_routes: bool
+    chooses_routes: bool  # it is a mobile whose file lists vehicle routes
 
 
 def find(file: Path) -> Daemon:
-    """A mistake in its file must not cut off a daemon that runs on with its old settings."""
+    """Describe the daemon that a node file configures.
+
+    If the file has an error but its daemon still runs with the old settings, warn and ask the
+    daemon instead, so that a bad edit does not lock the operator out.
+    """
     try:
         node = node_file.load(file)
-    except BadInputError as mistake:
+    except BadInputError as file_error:
         with suppress(FerryError):
             status = ask(control := node_file.control_despite_mistakes(file), "status")
             if status.get("file") == str(file.resolve()):
-                warn(f"warning: the node runs with its old settings; {mistake}")
+                warn(f"warning: the node runs with its old settings; {file_error}")
                 has_routes = "route" in (status["mobility"] or {})
                 return Daemon(file, control, status["name"], Path(status["state_dir"]), has_routes)
         raise
@@ -41,27 +48,27 @@ def find(file: Path) -> Daemon:
 
 
 @contextmanager
-def running(node: Daemon) -> Iterator[None]:
-    """Adds the cure to the news that the node is not."""
+def start_hint(node: Daemon) -> Iterator[None]:
+    """Turn a NotRunningError into an error that also says how to start the daemon."""
     try:
         yield
     except NotRunningError as error:
-        cure = f"start it with `ferryd -c {node.file}`"
+        advice = f"start it with `ferryd -c {node.file}`"
         if (
             str(node.file) == node_file.DEFAULT_FILE
             and Path("/etc/systemd/system/ferryd.service").exists()
         ):
-            cure = "start it with `systemctl start ferryd`; `journalctl -u ferryd` has its log"
-        raise FerryError(f"{error}; {cure}") from None
+            advice = "start it with `systemctl start ferryd`; `journalctl -u ferryd` has its log"
+        raise FerryError(f"{error}; {advice}") from None
 
 
-def list_transfers(node: Daemon, chosen: str | None, *, digests: bool = False) -> Document:
-    """The daemon hands them out in pages."""
+def list_transfers(node: Daemon, only_id: str | None, *, digests: bool = False) -> Document:
+    """Fetch every page of the list of transfers. `only_id` limits it to one file or send."""
     ask_for = partial(ask, node.control, "transfers", STORE_TIMEOUT_SECONDS, digests=digests)
-    listing = ask_for(id=chosen)
+    listing = ask_for(id=only_id)
     after = listing.pop("next")
     while after:
-        page = ask_for(id=chosen, after=after)
+        page = ask_for(id=only_id, after=after)
         listing["transfers"] += page["transfers"]
         after = page["next"]
     return listing

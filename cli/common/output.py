@@ -1,4 +1,4 @@
-"""What any command may print beside its text: warnings, and JSON in its place."""
+"""Warnings on standard error, and the `--json` option and its output."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""Text and tables for people, by rich, which is slow to load."""
+"""Prints text and tables with rich. That library is slow to load, so import this module late."""
 
 from collections.abc import Iterable, Sequence
 from typing import IO
@@ -10,7 +10,8 @@ from ferryd.daemon.common.errors import printable
 
 
 def plain_console(file: IO[str] | None = None) -> Console:
-    """Names and messages are never taken for markup. Only a terminal limits a table's width."""
+    """Return a console that never reads names or messages as markup, and that narrows tables only
+    to fit a terminal."""
     console = Console(file=file, markup=False, highlight=False, emoji=False, soft_wrap=True)
     if not console.is_terminal:
         console.width = 400

@@ -1,9 +1,9 @@
-"""`ferry send`, `transfers` and `cancel`."""
+"""The options of `ferry send`, `transfers` and `cancel`, and the functions that run them."""
 
 import argparse
 from collections.abc import Callable
 
-from ferryd.cli.common.client import STORE_TIMEOUT_SECONDS, find, list_transfers, running
+from ferryd.cli.common.client import STORE_TIMEOUT_SECONDS, find, list_transfers, start_hint
 from ferryd.cli.common.output import add_json_option, print_json
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError, printable
@@ -14,6 +14,7 @@ from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
 from .listing import print_transfers
 
 _ID_HELP = "a file's id, or the part before its dash for all files of that send"
+"""The help text for the ID argument of `transfers` and `cancel`."""
 
 
 def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
@@ -74,13 +75,13 @@ def _send(arguments: argparse.Namespace) -> int:
     from .send import send
 
     node = find(arguments.config)
-    with running(node):
+    with start_hint(node):
         return send(node, arguments)
 
 
 def _transfers(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
-    with running(node):
+    with start_hint(node):
         listing = list_transfers(node, arguments.id)
         if not arguments.id:
             listing["outbox"] = control_client.ask(node.control, "status")["outbox"]
@@ -94,7 +95,7 @@ def _transfers(arguments: argparse.Namespace) -> None:
 
 def _cancel(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
-    with running(node):
+    with start_hint(node):
         request = {"id": arguments.id, "keep": arguments.keep}
         result = control_client.ask(node.control, "cancel", STORE_TIMEOUT_SECONDS, **request)
     if "discarded" in result:
@@ -109,13 +110,13 @@ def _cancel(arguments: argparse.Namespace) -> None:
             raise FerryError(f"too late: {format_count(delivered, 'file')} already delivered")
         print("That had ended already.")
         return
-    said = [f"Cancelled {format_count(count, 'file')} for {result['to']}."]
+    phrases = [f"Cancelled {format_count(count, 'file')} for {result['to']}."]
     if result.get("stopped"):
-        said.append("The send that was still handing files in is stopped.")
+        phrases.append("The send that was still handing files in is stopped.")
     if delivered:
-        said.append(f"{delivered:,} had been delivered.")
+        phrases.append(f"{delivered:,} had been delivered.")
     if result.get("left"):
-        said.append("What has left this node may still arrive.")
+        phrases.append("What has left this node may still arrive.")
     if result.get("returned"):
-        said.append(f"The copies are in {node.state_dir / 'returned' / result['to']}.")
-    print(printable(" ".join(said)))
+        phrases.append(f"The copies are in {node.state_dir / 'returned' / result['to']}.")
+    print(printable(" ".join(phrases)))

@@ -10,20 +10,26 @@ from ferryd.cli.common.output import warn
 from ferryd.daemon.common.errors import BadInputError, why_unreadable
 
 
-class Item(NamedTuple):
+class LocalFile(NamedTuple):
+    """One local file that is to be sent."""
+
     path: Path
-    name: str  # that it travels under: its own, after those of its folders from the given one down
+    name: str  # its path in the recipient's inbox, starting with the file or folder that was named
     size: int
 
 
-class Gathering:
-    """A path that was named must be readable. Within a folder, one bad file holds up no other."""
+class FileSet:
+    """The files that the command line names, with folders expanded recursively.
+
+    An unreadable path on the command line is an error. An unreadable file inside a folder is
+    skipped with a warning, and the others are still sent.
+    """
 
     def __init__(self, paths: list[str]) -> None:
-        self.is_complete = True
+        self.is_complete = True  # False if anything inside a folder was unreadable
         self._empty_folders: list[Path] = []
         try:
-            self.items = [item for path in paths for item in self._given(path)]
+            self.items = [item for path in paths for item in self._expand_path(path)]
         except OSError as error:
             raise BadInputError(f"cannot read {error.filename}: {why_unreadable(error)}") from None
         if not self.items:
@@ -33,7 +39,8 @@ class Gathering:
             warn(f"warning: empty folders are not carried: {empty[0]}{others}")
 
     def warn_of_clashes(self) -> None:
-        first: dict[str, Item] = {}
+        """Warn about files that would have the same name in the recipient's inbox."""
+        first: dict[str, LocalFile] = {}
         for item in self.items:
             if (other := first.setdefault(item.name, item)) is not item:
                 warn(
@@ -41,45 +48,45 @@ class Gathering:
                     "later gets a number in its name; send their folders to keep them apart"
                 )
 
-    def _given(self, written: str) -> Iterator[Item]:
-        seen = os.stat(written)  # noqa: PTH116 - Path("") would mean the current folder
-        path = Path(written)
+    def _expand_path(self, argument: str) -> Iterator[LocalFile]:
+        status = os.stat(argument)  # noqa: PTH116 - Path("") would mean the current folder
+        path = Path(argument)
         name = path.name if path.name not in ("", "..") else path.resolve().name
-        if stat.S_ISDIR(seen.st_mode):
-            yield from self._folder(path, name)
-        elif stat.S_ISREG(seen.st_mode):
-            yield _item(path, name)
+        if stat.S_ISDIR(status.st_mode):
+            yield from self._expand_folder(path, name)
+        elif stat.S_ISREG(status.st_mode):
+            yield _local_file(path, name)
         else:
             raise BadInputError(
-                f"{written} is neither a file nor a folder; save it to a file first"
+                f"{argument} is neither a file nor a folder; save it to a file first"
             )
 
-    def _folder(self, top: Path, top_name: str) -> Iterator[Item]:
+    def _expand_folder(self, top: Path, top_name: str) -> Iterator[LocalFile]:
         folders = [(top, top_name, sorted(top.iterdir()))]
         while folders:
             folder, prefix, paths = folders.pop()
             if not paths:
                 self._empty_folders.append(folder)
-            below = []
+            subfolders = []
             for path in paths:
                 name = f"{prefix}/{path.name}"
                 try:
                     if path.is_file():
-                        yield _item(path, name)
+                        yield _local_file(path, name)
                     elif path.is_symlink():
                         warn(
                             f"warning: skipping {path}: it is a link to something other than a file"
                         )
                     elif path.is_dir():
-                        below.append((path, name, sorted(path.iterdir())))
+                        subfolders.append((path, name, sorted(path.iterdir())))
                     else:
                         warn(f"warning: skipping {path}: it is neither a file nor a folder")
                 except OSError as error:
                     warn(f"not sent: {path}: {why_unreadable(error)}")
                     self.is_complete = False
-            folders += reversed(below)
+            folders += reversed(subfolders)
 
 
-def _item(path: Path, name: str) -> Item:
+def _local_file(path: Path, name: str) -> LocalFile:
     with path.open("rb") as file:
-        return Item(path, name, os.fstat(file.fileno()).st_size)
+        return LocalFile(path, name, os.fstat(file.fileno()).st_size)

@@ -1,4 +1,4 @@
-"""The list of transfers. It may be very long, so it is plain lines, which also keeps ids whole."""
+"""Prints the list of transfers as plain lines: the list may be very long, and ids must not wrap."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,13 @@ def print_transfers(listing: Mapping[str, Any], *, hides_delivered: bool) -> Non
     _print_rows(
         ("Id", "To", "Size", "State", "Name"),
         [
-            (each["id"], each["to"], format_size(each["bytes"]), state_name(each), _named(each))
+            (
+                each["id"],
+                each["to"],
+                format_size(each["bytes"]),
+                state_name(each),
+                _name_with_details(each),
+            )
             for each in shown
         ],
     )
@@ -52,7 +58,7 @@ def print_outbox(outbox: Mapping[str, Any] | None) -> None:
         print(f"The outbox has {format_count(more, 'more problem')}.")
 
 
-def _named(transfer: Mapping[str, Any]) -> str:
+def _name_with_details(transfer: Mapping[str, Any]) -> str:
     details = state_details(transfer)
     return f"{transfer['name']}  ({details})" if details else str(transfer["name"])
 

@@ -1,4 +1,4 @@
-"""How a transfer is getting on: in words, and as a bar where there is a terminal."""
+"""Shows a transfer's progress: as text, and on a terminal as a progress bar."""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -9,58 +9,62 @@ from ferryd.cli.common.output import warn
 from ferryd.daemon.common.errors import printable
 from ferryd.daemon.common.units import format_size
 
-_STATES = {"waiting": "waiting here", "underway": "on its way"}
+_STATE_NAMES = {"waiting": "waiting here", "underway": "on its way"}
+"""The wording of each state that is not printed under its JSON name."""
 
 
 def state_name(transfer: Mapping[str, Any]) -> str:
-    return _STATES.get(transfer["state"], str(transfer["state"]))
+    return _STATE_NAMES.get(transfer["state"], str(transfer["state"]))
 
 
 def state_details(transfer: Mapping[str, Any]) -> str:
-    said = []
+    phrases = []
     if transfer["state"] == "underway" and transfer["bytes"]:
         amounts = {"arrived": "bytes_arrived", "still here": "bytes_here", "resent": "bytes_resent"}
-        said = [f"{format_size(transfer[k])} {a}" for a, k in amounts.items() if transfer.get(k)]
-    return "; ".join(filter(None, [", ".join(said), transfer["reason"]]))
+        phrases = [f"{format_size(transfer[k])} {a}" for a, k in amounts.items() if transfer.get(k)]
+    return "; ".join(filter(None, [", ".join(phrases), transfer["reason"]]))
 
 
 def state_text(transfer: Mapping[str, Any]) -> str:
     return ": ".join(filter(None, [state_name(transfer), state_details(transfer)]))
 
 
-class Meter(Protocol):
-    def __call__(self, done: int, total: int, text: str, *, news: str = "") -> None:
-        """Without a terminal only the news is shown, and only when it changes."""
+class ProgressDisplay(Protocol):
+    """A progress display, to be called with the bytes done, the total and a caption."""
+
+    def __call__(self, done: int, total: int, text: str, *, notice: str = "") -> None:
+        """Update the display. Without a terminal, print only `notice`, and only if it changed."""
 
 
 @contextmanager
-def meter() -> Iterator[Meter]:
+def progress_display() -> Iterator[ProgressDisplay]:
     if sys.stderr.isatty():
         with _bar() as bar:
             yield bar
         return
     last = ""
 
-    def tell(done: int, total: int, text: str, *, news: str = "") -> None:
+    def print_notice(done: int, total: int, text: str, *, notice: str = "") -> None:
         nonlocal last
-        if news and news != last:
-            warn(last := news)
+        if notice and notice != last:
+            warn(last := notice)
 
-    yield tell
+    yield print_notice
 
 
 @contextmanager
-def _bar() -> Iterator[Meter]:
+def _bar() -> Iterator[ProgressDisplay]:
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeElapsedColumn
 
-    words = TextColumn("{task.description}", markup=False)
-    columns = (BarColumn(20), DownloadColumn(), TimeElapsedColumn(), words)
+    caption = TextColumn("{task.description}", markup=False)
+    columns = (BarColumn(20), DownloadColumn(), TimeElapsedColumn(), caption)
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
         task = progress.add_task("", visible=False)
 
-        def show(done: int, total: int, text: str, *, news: str = "") -> None:
-            # A bar that is full stops its clock, though the receipt may be weeks away.
+        def show(done: int, total: int, text: str, *, notice: str = "") -> None:
+            # rich stops the clock of a full bar, but the delivery receipt may still be weeks away.
+            # So the bar is kept one byte short.
             progress.update(task, completed=min(done, total - 1), total=total)
             progress.update(task, description=printable(text), visible=True)
 

@@ -1,4 +1,7 @@
-"""Which files a send that was cut short has got in already. A name alone does not tell."""
+"""`ferry send --resume`: finds the files that an interrupted send has already had accepted.
+
+A file may have changed since then, so sizes and SHA-256 digests are compared as well as names.
+"""
 
 import hashlib
 import os
@@ -13,11 +16,15 @@ from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.wire.parcel import display_path
 
-from .gather import Item
+from .gather import LocalFile
 
 
 def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dict[str, str]:
-    """An id that got nothing in says nothing of its recipient, and goes to any that has none."""
+    """Map recipients to the send ids given with `--resume`.
+
+    A send with no accepted file has no recorded recipient, so its id goes to any recipient that has
+    no id yet.
+    """
     chosen: dict[str, str] = {}
     unused = []
     for send in dict.fromkeys(ids):
@@ -26,20 +33,25 @@ def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dic
         except BadInputError:
             unused.append(send)
             continue
-        if not (its := next((r for r in recipients if node_id(r) == node_id(to)), None)):
+        if not (recipient := next((r for r in recipients if node_id(r) == node_id(to)), None)):
             raise BadInputError(f"the send {send} was to {to}")
-        if chosen.setdefault(its, send) != send:
-            raise BadInputError(f"the sends {chosen[its]} and {send} were both to {to}; name one")
+        if chosen.setdefault(recipient, send) != send:
+            raise BadInputError(
+                f"the sends {chosen[recipient]} and {send} were both to {to}; name one"
+            )
     others = [each for each in recipients if each not in chosen]
     if len(unused) > len(others):
         raise BadInputError(f"no send has the id {unused[-1]}; `ferry transfers` lists them")
     return chosen | dict(zip(others, unused, strict=False))
 
 
-def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str]) -> dict[int, str]:
-    """The id of each item whose present bytes are the latest version of its name in the send.
+def already_accepted(
+    node: Daemon, send: str, items: dict[int, LocalFile], known: set[str]
+) -> dict[int, str]:
+    """Return the transfer id of each item that the send already holds, by the item's index.
 
-    Transfers whose ids are `known` belong to other items.
+    An item counts only if its content matches the latest version of its name in the send. Transfers
+    whose ids are in `known` belong to other items, and are ignored.
     """
     earlier: defaultdict[str, list[Document]] = defaultdict(list)
     for transfer in list_transfers(node, send, digests=True)["transfers"]:
@@ -48,11 +60,11 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
     names = Counter(display_path(os.fsencode(item.name)) for item in items.values())
     latest = {name: earlier[name][-count:] for name, count in names.items()}
     found, unchecked = {}, 0
-    for place, item in items.items():
+    for index, item in items.items():
         versions = latest[display_path(os.fsencode(item.name))]
         if same := next((each for each in versions if _is_same(item, each)), None):
             versions.remove(same)
-            found[place] = same["id"]
+            found[index] = same["id"]
             unchecked += not same.get("sha256")
         elif versions:
             warn(f"{item.path} is not as it was when it was accepted, so it is sent again")
@@ -64,7 +76,8 @@ def already_in(node: Daemon, send: str, items: dict[int, Item], known: set[str])
     return found
 
 
-def _is_same(item: Item, transfer: Document) -> bool:
+def _is_same(item: LocalFile, transfer: Document) -> bool:
+    """Compare a file with a transfer by size, and by SHA-256 if the store recorded one."""
     if transfer["bytes"] != item.size:
         return False
     if not (digest := transfer.get("sha256")):

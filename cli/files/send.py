@@ -1,4 +1,7 @@
-"""Hands files to the daemon, and follows them. daemon/control/upload.py has the protocol."""
+"""`ferry send`: submits files to the daemon, and with `--wait` waits for their delivery.
+
+daemon/control/upload.py describes the protocol on the control socket.
+"""
 
 import argparse
 import json
@@ -20,15 +23,18 @@ from ferryd.protocol.common.names import node_id
 from ferryd.protocol.wire.send_id import has_weight
 
 from . import resume
-from .gather import Gathering, Item
-from .progress import Meter, meter, state_text
+from .gather import FileSet, LocalFile
+from .progress import ProgressDisplay, progress_display, state_text
 
 POLL_SECONDS = 0.2
-_DAEMON_IS_AWAY = "ferryd does not answer; waiting for it"
+"""The shortest pause between two retries or progress queries. A shorter one loads the daemon; a
+longer one makes the progress bar lag."""
+_NO_ANSWER_NOTICE = "ferryd does not answer; waiting for it"
+"""The notice that is printed while `--wait` waits for the daemon to come back."""
 
 
 def send(node: Daemon, arguments: argparse.Namespace) -> int:
-    """Returns the exit status: 0 only if every file was accepted, or with --wait delivered."""
+    """Run the command. Return 0 only if every file was accepted, or with --wait delivered."""
 
     def say(text: str) -> None:
         if not arguments.json:
@@ -38,11 +44,11 @@ def send(node: Daemon, arguments: argparse.Namespace) -> int:
     for name in (check_recipient(to, node.name) for to in arguments.to):
         spellings.setdefault(node_id(name), name)
     recipients = list(spellings.values())
-    files = Gathering(arguments.paths)
+    files = FileSet(arguments.paths)
     ids = resume.ids_by_recipient(node, recipients, list(filter(None, arguments.resume)))
-    sends = [Sending(node, files.items, to, ids.get(to, ""), arguments.weight) for to in recipients]
+    sends = [Send(node, files.items, to, ids.get(to, ""), arguments.weight) for to in recipients]
     for each in sends:
-        _hand_in(each, sends, is_patient=arguments.wait)
+        _submit(each, sends, should_wait=arguments.wait)
         if each.accepted:
             before = f" {each.skipped:,} had been accepted before." if each.skipped else ""
             say(f"Accepted {each.amount()} for {each.recipient} as {each.id}.{before}")
@@ -52,7 +58,7 @@ def send(node: Daemon, arguments: argparse.Namespace) -> int:
     files.warn_of_clashes()
     for each in sends if arguments.wait else ():
         try:
-            is_delivered = _follow(node, each.id, set(each.accepted.values()))
+            is_delivered = _wait_for_delivery(node, each.id, set(each.accepted.values()))
         except KeyboardInterrupt:
             which = f" {each.id}" if len(sends) == 1 else ""
             warn(f"accepted files stay on their way; see `ferry transfers{which}`")
@@ -67,11 +73,12 @@ def send(node: Daemon, arguments: argparse.Namespace) -> int:
     return 0 if is_done else 1
 
 
-def _hand_in(one: "Sending", sends: list["Sending"], *, is_patient: bool) -> None:
-    """What stands in the way of one recipient's files keeps none from the others."""
+def _submit(current: "Send", sends: list["Send"], *, should_wait: bool) -> None:
+    """Submit one recipient's files. With several recipients, a refusal for this one is only a
+    warning, so that the others still get their files."""
     try:
-        with meter() as show:
-            one.hand_in(show, is_patient=is_patient)
+        with progress_display() as show:
+            current.submit(show, should_wait=should_wait)
     except (NoAnswerError, NotRunningError, KeyboardInterrupt):
         if any(each.has_begun for each in sends):
             flags = " ".join(f"--resume {each.id}" for each in sends if each.id)
@@ -80,20 +87,25 @@ def _hand_in(one: "Sending", sends: list["Sending"], *, is_patient: bool) -> Non
     except FerryError as error:
         if len(sends) == 1 or isinstance(error, BadInputError):
             raise
-        warn(f"not all was accepted for {one.recipient}: {error}")
+        warn(f"not all was accepted for {current.recipient}: {error}")
 
 
-class Sending:
-    """The files of one command, for one recipient."""
+class Send:
+    """One send: the files of one command, for one recipient."""
 
     def __init__(
-        self, node: Daemon, items: list[Item], recipient: str, resumed: str, weight: float | None
+        self,
+        node: Daemon,
+        items: list[LocalFile],
+        recipient: str,
+        resumed_id: str,
+        weight: float | None,
     ) -> None:
         self.recipient = recipient
-        self.id = resumed
-        self.accepted: dict[int, str] = {}  # each file's id, by its place among the items
-        self.skipped = 0  # of those, since an earlier attempt got them in
-        self.has_begun = False
+        self.id = resumed_id  # the send id; empty until the daemon assigns one
+        self.accepted: dict[int, str] = {}  # each accepted file's transfer id, by its index
+        self.skipped = 0  # how many of the accepted files an earlier attempt had submitted
+        self.has_begun = False  # the daemon has replied at least once
         self._weight = weight
         self._node = node
         self._items = items
@@ -103,9 +115,13 @@ class Sending:
         return f"{format_count(len(self.accepted), 'file')} ({format_size(self._accepted_bytes())})"
 
     def _accepted_bytes(self) -> int:
-        return sum(self._items[place].size for place in self.accepted)
+        return sum(self._items[index].size for index in self.accepted)
 
-    def hand_in(self, show: Meter, *, is_patient: bool) -> None:
+    def submit(self, show: ProgressDisplay, *, should_wait: bool) -> None:
+        """Submit the files, retrying while the daemon is busy.
+
+        With `should_wait`, also wait for room in the store, and for a daemon that stops mid-send.
+        """
         largest = max(self._items, key=lambda item: item.size)
         request = {
             "command": "send",
@@ -114,58 +130,65 @@ class Sending:
             "bytes": self._bytes,
             "largest": largest.size,
             "largest_name": str(largest.path),
-            "wait": is_patient,
+            "wait": should_wait,
         } | ({"weight": self._weight} if self._weight else {})
         while True:
             try:
                 with control_client.connect(
                     self._node.control, request | {"id": self.id}, None
-                ) as talk:
-                    return self._converse(*talk, show)
+                ) as exchange:
+                    return self._upload(*exchange, show)
             except BusyError as busy:
-                show(0, self._bytes, "waiting for a turn", news=f"waiting for a turn: {busy}")
+                show(0, self._bytes, "waiting for a turn", notice=f"waiting for a turn: {busy}")
             except (NoAnswerError, NotRunningError):
-                if not (self.has_begun and is_patient):
+                if not (self.has_begun and should_wait):
                     raise
-                show(0, self._bytes, "waiting for ferryd", news=_DAEMON_IS_AWAY)
+                show(0, self._bytes, "waiting for ferryd", notice=_NO_ANSWER_NOTICE)
             time.sleep(POLL_SECONDS)
 
-    def _converse(
-        self, connection: socket.socket, next_reply: Callable[[], Document], show: Meter
+    def _upload(
+        self, connection: socket.socket, next_reply: Callable[[], Document], show: ProgressDisplay
     ) -> None:
-        opening = next_reply()
-        self.id = opening["id"]
-        if not (opening["known"] or self.has_begun):
-            self._warn_of_stranger()
+        """Submit, over one connection, each file that has not been accepted yet."""
+        first_reply = next_reply()
+        self.id = first_reply["id"]
+        if not (first_reply["known"] or self.has_begun):
+            self._warn_of_unknown_recipient()
         if self._weight and not has_weight(bytes.fromhex(self.id), self._weight):
-            why = "the running ferryd is too old" if opening["is_new"] else "a send keeps its first"
+            why = (
+                "the running ferryd is too old"
+                if first_reply["is_new"]
+                else "a send keeps its first"
+            )
             warn(f"warning: --weight has no effect: {why}")
         self.has_begun = True
-        if opening["is_new"]:
+        if first_reply["is_new"]:
             self.accepted = {}
         else:
             known = set(self.accepted.values())
-            earlier = resume.already_in(self._node, self.id, self._left(), known)
+            earlier = resume.already_accepted(self._node, self.id, self._remaining(), known)
             self.accepted |= earlier
             self.skipped += len(earlier)
-        left, copied = list(self._left().items()), self._accepted_bytes()
-        for start in range(0, len(left), control_client.MAX_DESCRIPTORS):
-            group = _offer(connection, left[start : start + control_client.MAX_DESCRIPTORS])
+        remaining, copied = list(self._remaining().items()), self._accepted_bytes()
+        for start in range(0, len(remaining), control_client.MAX_DESCRIPTORS):
+            group = _pass_files(
+                connection, remaining[start : start + control_client.MAX_DESCRIPTORS]
+            )
             while "results" not in (reply := next_reply()):
                 copied += reply.get("copied", 0)
                 held = f"held back: {reply['held']}" if "held" in reply else ""
-                show(copied, self._bytes, held or "copying into the store", news=held)
-            for (place, item), result in zip(group, reply["results"], strict=True):
+                show(copied, self._bytes, held or "copying into the store", notice=held)
+            for (index, item), result in zip(group, reply["results"], strict=True):
                 if result["id"]:
-                    self.accepted[place] = result["id"]
+                    self.accepted[index] = result["id"]
                 if result["remark"]:
-                    verdict = "warning" if result["id"] else "not sent"
-                    warn(f"{verdict}: {item.path}: {result['remark']}")
+                    label = "warning" if result["id"] else "not sent"
+                    warn(f"{label}: {item.path}: {result['remark']}")
 
-    def _left(self) -> dict[int, Item]:
+    def _remaining(self) -> dict[int, LocalFile]:
         return {n: item for n, item in enumerate(self._items) if n not in self.accepted}
 
-    def _warn_of_stranger(self) -> None:
+    def _warn_of_unknown_recipient(self) -> None:
         is_address = self.recipient.replace(".", "").isdigit()
         warn(
             f"warning: no node called {self.recipient} has been heard of yet"
@@ -174,18 +197,21 @@ class Sending:
         )
 
 
-def _offer(connection: socket.socket, items: list[tuple[int, Item]]) -> list[tuple[int, Item]]:
-    """Returns those that could still be opened."""
+def _pass_files(
+    connection: socket.socket, items: list[tuple[int, LocalFile]]
+) -> list[tuple[int, LocalFile]]:
+    """Pass the files' descriptors and names to the daemon. Return the files that could be
+    opened."""
     with ExitStack() as stack:
         opened, descriptors = [], []
-        for place, item in items:
+        for index, item in items:
             try:
                 descriptors.append(os.open(item.path, os.O_RDONLY | os.O_NONBLOCK))
             except OSError as error:
                 warn(f"not sent: {item.path}: {error.strerror}")
             else:
                 stack.callback(os.close, descriptors[-1])
-                opened.append((place, item))
+                opened.append((index, item))
         names = [os.fsencode(item.name).decode(errors="surrogateescape") for _, item in opened]
         body = json.dumps(names).encode()
         socket.send_fds(connection, [len(body).to_bytes(4)], descriptors)
@@ -193,9 +219,10 @@ def _offer(connection: socket.socket, items: list[tuple[int, Item]]) -> list[tup
         return opened
 
 
-def _follow(node: Daemon, send_id: str, ids: set[str]) -> bool:
-    """Wait until all have ended, through any restart of the daemon. Returns if all arrived."""
-    with meter() as show:
+def _wait_for_delivery(node: Daemon, send_id: str, ids: set[str]) -> bool:
+    """Wait until no file of the send is pending, even across restarts of the daemon. Return whether
+    all the transfers in `ids` were delivered."""
+    with progress_display() as show:
         while True:
             asked_at = time.monotonic()
             try:
@@ -203,16 +230,18 @@ def _follow(node: Daemon, send_id: str, ids: set[str]) -> bool:
                     node.control, "totals", STORE_TIMEOUT_SECONDS, id=send_id
                 )
             except (NotRunningError, NoAnswerError, BusyError):
-                show(0, 1, "waiting for ferryd", news=_DAEMON_IS_AWAY)
+                show(0, 1, "waiting for ferryd", notice=_NO_ANSWER_NOTICE)
             else:
                 states = totals["states"]
                 if not states.keys() & {"waiting", "underway"}:
                     break
                 _show_totals(show, totals, sum(states.values()))
+            # A slow store is polled less often, so that it spends at most 1/6 of its time on this.
             time.sleep(max(POLL_SECONDS, 5 * (time.monotonic() - asked_at)))
     if states == {"delivered": len(ids)}:
         return True
-    # The send has other files too, such as an earlier version of one; or the store has lost some.
+    # The totals may include other files, such as an earlier version of one, or lack files that the
+    # store has lost. So check the transfers one by one.
     listed = {each["id"]: each["state"] for each in list_transfers(node, send_id)["transfers"]}
     states = Counter(listed.get(each, "no longer listed") for each in ids)
     if states.keys() != {"delivered"}:
@@ -222,12 +251,13 @@ def _follow(node: Daemon, send_id: str, ids: set[str]) -> bool:
     return bool(states.keys() == {"delivered"})
 
 
-def _show_totals(show: Meter, totals: Document, files: int) -> None:
-    """The bar shows what has left this node, and the words what is known beyond that."""
+def _show_totals(show: ProgressDisplay, totals: Document, files: int) -> None:
+    """Update the display. The bar counts the bytes that have left this node, and the caption says
+    what is known of their delivery."""
     states = totals["states"]
     state = "waiting" if states.keys() == {"waiting"} else "underway"
     text = state_text(totals | {"state": state, "bytes_here": 0})
     if files > 1:
         text += f" ({states.get('delivered', 0):,} of {files:,} delivered)"
-    news = state_text(totals | {"state": state, "bytes": 0})
-    show(totals["bytes"] - totals["bytes_here"], totals["bytes"], text, news=news)
+    notice = state_text(totals | {"state": state, "bytes": 0})
+    show(totals["bytes"] - totals["bytes_here"], totals["bytes"], text, notice=notice)

@@ -1,4 +1,4 @@
-"""`ferry lab`."""
+"""The options of `ferry lab` and its subcommands, and the functions that run them."""
 
 import argparse
 import os
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ferryd.testbed.scenario.model import Scenario
 
 DEFAULT_LAB = "up"
+"""The name of the background lab when neither `--lab` nor $FERRY_LAB gives one."""
 
 
 def add_commands(parser: argparse.ArgumentParser) -> None:
@@ -112,9 +113,11 @@ def _run(arguments: argparse.Namespace) -> None:
         lab.prepare(scenario)
         background.exit_on_signals()
     backend = "sim" if arguments.sim else "netns"
-    with text.told(scenario, backend, sys.stderr if arguments.json else sys.stdout) as telling:
-        record = Record(scenario, backend, telling.narrate)
-        run.run(record, telling.progress, arguments.out, captures=arguments.pcap)
+    with text.run_display(
+        scenario, backend, sys.stderr if arguments.json else sys.stdout
+    ) as display:
+        record = Record(scenario, backend, display.narrate)
+        run.run(record, display.progress, arguments.out, captures=arguments.pcap)
     if arguments.json:
         print_json(record.summary())
     else:

@@ -1,10 +1,11 @@
-"""What `ferry lab` shows people."""
+"""The text output of `ferry lab`: live events, the progress bar and the summary tables."""
 
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum, auto
 from math import inf
 from pathlib import Path
 from typing import IO
@@ -24,51 +25,68 @@ from ferryd.testbed.results.record import Record
 from ferryd.testbed.scenario.model import FlowKind, Scenario
 
 MAX_ROUTINE_LINES = 100
-"""Of each kind: contacts, and the rest. Faults and the lab's own warnings are always told."""
+"""The most lines printed for each `_EventKind`, so that a long run does not flood the terminal.
+Faults and the lab's own warnings are always printed."""
 MAX_FLOWS_FOR_OPTIMUM = 16
-"""In a run's table. For more it can take minutes, so it waits to be asked for."""
-_BAR_SECONDS = 0.1
+"""The most flows for which a run's summary includes the optimum. With more, solving can take
+minutes, so it is done only with `--out` or by `ferry lab optimum`."""
+_REDRAW_SECONDS = 0.1
+"""The shortest time between two redraws of the progress bar, so that drawing does not slow a
+run."""
 _BACKENDS = {
     "sim": ("node", " in virtual time"),
     "netns": ("daemon", " in network namespaces"),
 }
+"""For each backend, the title line's word for a node, and its phrase for where the run happens."""
 
 
-class Story:
-    """Tells a run as it happens."""
+class _EventKind(Enum):
+    """The kinds of routine event. Each has its own limit of printed lines."""
+
+    CONTACT = auto()
+    OTHER = auto()
+
+
+class RunDisplay:
+    """Prints a run's events and its progress bar while the run goes on."""
 
     def __init__(self, scenario: Scenario, console: Console, bar: Progress) -> None:
         self._console = console
         self._duration = scenario.duration
         cut = [scenario.links[cut.link].name for cut in scenario.cuts]
         self._width = max(map(len, [*(node.name for node in scenario.nodes), *cut]))
-        self._room = {True: MAX_ROUTINE_LINES * scenario.is_finite, False: MAX_ROUTINE_LINES}
+        # Contacts are printed only if every flow has a count.
+        self._lines_left = {
+            _EventKind.CONTACT: MAX_ROUTINE_LINES * scenario.is_finite,
+            _EventKind.OTHER: MAX_ROUTINE_LINES,
+        }
         self._bar = bar
         self._task = bar.add_task("starting", total=scenario.duration)
         self._shown_at = -inf
 
     def narrate(self, seconds: float, subject: str, text: str) -> None:
-        is_contact, style = text.startswith("contact "), ""
+        kind = _EventKind.CONTACT if text.startswith("contact ") else _EventKind.OTHER
         if not subject or text.startswith("fault: "):
             style = "yellow"
-        elif self._room[is_contact]:
-            self._room[is_contact] -= 1
-            style = "cyan" if is_contact else ""
-            text += "" if self._room[is_contact] else " (further lines like it are left out)"
+        elif self._lines_left[kind]:
+            self._lines_left[kind] -= 1
+            style = "cyan" if kind is _EventKind.CONTACT else ""
+            text += "" if self._lines_left[kind] else " (further lines like it are left out)"
         else:
             return
         when, who = f"{seconds:5.1f} s  ", f"{subject:{self._width}}  "
         self._console.print(Text.assemble((when, "dim"), (who, "bold"), (printable(text), style)))
 
     def progress(self, seconds: float) -> None:
-        if (now := time.monotonic()) >= self._shown_at + _BAR_SECONDS:
+        if (now := time.monotonic()) >= self._shown_at + _REDRAW_SECONDS:
             self._shown_at = now
             text = f"{format_duration(seconds)} of {format_duration(self._duration)}"
             self._bar.update(self._task, completed=seconds, description=text, refresh=True)
 
 
 @contextmanager
-def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
+def run_display(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[RunDisplay]:
+    """Print the run's title, and yield the display for its events and progress."""
     console, (noun, where) = plain_console(file), _BACKENDS[backend]
     if backend == "netns" and scenario.speed > 1:
         real = format_duration(scenario.duration / scenario.speed)
@@ -78,7 +96,7 @@ def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
     console.print(printable(title), style="bold")
     terminal = console if console.is_terminal else plain_console(sys.stderr)
     columns = BarColumn(30), TextColumn("{task.description}"), TimeRemainingColumn()
-    # With no thread of its own, since the lab forks.
+    # auto_refresh would start a thread, which is unsafe because the lab forks.
     with Progress(
         *columns,
         console=terminal,
@@ -87,13 +105,13 @@ def told(scenario: Scenario, backend: str, file: IO[str]) -> Iterator[Story]:
         redirect_stdout=False,
         disable=not terminal.is_terminal,
     ) as bar:
-        yield Story(scenario, console, bar)
+        yield RunDisplay(scenario, console, bar)
 
 
 def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> None:
     console, summary = plain_console(), record.summary()
-    is_at_hand = out or len(record.flows) <= MAX_FLOWS_FOR_OPTIMUM
-    optimum = record.optimum if has_optimum and is_at_hand else None
+    should_solve = out or len(record.flows) <= MAX_FLOWS_FOR_OPTIMUM
+    optimum = record.optimum if has_optimum and should_solve else None
     print_table(console, *tables.flows(record.scenario, summary, optimum))
     if measured := summary.get("mobility"):
         best = optimum.mobility if optimum else None
@@ -149,7 +167,7 @@ def print_optimum(optimum: Optimum) -> None:
 
 
 def print_plan(plan: Plan) -> None:
-    """Line by line, since a trace can have a million."""
+    """Print a contact plan line by line, not as a rich table: a trace can have a million rows."""
     names = {name for each in plan.contacts for name in (each.source, each.destination)}
     contacts, nodes = format_count(len(plan.contacts), "one-way contact"), len(names)
     print(f"{plan.format}: {contacts} among {format_count(nodes, 'node')}; times in seconds\n")
@@ -158,11 +176,12 @@ def print_plan(plan: Plan) -> None:
     print(line("From", "To", "Start", "End", "Rate", "Delay"))
     for start, end, source, destination, rate, delay in plan.contacts:
         times = f"{start:.12g}", "open" if end == inf else f"{end:.12g}"
-        air = format_rate(rate) if rate else "-", "-" if delay is None else f"{delay:g}"
-        print(line(printable(source), printable(destination), *times, *air))
+        rate_and_delay = format_rate(rate) if rate else "-", "-" if delay is None else f"{delay:g}"
+        print(line(printable(source), printable(destination), *times, *rate_and_delay))
 
 
 def print_lab(scenario: Scenario, option: str) -> None:
+    """Print a started lab's nodes and some commands to try. `option` is " --lab NAME" or ""."""
     console = plain_console()
     console.print(printable(f"The lab {scenario.name} is up."), style="bold")
     nodes = [(node.name, node.role, node.cluster, node.address()) for node in scenario.nodes]
@@ -171,14 +190,14 @@ def print_lab(scenario: Scenario, option: str) -> None:
         console.print(f"\nIts time runs {scenario.speed:g} times as fast as the clock.")
     sites = [node for node in scenario.nodes if node.role is not Role.MOBILE] or scenario.nodes
     first, last = sites[0], sites[-1]
-    asking = (
+    route_hints = (
         f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route" for c in scenario.charters
     )
     console.print(
         f"\n  ferry lab exec{option} {first.name} -- ping {last.address()}"
         f"\n  ferry lab exec{option} {first.name} -- ferry status"
         f"\n  ferry lab exec{option} {first.name} -- ferry send FILE --to {last.name} --wait"
-        f"{next(asking, '')}"
+        f"{next(route_hints, '')}"
         f"\n  ferry lab logs{option} -f"
         f"\n  ferry lab down{option}"
     )

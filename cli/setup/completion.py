@@ -13,8 +13,6 @@ SHELLS = ("bash", "zsh", "fish")
 ParserFactory: TypeAlias = Callable[[], argparse.ArgumentParser]
 """Makes a fresh parser of the `ferry` command, which a script can then annotate."""
 
-# shtab writes the body of one function for each command. This makes one file of them, which works
-# from $fpath as `_ferry`, and when it is sourced.
 _ZSH = """\
 #compdef ferry ferryd
 
@@ -34,6 +32,8 @@ else
   compdef _ferry ferry ferryd
 fi
 """
+"""The template that joins shtab's zsh scripts for `ferry` and `ferryd` into one file. The file
+works both when it is sourced and when it is autoloaded from $fpath as `_ferry`."""
 
 
 def add_options(parser: argparse.ArgumentParser, make_parser: ParserFactory) -> None:
@@ -42,7 +42,7 @@ def add_options(parser: argparse.ArgumentParser, make_parser: ParserFactory) -> 
 
 
 def script(shell: str, make_parser: ParserFactory) -> str:
-    """One script for both commands. It starts no Python when a key is pressed."""
+    """Return one completion script for both commands. It is static, so Tab starts no Python."""
     if shell not in SHELLS:
         raise BadInputError(f"there is no completion for {shell}; choose {', '.join(SHELLS)}")
     import shtab
@@ -59,7 +59,7 @@ def script(shell: str, make_parser: ParserFactory) -> str:
             elif action.metavar in ("FILE", "PATH") or action.type is Path:
                 vars(action)["complete"] = shtab.FILE
         scripts.append(shtab.complete(parser, shell))
-    if shell == "zsh":  # shtab completes only the first of an argument that repeats
+    if shell == "zsh":  # shtab's "(*):" would complete only the first of repeated arguments
         return _ZSH.format(*scripts).replace('"(*):', '"*:')
     return "\n\n".join(scripts) + "\n"
 
@@ -73,7 +73,7 @@ def _actions(parser: argparse.ArgumentParser) -> Iterator[argparse.Action]:
 
 
 def _scenarios() -> dict[str, Any]:
-    """The built-in ones, and files."""
+    """Return shtab's rules for completing a SCENARIO: a built-in name, or a file."""
     from ferryd.testbed.scenario.read import built_in
 
     names = " ".join(built_in())

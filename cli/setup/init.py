@@ -1,4 +1,4 @@
-"""`ferry init`: a short node file, from flags."""
+"""`ferry init`: writes a short, commented node file from command-line flags."""
 
 import argparse
 import json
@@ -15,17 +15,20 @@ from ferryd.daemon.config import keyfile, node_file
 from ferryd.protocol.common.settings import Role
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 
-_FOLDER = Path(node_file.DEFAULT_FILE).parent
+_CONFIG_FOLDER = Path(node_file.DEFAULT_FILE).parent
+"""The folder of the default node file, where `--instance` writes its file too."""
 _COMMENT_COLUMN = 32
-_ROLES = {
+"""The column at which trailing comments are aligned in the written file."""
+_ROLE_COMMENTS = {
     "node": "or gateway, which meets mobiles; or mobile",
     "gateway": "it meets mobiles for its cluster",
     "mobile": "it travels between the clusters' gateways",
 }
+"""The comment that is written beside `role`, for each role."""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    def several(*flags: str, metavar: str, text: str) -> None:
+    def add_repeatable(*flags: str, metavar: str, text: str) -> None:
         text += "; may be repeated"
         parser.add_argument(*flags, metavar=metavar, action="append", default=[], help=text)
 
@@ -38,14 +41,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="write /etc/ferryd/NAME.toml, for a further node that runs as ferryd@NAME",
     )
     parser.add_argument("--name", help="unique in the network (default: the host's name)")
-    several("--address", metavar="ADDRESS/PREFIX", text="its own, such as 10.77.0.1/16")
-    several("--link", "--interface", metavar="INTERFACE", text="an interface to find neighbours on")
-    several(
+    add_repeatable("--address", metavar="ADDRESS/PREFIX", text="its own, such as 10.77.0.1/16")
+    add_repeatable(
+        "--link", "--interface", metavar="INTERFACE", text="an interface to find neighbours on"
+    )
+    add_repeatable(
         "--tunnel",
         metavar="PEER[=REMOTE[,INTERFACE]]",
         text="a tunnel, or one of its paths, such as hub=192.0.2.1:7477,wwan0",
     )
-    several("--subnet", metavar="NETWORK/PREFIX", text="a network of machines behind it")
+    add_repeatable("--subnet", metavar="NETWORK/PREFIX", text="a network of machines behind it")
     parser.add_argument(
         "--role",
         type=str.lower,
@@ -78,7 +83,7 @@ def _instance(text: str) -> str:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    file = _FOLDER / f"{arguments.instance}.toml" if arguments.instance else arguments.config
+    file = _CONFIG_FOLDER / f"{arguments.instance}.toml" if arguments.instance else arguments.config
     text = "\n".join(_lines(arguments)) + "\n"
     try:
         node = node_file.parse(file, text)
@@ -96,7 +101,7 @@ def _run(arguments: argparse.Namespace) -> None:
         except FerryError:
             file.unlink()
             raise
-    for warning in (*node.warnings(), *_doubts(node, arguments.instance)):
+    for warning in (*node.warnings(), *_machine_warnings(node, arguments.instance)):
         warn(f"warning: {warning}")
     for line in _next_steps(node, arguments):
         print(printable(line))
@@ -113,8 +118,8 @@ def _lines(given: argparse.Namespace) -> Iterator[str]:
         yield _line("address", _one_or_all(given.address), "every node has its own, in one prefix")
     else:
         yield "# " + _line("address", "10.77.0.1/16", "without one, it only has files and relays")
-    yield _line("role", given.role, _ROLES[given.role])
-    usual = {
+    yield _line("role", given.role, _ROLE_COMMENTS[given.role])
+    instance_defaults = {
         "state_dir": f"/var/lib/ferryd-{instance}",
         "control": f"/run/ferryd-{instance}/control.sock",
     }
@@ -126,7 +131,7 @@ def _lines(given: argparse.Namespace) -> Iterator[str]:
         ("control", _path(given.control), "the socket that `ferry` talks to"),
     ]:
         if instance and value is None:
-            value = usual.get(key)
+            value = instance_defaults.get(key)
         if value is not None:
             yield _line(key, value, comment)
     for interface in given.link:
@@ -152,7 +157,7 @@ def _tunnel_lines(flags: list[str]) -> Iterator[str]:
 
 
 def _line(key: str, value: object, comment: str = "") -> str:
-    """JSON's strings, numbers and lists are TOML's too."""
+    """Format a TOML line. JSON's strings, numbers and lists are also valid TOML."""
     return _commented(f"{key} = {json.dumps(value, ensure_ascii=False)}", comment)
 
 
@@ -165,7 +170,8 @@ def _one_or_all(values: list[str]) -> object:
 
 
 def _path(given: str | None) -> str | None:
-    """A flag's path starts at the current folder, but the file's would start at its own."""
+    """Make a flag's path absolute: in the node file, a relative path would start at that file's
+    folder and not at the current one."""
     return given and str(Path(given).absolute())
 
 
@@ -183,11 +189,12 @@ def _create(file: Path, text: str) -> None:
     except FileExistsError as error:
         raise FerryError(f"{error.filename} already exists; edit it, or remove it first") from None
     except OSError as error:
-        cure = "use sudo, or name another file with -c FILE"
-        raise FerryError(f"cannot write {file} ({error.strerror}); {cure}") from None
+        advice = "use sudo, or name another file with -c FILE"
+        raise FerryError(f"cannot write {file} ({error.strerror}); {advice}") from None
 
 
-def _doubts(node: node_file.Config, instance: str | None) -> Iterator[str]:
+def _machine_warnings(node: node_file.Config, instance: str | None) -> Iterator[str]:
+    """Yield warnings about settings that are valid, but probably wrong on this machine."""
     present = [name for _, name in socket.if_nameindex() if name != "lo"]
     for link in node.links:
         if link.interface not in present:

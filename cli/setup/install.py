@@ -1,4 +1,7 @@
-"""`ferry install`: the units, their user, the manual pages and completion, for this very copy."""
+"""`ferry install`: installs the systemd units, the service's user, manual pages and completion.
+
+The units run the copy of ferryd that this command belongs to.
+"""
 
 import argparse
 import os
@@ -17,17 +20,20 @@ from ferryd.daemon.common.errors import FerryError, printable
 
 from . import completion
 
-UNITS = Path("etc/systemd/system")
-LOCAL = Path("usr/local")
+UNIT_FOLDER = Path("etc/systemd/system")
+"""The folder for the systemd units, relative to the installation's root."""
+LOCAL_PREFIX = Path("usr/local")
+"""The prefix for commands, manual pages and completion, relative to the installation's root."""
 PACKAGED_DAEMON = "/usr/local/bin/ferryd"
-"""As the units name it."""
-_COMPLETIONS = {  # where each shell looks, by the command's name
+"""The daemon's path in the packaged units. Installing replaces it with the real path."""
+_COMPLETIONS = {
     "bash": ("bash-completion/completions/ferry", "bash-completion/completions/ferryd"),
     "zsh": ("zsh/site-functions/_ferry",),
     "fish": ("fish/vendor_completions.d/ferry.fish", "fish/vendor_completions.d/ferryd.fish"),
 }
-_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
-"""From the service, by ProtectHome= and PrivateTmp=."""
+"""Where each shell looks for a command's completion script, below /usr/local/share."""
+_HIDDEN_FOLDERS = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
+"""The folders that the unit's ProtectHome= and PrivateTmp= hide from the service."""
 
 
 def add_options(parser: argparse.ArgumentParser, make_parser: completion.ParserFactory) -> None:
@@ -57,8 +63,8 @@ def _install(
 ) -> None:
     if is_live:
         _check_machine(scripts)
-    for place, text in files:
-        _write(root / place, text)
+    for path, text in files:
+        _write(root / path, text)
     for link, script in _links(root, scripts):
         if link.is_symlink() or not link.exists():
             _make_folder(link.parent)
@@ -69,9 +75,9 @@ def _install(
     if not is_live:
         print(f"Wrote the files below {printable(str(root))}.")
         return
-    _call("systemd-sysusers", "ferryd.conf")
-    _call("systemd-tmpfiles", "--create", "ferryd.conf")
-    _reload_manager()
+    _run_program("systemd-sysusers", "ferryd.conf")
+    _run_program("systemd-tmpfiles", "--create", "ferryd.conf")
+    _reload_systemd()
     print(
         "Installed ferryd.service and ferryd@.service, the user and group ferryd, and `man ferry`."
     )
@@ -82,42 +88,47 @@ def _install(
 
 
 def _remove(root: Path, scripts: Path, files: Iterator[tuple[Path, str]], *, is_live: bool) -> None:
-    if is_live and _has_manager():
-        _call("systemctl", "stop", "ferryd*.service")
-    for wanted in (root / UNITS).glob("*.wants/ferryd*.service"):
+    if is_live and _is_systemd_running():
+        _run_program("systemctl", "stop", "ferryd*.service")
+    for wanted in (root / UNIT_FOLDER).glob("*.wants/ferryd*.service"):
         if re.fullmatch(r"ferryd(@.+)?\.service", wanted.name):
             wanted.unlink()
-    for place, _ in files:
-        (root / place).unlink(missing_ok=True)
+    for path, _ in files:
+        (root / path).unlink(missing_ok=True)
     for link, script in _links(root, scripts):
         if link.is_symlink() and link.readlink() == script:
             link.unlink()
     if is_live:
-        _reload_manager()
+        _reload_systemd()
     print("Removed. The user ferryd, /etc/ferryd and the data in /var/lib/ferryd stay.")
 
 
 def _files(scripts: Path, make_parser: completion.ParserFactory) -> Iterator[tuple[Path, str]]:
+    """Yield each file to install: its path relative to the root, and its text."""
     packaged = resources.files("ferryd.systemd")
     for unit in ("ferryd.service", "ferryd@.service"):
         text = (packaged / unit).read_text()
-        yield UNITS / unit, text.replace(PACKAGED_DAEMON, _quoted(scripts / "ferryd"))
+        yield UNIT_FOLDER / unit, text.replace(PACKAGED_DAEMON, _quoted(scripts / "ferryd"))
     for kind in ("sysusers", "tmpfiles"):
         yield Path(f"etc/{kind}.d/ferryd.conf"), (packaged / f"{kind}.conf").read_text()
     for page in resources.files("ferryd.man").iterdir():
         if (section := page.name.rpartition(".")[2]).isdigit():
-            yield LOCAL / f"share/man/man{section}" / page.name, page.read_text(encoding="utf-8")
-    for shell, places in _COMPLETIONS.items():
+            yield (
+                LOCAL_PREFIX / f"share/man/man{section}" / page.name,
+                page.read_text(encoding="utf-8"),
+            )
+    for shell, paths in _COMPLETIONS.items():
         script = completion.script(shell, make_parser)
-        yield from ((LOCAL / "share" / place, script) for place in places)
+        yield from ((LOCAL_PREFIX / "share" / path, script) for path in paths)
 
 
 def _links(root: Path, scripts: Path) -> Iterator[tuple[Path, Path]]:
-    return ((root / LOCAL / "bin" / name, scripts / name) for name in ("ferry", "ferryd"))
+    """Yield each symbolic link to make in /usr/local/bin, with its target."""
+    return ((root / LOCAL_PREFIX / "bin" / name, scripts / name) for name in ("ferry", "ferryd"))
 
 
 def _scripts() -> Path:
-    """The folder of this copy's commands."""
+    """Return the folder that holds this installation's `ferry` and `ferryd` commands."""
     for folder in (Path(sys.argv[0]).resolve().parent, Path(sysconfig.get_path("scripts"))):
         if (folder / "ferryd").is_file():
             return folder
@@ -125,19 +136,20 @@ def _scripts() -> Path:
 
 
 def _quoted(program: Path) -> str:
-    """For ExecStart=, which takes no special character in a program's path, even quoted."""
+    """Quote a program's path for ExecStart=, which allows no special characters even in quotes."""
     if not re.fullmatch(r"[\w ./+@:-]+", str(program)):
         raise FerryError(f"systemd cannot run {program}; install ferryd in a plainer place")
     return f'"{program}"' if " " in str(program) else str(program)
 
 
 def _check_machine(scripts: Path) -> None:
+    """Raise FerryError if there is no systemd, or if the service could not read this copy."""
     if not shutil.which("systemd-sysusers"):
         raise FerryError("this machine has no systemd; have its own init run `ferryd` instead")
     for needed in (scripts / "ferryd", Path(sys.executable), Path(__file__)):
         path = needed.resolve()
         is_open = all(each.stat().st_mode & stat.S_IXOTH for each in path.parents)
-        if not is_open or any(map(path.is_relative_to, _HIDDEN)):
+        if not is_open or any(map(path.is_relative_to, _HIDDEN_FOLDERS)):
             raise FerryError(
                 f"the service will not be able to reach {path}; install ferryd where everyone "
                 "can read it: `umask 022; /usr/bin/python3 -m venv /opt/ferryd`, and so on"
@@ -145,7 +157,7 @@ def _check_machine(scripts: Path) -> None:
 
 
 def _write(path: Path, text: str) -> None:
-    """Whole or not at all, and readable whatever the umask."""
+    """Write a file atomically, and make it world-readable whatever the umask."""
     _make_folder(path.parent)
     draft = path.with_name(f".{path.name}.new")
     with draft.open("w", encoding="utf-8") as file:
@@ -163,17 +175,18 @@ def _make_folder(folder: Path) -> None:
         folder.chmod(0o755)
 
 
-def _has_manager() -> bool:
-    """Not in a chroot, or an image that is being built. See sd_booted(3)."""
+def _is_systemd_running() -> bool:
+    """Return whether systemd is running, as sd_booted(3) does. In a chroot or an image build, it is
+    not."""
     return Path("/run/systemd/system").is_dir()
 
 
-def _reload_manager() -> None:
-    if _has_manager():
-        _call("systemctl", "daemon-reload")
+def _reload_systemd() -> None:
+    if _is_systemd_running():
+        _run_program("systemctl", "daemon-reload")
 
 
-def _call(*command: str) -> None:
+def _run_program(*command: str) -> None:
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
         raise FerryError(f"`{' '.join(command)}` failed: {result.stderr.strip()}")

@@ -1,4 +1,4 @@
-"""One screen of `ferry top`."""
+"""Lays out one screen of `ferry top`."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,9 +19,11 @@ _Row = Sequence[str]
 
 
 class Sample(NamedTuple):
-    at: float
+    """The daemon's state at one moment. Rates come from the difference between two samples."""
+
+    at: float  # when it was taken, by time.monotonic()
     status: Document
-    listing: Document | None  # of the transfers; None if the store has not answered
+    listing: Document | None  # the list of transfers; None if the store has not answered
 
 
 class _Panel(NamedTuple):
@@ -32,7 +34,7 @@ class _Panel(NamedTuple):
 def screen(
     latest: Sample, before: Sample, size: ConsoleDimensions | None = None, note: Text | None = None
 ) -> RenderableType:
-    """With a size, each line is cut to fit, and the longest panels give up rows."""
+    """Render one screen. Given a `size`, truncate lines and shorten the longest panels to fit."""
     status, rates = latest.status, _Rates(latest, before)
     uptime = f", up {format_duration(status['uptime'])}" if "uptime" in status else ""
     head = [Text(printable(title(status) + uptime), "bold"), *filter(None, [note])]
@@ -51,37 +53,40 @@ def screen(
     empty = [panel.headings[0].lower() for panel in panels if not panel.rows]
     panels = [panel for panel in panels if panel.rows]
     foot = [Text(""), Text(f"No {', no '.join(empty)}.", "dim")] if empty else []
-    most = _most_rows(panels, size.height - len(head) - len(foot)) if size else None
-    tables = (part for panel in panels for part in (Text(""), _table(panel, most)))
+    max_rows = _max_rows(panels, size.height - len(head) - len(foot)) if size else None
+    tables = (part for panel in panels for part in (Text(""), _table(panel, max_rows)))
     for line in head:
         line.no_wrap, line.overflow = bool(size), "ellipsis"
     return Group(*head, *tables, *foot)
 
 
-def _most_rows(panels: list[_Panel], lines: int) -> int:
-    """Each panel takes a blank line and its headings besides."""
-    most = max(lines, 1)
-    while most > 1 and sum(2 + min(len(panel.rows), most) for panel in panels) > lines:
-        most -= 1
-    return most
+def _max_rows(panels: list[_Panel], lines: int) -> int:
+    """Return the most rows that each panel may show if all are to fit in `lines`. A panel also
+    takes one blank line and one line of headings."""
+    max_rows = max(lines, 1)
+    while max_rows > 1 and sum(2 + min(len(panel.rows), max_rows) for panel in panels) > lines:
+        max_rows -= 1
+    return max_rows
 
 
-def _table(panel: _Panel, most: int | None) -> Table:
-    rows, (first, *others) = panel.rows[:most], panel.headings
+def _table(panel: _Panel, max_rows: int | None) -> Table:
+    rows, (first, *others) = panel.rows[:max_rows], panel.headings
     first += f" ({len(rows)} of {len(panel.rows)})" * (len(rows) < len(panel.rows))
     table = Table(box=None, pad_edge=False, header_style="bold")
     for heading in (first, *others):
-        table.add_column(_cell(heading, most))
+        table.add_column(_cell(heading, max_rows))
     for row in rows:
-        table.add_row(*(_cell(text, most) for text in row))
+        table.add_row(*(_cell(text, max_rows) for text in row))
     return table
 
 
-def _cell(text: str, most_rows: int | None) -> Text:
-    return Text(printable(text), no_wrap=bool(most_rows), overflow="ellipsis")
+def _cell(text: str, max_rows: int | None) -> Text:
+    return Text(printable(text), no_wrap=bool(max_rows), overflow="ellipsis")
 
 
 class _Rates:
+    """Rates of change per second, between two samples."""
+
     def __init__(self, latest: Sample, before: Sample) -> None:
         has_restarted = latest.status.get("uptime", 0) < before.status.get("uptime", 0)
         earlier = latest.status if has_restarted else before.status
@@ -116,11 +121,11 @@ def _drops_line(status: Document, rates: _Rates) -> str:
         for reason, count in status["drops"].items()
         if reason not in ROUTINE_DROPS
     ]
-    said = [
+    phrases = [
         f"{count:,} {reason}" + (f" ({rate:,.0f}/s)" if rate else "")
         for rate, count, reason in sorted(drops, reverse=True)
     ]
-    return f"Drops: {', '.join(said) or 'none'}"
+    return f"Drops: {', '.join(phrases) or 'none'}"
 
 
 def _is_contact(status: Document, neighbour: Document) -> bool:
@@ -150,14 +155,15 @@ def _contacts(status: Document, rates: _Rates) -> Iterator[_Row]:
 
 
 def _paths(status: Document) -> Iterator[_Row]:
-    """Why one is down stands among the problems, or in `ferry status`."""
+    """Yield a row for each tunnel path. Why a path is down is left to the Problems panel and to
+    `ferry status`."""
     for tunnel in status["tunnels"]:
         if not tunnel["paths"]:
             yield tunnel["peer"], "", "waiting"
         for path in tunnel["paths"]:
-            where, _, *figures = path_cells(path)
+            where, _, *measurements = path_cells(path)
             state = f"{'up' if path['up'] else 'down'} {format_duration(path['for_seconds'])}"
-            yield tunnel["peer"], where, state, *figures[:3]
+            yield tunnel["peer"], where, state, *measurements[:3]
 
 
 def _queues(status: Document, rates: _Rates) -> Iterator[_Row]:
@@ -170,12 +176,12 @@ def _transfers(listing: Document | None) -> Iterator[_Row]:
     for each in listing["transfers"] if listing else ():
         if each["state"] in ("waiting", "underway"):
             state = ": ".join(filter(None, (state_name(each), each["reason"])))
-            left = _share(each["bytes"] - each["bytes_here"], each["bytes"])
+            left = _percentage(each["bytes"] - each["bytes_here"], each["bytes"])
             yield each["name"], f"to {each['to']}", format_size(each["bytes"]), left, state
     for each in listing["incoming"] if listing else ():
-        size, done = format_size(each["bytes"]), _share(each["bytes_arrived"], each["bytes"])
+        size, done = format_size(each["bytes"]), _percentage(each["bytes_arrived"], each["bytes"])
         yield each["name"] or each["id"], f"from {each['from'] or '?'}", size, done, "arriving"
 
 
-def _share(part: int, whole: int) -> str:
+def _percentage(part: int, whole: int) -> str:
     return f"{100 * part // whole}%" if whole else ""

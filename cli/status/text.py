@@ -9,7 +9,13 @@ from ferryd.daemon.common.errors import printable
 from ferryd.daemon.common.units import format_duration, format_size
 from ferryd.protocol.common.drops import ROUTINE_DROPS
 
-_WAYS = {"here": "this node", "connected": "connected", "ferried": "by mobile", "none": "no way"}
+_REACH_NAMES = {
+    "here": "this node",
+    "connected": "connected",
+    "ferried": "by mobile",
+    "none": "no way",
+}
+"""The wording of the Reach column, for each value of a directory entry's JSON field `way`."""
 
 
 def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
@@ -68,7 +74,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         ]
         print_table(console, ["Relays", "To", "Flows", "Onward", "Returned"], rows)
     nodes = [
-        (n["name"], n["role"], n["cluster"] or "", _WAYS[n["way"]], " ".join(n["addresses"]))
+        (n["name"], n["role"], n["cluster"] or "", _REACH_NAMES[n["way"]], " ".join(n["addresses"]))
         for n in status["directory"]
     ]
     print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
@@ -102,14 +108,17 @@ def print_status(status: Mapping[str, Any]) -> None:
 
 
 def _key_change(status: Mapping[str, Any]) -> str:
-    """Only a node with two keys announces them."""
+    """Describe the progress of a network key change, or return "" if there is none. Only a node
+    that holds two keys advertises their fingerprints."""
     nodes, ours = status["directory"], status.get("keys", [])
     if len(ours) < 2:
         both = [node["name"] for node in nodes if node.get("keys")]
         return f"Key: {ours[0]}. Two keys are held by: {', '.join(both)}." if both else ""
     others = [node["name"] for node in nodes if set(node["keys"]) != set(ours)]
-    news = f"Not known to hold both: {', '.join(others)}" if others else "All known nodes hold both"
-    return f"Keys: {ours[0]}, and the old {ours[1]}. {news}."
+    progress = (
+        f"Not known to hold both: {', '.join(others)}" if others else "All known nodes hold both"
+    )
+    return f"Keys: {ours[0]}, and the old {ours[1]}. {progress}."
 
 
 def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:

@@ -1,4 +1,4 @@
-"""`ferry top`: the node's state, live. It outlasts a restart of the daemon."""
+"""`ferry top`: a live view of the node's state. On a terminal it survives a daemon restart."""
 
 import os
 import select
@@ -22,18 +22,22 @@ from ferryd.daemon.common.errors import FerryError, printable
 from .panels import Sample, screen
 
 _HINT = "q quits; `ferry status` shows what is cut off here"
+"""The line that is shown under the title while the daemon answers."""
 MAX_TRANSFERS = 50
+"""The most unfinished transfers to request for one screen: about what a tall terminal can show."""
 STORE_TIMEOUT_SECONDS = 1.0
-"""A store that is busy is left out, so that the rest stays live."""
+"""How long to wait for the list of transfers. If the store is slower, the list is left out so that
+the rest of the screen stays live."""
 
 
 def watch(node: Daemon, interval: float, count: int | None) -> None:
-    """Without a terminal, the screens follow each other as plain text."""
+    """Show the node's state every `interval` seconds: full-screen on a terminal, or as successive
+    plain-text screens without a terminal or with a `count`."""
     console, first = plain_console(), _sample(node)
     if console.is_terminal and not console.is_dumb_terminal and count is None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to restore the terminal
         with suppress(KeyboardInterrupt):
-            _fill_terminal(console, node, first, interval)
+            _watch_full_screen(console, node, first, interval)
         return
     before = first
     for number in range(count or sys.maxsize):
@@ -43,12 +47,12 @@ def watch(node: Daemon, interval: float, count: int | None) -> None:
         before = latest
 
 
-def _fill_terminal(console: Console, node: Daemon, latest: Sample, interval: float) -> None:
+def _watch_full_screen(console: Console, node: Daemon, latest: Sample, interval: float) -> None:
     before, note = latest, _HINT
-    with _single_keys() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
+    with _cbreak_input() as keys, Live(console=console, screen=True, auto_refresh=False) as live:
         while True:
             live.update(screen(latest, before, console.size, Text(note)), refresh=True)
-            if _is_told_to_quit(keys, interval):
+            if _wait_for_quit(keys, interval):
                 return
             try:
                 before, latest, note = latest, _sample(node), _HINT
@@ -67,8 +71,9 @@ def _sample(node: Daemon) -> Sample:
 
 
 @contextmanager
-def _single_keys() -> Iterator[list[int]]:
-    """Yields the descriptor on which they come, if there is a keyboard."""
+def _cbreak_input() -> Iterator[list[int]]:
+    """Make the terminal deliver each key without waiting for Enter. Yield the descriptors to watch
+    for keys: standard input if it is a terminal, otherwise none."""
     if not os.isatty(0):
         yield []
         return
@@ -77,11 +82,12 @@ def _single_keys() -> Iterator[list[int]]:
         tty.setcbreak(0)
         yield [0]
     finally:
-        with suppress(termios.error):  # it has hung up
+        with suppress(termios.error):  # the terminal has hung up
             termios.tcsetattr(0, termios.TCSAFLUSH, before)
 
 
-def _is_told_to_quit(keys: list[int], seconds: float) -> bool:
+def _wait_for_quit(keys: list[int], seconds: float) -> bool:
+    """Wait up to `seconds`, and return whether the user pressed q or closed the input."""
     end = time.monotonic() + seconds
     while select.select(keys, [], [], max(end - time.monotonic(), 0))[0]:
         typed = os.read(0, 64)

@@ -79,7 +79,7 @@ def test_a_file_that_changes_while_it_is_read_is_never_sent_as_a_mixture(net, pa
     path.write_bytes(bytes(30_000_000))
 
     def write():
-        """Whenever the last byte is the count, the first is too, or is one more."""
+        """Write a counter at the start and then at the end, so they differ by 1 at most."""
         with path.open(mode, buffering=0) as file:
             count = 0
             while not is_done.wait(0.0005):
@@ -107,7 +107,7 @@ def test_a_file_that_changes_while_it_is_read_is_never_sent_as_a_mixture(net, pa
 def test_bad_input_is_refused_in_one_line_and_nothing_is_accepted(net, alone):
     good, empty = net.file("good", 10), net.folder / "empty"
     empty.mkdir()
-    for arguments, status, said in [
+    for arguments, status, output in [
         ([good, "--to", ""], 2, "name is empty"),
         ([good, "--to", "../east"], 2, "is no node's name"),
         ([good, "--to", "WEST"], 2, "own name"),
@@ -121,7 +121,7 @@ def test_bad_input_is_refused_in_one_line_and_nothing_is_accepted(net, alone):
     ]:
         result = alone.ferry("send", *arguments)
         assert (result.returncode, result.stdout, result.stderr.count("\n")) == (status, "", 1)
-        assert said in result.stderr
+        assert output in result.stderr
     assert alone.transfers() == []
 
 
@@ -166,7 +166,7 @@ def test_a_waiting_send_outlasts_a_restart_and_fails_when_it_is_cancelled(net, a
 
 
 def held_send(net, box):
-    """Of ten files, for which the quota has room three at a time."""
+    """Start a send of ten files, of which three fit the quota, and wait until it is held back."""
     box.settings["store.quota"] = "1.2MB"
     box.start()
     box.wait_until_ready()
@@ -192,19 +192,19 @@ def test_with_wait_more_than_the_quota_goes_through_once_in_spite_of_a_restart(n
 
 def test_a_send_that_was_interrupted_says_how_to_resume_it(net):
     west, east = net.line(["west", "east"])
-    send, folder, its_id = held_send(net, west)
+    send, folder, send_id = held_send(net, west)
     send.send_signal(signal.SIGINT)
-    assert f"--resume {its_id}" in send.communicate(timeout=60)[1]
+    assert f"--resume {send_id}" in send.communicate(timeout=60)[1]
     east.start()
-    result = west.ferry("send", folder, "--to", "east", "--wait", "--resume", its_id)
+    result = west.ferry("send", folder, "--to", "east", "--wait", "--resume", send_id)
     assert (result.returncode, "Accepted 10 files" in result.stdout) == (0, True)
     assert len(east.inbox()) == len(west.transfers()) == 10
 
 
 def test_cancelling_stops_a_send_that_is_still_waiting_for_room(net):
     west = net.box("west")
-    send, _, its_id = held_send(net, west)
-    assert "is stopped" in west.ferry("cancel", its_id[:8]).stdout
+    send, _, send_id = held_send(net, west)
+    assert "is stopped" in west.ferry("cancel", send_id[:8]).stdout
     assert "has been cancelled" in send.communicate(timeout=60)[1]
     assert {each["state"] for each in west.transfers()} == {"cancelled"}
 
@@ -212,11 +212,11 @@ def test_cancelling_stops_a_send_that_is_still_waiting_for_room(net):
 def test_a_receiver_can_discard_what_a_vanished_sender_began(net):
     west, east = net.line(["west", "east"], mbit=1)
     net.start()
-    its_id = west.send(east, net.file("season", 30_000_000))
+    send_id = west.send(east, net.file("season", 30_000_000))
     wait_for(lambda: "season" in east.ferry("transfers").stdout)
     west.kill()
     wait_for(lambda: not east.neighbours())
-    assert "Discarded" in east.ferry("cancel", its_id).stdout
+    assert "Discarded" in east.ferry("cancel", send_id).stdout
     assert not contents(east.state / "store/incoming")
 
 
@@ -287,8 +287,8 @@ def test_the_outbox_sends_what_is_finished_whatever_its_clock_said_and_nothing_e
         print("last", file=logger)
     wait_for(lambda: east.inbox().get("west/day 1/open.csv") == b"first\nlast\n")
     wait_for(lambda: {path.name for path in folder.iterdir()} == {".hidden", "x.tmp", "link"})
-    for said in ("outbox/stray: put files in", "is no node's name", "link: links and special"):
-        assert west.log.count(said) == 1
+    for output in ("outbox/stray: put files in", "is no node's name", "link: links and special"):
+        assert west.log.count(output) == 1
 
 
 def test_links_to_one_file_in_the_outbox_are_each_sent_once(net):
@@ -302,7 +302,7 @@ def test_links_to_one_file_in_the_outbox_are_each_sent_once(net):
 
 
 def test_a_file_that_stays_in_the_outbox_after_it_was_accepted_is_not_sent_twice(net):
-    """As after a crash between the two. Here the daemon may not remove it."""
+    """A crash between acceptance and removal would leave it there. Here a read-only folder does."""
     west, east = net.line(["west", "east"])
     del west.settings["address"]
     west.wrapper = WITHOUT_PRIVILEGES

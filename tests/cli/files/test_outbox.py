@@ -58,10 +58,10 @@ def test_status_names_the_dot_files_of_a_folder_and_a_file_that_is_held_open(net
     with (west.state / "outbox/east/open.csv").open("w"):
         wait_for(east.inbox)
         wait_for(lambda: "open for writing" in str(west.status()["outbox"].get("waiting")))
-        said = west.ferry("status").stdout
+        output = west.ferry("status").stdout
     assert list(east.inbox()) == ["west/season/data.csv"]
     for line in ("season/.calibration: it stays", "season/.git: it stays", "open.csv: a program"):
-        assert f"outbox/east/{line}" in said
+        assert f"outbox/east/{line}" in output
 
 
 def test_a_file_too_large_for_the_senders_own_disk_holds_up_no_other(net, pair):

@@ -15,11 +15,11 @@ def test_a_resumed_send_delivers_the_bytes_that_are_named_now(net, later, is_del
     west.set_link(east, "up" if is_delivered else "down")
     log, same = net.file("log", 0), net.file("same", 100)
     log.write_bytes(b"12345")
-    its_id = west.send(east, log, same)
+    send_id = west.send(east, log, same)
     if is_delivered:
         wait_for(west.has_receipts)
     log.write_bytes(later)
-    again = (log, same, "--to", "east", "--resume", its_id)
+    again = (log, same, "--to", "east", "--resume", send_id)
     assert "log is not as it was" in west.ferry("send", *again).stderr
     west.set_link(east, "up")
     assert "Delivered" in west.ferry("send", *again, "--wait").stdout
@@ -30,11 +30,11 @@ def test_a_resumed_send_delivers_the_bytes_that_are_named_now(net, later, is_del
 def test_a_resumed_send_takes_a_file_that_has_changed_back(net):
     west, east = net.line(["west", "east"])
     net.start()
-    its_id, path = "", net.file("conf", 0)
+    send_id, path = "", net.file("conf", 0)
     for content in "ABAA":
         path.write_text(content)
-        result = west.ferry("send", path, "--to", "east", "--resume", its_id, "--wait")
-        its_id = west.transfers()[0]["id"].partition("-")[0]
+        result = west.ferry("send", path, "--to", "east", "--resume", send_id, "--wait")
+        send_id = west.transfers()[0]["id"].partition("-")[0]
     assert east.inbox() == {"west/conf": b"A", "west/conf (2)": b"B", "west/conf (3)": b"A"}
     assert "1 had been accepted before" in result.stdout
 
@@ -63,7 +63,7 @@ def test_a_flag_that_takes_one_value_and_gets_two_is_warned_of(net):
     assert "more than once" not in west.ferry("status", "-c", west.file).stderr
 
 
-def test_two_files_of_one_name_in_a_send_are_told_of(net):
+def test_two_files_of_one_name_in_a_send_cause_a_warning(net):
     west, east = net.line(["west", "east"])
     net.start()
     met, soil = net.file("met/data.csv", 10), net.file("soil/data.csv", 20)
@@ -91,7 +91,7 @@ def test_versions_of_a_name_appear_in_the_order_sent_whatever_their_sizes(net):
     }
 
 
-def test_what_a_folder_leaves_behind_is_told_and_holds_up_nothing(net):
+def test_what_is_skipped_in_a_folder_is_reported_and_the_rest_is_sent(net):
     west = net.box("west")
     net.start()
     folder = net.file("season/good", 10).parent
@@ -109,9 +109,10 @@ def test_a_resumed_send_does_not_count_a_cancelled_file_as_accepted(net):
     west, east = net.line(["west", "east"])
     net.start()
     west.set_link(east, "down")
-    west.ferry("cancel", its_id := west.send(east, path := net.file("data", 10)))
+    west.ferry("cancel", send_id := west.send(east, path := net.file("data", 10)))
     west.set_link(east, "up")
     assert (
-        "Delivered" in west.ferry("send", path, "--to", "east", "--resume", its_id, "--wait").stdout
+        "Delivered"
+        in west.ferry("send", path, "--to", "east", "--resume", send_id, "--wait").stdout
     )
     assert list(east.inbox()) == ["west/data"]

@@ -58,7 +58,7 @@ def test_an_unknown_scenario_gets_a_suggestion():
     assert "did you mean 'demo'?" in result.stderr
 
 
-def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
+def test_the_demo_delivers_everything_once_and_prints_its_events(labs):
     result = run("ferry", "lab", "run", "demo", "--json")
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)
@@ -72,16 +72,16 @@ def test_the_demo_delivers_everything_once_and_tells_its_story(labs):
     }
     assert summary["nodes"]["bus"]["queue_max"] > 100
     assert all(link["bytes"] <= 1514 * link["frames"] for link in summary["links"].values())
-    for told in (
+    for phrase in (
         "contact with east-gw ended",
         "(1,000 of 1,000)",
         "answered",
         "confirmed by receipt",
     ):
-        assert told in result.stderr
+        assert phrase in result.stderr
 
 
-def test_a_lab_to_work_in(labs, pair):
+def test_a_background_lab_runs_commands_and_shows_logs_until_it_is_taken_down(labs, pair):
     def lab(*arguments):
         return run("ferry", "lab", *arguments)
 
@@ -135,7 +135,7 @@ def test_what_was_started_in_a_killed_lab_is_ended_by_the_next_command(labs, pai
 
 
 def test_without_privileges_a_lab_runs_in_a_user_namespace(labs, pair):
-    """As root in name only: CAP_SETFCAP is what lets user 0 map itself, as any other user may."""
+    """Root keeps only CAP_SETFCAP, which uid 0 needs to map itself as any other user may."""
 
     def lab(*arguments):
         command = ["setpriv", "--bounding-set=-all,+setfcap", BIN / "ferry", "lab", *arguments]
@@ -195,7 +195,7 @@ def test_a_daemon_that_dies_fails_the_run(labs, pair):
 
 @pytest.mark.parametrize("command", ["run", "up"])
 @pytest.mark.parametrize(
-    ("wrapper", "said"),
+    ("wrapper", "advice"),
     [
         pytest.param(WITHOUT_PRIVILEGES, "run as root, with sudo", id="no namespaces"),
         pytest.param(
@@ -205,9 +205,9 @@ def test_a_daemon_that_dies_fails_the_run(labs, pair):
         ),
     ],
 )
-def test_a_machine_that_cannot_run_a_lab_is_told_what_to_do(labs, command, wrapper, said):
+def test_a_machine_that_cannot_run_a_lab_gets_advice(labs, command, wrapper, advice):
     result = subprocess.run(
         [*wrapper, BIN / "ferry", "lab", command, "demo"], capture_output=True, text=True
     )
     assert (result.returncode, result.stderr.count("\n")) == (1, 1)
-    assert said in result.stderr
+    assert advice in result.stderr

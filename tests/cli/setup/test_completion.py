@@ -23,7 +23,7 @@ EXPECTED = {
     "ferryd -c fo": {"forest.toml"},
 }
 
-# Each prints the completions of its argument, one to a line.
+# These scripts print the completions of their argument, one to a line.
 BASH = """
 source ./script; read -ra COMP_WORDS <<< "$1"; COMP_CWORD=$((${#COMP_WORDS[@]} - 1))
 [[ $(complete -p "${COMP_WORDS[0]}") =~ -F\\ ([^ ]+) ]] && "${BASH_REMATCH[1]}"
@@ -40,12 +40,12 @@ def folder(tmp_path):
 
 
 def completions(folder, *command):
-    said = {}
+    output = {}
     for line in EXPECTED:
         result = subprocess.run([*command, line], cwd=folder, capture_output=True, text=True)
         assert result.stderr == ""
-        said[line] = set(filter(None, result.stdout.splitlines()))
-    return said
+        output[line] = set(filter(None, result.stdout.splitlines()))
+    return output
 
 
 def test_bash_completes_commands_options_choices_files_and_scenarios(folder):

@@ -62,10 +62,10 @@ def test_top_without_a_daemon_exits_with_1(tmp_path):
 def test_status_names_each_cause_of_silence_with_its_cure(net):
     ours = net.box("ours", **{"store.quota": "200kB"})
     keyfile.write_new_key(net.folder / "other.key")
-    stranger = net.box("stranger", key_file="other.key")
-    twin, squatter = net.box("twin"), net.box("squatter", address=f"{ours.ip}/16")
-    twin.settings["name"] = "ours"
-    for other in (stranger, twin, squatter):
+    other_network = net.box("stranger", key_file="other.key")
+    same_name, same_address = net.box("twin"), net.box("squatter", address=f"{ours.ip}/16")
+    same_name.settings["name"] = "ours"
+    for other in (other_network, same_name, same_address):
         net.wire(ours, other, up=False)
     net.wire(ours, quiet := net.machine("quiet"))
     ours.run("ip", "addr", "add", "192.0.2.1/24", "dev", "to-quiet")
@@ -73,7 +73,7 @@ def test_status_names_each_cause_of_silence_with_its_cure(net):
     net.start(connected=False)
     wait_for(lambda: ours.problems().keys() == {"interface_down", "no_beacon_heard"})
 
-    for other in (stranger, twin, squatter):
+    for other in (other_network, same_name, same_address):
         ours.set_link(other, "up")
     ours.send(quiet, net.file("large", 170_000))
     future = quiet.udp("192.0.2.2")
