@@ -1,6 +1,6 @@
-"""scapy layers for ferryd's wire format, and the keys that open it. docs/decode.md is the manual.
+"""scapy layers for ferryd's wire format, and the keys to decrypt it. docs/decode.md is the manual.
 
-Importing it binds UDP port 7477 to `Datagram`. It needs scapy, from the extra `decode`.
+Importing this package binds UDP port 7477 to `Datagram`. It needs scapy, from the extra `decode`.
 """
 
 from ._datagrams import (

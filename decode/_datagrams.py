@@ -1,4 +1,8 @@
-"""Layers for the seven kinds of datagram, and for what beacons and handshakes seal."""
+"""Layers for the seven kinds of datagram, and for the plaintext of beacons and handshakes.
+
+*Sealed* means encrypted and authenticated. A *boot* is a node's instance id, and an *index* is a
+session id.
+"""
 
 # ruff: noqa: RUF012
 
@@ -22,6 +26,8 @@ from ._tunnel import PathFrames
 
 
 class BeaconBody(Layer):
+    """The plaintext of a `Beacon`: the sender's role, name, sessions and longest queues."""
+
     name = "beacon-body"
     fields_desc = [
         choice("role", Role.NODE, Role),
@@ -33,7 +39,7 @@ class BeaconBody(Layer):
 
 
 class Hello(Layer):
-    """What a `Greeting` or a `Welcome` seals."""
+    """The plaintext of a link's handshake messages, `Greeting` and `Welcome`."""
 
     name = "hello"
     fields_desc = [
@@ -50,7 +56,7 @@ class Hello(Layer):
 
 
 class PathHello(Hello):
-    """What a `Call` or an `Answer` seals: a hello and its terms."""
+    """The plaintext of a `Call` or an `Answer`: a `Hello`, and then the tunnel's parameters."""
 
     name = "hello"
     fields_desc = [
@@ -63,7 +69,8 @@ class PathHello(Hello):
     ]
 
 
-def _opening(kind: int) -> list[Any]:
+def _preamble(kind: int) -> list[Any]:
+    """Return the fields with which beacons and handshake datagrams begin."""
     return [
         choice("kind", kind, DatagramKind),
         Octets("magic", len(MAGIC), MAGIC),
@@ -72,13 +79,17 @@ def _opening(kind: int) -> list[Any]:
 
 
 class Datagram(Layer):
-    """Given bytes, it becomes the layer of their kind, if this release knows that and their
-    version. Each has its clear fields, and the rest in `sealed`."""
+    """The UDP payload of any ferryd datagram: its unencrypted fields, and the rest in `sealed`.
+
+    `Datagram(data)` returns the subclass for the data's kind, if this release knows that kind and
+    its protocol version.
+    """
 
     name = "datagram"
-    fields_desc = [*_opening(0), Octets("sealed")]
+    fields_desc = [*_preamble(0), Octets("sealed")]
     match_subclass = True
     content: ClassVar[type[Layer]]
+    """The layer that `sealed` decrypts to."""
 
     @classmethod
     def dispatch_hook(cls, _pkt: bytes = b"", *_: Any, **__: Any) -> type[Packet]:
@@ -86,74 +97,94 @@ class Datagram(Layer):
 
     @property
     def header(self) -> bytes:
+        """The unencrypted bytes before `sealed`."""
         built = self.self_build()
         return built[: len(built) - len(self.sealed)]
 
 
 class Beacon(Datagram):
+    """A neighbour-discovery hello, sealed under a key that derives from the network key."""
+
     name = "beacon"
     content = BeaconBody
     fields_desc = [
-        *_opening(DatagramKind.BEACON),
+        *_preamble(DatagramKind.BEACON),
         Octets("boot", BOOT_BYTES),
         LongField("serial", 0),
         Octets("sealed"),
     ]
 
 
-_FIRST = (Octets("ephemeral", DH_BYTES), Octets("sealed"))
-_SECOND = (Octets("index", INDEX_BYTES), *_FIRST)
-_COUNTED = (Octets("index", INDEX_BYTES), IntField("counter", 0), Octets("sealed"))
+_INITIATION_FIELDS = (Octets("ephemeral", DH_BYTES), Octets("sealed"))
+"""The fields of a handshake initiation: the first Noise message."""
+_RESPONSE_FIELDS = (Octets("index", INDEX_BYTES), *_INITIATION_FIELDS)
+"""The fields of a handshake response: the initiator's index, and the second Noise message."""
+_TRANSPORT_FIELDS = (Octets("index", INDEX_BYTES), IntField("counter", 0), Octets("sealed"))
+"""The fields of a transport datagram: the receiver's index, the nonce and the ciphertext."""
 
 
 class Greeting(Datagram):
+    """The handshake initiation on a link."""
+
     name = "greeting"
     content = Hello
-    fields_desc = [*_opening(DatagramKind.GREETING), *_FIRST]
+    fields_desc = [*_preamble(DatagramKind.GREETING), *_INITIATION_FIELDS]
 
 
 class Welcome(Datagram):
+    """The handshake response on a link."""
+
     name = "welcome"
     content = Hello
-    fields_desc = [*_opening(DatagramKind.WELCOME), *_SECOND]
+    fields_desc = [*_preamble(DatagramKind.WELCOME), *_RESPONSE_FIELDS]
 
 
 class Session(Datagram):
+    """A transport datagram on a link: encrypted frames of an established session."""
+
     name = "session"
     content = Frames
-    fields_desc = [choice("kind", DatagramKind.SESSION, DatagramKind), *_COUNTED]
+    fields_desc = [choice("kind", DatagramKind.SESSION, DatagramKind), *_TRANSPORT_FIELDS]
 
 
 class Call(Datagram):
+    """The handshake initiation on a tunnel's path."""
+
     name = "call"
     content = PathHello
-    fields_desc = [*_opening(DatagramKind.CALL), *_FIRST]
+    fields_desc = [*_preamble(DatagramKind.CALL), *_INITIATION_FIELDS]
 
 
 class Answer(Datagram):
+    """The handshake response on a tunnel's path."""
+
     name = "answer"
     content = PathHello
-    fields_desc = [*_opening(DatagramKind.ANSWER), *_SECOND]
+    fields_desc = [*_preamble(DatagramKind.ANSWER), *_RESPONSE_FIELDS]
 
 
 class Path(Datagram):
+    """A transport datagram on a tunnel's path: encrypted frames of an established session."""
+
     name = "path"
     content = PathFrames
-    fields_desc = [choice("kind", DatagramKind.PATH, DatagramKind), *_COUNTED]
+    fields_desc = [choice("kind", DatagramKind.PATH, DatagramKind), *_TRANSPORT_FIELDS]
 
 
-_KINDS: dict[int, type[Datagram]] = {
+_LAYERS: dict[int, type[Datagram]] = {
     kind().kind: kind for kind in (Beacon, Greeting, Welcome, Session, Call, Answer, Path)
 }
+"""The layer for each value of a datagram's first byte."""
 
 
 def layer_of(data: bytes) -> type[Datagram]:
-    kind = _KINDS.get(data[0], Datagram)
+    """Return the layer for these bytes, or `Datagram` itself for an unknown kind or version."""
+    kind = _LAYERS.get(data[0], Datagram)
     is_ours = kind in (Session, Path) or data[1:4] == MAGIC + bytes([VERSION])
     return kind if is_ours else Datagram
 
 
 bind_bottom_up(UDP, Datagram, sport=DEFAULT_PORT)
 bind_bottom_up(UDP, Datagram, dport=DEFAULT_PORT)
-for _kind in _KINDS.values():
+for _kind in _LAYERS.values():
     bind_top_down(UDP, _kind, sport=DEFAULT_PORT, dport=DEFAULT_PORT)

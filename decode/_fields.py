@@ -1,7 +1,7 @@
-"""The terms of docs/protocol.md as scapy fields, and the base of all our layers.
+"""The field types of docs/protocol.md as scapy fields, and the base class of all the layers.
 
-scapy's own strings and lists make do with what is left of a short packet. These raise ValueError,
-so that what a node would reject does not pass for sound.
+scapy's own string and list fields silently accept truncated data. The fields here raise ValueError,
+so that data which a node would reject is shown as malformed.
 """
 
 import struct
@@ -24,25 +24,27 @@ from ferryd.protocol.wire.parcel import (
 )
 
 ERRORS = (ValueError, struct.error)
-"""What bytes that do not fit a layer raise."""
+"""The exceptions that parsing raises when bytes do not fit a layer."""
 
 AnyField: TypeAlias = Field[Any, Any]
 
 
 class Malformed(Raw):
-    """Bytes that do not fit the layer that their place calls for."""
+    """Bytes that do not parse as the layer that is expected at their position."""
 
     name = "malformed"
 
 
 class Layer(Packet):
-    """It is always built from its fields, so that an edit takes effect however deep it lies."""
+    """The base of ferryd's layers. Unlike scapy's own, a layer never reuses the bytes that it was
+    parsed from, so an edit to a deeply nested field always takes effect."""
 
     optional: ClassVar[tuple[str, ...]] = ()
     """The data may end before any of these fields, which are then None."""
 
     @classmethod
     def read(cls, data: bytes) -> Packet:
+        """Parse `data` as this layer, or return it as `Malformed`."""
         try:
             layer = cls()
             layer.dissect(data)
@@ -52,12 +54,12 @@ class Layer(Packet):
 
     @classmethod
     def take(cls, data: bytes, parent: Packet) -> tuple[bytes, Packet]:
-        """Read one row of a list. Returns the rest, and the row."""
+        """Parse one row of a list. Return the remaining bytes, and the row."""
         row = cls(_parent=parent)
         return row.do_dissect(data), row
 
     def derived(self) -> dict[str, object]:
-        """What follows from the fields, and is tedious to work out by eye."""
+        """Return extra values to display, which are computed from the fields."""
         return {}
 
     def do_dissect(self, s: bytes) -> bytes:
@@ -88,22 +90,24 @@ class Layer(Packet):
 
 
 def split(data: bytes, size: int) -> tuple[bytes, bytes]:
-    """Returns the rest, and the first `size` bytes, as scapy's `getfield` does."""
+    """Return the remaining bytes and then the first `size` bytes, as scapy's `getfield` does."""
     if not 0 <= size <= len(data):
         raise ValueError("the data ends within a field")
     return data[size:], data[:size]
 
 
 def spelling(member: IntEnum) -> str:
+    """Return an enum member's printed name, such as "two-scale"."""
     return member.name.lower().replace("_", "-")
 
 
 def choice(name: str, default: int, members: type[IntEnum]) -> ByteEnumField:
+    """Return a one-byte field whose values are the members of an enum."""
     return ByteEnumField(name, int(default), {int(member): spelling(member) for member in members})
 
 
 class Octets(Field[Any, bytes]):
-    """So many bytes, or with no size all that are left. Text is taken for hex."""
+    """A field of `size` bytes, or of all the remaining bytes. A string value is read as hex."""
 
     __slots__ = ("size",)
 
@@ -133,7 +137,7 @@ class Octets(Field[Any, bytes]):
 
 
 class Id(Octets):
-    """A node's id. Text is taken for its name."""
+    """A node's id. A string value is read as the node's name, and hashed."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name, ID_BYTES)
@@ -143,7 +147,7 @@ class Id(Octets):
 
 
 class Transfer(Octets):
-    """Its text is that of `ferry transfers`."""
+    """A transfer id. As a string it has the form that `ferry transfers` prints."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name, TRANSFER_BYTES)
@@ -157,7 +161,7 @@ class Transfer(Octets):
 
 
 class Text(Field[Any, bytes]):
-    """A length, and then UTF-8. Other bytes are kept as in a file's name."""
+    """A length, and then UTF-8. Invalid bytes survive as surrogate escapes, as in file names."""
 
     def __init__(self, name: str, length_bytes: int = 1) -> None:
         super().__init__(name, "", {1: "B", 2: "H"}[length_bytes])
@@ -192,8 +196,11 @@ class Address(Field[Any, bytes]):
 
 
 class _List(Field[Any, bytes]):
-    """By default after a count of one byte. Or else another field has the count, or the list
-    goes on to the end."""
+    """A list field. By default a one-byte count precedes the items. With `count_from` the count
+    comes from another field, and with `to_end` the items fill the rest of the data.
+
+    With `absent`, the field's default is None instead of an empty list.
+    """
 
     __slots__ = ("count_from", "to_end")
     islist = 1
@@ -211,7 +218,7 @@ class _List(Field[Any, bytes]):
         raise NotImplementedError
 
     def randval(self) -> Any:
-        """scapy's `fuzz` leaves it as it is."""
+        """Return None, so that scapy's `fuzz` leaves the list unchanged."""
         return None
 
     def i2count(self, pkt: Packet | None, x: Any) -> int:
@@ -260,7 +267,7 @@ class Rows(_List):
 
 
 class Values(_List):
-    """A list of one field, whose name it takes."""
+    """A list of values of the field `item`. The list takes that field's name."""
 
     __slots__ = ("item",)
 

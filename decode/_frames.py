@@ -14,9 +14,11 @@ from ._messages import MESSAGES
 from ._rows import Figure, Report
 
 HEAD_BYTES = 3
+"""The size of a frame's header: one byte of type, and two of length."""
 
 
 def head(frame_type: int) -> list[Any]:
+    """Return the header fields of a frame of this type."""
     return [ByteField("type", int(frame_type)), ShortField("length", None)]
 
 
@@ -25,13 +27,13 @@ def by_type(*frames: type[Layer]) -> dict[int, type[Layer]]:
 
 
 def bind_messages(carrier: type[Layer]) -> None:
+    """Make the `topic` (message type) of `carrier` select the layer of its payload."""
     for topic, message in MESSAGES.items():
         bind_layers(carrier, message, topic=int(topic))
 
 
 class Frame(Layer):
-    """One of a type that we do not know, and the base of the others. A `length` of None is
-    worked out."""
+    """The base of all frames, and the layer for an unknown type. A `length` of None is computed."""
 
     name = "frame"
     fields_desc = head(0)
@@ -43,13 +45,15 @@ class Frame(Layer):
 
 
 class Whole(Frame):
-    """The message is its payload, and sets its topic."""
+    """A frame with one unfragmented message as its payload. The payload's layer sets `topic`."""
 
     name = "whole"
     fields_desc = [*head(FrameType.WHOLE), IntField("number", 0), choice("topic", 0, MessageType)]
 
 
 class Piece(Frame):
+    """A frame with one fragment of a message: number `place`, counting from 0, of `pieces`."""
+
     name = "piece"
     fields_desc = [
         *head(FrameType.PIECE),
@@ -62,6 +66,8 @@ class Piece(Frame):
 
 
 class Ack(Frame):
+    """A selective ACK of datagrams. Bit n of `bitmap` says that `highest` - n is missing."""
+
     name = "ack"
     fields_desc = [
         *head(FrameType.ACK),
@@ -79,32 +85,43 @@ class Ack(Frame):
 
 
 class Reports(Frame):
+    """A frame of queue reports: the backlog, credit and onward delay for each destination."""
+
     name = "reports"
     fields_desc = [*head(FrameType.REPORTS), Rows("rows", Report, to_end=True)]
 
 
 class Ping(Frame):
+    """A frame that requests an immediate ACK."""
+
     name = "ping"
     fields_desc = head(FrameType.PING)
 
 
 class Goodbye(Frame):
+    """A frame that closes the link: the sender is stopping, or giving the link up."""
+
     name = "goodbye"
     fields_desc = head(FrameType.GOODBYE)
 
 
 class Weights(Frame):
+    """A frame with the weight that each destination's packets have left to bid on later hops."""
+
     name = "weights"
     fields_desc = [*head(FrameType.WEIGHTS), Rows("rows", Figure, to_end=True)]
 
 
 class Claim(Frame):
+    """A frame with the sender's best bid (marginal utility) for the channel, and the best bid that
+    it hears from its other neighbours."""
+
     name = "claim"
     fields_desc = [*head(FrameType.CLAIM), IEEEFloatField("own", 0), IEEEFloatField("heard", 0)]
 
 
 class LinkFrame(Layer):
-    """Stands for whichever frame comes next."""
+    """A placeholder in a list of frames, which parses each frame as the layer for its type."""
 
     known: ClassVar = by_type(Whole, Piece, Ack, Reports, Ping, Goodbye, Weights, Claim)
 
@@ -118,7 +135,7 @@ class LinkFrame(Layer):
 
 
 class Frames(Layer):
-    """What a `Session` seals."""
+    """The plaintext of a `Session` datagram: a list of frames."""
 
     name = "frames"
     fields_desc = [Rows("frames", LinkFrame, to_end=True)]

@@ -1,4 +1,4 @@
-"""Which key opens which datagram."""
+"""Decrypts and encrypts datagrams, with network keys and with session keys from key logs."""
 
 import hmac
 import os
@@ -22,7 +22,7 @@ from ._keylog import KeyLog
 
 
 class Reason(StrEnum):
-    """Why a datagram stays sealed."""
+    """Why a datagram could not be decrypted. docs/decode.md explains each reason."""
 
     NO_KEY = auto()
     OTHER_KEY = auto()
@@ -35,7 +35,7 @@ class Reason(StrEnum):
 
 
 class SealedError(Exception):
-    """No key that was given fits. `reason` is a word for why, as in `ferry decode --json`."""
+    """No key fits a datagram. `reason` says why, in the words of `ferry decode --json`."""
 
     def __init__(self, reason: Reason) -> None:
         super().__init__(reason.value)
@@ -43,7 +43,7 @@ class SealedError(Exception):
 
 
 class Keys:
-    """Network keys and key logs, by the names of their files."""
+    """The network keys and key logs that are read from the given files."""
 
     def __init__(
         self, *keys: str | os.PathLike[str], logs: Iterable[str | os.PathLike[str]] = ()
@@ -52,7 +52,7 @@ class Keys:
         self._logs = [KeyLog(pathlib.Path(file)) for file in logs]
 
     def open(self, datagram: Datagram) -> Packet:
-        """Returns what it seals, or raises SealedError."""
+        """Decrypt a datagram and return its content as a layer, or raise SealedError."""
         if type(datagram) is Datagram:
             raise SealedError(Reason.OTHER_VERSION)
         if len(datagram.sealed) < TAG_BYTES:
@@ -74,8 +74,10 @@ class Keys:
         raise SealedError(Reason.OTHER_KEY if is_by_network_key else Reason.DAMAGED)
 
     def seal(self, datagram: Datagram, content: Packet | bytes) -> Datagram:
-        """Returns a copy that holds `content`, under the first key for it. A greeting or a call
-        gets a fresh ephemeral key. Raises SealedError if there is no key."""
+        """Return a copy of `datagram` with `content` encrypted under the first applicable key.
+
+        A greeting or a call gets a fresh ephemeral key. Raise SealedError if there is no key.
+        """
         sealed = datagram.copy()
         if isinstance(datagram, Greeting | Call):
             key, prologue = self._network_keys()[0], datagram.header[:PREAMBLE_BYTES]
@@ -86,11 +88,8 @@ class Keys:
             sealed.sealed = ChaCha20Poly1305(key).encrypt(nonce(number), bytes(content), associated)
         return sealed
 
-    def _has_session(self, index: bytes) -> bool:
-        return any(log.find(SESSION, index) for log in self._logs)
-
     def _ciphers(self, datagram: Datagram) -> Iterator[tuple[bytes, int, bytes]]:
-        """Each key that may fit, with the nonce's number and the associated data."""
+        """Yield each candidate key, with the nonce's counter and the associated data."""
         if isinstance(datagram, Beacon):
             for key in self._network_keys():
                 for_boot = hmac.digest(key, b"ferryd beacon" + datagram.boot, "sha256")
@@ -113,3 +112,8 @@ class Keys:
         if secrets := [secret for log in self._logs for secret in log.find(label, index)]:
             return secrets
         raise SealedError(Reason.NOT_LOGGED if self._logs else Reason.NO_KEY_LOG)
+
+
+def has_session_key(keys: Keys, index: bytes) -> bool:
+    """Return whether a key log has this index. As a method, it would join the public API."""
+    return any(log.find(SESSION, index) for log in keys._logs)

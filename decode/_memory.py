@@ -1,21 +1,24 @@
-"""What is remembered from one datagram to the next. However long the capture, it has a limit."""
+"""The dissector's state between datagrams: an LRU table and a reassembly buffer, both bounded."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 MAX_REMEMBERED = 16384
-"""In each table: of names, boots, sessions, endpoints, and messages that have been joined."""
-MAX_UNJOINED_BYTES = 32_000_000
+"""The most entries in each table: of names, boots, sessions, endpoints and reassembled messages. It
+bounds the memory for a long capture; with too few, active sessions would lose their names."""
+MAX_REASSEMBLY_BYTES = 32_000_000
+"""The most memory for fragments that await reassembly. Fragments of messages that the capture holds
+only in part would otherwise accumulate for ever."""
 _BOOKKEEPING_BYTES = 500
-"""What CPython spends on a waiting piece beside its data, rounded up."""
+"""CPython's overhead for one stored fragment, on top of its data, rounded up."""
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")
 
 
-class Recent(Generic[_Key, _Value]):
-    """A table in which the entry that has gone unused for longest makes way."""
+class LruTable(Generic[_Key, _Value]):
+    """A bounded table that evicts the least recently used entry."""
 
     def __init__(self) -> None:
         self._entries: OrderedDict[_Key, _Value] = OrderedDict()
@@ -32,34 +35,35 @@ class Recent(Generic[_Key, _Value]):
             self._entries.popitem(last=False)
 
 
-class Joiner:
-    """Joins each whole once, from pieces in any order. The oldest that waits makes way."""
+class Reassembler:
+    """Reassembles each message once, from fragments in any order. When the buffer is full, the
+    oldest incomplete message is evicted."""
 
     def __init__(self) -> None:
         self._waiting: OrderedDict[Hashable, dict[int, bytes]] = OrderedDict()
-        self._joined: Recent[Hashable, bool] = Recent()
+        self._completed: LruTable[Hashable, bool] = LruTable()
         self._bytes = 0
-        self._given_up = 0
+        self._evicted = 0  # a count of incomplete messages
 
     @property
     def incomplete(self) -> int:
-        return len(self._waiting) + self._given_up
+        return len(self._waiting) + self._evicted
 
-    def add(self, name: Hashable, place: int, count: int, data: bytes) -> bytes | None:
-        """Returns the whole, if this piece completes it."""
+    def add(self, name: Hashable, position: int, count: int, data: bytes) -> bytes | None:
+        """Store fragment `position` of `count`. Return the message if it is now complete."""
         key = name, count
-        if place >= count or self._joined.get(key) or place in self._waiting.get(key, ()):
+        if position >= count or self._completed.get(key) or position in self._waiting.get(key, ()):
             return None
-        pieces = self._waiting.setdefault(key, {})
-        pieces[place] = data
+        fragments = self._waiting.setdefault(key, {})
+        fragments[position] = data
         self._bytes += len(data) + _BOOKKEEPING_BYTES
-        if len(pieces) == count:
+        if len(fragments) == count:
             self._forget(key)
-            self._joined.put(key, True)
-            return b"".join(pieces[at] for at in range(count))
-        while self._bytes > MAX_UNJOINED_BYTES:
+            self._completed.put(key, True)
+            return b"".join(fragments[at] for at in range(count))
+        while self._bytes > MAX_REASSEMBLY_BYTES:
             self._forget(next(iter(self._waiting)))
-            self._given_up += 1
+            self._evicted += 1
         return None
 
     def _forget(self, key: Hashable) -> None:

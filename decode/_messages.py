@@ -17,7 +17,7 @@ from ._rows import Bar, Contact, EntryFigure, Fare, Figure, Report, Sighting, Su
 
 
 class Carried(Layer):
-    """Topic 1, a packet. The IP packet is its payload."""
+    """A packet message (topic 1): ferryd's forwarding header, with the IP packet as its payload."""
 
     name = "packet"
     fields_desc = [
@@ -36,16 +36,21 @@ class Carried(Layer):
 
 
 class Shadow(Carried):
+    """A shadow packet of the `two-scale` and `source-routed` modes: a dummy that holds zeros."""
+
     name = "shadow"
 
 
 class Routed(Carried):
+    """A source-routed packet, with the gateway that it is bound for and the last gateway."""
+
     name = "routed"
     fields_desc = [Id("stop"), Id("last_gateway"), *Carried.fields_desc]
 
 
 class Train(Carried):
-    """TCP segments under one set of headers, with the TCP checksum unfinished."""
+    """A TSO/GSO super-packet: TCP segments under one set of headers. Its TCP checksum covers only
+    the pseudo-header."""
 
     name = "train"
     fields_desc = [ShortField("tcp_at", 20), ShortField("segment_bytes", 0), *Carried.fields_desc]
@@ -56,15 +61,21 @@ class Train(Carried):
 
 
 class TakesTrains(Layer):
+    """An empty train message, by which a node says that it accepts TSO/GSO super-packets."""
+
     name = "takes-trains"
 
 
 class Summary(Layer):
+    """A summary of the sender's directory (link-state database): the version of each entry."""
+
     name = "summary"
     fields_desc = [Rows("rows", Version, to_end=True)]
 
 
 class Entry(Layer):
+    """A directory entry: one node's link-state advertisement."""
+
     name = "entry"
     fields_desc = [
         IntField("age_seconds", 0),
@@ -85,16 +96,22 @@ class Entry(Layer):
 
 
 class Reopen(Layer):
+    """A credit update: queue reports for destinations that had no room and now have some."""
+
     name = "reopen"
     fields_desc = [Rows("rows", Report, to_end=True)]
 
 
 class Levels(Layer):
+    """The lengths of the sender's long queues, in the `two-scale` and `source-routed` modes."""
+
     name = "levels"
     fields_desc = [Rows("rows", Figure, to_end=True)]
 
 
 class Offer(Layer):
+    """A mobile's terms for a visit to a gateway: its routes' pick-up costs and its thresholds."""
+
     name = "offer"
     fields_desc = [
         IntField("serial", 0),
@@ -111,6 +128,8 @@ class Offer(Layer):
 
 
 class Waybill(Layer):
+    """A gateway's report of its queues, in reply to a mobile's `Offer`."""
+
     name = "waybill"
     fields_desc = [
         IntField("offer", 0),
@@ -136,3 +155,4 @@ MESSAGES: dict[int, type[Layer]] = {
     MessageType.WAYBILL: Waybill,
     MessageType.TRAIN: Train,
 }
+"""The layer for each message type (a frame's `topic`)."""

@@ -1,4 +1,4 @@
-"""From a captured frame to the UDP datagram in it."""
+"""Extracts the UDP datagram from a captured link-layer frame."""
 
 from functools import cache
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from ferryd.protocol.security.session import INDEX_BYTES, OVERHEAD_BYTES
 from ferryd.protocol.wire.codec import DatagramKind
 
 _UDP_HEADER_BYTES = 8
+"""The size of a UDP header (RFC 768), which UDP's length field includes."""
 
 
 class Endpoint(NamedTuple):
@@ -23,22 +24,22 @@ class Endpoint(NamedTuple):
 class Udp(NamedTuple):
     source: Endpoint
     destination: Endpoint
-    size: int  # of the data as it was sent
-    data: bytes  # as much as was captured
+    size: int  # the payload's length on the wire
+    data: bytes  # as much of the payload as was captured
 
 
-@cache  # of 65,536 types at most
+@cache  # bounded, because a link type has 16 bits
 def link_layer(link_type: int) -> type[Packet] | None:
     if link_type in (DLT_IEEE802_11, DLT_IEEE802_11_RADIO):
-        import scapy.layers.dot11  # noqa: F401 - it enters its link types, but is slow to load
+        import scapy.layers.dot11  # noqa: F401 - registers its link types; slow to load
     return conf.l2types.num2layer.get(link_type)
 
 
-def find_udp(first: type[Packet], frame: bytes) -> Udp | None:
-    """None also for one that an ICMP error quotes."""
+def find_udp(link: type[Packet], frame: bytes) -> Udp | None:
+    """Return the frame's UDP datagram, or None. One that an ICMP error quotes does not count."""
     try:
-        layer = first(frame, stop_dissection_after=UDP)
-    except Exception:  # scapy's layers raise whatever they like for a frame that is too short
+        layer = link(frame, stop_dissection_after=UDP)
+    except Exception:  # scapy's layers raise many kinds of exception for a truncated frame
         return None
     ip = None
     while layer and type(layer) is not UDP:
@@ -54,8 +55,12 @@ def find_udp(first: type[Packet], frame: bytes) -> Udp | None:
     )
 
 
-def parted(udp: Udp) -> list[Udp]:
-    """A capture may show a run of datagrams as one. Each begins with the same kind and index."""
+def split_batch(udp: Udp) -> list[Udp]:
+    """Split a UDP GSO/GRO batch, which a capture shows as one datagram, into its datagrams.
+
+    They all begin with the same kind and index, so the first repeat of those bytes gives their
+    size.
+    """
     data = udp.data
     size = data.find(data[: 1 + INDEX_BYTES], OVERHEAD_BYTES)
     if data[0] not in (DatagramKind.SESSION, DatagramKind.PATH) or size < 0:

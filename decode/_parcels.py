@@ -1,4 +1,4 @@
-"""Layers for what travels for a file."""
+"""Layers for parcels (a file's chunks, and the control parcels about it) and custody transfer."""
 
 # ruff: noqa: RUF012
 
@@ -13,11 +13,14 @@ from ferryd.protocol.wire.send_id import weight_of
 from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, split
 from ._rows import Report, Run
 
-_FOLLOWS_AT = 3  # after the mode and a length
+_FOLLOWS_AT = 3
+"""The offset in a manifest's `more` of the earlier version's transfer id. Two bytes of permission
+bits and one of length come first."""
 
 
 class Parcel(Layer):
-    """Topic 5: a ticket, and the parcel. A `crc` of None is worked out."""
+    """A parcel (topic 5), much like a DTN bundle: a chunk of a file, or a control message about
+    one. `ticket` identifies it for custody transfer. A `crc` of None is computed."""
 
     name = "parcel"
     fields_desc = [
@@ -47,7 +50,8 @@ class Parcel(Layer):
 
 
 class Manifest(Layer):
-    """In chunk 0. The file's first bytes are its payload. A `length` of None is worked out."""
+    """A file's metadata, in chunk 0. Its payload is the file's first bytes. A `length` of None is
+    computed."""
 
     name = "manifest"
     fields_desc = [
@@ -56,7 +60,7 @@ class Manifest(Layer):
         SignedLongField("modified_ns", 0),
         Text("path", length_bytes=2),
         Text("sender"),
-        Octets("more"),  # the mode and the earlier version, and then any later release's fields
+        Octets("more"),  # permission bits, the earlier version's id, and any future fields
     ]
 
     def derived(self) -> dict[str, object]:
@@ -79,11 +83,15 @@ class Manifest(Layer):
 
 
 class FileQuery(Layer):
+    """A sender's query about lost chunks: the ranges that no holder on its route so far has."""
+
     name = "file-query"
     fields_desc = [Rows("runs", Run, to_end=True)]
 
 
 class FileAnswer(Layer):
+    """The recipient's answer about a file: a verdict, and the ranges of chunks that are missing."""
+
     name = "file-answer"
     fields_desc = [
         choice("verdict", Verdict.NONE, Verdict),
@@ -92,7 +100,7 @@ class FileAnswer(Layer):
     ]
 
     def derived(self) -> dict[str, object]:
-        """A first run that stops at 0 is none, and gives the verdict's cause."""
+        """Return the verdict's cause, which is encoded as a first range whose `stop` is 0."""
         if not self.runs or self.runs[0].stop:
             return {}
         names = {cause.value: cause.name.lower().replace("_", "-") for cause in Cause}
@@ -100,12 +108,14 @@ class FileAnswer(Layer):
 
 
 class FileReceipt(Layer):
+    """The end-to-end delivery confirmation of a file, with the file's SHA-256."""
+
     name = "file-receipt"
     fields_desc = [Octets("sha256", DIGEST_BYTES)]
 
 
 class Custody(Layer):
-    """Topic 6."""
+    """A custody signal (topic 6): the tickets of parcels kept and refused, and queue reports."""
 
     name = "custody"
     fields_desc = [

@@ -1,4 +1,4 @@
-"""From layers to the plain values of `--json`, from which the text is made too."""
+"""Converts layers to the plain values that `--json` prints. The text output uses them too."""
 
 from collections.abc import Callable
 from math import isfinite
@@ -10,14 +10,15 @@ from scapy.packet import Packet, Raw
 from ._fields import Id, Layer, Malformed, Transfer, Values
 
 MAX_DEPTH = 24
-"""Of layers within layers. An inner packet can nest deeper, and the rest is then left as bytes."""
+"""The most nested layers that are described. An inner IP packet can nest without limit, which would
+overflow the stack, so deeper layers are shown as bytes."""
 
 Plain: TypeAlias = dict[str, Any]
 NameOf: TypeAlias = Callable[[bytes], str]
 
 
 def plain(layer: Packet, name_of: NameOf, depth: int = 0) -> Plain:
-    """Its fields in order. Bytes become hex, and codes and ids their names, where known."""
+    """Return a layer's fields as a dict. Bytes become hex, and known codes and ids become names."""
     if isinstance(layer, Raw) or depth >= MAX_DEPTH:
         name = "malformed" if isinstance(layer, Malformed) else "data"
         described: Plain = {"layer": name, "data": bytes(layer).hex()}
@@ -49,11 +50,12 @@ def _value(layer: Packet, field: Any, value: Any, name_of: NameOf, depth: int) -
         case FlagValue():
             bits = (bit for bit in range(int(value).bit_length()) if int(value) >> bit & 1)
             return [value.names[bit] if bit < len(value.names) else 1 << bit for bit in bits]
-        case float():  # a single has no more digits, and JSON has no infinity
+        case float():  # a 32-bit float has about 7 digits, and JSON has no infinity
             return float(f"{value:.7g}") if isfinite(value) else str(value)
     return str(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def _has_names(layer: Packet, field: Any) -> bool:
-    """Ports stay numbers, since their names differ from one machine to the next."""
+    """Return whether to print a field's values by name. Ports stay numbers, because their names
+    differ between machines."""
     return bool(getattr(field, "i2s", None)) and field.name not in ("sport", "dport")

@@ -1,4 +1,4 @@
-"""Goes through a capture, and prints as it goes."""
+"""Prints each datagram of a capture as it is dissected, and then a summary."""
 
 import json
 import sys
@@ -14,7 +14,7 @@ from ._keys import Reason
 from ._plain import Plain
 from ._savefile import Savefile
 
-_CURES = {
+_ADVICE = {
     Reason.NO_KEY: "beacons, greetings and calls need the network key; add --key FILE",
     Reason.OTHER_KEY: "made with another network key, or damaged; give that key too, with --key",
     Reason.NO_KEY_LOG: "the network key cannot open welcomes, answers and sessions; set `key_log` "
@@ -26,10 +26,12 @@ _CURES = {
     Reason.TOO_SHORT: "too short for their kind, so a node would drop them too",
     Reason.OTHER_VERSION: "of another version of the protocol; decode them with that release",
 }
+"""The summary's explanation and advice for each reason that datagrams were not decrypted."""
 
 
 def report(capture: Savefile, dissector: Dissector, *, as_json: bool, is_verbose: bool) -> None:
-    """The summary comes even after Ctrl-C or damage, and so the JSON is always whole."""
+    """Print the datagrams and the summary. The summary is printed even after Ctrl-C or a damaged
+    record, so the JSON is always complete."""
     datagrams = chain.from_iterable(map(dissector.read, capture))
     if as_json:
         print('{"version": 1, "datagrams": [', end="")
@@ -43,19 +45,19 @@ def report(capture: Savefile, dissector: Dissector, *, as_json: bool, is_verbose
     except BrokenPipeError:
         raise
     except BaseException:
-        _close(dissector.summary() | {"is_cut": True}, as_json=as_json)
+        _print_summary(dissector.summary() | {"is_cut": True}, as_json=as_json)
         raise
-    _close(dissector.summary() | {"is_cut": capture.is_cut}, as_json=as_json)
+    _print_summary(dissector.summary() | {"is_cut": capture.is_cut}, as_json=as_json)
 
 
-def _close(summary: Plain, *, as_json: bool) -> None:
+def _print_summary(summary: Plain, *, as_json: bool) -> None:
     if as_json:
         print(f'\n], "summary": {json.dumps(summary)}}}', flush=True)
     else:
-        print("\n".join(map(printable, _sum_up(summary))), file=sys.stderr)
+        print("\n".join(map(printable, _summary_lines(summary))), file=sys.stderr)
 
 
-def _sum_up(summary: Plain) -> Iterator[str]:
+def _summary_lines(summary: Plain) -> Iterator[str]:
     frames, count = format_count(summary["frames"], "frame"), summary["datagrams"]
     if count:
         opened = summary["opened"]
@@ -66,7 +68,7 @@ def _sum_up(summary: Plain) -> Iterator[str]:
     else:
         yield f"No datagram of ferryd in {frames}. If it uses another port, add --port N."
     for reason, sealed in summary["sealed"].items():
-        yield f"  {sealed:,} {reason.replace('_', ' ')}: {_CURES[reason]}."
+        yield f"  {sealed:,} {reason.replace('_', ' ')}: {_ADVICE[reason]}."
     if incomplete := summary["incomplete"]:
         yield f"Pieces of {format_count(incomplete, 'message')} could not be joined."
     for link_type, unread in summary["unknown_link_types"].items():

@@ -10,11 +10,16 @@ from ._fields import Address, Id, Layer, Octets, Text, Values, choice
 
 
 class Backlog(Layer):
+    """A row of a beacon: the length of the sender's queue for one destination."""
+
     name = "backlog"
     fields_desc = [Id("destination"), ShortField("packets", 0)]
 
 
 class Report(Layer):
+    """A queue report for one destination: backlog, flow-control credit (`room`) and onward
+    delay."""
+
     name = "report"
     fields_desc = [
         Id("destination"),
@@ -25,60 +30,73 @@ class Report(Layer):
 
 
 class Figure(Layer):
-    """A weight or a level."""
+    """A destination and a number: its weight in `Weights`, or its queue's length in `Levels`."""
 
     name = "figure"
     fields_desc = [Id("destination"), IEEEFloatField("value", 0)]
 
 
 class Version(Layer):
-    """Of one entry in a summary."""
+    """A row of a `Summary`: the version of one node's link-state advertisement."""
 
     name = "version"
     fields_desc = [Id("node"), IntField("issue", 0), Octets("boot", 4)]
 
 
 class Contact(Layer):
+    """A row of an `Entry`: a node that is met about every 2**`wait_class` seconds."""
+
     name = "contact"
     fields_desc = [Id("node"), ByteField("wait_class", 0)]
 
 
 class EntryFigure(Layer):
+    """A row of an `Entry`: a routing metric for one destination."""
+
     name = "entry-figure"
     fields_desc = [choice("kind", directory.Metric.WEIGHT, directory.Metric), *Figure.fields_desc]
 
 
 class Subnet(Layer):
+    """A row of an `Entry`: an IP prefix that lies behind the node."""
+
     name = "subnet"
     fields_desc = [ByteField("prefix_length", 0), Address("address")]
 
 
 class Run(Layer):
-    """Of chunks. `stop` is one past the last."""
+    """A range of a file's chunks. `stop` is one past the last."""
 
     name = "run"
     fields_desc = [IntField("start", 0), IntField("stop", 0)]
 
 
 class Fare(Layer):
+    """A row of an `Offer`: a vehicle route's name, and K times its pick-up cost."""
+
     name = "fare"
     fields_desc = [Text("route_name"), IEEEFloatField("fare", 0)]
 
 
-_CARGO = (Id("destination"), ByteEnumField("cargo", 0, {0: "packets", 1: "files"}))
+_COMMODITY_FIELDS = (Id("destination"), ByteEnumField("cargo", 0, {0: "packets", 1: "files"}))
+"""The fields that identify a commodity: one destination's packets, or its files."""
 
 
 class Bar(Layer):
+    """A row of an `Offer`: a pick-up threshold. The commodity's queue is picked up if it is
+    longer."""
+
     name = "bar"
-    fields_desc = [*_CARGO, IEEEFloatField("bar", 0)]
+    fields_desc = [*_COMMODITY_FIELDS, IEEEFloatField("bar", 0)]
 
 
 class Sighting(Layer):
-    """One queue in a waybill. It has a shortfall for each of the waybill's `routes`."""
+    """A row of a `Waybill`: one queue's length, how much of it was picked up in this visit, and for
+    each of the waybill's `routes` how much shorter that route's queue is."""
 
     name = "sighting"
     fields_desc = [
-        *_CARGO,
+        *_COMMODITY_FIELDS,
         IEEEFloatField("packets", 0),
         IEEEFloatField("taken", 0),
         Values(IEEEFloatField("shortfalls", 0), lambda row: row.parent.routes),

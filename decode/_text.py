@@ -1,4 +1,4 @@
-"""A datagram in words: on one line, or with every field."""
+"""Formats a dissected datagram as text: as one line, or with every field."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -10,8 +10,10 @@ from ferryd.protocol.common.address import Address
 from ._plain import Plain
 
 MAX_LISTED = 8
-"""Items of a list, on the one line."""
+"""The most items of a list that the one-line form shows, to keep it readable. The rest are
+counted."""
 MAX_SHOWN_BYTES = 32
+"""The most bytes of bulk data that `-v` shows, so that payloads do not bury the other fields."""
 
 
 def line(datagram: Plain) -> str:
@@ -26,18 +28,18 @@ def line(datagram: Plain) -> str:
     elif datagram["from"] or datagram["to"]:
         words.append(f"{datagram['from'] or '?'} > {datagram['to'] or '?'}")
     if datagram["sealed"]:
-        said = f"sealed ({datagram['sealed'].replace('_', ' ')})"
+        summary = f"sealed ({datagram['sealed'].replace('_', ' ')})"
     else:
-        said = "; completes ".join(map(_gist, [datagram["content"], *datagram["joined"]]))
+        summary = "; completes ".join(map(_summarise, [datagram["content"], *datagram["joined"]]))
     source, destination = (_endpoint(**datagram[end]) for end in ("source", "destination"))
     return printable(
         f"{datagram['frame']} {_clock(datagram['time'])} {source} > {destination} "
-        f"{datagram['bytes']} B {' '.join(words)}: {said}"
+        f"{datagram['bytes']} B {' '.join(words)}: {summary}"
     )
 
 
 def details(datagram: Plain) -> Iterator[str]:
-    """The lines that follow the first."""
+    """Yield the lines that `-v` adds: every field of every layer."""
     layers = [{"layer": datagram["kind"]} | datagram["header"], datagram["content"]]
     layers += [each | {"layer": f"joined {each['layer']}"} for each in datagram["joined"]]
     for layer in filter(None, layers):
@@ -78,48 +80,48 @@ def _endpoint(address: str, port: int) -> str:
     return Address(address, port).endpoint()
 
 
-def _some(label: str, items: Iterable[object]) -> str:
-    """Nothing, if there are none."""
+def _listed(label: str, items: Iterable[object]) -> str:
+    """Return the label and the first few items, or "" if there are no items."""
     listed = [str(item) for item in items]
     if len(listed) > MAX_LISTED:
         listed[MAX_LISTED:] = [f"+{len(listed) - MAX_LISTED}"]
     return f"{label}{','.join(listed)}" if listed else ""
 
 
-def _each(label: str, form: str, rows: Iterable[Plain]) -> str:
-    return _some(label, map(form.format_map, rows))
+def _listed_rows(label: str, form: str, rows: Iterable[Plain]) -> str:
+    return _listed(label, map(form.format_map, rows))
 
 
-def _gist(layer: Plain) -> str:
-    """What one looks for first in a layer, and in those within it."""
+def _summarise(layer: Plain) -> str:
+    """Summarise a layer, and the layers inside it, by their most useful fields."""
     name, inner = layer["layer"], layer.get("payload")
-    said: str = _FORMS[name].format_map(layer) if name in _FORMS else name
+    summary: str = _SUMMARY_FORMATS[name].format_map(layer) if name in _SUMMARY_FORMATS else name
     match name:
         case "frames":
-            return "; ".join(map(_gist, layer["frames"])) or "no frames"
+            return "; ".join(map(_summarise, layer["frames"])) or "no frames"
         case "whole" if inner and inner["layer"] != "data":
-            return _gist(inner)
+            return _summarise(inner)
         case "source":
-            return f"{said} [{'; '.join(map(_gist, layer['segment']))}]"
+            return f"{summary} [{'; '.join(map(_summarise, layer['segment']))}]"
         case "echo" | "packet" | "routed" | "train" if inner:
-            return f"{said} {_gist(inner)}"
+            return f"{summary} {_summarise(inner)}"
         case "IP" | "IPv6":
             return _ip(layer)
         case "parcel":
-            said += "" if layer["is_intact"] else " with a bad CRC"
-            return f"{said} {_gist(inner)}" if inner else said
+            summary += "" if layer["is_intact"] else " with a bad CRC"
+            return f"{summary} {_summarise(inner)}" if inner else summary
         case "data" | "malformed" | "padding":
             return f"{name} {len(layer['data']) // 2} B"
         case "piece":
-            return f"{said} {layer['place'] + 1}/{layer['pieces']}"
+            return f"{summary} {layer['place'] + 1}/{layer['pieces']}"
         case "part":
-            return f"{said} {layer['place'] + 1}/{layer['parts']}"
+            return f"{summary} {layer['place'] + 1}/{layer['parts']}"
         case "repair":
-            return f"{said} {layer['first']}-{layer['first'] + layer['further']}"
-    return said + _lists(layer)
+            return f"{summary} {layer['first']}-{layer['first'] + layer['further']}"
+    return summary + _lists(layer)
 
 
-_FORMS = {
+_SUMMARY_FORMATS = {
     "beacon-body": "{role}, next within {interval_ms} ms",
     "hello": "{role}, index {index}, datagrams to {datagram_bytes} B",
     "frame": "frame of unknown type {type}",
@@ -147,41 +149,45 @@ _FORMS = {
     "offer": "offer {serial}",
     "waybill": "waybill {serial} for offer {offer}",
 }
+"""The format string of each layer's summary, by the layer's name."""
 
 
 def _lists(layer: Plain) -> str:
+    """Return the part of a layer's summary that shows its lists."""
     rows = layer.get("rows", [])
     reports = "{destination}={backlog}/room={room}"
     match layer["layer"]:
         case "beacon-body":
-            queues = _each(", queues ", "{destination}={packets}", layer["backlogs"])
-            return _some(", sessions ", layer["sessions"]) + queues
+            queues = _listed_rows(", queues ", "{destination}={packets}", layer["backlogs"])
+            return _listed(", sessions ", layer["sessions"]) + queues
         case "hello" if "path" in layer:
-            return f", path {layer['path']}, {layer['tunnel_mode']}" + _some(", ", layer["flags"])
+            return f", path {layer['path']}, {layer['tunnel_mode']}" + _listed(", ", layer["flags"])
         case "ack":
-            return _some(" missing ", layer["missing"])
+            return _listed(" missing ", layer["missing"])
         case "rank":
-            return _some(" mended ", (layer["floor"] + offset for offset in layer["offsets"]))
+            return _listed(" mended ", (layer["floor"] + offset for offset in layer["offsets"]))
         case "reports" | "reopen":
-            return _each(" ", reports, rows)
+            return _listed_rows(" ", reports, rows)
         case "weights" | "levels":
-            return _each(" ", "{destination}={value}", rows)
+            return _listed_rows(" ", "{destination}={value}", rows)
         case "summary":
-            return _each(" ", "{node}={issue}", rows)
+            return _listed_rows(" ", "{node}={issue}", rows)
         case "entry":
-            subnets = _each(" subnets ", "{address}/{prefix_length}", layer.get("subnets", []))
-            return _some(" ", layer["addresses"]) + subnets
+            subnets = _listed_rows(
+                " subnets ", "{address}/{prefix_length}", layer.get("subnets", [])
+            )
+            return _listed(" ", layer["addresses"]) + subnets
         case "custody":
-            tickets = _some(" kept ", layer["kept"]) + _some(" refused ", layer["refused"])
-            return tickets + _each(" ", reports, rows)
+            tickets = _listed(" kept ", layer["kept"]) + _listed(" refused ", layer["refused"])
+            return tickets + _listed_rows(" ", reports, rows)
         case "file-query" | "file-answer":
             runs = (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"] if r["stop"])
             cause = f" cause {layer['cause']}" if "cause" in layer else ""
-            return cause + _some(" missing ", runs)
+            return cause + _listed(" missing ", runs)
         case "offer":
-            return _each(" routes ", "{route_name}", layer["fares"])
+            return _listed_rows(" routes ", "{route_name}", layer["fares"])
         case "waybill":
-            return _each(" ", "{destination}/{cargo}={packets}", rows)
+            return _listed_rows(" ", "{destination}/{cargo}={packets}", rows)
     return ""
 
 

@@ -16,6 +16,9 @@ from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head
 
 
 class Rank(Frame):
+    """An ACK of a tunnel's segments: all before `floor` have arrived, and FEC has recovered the
+    later ones at `offsets` from it."""
+
     name = "rank"
     fields_desc = [
         *head(TunnelFrameType.RANK),
@@ -25,6 +28,9 @@ class Rank(Frame):
 
 
 class Block(Frame):
+    """A frame that names the path's block and the coding block of the payload after it. Every
+    tunnel mode but `adaptive` sends it."""
+
     name = "block"
     fields_desc = [
         *head(TunnelFrameType.BLOCK),
@@ -36,6 +42,8 @@ class Block(Frame):
 
 
 class Verdict(Frame):
+    """A block-coding mode's ACK, pseudo-ACK or duplicate ACK, with the next expected segment."""
+
     name = "verdict"
     fields_desc = [
         *head(TunnelFrameType.VERDICT),
@@ -46,6 +54,8 @@ class Verdict(Frame):
 
 
 class Receipt(Frame):
+    """An ACK for a path's block: how many of its payloads have arrived."""
+
     name = "receipt"
     fields_desc = [
         *head(TunnelFrameType.RECEIPT),
@@ -55,14 +65,14 @@ class Receipt(Frame):
 
 
 class Echo(Frame):
-    """The other path's `Ack` is its payload."""
+    """A copy of another path's `Ack`, which is its payload. `index` identifies that path."""
 
     name = "echo"
     fields_desc = [*head(TunnelFrameType.ECHO), Octets("index", INDEX_BYTES)]
 
 
 class _InSegment(Layer):
-    """Stands for whichever comes next in a segment. A `length` of None is worked out."""
+    """The base of the messages and fragments in a segment. A `length` of None is computed."""
 
     head_bytes: ClassVar[int]
     fields_desc = [
@@ -89,13 +99,15 @@ class _InSegment(Layer):
 
 
 class TunnelWhole(_InSegment):
-    """The message is its payload, and sets its topic."""
+    """One unfragmented message in a segment. The message is its payload, and sets `topic`."""
 
     name = "whole"
     head_bytes = 7
 
 
 class TunnelPiece(_InSegment):
+    """One fragment of a message in a segment: number `place`, counting from 0, of `pieces`."""
+
     name = "piece"
     head_bytes = 11
     fields_desc = [
@@ -108,6 +120,8 @@ class TunnelPiece(_InSegment):
 
 
 class Source(Layer):
+    """An FEC source packet: one numbered segment of messages and fragments."""
+
     name = "source"
     fields_desc = [
         ByteField("type", int(TunnelFrameType.SOURCE)),
@@ -117,17 +131,21 @@ class Source(Layer):
 
 
 class Repair(Layer):
+    """An FEC repair packet, over the segments from `first` to `first` + `further`."""
+
     name = "repair"
     fields_desc = [
         ByteField("type", int(TunnelFrameType.REPAIR)),
         IntField("first", 0),
-        BitField("further", 0, 10),  # the count less one
+        BitField("further", 0, 10),  # the number of segments, minus one
         BitField("seed", 0, 14),
         Octets("data"),
     ]
 
 
 class Part(Layer):
+    """One fragment of frames that are too long for this path's MTU."""
+
     name = "part"
     fields_desc = [
         ByteField("type", int(TunnelFrameType.PART)),
@@ -138,18 +156,22 @@ class Part(Layer):
 
 
 class PathPadding(Layer):
+    """Zeros that fill a probe of the path's MTU."""
+
     name = "padding"
     fields_desc = [ByteField("type", int(TunnelFrameType.PADDING)), Octets("data")]
 
 
 class Payload(Layer):
-    """One of a type that we do not know."""
+    """A payload (the last item of a `PathFrames`, with no length field) of an unknown type."""
 
     name = "payload"
     fields_desc = [ByteField("type", 255), Octets("data")]
 
 
 class _PathFrame(LinkFrame):
+    """A placeholder that parses each frame or payload of a path as the layer for its type."""
+
     known: ClassVar = LinkFrame.known | by_type(Rank, Block, Verdict, Receipt, Echo)
     payloads: ClassVar = by_type(Source, Repair, Part, PathPadding)
 
@@ -161,7 +183,7 @@ class _PathFrame(LinkFrame):
 
 
 class PathFrames(Layer):
-    """What a `Path` seals."""
+    """The plaintext of a `Path` datagram: a list of frames, which may end in one payload."""
 
     name = "frames"
     fields_desc = [Rows("frames", _PathFrame, to_end=True)]

@@ -82,8 +82,8 @@ def test_each_section_of_a_pcapng_has_interfaces_of_its_own(world, tmp_path):
     file.write_bytes(
         b"".join(pcapng(file, o / world.beacon) for o in (ETHER / V4, CookedLinux() / V6))
     )
-    said = [(each["time"], each["source"]["address"]) for each in document(file)["datagrams"]]
-    assert said == [(1234.5, "192.0.2.1"), (1234.5, "fe80::1")]
+    output = [(each["time"], each["source"]["address"]) for each in document(file)["datagrams"]]
+    assert output == [(1234.5, "192.0.2.1"), (1234.5, "fe80::1")]
 
 
 def test_a_snap_length_leaves_the_header(world, tmp_path):
@@ -142,7 +142,7 @@ def test_a_key_log_may_be_saved_anyhow_and_name_an_index_twice(world, tmp_path):
     assert fy.Keys(logs=[log]).open(fy.Datagram(world.session)).frames
 
 
-def test_a_live_capture_is_told_as_it_comes_with_keys_that_are_logged_later(world, tmp_path):
+def test_a_live_capture_is_printed_as_it_comes_with_keys_that_are_logged_later(world, tmp_path):
     (log := tmp_path / "log").touch()
     data, record = world.capture([world.session] * 2).read_bytes(), 16 + len(in_udp(world.session))
     command = [BIN / "ferry", "decode", "-", "--key-log", log]
@@ -190,7 +190,7 @@ def test_the_key_log_of_one_real_daemon_opens_both_directions(net, tmp_path):
     west.ping(east.ip, count=1)
     frames = [frame for name, _, frame in sniffer.read(10_000) if name == "to-east"]
     keys = ("--key", tmp_path / "network.key", "--key-log", tmp_path / "keys.log")
-    said = document(write_pcap(tmp_path / "pcap", frames, 1), *keys)
-    assert not any(each["sealed"] for each in said["datagrams"] if each["kind"] != "welcome")
-    pings = {(d["from"], icmp["type"]) for d in said["datagrams"] for icmp in layers(d, "ICMP")}
+    output = document(write_pcap(tmp_path / "pcap", frames, 1), *keys)
+    assert not any(each["sealed"] for each in output["datagrams"] if each["kind"] != "welcome")
+    pings = {(d["from"], icmp["type"]) for d in output["datagrams"] for icmp in layers(d, "ICMP")}
     assert pings == {("west", "echo-request"), ("east", "echo-reply")}

@@ -190,15 +190,13 @@ def test_a_layer_builds_and_reads_what_a_node_encodes(data, layer):
     assert [frame.layers() for frame in read.frames] == [layer.layers()]
     assert bytes(read) == bytes(read.copy()) == data
     assert layer.name in read.show(dump=True)
-    assert "malformed" not in _text._gist(described(read))
+    assert "malformed" not in _text._summarise(described(read))
 
 
 def test_every_frame_and_topic_is_tried():
     assert {data[0] for data, _ in FRAMES} == {*frames.FrameType, *tunnel.TunnelFrameType}
-    in_test_traffic = {
-        MessageType.SUMMARY,
-        MessageType.CUSTODY,
-    }  # their encoders are not to be had alone
+    # These have no standalone encoder, so test_traffic.py covers them.
+    in_test_traffic = {MessageType.SUMMARY, MessageType.CUSTODY}
     assert {topic for topic, _, _ in MESSAGES} | in_test_traffic == set(MessageType)
 
 
@@ -262,9 +260,9 @@ def test_damaged_frames_are_described_all_the_same(data, changes, cut):
     damaged = bytearray(data)
     for at, value in changes:
         damaged[at % len(data)] = value
-    said = described(fy.PathFrames.read(bytes(damaged[: len(data) - cut])))
-    assert json.loads(json.dumps(said, allow_nan=False)) == said
-    assert _text._gist(said)
+    output = described(fy.PathFrames.read(bytes(damaged[: len(data) - cut])))
+    assert json.loads(json.dumps(output, allow_nan=False)) == output
+    assert _text._summarise(output)
 
 
 def test_a_manifest_shows_its_mode_and_earlier_version_and_an_answer_its_cause():

@@ -1,4 +1,4 @@
-"""What each key opens, of the traffic of whole nodes."""
+"""What each kind of key decrypts in the traffic of simulated nodes."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ import pytest
 
 from ferryd import decode as fy
 from ferryd.daemon.config.keyfile import write_new_key
-from ferryd.daemon.net.gso import runs as split_into_runs
+from ferryd.daemon.net.gso import runs as split_into_batches
 from ferryd.decode import _memory
 from ferryd.protocol.common.events import LinkEnded
 from ferryd.protocol.common.names import node_id
@@ -47,26 +47,26 @@ def kinds(datagrams, *, opened):
 
 
 def test_with_no_key_only_the_headers_show(world):
-    said = document(world.capture())
-    assert kinds(said["datagrams"], opened=False) == {kind.name.lower() for kind in DatagramKind}
-    assert said["summary"]["opened"] == 0
-    shown = {field for each in said["datagrams"] for field in each["header"]}
+    output = document(world.capture())
+    assert kinds(output["datagrams"], opened=False) == {kind.name.lower() for kind in DatagramKind}
+    assert output["summary"]["opened"] == 0
+    shown = {field for each in output["datagrams"] for field in each["header"]}
     assert shown == {"magic", "version", "boot", "serial", "ephemeral", "index", "counter"}
-    assert not re.search("deck|boat|hub", json.dumps(said))
+    assert not re.search("deck|boat|hub", json.dumps(output))
 
 
 def test_the_network_key_opens_beacons_greetings_and_calls_and_nothing_else(world):
-    said = document(world.capture(), "--key", world.key_file)
-    assert kinds(said["datagrams"], opened=True) == BY_NETWORK_KEY
-    assert kinds(said["datagrams"], opened=False) == BY_KEY_LOG
-    assert {each["node"] for each in layers(said, "beacon-body")} == {"deck", "boat"}
-    (call, *_) = (each["content"] for each in said["datagrams"] if each["kind"] == "call")
+    output = document(world.capture(), "--key", world.key_file)
+    assert kinds(output["datagrams"], opened=True) == BY_NETWORK_KEY
+    assert kinds(output["datagrams"], opened=False) == BY_KEY_LOG
+    assert {each["node"] for each in layers(output, "beacon-body")} == {"deck", "boat"}
+    (call, *_) = (each["content"] for each in output["datagrams"] if each["kind"] == "call")
     assert (call["node"], call["to"]) == ("boat", node_id("hub").hex())
-    assert not re.search(r"survey|10\.77", json.dumps(said))
+    assert not re.search(r"survey|10\.77", json.dumps(output))
 
 
 def test_the_key_of_a_session_does_not_follow_from_the_network_key_and_the_greeting():
-    """Two welcomes to one greeting differ only in the welcomer's ephemeral key."""
+    """Two welcomes to one greeting differ only in the responder's ephemeral key."""
     key, secrets = bytes(32), [bytes([n]) * 32 for n in (1, 2, 3)]
     greeting = Initiator(key, b"", secrets[0], b"hello").message
     one, other = (Responder(key, b"", greeting).finish(each, b"hello")[1] for each in secrets[1:])
@@ -80,11 +80,14 @@ def test_a_key_log_opens_the_rest_and_nothing_else(world):
 
 
 def test_with_both_every_datagram_opens_down_to_packets_and_files(world):
-    said = document(world.capture(), *world.with_keys)
-    assert (said["summary"]["opened"], said["summary"]["incomplete"]) == (len(world.datagrams), 0)
-    assert not {"malformed", "frame", "payload"} & {each["layer"] for each in layers(said)}
+    output = document(world.capture(), *world.with_keys)
+    assert (output["summary"]["opened"], output["summary"]["incomplete"]) == (
+        len(world.datagrams),
+        0,
+    )
+    assert not {"malformed", "frame", "payload"} & {each["layer"] for each in layers(output)}
     for kind, ends in (("session", ("deck", "boat")), ("path", ("boat", "hub"))):
-        hop = [d for d in said["datagrams"] if (d["kind"], d["from"], d["to"]) == (kind, *ends)]
+        hop = [d for d in output["datagrams"] if (d["kind"], d["from"], d["to"]) == (kind, *ends)]
         packet = next(layers(hop, "packet"))
         assert (packet["origin"], packet["destination"]) == ("deck", "hub")
         assert packet["payload"]["dst"] == "10.77.0.3"
@@ -98,10 +101,10 @@ def test_with_both_every_datagram_opens_down_to_packets_and_files(world):
         assert manifest["sha256"] == hashlib.sha256(SURVEY).hexdigest()
         assert bytes.fromhex(manifest["payload"]["data"] + second["payload"]["data"]) == SURVEY
     assert len({each["header"]["index"] for each in hop if list(layers(each, "piece"))}) == 2
-    tickets = {each["ticket"] for each in layers(said, "parcel")}
-    assert {ticket for each in layers(said, "custody") for ticket in each["kept"]} == tickets
-    versions = {(each["node"], each["issue"], each["boot"]) for each in layers(said, "entry")}
-    summed = {(each["issue"], each["boot"]) for each in layers(said, "version")}
+    tickets = {each["ticket"] for each in layers(output, "parcel")}
+    assert {ticket for each in layers(output, "custody") for ticket in each["kept"]} == tickets
+    versions = {(each["node"], each["issue"], each["boot"]) for each in layers(output, "entry")}
+    summed = {(each["issue"], each["boot"]) for each in layers(output, "version")}
     assert summed & {version[1:] for version in versions}
 
 
@@ -134,7 +137,7 @@ def test_the_text_has_a_line_for_each_datagram_and_a_summary_with_the_cure(world
     assert re.search(r"\n +entry .* node=hub cluster=default addresses=\[10.77.0.3\]", out)
 
 
-def test_each_reason_for_staying_sealed_is_told_apart(world, tmp_path):
+def test_each_reason_for_staying_sealed_is_distinguished(world, tmp_path):
     write_new_key(other := tmp_path / "other.key")
     beacon, session = (next(d for d in world.datagrams if d[0] == kind) for kind in (1, 4))
     cases = [
@@ -147,8 +150,8 @@ def test_each_reason_for_staying_sealed_is_told_apart(world, tmp_path):
         (b"\x63fy\1" + beacon[4:], "other_version"),
     ]
     arguments = (world.capture(data for data, _ in cases), "--key-log", world.key_log)
-    said = document(*arguments, "--key", other)
-    assert [each["sealed"] for each in said["datagrams"]] == [reason for _, reason in cases]
+    output = document(*arguments, "--key", other)
+    assert [each["sealed"] for each in output["datagrams"]] == [reason for _, reason in cases]
     assert len(decode(*arguments, "--key", other, "-v").err.splitlines()) == 1 + 5
     assert document(*arguments, "--key", other, "--key", world.key_file)["summary"]["opened"] == 1
 
@@ -164,31 +167,31 @@ def test_another_port_is_known_by_a_beacon_by_the_key_log_or_by_the_option(world
 
 def test_pieces_are_joined_once_in_any_order_and_not_at_all_if_one_is_missing(world):
     def chunks(datagrams):
-        said = document(world.capture(datagrams), *world.with_keys)
-        joined = [each for each in layers(said, "parcel") if each["kind"] == "chunk"]
-        return sorted(each["number"] for each in joined), said["summary"]["incomplete"]
+        output = document(world.capture(datagrams), *world.with_keys)
+        joined = [each for each in layers(output, "parcel") if each["kind"] == "chunk"]
+        return sorted(each["number"] for each in joined), output["summary"]["incomplete"]
 
     full = [data for data in world.datagrams if data[0] == DatagramKind.SESSION and len(data) > 500]
     assert chunks(full[::-1] * 2) == ([0, 1], 0)
     assert chunks(full[1:]) == ([1], 1)
 
 
-def test_trains_are_read_from_runs_that_a_capture_shows_as_one_datagram(tmp_path):
+def test_trains_are_read_from_batches_that_a_capture_shows_as_one_datagram(tmp_path):
     world = Tapped(tmp_path)
     west, east = world.line(["west", "east"], bytes_per_second=1e8)
     Trains(world, west, east).send(10, segments=20, spacing=0.002)
-    runs = [Datagram("", west.address, data) for data in world.datagrams]
-    frames = [b"".join(each.data for each in run) for run in split_into_runs(runs)]
+    sent = [Datagram("", west.address, data) for data in world.datagrams]
+    frames = [b"".join(each.data for each in batch) for batch in split_into_batches(sent)]
     assert len(frames) < len(world.datagrams) - 20
-    said = decode(world.capture(frames), *world.with_keys)
-    assert f"{len(world.datagrams)} opened, 0 sealed" in said.err
-    assert "takes-trains" in said.out
-    assert re.search(r"train west > east seq \d+ in segments of 1300 B \(10.77.0.1", said.out)
+    output = decode(world.capture(frames), *world.with_keys)
+    assert f"{len(world.datagrams)} opened, 0 sealed" in output.err
+    assert "takes-trains" in output.out
+    assert re.search(r"train west > east seq \d+ in segments of 1300 B \(10.77.0.1", output.out)
 
 
-def test_pieces_that_wait_have_a_limit(monkeypatch):
-    monkeypatch.setattr(_memory, "MAX_UNJOINED_BYTES", 10_000)
-    reassembler = _memory.Joiner()
+def test_a_full_reassembly_buffer_evicts_the_oldest_message(monkeypatch):
+    monkeypatch.setattr(_memory, "MAX_REASSEMBLY_BYTES", 10_000)
+    reassembler = _memory.Reassembler()
     for name in range(20):
         reassembler.add(name, 0, 2, bytes(1000))
     assert (reassembler.add(19, 1, 2, b"!"), reassembler.add(0, 1, 2, b"!")) == (
@@ -203,12 +206,12 @@ def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path):
     boat, hub, _ = tunnel(world, *airs, mode=TunnelMode.AIMD, redundancy=1)
     world.flow(boat, hub).send(12)
     world.run(1)
-    said = document(world.capture(), *world.with_keys)
-    seen = {each["layer"] for each in layers(said)}
+    output = document(world.capture(), *world.with_keys)
+    seen = {each["layer"] for each in layers(output)}
     assert {"part", "block", "verdict", "receipt", "repair"} <= seen
     assert "malformed" not in seen
-    assert list(layers([each["joined"] for each in said["datagrams"]], "block"))
-    assert {each["sequence"] for each in layers(said, "packet")} == set(range(12))
+    assert list(layers([each["joined"] for each in output["datagrams"]], "block"))
+    assert {each["sequence"] for each in layers(output, "packet")} == set(range(12))
 
 
 def test_a_node_acts_on_crafted_datagrams(tmp_path):
@@ -245,6 +248,6 @@ def test_the_manuals_examples_run(world, monkeypatch, capsys):
     manual = (Path(__file__).parents[2] / "docs/decode.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})
     assert "10.77.0.3" in capsys.readouterr().out
-    said = document("crafted.pcap", *world.with_keys)["datagrams"]
-    assert [(each["from"], each["sealed"]) for each in said] == [("probe", None), (None, None)]
+    output = document("crafted.pcap", *world.with_keys)["datagrams"]
+    assert [(each["from"], each["sealed"]) for each in output] == [("probe", None), (None, None)]
     assert {name for name in fy.__all__ if f"`{name}" not in manual} == set()
