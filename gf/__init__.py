@@ -1,7 +1,7 @@
-"""Systematic random linear coding over GF(8191). docs/coding.md is its manual.
+"""Forward error correction by systematic random linear coding over GF(8191).
 
-Packets travel as they are. A repair is a random combination of a run of them, and stands in for
-any one of the run that is lost.
+Source packets are sent unchanged. A *repair* is a random linear combination of a *run* of
+consecutive packets, and can replace any one lost packet of that run. docs/coding.md is the manual.
 """
 
 from ._decoder import Decoder

@@ -1,4 +1,4 @@
-"""The receiving side."""
+"""The FEC decoder: recovers lost packets from repairs, by incremental Gaussian elimination."""
 
 from ._equations import Equations
 from ._repair import Repair, check_run, coefficients
@@ -6,24 +6,28 @@ from ._run import Run
 from ._symbols import MAX_PACKET_BYTES, repair_bytes, to_packets, too_long
 from ._totals import Totals
 
-_MIN_REPAIR, _MAX_REPAIR = repair_bytes(0), repair_bytes(MAX_PACKET_BYTES)
+_MIN_REPAIR_BYTES = repair_bytes(0)
+"""The size of a repair's data when every packet of its run is empty."""
+_MAX_REPAIR_BYTES = repair_bytes(MAX_PACKET_BYTES)
+"""The size of a repair's data when its run has a packet of the largest size."""
 
 
 class Decoder:
-    """Takes packets and repairs in any order, and gives each lost packet as soon as they settle it.
+    """Accepts packets and repairs in any order, and returns each lost packet once it is solvable.
 
-    It keeps what it is given, until told to forget it. It detects no damage: check that first.
+    It stores its input until `forget` is called. It does not detect corruption, so check a MAC or a
+    checksum first.
     """
 
-    # A tunnel calls `add_packet`, `in` and `forget` for every datagram, so while there are no
-    # equations they call nothing of ours.
+    # A tunnel calls `add_packet`, `in` and `forget` for every datagram, so for speed they call no
+    # other Python function while there are no equations.
 
     def __init__(self) -> None:
         self._packets: dict[int, bytes] = {}
-        self._start = 0  # those before it are forgotten
+        self._start = 0  # packets with lower numbers have been forgotten
         self._equations = Equations()
         self._totals = Totals()
-        self._last_run: dict[tuple[int, ...], Run] = {}
+        self._last_run: dict[tuple[int, ...], Run] = {}  # a cache of one entry: see `_run`
 
     def __contains__(self, number: int) -> bool:
         """Has this packet come or been recovered, and not been forgotten?"""
@@ -31,12 +35,13 @@ class Decoder:
 
     @property
     def covered(self) -> frozenset[int]:
-        """Missing packets that a repair stands in for: they follow once all the others have come.
-        So there is one for each repair that is of use and has not been used up."""
-        return frozenset(self._equations.leads)
+        """The missing packets that need no retransmission, because stored repairs will recover them
+        once the other missing packets arrive. There is one for each useful repair not yet used
+        up."""
+        return frozenset(self._equations.pivot_packets)
 
     def add_packet(self, number: int, packet: bytes) -> dict[int, bytes]:
-        """Returns the other packets that it recovers, by their numbers."""
+        """Store a packet. Return the lost packets that it allows to be recovered, by number."""
         if number < self._start or number in self._packets:
             return {}
         if len(packet) > MAX_PACKET_BYTES:
@@ -49,25 +54,25 @@ class Decoder:
         return {}
 
     def add_repair(self, repair: Repair) -> dict[int, bytes]:
-        """Returns the packets that it recovers, by their numbers."""
+        """Store a repair. Return the lost packets that it allows to be recovered, by number."""
         first, count, size = repair.first, repair.count, len(repair.data)
-        if not _MIN_REPAIR <= size <= _MAX_REPAIR:
+        if not _MIN_REPAIR_BYTES <= size <= _MAX_REPAIR_BYTES:
             raise ValueError(f"no repair has {size} bytes")
         seeds = [repair.seed]
         check_run(first, count, seeds)
         if first < self._start or not (run := self._run(first, count)).missing:
             return {}
-        if size < run.least_repair_bytes:
+        if size < run.min_repair_bytes:
             raise ValueError("a repair is shorter than a packet of its run")
         factors = coefficients(first, count, seeds)
-        if not self._equations.add(run.missing, factors[0][run.gaps]):
+        if not self._equations.add(run.missing, factors[0][run.missing_offsets]):
             return {}
         self._totals.add_repair(run, factors, bytes(repair.data))
         return self._recover()
 
     def forget(self, before: int) -> None:
-        """Let go of the packets with lower numbers, and give up those that are missing.
-        A repair whose run starts among them is of no use from now on."""
+        """Discard the packets numbered below `before`, and give up on the missing ones among them.
+        Any later repair whose run starts among them is ignored."""
         start, packets, unknowns = self._start, self._packets, self._equations.unknowns
         if before <= start:
             return
@@ -85,7 +90,8 @@ class Decoder:
                 del packets[number]
 
     def _run(self, first: int, count: int) -> Run:
-        """A block's repairs come in a row, and share one until a packet comes or goes."""
+        """Return a snapshot of a run. A block's repairs arrive together, so the last snapshot is
+        reused until a packet is added or forgotten."""
         state = (first, count, self._start, len(self._packets))
         if state not in self._last_run:
             self._last_run = {state: Run(first, count, self._packets)}
@@ -103,7 +109,8 @@ class Decoder:
         return recovered
 
     def _compact(self) -> None:
-        """Along a sliding window the totals would pile up, so each row at times gets its own."""
+        """Bound the number of totals, which would grow without limit under a sliding window. When
+        there are over twice as many as equations, merge them into one for each equation."""
         if not self._equations:
             self._totals.clear()
         elif len(self._totals) > 2 * len(self._equations):

@@ -1,4 +1,4 @@
-"""The sending side."""
+"""The FEC encoder: stores source packets, and computes repairs from them."""
 
 from collections.abc import Iterable
 
@@ -9,19 +9,20 @@ from ._symbols import MAX_PACKET_BYTES, symbol_count, to_bytes, too_long
 
 
 class Encoder:
-    """Keeps the packets that it is given, until told to forget them, and makes repairs."""
+    """Makes repairs from the packets that are added, which it stores until `forget` is called."""
 
-    # A tunnel calls `add` and `forget` for every datagram, so they call nothing of ours.
+    # A tunnel calls `add` and `forget` for every datagram, so for speed they call no other Python
+    # function.
 
     def __init__(self, packets: Iterable[bytes] = ()) -> None:
         self._packets: dict[int, bytes] = {}
-        self._start = self._end = 0
+        self._start = self._end = 0  # the packets numbered in range(_start, _end) are stored
         self._ring = Ring()
         for packet in packets:
             self.add(packet)
 
     def add(self, packet: bytes) -> int:
-        """Returns the packet's number. They count from 0."""
+        """Store a packet, and return its number. Numbers start at 0."""
         if len(packet) > MAX_PACKET_BYTES:
             raise too_long(packet)
         number = self._end
@@ -32,9 +33,10 @@ class Encoder:
     def repairs(
         self, seeds: Iterable[int], first: int | None = None, count: int | None = None
     ) -> list[Repair]:
-        """One for each seed, of `count` packets from number `first` on; by default, of all.
+        """Return a repair for each seed, over `count` packets from `first` on (by default, all).
 
-        Repairs of one run need different seeds. Many at once cost less than one at a time.
+        Repairs of the same run need different seeds. Making many at once is cheaper than making
+        them one at a time.
         """
         start, seeds = self._start, list(seeds)
         first = start if first is None else first
@@ -54,7 +56,7 @@ class Encoder:
         return [Repair(first, count, seed, row) for seed, row in zip(seeds, rows, strict=True)]
 
     def forget(self, before: int) -> None:
-        """Let go of the packets with lower numbers."""
+        """Discard the packets numbered below `before`."""
         while self._start < before and self._packets:
             del self._packets[self._start]
             self._start += 1

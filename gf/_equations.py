@@ -1,4 +1,4 @@
-"""Linear equations in the missing packets, solved as they come."""
+"""Incremental Gaussian elimination, with the missing packets as the unknowns."""
 
 from bisect import bisect_left
 from itertools import compress
@@ -12,42 +12,48 @@ from ._field import PRIME, Symbols
 _Rows: TypeAlias = NDArray[numpy.int64]
 
 _PRIME = numpy.array(PRIME, numpy.int64)
-"""With rows this short, numpy would take as long to convert an int as to use it."""
+"""The modulus as a numpy array. The rows are so short that converting a Python int would take numpy
+as long as the arithmetic."""
 
 
 class Equations:
-    """Kept in reduced row echelon form. Only a missing packet has a column, so the work follows
-    the losses and not the length of a run.
+    """A linear system, kept in reduced row echelon form.
 
-    No row holds a packet's symbols. Its right side is a weight for each of the `Totals`.
+    Only missing packets have columns, so the work grows with the number of losses and not with the
+    length of a run. The rows hold no packet data: a row's right-hand side is a weighted sum of the
+    `Totals`, and the row stores only the weights.
     """
 
     def __init__(self) -> None:
-        self.unknowns: list[int] = []  # the columns' packets, in order
-        self._pivots: list[int] = []  # each row's first column, which no other row uses
-        self._rows: _Rows = numpy.zeros((0, 0), numpy.int64)  # factors, and then weights
-        self._may_have_solved = False
+        self.unknowns: list[int] = []  # each column's packet number, in ascending order
+        self._pivots: list[int] = []  # each row's pivot column, which is zero in all other rows
+        self._rows: _Rows = numpy.zeros((0, 0), numpy.int64)  # coefficients, then weights
+        self._may_have_solved = False  # if False, `take_solved` need not search the rows
 
     def __len__(self) -> int:
         return len(self._pivots)
 
     @property
-    def leads(self) -> list[int]:
-        """Each row's first unknown."""
+    def pivot_packets(self) -> list[int]:
+        """The packet number of each row's pivot."""
         return [self.unknowns[column] for column in self._pivots]
 
     def has_unknown(self, number: int) -> bool:
-        place = bisect_left(self.unknowns, number)
-        return number in self.unknowns[place : place + 1]
+        index = bisect_left(self.unknowns, number)
+        return number in self.unknowns[index : index + 1]
 
     def add(self, numbers: list[int], factors: Symbols | int) -> bool:
-        """Returns whether it says anything new. If so, its right side must be the next total."""
-        places = self._columns_for(numbers)
+        """Add an equation in these packets, if it is linearly independent of the others.
+
+        Return whether it was added. If so, the caller must append its right-hand side to the
+        totals.
+        """
+        indexes = self._columns_for(numbers)
         old, columns = self._rows, len(self.unknowns)
         rows = numpy.zeros((len(old) + 1, old.shape[1] + 1), numpy.int64)
         rows[:-1, :-1] = old
         row = rows[-1]
-        row[places] = factors
+        row[indexes] = factors
         row[-1] = 1
         row -= row.take(self._pivots).dot(rows[:-1])
         row %= _PRIME
@@ -60,33 +66,38 @@ class Equations:
         rows %= _PRIME
         self._rows = rows
         self._pivots.append(pivot)
-        # A row that is solved has a zero in every column without a pivot, such as the other.
+        # A solved row is zero in every non-pivot column, so one such column serves as a quick test.
         self._may_have_solved = other >= columns or 0 in rows[:, other].tolist()
         return True
 
     def take_solved(self) -> tuple[list[int], Symbols] | None:
-        """The packets that have a row to themselves, and their weights."""
+        """Remove the rows that have only one unknown left. Return those packets' numbers and the
+        rows' weights, or None if there is no such row."""
         if not self._may_have_solved:
             return None
         columns = len(self.unknowns)
         is_solved = self._rows[:, :columns].sum(axis=1) == 1  # a pivot is 1, and none is negative
-        if not (numbers := list(compress(self.leads, is_solved.tolist()))):
+        if not (numbers := list(compress(self.pivot_packets, is_solved.tolist()))):
             return None
         weights = self._rows[is_solved, columns:].astype(numpy.uint16)
         self._keep(~is_solved)
         return numbers, weights
 
     def take_weights(self) -> Symbols:
-        """From now on, the totals must be the rows' own right sides."""
+        """Return the weights, and reset them to the identity matrix. The caller must then replace
+        the totals with their sums under the returned weights."""
         factors, weights = self._rows[:, : len(self.unknowns)], self._rows[:, len(self.unknowns) :]
         self._rows = numpy.concatenate([factors, numpy.eye(len(factors), dtype=numpy.int64)], 1)
         return weights.astype(numpy.uint16)
 
     def forget(self, before: int) -> None:
-        self._keep(numpy.array([lead >= before for lead in self.leads], bool))
+        """Drop the equations that involve a packet numbered below `before`."""
+        self._keep(
+            numpy.array([pivot_packet >= before for pivot_packet in self.pivot_packets], bool)
+        )
 
     def _columns_for(self, numbers: list[int]) -> slice | list[int]:
-        """Adds those that it lacks."""
+        """Return the columns of these packets, adding a column for each new unknown."""
         old, rows = self.unknowns, self._rows
         if not old:
             self.unknowns, self._rows = numbers, numpy.zeros((0, len(numbers)), numpy.int64)
@@ -94,24 +105,24 @@ class Equations:
             return slice(len(numbers))
         self.unknowns = sorted({*old, *numbers})
         if added := len(self.unknowns) - len(old):
-            places = self._places(old)
+            indexes = self._column_indexes(old)
             self._rows = numpy.zeros((len(rows), rows.shape[1] + added), numpy.int64)
-            self._rows[:, places] = rows[:, : len(old)]
+            self._rows[:, indexes] = rows[:, : len(old)]
             self._rows[:, len(self.unknowns) :] = rows[:, len(old) :]
-            self._pivots = [places[column] for column in self._pivots]
-        return self._places(numbers)
+            self._pivots = [indexes[column] for column in self._pivots]
+        return self._column_indexes(numbers)
 
-    def _places(self, numbers: list[int]) -> list[int]:
+    def _column_indexes(self, numbers: list[int]) -> list[int]:
         return [bisect_left(self.unknowns, number) for number in numbers]
 
     def _keep(self, is_kept: NDArray[numpy.bool_]) -> None:
         """Keep these rows, and the unknowns that they use."""
-        if not (leads := list(compress(self.leads, is_kept.tolist()))):
+        if not (pivot_packets := list(compress(self.pivot_packets, is_kept.tolist()))):
             self.unknowns, self._pivots = [], []
             return
         rows = self._rows[is_kept]
         is_used = numpy.count_nonzero(rows, axis=0) > 0
         is_used[len(self.unknowns) :] = True
         self.unknowns = list(compress(self.unknowns, is_used.tolist()))
-        self._pivots = self._places(leads)
+        self._pivots = self._column_indexes(pivot_packets)
         self._rows = rows[:, is_used]

@@ -11,23 +11,29 @@ import numpy
 from numpy.typing import NDArray
 
 PRIME = 8191
+"""The size of the field, 2**13 - 1. A symbol therefore carries 13 bits, and only one 13-bit value
+lies outside the field."""
 
 Symbols: TypeAlias = NDArray[numpy.uint16]
+"""Elements of the field: whole numbers from 0 to 8190."""
 Sums: TypeAlias = NDArray[numpy.float64]
 """Whole numbers from 0 to 2**38, not yet reduced."""
 
-_STRETCH = nextafter((PRIME + 1) / PRIME, 2)
-"""Rounded up, so that no multiple of the prime falls just short of a whole number."""
+_SCALE = nextafter((PRIME + 1) / PRIME, 2)
+"""The factor 8192/8191, with which `reduced` avoids a division. It is rounded up, so that a
+multiple of the prime never lands just below a whole number."""
 _SLAB_ROWS = 32
-"""So many packets fit the processor's cache as doubles."""
+"""How many packets `product` multiplies at a time: as doubles, this many fit the CPU's cache."""
 
-# glibc returns free heap to the kernel beyond twice the largest mapped block that has been freed:
-# see M_MMAP_THRESHOLD in mallopt(3). So without this one, each block's arrays would be faulted in
-# afresh, which takes longer than its arithmetic. It is never touched, and so costs no memory.
+# Allocating and freeing this array raises glibc's heap trim threshold, which is twice the largest
+# mmapped block freed so far: see M_MMAP_THRESHOLD in mallopt(3). Otherwise each coding block's
+# arrays would go back to the kernel and be faulted in again, which takes longer than the
+# arithmetic. The array is never touched, so it uses no memory.
 numpy.empty(2_000_000, numpy.uint8)
 
 
 def product(factors: Symbols, rows: Symbols) -> Sums:
+    """Return the matrix product, not yet reduced modulo the prime."""
     doubles = factors.astype(float)
     sums: Sums = doubles[:, :_SLAB_ROWS] @ rows[:_SLAB_ROWS].astype(float)
     for start in range(_SLAB_ROWS, len(rows), _SLAB_ROWS):
@@ -37,8 +43,12 @@ def product(factors: Symbols, rows: Symbols) -> Sums:
 
 
 def reduced(sums: Sums) -> Symbols:
-    """Uses up `sums`. Far faster than `%`: 8191q + r stretches to 8192q + r and a fraction."""
-    sums *= _STRETCH
+    """Return `sums` modulo the prime, overwriting `sums`.
+
+    This is far faster than `%`: scaling turns 8191q + r into 8192q + r plus a fraction, and r is
+    then the low 13 bits.
+    """
+    sums *= _SCALE
     symbols = sums.astype(numpy.int64).astype(numpy.uint16)
     symbols &= PRIME
     return symbols

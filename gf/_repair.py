@@ -1,4 +1,4 @@
-"""A repair, and the coefficients that its seed stands for."""
+"""The FEC repair packet, and the derivation of its coefficients from its seed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +10,23 @@ import numpy
 from ._field import PRIME, Symbols
 
 MAX_RUN = 1024
-"""The most packets that one repair combines."""
+"""The most packets that one repair combines. A tunnel's repair frame has 10 bits for the count."""
 
-_SEED = Struct("!QQ")
-_LEAST, _CHOICES = numpy.array(1, numpy.uint16), numpy.array(PRIME - 1, numpy.uint16)
+_HASH_INPUT = Struct("!QQ")  # the input to SHAKE-128: the run's first packet number, and the seed
+_MIN_COEFFICIENT = numpy.array(1, numpy.uint16)
+"""The smallest coefficient. A coefficient of zero would leave its packet out of the repair."""
+_COEFFICIENT_VALUES = numpy.array(PRIME - 1, numpy.uint16)
+"""How many values a coefficient can take: every element of the field but zero."""
 
 
 @dataclass(frozen=True, slots=True)
 class Repair:
-    """A combination of the `count` packets from number `first` on."""
+    """An FEC repair packet: a linear combination of the `count` packets from number `first` on."""
 
     first: int
     count: int
-    seed: int
-    data: bytes
+    seed: int  # determines the coefficients, together with `first`
+    data: bytes  # the combination's symbols, packed in 13 bits each
 
 
 def check_run(first: int, count: int, seeds: Sequence[int]) -> None:
@@ -35,10 +38,15 @@ def check_run(first: int, count: int, seeds: Sequence[int]) -> None:
 
 
 def coefficients(first: int, count: int, seeds: Sequence[int]) -> Symbols:
-    """A row for each seed. None is zero, so any one repair makes up for any one loss.
+    """Return a row of coefficients for each seed.
 
-    They come from SHAKE-128, and so are the same with every version of numpy.
+    No coefficient is zero, so any one repair recovers any single loss. They come from SHAKE-128,
+    and so are the same with every version of numpy.
     """
-    stream = b"".join([shake_128(_SEED.pack(first, seed)).digest(2 * count) for seed in seeds])
-    factors: Symbols = numpy.ndarray((len(seeds), count), "<u2", stream) % _CHOICES + _LEAST
+    stream = b"".join(
+        [shake_128(_HASH_INPUT.pack(first, seed)).digest(2 * count) for seed in seeds]
+    )
+    factors: Symbols = (
+        numpy.ndarray((len(seeds), count), "<u2", stream) % _COEFFICIENT_VALUES + _MIN_COEFFICIENT
+    )
     return factors

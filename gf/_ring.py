@@ -1,4 +1,4 @@
-"""Sums over runs of packets."""
+"""Linear combinations of runs of packets, with the packets' symbols cached in a ring buffer."""
 
 from itertools import compress
 from operator import is_not
@@ -10,15 +10,19 @@ from ._symbols import from_packets
 
 
 class Ring:
-    """A packet is turned into symbols only when a sum first needs it, so a packet that no repair
-    touches costs nothing. The symbols stay in a ring that is as long as the longest run so far."""
+    """A ring buffer of packets' symbols, large enough for the longest run so far.
+
+    A packet is converted to symbols only when a combination first needs it, so a packet that no
+    repair covers is never converted.
+    """
 
     def __init__(self) -> None:
         self._rows: Symbols = numpy.zeros((0, 0), numpy.uint16)
-        self._packets: list[bytes] = []  # that of each row; an empty one's symbols are zeros
+        self._packets: list[bytes] = []  # the packet in each row; b"" matches a row of zeros
 
     def combine(self, first: int, run: list[bytes], factors: Symbols, width: int) -> Sums:
-        """The run's sum for each row of factors. No packet may have more than `width` symbols."""
+        """Return one linear combination of the run's packets for each row of coefficients. No
+        packet may have more than `width` symbols."""
         length, widest = self._rows.shape
         if len(run) > length or width > widest:
             length = max(length, 1 << (len(run) - 1).bit_length())
@@ -32,13 +36,14 @@ class Ring:
         return sums
 
     def _load(self, start: int, packets: list[bytes]) -> Symbols:
+        """Return the packets' rows, from row `start` on, converting only packets not yet cached."""
         span = slice(start, start + len(packets))
         rows, is_new = self._rows[span], list(map(is_not, packets, self._packets[span]))
         if True in is_new:
             symbols = from_packets(list(compress(packets, is_new)))
-            places = numpy.frombuffer(bytes(is_new), bool) if False in is_new else slice(None)
-            rows[places, : symbols.shape[1]] = symbols
+            indexes = numpy.frombuffer(bytes(is_new), bool) if False in is_new else slice(None)
+            rows[indexes, : symbols.shape[1]] = symbols
             if symbols.shape[1] < rows.shape[1]:
-                rows[places, symbols.shape[1] :] = 0
+                rows[indexes, symbols.shape[1] :] = 0
             self._packets[span] = packets
         return rows

@@ -1,4 +1,4 @@
-"""A repair's run, as the decoder finds it."""
+"""The decoder's snapshot of the run of packets that a repair covers."""
 
 from collections.abc import Mapping
 
@@ -8,13 +8,15 @@ from ._symbols import repair_bytes
 
 
 class Run:
-    """What was here at one moment. Packets that come later, or are forgotten, do not change it."""
+    """Which packets of a run were present at one moment. Later changes do not affect it."""
 
-    def __init__(self, first: int, count: int, here: Mapping[int, bytes]) -> None:
+    def __init__(self, first: int, count: int, present: Mapping[int, bytes]) -> None:
         self.first = first
-        self.missing = [number for number in range(first, first + count) if number not in here]
+        self.missing = [number for number in range(first, first + count) if number not in present]
         if self.missing:
-            self.gaps = numpy.array([number - first for number in self.missing])
-            # An empty packet's symbols are zeros, so it leaves a sum as it is.
-            self.packets = [here.get(number, b"") for number in range(first, first + count)]
-            self.least_repair_bytes = repair_bytes(max(map(len, self.packets)))
+            self.missing_offsets = numpy.array(
+                [number - first for number in self.missing]
+            )  # within the run
+            # A missing packet is entered as b"", whose symbols are zeros and add nothing to a sum.
+            self.packets = [present.get(number, b"") for number in range(first, first + count)]
+            self.min_repair_bytes = repair_bytes(max(map(len, self.packets)))

@@ -1,8 +1,9 @@
-"""Between bytes and symbols.
+"""Converts between bytes and symbols, the elements of GF(8191).
 
-A packet is its length in two bytes and then its bytes, cut into 13-bit numbers, lowest bits first.
-Of those numbers 8191 is not in the field. So all are XORed with the least mask under which none is
-8191, and the mask goes in front. Zeros follow, so that packets of any lengths can be added.
+A packet is prefixed with its two-byte length and cut into 13-bit values, lowest bits first. The
+value 8191 is not in the field, so all values are XORed with the smallest mask that leaves none
+equal to 8191, and the mask becomes the first symbol. Rows are padded with zeros, so that packets of
+different lengths can be added.
 """
 
 from collections.abc import Sequence
@@ -14,34 +15,45 @@ from numpy.typing import NDArray
 from ._field import PRIME, Symbols
 
 MAX_PACKET_BYTES = 13_000
-"""It has fewer symbols than there are masks, so one mask is always left."""
+"""The size of the largest packet. It has fewer symbols than there are masks, and each symbol rules
+out one mask, so a usable mask always exists."""
 
-_BITS = 13
+_SYMBOL_BITS = 13
+"""The bits in a symbol, and therefore also the bytes in a group of eight symbols."""
 _LENGTH_BYTES = 2
-# Eight symbols fill 13 bytes. Each four are moved as one word of 64 bits: first in halves of 26
-# bits, to or from places 32 bits apart, and then singly, to or from places 16 bits apart.
-_GROUP = 8
-_HALF = numpy.uint64((1 << 26) - 1)
-_EVEN = numpy.uint64(PRIME | PRIME << 32)
+"""The size of the length that is put in front of a packet."""
+_GROUP_SYMBOLS = 8
+"""The symbols in a group: eight are the fewest that fill a whole number of bytes."""
+_LOWER_PAIR = numpy.uint64((1 << 26) - 1)
+"""The bit mask of the lower two of four symbols that are packed in a 64-bit word."""
+_EVEN_SYMBOLS = numpy.uint64(PRIME | PRIME << 32)
+"""The bit mask of the lower symbol in each 32-bit half of a word."""
 _STEPS = [
-    (numpy.uint64(6), _HALF, _HALF << numpy.uint64(32)),
-    (numpy.uint64(3), _EVEN, _EVEN << numpy.uint64(16)),
+    (numpy.uint64(6), _LOWER_PAIR, _LOWER_PAIR << numpy.uint64(32)),
+    (numpy.uint64(3), _EVEN_SYMBOLS, _EVEN_SYMBOLS << numpy.uint64(16)),
 ]
-"""How far the upper part moves; the bits of the lower part; those of the upper, once apart."""
-_ONE = numpy.uint16(1)
+"""The two steps that spread four packed symbols over the 16-bit lanes of a 64-bit word.
+
+Step 1 moves the pairs 32 bits apart, and step 2 moves the symbols of a pair 16 bits apart. A step
+is (shift, mask of the bits that stay, mask of the moved bits). Packing reverses the steps.
+"""
+_FIRST_MASK = numpy.uint16(1)
+"""The XOR mask to try when 0 will not do. It nearly always works, and saves a search."""
 
 
 def symbol_count(packet_bytes: int) -> int:
-    return 1 + (8 * (_LENGTH_BYTES + packet_bytes) + _BITS - 1) // _BITS
+    """Return how many symbols a packet of this size becomes, including its mask and length."""
+    return 1 + (8 * (_LENGTH_BYTES + packet_bytes) + _SYMBOL_BITS - 1) // _SYMBOL_BITS
 
 
 def repair_bytes(packet_bytes: int) -> int:
-    """The size of a repair's data, when the longest packet of its run has this size."""
-    return _ceiling(_BITS * symbol_count(packet_bytes), 8)
+    """Return the size of a repair's data, when the longest packet of its run has this size."""
+    return _ceiling(_SYMBOL_BITS * symbol_count(packet_bytes), 8)
 
 
 def symbols_in(size: int) -> int:
-    return 8 * size // _BITS
+    """Return how many whole symbols are packed in `size` bytes."""
+    return 8 * size // _SYMBOL_BITS
 
 
 def too_long(packet: bytes) -> ValueError:
@@ -49,32 +61,37 @@ def too_long(packet: bytes) -> ValueError:
 
 
 def from_packets(packets: Sequence[bytes]) -> Symbols:
-    """A row for each, as wide as the longest needs."""
+    """Return a row of symbols for each packet, padded to the width of the longest."""
     lengths = list(map(len, packets))
     width = symbol_count(max(lengths))
-    # A group of zeros goes in front. Its last symbol is the mask's place.
-    padded = Struct(f"!{_BITS}xH{_ceiling(width - 1, _GROUP) * _BITS - _LENGTH_BYTES}s")
-    rows = _spread(list(map(padded.pack, lengths, packets)))[:, _GROUP - 1 : _GROUP - 1 + width]
+    # A group of zeros goes in front. Its last symbol becomes the mask.
+    padded = Struct(
+        f"!{_SYMBOL_BITS}xH{_ceiling(width - 1, _GROUP_SYMBOLS) * _SYMBOL_BITS - _LENGTH_BYTES}s"
+    )
+    rows = _unpack(list(map(padded.pack, lengths, packets)))[
+        :, _GROUP_SYMBOLS - 1 : _GROUP_SYMBOLS - 1 + width
+    ]
     if len(masked := (rows.max(axis=1) == PRIME).nonzero()[0]):
-        rules_out_one = (rows[masked] == PRIME ^ 1).any(axis=1)  # which is seldom
-        for place, must_search in zip(masked.tolist(), rules_out_one.tolist(), strict=True):
-            row = rows[place, : symbol_count(lengths[place])]
-            row ^= _least_mask(row) if must_search else _ONE
+        rules_out_one = (rows[masked] == PRIME ^ 1).any(axis=1)  # this is rare
+        for index, must_search in zip(masked.tolist(), rules_out_one.tolist(), strict=True):
+            row = rows[index, : symbol_count(lengths[index])]
+            row ^= _smallest_mask(row) if must_search else _FIRST_MASK
     return rows
 
 
-def _least_mask(row: Symbols) -> int:
+def _smallest_mask(row: Symbols) -> int:
     is_ruled_out = numpy.zeros(PRIME + 1, bool)
     is_ruled_out[row ^ PRIME] = True
     return int(is_ruled_out.argmin())
 
 
 def to_packets(rows: Symbols) -> list[bytes]:
+    """The reverse of `from_packets`. Raise ValueError if a row's length or padding is wrong."""
     packets, widest = [], rows.shape[1]
-    for place, data in enumerate(to_bytes(rows[:, 1:] ^ rows[:, :1])):
+    for index, data in enumerate(to_bytes(rows[:, 1:] ^ rows[:, :1])):
         length = int.from_bytes(data[:_LENGTH_BYTES])
         width = symbol_count(length)
-        if width > widest or (width < widest and numpy.count_nonzero(rows[place, width:])):
+        if width > widest or (width < widest and numpy.count_nonzero(rows[index, width:])):
             raise ValueError("a repair does not belong with these packets")
         packets.append(data[_LENGTH_BYTES : _LENGTH_BYTES + length])
     return packets
@@ -82,15 +99,15 @@ def to_packets(rows: Symbols) -> list[bytes]:
 
 def from_bytes(strings: Sequence[bytes]) -> Symbols:
     """The reverse of `to_bytes`, for strings of one length."""
-    size = _ceiling(len(strings[0]), _BITS) * _BITS
-    return _spread([each.ljust(size, b"\0") for each in strings])[:, : symbols_in(len(strings[0]))]
+    size = _ceiling(len(strings[0]), _SYMBOL_BITS) * _SYMBOL_BITS
+    return _unpack([each.ljust(size, b"\0") for each in strings])[:, : symbols_in(len(strings[0]))]
 
 
 def to_bytes(rows: Symbols) -> list[bytes]:
-    """Each row's symbols, with no gaps between them."""
+    """Pack each row's symbols into bytes, 13 bits each."""
     count, width = rows.shape
-    groups = _ceiling(width, _GROUP)
-    padded = numpy.zeros((count, groups * _GROUP), "<u2")
+    groups = _ceiling(width, _GROUP_SYMBOLS)
+    padded = numpy.zeros((count, groups * _GROUP_SYMBOLS), "<u2")
     padded[:, :width] = rows
     words = padded.view("<u8").ravel()
     for distance, lower_bits, upper_bits in reversed(_STEPS):
@@ -98,19 +115,19 @@ def to_bytes(rows: Symbols) -> list[bytes]:
         upper >>= distance
         words &= lower_bits
         words |= upper
-    # The last five bytes of a group go first, as part of a word that the first eight overwrite.
+    # A group is written as two overlapping words: bytes 5 to 12 first, and then bytes 0 to 7.
     first, second = words[0::2], words[1::2]
-    packed = bytearray(count * groups * _BITS)
+    packed = bytearray(count * groups * _SYMBOL_BITS)
     _words(packed, 5)[:] = second << 12
     _words(packed, 0)[:] = second << 52 | first
-    data, size = bytes(packed), _ceiling(_BITS * width, 8)
-    return [data[start : start + size] for start in range(0, len(data), groups * _BITS)]
+    data, size = bytes(packed), _ceiling(_SYMBOL_BITS * width, 8)
+    return [data[start : start + size] for start in range(0, len(data), groups * _SYMBOL_BITS)]
 
 
-def _spread(strings: list[bytes]) -> Symbols:
-    """A row of symbols for each string. They are equally long, and in whole groups."""
+def _unpack(strings: list[bytes]) -> Symbols:
+    """Unpack each string into a row of symbols. All must hold the same whole number of groups."""
     data = b"".join(strings)
-    words = numpy.empty(len(data) // _BITS * 2, "<u8")
+    words = numpy.empty(len(data) // _SYMBOL_BITS * 2, "<u8")
     words[0::2] = _words(data, 0).copy()  # five times faster than without the copy
     words[1::2] = _words(data, 5) >> 12
     for distance, lower_bits, upper_bits in _STEPS:
@@ -123,7 +140,7 @@ def _spread(strings: list[bytes]) -> Symbols:
 
 def _words(data: bytes | bytearray, offset: int) -> NDArray[numpy.uint64]:
     """A view of the eight bytes at this offset in each group."""
-    return numpy.ndarray(len(data) // _BITS, "<u8", data, offset, (_BITS,))
+    return numpy.ndarray(len(data) // _SYMBOL_BITS, "<u8", data, offset, (_SYMBOL_BITS,))
 
 
 def _ceiling(dividend: int, divisor: int) -> int:

@@ -1,4 +1,4 @@
-"""The right sides of the equations: all of a decoder's arithmetic on whole packets."""
+"""The right-hand sides of the decoder's equations. All its arithmetic on packet data is here."""
 
 from itertools import groupby
 from operator import itemgetter
@@ -11,18 +11,22 @@ from ._run import Run
 from ._symbols import from_bytes, from_packets, symbols_in
 
 _NO_ROWS: Symbols = numpy.zeros((0, 0), numpy.uint16)
+"""An empty matrix of symbols, shared so that clearing the totals allocates nothing."""
 
 
 class Totals:
-    """Each is a repair less the packets of its run that were here when it came, or a late packet.
+    """A list of *totals*: rows of symbols, each a known combination of the missing packets.
 
-    They are worked out only when needed, since many at once cost far less than one at a time.
+    A total is either a repair minus the packets of its run that were present when it arrived, or a
+    packet that arrived late. Totals are computed only when needed, because computing many at once
+    is far cheaper than one at a time.
     """
 
     def __init__(self) -> None:
         self._ring = Ring()
         self._rows = _NO_ROWS
-        self._pending: list[tuple[Run, int, Symbols, bytes]] = []  # these follow the rows
+        # The repairs whose totals will follow `_rows`, as (run, size, coefficients, data).
+        self._pending: list[tuple[Run, int, Symbols, bytes]] = []
 
     def __len__(self) -> int:
         return len(self._rows) + len(self._pending)
@@ -31,22 +35,23 @@ class Totals:
         self._pending.append((run, len(data), factors, data))
 
     def add_packet(self, packet: bytes) -> None:
-        self._rows = _stacked([*self._work_out(), from_packets([packet])])
+        self._rows = _stacked([*self._compute(), from_packets([packet])])
 
     def weighted(self, weights: Symbols) -> Symbols:
-        """A sum of them all for each row of weights."""
-        self._rows = _stacked(self._work_out())
+        """Return one weighted sum of all the totals for each row of weights."""
+        self._rows = _stacked(self._compute())
         return reduced(product(weights, self._rows))
 
     def replace(self, weights: Symbols) -> None:
-        """With their weighted sums."""
+        """Replace the totals with their weighted sums, one for each row of weights."""
         self._rows = self.weighted(weights)
 
     def clear(self) -> None:
         self._rows = _NO_ROWS
         self._pending.clear()
 
-    def _work_out(self) -> list[Symbols]:
+    def _compute(self) -> list[Symbols]:
+        """Compute the pending repairs' totals. Return all totals in order, as blocks of rows."""
         blocks = [self._rows] if len(self._rows) else []
         for (run, size), alike in groupby(self._pending, itemgetter(0, 1)):
             _, _, factors, data = zip(*alike, strict=True)
@@ -59,7 +64,7 @@ class Totals:
 
 
 def _stacked(blocks: list[Symbols]) -> Symbols:
-    """Zeros follow the narrower ones."""
+    """Stack blocks of rows into one matrix, padding the narrower blocks with zeros."""
     if len(blocks) == 1:
         return blocks[0]
     shape = sum(map(len, blocks)), max(block.shape[1] for block in blocks)

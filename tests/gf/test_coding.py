@@ -1,4 +1,4 @@
-"""The code, through its public names, and against the galois package."""
+"""Tests the erasure code through its public API, with the galois package as a reference."""
 
 import hashlib
 import random
@@ -41,15 +41,15 @@ def coefficients_by_the_manual(repair):
     return [int(n) % 8190 + 1 for n in numpy.frombuffer(stream.digest(2 * repair.count), "<u2")]
 
 
-def give(decoder, thing):
-    if isinstance(thing, Repair):
-        return decoder.add_repair(thing)
-    return decoder.add_packet(*thing)
+def give(decoder, arrival):
+    if isinstance(arrival, Repair):
+        return decoder.add_repair(arrival)
+    return decoder.add_packet(*arrival)
 
 
 def test_a_repair_is_the_combination_that_galois_computes(field):
-    chance = random.Random(1)
-    packets = [chance.randbytes(chance.randrange(300)) for _ in range(12)] + [b"\xff" * 99, b""]
+    rng = random.Random(1)
+    packets = [rng.randbytes(rng.randrange(300)) for _ in range(12)] + [b"\xff" * 99, b""]
     for repair in Encoder(packets).repairs([0, 7, 2**40], first=2):
         width = 8 * len(repair.data) // 13
         rows = field([symbols_by_the_manual(packet, width) for packet in packets[2:]])
@@ -59,20 +59,22 @@ def test_a_repair_is_the_combination_that_galois_computes(field):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_each_packet_is_recovered_exactly_when_galois_finds_it_determined(field, seed):
-    chance = random.Random(seed)
-    packets = [chance.randbytes(chance.randrange(40)) for _ in range(12)]
+    rng = random.Random(seed)
+    packets = [rng.randbytes(rng.randrange(40)) for _ in range(12)]
     encoder, decoder, rows, have = Encoder(packets), Decoder(), [], set()
-    things = chance.sample(list(enumerate(packets)), 6)
+    arrivals = rng.sample(list(enumerate(packets)), 6)
     for number in range(9):
-        things += encoder.repairs([number], first=chance.randrange(8), count=chance.randint(2, 5))
-    for thing in chance.sample(things, len(things)):
+        arrivals += encoder.repairs([number], first=rng.randrange(8), count=rng.randint(2, 5))
+    for arrival in rng.sample(arrivals, len(arrivals)):
         rows.append([0] * len(packets))
-        if isinstance(thing, Repair):
-            rows[-1][thing.first : thing.first + thing.count] = coefficients_by_the_manual(thing)
+        if isinstance(arrival, Repair):
+            rows[-1][arrival.first : arrival.first + arrival.count] = coefficients_by_the_manual(
+                arrival
+            )
         else:
-            rows[-1][thing[0]] = 1
-            have.add(thing[0])
-        recovered = give(decoder, thing)
+            rows[-1][arrival[0]] = 1
+            have.add(arrival[0])
+        recovered = give(decoder, arrival)
         assert all(packets[number] == packet for number, packet in recovered.items())
         have |= recovered.keys()
         echelon = [numpy.flatnonzero(row.tolist()) for row in field(rows).row_reduce()]
@@ -81,12 +83,12 @@ def test_each_packet_is_recovered_exactly_when_galois_finds_it_determined(field,
 
 
 @given(some_packets, some.randoms(use_true_random=False))
-def test_any_packets_survive_any_losses_in_any_order(packets, chance):
-    arrived = [each for each in enumerate(packets) if chance.random() < 0.5]
-    things = arrived + Encoder(packets).repairs(range(len(packets) - len(arrived) + 1))
+def test_any_packets_survive_any_losses_in_any_order(packets, rng):
+    arrived = [each for each in enumerate(packets) if rng.random() < 0.5]
+    arrivals = arrived + Encoder(packets).repairs(range(len(packets) - len(arrived) + 1))
     decoder, got = Decoder(), dict(arrived)
-    for thing in chance.sample(things * 2, 2 * len(things)):
-        got |= give(decoder, thing)
+    for arrival in rng.sample(arrivals * 2, 2 * len(arrivals)):
+        got |= give(decoder, arrival)
     assert got == dict(enumerate(packets))
     assert not decoder.covered
 
@@ -114,13 +116,13 @@ def test_the_longest_run_of_the_largest_symbols_is_summed_exactly():
 
 
 def test_a_sliding_window_recovers_a_long_stream():
-    chance, encoder, decoder = random.Random(2), Encoder(), Decoder()
-    packets, got = [chance.randbytes(chance.randrange(1400)) for _ in range(1000)], {}
+    rng, encoder, decoder = random.Random(2), Encoder(), Decoder()
+    packets, got = [rng.randbytes(rng.randrange(1400)) for _ in range(1000)], {}
     for number, packet in enumerate(packets):
         encoder.add(packet)
         encoder.forget(number - 50)
         decoder.forget(number - 150)
-        if chance.random() > 0.1:
+        if rng.random() > 0.1:
             got |= {number: packet} | decoder.add_packet(number, packet)
         if number % 3 == 0:
             got |= decoder.add_repair(*encoder.repairs([number]))
