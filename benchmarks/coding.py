@@ -1,4 +1,4 @@
-"""`ferryd.gf` beside other erasure codes: bytes in and bytes out, through each one's public API."""
+"""Compares `ferryd.gf` with other erasure codes, from bytes to bytes through their public APIs."""
 
 import os
 import random
@@ -13,13 +13,21 @@ from typing import NamedTuple
 from ferryd.gf import MAX_RUN, Decoder, Encoder
 from rig import NEW_LINE
 
-PACKETS, REPAIRS, PACKET_BYTES = 64, 16, 1300
-BLOCKS, ROUNDS = 20, 25
+PACKETS = 64
+"""Source packets in a block. The heading of `coding` quotes this number."""
+REPAIRS = 16
+"""Repairs for each block. As many source packets are lost, so decoding needs every repair."""
+PACKET_BYTES = 1300
+"""The size of a source packet: about what fits in one datagram at a 1,500-byte MTU."""
+BLOCKS = 20
+"""Blocks in one timing, so that it covers several patterns of loss."""
+ROUNDS = 25
+"""Timings of each code. Their median is reported."""
 
 
 class Block(NamedTuple):
     packets: list[bytes]
-    kept: list[int]  # the numbers of those that are not lost
+    kept: list[int]  # the numbers of the packets that are not lost
 
 
 class Gf:
@@ -97,12 +105,12 @@ def timed(work: Callable, *arguments: Sequence) -> tuple[float, list]:
 
 
 def compare() -> str:
-    """The codes take turns, so that a change in the machine's speed meets them all."""
-    chance, codes = random.Random(1), (Gf(), Zfec(), RaptorQ())
+    """Time the codes in alternation, so that drift in the machine's speed affects all alike."""
+    rng, codes = random.Random(1), (Gf(), Zfec(), RaptorQ())
     blocks = [
         Block(
-            [chance.randbytes(PACKET_BYTES) for _ in range(PACKETS)],
-            sorted(chance.sample(range(PACKETS), PACKETS - REPAIRS)),
+            [rng.randbytes(PACKET_BYTES) for _ in range(PACKETS)],
+            sorted(rng.sample(range(PACKETS), PACKETS - REPAIRS)),
         )
         for _ in range(BLOCKS)
     ]
@@ -117,14 +125,14 @@ def compare() -> str:
     lines, megabytes = [], sum(map(len, originals)) / 1e6
     for job, by_code in seconds.items():
         rates = {name: megabytes / statistics.median(each) for name, each in by_code.items()}
-        figures = "; ".join(f"{name} {rate:.0f} MB/s" for name, rate in rates.items())
-        lines.append(f"{job}: {figures}; ratio to zfec {rates[Gf.name] / rates[Zfec.name]:.2f}")
+        results = "; ".join(f"{name} {rate:.0f} MB/s" for name, rate in rates.items())
+        lines.append(f"{job}: {results}; ratio to zfec {rates[Gf.name] / rates[Zfec.name]:.2f}")
     return NEW_LINE.join(lines)
 
 
 def coding() -> str:
     """16 repairs for 64 packets of 1,300 bytes, and 16 losses made good, in CPU time"""
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # which is read when numpy loads
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # must be set before numpy loads
     return subprocess.check_output([sys.executable, __file__], env=environment, text=True).strip()
 
 
@@ -162,6 +170,7 @@ def uncoded() -> str:
 
 
 EVERY = (coding, uncoded)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""
 
 if __name__ == "__main__":
     print(compare())

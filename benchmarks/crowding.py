@@ -1,4 +1,4 @@
-"""What a packet costs the core as destinations multiply, on the processor's own clock."""
+"""Measures how the protocol core's CPU time per packet grows with the number of destinations."""
 
 from itertools import cycle, islice
 from statistics import median
@@ -8,16 +8,22 @@ from rig import NEW_LINE
 from support.sim.crowd import Crowd
 from support.sim.network import MBIT, Recorder, World
 
-FEW, MANY = 10, 1000
+FEW_DESTINATIONS = 10
+"""The number of destinations in the baseline run."""
+MANY_DESTINATIONS = 1000
+"""The number of destinations in the crowded run: enough to expose any cost per destination."""
 ROUNDS = 3
+"""Repeats of each pair of runs. Their median is reported."""
 WIRE_MBIT = 80
-WIRE_PACKETS = 9000
-"""About what that carries in a second."""
+"""The rate of the bottleneck link after the relay, in Mbit/s."""
+WIRE_PACKETS_PER_SECOND = 9000
+"""About how many packets a second the bottleneck link carries. Loads are shares of this."""
 TICK_SECONDS = 0.001
+"""The simulated time between bursts of offered packets, and each node's reaction time."""
 
 
 class Stopwatch:
-    """Of the time that one node takes over all that its driver asks."""
+    """Adds up the CPU time that one node spends in the calls from its driver."""
 
     def __init__(self, host: Recorder) -> None:
         self.seconds = 0.0
@@ -35,7 +41,7 @@ class Stopwatch:
 
 
 def _costs(count: int, load: float) -> list[float]:
-    """Seconds for each packet that gets through, at its source and at a relay."""
+    """Return the CPU seconds for each delivered packet, at its source and at a relay."""
     world = World()
     source, relay, edge = hosts = [world.node(name) for name in ("source", "relay", "edge")]
     for host in hosts:
@@ -48,7 +54,7 @@ def _costs(count: int, load: float) -> list[float]:
 
     def offer(seconds: float) -> None:
         for _ in range(round(seconds / TICK_SECONDS)):
-            for packet in islice(packets, round(load * WIRE_PACKETS * TICK_SECONDS)):
+            for packet in islice(packets, round(load * WIRE_PACKETS_PER_SECOND * TICK_SECONDS)):
                 source.send(packet)
             world.run(TICK_SECONDS)
 
@@ -64,9 +70,11 @@ def crowded() -> str:
     """The processor's time for each packet, with 10 and with 1,000 destinations taking turns"""
     lines = []
     for state, load in (("half idle", 0.5), ("backlogged", 1.5)):
-        rounds = [(_costs(FEW, load), _costs(MANY, load)) for _ in range(ROUNDS)]
-        for place, where in enumerate(("source", "relay")):
-            few, many = ([each[size][place] * 1e6 for each in rounds] for size in (0, 1))
+        rounds = [
+            (_costs(FEW_DESTINATIONS, load), _costs(MANY_DESTINATIONS, load)) for _ in range(ROUNDS)
+        ]
+        for index, where in enumerate(("source", "relay")):
+            few, many = ([each[size][index] * 1e6 for each in rounds] for size in (0, 1))
             ratio = median(map(float.__truediv__, many, few))
             lines.append(
                 f"{where}, {state}: {median(few):.0f} and {median(many):.0f} µs; ratio {ratio:.2f}"
@@ -75,3 +83,4 @@ def crowded() -> str:
 
 
 EVERY = (crowded,)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

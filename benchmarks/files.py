@@ -1,4 +1,4 @@
-"""Files through real daemons and real disks, and crashes in virtual time."""
+"""Benchmarks of file transfer: through real daemons and disks, and through simulated crashes."""
 
 import os
 import statistics
@@ -13,20 +13,24 @@ from support.netns.ferried_files import Voyage, disk_bytes, peak_memory_bytes
 from support.sim.crashes import weather
 
 MB = 1_000_000
+"""Bytes in a decimal megabyte."""
 CONTACT_SECONDS = 10
+"""The length of each contact in `filled`. It includes the time to find the neighbour."""
 CONTACT_MBIT = 50
+"""The link's rate in `filled`, in Mbit/s."""
 STORMS = 200
+"""How many seeded simulations `storms` runs. More try more fault sequences, and take longer."""
 
 
 def killed() -> str:
     """20 MB by a 20 Mbit/s ferry, while each of the five daemons is killed six times"""
     with network() as net:
-        voyage = Voyage(net, mbit=20)
-        voyage.send(net.file("season", 20 * MB))
-        early = voyage.kill_each(6, seed=int.from_bytes(os.urandom(4)))
-        voyage.finish()
-        trips = voyage.round_trips
-        voyage.wait_until_tidy()
+        setup = Voyage(net, mbit=20)
+        setup.send(net.file("season", 20 * MB))
+        early = setup.kill_each(6, seed=int.from_bytes(os.urandom(4)))
+        setup.finish()
+        trips = setup.round_trips
+        setup.wait_until_tidy()
     return (
         f"intact, once, with its receipt in {trips:.1f} round trips; {early} kills came before it"
     )
@@ -35,58 +39,58 @@ def killed() -> str:
 def wiped() -> str:
     """20 MB by ferry, with the mobile's state wiped while it has some aboard"""
     with network() as net:
-        voyage = Voyage(net, mbit=100)
-        voyage.send(net.file("season", 20 * MB))
-        aboard = voyage.wipe_the_loaded_bus()
-        voyage.shuttle.until(lambda: "went missing" in voyage.west.log)
-        found = voyage.round_trips
-        voyage.finish()
-        resent = voyage.west.transfers()[0]["bytes_resent"]
+        setup = Voyage(net, mbit=100)
+        setup.send(net.file("season", 20 * MB))
+        aboard = setup.wipe_the_loaded_bus()
+        setup.shuttle.until(lambda: "went missing" in setup.west.log)
+        found = setup.round_trips
+        setup.finish()
+        resent = setup.west.transfers()[0]["bytes_resent"]
         return (
             f"intact, once; found out after {found:.1f} round trips, receipt after "
-            f"{voyage.round_trips:.1f}; {aboard / MB:.1f} MB lost, {resent / MB:.1f} resent"
+            f"{setup.round_trips:.1f}; {aboard / MB:.1f} MB lost, {resent / MB:.1f} resent"
         )
 
 
 def cramped() -> str:
     """20 MB by a mobile with a quota of 2 MB"""
     with network() as net:
-        voyage, most = Voyage(net, quota="2MB"), Counter[str]()
+        setup, peak = Voyage(net, quota="2MB"), Counter[str]()
 
-        def look() -> None:
-            nonlocal most
-            most |= Counter(store=voyage.bus.stored_bytes(), disk=disk_bytes(voyage.bus.state))
+        def sample() -> None:
+            nonlocal peak
+            peak |= Counter(store=setup.bus.stored_bytes(), disk=disk_bytes(setup.bus.state))
 
-        voyage.send(net.file("season", 20 * MB))
-        voyage.finish(look)
+        setup.send(net.file("season", 20 * MB))
+        setup.finish(sample)
         return (
-            f"intact, once, in {voyage.round_trips:.1f} round trips; the mobile had at most "
-            f"{most['store'] / MB:.2f} MB in store, and {most['disk'] / MB:.2f} MB on disk"
+            f"intact, once, in {setup.round_trips:.1f} round trips; the mobile had at most "
+            f"{peak['store'] / MB:.2f} MB in store, and {peak['disk'] / MB:.2f} MB on disk"
         )
 
 
 def small() -> str:
     """A folder of 2,000 files of 1 kB, by ferry"""
     with network() as net:
-        voyage = Voyage(net)
+        setup = Voyage(net)
         for number in range(2000):
             folder = net.file(f"logs/{number}.csv", 1000).parent
         began = time.monotonic()
-        voyage.send(folder)
+        setup.send(folder)
         accepted = time.monotonic() - began
-        voyage.finish()
-        return f"accepted in {accepted:.1f} s; all receipts in {voyage.round_trips:.1f} round trips"
+        setup.finish()
+        return f"accepted in {accepted:.1f} s; all receipts in {setup.round_trips:.1f} round trips"
 
 
-def _contact(bus: Box, gateway: Box, taker: Box, peer: Box) -> float:
-    """Mbit/s of file that reach the taker's disk between the two link events."""
-    before = _payload_bytes(taker)
+def _contact(bus: Box, gateway: Box, receiver: Box, peer: Box) -> float:
+    """Make one contact, and return the Mbit/s of file data that reached the receiver's disk."""
+    before = _payload_bytes(receiver)
     bus.set_link(gateway, "up")
     time.sleep(CONTACT_SECONDS)
     bus.set_link(gateway, "down")
-    wait_for(lambda: peer.name not in taker.neighbours())
+    wait_for(lambda: peer.name not in receiver.neighbours())
     time.sleep(0.2)
-    return (_payload_bytes(taker) - before) * 8 / CONTACT_SECONDS / 1e6
+    return (_payload_bytes(receiver) - before) * 8 / CONTACT_SECONDS / 1e6
 
 
 def _payload_bytes(box: Box) -> int:
@@ -96,13 +100,13 @@ def _payload_bytes(box: Box) -> int:
 def filled() -> str:
     """Payload in a contact of 10 s at 50 Mbit/s, from link up to link down"""
     with network() as net:
-        voyage = Voyage(net, mbit=CONTACT_MBIT)
-        west_gw, bus, east_gw = voyage.west_gw, voyage.bus, voyage.east_gw
+        setup = Voyage(net, mbit=CONTACT_MBIT)
+        west_gw, bus, east_gw = setup.west_gw, setup.bus, setup.east_gw
         for gateway in (west_gw, east_gw):
             bus.set_link(gateway, "down")
-        voyage.send(net.file("season", 150 * MB))
-        wait_for(lambda: not voyage.west.queued())
-        voyage.east.kill()  # so that what is unloaded stays to be counted
+        setup.send(net.file("season", 150 * MB))
+        wait_for(lambda: not setup.west.queued())
+        setup.east.kill()  # so that what is unloaded stays to be counted
         loading = _contact(bus, west_gw, bus, west_gw)
         _contact(bus, west_gw, bus, west_gw)
         unloading = _contact(bus, east_gw, east_gw, bus)
@@ -119,15 +123,15 @@ def filled() -> str:
 
 def waiting() -> str:
     """A gateway with much waiting: its peak memory, and the time from SIGKILL to its status"""
-    results, figures = [], []
+    results, measured = [], []
     for size in (100 * MB, 1000 * MB):
         with network() as net:
-            voyage = Voyage(net)
-            for gateway in (voyage.west_gw, voyage.east_gw):
-                voyage.bus.set_link(gateway, "down")
-            gateway = voyage.west_gw
-            voyage.send(net.file("season", size))
-            wait_for(lambda v=voyage: not v.west.queued(), timeout=600)
+            setup = Voyage(net)
+            for gateway in (setup.west_gw, setup.east_gw):
+                setup.bus.set_link(gateway, "down")
+            gateway = setup.west_gw
+            setup.send(net.file("season", size))
+            wait_for(lambda v=setup: not v.west.queued(), timeout=600)
             chunks, memory, seconds = gateway.queued(), peak_memory_bytes(gateway), []
             for _ in range(3):
                 gateway.kill()
@@ -136,17 +140,17 @@ def waiting() -> str:
                 gateway.restart()
                 seconds.append(time.monotonic() - began)
                 assert gateway.queued() == chunks >= size // CHUNK_BYTES
-            voyage.bus.set_link(gateway, "up")
+            setup.bus.set_link(gateway, "up")
             wait_for(lambda g=gateway: not g.queued(), timeout=600)
             memory = max(memory, peak_memory_bytes(gateway))
-        figures.append((memory, max(seconds)))
+        measured.append((memory, max(seconds)))
         results.append(f"{size // MB} MB: {memory / MB:.0f} MB, {max(seconds):.2f} s")
-    memory, restart = (large / little for little, large in zip(*figures, strict=True))
+    memory, restart = (large / little for little, large in zip(*measured, strict=True))
     return "; ".join(results) + f"; ratios {memory:.2f} and {restart:.2f}"
 
 
 def _forget_cached(box: Box) -> None:
-    """As after a power cut."""
+    """Evict the store's database from the page cache, as a power cut would."""
     for path in (box.state / "store").glob("store.db*"):
         with path.open("rb") as file:
             os.fsync(file)
@@ -178,11 +182,12 @@ def beside() -> str:
 def storms() -> str:
     """Seeded storms of crashes, loss, duplication and reordering, in virtual time"""
     with ProcessPoolExecutor() as pool:
-        tally = sum(pool.map(weather, range(STORMS)), Counter[str]())
+        counts = sum(pool.map(weather, range(STORMS)), Counter[str]())
     return (
-        f"{STORMS} storms, {tally['crashes']:,} crashes, {tally['wipes']} wiped mobiles: each of "
-        f"{tally['files']:,} files arrived once, and every store was left empty"
+        f"{STORMS} storms, {counts['crashes']:,} crashes, {counts['wipes']} wiped mobiles: each of "
+        f"{counts['files']:,} files arrived once, and every store was left empty"
     )
 
 
 EVERY = (killed, wiped, cramped, small, filled, beside, waiting, storms)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

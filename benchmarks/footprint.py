@@ -1,4 +1,4 @@
-"""What a node costs while it does nothing, and how soon it and its command are there."""
+"""Measures an idle daemon's memory and CPU use, and the start-up times of `ferryd` and `ferry`."""
 
 import os
 import re
@@ -13,14 +13,18 @@ from rig import NEW_LINE, network
 from support.netns.daemons import BIN, Box, Net, cable
 from support.netns.wireguard import wireguard_go, wireguard_go_version
 
-CALM_SECONDS = 8
-"""For the beacons to slow down."""
+SETTLING_SECONDS = 8
+"""The wait before measuring, in which the beacon interval backs off to its idle value."""
 IDLE_SECONDS = 8
-STARTS, COMMANDS = 5, 15
+"""How long idle CPU use is measured: long enough to include a few beacons, 3 s apart."""
+STARTS = 5
+"""How many times each daemon's start is timed. The median is reported."""
+COMMANDS = 15
+"""How many times `ferry status` is timed. The median is reported."""
 
 
 def nodes_of_each_kind(net: Net) -> dict[str, Box]:
-    """Only those within one small network are in touch."""
+    """Build one node of each kind, by its label. They form several small, separate networks."""
     watched, relay, _ = net.line("abc")
     bus, gateway = net.contact()
     lone, boat, hub = net.box("lone"), net.box("boat"), net.box("hub")
@@ -47,8 +51,8 @@ def busy_seconds(pid: int) -> float:
 
 
 def size(pid: int) -> str:
-    figures = dict(re.findall(r"(\w+):\s+(\d+)", Path(f"/proc/{pid}/status").read_text()))
-    return f"{int(figures['VmRSS']) * 1024 / 1e6:.1f} MB, threads: {figures['Threads']}"
+    fields = dict(re.findall(r"(\w+):\s+(\d+)", Path(f"/proc/{pid}/status").read_text()))
+    return f"{int(fields['VmRSS']) * 1024 / 1e6:.1f} MB, threads: {fields['Threads']}"
 
 
 def idle() -> str:
@@ -66,7 +70,7 @@ def idle() -> str:
         pids = {kind: box.daemon.pid for kind, box in nodes.items()}
         pids[f"wireguard-go {wireguard_go_version()} with no peer"] = wireguard.pid
         pids["bare Python"] = python.pid
-        time.sleep(CALM_SECONDS)
+        time.sleep(SETTLING_SECONDS)
         assert all(bool(box.neighbours()) == (kind != "alone") for kind, box in nodes.items())
         before = {kind: busy_seconds(pid) for kind, pid in pids.items()}
         time.sleep(IDLE_SECONDS)
@@ -77,7 +81,7 @@ def idle() -> str:
 
 
 def beside_python(work: Callable[[], float], runs: int) -> str:
-    """`work` returns its seconds."""
+    """Compare the median of the seconds that `work` returns with a bare Python's start-up time."""
     pairs = [(work(), seconds_to_run(sys.executable, "-c", "pass")) for _ in range(runs)]
     ours, bare = map(statistics.median, zip(*pairs, strict=True))
     return f"{ours * 1000:.0f} ms; bare Python {bare * 1000:.0f} ms; ratio {ours / bare:.1f}"
@@ -121,3 +125,4 @@ def status() -> str:
 
 
 EVERY = (idle, ready, status)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

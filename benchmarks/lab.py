@@ -1,4 +1,4 @@
-"""The lab itself: how true its air is, how well its back ends agree, and how fast it simulates."""
+"""Benchmarks of the lab: its channels' accuracy, its back ends' agreement, and its speed."""
 
 import json
 import subprocess
@@ -16,7 +16,7 @@ from support.scenarios import ABC, scenario_of
 
 
 def _run(scenario: str, *options: str) -> tuple[dict, float]:
-    """The summary, and how long the whole command took."""
+    """Run `ferry lab run`. Return its summary, and the seconds that the whole command took."""
     began, command = time.monotonic(), [BIN / "ferry", "lab", "run", scenario, "--json", *options]
     summary = json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
     return summary, time.monotonic() - began
@@ -29,11 +29,12 @@ def _simulate(text: str) -> tuple[dict, float]:
 
 
 def _in_both(text: str, measure) -> str:
-    figures = []
+    """Apply one measurement to the simulator's channel model and to the real-time emulator."""
+    results = []
     for kind in (ModelProbe, RealProbe):
         with closing(kind(scenario_of(text))) as probe:
-            figures.append(measure(probe))
-    return "model {}, emulator {}".format(*figures)
+            results.append(measure(probe))
+    return "model {}, emulator {}".format(*results)
 
 
 def _rate(probe) -> str:
@@ -54,7 +55,7 @@ def _delay(probe) -> str:
 
 
 def _loss(probe) -> str:
-    for _ in range(10):  # no more at a time than the socket holds
+    for _ in range(10):  # in batches that fit the socket's buffer
         _paced(probe, 1000)
     return f"{1 - len(probe.arrivals(1, 10_000)) / 10_000:.1%}"
 
@@ -89,10 +90,10 @@ def agree() -> str:
     """The total rate on `line`, simulated and with real daemons"""
     summaries = [_run("line", *options)[0] for options in (["--sim"], [])]
     simulated, real = (sum(f["bytes_per_second"] for f in s["flows"].values()) for s in summaries)
-    strain = summaries[1]["emulator"]
+    emulator = summaries[1]["emulator"]
     return (
         f"{simulated / 1000:.1f} and {real / 1000:.1f} kB/s, ratio {simulated / real:.3f}; "
-        f"{strain['late_frames']:,} of {strain['frames']:,} frames were late"
+        f"{emulator['late_frames']:,} of {emulator['frames']:,} frames were late"
     )
 
 
@@ -108,7 +109,8 @@ def pace() -> str:
 
 
 def _districts(nodes: int, duration: str) -> str:
-    """Each ten nodes are two rows and a bus, which also calls at the next district."""
+    """Return a scenario with a district for every ten nodes: two lines of nodes, and a bus that
+    visits both and also the next district."""
     text, count = f'duration = "{duration}"\n', nodes // 10
     for n in range(count):
         for side, far, row in (("w", "e", 4), ("e", "w", 3)):
@@ -167,9 +169,10 @@ def scale() -> str:
         ("10 min of a row", _row),
     ):
         times = [_simulate(text(nodes))[1] for nodes in (20, 50, 100, 200)]
-        figures = ", ".join(f"{seconds:.1f}" for seconds in times)
-        lines.append(f"{name}: {figures} s, ratio {times[-1] / times[0]:.1f}")
+        results = ", ".join(f"{seconds:.1f}" for seconds in times)
+        lines.append(f"{name}: {results} s, ratio {times[-1] / times[0]:.1f}")
     return NEW_LINE.join(lines)
 
 
 EVERY = (air, agree, pace, day, scale)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""Helpers that the benchmarks share: a temporary network, kernel routing and a TCP measurement."""
 
 import tempfile
 from collections.abc import Iterator
@@ -9,7 +9,9 @@ from pathlib import Path
 from support.netns.daemons import Box, Net
 
 TCP_SECONDS = 10
+"""The length of an iperf3 run. A shorter run would give slow start more weight."""
 NEW_LINE = "\n" + 9 * " "
+"""A line break that indents a result under its heading, past the benchmark's name."""
 
 
 @contextmanager
@@ -19,7 +21,7 @@ def network() -> Iterator[Net]:
 
 
 def route_by_kernel(path: list[Box]) -> None:
-    """Static routes along one shortest path, in place of the daemons."""
+    """Install static kernel routes along a line of nodes, as a baseline without the daemons."""
     for number, (one, other) in enumerate(pairwise(path)):
         for here, there, host, far in ((one, other, 1, path[-1]), (other, one, 2, path[0])):
             here.sysctl("net.ipv4.ip_forward", 1)

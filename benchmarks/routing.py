@@ -1,4 +1,4 @@
-"""Packets through real daemons, beside the kernel's own routing where that can compete."""
+"""Benchmarks of packet forwarding through real daemons, against kernel routing where it applies."""
 
 import re
 import statistics
@@ -11,13 +11,15 @@ from pathlib import Path
 from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
 from support.netns.daemons import Box, Net, Stream, wait_for
 
-MBIT = 20
+LINK_MBIT = 20
+"""The rate of each shaped link, in Mbit/s: low enough that the link is the limit, not the CPU."""
 
 
 def beside_kernel(
     build: Callable[[Net], list[Box]], measure: Callable[[Box, Box], float], unit: str
 ) -> str:
-    """`build` returns a shortest path from one end of its network to the other."""
+    """Take one measurement through ferryd and through kernel routing, and compare them. `build`
+    makes the network, and returns the nodes of a shortest route across it."""
     with network() as net:
         path = build(net)
         net.start()
@@ -42,7 +44,7 @@ def longest_gap(times: list[float]) -> float:
     return max(later - earlier for earlier, later in pairwise(times))
 
 
-def tally(stream: Stream) -> str:
+def delivery_counts(stream: Stream) -> str:
     stream.each_arrived_once()
     distinct = len(set(stream.numbers))
     return f"{distinct} of {stream.sent} arrived, {len(stream.numbers) - distinct} twice"
@@ -59,14 +61,14 @@ def ping() -> str:
 
 def line() -> str:
     """TCP across two hops of 20 Mbit/s"""
-    return each_tcp(lambda net: net.line("abc", MBIT))
+    return each_tcp(lambda net: net.line("abc", LINK_MBIT))
 
 
 def diamond() -> str:
     """TCP across a diamond of two such ways"""
 
     def build(net: Net) -> list[Box]:
-        source, upper, _, sink = net.diamond(MBIT)
+        source, upper, _, sink = net.diamond(LINK_MBIT)
         return [source, upper, sink]
 
     return each_tcp(build)
@@ -82,13 +84,13 @@ def loaded() -> str:
         report()
         return statistics.median(delays) * 1000
 
-    return beside_kernel(lambda net: net.line("abc", MBIT), median_ms, "ms")
+    return beside_kernel(lambda net: net.line("abc", LINK_MBIT), median_ms, "ms")
 
 
 def cut() -> str:
     """One way of the diamond goes silent at its second hop, under load"""
     with network() as net:
-        source, upper, _, sink = net.diamond(MBIT)
+        source, upper, _, sink = net.diamond(LINK_MBIT)
         net.start()
         report = source.iperf(sink, "-t", 8, "-C", "cubic", "--get-server-output")
         stream = net.stream(source, sink)
@@ -98,13 +100,13 @@ def cut() -> str:
             stream.send(1, size=100)
             time.sleep(0.05)
         intervals = re.findall(r"-([\d.]+) +sec .* ([\d.]+) Mbits", report()["server_output_text"])
-        received = [(float(end), float(mbit)) for end, mbit in intervals[:-1]]  # less the total
+        received = [(float(end), float(mbit)) for end, mbit in intervals[:-1]]  # omit the total
         stall = longest_gap([end for end, mbit in received if mbit])
         after = statistics.fmean(mbit for end, mbit in received if end > 5.2)
         return (
             f"TCP: longest pause {stall:.1f} s; {after:.1f} Mbit/s from 2 s after the cut{NEW_LINE}"
             f"UDP beside it: longest pause {longest_gap([at for at, _ in stream.arrivals]):.2f} s; "
-            f"{tally(stream)}"
+            f"{delivery_counts(stream)}"
         )
 
 
@@ -116,7 +118,7 @@ def lossy() -> str:
         net.start()
         stream, began = net.stream(boxes[0], boxes[-1]), time.monotonic()
         stream.send(1000)
-        return f"{tally(stream)}, in {stream.arrivals[-1][0] - began:.2f} s"
+        return f"{delivery_counts(stream)}, in {stream.arrivals[-1][0] - began:.2f} s"
 
 
 def contact() -> str:
@@ -179,8 +181,9 @@ def ferried() -> str:
                 bus.set_link(gateway, "down")
                 time.sleep(1)
             trips = (stream.arrivals[-1][0] - began) / 4
-            results.append(f"{tally(stream)}, in {trips:.2f} round trips")
+            results.append(f"{delivery_counts(stream)}, in {trips:.2f} round trips")
     return "; ".join(results)
 
 
 EVERY = (ferried, lossy, contact, fringe, ping, line, diamond, loaded, cut)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

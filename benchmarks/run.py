@@ -1,6 +1,6 @@
-"""Run it with `make bench`, or `make bench ARGS="diamond cut"` for some benchmarks.
+"""Runs the benchmarks: all with `make bench`, or some with `make bench ARGS="diamond cut"`.
 
-The soak runs only by name. It takes 20 minutes, or as many as SOAK_MINUTES says.
+The soak test runs only when it is named. It takes 20 minutes, or as many as SOAK_MINUTES says.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""A long run of real daemons through every kind of mishap, to show leaks and lost files."""
+"""A soak test: real daemons run through repeated faults, to expose leaks and lost files."""
 
 import os
 import random
@@ -15,14 +15,19 @@ from support.load import resident_bytes
 from support.netns.daemons import TIMEOUT, Box, Net, Shuttle, cable
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", "20"))
+"""The length of the run. A longer one exposes slower leaks."""
 MB = 1_000_000
-GROWTH_BYTES = 1 * MB
-"""From the third quarter of the run to the last. Caches fill in the first half."""
+"""Bytes in a decimal megabyte."""
+MAX_GROWTH_BYTES = 1 * MB
+"""How much a daemon's memory may grow from the third quarter of the run to the last before it
+counts as a leak. The first half is ignored, because caches fill then."""
 FILE_BYTES = (0, 100, 5_000, 16_384, 50_000, 300_000)
+"""The file sizes to draw from: empty, part of a chunk, exactly one chunk, and several chunks."""
 
 
 class Soak:
-    """
+    """The network under test, the faults that are injected into it, and the final checks.
+
     west ──────── west-gw ~ bus ~ east-gw ── east ══ boat
        └── relay ──┘                           a tunnel of two paths
     """
@@ -43,10 +48,11 @@ class Soak:
         self.shuttle = Shuttle(bus, [west_gw, east_gw], stay=2.0, travel=1.0)
         self.shuttle.until(lambda: west.reaches(boat) and boat.reaches(west), "routes")
 
-        self.lasting, self.mortal = [west, west_gw, bus, east], [relay, east_gw, boat]
+        # Only the daemons that are never restarted can be checked for leaks.
+        self.long_running, self.restarted = [west, west_gw, bus, east], [relay, east_gw, boat]
         self.ends = [west, relay, east, boat]
         self.streams = [net.stream(*ends) for ends in ((west, east), (east, west), (west, west_gw))]
-        self.by_tunnel = east.udp(boat.ip), (boat.ip, 9)  # whose refusals come back by it
+        self.by_tunnel = east.udp(boat.ip), (boat.ip, 9)  # ICMP errors return through the tunnel
         self.switches: list[Callable[[bool], None]] = [
             lambda is_up: west.set_link(west_gw, "up" if is_up else "down"),
             lambda is_up: net.lose([west, relay], 0 if is_up else 100),
@@ -56,11 +62,11 @@ class Soak:
         ]
         self.broken: set[Callable[[bool], None]] = set()
         self.expected: dict[Box, dict[str, Path]] = {box: {} for box in net.boxes}
-        self.memory: dict[Box, list[int]] = {box: [] for box in self.lasting}
-        self.descriptors: dict[Box, list[int]] = {box: [] for box in self.lasting}
-        self.tally = Counter[str]()
+        self.memory: dict[Box, list[int]] = {box: [] for box in self.long_running}
+        self.descriptors: dict[Box, list[int]] = {box: [] for box in self.long_running}
+        self.counts = Counter[str]()
         self.faults: list[str] = []
-        self._chance = random.Random(1)
+        self._rng = random.Random(1)
 
     def run(self, seconds: float) -> None:
         periods = {
@@ -75,9 +81,9 @@ class Soak:
         began = time.monotonic()
         due = dict.fromkeys(periods, began)
         while (now := time.monotonic()) < began + seconds:
-            for chore in (chore for chore, at in due.items() if now >= at):
-                due[chore] = now + periods[chore] * self._chance.uniform(0.5, 1.5)
-                chore()
+            for action in (action for action, at in due.items() if now >= at):
+                due[action] = now + periods[action] * self._rng.uniform(0.5, 1.5)
+                action()
             self.shuttle.run(0)
 
     def settle(self) -> None:
@@ -96,31 +102,31 @@ class Soak:
         except AssertionError as error:
             self.faults.append(str(error))
 
-    # Chores
+    # Periodic actions
 
     def _send_packets(self) -> None:
-        size, (udp, boat) = self._chance.randint(4, 2000), self.by_tunnel
+        size, (udp, boat) = self._rng.randint(4, 2000), self.by_tunnel
         udp.sendto(bytes(size), boat)
         for stream in self.streams:
             stream.send(1, size)
 
     def _sample(self) -> None:
-        for box in self.lasting:
+        for box in self.long_running:
             self.memory[box].append(resident_bytes(box))
             self.descriptors[box].append(len(list(Path(f"/proc/{box.daemon.pid}/fd").iterdir())))
 
     def _flap(self) -> None:
-        switch = self._chance.choice(self.switches)
+        switch = self._rng.choice(self.switches)
         switch(switch in self.broken)
         self.broken ^= {switch}
-        self.tally["link changes"] += 1
+        self.counts["link changes"] += 1
 
-    def _send_file(self, hand_in: Callable[[Box, Box, Path], None]) -> None:
-        source, sink = self._chance.sample(self.ends, 2)
-        self.tally["files"] += 1
-        file = self.net.file(str(self.tally["files"]), self._chance.choice(FILE_BYTES))
+    def _send_file(self, submit: Callable[[Box, Box, Path], None]) -> None:
+        source, sink = self._rng.sample(self.ends, 2)
+        self.counts["files"] += 1
+        file = self.net.file(str(self.counts["files"]), self._rng.choice(FILE_BYTES))
         self.expected[sink][f"{source.name}/{file.name}"] = file
-        hand_in(source, sink, file)
+        submit(source, sink, file)
 
     def _by_outbox(self, source: Box, sink: Box, file: Path) -> None:
         folder = source.state / "outbox" / sink.name
@@ -132,27 +138,27 @@ class Soak:
         source.send(sink, file)
 
     def _reload(self) -> None:
-        box = self._chance.choice(self.net.boxes)
-        box.weights = {end.name: self._chance.randint(1, 9) for end in self.ends if end is not box}
+        box = self._rng.choice(self.net.boxes)
+        box.weights = {end.name: self._rng.randint(1, 9) for end in self.ends if end is not box}
         if "refused" in (outcome := box.reload()):
             self.faults.append(f"{box.name}: {outcome.strip()}")
         box.status()
-        self.tally["reloads"] += 1
+        self.counts["reloads"] += 1
 
     def _restart(self) -> None:
-        box = self._chance.choice(self.mortal)
-        if self._chance.random() < 0.5:
+        box = self._rng.choice(self.restarted)
+        if self._rng.random() < 0.5:
             box.daemon.terminate()
             if code := box.daemon.wait(TIMEOUT):
                 self.faults.append(f"{box.name} ended with {code} on SIGTERM")
         box.restart()
-        self.tally["restarts"] += 1
+        self.counts["restarts"] += 1
 
-    # Verdicts
+    # Final checks
 
     def judge(self) -> Iterator[str]:
-        """Yields the figures, and adds to the faults."""
-        yield ", ".join(f"{count:,} {what}" for what, count in sorted(self.tally.items()))
+        """Yield the lines of the report, and add each failed check to `faults`."""
+        yield ", ".join(f"{count:,} {what}" for what, count in sorted(self.counts.items()))
         for box, files in self.expected.items():
             inbox = box.inbox()
             for name in sorted(files.keys() | inbox.keys()):
@@ -166,14 +172,14 @@ class Soak:
         yield f"{arrived:,} of {sent:,} packets arrived, {twice} twice"
         if twice or arrived < sent / 2:
             self.faults.append("packets arrived twice, or most were lost")
-        for box in self.lasting:
+        for box in self.long_running:
             memory = [statistics.median(each) for each in _quarters(self.memory[box])]
             descriptors = [min(each) for each in _quarters(self.descriptors[box])]
             yield (
                 f"{box.name}, by quarters: {', '.join(f'{each / MB:.1f}' for each in memory)} MB; "
                 f"{', '.join(map(str, descriptors))} descriptors"
             )
-            if memory[3] > memory[2] + GROWTH_BYTES:
+            if memory[3] > memory[2] + MAX_GROWTH_BYTES:
                 self.faults.append(f"the memory of {box.name} grows")
             if descriptors[3] > descriptors[1]:
                 self.faults.append(f"the descriptors of {box.name} grow")
@@ -189,8 +195,8 @@ def soak() -> str:
         trial = Soak(net)
         trial.run(60 * MINUTES)
         trial.settle()
-        figures = NEW_LINE.join(trial.judge())
+        report = NEW_LINE.join(trial.judge())
     if trial.faults:
-        print(figures)
+        print(report)
         raise FerryError(f"the soak failed: {'; '.join(trial.faults)}")
-    return f"{figures}{NEW_LINE}{MINUTES:g} minutes: nothing grew; each file arrived once, intact"
+    return f"{report}{NEW_LINE}{MINUTES:g} minutes: nothing grew; each file arrived once, intact"

@@ -1,6 +1,7 @@
-"""Rates on a bare veth pair, which only the processor limits, beside other tunnels in user space.
+"""Measures CPU-bound throughput on an unshaped veth pair, against other user-space tunnels.
 
-The machine's speed drifts, so the contenders take turns. Each figure is a median of the rounds.
+The machine's speed drifts, so the contenders alternate, and each result is the median of the
+rounds.
 """
 
 import filecmp
@@ -18,19 +19,27 @@ from support.netns.daemons import Box, Net, cable, wait_for
 from support.netns.wireguard import wireguard_go, wireguard_go_version
 
 ROUNDS = 3
-SECONDS = 6
+"""Runs of each contender. Three are the fewest whose median discards an outlier."""
+TCP_SECONDS = 6
+"""The length of each iperf3 run. A shorter run would give slow start more weight."""
 FILE_BYTES = 500_000_000
+"""The size of the file in `haul`: large enough that setting up the contact matters little."""
 _ENDS = ("192.0.2.1", "192.0.2.2")
+"""The addresses of the veth pair's two ends, from the documentation range of RFC 5737."""
 _WIREGUARD_PORT = 51820
-_KCP_FOR_SPEED = ["--mode", "fast", "--mtu", 1400, "--ds", 0, "--ps", 0, "--crypt", "aes-128"]
-_KCP_FOR_SPEED += ["--sndwnd", 2048, "--rcvwnd", 2048, "--sockbuf", 1 << 24, "--smuxbuf", 1 << 24]
+"""WireGuard's customary UDP port."""
+_KCP_FOR_SPEED = [
+    "--mode", "fast", "--mtu", 1400, "--ds", 0, "--ps", 0, "--crypt", "aes-128",
+    "--sndwnd", 2048, "--rcvwnd", 2048, "--sockbuf", 1 << 24, "--smuxbuf", 1 << 24,
+]  # fmt: skip
+"""kcptun's options for the highest throughput: no FEC, and large windows and buffers."""
 
 Trial = Callable[[Net], float]
-"""Returns Mbit/s."""
+"""One measurement on a fresh network. It returns Mbit/s."""
 
 
 def _tcp(client: Box, server: Box, host: str) -> float:
-    report = client.iperf(server, "-t", SECONDS, "-C", "cubic", host=host, port=PORT)()
+    report = client.iperf(server, "-t", TCP_SECONDS, "-C", "cubic", host=host, port=PORT)()
     return report["end"]["sum_received"]["bits_per_second"] / 1e6
 
 
@@ -57,7 +66,7 @@ def by_tunnel(net: Net) -> float:
 
 def by_wireguard(net: Net) -> float:
     boxes, public_keys = _pair(net), []
-    # Its control sockets lie outside any namespace, so the names must be ours alone.
+    # wireguard-go's control sockets are shared by all namespaces, so device names must be unique.
     devices = [f"wg{os.getpid()}{box.name[:2]}" for box in boxes]
     for box, device in zip(boxes, devices, strict=True):
         daemon = box.spawn(
@@ -85,7 +94,7 @@ def by_kcptun(net: Net) -> float:
 
 
 def file_to_inbox(net: Net) -> float:
-    """From the link event until the file is verified and in the inbox."""
+    """Return a file's Mbit/s, timed from link up until it is verified and in the inbox."""
     bus, gateway = net.contact()
     net.start()
     bus.set_link(gateway, "down")
@@ -97,7 +106,7 @@ def file_to_inbox(net: Net) -> float:
 
 
 def file_to_receipt(net: Net) -> float:
-    """All of `ferry send --wait`, which first makes the sender's own copy."""
+    """Return a file's Mbit/s over all of `ferry send --wait`, including the copy into the store."""
     bus, gateway = net.contact()
     net.start()
     original = net.file("season", FILE_BYTES)
@@ -106,8 +115,8 @@ def file_to_receipt(net: Net) -> float:
     )
 
 
-def file_to_hold(net: Net) -> float:
-    """From the link event until a mobile has all of a file in custody, for a node further on."""
+def file_to_custody(net: Net) -> float:
+    """Return a file's Mbit/s, timed from link up until a relaying mobile has custody of it all."""
     (bus, gateway), far = net.contact(), net.box("far", role="gateway", cluster="far")
     net.wire(bus, far)
     net.start()
@@ -129,7 +138,7 @@ def _contact(bus: Box, gateway: Box, is_done: Callable[[], bool]) -> float:
 
 
 def _mbit(move_the_file: Callable[[], object]) -> float:
-    os.sync()  # or the making of the original would still keep the disk busy
+    os.sync()  # finish writing the original, so that the disk is idle when timing starts
     began = time.monotonic()
     move_the_file()
     return FILE_BYTES * 8 / (time.monotonic() - began) / 1e6
@@ -145,7 +154,7 @@ def _in_turns(trials: dict[str, Trial]) -> dict[str, list[float]]:
 
 
 def _beside(trials: dict[str, Trial]) -> str:
-    """The first is the one to compare with."""
+    """Run the trials, and report each rate and its ratio to the first trial's."""
     rates, peer = _in_turns(trials), next(iter(trials))
     return NEW_LINE.join(
         f"{name}: {median(each):.0f} Mbit/s ({min(each):.0f} to {max(each):.0f})"
@@ -175,10 +184,11 @@ def haul() -> str:
         {
             "TCP": by_link,
             "to the inbox": file_to_inbox,
-            "into custody": file_to_hold,
+            "into custody": file_to_custody,
             "`ferry send --wait`": file_to_receipt,
         }
     )
 
 
 EVERY = (hop, haul)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

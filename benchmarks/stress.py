@@ -1,4 +1,4 @@
-"""Real daemons under junk and overload, and on air that has little to spare."""
+"""Benchmarks of real daemons under floods of junk, under overload, and on very slow channels."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -18,19 +18,33 @@ from support.netns.paths import Paths, path
 from support.scenarios import scenario_of
 
 MB = 1_000_000
+"""Bytes in a decimal megabyte."""
 JUNK_PER_SECOND = 20_000
+"""The rate of the flood, in invalid datagrams a second. The heading of `junk` quotes it."""
 SLICE_SECONDS = 0.25
+"""The length of one measurement with or without junk. It is short because the machine's speed
+drifts, and each flood is compared with the quiet periods next to it."""
 ROUNDS = 5
-"""A machine's own speed wanders, so junk and calm take short turns, and the median counts."""
+"""Measurements of each kind of junk. Their median is reported."""
 LONG_SECONDS = 4
+"""The length of one further, sustained flood, to show effects that a short slice would miss."""
 UNREAD_PORT = 9
-"""Junk that goes there shows what its sender and the kernel take of the processor."""
+"""A UDP port whose socket is never read. Junk sent there is the control: it shows the CPU time that
+the flood's sender and the kernel take."""
 LINK_MBIT = 5
+"""The rate of the bottleneck link in `overload`, in Mbit/s."""
 LOADS = (0.8, 1, 2, 10)
-CHANNEL_BITS = 250_000
-IDLE_FROM, IDLE_UNTIL = 10, 70
-SLOW_BITS = 9600
+"""The offered loads in `overload`, as multiples of the link's rate: from below it to far above."""
+CHANNEL_BITS_PER_SECOND = 250_000
+"""The rate of the shared channel in `chatter`, in bits a second."""
+IDLE_FROM_SECONDS = 10
+"""Seconds after the start at which `chatter` starts counting, to leave out initial discovery."""
+IDLE_UNTIL_SECONDS = 70
+"""Seconds after the start at which `chatter` stops counting, a minute later."""
+SLOW_BITS_PER_SECOND = 9600
+"""The rate of the link in `slow`, in bits a second: that of a slow serial modem."""
 SLOW_FILE_BYTES = 60_000
+"""The size of the file in `slow`: four chunks, which take at least 50 s on that link."""
 
 
 def _mbit(sink: Box, seconds: float) -> float:
@@ -40,7 +54,7 @@ def _mbit(sink: Box, seconds: float) -> float:
 
 
 def _side_by_side(trials: dict[str, Callable[[], str]]) -> str:
-    """For those that take long, and next to no processor."""
+    """Run trials in parallel processes. This suits trials that are long but use little CPU."""
     with ProcessPoolExecutor(len(trials)) as pool:
         running = {}
         for name, trial in trials.items():
@@ -49,10 +63,10 @@ def _side_by_side(trials: dict[str, Callable[[], str]]) -> str:
         return NEW_LINE.join(f"{name}: {each.result()}" for name, each in running.items())
 
 
-def _emulate(net: Net, air: str) -> Cabling:
-    """Joins all boxes by the link or channel that a scenario would describe so."""
+def _emulate(net: Net, link_toml: str) -> Cabling:
+    """Connect all the nodes by an emulated link or channel, given as a scenario's TOML."""
     nodes = ", ".join(f'{{ name = "{box.name}" }}' for box in net.boxes)
-    scenario = scenario_of(f"node = [{nodes}]\n{air}")
+    scenario = scenario_of(f"node = [{nodes}]\n{link_toml}")
     link = replace(scenario.links[0], is_emulated=True)
     boxes = dict(zip(scenario.nodes, net.boxes, strict=True))
     for node, box in boxes.items():
@@ -66,25 +80,26 @@ def _emulate(net: Net, air: str) -> Cabling:
 
 def _junk(*, is_tunnel: bool) -> str:
     with network() as net:
-        siege = Siege(net, is_tunnel=is_tunnel)
-        source, sink = siege.ends
-        kinds, began, logged = siege.junk(2000), time.monotonic(), len(siege.log_lines())
-        for box in siege.ends:
+        setup = Siege(net, is_tunnel=is_tunnel)
+        source, sink = setup.ends
+        kinds, began, logged = setup.junk(2000), time.monotonic(), len(setup.log_lines())
+        for box in setup.ends:
             box.udp("0.0.0.0").bind(("", UNREAD_PORT))
         source.iperf(sink, "-t", 600, "-C", "cubic")
         time.sleep(1)
-        rates, calm = [], [_mbit(sink, SLICE_SECONDS)]
+        rates, baseline = [], [_mbit(sink, SLICE_SECONDS)]
 
         def shares(datagrams: list[bytes], port: int, seconds: float) -> list[float]:
-            """Of the rate just before and after, with the junk sent to each end in turn."""
+            """Flood each end in turn. Return TCP's rate under each flood, as a share of its mean
+            rate just before and after."""
             under = []
-            for victim in siege.ends:
-                with siege.flooding(victim, datagrams, JUNK_PER_SECOND, port) as rate:
+            for victim in setup.ends:
+                with setup.flooding(victim, datagrams, JUNK_PER_SECOND, port) as rate:
                     under.append(_mbit(sink, seconds))
                     rates.append(rate())
-            time.sleep(SLICE_SECONDS / 4)  # for TCP to recover, lest the calm seem slower
-            calm.append(_mbit(sink, seconds))
-            return [2 * mbit / sum(calm[-2:]) for mbit in under]
+            time.sleep(SLICE_SECONDS / 4)  # let TCP recover before the baseline is measured
+            baseline.append(_mbit(sink, seconds))
+            return [2 * mbit / sum(baseline[-2:]) for mbit in under]
 
         trials = {"to a port that nobody reads": (kinds["all at once"], UNREAD_PORT)}
         trials |= {name: (datagrams, DEFAULT_PORT) for name, datagrams in kinds.items()}
@@ -95,18 +110,18 @@ def _junk(*, is_tunnel: bool) -> str:
         left = {
             name: [median(each[name][end] for each in rounds) for end in (0, 1)] for name in trials
         }
-        calm.append(_mbit(sink, LONG_SECONDS))
+        baseline.append(_mbit(sink, LONG_SECONDS))
         left[f"the same for {LONG_SECONDS} s"] = shares(*trials["all at once"], LONG_SECONDS)
-        is_whole = time.monotonic() - began <= siege.linked_for()
+        stayed_up = time.monotonic() - began <= setup.linked_for()
         lines = [
             f"{name}: {at_source:.0%} if sent to TCP's source, {at_sink:.0%} to its sink"
             for name, (at_source, at_sink) in left.items()
         ]
         lines += [
-            f"of {median(calm):.0f} Mbit/s without junk",
-            f"{median(rates):,.0f} a second; {len(siege.answers())} answers, "
-            f"{len(siege.log_lines()) - logged} lines of log; "
-            f"the link {'held' if is_whole else 'BROKE'}",
+            f"of {median(baseline):.0f} Mbit/s without junk",
+            f"{median(rates):,.0f} a second; {len(setup.answers())} answers, "
+            f"{len(setup.log_lines()) - logged} lines of log; "
+            f"the link {'held' if stayed_up else 'BROKE'}",
         ]
     return NEW_LINE.join(lines)
 
@@ -127,7 +142,8 @@ def junk_tunnel() -> str:
 def _overload(
     net: Net, source: Box, sink: Box, capacity_mbit: float, loads: Sequence[float]
 ) -> str:
-    """The last load lasts longest, and memory is read halfway through it and at its end."""
+    """Offer each load of UDP, and report the goodput. The last load runs longest, and memory is
+    read halfway through it and at its end."""
     goodputs, offered = [], []
     for load in loads:
         seconds = 4 if load == loads[-1] else 1
@@ -185,7 +201,7 @@ def swamped() -> str:
         return _overload(net, source, sink, capacity, (1, 1.5, 2, 3, 100))
 
 
-# Little air
+# Slow channels
 
 
 def _idle_share(*, has_ipv4: bool = False, has_mobile: bool = False, keys: int = 1) -> str:
@@ -195,19 +211,25 @@ def _idle_share(*, has_ipv4: bool = False, has_mobile: bool = False, keys: int =
             boxes[0].settings["role"], boxes[1].settings["role"] = "mobile", "gateway"
         if keys > 1:
             keyfile.write_new_key(net.folder / "old.key")
-        channel = f'name = "air"\nnodes = ["station{{1..6}}"]\nrate = "{CHANNEL_BITS}bit"'
+        channel = (
+            f'name = "air"\nnodes = ["station{{1..6}}"]\nrate = "{CHANNEL_BITS_PER_SECOND}bit"'
+        )
         cabling = _emulate(net, f"[[channel]]\n{channel}")
         for number, box in enumerate(boxes, start=1):
             box.settings |= {"old_key_file": "old.key"} if keys > 1 else {}
             if has_ipv4:
                 box.namespace.add_address("on-air", f"192.0.2.{number}", 24)
         net.start(connected=False)
-        time.sleep(IDLE_FROM)
+        time.sleep(IDLE_FROM_SECONDS)
         before = cabling.tallies()["air"]["bytes"]
-        time.sleep(IDLE_UNTIL - IDLE_FROM)
-        bits = 8 * (cabling.tallies()["air"]["bytes"] - before) / (IDLE_UNTIL - IDLE_FROM)
+        time.sleep(IDLE_UNTIL_SECONDS - IDLE_FROM_SECONDS)
+        bits = (
+            8
+            * (cabling.tallies()["air"]["bytes"] - before)
+            / (IDLE_UNTIL_SECONDS - IDLE_FROM_SECONDS)
+        )
         assert all(one.reaches(other) for one in boxes for other in boxes)
-    return f"{bits:.0f} bit/s, {bits / CHANNEL_BITS:.2%} of the channel"
+    return f"{bits:.0f} bit/s, {bits / CHANNEL_BITS_PER_SECOND:.2%} of the channel"
 
 
 def chatter() -> str:
@@ -228,12 +250,12 @@ def chatter() -> str:
 def _slow_file(*, is_tunnel: bool, queue_bytes: int) -> str:
     with network() as net:
         if is_tunnel:
-            paths = Paths(net, path(SLOW_BITS / 1e6, 2000, f"queue = {queue_bytes}"))
+            paths = Paths(net, path(SLOW_BITS_PER_SECOND / 1e6, 2000, f"queue = {queue_bytes}"))
             source, sink = paths.boat, paths.hub
         else:
             source, sink = net.box("a"), net.box("b")
-            air = f'rate = "{SLOW_BITS}bit"\ndelay = "1s"\nqueue = {queue_bytes}'
-            _emulate(net, f'[[link]]\nbetween = ["a", "b"]\n{air}')
+            link_toml = f'rate = "{SLOW_BITS_PER_SECOND}bit"\ndelay = "1s"\nqueue = {queue_bytes}'
+            _emulate(net, f'[[link]]\nbetween = ["a", "b"]\n{link_toml}')
         net.start(connected=False)
         began = time.monotonic()
         wait_for(lambda: time.sleep(0.2) or source.reaches(sink), "a route", timeout=120)
@@ -245,11 +267,11 @@ def _slow_file(*, is_tunnel: bool, queue_bytes: int) -> str:
         wait_for(lambda: time.sleep(0.2) or source.has_receipts(), "its receipt", timeout=120)
         assert sink.inbox() == {f"{source.name}/log": file.read_bytes()}
         ages = [box.status()["neighbours"][0]["for_seconds"] for box in net.boxes]
-        is_whole = min(ages) >= time.monotonic() - linked - 0.1
+        stayed_up = min(ages) >= time.monotonic() - linked - 0.1
     return (
         f"a route in {linked - began:.0f} s; the file in {seconds:.0f} s, "
-        f"{8 * SLOW_FILE_BYTES / seconds / SLOW_BITS:.0%} of the rate; "
-        f"the link {'held' if is_whole else 'BROKE'}"
+        f"{8 * SLOW_FILE_BYTES / seconds / SLOW_BITS_PER_SECOND:.0%} of the rate; "
+        f"the link {'held' if stayed_up else 'BROKE'}"
     )
 
 
@@ -267,3 +289,4 @@ def slow() -> str:
 
 
 EVERY = (junk, junk_tunnel, overload, swamped, chatter, slow)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

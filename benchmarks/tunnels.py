@@ -1,4 +1,4 @@
-"""A tunnel with default settings, beside the tools in use today, on the same emulated paths."""
+"""Compares a tunnel at its default settings with TCP, MPTCP and kcptun, on emulated paths."""
 
 import signal
 import socket
@@ -9,25 +9,42 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from statistics import fmean, median, quantiles
 
-from contenders import PORT, Contender, Way, ferryd, kcptun, mptcp, tcp
+from contenders import PORT, Contender, Target, ferryd, kcptun, mptcp, tcp
 from rig import NEW_LINE, network
 from support.netns.daemons import ping_seconds
 from support.netns.paths import FADING, Paths, path
 from support.sim.tunnels import repair_share
 
-SECONDS = 30
+TRANSFER_SECONDS = 30
+"""The length of each bulk transfer. It spans 150 base RTTs of the slowest path."""
 START_SECONDS = 5
-MESSAGES_A_SECOND, MESSAGE_BYTES, MESSAGES = 50, 100, 1500
-DARK_FROM, DARK_UNTIL, DARK_RUN = 5, 10, 16
+"""The start-up period that is left out of the steady-state rate."""
+MESSAGES_A_SECOND = 50
+"""The sending rate in `messages`: a sparse flow, which leaves the path almost idle."""
+MESSAGE_BYTES = 100
+"""The size of each message in `messages`: a timestamp and padding."""
+MESSAGES = 1500
+"""How many messages are sent: 30 s of them, so that 15 lie beyond the 99th percentile."""
+OUTAGE_START_SECONDS = 5
+"""Seconds into the `dark` benchmark at which the first path starts to drop everything."""
+OUTAGE_END_SECONDS = 10
+"""Seconds into the `dark` benchmark at which the first path works again."""
+OUTAGE_RUN_SECONDS = 16
+"""The length of the `dark` benchmark, which leaves 6 s for the path to come back into use."""
 
 LOSSY = path(10, 100, 'loss = "5%"')
+"""A path of 10 Mbit/s, with an RTT of 100 ms, that loses 5% in each direction."""
 KERNEL = {"cubic": tcp("cubic"), "BBR": tcp("bbr")}
+"""The single-path TCP contenders, by their printed names."""
 MPTCP = {"MPTCP, cubic": mptcp("cubic"), "MPTCP, BBR": mptcp("bbr")}
+"""The Multipath TCP contenders, by their printed names."""
 KCPTUN = {"kcptun 10+3": kcptun(10, 3), "kcptun, no FEC": kcptun(10, 0)}
+"""The kcptun contenders, by their printed names: with 3 parity packets for every 10, and with
+none."""
 
 
 def _each(
-    airs: Sequence[str], peers: Mapping[str, Contender], measure: Callable[[Paths, Way], str]
+    airs: Sequence[str], peers: Mapping[str, Contender], measure: Callable[[Paths, Target], str]
 ) -> str:
     lines = []
     for name, contender in {"ferryd": ferryd, **peers}.items():
@@ -37,25 +54,28 @@ def _each(
     return NEW_LINE.join(lines)
 
 
-def _transfer(paths: Paths, way: Way, seconds: int, port: int = PORT) -> Callable[[], list[float]]:
-    """Returns a function that waits for the Mbit/s that arrive in each tenth of a second."""
-    wrapper = ["mptcpize", "run"] * way.is_multipath
-    options = ("-t", seconds, "-C", way.algorithm)
-    report = paths.boat.iperf(paths.hub, *options, host=way.host, port=port, wrapper=wrapper)
+def _transfer(
+    paths: Paths, target: Target, seconds: int, port: int = PORT
+) -> Callable[[], list[float]]:
+    """Start a TCP transfer. Return a function that waits for it to end, and returns the Mbit/s
+    received in each tenth of a second."""
+    wrapper = ["mptcpize", "run"] * target.is_multipath
+    options = ("-t", seconds, "-C", target.algorithm)
+    report = paths.boat.iperf(paths.hub, *options, host=target.host, port=port, wrapper=wrapper)
     return lambda: report()["received_mbit"][: 10 * seconds]
 
 
-def _is_ours(paths: Paths, way: Way) -> bool:
-    return way.host == paths.hub.ip
+def _is_ours(paths: Paths, target: Target) -> bool:
+    return target.host == paths.hub.ip
 
 
 def _rates(airs: Sequence[str], peers: Mapping[str, Contender]) -> str:
     ours: list[float] = []
 
-    def measure(paths: Paths, way: Way) -> str:
-        pinged = way.host if _is_ours(paths, way) else paths.hub_ips[0]
+    def measure(paths: Paths, target: Target) -> str:
+        pinged = target.host if _is_ours(paths, target) else paths.hub_ips[0]
         ping = paths.boat.spawn("ping", "-n", "-i0.1", pinged, stdout=subprocess.PIPE)
-        tenths = _transfer(paths, way, SECONDS)()
+        tenths = _transfer(paths, target, TRANSFER_SECONDS)()
         ping.send_signal(signal.SIGINT)
         times = [1000 * seconds for seconds in ping_seconds(ping.communicate()[0])]
         mbit, later, ceiling = (
@@ -64,14 +84,14 @@ def _rates(airs: Sequence[str], peers: Mapping[str, Contender]) -> str:
             paths.ceiling_mbit,
         )
         ours.append(mbit)
-        said = (
+        summary = (
             f"{mbit:.2f} Mbit/s, {mbit / ceiling:.1%} of the ceiling ({later / ceiling:.1%} after "
             f"{START_SECONDS} s); ping median {median(times):.0f} ms, "
             f"95% {quantiles(times, n=20)[-1]:.0f} ms"
         )
-        if _is_ours(paths, way):
-            return f"{said}; repair and resends {repair_share(paths.boat.paths()):.1%}"
-        return f"{said}; ratio {ours[0] / mbit:.2f}"
+        if _is_ours(paths, target):
+            return f"{summary}; repair and resends {repair_share(paths.boat.paths()):.1%}"
+        return f"{summary}; ratio {ours[0] / mbit:.2f}"
 
     return _each(airs, peers, measure)
 
@@ -105,14 +125,14 @@ def dark() -> str:
         counters = paths.boat.run("cat", "/proc/net/dev").stdout
         return int(counters.partition(f"{paths.interfaces[0]}:")[2].split()[8])
 
-    def measure(paths: Paths, way: Way) -> str:
-        arrivals = _transfer(paths, way, DARK_RUN)
-        time.sleep(DARK_FROM)
+    def measure(paths: Paths, target: Target) -> str:
+        arrivals = _transfer(paths, target, OUTAGE_RUN_SECONDS)
+        time.sleep(OUTAGE_START_SECONDS)
         paths.darken(0)
-        time.sleep(DARK_UNTIL - DARK_FROM)
+        time.sleep(OUTAGE_END_SECONDS - OUTAGE_START_SECONDS)
         paths.darken(0, is_stalled=False)
         returned_at, enough = time.monotonic(), sent_bytes(paths) + 50_000
-        timeout = DARK_RUN - DARK_UNTIL
+        timeout = OUTAGE_RUN_SECONDS - OUTAGE_END_SECONDS
         while (waited := time.monotonic() - returned_at) < timeout and sent_bytes(paths) < enough:
             time.sleep(0.05)
         tenths = arrivals()[10:]
@@ -129,8 +149,8 @@ def dark() -> str:
 def messages() -> str:
     """50 messages of 100 bytes a second, by TCP, on the path that loses 5% and delays by 50 ms"""
 
-    def measure(paths: Paths, way: Way) -> str:
-        delays = _delays_ms(paths, way)
+    def measure(paths: Paths, target: Target) -> str:
+        delays = _delays_ms(paths, target)
         on_time = sum(delay <= 70 for delay in delays) / MESSAGES
         return (
             f"{len(delays)} of {MESSAGES} arrived, {on_time:.1%} within 70 ms; median "
@@ -141,13 +161,13 @@ def messages() -> str:
     return _each([LOSSY], KERNEL | doubled, measure)
 
 
-def _delays_ms(paths: Paths, way: Way) -> list[float]:
+def _delays_ms(paths: Paths, target: Target) -> list[float]:
     with paths.hub.namespace.entered():
         listener = socket.create_server(("", PORT))
     with paths.boat.namespace.entered():
         sender = socket.socket()
     sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, way.algorithm.encode())
+    sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, target.algorithm.encode())
     delays = []
 
     def read() -> None:
@@ -158,8 +178,8 @@ def _delays_ms(paths: Paths, way: Way) -> list[float]:
     reader = threading.Thread(target=read, daemon=True)
     reader.start()
     with listener, sender:
-        sender.connect((way.host, PORT))
-        began = time.monotonic() + 1  # for a proxy to connect too
+        sender.connect((target.host, PORT))
+        began = time.monotonic() + 1  # allow time for a proxy's own connection
         for number in range(MESSAGES):
             time.sleep(max(began + number / MESSAGES_A_SECOND - time.monotonic(), 0))
             sender.sendall(str(time.monotonic()).encode().ljust(MESSAGE_BYTES))
@@ -171,12 +191,13 @@ def _delays_ms(paths: Paths, way: Way) -> list[float]:
 def rival() -> str:
     """TCP beside a plain cubic flow, on a path of 10 Mbit/s and 50 ms"""
 
-    def measure(paths: Paths, way: Way) -> str:
-        other = _transfer(paths, Way(paths.hub_ips[0]), SECONDS, PORT + 1)
-        ours, theirs = fmean(_transfer(paths, way, SECONDS)()), fmean(other())
+    def measure(paths: Paths, target: Target) -> str:
+        other = _transfer(paths, Target(paths.hub_ips[0]), TRANSFER_SECONDS, PORT + 1)
+        ours, theirs = fmean(_transfer(paths, target, TRANSFER_SECONDS)()), fmean(other())
         return f"{ours:.2f} Mbit/s, and the rival {theirs:.2f}; ratio {ours / theirs:.2f}"
 
     return _each([path(10, 50)], KERNEL | {"kcptun 10+3": kcptun(10, 3)}, measure)
 
 
 EVERY = (noisy, fading, clean, uneven, dark, messages, rival)
+"""This module's benchmarks, in running order. Their docstrings are printed as headings."""

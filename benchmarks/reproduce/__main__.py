@@ -14,7 +14,9 @@ from .studies import EVERY, Study
 from .trial import play_all
 
 PAGE = Path("docs/results.md")
+"""The page whose tables are rewritten, relative to the repository's root."""
 PLOTS = Path("docs/results")
+"""The folder for the page's SVG plots."""
 
 
 def main() -> int:
@@ -48,7 +50,7 @@ def _can_run(study: Study) -> bool:
 
 
 def _write(study: Study) -> None:
-    """Between the study's two comments in the page. The text around them is written by hand."""
+    """Write a study's plots, and replace the text between its two marker comments in the page."""
     parts = study.tables()
     PLOTS.mkdir(exist_ok=True)
     for name, draw in study.plots.items():

@@ -1,4 +1,5 @@
-"""The plots. Each function's docstring is its picture's text."""
+"""The plots of the routing studies. A plot function's docstring is its caption in
+docs/results.md."""
 
 from collections.abc import Iterable, Mapping
 
@@ -15,6 +16,7 @@ FERRY_RUNS = {
     "two-scale with shadows": trials.FERRY_SHADOWS,
     "carry": trials.FERRY[200],
 }
+"""The runs of `ferry-line` that its plots compare, by their labels in the legend."""
 
 
 def line() -> Figure:
@@ -146,6 +148,7 @@ def _distributions(runs: Mapping[str, list[trials.Trial]]) -> Figure:
 
 
 def panels_of(titles: Iterable[str], across: str, up: str) -> tuple[Figure, dict[str, Axes]]:
+    """Return a figure with a row of panels that share a y axis, and the panels by title."""
     figure, titles = Figure((9.6, 3.2), layout="constrained"), list(titles)
     (row,) = figure.subplots(1, len(titles), sharey=True, squeeze=False)
     for title, axes in zip(titles, row, strict=True):
@@ -165,6 +168,7 @@ def _by_minute(points: Mapping[float, float]) -> dict[float, float]:
 
 
 def finished(figure: Figure, *, from_zero: bool = True) -> Figure:
+    """Add the legend, and by default start the y axis at zero."""
     first = figure.axes[0]
     if from_zero:
         first.set_ylim(0, 1.08 * max(axes.dataLim.y1 for axes in figure.axes))

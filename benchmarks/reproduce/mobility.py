@@ -12,9 +12,13 @@ from .tables import table
 from .trial import Outcome, Trial
 
 KS = {"four-stations": (20, 40, 75, 150, 300, 600), "twelve-stations": (50, 100, 150, 450, 900)}
-OWN_KS = {"four-stations": 150, "twelve-stations": 450}
+"""The values of K, the backlog that is worth one unit of cost, at which each scenario is run."""
+DEFAULT_KS = {"four-stations": 150, "twelve-stations": 450}
+"""The K in each scenario's own file, which needs no `--set`."""
 RULES = ("timely", "published")
+"""The route-choice rules that are compared. The first is the default."""
 HOUR = 3600
+"""Seconds in an hour."""
 
 
 def _flows(*flows: str) -> str:
@@ -31,45 +35,56 @@ def _by(trial: Trial, rule: str) -> Trial:
 
 def with_k(scenario: str, k: int, rule: str = RULES[0]) -> Trial:
     trial = _by(Trial(scenario), rule)
-    return trial if k == OWN_KS[scenario] else trial.but(f"mobility.k={k}")
+    return trial if k == DEFAULT_KS[scenario] else trial.but(f"mobility.k={k}")
 
 
 def curves(scenario: str) -> dict[str, dict[int, Trial]]:
-    """Each rule's trials, by K."""
+    """Return each rule's trials, by K."""
     timely = {k: with_k(scenario, k) for k in KS[scenario]}
     theirs = {k: with_k(scenario, k, "published") for k in published.FAST_PICKUPS[scenario]}
-    # The κ of 100 that the dissertation states, if it counts a deficit in seconds and not minutes.
+    # κ = 6000 is the dissertation's κ of 100, if it counts deficits in seconds and not in minutes.
     stricter = {k: trial.but("mobility.kappa=6000") for k, trial in theirs.items()}
     return {"timely": timely, "published": theirs, "published, κ = 6000": stricter}
 
 
 COSTS = [t for name in reversed(KS) for curve in curves(name).values() for t in curve.values()]
+"""All the runs of the study of cost against delay, with the larger scenario first."""
 FIRST_HOURS = {
     (scenario, rule): _by(Trial(scenario, ("duration=600min", "warmup=0")), rule)
     for scenario in ("patrol", *KS)
     for rule in RULES
 }
+"""Runs of the first ten hours, by scenario and rule, to show whether duties are met from the
+start."""
 PATROL = {rule: _by(Trial("patrol"), rule) for rule in (*RULES, "alternate")}
+"""The runs of `patrol`, in which one route has most of the demand, by rule."""
 
-_TWO = "node=[{name='S{1..4}',role='gateway'},{name=['drone','boat'],role='mobile'}]"
+_TWO_MOBILES = "node=[{name='S{1..4}',role='gateway'},{name=['drone','boat'],role='mobile'}]"
+"""The `--set` value that gives `four-stations` two mobiles."""
 _HEAVY = Trial("four-stations", ("duration=600min", "warmup=300min")).but(
     "flow.S1-S2.rate=80kB/min", "flow.S2-S3.rate=60kB/min"
 )
+"""A run of `four-stations` with twice its normal load."""
 FLEETS = {
     "one": _HEAVY,
-    "two": _HEAVY.but(_TWO, *(f"route.R{n}.mobile=['drone','boat']" for n in range(1, 5))),
+    "two": _HEAVY.but(_TWO_MOBILES, *(f"route.R{n}.mobile=['drone','boat']" for n in range(1, 5))),
 }
+"""The runs with twice the normal load, by the number of mobiles."""
 SHIFT = Trial("patrol").but(
     "warmup=0",
     _flows(_flow("S1", "S2", 70, "stop='300min'"), _flow("S3", "S4", 70, "start='300min'")),
 )
+"""A run of `patrol` in which all demand moves to the other route at minute 300."""
 STOPS = {
     rule: _by(Trial("four-stations", ("duration=600min", "warmup=0")), rule).but(
         "flow.S1-S2.stop=300min", "flow.S2-S3.stop=300min", "mobility.k=600"
     )
     for rule in RULES
 }
+"""Runs in which the sources stop at minute 300, by rule, to show whether the backlog is
+delivered."""
 REAL = Trial("four-stations", is_real=True)
+"""The run with real daemons."""
 
 
 def change_trials() -> Iterator[Trial]:
@@ -77,7 +92,7 @@ def change_trials() -> Iterator[Trial]:
 
 
 def _backlogs(run: Outcome, step: float) -> str:
-    """In the last two steps."""
+    """Format the mean backlog in each of the run's last two periods of `step` seconds."""
     return " → ".join(f"{packets:,.0f}" for packets in list(run.backlog(step).values())[-2:])
 
 
@@ -147,8 +162,8 @@ def duty_tables() -> list[str]:
 def _draw_shares(axes: Axes, trial: Trial) -> None:
     edges, shares = Outcome(trial).shares
     below = [0.0] * (len(edges) - 1)
-    for route, its in shares.items():
-        above = [base + share for base, share in zip(below, its, strict=True)]
+    for route, route_shares in shares.items():
+        above = [base + share for base, share in zip(below, route_shares, strict=True)]
         axes.stairs(above, [edge / 60 for edge in edges], baseline=below, fill=True, label=route)
         below = above
     axes.margins(0)

@@ -16,10 +16,10 @@ class Study:
     trials: Callable[[], Iterable[Trial]]
     tables: Callable[[], list[str]]
     plots: Mapping[str, Callable[[], Figure]] = field(default_factory=dict)
-    is_real: bool = False
+    is_real: bool = False  # it runs real daemons in namespaces, not the simulator
 
 
-EVERY = [  # the longest runs first, so that all cores stay busy to the end
+EVERY = [
     Study(
         "three-clusters",
         lambda: [trials.CLUSTERS_TWO_SCALE, trials.CLUSTERS],
@@ -95,3 +95,4 @@ EVERY = [  # the longest runs first, so that all cores stay busy to the end
     Study("real-line", trials.LINE_REAL.values, tables.real_line, is_real=True),
     Study("real-fading", fading.REAL.values, fading.real_tables, is_real=True),
 ]
+"""All the studies. The longest runs come first, so that all cores stay busy to the end."""

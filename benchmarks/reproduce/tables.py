@@ -10,9 +10,10 @@ from . import published, trials
 from .trial import Outcome, Trial
 from .trials import FLOWS
 
-LONG_QUEUES = ("west-gw", "bus", "east-gw")
-NEAR = 0.85
-"""Of the optimum: a flow that has so much has taken up the room."""
+LONG_QUEUE_NODES = ("west-gw", "bus", "east-gw")
+"""The nodes of `ferry-line` whose queues hold packets from one contact to the next."""
+NEAR_OPTIMUM = 0.85
+"""The share of its new optimum at which a flow counts as having taken up the freed capacity."""
 
 
 def line() -> list[str]:
@@ -65,13 +66,13 @@ def ferry_line() -> list[str]:
 def changes() -> list[str]:
     run, trip = Outcome(trials.SHORT_STOPS), trials.ROUND_TRIP_SECONDS
     alone = run.optimum("long")
-    slow = [end for end, rate in run.rates("long", trip).items() if rate < NEAR * alone]
+    slow = [end for end, rate in run.rates("long", trip).items() if rate < NEAR_OPTIMUM * alone]
     finite = [Outcome(trial).seconds - start for start, trial in trials.FINITE.items()]
     counts = {Outcome(trial).flows["long"]["delivered"] for trial in trials.FINITE.values()}
     slower = Outcome(trials.FINITE_TWO_SCALE)
     rows = [
         [
-            f"`short` stops: round trips with `long` under {NEAR:.0%} of its new optimum",
+            f"`short` stops: round trips with `long` under {NEAR_OPTIMUM:.0%} of its new optimum",
             f"the first {(max(slow) - trials.SHORT_STOPS_AT) / trip:.0f}; "
             f"later it has {run.rate('long'):.0f} of {alone:.0f} kB/s",
         ],
@@ -114,7 +115,7 @@ def long_lines() -> list[str]:
 
 
 def grids() -> list[str]:
-    """In units of T, so that they compare with the published ones."""
+    """Tabulate the grids' delays in units of T, so that they compare with the published ones."""
     period, rows = load("grid-3x4").nodes[0].settings.tuning.period_seconds, []
     for mode, pair in trials.GRIDS.items():
         small, large = (Outcome(trial).delay() / period for trial in pair)
@@ -176,8 +177,8 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join([lines[0], "|---" * len(head) + "|", *lines[1:]])
 
 
-def _pair(figures: Iterable[float]) -> str:
-    return " / ".join(f"{figure:.0f}" for figure in figures)
+def _pair(values: Iterable[float]) -> str:
+    return " / ".join(f"{value:.0f}" for value in values)
 
 
 def _rates(run: Outcome, flows: Sequence[str] = FLOWS) -> str:
@@ -186,7 +187,7 @@ def _rates(run: Outcome, flows: Sequence[str] = FLOWS) -> str:
 
 
 def _longest_queue(run: Outcome) -> str:
-    return f"{max(run.nodes[name]['queue_mean'] for name in LONG_QUEUES):,.0f}"
+    return f"{max(run.nodes[name]['queue_mean'] for name in LONG_QUEUE_NODES):,.0f}"
 
 
 def _time(seconds: float) -> str:

@@ -1,4 +1,4 @@
-"""One run of a scenario, and what is kept of it."""
+"""Runs a scenario once, saves its results as JSON, and reads them back."""
 
 import hashlib
 import json
@@ -16,15 +16,19 @@ from ferryd.testbed.run import run
 from ferryd.testbed.scenario.read import load
 
 KEPT = Path("build/reproduce")
+"""The folder for the runs' saved results, which `--resume` reuses."""
 
 
 @dataclass(frozen=True)
 class Trial:
+    """One run: a scenario, with changes in the syntax of `ferry lab run --set`."""
+
     scenario: str
     changes: tuple[str, ...] = ()
     is_real: bool = False
 
     def but(self, *changes: str) -> "Trial":
+        """Return a copy with these further changes."""
         return replace(self, changes=self.changes + changes)
 
     def __str__(self) -> str:
@@ -33,12 +37,18 @@ class Trial:
 
     @property
     def file(self) -> Path:
+        """Where the results are saved. The name is a hash of the command and the scenario's
+        source."""
         words = f"{self}\n{load(self.scenario).source}"
         return KEPT / f"{hashlib.sha256(words.encode()).hexdigest()[:16]}.json"
 
 
 class Outcome:
-    """Rates are in kB/s, and delays in seconds."""
+    """The saved results of a finished trial. Rates are in kB/s, and delays in seconds.
+
+    `rates`, `delays`, `queue` and `backlog` return time series: the mean over each period of `step`
+    seconds, by the time at which the period ends.
+    """
 
     def __init__(self, trial: Trial) -> None:
         self._kept = kept = json.loads(trial.file.read_text())
@@ -46,8 +56,9 @@ class Outcome:
         self.nodes: dict[str, dict[str, Any]] = kept["nodes"]
         self.seconds: float = kept["seconds"]
         self.mobility: dict[str, Any] = kept.get("mobility", {})
-        self.least: dict[str, Any] = kept.get("least", {})
-        self.shares: list[Any] = kept.get("shares", [])  # edges, and each route's in each step
+        self.least: dict[str, Any] = kept.get("least", {})  # `mobility` at the optimum
+        # The boundaries of the time steps, and each vehicle route's share of time in each step.
+        self.shares: list[Any] = kept.get("shares", [])
 
     def rate(self, flow: str) -> float:
         return self.flows[flow]["bytes_per_second"] / 1000
@@ -56,13 +67,13 @@ class Outcome:
         return self._kept["optimum"][flow] / 1000
 
     def delay(self, *flows: str) -> float:
-        """The mean over the packets of these flows, or of all."""
+        """Return the mean delay of these flows' packets, or by default of all packets."""
         chosen = [self.flows[name] for name in flows or self.flows]
         total = sum((each["delay_mean"] or 0) * each["bytes_per_second"] for each in chosen)
         return total / sum(each["bytes_per_second"] for each in chosen)
 
     def delay_shares(self, *flows: str) -> dict[float, float]:
-        """For some delays, the share of these flows' packets, or of all, that took no longer."""
+        """Return the CDF of delay over these flows' packets, or by default over all packets."""
         curves = [numpy.array(self._kept["delay_shares"][name]) for name in flows or self.flows]
         ends = min(curve[0, 0] for curve in curves), max(curve[-1, 0] for curve in curves)
         delays = numpy.geomspace(*ends, 200)
@@ -71,7 +82,6 @@ class Outcome:
         return dict(zip(delays, numpy.average(shares, axis=0, weights=rates), strict=True))
 
     def rates(self, flow: str, step: float) -> dict[float, float]:
-        """By the time at which each step ends, like the next three."""
         size = self._kept["sizes"][flow] / 1000
         sums = _summed(self._kept["arrivals"][flow], step)
         return {end: count * size / length for end, (length, count, _) in sums.items()}
@@ -91,18 +101,21 @@ class Outcome:
 
 def _summed(rows: list[list[float]], step: float) -> dict[float, list[float]]:
     sums: dict[float, list[float]] = {}
-    for start, *figures in rows:
+    for start, *values in rows:
         end = (start // step + 1) * step
-        sums[end] = [a + b for a, b in zip(sums.get(end, [0, 0, 0]), figures, strict=True)]
+        sums[end] = [a + b for a, b in zip(sums.get(end, [0, 0, 0]), values, strict=True)]
     return sums
 
 
 def play_all(trials: list[Trial], jobs: int) -> None:
-    """Real daemons come last, one run at a time, so that they have the machine to themselves."""
+    """Run the trials and save their results. Simulations run `jobs` at a time. Real daemons come
+    last, one run at a time, so that they have the machine to themselves."""
     KEPT.mkdir(parents=True, exist_ok=True)
     for is_real, workers in ((False, jobs), (True, 1)):
         with ProcessPoolExecutor(workers, max_tasks_per_child=1) as pool:
-            runs = {pool.submit(_play, each): each for each in trials if each.is_real == is_real}
+            runs = {
+                pool.submit(_run_trial, each): each for each in trials if each.is_real == is_real
+            }
             try:
                 for done in as_completed(runs):
                     print(f"{done.result():5.0f} s  {runs[done]}", flush=True)
@@ -110,7 +123,7 @@ def play_all(trials: list[Trial], jobs: int) -> None:
                 pool.shutdown(cancel_futures=True)
 
 
-def _play(trial: Trial) -> float:
+def _run_trial(trial: Trial) -> float:
     began, file = monotonic(), trial.file
     scenario = load(trial.scenario, trial.changes, is_for_namespaces=trial.is_real)
     record = Record(scenario, "netns" if trial.is_real else "sim", lambda *_: None)

@@ -1,4 +1,4 @@
-"""`make man`."""
+"""Writes the manual pages to man/. `make man` runs this."""
 
 from . import ROOT, pages
 

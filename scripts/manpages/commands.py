@@ -1,4 +1,4 @@
-"""From an argparse parser to man(7).
+"""Converts an argparse parser to man(7) source.
 
 argparse's own formatter is not used, since its output changes from one Python to the next.
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from .roff import bold, escape, filled, italic, tagged
 
 _UNBROKEN_SPACE = r"\~"
+"""roff's non-breaking space, which keeps an option and its value on one line."""
 
 
 def synopsis(parser: ArgumentParser) -> list[str]:
@@ -29,7 +30,7 @@ def options(parser: ArgumentParser) -> list[str]:
 
 
 def sections(parser: ArgumentParser) -> list[str]:
-    """One for each command that has none below it."""
+    """Return a section for each command that has no subcommands."""
     lines = []
     for purpose, command in _commands(parser):
         lines += [f".SS {escape(command.prog)}", *synopsis(command)]
@@ -48,7 +49,7 @@ def _commands(parser: ArgumentParser) -> Iterator[tuple[str | None, ArgumentPars
 
 
 def _shown(parser: ArgumentParser) -> list[Action]:
-    """`--help` is told once, with the program's own options."""
+    """Return the arguments to document. `--help` is listed only with the program's own options."""
     is_command = " " in parser.prog
     return [
         action
@@ -60,9 +61,11 @@ def _shown(parser: ArgumentParser) -> list[Action]:
 def _option_usage(parser: ArgumentParser) -> Iterator[str]:
     groups = [group._group_actions for group in parser._mutually_exclusive_groups]
     for action in _shown(parser):
-        rivals = next((list(group) for group in groups if action in group), [action])
-        if action.option_strings and action is rivals[0]:
-            usage = " | ".join(f"{bold(a.option_strings[0])} {_value(a)}".strip() for a in rivals)
+        exclusive = next((list(group) for group in groups if action in group), [action])
+        if action.option_strings and action is exclusive[0]:
+            usage = " | ".join(
+                f"{bold(a.option_strings[0])} {_value(a)}".strip() for a in exclusive
+            )
             repeats = "..." * isinstance(action, argparse._AppendAction)
             yield (usage if action.required else f"[{usage}]") + repeats
 

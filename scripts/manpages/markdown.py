@@ -1,4 +1,4 @@
-"""From the Markdown of the docs to man(7). What it has no form for is an error."""
+"""Converts the docs' Markdown to man(7) source. Unsupported Markdown raises ValueError."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,11 +9,11 @@ from markdown_it.tree import SyntaxTreeNode as Node
 
 from .roff import bold, escape, filled, line, tagged
 
-_PAGE = re.compile(r"([\w.]+)(\([1-8]\))")
+_PAGE = re.compile(r"([\w.]+)(\([1-8]\))")  # a reference to a manual page, such as ferryd(8)
 
 
 def to_roff(text: str, parts: Mapping[str, list[str]]) -> list[str]:
-    """A comment that holds the name of one of the parts stands for it. The title is left out."""
+    """Convert a page, without its title. A comment `<!-- NAME -->` becomes `parts[NAME]`."""
     tree = Node(MarkdownIt().enable("table").parse(text))
     return [each for node in tree.children for each in _block(node, parts)]
 
@@ -41,7 +41,7 @@ def _block(node: Node, parts: Mapping[str, list[str]]) -> Iterator[str]:
                 for part in node.children
                 for row in part.children
             )
-            if " " in headings[0]:  # it says more than "key"
+            if " " in headings[0]:  # a heading of several words is worth keeping
                 yield from (".PP", *filled(f"Each {headings[0]}:"))
             for row in rows:
                 yield from _row(headings, row)
@@ -75,7 +75,7 @@ def _inline(node: Node) -> str:
             return rf"\fI{inner}\fR"
         case "strong":
             return rf"\fB{inner}\fR"
-        case "inline":  # where its links lead comes last, so as not to break a sentence
+        case "inline":  # link targets go at the end, so as not to break a sentence
             files = dict.fromkeys(_target(each) for each in node.walk() if each.type == "link")
             unnamed = ", ".join(file for file in files if file not in inner)
             return f"{inner} ({unnamed})" if unnamed else inner
@@ -85,6 +85,6 @@ def _inline(node: Node) -> str:
 
 
 def _target(link: Node) -> str:
-    """Empty for a place on the same page."""
+    """Return the file or URL that a link points to, or "" for a link within the page."""
     file = str(link.attrs["href"]).partition("#")[0]
     return escape(normpath(f"docs/{file}") if file and ":" not in file else file)

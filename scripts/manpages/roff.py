@@ -1,4 +1,4 @@
-"""Text that roff takes as it is."""
+"""Escaping, fonts and line filling for roff."""
 
 import textwrap
 
@@ -11,10 +11,11 @@ _SPECIAL = {
     "^": r"\(ha",
     "~": r"\(ti",
 }
+"""The escape for each ASCII character that roff would interpret, or print as another glyph."""
 
 
 def escape(text: str) -> str:
-    """So that what is copied from the page can be pasted into a shell."""
+    """Escape text so that it prints literally, and can be pasted from the page into a shell."""
     return "".join(_SPECIAL.get(c, c) if c.isascii() else rf"\[u{ord(c):04X}]" for c in text)
 
 
@@ -27,7 +28,7 @@ def italic(text: str) -> str:
 
 
 def line(escaped: str) -> str:
-    """One that is not taken for a request."""
+    """Protect a line that roff would take for a request or a blank line."""
     return rf"\&{escaped}" if escaped.startswith(".") or not escaped else escaped
 
 
@@ -37,6 +38,6 @@ def filled(escaped: str) -> list[str]:
 
 
 def tagged(tag: str, *texts: str) -> list[str]:
-    """Each text begins a line, indented under the tag."""
+    """Return a tagged paragraph, in which each text starts a new line under the tag."""
     body = [each for text in texts if text for each in (".br", *filled(text))]
     return [".TP", line(tag), *body[1:]]
