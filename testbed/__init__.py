@@ -1,4 +1,4 @@
-"""Whole networks on one machine, in namespaces or in virtual time.
+"""The lab: runs whole networks on one machine, in network namespaces or in virtual time.
 
 Private: no name in this package is a stable interface.
 """

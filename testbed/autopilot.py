@@ -1,4 +1,4 @@
-"""Flies a mobile wherever its daemon says, as a vehicle's autopilot would."""
+"""Moves a mobile along whichever route its daemon advises, as a vehicle's autopilot would."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,8 @@ from .scenario.model import Charter
 from .trips import TripLog
 
 RETRY_SHARE = 1 / 8
-"""A daemon that is down is asked again after this share of the shortest route."""
+"""The interval at which a daemon that is down is asked again, as a share of the shortest route's
+duration. It is small so that a restart costs the vehicle little of a trip."""
 
 
 class Autopilot:
@@ -19,31 +20,34 @@ class Autopilot:
         event_queue: EventQueue,
         ask: Callable[[Document], Document | None],
         set_contact: Callable[[int, bool], None],
-        voyage: TripLog,
+        trip_log: TripLog,
     ) -> None:
-        """`ask` is `ferry route`, and gives None while the daemon is down."""
+        """`ask` does what `ferry route` does, and returns None while the daemon is down.
+        `set_contact` takes a link's number, and whether its contact begins or ends."""
         self._charter = charter
         self._event_queue = event_queue
         self._ask = ask
         self._set_contact = set_contact
-        self._voyage = voyage
-        event_queue.at(charter.start, self._at_terminal, None)
+        self._trip_log = trip_log
+        event_queue.at(charter.start, self._between_trips, None)
 
-    def _at_terminal(self, done: str | None) -> None:
+    def _between_trips(self, done: str | None) -> None:
+        """Report the route just `done`, if any, and then start the next trip or rest, as
+        advised."""
         now, itinerary = self._event_queue.now, self._charter.itinerary
         advice = self._ask({"done": done})
         if advice is None:
-            pause = RETRY_SHARE * min(route.seconds for route in itinerary.routes)
-            self._event_queue.at(now + pause, self._at_terminal, done)
+            retry_seconds = RETRY_SHARE * min(route.seconds for route in itinerary.routes)
+            self._event_queue.at(now + retry_seconds, self._between_trips, done)
             return
         if trip := advice["trip"]:
-            self._voyage.end_trip(trip["picked_up"])
+            self._trip_log.end_trip(trip["picked_up"])
         route = itinerary.route(advice["route"] or "")
         if route is None:
-            self._event_queue.at(now + advice["seconds"], self._at_terminal, None)
+            self._event_queue.at(now + advice["seconds"], self._between_trips, None)
             return
-        self._voyage.begin_trip(now, route)
+        self._trip_log.begin_trip(now, route)
         for start, end, link, _ in self._charter.windows(route, now):
             self._event_queue.at(start, self._set_contact, link, True)
             self._event_queue.at(end, self._set_contact, link, False)
-        self._event_queue.at(now + route.seconds, self._at_terminal, route.name)
+        self._event_queue.at(now + route.seconds, self._between_trips, route.name)

@@ -1,27 +1,36 @@
-"""An elastic flow's sender: it keeps a few packets waiting at its node, and so takes what the
-network gives it without flooding that node."""
+"""Paces an elastic flow. The sender keeps a few packets queued at its node, and so uses all the
+capacity that the network gives it without overflowing that node."""
 
-PAUSE_SECONDS = 0.02
-MAX_PAUSE_SECONDS = 0.25
-"""Between looks at the node's queue. They slow down while nothing leaves."""
-MIN_WAITING = 2
-MAX_WAITING = 1024
-RESERVE = 3
-"""Enough for this many pauses: the rate can grow that much in one, and a late look does no harm."""
+POLL_SECONDS = 0.02
+"""The normal interval between polls of the node's queue. A longer one needs a longer queue to keep
+the link busy; a shorter one costs more CPU."""
+MAX_POLL_SECONDS = 0.25
+"""While no packet leaves the queue, the poll interval doubles up to this limit, which bounds how
+late the sender notices that the queue is moving again."""
+MIN_QUEUED_PACKETS = 2
+"""Packets kept queued on top of the reserve, so that an idle flow can start."""
+MAX_QUEUED_PACKETS = 1024
+"""The most packets kept queued. It also caps a flow at 51,200 packets a second."""
+RESERVE_POLLS = 3
+"""The queue is filled to last this many polls at the measured rate. So the rate can triple from one
+poll to the next, and a late poll does not leave the link idle."""
 
 
 class ElasticSender:
     def __init__(self) -> None:
-        self.pause = PAUSE_SECONDS
-        self._topped_up_to = 0
-        self._leaving = 0.0  # in each usual pause
+        self.pause = POLL_SECONDS
+        self._topped_up_to = 0  # the queue's length after the last poll
+        self._drain_rate = 0.0  # smoothed packets that leave the queue per `POLL_SECONDS`
 
     def wants(self, waiting: int) -> int:
-        """How many packets to send now."""
-        left = max(self._topped_up_to - waiting, 0) * PAUSE_SECONDS / self.pause
-        self._leaving += (left - self._leaving) / (4 if waiting else 1)
-        is_stalled = waiting and not left and self._leaving < 0.1
-        self.pause = min(2 * self.pause, MAX_PAUSE_SECONDS) if is_stalled else PAUSE_SECONDS
-        target = min(MIN_WAITING + round(RESERVE * self._leaving), MAX_WAITING)
+        """Return how many packets to send now, with `waiting` still queued, and set the time to the
+        next poll."""
+        drained = max(self._topped_up_to - waiting, 0) * POLL_SECONDS / self.pause
+        self._drain_rate += (drained - self._drain_rate) / (4 if waiting else 1)
+        is_stalled = waiting and not drained and self._drain_rate < 0.1
+        self.pause = min(2 * self.pause, MAX_POLL_SECONDS) if is_stalled else POLL_SECONDS
+        target = min(
+            MIN_QUEUED_PACKETS + round(RESERVE_POLLS * self._drain_rate), MAX_QUEUED_PACKETS
+        )
         self._topped_up_to = max(target, waiting)
         return self._topped_up_to - waiting

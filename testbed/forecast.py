@@ -1,7 +1,8 @@
-"""What a scenario would cost with other values of K, and how long its cargo would wait.
+"""Forecasts a scenario's cost and delay for other values of K, the cost-against-backlog weight.
 
-The daemon's own navigator and bookings decide, but on counts and not on packets, and a call takes
-no time. So a run takes a second. Faults, losses, memory and the clusters' own links are left out.
+The daemon's own route selector and station queues decide, but on packet counts alone, and a visit
+takes no time. So a forecast takes about a second. Faults, losses, memory and the links within
+clusters are left out.
 """
 
 from collections import defaultdict
@@ -26,32 +27,38 @@ from ferryd.scheduler.mobility.route_selector import RouteSelector
 
 from .autopilot import Autopilot
 from .channel.event_queue import EventQueue
-from .optimum.capacities import call_packets
+from .optimum.capacities import visit_packets
 from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
 from .trips import TripLog, summary
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
-CALLS = 10_000
-"""A forecast runs for up to so many, and is measured over the second half of that time."""
+"""The multiples of the scenario's own K that are forecast: doubling steps, on both sides of it."""
+MAX_VISITS = 10_000
+"""A forecast runs for up to this many visits, and is measured over the second half of that time.
+More would let a larger K settle, but take longer."""
 SETTLED_SHARE = 0.98
-"""Where less of the load arrives, the backlog is still growing, and the cost would mislead."""
+"""The share of the offered load that must be delivered. With less, the backlog is still growing,
+and the cost would be misleadingly low."""
 
 
 class Point(NamedTuple):
+    """The forecast for one value of K."""
+
     k: float
     cost_per_minute: float
-    delay: float  # the mean backlog over the mean load
+    delay: float  # seconds: the mean backlog divided by the mean load (Little's law)
 
 
 def sweep(scenario: Scenario) -> list[Point]:
-    """Around the scenario's own K. Empty if K means nothing there, or `forecast` does not apply."""
+    """Forecast several values of K around the scenario's own. The list is empty if K has no effect
+    in the scenario, or if `forecast` does not apply to it."""
     k = own_k(scenario)
     points = (forecast(scenario, k * factor) for factor in K_FACTORS if k)
     return [point for point in points if point]
 
 
 def own_k(scenario: Scenario) -> float:
-    """That of the first mobile to which it matters; or 0."""
+    """Return the K of the first mobile whose choice of route depends on it, or 0 if none does."""
     for charter in scenario.charters:
         routes = charter.itinerary.routes
         is_costly = any(route.cost or any(route.pickup_costs) for route in routes)
@@ -61,13 +68,18 @@ def own_k(scenario: Scenario) -> float:
 
 
 def forecast(scenario: Scenario, k: float) -> Point | None:
-    """In the long run, with the flows that send at the end of the warm-up. None unless each is of
-    UDP at a rate of its own and one such mobile can carry it, and the backlog settles."""
-    world = _World(scenario, k)
-    return world.run(k) if world.is_plain else None
+    """Forecast the long run of the flows that are sending at the end of the warm-up.
+
+    Returns None unless every flow is fixed-rate UDP that one route-choosing mobile can carry from a
+    single stop, and the backlog settles.
+    """
+    model = _FluidModel(scenario, k)
+    return model.run(k) if model.is_supported else None
 
 
 class _Mobile:
+    """A mobile's route selector, and its cargo as packet counts, which the selector reads."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -76,7 +88,7 @@ class _Mobile:
         exits: dict[Commodity, set[str]],
     ) -> None:
         routes = tuple(
-            replace(route, packets=call_packets(scenario, charter, route))
+            replace(route, packets=visit_packets(scenario, charter, route))
             for route in charter.itinerary.routes
         )
         self.charter = charter
@@ -90,65 +102,83 @@ class _Mobile:
     def aboard(self) -> dict[Commodity, float]:
         return self.cargo
 
-    def exits(self, cargo: Commodity) -> set[str]:
-        return self._exits[cargo]
+    def exits(self, commodity: Commodity) -> set[str]:
+        return self._exits[commodity]
 
     def bound_for(self) -> set[str]:
-        return {stop for cargo, n in self.cargo.items() if n for stop in self._exits[cargo]}
+        return {stop for commodity, n in self.cargo.items() if n for stop in self._exits[commodity]}
 
-    def room(self, cargo: Commodity) -> float:
+    def room(self, commodity: Commodity) -> float:
         return inf
 
+    def load(self, commodity: Commodity, packets: float) -> None:
+        self.cargo[commodity] = self.cargo.get(commodity, 0.0) + packets
 
-class _World:
+    def unload(self, commodity: Commodity, packets: float) -> None:
+        self.cargo[commodity] -= packets
+
+
+class _FluidModel:
+    """The stations and mobiles of one forecast."""
+
     def __init__(self, scenario: Scenario, k: float) -> None:
         self._scenario, self._event_queue = scenario, EventQueue()
         flows = [flow for flow in scenario.flows if flow.start <= scenario.warmup < flow.stop]
-        exits = {_cargo(flow): _near(scenario, flow.destination) for flow in flows}
+        exits = {_commodity(flow): _cluster_of(scenario, flow.destination) for flow in flows}
         self._mobiles = [_Mobile(scenario, charter, k, exits) for charter in scenario.charters]
-        self._carriers = {
-            cargo: {m.id for m in self._mobiles if not stops.isdisjoint(m.charter.links)}
-            for cargo, stops in exits.items()
+        self._carriers = {  # for each commodity, the mobiles that stop in its destination's cluster
+            commodity: {m.id for m in self._mobiles if not stops.isdisjoint(m.charter.links)}
+            for commodity, stops in exits.items()
         }
-        self._boards = {flow: list(self._boarding(flow)) for flow in flows}
-        self.is_plain = bool(flows) and all(
+        self._pickup_stops = {flow: list(self._find_pickup_stops(flow)) for flow in flows}
+        self.is_supported = bool(flows) and all(
             flow.kind is FlowKind.UDP and flow.interval and len(stops) == 1
-            for flow, stops in self._boards.items()
+            for flow, stops in self._pickup_stops.items()
         )
-        self._bookings = {key: StationQueues(0) for m in self._mobiles for key in m.charter.links}
+        self._station_queues = {
+            key: StationQueues(0) for m in self._mobiles for key in m.charter.links
+        }
+        # The packets picked up so far, by stop and commodity.
         self._taken: defaultdict[tuple[str, Commodity], float] = defaultdict(float)
-        self._deliveries: list[tuple[float, float]] = []  # when, and how many
+        self._deliveries: list[tuple[float, float]] = []  # time and packets
 
-    def _boarding(self, flow: Flow) -> Iterator[str]:
-        near = _near(self._scenario, flow.source)
-        if flow.destination.name.casefold() not in near:
-            carriers = [m for m in self._mobiles if m.id in self._carriers[_cargo(flow)]]
-            yield from near & {key for mobile in carriers for key in mobile.charter.links}
+    def _find_pickup_stops(self, flow: Flow) -> Iterator[str]:
+        """Yield the stops at which a mobile could pick up the flow, if it needs a mobile."""
+        cluster = _cluster_of(self._scenario, flow.source)
+        if flow.destination.name.casefold() not in cluster:
+            carriers = [m for m in self._mobiles if m.id in self._carriers[_commodity(flow)]]
+            yield from cluster & {key for mobile in carriers for key in mobile.charter.links}
 
     def run(self, k: float) -> Point | None:
-        scenario, voyages = self._scenario, []
+        scenario, trip_logs = self._scenario, []
         routes = [route for each in scenario.charters for route in each.itinerary.routes]
-        pace = max(max(len(route.stops), 1) / route.seconds for route in routes)
-        start = (end := CALLS / (pace * len(self._mobiles))) / 2
+        visits_per_second = max(max(len(route.stops), 1) / route.seconds for route in routes)
+        start = (end := MAX_VISITS / (visits_per_second * len(self._mobiles))) / 2
         for mobile in self._mobiles:
-            voyages.append(TripLog(mobile.charter, start))
+            trip_logs.append(TripLog(mobile.charter, start))
             stops = {link: key for key, link in mobile.charter.links.items()}
-            call = partial(self._set_contact, mobile, stops)
+            set_contact = partial(self._set_contact, mobile, stops)
             Autopilot(
-                mobile.charter, self._event_queue, partial(self._ask, mobile), call, voyages[-1]
+                mobile.charter,
+                self._event_queue,
+                partial(self._ask, mobile),
+                set_contact,
+                trip_logs[-1],
             )
         self._event_queue.advance(end)
-        for voyage in voyages:
-            voyage.finish(end)
-        load = sum(1 / flow.interval for flow in self._boards)
-        if sum(n for at, n in self._deliveries if at >= start) < SETTLED_SHARE * load * (
-            end - start
-        ):
+        for trip_log in trip_logs:
+            trip_log.finish(end)
+        load = sum(1 / flow.interval for flow in self._pickup_stops)
+        measured = end - start
+        if sum(n for at, n in self._deliveries if at >= start) < SETTLED_SHARE * load * measured:
             return None
-        gone = sum(n * (end - max(at, start)) for at, n in self._deliveries) / (end - start)
-        return Point(k, summary(voyages)["cost_per_minute"], (start + end) / 2 - gone / load)
+        # The mean, over the measured time, of the packets delivered so far.
+        mean_delivered = sum(n * (end - max(at, start)) for at, n in self._deliveries) / measured
+        delay = (start + end) / 2 - mean_delivered / load
+        return Point(k, summary(trip_logs)["cost_per_minute"], delay)
 
     def _ask(self, mobile: _Mobile, request: Document) -> Document:
+        """Answer the autopilot as the daemon answers `ferry route`."""
         now, selector = self._event_queue.now, mobile.selector
         done = selector.itinerary.route(request["done"] or "")
         trip = selector.finish(now, done)._asdict() if done else None
@@ -157,45 +187,53 @@ class _World:
 
     def _set_contact(self, mobile: _Mobile, stops: dict[int, str], link: int, is_on: bool) -> None:
         if is_on:
-            self._call(self._event_queue.now, mobile, stops[link])
+            self._visit(self._event_queue.now, mobile, stops[link])
 
-    def _call(self, now: float, mobile: _Mobile, stop: str) -> None:
+    def _visit(self, now: float, mobile: _Mobile, stop: str) -> None:
+        """Play one visit: drop off, pick up, and report the station's queues to the mobile."""
         selector, route = mobile.selector, mobile.selector.route_at(stop)
         assert route
-        call = StationVisit(now, self._bookings[stop], mobile.id, selector.offer(stop, route))
+        visit = StationVisit(
+            now, self._station_queues[stop], mobile.id, selector.offer(stop, route)
+        )
         leaving = {c: Demand(n, n) for c, n in mobile.cargo.items() if stop in mobile.exits(c)}
-        down = allot(leaving, route.packets or inf)
-        for cargo, packets in down.items():
-            mobile.cargo[cargo] -= packets
+        dropped_off = allot(leaving, route.packets or inf)
+        for commodity, packets in dropped_off.items():
+            mobile.unload(commodity, packets)
             self._deliveries.append((now, packets))
-        self._count(now, stop)
-        for cargo, packets in call.pickups(now).items():
-            call.take(now, cargo, packets)
-            self._taken[stop, cargo] += packets
-            mobile.cargo[cargo] = mobile.cargo.get(cargo, 0.0) + packets
-        self._count(now, stop)
-        selector.see(now, stop, call.sightings(), is_first=True)
-        selector.visited(now, stop, VisitTotals(sum(call.taken.values()), sum(down.values())))
+        self._update_queues(now, stop)
+        for commodity, packets in visit.pickups(now).items():
+            visit.take(now, commodity, packets)
+            self._taken[stop, commodity] += packets
+            mobile.load(commodity, packets)
+        self._update_queues(now, stop)
+        selector.see(now, stop, visit.sightings(), is_first=True)
+        selector.visited(
+            now, stop, VisitTotals(sum(visit.taken.values()), sum(dropped_off.values()))
+        )
 
-    def _count(self, now: float, stop: str) -> None:
+    def _update_queues(self, now: float, stop: str) -> None:
+        """Bring a station's queues up to date: all that its flows have sent, less the pick-ups."""
         queues: dict[Commodity, float] = {}
-        for flow in (flow for flow, (its,) in self._boards.items() if its == stop):
-            cargo = _cargo(flow)
-            queues[cargo] = queues.get(cargo, -self._taken[stop, cargo]) + now // flow.interval
+        for flow in (flow for flow, (pickup,) in self._pickup_stops.items() if pickup == stop):
+            commodity = _commodity(flow)
+            queues[commodity] = (
+                queues.get(commodity, -self._taken[stop, commodity]) + now // flow.interval
+            )
         waiting = {c: Waiting(max(n, 0.0), self._carriers[c]) for c, n in queues.items()}
-        self._bookings[stop].count(now, waiting)
+        self._station_queues[stop].count(now, waiting)
 
 
-def _cargo(flow: Flow) -> Commodity:
+def _commodity(flow: Flow) -> Commodity:
     return flow.destination.name.encode()
 
 
-def _near(scenario: Scenario, node: Node) -> set[str]:
-    """The keys of those that it reaches with no contact."""
+def _cluster_of(scenario: Scenario, node: Node) -> set[str]:
+    """Return the case-folded names of `node` and of all that it reaches over permanent links."""
     joined, frontier = {node}, [node]
     while frontier:
         for link in scenario.links_of(frontier.pop()):
-            news = set() if link.is_scheduled else set(link.ends) - joined
-            joined |= news
-            frontier += news
+            new_nodes = set() if link.is_scheduled else set(link.ends) - joined
+            joined |= new_nodes
+            frontier += new_nodes
     return {each.name.casefold() for each in joined}

@@ -1,4 +1,4 @@
-"""Writes the file that gives a real daemon the settings of a scenario's node."""
+"""Generates the node file that gives a real daemon the settings of a scenario's node."""
 
 import json
 from collections.abc import Iterable
@@ -7,8 +7,10 @@ from ferryd.daemon.config.mobility import itinerary_keys
 from ferryd.daemon.config.routing import routing_keys
 from ferryd.protocol.common.settings import Settings, TunnelMode, TunnelSettings
 
-KEY_FILE, KEY_LOG = "network.key", "keys.log"
-"""Beside the node's file."""
+KEY_FILE = "network.key"
+"""The name of the network key's file, in the same folder as the node file."""
+KEY_LOG = "keys.log"
+"""The name of the session key log, in the same folder as the node file."""
 
 
 def node_file(
@@ -20,7 +22,7 @@ def node_file(
     state_dir: str | None = None,
     key_log: str | None = None,
 ) -> str:
-    """A path that is not given is left to the daemon's default."""
+    """Return the node file's TOML. A file path that is None is left to the daemon's default."""
     keys = {
         "name": settings.name,
         "role": str(settings.role),

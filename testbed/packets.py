@@ -1,4 +1,4 @@
-"""The packets of simulated programs, and the frames that a capture shows around a node's own."""
+"""Builds the IP packets of simulated flows, and the Ethernet frames of simulated captures."""
 
 from ipaddress import IPv6Address, ip_address
 from struct import Struct
@@ -9,35 +9,37 @@ from ferryd.protocol.wire.codec import DEFAULT_PORT, DatagramKind
 from .scenario.model import Flow, Node
 
 STAMP = Struct("!Id")
-"""Opens each payload: the datagram's number, and when it was sent."""
+"""The start of each payload: the datagram's sequence number, and the time when it was sent."""
 
-_IPV4 = Struct("!BxH4xBB2x4s4s")
-_IPV6 = Struct("!IHBB16s16s")
-_UDP = Struct("!HHHH")
-_UDP_NUMBER = 17
+_IPV4 = Struct("!BxH4xBB2x4s4s")  # version and IHL, length, TTL, protocol, addresses
+_IPV6 = Struct("!IHBB16s16s")  # version, payload length, next header, hop limit, addresses
+_UDP = Struct("!HHHH")  # source port, destination port, length, checksum
+_UDP_PROTOCOL = 17  # UDP's IP protocol number
 _ALL_NODES = IPv6Address("ff02::1")
+"""The link-local all-nodes multicast group: the destination of a broadcast in a capture."""
 
 
 def blanks(flow: Flow, source: Node, destination: Node) -> list[tuple[bytes, bytes]]:
-    """What goes before and after the stamp, in each IP packet of one datagram.
+    """Return the headers before `STAMP` and the padding after it, for each packet of a datagram.
 
-    One that is too large for the TUN device becomes several, as its fragments would.
+    A datagram that is too large for the TUN device becomes several packets, as if fragmented.
     """
     ends = [ip_address(node.address(ipv6=flow.ipv6)).packed for node in (source, destination)]
-    room = DEFAULT_MTU - flow.header_bytes
+    max_payload = DEFAULT_MTU - flow.header_bytes
     parts = []
-    for done in range(0, flow.size, room):
-        size = max(min(flow.size - done, room), STAMP.size)
+    for done in range(0, flow.size, max_payload):
+        size = max(min(flow.size - done, max_payload), STAMP.size)
         udp = _UDP.pack(flow.port, flow.port, _UDP.size + size, 0)
         if flow.ipv6:
-            ip = _IPV6.pack(6 << 28, _UDP.size + size, _UDP_NUMBER, 64, *ends)
+            ip = _IPV6.pack(6 << 28, _UDP.size + size, _UDP_PROTOCOL, 64, *ends)
         else:
-            ip = _IPV4.pack(0x45, flow.header_bytes + size, 64, _UDP_NUMBER, *ends)
+            ip = _IPV4.pack(0x45, flow.header_bytes + size, 64, _UDP_PROTOCOL, *ends)
         parts.append((ip + udp, bytes(size - STAMP.size)))
     return parts
 
 
 def port(packet: bytes) -> int:
+    """Return the UDP source port, which identifies the packet's flow."""
     at = _IPV4.size if packet[0] == 0x45 else _IPV6.size
     return packet[at] << 8 | packet[at + 1]
 
@@ -51,16 +53,16 @@ def is_beacon(data: bytes) -> bool:
 
 
 def frame(source: IPv6Address, destination: IPv6Address | None, data: bytes) -> bytes:
-    """Ethernet, IPv6 and UDP, with a true checksum."""
+    """Wrap a datagram in Ethernet, IPv6 and UDP headers, with a valid UDP checksum."""
     to, length = destination or _ALL_NODES, _UDP.size + len(data)
     ends = source.packed + to.packed
     summed = ends + _UDP.pack(DEFAULT_PORT, DEFAULT_PORT, length, 0) + data + bytes(len(data) % 2)
     # The ones' complement sum of 16-bit words is the whole number modulo 0xFFFF.
-    checksum = 0xFFFF - (int.from_bytes(summed) + length + _UDP_NUMBER) % 0xFFFF
+    checksum = 0xFFFF - (int.from_bytes(summed) + length + _UDP_PROTOCOL) % 0xFFFF
     ethernet = b"".join(
         (b"\x33\x33" if each.is_multicast else b"\x02\x00") + each.packed[-4:]
         for each in (to, source)
     )
-    ip = _IPV6.pack(6 << 28, length, _UDP_NUMBER, 64, source.packed, to.packed)
+    ip = _IPV6.pack(6 << 28, length, _UDP_PROTOCOL, 64, source.packed, to.packed)
     udp = _UDP.pack(DEFAULT_PORT, DEFAULT_PORT, length, checksum)
     return ethernet + b"\x86\xdd" + ip + udp + data

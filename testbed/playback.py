@@ -1,4 +1,4 @@
-"""Plays a scenario's contacts, trips and faults, the same in either back end."""
+"""Plays a scenario's contacts, trips and faults, in the same way on every back end."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,25 +10,27 @@ from ferryd.daemon.control_client import Document
 from .autopilot import Autopilot
 from .channel.event_queue import EventQueue
 from .channel.parameters import Air, Condition
-from .scenario.model import Cut, Link, Node, Outage, Scenario, Window
+from .scenario.model import ContactWindow, Cut, Link, Node, Outage, Scenario
 from .trips import TripLog
 
 
 class Backend(Protocol):
-    """A back end."""
+    """The links and nodes that playback controls, whether simulated or real."""
 
     def set_condition(self, link: Link, condition: Condition) -> None: ...
 
     def kill(self, node: Node, *, wipes: bool) -> None:
-        """It may be down already."""
+        """Kill the node, which may be down already. With `wipes`, also delete its store."""
 
     def start(self, node: Node) -> None: ...
 
     def ask_route(self, node: Node, request: Document) -> Document | None:
-        """None while the node is down."""
+        """Send the node a `ferry route` request. Returns None while the node is down."""
 
 
 class PlaybackListener(Protocol):
+    """Receives what playback has done, for the run's record."""
+
     voyages: list[TripLog]
 
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None: ...
@@ -37,47 +39,52 @@ class PlaybackListener(Protocol):
 
 
 @dataclass(slots=True)
-class _State:
-    condition: Condition
+class _LinkPlayback:
+    """The contact and the cuts from which a link's condition is derived."""
+
+    condition: Condition  # as last given to the back end
     airs: tuple[Air, ...]
     is_in_contact: bool
-    contacts: int = 0
-    cuts: list[Cut] = field(default_factory=list)
+    contacts: int = 0  # how many have begun, and so the latest one's number
+    cuts: list[Cut] = field(default_factory=list)  # those in force
 
 
 class Playback:
+    """Schedules everything on the event queue when it is created; the caller advances the queue."""
+
     def __init__(
         self,
         scenario: Scenario,
         event_queue: EventQueue,
-        stage: Backend,
-        audience: PlaybackListener,
+        backend: Backend,
+        listener: PlaybackListener,
         clock: Callable[[], float],
     ) -> None:
-        """`clock` tells when things really happen, which may be later than the agenda says."""
+        """`clock` gives the time at which an event really runs, which may be after it was due."""
         self._links = scenario.links
         self._event_queue = event_queue
-        self._stage = stage
-        self._audience = audience
+        self._backend = backend
+        self._listener = listener
         self._clock = clock
         self._states = [
-            _State(link.first_condition(), link.airs, not link.is_scheduled) for link in self._links
+            _LinkPlayback(link.first_condition(), link.airs, not link.is_scheduled)
+            for link in self._links
         ]
         self._down_until: dict[Node, float] = {}
         for schedule in scenario.schedules:
             windows = schedule.windows(scenario.seed)
             first = next(windows)
             event_queue.at(first.start, self._open, first, windows)
-        for voyage in audience.voyages:
-            ask = partial(stage.ask_route, voyage.charter.mobile)
-            Autopilot(voyage.charter, event_queue, ask, self._set_contact, voyage)
+        for trip_log in listener.voyages:
+            ask = partial(backend.ask_route, trip_log.charter.mobile)
+            Autopilot(trip_log.charter, event_queue, ask, self._set_contact, trip_log)
         for outage in scenario.outages:
             event_queue.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:
             event_queue.at(cut.start, self._cut, cut)
 
     def contact_spent(self, link: int, contact: int) -> None:
-        """It has carried its limit of packets."""
+        """End a contact that has carried its limit of packets, unless a later one has begun."""
         if self._states[link].contacts == contact:
             self._set_contact(link, False)
 
@@ -86,7 +93,9 @@ class Playback:
         self._states[link].is_in_contact = is_in_contact
         self._update(link)
 
-    def _open(self, window: Window, later: Iterator[Window], is_new: bool = True) -> None:
+    def _open(
+        self, window: ContactWindow, later: Iterator[ContactWindow], is_new: bool = True
+    ) -> None:
         state = self._states[window.link]
         if is_new:
             state.contacts += 1
@@ -95,10 +104,11 @@ class Playback:
         self._update(window.link)
         self._event_queue.at(window.end, self._close, window, later)
 
-    def _close(self, window: Window, later: Iterator[Window]) -> None:
+    def _close(self, window: ContactWindow, later: Iterator[ContactWindow]) -> None:
         following = next(later, None)
         if following and following.link == window.link and following.start <= window.end:
-            self._open(following, later, is_new=not following.airs)  # a plan only changes the rate
+            # In a contact plan, adjoining windows are one contact whose rate or delay changes.
+            self._open(following, later, is_new=not following.airs)
             return
         self._set_contact(window.link, False)
         if following:
@@ -106,46 +116,51 @@ class Playback:
 
     def _cut(self, cut: Cut) -> None:
         self._states[cut.link].cuts.append(cut)
-        self._tell_of(cut, "cut")
+        self._report_cut(cut, "cut")
         self._update(cut.link)
-        self._event_queue.at(cut.end, self._mend, cut)
+        self._event_queue.at(cut.end, self._restore, cut)
 
-    def _mend(self, cut: Cut) -> None:
+    def _restore(self, cut: Cut) -> None:
         cuts = self._states[cut.link].cuts
         cuts.remove(cut)
-        if all(other.places != cut.places for other in cuts):
-            self._tell_of(cut, "mended")
+        if all(other.pair != cut.pair for other in cuts):
+            self._report_cut(cut, "mended")
         self._update(cut.link)
 
-    def _tell_of(self, cut: Cut, what: str) -> None:
+    def _report_cut(self, cut: Cut, what: str) -> None:
         link = self._links[cut.link]
-        if cut.places:
-            what += " between " + " and ".join(link.ends[place].name for place in cut.places)
-        self._audience.fault(self._clock(), link.name, what)
+        if cut.pair:
+            what += " between " + " and ".join(link.ends[index].name for index in cut.pair)
+        self._listener.fault(self._clock(), link.name, what)
 
     def _update(self, number: int) -> None:
+        """Recompute a link's condition, and pass any change to the back end and the listener."""
         link, state = self._links[number], self._states[number]
-        whole = [cut for cut in state.cuts if not cut.places]
-        pairs = [cut.places for cut in state.cuts if cut.places]
+        full_cuts = [cut for cut in state.cuts if not cut.pair]
+        pairs = [cut.pair for cut in state.cuts if cut.pair]
+        out_of_range = link.out_of_range
+        if pairs:
+            out_of_range = out_of_range.union(pairs, [(b, a) for a, b in pairs])
+        has_carrier = state.is_in_contact or link.is_silent
         condition = Condition(
             state.airs,
-            has_carrier=(state.is_in_contact or link.is_silent) and all(c.is_silent for c in whole),
-            is_open=state.is_in_contact and not whole,
-            deaf=link.deaf.union(pairs, [(b, a) for a, b in pairs]) if pairs else link.deaf,
+            has_carrier=has_carrier and all(cut.is_silent for cut in full_cuts),
+            is_open=state.is_in_contact and not full_cuts,
+            out_of_range=out_of_range,
             contact=state.contacts,
             packets=link.packets,
         )
         before, state.condition = state.condition, condition
         if condition != before:
-            self._stage.set_condition(link, condition)
+            self._backend.set_condition(link, condition)
         if condition.is_open != before.is_open:
-            self._audience.link_changed(self._clock(), link, is_up=condition.is_open)
+            self._listener.link_changed(self._clock(), link, is_up=condition.is_open)
 
     def _kill(self, outage: Outage) -> None:
-        self._stage.kill(outage.node, wipes=outage.wipes)
+        self._backend.kill(outage.node, wipes=outage.wipes)
         what = "killed and wiped" if outage.wipes else "killed"
-        self._audience.fault(self._clock(), outage.node.name, what)
-        # Outages that overlap are one, but a restart ends any.
+        self._listener.fault(self._clock(), outage.node.name, what)
+        # Overlapping outages last until the later end, but an immediate restart ends them all.
         earlier = self._down_until.get(outage.node, 0.0) if outage.end > outage.start else 0.0
         self._down_until[outage.node] = max(earlier, outage.end)
         self._event_queue.at(outage.end, self._start, outage.node)
@@ -153,5 +168,5 @@ class Playback:
     def _start(self, node: Node) -> None:
         if self._down_until.get(node) == self._event_queue.now:
             del self._down_until[node]
-            self._stage.start(node)
-            self._audience.fault(self._clock(), node.name, "started")
+            self._backend.start(node)
+            self._listener.fault(self._clock(), node.name, "started")

@@ -1,4 +1,4 @@
-"""Runs a scenario in either back end, and writes what came of it."""
+"""Runs a scenario, simulated or in namespaces, and writes its results."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -13,6 +13,7 @@ from .results.record import Record
 
 
 def has_extras() -> bool:
+    """Whether the optional packages for the optimum and the plots are installed."""
     return all(map(find_spec, ("scipy", "matplotlib")))
 
 
@@ -30,7 +31,8 @@ def run(
     *,
     captures: bool = False,
 ) -> None:
-    """Fills in the record. The run ends early once every flow has arrived whole."""
+    """Run the record's scenario, fill in the record, and write the results to `out`, if given. The
+    run ends early once every flow has been delivered in full."""
     if record.backend == "sim":
         from .virtual.run import run as play
     else:

@@ -1,4 +1,4 @@
-"""The trips of a mobile that chooses its routes, and what they come to after the warm-up."""
+"""Records the trips of a route-choosing mobile, and totals their cost after the warm-up."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,13 @@ from ferryd.scheduler.mobility.itinerary import Route
 from .scenario.model import Charter
 
 MAX_TRIPS = 200_000
-"""That are listed. Later ones still count."""
+"""The most trips that are listed for one mobile, to bound memory. Later ones still count in the
+totals."""
 STEP_ROUNDS = 5
+"""The time step of the plot of route shares, in multiples of all routes' total duration. A step
+must span several trips, or it would show single trips and not shares."""
 MAX_STEPS = 200
-"""Shares over time are for steps of so many times all routes, but for no more than these."""
+"""The most steps in the plot of route shares, to keep it legible. A long run gets longer steps."""
 
 
 class Trip(NamedTuple):
@@ -24,20 +27,24 @@ class Trip(NamedTuple):
 
 
 class TripLog:
+    """One mobile's trips. A trip that spans the end of the warm-up counts pro rata in the
+    totals."""
+
     def __init__(self, charter: Charter, warmup: float) -> None:
         self.charter = charter
         self.trips: list[Trip] = []
         self.measured_seconds = 0.0
         self.cost = 0.0
-        self.seconds: defaultdict[str, float] = defaultdict(float)  # on each route
+        self.seconds: defaultdict[str, float] = defaultdict(float)  # spent on each route
         self.pickups: defaultdict[tuple[str, str], float] = defaultdict(float)  # by route and stop
         self._warmup = warmup
-        self._underway: tuple[float, Route] | None = None
+        self._underway: tuple[float, Route] | None = None  # the current trip's start and route
 
     def begin_trip(self, seconds: float, route: Route) -> None:
         self._underway = seconds, route
 
     def end_trip(self, picked_up: Mapping[str, float], by: float = float("inf")) -> None:
+        """Record the current trip, with the packets picked up at each stop. `by` cuts it short."""
         assert self._underway
         (start, route), self._underway = self._underway, None
         end, cost = min(start + route.seconds, by), route.trip_cost(picked_up)
@@ -50,7 +57,8 @@ class TripLog:
             self.pickups[route.name, stop] += share * packets
 
     def finish(self, seconds: float) -> None:
-        """A trip's pick-ups are known once it is done, so the last is left out if it can be."""
+        """End the measurement at `seconds`. An unfinished trip's pick-ups are unknown, so it is
+        left out, unless no measured time would then remain."""
         if self._underway and self._underway[0] > self._warmup:
             seconds = self._underway[0]
         elif self._underway:
@@ -58,28 +66,30 @@ class TripLog:
         self.measured_seconds = seconds - self._warmup
 
     def shares_over_time(self, seconds: float) -> tuple[list[float], dict[str, list[float]]]:
-        """The edges of equal steps, and each route's share of each."""
+        """Divide the run into equal steps. Return their edges, and each route's share of each
+        step."""
         itinerary = self.charter.itinerary
         count = min(max(round(seconds / (STEP_ROUNDS * itinerary.round_seconds)), 1), MAX_STEPS)
         step, shares = seconds / count, {route.name: [0.0] * count for route in itinerary.routes}
         for route, start, end, *_ in self.trips:
-            for place in range(int(start / step), min(int(end / step) + 1, count)):
-                overlap = min(end, (place + 1) * step) - max(start, place * step)
-                shares[route][place] += overlap / step
-        return [place * step for place in range(count + 1)], shares
+            for index in range(int(start / step), min(int(end / step) + 1, count)):
+                overlap = min(end, (index + 1) * step) - max(start, index * step)
+                shares[route][index] += overlap / step
+        return [index * step for index in range(count + 1)], shares
 
 
-def summary(voyages: Sequence[TripLog]) -> dict[str, Any]:
+def summary(trip_logs: Sequence[TripLog]) -> dict[str, Any]:
+    """Return the `mobility` object of a run's JSON summary."""
     cost, shares, pickups = 0.0, {}, {}
-    for voyage in voyages:
-        minutes = voyage.measured_seconds / 60
-        cost += voyage.cost / minutes
-        for route in voyage.charter.itinerary.routes:
-            label = voyage.charter.label(route, len(voyages))
-            shares[label] = voyage.seconds[route.name] / voyage.measured_seconds
+    for trip_log in trip_logs:
+        minutes = trip_log.measured_seconds / 60
+        cost += trip_log.cost / minutes
+        for route in trip_log.charter.itinerary.routes:
+            label = trip_log.charter.label(route, len(trip_logs))
+            shares[label] = trip_log.seconds[route.name] / trip_log.measured_seconds
             pickups[label] = {
                 stop: packets / minutes
                 for stop in route.stops
-                if (packets := voyage.pickups[route.name, stop])
+                if (packets := trip_log.pickups[route.name, stop])
             }
     return {"cost_per_minute": cost, "route_share": shares, "pickups_per_minute": pickups}

@@ -1,1 +1,1 @@
-"""The emulated air: one model of links and shared channels, for both back ends."""
+"""The channel model: links and shared channels, for both the simulator and the emulator."""

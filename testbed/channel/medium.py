@@ -1,4 +1,4 @@
-"""A link on which each end sends at its own rate, and what any medium does to a frame."""
+"""A full-duplex link, and the impairments that every medium applies: loss, delay, duplication."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -11,112 +11,127 @@ from typing import Any, TypeAlias
 from .event_queue import EventQueue
 from .parameters import Air, Condition, Fading
 
-CARGO_BYTES = 320
-"""A longer frame counts as a packet against a contact's limit. ACKs and greetings are shorter."""
+MAX_CONTROL_FRAME_BYTES = 320
+"""A frame longer than this counts against a contact's packet limit. ACKs and handshake datagrams
+are shorter, so they still pass once the limit is reached."""
 LINGER_SECONDS = 0.1
-"""A contact lasts this long, and a round trip, after one end has sent its last packet. That lets
-the ACKs return and the other end finish, and is too short for a node to blame its MTU."""
-_FORGOTTEN_AFTER_HOLDS = 100
+"""A contact lasts this long, plus a round trip, after one end has reached its packet limit. That
+lets the ACKs return and the other end finish. Much longer, and a node would take the loss of only
+its large frames for an MTU problem."""
+_MAX_IDLE_HOLDS = 100
+"""After an idle time of this many maximum hold times, fading restarts with a fresh level. That
+bounds the work of drawing the levels that no frame met."""
 
 
 class Loss(StrEnum):
-    """Every reason for which the air discards a frame."""
+    """Every reason for which a medium drops a frame. The values are keys in the JSON summary."""
 
     QUEUE_FULL = "queue_full"
-    NOISE = "noise"
+    NOISE = "noise"  # random loss, or fading
     COLLISION = "collision"
     OUT_OF_RANGE = "out_of_range"
-    CONTACT_SPENT = "contact_spent"
-    SPARE_REPAIR = "spare_repair"
-
-
-Receiver: TypeAlias = Callable[["Station", Any], object]
-"""Is given the sender, and whatever that sent. It may not send anything within the call."""
+    CONTACT_SPENT = "contact_spent"  # the sender has reached the contact's packet limit
+    SPARE_REPAIR = "spare_repair"  # a priority router's queue of FEC repair packets overflowed
 
 
 @dataclass(slots=True, eq=False)
 class Station:
-    """One end."""
+    """One node's attachment to a medium."""
 
-    place: int
+    place: int  # its position among the medium's endpoints
     air: Air
-    receive: Receiver
-    busy_until: float = -inf
-    allowance: float = inf
-    audience: list["Station"] = field(default_factory=list)
+    receive: "Receiver"
+    busy_until: float = -inf  # when the last frame in its transmit queue will have left
+    packets_left: float = inf  # under the current contact's packet limit
+    listeners: list["Station"] = field(default_factory=list)  # the endpoints that hear it
 
 
-class _Fade:
-    """One pair's level, with chances of its own: it is the same whatever the traffic draws."""
+Receiver: TypeAlias = Callable[[Station, Any], object]
+"""The callback for an arriving frame, given the sender and the data. It must not send anything
+before it returns."""
 
-    def __init__(self, fading: Fading, chance: Random) -> None:
+
+class _FadingProcess:
+    """The fading process of one pair of endpoints. It has its own random generator, so the
+    traffic's random draws do not change it."""
+
+    def __init__(self, fading: Fading, rng: Random) -> None:
         self._fading = fading
-        self._chance = chance
+        self._rng = rng
         self._loss = 0.0
-        self._until = -inf
+        self._until = -inf  # when the next loss level is drawn
 
     def loss(self, now: float) -> float:
         fading = self._fading
-        if now > self._until + _FORGOTTEN_AFTER_HOLDS * fading.most_hold:
-            self._until = now  # idle time costs nothing
+        if now > self._until + _MAX_IDLE_HOLDS * fading.most_hold:
+            self._until = now
         while now >= self._until:
-            (self._loss,) = self._chance.choices(fading.losses, fading.chances)
-            self._until += self._chance.uniform(fading.least_hold, fading.most_hold)
+            (self._loss,) = self._rng.choices(fading.losses, fading.chances)
+            self._until += self._rng.uniform(fading.least_hold, fading.most_hold)
         return self._loss
 
 
 class Medium:
+    """A link on which each end sends at its own rate, from a drop-tail queue. Subclasses replace
+    the queueing."""
+
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
         self.stations: list[Station] = []
         self.is_open = True
+        # Called with a contact's number when its packet limit ends it.
         self.on_spent: Callable[[int], object] = lambda _contact: None
-        self.flow_of: Callable[[Any], int] = lambda _frame: 0  # two simulated nodes have just one
-        self.frames = self.bytes = 0  # that went on the air
+        # Gives a frame's flow, for a priority router. Two simulated nodes have just one.
+        self.flow_of: Callable[[Any], int] = lambda _frame: 0
+        self.frames = self.bytes = 0  # transmitted, whether or not they arrived
         self.drops: Counter[Loss] = Counter()
         self._event_queue = event_queue
         self._seed = seed
-        self._chance = Random(seed)
-        self._fades: dict[tuple[int, int, Fading], _Fade] = {}
-        self._deaf: frozenset[tuple[int, int]] = frozenset()
+        self._rng = Random(seed)
+        self._fades: dict[tuple[int, int, Fading], _FadingProcess] = {}
+        self._out_of_range: frozenset[tuple[int, int]] = frozenset()
         self._contact = self._spent_contact = 0
-        self._breaks = 0  # a frame does not outlive one
+        self._down_count = 0  # times the link has gone down; each loses the frames in flight
 
     def join(self, air: Air, receive: Receiver) -> Station:
-        station = Station(len(self.stations), air, receive, audience=list(self.stations))
+        """Attach a new endpoint, in range of all the others."""
+        endpoint = Station(len(self.stations), air, receive, listeners=list(self.stations))
         for other in self.stations:
-            other.audience.append(station)
-        self.stations.append(station)
-        return station
+            other.listeners.append(endpoint)
+        self.stations.append(endpoint)
+        return endpoint
 
     def apply(self, condition: Condition) -> None:
-        if condition.deaf != self._deaf:
-            self._deaf = condition.deaf
+        """Put a new condition into effect. A new contact resets each end's packet limit."""
+        if condition.out_of_range != self._out_of_range:
+            self._out_of_range = condition.out_of_range
             for one in self.stations:
-                heard_by = (s for s in self.stations if (one.place, s.place) not in self._deaf)
-                one.audience = [other for other in heard_by if other is not one]
-        for station, air in zip(self.stations, condition.airs, strict=True):
-            station.air = air
+                in_range = (
+                    s for s in self.stations if (one.place, s.place) not in self._out_of_range
+                )
+                one.listeners = [other for other in in_range if other is not one]
+        for endpoint, air in zip(self.stations, condition.airs, strict=True):
+            endpoint.air = air
             if condition.contact != self._contact:
-                station.allowance = condition.packets
+                endpoint.packets_left = condition.packets
         self._contact = condition.contact
         if self.is_open and not condition.is_open:
-            self._break()
+            self._go_down()
         self.is_open = condition.is_open
 
     def send(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
-        """With no addressee, the frame is for all who hear."""
+        """Send a frame of `size` bytes to one endpoint, or broadcast it if `to` is None."""
         if not self.is_open:
             self.drops[Loss.OUT_OF_RANGE] += 1
-        elif not sender.allowance and size > CARGO_BYTES:
+        elif not sender.packets_left and size > MAX_CONTROL_FRAME_BYTES:
             self.drops[Loss.CONTACT_SPENT] += 1
         else:
-            self._queue(sender, to, size, tos, data)
+            self._enqueue(sender, to, size, tos, data)
 
     def tally(self) -> dict[str, Any]:
         drops = {str(reason): count for reason, count in sorted(self.drops.items())}
         return {"frames": self.frames, "bytes": self.bytes, "drops": drops}
 
-    def _queue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
+    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
         air, start = sender.air, self._event_queue.now
         if sender.busy_until > start:
             if (sender.busy_until - start) * air.bytes_per_second + size > air.queue_limit:
@@ -124,24 +139,25 @@ class Medium:
                 return
             start = sender.busy_until
         sender.busy_until = start + size / air.bytes_per_second
-        self._radiate(sender.busy_until, sender, to, size, data)
-        if size > CARGO_BYTES:
-            sender.allowance -= 1
-            if not sender.allowance:
+        self._transmit(sender.busy_until, sender, to, size, data)
+        if size > MAX_CONTROL_FRAME_BYTES:
+            sender.packets_left -= 1
+            if not sender.packets_left:
                 round_trip = sum(each.air.delay + each.air.jitter for each in self.stations)
                 end = sender.busy_until + round_trip + LINGER_SECONDS
                 self._event_queue.at(end, self._end_contact, self._contact)
 
-    def _radiate(
+    def _transmit(
         self, left_at: float, sender: Station, to: Station | None, size: int, data: Any
     ) -> None:
+        """Apply loss, delay and duplication to a frame whose last bit leaves at `left_at`."""
         self.frames += 1
         self.bytes += size
-        air, draw = sender.air, self._chance.random
-        if to and self._deaf and (sender.place, to.place) in self._deaf:
+        air, draw = sender.air, self._rng.random
+        if to and self._out_of_range and (sender.place, to.place) in self._out_of_range:
             self.drops[Loss.OUT_OF_RANGE] += 1
             return
-        for receiver in (to,) if to else sender.audience:
+        for receiver in (to,) if to else sender.listeners:
             loss = (
                 self._fade(sender, receiver, air.fading).loss(left_at) if air.fading else air.loss
             )
@@ -152,32 +168,39 @@ class Medium:
             if arrival == self._event_queue.now and self.is_open:
                 receiver.receive(sender, data)
             else:
-                self._event_queue.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+                self._event_queue.at(
+                    arrival, self._arrive, self._down_count, sender, receiver, data
+                )
             if air.duplication and draw() < air.duplication:
                 arrival = left_at + air.delay + air.jitter * draw()
-                self._event_queue.at(arrival, self._arrive, self._breaks, sender, receiver, data)
+                self._event_queue.at(
+                    arrival, self._arrive, self._down_count, sender, receiver, data
+                )
 
-    def _arrive(self, breaks: int, sender: Station, receiver: Station, data: Any) -> None:
-        if breaks == self._breaks and self.is_open:
+    def _arrive(self, down_count: int, sender: Station, receiver: Station, data: Any) -> None:
+        if down_count == self._down_count and self.is_open:
             receiver.receive(sender, data)
         else:
             self.drops[Loss.OUT_OF_RANGE] += 1
 
-    def _fade(self, sender: Station, receiver: Station, fading: Fading) -> _Fade:
-        """Both directions fade together."""
+    def _fade(self, sender: Station, receiver: Station, fading: Fading) -> _FadingProcess:
+        """Return the pair's fading process, which both directions share."""
         low, high = sorted((sender.place, receiver.place))
         if (low, high, fading) not in self._fades:
-            self._fades[low, high, fading] = _Fade(fading, Random(f"{self._seed} {low} {high}"))
+            self._fades[low, high, fading] = _FadingProcess(
+                fading, Random(f"{self._seed} {low} {high}")
+            )
         return self._fades[low, high, fading]
 
     def _end_contact(self, contact: int) -> None:
+        """End a contact that has reached its packet limit, unless it has already ended."""
         if contact == self._contact != self._spent_contact:
             self._spent_contact = contact
             self.on_spent(contact)
-            self._break()
+            self._go_down()
 
-    def _break(self) -> None:
+    def _go_down(self) -> None:
         self.is_open = False
-        self._breaks += 1
-        for station in self.stations:
-            station.busy_until = -inf
+        self._down_count += 1
+        for endpoint in self.stations:
+            endpoint.busy_until = -inf

@@ -1,41 +1,45 @@
-"""The terms on which frames cross a link or a channel."""
+"""The parameters of a link or shared channel: rate, delay, loss, fading and EDCA contention."""
 
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
 ETHERNET_BYTES = 14
-"""Rates and queues count this header too, as the kernel's shaper does. An MTU does not."""
+"""The Ethernet header. Rates and queue sizes include it, as the kernel's shaper does; an MTU does
+not."""
 DEFAULT_QUEUE_SECONDS = 0.05
+"""A default queue holds this much time at the link's rate, on top of `DEFAULT_QUEUE_BYTES`. More
+would add queueing delay; less would drop bursts on a fast link."""
 DEFAULT_QUEUE_BYTES = 16_000
-"""A queue holds both, unless it is given a size."""
-SLOWEST_KERNEL_RATE = 2500
-"""The kernel's shaper drops any frame that would take longer than about four seconds."""
+"""The fixed part of a default queue, so that even a slow link can queue ten full frames."""
+MIN_KERNEL_BYTES_PER_SECOND = 2500
+"""A link slower than this (20 kbit/s) goes through the emulator, because the kernel's shaper drops
+any frame that would take longer than about four seconds to send."""
 SIFS_SECONDS = 16e-6
-"""The gap after every frame on a shared channel; this and the usual slot are 802.11a's."""
+"""The short interframe space after every frame on a shared channel, as in 802.11a."""
 
 
 @dataclass(frozen=True, slots=True)
 class Fading:
-    """The loss stays at a level for a while, and then a level is drawn afresh."""
+    """Block fading: the loss rate holds one level for a random time, and then is drawn again."""
 
-    losses: tuple[float, ...]
-    chances: tuple[float, ...]
-    least_hold: float
+    losses: tuple[float, ...]  # the levels
+    chances: tuple[float, ...]  # the probability of each level
+    least_hold: float  # seconds; the hold time is uniform between the two bounds
     most_hold: float
 
 
 @dataclass(slots=True)
 class Air:
-    """What becomes of the frames that one node sends."""
+    """The rate, queue and impairments that apply to the frames that one node sends."""
 
     bytes_per_second: float = inf
     delay: float = 0.0
-    jitter: float = 0.0  # extra delay, uniform; it reorders
+    jitter: float = 0.0  # the maximum extra delay, drawn uniformly; it can reorder frames
     loss: float = 0.0
-    fading: Fading | None = None  # in place of `loss`
+    fading: Fading | None = None  # replaces `loss`
     duplication: float = 0.0
-    queue_bytes: int | None = None
+    queue_bytes: int | None = None  # None for the default size
 
     @property
     def queue_limit(self) -> float:
@@ -50,14 +54,15 @@ class Air:
         return sum(a * b for a, b in zip(self.fading.losses, self.fading.chances, strict=True))
 
     @property
-    def is_plain(self) -> bool:
-        """The kernel can do all of it without netem."""
+    def fits_kernel_shaper(self) -> bool:
+        """Whether the kernel's shaper is enough, with no need for netem or the emulator."""
         is_impaired = self.delay or self.jitter or self.loss or self.fading or self.duplication
-        return not is_impaired and self.bytes_per_second >= SLOWEST_KERNEL_RATE
+        return not is_impaired and self.bytes_per_second >= MIN_KERNEL_BYTES_PER_SECOND
 
 
-class Access(NamedTuple):
-    """How one class contends: it waits `aifs` slots, and up to `window` more by chance."""
+class EdcaParameters(NamedTuple):
+    """The contention parameters of one EDCA access class, in slots. A sender waits `aifs`, and then
+    a random backoff of up to its contention window."""
 
     aifs: int
     least_window: int
@@ -65,35 +70,38 @@ class Access(NamedTuple):
 
 
 CLASSES = ("voice", "video", "best_effort", "background")
+"""The names of the four EDCA access classes, highest priority first."""
 CLASS_BY_PRECEDENCE = (2, 3, 3, 2, 1, 1, 0, 0)
-"""By the top three bits of the TOS byte, as 802.11 maps user priorities."""
+"""The index into `CLASSES` for each value of the TOS byte's top three bits, as 802.11 maps user
+priorities."""
 
 
 @dataclass(frozen=True, slots=True)
 class Contention:
-    """The defaults are those of the dissertation's testbed."""
+    """A shared channel's EDCA settings. The defaults are those of the dissertation's testbed."""
 
-    slot: float = 9e-6
-    classes: tuple[Access, ...] = (
-        Access(1, 1, 7),
-        Access(3, 7, 63),
-        Access(5, 31, 255),
-        Access(7, 255, 1023),
+    slot: float = 9e-6  # seconds, as in 802.11a
+    classes: tuple[EdcaParameters, ...] = (
+        EdcaParameters(1, 1, 7),
+        EdcaParameters(3, 7, 63),
+        EdcaParameters(5, 31, 255),
+        EdcaParameters(7, 255, 1023),
     )
 
-    def wait(self, priority: int) -> float:
-        """Before each frame of a sender that has the channel to itself."""
+    def mean_wait(self, priority: int) -> float:
+        """Return the mean wait, in seconds, before each frame of a sender that has no
+        competition."""
         access = self.classes[priority]
         return SIFS_SECONDS + self.slot * (access.aifs + access.least_window / 2)
 
 
 @dataclass(frozen=True, slots=True)
 class Condition:
-    """How a link or channel stands, until the next change. Its ends go by their places."""
+    """The state of a link or channel until its next change. Ends are identified by their index."""
 
-    airs: tuple[Air, ...]
-    has_carrier: bool = True
-    is_open: bool = True
-    deaf: frozenset[tuple[int, int]] = frozenset()  # sender and receiver
-    contact: int = 0  # counts its contacts; each new one has a new allowance
-    packets: float = inf  # that allowance, for each end
+    airs: tuple[Air, ...]  # for what each end sends
+    has_carrier: bool = True  # what the interfaces report
+    is_open: bool = True  # whether frames pass
+    out_of_range: frozenset[tuple[int, int]] = frozenset()  # pairs of sender and receiver
+    contact: int = 0  # the current contact's number; a new number resets the packet limit
+    packets: float = inf  # the packet limit, for each end and contact

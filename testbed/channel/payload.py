@@ -1,4 +1,4 @@
-"""How much payload a link carries, once ferryd's headers and ACKs have had their share."""
+"""Estimates a link's goodput from its rate, and the reverse, allowing for headers and ACKs."""
 
 from dataclasses import replace
 from math import inf
@@ -14,39 +14,43 @@ from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VOICE
 from .parameters import ETHERNET_BYTES, Air, Contention
 
 _IPV4_AND_UDP_BYTES = 28
-_AROUND_FRAMES = session.OVERHEAD_BYTES + IP_AND_UDP_BYTES
-_ACK_FRAME = frames.ack_bytes(0, 1) + _AROUND_FRAMES + ETHERNET_BYTES
+"""An IPv4 header without options (20) and a UDP header (8)."""
+_DATAGRAM_OVERHEAD_BYTES = session.OVERHEAD_BYTES + IP_AND_UDP_BYTES
+"""The overhead of each datagram on a link: its session, UDP and IP headers."""
+_ACK_FRAME_BYTES = frames.ack_bytes(0, 1) + _DATAGRAM_OVERHEAD_BYTES + ETHERNET_BYTES
+"""The size of an Ethernet frame that carries only a minimal ACK."""
 
 
 def frames_for(ip_bytes: int, mtu: int) -> tuple[float, float]:
-    """The frames, and their bytes, that one IP packet takes on a busy link. Small ones share."""
-    space = mtu - _AROUND_FRAMES
+    """Return the Ethernet frames, and the bytes, that one IP packet takes on a busy link. Small
+    packets share a frame, so the count may be a fraction."""
+    space = mtu - _DATAGRAM_OVERHEAD_BYTES
     parts = frames.encode_message(0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
     count = len(parts) if len(parts) > 1 else 1 / (space // len(parts[0]))
-    return count, sum(map(len, parts)) + count * (_AROUND_FRAMES + ETHERNET_BYTES)
+    return count, sum(map(len, parts)) + count * (_DATAGRAM_OVERHEAD_BYTES + ETHERNET_BYTES)
 
 
 def path_bytes_for(ip_bytes: int, mtu: int, mode: TunnelMode) -> float:
-    """What one IP packet takes of a busy path of a tunnel, over IPv4, without any repair."""
-    from ferryd.protocol.tunnel import frames as tunnel  # late, since it brings numpy
+    """Return the bytes that one IP packet takes on a busy tunnel path, over IPv4, without FEC."""
+    from ferryd.protocol.tunnel import frames as tunnel  # late: it imports numpy
 
     tag = 0 if mode is TunnelMode.ADAPTIVE else tunnel.BLOCK_BYTES
     space = tunnel.segment_bytes(mtu - _IPV4_AND_UDP_BYTES - tag)
     pieces = tunnel.encode_pieces(0, 0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
     count = len(pieces) if tag or len(pieces) > 1 else 1 / (space // len(pieces[0]))
-    around = len(tunnel.encode_source(0, b"")) + tag + session.OVERHEAD_BYTES
-    return sum(map(len, pieces)) + count * (around + _IPV4_AND_UDP_BYTES + ETHERNET_BYTES)
+    overhead = len(tunnel.encode_source(0, b"")) + tag + session.OVERHEAD_BYTES
+    return sum(map(len, pieces)) + count * (overhead + _IPV4_AND_UDP_BYTES + ETHERNET_BYTES)
 
 
 def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None) -> float:
-    """The air time of one IP packet, with its resends. Only a shared channel pays for ACKs."""
+    """Return one IP packet's airtime, with resends. ACKs count only on a shared channel."""
     if air.mean_loss >= 1:
         return inf
     count, size = frames_for(ip_bytes, mtu)
     seconds = size / air.bytes_per_second
     if contention:
-        seconds += count * contention.wait(BEST_EFFORT)
-        ack = _ACK_FRAME / air.bytes_per_second + contention.wait(VOICE)
+        seconds += count * contention.mean_wait(BEST_EFFORT)
+        ack = _ACK_FRAME_BYTES / air.bytes_per_second + contention.mean_wait(VOICE)
         per_ack = min(ACK_EVERY, 1 + ACK_DELAY_SECONDS // seconds)
         seconds += ack / per_ack
     return seconds / (1 - air.mean_loss)
@@ -55,7 +59,8 @@ def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None
 def rate_for(
     packets_per_second: float, ip_bytes: int, mtu: int, contention: Contention | None
 ) -> float | None:
-    """The rate at which a clean link carries that many, or None if contention takes too long."""
+    """Return the bytes a second at which a lossless link carries `packets_per_second`, or None if
+    contention alone takes too long for any rate to do so."""
     air, low, high = Air(), 1.0, 1e12
 
     def is_enough(rate: float) -> bool:

@@ -1,4 +1,4 @@
-"""A link with the dissertation's priority router before each end."""
+"""A link on which each end sends through the dissertation's priority router."""
 
 from collections import defaultdict
 from typing import Any
@@ -10,18 +10,18 @@ from .medium import Loss, Medium, Station
 
 
 class RoutedMedium(Medium):
-    """Each queue holds a round trip at the sender's rate, unless it is given a size."""
+    """A link with priority queues. By default, each holds a round trip at the sender's rate."""
 
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
         super().__init__(event_queue, seed)
         self._routers: defaultdict[Station, PriorityRouter[tuple[Station | None, Any]]] = (
             defaultdict(PriorityRouter)
         )
-        self._busy: set[Station] = set()
+        self._busy: set[Station] = set()  # the endpoints that are transmitting
 
-    def _queue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
+    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
         air, low = sender.air, is_low(tos)
-        round_trip = sum(station.air.delay for station in self.stations)
+        round_trip = sum(endpoint.air.delay for endpoint in self.stations)
         limit = air.queue_bytes or air.bytes_per_second * round_trip
         flow = self.flow_of(data)
         if dropped := self._routers[sender].push(flow, (to, data), size, limit, is_low=low):
@@ -30,11 +30,12 @@ class RoutedMedium(Medium):
             self._serve(sender)
 
     def _serve(self, sender: Station) -> None:
+        """Transmit the sender's next frame, if it has one, and run again when that has left."""
         if not (router := self._routers[sender]):
             self._busy.discard(sender)
             return
         self._busy.add(sender)
         size, (to, data) = router.pop()
         left_at = self._event_queue.now + size / sender.air.bytes_per_second
-        self._radiate(left_at, sender, to, size, data)
+        self._transmit(left_at, sender, to, size, data)
         self._event_queue.at(left_at, self._serve, sender)

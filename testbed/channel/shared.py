@@ -1,6 +1,6 @@
-"""A channel on which one frame is on the air at a time, and senders contend for it by EDCA.
+"""A shared channel that carries one frame at a time, for which senders contend by 802.11 EDCA.
 
-Every station senses every other, whether or not it hears it, so there are no hidden terminals.
+Every endpoint senses every other, even one that is out of range, so there are no hidden terminals.
 """
 
 from collections import deque
@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 
 from .event_queue import EventQueue
 from .medium import Loss, Medium, Station
-from .parameters import CLASS_BY_PRECEDENCE, SIFS_SECONDS, Access, Contention
+from .parameters import CLASS_BY_PRECEDENCE, SIFS_SECONDS, Contention, EdcaParameters
 
 MAX_TRIES = 7
-"""802.11's limit. A broadcast gets one, since nobody acknowledges it."""
+"""Transmission attempts for a unicast frame, as in 802.11. A broadcast gets one, since nobody
+acknowledges it."""
 
 
 _Frame: TypeAlias = tuple[Station | None, int, Any]  # addressee, size, data
@@ -21,86 +22,104 @@ _Frame: TypeAlias = tuple[Station | None, int, Any]  # addressee, size, data
 
 @dataclass(slots=True, eq=False)
 class _Queue:
-    """One class at one station. Slots count from when the air last fell silent."""
+    """The transmit queue and backoff state of one access class at one endpoint."""
 
-    station: Station
-    rank: int
-    access: Access
-    window: int
+    endpoint: Station
+    access_class: int  # 0 has the highest priority
+    access: EdcaParameters
+    window: int  # the current contention window, in slots
     frames: deque[_Frame] = field(default_factory=deque)
-    size: int = 0
-    tries: int = 0
-    backoff: float = 0
+    size: int = 0  # bytes queued
+    tries: int = 0  # attempts to send the head frame
+    backoff: float = 0  # slots left to count down
+    # The slot at which the countdown starts, counted from when the channel last went idle; infinite
+    # for a queue that must wait for the current frame to end.
     counts_from: float = inf
 
     def head_seconds(self) -> float:
-        return self.frames[0][1] / self.station.air.bytes_per_second
+        """Return the airtime of the first frame."""
+        return self.frames[0][1] / self.endpoint.air.bytes_per_second
 
 
 class SharedMedium(Medium):
     def __init__(self, event_queue: EventQueue, seed: str, contention: Contention) -> None:
         super().__init__(event_queue, seed)
         self._contention = contention
-        self._queues: dict[tuple[int, int], _Queue] = {}
-        self._contenders: list[_Queue] = []  # those that hold a frame
-        self._silent_since = -inf
+        self._queues: dict[tuple[int, int], _Queue] = {}  # by endpoint index and access class
+        self._contenders: list[_Queue] = []  # the queues that hold a frame
+        self._idle_since = -inf
         self._next_frame_at = -inf
-        self._plans = 0
+        self._generation = 0  # counts `_schedule_next` calls; only the latest one's event is valid
 
-    def _queue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
-        rank = CLASS_BY_PRECEDENCE[tos >> 5]
-        queue = self._queues.get((sender.place, rank))
+    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
+        access_class = CLASS_BY_PRECEDENCE[tos >> 5]
+        queue = self._queues.get((sender.place, access_class))
         if queue is None:
-            access = self._contention.classes[rank]
-            queue = _Queue(sender, rank, access, access.least_window)
-            self._queues[sender.place, rank] = queue
+            access = self._contention.classes[access_class]
+            queue = _Queue(sender, access_class, access, access.least_window)
+            self._queues[sender.place, access_class] = queue
         if queue.frames and queue.size + size > sender.air.queue_limit:
             self.drops[Loss.QUEUE_FULL] += 1
             return
         queue.frames.append((to, size, data))
         queue.size += size
         if len(queue.frames) == 1:
-            self._enter(queue)
+            self._contend(queue)
 
-    def _enter(self, queue: _Queue) -> None:
+    def _contend(self, queue: _Queue) -> None:
+        """Draw a backoff for a queue that has just got its first frame, and let it contend."""
         now, is_alone = self._event_queue.now, not self._contenders
         self._contenders.append(queue)
-        queue.backoff = int(self._chance.random() * (queue.window + 1))
+        queue.backoff = int(self._rng.random() * (queue.window + 1))
         if is_alone:
-            self._silent_since = now
+            self._idle_since = now
         elif now >= self._next_frame_at:
-            queue.counts_from = inf  # the air is busy
+            queue.counts_from = inf  # the channel is busy
             return
-        gone = ceil((now - self._silent_since) / self._contention.slot)
-        queue.counts_from = gone + queue.access.aifs
-        self._plan()
+        elapsed_slots = ceil((now - self._idle_since) / self._contention.slot)
+        queue.counts_from = elapsed_slots + queue.access.aifs
+        self._schedule_next()
 
-    def _plan(self) -> None:
-        """Find who sends next, unless a newcomer beats them to it."""
+    def _schedule_next(self) -> None:
+        """Schedule the end of the next transmission. A new contender may still supersede it."""
         slot, due = inf, []
         for queue in self._contenders:
-            its_slot = queue.counts_from + queue.backoff
-            if its_slot < slot:
-                slot, due = its_slot, [queue]
-            elif its_slot == slot:
+            queue_slot = queue.counts_from + queue.backoff
+            if queue_slot < slot:
+                slot, due = queue_slot, [queue]
+            elif queue_slot == slot:
                 due.append(queue)
-        self._plans += 1
-        self._next_frame_at = self._silent_since + SIFS_SECONDS + slot * self._contention.slot
+        self._generation += 1
+        self._next_frame_at = self._idle_since + SIFS_SECONDS + slot * self._contention.slot
         if len(due) == 1:
             senders, seconds = due, due[0].head_seconds()
-        else:  # within one station the higher class goes, and the other backs off
+        else:  # within one endpoint, the higher class sends and the lower backs off
             senders = [
-                q for q in due if not any(o.station is q.station and o.rank < q.rank for o in due)
+                q
+                for q in due
+                if not any(
+                    o.endpoint is q.endpoint and o.access_class < q.access_class for o in due
+                )
             ]
             seconds = max(map(_Queue.head_seconds, senders))
         self._event_queue.at(
-            self._next_frame_at + seconds, self._sent, self._plans, slot, due, senders
+            self._next_frame_at + seconds,
+            self._end_transmission,
+            self._generation,
+            slot,
+            due,
+            senders,
         )
 
-    def _sent(self, plan: int, slot: int, due: list[_Queue], senders: list[_Queue]) -> None:
-        if plan != self._plans:
+    def _end_transmission(
+        self, generation: int, slot: int, due: list[_Queue], senders: list[_Queue]
+    ) -> None:
+        """End a transmission: deliver its frame or handle the collision, and draw new backoffs.
+        `due` are the queues whose countdown ended in `slot`; `senders` are those that
+        transmitted."""
+        if generation != self._generation:
             return
-        now = self._silent_since = self._event_queue.now
+        now = self._idle_since = self._event_queue.now
         for queue in self._contenders:
             if queue.counts_from < slot:
                 queue.backoff -= slot - queue.counts_from
@@ -114,14 +133,14 @@ class SharedMedium(Medium):
                 queue.size -= size
                 queue.tries, queue.window = 0, queue.access.least_window
                 if queue is winner:
-                    self._radiate(now, queue.station, to, size, data)
+                    self._transmit(now, queue.endpoint, to, size, data)
                 else:
                     self.drops[Loss.COLLISION] += 1
             else:
                 queue.window = min(2 * queue.window + 1, queue.access.most_window)
             if queue.frames:
-                queue.backoff = int(self._chance.random() * (queue.window + 1))
+                queue.backoff = int(self._rng.random() * (queue.window + 1))
             else:
                 self._contenders.remove(queue)
         if self._contenders:
-            self._plan()
+            self._schedule_next()

@@ -1,1 +1,1 @@
-"""The best that any algorithm could do in a scenario, as linear programmes."""
+"""Computes the best rates and cost that any algorithm could reach, by linear programming."""

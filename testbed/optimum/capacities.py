@@ -1,4 +1,4 @@
-"""What a scenario's links can carry in the long run, as the hops of a linear programme."""
+"""Turns a scenario's links into the hops of a linear programme, with their long-run capacities."""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
@@ -8,60 +8,67 @@ from typing import NamedTuple
 from ferryd.protocol.common.settings import can_link
 from ferryd.scheduler.mobility.itinerary import Route
 from ferryd.testbed.channel.payload import frames_for, path_bytes_for, seconds_for
-from ferryd.testbed.scenario.model import Charter, Link, Scenario, Supply
+from ferryd.testbed.scenario.model import Charter, Link, MeanContacts, Scenario
 
-from .linear_programme import Demand, Hop, Passage
+from .linear_programme import Demand, Hop, RouteOption
 
 
 class _Resource(NamedTuple):
+    """Airtime that hops share: one direction of a link, or a whole channel."""
+
     link: int
-    sender: int  # its place; 0 for any on a channel
-    route: str = ""
+    sender: int  # the sender's index among the link's ends; always 0 on a channel
+    route: str = ""  # the vehicle route, for the visits of a route-choosing mobile
 
 
-def passage(charter: Charter, route: Route) -> Passage:
-    return Passage(charter.mobile.name, route.name, route.duty, route.cost / route.seconds)
+def route_option(charter: Charter, route: Route) -> RouteOption:
+    return RouteOption(charter.mobile.name, route.name, route.duty, route.cost / route.seconds)
 
 
-def passages(scenario: Scenario) -> list[Passage]:
-    return [passage(each, route) for each in scenario.charters for route in each.itinerary.routes]
+def route_options(scenario: Scenario) -> list[RouteOption]:
+    return [
+        route_option(each, route) for each in scenario.charters for route in each.itinerary.routes
+    ]
 
 
 def hops(scenario: Scenario, sizes: set[int]) -> list[Hop]:
-    chosen = (
+    """Return every hop of the scenario, with its capacity for each packet size in `sizes`."""
+    visit_hops = (
         hop
         for charter in scenario.charters
         for route in charter.itinerary.routes
-        for hop in _calls(scenario, charter, route, sizes)
+        for hop in _visit_hops(scenario, charter, route, sizes)
     )
-    return [*_given(scenario, sizes), *chosen]
+    return [*_fixed_hops(scenario, sizes), *visit_hops]
 
 
-def call_packets(scenario: Scenario, charter: Charter, route: Route) -> int | None:
-    """What the poorest of a route's calls moves, of the flows' largest packets."""
+def visit_packets(scenario: Scenario, charter: Charter, route: Route) -> int | None:
+    """Return how many of the flows' largest packets the route's most limited visit can move, or
+    None if nothing limits its visits."""
     size = max((flow.header_bytes + flow.size for flow in scenario.flows), default=1000)
-    calls = (
-        Supply(charter.links[stop], 1.0, charter.stays[route.name]) for stop in route.stop_keys
+    visits = (
+        MeanContacts(charter.links[stop], 1.0, charter.stays[route.name])
+        for stop in route.stop_keys
     )
     links = scenario.links
-    moved = [_packets_per_second(links[c.link], end, c, size) for c in calls for end in (0, 1)]
-    least = min([route.packets or inf, *moved])
-    return max(round(least), 1) if least < inf else None
+    moved = [_packets_per_second(links[c.link], end, c, size) for c in visits for end in (0, 1)]
+    fewest = min([route.packets or inf, *moved])
+    return max(round(fewest), 1) if fewest < inf else None
 
 
 def describe(scenario: Scenario, limit: Hashable) -> str:
-    """Anything that can hold a load back."""
+    """Name a bottleneck for the user: a missing route, a duty, a link or a mobile's time."""
     match limit:
-        case Demand(ways=[(start, goal), *_]):
-            source, destination = scenario.nodes[start - 1], scenario.nodes[goal - 1]
+        case Demand(node_pairs=[(start, end), *_]):
+            source, destination = scenario.nodes[start - 1], scenario.nodes[end - 1]
             return f"the lack of any way from {source.name} to {destination.name}"
-        case Passage(mobile, route):
+        case RouteOption(mobile, route):
             return f"the duty of {mobile} on {route}"
-        case _Resource(number, place, route):
+        case _Resource(number, index, route):
             link = scenario.links[number]
             if link.contention:
                 return f"the channel {link.name}"
-            sender, receiver = link.ends[place], link.ends[1 - place]
+            sender, receiver = link.ends[index], link.ends[1 - index]
             if not route:
                 return f"the link {link.name}, from {sender.name}"
             if any(charter.mobile == receiver for charter in scenario.charters):
@@ -70,17 +77,22 @@ def describe(scenario: Scenario, limit: Hashable) -> str:
     return f"the time of {limit}"
 
 
-def _given(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
-    supplies: defaultdict[int, list[Supply]] = defaultdict(list)
+def _fixed_hops(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
+    """Yield the hops whose capacity does not depend on any mobile's choice of route."""
+    contacts_by_link: defaultdict[int, list[MeanContacts]] = defaultdict(list)
     for schedule in scenario.schedules:
         if scenario.begins_in_time(schedule):
-            for supply in schedule.supply(scenario.duration):
-                supplies[supply.link].append(supply)
+            for mean in schedule.mean_contacts(scenario.duration):
+                contacts_by_link[mean.link].append(mean)
     for link in scenario.links:
-        its = supplies[link.number] if link.is_scheduled else [Supply(link.number, 1.0, 1.0)]
+        contacts = (
+            contacts_by_link[link.number]
+            if link.is_scheduled
+            else [MeanContacts(link.number, 1.0, 1.0)]
+        )
         for sender, receiver in link.hops():
             capacities = {
-                size: sum(_packets_per_second(link, sender, each, size) for each in its)
+                size: sum(_packets_per_second(link, sender, each, size) for each in contacts)
                 for size in sizes
             }
             ends = link.ends[sender], link.ends[receiver]
@@ -89,17 +101,21 @@ def _given(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
                 yield Hop(ends[0].number, ends[1].number, resource, capacities)
 
 
-def _calls(scenario: Scenario, charter: Charter, route: Route, sizes: set[int]) -> Iterator[Hop]:
-    """As they would be if the mobile gave all of its time to the route."""
-    for stop, calls in Counter(route.stop_keys).items():
+def _visit_hops(
+    scenario: Scenario, charter: Charter, route: Route, sizes: set[int]
+) -> Iterator[Hop]:
+    """Yield the hops of a route's visits, with the capacity that they would have if the mobile
+    spent all of its time on that route."""
+    for stop, visits in Counter(route.stop_keys).items():
         link = scenario.links[charter.links[stop]]
-        supply = Supply(link.number, calls / route.seconds, charter.stays[route.name])
-        counts = {size: max(frames_for(size, 1500)[0], 1) for size in sizes}  # as so many packets
+        mean = MeanContacts(link.number, visits / route.seconds, charter.stays[route.name])
+        # A large packet counts as several, against a visit's limit and in pick-up costs.
+        counts = {size: max(frames_for(size, 1500)[0], 1) for size in sizes}
         for sender, receiver in link.hops():
             capacities = {
                 size: min(
-                    _packets_per_second(link, sender, supply, size),
-                    supply.per_second * (route.packets or inf) / count,
+                    _packets_per_second(link, sender, mean, size),
+                    mean.per_second * (route.packets or inf) / count,
                 )
                 for size, count in counts.items()
             }
@@ -109,22 +125,24 @@ def _calls(scenario: Scenario, charter: Charter, route: Route, sizes: set[int]) 
                 link.ends[receiver].number,
                 _Resource(link.number, sender, route.name),
                 capacities,
-                passage(charter, route),
+                route_option(charter, route),
                 {size: cost * count for size, count in counts.items()},
             )
 
 
-def _packets_per_second(link: Link, sender: int, supply: Supply, size: int) -> float:
-    airs = supply.airs or link.airs
-    if any(air.mean_loss >= 1 for air in airs) or not supply.per_second:  # ACKs must pass too
-        return 0.0
+def _packets_per_second(link: Link, sender: int, mean: MeanContacts, size: int) -> float:
+    """Return the long-run rate of `size`-byte packets that these contacts carry from one end."""
+    airs = mean.airs or link.airs
+    if any(air.mean_loss >= 1 for air in airs) or not mean.per_second:
+        return 0.0  # total loss in the reverse direction stops the ACKs, and so the data too
     air = airs[sender]
     if link.path:
         size_on_path = path_bytes_for(size, link.mtu, link.path.mode)
         return air.bytes_per_second * (1 - air.mean_loss) / size_on_path
-    each = seconds_for(size, air, link.mtu, link.contention)
-    by_time = supply.seconds / each if each else inf
+    airtime = seconds_for(size, air, link.mtu, link.contention)
+    by_time = mean.seconds / airtime if airtime else inf
     by_count = link.packets * (1 - air.mean_loss) / frames_for(size, link.mtu)[0]
-    if supply.is_exponential and by_time < inf:
-        return supply.per_second * by_time * -expm1(-by_count / by_time)
-    return supply.per_second * min(by_time, by_count)
+    if mean.is_exponential and by_time < inf:
+        # The mean of min(X, by_count), where X is exponential with the mean by_time.
+        return mean.per_second * by_time * -expm1(-by_count / by_time)
+    return mean.per_second * min(by_time, by_count)

@@ -1,4 +1,4 @@
-"""A network of shared resources as a linear programme, which others give an aim."""
+"""Multi-commodity flow over shared resources, as a linear programme. Callers give the objective."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,138 +8,171 @@ from typing import NamedTuple, TypeAlias
 from ferryd.daemon.common.errors import FerryError
 
 Row: TypeAlias = dict[int, float]
-Limit: TypeAlias = tuple[Row, float]
+"""A sparse row of coefficients, by column."""
+Constraint: TypeAlias = tuple[Row, float]
+"""The constraint that a row's weighted sum is at most a number."""
 Bounds: TypeAlias = Mapping[int, tuple[float, float]]
+"""Lower and upper bounds, by column."""
 
-_BINDING = 1e-3
-"""A limit binds if more of it, by some share, would gain at least this much of that share."""
+_MIN_BOTTLENECK_ELASTICITY = 1e-3
+"""A constraint counts as a bottleneck if the objective's relative gain from relaxing it is more
+than this times the relative relaxation. That keeps negligible constraints out of the report."""
 
 
-class Passage(NamedTuple):
-    """A route that a mobile may choose."""
+class RouteOption(NamedTuple):
+    """A vehicle route that a mobile may choose."""
 
     mobile: str
     route: str
-    duty: float
+    duty: float  # the minimum share of the mobile's time
     cost_per_second: float
 
 
 class Hop(NamedTuple):
+    """A directed edge between two nodes, which are given by their numbers."""
+
     sender: int
     receiver: int
-    resource: Hashable  # hops with the same one share its time
-    capacities: Mapping[int, float]  # packets a second with all of that time, by their size
-    passage: Passage | None = None  # the resource has only the time that this is given
-    costs: Mapping[int, float] | None = None  # of a packet, by its size
+    resource: Hashable  # hops with the same resource share its time
+    # By packet size: packets a second, given all of the resource's time.
+    capacities: Mapping[int, float]
+    passage: RouteOption | None = None  # the resource has only this route's time
+    costs: Mapping[int, float] | None = None  # the cost of a packet, by its size
 
 
 class Demand(NamedTuple):
-    ways: Sequence[tuple[int, int]]  # each packet goes from the first node to the second, of each
-    size: int
+    """The traffic that one flow offers."""
+
+    node_pairs: Sequence[tuple[int, int]]  # source and destination; a ping has both directions
+    size: int  # bytes in each IP packet
     weight: float
-    most: float  # packets a second
+    max_rate: float  # packets a second
     is_elastic: bool
 
 
 class Solution(NamedTuple):
     values: list[float]
-    binding: list[Hashable]  # the resources, mobiles and duties that keep it from being better
+    binding: list[Hashable]  # the bottlenecks: resources, mobiles and duties
 
 
-def reaches(hops: Sequence[Hop], demand: Demand, *, unlimited: bool = False) -> bool:
+def is_reachable(hops: Sequence[Hop], demand: Demand, *, unlimited: bool = False) -> bool:
+    """Whether the demand has a route over hops of non-zero capacity or, with `unlimited`, over hops
+    of infinite capacity."""
     onward = defaultdict(list)
     for hop in hops:
         if hop.capacities[demand.size] == inf if unlimited else hop.capacities[demand.size] > 0:
             onward[hop.sender].append(hop.receiver)
-    for start, goal in demand.ways:
+    for start, destination in demand.node_pairs:
         seen, frontier = {start}, [start]
         while frontier:
-            news = set(onward[frontier.pop()]) - seen
-            seen |= news
-            frontier += news
-        if goal not in seen:
+            new_nodes = set(onward[frontier.pop()]) - seen
+            seen |= new_nodes
+            frontier += new_nodes
+        if destination not in seen:
             return False
     return True
 
 
 class Programme:
-    """Its variables are each demand's rate, each passage's share of its mobile's time, and each
-    commodity's flow on each hop."""
+    """The variables are each demand's rate, each vehicle route's share of its mobile's time, and
+    each commodity's flow on each hop. A commodity is a destination and a packet size."""
 
     def __init__(
-        self, hops: Sequence[Hop], demands: Mapping[int, Demand], passages: Sequence[Passage] = ()
+        self,
+        hops: Sequence[Hop],
+        demands: Mapping[int, Demand],
+        route_options: Sequence[RouteOption] = (),
     ) -> None:
         self.bounds: list[tuple[float, float]] = []
-        self.rates = {place: self.variable(0.0, 0.0) for place in demands}
-        self.times = {passage: self.variable(passage.duty, inf) for passage in passages}
+        # Each demand's column.
+        self.rates = {index: self.variable(0.0, 0.0) for index in demands}
+        # Each vehicle route's column.
+        self.times = {option: self.variable(option.duty, inf) for option in route_options}
         self.costs: Row = {column: p.cost_per_second for p, column in self.times.items()}
+        # Flow conservation, by commodity and node.
         balances: defaultdict[Hashable, Row] = defaultdict(dict)
-        self._limits: dict[Hashable, Limit] = {}
-        for passage, column in self.times.items():
-            self._limits.setdefault(passage.mobile, ({}, 1.0))[0][column] = 1.0
-        commodities = {(goal, d.size): None for d in demands.values() for _, goal in d.ways}
-        for goal, size in commodities:
+        self._constraints: dict[Hashable, Constraint] = {}
+        for option, column in self.times.items():
+            self._constraints.setdefault(option.mobile, ({}, 1.0))[0][column] = 1.0
+        commodities = {
+            (destination, d.size): None for d in demands.values() for _, destination in d.node_pairs
+        }
+        for destination, size in commodities:
             for hop in hops:
-                if hop.sender != goal and (capacity := hop.capacities[size]):
-                    # As a share of its resource's time, which keeps the rows well scaled.
+                if hop.sender != destination and (capacity := hop.capacities[size]):
+                    # A flow is measured as a share of its resource's time, to scale the rows well.
                     column, unit = self.variable(0.0, inf), capacity if capacity < inf else 1.0
-                    balances[goal, size, hop.sender][column] = unit
-                    if hop.receiver != goal:
-                        balances[goal, size, hop.receiver][column] = -unit
+                    balances[destination, size, hop.sender][column] = unit
+                    if hop.receiver != destination:
+                        balances[destination, size, hop.receiver][column] = -unit
                     if capacity < inf:
                         self._time_of(hop)[column] = 1.0
                     if hop.costs:
                         self.costs[column] = hop.costs[size] * unit
-        for place, demand in demands.items():
-            for start, goal in demand.ways:
-                balances[goal, demand.size, start][self.rates[place]] = -1.0
+        for index, demand in demands.items():
+            for start, destination in demand.node_pairs:
+                balances[destination, demand.size, start][self.rates[index]] = -1.0
         self._balances = list(balances.values())
 
-    def variable(self, least: float, most: float) -> int:
-        self.bounds.append((least, most))
+    def variable(self, lower: float, upper: float) -> int:
+        """Add a variable with these bounds, and return its column."""
+        self.bounds.append((lower, upper))
         return len(self.bounds) - 1
 
-    def best(self, gains: Row, rows: list[Limit], bounds: Bounds) -> Solution:
-        for may_simplify in (True, False):  # that can round a narrow programme into an empty one
-            if best := self.solve(gains, rows, bounds, may_simplify):
+    def set_bounds(self, column: int, lower: float, upper: float) -> None:
+        self.bounds[column] = (lower, upper)
+
+    def best(self, objective: Row, rows: list[Constraint], bounds: Bounds) -> Solution:
+        """Like `solve`, but retries without presolve, and raises if there is still no solution."""
+        # Presolve's rounding can make a tight programme infeasible.
+        for presolve in (True, False):
+            if best := self.solve(objective, rows, bounds, presolve):
                 return best
         raise FerryError("the solver found no optimum: the rates may differ too widely")
 
     def solve(
-        self, gains: Row, rows: list[Limit], bounds: Bounds, may_simplify: bool = True
+        self, objective: Row, rows: list[Constraint], bounds: Bounds, presolve: bool = True
     ) -> Solution | None:
+        """Maximise `objective`, with extra constraints and replaced bounds for this call only.
+        Returns None if the solver finds no optimum."""
         from scipy.optimize import linprog  # late: it is optional, and slow to load
 
-        limits = [*self._limits.values(), *rows]
+        constraints = [*self._constraints.values(), *rows]
         result = linprog(
-            [-gains.get(column, 0.0) for column in range(len(self.bounds))],
-            A_ub=self._matrix([row for row, _ in limits]),
-            b_ub=[limit for _, limit in limits],
+            [-objective.get(column, 0.0) for column in range(len(self.bounds))],
+            A_ub=self._matrix([row for row, _ in constraints]),
+            b_ub=[limit for _, limit in constraints],
             A_eq=self._matrix(self._balances),
             b_eq=[0.0] * len(self._balances),
-            bounds=[bounds.get(column, usual) for column, usual in enumerate(self.bounds)],
-            options={"presolve": may_simplify},
+            bounds=[bounds.get(column, default) for column, default in enumerate(self.bounds)],
+            options={"presolve": presolve},
         )
         if not result.success:
             return None
-        prices = zip(self._limits.items(), result.ineqlin.marginals, strict=False)
-        worths = {
+        prices = zip(self._constraints.items(), result.ineqlin.marginals, strict=False)
+        sensitivities = {
             what: price * sum(result.x[column] for column, n in row.items() if n > 0)
             for (what, (row, _)), price in prices
         }
-        worths |= {p: result.lower.marginals[column] * p.duty for p, column in self.times.items()}
-        binding = [what for what, w in worths.items() if abs(w) > _BINDING * abs(result.fun)]
+        sensitivities |= {
+            p: result.lower.marginals[column] * p.duty for p, column in self.times.items()
+        }
+        binding = [
+            what
+            for what, w in sensitivities.items()
+            if abs(w) > _MIN_BOTTLENECK_ELASTICITY * abs(result.fun)
+        ]
         return Solution(list(map(float, result.x)), binding)
 
     def _time_of(self, hop: Hop) -> Row:
-        """The row that shares out its resource's time."""
-        limit: Limit = ({self.times[hop.passage]: -1.0}, 0.0) if hop.passage else ({}, 1.0)
-        return self._limits.setdefault(hop.resource, limit)[0]
+        """Return the row of the constraint on the time of the hop's resource."""
+        limit: Constraint = ({self.times[hop.passage]: -1.0}, 0.0) if hop.passage else ({}, 1.0)
+        return self._constraints.setdefault(hop.resource, limit)[0]
 
     def _matrix(self, rows: list[Row]) -> object:
         from scipy.sparse import coo_array
 
-        places = [number for number, row in enumerate(rows) for _ in row]
+        row_numbers = [number for number, row in enumerate(rows) for _ in row]
         columns = [column for row in rows for column in row]
         values = [value for row in rows for value in row.values()]
-        return coo_array((values, (places, columns)), shape=(len(rows), len(self.bounds)))
+        return coo_array((values, (row_numbers, columns)), shape=(len(rows), len(self.bounds)))

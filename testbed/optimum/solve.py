@@ -1,9 +1,9 @@
-"""The rates that maximise the sum of weight times log(rate), whatever the algorithm.
+"""Computes a scenario's optimum: the rates that maximise the sum of weight times log(rate).
 
-Traffic is a fluid, which may split over any ways and wait for any time. Each link or channel has
-its share of time to give, and a contact counts by its average over the long run. Flows with a rate
-of their own come first, and the elastic ones share the rest. Faults are left out. A mobile that
-chooses its routes shares its time among them, and does so at the least cost.
+Traffic is a fluid, which may split over any routes and wait for any time. The hops of a link or
+channel share its time, and contacts count by their long-run average. Inelastic flows are served
+first, and the elastic ones share the rest. Faults are left out. A route-choosing mobile divides its
+time among its routes at the minimum cost.
 """
 
 from dataclasses import dataclass
@@ -17,23 +17,27 @@ from . import capacities, min_cost
 from .fair_rates import fair_rates
 from .linear_programme import Demand, Hop
 
-_ROUNDING = 1e-4
+_OVERLOAD_TOLERANCE = 1e-4
+"""A flow that falls short of its rate by less than this share is not overloaded: the shortfall is
+taken for the solver's rounding."""
 _CHUNK_EQUIVALENT_BYTES = 16_000
-"""A file's chunks cost a link about what packets of this size would."""
+"""A file is modelled as packets of this size, which cost a link about as much as its chunks do."""
 
 
 class Phase(NamedTuple):
-    """A time in which the same flows are sending."""
+    """A period in which the set of sending flows does not change."""
 
     start: float
     end: float
-    rates: dict[str, float]  # of payload; infinite if nothing limits it
+    rates: dict[str, float]  # payload bytes a second, by flow; infinite if unlimited
 
 
 class Overload(NamedTuple):
+    """A period in which the fixed-rate flows offer more than the network can carry."""
+
     start: float
-    share: float  # of every flow with a rate of its own, that could be carried
-    limits: list[str]
+    share: float  # the share of every fixed-rate flow that could be carried
+    limits: list[str]  # the bottlenecks, in words
 
 
 @dataclass(frozen=True)
@@ -45,30 +49,35 @@ class Optimum:
     hops: list[Hop]
 
     def rate(self, flow: str) -> float | None:
-        """The mean after the warm-up, or None if nothing limits it."""
+        """Return a flow's mean payload bytes a second after the warm-up, or None if unlimited."""
         size, seconds = self.measured_bytes[flow], self.measured_seconds
         rate = size / seconds if seconds else size and inf
         return _rounded(rate) if rate < inf else None
 
     @cached_property
     def mobility(self) -> dict[str, Any]:
-        """The least cost at which those rates can be had, as a mean after the warm-up."""
-        scenario, passages = self.scenario, capacities.passages(self.scenario)
+        """The minimum cost of the optimal rates, and its route shares, as means after the
+        warm-up."""
+        scenario, route_options = self.scenario, capacities.route_options(self.scenario)
         phases = [phase for phase in self.phases if phase.end > scenario.warmup]
-        phases = phases or [Phase(0.0, scenario.duration, {})]  # then there are only the duties
-        cost, shares = 0.0, dict.fromkeys(passages, 0.0)
+        phases = phases or [Phase(0.0, scenario.duration, {})]  # with no flow, only duties cost
+        cost, shares = 0.0, dict.fromkeys(route_options, 0.0)
         for start, end, rates in phases:
             flows = [flow for flow in scenario.flows if flow.name in rates]
             packets = [rates[flow.name] / _payload(flow) for flow in flows]
-            haul = min_cost.cheapest(self.hops, list(map(_demand, flows)), packets, passages)
+            solution = min_cost.cheapest(
+                self.hops, list(map(_demand, flows)), packets, route_options
+            )
             weight = (end - max(start, scenario.warmup)) / (phases[-1].end - scenario.warmup)
-            cost += weight * haul.cost_per_second
-            shares = {each: share + weight * haul.shares[each] for each, share in shares.items()}
+            cost += weight * solution.cost_per_second
+            shares = {
+                each: share + weight * solution.shares[each] for each, share in shares.items()
+            }
         return {
             "cost_per_minute": _rounded(60 * cost),
             "route_share": {
                 charter.label(route, len(scenario.charters)): round(
-                    shares[capacities.passage(charter, route)], 5
+                    shares[capacities.route_option(charter, route)], 5
                 )
                 for charter in scenario.charters
                 for route in charter.itinerary.routes
@@ -77,15 +86,20 @@ class Optimum:
 
     @cached_property
     def overload(self) -> Overload | None:
-        """The first time that flows with a rate of their own ask for more than can be carried."""
+        """The first phase in which the fixed-rate flows offer more than can be carried, if any."""
         scenario = self.scenario
         for start, _, rates in self.phases:
             paced = [flow for flow in scenario.flows if flow.interval and flow.name in rates]
-            if any(rates[f.name] < (1 - _ROUNDING) * f.size / f.interval for f in paced):
-                demands, passages = list(map(_demand, paced)), capacities.passages(scenario)
-                share, limits = min_cost.bottleneck(self.hops, demands, passages)
+            if any(rates[f.name] < (1 - _OVERLOAD_TOLERANCE) * f.size / f.interval for f in paced):
+                demands, route_options = (
+                    list(map(_demand, paced)),
+                    capacities.route_options(scenario),
+                )
+                share, limits = min_cost.bottleneck(self.hops, demands, route_options)
                 named = dict.fromkeys(capacities.describe(scenario, limit) for limit in limits)
-                if share < 1 - _ROUNDING:  # or else a burst has taken its turn
+                if (
+                    share < 1 - _OVERLOAD_TOLERANCE
+                ):  # otherwise the shortfall came from sharing with a burst
                     return Overload(start, _rounded(share), list(named))
         return None
 
@@ -100,9 +114,10 @@ class Optimum:
 
 
 def solve(scenario: Scenario) -> Optimum:
-    """Like a run, it ends early once every flow has arrived whole."""
+    """Solve each phase in turn. Like a run, the optimum ends once every flow is delivered in
+    full."""
     hops = capacities.hops(scenario, set(map(_packet_bytes, scenario.flows)))
-    passages = capacities.passages(scenario)
+    route_options = capacities.route_options(scenario)
     left = {flow: flow.count * flow.size if flow.size else 0.0 for flow in scenario.flows}
     measured = {flow.name: 0.0 for flow in scenario.flows}
     times = {time for flow in left for time in (flow.start, flow.stop)}
@@ -110,7 +125,7 @@ def solve(scenario: Scenario) -> Optimum:
     phases, now = [], 0.0
     while now < scenario.duration and any(left.values()):
         active = [flow for flow in left if left[flow] and flow.start <= now < flow.stop]
-        packets = fair_rates(hops, list(map(_demand, active)), passages)
+        packets = fair_rates(hops, list(map(_demand, active)), route_options)
         rates = {f.name: rate * _payload(f) for f, rate in zip(active, packets, strict=True)}
         needs = {f: left[f] / rates[f.name] for f in active if rates[f.name] and left[f] < inf}
         end = min([*(time for time in times if time > now), *(now + s for s in needs.values())])
@@ -127,8 +142,9 @@ def solve(scenario: Scenario) -> Optimum:
     return Optimum(scenario, phases, max(now - scenario.warmup, 0.0), measured, hops)
 
 
-def _rounded(figure: float) -> float:
-    return float(f"{figure:.5g}")
+def _rounded(value: float) -> float:
+    """Round to five significant digits."""
+    return float(f"{value:.5g}")
 
 
 def _packet_bytes(flow: Flow) -> int:
@@ -136,10 +152,12 @@ def _packet_bytes(flow: Flow) -> int:
 
 
 def _demand(flow: Flow) -> Demand:
-    most = flow.size / flow.interval if flow.interval else inf
+    max_rate = flow.size / flow.interval if flow.interval else inf
     size, ends = _packet_bytes(flow), (flow.source.number, flow.destination.number)
-    ways = (ends, ends[::-1]) if flow.kind is FlowKind.PING else (ends,)
-    return Demand(ways, size, flow.weight, most / _payload(flow), flow.kind is FlowKind.ELASTIC)
+    node_pairs = (ends, ends[::-1]) if flow.kind is FlowKind.PING else (ends,)
+    return Demand(
+        node_pairs, size, flow.weight, max_rate / _payload(flow), flow.kind is FlowKind.ELASTIC
+    )
 
 
 def _payload(flow: Flow) -> int:

@@ -1,1 +1,1 @@
-"""Contact plans and traces in other tools' formats."""
+"""Reads contact plans and traces in other tools' formats."""

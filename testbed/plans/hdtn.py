@@ -1,4 +1,4 @@
-"""HDTN's contact plans, in JSON."""
+"""Reads HDTN's contact plans, which are JSON."""
 
 import json
 import re
@@ -7,9 +7,12 @@ from math import inf
 from .plan import Contact, Plan, PlanError, node, number
 
 NAME = "HDTN"
-SIGN = re.compile(r'\A\s*[{\[]|"contacts"\s*:')
+"""The format's name, in messages and JSON."""
+SIGNATURE = re.compile(r'\A\s*[{\[]|"contacts"\s*:')
+"""Recognises the format by an opening brace or bracket, or by a "contacts" key."""
 
 _BYTES_PER_MBIT = 1e6 / 8
+"""Converts the `rate` key, which is in Mbit/s, to bytes a second."""
 
 
 def read(text: str) -> Plan:
@@ -22,43 +25,44 @@ def read(text: str) -> Plan:
         raise PlanError("it is JSON, but has no list 'contacts', as an HDTN plan would")
     plan = Plan(NAME)
     for count, entry in enumerate(entries, start=1):
-        place = f"contact {count}"
-        contact = _contact(place, _fields(place, entry))
-        if plan.admits(place, contact):
+        location = f"contact {count}"
+        contact = _contact(location, _fields(location, entry))
+        if plan.accepts(location, contact):
             plan.add(contact)
     return plan
 
 
-def _fields(place: str, value: object) -> dict[str, object]:
+def _fields(location: str, value: object) -> dict[str, object]:
+    """Return a JSON object's non-null fields, with their keys in lower case."""
     if not isinstance(value, dict):
-        raise PlanError(f"{place} must be a JSON object, in {{braces}}")
+        raise PlanError(f"{location} must be a JSON object, in {{braces}}")
     return {key.strip().lower(): each for key, each in value.items() if each is not None}
 
 
-def _contact(place: str, fields: dict[str, object]) -> Contact:
-    """Real plans have numbers in quotes, too."""
+def _contact(location: str, fields: dict[str, object]) -> Contact:
+    """Parse one entry. Numbers may be in quotes, as they are in some real plans."""
 
     def word(key: str) -> str:
         if key.lower() not in fields:
-            raise PlanError(f"{place} has no '{key}'")
+            raise PlanError(f"{location} has no '{key}'")
         return str(fields[key.lower()]).strip()
 
     def amount(key: str) -> float | None:
         if key.lower() not in fields:
             return None
-        if (value := number(place, f"'{key}'", word(key))) < 0:
-            raise PlanError(f"{place}: '{key}' must not be negative")
+        if (value := number(location, f"'{key}'", word(key))) < 0:
+            raise PlanError(f"{location}: '{key}' must not be negative")
         return value
 
     bits = amount("rateBitsPerSec")
     rate = (amount("rate") or 0) * _BYTES_PER_MBIT if bits is None else bits / 8
     if rate == inf:
-        raise PlanError(f"{place}: 'rate' is too large; write 0 for no limit")
+        raise PlanError(f"{location}: 'rate' is too large; write 0 for no limit")
     return Contact(
-        number(place, "'startTime'", word("startTime")),
-        number(place, "'endTime'", word("endTime")),
-        node(place, word("source")),
-        node(place, word("dest")),
+        number(location, "'startTime'", word("startTime")),
+        number(location, "'endTime'", word("endTime")),
+        node(location, word("source")),
+        node(location, word("dest")),
         bytes_per_second=rate or None,
         delay=amount("owlt"),
     )

@@ -1,4 +1,7 @@
-"""ION's contact plans: the commands of ionrc(5) that add, change and delete contacts and ranges."""
+"""Reads ION's contact plans: the ionrc(5) commands that add, change or delete contacts and ranges.
+
+A range is the one-way light time between two nodes, which becomes the link's delay.
+"""
 
 import re
 from bisect import bisect_right
@@ -10,68 +13,77 @@ from typing import TypeAlias
 from .plan import Contact, Plan, PlanError, node, number, rows
 
 NAME = "ION"
-SIGN = re.compile(r"^[^\S\n]*a[^\S\n]+(contact|range)\b", re.IGNORECASE | re.MULTILINE)
+"""The format's name, in messages and JSON."""
+SIGNATURE = re.compile(r"^[^\S\n]*a[^\S\n]+(contact|range)\b", re.IGNORECASE | re.MULTILINE)
+"""Recognises the format by a line that starts with `a contact` or `a range`."""
 
-_SHAPES = {
+_SYNTAX = {
     "a contact": "START STOP FROM TO RATE [CONFIDENCE]",
     "c contact": "START FROM TO RATE [CONFIDENCE]",
     "d contact": "START FROM TO",
     "a range": "START STOP FROM TO SECONDS",
     "d range": "START FROM TO",
 }
+"""The arguments of each command that is read, with optional ones in brackets. Commands that are not
+listed, other than `@`, are ignored."""
 
 _Table: TypeAlias = defaultdict[tuple[str, str], list[Contact]]
+"""Contacts or ranges, by source and destination."""
 
 
 def read(text: str) -> Plan:
     plan, clock = Plan(NAME), _Clock(text)
     contacts: _Table = defaultdict(list)
     ranges: _Table = defaultdict(list)
-    for place, words in rows(text):
+    for location, words in rows(text):
         command, values = " ".join(words[:2]).lower(), words[2:]
         if words[0] == "@" and len(words) > 1:
-            clock.refer_to(place, words[1])
-        if command not in _SHAPES:
+            clock.set_reference(location, words[1])
+        if command not in _SYNTAX:
             continue
-        shape = _SHAPES[command]
-        if not len(shape.split()) - shape.count("[") <= len(values) <= len(shape.split()):
-            raise PlanError(f"{place} must have the form `{command} {shape}`")
+        syntax = _SYNTAX[command]
+        if not len(syntax.split()) - syntax.count("[") <= len(values) <= len(syntax.split()):
+            raise PlanError(f"{location} must have the form `{command} {syntax}`")
         if command == "a contact":
-            if contact := _contact(plan, clock, place, values):
+            if contact := _contact(plan, clock, location, values):
                 contacts[contact.source, contact.destination].append(contact)
         elif command == "a range":
-            entry = _span(clock, place, values)._replace(delay=number(place, "range", values[4]))
+            entry = _span(clock, location, values)._replace(
+                delay=number(location, "range", values[4])
+            )
             ranges[entry.source, entry.destination].append(entry)
         else:
-            _revise(ranges if command == "d range" else contacts, clock, place, values)
-    for its_ranges in ranges.values():
-        its_ranges.sort(key=_start)
+            _revise(ranges if command == "d range" else contacts, clock, location, values)
+    for pair_ranges in ranges.values():
+        pair_ranges.sort(key=_start)
     for each in (contact for pair in contacts.values() for contact in pair):
         plan.add(each._replace(delay=_delay(ranges, each)))
     return plan
 
 
 class _Clock:
-    """Time zero is the earliest date at which anything starts, or else when the plan is loaded."""
+    """Converts ION's times to seconds. Time zero is the earliest date on a contact's start or an
+    `@` command or, with no such date, the moment when the plan is loaded."""
 
     def __init__(self, text: str) -> None:
         dates = [
-            _date(place, word)
-            for place, words in rows(text)
+            _date(location, word)
+            for location, words in rows(text)
             for word in _starting_times(words)
             if "/" in word
         ]
         self._zero = min(dates, default=None)
         self._reference = 0.0
 
-    def refer_to(self, place: str, word: str) -> None:
-        self._reference = 0.0 if word == "0" else self.seconds(place, word)
+    def set_reference(self, location: str, word: str) -> None:
+        """Apply an `@` command, which sets the time from which relative times count."""
+        self._reference = 0.0 if word == "0" else self.seconds(location, word)
 
-    def seconds(self, place: str, word: str) -> float:
-        """With no date to measure from, a date can only mean a far future."""
+    def seconds(self, location: str, word: str) -> float:
+        """Convert a relative time or a date. If time zero has no date, a date means never."""
         if "/" not in word:
-            return self._reference + number(place, "a time", word)
-        date = _date(place, word)
+            return self._reference + number(location, "a time", word)
+        date = _date(location, word)
         return inf if self._zero is None else date - self._zero
 
 
@@ -81,40 +93,42 @@ def _starting_times(words: list[str]) -> list[str]:
     return words[2:3] if " ".join(words[:2]).lower() == "a contact" else []
 
 
-def _date(place: str, word: str) -> float:
+def _date(location: str, word: str) -> float:
     try:
         return datetime.strptime(word, "%Y/%m/%d-%H:%M:%S").replace(tzinfo=UTC).timestamp()
     except ValueError:
         raise PlanError(
-            f"{place}: a time is '{word[:40]}', but must be +SECONDS or yyyy/mm/dd-hh:mm:ss"
+            f"{location}: a time is '{word[:40]}', but must be +SECONDS or yyyy/mm/dd-hh:mm:ss"
         ) from None
 
 
-def _span(clock: _Clock, place: str, values: list[str]) -> Contact:
-    start, end = (clock.seconds(place, word) for word in values[:2])
-    return Contact(start, end, node(place, values[2]), node(place, values[3]))
+def _span(clock: _Clock, location: str, values: list[str]) -> Contact:
+    start, end = (clock.seconds(location, word) for word in values[:2])
+    return Contact(start, end, node(location, values[2]), node(location, values[3]))
 
 
-def _contact(plan: Plan, clock: _Clock, place: str, values: list[str]) -> Contact | None:
+def _contact(plan: Plan, clock: _Clock, location: str, values: list[str]) -> Contact | None:
+    """Parse an `a contact` command. Returns None, and counts a skip, if it gives no contact."""
     if values[0] == "-1":
-        plan.skip(place, "registering a node")
+        plan.skip(location, "registering a node")
     elif values[1] == "0":
-        plan.skip(place, "hypothetical")
-    elif plan.admits(place, contact := _span(clock, place, values)):
-        rate = number(place, "the rate", values[4])
-        if min([rate, *(number(place, "the confidence", word) for word in values[5:])]) > 0:
+        plan.skip(location, "hypothetical")
+    elif plan.accepts(location, contact := _span(clock, location, values)):
+        rate = number(location, "the rate", values[4])
+        if min([rate, *(number(location, "the confidence", word) for word in values[5:])]) > 0:
             return contact._replace(bytes_per_second=rate)
-        plan.skip(place, "with no rate or confidence")
+        plan.skip(location, "with no rate or confidence")
     return None
 
 
-def _revise(table: _Table, clock: _Clock, place: str, values: list[str]) -> None:
-    """Give the entries that start at a time a new rate; or, with none, delete them."""
-    pair = node(place, values[1]), node(place, values[2])
-    if values[0] in ("-1", "0"):  # a registration or a hypothetical contact, which we never kept
+def _revise(table: _Table, clock: _Clock, location: str, values: list[str]) -> None:
+    """Apply a `c` or `d` command: change the rate of the entries that start at its time or, if it
+    has no positive rate, delete them."""
+    pair = node(location, values[1]), node(location, values[2])
+    if values[0] in ("-1", "0"):  # registrations and hypothetical contacts were never stored
         return
-    start = None if values[0] == "*" else clock.seconds(place, values[0])
-    rate = number(place, "the rate", values[3]) if values[3:] else 0
+    start = None if values[0] == "*" else clock.seconds(location, values[0])
+    rate = number(location, "the rate", values[3]) if values[3:] else 0
     table[pair] = [
         each._replace(bytes_per_second=rate) if start in (None, each.start) else each
         for each in table[pair]
@@ -127,7 +141,8 @@ def _start(entry: Contact) -> float:
 
 
 def _delay(ranges: _Table, contact: Contact) -> float | None:
-    """The first range during the contact. One from a lower node to a higher holds both ways."""
+    """Return the delay of the first range that overlaps the contact. A range from a lower node
+    number to a higher one also applies in the reverse direction."""
     one, other = contact.source, contact.destination
     is_implied = (len(other), other) < (len(one), one)
     for pair in [(one, other)] + [(other, one)] * is_implied:

@@ -1,4 +1,7 @@
-"""What all the formats come down to: one-way contacts, and a note of what was left out."""
+"""The common form of every contact plan: one-way contacts, and counts of the entries skipped.
+
+A `location` is where an entry stands in its file, such as "line 4", for use in messages.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -10,11 +13,13 @@ from typing import Any, NamedTuple
 from ferryd.daemon.common.units import format_count
 
 MAX_CONTACTS = 1_000_000
-MIN_SECONDS = 1.0
-"""The length of a contact whose file gives it none, though it took place."""
+"""The most one-way contacts in a plan, which bounds the memory and time that reading it takes."""
+MIN_CONTACT_SECONDS = 1.0
+"""The duration given to a contact that took place, but has no duration in its file."""
 
-_WHOLE_NUMBER = re.compile(r"(\d+)(\.0*)?", re.ASCII)
+_WHOLE_NUMBER = re.compile(r"(\d+)(\.0*)?", re.ASCII)  # such as 7, 07 or 7.0
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+"""A decimal number. Unlike `float`, it refuses "nan", "inf", underscores and non-ASCII digits."""
 
 
 class Contact(NamedTuple):
@@ -34,20 +39,20 @@ class PlanError(Exception):
 class Plan:
     format: str
     contacts: list[Contact] = field(default_factory=list)
-    last_time: float = 0.0  # that the file mentions
-    _skipped: Counter[str] = field(default_factory=Counter)
-    _first_skipped: dict[str, str] = field(default_factory=dict)
+    last_time: float = 0.0  # the latest time that the file mentions
+    _skipped: Counter[str] = field(default_factory=Counter)  # by reason
+    _first_skipped: dict[str, str] = field(default_factory=dict)  # a location for each reason
 
-    def skip(self, place: str, why: str) -> None:
+    def skip(self, location: str, why: str) -> None:
         self._skipped[why] += 1
-        self._first_skipped.setdefault(why, place)
+        self._first_skipped.setdefault(why, location)
 
-    def admits(self, place: str, contact: Contact) -> bool:
-        """Skips an entry that describes no contact."""
+    def accepts(self, location: str, contact: Contact) -> bool:
+        """Return whether the entry is a real contact. If it is not, count it as skipped."""
         if contact.source == contact.destination:
-            self.skip(place, "from a node to itself")
+            self.skip(location, "from a node to itself")
         elif contact.end <= max(contact.start, 0):
-            self.skip(place, "ending no later than the start")
+            self.skip(location, "ending no later than the start")
         else:
             return True
         return False
@@ -57,10 +62,15 @@ class Plan:
             raise PlanError(f"it has more than {MAX_CONTACTS:,} contacts; cut it shorter")
         self.contacts.append(contact)
         end = contact.start if contact.end == inf else contact.end
-        self.last_time = max(self.last_time, end)
+        self.extend_to(end)
+
+    def extend_to(self, time: float) -> None:
+        """Record that the file mentions `time`."""
+        self.last_time = max(self.last_time, time)
 
     def add_meetings(self, meetings: Iterable[Contact]) -> None:
-        """Two-way contacts. Those of one pair that overlap are one meeting, told twice."""
+        """Add two-way contacts. Overlapping contacts of one pair are merged, since they are the
+        same meeting, reported twice."""
         spans: defaultdict[tuple[str, ...], list[list[float]]] = defaultdict(list)
         for meeting in sorted(meetings):
             earlier = spans[tuple(sorted((meeting.source, meeting.destination)))]
@@ -68,8 +78,8 @@ class Plan:
                 earlier[-1][1] = max(earlier[-1][1], meeting.end)
             else:
                 earlier.append([meeting.start, meeting.end])
-        for (one, other), its_spans in spans.items():
-            for start, end in its_spans:
+        for (one, other), pair_spans in spans.items():
+            for start, end in pair_spans:
                 self.add(Contact(start, end, one, other))
                 self.add(Contact(start, end, other, one))
 
@@ -103,11 +113,11 @@ class Plan:
         }
 
     def _end_after(self, start: float) -> float:
-        return max(self.last_time, start + MIN_SECONDS)
+        return max(self.last_time, start + MIN_CONTACT_SECONDS)
 
 
 def rows(text: str) -> Iterator[tuple[str, list[str]]]:
-    """The place and the words of each line that has any, before a `#`."""
+    """Yield the location and the words of each non-empty line, without `#` comments."""
     for count, line in enumerate(text.split("\n"), start=1):
         if words := line.partition("#")[0].split():
             yield f"line {count}", words
@@ -117,14 +127,16 @@ def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word)) and isfinite(float(word))
 
 
-def number(place: str, what: str, word: str) -> float:
+def number(location: str, what: str, word: str) -> float:
     if not is_number(word):
-        raise PlanError(f"{place}: {what} is '{word[:40]}', but must be a number, such as 1200.5")
+        raise PlanError(
+            f"{location}: {what} is '{word[:40]}', but must be a number, such as 1200.5"
+        )
     return float(word)
 
 
-def node(place: str, word: str) -> str:
-    """Of a format whose nodes are numbers, so that 07 and 7.0 are 7."""
+def node(location: str, word: str) -> str:
+    """Normalise a numeric node name, so that 07 and 7.0 are both 7."""
     if not (whole := _WHOLE_NUMBER.fullmatch(word)):
-        raise PlanError(f"{place}: a node is '{word[:40]}', but must be a whole number")
+        raise PlanError(f"{location}: a node is '{word[:40]}', but must be a whole number")
     return whole[1].lstrip("0") or "0"

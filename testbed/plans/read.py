@@ -1,4 +1,4 @@
-"""Tells the format of a plan from its content. docs/contact-plans.md describes each."""
+"""Detects a contact plan's format from its content. docs/contact-plans.md describes each format."""
 
 from pathlib import Path
 
@@ -9,13 +9,15 @@ from . import haggle, hdtn, ion, one
 from .plan import Plan, PlanError
 
 MAX_FILE_BYTES = 64_000_000
+"""The largest plan file, which is read into memory whole. It allows 64 bytes for each of
+`MAX_CONTACTS` contacts."""
 
 
 def read_plan(file: Path) -> Plan:
-    """Its contacts are in the order of their starts."""
+    """Read a plan in any known format, and sort its contacts by start time."""
     text = read_text(file, "name a contact plan or trace", MAX_FILE_BYTES)
     for reader in (hdtn, ion, one, haggle):
-        if reader.SIGN.search(text):
+        if reader.SIGNATURE.search(text):
             try:
                 plan: Plan = reader.read(text)
             except PlanError as error:

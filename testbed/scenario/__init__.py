@@ -1,1 +1,1 @@
-"""What a scenario is, and how its file is read."""
+"""The model of a scenario, and the readers of its TOML file."""

@@ -1,23 +1,28 @@
-"""The keys that describe the air, which links, channels, tours and plans all take."""
+"""Reads the link keys (rate, delay, loss...) that links, channels, tours, plans and tunnels
+take."""
 
 from dataclasses import replace
 
 from ferryd.daemon.common.units import parse_duration, parse_rate, parse_share, parse_size
 from ferryd.daemon.config.toml_table import Table, between, one_or_more, whole_number
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
-from ferryd.testbed.channel.parameters import CLASSES, Access, Air, Contention, Fading
+from ferryd.testbed.channel.parameters import CLASSES, Air, Contention, EdcaParameters, Fading
 from ferryd.testbed.channel.payload import rate_for
 
-from .values import chances
+from .values import probabilities
 
 ONE_WAY_KEYS = (
     "rate", "payload_rate", "delay", "jitter", "queue", "loss", "fading", "duplication",
 )  # fmt: skip
-AIR_KEYS = (*ONE_WAY_KEYS, "mtu")
+"""The link keys that apply to one direction, and so may also appear in a `back` table."""
+PROFILE_KEYS = (*ONE_WAY_KEYS, "mtu")
+"""All the link keys. The MTU is the same in both directions."""
 CONTENTION_KEYS = ("slot", "edca")
-MAX_LEVELS = 16
+"""The keys for a shared channel's EDCA settings."""
+MAX_FADING_LEVELS = 16
+"""The most loss levels in a `fading` table: a sanity limit, far above the usual two."""
 PAYLOAD_BYTES = 1000
-"""`payload_rate` is for UDP datagrams of this size, over IPv4."""
+"""The UDP payload size, over IPv4, that `payload_rate` assumes. It is a flow's default `size`."""
 
 rate = between(parse_rate, "1kbit", "10Gbit")
 _delay = between(parse_duration, "0s", "1h")
@@ -27,23 +32,24 @@ def read_mtu(table: Table) -> int:
     return table.get("mtu", whole_number(MIN_LINK_MTU, 9000), 1500)
 
 
-def read_air(
+def read_profile(
     table: Table,
     mtu: int,
-    usual: Air,
+    default: Air,
     contention: Contention | None = None,
     per_payload_byte: float | None = None,
 ) -> Air:
-    """`per_payload_byte` is what a tunnel's path carries for each."""
+    """Read one direction's link keys, taking missing ones from `default`. For a tunnel path,
+    `per_payload_byte` is the bytes on the path for each byte of payload."""
     air = replace(
-        usual,
-        bytes_per_second=table.get("rate", rate, usual.bytes_per_second),
-        delay=table.get("delay", _delay, usual.delay),
-        jitter=table.get("jitter", _delay, usual.jitter),
+        default,
+        bytes_per_second=table.get("rate", rate, default.bytes_per_second),
+        delay=table.get("delay", _delay, default.delay),
+        jitter=table.get("jitter", _delay, default.jitter),
         queue_bytes=table.get(
-            "queue", between(parse_size, f"{mtu + 14}B", "1GB"), usual.queue_bytes
+            "queue", between(parse_size, f"{mtu + 14}B", "1GB"), default.queue_bytes
         ),
-        duplication=table.get("duplication", parse_share, usual.duplication),
+        duplication=table.get("duplication", parse_share, default.duplication),
     )
     if "fading" in table:
         table.forbid(["loss"], "is given beside 'fading', which has the losses")
@@ -60,35 +66,36 @@ def read_air(
     return air
 
 
-def read_both_ways(table: Table, mtu: int) -> tuple[Air, Air]:
-    there = read_air(table, mtu, Air())
-    return there, read_air(table.table("back", ONE_WAY_KEYS), mtu, there)
+def read_both_directions(table: Table, mtu: int) -> tuple[Air, Air]:
+    """Return the forward and reverse profiles. The reverse differs only by the `back` table."""
+    forward = read_profile(table, mtu, Air())
+    return forward, read_profile(table.table("back", ONE_WAY_KEYS), mtu, forward)
 
 
 def read_contention(table: Table) -> Contention:
-    usual, edca = Contention(), table.table("edca", CLASSES)
+    default, edca = Contention(), table.table("edca", CLASSES)
     return Contention(
-        table.get("slot", between(parse_duration, "1us", "100ms"), usual.slot),
-        tuple(edca.get(name, _access, a) for name, a in zip(CLASSES, usual.classes, strict=True)),
+        table.get("slot", between(parse_duration, "1us", "100ms"), default.slot),
+        tuple(edca.get(name, _access, a) for name, a in zip(CLASSES, default.classes, strict=True)),
     )
 
 
-def _access(value: object) -> Access:
+def _access(value: object) -> EdcaParameters:
     numbers = one_or_more(whole_number(1, 32767), 3)(value)
     if len(numbers) != 3 or numbers[1] > numbers[2]:
         raise ValueError("must be [AIFS, least window, greatest window], such as [3, 15, 1023]")
-    return Access(*numbers)
+    return EdcaParameters(*numbers)
 
 
 def _fading(table: Table) -> Fading:
-    losses = table.require("loss", one_or_more(parse_share, MAX_LEVELS), '["0%", "70%"]')
+    losses = table.require("loss", one_or_more(parse_share, MAX_FADING_LEVELS), '["0%", "70%"]')
     if len(losses) < 2:
         raise table.error("loss", 'must list two levels or more, such as ["0%", "70%"]')
-    its_chances = table.get("chances", chances, (1 / len(losses),) * len(losses))
-    if len(its_chances) != len(losses):
+    level_chances = table.get("chances", probabilities, (1 / len(losses),) * len(losses))
+    if len(level_chances) != len(losses):
         raise table.error("chances", "must have one entry for each of 'loss'")
     hold = one_or_more(between(parse_duration, "1ms", "7 days"), 2)
     holds = table.require("hold", hold, '["100ms", "200ms"]')
     if not holds:
         raise table.error("hold", "must be a duration, or the least and the greatest")
-    return Fading(losses, its_chances, min(holds), max(holds))
+    return Fading(losses, level_chances, min(holds), max(holds))

@@ -1,6 +1,6 @@
-"""Reads a [[plan]]: turns the one-way contacts of a file into links and their windows."""
+"""Reads a [[plan]]: turns the one-way contacts of a file into links and their contact windows."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -15,92 +15,103 @@ from ferryd.testbed.channel.parameters import Air
 from ferryd.testbed.plans.plan import Contact
 from ferryd.testbed.plans.read import read_plan
 
-from .conditions import AIR_KEYS
-from .links import CONTACT_KEYS, Wiring
-from .model import Link, Node, Window
-from .schedules import Listed
-from .values import Roster
+from .conditions import PROFILE_KEYS
+from .links import CONTACT_KEYS, TopologyBuilder
+from .model import ContactWindow, Link, Node
+from .schedules import ListedSchedule
+from .values import NodeIndex
 
-PLAN_KEYS = ("name", "file", "names", "skip", *AIR_KEYS, *CONTACT_KEYS)
+PLAN_KEYS = ("name", "file", "names", "skip", *PROFILE_KEYS, *CONTACT_KEYS)
+"""The keys of a [[plan]]."""
 MAX_PLANS = 16
+"""The most plans in a scenario. The limit is low because each may hold a million contacts."""
 
-_NAMED_STRANGERS = 8
+_MAX_UNKNOWN_NAMES = 8
+"""The most unknown nodes that a warning names, so that it stays short."""
 
 
-def read(table: Table, folder: Path, roster: Roster, wiring: Wiring) -> list[str]:
-    """Returns warnings."""
+def read(table: Table, folder: Path, node_index: NodeIndex, topology: TopologyBuilder) -> list[str]:
+    """Add a plan's links and schedules to the topology, and return any warnings."""
     file = folder / table.require("file", text, '"contacts.ionrc"')
     try:
         plan = read_plan(file)
     except BadInputError as error:
         raise table.error("file", f"is no use: {error}") from None
     warnings = [plan.warning] if plan.warning else []
-    pairs = _by_pair(table, plan.contacts, roster, warnings)
+    pairs = _by_pair(table, plan.contacts, node_index, warnings)
     if not pairs:
         raise table.error("file", "; ".join(["has no contact between these nodes", *warnings]))
     one_way = 0
-    for (one, other), ways in pairs.items():
-        if wiring.between(one, other):
+    for (one, other), directions in pairs.items():
+        if topology.between(one, other):
             raise table.error("file", f"joins {one.name} and {other.name}, who have a link already")
-        link = wiring.join(table, one, other)
-        wiring.schedule(table, link)
+        link = topology.add_link(table, one, other)
+        topology.make_intermittent(table, link)
         windows = []
-        for start, end, there, back in _stretches(*ways):
-            one_way += not (there and back)
-            airs = _air(table, link, there or back), _air(table, link, back or there)
-            windows.append(Window(start, end, link.number, airs))
-            if not wiring.links[link.number].is_emulated and not all(air.is_plain for air in airs):
-                wiring.emulate(link)
-        wiring.schedules.append(Listed(tuple(windows)))
+        for start, end, forward, back in _intervals(*directions):
+            one_way += not (forward and back)
+            airs = (
+                _contact_profile(table, link, forward or back),
+                _contact_profile(table, link, back or forward),
+            )
+            windows.append(ContactWindow(start, end, link.number, airs))
+            is_emulated = topology.links[link.number].is_emulated
+            if not is_emulated and not all(air.fits_kernel_shaper for air in airs):
+                topology.emulate(link)
+        topology.add_schedule(ListedSchedule(tuple(windows)))
     if one_way:
-        ways_back = format_count(one_way, "one-way contact")
-        warnings.append(f"gave {ways_back} a like way back, since every hop needs its ACKs")
+        one_way_count = format_count(one_way, "one-way contact")
+        warnings.append(f"gave {one_way_count} a like way back, since every hop needs its ACKs")
     return [f"{file}: {warning}" for warning in warnings]
 
 
 def _by_pair(
-    table: Table, contacts: list[Contact], roster: Roster, warnings: list[str]
+    table: Table, contacts: list[Contact], node_index: NodeIndex, warnings: list[str]
 ) -> dict[tuple[Node, Node], tuple[list[Contact], list[Contact]]]:
-    """For each pair of nodes, its contacts there and back, in the scenario's time."""
+    """Group contacts by pair of nodes, as a forward and a reverse list, shifted to the run's time.
+    Forward is from the node that the scenario lists first."""
 
     def aliases(value: object) -> dict[str, Node]:
         if not isinstance(value, dict):
             raise ValueError('must give the plan\'s nodes their names here, as in { 1 = "base" }')
-        return {key.strip(): roster.node(name) for key, name in value.items()}
+        return {key.strip(): node_index.parse_node(name) for key, name in value.items()}
 
     known = {name for contact in contacts for name in (contact.source, contact.destination)}
-    nodes = {name: roster.get(name) for name in sorted(known)} | table.get("names", aliases, {})
+    nodes = {name: node_index.get(name) for name in sorted(known)} | table.get("names", aliases, {})
     skip = table.get("skip", between(parse_duration, "0s", "36500 days"), 0.0)
     pairs: defaultdict[tuple[Node, Node], tuple[list[Contact], list[Contact]]]
-    pairs, left_out = defaultdict(lambda: ([], [])), Counter[bool]()
+    pairs = defaultdict(lambda: ([], []))
+    with_unknown_node = unlinkable = 0
     for contact in contacts:
         one, other = nodes[contact.source], nodes[contact.destination]
-        if not (one and other) or one == other or not can_link(one.role, other.role):
-            left_out[bool(one and other)] += 1
+        if not (one and other):
+            with_unknown_node += 1
+        elif one == other or not can_link(one.role, other.role):
+            unlinkable += 1
         elif contact.end > skip:
             is_back = one.number > other.number
             moved = contact._replace(start=max(contact.start - skip, 0), end=contact.end - skip)
             pairs[(other, one) if is_back else (one, other)][is_back].append(moved)
-    if strangers := [name for name, node in nodes.items() if node is None]:
-        shown = ", ".join(strangers[:_NAMED_STRANGERS]) + ", ..." * bool(
-            strangers[_NAMED_STRANGERS:]
-        )
+    if unknown := [name for name, node in nodes.items() if node is None]:
+        shown = ", ".join(unknown[:_MAX_UNKNOWN_NAMES])
+        shown += ", ..." if len(unknown) > _MAX_UNKNOWN_NAMES else ""
         warnings.append(
-            f"left out {format_count(left_out[False], 'contact')} of nodes that are not in the "
+            f"left out {format_count(with_unknown_node, 'contact')} of nodes that are not in the "
             f"scenario ({shown}); add each as a [[node]], or to 'names'"
         )
-    if left_out[True]:
-        unlinked = format_count(left_out[True], "contact")
+    if unlinkable:
+        unlinked = format_count(unlinkable, "contact")
         warnings.append(f"left out {unlinked} of a mobile with something other than a gateway")
     return pairs
 
 
-def _stretches(
-    there: list[Contact], back: list[Contact]
+def _intervals(
+    forward: list[Contact], back: list[Contact]
 ) -> Iterator[tuple[float, float, Contact | None, Contact | None]]:
-    """Cut time wherever either direction changes. Where contacts overlap, the later one holds."""
-    times = sorted({time for contact in there + back for time in contact[:2]})
-    to_come = (there[::-1], back[::-1])
+    """Yield each interval in which neither direction changes, with the forward and the reverse
+    contact in force. Where contacts overlap, the one that starts later applies."""
+    times = sorted({time for contact in forward + back for time in contact[:2]})
+    to_come = (forward[::-1], back[::-1])
     begun: tuple[list[Contact], list[Contact]] = ([], [])
     for start, end in pairwise(times):
         for coming, current in zip(to_come, begun, strict=True):
@@ -113,8 +124,8 @@ def _stretches(
             yield start, end, one, other
 
 
-def _air(table: Table, link: Link, contact: Contact | None) -> Air:
-    """The scenario's own rate and delay come before the file's."""
+def _contact_profile(table: Table, link: Link, contact: Contact | None) -> Air:
+    """Return a contact's link profile. A rate or delay in the scenario overrides the file's."""
     air = link.airs[0]
     if contact and contact.bytes_per_second and air.bytes_per_second == inf:
         air = replace(air, bytes_per_second=contact.bytes_per_second)

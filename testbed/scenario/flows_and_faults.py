@@ -1,7 +1,8 @@
-"""Reads what a scenario puts its network through: [[flow]] and [[fault]]."""
+"""Reads a scenario's traffic and failures: [[flow]] and [[fault]]."""
 
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 from ferryd.daemon.common.units import parse_duration, parse_rate, parse_size
 from ferryd.daemon.config import node_file, routing
@@ -17,30 +18,53 @@ from ferryd.daemon.config.toml_table import (
 from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
 from ferryd.store.store import largest_file_bytes
 
-from .links import Wiring
+from .links import TopologyBuilder
 from .model import Cut, Flow, FlowKind, Link, Outage
-from .values import Roster, span
+from .values import NodeIndex, time_span
 
 MAX_FLOWS = 500
+"""The most flows in a scenario: a sanity limit, since each has its own port and statistics."""
 MAX_FAULTS = 1000
+"""The most faults in a scenario: a sanity limit on the file."""
 MAX_BURST = 65535
+"""The largest `count` of pings, of files, or of datagrams sent at once. ICMP echo sequence numbers
+have 16 bits."""
 MIN_INTERVAL_SECONDS = 1e-6
+"""A flow with a shorter interval than this counts as a burst, and so needs a `count`."""
 
-_KINDS = {  # the keys that only some kinds take, what to call the kind, and its sizes
-    FlowKind.UDP: ({"ip", "stop", "interval", "rate", "poisson"}, "a udp flow", "16B", "65000B"),
-    FlowKind.ELASTIC: ({"ip", "stop"}, "an elastic flow", "16B", "1332B"),
-    FlowKind.PING: ({"ip", "interval"}, "pings", "16B", "65000B"),
-    FlowKind.FILE: (set(), "files", "0B", "1GB"),
+
+class _KindRules(NamedTuple):
+    """What a [[flow]] of one kind may say."""
+
+    keys: set[str]  # those of `_KIND_SPECIFIC_KEYS` that it takes
+    label: str  # the kind, in error messages
+    min_size: str
+    max_size: str
+
+
+_KINDS = {
+    FlowKind.UDP: _KindRules(
+        {"ip", "stop", "interval", "rate", "poisson"}, "a udp flow", "16B", "65000B"
+    ),
+    FlowKind.ELASTIC: _KindRules({"ip", "stop"}, "an elastic flow", "16B", "1332B"),
+    FlowKind.PING: _KindRules({"ip", "interval"}, "pings", "16B", "65000B"),
+    FlowKind.FILE: _KindRules(set(), "files", "0B", "1GB"),
 }
-_SOME_KINDS_KEYS = ("ip", "stop", "interval", "rate", "poisson")
-_FLOW_KEYS = ("name", "kind", "from", "to", "start", "count", "size", "weight", *_SOME_KINDS_KEYS)
+"""The keys and the range of `size` that each kind of flow allows."""
+_KIND_SPECIFIC_KEYS = ("ip", "stop", "interval", "rate", "poisson")
+"""The keys of a [[flow]] that only some kinds take."""
+_FLOW_KEYS = (
+    "name", "kind", "from", "to", "start", "count", "size", "weight", *_KIND_SPECIFIC_KEYS,
+)  # fmt: skip
+"""All the keys of a [[flow]]."""
 _ACTIONS = ("kill", "restart", "cut")
+"""The keys that say what a [[fault]] does. Each fault has exactly one."""
 
 
-def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
+def read_flows(top: Table, node_index: NodeIndex, duration: float) -> tuple[Flow, ...]:
     flows: dict[str, Flow] = {}
     for number, table in enumerate(top.tables("flow", _FLOW_KEYS, MAX_FLOWS)):
-        flow = _paced(table, _flow(table, number, roster))
+        flow = _with_pacing(table, _flow(table, number, node_index))
         if flow.name in flows:
             raise table.error("name", f"is {flow.name}, like an earlier flow's; choose another")
         if flow.source == flow.destination:
@@ -57,21 +81,22 @@ def read_flows(top: Table, roster: Roster, duration: float) -> tuple[Flow, ...]:
     return tuple(flows.values())
 
 
-def _flow(table: Table, number: int, roster: Roster) -> Flow:
+def _flow(table: Table, number: int, node_index: NodeIndex) -> Flow:
     is_paced = "rate" in table or "interval" in table
-    usual = FlowKind.ELASTIC if "weight" in table and not is_paced else FlowKind.UDP
-    kind = table.get("kind", one_of({str(kind): kind for kind in FlowKind}), usual)
-    keys, called, *sizes = _KINDS[kind]
-    table.forbid([k for k in _SOME_KINDS_KEYS if k not in keys], f"means nothing for {called}")
+    default = FlowKind.ELASTIC if "weight" in table and not is_paced else FlowKind.UDP
+    kind = table.get("kind", one_of({str(kind): kind for kind in FlowKind}), default)
+    rules = _KINDS[kind]
+    inapplicable = [key for key in _KIND_SPECIFIC_KEYS if key not in rules.keys]
+    table.forbid(inapplicable, f"means nothing for {rules.label}")
     return Flow(
         number,
         name=table.require("name", node_file.name, '"survey"'),
         kind=kind,
-        source=table.require("from", roster.node, '"west"'),
-        destination=table.require("to", roster.node, '"east"'),
-        size=table.get("size", between(parse_size, *sizes), 1000),
-        start=table.get("start", span, 0.0),
-        stop=table.get("stop", span, inf),
+        source=table.require("from", node_index.parse_node, '"west"'),
+        destination=table.require("to", node_index.parse_node, '"east"'),
+        size=table.get("size", between(parse_size, rules.min_size, rules.max_size), 1000),
+        start=table.get("start", time_span, 0.0),
+        stop=table.get("stop", time_span, inf),
         is_poisson=table.get("poisson", boolean, False),
         weight=table.get("weight", routing.weight, DEFAULT_WEIGHT),
         is_weighted=kind is FlowKind.ELASTIC or "weight" in table,
@@ -79,10 +104,10 @@ def _flow(table: Table, number: int, roster: Roster) -> Flow:
     )
 
 
-def _paced(table: Table, flow: Flow) -> Flow:
-    """With its interval and its count."""
+def _with_pacing(table: Table, flow: Flow) -> Flow:
+    """Return the flow with its interval and count filled in."""
     is_ping = flow.kind is FlowKind.PING
-    spacing = between(parse_duration, "10ms", "10 min") if is_ping else span
+    spacing = between(parse_duration, "10ms", "10 min") if is_ping else time_span
     interval = table.get("interval", spacing, 1.0 if is_ping else 0.0)
     if rate := table.get("rate", between(parse_rate, "0.001B/s", "1Gbit"), None):
         table.forbid(["interval"], "is given beside 'rate'")
@@ -107,7 +132,7 @@ def _is_ipv6(value: object) -> bool:
     return value == 6
 
 
-def read_faults(top: Table, roster: Roster, wiring: Wiring) -> list[Outage | Cut]:
+def read_faults(top: Table, node_index: NodeIndex, topology: TopologyBuilder) -> list[Outage | Cut]:
     faults: list[Outage | Cut] = []
     for table in top.tables(
         "fault", ("name", "at", "for", "wipe", "silent", *_ACTIONS), MAX_FAULTS
@@ -117,32 +142,35 @@ def read_faults(top: Table, roster: Roster, wiring: Wiring) -> list[Outage | Cut
             raise table.error("kill", "is missing; a fault has one of 'kill', 'restart' and 'cut'")
         table.forbid([key for key in _ACTIONS if key != action], f"is given beside '{action}'")
         table.forbid(["wipe" if action == "cut" else "silent"], f"means nothing for '{action}'")
-        start = table.require("at", span, '"30s"')
-        end = start + table.get("for", span, 0.0 if action == "restart" else inf)
+        start = table.require("at", time_span, '"30s"')
+        end = start + table.get("for", time_span, 0.0 if action == "restart" else inf)
         if action == "cut":
-            link, places = table.require("cut", lambda v: _cut(v, roster, wiring), "")
-            is_silent = table.get("silent", boolean, False) or bool(places)
+            link, pair = table.require("cut", lambda v: _cut(v, node_index, topology), "")
+            is_silent = table.get("silent", boolean, False) or bool(pair)
             if is_silent:
-                wiring.emulate(link)
-            faults.append(Cut(start, end, link.number, is_silent, places))
+                topology.emulate(link)
+            faults.append(Cut(start, end, link.number, is_silent, pair))
         else:
-            node = table.require(action, roster.node, "")
+            node = table.require(action, node_index.parse_node, "")
             faults.append(Outage(start, end, node, table.get("wipe", boolean, False)))
     return faults
 
 
-def _cut(value: object, roster: Roster, wiring: Wiring) -> tuple[Link, tuple[int, int] | None]:
+def _cut(
+    value: object, node_index: NodeIndex, topology: TopologyBuilder
+) -> tuple[Link, tuple[int, int] | None]:
+    """Parse `cut`. Return the link and, if only two nodes of a channel are cut, their indices."""
     if isinstance(value, str):
-        if link := wiring.named(text(value)):
+        if link := topology.named(text(value)):
             return link, None
-        hint = suggestion(value, [link.name for link in wiring.links], "those are")
+        hint = suggestion(value, [link.name for link in topology.links], "those are")
         raise ValueError(f"must name a link or channel, or list two nodes; {hint}")
-    ends = roster.nodes(value)
+    ends = node_index.parse_nodes(value)
     if len(ends) != 2 or ends[0] == ends[1]:
         raise ValueError("must list two different nodes, or name a link or channel")
-    if link := wiring.between(*ends):
+    if link := topology.between(*ends):
         return link, None
-    for link in wiring.links:
+    for link in topology.links:
         if set(ends) <= set(link.ends):
             if link.path:
                 raise ValueError(f'must name one path of their tunnel, such as "{link.name}"')

@@ -1,4 +1,4 @@
-"""Reads what joins the nodes: [[link]], [[channel]], [[tour]] and [[tunnel]]."""
+"""Reads a scenario's topology: [[link]], [[channel]], [[tour]] and [[tunnel]]."""
 
 from dataclasses import replace
 from itertools import pairwise, permutations
@@ -19,38 +19,49 @@ from ferryd.protocol.common.settings import Role, can_link
 from ferryd.testbed.channel.parameters import Air
 
 from .conditions import (
-    AIR_KEYS,
     CONTENTION_KEYS,
-    read_air,
-    read_both_ways,
+    PROFILE_KEYS,
+    read_both_directions,
     read_contention,
     read_mtu,
+    read_profile,
 )
 from .model import Link, Node, Schedule
-from .schedules import Rhythm, Tour
+from .schedules import OnOffSchedule, Tour
 from .tunnels import TUNNEL_KEYS, read_paths
-from .values import MAX_NODES, Roster, chances, contact_span, span
+from .values import MAX_NODES, NodeIndex, contact_duration, probabilities, time_span
 
 MAX_LINKS = 5000
+"""The most links in a scenario, with those of tours, plans and tunnels. It bounds the set-up work:
+a full mesh of `MAX_NODES` nodes would have over 31,000."""
 MAX_STOPS = 100
+"""The most stops on a tour. Its transition matrix grows with the square of their number."""
 
 CONTACT_KEYS = ("packets", "silent")
-_RHYTHM_KEYS = ("up", "down", "start", "timing")
-_LINK_KEYS = ("name", "between", "along", *AIR_KEYS, "back", *_RHYTHM_KEYS, *CONTACT_KEYS)
-_CHANNEL_KEYS = ("name", "nodes", "hears", *AIR_KEYS, *CONTENTION_KEYS)
+"""The keys that apply to each contact of a link, a tour or a plan."""
+_ON_OFF_KEYS = ("up", "down", "start", "timing")
+"""The keys of a [[link]] that goes up and down by turns."""
+_LINK_KEYS = ("name", "between", "along", *PROFILE_KEYS, "back", *_ON_OFF_KEYS, *CONTACT_KEYS)
+"""The keys of a [[link]]."""
+_CHANNEL_KEYS = ("name", "nodes", "hears", *PROFILE_KEYS, *CONTENTION_KEYS)
+"""The keys of a [[channel]]."""
 _TOUR_KEYS = (
-    "mobile", "stops", "start", "stay", "travel", "moves", *AIR_KEYS, "back", *CONTACT_KEYS,
+    "mobile", "stops", "start", "stay", "travel", "moves", *PROFILE_KEYS, "back", *CONTACT_KEYS,
 )  # fmt: skip
+"""The keys of a [[tour]]."""
 _STEPS = {"on": 1, "stay": 0, "back": -1}
+"""For each key of a tour's `moves` table, how far the mobile moves along its list of stops."""
 
 
-class Wiring:
-    def __init__(self, top: Table, roster: Roster) -> None:
+class TopologyBuilder:
+    """Collects a scenario's links and contact schedules. Plans and routes add theirs afterwards."""
+
+    def __init__(self, top: Table, node_index: NodeIndex) -> None:
         self.links: list[Link] = []
         self.schedules: list[Schedule] = []
-        self.touring: set[Node] = set()
+        self.touring: set[Node] = set()  # the mobiles that have a [[tour]]
         self._top = top
-        self._roster = roster
+        self._node_index = node_index
         self._by_ends: dict[frozenset[Node], int] = {}
         self._by_name: dict[str, int] = {}
         for table in top.tables("link", _LINK_KEYS, MAX_LINKS):
@@ -70,31 +81,38 @@ class Wiring:
         number = self._by_name.get(name.casefold())
         return None if number is None else self.links[number]
 
+    def add_schedule(self, schedule: Schedule) -> None:
+        self.schedules.append(schedule)
+
     def emulate(self, link: Link) -> None:
+        """Mark a link as needing the emulator."""
         self.links[link.number] = replace(self.links[link.number], is_emulated=True)
 
-    def join(self, table: Table, one: Node, other: Node, name: str | None = None) -> Link:
+    def add_link(self, table: Table, one: Node, other: Node, name: str | None = None) -> Link:
+        """Add a point-to-point link, with the link keys of `table`."""
         mtu = read_mtu(table)
-        name, airs = name or f"{one.name}~{other.name}", read_both_ways(table, mtu)
-        is_plain = all(air.is_plain for air in airs)
+        name, airs = name or f"{one.name}~{other.name}", read_both_directions(table, mtu)
+        fits_kernel = all(air.fits_kernel_shaper for air in airs)
         self._by_ends[frozenset((one, other))] = number = len(self.links)
         return self._add(
-            table, Link(number, name, (one, other), airs, mtu, is_emulated=not is_plain)
+            table, Link(number, name, (one, other), airs, mtu, is_emulated=not fits_kernel)
         )
 
-    def call(self, table: Table, mobile: Node, stop: Node, *, is_chartered: bool = False) -> int:
-        """The number of the link for a mobile's calls at a stop."""
-        link = self.between(mobile, stop) or self.join(table, mobile, stop)
+    def visit_link(
+        self, table: Table, mobile: Node, stop: Node, *, chooses_routes: bool = False
+    ) -> int:
+        """Return the number of the link for a mobile's visits to a stop, adding it if need be."""
+        link = self.between(mobile, stop) or self.add_link(table, mobile, stop)
         if link.is_scheduled:
-            where, key = (self._top, "route") if is_chartered else (table, "stops")
+            where, key = (self._top, "route") if chooses_routes else (table, "stops")
             raise where.error(key, f"has {stop.name}, whose [[link]] has 'up' and 'down'")
-        self.schedule(table, link, is_chartered=is_chartered)
+        self.make_intermittent(table, link, chooses_routes=chooses_routes)
         return link.number
 
-    def schedule(self, table: Table, link: Link, *, is_chartered: bool = False) -> None:
-        """Have a link be up during its contacts only, on this table's terms. A mobile that chooses
-        its routes keeps to their `packets` by itself."""
-        packets = inf if is_chartered else table.get("packets", whole_number(1, 10**9), inf)
+    def make_intermittent(self, table: Table, link: Link, *, chooses_routes: bool = False) -> None:
+        """Make a link be up only during its contacts, with the table's `packets` and `silent`. The
+        link of a route-choosing mobile gets no packet limit, since the daemons enforce it."""
+        packets = inf if chooses_routes else table.get("packets", whole_number(1, 10**9), inf)
         is_silent = table.get("silent", boolean, False)
         self.links[link.number] = replace(
             link,
@@ -114,7 +132,7 @@ class Wiring:
 
     def _read_links(self, table: Table) -> None:
         key = "along" if "along" in table else "between"
-        nodes = table.require(key, self._roster.nodes, '["west", "west-gw"]')
+        nodes = table.require(key, self._node_index.parse_nodes, '["west", "west-gw"]')
         name = table.get("name", node_file.name, None)
         if key == "along":
             table.forbid(["between"], "is given beside 'along'")
@@ -127,25 +145,25 @@ class Wiring:
                 raise table.error(key, "joins a mobile to something other than a gateway")
             if self.between(one, other):
                 raise table.error(key, f"repeats the link of {one.name} and {other.name}")
-            its_name = f"{name}-{count}" if name and len(nodes) > 2 else name
-            self._read_rhythm(table, self.join(table, one, other, its_name))
+            link_name = f"{name}-{count}" if name and len(nodes) > 2 else name
+            self._read_on_off(table, self.add_link(table, one, other, link_name))
 
-    def _read_rhythm(self, table: Table, link: Link) -> None:
+    def _read_on_off(self, table: Table, link: Link) -> None:
         if "up" not in table and "down" not in table:
-            table.forbid((*_RHYTHM_KEYS, *CONTACT_KEYS), "means nothing without 'up' and 'down'")
+            table.forbid((*_ON_OFF_KEYS, *CONTACT_KEYS), "means nothing without 'up' and 'down'")
             return
-        self.schedule(table, link)
-        rhythm = Rhythm(
+        self.make_intermittent(table, link)
+        on_off = OnOffSchedule(
             link.number,
-            start=table.get("start", span, 0.0),
-            up=table.require("up", contact_span, '"10s"'),
-            down=table.require("down", contact_span, '"50s"'),
+            start=table.get("start", time_span, 0.0),
+            up=table.require("up", contact_duration, '"10s"'),
+            down=table.require("down", contact_duration, '"50s"'),
             is_markov=table.get("timing", one_of({"periodic": False, "markov": True}), False),
         )
-        self.schedules.append(rhythm)
+        self.add_schedule(on_off)
 
     def _read_tunnel(self, table: Table) -> None:
-        paths = list(read_paths(table, self._roster, len(self.links)))
+        paths = list(read_paths(table, self._node_index, len(self.links)))
         if any(link.path and set(link.ends) == set(paths[0].ends) for link in self.links):
             raise table.error("between", "repeats a tunnel; list all its paths in one")
         for path in paths:
@@ -153,35 +171,38 @@ class Wiring:
 
     def _read_channel(self, table: Table) -> None:
         name = table.require("name", node_file.name, '"air"')
-        nodes = table.require("nodes", self._roster.nodes, '["a", "b", "c"]')
+        nodes = table.require("nodes", self._node_index.parse_nodes, '["a", "b", "c"]')
         if len(nodes) < 2 or len(set(nodes)) < len(nodes):
             raise table.error("nodes", "must name two nodes or more, each once")
         mtu, contention = read_mtu(table), read_contention(table)
-        air = read_air(table, mtu, Air(), contention)
+        air = read_profile(table, mtu, Air(), contention)
         if air.bytes_per_second == inf:
             raise table.error("rate", 'is missing; add a line such as rate = "6Mbit"')
         groups = table.get("hears", lambda value: self._groups(value, nodes), [range(len(nodes))])
         heard = {pair for group in groups for pair in permutations(group, 2)}
-        deaf = frozenset(permutations(range(len(nodes)), 2)) - heard
+        out_of_range = frozenset(permutations(range(len(nodes)), 2)) - heard
         airs = (air,) * len(nodes)
         self._add(
-            table, Link(len(self.links), name, nodes, airs, mtu, contention, deaf, is_emulated=True)
+            table,
+            Link(
+                len(self.links), name, nodes, airs, mtu, contention, out_of_range, is_emulated=True
+            ),
         )
 
     def _groups(self, value: object, nodes: tuple[Node, ...]) -> list[Any]:
-        """The places of those who hear each other."""
+        """Parse `hears` into groups of node indices. The nodes of a group all hear each other."""
         if isinstance(value, str):
-            places = range(len(nodes))
-            choices: dict[str, list[Any]] = {"all": [places], "line": list(pairwise(places))}
+            indices = range(len(nodes))
+            choices: dict[str, list[Any]] = {"all": [indices], "line": list(pairwise(indices))}
             return one_of(choices)(value)
-        groups = one_or_more(self._roster.nodes, MAX_LINKS)(value)
+        groups = one_or_more(self._node_index.parse_nodes, MAX_LINKS)(value)
         if any(len(set(group)) < 2 or not set(group) <= set(nodes) for group in groups):
             raise ValueError('must list groups of the channel\'s nodes: [["a", "b"], ...]')
         return [set(map(nodes.index, group)) for group in groups]
 
     def _read_tour(self, table: Table) -> None:
-        mobile = table.require("mobile", self._roster.node, '"bus"')
-        stops = table.require("stops", self._roster.nodes, '["west-gw", "east-gw"]')
+        mobile = table.require("mobile", self._node_index.parse_node, '"bus"')
+        stops = table.require("stops", self._node_index.parse_nodes, '["west-gw", "east-gw"]')
         if mobile.role is not Role.MOBILE or mobile in self.touring:
             raise table.error("mobile", 'must name a node with role = "mobile" and no other tour')
         if not stops or any(stop.role is not Role.GATEWAY for stop in stops):
@@ -189,28 +210,29 @@ class Wiring:
         if len(stops) > MAX_STOPS:
             raise table.error("stops", f"must have at most {MAX_STOPS} entries")
         self.touring.add(mobile)
-        links = {stop: self.call(table, mobile, stop) for stop in dict.fromkeys(stops)}
+        links = {stop: self.visit_link(table, mobile, stop) for stop in dict.fromkeys(stops)}
         in_turn = _moves({"on": 1}, len(stops))
         tour = Tour(
             mobile.name,
             tuple(links[stop] for stop in stops),
-            start=table.get("start", span, 0.0),
-            stay=table.require("stay", contact_span, '"3s"'),
-            travel=table.require("travel", span, '"2s"'),
+            start=table.get("start", time_span, 0.0),
+            stay=table.require("stay", contact_duration, '"3s"'),
+            travel=table.require("travel", time_span, '"2s"'),
             moves=table.get("moves", lambda value: _moves(value, len(stops)), in_turn),
         )
-        self.schedules.append(tour)
+        self.add_schedule(tour)
 
 
 def _moves(value: object, stops: int) -> tuple[tuple[float, ...], ...]:
+    """Parse a tour's `moves` into the transition matrix of a Markov chain over its stops."""
     if isinstance(value, list):
-        rows = one_or_more(chances, MAX_STOPS)(value)
+        rows = one_or_more(probabilities, MAX_STOPS)(value)
         if len(rows) != stops or any(len(row) != stops for row in rows):
             raise ValueError(f"must have {stops} rows of {stops} chances, one for each stop")
         return rows
     if isinstance(value, dict) and set(map(plain_key, value)) <= _STEPS.keys():
         steps = [_STEPS[plain_key(key)] for key in value]
-        shares = chances(list(map(parse_share, value.values())))
+        shares = probabilities(list(map(parse_share, value.values())))
     elif isinstance(value, str) and value.strip().lower() == "random":
         steps = list(range(1, stops)) or [0]
         shares = (1 / len(steps),) * len(steps)

@@ -8,47 +8,65 @@ from ferryd.daemon.config.toml_table import Table
 from ferryd.protocol.common.settings import Role
 from ferryd.scheduler.mobility.itinerary import MAX_ROUTES, Route
 
-from .conditions import AIR_KEYS
-from .links import Wiring
+from .conditions import PROFILE_KEYS
+from .links import TopologyBuilder
 from .model import Charter, Node
-from .values import Roster, contact_span, span
+from .values import NodeIndex, contact_duration, time_span
 
-MAX_TABLES = 1000
-_MOBILITY_KEYS = (*MOBILITY_KEYS, "start", "stay", "silent", *AIR_KEYS, "back")
+MAX_ROUTE_TABLES = 1000
+"""The most [[route]] tables in a scenario, for all mobiles together: a sanity limit on the file."""
+_MOBILITY_KEYS = (*MOBILITY_KEYS, "start", "stay", "silent", *PROFILE_KEYS, "back")
+"""The keys of [mobility]: those of a node file, and the lab's own for visits and their links."""
 _ROUTE_KEYS = (*ROUTE_KEYS, "mobile", "stay")
+"""The keys of a [[route]]: those of a node file, and two of the lab's own."""
 
 
-def read_charters(top: Table, roster: Roster, wiring: Wiring) -> tuple[Charter, ...]:
+def read_route_choosers(
+    top: Table, node_index: NodeIndex, topology: TopologyBuilder
+) -> tuple[Charter, ...]:
     def stops(value: object) -> tuple[str, ...]:
-        nodes = roster.nodes(value)
+        nodes = node_index.parse_nodes(value)
         if any(node.role is not Role.GATEWAY for node in nodes):
             raise ValueError('must name nodes with role = "gateway"')
         return tuple(node.name for node in nodes)
 
     mobility, charters = top.table("mobility", _MOBILITY_KEYS), []
-    for mobile, tables in _tables_by_mobile(top, roster, wiring).items():
+    for mobile, tables in _tables_by_mobile(top, node_index, topology).items():
         itinerary = read_itinerary(mobility, tables, mobile.settings, stops)
         links = {
-            key: wiring.call(mobility, mobile, roster.node(name), is_chartered=True)
+            key: topology.visit_link(
+                mobility, mobile, node_index.parse_node(name), chooses_routes=True
+            )
             for key, name in itinerary.stops.items()
         }
         stays = {
             route.name: _stay(table if "stay" in table else mobility, route)
             for route, table in zip(itinerary.routes, tables, strict=True)
         }
-        charters.append(Charter(mobile, itinerary, links, stays, mobility.get("start", span, 0.0)))
+        charters.append(
+            Charter(mobile, itinerary, links, stays, mobility.get("start", time_span, 0.0))
+        )
     if not charters:
         top.forbid(["mobility"], "means nothing without a [[route]]")
     return tuple(charters)
 
 
-def _tables_by_mobile(top: Table, roster: Roster, wiring: Wiring) -> dict[Node, list[Table]]:
-    free = [node for node in roster.all if node.role is Role.MOBILE and node not in wiring.touring]
+def _tables_by_mobile(
+    top: Table, node_index: NodeIndex, topology: TopologyBuilder
+) -> dict[Node, list[Table]]:
+    """Group the [[route]] tables by mobile. `mobile` is optional if just one mobile has no tour."""
+    without_tour = [
+        node for node in node_index.all if node.role is Role.MOBILE and node not in topology.touring
+    ]
     by_mobile = defaultdict(list)
-    for table in top.tables("route", _ROUTE_KEYS, MAX_TABLES):
-        is_plain = len(free) == 1 and "mobile" not in table
-        mobiles = free if is_plain else table.require("mobile", roster.nodes, '"drone"')
-        if not mobiles or not set(mobiles) <= set(free):
+    for table in top.tables("route", _ROUTE_KEYS, MAX_ROUTE_TABLES):
+        is_implied = len(without_tour) == 1 and "mobile" not in table
+        mobiles = (
+            without_tour
+            if is_implied
+            else table.require("mobile", node_index.parse_nodes, '"drone"')
+        )
+        if not mobiles or not set(mobiles) <= set(without_tour):
             raise table.error("mobile", 'must name nodes with role = "mobile" and no [[tour]]')
         for mobile in dict.fromkeys(mobiles):
             by_mobile[mobile].append(table)
@@ -58,8 +76,9 @@ def _tables_by_mobile(top: Table, roster: Roster, wiring: Wiring) -> dict[Node, 
 
 
 def _stay(table: Table, route: Route) -> float:
+    """Read the seconds spent at each stop. The default is half of a stop's part of the trip."""
     leg = route.seconds / max(len(route.stops), 1)
-    if (stay := table.get("stay", contact_span, leg / 2)) > leg:
-        most = format_duration(leg)
-        raise table.error("stay", f"must be at most {most}, for the stops of {route.name} to fit")
+    if (stay := table.get("stay", contact_duration, leg / 2)) > leg:
+        limit = format_duration(leg)
+        raise table.error("stay", f"must be at most {limit}, for the stops of {route.name} to fit")
     return stay

@@ -1,4 +1,4 @@
-"""A scenario, as both back ends and the optimum see it."""
+"""A parsed scenario: the nodes, links, flows and faults that the back ends and the optimum use."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -26,17 +26,22 @@ from ferryd.testbed.channel.routed import RoutedMedium
 from ferryd.testbed.channel.shared import SharedMedium
 
 FIRST_PORT = 9000
+"""The UDP port of the first flow. Each later flow has the next one, so a port identifies a flow."""
 
 _NETWORK = IPv4Address("10.77.0.0")
+"""Node N has this IPv4 address plus N, from the private range of RFC 1918."""
 _NETWORK6 = IPv6Address("fd77::")
+"""Node N has this IPv6 address plus N, from the unique local range."""
 _PATH_NETWORKS = IPv4Address("100.64.0.0")
+"""Tunnel paths get a /30 each from 100.64.0.0/10 (RFC 6598), apart from the nodes' addresses."""
 _MAX_INTERFACE_BYTES = 15
+"""Linux's limit on an interface name: IFNAMSIZ, less the final NUL."""
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    number: int  # its place in the file, from 1
-    settings: Settings = field(hash=False)  # but for its addresses
+    number: int  # its position in the file, from 1
+    settings: Settings = field(hash=False)  # incomplete: see `Scenario.settings_of`
 
     @property
     def name(self) -> str:
@@ -58,18 +63,19 @@ class Node:
 
 
 @dataclass(frozen=True, slots=True)
-class PathTerms:
-    """Of a link that is a path of the tunnel between its ends. The first end calls."""
+class PathOptions:
+    """The settings of a link that is a path of a tunnel. The link's first end initiates."""
 
     mode: TunnelMode
     redundancy: float
     is_metered: bool
-    has_router: bool
+    has_router: bool  # each direction has a priority router
 
 
 @dataclass(frozen=True, slots=True)
 class Link:
-    """Joins two nodes; or, with contention, is a channel that any number share."""
+    """A point-to-point link or, if it has `contention`, a channel that any number of nodes
+    share."""
 
     number: int
     name: str
@@ -77,18 +83,20 @@ class Link:
     airs: tuple[Air, ...] = field(hash=False)  # for what each end sends
     mtu: int = 1500
     contention: Contention | None = None
-    deaf: frozenset[tuple[int, int]] = frozenset()  # places of a sender and a receiver
-    is_scheduled: bool = False  # it is up during its contacts only
-    is_silent: bool = False  # they begin and end with no link event
-    packets: float = inf  # for each contact and end
-    is_emulated: bool = False  # or else the kernel can do it all
-    path: PathTerms | None = None
+    # Pairs of sender and receiver, as indices into `ends`.
+    out_of_range: frozenset[tuple[int, int]] = frozenset()
+    is_scheduled: bool = False  # it is up only during its contacts
+    is_silent: bool = False  # the interfaces keep their carrier between contacts
+    packets: float = inf  # the packet limit, for each end and contact
+    is_emulated: bool = False  # it needs the emulator, and not just the kernel's shaper
+    path: PathOptions | None = None
 
     def path_address(self, node: Node) -> str:
-        """In a network of four addresses."""
+        """Return the node's address on this tunnel path, which has a /30 of its own."""
         return str(_PATH_NETWORKS + 4 * self.number + 1 + self.ends.index(node))
 
     def interface(self, node: Node) -> str:
+        """Return the name of the node's interface on this link."""
         if self.path:
             return f"path{self.number + 1}"
         if self.contention:
@@ -103,67 +111,76 @@ class Link:
         return b"\x02\x00" + self.number.to_bytes(2) + node.number.to_bytes(2)
 
     def hops(self) -> Iterator[tuple[int, int]]:
-        """The places of each sender and receiver."""
-        return (pair for pair in permutations(range(len(self.ends)), 2) if pair not in self.deaf)
+        """Yield the indices of each sender and receiver that are in range of each other."""
+        return (
+            pair for pair in permutations(range(len(self.ends)), 2) if pair not in self.out_of_range
+        )
 
     def first_condition(self) -> Condition:
         is_open = not self.is_scheduled
-        return Condition(self.airs, is_open or self.is_silent, is_open, self.deaf)
+        return Condition(self.airs, is_open or self.is_silent, is_open, self.out_of_range)
 
     def medium(self, event_queue: EventQueue, seed: int) -> Medium:
-        its_seed = f"{seed} air {self.name}"
+        """Create the channel model for this link, with no endpoints yet."""
+        link_seed = f"{seed} air {self.name}"  # changing this text changes every seeded result
         if self.contention:
-            return SharedMedium(event_queue, its_seed, self.contention)
+            return SharedMedium(event_queue, link_seed, self.contention)
         return (RoutedMedium if self.path and self.path.has_router else Medium)(
-            event_queue, its_seed
+            event_queue, link_seed
         )
 
 
-class Window(NamedTuple):
-    """One contact."""
+class ContactWindow(NamedTuple):
+    """The time span of one contact."""
 
     start: float
     end: float
-    link: int  # its number
-    airs: tuple[Air, ...] | None = None  # if not the link's own
+    link: int  # the link's number
+    airs: tuple[Air, ...] | None = None  # None for the link's own
 
 
-class Supply(NamedTuple):
-    """Contacts of one kind, on average."""
+class MeanContacts(NamedTuple):
+    """The long-run frequency and duration of one kind of contact on a link, for the optimum."""
 
     link: int
-    per_second: float
-    seconds: float
-    is_exponential: bool = False  # or else each lasts just that long
+    per_second: float  # contacts a second
+    seconds: float  # the mean duration
+    is_exponential: bool = False  # durations are exponentially distributed, and not fixed
     airs: tuple[Air, ...] | None = None
 
 
 class Schedule(Protocol):
-    def windows(self, seed: int) -> Iterator[Window]:
-        """At least one; in order, none overlapping, and perhaps without end."""
+    """A source of contacts: a tour, a link's up and down times, or a contact plan."""
 
-    def supply(self, duration: float) -> Iterator[Supply]: ...
+    def windows(self, seed: int) -> Iterator[ContactWindow]:
+        """Yield at least one contact, in order and without overlap, and perhaps endlessly."""
+
+    def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
+        """Yield the average contacts of each link, for a run of `duration` seconds."""
 
 
 @dataclass(frozen=True, slots=True)
 class Charter:
-    """A mobile that chooses its routes."""
+    """A mobile that chooses its routes, with the links and times of its visits."""
 
     mobile: Node
     itinerary: Itinerary
-    links: Mapping[str, int] = field(hash=False)  # to each stop, by its key
-    stays: Mapping[str, float] = field(hash=False)  # at each stop of a route, by its name
-    start: float
+    links: Mapping[str, int] = field(hash=False)  # link numbers, by case-folded stop name
+    stays: Mapping[str, float] = field(hash=False)  # seconds at each stop, by route name
+    start: float  # when the first trip begins
 
     def label(self, route: Route, mobiles: int) -> str:
+        """Return the route's name in results, with the mobile's name if there are several
+        mobiles."""
         return f"{self.mobile.name}/{route.name}" if mobiles > 1 else route.name
 
-    def windows(self, route: Route, start: float) -> Iterator[Window]:
-        """Each stop has an equal part of the trip, and is met in the middle of it."""
-        for place, stop in enumerate(route.stop_keys):
-            middle = start + route.seconds * (place + 0.5) / len(route.stop_keys)
+    def windows(self, route: Route, start: float) -> Iterator[ContactWindow]:
+        """Yield a trip's visits. Each stop has an equal part of the trip, with its visit
+        centred."""
+        for index, stop in enumerate(route.stop_keys):
+            middle = start + route.seconds * (index + 0.5) / len(route.stop_keys)
             half = self.stays[route.name] / 2
-            yield Window(middle - half, middle + half, self.links[stop])
+            yield ContactWindow(middle - half, middle + half, self.links[stop])
 
 
 class FlowKind(StrEnum):
@@ -180,19 +197,19 @@ class Flow:
     kind: FlowKind
     source: Node
     destination: Node
-    size: int
+    size: int  # bytes in each payload or file
     start: float = 0.0
     stop: float = inf
     count: float = inf
-    interval: float = 0.0
+    interval: float = 0.0  # seconds between packets; 0 if not paced
     is_poisson: bool = False
     weight: float = 1.0
-    is_weighted: bool = False  # its source is told its weight
+    is_weighted: bool = False  # the weight goes into the source node's settings
     ipv6: bool = False
 
     @property
     def port(self) -> int:
-        """At both ends."""
+        """The flow's UDP port, which is the same at both ends."""
         return FIRST_PORT + self.number
 
     @property
@@ -200,13 +217,13 @@ class Flow:
         return 48 if self.ipv6 else 28
 
     def departures(self, seed: int) -> Iterator[float]:
-        """When each packet is sent, unless the flow is elastic."""
-        chance, sent, time = Random(f"{seed} flow {self.name}"), 0, self.start
+        """Yield the time at which each packet is sent. Elastic flows do not use this."""
+        rng, sent, time = Random(f"{seed} flow {self.name}"), 0, self.start
         while sent < self.count and time < self.stop:
             yield time
             sent += 1
             if self.is_poisson:
-                time += chance.expovariate(1 / self.interval)
+                time += rng.expovariate(1 / self.interval)
             else:
                 time = self.start + sent * self.interval
 
@@ -218,16 +235,19 @@ class Outage:
     start: float
     end: float
     node: Node
-    wipes: bool
+    wipes: bool  # the node loses its store too
 
 
 @dataclass(frozen=True, slots=True)
 class Cut:
+    """A link carries no frames from `start` to `end`."""
+
     start: float
     end: float
     link: int
-    is_silent: bool
-    places: tuple[int, int] | None  # on a channel, only these two lose each other
+    is_silent: bool  # the interfaces keep their carrier
+    # On a channel: cut only between these two ends, by index.
+    pair: tuple[int, int] | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -244,16 +264,17 @@ class Scenario:
     outages: tuple[Outage, ...]
     cuts: tuple[Cut, ...]
     warnings: tuple[str, ...]
-    source: str = field(compare=False)
+    source: str = field(compare=False)  # the file's text
     changes: tuple[str, ...]  # from `--set`
     charters: tuple[Charter, ...] = ()
-    speed: float = 1.0  # of its time, in namespaces
+    speed: float = 1.0  # how many times faster than real time it runs in namespaces
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
 
     def settings_of(self, node: Node) -> Settings:
-        """With its addresses, tunnels and the weights of its flows. Pings have no port to go by."""
+        """Return a node's settings, completed with its addresses, tunnels, routes and flow weights.
+        A ping has no port, so its weight applies to the destination as a whole."""
         weights = {
             (flow.destination.name, None if flow.kind is FlowKind.PING else flow.port): flow.weight
             for flow in self.flows
@@ -270,21 +291,22 @@ class Scenario:
     def _tunnels_of(self, node: Node) -> tuple[TunnelSettings, ...]:
         tunnels: dict[Node, TunnelSettings] = {}
         for link in self.links_of(node):
-            if terms := link.path:
+            if options := link.path:
                 peer = link.ends[1 - link.ends.index(node)]
                 tunnel = tunnels.get(
-                    peer, TunnelSettings(peer.name, terms.mode, (), terms.redundancy)
+                    peer, TunnelSettings(peer.name, options.mode, (), options.redundancy)
                 )
                 remote, interface = link.path_address(peer), link.interface(node)
-                path = PathSettings(remote, DEFAULT_PORT, interface, terms.is_metered)
-                calls_on = (path,) if node == link.ends[0] else ()
-                tunnels[peer] = replace(tunnel, paths=tunnel.paths + calls_on)
+                path = PathSettings(remote, DEFAULT_PORT, interface, options.is_metered)
+                initiated = (path,) if node == link.ends[0] else ()
+                tunnels[peer] = replace(tunnel, paths=tunnel.paths + initiated)
         return tuple(tunnels.values())
 
     def begins_in_time(self, schedule: Schedule) -> bool:
+        """Whether the schedule's first contact starts before the run ends."""
         return next(schedule.windows(self.seed)).start < self.duration
 
     @property
     def is_finite(self) -> bool:
-        """Each flow has a count, so the run may end when all have arrived."""
+        """Whether every flow has a count, so that the run may end when all are delivered."""
         return all(flow.count < inf for flow in self.flows)

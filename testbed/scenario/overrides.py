@@ -1,4 +1,4 @@
-"""`--set KEY=VALUE`: changes a scenario's TOML before it is read."""
+"""Applies `--set KEY=VALUE` to a scenario's parsed TOML, before it is validated."""
 
 import tomllib
 from contextlib import suppress
@@ -9,7 +9,8 @@ from ferryd.daemon.config.toml_table import plain_key, suggestion
 
 
 def apply(values: dict[str, Any], change: str) -> list[str]:
-    """Returns the keys on its path. Whether those are known keys is for the reader to say."""
+    """Apply one change to `values`, and return the keys along its dotted path. Unknown keys are
+    left for the scenario's reader to refuse."""
     path, is_pair, written = change.partition("=")
     words = [word.strip() for word in path.split(".")]
     if not is_pair or not all(words):
@@ -30,29 +31,33 @@ def apply(values: dict[str, Any], change: str) -> list[str]:
 
 
 def _value(written: str) -> Any:
-    """What is no TOML value is text, so that the shell needs no quotes for 30s."""
+    """Parse a TOML value, or else take it as text, so that 30s needs no quotes in the shell."""
     with suppress(ValueError, RecursionError):
         return tomllib.loads(f"value = {written}")["value"]
     return written
 
 
 def _entry(
-    entries: list[dict[str, Any]], words: list[str], opening: str, kind: str
+    entries: list[dict[str, Any]], words: list[str], error_prefix: str, kind: str
 ) -> tuple[dict[str, Any], list[str]]:
-    """An entry goes by its name, which may hold dots, or else by its place."""
-    names = [_name(entry) or str(place) for place, entry in enumerate(entries, start=1)]
-    by_name = {str(place): entry for place, entry in enumerate(entries, start=1)}
+    """Find the list entry that `words` start with, by name (which may contain dots) or else by
+    position. Return it and the remaining words."""
+    names = [_name(entry) or str(index) for index, entry in enumerate(entries, start=1)]
+    by_name = {str(index): entry for index, entry in enumerate(entries, start=1)}
     by_name |= {name.casefold(): entry for name, entry in zip(names, entries, strict=True)}
     for length in range(len(words), 0, -1):
         if (entry := by_name.get(".".join(words[:length]).casefold())) is not None:
             if words[length:]:
                 return entry, words[length:]
-            raise BadInputError(f"{opening}name one of its keys, as in {kind}.{words[0]}.KEY=VALUE")
+            raise BadInputError(
+                f"{error_prefix}name one of its keys, as in {kind}.{words[0]}.KEY=VALUE"
+            )
     hint = suggestion(words[0], names, "those are")
-    raise BadInputError(f"{opening}there is no {kind} '{words[0]}'; {hint}")
+    raise BadInputError(f"{error_prefix}there is no {kind} '{words[0]}'; {hint}")
 
 
 def _name(entry: dict[str, Any]) -> str:
+    """Return what `--set` calls an entry: its name, its mobile, or its ends as `a~b`."""
     values = {plain_key(key): value for key, value in entry.items()}
     ends = values.get("between")
     pair = "~".join(map(str, ends)) if isinstance(ends, list) else ""

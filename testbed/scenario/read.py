@@ -1,4 +1,4 @@
-"""Reads a scenario's file. docs/scenarios.md is its reference."""
+"""Reads a scenario file. docs/scenarios.md is the reference for the format."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,24 +13,28 @@ from ferryd.protocol.common.settings import Settings
 
 from . import contact_plans, overrides
 from .flows_and_faults import read_faults, read_flows
-from .links import Wiring
-from .mobility import read_charters
+from .links import TopologyBuilder
+from .mobility import read_route_choosers
 from .model import Cut, Node, Outage, Scenario
-from .values import MAX_NODES, Roster, listed_names, span
-from .warnings import doubts
+from .values import MAX_NODES, NodeIndex, listed_names, time_span
+from .warnings import find_warnings
 
 MAX_SPEED = 100_000
+"""The largest `namespaces.speed`: a sanity limit, at which a day passes in under a second."""
 
 _KEYS = (
     "description", "duration", "warmup", "seed", "routing", "store",
     "node", "link", "channel", "tour", "tunnel", "plan", "flow", "fault",
     "route", "mobility", "namespaces",
 )  # fmt: skip
+"""The top-level keys of a scenario."""
 _NODE_KEYS = ("name", "role", "cluster", "routing", "store")
+"""The keys of a [[node]]."""
 _duration = between(parse_duration, "1s", "7 days")
 
 
 def built_in() -> dict[str, Path]:
+    """Return the file of each built-in scenario, by name."""
     folder = resources.files("ferryd.configs.scenarios")
     files = sorted(Path(str(file)) for file in folder.iterdir() if file.name.endswith(".toml"))
     return {file.stem: file for file in files}
@@ -43,6 +47,8 @@ def load(
     *,
     is_for_namespaces: bool = False,
 ) -> Scenario:
+    """Load a built-in scenario or a file, with `--set` changes. With `is_for_namespaces`, the
+    duration and warm-up of its [namespaces] table apply."""
     known = built_in()
     file = known.get(name_or_file, Path(name_or_file))
     hint = toml_table.suggestion(name_or_file, known, "those are")
@@ -52,35 +58,35 @@ def load(
     top = Table(f"{name_or_file}{', with --set' if changes else ''}", "", values, _KEYS)
 
     warnings = []
-    duration, warmup = top.get("duration", _duration, 60.0), top.get("warmup", span, 0.0)
+    duration, warmup = top.get("duration", _duration, 60.0), top.get("warmup", time_span, 0.0)
     real = top.table("namespaces", ("speed", "duration", "warmup"))
-    its_duration = real.get("duration", _duration, duration)
-    its_warmup = real.get("warmup", span, warmup)
+    real_duration = real.get("duration", _duration, duration)
+    real_warmup = real.get("warmup", time_span, warmup)
     if is_for_namespaces:
-        duration = duration if ["duration"] in changed else its_duration
-        warmup = warmup if ["warmup"] in changed else its_warmup
+        duration = duration if ["duration"] in changed else real_duration
+        warmup = warmup if ["warmup"] in changed else real_warmup
     if warmup >= duration:
         if all(keys[-1] != "duration" for keys in changed) or ["warmup"] in changed:
             raise top.error("warmup", f"must end before the run does, at {duration:g} s")
         warmup = duration / 2
         warnings.append(f"'warmup' would outlast the run, so it is cut to {warmup:g} s")
-    roster = _roster(top)
-    wiring = Wiring(top, roster)
+    node_index = _read_nodes(top)
+    topology = TopologyBuilder(top, node_index)
     for table in top.tables("plan", contact_plans.PLAN_KEYS, contact_plans.MAX_PLANS):
-        warnings += contact_plans.read(table, file.parent, roster, wiring)
-    charters = read_charters(top, roster, wiring)
-    faults = read_faults(top, roster, wiring)
-    its_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
+        warnings += contact_plans.read(table, file.parent, node_index, topology)
+    charters = read_route_choosers(top, node_index, topology)
+    faults = read_faults(top, node_index, topology)
+    file_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
     scenario = Scenario(
         name=file.stem,
         description=top.get("description", text, ""),
         duration=duration,
         warmup=warmup,
-        seed=its_seed if seed is None else seed,
-        nodes=roster.all,
-        links=tuple(wiring.links),
-        schedules=tuple(wiring.schedules),
-        flows=read_flows(top, roster, duration),
+        seed=file_seed if seed is None else seed,
+        nodes=node_index.all,
+        links=tuple(topology.links),
+        schedules=tuple(topology.schedules),
+        flows=read_flows(top, node_index, duration),
         outages=tuple(fault for fault in faults if isinstance(fault, Outage)),
         cuts=tuple(fault for fault in faults if isinstance(fault, Cut)),
         warnings=(),
@@ -89,20 +95,20 @@ def load(
         charters=charters,
         speed=real.get("speed", number(1, MAX_SPEED), 1.0),
     )
-    return replace(scenario, warnings=(*warnings, *doubts(scenario)))
+    return replace(scenario, warnings=(*warnings, *find_warnings(scenario)))
 
 
-def _roster(top: Table) -> Roster:
-    roster, usual, count = Roster(), node_file.tuned(top, Settings("")), 0
+def _read_nodes(top: Table) -> NodeIndex:
+    node_index, default, count = NodeIndex(), node_file.tuned(top, Settings("")), 0
     for table in top.tables("node", _NODE_KEYS, MAX_NODES):
         role, cluster = node_file.role_and_cluster(table)
-        settings = replace(node_file.tuned(table, usual), role=role, cluster=cluster)
+        settings = replace(node_file.tuned(table, default), role=role, cluster=cluster)
         for name in table.require("name", listed_names, '"west-gw"'):
-            if roster.get(name):
+            if node_index.get(name):
                 raise table.error("name", f"is {name}, like an earlier node's; choose another")
             if (count := count + 1) > MAX_NODES:
                 raise table.error("name", f"brings the nodes to more than {MAX_NODES}")
-            roster.add(Node(count, replace(settings, name=name)))
+            node_index.add(Node(count, replace(settings, name=name)))
     if not count:
         raise top.error("node", "is missing; add a [[node]] for each")
-    return roster
+    return node_index

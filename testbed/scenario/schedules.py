@@ -1,43 +1,48 @@
-"""When contacts take place: on a mobile's tour, in a link's own rhythm, or as a file lists them."""
+"""Contact schedules: a mobile's tour, a link that goes up and down, or a contact plan's list."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from random import Random
 
-from .model import Supply, Window
+from .model import ContactWindow, MeanContacts
 
 
 @dataclass(frozen=True, slots=True)
 class Tour:
-    mobile: str
-    links: tuple[int, ...]  # to each stop
-    start: float
-    stay: float
-    travel: float
-    moves: tuple[tuple[float, ...], ...]  # from each stop, the chance that each is the next
+    """A mobile's visits to its stops, in an order that a Markov chain gives."""
 
-    def windows(self, seed: int) -> Iterator[Window]:
-        chance, stop, left = Random(f"{seed} tour {self.mobile}"), 0, self.start
+    mobile: str
+    links: tuple[int, ...]  # the number of the link to each stop
+    start: float
+    stay: float  # seconds at each stop
+    travel: float  # seconds between stops
+    # `moves[i][j]` is the probability that stop j follows stop i.
+    moves: tuple[tuple[float, ...], ...]
+
+    def windows(self, seed: int) -> Iterator[ContactWindow]:
+        rng, stop, left = Random(f"{seed} tour {self.mobile}"), 0, self.start
         for leg in count():
             arrival = max(self.start + leg * (self.stay + self.travel), left)
             left = arrival + self.stay
-            yield Window(arrival, left, self.links[stop])
-            (stop,) = chance.choices(range(len(self.links)), self.moves[stop])
+            yield ContactWindow(arrival, left, self.links[stop])
+            (stop,) = rng.choices(range(len(self.links)), self.moves[stop])
 
-    def supply(self, duration: float) -> Iterator[Supply]:
+    def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
         import numpy
 
-        # Staying put half of the time keeps the shares of the visits, and lets a round tour settle.
+        # The lazy chain, which stays put half of the time, has the same stationary distribution,
+        # and its powers converge even if the tour is periodic.
         chain = (numpy.array(self.moves) + numpy.identity(len(self.links))) / 2
         shares = numpy.linalg.matrix_power(chain, 1 << 24)[0]
         for link, share in zip(self.links, shares / shares.sum(), strict=True):
-            yield Supply(link, float(share) / (self.stay + self.travel), self.stay)
+            yield MeanContacts(link, float(share) / (self.stay + self.travel), self.stay)
 
 
 @dataclass(frozen=True, slots=True)
-class Rhythm:
-    """Up and down by turns: for just these times or, as a Markov chain, for them on average."""
+class OnOffSchedule:
+    """A link that is up and down by turns. `up` and `down` are fixed durations or, with
+    `is_markov`, the means of exponential ones."""
 
     link: int
     start: float
@@ -45,28 +50,30 @@ class Rhythm:
     down: float
     is_markov: bool
 
-    def windows(self, seed: int) -> Iterator[Window]:
-        chance, start = Random(f"{seed} rhythm {self.link}"), self.start
+    def windows(self, seed: int) -> Iterator[ContactWindow]:
+        rng, start = Random(f"{seed} rhythm {self.link}"), self.start
         while True:
             up, down = (
-                chance.expovariate(1 / mean) if self.is_markov else mean
+                rng.expovariate(1 / mean) if self.is_markov else mean
                 for mean in (self.up, self.down)
             )
-            yield Window(start, start + up, self.link)
+            yield ContactWindow(start, start + up, self.link)
             start = start + up + down
 
-    def supply(self, duration: float) -> Iterator[Supply]:
-        yield Supply(self.link, 1 / (self.up + self.down), self.up, self.is_markov)
+    def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
+        yield MeanContacts(self.link, 1 / (self.up + self.down), self.up, self.is_markov)
 
 
 @dataclass(frozen=True, slots=True)
-class Listed:
-    listed: tuple[Window, ...]
+class ListedSchedule:
+    """The contacts that a plan lists for one link."""
 
-    def windows(self, seed: int) -> Iterator[Window]:
+    listed: tuple[ContactWindow, ...]
+
+    def windows(self, seed: int) -> Iterator[ContactWindow]:
         return iter(self.listed)
 
-    def supply(self, duration: float) -> Iterator[Supply]:
+    def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
         for start, end, link, airs in self.listed:
             if start < duration:
-                yield Supply(link, 1 / duration, min(end, duration) - start, airs=airs)
+                yield MeanContacts(link, 1 / duration, min(end, duration) - start, airs=airs)

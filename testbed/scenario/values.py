@@ -1,4 +1,4 @@
-"""Kinds of value that several of a scenario's tables hold."""
+"""Parsers for values that several scenario tables hold: durations, node names, probabilities."""
 
 import re
 from itertools import product
@@ -12,15 +12,16 @@ from ferryd.protocol.common.names import node_id
 from .model import Node
 
 MAX_NODES = 250
+"""The most nodes in a scenario. Within this limit, the Nth node's address is always 10.77.0.N."""
 
-span = between(parse_duration, "0s", "7 days")
-contact_span = between(parse_duration, "200ms", "7 days")
+time_span = between(parse_duration, "0s", "7 days")
+contact_duration = between(parse_duration, "200ms", "7 days")
 
-_RANGE = re.compile(r"\{\s*(\d{1,6})\s*\.\.\s*(\d{1,6})\s*\}", re.ASCII)
+_RANGE = re.compile(r"\{\s*(\d{1,6})\s*\.\.\s*(\d{1,6})\s*\}", re.ASCII)  # such as {1..40}
 
 
 def names(value: object) -> list[str]:
-    """One name; or one for each number of a range, as in "n{1..40}"."""
+    """Parse one name, or expand a range such as "n{1..40}" into a name for each number."""
     first, *rest = _RANGE.split(text(value))
     ranges = [
         range(int(a), int(b) + 1) or range(int(a), int(b) - 1, -1)
@@ -37,23 +38,23 @@ def names(value: object) -> list[str]:
 
 
 def listed_names(value: object) -> list[str]:
-    """As `names`, or a list of such."""
+    """Parse a name or range, or a list of them, into one flat list of names."""
     listed = one_or_more(names, MAX_NODES)(value)
     if sum(map(len, listed)) > MAX_NODES:
         raise ValueError(f"must have at most {MAX_NODES} entries")
     return [name for each in listed for name in each]
 
 
-def chances(value: object) -> tuple[float, ...]:
-    """Thirds may be written as 0.33."""
+def probabilities(value: object) -> tuple[float, ...]:
+    """Parse probabilities and normalise them. Their sum may be 1% off, so thirds can be 0.33."""
     shares = one_or_more(parse_share, MAX_NODES)(value)
     if not isclose(sum(shares), 1, abs_tol=0.011):
         raise ValueError("must add up to 1")
     return tuple(share / sum(shares) for share in shares)
 
 
-class Roster:
-    """The nodes, by name."""
+class NodeIndex:
+    """A scenario's nodes by name, with parsers for the keys that refer to nodes."""
 
     def __init__(self) -> None:
         self._nodes: dict[bytes, Node] = {}
@@ -68,11 +69,11 @@ class Roster:
     def get(self, name: str) -> Node | None:
         return self._nodes.get(node_id(name))
 
-    def node(self, value: object) -> Node:
+    def parse_node(self, value: object) -> Node:
         if found := self.get(name := node_file.name(value)):
             return found
         known = [each.name for each in self._nodes.values()]
         raise ValueError(f"must name a node; {suggestion(name, known, 'those are')}")
 
-    def nodes(self, value: object) -> tuple[Node, ...]:
-        return tuple(map(self.node, listed_names(value)))
+    def parse_nodes(self, value: object) -> tuple[Node, ...]:
+        return tuple(map(self.parse_node, listed_names(value)))

@@ -1,4 +1,4 @@
-"""What a scenario may say, but can hardly mean: each would give an empty result unexplained."""
+"""Warns of scenarios that are valid but probably mistaken, and would give puzzling results."""
 
 from collections.abc import Iterator
 
@@ -6,24 +6,33 @@ from ferryd.daemon.common.units import format_count, format_duration
 from ferryd.protocol.security.handshake import HALF_OPEN_SECONDS
 
 from .model import FlowKind, Scenario
-from .schedules import Listed
+from .schedules import ListedSchedule
 
 BEACON_BITS_PER_SECOND = 5000
-"""What a mobile's beacons take, and twice what a busy node's do."""
+"""The rate that a mobile's beacons (neighbour-discovery hellos) take, which is twice that of a busy
+node's. A slower link draws a warning."""
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    plans = (each for each in scenario.schedules if isinstance(each, Listed))
+def find_warnings(scenario: Scenario) -> Iterator[str]:
+    plans = (each for each in scenario.schedules if isinstance(each, ListedSchedule))
     airs = [(link.name, link.airs) for link in scenario.links]
     airs += [(scenario.links[w.link].name, w.airs) for p in plans for w in p.listed if w.airs]
-    far = (name for name, ways in airs if ways[0].delay + ways[1].delay >= HALF_OPEN_SECONDS)
+    far = (
+        name
+        for name, directions in airs
+        if directions[0].delay + directions[1].delay >= HALF_OPEN_SECONDS
+    )
     if name := next(far, None):
         yield (
             f"link {name} has a round trip of {HALF_OPEN_SECONDS:g} s or more, which is too long "
             "for ferryd's handshake; lower its 'delay'"
         )
-    least = BEACON_BITS_PER_SECOND / 8
-    slow = (name for name, ways in airs if any(air.bytes_per_second < least for air in ways))
+    min_rate = BEACON_BITS_PER_SECOND / 8
+    slow = (
+        name
+        for name, directions in airs
+        if any(air.bytes_per_second < min_rate for air in directions)
+    )
     if name := next(slow, None):
         yield (
             f"link {name} is slower than {BEACON_BITS_PER_SECOND / 1000:g} kbit/s, so beacons "
@@ -37,8 +46,8 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         )
     for charter in scenario.charters:
         patience = charter.itinerary.patience_seconds
-        brief = (f for f in scenario.flows if f.source.settings.lifetime_seconds < patience)
-        if flow := next((flow for flow in brief if flow.kind is not FlowKind.FILE), None):
+        short_lived = (f for f in scenario.flows if f.source.settings.lifetime_seconds < patience)
+        if flow := next((flow for flow in short_lived if flow.kind is not FlowKind.FILE), None):
             yield (
                 f"packets of {flow.name} may expire, since {charter.mobile.name} may leave them "
                 f"for {format_duration(patience)}; raise 'routing.lifetime'"

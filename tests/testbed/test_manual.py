@@ -1,4 +1,4 @@
-"""The lab's manual holds."""
+"""The tutorial and the scenario reference agree with the lab's code."""
 
 import re
 import shlex
@@ -42,11 +42,11 @@ def test_the_references_examples_load(text):
 def test_the_reference_names_every_key(monkeypatch):
     keys, original = set(), toml_table.Table.__init__
 
-    def note(self, file, prefix, values, known, homes=None):
+    def record_keys(self, file, prefix, values, known, homes=None):
         keys.update(() if re.search("routing|store", prefix) else known)
         original(self, file, prefix, values, known, homes)
 
-    monkeypatch.setattr(toml_table.Table, "__init__", note)
+    monkeypatch.setattr(toml_table.Table, "__init__", record_keys)
     plan = '[[plan]]\nfile = "plan"\nnames = { 1 = "sensor1", 2 = "server" }\n'
     fading = "link.1.fading={ loss = [0, 1], hold = 1 }"
     plan += '[[tunnel]]\nbetween = ["sensor1", "server"]\npaths = [{ delay = 1 }]\n'

@@ -28,20 +28,22 @@ mobility = { packets = 20, stay = "1s" }
 routing.lifetime = "1 day"
 """
 MIN_COST = 0.2 * 4 + 8
-"""The fast route needs a fifth of the time, and picks up 8 a minute."""
+"""The minimum cost a minute of `SMALL`. The fast route needs a fifth of the time, at 4 a minute,
+and picks up 8 packets a minute, at 1 each."""
 TWO = (
     "node=[{name='S{1..4}',role='gateway'},{name=['drone','boat'],role='mobile'}]",
     *(f"route.{name}.mobile=['drone','boat']" for name in ("fast", "slow", "away")),
 )
+"""The `--set` changes that give `SMALL` a second mobile, with the same routes."""
 
 
 @pytest.fixture(autouse=True)
 def _short_forecasts(monkeypatch):
-    monkeypatch.setattr(forecast, "CALLS", 2000)
+    monkeypatch.setattr(forecast, "MAX_VISITS", 2000)
 
 
 def backlog(record, start, end):
-    """Its mean between two shares of the run."""
+    """Return the network's mean backlog from `start` to `end`, which are shares of the run."""
     rows = [row for node in record.nodes.values() for row in node.series.rows(record.seconds)]
     chosen = [row for row in rows if start <= row[0] / record.seconds < end]
     return sum(row[3] for row in chosen) / sum(row[1] for row in chosen) * len(record.nodes)
@@ -70,7 +72,7 @@ def test_the_dissertations_optima(name, cost, shares):
     assert "overload" not in document
 
 
-def test_a_load_that_cannot_be_carried_is_told_with_what_limits_it():
+def test_a_load_that_cannot_be_carried_is_reported_with_its_bottlenecks():
     flows = (f"{{name='{to}',from='S1',to='{to}',rate='36kB/min'}}" for to in ("S2", "S3"))
     changes = f"flow=[{','.join(flows)}]", "route.fast.stops=['S1','S2','S3']"
     start, share, limits = solve(scenario_of(SMALL, *changes)).overload
@@ -83,7 +85,7 @@ def test_a_load_that_cannot_be_carried_is_told_with_what_limits_it():
     assert solve(scenario_of(SMALL, *changes, *TWO)).overload is None
 
 
-def test_a_limit_that_holds_next_to_nothing_back_is_not_named():
+def test_a_negligible_bottleneck_is_not_named():
     flows = (
         "{name='f',from='S1',to='S2',rate='90kB/min'},{name='g',from='S3',to='S4',interval='9h'}"
     )
@@ -92,7 +94,7 @@ def test_a_limit_that_holds_next_to_nothing_back_is_not_named():
     assert not any("S3" in limit for limit in limits)
 
 
-def test_an_optimum_of_unlimited_calls_says_so():
+def test_an_optimum_of_unlimited_visits_says_so():
     assert not list(tables.caveats(solve(scenario_of(SMALL))))
     (caveat,) = tables.caveats(solve(scenario_of(SMALL.replace("packets = 20,", ""))))
     assert caveat.startswith("Nothing limits what a call moves")
@@ -105,7 +107,7 @@ def test_an_optimum_of_unlimited_calls_says_so():
         ('{ between = ["a", "b"] }', "the lack of any way from a to c"),
     ],
 )
-def test_so_is_one_with_no_mobile(link, limit):
+def test_an_overload_with_no_mobile_is_reported_too(link, limit):
     flow = 'flow = [{ name = "f", from = "a", to = "c", rate = "10kB/s", start = 7 }]'
     document = solve(scenario_of(f"{ABC}link = [{link}]\n{flow}")).document()
     assert "mobility" not in document
@@ -120,7 +122,7 @@ def test_the_cost_is_a_mean_over_the_phases_and_with_no_flow_that_of_the_duties(
     assert idle == {"cost_per_minute": 3, "route_share": {"fast": 0, "slow": 0, "away": 0.1}}
 
 
-def test_a_call_is_limited_by_its_air_too():
+def test_a_visit_is_limited_by_its_link_rate_too():
     thin = ("mobility.payload_rate=10kB/s", "flow.f.rate=1MB/min")
     assert solve(scenario_of(SMALL, *thin)).rate("f") == pytest.approx(0.9 * 10_000 / 30, rel=0.001)
 
@@ -207,12 +209,12 @@ def test_the_report_shows_routes_over_time_and_cost_against_k(tmp_path):
     assert "mobility" not in json.loads((tmp_path / "summary.json").read_text())
 
 
-def test_a_run_shorter_than_a_trip_still_has_its_figures():
+def test_a_run_shorter_than_a_trip_still_has_route_shares():
     summary = simulated(SMALL, "duration=10", "warmup=2").summary()
     assert sum(summary["mobility"]["route_share"].values()) == pytest.approx(1)
 
 
-def test_real_daemons_choose_and_the_lab_follows_in_hurried_time(namespaces, tmp_path, monkeypatch):
+def test_real_daemons_choose_and_the_lab_follows_in_scaled_time(namespaces, tmp_path, monkeypatch):
     monkeypatch.setenv("FERRY_LAB_DIR", str(tmp_path))
     pings = "{name='p',kind='ping',from='S3',to='S2',count=3}"
     flows = f"flow=[{{name='f',from='S1',to='S2',rate='22kB/min',count=60}},{pings}]"
@@ -241,7 +243,7 @@ def test_namespaces_may_have_a_shorter_run_unless_it_is_set():
 
 
 @pytest.mark.parametrize(
-    ("change", "said"),
+    ("change", "message"),
     [
         ("route.fast.stops=['S9']", r"'route\[1\].stops' .* must name a node"),
         ("route.fast.stops=['drone']", 'must name nodes with role = "gateway"'),
@@ -254,8 +256,8 @@ def test_namespaces_may_have_a_shorter_run_unless_it_is_set():
         ("namespaces.speed=0.5", "'namespaces.speed' is 0.5, but must be a number from 1"),
     ],
 )
-def test_mistakes_are_named(change, said):
-    with pytest.raises(BadInputError, match=said):
+def test_mistakes_are_named(change, message):
+    with pytest.raises(BadInputError, match=message):
         scenario_of(SMALL, change)
 
 

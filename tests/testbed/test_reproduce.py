@@ -1,4 +1,4 @@
-"""`make reproduce` takes an hour, so this checks what would only show at its end."""
+"""Quick checks for mistakes that `make reproduce` would only show at the end of its hour."""
 
 from pathlib import Path
 

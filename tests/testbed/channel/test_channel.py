@@ -1,7 +1,7 @@
-"""The air is what it was set to be: as a model, and with real datagrams through the emulator.
+"""Links and channels behave as configured: in the model, and with real datagrams in the emulator.
 
-No test here depends on the machine's speed. Where a time is compared, the emulator is allowed just
-the lateness that it admits.
+No test here depends on the machine's speed. Where a time is compared, the tolerance includes the
+lateness that the emulator itself reports.
 """
 
 from contextlib import ExitStack, closing
@@ -59,58 +59,58 @@ def channel(keys, nodes=3):
 
 @in_both
 def test_a_link_has_its_rate_in_each_direction(probe):
-    air = probe(link('rate = "4Mbit", back = { rate = "2Mbit" }, delay = "1ms", queue = "2MB"'))
+    net = probe(link('rate = "4Mbit", back = { rate = "2Mbit" }, delay = "1ms", queue = "2MB"'))
     for _ in range(500):
-        air.send(0, 1)
-        air.send(1, 0)
-    loaded_at = air.now
-    for place, rate in ((1, 500_000), (0, 250_000)):
-        arrivals = [each for each in air.arrivals(place, 500) if each.at > loaded_at + 0.1]
+        net.send(0, 1)
+        net.send(1, 0)
+    loaded_at = net.now
+    for index, rate in ((1, 500_000), (0, 250_000)):
+        arrivals = [each for each in net.arrivals(index, 500) if each.at > loaded_at + 0.1]
         seconds = arrivals[-1].at - arrivals[0].at
-        assert seconds == pytest.approx((len(arrivals) - 1) * 1000 / rate, abs=air.lateness + 0.005)
+        assert seconds == pytest.approx((len(arrivals) - 1) * 1000 / rate, abs=net.lateness + 0.005)
 
 
 @in_both
 def test_a_link_has_its_delay(probe):
-    air = probe(link('delay = "40ms"'))
+    net = probe(link('delay = "40ms"'))
     for _ in range(100):
-        air.send(0, 1)
-        air.wait(0.002)
-    delays = [each.delay for each in air.arrivals(1, 100)]
+        net.send(0, 1)
+        net.wait(0.002)
+    delays = [each.delay for each in net.arrivals(1, 100)]
     assert min(delays) >= 0.0399
-    assert median(delays) <= 0.041 + air.lateness
+    assert median(delays) <= 0.041 + net.lateness
 
 
 @in_both
 def test_jitter_is_spread_evenly_and_reorders(probe):
-    air = probe(link('delay = "10ms", jitter = "200ms"'))
+    net = probe(link('delay = "10ms", jitter = "200ms"'))
     for _ in range(1000):
-        air.send(0, 1, 100)
-        air.wait(0.0002)
-    arrivals = air.arrivals(1, 1000)
+        net.send(0, 1, 100)
+        net.wait(0.0002)
+    arrivals = net.arrivals(1, 1000)
     delays = sorted(each.delay for each in arrivals)
-    quartiles = [delays[place] for place in (0, 250, 500, 750)]
-    assert quartiles == pytest.approx([0.01, 0.06, 0.11, 0.16], abs=0.018 + air.lateness)
+    quartiles = [delays[index] for index in (0, 250, 500, 750)]
+    assert quartiles == pytest.approx([0.01, 0.06, 0.11, 0.16], abs=0.018 + net.lateness)
     assert any(b.at - b.delay < a.at - a.delay - 0.01 for a, b in pairwise(arrivals))
 
 
 @in_both
 def test_a_link_loses_its_share_and_counts_it(probe):
-    air = probe(link('loss = "20%"'), ipv6=False)
+    net = probe(link('loss = "20%"'), ipv6=False)
     for _ in range(3000):
-        air.send(0, 1, 100)
-    arrived = len(air.arrivals(1, 3000))
+        net.send(0, 1, 100)
+    arrived = len(net.arrivals(1, 3000))
     assert arrived / 3000 == pytest.approx(0.8, abs=0.04)
-    assert air.drops() == {"noise": 3000 - arrived}
+    assert net.drops() == {"noise": 3000 - arrived}
 
 
 @in_both
 def test_a_full_queue_drops_and_counts(probe):
-    air = probe(link('rate = "1kbit", delay = "1ms", queue = "3500B"'), ipv6=False)
+    net = probe(link('rate = "1kbit", delay = "1ms", queue = "3500B"'), ipv6=False)
     for _ in range(9):
-        air.send(0, 1)
-    air.arrivals(1, 6)
-    assert air.drops() == {"queue_full": 6}
+        net.send(0, 1)
+    net.arrivals(1, 6)
+    assert net.drops() == {"queue_full": 6}
 
 
 @in_both
@@ -119,14 +119,14 @@ def test_a_full_queue_drops_and_counts(probe):
     [((VIDEO, BEST_EFFORT), True), ((BEST_EFFORT, BACKGROUND), False), ((VOICE, VIDEO), True)],
 )
 def test_each_priority_gets_its_share_of_a_channel(probe, classes, ipv6):
-    air = probe(channel('rate = "1Mbit"'), ipv6=ipv6)
-    shares = shares_of(air, classes, 1500)
+    net = probe(channel('rate = "1Mbit"'), ipv6=ipv6)
+    shares = shares_of(net, classes, 1500)
     expected = shares_by_the_book([Contention().classes[TOS.index(tos)] for tos in classes], 5000)
     assert shares == pytest.approx(expected, abs=0.05)
     assert shares[0] > 0.8
 
 
-def test_four_priorities_share_a_channel_as_its_own_rules_say(probe):
+def test_four_priorities_share_a_channel_as_its_edca_parameters_say(probe):
     rules = [(2, 15, 31), (2, 31, 63), (3, 31, 1023), (7, 31, 1023)]
     names = ("voice", "video", "best_effort", "background")
     edca = ", ".join(f"{name} = {list(rule)}" for name, rule in zip(names, rules, strict=True))
@@ -137,122 +137,122 @@ def test_four_priorities_share_a_channel_as_its_own_rules_say(probe):
 
 @in_both
 def test_only_those_in_range_hear_a_channel(probe):
-    air = probe(channel('rate = "10Mbit", hears = "line"'), ipv6=False)
-    air.send(0, 2)
-    air.send(1, 2)
-    assert [each.sender for each in air.arrivals(2, 2)] == [1]
-    assert air.drops() == {"out_of_range": 1}
+    net = probe(channel('rate = "10Mbit", hears = "line"'), ipv6=False)
+    net.send(0, 2)
+    net.send(1, 2)
+    assert [each.sender for each in net.arrivals(2, 2)] == [1]
+    assert net.drops() == {"out_of_range": 1}
 
 
 def test_a_broadcast_reaches_those_in_range(probe):
-    air = probe(channel('rate = "10Mbit", hears = [["n1", "n2", "n3"], ["n3", "n4"]]', 4))
-    air.send(0, None)
-    assert [len(air.arrivals(place)) for place in range(4)] == [0, 1, 1, 0]
+    net = probe(channel('rate = "10Mbit", hears = [["n1", "n2", "n3"], ["n3", "n4"]]', 4))
+    net.send(0, None)
+    assert [len(net.arrivals(index)) for index in range(4)] == [0, 1, 1, 0]
 
 
-def test_one_frame_is_on_a_channel_at_a_time_even_between_deaf_pairs(probe):
-    air = probe(channel('rate = "8Mbit", hears = [["n1", "n2"], ["n3", "n4"]]', 4))
+def test_one_frame_is_on_a_channel_at_a_time_even_between_pairs_out_of_range(probe):
+    net = probe(channel('rate = "8Mbit", hears = [["n1", "n2"], ["n3", "n4"]]', 4))
     for _ in range(1000):
-        air.send(0, 1)
-        air.send(2, 3)
-    arrivals = sorted(air.arrivals(1) + air.arrivals(3))
+        net.send(0, 1)
+        net.send(2, 3)
+    arrivals = sorted(net.arrivals(1) + net.arrivals(3))
     assert len(arrivals) == 2000
     assert min(b.at - a.at for a, b in pairwise(arrivals)) > 0.001
     assert 800_000 < rate_of(arrivals) < 900_000
 
 
-def test_a_sender_alone_on_a_channel_waits_the_usual_time(probe):
-    air = probe(channel('rate = "8Mbit"'))
+def test_a_sender_alone_on_a_channel_waits_the_mean_backoff(probe):
+    net = probe(channel('rate = "8Mbit"'))
     for _ in range(3000):
-        air.send(0, 1)
-    assert rate_of(air.arrivals(1)) == pytest.approx(
+        net.send(0, 1)
+    assert rate_of(net.arrivals(1)) == pytest.approx(
         1000 / (0.001 + 16e-6 + 20.5 * 9e-6), rel=0.005
     )
 
 
-def test_a_higher_class_overtakes_within_one_station(probe):
-    air = probe(channel('rate = "1Mbit"'))
+def test_a_higher_class_overtakes_within_one_endpoint(probe):
+    net = probe(channel('rate = "1Mbit"'))
     for tos in [BACKGROUND] * 5 + [VOICE] * 5:
-        air.send(0, 1, tos=tos)
-    assert [each.tos for each in air.arrivals(1)] == [VOICE] * 5 + [BACKGROUND] * 5
+        net.send(0, 1, tos=tos)
+    assert [each.tos for each in net.arrivals(1)] == [VOICE] * 5 + [BACKGROUND] * 5
 
 
 def test_broadcasts_that_collide_are_lost_and_unicasts_are_sent_again(probe):
-    air = probe(channel('rate = "8Mbit"'))
+    net = probe(channel('rate = "8Mbit"'))
     for to in (2, None):
         for _ in range(1000):
-            air.send(0, to)
-            air.send(1, to)
-        arrived = len(air.arrivals(2))
+            net.send(0, to)
+            net.send(1, to)
+        arrived = len(net.arrivals(2))
         assert arrived == 2000 if to else 3800 < arrived < 3950
-    assert air.drops() == {"collision": 4000 - arrived}
+    assert net.drops() == {"collision": 4000 - arrived}
 
 
 def test_fading_holds_each_level_for_its_time_and_in_both_directions(probe):
     fading = '{ loss = ["0%", "100%"], chances = [0.9, 0.1], hold = ["100ms", "200ms"] }'
-    air = probe(link(f"fading = {fading}"))
+    net = probe(link(f"fading = {fading}"))
     for _ in range(50_000):
-        air.send(0, 1)
-        air.send(1, 0)
-        air.wait(0.01)
-    there, back = ({round(each.at * 100) for each in air.arrivals(place)} for place in (1, 0))
-    fades = [len(list(run)) for got, run in groupby(t in there for t in range(50_000)) if not got]
-    assert there == back
-    assert len(there) / 50_000 == pytest.approx(0.9, abs=0.015)
+        net.send(0, 1)
+        net.send(1, 0)
+        net.wait(0.01)
+    forward, back = ({round(each.at * 100) for each in net.arrivals(index)} for index in (1, 0))
+    fades = [len(list(run)) for got, run in groupby(t in forward for t in range(50_000)) if not got]
+    assert forward == back
+    assert len(forward) / 50_000 == pytest.approx(0.9, abs=0.015)
     assert min(fades[1:-1]) >= 10
     assert fmean(fades) == pytest.approx(15 / 0.9, rel=0.1)
 
 
 def test_a_link_duplicates_its_share(probe):
-    air = probe(link("duplication = 0.1"))
+    net = probe(link("duplication = 0.1"))
     for _ in range(10_000):
-        air.send(0, 1)
-    assert len(air.arrivals(1)) == pytest.approx(11_000, abs=150)
+        net.send(0, 1)
+    assert len(net.arrivals(1)) == pytest.approx(11_000, abs=150)
 
 
 def test_a_contact_carries_its_packets_each_way_and_then_ends(probe):
     text = link('rate = "8Mbit", queue = "1MB", up = "9s", down = "9s", packets = 50')
-    air, spent = probe(text), []
-    air.medium.on_spent = spent.append
+    net, spent = probe(text), []
+    net.medium.on_spent = spent.append
     for contact in (1, 2):
         closed = scenario_of(text).links[0].first_condition()
-        air.medium.apply(replace(closed, is_open=True, contact=contact, packets=50))
+        net.medium.apply(replace(closed, is_open=True, contact=contact, packets=50))
         for _ in range(60):
             for size in (1000, 100):
-                air.send(0, 1, size)
-                air.send(1, 0, size)
-        assert len(air.arrivals(0)) == len(air.arrivals(1)) == contact * (50 + 60)
-        assert not air.medium.is_open
-    assert (spent, air.drops()) == ([1, 2], {"contact_spent": 40})
+                net.send(0, 1, size)
+                net.send(1, 0, size)
+        assert len(net.arrivals(0)) == len(net.arrivals(1)) == contact * (50 + 60)
+        assert not net.medium.is_open
+    assert (spent, net.drops()) == ([1, 2], {"contact_spent": 40})
 
 
-def test_frames_do_not_outlive_a_break(probe):
+def test_frames_in_flight_are_lost_when_the_link_goes_down(probe):
     text = link('delay = "1s"')
-    air, whole = probe(text), scenario_of(text).links[0].first_condition()
-    air.send(0, 1)
-    air.medium.apply(replace(whole, is_open=False))
-    air.medium.apply(whole)
-    assert (air.arrivals(1), air.drops()) == ([], {"out_of_range": 1})
+    net, whole = probe(text), scenario_of(text).links[0].first_condition()
+    net.send(0, 1)
+    net.medium.apply(replace(whole, is_open=False))
+    net.medium.apply(whole)
+    assert (net.arrivals(1), net.drops()) == ([], {"out_of_range": 1})
 
 
 @pytest.mark.parametrize("backend", [REAL])
 def test_a_plain_link_stays_in_the_kernel_with_its_rate_and_queue(probe):
-    air = probe(link('rate = "3kB/s", queue = "5500B"'), ipv6=False)
+    net = probe(link('rate = "3kB/s", queue = "5500B"'), ipv6=False)
     for _ in range(30):
-        air.send(0, 1)
-    seconds = air.now - air.arrivals(1, 30)[0].at
-    arrivals = air.arrivals(1)
-    assert air.cabling.strain() is None
-    assert air.drops() == {"queue_full": 30 - len(arrivals)}
+        net.send(0, 1)
+    seconds = net.now - net.arrivals(1, 30)[0].at
+    arrivals = net.arrivals(1)
+    assert net.cabling.strain() is None
+    assert net.drops() == {"queue_full": 30 - len(arrivals)}
     assert 6 <= len(arrivals) <= 7 + 3 * seconds
-    assert rate_of(arrivals) <= 3500  # the first went at once
+    assert rate_of(arrivals) <= 3500  # the first frame was sent with no wait
 
 
 @pytest.mark.parametrize("backend", [REAL])
 @pytest.mark.parametrize("keys", ["mtu = 600", 'mtu = 600, delay = "1ms"'])
 def test_a_link_has_its_mtu(probe, keys):
-    air = probe(link(keys), ipv6=False)
-    air.send(0, 1, 614)
-    air.send(0, 1, 615)
-    air.arrivals(1, 2)
-    assert air.cabling.tallies()["a~b"]["frames"] == 3
+    net = probe(link(keys), ipv6=False)
+    net.send(0, 1, 614)
+    net.send(0, 1, 615)
+    net.arrivals(1, 2)
+    assert net.cabling.tallies()["a~b"]["frames"] == 3

@@ -16,7 +16,8 @@ ROW = ABC + 'link = [{ along = ["a", "b", "c"], payload_rate = "90kB/s" }]\n'
 
 
 def flows(*specs):
-    """Each is "FROM TO" and perhaps keys; without any, it is elastic."""
+    """Return a scenario's flows. Each spec is "FROM TO [KEYS]"; without keys, the flow is
+    elastic."""
     rows = []
     for number, (source, to, *keys) in enumerate(spec.split(" ", 2) for spec in specs):
         keys = keys[0] if keys else "weight = 1"
@@ -25,7 +26,7 @@ def flows(*specs):
 
 
 def best(text):
-    """In kB/s."""
+    """Return the flows' optimal rates in kB/s, for an approximate comparison."""
     rates = [f["bytes_per_second"] for f in solve(scenario_of(text)).document()["flows"].values()]
     return pytest.approx([rate / 1000 for rate in rates], rel=5e-4, abs=1e-3)
 
@@ -49,7 +50,7 @@ def test_a_long_flow_against_a_short_one_on_each_link(weights):
     assert best(ROW + flows(*specs)) == [long, 90 - long, 90 - long]
 
 
-def test_ways_add_up_directions_are_apart_and_loss_costs_resends():
+def test_routes_add_up_directions_are_independent_and_loss_costs_resends():
     links = """link = [
         { along = ["a", "b", "c"], payload_rate = "90kB/s" },
         { between = ["a", "c"], payload_rate = "40kB/s", loss = "25%", back = { loss = "50%" } },
@@ -57,7 +58,7 @@ def test_ways_add_up_directions_are_apart_and_loss_costs_resends():
     assert best(ABC + links + flows("a c", "c a")) == [120, 110]
 
 
-def test_fixed_rates_come_first_and_share_fairly_what_cannot_hold_them():
+def test_fixed_rates_come_first_and_share_an_overloaded_link_fairly():
     assert best(ROW + flows('a c rate = "30kB/s"', "a b")) == [30, 60]
     assert best(ROW + flows('a c rate = "1MB/s"', 'a b rate = "20kB/s"', "b c", "a b")) == [
         70,
@@ -67,7 +68,7 @@ def test_fixed_rates_come_first_and_share_fairly_what_cannot_hold_them():
     ]
 
 
-def test_no_way_gives_nothing_and_no_limit_gives_null():
+def test_no_route_gives_nothing_and_no_limit_gives_null():
     free = ABC + 'link = [{ between = ["a", "b"] }]'
     optimum = solve(scenario_of(free + flows("a c", "a b", 'a b rate = "5kB/s"')))
     assert [optimum.rate(name) for name in ("f0", "f1", "f2")] == [0, None, 5000]
@@ -113,5 +114,5 @@ def test_contacts_of_random_length_meet_their_limit_only_sometimes():
 def test_the_command():
     document = json.loads(run("ferry", "lab", "optimum", "line", "--json").stdout)
     assert (document["version"], document["flows"]["short"]) == (1, {"bytes_per_second": 232_500})
-    told = run("ferry", "lab", "optimum", "line", "--set", "flow.long.weight=800").stdout
-    assert "186 kB/s" in told
+    output = run("ferry", "lab", "optimum", "line", "--set", "flow.long.weight=800").stdout
+    assert "186 kB/s" in output

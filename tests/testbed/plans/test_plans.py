@@ -1,4 +1,4 @@
-"""Other tools' contact plans and traces. All of these are made up."""
+"""Reading other tools' contact plans and traces. All the samples here are made up."""
 
 import json
 from math import inf
@@ -130,13 +130,13 @@ def test_a_haggle_trace_may_come_from_a_spreadsheet(read, separator):
 
 @SAMPLES
 def test_a_file_reads_the_same_however_it_was_saved(read, text):
-    shouted = "".join(f" {line.upper().replace(' ', '  ')} \r\n" for line in text.splitlines())
-    folded = [str(contact).lower() for contact in read(shouted, "utf-16").contacts]
+    upper_case = "".join(f" {line.upper().replace(' ', '  ')} \r\n" for line in text.splitlines())
+    folded = [str(contact).lower() for contact in read(upper_case, "utf-16").contacts]
     assert folded == [str(contact).lower() for contact in read(text, "utf-8-sig").contacts]
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         ("", "no contacts in a known format"),
         ("a contact +0 +9 1 2", "read as ION: line 1 must have the form"),
@@ -155,10 +155,10 @@ def test_a_file_reads_the_same_however_it_was_saved(read, text):
     ],
     ids=lambda value: value[-24:],
 )
-def test_what_cannot_be_read_is_named(read, text, said):
+def test_what_cannot_be_read_is_named(read, text, message):
     with pytest.raises(BadInputError) as raised:
         read(text)
-    assert said in str(raised.value)
+    assert message in str(raised.value)
 
 
 def test_too_many_contacts_are_refused(read, monkeypatch):

@@ -1,4 +1,4 @@
-"""When contacts take place."""
+"""Contact schedules: tours, links that go up and down, and contact plans."""
 
 from collections import Counter
 from itertools import islice, pairwise
@@ -46,12 +46,12 @@ def test_a_markov_tour_moves_by_its_chances(moves, steps):
     assert [seen[step] / 10_000 for step in range(3)] == pytest.approx(steps, abs=0.015)
 
 
-def test_a_tours_supply_is_how_often_it_really_calls():
+def test_a_tours_mean_contact_rates_match_its_visits():
     scenario = tour("[[0, 0.9, 0.1], [0.5, 0, 0.5], [0.2, 0.2, 0.6]]")
-    calls = Counter(window.link for window in windows(scenario, 20_000))
-    supply = {each.link: each.per_second for each in scenario.schedules[0].supply(60)}
-    assert supply == pytest.approx(
-        {link: count / 40_000 for link, count in calls.items()}, rel=0.04
+    visits = Counter(window.link for window in windows(scenario, 20_000))
+    rates = {each.link: each.per_second for each in scenario.schedules[0].mean_contacts(60)}
+    assert rates == pytest.approx(
+        {link: count / 40_000 for link, count in visits.items()}, rel=0.04
     )
 
 
@@ -102,7 +102,7 @@ def test_each_direction_has_its_own_rate_and_a_change_of_rate_breaks_no_contact(
     assert [span[1:] for span in simulated(**case).contacts] == [(0, 20)]
 
 
-def test_the_scenario_may_skip_the_start_and_set_the_air():
+def test_the_scenario_may_skip_the_start_and_set_the_link_keys():
     case = planned(
         "100 CONN 1 2 up\n130 CONN 1 2 down\n140 CONN 2 1 up",
         NAMES + ', skip = 110, rate = "8kbit"',
@@ -112,23 +112,23 @@ def test_the_scenario_may_skip_the_start_and_set_the_air():
     assert first.airs[0].bytes_per_second == 1000
 
 
-def test_what_a_plan_cannot_give_is_told():
+def test_unusable_entries_of_a_plan_draw_warnings():
     plan = "a contact +0 +9 1 2 5000\na contact +0 +9 1 7 5000\na contact +9 +3 1 2 5000"
-    said = "\n".join(scenario_of(**planned(plan)).warnings)
-    assert "skipped 1 item with no contact: 1 ending no later than the start (line 3)" in said
-    assert "left out 1 contact of nodes that are not in the scenario (7)" in said
-    assert "gave 1 one-way contact a like way back" in said
+    message = "\n".join(scenario_of(**planned(plan)).warnings)
+    assert "skipped 1 item with no contact: 1 ending no later than the start (line 3)" in message
+    assert "left out 1 contact of nodes that are not in the scenario (7)" in message
+    assert "gave 1 one-way contact a like way back" in message
 
 
 @pytest.mark.parametrize(
-    ("plan", "keys", "said"),
+    ("plan", "keys", "message"),
     [
         ("1 2 0 9 1 0", "skip = 0", "has no contact between these nodes; left out 2 contacts"),
         ("hello", NAMES, "'plan[1].file' is no use"),
         ("1 2 0 9 1 0", 'names = { 1 = "buss" }', "did you mean 'bus'?"),
     ],
 )
-def test_a_plan_that_is_no_use_is_refused(plan, keys, said):
+def test_an_unusable_plan_is_refused(plan, keys, message):
     with pytest.raises(BadInputError) as raised:
         scenario_of(**planned(plan, keys))
-    assert said in str(raised.value)
+    assert message in str(raised.value)

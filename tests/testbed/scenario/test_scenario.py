@@ -1,3 +1,5 @@
+"""Reading scenario files: ranges of names, `--set`, warnings and error messages."""
+
 from dataclasses import replace
 
 import pytest
@@ -41,7 +43,7 @@ def test_a_range_names_many_nodes_and_along_joins_them_in_a_row():
     assert [link.name for link in row.links] == ["g2x1~g2x2", "g2x2~g1x1", "g1x1~g1x2"]
 
 
-def test_a_nodes_own_settings_come_before_the_scenarios():
+def test_a_nodes_own_settings_override_the_scenarios():
     nodes = 'node = [{ name = "a" }, { name = "b", routing = { memory = "2MB" } }]'
     one, other = scenario_of(nodes, "routing.memory=8MB", "routing.lifetime=2h").nodes
     assert (one.settings.memory_bytes, other.settings.memory_bytes) == (8e6, 2e6)
@@ -63,7 +65,7 @@ def test_only_what_the_kernel_cannot_do_is_emulated(keys, is_emulated):
     assert scenario_of(link(keys)).links[0].is_emulated == is_emulated
 
 
-def test_set_changes_keys_and_finds_entries_by_name_or_place():
+def test_set_changes_keys_and_finds_entries_by_name_or_position():
     changes = ["duration=2 min", "Warmup = 30", "routing.mode=carry", "flow.LONG.weight=0.5"]
     changes += ["flow.2.size=500B", "tour.bus.stay='1s'", 'channel.east.hears=[["mid", "dst"]]']
     changed = scenario.load("ferry-line", changes, seed=7)
@@ -83,7 +85,7 @@ def test_set_finds_a_link_by_its_nodes():
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         (link('delay = "8s"'), "link west~gw has a round trip of 15 s or more"),
         (link('back = { rate = "2kbit" }'), "link west~gw is slower than 5 kbit/s"),
@@ -92,9 +94,9 @@ def test_set_finds_a_link_by_its_nodes():
     ],
     ids=lambda value: value[-20:],
 )
-def test_what_is_allowed_but_can_hardly_be_meant_gets_a_warning(text, said):
+def test_a_valid_but_probably_mistaken_scenario_gets_a_warning(text, message):
     (warning,) = scenario_of(text).warnings
-    assert said in warning
+    assert message in warning
 
 
 def test_a_shorter_run_gets_a_shorter_warm_up_and_says_so():
@@ -104,7 +106,7 @@ def test_a_shorter_run_gets_a_shorter_warm_up_and_says_so():
 
 
 @pytest.mark.parametrize(
-    ("change", "said"),
+    ("change", "message"),
     [
         ("duration", "write KEY=VALUE"),
         ("duraton=5", "with --set: unknown key 'duraton'; did you mean 'duration'?"),
@@ -116,10 +118,10 @@ def test_a_shorter_run_gets_a_shorter_warm_up_and_says_so():
         ("warmup=2h", "'warmup' must end before the run does"),
     ],
 )
-def test_a_wrong_set_is_named(change, said):
+def test_a_wrong_set_is_named(change, message):
     with pytest.raises(BadInputError) as raised:
         scenario.load("line", [change])
-    assert said in str(raised.value)
+    assert message in str(raised.value)
 
 
 def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
@@ -130,7 +132,7 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         ("", "'node' is missing"),
         ('node = [{ name = "a" }, { name = "A" }]', "'node[2].name' is A, like an earlier"),
@@ -174,10 +176,10 @@ def test_a_copy_saved_on_windows_is_the_same_scenario(tmp_path):
     ],
     ids=lambda value: repr(value[-32:]),
 )
-def test_a_mistake_names_its_key(tmp_path, text, said):
+def test_a_mistake_names_its_key(tmp_path, text, message):
     file = tmp_path / "wrong.toml"
     file.write_text(text)
     with pytest.raises(BadInputError) as raised:
         scenario.load(str(file))
     assert str(file) in str(raised.value)
-    assert said in str(raised.value)
+    assert message in str(raised.value)

@@ -60,7 +60,7 @@ def test_a_fault_cuts_one_path_and_the_other_carries_on():
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         (TUNNEL.replace('"b"]', '"a"]'), "two different nodes"),
         (TUNNEL + '[[tunnel]]\nbetween = ["b", "a"]', "repeats a tunnel"),
@@ -68,6 +68,6 @@ def test_a_fault_cuts_one_path_and_the_other_carries_on():
         (TUNNEL + '[[fault]]\nat = 1\ncut = ["a", "b"]', 'such as "t-1"'),
     ],
 )
-def test_a_mistake_is_named(text, said):
-    with pytest.raises(BadInputError, match=re.escape(said)):
+def test_a_mistake_is_named(text, message):
+    with pytest.raises(BadInputError, match=re.escape(message)):
         scenario_of(text)
