@@ -1,1 +1,1 @@
-"""Real daemons in network namespaces."""
+"""The lab's back end that runs real daemons in network namespaces."""

@@ -1,4 +1,4 @@
-"""A lab that stays up in the background, to work in."""
+"""A lab that stays up in the background: `ferry lab up`, `down`, `exec` and `logs`."""
 
 import os
 import signal
@@ -18,28 +18,33 @@ from ferryd.testbed.scenario.model import Scenario
 
 from . import labdir
 from .lab import running
-from .netns import ENDING_SIGNALS, join, mount_own_sysfs
-from .processes import STOP_SECONDS
+from .netns import SHUTDOWN_SIGNALS, join, mount_own_sysfs
+from .processes import STOP_TIMEOUT_SECONDS
 from .tail import Tail
 
 _READY = "ready"
+"""What the lab's process writes to `up` once every daemon runs. Any other text is an error."""
 _POLL_SECONDS = 0.05
+"""Interval between checks for new log lines or the lab's end: too short for a user to notice."""
 
 
 def exit_on_signals() -> None:
-    """Turn the signals that end a lab into an exception, so that it is taken down in order."""
+    """Turn SIGINT, SIGTERM and SIGHUP into SystemExit, so that the lab shuts down cleanly."""
 
-    def leave(number: int, _frame: object) -> None:
-        for each in ENDING_SIGNALS:
-            signal.signal(each, signal.SIG_IGN)  # a second Ctrl-C must not cut that short
+    def on_signal(number: int, _frame: object) -> None:
+        for each in SHUTDOWN_SIGNALS:
+            signal.signal(each, signal.SIG_IGN)  # a second Ctrl-C must not abort the clean-up
         sys.exit(128 + number)
 
-    for number in ENDING_SIGNALS:
-        signal.signal(number, leave)
+    for number in SHUTDOWN_SIGNALS:
+        signal.signal(number, on_signal)
 
 
 def up(scenario: Scenario, name: str) -> None:
-    """Returns once every daemon runs. Contacts go on until `down`; flows are not started."""
+    """Fork the lab's process, and return once every daemon runs.
+
+    Contacts and faults are played until `down`. Flows are not started.
+    """
     reading, writing = os.pipe()
     if os.fork() == 0:
         try:
@@ -49,24 +54,26 @@ def up(scenario: Scenario, name: str) -> None:
             os._exit(0)
     os.close(writing)
     with os.fdopen(reading) as pipe:
-        news = pipe.read()
-    if news != _READY:
-        raise FerryError(news or "the lab's process ended before it was ready")
+        outcome = pipe.read()
+    if outcome != _READY:
+        raise FerryError(outcome or "the lab's process ended before it was ready")
 
 
 def _supervise(scenario: Scenario, name: str, report_to: int) -> None:
+    """Run the lab until a signal ends it. Writes `_READY` or an error to the pipe `report_to`."""
+
     def narrate(_seconds: float, subject: str, text: str) -> None:
-        """Faults and warnings go among the daemons' lines."""
+        """Append a fault or a warning to the log that the daemons write."""
         fields = {"asctime": datetime.now().isoformat(" ", "milliseconds"), "message": text}
         line = LINE_FORMAT.format(node=subject or "lab") % (fields | {"levelname": "WARNING"})
-        with (labdir.standing_folder(name) / labdir.LOG).open("a", encoding="utf-8") as log:
+        with (labdir.named_folder(name) / labdir.LOG).open("a", encoding="utf-8") as log:
             print(line, file=log)
 
     os.setsid()
     exit_on_signals()
-    nowhere = os.open(os.devnull, os.O_RDWR)
-    for standard in range(3):  # or a caller that reads our output would wait for ever
-        os.dup2(nowhere, standard)
+    devnull = os.open(os.devnull, os.O_RDWR)
+    for descriptor in range(3):  # or a caller that reads our output would wait for ever
+        os.dup2(devnull, descriptor)
     with os.fdopen(report_to, "w") as pipe:
         try:
             with running(Record(scenario, "netns", narrate), name) as lab:
@@ -83,18 +90,18 @@ def _supervise(scenario: Scenario, name: str, report_to: int) -> None:
 
 
 def down(name: str) -> bool:
-    """Returns whether a lab was up."""
+    """End the lab and wait for its process to exit. Returns whether a lab was up."""
     labdir.clear_dead_labs()
-    folder = labdir.standing_folder(name)
-    if not labdir.is_held(folder):
-        if others := labdir.others_than(name):
+    folder = labdir.named_folder(name)
+    if not labdir.is_locked(folder):
+        if others := labdir.hint_at_other_labs(name):
             print(f"ferry: {others}", file=sys.stderr)
         return False
     manifest = labdir.read_manifest(name)
     with suppress(ProcessLookupError):
         os.kill(manifest.pid, signal.SIGTERM)
-    deadline = time.monotonic() + STOP_SECONDS * (len(manifest.namespaces) + 1)
-    while labdir.is_held(folder):
+    deadline = time.monotonic() + STOP_TIMEOUT_SECONDS * (len(manifest.namespaces) + 1)
+    while labdir.is_locked(folder):
         if time.monotonic() > deadline:
             raise FerryError(f"the lab's process, {manifest.pid}, will not end; `kill -9` it")
         time.sleep(_POLL_SECONDS)
@@ -102,7 +109,7 @@ def down(name: str) -> bool:
 
 
 def execute(name: str, node: str, command: Sequence[str]) -> NoReturn:
-    """Become a command in a node's namespace, where `ferry` means that node."""
+    """Replace this process with a command in a node's namespace, where `ferry` uses that node."""
     manifest = labdir.read_manifest(name)
     _check_node(node, manifest)
     try:
@@ -113,10 +120,10 @@ def execute(name: str, node: str, command: Sequence[str]) -> NoReturn:
         ) from None
     mount_own_sysfs()
     environment = os.environ | {
-        "FERRYD_CONFIG": str(labdir.node_file(labdir.standing_folder(name), node)),
+        "FERRYD_CONFIG": str(labdir.node_file(labdir.named_folder(name), node)),
         "PATH": os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]),
     }
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # or the command inherits Python's SIG_IGN
     try:
         os.execvpe(command[0], list(command), environment)
     except (OSError, ValueError) as error:
@@ -126,18 +133,19 @@ def execute(name: str, node: str, command: Sequence[str]) -> NoReturn:
 
 
 def logs(name: str, nodes: Sequence[str], *, follow: bool) -> Iterator[str]:
-    """The lines of those nodes, or of all. Following ends when the lab does."""
-    manifest, folder = labdir.read_manifest(name), labdir.standing_folder(name)
+    """Yield the log lines of `nodes`, or of all nodes if none is given. With `follow`, keep
+    yielding new lines until the lab ends."""
+    manifest, folder = labdir.read_manifest(name), labdir.named_folder(name)
     for node in nodes:
         _check_node(node, manifest)
     with closing(Tail(folder / labdir.LOG)) as log:
         while True:
-            goes_on = follow and labdir.is_held(folder)
+            keep_following = follow and labdir.is_locked(folder)
             for line in log.lines():
                 logged = LOG_LINE.fullmatch(line)
                 if not nodes or (logged and logged["node"] in nodes):
                     yield line
-            if not goes_on:
+            if not keep_following:
                 return
             time.sleep(_POLL_SECONDS)
 

@@ -1,4 +1,4 @@
-"""A real daemon for each of a scenario's nodes."""
+"""Starts, queries and stops a real daemon for each of a scenario's nodes."""
 
 import shutil
 import subprocess
@@ -17,21 +17,23 @@ from ferryd.testbed.scenario.model import Node, Scenario
 
 from . import labdir, time_scaling
 from .netns import Namespace
-from .processes import STOP_SECONDS, python_module, reap
+from .processes import STOP_TIMEOUT_SECONDS, python_module, reap
 
 START_SECONDS_PER_NODE = 5.0
+"""Start-up timeout per daemon. The daemons share the cores as they start, so the times add up."""
 _POLL_SECONDS = 0.02
+"""Interval between status requests to a starting daemon. A longer one delays the lab's start."""
 
 
 class Daemons:
     def __init__(
         self, scenario: Scenario, namespaces: Mapping[Node, Namespace], folder: Path
     ) -> None:
-        self.processes: dict[Node, subprocess.Popen[Any]] = {}  # but for those that we killed
+        self.processes: dict[Node, subprocess.Popen[Any]] = {}  # without the nodes that we killed
         self._scenario = scenario
         self._namespaces = namespaces
         self._folder = folder
-        self._starting: set[Node] = set()
+        self._starting: set[Node] = set()  # spawned, but yet to answer a request
 
     def state_folder(self, node: Node) -> Path:
         return self._folder / f"{node.number}.state"
@@ -40,6 +42,7 @@ class Daemons:
         return self._folder / f"{node.number}.sock"
 
     def start_all(self, *, logs_keys: bool) -> None:
+        """Write the key and the node files, start every daemon, and wait until all answer."""
         keyfile.write_new_key(self._folder / KEY_FILE)
         for node in self._namespaces:
             file = labdir.node_file(self._folder, node.name)
@@ -60,6 +63,7 @@ class Daemons:
         self._starting.add(node)
 
     def kill(self, node: Node, *, wipes: bool) -> None:
+        """Send SIGKILL to a node's daemon, if it runs. With `wipes`, delete its state too."""
         if process := self.processes.pop(node, None):
             process.kill()
             process.wait()
@@ -71,19 +75,22 @@ class Daemons:
         return self.ask(node, "status")
 
     def ask(self, node: Node, command: str, **arguments: Any) -> control_client.Document | None:
-        """None while it is killed or starting. Raises FerryError if any has died by itself."""
+        """Send a command to a node's daemon. Returns None while the daemon is killed or starting.
+
+        Any other failure raises FerryError, which names a daemon that has died, if one has.
+        """
         if node not in self.processes:
             return None
         try:
             answer = control_client.ask(self.control_socket(node), command, **arguments)
         except FerryError:
             if node in self._starting:
-                self._check()
+                self._raise_if_any_died()
                 return None
-            # A dying daemon's socket closes before its exit status can be had.
+            # A dying daemon's socket closes before its exit status is available.
             with suppress(subprocess.TimeoutExpired):
-                self.processes[node].wait(STOP_SECONDS)
-            self._check()
+                self.processes[node].wait(STOP_TIMEOUT_SECONDS)
+            self._raise_if_any_died()
             raise
         self._starting.discard(node)
         return answer
@@ -95,12 +102,14 @@ class Daemons:
             reap(process)
         self.processes.clear()
 
-    def _check(self) -> None:
+    def _raise_if_any_died(self) -> None:
+        """Raise FerryError if a daemon has exited. The last non-log output is given as the
+        reason."""
         for node, process in self.processes.items():
             if process.poll() is not None:
                 lines = (self._folder / labdir.LOG).read_text(errors="replace").splitlines()
-                said = [line for line in lines if not LOG_LINE.fullmatch(line)]
-                why = said[-1] if said else f"exit status {process.returncode}"
+                output_lines = [line for line in lines if not LOG_LINE.fullmatch(line)]
+                why = output_lines[-1] if output_lines else f"exit status {process.returncode}"
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
     def _node_file(self, node: Node, *, logs_keys: bool) -> str:

@@ -1,8 +1,8 @@
-"""The process that carries real frames through the model of the air.
+"""The link emulator: a process that passes real frames through the simulator's channel model.
 
-It lives in a namespace that holds the far end of each emulated interface. A frame enters the model
-at the time that the kernel stamped on it, so a pause of this process delays frames but bends no
-rate. How long it delays them is measured, and told.
+It runs in a namespace that holds the far end of each emulated interface's veth pair. A frame enters
+the model at its kernel timestamp, so a pause of this process delays frames but distorts no rate.
+The emulator measures that delay, and reports it to the lab.
 """
 
 import os
@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,136 +21,171 @@ from ferryd.testbed.channel.medium import Loss, Medium, Station
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Condition
 from ferryd.testbed.scenario.model import Link, Node
 
-from .processes import line_to_lab
+from .processes import connect_to_lab
 from .sniffer import Sniffer
 
 LATE_SECONDS = 0.005
-BATCH = 64
+"""A frame is late if it is delivered over this long after the model's time for it. A lower limit
+would count ordinary scheduling jitter, and a higher one would hide distorted delays."""
+READ_BATCH_FRAMES = 64
+"""Most frames read in one pass, so that heavy traffic cannot hold up the lab's commands."""
 _MAX_SLEEP_SECONDS = 60.0
+"""Timeout when no event is due sooner. Any long time would do, but select() refuses infinity."""
 
 
-def far_end(link: Link, node: Node) -> str:
+def emulator_interface(link: Link, node: Node) -> str:
+    """The name of the veth peer, in the emulator's namespace, of a node's interface on a link."""
     return f"air{link.number}.{node.number}"
 
 
-class Change(NamedTuple):
+class SetCondition(NamedTuple):
+    """From the lab: apply a new condition to the link with this number."""
+
     link: int
     condition: Condition
 
 
-class Spent(NamedTuple):
+class ContactLimitReached(NamedTuple):
+    """To the lab: a contact has carried its limit of packets."""
+
     link: int
-    contact: int
+    contact: int  # its serial number on that link
 
 
 @dataclass(slots=True)
-class Strain:
-    """Since the lab's time zero."""
+class EmulatorStats:
+    """How well the emulator has kept up since time zero. The field names are JSON keys."""
 
-    frames: int = 0
-    late_frames: int = 0
-    worst_lateness: float = 0.0
-    missed_frames: int = 0
-
-
-class Figures(NamedTuple):
-    strain: Strain
-    tallies: dict[int, dict[str, Any]]
+    frames: int = 0  # passed on to nodes
+    late_frames: int = 0  # passed on more than LATE_SECONDS late
+    worst_lateness: float = 0.0  # in seconds
+    missed_frames: int = 0  # dropped by the kernel before the emulator read them
 
 
-RESET, ASK = "reset", "ask"
+class StatsReply(NamedTuple):
+    """To the lab: the reply to `Command.GET_STATS`."""
+
+    stats: EmulatorStats
+    link_counters: dict[int, dict[str, Any]]  # frames, bytes and drops, by link number
+
+
+class Command(Enum):
+    """From the lab: the commands that take no arguments."""
+
+    RESET_STATS = auto()
+    GET_STATS = auto()
+
+
+class _Attachment(NamedTuple):
+    """Where the frames from one interface enter the channel model."""
+
+    medium: Medium
+    sender: Station
+    by_address: dict[bytes, Station]  # every end of the link, by MAC address
 
 
 class _Emulator:
-    def __init__(self, links: list[Link], seed: int, tell: Callable[[object], None]) -> None:
-        self._tell = tell
+    def __init__(self, links: list[Link], seed: int, send_to_lab: Callable[[object], None]) -> None:
+        self._send_to_lab = send_to_lab
         self._sniffer = Sniffer()
         self._event_queue = EventQueue(time.monotonic())
         self._media: dict[int, Medium] = {}
-        self._ends: dict[str, tuple[Medium, Station, dict[bytes, Station]]] = {}
-        self._strain = Strain()
-        self._missed_before = 0
+        self._attachments: dict[str, _Attachment] = {}  # by interface
+        self._stats = EmulatorStats()
+        self._missed_before = 0  # the sniffer's drop count at the last reset
         for link in links:
             medium = self._media[link.number] = link.medium(self._event_queue, seed)
-            medium.on_spent = partial(self._spent, link.number)
+            medium.on_spent = partial(self._on_contact_limit, link.number)
             medium.flow_of = _flow_of
             by_address: dict[bytes, Station] = {}
             for node, air in zip(link.ends, link.airs, strict=True):
-                station = medium.join(air, partial(self._hand_over, medium, far_end(link, node)))
+                station = medium.join(
+                    air, partial(self._deliver, medium, emulator_interface(link, node))
+                )
                 by_address[link.hardware_address(node)] = station
-                self._ends[far_end(link, node)] = medium, station, by_address
+                self._attachments[emulator_interface(link, node)] = _Attachment(
+                    medium, station, by_address
+                )
             medium.apply(link.first_condition())
 
     def fileno(self) -> int:
         return self._sniffer.socket.fileno()
 
-    def work(self) -> float:
-        """Returns how long it may sleep."""
+    def pump_frames(self) -> float:
+        """Feed the waiting frames to the model, and deliver those that are due. Returns how many
+        seconds the caller may sleep."""
         offset = time.time() - (now := time.monotonic())
         event_queue, count = self._event_queue, 0
-        for interface, stamp, frame in self._sniffer.read(BATCH):
+        for interface, stamp, frame in self._sniffer.read(READ_BATCH_FRAMES):
             count += 1
-            if end := self._ends.get(interface):
+            if attachment := self._attachments.get(interface):
                 event_queue.advance(min(stamp - offset, time.monotonic()))
-                _launch(*end, frame)
-        if count == BATCH:
-            return 0.0  # earlier frames may still wait, so the model's time must too
+                _transmit(*attachment, frame)
+        if count == READ_BATCH_FRAMES:
+            return 0.0  # unread frames may be older than `now`, so do not advance the model yet
         event_queue.advance(now)
         return min(max(event_queue.next_at - time.monotonic(), 0.0), _MAX_SLEEP_SECONDS)
 
-    def obey(self, order: object) -> None:
-        if isinstance(order, Change):
-            self._media[order.link].apply(order.condition)
-        elif order == RESET:
-            self._strain, self._missed_before = Strain(), self._sniffer.missed()
-        elif order == ASK:
-            self._strain.missed_frames = self._sniffer.missed() - self._missed_before
-            self._tell(Figures(self._strain, {n: m.tally() for n, m in self._media.items()}))
+    def handle(self, command: object) -> None:
+        if isinstance(command, SetCondition):
+            self._media[command.link].apply(command.condition)
+        elif command is Command.RESET_STATS:
+            self._stats, self._missed_before = EmulatorStats(), self._sniffer.missed()
+        elif command is Command.GET_STATS:
+            self._stats.missed_frames = self._sniffer.missed() - self._missed_before
+            self._send_to_lab(
+                StatsReply(self._stats, {n: m.tally() for n, m in self._media.items()})
+            )
 
-    def _spent(self, link: int, contact: int) -> None:
-        self._tell(Spent(link, contact))
+    def _on_contact_limit(self, link: int, contact: int) -> None:
+        self._send_to_lab(ContactLimitReached(link, contact))
 
-    def _hand_over(self, medium: Medium, interface: str, _sender: Station, frame: bytes) -> None:
+    def _deliver(self, medium: Medium, interface: str, _sender: Station, frame: bytes) -> None:
         try:
             self._sniffer.socket.sendto(frame, (interface, 0))
         except OSError:  # the interface is down
             medium.drops[Loss.OUT_OF_RANGE] += 1
-        strain, lateness = self._strain, time.monotonic() - self._event_queue.now
-        strain.frames += 1
-        strain.late_frames += lateness > LATE_SECONDS
-        strain.worst_lateness = max(strain.worst_lateness, lateness)
+        stats, lateness = self._stats, time.monotonic() - self._event_queue.now
+        stats.frames += 1
+        stats.late_frames += lateness > LATE_SECONDS
+        stats.worst_lateness = max(stats.worst_lateness, lateness)
 
 
 def _flow_of(frame: bytes) -> int:
+    """The flow hash of the IP packet in a frame, or 0 if it holds none."""
     packet = frame[ETHERNET_BYTES:]
     return ip.flow_hash(packet) if ip.destination(packet) else 0
 
 
-def _launch(
+def _transmit(
     medium: Medium, sender: Station, by_address: dict[bytes, Station], frame: bytes
 ) -> None:
-    kind, tos = frame[12:14], 0
-    if kind == b"\x86\xdd":
+    """Send an Ethernet frame on the medium, with the TOS byte of its IP header."""
+    ethertype, tos = frame[12:14], 0
+    if ethertype == b"\x86\xdd":  # IPv6
         tos = int.from_bytes(frame[14:16]) >> 4 & 0xFF
-    elif kind == b"\x08\x00":
+    elif ethertype == b"\x08\x00":  # IPv4
         tos = int.from_bytes(frame[15:16])
     to = by_address.get(frame[:6])
-    if to or frame[0] & 1:
+    if to or frame[0] & 1:  # a known unicast address, or multicast
         medium.send(sender, to, len(frame), tos, frame)
     else:
         medium.drops[Loss.OUT_OF_RANGE] += 1
 
 
 def main() -> None:
-    with suppress(PermissionError):  # the air waits for no daemon; being nice is not enough
+    # Real-time priority keeps busy daemons from delaying frames. A nice value is not enough.
+    with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
-    line = line_to_lab()
-    links, seed = line.recv()
-    emulator = _Emulator(links, seed, line.send)
-    line.send(None)
+    connection = connect_to_lab()
+    links, seed = connection.recv()
+    emulator = _Emulator(links, seed, connection.send)
+    connection.send(None)  # ready
     while True:
-        # Of the ways to wait, only select() takes less than a millisecond.
-        ready, _, _ = select.select([emulator.fileno(), line.fileno()], [], [], emulator.work())
-        if line.fileno() in ready:
-            emulator.work()
-            emulator.obey(line.recv())
+        # Unlike poll() and epoll, select() can time out in less than a millisecond.
+        ready, _, _ = select.select(
+            [emulator.fileno(), connection.fileno()], [], [], emulator.pump_frames()
+        )
+        if connection.fileno() in ready:
+            emulator.pump_frames()
+            emulator.handle(connection.recv())

@@ -12,16 +12,17 @@ from ferryd.testbed.results.record import Record
 from ferryd.testbed.scenario.model import Flow, Node
 
 from . import labdir
-from .flows import FlowRun
+from .flows import FlowRunner
 from .lab import Lab
 from .processes import python_module, reap
 
 _BLOCK_BYTES = 1 << 20
+"""Random bytes written at a time, so that a large file is never held in memory."""
 
 
-class FileRun(FlowRun):
-    """A file counts as delivered when it is in the inbox, byte for byte. The flow is complete
-    when the receipts are back."""
+class FileRunner(FlowRunner):
+    """Runs a flow of files. A file counts as delivered when an identical copy is in the inbox. The
+    flow is complete when the receipts (delivery confirmations) are back."""
 
     def __init__(self, lab: Lab, record: Record, flow: Flow) -> None:
         super().__init__(lab, record, flow)
@@ -30,7 +31,7 @@ class FileRun(FlowRun):
         self._inbox = state / "inbox" / flow.source.name / flow.name
         self._output = lab.folder / f"flow-{flow.number}.txt"
         self._sender: subprocess.Popen[Any] | None = None
-        self._seen: set[str] = set()
+        self._seen: set[str] = set()  # names in the inbox that have been checked
         self._has_receipts = False
         self._make_files()
 
@@ -40,25 +41,26 @@ class FileRun(FlowRun):
 
     def poll(self) -> None:
         flow, status = self.flow, self._sender.poll() if self._sender else None
-        self._look_in_inbox()
+        self._scan_inbox()
         super().poll()
         if status is None:
             return
         self._sender, self._has_receipts = None, status == 0
         if self._has_receipts:
             took = format_duration(self._lab.seconds - flow.start)
-            self._tell(flow.source, f"delivery confirmed by receipt after {took}")
+            self._log(flow.source, f"delivery confirmed by receipt after {took}")
             return
-        said = (self._output.read_text(errors="replace").splitlines() or ["no output"])[-1]
+        last_line = (self._output.read_text(errors="replace").splitlines() or ["no output"])[-1]
         if not self._lab.scenario.outages:
-            raise FerryError(f"flow {flow.name} has failed: {said}")
-        self._tell(flow.source, said.removeprefix("ferry: "))  # with faults about, that is a result
+            raise FerryError(f"flow {flow.name} has failed: {last_line}")
+        # In a scenario that kills nodes, a failed send is a result and not an error.
+        self._log(flow.source, last_line.removeprefix("ferry: "))
 
     def close(self) -> None:
         if self._sender:
             self._sender.send_signal(signal.SIGINT)
             reap(self._sender)
-        self._look_in_inbox()
+        self._scan_inbox()
 
     def _make_files(self) -> None:
         try:
@@ -84,21 +86,21 @@ class FileRun(FlowRun):
             self._sender = lab.namespaces[flow.source].spawn(
                 [*command, "--to", flow.destination.name], stdout=output, stderr=output
             )
-        self.measured.sent = int(flow.count)
+        self.flow_record.set_sent(int(flow.count))
         what = f"{format_count(int(flow.count), 'file')} of {format_size(flow.size)}"
-        self._tell(flow.source, f"sending {what} to {flow.destination.name}")
+        self._log(flow.source, f"sending {what} to {flow.destination.name}")
         return True
 
-    def _arrival(self, count: int) -> tuple[Node, str]:
+    def _describe_arrivals(self, count: int) -> tuple[Node, str]:
         return self.flow.destination, f"{format_count(count, 'file')} in the inbox, intact,"
 
-    def _look_in_inbox(self) -> None:
+    def _scan_inbox(self) -> None:
         seconds = self._lab.seconds
         for path in self._inbox.glob("*"):
             if path.name not in self._seen:
                 self._seen.add(path.name)
                 original = self._files / path.name
-                if not original.exists():  # it has been put beside its twin
-                    self.measured.duplicates += 1
+                if not original.exists():  # a second copy, which the daemon gave a new name
+                    self.flow_record.count_duplicate()
                 elif filecmp.cmp(original, path, shallow=False):
                     self.arrived(seconds, int(path.name), seconds - self.flow.start)

@@ -1,4 +1,4 @@
-"""What the runners of all kinds of flow have in common, and the runner of UDP flows."""
+"""The base class of the runners that play a scenario's flows, and the runner of UDP flows."""
 
 import socket
 from abc import ABC, abstractmethod
@@ -13,106 +13,120 @@ from ferryd.testbed.scenario.model import Flow, Node
 
 from . import traffic
 from .lab import TOLERATED_LAG_SECONDS, Lab
-from .processes import Helper
+from .processes import HelperProcess
 
 
-class FlowRun(ABC):
-    """It tells how it goes only if it has a count: an endless flow would never stop telling."""
+class FlowRunner(ABC):
+    """Starts one flow, records its arrivals, and logs its progress.
+
+    Arrivals are logged only for a flow with a count, since an endless flow would flood the output.
+    """
 
     def __init__(self, lab: Lab, record: Record, flow: Flow) -> None:
         self.flow = flow
-        self.measured: FlowRecord = record.flows[flow.name]
+        self.flow_record: FlowRecord = record.flows[flow.name]
         self._lab = lab
         self._narrate = record.narrate
         self._has_started = False
-        self._untold: list[float] = []
+        self._unlogged_delays: list[float] = []  # one for each arrival since the last poll
 
     @property
     def is_complete(self) -> bool:
-        return self.measured.delivered >= self.flow.count
+        return self.flow_record.delivered >= self.flow.count
 
     def tick(self) -> None:
+        """Start the flow, if it is due and has not started."""
         if not self._has_started and self._lab.seconds >= self.flow.start:
             self._has_started = self._start()
 
     def arrived(self, seconds: float, number: int, delay: float) -> None:
-        if self.measured.arrived(seconds, number, delay):
-            self._untold.append(delay)
+        if self.flow_record.arrived(seconds, number, delay):
+            self._unlogged_delays.append(delay)
 
     def poll(self) -> None:
-        delays, self._untold = self._untold, []
+        """Log the arrivals since the last call, as one line."""
+        delays, self._unlogged_delays = self._unlogged_delays, []
         if delays and isinstance(self.flow.count, int):
-            node, what = self._arrival(len(delays))
-            count = f"({self.measured.delivered:,} of {self.flow.count:,})"
-            self._tell(node, f"{what} after {format_duration(fmean(delays))} {count}")
+            node, what = self._describe_arrivals(len(delays))
+            count = f"({self.flow_record.delivered:,} of {self.flow.count:,})"
+            self._log(node, f"{what} after {format_duration(fmean(delays))} {count}")
 
     def close(self) -> None:  # noqa: B027
-        """Stop sending, and take the last figures."""
+        """Stop sending, and record the last arrivals."""
 
     @abstractmethod
     def _start(self) -> bool:
-        """Returns False to be asked again."""
+        """Start sending. Returns False if the source is not ready, to be called again next tick."""
 
     @abstractmethod
-    def _arrival(self, count: int) -> tuple[Node, str]: ...
+    def _describe_arrivals(self, count: int) -> tuple[Node, str]:
+        """The node that sees `count` arrivals, and the words with which to log them."""
 
-    def _tell(self, node: Node, text: str) -> None:
+    def _log(self, node: Node, text: str) -> None:
         self._narrate(self._lab.seconds, node.name, f"{self.flow.name}: {text}")
 
 
-class UdpRun(FlowRun):
+class UdpRunner(FlowRunner):
+    """Records and logs a UDP flow. `TrafficProcess` sends and receives its datagrams."""
+
     def _start(self) -> bool:
         flow, what = self.flow, "UDP datagrams"
         if isinstance(flow.count, int):
             what = format_count(flow.count, "UDP datagram")
         host = flow.destination.address(ipv6=flow.ipv6)
-        self._tell(flow.source, f"sending {what} to {flow.destination.name} ({host})")
+        self._log(flow.source, f"sending {what} to {flow.destination.name} ({host})")
         return True
 
-    def _arrival(self, count: int) -> tuple[Node, str]:
+    def _describe_arrivals(self, count: int) -> tuple[Node, str]:
         return self.flow.destination, f"{format_count(count, 'datagram')} delivered"
 
 
-class Traffic:
-    """The one process that does the work of all UDP flows."""
+class TrafficProcess:
+    """The lab's handle on the one child process that sends and receives all UDP flows."""
 
-    def __init__(self, lab: Lab, record: Record, runs: list[UdpRun], stack: ExitStack) -> None:
+    def __init__(
+        self, lab: Lab, record: Record, runners: list[UdpRunner], stack: ExitStack
+    ) -> None:
         self._lab = lab
         self._record = record
-        self._runs = {run.flow.name: run for run in runs}
-        with ExitStack() as ours:
-            orders = [
-                traffic.Order(
+        self._runners = {runner.flow.name: runner for runner in runners}
+        with ExitStack() as sockets:
+            setups = [
+                traffic.FlowSetup(
                     flow,
-                    ours.enter_context(self._socket(flow, flow.source)).fileno(),
-                    ours.enter_context(self._socket(flow, flow.destination)).fileno(),
+                    sockets.enter_context(self._socket(flow, flow.source)).fileno(),
+                    sockets.enter_context(self._socket(flow, flow.destination)).fileno(),
                     lab.daemons.control_socket(flow.source),
                 )
-                for flow in (run.flow for run in runs)
+                for flow in (runner.flow for runner in runners)
             ]
-            descriptors = [each for order in orders for each in (order.sender, order.receiver)]
-            home = lab.namespaces[orders[0].flow.source]
-            self._helper = stack.enter_context(closing(Helper(traffic.__name__, home, descriptors)))
-        self._helper.tell((orders, lab.scenario.seed, lab.speed))
-        self._helper.answer()
+            descriptors = [each for setup in setups for each in (setup.sender, setup.receiver)]
+            namespace = lab.namespaces[setups[0].flow.source]
+            self._helper = stack.enter_context(
+                closing(HelperProcess(traffic.__name__, namespace, descriptors))
+            )
+        self._helper.send((setups, lab.scenario.seed, lab.speed))
+        self._helper.receive()  # wait until it is ready
 
     def start(self) -> None:
-        self._helper.tell(self._lab.began)
+        self._helper.send(self._lab.time_zero)
 
     def collect(self) -> None:
-        for report in self._helper.news():
-            self._take(report)
+        """Record the reports that have come from the process, without blocking."""
+        for report in self._helper.poll_messages():
+            self._record_report(report)
 
     def stop(self) -> None:
-        self._helper.tell(traffic.STOP)
-        while not self._take(self._helper.answer()).is_last:
+        """Stop the senders, and record every report up to the last."""
+        self._helper.send(traffic.STOP)
+        while not self._record_report(self._helper.receive()).is_last:
             pass
 
-    def _take(self, report: traffic.Report) -> traffic.Report:
+    def _record_report(self, report: traffic.TrafficReport) -> traffic.TrafficReport:
         for name, sent in report.sent.items():
-            self._runs[name].measured.sent = sent
+            self._runners[name].flow_record.set_sent(sent)
         for name, seconds, number, delay in report.arrivals:
-            self._runs[name].arrived(seconds, number, delay)
+            self._runners[name].arrived(seconds, number, delay)
         if report.worst_lag > TOLERATED_LAG_SECONDS:
             self._record.warn(
                 self._lab.seconds,

@@ -1,4 +1,4 @@
-"""A scenario brought to life: a namespace and a real daemon for each node, and a clock."""
+"""A running lab: a namespace and a real daemon for each node, their links, and a clock."""
 
 import os
 import resource
@@ -25,106 +25,122 @@ from .links import Cabling
 from .netns import Namespace, check_machine, gain_privileges
 
 TICK_SECONDS = 0.02
+"""Longest sleep of the lab's loop, in real time. A longer one would start flows and notice arrivals
+later, and a shorter one would take processor time from the daemons."""
 MAX_LOG_BYTES = 16_000_000
-"""Past this the lab's log starts again."""
+"""The lab's log is emptied when it passes this size, since it is usually in memory, under /run."""
 
-STRAIN_CHECK_SECONDS = 2.0
+EMULATOR_CHECK_SECONDS = 2.0
+"""Real time between checks that the emulator keeps up. Each check interrupts the emulator."""
 TOLERATED_LATE_SHARE = 0.01
-LATE_FRAMES_TO_JUDGE_EARLY = 200
-"""Before the end of a run, fewer may still turn out to be a small share."""
+"""Share of late frames at which a run warns. From 1% on, they can distort the 99th percentile of
+delay that the run reports."""
+MIN_LATE_FRAMES_MID_RUN = 200
+"""Late frames needed for a warning before the run has ended. A few early ones may turn out to be a
+small share of the whole run."""
 TOLERATED_LAG_SECONDS = 0.25
-"""Of a contact or a fault behind its time."""
-_CURE = "free a core, lower the rates, or use --sim"
+"""Real time by which a contact, a fault or a sender may run late before the run warns. It is well
+above the tick, so that only a real stall is reported."""
+_OVERLOAD_ADVICE = "free a core, lower the rates, or use --sim"
+"""The advice that ends each warning that this machine is too slow."""
 
 
 def prepare(scenario: Scenario) -> None:
-    """Raises FerryError, with the cure, unless it can run here. No thread may run yet."""
+    """Check that the scenario can run here, and gain the privileges and file limit that it needs.
+
+    Raises FerryError, with advice, if it cannot run. Call this before any thread is started.
+    """
     for node in scenario.nodes:
         if (count := sum(not link.path for link in scenario.links_of(node))) > MAX_INTERFACES:
             raise BadInputError(
                 f"node {node.name} has {count} links and channels, and a daemon takes "
                 f"{MAX_INTERFACES}; remove some, or use --sim"
             )
-    labdir.parent()
+    labdir.parent()  # choose the folder now, while our user id is the real one
     gain_privileges()
     check_machine()
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 @contextmanager
 def running(record: Record, name: str | None = None, *, logs_keys: bool = False) -> Iterator["Lab"]:
-    """With a name, other commands can find it."""
+    """Start a lab, and take it down on exit. With a `name`, `ferry lab exec` and the other commands
+    can find it."""
     with ExitStack() as stack:
         yield Lab(record, stack.enter_context(labdir.claim(name)), stack, logs_keys=logs_keys)
 
 
 class Lab:
+    """The namespaces, links and daemons of one scenario. `stack` takes them down."""
+
     def __init__(self, record: Record, folder: Path, stack: ExitStack, *, logs_keys: bool) -> None:
         self.scenario = scenario = record.scenario
         self.folder = folder
         self.log = folder / labdir.LOG
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
         self.speed = scenario.speed
-        self.cabling = Cabling(time_scaling.cabled(scenario), self.namespaces, stack)
+        self.links = Cabling(time_scaling.scaled_scenario(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all(logs_keys=logs_keys)
-        self.began = time.monotonic()
+        self.time_zero = time.monotonic()  # on the real clock
         self._record = record
         self._event_queue = EventQueue()
-        for voyage in record.voyages:
-            voyage.charter = time_scaling.lingering(voyage.charter, self.speed)
-        self._director = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
-        self._check_strain_at = STRAIN_CHECK_SECONDS * self.speed
+        for trip_log in record.voyages:
+            trip_log.charter = time_scaling.with_minimum_stays(trip_log.charter, self.speed)
+        self._playback = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
+        self._check_emulator_at = EMULATOR_CHECK_SECONDS * self.speed
 
     def start_clock(self) -> None:
-        """Make this the scenario's time zero."""
-        self.cabling.reset_strain()
-        self.began = time.monotonic()
+        """Make this instant the scenario's time zero."""
+        self.links.reset_strain()
+        self.time_zero = time.monotonic()
 
     @property
     def seconds(self) -> float:
-        """In the scenario's time."""
-        return (time.monotonic() - self.began) * self.speed
+        """The scenario's time, which runs `speed` times as fast as the real clock."""
+        return (time.monotonic() - self.time_zero) * self.speed
 
     def tick(self) -> None:
-        """Let a moment pass, and do what is due."""
+        """Sleep until the next event, but for one tick at most, and then do what is due."""
         time.sleep(
             max(min((self._event_queue.next_at - self.seconds) / self.speed, TICK_SECONDS), 0)
         )
         self.catch_up()
-        if self.seconds >= self._check_strain_at:
-            self._check_strain_at = self.seconds + STRAIN_CHECK_SECONDS * self.speed
-            self.check_strain(LATE_FRAMES_TO_JUDGE_EARLY)
+        if self.seconds >= self._check_emulator_at:
+            self._check_emulator_at = self.seconds + EMULATOR_CHECK_SECONDS * self.speed
+            self.check_emulator(MIN_LATE_FRAMES_MID_RUN)
         if self.log.stat().st_size > MAX_LOG_BYTES:
             os.truncate(self.log, 0)
 
     def catch_up(self) -> None:
+        """Play the contacts and faults that are due, and end contacts that reached their limit."""
         self._event_queue.advance(self.seconds)
-        for spent in self.cabling.spent_contacts():
-            self._director.contact_spent(*spent)
+        for contact in self.links.finished_contacts():
+            self._playback.contact_spent(*contact)
 
-    def check_strain(self, least_late: int = 2) -> None:
-        """So that a figure is never silently the emulator's own artefact."""
-        if not (strain := self.cabling.strain()):
+    def check_emulator(self, min_late_frames: int = 2) -> None:
+        """Record the emulator's statistics, and warn if it lost frames or delivered too many late.
+        Without the warning, its artefacts could pass for results."""
+        if not (stats := self.links.strain()):
             return
-        self._record.emulator = asdict(strain)
+        self._record.set_emulator_stats(asdict(stats))
         behind = "the emulator could not keep up"
-        if strain.missed_frames:
-            self._warn(f"{behind}, and lost frames; {_CURE}")
-        if strain.late_frames >= max(TOLERATED_LATE_SHARE * strain.frames, least_late):
+        if stats.missed_frames:
+            self._warn(f"{behind}, and lost frames; {_OVERLOAD_ADVICE}")
+        if stats.late_frames >= max(TOLERATED_LATE_SHARE * stats.frames, min_late_frames):
             late = f"over {TOLERATED_LATE_SHARE:.0%} of frames were {format_duration(LATE_SECONDS)}"
-            self._warn(f"{behind}: {late} late or more; {_CURE}")
+            self._warn(f"{behind}: {late} late or more; {_OVERLOAD_ADVICE}")
 
-    # What the director has it do
+    # The back end's interface, which `Playback` calls
 
     def set_condition(self, link: Link, condition: Condition) -> None:
-        self.cabling.set_condition(*time_scaling.condition(link, condition, self.speed))
+        self.links.set_condition(*time_scaling.condition(link, condition, self.speed))
         self._check_lag()
 
     def kill(self, node: Node, *, wipes: bool) -> None:
         if status := self.daemons.status(node):
-            self._record.nodes[node.name].boot_ends(status, is_killed=True)
+            self._record.nodes[node.name].node_stopped(status, is_killed=True)
         self.daemons.kill(node, wipes=wipes)
         self._check_lag()
 
@@ -132,14 +148,17 @@ class Lab:
         self.daemons.start(node)
 
     def ask_route(self, node: Node, request: Document) -> Document | None:
+        """Ask a mobile's daemon for its next vehicle route, with the duration in scenario time."""
         advice = self.daemons.ask(node, "route", **request)
         return advice and advice | {"seconds": advice["seconds"] * self.speed}
 
     def _check_lag(self) -> None:
+        """Warn if the event that is being played is far behind its scheduled time."""
         if self.seconds - self._event_queue.now > TOLERATED_LAG_SECONDS * self.speed:
             lag = format_duration(TOLERATED_LAG_SECONDS)
             self._warn(
-                f"the lab could not keep up: a contact or fault was over {lag} late; {_CURE}"
+                f"the lab could not keep up: a contact or fault was over {lag} late; "
+                + _OVERLOAD_ADVICE
             )
 
     def _warn(self, text: str) -> None:

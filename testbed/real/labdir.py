@@ -1,6 +1,6 @@
-"""A lab's folder: its node files and log, and the means for other commands to find it.
+"""A lab's folder, which holds its node files and log, and by which other commands find the lab.
 
-The lab's process holds a lock on the folder. One that nobody holds is a dead lab's, and is cleared.
+The lab's process holds a lock on the folder. An unlocked folder is a dead lab's, and is removed.
 """
 
 import fcntl
@@ -16,21 +16,25 @@ from pathlib import Path
 
 from ferryd.daemon.common.errors import FerryError
 
-from .netns import inhabitants
+from .netns import processes_in
 
 _PREFIX = "ferry-lab-"
-_MARKER = "made-by-ferry-lab"  # written under the lock; nothing without it is ever removed
+"""Starts the name of every lab's folder. The lab's name or a random suffix follows."""
+_MARKER = "made-by-ferry-lab"
+"""An empty file, created once the folder is locked. A folder without it is never removed."""
 _MANIFEST = "manifest.json"
+"""The file that holds the `Manifest` of a background lab."""
 LOG = "lab.log"
+"""The log file that all of a lab's daemons append to."""
 
 
 @dataclass(frozen=True, slots=True)
 class Manifest:
-    """What a running lab tells `exec`, `logs` and `down`."""
+    """What `exec`, `logs` and `down` need to know of a running lab. Its fields are JSON keys."""
 
-    pid: int
-    namespaces: dict[str, int]  # for each node, a descriptor in that process
-    inodes: list[int] = field(default_factory=list)  # of those namespaces
+    pid: int  # of the lab's process
+    namespaces: dict[str, int]  # by node name, the namespace's descriptor in the lab's process
+    inodes: list[int] = field(default_factory=list)  # the namespaces' inode numbers
 
     def write(self, folder: Path) -> None:
         draft = folder / f"{_MANIFEST}.new"
@@ -39,13 +43,17 @@ class Manifest:
 
 
 def parent() -> Path:
-    """It is noted in the environment, since in a user namespace we shall seem to be root."""
+    """The folder that holds the labs' folders.
+
+    The choice is saved in $FERRY_LAB_DIR, because in a user namespace every user appears to be
+    root.
+    """
     if not os.environ.get("FERRY_LAB_DIR"):
-        os.environ["FERRY_LAB_DIR"] = "/run" if os.geteuid() == 0 else str(_users_own_folder())
+        os.environ["FERRY_LAB_DIR"] = "/run" if os.geteuid() == 0 else str(_private_folder())
     return Path(os.environ["FERRY_LAB_DIR"]).absolute()
 
 
-def _users_own_folder() -> Path:
+def _private_folder() -> Path:
     runtime = os.environ.get("XDG_RUNTIME_DIR", "")
     if os.access(runtime, os.W_OK):
         return Path(runtime)
@@ -57,7 +65,7 @@ def _users_own_folder() -> Path:
     return folder
 
 
-def standing_folder(name: str) -> Path:
+def named_folder(name: str) -> Path:
     """The folder of a lab that `lab up` starts."""
     return parent() / f"{_PREFIX}{name}"
 
@@ -80,7 +88,8 @@ def _lock(folder: Path, mode: int) -> Iterator[bool]:
         os.close(descriptor)
 
 
-def is_held(folder: Path) -> bool:
+def is_locked(folder: Path) -> bool:
+    """Whether a running lab holds the lock on this folder."""
     try:
         with _lock(folder, fcntl.LOCK_SH) as is_free:
             return not is_free
@@ -94,15 +103,18 @@ def clear_dead_labs() -> None:
     for marker in parent().glob(f"{_PREFIX}*/{_MARKER}"):
         with suppress(OSError), _lock(marker.parent, fcntl.LOCK_SH) as is_free:
             if is_free:
-                _end_guests(marker.parent)
+                _kill_leftovers(marker.parent)
                 shutil.rmtree(marker.parent)
 
 
-def _end_guests(folder: Path) -> None:
-    """What `exec` started outlives a lab that is killed. The number of a namespace is used again,
-    so a process must bear the lab's mark in its environment too."""
+def _kill_leftovers(folder: Path) -> None:
+    """Kill the processes that `ferry lab exec` started, which outlive a lab that was killed.
+
+    Namespace inode numbers are reused, so a process is killed only if its $FERRYD_CONFIG also
+    points into the lab's folder.
+    """
     with suppress(FileNotFoundError):
-        for process in inhabitants(_manifest(folder).inodes):
+        for process in processes_in(_manifest(folder).inodes):
             with suppress(OSError):
                 if os.fsencode(f"FERRYD_CONFIG={folder}/") in (process / "environ").read_bytes():
                     os.kill(int(process.name), signal.SIGKILL)
@@ -114,13 +126,13 @@ def _manifest(folder: Path) -> Manifest:
 
 @contextmanager
 def claim(name: str | None) -> Iterator[Path]:
-    """A folder for a new lab, which is removed when the lab ends."""
+    """Create and lock the folder of a new lab, and remove it when the lab ends."""
     clear_dead_labs()
     try:
         with suppress(FileExistsError):
             parent().mkdir(parents=True)
         if name:
-            folder = standing_folder(name)
+            folder = named_folder(name)
             folder.mkdir(mode=0o700)
         else:
             folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent()))
@@ -142,15 +154,17 @@ def claim(name: str | None) -> Iterator[Path]:
 
 
 def read_manifest(name: str) -> Manifest:
-    folder = standing_folder(name)
+    folder = named_folder(name)
     with suppress(FileNotFoundError):
-        if is_held(folder):
+        if is_locked(folder):
             return _manifest(folder)
-    raise FerryError(others_than(name) or "no lab is up; start one with `ferry lab up demo`")
+    raise FerryError(hint_at_other_labs(name) or "no lab is up; start one with `ferry lab up demo`")
 
 
-def others_than(name: str) -> str | None:
-    """What to tell someone who may have meant another lab."""
+def hint_at_other_labs(name: str) -> str | None:
+    """A hint that lists the running labs, for a user who gave a wrong name. None if none runs."""
     folders = (manifest.parent for manifest in parent().glob(f"{_PREFIX}*/{_MANIFEST}"))
-    names = ", ".join(sorted(each.name.removeprefix(_PREFIX) for each in folders if is_held(each)))
+    names = ", ".join(
+        sorted(each.name.removeprefix(_PREFIX) for each in folders if is_locked(each))
+    )
     return f"no lab is called '{name}'; with --lab, name one of: {names}" if names else None

@@ -1,4 +1,4 @@
-"""The links between namespaces: plain ones in the kernel, the rest through the emulator."""
+"""The links between namespaces: shaped veth pairs where those suffice, or else the emulator."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -10,36 +10,49 @@ from ferryd.testbed.channel.parameters import Condition
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 
 from . import emulator
-from .emulator import Change, Figures, Spent, Strain, far_end
+from .emulator import (
+    Command,
+    ContactLimitReached,
+    EmulatorStats,
+    SetCondition,
+    StatsReply,
+    emulator_interface,
+)
 from .netns import Namespace
-from .processes import Helper
+from .processes import HelperProcess
 
-_FIRST_FAR_INDEX = 1000
-"""The kernel tells of a lost carrier at once only if the two ends' indexes differ."""
+_FIRST_EMULATOR_IFINDEX = 1000
+"""First interface index in the emulator's namespace, well above any that a node uses. The kernel
+reports a lost carrier at once only if the two ends of a veth pair have different indexes."""
 
 
 class Cabling:
+    """Creates a scenario's links between namespaces, changes their conditions, and reads their
+    counters. It starts the emulator if any link needs it."""
+
     def __init__(
         self, scenario: Scenario, namespaces: Mapping[Node, Namespace], stack: ExitStack
     ) -> None:
         self._links = scenario.links
         self._namespaces = namespaces
         self._conditions: dict[int, Condition] = {}
-        self._spent: list[Spent] = []
-        self._air: Namespace | None = None
-        self._emulator: Helper | None = None
+        self._finished: list[ContactLimitReached] = []  # received while awaiting statistics
+        self._emulator_namespace: Namespace | None = None
+        self._emulator: HelperProcess | None = None
         if emulated := [link for link in scenario.links if link.is_emulated]:
-            self._air = stack.enter_context(closing(Namespace()))
-            self._air.silence_ipv6()
-            self._emulator = stack.enter_context(closing(Helper(emulator.__name__, self._air)))
-            self._emulator.tell((emulated, scenario.seed))
-            self._emulator.answer()
+            self._emulator_namespace = stack.enter_context(closing(Namespace()))
+            self._emulator_namespace.silence_ipv6()
+            self._emulator = stack.enter_context(
+                closing(HelperProcess(emulator.__name__, self._emulator_namespace))
+            )
+            self._emulator.send((emulated, scenario.seed))
+            self._emulator.receive()  # wait until it is ready
         ends = [(link, node) for link in emulated for node in link.ends]
-        for index, (link, node) in enumerate(ends, start=_FIRST_FAR_INDEX):
-            self._lay_to_air(link, node, index)
+        for index, (link, node) in enumerate(ends, start=_FIRST_EMULATOR_IFINDEX):
+            self._connect_to_emulator(link, node, index)
         for link in scenario.links:
             if not link.is_emulated:
-                self._lay(link)
+                self._connect_directly(link)
             for node in link.ends if link.path else ():
                 namespaces[node].add_address(link.interface(node), link.path_address(node), 30)
             self.set_condition(link, link.first_condition())
@@ -47,70 +60,80 @@ class Cabling:
     def set_condition(self, link: Link, condition: Condition) -> None:
         before, self._conditions[link.number] = self._conditions.get(link.number), condition
         if link.is_emulated:
-            self._tell(Change(link.number, condition))
+            self._send(SetCondition(link.number, condition))
         elif not before or before.airs != condition.airs:
             for node, air in zip(link.ends, condition.airs, strict=True):
                 if before or air.bytes_per_second < inf:
                     self._namespaces[node].shape(link.interface(node), air, link.mtu)
         if condition.has_carrier != bool(before and before.has_carrier):
             state = "up" if condition.has_carrier else "down"
-            if link.is_emulated and self._air:
-                self._air.set_link(*(far_end(link, node) for node in link.ends), state=state)
+            if link.is_emulated and self._emulator_namespace:
+                self._emulator_namespace.set_link(
+                    *(emulator_interface(link, node) for node in link.ends), state=state
+                )
             else:
                 self._namespaces[link.ends[0]].set_link(link.interface(link.ends[0]), state=state)
 
-    def spent_contacts(self) -> list[Spent]:
-        """Those that have carried their limit since the last call."""
-        spent, self._spent = [*self._spent, *(self._emulator.news() if self._emulator else ())], []
-        return spent
+    def finished_contacts(self) -> list[ContactLimitReached]:
+        """The contacts that have reached their limit of packets since the last call."""
+        finished = [*self._finished, *(self._emulator.poll_messages() if self._emulator else ())]
+        self._finished = []
+        return finished
 
     def reset_strain(self) -> None:
-        self._tell(emulator.RESET)
+        self._send(Command.RESET_STATS)
 
-    def strain(self) -> Strain | None:
-        figures = self._figures()
-        return figures.strain if figures else None
+    def strain(self) -> EmulatorStats | None:
+        """How well the emulator has kept up, or None if no link is emulated."""
+        reply = self._ask_stats()
+        return reply.stats if reply else None
 
     def tallies(self) -> dict[str, dict[str, Any]]:
-        figures = self._figures()
-        emulated = figures.tallies if figures else {}
-        return {link.name: emulated.get(link.number) or self._tally(link) for link in self._links}
+        """Each link's frames, bytes and drops, by link name."""
+        reply = self._ask_stats()
+        emulated = reply.link_counters if reply else {}
+        return {
+            link.name: emulated.get(link.number) or self._kernel_counters(link)
+            for link in self._links
+        }
 
-    def _tell(self, order: object) -> None:
+    def _send(self, command: object) -> None:
         if self._emulator:
-            self._emulator.tell(order)
+            self._emulator.send(command)
 
-    def _figures(self) -> Figures | None:
+    def _ask_stats(self) -> StatsReply | None:
         if not self._emulator:
             return None
-        self._emulator.tell(emulator.ASK)
-        while not isinstance(answer := self._emulator.answer(), Figures):
-            self._spent.append(answer)
+        self._emulator.send(Command.GET_STATS)
+        while not isinstance(answer := self._emulator.receive(), StatsReply):
+            self._finished.append(answer)
         return answer
 
-    def _tally(self, link: Link) -> dict[str, Any]:
-        ends = [self._namespaces[node].sent(link.interface(node)) for node in link.ends]
-        frames, size, unheard, overflowed = map(sum, zip(*ends, strict=True))
-        drops = {Loss.OUT_OF_RANGE: unheard, Loss.QUEUE_FULL: overflowed}
+    def _kernel_counters(self, link: Link) -> dict[str, Any]:
+        ends = [self._namespaces[node].tx_counters(link.interface(node)) for node in link.ends]
+        frames, size, no_carrier, overflowed = map(sum, zip(*ends, strict=True))
+        drops = {Loss.OUT_OF_RANGE: no_carrier, Loss.QUEUE_FULL: overflowed}
         return {
             "frames": frames,
             "bytes": size,
             "drops": {str(k): n for k, n in drops.items() if n},
         }
 
-    def _lay(self, link: Link) -> None:
-        """Leaves the first end down."""
+    def _connect_directly(self, link: Link) -> None:
+        """Join a link's two nodes by a veth pair. The first end is left down."""
         one, other = link.ends
         here, there = self._namespaces[one], self._namespaces[other]
         here.wire(link.interface(one), there, link.interface(other), mtu=link.mtu)
-        here.imitate_wire(link.interface(one))
-        there.imitate_wire(link.interface(other))
+        here.disable_tx_offload(link.interface(one))
+        there.disable_tx_offload(link.interface(other))
         there.set_link(link.interface(other), state="up")
 
-    def _lay_to_air(self, link: Link, node: Node, index: int) -> None:
-        """Leaves the far end down."""
-        assert self._air
+    def _connect_to_emulator(self, link: Link, node: Node, index: int) -> None:
+        """Join a node to the emulator by a veth pair. The emulator's end is left down."""
+        assert self._emulator_namespace
         here, interface = self._namespaces[node], link.interface(node)
-        self._air.wire(far_end(link, node), here, interface, mtu=link.mtu, index=index)
-        here.imitate_wire(interface)
+        self._emulator_namespace.wire(
+            emulator_interface(link, node), here, interface, mtu=link.mtu, index=index
+        )
+        here.disable_tx_offload(interface)
         here.set_link(interface, address=link.hardware_address(node).hex(":"), state="up")

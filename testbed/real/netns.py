@@ -1,7 +1,7 @@
-"""Network namespaces that cannot be left behind.
+"""Anonymous network namespaces, and the veth pairs, shapers and processes in them.
 
-They have no name in the file system. Each lives as long as our descriptor for it and the
-processes in it, and those die with us, so even SIGKILL leaves nothing.
+A namespace has no name in the file system. It lives only as long as our descriptor for it and the
+processes in it. Those processes die with us, so even SIGKILL leaves no namespace behind.
 """
 
 import ctypes
@@ -22,43 +22,50 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.net.tun import open_device
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
 
-ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+SHUTDOWN_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+"""The signals on which a lab shuts down cleanly."""
 
-_CLONE_NEWNET = 0x40000000
-_CLONE_NEWUSER = 0x10000000
-_CLONE_NEWNS = 0x20000
-_MS_SLAVE_ALL_THE_WAY_DOWN = 0x80000 | 0x4000
-_PR_SET_PDEATHSIG = 1
-_CURRENT = "/proc/thread-self/ns/net"
-_IPV6_SWITCH = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
+_CLONE_NEWNET = 0x40000000  # linux/sched.h: network namespace
+_CLONE_NEWUSER = 0x10000000  # linux/sched.h: user namespace
+_CLONE_NEWNS = 0x20000  # linux/sched.h: mount namespace
+_MS_SLAVE_RECURSIVE = 0x80000 | 0x4000  # linux/mount.h: MS_SLAVE | MS_REC
+_PR_SET_PDEATHSIG = 1  # linux/prctl.h: set the signal that a child gets when its parent dies
+_CURRENT_NAMESPACE = "/proc/thread-self/ns/net"
+"""The calling thread's network namespace."""
+_DISABLE_IPV6 = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
+"""The sysctl that turns IPv6 off for new interfaces in the current namespace."""
 _libc = ctypes.CDLL(None, use_errno=True)
-_SIOCETHTOOL = 0x8946
-_ETHTOOL_STXCSUM = 0x17
+_SIOCETHTOOL = 0x8946  # linux/sockios.h: the ioctl for ethtool commands
+_ETHTOOL_STXCSUM = 0x17  # linux/ethtool.h: set transmit checksum offload
 _BURST_SECONDS = 0.01
+"""A shaper's token bucket holds this much time at its rate, to make up for late timers."""
 _MAX_BURST_BYTES = 16_000
-"""What a shaper lets through at once. It needs some, to make up for late timers."""
-_FASTEST_SHAPER = 4e9  # bytes a second; its field has 32 bits
-_WITHOUT_NAMESPACES = (
+"""Cap on a shaper's token bucket. A burst passes unshaped, so it is kept to about ten frames."""
+_MAX_SHAPER_BYTES_PER_SECOND = 4e9
+"""Highest rate given to the shaper, in bytes a second. Its rate field has 32 bits."""
+_NO_NAMESPACES_ADVICE = (
     "run as root, with sudo, or in a container started with `--privileged`; or use --sim"
 )
+"""The advice that ends the error when no namespace can be created."""
 
 
 def _checked(result: int) -> None:
+    """Raise OSError if a libc call has failed."""
     if result != 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def move_into(descriptor: int) -> None:
-    """Move the calling thread into a namespace."""
+    """Move the calling thread into a network namespace."""
     _checked(_libc.setns(descriptor, _CLONE_NEWNET))
 
 
 def gain_privileges() -> None:
-    """Where we may not make namespaces, become root of a user namespace, in which we may.
+    """If we may not create network namespaces, become root of a new user namespace, where we may.
 
-    This process must have no threads yet. It leaves the machine's network for good.
+    In that case the process must have no threads yet, and it leaves the host's network for good.
     """
-    with suppress(OSError), _coming_back():
+    with suppress(OSError), _restoring_namespace():
         _checked(_libc.unshare(_CLONE_NEWNET))
         return
     user, group = os.geteuid(), os.getegid()
@@ -70,7 +77,7 @@ def gain_privileges() -> None:
     except OSError as error:
         raise FerryError(
             f"cannot create a network namespace, nor a user namespace ({error.strerror}); "
-            + _WITHOUT_NAMESPACES
+            + _NO_NAMESPACES_ADVICE
         ) from None
 
 
@@ -83,27 +90,28 @@ def join(process: int, descriptor: int) -> None:
     move_into(network)
 
 
-def inhabitants(inodes: Collection[int]) -> Iterator[Path]:
-    """The folders in /proc of the other processes in those network namespaces."""
+def processes_in(inodes: Collection[int]) -> Iterator[Path]:
+    """Yield the /proc folder of every other process in the network namespaces with these inodes."""
     for process in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):  # it has ended
+        with suppress(OSError):  # the process has ended
             if (process / "ns/net").stat().st_ino in inodes and int(process.name) != os.getpid():
                 yield process
 
 
 def mount_own_sysfs() -> None:
-    """Have /sys show this process's network namespace, as `ip netns exec` does."""
-    with suppress(OSError):  # few programs look there, so go on without
+    """Remount /sys to show this process's network namespace, as `ip netns exec` does."""
+    with suppress(OSError):  # few programs read /sys, so a failure is not fatal
         _checked(_libc.unshare(_CLONE_NEWNS))
-        _checked(_libc.mount(b"", b"/", None, ctypes.c_ulong(_MS_SLAVE_ALL_THE_WAY_DOWN), None))
+        _checked(_libc.mount(b"", b"/", None, ctypes.c_ulong(_MS_SLAVE_RECURSIVE), None))
         _checked(_libc.mount(b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None))
 
 
 @contextmanager
-def _coming_back() -> Iterator[None]:
-    home = os.open(_CURRENT, os.O_RDONLY)
+def _restoring_namespace() -> Iterator[None]:
+    """On exit, move the calling thread back to the network namespace that it is in now."""
+    home = os.open(_CURRENT_NAMESPACE, os.O_RDONLY)
     try:
-        move_into(home)  # fails now, while we are still here, if we could not return
+        move_into(home)  # if we lack the right to return, fail before we leave
         try:
             yield
         finally:
@@ -113,7 +121,7 @@ def _coming_back() -> Iterator[None]:
 
 
 class Network:
-    """The interfaces of the namespace that we run in."""
+    """Configures the interfaces of the network namespace that we run in."""
 
     @contextmanager
     def netlink(self) -> Iterator[IPRoute]:
@@ -131,8 +139,8 @@ class Network:
             netlink.addr("add", index=index, address=address, prefixlen=prefix)
 
     def shape(self, interface: str, air: Air, mtu: int = 1500) -> None:
-        """Limit what leaves by an interface."""
-        rate = min(air.bytes_per_second, _FASTEST_SHAPER)
+        """Limit an interface's outgoing rate and queue with a token bucket filter, tc-tbf(8)."""
+        rate = min(air.bytes_per_second, _MAX_SHAPER_BYTES_PER_SECOND)
         frame = mtu + 2 * ETHERNET_BYTES  # with some to spare for the kernel's rounding
         with self.netlink() as netlink:
             netlink.tc(
@@ -147,22 +155,24 @@ class Network:
 
 
 class Namespace(Network):
+    """A new, anonymous network namespace, with its loopback interface up."""
+
     def __init__(self) -> None:
         try:
-            with _coming_back():
+            with _restoring_namespace():
                 _checked(_libc.unshare(_CLONE_NEWNET))
-                self.descriptor = os.open(_CURRENT, os.O_RDONLY)
+                self.descriptor = os.open(_CURRENT_NAMESPACE, os.O_RDONLY)
         except OSError as error:
             raise FerryError(
-                f"cannot create a network namespace ({error.strerror}); {_WITHOUT_NAMESPACES}"
+                f"cannot create a network namespace ({error.strerror}); {_NO_NAMESPACES_ADVICE}"
             ) from None
         self.inode = os.fstat(self.descriptor).st_ino
         self.set_link("lo", state="up")
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """Sockets and processes made meanwhile belong to the namespace for good."""
-        with _coming_back():
+        """Run a block in this namespace. Sockets and processes created there stay in it."""
+        with _restoring_namespace():
             move_into(self.descriptor)
             yield
 
@@ -172,23 +182,27 @@ class Namespace(Network):
             yield netlink
 
     def wire(
-        self, interface: str, other: "Namespace", its_interface: str, mtu: int = 1500, **more: int
+        self, interface: str, other: "Namespace", peer_interface: str, mtu: int = 1500, **more: int
     ) -> None:
-        """Make a veth pair. Both ends start down."""
+        """Create a veth pair between this namespace and `other`. Both ends start down."""
         with self.netlink() as netlink:
-            peer = {"ifname": its_interface, "net_ns_fd": other.descriptor, "mtu": mtu}
+            peer = {"ifname": peer_interface, "net_ns_fd": other.descriptor, "mtu": mtu}
             netlink.link("add", ifname=interface, kind="veth", peer=peer, mtu=mtu, **more)
 
-    def imitate_wire(self, interface: str) -> None:
-        """Have the kernel finish checksums, and so part runs of datagrams too. Veth would do
-        neither, and counters, captures and the emulator would not see the frames of a wire."""
+    def disable_tx_offload(self, interface: str) -> None:
+        """Turn off transmit checksum offload, which also makes the kernel split UDP GSO batches.
+
+        By default veth passes on unfinished checksums and whole batches, so counters, captures and
+        the emulator would not see the frames that a real wire carries.
+        """
         command = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
         request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(command))
         with self.entered(), socket.socket(type=socket.SOCK_DGRAM) as any_socket:
             fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
 
-    def sent(self, interface: str) -> tuple[int, int, int, int]:
-        """Frames and their bytes; and those dropped for want of a carrier, and by the shaper."""
+    def tx_counters(self, interface: str) -> tuple[int, int, int, int]:
+        """An interface's transmit counters: frames, bytes, drops for lack of a carrier, and drops
+        by the shaper."""
         with self.netlink() as netlink:
             (link,) = netlink.link("get", ifname=interface)
             shapers = netlink.get_qdiscs(link["index"])
@@ -198,18 +212,21 @@ class Namespace(Network):
 
     def has_ipv6(self) -> bool:
         with self.entered(), suppress(FileNotFoundError):
-            return _IPV6_SWITCH.read_text().strip() == "0"
+            return _DISABLE_IPV6.read_text().strip() == "0"
         return False
 
     def silence_ipv6(self) -> None:
-        with self.entered(), suppress(OSError):  # there is none, or /proc/sys is read-only
-            _IPV6_SWITCH.write_text("1")
+        with self.entered(), suppress(OSError):  # no IPv6, or a read-only /proc/sys
+            _DISABLE_IPV6.write_text("1")
 
     def spawn(self, command: Sequence[str | Path], **options: Any) -> "subprocess.Popen[Any]":
-        """In a session of its own, so that Ctrl-C reaches us alone and we stop it in order."""
+        """Start a process in this namespace. The kernel kills it if we die.
+
+        It has its own session, so that Ctrl-C reaches only us and we can stop it cleanly.
+        """
         options.setdefault("stdin", subprocess.DEVNULL)
-        # Python would run a signal's handler inside its hooks for fork, and ignore what it raises.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
+        # Block signals, or Python may run a handler in its fork hooks and ignore what it raises.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SHUTDOWN_SIGNALS)
 
         def prepare() -> None:
             _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -224,22 +241,22 @@ class Namespace(Network):
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def close(self) -> None:
-        """Kills whatever still runs inside, which would otherwise keep it alive."""
-        for process in inhabitants([self.inode]):
+        """Release the namespace, and kill the processes in it, which would keep it alive."""
+        for process in processes_in([self.inode]):
             with suppress(OSError):
                 os.kill(int(process.name), signal.SIGKILL)
         os.close(self.descriptor)
 
 
 def check_machine() -> None:
-    """Raises FerryError, with the cure, unless real daemons can run in namespaces here."""
+    """Raise FerryError, with advice, unless namespaces, TUN devices and veth pairs work here."""
     try:
-        with closing(Namespace()) as trial, trial.entered():
+        with closing(Namespace()) as namespace, namespace.entered():
             try:
                 os.close(open_device(None)[0])
             except FerryError as error:
                 raise FerryError(f"{error}; or use --sim") from None
-            trial.wire("one", trial, "other")
+            namespace.wire("one", namespace, "other")
     except NetlinkError as error:
         raise FerryError(
             f"cannot create a veth pair in a namespace ({os.strerror(error.code)}); "

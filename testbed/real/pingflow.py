@@ -12,16 +12,18 @@ from ferryd.daemon.common.units import format_count
 from ferryd.testbed.results.record import Record
 from ferryd.testbed.scenario.model import Flow, Node
 
-from .flows import FlowRun
+from .flows import FlowRunner
 from .lab import Lab
 from .processes import reap
 from .tail import Tail
 
 _REPLY = re.compile(r"seq=(\d+) .*time=([\d.]+) ms")
+"""Matches ping's line for a reply. The groups are the sequence number and the RTT in ms."""
 _SENT = re.compile(r"(\d+) packets transmitted")
+"""Matches ping's closing statistics. The group is the number of requests sent."""
 
 
-class PingRun(FlowRun):
+class PingRunner(FlowRunner):
     """A ping counts as delivered when its reply is back, and its delay is the round trip."""
 
     def __init__(self, lab: Lab, record: Record, flow: Flow) -> None:
@@ -29,14 +31,14 @@ class PingRun(FlowRun):
         self._output = lab.folder / f"flow-{flow.number}.txt"
         self._output.touch()
         self._tail = Tail(self._output)
-        self._said = "no output"  # the last line that was no report
+        self._last_message = "no output"  # ping's last line that was neither a reply nor the total
         self._ping: subprocess.Popen[Any] | None = None
 
     def poll(self) -> None:
         status = self._ping.poll() if self._ping else None
         self._read()
-        if status not in (None, 0, 1):  # 1 for no reply, which is a result and no failure
-            raise FerryError(f"flow {self.flow.name} has failed: {self._said}")
+        if status not in (None, 0, 1):  # 1 means no reply, which is a result and not an error
+            raise FerryError(f"flow {self.flow.name} has failed: {self._last_message}")
         super().poll()
 
     def close(self) -> None:
@@ -50,9 +52,9 @@ class PingRun(FlowRun):
         flow, lab = self.flow, self._lab
         if not lab.daemons.status(flow.source):
             return False
-        host, patience = flow.destination.address(ipv6=flow.ipv6), ceil(lab.scenario.duration)
+        host, timeout = flow.destination.address(ipv6=flow.ipv6), ceil(lab.scenario.duration)
         interval = flow.interval / lab.speed
-        options = f"-n -c {flow.count} -i {interval:f} -s {flow.size} -W {patience}"
+        options = f"-n -c {flow.count} -i {interval:f} -s {flow.size} -W {timeout}"
         with self._output.open("ab") as output:
             self._ping = lab.namespaces[flow.source].spawn(
                 ["ping", *options.split(), host],
@@ -61,10 +63,10 @@ class PingRun(FlowRun):
                 env=os.environ | {"LC_ALL": "C"},
             )
         what = format_count(int(flow.count), "ping")
-        self._tell(flow.source, f"sending {what} to {flow.destination.name} ({host})")
+        self._log(flow.source, f"sending {what} to {flow.destination.name} ({host})")
         return True
 
-    def _arrival(self, count: int) -> tuple[Node, str]:
+    def _describe_arrivals(self, count: int) -> tuple[Node, str]:
         return self.flow.source, f"{format_count(count, 'ping')} answered"
 
     def _read(self) -> None:
@@ -74,6 +76,6 @@ class PingRun(FlowRun):
                     self._lab.seconds, int(reply[1]), float(reply[2]) / 1000 * self._lab.speed
                 )
             elif sent := _SENT.match(line):
-                self.measured.sent = int(sent[1])
+                self.flow_record.set_sent(int(sent[1]))
             elif line:
-                self._said = line
+                self._last_message = line

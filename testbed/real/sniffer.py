@@ -1,4 +1,4 @@
-"""Reads every frame in a network namespace, with the time at which the kernel saw it. packet(7)."""
+"""Captures every frame in a network namespace, with its kernel timestamp. See packet(7)."""
 
 import socket
 import struct
@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from ferryd.daemon.common.abi import HERE
 from ferryd.daemon.net.sockets import enlarge_buffers
 
-_ETH_P_ALL = 3
-_SOL_PACKET = 263
-_PACKET_STATISTICS = 6
-_TIMESPEC = struct.Struct("ll")
-_STATISTICS = struct.Struct("II")  # packets, drops
-_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
+_ETH_P_ALL = 3  # linux/if_ether.h: every protocol
+_SOL_PACKET = 263  # linux/socket.h: the option level of packet sockets
+_PACKET_STATISTICS = 6  # linux/if_packet.h: the option that reads and resets the counters
+_TIMESPEC = struct.Struct("ll")  # struct timespec: seconds, nanoseconds
+_STATISTICS = struct.Struct("II")  # struct tpacket_stats: packets, drops
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)  # room for one timestamp
 
 
 class Sniffer:
@@ -23,9 +23,9 @@ class Sniffer:
         enlarge_buffers(self.socket)
         self._missed = 0
 
-    def read(self, most: int) -> Iterator[tuple[str, float, bytes]]:
-        """Yields the interface, the time since 1970, and the frame."""
-        for _ in range(most):
+    def read(self, limit: int) -> Iterator[tuple[str, float, bytes]]:
+        """Yield up to `limit` waiting frames, each as its interface, Unix time and bytes."""
+        for _ in range(limit):
             try:
                 frame, ancillary, _, address = self.socket.recvmsg(65536, _ANCILLARY_BYTES)
             except BlockingIOError:
@@ -35,8 +35,8 @@ class Sniffer:
 
     def missed(self) -> int:
         """Frames that the kernel has dropped so far, because we read too slowly."""
-        figures = self.socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, _STATISTICS.size)
-        self._missed += int(_STATISTICS.unpack(figures)[1])  # reading resets it
+        statistics = self.socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, _STATISTICS.size)
+        self._missed += int(_STATISTICS.unpack(statistics)[1])  # reading resets it
         return self._missed
 
     def close(self) -> None:

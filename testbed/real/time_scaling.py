@@ -1,4 +1,4 @@
-"""A scenario as real daemons and links must have it, where its time runs faster than the clock."""
+"""Converts a scenario's times and rates to real time, for a lab that runs at `namespaces.speed`."""
 
 from dataclasses import replace
 
@@ -7,33 +7,43 @@ from ferryd.testbed.channel.parameters import Air, Condition
 from ferryd.testbed.scenario.model import Charter, Link, Scenario
 
 MIN_STAY_SECONDS = 0.25
+"""Shortest visit, in real time, of a mobile that chooses its routes. Handshakes are not sped up, so
+a much shorter visit could end before any data moves."""
 MAX_STAY_SHARE = 0.8
-"""A handshake takes no less time for the hurry. So a mobile that chooses its routes stays for the
-first at least, on the real clock, unless that is more than the second of the time for a stop."""
+"""A visit is lengthened to at most this share of its stop's part of the trip, so that a gap remains
+between visits."""
 _MIN_SETTING_SECONDS = 0.1
+"""Floor on a scaled lifetime or period, in real time. A node file accepts nothing shorter."""
 
 
-def settings(usual: Settings, speed: float) -> Settings:
-    def sooner(seconds: float) -> float:
+def settings(unscaled: Settings, speed: float) -> Settings:
+    """A node's settings, with its lifetime, period and vehicle routes shortened by `speed`."""
+
+    def scaled(seconds: float) -> float:
         return max(seconds / speed, _MIN_SETTING_SECONDS)
 
     return replace(
-        usual,
-        lifetime_seconds=sooner(usual.lifetime_seconds),
-        tuning=replace(usual.tuning, period_seconds=sooner(usual.tuning.period_seconds)),
-        itinerary=usual.itinerary and usual.itinerary.time_scaled(speed),
+        unscaled,
+        lifetime_seconds=scaled(unscaled.lifetime_seconds),
+        tuning=replace(unscaled.tuning, period_seconds=scaled(unscaled.tuning.period_seconds)),
+        itinerary=unscaled.itinerary and unscaled.itinerary.time_scaled(speed),
     )
 
 
-def cabled(scenario: Scenario) -> Scenario:
+def scaled_scenario(scenario: Scenario) -> Scenario:
+    """The scenario with its links' rates and delays converted to real time."""
     return replace(scenario, links=tuple(_link(link, scenario.speed) for link in scenario.links))
 
 
-def condition(link: Link, usual: Condition, speed: float) -> tuple[Link, Condition]:
-    return _link(link, speed), replace(usual, airs=tuple(_air(air, speed) for air in usual.airs))
+def condition(link: Link, unscaled: Condition, speed: float) -> tuple[Link, Condition]:
+    """A link and its condition, with their rates and delays converted to real time."""
+    return _link(link, speed), replace(
+        unscaled, airs=tuple(_air(air, speed) for air in unscaled.airs)
+    )
 
 
-def lingering(charter: Charter, speed: float) -> Charter:
+def with_minimum_stays(charter: Charter, speed: float) -> Charter:
+    """A mobile's plan, with each visit lengthened towards `MIN_STAY_SECONDS` of real time."""
     stays = {
         route.name: max(
             charter.stays[route.name],

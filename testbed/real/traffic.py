@@ -1,4 +1,7 @@
-"""The process that sends and receives all UDP flows, on ordinary sockets that the lab hands it."""
+"""The traffic generator: a process that sends and receives all UDP flows.
+
+It uses ordinary sockets, which the lab opens in the nodes' namespaces and passes to it.
+"""
 
 import asyncio
 import socket
@@ -17,74 +20,80 @@ from ferryd.testbed.elastic import ElasticSender
 from ferryd.testbed.packets import STAMP
 from ferryd.testbed.scenario.model import Flow, FlowKind
 
-from .processes import line_to_lab
+from .processes import connect_to_lab
 
 REPORT_SECONDS = 0.02
+"""Real time between reports to the lab. It matches the tick at which the lab reads them."""
 STOP = "stop"
+"""The message by which the lab stops all senders, and asks for a last report."""
 
 
-class Order(NamedTuple):
+class FlowSetup(NamedTuple):
+    """From the lab: one flow to run, and the sockets to run it on."""
+
     flow: Flow
-    sender: int  # descriptors of bound sockets
-    receiver: int
-    control: Path  # of the source's daemon
+    sender: int  # descriptor of a bound socket in the source's namespace
+    receiver: int  # descriptor of a bound socket in the destination's namespace
+    control: Path  # the control socket of the source's daemon
 
 
-class Report(NamedTuple):
-    sent: dict[str, int]  # so far
-    arrivals: list[tuple[str, float, int, float]]  # since the last: flow, time, number, delay
-    worst_lag: float  # of a packet behind its time, on the real clock
-    is_last: bool
+class TrafficReport(NamedTuple):
+    """To the lab: what has been sent and received."""
+
+    sent: dict[str, int]  # datagrams so far, by flow name
+    arrivals: list[tuple[str, float, int, float]]  # new ones only: flow, time, number, delay
+    worst_lag: float  # the longest that a datagram has left behind schedule, in real seconds
+    is_last: bool  # it answers STOP
 
 
-class _Traffic:
-    def __init__(self, seed: int, speed: float, began: float) -> None:
+class _TrafficGenerator:
+    def __init__(self, seed: int, speed: float, time_zero: float) -> None:
         self._seed = seed
         self._speed = speed
-        self._began = began  # on the clock that namespaces share
+        self._time_zero = time_zero  # time zero on the monotonic clock, which all namespaces share
         self._sent: dict[str, int] = {}
         self._arrivals: list[tuple[str, float, int, float]] = []
         self._worst_lag = 0.0
 
     @property
     def _now(self) -> float:
-        return (time.monotonic() - self._began) * self._speed
+        return (time.monotonic() - self._time_zero) * self._speed
 
     async def _sleep_until(self, seconds: float) -> None:
         await asyncio.sleep((seconds - self._now) / self._speed)
 
-    async def run(self, orders: list[Order], line: "Connection[Any, Any]") -> None:
+    async def run(self, setups: list[FlowSetup], connection: "Connection[Any, Any]") -> None:
         async with asyncio.TaskGroup() as group:
-            senders = [group.create_task(self._send(order)) for order in orders]
-            for order in orders:
-                group.create_task(self._receive(order))
+            senders = [group.create_task(self._send(setup)) for setup in setups]
+            for setup in setups:
+                group.create_task(self._receive(setup))
             while True:
                 await asyncio.sleep(REPORT_SECONDS)
-                if is_last := line.poll() and line.recv() == STOP:
+                if is_last := connection.poll() and connection.recv() == STOP:
                     for sender in senders:
                         sender.cancel()
                 arrivals, self._arrivals = self._arrivals, []
-                line.send(Report(self._sent, arrivals, self._worst_lag, is_last))
+                connection.send(TrafficReport(self._sent, arrivals, self._worst_lag, is_last))
 
-    async def _send(self, order: Order) -> None:
-        flow, udp = order.flow, socket.socket(fileno=order.sender)
+    async def _send(self, setup: FlowSetup) -> None:
+        flow, udp = setup.flow, socket.socket(fileno=setup.sender)
         address = (flow.destination.address(ipv6=flow.ipv6), flow.port)
         self._sent[flow.name] = 0
 
         def send() -> None:
             stamp = STAMP.pack(self._sent[flow.name] & 0xFFFFFFFF, self._now)
             self._sent[flow.name] += 1
-            with suppress(OSError):  # while the node is killed there is no route, and it is lost
+            with suppress(OSError):  # a killed node has no route, so the datagram is lost
                 udp.sendto(stamp.ljust(flow.size, b"\0"), address)
 
         if flow.kind is FlowKind.ELASTIC:
             await self._sleep_until(flow.start)
-            appetite = ElasticSender()
+            elastic = ElasticSender()
             while self._now < flow.stop and (left := flow.count - self._sent[flow.name]):
                 with suppress(FerryError):
-                    for _ in range(int(min(appetite.wants(await _waiting(order)), left))):
+                    for _ in range(int(min(elastic.wants(await _waiting(setup)), left))):
                         send()
-                await asyncio.sleep(appetite.pause)
+                await asyncio.sleep(elastic.pause)
             return
         for due in flow.departures(self._seed):
             await self._sleep_until(due)
@@ -92,26 +101,27 @@ class _Traffic:
                 self._worst_lag = max(self._worst_lag, (self._now - due) / self._speed)
             send()
 
-    async def _receive(self, order: Order) -> None:
-        stream = await asyncio_dgram.from_socket(socket.socket(fileno=order.receiver))
+    async def _receive(self, setup: FlowSetup) -> None:
+        stream = await asyncio_dgram.from_socket(socket.socket(fileno=setup.receiver))
         while True:
             data, _ = await stream.recv()
             if len(data) >= STAMP.size:
                 number, sent_at = STAMP.unpack_from(data)
                 now = self._now
-                self._arrivals.append((order.flow.name, now, number, now - sent_at))
+                self._arrivals.append((setup.flow.name, now, number, now - sent_at))
 
 
-async def _waiting(order: Order) -> int:
-    header = packets.blanks(order.flow, order.flow.source, order.flow.destination)[0][0]
+async def _waiting(setup: FlowSetup) -> int:
+    """Ask the source's daemon how many of the flow's packets wait in its queue."""
+    header = packets.blanks(setup.flow, setup.flow.source, setup.flow.destination)[0][0]
     answer = await asyncio.to_thread(
-        control_client.ask, order.control, "waiting", header=header.hex()
+        control_client.ask, setup.control, "waiting", header=header.hex()
     )
     return int(answer["packets"])
 
 
 def main() -> None:
-    line = line_to_lab()
-    orders, seed, speed = line.recv()
-    line.send(None)
-    asyncio.run(_Traffic(seed, speed, line.recv()).run(orders, line))
+    connection = connect_to_lab()
+    setups, seed, speed = connection.recv()
+    connection.send(None)  # ready; the lab replies with its time zero
+    asyncio.run(_TrafficGenerator(seed, speed, connection.recv()).run(setups, connection))

@@ -1,1 +1,1 @@
-"""What a run measures, and the files that it is told in."""
+"""A run's measurements, and the tables, plots and files that report them."""

@@ -1,4 +1,4 @@
-"""The folder that `--out` names. docs/lab.md lists its files."""
+"""Writes a run's results to the folder that `--out` names. docs/lab.md lists its files."""
 
 import csv
 import json
@@ -19,23 +19,35 @@ from ferryd.testbed.trips import Trip
 from .record import Record
 
 MAX_LOG_BYTES = 64_000_000
+"""Size limit of each node's log and of the key log, so that a long run cannot fill the disk."""
 MAX_CAPTURE_BYTES = 256_000_000
-"""For each node."""
+"""Size limit of each node's pcap file, so that a busy run cannot fill the disk. It holds about
+170,000 full frames."""
 
-_MARKER = "run.json"  # written first; only what it speaks for is ever removed
-_OURS = (
+_MARKER = "run.json"
+"""The file that describes the run. It is written first, and a later run removes only the files that
+follow from this description."""
+_STANDARD_FILES = (
     _MARKER, "summary.json", "optimum.json", "report.html",
     "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
 )  # fmt: skip
+"""The files that every complete run writes. The marker must come first."""
 _TRIPS = "trips.csv"
-_KEY, _KEY_LOG = "pcaps/network.key", "pcaps/keys.log"
-# pcap-savefile(5): magic, version 2.4, two unused fields, longest frame, Ethernet.
+"""The table of trips, written only if a mobile chooses its routes."""
+_KEY = "pcaps/network.key"
+"""The run's network key, saved with the captures for `ferry decode`."""
+_KEY_LOG = "pcaps/keys.log"
+"""The run's session keys, with which `ferry decode` decrypts the captures."""
 _PCAP_HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
-_PCAP_FRAME = struct.Struct("<IIII")
+"""The file header of pcap-savefile(5): magic, version 2.4, two unused fields, snapshot length, and
+link type Ethernet."""
+_PCAP_RECORD_HEADER = struct.Struct("<IIII")
+"""The header of each frame: seconds, microseconds, captured length and original length."""
 
 
 @contextmanager
 def writing(path: Path, record: Record, *, captures: bool) -> Iterator["Folder"]:
+    """Open the results folder for one run. A failure to write in it becomes a FerryError."""
     try:
         with ExitStack() as stack:
             yield Folder(path, record, stack, captures=captures)
@@ -44,37 +56,39 @@ def writing(path: Path, record: Record, *, captures: bool) -> Iterator["Folder"]
 
 
 class _WriteError(Exception):
-    pass
+    """An OSError from the results folder, kept distinct from those of the run itself."""
 
 
-class _File:
-    """Takes nothing more once it is full."""
+class _CappedFile:
+    """An output file that discards all further writes once one would exceed its size limit."""
 
-    def __init__(self, path: Path, most_bytes: int) -> None:
+    def __init__(self, path: Path, max_bytes: int) -> None:
         self.name = f"{path.parent.name}/{path.name}"
-        self.room = most_bytes
-        with _reported():
+        self._bytes_left = max_bytes
+        with _as_write_error():
             path.parent.mkdir(exist_ok=True)
             self._file: IO[bytes] = path.open("wb")
 
     def write(self, data: bytes) -> bool:
-        self.room -= len(data)
-        if self.room >= 0:
-            with _reported():
+        """Returns whether the data was written."""
+        self._bytes_left -= len(data)
+        if self._bytes_left >= 0:
+            with _as_write_error():
                 self._file.write(data)
-        return self.room >= 0
+        return self._bytes_left >= 0
 
     def flush(self) -> None:
-        with _reported():
+        with _as_write_error():
             self._file.flush()
 
     def close(self) -> None:
-        with _reported():
+        with _as_write_error():
             self._file.close()
 
 
 @contextmanager
-def _reported() -> Iterator[None]:
+def _as_write_error() -> Iterator[None]:
+    """Turn an OSError into a `_WriteError`."""
     try:
         yield
     except OSError as error:
@@ -82,23 +96,25 @@ def _reported() -> Iterator[None]:
 
 
 class Folder:
+    """The results folder. Logs and captures are written during the run, and the rest after it."""
+
     def __init__(self, path: Path, record: Record, stack: ExitStack, *, captures: bool) -> None:
         self.path = path
-        self.captures = captures
+        self.captures = captures  # whether `--pcap` was given
         self._record = record
-        self._logs: dict[str, _File] = {}
-        self._captures: dict[str, _File] = {}
+        self._logs: dict[str, _CappedFile] = {}
+        self._captures: dict[str, _CappedFile] = {}
         self._claim()
         for node in record.scenario.nodes:
-            self._logs[node.name] = _File(path / "logs" / f"{node.name}.log", MAX_LOG_BYTES)
+            self._logs[node.name] = _CappedFile(path / "logs" / f"{node.name}.log", MAX_LOG_BYTES)
             stack.callback(self._logs[node.name].close)
             if captures:
-                capture = _File(path / "pcaps" / f"{node.name}.pcap", MAX_CAPTURE_BYTES)
+                capture = _CappedFile(path / "pcaps" / f"{node.name}.pcap", MAX_CAPTURE_BYTES)
                 stack.callback(capture.close)
                 capture.write(_PCAP_HEADER)
                 self._captures[node.name] = capture
         self._keys = {
-            name: stack.enter_context(closing(_File(path / name, MAX_LOG_BYTES)))
+            name: stack.enter_context(closing(_CappedFile(path / name, MAX_LOG_BYTES)))
             for name in (_KEY, _KEY_LOG) * captures
         }
 
@@ -108,20 +124,20 @@ class Folder:
             file.flush()  # for `tail -f`
 
     def capture(self, seconds: float, node: Node, stamp: float, frame: bytes) -> None:
-        """`stamp` is the frame's time since 1970."""
+        """Append a frame to a node's pcap file. `seconds` is scenario time, `stamp` Unix time."""
         whole, micros = divmod(round(stamp * 1e6), 1_000_000)
-        header = _PCAP_FRAME.pack(whole, micros, len(frame), len(frame))
+        header = _PCAP_RECORD_HEADER.pack(whole, micros, len(frame), len(frame))
         self._append(seconds, self._captures[node.name], header + frame)
 
     def network_key(self, key: bytes) -> None:
-        """It is the run's own, and guards nothing once that is over."""
+        """Save the network key. It was made for this run, so it protects nothing afterwards."""
         self._append(0, self._keys[_KEY], keyfile.encode(key))
 
     def key_log(self, seconds: float, lines: str) -> None:
         self._append(seconds, self._keys[_KEY_LOG], lines.encode())
 
     def write_text(self, name: str, text: str) -> None:
-        with _reported():
+        with _as_write_error():
             (self.path / name).write_text(text, encoding="utf-8", errors="backslashreplace")
 
     def write_json(self, name: str, document: dict[str, Any]) -> None:
@@ -164,22 +180,22 @@ class Folder:
             trips = ((v.charter.mobile.name, *trip) for v in record.voyages for trip in v.trips)
             self._write_csv(_TRIPS, ("mobile", *Trip._fields), trips)
 
-    def _write_csv(self, name: str, heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        with _reported(), (self.path / name).open("w", encoding="utf-8", newline="") as file:
+    def _write_csv(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        with _as_write_error(), (self.path / name).open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(heading)
+            writer.writerow(header)
             writer.writerows([round(v, 6) if type(v) is float else v for v in row] for row in rows)
 
-    def _append(self, seconds: float, file: _File, data: bytes) -> None:
+    def _append(self, seconds: float, file: _CappedFile, data: bytes) -> None:
         if not file.write(data):
             self._record.warn(seconds, f"{file.name} has reached its limit, and ends early")
 
     def _claim(self) -> None:
-        """Clear an earlier run's results, and never anything else."""
+        """Remove an earlier run's results, and write the marker. Never overwrites other files."""
         scenario = self._record.scenario
         nodes = [node.name for node in scenario.nodes]
         extras = {"pcap": self.captures, "keys": self.captures, "trips": bool(scenario.charters)}
-        with _reported():
+        with _as_write_error():
             self.path.mkdir(parents=True, exist_ok=True)
             earlier = self._earlier_files()
             for name in _files(nodes, extras):
@@ -188,7 +204,7 @@ class Folder:
                         f"{self.path / name} is no result of an earlier run, and would be "
                         "overwritten; give --out another folder"
                     )
-            for name in earlier[1:]:
+            for name in earlier[1:]:  # all but the marker, which is overwritten below
                 (self.path / name).unlink(missing_ok=True)
         self.write_json(
             _MARKER,
@@ -206,6 +222,7 @@ class Folder:
         )
 
     def _earlier_files(self) -> list[str]:
+        """The files of the run that the marker describes, or none if it is missing or invalid."""
         try:
             run = json.loads((self.path / _MARKER).read_bytes())
             nodes = map(check_name, run["nodes"])
@@ -215,8 +232,11 @@ class Folder:
 
 
 def _files(nodes: Iterable[str], extras: dict[str, bool]) -> list[str]:
-    """An earlier release's marker names fewer extras."""
-    shapes = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(extras["pcap"])
-    ours = [*_OURS, *[_TRIPS] * bool(extras.get("trips"))]
-    ours += [_KEY, _KEY_LOG] * bool(extras.get("keys"))
-    return [*ours, *(shape.format(node) for node in nodes for shape in shapes)]
+    """The names of all files that a run with these nodes and optional outputs writes.
+
+    A marker from an earlier release may lack the `trips` and `keys` entries.
+    """
+    patterns = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(extras["pcap"])
+    names = [*_STANDARD_FILES, *[_TRIPS] * bool(extras.get("trips"))]
+    names += [_KEY, _KEY_LOG] * bool(extras.get("keys"))
+    return [*names, *(pattern.format(node) for node in nodes for pattern in patterns)]

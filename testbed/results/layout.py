@@ -1,4 +1,4 @@
-"""Where to draw each node, so that distances on the page follow distances in hops."""
+"""Graph layout for the topology plot: distances on the page follow distances in hops."""
 
 import numpy
 from numpy.typing import NDArray
@@ -6,13 +6,16 @@ from scipy.sparse.csgraph import shortest_path
 
 from ferryd.testbed.scenario.model import Scenario
 
-_ROUNDS = 300
+_ITERATIONS = 300
+"""Iterations of stress majorisation. Fewer may leave the layout unsettled; more take longer."""
 _CONTACT_LENGTH = 1.5
-"""Longer than a hop, which sets the clusters apart."""
+"""Drawn length of a link that is up only during contacts. A permanent link has length 1, so this
+sets the clusters apart."""
 
 
 def positions(scenario: Scenario) -> NDArray[numpy.float64]:
-    """A row for each node. Classical scaling gives a start, and stress majorisation refines it."""
+    """One row of x and y for each node. Classical multidimensional scaling gives a first layout,
+    and stress majorisation refines it."""
     count = len(scenario.nodes)
     lengths = numpy.zeros((count, count))
     for link in scenario.links:
@@ -21,25 +24,28 @@ def positions(scenario: Scenario) -> NDArray[numpy.float64]:
             lengths[ends] = _CONTACT_LENGTH if link.is_scheduled else 1.0
     wanted = shortest_path(lengths, directed=False)
     wanted[numpy.isinf(wanted)] = wanted[numpy.isfinite(wanted)].max() + _CONTACT_LENGTH
-    places = _flattened(wanted) + numpy.random.default_rng(0).normal(0, 1e-3, (count, 2))
+    points = _classical_scaling(wanted) + numpy.random.default_rng(0).normal(0, 1e-3, (count, 2))
     weights = numpy.divide(1, wanted**2, out=numpy.zeros_like(wanted), where=wanted > 0)
-    spread = numpy.linalg.pinv(numpy.diag(weights.sum(axis=1)) - weights, 1e-10, hermitian=True)
-    for _ in range(_ROUNDS):
-        pulls = weights * wanted / numpy.maximum(_distances(places), 1e-9)
-        places = spread @ (numpy.diag(pulls.sum(axis=1)) - pulls) @ places
-    places = _flattened(_distances(places))  # lays the longest side across the page
-    return (places * numpy.where(places[0] > 0, -1, 1)).round(2) + 0.0
+    inverse_laplacian = numpy.linalg.pinv(
+        numpy.diag(weights.sum(axis=1)) - weights, 1e-10, hermitian=True
+    )
+    for _ in range(_ITERATIONS):
+        pulls = weights * wanted / numpy.maximum(_distances(points), 1e-9)
+        points = inverse_laplacian @ (numpy.diag(pulls.sum(axis=1)) - pulls) @ points
+    points = _classical_scaling(_distances(points))  # lays the longest side across the page
+    return (points * numpy.where(points[0] > 0, -1, 1)).round(2) + 0.0
 
 
-def _distances(places: NDArray[numpy.float64]) -> NDArray[numpy.float64]:
-    distances: NDArray[numpy.float64] = numpy.linalg.norm(places[:, None] - places, axis=2)
+def _distances(points: NDArray[numpy.float64]) -> NDArray[numpy.float64]:
+    distances: NDArray[numpy.float64] = numpy.linalg.norm(points[:, None] - points, axis=2)
     return distances
 
 
-def _flattened(distances: NDArray[numpy.float64]) -> NDArray[numpy.float64]:
+def _classical_scaling(distances: NDArray[numpy.float64]) -> NDArray[numpy.float64]:
+    """Classical multidimensional scaling: points in the plane that best fit these distances."""
     centring = numpy.identity(len(distances)) - 1 / len(distances)
     values, vectors = numpy.linalg.eigh(-centring @ distances**2 @ centring / 2)
-    places = numpy.zeros((len(distances), 2))
+    points = numpy.zeros((len(distances), 2))
     widest = (vectors * numpy.sqrt(numpy.maximum(values, 0)))[:, ::-1][:, :2]
-    places[:, : widest.shape[1]] = widest
-    return places
+    points[:, : widest.shape[1]] = widest
+    return points

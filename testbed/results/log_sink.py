@@ -1,4 +1,4 @@
-"""Where the nodes' log lines and frames go: into their files, and the notable lines to the user."""
+"""Writes the nodes' log lines and frames to their files, and shows the user the notable lines."""
 
 from ferryd.daemon.config.node_file import KEY_LOG_WARNING
 from ferryd.daemon.telemetry.log import LOG_LINE
@@ -10,26 +10,28 @@ from .record import Record
 
 
 class Journal:
+    """Takes log lines, frames and keys from either back end, and saves them if `--out` is set."""
+
     def __init__(self, record: Record, folder: Folder | None) -> None:
-        self.captures = bool(folder and folder.captures)
+        self.captures = bool(folder and folder.captures)  # whether `--pcap` was given
         self._narrate = record.narrate
         self._folder = folder
         scenario = record.scenario
         self._mobiles = {node.name for node in scenario.nodes if node.role is Role.MOBILE}
 
     def line(self, seconds: float, line: str) -> None:
-        """Warnings are notable, and each contact as its mobile saw it."""
+        """Save a log line. Also show it if it is a warning or error, or a mobile's contact."""
         if logged := LOG_LINE.fullmatch(line):
             node, text = logged["node"], logged["text"]
             if self._folder:
                 self._folder.log(seconds, node, line)
-            if text.endswith(KEY_LOG_WARNING):  # which is our own doing
+            if text.endswith(KEY_LOG_WARNING):  # the lab itself turned the key log on
                 return
             if logged["level"] != "INFO" or (node in self._mobiles and text.startswith("contact ")):
                 self._narrate(seconds, node, text)
 
-    def hush(self) -> None:
-        """What the nodes say as they stop is no news."""
+    def mute(self) -> None:
+        """Show the user no more lines, since those logged at shutdown are routine."""
         self._narrate = lambda *_: None
 
     def network_key(self, key: bytes) -> None:

@@ -1,4 +1,4 @@
-"""The report's drawings, each as SVG to be put in a page."""
+"""The report's plots, each rendered as SVG to embed in the page."""
 
 import io
 import warnings
@@ -19,17 +19,29 @@ from . import layout
 from .record import FlowRecord, Record
 
 MAX_LINES = 10
-"""In one plot, the largest first. The tables have the rest."""
+"""Most flows, queues or route labels in one plot: matplotlib has ten default colours. The largest
+flows and queues are drawn, and the tables have the rest."""
 MAX_LINKS = 40
+"""Most rows in the plot of contacts. Each adds to its height, and 40 fill about a page."""
 MAX_MOBILES = 6
+"""Most bands in the plot of vehicle routes. Each adds to its height, and 6 fill about a page."""
 MAX_NAMED_NODES = 60
+"""The topology has no node labels if it has more nodes than this, since they would overlap."""
 MAX_FAULTS = 50
+"""Most faults marked on a time axis. Many more lines would hide the data."""
 
-_WIDTH = 9.6
-_LONG_UNITS = ((3600, "hours"), (60, "minutes"))
-_WIDEST_SPREAD = 50
-_BAND = 1.06
+_WIDTH_INCHES = 9.6
+"""Width of every plot, in inches. It about fills the report's column of 60 rem."""
+_TIME_UNITS = ((3600, "hours"), (60, "minutes"))
+"""Larger units for the time axis, as seconds and name. The axis is in hours if the run lasts over
+five hours, and in minutes if it lasts over five minutes."""
+_MAX_LINEAR_RATIO = 50
+"""The rate axis turns logarithmic if its top is over this many times the slowest flow's mean rate.
+On a linear axis, that flow would lie in the bottom 2%."""
+_BAND_SPACING = 1.06
+"""Spacing of the mobiles' bands in the plot of vehicle routes: a height of 1, and a small gap."""
 _GREY = "#6b7280"
+"""The colour of links and of reference lines, which belong to no one flow or cluster."""
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 9,
@@ -41,14 +53,19 @@ _STYLE = {
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
+"""Overrides of matplotlib's defaults. Text stays text in the SVG, for the browser to render."""
 _MARKERS = {Role.NODE: "o", Role.GATEWAY: "s", Role.MOBILE: "D"}
+"""The shape of each role in the topology: circle, square and diamond."""
 
 
 def svg(draw: Callable[[], Figure], name: str) -> str:
-    """The same drawing always gives the same text."""
+    """Render a figure as an <svg> element. The same figure always gives the same text.
+
+    `name` makes the element's ids unique within the page.
+    """
     text = io.StringIO()
     with style.context(["default", _STYLE | {"svg.hashsalt": name}]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of glyphs that only the browser needs to have
+        warnings.simplefilter("ignore")  # missing glyphs do not matter: the browser draws the text
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         draw().savefig(text, format="svg", metadata=blank)
     drawing = text.getvalue()
@@ -56,9 +73,11 @@ def svg(draw: Callable[[], Figure], name: str) -> str:
 
 
 class Plots:
+    """Draws the figures of one run. Each public method returns one figure."""
+
     def __init__(self, record: Record) -> None:
         self._record = record
-        fitting = (unit for unit in _LONG_UNITS if record.seconds > 5 * unit[0])
+        fitting = (unit for unit in _TIME_UNITS if record.seconds > 5 * unit[0])
         self._unit, self._unit_name = next(fitting, (1, "seconds"))
         busiest = sorted(record.flows.values(), key=lambda f: -f.delivered * f.flow.size)[
             :MAX_LINES
@@ -69,33 +88,34 @@ class Plots:
         scenario = self._record.scenario
         places = layout.positions(scenario)
         width, height = places.max(axis=0) - places.min(axis=0) + 1
-        figure = Figure((_WIDTH, min(max(8 * height / width, 1.6), 7)), layout="constrained")
+        figure = Figure((_WIDTH_INCHES, min(max(8 * height / width, 1.6), 7)), layout="constrained")
         axes = figure.add_subplot(aspect="equal", adjustable="datalim")
         axes.set_axis_off()
         axes.margins(0.08, 0.15)
-        keys: dict[str, Line2D] = {}
+        legend: dict[str, Line2D] = {}
         for link in scenario.links:
             kind, dashes = ("contact", ":") if link.is_scheduled else ("link", "-")
-            look = {"color": _GREY, "linestyle": dashes, "linewidth": 1.4}
+            line_style = {"color": _GREY, "linestyle": dashes, "linewidth": 1.4}
             if link.contention:
-                kind, look = "shared channel", {"color": "#c7d2e3", "linewidth": 6}
+                kind, line_style = "shared channel", {"color": "#c7d2e3", "linewidth": 6}
             pairs = [(link.ends[a].number, link.ends[b].number) for a, b in link.hops() if a < b]
             points = [p for a, b in pairs for p in (places[a - 1], places[b - 1], (nan, nan))]
             if points:
-                (keys[kind],) = axes.plot(*zip(*points, strict=True), zorder=1, **look)  # type: ignore[arg-type]
+                (legend[kind],) = axes.plot(*zip(*points, strict=True), zorder=1, **line_style)  # type: ignore[arg-type]
         clusters = list(dict.fromkeys(node.cluster for node in scenario.nodes if node.cluster))
         is_named = len(scenario.nodes) <= MAX_NAMED_NODES
         for node, (x, y) in zip(scenario.nodes, places, strict=True):
             colour = f"C{clusters.index(node.cluster)}" if node.cluster else "black"
             marker = _MARKERS[node.role]
             axes.plot(x, y, marker, color=colour, markersize=10 if is_named else 4)
-            keys.setdefault(str(node.role), Line2D([], [], marker=marker, ls="", color=_GREY))
+            legend.setdefault(str(node.role), Line2D([], [], marker=marker, ls="", color=_GREY))
             if is_named:
                 axes.annotate(node.name, (x, y), (0, 9), textcoords="offset points", ha="center")
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
         return figure
 
     def rates(self) -> Figure:
+        """Each flow's delivered rate over time, with its optimum as a dashed line."""
         figure, axes = self._over_time("payload delivered")
         for colour, each in enumerate(self._flows):
             rows = list(each.series.rows(self._record.seconds))
@@ -112,7 +132,7 @@ class Plots:
         seconds = self._record.seconds
         means = [each.delivered * each.flow.size / seconds for each in self._flows]
         means = [mean for mean in means if mean]
-        if means and axes.get_ylim()[1] > _WIDEST_SPREAD * min(means):  # bursts would dwarf them
+        if means and axes.get_ylim()[1] > _MAX_LINEAR_RATIO * min(means):  # bursts dwarf the means
             axes.set_yscale("symlog", linthresh=(least := 10 ** floor(log10(min(means)))))
             axes.set_yticks(
                 [0, *(tick for tick in axes.get_yticks() if least <= tick <= axes.get_ylim()[1])]
@@ -125,14 +145,15 @@ class Plots:
     def delays(self) -> Figure:
         figure, axes = self._over_time("mean delay, on arrival")
         for colour, each in enumerate(self._flows):
-            rows = [row for row in each.series.rows(self._record.seconds) if row[2]]
+            rows = [row for row in each.series.rows(self._record.seconds) if row.weight]
             times = [(start + length / 2) / self._unit for start, length, *_ in rows]
             means = [total / count for _, _, count, total, _ in rows]
             axes.plot(times, means, ".", markersize=3, color=f"C{colour}", label=each.flow.name)
-        _as_delays(axes, "y")
+        _format_delay_axis(axes, "y")
         return _with_legend(figure, axes)
 
     def delay_shares(self) -> Figure:
+        """Each flow's cumulative distribution of delays."""
         figure, axes = _blank(2.6)
         for colour, each in enumerate(self._flows):
             if curve := list(each.delays.curve()):
@@ -140,7 +161,7 @@ class Plots:
                 delays, shares = zip(*points, strict=True)
                 axes.step(delays, shares, where="post", color=f"C{colour}", label=each.flow.name)
         axes.set(xlabel="delay", ylabel="share within that delay", ylim=(0, 1.02))
-        _as_delays(axes, "x")
+        _format_delay_axis(axes, "x")
         return _with_legend(figure, axes)
 
     def queues(self) -> Figure:
@@ -159,7 +180,7 @@ class Plots:
         return _with_legend(figure, axes)
 
     def contacts(self) -> Figure:
-        """Contacts too short or too close to be told apart are drawn wider, or as one."""
+        """When each link was up. Contacts too short or too close to see are widened or merged."""
         least = self._record.seconds / 1500
         bars: defaultdict[int, list[list[float]]] = defaultdict(list)
         for link, start, end in self._record.contacts:
@@ -179,28 +200,29 @@ class Plots:
         return _with_legend(figure, axes)
 
     def routes(self) -> Figure:
-        """Each mobile has a band, and in it each route its share of a step of time."""
+        """A band for each mobile, which stacks each vehicle route's share of each time step."""
         voyages, seconds = self._record.voyages[:MAX_MOBILES], self._record.seconds
         figure, axes = self._over_time("share of time", 1.6 + 1.2 * len(voyages))
         colours: dict[str, str] = {}
-        for band, voyage in enumerate(voyages):
-            edges, shares = voyage.shares_over_time(seconds)
-            below = [_BAND * band] * (len(edges) - 1)
-            for route, its in shares.items():
+        for band, trip_log in enumerate(voyages):
+            edges, shares = trip_log.shares_over_time(seconds)
+            below = [_BAND_SPACING * band] * (len(edges) - 1)
+            for route, route_shares in shares.items():
                 label = None if route in colours or len(colours) >= MAX_LINES else route
                 colour = colours.setdefault(route, f"C{len(colours)}")
-                above = [base + share for base, share in zip(below, its, strict=True)]
+                above = [base + share for base, share in zip(below, route_shares, strict=True)]
                 times = [edge / self._unit for edge in edges]
                 axes.stairs(above, times, baseline=below, fill=True, color=colour, label=label)
                 below = above
         if len(voyages) > 1:
-            names = [voyage.charter.mobile.name for voyage in voyages]
-            axes.set_yticks([_BAND * band + 0.5 for band in range(len(names))], names)
-        axes.set_ylim(0, _BAND * len(voyages))
+            names = [trip_log.charter.mobile.name for trip_log in voyages]
+            axes.set_yticks([_BAND_SPACING * band + 0.5 for band in range(len(names))], names)
+        axes.set_ylim(0, _BAND_SPACING * len(voyages))
         return _with_legend(figure, axes)
 
     def costs(self, points: Sequence[Point]) -> Figure:
-        record, figure = self._record, Figure((_WIDTH, 3.0), layout="constrained")
+        """The forecast cost against K and against mean delay, with this run and the optimum."""
+        record, figure = self._record, Figure((_WIDTH_INCHES, 3.0), layout="constrained")
         by_k, by_delay = figure.subplots(1, 2, sharey=True)
         ks, costs, delays = zip(*points, strict=True)
         cost = record.summary()["mobility"]["cost_per_minute"]
@@ -223,6 +245,7 @@ class Plots:
         return figure
 
     def _over_time(self, what: str, height: float = 3.0) -> tuple[Figure, Axes]:
+        """An empty plot with a time axis, on which the warm-up and the faults are marked."""
         figure, axes = _blank(height)
         axes.set(xlabel=self._unit_name, ylabel=what, xlim=(0, self._record.seconds / self._unit))
         if warmup := self._record.scenario.warmup:
@@ -237,18 +260,21 @@ class Plots:
 
 
 def _blank(height: float) -> tuple[Figure, Axes]:
-    """Fixed margins, in inches, so that the plots' times line up down the page."""
-    figure = Figure((_WIDTH, height))
-    return figure, figure.add_axes((1.15 / _WIDTH, 0.5 / height, 7.1 / _WIDTH, 1 - 0.6 / height))
+    """An empty plot with fixed margins, so that the time axes line up down the page."""
+    figure = Figure((_WIDTH_INCHES, height))
+    return figure, figure.add_axes(
+        (1.15 / _WIDTH_INCHES, 0.5 / height, 7.1 / _WIDTH_INCHES, 1 - 0.6 / height)
+    )
 
 
-def _as_delays(axes: Axes, which: str) -> None:
+def _format_delay_axis(axes: Axes, which: str) -> None:
+    """Format axis "x" or "y" for delays: logarithmic, unless they span less than a decade."""
     axes.set(**{f"{which}scale": "log"})
-    axis, (least, most) = (
+    axis, (least, highest) = (
         (axes.xaxis, axes.get_xlim()) if which == "x" else (axes.yaxis, axes.get_ylim())
     )
-    if most < 10 * least:
-        axes.set(**{f"{which}scale": "linear", f"{which}lim": (0, 1.1 * most)})
+    if highest < 10 * least:
+        axes.set(**{f"{which}scale": "linear", f"{which}lim": (0, 1.1 * highest)})
     axis.set_major_formatter(
         lambda value, _: f"{value:,g} s" if value >= 1 else f"{value * 1000:g} ms"
     )

@@ -13,25 +13,36 @@ from ferryd.testbed.scenario.model import Flow, Link, Scenario
 from .series import Delays, Series
 
 SAMPLE_SECONDS = 0.25
-"""How often queues are sampled."""
+"""Interval between samples of the nodes' queues. Sampling faster would catch shorter peaks, but
+each sample costs a real daemon a status request."""
 MAX_CONTACTS = 200_000
-"""That are listed. Later ones still take place."""
+"""Most contacts that are listed, to bound a long run's memory. Later ones still take place."""
 
 Narrator = Callable[[float, str, str], None]
-"""Is told the time, a node's or link's name or nothing, and what happened."""
+"""A callback that shows an event to the user. It takes the scenario's time, the name of a node or
+link (or ""), and the text."""
 
 
 class FlowRecord:
+    """One flow's counters and delays. They count datagrams, pings or files, by the flow's kind."""
+
     def __init__(self, flow: Flow, warmup: float) -> None:
         self.flow = flow
         self.sent = self.delivered = self.duplicates = 0
-        self.delays = Delays()  # of what arrived after the warm-up
-        self.series = Series()  # of delays, each with a weight of 1
+        self.delays = Delays()  # only arrivals after the warm-up
+        self.series = Series()  # delays over time; a step's weight is its number of arrivals
         self._warmup = warmup
         self._seen = SeenSet()
 
+    def set_sent(self, total: int) -> None:
+        self.sent = total
+
+    def count_duplicate(self) -> None:
+        """Count a duplicate that the caller detected, and that has no sequence number."""
+        self.duplicates += 1
+
     def arrived(self, seconds: float, number: int, delay: float) -> bool:
-        """Returns whether it is new."""
+        """Record the arrival of a sequence number. Returns False if it is a duplicate."""
         if not self._seen.add(number):
             self.duplicates += 1
             return False
@@ -53,25 +64,30 @@ class FlowRecord:
 
 
 class NodeRecord:
+    """One node's queue lengths and drops."""
+
     def __init__(self, warmup: float) -> None:
-        self.series = Series()
-        self.drops: Counter[str] = Counter()  # over all of its boots
+        self.series = Series()  # queue length over time
+        self.drops: Counter[str] = Counter()  # by reason, summed over the node's restarts
         self._warmup = warmup
         self._sampled_at = 0.0
-        self._area = 0.0
-        self._longest = 0
+        self._packet_seconds = 0.0  # integral of the queue length since the warm-up
+        self._max_packets = 0
 
     def sample(self, seconds: float, packets: int) -> None:
-        """It stands for the time since the last sample."""
+        """Record a queue length, which is taken to have held since the previous sample."""
         since, self._sampled_at = self._sampled_at, max(seconds, self._sampled_at)
         if packets:
-            self.series.hold(since, seconds, packets)
+            self.series.add_interval(since, seconds, packets)
             if seconds > self._warmup:
-                self._area += packets * (seconds - max(since, self._warmup))
-                self._longest = max(self._longest, packets)
+                self._packet_seconds += packets * (seconds - max(since, self._warmup))
+                self._max_packets = max(self._max_packets, packets)
 
-    def boot_ends(self, status: Mapping[str, Any], *, is_killed: bool) -> None:
-        """Take a node's last status. One that is killed cannot count what it loses, so we do."""
+    def node_stopped(self, status: Mapping[str, Any], *, is_killed: bool) -> None:
+        """Add the drops from a node's last status before it stops.
+
+        A killed node cannot count the packets that it loses from memory, so they are counted here.
+        """
         self.drops.update(status["drops"])
         if is_killed:
             on_disk = sum(status["store"]["chunks"].values())
@@ -79,62 +95,78 @@ class NodeRecord:
 
     def summary(self, measured_seconds: float) -> dict[str, Any]:
         return {
-            "queue_mean": self._area / measured_seconds,
-            "queue_max": self._longest,
+            "queue_mean": self._packet_seconds / measured_seconds,
+            "queue_max": self._max_packets,
             "drops": {str(reason): count for reason, count in sorted(self.drops.items()) if count},
         }
 
 
-class Span(NamedTuple):
-    """A time for which a link was up."""
+class UpInterval(NamedTuple):
+    """An interval during which a link was up."""
 
     link: Link
     start: float
     end: float
 
 
-class Happening(NamedTuple):
+class FaultEvent(NamedTuple):
+    """A fault or its end, as a row of faults.csv."""
+
     seconds: float
-    subject: str
-    what: str
+    subject: str  # the name of a node or link
+    what: str  # such as "killed", "started" or "cut"
 
 
 class Record:
+    """The measurements, events and warnings of one run."""
+
     def __init__(self, scenario: Scenario, backend: str, narrate: Narrator) -> None:
         self.scenario = scenario
-        self.backend = backend
+        self.backend = backend  # "sim" or "netns"
         self.narrate = narrate
-        self.seconds = 0.0  # that the run took
+        self.seconds = 0.0  # the run's length in scenario time, once it has finished
         self.flows = {flow.name: FlowRecord(flow, scenario.warmup) for flow in scenario.flows}
         self.nodes = {node.name: NodeRecord(scenario.warmup) for node in scenario.nodes}
         self.voyages = [trips.TripLog(charter, scenario.warmup) for charter in scenario.charters]
-        self.links: dict[str, dict[str, Any]] = {}
-        self.emulator: dict[str, Any] | None = None
-        self.contacts: list[Span] = []
-        self.faults: list[Happening] = []
+        self.links: dict[str, dict[str, Any]] = {}  # frames, bytes and drops, by link name
+        self.emulator: dict[str, Any] | None = None  # the emulator's statistics, if one ran
+        self.contacts: list[UpInterval] = []
+        self.faults: list[FaultEvent] = []
         self.warnings = list(scenario.warnings)
         cut = [scenario.links[cut.link] for cut in scenario.cuts]
         self._up_since = {link: 0.0 for link in cut if not link.is_scheduled}
+
+    def skip_flow(self, name: str) -> None:
+        """Leave a flow that cannot be run out of the results."""
+        del self.flows[name]
+
+    def set_link_counters(self, counters: dict[str, dict[str, Any]]) -> None:
+        self.links = counters
+
+    def set_emulator_stats(self, stats: dict[str, Any]) -> None:
+        self.emulator = stats
 
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None:
         if is_up:
             self._up_since[link] = seconds
         elif len(self.contacts) < MAX_CONTACTS:
-            self.contacts.append(Span(link, self._up_since.pop(link), seconds))
+            self.contacts.append(UpInterval(link, self._up_since.pop(link), seconds))
         else:
             del self._up_since[link]
             self.warn(seconds, f"only the first {MAX_CONTACTS:,} contacts are listed")
 
     def fault(self, seconds: float, subject: str, what: str) -> None:
-        self.faults.append(Happening(seconds, subject, what))
+        self.faults.append(FaultEvent(seconds, subject, what))
         self.narrate(seconds, subject, f"fault: {what}")
 
     def warn(self, seconds: float, text: str) -> None:
+        """Record and show a warning, unless the same text was already given."""
         if text not in self.warnings:
             self.warnings.append(text)
             self.narrate(seconds, "", f"warning: {text}")
 
     def finish(self, seconds: float) -> None:
+        """End the run at `seconds`, and close the trips and contacts that are still open."""
         self.seconds = seconds
         for each in self.voyages:
             each.finish(seconds)
@@ -145,10 +177,11 @@ class Record:
 
     @cached_property
     def optimum(self) -> Optimum:
-        """It needs scipy."""
+        """The scenario's optimal rates and costs. Solving for them needs scipy."""
         return solve(self.scenario)
 
     def summary(self) -> dict[str, Any]:
+        """The document that `--json` prints and summary.json holds."""
         scenario = self.scenario
         measured = self.seconds - scenario.warmup
         return {

@@ -1,4 +1,4 @@
-"""One HTML page that tells a whole run. It has no script, and fetches nothing."""
+"""Builds report.html, one page on a whole run. The page has no script, and fetches nothing."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,7 +14,7 @@ from ferryd.testbed import forecast
 
 from . import plots, tables
 from .record import Record
-from .tables import Rows
+from .tables import Table
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -32,7 +32,9 @@ figure, .rows, pre { overflow-x: auto } pre { background: #f6f7f9; padding: 1rem
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .2rem 1.1rem .2rem 0; border-bottom: 1px solid #e5e7eb; text-align: left }
 </style>"""
+"""The start of the page: its style sheet, and a policy that forbids scripts and fetches."""
 _BACKENDS = {"sim": "in virtual time", "netns": "as real daemons in namespaces"}
+"""How the page's opening sentence describes each back end."""
 
 
 def page(record: Record) -> str:
@@ -41,9 +43,9 @@ def page(record: Record) -> str:
 
 def _opening(record: Record) -> Iterator[str]:
     scenario = record.scenario
-    yield _tagged("title", f"{scenario.name}: a ferryd lab report")
-    yield _tagged("h1", scenario.name)
-    yield _tagged("p", scenario.description)
+    yield _element("title", f"{scenario.name}: a ferryd lab report")
+    yield _element("h1", scenario.name)
+    yield _element("p", scenario.description)
     how = f"{format_count(len(scenario.nodes), 'node')} {_BACKENDS[record.backend]}"
     how += f" for {format_duration(record.seconds)}, with seed {scenario.seed}"
     how += "".join(f", {change}" for change in scenario.changes)
@@ -51,77 +53,78 @@ def _opening(record: Record) -> Iterator[str]:
         how += f". Rates, delays and queues count from {format_duration(scenario.warmup)}"
     yield _note(f"{how}. ferryd {VERSION}.")
     for warning in record.warnings:
-        yield _tagged("p", f"Warning: {warning}", ' class="warning"')
+        yield _element("p", f"Warning: {warning}", ' class="warning"')
 
 
 def _body(record: Record) -> Iterator[str]:
-    summary, drawn = record.summary(), plots.Plots(record)
-    yield from _drawing("Topology", drawn.topology)
+    summary, plotter = record.summary(), plots.Plots(record)
+    yield from _figure("Topology", plotter.topology)
     if record.flows:
         yield from _table("Flows", tables.flows(record.scenario, summary, record.optimum))
         for caveat in tables.caveats(record.optimum):
-            yield _tagged("p", caveat, ' class="warning"')
-        yield from _drawing("Rates", drawn.rates, _limit(len(record.flows), plots.MAX_LINES))
+            yield _element("p", caveat, ' class="warning"')
+        yield from _figure("Rates", plotter.rates, _limit_note(len(record.flows), plots.MAX_LINES))
     if record.voyages:
-        yield from _mobility(record, summary["mobility"], drawn)
+        yield from _mobility(record, summary["mobility"], plotter)
     if any(flow.delivered for flow in record.flows.values()):
-        yield from _drawing("Delays", drawn.delays)
+        yield from _figure("Delays", plotter.delays)
     if any(flow.delays.count for flow in record.flows.values()):
-        yield from _drawing("Distribution of delays", drawn.delay_shares)
-    yield from _drawing("Queues", drawn.queues, _limit(len(record.nodes), plots.MAX_LINES))
+        yield from _figure("Distribution of delays", plotter.delay_shares)
+    yield from _figure("Queues", plotter.queues, _limit_note(len(record.nodes), plots.MAX_LINES))
     if met := {contact.link.number for contact in record.contacts}:
-        yield from _drawing("Contacts", drawn.contacts, _limit(len(met), plots.MAX_LINKS))
+        yield from _figure("Contacts", plotter.contacts, _limit_note(len(met), plots.MAX_LINKS))
     if record.faults:
         rows = [[f"{seconds:,.1f} s", subject, what] for seconds, subject, what in record.faults]
-        yield from _table("Faults", Rows(["At", "Subject", "Fault"], rows))
+        yield from _table("Faults", Table(["At", "Subject", "Fault"], rows))
     yield from _table("Nodes", tables.nodes(summary))
     yield from _table("Links", tables.links(summary))
-    if strain := record.emulator:
+    if stats := record.emulator:
         yield _note(
-            f"The emulator handed over {strain['frames']:,} frames, {strain['late_frames']:,} of "
-            f"them late (at worst by {format_duration(strain['worst_lateness'])}), and missed "
-            f"{strain['missed_frames']:,}."
+            f"The emulator handed over {stats['frames']:,} frames, {stats['late_frames']:,} of "
+            f"them late (at worst by {format_duration(stats['worst_lateness'])}), and missed "
+            f"{stats['missed_frames']:,}."
         )
-    yield _tagged("h2", "Scenario")
+    yield _element("h2", "Scenario")
     yield f"<pre>{escape(record.scenario.source)}</pre>"
 
 
-def _mobility(record: Record, measured: dict[str, Any], drawn: plots.Plots) -> Iterator[str]:
+def _mobility(record: Record, measured: dict[str, Any], plotter: plots.Plots) -> Iterator[str]:
     best = record.optimum.mobility
     yield from _table("Routes", tables.routes(record.scenario, measured, best))
-    yield _tagged("p", tables.cost(measured, best))
-    limit = _limit(len(record.voyages), plots.MAX_MOBILES)
-    yield from _drawing("Routes over time", drawn.routes, limit)
+    yield _element("p", tables.cost(measured, best))
+    limit = _limit_note(len(record.voyages), plots.MAX_MOBILES)
+    yield from _figure("Routes over time", plotter.routes, limit)
     if points := forecast.sweep(record.scenario):
         note = "The lines are a forecast: the same rules, played on counts and not on packets."
-        yield from _drawing("Cost against K", partial(drawn.costs, points), note, name="costs")
+        yield from _figure("Cost against K", partial(plotter.costs, points), note, name="costs")
 
 
-def _limit(count: int, most: int) -> str:
-    return f"{most} of {count:,} are drawn; the CSV files have all." if count > most else ""
+def _limit_note(count: int, limit: int) -> str:
+    """A note that a plot leaves some items out, or "" if it shows all."""
+    return f"{limit} of {count:,} are drawn; the CSV files have all." if count > limit else ""
 
 
-def _tagged(tag: str, text: str, attributes: str = "") -> str:
+def _element(tag: str, text: str, attributes: str = "") -> str:
     return f"<{tag}{attributes}>{escape(printable(text))}</{tag}>"
 
 
 def _note(text: str) -> str:
-    return _tagged("p", text, ' class="note"')
+    return _element("p", text, ' class="note"')
 
 
-def _drawing(
+def _figure(
     title: str, draw: Callable[[], Figure], note: str = "", name: str = ""
 ) -> Iterator[str]:
-    yield _tagged("h2", title)
+    yield _element("h2", title)
     if note:
         yield _note(note)
     drawing = plots.svg(draw, name or draw.__name__)
     yield f'<figure role="img" aria-label="{title}">{drawing}</figure>'
 
 
-def _table(title: str, table: Rows) -> Iterator[str]:
-    yield _tagged("h2", title)
+def _table(title: str, table: Table) -> Iterator[str]:
+    yield _element("h2", title)
     yield '<div class="rows"><table>'
     for tag, row in [("th", table.headings), *(("td", row) for row in table.rows)]:
-        yield f"<tr>{''.join(_tagged(tag, cell) for cell in row)}</tr>"
+        yield f"<tr>{''.join(_element(tag, cell) for cell in row)}</tr>"
     yield "</table></div>"

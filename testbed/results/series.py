@@ -1,26 +1,41 @@
-"""Measurements over time and over values, each in bounded memory however long the run."""
+"""A time series and a delay histogram, each in bounded memory however long the run."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from math import ceil, log10
+from typing import NamedTuple
 
 FIRST_STEP_SECONDS = 0.5
+"""A series' finest resolution. It spans two samples of the queues."""
 MAX_STEPS = 1200
-"""Past this many, steps are merged in pairs."""
+"""Most steps in a series, about one for each pixel of a plot. Past this, steps merge in pairs."""
 
 _BINS_PER_DECADE = 2000
-_MIN_SECONDS = 1e-9
+"""Resolution of the delay histogram. Each bin is 0.12% wide, which bounds a percentile's error."""
+_LOG_OFFSET_SECONDS = 1e-9
+"""Added to each delay before its logarithm is taken, so that a delay of zero has a bin."""
 
 
 def step_for(seconds: float) -> float:
+    """The step length, in seconds, at which a run of this length fits in `MAX_STEPS`."""
     step = FIRST_STEP_SECONDS
     while seconds > step * MAX_STEPS:
         step *= 2
     return step
 
 
+class Step(NamedTuple):
+    """One interval of a `Series`."""
+
+    start: float
+    length: float  # in seconds; the last step may be shorter than the rest
+    weight: float  # the sum of its values' weights
+    total: float  # the weighted sum of its values
+    peak: float  # its largest value
+
+
 class Series:
-    """For each step of time: how much was weighed, the weighted sum, and the greatest value."""
+    """A time series in equal steps. Each step keeps its total weight, weighted sum and maximum."""
 
     def __init__(self) -> None:
         self.step = FIRST_STEP_SECONDS
@@ -29,22 +44,23 @@ class Series:
         self.peaks: list[float] = []
 
     def add(self, seconds: float, value: float, weight: float = 1.0) -> None:
-        if (place := int(seconds / self.step)) >= len(self.weights):
+        if (index := int(seconds / self.step)) >= len(self.weights):
             self.extend_to(seconds + 1e-9)
-            place = int(seconds / self.step)
-        self.weights[place] += weight
-        self.sums[place] += weight * value
-        if value > self.peaks[place]:
-            self.peaks[place] = value
+            index = int(seconds / self.step)
+        self.weights[index] += weight
+        self.sums[index] += weight * value
+        if value > self.peaks[index]:
+            self.peaks[index] = value
 
-    def hold(self, start: float, end: float, value: float) -> None:
-        """A value that stood for a time, which is its weight."""
+    def add_interval(self, start: float, end: float, value: float) -> None:
+        """Add a value that held from `start` to `end`, weighted by its time in each step."""
         while start < end:
             until = min((start // self.step + 1) * self.step, end)
             self.add(start, value, until - start)
             start = until
 
     def extend_to(self, seconds: float) -> None:
+        """Add empty steps up to `seconds`, first doubling the step length as often as needed."""
         while self.step < step_for(seconds):
             self.step *= 2
             self.weights = _merged(self.weights, sum)
@@ -53,21 +69,21 @@ class Series:
         for column in (self.weights, self.sums, self.peaks):
             column += [0.0] * (ceil(seconds / self.step) - len(column))
 
-    def rows(self, end: float) -> Iterator[tuple[float, float, float, float, float]]:
-        """Each step's start and length, and its three figures."""
+    def rows(self, end: float) -> Iterator[Step]:
+        """Yield every step from time zero to `end`."""
         self.extend_to(end)
-        for place in range(ceil(end / self.step)):
-            start = place * self.step
+        for index in range(ceil(end / self.step)):
+            start = index * self.step
             length = min(self.step, end - start)
-            yield start, length, self.weights[place], self.sums[place], self.peaks[place]
+            yield Step(start, length, self.weights[index], self.sums[index], self.peaks[index])
 
 
 def _merged(column: list[float], merge: Callable[[list[float]], float]) -> list[float]:
-    return [merge(column[place : place + 2]) for place in range(0, len(column), 2)]
+    return [merge(column[index : index + 2]) for index in range(0, len(column), 2)]
 
 
 class Delays:
-    """The mean is exact, and a percentile at most 0.12% too high."""
+    """A histogram of delays. The mean is exact, and a percentile is at most 0.12% too high."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -80,7 +96,7 @@ class Delays:
         self._sum += seconds
         if seconds > self._longest:
             self._longest = seconds
-        self._bins[ceil(log10(seconds + _MIN_SECONDS) * _BINS_PER_DECADE)] += 1
+        self._bins[ceil(log10(seconds + _LOG_OFFSET_SECONDS) * _BINS_PER_DECADE)] += 1
 
     @property
     def mean(self) -> float | None:
@@ -90,7 +106,7 @@ class Delays:
         return next((delay for delay, share in self.curve() if share >= percent / 100), None)
 
     def curve(self) -> Iterator[tuple[float, float]]:
-        """Delays, each with the share that took no longer."""
+        """Yield the cumulative distribution: each delay, with the share that took no longer."""
         so_far = 0
         for number, count in sorted(self._bins.items()):
             so_far += count

@@ -1,4 +1,4 @@
-"""A run's figures as rows of text, for the terminal and the report alike."""
+"""A run's results as tables of text, for both the terminal and the report."""
 
 from collections.abc import Iterator, Mapping
 from math import inf
@@ -10,12 +10,12 @@ from ferryd.testbed.optimum.solve import Optimum
 from ferryd.testbed.scenario.model import Scenario
 
 
-class Rows(NamedTuple):
+class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
 
 
-def flows(scenario: Scenario, summary: Mapping[str, Any], optimum: Optimum | None) -> Rows:
+def flows(scenario: Scenario, summary: Mapping[str, Any], optimum: Optimum | None) -> Table:
     headings = ["Flow", "From", "To", "Sent", "Delivered", "Duplicates", "Rate"]
     headings += ["Optimum"] * bool(optimum) + ["Mean delay", "99% within"]
     rows = [
@@ -27,7 +27,7 @@ def flows(scenario: Scenario, summary: Mapping[str, Any], optimum: Optimum | Non
         for flow in scenario.flows
         if (result := summary["flows"].get(flow.name))
     ]
-    return Rows(headings, rows)
+    return Table(headings, rows)
 
 
 def best_rate(optimum: Optimum, flow: str) -> str:
@@ -37,8 +37,9 @@ def best_rate(optimum: Optimum, flow: str) -> str:
 
 def routes(
     scenario: Scenario, measured: Mapping[str, Any] | None, best: Mapping[str, Any] | None
-) -> Rows:
-    """From the `mobility` of a summary, of an optimum, or of both."""
+) -> Table:
+    """The table of vehicle routes. `measured` and `best` are the `mobility` fields of a summary and
+    of an optimum, and each that is given adds a column."""
     columns = {k: v for k, v in {"Share of time": measured, "Optimum": best}.items() if v}
     rows = [
         [label, " ".join(route.stops), format_duration(route.seconds), f"{route.cost:g}"]
@@ -48,15 +49,17 @@ def routes(
         for route in charter.itinerary.routes
         if (label := charter.label(route, len(scenario.charters)))
     ]
-    return Rows(["Route", "Stops", "Duration", "Cost", "Duty", *columns], rows)
+    return Table(["Route", "Stops", "Duration", "Cost", "Duty", *columns], rows)
 
 
 def cost(measured: Mapping[str, Any], best: Mapping[str, Any] | None) -> str:
+    """A sentence that gives the mobiles' measured cost, and the optimum's if there is one."""
     least = f"; the optimum is {best['cost_per_minute']:.4g}" if best else ""
     return f"Trips and pick-ups cost {measured['cost_per_minute']:.4g} a minute{least}."
 
 
 def caveats(optimum: Optimum) -> Iterator[str]:
+    """Yield warnings about the optimum: an overload, or visits of unlimited capacity."""
     if optimum.overload:
         start, share, limits = optimum.overload
         when = f"From {format_duration(start)} the" if start else "The"
@@ -69,20 +72,20 @@ def caveats(optimum: Optimum) -> Iterator[str]:
         )
 
 
-def nodes(summary: Mapping[str, Any]) -> Rows:
+def nodes(summary: Mapping[str, Any]) -> Table:
     rows = [
         [name, f"{node['queue_mean']:,.1f}", f"{node['queue_max']:,}", _drops(node["drops"])]
         for name, node in summary["nodes"].items()
     ]
-    return Rows(["Node", "Mean queue", "Longest queue", "Drops"], rows)
+    return Table(["Node", "Mean queue", "Longest queue", "Drops"], rows)
 
 
-def links(summary: Mapping[str, Any]) -> Rows:
+def links(summary: Mapping[str, Any]) -> Table:
     rows = [
         [name, f"{link['frames']:,}", format_size(link["bytes"]), _drops(link["drops"])]
         for name, link in summary["links"].items()
     ]
-    return Rows(["Link", "Frames", "Bytes", "Frames lost"], rows)
+    return Table(["Link", "Frames", "Bytes", "Frames lost"], rows)
 
 
 def _drops(drops: Mapping[str, int]) -> str:

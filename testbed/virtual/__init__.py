@@ -1,1 +1,1 @@
-"""The daemon's own nodes and stores, in virtual time."""
+"""The simulator: the lab's back end that runs the daemon's own nodes and stores in virtual time."""

@@ -1,4 +1,4 @@
-"""A disk in memory that can lose power, for the daemon's own store to run on in virtual time."""
+"""An in-memory disk that can lose power, on which the daemon's own store runs in virtual time."""
 
 import errno
 import os
@@ -7,25 +7,45 @@ import sqlite3
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from ferryd.protocol.wire.parcel import Cause, Manifest
 from ferryd.store.common.disk_api import Namer, Piece
 from ferryd.store.database import schema
 
+_RENAME_LOSS_PROBABILITY = 0.6
+"""Probability that a power cut undoes an unsynced creation, rename or removal. It is near a half so
+that tests often meet both outcomes."""
+_WRITE_SURVIVAL_PROBABILITY = 0.4
+"""Probability that an unsynced write survives a power cut. It is near a half so that a file often
+keeps some of its writes and loses others."""
+
 
 class PowerCut(BaseException):
-    """Ends the store's work between any two steps. No handler of errors gets to see it."""
+    """Aborts the store's work between two disk operations. As a BaseException, it passes through
+    the store's error handlers."""
 
 
 @dataclass(slots=True, eq=False)
 class _File:
+    """A file's content as programs see it, and as it was at the last sync."""
+
     data: bytearray = field(default_factory=bytearray)
     synced_data: bytearray = field(default_factory=bytearray)
-    is_shortened: bool = False  # since it was synced
-    unsynced_writes: list[tuple[int, bytes]] = field(default_factory=list)
+    is_truncated: bool = False  # truncated since the last sync
+    unsynced_writes: list[tuple[int, bytes]] = field(default_factory=list)  # offset and data
+
+
+class _Rename(NamedTuple):
+    """An unsynced change of a file's path. None means that the file does not exist."""
+
+    synced_path: str | None
+    path: str | None
 
 
 class _Connection(sqlite3.Connection):
+    """An SQLite connection at which the disk can fail just before or just after each commit."""
+
     step: Callable[[], None]
 
     def commit(self) -> None:
@@ -35,15 +55,19 @@ class _Connection(sqlite3.Connection):
 
 
 class SimDisk:
-    """SQLite is trusted to keep what it has committed, and nothing else."""
+    """The store's disk, with injected faults: a power cut, a full disk, or I/O errors.
 
-    def __init__(self, chance: random.Random) -> None:
+    A power cut may lose any file operation that was not synced. SQLite is assumed to keep exactly
+    what it has committed.
+    """
+
+    def __init__(self, rng: random.Random) -> None:
         self.capacity_bytes: float = inf
-        self.steps_left: float = inf  # until the power fails
-        self.is_failing = False
-        self._chance = chance
+        self.steps_left: float = inf  # disk operations until the power fails
+        self.is_failing = False  # every write, sync, rename and commit fails with EIO
+        self._rng = rng
         self._files: dict[str, _File] = {}
-        self._renamed: dict[_File, tuple[str | None, str | None]] = {}  # synced name, and name
+        self._renamed: dict[_File, _Rename] = {}
         self._database = sqlite3.connect(":memory:", isolation_level=None, factory=_Connection)
         self._database.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._database.step = self._step
@@ -52,15 +76,19 @@ class SimDisk:
         self._database.close()
 
     def kill(self) -> None:
-        """The process dies. What it wrote is still in the kernel's hands."""
+        """Simulate the death of the process. Unsynced writes survive, as in the page cache."""
         self.steps_left = inf
         self._database.rollback()
 
     def cut_power(self) -> None:
-        """Each write and each change of name that was not synced survives or not, by chance."""
+        """Simulate a power cut. Each unsynced write and rename survives or is lost at random."""
         self.kill()
         renamed, self._renamed = self._renamed, {}
-        undone = [(file, *names) for file, names in renamed.items() if self._chance.random() < 0.6]
+        undone = [
+            (file, *names)
+            for file, names in renamed.items()
+            if self._rng.random() < _RENAME_LOSS_PROBABILITY
+        ]
         for _, _, name in undone:
             self._files.pop(name or "", None)
         for file, synced_name, _ in undone:
@@ -69,12 +97,12 @@ class SimDisk:
         for file in self._files.values():
             file.data = bytearray(file.synced_data)
             for offset, data in file.unsynced_writes:
-                if self._chance.random() < 0.4:
+                if self._rng.random() < _WRITE_SURVIVAL_PROBABILITY:
                     _overwrite(file.data, offset, data)
             file.synced_data, file.unsynced_writes = file.data.copy(), []
 
     def files(self, folder: str) -> dict[str, bytes]:
-        """All that is below a folder, by its path from there."""
+        """The content of every file below a folder, by its relative path."""
         return {
             path.removeprefix(f"{folder}/"): bytes(file.data)
             for path, file in self._files.items()
@@ -85,7 +113,7 @@ class SimDisk:
         pages: int = self._database.execute("PRAGMA page_count").fetchone()[0]
         return pages * schema.PAGE_BYTES + sum(len(file.data) for file in self._files.values())
 
-    # What the store asks
+    # The disk interface that the store uses
 
     def connect(self) -> sqlite3.Connection:
         return self._database
@@ -104,7 +132,7 @@ class SimDisk:
         return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
 
     def fault(self) -> Cause | None:
-        return None  # it has inodes without end, and is never read-only
+        return None  # this disk never runs out of inodes, and is never read-only
 
     def renames_atomically(self, folder: str) -> bool:
         return True
@@ -135,17 +163,17 @@ class SimDisk:
         self._step()
         file = self._file(path)
         del file.data[size:]
-        file.is_shortened = True
+        file.is_truncated = True
 
     def sync(self, path: str) -> None:
         self._step()
         file = self._file(path)
-        if file.is_shortened:
+        if file.is_truncated:
             file.synced_data = file.data.copy()
-        else:  # or a large file would be copied at every commit
+        else:  # replay the writes, to avoid copying a large file at every commit
             for offset, data in file.unsynced_writes:
                 _overwrite(file.synced_data, offset, data)
-        file.unsynced_writes, file.is_shortened = [], False
+        file.unsynced_writes, file.is_truncated = [], False
 
     def sync_folder(self, folder: str) -> None:
         self._step()
@@ -174,7 +202,7 @@ class SimDisk:
                 raise _error(errno.EEXIST)
             self.rename(path, to)
 
-        yield from ()  # there is one mount, so it takes one step
+        yield from ()  # with only one file system, a rename always suffices
         return name(rename_to_new)
 
     def _file(self, path: str) -> _File:
@@ -183,14 +211,17 @@ class SimDisk:
         return self._files[path]
 
     def _move(self, file: _File, path: str | None, to: str | None) -> None:
+        """Rename a file. With no `path` this creates it, and with no `to` this removes it."""
         self._step()
         if path:
             del self._files[path]
         if to:
             self._files[to] = file
-        self._renamed[file] = (self._renamed.get(file, (path,))[0], to)
+        earlier = self._renamed.get(file)
+        self._renamed[file] = _Rename(earlier.synced_path if earlier else path, to)
 
     def _step(self) -> None:
+        """Count one disk operation, and raise the injected fault if one is due."""
         self.steps_left -= 1
         if self.steps_left < 0:
             raise PowerCut

@@ -1,7 +1,7 @@
-"""A machine in virtual time.
+"""A simulated host, which drives one node and its store in virtual time.
 
-Its node and store are the daemon's own. Only the clock, the air, the disk and the random bytes are
-made up, so a run replays exactly from its seed.
+The node and the store are the daemon's own code. Only the clock, the channel, the disk and the
+random bytes are simulated, so a run replays exactly from its seed.
 """
 
 from abc import ABC, abstractmethod
@@ -33,71 +33,88 @@ from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
 
 from .disk import PowerCut, SimDisk
 
-_TICK = 1e-6
-"""Timers fire no sooner than this, as on a real clock, and so in spite of rounding."""
+_POWER_LOSS_PROBABILITY = 0.75
+"""Probability that an injected crash is a power cut and not just a killed process. Power cuts are
+favoured because only they lose unsynced data."""
+_TIMER_SLACK_SECONDS = 1e-6
+"""Timers fire this long after their deadline, as on a real clock. That way rounding never wakes a
+node just before its deadline."""
 
 
 @dataclass(slots=True)
 class Segment:
-    """A medium, and who is where on it."""
+    """A network segment: a medium, and the address of each host on it."""
 
     medium: Medium
     mtu: int
-    is_path: bool = False  # of a tunnel, so no beacons go there
-    addresses: list[Address] = field(default_factory=list)  # by place
+    is_path: bool = False  # whether it is a tunnel's path, which carries no beacons
+    addresses: list[Address] = field(default_factory=list)  # in the order of the medium's stations
     stations: dict[Address, Station] = field(default_factory=dict)
+
+    def add(self, address: Address, station: Station) -> None:
+        """Record the address of the station that has just joined the medium."""
+        self.addresses.append(address)
+        self.stations[address] = station
 
 
 class Host(ABC):
+    """Does for a node what the daemon does: feeds it input, polls it, and acts on its output.
+
+    A subclass decides what becomes of delivered packets and of events.
+    """
+
     reaction_seconds = 0.0
-    """From any news to the node's next turn. What comes meanwhile joins the same batch."""
+    """Delay from an input to the node's next poll. Inputs that come meanwhile share that poll."""
     commit_seconds = 0.003
+    """Time that the store takes over one request, which stands for a disk's sync."""
 
     def __init__(
-        self, event_queue: EventQueue, settings: Settings, key: bytes, chance: Random
+        self, event_queue: EventQueue, settings: Settings, key: bytes, rng: Random
     ) -> None:
         self.settings = settings
-        self.node: Node | None = None
+        self.node: Node | None = None  # None while the host is down
         self.store: Store | None = None
-        self.disk = SimDisk(chance)
-        self.ports: dict[str, tuple[Segment, Station]] = {}
-        self.up: dict[str, None] = {}  # of those
+        self.disk = SimDisk(rng)
+        self.ports: dict[str, tuple[Segment, Station]] = {}  # by interface name
+        self.up: dict[str, None] = {}  # the interfaces that are up, as an ordered set
         self._event_queue = event_queue
         self.keys: Keys = (key,)
-        self._chance = chance
+        self._rng = rng
         self._clock_offset = 0.0
         self._timer_at = inf
-        self._is_waking = False
+        self._is_poll_scheduled = False  # a poll is already scheduled
 
     @abstractmethod
     def deliver(self, packet: bytes) -> None:
-        """Hand an IP packet to this machine's programs."""
+        """Hand an IP packet to this host's applications."""
 
     @abstractmethod
-    def tell(self, event: Event) -> None: ...
+    def tell(self, event: Event) -> None:
+        """Handle an event that the node has reported."""
 
     @property
     def clock(self) -> float:
+        """This host's monotonic clock, in seconds."""
         return self._event_queue.now + self._clock_offset
 
     def start(self) -> None:
-        """Boot with no memory, and a clock that agrees with no other."""
-        self._clock_offset = self._chance.uniform(0, 1e6)
-        self.node = Node(self.clock, self.settings, self.keys, self._chance.randbytes)
+        """Boot with fresh memory and a random clock offset, so that no two hosts' clocks agree."""
+        self._clock_offset = self._rng.uniform(0, 1e6)
+        self.node = Node(self.clock, self.settings, self.keys, self._rng.randbytes)
         if self.settings.has_store:
-            with self._power():
+            with self._crash_on_power_cut():
                 self.store = Store(self.clock, self.settings, self.disk)
-                self._tell_outcome(self.node, self.store.work(self.clock, StoreRequest()))
+                self._finish_store_request(self.node, self.store.work(self.clock, StoreRequest()))
         for interface in self.up:
             self.set_up(interface)
 
     def reload(self) -> None:
-        """As on SIGHUP, after a change to `settings` or `keys`."""
+        """Apply a change to `settings` or `keys`, as the daemon does on SIGHUP."""
         if node := self._woken():
             node.reconfigure(self.clock, self.settings, self.keys)
 
     def crash(self, *, loses_power: bool = True) -> None:
-        """`disk.steps_left` arranges for one in the midst of the store's work."""
+        """Stop the node at once. For a crash during the store's work, set `disk.steps_left`."""
         self.node = self.store = None
         if loses_power:
             self.disk.cut_power()
@@ -105,24 +122,25 @@ class Host(ABC):
             self.disk.kill()
 
     def wipe(self) -> None:
-        """Crash, and get a new disk."""
+        """Crash, and replace the disk with an empty one."""
         self.crash()
-        self.disk = SimDisk(self._chance)
+        self.disk = SimDisk(self._rng)
 
-    # What its programs do
+    # What applications and `ferry` commands do
 
     def send(self, packet: bytes) -> None:
+        """Hand the node an IP packet, as the TUN device would."""
         if node := self._woken():
             node.packet_received(self.clock, packet)
 
     def send_files(
         self, recipient: str, files: Mapping[str, bytes], weight: float | None = None
     ) -> list[str]:
-        """As `ferry send` would. Returns their ids, or none if they were not accepted."""
+        """Submit files as `ferry send` does. Returns their transfer ids, or [] if not accepted."""
         store, size = self.store, sum(map(len, files.values()))
         weight = weight or self.settings.weight_of_files(recipient)
-        send_id, labels = new_send_id(self._chance.randbytes, weight), []
-        with self._power():
+        send_id, labels = new_send_id(self._rng.randbytes, weight), []
+        with self._crash_on_power_cut():
             if store and not store.lack_of_room(self.clock, recipient, len(files), size):
                 for number, (name, content) in enumerate(files.items(), start=1):
                     draft = Draft(self.disk, transfer_id(send_id, number))
@@ -135,25 +153,26 @@ class Host(ABC):
         return []
 
     def cancel(self, transfer: str) -> None:
-        with self._power():
+        with self._crash_on_power_cut():
             if self.store:
                 self.store.cancel(self.clock, transfer)
                 self._store_changed()
 
     def ask_route(self, request: Document) -> Document | None:
-        """As `ferry route` would. None if the node is down."""
+        """Answer a request as `ferry route` does. Returns None if the node is down."""
         node = self._woken()
         return route_command.answer(node.mobile_agent, self.clock, request) if node else None
 
-    # Its interfaces
+    # Network interfaces
 
     def plug(self, interface: str, segment: Segment, address: Address, air: Air) -> None:
+        """Add an interface on a segment. It stays down until `set_up`."""
+
         def receive(sender: Station, data: bytes) -> None:
             self.hear(interface, segment.addresses[sender.place], data)
 
         station = segment.medium.join(air, receive)
-        segment.addresses.append(address)
-        segment.stations[address] = station
+        segment.add(address, station)
         self.ports[interface] = segment, station
 
     def set_up(self, interface: str) -> None:
@@ -168,6 +187,7 @@ class Host(ABC):
             node.interface_down(self.clock, interface)
 
     def hear(self, interface: str, sender: Address, data: bytes) -> None:
+        """Pass a datagram from the medium to the node, if the node and the interface are up."""
         if interface in self.up and (node := self._woken()):
             node.datagram_received(
                 self._event_queue.now + self._clock_offset, interface, sender, data
@@ -187,59 +207,66 @@ class Host(ABC):
         tos = TOS_BYTES[datagram.priority]
         segment.medium.send(station, receiver, size + ETHERNET_BYTES, tos, datagram.data)
 
-    # Its store
+    # The store
 
     @contextmanager
-    def _power(self) -> Iterator[None]:
+    def _crash_on_power_cut(self) -> Iterator[None]:
+        """Crash the host if the disk raises `PowerCut` inside the block."""
         try:
             yield
         except PowerCut:
-            self.crash(loses_power=self._chance.random() < 0.75)
+            self.crash(loses_power=self._rng.random() < _POWER_LOSS_PROBABILITY)
 
     def _store_changed(self) -> None:
         if node := self._woken():
             node.store_changed()
 
-    def _work(self, node: Node, batch: StoreRequest) -> None:
-        """The store acts half way through its time, so a crash may come before or after."""
-        with self._power():
+    def _run_store_request(self, node: Node, request: StoreRequest) -> None:
+        """Run a store request, half way through `commit_seconds`. A crash may thus come before the
+        commit, or between the commit and the node's learning of it."""
+        with self._crash_on_power_cut():
             if node is self.node and self.store:
-                outcome = self.store.work(self.clock, batch)
+                result = self.store.work(self.clock, request)
                 done_at = self._event_queue.now + self.commit_seconds / 2
-                self._event_queue.at(done_at, self._tell_outcome, node, outcome)
+                self._event_queue.at(done_at, self._finish_store_request, node, result)
 
-    def _tell_outcome(self, node: Node, outcome: StoreResult) -> None:
+    def _finish_store_request(self, node: Node, result: StoreResult) -> None:
         if node is self.node and self._woken():
-            node.store_finished(self.clock, outcome)
+            node.store_finished(self.clock, result)
 
-    # Its turns
+    # Polling the node
 
-    def before_waking(self) -> None:  # noqa: B027
-        """The node is as its last turn left it, and is about to change."""
+    def before_change(self) -> None:  # noqa: B027
+        """A hook that is called while the node is still as its last poll left it, just before an
+        input or a timer changes it."""
 
     def _woken(self) -> Node | None:
-        """The node, which is about to be told something, and will then have a turn."""
-        if not self._is_waking:
-            self.before_waking()
-            self._is_waking = True
-            self._event_queue.at(self._event_queue.now + self.reaction_seconds, self._take_turn)
+        """Schedule a poll, and return the node for the caller to give it an input. None if down."""
+        if not self._is_poll_scheduled:
+            self.before_change()
+            self._is_poll_scheduled = True
+            self._event_queue.at(self._event_queue.now + self.reaction_seconds, self._poll_node)
         return self.node
 
-    def _ring(self) -> None:
-        """A timer is only ever brought forward, which is cheaper than moving it at every turn."""
+    def _on_timer(self) -> None:
+        """Poll the node if its deadline has passed, or else set the timer again.
+
+        The timer is only ever brought forward, which is cheaper than moving it after every poll. So
+        it may fire early.
+        """
         now = self._event_queue.now
-        if now != self._timer_at:
+        if now != self._timer_at:  # an earlier timer has replaced this one
             return
         self._timer_at = inf
-        if self.node and not self._is_waking:
+        if self.node and not self._is_poll_scheduled:
             if self.node.deadline - self._clock_offset < now:
-                self.before_waking()
-                self._take_turn()
+                self.before_change()
+                self._poll_node()
             else:
                 self._set_timer(self.node)
 
-    def _take_turn(self) -> None:
-        self._is_waking = False
+    def _poll_node(self) -> None:
+        self._is_poll_scheduled = False
         if not (node := self.node):
             return
         now = self._event_queue.now
@@ -252,12 +279,12 @@ class Host(ABC):
             self.tell(event)
         if output.store_request:
             self._event_queue.at(
-                now + self.commit_seconds / 2, self._work, node, output.store_request
+                now + self.commit_seconds / 2, self._run_store_request, node, output.store_request
             )
         self._set_timer(node)
 
     def _set_timer(self, node: Node) -> None:
-        due = node.deadline - self._clock_offset + _TICK
+        due = node.deadline - self._clock_offset + _TIMER_SLACK_SECONDS
         if due < self._timer_at:
-            self._timer_at = max(due, self._event_queue.now + _TICK)
-            self._event_queue.at(self._timer_at, self._ring)
+            self._timer_at = max(due, self._event_queue.now + _TIMER_SLACK_SECONDS)
+            self._event_queue.at(self._timer_at, self._on_timer)

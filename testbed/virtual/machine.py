@@ -1,4 +1,4 @@
-"""A scenario's node in virtual time: a host with programs, a log and perhaps a capture."""
+"""A scenario's node in virtual time: a host with UDP sockets, a log and, optionally, a capture."""
 
 import logging
 from collections.abc import Callable
@@ -23,37 +23,47 @@ from ferryd.testbed.scenario.model import Node
 from .host import Host
 
 TIME_ZERO = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
-"""What logs and captures call the start of the run."""
+"""The run's start in logs and captures, as Unix time. It is fixed so that runs repeat exactly."""
 
 
 class Machine(Host):
+    """A host that logs as the daemon does, and records its queue lengths and drops."""
+
     reaction_seconds = 0.0005
-    """What a real daemon adds to each hop of a ping; see docs/performance.md."""
+    """The latency that a real daemon adds to each hop of a ping; see docs/performance.md."""
 
     def __init__(
-        self, event_queue: EventQueue, place: Node, key: bytes, record: Record, log: Journal
+        self, event_queue: EventQueue, node: Node, key: bytes, record: Record, log_sink: Journal
     ) -> None:
-        chance = Random(f"{record.scenario.seed} node {place.name}")
-        super().__init__(event_queue, record.scenario.settings_of(place), key, chance)
-        self.sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
-        self.watchers: list[Callable[[Event], object]] = []
-        self.address = Address(str(packets.link_local(place.number)), DEFAULT_PORT)
-        self._place = place
-        self._record = record.nodes[place.name]
-        self._journal = log
+        rng = Random(f"{record.scenario.seed} node {node.name}")
+        super().__init__(event_queue, record.scenario.settings_of(node), key, rng)
+        self._sockets: dict[int, Callable[[bytes], object]] = {}  # by UDP port
+        self._listeners: list[Callable[[Event], object]] = []
+        self.address = Address(str(packets.link_local(node.number)), DEFAULT_PORT)
+        self._scenario_node = node
+        self._record = record.nodes[node.name]
+        self._log_sink = log_sink
         self._sample_at = SAMPLE_SECONDS
         self._drop_summary: DropSummary | None = None
 
+    def bind(self, port: int, receive: Callable[[bytes], object]) -> None:
+        """Pass every IP packet that is delivered for a UDP port to `receive`."""
+        self._sockets[port] = receive
+
+    def add_listener(self, listener: Callable[[Event], object]) -> None:
+        """Pass every event of the node to `listener`."""
+        self._listeners.append(listener)
+
     def start(self) -> None:
-        self.before_waking()
+        self.before_change()
         self._log(logging.INFO, f"ferryd started in virtual time: {self.settings.role}")
         super().start()
         self._drop_summary = DropSummary(self.node.drops, self._log) if self.node else None
 
     def stop(self, *, is_killed: bool) -> None:
-        self.before_waking()
+        self.before_change()
         if self.node and self._drop_summary:
-            self._record.boot_ends(self.node.status(self.clock), is_killed=is_killed)
+            self._record.node_stopped(self.node.status(self.clock), is_killed=is_killed)
             self._drop_summary.tell(self._event_queue.now)
         self._drop_summary = None
         self.crash(loses_power=False)
@@ -65,8 +75,9 @@ class Machine(Host):
                 self._log(logging.INFO, f"interface {interface} {state}")
             (self.set_up if is_on else self.set_down)(interface)
 
-    def before_waking(self) -> None:
-        """Every sample since the last turn would have found the same, so one serves for all."""
+    def before_change(self) -> None:
+        """Sample the queues if a sample is due. They have not changed since the last poll, so one
+        sample stands for all that fell due meanwhile."""
         now = self._event_queue.now
         if now >= self._sample_at:
             self.sample(now - now % SAMPLE_SECONDS)
@@ -78,26 +89,30 @@ class Machine(Host):
         self._record.sample(seconds, self.node.queued() if self.node else 0)
 
     def deliver(self, packet: bytes) -> None:
-        self.sockets[packets.port(packet)](packet)
+        self._sockets[packets.port(packet)](packet)
 
     def tell(self, event: Event) -> None:
         self._log(*describe(event))
-        for watcher in self.watchers:
-            watcher(event)
+        for listener in self._listeners:
+            listener(event)
 
     def _log(self, level: int, text: str) -> None:
         now = self._event_queue.now
         date = datetime.fromtimestamp(TIME_ZERO + now, UTC).isoformat(" ", "milliseconds")
         fields = {"asctime": date[:23], "levelname": logging.getLevelName(level), "message": text}
-        self._journal.line(now, printable(LINE_FORMAT.format(node=self._place.name) % fields))
+        self._log_sink.line(
+            now, printable(LINE_FORMAT.format(node=self._scenario_node.name) % fields)
+        )
 
 
 class CapturingMachine(Machine):
+    """A machine that also captures its frames and logs its session keys, for `--pcap`."""
+
     def start(self) -> None:
         super().start()
         if self.node:
             self.node.log_keys(
-                lambda s: self._journal.key_log(self._event_queue.now, keylog.lines(s))
+                lambda s: self._log_sink.key_log(self._event_queue.now, keylog.lines(s))
             )
 
     def transmit(self, datagram: Datagram) -> None:
@@ -118,7 +133,7 @@ class CapturingMachine(Machine):
     def _capture(self, sender: Address, to: Address | None, data: bytes) -> None:
         frame = packets.frame(_as_ipv6(sender), to and _as_ipv6(to), data)
         now = self._event_queue.now
-        self._journal.frame(now, self._place, TIME_ZERO + now, frame)
+        self._log_sink.frame(now, self._scenario_node, TIME_ZERO + now, frame)
 
 
 def _as_ipv6(address: Address) -> IPv6Address:

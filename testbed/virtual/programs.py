@@ -1,4 +1,4 @@
-"""A scenario's flows in virtual time."""
+"""The simulated applications that send and receive a scenario's flows."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -14,28 +14,35 @@ from ferryd.testbed.scenario.model import FlowKind
 
 from .machine import Machine
 
-MAX_INCOMPLETE = 4096
-"""Datagrams that wait for their other parts. The oldest makes way."""
-FILE_BATCH = 32
+MAX_INCOMPLETE_DATAGRAMS = 4096
+"""Most datagrams of a flow that await reassembly. Past this the oldest is forgotten, so that lost
+fragments cannot use up memory."""
+MAX_BATCH_FILES = 32
+"""Most files submitted to the store at once. Larger batches need fewer commits, but more memory."""
+_BLOCK_BYTES = 1 << 24
+"""Random bytes drawn at a time for a file, since `randbytes` fails at 256 MiB."""
 RETRY_SECONDS = 1.0
-"""Pings and files wait for a node that is down, and files for room too."""
+"""Interval at which a flow's first ping, or its files, are retried while the source is down. Files
+are also retried while the store is full. A longer interval would add to the measured delays."""
 
 
 class _Socket:
-    """Reads one flow's datagrams, once all of the parts of each have come."""
+    """Receives one flow's packets, and reports each datagram once all its fragments have come."""
 
-    def __init__(self, header_bytes: int, parts: int, read: Callable[[int, float], object]) -> None:
+    def __init__(
+        self, header_bytes: int, fragments: int, read: Callable[[int, float], object]
+    ) -> None:
         self._header_bytes = header_bytes
-        self._parts = parts
+        self._fragments = fragments
         self._read = read
-        self._incomplete: Counter[int] = Counter()
+        self._incomplete: Counter[int] = Counter()  # fragments so far, by datagram number
 
     def __call__(self, packet: bytes) -> None:
         number, sent_at = STAMP.unpack_from(packet, self._header_bytes)
-        if self._parts > 1:
+        if self._fragments > 1:
             self._incomplete[number] += 1
-            if self._incomplete[number] < self._parts:
-                if len(self._incomplete) > MAX_INCOMPLETE:
+            if self._incomplete[number] < self._fragments:
+                if len(self._incomplete) > MAX_INCOMPLETE_DATAGRAMS:
                     del self._incomplete[next(iter(self._incomplete))]
                 return
             del self._incomplete[number]
@@ -43,6 +50,8 @@ class _Socket:
 
 
 class PacketFlow:
+    """Both ends of a UDP, elastic or ping flow."""
+
     def __init__(
         self, event_queue: EventQueue, record: FlowRecord, source: Machine, sink: Machine, seed: int
     ) -> None:
@@ -50,13 +59,13 @@ class PacketFlow:
         self._record = record
         self._flow = flow = record.flow
         self._source, self._sink = source, sink
-        self._there = packets.blanks(flow, flow.source, flow.destination)
-        self._back = packets.blanks(flow, flow.destination, flow.source)
+        self._outbound = packets.blanks(flow, flow.source, flow.destination)
+        self._replies = packets.blanks(flow, flow.destination, flow.source)
         reader = sink
         if flow.kind is FlowKind.PING:
             reader = source
-            sink.sockets[flow.port] = _Socket(flow.header_bytes, len(self._there), self._echo)
-        reader.sockets[flow.port] = _Socket(flow.header_bytes, len(self._there), self._arrived)
+            sink.bind(flow.port, _Socket(flow.header_bytes, len(self._outbound), self._echo))
+        reader.bind(flow.port, _Socket(flow.header_bytes, len(self._outbound), self._arrived))
         self._departures = flow.departures(seed)
         if flow.kind is FlowKind.ELASTIC:
             event_queue.at(flow.start, self._top_up, ElasticSender())
@@ -67,33 +76,36 @@ class PacketFlow:
     def is_complete(self) -> bool:
         return self._record.delivered >= self._flow.count
 
-    def _depart(self, late: float = 0.0) -> None:
+    def _depart(self, postponed: float = 0.0) -> None:
+        """Send a datagram, and schedule the next. `postponed` is how long the flow has waited for
+        its source to start, and shifts every departure."""
         if self._flow.kind is FlowKind.PING and not (self._record.sent or self._source.node):
             self._event_queue.at(
-                self._event_queue.now + RETRY_SECONDS, self._depart, late + RETRY_SECONDS
+                self._event_queue.now + RETRY_SECONDS, self._depart, postponed + RETRY_SECONDS
             )
             return
         self._send()
         if (time := next(self._departures, None)) is not None:
-            self._event_queue.at(time + late, self._depart, late)
+            self._event_queue.at(time + postponed, self._depart, postponed)
 
-    def _top_up(self, appetite: ElasticSender) -> None:
+    def _top_up(self, elastic: ElasticSender) -> None:
+        """Refill an elastic flow's backlog at its source, and schedule the next refill."""
         flow, now = self._flow, self._event_queue.now
         if now < flow.stop and self._record.sent < flow.count:
             if node := self._source.node:
-                wanted = appetite.wants(node.waiting(self._there[0][0]))
+                wanted = elastic.wants(node.waiting(self._outbound[0][0]))
                 for _ in range(int(min(wanted, flow.count - self._record.sent))):
                     self._send()
-            self._event_queue.at(now + appetite.pause, self._top_up, appetite)
+            self._event_queue.at(now + elastic.pause, self._top_up, elastic)
 
     def _send(self) -> None:
         stamp = STAMP.pack(self._record.sent & 0xFFFFFFFF, self._event_queue.now)
-        self._record.sent += 1
-        for before, after in self._there:
+        self._record.sent += 1  # not by `set_sent`, to save a call for each packet
+        for before, after in self._outbound:
             self._source.send(before + stamp + after)
 
     def _echo(self, number: int, sent_at: float) -> None:
-        for before, after in self._back:
+        for before, after in self._replies:
             self._sink.send(before + STAMP.pack(number, sent_at) + after)
 
     def _arrived(self, number: int, sent_at: float) -> None:
@@ -102,8 +114,8 @@ class PacketFlow:
 
 
 class FileFlow:
-    """A file counts as delivered when it is in the inbox, byte for byte. The flow is complete
-    when the receipts are back."""
+    """Both ends of a flow of files. A file counts as delivered when an identical copy is in the
+    inbox. The flow is complete when the receipts (delivery confirmations) are back."""
 
     def __init__(
         self, event_queue: EventQueue, record: FlowRecord, source: Machine, sink: Machine, seed: int
@@ -114,47 +126,48 @@ class FileFlow:
         self._source, self._sink = source, sink
         self._seed = seed
         self._folder = f"{self._flow.name}/"
-        self._offered = self._receipts = 0
-        self._batch: dict[str, bytes] = {}
-        source.watchers.append(self._at_source)
-        sink.watchers.append(self._at_sink)
-        event_queue.at(self._flow.start, self._offer)
+        self._submitted = self._receipts = 0
+        self._batch: dict[str, bytes] = {}  # kept while the store refuses it
+        source.add_listener(self._on_source_event)
+        sink.add_listener(self._on_sink_event)
+        event_queue.at(self._flow.start, self._submit)
 
     @property
     def is_complete(self) -> bool:
         return self._receipts >= self._flow.count
 
     def _content(self, number: int) -> bytes:
-        chance, size, block = (
-            Random(f"{self._seed} {self._folder}{number}"),
-            self._flow.size,
-            1 << 24,
+        """A file's random bytes, which can be generated again to check the copy that arrives."""
+        rng, size = Random(f"{self._seed} {self._folder}{number}"), self._flow.size
+        return b"".join(
+            rng.randbytes(min(size - done, _BLOCK_BYTES)) for done in range(0, size, _BLOCK_BYTES)
         )
-        return b"".join(chance.randbytes(min(size - done, block)) for done in range(0, size, block))
 
-    def _offer(self) -> None:
+    def _submit(self) -> None:
+        """Submit the remaining files in batches. If the source refuses one, try again later."""
         flow = self._flow
         count = int(flow.count)
         if self._source.node:
-            self._record.sent = count
-        # Small beside the quota, as a batch is taken whole or not at all.
-        most = min(max(self._source.settings.quota_bytes // 100 // (flow.size + 1), 1), FILE_BATCH)
-        while self._offered < count:
-            numbers = range(self._offered + 1, min(self._offered + most, count) + 1)
+            self._record.set_sent(count)
+        # The store takes a batch whole or not at all, so aim for at most 1% of its quota.
+        fitting = self._source.settings.quota_bytes // 100 // (flow.size + 1)
+        batch_size = min(max(fitting, 1), MAX_BATCH_FILES)
+        while self._submitted < count:
+            numbers = range(self._submitted + 1, min(self._submitted + batch_size, count) + 1)
             self._batch = self._batch or {f"{self._folder}{n}": self._content(n) for n in numbers}
             if not self._source.send_files(flow.destination.name, self._batch, flow.weight):
-                self._event_queue.at(self._event_queue.now + RETRY_SECONDS, self._offer)
+                self._event_queue.at(self._event_queue.now + RETRY_SECONDS, self._submit)
                 return
-            self._offered, self._batch = numbers[-1], {}
+            self._submitted, self._batch = numbers[-1], {}
 
-    def _at_source(self, event: Event) -> None:
+    def _on_source_event(self, event: Event) -> None:
         self._receipts += isinstance(event, FileDelivered) and event.name.startswith(self._folder)
 
-    def _at_sink(self, event: Event) -> None:
+    def _on_sink_event(self, event: Event) -> None:
         folder = f"inbox/{self._flow.source.name}/{self._folder}"
         if isinstance(event, FileReceived) and event.path.startswith(folder):
             name, now = event.path.removeprefix(folder), self._event_queue.now
-            if not name.isdigit():  # it has been put beside its twin
-                self._record.duplicates += 1
+            if not name.isdigit():  # a second copy, which the store gave a new name
+                self._record.count_duplicate()
             elif self._sink.disk.read(event.path, 0, event.size) == self._content(int(name)):
                 self._record.arrived(now, int(name), now - self._flow.start)

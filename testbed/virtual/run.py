@@ -21,39 +21,43 @@ from .machine import CapturingMachine, Machine
 from .programs import FileFlow, PacketFlow
 
 BOOT_SECONDS = 1.0
-"""The nodes start this long before time zero, as real daemons do."""
+"""The nodes start this long before time zero, since real daemons are also running by then."""
 MAX_FILE_BYTES = 2_000_000_000
-"""Of all flows together: the simulated disks are in memory."""
-_COLLECT_AFTER_OBJECTS = 100_000
-"""Packets make no cycles, so searching the queues for them every 700 objects is wasted."""
+"""Limit on the total size of all flows' files. The simulated disks are in memory, and need up to
+eight times this size."""
+_GC_THRESHOLD = 100_000
+"""The garbage collector's threshold during a run, in allocations. Packets form no reference cycles,
+so scanning the queues at Python's default of 700 would waste time."""
 
 
-def run(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
+def run(record: Record, log_sink: Journal, progress: Callable[[float], object]) -> None:
     thresholds = gc.get_threshold()
-    gc.set_threshold(_COLLECT_AFTER_OBJECTS)
+    gc.set_threshold(_GC_THRESHOLD)
     try:
-        _play(record, journal, progress)
+        _play(record, log_sink, progress)
     finally:
         gc.set_threshold(*thresholds)
 
 
-def _play(record: Record, journal: Journal, progress: Callable[[float], object]) -> None:
-    scenario, world = record.scenario, _World(record, journal)
+def _play(record: Record, log_sink: Journal, progress: Callable[[float], object]) -> None:
+    scenario, world = record.scenario, _World(record, log_sink)
     event_queue, seconds = world.event_queue, 0.0
     while seconds < scenario.duration and not (seconds > scenario.warmup and world.is_complete):
-        # Nothing can be complete before the next thing has happened.
+        # No flow can complete before the next event, so skip to the first sample time after it.
         steps = min(event_queue.next_at, scenario.duration) // SAMPLE_SECONDS + 1
         if seconds <= scenario.warmup and world.is_complete:
             steps = scenario.warmup // SAMPLE_SECONDS + 1
         seconds = min(max(steps, 1) * SAMPLE_SECONDS, scenario.duration)
         event_queue.advance(seconds)
         progress(seconds)
-    journal.hush()
+    log_sink.mute()
     world.finish(seconds)
 
 
 class _World:
-    def __init__(self, record: Record, journal: Journal) -> None:
+    """A scenario's machines, links and flows in virtual time. It is the back end of `Playback`."""
+
+    def __init__(self, record: Record, log_sink: Journal) -> None:
         self.event_queue = event_queue = EventQueue(-BOOT_SECONDS)
         self._record = record
         scenario, seed = record.scenario, record.scenario.seed
@@ -61,23 +65,23 @@ class _World:
             sum(f.size * f.count for f in scenario.flows if f.kind is FlowKind.FILE)
             > MAX_FILE_BYTES
         ):
-            most = format_size(MAX_FILE_BYTES)
-            raise BadInputError(f"with --sim the files must come to at most {most}; lower 'size'")
+            limit = format_size(MAX_FILE_BYTES)
+            raise BadInputError(f"with --sim the files must come to at most {limit}; lower 'size'")
         key = Random(f"{seed} key").randbytes(KEY_BYTES)
-        journal.network_key(key)
-        kind = CapturingMachine if journal.captures else Machine
+        log_sink.network_key(key)
+        machine_class = CapturingMachine if log_sink.captures else Machine
         self._machines = {
-            node: kind(event_queue, node, key, record, journal) for node in scenario.nodes
+            node: machine_class(event_queue, node, key, record, log_sink) for node in scenario.nodes
         }
         self._segments = [
             Segment(link.medium(event_queue, seed), link.mtu, bool(link.path))
             for link in scenario.links
         ]
-        director = Playback(scenario, event_queue, self, record, lambda: event_queue.now)
+        playback = Playback(scenario, event_queue, self, record, lambda: event_queue.now)
         for machine in self._machines.values():
             machine.start()
         for link, segment in zip(scenario.links, self._segments, strict=True):
-            segment.medium.on_spent = partial(director.contact_spent, link.number)
+            segment.medium.on_spent = partial(playback.contact_spent, link.number)
             for node, air in zip(link.ends, link.airs, strict=True):
                 machine = self._machines[node]
                 address = machine.address
@@ -120,6 +124,6 @@ class _World:
         for machine in self._machines.values():
             machine.sample(seconds)
             machine.stop(is_killed=False)
-        for link, segment in zip(self._record.scenario.links, self._segments, strict=True):
-            self._record.links[link.name] = segment.medium.tally()
+        links = zip(self._record.scenario.links, self._segments, strict=True)
+        self._record.set_link_counters({link.name: each.medium.tally() for link, each in links})
         self._record.finish(seconds)

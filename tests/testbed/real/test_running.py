@@ -1,4 +1,4 @@
-"""A lab of real daemons, seen from the code that measures it."""
+"""A lab of real daemons in namespaces, driven through its Python interface."""
 
 import os
 import signal
@@ -38,13 +38,13 @@ def test_an_emulator_that_falls_behind_says_so_and_one_that_dies_ends_the_run(na
     record = real(SLOW)
     with running(record) as lab:
         a, b = lab.scenario.nodes
-        emulator = lab.cabling._emulator._process
+        emulator = lab.links._emulator._process
         wait_for(lambda: len(lab.daemons.status(a)["directory"]) == 2)
         emulator.send_signal(signal.SIGSTOP)
         lab.namespaces[a].spawn(["ping", "-qc3", "-i0.1", "-W0.1", b.address()]).wait()
         time.sleep(0.3)
         emulator.send_signal(signal.SIGCONT)
-        wait_for(lambda: lab.check_strain() or record.warnings)
+        wait_for(lambda: lab.check_emulator() or record.warnings)
         assert "the emulator could not keep up" in record.warnings[0]
         assert record.emulator["worst_lateness"] > 0.1
         emulator.kill()
@@ -53,7 +53,7 @@ def test_an_emulator_that_falls_behind_says_so_and_one_that_dies_ends_the_run(na
             lab.tick()
 
 
-def test_a_contact_that_comes_late_is_told(namespaces):
+def test_a_contact_that_comes_late_causes_a_warning(namespaces):
     record = real(PAIR + 'link = [{ between = ["a", "b"], up = "9s", down = "9s" }]')
     with running(record) as lab:
         time.sleep(0.3)
@@ -68,7 +68,7 @@ def test_contacts_of_a_plan_toggle_the_interfaces_at_the_plans_rates(namespaces)
         a, b = lab.scenario.nodes
         expected = (5, "up", 10000), (15, "up", 20000), (25, "no carrier", 20000)
         for seconds, state, rate in expected:
-            lab.began = time.monotonic() - seconds
+            lab.time_zero = time.monotonic() - seconds
             lab.catch_up()
             wait_for(lambda s=state: lab.daemons.status(b)["interfaces"][0]["state"] == s)
             with lab.namespaces[a].netlink() as netlink:

@@ -71,11 +71,11 @@ def test_scapy_reads_the_captures_and_agrees_with_their_checksums(trip):
     assert {in6_chksum(17, frame[IPv6], bytes(frame[UDP])) for frame in frames} == {0}
 
 
-def test_the_runs_own_keys_open_its_captures(trip):
+def test_the_runs_own_keys_decrypt_its_captures(trip):
     assert still_sealed(trip / "pcaps", "gw3") == []
 
 
-def test_the_report_has_its_drawings_fetches_nothing_and_keeps_text_as_text(trip):
+def test_the_report_has_its_plots_fetches_nothing_and_keeps_text_as_text(trip):
     page, tags, links = (trip / "report.html").read_text(encoding="utf-8"), [], []
 
     class Parser(HTMLParser):

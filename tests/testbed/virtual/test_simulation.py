@@ -36,8 +36,8 @@ def flow_of(record):
 
 
 def arrivals(record):
-    """For each half second."""
-    return [row[2] for row in record.flows["f"].series.rows(record.seconds)]
+    """The number of arrivals of flow "f" in each half second."""
+    return [row.weight for row in record.flows["f"].series.rows(record.seconds)]
 
 
 def test_a_seed_gives_the_same_bytes_in_any_process_and_another_seed_does_not(tmp_path):
@@ -46,8 +46,8 @@ def test_a_seed_gives_the_same_bytes_in_any_process_and_another_seed_does_not(tm
     def outputs(seed, hash_seed):
         command = f"lab run all.toml --sim --seed {seed} --out out --pcap".split()
         environment = os.environ | {"PYTHONHASHSEED": hash_seed, "TZ": f"UTC+{hash_seed}"}
-        told = subprocess.check_output([BIN / "ferry", *command], cwd=tmp_path, env=environment)
-        return contents(tmp_path / "out") | {"stdout": told}
+        printed = subprocess.check_output([BIN / "ferry", *command], cwd=tmp_path, env=environment)
+        return contents(tmp_path / "out") | {"stdout": printed}
 
     first, again, other = outputs(1, "1"), outputs(1, "2"), outputs(2, "1")
     assert first == again
@@ -76,7 +76,7 @@ def test_an_elastic_flow_gets_the_payload_rate_and_floods_nothing(kind, rate, er
     assert record.summary()["nodes"]["a"]["drops"] == {}
 
 
-def test_rates_delays_and_queues_count_after_the_warm_up_and_packets_all_along():
+def test_rates_delays_and_queues_count_after_the_warm_up_and_packets_throughout():
     record = simulated(f"""{LINE}duration = 20\nwarmup = 10
     flow = [
         {{ name = "burst", from = "a", to = "c", count = 300 }},
@@ -92,7 +92,7 @@ def test_rates_delays_and_queues_count_after_the_warm_up_and_packets_all_along()
     assert max(record.nodes["a"].series.peaks) > 200
 
 
-def test_a_queue_that_stands_through_idle_hours_is_measured_all_along():
+def test_a_queue_that_stands_through_idle_hours_is_measured_throughout():
     record = simulated(f"""{FERRY}duration = "10h"\nrouting.lifetime = "2 days"
     tour = [{{ mobile = "bus", stops = "gw1", start = "5h", stay = "2s", travel = "1 day" }}]
     flow = [{{ name = "f", from = "gw1", to = "bus", count = 10 }},
@@ -107,7 +107,7 @@ def test_an_idle_day_costs_a_beacon_a_minute():
 
 
 @pytest.mark.parametrize("keys", ["size = 20000", "size = 1353", "ip = 6", 'kind = "ping"'])
-def test_every_shape_of_datagram_arrives(keys):
+def test_every_kind_of_datagram_arrives(keys):
     flow = f'flow = [{{ name = "f", from = "a", to = "c", count = 5, interval = 1, {keys} }}]'
     result = flow_of(simulated(LINE + flow))
     assert (result["sent"], result["delivered"], result["duplicates"]) == (5, 5, 0)
@@ -156,7 +156,8 @@ def test_a_flow_that_asks_more_than_its_share_still_gets_its_turns():
         {{ name = "small", from = "a", to = "b", size = 100, interval = "1ms" }},
         {{ name = "bulk", from = "a", to = "b", kind = "elastic" }},
     ]""")
-    small, bulk = (f.delays.count * (f.flow.size + 150) for f in record.flows.values())  # on air
+    # Compare bytes on the link, where each datagram has about 150 bytes of headers.
+    small, bulk = (f.delays.count * (f.flow.size + 150) for f in record.flows.values())
     assert small == pytest.approx(bulk, rel=0.1)
 
 
@@ -167,7 +168,7 @@ def test_packets_that_die_with_a_node_are_counted():
 
 
 @pytest.mark.parametrize(("silent", "why"), [("false", "interface down"), ("true", "no answer")])
-def test_a_cut_link_carries_nothing_until_it_is_mended(tmp_path, silent, why):
+def test_a_cut_link_carries_nothing_until_it_is_restored(tmp_path, silent, why):
     fault = f'fault = [{{ at = 5, cut = ["c", "b"], for = 3, silent = {silent} }}]'
     record = simulated(LINE + STEADY + fault, "duration=20", out=tmp_path)
     assert not any(arrivals(record)[10:16])
@@ -176,7 +177,7 @@ def test_a_cut_link_carries_nothing_until_it_is_mended(tmp_path, silent, why):
     assert [span[1:] for span in record.contacts] == [(0, 5), (8, 20)]
 
 
-def test_two_nodes_cut_apart_on_a_channel_go_round_by_a_third():
+def test_two_nodes_cut_apart_on_a_channel_are_relayed_by_a_third():
     air = 'channel = [{ name = "air", nodes = ["a", "b", "c"], rate = "1Mbit" }]\n'
     record = simulated(ABC + air + STEADY + 'fault = [{ at = 5, cut = ["a", "c"] }]', "duration=20")
     delays = [total / count for _, _, count, total, _ in record.flows["f"].series.rows(20) if count]
