@@ -15,43 +15,52 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.units import format_duration, format_size
 from ferryd.daemon.config.node_file import DEFAULT_STATE_DIR
 
-from .machine import PATIENCE_SECONDS, Machine, complaint
+from .machine import COMMAND_TIMEOUT_SECONDS, Machine, error_text
 
 LINKS_UNIT = "ferry-links.service"
+"""The systemd unit that plays a guest's contacts. vagrant/provision installs it."""
 _TIMED_OUT = 124  # the exit status of timeout(1)
 
 
-def cross(
+def send_and_verify(
     file: FileIO,
     name: str,
     sender: Machine,
     recipient: Machine,
-    players: Iterable[Machine],
+    scheduled: Iterable[Machine],
     seconds: float,
 ) -> None:
-    """Raises FerryError unless the receipt comes in time, and the file has arrived intact."""
+    """Send a file. Raises FerryError unless its receipt comes within `seconds` and it is intact.
+
+    `scheduled` are the guests that play contacts or cuts. Their schedules are restarted first.
+    """
     digest = hashlib.file_digest(file, "sha256").hexdigest()
     size = file.tell()
     file.seek(0)
-    # It travels in a folder of a new name, so no earlier file in the inbox can pass for it.
+    # Send the file in a folder with a new name, so that no earlier copy can be mistaken for it.
     folder = Path(sender.run("mktemp -d /var/tmp/sent-XXXXXX"))
     sender.run(f"cat >{quote(str(folder / name))}", stdin=file)
-    with _contacts_from_the_start(list(players)):
-        _say(sender, f"sending {name} ({format_size(size)}) to {recipient.name}")
+    with _replaying_contacts(list(scheduled)):
+        _print(sender, f"sending {name} ({format_size(size)}) to {recipient.name}")
         began = time.monotonic()
         _send(folder, sender, recipient, seconds)
-    _say(sender, f"delivery confirmed by receipt after {format_duration(time.monotonic() - began)}")
+    _print(
+        sender, f"delivery confirmed by receipt after {format_duration(time.monotonic() - began)}"
+    )
     arrived = DEFAULT_STATE_DIR / "inbox" / sender.name / folder.name / name
-    its_digest = recipient.run(f"sha256sum <{quote(str(arrived))}").split()[0]
-    if its_digest != digest:
-        raise FerryError(f"{arrived} on {recipient.name} has SHA-256 {its_digest}, not {digest}")
-    _say(recipient, f"{arrived} has the same SHA-256, {digest}")
+    arrived_digest = recipient.run(f"sha256sum <{quote(str(arrived))}").split()[0]
+    if arrived_digest != digest:
+        raise FerryError(
+            f"{arrived} on {recipient.name} has SHA-256 {arrived_digest}, not {digest}"
+        )
+    _print(recipient, f"{arrived} has the same SHA-256, {digest}")
 
 
 def _send(folder: Path, sender: Machine, recipient: Machine, seconds: float) -> None:
     send = f"ferry send {folder} --to {recipient.name} --wait --json"
     result = sender.attempt(
-        f"trap 'rm -r {folder}' EXIT; timeout {seconds} {send}", seconds=seconds + PATIENCE_SECONDS
+        f"trap 'rm -r {folder}' EXIT; timeout {seconds} {send}",
+        seconds=seconds + COMMAND_TIMEOUT_SECONDS,
     )
     if result.returncode == _TIMED_OUT:
         raise FerryError(
@@ -59,20 +68,20 @@ def _send(folder: Path, sender: Machine, recipient: Machine, seconds: float) -> 
             f"{sender.name} says why, and --timeout allows more"
         )
     if result.returncode:
-        raise FerryError(f"{sender.name}: {complaint(result)}")
+        raise FerryError(f"{sender.name}: {error_text(result)}")
     (transfer,) = json.loads(result.stdout)["transfers"]
     if transfer["state"] != "delivered":
         raise FerryError(f"{sender.name} has the file as {transfer['state']}, not as delivered")
 
 
 @contextmanager
-def _contacts_from_the_start(players: list[Machine]) -> Iterator[None]:
-    """Meanwhile, each prints what it does to its interfaces."""
-    with ThreadPoolExecutor(len(players) or 1) as pool:
-        runs = list(pool.map(_restart_contacts, players))
+def _replaying_contacts(scheduled: list[Machine]) -> Iterator[None]:
+    """Restart the guests' contact schedules, and print their interface changes during the block."""
+    with ThreadPoolExecutor(len(scheduled) or 1) as pool:
+        runs = list(pool.map(_restart_contacts, scheduled))
     with ExitStack() as stack:
-        for machine, run in zip(players, runs, strict=True):
-            # The guest's end of this lasts until we close its standard input.
+        for machine, run in zip(scheduled, runs, strict=True):
+            # `cat` keeps the remote command running until we close its standard input.
             follow = (
                 f"journalctl -f -n all -o cat _SYSTEMD_INVOCATION_ID={run}"
                 f" > >(sed -u 's/^/{machine.name}: /') & cat; kill $!"
@@ -82,11 +91,11 @@ def _contacts_from_the_start(players: list[Machine]) -> Iterator[None]:
 
 
 def _restart_contacts(machine: Machine) -> str:
-    """Returns systemd's id of the new run."""
+    """Restart a guest's contact schedule. Returns systemd's invocation id for the new run."""
     return machine.run(
         f"systemctl restart {LINKS_UNIT}; systemctl show -P InvocationID {LINKS_UNIT}"
     )
 
 
-def _say(machine: Machine, text: str) -> None:
+def _print(machine: Machine, text: str) -> None:
     print(f"{machine.name}: {text}", flush=True)

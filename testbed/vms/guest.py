@@ -17,13 +17,14 @@ from ferryd.testbed.real.netns import Network
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 from ferryd.testbed.trips import TripLog
 
-from .layout import switch_of
+from .layout import controlling_node
 
 log = logging.getLogger(__name__)
 
 
 class Guest:
-    """The director's stage and audience, for the links of one node."""
+    """Applies a scenario's contacts and cuts to one node's interfaces. It is both the back end and
+    the listener of `Playback`."""
 
     def __init__(self, scenario: Scenario, node: Node, network: Network) -> None:
         self.voyages: list[TripLog] = []
@@ -32,13 +33,13 @@ class Guest:
         self._network = network
         self._conditions: dict[Link, Condition] = {}
         for link in scenario.links_of(node):
-            self._adopt(link)
+            self._claim_adapter(link)
             self.set_condition(link, link.first_condition())
         self._began = time.monotonic()
         Playback(scenario, self.event_queue, self, self, self._seconds)
 
     def play(self) -> None:
-        """Returns when nothing more is to happen."""
+        """Play the schedule in real time, and return when it has no more events."""
         while self.event_queue.next_at < inf:
             time.sleep(max(self.event_queue.next_at - self._seconds(), 0))
             self.event_queue.advance(self._seconds())
@@ -50,19 +51,19 @@ class Guest:
         interface, air = link.interface(self._node), condition.airs[link.ends.index(self._node)]
         if before.airs != condition.airs if before else air.bytes_per_second < inf:
             self._network.shape(interface, air, link.mtu)
-        is_up = condition.has_carrier or switch_of(link) != self._node
+        is_up = condition.has_carrier or controlling_node(link) != self._node
         self._network.set_link(interface, state="up" if is_up else "down")
 
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None:
-        if switch_of(link) == self._node:
+        if controlling_node(link) == self._node:
             log.info(
                 "%.1f s: %s %s", seconds, link.interface(self._node), "up" if is_up else "down"
             )
 
     def fault(self, seconds: float, subject: str, what: str) -> None:
-        """The only faults are cuts, and those are told as changes of their links."""
+        """Do nothing: the only faults here are cuts, and `link_changed` logs those."""
 
-    # `layout.check` refuses the scenarios that call for these.
+    # `layout.check` refuses any scenario that would need the next three methods.
 
     def kill(self, node: Node, *, wipes: bool) -> None:
         raise FerryError("a guest kills no daemon")
@@ -76,8 +77,11 @@ class Guest:
     def _seconds(self) -> float:
         return time.monotonic() - self._began
 
-    def _adopt(self, link: Link) -> None:
-        """Boxes name their adapters as they like, so the hardware address tells which is which."""
+    def _claim_adapter(self, link: Link) -> None:
+        """Find a link's adapter by its MAC address, and give it the scenario's name and MTU.
+
+        Each Vagrant box names adapters in its own way, so their names cannot identify them.
+        """
         address, name = link.hardware_address(self._node).hex(":"), link.interface(self._node)
         with self._network.netlink() as netlink:
             found = netlink.link_lookup(address=address)

@@ -1,4 +1,4 @@
-"""A scenario as virtual machines: what Vagrant is to make, and what each guest is given."""
+"""Maps a scenario to virtual machines: what Vagrant creates, and the files that each guest gets."""
 
 import pickle
 import re
@@ -16,13 +16,16 @@ from ferryd.testbed.nodefile import KEY_FILE, node_file
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 
 MAX_LINKS = 7
-"""VirtualBox gives a machine eight adapters, and Vagrant takes the first."""
+"""Most links of one node. VirtualBox gives a machine eight adapters, and Vagrant takes one."""
 MAX_MTU = 1500
+"""Largest MTU of a link, in bytes. The Vagrantfile leaves its networks at Ethernet's default."""
 
 _HOST_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9-]*[A-Za-z0-9])?")
+"""Matches a valid host name: ASCII letters, digits and inner hyphens."""
 
 
 def check(scenario: Scenario) -> None:
+    """Raise BadInputError, with the reason, if the scenario cannot run in virtual machines."""
     if obstacle := next(_obstacles(scenario), None):
         raise BadInputError(
             f"scenario {scenario.name} cannot run in virtual machines: {obstacle}; "
@@ -54,12 +57,12 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
             yield f"{node.name} has {count} links, and a machine has room for {MAX_LINKS}"
 
 
-def switch_of(link: Link) -> Node:
-    """The node that sets its end of the link up and down. Of a tour's links, it is the mobile."""
+def controlling_node(link: Link) -> Node:
+    """The node that sets its end of the link up and down. On a tour's links, that is the mobile."""
     return link.ends[0]
 
 
-def players(scenario: Scenario) -> list[Node]:
+def nodes_with_schedules(scenario: Scenario) -> list[Node]:
     """The nodes that have contacts or cuts to play."""
     cut = {each.link for each in scenario.cuts}
     changing = [link for link in scenario.links if link.is_scheduled or link.number in cut]
@@ -67,7 +70,7 @@ def players(scenario: Scenario) -> list[Node]:
 
 
 def machines(scenario: Scenario) -> list[dict[str, Any]]:
-    """For the Vagrantfile. Each link is a network of its own."""
+    """The machines and adapters that the Vagrantfile creates. Each link is its own network."""
     return [
         {
             "name": node.name,
@@ -81,7 +84,10 @@ def machines(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def write_kit(scenario: Scenario, checkout: Path, folder: Path) -> None:
-    """What vagrant/provision needs. The key is made once, so a rebuilt machine can rejoin."""
+    """Write the files that vagrant/provision needs: key, node files, scenario and source.
+
+    An existing key is kept, so that a rebuilt machine can rejoin the others.
+    """
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not (folder / KEY_FILE).exists():
@@ -90,7 +96,7 @@ def write_kit(scenario: Scenario, checkout: Path, folder: Path) -> None:
             interfaces = [link.interface(node) for link in scenario.links_of(node)]
             with _replacing(folder / f"{node.name}.toml") as file:
                 file.write_text(node_file(scenario.settings_of(node), interfaces))
-        # As it has been read, since its text may name contact plans anywhere on the host.
+        # Guests get the parsed scenario, since its text may name contact plans on the host.
         with _replacing(folder / "scenario.pickle") as file:
             file.write_bytes(pickle.dumps(scenario, protocol=5))
         with _replacing(folder / "source.tar") as file:
@@ -113,7 +119,7 @@ def _if_source(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    """Whole or not at all: another `vagrant` may be uploading it."""
+    """Replace a file atomically, since another `vagrant` process may be uploading it."""
     with NamedTemporaryFile(dir=path.parent, delete=False) as draft:
         yield Path(draft.name)
     Path(draft.name).replace(path)

@@ -1,4 +1,4 @@
-"""Runs commands in Vagrant's guests. Plain ssh spares the seconds that `vagrant ssh` takes."""
+"""Runs commands in Vagrant's guests, by plain ssh, since `vagrant ssh` takes seconds to start."""
 
 import os
 import subprocess
@@ -13,16 +13,19 @@ from typing import IO
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.units import format_duration
 
-PATIENCE_SECONDS = 300.0
-"""For one command, in a guest that is emulated on a busy host."""
+COMMAND_TIMEOUT_SECONDS = 300.0
+"""Timeout for one command. It is long because the guest may be emulated on a busy host."""
 
 
 @dataclass(frozen=True, slots=True)
 class Machine:
+    """A running guest, reached by ssh."""
+
     name: str
     ssh_config: Path
 
     def command(self, script: str, user: str = "root") -> list[str]:
+        """The ssh command line that runs a bash script in the guest."""
         remote = f"cd /; sudo -u {user} bash -e -o pipefail -c {quote(script)}"
         return ["ssh", "-F", str(self.ssh_config), self.name, remote]
 
@@ -31,8 +34,9 @@ class Machine:
         script: str,
         user: str = "root",
         stdin: IO[bytes] | None = None,
-        seconds: float = PATIENCE_SECONDS,
+        seconds: float = COMMAND_TIMEOUT_SECONDS,
     ) -> subprocess.CompletedProcess[str]:
+        """Run a script, and return its result even if it failed. Raises FerryError on a timeout."""
         try:
             return subprocess.run(
                 self.command(script, user),
@@ -47,22 +51,23 @@ class Machine:
             ) from None
 
     def run(self, script: str, user: str = "root", stdin: IO[bytes] | None = None) -> str:
-        """Returns what it printed."""
+        """Run a script, and return its standard output. Raises FerryError if it fails."""
         result = self.attempt(script, user, stdin)
         if result.returncode:
-            raise FerryError(f"{self.name}: `{script}` has failed: {complaint(result)}")
+            raise FerryError(f"{self.name}: `{script}` has failed: {error_text(result)}")
         return result.stdout.strip()
 
 
-def complaint(result: subprocess.CompletedProcess[str]) -> str:
+def error_text(result: subprocess.CompletedProcess[str]) -> str:
+    """A failed command's standard error on one line, or else its exit status."""
     return " ".join(result.stderr.split()) or f"exit status {result.returncode}"
 
 
 @contextmanager
 def reached(project: Path, names: Sequence[str]) -> Iterator[dict[str, Machine]]:
-    """`project` is the folder of the Vagrantfile."""
+    """Yield the named guests, ready for ssh commands. `project` is the Vagrantfile's folder."""
     try:
-        asked = subprocess.run(
+        result = subprocess.run(
             ["vagrant", "ssh-config", *names],
             env=os.environ | {"VAGRANT_CWD": str(project)},
             capture_output=True,
@@ -70,14 +75,14 @@ def reached(project: Path, names: Sequence[str]) -> Iterator[dict[str, Machine]]
         )
     except FileNotFoundError:
         raise FerryError("vagrant is not installed") from None
-    if asked.returncode:
+    if result.returncode:
         raise FerryError(
             f"cannot reach {', '.join(names)}; run `vagrant up` first, with the same "
-            f"$FERRY_SCENARIO. Vagrant says: {complaint(asked)}"
+            f"$FERRY_SCENARIO. Vagrant says: {error_text(result)}"
         )
     with TemporaryDirectory() as folder:
         config = Path(folder, "ssh_config")
-        # One connection to each serves all commands, and ends by itself when it has been idle.
+        # All commands to a guest share one ssh connection, which closes after 20 idle seconds.
         sharing = f'ControlMaster auto\nControlPersist 20\nControlPath "{folder}/%n"\n'
-        config.write_text(sharing + asked.stdout)
+        config.write_text(sharing + result.stdout)
         yield {name: Machine(name, config) for name in names}

@@ -1,4 +1,4 @@
-"""The command vagrant/testbed."""
+"""The command line of vagrant/testbed: `send` for users, and `plan` for the Vagrantfile."""
 
 import argparse
 import json
@@ -17,16 +17,20 @@ from ferryd.testbed.scenario.model import FlowKind, Scenario
 from ferryd.testbed.scenario.read import built_in, load
 
 from . import layout
-from .file_transfer import cross
+from .file_transfer import send_and_verify
 from .machine import reached
 
 DEFAULT_SCENARIO = "demo"
-DEFAULT_BYTES = 1_000_000
+"""The built-in scenario that is used unless $FERRY_SCENARIO names another."""
+DEFAULT_FILE_BYTES = 1_000_000
+"""Size of the random file if the scenario has no flow of files. It spans many chunks, yet is quick
+to send between emulated guests."""
 _BLOCK_BYTES = 1 << 20
+"""Random bytes written at a time, so that a large file is never held in memory."""
 
 
 def main(project: Path, argv: Sequence[str] | None = None) -> int:
-    """`project` is the folder of the Vagrantfile."""
+    """Run the command, and return its exit status. `project` is the Vagrantfile's folder."""
     arguments = _parser().parse_args(argv)
     return run_command("testbed", lambda: arguments.run(project, arguments) or 0)
 
@@ -87,15 +91,17 @@ def _send(project: Path, arguments: argparse.Namespace) -> None:
     )
     if sender == recipient:
         raise BadInputError(f"{sender} would send to itself; give both --from and --to")
-    size = flow.size if flow and flow.kind is FlowKind.FILE else DEFAULT_BYTES
+    size = flow.size if flow and flow.kind is FlowKind.FILE else DEFAULT_FILE_BYTES
     name = arguments.file.name if arguments.file else "random"
-    players = [node.name for node in layout.players(scenario)]
+    scheduled = [node.name for node in layout.nodes_with_schedules(scenario)]
     with (
         _opened(arguments.file) if arguments.file else _random(size) as file,
-        reached(project, list(dict.fromkeys([sender, recipient, *players]))) as machines,
+        reached(project, list(dict.fromkeys([sender, recipient, *scheduled]))) as machines,
     ):
-        playing = [machines[each] for each in players]
-        cross(file, name, machines[sender], machines[recipient], playing, arguments.timeout)
+        playing = [machines[each] for each in scheduled]
+        send_and_verify(
+            file, name, machines[sender], machines[recipient], playing, arguments.timeout
+        )
 
 
 def _node(scenario: Scenario, option: str, name: str) -> str:

@@ -1,4 +1,4 @@
-"""The machines of pair.toml. `make vm-systemd` and `make vm-wifi` bring them up."""
+"""Fixtures for the two machines of pair.toml. `make vm-systemd` and `make vm-wifi` boot them."""
 
 from pathlib import Path
 

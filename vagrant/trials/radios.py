@@ -26,17 +26,21 @@ from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.testbed.real.netns import Namespace, Network
 
 BURST = 40
+"""Datagrams in each burst: enough to stand out from the few frames that the kernel sends itself."""
 PATIENCE_SECONDS = 60
+"""Timeout for association and for the first ping. It is long because the guest may be emulated."""
 MONITOR = "hwsim0"
-"""Shows every frame of every simulated radio."""
+"""The monitor interface of mac80211_hwsim, which shows every frame of every simulated radio."""
 TRACING = Path("/sys/kernel/tracing")
-_EVERY_PROTOCOL = 0x0003
-_QOS_DATA = 0x88  # the first byte of such a frame
-_QOS_CONTROL_AT = 24
+"""The mount point of tracefs, whose events show which mac80211 queue each packet takes."""
+_EVERY_PROTOCOL = 0x0003  # ETH_P_ALL
+_QOS_DATA = 0x88  # the first byte of an 802.11 QoS data frame
+_QOS_CONTROL_AT = 24  # offset of the QoS Control field, whose low four bits are the TID
 
 
 class Radio:
-    """In a namespace of its own, so that nothing takes a short cut past the air."""
+    """A simulated Wi-Fi radio. Each has its own namespace, or the kernel would deliver their
+    packets locally and bypass the radios."""
 
     def __init__(self, number: int, role: str, folder: Path, stack: ExitStack) -> None:
         self.role = role
@@ -60,7 +64,7 @@ class Radio:
             return subprocess.check_output(command.split(), text=True)
 
     def queued(self) -> Counter[int]:
-        """The packets that each of its queues has had. Number 0 is voice."""
+        """The packets that each transmit queue has taken so far. Queue 0 is voice."""
         qdiscs = json.loads(self.run(f"tc -json -stats qdisc show dev {self.interface}"))
         if queues := [each for each in qdiscs if "parent" in each]:
             return Counter({int(q["parent"].split(":")[1]) - 1: q["packets"] for q in queues})
@@ -91,7 +95,7 @@ def associate(access_point: Radio, station: Radio, folder: Path) -> None:
 
 
 def tids(monitor: socket.socket, data: bytes) -> Iterator[int]:
-    """The traffic identifier of each frame that has carried those bytes."""
+    """Yield the traffic identifier (TID) of each captured frame that carried `data`."""
     with suppress(BlockingIOError):
         while captured := monitor.recv(4096, socket.MSG_DONTWAIT):
             frame = captured[int.from_bytes(captured[2:4], "little") :]  # past the radiotap header

@@ -12,9 +12,11 @@ NODE_FILE = "/etc/ferryd/ferryd.toml"
 INBOX = "/var/lib/ferryd/inbox"
 OUTBOX = "/var/lib/ferryd/outbox"
 EAST = "10.77.0.2"
-CAP_NET_ADMIN, CAP_LEASE = 12, 28
+CAP_NET_ADMIN, CAP_LEASE = 12, 28  # linux/capability.h
 WORST_EXPOSURE = 2.5
+"""Highest acceptable score from `systemd-analyze security`, on its scale of 0 to 10."""
 PATIENCE_SECONDS = 180
+"""Timeout for each awaited condition. It is long because the guests may be emulated."""
 
 
 def until(condition):
@@ -34,7 +36,7 @@ def status(machine, options="", user="root"):
 
 
 def journal(machine):
-    """What the running daemon has logged, as the priority of each message."""
+    """The messages that the running daemon has logged, each mapped to its syslog priority."""
     run = shown(machine, "InvocationID")
     lines = machine.run(f"journalctl --sync; journalctl -o json _SYSTEMD_INVOCATION_ID={run}")
     return {each["MESSAGE"]: each["PRIORITY"] for each in map(json.loads, lines.splitlines())}
@@ -50,7 +52,7 @@ def is_restarted(machine, old_pid):
 
 
 def random_file(machine, path, user="root"):
-    """Returns its digest."""
+    """Create a file of random bytes in the guest, and return its digest."""
     return machine.run(f"head -c 300000 /dev/urandom >{path}; sha256sum <{path}", user)
 
 
@@ -64,7 +66,7 @@ def pings(machine, address):
 
 @pytest.fixture(autouse=True)
 def running(west, east):
-    """Each trial finds both daemons running, and west's file as it was provisioned."""
+    """Start both daemons before each trial, and restore west's node file after it."""
     for machine in (west, east):
         machine.run("systemctl start ferryd")
     west.run(f"cp {NODE_FILE} /root/usual.toml")
@@ -83,7 +85,7 @@ def users(west):
 
 
 def test_it_is_active_only_once_it_is_ready(west):
-    # With a pipe for its file, the daemon runs but gets no further until we write.
+    # With a FIFO as its node file, the daemon starts but blocks until we write to it.
     west.run(f"systemctl stop ferryd; rm {NODE_FILE}; mkfifo -m 644 {NODE_FILE}")
     west.run("systemctl start --no-block ferryd")
     pid = until(lambda: int(shown(west, "MainPID")))
@@ -122,7 +124,7 @@ def test_a_ping_crosses_the_tun_device(west):
 
 
 def test_journal_lines_carry_their_priority(west):
-    west.run(f"touch {OUTBOX}/astray")  # which draws a warning
+    west.run(f"touch {OUTBOX}/astray")  # a file outside any recipient's folder causes a warning
     warnings = until(lambda: priorities_of(west, "outbox/astray"))
     west.run(f"rm {OUTBOX}/astray")
 
@@ -261,7 +263,7 @@ def test_instances_run_beside_it_and_carry_a_ping_by_tunnel(west, east):
 
 
 def test_the_readme_leads_from_two_machines_without_it_to_a_delivered_file(west, east):
-    """Last, since it begins by taking all away but the package."""
+    """This trial must run last, since it first removes everything but the Python package."""
     section = README.read_text().split("## Run it on two machines")[1].split("\n## ")[0]
     install, first, second, back = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
     for machine in (west, east):

@@ -13,7 +13,7 @@ CLASSES = {
     BEST_EFFORT: ("best effort", 2, {0, 3}),
     BACKGROUND: ("background", 3, {1, 2}),
 }
-"""The name, mac80211's number for the queue, and the traffic identifiers that 802.11 gives it."""
+"""For each priority: its name, mac80211's queue number, and its 802.11 traffic identifiers."""
 
 
 @pytest.fixture(scope="module")
@@ -38,4 +38,4 @@ def test_a_priority_reaches_the_queue_of_its_class(bursts, sender, version, prio
     assert burst["arrived"] == burst["sent"] > 0
     assert sum(tids.get(tid, 0) for tid in its_tids) == sum(tids.values()) >= burst["sent"]
     assert queues.pop(queue, 0) >= burst["sent"]
-    assert sum(queues.values()) < burst["sent"] / 4  # the kernel's own, such as IPv6's multicasts
+    assert sum(queues.values()) < burst["sent"] / 4  # the kernel's own, such as IPv6 multicast

@@ -1,4 +1,4 @@
-"""What the Vagrant testbed does without a machine. `make vm-demo` boots it."""
+"""The parts of the Vagrant testbed that need no virtual machine. `make vm-demo` tests the rest."""
 
 import hashlib
 import json
@@ -17,7 +17,7 @@ from ferryd.daemon.config import node_file
 from ferryd.testbed.real.netns import Namespace
 from ferryd.testbed.scenario.read import load
 from ferryd.testbed.vms import layout
-from ferryd.testbed.vms.file_transfer import cross
+from ferryd.testbed.vms.file_transfer import send_and_verify
 from ferryd.testbed.vms.guest import Guest
 from ferryd.testbed.vms.machine import Machine
 from ferryd.testbed.vms.main import main
@@ -25,11 +25,11 @@ from support.scenarios import ABC, scenario_of
 
 PROJECT = Path(__file__).parents[3] / "vagrant"
 LINK = '[[link]]\nbetween = ["a", "b"]\n'
-IFF_UP = 1
+IFF_UP = 1  # linux/if.h
 
 
 @pytest.fixture(autouse=True)
-def usual_scenario(monkeypatch):
+def default_scenario(monkeypatch):
     monkeypatch.delenv("FERRY_SCENARIO", raising=False)
 
 
@@ -104,8 +104,8 @@ def test_a_bad_send_is_refused_before_any_machine_is_asked(
     assert reason in capsys.readouterr().err
 
 
-class Scripted(Machine):
-    """Answers each command that holds a word, in place of a guest."""
+class FakeGuest(Machine):
+    """A fake guest. `answers` maps a word in a command to that command's exit status and output."""
 
     def __init__(self, name, answers):
         super().__init__(name, Path())
@@ -126,11 +126,13 @@ class Scripted(Machine):
 )
 def test_a_send_needs_both_the_receipt_and_the_digest(status, state, arrived, reason, tmp_path):
     (tmp_path / "file").write_bytes(b"sent")
-    west = Scripted("west", {"ferry send": (status, json.dumps({"transfers": [{"state": state}]}))})
-    east = Scripted("east", {"sha256sum": (0, hashlib.sha256(arrived).hexdigest())})
+    west = FakeGuest(
+        "west", {"ferry send": (status, json.dumps({"transfers": [{"state": state}]}))}
+    )
+    east = FakeGuest("east", {"sha256sum": (0, hashlib.sha256(arrived).hexdigest())})
 
     with FileIO(tmp_path / "file") as file, pytest.raises(FerryError, match=reason):
-        cross(file, "file", west, east, [], 1)
+        send_and_verify(file, "file", west, east, [], 1)
 
 
 @pytest.fixture
