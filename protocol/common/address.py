@@ -1,18 +1,19 @@
-"""A UDP address. Apart from the outbox, so that a node's file is read without the core."""
+"""A UDP address. It has a module of its own so that reading a node file need not load the core."""
 
 from typing import NamedTuple
 
 
 class Address(NamedTuple):
-    """Where a neighbour is on an interface. The core only hands it back to the driver."""
+    """A neighbour's UDP address. The core treats it as opaque, and hands it back to the driver."""
 
     host: str
     port: int
-    via: bytes = b""  # on a tunnel's path: the driver's note of where on this host it arrived
+    # On a tunnel's path: the driver's record of where on this host the datagram arrived.
+    via: bytes = b""
 
     @property
     def header_bytes(self) -> int:
-        """Of IP and UDP."""
+        """The size of the IP and UDP headers in this address's family."""
         return 48 if ":" in self.host else 28
 
     def endpoint(self) -> str:

@@ -1,4 +1,4 @@
-"""What a node has to tell its operator. Each event is worth one line of log."""
+"""The events that a node reports to its operator. Each becomes one line of the log."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -33,13 +33,13 @@ class NoLinkReason(StrEnum):
     WRONG_KEY = "hears a node with another key"
     OTHER_VERSION = "hears a node with another protocol version"
     ROLES = "hears a node whose role does not link with ours"
-    NAMESAKE = "hears a node with our own name"
+    SAME_NAME = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
     SAME_LAN = "hears a node that another of our interfaces hears too"
 
 
 class CallRefusal(StrEnum):
-    """Why we do not take part in a tunnel."""
+    """Why we refuse a tunnel's handshake."""
 
     WRONG_KEY = "it fails authentication, so it probably has another network key"
     OTHER_VERSION = "it speaks another protocol version; upgrade the older node"
@@ -51,9 +51,9 @@ class CallRefusal(StrEnum):
 
 @dataclass(slots=True)
 class LinkStats:
-    """What a link has moved. Packets count as sent once acknowledged, files once on disk."""
+    """A link's traffic counters. Packets count as sent once acknowledged, files once on disk."""
 
-    since: float
+    since: float  # when the link began
     sent_packets: int = 0
     sent_bytes: int = 0
     received_packets: int = 0
@@ -66,7 +66,7 @@ class LinkStats:
 class LinkBegan:
     peer: str
     interface: str
-    is_contact: bool
+    is_contact: bool  # the link is between a mobile and a gateway
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,29 +75,32 @@ class LinkEnded:
     interface: str
     is_contact: bool
     why: CloseReason
-    seconds: float
+    seconds: float  # how long the link lasted
     moved: LinkStats
 
 
 @dataclass(frozen=True, slots=True)
 class SmallerFrames:
-    """Large datagrams never reach a neighbour that small ones do reach."""
+    """Small datagrams reach a neighbour but large ones do not, so the link lowers its size
+    limit."""
 
     peer: str
     interface: str
-    datagram_bytes: int
+    datagram_bytes: int  # the new limit
 
 
 @dataclass(frozen=True, slots=True)
 class PathChanged:
+    """A tunnel's path has gone up or down."""
+
     peer: str
-    path: str  # its far address, and its interface if it has one
+    path: str  # the remote address, and the local interface if one is set
     is_up: bool
 
 
 @dataclass(frozen=True, slots=True)
 class PathIsNarrow:
-    """It carries no datagram of the usual size."""
+    """A tunnel's path has an MTU too small for datagrams of the default size."""
 
     peer: str
     path: str
@@ -106,7 +109,7 @@ class PathIsNarrow:
 
 @dataclass(frozen=True, slots=True)
 class CallsUnanswered:
-    """Told once for a path that has never been up."""
+    """No handshake on a tunnel's path has ever been answered. This is reported once."""
 
     peer: str
     path: str
@@ -114,13 +117,15 @@ class CallsUnanswered:
 
 @dataclass(frozen=True, slots=True)
 class CallRefused:
+    """We refused a tunnel's handshake."""
+
     caller: str  # its name, or its address if it gave none that we can read
     why: CallRefusal
 
 
 @dataclass(frozen=True, slots=True)
 class NoBeaconHeard:
-    """Told once each time that an interface comes up."""
+    """No beacon has arrived since an interface came up. This is reported once each time."""
 
     interface: str
     seconds: float
@@ -136,12 +141,16 @@ class NoAnswer:
 
 @dataclass(frozen=True, slots=True)
 class WrongKey:
+    """A node's beacons fail authentication, so it probably has another network key."""
+
     interface: str
     sender: str
 
 
 @dataclass(frozen=True, slots=True)
 class OtherVersion:
+    """A node in range uses another protocol version."""
+
     interface: str
     sender: str
     version: int
@@ -149,6 +158,8 @@ class OtherVersion:
 
 @dataclass(frozen=True, slots=True)
 class RolesDoNotLink:
+    """A node in range is ignored, because mobiles link only with gateways."""
+
     peer: str
     interface: str
     role: Role
@@ -156,8 +167,10 @@ class RolesDoNotLink:
 
 @dataclass(frozen=True, slots=True)
 class OtherMode:
+    """A neighbour uses another routing mode."""
+
     peer: str
-    theirs: Mode | None  # None for one that this release does not know
+    theirs: Mode | None  # None for a mode that this release does not know
     ours: Mode
 
 
@@ -168,7 +181,7 @@ class NameUsedTwice:
 
 @dataclass(frozen=True, slots=True)
 class VersionsSpent:
-    """Of our entry in the directory."""
+    """Our directory entry (link-state advertisement) has run out of version numbers."""
 
     name: str
 
@@ -187,7 +200,7 @@ class SubnetUsedTwice:
 
 @dataclass(frozen=True, slots=True)
 class HeardTwice:
-    """Two interfaces of a neighbour are on our LAN, and neither knows of the other."""
+    """Two interfaces of one neighbour are on our LAN, and the neighbour has not noticed."""
 
     peer: str
     interface: str
@@ -195,7 +208,7 @@ class HeardTwice:
 
 @dataclass(frozen=True, slots=True)
 class OutsidePrefix:
-    """None of a node's addresses lies within the prefixes of ours."""
+    """None of a node's addresses lies within the prefix of any of our addresses."""
 
     name: str
     address: str
@@ -210,6 +223,8 @@ class AddressUnknown:
 
 @dataclass(frozen=True, slots=True)
 class SubnetsAnnounced:
+    """A node has announced the subnets behind it."""
+
     name: str
     subnets: tuple[str, ...]
 
@@ -223,7 +238,7 @@ class FileReceived:
 
 @dataclass(frozen=True, slots=True)
 class FileDelivered:
-    """The receipt for one of ours is back."""
+    """The receipt (end-to-end delivery confirmation) for a file that we sent has arrived."""
 
     recipient: str
     name: str
@@ -232,7 +247,7 @@ class FileDelivered:
 
 @dataclass(frozen=True, slots=True)
 class ChunksLost:
-    """Nobody on the way has these bytes of one of our files, so they are sent again."""
+    """No node on the route holds `size` bytes of a file that we sent, so they are sent again."""
 
     recipient: str
     name: str
@@ -241,17 +256,21 @@ class ChunksLost:
 
 @dataclass(frozen=True, slots=True)
 class RouteChosen:
+    """This mobile has chosen its next vehicle route."""
+
     advice: Advice
 
 
 @dataclass(frozen=True, slots=True)
 class TripEnded:
+    """This mobile has finished one journey round a vehicle route."""
+
     trip: Trip
 
 
 @dataclass(frozen=True, slots=True)
 class RoutesLearnt:
-    """Those of a mobile's routes that call here."""
+    """This gateway has learnt which of a mobile's vehicle routes visit it."""
 
     mobile: str
     routes: tuple[str, ...]
@@ -259,8 +278,10 @@ class RoutesLearnt:
 
 @dataclass(frozen=True, slots=True)
 class StoreNews:
+    """A message from the store, in free text."""
+
     text: str
-    is_bad: bool = True
+    is_bad: bool = True  # it is logged as a warning
 
 
 ProblemEvent: TypeAlias = (
@@ -278,6 +299,8 @@ ProblemEvent: TypeAlias = (
     | AddressUnknown
     | CallRefused
 )
+"""The faults that may persist. The status lists them while they last, and the log limits their
+rate."""
 PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
 StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
 RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt

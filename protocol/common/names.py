@@ -5,9 +5,14 @@ import unicodedata
 from typing import TypeAlias
 
 NodeId: TypeAlias = bytes
+"""A node's id on the wire: a hash of its name."""
 
 ID_BYTES = 6
+"""The length of a node id. Every packet carries two, so it is short; at 48 bits, a collision among
+a few thousand names is still very unlikely."""
 MAX_NAME_BYTES = 63
+"""The longest name, in UTF-8, as for a DNS label. A handshake datagram with such a name must fit
+the smallest MTU."""
 
 
 def check_name(text: str) -> str:
@@ -30,5 +35,5 @@ def _is_name_character(character: str) -> bool:
 
 
 def node_id(name: str) -> NodeId:
-    """Names that differ only in letter case are the same node."""
+    """Hash a name to its id. Names that differ only in letter case are the same node."""
     return hashlib.blake2s(name.casefold().encode(), digest_size=ID_BYTES).digest()

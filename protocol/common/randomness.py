@@ -1,4 +1,4 @@
-"""The core reads no global random source, so that a simulation repeats from its seed."""
+"""The random source that is passed into the core, so that a simulation repeats from its seed."""
 
 from collections.abc import Callable
 from typing import TypeAlias

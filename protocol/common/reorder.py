@@ -1,4 +1,4 @@
-"""Puts flows back in order, where each thing names the one before it in its flow."""
+"""A reorder buffer for many flows, in which each item names its predecessor in its own flow."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -9,20 +9,24 @@ T = TypeVar("T")
 
 
 class _Held(NamedTuple, Generic[T]):
-    thing: T
-    since: float
-    before: Hashable
+    item: T
+    since: float  # when it began to wait
+    predecessor: Hashable  # the key of the item that it waits for
 
 
 class ReorderBuffer(Generic[T]):
-    """Past either limit, a thing is released without waiting further for the one before it."""
+    """Holds each item until its predecessor has been released.
 
-    def __init__(self, seconds: float, most: int, release: Callable[[T], object]) -> None:
+    An item is released out of order once it has waited for `seconds`, or when it is the oldest of
+    more than `max_held`.
+    """
+
+    def __init__(self, seconds: float, max_held: int, release: Callable[[T], object]) -> None:
         self._hold_seconds = seconds
-        self.held: OrderedDict[Hashable, _Held[T]] = OrderedDict()  # by place, oldest first
-        self._most = most
+        self.held: OrderedDict[Hashable, _Held[T]] = OrderedDict()  # by key, oldest first
+        self._max_held = max_held
         self._release = release
-        self._follower: dict[Hashable, Hashable] = {}
+        self._successor: dict[Hashable, Hashable] = {}  # keys of held items, by predecessor
 
     @property
     def due_at(self) -> float:
@@ -32,16 +36,16 @@ class ReorderBuffer(Generic[T]):
         """Change how long an item may wait, also for those that wait already."""
         self._hold_seconds = seconds
 
-    def release(self, place: Hashable, thing: T) -> None:
-        """This one, and those that have waited for it."""
-        self._release(thing)
-        while self._follower and (place := self._follower.pop(place, None)) in self.held:
-            self._release(self.held.pop(place).thing)
+    def release(self, key: Hashable, item: T) -> None:
+        """Release an item, and then the chain of held items that waited for it."""
+        self._release(item)
+        while self._successor and (key := self._successor.pop(key, None)) in self.held:
+            self._release(self.held.pop(key).item)
 
-    def hold(self, now: float, place: Hashable, thing: T, before: Hashable) -> None:
-        self.held[place] = _Held(thing, now, before)
-        self._follower[before] = place
-        if len(self.held) > self._most:
+    def hold(self, now: float, key: Hashable, item: T, predecessor: Hashable) -> None:
+        self.held[key] = _Held(item, now, predecessor)
+        self._successor[predecessor] = key
+        if len(self.held) > self._max_held:
             self._stop_waiting(next(iter(self.held)))
 
     def flush(self, now: float) -> float:
@@ -50,9 +54,9 @@ class ReorderBuffer(Generic[T]):
             self._stop_waiting(next(iter(self.held)))
         return self.due_at
 
-    def _stop_waiting(self, place: Hashable) -> None:
-        """Give up on the gap that this one waits for, which may lie several back."""
-        while (before := self.held[place].before) in self.held:
-            place = before
-        self._follower.pop(before, None)
-        self.release(place, self.held.pop(place).thing)
+    def _stop_waiting(self, key: Hashable) -> None:
+        """Skip the gap that blocks this item. The gap may lie several held items further back."""
+        while (predecessor := self.held[key].predecessor) in self.held:
+            key = predecessor
+        self._successor.pop(predecessor, None)
+        self.release(key, self.held.pop(key).item)

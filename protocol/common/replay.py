@@ -1,51 +1,63 @@
-"""Two bounded memories of which sequence numbers have been seen."""
+"""Duplicate detection in bounded memory: a sliding replay window, and a sparse bitmap."""
 
-WINDOW = 1024
+WINDOW_COUNTERS = 1024
+"""How many counters a ReplayWindow remembers, back from the highest. A smaller window takes more
+reordered datagrams for replays; a larger one makes each shift of the bitmap cost more."""
 
 PAGE_BITS = 1024
+"""Sequence numbers in one page of a SeenSet. A page is one integer, which is copied at each change,
+so it is kept small."""
 MAX_PAGES = 1024
-_FULL_PAGE = (1 << PAGE_BITS) - 1
+"""The most pages in a SeenSet: 128 KiB of bitmap, or about a million numbers."""
+_FULL_PAGE = (1 << PAGE_BITS) - 1  # a page in which every number has been seen
 
 
 class ReplayWindow:
-    """For counters that arrive nearly in order. Whatever is too old to judge counts as seen."""
+    """An anti-replay window, for counters that arrive nearly in order.
+
+    A counter that is older than the window is refused, as if it had been seen.
+    """
 
     __slots__ = ("highest", "missing")
 
     def __init__(self) -> None:
         self.highest = -1
-        self.missing = 0  # bit n: the counter `highest - n` has not come
+        self.missing = 0  # bit n: the counter `highest - n` has not arrived
 
     def has_come(self, counter: int) -> bool:
+        """Is the counter known to have arrived? False for one that is older than the window."""
         behind = self.highest - counter
-        return 0 <= behind < WINDOW and not self.missing >> behind & 1
+        return 0 <= behind < WINDOW_COUNTERS and not self.missing >> behind & 1
 
     def add(self, counter: int) -> bool:
-        """Note a counter. Returns whether it is new."""
+        """Record a counter. Returns whether it is new."""
         ahead = counter - self.highest
         if ahead > 0:
             if ahead > 1 or self.missing:
-                ahead = min(ahead, WINDOW)
-                self.missing = (self.missing << ahead | (1 << ahead) - 2) & (1 << WINDOW) - 1
+                ahead = min(ahead, WINDOW_COUNTERS)
+                self.missing = (self.missing << ahead | (1 << ahead) - 2) & (
+                    1 << WINDOW_COUNTERS
+                ) - 1
             self.highest = counter
             return True
-        if -ahead >= WINDOW or not self.missing >> -ahead & 1:
+        if -ahead >= WINDOW_COUNTERS or not self.missing >> -ahead & 1:
             return False
         self.missing ^= 1 << -ahead
         return True
 
 
 class SeenSet:
-    """For numbers that arrive in any order, as when two mobiles share a load.
+    """A set of sequence numbers that may arrive in any order, as when two mobiles share a load.
 
-    A bitmap in pages, of which those at the front are dropped as they fill. It is exact unless a
-    number is more than MAX_PAGES * PAGE_BITS (a million) others late; that one counts as seen.
+    It is a bitmap in pages, and the lowest pages are dropped as they fill. It is exact unless a
+    number arrives more than MAX_PAGES * PAGE_BITS (a million) others late; such a number counts as
+    seen.
     """
 
     __slots__ = ("_floor", "_pages")
 
     def __init__(self) -> None:
-        self._floor = 0  # all below it are seen; numbers that come in order need no page
+        self._floor = 0  # all lower numbers are seen, so in-order arrivals need no page
         self._pages: dict[int, int] = {}
 
     def __contains__(self, number: int) -> bool:
@@ -53,7 +65,7 @@ class SeenSet:
         return number < self._floor or bool(self._pages.get(page, 0) >> bit & 1)
 
     def add(self, number: int) -> bool:
-        """Note a number. Returns whether it is new."""
+        """Record a number. Returns whether it is new."""
         pages = self._pages
         if number == self._floor and not pages:
             self._floor += 1
@@ -75,7 +87,8 @@ class SeenSet:
         return True
 
     def add_run(self, first: int, count: int) -> bool:
-        """Note so many consecutive numbers, if all of them are new. Returns whether they are."""
+        """Record `count` consecutive numbers, but only if all are new. Returns whether they
+        were."""
         if first == self._floor and not self._pages:
             self._floor += count
             return True

@@ -1,4 +1,4 @@
-"""What a node is told about itself."""
+"""A node's settings, as the protocol core takes them. docs/node-file.md describes each."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,48 +11,62 @@ from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
 from .names import node_id
 
 KEY_BYTES = 32
+"""The length of a network key, which Noise requires of a pre-shared key."""
 MAX_ADDRESSES = 16
+"""The most addresses of one node. Each takes space in its directory entry, which every node
+holds."""
 MAX_SUBNETS = 16
+"""The most subnets behind one node. Each takes space in its directory entry, and a kernel route on
+the other nodes."""
 MAX_TUNNELS = 64
+"""The most tunnels of one node. The value is a judgement, which bounds memory and timers."""
 MAX_PATHS = 16
-"""That one end of a tunnel calls on."""
+"""The most paths of a tunnel that one end may initiate. The value is a judgement: each path has a
+session and probes of its own."""
 
 Subnet: TypeAlias = IPv4Network | IPv6Network
 _NEVER_ROUTED = ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3")
+"""The IPv4 ranges that no subnet may overlap: this network, loopback, link-local, and multicast
+with the reserved range above it."""
 _NEVER_ROUTED6 = ("::/127", "fe80::/10", "ff00::/8")
+"""The IPv6 ranges that no subnet may overlap: unspecified and loopback, link-local, multicast."""
 
 
 def is_routable(subnet: Subnet) -> bool:
-    """Which no default route is: it would draw in the tunnels' own datagrams."""
+    """May a node announce this subnet?
+
+    No default route passes this check. It would capture the tunnels' own datagrams.
+    """
     special = _NEVER_ROUTED if subnet.version == 4 else _NEVER_ROUTED6
     return not any(subnet.overlaps(ip_network(each)) for each in special)
 
 
 class Role(IntEnum):
-    NODE = 0
-    GATEWAY = 1
-    MOBILE = 2
+    NODE = 0  # links with other nodes and with gateways
+    GATEWAY = 1  # a node that also meets mobiles
+    MOBILE = 2  # a data mule, which carries traffic between gateways
 
     def __str__(self) -> str:
         return self.name.lower()
 
 
 def can_link(one: Role, other: Role) -> bool:
-    """A mobile deals with gateways only."""
+    """May nodes of these roles have a link? A mobile links only with gateways."""
     return Role.MOBILE not in (one, other) or Role.GATEWAY in (one, other)
 
 
 def is_contact(one: Role, other: Role) -> bool:
+    """Is a link between these roles a contact, in the sense of delay-tolerant networking?"""
     return {one, other} == {Role.GATEWAY, Role.MOBILE}
 
 
 class Mode(IntEnum):
-    """How packets are routed."""
+    """How packets are routed. All but CARRY are the dissertation's modes: see docs/routing.md."""
 
-    CARRY = 0
-    CLASSIC = 1
-    TWO_SCALE = 2
-    SOURCE_ROUTED = 3
+    CARRY = 0  # back-pressure along shortest paths
+    CLASSIC = 1  # plain back-pressure, by the difference between queue lengths
+    TWO_SCALE = 2  # back-pressure on two time scales: within clusters, and between them
+    SOURCE_ROUTED = 3  # two time scales, and the source chooses each packet's gateways
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -60,14 +74,14 @@ class Mode(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Tuning:
-    """For the dissertation's modes, with the letters that it uses. `carry` takes none of it."""
+    """Parameters of the dissertation's modes, each with its symbol there. `carry` uses none."""
 
-    queue_price: float = 0.19  # beta: of one packet in the source's queue
+    queue_price: float = 0.19  # beta: the price of one packet in the source's queue
     time_scale: int = 6000  # T: the packets that a link sends between two contacts
-    period_seconds: float = 10.0  # T again, as a time
-    contact_packets: int = 6000  # R: the most that each side hands over at a contact
-    release_packets: int = 3  # eta: moved at once from a long queue to a short one
-    shadows: int = 0  # one in so many packets for another cluster is a dummy
+    period_seconds: float = 10.0  # T in seconds
+    contact_packets: int = 6000  # R: the most packets that each side hands over at a contact
+    release_packets: int = 3  # eta: packets moved at once from a long queue to a short one
+    shadows: int = 0  # one in this many packets for another cluster is a dummy; 0 for none
     loop_prevention: bool = True
 
 
@@ -75,13 +89,13 @@ class Tuning:
 class FlowWeight:
     """The weight of each flow to a node, or to one port there."""
 
-    to: str
+    to: str  # the destination node's name
     weight: float
     port: int | None = None
 
 
 class TunnelMode(IntEnum):
-    """How a tunnel's end sends."""
+    """The congestion control and FEC with which one end of a tunnel sends: see docs/tunnels.md."""
 
     ADAPTIVE = 0
     AIMD = 1
@@ -94,9 +108,11 @@ class TunnelMode(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class PathSettings:
+    """The remote address of one path of a tunnel, and how to reach it."""
+
     host: str
     port: int
-    interface: str = ""
+    interface: str = ""  # empty to let the host's routes choose
     is_metered: bool = False
 
 
@@ -104,8 +120,8 @@ class PathSettings:
 class TunnelSettings:
     peer: str
     mode: TunnelMode = TunnelMode.ADAPTIVE
-    paths: tuple[PathSettings, ...] = ()  # that this end calls on
-    redundancy: float = 0.0  # repairs for each packet, in the modes with a fixed rate
+    paths: tuple[PathSettings, ...] = ()  # the paths on which this end initiates the handshake
+    redundancy: float = 0.0  # FEC repair packets for each packet, in the modes with a fixed rate
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,19 +129,21 @@ class Settings:
     name: str
     role: Role = Role.NODE
     cluster: str = "default"  # empty on a mobile
-    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()  # the host routes their prefixes here
-    subnets: tuple[Subnet, ...] = ()  # of the machines behind this one
-    lifetime_seconds: float = 3600.0
-    local_lifetime_seconds: float = 10.0
-    memory_bytes: int = 64_000_000
-    quota_bytes: int = 2_000_000_000
+    # The node's own addresses; the host routes their prefixes to the TUN device.
+    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()
+    subnets: tuple[Subnet, ...] = ()  # the subnets of the machines behind this node
+    lifetime_seconds: float = 3600.0  # for packets to another cluster
+    local_lifetime_seconds: float = 10.0  # for packets within this cluster
+    memory_bytes: int = 64_000_000  # for queued packets
+    quota_bytes: int = 2_000_000_000  # the store's disk quota
     has_store: bool = True
     mode: Mode = Mode.CARRY
     tuning: Tuning = Tuning()
     weights: tuple[FlowWeight, ...] = ()
     tunnels: tuple[TunnelSettings, ...] = ()
-    itinerary: Itinerary | None = None  # of a mobile that chooses its routes
+    itinerary: Itinerary | None = None  # set on a mobile that chooses its vehicle routes
 
     def weight_of_files(self, to: str) -> float:
+        """The weight of files to the node named `to`, from its first setting without a port."""
         named = (each for each in self.weights if node_id(each.to) == node_id(to))
         return next((each.weight for each in named if each.port is None), DEFAULT_WEIGHT)

@@ -1,4 +1,4 @@
-"""The memories of what has been seen, and the last node's reordering, against plain models."""
+"""Duplicate detection, and reordering at the destination, checked against simple models."""
 
 from math import inf
 
@@ -13,11 +13,15 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
 
 
-@given(st.lists(st.integers(0, 30) | st.integers(replay.WINDOW - 10, replay.WINDOW + 40)))
+@given(
+    st.lists(
+        st.integers(0, 30) | st.integers(replay.WINDOW_COUNTERS - 10, replay.WINDOW_COUNTERS + 40)
+    )
+)
 def test_a_replay_window_passes_each_counter_once_unless_it_is_too_old(counters):
     window, model = ReplayWindow(), set()
     for counter in counters:
-        is_new = counter not in model and counter > max(model, default=0) - replay.WINDOW
+        is_new = counter not in model and counter > max(model, default=0) - replay.WINDOW_COUNTERS
         assert window.add(counter) == is_new
         model.add(counter)
 
@@ -49,37 +53,37 @@ def stamped(flows, now=0.0):
 
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=40), st.randoms())
-def test_each_flow_is_delivered_in_order_and_once_however_it_arrives(flows, dice):
-    outbox = OutputBuffer()
-    last_node = Egress(outbox)
-    for packet in dice.sample([*stamped(flows), *stamped(flows)], 2 * len(flows)):
-        last_node.accept(packet)
-    delivered = [(packet.payload[0], packet.sequence) for packet in outbox.take().packets]
+def test_each_flow_is_delivered_in_order_and_once_however_it_arrives(flows, rng):
+    output = OutputBuffer()
+    destination = Egress(output)
+    for packet in rng.sample([*stamped(flows), *stamped(flows)], 2 * len(flows)):
+        destination.accept(packet)
+    delivered = [(packet.payload[0], packet.sequence) for packet in output.take().packets]
     by_flow = sorted(delivered, key=lambda pair: pair[0])
     assert by_flow == sorted((flow, sequence) for sequence, flow in enumerate(flows))
 
 
 def test_a_gap_holds_up_its_own_flow_alone_and_not_for_long():
-    outbox = OutputBuffer()
-    last_node = Egress(outbox)
+    output = OutputBuffer()
+    destination = Egress(output)
     late, *rest = stamped([0, 0, 1, 0, 1])
 
     def delivered():
-        return [packet.sequence for packet in outbox.take().packets]
+        return [packet.sequence for packet in output.take().packets]
 
     for packet in rest:
-        last_node.accept(packet)
-    assert last_node.flush(0) == egress.HOLD_SECONDS
+        destination.accept(packet)
+    assert destination.flush(0) == egress.HOLD_SECONDS
     assert delivered() == [2, 4]
-    assert last_node.flush(egress.HOLD_SECONDS) == inf
+    assert destination.flush(egress.HOLD_SECONDS) == inf
     assert delivered() == [1, 3]
-    last_node.accept(late)
+    destination.accept(late)
     assert delivered() == [0]
 
 
 def test_no_more_than_the_limit_is_held():
-    outbox = OutputBuffer()
-    last_node = Egress(outbox)
+    output = OutputBuffer()
+    destination = Egress(output)
     for packet in list(stamped([0] * (egress.MAX_HELD + 2)))[1:]:
-        last_node.accept(packet)
-    assert len(outbox.take().packets) == egress.MAX_HELD + 1
+        destination.accept(packet)
+    assert len(output.take().packets) == egress.MAX_HELD + 1
