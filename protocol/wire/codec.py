@@ -1,7 +1,7 @@
-"""What all wire formats share. docs/protocol.md describes them byte by byte.
+"""Constants and parsing helpers that all wire formats share. docs/protocol.md has the layouts.
 
-Everything is parsed into a value before any state changes. Parsers ignore bytes that follow the
-fields they know, which is where a later release adds its own.
+Everything is parsed into a value before any state changes. Parsers ignore bytes after the fields
+that they know, so that a later release can add fields there.
 """
 
 from enum import IntEnum
@@ -14,46 +14,54 @@ from ferryd.protocol.common.names import check_name
 from ferryd.protocol.common.settings import Role
 
 VERSION = 1
+"""The version of the wire format. It changes only if new frames and fields cannot do the job."""
 MAGIC = b"fy"
+"""The bytes that identify a beacon or a handshake datagram as ferryd's."""
 DEFAULT_PORT = 7477
+"""The UDP port that nodes use unless the node file names another."""
 
 IP_AND_UDP_BYTES = 48
-"""Room is always left for IPv6, so that a neighbour may change family in mid-session."""
+"""The size of the outer IPv6 and UDP headers. IPv4 links allow for it too, so that a neighbour may
+change address family during a session."""
 MIN_LINK_MTU = 296
-"""Fits a greeting that holds the longest name."""
+"""The smallest usable MTU, in bytes. It fits a handshake datagram that holds the longest name."""
 MIN_DATAGRAM_BYTES = MIN_LINK_MTU - IP_AND_UDP_BYTES
+"""The UDP payload that every link and path is assumed to carry."""
 MAX_DATAGRAM_BYTES = 9000 - IP_AND_UDP_BYTES
+"""The largest UDP payload on a link: that of a 9,000-byte jumbo frame."""
 
 
 class DatagramKind(IntEnum):
     """The first byte of a datagram."""
 
-    BEACON = 1
-    GREETING = 2
-    WELCOME = 3
-    SESSION = 4
-    # The same three, on a tunnel's path.
-    CALL = 5
-    ANSWER = 6
-    PATH = 7
+    BEACON = 1  # a neighbour-discovery hello
+    GREETING = 2  # handshake initiation, on a link
+    WELCOME = 3  # handshake response, on a link
+    SESSION = 4  # encrypted frames, on a link
+    CALL = 5  # handshake initiation, on a tunnel's path
+    ANSWER = 6  # handshake response, on a tunnel's path
+    PATH = 7  # encrypted frames, on a tunnel's path
 
 
-# An enum's member is slow to look up, and these are needed for every datagram.
-SESSION_KIND, PATH_KIND = DatagramKind.SESSION, DatagramKind.PATH
+SESSION_KIND = DatagramKind.SESSION
+"""An alias for the per-datagram code, since an enum's member is slow to look up."""
+PATH_KIND = DatagramKind.PATH
+"""An alias for a tunnel's per-datagram code, since an enum's member is slow to look up."""
 TUNNEL_KINDS = frozenset(
     bytes([kind]) for kind in (DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
 )
+"""The first bytes of a tunnel's datagrams, in the form that `datagram[:1]` gives."""
 
-PREAMBLE_BYTES = 4
+PREAMBLE_BYTES = 4  # kind, magic and version
 
 
 def preamble(kind: DatagramKind) -> bytes:
-    """How each datagram outside a session starts."""
+    """The first bytes of a beacon or a handshake datagram."""
     return bytes([kind]) + MAGIC + bytes([VERSION])
 
 
 class RejectedError(Exception):
-    """A datagram, or part of one, is discarded for this reason."""
+    """A received datagram, or part of one, must be dropped. `reason` names the drop counter."""
 
     def __init__(self, reason: Drop = Drop.MALFORMED) -> None:
         super().__init__(reason)
@@ -88,7 +96,7 @@ class Reader:
         return layout.unpack(self.take(layout.size))
 
     def table(self, layout: Struct) -> list[tuple[Any, ...]]:
-        """A count of one byte, then that many rows."""
+        """Read a one-byte count, and then that many rows."""
         return list(layout.iter_unpack(self.take(self.byte() * layout.size)))
 
     def role(self) -> Role:
@@ -98,6 +106,7 @@ class Reader:
             raise RejectedError from None
 
     def name(self, *, optional: bool = False) -> str:
+        """Read and validate a length-prefixed name, which may be empty if `optional`."""
         raw = self.take(self.byte())
         try:
             return "" if optional and not raw else check_name(raw.decode())
@@ -106,9 +115,10 @@ class Reader:
 
 
 def length_prefixed(data: bytes) -> bytes:
-    """Prefix a length of one byte."""
+    """Return the data after a one-byte length."""
     return bytes([len(data)]) + data
 
 
 def table(layout: Struct, rows: list[tuple[Any, ...]]) -> bytes:
+    """Encode a one-byte count, and then the rows."""
     return bytes([len(rows)]) + b"".join(starmap(layout.pack, rows))

@@ -1,4 +1,4 @@
-"""The frames inside a session's datagrams."""
+"""The frames inside a session's datagrams: messages, ACKs, flow control and probes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,123 +14,137 @@ from .codec import RejectedError
 
 
 class FrameType(IntEnum):
-    WHOLE = 1  # a message
-    PIECE = 2  # part of a message that no datagram can hold
+    WHOLE = 1  # a complete message
+    PIECE = 2  # a fragment of a message that is too long for one datagram
     ACK = 3
-    REPORTS = 4
-    PING = 5
-    GOODBYE = 6
-    WEIGHTS = 7
-    CLAIM = 8
+    REPORTS = 4  # queue lengths and flow-control credit, by destination
+    PING = 5  # requests an ACK at once
+    GOODBYE = 6  # the sender is ending the link
+    WEIGHTS = 7  # the fairness weight of the sender's packets, by destination
+    CLAIM = 8  # bids for the channel
 
 
 class MessageType(IntEnum):
-    """What a message holds. Messages are resent until acknowledged, and may arrive in any order."""
+    """What a message holds: its *topic*.
 
-    PACKET = 1
-    SUMMARY = 2
-    ENTRY = 3
-    REOPEN = 4
-    PARCEL = 5
-    CUSTODY = 6
-    SHADOW = 7
-    ROUTED = 8
-    LEVELS = 9
-    OFFER = 10
-    WAYBILL = 11
-    TRAIN = 12
+    Messages are resent until acknowledged, and may arrive in any order.
+    """
+
+    PACKET = 1  # an IP packet
+    SUMMARY = 2  # the versions of all entries in the sender's link-state database
+    ENTRY = 3  # a link-state advertisement
+    REOPEN = 4  # reports for queues that had no credit, and have some again
+    PARCEL = 5  # a chunk of a file or a control parcel, for custody transfer
+    CUSTODY = 6  # which parcels the sender has accepted or refused custody of
+    SHADOW = 7  # a dummy packet of the two-scale modes
+    ROUTED = 8  # a packet whose source has chosen its gateways
+    LEVELS = 9  # the lengths of the sender's long queues, at the start of a contact
+    OFFER = 10  # a mobile's terms for a visit
+    WAYBILL = 11  # a station's queue report, in answer to an offer
+    TRAIN = 12  # a TSO/GSO super-packet; with no body, it says that the sender accepts them
 
 
-# An enum's member is slow to look up, and these are needed for every packet.
 PACKET_TYPE = MessageType.PACKET
-_WHOLE_TYPE, _PIECE_TYPE = FrameType.WHOLE, FrameType.PIECE
-_ACK_TYPE, _REPORTS_TYPE = FrameType.ACK, FrameType.REPORTS
+"""An alias for the per-packet code, since an enum's member is slow to look up."""
+_WHOLE_TYPE = FrameType.WHOLE  # a fast alias, for encoding and decoding each message
+_PIECE_TYPE = FrameType.PIECE  # a fast alias, for each fragment
+_ACK_TYPE = FrameType.ACK  # a fast alias, for each ACK
+_REPORTS_TYPE = FrameType.REPORTS  # a fast alias, for the reports that go with ACKs
 
-_HEAD = Struct("!BH")  # type, length of what follows
-_WHOLE = Struct("!BHIB")  # head, message number, topic
-_PIECE = Struct("!BHIBHH")  # the same, then this piece's place and the number of pieces
-_ACK = Struct("!BHIBII")  # head, highest counter, how far back the timed one is, arrival, delay
-_REPORT = Struct(f"!{ID_BYTES}sHHH")
-_NODE_VALUE = Struct(f"!{ID_BYTES}sf")
-_CLAIM = Struct("!BHff")
+_FRAME_HEADER = Struct("!BH")  # frame type, length of what follows
+_WHOLE = Struct("!BHIB")  # frame header, message number, topic
+_PIECE = Struct("!BHIBHH")  # frame header, message number, topic, position, number of pieces
+_ACK = Struct("!BHIBII")
+"""The frame header, the highest counter, how far before it the timed datagram is, that datagram's
+arrival time, and the time since. The bitmap follows."""
+_REPORT = Struct(f"!{ID_BYTES}sHHH")  # destination, backlog, room, delay in milliseconds
+_NODE_VALUE = Struct(f"!{ID_BYTES}sf")  # node id, value
+_CLAIM = Struct("!BHff")  # frame header, the sender's own bid, the best bid that it hears
 MAX_FLOAT = 1e30
+"""The cap on a float before it is encoded, well within single precision (3.4e38)."""
 
 ACK_SPAN = 256
-"""An ACK covers this many counters, back from the highest."""
+"""How many counters an ACK's bitmap covers, back from the highest. That takes up to 32 bytes, and
+an offset within it fits one byte."""
 MAX_REPORTS = 12
-"""With a full ACK they fit the smallest datagram."""
+"""The most queue reports in one frame. That many fit the smallest datagram beside a full ACK."""
 MAX_COUNT = 0xFFFF
+"""The cap on each number in a queue report, whose fields have 16 bits."""
 CLOCK_WRAP = 1 << 32
-"""Times travel as microseconds modulo this. Only their differences mean anything."""
+"""The modulus of the 32-bit microsecond times in ACKs. Only their differences mean anything."""
 
 
 @dataclass(slots=True)
 class Message:
+    """A received message, or a fragment (piece) of one."""
+
     number: int
-    topic: int
+    topic: int  # a MessageType, or a later release's value
     body: bytes
-    place: int = 0
-    pieces: int = 1
-    span: int = 1  # how many of them this is, from that place on
+    position: int = 0  # the index of this piece in its message
+    pieces: int = 1  # how many pieces the whole message has
+    span: int = 1  # how many consecutive pieces `body` holds, from `position` on
 
 
 @dataclass(slots=True)
 class Ack:
+    """A selective acknowledgement of datagrams, by their counters, with timing for one of them."""
+
     highest: int
-    missing: int  # bit n: the counter `highest - n` has not come
-    timed: int  # the newest counter that called for an ACK
-    arrival_micros: int  # when that one came, on the receiver's clock
-    delay_micros: int  # how long ago that was
+    missing: int  # bit n: the counter `highest - n` has not arrived
+    timed: int  # the counter of the newest datagram that needed an ACK
+    arrival_micros: int  # when the timed datagram arrived, on the receiver's clock
+    delay_micros: int  # how long the receiver waited after that before it sent this ACK
 
 
 class QueueReport(NamedTuple):
     """The state of the sender's queue for one destination."""
 
     destination: NodeId
-    backlog: int
-    room: int
-    delay_millis: int  # that its packets have lately taken from there on
+    backlog: int  # the queue's length
+    room: int  # flow-control credit: how many packets the neighbour may have unacknowledged
+    delay_millis: int  # how long its packets have lately taken from the sender onward
 
 
 class Weight(NamedTuple):
-    """What the sender's packets for one destination have left to bid with."""
+    """The fairness weight that the sender's packets to one destination have left for later hops."""
 
     destination: NodeId
     weight: float
 
 
 class Claim(NamedTuple):
-    """Bids for the air."""
+    """The best bids (marginal utilities) for a shared channel that the sender knows of."""
 
-    own: float
-    heard: float  # the best of the sender's other neighbours
+    own: float  # the sender's own best bid
+    heard: float  # the best bid of the sender's other neighbours
 
 
 class Ping(NamedTuple):
-    """Calls for an ACK at once."""
+    """Requests an ACK at once."""
 
 
 class Goodbye(NamedTuple):
-    """The sender is shutting down."""
+    """The sender is shutting down, or giving up this link."""
 
 
 Frame: TypeAlias = Message | Ack | QueueReport | Weight | Claim | Ping | Goodbye
 
-PING = _HEAD.pack(FrameType.PING, 0)
-GOODBYE = _HEAD.pack(FrameType.GOODBYE, 0)
+PING = _FRAME_HEADER.pack(FrameType.PING, 0)  # the encoded frame, which has no fields
+GOODBYE = _FRAME_HEADER.pack(FrameType.GOODBYE, 0)  # the encoded frame, which has no fields
 
 
 def encode_message(number: int, topic: int, body: bytes, limit: int) -> list[bytes]:
-    """One frame, or as many as it takes for none to exceed `limit` bytes."""
+    """Encode a message as one frame, or as pieces if that frame would exceed `limit` bytes."""
     if _WHOLE.size + len(body) <= limit:
-        length = _WHOLE.size - _HEAD.size + len(body)
+        length = _WHOLE.size - _FRAME_HEADER.size + len(body)
         return [_WHOLE.pack(_WHOLE_TYPE, length, number, topic) + body]
     step = limit - _PIECE.size
     parts = [body[start : start + step] for start in range(0, len(body), step)]
-    pack, fixed, count = _PIECE.pack, _PIECE.size - _HEAD.size, len(parts)
+    pack, fixed, count = _PIECE.pack, _PIECE.size - _FRAME_HEADER.size, len(parts)
     return [
-        pack(_PIECE_TYPE, fixed + len(part), number, topic, place, count) + part
-        for place, part in enumerate(parts)
+        pack(_PIECE_TYPE, fixed + len(part), number, topic, position, count) + part
+        for position, part in enumerate(parts)
     ]
 
 
@@ -139,7 +153,7 @@ def encode_ack(ack: Ack) -> bytes:
     bitmap = missing.to_bytes((missing.bit_length() + 7) // 8, "little")
     fields = _ACK.pack(
         _ACK_TYPE,
-        _ACK.size - _HEAD.size + len(bitmap),
+        _ACK.size - _FRAME_HEADER.size + len(bitmap),
         ack.highest,
         min(ack.highest - ack.timed, ACK_SPAN - 1),
         ack.arrival_micros % CLOCK_WRAP,
@@ -149,13 +163,14 @@ def encode_ack(ack: Ack) -> bytes:
 
 
 def ack_bytes(missing: int, reports: int) -> int:
-    """The most that an ACK takes, with its reports."""
+    """An upper bound on the size of an ACK frame and its reports."""
     bitmap = ACK_SPAN // 8 if missing else 0
-    return _ACK.size + bitmap + _HEAD.size + _REPORT.size * min(reports, MAX_REPORTS)
+    return _ACK.size + bitmap + _FRAME_HEADER.size + _REPORT.size * min(reports, MAX_REPORTS)
 
 
 def reports_within(space: int) -> int:
-    return min(max(space - _HEAD.size, 0) // _REPORT.size, MAX_REPORTS)
+    """How many reports fit in one frame of at most `space` bytes."""
+    return min(max(space - _FRAME_HEADER.size, 0) // _REPORT.size, MAX_REPORTS)
 
 
 def encode_report(report: QueueReport) -> bytes:
@@ -166,7 +181,7 @@ def encode_report(report: QueueReport) -> bytes:
 
 def encode_reports(reports: list[QueueReport]) -> bytes:
     rows = b"".join(map(encode_report, reports))
-    return _HEAD.pack(_REPORTS_TYPE, len(rows)) + rows
+    return _FRAME_HEADER.pack(_REPORTS_TYPE, len(rows)) + rows
 
 
 def decode_reports(rows: bytes) -> list[QueueReport]:
@@ -175,40 +190,41 @@ def decode_reports(rows: bytes) -> list[QueueReport]:
     return list(map(QueueReport._make, _REPORT.iter_unpack(rows)))
 
 
-def encode_node_values(figures: Mapping[NodeId, float]) -> bytes:
-    return b"".join(_NODE_VALUE.pack(node, min(n, MAX_FLOAT)) for node, n in figures.items())
+def encode_node_values(values: Mapping[NodeId, float]) -> bytes:
+    return b"".join(_NODE_VALUE.pack(node, min(n, MAX_FLOAT)) for node, n in values.items())
 
 
 def decode_node_values(rows: bytes) -> dict[NodeId, float]:
     if len(rows) % _NODE_VALUE.size:
         raise RejectedError
-    return {node: checked_float(figure) for node, figure in _NODE_VALUE.iter_unpack(rows)}
+    return {node: checked_float(value) for node, value in _NODE_VALUE.iter_unpack(rows)}
 
 
-def checked_float(figure: float) -> float:
-    if not 0 <= figure < inf:
+def checked_float(value: float) -> float:
+    """Return a received float. Raises RejectedError if it is negative, infinite or NaN."""
+    if not 0 <= value < inf:
         raise RejectedError
-    return figure
+    return value
 
 
 def encode_weights(weights: Mapping[NodeId, float]) -> bytes:
     rows = encode_node_values(weights)
-    return _HEAD.pack(FrameType.WEIGHTS, len(rows)) + rows
+    return _FRAME_HEADER.pack(FrameType.WEIGHTS, len(rows)) + rows
 
 
 def encode_claim(claim: Claim) -> bytes:
     bids = (min(bid, MAX_FLOAT) for bid in claim)
-    return _CLAIM.pack(FrameType.CLAIM, _CLAIM.size - _HEAD.size, *bids)
+    return _CLAIM.pack(FrameType.CLAIM, _CLAIM.size - _FRAME_HEADER.size, *bids)
 
 
 def decode(data: bytes) -> list[Frame]:
-    """All the frames of one datagram, less those of types that we do not know."""
+    """Parse all the frames of one datagram, skipping those of unknown types."""
     frames: list[Frame] = []
     start, size = 0, len(data)
     try:
         while start < size:
-            kind, length = _HEAD.unpack_from(data, start)
-            end = start + _HEAD.size + length
+            kind, length = _FRAME_HEADER.unpack_from(data, start)
+            end = start + _FRAME_HEADER.size + length
             if end > size:
                 raise RejectedError
             frame = data[start:end]
@@ -216,28 +232,28 @@ def decode(data: bytes) -> list[Frame]:
                 _, _, number, topic = _WHOLE.unpack_from(frame)
                 frames.append(Message(number, topic, frame[_WHOLE.size :]))
             elif kind == _PIECE_TYPE:
-                _, _, number, topic, place, pieces = _PIECE.unpack_from(frame)
-                if place >= pieces:
+                _, _, number, topic, position, pieces = _PIECE.unpack_from(frame)
+                if position >= pieces:
                     raise RejectedError
-                frames.append(Message(number, topic, frame[_PIECE.size :], place, pieces))
+                frames.append(Message(number, topic, frame[_PIECE.size :], position, pieces))
             elif kind == _ACK_TYPE:
                 _, _, highest, back, arrival, delay = _ACK.unpack_from(frame)
                 missing = int.from_bytes(frame[_ACK.size : _ACK.size + ACK_SPAN // 8], "little")
                 frames.append(Ack(highest, missing, highest - back, arrival, delay))
             elif kind == _REPORTS_TYPE:
-                frames += decode_reports(frame[_HEAD.size :])
+                frames += decode_reports(frame[_FRAME_HEADER.size :])
             else:
-                frames += _decode_rare(kind, frame)
+                frames += _decode_infrequent(kind, frame)
             start = end
     except struct_error:
         raise RejectedError from None
     return frames
 
 
-def _decode_rare(kind: int, frame: bytes) -> list[Frame]:
+def _decode_infrequent(kind: int, frame: bytes) -> list[Frame]:
     match kind:
         case FrameType.WEIGHTS:
-            return list(map(Weight._make, decode_node_values(frame[_HEAD.size :]).items()))
+            return list(map(Weight._make, decode_node_values(frame[_FRAME_HEADER.size :]).items()))
         case FrameType.CLAIM:
             return [Claim._make(map(checked_float, _CLAIM.unpack_from(frame)[2:]))]
         case FrameType.PING:

@@ -1,22 +1,26 @@
-"""The little that a node needs to know about the IP packets that it carries."""
+"""Reads the IPv4, IPv6, TCP and UDP header fields that a node needs, and sets ECN marks."""
 
 from typing import NamedTuple
 from zlib import crc32
 
-_ICMP = 1
-_TCP = 6
-_UDP = 17
-_IPV6_FRAGMENT = 44
-_ICMP6 = 58
-_WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})  # and SCTP, UDP-Lite
-_CONGESTION_EXPERIENCED = 0b11
+_ICMP = 1  # IP protocol number
+_TCP = 6  # IP protocol number
+_UDP = 17  # IP protocol number
+_IPV6_FRAGMENT = 44  # next-header value of IPv6's fragment header
+_ICMP6 = 58  # IP protocol number
+_WITH_PORTS = frozenset({_TCP, _UDP, 132, 136})
+"""The protocols whose header starts with two ports: TCP, UDP, SCTP (132) and UDP-Lite (136)."""
+_CONGESTION_EXPERIENCED = 0b11  # the ECN codepoint CE
 _MAX_PURE_ACK_BYTES = 120
+"""The longest TCP segment without data: 60 bytes each of IPv4 and TCP header, options included."""
 
 
 class UdpEnds(NamedTuple):
+    """The addresses, ports and length of a UDP datagram."""
+
     source: bytes
     destination: bytes
-    ports: bytes  # both, as on the wire; empty in any fragment but the first
+    ports: bytes  # source and destination, as on the wire; empty in any fragment but the first
     length: int  # of the whole datagram; 0 in any fragment but the first
 
 
@@ -34,29 +38,31 @@ def is_unicast(address: bytes) -> bool:
 
 
 def flow_hash(packet: bytes) -> int:
-    """The same for all packets between the same two sockets."""
+    """A hash of the 5-tuple. Fragments are hashed without their ports, so that they stay
+    together."""
     protocol, addresses, ports = _flow(packet)
     return crc32(addresses + ports, protocol)
 
 
 def _flow(packet: bytes) -> tuple[int, bytes, bytes]:
+    """Return the protocol, both addresses, and both ports (empty if there are none)."""
     if packet[0] >> 4 == 4:
         protocol, addresses, start = packet[9], packet[12:20], (packet[0] & 0xF) * 4
         is_fragment = packet[6] & 0x3F or packet[7]
-    else:  # an extension header, a fragment's among them, stands where the protocol would
+    else:  # an extension header, such as a fragment's, is taken for a protocol without ports
         protocol, addresses, start, is_fragment = packet[6], packet[8:40], 40, False
     ports = packet[start : start + 4] if protocol in _WITH_PORTS and not is_fragment else b""
     return protocol, addresses, ports
 
 
 def destination_port(packet: bytes) -> int | None:
-    """None for a fragment, and for a protocol without ports."""
+    """The destination port, or None for a fragment or a protocol without ports."""
     ports = _flow(packet)[2]
     return int.from_bytes(ports[2:]) if ports else None
 
 
 def udp_ends(packet: bytes) -> UdpEnds | None:
-    """None if the packet holds no UDP."""
+    """Read a UDP packet's addresses, ports and length. Returns None for any other packet."""
     to = destination(packet)
     if to is None:
         return None
@@ -80,21 +86,24 @@ def is_icmp(packet: bytes) -> bool:
 
 def is_pure_ack(packet: bytes) -> bool:
     """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
-    if not 40 <= len(packet) <= _MAX_PURE_ACK_BYTES:  # a relayed one may be no IP packet at all
+    if not 40 <= len(packet) <= _MAX_PURE_ACK_BYTES:  # a relayed payload may not even be IP
         return False
     tcp = _tcp(packet)
     return len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 0b111
 
 
 def read_ack(packet: bytes) -> tuple[bytes, int, bool]:
-    """Of a bare ACK: its flow, its number, and whether it holds no more than those and a time."""
+    """Return a pure ACK's flow key, its acknowledgement number, and whether it is plain.
+
+    A plain ACK has no flag but ACK, and no option but a timestamp.
+    """
     (_, addresses, ports), tcp = _flow(packet), _tcp(packet)
     is_plain = tcp[12:14] == b"\x50\x10" or tcp[12:14] + tcp[20:24] == b"\x80\x10\1\1\x08\x0a"
     return addresses + ports, int.from_bytes(tcp[8:12]), is_plain
 
 
 def _tcp(packet: bytes) -> bytes:
-    """Empty for another protocol, and for a fragment."""
+    """The TCP header and data, or nothing for another protocol or a fragment."""
     protocol, _, ports = _flow(packet)
     start = (packet[0] & 0xF) * 4 if packet[0] >> 4 == 4 else 40
     return packet[start:] if protocol == _TCP and ports else b""
@@ -105,7 +114,7 @@ def _ecn(packet: bytes) -> int:
 
 
 def reacts_to_congestion(packet: bytes) -> bool:
-    """Will its sender slow down if it is marked or dropped, and make good any loss?"""
+    """Is it TCP or ECN-capable, so that its sender slows down after a mark or a drop?"""
     return packet[9 if packet[0] >> 4 == 4 else 6] == _TCP or _ecn(packet) != 0
 
 

@@ -1,4 +1,4 @@
-"""An IP packet on its way through the network, or a train of them."""
+"""An IP packet, or a train (TSO/GSO super-packet), with the header that ferryd routes it by."""
 
 from dataclasses import dataclass, field
 from math import ceil
@@ -11,49 +11,50 @@ from .codec import RejectedError
 from .frames import PACKET_TYPE, MessageType
 from .train import TrainShape
 
-# Destination, origin, stream, sequence, follows, hops, lifetime left in milliseconds.
 _HEADER = Struct(f"!{ID_BYTES}s{ID_BYTES}s4sIHHI")
-HEADER_BYTES = _HEADER.size
-_MAX_BYTES = HEADER_BYTES + 0xFFFF
-STREAM_BYTES = 4
-_SHAPE = Struct("!HH")
+"""Destination, origin, stream, sequence, follows, hops, and the lifetime left in milliseconds."""
+HEADER_BYTES = _HEADER.size  # what ferryd's packet header adds to an IP packet
+_MAX_ENCODED_BYTES = HEADER_BYTES + 0xFFFF  # the header and the largest IP packet
+STREAM_BYTES = 4  # the length of a stream id in the header
+_SHAPE = Struct("!HH")  # a train's TCP header offset and segment size
 
-MAX_SEQUENCE = (1 << 32) - 1
-MAX_FOLLOWS = 0xFFFF
+MAX_SEQUENCE = (1 << 32) - 1  # the header's field has 32 bits
+MAX_FOLLOWS = 0xFFFF  # the header's field has 16 bits
 MAX_LIFETIME_SECONDS = 45 * 86400
-_MAX_MILLIS = 1000 * MAX_LIFETIME_SECONDS
+"""The longest lifetime of a packet. The header's 32 bits of milliseconds hold 49 days."""
+_MAX_LIFETIME_MILLIS = 1000 * MAX_LIFETIME_SECONDS  # in the header's unit
 MAX_HOPS = 4096
-"""Generous, because a loop while the directory settles should cost time and not packets."""
+"""The hop limit. It is generous, so that a loop while routing converges delays packets but does not
+lose them."""
 
 BOOKKEEPING_BYTES = 400
-"""What CPython spends on a queued packet beside its payload, rounded up."""
+"""The memory that CPython spends on a queued packet beside its payload, rounded up."""
 
 
 @dataclass(slots=True, eq=False)
 class Packet:
-    payload: bytes
-    queued_at: float
-    expires: float
+    payload: bytes  # the IP packet
+    queued_at: float  # when it reached this node
+    expires: float  # when its lifetime ends, on this node's clock
     destination: NodeId = b""
     origin: NodeId = b""
     # The rest is filled in when the packet leaves its origin.
     stream: bytes = b""  # random for each boot of the origin and each destination
-    sequence: int = 0
+    sequence: int = 0  # its number in the stream, for duplicate detection and reordering
     follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
     hops: int = 0
-    topic: MessageType = PACKET_TYPE  # or else it is a train, a shadow, or routed by its source
-    # If so routed: the gateway that it is on its way to, and that of its destination's cluster.
-    next_gateway: NodeId = b""
-    last_gateway: NodeId = b""
-    shape: TrainShape | None = None  # of a train
-    count: int = 1  # the packets that it stands for, which have consecutive sequence numbers
-    size: int = field(init=False)
+    topic: MessageType = PACKET_TYPE  # or TRAIN, SHADOW or ROUTED
+    next_gateway: NodeId = b""  # if source-routed: the gateway that it is heading for
+    last_gateway: NodeId = b""  # if source-routed: the gateway of its destination's cluster
+    shape: TrainShape | None = None  # set if it is a train
+    count: int = 1  # how many packets it counts as; they have consecutive sequence numbers
+    size: int = field(init=False)  # the bytes of memory that it is charged for
 
     def __post_init__(self) -> None:
         self.size = len(self.payload) + BOOKKEEPING_BYTES
 
     def encode(self, now: float) -> bytes:
-        """The lifetime travels as time left, so that no two clocks need agree."""
+        """Encode the message body. It holds the lifetime left, so clocks need not agree."""
         header = _HEADER.pack(
             self.destination,
             self.origin,
@@ -69,37 +70,41 @@ class Packet:
             return _SHAPE.pack(*self.shape) + header + self.payload
         return header + self.payload
 
-    def split(self, most: int) -> list["Packet"]:
-        """Trains of nearly equal length, none of more than `most` packets."""
+    def split(self, max_packets: int) -> list["Packet"]:
+        """Split a train into parts of nearly equal length, each of at most `max_packets`."""
         if not self.shape:
             return [self]
-        each = ceil(self.count / ceil(self.count / most))
+        per_part = ceil(self.count / ceil(self.count / max_packets))
         parts = []
-        for place, payload in enumerate(train.split(self.payload, self.shape, each)):
+        for position, payload in enumerate(train.split(self.payload, self.shape, per_part)):
             part = Packet(payload, self.queued_at, self.expires, self.destination, self.origin)
             if self.stream:
-                part.stream, part.sequence = self.stream, self.sequence + place * each
-                part.follows, part.hops = 1 if place else self.follows, self.hops
-            if (count := min(each, self.count - place * each)) > 1:
+                part.stream, part.sequence = self.stream, self.sequence + position * per_part
+                part.follows, part.hops = 1 if position else self.follows, self.hops
+            if (count := min(per_part, self.count - position * per_part)) > 1:
                 part.topic, part.shape, part.count = MessageType.TRAIN, self.shape, count
             parts.append(part)
         return parts
 
     def mark_as_train(self, shape: TrainShape) -> None:
-        """Take the payload for a train. Raises RejectedError if it is none."""
+        """Treat the payload as a train. Raises RejectedError if it does not have this shape."""
         self.topic, self.shape, self.count = MessageType.TRAIN, shape, shape.count(self.payload)
 
     def set_gateways(self, next_gateway: NodeId = b"", last_gateway: NodeId = b"") -> None:
-        """With no gateways, it is a plain packet again."""
+        """Make the packet source-routed or, given no gateways, a plain packet again."""
         self.topic = MessageType.ROUTED if next_gateway else PACKET_TYPE
         self.next_gateway, self.last_gateway = next_gateway, last_gateway
 
     @classmethod
     def decode(cls, now: float, body: bytes) -> "Packet":
-        if not HEADER_BYTES < len(body) <= _MAX_BYTES:
+        if not HEADER_BYTES < len(body) <= _MAX_ENCODED_BYTES:
             raise RejectedError
-        destination, origin, stream, sequence, follows, hops, left = _HEADER.unpack_from(body)
-        expires = now + (left / 1000 if left < _MAX_MILLIS else MAX_LIFETIME_SECONDS)
+        destination, origin, stream, sequence, follows, hops, millis_left = _HEADER.unpack_from(
+            body
+        )
+        expires = now + (
+            millis_left / 1000 if millis_left < _MAX_LIFETIME_MILLIS else MAX_LIFETIME_SECONDS
+        )
         payload = body[HEADER_BYTES:]
         return cls(payload, now, expires, destination, origin, stream, sequence, follows, hops)
 

@@ -1,6 +1,7 @@
-"""What travels for a file: its chunks, and the notes that its two ends exchange about it.
+"""Parcels: a file's chunks, and the control parcels that its sender and receiver exchange.
 
-A parcel is the same bytes on the wire and on each relay's disk, under one checksum.
+A parcel is much like a DTN bundle, though this is not the Bundle Protocol. It is the same bytes on
+the wire and on each relay's disk, under one checksum.
 """
 
 from dataclasses import dataclass
@@ -16,69 +17,83 @@ from .codec import Reader, RejectedError, length_prefixed
 from .ranges import Ranges
 
 CHUNK_BYTES = 16384
-"""Large enough that a row on disk and a custody message cost little beside it. Small enough to
-cross 9,600 bit/s in a quarter of a minute, since a contact's last, unfinished chunk is wasted."""
+"""The file data in one chunk. It is large enough that a row on disk and a custody message cost
+little beside it. It is small enough to cross 9,600 bit/s in 15 s, since a contact's last,
+unfinished chunk is wasted."""
 CHUNK_PACKETS = 12
-"""Where a contact is measured in packets, a chunk counts for the datagrams that it fills."""
-DIGEST_BYTES = 32
+"""How many packets a chunk counts as where a contact is measured in packets: the datagrams that it
+fills at an MTU of 1,500."""
+DIGEST_BYTES = 32  # SHA-256
 MAX_FILE_BYTES = 10**12
+"""The largest file, 1 TB. The value is a judgement, well within the 32-bit chunk numbers."""
 MAX_PATH_BYTES = 3000
+"""The longest path in a manifest. The value is a judgement, below Linux's limit of 4,096."""
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
+"""The largest parcel that is accepted. It leaves space for a header and a manifest beside a full
+chunk."""
 MAX_RANGES = 1024
-"""In one note. Chunks beyond them are asked about once the earlier ones are settled."""
+"""The most chunk ranges in one query or answer, 8 KiB of them. Later chunks are asked about once
+the earlier ones are settled."""
 
 TransferId: TypeAlias = bytes
-"""A consignment, which is random for each `ferry send`, and then the file's number in it."""
+"""Identifies one file: the send id, which is random for each `ferry send`, and then the file's
+number in that send."""
 SEND_ID_BYTES = 8
-TRANSFER_BYTES = SEND_ID_BYTES + 4
+"""The length of a send id. Ids are drawn at random with no coordination, so they must be long
+enough not to collide."""
+TRANSFER_BYTES = SEND_ID_BYTES + 4  # a send id and a 32-bit file number
 
-_CHECK = Struct("!I")
+_CRC = Struct("!I")  # CRC-32 of the rest of the parcel
 _HEADER = Struct(f"!B{ID_BYTES}s{ID_BYTES}s{TRANSFER_BYTES}sIQ")
-_BODY_AT = _CHECK.size + _HEADER.size
-_LENGTH = Struct("!H")
+"""Kind, destination, origin, transfer id, number, and the file's size."""
+_BODY_AT = _CRC.size + _HEADER.size  # the offset of a parcel's body
+_MANIFEST_LENGTH = Struct("!H")  # the bytes of the manifest that follow
 _MANIFEST = Struct("!32sqH")  # SHA-256, time of last change, length of the path
-_MODE = Struct("!H")
-_ANSWER = Struct("!BI")
+_MODE = Struct("!H")  # the file's permission bits
+_ANSWER = Struct("!BI")  # verdict, number of chunks that have arrived
 _CAUSE = Struct("!II")
-"""A cause, and zero. To a release that knows no causes it is a run with no chunks in it."""
+"""A cause, and then zero. A release that knows no causes reads this as an empty chunk range, and
+skips it."""
 ANY_MODE = 0o666
-"""For a file whose sender does not tell its mode."""
+"""The permission bits assumed for a file whose manifest gives none: read and write for all."""
 
 
 class ParcelKind(IntEnum):
-    """All but chunks are notes: they go first, and no quota holds them back."""
+    """All kinds but CHUNK are control parcels, which go first and are exempt from the quota."""
 
-    CHUNK = 1
-    QUERY = 2  # toward the receiver: which of these chunks does nobody have?
-    ANSWER = 3
-    RECEIPT = 4  # holds the file's digest
-    CANCEL = 5
+    CHUNK = 1  # a part of the file
+    QUERY = 2  # toward the receiver: which of these chunks does no node have?
+    ANSWER = 3  # toward the sender: the missing chunks, and a verdict
+    RECEIPT = 4  # toward the sender: confirms delivery, and holds the file's digest
+    CANCEL = 5  # toward the receiver: the sender has withdrawn the file
     PROCEED = 6  # toward the receiver: no earlier version of this file is still to come
 
 
 class Verdict(IntEnum):
+    """The receiver's reason, in an answer, for not having delivered a file."""
+
     NONE = 0
-    NO_ROOM = 1
-    INBOX_FAILS = 2
+    NO_ROOM = 1  # the receiver has no space for the file
+    INBOX_FAILS = 2  # the file cannot be published in the inbox
     CANCELLED = 3
-    AWAITS_EARLIER = 4  # the file is whole, and the version before it is not yet in the inbox
+    AWAITS_EARLIER = 4  # the file is complete, but its previous version is not yet in the inbox
 
 
 class Cause(IntEnum):
-    """What lies behind the verdicts NO_ROOM and INBOX_FAILS."""
+    """The error behind a verdict of NO_ROOM or INBOX_FAILS."""
 
     NONE = 0
     OTHER = 1
     NO_SPACE = 2
     NO_INODES = 3
-    DISK_QUOTA = 4
-    TOO_LARGE = 5
-    TOO_MANY = 6
+    DISK_QUOTA = 4  # the disk quota of the daemon's user is used up
+    TOO_LARGE = 5  # for the file system, or for the daemon's limit on file size
+    TOO_MANY = 6  # too many files are arriving at once
     READ_ONLY = 7
     NO_PERMISSION = 8
     IO_ERROR = 9
-    CORRUPTED = 10
-    DEAD_LINK = 11
+    CORRUPTED = 10  # the file keeps failing its digest
+    DEAD_LINK = 11  # a dangling symbolic link is in the way
 
 
 def transfer_id(send_id: bytes, number: int) -> TransferId:
@@ -99,22 +114,23 @@ def display_path(path: bytes) -> str:
 
 
 def chunk_count(size: int) -> int:
-    """An empty file has one too, for its manifest."""
+    """How many chunks a file has. An empty file has one, to carry its manifest."""
     return max(-(-size // CHUNK_BYTES), 1)
 
 
 def chunk_bytes(size: int, number: int) -> int:
+    """The bytes of file data in chunk `number` of a file of `size` bytes."""
     return min(size - number * CHUNK_BYTES, CHUNK_BYTES)
 
 
 class Parcel(NamedTuple):
-    kind: int
+    kind: int  # a ParcelKind, or a later release's value
     destination: NodeId
     origin: NodeId
     transfer: TransferId
-    number: int  # of a chunk in its file; of a query among those for the file
-    file_bytes: int
-    data: bytes  # all of the above, and the body
+    number: int  # a chunk's index in its file, or a query's serial number for the file
+    file_bytes: int  # the size of the whole file
+    data: bytes  # the encoded parcel: checksum, the fields above, and the body
 
     @property
     def is_control(self) -> bool:
@@ -125,6 +141,7 @@ class Parcel(NamedTuple):
         return self.data[_BODY_AT:]
 
     def view_body(self) -> memoryview:
+        """The body, without copying it."""
         return memoryview(self.data)[_BODY_AT:]
 
     @classmethod
@@ -140,15 +157,15 @@ class Parcel(NamedTuple):
     ) -> "Parcel":
         fields = (kind, destination, origin, transfer, number, file_bytes)
         header = _HEADER.pack(*fields)
-        return cls(*fields, b"".join([_CHECK.pack(crc32(body, crc32(header))), header, body]))
+        return cls(*fields, b"".join([_CRC.pack(crc32(body, crc32(header))), header, body]))
 
     @classmethod
     def decode(cls, data: bytes) -> "Parcel":
         if not _BODY_AT <= len(data) <= MAX_PARCEL_BYTES:
             raise RejectedError
-        if _CHECK.unpack_from(data)[0] != crc32(memoryview(data)[_CHECK.size :]):
+        if _CRC.unpack_from(data)[0] != crc32(memoryview(data)[_CRC.size :]):
             raise RejectedError(Drop.DAMAGED)
-        parcel = cls._make((*_HEADER.unpack_from(data, _CHECK.size), data))
+        parcel = cls._make((*_HEADER.unpack_from(data, _CRC.size), data))
         if parcel.file_bytes > MAX_FILE_BYTES:
             raise RejectedError
         return parcel
@@ -157,26 +174,28 @@ class Parcel(NamedTuple):
         return Parcel.make(*self[:6], body)
 
     def reply(self, kind: ParcelKind, origin: NodeId, body: bytes) -> "Parcel":
+        """Make a control parcel about the same file, addressed to this parcel's origin."""
         number = 0 if self.kind == ParcelKind.CHUNK else self.number
         return Parcel.make(kind, self.origin, origin, self.transfer, number, self.file_bytes, body)
 
 
 @dataclass(frozen=True, slots=True)
 class Manifest:
-    """What a file is. It travels in front of the first chunk's data."""
+    """A file's metadata. It travels in the first chunk, in front of the data."""
 
     sender: str
-    path: bytes  # as the sender wrote it: no more to be trusted than any other text
+    path: bytes  # as the sender wrote it, and so untrusted
     digest: bytes
-    modified_ns: int  # for the copy in the inbox; nothing is decided by it
+    modified_ns: int  # only sets the modification time of the copy in the inbox
     mode: int = ANY_MODE  # the original's permission bits
-    follows: TransferId | None = None  # an earlier version of that path, which must appear first
+    follows: TransferId | None = None  # the previous version of this path, to be published first
 
     @property
     def name(self) -> str:
         return display_path(self.path)
 
     def subject(self) -> str:
+        """How messages to the operator refer to the file."""
         return f"{self.name} from {self.sender}"
 
     def encode(self) -> bytes:
@@ -184,11 +203,11 @@ class Manifest:
         fields += self.path + length_prefixed(self.sender.encode())
         if self.mode != ANY_MODE or self.follows:
             fields += _MODE.pack(self.mode) + length_prefixed(self.follows or b"")
-        return _LENGTH.pack(len(fields)) + fields
+        return _MANIFEST_LENGTH.pack(len(fields)) + fields
 
     @classmethod
     def read(cls, outer: Reader) -> "Manifest":
-        reader = Reader(outer.take(*outer.fields(_LENGTH)))
+        reader = Reader(outer.take(*outer.fields(_MANIFEST_LENGTH)))
         digest, modified_ns, length = reader.fields(_MANIFEST)
         if length > MAX_PATH_BYTES:
             raise RejectedError
@@ -202,6 +221,8 @@ class Manifest:
 
 
 class QueryAnswer(NamedTuple):
+    """The body of an ANSWER parcel."""
+
     verdict: int = Verdict.NONE
     arrived: int = 0  # chunks that the receiver has; 0 also when a relay answers
     missing: Ranges = Ranges()
@@ -221,4 +242,5 @@ class QueryAnswer(NamedTuple):
 
 
 def as_packets(file_bytes: int) -> float:
+    """Convert bytes of file data to the number of packets that they count as."""
     return file_bytes * CHUNK_PACKETS / CHUNK_BYTES

@@ -1,15 +1,15 @@
-"""Sets of chunk numbers, kept as runs, so that a whole file costs no more than one chunk."""
+"""Sets of chunk numbers, stored as ranges, so that a whole file costs no more than one chunk."""
 
 from collections.abc import Iterable, Iterator
 from struct import Struct
 
 from .codec import RejectedError
 
-_RUN = Struct("!II")  # first, and one past the last
+_RUN = Struct("!II")  # a range's first number, and one past its last
 
 
 class Ranges:
-    """Immutable. The runs are sorted, and neither touch nor overlap."""
+    """An immutable set of integers. `runs` holds sorted half-open ranges that never touch."""
 
     __slots__ = ("runs",)
 
@@ -49,19 +49,19 @@ class Ranges:
         return self - (self - other)
 
     def __sub__(self, other: "Ranges") -> "Ranges":
-        left, cuts, at = [], other.runs, 0
+        remaining, cuts, at = [], other.runs, 0
         for start, stop in self.runs:
             while at < len(cuts) and cuts[at][0] < stop:
-                left.append((start, cuts[at][0]))
+                remaining.append((start, cuts[at][0]))
                 start = max(start, cuts[at][1])
                 if start > stop:
                     break  # this cut reaches into the next run too
                 at += 1
-            left.append((start, stop))
-        return Ranges(left)
+            remaining.append((start, stop))
+        return Ranges(remaining)
 
-    def encode(self, most_runs: int | None = None) -> bytes:
-        return b"".join(_RUN.pack(*run) for run in self.runs[:most_runs])
+    def encode(self, max_runs: int | None = None) -> bytes:
+        return b"".join(_RUN.pack(*run) for run in self.runs[:max_runs])
 
     @classmethod
     def decode(cls, data: bytes) -> "Ranges":

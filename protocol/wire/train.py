@@ -1,8 +1,8 @@
-"""Trains: consecutive segments of one TCP flow, as a single long packet with one set of headers.
+"""Trains: TSO/GSO super-packets, which hold consecutive TCP segments under one set of headers.
 
-Linux hands them over so, and takes them back so. Routing a train costs no more than routing one
-packet, so a node cuts it up only where it must. While it is whole, its TCP checksum is unfinished:
-the field holds the sum of the pseudo-header alone, as for a network card that does the rest.
+Linux passes them through the TUN device in both directions. Routing a train costs no more than
+routing one packet, so a node segments it only where it must. Until then its TCP checksum is
+partial: the field holds only the sum of the pseudo-header, as with checksum offload.
 """
 
 from struct import Struct
@@ -11,26 +11,30 @@ from typing import NamedTuple
 from .codec import RejectedError
 
 MAX_SEGMENTS = 64
-"""In a train that travels."""
+"""The most segments in a train that is sent to a neighbour. The wire format fixes this limit."""
 CHECKSUM_AT = 16
-"""In the TCP header."""
+"""The offset of the checksum in the TCP header."""
 
-_MAX_BYTES = 0xFFFF
-_SHORT, _LONG = Struct("!H"), Struct("!I")
-_FIN, _PSH, _CWR = 0x01, 0x08, 0x80
+_MAX_BYTES = 0xFFFF  # the largest IP packet
+_UINT16 = Struct("!H")  # a length, IP id or checksum
+_UINT32 = Struct("!I")  # a TCP sequence number
+_FIN = 0x01  # TCP flag, kept only in the last segment
+_PSH = 0x08  # TCP flag, kept only in the last segment
+_CWR = 0x80  # TCP flag, kept only in the first segment
 
 
 class TrainShape(NamedTuple):
-    """How a train comes apart."""
+    """What is needed to split a train into its segments."""
 
-    tcp_at: int
-    segment_bytes: int  # of data, in each but the last
+    tcp_at: int  # the offset of the TCP header
+    segment_bytes: int  # the TCP data in each segment but the last (the GSO size)
 
     def data_at(self, train: bytes) -> int:
+        """The offset of the TCP data."""
         return self.tcp_at + (train[self.tcp_at + 12] >> 4) * 4
 
     def count(self, train: bytes) -> int:
-        """Its segments. Raises RejectedError if it is not of this shape."""
+        """Count the train's segments. Raises RejectedError if it does not have this shape."""
         if not (self.segment_bytes and self.tcp_at + 20 < len(train) <= _MAX_BYTES):
             raise RejectedError
         if train[0] >> 4 == 4:
@@ -44,20 +48,25 @@ class TrainShape(NamedTuple):
 
 
 def split(train: bytes, shape: TrainShape, segments: int) -> list[bytes]:
-    """Shorter trains, of so many segments. One of a single segment is a finished IP packet."""
+    """Split a train into parts of up to `segments` segments each.
+
+    A part with a single segment is an ordinary IP packet, with a complete checksum.
+    """
     tcp_at, data_at, step = shape.tcp_at, shape.data_at(train), segments * shape.segment_bytes
-    (sequence,) = _LONG.unpack_from(train, tcp_at + 4)
-    (pseudo_sum,) = _SHORT.unpack_from(train, tcp_at + CHECKSUM_AT)
+    (sequence,) = _UINT32.unpack_from(train, tcp_at + 4)
+    (pseudo_sum,) = _UINT16.unpack_from(train, tcp_at + CHECKSUM_AT)
     parts = []
     for start in range(data_at, len(train), step):
         part = bytearray(train[:data_at] + train[start : start + step])
-        _fit_ip_header(part, tcp_at, place=(start - data_at) // shape.segment_bytes)
-        _LONG.pack_into(part, tcp_at + 4, (sequence + start - data_at) % (1 << 32))
+        _update_ip_header(part, tcp_at, position=(start - data_at) // shape.segment_bytes)
+        _UINT32.pack_into(part, tcp_at + 4, (sequence + start - data_at) % (1 << 32))
         if start > data_at:
             part[tcp_at + 13] &= ~_CWR
         if start + step < len(train):
             part[tcp_at + 13] &= ~(_FIN | _PSH)
-        _SHORT.pack_into(part, tcp_at + CHECKSUM_AT, (pseudo_sum - len(train) + len(part)) % 0xFFFF)
+        _UINT16.pack_into(
+            part, tcp_at + CHECKSUM_AT, (pseudo_sum - len(train) + len(part)) % 0xFFFF
+        )
         if len(part) - data_at <= shape.segment_bytes:
             finish_checksum(part, tcp_at, CHECKSUM_AT)
         parts.append(bytes(part))
@@ -65,20 +74,21 @@ def split(train: bytes, shape: TrainShape, segments: int) -> list[bytes]:
 
 
 def finish_checksum(packet: bytearray, start: int, offset: int) -> None:
-    """Sum from `start` to the end, into the field at `offset` from there."""
+    """Complete a partial checksum: sum from `start` on, into the field at `start + offset`."""
     packet[start + offset : start + offset + 2] = _checksum(packet[start:])
 
 
-def _fit_ip_header(part: bytearray, tcp_at: int, place: int) -> None:
+def _update_ip_header(part: bytearray, tcp_at: int, position: int) -> None:
+    """Set the length and, in IPv4, the id and checksum, for a part that starts at this segment."""
     if part[0] >> 4 == 6:
-        _SHORT.pack_into(part, 4, len(part) - 40)
+        _UINT16.pack_into(part, 4, len(part) - 40)
         return
-    _SHORT.pack_into(part, 2, len(part))
-    _SHORT.pack_into(part, 4, (_SHORT.unpack_from(part, 4)[0] + place) & 0xFFFF)
+    _UINT16.pack_into(part, 2, len(part))
+    _UINT16.pack_into(part, 4, (_UINT16.unpack_from(part, 4)[0] + position) & 0xFFFF)
     part[10:12] = b"\0\0"
     part[10:12] = _checksum(part[:tcp_at])
 
 
 def _checksum(data: bytearray) -> bytes:
-    """RFC 1071. As 2**16 is 1 modulo 0xFFFF, one division sums all the words."""
+    """The Internet checksum (RFC 1071). As 2**16 is 1 modulo 0xFFFF, one division sums it all."""
     return (0xFFFF - int.from_bytes(data, "little") % 0xFFFF).to_bytes(2, "little")

@@ -1,4 +1,4 @@
-"""Wire formats: what is encoded comes back, and whatever else comes is rejected cleanly."""
+"""Wire formats: whatever is encoded decodes again, and anything else is rejected cleanly."""
 
 from contextlib import suppress
 
@@ -27,10 +27,10 @@ names = st.from_regex(r"[a-zé东][a-z0-9é东._-]{0,19}", fullmatch=True)
 
 
 @given(st.binary(max_size=4000), st.integers(50, 1500), st.randoms())
-def test_a_message_is_joined_from_its_pieces_in_any_order_and_once(body, limit, dice):
+def test_a_message_is_joined_from_its_pieces_in_any_order_and_once(body, limit, rng):
     parts = frames.encode_message(7, 1, body, limit)
     assert max(map(len, parts)) <= limit
-    parts = dice.sample(parts * 2, 2 * len(parts))
+    parts = rng.sample(parts * 2, 2 * len(parts))
     receiver = Reassembler(OutputBuffer())
     whole = [receiver.accept(frame) for frame in frames.decode(b"".join(parts))]
     assert [message.body for message in whole if message] == [body]
@@ -59,7 +59,7 @@ def test_weights_and_claims_come_back(weights, claim):
 
 
 @pytest.mark.parametrize("metric", [-1.0, float("nan")])
-def test_a_figure_that_is_no_amount_is_rejected(metric):
+def test_a_negative_or_nan_float_is_rejected(metric):
     for data in (frames.encode_weights({b"target": metric}), frames.encode_claim(Claim(metric, 1))):
         with pytest.raises(RejectedError):
             frames.decode(data)
@@ -123,7 +123,7 @@ def test_parsers_raise_nothing_but_a_rejection(parse, kind, data):
 
 
 @pytest.mark.parametrize("name", ["", "-rf", "..", "a/b", "a b", "a\nb", "\x1b[2J", "x" * 64])
-def test_a_name_that_would_not_stay_text_is_refused_from_files_and_from_the_network(name):
+def test_an_unsafe_name_is_refused_from_files_and_from_the_network(name):
     with pytest.raises(ValueError, match="must"):
         check_name(name)
     described = NodeDescription(name, Role.NODE, "west", (), (), {})

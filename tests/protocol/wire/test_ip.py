@@ -17,7 +17,7 @@ each_header = pytest.mark.parametrize("header", [V4, V4_OPTIONS, V6], ids=["4", 
 
 
 @given(st.integers(0, 63), st.integers(1, 3), st.integers(0, 0xFFFF))
-def test_marking_sets_ce_keeps_the_class_and_mends_the_checksum(dscp, ecn, number):
+def test_marking_sets_ce_keeps_the_class_and_updates_the_checksum(dscp, ecn, number):
     def packets(ecn):
         yield bytes(IP(src=V4.src, dst=V4.dst, tos=dscp << 2 | ecn, id=number) / UDP())
         yield bytes(IPv6(src=V6.src, dst=V6.dst, tc=dscp << 2 | ecn, fl=number) / UDP())
@@ -37,7 +37,7 @@ def test_a_flow_is_its_addresses_protocol_and_ports(header):
 
 
 @each_header
-def test_the_ends_of_a_datagram(header):
+def test_a_udp_datagram_gives_its_addresses_ports_and_length(header):
     source, destination = ip_address(header.src).packed, ip_address(header.dst).packed
     packet = bytes(header / UDP(sport=1, dport=2))
     assert ip.destination(packet) == destination

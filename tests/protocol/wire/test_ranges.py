@@ -1,3 +1,5 @@
+"""Sets of chunk numbers, checked against Python's sets."""
+
 from hypothesis import given
 from hypothesis import strategies as st
 

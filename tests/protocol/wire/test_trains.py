@@ -1,4 +1,4 @@
-"""TCP segments that travel under one set of headers."""
+"""Trains (TSO/GSO super-packets): TCP segments that travel under one set of headers."""
 
 import pytest
 from hypothesis import given
@@ -51,11 +51,11 @@ def test_a_train_is_cut_into_the_packets_that_scapy_would_build(network, data, s
             for single in (train.split(part, shape, 1) if shape.count(part) > 1 else [part])
         ]
     assert len(packets) == shape.count(whole)
-    for place, packet in enumerate(packets):
-        flags = "A" + "C" * (place == 0) + "PF" * (place == len(packets) - 1)
-        wanted = network / header(place * size - 100, flags) / data[place * size :][:size]
+    for position, packet in enumerate(packets):
+        flags = "A" + "C" * (position == 0) + "PF" * (position == len(packets) - 1)
+        wanted = network / header(position * size - 100, flags) / data[position * size :][:size]
         if IP in wanted:
-            wanted.id = (network.id + place) % 2**16
+            wanted.id = (network.id + position) % 2**16
         assert packet == bytes(wanted)
 
 
@@ -66,13 +66,13 @@ def test_a_train_that_no_node_would_send_is_rejected(packet):
 
 
 def test_copies_that_were_cut_up_differently_deliver_each_segment_once():
-    outbox = OutputBuffer()
-    arrivals = Egress(outbox)
+    output = OutputBuffer()
+    egress = Egress(output)
     for part in (*stamped(12).split(3)[::2], stamped(12), *stamped(12).split(4)):
-        arrivals.accept(part)
-    numbers = [n for p in outbox.take().packets for n in range(p.sequence, p.sequence + p.count)]
+        egress.accept(part)
+    numbers = [n for p in output.take().packets for n in range(p.sequence, p.sequence + p.count)]
     assert sorted(numbers) == list(range(12))
-    assert outbox.drops == {Drop.DUPLICATE: 18}
+    assert output.drops == {Drop.DUPLICATE: 18}
 
 
 def test_trains_stay_whole_across_fast_hops_that_lose():
@@ -84,19 +84,19 @@ def test_trains_stay_whole_across_fast_hops_that_lose():
     assert flow.longest >= 20
 
 
-def test_a_relay_cuts_them_up_for_a_slow_link():
+def test_a_relay_splits_trains_for_a_slow_link():
     world = World()
     west, relay, east = map(world.node, ["west", "relay", "east"])
     world.wire(west, relay, **FAST)
     world.wire(relay, east, bytes_per_second=2 * MBIT)
     world.run(5)
-    assert Trains(world, west, relay).send(30).longest > 4  # so the first hop takes them
+    assert Trains(world, west, relay).send(30).longest > 4  # so the first hop carries trains
     flow = Trains(world, west, east).send(1, segments=4)
     world.run(1)
     assert (flow.arrived(), flow.longest) == (flow.sent, 1)
 
 
-def test_a_neighbour_that_has_not_offered_to_take_them_gets_single_packets(monkeypatch):
+def test_a_neighbour_that_has_not_offered_to_take_trains_gets_single_packets(monkeypatch):
     monkeypatch.setattr(Link, "note_trains", lambda _: None)  # as an earlier release skips it
     world = World()
     flow = Trains(world, *world.line(["west", "east"], **FAST)).send(15)
@@ -105,7 +105,7 @@ def test_a_neighbour_that_has_not_offered_to_take_them_gets_single_packets(monke
 
 
 @pytest.mark.parametrize("mode", [mode for mode in Mode if mode is not Mode.CARRY])
-def test_the_other_modes_cut_them_up(mode):
+def test_the_other_modes_split_trains(mode):
     world = World()
     west, east = world.chain(world.node("west", mode=mode), world.node("east", mode=mode), **FAST)
     world.run(5)
@@ -115,7 +115,7 @@ def test_the_other_modes_cut_them_up(mode):
 
 
 @pytest.mark.parametrize("losses", [[0], [0.002], [0, 0.01]])
-def test_a_tunnel_takes_them_from_runs_in_order(losses):
+def test_a_tunnel_delivers_trains_in_order_from_batches_of_datagrams(losses):
     world = World()
     boat, hub = world.node("boat"), world.node("hub")
     tunnel(world, *(air(200, 2, loss=loss) for loss in losses), ends=(boat, hub))
@@ -127,17 +127,19 @@ def test_a_tunnel_takes_them_from_runs_in_order(losses):
     assert world.drops() <= {"spare_repair"}
 
 
-def test_a_forged_or_replayed_datagram_spoils_no_other_in_its_run():
+def test_a_forged_or_replayed_datagram_spoils_no_other_in_its_batch():
     world = World()
     west, east = world.line(["west", "east"], **FAST)
-    hear_in_runs(world, east, lambda run: [run[0][:-1] + bytes([run[0][-1] ^ 1]), *run, run[0]])
+    hear_in_runs(
+        world, east, lambda batch: [batch[0][:-1] + bytes([batch[0][-1] ^ 1]), *batch, batch[0]]
+    )
     flow = Trains(world, west, east).send(10)
     world.run(1)
     assert flow.arrived() == flow.sent
     assert east.node.drops[Drop.FORGED] == east.node.drops[Drop.REPLAYED] > 10
 
 
-def test_no_segment_is_lost_or_doubled_when_a_way_fails_under_them():
+def test_no_segment_is_lost_or_doubled_when_a_next_hop_fails_with_trains_in_flight():
     world = World()
     source, upper, _, sink = world.diamond(**FAST)
     flow = Trains(world, source, sink).send(30)
