@@ -1,4 +1,7 @@
-"""From a greeting and its welcome to a session."""
+"""The handshake that sets up a session: the initiator's greeting and the responder's welcome.
+
+On a tunnel's path, the same two datagrams are named call and answer.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,20 +25,25 @@ from .identity import BOOT_BYTES, Identity, Keys, Peer
 from .noise import DH_BYTES, Initiator, Responder
 from .session import INDEX_BYTES, Secrets, Session
 
-# Sender's index for the session, its boot, the receiver's boot, serial, largest datagram.
 _HELLO = Struct(f"!{INDEX_BYTES}s{BOOT_BYTES}s{BOOT_BYTES}sQH")
-_MODES = {mode.value: mode for mode in Mode}
+"""The sender's session index and boot, the receiver's boot, a serial, and the largest datagram that
+the sender accepts."""
+_MODES = {mode.value: mode for mode in Mode}  # routing modes by their wire value
 
 MAX_HALF_OPEN = 32
-"""On one interface, or in one tunnel. The oldest makes way."""
+"""The most unfinished handshakes on one interface, or in one tunnel; the oldest is evicted. It is
+small because a beacon must list them all."""
 HALF_OPEN_SECONDS = 15.0
+"""How long an unfinished handshake is kept. No session can start on a link with a longer round
+trip."""
 
 ANY_BOOT = bytes(BOOT_BYTES)
-"""A tunnel's caller has heard no beacon, so it cannot name the boot that it greets."""
+"""Stands for the receiver's boot in a tunnel's call. The initiator has heard no beacon there, so it
+does not know the real one."""
 
 
 class HandshakeKinds(NamedTuple):
-    """The kinds of a handshake's datagrams."""
+    """The datagram kinds that one type of link uses for its handshake and its session."""
 
     greeting: DatagramKind
     welcome: DatagramKind
@@ -43,33 +51,37 @@ class HandshakeKinds(NamedTuple):
 
 
 BY_RADIO = HandshakeKinds(DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION)
+"""The datagram kinds on a local interface, wireless or wired."""
 BY_TUNNEL = HandshakeKinds(DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
+"""The datagram kinds on a tunnel's path."""
 
 
 @dataclass(frozen=True, slots=True)
 class Hello:
-    """What each side says of itself."""
+    """The payload of a handshake message, in which the sender describes itself."""
 
     peer: Peer
-    index: bytes
-    serial: int
-    datagram_bytes: int
-    mode: Mode | None  # None for one that this release does not know
-    parameters: bytes  # whatever follows; a tunnel's are here
+    index: bytes  # the sender's id for the session
+    serial: int  # from the counter that also numbers the sender's beacons
+    datagram_bytes: int  # the largest datagram that the sender accepts
+    mode: Mode | None  # None for a routing mode that this release does not know
+    parameters: bytes  # the rest of the payload, which holds a tunnel's parameters
 
 
 @dataclass(frozen=True, slots=True)
 class Established:
-    """A finished handshake."""
+    """The result of a handshake: the peer's hello and the new session."""
 
     hello: Hello
     session: Session
-    asked_at: float  # when we sent our half, which gives a first round-trip time
+    asked_at: float  # when we sent our handshake message; it gives the first RTT estimate
     secrets: Secrets
 
 
 @dataclass(frozen=True, slots=True)
 class _Initiated:
+    """A handshake that we have initiated, and that awaits the response."""
+
     peer: NodeId
     noise: Initiator
     asked_at: float
@@ -78,13 +90,14 @@ class _Initiated:
 
 @dataclass(frozen=True, slots=True)
 class Greeting:
-    """A greeting that is authentic and meant for this boot, but may still be a replay."""
+    """A handshake initiation that is authentic and meant for this boot, but may be a replay."""
 
     hello: Hello
     noise: Responder
 
 
 def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
+    """Decrypt an initiation with each network key in turn. Raises RejectedError if none fits."""
     for key in keys[:-1]:
         with suppress(RejectedError):
             return Responder(key, prologue, datagram[PREAMBLE_BYTES:])
@@ -92,7 +105,7 @@ def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
 
 
 def is_authentic_call(keys: Keys, datagram: bytes) -> bool:
-    """For a node that only passes it on."""
+    """Is this a tunnel's call under one of our keys? A relay checks that before forwarding it."""
     if not datagram.startswith(prologue := preamble(DatagramKind.CALL)):
         return False
     try:
@@ -105,8 +118,9 @@ def is_authentic_call(keys: Keys, datagram: bytes) -> bool:
 class Handshakes:
     """The unfinished handshakes on one interface, or in one tunnel.
 
-    None of them touches a running session. The greeter's ends with the welcome. The welcomer's
-    ends with the first datagram under the new keys, which no replay can produce.
+    None of them affects a running session. The initiator's handshake finishes when the welcome
+    arrives. The responder's finishes with the first datagram under the new keys, which no replay
+    can produce.
     """
 
     def __init__(
@@ -127,12 +141,13 @@ class Handshakes:
     def initiate(
         self, now: float, peer: NodeId, boot: bytes, key: bytes, parameters: bytes = b""
     ) -> bytes:
+        """Start a handshake with this boot of the peer. Returns the greeting to send."""
         index = self._identity.random(INDEX_BYTES)
         noise = Initiator(
             key,
             self._prologue,
             self._identity.random(DH_BYTES),
-            self._say_hello(index, boot) + parameters,
+            self._encode_hello(index, boot) + parameters,
         )
         self._remember(index, _Initiated(peer, noise, now, parameters))
         return self._prologue + noise.message
@@ -142,10 +157,12 @@ class Handshakes:
         return Greeting(self._read_hello(noise.payload), noise)
 
     def respond(self, now: float, greeting: Greeting, parameters: bytes = b"") -> bytes:
+        """Accept a greeting, and keep its session as half-open. Returns the welcome to send."""
         theirs = greeting.hello
         index = self._identity.random(INDEX_BYTES)
         message, keys = greeting.noise.finish(
-            self._identity.random(DH_BYTES), self._say_hello(index, theirs.peer.boot) + parameters
+            self._identity.random(DH_BYTES),
+            self._encode_hello(index, theirs.peer.boot) + parameters,
         )
         secrets = Secrets(theirs.index, index, keys)
         self._remember(index, self._establish(now, index, theirs, secrets, asked_at=now))
@@ -173,20 +190,20 @@ class Handshakes:
         return established
 
     def settle(self, peer: NodeId) -> None:
-        """One handshake with this peer has finished, so the others never will."""
+        """Forget all handshakes with this peer: one has finished, so the others never will."""
         self._half_open = {
-            index: half
-            for index, half in self._half_open.items()
-            if (half.peer if isinstance(half, _Initiated) else half.hello.peer.id) != peer
+            index: pending
+            for index, pending in self._half_open.items()
+            if (pending.peer if isinstance(pending, _Initiated) else pending.hello.peer.id) != peer
         }
 
-    def withdraw(self, is_moot: Callable[[bytes], bool]) -> None:
-        """Forget the handshakes in which the greeter gave such terms."""
+    def withdraw(self, is_obsolete: Callable[[bytes], bool]) -> None:
+        """Forget the handshakes for whose initiator's parameters `is_obsolete` returns True."""
         self._half_open = {
-            index: half
-            for index, half in self._half_open.items()
-            if not is_moot(
-                half.parameters if isinstance(half, _Initiated) else half.hello.parameters
+            index: pending
+            for index, pending in self._half_open.items()
+            if not is_obsolete(
+                pending.parameters if isinstance(pending, _Initiated) else pending.hello.parameters
             )
         }
 
@@ -195,28 +212,28 @@ class Handshakes:
 
     def expire(self, now: float) -> None:
         self._half_open = {
-            index: half
-            for index, half in self._half_open.items()
-            if now - half.asked_at < HALF_OPEN_SECONDS
+            index: pending
+            for index, pending in self._half_open.items()
+            if now - pending.asked_at < HALF_OPEN_SECONDS
         }
 
     def _establish(
         self, now: float, index: bytes, theirs: Hello, secrets: Secrets, asked_at: float
     ) -> Established:
         if theirs.index == index:
-            raise RejectedError  # it could not be told which of the two keys is whose
+            raise RejectedError  # the keys are looked up by index, so the two must differ
         if self._identity.key_log:
             self._identity.key_log(secrets)
         keys, kind = secrets.by_index(), self._kinds.session
         session = Session(now, index, theirs.index, keys[theirs.index], keys[index], kind)
         return Established(theirs, session, asked_at, secrets)
 
-    def _remember(self, index: bytes, half: _Initiated | Established) -> None:
+    def _remember(self, index: bytes, pending: _Initiated | Established) -> None:
         if len(self._half_open) >= MAX_HALF_OPEN:
             del self._half_open[next(iter(self._half_open))]
-        self._half_open[index] = half
+        self._half_open[index] = pending
 
-    def _say_hello(self, index: bytes, to_boot: bytes) -> bytes:
+    def _encode_hello(self, index: bytes, to_boot: bytes) -> bytes:
         us = self._identity.peer
         serial = self._identity.next_serial()
         fields = _HELLO.pack(index, us.boot, to_boot, serial, self._datagram_bytes)

@@ -1,4 +1,4 @@
-"""Who a node is during one boot, and the secrets that it proves it with."""
+"""A node's identity during one boot (one run of the daemon), and its network keys."""
 
 import hmac
 from collections.abc import Callable
@@ -13,14 +13,17 @@ from ferryd.protocol.wire.codec import Reader, length_prefixed
 from .session import Secrets
 
 Keys: TypeAlias = tuple[bytes, ...]
-"""The network's key; and while that is being changed, the old one after it."""
+"""The network key, followed by the old key while a key change is under way."""
 
 BOOT_BYTES = 12
+"""The length of a boot, the random instance id of one run. Beacon keys are derived from it, so it
+must be long enough never to repeat."""
 KEY_FINGERPRINT_BYTES = 4
+"""The length of a key's fingerprint, which only has to tell a network's few keys apart."""
 
 
 def key_fingerprint(key: bytes) -> bytes:
-    """Tells keys apart, and gives nothing of them away."""
+    """A short hash that identifies a key without revealing it."""
     return hmac.digest(key, b"ferryd key mark", "sha256")[:KEY_FINGERPRINT_BYTES]
 
 
@@ -37,7 +40,7 @@ class Peer:
         object.__setattr__(self, "id", node_id(self.name))
 
     def encode(self) -> bytes:
-        """Without the boot, which a beacon carries in the clear."""
+        """Encode the role and name. The boot is left out, since a beacon has it in its header."""
         return bytes([self.role]) + length_prefixed(self.name.encode())
 
     @classmethod
@@ -47,13 +50,13 @@ class Peer:
 
 
 class Identity:
-    """This node."""
+    """This node's name, role, boot and keys, and the serial counter of this boot."""
 
     def __init__(self, settings: Settings, keys: Keys, random: RandomBytes) -> None:
         self.peer = Peer(settings.name, settings.role, random(BOOT_BYTES))
         self.mode = settings.mode
         self.keys = keys
-        self.key_log: Callable[[Secrets], None] | None = None  # is told those of each handshake
+        self.key_log: Callable[[Secrets], None] | None = None  # see `log_keys`
         self.random = random
         self._serial = 0
 
@@ -65,6 +68,6 @@ class Identity:
         self.key_log = key_log
 
     def next_serial(self) -> int:
-        """Numbers the beacons and handshakes of this boot, so that a replay can be told."""
+        """Number the next beacon or handshake message, so that receivers can detect a replay."""
         self._serial += 1
         return self._serial

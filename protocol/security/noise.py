@@ -21,22 +21,22 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.codec import RejectedError
 
-PROTOCOL_NAME = b"Noise_NNpsk0_25519_ChaChaPoly_SHA256"
-DH_BYTES = 32
-TAG_BYTES = 16
+PROTOCOL_NAME = b"Noise_NNpsk0_25519_ChaChaPoly_SHA256"  # seeds the handshake's hash
+DH_BYTES = 32  # an X25519 key, public or private
+TAG_BYTES = 16  # a Poly1305 authentication tag
 
 nonce = Struct("<4xQ").pack
 """The AEAD nonce for a counter."""
 
 
 class SessionKeys(NamedTuple):
-    """The keys that a handshake has used and made."""
+    """The keys that a handshake has used and derived."""
 
-    psk: bytes
-    reply_key: bytes  # with the hash, it opens the payload of the second message
-    reply_hash: bytes
-    from_initiator: bytes
-    from_responder: bytes
+    psk: bytes  # the network key
+    reply_key: bytes  # decrypts the payload of the second message
+    reply_hash: bytes  # the associated data of that payload
+    from_initiator: bytes  # the transport key for what the initiator sends
+    from_responder: bytes  # the transport key for what the responder sends
 
 
 def _hash(data: bytes) -> bytes:
@@ -51,24 +51,29 @@ def _hkdf(chain: bytes, material: bytes, count: int) -> list[bytes]:
     return outputs[1:]
 
 
-@lru_cache(4)  # two keys, by radio and by tunnel
-def _start(psk: bytes, prologue: bytes) -> tuple[bytes, bytes, bytes]:
-    """The hash, chain and key up to the first `e`: over half the work of refusing a forgery."""
+@lru_cache(4)  # two network keys, each with a link's prologue and a tunnel's
+def _initial_state(psk: bytes, prologue: bytes) -> tuple[bytes, bytes, bytes]:
+    """The hash, chaining key and cipher key before the first `e` token.
+
+    They are cached, since deriving them is over half the work of rejecting a forgery.
+    """
     name = _hash(PROTOCOL_NAME)
     chain, extra, key = _hkdf(name, psk, 3)
     return _hash(_hash(name + prologue) + extra), chain, key
 
 
 class _SymmetricState:
+    """Noise's SymmetricState, with only what this pattern needs."""
+
     def __init__(self, psk: bytes, prologue: bytes) -> None:
         self._psk = psk
-        self._hash, self._chain, self._key = _start(psk, prologue)
+        self._hash, self._chain, self._key = _initial_state(psk, prologue)
 
     def mix_ephemeral(self, public: bytes) -> None:
         self._mix_hash(public)
         self._mix_key(public)
 
-    def mix_agreement(self, ours: X25519PrivateKey, theirs: bytes) -> None:
+    def mix_dh(self, ours: X25519PrivateKey, theirs: bytes) -> None:
         try:
             self._mix_key(ours.exchange(X25519PublicKey.from_public_bytes(theirs)))
         except ValueError:  # a point of small order
@@ -88,8 +93,8 @@ class _SymmetricState:
         self._mix_hash(sealed)
         return payload
 
-    def outcome(self) -> SessionKeys:
-        """Before the last payload, which changes nothing but the hash."""
+    def session_keys(self) -> SessionKeys:
+        """Noise's Split(). Call it before the last payload, which changes only the hash."""
         return SessionKeys(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
 
     def _mix_hash(self, data: bytes) -> None:
@@ -105,7 +110,7 @@ def _ephemeral(secret: bytes) -> tuple[X25519PrivateKey, bytes]:
 
 
 class Initiator:
-    """`message` is the first message. `secret` is 32 fresh random bytes."""
+    """Builds the first message, as `message`. `secret` must be 32 fresh random bytes."""
 
     def __init__(self, psk: bytes, prologue: bytes, secret: bytes, payload: bytes) -> None:
         self._private, public = _ephemeral(secret)
@@ -114,16 +119,16 @@ class Initiator:
         self.message = public + self._state.seal(payload)
 
     def finish(self, message: bytes) -> tuple[bytes, SessionKeys]:
-        """Read the second message. Returns its payload."""
+        """Read the second message. Returns its payload and the keys."""
         state = copy(self._state)  # a forgery must not spoil the handshake
         state.mix_ephemeral(message[:DH_BYTES])
-        state.mix_agreement(self._private, message[:DH_BYTES])
-        outcome = state.outcome()
-        return state.open(message[DH_BYTES:]), outcome
+        state.mix_dh(self._private, message[:DH_BYTES])
+        session_keys = state.session_keys()
+        return state.open(message[DH_BYTES:]), session_keys
 
 
 class Responder:
-    """Reads the first message into `payload`. A stranger's costs no curve arithmetic."""
+    """Decrypts the first message into `payload`. A forged one costs no curve arithmetic."""
 
     def __init__(self, psk: bytes, prologue: bytes, message: bytes) -> None:
         self._theirs = message[:DH_BYTES]
@@ -132,9 +137,9 @@ class Responder:
         self.payload = self._state.open(message[DH_BYTES:])
 
     def finish(self, secret: bytes, payload: bytes) -> tuple[bytes, SessionKeys]:
-        """Returns the second message."""
+        """Return the second message and the keys. `secret` must be 32 fresh random bytes."""
         private, public = _ephemeral(secret)
         self._state.mix_ephemeral(public)
-        self._state.mix_agreement(private, self._theirs)
-        outcome = self._state.outcome()
-        return public + self._state.seal(payload), outcome
+        self._state.mix_dh(private, self._theirs)
+        session_keys = self._state.session_keys()
+        return public + self._state.seal(payload), session_keys

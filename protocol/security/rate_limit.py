@@ -1,8 +1,8 @@
-"""Bounds the work that one sender can cause with beacons, greetings and calls.
+"""Rate-limits the beacons and handshake initiations that are read from each sender.
 
-Each of those takes a key of its own to check, which costs many times what a session's datagram
-does. Senders are hashed onto a fixed row of allowances, so a flood adds nothing to any table. The
-hash has a secret, so nobody can pick an address that shares another's allowance.
+Checking one takes a key derivation, which costs many times as much as a session's datagram. Senders
+are hashed onto a fixed array of token buckets, so a flood makes no table grow. The hash is keyed,
+so an attacker cannot pick an address that shares another sender's bucket.
 """
 
 import hmac
@@ -16,26 +16,32 @@ from ferryd.protocol.wire.codec import DatagramKind, RejectedError
 COSTLY_KINDS = frozenset(
     bytes([kind]) for kind in (DatagramKind.BEACON, DatagramKind.GREETING, DatagramKind.CALL)
 )
+"""The first bytes of the datagrams that are rate-limited, in the form that `datagram[:1]` gives."""
 
 PER_PORT = 400
+"""Datagrams a second from one UDP port of a host, and the largest burst. A neighbour needs a tenth
+of this."""
 PER_HOST = 1600
-"""In a second; also the largest burst. A neighbour needs a tenth of the first. The second leaves
-room for the others behind a NAT or a relay."""
-SLOTS = 1021
+"""Datagrams a second from one IP address, and the largest burst. It is four ports' worth, so that
+one flooding sender leaves capacity for the others behind its NAT or relay."""
+BUCKETS = 1021
+"""The number of token buckets for hosts, and again for ports. With fewer, more senders would share
+a bucket with one that floods."""
 
 
 class HandshakeRateLimiter:
     def __init__(self, network_key: bytes) -> None:
         self._hash = blake2s(key=hmac.digest(network_key, b"ferryd turnstile", "sha256"))
-        self._hosts = [-inf] * SLOTS  # until when each allowance is spent
-        self._ports = [-inf] * SLOTS
+        # Each bucket is held as the time at which it will be full again.
+        self._hosts = [-inf] * BUCKETS
+        self._ports = [-inf] * BUCKETS
 
     def admit(self, now: float, sender: Address) -> None:
-        """Raises RejectedError if the sender has had its share."""
+        """Count one datagram. Raises RejectedError if its sender is over either limit."""
         hashed = self._hash.copy()
         hashed.update(sender.host.encode())
         number = int.from_bytes(hashed.digest()[:4])
-        host, port = number % SLOTS, (number // SLOTS + sender.port) % SLOTS
+        host, port = number % BUCKETS, (number // BUCKETS + sender.port) % BUCKETS
         if self._ports[port] > now + 1 or self._hosts[host] > now + 1:
             raise RejectedError(Drop.FLOOD)
         self._hosts[host] = max(self._hosts[host], now) + 1 / PER_HOST

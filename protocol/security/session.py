@@ -1,4 +1,4 @@
-"""The keys that two neighbours share after a handshake, and the datagrams sealed with them."""
+"""A session: the keys that two neighbours share after a handshake, and datagram encryption."""
 
 from struct import Struct
 from typing import NamedTuple
@@ -13,14 +13,20 @@ from ferryd.protocol.wire.codec import PATH_KIND, SESSION_KIND, DatagramKind, Re
 from .noise import TAG_BYTES, SessionKeys, nonce
 
 _HEADER = Struct("!B4sI")  # kind, the receiver's index for the session, counter
-_HEADER_BYTES = _HEADER.size
+_HEADER_BYTES = _HEADER.size  # the part of a datagram that is not encrypted
 INDEX_BYTES = 4
+"""The length of an index: the session id that each end draws at random for itself."""
 OVERHEAD_BYTES = _HEADER_BYTES + TAG_BYTES
+"""What a session adds to the frames in each datagram."""
 
 REKEY_DATAGRAMS = 1 << 26
+"""A session needs a rekey after this many datagrams in either direction: 13 minutes at 1 Gbit/s. It
+is 1/32 of LAST_NUMBER, which leaves ample time for the handshake."""
 REKEY_SECONDS = 86400.0
+"""A session needs a rekey at this age, which limits the traffic that one leaked key exposes."""
 LAST_NUMBER = 1 << 31
-"""A link ends before a counter or a message's number passes this, far short of wrapping."""
+"""A link ends when a datagram counter or a message number reaches this, far short of wrapping its
+32 bits."""
 
 
 def session_index(datagram: bytes) -> bytes:
@@ -29,27 +35,29 @@ def session_index(datagram: bytes) -> bytes:
 
 def is_one_session(batch: list[bytes]) -> bool:
     """Do all these datagrams claim to be of the same session?"""
-    claim = batch[0][: 1 + INDEX_BYTES]
-    if len(claim) <= INDEX_BYTES or claim[0] not in (SESSION_KIND, PATH_KIND):
+    prefix = batch[0][: 1 + INDEX_BYTES]
+    if len(prefix) <= INDEX_BYTES or prefix[0] not in (SESSION_KIND, PATH_KIND):
         return False
-    return all([datagram.startswith(claim) for datagram in batch])  # noqa: C419 (it is faster)
+    return all([datagram.startswith(prefix) for datagram in batch])  # noqa: C419 (it is faster)
 
 
 class Secrets(NamedTuple):
-    """All that it takes to read a session from a capture."""
+    """What the key log records of a session: enough to decrypt it in a packet capture."""
 
-    initiator: bytes  # its index
-    responder: bytes
+    initiator: bytes  # the initiator's index
+    responder: bytes  # the responder's index
     keys: SessionKeys
 
     def by_index(self) -> dict[bytes, bytes]:
-        """The key of the datagrams that bear each."""
+        """Map each index to the key of the datagrams that carry it in their header."""
         return {self.responder: self.keys.from_initiator, self.initiator: self.keys.from_responder}
 
 
 class Session:
+    """Encrypts (seals) and decrypts (opens) one session's datagrams, and rejects replays."""
+
     __slots__ = (
-        "_began",
+        "_began_at",
         "_kind",
         "_opener",
         "_sealer",
@@ -68,11 +76,12 @@ class Session:
         receiving: bytes,
         kind: int = DatagramKind.SESSION,
     ) -> None:
-        self.index = index
-        self.sent = 0  # also the counter of the next datagram
+        self.index = index  # our id for the session, which incoming datagrams carry
+        self.sent = 0  # datagrams sent, and so the counter of the next one
         self.received = ReplayWindow()
-        self._began = now
+        self._began_at = now
         self._kind = kind
+        # The neighbour's id for it, which outgoing datagrams carry.
         self.remote_index = remote_index
         self._sealer = ChaCha20Poly1305(sending)
         self._opener = ChaCha20Poly1305(receiving)
@@ -80,7 +89,7 @@ class Session:
     def needs_rekey(self, now: float) -> bool:
         return (
             max(self.sent, self.received.highest) >= REKEY_DATAGRAMS
-            or now - self._began >= REKEY_SECONDS
+            or now - self._began_at >= REKEY_SECONDS
         )
 
     def seal(self, frames: bytes) -> bytes:
@@ -90,7 +99,7 @@ class Session:
         return header + self._sealer.encrypt(nonce(counter), frames, header)
 
     def seal_batch(self, batch: list[bytes]) -> list[bytes]:
-        """As `seal` would each, for less work."""
+        """Seal several datagrams, faster than by calling `seal` on each."""
         first, self.sent = self.sent, self.sent + len(batch)
         pack, encrypt, kind, index = (
             _HEADER.pack,
@@ -104,9 +113,9 @@ class Session:
         ]
 
     def open(self, datagram: bytes, *, is_trial: bool = False) -> tuple[int, bytes]:
-        """Returns the counter and the frames of a datagram that is authentic and new.
+        """Return a datagram's counter and frames. Raises RejectedError for a forgery or a replay.
 
-        After a trial it is still new.
+        With `is_trial`, the replay window is neither checked nor updated.
         """
         if len(datagram) < OVERHEAD_BYTES:
             raise RejectedError

@@ -14,8 +14,8 @@ PROLOGUE = b"prologue"
 
 @pytest.fixture(params=range(3))
 def secrets(request):
-    dice = random.Random(request.param)
-    return [dice.randbytes(32) for _ in range(3)]
+    rng = random.Random(request.param)
+    return [rng.randbytes(32) for _ in range(3)]
 
 
 def their_side(psk, secret, initiator):
@@ -37,7 +37,7 @@ def check_transport(theirs, sending, receiving):
 
 
 @pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
-def test_we_can_greet_them(secrets):
+def test_our_initiator_works_with_their_responder(secrets):
     psk, our_secret, their_secret = secrets
     ours = Initiator(psk, PROLOGUE, our_secret, b"hello")
     theirs = their_side(psk, their_secret, initiator=False)
@@ -48,7 +48,7 @@ def test_we_can_greet_them(secrets):
 
 
 @pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
-def test_they_can_greet_us(secrets):
+def test_their_initiator_works_with_our_responder(secrets):
     psk, our_secret, their_secret = secrets
     theirs = their_side(psk, their_secret, initiator=True)
     ours = Responder(psk, PROLOGUE, bytes(theirs.write_message(b"hello")))

@@ -1,4 +1,4 @@
-"""What a node does with datagrams from strangers, recordings and other releases."""
+"""What a node does with unauthenticated datagrams, replays, and datagrams of other releases."""
 
 import random
 import struct
@@ -16,8 +16,7 @@ from ferryd.protocol.common.events import (
     OtherVersion,
     WrongKey,
 )
-from ferryd.protocol.link import arq_sender
-from ferryd.protocol.link import heard as strangers
+from ferryd.protocol.link import arq_sender, heard
 from ferryd.protocol.radio import link as radio_link
 from ferryd.protocol.routing import directory
 from ferryd.protocol.wire import frames
@@ -29,17 +28,17 @@ ELSEWHERE = Address("elsewhere", 7477)
 
 def record(channel):
     """Everything that is sent from now on, as (host, datagram)."""
-    tape = []
-    channel.tap = lambda host, datagram: tape.append((host, datagram))
-    return tape
+    capture = []
+    channel.tap = lambda host, datagram: capture.append((host, datagram))
+    return capture
 
 
-def sent_by(host, tape):
-    return [datagram.data for sender, datagram in tape if sender is host]
+def sent_by(host, capture):
+    return [datagram.data for sender, datagram in capture if sender is host]
 
 
-def sent_elsewhere(tape):
-    return [datagram for _, datagram in tape if datagram.to == ELSEWHERE]
+def sent_elsewhere(capture):
+    return [datagram for _, datagram in capture if datagram.to == ELSEWHERE]
 
 
 @pytest.fixture
@@ -47,28 +46,28 @@ def recorded(world):
     """Two neighbours, their channel, and a recording of how they met and talked."""
     one, other = world.node("a"), world.node("b")
     channel = world.wire(one, other)
-    tape = record(channel)
+    capture = record(channel)
     world.run(1)
     for ends in ((one, other), (other, one)):
         world.flow(*ends).send(20)
     world.run(1)
-    assert {datagram.data[0] for _, datagram in tape} == {
+    assert {datagram.data[0] for _, datagram in capture} == {
         DatagramKind.BEACON,
         DatagramKind.GREETING,
         DatagramKind.WELCOME,
         DatagramKind.SESSION,
     }
-    return one, other, channel, tape
+    return one, other, channel, capture
 
 
 def test_a_node_with_another_key_gets_nothing_in_or_out_and_both_say_why(world):
     ours, theirs = world.node("ours"), world.node("theirs", key=bytes(32))
     channel = world.wire(ours, theirs)
-    tape = record(channel)
+    capture = record(channel)
     world.flow(ours, theirs).send(5)
     world.flow(theirs, ours).send(5)
     world.run(150)
-    assert {(datagram.data[0], datagram.to) for _, datagram in tape} == {
+    assert {(datagram.data[0], datagram.to) for _, datagram in capture} == {
         (DatagramKind.BEACON, None)
     }
     for host in (ours, theirs):
@@ -78,7 +77,7 @@ def test_a_node_with_another_key_gets_nothing_in_or_out_and_both_say_why(world):
         assert host.node.trouble(host.clock, channel.name) is NoLinkReason.WRONG_KEY
 
 
-def test_silence_is_told_once_and_a_link_clears_it(world):
+def test_silence_is_reported_once_and_a_link_clears_it(world):
     one, other = world.node("a"), world.node("b")
     channel = world.wire(one, other, in_range=False)
     world.run(300)
@@ -99,26 +98,26 @@ def test_a_node_that_is_heard_but_cannot_hear_is_named(world, names):
     assert hearing.node.trouble(hearing.clock, channel.name) is NoLinkReason.NO_ANSWER
 
 
-def test_the_air_shows_no_name_address_or_payload(world):
+def test_a_capture_shows_no_name_address_or_payload(world):
     one, other = world.node("alpha-station", "far-ridge"), world.node("bravo-station", "far-ridge")
-    tape = record(world.wire(one, other))
+    capture = record(world.wire(one, other))
     one.send(ip_packet(ip(one), ip(other), size=28) + b"a season of readings")
     world.run(5)
     assert len(other.delivered) == 1
-    air = b"".join(datagram.data for _, datagram in tape)
+    traffic = b"".join(datagram.data for _, datagram in capture)
     for secret in (b"station", b"ridge", b"readings", ip(one).packed, world.key):
-        assert secret not in air
+        assert secret not in traffic
 
 
-def test_a_recording_played_to_a_live_session_changes_nothing_and_draws_nothing(world, recorded):
-    one, other, channel, tape = recorded
-    for sender, datagram in list(tape) * 3:
+def test_a_recording_played_to_a_live_session_changes_nothing_and_draws_no_reply(world, recorded):
+    one, other, channel, capture = recorded
+    for sender, datagram in list(capture) * 3:
         (other if sender is one else one).hear(channel.name, ELSEWHERE, datagram.data)
     flow = world.flow(one, other).send(5)
     world.run(10)
     assert flow.each_arrived_once()
     assert (len(one.delivered), len(other.delivered)) == (20, 25)
-    assert not sent_elsewhere(tape)
+    assert not sent_elsewhere(capture)
     for host in (one, other):
         assert (len(events(host, LinkBegan)), len(events(host, LinkEnded))) == (1, 0)
         assert host.node.drops[Drop.REPLAYED] > 0
@@ -126,9 +125,9 @@ def test_a_recording_played_to_a_live_session_changes_nothing_and_draws_nothing(
 
 @pytest.mark.parametrize("swap", [False, True])
 def test_a_recording_from_earlier_boots_disturbs_no_session(world, recorded, swap):
-    one, other, channel, tape = recorded
+    one, other, channel, capture = recorded
     speaker, listener = (other, one) if swap else (one, other)
-    recording = sent_by(speaker, tape)
+    recording = sent_by(speaker, capture)
     for host in (one, other):
         host.start()
         host.events.clear()
@@ -140,7 +139,7 @@ def test_a_recording_from_earlier_boots_disturbs_no_session(world, recorded, swa
         world.run(1)
     assert not listener.delivered
     assert not events(listener, LinkEnded)
-    assert len(sent_elsewhere(tape)) == 1
+    assert len(sent_elsewhere(capture)) == 1
     flow = world.flow(listener, speaker).send(5)
     world.run(0.1)
     assert flow.each_arrived_once()
@@ -149,16 +148,16 @@ def test_a_recording_from_earlier_boots_disturbs_no_session(world, recorded, swa
 def test_recordings_of_many_boots_draw_replies_at_a_limited_rate(world):
     one, other = world.node("a"), world.node("b")
     channel = world.wire(one, other, in_range=False)
-    tape = record(channel)
+    capture = record(channel)
     for _ in range(1000):
         other.start()
         world.run(0.001)
     other.crash()
     channel.in_range = True
-    for data in sent_by(other, tape):
+    for data in sent_by(other, capture):
         one.hear(channel.name, ELSEWHERE, data)
     world.run(1)
-    assert 0 < len(sent_elsewhere(tape)) <= strangers.REPLIES_PER_SECOND + 2
+    assert 0 < len(sent_elsewhere(capture)) <= heard.REPLIES_PER_SECOND + 2
     assert not neighbours(one)
 
 
@@ -172,10 +171,10 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
         kinds.add(datagram.data[0])
         assert datagram.to != ELSEWHERE
         listener = other if sender is one else one
-        for place in range(len(datagram.data)):
+        for position in range(len(datagram.data)):
             changed = bytearray(datagram.data)
-            changed[place] ^= 1 << world.random.randrange(8)
-            for data in (bytes(changed), datagram.data[:place]):
+            changed[position] ^= 1 << world.random.randrange(8)
+            for data in (bytes(changed), datagram.data[:position]):
                 listener.hear(channel.name, ELSEWHERE, data)
                 forged += 1
 
@@ -193,28 +192,28 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
 
 
 def test_junk_is_counted_and_never_answered(world, recorded):
-    one, other, channel, tape = recorded
-    dice = random.Random(1)
+    one, other, channel, capture = recorded
+    rng = random.Random(1)
     one.node.drops.clear()
     for _ in range(3000):
-        start = dice.choice([b"", *(bytes([kind]) + b"fy\x01" for kind in range(6))])
-        one.hear(channel.name, ELSEWHERE, start + dice.randbytes(dice.choice([0, 3, 30, 60, 1400])))
+        start = rng.choice([b"", *(bytes([kind]) + b"fy\x01" for kind in range(6))])
+        one.hear(channel.name, ELSEWHERE, start + rng.randbytes(rng.choice([0, 3, 30, 60, 1400])))
     assert sum(one.node.drops.values()) == 3000
     world.run(1)
-    assert not sent_elsewhere(tape)
+    assert not sent_elsewhere(capture)
     assert neighbours(one) == {other.settings.name}
 
 
 def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
-    """A neighbour with a fault, rather than a stranger."""
+    """The junk comes from a faulty neighbour, so it passes authentication."""
     one, other, _ = world.line("abc")
-    dice, transmit = random.Random(1), radio_link.RadioLink._transmit
+    rng, transmit = random.Random(1), radio_link.RadioLink._transmit
 
     def add_junk(self, data, priority):
-        kind, length = dice.randrange(1, 9), dice.choice([0, 5, 12, 13, 24, 40, 90])
-        body = bytearray(dice.randbytes(length))
+        kind, length = rng.randrange(1, 9), rng.choice([0, 5, 12, 13, 24, 40, 90])
+        body = bytearray(rng.randbytes(length))
         if length > 4:
-            body[4] = dice.randrange(1, 10)  # a topic
+            body[4] = rng.randrange(1, 10)  # a topic
         transmit(self, data + struct.pack("!BH", kind, length) + body, priority)
 
     monkeypatch.setattr(radio_link.RadioLink, "_transmit", add_junk)
@@ -224,8 +223,8 @@ def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
 
 
 def test_another_protocol_version_is_named(world, recorded):
-    one, other, channel, tape = recorded
-    beacon = sent_by(other, tape)[0]
+    one, other, channel, capture = recorded
+    beacon = sent_by(other, capture)[0]
     one.hear(channel.name, ELSEWHERE, beacon[:3] + b"\x02" + beacon[4:])
     world.run(1)
     assert events(one, OtherVersion) == [OtherVersion(channel.name, ELSEWHERE.host, 2)]

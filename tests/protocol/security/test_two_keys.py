@@ -10,7 +10,7 @@ from support.sim.tunnels import air, paths_up, tunnel
 NEW = bytes(range(32))
 
 
-def test_a_node_with_both_keys_joins_one_with_the_old_to_one_with_the_new_and_none_complains(world):
+def test_a_node_with_both_keys_links_the_old_key_to_the_new_with_no_problem_reported(world):
     old, both, new = world.node("old"), world.node("both"), world.node("new", key=NEW)
     reload(both, keys=(NEW, world.key))
     world.chain(old, both, new)
@@ -22,7 +22,7 @@ def test_a_node_with_both_keys_joins_one_with_the_old_to_one_with_the_new_and_no
     assert "other_key" in world.drops()
 
 
-def test_one_who_may_not_link_with_it_does_not_blame_the_key(world):
+def test_a_node_whose_role_cannot_link_with_a_two_key_node_does_not_blame_the_key(world):
     for key in (NEW, world.key):
         node, bus = world.node("node", key=key), world.mobile("bus")
         reload(bus, keys=(NEW, world.key))
@@ -68,7 +68,7 @@ def test_a_key_that_is_given_up_lets_nobody_in_even_by_a_running_session(world):
     assert (neighbours(ours), problems(ours)) == ({"stolen"}, [])
 
 
-@pytest.mark.parametrize("first", [0, 1], ids=["caller", "callee"])
+@pytest.mark.parametrize("first", [0, 1], ids=["initiator", "responder"])
 def test_a_tunnel_outlasts_the_change_whichever_end_begins(world, first):
     boat, hub, _ = tunnel(world, air(10, 20), air(10, 600))
     flows = [world.flow(*ends).send_steadily(20, 20) for ends in ((boat, hub), (hub, boat))]
@@ -82,7 +82,7 @@ def test_a_tunnel_outlasts_the_change_whichever_end_begins(world, first):
     assert not events(hub, CallRefused)
 
 
-def test_a_caller_with_both_keys_finds_the_one_that_its_peer_has(world):
+def test_an_initiator_with_both_keys_finds_the_one_that_its_peer_has(world):
     boat, hub, _ = tunnel(world, air(10, 20))
     boat.keys = (NEW, world.key)
     boat.start()
