@@ -1,4 +1,4 @@
-"""The receiving half of a reliable hop: duplicates out, pieces joined, ACKs back."""
+"""The receiving half of a link's ARQ: delayed ACKs, reassembly and duplicate detection."""
 
 from math import inf
 
@@ -11,21 +11,28 @@ from .congestion_window import MAX_WINDOW_BYTES
 from .rtt import ACK_DELAY_SECONDS
 
 ACK_EVERY = 4
-"""Messages for each ACK. A window's worth at its smallest, so that the sender never idles."""
+"""An ACK is sent at once after this many messages. The smallest window holds as many, so the sender
+never waits for a delayed ACK."""
 
 MAX_PIECES = 16384
+"""The most fragments that await reassembly on one link. It bounds the memory that very small
+fragments take, which MAX_PIECE_BYTES does not."""
 MAX_PIECE_BYTES = 2 * MAX_WINDOW_BYTES
-"""What may wait to be joined. Only messages that the sender has abandoned can fill that."""
+"""The most bytes that await reassembly on one link. It is twice the largest window, so only
+messages that the sender has abandoned can fill it."""
 
 
 class AckScheduler:
+    """Decides when the next ACK is due, and builds it."""
+
     def __init__(self) -> None:
-        self.ack_at = inf
-        self._unacked = 0
-        self._timed = -1
-        self._timed_at = 0.0
+        self.ack_at = inf  # inf while no ACK is pending
+        self._unacked = 0  # messages since the last ACK
+        self._timed = -1  # the highest counter that needed an ACK
+        self._timed_at = 0.0  # when that datagram arrived
 
     def owe_ack(self, now: float, counter: int, messages: int, *, urgent: bool) -> None:
+        """Schedule an ACK for a datagram that held this many messages or pings."""
         if counter > self._timed:
             self._timed, self._timed_at = counter, now
         self._unacked += messages
@@ -39,7 +46,7 @@ class AckScheduler:
         self.ack_at = now
 
     def ack(self, now: float, received: ReplayWindow) -> Ack | None:
-        """None if no message has come yet."""
+        """Build an ACK and clear the timer. Returns None if nothing has ever needed an ACK."""
         self.ack_at = inf
         self._unacked = 0
         if self._timed < 0:
@@ -49,16 +56,18 @@ class AckScheduler:
 
 
 class Reassembler:
-    def __init__(self, output: OutputBuffer, most_bytes: int = MAX_PIECE_BYTES) -> None:
-        self.numbers = SeenSet()  # of the messages that are whole
+    """Joins fragments (pieces) into messages, and drops duplicate messages."""
+
+    def __init__(self, output: OutputBuffer, max_bytes: int = MAX_PIECE_BYTES) -> None:
+        self.numbers = SeenSet()  # the numbers of the complete messages
         self._output = output
-        self._most_bytes = most_bytes
-        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then place; oldest first
+        self._max_bytes = max_bytes
+        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then position; oldest first
         self._pieces = 0
         self._piece_bytes = 0
 
     def accept(self, message: Message) -> Message | None:
-        """The whole message, the first time that it is complete."""
+        """Take a message or a piece. Returns the whole message when it is first complete."""
         number = message.number
         if message.pieces > 1 and (number in self._partial or number not in self.numbers):
             if (body := self._join(message)) is None:
@@ -71,16 +80,16 @@ class Reassembler:
 
     def _join(self, piece: Message) -> bytes | None:
         parts = self._partial.setdefault(piece.number, {})
-        if piece.place in parts or (piece.span > 1 and not _reserve(parts, piece)):
+        if piece.position in parts or (piece.span > 1 and not _reserve(parts, piece)):
             self._output.drop(Drop.DUPLICATE)
             return None
-        parts[piece.place] = piece.body
+        parts[piece.position] = piece.body
         self._pieces += piece.span
         self._piece_bytes += len(piece.body)
         if len(parts) == piece.pieces:
             self._forget(piece.number)
             return b"".join(map(parts.__getitem__, sorted(parts)))
-        while self._pieces > MAX_PIECES or self._piece_bytes > self._most_bytes:
+        while self._pieces > MAX_PIECES or self._piece_bytes > self._max_bytes:
             self._forget(next(iter(self._partial)))
             self._output.drop(Drop.TABLE_FULL)
         return None
@@ -92,8 +101,8 @@ class Reassembler:
 
 
 def _reserve(parts: dict[int, bytes], piece: Message) -> bool:
-    """All the places that it spans, if they are free."""
-    places = dict.fromkeys(range(piece.place, piece.place + piece.span), b"")
-    if is_free := places.keys().isdisjoint(parts):
-        parts.update(places)
+    """Reserve all the positions that a piece spans, if all are free. Returns whether they were."""
+    positions = dict.fromkeys(range(piece.position, piece.position + piece.span), b"")
+    if is_free := positions.keys().isdisjoint(parts):
+        parts.update(positions)
     return is_free

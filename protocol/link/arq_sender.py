@@ -1,11 +1,13 @@
-"""The sending half of a reliable hop: a window, selective resends, and knowing when to give up.
+"""The sending half of a link's ARQ: a window, selective resends, probes and failure detection.
 
-ACKs name datagrams, and a resend travels in a new one, so every ACK times exactly one
-transmission. A message keeps its number, by which the receiver knows it again.
+ACKs name datagrams, and a resend travels in a new one, so every ACK times exactly one transmission.
+A message keeps its number, by which the receiver detects a duplicate.
 
-Bulk messages are long, so they are staged apart, and the two stages take turns by the datagram.
+Bulk messages (parcels) are long, so they have a send queue of their own. The two queues take turns,
+one datagram at a time.
 
-A datagram of a higher priority may overtake others on the air, so it proves nothing about them.
+A datagram of a higher priority may overtake others on the channel, so its ACK does not show that
+they were lost.
 """
 
 from collections import deque
@@ -24,39 +26,53 @@ from .arq_receiver import ACK_EVERY
 from .congestion_window import DelayWindow
 from .rtt import QueueDelayEstimator, RttEstimator
 
-REORDERING = 3
-"""A datagram is lost once this many later ones have overtaken it."""
-STARVED_SECONDS = 0.5
-STARVED_ROUND_TRIPS = 16
-"""One that only higher priorities have overtaken is sent again, a class higher, after the longer of
-these. On a slow channel it is most likely still waiting, and a copy would only waste air."""
+REORDER_THRESHOLD = 3
+"""A datagram counts as lost when an ACK arrives for one that was sent this many datagrams later, at
+the same or a lower priority. TCP's fast retransmit uses the same threshold."""
+OVERTAKEN_TIMEOUT_SECONDS = 0.5
+"""The shortest wait before a datagram that only higher priorities have overtaken is resent, one
+priority higher. It is long, since the datagram is probably still queued, and a copy would waste
+airtime."""
+OVERTAKEN_TIMEOUT_ROUND_TRIPS = 16
+"""On a slow link, an overtaken datagram is given this many round trips, if that is longer than
+OVERTAKEN_TIMEOUT_SECONDS."""
 CONTENDED_SECONDS = 10.0
-"""After a datagram has come late, the medium is taken for this long to heed priorities."""
-PROMPT_PROBES = 6
-SLOWEST_PROBE_SECONDS = 0.1
-"""On a fading link a few lost probes mean nothing. Later ones back off to this, or to the timeout
-if that is longer."""
-MAX_RESPITE_SECONDS = 4.0
-RESPITE_DECAY = 0.75
-"""A datagram that only higher priorities have overtaken is waiting for air, which probes would take
-from it. So they pause for about twice its wait, and for less after each further ACK."""
+"""After a datagram arrives out of order, the channel is assumed for this long to reorder by
+priority. Probes and the estimate of queueing delay then allow for that."""
+PROBES_BEFORE_BACKOFF = 6
+"""How many unanswered probes are sent at intervals of one timeout, before the interval grows. On a
+fading link, a few lost probes mean nothing."""
+MAX_PROBE_INTERVAL_SECONDS = 0.1
+"""The interval that unanswered probes back off to, unless the timeout is longer. At this interval,
+GIVE_UP_PROBES probes fit in GIVE_UP_SECONDS."""
+MAX_PROBE_PAUSE_SECONDS = 4.0
+"""The longest pause in probing while a datagram waits behind higher priorities. Probes would take
+its airtime, so they pause for about twice its wait. A longer pause would hide a dead link for
+longer."""
+PROBE_PAUSE_DECAY = 0.75
+"""The factor by which each ACK shortens the pause in probing, so that it ends soon after the
+contention does."""
 GIVE_UP_SECONDS = 1.2
+"""A neighbour is gone once it has acknowledged nothing for this long, and for GIVE_UP_PROBES. This
+outlasts one lost ARP request or neighbour solicitation, which the kernel repeats after a second."""
 GIVE_UP_PROBES = 12
-"""A neighbour that acknowledges nothing for both of these is gone. The first outlasts one lost
-ARP or neighbour solicitation, which the kernel repeats after a second. The second suits a slow
-link, and keeps a pause of our own from being blamed on the neighbour."""
+"""How many probes must go unanswered before a neighbour is gone. Counting probes gives a slow link
+more time, and keeps a stall of our own from being blamed on the neighbour."""
 TOO_LARGE_LOSSES = 20
-"""A frame that is lost this often while ACKs keep coming is too large for the link. At 50% loss
-that happens by chance to one in a million."""
-MIN_LINE_UP = 64
-"""Frames. Only on a fast link does the window open by so many at once."""
+"""A frame that is lost this many times while ACKs keep coming is taken to be too large for the
+link. At 50% loss, that happens by chance to one frame in a million."""
+MIN_FRAMES_TO_SORT = 64
+"""The fewest waiting bulk frames that are sorted by size. Only on a fast link does the window open
+by so many at once."""
 
 
 @dataclass(slots=True, eq=False)
 class _Message:
+    """A message that is not yet fully acknowledged."""
+
     topic: MessageType
     body: bytes
-    packet: Packet | None
+    packet: Packet | None  # the packet in it, if any, to return to its queue if the link ends
     is_bulk: bool
     priority: int
     unacked_frames: int = 0
@@ -65,13 +81,15 @@ class _Message:
 @dataclass(slots=True, eq=False)
 class _Frame:
     data: bytes
-    number: int  # of its message
+    number: int  # its message's number
     priority: int
     losses: int = 0
 
 
 @dataclass(slots=True, eq=False)
-class _Sent:
+class _SentDatagram:
+    """A datagram in flight. A probe has no frames."""
+
     at: float
     size: int
     frames: list[_Frame]
@@ -83,7 +101,7 @@ class _SendQueue:
     """Frames that wait for the window."""
 
     frames: deque[_Frame] = field(default_factory=deque)
-    size: int = 0
+    size: int = 0  # bytes
 
 
 class ArqSender:
@@ -92,34 +110,36 @@ class ArqSender:
         self.rtt = RttEstimator(first_rtt)
         self._window = DelayWindow()
         self._queue_delay = QueueDelayEstimator()
-        self.queue_seconds = 0.0  # that datagrams have lately waited for the link
-        self.next_number = 0
-        self._messages: dict[int, _Message] = {}  # not yet acknowledged in full
-        self._interactive = _SendQueue()
+        self.queue_seconds = 0.0  # the latest estimate of the link's queueing delay
+        self.next_number = 0  # the number of the next message
+        self._messages: dict[int, _Message] = {}  # by number
+        self._interactive = _SendQueue()  # packets and control messages
         self._bulk = _SendQueue()
         self.link_share = LinkShare()
-        self.priority = BEST_EFFORT  # of the datagram last made
+        self.priority = BEST_EFFORT  # the priority of the datagram that was last built
         self._highest_acked = -1
         self._contended_until = -inf
-        self._newest_acked = [-1] * (BACKGROUND + 1)  # counters, by priority
-        self._sent: dict[int, _Sent] = {}  # by counter, oldest first
-        self._in_flight = 0
+        self._newest_acked = [-1] * (BACKGROUND + 1)  # the last counter acknowledged, by priority
+        self._sent: dict[int, _SentDatagram] = {}  # by counter, oldest first
+        self._in_flight = 0  # bytes
         self._unanswered_since = inf
-        self._probes = 0
-        self._is_probe_ahead = False
-        self._respite = 0.0
-        self.probe_at = inf  # while nothing waits for an ACK
+        self._probes = 0  # sent since the last ACK
+        self._is_probe_urgent = False  # the last probe was meant to overtake the data
+        self._probe_pause = 0.0  # seconds
+        self.probe_at = inf  # inf while nothing awaits an ACK
 
     def has_room(self) -> bool:
         return self._in_flight + self._interactive.size < self._window.size
 
     def has_bulk_room(self) -> bool:
-        """One bulk message may always wait, or a full window of packets would shut files out.
-        Beside packets it must not run out between two ACKs either, or they would get its turns."""
-        bulk, reserve = (
-            self._bulk.size,
-            ACK_EVERY * self.datagram_bytes * self.link_share.is_contended,
-        )
+        """May another bulk message be submitted?
+
+        One may always wait, or a window full of packets would shut files out. While packets
+        compete, the bulk queue must also last from one ACK to the next, or they would take its
+        turns.
+        """
+        bulk = self._bulk.size
+        reserve = ACK_EVERY * self.datagram_bytes * self.link_share.is_contended
         return (
             bulk <= reserve or self._in_flight + self._interactive.size + bulk < self._window.size
         )
@@ -143,49 +163,55 @@ class ArqSender:
         self.next_number += 1
         parts = frames.encode_message(number, topic, body, self.datagram_bytes - OVERHEAD_BYTES)
         self._messages[number] = _Message(topic, body, packet, is_bulk, priority, len(parts))
-        stage = self._bulk if is_bulk else self._interactive
-        stage.frames += [_Frame(part, number, priority) for part in parts]
-        stage.size += sum(map(len, parts))
+        send_queue = self._bulk if is_bulk else self._interactive
+        send_queue.frames += [_Frame(part, number, priority) for part in parts]
+        send_queue.size += sum(map(len, parts))
 
-    def line_up(self) -> None:
-        """When many chunks are about to leave, put their short last pieces behind the rest. Then
-        datagrams of one size follow each other, which the kernel takes in one call."""
-        if len(staged := self._bulk.frames) >= MIN_LINE_UP:
-            self._bulk.frames = deque(sorted(staged, key=lambda frame: -len(frame.data)))
+    def sort_bulk_frames(self) -> None:
+        """Move the short last pieces of chunks behind the full ones, if many frames are waiting.
+
+        Datagrams of equal size then follow each other, and the kernel takes them in one call (UDP
+        GSO).
+        """
+        if len(waiting := self._bulk.frames) >= MIN_FRAMES_TO_SORT:
+            self._bulk.frames = deque(sorted(waiting, key=lambda frame: -len(frame.data)))
 
     def next_datagram(self, now: float, counter: int) -> bytes:
-        """The frames to send under this counter, when it is ready."""
-        stage = self._interactive
-        if self._bulk.size and (not stage.size or self.link_share.take_for_files()):
-            stage = self._bulk
-        staged = stage.frames
-        chosen = [staged.popleft()]
+        """Take the frames to send under this counter. Call it only while `is_ready()`."""
+        send_queue = self._interactive
+        if self._bulk.size and (not send_queue.size or self.link_share.take_for_files()):
+            send_queue = self._bulk
+        waiting = send_queue.frames
+        chosen = [waiting.popleft()]
         data, priority = chosen[0].data, chosen[0].priority
-        # A frame that keeps being lost goes alone, or its company would be blamed for its size.
-        if staged and chosen[0].losses < TOO_LARGE_LOSSES // 2:
+        # A frame that keeps being lost goes alone, to test whether its own size is the cause.
+        if waiting and chosen[0].losses < TOO_LARGE_LOSSES // 2:
             space = self.datagram_bytes - OVERHEAD_BYTES
-            while staged and len(data) + len(staged[0].data) <= space:
-                chosen.append(staged.popleft())
+            while waiting and len(data) + len(waiting[0].data) <= space:
+                chosen.append(waiting.popleft())
                 data += chosen[-1].data
                 priority = min(priority, chosen[-1].priority)
-        stage.size -= len(data)
-        self._record(now, counter, _Sent(now, len(data) + OVERHEAD_BYTES, chosen, priority))
+        send_queue.size -= len(data)
+        self._record(now, counter, _SentDatagram(now, len(data) + OVERHEAD_BYTES, chosen, priority))
         return data
 
     def probe(self, now: float, counter: int) -> bytes:
-        """A ping, whose ACK shows what was lost. Unlike a blind resend it costs a slow link
-        next to nothing. It must follow the frames in doubt, in their class. But where those may
-        just be waiting for air, every other probe goes ahead, to show that the neighbour lives."""
+        """Return a ping, whose ACK will show what was lost. It costs far less than a blind resend.
+
+        It takes the lowest priority in flight, so that it arrives after those datagrams. But while
+        they may only be waiting for airtime, every second probe takes the highest priority, to show
+        that the neighbour is alive.
+        """
         self._probes += 1
         priority = VOICE
-        is_in_doubt = now < self._contended_until or self._probes > 2
-        self._is_probe_ahead = is_in_doubt and not self._is_probe_ahead
-        if not self._is_probe_ahead:
+        may_be_queued = now < self._contended_until or self._probes > 2
+        self._is_probe_urgent = may_be_queued and not self._is_probe_urgent
+        if not self._is_probe_urgent:
             priority = max((sent.priority for sent in self._sent.values()), default=VOICE)
-        self._record(now, counter, _Sent(now, OVERHEAD_BYTES, [], priority))
+        self._record(now, counter, _SentDatagram(now, OVERHEAD_BYTES, [], priority))
         self.probe_at = now + min(
-            self.rtt.timeout * 1.5 ** min(max(self._probes - PROMPT_PROBES, 0), 16),
-            max(self.rtt.timeout, SLOWEST_PROBE_SECONDS),
+            self.rtt.timeout * 1.5 ** min(max(self._probes - PROBES_BEFORE_BACKOFF, 0), 16),
+            max(self.rtt.timeout, MAX_PROBE_INTERVAL_SECONDS),
         )
         return frames.PING
 
@@ -193,23 +219,24 @@ class ArqSender:
         return self._probes >= GIVE_UP_PROBES and now - self._unanswered_since >= GIVE_UP_SECONDS
 
     def acknowledge(self, now: float, ack: Ack) -> list[Packet]:
-        """Act on an ACK. Returns the packets that are now the neighbour's."""
+        """Handle an ACK. Returns the packets that the neighbour has now received in full."""
         timed = self._sent.get(ack.timed)
-        acked, lost = self._judge(now, ack)
+        acked, lost = self._take_acked_and_lost(now, ack)
         if timed is not None and timed in acked:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
-            if now < self._contended_until:  # the timed one may have jumped the queue
+            if now < self._contended_until:  # the timed datagram may have overtaken others
                 oldest = next(iter(self._sent.values()), timed)
                 queue += max(timed.at - oldest.at, 0.0)
             self.queue_seconds = queue
-            count = sum([sent.size for sent in acked])
-            self._window.acknowledged(now, count, self._in_flight, queue, self.rtt.smoothed)
+            acked_bytes = sum([sent.size for sent in acked])
+            self._window.acknowledged(now, acked_bytes, self._in_flight, queue, self.rtt.smoothed)
         for sent in reversed(lost):
-            self._resend(sent, is_starved=now - sent.at > self.rtt.smoothed + self._patience())
-        packets = self._settle(acked)
+            has_waited = now - sent.at > self.rtt.smoothed + self._overtaken_timeout()
+            self._resend(sent, raise_priority=has_waited)
+        packets = self._finish_acked(acked)
         if acked:
-            self._note_answer(now)
+            self._restart_probe_timer(now)
         elif not self._sent:
             self.probe_at = inf
         return packets
@@ -217,21 +244,22 @@ class ArqSender:
     def unacknowledged(self) -> list[Packet]:
         return [message.packet for message in self._messages.values() if message.packet]
 
-    def _note_answer(self, now: float) -> None:
+    def _restart_probe_timer(self, now: float) -> None:
         self._probes = 0
-        self._respite *= RESPITE_DECAY
-        if not self._messages:  # probes that are still out call for no further probes
+        self._probe_pause *= PROBE_PAUSE_DECAY
+        if not self._messages:  # only probes are in flight, and they need no further probes
             self._sent.clear()
             self._in_flight = 0
         elif self._sent:
             counter, oldest = next(iter(self._sent.items()))
             if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
-                respite = 2 * (now - oldest.at - SLOWEST_PROBE_SECONDS)  # less may be a fade
-                self._respite = min(max(self._respite, respite), MAX_RESPITE_SECONDS)
-        self._unanswered_since = now + self._respite if self._sent else inf
+                # Only higher priorities have overtaken it. A brief wait may be mere fading.
+                pause = 2 * (now - oldest.at - MAX_PROBE_INTERVAL_SECONDS)
+                self._probe_pause = min(max(self._probe_pause, pause), MAX_PROBE_PAUSE_SECONDS)
+        self._unanswered_since = now + self._probe_pause if self._sent else inf
         self.probe_at = self._unanswered_since + self.rtt.timeout
 
-    def _record(self, now: float, counter: int, sent: _Sent) -> None:
+    def _record(self, now: float, counter: int, sent: _SentDatagram) -> None:
         if self.probe_at == inf:
             self._unanswered_since = min(self._unanswered_since, now)
             self.probe_at = now + self.rtt.first_probe
@@ -239,39 +267,43 @@ class ArqSender:
         self._in_flight += sent.size
         self.priority = sent.priority
 
-    def _judge(self, now: float, ack: Ack) -> tuple[list[_Sent], list[_Sent]]:
+    def _take_acked_and_lost(
+        self, now: float, ack: Ack
+    ) -> tuple[list[_SentDatagram], list[_SentDatagram]]:
         """Remove and return the datagrams that this ACK shows to have arrived, and to be lost."""
-        acked: list[_Sent] = []
-        judged, doubtful = [], []
+        acked: list[_SentDatagram] = []
+        acked_counters, unacked = [], []
         for counter, sent in self._sent.items():
             behind = ack.highest - counter
             if behind < 0:
                 break
             if behind < frames.ACK_SPAN and not ack.missing >> behind & 1:
                 acked.append(sent)
-                judged.append(counter)
+                acked_counters.append(counter)
                 self._newest_acked[sent.priority] = counter
                 if counter < self._highest_acked:
                     self._contended_until = now + CONTENDED_SECONDS
             else:
-                doubtful.append(counter)
+                unacked.append(counter)
         self._highest_acked = max(ack.highest, self._highest_acked)
-        for counter in judged:
+        for counter in acked_counters:
             del self._sent[counter]
-        return acked, [self._sent.pop(each) for each in doubtful if self._is_lost(now, each)]
+        return acked, [self._sent.pop(each) for each in unacked if self._is_lost(now, each)]
 
     def _is_lost(self, now: float, counter: int) -> bool:
+        """Has a datagram that an ACK left out been overtaken far enough, or waited long enough?"""
         sent = self._sent[counter]
         overtaken_by = max(self._newest_acked[sent.priority :]) - counter
         late = now - sent.at - 1.25 * self.rtt.smoothed
-        return overtaken_by >= REORDERING or late > (
-            0.001 if overtaken_by > 0 else self._patience()
+        return overtaken_by >= REORDER_THRESHOLD or late > (
+            0.001 if overtaken_by > 0 else self._overtaken_timeout()
         )
 
-    def _patience(self) -> float:
-        return max(STARVED_SECONDS, STARVED_ROUND_TRIPS * self.rtt.smoothed)
+    def _overtaken_timeout(self) -> float:
+        return max(OVERTAKEN_TIMEOUT_SECONDS, OVERTAKEN_TIMEOUT_ROUND_TRIPS * self.rtt.smoothed)
 
-    def _settle(self, acked: list[_Sent]) -> list[Packet]:
+    def _finish_acked(self, acked: list[_SentDatagram]) -> list[Packet]:
+        """Count these datagrams' frames as delivered. Returns the packets that they complete."""
         packets = []
         for sent in acked:
             self._in_flight -= sent.size
@@ -284,15 +316,16 @@ class ArqSender:
                             packets.append(message.packet)
         return packets
 
-    def _resend(self, sent: _Sent, *, is_starved: bool) -> None:
+    def _resend(self, sent: _SentDatagram, *, raise_priority: bool) -> None:
+        """Requeue a lost datagram's frames, and lower the size limit if one keeps being lost."""
         self._in_flight -= sent.size
         self._window.lost(sent.size)
         for frame in reversed(sent.frames):
             message = self._messages.get(frame.number)
             if message is None:
-                continue  # it has been cut anew
+                continue  # its message was fragmented again, under a new number
             frame.losses += 1
-            if is_starved:
+            if raise_priority:
                 frame.priority = max(frame.priority - 1, VOICE)
             too_large = sent.size > self.datagram_bytes
             if frame.losses >= TOO_LARGE_LOSSES and sent.size > MIN_DATAGRAM_BYTES:
@@ -305,6 +338,6 @@ class ArqSender:
                     message.topic, message.body, message.priority, message.packet, message.is_bulk
                 )
             else:
-                stage = self._bulk if message.is_bulk else self._interactive
-                stage.frames.appendleft(frame)
-                stage.size += len(frame.data)
+                send_queue = self._bulk if message.is_bulk else self._interactive
+                send_queue.frames.appendleft(frame)
+                send_queue.size += len(frame.data)

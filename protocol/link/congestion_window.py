@@ -5,32 +5,38 @@ from math import inf
 from .rtt import BASE_EPOCH_SECONDS
 
 QUEUE_TARGET_SECONDS = 0.015
-"""The queue to keep below the scheduler, where packets can no longer choose their way."""
-STANDING_SECONDS = 0.1
-"""Only a queue that stands this long shrinks the window. A shorter one is a busy processor or
-channel, and it takes a larger window to keep the link full through those, not a smaller."""
+"""The least queueing delay to aim for below the scheduler. It is enough to fill the link; more
+would commit packets that could still choose another next hop."""
+STANDING_QUEUE_SECONDS = 0.1
+"""How long the delay must stay above its target before the window shrinks. A briefer excess means a
+busy processor or channel, and keeping the link full then takes a larger window."""
 MIN_WINDOW_BYTES = 5000
+"""The initial and smallest window. It lets four full datagrams out, which draw an ACK at once."""
 MAX_WINDOW_BYTES = 2_000_000
+"""The largest window: 16 ms at 1 Gbit/s. It also bounds what the receiver must reassemble."""
 MAX_GAIN = 0.5
-LOSS_WEIGHT = 0.3
-"""How far one byte moves the window: at most, when acknowledged; and when lost. So fading of up to
-60% costs no window, yet a policer or a shallow buffer, which never shows delay, bounds it."""
+"""The most that one acknowledged byte moves the window, in bytes. So the window changes by at most
+half in a round trip."""
+LOSS_GAIN = 0.3
+"""How far one lost byte shrinks the window, in bytes. Against MAX_GAIN, random loss of up to 60%
+costs no window. Yet heavier loss still bounds it at a policer or a shallow buffer, which shows no
+delay."""
 
 
 class DelayWindow:
-    """Steers the queue in front of us to a target. Random loss is not congestion; delay is."""
+    """A congestion window that treats queueing delay as congestion, and tolerates random loss."""
 
     __slots__ = ("_drain_at", "_on_target_at", "size")
 
     def __init__(self) -> None:
-        self.size: float = MIN_WINDOW_BYTES
-        self._on_target_at = -inf
-        self._drain_at = -inf
+        self.size: float = MIN_WINDOW_BYTES  # bytes
+        self._on_target_at = -inf  # when the delay was last at or below its target
+        self._drain_at = -inf  # when to empty the queue next, to measure the base delay
 
     def acknowledged(
-        self, now: float, count: int, in_flight: int, queue: float, rtt: float
+        self, now: float, byte_count: int, in_flight: int, queue: float, rtt: float
     ) -> None:
-        """`in_flight` still includes the `count` bytes just acknowledged."""
+        """Adjust the window on an ACK. `in_flight` still includes the `byte_count` acknowledged."""
         rtt = max(rtt, queue, 1e-6)
         target = max(QUEUE_TARGET_SECONDS, (rtt - queue) / 4)
         # Over one round trip this scales the window by (rtt + target - queue) / rtt, which would
@@ -40,18 +46,18 @@ class DelayWindow:
             gain = MAX_GAIN  # no sign of a queue: find the link's rate quickly
             self._drain_at = now + BASE_EPOCH_SECONDS
         elif now >= self._drain_at:
-            # Empty the queue for a moment, or it would come to pass for part of the link's delay.
+            # Empty the queue for a moment, or it would be mistaken for part of the base delay.
             self._drain_at = now + BASE_EPOCH_SECONDS
             self._resize(self.size * 0.75 * (rtt - queue) / rtt - self.size)
         if gain >= 0:
             self._on_target_at = now
-            if in_flight >= self.size / 2:  # a window that is not used proves nothing
-                self._resize(gain * count)
-        elif now - self._on_target_at >= STANDING_SECONDS:
-            self._resize(gain * count)
+            if in_flight >= self.size / 2:  # do not grow a window that is not being used
+                self._resize(gain * byte_count)
+        elif now - self._on_target_at >= STANDING_QUEUE_SECONDS:
+            self._resize(gain * byte_count)
 
-    def lost(self, count: int) -> None:
-        self._resize(-LOSS_WEIGHT * count)
+    def lost(self, byte_count: int) -> None:
+        self._resize(-LOSS_GAIN * byte_count)
 
     def _resize(self, by: float) -> None:
         self.size = min(max(self.size + by, MIN_WINDOW_BYTES), MAX_WINDOW_BYTES)

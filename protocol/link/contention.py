@@ -1,8 +1,8 @@
-"""Who wants the air on one interface.
+"""Exchanges bids for a shared channel, from which each node derives its Wi-Fi priority.
 
-A node with packets or chunks left waiting *claims* the air at its best bid. It tells its neighbours
-that, and the best claim that it hears from the others, since nodes two hops apart contend too.
-Where the medium is not shared the resulting priorities change nothing.
+A bid is a marginal utility. A node with packets or chunks waiting *claims* the channel at its best
+bid. It advertises that to each neighbour, with the best claim that it hears from the others, since
+nodes two hops apart contend too. Where the medium is not shared, the priorities change nothing.
 """
 
 from collections.abc import Iterable
@@ -12,19 +12,28 @@ from typing import Protocol
 
 from ferryd.protocol.wire.frames import Claim
 
-PROMPT_SECONDS = 0.05
-PROMPT_ROUND_TRIPS = 4
-NOTABLE_CHANGE = 0.03
-"""A rival is told of such a change, but at most once in the longer of those times."""
-REMINDER_SECONDS = 1.0
-REMINDER_ROUND_TRIPS = 8
-"""Every neighbour is reminded after the longer of these."""
-MISSED_REMINDERS = 2.5
+UPDATE_SECONDS = 0.05
+"""The shortest interval between changed claims to one neighbour. It bounds their airtime."""
+UPDATE_ROUND_TRIPS = 4
+"""On a slow link, changed claims are at least this many round trips apart, so that each can take
+effect before the next."""
+UPDATE_THRESHOLD = 0.03
+"""The relative change in a bid that is advertised to a competing neighbour before the next refresh.
+A lower value follows the bids more closely, with more claims."""
+REFRESH_SECONDS = 1.0
+"""The interval at which a claim is repeated to every neighbour, since claims are not
+acknowledged."""
+REFRESH_ROUND_TRIPS = 8
+"""On a slow link, refreshes are at least this many round trips apart, to leave it airtime."""
+MISSED_REFRESHES = 2.5
+"""A neighbour's claim expires after this many refresh intervals, so it survives one loss."""
 
-_NO_CLAIM = Claim(0.0, 0.0)
+_NO_CLAIM = Claim(0.0, 0.0)  # nothing is waiting to be sent
 
 
 class Contender(Protocol):
+    """What ChannelContention needs of a link."""
+
     @property
     def rtt(self) -> float: ...
 
@@ -33,20 +42,25 @@ class Contender(Protocol):
 
 @dataclass(slots=True)
 class _Exchange:
+    """The last claims that we received from one neighbour, and sent to it."""
+
     heard: Claim = _NO_CLAIM
-    heard_until: float = inf
-    told: Claim = _NO_CLAIM
+    heard_until: float = inf  # when the received claim expires
+    advertised: Claim = _NO_CLAIM
     advertised_at: float = -inf
 
 
 class ChannelContention:
+    """The claims of this node and its neighbours on one interface."""
+
     def __init__(self) -> None:
         self.best_other_bid = 0.0  # the best bid of any other node
         self.due_at = inf
-        self._bids = {False: 0.0, True: 0.0}  # for packets, and for files
+        self._bids = {False: 0.0, True: 0.0}  # our own bids, by `for_files`
         self._exchanges: dict[Contender, _Exchange] = {}
 
     def claim(self, bid: float, *, for_files: bool = False) -> None:
+        """Set our best bid for packets, or for files. A bid of 0 withdraws the claim."""
         if bid != self._bids[for_files]:
             self._bids[for_files], self.due_at = bid, -inf
 
@@ -56,11 +70,14 @@ class ChannelContention:
     def hear(self, now: float, neighbour: Contender, claim: Claim) -> None:
         exchange = self._exchanges.setdefault(neighbour, _Exchange())
         exchange.heard = claim
-        exchange.heard_until = now + MISSED_REMINDERS * _reminder(neighbour) if any(claim) else inf
+        exchange.heard_until = (
+            now + MISSED_REFRESHES * _refresh_interval(neighbour) if any(claim) else inf
+        )
         self.best_other_bid = max(max(each.heard) for each in self._exchanges.values())
         self.due_at = -inf
 
     def flush(self, now: float, neighbours: Iterable[Contender]) -> None:
+        """Expire old claims, and send each neighbour ours if it is due."""
         self._exchanges = {each: self._exchanges.get(each) or _Exchange() for each in neighbours}
         self.best_other_bid = best = second = 0.0
         for exchange in self._exchanges.values():
@@ -71,25 +88,28 @@ class ChannelContention:
             best = max(best, exchange.heard.own)
         own, self.due_at = max(self._bids.values()), inf
         for neighbour, exchange in self._exchanges.items():
+            # Do not echo a neighbour's own bid back to it.
             claim = Claim(own, second if exchange.heard.own == best else best)
             if now >= _due_at(neighbour, exchange, claim):
-                exchange.told, exchange.advertised_at = claim, now
+                exchange.advertised, exchange.advertised_at = claim, now
                 neighbour.send_claim(now, claim)
             self.due_at = min(
                 self.due_at, exchange.heard_until, _due_at(neighbour, exchange, claim)
             )
 
 
-def _reminder(neighbour: Contender) -> float:
-    return max(REMINDER_SECONDS, REMINDER_ROUND_TRIPS * neighbour.rtt)
+def _refresh_interval(neighbour: Contender) -> float:
+    return max(REFRESH_SECONDS, REFRESH_ROUND_TRIPS * neighbour.rtt)
 
 
 def _due_at(neighbour: Contender, exchange: _Exchange, claim: Claim) -> float:
-    if not (any(claim) or any(exchange.told)):
+    """When this claim should next be sent to the neighbour."""
+    if not (any(claim) or any(exchange.advertised)):
         return inf
-    is_news = any(
-        abs(new - old) > NOTABLE_CHANGE * old for new, old in zip(claim, exchange.told, strict=True)
+    has_changed = any(
+        abs(new - old) > UPDATE_THRESHOLD * old
+        for new, old in zip(claim, exchange.advertised, strict=True)
     )
-    if is_news and any(exchange.heard):
-        return exchange.advertised_at + max(PROMPT_SECONDS, PROMPT_ROUND_TRIPS * neighbour.rtt)
-    return exchange.advertised_at + _reminder(neighbour)
+    if has_changed and any(exchange.heard):
+        return exchange.advertised_at + max(UPDATE_SECONDS, UPDATE_ROUND_TRIPS * neighbour.rtt)
+    return exchange.advertised_at + _refresh_interval(neighbour)

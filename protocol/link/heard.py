@@ -1,7 +1,7 @@
-"""What one interface remembers of the nodes that it hears, linked or not.
+"""Replay protection and reply pacing for the nodes that an interface hears, linked or not.
 
-Without clocks, a recording from before this boot cannot be told from a live neighbour. It can
-draw a reply, but only once, and only at the pace allowed here.
+Without synchronised clocks, a recording from before this boot looks like a live neighbour. Such a
+recording can draw a reply, but only once, and only at the rate allowed here.
 """
 
 from dataclasses import dataclass, field
@@ -10,49 +10,61 @@ from math import inf
 from ferryd.protocol.common.replay import ReplayWindow
 
 MAX_HEARD = 256
+"""The most boots that one table remembers: four times the neighbours that an interface can have.
+The least recently heard is evicted."""
 
 FIRST_RETRY_SECONDS = 0.04
-LAST_RETRY_SECONDS = 2.0
-"""Replies to one node back off, lest a slow or one-way link fill up with greetings."""
-FRESH_START_SECONDS = 7.0
-"""A node that was silent for this long, and missed two of its beacons, is new again."""
+"""The first wait between two replies to one node's beacons. It is short, so that a lost handshake
+datagram costs a contact little."""
+MAX_RETRY_SECONDS = 2.0
+"""The wait between replies backs off to this, so that handshakes do not fill a slow or one-way
+link."""
+ABSENCE_SECONDS = 7.0
+"""A node that has been silent for this long, and for over two of its beacon intervals, counts as
+newly arrived. Its back-off then starts again."""
 
 REPLIES_PER_SECOND = 100
-"""To all strangers together; also the largest burst."""
+"""The rate of replies to all nodes without a session together, and the largest burst. It bounds the
+work and airtime that replayed datagrams can cause."""
 
 
 @dataclass(slots=True)
 class HeardNode:
-    """One boot of one node."""
+    """What has been heard from one boot of one node, and when we may next reply to it."""
 
-    serials: ReplayWindow = field(default_factory=ReplayWindow)
-    gone_at: float = -inf
-    reply_at: float = -inf
-    retry: float = FIRST_RETRY_SECONDS
+    serials: ReplayWindow = field(default_factory=ReplayWindow)  # of its beacons and greetings
+    gone_at: float = -inf  # when it counts as absent, unless it is heard again
+    reply_at: float = -inf  # the earliest time for our next reply
+    retry_seconds: float = FIRST_RETRY_SECONDS  # the wait after that reply
 
     def note_beacon(self, now: float, interval: float) -> bool:
         """Returns whether the node has just come into range."""
         is_back = now > self.gone_at
-        self.gone_at = now + max(FRESH_START_SECONDS, 2 * interval + 1)
+        self.gone_at = now + max(ABSENCE_SECONDS, 2 * interval + 1)
         if is_back:
-            self.start_afresh()
+            self.reset_backoff()
         return is_back
 
     @property
-    def is_deaf(self) -> bool:
-        """It has ignored so many replies that loss is no longer the likely cause."""
-        return self.retry >= LAST_RETRY_SECONDS
+    def is_unresponsive(self) -> bool:
+        """Has it ignored so many replies that random loss is no longer the likely cause?"""
+        return self.retry_seconds >= MAX_RETRY_SECONDS
 
-    def start_afresh(self) -> None:
-        self.reply_at, self.retry = -inf, FIRST_RETRY_SECONDS
+    def note_reply(self, now: float) -> None:
+        self.reply_at = now + self.retry_seconds
+        self.retry_seconds = min(1.5 * self.retry_seconds, MAX_RETRY_SECONDS)
+
+    def reset_backoff(self) -> None:
+        self.reply_at, self.retry_seconds = -inf, FIRST_RETRY_SECONDS
 
 
 class HeardTable:
     def __init__(self) -> None:
         self._heard: dict[bytes, HeardNode] = {}  # by boot, least recently heard first
-        self._spent_until = -inf
+        self._spent_until = -inf  # when the token bucket for replies will be full again
 
     def heard(self, boot: bytes) -> HeardNode:
+        """Return this boot's record, new if need be, and mark it as the most recently heard."""
         heard = self._heard.pop(boot, None) or HeardNode()
         if len(self._heard) >= MAX_HEARD:
             del self._heard[next(iter(self._heard))]
@@ -63,13 +75,14 @@ class HeardTable:
         return self._heard.get(boot)
 
     def may_answer_beacon(self, now: float, heard: HeardNode) -> bool:
+        """Do the node's back-off and the overall rate allow a reply? If so, it is counted."""
         if now < heard.reply_at or not self.may_reply(now):
             return False
-        heard.reply_at = now + heard.retry
-        heard.retry = min(1.5 * heard.retry, LAST_RETRY_SECONDS)
+        heard.note_reply(now)
         return True
 
     def may_reply(self, now: float) -> bool:
+        """Does the overall rate allow a reply? If so, it is counted."""
         if self._spent_until > now + 1:
             return False
         self._spent_until = max(self._spent_until, now) + 1 / REPLIES_PER_SECOND

@@ -1,4 +1,4 @@
-"""The neighbours that a node has, and has had, as an operator wants to see them."""
+"""The table of present and past neighbours, with their traffic totals, for the status."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,17 +10,18 @@ from ferryd.protocol.security.identity import Peer
 from .base import Link
 
 MAX_ABSENT = 256
-"""The one absent for longest is forgotten first."""
+"""The most past neighbours that are listed, which bounds the size of the status. The one absent for
+longest is forgotten first."""
 
 
 @dataclass(slots=True)
 class _Neighbour:
     peer: Peer
-    changed_at: float
+    changed_at: float  # when it last came or went
     links: list[Link] = field(default_factory=list)
-    sent_bytes: int = 0  # by links that have ended
-    received_bytes: int = 0
-    last_stay: float | None = None  # seconds
+    sent_bytes: int = 0  # on links that have ended
+    received_bytes: int = 0  # on links that have ended
+    last_stay: float | None = None  # the seconds for which it was last present
 
 
 class NeighbourTable:
@@ -36,7 +37,8 @@ class NeighbourTable:
     def remove(self, now: float, link: Link) -> None:
         known = self._known[link.neighbour]
         known.links.remove(link)
-        if not any(other.stats is link.stats for other in known.links):  # as a renewal's is
+        # After a rekey, the new link continues the old link's counters.
+        if not any(other.stats is link.stats for other in known.links):
             known.sent_bytes += _sent(link)
             known.received_bytes += _received(link)
         if not known.links:

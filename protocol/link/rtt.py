@@ -6,19 +6,30 @@ from math import inf
 from ferryd.protocol.wire.frames import CLOCK_WRAP
 
 ACK_DELAY_SECONDS = 0.005
-"""The longest that a receiver holds an ACK back."""
+"""The longest that a receiver delays an ACK, to cover more datagrams with it. The sender's timeout
+must include this, so it is short."""
 
-FIRST_TIMEOUT_SECONDS = 0.250
+MAX_FIRST_PROBE_SECONDS = 0.250
+"""The longest wait for an ACK before the first RTT sample. The handshake's RTT may include a second
+of ARP, and would delay the repair of an early loss."""
 
 BASE_EPOCH_SECONDS = 10.0
+"""The period over which each minimum of the one-way delay is taken. The window empties the queue
+once in each, so a shorter period costs throughput."""
 _BASE_EPOCHS = 3
-"""The least delay is remembered this long. Clocks 100 ppm apart drift by 3 ms meanwhile."""
+"""The base delay is the lowest in this many epochs. In those 30 s, clocks that differ by 100 ppm
+drift by 3 ms."""
 
 _RECENT_SAMPLES = 3
+"""The current delay is the lowest of this many samples, which filters out brief spikes."""
 
 
 class RttEstimator:
-    """RFC 6298. The handshake gives only a guess, since it may have waited for ARP."""
+    """Smoothed RTT and timeout, as in RFC 6298.
+
+    The handshake's RTT is only a guess, since it may have waited for ARP: the first sample replaces
+    it.
+    """
 
     __slots__ = ("_is_guess", "_variation", "smoothed")
 
@@ -40,38 +51,38 @@ class RttEstimator:
 
     @property
     def first_probe(self) -> float:
-        """How long to wait for an ACK before asking for one."""
-        return min(self.timeout, FIRST_TIMEOUT_SECONDS) if self._is_guess else self.timeout
+        """The seconds to wait for an ACK before sending a ping."""
+        return min(self.timeout, MAX_FIRST_PROBE_SECONDS) if self._is_guess else self.timeout
 
 
 class QueueDelayEstimator:
-    """The queue in front of us: the one-way delay, less the least one seen lately.
+    """Estimates the queueing delay toward the neighbour: the one-way delay less its recent minimum.
 
-    The offset between the two clocks cancels. Unlike a round trip, this is blind to the queue in
-    the other direction, so two-way traffic does not starve either side.
+    The offset between the two clocks cancels. Unlike an RTT, this ignores the queue in the other
+    direction, so two-way traffic does not starve either side.
     """
 
-    __slots__ = ("_epoch_ends", "_first", "_least", "_recent")
+    __slots__ = ("_epoch_ends", "_first_transit", "_minima", "_recent")
 
     def __init__(self) -> None:
-        self._first: int | None = None
-        self._least: deque[int] = deque(maxlen=_BASE_EPOCHS)
+        self._first_transit: int | None = None  # delays are relative to this, so clocks may wrap
+        self._minima: deque[int] = deque(maxlen=_BASE_EPOCHS)  # one for each epoch, in microseconds
         self._recent: deque[int] = deque(maxlen=_RECENT_SAMPLES)
         self._epoch_ends = -inf
 
     def sample(self, sent_at: float, arrival_micros: int) -> float:
-        """Add a sample, and return the queue in seconds."""
+        """Add a sample, and return the queueing delay in seconds."""
         transit = arrival_micros - int(sent_at * 1e6)
-        if self._first is None:
-            self._first = transit
-        delay = (transit - self._first + CLOCK_WRAP // 2) % CLOCK_WRAP
+        if self._first_transit is None:
+            self._first_transit = transit
+        delay = (transit - self._first_transit + CLOCK_WRAP // 2) % CLOCK_WRAP
         if sent_at >= self._epoch_ends:
             if sent_at >= self._epoch_ends + BASE_EPOCH_SECONDS * _BASE_EPOCHS:
-                self._least.clear()
+                self._minima.clear()
                 self._recent.clear()
             self._epoch_ends = sent_at + BASE_EPOCH_SECONDS
-            self._least.append(delay)
-        elif delay < self._least[-1]:
-            self._least[-1] = delay
+            self._minima.append(delay)
+        elif delay < self._minima[-1]:
+            self._minima[-1] = delay
         self._recent.append(delay)
-        return max(min(self._recent) - min(self._least), 0) / 1e6
+        return max(min(self._recent) - min(self._minima), 0) / 1e6

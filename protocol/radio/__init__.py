@@ -1,1 +1,1 @@
-"""Links on a local interface, wireless or wired, where neighbours are found by beacon."""
+"""Links on a local interface, Ethernet as well as radio, where beacons find the neighbours."""

@@ -1,4 +1,4 @@
-"""Beacons: the only thing that a node says to everyone in range."""
+"""Beacons: encrypted neighbour-discovery hellos, the only datagrams that a node broadcasts."""
 
 import hmac
 from collections.abc import Mapping
@@ -22,15 +22,17 @@ from ferryd.protocol.wire.codec import (
     table,
 )
 
-_HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # opening, boot, serial
-_OPENING = preamble(DatagramKind.BEACON)
+_HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # preamble, boot, serial
+_PREAMBLE = preamble(DatagramKind.BEACON)  # the first bytes of every beacon
 _INTERVAL = Struct("!H")  # milliseconds
-_MARK = Struct("2s")
-_BACKLOG = Struct(f"!{ID_BYTES}sH")
+_MARK = Struct("2s")  # a session's mark: the start of its index
+_BACKLOG = Struct(f"!{ID_BYTES}sH")  # destination, queue length
 
 MAX_BACKLOGS = 32
+"""The most queue lengths in one beacon. At 8 bytes each, they keep its airtime short."""
 MAX_CACHED = 512
-"""Of keys, and of bodies: a settled neighbour's beacons all say the same."""
+"""Entries in each of two caches: of beacon keys, and of parsed bodies, since an idle neighbour's
+beacons all say the same. It allows for two keys for each of 256 nodes in range."""
 
 
 def session_mark(index: bytes) -> bytes:
@@ -39,7 +41,7 @@ def session_mark(index: bytes) -> bytes:
 
 
 def boot_of(datagram: bytes) -> bytes:
-    """It stands in the clear."""
+    """The sender's boot, which a beacon carries unencrypted."""
     return datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + BOOT_BYTES]
 
 
@@ -47,13 +49,13 @@ def boot_of(datagram: bytes) -> bytes:
 class Beacon:
     peer: Peer
     serial: int
-    interval: float  # seconds until the next one, at most
-    sessions: tuple[bytes, ...]  # marks of those that the sender holds on this interface
-    backlogs: Mapping[NodeId, int]  # longest first; a destination that is left out has none
+    interval: float  # the most seconds until the next beacon
+    sessions: tuple[bytes, ...]  # the marks of the sender's sessions on this LAN
+    backlogs: Mapping[NodeId, int]  # queue lengths, longest first; one left out counts as 0
 
     def seal(self, network_key: bytes, limit: int) -> bytes:
-        """The shortest backlogs are left out where the datagram would exceed `limit` bytes."""
-        header = _HEADER.pack(_OPENING, self.peer.boot, self.serial)
+        """Encode and encrypt the beacon, leaving out the shortest backlogs to fit `limit` bytes."""
+        header = _HEADER.pack(_PREAMBLE, self.peer.boot, self.serial)
         body = (
             self.peer.encode()
             + _INTERVAL.pack(round(self.interval * 1000))
@@ -91,5 +93,5 @@ def _read_body(
 
 @lru_cache(MAX_CACHED)
 def _cipher(network_key: bytes, boot: bytes) -> ChaCha20Poly1305:
-    """A key for each boot, so that serials can start again without repeating a nonce."""
+    """Derive a key for each boot, so that serials can restart without repeating a nonce."""
     return ChaCha20Poly1305(hmac.digest(network_key, b"ferryd beacon" + boot, "sha256"))

@@ -9,76 +9,85 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Peer
 
 SILENCE_SECONDS = 10.0
-"""Over three beacons of a node that hears us. What was heard longer ago than this has left."""
-TWIN_SECONDS = 0.2
-"""A node with two keys sends each beacon under both. So one that we cannot read says nothing of
-its sender, until this long has passed without its twin."""
+"""After this long without a beacon, a node is taken to have left. A node that hears us sends more
+than three in that time."""
+SECOND_COPY_SECONDS = 0.2
+"""How long to wait for a readable copy of an unreadable beacon before reporting a wrong key. A node
+with two keys sends each beacon under both, one right after the other."""
 
 
-class _Suspect(NamedTuple):
+class _UnreadableBeacon(NamedTuple):
+    """A beacon that none of our keys decrypts, and whose readable copy may still come."""
+
     boot: bytes
     sender: str
     heard_at: float
 
 
 class Diagnosis:
+    """Remembers the latest obstacle to a link on one interface, and reports it as a problem."""
+
     def __init__(self, now: float, interface: str, output: OutputBuffer) -> None:
         self._interface = interface
         self._output = output
-        self._tell_of_silence_at = now + SILENCE_SECONDS
+        self._report_silence_at = now + SILENCE_SECONDS
         self._trouble = NoLinkReason.SILENCE
         self._heard_at = -inf
-        self._suspect: _Suspect | None = None
-        self._read_boot, self._read_at = b"", -inf
+        self._unreadable: _UnreadableBeacon | None = None
+        self._read_boot, self._read_at = b"", -inf  # of the last readable beacon
 
     def trouble(self, now: float) -> NoLinkReason:
+        """The latest reason for having no link, or SILENCE if that is out of date."""
         return self._trouble if now - self._heard_at < SILENCE_SECONDS else NoLinkReason.SILENCE
 
-    def review(self, now: float) -> None:
-        if (suspect := self._suspect) and now >= suspect.heard_at + TWIN_SECONDS:
-            self._suspect = None
-            self._heard(
-                now, NoLinkReason.WRONG_KEY, events.WrongKey(self._interface, suspect.sender)
+    def report_due_problems(self, now: float) -> None:
+        """Report a wrong key or a silent interface, once the wait for a beacon has run out."""
+        if (unreadable := self._unreadable) and now >= unreadable.heard_at + SECOND_COPY_SECONDS:
+            self._unreadable = None
+            self._set_trouble(
+                now, NoLinkReason.WRONG_KEY, events.WrongKey(self._interface, unreadable.sender)
             )
-        if now >= self._tell_of_silence_at:
-            self._tell_of_silence_at = inf
+        if now >= self._report_silence_at:
+            self._report_silence_at = inf
             self._output.emit(events.NoBeaconHeard(self._interface, SILENCE_SECONDS))
 
-    def linked(self) -> None:
-        self._tell_of_silence_at, self._heard_at = inf, -inf
+    def note_linked(self) -> None:
+        self._report_silence_at, self._heard_at = inf, -inf
 
-    def readable(self, now: float, boot: bytes) -> None:
+    def note_readable(self, now: float, boot: bytes) -> None:
         self._read_boot, self._read_at = boot, now
-        if self._suspect and self._suspect.boot == boot:
-            self._suspect = None
+        if self._unreadable and self._unreadable.boot == boot:
+            self._unreadable = None
 
-    def is_twin(self, now: float, boot: bytes) -> bool:
-        return boot == self._read_boot and now < self._read_at + TWIN_SECONDS
+    def is_second_copy(self, now: float, boot: bytes) -> bool:
+        """Has a readable beacon just come from this boot, so that an unreadable one is its copy?"""
+        return boot == self._read_boot and now < self._read_at + SECOND_COPY_SECONDS
 
-    def unreadable(self, now: float, boot: bytes, sender: str) -> None:
-        self._suspect = self._suspect or _Suspect(boot, sender, now)
+    def note_unreadable(self, now: float, boot: bytes, sender: str) -> None:
+        self._unreadable = self._unreadable or _UnreadableBeacon(boot, sender, now)
 
-    def other_version(self, now: float, sender: str, version: int) -> None:
+    def note_other_version(self, now: float, sender: str, version: int) -> None:
         problem = events.OtherVersion(self._interface, sender, version)
-        self._heard(now, NoLinkReason.OTHER_VERSION, problem)
+        self._set_trouble(now, NoLinkReason.OTHER_VERSION, problem)
 
-    def namesake(self, now: float, peer: Peer) -> None:
-        self._heard(now, NoLinkReason.NAMESAKE, None)
+    def note_same_name(self, now: float, peer: Peer) -> None:
+        self._set_trouble(now, NoLinkReason.SAME_NAME, None)
         self._output.report_problem(now, events.NameUsedTwice(peer.name))
 
-    def wrong_role(self, now: float, peer: Peer, *, is_new: bool) -> None:
+    def note_wrong_role(self, now: float, peer: Peer, *, is_new: bool) -> None:
         problem = events.RolesDoNotLink(peer.name, self._interface, peer.role)
-        self._heard(now, NoLinkReason.ROLES, problem if is_new else None)
+        self._set_trouble(now, NoLinkReason.ROLES, problem if is_new else None)
 
-    def left_to_sibling(self, now: float) -> None:
-        self._heard(now, NoLinkReason.SAME_LAN, None)
+    def note_left_to_sibling(self, now: float) -> None:
+        self._set_trouble(now, NoLinkReason.SAME_LAN, None)
 
-    def answering(self, now: float, peer: Peer, *, in_vain: bool) -> None:
+    def note_reply(self, now: float, peer: Peer, *, is_unresponsive: bool) -> None:
+        """Record that we are replying to a beacon, and so that a handshake is outstanding."""
         problem = events.NoAnswer(peer.name, self._interface)
-        self._heard(now, NoLinkReason.NO_ANSWER, problem if in_vain else None)
+        self._set_trouble(now, NoLinkReason.NO_ANSWER, problem if is_unresponsive else None)
 
-    def _heard(self, now: float, trouble: NoLinkReason, problem: ProblemEvent | None) -> None:
-        self._tell_of_silence_at = inf
+    def _set_trouble(self, now: float, trouble: NoLinkReason, problem: ProblemEvent | None) -> None:
+        self._report_silence_at = inf
         self._trouble, self._heard_at = trouble, now
         if problem:
             self._output.report_problem(now, problem, self._interface)

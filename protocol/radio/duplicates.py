@@ -1,7 +1,7 @@
-"""One name that is heard from two places: a node with two interfaces on our LAN, or two namesakes.
+"""Detects one node name in two places: two interfaces of a node on our LAN, or two nodes.
 
-Each would end the link of the other, many times a second. Once that is proven, the link stays with
-the one that has it, for as long as that answers.
+Each of the two would end the other's link, many times a second. Once a duplicate is detected, the
+link stays with whichever has it, for as long as that one answers.
 """
 
 from typing import NamedTuple, TypeVar
@@ -14,54 +14,66 @@ from .beacon import Beacon, session_mark
 from .link import RadioLink
 
 MAX_REMEMBERED = 64
-"""Links that were ended from afar, for each interface; and as many rivals."""
-RIVALRY_SECONDS = 150.0
-"""A rival that is not heard for this long has gone. It is over two of the slowest beacons."""
+"""The most ended links, and the most duplicates, that one interface remembers. That is one for each
+neighbour that it can have."""
+DUPLICATE_TIMEOUT_SECONDS = 150.0
+"""A duplicate that is not heard for this long has gone. It is over twice the longest beacon
+interval."""
 
 _Value = TypeVar("_Value")
 
 
-class _Ended(NamedTuple):
-    mark: bytes  # of its session; empty if another boot took its place
-    serial: int  # of the beacon that no longer listed it
+class _EndedLink(NamedTuple):
+    """A link that we ended because the neighbour seemed to have forgotten it or restarted."""
+
+    mark: bytes | None  # its session's mark; None if another boot replaced it
+    serial: int  # only beacons after this serial can show that the link was still alive
 
 
 class DuplicateDetector:
     def __init__(self, interface: str, output: OutputBuffer) -> None:
         self._interface = interface
         self._output = output
-        self._ended: dict[bytes, _Ended] = {}  # by boot
-        self._rival_until: dict[bytes, float] = {}  # by boot; for namesakes, by node
+        self._ended: dict[bytes, _EndedLink] = {}  # by boot
+        # By boot; by node id where two nodes share a name.
+        self._duplicate_until: dict[bytes, float] = {}
 
-    def disowned(self, link: RadioLink, beacon: Beacon) -> None:
-        ended = _Ended(session_mark(link.session.remote_index), beacon.serial)
-        _put(self._ended, link.peer.boot, ended)
+    def note_unlisted(self, link: RadioLink, beacon: Beacon) -> None:
+        """Record a link that is ending because this beacon does not list its session."""
+        ended = _EndedLink(session_mark(link.session.remote_index), beacon.serial)
+        _put_bounded(self._ended, link.peer.boot, ended)
 
-    def replaced(self, link: RadioLink) -> None:
-        _put(self._ended, link.peer.boot, _Ended(b"", link.beacon_serial))
+    def note_replaced(self, link: RadioLink) -> None:
+        """Record a link that is ending because another boot with the same name has appeared."""
+        _put_bounded(self._ended, link.peer.boot, _EndedLink(None, link.beacon_serial))
 
-    def heard(self, now: float, beacon: Beacon) -> None:
-        """The proof is a later beacon from the end of a link that we took for dead."""
+    def note_beacon(self, now: float, beacon: Beacon) -> None:
+        """Detect a duplicate: a later beacon shows that a link that we ended was still alive."""
         peer = beacon.peer
         ended = self._ended.get(peer.boot)
-        if ended and beacon.serial > ended.serial and ended.mark in (b"", *beacon.sessions):
+        if ended and beacon.serial > ended.serial and ended.mark in (None, *beacon.sessions):
             del self._ended[peer.boot]
-            _put(self._rival_until, peer.boot if ended.mark else peer.id, now + RIVALRY_SECONDS)
+            key = peer.boot if ended.mark else peer.id
+            _put_bounded(self._duplicate_until, key, now + DUPLICATE_TIMEOUT_SECONDS)
 
-    def rebuffs(self, now: float, link: RadioLink, claimant: Peer) -> bool:
-        """A beacon or greeting would end that link. Is it from a known rival?"""
-        is_namesake = claimant.boot != link.peer.boot
-        key = claimant.id if is_namesake else claimant.boot
-        if now >= self._rival_until.get(key, now):
+    def should_ignore(self, now: float, link: RadioLink, sender: Peer) -> bool:
+        """Is this sender, whose beacon or greeting would end the link, a known duplicate?
+
+        If so, the problem is reported, and the duplicate is remembered for longer.
+        """
+        is_other_boot = sender.boot != link.peer.boot
+        key = sender.id if is_other_boot else sender.boot
+        if now >= self._duplicate_until.get(key, now):
             return False
-        self._rival_until[key] = now + RIVALRY_SECONDS
-        name = claimant.name
-        problem = NameUsedTwice(name) if is_namesake else HeardTwice(name, self._interface)
+        self._duplicate_until[key] = now + DUPLICATE_TIMEOUT_SECONDS
+        name = sender.name
+        problem = NameUsedTwice(name) if is_other_boot else HeardTwice(name, self._interface)
         self._output.report_problem(now, problem, self._interface)
         return True
 
 
-def _put(table: dict[bytes, _Value], key: bytes, value: _Value) -> None:
+def _put_bounded(table: dict[bytes, _Value], key: bytes, value: _Value) -> None:
+    """Insert as the newest entry, and evict the oldest if the table is full."""
     table.pop(key, None)
     if len(table) >= MAX_REMEMBERED:
         del table[next(iter(table))]

@@ -1,15 +1,15 @@
-"""One interface: it beacons, finds neighbours, and keeps a link with each.
+"""Neighbour discovery and link set-up on one local interface, which may be radio or Ethernet.
 
-Of two neighbours, the one with the lower id greets. The other answers a stranger's beacon with a
-beacon of its own, so whichever hears first, a session follows at once and only one.
+Of two neighbours, the one with the lower id initiates the handshake. The other answers a beacon
+from a node without a session with a unicast beacon of its own. So whichever hears the other first,
+exactly one session follows at once.
 
-Two of our interfaces may be on one LAN, as a cable and Wi-Fi often are. They find that out when
-both hear one beacon, and are then *siblings*. They keep one link with its sender between them, and
-each lists the other's sessions in its beacons, so that the neighbour need not know.
+Two of our interfaces may be on one LAN, as a cable and Wi-Fi often are. They detect that when both
+hear the same beacon, and are then *siblings*. Only one of them keeps a link with each neighbour.
+Each lists the other's sessions in its beacons, so the neighbour need not know.
 """
 
 from collections.abc import Collection
-from math import inf
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
@@ -18,7 +18,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, can_link, is_contact
 from ferryd.protocol.link.base import LinkListener
 from ferryd.protocol.link.contention import ChannelContention
-from ferryd.protocol.link.heard import HeardTable
+from ferryd.protocol.link.heard import HeardNode, HeardTable
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import MAX_HALF_OPEN, Established, Handshakes
 from ferryd.protocol.security.identity import Identity
@@ -35,23 +35,14 @@ from ferryd.protocol.wire.codec import (
 )
 
 from .beacon import Beacon, boot_of, session_mark
+from .beacon_timer import BeaconTimer
 from .diagnosis import Diagnosis
 from .duplicates import DuplicateDetector
 from .link import RadioLink
 
 MAX_LINKS = 64
-
-FIRST_BEACON_SECONDS = 0.05
-"""After any change. The interval then doubles, up to one of these:"""
-MOBILE_BEACON_SECONDS = 0.2
-ALERT_BEACON_SECONDS = 0.4
-"""With no neighbour, a neighbour lately lost, or packets queued."""
-SETTLED_BEACON_SECONDS = 3.0
-"""Otherwise. From there it grows with the time since anything changed or any stranger was heard:"""
-CALM_SHARE = 1 / 32
-SLOWEST_BEACON_SECONDS = 60.0
-"""Only an idle link is left to beacons. One that is used finds out at once if it is dead."""
-ALERT_AFTER_LOSS_SECONDS = 60.0
+"""The most neighbours on one interface. Every beacon lists all their sessions, so a small MTU
+lowers the limit."""
 
 
 class RadioInterface:
@@ -62,41 +53,35 @@ class RadioInterface:
         mtu: int,
         identity: Identity,
         output: OutputBuffer,
-        host: LinkListener,
+        listener: LinkListener,
         radios: Collection["RadioInterface"],
     ) -> None:
-        """`radios` is a live view of all that the node has."""
+        """`radios` is a live view of all the node's interfaces, including this one."""
         self.interface = interface
         self.mtu = mtu
         self.links: dict[NodeId, RadioLink] = {}
         self.diagnosis = Diagnosis(now, interface, output)
-        self._by_index: dict[bytes, RadioLink] = {}
+        self.links_by_index: dict[bytes, RadioLink] = {}
         self._identity = identity
         self._us = identity.peer
         self._output = output
-        self._listener = host
+        self._listener = listener
         self._datagram_bytes = min(mtu - IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES)
-        # Every session's mark must fit in a beacon, beside the longest name.
+        # The 2-byte marks of all sessions may fill half a beacon; the longest name needs the rest.
         self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_HALF_OPEN)
-        self._handshakes = Handshakes(identity, self._datagram_bytes)
+        self.handshakes = Handshakes(identity, self._datagram_bytes)
         self._heard_table = HeardTable()
         self._duplicates = DuplicateDetector(interface, output)
         self._radios = radios
-        self._siblings: list[RadioInterface] = []  # those of them that are on one LAN with this
+        self._siblings: list[RadioInterface] = []  # our other interfaces on the same LAN
         self._contention = ChannelContention()
-        self._alert_until = -inf
-        self._calm_since = now
-        self._interval = FIRST_BEACON_SECONDS
-        self._beacon_at = now
+        self._beacon_timer = BeaconTimer(
+            now, identity.random, is_mobile=self._us.role is Role.MOBILE
+        )
 
     def hurry(self, now: float) -> None:
-        """Something has changed: beacon soon, and often for a while."""
-        self._interval = FIRST_BEACON_SECONDS
-        self._stir(now, FIRST_BEACON_SECONDS)
-
-    def _stir(self, now: float, within: float = SETTLED_BEACON_SECONDS) -> None:
-        self._calm_since = now
-        self._beacon_at = min(self._beacon_at, now + within)
+        """Send a beacon soon, and often for a while, because something has changed."""
+        self._beacon_timer.reset(now)
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
@@ -107,42 +92,42 @@ class RadioInterface:
             if link.needs_flush or link.due_at <= now:
                 link.flush(now, self._listener.report)
                 if link.close_reason:
-                    self._end(now, link, link.close_reason)
-                    deadline = now  # its packets need another way
+                    self._end_link(now, link, link.close_reason)
+                    deadline = now  # its packets need another next hop
             if link.due_at < deadline:
                 deadline = link.due_at
-        if now >= self._beacon_at:
+        timer = self._beacon_timer
+        if now >= timer.due_at:
             self._broadcast(now)
-        return deadline if deadline < self._beacon_at else self._beacon_at
+        return deadline if deadline < timer.due_at else timer.due_at
 
     def close(self, now: float, why: CloseReason) -> None:
         for link in list(self.links.values()):
             if why in (CloseReason.SHUTDOWN, CloseReason.RECONFIGURED):
                 link.say_goodbye()
-            self._end(now, link, why)
+            self._end_link(now, link, why)
         for sibling in self._siblings:
-            sibling._siblings.remove(self)
-            sibling.hurry(now)
+            sibling.remove_sibling(now, self)
 
     def keys_changed(self, now: float) -> None:
-        """No session outlives the key that it was made with."""
-        self._handshakes.clear()
+        """End the links whose network key has been removed, and all unfinished handshakes."""
+        self.handshakes.clear()
         for link in list(self.links.values()):
             if link.secrets.keys.psk not in self._identity.keys:
                 link.say_goodbye()
-                self._end(now, link, CloseReason.RECONFIGURED)
+                self._end_link(now, link, CloseReason.RECONFIGURED)
         self.hurry(now)
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
-        """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
+        """Handle one datagram. Raises RejectedError, without replying, if it is unacceptable."""
         if datagram and datagram[0] == SESSION_KIND:
-            self._holder(session_index(datagram))._on_session(now, sender, datagram)
+            self._owner_of(session_index(datagram)).receive_session_datagram(now, sender, datagram)
             return
         if len(datagram) < PREAMBLE_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
-            self._stir(now)
-            self.diagnosis.other_version(now, sender.host, datagram[3])
+            self._beacon_timer.note_activity(now)
+            self.diagnosis.note_other_version(now, sender.host, datagram[3])
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
             case DatagramKind.BEACON:
@@ -150,52 +135,78 @@ class RadioInterface:
             case DatagramKind.GREETING:
                 self._on_greeting(now, sender, datagram)
             case DatagramKind.WELCOME:
-                radio = self._holder(datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES])
-                radio._begin(now, sender, radio._handshakes.read_welcome(now, datagram))
+                index = datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES]
+                self._owner_of(index).receive_welcome(now, sender, datagram)
             case _:
                 raise RejectedError
 
-    def _holder(self, index: bytes) -> "RadioInterface":
-        """Linux answers ARP for any of its addresses on any interface, so what is meant for one
-        sibling may come to another."""
+    # Siblings
+
+    def add_sibling(self, sibling: "RadioInterface") -> None:
+        self._siblings.append(sibling)
+
+    def remove_sibling(self, now: float, sibling: "RadioInterface") -> None:
+        self._siblings.remove(sibling)
+        self.hurry(now)
+
+    def session_indexes(self) -> tuple[bytes, ...]:
+        """Our indexes for this interface's sessions, both running and half-open."""
+        return (*self.links_by_index, *self.handshakes)
+
+    def find_heard(self, boot: bytes) -> HeardNode | None:
+        """What this interface has heard from that boot of a node, if anything."""
+        return self._heard_table.find(boot)
+
+    def _is_left_to_sibling(self, beacon: Beacon) -> bool:
+        """Is another of our interfaces linked with the beacon's sender, or did one hear it first?
+
+        Any such interface becomes a sibling. Hearing the beacon first does not count if the sender
+        ignores that sibling's replies.
+        """
+        is_left = False
+        for other in self._radios:
+            if other is self or not (heard := other.find_heard(beacon.peer.boot)):
+                continue
+            link = other.links.get(beacon.peer.id)
+            is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
+            if is_linked or heard.serials.has_come(beacon.serial):
+                is_left |= bool(is_linked) or not heard.is_unresponsive
+                if other not in self._siblings:
+                    self.add_sibling(other)
+                    other.add_sibling(self)
+        return is_left
+
+    def _owner_of(self, index: bytes) -> "RadioInterface":
+        """The interface that holds the session with this index: a sibling, or else this one.
+
+        Linux answers ARP for any of its addresses on any interface, so a datagram for one sibling
+        may arrive on another.
+        """
         for sibling in self._siblings:
-            if index in sibling._by_index or index in sibling._handshakes:
+            if index in sibling.links_by_index or index in sibling.handshakes:
                 return sibling
         return self
 
     # Beacons
 
     def _broadcast(self, now: float) -> None:
-        self._handshakes.expire(now)
-        self.diagnosis.review(now)
+        self.handshakes.expire(now)
+        self.diagnosis.report_due_problems(now)
         backlogs = self._listener.backlogs()
-        if self._us.role is Role.MOBILE:
-            slowest = MOBILE_BEACON_SECONDS
-        elif (
-            backlogs
-            or not any(each.links for each in (self, *self._siblings))
-            or now < self._alert_until
-        ):
-            slowest = ALERT_BEACON_SECONDS
-        else:
-            calm = CALM_SHARE * (now - self._calm_since)
-            slowest = min(max(calm, SETTLED_BEACON_SECONDS), SLOWEST_BEACON_SECONDS)
-        self._interval = min(2 * self._interval, slowest)
-        jitter = self._identity.random(1)[0] / 1024  # up to a quarter, so that nodes drift apart
-        self._beacon_at = now + self._interval * (1 - jitter)
+        has_links = any(each.links for each in (self, *self._siblings))
+        self._beacon_timer.schedule_next(now, needs_neighbours=bool(backlogs) or not has_links)
         self._send_beacon(None, backlogs)
 
     def _send_beacon(self, to: Address | None, backlogs: dict[NodeId, int]) -> None:
-        indexes = [
-            i for each in (self, *self._siblings) for i in (*each._by_index, *each._handshakes)
-        ]
+        indexes = [i for each in (self, *self._siblings) for i in each.session_indexes()]
         marks = tuple(map(session_mark, indexes[: self._max_links + MAX_HALF_OPEN]))
-        beacon = Beacon(self._us, self._identity.next_serial(), self._interval, marks, backlogs)
+        serial = self._identity.next_serial()
+        beacon = Beacon(self._us, serial, self._beacon_timer.interval, marks, backlogs)
         for key in self._identity.keys:
             self._output.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
 
     def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> tuple[Beacon, bytes]:
-        """With the key that opens it."""
+        """Decrypt a beacon. Returns it, and the network key that fitted."""
         for key in self._identity.keys:
             try:
                 return Beacon.open(key, datagram), key
@@ -204,72 +215,56 @@ class RadioInterface:
                     raise
         boot = boot_of(datagram)
         is_linked = any(link.peer.boot == boot for link in self.links.values())
-        if is_linked or self.diagnosis.is_twin(now, boot):
+        if is_linked or self.diagnosis.is_second_copy(now, boot):
             raise RejectedError(Drop.OTHER_KEY)
-        self._stir(now)  # so that it hears us often enough to say why, too
-        self.diagnosis.unreadable(now, boot, sender.host)
+        self._beacon_timer.note_activity(now)  # so that its sender reports the wrong key too
+        self.diagnosis.note_unreadable(now, boot, sender.host)
         raise RejectedError(Drop.WRONG_KEY)
 
     def _on_beacon(self, now: float, sender: Address, beacon: Beacon, key: bytes) -> None:
         peer = beacon.peer
         if peer.boot == self._us.boot:
             return  # our own broadcast
-        self.diagnosis.readable(now, peer.boot)
+        self.diagnosis.note_readable(now, peer.boot)
         heard = self._heard_table.heard(peer.boot)
         if beacon.serial == heard.serials.highest:
-            return  # its twin: a beacon goes out over both IPv4 and IPv6, and under each key
+            return  # a second copy: each beacon is sent over IPv4 and IPv6, and under each key
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         is_new = heard.note_beacon(now, beacon.interval)
         is_left_to_sibling = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
-        self._duplicates.heard(now, beacon)
+        self._duplicates.note_beacon(now, beacon)
         if link := self.links.get(peer.id):
-            is_same = link.peer.boot == peer.boot
-            if (not is_same or link.is_left_out(beacon)) and self._duplicates.rebuffs(
-                now, link, peer
-            ):
+            is_same_boot = link.peer.boot == peer.boot
+            would_end_link = not is_same_boot or link.is_left_out(beacon)
+            if would_end_link and self._duplicates.should_ignore(now, link, peer):
                 return
-            if is_same and self._keeps_link(now, link, beacon):
+            if is_same_boot and self._keeps_link(now, link, beacon):
                 return
         if is_left_to_sibling and peer.id not in self.links:
-            self.diagnosis.left_to_sibling(now)
+            self.diagnosis.note_left_to_sibling(now)
             return
-        self._stir(now)
+        self._beacon_timer.note_activity(now)
         if peer.id == self._us.id:
-            self.diagnosis.namesake(now, peer)
+            self.diagnosis.note_same_name(now, peer)
         elif not can_link(self._us.role, peer.role):
-            self.diagnosis.wrong_role(now, peer, is_new=is_new)
+            self.diagnosis.note_wrong_role(now, peer, is_new=is_new)
         elif self._heard_table.may_answer_beacon(now, heard):
             self._check_space(peer.id)
-            self.diagnosis.answering(now, peer, in_vain=heard.is_deaf)
+            self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive)
             if is_new:
                 self.hurry(now)
             if self._us.id < peer.id:
-                greeting = self._handshakes.initiate(now, peer.id, peer.boot, key)
+                greeting = self.handshakes.initiate(now, peer.id, peer.boot, key)
                 self._output.send(self.interface, sender, greeting)
             else:
                 self._send_beacon(sender, self._listener.backlogs())
 
-    def _is_left_to_sibling(self, beacon: Beacon) -> bool:
-        """Is another of our interfaces linked with its sender, or did one hear it first?"""
-        is_left = False
-        for other in self._radios:
-            if other is self or not (heard := other._heard_table.find(beacon.peer.boot)):
-                continue
-            link = other.links.get(beacon.peer.id)
-            is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
-            if is_linked or heard.serials.has_come(beacon.serial):
-                is_left |= bool(is_linked) or not heard.is_deaf
-                if other not in self._siblings:
-                    self._siblings.append(other)
-                    other._siblings.append(self)
-        return is_left
-
     def _keeps_link(self, now: float, link: RadioLink, beacon: Beacon) -> bool:
-        """Act on a linked neighbour's beacon. Returns False if a new session is called for."""
+        """Handle a linked neighbour's beacon. Returns False if a new session is needed."""
         if link.is_left_out(beacon):
-            self._duplicates.disowned(link, beacon)
-            self._end(now, link, CloseReason.FORGOT_US)
+            self._duplicates.note_unlisted(link, beacon)
+            self._end_link(now, link, CloseReason.FORGOT_US)
             return False
         if beacon.serial <= link.beacon_serial:
             return True
@@ -279,51 +274,61 @@ class RadioInterface:
     # Sessions
 
     def _on_greeting(self, now: float, sender: Address, datagram: bytes) -> None:
-        greeting = self._handshakes.read_greeting(datagram)
+        greeting = self.handshakes.read_greeting(datagram)
         peer = greeting.hello.peer
         if not self._heard_table.heard(peer.boot).serials.add(greeting.hello.serial):
             raise RejectedError(Drop.REPLAYED)
         self._check_space(peer.id)
         link = self.links.get(peer.id)
-        if link and not link.session.needs_rekey(now) and self._duplicates.rebuffs(now, link, peer):
+        if (
+            link
+            and not link.session.needs_rekey(now)
+            and self._duplicates.should_ignore(now, link, peer)
+        ):
             raise RejectedError(Drop.NO_SESSION)
         if self._heard_table.may_reply(now):
-            self._output.send(self.interface, sender, self._handshakes.respond(now, greeting))
+            self._output.send(self.interface, sender, self.handshakes.respond(now, greeting))
 
-    def _on_session(self, now: float, sender: Address, datagram: bytes) -> None:
+    def receive_welcome(self, now: float, sender: Address, datagram: bytes) -> None:
+        """Finish a handshake that this interface initiated, and begin its link."""
+        self._begin_link(now, sender, self.handshakes.read_welcome(now, datagram))
+
+    def receive_session_datagram(self, now: float, sender: Address, datagram: bytes) -> None:
+        """Handle a session's datagram. The first one of a half-open session begins its link."""
         if not self.receive_batch(now, sender, [datagram]):
-            established = self._handshakes.responded(session_index(datagram))
+            established = self.handshakes.responded(session_index(datagram))
             established.session.open(datagram, is_trial=True)
-            self._begin(now, sender, established)
+            self._begin_link(now, sender, established)
             self.receive_batch(now, sender, [datagram])
 
     def receive_batch(self, now: float, sender: Address, batch: list[bytes]) -> bool:
-        """Datagrams that bear one index. Returns False if no link has that."""
-        if not (link := self._by_index.get(session_index(batch[0]))):
+        """Handle datagrams that all have the same index. Returns False if no link has it."""
+        if not (link := self.links_by_index.get(session_index(batch[0]))):
             return False
         for message in link.receive(now, sender, batch):
             self._listener.message_received(now, link, message)
         if link.close_reason:
-            self._end(now, link, link.close_reason)
+            self._end_link(now, link, link.close_reason)
         return True
 
     def _check_space(self, peer: NodeId) -> None:
         if len(self.links) >= self._max_links and peer not in self.links:
             raise RejectedError(Drop.TABLE_FULL)
 
-    def _begin(self, now: float, address: Address, established: Established) -> RadioLink:
+    def _begin_link(self, now: float, address: Address, established: Established) -> RadioLink:
+        """Create the link for a finished handshake. After a rekey, it replaces the old link."""
         peer = established.hello.peer
-        self._handshakes.settle(peer.id)
+        self.handshakes.settle(peer.id)
         self._check_space(peer.id)
-        self._heard_table.heard(peer.boot).start_afresh()
-        self.diagnosis.linked()
+        self._heard_table.heard(peer.boot).reset_backoff()
+        self.diagnosis.note_linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
-            self._duplicates.replaced(old)
-            self._end(now, old, CloseReason.RESTARTED)
+            self._duplicates.note_replaced(old)
+            self._end_link(now, old, CloseReason.RESTARTED)
             old = None
         elif old:
-            del self._by_index[old.session.index]
+            del self.links_by_index[old.session.index]
         link = RadioLink(
             now,
             established,
@@ -334,15 +339,15 @@ class RadioInterface:
             self._contention,
             is_contact=is_contact(self._us.role, peer.role),
         )
-        self.links[peer.id] = self._by_index[link.session.index] = link
+        self.links[peer.id] = self.links_by_index[link.session.index] = link
         self._contention.neighbours_changed(now)
         self._listener.link_began(now, link, replaces=old)
         return link
 
-    def _end(self, now: float, link: RadioLink, why: CloseReason) -> None:
-        del self.links[link.neighbour], self._by_index[link.session.index]
+    def _end_link(self, now: float, link: RadioLink, why: CloseReason) -> None:
+        del self.links[link.neighbour], self.links_by_index[link.session.index]
         if not link.is_contact:
-            self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
+            self._beacon_timer.note_link_lost(now)
         self.hurry(now)
         self._contention.neighbours_changed(now)
         self._listener.link_ended(now, link, why)

@@ -1,4 +1,4 @@
-"""A link by radio: a session with one neighbour on one interface."""
+"""A link on a local interface, radio or Ethernet: a session with one neighbour, and its ARQ."""
 
 from math import inf
 
@@ -29,8 +29,11 @@ from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO, VOICE
 from .beacon import Beacon, session_mark
 
 MISSED_BEACONS = 2.2
+"""How many of its beacon intervals a neighbour may be silent before it is probed. That allows for
+one lost beacon. Only unanswered probes end a link."""
 CONTACT_SILENCE_SECONDS = 0.5
-"""After either, a silent neighbour is probed. Only unanswered probes end a link."""
+"""How long a neighbour may be silent before it is probed, in a contact or before the link's first
+beacon. It is a little over two of a mobile's beacon intervals."""
 
 
 class RadioLink(Link):
@@ -52,13 +55,13 @@ class RadioLink(Link):
         self.session = established.session
         self.secrets = established.secrets
         self.address = address
-        self.beacon_serial = hello.serial  # anything up to here is older than the link
-        self.due_at = now  # before this, `flush` has nothing to do unless the link is stirred
+        self.beacon_serial = hello.serial  # beacons up to this serial are out of date
+        self.due_at = now  # until then `flush` has nothing to do, unless `needs_flush` is set
         self._output = output
         self._sender = sender
-        self._receiver = AckScheduler()
+        self._acks = AckScheduler()
         self._reassembler = Reassembler(output)
-        self._silence_allowed = CONTACT_SILENCE_SECONDS + sender.rtt.timeout
+        self._max_silence_seconds = CONTACT_SILENCE_SECONDS + sender.rtt.timeout
 
     @property
     def host(self) -> str:
@@ -80,24 +83,24 @@ class RadioLink(Link):
 
     def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
-        self._receiver.ack_now(now)
+        self._acks.ack_now(now)
         self.needs_flush = True
 
     def flush(self, now: float, report: Reporter) -> None:
         """Send whatever is due."""
         reopen_at = self._reopen(now, report) if self._refused else inf
-        sender, receiver, session = self._sender, self._receiver, self.session
+        sender, acks, session = self._sender, self._acks, self.session
         if sender.is_ready():
-            sender.line_up()
+            sender.sort_bulk_frames()
         while sender.is_ready():
             data = sender.next_datagram(now, session.sent)
-            if (receiver.ack_at < inf or self._update_at < inf) and self._is_prompt(
+            if (acks.ack_at < inf or self._update_at < inf) and self._can_carry_ack(
                 sender.priority
             ):
-                data = self._with_company(now, data, report)
+                data = self._piggyback(now, data, report)
             self._transmit(data, sender.priority)
-        while now >= receiver.ack_at or now >= self._update_at:
-            self._transmit(self._with_company(now, b"", report), VOICE)
+        while now >= acks.ack_at or now >= self._update_at:
+            self._transmit(self._piggyback(now, b"", report), VOICE)
         if now >= (probe_at := self._probe_at()):
             if sender.has_given_up(now):
                 self.close_reason = CloseReason.SILENT
@@ -106,8 +109,8 @@ class RadioLink(Link):
             probe_at = self._probe_at()
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
-        self.due_at = min(probe_at, receiver.ack_at, self._update_at, reopen_at)
-        self.needs_flush = bool(self._refused)  # room may open at any time
+        self.due_at = min(probe_at, acks.ack_at, self._update_at, reopen_at)
+        self.needs_flush = bool(self._refused)  # a full queue may have credit again at any time
 
     def say_goodbye(self) -> None:
         self._transmit(frames.GOODBYE, VOICE)
@@ -116,17 +119,18 @@ class RadioLink(Link):
         self._output.send(self.interface, self.address, self.session.seal(data), priority)
 
     def _probe_at(self) -> float:
+        """When to ping: once an ACK is overdue or, on an idle link, after too long a silence."""
         probe_at = self._sender.probe_at
-        return probe_at if probe_at < inf else self.heard_at + self._silence_allowed
+        return probe_at if probe_at < inf else self.heard_at + self._max_silence_seconds
 
-    def _is_prompt(self, priority: int) -> bool:
+    def _can_carry_ack(self, priority: int) -> bool:
         """Will a datagram of this priority leave soon enough for an ACK to go with it?"""
         return priority <= (VIDEO if self.contention.best_other_bid else BEST_EFFORT)
 
-    def _with_company(self, now: float, data: bytes, report: Reporter) -> bytes:
-        """Add whatever we owe the neighbour, as far as there is space."""
+    def _piggyback(self, now: float, data: bytes, report: Reporter) -> bytes:
+        """Prepend any pending ACK, reports, weights and claim to the frames, as far as they fit."""
         space = self._sender.datagram_bytes - OVERHEAD_BYTES
-        if self._receiver.ack_at < inf:
+        if self._acks.ack_at < inf:
             ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
             if len(data) + ack_bytes <= space:
                 data = self._ack(now, report) + data
@@ -135,7 +139,8 @@ class RadioLink(Link):
         return data
 
     def _ack(self, now: float, report: Reporter) -> bytes:
-        received = self._receiver.ack(now, self.session.received)
+        """Encode an ACK frame, and the pending queue reports."""
+        received = self._acks.ack(now, self.session.received)
         ack = frames.encode_ack(received) if received else b""
         if not self._reports_owed:
             return ack
@@ -144,7 +149,7 @@ class RadioLink(Link):
     # Receiving
 
     def receive(self, now: float, sender: Address, batch: list[bytes]) -> list[Message]:
-        """Take datagrams that bear the session's index. Returns their new, whole messages."""
+        """Handle datagrams that have this session's index. Returns the new, complete messages."""
         session, received, messages = self.session, self.session.received, []
         for datagram in batch:
             try:
@@ -156,7 +161,7 @@ class RadioLink(Link):
             self.heard_at, self.needs_flush = now, True
             if is_newest := counter == received.highest:
                 self.address = sender
-            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # it shows a loss
+            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # a gap before it
             for frame in decoded:
                 if isinstance(frame, Message):
                     to_ack += 1
@@ -165,12 +170,13 @@ class RadioLink(Link):
                 elif isinstance(frame, Ping):
                     to_ack, urgent = to_ack + 1, True
                 else:
-                    self._heed(now, frame, is_newest=is_newest)
+                    self._on_control_frame(now, frame, is_newest=is_newest)
             if to_ack:
-                self._receiver.owe_ack(now, counter, to_ack, urgent=urgent)
+                self._acks.owe_ack(now, counter, to_ack, urgent=urgent)
         return messages
 
-    def _heed(self, now: float, frame: Frame, *, is_newest: bool) -> None:
+    def _on_control_frame(self, now: float, frame: Frame, *, is_newest: bool) -> None:
+        """Reports and claims count only from the newest datagram, since older ones are stale."""
         if isinstance(frame, Ack):
             self._acknowledge(now, frame)
         elif isinstance(frame, QueueReport) and is_newest:
@@ -183,10 +189,11 @@ class RadioLink(Link):
             self.close_reason = CloseReason.SAID_GOODBYE
 
     def is_listed(self, beacon: Beacon) -> bool:
+        """Does the neighbour's beacon list this link's session?"""
         return session_mark(self.session.remote_index) in beacon.sessions
 
     def is_left_out(self, beacon: Beacon) -> bool:
-        """Does a later beacon of the neighbour's no longer list this link's session?"""
+        """Is the beacon newer than any seen on this link, yet without this link's session?"""
         return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
@@ -195,7 +202,7 @@ class RadioLink(Link):
         silence = MISSED_BEACONS * beacon.interval
         if self.is_contact:
             silence = CONTACT_SILENCE_SECONDS
-        self._silence_allowed = silence + self._sender.rtt.timeout
+        self._max_silence_seconds = silence + self._sender.rtt.timeout
         for known in self.credits.values():
             known.backlog = 0
         for destination, backlog in beacon.backlogs.items():

@@ -74,14 +74,14 @@ def test_only_what_was_lost_is_sent_again(world):
 def test_lost_acks_leave_nothing_stuck_and_deliver_nothing_twice(world):
     source, _, _, sink = world.diamond()
 
-    def deafen(seconds):
+    def drop_incoming(seconds):
         hear, source.hear = source.hear, lambda *_: None
         world.run(seconds)
         source.hear = hear
 
     flow = world.flow(source, sink).send_steadily(100, seconds=6)
     world.run(1)
-    deafen(3)
+    drop_incoming(3)
     world.run(8)
     assert flow.each_arrived_once()
     assert sink.node.drops["duplicate"] > 0
@@ -89,7 +89,7 @@ def test_lost_acks_leave_nothing_stuck_and_deliver_nothing_twice(world):
 
 
 @pytest.mark.parametrize(
-    ("mbit", "air"),
+    ("mbit", "conditions"),
     [
         (0.25, {}),
         (5, {"delay": 0.1}),
@@ -97,11 +97,11 @@ def test_lost_acks_leave_nothing_stuck_and_deliver_nothing_twice(world):
         (5, {"queue_bytes": 5000}),
     ],
 )
-def test_the_window_fills_a_link(world, mbit, air):
-    one, other = world.line("ab", bytes_per_second=mbit * MBIT, **air)
+def test_the_window_fills_a_link(world, mbit, conditions):
+    one, other = world.line("ab", bytes_per_second=mbit * MBIT, **conditions)
     flow, start = world.flow(one, other, size=1380).send(round(800 * mbit)), world.now
     world.run(8)
-    assert flow.mbit(start + 4, start + 8) > 0.8 * mbit * (1 - air.get("loss", 0))
+    assert flow.mbit(start + 4, start + 8) > 0.8 * mbit * (1 - conditions.get("loss", 0))
 
 
 def test_traffic_both_ways_fills_both_ways(world):
@@ -159,7 +159,7 @@ def test_large_packets_cross_a_small_lossy_link_whole(world, mtu):
     assert {len(packet) for _, packet in flow.arrivals} == {9000}
 
 
-def test_a_link_that_carries_less_than_its_mtu_is_found_out(world):
+def test_a_link_that_carries_less_than_its_mtu_is_detected(world):
     one, other = world.line("ab", carries_bytes=1000)
     flow = world.flow(one, other, size=1380).send(100)
     world.run(5)
@@ -217,7 +217,7 @@ def test_beacons_slow_down_while_nothing_changes_except_a_mobiles(world):
     assert senders.count(bus) >= 300
 
 
-def test_after_a_long_calm_beacons_are_rare_yet_traffic_finds_a_dead_link_at_once(world):
+def test_after_a_long_idle_time_beacons_are_rare_yet_traffic_finds_a_dead_link_at_once(world):
     source, upper, _, sink = world.diamond()
     world.run(3600)
     beacons = []
@@ -230,21 +230,21 @@ def test_after_a_long_calm_beacons_are_rare_yet_traffic_finds_a_dead_link_at_onc
     assert flow.each_arrived_once()
 
 
-def test_after_a_long_calm_a_newcomer_is_met_at_once_and_a_stranger_hears_us_often(world):
+def test_after_a_long_idle_time_a_newcomer_links_at_once_and_a_wrong_key_stays_diagnosed(world):
     one, other, newcomer = map(world.node, "abc")
-    stranger = world.node("d", key=bytes(32))
-    world.join(Channel(name="air"), one, other, newcomer, stranger)
-    for absent in (newcomer, stranger):
+    wrong_key_node = world.node("d", key=bytes(32))
+    world.join(Channel(name="air"), one, other, newcomer, wrong_key_node)
+    for absent in (newcomer, wrong_key_node):
         absent.set_down("air")
     world.run(3600)
     newcomer.set_up("air")
     world.run(0.1)
     assert neighbours(newcomer) == {"a", "b"}
     world.run(3600)
-    stranger.set_up("air")
+    wrong_key_node.set_up("air")
     for _ in range(40):
         world.run(5)
-        assert stranger.node.trouble(stranger.clock, "air") is NoLinkReason.WRONG_KEY
+        assert wrong_key_node.node.trouble(wrong_key_node.clock, "air") is NoLinkReason.WRONG_KEY
 
 
 def test_an_idle_lossy_link_stays_up(world):
@@ -261,7 +261,7 @@ def test_a_mobile_links_with_gateways_only_and_says_so(world):
     assert [event.peer for event in events(bus, RolesDoNotLink)] == ["n"]
 
 
-def test_sessions_are_renewed_under_load_without_loss_or_a_word_in_the_log(world, monkeypatch):
+def test_sessions_are_rekeyed_under_load_without_loss_or_any_event(world, monkeypatch):
     monkeypatch.setattr(session, "REKEY_DATAGRAMS", 200)
     one, other = world.line("ab", delay=0.01)
     kinds = []

@@ -10,23 +10,23 @@ from support.sim.network import Channel, Flow, World, events, problems
 
 def plug_in_again(world, host, lan, name):
     segment, _ = host.ports[lan.name]
-    air = replace(lan, name=name, delay=world.random.choice([0.0002, 0.003, 0.05]))
-    host.plug(name, segment, host.address._replace(host=f"{host.address.host} {name}"), air)
+    channel = replace(lan, name=name, delay=world.random.choice([0.0002, 0.003, 0.05]))
+    host.plug(name, segment, host.address._replace(host=f"{host.address.host} {name}"), channel)
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_links_become_steady_and_carry_each_datagram_once(seed):
     world = World(seed)
-    chance = world.random
-    hosts = [world.node(name) for name in chance.sample("abcdef", chance.randint(2, 4))]
-    lan = world.join(Channel(name="eth0", jitter=chance.choice([0, 0.01])), *hosts, up=False)
-    for host in hosts[: chance.randint(1, len(hosts))]:
-        for number in range(chance.randint(1, 2)):
+    rng = world.random
+    hosts = [world.node(name) for name in rng.sample("abcdef", rng.randint(2, 4))]
+    lan = world.join(Channel(name="eth0", jitter=rng.choice([0, 0.01])), *hosts, up=False)
+    for host in hosts[: rng.randint(1, len(hosts))]:
+        for number in range(rng.randint(1, 2)):
             plug_in_again(world, host, lan, f"wlan{number}")
-    spread = chance.choice([0.002, 0.05, 3])
+    spread = rng.choice([0.002, 0.05, 3])
     for host in hosts:
         for interface in host.ports:
-            world.at(chance.uniform(0, spread), host.set_up, interface)
+            world.at(rng.uniform(0, spread), host.set_up, interface)
     world.run(10)
     ended = [len(events(host, LinkEnded)) for host in hosts]
     flow = Flow(world, *hosts[:2]).send_steadily(2, 30)

@@ -1,0 +1,63 @@
+"""When an interface sends its beacons: often after a change, and seldom while nothing changes.
+
+Much as in the Trickle algorithm, a change resets the interval, which then doubles up to a limit.
+"""
+
+from math import inf
+
+from ferryd.protocol.common.randomness import RandomBytes
+
+MIN_BEACON_SECONDS = 0.05
+"""The interval just after a change. It is short, so that one lost beacon hardly delays a link."""
+MOBILE_BEACON_SECONDS = 0.2
+"""A mobile's longest interval. Time spent on discovery is lost from a contact, so it is short."""
+ALERT_BEACON_SECONDS = 0.4
+"""The longest interval while the interface has no neighbour or has lately lost one, or while
+packets are queued. It trades airtime for finding a next hop quickly."""
+ALERT_AFTER_LOSS_SECONDS = 60.0
+"""How long the alert interval applies after a link has ended, since its neighbour may return."""
+SETTLED_BEACON_SECONDS = 3.0
+"""The interval once there are neighbours and no queued packets, until IDLE_SHARE lengthens it.
+Hearing a node that cannot link with us holds it here, so that node can diagnose the fault."""
+IDLE_SHARE = 1 / 32
+"""The interval on an idle interface, as a share of the time since the last change or the last
+beacon from a node without a session. It reaches MAX_BEACON_SECONDS after 32 minutes."""
+MAX_BEACON_SECONDS = 60.0
+"""The longest interval; a beacon's field for it holds 65 s. Only an idle link relies on beacons
+to detect a failure: a link in use misses its ACKs at once."""
+
+
+class BeaconTimer:
+    def __init__(self, now: float, random: RandomBytes, *, is_mobile: bool) -> None:
+        self.due_at = now
+        self.interval = MIN_BEACON_SECONDS  # before jitter; each beacon advertises it
+        self._random = random
+        self._is_mobile = is_mobile
+        self._alert_until = -inf
+        self._idle_since = now
+
+    def reset(self, now: float) -> None:
+        """Go back to the shortest interval, because something has changed."""
+        self.interval = MIN_BEACON_SECONDS
+        self.note_activity(now, MIN_BEACON_SECONDS)
+
+    def note_activity(self, now: float, within: float = SETTLED_BEACON_SECONDS) -> None:
+        """End the idle period, and have the next beacon sent within this many seconds."""
+        self._idle_since = now
+        self.due_at = min(self.due_at, now + within)
+
+    def note_link_lost(self, now: float) -> None:
+        self._alert_until = now + ALERT_AFTER_LOSS_SECONDS
+
+    def schedule_next(self, now: float, *, needs_neighbours: bool) -> None:
+        """Double the interval, up to the limit that applies, and set the timer."""
+        if self._is_mobile:
+            limit = MOBILE_BEACON_SECONDS
+        elif needs_neighbours or now < self._alert_until:
+            limit = ALERT_BEACON_SECONDS
+        else:
+            idle_interval = IDLE_SHARE * (now - self._idle_since)
+            limit = min(max(idle_interval, SETTLED_BEACON_SECONDS), MAX_BEACON_SECONDS)
+        self.interval = min(2 * self.interval, limit)
+        jitter = self._random(1)[0] / 1024  # up to a quarter, so that nodes drift apart
+        self.due_at = now + self.interval * (1 - jitter)
