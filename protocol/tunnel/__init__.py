@@ -1,1 +1,1 @@
-"""Tunnels: several paths to one peer, coded into one good link. docs/tunnels.md explains them."""
+"""Tunnels: several UDP paths to one peer, bonded into one link with FEC. See docs/tunnels.md."""

@@ -1,4 +1,4 @@
-"""`adaptive`: each path at its own pace, the quickest first, with the repair that it calls for."""
+"""The sender of `adaptive` mode: multipath scheduling, lowest delay first, and retransmission."""
 
 from collections import deque
 from math import inf
@@ -18,48 +18,67 @@ from .send_buffer import Segment, SendBuffer
 from .sender import TunnelSender
 
 MIN_BURST_BYTES = 8000
+"""Segments are sent as a burst only if this much is queued and may be sent: about six datagrams. A
+smaller burst would save too little work to pay for setting it up."""
 _SOURCE_OVERHEAD_BYTES = OVERHEAD_BYTES + frames.SOURCE_BYTES
-OVERDRAFT_BYTES = 3000
-"""Small segments may exceed the quickest path's window by this much, and not take a slow one."""
-RESEND_LEEWAY_SECONDS = 0.02
-"""A flow stands waiting for a lost segment, so that takes no path that is slower by more."""
+"""Bytes that a datagram adds to the segment that it carries."""
+CWND_EXCESS_BYTES = 3000
+"""Small segments may exceed the fastest path's cwnd by this much, about two datagrams, rather than
+take a slower path. That adds little to the fastest path's queue."""
+RETRANSMIT_SLACK_SECONDS = 0.02
+"""A retransmission may take a path that is at most this much slower than the best one for it. Its
+flow is blocked until it arrives, so a short wait for the best path beats a much slower path."""
 STUCK_SECONDS = 1.0
+"""The oldest segment is retransmitted if the peer still lacks it after this long, since a repair
+can arrive and yet fail to recover it. The wait is long so that normal recovery comes first."""
 STUCK_TIMEOUTS = 4
-"""A repair can arrive and yet be of no use. So the oldest segment goes again after both."""
+"""A segment counts as stuck only after this many retransmission timeouts of the slowest path, so
+that a long RTT does not cause needless retransmissions."""
 
 
 class AdaptiveSender(TunnelSender):
+    """Chooses a path for each segment, within each path's cwnd and pacing."""
+
     def __init__(self, send_buffer: SendBuffer, paths: list[Path]) -> None:
         super().__init__(send_buffer, paths)
         self._fec = ProactiveFec(send_buffer)
-        self._reach = DelaySpreadLimit()
-        self._lost: deque[tuple[Segment, object]] = deque()  # and the path that lost each
+        self._spread_limit = DelaySpreadLimit()
+        # Segments to retransmit, each with the path that lost it, if known.
+        self._lost: deque[tuple[Segment, object]] = deque()
         self._now = 0.0
-        self._oldest: Segment | None = None
+        self._backlogged_until = -inf  # until then, packets count as queueing before the tunnel
+        self._oldest: Segment | None = None  # the first segment that the peer lacks
         self._oldest_since = 0.0
-        self._ranked: list[Path] = []  # the sound ones, quickest first
-        self._near: list[Path] = []  # those of them that packets may take
-        self._room = self._bulk_room = 0.0  # bytes
+        self._ranked: list[Path] = []  # the usable paths, fastest first
+        # The usable paths that are fast enough for packets; files may take any.
+        self._eligible: list[Path] = []
+        self._room = self._bulk_room = 0.0  # bytes that may be sent now: of packets, and in all
 
     def prepare(self, now: float) -> None:
         self._now = now
         self._ranked = ranked = sorted(usable_paths(self._paths), key=_delay)
-        self._near = self._within_reach()
-        rooms = [path.congestion.room(now, path.sent_datagrams.in_flight) for path in ranked]
+        self._eligible = self._eligible_paths()
+        rooms = [
+            path.congestion.sendable_bytes(now, path.sent_datagrams.in_flight) for path in ranked
+        ]
         if self._send_buffer.is_full():
             rooms.clear()
-        owed = len(self._lost) * self._send_buffer.segment_bytes
-        self._room, self._bulk_room = sum(rooms[: len(self._near)]) - owed, sum(rooms) - owed
+        lost_bytes = len(self._lost) * self._send_buffer.segment_bytes
+        self._room = sum(rooms[: len(self._eligible)]) - lost_bytes
+        self._bulk_room = sum(rooms) - lost_bytes
 
     def has_room(self) -> bool:
         return self._send_buffer.interactive.size < self._room
 
     def has_bulk_room(self) -> bool:
-        """As on a radio link, some bulk may always wait, lest packets get its turns."""
+        """Return whether routing may submit more file data.
+
+        As on a radio link, a little may always queue, or packets would take the files' turns.
+        """
         send_buffer = self._send_buffer
         reserve = ACK_EVERY * send_buffer.segment_bytes * self.link_share.is_contended
-        staged = send_buffer.interactive.size + send_buffer.bulk.size
-        return send_buffer.bulk.size <= reserve or staged < self._bulk_room
+        queued = send_buffer.interactive.size + send_buffer.bulk.size
+        return send_buffer.bulk.size <= reserve or queued < self._bulk_room
 
     def submit(
         self,
@@ -72,48 +91,43 @@ class AdaptiveSender(TunnelSender):
         self._send_buffer.submit(topic, body, packet, is_bulk=is_bulk)
         if packet:
             waited = self._now - packet.queued_at
-            self._reach.waited(waited, is_relayed=packet.hops > 0)
+            self._spread_limit.note_wait(waited, is_relayed=packet.hops > 0)
             if self._ranked and waited > (rtt := self._ranked[0].congestion.base_rtt) / 2:
-                self._fec.backlogged_until = self._now + rtt
+                self._backlogged_until = self._now + rtt
 
     def resolved(self, transmissions: list[Transmission]) -> None:
+        """Mark the segments that arrived, and queue each lost one that no repair will recover."""
         self._send_buffer.arrived(
-            [
-                transmission.segment
-                for transmission in transmissions
-                if transmission.segment and not transmission.parts
-            ]
+            [each.segment for each in transmissions if each.segment and not each.unacked_parts]
         )
-        for transmission in [transmission for transmission in transmissions if transmission.parts]:
-            lost = transmission.stands_in_for if transmission.is_repair else transmission.segment
-            if lost and not lost.has_arrived and not self._fec.find_stand_in(lost):
+        for transmission in [each for each in transmissions if each.unacked_parts]:
+            lost = transmission.recovers if transmission.is_repair else transmission.segment
+            if lost and not lost.has_arrived and not self._fec.assign_repair(lost):
                 self._lost.append((lost, transmission.path))
 
     def flush(self, now: float) -> float:
         if not self._ranked:
             return inf
         was_full = self._room > 0 and not self.has_room()
-        self._watch_oldest(now)
-        self._resend(now)
+        self._check_stuck(now)
+        self._retransmit(now)
         self._send_new(now)
-        is_idle = self._is_open(now, self._ranked[0]) and not was_full
-        self._reach.note(now, is_idle=is_idle)
-        deadline = self._fec.guard(now, self._ranked)
+        is_idle = self._is_ready(now, self._ranked[0]) and not was_full
+        self._spread_limit.update(now, is_idle=is_idle)
+        is_backlogged = now < self._backlogged_until
+        deadline = self._fec.send_tail_repair(now, self._ranked, is_backlogged=is_backlogged)
         for path in self._ranked:
-            if (
-                path.sent_datagrams.in_flight < path.congestion.window
-                and path.congestion.paced_until > now
-            ):
-                deadline = min(deadline, path.congestion.paced_until)
-            elif was_full and path in self._near and self._is_open(now, path):
-                deadline = now  # small packets took less than we allowed for
+            congestion = path.congestion
+            if path.sent_datagrams.in_flight < congestion.cwnd and congestion.paced_until > now:
+                deadline = min(deadline, congestion.paced_until)
+            elif was_full and path in self._eligible and self._is_ready(now, path):
+                deadline = now  # routing stopped at our limit, yet this path can take more
         return deadline
 
-    def _watch_oldest(self, now: float) -> None:
-        oldest, waited = (
-            self._send_buffer.segments.get(self._send_buffer.floor),
-            now - self._oldest_since,
-        )
+    def _check_stuck(self, now: float) -> None:
+        """Queue the oldest segment for retransmission if the peer has lacked it for too long."""
+        oldest = self._send_buffer.segments.get(self._send_buffer.floor)
+        waited = now - self._oldest_since
         if oldest is not self._oldest:
             self._oldest, self._oldest_since = oldest, now
         elif oldest and waited > STUCK_SECONDS and not self._lost:
@@ -122,96 +136,96 @@ class AdaptiveSender(TunnelSender):
                 self._lost.append((oldest, None))
                 self._oldest_since = now
 
-    def _resend(self, now: float) -> None:
-        """By the quickest path but the one that lost it, which may still be in its fade."""
+    def _retransmit(self, now: float) -> None:
+        """Retransmit each lost segment, avoiding the path that lost it, which may be in a fade."""
         while self._lost:
-            segment, culprit = self._lost[0]
+            segment, lost_on = self._lost[0]
             if not segment.has_arrived:
-                others = [path for path in self._near if path is not culprit] or self._near
-                latest = _delay(others[0]) + RESEND_LEEWAY_SECONDS
-                if not (path := self._first_open(now, [p for p in others if _delay(p) <= latest])):
+                others = [path for path in self._eligible if path is not lost_on] or self._eligible
+                max_delay = _delay(others[0]) + RETRANSMIT_SLACK_SECONDS
+                fast_enough = [path for path in others if _delay(path) <= max_delay]
+                if not (path := self._first_ready(now, fast_enough)):
                     return
                 segment.losses += 1
-                path.stats.resent_bytes += len(segment.data)
+                path.count_retransmission(segment)
                 path.send_segment(now, segment)
                 self._fec.resent(now, path, segment)
             self._lost.popleft()
 
     def _send_new(self, now: float) -> None:
-        send_buffer, quickest = self._send_buffer, self._ranked[0]
+        """Send new segments, and any proactive repairs that fall due, while a path is ready."""
+        send_buffer, fastest = self._send_buffer, self._ranked[0]
         while send_buffer.spare_segments and (
             send_buffer.interactive.size or send_buffer.bulk.size
         ):
-            if path := self._first_open(now, self._near):
-                if self._fec.send_ahead(now, path):
+            if path := self._first_ready(now, self._eligible):
+                if self._fec.send_proactive_repair(now, path):
                     continue
-                if path is quickest and self._may_burst(now, path):
-                    self._burst(now, path)
+                if path is fastest and self._may_burst(now, path):
+                    self._send_burst(now, path)
                     continue
-                stage = self._next_stage()
-            elif send_buffer.bulk.size and (path := self._first_open(now, self._ranked)):
-                stage = send_buffer.bulk
+                queue = self._next_queue()
+            elif send_buffer.bulk.size and (path := self._first_ready(now, self._ranked)):
+                queue = send_buffer.bulk
             else:
                 return
-            segment = send_buffer.cut(stage, send_buffer.segment_bytes)
-            overdraft = quickest.sent_datagrams.in_flight - quickest.congestion.window
-            if len(segment.data) <= SMALL_BYTES and overdraft < OVERDRAFT_BYTES:
-                path = quickest
+            segment = send_buffer.make_segment(queue, send_buffer.segment_bytes)
+            excess = fastest.sent_datagrams.in_flight - fastest.congestion.cwnd
+            if len(segment.data) <= SMALL_BYTES and excess < CWND_EXCESS_BYTES:
+                path = fastest
             path.send_segment(now, segment)
             self._fec.sent(now, path, segment)
 
     def _may_burst(self, now: float, path: Path) -> bool:
-        """On a fast path that needs no repair, one segment's fate does not depend on the last's."""
+        """Return whether enough is queued for a burst, on a path clean enough to need no FEC."""
         send_buffer, congestion = self._send_buffer, path.congestion
         return (
             send_buffer.interactive.size + send_buffer.bulk.size >= MIN_BURST_BYTES
-            and congestion.room(now, path.sent_datagrams.in_flight) >= MIN_BURST_BYTES
+            and congestion.sendable_bytes(now, path.sent_datagrams.in_flight) >= MIN_BURST_BYTES
             and not congestion.losses.tail_repairs()
         )
 
-    def _burst(self, now: float, path: Path) -> None:
-        send_buffer, room = (
-            self._send_buffer,
-            path.congestion.room(now, path.sent_datagrams.in_flight),
-        )
-        interactive, bulk, limit = (
-            send_buffer.interactive,
-            send_buffer.bulk,
-            send_buffer.segment_bytes,
-        )
+    def _send_burst(self, now: float, path: Path) -> None:
+        """Send as many segments as the cwnd and pacing allow, in one batch."""
+        send_buffer = self._send_buffer
+        room = path.congestion.sendable_bytes(now, path.sent_datagrams.in_flight)
+        interactive, bulk = send_buffer.interactive, send_buffer.bulk
+        limit = send_buffer.segment_bytes
         segments = []
         for _ in range(send_buffer.spare_segments):
             if room <= 0 or not (interactive.size or bulk.size):
                 break
-            segments.append(
-                segment := send_buffer.cut(self._next_stage() if bulk.size else interactive, limit)
-            )
+            queue = self._next_queue() if bulk.size else interactive
+            segments.append(segment := send_buffer.make_segment(queue, limit))
             room -= len(segment.data) + _SOURCE_OVERHEAD_BYTES
         path.send_burst(now, segments)
-        self._fec.keep(segments)
+        self._fec.add_segments(segments)
 
-    def _within_reach(self) -> list[Path]:
+    def _eligible_paths(self) -> list[Path]:
+        """Return the paths whose delay is close enough to the fastest path's to carry packets."""
         if len(ranked := self._ranked) < 2:
             return ranked
-        lags = [_delay(path) - _delay(ranked[0]) for path in ranked]
-        quickest = ranked[0].congestion
-        # Its own losses hold a flow up for a round trip, so a shorter lag is no further harm.
-        allowance = quickest.base_rtt * quickest.losses.is_lossy
-        return ranked[: self._reach.count(lags, allowance)]
+        extra_delays = [_delay(path) - _delay(ranked[0]) for path in ranked]
+        fastest = ranked[0].congestion
+        # A loss on the fastest path blocks a flow for an RTT, so if that path is lossy, an extra
+        # delay of up to one RTT does no further harm.
+        allowance = fastest.base_rtt * fastest.losses.is_lossy
+        return ranked[: self._spread_limit.count_paths(extra_delays, allowance)]
 
-    def _first_open(self, now: float, paths: list[Path]) -> Path | None:
+    def _first_ready(self, now: float, paths: list[Path]) -> Path | None:
         for path in paths:
-            if self._is_open(now, path):
+            if self._is_ready(now, path):
                 return path
         return None
 
     @staticmethod
-    def _is_open(now: float, path: Path) -> bool:
+    def _is_ready(now: float, path: Path) -> bool:
+        """Return whether the path's cwnd and pacing allow a datagram now."""
         congestion = path.congestion
-        return path.sent_datagrams.in_flight < congestion.window and congestion.paced_until <= now
+        return path.sent_datagrams.in_flight < congestion.cwnd and congestion.paced_until <= now
 
 
 def _delay(path: Path) -> float:
-    """One way, with no queue; and a round trip more, for the share that must be sent again."""
+    """Return a path's expected one-way delay: half its base RTT, plus an RTT for the share lost."""
     congestion = path.congestion
     return congestion.base_rtt * (0.5 + congestion.losses.steady)

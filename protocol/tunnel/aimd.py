@@ -1,8 +1,9 @@
-"""`aimd`, the dissertation's TCP-RLC; and its baselines, which differ only in their code.
+"""The sender of `aimd` mode (the dissertation's TCP-RLC) and of its two baselines.
 
-A window of W segments is in transit, and each W are coded as a block. `aimd` follows every segment
-with r random combinations of its block, at low priority. `fixed-fec` ends a block with a fixed
-share of Reed-Solomon parity, at the same priority. `reno` sends no repair.
+Up to W segments are in flight, and each W segments are coded as one block. The modes differ only in
+their FEC. `aimd` follows every segment with `redundancy` random combinations of its block, at low
+priority. `fixed-fec` ends a block with a fixed share of Reed-Solomon parity, at the same priority
+as the data. `reno` sends no repairs.
 """
 
 from collections import deque
@@ -20,59 +21,73 @@ from .path_window import PathWindow
 from .send_buffer import Segment, SendBuffer
 from .sender import TunnelSender
 
-MAX_BLOCK = 500
-MAX_WINDOW = 4000
-DUPLICATES = 3
+MAX_BLOCK_SEGMENTS = 500
+"""The most segments in one coding block. The work of coding a block grows with the square of its
+size, and the receiver holds at most 512 repairs."""
+MAX_WINDOW_SEGMENTS = 4000
+"""The largest W, in segments. It stays under half of the send buffer's `MAX_SEGMENTS`."""
+DUPLICATE_ACKS = 3
+"""Duplicate ACKs that signal a loss, as in TCP's fast retransmit."""
 TIMEOUT_ROUND_TRIPS = 3
+"""The retransmission timeout, in RTTs. It leaves time for a block's repairs to arrive."""
 RTT_WEIGHT = 0.1
+"""The weight of a new sample in the smoothed RTT of blocks, close to TCP's 1/8."""
 MIN_TIMEOUT_SECONDS = 0.2
-MAX_DOUBLINGS = 2
-"""Of the timeout. More would only prolong an outage: a silent path is sent nothing anyway."""
+"""The shortest retransmission timeout, as in Linux's TCP."""
+MAX_TIMEOUT_DOUBLINGS = 2
+"""How many times a repeated timeout may double. More would only prolong an outage, since a stalled
+path is sent no data anyway."""
 
 
 @dataclass(slots=True)
 class _Block:
+    """A coding block: the segments from `first` to before `end`, and their unsent repairs."""
+
     first: int
     end: int
     next: int  # the segment to send next
     repairs: deque[Repair]
-    growth: float  # of the window, once its first segment is covered
-    is_fresh: bool  # none of it has been sent before, so it can be timed
+    growth: float  # added to W once an ACK or pseudo-ACK covers the block's first segment
+    is_first_send: bool  # no segment is a retransmission, so the block gives an RTT sample
     sent_at: float
 
 
 class AimdSender(TunnelSender):
+    """Sends blocks under one window W for the tunnel, and a window w for each path."""
+
     overhead_bytes = BLOCK_BYTES
 
     def __init__(
         self, send_buffer: SendBuffer, paths: list[Path], settings: TunnelSettings
     ) -> None:
         super().__init__(send_buffer, paths)
-        self.window = 2.0
+        self.window = 2.0  # W, in segments
         self._mode = settings.mode
         self._redundancy = settings.redundancy
-        self._is_parity = settings.mode is TunnelMode.FIXED_FEC
+        self._is_fixed_fec = settings.mode is TunnelMode.FIXED_FEC
         self._encoder = Encoder()
         self._seed = 0
-        self._parity_owed = 0.0
-        self._filled_at = -inf
-        self._threshold = inf  # of slow start
-        self._block = _Block(0, 0, 0, deque(), 0.0, False, 0.0)  # the one being sent
-        self._uncovered: deque[_Block] = deque()
-        self._covered = 0  # by ACKs and pseudo-ACKs
-        self._expected = 0
+        self._parity_carry = 0.0  # the fraction of a parity packet left over from earlier blocks
+        self._window_limited_at = -inf  # when W last limited sending
+        self._ssthresh = inf  # slow start ends when W reaches this
+        self._block = _Block(0, 0, 0, deque(), 0.0, False, 0.0)  # the block being sent
+        self._uncovered: deque[_Block] = deque()  # blocks whose first segment is not yet covered
+        self._covered = 0  # ACKs and pseudo-ACKs cover all segments before this
+        self._expected = 0  # the next segment that the receiver expects
         self._duplicates = 0
-        self._recovering_until = 0  # a loss before this segment has been paid for
+        self._recovering_until = 0  # W has already been reduced for any loss before this segment
         self._windows: dict[Path, PathWindow] = {}
-        self._in_transit: dict[Transmission, tuple[PathWindow, _Block]] = {}
+        self._in_flight: dict[Transmission, tuple[PathWindow, _Block]] = {}
         self._rtt = 0.0
         self._timeouts = 0
         self._timeout_at = inf
-        self._room = 0
+        self._room = 0  # pieces that may queue in the send buffer
 
     def prepare(self, now: float) -> None:
-        """Enough waits here for the next block to be whole."""
-        wanted = min(int(self.window) + 1, MAX_BLOCK) - (self._send_buffer.end - self._block.next)
+        """Let routing queue enough packets to fill the next block."""
+        wanted = min(int(self.window) + 1, MAX_BLOCK_SEGMENTS) - (
+            self._send_buffer.end - self._block.next
+        )
         self._room = 0 if self._send_buffer.is_full() else max(wanted, 1)
 
     def has_room(self) -> bool:
@@ -88,12 +103,12 @@ class AimdSender(TunnelSender):
             self._time_out(now)
         self._windows = {path: self._windows.get(path) or PathWindow() for path in self._paths}
         paths, send_buffer = usable_paths(self._paths), self._send_buffer
-        while path := self._emptiest(paths):
+        while path := self._least_loaded(paths):
             block = self._block
-            if block.next == block.end and block.repairs and self._is_parity:
+            if block.next == block.end and block.repairs and self._is_fixed_fec:
                 self._send(now, path, frames.encode_repair(block.repairs.popleft()), None)
             elif block.next - max(self._covered, send_buffer.floor) >= int(self.window):
-                self._filled_at = now
+                self._window_limited_at = now
                 break
             elif block.next < block.end:
                 self._send_next(now, path)
@@ -105,35 +120,38 @@ class AimdSender(TunnelSender):
             self._timeout_at = now + self._timeout()
         return self._timeout_at
 
-    def _emptiest(self, paths: list[Path]) -> Path | None:
-        """Of those whose windows are open."""
+    def _least_loaded(self, paths: list[Path]) -> Path | None:
+        """Return the path whose window is least full, or None if all are full."""
         windows = self._windows
-        open_paths = [path for path in paths if windows[path].in_transit < windows[path].size]
-        return min(open_paths, key=lambda p: windows[p].in_transit / windows[p].size, default=None)
+        open_paths = [path for path in paths if windows[path].in_flight < windows[path].size]
+        return min(open_paths, key=lambda p: windows[p].in_flight / windows[p].size, default=None)
 
     def _begin_block(self, now: float) -> bool:
+        """Form and code the next block. Return False if there is nothing to send."""
         send_buffer = self._send_buffer
         first = max(self._block.end, send_buffer.floor)
-        size = min(int(self.window), reed_solomon.MAX_PACKETS if self._is_parity else MAX_BLOCK)
-        is_fresh = first == send_buffer.end
+        size = min(
+            int(self.window), reed_solomon.MAX_PACKETS if self._is_fixed_fec else MAX_BLOCK_SEGMENTS
+        )
+        is_first_send = first == send_buffer.end
         while send_buffer.end < first + size and send_buffer.spare_segments:
-            if not (stage := self._next_stage()).size:
+            if not (queue := self._next_queue()).size:
                 break
-            self._encoder.add(
-                send_buffer.cut(stage, 0).data
-            )  # one packet to a segment, as published
+            # A limit of 0 puts one packet in each segment, as in the dissertation.
+            self._encoder.add(send_buffer.make_segment(queue, 0).data)
         self._encoder.forget(send_buffer.floor)
         if not (count := min(size, send_buffer.end - first)):
             return False
-        growth = count / (1 if self.window < self._threshold else int(self.window))
-        repairs = deque(self._code(first, count))
-        self._block = _Block(first, first + count, first, repairs, growth, is_fresh, now)
+        growth = count / (1 if self.window < self._ssthresh else int(self.window))
+        repairs = deque(self._encode_block(first, count))
+        self._block = _Block(first, first + count, first, repairs, growth, is_first_send, now)
         self._uncovered.append(self._block)
         return True
 
-    def _code(self, first: int, count: int) -> list[Repair]:
-        if self._is_parity:
-            whole, self._parity_owed = divmod(self._parity_owed + count * self._redundancy, 1)
+    def _encode_block(self, first: int, count: int) -> list[Repair]:
+        """Return the repairs for the block of `count` segments that starts at `first`."""
+        if self._is_fixed_fec:
+            whole, self._parity_carry = divmod(self._parity_carry + count * self._redundancy, 1)
             run = [self._send_buffer.segments[first + place].data for place in range(count)]
             return reed_solomon.repairs(first, run, min(int(whole), reed_solomon.MAX_REPAIRS))
         seeds = [(self._seed + n) % SEEDS for n in range(count * int(self._redundancy))]
@@ -141,41 +159,44 @@ class AimdSender(TunnelSender):
         return self._encoder.repairs(seeds, first, count) if seeds else []
 
     def _send_next(self, now: float, path: Path) -> None:
+        """Send the block's next segment if it is still needed, and in `aimd` its repairs."""
         block = self._block
         segment = self._send_buffer.segments.get(block.next)
         block.next += 1
-        if not segment or segment.has_arrived or self._is_on_its_way(segment):
+        if not segment or segment.has_arrived or self._is_in_flight(segment):
             return
         if segment.losses:
-            path.stats.resent_bytes += len(segment.data)
-        tag = self._send(now, path, frames.encode_source(segment.number, segment.data), segment)
-        for _ in range(0 if self._is_parity else int(self._redundancy)):
-            path.send(now, tag + frames.encode_repair(block.repairs.popleft()), None)
-
-    def _is_on_its_way(self, segment: Segment) -> bool:
-        is_resend = not self._block.is_fresh
-        return is_resend and any(
-            transmission.segment is segment for transmission in self._in_transit
+            path.count_retransmission(segment)
+        block_frame = self._send(
+            now, path, frames.encode_source(segment.number, segment.data), segment
         )
+        for _ in range(0 if self._is_fixed_fec else int(self._redundancy)):
+            path.send(now, block_frame + frames.encode_repair(block.repairs.popleft()), None)
+
+    def _is_in_flight(self, segment: Segment) -> bool:
+        is_resend = not self._block.is_first_send
+        return is_resend and any(each.segment is segment for each in self._in_flight)
 
     def _send(self, now: float, path: Path, payload: bytes, segment: Segment | None) -> bytes:
-        """At high priority. Returns the frame that names its blocks."""
+        """Send a payload at high priority. Return the block frame that went before it."""
         block, window = self._block, self._windows[path]
-        tag = frames.encode_block(Block(*window.tag(), block.first, block.end - block.first))
+        block_frame = frames.encode_block(
+            Block(*window.assign_block(), block.first, block.end - block.first)
+        )
         transmission = Transmission(
             block.first, block.end - block.first, segment, is_repair=not segment
         )
-        self._in_transit[transmission] = window, block
-        path.send(now, tag + payload, transmission)
-        return tag
+        self._in_flight[transmission] = window, block
+        path.send(now, block_frame + payload, transmission)
+        return block_frame
 
     # Feedback
 
     def resolved(self, transmissions: list[Transmission]) -> None:
         for transmission in transmissions:
-            if transit := self._in_transit.pop(transmission, None):
-                transit[0].in_transit -= 1
-            if transmission.segment and transmission.parts:
+            if window_and_block := self._in_flight.pop(transmission, None):
+                window_and_block[0].packet_resolved()
+            if transmission.segment and transmission.unacked_parts:
                 transmission.segment.losses += 1
             elif transmission.segment:
                 self._send_buffer.arrived([transmission.segment])
@@ -183,35 +204,40 @@ class AimdSender(TunnelSender):
     def feedback_received(self, now: float, path: Path, feedback: BlockAck | PathBlockAck) -> None:
         if isinstance(feedback, PathBlockAck):
             if window := self._windows.get(path):
-                window.note(feedback)
+                window.note_ack(feedback)
             return
-        answer, expected, innovative = feedback
+        kind, expected, innovative = feedback
         if not self._expected <= expected <= self._send_buffer.end:
-            return  # it came by a slow path
+            return  # stale feedback, overtaken on a faster path
         if expected > self._expected:
             self._expected, self._duplicates, self._timeouts = expected, 0, 0
             self._timeout_at = inf
-        if answer != AckKind.DUPLICATE:
+        if kind != AckKind.DUPLICATE:
             self._cover(now, expected + innovative)
             return
         self._duplicates += 1
-        if self._duplicates >= DUPLICATES and not self._may_yet_decode():
+        if self._duplicates >= DUPLICATE_ACKS and not self._may_yet_decode():
             if expected >= self._recovering_until:
-                self.window = self._threshold = ceil(self.window / 2)
+                self.window = self._ssthresh = ceil(self.window / 2)
                 self._recovering_until = self._send_buffer.end
             self._restart()
 
     def _cover(self, now: float, covered: int) -> None:
+        """Note that all segments before `covered` are covered. Grow W for each block among them."""
         self._covered = max(self._covered, covered)
         while self._uncovered and self._uncovered[0].first < self._covered:
             block = self._uncovered.popleft()
-            if self._filled_at >= block.sent_at:  # a window that is not used proves nothing
-                self.window = min(self.window + block.growth, MAX_WINDOW)
-            if block.is_fresh:
+            if self._window_limited_at >= block.sent_at:  # W grows only if it limited sending
+                self.window = min(self.window + block.growth, MAX_WINDOW_SEGMENTS)
+            if block.is_first_send:
                 self._rtt += (now - block.sent_at - self._rtt) * (RTT_WEIGHT if self._rtt else 1)
 
     def _may_yet_decode(self) -> bool:
-        """Paths differ in delay, so a later block can overtake one that has lost nothing."""
+        """Return whether the expected segment may still arrive, or be decoded from what is in
+        flight.
+
+        Paths differ in delay, so a later block can overtake one that has lost nothing.
+        """
         expected, block = self._expected, self._block
         if (
             not (segment := self._send_buffer.segments.get(expected))
@@ -222,19 +248,19 @@ class AimdSender(TunnelSender):
         return not segment.losses or any(
             transmission.segment is segment
             or (has_repair and 0 <= expected - transmission.first < transmission.length)
-            for transmission in self._in_transit
+            for transmission in self._in_flight
         )
 
     def _time_out(self, now: float) -> None:
         if not self._timeouts:
-            self._threshold = max(ceil(self.window / 2), 2)
+            self._ssthresh = max(ceil(self.window / 2), 2)
         self.window, self._recovering_until = 1.0, self._send_buffer.end
         self._timeouts += 1
         self._timeout_at = now + self._timeout()
         self._restart()
 
     def _restart(self) -> None:
-        """From the missing segment."""
+        """Go back to the first segment that the peer lacks, and send on from there."""
         first = self._covered = self._send_buffer.floor
         self._block = _Block(first, first, first, deque(), 0.0, False, 0.0)
         self._uncovered.clear()
@@ -243,4 +269,4 @@ class AimdSender(TunnelSender):
     def _timeout(self) -> float:
         rtt = max([self._rtt, *(path.rtt.smoothed for path in self._paths)])
         seconds = max(TIMEOUT_ROUND_TRIPS * rtt, MIN_TIMEOUT_SECONDS)
-        return seconds * (1 << min(self._timeouts, MAX_DOUBLINGS))
+        return seconds * (1 << min(self._timeouts, MAX_TIMEOUT_DOUBLINGS))

@@ -1,4 +1,4 @@
-"""The receiver's part of the modes that send blocks: a verdict on each payload, and receipts."""
+"""The receiver's feedback in the modes that send blocks: ACKs for the windows W and w."""
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
@@ -10,58 +10,68 @@ from .frames import NUMBER_WRAP, AckKind, Block, BlockAck, PathBlockAck, SourceS
 from .path import Path
 from .receive_buffer import ReceiveBuffer
 
-MAX_VERDICTS = 4
-"""In one ACK: the latest. That is enough for three duplicates to be seen."""
-RECEIPTS = 2
-"""Each ACK tells of this many of the path's blocks, since their payloads mingle."""
+MAX_BLOCK_ACKS = 4
+"""Block ACKs that one datagram carries; only the latest are kept. Four let the sender see the three
+duplicates that signal a loss."""
+REPORTED_PATH_BLOCKS = 2
+"""How many of a path's latest blocks each ACK reports on. Payloads of two consecutive blocks can
+arrive interleaved."""
 
 
 @dataclass(slots=True)
-class _Owed:
-    verdicts: deque[BlockAck] = field(default_factory=lambda: deque(maxlen=MAX_VERDICTS))
-    received: dict[int, int] = field(default_factory=dict)  # by the path's block
-    newest: int = 0
+class _PendingFeedback:
+    """The feedback that is waiting to go with one path's next ACK."""
+
+    block_acks: deque[BlockAck] = field(default_factory=lambda: deque(maxlen=MAX_BLOCK_ACKS))
+    received: dict[int, int] = field(default_factory=dict)  # payloads, by path block number
+    newest_block: int = 0  # the highest path block number seen
 
 
 class BlockFeedback:
+    """Passes payloads to the receive buffer, and records what each did for its block."""
+
     def __init__(self, receive_buffer: ReceiveBuffer) -> None:
         self._receive_buffer = receive_buffer
-        self._owed: defaultdict[Path, _Owed] = defaultdict(_Owed)
+        self._pending: defaultdict[Path, _PendingFeedback] = defaultdict(_PendingFeedback)
 
     def accept(self, now: float, path: Path, block: Block, payload: SourceSegment | Repair) -> None:
-        receive_buffer, owed = self._receive_buffer, self._owed[path]
+        """Take a payload that came with a block frame, and queue the feedback that it calls for."""
+        receive_buffer, pending = self._receive_buffer, self._pending[path]
         path.acks.ack_now(now)
-        self._count(owed, frames.unwrapped(block.number, owed.newest))
+        self._count(pending, frames.unwrapped(block.number, pending.newest_block))
         expected, is_innovative = receive_buffer.floor, receive_buffer.accept(now, payload)
         if block.first > expected:
-            if not isinstance(
-                payload, SourceSegment
-            ):  # repairs are too many to say anything of the gap
-                return
-            owed.verdicts.append(BlockAck(AckKind.DUPLICATE, expected, 0))
+            if not isinstance(payload, SourceSegment):
+                return  # repairs are too numerous to count as duplicate ACKs
+            pending.block_acks.append(BlockAck(AckKind.DUPLICATE, expected, 0))
         elif is_innovative:
-            answer = AckKind.ACK if receive_buffer.floor > expected else AckKind.PSEUDO
+            kind = AckKind.ACK if receive_buffer.floor > expected else AckKind.PSEUDO
             held = receive_buffer.innovative(block.first + min(block.length, MAX_RUN))
-            owed.verdicts.append(BlockAck(answer, receive_buffer.floor, held))
+            pending.block_acks.append(BlockAck(kind, receive_buffer.floor, held))
 
     def take(self, path: Path) -> bytes:
-        if not (owed := self._owed.get(path)):
+        """Return the feedback frames for the path's next ACK. Each block ACK is returned once."""
+        if not (pending := self._pending.get(path)):
             return b""
-        receipts = (PathBlockAck(n % NUMBER_WRAP, count) for n, count in owed.received.items())
-        told = [
-            *map(frames.encode_path_block_ack, receipts),
-            *map(frames.encode_block_ack, owed.verdicts),
+        path_acks = (PathBlockAck(n % NUMBER_WRAP, count) for n, count in pending.received.items())
+        encoded = [
+            *map(frames.encode_path_block_ack, path_acks),
+            *map(frames.encode_block_ack, pending.block_acks),
         ]
-        owed.verdicts.clear()
-        return b"".join(told)
+        pending.block_acks.clear()
+        return b"".join(encoded)
 
     def forget(self, path: Path) -> None:
-        self._owed.pop(path, None)
+        self._pending.pop(path, None)
 
     @staticmethod
-    def _count(owed: _Owed, block: int) -> None:
-        if block > owed.newest:
-            owed.newest = block
-            owed.received = {n: count for n, count in owed.received.items() if n > block - RECEIPTS}
-        if block > owed.newest - RECEIPTS:
-            owed.received[block] = min(owed.received.get(block, 0) + 1, NUMBER_WRAP - 1)
+    def _count(pending: _PendingFeedback, block: int) -> None:
+        if block > pending.newest_block:
+            pending.newest_block = block
+            pending.received = {
+                n: count
+                for n, count in pending.received.items()
+                if n > block - REPORTED_PATH_BLOCKS
+            }
+        if block > pending.newest_block - REPORTED_PATH_BLOCKS:
+            pending.received[block] = min(pending.received.get(block, 0) + 1, NUMBER_WRAP - 1)

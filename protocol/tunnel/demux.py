@@ -1,4 +1,4 @@
-"""Takes the datagrams of all tunnels, on whichever interface, and finds the tunnel for each."""
+"""Demultiplexes incoming tunnel datagrams, from any interface, to their tunnels and paths."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -32,26 +32,29 @@ if TYPE_CHECKING:
 
 
 class TunnelDemux:
+    """Owns a node's tunnels. A datagram's session index, or a call's sender, selects the tunnel."""
+
     def __init__(
         self,
         now: float,
         tunnels: Sequence[TunnelSettings],
         identity: Identity,
         output: OutputBuffer,
-        host: LinkListener,
+        listener: LinkListener,
     ) -> None:
-        self._us = identity.peer
+        self._local_peer = identity.peer
         self._identity = identity
         self._output = output
-        self._listener = host
-        self._calls = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)  # only ever reads them
-        self._heard_table = HeardTable()
-        self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}
+        self._listener = listener
+        # Decrypts calls; each tunnel answers its own.
+        self._call_reader = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)
+        self._heard_table = HeardTable()  # rejects replayed calls, and limits the rate of answers
+        self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}  # by index; the tunnels fill it
         self._by_peer: dict[NodeId, Tunnel] = {}
         self.configure(now, tunnels)
 
     def configure(self, now: float, tunnels: Sequence[TunnelSettings]) -> None:
-        """Also to be told when the keys change."""
+        """Create, update and close tunnels to match the settings. Call it when keys change, too."""
         wanted = {node_id(each.peer): each for each in tunnels}
         for peer in [peer for peer in self._by_peer if peer not in wanted]:
             self._by_peer.pop(peer).close(now, CloseReason.RECONFIGURED)
@@ -59,7 +62,7 @@ class TunnelDemux:
             if peer in self._by_peer:
                 self._by_peer[peer].reconfigure(now, settings)
                 continue
-            from . import tunnel  # late: it brings numpy, which other nodes can do without
+            from . import tunnel  # imported late, so that a node without tunnels never loads numpy
 
             self._by_peer[peer] = tunnel.Tunnel(
                 now, settings, self._identity, self._output, self._listener, self._sessions
@@ -67,7 +70,7 @@ class TunnelDemux:
         self.tunnels = tuple(self._by_peer[peer] for peer in wanted)
 
     def receive(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
-        """Raises RejectedError, having answered nothing, if the datagram is not acceptable."""
+        """Handle one datagram. Raise RejectedError, without replying, if it is not acceptable."""
         if datagram[0] == PATH_KIND:
             self._on_session(now, interface, sender, datagram)
             return
@@ -83,6 +86,7 @@ class TunnelDemux:
             self._tunnel_for(now, established.hello).answered(now, sender, established)
 
     def _on_session(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
+        """Handle a session's datagram. A caller's first one completes the handshake."""
         if not self.receive_batch(now, sender, [datagram]):
             tunnel = self._awaiting(index := session_index(datagram))
             established = tunnel.handshakes.responded(index)
@@ -91,7 +95,7 @@ class TunnelDemux:
             tunnel.receive(now, path, sender, [datagram])
 
     def receive_batch(self, now: float, sender: Address, batch: list[bytes]) -> bool:
-        """Datagrams that bear one index. Returns False if no path has that."""
+        """Handle datagrams that share one session index. Return False if no path has that index."""
         if not (known := self._sessions.get(session_index(batch[0]))):
             return False
         tunnel, path = known
@@ -100,7 +104,7 @@ class TunnelDemux:
 
     def _on_call(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
         try:
-            call = self._calls.read_greeting(datagram)
+            call = self._call_reader.read_greeting(datagram)
         except RejectedError as rejected:
             if rejected.reason is Drop.FORGED:
                 raise self._refusal(
@@ -114,29 +118,30 @@ class TunnelDemux:
             tunnel.answer(now, interface, sender, call)
 
     def _tunnel_for(self, now: float, hello: Hello) -> "Tunnel":
-        parameters, tunnel = (
-            TunnelParameters.decode(hello.parameters),
-            self._by_peer.get(hello.peer.id),
-        )
-        if parameters.to != self._us.id:
+        """Return the tunnel that a call or answer is for, or report why it is refused and raise."""
+        parameters = TunnelParameters.decode(hello.parameters)
+        tunnel = self._by_peer.get(hello.peer.id)
+        if parameters.to != self._local_peer.id:
             why = CallRefusal.MISDIALLED
         elif not tunnel:
             why = CallRefusal.UNEXPECTED
-        elif not can_link(self._us.role, hello.peer.role):
+        elif not can_link(self._local_peer.role, hello.peer.role):
             why = CallRefusal.ROLES
         elif parameters.mode not in list(TunnelMode):
             why = CallRefusal.OTHER_MODE
         else:
             return tunnel
         if tunnel:
-            tunnel.refusal = why
+            tunnel.note_refusal(why)
         raise self._refusal(now, hello.peer.name, why, Drop.NO_TUNNEL)
 
     def _refusal(self, now: float, caller: str, why: CallRefusal, drop: Drop) -> RejectedError:
+        """Report a refused call as a problem, and return the error to raise."""
         self._output.report_problem(now, CallRefused(caller, why), why)
         return RejectedError(drop)
 
     def _awaiting(self, index: bytes) -> "Tunnel":
+        """Return the tunnel that has an unfinished handshake with this index."""
         for tunnel in self.tunnels:
             if index in tunnel.handshakes:
                 return tunnel

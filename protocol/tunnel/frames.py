@@ -1,4 +1,4 @@
-"""What travels on a tunnel's paths, beside the frames that every session has.
+"""Encodes and decodes the frames that only tunnels use. docs/protocol.md gives the layouts.
 
 A datagram's frames may end in one *payload*, which has a type but no length.
 """
@@ -17,6 +17,8 @@ from ferryd.protocol.wire.codec import RejectedError
 
 
 class TunnelFrameType(IntEnum):
+    """The first byte of a frame. VERDICT carries a `BlockAck`, and RECEIPT a `PathBlockAck`."""
+
     RANK = 32
     BLOCK = 33
     VERDICT = 34
@@ -29,89 +31,95 @@ class TunnelFrameType(IntEnum):
     PADDING = 131
 
 
-_SOURCE_TYPE, _REPAIR_TYPE, _RANK_TYPE = (
-    TunnelFrameType.SOURCE,
-    TunnelFrameType.REPAIR,
-    TunnelFrameType.RANK,
-)
+# Looking up an enum member is slow, so the types in most datagrams have aliases.
+_SOURCE_TYPE = TunnelFrameType.SOURCE  # a segment; also the lowest type of a payload
+_REPAIR_TYPE = TunnelFrameType.REPAIR  # an FEC repair packet
+_RANK_TYPE = TunnelFrameType.RANK  # goes with each ACK; also the lowest type that only tunnels use
 
-_HEAD = Struct("!BH")
-_RANK = Struct("!BHI")
-_OFFSET = Struct("!H")
-_BLOCK = Struct("!BHHHIH")
-_VERDICT = Struct("!BHBIH")
-_RECEIPT = Struct("!BHHH")
-_SOURCE = Struct("!BI")
-_REPAIR = Struct("!BI3s")  # type, first, the count less one in 10 bits and the seed in 14
-_PART = Struct("!BBB")
+_HEADER = Struct("!BH")  # frame type, length of the rest of the frame
+_RANK = Struct("!BHI")  # frame type, length, floor
+_OFFSET = Struct("!H")  # a recovered segment's distance from the floor
+_BLOCK = Struct("!BHHHIH")  # frame type, length, the fields of `Block`
+_BLOCK_ACK = Struct("!BHBIH")  # frame type, length, the fields of `BlockAck`
+_PATH_BLOCK_ACK = Struct("!BHHH")  # frame type, length, the fields of `PathBlockAck`
+_SOURCE = Struct("!BI")  # frame type, segment number
+_REPAIR = Struct("!BI3s")  # frame type, first segment, count - 1 (10 bits), seed (14 bits)
+_PART = Struct("!BBB")  # frame type, position, number of parts
 _PIECE = Struct("!BHHH")  # topic, message number, follows, length
-_PLACE = Struct("!HH")  # after that, if the topic has this bit:
-_IS_CUT = 0x80
-_CUT_PIECE = Struct("!BHHHHH")  # the two together
+_POSITION = Struct("!HH")  # a fragment's position, and the number of pieces in its message
+_IS_FRAGMENT = 0x80  # set in the topic of a piece that is only a fragment of its message
+_FRAGMENT = Struct("!BHHHHH")  # a fragment's whole header: `_PIECE`, then `_POSITION`
 
 SEEDS = 1 << 14
+"""The number of distinct repair seeds, since a seed has 14 bits on the wire."""
 NUMBER_WRAP = 1 << 16
-"""Of the numbers of messages, and of a path's blocks."""
+"""The modulus of message numbers and path block numbers, which have 16 bits on the wire."""
 MAX_RECOVERED = 16
+"""The most recovered segments that one rank frame lists. The frame goes with every ACK, so it must
+stay small; the floor later passes any that are left out."""
 BLOCK_BYTES = _BLOCK.size
+"""The size of a block frame."""
 SOURCE_BYTES = _SOURCE.size
+"""The size of the header before a source segment."""
 
 
 @dataclass(slots=True)
 class SourceSegment:
-    """A segment: the unit that is coded. It holds pieces of messages."""
+    """A segment as received. Segments are the unit of FEC, and hold pieces of messages."""
 
     number: int
     data: bytes
 
 
 class Part(NamedTuple):
-    """Of frames that are too long for a path. The parts have consecutive counters."""
+    """A fragment of frames that exceed a path's MTU. The parts have consecutive counters."""
 
-    place: int
+    place: int  # its position among the parts, from 0
     parts: int
     data: bytes
 
 
 class Rank(NamedTuple):
-    """What the receiver has, beyond what the paths' ACKs show."""
+    """The receiver's cumulative ACK of segments. Unlike a path's ACK, it includes FEC recovery."""
 
-    floor: int  # it has all segments before this
-    recovered: list[int]  # later ones that repairs have recovered
+    floor: int  # the receiver has all segments before this
+    recovered: list[int]  # later segments that repairs have recovered
 
 
 class Echo(NamedTuple):
-    """Another path's ACK. One that shows a loss also goes by a second path, to come sooner."""
+    """A copy of another path's ACK. An ACK that shows a loss takes two paths, to arrive sooner."""
 
-    session: bytes  # that path's index, as the reader knows it
+    session: bytes  # the other path's session index, at the end that receives the echo
     ack: frames.Ack
 
 
 class Block(NamedTuple):
-    """Goes with each payload in the modes that have windows of blocks."""
+    """Names a payload's path block and coding block. Every mode but `adaptive` sends it."""
 
-    number: int  # of the path's block
-    size: int
-    first: int  # segment of the coding block
-    length: int
+    number: int  # identifies the path block: see `PathWindow`
+    size: int  # packets in the path block
+    first: int  # the first segment of the coding block
+    length: int  # segments in the coding block
 
 
 class AckKind(IntEnum):
-    ACK = 0  # the next expected segment has come, or been decoded
-    PSEUDO = 1  # something has come that helps to decode it
-    DUPLICATE = 2  # something of a later block has come
+    """What a payload did for the segment that the receiver expects next."""
+
+    ACK = 0  # the expected segment has arrived, or been decoded
+    PSEUDO = 1  # a payload has arrived that will help to decode the expected segment
+    DUPLICATE = 2  # a segment of a later block has arrived
 
 
 class BlockAck(NamedTuple):
-    """What the receiver made of a payload that came with a `Block`."""
+    """The receiver's reply to a payload that came with a `Block`. It drives the window W."""
 
-    answer: int
-    expected: int
-    innovative: int  # segments and repairs that it holds for the rest of that one's block
+    kind: int  # an `AckKind`
+    expected: int  # the first segment that the receiver lacks
+    innovative: int  # segments and useful repairs held for the rest of that segment's block
 
 
 class PathBlockAck(NamedTuple):
-    """A path's own ACK: how many payloads of one of its blocks have come."""
+    """Counts the payloads of one path block that have arrived. It drives the path's window w."""
 
     block: int
     received: int
@@ -121,10 +129,11 @@ Frame: TypeAlias = (
     frames.Frame | SourceSegment | Repair | Part | Rank | Echo | Block | BlockAck | PathBlockAck
 )
 PAYLOADS = (SourceSegment, Repair)
+"""The frames that carry data for the receive buffer."""
 
 
 def segment_bytes(datagram_bytes: int) -> int:
-    """The longest segment whose repairs fit in such a datagram."""
+    """Return the size of the longest segment whose repairs fit in a datagram of this size."""
     size = space = datagram_bytes - OVERHEAD_BYTES - _REPAIR.size
     while repair_bytes(size) > space:
         size -= 1
@@ -132,6 +141,7 @@ def segment_bytes(datagram_bytes: int) -> int:
 
 
 def unwrapped(number: int, near: int) -> int:
+    """Return the full number that is closest to `near` and equals `number` modulo `NUMBER_WRAP`."""
     return near + (number - near + NUMBER_WRAP // 2) % NUMBER_WRAP - NUMBER_WRAP // 2
 
 
@@ -140,12 +150,13 @@ def encode_source(number: int, data: bytes) -> bytes:
 
 
 def encode_repair(repair: Repair) -> bytes:
-    run = ((repair.count - 1) * SEEDS + repair.seed).to_bytes(3)
-    return _REPAIR.pack(_REPAIR_TYPE, repair.first, run) + repair.data
+    count_and_seed = ((repair.count - 1) * SEEDS + repair.seed).to_bytes(3)
+    return _REPAIR.pack(_REPAIR_TYPE, repair.first, count_and_seed) + repair.data
 
 
 def encode_parts(data: bytes, limit: int) -> list[bytes]:
-    parts = _cut(data, limit - _PART.size)
+    """Fragment encoded frames into parts of at most `limit` bytes each."""
+    parts = _split(data, limit - _PART.size)
     return [
         _PART.pack(TunnelFrameType.PART, at, len(parts)) + part for at, part in enumerate(parts)
     ]
@@ -157,46 +168,47 @@ def encode_padding(size: int) -> bytes:
 
 def encode_rank(rank: Rank) -> bytes:
     offsets = b"".join([_OFFSET.pack(number - rank.floor) for number in rank.recovered])
-    return _RANK.pack(_RANK_TYPE, _RANK.size - _HEAD.size + len(offsets), rank.floor) + offsets
+    return _RANK.pack(_RANK_TYPE, _RANK.size - _HEADER.size + len(offsets), rank.floor) + offsets
 
 
 def encode_echo(index: bytes, ack: bytes) -> bytes:
-    return _HEAD.pack(TunnelFrameType.ECHO, len(index) + len(ack)) + index + ack
+    return _HEADER.pack(TunnelFrameType.ECHO, len(index) + len(ack)) + index + ack
 
 
 def encode_block(block: Block) -> bytes:
     return _encode(_BLOCK, TunnelFrameType.BLOCK, (block.number % NUMBER_WRAP, *block[1:]))
 
 
-def encode_block_ack(verdict: BlockAck) -> bytes:
-    return _encode(_VERDICT, TunnelFrameType.VERDICT, verdict)
+def encode_block_ack(ack: BlockAck) -> bytes:
+    return _encode(_BLOCK_ACK, TunnelFrameType.VERDICT, ack)
 
 
-def encode_path_block_ack(receipt: PathBlockAck) -> bytes:
-    return _encode(_RECEIPT, TunnelFrameType.RECEIPT, receipt)
+def encode_path_block_ack(ack: PathBlockAck) -> bytes:
+    return _encode(_PATH_BLOCK_ACK, TunnelFrameType.RECEIPT, ack)
 
 
 def encode_pieces(number: int, follows: int, topic: int, body: bytes, limit: int) -> list[bytes]:
-    """One, or as many as it takes for none to exceed `limit` bytes."""
+    """Encode a message as one piece, or as many as it takes for none to exceed `limit` bytes."""
     number %= NUMBER_WRAP
     if _PIECE.size + len(body) <= limit:
         return [_PIECE.pack(topic, number, follows, len(body)) + body]
-    parts = _cut(body, limit - _CUT_PIECE.size)
-    pack, cut, count = _CUT_PIECE.pack, topic | _IS_CUT, len(parts)
+    parts = _split(body, limit - _FRAGMENT.size)
+    pack, flagged_topic, count = _FRAGMENT.pack, topic | _IS_FRAGMENT, len(parts)
     return [
-        pack(cut, number, follows, len(part), at, count) + part for at, part in enumerate(parts)
+        pack(flagged_topic, number, follows, len(part), at, count) + part
+        for at, part in enumerate(parts)
     ]
 
 
 def decode(data: bytes) -> list[Frame]:
-    """All the frames of one datagram, less those of types that we do not know."""
+    """Return the frames of one datagram, skipping any of an unknown type."""
     decoded: list[Frame] = []
     start = 0
     try:
-        if data and data[0] == _SOURCE_TYPE:  # as most are
+        if data and data[0] == _SOURCE_TYPE:  # fast path: most datagrams hold only a segment
             return [SourceSegment(_SOURCE.unpack_from(data)[1], data[SOURCE_BYTES:])]
         while start < len(data) and data[start] < _SOURCE_TYPE:
-            end = start + _HEAD.size + _HEAD.unpack_from(data, start)[1]
+            end = start + _HEADER.size + _HEADER.unpack_from(data, start)[1]
             if end > len(data):
                 raise RejectedError
             decoded += _decode_frame(data[start:end])
@@ -209,17 +221,21 @@ def decode(data: bytes) -> list[Frame]:
 
 
 def decode_pieces(segments: bytes) -> Iterator[tuple[frames.Message, int]]:
-    """Each with how many messages back the previous one of its flow is, or 0. Their numbers are
-    modulo NUMBER_WRAP. Those of one message and one length that come in a row are made one."""
-    end, pack = 0, _CUT_PIECE.pack
+    """Yield each piece in the segments, with its `follows` field.
+
+    That field is how many messages back the previous message of the same flow is, or 0. Message
+    numbers are modulo `NUMBER_WRAP`. Consecutive pieces of one message that have the same length
+    are merged.
+    """
+    end, pack = 0, _FRAGMENT.pack
     try:
         while end < len(segments):
             topic, number, follows, length = _PIECE.unpack_from(segments, end)
             start, place, pieces = end + _PIECE.size, 0, 1
-            if topic & _IS_CUT:
-                place, pieces = _PLACE.unpack_from(segments, start)
-                start += _PLACE.size
-            parts, step = [segments[start : (end := start + length)]], _CUT_PIECE.size + length
+            if topic & _IS_FRAGMENT:
+                place, pieces = _POSITION.unpack_from(segments, start)
+                start += _POSITION.size
+            parts, step = [segments[start : (end := start + length)]], _FRAGMENT.size + length
             for later in range(place + 1, pieces):
                 if not segments.startswith(
                     pack(topic, number, follows, length, later, pieces), end
@@ -229,18 +245,18 @@ def decode_pieces(segments: bytes) -> Iterator[tuple[frames.Message, int]]:
                 parts.append(segments[end - length : end])
             if end > len(segments) or place >= pieces:
                 raise RejectedError
-            body, topic = b"".join(parts), topic & ~_IS_CUT
+            body, topic = b"".join(parts), topic & ~_IS_FRAGMENT
             yield frames.Message(number, topic, body, place, pieces, len(parts)), follows
     except struct_error:
         raise RejectedError from None
 
 
-def _cut(data: bytes, step: int) -> list[bytes]:
+def _split(data: bytes, step: int) -> list[bytes]:
     return [data[start : start + step] for start in range(0, len(data), step)]
 
 
 def _encode(layout: Struct, kind: TunnelFrameType, fields: Iterable[int]) -> bytes:
-    return layout.pack(kind, layout.size - _HEAD.size, *fields)
+    return layout.pack(kind, layout.size - _HEADER.size, *fields)
 
 
 def _decode_frame(frame: bytes) -> Iterable[Frame]:
@@ -251,15 +267,17 @@ def _decode_frame(frame: bytes) -> Iterable[Frame]:
         return [Rank(floor, [floor + n for (n,) in _OFFSET.iter_unpack(frame[_RANK.size :])])]
     match frame[0]:
         case TunnelFrameType.ECHO:
-            start = _HEAD.size + INDEX_BYTES
+            start = _HEADER.size + INDEX_BYTES
             inner = frames.decode(frame[start:])
-            return [Echo(frame[_HEAD.size : start], a) for a in inner if isinstance(a, frames.Ack)]
+            return [
+                Echo(frame[_HEADER.size : start], a) for a in inner if isinstance(a, frames.Ack)
+            ]
         case TunnelFrameType.BLOCK:
             return [Block._make(_BLOCK.unpack_from(frame)[2:])]
         case TunnelFrameType.VERDICT:
-            return [BlockAck._make(_VERDICT.unpack_from(frame)[2:])]
+            return [BlockAck._make(_BLOCK_ACK.unpack_from(frame)[2:])]
         case TunnelFrameType.RECEIPT:
-            return [PathBlockAck._make(_RECEIPT.unpack_from(frame)[2:])]
+            return [PathBlockAck._make(_PATH_BLOCK_ACK.unpack_from(frame)[2:])]
     return []
 
 
@@ -268,9 +286,9 @@ def _decode_payload(data: bytes, start: int) -> list[Frame]:
     if kind == _SOURCE_TYPE:
         return [SourceSegment(_SOURCE.unpack_from(data, start)[1], data[start + _SOURCE.size :])]
     if kind == _REPAIR_TYPE:
-        _, first, run = _REPAIR.unpack_from(data, start)
-        more, seed = divmod(int.from_bytes(run), SEEDS)
-        return [Repair(first, more + 1, seed, data[start + _REPAIR.size :])]
+        _, first, count_and_seed = _REPAIR.unpack_from(data, start)
+        count_less_one, seed = divmod(int.from_bytes(count_and_seed), SEEDS)
+        return [Repair(first, count_less_one + 1, seed, data[start + _REPAIR.size :])]
     if kind == TunnelFrameType.PART:
         _, place, parts = _PART.unpack_from(data, start)
         if place >= parts:

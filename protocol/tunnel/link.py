@@ -1,4 +1,4 @@
-"""A link by tunnel: one stream of segments each way, over whichever paths have a session."""
+"""A tunnel as routing sees it: one link, with a stream of segments each way over all its paths."""
 
 from collections import deque
 from math import inf
@@ -22,34 +22,43 @@ from .adaptive import AdaptiveSender
 from .aimd import AimdSender
 from .block_feedback import BlockFeedback
 from .frames import PAYLOADS, Block, BlockAck, Echo, Frame, PathBlockAck, Rank, SourceSegment
+from .liveness import UP
 from .loss_detection import Transmission
 from .path import Path, usable_paths
 from .receive_buffer import HOLD_ROUND_TRIPS, MIN_HOLD_SECONDS, ReceiveBuffer
 from .send_buffer import SendBuffer
 from .sender import TunnelSender
 
-REVIEW_SECONDS = 0.02
+TIMING_UPDATE_SECONDS = 0.02
+"""The interval between updates of the values that derive from the paths' RTTs and loss. Those
+change slowly, so updating them for every packet would waste time."""
 QUEUE_ROUND_TRIPS = 0.75
-"""Of the slowest path: the queue that keeps the paths full when TCP backs off. Where there is loss
-it takes a round trip of the quickest more, for TCP's waits on what is sent again."""
+"""The queue needed before the tunnel, in RTTs of the slowest path, to keep the paths full when TCP
+backs off. Under loss, one RTT of the fastest path is added for TCP's waits on retransmissions."""
 ACKS_PER_ROUND_TRIP = 5
+"""TCP ACKs that a flow may send into the tunnel per RTT, where loss or several paths make the delay
+vary. Fewer would make TCP bursty. With many more, Linux takes a slower path for a queue and leaves
+slow start early."""
 MAX_ACK_SECONDS = 0.05
-"""For TCP inside, wherever loss or a choice of paths makes the delay vary."""
+"""The longest interval between a flow's thinned TCP ACKs, which bounds the delay that thinning adds
+on a long path."""
 
 
 class TunnelLink(Link):
+    """Joins a tunnel's paths to its sender and its buffers. It lasts while any path is up."""
+
     def __init__(
         self,
         now: float,
         hello: Hello,
         settings: TunnelSettings,
-        their_mode: TunnelMode,
+        peer_mode: TunnelMode,
         output: OutputBuffer,
-        host: LinkListener,
+        listener: LinkListener,
         *,
         is_contact: bool,
     ) -> None:
-        self.paths: list[Path] = []
+        self.paths: list[Path] = []  # those that have a session; the sender shares this list
         self._send_buffer = SendBuffer(self._note_handed_over)
         self._sender: TunnelSender = (
             AdaptiveSender(self._send_buffer, self.paths)
@@ -58,15 +67,15 @@ class TunnelLink(Link):
         )
         name = f"tunnel:{hello.peer.name}"
         super().__init__(now, hello, name, self._sender, ChannelContention(), is_contact=is_contact)
-        self._released: deque[Message] = deque()
-        decoder = reed_solomon.Decoder() if their_mode is TunnelMode.FIXED_FEC else Decoder()
+        self._released: deque[Message] = deque()  # in order, and ready for the listener
+        decoder = reed_solomon.Decoder() if peer_mode is TunnelMode.FIXED_FEC else Decoder()
         self._receive_buffer = ReceiveBuffer(decoder, output, self._released.append)
         self._block_feedback = BlockFeedback(self._receive_buffer)
-        self._listener = host
+        self._listener = listener
         self._output = output
-        self._rtt, self._review_at = 0.0, now
+        self._rtt, self._timing_due_at = 0.0, now
         self._datagram_bytes = 0
-        self._fit(MIN_DATAGRAM_BYTES)
+        self._size_segments(MIN_DATAGRAM_BYTES)
 
     @property
     def host(self) -> str:
@@ -74,45 +83,49 @@ class TunnelLink(Link):
 
     @property
     def rtt(self) -> float:
-        """Of the slowest path, which is how long a packet may go unacknowledged."""
+        """The slowest path's RTT, which is how long a packet may go unacknowledged."""
         return self._rtt
 
     @property
     def queue_seconds(self) -> float:
-        return min((path.congestion.queue for path in self.paths), default=0.0)
+        return min((path.congestion.queue_delay for path in self.paths), default=0.0)
+
+    def add_path(self, path: Path) -> None:
+        self.paths.append(path)
 
     def remove_path(self, path: Path) -> None:
+        """Stop using a path, and treat whatever is in flight on it as lost."""
         self.paths.remove(path)
         self._block_feedback.forget(path)
-        path.write_off()
+        path.abandon_in_flight()
 
     def send_report(self, now: float, destination: NodeId) -> None:
         self.owe_report(destination)
-        if path := _quickest(self.paths):
+        if path := _fastest(self.paths):
             path.acks.ack_now(now)
 
     # Sending
 
     def prepare(self, now: float) -> None:
-        """Before routing asks for room."""
-        sound = usable_paths(self.paths)
-        self.is_stalled = not sound
-        if sound:
-            if now >= self._review_at:
-                self._review(now, sound)
-            self._fit(max([path.mtu_discovery.size for path in sound]))
+        """Bring the link's state up to date. Call it before routing asks whether there is room."""
+        usable = usable_paths(self.paths)
+        self.is_stalled = not usable
+        if usable:
+            if now >= self._timing_due_at:
+                self._update_timing(now, usable)
+            self._size_segments(max([path.mtu_discovery.size for path in usable]))
         if self._receive_buffer.order.held:
             self.release(now, now)
         self._sender.prepare(now)
 
     def flush(self, now: float) -> float:
-        """Send whatever is due. Returns when to be called again."""
+        """Send whatever is due. Return when to be called again."""
         deadline = self._reopen(now, self._listener.report) if self._refused else inf
         deadline = min(deadline, self._sender.flush(now))
         while now >= self._update_at:
-            news = self._take_updates(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
-            if path := _quickest(self.paths):
-                path.send_unacked(news)
+            updates = self._take_updates(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
+            if path := _fastest(self.paths):
+                path.send_unacked(updates)
         self.needs_flush = False
         for path in self.paths:
             deadline = min(deadline, path.flush(now))
@@ -125,63 +138,70 @@ class TunnelLink(Link):
         )
 
     def feedback(self, now: float, path: Path, space: int) -> bytes:
+        """Return the frames to go with a path's ACK: the rank, block feedback and queue reports."""
         data = frames.encode_rank(self._receive_buffer.rank()) + self._block_feedback.take(path)
         if self._reports_owed:
-            most = common.reports_within(space - len(data))
-            reports = self._take_reports(now, self._listener.report, most)
-            # By a slow path, a refusal could come after the news of room, and stand for good.
+            max_reports = common.reports_within(space - len(data))
+            reports = self._take_reports(now, self._listener.report, max_reports)
+            # A report of no room (no credit) goes as a reliable message. As a frame on a slow path,
+            # it could arrive after a later grant of room, and block the queue for ever.
             for refusal in (report for report in reports if not report.room):
                 self.send_message(MessageType.REOPEN, common.encode_report(refusal))
             data += common.encode_reports([report for report in reports if report.room])
         return data
 
     def echo(self, path: Path, ack: bytes) -> None:
-        """A fade that takes data takes ACKs too."""
+        """Copy an ACK onto the fastest other unmetered path, since a fade loses ACKs too."""
         others = [each for each in self.paths if each is not path and not each.is_metered]
-        if other := _quickest(others):
+        if other := _fastest(others):
             other.send_unacked(frames.encode_echo(path.session.remote_index, ack))
 
     def resolved(self, transmissions: list[Transmission]) -> None:
         self._sender.resolved(transmissions)
         self.needs_flush = True
 
-    def _review(self, now: float, paths: list[Path]) -> None:
-        self._review_at = now + REVIEW_SECONDS
+    def _update_timing(self, now: float, paths: list[Path]) -> None:
+        """Update the RTT, the reordering timeout, the queue that TCP needs and its ACK spacing."""
+        self._timing_due_at = now + TIMING_UPDATE_SECONDS
         self._rtt = max(path.rtt.smoothed for path in paths)
         self._receive_buffer.order.hold_for(max(MIN_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt))
         rtts = [path.congestion.base_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
-        tcps_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see Adaptive._within_reach
-        spacing = min(tcps_rtt / ACKS_PER_ROUND_TRIP, MAX_ACK_SECONDS)
+        tcp_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see AdaptiveSender._eligible_paths
+        spacing = min(tcp_rtt / ACKS_PER_ROUND_TRIP, MAX_ACK_SECONDS)
         self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
-    def _fit(self, datagram_bytes: int) -> None:
-        """Segments suit the widest path. The others carry them in parts."""
+    def _size_segments(self, datagram_bytes: int) -> None:
+        """Size segments for the largest path MTU. Paths with a smaller MTU carry them in parts."""
         if datagram_bytes != self._datagram_bytes:
             self._datagram_bytes = datagram_bytes
             space = datagram_bytes - self._sender.overhead_bytes
-            self._send_buffer.segment_bytes = frames.segment_bytes(space)
+            self._send_buffer.set_segment_bytes(frames.segment_bytes(space))
 
     # Receiving
 
     def receive(self, now: float, path: Path, sender: Address, batch: list[bytes]) -> None:
-        """Take datagrams that bear the path's index."""
+        """Handle a batch of one path's datagrams, and deliver the messages that it completes."""
         if datagrams := path.receive(now, sender, batch):
             self.heard_at = now
-        bare = [only for each in datagrams if each and isinstance(only := each[0], SourceSegment)]
-        if not (len(bare) == len(datagrams) > 1 and self._receive_buffer.accept_burst(now, bare)):
+        sources = [
+            first for each in datagrams if each and isinstance(first := each[0], SourceSegment)
+        ]
+        if not (
+            len(sources) == len(datagrams) > 1 and self._receive_buffer.accept_burst(now, sources)
+        ):
             for decoded in datagrams:
-                self._take(now, path, decoded)
+                self._handle_frames(now, path, decoded)
         self.release(now, -inf)
 
-    def _take(self, now: float, path: Path, decoded: list[Frame]) -> None:
+    def _handle_frames(self, now: float, path: Path, decoded: list[Frame]) -> None:
         block = None
         try:
             for frame in decoded:
                 if not isinstance(frame, PAYLOADS):
                     block = frame if isinstance(frame, Block) else block
-                    self._heed(now, path, frame)
+                    self._handle_control(now, path, frame)
                 elif block:
                     self._block_feedback.accept(now, path, block, frame)
                 else:
@@ -189,7 +209,7 @@ class TunnelLink(Link):
         except RejectedError as rejected:
             self._output.drop(rejected.reason)
 
-    def _heed(self, now: float, path: Path, frame: Frame) -> None:
+    def _handle_control(self, now: float, path: Path, frame: Frame) -> None:
         if isinstance(frame, Rank):
             self._send_buffer.note_rank(frame)
         elif isinstance(frame, Ack):
@@ -207,11 +227,14 @@ class TunnelLink(Link):
             self.close_reason = CloseReason.SAID_GOODBYE
 
     def release(self, now: float, due_by: float) -> None:
-        """Hand up the messages that are in order, and those whose hold is over by then."""
+        """Deliver the messages that are in order, or whose reordering timeout ends by `due_by`."""
         self._receive_buffer.order.flush(due_by)
         while self._released:
             self._listener.message_received(now, self, self._released.popleft())
 
 
-def _quickest(paths: list[Path]) -> Path | None:
-    return min(paths, key=lambda path: (path.liveness.is_suspect, path.rtt.smoothed), default=None)
+def _fastest(paths: list[Path]) -> Path | None:
+    """Return the path with the lowest RTT, preferring one that is not stalled or down."""
+    return min(
+        paths, key=lambda path: (path.liveness.state is not UP, path.rtt.smoothed), default=None
+    )

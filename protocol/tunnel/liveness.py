@@ -1,62 +1,90 @@
-"""Watches a path for silence: when to ask for an ACK, and when to stop counting on the path."""
+"""Failure detection for one path: when to probe it, and when it counts as stalled or down."""
 
+from enum import Enum, auto
 from math import inf
 
 from ferryd.protocol.link.rtt import RttEstimator
 
-IDLE_SECONDS = 1.0
-METERED_IDLE_SECONDS = 10.0
-"""An idle path is probed this often, which also keeps a NAT's mapping alive."""
-QUICKEST_PROBE_SECONDS = 0.02
-SLOWEST_PROBE_SECONDS = 0.25
-"""Or a quarter of the timeout, if that is longer."""
-DOUBT_SECONDS = 0.1
-"""When probes have gone unanswered for this long, and for a timeout, other paths take over."""
+IDLE_PROBE_SECONDS = 1.0
+"""The interval between probes of an idle path. It bounds how long a failure goes unnoticed, and
+keeps a NAT mapping alive."""
+METERED_IDLE_PROBE_SECONDS = 10.0
+"""The interval between probes of an idle metered path: longer to save traffic, yet short enough to
+keep a NAT mapping alive."""
+MIN_PROBE_SECONDS = 0.02
+"""The shortest interval between unanswered probes, so that a short path is not flooded."""
+MAX_PROBE_SECONDS = 0.25
+"""Unanswered probes back off to this interval, or to a quarter of the retransmission timeout (RTO)
+if that is longer. It bounds how late the end of a short outage is noticed."""
+STALL_SECONDS = 0.1
+"""A path is stalled once probes have gone unanswered for this long, and for one RTO. The time is
+short because a false alarm only moves traffic to the other paths."""
 DOWN_SECONDS = 1.0
+"""The shortest silence after which a path is down. It outlasts a fade, since going down is logged
+and starts new handshakes."""
 DOWN_TIMEOUTS = 4
+"""A path is down only after this many RTOs of silence, so a long RTT is not taken for a failure."""
 DOWN_PROBES = 6
-"""After all of these the path is down. The last keeps it from the blame for our own pauses."""
+"""A path is down only after this many unanswered probes, so that a pause in our own process is not
+blamed on the path."""
+
+
+class PathState(Enum):
+    """How far a path can be relied on. Any ACK with new information restores UP."""
+
+    UP = auto()
+    STALLED = auto()  # it is sent no data, and the other paths take over what was in flight
+    DOWN = auto()  # as STALLED, and also reported as down and called again
+
+
+UP = PathState.UP  # an alias, since every flush tests it and enum lookups are slow
+DOWN = PathState.DOWN  # an alias, for the same reason as `UP`
 
 
 class PathLiveness:
+    """Schedules a path's probes, and derives its state from how long they go unanswered."""
+
     def __init__(self, now: float, rtt: RttEstimator, *, is_metered: bool) -> None:
         self._rtt = rtt
-        self._idle_seconds = METERED_IDLE_SECONDS if is_metered else IDLE_SECONDS
-        self._is_waiting = False
-        self._probes = 0
+        self._idle_seconds = METERED_IDLE_PROBE_SECONDS if is_metered else IDLE_PROBE_SECONDS
+        self._is_waiting = False  # for an ACK
+        self._probes = 0  # sent since an ACK became overdue
         self._probing_since = inf
         self.probe_at = now
-        self.is_suspect = False
-        self.is_down = False
+        self.state = UP
 
     def sent(self, now: float) -> None:
-        """Something that calls for an ACK."""
+        """Note that a datagram has been sent which the peer must acknowledge."""
         if not self._is_waiting:
             self._is_waiting, self.probe_at = True, now + self._rtt.timeout
 
-    def answered(self, now: float, oldest_sent_at: float | None) -> None:
-        """An ACK has told of something new. What is still out was sent from that time on."""
+    def acked(self, now: float, oldest_sent_at: float | None) -> None:
+        """Note an ACK with new information. `oldest_sent_at` is when the oldest datagram that is
+        still in flight was sent."""
         self._probes, self._probing_since = 0, inf
-        self.is_suspect = self.is_down = False
+        self.state = UP
         self._is_waiting = oldest_sent_at is not None
         if oldest_sent_at is None:
             self.probe_at = now + self._idle_seconds
         else:
-            self.probe_at = max(oldest_sent_at + self._rtt.timeout, now + self._first_pause())
+            self.probe_at = max(oldest_sent_at + self._rtt.timeout, now + self._min_interval())
 
     def probed(self, now: float) -> None:
-        """Call it before the probe is sent."""
+        """Update the state and schedule the next probe. Call it just before a probe is sent."""
         if not self._is_waiting:
             return
         timeout = self._rtt.timeout
         self._probes += 1
         self._probing_since = min(self._probing_since, now)
         silence = now - self._probing_since
-        self.is_suspect = self._probes > 2 and silence >= max(timeout, DOUBT_SECONDS)
-        is_long = silence >= max(DOWN_SECONDS, DOWN_TIMEOUTS * timeout)
-        self.is_down = is_long and self._probes >= DOWN_PROBES
-        pause = max(self._first_pause(), min(silence / 4, SLOWEST_PROBE_SECONDS))
-        self.probe_at = now + max(pause, self._idle_seconds * self.is_down)
+        if self._probes >= DOWN_PROBES and silence >= max(DOWN_SECONDS, DOWN_TIMEOUTS * timeout):
+            self.state = DOWN
+        elif self._probes > 2 and silence >= max(timeout, STALL_SECONDS):
+            self.state = PathState.STALLED
+        else:
+            self.state = UP
+        interval = max(self._min_interval(), min(silence / 4, MAX_PROBE_SECONDS))
+        self.probe_at = now + max(interval, self._idle_seconds * (self.state is DOWN))
 
-    def _first_pause(self) -> float:
-        return max(self._rtt.timeout / 4, QUICKEST_PROBE_SECONDS)
+    def _min_interval(self) -> float:
+        return max(self._rtt.timeout / 4, MIN_PROBE_SECONDS)

@@ -1,4 +1,9 @@
-"""The datagrams that are on one path, and what its ACKs say of them."""
+"""Tracks the datagrams in flight on one path, and detects losses from its ACKs.
+
+Much as in RACK (RFC 8985), a datagram is lost once another has arrived that was sent at least a
+*reordering window* later. The window starts at zero, and grows when a supposedly lost datagram
+turns up.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -8,99 +13,112 @@ from ferryd.protocol.wire.frames import ACK_SPAN, Ack
 
 from .send_buffer import Segment
 
-MAX_DOUBTED = 256
-"""Datagrams that we have called lost, and remember in case they were only late."""
-ORDERLY_SECONDS = 30.0
-"""The allowance for reordering halves whenever none has been late for this long."""
-_ORDERLY_REORDERING_SECONDS = 0.0005
+MAX_RECENT_LOSSES = 256
+"""Lost datagrams that are remembered in case they were only reordered. An ACK covers no more
+counters than this."""
+REORDER_DECAY_SECONDS = 30.0
+"""The reordering window halves after this long with no reordering. A shorter time would cause more
+spurious retransmissions; a longer one would delay loss detection after reordering has stopped."""
+_IN_ORDER_WINDOW_SECONDS = 0.0005
+"""A path counts as keeping order while its reordering window is at most this. Reordering raises the
+window to at least 1 ms (or one RTT, if less), so it must have halved since."""
 
 
 @dataclass(slots=True, eq=False)
 class Transmission:
-    """A payload on its way: a segment, or a repair of a run of them."""
+    """One sending of a payload: a segment, or a repair that covers a range of segments."""
 
-    first: int
-    length: int = 1
-    segment: Segment | None = None  # if it is that segment itself
-    is_repair: bool = False  # it is sent in case of a loss, not because of one
-    path: object = None  # that it went by
-    stands_in_for: Segment | None = None  # a lost one, which need not be sent again if this arrives
-    parts: int = 0  # datagrams of it that have not arrived
+    first: int  # the number of the first segment that it carries or covers
+    length: int = 1  # segments
+    segment: Segment | None = None  # None for a coded repair
+    is_repair: bool = False  # a repair or spare copy, sent before any loss is known
+    path: object = None  # the path that carried it, which a retransmission avoids
+    recovers: Segment | None = None  # a lost segment that relies on this repair
+    unacked_parts: int = 0  # its datagrams that are not acknowledged: 0 once it has arrived
     is_lost: bool = False
 
 
 @dataclass(slots=True, eq=False)
 class SentDatagram:
-    at: float
+    """The record of one datagram, kept until it is acknowledged or lost."""
+
+    sent_at: float
     size: int
     transmission: Transmission | None = None
-    ahead: int = 0  # bytes in flight once it had left
-    is_trial: bool = False  # of its size
-    is_written_off: bool = False  # the path went dark, so its loss says nothing of the usual rate
+    in_flight: int = 0  # bytes in flight just after it was sent
+    is_mtu_probe: bool = False
+    is_outage_loss: bool = False  # the path stalled, so this loss does not count in its loss rate
 
 
 class SentDatagrams:
+    """One path's unacknowledged datagrams, and its reordering window."""
+
     def __init__(self) -> None:
-        self.out: dict[int, SentDatagram] = {}  # by counter, oldest first
-        self.in_flight = 0
-        self._reordering = 0.0  # seconds by which a datagram may be overtaken, and still come
+        self.unacked: dict[int, SentDatagram] = {}  # by counter, oldest first
+        self.in_flight = 0  # bytes
+        self._reorder_window = 0.0  # in seconds
         self._reordered_at = 0.0
-        self._doubted: deque[tuple[int, float]] = deque(maxlen=MAX_DOUBTED)  # counter, sent at
+        # The counter and sending time of each datagram lately declared lost.
+        self._recent_losses: deque[tuple[int, float]] = deque(maxlen=MAX_RECENT_LOSSES)
         self._newest_arrival_sent_at = 0.0
 
     def add(self, counter: int, sent: SentDatagram) -> None:
-        self.out[counter] = sent
-        self.in_flight = sent.ahead = self.in_flight + sent.size
+        self.unacked[counter] = sent
+        self.in_flight = sent.in_flight = self.in_flight + sent.size
 
     def remove(self, counters: list[int]) -> list[SentDatagram]:
-        removed = list(map(self.out.pop, counters))
+        removed = list(map(self.unacked.pop, counters))
         self.in_flight -= sum([sent.size for sent in removed])
         return removed
 
-    def judge(
+    def apply_ack(
         self, now: float, ack: Ack, rtt: float
     ) -> tuple[list[SentDatagram], list[SentDatagram]]:
-        """Remove and return those that have arrived, and those that are lost."""
+        """Remove and return the datagrams that the ACK shows to have arrived, and those lost."""
         arrived: list[int] = []
         gaps: list[int] = []
         highest, missing, oldest = ack.highest, ack.missing, ack.highest - ACK_SPAN
-        for counter in self.out:
+        for counter in self.unacked:
             if counter > highest:
                 break
-            has_come = counter > oldest and not (missing and missing >> highest - counter & 1)
-            (arrived if has_come else gaps).append(counter)
+            is_acked = counter > oldest and not (missing and missing >> highest - counter & 1)
+            (arrived if is_acked else gaps).append(counter)
         if arrived:
-            newest = self.out[arrived[-1]].at
+            newest = self.unacked[arrived[-1]].sent_at
             self._newest_arrival_sent_at = max(newest, self._newest_arrival_sent_at)
-        if self._doubted or self._reordering:
-            self._learn_of_reordering(now, ack, rtt)
-        overdue = self._newest_arrival_sent_at - self._reordering
-        lost = [counter for counter in gaps if self.out[counter].at <= overdue]
-        self._doubted += [(counter, self.out[counter].at) for counter in lost]
+        if self._recent_losses or self._reorder_window:
+            self._adapt_reorder_window(now, ack, rtt)
+        overdue = self._newest_arrival_sent_at - self._reorder_window
+        lost = [counter for counter in gaps if self.unacked[counter].sent_at <= overdue]
+        self._recent_losses += [(counter, self.unacked[counter].sent_at) for counter in lost]
         return self.remove(arrived), self.remove(lost)
 
-    def missed(self, ack: Ack) -> list[SentDatagram]:
-        """Those that are lost, where the path keeps its order. They stay here until judged."""
-        if self._reordering > _ORDERLY_REORDERING_SECONDS:
+    def skipped_by(self, ack: Ack) -> list[SentDatagram]:
+        """Return the datagrams that the ACK skips, without removing them.
+
+        Return none on a path that reorders, where a gap need not be a loss.
+        """
+        if self._reorder_window > _IN_ORDER_WINDOW_SECONDS:
             return []
-        told = takewhile(lambda counter: counter < ack.highest, self.out)
-        return [self.out[counter] for counter in told if not _has_come(ack, counter)]
+        earlier = takewhile(lambda counter: counter < ack.highest, self.unacked)
+        return [self.unacked[counter] for counter in earlier if not _is_acked(ack, counter)]
 
-    def _learn_of_reordering(self, now: float, ack: Ack, rtt: float) -> None:
-        doubted = self._doubted
-        while doubted and (
-            ack.highest - doubted[0][0] >= ACK_SPAN or doubted[0][1] < now - 3 * rtt
+    def _adapt_reorder_window(self, now: float, ack: Ack, rtt: float) -> None:
+        """Widen the reordering window if a supposedly lost datagram arrived, or let it decay."""
+        recent_losses = self._recent_losses
+        while recent_losses and (
+            ack.highest - recent_losses[0][0] >= ACK_SPAN or recent_losses[0][1] < now - 3 * rtt
         ):
-            doubted.popleft()
-        for counter, sent_at in [each for each in doubted if _has_come(ack, each[0])]:
-            doubted.remove((counter, sent_at))
+            recent_losses.popleft()
+        for counter, sent_at in [each for each in recent_losses if _is_acked(ack, each[0])]:
+            recent_losses.remove((counter, sent_at))
             overtaken_by = self._newest_arrival_sent_at - sent_at
-            self._reordering = min(max(self._reordering, 1.25 * overtaken_by, 0.001), rtt)
+            self._reorder_window = min(max(self._reorder_window, 1.25 * overtaken_by, 0.001), rtt)
             self._reordered_at = now
-        if now > self._reordered_at + ORDERLY_SECONDS:
-            self._reordering, self._reordered_at = self._reordering / 2, now
+        if now > self._reordered_at + REORDER_DECAY_SECONDS:
+            self._reorder_window, self._reordered_at = self._reorder_window / 2, now
 
 
-def _has_come(ack: Ack, counter: int) -> bool:
+def _is_acked(ack: Ack, counter: int) -> bool:
     behind = ack.highest - counter
     return 0 <= behind < ACK_SPAN and not ack.missing >> behind & 1

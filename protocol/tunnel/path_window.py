@@ -1,45 +1,52 @@
-"""One path's own window in `aimd`: the dissertation's w."""
+"""The per-path congestion window of the modes that send blocks: the dissertation's w."""
 
 from math import ceil
 
 from . import frames
 from .frames import PathBlockAck
 
-FIRST_WINDOW = 2
+INITIAL_WINDOW = 2
+"""The initial w, in packets. It equals the initial W, so one path can carry the first block."""
 
 
 class PathWindow:
-    """The path sends its packets in blocks of w at high priority, each with its coded packets.
-    If w of either kind arrive, the path could carry that many, and w grows by one. If not, it
-    halves."""
+    """An AIMD window for one path, which sends its packets in *path blocks* of w.
+
+    The packets go at high priority, each followed by its repairs. If w datagrams of either priority
+    arrive, the path can carry that many, and w grows by one. Otherwise w halves.
+    """
 
     def __init__(self) -> None:
-        self.size = FIRST_WINDOW
-        self.in_transit = 0  # at high priority
-        self._block = 0
-        self._sent = 0  # of the block
-        self._sizes = {0: self.size}  # of the blocks that are not yet judged
+        self.size = INITIAL_WINDOW  # w
+        self.in_flight = 0  # high-priority packets
+        self._block = 0  # the number of the path block being sent
+        self._sent = 0  # packets of the current block
+        self._sizes = {0: self.size}  # by number, for blocks whose outcome is not yet known
         self._has_been_full = False
-        self._halved_in = -1  # the last block that was begun before w last halved
+        self._halved_in = -1  # losses up to this block have already halved w
 
-    def tag(self) -> tuple[int, int]:
-        """The block of the next packet at high priority, and its size."""
+    def assign_block(self) -> tuple[int, int]:
+        """Count one high-priority packet as sent. Return the number and size of its path block."""
         if self._sent >= self._sizes.get(self._block, 0):
             self._block, self._sent = self._block + 1, 0
             self._sizes[self._block] = self.size
         self._sent += 1
-        self.in_transit += 1
-        self._has_been_full |= self.in_transit >= self.size
+        self.in_flight += 1
+        self._has_been_full |= self.in_flight >= self.size
         return self._block, self._sizes[self._block]
 
-    def note(self, receipt: PathBlockAck) -> None:
-        """A block has failed if it is still short when the next one begins to arrive."""
-        block = frames.unwrapped(receipt.block, self._block)
+    def packet_resolved(self) -> None:
+        """Count one high-priority packet as no longer in flight: it has arrived, or is lost."""
+        self.in_flight -= 1
+
+    def note_ack(self, ack: PathBlockAck) -> None:
+        """Grow or halve w. A block has failed if it is incomplete when a later one is reported."""
+        block = frames.unwrapped(ack.block, self._block)
         for earlier in [each for each in self._sizes if each < block]:
             del self._sizes[earlier]
             if earlier > self._halved_in:
                 self.size, self._halved_in = ceil(self.size / 2), self._block
-        if block in self._sizes and receipt.received >= self._sizes[block]:
+        if block in self._sizes and ack.received >= self._sizes[block]:
             del self._sizes[block]
-            self.size += self._has_been_full  # a window that is not used proves nothing
+            self.size += self._has_been_full  # w grows only if it limited sending
             self._has_been_full = False

@@ -1,4 +1,4 @@
-"""A tunnel's receiving side: segments decoded, messages joined, and each flow put in order."""
+"""A tunnel's receiving side: FEC decoding, message reassembly, and in-order delivery by flow."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -17,17 +17,23 @@ from .frames import MAX_RECOVERED, Rank, SourceSegment
 from .send_buffer import MAX_MESSAGES, MAX_SEGMENTS
 
 MIN_HOLD_SECONDS = 1.0
+"""How long a message may wait for the one before it in its flow, on paths with a short RTT. That
+outlasts a failover to another path; a longer wait would block the flow for longer if recovery
+fails."""
 HOLD_ROUND_TRIPS = 8
-"""A message waits for the one before it in its flow for the longer of these."""
-MAX_COVERED = 512
-"""Repairs that wait for more. Further ones are dropped, and the segments sent again."""
+"""A message may wait for this many RTTs if that is longer, which allows several retransmissions."""
+MAX_HELD_REPAIRS = 512
+"""Repairs that the decoder may hold until it can use them, which bounds its memory and work.
+Further repairs are dropped, and the sender retransmits the segments."""
 MAX_PIECE_BYTES = 1500 * MAX_SEGMENTS
-"""Every train in the window may lack a piece at once."""
-_FORGET_EVERY = 64
+"""Memory for the pieces of incomplete messages. It holds a whole window of full segments, since
+every train (TSO super-packet) in the window may lack a piece at the same time."""
+_FORGET_EVERY_SEGMENTS = 64
+"""The decoder drops old segments each time the floor advances this far, to amortise the cost."""
 
 
 class Decoder(Protocol):
-    """See `ferryd.gf.Decoder`."""
+    """What the buffer needs of a `ferryd.gf.Decoder` or a `reed_solomon.Decoder`."""
 
     @property
     def covered(self) -> frozenset[int]: ...
@@ -42,30 +48,34 @@ class Decoder(Protocol):
 
 
 class ReceiveBuffer:
+    """Turns segments and repairs into messages, which it passes to `release` in flow order."""
+
     def __init__(
         self, decoder: Decoder, output: OutputBuffer, release: Callable[[Message], object]
     ) -> None:
-        self.floor = 0  # all segments before it are here
+        self.floor = 0  # all segments before this have arrived or been recovered
         self.order = ReorderBuffer(MIN_HOLD_SECONDS, MAX_MESSAGES, release)
-        self._end = 0  # if above the floor, the decoder knows something of those in between
+        self._end = 0  # one past the highest segment that came out of order or that a repair covers
         self._decoder = decoder
         self._output = output
         self._reassembler = Reassembler(output, MAX_PIECE_BYTES)
         self._newest_message = 0
-        self._recovered: dict[int, None] = {}  # oldest news first
+        self._recovered: dict[int, None] = {}  # segments that FEC recovered, in order of recovery
 
     def rank(self) -> Rank:
+        """Return the floor, and the segments above it that were recovered most recently."""
         if self._recovered:
             self._recovered = {number: None for number in self._recovered if number >= self.floor}
         return Rank(self.floor, list(islice(reversed(self._recovered), MAX_RECOVERED)))
 
     def innovative(self, end: int) -> int:
-        """How many segments from the floor to before `end` are here, or have a stand-in."""
+        """Count the segments from the floor to before `end` that are here, or that a stored repair
+        will recover."""
         decoder, covered = self._decoder, self._decoder.covered
         return sum([n in covered or n in decoder for n in range(self.floor, end)])
 
     def accept(self, now: float, payload: SourceSegment | Repair) -> bool:
-        """Returns whether it told us anything new."""
+        """Take a segment or a repair. Return whether it held new information."""
         try:
             if isinstance(payload, SourceSegment):
                 return self._accept_source(now, payload.number, payload.data)
@@ -74,7 +84,10 @@ class ReceiveBuffer:
             raise RejectedError from None
 
     def accept_burst(self, now: float, sources: list[SourceSegment]) -> bool:
-        """All at once, if they are just the segments that come next. Returns whether they are."""
+        """Take the segments in one step if they are exactly the next ones, with no gap outstanding.
+
+        Otherwise change nothing and return False: the caller then passes each to `accept`.
+        """
         numbers = range(self.floor, self.floor + len(sources))
         segments = [source.data for source in sources]
         if [source.number for source in sources] != list(numbers) or self._end > self.floor:
@@ -82,7 +95,7 @@ class ReceiveBuffer:
         if max(map(len, segments)) > MAX_PACKET_BYTES:
             return False
         for number, segment in zip(numbers, segments, strict=True):
-            self._decoder.add_packet(number, segment)  # for repairs to come
+            self._decoder.add_packet(number, segment)  # later repairs may cover it
         self._unpack(now, b"".join(segments))
         self._raise_floor(numbers.stop)
         return True
@@ -105,7 +118,7 @@ class ReceiveBuffer:
             raise RejectedError
         if end <= self.floor:
             return False
-        if covered >= MAX_COVERED:
+        if covered >= MAX_HELD_REPAIRS:
             raise RejectedError(Drop.TABLE_FULL)
         self._end = max(end, self._end)
         recovered = self._decoder.add_repair(repair)
@@ -113,6 +126,7 @@ class ReceiveBuffer:
         return bool(recovered) or len(self._decoder.covered) > covered
 
     def _advance(self, now: float, recovered: dict[int, bytes]) -> None:
+        """Unpack the recovered segments, and move the floor past all that are now here."""
         for number in recovered:
             self._unpack(now, recovered[number])
             self._recovered[number] = None
@@ -122,11 +136,12 @@ class ReceiveBuffer:
         self._raise_floor(floor)
 
     def _raise_floor(self, floor: int) -> None:
-        if (milestone := floor - floor % _FORGET_EVERY) > self.floor:
-            self._decoder.forget(milestone - MAX_RUN)
+        if (boundary := floor - floor % _FORGET_EVERY_SEGMENTS) > self.floor:
+            self._decoder.forget(boundary - MAX_RUN)
         self.floor = floor
 
     def _unpack(self, now: float, segments: bytes) -> None:
+        """Reassemble the pieces in these segments, and release or hold each complete message."""
         order, reassembler = self.order, self._reassembler
         try:
             for piece, follows in frames.decode_pieces(segments):
@@ -139,5 +154,5 @@ class ReceiveBuffer:
                         order.hold(now, number, message, before)
                     else:
                         order.release(number, message)
-        except RejectedError as rejected:  # the segments after it are none the worse
+        except RejectedError as rejected:  # a malformed segment must not stall later ones
             self._output.drop(rejected.reason)

@@ -1,8 +1,9 @@
-"""The code of `fixed-fec`: reedsolo's RS(255, 128), applied across packets, byte by byte.
+"""The erasure code of `fixed-fec`: reedsolo's RS(255, 128), applied across packets, byte by byte.
 
-reedsolo works on one byte at a time, so we take its tables and its generator matrix, and apply them
-with numpy. A shorter block, or fewer repairs, leaves out rows or columns: any `count` of what is
-sent still decode it. A repair's seed is its row.
+reedsolo works on one byte at a time, so this module takes its tables and generator matrix, and
+applies them with numpy. A shorter block, or fewer repairs, leaves out columns or rows of the
+matrix. Any k of a block's packets and repairs still decode its k packets. A repair's seed is its
+row.
 """
 
 from functools import cache
@@ -15,35 +16,42 @@ from numpy.typing import NDArray
 from ferryd.gf import Repair
 
 MAX_PACKETS = 128
+"""The most packets in one block: the k of RS(255, 128)."""
 MAX_REPAIRS = 127
+"""The most repairs of one block: the 255 - 128 parity symbols of the code."""
 _LENGTH_BYTES = 2
+"""The size of the length that is coded before each packet, so that its padding can be removed."""
 
 _Bytes: TypeAlias = NDArray[numpy.uint8]
 
 
 @cache
 def _tables() -> tuple[_Bytes, _Bytes]:
-    """The product of any two bytes; and each packet's factor in each repair."""
+    """Return GF(256)'s multiplication table, and the generator matrix by repair and packet."""
     codec = reedsolo.RSCodec(MAX_REPAIRS)
     logs, powers = numpy.array(codec.gf_log, int), numpy.array(codec.gf_exp, numpy.uint8)
     products = powers[logs[:, None] + logs]
     products[0] = products[:, 0] = 0
-    # Leading zeros change no parity, so the block's packets stand in the codeword in reverse.
+    # Packets fill the codeword from its end, so a short block just has leading zeros, which change
+    # no parity.
     parities = [codec.encode(b"\1" + bytes(place))[-MAX_REPAIRS:] for place in range(MAX_PACKETS)]
     return products, numpy.array(parities, numpy.uint8).T
 
 
 def _rows(packets: list[bytes], width: int) -> _Bytes:
+    """Return the packets as the rows of a matrix, each after its length and padded to `width`."""
     padded = [(len(each).to_bytes(_LENGTH_BYTES) + each).ljust(width, b"\0") for each in packets]
     return numpy.frombuffer(b"".join(padded), numpy.uint8).reshape(len(packets), width)
 
 
 def _combined(factors: _Bytes, rows: _Bytes) -> _Bytes:
+    """Return the linear combination of the rows with these coefficients, in GF(256)."""
     total: _Bytes = numpy.bitwise_xor.reduce(_tables()[0][factors[:, None], rows])
     return total
 
 
 def repairs(first: int, packets: list[bytes], number: int) -> list[Repair]:
+    """Return `number` repairs for a block of packets whose first segment number is `first`."""
     count, rows = len(packets), _rows(packets, _LENGTH_BYTES + max(map(len, packets)))
     return [
         Repair(first, count, seed, _combined(factors[:count], rows).tobytes())
@@ -56,7 +64,7 @@ class Decoder:
 
     def __init__(self) -> None:
         self._packets: dict[int, bytes] = {}
-        self._repairs: dict[range, dict[int, bytes]] = {}  # by block, and seed
+        self._repairs: dict[range, dict[int, bytes]] = {}  # by block, then by seed
 
     def __contains__(self, number: int) -> bool:
         return number in self._packets
@@ -96,7 +104,10 @@ class Decoder:
         return recovered
 
     def _solve(self, block: range, missing: list[int], held: dict[int, bytes]) -> dict[int, bytes]:
-        """Gauss-Jordan. Every square part of the generator has an inverse, so no rows swap."""
+        """Recover the missing packets by Gauss-Jordan elimination.
+
+        Every square submatrix of the generator is invertible, so no rows need swapping.
+        """
         products, generator = _tables()
         known = [number for number in block if number in self._packets]
         equations = []

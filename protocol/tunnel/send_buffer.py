@@ -1,4 +1,4 @@
-"""A tunnel's messages, packed into numbered segments and kept until the far end has them."""
+"""A tunnel's send buffer: packs messages into numbered segments, kept until acknowledged."""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
@@ -12,50 +12,61 @@ from . import frames
 from .frames import NUMBER_WRAP, Rank
 
 MAX_SEGMENTS = 8192
-"""From the oldest that the far end lacks to the newest. The far end accepts no more."""
+"""The widest span from the oldest segment that the peer lacks to the newest. The peer rejects any
+beyond it. It bounds the data held at about 12 MB, which is more than one path's largest cwnd."""
 MAX_MESSAGES = NUMBER_WRAP // 4
-"""Likewise, so that their short numbers cannot be mistaken."""
-MAX_FLOW_ENDS = 4096
-"""Packets that are remembered in case another follows them. The oldest makes way."""
+"""The widest span of unacknowledged messages. A quarter of the number space keeps their 16-bit
+numbers unambiguous."""
+MAX_PREDECESSORS = 4096
+"""Packets whose message numbers are remembered, so that the next packet of the same flow can name
+its predecessor. The oldest is evicted, which bounds memory and at worst lets its successor overtake
+it."""
 
 
 @dataclass(slots=True, eq=False)
 class _Message:
+    """A message that the peer does not yet have in full."""
+
     number: int
     packet: Packet | None
     is_bulk: bool
-    missing_pieces: int
-    is_pressing: bool
+    missing_pieces: int  # not yet acknowledged
+    is_delay_sensitive: bool
 
 
 @dataclass(slots=True, eq=False)
 class Segment:
+    """The unit that FEC works on: one datagram's worth of pieces of messages."""
+
     number: int
     data: bytes
     messages: list[_Message]
-    is_pressing: bool  # a round trip's delay would matter; not so for files, nor for TCP's ACKs
+    is_delay_sensitive: bool  # an extra RTT would do harm; false for files and pure TCP ACKs
     has_arrived: bool = False
-    losses: int = 0
+    losses: int = 0  # how often it has been lost
 
 
 @dataclass(slots=True, eq=False)
 class SendQueue:
-    """Pieces that wait for a path."""
+    """Encoded pieces of messages that are not yet in a segment."""
 
     pieces: deque[tuple[bytes, _Message]] = field(default_factory=deque)
-    size: int = 0
+    size: int = 0  # bytes
 
 
 class SendBuffer:
+    """Holds each message until the peer has it, then passes any packet in it to `handed_over`."""
+
     def __init__(self, handed_over: Callable[[list[Packet]], object]) -> None:
-        self.interactive, self.bulk = SendQueue(), SendQueue()
+        self.interactive, self.bulk = SendQueue(), SendQueue()  # `bulk` is for files
         self.segments: dict[int, Segment] = {}  # all from `floor` to before `end`
-        self.floor = self.end = 0
-        self.segment_bytes = 0
+        self.floor = self.end = 0  # the first segment that the peer lacks; the next to be made
+        self.segment_bytes = 0  # the longest that a new segment may be
         self._handed_over = handed_over
-        self._messages: OrderedDict[int, _Message] = OrderedDict()  # that have not arrived whole
-        self.next_number = 0
-        self._flow_ends: OrderedDict[tuple[bytes, int], int] = OrderedDict()  # message numbers
+        self._messages: OrderedDict[int, _Message] = OrderedDict()  # unacknowledged, by number
+        self.next_number = 0  # for the next message
+        # Message numbers, by their packet's stream and last sequence number.
+        self._predecessors: OrderedDict[tuple[bytes, int], int] = OrderedDict()
 
     def is_full(self) -> bool:
         oldest = next(iter(self._messages), self.next_number)
@@ -63,39 +74,45 @@ class SendBuffer:
 
     @property
     def spare_segments(self) -> int:
-        """That may yet be cut."""
+        """How many more segments may be made before the span reaches `MAX_SEGMENTS`."""
         return max(MAX_SEGMENTS - (self.end - self.floor), 0)
+
+    def set_segment_bytes(self, size: int) -> None:
+        """Change the size limit of new segments. Pieces that are already queued keep their size."""
+        self.segment_bytes = size
 
     def submit(
         self, topic: MessageType, body: bytes, packet: Packet | None, *, is_bulk: bool
     ) -> None:
+        """Number a message, and queue it in pieces that each fit a segment."""
         number = self.next_number
         self.next_number += 1
         follows = self._follows(number, packet) if packet else 0
         pieces = frames.encode_pieces(number, follows, topic, body, self.segment_bytes)
-        is_pressing = not ip.is_pure_ack(packet.payload) if packet else not is_bulk
+        is_delay_sensitive = not ip.is_pure_ack(packet.payload) if packet else not is_bulk
         message = self._messages[number] = _Message(
-            number, packet, is_bulk, len(pieces), is_pressing
+            number, packet, is_bulk, len(pieces), is_delay_sensitive
         )
-        stage = self.bulk if is_bulk else self.interactive
-        stage.pieces += [(piece, message) for piece in pieces]
-        stage.size += sum(map(len, pieces))
+        queue = self.bulk if is_bulk else self.interactive
+        queue.pieces += [(piece, message) for piece in pieces]
+        queue.size += sum(map(len, pieces))
 
-    def cut(self, stage: SendQueue, limit: int) -> Segment:
-        """The next piece, and as many more as fit within the limit."""
-        data, message = stage.pieces.popleft()
-        messages, is_pressing = [message], message.is_pressing
-        while stage.pieces and len(data) + len(stage.pieces[0][0]) <= limit:
-            piece, message = stage.pieces.popleft()
+    def make_segment(self, queue: SendQueue, limit: int) -> Segment:
+        """Make a segment from the queue's first piece, and as many more as fit in `limit` bytes."""
+        data, message = queue.pieces.popleft()
+        messages, is_delay_sensitive = [message], message.is_delay_sensitive
+        while queue.pieces and len(data) + len(queue.pieces[0][0]) <= limit:
+            piece, message = queue.pieces.popleft()
             data += piece
             messages.append(message)
-            is_pressing |= message.is_pressing
-        stage.size -= len(data)
-        segment = self.segments[self.end] = Segment(self.end, data, messages, is_pressing)
+            is_delay_sensitive |= message.is_delay_sensitive
+        queue.size -= len(data)
+        segment = self.segments[self.end] = Segment(self.end, data, messages, is_delay_sensitive)
         self.end += 1
         return segment
 
     def arrived(self, segments: Iterable[Segment]) -> None:
+        """Mark segments as acknowledged, and finish each message whose pieces have all arrived."""
         for segment in segments:
             if segment.has_arrived:
                 continue
@@ -108,6 +125,7 @@ class SendBuffer:
                         self._handed_over([message.packet])
 
     def note_rank(self, rank: Rank) -> None:
+        """Apply the peer's cumulative ACK: free segments below its floor, mark recovered ones."""
         floor = min(rank.floor, self.end)
         self.arrived(map(self.segments.pop, range(self.floor, floor)))
         self.floor = max(floor, self.floor)
@@ -121,10 +139,14 @@ class SendBuffer:
         return [message.packet for message in self._messages.values() if message.packet]
 
     def _follows(self, number: int, packet: Packet) -> int:
-        """The packet before it in its flow may have gone another way, and then none is awaited."""
-        ends, stream = self._flow_ends, packet.origin + packet.stream
-        before = ends.pop((stream, packet.sequence - packet.follows), number)
-        ends[stream, packet.sequence + packet.count - 1] = number
-        if len(ends) > MAX_FLOW_ENDS:
-            ends.popitem(last=False)
+        """Return how many messages back the previous packet of this flow is.
+
+        Return 0 if it is unknown, as when it took another route. The peer then does not wait for
+        it.
+        """
+        predecessors, stream = self._predecessors, packet.origin + packet.stream
+        before = predecessors.pop((stream, packet.sequence - packet.follows), number)
+        predecessors[stream, packet.sequence + packet.count - 1] = number
+        if len(predecessors) > MAX_PREDECESSORS:
+            predecessors.popitem(last=False)
         return number - before if number - before < MAX_MESSAGES else 0

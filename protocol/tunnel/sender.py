@@ -1,4 +1,4 @@
-"""What the modes of sending have in common."""
+"""The base class of a tunnel's senders, `AdaptiveSender` and `AimdSender`."""
 
 from abc import ABC, abstractmethod
 
@@ -14,10 +14,13 @@ from .send_buffer import SendBuffer, SendQueue
 
 
 class TunnelSender(ABC):
-    """To its link it is the carrier. Between `prepare` and `flush`, routing fills the room."""
+    """The link's `ReliableSender`: decides what is sent when, and on which path.
+
+    Routing submits messages between `prepare` and `flush`, for as long as there is room.
+    """
 
     overhead_bytes = 0
-    """That the mode adds to each payload."""
+    """Bytes that the mode adds to each payload."""
 
     def __init__(self, send_buffer: SendBuffer, paths: list[Path]) -> None:
         self.link_share = LinkShare()
@@ -34,11 +37,12 @@ class TunnelSender(ABC):
         packet: Packet | None = None,
         is_bulk: bool = False,
     ) -> None:
-        """Routing's priorities are for contending on the air, and mean nothing on a path."""
+        """Queue a message. `priority` is ignored, since it is for access to a radio channel."""
         self._send_buffer.submit(topic, body, packet, is_bulk=is_bulk)
 
     @abstractmethod
-    def prepare(self, now: float) -> None: ...
+    def prepare(self, now: float) -> None:
+        """Work out how much routing may submit before the next `flush`."""
 
     @abstractmethod
     def has_room(self) -> bool: ...
@@ -48,16 +52,18 @@ class TunnelSender(ABC):
 
     @abstractmethod
     def flush(self, now: float) -> float:
-        """Send whatever is due. Returns when to be called again."""
+        """Send whatever is due. Return when to be called again."""
 
     @abstractmethod
-    def resolved(self, transmissions: list[Transmission]) -> None: ...
+    def resolved(self, transmissions: list[Transmission]) -> None:
+        """Handle transmissions that have arrived, or are lost and so still have `unacked_parts`."""
 
     def feedback_received(self, now: float, path: Path, feedback: BlockAck | PathBlockAck) -> None:
-        """Only a mode that sends blocks is sent any."""
+        """Handle block feedback. Only the modes that send blocks receive any."""
         return
 
-    def _next_stage(self) -> SendQueue:
+    def _next_queue(self) -> SendQueue:
+        """Return the queue to serve next. If both have data, the link's share for files decides."""
         interactive, bulk = self._send_buffer.interactive, self._send_buffer.bulk
         return (
             bulk

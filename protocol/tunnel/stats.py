@@ -1,59 +1,80 @@
-"""What an operator is shown of one path. It outlasts the path's sessions."""
+"""One path's statistics for `ferry status`. They outlast the path's sessions."""
 
+from dataclasses import dataclass
 from math import exp
 from typing import Any
 
 from ferryd.scheduler.congestion.rounds import AckSample
 
 RATE_SECONDS = 1.0
+"""The time constant of the reported rate: short, so that the rate shows current use."""
 LOSS_DATAGRAMS = 1000
+"""The reported loss covers about this many datagrams, enough to resolve a tenth of a percent."""
 LOSS_SECONDS = 30.0
-"""How far back the figures look; for the loss, the shorter of its two."""
+"""The reported loss covers at most about this long, so a quiet path does not show old losses."""
+
+
+@dataclass(slots=True)
+class SentBytes:
+    """Counters that `Path` adds to directly, to save a call for each datagram."""
+
+    total: int = 0
+    repair: int = 0  # repairs and spare copies
+    resent: int = 0  # retransmitted segments, without their headers
 
 
 class _Rate:
+    """A byte rate, as an exponentially weighted moving average."""
+
     def __init__(self) -> None:
         self._bytes = 0.0
         self._at = 0.0
 
     def add(self, now: float, size: int) -> None:
-        self._bytes, self._at = self._faded(now) + size, now
+        self._bytes, self._at = self._decayed(now) + size, now
 
     def per_second(self, now: float) -> int:
-        return round(self._faded(now) / RATE_SECONDS)
+        return round(self._decayed(now) / RATE_SECONDS)
 
-    def _faded(self, now: float) -> float:
+    def _decayed(self, now: float) -> float:
         return self._bytes and self._bytes * exp((self._at - now) / RATE_SECONDS)
 
 
 class PathStats:
-    """Bytes are those of whole datagrams, without their IP and UDP headers."""
+    """A path's RTT, loss, rate and byte counts. Sizes exclude the IP and UDP headers."""
 
     def __init__(self) -> None:
-        self.sent_bytes = self.repair_bytes = self.resent_bytes = self.received_bytes = 0
+        self.sent_bytes = SentBytes()
+        self._received_bytes = 0
         self._rtt: float | None = None
         self._out, self._in = _Rate(), _Rate()
-        self._judged = self._lost = self._judged_at = 0.0
+        self._resolved = self._lost = 0.0  # decaying counts of datagrams: acked or lost, and lost
+        self._resolved_at = 0.0
 
     def received(self, now: float, size: int) -> None:
-        self.received_bytes += size
+        self._received_bytes += size
         self._in.add(now, size)
 
-    def resolved(self, now: float, sample: AckSample, rtt: float) -> None:
+    def note_ack(self, now: float, sample: AckSample, rtt: float) -> None:
         self._rtt = rtt
         self._out.add(now, sample.arrived_bytes)
         count = sample.arrived + sample.lost
-        kept = self._judged and exp((self._judged_at - now) / LOSS_SECONDS - count / LOSS_DATAGRAMS)
-        self._judged, self._lost = self._judged * kept + count, self._lost * kept + sample.lost
-        self._judged_at = now
+        decay = self._resolved and exp(
+            (self._resolved_at - now) / LOSS_SECONDS - count / LOSS_DATAGRAMS
+        )
+        self._resolved, self._lost = (
+            self._resolved * decay + count,
+            self._lost * decay + sample.lost,
+        )
+        self._resolved_at = now
 
     def status(self, now: float) -> dict[str, Any]:
         return {
             "rtt": self._rtt and round(self._rtt, 6),
-            "loss": round(self._lost / (self._judged or 1), 4),
+            "loss": round(self._lost / (self._resolved or 1), 4),
             "bytes_per_second": max(self._out.per_second(now), self._in.per_second(now)),
-            "sent_bytes": self.sent_bytes,
-            "repair_bytes": self.repair_bytes,
-            "resent_bytes": self.resent_bytes,
-            "received_bytes": self.received_bytes,
+            "sent_bytes": self.sent_bytes.total,
+            "repair_bytes": self.sent_bytes.repair,
+            "resent_bytes": self.sent_bytes.resent,
+            "received_bytes": self._received_bytes,
         }

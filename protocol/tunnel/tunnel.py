@@ -1,7 +1,8 @@
-"""One peer's tunnel: calls on its paths, and the link that they share.
+"""The tunnel to one peer: the handshakes on its paths, and the life of the link that they share.
 
-Each path has a session of its own. The link lasts while any path is up, and is named by a token
-from each end. An end that gives a link up draws a new token, and so the other starts afresh too.
+Each path has its own session, set up by a *call* and an *answer*. The link lasts while any path is
+up, and is identified by each end's boot (instance id) and token. An end that abandons a link draws
+a new token, which makes the other end start a new link too.
 """
 
 from collections import deque
@@ -33,29 +34,34 @@ from .path import Path
 from .uplink import Uplink
 
 LINGER_SECONDS = 2.0
-"""After the last path is down. Then the link ends, and its packets may find another way."""
-MAX_SPENT = 16
+"""How long the link lasts after its last path goes down. A short outage then keeps the link's
+state; after a longer one, its packets are freed to take another route."""
+MAX_ENDED_LINKS = 16
+"""Ended links that are remembered, so that a late handshake cannot revive one. An unfinished
+handshake expires within seconds, so only the latest few links matter."""
 
 
 class Tunnel:
+    """Calls and answers on a peer's paths, and begins and ends the link over them."""
+
     def __init__(
         self,
         now: float,
         settings: TunnelSettings,
         identity: Identity,
         output: OutputBuffer,
-        host: LinkListener,
+        listener: LinkListener,
         sessions: dict[bytes, tuple["Tunnel", Path]],
     ) -> None:
-        """It enters its sessions in `sessions`, by their indexes."""
+        """The tunnel registers each of its sessions in `sessions`, under the session's index."""
         self.handshakes = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)
-        self.refusal: CallRefusal | None = None  # of the peer's latest call
+        self._refusal: CallRefusal | None = None  # why we last refused the peer's handshake
         self._settings = settings
         self._peer = node_id(settings.peer)
         self._identity = identity
-        self._keys = identity.keys  # as of the unfinished handshakes
+        self._keys = identity.keys  # the keys with which the unfinished handshakes began
         self._output = output
-        self._listener = host
+        self._listener = listener
         self._sessions = sessions
         self._uplinks = [
             Uplink(now, settings.peer, output, each, number)
@@ -63,22 +69,23 @@ class Tunnel:
         ]
         self._link: TunnelLink | None = None
         self._token = identity.random(TOKEN_BYTES)
-        self._theirs = b""  # the peer's boot and token, in the link
-        self._spent: deque[bytes] = deque(maxlen=MAX_SPENT)  # the same, in links that have ended
+        self._peer_link_id = b""  # the peer's boot and token for the current link
+        # The peer's boot and token for each link that it has replaced.
+        self._ended_links: deque[bytes] = deque(maxlen=MAX_ENDED_LINKS)
 
     def prepare(self, now: float) -> None:
         if self._link:
             self._link.prepare(now)
 
     def flush(self, now: float) -> float:
-        """Send whatever is due. Returns when to be called again."""
+        """Send whatever is due, and end a dead link. Return when to be called again."""
         deadline = self._link.flush(now) if self._link else inf
         ends_at = -inf
         for uplink in self._uplinks:
             path = uplink.path
             if path and (uplink.is_abandoned(now) or path.session.sent >= LAST_NUMBER):
-                self._hang_up(uplink)
-            uplink.review(now)
+                self._disconnect(uplink)
+            uplink.update(now)
             if now >= uplink.call_at:
                 self._call(now, uplink)
             deadline = min(deadline, uplink.call_at)
@@ -86,43 +93,53 @@ class Tunnel:
         if not self._link:
             return deadline
         if self._link.close_reason or now >= ends_at:
-            self._give_up(now, self._link.close_reason or CloseReason.SILENT)
-            return now  # its packets need another way
+            self._abandon_link(now, self._link.close_reason or CloseReason.SILENT)
+            return now  # so that its packets are rerouted at once
         return min(deadline, ends_at)
 
     def close(self, now: float, why: CloseReason) -> None:
         if self._link:
             for path in self._link.paths:
                 path.send_unacked(GOODBYE)
-            self._give_up(now, why)
+            self._abandon_link(now, why)
 
     def reconfigure(self, now: float, settings: TunnelSettings) -> None:
-        """The link goes on over the paths that stay, unless its mode changes or none does."""
+        """Apply new settings or keys.
+
+        The link continues on the paths that remain. It ends if the mode or redundancy changes, or
+        if the change leaves no path up.
+        """
         before, self._settings = self._settings, settings
         if (before, self._keys) != (settings, self._identity.keys):
             self._keys = self._identity.keys
             self.handshakes.clear()
-        gone = [each for each in self._uplinks if self._is_dropped(each)]
-        spent = [each for each in self._uplinks if each in gone or self._has_lost_key(each)]
-        is_cut_off = spent and not any(each.is_up for each in self._uplinks if each not in spent)
+        removed = [each for each in self._uplinks if self._is_removed(each)]
+        to_disconnect = [
+            each for each in self._uplinks if each in removed or self._has_lost_key(each)
+        ]
+        is_cut_off = to_disconnect and not any(
+            each.is_up for each in self._uplinks if each not in to_disconnect
+        )
         if is_cut_off or (before.mode, before.redundancy) != (settings.mode, settings.redundancy):
             self.close(now, CloseReason.RECONFIGURED)
-        for uplink in spent:
-            self._hang_up(uplink)
-            uplink.review(now, is_quiet=True)
-        self._uplinks = [each for each in self._uplinks if each not in gone]
+        for uplink in to_disconnect:
+            self._disconnect(uplink)
+            uplink.update(now, is_quiet=True)
+        self._uplinks = [each for each in self._uplinks if each not in removed]
         free = (n for n in range(MAX_PATHS) if all(n != each.number for each in self._uplinks))
         for path in settings.paths:
             if path not in before.paths:
                 self._uplinks.append(Uplink(now, settings.peer, self._output, path, next(free)))
 
-    def _is_dropped(self, uplink: Uplink) -> bool:
+    def _is_removed(self, uplink: Uplink) -> bool:
         return uplink.settings is not None and uplink.settings not in self._settings.paths
 
     def _has_lost_key(self, uplink: Uplink) -> bool:
+        """Return whether the uplink's session uses a network key that we no longer hold."""
         return bool(uplink.secrets and uplink.secrets.keys.psk not in self._identity.keys)
 
     def ends(self) -> set[str]:
+        """Return the remote host of each path."""
         return {each.address.host for each in self._uplinks}
 
     def secrets(self) -> list[Secrets]:
@@ -134,7 +151,7 @@ class Tunnel:
             "peer": self._settings.peer,
             "mode": str(self._settings.mode),
             "up": self._link is not None,
-            "trouble": None if self._link else str(self.refusal or silence),
+            "trouble": None if self._link else str(self._refusal or silence),
             "paths": [uplink.status(now) for uplink in self._uplinks],
         }
 
@@ -142,9 +159,13 @@ class Tunnel:
         if link := self._link:
             link.receive(now, path, sender, batch)
             if link.close_reason:
-                self._give_up(now, link.close_reason)
+                self._abandon_link(now, link.close_reason)
 
     # Handshakes
+
+    def note_refusal(self, why: CallRefusal) -> None:
+        """Remember why the peer's call or answer was refused, to show in the status."""
+        self._refusal = why
 
     def _call(self, now: float, uplink: Uplink) -> None:
         assert uplink.number is not None
@@ -156,11 +177,12 @@ class Tunnel:
         uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
 
     def answer(self, now: float, interface: str, sender: Address, call: Greeting) -> None:
-        """The call may be a replay, so nothing changes until the caller uses the session."""
+        """Answer a call. It may be a replay, so the path connects only in `confirmed`."""
         theirs = TunnelParameters.decode(call.hello.parameters)
-        ours = self._find(theirs.path, interface, sender)
+        ours = self._find_uplink(theirs.path, interface, sender)
         if ours and ours.settings and not ours.is_up and self._peer < self._identity.peer.id:
-            # Both ends call on this path. If each took its own answer, no session would pair.
+            # Both ends are calling on this path, and the call from the lower id wins. If each end
+            # completed its own call, they would use different sessions.
             self._withdraw(self._peer, ours.number)
         parameters = self._parameters(
             theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
@@ -169,6 +191,7 @@ class Tunnel:
         self._output.send_on_path(interface, sender, self.handshakes.respond(now, call, parameters))
 
     def answered(self, now: float, sender: Address, established: Established) -> None:
+        """Connect the path on which the peer has answered our call."""
         parameters = TunnelParameters.decode(established.hello.parameters)
         if not (uplink := next((e for e in self._uplinks if e.number == parameters.path), None)):
             raise RejectedError
@@ -177,21 +200,22 @@ class Tunnel:
     def confirmed(
         self, now: float, interface: str, sender: Address, established: Established
     ) -> Path:
-        """The caller has used the session that we offered."""
+        """Connect the path whose call we answered, now that the caller has used the session."""
         number = TunnelParameters.decode(established.hello.parameters).path
         if number >= MAX_PATHS:
             raise RejectedError(Drop.TABLE_FULL)
         self._check_link(now, established)
-        uplink = self._find(number, interface, sender)
+        uplink = self._find_uplink(number, interface, sender)
         if not uplink:
             uplink = Uplink(now, self._settings.peer, self._output)
             self._uplinks.append(uplink)
-        uplink.their_number = number
+        uplink.note_peer_number(number)
         return self._connect(now, uplink, established, interface, sender)
 
-    def _find(self, their_number: int, interface: str, sender: Address) -> Uplink | None:
-        known = (each for each in self._uplinks if each.their_number == their_number)
-        listed = (e for e in self._uplinks if e.their_number is None and e.is_at(interface, sender))
+    def _find_uplink(self, peer_number: int, interface: str, sender: Address) -> Uplink | None:
+        """Return the uplink that a call came on, by the peer's path number or else by address."""
+        known = (each for each in self._uplinks if each.peer_number == peer_number)
+        listed = (e for e in self._uplinks if e.peer_number is None and e.is_at(interface, sender))
         return next(known, None) or next(listed, None)
 
     def _parameters(self, path: int, *, is_metered: bool) -> bytes:
@@ -200,10 +224,10 @@ class Tunnel:
         ).encode()
 
     def _withdraw(self, callee: bytes, path: int | None) -> None:
-        """Forget the unfinished calls to that node on that path."""
+        """Forget the unfinished handshakes of calls to `callee` on that path."""
         self.handshakes.withdraw(
-            lambda said: (
-                (parameters := TunnelParameters.decode(said)).to == callee
+            lambda encoded: (
+                (parameters := TunnelParameters.decode(encoded)).to == callee
                 and parameters.path == path
             )
         )
@@ -213,11 +237,12 @@ class Tunnel:
     def _connect(
         self, now: float, uplink: Uplink, established: Established, interface: str, address: Address
     ) -> Path:
+        """Give the uplink a path with the new session, and begin the link if there is none."""
         hello, parameters = established.hello, TunnelParameters.decode(established.hello.parameters)
         self._check_link(now, established)
         self._withdraw(self._peer, uplink.number)
-        self._withdraw(self._identity.peer.id, uplink.their_number)
-        self._hang_up(uplink)
+        self._withdraw(self._identity.peer.id, uplink.peer_number)
+        self._disconnect(uplink)
         link = self._link or TunnelLink(
             now,
             hello,
@@ -227,56 +252,62 @@ class Tunnel:
             self._listener,
             is_contact=is_contact(self._identity.peer.role, hello.peer.role),
         )
-        uplink.is_metered = parameters.is_metered or bool(
-            uplink.settings and uplink.settings.is_metered
-        )
+        uplink.note_peer_metering(is_metered=parameters.is_metered)
         path = Path(
             now, established, interface, address, uplink.stats, self._output, link,
             is_metered=uplink.is_metered,
         )  # fmt: skip
-        link.paths.append(path)
+        link.add_path(path)
         uplink.connect(path, established.secrets, self._identity.keys)
-        uplink.review(now)
+        uplink.update(now)
         self._sessions[path.session.index] = self, path
         if not self._link:
-            self._link, self._theirs, self.refusal = link, hello.peer.boot + parameters.token, None
+            self._link, self._refusal = link, None
+            self._peer_link_id = hello.peer.boot + parameters.token
             self._listener.link_began(now, link, replaces=None)
         return path
 
     def _check_link(self, now: float, established: Established) -> None:
-        """End the link if the peer has given it up. A late handshake must not bring one back."""
+        """End the link if the handshake shows that the peer has begun a new one.
+
+        Raise RejectedError if the handshake belongs to a link that has already been replaced.
+        """
         boot = established.hello.peer.boot
-        theirs = boot + TunnelParameters.decode(established.hello.parameters).token
-        if theirs in self._spent:
+        link_id = boot + TunnelParameters.decode(established.hello.parameters).token
+        if link_id in self._ended_links:
             link = self._link
             if link and boot != link.peer.boot and established.asked_at > link.stats.since:
-                # The boot that we took for restarted has just finished a new handshake.
+                # The instance that seemed to have been replaced by a restart is still running, so
+                # two nodes have the same name.
                 self._output.report_problem(now, NameUsedTwice(link.peer.name), link.interface)
             raise RejectedError(Drop.NO_SESSION)
-        if self._link and theirs != self._theirs:
-            self._spent.append(self._theirs)
-            self._end(
+        if self._link and link_id != self._peer_link_id:
+            self._ended_links.append(self._peer_link_id)
+            self._end_link(
                 now,
                 CloseReason.FORGOT_US if boot == self._link.peer.boot else CloseReason.RESTARTED,
             )
 
-    def _hang_up(self, uplink: Uplink) -> None:
+    def _disconnect(self, uplink: Uplink) -> None:
+        """Drop the uplink's session, if it has one, and remove its path from the link."""
         if self._link and (path := uplink.path):
-            uplink.path = None
+            uplink.disconnect()
             del self._sessions[path.session.index]
             self._link.remove_path(path)
 
-    def _give_up(self, now: float, why: CloseReason) -> None:
-        self._end(now, why)
+    def _abandon_link(self, now: float, why: CloseReason) -> None:
+        """End the link from our side, and draw a new token so that the peer starts afresh too."""
+        self._end_link(now, why)
         self._token = self._identity.random(TOKEN_BYTES)
-        self._spent.clear()
+        self._ended_links.clear()
         self.handshakes.settle(self._peer)
 
-    def _end(self, now: float, why: CloseReason) -> None:
+    def _end_link(self, now: float, why: CloseReason) -> None:
+        """Deliver the messages held for reordering, disconnect every path, and end the link."""
         if link := self._link:
             link.release(now, inf)
             for uplink in self._uplinks:
-                self._hang_up(uplink)
-                uplink.review(now, is_quiet=True)
+                self._disconnect(uplink)
+                uplink.update(now, is_quiet=True)
             self._link = None
             self._listener.link_ended(now, link, why)

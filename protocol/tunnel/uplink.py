@@ -1,4 +1,4 @@
-"""A path as the operator knows it: one that we call on, or that the peer has called on."""
+"""A tunnel's path across its sessions: when to call on it, and its status and events."""
 
 from math import inf
 from typing import Any
@@ -10,22 +10,30 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Keys
 from ferryd.protocol.security.session import Secrets
 
+from .liveness import DOWN
 from .path import DEFAULT_MTU, Path
 from .stats import PathStats
 
-FIRST_CALL_SECONDS = 0.2
-SLOWEST_CALL_SECONDS = 1.0
-SLOWEST_METERED_CALL_SECONDS = 10.0
-"""Unanswered calls back off to one of these."""
-LIKELY_CALLS = 4
-"""Enough for a slow answer to come, before a call under the other key alarms the peer."""
+MIN_CALL_INTERVAL_SECONDS = 0.2
+"""The wait before an unanswered call is first repeated. It is short, so that a lost call costs
+little time, yet longer than most paths' RTT. Each later wait is half as long again."""
+MAX_CALL_INTERVAL_SECONDS = 1.0
+"""The longest interval between calls, which bounds how long a recovered path stays unused."""
+MAX_METERED_CALL_INTERVAL_SECONDS = 10.0
+"""The longest interval between calls on a metered path: recovery is slower, but costs less."""
+CALLS_BEFORE_OTHER_KEY = 4
+"""Calls under the key that last worked, before the other network key is tried. They leave time for
+a slow answer, since a call under a key that the peer lacks makes it report a problem."""
 UNANSWERED_SECONDS = 10.0
-GUEST_SECONDS = 60.0
-"""How long we go on probing a silent path that only the peer can call on."""
+"""Calls on a new path are reported as unanswered after this long. The wait allows for a peer that
+is still starting."""
+ABANDON_SECONDS = 60.0
+"""How long a down path is probed if only the peer lists it. Probes can revive it after a short
+outage; after a longer one, it waits for the peer's call."""
 
 
 class Uplink:
-    """It outlasts its sessions, each of which is a `Path`."""
+    """A path that we list or that the peer has called on. Each of its sessions is a `Path`."""
 
     def __init__(
         self,
@@ -35,61 +43,77 @@ class Uplink:
         settings: PathSettings | None = None,
         number: int | None = None,
     ) -> None:
-        self.settings = settings
+        self.settings = settings  # None if only the peer lists the path
         self.path: Path | None = None
-        self.secrets: Secrets | None = None  # of its latest session
-        self.number = number  # by which we call on it; it stays while other paths come and go
-        self.their_number: int | None = None  # if the peer has called on it
+        self.secrets: Secrets | None = None  # from the latest session
+        self.number = number  # identifies the path in our calls, and survives reloads
+        self.peer_number: int | None = None  # identifies the path in the peer's calls, if any
         self.stats = PathStats()
         self.is_up = False
-        self.changed_at = now
+        self.changed_at = now  # when it last went up or down
         self.call_at = now if settings else inf
         self.is_metered = bool(settings and settings.is_metered)
         self.interface = settings.interface if settings else ""
         self.address = Address(settings.host, settings.port) if settings else Address("", 0)
         self._peer = peer
         self._output = output
-        self._pause = FIRST_CALL_SECONDS
-        self._complain_at = now + UNANSWERED_SECONDS
-        self._told_mtu = DEFAULT_MTU
-        self._likely_key = 0
-        self._calls = 0  # since the last session
+        self._call_interval = MIN_CALL_INTERVAL_SECONDS
+        self._report_unanswered_at = now + UNANSWERED_SECONDS
+        self._reported_mtu = DEFAULT_MTU
+        self._last_good_key = 0  # the index of the network key that last worked
+        self._calls = 0  # sent since the last session began
 
     def __str__(self) -> str:
         return f"{self._remote()} by {self.interface}" if self.interface else self._remote()
 
     def is_at(self, interface: str, sender: Address) -> bool:
-        """Is this where we call? Then the two ends list the same path."""
+        """Return whether a call came from the address that we call, so both ends list the path."""
         ours = self.settings
         return bool(
             ours and (ours.host, ours.port) == sender[:2] and ours.interface in ("", interface)
         )
 
     def is_abandoned(self, now: float) -> bool:
-        return not (self.settings or self.is_up) and now > self.changed_at + GUEST_SECONDS
+        """Return whether a path that only the peer lists has been down too long to be probed."""
+        return not (self.settings or self.is_up) and now > self.changed_at + ABANDON_SECONDS
 
     def key_to_call_with(self, keys: Keys) -> bytes:
-        """The one that worked last; and then each in turn, since the peer may hold either."""
-        return keys[(self._likely_key + max(self._calls + 1 - LIKELY_CALLS, 0)) % len(keys)]
+        """Return the key that last worked, and later each key in turn: the peer may hold either."""
+        return keys[
+            (self._last_good_key + max(self._calls + 1 - CALLS_BEFORE_OTHER_KEY, 0)) % len(keys)
+        ]
 
     def called(self, now: float, jitter: float) -> None:
+        """Schedule the next call, with backoff. `jitter` is the share that is cut off the wait."""
         self._calls += 1
-        self.call_at = now + self._pause * (1 - jitter)
-        slowest = SLOWEST_METERED_CALL_SECONDS if self.is_metered else SLOWEST_CALL_SECONDS
-        self._pause = min(1.5 * self._pause, slowest)
-        if now >= self._complain_at:
-            self._complain_at = inf
+        self.call_at = now + self._call_interval * (1 - jitter)
+        longest = (
+            MAX_METERED_CALL_INTERVAL_SECONDS if self.is_metered else MAX_CALL_INTERVAL_SECONDS
+        )
+        self._call_interval = min(1.5 * self._call_interval, longest)
+        if now >= self._report_unanswered_at:
+            self._report_unanswered_at = inf
             self._output.emit(CallsUnanswered(self._peer, str(self)))
+
+    def note_peer_number(self, number: int) -> None:
+        self.peer_number = number
+
+    def note_peer_metering(self, *, is_metered: bool) -> None:
+        """Take the peer's setting into account: a path is metered if either end says so."""
+        self.is_metered = is_metered or bool(self.settings and self.settings.is_metered)
 
     def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
         self.path, self.secrets, self.call_at = path, secrets, inf
-        self._likely_key, self._calls = keys.index(secrets.keys.psk), 0
-        self._pause, self._complain_at = FIRST_CALL_SECONDS, inf
+        self._last_good_key, self._calls = keys.index(secrets.keys.psk), 0
+        self._call_interval, self._report_unanswered_at = MIN_CALL_INTERVAL_SECONDS, inf
 
-    def review(self, now: float, *, is_quiet: bool = False) -> None:
-        """Tell of any change, and see that a path which needs a new session is called."""
+    def disconnect(self) -> None:
+        self.path = None
+
+    def update(self, now: float, *, is_quiet: bool = False) -> None:
+        """Report any change of state or MTU, and schedule a call if a new session is needed."""
         path = self.path
-        is_up = bool(path and not path.liveness.is_down)
+        is_up = bool(path and path.liveness.state is not DOWN)
         if path and not self.settings:
             self.address = path.address
         if is_up != self.is_up:
@@ -97,12 +121,12 @@ class Uplink:
             if not is_quiet:
                 self._output.emit(PathChanged(self._peer, str(self), is_up))
         if path and is_up and not path.session.needs_rekey(now):
-            self.call_at, self._pause = inf, FIRST_CALL_SECONDS
+            self.call_at, self._call_interval = inf, MIN_CALL_INTERVAL_SECONDS
         elif self.settings and self.call_at == inf:
             self.call_at = now
-        if path and not path.mtu_discovery.is_searching and self._mtu() != self._told_mtu:
-            self._told_mtu = path.mtu_discovery.size + path.address.header_bytes
-            self._output.emit(PathIsNarrow(self._peer, str(self), self._told_mtu))
+        if path and not path.mtu_discovery.is_searching and self._mtu() != self._reported_mtu:
+            self._reported_mtu = path.mtu_discovery.size + path.address.header_bytes
+            self._output.emit(PathIsNarrow(self._peer, str(self), self._reported_mtu))
 
     def status(self, now: float) -> dict[str, Any]:
         return {

@@ -1,1 +1,1 @@
-"""Congestion control for a tunnel's path: its window, its pacing and its loss rate."""
+"""Congestion control for one path of a tunnel: its cwnd, pacing and loss estimate."""

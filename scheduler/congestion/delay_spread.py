@@ -1,39 +1,47 @@
-"""How much slower than the quickest a path may be, and still be given packets.
+"""Limits how much slower than the fastest path a path may be, and still be given packets.
 
-A packet on a slow path holds up the rest of its flow, which lengthens TCP's round trip. That pays
-only if packets wait at least as long for the quick path anyway. So a slow path is taken up when
-they do, and left again when the quick one stands idle: the two are never slower than the one.
+A packet on a slow path holds up the rest of its flow, which lengthens TCP's RTT. That is worth it
+only if packets already queue at least as long for the fastest path. So the limit rises with their
+waiting time, and falls while the fastest path is idle. Adding a slow path then never slows a flow.
 """
 
 from bisect import bisect_right
 from collections.abc import Sequence
 
-MIN_SECONDS = 0.005
-"""Paths that differ by less count as equally quick."""
-CREEP = 0.05
-"""A relayed packet has done its waiting at its source, out of our sight. So while those keep the
-quickest path busy, the reach grows by this share of the time."""
+MIN_SPREAD_SECONDS = 0.005
+"""Paths whose delays differ by less than this count as equally fast, so that noise in the estimates
+does not keep one of two similar paths idle."""
+RELAY_GROWTH = 0.05
+"""Seconds that the limit gains each second while relayed packets keep the fastest path busy. They
+queue at their source, so their wait cannot be measured here. The growth is slow, since it is a
+guess."""
 
 
 class DelaySpreadLimit:
+    """The extra one-way delay, over the fastest path's, that is now acceptable for a packet."""
+
     def __init__(self) -> None:
-        self._seconds = 0.0
-        self._noted_at = 0.0
+        self._limit_seconds = 0.0
+        self._updated_at = 0.0
         self._is_idle = True
         self._is_relaying = False
 
-    def waited(self, seconds: float, *, is_relayed: bool) -> None:
+    def note_wait(self, seconds: float, *, is_relayed: bool) -> None:
+        """Raise the limit to the time for which a packet has queued before the tunnel."""
         self._is_relaying = is_relayed
-        if seconds > self._seconds:
-            self._seconds = seconds
+        if seconds > self._limit_seconds:
+            self._limit_seconds = seconds
 
-    def note(self, now: float, *, is_idle: bool) -> None:
-        """Whether the quickest path could take more, from now on."""
-        change = -1.0 if self._is_idle else CREEP * self._is_relaying
-        self._seconds = max(self._seconds + change * (now - self._noted_at), 0.0)
-        self._noted_at, self._is_idle = now, is_idle
+    def update(self, now: float, *, is_idle: bool) -> None:
+        """Age the limit up to `now`, and record whether the fastest path has unused capacity."""
+        change = -1.0 if self._is_idle else RELAY_GROWTH * self._is_relaying
+        self._limit_seconds = max(self._limit_seconds + change * (now - self._updated_at), 0.0)
+        self._updated_at, self._is_idle = now, is_idle
 
-    def count(self, lags: Sequence[float], allowance: float) -> int:
-        """How many paths to use, given in order how far each is behind the quickest."""
-        self._seconds = min(self._seconds, 2 * lags[-1])
-        return bisect_right(lags, self._seconds + max(allowance, MIN_SECONDS))
+    def count_paths(self, extra_delays: Sequence[float], allowance: float) -> int:
+        """Return how many paths to use, given each one's delay over the fastest, in rising order.
+
+        `allowance` is a further delay that is acceptable on top of the limit.
+        """
+        self._limit_seconds = min(self._limit_seconds, 2 * extra_delays[-1])
+        return bisect_right(extra_delays, self._limit_seconds + max(allowance, MIN_SPREAD_SECONDS))

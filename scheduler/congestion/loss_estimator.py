@@ -1,36 +1,51 @@
-"""What a path loses by chance, as opposed to overflow, and how much repair that calls for."""
+"""Estimates a path's random loss rate, without buffer overflows, and the FEC that it needs."""
 
 from collections import deque
 from math import ceil, log
 
 MEMORY_DATAGRAMS = 2000
+"""Datagrams over which the mean loss rate is averaged. That is eight losses at `CLEAN_LOSS_RATE`,
+enough to tell a clean path from a lossy one; more would follow a change more slowly."""
 BATCH_DATAGRAMS = 64
+"""Datagrams in one sample of the steady loss rate. Smaller samples would mostly hold no loss, and
+larger ones would mix fades with the time between them."""
 BATCHES = 15
-CLEAN = 0.004
-"""A path that loses less needs no repair. A new one must show that, over a hundred datagrams."""
-_PRESUMED_DATAGRAMS, _PRESUMED_LOST = 10, 0.45
-LATE_SHARE = 0.0005
-"""Of guarded segments, that may be left to wait for a round trip."""
-MAX_GUARDS = 3
-MAX_STEADY = 0.5
+"""Samples from which the steady loss rate is taken: about 1,000 datagrams, so that one fade spoils
+only a few of the samples."""
+CLEAN_LOSS_RATE = 0.004
+"""A path with a lower loss rate gets no FEC: such rare losses are left to retransmission."""
+_PRIOR_DATAGRAMS = 10
+"""The weight, in datagrams, of the loss rate assumed for a new path. Samples soon outweigh it."""
+_PRIOR_LOSSES = 0.45
+"""Datagrams assumed lost among `_PRIOR_DATAGRAMS`, a rate of 4.5%. A new path therefore gets FEC
+until it has delivered about 100 datagrams without loss."""
+RESIDUAL_LOSS_RATE = 0.0005
+"""The share of segments that may be lost along with all their tail repairs, and so wait for a
+retransmission. A lower share costs more repairs: this one takes two at 5% loss."""
+MAX_TAIL_REPAIRS = 3
+"""The most tail repairs for one segment, which bounds their cost on a very lossy path."""
+MAX_FEC_LOSS_RATE = 0.5
+"""The highest loss rate that FEC is sized for. At this rate, proactive repairs equal the data."""
 
 
 class LossEstimator:
     def __init__(self) -> None:
-        self.mean = _PRESUMED_LOST / _PRESUMED_DATAGRAMS
-        # Two batches in three lose more than this. Fades are too sudden to be repaired ahead.
+        self.mean = _PRIOR_LOSSES / _PRIOR_DATAGRAMS  # the loss rate, including fades
+        # The loss rate that two batches in three reach. It leaves out fades, which are too sudden
+        # for proactive repair.
         self.steady = 0.0
-        self._weight = _PRESUMED_DATAGRAMS
+        self._weight = _PRIOR_DATAGRAMS  # datagrams that the mean stands for
         self._has_lost = False
-        self._batches: deque[float] = deque(maxlen=BATCHES)
-        self._count = self._lost = 0
+        self._batches: deque[float] = deque(maxlen=BATCHES)  # the loss rate of each
+        self._count = self._lost = 0  # datagrams in the current batch
 
     @property
     def is_lossy(self) -> bool:
-        """On evidence, and not by presumption."""
-        return self._has_lost and self.mean >= CLEAN
+        """Whether real losses, and not just the rate assumed for a new path, call for FEC."""
+        return self._has_lost and self.mean >= CLEAN_LOSS_RATE
 
     def add(self, count: int, lost: int) -> None:
+        """Record the outcome of `count` datagrams, of which `lost` were lost."""
         self._has_lost |= lost > 0
         self._weight = min(self._weight, MEMORY_DATAGRAMS) + count
         self.mean += (lost - count * self.mean) / self._weight
@@ -39,11 +54,14 @@ class LossEstimator:
         if self._count >= BATCH_DATAGRAMS:
             self._batches.append(self._lost / self._count)
             self._count = self._lost = 0
-            self.steady = min(sorted(self._batches)[len(self._batches) // 3], MAX_STEADY)
+            self.steady = min(sorted(self._batches)[len(self._batches) // 3], MAX_FEC_LOSS_RATE)
             self.mean = max(self.mean, self.steady / 2)
 
     def tail_repairs(self) -> int:
-        """How many repairs should follow a segment that is not to be late."""
-        if self.mean < CLEAN:
+        """Return how many tail repairs should follow a delay-sensitive segment."""
+        if self.mean < CLEAN_LOSS_RATE:
             return 0
-        return min(ceil(log(LATE_SHARE) / log(min(self.mean, MAX_STEADY))) - 1, MAX_GUARDS)
+        return min(
+            ceil(log(RESIDUAL_LOSS_RATE) / log(min(self.mean, MAX_FEC_LOSS_RATE))) - 1,
+            MAX_TAIL_REPAIRS,
+        )

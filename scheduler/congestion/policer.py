@@ -1,7 +1,8 @@
-"""Tells a policer, or a buffer too shallow to show a queue, from a path that loses much by chance.
+"""Tells a policer, or a buffer too shallow to show a queue, from heavy random loss.
 
-Both lose a large share, round after round. That is a *glut* until a trial shows otherwise: we send
-no more than has been arriving, and see whether the loss goes.
+Both lose a large share of datagrams, round after round. To tell them apart, the congestion
+controller runs a test: it sends no faster than data has been arriving. If the loss then falls by
+more than half, the path is policed.
 """
 
 from dataclasses import dataclass
@@ -9,20 +10,32 @@ from math import inf
 
 from .rounds import RttRound
 
-MARGIN, WARY_MARGIN = 1.25, 1.08
-"""Sent for each that arrives, beyond what chance is known to take."""
+SUSPECT_RATIO = 1.25
+"""A round suggests a policer if it sends more than this many bytes for each that arrives, after
+allowing for known random loss. That is a loss of a fifth; a lower ratio would test more lossy paths
+needlessly."""
+POLICED_SUSPECT_RATIO = 1.08
+"""The lower `SUSPECT_RATIO` of a policed path, which keeps the path near the policer's rate."""
 MIN_ROUNDS = 6
+"""A test needs this many suspect rounds in a row, so that one burst of loss does not start one."""
 MIN_SECONDS = 0.8
-"""Both, which is longer than a fade."""
-WARY_SECONDS = 10.0
-"""After a glut, the lack of a queue is no sign of room."""
+"""The suspect rounds must also span this long before a test, which is longer than a fade lasts."""
+POLICED_SECONDS = 10.0
+"""How long a path counts as policed after a positive test. Meanwhile its cwnd grows slowly, since
+an empty queue is no sign of free capacity. A longer time would be slower to notice a raised
+limit."""
 MEMORY_DATAGRAMS = 2000
+"""Datagrams over which the known random loss follows a lower measured loss: enough that one lucky
+round does not lead to another test."""
 BUSY_BYTES = 30_000
-"""In a round. A policer's first burst can leave a window too large ever to be full again."""
+"""A round that sends more than this, about 20 datagrams, is judged even if it was not cwnd-limited.
+A policer's initial burst allowance can leave the cwnd too large ever to be filled again."""
 
 
 @dataclass(slots=True)
 class _Streak:
+    """Totals over the consecutive rounds whose loss suggests a policer."""
+
     rounds: int = 0
     seconds: float = 0.0
     sent_bytes: int = 0
@@ -30,45 +43,49 @@ class _Streak:
 
 
 class PolicerDetector:
+    """Decides when a path should be tested for a policer, and judges the test."""
+
     def __init__(self) -> None:
-        self.is_wary = False
-        self._by_chance = 0.0  # the share that is lost whatever we send
+        self.is_policed = False
+        self._random_loss = 0.0  # the loss rate that remains at any sending rate
         self._streak = _Streak()
-        self._wary_until = -inf
+        self._policed_until = -inf
 
     @property
     def is_suspected(self) -> bool:
         return self._streak.rounds > 0
 
     @property
-    def calls_for_trial(self) -> bool:
+    def needs_test(self) -> bool:
         return self._streak.rounds >= MIN_ROUNDS and self._streak.seconds >= MIN_SECONDS
 
     @property
     def arrival_rate(self) -> float:
+        """Bytes a second that arrived during the suspect rounds."""
         return self._streak.arrived_bytes / self._streak.seconds
 
-    def note(self, now: float, past: RttRound) -> None:
-        self.is_wary = now < self._wary_until
-        if past.loss < self._by_chance:
-            weight = min(past.datagrams / MEMORY_DATAGRAMS, 1)
-            self._by_chance += (past.loss - self._by_chance) * weight
-        margin = WARY_MARGIN if self.is_wary else MARGIN
-        is_busy = past.was_full or past.sent_bytes > BUSY_BYTES
-        if not is_busy or margin * (1 - past.loss) >= 1 - self._by_chance:
+    def note_round(self, now: float, last_round: RttRound) -> None:
+        """Extend or end the streak of suspect rounds with a round that has just finished."""
+        self.is_policed = now < self._policed_until
+        if last_round.loss < self._random_loss:
+            weight = min(last_round.datagrams / MEMORY_DATAGRAMS, 1)
+            self._random_loss += (last_round.loss - self._random_loss) * weight
+        ratio = POLICED_SUSPECT_RATIO if self.is_policed else SUSPECT_RATIO
+        is_busy = last_round.was_cwnd_limited or last_round.sent_bytes > BUSY_BYTES
+        if not is_busy or ratio * (1 - last_round.loss) >= 1 - self._random_loss:
             self._streak = _Streak()
             return
         streak = self._streak
         streak.rounds += 1
-        streak.seconds += past.seconds
-        streak.sent_bytes += past.sent_bytes
-        streak.arrived_bytes += past.arrived_bytes
+        streak.seconds += last_round.seconds
+        streak.sent_bytes += last_round.sent_bytes
+        streak.arrived_bytes += last_round.arrived_bytes
 
-    def judge(self, now: float, trial: RttRound) -> bool:
-        """Was it a glut?"""
-        before = 1 - self._streak.arrived_bytes / self._streak.sent_bytes
-        self.is_wary = trial.loss < before / 2
-        self._wary_until = now + WARY_SECONDS * self.is_wary
-        self._by_chance = min(trial.loss, before)
+    def judge_test(self, now: float, test_round: RttRound) -> bool:
+        """Return whether the round at the reduced rate shows a policer, and remember the result."""
+        loss_before = 1 - self._streak.arrived_bytes / self._streak.sent_bytes
+        self.is_policed = test_round.loss < loss_before / 2
+        self._policed_until = now + POLICED_SECONDS * self.is_policed
+        self._random_loss = min(test_round.loss, loss_before)
         self._streak = _Streak()
-        return self.is_wary
+        return self.is_policed

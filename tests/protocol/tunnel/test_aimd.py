@@ -1,4 +1,4 @@
-"""The dissertation's TCP-RLC and its baselines."""
+"""`aimd` (the dissertation's TCP-RLC) and its baselines, `fixed-fec` and `reno`."""
 
 import random
 from collections import Counter
@@ -18,7 +18,7 @@ from support.sim.tunnels import air, paths, tunnel
 
 @pytest.fixture
 def windows(monkeypatch):
-    """Each value that W has taken at the end that calls."""
+    """A function that returns the successive values of the window W at the sending end."""
     seen, flush = {}, AimdSender.flush
 
     def watched(self, now):
@@ -32,7 +32,7 @@ def windows(monkeypatch):
 
 
 def running(world, mode=TunnelMode.AIMD, redundancy=2, **more):
-    """A long burst, on a path with no limit to its rate."""
+    """Start a long burst on a path so fast that its rate is no limit."""
     boat, hub, (channel,) = tunnel(world, air(1000, 100, **more), mode=mode, redundancy=redundancy)
     flow = world.flow(boat, hub).send(1000)
     world.run(0.55)
@@ -40,7 +40,7 @@ def running(world, mode=TunnelMode.AIMD, redundancy=2, **more):
 
 
 def lose_data(boat, places):
-    """Those of the next data packets."""
+    """Drop the data packets at these positions, counted from the next one that the boat sends."""
     transmit, counter = boat.transmit, count()
 
     def lossy(datagram):
@@ -59,7 +59,7 @@ def test_each_packet_is_followed_by_r_coded_ones_at_low_priority(world):
     assert sent.pop(BACKGROUND) == 3 * sent.total() > 100
 
 
-def test_repairs_that_make_up_for_losses_spare_the_window(world, windows):
+def test_losses_that_repairs_recover_do_not_reduce_the_window(world, windows):
     boat, _, flow = running(world)
     lose_data(boat, range(0, 100, 2))
     world.run(5)
@@ -80,7 +80,7 @@ def test_a_block_that_fails_halves_the_window_which_then_grows_by_one_a_round_tr
     assert flow.numbers == list(range(len(flow.numbers)))
 
 
-def test_silence_takes_the_window_to_one_and_loses_nothing(world, windows):
+def test_a_timeout_sets_the_window_to_one_and_loses_nothing(world, windows):
     _, channel, flow = running(world)
     channel.in_range = False
     world.run(0.8)
@@ -93,11 +93,11 @@ def test_silence_takes_the_window_to_one_and_loses_nothing(world, windows):
 def test_all_four_kinds_of_feedback_are_given(world, monkeypatch):
     kinds, original = set(), AimdSender.feedback_received
 
-    def note(self, now, path, feedback):
-        kinds.add(feedback.answer if isinstance(feedback, BlockAck) else PathBlockAck)
+    def record(self, now, path, feedback):
+        kinds.add(feedback.kind if isinstance(feedback, BlockAck) else PathBlockAck)
         original(self, now, path, feedback)
 
-    monkeypatch.setattr(AimdSender, "feedback_received", note)
+    monkeypatch.setattr(AimdSender, "feedback_received", record)
     running(world, TunnelMode.FIXED_FEC, 0.2, loss=0.15)
     world.run(20)
     assert kinds == {*AckKind, PathBlockAck}
@@ -106,28 +106,29 @@ def test_all_four_kinds_of_feedback_are_given(world, monkeypatch):
 def test_a_paths_window_grows_when_w_arrive_and_halves_when_fewer_do():
     window, sizes = PathWindow(), []
     for is_short in [False] * 5 + [True, False]:
-        ((block, size),) = {window.tag() for _ in range(window.size)}
-        window.in_transit = 0
-        window.note(PathBlockAck(block, size - is_short))
+        ((block, size),) = {window.assign_block() for _ in range(window.size)}
+        for _ in range(size):
+            window.packet_resolved()
+        window.note_ack(PathBlockAck(block, size - is_short))
         sizes.append(window.size)
     assert sizes == [3, 4, 5, 6, 7, 7, 5]
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_any_k_of_a_reed_solomon_block_decode_it(seed):
-    dice = random.Random(seed)
-    packets = [dice.randbytes(dice.randrange(60)) for _ in range(dice.randrange(1, 129))]
-    lost = dice.sample(range(len(packets)), min(len(packets), dice.randrange(1, 20)))
+    rng = random.Random(seed)
+    packets = [rng.randbytes(rng.randrange(60)) for _ in range(rng.randrange(1, 129))]
+    lost = rng.sample(range(len(packets)), min(len(packets), rng.randrange(1, 20)))
     decoder, recovered = reed_solomon.Decoder(), {}
     for number in set(range(len(packets))) - set(lost):
         decoder.add_packet(number, packets[number])
-    for repair in dice.sample(reed_solomon.repairs(0, packets, 30), len(lost)):
+    for repair in rng.sample(reed_solomon.repairs(0, packets, 30), len(lost)):
         assert not recovered
         recovered = decoder.add_repair(repair)
     assert recovered == {number: packets[number] for number in lost}
 
 
-def test_its_parity_is_reedsolos():
+def test_reed_solomon_parity_matches_reedsolo():
     column = random.Random(1).randbytes(50)
     repairs = reed_solomon.repairs(0, [bytes([byte]) for byte in column], reed_solomon.MAX_REPAIRS)
     theirs = reedsolo.RSCodec(reed_solomon.MAX_REPAIRS).encode(column[::-1])[len(column) :]

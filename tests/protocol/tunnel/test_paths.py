@@ -22,11 +22,12 @@ MODES = [
     {"mode": TunnelMode.AIMD, "redundancy": 1},
     {"mode": TunnelMode.FIXED_FEC, "redundancy": 0.3},
 ]
+"""Settings for each tunnel mode that uses FEC."""
 each_mode = pytest.mark.parametrize("mode", MODES, ids=lambda mode: str(mode["mode"]))
 
 
-def patient_ends(world):
-    """Their packets outlast any outage here."""
+def long_lived_ends(world):
+    """Return two nodes whose packets have a lifetime longer than any outage in these tests."""
     return [world.node(name, local_lifetime_seconds=100) for name in ("boat", "hub")]
 
 
@@ -35,11 +36,12 @@ def both_ways(world, boat, hub, per_second=20, seconds=5, **packet):
     return [world.flow(*each, **packet).send_steadily(per_second, seconds) for each in ends]
 
 
-def are_whole(flows):
+def arrived_in_order(flows):
+    """Return whether every packet of each flow arrived exactly once, and in order."""
     return all(flow.each_arrived_once() and flow.numbers == sorted(flow.numbers) for flow in flows)
 
 
-# Sizes
+# Packet sizes and path MTU
 
 
 @each_mode
@@ -48,22 +50,22 @@ def test_packets_of_every_size_arrive_whole_over_lossy_paths(world, mode):
     sizes = [28, 29, 576, *range(1370, 1440, 3), 1500, 9000]
     flows = [world.flow(boat, hub, size=size).send_steadily(2, 4) for size in sizes]
     world.run(12)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert [{len(packet) for _, packet in flow.arrivals} for flow in flows] == [{s} for s in sizes]
 
 
 @pytest.mark.parametrize("mtu", [400, 576, 1280, 1499])
 @pytest.mark.parametrize("key", ["mtu", "carries_bytes"])
-def test_the_size_that_passes_is_found_whether_or_not_anything_says_so(world, key, mtu):
+def test_the_path_mtu_is_found_whether_large_datagrams_are_refused_or_vanish(world, key, mtu):
     boat, hub, _ = tunnel(world, air(5, 40, **{key: mtu}), settle=0.5)
     flows = both_ways(world, boat, hub, size=1380)
     world.run(8)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert paths(boat)[0]["mtu"] == paths(hub)[0]["mtu"] == mtu
     assert [event.mtu for event in events(boat, PathIsNarrow)] == [mtu]
 
 
-def test_a_path_that_narrows_unannounced_loses_nothing_and_is_searched_again(world):
+def test_an_mtu_black_hole_loses_nothing_and_the_mtu_is_searched_again(world):
     boat, hub, (channel,) = tunnel(world, air(5, 40))
     flows = both_ways(world, boat, hub, 50, 8, size=1380)
     world.run(2)
@@ -75,11 +77,11 @@ def test_a_path_that_narrows_unannounced_loses_nothing_and_is_searched_again(wor
     world.run_until(lambda: paths(boat)[0]["mtu"] == 1500, 40)
 
 
-def test_a_narrow_path_serves_beside_a_wide_one(world):
+def test_paths_with_different_mtus_are_used_together(world):
     boat, hub, _ = tunnel(world, air(1, 40), air(1, 40, carries_bytes=600))
     flow = world.flow(boat, hub, size=1380).send_steadily(130, 5)
     world.run(6)
-    assert are_whole([flow])
+    assert arrived_in_order([flow])
     assert [path["mtu"] for path in paths(boat)] == [1500, 600]
 
 
@@ -89,7 +91,7 @@ def test_a_narrow_path_serves_beside_a_wide_one(world):
 @each_mode
 @pytest.mark.parametrize("seconds", [0.5, 2, 20])
 def test_an_outage_of_all_paths_loses_and_repeats_nothing(world, mode, seconds):
-    boat, hub, channels = tunnel(world, air(5, 40), air(5, 90), ends=patient_ends(world), **mode)
+    boat, hub, channels = tunnel(world, air(5, 40), air(5, 90), ends=long_lived_ends(world), **mode)
     flows = both_ways(world, boat, hub, 10, 3 + seconds)
     for in_range, pause in ((True, 1), (False, seconds), (True, 8)):
         for channel in channels:
@@ -102,7 +104,7 @@ def test_an_outage_of_all_paths_loses_and_repeats_nothing(world, mode, seconds):
 @each_mode
 @pytest.mark.parametrize("seconds", [1, 10])
 def test_lost_acks_leave_nothing_stuck_and_nothing_doubled(world, mode, seconds):
-    boat, hub, _ = tunnel(world, air(5, 40), ends=patient_ends(world), **mode)
+    boat, hub, _ = tunnel(world, air(5, 40), ends=long_lived_ends(world), **mode)
     flow = world.flow(boat, hub).send_steadily(20, 3 + seconds)
     world.run(1)
     hub.transmit = lambda _datagram: None
@@ -124,12 +126,12 @@ def test_an_end_that_restarts_with_another_clock_is_accepted_at_once(world, mode
     world.run(3.5 if which else 0.5)
     flows = both_ways(world, boat, hub, seconds=1)
     world.run(1.5)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert paths_up(boat) == paths_up(hub) == [True, True]
 
 
 def test_repairs_that_arrive_but_are_of_no_use_stall_nothing(world, monkeypatch):
-    monkeypatch.setattr(receive_buffer, "MAX_COVERED", 0)
+    monkeypatch.setattr(receive_buffer, "MAX_HELD_REPAIRS", 0)
     boat, hub, _ = tunnel(world, air(5, 40, loss=0.1), is_metered=True)
     flows = [world.flow(boat, hub).send_steadily(100, 3)]
     world.run(40)
@@ -153,7 +155,7 @@ def test_both_ends_may_list_the_same_paths(world):
         add_tunnel(here, there, *(path_to(there, channel) for channel in channels))
     flows = both_ways(world, boat, hub)
     world.run(10)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert paths_up(boat) == paths_up(hub) == [True, True]
 
 
@@ -167,28 +169,30 @@ def test_the_ends_may_send_in_different_modes(world):
     assert all(flow.each_arrived_once() for flow in flows)
 
 
-@pytest.mark.parametrize(("is_metered", "most"), [(False, 250), (True, 25)])
-def test_an_idle_tunnel_stays_up_through_new_keys_for_few_bytes(world, is_metered, most):
+@pytest.mark.parametrize(("is_metered", "max_bytes_per_second"), [(False, 250), (True, 25)])
+def test_an_idle_tunnel_stays_up_through_new_keys_for_few_bytes(
+    world, is_metered, max_bytes_per_second
+):
     boat, hub, _ = tunnel(world, air(1, 100, loss=0.02), is_metered=is_metered)
     world.run(4000)
     (path,) = paths(boat)
-    assert (path["sent_bytes"] + path["received_bytes"]) / 4000 < most
+    assert (path["sent_bytes"] + path["received_bytes"]) / 4000 < max_bytes_per_second
     assert not events(boat, LinkEnded) + events(hub, LinkEnded)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_whatever_befalls_the_paths_each_packet_arrives_once(seed):
+def test_each_packet_arrives_once_under_random_path_faults(seed):
     world = World(seed)
-    dice = world.random
-    airs = [air(dice.choice([1, 5]), dice.uniform(5, 300), jitter=0.005) for _ in range(3)]
-    boat, hub, channels = tunnel(world, *airs, ends=patient_ends(world), **MODES[seed % 3])
-    flows, content = [], dice.randbytes(200_000)
+    rng = world.random
+    path_specs = [air(rng.choice([1, 5]), rng.uniform(5, 300), jitter=0.005) for _ in range(3)]
+    boat, hub, channels = tunnel(world, *path_specs, ends=long_lived_ends(world), **MODES[seed % 3])
+    flows, content = [], rng.randbytes(200_000)
     boat.send_files("hub", {"data": content})
     for _ in range(30):
-        channel = dice.choice(channels)
-        channel.in_range, channel.loss = dice.random() < 0.6, dice.choice([0, 0.05, 0.4])
-        channel.carries_bytes, channel.duplication = dice.choice([600, 1500]), dice.random() / 10
-        flows += both_ways(world, boat, hub, 4, 0.5, size=dice.randrange(28, 1500))
+        channel = rng.choice(channels)
+        channel.in_range, channel.loss = rng.random() < 0.6, rng.choice([0, 0.05, 0.4])
+        channel.carries_bytes, channel.duplication = rng.choice([600, 1500]), rng.random() / 10
+        flows += both_ways(world, boat, hub, 4, 0.5, size=rng.randrange(28, 1500))
         world.run(1)
     for channel in channels:
         channel.in_range, channel.loss = True, 0
@@ -223,7 +227,7 @@ def test_a_refused_call_is_explained_once_and_never_answered(
     assert status(boat)["tunnels"][0]["trouble"] == "no path answers"
 
 
-def test_recorded_datagrams_played_again_disturb_nothing(world):
+def test_replayed_datagrams_disturb_nothing(world):
     heard = []
     tap = lambda host, datagram: heard.append((host, datagram))  # noqa: E731
     boat, hub, (channel,) = tunnel(world, air(5, 40, tap=tap))
@@ -234,22 +238,22 @@ def test_recorded_datagrams_played_again_disturb_nothing(world):
     for host, datagram in heard:
         host.transmit(datagram)
     world.run(5)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert "replayed" in world.drops()
     assert len(events(hub, LinkBegan)) == 1
 
 
 @each_mode
 def test_junk_under_the_right_key_crashes_nothing(world, mode, monkeypatch):
-    """A peer with a fault, rather than a stranger."""
+    """The junk is authenticated, as if from a faulty peer, so it reaches the frame decoder."""
     boat, hub, _ = tunnel(world, air(5, 20, loss=0.1), air(5, 40, carries_bytes=700), **mode)
-    dice, transmit = world.random, Path._transmit
+    rng, transmit = world.random, Path._transmit
 
     def garble(self, data, priority):
         junk = bytearray(data)
-        if junk and dice.random() < 0.2:
-            junk[dice.randrange(min(len(junk), 40))] = dice.choice([0, 1, dice.randrange(256)])
-            del junk[dice.choice([len(junk), dice.randrange(len(junk))]) :]
+        if junk and rng.random() < 0.2:
+            junk[rng.randrange(min(len(junk), 40))] = rng.choice([0, 1, rng.randrange(256)])
+            del junk[rng.choice([len(junk), rng.randrange(len(junk))]) :]
         transmit(self, bytes(junk), priority)
 
     monkeypatch.setattr(Path, "_transmit", garble)
@@ -282,7 +286,7 @@ def test_a_tunnel_joins_two_clusters(world):
     flows = both_ways(world, west, east)
     west.send_files("east", {"data": b"field data"})
     world.run(7)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)
     assert max(flows[0].delays) < 0.5
     assert has_receipts(west)
 
@@ -305,4 +309,4 @@ def test_a_hub_serves_several_boats(world):
         tunnel(world, air(5, 60, loss=0.05), ends=(boat, hub), settle=6)
     flows = both_ways(world, *boats)
     world.run(7)
-    assert are_whole(flows)
+    assert arrived_in_order(flows)

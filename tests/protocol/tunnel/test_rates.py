@@ -1,4 +1,4 @@
-"""What an `adaptive` tunnel makes of its paths, in virtual time."""
+"""The throughput, delay and repair overhead of an `adaptive` tunnel, in virtual time."""
 
 from statistics import quantiles
 
@@ -9,8 +9,9 @@ from support.sim.tunnels import FADING, Transfer, air, paths, paths_up, police, 
 from support.tiers import further
 
 
-def loaded(world, *airs, window, seconds=8, **how):
-    boat, hub, channels = tunnel(world, *airs, **how)
+def loaded(world, *path_specs, window, seconds=8, **how):
+    """Run a transfer with a fixed window through a new tunnel for some seconds."""
+    boat, hub, channels = tunnel(world, *path_specs, **how)
     transfer = Transfer(world, boat, hub, window)
     world.run(seconds)
     return transfer, boat, channels
@@ -20,11 +21,11 @@ def latest_mbit(world, transfer, seconds=5):
     return transfer.mbit(world.now - seconds, world.now)
 
 
-def worst_hundredth(delays):
+def p99(delays):
     return quantiles(delays, n=100)[-1]
 
 
-def test_loss_by_chance_is_not_taken_for_congestion(world):
+def test_random_loss_is_not_taken_for_congestion(world):
     transfer, boat, _ = loaded(world, air(10, 100, loss=0.05), window=220)
     assert latest_mbit(world, transfer) > 0.8 * 9.5
     assert transfer.is_in_order()
@@ -35,8 +36,8 @@ def test_loss_by_chance_is_not_taken_for_congestion(world):
 
 
 def test_fading_paths_add_up_and_their_packets_stay_in_order(world):
-    airs = [air(2, ms, fading=FADING) for ms in (100, 133, 167, 200)]
-    transfer, _, _ = loaded(world, *airs, window=300, seconds=12)
+    path_specs = [air(2, ms, fading=FADING) for ms in (100, 133, 167, 200)]
+    transfer, _, _ = loaded(world, *path_specs, window=300, seconds=12)
     assert latest_mbit(world, transfer, 8) > 0.8 * 8 * 0.93
     assert transfer.is_in_order()
 
@@ -50,9 +51,9 @@ def test_a_clean_path_costs_next_to_no_repair(world):
 @pytest.mark.parametrize("window", [500, *further(25, 60)])
 def test_a_slow_path_never_slows_a_fast_one(world, window):
     rates = []
-    for airs in ([air(10, 20)], [air(10, 20), air(1, 200)]):
-        ends = world.node(f"boat{len(airs)}"), world.node(f"hub{len(airs)}")
-        transfer, _, _ = loaded(world, *airs, window=window, seconds=4, ends=ends)
+    for path_specs in ([air(10, 20)], [air(10, 20), air(1, 200)]):
+        ends = world.node(f"boat{len(path_specs)}"), world.node(f"hub{len(path_specs)}")
+        transfer, _, _ = loaded(world, *path_specs, window=window, seconds=4, ends=ends)
         rates.append(latest_mbit(world, transfer, 3))
         transfer.window = 0
     assert rates[1] > (1.05 if window == 500 else 0.99) * rates[0] > 8
@@ -80,13 +81,13 @@ def test_repair_follows_the_loss_as_it_changes(world):
     assert shares == pytest.approx([0, 0.13, 0], abs=0.05)
 
 
-@pytest.mark.parametrize("dark", [0, *further(1)])
-def test_a_path_that_goes_dark_stalls_nothing_and_is_soon_used_again(world, dark):
+@pytest.mark.parametrize("failed", [0, *further(1)])
+def test_a_failed_path_blocks_no_traffic_and_is_soon_used_again(world, failed):
     transfer, boat, channels = loaded(world, air(3, 50), air(3, 80), window=100, seconds=3)
-    channels[dark].in_range = False
+    channels[failed].in_range = False
     world.run(8)
-    assert paths_up(boat) == [dark != 0, dark != 1]
-    channels[dark].in_range = True
+    assert paths_up(boat) == [failed != 0, failed != 1]
+    channels[failed].in_range = True
     world.run(3)
     assert latest_mbit(world, transfer, 1) > 4.5
     assert transfer.longest_stall() < 0.6
@@ -127,7 +128,7 @@ def test_a_buffer_too_shallow_to_show_a_queue_is_not_flooded(world):
 
 
 @pytest.mark.parametrize("bucket_bytes", [10_000, 400_000])
-def test_nor_is_a_policer(world, bucket_bytes):
+def test_a_policer_is_not_flooded(world, bucket_bytes):
     boat, hub, _ = tunnel(world, air(30, 60))
     police(world, boat, 3, bucket_bytes)
     transfer = Transfer(world, boat, hub, window=100)
@@ -139,7 +140,7 @@ def test_nor_is_a_policer(world, bucket_bytes):
 
 
 @pytest.mark.parametrize(("mbit", "rtt_ms"), [(0.25, 100), (0.5, 20), (2, 10)])
-def test_a_few_datagrams_on_a_slow_wire_are_not_taken_for_a_rival(world, mbit, rtt_ms):
+def test_serialisation_delay_on_a_slow_path_is_not_taken_for_a_competing_flow(world, mbit, rtt_ms):
     _, boat, _ = loaded(world, air(mbit, rtt_ms, queue_bytes=10**6), window=30, seconds=20)
     assert paths(boat)[0]["rtt"] < rtt_ms / 1000 + 5 * 1500 / (mbit * MBIT)
 
@@ -161,15 +162,15 @@ def test_a_very_slow_path_stays_up_and_is_filled(world, kbit, rtt_ms):
     assert paths(boat)[0]["for_seconds"] > seconds
 
 
-def test_small_messages_are_repaired_before_anyone_has_to_ask(world):
+def test_small_messages_are_recovered_without_waiting_for_a_retransmission(world):
     boat, hub, _ = tunnel(world, air(10, 100, loss=0.05))
     flow = world.flow(boat, hub, size=128).send_steadily(50, 30)
     world.run(31)
     assert flow.each_arrived_once()
-    assert worst_hundredth(flow.delays) < 0.07
+    assert p99(flow.delays) < 0.07
 
 
-def test_a_metered_path_carries_no_spare_repair(world):
+def test_a_metered_path_carries_no_tail_repairs(world):
     boat, hub, _ = tunnel(world, air(10, 100, loss=0.05), is_metered=True)
     flows = [
         world.flow(*ends, size=500).send_steadily(50, 20) for ends in ((boat, hub), (hub, boat))
