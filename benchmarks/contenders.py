@@ -59,7 +59,7 @@ def _mptcp(algorithm: str, _net: Net, paths: Paths) -> Target:
 def _kcptun(data: int, parity: int, mode: str, _net: Net, paths: Paths) -> Target:
     """Start kcptun on the first path. It has no congestion control, so its window is sized from
     that path's bandwidth-delay product."""
-    there, back = paths.links[0].airs
+    there, back = paths.links[0].profiles
     in_flight = there.bytes_per_second * (there.delay + back.delay) * data / (data + parity)
     window = round(max(1.5 * in_flight / _KCP_MTU, 32))
     options = ["--mode", mode, "--mtu", _KCP_MTU, "--ds", data, "--ps", parity]

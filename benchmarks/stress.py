@@ -9,7 +9,7 @@ from statistics import median
 
 from ferryd.daemon.config import keyfile
 from ferryd.protocol.wire.codec import DEFAULT_PORT
-from ferryd.testbed.real.links import Cabling
+from ferryd.testbed.real.links import LabLinks
 from rig import NEW_LINE, network
 from support.load import delivered_bytes, resident_bytes
 from support.netns.daemons import Box, Net, wait_for
@@ -63,7 +63,7 @@ def _side_by_side(trials: dict[str, Callable[[], str]]) -> str:
         return NEW_LINE.join(f"{name}: {each.result()}" for name, each in running.items())
 
 
-def _emulate(net: Net, link_toml: str) -> Cabling:
+def _emulate(net: Net, link_toml: str) -> LabLinks:
     """Connect all the nodes by an emulated link or channel, given as a scenario's TOML."""
     nodes = ", ".join(f'{{ name = "{box.name}" }}' for box in net.boxes)
     scenario = scenario_of(f"node = [{nodes}]\n{link_toml}")
@@ -72,7 +72,7 @@ def _emulate(net: Net, link_toml: str) -> Cabling:
     for node, box in boxes.items():
         box.interfaces.append(link.interface(node))
     namespaces = {node: box.namespace for node, box in boxes.items()}
-    return Cabling(replace(scenario, links=(link,)), namespaces, net.stack)
+    return LabLinks(replace(scenario, links=(link,)), namespaces, net.stack)
 
 
 # Junk
@@ -214,18 +214,18 @@ def _idle_share(*, has_ipv4: bool = False, has_mobile: bool = False, keys: int =
         channel = (
             f'name = "air"\nnodes = ["station{{1..6}}"]\nrate = "{CHANNEL_BITS_PER_SECOND}bit"'
         )
-        cabling = _emulate(net, f"[[channel]]\n{channel}")
+        lab_links = _emulate(net, f"[[channel]]\n{channel}")
         for number, box in enumerate(boxes, start=1):
             box.settings |= {"old_key_file": "old.key"} if keys > 1 else {}
             if has_ipv4:
                 box.namespace.add_address("on-air", f"192.0.2.{number}", 24)
         net.start(connected=False)
         time.sleep(IDLE_FROM_SECONDS)
-        before = cabling.tallies()["air"]["bytes"]
+        before = lab_links.counters()["air"]["bytes"]
         time.sleep(IDLE_UNTIL_SECONDS - IDLE_FROM_SECONDS)
         bits = (
             8
-            * (cabling.tallies()["air"]["bytes"] - before)
+            * (lab_links.counters()["air"]["bytes"] - before)
             / (IDLE_UNTIL_SECONDS - IDLE_FROM_SECONDS)
         )
         assert all(one.reaches(other) for one in boxes for other in boxes)

@@ -47,7 +47,7 @@ _ERRORS = {"bad_input": BadInputError, "busy": BusyError, "stopping": NoAnswerEr
 """The exception class for each "kind" of error reply. Any other kind is a plain FerryError."""
 
 
-def refusal(error: FerryError) -> Document:
+def error_reply(error: FerryError) -> Document:
     """The error reply from which the client raises `error` again."""
     kind = next((kind for kind, cls in _ERRORS.items() if isinstance(error, cls)), "failed")
     return {"version": 1, "error": str(error), "kind": kind}

@@ -28,7 +28,7 @@ from .common.errors import BadInputError
 from .config.node_file import Config
 from .files.store_thread import StoreThread
 from .net.arp import ArpRetrier
-from .net.gso import runs
+from .net.gso import batches
 from .net.interface_text import describe_interface
 from .net.interfaces import Interface, InterfaceWatcher, State
 from .net.local_delivery import LocalDelivery
@@ -113,7 +113,7 @@ class Driver:
             now = self._loop.time()
             self._carry_out(now, self.node.shut_down(now))
             self.node.dropped(Drop.SHUTDOWN, self.undelivered)
-            self._drop_summary.tell(now)
+            self._drop_summary.flush(now)
             await self.watcher.link_local.remove_all()
             log.info("stopped")
 
@@ -217,7 +217,7 @@ class Driver:
 
     def _carry_out(self, now: float, output: Output) -> float:
         """Carry out the node's output. Returns when to retry delivery to full local sockets."""
-        for batch in runs(output.datagrams):
+        for batch in batches(output.datagrams):
             failures = self._udp.send_batch(batch)
             for failure in failures:
                 self.node.dropped(failure)

@@ -40,7 +40,7 @@ async def run(config: Config, keys: Keys) -> None:
     async with AsyncExitStack() as stack:
         store_thread = stack.enter_context(closing(StoreThread(config)))
         config = replace(
-            config, settings=replace(config.settings, has_store=not store_thread.absence)
+            config, settings=replace(config.settings, has_store=not store_thread.why_absent)
         )
         driver = await _open_driver(stack, config, keys, store_thread)
         for signal_number in (signal.SIGTERM, signal.SIGINT):
@@ -50,7 +50,7 @@ async def run(config: Config, keys: Keys) -> None:
         status = Status(driver, store_thread, reloader)
         for relay in config.relays:
             status.add_relay(stack.enter_context(closing(Relay(relay, node))))
-        if not store_thread.absence:
+        if not store_thread.why_absent:
             await driver.load_store()
         commands = {
             "status": status.answer,
@@ -64,7 +64,7 @@ async def run(config: Config, keys: Keys) -> None:
             from .telemetry import metrics  # imported late: most nodes never need its library
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
-        if not store_thread.absence:
+        if not store_thread.why_absent:
             status.set_outbox(stack.enter_context(closing(OutboxFolder(config, intake))))
         loop.add_signal_handler(signal.SIGHUP, reloader.request)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])

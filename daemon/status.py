@@ -16,7 +16,7 @@ from .net.interfaces import State
 from .net.relay import Relay
 from .reload import Reloader
 from .telemetry.event_names import event_name
-from .telemetry.event_text import IF_SILENT, describe
+from .telemetry.event_text import NO_BEACON_HINT, describe
 
 MAX_PROBLEMS = 100
 """Problems listed in one status document. The limit keeps the document readable when one fault
@@ -79,7 +79,7 @@ class Status:
         for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
             failure = driver.egress.trouble(path["interface"] or "", path["remote"])
             path["trouble"] = failure or path["trouble"]
-        if absence := self._store_thread.absence:
+        if absence := self._store_thread.why_absent:
             empty = {"bytes": 0, "quota": 0, "full": False, "chunks": {}}
             status["store"] = empty | {"trouble": absence}
         problems = list(dict.fromkeys(self._problems(now, status)))[:MAX_PROBLEMS]
@@ -136,7 +136,7 @@ class Status:
                 if interface.unusable_master and each["trouble"] is NoLinkReason.SILENCE:
                     yield "interface_down", describe_interface(interface)[1]
                 elif is_alone and each["trouble"] is NoLinkReason.SILENCE:
-                    yield "no_beacon_heard", f"no beacon heard on {name}; {IF_SILENT}"
+                    yield "no_beacon_heard", f"no beacon heard on {name}; {NO_BEACON_HINT}"
             elif is_alone or interface.state not in (State.DOWN, State.NO_CARRIER):
                 yield "interface_down", describe_interface(interface)[1]
         for tunnel in status["tunnels"]:

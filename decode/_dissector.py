@@ -25,11 +25,11 @@ from ._datagrams import (
 )
 from ._frames import Frames, Piece
 from ._keys import Keys, Reason, SealedError, has_session_key
-from ._memory import LruTable, Reassembler
 from ._messages import MESSAGES, Entry
 from ._outer import Endpoint, Udp, find_udp, link_layer, split_batch
 from ._parcels import Parcel
 from ._plain import Plain, plain
+from ._reassembly import LruTable, Reassembler
 from ._savefile import Record
 from ._tunnel import Part, PathFrames, Source, TunnelPiece
 

@@ -16,12 +16,7 @@ from scapy.volatile import RandBin, RandIP, RandNum, RandString
 
 from ferryd.protocol.common.names import ID_BYTES, check_name, node_id
 from ferryd.protocol.wire.codec import length_prefixed
-from ferryd.protocol.wire.parcel import (
-    SEND_ID_BYTES,
-    TRANSFER_BYTES,
-    transfer_id,
-    transfer_text,
-)
+from ferryd.protocol.wire.parcel import SEND_ID_BYTES, TRANSFER_BYTES, transfer_id, transfer_text
 
 ERRORS = (ValueError, struct.error)
 """The exceptions that parsing raises when bytes do not fit a layer."""

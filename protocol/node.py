@@ -10,12 +10,11 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from ferryd.protocol.common.randomness import RandomBytes
-
 from .common.address import Address
 from .common.drops import Drop
 from .common.events import CloseReason, NoLinkReason
 from .common.names import NodeId
+from .common.randomness import RandomBytes
 from .common.settings import Role, Settings
 from .custody.forwarder import ParcelForwarder
 from .dispatch import Dispatch
@@ -31,7 +30,7 @@ from .radio.interface import RadioInterface
 from .routing.directory import Directory
 from .routing.flooding import Flooding
 from .security.identity import Identity, Keys, key_fingerprint
-from .security.rate_limit import COSTLY_KINDS, HandshakeRateLimiter
+from .security.rate_limit import RATE_LIMITED_KINDS, HandshakeRateLimiter
 from .security.session import Secrets, is_one_session
 from .store_api import StoreResult
 from .tunnel.demux import TunnelDemux
@@ -87,7 +86,7 @@ class Node:
         """Also to be told when an interface that is up changes its MTU or addresses."""
         radio = self._radios.get(interface)
         if radio and radio.mtu == mtu:
-            radio.hurry(now)
+            radio.beacon_soon(now)
             return
         if radio:
             radio.close(now, CloseReason.MTU_CHANGED)
@@ -125,7 +124,7 @@ class Node:
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
         """`interface` is empty for one that is none of this node's links, nor a path's."""
         try:
-            if (kind := data[:1]) in COSTLY_KINDS:
+            if (kind := data[:1]) in RATE_LIMITED_KINDS:
                 self._rate_limiter.admit(now, sender)
             if kind in TUNNEL_KINDS:
                 self._demux.receive(now, interface, sender, data)
@@ -223,7 +222,7 @@ class Node:
 
     def tunnel_ends(self) -> set[str]:
         """The hosts to which paths lead."""
-        return {host for tunnel in self._demux.tunnels for host in tunnel.ends()}
+        return {host for tunnel in self._demux.tunnels for host in tunnel.remote_hosts()}
 
     @property
     def keys(self) -> Keys:

@@ -17,7 +17,7 @@ from ferryd.protocol.wire.parcel import (
 )
 
 from .receiving.partial import PartialFile
-from .sending.endings import State
+from .sending.states import State
 
 PAGE_ROWS = 1000
 """The most transfers in one reply. It bounds the reply's size and the time that the store spends on

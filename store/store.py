@@ -91,7 +91,7 @@ class Store:
         """Carry out a request. If it fails, retry it without the arriving chunks, which need far
         more space than control parcels do."""
         with suppress(FailedError):  # the failure is logged, and the next save tries again
-            self.keep_logbook(now, request.logbook)
+            self.save_logbook(now, request.logbook)
         try:
             result = self._attempt(now, request)
         except FailedError:
@@ -148,8 +148,8 @@ class Store:
                 result.trouble = f"no new file can be stored: {causes.TEXTS[fault]}"
             result.disk_room_bytes = max(free - self._reserved_bytes, 0)
             result.disk_room_bytes += database.spare_bytes()
-            result.escape_room_bytes = max(self.disk.free_bytes(in_need=True), 0)
-            result.escape_room_bytes += database.spare_bytes(in_need=True)
+            result.escape_room_bytes = max(self.disk.free_bytes(use_reserve=True), 0)
+            result.escape_room_bytes += database.spare_bytes(use_reserve=True)
         result.used_bytes = (
             self._relayed_bytes + handler.sender.used_bytes.total() + self._reserved_bytes
         )
@@ -166,12 +166,12 @@ class Store:
 
     # The user's commands
 
-    def keep_logbook(self, _now: float, content: bytes) -> None:
+    def save_logbook(self, _now: float, content: bytes) -> None:
         """Save a mobile's logbook, unless `content` is empty. Raises FailedError."""
         if content and (cause := self._logbook.write(content)):
             raise FailedError(cause)
 
-    def lack_of_room(self, now: float, recipient: str, files: int, size: int) -> str | None:
+    def why_no_space(self, now: float, recipient: str, files: int, size: int) -> str | None:
         """Return why `files` new files of `size` bytes in all do not fit, or None if they do."""
         with self._runner.transaction(now) as handler:
             sender, destination = handler.sender, node_id(recipient)
@@ -189,7 +189,7 @@ class Store:
 
     def reserve(self, now: float, recipient: str, files: int, size: int) -> str | None:
         """Reserve space for drafts until `release`. Returns None, or why they do not fit."""
-        reason = self.lack_of_room(now, recipient, files, size)
+        reason = self.why_no_space(now, recipient, files, size)
         if not reason:
             self._reserved_bytes += size + files * OVERHEAD_BYTES
             self._reserved_files += files
@@ -204,10 +204,10 @@ class Store:
         with self._runner.transaction(now) as handler:
             handler.sender.accept(labels)
 
-    def taken(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
+    def already_accepted(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
         """Return the digest, by fingerprint, of each outbox file that was accepted earlier."""
         with self._runner.transaction(now) as handler:
-            return handler.sender.taken(fingerprints)
+            return handler.sender.already_accepted(fingerprints)
 
     def forget_fingerprint(self, now: float, fingerprint: bytes) -> None:
         """Make the next outbox file with this fingerprint count as a new file."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ferryd.daemon.control_client import Document
 
 from .channel.event_queue import EventQueue
-from .scenario.model import Charter
+from .scenario.model import RouteChooser
 from .trips import TripLog
 
 RETRY_SHARE = 1 / 8
@@ -16,7 +16,7 @@ duration. It is small so that a restart costs the vehicle little of a trip."""
 class Autopilot:
     def __init__(
         self,
-        charter: Charter,
+        chooser: RouteChooser,
         event_queue: EventQueue,
         ask: Callable[[Document], Document | None],
         set_contact: Callable[[int, bool], None],
@@ -24,17 +24,17 @@ class Autopilot:
     ) -> None:
         """`ask` does what `ferry route` does, and returns None while the daemon is down.
         `set_contact` takes a link's number, and whether its contact begins or ends."""
-        self._charter = charter
+        self._chooser = chooser
         self._event_queue = event_queue
         self._ask = ask
         self._set_contact = set_contact
         self._trip_log = trip_log
-        event_queue.at(charter.start, self._between_trips, None)
+        event_queue.at(chooser.start, self._between_trips, None)
 
     def _between_trips(self, done: str | None) -> None:
         """Report the route just `done`, if any, and then start the next trip or rest, as
         advised."""
-        now, itinerary = self._event_queue.now, self._charter.itinerary
+        now, itinerary = self._event_queue.now, self._chooser.itinerary
         advice = self._ask({"done": done})
         if advice is None:
             retry_seconds = RETRY_SHARE * min(route.seconds for route in itinerary.routes)
@@ -47,7 +47,7 @@ class Autopilot:
             self._event_queue.at(now + advice["seconds"], self._between_trips, None)
             return
         self._trip_log.begin_trip(now, route)
-        for start, end, link, _ in self._charter.windows(route, now):
+        for start, end, link, _ in self._chooser.windows(route, now):
             self._event_queue.at(start, self._set_contact, link, True)
             self._event_queue.at(end, self._set_contact, link, False)
         self._event_queue.at(now + route.seconds, self._between_trips, route.name)

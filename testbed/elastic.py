@@ -18,17 +18,19 @@ poll to the next, and a late poll does not leave the link idle."""
 
 class ElasticSender:
     def __init__(self) -> None:
-        self.pause = POLL_SECONDS
+        self.poll_seconds = POLL_SECONDS
         self._topped_up_to = 0  # the queue's length after the last poll
         self._drain_rate = 0.0  # smoothed packets that leave the queue per `POLL_SECONDS`
 
-    def wants(self, waiting: int) -> int:
+    def packets_to_send(self, waiting: int) -> int:
         """Return how many packets to send now, with `waiting` still queued, and set the time to the
         next poll."""
-        drained = max(self._topped_up_to - waiting, 0) * POLL_SECONDS / self.pause
+        drained = max(self._topped_up_to - waiting, 0) * POLL_SECONDS / self.poll_seconds
         self._drain_rate += (drained - self._drain_rate) / (4 if waiting else 1)
         is_stalled = waiting and not drained and self._drain_rate < 0.1
-        self.pause = min(2 * self.pause, MAX_POLL_SECONDS) if is_stalled else POLL_SECONDS
+        self.poll_seconds = (
+            min(2 * self.poll_seconds, MAX_POLL_SECONDS) if is_stalled else POLL_SECONDS
+        )
         target = min(
             MIN_QUEUED_PACKETS + round(RESERVE_POLLS * self._drain_rate), MAX_QUEUED_PACKETS
         )

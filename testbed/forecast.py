@@ -28,7 +28,7 @@ from ferryd.scheduler.mobility.route_selector import RouteSelector
 from .autopilot import Autopilot
 from .channel.event_queue import EventQueue
 from .optimum.capacities import visit_packets
-from .scenario.model import Charter, Flow, FlowKind, Node, Scenario
+from .scenario.model import Flow, FlowKind, Node, RouteChooser, Scenario
 from .trips import TripLog, summary
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
@@ -41,7 +41,7 @@ SETTLED_SHARE = 0.98
 and the cost would be misleadingly low."""
 
 
-class Point(NamedTuple):
+class ForecastPoint(NamedTuple):
     """The forecast for one value of K."""
 
     k: float
@@ -49,25 +49,25 @@ class Point(NamedTuple):
     delay: float  # seconds: the mean backlog divided by the mean load (Little's law)
 
 
-def sweep(scenario: Scenario) -> list[Point]:
+def sweep(scenario: Scenario) -> list[ForecastPoint]:
     """Forecast several values of K around the scenario's own. The list is empty if K has no effect
     in the scenario, or if `forecast` does not apply to it."""
-    k = own_k(scenario)
+    k = scenario_k(scenario)
     points = (forecast(scenario, k * factor) for factor in K_FACTORS if k)
     return [point for point in points if point]
 
 
-def own_k(scenario: Scenario) -> float:
+def scenario_k(scenario: Scenario) -> float:
     """Return the K of the first mobile whose choice of route depends on it, or 0 if none does."""
-    for charter in scenario.charters:
-        routes = charter.itinerary.routes
+    for chooser in scenario.route_choosers:
+        routes = chooser.itinerary.routes
         is_costly = any(route.cost or any(route.pickup_costs) for route in routes)
-        if is_costly and charter.itinerary.rule is not Rule.ALTERNATE:
-            return _Mobile(scenario, charter, charter.itinerary.k, {}).selector.k
+        if is_costly and chooser.itinerary.rule is not Rule.ALTERNATE:
+            return _Mobile(scenario, chooser, chooser.itinerary.k, {}).selector.k
     return 0.0
 
 
-def forecast(scenario: Scenario, k: float) -> Point | None:
+def forecast(scenario: Scenario, k: float) -> ForecastPoint | None:
     """Forecast the long run of the flows that are sending at the end of the warm-up.
 
     Returns None unless every flow is fixed-rate UDP that one route-choosing mobile can carry from a
@@ -83,20 +83,20 @@ class _Mobile:
     def __init__(
         self,
         scenario: Scenario,
-        charter: Charter,
+        chooser: RouteChooser,
         k: float | None,
         exits: dict[Commodity, set[str]],
     ) -> None:
         routes = tuple(
-            replace(route, packets=visit_packets(scenario, charter, route))
-            for route in charter.itinerary.routes
+            replace(route, packets=visit_packets(scenario, chooser, route))
+            for route in chooser.itinerary.routes
         )
-        self.charter = charter
-        self.id = charter.mobile.name.encode()
+        self.chooser = chooser
+        self.id = chooser.mobile.name.encode()
         self.cargo: dict[Commodity, float] = {}
         self._exits = exits
         self.selector = RouteSelector(
-            0, replace(charter.itinerary, routes=routes, k=k), self, Logbook()
+            0, replace(chooser.itinerary, routes=routes, k=k), self, Logbook()
         )
 
     def aboard(self) -> dict[Commodity, float]:
@@ -125,9 +125,11 @@ class _FluidModel:
         self._scenario, self._event_queue = scenario, EventQueue()
         flows = [flow for flow in scenario.flows if flow.start <= scenario.warmup < flow.stop]
         exits = {_commodity(flow): _cluster_of(scenario, flow.destination) for flow in flows}
-        self._mobiles = [_Mobile(scenario, charter, k, exits) for charter in scenario.charters]
+        self._mobiles = [
+            _Mobile(scenario, chooser, k, exits) for chooser in scenario.route_choosers
+        ]
         self._carriers = {  # for each commodity, the mobiles that stop in its destination's cluster
-            commodity: {m.id for m in self._mobiles if not stops.isdisjoint(m.charter.links)}
+            commodity: {m.id for m in self._mobiles if not stops.isdisjoint(m.chooser.links)}
             for commodity, stops in exits.items()
         }
         self._pickup_stops = {flow: list(self._find_pickup_stops(flow)) for flow in flows}
@@ -136,7 +138,7 @@ class _FluidModel:
             for flow, stops in self._pickup_stops.items()
         )
         self._station_queues = {
-            key: StationQueues(0) for m in self._mobiles for key in m.charter.links
+            key: StationQueues(0) for m in self._mobiles for key in m.chooser.links
         }
         # The packets picked up so far, by stop and commodity.
         self._taken: defaultdict[tuple[str, Commodity], float] = defaultdict(float)
@@ -147,19 +149,19 @@ class _FluidModel:
         cluster = _cluster_of(self._scenario, flow.source)
         if flow.destination.name.casefold() not in cluster:
             carriers = [m for m in self._mobiles if m.id in self._carriers[_commodity(flow)]]
-            yield from cluster & {key for mobile in carriers for key in mobile.charter.links}
+            yield from cluster & {key for mobile in carriers for key in mobile.chooser.links}
 
-    def run(self, k: float) -> Point | None:
+    def run(self, k: float) -> ForecastPoint | None:
         scenario, trip_logs = self._scenario, []
-        routes = [route for each in scenario.charters for route in each.itinerary.routes]
+        routes = [route for each in scenario.route_choosers for route in each.itinerary.routes]
         visits_per_second = max(max(len(route.stops), 1) / route.seconds for route in routes)
         start = (end := MAX_VISITS / (visits_per_second * len(self._mobiles))) / 2
         for mobile in self._mobiles:
-            trip_logs.append(TripLog(mobile.charter, start))
-            stops = {link: key for key, link in mobile.charter.links.items()}
+            trip_logs.append(TripLog(mobile.chooser, start))
+            stops = {link: key for key, link in mobile.chooser.links.items()}
             set_contact = partial(self._set_contact, mobile, stops)
             Autopilot(
-                mobile.charter,
+                mobile.chooser,
                 self._event_queue,
                 partial(self._ask, mobile),
                 set_contact,
@@ -175,7 +177,7 @@ class _FluidModel:
         # The mean, over the measured time, of the packets delivered so far.
         mean_delivered = sum(n * (end - max(at, start)) for at, n in self._deliveries) / measured
         delay = (start + end) / 2 - mean_delivered / load
-        return Point(k, summary(trip_logs)["cost_per_minute"], delay)
+        return ForecastPoint(k, summary(trip_logs)["cost_per_minute"], delay)
 
     def _ask(self, mobile: _Mobile, request: Document) -> Document:
         """Answer the autopilot as the daemon answers `ferry route`."""

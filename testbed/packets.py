@@ -19,7 +19,7 @@ _ALL_NODES = IPv6Address("ff02::1")
 """The link-local all-nodes multicast group: the destination of a broadcast in a capture."""
 
 
-def blanks(flow: Flow, source: Node, destination: Node) -> list[tuple[bytes, bytes]]:
+def templates(flow: Flow, source: Node, destination: Node) -> list[tuple[bytes, bytes]]:
     """Return the headers before `STAMP` and the padding after it, for each packet of a datagram.
 
     A datagram that is too large for the TUN device becomes several packets, as if fragmented.

@@ -9,7 +9,7 @@ from ferryd.daemon.control_client import Document
 
 from .autopilot import Autopilot
 from .channel.event_queue import EventQueue
-from .channel.parameters import Air, Condition
+from .channel.parameters import LinkCondition, LinkProfile
 from .scenario.model import ContactWindow, Cut, Link, Node, Outage, Scenario
 from .trips import TripLog
 
@@ -17,7 +17,7 @@ from .trips import TripLog
 class Backend(Protocol):
     """The links and nodes that playback controls, whether simulated or real."""
 
-    def set_condition(self, link: Link, condition: Condition) -> None: ...
+    def set_condition(self, link: Link, condition: LinkCondition) -> None: ...
 
     def kill(self, node: Node, *, wipes: bool) -> None:
         """Kill the node, which may be down already. With `wipes`, also delete its store."""
@@ -31,7 +31,7 @@ class Backend(Protocol):
 class PlaybackListener(Protocol):
     """Receives what playback has done, for the run's record."""
 
-    voyages: list[TripLog]
+    trip_logs: list[TripLog]
 
     def link_changed(self, seconds: float, link: Link, *, is_up: bool) -> None: ...
 
@@ -42,8 +42,8 @@ class PlaybackListener(Protocol):
 class _LinkPlayback:
     """The contact and the cuts from which a link's condition is derived."""
 
-    condition: Condition  # as last given to the back end
-    airs: tuple[Air, ...]
+    condition: LinkCondition  # as last given to the back end
+    profiles: tuple[LinkProfile, ...]
     is_in_contact: bool
     contacts: int = 0  # how many have begun, and so the latest one's number
     cuts: list[Cut] = field(default_factory=list)  # those in force
@@ -67,7 +67,7 @@ class Playback:
         self._listener = listener
         self._clock = clock
         self._states = [
-            _LinkPlayback(link.first_condition(), link.airs, not link.is_scheduled)
+            _LinkPlayback(link.first_condition(), link.profiles, not link.is_scheduled)
             for link in self._links
         ]
         self._down_until: dict[Node, float] = {}
@@ -75,9 +75,9 @@ class Playback:
             windows = schedule.windows(scenario.seed)
             first = next(windows)
             event_queue.at(first.start, self._open, first, windows)
-        for trip_log in listener.voyages:
-            ask = partial(backend.ask_route, trip_log.charter.mobile)
-            Autopilot(trip_log.charter, event_queue, ask, self._set_contact, trip_log)
+        for trip_log in listener.trip_logs:
+            ask = partial(backend.ask_route, trip_log.chooser.mobile)
+            Autopilot(trip_log.chooser, event_queue, ask, self._set_contact, trip_log)
         for outage in scenario.outages:
             event_queue.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:
@@ -100,7 +100,7 @@ class Playback:
         if is_new:
             state.contacts += 1
             state.is_in_contact = True
-        state.airs = window.airs or state.airs
+        state.profiles = window.profiles or state.profiles
         self._update(window.link)
         self._event_queue.at(window.end, self._close, window, later)
 
@@ -108,7 +108,7 @@ class Playback:
         following = next(later, None)
         if following and following.link == window.link and following.start <= window.end:
             # In a contact plan, adjoining windows are one contact whose rate or delay changes.
-            self._open(following, later, is_new=not following.airs)
+            self._open(following, later, is_new=not following.profiles)
             return
         self._set_contact(window.link, False)
         if following:
@@ -142,8 +142,8 @@ class Playback:
         if pairs:
             out_of_range = out_of_range.union(pairs, [(b, a) for a, b in pairs])
         has_carrier = state.is_in_contact or link.is_silent
-        condition = Condition(
-            state.airs,
+        condition = LinkCondition(
+            state.profiles,
             has_carrier=has_carrier and all(cut.is_silent for cut in full_cuts),
             is_open=state.is_in_contact and not full_cuts,
             out_of_range=out_of_range,

@@ -8,7 +8,7 @@ from pathlib import Path
 from ferryd.daemon.common.errors import FerryError
 
 from .results.folder import Folder, writing
-from .results.log_sink import Journal
+from .results.log_sink import LogSink
 from .results.record import Record
 
 
@@ -17,7 +17,7 @@ def has_extras() -> bool:
     return all(map(find_spec, ("scipy", "matplotlib")))
 
 
-def need_extras(what: str) -> None:
+def require_extras(what: str) -> None:
     if not has_extras():
         raise FerryError(
             f"{what} needs scipy and matplotlib; run `pip install '.[lab]'` in a clone"
@@ -38,7 +38,7 @@ def run(
     else:
         from .real.run import run as play
     with writing(out, record, captures=captures) if out else nullcontext() as folder:
-        play(record, Journal(record, folder), progress)
+        play(record, LogSink(record, folder), progress)
         if folder:
             _write_results(record, folder)
 

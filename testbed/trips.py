@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ferryd.scheduler.mobility.itinerary import Route
 
-from .scenario.model import Charter
+from .scenario.model import RouteChooser
 
 MAX_TRIPS = 200_000
 """The most trips that are listed for one mobile, to bound memory. Later ones still count in the
@@ -30,8 +30,8 @@ class TripLog:
     """One mobile's trips. A trip that spans the end of the warm-up counts pro rata in the
     totals."""
 
-    def __init__(self, charter: Charter, warmup: float) -> None:
-        self.charter = charter
+    def __init__(self, chooser: RouteChooser, warmup: float) -> None:
+        self.chooser = chooser
         self.trips: list[Trip] = []
         self.measured_seconds = 0.0
         self.cost = 0.0
@@ -68,7 +68,7 @@ class TripLog:
     def shares_over_time(self, seconds: float) -> tuple[list[float], dict[str, list[float]]]:
         """Divide the run into equal steps. Return their edges, and each route's share of each
         step."""
-        itinerary = self.charter.itinerary
+        itinerary = self.chooser.itinerary
         count = min(max(round(seconds / (STEP_ROUNDS * itinerary.round_seconds)), 1), MAX_STEPS)
         step, shares = seconds / count, {route.name: [0.0] * count for route in itinerary.routes}
         for route, start, end, *_ in self.trips:
@@ -84,8 +84,8 @@ def summary(trip_logs: Sequence[TripLog]) -> dict[str, Any]:
     for trip_log in trip_logs:
         minutes = trip_log.measured_seconds / 60
         cost += trip_log.cost / minutes
-        for route in trip_log.charter.itinerary.routes:
-            label = trip_log.charter.label(route, len(trip_logs))
+        for route in trip_log.chooser.itinerary.routes:
+            label = trip_log.chooser.label(route, len(trip_logs))
             shares[label] = trip_log.seconds[route.name] / trip_log.measured_seconds
             pickups[label] = {
                 stop: packets / minutes

@@ -11,7 +11,7 @@ from ferryd.testbed.real.netns import check_machine
 from ferryd.testbed.results.plots import svg
 
 from .studies import EVERY, Study
-from .trial import play_all
+from .trial import run_all
 
 PAGE = Path("docs/results.md")
 """The page whose tables are rewritten, relative to the repository's root."""
@@ -32,7 +32,7 @@ def main() -> int:
     studies = [known[name] for name in arguments.studies or known]
     studies = [study for study in studies if _can_run(study)]
     trials = dict.fromkeys(trial for study in studies for trial in study.trials())
-    play_all([t for t in trials if not (arguments.resume and t.file.exists())], arguments.jobs)
+    run_all([t for t in trials if not (arguments.resume and t.file.exists())], arguments.jobs)
     for study in studies:
         _write(study)
     print(f"Wrote {PAGE}")

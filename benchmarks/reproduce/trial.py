@@ -107,7 +107,7 @@ def _summed(rows: list[list[float]], step: float) -> dict[float, list[float]]:
     return sums
 
 
-def play_all(trials: list[Trial], jobs: int) -> None:
+def run_all(trials: list[Trial], jobs: int) -> None:
     """Run the trials and save their results. Simulations run `jobs` at a time. Real daemons come
     last, one run at a time, so that they have the machine to themselves."""
     KEPT.mkdir(parents=True, exist_ok=True)
@@ -139,9 +139,9 @@ def _run_trial(trial: Trial) -> float:
             name: [row[:4] for row in each.series.rows(end)] for name, each in record.nodes.items()
         },
     }
-    if record.voyages:
+    if record.trip_logs:
         kept["least"] = record.optimum.mobility
-        kept["shares"] = record.voyages[0].shares_over_time(end)
+        kept["shares"] = record.trip_logs[0].shares_over_time(end)
     file.with_suffix(".part").write_text(json.dumps(kept))
     file.with_suffix(".part").replace(file)
     return monotonic() - began

@@ -16,7 +16,7 @@ from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.wire.parcel import display_path
 
-from .gather import LocalFile
+from .file_set import LocalFile
 
 
 def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dict[str, str]:

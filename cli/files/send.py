@@ -23,7 +23,7 @@ from ferryd.protocol.common.names import node_id
 from ferryd.protocol.wire.send_id import has_weight
 
 from . import resume
-from .gather import FileSet, LocalFile
+from .file_set import FileSet, LocalFile
 from .progress import ProgressDisplay, progress_display, state_text
 
 POLL_SECONDS = 0.2

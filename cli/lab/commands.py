@@ -104,7 +104,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     scenario = _scenario(arguments, is_real=not arguments.sim)
     if arguments.out:
-        run.need_extras("--out")
+        run.require_extras("--out")
     elif arguments.pcap:
         raise BadInputError("--pcap needs a folder to write in; add --out DIR")
     if not arguments.sim:
@@ -131,7 +131,7 @@ def _optimum(arguments: argparse.Namespace) -> None:
     from . import text
 
     scenario = _scenario(arguments)
-    run.need_extras("the optimum")
+    run.require_extras("the optimum")
     best = solve.solve(scenario)
     if arguments.json:
         print_json(best.document())

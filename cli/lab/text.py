@@ -158,7 +158,7 @@ def print_optimum(optimum: Optimum) -> None:
     headings = ["Flow", "From", "To", "Kind", "Weight", "Offered", "Optimum"]
     console, scenario = plain_console(), optimum.scenario
     print_table(console, headings, rows)
-    if scenario.charters:
+    if scenario.route_choosers:
         print_table(console, *tables.routes(scenario, None, optimum.mobility))
         cost = optimum.mobility["cost_per_minute"]
         console.print(f"\nThe least cost of those rates is {cost:g} a minute.", style="bold")
@@ -191,7 +191,8 @@ def print_lab(scenario: Scenario, option: str) -> None:
     sites = [node for node in scenario.nodes if node.role is not Role.MOBILE] or scenario.nodes
     first, last = sites[0], sites[-1]
     route_hints = (
-        f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route" for c in scenario.charters
+        f"\n  ferry lab exec{option} {c.mobile.name} -- ferry route"
+        for c in scenario.route_choosers
     )
     console.print(
         f"\n  ferry lab exec{option} {first.name} -- ping {last.address()}"

@@ -33,5 +33,5 @@ def constants(machine: str) -> Constants:
     return Constants(*buffer_force, timestamp, tun_write_int | 202, tun_write_int | 208)
 
 
-HERE = constants(os.uname().machine)
+NATIVE = constants(os.uname().machine)
 """The constants of the machine that this process runs on."""

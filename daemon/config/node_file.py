@@ -232,11 +232,13 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
     own_subnets = top.get("subnets", subnets, ())
     if own_subnets and not addresses:
         raise top.error("subnets", "needs an 'address' too, or their packets have no way in")
-    settings = replace(tuned(top, defaults), weights=weights, tunnels=tunnels, subnets=own_subnets)
+    settings = replace(
+        with_routing_and_store(top, defaults), weights=weights, tunnels=tunnels, subnets=own_subnets
+    )
     return replace(settings, itinerary=read_own_itinerary(top, settings))
 
 
-def tuned(top: Table, defaults: Settings) -> Settings:
+def with_routing_and_store(top: Table, defaults: Settings) -> Settings:
     """Return `defaults` with the values in the [routing] and [store] tables of `top` applied."""
     quota = between(parse_size, "100kB", "1000TB")
     quota_bytes = top.table("store", ("quota",)).get("quota", quota, defaults.quota_bytes)

@@ -9,7 +9,7 @@ from ferryd.daemon.common.errors import BadInputError
 
 from .node_file import Config
 
-RELOADED = {
+RELOADABLE_KEYS = {
     "key_file": ("key_file",),
     "old_key_file": ("old_key_file",),
     "key_log": ("key_log",),
@@ -21,7 +21,7 @@ RELOADED = {
     "[log]": ("log",),
 }
 """The node file's keys that a reload applies, each with the fields of Config that it sets."""
-FIXED = {
+RESTART_KEYS = {
     "address": ("settings.addresses",),
     "role": ("settings.role",),
     "cluster": ("settings.cluster",),
@@ -50,7 +50,7 @@ FIXED = {
 
 class Changes(NamedTuple):
     config: Config  # the running configuration, with the reloadable changes applied
-    taken: list[str]  # the changed keys that were applied
+    applied: list[str]  # the changed keys that were applied
     deferred: list[str]  # the changed keys that wait for a restart
 
 
@@ -64,13 +64,13 @@ def compare(running: Config, read: Config) -> Changes:
         )
     if new.subnets and not old.addresses:
         raise BadInputError(f"{read.file}: 'subnets' needs an 'address', which takes a restart")
-    fields = [field.rpartition(".") for each in RELOADED.values() for field in each]
+    fields = [field.rpartition(".") for each in RELOADABLE_KEYS.values() for field in each]
     settings = replace(old, **{name: getattr(new, name) for inner, _, name in fields if inner})
     outer = {name: getattr(read, name) for inner, _, name in fields if not inner}
     return Changes(
         replace(running, settings=settings, **outer),
-        list(_differing(RELOADED, running, read)),
-        list(_differing(FIXED, running, read)),
+        list(_differing(RELOADABLE_KEYS, running, read)),
+        list(_differing(RESTART_KEYS, running, read)),
     )
 
 

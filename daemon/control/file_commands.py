@@ -15,7 +15,7 @@ from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.node import Node
 from ferryd.protocol.wire.parcel import SEND_ID_BYTES
-from ferryd.store.sending.endings import State
+from ferryd.store.sending.states import State
 from ferryd.store.store import Store
 
 from .upload import Upload
@@ -95,7 +95,7 @@ class FileCommands:
             weight = routing.weight(request["weight"]) if "weight" in request else None
         except ValueError as error:
             raise BadInputError(f"the weight {error}") from None
-        why_no_space = await self._store_thread.ask(Store.lack_of_room, recipient, files, size)
+        why_no_space = await self._store_thread.ask(Store.why_no_space, recipient, files, size)
         if why_too_large := self._intake.why_too_large(_field(request, "largest", int)):
             raise FerryError(f"{_field(request, 'largest_name', str, 'a file')}: {why_too_large}")
         if why_no_space:

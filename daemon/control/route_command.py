@@ -62,5 +62,5 @@ class RouteCommand:
         self._on_change()
         if self._mobile_agent and any(map(request.get, REPORT_KEYS)):
             with suppress(FerryError):  # the store logs its failure; the vehicle still needs advice
-                await self._store_thread.ask(Store.keep_logbook, self._mobile_agent.save(now))
+                await self._store_thread.ask(Store.save_logbook, self._mobile_agent.save(now))
         return advice

@@ -15,8 +15,8 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from ferryd.daemon.common import systemd
+from ferryd.daemon.common.clients import Clients
 from ferryd.daemon.common.errors import FerryError
-from ferryd.daemon.common.streams import Clients
 from ferryd.daemon.control_client import (
     TIMEOUT_SECONDS,
     BusyError,
@@ -24,7 +24,7 @@ from ferryd.daemon.control_client import (
     Conversation,
     Document,
     encode,
-    refusal,
+    error_reply,
     short_address,
 )
 from ferryd.daemon.permissions import share_socket
@@ -72,11 +72,11 @@ async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document |
         command = commands[request["command"]]
     except (ValueError, LookupError, TypeError, RecursionError):
         line, known = f"one line of JSON, of up to {MAX_REQUEST_BYTES:,} bytes", ", ".join(commands)
-        return refusal(FerryError(f'send {line}, with "command" one of: {known}'))
+        return error_reply(FerryError(f'send {line}, with "command" one of: {known}'))
     try:
         return await command(request)
     except FerryError as error:
-        return refusal(error)
+        return error_reply(error)
 
 
 def _converse(
@@ -89,7 +89,7 @@ def _converse(
             try:
                 conversation(connection)
             except FerryError as error:
-                connection.sendall(encode(refusal(error)))
+                connection.sendall(encode(error_reply(error)))
     finally:
         slot.release()
 
@@ -101,7 +101,7 @@ async def serve(path: Path, commands: Commands, group: str | None = None) -> Asy
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         reply: Document | Conversation
-        reply = refusal(BusyError(f"more than {MAX_CLIENTS} clients at once"))
+        reply = error_reply(BusyError(f"more than {MAX_CLIENTS} clients at once"))
         if len(clients) <= MAX_CLIENTS:
             reply = await _reply(commands, reader)
         if callable(reply):
@@ -112,7 +112,7 @@ async def serve(path: Path, commands: Commands, group: str | None = None) -> Asy
                 threading.Thread(target=_converse, args=arguments, daemon=True).start()
                 return
             connection.close()
-            reply = refusal(BusyError(f"more than {MAX_CONVERSATIONS} sends at once"))
+            reply = error_reply(BusyError(f"more than {MAX_CONVERSATIONS} sends at once"))
         writer.write(encode(reply))
         await asyncio.wait_for(writer.drain(), TIMEOUT_SECONDS)
 

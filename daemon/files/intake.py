@@ -111,20 +111,20 @@ class Intake:
         self, settings: Settings, store_thread: StoreThread, on_change: Callable[[], None]
     ) -> None:
         self.store_thread = store_thread
-        self.settings = settings
+        self._settings = settings
         self.on_change = on_change  # notifies the driver that the store has changed
 
     def reconfigure(self, settings: Settings) -> None:
         """Use the settings of a reloaded node file from now on."""
-        self.settings = settings
+        self._settings = settings
 
     def new_send_id(self, recipient: str, weight: float | None = None) -> bytes:
         """Return an id for a new send. The id carries `weight`, or else the configured weight."""
-        return new_send_id(os.urandom, weight or self.settings.weight_of_files(recipient))
+        return new_send_id(os.urandom, weight or self._settings.weight_of_files(recipient))
 
     def why_too_large(self, size: int) -> str | None:
         """Return why a file of this size can never be sent, or None if it can."""
-        quota = self.settings.quota_bytes
+        quota = self._settings.quota_bytes
         if size > MAX_FILE_BYTES:
             return f"a file may have at most {format_size(MAX_FILE_BYTES)}"
         if size > largest_file_bytes(quota):
@@ -244,7 +244,7 @@ class Intake:
                 file.forbid_retry()  # the fingerprint identifies the version before the change
             return None
         modified_ns = max(min(before.st_mtime_ns, (1 << 63) - 1), -(1 << 63))
-        ends, mode = (self.settings.name, recipient), before.st_mode & 0o777
+        ends, mode = (self._settings.name, recipient), before.st_mode & 0o777
         return draft.finish(*ends, file.path, modified_ns, file.fingerprint, mode)
 
 

@@ -177,7 +177,7 @@ class OutboxFolder:
         """
         began = time.thread_time()
         fingerprints = [file.fingerprint for file in files.values()]
-        digests = self._intake.store_thread.call(Store.taken, fingerprints)
+        digests = self._intake.store_thread.call(Store.already_accepted, fingerprints)
         matches = [file for file in files.values() if file.fingerprint in digests]
         accepted_before = [f for f in matches if digests[f.fingerprint] in (None, f.digest())]
         new = [file for file in files.values() if file not in accepted_before]

@@ -16,7 +16,8 @@ from ferryd.daemon.telemetry.log import log
 from ferryd.store.common.disk_api import StoreError
 from ferryd.store.linux.disk import InUseError, LinuxDisk
 from ferryd.store.listing import AmbiguousError, NoSuchTransferError
-from ferryd.store.store import FailedError, Store
+from ferryd.store.store import Store
+from ferryd.store.transactions import FailedError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,7 +43,7 @@ class StoreThread:
     """Owns the store, and runs its methods one at a time on one thread."""
 
     def __init__(self, config: Config) -> None:
-        self.absence: str | None = None  # why this node has no store; None if it has one
+        self.why_absent: str | None = None  # why this node has no store; None if it has one
         self.busy_since = inf  # when the running job began; inf while idle
         self._executor = ThreadPoolExecutor(1, "store")
         try:
@@ -50,12 +51,12 @@ class StoreThread:
         except FerryError as error:
             if config.requires_store:
                 raise
-            self.absence = f"this node carries no files: {error}"
-            log.warning("%s", self.absence)
+            self.why_absent = f"this node carries no files: {error}"
+            log.warning("%s", self.why_absent)
 
     def close(self) -> None:
         self._executor.shutdown()
-        if not self.absence:
+        if not self.why_absent:
             self._store.close()
             self.disk.close()
 
@@ -84,8 +85,8 @@ class StoreThread:
             finally:
                 self.busy_since = inf
 
-        if self.absence:
-            raise FerryError(self.absence)
+        if self.why_absent:
+            raise FerryError(self.why_absent)
         try:
             return self._executor.submit(run)
         except RuntimeError:

@@ -46,7 +46,7 @@ def enable_gro(udp: socket.socket) -> None:
         udp.setsockopt(socket.SOL_UDP, _UDP_GRO, 1)
 
 
-def runs(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
+def batches(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
     """Split `datagrams` into batches, in order. Only datagrams of one session share a batch."""
     start, count = 0, len(datagrams)
     while start < count:

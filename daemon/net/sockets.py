@@ -6,7 +6,7 @@ import struct
 import sys
 from typing import TypeAlias
 
-from ferryd.daemon.common.abi import HERE
+from ferryd.daemon.common.abi import NATIVE
 from ferryd.daemon.common.errors import FerryError
 from ferryd.protocol.common.drops import Drop
 from ferryd.scheduler.queueing.access_class import TOS_BYTES
@@ -144,8 +144,8 @@ def bind(family: Family, port: int, advice: str = "") -> socket.socket:
 
 def enlarge_buffers(udp: socket.socket) -> None:
     for forced, plain in (
-        (HERE.so_sndbufforce, socket.SO_SNDBUF),
-        (HERE.so_rcvbufforce, socket.SO_RCVBUF),
+        (NATIVE.so_sndbufforce, socket.SO_SNDBUF),
+        (NATIVE.so_rcvbufforce, socket.SO_RCVBUF),
     ):
         try:
             udp.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)

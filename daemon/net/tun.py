@@ -8,7 +8,7 @@ import struct
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from ferryd.daemon.common.abi import HERE
+from ferryd.daemon.common.abi import NATIVE
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.config.node_file import Config
 from ferryd.protocol.wire import train
@@ -50,7 +50,7 @@ def open_device(name: str | None, flags: int = 0) -> tuple[int, str]:
         ) from None
     try:
         request = _IFREQ.pack((name or "ferry%d").encode(), _IFF_TUN | _IFF_NO_PI | flags)
-        answer = fcntl.ioctl(descriptor, HERE.tunsetiff, request)
+        answer = fcntl.ioctl(descriptor, NATIVE.tunsetiff, request)
     except OSError as error:
         os.close(descriptor)
         if error.errno == errno.EPERM:
@@ -92,7 +92,7 @@ class Tun:
 
     def _enable_offloads(self) -> bool:
         try:
-            fcntl.ioctl(self._descriptor, HERE.tunsetoffload, _CHECKSUMS_AND_TCP)
+            fcntl.ioctl(self._descriptor, NATIVE.tunsetoffload, _CHECKSUMS_AND_TCP)
         except OSError:
             return False
         return True

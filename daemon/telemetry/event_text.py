@@ -14,7 +14,7 @@ from ferryd.protocol.wire.codec import VERSION, DatagramKind
 
 from .log import log
 
-IF_SILENT = (
+NO_BEACON_HINT = (
     "if a node is in range, check that both have the same 'port', that no firewall blocks it, and "
     "that IPv6 is on at both ends (or else that they share an IPv4 subnet)"
 )
@@ -83,7 +83,10 @@ def describe(event: Event) -> tuple[int, str]:
         case events.AddressUnknown(address):
             return logging.INFO, f"holding packets for {address} until a node announces it"
         case events.NoBeaconHeard(interface, seconds):
-            return logging.INFO, f"no beacon heard on {interface} in {seconds:.0f} s; {IF_SILENT}"
+            return (
+                logging.INFO,
+                f"no beacon heard on {interface} in {seconds:.0f} s; {NO_BEACON_HINT}",
+            )
         case events.NoAnswer(peer, interface):
             return logging.WARNING, (
                 f"we hear {peer} on {interface}, but it does not answer: it may be too far to "

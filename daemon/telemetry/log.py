@@ -89,7 +89,7 @@ class DropSummary:
     def poll(self, now: float) -> None:
         """Log the summary if it is due, or else schedule one if there are new drops."""
         if now >= self.due_at:
-            self.tell(now)
+            self.flush(now)
         elif not self._is_urgent and (total := sum(self._totals.values())) != self._last_total:
             self._last_total = total
             self._is_urgent = not self._unlogged().keys() <= ROUTINE_DROPS
@@ -100,7 +100,7 @@ class DropSummary:
                 period = self._period = longer if is_recurring else MIN_SUMMARY_SECONDS
             self.due_at = min(self.due_at, now + period)
 
-    def tell(self, now: float) -> None:
+    def flush(self, now: float) -> None:
         """Log all drops since the last summary now, as a warning unless they are all routine."""
         unlogged = self._unlogged()
         self._logged += unlogged

@@ -24,7 +24,7 @@ class ReplayWindow:
         self.highest = -1
         self.missing = 0  # bit n: the counter `highest - n` has not arrived
 
-    def has_come(self, counter: int) -> bool:
+    def has_arrived(self, counter: int) -> bool:
         """Is the counter known to have arrived? False for one that is older than the window."""
         behind = self.highest - counter
         return 0 <= behind < WINDOW_COUNTERS and not self.missing >> behind & 1
@@ -86,7 +86,7 @@ class SeenSet:
             self._floor = first * PAGE_BITS
         return True
 
-    def add_run(self, first: int, count: int) -> bool:
+    def add_range(self, first: int, count: int) -> bool:
         """Record `count` consecutive numbers, but only if all are new. Returns whether they
         were."""
         if first == self._floor and not self._pages:

@@ -24,7 +24,7 @@ class Egress:
     def accept(self, packet: Packet) -> None:
         stream = packet.origin + packet.stream
         seen = self._seen_in(stream)
-        if packet.shape and not seen.add_run(packet.sequence, packet.count):
+        if packet.shape and not seen.add_range(packet.sequence, packet.count):
             for part in packet.split(1):  # a copy may have been cut up on another way
                 self.accept(part)
             return

@@ -31,7 +31,7 @@ class AckScheduler:
         self._timed = -1  # the highest counter that needed an ACK
         self._timed_at = 0.0  # when that datagram arrived
 
-    def owe_ack(self, now: float, counter: int, messages: int, *, urgent: bool) -> None:
+    def schedule_ack(self, now: float, counter: int, messages: int, *, urgent: bool) -> None:
         """Schedule an ACK for a datagram that held this many messages or pings."""
         if counter > self._timed:
             self._timed, self._timed_at = counter, now

@@ -34,21 +34,21 @@ class DelayWindow:
         self._drain_at = -inf  # when to empty the queue next, to measure the base delay
 
     def acknowledged(
-        self, now: float, byte_count: int, in_flight: int, queue: float, rtt: float
+        self, now: float, byte_count: int, in_flight: int, queue_delay: float, rtt: float
     ) -> None:
         """Adjust the window on an ACK. `in_flight` still includes the `byte_count` acknowledged."""
-        rtt = max(rtt, queue, 1e-6)
-        target = max(QUEUE_TARGET_SECONDS, (rtt - queue) / 4)
+        rtt = max(rtt, queue_delay, 1e-6)
+        target = max(QUEUE_TARGET_SECONDS, (rtt - queue_delay) / 4)
         # Over one round trip this scales the window by (rtt + target - queue) / rtt, which would
         # put the queue on its target; half of that, since the samples are a round trip old.
-        gain = min(max((target - queue) / rtt / 2, -MAX_GAIN), MAX_GAIN)
-        if queue < target / 4:
+        gain = min(max((target - queue_delay) / rtt / 2, -MAX_GAIN), MAX_GAIN)
+        if queue_delay < target / 4:
             gain = MAX_GAIN  # no sign of a queue: find the link's rate quickly
             self._drain_at = now + BASE_EPOCH_SECONDS
         elif now >= self._drain_at:
             # Empty the queue for a moment, or it would be mistaken for part of the base delay.
             self._drain_at = now + BASE_EPOCH_SECONDS
-            self._resize(self.size * 0.75 * (rtt - queue) / rtt - self.size)
+            self._resize(self.size * 0.75 * (rtt - queue_delay) / rtt - self.size)
         if gain >= 0:
             self._on_target_at = now
             if in_flight >= self.size / 2:  # do not grow a window that is not being used

@@ -79,7 +79,7 @@ class RadioInterface:
             now, identity.random, is_mobile=self._us.role is Role.MOBILE
         )
 
-    def hurry(self, now: float) -> None:
+    def beacon_soon(self, now: float) -> None:
         """Send a beacon soon, and often for a while, because something has changed."""
         self._beacon_timer.reset(now)
 
@@ -116,7 +116,7 @@ class RadioInterface:
             if link.secrets.keys.psk not in self._identity.keys:
                 link.say_goodbye()
                 self._end_link(now, link, CloseReason.RECONFIGURED)
-        self.hurry(now)
+        self.beacon_soon(now)
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Handle one datagram. Raises RejectedError, without replying, if it is unacceptable."""
@@ -147,7 +147,7 @@ class RadioInterface:
 
     def remove_sibling(self, now: float, sibling: "RadioInterface") -> None:
         self._siblings.remove(sibling)
-        self.hurry(now)
+        self.beacon_soon(now)
 
     def session_indexes(self) -> tuple[bytes, ...]:
         """Our indexes for this interface's sessions, both running and half-open."""
@@ -169,7 +169,7 @@ class RadioInterface:
                 continue
             link = other.links.get(beacon.peer.id)
             is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
-            if is_linked or heard.serials.has_come(beacon.serial):
+            if is_linked or heard.serials.has_arrived(beacon.serial):
                 is_left |= bool(is_linked) or not heard.is_unresponsive
                 if other not in self._siblings:
                     self.add_sibling(other)
@@ -253,7 +253,7 @@ class RadioInterface:
             self._check_space(peer.id)
             self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive)
             if is_new:
-                self.hurry(now)
+                self.beacon_soon(now)
             if self._us.id < peer.id:
                 greeting = self.handshakes.initiate(now, peer.id, peer.boot, key)
                 self._output.send(self.interface, sender, greeting)
@@ -297,7 +297,7 @@ class RadioInterface:
         """Handle a session's datagram. The first one of a half-open session begins its link."""
         if not self.receive_batch(now, sender, [datagram]):
             established = self.handshakes.responded(session_index(datagram))
-            established.session.open(datagram, is_trial=True)
+            established.session.open(datagram, peek=True)
             self._begin_link(now, sender, established)
             self.receive_batch(now, sender, [datagram])
 
@@ -318,7 +318,7 @@ class RadioInterface:
     def _begin_link(self, now: float, address: Address, established: Established) -> RadioLink:
         """Create the link for a finished handshake. After a rekey, it replaces the old link."""
         peer = established.hello.peer
-        self.handshakes.settle(peer.id)
+        self.handshakes.forget_peer(peer.id)
         self._check_space(peer.id)
         self._heard_table.heard(peer.boot).reset_backoff()
         self.diagnosis.note_linked()
@@ -348,6 +348,6 @@ class RadioInterface:
         del self.links[link.neighbour], self.links_by_index[link.session.index]
         if not link.is_contact:
             self._beacon_timer.note_link_lost(now)
-        self.hurry(now)
+        self.beacon_soon(now)
         self._contention.neighbours_changed(now)
         self._listener.link_ended(now, link, why)

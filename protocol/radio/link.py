@@ -50,7 +50,7 @@ class RadioLink(Link):
         is_contact: bool,
     ) -> None:
         hello = established.hello
-        sender = ArqSender(min(datagram_bytes, hello.datagram_bytes), now - established.asked_at)
+        sender = ArqSender(min(datagram_bytes, hello.datagram_bytes), now - established.started_at)
         super().__init__(now, hello, interface, sender, contention, is_contact=is_contact)
         self.session = established.session
         self.secrets = established.secrets
@@ -172,7 +172,7 @@ class RadioLink(Link):
                 else:
                     self._on_control_frame(now, frame, is_newest=is_newest)
             if to_ack:
-                self._acks.owe_ack(now, counter, to_ack, urgent=urgent)
+                self._acks.schedule_ack(now, counter, to_ack, urgent=urgent)
         return messages
 
     def _on_control_frame(self, now: float, frame: Frame, *, is_newest: bool) -> None:
@@ -204,10 +204,10 @@ class RadioLink(Link):
             silence = CONTACT_SILENCE_SECONDS
         self._max_silence_seconds = silence + self._sender.rtt.timeout
         for known in self.credits.values():
-            known.backlog = 0
+            known.note_backlog(0)
         for destination, backlog in beacon.backlogs.items():
             if credit := self._reported_credit(destination):
-                credit.backlog = backlog
+                credit.note_backlog(backlog)
 
     def _acknowledge(self, now: float, ack: Ack) -> None:
         size = self._sender.datagram_bytes

@@ -74,7 +74,7 @@ class Established:
 
     hello: Hello
     session: Session
-    asked_at: float  # when we sent our handshake message; it gives the first RTT estimate
+    started_at: float  # when we sent our handshake message; it gives the first RTT estimate
     secrets: Secrets
 
 
@@ -84,7 +84,7 @@ class _Initiated:
 
     peer: NodeId
     noise: Initiator
-    asked_at: float
+    started_at: float
     parameters: bytes
 
 
@@ -165,7 +165,7 @@ class Handshakes:
             self._encode_hello(index, theirs.peer.boot) + parameters,
         )
         secrets = Secrets(theirs.index, index, keys)
-        self._remember(index, self._establish(now, index, theirs, secrets, asked_at=now))
+        self._remember(index, self._establish(now, index, theirs, secrets, started_at=now))
         return preamble(self._kinds.welcome) + theirs.index + message
 
     def read_welcome(self, now: float, datagram: bytes) -> Established:
@@ -179,7 +179,7 @@ class Handshakes:
         if theirs.peer.id != initiated.peer:
             raise RejectedError(Drop.FORGED)
         return self._establish(
-            now, index, theirs, Secrets(index, theirs.index, keys), initiated.asked_at
+            now, index, theirs, Secrets(index, theirs.index, keys), initiated.started_at
         )
 
     def responded(self, index: bytes) -> Established:
@@ -189,7 +189,7 @@ class Handshakes:
             raise RejectedError(Drop.NO_SESSION)
         return established
 
-    def settle(self, peer: NodeId) -> None:
+    def forget_peer(self, peer: NodeId) -> None:
         """Forget all handshakes with this peer: one has finished, so the others never will."""
         self._half_open = {
             index: pending
@@ -214,11 +214,11 @@ class Handshakes:
         self._half_open = {
             index: pending
             for index, pending in self._half_open.items()
-            if now - pending.asked_at < HALF_OPEN_SECONDS
+            if now - pending.started_at < HALF_OPEN_SECONDS
         }
 
     def _establish(
-        self, now: float, index: bytes, theirs: Hello, secrets: Secrets, asked_at: float
+        self, now: float, index: bytes, theirs: Hello, secrets: Secrets, started_at: float
     ) -> Established:
         if theirs.index == index:
             raise RejectedError  # the keys are looked up by index, so the two must differ
@@ -226,7 +226,7 @@ class Handshakes:
             self._identity.key_log(secrets)
         keys, kind = secrets.by_index(), self._kinds.session
         session = Session(now, index, theirs.index, keys[theirs.index], keys[index], kind)
-        return Established(theirs, session, asked_at, secrets)
+        return Established(theirs, session, started_at, secrets)
 
     def _remember(self, index: bytes, pending: _Initiated | Established) -> None:
         if len(self._half_open) >= MAX_HALF_OPEN:

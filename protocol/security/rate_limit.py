@@ -13,15 +13,15 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.codec import DatagramKind, RejectedError
 
-COSTLY_KINDS = frozenset(
+RATE_LIMITED_KINDS = frozenset(
     bytes([kind]) for kind in (DatagramKind.BEACON, DatagramKind.GREETING, DatagramKind.CALL)
 )
 """The first bytes of the datagrams that are rate-limited, in the form that `datagram[:1]` gives."""
 
-PER_PORT = 400
+PORT_DATAGRAMS_PER_SECOND = 400
 """Datagrams a second from one UDP port of a host, and the largest burst. A neighbour needs a tenth
 of this."""
-PER_HOST = 1600
+HOST_DATAGRAMS_PER_SECOND = 1600
 """Datagrams a second from one IP address, and the largest burst. It is four ports' worth, so that
 one flooding sender leaves capacity for the others behind its NAT or relay."""
 BUCKETS = 1021
@@ -44,5 +44,5 @@ class HandshakeRateLimiter:
         host, port = number % BUCKETS, (number // BUCKETS + sender.port) % BUCKETS
         if self._ports[port] > now + 1 or self._hosts[host] > now + 1:
             raise RejectedError(Drop.FLOOD)
-        self._hosts[host] = max(self._hosts[host], now) + 1 / PER_HOST
-        self._ports[port] = max(self._ports[port], now) + 1 / PER_PORT
+        self._hosts[host] = max(self._hosts[host], now) + 1 / HOST_DATAGRAMS_PER_SECOND
+        self._ports[port] = max(self._ports[port], now) + 1 / PORT_DATAGRAMS_PER_SECOND

@@ -112,10 +112,10 @@ class Session:
             for counter, frames in enumerate(batch, first)
         ]
 
-    def open(self, datagram: bytes, *, is_trial: bool = False) -> tuple[int, bytes]:
+    def open(self, datagram: bytes, *, peek: bool = False) -> tuple[int, bytes]:
         """Return a datagram's counter and frames. Raises RejectedError for a forgery or a replay.
 
-        With `is_trial`, the replay window is neither checked nor updated.
+        With `peek`, the replay window is neither checked nor updated.
         """
         if len(datagram) < OVERHEAD_BYTES:
             raise RejectedError
@@ -125,6 +125,6 @@ class Session:
             frames = self._opener.decrypt(nonce(counter), sealed, header)
         except InvalidTag:
             raise RejectedError(Drop.FORGED) from None
-        if not (is_trial or self.received.add(counter)):
+        if not (peek or self.received.add(counter)):
             raise RejectedError(Drop.REPLAYED)
         return counter, frames

@@ -90,7 +90,7 @@ class TunnelDemux:
         if not self.receive_batch(now, sender, [datagram]):
             tunnel = self._awaiting(index := session_index(datagram))
             established = tunnel.handshakes.responded(index)
-            established.session.open(datagram, is_trial=True)
+            established.session.open(datagram, peek=True)
             path = tunnel.confirmed(now, interface, sender, established)
             tunnel.receive(now, path, sender, [datagram])
 

@@ -77,7 +77,7 @@ class Path:
         self.is_metered = is_metered
         self._stats = stats
         self._sent_bytes = stats.sent_bytes
-        self.rtt = RttEstimator(now - established.asked_at)
+        self.rtt = RttEstimator(now - established.started_at)
         self.liveness = PathLiveness(now, self.rtt, is_metered=is_metered)
         self.mtu_discovery = PathMtuDiscovery(
             min(DEFAULT_MTU - address.header_bytes, established.hello.datagram_bytes)
@@ -225,7 +225,7 @@ class Path:
                 if decoded and isinstance(last := decoded[-1], _ACK_ELICITING):
                     if is_newest and received.missing & 0b10:  # the previous counter is missing
                         self._has_new_gap = True
-                    self.acks.owe_ack(
+                    self.acks.schedule_ack(
                         now, counter, 1, urgent=self._has_new_gap or type(last) is Ping
                     )
                     if isinstance(last, Part):

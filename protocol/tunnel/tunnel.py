@@ -138,7 +138,7 @@ class Tunnel:
         """Return whether the uplink's session uses a network key that we no longer hold."""
         return bool(uplink.secrets and uplink.secrets.keys.psk not in self._identity.keys)
 
-    def ends(self) -> set[str]:
+    def remote_hosts(self) -> set[str]:
         """Return the remote host of each path."""
         return {each.address.host for each in self._uplinks}
 
@@ -276,7 +276,7 @@ class Tunnel:
         link_id = boot + TunnelParameters.decode(established.hello.parameters).token
         if link_id in self._ended_links:
             link = self._link
-            if link and boot != link.peer.boot and established.asked_at > link.stats.since:
+            if link and boot != link.peer.boot and established.started_at > link.stats.since:
                 # The instance that seemed to have been replaced by a restart is still running, so
                 # two nodes have the same name.
                 self._output.report_problem(now, NameUsedTwice(link.peer.name), link.interface)
@@ -300,7 +300,7 @@ class Tunnel:
         self._end_link(now, why)
         self._token = self._identity.random(TOKEN_BYTES)
         self._ended_links.clear()
-        self.handshakes.settle(self._peer)
+        self.handshakes.forget_peer(self._peer)
 
     def _end_link(self, now: float, why: CloseReason) -> None:
         """Deliver the messages held for reordering, disconnect every path, and end the link."""

@@ -27,9 +27,9 @@ INBOX = "inbox"
 RETURNED = "returned"
 """The user's folder of files that the store gives back: cancelled, failed or unidentified."""
 
-Piece: TypeAlias = tuple[int, bytes | memoryview]
+Extent: TypeAlias = tuple[int, bytes | memoryview]
 """An offset in a file, and the bytes to write there."""
-Namer: TypeAlias = Callable[[Callable[[str], None]], str]
+NameChooser: TypeAlias = Callable[[Callable[[str], None]], str]
 """Chooses a free name for a file. It calls the given function with one path after another until a
 call raises no FileExistsError, and returns that path."""
 
@@ -49,10 +49,10 @@ class Disk(Protocol):
     def salvage(self) -> str:
         """Rebuild a damaged database from its readable rows. Returns a summary for the log."""
 
-    def free_bytes(self, *, in_need: bool = False) -> int:
+    def free_bytes(self, *, use_reserve: bool = False) -> int:
         """Return the free space, less a headroom that the store leaves unused. It can be negative.
 
-        `in_need` lowers the headroom, so that the few chunks that prevent a deadlock fit.
+        `use_reserve` lowers the headroom, so that the few chunks that prevent a deadlock fit.
         """
 
     def fault(self) -> Cause | None:
@@ -70,7 +70,7 @@ class Disk(Protocol):
     def allocate(self, path: str, size: int) -> None:
         """Create a file, and reserve disk space for its whole size."""
 
-    def write(self, path: str, pieces: Iterable[Piece]) -> None:
+    def write(self, path: str, extents: Iterable[Extent]) -> None:
         """Write each buffer at its offset. Creates the file if it does not exist."""
 
     def truncate(self, path: str, size: int) -> None: ...
@@ -90,7 +90,7 @@ class Disk(Protocol):
         the name, even a symbolic link to a folder."""
 
     def publish(
-        self, path: str, folder: str, manifest: Manifest, name: Namer
+        self, path: str, folder: str, manifest: Manifest, name: NameChooser
     ) -> Generator[None, None, str]:
         """Move a file into a user's folder, overwriting nothing, and return its new path.
 

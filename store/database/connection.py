@@ -80,13 +80,13 @@ class Database:
                 self._disk.sync(STAMP)
                 self._disk.sync_folder(STORE)
 
-    def spare_bytes(self, *, in_need: bool = False) -> int:
+    def spare_bytes(self, *, use_reserve: bool = False) -> int:
         """Return the free space inside the database file, less the reserve.
 
-        With `in_need`, only half of the reserve is subtracted.
+        With `use_reserve`, only half of the reserve is subtracted.
         """
         free: int = self.sql.execute("PRAGMA freelist_count").fetchone()[0] * schema.PAGE_BYTES
-        return max(free - RESERVE_BYTES // (1 + in_need), 0)
+        return max(free - RESERVE_BYTES // (1 + use_reserve), 0)
 
     def shrink(self) -> bool:
         """Give some free pages back to the file system. Returns whether more can be freed."""

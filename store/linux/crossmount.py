@@ -6,7 +6,7 @@ from collections.abc import Generator
 from contextlib import ExitStack, suppress
 from posixpath import basename
 
-from ferryd.store.common.disk_api import Namer
+from ferryd.store.common.disk_api import NameChooser
 
 from . import posix
 
@@ -49,7 +49,7 @@ class Copy:
                 raise OSError(errno.EIO, os.strerror(errno.EIO))
             posix.write(self.descriptor, [(offset, data)])
 
-    def name(self, choose: Namer) -> str:
+    def name(self, choose: NameChooser) -> str:
         """Sync the copy and give it its final name. Returns its path."""
         os.fsync(self.descriptor)
         new_path = choose(self._take_name)

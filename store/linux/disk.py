@@ -12,9 +12,9 @@ from pathlib import Path
 from posixpath import basename, dirname
 
 from ferryd.protocol.wire.parcel import Cause, Manifest
-from ferryd.store.common.disk_api import DATABASE, RETURNED, STORE, Namer, Piece, StoreError
+from ferryd.store.common.disk_api import DATABASE, RETURNED, STORE, Extent, NameChooser, StoreError
 
-from . import crossmount, mounts, posix, salvage
+from . import crossmount, database_file, mounts, posix
 
 
 class InUseError(StoreError):
@@ -43,17 +43,17 @@ class LinuxDisk:
         os.close(self._lock)
 
     def connect(self) -> sqlite3.Connection:
-        salvage.finish(self.root / DATABASE)
-        return salvage.connect(self.root / DATABASE)
+        database_file.finish(self.root / DATABASE)
+        return database_file.connect(self.root / DATABASE)
 
     def disconnect(self, database: sqlite3.Connection) -> None:
         database.close()
 
     def salvage(self) -> str:
-        return salvage.rebuild(self.root / DATABASE)
+        return database_file.rebuild(self.root / DATABASE)
 
-    def free_bytes(self, *, in_need: bool = False) -> int:
-        return posix.free_bytes(self.root / STORE, in_need=in_need)
+    def free_bytes(self, *, use_reserve: bool = False) -> int:
+        return posix.free_bytes(self.root / STORE, use_reserve=use_reserve)
 
     def fault(self) -> Cause | None:
         with suppress(OSError):
@@ -80,9 +80,9 @@ class LinuxDisk:
             if size:
                 posix.allocate(file, size)
 
-    def write(self, path: str, pieces: Iterable[Piece]) -> None:
+    def write(self, path: str, extents: Iterable[Extent]) -> None:
         with self._file(path, os.O_WRONLY | os.O_CREAT) as file:
-            posix.write(file, pieces)
+            posix.write(file, extents)
 
     def truncate(self, path: str, size: int) -> None:
         os.truncate(self.root / path, size)
@@ -124,7 +124,7 @@ class LinuxDisk:
             raise FileExistsError(errno.EEXIST, "it is no folder", folder) from None
 
     def publish(
-        self, path: str, folder: str, manifest: Manifest, name: Namer
+        self, path: str, folder: str, manifest: Manifest, name: NameChooser
     ) -> Generator[None, None, str]:
         with self._file(path, os.O_RDONLY) as file:
             try:
@@ -143,7 +143,9 @@ class LinuxDisk:
             self._set_attributes(copy.descriptor, manifest)
             return copy.name(name)
 
-    def _move(self, file: int, path: str, folder: str, manifest: Manifest, name: Namer) -> str:
+    def _move(
+        self, file: int, path: str, folder: str, manifest: Manifest, name: NameChooser
+    ) -> str:
         """Publish a file by renaming it. Raises EXDEV if `folder` is on another mount."""
         with self._folder(dirname(path)) as source, self._folder(folder) as target:
             self._set_attributes(file, manifest)

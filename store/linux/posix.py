@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ferryd.protocol.wire.parcel import Cause
 from ferryd.store.common.causes import ExplainedError
-from ferryd.store.common.disk_api import Piece
+from ferryd.store.common.disk_api import Extent
 
 MAX_HEADROOM_BYTES = 256_000_000
 """The store leaves 5% of the disk free, for other programs and for control parcels. This caps that
@@ -69,13 +69,13 @@ def fault(location: Path | int) -> Cause | None:
     return Cause.NO_INODES if stats.f_files and not stats.f_favail else None
 
 
-def free_bytes(location: Path | int, *, in_need: bool = False) -> int:
-    """Return the free space less the headroom, or with `in_need` less half of the headroom."""
+def free_bytes(location: Path | int, *, use_reserve: bool = False) -> int:
+    """Return the free space less the headroom, or with `use_reserve` less half of the headroom."""
     stats = os.statvfs(location)
     if not stats.f_blocks:  # ramfs and some FUSE drivers report no size; a write fails when full
         return _UNLIMITED_BYTES
     headroom = min(stats.f_blocks * stats.f_frsize // 20, MAX_HEADROOM_BYTES)
-    return stats.f_bavail * stats.f_frsize - headroom // (1 + in_need)
+    return stats.f_bavail * stats.f_frsize - headroom // (1 + use_reserve)
 
 
 def allocate(file: int, size: int) -> None:
@@ -89,8 +89,8 @@ def allocate(file: int, size: int) -> None:
             write(file, [(offset, bytes(min(size - offset, _ZERO_FILL_BYTES)))])
 
 
-def write(file: int, pieces: Iterable[Piece]) -> None:
-    for offset, buffers in _coalesce(pieces):
+def write(file: int, extents: Iterable[Extent]) -> None:
+    for offset, buffers in _coalesce(extents):
         _write_all(file, offset, buffers)
 
 
@@ -145,11 +145,11 @@ def sync_rename(file: int, folder: int, to_folder: int) -> None:
     sync_folder(to_folder)
 
 
-def _coalesce(pieces: Iterable[Piece]) -> list[tuple[int, list[memoryview]]]:
+def _coalesce(extents: Iterable[Extent]) -> list[tuple[int, list[memoryview]]]:
     """Group adjacent writes for pwritev(). Each system call saved also saves a wait for the GIL."""
     runs: list[tuple[int, list[memoryview]]] = []
     end = None
-    for offset, data in pieces:
+    for offset, data in extents:
         if offset != end or len(runs[-1][1]) >= _IOV_MAX:
             runs.append((offset, []))
         runs[-1][1].append(memoryview(data))

@@ -92,17 +92,17 @@ class FileReceiver:
 
     def _write(self, file: PartialFile, chunks: list[Parcel]) -> bool:
         """Write the chunks that the file lacks. Returns whether there were any."""
-        pieces, valid = {}, 0
+        extents, valid = {}, 0
         for chunk in chunks:
             try:
-                pieces[chunk.number] = file.unpack(chunk)
+                extents[chunk.number] = file.unpack(chunk)
                 valid += 1
             except RejectedError as rejected:
                 self._effects.drop(rejected.reason)
-        new = Ranges.of(pieces) - file.received
+        new = Ranges.of(extents) - file.received
         self._effects.drop(Drop.DUPLICATE, valid - len(new))
         if new:
-            self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, pieces[n]) for n in new])
+            self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, extents[n]) for n in new])
             file.mark_received(new)
             self._incoming.save(file, Stage.COMPLETE if file.is_complete else Stage.RECEIVING)
         return bool(new)

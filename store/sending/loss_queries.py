@@ -33,8 +33,8 @@ from ferryd.store.common import causes, problems
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 
-from .endings import IS_OPEN, State
 from .sender import FileSender
+from .states import IS_OPEN, State
 
 MIN_PAUSE_SECONDS = 1.0
 """The shortest pause between two queries for one file. Each query costs a commit at every node that

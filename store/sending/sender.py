@@ -29,8 +29,8 @@ from ferryd.store.database import settled
 from ferryd.store.database.connection import DamageError
 
 from . import spool
-from .endings import DAMAGED, IS_OPEN, State, dispose
 from .spool import DRAFT_SUFFIX, OVERHEAD_BYTES, Label
+from .states import DAMAGED, IS_OPEN, State, dispose
 from .versions import Versions
 
 MAX_OPEN_TRANSFERS = 100_000
@@ -131,7 +131,7 @@ class FileSender:
             partial(self._rename_drafts, [each.transfer for each in labels])
         )
 
-    def taken(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
+    def already_accepted(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
         """Return the digest, by fingerprint, of each outbox file that was accepted earlier.
 
         The caller will delete the originals, so a record is not enough: the file must be delivered,

@@ -9,7 +9,7 @@ from random import Random
 from typing import Any, TypeAlias
 
 from .event_queue import EventQueue
-from .parameters import Air, Condition, Fading
+from .parameters import Fading, LinkCondition, LinkProfile
 
 MAX_CONTROL_FRAME_BYTES = 320
 """A frame longer than this counts against a contact's packet limit. ACKs and handshake datagrams
@@ -23,7 +23,7 @@ _MAX_IDLE_HOLDS = 100
 bounds the work of drawing the levels that no frame met."""
 
 
-class Loss(StrEnum):
+class FrameDrop(StrEnum):
     """Every reason for which a medium drops a frame. The values are keys in the JSON summary."""
 
     QUEUE_FULL = "queue_full"
@@ -35,18 +35,18 @@ class Loss(StrEnum):
 
 
 @dataclass(slots=True, eq=False)
-class Station:
+class Endpoint:
     """One node's attachment to a medium."""
 
-    place: int  # its position among the medium's endpoints
-    air: Air
+    index: int  # its position among the medium's endpoints
+    profile: LinkProfile
     receive: "Receiver"
     busy_until: float = -inf  # when the last frame in its transmit queue will have left
     packets_left: float = inf  # under the current contact's packet limit
-    listeners: list["Station"] = field(default_factory=list)  # the endpoints that hear it
+    listeners: list["Endpoint"] = field(default_factory=list)  # the endpoints that hear it
 
 
-Receiver: TypeAlias = Callable[[Station, Any], object]
+Receiver: TypeAlias = Callable[[Endpoint, Any], object]
 """The callback for an arriving frame, given the sender and the data. It must not send anything
 before it returns."""
 
@@ -63,11 +63,11 @@ class _FadingProcess:
 
     def loss(self, now: float) -> float:
         fading = self._fading
-        if now > self._until + _MAX_IDLE_HOLDS * fading.most_hold:
+        if now > self._until + _MAX_IDLE_HOLDS * fading.max_hold:
             self._until = now
         while now >= self._until:
             (self._loss,) = self._rng.choices(fading.losses, fading.chances)
-            self._until += self._rng.uniform(fading.least_hold, fading.most_hold)
+            self._until += self._rng.uniform(fading.min_hold, fading.max_hold)
         return self._loss
 
 
@@ -76,14 +76,14 @@ class Medium:
     the queueing."""
 
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
-        self.stations: list[Station] = []
+        self.endpoints: list[Endpoint] = []
         self.is_open = True
         # Called with a contact's number when its packet limit ends it.
         self.on_spent: Callable[[int], object] = lambda _contact: None
         # Gives a frame's flow, for a priority router. Two simulated nodes have just one.
         self.flow_of: Callable[[Any], int] = lambda _frame: 0
         self.frames = self.bytes = 0  # transmitted, whether or not they arrived
-        self.drops: Counter[Loss] = Counter()
+        self.drops: Counter[FrameDrop] = Counter()
         self._event_queue = event_queue
         self._seed = seed
         self._rng = Random(seed)
@@ -92,25 +92,25 @@ class Medium:
         self._contact = self._spent_contact = 0
         self._down_count = 0  # times the link has gone down; each loses the frames in flight
 
-    def join(self, air: Air, receive: Receiver) -> Station:
+    def join(self, profile: LinkProfile, receive: Receiver) -> Endpoint:
         """Attach a new endpoint, in range of all the others."""
-        endpoint = Station(len(self.stations), air, receive, listeners=list(self.stations))
-        for other in self.stations:
+        endpoint = Endpoint(len(self.endpoints), profile, receive, listeners=list(self.endpoints))
+        for other in self.endpoints:
             other.listeners.append(endpoint)
-        self.stations.append(endpoint)
+        self.endpoints.append(endpoint)
         return endpoint
 
-    def apply(self, condition: Condition) -> None:
+    def apply(self, condition: LinkCondition) -> None:
         """Put a new condition into effect. A new contact resets each end's packet limit."""
         if condition.out_of_range != self._out_of_range:
             self._out_of_range = condition.out_of_range
-            for one in self.stations:
+            for one in self.endpoints:
                 in_range = (
-                    s for s in self.stations if (one.place, s.place) not in self._out_of_range
+                    s for s in self.endpoints if (one.index, s.index) not in self._out_of_range
                 )
                 one.listeners = [other for other in in_range if other is not one]
-        for endpoint, air in zip(self.stations, condition.airs, strict=True):
-            endpoint.air = air
+        for endpoint, profile in zip(self.endpoints, condition.profiles, strict=True):
+            endpoint.profile = profile
             if condition.contact != self._contact:
                 endpoint.packets_left = condition.packets
         self._contact = condition.contact
@@ -118,74 +118,80 @@ class Medium:
             self._go_down()
         self.is_open = condition.is_open
 
-    def send(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
+    def send(self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any) -> None:
         """Send a frame of `size` bytes to one endpoint, or broadcast it if `to` is None."""
         if not self.is_open:
-            self.drops[Loss.OUT_OF_RANGE] += 1
+            self.drops[FrameDrop.OUT_OF_RANGE] += 1
         elif not sender.packets_left and size > MAX_CONTROL_FRAME_BYTES:
-            self.drops[Loss.CONTACT_SPENT] += 1
+            self.drops[FrameDrop.CONTACT_SPENT] += 1
         else:
             self._enqueue(sender, to, size, tos, data)
 
-    def tally(self) -> dict[str, Any]:
+    def counters(self) -> dict[str, Any]:
         drops = {str(reason): count for reason, count in sorted(self.drops.items())}
         return {"frames": self.frames, "bytes": self.bytes, "drops": drops}
 
-    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
-        air, start = sender.air, self._event_queue.now
+    def _enqueue(
+        self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
+    ) -> None:
+        profile, start = sender.profile, self._event_queue.now
         if sender.busy_until > start:
-            if (sender.busy_until - start) * air.bytes_per_second + size > air.queue_limit:
-                self.drops[Loss.QUEUE_FULL] += 1
+            if (sender.busy_until - start) * profile.bytes_per_second + size > profile.queue_limit:
+                self.drops[FrameDrop.QUEUE_FULL] += 1
                 return
             start = sender.busy_until
-        sender.busy_until = start + size / air.bytes_per_second
+        sender.busy_until = start + size / profile.bytes_per_second
         self._transmit(sender.busy_until, sender, to, size, data)
         if size > MAX_CONTROL_FRAME_BYTES:
             sender.packets_left -= 1
             if not sender.packets_left:
-                round_trip = sum(each.air.delay + each.air.jitter for each in self.stations)
+                round_trip = sum(
+                    each.profile.delay + each.profile.jitter for each in self.endpoints
+                )
                 end = sender.busy_until + round_trip + LINGER_SECONDS
                 self._event_queue.at(end, self._end_contact, self._contact)
 
     def _transmit(
-        self, left_at: float, sender: Station, to: Station | None, size: int, data: Any
+        self, left_at: float, sender: Endpoint, to: Endpoint | None, size: int, data: Any
     ) -> None:
         """Apply loss, delay and duplication to a frame whose last bit leaves at `left_at`."""
         self.frames += 1
         self.bytes += size
-        air, draw = sender.air, self._rng.random
-        if to and self._out_of_range and (sender.place, to.place) in self._out_of_range:
-            self.drops[Loss.OUT_OF_RANGE] += 1
+        profile, draw = sender.profile, self._rng.random
+        if to and self._out_of_range and (sender.index, to.index) in self._out_of_range:
+            self.drops[FrameDrop.OUT_OF_RANGE] += 1
             return
         for receiver in (to,) if to else sender.listeners:
             loss = (
-                self._fade(sender, receiver, air.fading).loss(left_at) if air.fading else air.loss
+                self._fade(sender, receiver, profile.fading).loss(left_at)
+                if profile.fading
+                else profile.loss
             )
             if loss and draw() < loss:
-                self.drops[Loss.NOISE] += 1
+                self.drops[FrameDrop.NOISE] += 1
                 continue
-            arrival = left_at + air.delay + (air.jitter and air.jitter * draw())
+            arrival = left_at + profile.delay + (profile.jitter and profile.jitter * draw())
             if arrival == self._event_queue.now and self.is_open:
                 receiver.receive(sender, data)
             else:
                 self._event_queue.at(
                     arrival, self._arrive, self._down_count, sender, receiver, data
                 )
-            if air.duplication and draw() < air.duplication:
-                arrival = left_at + air.delay + air.jitter * draw()
+            if profile.duplication and draw() < profile.duplication:
+                arrival = left_at + profile.delay + profile.jitter * draw()
                 self._event_queue.at(
                     arrival, self._arrive, self._down_count, sender, receiver, data
                 )
 
-    def _arrive(self, down_count: int, sender: Station, receiver: Station, data: Any) -> None:
+    def _arrive(self, down_count: int, sender: Endpoint, receiver: Endpoint, data: Any) -> None:
         if down_count == self._down_count and self.is_open:
             receiver.receive(sender, data)
         else:
-            self.drops[Loss.OUT_OF_RANGE] += 1
+            self.drops[FrameDrop.OUT_OF_RANGE] += 1
 
-    def _fade(self, sender: Station, receiver: Station, fading: Fading) -> _FadingProcess:
+    def _fade(self, sender: Endpoint, receiver: Endpoint, fading: Fading) -> _FadingProcess:
         """Return the pair's fading process, which both directions share."""
-        low, high = sorted((sender.place, receiver.place))
+        low, high = sorted((sender.index, receiver.index))
         if (low, high, fading) not in self._fades:
             self._fades[low, high, fading] = _FadingProcess(
                 fading, Random(f"{self._seed} {low} {high}")
@@ -202,5 +208,5 @@ class Medium:
     def _go_down(self) -> None:
         self.is_open = False
         self._down_count += 1
-        for endpoint in self.stations:
+        for endpoint in self.endpoints:
             endpoint.busy_until = -inf

@@ -25,12 +25,12 @@ class Fading:
 
     losses: tuple[float, ...]  # the levels
     chances: tuple[float, ...]  # the probability of each level
-    least_hold: float  # seconds; the hold time is uniform between the two bounds
-    most_hold: float
+    min_hold: float  # seconds; the hold time is uniform between the two bounds
+    max_hold: float
 
 
 @dataclass(slots=True)
-class Air:
+class LinkProfile:
     """The rate, queue and impairments that apply to the frames that one node sends."""
 
     bytes_per_second: float = inf
@@ -65,8 +65,8 @@ class EdcaParameters(NamedTuple):
     a random backoff of up to its contention window."""
 
     aifs: int
-    least_window: int
-    most_window: int
+    cw_min: int
+    cw_max: int
 
 
 CLASSES = ("voice", "video", "best_effort", "background")
@@ -92,14 +92,14 @@ class Contention:
         """Return the mean wait, in seconds, before each frame of a sender that has no
         competition."""
         access = self.classes[priority]
-        return SIFS_SECONDS + self.slot * (access.aifs + access.least_window / 2)
+        return SIFS_SECONDS + self.slot * (access.aifs + access.cw_min / 2)
 
 
 @dataclass(frozen=True, slots=True)
-class Condition:
+class LinkCondition:
     """The state of a link or channel until its next change. Ends are identified by their index."""
 
-    airs: tuple[Air, ...]  # for what each end sends
+    profiles: tuple[LinkProfile, ...]  # for what each end sends
     has_carrier: bool = True  # what the interfaces report
     is_open: bool = True  # whether frames pass
     out_of_range: frozenset[tuple[int, int]] = frozenset()  # pairs of sender and receiver

@@ -11,7 +11,7 @@ from ferryd.protocol.wire import frames, packet
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VOICE
 
-from .parameters import ETHERNET_BYTES, Air, Contention
+from .parameters import ETHERNET_BYTES, Contention, LinkProfile
 
 _IPV4_AND_UDP_BYTES = 28
 """An IPv4 header without options (20) and a UDP header (8)."""
@@ -42,18 +42,20 @@ def path_bytes_for(ip_bytes: int, mtu: int, mode: TunnelMode) -> float:
     return sum(map(len, pieces)) + count * (overhead + _IPV4_AND_UDP_BYTES + ETHERNET_BYTES)
 
 
-def seconds_for(ip_bytes: int, air: Air, mtu: int, contention: Contention | None) -> float:
+def seconds_for(
+    ip_bytes: int, profile: LinkProfile, mtu: int, contention: Contention | None
+) -> float:
     """Return one IP packet's airtime, with resends. ACKs count only on a shared channel."""
-    if air.mean_loss >= 1:
+    if profile.mean_loss >= 1:
         return inf
     count, size = frames_for(ip_bytes, mtu)
-    seconds = size / air.bytes_per_second
+    seconds = size / profile.bytes_per_second
     if contention:
         seconds += count * contention.mean_wait(BEST_EFFORT)
-        ack = _ACK_FRAME_BYTES / air.bytes_per_second + contention.mean_wait(VOICE)
+        ack = _ACK_FRAME_BYTES / profile.bytes_per_second + contention.mean_wait(VOICE)
         per_ack = min(ACK_EVERY, 1 + ACK_DELAY_SECONDS // seconds)
         seconds += ack / per_ack
-    return seconds / (1 - air.mean_loss)
+    return seconds / (1 - profile.mean_loss)
 
 
 def rate_for(
@@ -61,10 +63,10 @@ def rate_for(
 ) -> float | None:
     """Return the bytes a second at which a lossless link carries `packets_per_second`, or None if
     contention alone takes too long for any rate to do so."""
-    air, low, high = Air(), 1.0, 1e12
+    profile, low, high = LinkProfile(), 1.0, 1e12
 
     def is_enough(rate: float) -> bool:
-        seconds = seconds_for(ip_bytes, replace(air, bytes_per_second=rate), mtu, contention)
+        seconds = seconds_for(ip_bytes, replace(profile, bytes_per_second=rate), mtu, contention)
         return seconds * packets_per_second <= 1
 
     if not is_enough(high):

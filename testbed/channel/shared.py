@@ -9,7 +9,7 @@ from math import ceil, inf
 from typing import Any, TypeAlias
 
 from .event_queue import EventQueue
-from .medium import Loss, Medium, Station
+from .medium import Endpoint, FrameDrop, Medium
 from .parameters import CLASS_BY_PRECEDENCE, SIFS_SECONDS, Contention, EdcaParameters
 
 MAX_TRIES = 7
@@ -17,14 +17,14 @@ MAX_TRIES = 7
 acknowledges it."""
 
 
-_Frame: TypeAlias = tuple[Station | None, int, Any]  # addressee, size, data
+_Frame: TypeAlias = tuple[Endpoint | None, int, Any]  # addressee, size, data
 
 
 @dataclass(slots=True, eq=False)
 class _Queue:
     """The transmit queue and backoff state of one access class at one endpoint."""
 
-    endpoint: Station
+    endpoint: Endpoint
     access_class: int  # 0 has the highest priority
     access: EdcaParameters
     window: int  # the current contention window, in slots
@@ -38,7 +38,7 @@ class _Queue:
 
     def head_seconds(self) -> float:
         """Return the airtime of the first frame."""
-        return self.frames[0][1] / self.endpoint.air.bytes_per_second
+        return self.frames[0][1] / self.endpoint.profile.bytes_per_second
 
 
 class SharedMedium(Medium):
@@ -51,15 +51,17 @@ class SharedMedium(Medium):
         self._next_frame_at = -inf
         self._generation = 0  # counts `_schedule_next` calls; only the latest one's event is valid
 
-    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
+    def _enqueue(
+        self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
+    ) -> None:
         access_class = CLASS_BY_PRECEDENCE[tos >> 5]
-        queue = self._queues.get((sender.place, access_class))
+        queue = self._queues.get((sender.index, access_class))
         if queue is None:
             access = self._contention.classes[access_class]
-            queue = _Queue(sender, access_class, access, access.least_window)
-            self._queues[sender.place, access_class] = queue
-        if queue.frames and queue.size + size > sender.air.queue_limit:
-            self.drops[Loss.QUEUE_FULL] += 1
+            queue = _Queue(sender, access_class, access, access.cw_min)
+            self._queues[sender.index, access_class] = queue
+        if queue.frames and queue.size + size > sender.profile.queue_limit:
+            self.drops[FrameDrop.QUEUE_FULL] += 1
             return
         queue.frames.append((to, size, data))
         queue.size += size
@@ -131,13 +133,13 @@ class SharedMedium(Medium):
             if queue is winner or queue.tries >= MAX_TRIES or (to is None and queue in senders):
                 queue.frames.popleft()
                 queue.size -= size
-                queue.tries, queue.window = 0, queue.access.least_window
+                queue.tries, queue.window = 0, queue.access.cw_min
                 if queue is winner:
                     self._transmit(now, queue.endpoint, to, size, data)
                 else:
-                    self.drops[Loss.COLLISION] += 1
+                    self.drops[FrameDrop.COLLISION] += 1
             else:
-                queue.window = min(2 * queue.window + 1, queue.access.most_window)
+                queue.window = min(2 * queue.window + 1, queue.access.cw_max)
             if queue.frames:
                 queue.backoff = int(self._rng.random() * (queue.window + 1))
             else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ferryd.protocol.common.settings import can_link
 from ferryd.scheduler.mobility.itinerary import Route
 from ferryd.testbed.channel.payload import frames_for, path_bytes_for, seconds_for
-from ferryd.testbed.scenario.model import Charter, Link, MeanContacts, Scenario
+from ferryd.testbed.scenario.model import Link, MeanContacts, RouteChooser, Scenario
 
 from .linear_programme import Demand, Hop, RouteOption
 
@@ -21,13 +21,15 @@ class _Resource(NamedTuple):
     route: str = ""  # the vehicle route, for the visits of a route-choosing mobile
 
 
-def route_option(charter: Charter, route: Route) -> RouteOption:
-    return RouteOption(charter.mobile.name, route.name, route.duty, route.cost / route.seconds)
+def route_option(chooser: RouteChooser, route: Route) -> RouteOption:
+    return RouteOption(chooser.mobile.name, route.name, route.duty, route.cost / route.seconds)
 
 
 def route_options(scenario: Scenario) -> list[RouteOption]:
     return [
-        route_option(each, route) for each in scenario.charters for route in each.itinerary.routes
+        route_option(each, route)
+        for each in scenario.route_choosers
+        for route in each.itinerary.routes
     ]
 
 
@@ -35,19 +37,19 @@ def hops(scenario: Scenario, sizes: set[int]) -> list[Hop]:
     """Return every hop of the scenario, with its capacity for each packet size in `sizes`."""
     visit_hops = (
         hop
-        for charter in scenario.charters
-        for route in charter.itinerary.routes
-        for hop in _visit_hops(scenario, charter, route, sizes)
+        for chooser in scenario.route_choosers
+        for route in chooser.itinerary.routes
+        for hop in _visit_hops(scenario, chooser, route, sizes)
     )
     return [*_fixed_hops(scenario, sizes), *visit_hops]
 
 
-def visit_packets(scenario: Scenario, charter: Charter, route: Route) -> int | None:
+def visit_packets(scenario: Scenario, chooser: RouteChooser, route: Route) -> int | None:
     """Return how many of the flows' largest packets the route's most limited visit can move, or
     None if nothing limits its visits."""
     size = max((flow.header_bytes + flow.size for flow in scenario.flows), default=1000)
     visits = (
-        MeanContacts(charter.links[stop], 1.0, charter.stays[route.name])
+        MeanContacts(chooser.links[stop], 1.0, chooser.stays[route.name])
         for stop in route.stop_keys
     )
     links = scenario.links
@@ -71,7 +73,7 @@ def describe(scenario: Scenario, limit: Hashable) -> str:
             sender, receiver = link.ends[index], link.ends[1 - index]
             if not route:
                 return f"the link {link.name}, from {sender.name}"
-            if any(charter.mobile == receiver for charter in scenario.charters):
+            if any(chooser.mobile == receiver for chooser in scenario.route_choosers):
                 return f"the pick-ups of {receiver.name} at {sender.name}"
             return f"the drop-offs of {sender.name} at {receiver.name}"
     return f"the time of {limit}"
@@ -102,13 +104,13 @@ def _fixed_hops(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
 
 
 def _visit_hops(
-    scenario: Scenario, charter: Charter, route: Route, sizes: set[int]
+    scenario: Scenario, chooser: RouteChooser, route: Route, sizes: set[int]
 ) -> Iterator[Hop]:
     """Yield the hops of a route's visits, with the capacity that they would have if the mobile
     spent all of its time on that route."""
     for stop, visits in Counter(route.stop_keys).items():
-        link = scenario.links[charter.links[stop]]
-        mean = MeanContacts(link.number, visits / route.seconds, charter.stays[route.name])
+        link = scenario.links[chooser.links[stop]]
+        mean = MeanContacts(link.number, visits / route.seconds, chooser.stays[route.name])
         # A large packet counts as several, against a visit's limit and in pick-up costs.
         counts = {size: max(frames_for(size, 1500)[0], 1) for size in sizes}
         for sender, receiver in link.hops():
@@ -119,29 +121,29 @@ def _visit_hops(
                 )
                 for size, count in counts.items()
             }
-            cost = route.pickup_cost(stop) * (link.ends[receiver] == charter.mobile)
+            cost = route.pickup_cost(stop) * (link.ends[receiver] == chooser.mobile)
             yield Hop(
                 link.ends[sender].number,
                 link.ends[receiver].number,
                 _Resource(link.number, sender, route.name),
                 capacities,
-                route_option(charter, route),
+                route_option(chooser, route),
                 {size: cost * count for size, count in counts.items()},
             )
 
 
 def _packets_per_second(link: Link, sender: int, mean: MeanContacts, size: int) -> float:
     """Return the long-run rate of `size`-byte packets that these contacts carry from one end."""
-    airs = mean.airs or link.airs
-    if any(air.mean_loss >= 1 for air in airs) or not mean.per_second:
+    profiles = mean.profiles or link.profiles
+    if any(profile.mean_loss >= 1 for profile in profiles) or not mean.per_second:
         return 0.0  # total loss in the reverse direction stops the ACKs, and so the data too
-    air = airs[sender]
+    profile = profiles[sender]
     if link.path:
         size_on_path = path_bytes_for(size, link.mtu, link.path.mode)
-        return air.bytes_per_second * (1 - air.mean_loss) / size_on_path
-    airtime = seconds_for(size, air, link.mtu, link.contention)
+        return profile.bytes_per_second * (1 - profile.mean_loss) / size_on_path
+    airtime = seconds_for(size, profile, link.mtu, link.contention)
     by_time = mean.seconds / airtime if airtime else inf
-    by_count = link.packets * (1 - air.mean_loss) / frames_for(size, link.mtu)[0]
+    by_count = link.packets * (1 - profile.mean_loss) / frames_for(size, link.mtu)[0]
     if mean.is_exponential and by_time < inf:
         # The mean of min(X, by_count), where X is exponential with the mean by_time.
         return mean.per_second * by_time * -expm1(-by_count / by_time)

@@ -36,7 +36,7 @@ class Hop(NamedTuple):
     resource: Hashable  # hops with the same resource share its time
     # By packet size: packets a second, given all of the resource's time.
     capacities: Mapping[int, float]
-    passage: RouteOption | None = None  # the resource has only this route's time
+    route_option: RouteOption | None = None  # the resource has only this route's time
     costs: Mapping[int, float] | None = None  # the cost of a packet, by its size
 
 
@@ -166,7 +166,9 @@ class Programme:
 
     def _time_of(self, hop: Hop) -> Row:
         """Return the row of the constraint on the time of the hop's resource."""
-        limit: Constraint = ({self.times[hop.passage]: -1.0}, 0.0) if hop.passage else ({}, 1.0)
+        limit: Constraint = (
+            ({self.times[hop.route_option]: -1.0}, 0.0) if hop.route_option else ({}, 1.0)
+        )
         return self._constraints.setdefault(hop.resource, limit)[0]
 
     def _matrix(self, rows: list[Row]) -> object:

@@ -76,11 +76,11 @@ class Optimum:
         return {
             "cost_per_minute": _rounded(60 * cost),
             "route_share": {
-                charter.label(route, len(scenario.charters)): round(
-                    shares[capacities.route_option(charter, route)], 5
+                chooser.label(route, len(scenario.route_choosers)): round(
+                    shares[capacities.route_option(chooser, route)], 5
                 )
-                for charter in scenario.charters
-                for route in charter.itinerary.routes
+                for chooser in scenario.route_choosers
+                for route in chooser.itinerary.routes
             },
         }
 
@@ -108,7 +108,7 @@ class Optimum:
             "version": 1,
             "scenario": self.scenario.name,
             "flows": {f.name: {"bytes_per_second": self.rate(f.name)} for f in self.scenario.flows},
-            **({"mobility": self.mobility} if self.scenario.charters else {}),
+            **({"mobility": self.mobility} if self.scenario.route_choosers else {}),
             **({"overload": self.overload._asdict()} if self.overload else {}),
         }
 

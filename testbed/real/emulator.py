@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.wire import ip
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.medium import Loss, Medium, Station
-from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Condition
+from ferryd.testbed.channel.medium import Endpoint, FrameDrop, Medium
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkCondition
 from ferryd.testbed.scenario.model import Link, Node
 
 from .processes import connect_to_lab
@@ -42,7 +42,7 @@ class SetCondition(NamedTuple):
     """From the lab: apply a new condition to the link with this number."""
 
     link: int
-    condition: Condition
+    condition: LinkCondition
 
 
 class ContactLimitReached(NamedTuple):
@@ -80,8 +80,8 @@ class _Attachment(NamedTuple):
     """Where the frames from one interface enter the channel model."""
 
     medium: Medium
-    sender: Station
-    by_address: dict[bytes, Station]  # every end of the link, by MAC address
+    sender: Endpoint
+    by_address: dict[bytes, Endpoint]  # every end of the link, by MAC address
 
 
 class _Emulator:
@@ -97,10 +97,10 @@ class _Emulator:
             medium = self._media[link.number] = link.medium(self._event_queue, seed)
             medium.on_spent = partial(self._on_contact_limit, link.number)
             medium.flow_of = _flow_of
-            by_address: dict[bytes, Station] = {}
-            for node, air in zip(link.ends, link.airs, strict=True):
+            by_address: dict[bytes, Endpoint] = {}
+            for node, profile in zip(link.ends, link.profiles, strict=True):
                 station = medium.join(
-                    air, partial(self._deliver, medium, emulator_interface(link, node))
+                    profile, partial(self._deliver, medium, emulator_interface(link, node))
                 )
                 by_address[link.hardware_address(node)] = station
                 self._attachments[emulator_interface(link, node)] = _Attachment(
@@ -134,17 +134,17 @@ class _Emulator:
         elif command is Command.GET_STATS:
             self._stats.missed_frames = self._sniffer.missed() - self._missed_before
             self._send_to_lab(
-                StatsReply(self._stats, {n: m.tally() for n, m in self._media.items()})
+                StatsReply(self._stats, {n: m.counters() for n, m in self._media.items()})
             )
 
     def _on_contact_limit(self, link: int, contact: int) -> None:
         self._send_to_lab(ContactLimitReached(link, contact))
 
-    def _deliver(self, medium: Medium, interface: str, _sender: Station, frame: bytes) -> None:
+    def _deliver(self, medium: Medium, interface: str, _sender: Endpoint, frame: bytes) -> None:
         try:
             self._sniffer.socket.sendto(frame, (interface, 0))
         except OSError:  # the interface is down
-            medium.drops[Loss.OUT_OF_RANGE] += 1
+            medium.drops[FrameDrop.OUT_OF_RANGE] += 1
         stats, lateness = self._stats, time.monotonic() - self._event_queue.now
         stats.frames += 1
         stats.late_frames += lateness > LATE_SECONDS
@@ -158,7 +158,7 @@ def _flow_of(frame: bytes) -> int:
 
 
 def _transmit(
-    medium: Medium, sender: Station, by_address: dict[bytes, Station], frame: bytes
+    medium: Medium, sender: Endpoint, by_address: dict[bytes, Endpoint], frame: bytes
 ) -> None:
     """Send an Ethernet frame on the medium, with the TOS byte of its IP header."""
     ethertype, tos = frame[12:14], 0
@@ -170,7 +170,7 @@ def _transmit(
     if to or frame[0] & 1:  # a known unicast address, or multicast
         medium.send(sender, to, len(frame), tos, frame)
     else:
-        medium.drops[Loss.OUT_OF_RANGE] += 1
+        medium.drops[FrameDrop.OUT_OF_RANGE] += 1
 
 
 def main() -> None:

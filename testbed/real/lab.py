@@ -13,7 +13,7 @@ from ferryd.daemon.common.units import format_duration
 from ferryd.daemon.config.node_file import MAX_INTERFACES
 from ferryd.daemon.control_client import Document
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.channel.parameters import LinkCondition
 from ferryd.testbed.playback import Playback
 from ferryd.testbed.results.record import Record
 from ferryd.testbed.scenario.model import Link, Node, Scenario
@@ -21,7 +21,7 @@ from ferryd.testbed.scenario.model import Link, Node, Scenario
 from . import labdir, time_scaling
 from .daemons import Daemons
 from .emulator import LATE_SECONDS
-from .links import Cabling
+from .links import LabLinks
 from .netns import Namespace, check_machine, gain_privileges
 
 TICK_SECONDS = 0.02
@@ -80,20 +80,20 @@ class Lab:
         self.log = folder / labdir.LOG
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
         self.speed = scenario.speed
-        self.links = Cabling(time_scaling.scaled_scenario(scenario), self.namespaces, stack)
+        self.links = LabLinks(time_scaling.scaled_scenario(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all(logs_keys=logs_keys)
         self.time_zero = time.monotonic()  # on the real clock
         self._record = record
         self._event_queue = EventQueue()
-        for trip_log in record.voyages:
-            trip_log.charter = time_scaling.with_minimum_stays(trip_log.charter, self.speed)
+        for trip_log in record.trip_logs:
+            trip_log.chooser = time_scaling.with_minimum_stays(trip_log.chooser, self.speed)
         self._playback = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
         self._check_emulator_at = EMULATOR_CHECK_SECONDS * self.speed
 
     def start_clock(self) -> None:
         """Make this instant the scenario's time zero."""
-        self.links.reset_strain()
+        self.links.reset_emulator_stats()
         self.time_zero = time.monotonic()
 
     @property
@@ -122,7 +122,7 @@ class Lab:
     def check_emulator(self, min_late_frames: int = 2) -> None:
         """Record the emulator's statistics, and warn if it lost frames or delivered too many late.
         Without the warning, its artefacts could pass for results."""
-        if not (stats := self.links.strain()):
+        if not (stats := self.links.emulator_stats()):
             return
         self._record.set_emulator_stats(asdict(stats))
         behind = "the emulator could not keep up"
@@ -134,7 +134,7 @@ class Lab:
 
     # The back end's interface, which `Playback` calls
 
-    def set_condition(self, link: Link, condition: Condition) -> None:
+    def set_condition(self, link: Link, condition: LinkCondition) -> None:
         self.links.set_condition(*time_scaling.condition(link, condition, self.speed))
         self._check_lag()
 

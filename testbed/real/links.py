@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing
 from math import inf
 from typing import Any
 
-from ferryd.testbed.channel.medium import Loss
-from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.channel.medium import FrameDrop
+from ferryd.testbed.channel.parameters import LinkCondition
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 
 from . import emulator
@@ -26,7 +26,7 @@ _FIRST_EMULATOR_IFINDEX = 1000
 reports a lost carrier at once only if the two ends of a veth pair have different indexes."""
 
 
-class Cabling:
+class LabLinks:
     """Creates a scenario's links between namespaces, changes their conditions, and reads their
     counters. It starts the emulator if any link needs it."""
 
@@ -35,13 +35,13 @@ class Cabling:
     ) -> None:
         self._links = scenario.links
         self._namespaces = namespaces
-        self._conditions: dict[int, Condition] = {}
+        self._conditions: dict[int, LinkCondition] = {}
         self._finished: list[ContactLimitReached] = []  # received while awaiting statistics
         self._emulator_namespace: Namespace | None = None
         self._emulator: HelperProcess | None = None
         if emulated := [link for link in scenario.links if link.is_emulated]:
             self._emulator_namespace = stack.enter_context(closing(Namespace()))
-            self._emulator_namespace.silence_ipv6()
+            self._emulator_namespace.disable_ipv6()
             self._emulator = stack.enter_context(
                 closing(HelperProcess(emulator.__name__, self._emulator_namespace))
             )
@@ -57,14 +57,14 @@ class Cabling:
                 namespaces[node].add_address(link.interface(node), link.path_address(node), 30)
             self.set_condition(link, link.first_condition())
 
-    def set_condition(self, link: Link, condition: Condition) -> None:
+    def set_condition(self, link: Link, condition: LinkCondition) -> None:
         before, self._conditions[link.number] = self._conditions.get(link.number), condition
         if link.is_emulated:
             self._send(SetCondition(link.number, condition))
-        elif not before or before.airs != condition.airs:
-            for node, air in zip(link.ends, condition.airs, strict=True):
-                if before or air.bytes_per_second < inf:
-                    self._namespaces[node].shape(link.interface(node), air, link.mtu)
+        elif not before or before.profiles != condition.profiles:
+            for node, profile in zip(link.ends, condition.profiles, strict=True):
+                if before or profile.bytes_per_second < inf:
+                    self._namespaces[node].shape(link.interface(node), profile, link.mtu)
         if condition.has_carrier != bool(before and before.has_carrier):
             state = "up" if condition.has_carrier else "down"
             if link.is_emulated and self._emulator_namespace:
@@ -80,15 +80,15 @@ class Cabling:
         self._finished = []
         return finished
 
-    def reset_strain(self) -> None:
+    def reset_emulator_stats(self) -> None:
         self._send(Command.RESET_STATS)
 
-    def strain(self) -> EmulatorStats | None:
+    def emulator_stats(self) -> EmulatorStats | None:
         """How well the emulator has kept up, or None if no link is emulated."""
         reply = self._ask_stats()
         return reply.stats if reply else None
 
-    def tallies(self) -> dict[str, dict[str, Any]]:
+    def counters(self) -> dict[str, dict[str, Any]]:
         """Each link's frames, bytes and drops, by link name."""
         reply = self._ask_stats()
         emulated = reply.link_counters if reply else {}
@@ -112,7 +112,7 @@ class Cabling:
     def _kernel_counters(self, link: Link) -> dict[str, Any]:
         ends = [self._namespaces[node].tx_counters(link.interface(node)) for node in link.ends]
         frames, size, no_carrier, overflowed = map(sum, zip(*ends, strict=True))
-        drops = {Loss.OUT_OF_RANGE: no_carrier, Loss.QUEUE_FULL: overflowed}
+        drops = {FrameDrop.OUT_OF_RANGE: no_carrier, FrameDrop.QUEUE_FULL: overflowed}
         return {
             "frames": frames,
             "bytes": size,

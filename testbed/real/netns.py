@@ -20,7 +20,7 @@ from pyroute2 import IPRoute, NetlinkError
 
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.net.tun import open_device
-from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkProfile
 
 SHUTDOWN_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 """The signals on which a lab shuts down cleanly."""
@@ -138,9 +138,9 @@ class Network:
             index = socket.if_nametoindex(interface)
             netlink.addr("add", index=index, address=address, prefixlen=prefix)
 
-    def shape(self, interface: str, air: Air, mtu: int = 1500) -> None:
+    def shape(self, interface: str, profile: LinkProfile, mtu: int = 1500) -> None:
         """Limit an interface's outgoing rate and queue with a token bucket filter, tc-tbf(8)."""
-        rate = min(air.bytes_per_second, _MAX_SHAPER_BYTES_PER_SECOND)
+        rate = min(profile.bytes_per_second, _MAX_SHAPER_BYTES_PER_SECOND)
         frame = mtu + 2 * ETHERNET_BYTES  # with some to spare for the kernel's rounding
         with self.netlink() as netlink:
             netlink.tc(
@@ -150,7 +150,7 @@ class Network:
                 0x10000,
                 rate=round(rate),
                 burst=round(max(min(rate * _BURST_SECONDS, _MAX_BURST_BYTES), frame)),
-                limit=round(min(air.queue_limit, 2**31)),
+                limit=round(min(profile.queue_limit, 2**31)),
             )
 
 
@@ -215,7 +215,7 @@ class Namespace(Network):
             return _DISABLE_IPV6.read_text().strip() == "0"
         return False
 
-    def silence_ipv6(self) -> None:
+    def disable_ipv6(self) -> None:
         with self.entered(), suppress(OSError):  # no IPv6, or a read-only /proc/sys
             _DISABLE_IPV6.write_text("1")
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from ferryd.daemon.config.keyfile import read_key
 from ferryd.daemon.control_client import Document
 from ferryd.testbed.nodefile import KEY_FILE, KEY_LOG
-from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.log_sink import LogSink
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import FlowKind, Node
 
@@ -31,7 +31,7 @@ _RUNNERS: dict[FlowKind, type[FlowRunner]] = {
 """The class that runs each kind of flow."""
 
 
-def run(record: Record, log_sink: Journal, progress: Callable[[float], object]) -> None:
+def run(record: Record, log_sink: LogSink, progress: Callable[[float], object]) -> None:
     scenario = record.scenario
     with running(record, logs_keys=log_sink.captures) as lab, ExitStack() as stack:
         monitor = _Monitor(lab, record, log_sink, stack)
@@ -86,7 +86,7 @@ def _queued_packets(status: Document | None) -> int:
 class _Monitor:
     """Collects the nodes' log lines, captured frames and queue lengths during a run."""
 
-    def __init__(self, lab: Lab, record: Record, log_sink: Journal, stack: ExitStack) -> None:
+    def __init__(self, lab: Lab, record: Record, log_sink: LogSink, stack: ExitStack) -> None:
         self._lab = lab
         self._record = record
         self._log_sink = log_sink
@@ -123,7 +123,7 @@ class _Monitor:
             if status:
                 node_record.node_stopped(status, is_killed=False)
         self._lab.check_emulator()
-        self._record.set_link_counters(self._lab.links.tallies())
+        self._record.set_link_counters(self._lab.links.counters())
         self._record.finish(seconds)
         self._log_sink.mute()
         self._lab.daemons.close()

@@ -4,7 +4,7 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from ferryd.daemon.common.abi import HERE
+from ferryd.daemon.common.abi import NATIVE
 from ferryd.daemon.net.sockets import enlarge_buffers
 
 _ETH_P_ALL = 3  # linux/if_ether.h: every protocol
@@ -18,7 +18,7 @@ _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)  # room for one timestamp
 class Sniffer:
     def __init__(self) -> None:
         self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
-        self.socket.setsockopt(socket.SOL_SOCKET, HERE.so_timestampns, 1)
+        self.socket.setsockopt(socket.SOL_SOCKET, NATIVE.so_timestampns, 1)
         self.socket.setblocking(False)
         enlarge_buffers(self.socket)
         self._missed = 0

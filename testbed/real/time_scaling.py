@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ferryd.protocol.common.settings import Settings
-from ferryd.testbed.channel.parameters import Air, Condition
-from ferryd.testbed.scenario.model import Charter, Link, Scenario
+from ferryd.testbed.channel.parameters import LinkCondition, LinkProfile
+from ferryd.testbed.scenario.model import Link, RouteChooser, Scenario
 
 MIN_STAY_SECONDS = 0.25
 """Shortest visit, in real time, of a mobile that chooses its routes. Handshakes are not sped up, so
@@ -35,39 +35,45 @@ def scaled_scenario(scenario: Scenario) -> Scenario:
     return replace(scenario, links=tuple(_link(link, scenario.speed) for link in scenario.links))
 
 
-def condition(link: Link, unscaled: Condition, speed: float) -> tuple[Link, Condition]:
+def condition(link: Link, unscaled: LinkCondition, speed: float) -> tuple[Link, LinkCondition]:
     """A link and its condition, with their rates and delays converted to real time."""
     return _link(link, speed), replace(
-        unscaled, airs=tuple(_air(air, speed) for air in unscaled.airs)
+        unscaled, profiles=tuple(_air(profile, speed) for profile in unscaled.profiles)
     )
 
 
-def with_minimum_stays(charter: Charter, speed: float) -> Charter:
+def with_minimum_stays(chooser: RouteChooser, speed: float) -> RouteChooser:
     """A mobile's plan, with each visit lengthened towards `MIN_STAY_SECONDS` of real time."""
     stays = {
         route.name: max(
-            charter.stays[route.name],
+            chooser.stays[route.name],
             min(MIN_STAY_SECONDS * speed, MAX_STAY_SHARE * route.seconds / len(route.stops)),
         )
-        for route in charter.itinerary.routes
+        for route in chooser.itinerary.routes
         if route.stops
     }
-    return replace(charter, stays=stays)
+    return replace(chooser, stays=stays)
 
 
 def _link(link: Link, speed: float) -> Link:
     contention = link.contention and replace(link.contention, slot=link.contention.slot / speed)
-    return replace(link, airs=tuple(_air(air, speed) for air in link.airs), contention=contention)
+    return replace(
+        link,
+        profiles=tuple(_air(profile, speed) for profile in link.profiles),
+        contention=contention,
+    )
 
 
-def _air(air: Air, speed: float) -> Air:
-    fading = air.fading and replace(
-        air.fading, least_hold=air.fading.least_hold / speed, most_hold=air.fading.most_hold / speed
+def _air(profile: LinkProfile, speed: float) -> LinkProfile:
+    fading = profile.fading and replace(
+        profile.fading,
+        min_hold=profile.fading.min_hold / speed,
+        max_hold=profile.fading.max_hold / speed,
     )
     return replace(
-        air,
-        bytes_per_second=air.bytes_per_second * speed,
-        delay=air.delay / speed,
-        jitter=air.jitter / speed,
+        profile,
+        bytes_per_second=profile.bytes_per_second * speed,
+        delay=profile.delay / speed,
+        jitter=profile.jitter / speed,
         fading=fading,
     )

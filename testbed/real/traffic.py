@@ -91,9 +91,9 @@ class _TrafficGenerator:
             elastic = ElasticSender()
             while self._now < flow.stop and (left := flow.count - self._sent[flow.name]):
                 with suppress(FerryError):
-                    for _ in range(int(min(elastic.wants(await _waiting(setup)), left))):
+                    for _ in range(int(min(elastic.packets_to_send(await _waiting(setup)), left))):
                         send()
-                await asyncio.sleep(elastic.pause)
+                await asyncio.sleep(elastic.poll_seconds)
             return
         for due in flow.departures(self._seed):
             await self._sleep_until(due)
@@ -113,7 +113,7 @@ class _TrafficGenerator:
 
 async def _waiting(setup: FlowSetup) -> int:
     """Ask the source's daemon how many of the flow's packets wait in its queue."""
-    header = packets.blanks(setup.flow, setup.flow.source, setup.flow.destination)[0][0]
+    header = packets.templates(setup.flow, setup.flow.source, setup.flow.destination)[0][0]
     answer = await asyncio.to_thread(
         control_client.ask, setup.control, "waiting", header=header.hex()
     )

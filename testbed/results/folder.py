@@ -176,8 +176,8 @@ class Folder:
         spans = ((link.name, start, stop) for link, start, stop in record.contacts)
         self._write_csv("contacts.csv", ("link", "start", "end"), spans)
         self._write_csv("faults.csv", ("seconds", "subject", "what"), record.faults)
-        if record.voyages:
-            trips = ((v.charter.mobile.name, *trip) for v in record.voyages for trip in v.trips)
+        if record.trip_logs:
+            trips = ((v.chooser.mobile.name, *trip) for v in record.trip_logs for trip in v.trips)
             self._write_csv(_TRIPS, ("mobile", *Trip._fields), trips)
 
     def _write_csv(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -194,7 +194,11 @@ class Folder:
         """Remove an earlier run's results, and write the marker. Never overwrites other files."""
         scenario = self._record.scenario
         nodes = [node.name for node in scenario.nodes]
-        extras = {"pcap": self.captures, "keys": self.captures, "trips": bool(scenario.charters)}
+        extras = {
+            "pcap": self.captures,
+            "keys": self.captures,
+            "trips": bool(scenario.route_choosers),
+        }
         with _as_write_error():
             self.path.mkdir(parents=True, exist_ok=True)
             earlier = self._earlier_files()

@@ -9,7 +9,7 @@ from .folder import Folder
 from .record import Record
 
 
-class Journal:
+class LogSink:
     """Takes log lines, frames and keys from either back end, and saves them if `--out` is set."""
 
     def __init__(self, record: Record, folder: Folder | None) -> None:

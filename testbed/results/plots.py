@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullFormatter
 
 from ferryd.protocol.common.settings import Role
-from ferryd.testbed.forecast import Point, own_k
+from ferryd.testbed.forecast import ForecastPoint, scenario_k
 
 from . import layout
 from .record import FlowRecord, Record
@@ -201,10 +201,10 @@ class Plots:
 
     def routes(self) -> Figure:
         """A band for each mobile, which stacks each vehicle route's share of each time step."""
-        voyages, seconds = self._record.voyages[:MAX_MOBILES], self._record.seconds
-        figure, axes = self._over_time("share of time", 1.6 + 1.2 * len(voyages))
+        trip_logs, seconds = self._record.trip_logs[:MAX_MOBILES], self._record.seconds
+        figure, axes = self._over_time("share of time", 1.6 + 1.2 * len(trip_logs))
         colours: dict[str, str] = {}
-        for band, trip_log in enumerate(voyages):
+        for band, trip_log in enumerate(trip_logs):
             edges, shares = trip_log.shares_over_time(seconds)
             below = [_BAND_SPACING * band] * (len(edges) - 1)
             for route, route_shares in shares.items():
@@ -214,20 +214,20 @@ class Plots:
                 times = [edge / self._unit for edge in edges]
                 axes.stairs(above, times, baseline=below, fill=True, color=colour, label=label)
                 below = above
-        if len(voyages) > 1:
-            names = [trip_log.charter.mobile.name for trip_log in voyages]
+        if len(trip_logs) > 1:
+            names = [trip_log.chooser.mobile.name for trip_log in trip_logs]
             axes.set_yticks([_BAND_SPACING * band + 0.5 for band in range(len(names))], names)
-        axes.set_ylim(0, _BAND_SPACING * len(voyages))
+        axes.set_ylim(0, _BAND_SPACING * len(trip_logs))
         return _with_legend(figure, axes)
 
-    def costs(self, points: Sequence[Point]) -> Figure:
+    def costs(self, points: Sequence[ForecastPoint]) -> Figure:
         """The forecast cost against K and against mean delay, with this run and the optimum."""
         record, figure = self._record, Figure((_WIDTH_INCHES, 3.0), layout="constrained")
         by_k, by_delay = figure.subplots(1, 2, sharey=True)
         ks, costs, delays = zip(*points, strict=True)
         cost = record.summary()["mobility"]["cost_per_minute"]
         by_k.plot(ks, costs, "o-", markersize=3, label="forecast")
-        by_k.plot(own_k(record.scenario), cost, "D", label="this run")
+        by_k.plot(scenario_k(record.scenario), cost, "D", label="this run")
         by_k.set(xlabel="K", ylabel="cost a minute", xscale="log")
         by_k.set_xticks(ks, [f"{k:,.0f}" if k >= 10 else f"{k:.2g}" for k in ks])
         by_k.xaxis.set_minor_formatter(NullFormatter())

@@ -127,7 +127,9 @@ class Record:
         self.seconds = 0.0  # the run's length in scenario time, once it has finished
         self.flows = {flow.name: FlowRecord(flow, scenario.warmup) for flow in scenario.flows}
         self.nodes = {node.name: NodeRecord(scenario.warmup) for node in scenario.nodes}
-        self.voyages = [trips.TripLog(charter, scenario.warmup) for charter in scenario.charters]
+        self.trip_logs = [
+            trips.TripLog(chooser, scenario.warmup) for chooser in scenario.route_choosers
+        ]
         self.links: dict[str, dict[str, Any]] = {}  # frames, bytes and drops, by link name
         self.emulator: dict[str, Any] | None = None  # the emulator's statistics, if one ran
         self.contacts: list[UpInterval] = []
@@ -168,7 +170,7 @@ class Record:
     def finish(self, seconds: float) -> None:
         """End the run at `seconds`, and close the trips and contacts that are still open."""
         self.seconds = seconds
-        for each in self.voyages:
+        for each in self.trip_logs:
             each.finish(seconds)
         for link, since in list(self._up_since.items()):
             if since < seconds:
@@ -193,7 +195,7 @@ class Record:
             "measured_seconds": measured,
             "flows": {name: flow.summary(measured) for name, flow in self.flows.items()},
             "nodes": {name: node.summary(measured) for name, node in self.nodes.items()},
-            **({"mobility": trips.summary(self.voyages)} if self.voyages else {}),
+            **({"mobility": trips.summary(self.trip_logs)} if self.trip_logs else {}),
             "links": {link.name: self.links[link.name] for link in scenario.links},
             "emulator": self.emulator,
             "warnings": self.warnings,

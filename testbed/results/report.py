@@ -64,7 +64,7 @@ def _body(record: Record) -> Iterator[str]:
         for caveat in tables.caveats(record.optimum):
             yield _element("p", caveat, ' class="warning"')
         yield from _figure("Rates", plotter.rates, _limit_note(len(record.flows), plots.MAX_LINES))
-    if record.voyages:
+    if record.trip_logs:
         yield from _mobility(record, summary["mobility"], plotter)
     if any(flow.delivered for flow in record.flows.values()):
         yield from _figure("Delays", plotter.delays)
@@ -92,7 +92,7 @@ def _mobility(record: Record, measured: dict[str, Any], plotter: plots.Plots) ->
     best = record.optimum.mobility
     yield from _table("Routes", tables.routes(record.scenario, measured, best))
     yield _element("p", tables.cost(measured, best))
-    limit = _limit_note(len(record.voyages), plots.MAX_MOBILES)
+    limit = _limit_note(len(record.trip_logs), plots.MAX_MOBILES)
     yield from _figure("Routes over time", plotter.routes, limit)
     if points := forecast.sweep(record.scenario):
         note = "The lines are a forecast: the same rules, played on counts and not on packets."

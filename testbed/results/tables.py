@@ -45,9 +45,9 @@ def routes(
         [label, " ".join(route.stops), format_duration(route.seconds), f"{route.cost:g}"]
         + [f"{route.duty:.1%}" if route.duty else ""]
         + [f"{each['route_share'][label]:.1%}" for each in columns.values()]
-        for charter in scenario.charters
-        for route in charter.itinerary.routes
-        if (label := charter.label(route, len(scenario.charters)))
+        for chooser in scenario.route_choosers
+        for route in chooser.itinerary.routes
+        if (label := chooser.label(route, len(scenario.route_choosers)))
     ]
     return Table(["Route", "Stops", "Duration", "Cost", "Duty", *columns], rows)
 
@@ -65,7 +65,7 @@ def caveats(optimum: Optimum) -> Iterator[str]:
         when = f"From {format_duration(start)} the" if start else "The"
         most = f": at most {share:.1%} of every flow's rate can" if share else ""
         yield f"{when} load cannot be carried{most}. It is limited by {'; '.join(limits)}."
-    if any(hop.passage and inf in hop.capacities.values() for hop in optimum.hops):
+    if any(hop.route_option and inf in hop.capacities.values() for hop in optimum.hops):
         yield (
             "Nothing limits what a call moves, so the optimum needs next to no trips, and no run "
             "can reach it. Give the routes `packets`, or the contacts a `rate`."

@@ -11,11 +11,11 @@ from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_count, parse_duration
 from ferryd.daemon.config.toml_table import Table, between, text
 from ferryd.protocol.common.settings import can_link
-from ferryd.testbed.channel.parameters import Air
+from ferryd.testbed.channel.parameters import LinkProfile
 from ferryd.testbed.plans.plan import Contact
 from ferryd.testbed.plans.read import read_plan
 
-from .conditions import PROFILE_KEYS
+from .link_keys import PROFILE_KEYS
 from .links import CONTACT_KEYS, TopologyBuilder
 from .model import ContactWindow, Link, Node
 from .schedules import ListedSchedule
@@ -50,13 +50,13 @@ def read(table: Table, folder: Path, node_index: NodeIndex, topology: TopologyBu
         windows = []
         for start, end, forward, back in _intervals(*directions):
             one_way += not (forward and back)
-            airs = (
+            profiles = (
                 _contact_profile(table, link, forward or back),
                 _contact_profile(table, link, back or forward),
             )
-            windows.append(ContactWindow(start, end, link.number, airs))
+            windows.append(ContactWindow(start, end, link.number, profiles))
             is_emulated = topology.links[link.number].is_emulated
-            if not is_emulated and not all(air.fits_kernel_shaper for air in airs):
+            if not is_emulated and not all(profile.fits_kernel_shaper for profile in profiles):
                 topology.emulate(link)
         topology.add_schedule(ListedSchedule(tuple(windows)))
     if one_way:
@@ -124,11 +124,11 @@ def _intervals(
             yield start, end, one, other
 
 
-def _contact_profile(table: Table, link: Link, contact: Contact | None) -> Air:
+def _contact_profile(table: Table, link: Link, contact: Contact | None) -> LinkProfile:
     """Return a contact's link profile. A rate or delay in the scenario overrides the file's."""
-    air = link.airs[0]
-    if contact and contact.bytes_per_second and air.bytes_per_second == inf:
-        air = replace(air, bytes_per_second=contact.bytes_per_second)
+    profile = link.profiles[0]
+    if contact and contact.bytes_per_second and profile.bytes_per_second == inf:
+        profile = replace(profile, bytes_per_second=contact.bytes_per_second)
     if contact and contact.delay and "delay" not in table:
-        air = replace(air, delay=contact.delay)
-    return air
+        profile = replace(profile, delay=contact.delay)
+    return profile

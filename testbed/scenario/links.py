@@ -16,9 +16,9 @@ from ferryd.daemon.config.toml_table import (
     whole_number,
 )
 from ferryd.protocol.common.settings import Role, can_link
-from ferryd.testbed.channel.parameters import Air
+from ferryd.testbed.channel.parameters import LinkProfile
 
-from .conditions import (
+from .link_keys import (
     CONTENTION_KEYS,
     PROFILE_KEYS,
     read_both_directions,
@@ -91,11 +91,11 @@ class TopologyBuilder:
     def add_link(self, table: Table, one: Node, other: Node, name: str | None = None) -> Link:
         """Add a point-to-point link, with the link keys of `table`."""
         mtu = read_mtu(table)
-        name, airs = name or f"{one.name}~{other.name}", read_both_directions(table, mtu)
-        fits_kernel = all(air.fits_kernel_shaper for air in airs)
+        name, profiles = name or f"{one.name}~{other.name}", read_both_directions(table, mtu)
+        fits_kernel = all(profile.fits_kernel_shaper for profile in profiles)
         self._by_ends[frozenset((one, other))] = number = len(self.links)
         return self._add(
-            table, Link(number, name, (one, other), airs, mtu, is_emulated=not fits_kernel)
+            table, Link(number, name, (one, other), profiles, mtu, is_emulated=not fits_kernel)
         )
 
     def visit_link(
@@ -175,17 +175,24 @@ class TopologyBuilder:
         if len(nodes) < 2 or len(set(nodes)) < len(nodes):
             raise table.error("nodes", "must name two nodes or more, each once")
         mtu, contention = read_mtu(table), read_contention(table)
-        air = read_profile(table, mtu, Air(), contention)
-        if air.bytes_per_second == inf:
+        profile = read_profile(table, mtu, LinkProfile(), contention)
+        if profile.bytes_per_second == inf:
             raise table.error("rate", 'is missing; add a line such as rate = "6Mbit"')
         groups = table.get("hears", lambda value: self._groups(value, nodes), [range(len(nodes))])
         heard = {pair for group in groups for pair in permutations(group, 2)}
         out_of_range = frozenset(permutations(range(len(nodes)), 2)) - heard
-        airs = (air,) * len(nodes)
+        profiles = (profile,) * len(nodes)
         self._add(
             table,
             Link(
-                len(self.links), name, nodes, airs, mtu, contention, out_of_range, is_emulated=True
+                len(self.links),
+                name,
+                nodes,
+                profiles,
+                mtu,
+                contention,
+                out_of_range,
+                is_emulated=True,
             ),
         )
 

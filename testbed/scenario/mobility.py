@@ -8,9 +8,9 @@ from ferryd.daemon.config.toml_table import Table
 from ferryd.protocol.common.settings import Role
 from ferryd.scheduler.mobility.itinerary import MAX_ROUTES, Route
 
-from .conditions import PROFILE_KEYS
+from .link_keys import PROFILE_KEYS
 from .links import TopologyBuilder
-from .model import Charter, Node
+from .model import Node, RouteChooser
 from .values import NodeIndex, contact_duration, time_span
 
 MAX_ROUTE_TABLES = 1000
@@ -23,14 +23,14 @@ _ROUTE_KEYS = (*ROUTE_KEYS, "mobile", "stay")
 
 def read_route_choosers(
     top: Table, node_index: NodeIndex, topology: TopologyBuilder
-) -> tuple[Charter, ...]:
+) -> tuple[RouteChooser, ...]:
     def stops(value: object) -> tuple[str, ...]:
         nodes = node_index.parse_nodes(value)
         if any(node.role is not Role.GATEWAY for node in nodes):
             raise ValueError('must name nodes with role = "gateway"')
         return tuple(node.name for node in nodes)
 
-    mobility, charters = top.table("mobility", _MOBILITY_KEYS), []
+    mobility, route_choosers = top.table("mobility", _MOBILITY_KEYS), []
     for mobile, tables in _tables_by_mobile(top, node_index, topology).items():
         itinerary = read_itinerary(mobility, tables, mobile.settings, stops)
         links = {
@@ -43,12 +43,12 @@ def read_route_choosers(
             route.name: _stay(table if "stay" in table else mobility, route)
             for route, table in zip(itinerary.routes, tables, strict=True)
         }
-        charters.append(
-            Charter(mobile, itinerary, links, stays, mobility.get("start", time_span, 0.0))
+        route_choosers.append(
+            RouteChooser(mobile, itinerary, links, stays, mobility.get("start", time_span, 0.0))
         )
-    if not charters:
+    if not route_choosers:
         top.forbid(["mobility"], "means nothing without a [[route]]")
-    return tuple(charters)
+    return tuple(route_choosers)
 
 
 def _tables_by_mobile(

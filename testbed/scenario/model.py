@@ -21,8 +21,8 @@ from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
-from ferryd.testbed.channel.parameters import Air, Condition, Contention
-from ferryd.testbed.channel.routed import RoutedMedium
+from ferryd.testbed.channel.parameters import Contention, LinkCondition, LinkProfile
+from ferryd.testbed.channel.priority import RoutedMedium
 from ferryd.testbed.channel.shared import SharedMedium
 
 FIRST_PORT = 9000
@@ -80,7 +80,7 @@ class Link:
     number: int
     name: str
     ends: tuple[Node, ...] = field(hash=False)
-    airs: tuple[Air, ...] = field(hash=False)  # for what each end sends
+    profiles: tuple[LinkProfile, ...] = field(hash=False)  # for what each end sends
     mtu: int = 1500
     contention: Contention | None = None
     # Pairs of sender and receiver, as indices into `ends`.
@@ -116,9 +116,9 @@ class Link:
             pair for pair in permutations(range(len(self.ends)), 2) if pair not in self.out_of_range
         )
 
-    def first_condition(self) -> Condition:
+    def first_condition(self) -> LinkCondition:
         is_open = not self.is_scheduled
-        return Condition(self.airs, is_open or self.is_silent, is_open, self.out_of_range)
+        return LinkCondition(self.profiles, is_open or self.is_silent, is_open, self.out_of_range)
 
     def medium(self, event_queue: EventQueue, seed: int) -> Medium:
         """Create the channel model for this link, with no endpoints yet."""
@@ -136,7 +136,7 @@ class ContactWindow(NamedTuple):
     start: float
     end: float
     link: int  # the link's number
-    airs: tuple[Air, ...] | None = None  # None for the link's own
+    profiles: tuple[LinkProfile, ...] | None = None  # None for the link's own
 
 
 class MeanContacts(NamedTuple):
@@ -146,7 +146,7 @@ class MeanContacts(NamedTuple):
     per_second: float  # contacts a second
     seconds: float  # the mean duration
     is_exponential: bool = False  # durations are exponentially distributed, and not fixed
-    airs: tuple[Air, ...] | None = None
+    profiles: tuple[LinkProfile, ...] | None = None
 
 
 class Schedule(Protocol):
@@ -160,7 +160,7 @@ class Schedule(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Charter:
+class RouteChooser:
     """A mobile that chooses its routes, with the links and times of its visits."""
 
     mobile: Node
@@ -266,7 +266,7 @@ class Scenario:
     warnings: tuple[str, ...]
     source: str = field(compare=False)  # the file's text
     changes: tuple[str, ...]  # from `--set`
-    charters: tuple[Charter, ...] = ()
+    route_choosers: tuple[RouteChooser, ...] = ()
     speed: float = 1.0  # how many times faster than real time it runs in namespaces
 
     def links_of(self, node: Node) -> list[Link]:
@@ -285,7 +285,9 @@ class Scenario:
             addresses=tuple(map(ip_interface, node.interface_addresses())),
             weights=tuple(FlowWeight(to, weight, port) for (to, port), weight in weights.items()),
             tunnels=self._tunnels_of(node),
-            itinerary=next((each.itinerary for each in self.charters if each.mobile == node), None),
+            itinerary=next(
+                (each.itinerary for each in self.route_choosers if each.mobile == node), None
+            ),
         )
 
     def _tunnels_of(self, node: Node) -> tuple[TunnelSettings, ...]:

@@ -74,7 +74,7 @@ def load(
     topology = TopologyBuilder(top, node_index)
     for table in top.tables("plan", contact_plans.PLAN_KEYS, contact_plans.MAX_PLANS):
         warnings += contact_plans.read(table, file.parent, node_index, topology)
-    charters = read_route_choosers(top, node_index, topology)
+    route_choosers = read_route_choosers(top, node_index, topology)
     faults = read_faults(top, node_index, topology)
     file_seed = top.get("seed", whole_number(0, 2**63 - 1), 1)
     scenario = Scenario(
@@ -92,17 +92,19 @@ def load(
         warnings=(),
         source=source,
         changes=tuple(changes),
-        charters=charters,
+        route_choosers=route_choosers,
         speed=real.get("speed", number(1, MAX_SPEED), 1.0),
     )
     return replace(scenario, warnings=(*warnings, *find_warnings(scenario)))
 
 
 def _read_nodes(top: Table) -> NodeIndex:
-    node_index, default, count = NodeIndex(), node_file.tuned(top, Settings("")), 0
+    node_index, default, count = NodeIndex(), node_file.with_routing_and_store(top, Settings("")), 0
     for table in top.tables("node", _NODE_KEYS, MAX_NODES):
         role, cluster = node_file.role_and_cluster(table)
-        settings = replace(node_file.tuned(table, default), role=role, cluster=cluster)
+        settings = replace(
+            node_file.with_routing_and_store(table, default), role=role, cluster=cluster
+        )
         for name in table.require("name", listed_names, '"west-gw"'):
             if node_index.get(name):
                 raise table.error("name", f"is {name}, like an earlier node's; choose another")

@@ -74,6 +74,8 @@ class ListedSchedule:
         return iter(self.listed)
 
     def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
-        for start, end, link, airs in self.listed:
+        for start, end, link, profiles in self.listed:
             if start < duration:
-                yield MeanContacts(link, 1 / duration, min(end, duration) - start, airs=airs)
+                yield MeanContacts(
+                    link, 1 / duration, min(end, duration) - start, profiles=profiles
+                )

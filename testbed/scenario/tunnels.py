@@ -7,10 +7,10 @@ from ferryd.daemon.config import node_file
 from ferryd.daemon.config.toml_table import Table, between, boolean, one_of
 from ferryd.daemon.config.tunnels import MODE_KEYS, read_mode
 from ferryd.protocol.common.settings import MAX_PATHS, can_link
-from ferryd.testbed.channel.parameters import Air
+from ferryd.testbed.channel.parameters import LinkProfile
 from ferryd.testbed.channel.payload import path_bytes_for
 
-from .conditions import ONE_WAY_KEYS, PAYLOAD_BYTES, PROFILE_KEYS, read_mtu, read_profile
+from .link_keys import ONE_WAY_KEYS, PAYLOAD_BYTES, PROFILE_KEYS, read_mtu, read_profile
 from .model import Link, PathOptions
 from .values import NodeIndex
 
@@ -33,7 +33,7 @@ def read_paths(tunnel: Table, node_index: NodeIndex, first_number: int) -> Itera
     size = tunnel.get("payload_size", between(parse_size, "16B", "1352B"), PAYLOAD_BYTES)
     paths = tunnel.tables("paths", _PATH_KEYS, MAX_PATHS, '[{ delay = "50ms" }]') or [tunnel]
     for index, path in enumerate(paths):
-        mtu, forward = read_mtu(path if "mtu" in path else tunnel), Air()
+        mtu, forward = read_mtu(path if "mtu" in path else tunnel), LinkProfile()
         per_byte = path_bytes_for(size + 28, mtu, mode) / size
         for table in (tunnel, path):
             forward = read_profile(table, mtu, forward, per_payload_byte=per_byte)

@@ -15,11 +15,13 @@ node's. A slower link draws a warning."""
 
 def find_warnings(scenario: Scenario) -> Iterator[str]:
     plans = (each for each in scenario.schedules if isinstance(each, ListedSchedule))
-    airs = [(link.name, link.airs) for link in scenario.links]
-    airs += [(scenario.links[w.link].name, w.airs) for p in plans for w in p.listed if w.airs]
+    profiles = [(link.name, link.profiles) for link in scenario.links]
+    profiles += [
+        (scenario.links[w.link].name, w.profiles) for p in plans for w in p.listed if w.profiles
+    ]
     far = (
         name
-        for name, directions in airs
+        for name, directions in profiles
         if directions[0].delay + directions[1].delay >= HALF_OPEN_SECONDS
     )
     if name := next(far, None):
@@ -30,8 +32,8 @@ def find_warnings(scenario: Scenario) -> Iterator[str]:
     min_rate = BEACON_BITS_PER_SECOND / 8
     slow = (
         name
-        for name, directions in airs
-        if any(air.bytes_per_second < min_rate for air in directions)
+        for name, directions in profiles
+        if any(profile.bytes_per_second < min_rate for profile in directions)
     )
     if name := next(slow, None):
         yield (
@@ -44,12 +46,12 @@ def find_warnings(scenario: Scenario) -> Iterator[str]:
             f"the first contact is at {format_duration(first)}, when 'duration' is over; "
             "change that, or 'start', or a plan's 'skip'"
         )
-    for charter in scenario.charters:
-        patience = charter.itinerary.patience_seconds
+    for chooser in scenario.route_choosers:
+        patience = chooser.itinerary.patience_seconds
         short_lived = (f for f in scenario.flows if f.source.settings.lifetime_seconds < patience)
         if flow := next((flow for flow in short_lived if flow.kind is not FlowKind.FILE), None):
             yield (
-                f"packets of {flow.name} may expire, since {charter.mobile.name} may leave them "
+                f"packets of {flow.name} may expire, since {chooser.mobile.name} may leave them "
                 f"for {format_duration(patience)}; raise 'routing.lifetime'"
             )
     starts = [outage.start for outage in scenario.outages] + [cut.start for cut in scenario.cuts]

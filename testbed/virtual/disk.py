@@ -10,7 +10,7 @@ from math import inf
 from typing import NamedTuple
 
 from ferryd.protocol.wire.parcel import Cause, Manifest
-from ferryd.store.common.disk_api import Namer, Piece
+from ferryd.store.common.disk_api import Extent, NameChooser
 from ferryd.store.database import schema
 
 _RENAME_LOSS_PROBABILITY = 0.6
@@ -126,10 +126,10 @@ class SimDisk:
             "the store takes its database for damaged, which a simulated one never is"
         )
 
-    def free_bytes(self, *, in_need: bool = False) -> int:
+    def free_bytes(self, *, use_reserve: bool = False) -> int:
         if self.capacity_bytes == inf:
             return 1 << 60
-        return int(self.capacity_bytes * (1 + in_need / 40) - self.used_bytes())
+        return int(self.capacity_bytes * (1 + use_reserve / 40) - self.used_bytes())
 
     def fault(self) -> Cause | None:
         return None  # this disk never runs out of inodes, and is never read-only
@@ -149,11 +149,11 @@ class SimDisk:
     def allocate(self, path: str, size: int) -> None:
         self.write(path, [(0, bytes(size))])
 
-    def write(self, path: str, pieces: Iterable[Piece]) -> None:
+    def write(self, path: str, extents: Iterable[Extent]) -> None:
         if path not in self._files:
             self._move(_File(), None, path)
         file = self._files[path]
-        for offset, view in pieces:
+        for offset, view in extents:
             self._step()
             data = bytes(view)
             _overwrite(file.data, offset, data)
@@ -195,7 +195,7 @@ class SimDisk:
             raise _error(errno.EEXIST)
 
     def publish(
-        self, path: str, folder: str, manifest: Manifest, name: Namer
+        self, path: str, folder: str, manifest: Manifest, name: NameChooser
     ) -> Generator[None, None, str]:
         def rename_to_new(to: str) -> None:
             if to in self._files or self.names(to):

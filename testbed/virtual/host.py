@@ -28,8 +28,8 @@ from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.medium import Medium, Station
-from ferryd.testbed.channel.parameters import ETHERNET_BYTES, Air
+from ferryd.testbed.channel.medium import Endpoint, Medium
+from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkProfile
 
 from .disk import PowerCut, SimDisk
 
@@ -49,9 +49,9 @@ class Segment:
     mtu: int
     is_path: bool = False  # whether it is a tunnel's path, which carries no beacons
     addresses: list[Address] = field(default_factory=list)  # in the order of the medium's stations
-    stations: dict[Address, Station] = field(default_factory=dict)
+    stations: dict[Address, Endpoint] = field(default_factory=dict)
 
-    def add(self, address: Address, station: Station) -> None:
+    def add(self, address: Address, station: Endpoint) -> None:
         """Record the address of the station that has just joined the medium."""
         self.addresses.append(address)
         self.stations[address] = station
@@ -75,8 +75,8 @@ class Host(ABC):
         self.node: Node | None = None  # None while the host is down
         self.store: Store | None = None
         self.disk = SimDisk(rng)
-        self.ports: dict[str, tuple[Segment, Station]] = {}  # by interface name
-        self.up: dict[str, None] = {}  # the interfaces that are up, as an ordered set
+        self.interfaces: dict[str, tuple[Segment, Endpoint]] = {}  # by interface name
+        self.up_interfaces: dict[str, None] = {}  # the interfaces that are up, as an ordered set
         self._event_queue = event_queue
         self.keys: Keys = (key,)
         self._rng = rng
@@ -89,7 +89,7 @@ class Host(ABC):
         """Hand an IP packet to this host's applications."""
 
     @abstractmethod
-    def tell(self, event: Event) -> None:
+    def handle_event(self, event: Event) -> None:
         """Handle an event that the node has reported."""
 
     @property
@@ -105,12 +105,12 @@ class Host(ABC):
             with self._crash_on_power_cut():
                 self.store = Store(self.clock, self.settings, self.disk)
                 self._finish_store_request(self.node, self.store.work(self.clock, StoreRequest()))
-        for interface in self.up:
+        for interface in self.up_interfaces:
             self.set_up(interface)
 
     def reload(self) -> None:
         """Apply a change to `settings` or `keys`, as the daemon does on SIGHUP."""
-        if node := self._woken():
+        if node := self._wake_node():
             node.reconfigure(self.clock, self.settings, self.keys)
 
     def crash(self, *, loses_power: bool = True) -> None:
@@ -130,7 +130,7 @@ class Host(ABC):
 
     def send(self, packet: bytes) -> None:
         """Hand the node an IP packet, as the TUN device would."""
-        if node := self._woken():
+        if node := self._wake_node():
             node.packet_received(self.clock, packet)
 
     def send_files(
@@ -141,7 +141,7 @@ class Host(ABC):
         weight = weight or self.settings.weight_of_files(recipient)
         send_id, labels = new_send_id(self._rng.randbytes, weight), []
         with self._crash_on_power_cut():
-            if store and not store.lack_of_room(self.clock, recipient, len(files), size):
+            if store and not store.why_no_space(self.clock, recipient, len(files), size):
                 for number, (name, content) in enumerate(files.items(), start=1):
                     draft = Draft(self.disk, transfer_id(send_id, number))
                     draft.add(content)
@@ -160,45 +160,47 @@ class Host(ABC):
 
     def ask_route(self, request: Document) -> Document | None:
         """Answer a request as `ferry route` does. Returns None if the node is down."""
-        node = self._woken()
+        node = self._wake_node()
         return route_command.answer(node.mobile_agent, self.clock, request) if node else None
 
     # Network interfaces
 
-    def plug(self, interface: str, segment: Segment, address: Address, air: Air) -> None:
+    def add_interface(
+        self, interface: str, segment: Segment, address: Address, profile: LinkProfile
+    ) -> None:
         """Add an interface on a segment. It stays down until `set_up`."""
 
-        def receive(sender: Station, data: bytes) -> None:
-            self.hear(interface, segment.addresses[sender.place], data)
+        def receive(sender: Endpoint, data: bytes) -> None:
+            self.receive_datagram(interface, segment.addresses[sender.index], data)
 
-        station = segment.medium.join(air, receive)
+        station = segment.medium.join(profile, receive)
         segment.add(address, station)
-        self.ports[interface] = segment, station
+        self.interfaces[interface] = segment, station
 
     def set_up(self, interface: str) -> None:
-        self.up[interface] = None
-        segment, _ = self.ports[interface]
-        if (node := self._woken()) and not segment.is_path:
+        self.up_interfaces[interface] = None
+        segment, _ = self.interfaces[interface]
+        if (node := self._wake_node()) and not segment.is_path:
             node.interface_up(self.clock, interface, segment.mtu)
 
     def set_down(self, interface: str) -> None:
-        self.up.pop(interface, None)
-        if node := self._woken():
+        self.up_interfaces.pop(interface, None)
+        if node := self._wake_node():
             node.interface_down(self.clock, interface)
 
-    def hear(self, interface: str, sender: Address, data: bytes) -> None:
+    def receive_datagram(self, interface: str, sender: Address, data: bytes) -> None:
         """Pass a datagram from the medium to the node, if the node and the interface are up."""
-        if interface in self.up and (node := self._woken()):
+        if interface in self.up_interfaces and (node := self._wake_node()):
             node.datagram_received(
                 self._event_queue.now + self._clock_offset, interface, sender, data
             )
 
     def transmit(self, datagram: Datagram) -> None:
-        segment, station = self.ports[datagram.interface]
+        segment, station = self.interfaces[datagram.interface]
         to, size = datagram.to, len(datagram.data) + IP_AND_UDP_BYTES
         if segment.is_path and to and self.node:
             size = len(datagram.data) + to.header_bytes
-            if size > segment.mtu or datagram.interface not in self.up:
+            if size > segment.mtu or datagram.interface not in self.up_interfaces:
                 self.node.dropped(Drop.SEND_FAILED)
                 return
         elif size > segment.mtu:
@@ -218,7 +220,7 @@ class Host(ABC):
             self.crash(loses_power=self._rng.random() < _POWER_LOSS_PROBABILITY)
 
     def _store_changed(self) -> None:
-        if node := self._woken():
+        if node := self._wake_node():
             node.store_changed()
 
     def _run_store_request(self, node: Node, request: StoreRequest) -> None:
@@ -231,7 +233,7 @@ class Host(ABC):
                 self._event_queue.at(done_at, self._finish_store_request, node, result)
 
     def _finish_store_request(self, node: Node, result: StoreResult) -> None:
-        if node is self.node and self._woken():
+        if node is self.node and self._wake_node():
             node.store_finished(self.clock, result)
 
     # Polling the node
@@ -240,7 +242,7 @@ class Host(ABC):
         """A hook that is called while the node is still as its last poll left it, just before an
         input or a timer changes it."""
 
-    def _woken(self) -> Node | None:
+    def _wake_node(self) -> Node | None:
         """Schedule a poll, and return the node for the caller to give it an input. None if down."""
         if not self._is_poll_scheduled:
             self.before_change()
@@ -276,7 +278,7 @@ class Host(ABC):
         for packet in output.packets:
             self.deliver(packet.payload)
         for event in output.events:
-            self.tell(event)
+            self.handle_event(event)
         if output.store_request:
             self._event_queue.at(
                 now + self.commit_seconds / 2, self._run_store_request, node, output.store_request

@@ -10,15 +10,15 @@ from ferryd.daemon.common.units import format_size
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.settings import KEY_BYTES
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.channel.parameters import LinkCondition
 from ferryd.testbed.playback import Playback
-from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.log_sink import LogSink
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import FlowKind, Link, Node
 
+from .flows import FileFlow, PacketFlow
 from .host import Segment
-from .machine import CapturingMachine, Machine
-from .programs import FileFlow, PacketFlow
+from .scenario_host import CapturingMachine, Machine
 
 BOOT_SECONDS = 1.0
 """The nodes start this long before time zero, since real daemons are also running by then."""
@@ -30,7 +30,7 @@ _GC_THRESHOLD = 100_000
 so scanning the queues at Python's default of 700 would waste time."""
 
 
-def run(record: Record, log_sink: Journal, progress: Callable[[float], object]) -> None:
+def run(record: Record, log_sink: LogSink, progress: Callable[[float], object]) -> None:
     thresholds = gc.get_threshold()
     gc.set_threshold(_GC_THRESHOLD)
     try:
@@ -39,7 +39,7 @@ def run(record: Record, log_sink: Journal, progress: Callable[[float], object]) 
         gc.set_threshold(*thresholds)
 
 
-def _play(record: Record, log_sink: Journal, progress: Callable[[float], object]) -> None:
+def _play(record: Record, log_sink: LogSink, progress: Callable[[float], object]) -> None:
     scenario, world = record.scenario, _World(record, log_sink)
     event_queue, seconds = world.event_queue, 0.0
     while seconds < scenario.duration and not (seconds > scenario.warmup and world.is_complete):
@@ -57,7 +57,7 @@ def _play(record: Record, log_sink: Journal, progress: Callable[[float], object]
 class _World:
     """A scenario's machines, links and flows in virtual time. It is the back end of `Playback`."""
 
-    def __init__(self, record: Record, log_sink: Journal) -> None:
+    def __init__(self, record: Record, log_sink: LogSink) -> None:
         self.event_queue = event_queue = EventQueue(-BOOT_SECONDS)
         self._record = record
         scenario, seed = record.scenario, record.scenario.seed
@@ -82,12 +82,12 @@ class _World:
             machine.start()
         for link, segment in zip(scenario.links, self._segments, strict=True):
             segment.medium.on_spent = partial(playback.contact_spent, link.number)
-            for node, air in zip(link.ends, link.airs, strict=True):
+            for node, profile in zip(link.ends, link.profiles, strict=True):
                 machine = self._machines[node]
                 address = machine.address
                 if link.path:
                     address = address._replace(host=link.path_address(node))
-                machine.plug(link.interface(node), segment, address, air)
+                machine.add_interface(link.interface(node), segment, address, profile)
             self.set_condition(link, link.first_condition())
         self._flows = [
             (FileFlow if flow.kind is FlowKind.FILE else PacketFlow)(
@@ -104,7 +104,7 @@ class _World:
     def is_complete(self) -> bool:
         return bool(self._flows) and all(flow.is_complete for flow in self._flows)
 
-    def set_condition(self, link: Link, condition: Condition) -> None:
+    def set_condition(self, link: Link, condition: LinkCondition) -> None:
         self._segments[link.number].medium.apply(condition)
         for node in link.ends:
             self._machines[node].set_carrier(link.interface(node), is_on=condition.has_carrier)
@@ -125,5 +125,5 @@ class _World:
             machine.sample(seconds)
             machine.stop(is_killed=False)
         links = zip(self._record.scenario.links, self._segments, strict=True)
-        self._record.set_link_counters({link.name: each.medium.tally() for link, each in links})
+        self._record.set_link_counters({link.name: each.medium.counters() for link, each in links})
         self._record.finish(seconds)

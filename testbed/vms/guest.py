@@ -11,7 +11,7 @@ from ferryd.daemon.common import systemd
 from ferryd.daemon.common.errors import FerryError, run_command
 from ferryd.daemon.control_client import Document
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.parameters import Condition
+from ferryd.testbed.channel.parameters import LinkCondition
 from ferryd.testbed.playback import Playback
 from ferryd.testbed.real.netns import Network
 from ferryd.testbed.scenario.model import Link, Node, Scenario
@@ -27,11 +27,11 @@ class Guest:
     the listener of `Playback`."""
 
     def __init__(self, scenario: Scenario, node: Node, network: Network) -> None:
-        self.voyages: list[TripLog] = []
+        self.trip_logs: list[TripLog] = []
         self.event_queue = EventQueue()
         self._node = node
         self._network = network
-        self._conditions: dict[Link, Condition] = {}
+        self._conditions: dict[Link, LinkCondition] = {}
         for link in scenario.links_of(node):
             self._claim_adapter(link)
             self.set_condition(link, link.first_condition())
@@ -44,13 +44,16 @@ class Guest:
             time.sleep(max(self.event_queue.next_at - self._seconds(), 0))
             self.event_queue.advance(self._seconds())
 
-    def set_condition(self, link: Link, condition: Condition) -> None:
+    def set_condition(self, link: Link, condition: LinkCondition) -> None:
         if self._node not in link.ends:
             return
         before, self._conditions[link] = self._conditions.get(link), condition
-        interface, air = link.interface(self._node), condition.airs[link.ends.index(self._node)]
-        if before.airs != condition.airs if before else air.bytes_per_second < inf:
-            self._network.shape(interface, air, link.mtu)
+        interface, profile = (
+            link.interface(self._node),
+            condition.profiles[link.ends.index(self._node)],
+        )
+        if before.profiles != condition.profiles if before else profile.bytes_per_second < inf:
+            self._network.shape(interface, profile, link.mtu)
         is_up = condition.has_carrier or controlling_node(link) != self._node
         self._network.set_link(interface, state="up" if is_up else "down")
 

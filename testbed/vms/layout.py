@@ -46,8 +46,8 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
             )
         if link.mtu > MAX_MTU:
             yield f"link {link.name} has an MTU above {MAX_MTU}"
-    for charter in scenario.charters:
-        yield f"{charter.mobile.name} chooses its own routes"
+    for chooser in scenario.route_choosers:
+        yield f"{chooser.mobile.name} chooses its own routes"
     for outage in scenario.outages:
         yield f"a fault kills {outage.node.name}"
     for node in scenario.nodes:

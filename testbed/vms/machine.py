@@ -64,7 +64,7 @@ def error_text(result: subprocess.CompletedProcess[str]) -> str:
 
 
 @contextmanager
-def reached(project: Path, names: Sequence[str]) -> Iterator[dict[str, Machine]]:
+def connect_to_guests(project: Path, names: Sequence[str]) -> Iterator[dict[str, Machine]]:
     """Yield the named guests, ready for ssh commands. `project` is the Vagrantfile's folder."""
     try:
         result = subprocess.run(

@@ -18,7 +18,7 @@ from ferryd.testbed.scenario.read import built_in, load
 
 from . import layout
 from .file_transfer import send_and_verify
-from .machine import reached
+from .machine import connect_to_guests
 
 DEFAULT_SCENARIO = "demo"
 """The built-in scenario that is used unless $FERRY_SCENARIO names another."""
@@ -96,7 +96,9 @@ def _send(project: Path, arguments: argparse.Namespace) -> None:
     scheduled = [node.name for node in layout.nodes_with_schedules(scenario)]
     with (
         _opened(arguments.file) if arguments.file else _random(size) as file,
-        reached(project, list(dict.fromkeys([sender, recipient, *scheduled]))) as machines,
+        connect_to_guests(
+            project, list(dict.fromkeys([sender, recipient, *scheduled]))
+        ) as machines,
     ):
         playing = [machines[each] for each in scheduled]
         send_and_verify(

@@ -44,7 +44,11 @@ def link_interfaces(box):
 
 
 def test_every_setting_is_either_reloaded_or_said_to_need_a_restart():
-    named = {field for each in (reloadable.RELOADED | reloadable.FIXED).values() for field in each}
+    named = {
+        field
+        for each in (reloadable.RELOADABLE_KEYS | reloadable.RESTART_KEYS).values()
+        for field in each
+    }
     every = {f.name for f in fields(Config)} | {f"settings.{f.name}" for f in fields(Settings)}
     derived = {"file", "settings", "requires_store", "settings.has_store"}
     assert every - named == derived | {"settings.name"}

@@ -11,8 +11,8 @@ import pytest
 
 from ferryd import decode as fy
 from ferryd.daemon.config.keyfile import write_new_key
-from ferryd.daemon.net.gso import runs as split_into_batches
-from ferryd.decode import _memory
+from ferryd.daemon.net.gso import batches as split_into_batches
+from ferryd.decode import _reassembly
 from ferryd.protocol.common.events import LinkEnded
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import TunnelMode
@@ -190,8 +190,8 @@ def test_trains_are_read_from_batches_that_a_capture_shows_as_one_datagram(tmp_p
 
 
 def test_a_full_reassembly_buffer_evicts_the_oldest_message(monkeypatch):
-    monkeypatch.setattr(_memory, "MAX_REASSEMBLY_BYTES", 10_000)
-    reassembler = _memory.Reassembler()
+    monkeypatch.setattr(_reassembly, "MAX_REASSEMBLY_BYTES", 10_000)
+    reassembler = _reassembly.Reassembler()
     for name in range(20):
         reassembler.add(name, 0, 2, bytes(1000))
     assert (reassembler.add(19, 1, 2, b"!"), reassembler.add(0, 1, 2, b"!")) == (
@@ -227,7 +227,7 @@ def test_a_node_acts_on_crafted_datagrams(tmp_path):
     for counter, frame in enumerate([message, fy.Goodbye()], 500):
         datagram = keys.seal(fy.Session(index=index, counter=counter), fy.Frames(frames=[frame]))
         assert neighbours(east) == {"west"}
-        east.hear("wire0", west.address, bytes(datagram))
+        east.receive_datagram("wire0", west.address, bytes(datagram))
         world.run(0.001)
     assert [data for _, data in east.delivered] == [packet]
     assert len(events(east, LinkEnded)) == 1

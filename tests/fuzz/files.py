@@ -75,7 +75,7 @@ def _use(scenario):
     for schedule in scenario.schedules[:10]:
         assert all(each.start <= each.end for each in islice(schedule.windows(1), 5))
     for flow in scenario.flows:
-        list(islice(flow.ingress(1), 3))
+        list(islice(flow.departures(1), 3))
 
 
 def scenarios(chance, folder):

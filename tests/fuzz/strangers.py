@@ -25,8 +25,8 @@ def outsiders(chance, _folder):
         recorded.setdefault(datagram.data[0], []).append(datagram.data)
 
     for host in network.hosts:
-        for _, station in host.ports.values():
-            station.air.tap = record
+        for _, station in host.interfaces.values():
+            station.profile.tap = record
     network.run(2)
     (flows, _), count = network.load(1), 0
     for _ in range(10):
@@ -34,7 +34,7 @@ def outsiders(chance, _folder):
             original = chance.choice(chance.choice(list(recorded.values())))
             run = [mutate.of_bytes(chance, original, 30) for _ in range(chance.choice((1, 1, 4)))]
             run = [data for data in run if data != original]
-            interface = chance.choice([*host.ports, "", "other"])
+            interface = chance.choice([*host.interfaces, "", "other"])
             host.node.batch_received(host.clock, interface, chance.choice(_ELSEWHERE), run)
             host.reload()
             count += len(run)
@@ -57,8 +57,8 @@ class _Impostor(Liar):
         victim.transmit = self._hear
 
     def speak(self):
-        chance, interface = self.chance, self.chance.choice(list(self._victim.ports))
-        is_path = self._victim.ports[interface][0].is_path
+        chance, interface = self.chance, self.chance.choice(list(self._victim.interfaces))
+        is_path = self._victim.interfaces[interface][0].is_path
         self.near["serial"] = self.count
         if not is_path and chance.random() < 0.5:
             self._say(interface, self._beacon())
@@ -113,7 +113,7 @@ class _Impostor(Liar):
     def _say(self, interface, data):
         self.count += 1
         heard = interface, self.chance.choice(_ELSEWHERE), data
-        self._network.at(self._network.now + 0.001, self._victim.hear, *heard)
+        self._network.at(self._network.now + 0.001, self._victim.receive_datagram, *heard)
 
     def leave(self):
         self._victim.transmit = self._transmit

@@ -87,7 +87,7 @@ def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redun
     monkeypatch.setattr(coder, "_seed", SEEDS - 2)
     for window in windows:
         window._block, window._sizes = NUMBER_WRAP - 5, {}
-        theirs._block_feedback._owed[theirs.paths[0]].newest = window._block
+        theirs._block_feedback._pending[theirs.paths[0]].newest_block = window._block
     assert all_arrive_in_order(world, boat, hub, seconds=4)
     assert all(each._block > NUMBER_WRAP and len(each._sizes) < 4 for each in windows)
     assert not partings(boat)

@@ -22,7 +22,7 @@ from ferryd.protocol.routing.directory import Directory, Entry, Metric, NodeDesc
 from ferryd.protocol.security import handshake
 from ferryd.protocol.tunnel import send_buffer
 from ferryd.protocol.tunnel.frames import encode_parts
-from ferryd.protocol.tunnel.path import MAX_UNJOINED
+from ferryd.protocol.tunnel.path import MAX_INCOMPLETE_PAYLOADS
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
 from ferryd.protocol.wire.frames import Message, MessageType
 from ferryd.protocol.wire.packet import MAX_HOPS, Packet
@@ -95,7 +95,7 @@ def test_a_relayed_packet_that_is_no_ip_packet_can_enter_a_tunnel(world):
 def test_a_links_window_stops_at_two_megabytes():
     window = DelayWindow()
     for now in range(100):
-        window.acknowledged(now, int(window.size), int(window.size), queue=0, rtt=1)
+        window.acknowledged(now, int(window.size), int(window.size), queue_delay=0, rtt=1)
     assert window.size == pytest.approx(2e6, rel=0.05)
 
 
@@ -173,7 +173,7 @@ def test_an_interface_takes_only_so_many_neighbours(world, mtu, most):
     world.join(Channel(name="air", mtu=mtu), gateway, *mobiles)
     for mobile in mobiles:  # out of each other's range, which saves the test much time
         mobile.transmit = lambda datagram, by=mobile: world.at(
-            world.now + 0.001, gateway.hear, "air", by.address, datagram.data
+            world.now + 0.001, gateway.receive_datagram, "air", by.address, datagram.data
         )
     world.run_until(lambda: len(neighbours(gateway)) == most, most=5, step=0.05)
     world.run(0.3)
@@ -205,8 +205,8 @@ def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
 
 def test_the_oldest_parts_on_a_path_make_way(world):
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
-    for _ in range(MAX_UNJOINED + 3):
-        link_of(boat).paths[0].tell(encode_parts(bytes(20), limit=15)[0])
+    for _ in range(MAX_INCOMPLETE_PAYLOADS + 3):
+        link_of(boat).paths[0].send_unacked(encode_parts(bytes(20), limit=15)[0])
     flow = world.flow(boat, hub).send()
     world.run(1)
     assert hub.node.drops == {"incomplete": 3}

@@ -50,7 +50,7 @@ class Besieged:
     def flood(self, victim, datagrams, sender=lambda _: ELSEWHERE):
         """At 20,000 a second."""
         for number, data in enumerate(datagrams):
-            victim.hear(self._channel.name, sender(number), data)
+            victim.receive_datagram(self._channel.name, sender(number), data)
             if number % 100 == 99:
                 self._world.run(0.005)
 
@@ -94,7 +94,8 @@ def test_junk_from_ever_new_addresses_leaves_nothing_behind(besieged):
 
 
 @pytest.mark.parametrize(
-    ("ports", "most"), [(1, rate_limit.PER_PORT), (60_000, rate_limit.PER_HOST)]
+    ("ports", "most"),
+    [(1, rate_limit.PORT_DATAGRAMS_PER_SECOND), (60_000, rate_limit.HOST_DATAGRAMS_PER_SECOND)],
 )
 def test_a_flood_of_greetings_from_one_host_goes_mostly_unread(besieged, ports, most):
     victim, datagrams = besieged.ends[1], besieged.junk["greetings"] * 20
@@ -140,7 +141,7 @@ def test_six_nodes_that_meet_on_a_slow_channel_soon_leave_it_almost_silent(seed)
     for host in hosts:
         world.at(world.random.random(), host.set_up, "air")
     world.run(15)
-    medium = hosts[0].ports["air"][0].medium
+    medium = hosts[0].interfaces["air"][0].medium
     before = medium.bytes
     world.run(30)
     assert (medium.bytes - before) / 30 < 0.02 * channel.bytes_per_second

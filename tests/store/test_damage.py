@@ -186,7 +186,7 @@ def test_an_error_just_after_a_file_is_accepted_does_not_undo_the_acceptance(sto
     fail(monkeypatch, west, "rename", lambda _: True)
     west.accept("east", {"a": b"readings"}, b"mark")
     monkeypatch.undo()
-    assert west.store.taken(0, [b"mark"])
+    assert west.store.already_accepted(0, [b"mark"])
     west.forward(east, "east")
     assert east.inbox() == {"west/a": b"readings"}
 
@@ -195,7 +195,7 @@ def test_a_file_in_the_outbox_does_not_count_as_accepted_if_its_copy_is_gone(sto
     west = stores("west")
     west.accept("east", {"a": b"readings"}, b"mark")
     next((west.folder / "store/outgoing").iterdir()).unlink()
-    assert not west.store.taken(0, [b"mark"])
+    assert not west.store.already_accepted(0, [b"mark"])
     west.accept("east", {"again": b"readings"}, b"mark")
     assert west.states() == {"a": "failed", "again": "waiting"}
 

@@ -14,7 +14,7 @@ def test_stores_of_format_1_open_whole_and_finish_their_transfers(stores, tmp_pa
     line = west, gateway, east = [stores(name) for name in ("west", "gateway", "east")]
     assert [Entry.decode(0, entry).node.name for entry in gateway.work().entries] == ["east"]
     assert (west.chunks(), gateway.chunks()) == (4, 2)
-    assert west.store.taken(0, [b"mark"])
+    assert west.store.already_accepted(0, [b"mark"])
 
     exchange(*line)
     files = {

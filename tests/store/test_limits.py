@@ -14,9 +14,9 @@ def test_a_send_beyond_the_limit_on_files_or_recipients_is_refused_with_the_reas
     monkeypatch.setattr(store, "MAX_ENTRIES", 1)
     host = world.node("a")
     assert host.send_files("b", {"1": b"", "2": b""})
-    assert host.store.lack_of_room(host.clock, "b", 1, 0) is None
-    assert "at most 3 files" in host.store.lack_of_room(host.clock, "b", 2, 0)
-    assert "at most 1 nodes" in host.store.lack_of_room(host.clock, "c", 1, 0)
+    assert host.store.why_no_space(host.clock, "b", 1, 0) is None
+    assert "at most 3 files" in host.store.why_no_space(host.clock, "b", 2, 0)
+    assert "at most 1 nodes" in host.store.why_no_space(host.clock, "c", 1, 0)
 
 
 def test_incoming_files_beyond_their_limit_are_refused_until_there_is_room(world, monkeypatch):

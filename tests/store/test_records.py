@@ -88,9 +88,9 @@ def test_a_file_that_the_receiver_keeps_losing_is_resent_less_and_less_often(
     west.accept("east", {"bad": b"readings", "good": b"2"})
     write = east.disk.write
 
-    def faulty(path, pieces):
+    def faulty(path, extents):
         if not path.endswith("00000001"):
-            return write(path, pieces)
+            return write(path, extents)
         if fault == "cannot be written":
             raise OSError(errno.EIO, "Input/output error")
         return write(path, [(0, b"READINGS")])

@@ -141,7 +141,9 @@ def test_four_stations_settles_at_the_least_cost_and_meets_its_duties_from_the_s
     record = played("four-stations", "duration=200min", "warmup=100min")
     assert record.summary()["mobility"]["cost_per_minute"] == pytest.approx(20.4, rel=0.05)
     assert backlog(record, 0.75, 1) < 1.05 * backlog(record, 0.5, 0.75)
-    patrolled = sum(trip.end - trip.start for trip in record.voyages[0].trips if trip.route == "R4")
+    patrolled = sum(
+        trip.end - trip.start for trip in record.trip_logs[0].trips if trip.route == "R4"
+    )
     assert patrolled / record.seconds == pytest.approx(0.1, abs=0.011)
 
 
@@ -223,7 +225,7 @@ def test_real_daemons_choose_and_the_lab_follows_in_scaled_time(namespaces, tmp_
     summary = record.summary()
     assert [flow["delivered"] for flow in summary["flows"].values()] == [60, 3]
     assert summary["flows"]["p"]["delay_mean"] > 60  # on the scenario's clock
-    assert sum(trip.picked_up for trip in record.voyages[0].trips) >= 60
+    assert sum(trip.picked_up for trip in record.trip_logs[0].trips) >= 60
     assert summary["mobility"]["route_share"]["away"] > 0
 
 

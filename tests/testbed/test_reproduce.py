@@ -24,7 +24,7 @@ def test_each_studys_scenarios_load_and_it_has_its_place_in_the_page(study):
 
 def test_what_is_kept_of_a_run_agrees_with_its_summary():
     short = trial.Trial("line", ("duration=8", "warmup=4"))
-    trial.play_all([short], jobs=1)
+    trial.run_all([short], jobs=1)
     run = trial.Outcome(short)
     assert run.rates("long", 4)[8] == pytest.approx(run.rate("long"), rel=0.01)
     assert run.delays("long", 4)[8] == pytest.approx(run.delay("long"), rel=0.01)

@@ -4,18 +4,18 @@ from pathlib import Path
 
 import pytest
 
-from ferryd.testbed.vms.machine import reached
+from ferryd.testbed.vms.machine import connect_to_guests
 
 PROJECT = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="session")
 def west():
-    with reached(PROJECT, ["west"]) as machines:
+    with connect_to_guests(PROJECT, ["west"]) as machines:
         yield machines["west"]
 
 
 @pytest.fixture(scope="session")
 def east():
-    with reached(PROJECT, ["east"]) as machines:
+    with connect_to_guests(PROJECT, ["east"]) as machines:
         yield machines["east"]

@@ -17,7 +17,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ferryd.daemon.config import node_file
-from ferryd.daemon.net.interfaces import Interface
+from ferryd.daemon.net.interfaces import Interface, State
 from ferryd.daemon.net.udp import Udp
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.output import Datagram
@@ -25,17 +25,17 @@ from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.testbed.real.netns import Namespace, Network
 
-BURST = 40
+BURST_DATAGRAMS = 40
 """Datagrams in each burst: enough to stand out from the few frames that the kernel sends itself."""
-PATIENCE_SECONDS = 60
+TIMEOUT_SECONDS = 60
 """Timeout for association and for the first ping. It is long because the guest may be emulated."""
 MONITOR = "hwsim0"
 """The monitor interface of mac80211_hwsim, which shows every frame of every simulated radio."""
 TRACING = Path("/sys/kernel/tracing")
 """The mount point of tracefs, whose events show which mac80211 queue each packet takes."""
-_EVERY_PROTOCOL = 0x0003  # ETH_P_ALL
+_ETH_P_ALL = 0x0003  # ETH_P_ALL
 _QOS_DATA = 0x88  # the first byte of an 802.11 QoS data frame
-_QOS_CONTROL_AT = 24  # offset of the QoS Control field, whose low four bits are the TID
+_QOS_CONTROL_OFFSET = 24  # offset of the QoS Control field, whose low four bits are the TID
 
 
 class Radio:
@@ -57,7 +57,8 @@ class Radio:
         file.write_text(f'name="{role}"\nkey_file="-"\n[[link]]\ninterface="{self.interface}"')
         with self.namespace.entered():
             self.udp = Udp(node_file.load(file))
-            self.udp.update(Interface(self.interface, socket.if_nametoindex(self.interface)))
+            index = socket.if_nametoindex(self.interface)
+            self.udp.update(Interface(self.interface, State.UP, index))
 
     def run(self, command: str) -> str:
         with self.namespace.entered():
@@ -84,14 +85,14 @@ def associate(access_point: Radio, station: Radio, folder: Path) -> None:
     file = folder / "hostapd.conf"
     file.write_text(f"interface={access_point.interface}\nssid=trial\nchannel=1\nhw_mode=g\n{ours}")
     hostapd = access_point.namespace.spawn(["hostapd", file], stdout=sys.stderr)
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while "connected to" not in station.run(f"iw {station.interface} connect -w trial 2412"):
         if hostapd.poll() is not None or time.monotonic() > deadline:
             sys.exit("the station finds no access point")
     for radio in (access_point, station):
         radio.run(f"ip address add {radio.hosts[6]}/64 dev {radio.interface} nodad")
     for host in access_point.hosts.values():  # so that no burst waits for a neighbour's address
-        station.run(f"ping -c 1 -w {PATIENCE_SECONDS} -I {station.interface} {host}")
+        station.run(f"ping -c 1 -w {TIMEOUT_SECONDS} -I {station.interface} {host}")
 
 
 def tids(monitor: socket.socket, data: bytes) -> Iterator[int]:
@@ -100,7 +101,7 @@ def tids(monitor: socket.socket, data: bytes) -> Iterator[int]:
         while captured := monitor.recv(4096, socket.MSG_DONTWAIT):
             frame = captured[int.from_bytes(captured[2:4], "little") :]  # past the radiotap header
             if frame[0] == _QOS_DATA and frame.endswith(data):
-                yield frame[_QOS_CONTROL_AT] & 0x0F
+                yield frame[_QOS_CONTROL_OFFSET] & 0x0F
 
 
 def burst(
@@ -108,14 +109,14 @@ def burst(
 ) -> dict[str, object]:
     data = f"from {sender.role} by IPv{version} with priority {priority}".encode()
     to, before = Address(receiver.hosts[version], DEFAULT_PORT), sender.queued()
-    for _ in range(BURST):
+    for _ in range(BURST_DATAGRAMS):
         sender.udp.send(Datagram(sender.interface, to, data, priority=priority))
     return {
         "sender": sender.role,
         "version": version,
         "priority": priority,
-        "sent": BURST,
-        "arrived": receiver.count_arrivals(data, BURST),
+        "sent": BURST_DATAGRAMS,
+        "arrived": receiver.count_arrivals(data, BURST_DATAGRAMS),
         "tids": Counter(tids(monitor, data)),
         "queues": sender.queued() - before,
     }
@@ -133,7 +134,7 @@ def main() -> None:
         stack.callback(wakes.write_text, "0")
         Network().set_link(MONITOR, state="up")
         monitor = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
-        monitor.bind((MONITOR, _EVERY_PROTOCOL))
+        monitor.bind((MONITOR, _ETH_P_ALL))
         cases = product(permutations(radios), (4, 6), range(len(TOS_BYTES)))
         print(json.dumps([burst(*pair, ip, priority, monitor) for pair, ip, priority in cases]))
 

@@ -13,14 +13,14 @@ INBOX = "/var/lib/ferryd/inbox"
 OUTBOX = "/var/lib/ferryd/outbox"
 EAST = "10.77.0.2"
 CAP_NET_ADMIN, CAP_LEASE = 12, 28  # linux/capability.h
-WORST_EXPOSURE = 2.5
+MAX_EXPOSURE_SCORE = 2.5
 """Highest acceptable score from `systemd-analyze security`, on its scale of 0 to 10."""
-PATIENCE_SECONDS = 180
+TIMEOUT_SECONDS = 180
 """Timeout for each awaited condition. It is long because the guests may be emulated."""
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not (result := condition()):
         assert time.monotonic() < deadline, "it has not come about in time"
         time.sleep(1)
@@ -114,7 +114,7 @@ def test_systemd_finds_the_unit_sound_and_little_exposed(west, unit):
     exposure = float(re.search(r"Overall exposure level for \S+: (\S+)", report)[1])
     print(f"exposure of {unit}: {exposure}, by {west.run('systemctl --version').splitlines()[0]}")
 
-    assert exposure <= WORST_EXPOSURE
+    assert exposure <= MAX_EXPOSURE_SCORE
     assert west.run(f"systemd-analyze verify --man=no {unit} 2>&1") == ""
 
 

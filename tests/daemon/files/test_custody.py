@@ -111,8 +111,8 @@ def test_a_node_that_asks_for_no_store_runs_without_one_if_it_must(tmp_path, mon
     first, second = StoreThread(node_file.load(file)), StoreThread(node_file.load(file))
     first.close()
     second.close()
-    assert first.absence is None
-    assert "carries no files: another ferryd" in second.absence
+    assert first.why_absent is None
+    assert "carries no files: another ferryd" in second.why_absent
 
 
 def test_a_damaged_store_is_reported_in_the_log_and_its_files_are_still_sent(net):

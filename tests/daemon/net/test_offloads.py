@@ -107,4 +107,4 @@ def test_a_batch_has_one_session_destination_priority_and_size():
         [datagram(9000)] * 7,
         [datagram(9000)],
     ]
-    assert list(gso.runs([each for batch in wanted for each in batch])) == wanted
+    assert list(gso.batches([each for batch in wanted for each in batch])) == wanted

@@ -86,4 +86,4 @@ def test_the_hostapd_settings_are_those_that_the_lab_simulates():
             int(keys[f"wmm_ac_{name}_{key}"]) for key in ("aifs", "cwmin", "cwmax")
         )
         assert [max(own[0], 2), *own[1:]] == [aifs, 2**least - 1, 2**most - 1]
-        assert own == [access.aifs, access.least_window, access.most_window]
+        assert own == [access.aifs, access.cw_min, access.cw_max]

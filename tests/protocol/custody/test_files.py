@@ -332,9 +332,9 @@ def test_a_file_arrives_though_acks_are_lost_for_a_while(world):
     a, b = world.line("ab", bytes_per_second=8 * MBIT)
     a.send_files("b", {"data": bytes(2 * MB)})
     world.run(0.5)
-    hear, a.hear = a.hear, lambda *_: None
+    receive_datagram, a.receive_datagram = a.receive_datagram, lambda *_: None
     world.run(5)
-    a.hear = hear
+    a.receive_datagram = receive_datagram
     deliver(world, a)
     assert list(inbox(b)) == ["a/data"]
 
@@ -564,7 +564,7 @@ def test_what_a_vanished_sender_left_behind_is_dropped_after_ninety_days(world):
     for gateway in (west_gw, east_gw):
         world.visit(bus, gateway)
     for host in world.hosts:
-        for interface in list(host.up):
+        for interface in list(host.up_interfaces):
             host.set_down(interface)
     world.run(89 * DAY)
     assert {"west-gw", "east"} <= world.leftovers().keys()

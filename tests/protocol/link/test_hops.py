@@ -75,9 +75,9 @@ def test_lost_acks_leave_nothing_stuck_and_deliver_nothing_twice(world):
     source, _, _, sink = world.diamond()
 
     def drop_incoming(seconds):
-        hear, source.hear = source.hear, lambda *_: None
+        receive_datagram, source.receive_datagram = source.receive_datagram, lambda *_: None
         world.run(seconds)
-        source.hear = hear
+        source.receive_datagram = receive_datagram
 
     flow = world.flow(source, sink).send_steadily(100, seconds=6)
     world.run(1)
@@ -182,7 +182,7 @@ def test_a_restarted_node_is_accepted_at_once_and_its_data_is_no_duplicate(world
 
 def test_a_link_that_works_one_way_only_is_given_up_at_both_ends(world):
     one, other = world.line("ab")
-    one.hear = lambda *_: None
+    one.receive_datagram = lambda *_: None
     world.run(12)
     assert neighbours(one) == neighbours(other) == set()
 

@@ -560,7 +560,7 @@ def test_garbled_messages_are_counted_and_stop_nothing(world):
             garbled = bytearray(body[: chance.choice([999, 999, chance.randrange(len(body))])])
             if len(garbled) > 8:
                 garbled[chance.randrange(8, len(garbled))] = chance.choice([0, 127, 255])
-            host._woken()._packets._context.links[0].send_message(topic, bytes(garbled))
+            host._wake_node()._packets._context.links[0].send_message(topic, bytes(garbled))
         world.run(0.02)
         assert flight.ask()["routes"]
     assert a.node.drops["malformed"] > 100 < drone.node.drops["malformed"]

@@ -9,9 +9,11 @@ from support.sim.network import Channel, Flow, World, events, problems
 
 
 def plug_in_again(world, host, lan, name):
-    segment, _ = host.ports[lan.name]
+    segment, _ = host.interfaces[lan.name]
     channel = replace(lan, name=name, delay=world.random.choice([0.0002, 0.003, 0.05]))
-    host.plug(name, segment, host.address._replace(host=f"{host.address.host} {name}"), channel)
+    host.add_interface(
+        name, segment, host.address._replace(host=f"{host.address.host} {name}"), channel
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -25,7 +27,7 @@ def test_links_become_steady_and_carry_each_datagram_once(seed):
             plug_in_again(world, host, lan, f"wlan{number}")
     spread = rng.choice([0.002, 0.05, 3])
     for host in hosts:
-        for interface in host.ports:
+        for interface in host.interfaces:
             world.at(rng.uniform(0, spread), host.set_up, interface)
     world.run(10)
     ended = [len(events(host, LinkEnded)) for host in hosts]

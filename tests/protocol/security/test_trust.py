@@ -92,7 +92,7 @@ def test_silence_is_reported_once_and_a_link_clears_it(world):
 def test_a_node_that_is_heard_but_cannot_hear_is_named(world, names):
     hearing, deaf = map(world.node, names)
     channel = world.wire(hearing, deaf)
-    deaf.hear = lambda *_: None
+    deaf.receive_datagram = lambda *_: None
     world.run(30)
     assert events(hearing, NoAnswer) == [NoAnswer(deaf.settings.name, channel.name)]
     assert hearing.node.trouble(hearing.clock, channel.name) is NoLinkReason.NO_ANSWER
@@ -112,7 +112,7 @@ def test_a_capture_shows_no_name_address_or_payload(world):
 def test_a_recording_played_to_a_live_session_changes_nothing_and_draws_no_reply(world, recorded):
     one, other, channel, capture = recorded
     for sender, datagram in list(capture) * 3:
-        (other if sender is one else one).hear(channel.name, ELSEWHERE, datagram.data)
+        (other if sender is one else one).receive_datagram(channel.name, ELSEWHERE, datagram.data)
     flow = world.flow(one, other).send(5)
     world.run(10)
     assert flow.each_arrived_once()
@@ -135,7 +135,7 @@ def test_a_recording_from_earlier_boots_disturbs_no_session(world, recorded, swa
     world.run(2)
     for _ in range(20):
         for data in recording:
-            listener.hear(channel.name, ELSEWHERE, data)
+            listener.receive_datagram(channel.name, ELSEWHERE, data)
         world.run(1)
     assert not listener.delivered
     assert not events(listener, LinkEnded)
@@ -155,7 +155,7 @@ def test_recordings_of_many_boots_draw_replies_at_a_limited_rate(world):
     other.crash()
     channel.in_range = True
     for data in sent_by(other, capture):
-        one.hear(channel.name, ELSEWHERE, data)
+        one.receive_datagram(channel.name, ELSEWHERE, data)
     world.run(1)
     assert 0 < len(sent_elsewhere(capture)) <= heard.REPLIES_PER_SECOND + 2
     assert not neighbours(one)
@@ -175,7 +175,7 @@ def test_any_change_to_any_datagram_is_rejected_and_the_true_one_still_counts(wo
             changed = bytearray(datagram.data)
             changed[position] ^= 1 << world.random.randrange(8)
             for data in (bytes(changed), datagram.data[:position]):
-                listener.hear(channel.name, ELSEWHERE, data)
+                listener.receive_datagram(channel.name, ELSEWHERE, data)
                 forged += 1
 
     channel.tap = forge_first
@@ -197,7 +197,9 @@ def test_junk_is_counted_and_never_answered(world, recorded):
     one.node.drops.clear()
     for _ in range(3000):
         start = rng.choice([b"", *(bytes([kind]) + b"fy\x01" for kind in range(6))])
-        one.hear(channel.name, ELSEWHERE, start + rng.randbytes(rng.choice([0, 3, 30, 60, 1400])))
+        one.receive_datagram(
+            channel.name, ELSEWHERE, start + rng.randbytes(rng.choice([0, 3, 30, 60, 1400]))
+        )
     assert sum(one.node.drops.values()) == 3000
     world.run(1)
     assert not sent_elsewhere(capture)
@@ -225,7 +227,7 @@ def test_junk_under_the_right_key_crashes_nothing(world, monkeypatch):
 def test_another_protocol_version_is_named(world, recorded):
     one, other, channel, capture = recorded
     beacon = sent_by(other, capture)[0]
-    one.hear(channel.name, ELSEWHERE, beacon[:3] + b"\x02" + beacon[4:])
+    one.receive_datagram(channel.name, ELSEWHERE, beacon[:3] + b"\x02" + beacon[4:])
     world.run(1)
     assert events(one, OtherVersion) == [OtherVersion(channel.name, ELSEWHERE.host, 2)]
     assert one.node.drops[Drop.OTHER_VERSION] == 1

@@ -19,7 +19,7 @@ from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.net.sockets import enlarge_buffers
-from ferryd.testbed.channel.parameters import Air
+from ferryd.testbed.channel.parameters import LinkProfile
 from ferryd.testbed.real.netns import Namespace
 
 BIN = Path(sys.executable).parent
@@ -351,7 +351,7 @@ class Net:
             if f"to-{there.name}" not in here.interfaces:
                 here.interfaces.append(f"to-{there.name}")
             if mbit:
-                here.namespace.shape(f"to-{there.name}", Air(mbit * 1e6 / 8))
+                here.namespace.shape(f"to-{there.name}", LinkProfile(mbit * 1e6 / 8))
             if up or here is other:
                 here.set_link(there, "up")
 

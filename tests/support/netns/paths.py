@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ferryd.testbed.real.links import Cabling
+from ferryd.testbed.real.links import LabLinks
 from support.scenarios import scenario_of
 
 FADING = 'fading = { loss = ["0%", "70%"], chances = [0.9, 0.1], hold = ["100ms", "200ms"] }'
@@ -32,7 +32,7 @@ class Paths:
         self.hub_ips = [link.path_address(hub) for link in self.links]
         self.interfaces = [link.interface(boat) for link in self.links]
         namespaces = {boat: self.boat.namespace, hub: self.hub.namespace}
-        self.cabling = Cabling(replace(scenario, links=tuple(self.links)), namespaces, net.stack)
+        self.lab_links = LabLinks(replace(scenario, links=tuple(self.links)), namespaces, net.stack)
         listed = [{"remote": f"{ip}:7477", "metered": metered} for ip in self.hub_ips]
         self.boat.tunnel(self.hub, *listed, mode=mode)
         self.hub.tunnel(self.boat, mode=mode)
@@ -40,10 +40,12 @@ class Paths:
     @property
     def ceiling_mbit(self):
         """Each path's rate times its delivery probability."""
-        airs = [link.airs[0] for link in self.links]
-        return sum(air.bytes_per_second * (1 - air.mean_loss) for air in airs) * 8e-6
+        profiles = [link.profiles[0] for link in self.links]
+        return (
+            sum(profile.bytes_per_second * (1 - profile.mean_loss) for profile in profiles) * 8e-6
+        )
 
     def darken(self, number, *, is_stalled=True):
         """With no link event at either end."""
         link = self.links[number]
-        self.cabling.set_condition(link, replace(link.first_condition(), is_open=not is_stalled))
+        self.lab_links.set_condition(link, replace(link.first_condition(), is_open=not is_stalled))

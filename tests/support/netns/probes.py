@@ -13,7 +13,7 @@ from pyroute2 import NetlinkError
 
 from ferryd.daemon.net.sockets import enlarge_buffers
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.real.links import Cabling
+from ferryd.testbed.real.links import LabLinks
 from ferryd.testbed.real.netns import Namespace
 
 from .daemons import wait_for
@@ -40,14 +40,14 @@ class ModelProbe:
         link, self._event_queue = scenario.links[0], EventQueue()
         self.medium = link.medium(self._event_queue, scenario.seed)
         self._arrivals = [[] for _ in link.ends]
-        for air, arrivals in zip(link.airs, self._arrivals, strict=True):
-            self.medium.join(air, self._receiver(arrivals))
+        for profile, arrivals in zip(link.profiles, self._arrivals, strict=True):
+            self.medium.join(profile, self._receiver(arrivals))
         self.medium.apply(link.first_condition())
 
     def _receiver(self, arrivals):
         def receive(sender, data):
             sent_at, tos = data
-            arrivals.append(Arrival(self.now, self.now - sent_at, sender.place, tos))
+            arrivals.append(Arrival(self.now, self.now - sent_at, sender.index, tos))
 
         return receive
 
@@ -57,9 +57,9 @@ class ModelProbe:
 
     def send(self, sender, to, size=1000, tos=0):
         """`size` is of the whole Ethernet frame."""
-        stations = self.medium.stations
-        receiver = None if to is None else stations[to]
-        self.medium.send(stations[sender], receiver, size, tos, (self.now, tos))
+        endpoints = self.medium.endpoints
+        receiver = None if to is None else endpoints[to]
+        self.medium.send(endpoints[sender], receiver, size, tos, (self.now, tos))
 
     def wait(self, seconds):
         self._event_queue.advance(self.now + seconds)
@@ -69,7 +69,7 @@ class ModelProbe:
         return self._arrivals[place]
 
     def drops(self):
-        return self.medium.tally()["drops"]
+        return self.medium.counters()["drops"]
 
     def close(self):
         pass
@@ -81,8 +81,8 @@ class RealProbe:
         self._link = link = scenario.links[0]
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
         for namespace in () if ipv6 else self.namespaces.values():
-            namespace.silence_ipv6()
-        self.cabling = Cabling(scenario, self.namespaces, stack)
+            namespace.disable_ipv6()
+        self.lab_links = LabLinks(scenario, self.namespaces, stack)
         self._hosts = [node.address(ipv6=ipv6) for node in link.ends]
         self._header_bytes = 62 if ipv6 else 42
         self._class = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if ipv6 else (0, socket.IP_TOS)
@@ -94,7 +94,7 @@ class RealProbe:
             with self.namespaces[one].netlink() as netlink:  # so that no loss falls on ARP
                 index, host = socket.if_nametoindex(link.interface(one)), other.address(ipv6=ipv6)
                 netlink.neigh("replace", ifindex=index, dst=host, lladdr=address, state=_PERMANENT)
-        self.cabling.reset_strain()
+        self.lab_links.reset_emulator_stats()
 
     def _socket(self, node, ipv6):
         with self.namespaces[node].netlink() as netlink:
@@ -121,7 +121,7 @@ class RealProbe:
     @property
     def lateness(self):
         """The worst that the emulator admits."""
-        strain = self.cabling.strain()
+        strain = self.lab_links.emulator_stats()
         return strain.worst_lateness if strain else 0.0
 
     def send(self, sender, to, size=1000, tos=0):
@@ -149,7 +149,7 @@ class RealProbe:
         return arrivals
 
     def drops(self):
-        return self.cabling.tallies()[self._link.name]["drops"]
+        return self.lab_links.counters()[self._link.name]["drops"]
 
     def close(self):
         self._stack.close()

@@ -9,14 +9,14 @@ def hear_in_runs(world, host, meddle=lambda run: run):
 
     def hand_up(interface, sender):
         run = gathered.pop((interface, sender))
-        if interface in host.up and (node := host._woken()):
+        if interface in host.up_interfaces and (node := host._wake_node()):
             lengths.append(len(run))
             node.batch_received(host.clock, interface, sender, meddle(run))
 
-    def hear(interface, sender, data):
+    def receive_datagram(interface, sender, data):
         if (interface, sender) not in gathered:
             world.at(world.now + GATHER_SECONDS, hand_up, interface, sender)
         gathered.setdefault((interface, sender), []).append(data)
 
-    host.hear = hear
+    host.receive_datagram = receive_datagram
     return lengths

@@ -11,7 +11,7 @@ from ferryd.protocol.common.settings import KEY_BYTES, Role, Settings
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
-from ferryd.testbed.channel.parameters import Air, Contention
+from ferryd.testbed.channel.parameters import Contention, LinkProfile
 from ferryd.testbed.channel.shared import SharedMedium
 from ferryd.testbed.virtual.host import Host, Segment
 
@@ -148,7 +148,7 @@ class Flow:
 
 
 @dataclass(eq=False, kw_only=True)
-class Channel(Air):
+class Channel(LinkProfile):
     """Joins interfaces of its name. Each sends at the full rate. Any field may change in a run."""
 
     name: str
@@ -173,19 +173,19 @@ class Recorder(Host):
     def deliver(self, packet):
         self.delivered.append((self._world.now, packet))
 
-    def tell(self, event):
+    def handle_event(self, event):
         self.events.append((self._world.now, event))
 
-    def hear(self, interface, sender, data):
-        if self.ports[interface][1].air.in_range:
-            super().hear(interface, sender, data)
+    def receive_datagram(self, interface, sender, data):
+        if self.interfaces[interface][1].profile.in_range:
+            super().receive_datagram(interface, sender, data)
 
     def transmit(self, datagram):
-        segment, station = self.ports[datagram.interface]
-        if station.air.tap:
-            station.air.tap(self, datagram)
+        segment, station = self.interfaces[datagram.interface]
+        if station.profile.tap:
+            station.profile.tap(self, datagram)
         headers = datagram.to.header_bytes if segment.is_path else IP_AND_UDP_BYTES
-        fits = len(datagram.data) + headers <= station.air.carries_bytes
+        fits = len(datagram.data) + headers <= station.profile.carries_bytes
         if fits and datagram.to in (None, *segment.addresses):
             super().transmit(datagram)
 
@@ -208,7 +208,7 @@ class World(EventQueue):
         medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
         segment = Segment(medium, channel.mtu, is_path)
         for host in hosts:
-            host.plug(channel.name, segment, host.address, channel)
+            host.add_interface(channel.name, segment, host.address, channel)
             if up:
                 host.set_up(channel.name)
         return channel
@@ -261,7 +261,7 @@ class World(EventQueue):
         channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
         channel.in_range = together
         for host in (mobile, gateway):
-            if together and channel.name not in host.up:
+            if together and channel.name not in host.up_interfaces:
                 host.set_up(channel.name)
             elif link_events and not together:
                 host.set_down(channel.name)

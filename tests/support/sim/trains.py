@@ -35,7 +35,7 @@ class Trains:
             data = self._chance.randbytes(segments * SEGMENT_BYTES - 7)
             train = make_train(network, TCP(seq=len(self.sent), flags="A"), data)
             self.sent += data
-            self._source._woken().packet_received(self._source.clock, *train)
+            self._source._wake_node().packet_received(self._source.clock, *train)
             self._world.run(spacing)
         return self
 

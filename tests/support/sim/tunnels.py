@@ -7,7 +7,7 @@ from ferryd.testbed.channel.parameters import Fading
 
 from .network import MBIT, TCP, Channel, ip, ip_packet, status
 
-FADING = Fading(losses=(0.0, 0.7), chances=(0.9, 0.1), least_hold=0.1, most_hold=0.2)
+FADING = Fading(losses=(0.0, 0.7), chances=(0.9, 0.1), min_hold=0.1, max_hold=0.2)
 PACKET_BYTES = 1380
 PAYLOAD_BYTES = 1328
 

@@ -59,4 +59,4 @@ class Wiretap:
         for other in self._world.hosts:
             if other.address == datagram.to:
                 heard = datagram.interface, self._host.address, seal(key, header, changed)
-                self._world.at(self._world.now + 0.001, other.hear, *heard)
+                self._world.at(self._world.now + 0.001, other.receive_datagram, *heard)

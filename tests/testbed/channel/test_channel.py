@@ -242,7 +242,7 @@ def test_a_plain_link_stays_in_the_kernel_with_its_rate_and_queue(probe):
         net.send(0, 1)
     seconds = net.now - net.arrivals(1, 30)[0].at
     arrivals = net.arrivals(1)
-    assert net.cabling.strain() is None
+    assert net.lab_links.emulator_stats() is None
     assert net.drops() == {"queue_full": 30 - len(arrivals)}
     assert 6 <= len(arrivals) <= 7 + 3 * seconds
     assert rate_of(arrivals) <= 3500  # the first frame was sent with no wait
@@ -255,4 +255,4 @@ def test_a_link_has_its_mtu(probe, keys):
     net.send(0, 1, 614)
     net.send(0, 1, 615)
     net.arrivals(1, 2)
-    assert net.cabling.tallies()["a~b"]["frames"] == 3
+    assert net.lab_links.counters()["a~b"]["frames"] == 3

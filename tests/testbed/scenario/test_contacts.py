@@ -97,7 +97,10 @@ def test_a_plan_carries_packets_at_its_times_rates_and_ranges():
 
 def test_each_direction_has_its_own_rate_and_a_change_of_rate_breaks_no_contact():
     case = planned("a contact +0 +20 1 2 100\na contact +0 +9 2 1 300\na contact +9 +20 2 1 500")
-    rates = [[air.bytes_per_second for air in w.airs] for w in windows(scenario_of(**case), 9)]
+    rates = [
+        [profile.bytes_per_second for profile in w.profiles]
+        for w in windows(scenario_of(**case), 9)
+    ]
     assert rates == [[300, 100], [500, 100]]
     assert [span[1:] for span in simulated(**case).contacts] == [(0, 20)]
 
@@ -109,7 +112,7 @@ def test_the_scenario_may_skip_the_start_and_set_the_link_keys():
     )
     first, last = windows(scenario_of(**case), 9)
     assert (first[:2], last[:2]) == ((0, 20), (30, float("inf")))
-    assert first.airs[0].bytes_per_second == 1000
+    assert first.profiles[0].bytes_per_second == 1000
 
 
 def test_unusable_entries_of_a_plan_draw_warnings():

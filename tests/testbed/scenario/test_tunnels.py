@@ -46,7 +46,7 @@ def test_real_daemons_run_it_through_the_priority_router(namespaces):
 def test_a_path_says_only_how_it_differs_from_its_tunnel():
     text = 'delay = "0.5s"\nloss = "1%"\npaths = [{ metered = true }, { loss = 0, mtu = 600 }]'
     one, other = scenario_of(TUNNEL + text).links
-    assert [(x.name, x.airs[1].delay, x.airs[1].loss, x.mtu) for x in (one, other)] == [
+    assert [(x.name, x.profiles[1].delay, x.profiles[1].loss, x.mtu) for x in (one, other)] == [
         ("t-1", 0.5, 0.01, 1500),
         ("t-2", 0.5, 0, 600),
     ]

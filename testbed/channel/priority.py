@@ -6,7 +6,7 @@ from typing import Any
 from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
 
 from .event_queue import EventQueue
-from .medium import Loss, Medium, Station
+from .medium import Endpoint, FrameDrop, Medium
 
 
 class RoutedMedium(Medium):
@@ -14,28 +14,30 @@ class RoutedMedium(Medium):
 
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
         super().__init__(event_queue, seed)
-        self._routers: defaultdict[Station, PriorityRouter[tuple[Station | None, Any]]] = (
+        self._routers: defaultdict[Endpoint, PriorityRouter[tuple[Endpoint | None, Any]]] = (
             defaultdict(PriorityRouter)
         )
-        self._busy: set[Station] = set()  # the endpoints that are transmitting
+        self._busy: set[Endpoint] = set()  # the endpoints that are transmitting
 
-    def _enqueue(self, sender: Station, to: Station | None, size: int, tos: int, data: Any) -> None:
-        air, low = sender.air, is_low(tos)
-        round_trip = sum(endpoint.air.delay for endpoint in self.stations)
-        limit = air.queue_bytes or air.bytes_per_second * round_trip
+    def _enqueue(
+        self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
+    ) -> None:
+        profile, low = sender.profile, is_low(tos)
+        round_trip = sum(endpoint.profile.delay for endpoint in self.endpoints)
+        limit = profile.queue_bytes or profile.bytes_per_second * round_trip
         flow = self.flow_of(data)
         if dropped := self._routers[sender].push(flow, (to, data), size, limit, is_low=low):
-            self.drops[Loss.SPARE_REPAIR if low else Loss.QUEUE_FULL] += dropped
+            self.drops[FrameDrop.SPARE_REPAIR if low else FrameDrop.QUEUE_FULL] += dropped
         if sender not in self._busy:
             self._serve(sender)
 
-    def _serve(self, sender: Station) -> None:
+    def _serve(self, sender: Endpoint) -> None:
         """Transmit the sender's next frame, if it has one, and run again when that has left."""
         if not (router := self._routers[sender]):
             self._busy.discard(sender)
             return
         self._busy.add(sender)
         size, (to, data) = router.pop()
-        left_at = self._event_queue.now + size / sender.air.bytes_per_second
+        left_at = self._event_queue.now + size / sender.profile.bytes_per_second
         self._transmit(left_at, sender, to, size, data)
         self._event_queue.at(left_at, self._serve, sender)

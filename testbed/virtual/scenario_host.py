@@ -16,7 +16,7 @@ from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.testbed import packets
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.results.log_sink import Journal
+from ferryd.testbed.results.log_sink import LogSink
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import Node
 
@@ -33,7 +33,7 @@ class Machine(Host):
     """The latency that a real daemon adds to each hop of a ping; see docs/performance.md."""
 
     def __init__(
-        self, event_queue: EventQueue, node: Node, key: bytes, record: Record, log_sink: Journal
+        self, event_queue: EventQueue, node: Node, key: bytes, record: Record, log_sink: LogSink
     ) -> None:
         rng = Random(f"{record.scenario.seed} node {node.name}")
         super().__init__(event_queue, record.scenario.settings_of(node), key, rng)
@@ -64,13 +64,13 @@ class Machine(Host):
         self.before_change()
         if self.node and self._drop_summary:
             self._record.node_stopped(self.node.status(self.clock), is_killed=is_killed)
-            self._drop_summary.tell(self._event_queue.now)
+            self._drop_summary.flush(self._event_queue.now)
         self._drop_summary = None
         self.crash(loses_power=False)
 
     def set_carrier(self, interface: str, *, is_on: bool) -> None:
-        if is_on != (interface in self.up):
-            if self.node and not self.ports[interface][0].is_path:
+        if is_on != (interface in self.up_interfaces):
+            if self.node and not self.interfaces[interface][0].is_path:
                 state = "is up" if is_on else "has no carrier; waiting for it"
                 self._log(logging.INFO, f"interface {interface} {state}")
             (self.set_up if is_on else self.set_down)(interface)
@@ -91,7 +91,7 @@ class Machine(Host):
     def deliver(self, packet: bytes) -> None:
         self._sockets[packets.port(packet)](packet)
 
-    def tell(self, event: Event) -> None:
+    def handle_event(self, event: Event) -> None:
         self._log(*describe(event))
         for listener in self._listeners:
             listener(event)
@@ -119,16 +119,16 @@ class CapturingMachine(Machine):
         self._capture(self._address_on(datagram.interface), datagram.to, datagram.data)
         super().transmit(datagram)
 
-    def hear(self, interface: str, sender: Address, data: bytes) -> None:
-        if interface in self.up:
+    def receive_datagram(self, interface: str, sender: Address, data: bytes) -> None:
+        if interface in self.up_interfaces:
             self._capture(
                 sender, None if packets.is_beacon(data) else self._address_on(interface), data
             )
-        super().hear(interface, sender, data)
+        super().receive_datagram(interface, sender, data)
 
     def _address_on(self, interface: str) -> Address:
-        segment, station = self.ports[interface]
-        return segment.addresses[station.place]
+        segment, station = self.interfaces[interface]
+        return segment.addresses[station.index]
 
     def _capture(self, sender: Address, to: Address | None, data: bytes) -> None:
         frame = packets.frame(_as_ipv6(sender), to and _as_ipv6(to), data)

@@ -12,7 +12,7 @@ from ferryd.testbed.packets import STAMP
 from ferryd.testbed.results.record import FlowRecord
 from ferryd.testbed.scenario.model import FlowKind
 
-from .machine import Machine
+from .scenario_host import Machine
 
 MAX_INCOMPLETE_DATAGRAMS = 4096
 """Most datagrams of a flow that await reassembly. Past this the oldest is forgotten, so that lost
@@ -59,8 +59,8 @@ class PacketFlow:
         self._record = record
         self._flow = flow = record.flow
         self._source, self._sink = source, sink
-        self._outbound = packets.blanks(flow, flow.source, flow.destination)
-        self._replies = packets.blanks(flow, flow.destination, flow.source)
+        self._outbound = packets.templates(flow, flow.source, flow.destination)
+        self._replies = packets.templates(flow, flow.destination, flow.source)
         reader = sink
         if flow.kind is FlowKind.PING:
             reader = source
@@ -93,10 +93,10 @@ class PacketFlow:
         flow, now = self._flow, self._event_queue.now
         if now < flow.stop and self._record.sent < flow.count:
             if node := self._source.node:
-                wanted = elastic.wants(node.waiting(self._outbound[0][0]))
+                wanted = elastic.packets_to_send(node.waiting(self._outbound[0][0]))
                 for _ in range(int(min(wanted, flow.count - self._record.sent))):
                     self._send()
-            self._event_queue.at(now + elastic.pause, self._top_up, elastic)
+            self._event_queue.at(now + elastic.poll_seconds, self._top_up, elastic)
 
     def _send(self) -> None:
         stamp = STAMP.pack(self._record.sent & 0xFFFFFFFF, self._event_queue.now)

@@ -6,7 +6,13 @@ from dataclasses import replace
 from ferryd.daemon.common.units import parse_duration, parse_rate, parse_share, parse_size
 from ferryd.daemon.config.toml_table import Table, between, one_or_more, whole_number
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
-from ferryd.testbed.channel.parameters import CLASSES, Air, Contention, EdcaParameters, Fading
+from ferryd.testbed.channel.parameters import (
+    CLASSES,
+    Contention,
+    EdcaParameters,
+    Fading,
+    LinkProfile,
+)
 from ferryd.testbed.channel.payload import rate_for
 
 from .values import probabilities
@@ -35,13 +41,13 @@ def read_mtu(table: Table) -> int:
 def read_profile(
     table: Table,
     mtu: int,
-    default: Air,
+    default: LinkProfile,
     contention: Contention | None = None,
     per_payload_byte: float | None = None,
-) -> Air:
+) -> LinkProfile:
     """Read one direction's link keys, taking missing ones from `default`. For a tunnel path,
     `per_payload_byte` is the bytes on the path for each byte of payload."""
-    air = replace(
+    profile = replace(
         default,
         bytes_per_second=table.get("rate", rate, default.bytes_per_second),
         delay=table.get("delay", _delay, default.delay),
@@ -53,22 +59,25 @@ def read_profile(
     )
     if "fading" in table:
         table.forbid(["loss"], "is given beside 'fading', which has the losses")
-        air.loss, air.fading = 0.0, _fading(table.table("fading", ("loss", "chances", "hold")))
+        profile.loss, profile.fading = (
+            0.0,
+            _fading(table.table("fading", ("loss", "chances", "hold"))),
+        )
     elif "loss" in table:
-        air.loss, air.fading = table.require("loss", parse_share, ""), None
+        profile.loss, profile.fading = table.require("loss", parse_share, ""), None
     if payload := table.get("payload_rate", rate, None):
         table.forbid(["rate"], "is given beside 'payload_rate'")
         needed = rate_for(payload / PAYLOAD_BYTES, PAYLOAD_BYTES + 28, mtu, contention)
         needed = payload * per_payload_byte if per_payload_byte else needed
         if needed is None:
             raise table.error("payload_rate", "leaves no time for contention; shorten 'slot'")
-        air.bytes_per_second = needed
-    return air
+        profile.bytes_per_second = needed
+    return profile
 
 
-def read_both_directions(table: Table, mtu: int) -> tuple[Air, Air]:
+def read_both_directions(table: Table, mtu: int) -> tuple[LinkProfile, LinkProfile]:
     """Return the forward and reverse profiles. The reverse differs only by the `back` table."""
-    forward = read_profile(table, mtu, Air())
+    forward = read_profile(table, mtu, LinkProfile())
     return forward, read_profile(table.table("back", ONE_WAY_KEYS), mtu, forward)
 
 
