@@ -1,4 +1,4 @@
-"""The last node's care for packets: each is delivered once, and each flow in order."""
+"""Duplicate detection and reordering at the destination node, before packets reach the host."""
 
 from collections import OrderedDict
 
@@ -9,36 +9,50 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
 
 MAX_STREAMS = 4096
-"""The stream that has been quiet for longest is forgotten first."""
+"""The most streams that are checked for duplicates: one for each node of a full directory. Beyond
+that, the stream that has been quiet for longest is forgotten."""
 HOLD_SECONDS = 0.25
+"""Seconds that a packet waits for its predecessor in its flow. A longer wait would restore the
+order across slower routes, but stall the flow for longer when the predecessor is lost."""
 MAX_HELD = 4096
+"""The most packets that wait for a predecessor. It bounds memory, to about 8 MB with 1,500-byte
+packets. Beyond that, the oldest is delivered out of order."""
 
 
 class Egress:
+    """Delivers each packet once, and each flow in order.
+
+    A *stream* is the numbered sequence of all packets from one origin to this node.
+    """
+
     def __init__(self, output: OutputBuffer) -> None:
         self._output = output
-        self._seen: OrderedDict[bytes, SeenSet] = OrderedDict()
-        self._order = ReorderBuffer(HOLD_SECONDS, MAX_HELD, output.deliver)
-        self.flush = self._order.flush
+        self._seen: OrderedDict[bytes, SeenSet] = OrderedDict()  # by stream, quietest first
+        self._reorder_buffer = ReorderBuffer(HOLD_SECONDS, MAX_HELD, output.deliver)
+        self.flush = self._reorder_buffer.flush
 
     def accept(self, packet: Packet) -> None:
         stream = packet.origin + packet.stream
         seen = self._seen_in(stream)
         if packet.shape and not seen.add_range(packet.sequence, packet.count):
-            for part in packet.split(1):  # a copy may have been cut up on another way
+            # Parts of this train may have come by another route, so check each packet by itself.
+            for part in packet.split(1):
                 self.accept(part)
             return
         if not (packet.shape or seen.add(packet.sequence)):
             self._output.drop(Drop.DUPLICATE)
             return
-        place = stream, packet.sequence + packet.count - 1
-        before = stream, packet.sequence - packet.follows
-        if packet.follows and (before[1] not in seen or before in self._order.held):
-            self._order.hold(packet.queued_at, place, packet, before)
+        key = stream, packet.sequence + packet.count - 1
+        predecessor = stream, packet.sequence - packet.follows
+        if packet.follows and (
+            predecessor[1] not in seen or predecessor in self._reorder_buffer.held
+        ):
+            self._reorder_buffer.hold(packet.queued_at, key, packet, predecessor)
         else:
-            self._order.release(place, packet)
+            self._reorder_buffer.release(key, packet)
 
     def _seen_in(self, stream: bytes) -> SeenSet:
+        """Return the sequence numbers seen in a stream, and mark the stream as recently used."""
         if stream in self._seen:
             self._seen.move_to_end(stream)
         else:

@@ -1,4 +1,4 @@
-"""Takes packets in, from this host and from neighbours, and has the mode's policy move them on."""
+"""The packet forwarder: takes packets from this host and from neighbours, and sends them on."""
 
 from collections import Counter
 from typing import Any
@@ -33,9 +33,15 @@ _POLICIES: dict[Mode, type[Policy]] = {
     Mode.TWO_SCALE: TwoScale,
     Mode.SOURCE_ROUTED: SourceRouted,
 }
+"""The class that implements each routing mode."""
 
 
 class PacketForwarder:
+    """Does what all routing modes share: address look-up, the hop limit and the memory limit.
+
+    The mode's policy decides where a packet is queued, and when and to which next hop it is sent.
+    """
+
     def __init__(
         self, settings: Settings, identity: Identity, directory: Directory, output: OutputBuffer
     ) -> None:
@@ -47,15 +53,15 @@ class PacketForwarder:
         self._unresolved = self._memory.unresolved
         self._context = PolicyContext(settings, identity, directory, self._memory, output)
         self._policy = _POLICIES[settings.mode](self._context)
-        self._longest_train = MAX_SEGMENTS if self._policy.takes_trains else 1
-        self._ack_filter = AckFilter(output, self._take_in)
-        self._route_revision = 0
+        self._max_train_packets = MAX_SEGMENTS if self._policy.takes_trains else 1
+        self._ack_filter = AckFilter(output, self._route_local)
+        self._route_revision = 0  # the revision for which the queues were last replanned
         self.report = self._policy.report
         self.levels_received = self._policy.levels_received
 
     def reconfigure(self, settings: Settings) -> None:
         self._settings = settings
-        self._context.weigh(settings.weights)
+        self._context.set_weights(settings.weights)
         self._policy.reweigh()
 
     def add_link(self, now: float, link: Link) -> None:
@@ -63,23 +69,26 @@ class PacketForwarder:
         self._policy.link_began(now, link)
 
     def remove_link(self, now: float, link: Link) -> None:
-        """Whatever the neighbour has not acknowledged is ours again."""
+        """Remove a link, and requeue the packets that its neighbour has not acknowledged."""
         self._context.remove_link(link)
         self._policy.link_ended(link)
         for packet in link.unacknowledged():
             self.relay(now, None, packet)
 
-    # In
+    # Enqueueing
 
     def originate(self, now: float, payload: bytes, shape: TrainShape | None) -> None:
-        """Take an IP packet from this host, or a train."""
-        if self._settings.tunnels and not shape and (spacing := self._ack_seconds(payload)):
+        """Take an IP packet from this host, or a train (TSO/GSO super-packet) if `shape` is set."""
+        if self._settings.tunnels and not shape and (spacing := self._ack_spacing(payload)):
             self._ack_filter.add(now, payload, spacing)
         else:
-            self._take_in(now, payload, shape)
+            self._route_local(now, payload, shape)
 
-    def _ack_seconds(self, payload: bytes) -> float:
-        """The spacing that its way asks for, if it is a bare TCP ACK."""
+    def _ack_spacing(self, payload: bytes) -> float:
+        """Return the seconds between TCP ACKs that the next hops ask for, or 0 for no filtering.
+
+        The result is also 0 for any packet that is not a pure TCP ACK.
+        """
         if not ((address := ip.destination(payload)) and ip.is_pure_ack(payload)):
             return 0.0
         routes = self._context.routes()
@@ -91,7 +100,8 @@ class PacketForwarder:
         )
         return min((link.ack_seconds for link in next_hops), default=0.0)
 
-    def _take_in(self, now: float, payload: bytes, shape: TrainShape | None = None) -> None:
+    def _route_local(self, now: float, payload: bytes, shape: TrainShape | None = None) -> None:
+        """Find the node that owns a local packet's destination address, and queue the packet."""
         address = ip.destination(payload)
         if address is None or not ip.is_unicast(address):
             self._output.drop(Drop.NOT_UNICAST if address else Drop.NOT_IP)
@@ -104,23 +114,27 @@ class PacketForwarder:
                 self._output.drop(Drop.NOT_IP)
                 return
         owner = self._context.routes().prefixes.owner(address)
+        # If earlier packets to this address are still unresolved, this one must not overtake them.
         if owner is None or address in self._unresolved.waiting.subqueues:
             for part in packet.split(1):
                 self._unresolved.add(now, address, part)
-        elif shape and not 1 < packet.count <= self._longest_train:
-            for part in packet.split(self._longest_train):
+        elif shape and not 1 < packet.count <= self._max_train_packets:
+            for part in packet.split(self._max_train_packets):
                 self._admit(now, owner, part)
         else:
             self._admit(now, owner, packet)
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
-        """Take a packet that is passing through. Returns whether it was kept."""
-        if packet.count > self._longest_train:
-            kept = [self.relay(now, link, part) for part in packet.split(self._longest_train)]
+        """Queue a packet in transit, and return whether any of it was kept.
+
+        `link` is the link that it arrived on, or None if this node is requeueing it.
+        """
+        if packet.count > self._max_train_packets:
+            kept = [self.relay(now, link, part) for part in packet.split(self._max_train_packets)]
             return any(kept)
         if packet.hops >= MAX_HOPS:
             self._output.drop(Drop.HOP_LIMIT, packet.count)
-        elif self._memory.is_overdrawn():
+        elif self._memory.is_overcommitted():
             self._output.drop(Drop.QUEUE_FULL, packet.count)
         elif self._policy.relay(now, link, packet):
             return True
@@ -129,6 +143,7 @@ class PacketForwarder:
         return False
 
     def _admit(self, now: float, destination: NodeId, packet: Packet) -> None:
+        """Queue a local packet for a node, and drop local packets if its queue is too large."""
         packet.destination, packet.origin, packet.queued_at = destination, self._here, now
         queue = self._policy.admit(now, packet)
         if queue is None:
@@ -136,66 +151,72 @@ class PacketForwarder:
         elif self._memory.spare_bytes(queue.backlog.size) < 0:
             self._memory.shed_local(queue, packet.size)
 
-    # Out
+    # Sending
 
     def forward(self, now: float) -> float:
-        """Fill the links. Returns when to be called again."""
-        memory, routes = self._memory, self._context.routes()
+        """Send as much as the links will take. Returns when to be called again."""
+        buffers, routes = self._memory, self._context.routes()
         if self._route_revision != self._context.route_revision:
             self._replan(now, routes)
-        if now >= memory.expire_at:
-            memory.expire(now, self._policy.queues())
+        if now >= buffers.expire_at:
+            buffers.expire(now, self._policy.queues())
         if now >= self._ack_filter.due_at:
             self._ack_filter.flush(now)
         deadline = min(
             self._policy.forward(now), self._unresolved.expire(now), self._ack_filter.due_at
         )
-        return memory.expire_at if memory.queued_bytes and memory.expire_at < deadline else deadline
+        return (
+            buffers.expire_at if buffers.queued_bytes and buffers.expire_at < deadline else deadline
+        )
 
     def _replan(self, now: float, routes: RouteTable) -> None:
+        """Adapt the queues to a change of routes or links, and admit newly resolved packets."""
         self._route_revision = self._context.route_revision
         for queue in list(self._policy.queues()):
             if queue.backlog.packets and routes.prefixes.has_heirs(queue.destination):
                 self._readdress(now, queue, routes.prefixes)
         self._policy.replan(now)
-        for owner, packet in self._unresolved.release(self._owner_in_reach):
+        for owner, packet in self._unresolved.release(self._reachable_owner):
             self._admit(now, owner, packet)
 
     def _readdress(self, now: float, queue: PacketQueue, prefixes: PrefixTable) -> None:
+        """Requeue a queue's packets, redirecting those whose address has a nearer owner."""
         for source, subqueue in self._memory.empty(queue).subqueues.items():
             for packet in subqueue:
-                heir = prefixes.heir(packet.destination, ip.destination(packet.payload) or b"")
+                owner = prefixes.heir(packet.destination, ip.destination(packet.payload) or b"")
                 if isinstance(source, LocalFlow):
-                    self._admit(now, heir, packet)
+                    self._admit(now, owner, packet)
                 else:
-                    packet.destination = heir
+                    packet.destination = owner
                     self.relay(now, None, packet)
 
-    def _owner_in_reach(self, address: bytes) -> NodeId | None:
+    def _reachable_owner(self, address: bytes) -> NodeId | None:
         routes = self._context.routes()
         owner = routes.prefixes.owner(address)
         return owner if owner and routes.toward(owner) else None
 
-    # What we tell others
+    # Reports and status
 
     @property
     def metrics(self) -> Metrics:
+        """The routing metrics to advertise in this node's directory entry."""
         return self._policy.metrics
 
     def backlogs(self) -> dict[NodeId, int]:
-        """Longest first."""
+        """Return the queue lengths to advertise in a beacon, longest first."""
         if not self._memory.queued_bytes:
             return {}
         return dict(sorted(self._policy.backlogs().items(), key=lambda pair: -pair[1]))
 
     def queued(self) -> int:
+        """Return the number of queued packets, including those for unknown addresses."""
         count = self._unresolved.waiting.packets
         for queue in self._policy.queues() if self._memory.queued_bytes else ():
             count += queue.backlog.packets
         return count
 
     def lengths_by_destination(self) -> Counter[NodeId]:
-        """The packets for each destination."""
+        """Return the number of packets queued for each destination node."""
         packets: Counter[NodeId] = Counter()
         for queue in self._policy.queues():
             if queue.backlog.packets:
@@ -206,18 +227,20 @@ class PacketForwarder:
         return self._context.routes().cheapest(destination, 0.0)
 
     def room(self, destination: NodeId) -> int:
+        """Return how many more packets for this destination fit in memory."""
         held = (q.backlog.size for q in self._policy.queues() if q.destination == destination)
         return self._memory.room(sum(held))
 
     def waiting(self, header: bytes) -> int:
+        """Return how many packets are queued for the local flow that has this IP header."""
         if (address := ip.destination(header)) is None:
             return 0
         owner = self._context.routes().prefixes.owner(address)
-        in_lane = self._policy.waiting(owner, header) if owner else 0
-        return in_lane + self._unresolved.waiting.length(address)
+        in_subqueue = self._policy.waiting(owner, header) if owner else 0
+        return in_subqueue + self._unresolved.waiting.length(address)
 
     def lengths(self) -> dict[str, int]:
-        """By the destination's name, or its address while that is all we know."""
+        """Return the queue lengths by destination name, or by address if no node owns it yet."""
         named = {
             self._directory.name_of(node): count
             for node, count in self.lengths_by_destination().items()
@@ -228,12 +251,14 @@ class PacketForwarder:
         return list(self._unresolved.lengths())
 
     def tolls(self) -> list[dict[str, Any]]:
+        """Return the rate that tolls allow a flow of weight 1, for each tolled destination."""
         return [
             {"destination": self._directory.name_of(node), "bytes_per_second": round(1 / toll, 3)}
             for node, toll in self._policy.tolls().items()
         ]
 
     def reachability(self, node: NodeId) -> str:
+        """Return how a node is reached: "here", "connected", "ferried" (by a mobile) or "none"."""
         if node == self._here:
             return "here"
         hop_set = self._context.routes().shortest(node)

@@ -1,4 +1,4 @@
-"""The first node's care for its own packets to one destination: short queues, then numbers."""
+"""Flow classification, active queue management (AQM) and sequence numbers at the source node."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,56 +9,63 @@ from ferryd.protocol.common.randomness import RandomBytes
 from ferryd.protocol.common.settings import FlowWeight
 from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.packet import MAX_FOLLOWS, MAX_SEQUENCE, STREAM_BYTES, Packet
-from ferryd.scheduler.queueing.aqm import CoDel, FloodGuard, stretch_for
+from ferryd.scheduler.queueing.aqm import CoDel, FloodDetector, stretch_for
 from ferryd.scheduler.queueing.source import LocalFlow
 
-FLOWS = 256
-"""For each destination, and each port there that has a weight. Flows that hash alike share a lane,
-and are kept in order together."""
+FLOW_BUCKETS = 256
+"""Hash buckets for the flows to one destination. Each port that has its own weight gets as many
+again. More would cost state; fewer would make more flows share a sub-queue and one packet order."""
 
-ORDER_SECONDS = 1.0
-"""Packets of a flow that leave further apart than this are not tied to each other."""
+MAX_ORDERED_GAP_SECONDS = 1.0
+"""Seconds between two packets of a flow beyond which the destination need not keep them in order.
+The earlier one has then most likely arrived or been lost, so waiting for it would only add
+delay."""
 
 
 @dataclass(slots=True)
 class _Flow:
+    """The AQM and ordering state of one hash bucket."""
+
     codel: CoDel = field(default_factory=CoDel)
-    guard: FloodGuard = field(default_factory=FloodGuard)
-    last_sequence: int = 0
+    flood_detector: FloodDetector = field(default_factory=FloodDetector)
+    last_sequence: int = 0  # of the flow's latest packet to leave, pure ACKs aside
     last_left_at: float = -inf
 
 
 class Ingress:
+    """Handles this host's packets to one destination, which are numbered as one stream."""
+
     def __init__(self, random: RandomBytes, weights: Iterable[FlowWeight] = ()) -> None:
         self._random = random
-        self._stream = b""
-        self._sequence = 0
+        self._stream = b""  # a random id, drawn for the first packet and when the numbers run out
+        self._sequence = 0  # the next sequence number
         self._flows: dict[LocalFlow, _Flow] = {}
-        self.weigh(weights)
+        self.set_weights(weights)
 
-    def weigh(self, weights: Iterable[FlowWeight]) -> None:
+    def set_weights(self, weights: Iterable[FlowWeight]) -> None:
         self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
 
     def flow_number(self, packet: bytes) -> LocalFlow:
-        number = ip.flow_hash(packet) % FLOWS
+        """Return an IP packet's flow: its hash bucket, offset by its port if that has a weight."""
+        number = ip.flow_hash(packet) % FLOW_BUCKETS
         if self._weights and (port := ip.destination_port(packet) or 0) in self._weights:
-            number += FLOWS * port
+            number += FLOW_BUCKETS * port
         return LocalFlow(number)
 
     def weight(self, number: LocalFlow) -> float | None:
-        """None if the flow has been given none."""
-        return self._weights.get(number // FLOWS)
+        """Return the flow's configured weight, or None if it has none."""
+        return self._weights.get(number // FLOW_BUCKETS)
 
-    def enter(self, now: float, packet: Packet) -> LocalFlow:
-        """Returns the number of the packet's flow."""
+    def note_arrival(self, now: float, packet: Packet) -> LocalFlow:
+        """Record that a packet is joining its flow's sub-queue. Returns the flow's number."""
         number = self.flow_number(packet.payload)
         flow = self._flows.get(number)
         if flow is None:
             flow = self._flows[number] = _Flow()
-        flow.guard.note_arrival(now)
+        flow.flood_detector.note_arrival(now)
         return number
 
-    def police(
+    def apply_aqm(
         self,
         now: float,
         number: LocalFlow,
@@ -66,12 +73,16 @@ class Ingress:
         behind: int,
         needed_queue_seconds: float,
     ) -> Drop | None:
-        """Mark a packet that has waited too long, or say why to drop it."""
+        """Run AQM on a departing packet. Returns the reason to drop it, or None to send it.
+
+        A packet that supports ECN is marked for congestion instead of being dropped. `behind` is
+        the number of packets still in its sub-queue.
+        """
         flow, waited = self._flows[number], now - packet.queued_at
-        patience = stretch_for(needed_queue_seconds) if needed_queue_seconds else 1.0
-        if flow.guard.is_stale(now, waited, behind, patience):
+        stretch = stretch_for(needed_queue_seconds) if needed_queue_seconds else 1.0
+        if flow.flood_detector.is_stale(now, waited, behind, stretch):
             return Drop.OVERLOAD
-        is_congested = flow.codel.is_congested(now, waited, behind, patience)
+        is_congested = flow.codel.is_congested(now, waited, behind, stretch)
         if is_congested and ip.reacts_to_congestion(packet.payload):
             marked = ip.mark_congestion(packet.payload)
             if marked is None:
@@ -79,17 +90,20 @@ class Ingress:
             packet.payload = marked
         return None
 
-    def stamp(self, now: float, number: LocalFlow, packet: Packet) -> None:
-        """Number a packet only as it leaves, so that the last node never waits for one that was
-        dropped here."""
+    def assign_sequence(self, now: float, number: LocalFlow, packet: Packet) -> None:
+        """Give a departing packet its sequence number, and name its predecessor in its flow.
+
+        Packets are numbered only as they leave, so the destination never waits for one that was
+        dropped here.
+        """
         if not self._stream or self._sequence + packet.count - 1 > MAX_SEQUENCE:
             self._stream, self._sequence = self._random(STREAM_BYTES), 0
         packet.stream, packet.sequence = self._stream, self._sequence
         self._sequence += packet.count
-        if ip.is_pure_ack(packet.payload):  # a later one says all that it does
+        if ip.is_pure_ack(packet.payload):  # ACKs are cumulative, so their order does not matter
             return
         flow = self._flows[number]
         gap = packet.sequence - flow.last_sequence
-        if now - flow.last_left_at < ORDER_SECONDS and 0 < gap <= MAX_FOLLOWS:
+        if now - flow.last_left_at < MAX_ORDERED_GAP_SECONDS and 0 < gap <= MAX_FOLLOWS:
             packet.follows = gap
         flow.last_sequence, flow.last_left_at = self._sequence - 1, now

@@ -1,4 +1,4 @@
-"""Packets for addresses that no node in reach has announced yet."""
+"""Holds local packets whose destination address no reachable node has announced yet."""
 
 from collections.abc import Callable, Iterator
 from ipaddress import ip_address
@@ -12,11 +12,16 @@ from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.backlog import Backlog
 
 MAX_ADDRESSES = 1024
+"""The most unknown addresses with queued packets. It bounds the state that an address scan creates,
+and the search for a sub-queue to evict."""
 
 
 class UnresolvedQueue:
-    """A lane for each address. When full it sheds from whoever is to blame: a scan of many
-    addresses loses its short lanes, and a flood to one loses the tail of its long lane."""
+    """One sub-queue for each unknown address.
+
+    Drops fall on the traffic that fills the queue. With too many addresses, as in a scan, the
+    shortest sub-queue is evicted. With too many bytes, as in a flood, the longest loses its tail.
+    """
 
     def __init__(self, limit_bytes: int, output: OutputBuffer) -> None:
         self.waiting: Backlog[bytes, Packet] = Backlog()
@@ -38,14 +43,14 @@ class UnresolvedQueue:
             self._output.drop(Drop.UNKNOWN_ADDRESS)
 
     def release(self, owner: Callable[[bytes], NodeId | None]) -> Iterator[tuple[NodeId, Packet]]:
-        """Take out the packets whose address has an owner now."""
+        """Remove and yield each packet for whose address `owner` finds a node, with that node."""
         for address in list(self.waiting.subqueues):
             if node := owner(address):
                 for packet in self._drain(address):
                     yield node, packet
 
     def expire(self, now: float) -> float:
-        """Returns when to be called again."""
+        """Drop expired packets, at most once a second. Returns when to be called again."""
         if now >= self._expire_at:
             self._output.drop(Drop.UNKNOWN_ADDRESS, len(list(self.waiting.pop_expired(now))))
             self._expire_at = max(self.waiting.next_expiry(), now + 1)

@@ -1,1 +1,1 @@
-"""Which packet goes next, and which is dropped: queues, fair shares and priorities."""
+"""Queueing disciplines: sub-queues, active queue management, fair sharing and priorities."""

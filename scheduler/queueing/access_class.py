@@ -1,35 +1,52 @@
-"""Four classes of access to the air. They let neighbours take turns by need, with no referee."""
+"""Maps a datagram's urgency to one of Wi-Fi's EDCA access categories.
+
+A more urgent category tends to win the channel, so neighbours take turns by need, without a
+coordinator. A *priority* is a category's number, and the lowest goes first. Priorities are plain
+ints because every datagram has one, and an enum's members are slow to look up.
+"""
 
 from typing import Final
 
 VOICE: Final = 0
+"""The highest priority, AC_VO. ACKs on links use it."""
 VIDEO: Final = 1
+"""The second priority, AC_VI."""
 BEST_EFFORT: Final = 2
+"""The third priority, AC_BE, which unmarked traffic also has."""
 BACKGROUND: Final = 3
-"""Plain numbers, since every datagram has one. The lower goes first."""
+"""The lowest priority, AC_BK."""
 
 TOS_BYTES = (0xC0, 0xA0, 0x00, 0x20)
-"""By priority. Old and new kernels alike map these to the Wi-Fi classes of the same names."""
+"""The IP TOS byte of each priority. Old and new Linux kernels alike map these to the intended
+access categories."""
 
 _MIN_DIFFERENCES = ((25, VOICE), (14, VIDEO), (6, BEST_EFFORT))
+"""The queue difference, in packets, that each priority needs. These are the dissertation's
+values."""
 _MIN_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.85, BEST_EFFORT))
-"""Two senders of the voice class collide on every other try, and ACKs go in it. So it is kept for
-a bid that is far ahead, and rivals that are close settle it between the next two classes."""
+"""The ratio of our bid to the best other bid that each priority needs.
+
+Two senders in the voice category collide on every other try, and ACKs use that category. So it is
+kept for a bid that is far ahead, and close bids compete in the next two categories.
+"""
 
 
 def by_difference(packets: float) -> int:
-    """The dissertation's fixed thresholds on the difference between two queues."""
-    for least, priority in _MIN_DIFFERENCES:
-        if packets >= least:
+    """Return the priority for a queue that is `packets` longer than the neighbour's."""
+    for threshold, priority in _MIN_DIFFERENCES:
+        if packets >= threshold:
             return priority
     return BACKGROUND
 
 
-def by_bid(bid: float, rival: float) -> int:
-    """Relative to the highest bid heard from others, so it holds at any rate and any weight."""
-    if not rival:
+def by_bid(bid: float, best_other_bid: float) -> int:
+    """Return the priority for a bid, given the best bid heard from other nodes (0 if none).
+
+    Only the ratio counts, so the same thresholds suit any rate and any weight.
+    """
+    if not best_other_bid:
         return BEST_EFFORT
-    for least, priority in _MIN_RATIOS:
-        if bid >= least * rival:
+    for threshold, priority in _MIN_RATIOS:
+        if bid >= threshold * best_other_bid:
             return priority
     return BACKGROUND

@@ -1,4 +1,4 @@
-"""Everything that waits for one destination."""
+"""A queue made of one FIFO sub-queue for each source, kept in round-robin order."""
 
 from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterator
@@ -6,9 +6,9 @@ from typing import Generic, Protocol, TypeVar
 
 
 class Queueable(Protocol):
-    """What a backlog needs to know of the things in it."""
+    """What a backlog needs to know about a packet or parcel."""
 
-    expires: float
+    expires: float  # when its lifetime ends
 
     @property
     def size(self) -> int:
@@ -16,73 +16,79 @@ class Queueable(Protocol):
 
     @property
     def count(self) -> int:
-        """The packets that it stands for."""
+        """How many packets it counts as. A train (TSO/GSO super-packet) counts as several."""
 
 
-C = TypeVar("C", bound=Queueable)
+T = TypeVar("T", bound=Queueable)
 
 S = TypeVar("S", bound=Hashable)
 
 
-class SubQueue(deque[C]):
+class SubQueue(deque[T]):
+    """The items from one source, oldest first."""
+
     __slots__ = ("packets",)
-    packets: int
+    packets: int  # the sum of the items' counts
 
 
-class Backlog(Generic[S, C]):
-    """One FIFO lane per source. Lanes take turns.
+class Backlog(Generic[S, T]):
+    """Everything that waits for one destination, in one FIFO sub-queue for each source.
 
-    So a ping does not wait behind a bulk transfer, nor local traffic behind a mobile's cargo.
+    Sub-queues take turns, so a ping does not wait behind a bulk transfer, nor local traffic behind
+    a mobile's cargo.
     """
 
     __slots__ = ("packets", "size", "subqueues")
 
     def __init__(self) -> None:
-        self.subqueues: OrderedDict[S, SubQueue[C]] = OrderedDict()  # in turn order, none empty
+        self.subqueues: OrderedDict[S, SubQueue[T]] = OrderedDict()  # in turn order, none empty
         self.packets = 0
-        self.size = 0
+        self.size = 0  # bytes of memory
 
-    def push(self, source: S, cargo: C, *, at_head: bool = False) -> None:
+    def push(self, source: S, item: T, *, at_head: bool = False) -> None:
         subqueue = self.subqueues.get(source)
         if subqueue is None:
             subqueue = self.subqueues[source] = SubQueue()
             subqueue.packets = 0
         if at_head:
-            subqueue.appendleft(cargo)
+            subqueue.appendleft(item)
         else:
-            subqueue.append(cargo)
-        subqueue.packets += cargo.count
-        self.packets += cargo.count
-        self.size += cargo.size
+            subqueue.append(item)
+        subqueue.packets += item.count
+        self.packets += item.count
+        self.size += item.size
 
-    def pop(self, source: S) -> C:
-        """Take the head of a lane, and send the lane to the back of the turn."""
+    def pop(self, source: S) -> T:
+        """Remove a sub-queue's oldest item, and move that sub-queue to the back of the order."""
         self.subqueues.move_to_end(source)
         return self._removed(source, self.subqueues[source].popleft())
 
-    def pop_newest(self, source: S) -> C:
+    def pop_newest(self, source: S) -> T:
         return self._removed(source, self.subqueues[source].pop())
 
     def length(self, source: S) -> int:
+        """Return the number of packets in one sub-queue."""
         subqueue = self.subqueues.get(source)
         return subqueue.packets if subqueue else 0
 
-    def pop_expired(self, now: float) -> Iterator[C]:
-        """Take what has expired at the heads of the lanes."""
+    def pop_expired(self, now: float) -> Iterator[T]:
+        """Remove and yield the expired items at the head of each sub-queue."""
         for source, subqueue in list(self.subqueues.items()):
             while subqueue and subqueue[0].expires <= now:
                 yield self._removed(source, subqueue.popleft())
 
     def next_expiry(self) -> float:
+        """Return the earliest time at which the head of a sub-queue expires."""
         return min(
             (subqueue[0].expires for subqueue in self.subqueues.values()), default=float("inf")
         )
 
-    def _removed(self, source: S, cargo: C) -> C:
+    def _removed(self, source: S, item: T) -> T:
+        """Update the totals for an item that has left its sub-queue, and return the item."""
         subqueue = self.subqueues[source]
         if not subqueue:
             del self.subqueues[source]
-        subqueue.packets -= cargo.count
-        self.packets -= cargo.count
-        self.size -= cargo.size
-        return cargo
+        subqueue.packets -= item.count
+        self.packets -= item.count
+        self.size -= item.size
+        return item

@@ -1,42 +1,57 @@
-"""Sharing by weight, with short queues.
+"""Weighted proportional fairness, by bids instead of long queues.
 
-The sum of weight times log(rate) is greatest where each flow's *value*, its weight over its rate,
-equals the sum of the prices on its way. So every lane has an account that knows its value, and the
-highest bid goes first. That lowers the winner's value and raises the others', until they are level.
-Only the ratios of weights matter, and no link waits while there is anything to send.
+The goal is to maximise the sum of weight * log(rate). At that optimum each flow's marginal utility,
+weight / rate, equals the sum of the congestion prices on its route. So each sub-queue has an
+account that tracks its marginal utility (its *value*), and the highest bid sends first. Sending
+lowers the winner's value and waiting raises the others', until all are equal.
+
+Only the ratios of weights matter, and a weight never leaves a link idle.
 """
 
 from math import exp, log
 
 MIN_WEIGHT = 0.001
+"""The smallest weight that a user may give: a thousandth of the default."""
 DEFAULT_WEIGHT = 1.0
+"""The weight of a flow or send that has been given none."""
 MAX_WEIGHT = 1_000_000.0
+"""The largest weight that a user may give. A send id holds a weight in 512 logarithmic steps, so a
+wider range would make each step coarser."""
 
-MEMORY_SECONDS = 1.0
-MEMORY_BYTES = 32_000
-"""A rate is the mean over both of these. They also bound how far a lane catches up after a lull."""
+RATE_WINDOW_SECONDS = 1.0
+"""Seconds over which a rate is averaged, at least. A longer window gives steadier bids, but lets a
+sub-queue take the link for longer to catch up after a pause."""
+RATE_WINDOW_BYTES = 32_000
+"""Bytes over which a rate is averaged, at least. That is about 20 full packets, so that one packet
+changes a slow flow's bid only a little."""
 HEAD_START_SECONDS = 0.25
-"""A new lane is taken to have waited this long, so a lone packet goes ahead of any transfer."""
+"""Seconds that a new sub-queue is assumed to have waited. That gives it a high first bid, so a lone
+packet goes ahead of a bulk transfer."""
 OVERHEAD_BYTES = 120
-"""What a packet costs the air beside its own bytes."""
-MIN_MARGIN = 0.05
-"""The part of its value that a lane may bid for spare air, when tolls ahead would take it all."""
+"""Estimated airtime, in bytes, that a packet costs beyond its own length, for headers and ACKs."""
+MIN_BID_SHARE = 0.05
+"""Share of its marginal utility that a sub-queue still bids when the tolls on its route would take
+all of it. The bid stays above zero, so the sub-queue can use spare airtime."""
 
 SPLIT_STEP_PER_SECOND = 0.3
-SPLIT_HASTE_SECONDS = 0.4
-"""A split moves by the first, in the logarithm of its odds. Moves in one direction speed up by as
-much again in each of the second: so it is steady when right, and quick when wrong."""
-SPLIT_LIMIT = 4.0
+"""Initial speed of a BidSplit, in log-odds a second. A much faster split would oscillate around its
+balance, and a much slower one would lag behind a change of bottleneck."""
+SPLIT_ACCELERATION_SECONDS = 0.4
+"""Seconds of movement in one direction that add another SPLIT_STEP_PER_SECOND to a split's speed. A
+split is therefore steady near its balance, and quick when far from it."""
+MAX_SPLIT_LOG_ODDS = 4.0
+"""Bound on a split's log-odds. Each side keeps about 2% at least, so a split can soon swing
+back."""
 
 
 class BidAccount:
-    """One lane's weight, and its recent rate."""
+    """One sub-queue's weight, recent rate and marginal utility, and a token bucket for tolls."""
 
     __slots__ = (
         "_bytes",
-        "_memory_bytes",
         "_reviewed_at",
         "_seconds",
+        "_window_bytes",
         "tokens",
         "toll",
         "used_at",
@@ -44,19 +59,20 @@ class BidAccount:
         "weight",
     )
 
-    def __init__(self, now: float, weight: float, memory_bytes: int = MEMORY_BYTES) -> None:
+    def __init__(self, now: float, weight: float, window_bytes: int = RATE_WINDOW_BYTES) -> None:
         self.weight = weight
-        self._memory_bytes = memory_bytes
-        self.toll = 0.0  # for each byte, further on
-        self.tokens = float("inf")  # it fills by `weight` each second, and pays the tolls
+        self._window_bytes = window_bytes
+        self.toll = 0.0  # the congestion price of one byte on the rest of the route
+        self.tokens = float("inf")  # grows by `weight` a second, and falls by `toll` a byte
         self.used_at = now
         self._reviewed_at = now
-        self._seconds = HEAD_START_SECONDS
-        self._bytes = float(OVERHEAD_BYTES)
-        self.value = weight * self._seconds / self._bytes  # of its next byte, less the toll
+        self._seconds = HEAD_START_SECONDS  # the length of the averaging window
+        self._bytes = float(OVERHEAD_BYTES)  # sent in that window
+        self.value = weight * self._seconds / self._bytes  # marginal utility, less the toll
 
     @property
     def rate(self) -> float:
+        """The recent rate, in bytes a second."""
         return self._bytes / self._seconds
 
     def reweigh(self, weight: float) -> None:
@@ -66,51 +82,57 @@ class BidAccount:
         self.toll = toll
 
     def spend(self, now: float, size: int) -> None:
+        """Count `size` bytes as sent, pay their toll, and recompute `value`."""
         self.used_at = now
         self._bytes += size
         self.value = self.weight * self._seconds / self._bytes
         if self.toll:
             self.tokens -= self.toll * size
-            self.value = max(self.value - self.toll, MIN_MARGIN * self.value)
+            self.value = max(self.value - self.toll, MIN_BID_SHARE * self.value)
 
-    def review(self, now: float, saving_seconds: float = 0.0) -> None:
-        """Let time pass. The purse holds what comes in during `saving_seconds`."""
+    def review(self, now: float, burst_seconds: float = 0.0) -> None:
+        """Advance the rate window, and add tokens up to a limit of `burst_seconds` of them."""
         elapsed, self._reviewed_at = now - self._reviewed_at, now
         self._seconds += elapsed
-        kept = max(MEMORY_SECONDS / self._seconds, self._memory_bytes / self._bytes)
-        if kept < 1:
-            self._seconds *= kept
-            self._bytes *= kept
-        self.tokens = min(self.tokens + self.weight * elapsed, self.weight * saving_seconds)
+        decay = max(RATE_WINDOW_SECONDS / self._seconds, self._window_bytes / self._bytes)
+        if decay < 1:
+            self._seconds *= decay
+            self._bytes *= decay
+        self.tokens = min(self.tokens + self.weight * elapsed, self.weight * burst_seconds)
         self.spend(self.used_at, 0)
 
     def refilled_at(self) -> float:
+        """Return when `tokens`, if negative, will be back at zero."""
         return self._reviewed_at - self.tokens / self.weight
 
 
 class BidSplit:
-    """How a value is divided between one hop and the rest of the way.
+    """Divides a marginal utility between the bid for one hop and the rest of the route.
 
-    It goes to whichever holds the packets up: onward while the neighbour has no room for them, and
-    to this hop while they wait for the link.
+    The split moves toward the bottleneck: downstream while the neighbour grants no credit, and to
+    this hop while packets wait for the link.
     """
 
-    __slots__ = ("_odds", "_run_seconds", "kept")
+    __slots__ = ("_log_odds", "_run_seconds", "local_share")
 
     def __init__(self) -> None:
-        self.kept = 1.0
-        self._odds = -SPLIT_LIMIT
-        self._run_seconds = 0.0  # of moves in one direction; signed
+        self.local_share = 1.0  # the share that is bid for this hop
+        self._log_odds = -MAX_SPLIT_LOG_ODDS  # log(downstream share / local share)
+        self._run_seconds = 0.0  # time spent moving in one direction; positive for downstream
 
-    def expect(self, hops: int) -> None:
-        """Until it has moved, it is even over the hops, which is right if they share a channel."""
+    def spread_evenly(self, hops: int) -> None:
+        """Split evenly over a route of `hops` hops, unless the split has already shifted.
+
+        An even split is the right one if all the hops share one channel.
+        """
         if hops > 1 and not self._run_seconds:
-            self._odds = min(log(hops - 1), SPLIT_LIMIT)
-            self.kept = 1 / (1 + exp(self._odds))
+            self._log_odds = min(log(hops - 1), MAX_SPLIT_LOG_ODDS)
+            self.local_share = 1 / (1 + exp(self._log_odds))
 
-    def shift(self, seconds: float, *, onward: bool) -> None:
-        step = seconds if onward else -seconds
+    def shift(self, seconds: float, *, downstream: bool) -> None:
+        """Move the split for `seconds`, either downstream or toward this hop."""
+        step = seconds if downstream else -seconds
         self._run_seconds = self._run_seconds + step if self._run_seconds * step > 0 else step
-        step *= SPLIT_STEP_PER_SECOND * (1 + abs(self._run_seconds) / SPLIT_HASTE_SECONDS)
-        self._odds = min(max(self._odds + step, -SPLIT_LIMIT), SPLIT_LIMIT)
-        self.kept = 1 / (1 + exp(self._odds))
+        step *= SPLIT_STEP_PER_SECOND * (1 + abs(self._run_seconds) / SPLIT_ACCELERATION_SECONDS)
+        self._log_odds = min(max(self._log_odds + step, -MAX_SPLIT_LOG_ODDS), MAX_SPLIT_LOG_ODDS)
+        self.local_share = 1 / (1 + exp(self._log_odds))

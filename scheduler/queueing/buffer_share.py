@@ -1,10 +1,10 @@
-"""How queues share one memory or disk."""
+"""Dynamic thresholds, by which queues share one memory or disk."""
 
 
-def fair_growth(free: int, held: int, greed: int) -> int:
-    """How much a queue that holds `held` may still grow, while `free` is left for all.
+def fair_growth(free: int, held: int, factor: int) -> int:
+    """Return how much a queue of size `held` may still grow, when `free` space is left in all.
 
-    It may reach `greed` times what is then free. So one unreachable destination can take most of
-    the space, and however many there are, some is left for the others.
+    A queue may grow to `factor` times the space that then remains free. So one unreachable
+    destination can take most of the space, but any number of them still leave some for the others.
     """
-    return (greed * free - held) // (greed + 1)
+    return (factor * free - held) // (factor + 1)

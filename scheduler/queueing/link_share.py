@@ -1,31 +1,33 @@
-"""How packets and files share one link: they take turns by the datagram."""
+"""Weighted round robin between packets and files on one link, a datagram at a time."""
 
 from .bidding import DEFAULT_WEIGHT
 
 MIN_SHARE = 1 / 32
-"""Whatever their weights, each gets this share of a link that both want."""
+"""Share of a contended link that packets and files each get, whatever their weights. It is enough
+to prevent starvation, and costs the other side only about 3%."""
 
 
 class LinkShare:
-    __slots__ = ("_owed", "_share", "_weights", "is_contended")
+    __slots__ = ("_file_deficit", "_file_share", "_weights", "is_contended")
 
     def __init__(self) -> None:
-        self.is_contended = False  # packets stand waiting for the link
-        self._weights = {False: DEFAULT_WEIGHT, True: DEFAULT_WEIGHT}  # of packets, and of files
-        self._share = 0.5  # of files
-        self._owed = 0.0  # to files
+        self.is_contended = False  # packets have a standing queue for the link
+        self._weights = {False: DEFAULT_WEIGHT, True: DEFAULT_WEIGHT}  # keyed by `for_files`
+        self._file_share = 0.5  # the files' share of the datagrams
+        self._file_deficit = 0.0  # datagrams owed to files, as in deficit round robin
 
     def weigh(self, weight: float, *, for_files: bool) -> None:
+        """Set the total weight of the waiting files or packets. 0 means that none wait."""
         self._weights[for_files] = weight or DEFAULT_WEIGHT
         if not for_files:
             self.is_contended = weight > 0
         share = self._weights[True] / sum(self._weights.values())
-        self._share = min(max(share, MIN_SHARE), 1 - MIN_SHARE)
+        self._file_share = min(max(share, MIN_SHARE), 1 - MIN_SHARE)
 
     def take_for_files(self) -> bool:
-        """While both wait: whose is the next datagram?"""
-        self._owed += self._share
-        if self._owed < 1:
+        """Take one turn while both kinds wait. Returns whether the datagram goes to files."""
+        self._file_deficit += self._file_share
+        if self._file_deficit < 1:
             return False
-        self._owed -= 1
+        self._file_deficit -= 1
         return True

@@ -1,7 +1,7 @@
-"""The dissertation's router before a weak link: for each flow, a FIFO and a LIFO.
+"""The dissertation's two-priority queue ahead of a bottleneck: a FIFO and a LIFO for each flow.
 
-Data waits in the FIFO. Coded packets wait in the LIFO, and go only when no flow has data, so they
-take only spare air; and the newest block's go first, since an older one's are of no more use.
+Data waits in the FIFO. FEC repair packets wait in the LIFO, and leave only when no flow has data,
+so they use only spare airtime. The newest leave first, since an older block's are no longer useful.
 """
 
 from collections import OrderedDict, deque
@@ -14,21 +14,23 @@ from .access_class import BACKGROUND, TOS_BYTES
 T = TypeVar("T")
 
 MAX_FLOWS = 256
-"""That have something waiting, at each priority."""
+"""The most flows with queued packets, at each priority. It bounds memory; the packets of further
+flows are dropped."""
 
 
 def is_low(tos: int) -> bool:
+    """Return whether a TOS byte has the IP precedence of the background priority."""
     return tos >> 5 == TOS_BYTES[BACKGROUND] >> 5
 
 
 @dataclass(slots=True)
 class _Queue(Generic[T]):
-    things: deque[tuple[int, T]] = field(default_factory=deque)  # and their sizes; oldest first
-    size: int = 0
+    items: deque[tuple[int, T]] = field(default_factory=deque)  # (size, item), oldest first
+    size: int = 0  # bytes
 
 
 class PriorityRouter(Generic[T]):
-    """Flows take turns by the packet."""
+    """Strict priority between data and repairs, and round robin by packet among the flows."""
 
     def __init__(self) -> None:
         self._fifos: OrderedDict[Hashable, _Queue[T]] = OrderedDict()  # in turn order, none empty
@@ -37,28 +39,31 @@ class PriorityRouter(Generic[T]):
     def __bool__(self) -> bool:
         return bool(self._fifos or self._lifos)
 
-    def push(self, flow: Hashable, thing: T, size: int, limit: float, *, is_low: bool) -> int:
-        """Returns how many were dropped to keep the queue within `limit` bytes, or one packet.
-        Each drops what it would have served last: the FIFO its newest, the LIFO its oldest."""
+    def push(self, flow: Hashable, item: T, size: int, limit: float, *, is_low: bool) -> int:
+        """Queue an item, and return how many items were dropped to stay within `limit` bytes.
+
+        An empty queue takes an item of any size. A full one drops what it would have served last:
+        the FIFO its newest item, the LIFO its oldest.
+        """
         queues = self._lifos if is_low else self._fifos
         if flow not in queues and len(queues) >= MAX_FLOWS:
             return 1
         queue, dropped = queues.get(flow) or queues.setdefault(flow, _Queue()), 0
-        while queue.things and queue.size + size > limit:
+        while queue.items and queue.size + size > limit:
             if not is_low:
                 return 1
-            queue.size -= queue.things.popleft()[0]
+            queue.size -= queue.items.popleft()[0]
             dropped += 1
-        queue.things.append((size, thing))
+        queue.items.append((size, item))
         queue.size += size
         return dropped
 
     def pop(self) -> tuple[int, T]:
-        """The next to go, after its size."""
+        """Remove the next item to send. Returns its size and the item."""
         queues = self._fifos or self._lifos
         flow, queue = queues.popitem(last=False)
-        size, thing = queue.things.popleft() if queues is self._fifos else queue.things.pop()
+        size, item = queue.items.popleft() if queues is self._fifos else queue.items.pop()
         queue.size -= size
-        if queue.things:
+        if queue.items:
             queues[flow] = queue
-        return size, thing
+        return size, item

@@ -1,4 +1,4 @@
-"""Bids, priorities, tolls and the published rate control, each by itself."""
+"""Unit tests of bids, priorities, tolls and the dissertation's rate control."""
 
 import pytest
 
@@ -18,7 +18,7 @@ def test_queue_differences_have_the_published_thresholds():
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
-def test_a_bid_is_ranked_against_its_rival_at_any_scale(scale):
+def test_a_bid_is_ranked_against_the_best_other_bid_at_any_scale(scale):
     ranks = [access_class.by_bid(bid * scale, scale) for bid in (10, 1.1, 0.95, 0.3)]
     assert ranks == [0, 1, 2, 3]
     assert access_class.by_bid(scale, 0) == access_class.BEST_EFFORT
@@ -37,11 +37,11 @@ def test_the_highest_bid_first_shares_by_weight(weights):
     assert [count / 8000 for count in sent.values()] == pytest.approx(shares, rel=0.05)
 
 
-def test_a_purse_pays_for_the_weight_over_the_toll():
+def test_the_token_bucket_allows_a_rate_of_weight_divided_by_toll():
     account, sent = BidAccount(0, weight=200), 0
-    account.toll = 0.002
+    account.set_toll(0.002)
     for tick in range(6000):
-        account.review(tick / 100, saving_seconds=0.5)
+        account.review(tick / 100, burst_seconds=0.5)
         while account.tokens >= 0:
             account.spend(tick / 100, 1000)
             sent += 1000
@@ -50,15 +50,15 @@ def test_a_purse_pays_for_the_weight_over_the_toll():
 
 def test_a_split_moves_to_whatever_holds_the_packets_up():
     split = BidSplit()
-    split.expect(hops=4)
-    assert split.kept == pytest.approx(0.25)
-    for onward, kept in ((True, 0.02), (False, 0.98)):
+    split.spread_evenly(hops=4)
+    assert split.local_share == pytest.approx(0.25)
+    for downstream, local_share in ((True, 0.02), (False, 0.98)):
         for _ in range(100):
-            split.shift(0.05, onward=onward)
-        assert split.kept == pytest.approx(kept, abs=0.01)
+            split.shift(0.05, downstream=downstream)
+        assert split.local_share == pytest.approx(local_share, abs=0.01)
 
 
-def test_packets_that_wait_for_the_air_are_not_blamed_on_the_neighbour():
+def test_packets_that_wait_for_the_channel_are_not_blamed_on_the_neighbour():
     used_up = Credit(room=MIN_ROOM + 1, unacked=MIN_ROOM + 1)
     assert is_pushed_back(used_up, link_queue_seconds=0.001)
     assert not is_pushed_back(used_up, link_queue_seconds=0.2)
@@ -66,11 +66,13 @@ def test_packets_that_wait_for_the_air_are_not_blamed_on_the_neighbour():
 
 
 def rounds_of(toll, offered, capacity=100_000, weight=50):
-    """A queue that is always open, and a source that offers so much a second in each round but
-    heeds the price. Returns the last rate and the backlog."""
+    """Simulate contact rounds at a queue that can always send. Returns the last rate and backlog.
+
+    `offered` is the source's demand in each round, in bytes a second. The source honours the toll.
+    """
     backlog = 0
-    for most in offered:
-        began, rate = toll.began_at, min(most, weight / toll.price if toll.price else most)
+    for demand in offered:
+        began, rate = toll.began_at, min(demand, weight / toll.price if toll.price else demand)
         backlog += rate * ROUND
         sent = min(backlog, capacity * ROUND)
         toll.note_arrived(rate * ROUND)
@@ -110,6 +112,6 @@ def test_a_round_ends_when_a_peer_comes_again_but_not_when_it_flickers():
 
 @pytest.mark.parametrize(("weight", "queued"), [(200, 10), (400, 10), (200, 40)])
 def test_admission_settles_where_the_marginal_utility_is_the_price_of_the_queue(weight, queued):
-    gate, tick = Admission(0), admission.TICK_SECONDS
-    admitted = [gate.admit((n + 0.5) * tick, weight, 0.1, queued, 99) for n in range(8000)]
+    controller, tick = Admission(0), admission.TICK_SECONDS
+    admitted = [controller.admit((n + 0.5) * tick, weight, 0.1, queued, 99) for n in range(8000)]
     assert sum(admitted[4000:]) / (4000 * tick) == pytest.approx(weight / 0.1 / queued, rel=0.02)

@@ -1,4 +1,8 @@
-"""`carry`: distance gives the direction, bids give the turn, and tolls hold far sources back."""
+"""The `carry` routing mode: back-pressure along shortest paths.
+
+Distance decides the next hops, bids (marginal utilities) decide which packet goes first, and tolls
+(congestion prices) slow distant sources down. See docs/routing.md.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -22,41 +26,47 @@ from ferryd.scheduler.routing.next_hop import BOARDING, CONNECTED, MANY_QUEUES, 
 
 from .carry_queue import CarryQueue, airtime_bytes
 from .ferried import Exit
-from .policy import Policy, PolicyContext, queue_in
+from .policy import Policy, PolicyContext, get_or_add_queue
 from .tolls import Tolls
 from .waitlist import Waitlist
 
 BUSY_REVIEW_SECONDS = 0.025
+"""Seconds between reviews of the bid accounts while packets wait for a link. Rarer reviews would
+leave bids and tokens stale, and more frequent ones cost CPU time."""
 IDLE_REVIEW_SECONDS = 0.5
-"""Accounts are reviewed after the first while packets wait for a link. Otherwise, and for tolls,
-the second will do, and beacons provide the wake-ups."""
+"""Seconds between reviews of the tolls, and of the accounts while no packet waits. They need no
+timer of their own, since beacons wake the node up anyway."""
 
 _Candidate: TypeAlias = tuple[float, NodeId, Source, NextHop[Link]]
-"""A queue's best packet: its bid, negated for the heap, its destination, its lane and its way."""
+"""A queue's best packet to send next: its bid (negated for the min-heap), its destination, its
+sub-queue and its next hop."""
 
 
 class Carry(Policy):
+    """Keeps one queue for each destination, and sends the packet with the highest bid first."""
+
     takes_trains = True
 
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
         self._queues: dict[NodeId, CarryQueue] = {}
-        self._ready: dict[NodeId, CarryQueue] = {}  # with a way, and packets
-        self._waitlist = Waitlist()  # more of those
-        self._active: dict[NodeId, CarryQueue] = {}  # with accounts
+        self._ready: dict[NodeId, CarryQueue] = {}  # queues that have packets and a next hop
+        self._waitlist = Waitlist()  # blocked queues, moved out of `_ready` when there are many
+        self._active: dict[NodeId, CarryQueue] = {}  # queues that have open bid accounts
         self._tolls = Tolls(context.here, context.directory)
-        self._metrics_revision = 0
-        self._reviewed_at = self._tolls_at = -inf
-        self._is_claiming = False
-        self._retry_at = inf
+        self._metrics_revision = 0  # of the tolls and waits behind the current next hops
+        self._reviewed_at = -inf
+        self._tolls_due_at = -inf
+        self._is_claiming = False  # we are advertising a bid for some channel
+        self._retry_at = inf  # when tokens or waiting time may unblock a sub-queue
 
-    # In
+    # Enqueueing
 
     def admit(self, now: float, packet: Packet) -> PacketQueue | None:
         if queue := self._queue(now, packet.destination):
             if queue.route_kind is CONNECTED:
-                self._context.shorten_life(now, packet)
-            flow = queue.ingress.enter(now, packet)
+                self._context.cap_local_lifetime(now, packet)
+            flow = queue.ingress.note_arrival(now, packet)
             if flow not in queue.accounts:
                 queue.open_local(now, flow)
                 self._active[queue.destination] = queue
@@ -80,7 +90,7 @@ class Carry(Policy):
             self._tolls.arrived(now, queue, packet)
             if link:
                 ferried.leave_by(Exit.BY_CONTACT if is_boarding else Exit.INTO_CLUSTER)
-            elif ferried.toll:  # a link gave it back, so it has neither left nor arrived
+            elif ferried.toll:  # the packet is only requeued, so undo its departure and arrival
                 ferried.toll.take_back(airtime_bytes(packet))
             is_new = queue.open_ferried(source, ferried)
         if is_new:
@@ -93,11 +103,11 @@ class Carry(Policy):
             queue.reweigh(self._context.weights(queue.destination))
 
     def _push(self, queue: CarryQueue, source: Source, packet: Packet) -> None:
-        self._memory.push(queue, source, packet)
+        self._buffers.push(queue, source, packet)
         if queue.next_hops:
             self._ready[queue.destination] = queue
 
-    # Out
+    # Sending
 
     def forward(self, now: float) -> float:
         revision = self._context.directory.metrics_revision + self._tolls.revision
@@ -107,57 +117,69 @@ class Carry(Policy):
             self.replan(now)
         self._retry_at = inf
         if self._waitlist:
-            self._recall(self._waitlist.call_credited(self._context.links))
+            self._mark_ready(self._waitlist.wake_credited(self._context.links))
         if self._ready or self._waitlist:
             self._fill_links(now)
         if now >= self._review_at():
             self._review(now)
-            self._recall(self._waitlist.call_all())
+            self._mark_ready(self._waitlist.wake_all())
             self._fill_links(now)
         if self._is_claiming or self._waitlist:
             return min(self._retry_at, self._review_at())
         return self._retry_at
 
     def _review_at(self) -> float:
+        """Return when the next review is due. With many active queues, reviews are rarer."""
         is_busy = self._ready or self._is_claiming or self._waitlist
         busy_seconds = BUSY_REVIEW_SECONDS * max(len(self._active) / MANY_QUEUES, 1)
         return self._reviewed_at + max(busy_seconds, 0.0 if is_busy else IDLE_REVIEW_SECONDS)
 
-    def _recall(self, destinations: Iterable[NodeId]) -> None:
+    def _mark_ready(self, destinations: Iterable[NodeId]) -> None:
         for destination in destinations:
             if queue := self._queues.get(destination):
                 self._ready[destination] = queue
 
     def _fill_links(self, now: float) -> None:
-        offers = [
-            offer for queue in list(self._ready.values()) if (offer := self._offer(now, queue))
+        """Send packets, highest bid first, until no queue can send any more."""
+        candidates = [
+            candidate
+            for queue in list(self._ready.values())
+            if (candidate := self._best_candidate(now, queue))
         ]
-        heapify(offers)
-        is_crowded = bool(self._waitlist) or len(self._ready) > MANY_QUEUES
-        while (is_crowded and self._add_waiting(now, offers)) or offers:
-            negated, destination, source, hop = offers[0]
+        heapify(candidates)
+        has_many_queues = bool(self._waitlist) or len(self._ready) > MANY_QUEUES
+        while (has_many_queues and self._add_from_waitlist(now, candidates)) or candidates:
+            negated_bid, destination, source, hop = candidates[0]
             queue = self._queues[destination]
             if hop.is_open():  # another queue may have filled it since
-                self._send(now, queue, source, hop, -negated)
-            if offer := self._offer(now, queue):
-                heapreplace(offers, offer)
+                self._send(now, queue, source, hop, -negated_bid)
+            if candidate := self._best_candidate(now, queue):
+                heapreplace(candidates, candidate)
             else:
-                heappop(offers)
-        if is_crowded:
+                heappop(candidates)
+        if has_many_queues:
             for queue in self._ready.values():
                 self._waitlist.add(queue)
             self._ready.clear()
 
-    def _add_waiting(self, now: float, offers: list[_Candidate]) -> bool:
-        """Those that may beat the best offer. Returns whether there is any offer."""
-        while destination := self._waitlist.call_best(-offers[0][0] if offers else -inf):
+    def _add_from_waitlist(self, now: float, candidates: list[_Candidate]) -> bool:
+        """Add the waitlisted queues that may outbid the best candidate to the heap.
+
+        Returns whether the heap holds any candidate.
+        """
+        while destination := self._waitlist.wake_best(-candidates[0][0] if candidates else -inf):
             if destination not in self._ready and (queue := self._queues.get(destination)):
                 self._ready[destination] = queue
-                if offer := self._offer(now, queue):
-                    heappush(offers, offer)
-        return bool(offers)
+                if candidate := self._best_candidate(now, queue):
+                    heappush(candidates, candidate)
+        return bool(candidates)
 
-    def _offer(self, now: float, queue: CarryQueue) -> _Candidate | None:
+    def _best_candidate(self, now: float, queue: CarryQueue) -> _Candidate | None:
+        """Return the queue's highest-valued sub-queue that can send now, with its next hop.
+
+        An empty queue is removed from `_ready`. A sub-queue that must wait brings `_retry_at`
+        forward.
+        """
         backlog = queue.backlog
         if not backlog.packets:
             del self._ready[queue.destination]
@@ -177,56 +199,58 @@ class Carry(Policy):
             elif hop := next_hop.choose(
                 now, queue.next_hops, backlog.packets, now - subqueues[source][0].queued_at, source
             ):
-                return -account.value * hop.credit.split.kept, queue.destination, source, hop
+                return -account.value * hop.credit.split.local_share, queue.destination, source, hop
             else:
-                due_at = now + next_hop.RETURN_SECONDS  # waiting may open a way
+                due_at = now + next_hop.RETURN_SECONDS  # waiting may allow another next hop
             self._retry_at = min(self._retry_at, due_at)
         return None
 
     def _send(
         self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], bid: float
     ) -> None:
-        packet = self._memory.pop(queue, source)
+        """Send the head of a sub-queue to a next hop, unless it has expired or AQM drops it."""
+        packet = self._buffers.pop(queue, source)
         if packet.shape:
-            packet = self._shortened(now, queue, source, hop, packet)
+            packet = self._trim_train(now, queue, source, hop, packet)
         drop = Drop.EXPIRED if packet.expires <= now else None
         if isinstance(source, LocalFlow) and not drop:
             if queue.route_kind is CONNECTED:
                 behind, needed = queue.backlog.length(source), hop.link.needed_queue_seconds
-                drop = queue.ingress.police(now, source, packet, behind, needed)
+                drop = queue.ingress.apply_aqm(now, source, packet, behind, needed)
             if not drop:
-                queue.ingress.stamp(now, source, packet)
+                queue.ingress.assign_sequence(now, source, packet)
         if drop:
             self._context.output.drop(drop, packet.count)
             return
         hop.link.send_packet(now, packet, by_bid(bid, hop.link.contention.best_other_bid))
         queue.note_sent(now, source, hop, packet)
 
-    def _shortened(
+    def _trim_train(
         self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], train: Packet
     ) -> Packet:
-        """As much of a train as may take this way in one piece. The rest stays in its lane."""
+        """Return as much of a train as the next hop may take at once, and requeue the rest."""
         credit = hop.credit
         by_rate = hop.link.train_bytes(now) * train.count / len(train.payload)
-        most = min(by_rate, credit.room, credit.visit_limit - credit.total_packets)
-        if most >= train.count:
+        max_packets = min(by_rate, credit.room, credit.visit_limit - credit.total_packets)
+        if max_packets >= train.count:
             return train
-        first, *rest = train.split(max(int(most), 1))
+        first, *rest = train.split(max(int(max_packets), 1))
         for part in reversed(rest):
-            self._memory.push(queue, source, part, at_head=True)
+            self._buffers.push(queue, source, part, at_head=True)
         return first
 
     def _review(self, now: float) -> None:
-        """Bring the accounts up to date, and tell the neighbours what we would bid."""
+        """Update the bid accounts and our claims on channels, and the tolls if they are due."""
         self._reviewed_at = now
         if self._active or self._is_claiming:
             self._review_accounts(now)
-        if now >= self._tolls_at:
-            self._tolls_at = now + IDLE_REVIEW_SECONDS
+        if now >= self._tolls_due_at:
+            self._tolls_due_at = now + IDLE_REVIEW_SECONDS
             self._tolls.review(now, self._active.values())
             self.metrics = self._tolls.metrics
 
     def _review_accounts(self, now: float) -> None:
+        """Update each queue's accounts, then each channel's best bid and each link's weight."""
         claims: defaultdict[ChannelContention, float] = defaultdict(float)
         weights: defaultdict[Link, float] = defaultdict(float)
         for queue in list(self._active.values()):
@@ -237,16 +261,16 @@ class Carry(Policy):
             weight = queue.pass_weight_on(now, value)
             for hop in queue.next_hops if value else ():
                 if hop.credit.unacked or not (hop.detour or hop.credit.is_at_visit_limit):
-                    kept, contention = hop.credit.split.kept, hop.link.contention
-                    claims[contention] = max(claims[contention], value * kept)
-                    weights[hop.link] += weight * kept
+                    local_share, contention = hop.credit.split.local_share, hop.link.contention
+                    claims[contention] = max(claims[contention], value * local_share)
+                    weights[hop.link] += weight * local_share
         if claims or self._is_claiming:
             for link in self._context.links:
                 link.contention.claim(claims.get(link.contention, 0.0))
                 link.set_share_weight(weights[link])
         self._is_claiming = bool(claims)
 
-    # Ways
+    # Routes
 
     def link_began(self, now: float, link: Link) -> None:
         if link.is_contact:
@@ -254,16 +278,16 @@ class Carry(Policy):
             self.metrics = self._tolls.metrics
 
     def replan(self, now: float) -> None:
-        self._waitlist.call_all()
+        self._waitlist.wake_all()
         self._ready = {
             destination: queue
             for destination, queue in self._queues.items()
             if (queue.backlog.packets or (queue.ferried and queue.ferried.toll))
-            and self._routed(now, queue).next_hops
+            and self._refresh_route(now, queue).next_hops
         }
 
-    def _routed(self, now: float, queue: CarryQueue) -> CarryQueue:
-        """Returns the queue, with its next hops brought up to date."""
+    def _refresh_route(self, now: float, queue: CarryQueue) -> CarryQueue:
+        """Bring the queue's next hops up to date, and return the queue."""
         context = self._context
         if queue.route_revision != context.route_revision:
             strain = queue.ferried.strain_seconds if queue.ferried else 0.0
@@ -272,23 +296,24 @@ class Carry(Policy):
         return queue
 
     def _queue(self, now: float, destination: NodeId) -> CarryQueue | None:
-        queue = self._queues.get(destination) or queue_in(
+        """Return a destination's queue with current next hops, or None if the table is full."""
+        queue = self._queues.get(destination) or get_or_add_queue(
             self._queues, destination, partial(self._new_queue, now)
         )
         if queue and queue.route_revision != self._context.route_revision:
-            self._routed(now, queue)
+            self._refresh_route(now, queue)
         return queue
 
     def _new_queue(self, now: float, destination: NodeId) -> CarryQueue:
         return CarryQueue(now, destination, self._context.ingress(destination))
 
-    # What we tell others
+    # Reports and status
 
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         queue = self._queues.get(destination)
         if queue is None:
             return QueueReport(destination, 0, MIN_ROOM, 0)
-        room = self._memory.room(self._routed(now, queue).backlog.size)
+        room = self._buffers.room(self._refresh_route(now, queue).backlog.size)
         # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
         if not (link.is_contact or queue.route_kind is BOARDING):
             queued = queue.backlog.length(link.source)
@@ -298,9 +323,9 @@ class Carry(Policy):
 
     def backlogs(self) -> dict[NodeId, int]:
         return {
-            node: level
+            node: length
             for node, queue in self._queues.items()
-            if (level := queue.advertised_backlog())
+            if (length := queue.advertised_backlog())
         }
 
     def queues(self) -> Iterator[PacketQueue]:

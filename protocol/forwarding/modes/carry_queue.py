@@ -12,8 +12,8 @@ from ferryd.protocol.wire.frames import MAX_COUNT
 from ferryd.protocol.wire.packet import BOOKKEEPING_BYTES, Packet
 from ferryd.scheduler.queueing.bidding import (
     DEFAULT_WEIGHT,
-    MEMORY_SECONDS,
     OVERHEAD_BYTES,
+    RATE_WINDOW_SECONDS,
     BidAccount,
 )
 from ferryd.scheduler.queueing.rate_meter import RateMeter
@@ -29,11 +29,11 @@ NOTABLE_CHANGE = 0.03
 """Relative change of a weight that is worth an early update to the next hop. A smaller one would
 hardly move the flows' shares."""
 UPDATE_ROUND_TRIPS = 4
-"""Round trips between two such updates, at least, so that each can take effect before the next."""
+"""The fewest round trips between two weight updates, so that each takes effect before the next."""
 REFRESH_SECONDS = 2.0
 """Seconds after which a weight is sent again unchanged, since nothing retransmits a lost one."""
 REFRESH_ROUND_TRIPS = 8
-"""Round trips added to that time, so that refreshes take little of a slow link."""
+"""Round trips added to REFRESH_SECONDS, so that refreshes take little of a slow link."""
 MIN_HOP_SHARE = 0.1
 """Share of the weight that a little-used next hop still gets, or it could never carry more."""
 BOARDING_BURST_FACTOR = 4
@@ -50,7 +50,7 @@ class CarryQueue(PacketQueue):
     def __init__(self, now: float, destination: NodeId, ingress: Ingress) -> None:
         super().__init__(destination)
         self.ingress = ingress
-        self.drain = RateMeter(now)  # packets
+        self.drain = RateMeter(now)  # packets sent a second
         self.delay = 0.0  # seconds that relayed packets take from here to the destination
         self.route_revision = -1  # of the routes from which the next four were worked out
         self.next_hops: list[NextHop[Link]] = []
@@ -58,14 +58,15 @@ class CarryQueue(PacketQueue):
         self.is_on_demand = False  # it waits for a mobile that chooses its routes, or rides one
         self.toll_ahead = 0.0  # the sum of the tolls on the route
         self.accounts: dict[Source, BidAccount] = {}
-        self.ferried: FerriedTraffic | None = None  # from its first ferried packet on
-        self._upstream: dict[Source, Link] = {}  # for sub-queues filled from within the cluster
-        self._burst_seconds = 0.0  # over which an account may save tokens
+        self.ferried: FerriedTraffic | None = None  # created for the first ferried packet
+        self._upstream: dict[Source, Link] = {}  # the link that fills each in-cluster sub-queue
+        self._burst_seconds = 0.0  # how many seconds of tokens an account may save
         self._reviewed_at = now
 
     def reroute(
         self, now: float, revision: int, hop_set: NextHopSet | None, links: list[Link]
     ) -> None:
+        """Recompute the next hops from `hop_set`, which is None if there is no route."""
         self.route_revision = revision
         self.next_hops = next_hop.over_links(hop_set, links, self.destination)
         if hop_set:
@@ -75,7 +76,7 @@ class CarryQueue(PacketQueue):
             self._burst_seconds *= BOARDING_BURST_FACTOR if hop_set.kind is BOARDING else 1
             for hop in self.next_hops:
                 if not hop.link.is_contact:
-                    hop.credit.split.expect(hop_set.distance.hops + hop.detour)
+                    hop.credit.split.spread_evenly(hop_set.distance.hops + hop.detour)
         elif self.route_kind is BOARDING:
             self.route_kind = FERRIED
         self.observe(now)
@@ -108,7 +109,7 @@ class CarryQueue(PacketQueue):
         return True
 
     def reweigh(self, weights: Iterable[FlowWeight]) -> None:
-        self.ingress.weigh(weights)
+        self.ingress.set_weights(weights)
         for source, account in self.accounts.items():
             if isinstance(source, LocalFlow):
                 account.reweigh(self.ingress.weight(source) or DEFAULT_WEIGHT)
@@ -119,9 +120,11 @@ class CarryQueue(PacketQueue):
         return sum(each.weight for source, each in accounts if isinstance(source, LocalFlow))
 
     def value_of(self, source: Source) -> float:
+        """The marginal utility of one sub-queue, less its tolls."""
         return self.accounts[source].value
 
     def note_sent(self, now: float, source: Source, hop: NextHop[Link], packet: Packet) -> None:
+        """Charge a sent packet to its account, and update the drain rate, toll and delay."""
         account, size = self.accounts[source], airtime_bytes(packet)
         account.spend(now, size)
         self.drain.add(packet.count)
@@ -147,7 +150,7 @@ class CarryQueue(PacketQueue):
         return self._ferried_bytes(ferried)
 
     def observe(self, now: float) -> None:
-        """Show the toll how much waits, and whether it could leave."""
+        """Report to the toll how many bytes wait, and whether they have a next hop to leave by."""
         if (ferried := self.ferried) and ferried.toll:
             relayed = self._ferried_bytes(ferried)
             if ferried.exit is Exit.BY_CONTACT:
@@ -182,7 +185,9 @@ class CarryQueue(PacketQueue):
                 is_standing = subqueue.packets >= STANDING_PACKETS and account.tokens >= 0
                 if is_standing and account.value > best:
                     best = account.value
-            elif now - account.used_at > MEMORY_SECONDS + (account.toll and self._burst_seconds):
+            elif now - account.used_at > RATE_WINDOW_SECONDS + (
+                account.toll and self._burst_seconds
+            ):
                 del self.accounts[source]
                 self._upstream.pop(source, None)
         self.observe(now)
@@ -194,7 +199,7 @@ class CarryQueue(PacketQueue):
         Returns their whole weight. A sub-queue that gets all it asks for counts for less than its
         weight, since it needs to bid no more than `marginal_value`.
         """
-        elapsed, self._reviewed_at = min(now - self._reviewed_at, MEMORY_SECONDS), now
+        elapsed, self._reviewed_at = min(now - self._reviewed_at, RATE_WINDOW_SECONDS), now
         accounts, cap = dict.fromkeys(self.accounts.values()), marginal_value or inf
         weight = sum([min(each.value, cap) * each.rate for each in accounts])
         sent = sum([hop.credit.recent_packets for hop in self.next_hops])
@@ -204,10 +209,10 @@ class CarryQueue(PacketQueue):
                 continue
             if marginal_value:
                 is_pushed_back = next_hop.is_pushed_back(credit, link.queue_seconds)
-                credit.split.shift(elapsed, onward=is_pushed_back)
+                credit.split.shift(elapsed, downstream=is_pushed_back)
             share = max(credit.recent_packets / sent, MIN_HOP_SHARE)
-            credit.decay(1 - elapsed / MEMORY_SECONDS)
-            self._advertise(now, hop, weight * share * (1 - credit.split.kept))
+            credit.decay(1 - elapsed / RATE_WINDOW_SECONDS)
+            self._advertise(now, hop, weight * share * (1 - credit.split.local_share))
         return weight
 
     def _advertise(self, now: float, hop: NextHop[Link], weight: float) -> None:

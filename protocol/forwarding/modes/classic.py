@@ -1,6 +1,8 @@
-"""`classic`: a queue for each destination, and on each link the largest difference goes first.
+"""The `classic` routing mode: back-pressure, with one queue for each destination.
 
-The dissertation's other modes route within a cluster in just this way, and build on this class.
+On each link, the queue that exceeds the neighbour's by the most sends first. The dissertation's
+other modes route in the same manner within a cluster, and extend this class. They call these
+per-destination queues *short* queues, and add *long* queues for traffic between clusters.
 """
 
 from collections.abc import Iterator
@@ -18,20 +20,21 @@ from ferryd.scheduler.queueing import access_class
 from ferryd.scheduler.queueing.admission import Admission
 from ferryd.scheduler.queueing.source import UNTRACKED, LocalFlow, Source
 
-from .policy import Policy, PolicyContext, queue_in
+from .policy import Policy, PolicyContext, get_or_add_queue
 
-NEWS_SECONDS = 0.01
-"""A neighbour that waits for our queue to shrink is told so, at most once in this time and once a
-round trip. It sends nothing meanwhile, so no ACK would tell it."""
+MIN_REPORT_INTERVAL_SECONDS = 0.01
+"""The fewest seconds between reports to a neighbour that waits for our queue to shrink. Such a
+neighbour sends nothing, so no ACK would carry the report. Reports are also at least a round trip
+apart; this floor limits their number on a fast link."""
 
 
 class AdmissionQueue(PacketQueue):
-    """This host's packets for one destination, before they are admitted."""
+    """This host's packets for one destination that have not yet been admitted to the network."""
 
     def __init__(self, destination: NodeId, ingress: Ingress) -> None:
         super().__init__(destination)
         self.ingress = ingress
-        self.admitted = 0  # packets, in all
+        self.admitted = 0  # packets admitted so far
         self._admissions: dict[LocalFlow, Admission] = {}
 
     def admission(self, now: float, flow: LocalFlow) -> Admission:
@@ -43,25 +46,29 @@ class AdmissionQueue(PacketQueue):
 
 
 class Classic(Policy):
-    controls_rates = True
+    """Admits local packets to the short queues, and serves those by largest queue difference."""
+
+    controls_rates = True  # whether flows that have a weight are rate-controlled
 
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
         self._tuning = context.settings.tuning
         self._admission_queues: dict[NodeId, AdmissionQueue] = {}
-        self._short: dict[NodeId, PacketQueue] = {}
-        self._links: list[Link] = []  # those on which short queues are served
-        self._nearer: dict[NodeId, set[NodeId]] = {}  # for each destination, such neighbours
+        self._short_queues: dict[NodeId, PacketQueue] = {}
+        self._links: list[Link] = []  # the links on which short queues are served
+        self._nearer: dict[NodeId, set[NodeId]] = {}  # the cache of `_nearer_to`
 
-    # In
+    # Enqueueing
 
     def admit(self, now: float, packet: Packet) -> PacketQueue | None:
-        admission_queue = queue_in(
+        admission_queue = get_or_add_queue(
             self._admission_queues, packet.destination, self._new_admission_queue
         )
         if admission_queue:
-            self._context.shorten_life(now, packet)
-            self._memory.push(admission_queue, admission_queue.ingress.enter(now, packet), packet)
+            self._context.cap_local_lifetime(now, packet)
+            self._buffers.push(
+                admission_queue, admission_queue.ingress.note_arrival(now, packet), packet
+            )
         return admission_queue
 
     def _new_admission_queue(self, destination: NodeId) -> AdmissionQueue:
@@ -69,16 +76,16 @@ class Classic(Policy):
 
     def reweigh(self) -> None:
         for admission_queue in self._admission_queues.values():
-            admission_queue.ingress.weigh(self._context.weights(admission_queue.destination))
+            admission_queue.ingress.set_weights(self._context.weights(admission_queue.destination))
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
         if packet.next_gateway:
             packet.set_gateways()
-        return self._place(link, packet)
+        return self._enqueue(link, packet)
 
-    def _place(self, link: Link | None, packet: Packet) -> bool:
-        """Put a packet that is in the network in its queue."""
-        return self._push(self._short, packet.destination, packet)
+    def _enqueue(self, link: Link | None, packet: Packet) -> bool:
+        """Queue an admitted or relayed packet. Returns False if the queue table is full."""
+        return self._push(self._short_queues, packet.destination, packet)
 
     def _push(
         self,
@@ -87,67 +94,77 @@ class Classic(Policy):
         packet: Packet,
         source: Source = UNTRACKED,
     ) -> bool:
-        if queue := queue_in(table, node, PacketQueue):
-            self._memory.push(queue, source, packet)
+        if queue := get_or_add_queue(table, node, PacketQueue):
+            self._buffers.push(queue, source, packet)
         return queue is not None
 
-    def _let_in(self, now: float, admission_queue: AdmissionQueue) -> float:
-        """A flow without a weight has a rate of its own, and only memory holds it back."""
+    def _admit_waiting(self, now: float, admission_queue: AdmissionQueue) -> float:
+        """Admit as many local packets as memory and rate control allow.
+
+        Returns when to be called again. A flow without a weight has no rate control.
+        """
         deadline, destination = inf, admission_queue.destination
         for flow, subqueue in list(admission_queue.backlog.subqueues.items()):
             assert isinstance(flow, LocalFlow)
-            count = min(len(subqueue), self._room_for_own(destination))
+            count = min(len(subqueue), self._room_for_local(destination))
             if self.controls_rates and (weight := admission_queue.ingress.weight(flow)):
                 admission = admission_queue.admission(now, flow)
-                price, queued = self._tuning.queue_price, self._level(destination)
+                price, queued = self._tuning.queue_price, self._advertised_length(destination)
                 count = admission.admit(now, weight, price, queued, count)
                 deadline = min(deadline, admission.next_at)
             for _ in range(count):
                 admission_queue.count_admitted()
                 packet = self._next_admitted(now, admission_queue, flow)
-                if not self._place(None, packet):
+                if not self._enqueue(None, packet):
                     self._context.output.drop(Drop.TABLE_FULL)
         return deadline
 
     def _next_admitted(
         self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
     ) -> Packet:
-        packet = self._memory.pop(admission_queue, flow)
-        admission_queue.ingress.stamp(now, flow, packet)
+        """Return the packet that enters the network for one admission of this flow."""
+        packet = self._buffers.pop(admission_queue, flow)
+        admission_queue.ingress.assign_sequence(now, flow, packet)
         return packet
 
-    def _room_for_own(self, destination: NodeId) -> int:
-        return self._memory.room(self._held_bytes(destination))
+    def _room_for_local(self, destination: NodeId) -> int:
+        """Return how many more local packets for a destination fit in memory."""
+        return self._buffers.room(self._held_bytes(destination))
 
-    # Out
+    # Sending
 
     def forward(self, now: float) -> float:
         deadline = inf
         for admission_queue in self._admission_queues.values():
             if admission_queue.backlog.packets:
-                deadline = min(deadline, self._let_in(now, admission_queue))
+                deadline = min(deadline, self._admit_waiting(now, admission_queue))
         deadline = min(deadline, self._serve_long_queues(now))
         while self._send_best(now):
             self._release()
-        return min(deadline, self._tell_of_room(now))
+        return min(deadline, self._report_shrunk_queues(now))
 
     def _serve_long_queues(self, now: float) -> float:
+        """Serve the long queues, in a mode that has them. Returns when to be called again."""
         return inf
 
     def _release(self) -> None:
-        """Top the short queues up from the long ones."""
+        """Refill the short queues from the long queues, in a mode that has them."""
 
     def _send_best(self, now: float) -> bool:
-        """A difference of one packet moves it only toward its destination, and that direction wins
-        ties. Or else a last packet would pass to and fro for ever, at the full rate of a link.
+        """Send one packet by the largest queue difference. Returns False if none may be sent.
 
-        Packets in flight count as the neighbour's, but for the few that a nearer one may have
-        passed on while it holds its ACK back.
+        A difference of one packet moves it only toward its destination, and that direction wins
+        ties. Otherwise the last packet would bounce between two nodes for ever, at the link's full
+        rate.
+
+        Packets in flight count as part of the neighbour's queue. Up to ACK_EVERY of them do not
+        count for a nearer neighbour, which may have forwarded them while it delays its ACK.
         """
+        # A nearer neighbour gets a bonus of 0.5, so it needs a difference of 1, and others need 2.
         best, largest = None, 1.25
         for link in self._links:
             if link.has_room():
-                for destination, queue in self._short.items():
+                for destination, queue in self._short_queues.items():
                     if (length := queue.backlog.packets) + 0.5 > largest:
                         credit = link.credit(destination)
                         difference = min(length, MAX_COUNT) - credit.backlog - credit.unacked + 0.0
@@ -158,7 +175,7 @@ class Classic(Policy):
         if best:
             link, queue = best
             difference = queue.backlog.packets - link.credit(queue.destination).backlog
-            self._send(now, link, self._memory.pop(queue, UNTRACKED), difference)
+            self._send(now, link, self._buffers.pop(queue, UNTRACKED), difference)
         return best is not None
 
     def _send(self, now: float, link: Link, packet: Packet, difference: float) -> None:
@@ -170,6 +187,7 @@ class Classic(Policy):
         link.send_packet(now, packet, access_class.by_difference(difference))
 
     def _nearer_to(self, destination: NodeId) -> set[NodeId]:
+        """Return the neighbours that lie on a shortest route to the destination."""
         if (nearer := self._nearer.get(destination)) is None:
             hop_set = self._context.routes().toward(destination)
             detours = hop_set.detours.items() if hop_set else ()
@@ -181,30 +199,35 @@ class Classic(Policy):
     def replan(self, now: float) -> None:
         self._links, self._nearer = list(self._context.links), {}
 
-    # What we tell others
+    # Reports and status
 
     def link_began(self, now: float, link: Link) -> None:
         for destination in self.backlogs():
             link.send_report(now, destination)
 
-    def _level(self, destination: NodeId) -> int:
-        """The length that our queue has in the eyes of the cluster."""
-        queue = self._short.get(destination)
+    def _advertised_length(self, destination: NodeId) -> int:
+        """Return the queue length for a destination that we advertise within the cluster."""
+        queue = self._short_queues.get(destination)
         return queue.backlog.packets if queue else 0
 
     def _held_bytes(self, destination: NodeId) -> int:
-        queue = self._short.get(destination)
+        """Return the memory that a destination's admitted and relayed packets occupy."""
+        queue = self._short_queues.get(destination)
         return queue.backlog.size if queue else 0
 
-    def _tell_of_room(self, now: float) -> float:
+    def _report_shrunk_queues(self, now: float) -> float:
+        """Report a queue that has shrunk to each neighbour that its old length may be blocking.
+
+        Returns when the next such report is due.
+        """
         deadline = inf
         for link in self._links:
             for destination, credit in link.credits.items():
-                barrier = credit.advertised_backlog and min(
+                blocking_length = credit.advertised_backlog and min(
                     credit.advertised_backlog, credit.backlog
                 )
-                if barrier and self._level(destination) < barrier:
-                    due_at = credit.advertised_at + max(NEWS_SECONDS, link.rtt)
+                if blocking_length and self._advertised_length(destination) < blocking_length:
+                    due_at = credit.advertised_at + max(MIN_REPORT_INTERVAL_SECONDS, link.rtt)
                     if now >= due_at:
                         link.send_report(now, destination)
                     else:
@@ -213,24 +236,24 @@ class Classic(Policy):
 
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
         credit = link.credit(destination)
-        credit.note_advertised_backlog(now, self._level(destination))
-        room = self._memory.room(self._held_bytes(destination))
+        credit.note_advertised_backlog(now, self._advertised_length(destination))
+        room = self._buffers.room(self._held_bytes(destination))
         return QueueReport(destination, credit.advertised_backlog, room, 0)
 
     def backlogs(self) -> dict[NodeId, int]:
-        levels = {
-            queue.destination: min(level, MAX_COUNT)
+        lengths = {
+            queue.destination: min(length, MAX_COUNT)
             for queue in self.queues()
-            if (level := self._level(queue.destination))
+            if (length := self._advertised_length(queue.destination))
         }
         for link in self._links:
-            for destination, level in levels.items():
-                link.credit(destination).note_beaconed_backlog(level)
-        return levels
+            for destination, length in lengths.items():
+                link.credit(destination).note_beaconed_backlog(length)
+        return lengths
 
     def queues(self) -> Iterator[PacketQueue]:
         yield from self._admission_queues.values()
-        yield from self._short.values()
+        yield from self._short_queues.values()
 
     def waiting(self, destination: NodeId, header: bytes) -> int:
         admission_queue = self._admission_queues.get(destination)

@@ -29,7 +29,7 @@ class FerriedTraffic:
 
     def __init__(self, now: float) -> None:
         self.account = BidAccount(now, DEFAULT_WEIGHT)  # shared by all of its sub-queues
-        self.exit = Exit.INTO_CLUSTER  # that of the latest packet
+        self.exit = Exit.INTO_CLUSTER  # how the latest packet to arrive will leave
         self.toll: Toll | None = None
         self.overflows = False  # more waits than one contact round takes away
         self._last_seen: dict[NodeId, float] = {}  # by origin
@@ -73,7 +73,7 @@ class FerriedTraffic:
         self.toll, self._last_seen = None, {}
 
     def note_wait(self, seconds: float) -> bool:
-        """Take the latest extra wait. Returns whether `overflows` has changed."""
+        """Update `overflows` from the queue's extra wait. Returns whether it has changed."""
         assert self.toll
         overflowed, self.overflows = self.overflows, seconds > self.toll.strain_seconds
         return overflowed != self.overflows

@@ -1,4 +1,4 @@
-"""What a mode must decide, and what it is given to decide with."""
+"""The interface that each routing mode implements, and the node state that it is given."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -21,24 +21,26 @@ Q = TypeVar("Q", bound=PacketQueue)
 
 
 class PolicyContext:
+    """The node's settings, links, routes and buffers, shared by the forwarder and its policy."""
+
     def __init__(
         self,
         settings: Settings,
         identity: Identity,
         directory: Directory,
-        memory: BufferPool,
+        buffers: BufferPool,
         output: OutputBuffer,
     ) -> None:
         self.settings = settings
         self.here = identity.peer.id
         self.directory = directory
-        self.memory = memory
+        self.buffers = buffers
         self.output = output
         self.links: list[Link] = []
         self.route_revision = 0  # grows whenever routes or links change
         self._random = identity.random
         self._routes = RouteTable(directory, self.here)
-        self.weigh(settings.weights)
+        self.set_weights(settings.weights)
 
     def add_link(self, link: Link) -> None:
         self.links.append(link)
@@ -52,74 +54,83 @@ class PolicyContext:
         """Have each queue work out its next hops again."""
         self.route_revision += 1
 
-    def weigh(self, weights: Iterable[FlowWeight]) -> None:
+    def set_weights(self, weights: Iterable[FlowWeight]) -> None:
         self._weights: defaultdict[NodeId, list[FlowWeight]] = defaultdict(list)
         for each in weights:
             self._weights[node_id(each.to)].append(each)
 
     def weights(self, destination: NodeId) -> Iterable[FlowWeight]:
+        """Return the configured weights of this host's flows to a destination."""
         return self._weights.get(destination, ())
 
     def routes(self) -> RouteTable:
+        """Return the route table, rebuilt first if the directory has changed."""
         if self._routes.revision != self.directory.revision:
             self._routes = RouteTable(self.directory, self.here)
             self.invalidate_routes()
         return self._routes
 
     def ingress(self, destination: NodeId) -> Ingress:
+        """Create the ingress state for this host's flows to a destination."""
         return Ingress(self._random, self.weights(destination))
 
-    def shorten_life(self, now: float, packet: Packet) -> None:
-        """If it stays in the cluster."""
+    def cap_local_lifetime(self, now: float, packet: Packet) -> None:
+        """Cap a packet's lifetime at the local lifetime, if its destination is in our cluster."""
         if self._routes.is_in_our_cluster(packet.destination):
             packet.expires = min(packet.expires, now + self.settings.local_lifetime_seconds)
 
 
 class Policy(ABC):
+    """A routing mode: it decides where packets queue, and which goes next on each link."""
+
     takes_trains = False
-    """Or else they are cut up before it sees them."""
+    """Whether the mode handles trains (TSO/GSO super-packets). If not, the forwarder splits
+    them."""
 
     def __init__(self, context: PolicyContext) -> None:
-        self.metrics: Metrics = {}  # for our entry in the directory; replaced, never changed
+        self.metrics: Metrics = {}  # for our directory entry; replaced, never changed in place
         self._context = context
-        self._memory = context.memory
+        self._buffers = context.buffers
 
     @abstractmethod
     def admit(self, now: float, packet: Packet) -> PacketQueue | None:
-        """Put a packet from this host in its flow's lane. None if there are too many queues."""
+        """Queue a packet from this host. Returns its queue, or None if the queue table is full."""
 
     @abstractmethod
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
-        """Queue a packet from a neighbour, or one that a link has failed to hand over."""
+        """Queue a packet in transit. Returns False if the queue table is full.
+
+        `link` is the link that it arrived on, or None if this node is requeueing it.
+        """
 
     @abstractmethod
     def forward(self, now: float) -> float:
-        """Fill the links. Returns when to be called again."""
+        """Send as much as the links will take. Returns when to be called again."""
 
     @abstractmethod
     def replan(self, now: float) -> None:
-        """Routes or links have changed."""
+        """Adapt to a change of routes or links."""
 
     @abstractmethod
     def reweigh(self) -> None:
-        """The weights of this host's flows have changed."""
+        """Apply changed weights to this host's flows."""
 
     @abstractmethod
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
-        """For an ACK."""
+        """Return the queue length, credit and delay to report to a neighbour, as in an ACK."""
 
     @abstractmethod
     def backlogs(self) -> dict[NodeId, int]:
-        """For a beacon."""
+        """Return the queue lengths to advertise in a beacon."""
 
     @abstractmethod
     def queues(self) -> Iterator[PacketQueue]: ...
 
     @abstractmethod
     def waiting(self, destination: NodeId, header: bytes) -> int:
-        """The length of one local flow's lane."""
+        """Return how many packets are queued for the local flow that has this IP header."""
 
-    # These matter to some modes only.
+    # Optional hooks, which only some modes need
 
     def link_began(self, now: float, link: Link) -> None:
         return
@@ -128,15 +139,19 @@ class Policy(ABC):
         return
 
     def levels_received(self, link: Link, levels: dict[NodeId, float]) -> None:
+        """Take the lengths of its long queues that a neighbour has sent during a contact."""
         return
 
     def tolls(self) -> dict[NodeId, float]:
-        """Those that this host's flows pay."""
+        """Return the toll that this host's flows pay to each destination, if they pay any."""
         return {}
 
 
-def queue_in(table: dict[NodeId, Q], node: NodeId, make: Callable[[NodeId], Q]) -> Q | None:
-    """Made if need be, in the place of an empty one if the table is full."""
+def get_or_add_queue(table: dict[NodeId, Q], node: NodeId, make: Callable[[NodeId], Q]) -> Q | None:
+    """Return a node's queue in `table`, creating it if need be.
+
+    A full table evicts an empty queue to make room. If it has none, the result is None.
+    """
     if (queue := table.get(node)) is None:
         if len(table) >= MAX_ENTRIES:
             idle = next((key for key, each in table.items() if not each.backlog.packets), None)

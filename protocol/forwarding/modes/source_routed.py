@@ -1,8 +1,11 @@
-"""`source-routed`: the source names two gateways, and a cluster queues for its own nodes only.
+"""The `source-routed` mode: back-pressure with source routing (the dissertation's BP+SR).
 
-The parts are those of the dissertation's BP+SR. A gateway's long queues are for the last gateway of
-a packet, or for its destination once it is there. Any other node's are for the first gateway.
-Lengths reach other nodes through the directory, and so may be stale.
+The source names a packet's first and last gateway, so a cluster needs short queues only for its own
+nodes. A gateway keeps a long queue for each last gateway, and the last gateway one for each
+destination. An ordinary node keeps one for each first gateway.
+
+The lengths of long queues reach other nodes through the directory, and so may be stale. Part
+numbers refer to the dissertation's statement of the algorithm.
 """
 
 from math import inf
@@ -22,11 +25,11 @@ from .policy import PolicyContext
 
 
 class _Feed(NamedTuple):
-    """For one period, a long queue keeps a short one filled to this level."""
+    """For one period, the queue `long` keeps the queue `short` filled to `threshold` packets."""
 
     long: NodeId
     short: NodeId
-    level: float
+    threshold: float
 
 
 class SourceRouted(LongQueues):
@@ -36,12 +39,13 @@ class SourceRouted(LongQueues):
         super().__init__(context)
         self._here = context.here
         self._role = context.settings.role
-        self._pairs: dict[NodeId, tuple[NodeId, NodeId]] = {}  # for this period, by destination
+        # The first and last gateway chosen for each destination in this period.
+        self._gateway_pairs: dict[NodeId, tuple[NodeId, NodeId]] = {}
         self._feeds: list[_Feed] = []
-        self._period_ends = -inf
+        self._period_ends_at = -inf
 
     def _gateways(self, cluster_of: NodeId) -> list[NodeId]:
-        """Those in reach."""
+        """Return the reachable gateways of the cluster that the given node belongs to."""
         routes = self._context.routes()
         cluster = routes.cluster_of(cluster_of)
         return [
@@ -53,80 +57,88 @@ class SourceRouted(LongQueues):
         ]
 
     def _length_at(self, node: NodeId, queue: NodeId) -> float:
+        """Return the last known length of a long queue at `node`."""
         if node == self._here:
             return self._long_length(queue)
         return self._context.directory.metric(node, Metric.LEVEL, queue)
 
-    # In
+    # Enqueueing
 
-    def _pair_for(self, destination: NodeId) -> tuple[NodeId, NodeId] | None:
-        """Part I. A gateway or mobile at either end is its own choice."""
-        if destination not in self._pairs:
+    def _gateway_pair(self, destination: NodeId) -> tuple[NodeId, NodeId] | None:
+        """Return the first and last gateway with the smallest sum of long queues (part I).
+
+        A source or destination that is itself a gateway or mobile serves as the gateway at its end.
+        """
+        if destination not in self._gateway_pairs:
             entry = self._context.directory.get(destination)
             firsts = self._gateways(self._here) if self._role is Role.NODE else [self._here]
-            is_inland = entry and entry.node.role is Role.NODE
-            lasts = self._gateways(destination) if is_inland else [destination]
+            is_ordinary = entry and entry.node.role is Role.NODE
+            lasts = self._gateways(destination) if is_ordinary else [destination]
             if not (firsts and lasts):
                 return None
-            self._pairs[destination] = min(
+            self._gateway_pairs[destination] = min(
                 ((first, last) for first in firsts for last in lasts),
                 key=lambda pair: sum(
                     map(self._length_at, (self._here, *pair), (*pair, destination))
                 ),
             )
-        return self._pairs[destination]
+        return self._gateway_pairs[destination]
 
-    def _room_for_own(self, destination: NodeId) -> int:
+    def _room_for_local(self, destination: NodeId) -> int:
         if self._context.routes().is_in_our_cluster(destination):
-            return super()._room_for_own(destination)
-        pair = self._pair_for(destination)
-        return super()._room_for_own(pair[self._role is not Role.NODE]) if pair else 0
+            return super()._room_for_local(destination)
+        pair = self._gateway_pair(destination)
+        return super()._room_for_local(pair[self._role is not Role.NODE]) if pair else 0
 
     def relay(self, now: float, link: Link | None, packet: Packet) -> bool:
-        return self._place(link, packet)
+        return self._enqueue(link, packet)
 
-    def _place(self, link: Link | None, packet: Packet) -> bool:
-        """Part II."""
+    def _enqueue(self, link: Link | None, packet: Packet) -> bool:
+        """Queue a packet for its next gateway or its destination (part II)."""
         is_local, next_gateway = self._context.routes().is_in_our_cluster, packet.next_gateway
         if not next_gateway:
-            if is_local(packet.destination) or not (pair := self._pair_for(packet.destination)):
-                return self._push(self._short, packet.destination, packet)
+            if is_local(packet.destination) or not (pair := self._gateway_pair(packet.destination)):
+                return self._push(self._short_queues, packet.destination, packet)
             packet.set_gateways(*pair)
             if self._role is Role.NODE:
-                return self._push(self._long, packet.next_gateway, packet)
+                return self._push(self._long_queues, packet.next_gateway, packet)
         elif self._role is Role.NODE or (
             next_gateway != self._here and is_local(next_gateway) and not (link and link.is_contact)
         ):
-            return self._push(self._short, next_gateway, packet)
+            return self._push(self._short_queues, next_gateway, packet)
         if packet.last_gateway == self._here:
             packet.set_gateways()
         else:
             packet.next_gateway = packet.last_gateway
-        return self._push(self._long, packet.next_gateway or packet.destination, packet)
+        return self._push(self._long_queues, packet.next_gateway or packet.destination, packet)
 
-    # Out
+    # Sending
 
     def _serve_long_queues(self, now: float) -> float:
-        is_idle = not (self.metrics or self._pairs or any(map(self._long_length, self._long)))
-        if now >= self._period_ends and not is_idle:
+        is_idle = not (
+            self.metrics or self._gateway_pairs or any(map(self._long_length, self._long_queues))
+        )
+        if now >= self._period_ends_at and not is_idle:
             self._begin_period(now)
-        return min(super()._serve_long_queues(now), inf if is_idle else self._period_ends)
+        return min(super()._serve_long_queues(now), inf if is_idle else self._period_ends_at)
 
     def _begin_period(self, now: float) -> None:
-        """The levels of parts II, III and IV."""
-        self._period_ends, self._pairs = now + self._tuning.period_seconds, {}
+        """Fix the short queues' thresholds for a period (parts II to IV); advertise lengths."""
+        self._period_ends_at, self._gateway_pairs = now + self._tuning.period_seconds, {}
         is_local = self._context.routes().is_in_our_cluster
-        lengths = {node: length for node in self._long if (length := self._long_length(node))}
+        lengths = {
+            node: length for node in self._long_queues if (length := self._long_length(node))
+        }
         peers = self._gateways(self._here) if self._role is Role.GATEWAY else []
-        size = sum(is_local(entry.id) for entry in self._context.directory)
-        scale = size / self._tuning.time_scale
-        inland = {node for node in lengths if is_local(node) and node not in peers}
+        cluster_size = sum(is_local(entry.id) for entry in self._context.directory)
+        scale = cluster_size / self._tuning.time_scale
+        ordinary_nodes = {node for node in lengths if is_local(node) and node not in peers}
         self._feeds = [
-            _Feed(node, node, scale * lengths[node]) for node in lengths if node in inland
+            _Feed(node, node, scale * lengths[node]) for node in lengths if node in ordinary_nodes
         ]
         for peer in peers:
             differences = {
-                n: lengths[n] - self._length_at(peer, n) for n in lengths if n not in inland
+                n: lengths[n] - self._length_at(peer, n) for n in lengths if n not in ordinary_nodes
             }
             if peer != self._here and differences:
                 node = max(differences, key=differences.__getitem__)
@@ -136,22 +148,23 @@ class SourceRouted(LongQueues):
             self.metrics = {(Metric.LEVEL, node): lengths[node] for node in longest}
 
     def _release(self) -> None:
-        for long, short, level in self._feeds:
-            while level > self._level(short) and (length := self._long_length(long)):
+        for long, short, threshold in self._feeds:
+            while threshold > self._advertised_length(short) and (
+                length := self._long_length(long)
+            ):
                 for _ in range(min(length, self._tuning.release_packets)):
-                    packet = self._memory.pop(self._long[long], UNTRACKED)
+                    packet = self._buffers.pop(self._long_queues[long], UNTRACKED)
                     packet.next_gateway = packet.next_gateway and short
-                    if not self._push(self._short, short, packet):
+                    if not self._push(self._short_queues, short, packet):
                         self._context.output.drop(Drop.TABLE_FULL)
 
-    def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """Part VI: the one queue with the largest difference, of those for gateways."""
+    def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+        """Give the contact to the gateway-bound queue with the largest difference (part VI)."""
         for node in differences:
-            if (at := self._next_for(None, node)) and at[0].backlog.subqueues[UNTRACKED][
-                0
-            ].next_gateway:
+            found = self._next_subqueue(None, node)
+            if found and found[0].backlog.subqueues[UNTRACKED][0].next_gateway:
                 return {node: self._tuning.contact_packets}
         return {}
 
-    def _next_for(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
-        return (self._long[node], UNTRACKED) if self._long_length(node) else None
+    def _next_subqueue(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
+        return (self._long_queues[node], UNTRACKED) if self._long_length(node) else None

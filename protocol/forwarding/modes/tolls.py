@@ -1,4 +1,9 @@
-"""The prices of one node's long queues in `carry`, and the figures that make them known."""
+"""Sets the tolls (congestion prices) of one node's long queues in `carry`, and advertises them.
+
+Three routing metrics go into the node's directory entry: a queue's toll, its extra waiting time,
+and the weight of this host's own ferried flows. Each change is flooded, so small ones are held
+back.
+"""
 
 from collections.abc import Iterable
 from math import inf
@@ -13,17 +18,26 @@ from ferryd.scheduler.routing.toll import ContactRounds
 from .carry_queue import CarryQueue, airtime_bytes
 from .ferried import FerriedTraffic
 
-MAX_ROUNDS = 2.0
-"""A round ends after this many usual ones even if nobody comes, or nobody leaves."""
+ROUND_TIMEOUT_FACTOR = 2.0
+"""Usual round lengths after which a round is ended, even if no contact begins. Prices then still
+adapt when a mobile stays away, or never leaves."""
 NOTABLE_WAIT_ROUNDS = 0.25
+"""Change in a wait, in contact rounds, that is needed to advertise it again. It keeps a short wait
+from being flooded for a change that is large only in relative terms."""
 NOTABLE_CHANGE = 0.2
-"""Between rounds a wait is told again once it has changed by both. A weight, by the second."""
+"""Relative change in a wait or a weight that is needed to advertise it again. A smaller threshold
+would flood more updates, and a larger one would leave routes and shares less accurate."""
 NOTABLE_PRICE_CHANGE = 0.01
-WEIGHT_MEMORY_SECONDS = 10.0
-"""A source tells of more weight at once, and of less after this long."""
+"""Relative change in a toll that is needed to advertise it again. It is small because the toll sets
+the sources' rates directly, and aims at a load within 1% of capacity."""
+WEIGHT_HOLD_SECONDS = 10.0
+"""Seconds for which this host's weight must stay lower before the decrease is advertised, so that a
+short pause floods no update. An increase is advertised at once."""
 
 
 class Tolls:
+    """Divides time into contact rounds, reprices each long queue, and keeps `metrics` current."""
+
     def __init__(self, here: NodeId, directory: Directory) -> None:
         self.metrics: Metrics = {}
         self.revision = 0  # grows when a queue begins or ceases to overflow
@@ -31,12 +45,13 @@ class Tolls:
         self._directory = directory
         self._rounds = ContactRounds()
         self._queues: dict[NodeId, CarryQueue] = {}  # those with a toll
-        self._weight_held_at: dict[NodeId, float] = {}
+        self._weight_held_at: dict[NodeId, float] = {}  # when each advertised weight last applied
 
     def arrived(self, now: float, queue: CarryQueue, packet: Packet) -> None:
         """Count a ferried packet toward its queue's toll.
 
-        A queue for a mobile that chooses its routes asks no toll: its length brings the mobile.
+        A queue for a mobile that chooses its routes has no toll, since it is the queue's length
+        that attracts the mobile.
         """
         if queue.is_on_demand:
             return
@@ -46,22 +61,24 @@ class Tolls:
             ferried.reweigh(self._origins_weight(queue.destination, ferried))
 
     def contact_began(self, now: float, peer: NodeId) -> None:
+        """Reprice every queue, if this contact ends a round."""
         if self._rounds.ends_with(now, peer):
             for queue in list(self._queues.values()):
                 self._settle(now, queue)
 
-    def review(self, now: float, sources: Iterable[CarryQueue]) -> None:
-        usual = self._rounds.usual_seconds
+    def review(self, now: float, active_queues: Iterable[CarryQueue]) -> None:
+        """End overdue rounds, and update the advertised tolls, waits and weights."""
+        round_seconds = self._rounds.usual_seconds
         for queue in list(self._queues.values()):
             assert queue.ferried
             assert queue.ferried.toll
-            if now > queue.ferried.toll.began_at + MAX_ROUNDS * usual:
+            if now > queue.ferried.toll.began_at + ROUND_TIMEOUT_FACTOR * round_seconds:
                 self._settle(now, queue)
             else:
                 self._update(queue)
-        for queue in sources:
+        for queue in active_queues:
             if queue.route_kind is not CONNECTED and (weight := queue.own_weight()):
-                self._tell_weight(now, queue.destination, weight)
+                self._advertise_weight(now, queue.destination, weight)
 
     def _origins_weight(self, destination: NodeId, ferried: FerriedTraffic) -> float:
         """The total weight that the traffic's origins advertise in the directory."""
@@ -71,11 +88,11 @@ class Tolls:
 
     def _settle(self, now: float, queue: CarryQueue) -> None:
         """End a contact round: set the queue's new price, or end its toll."""
-        ferried, usual = queue.ferried_traffic(now), self._rounds.usual_seconds
+        ferried, round_seconds = queue.ferried_traffic(now), self._rounds.usual_seconds
         assert ferried.toll
         queue.observe(now)
-        ferried.toll.settle(now, self._origins_weight(queue.destination, ferried), usual)
-        ferried.expire_origins(now, usual, has_backlog=queue.long_queue_bytes(ferried) != 0)
+        ferried.toll.settle(now, self._origins_weight(queue.destination, ferried), round_seconds)
+        ferried.expire_origins(now, round_seconds, has_backlog=queue.long_queue_bytes(ferried) != 0)
         if ferried.origins and not queue.is_on_demand:
             self._update(queue)
         else:
@@ -85,31 +102,42 @@ class Tolls:
             self._tell(Metric.WAIT, queue.destination, 0.0)
 
     def _update(self, queue: CarryQueue) -> None:
-        ferried, usual, destination = queue.ferried, self._rounds.usual_seconds, queue.destination
+        """Refresh a queue's bidding weight, and advertise any notable change of toll or wait."""
+        ferried, round_seconds, destination = (
+            queue.ferried,
+            self._rounds.usual_seconds,
+            queue.destination,
+        )
         assert ferried
         assert ferried.toll
         toll = ferried.toll
         ferried.reweigh(self._origins_weight(destination, ferried))
-        told = self.metrics.get((Metric.TOLL, destination), 0.0)
-        if abs(toll.price - told) > NOTABLE_PRICE_CHANGE * told:
+        advertised = self.metrics.get((Metric.TOLL, destination), 0.0)
+        if abs(toll.price - advertised) > NOTABLE_PRICE_CHANGE * advertised:
             self._tell(Metric.TOLL, destination, toll.price)
-        wait = toll.extra_wait(queue.long_queue_bytes(ferried), usual)
+        wait = toll.extra_wait(queue.long_queue_bytes(ferried), round_seconds)
         if ferried.note_wait(wait):
             self.revision += 1
-        told = self.metrics.get((Metric.WAIT, destination), 0.0)
-        if not wait or abs(wait - told) > max(NOTABLE_CHANGE * told, NOTABLE_WAIT_ROUNDS * usual):
+        advertised = self.metrics.get((Metric.WAIT, destination), 0.0)
+        if not wait or abs(wait - advertised) > max(
+            NOTABLE_CHANGE * advertised, NOTABLE_WAIT_ROUNDS * round_seconds
+        ):
             self._tell(Metric.WAIT, destination, wait)
 
-    def _tell_weight(self, now: float, destination: NodeId, weight: float) -> None:
-        told = self.metrics.get((Metric.WEIGHT, destination), DEFAULT_WEIGHT)
-        is_stale = now > self._weight_held_at.get(destination, -inf) + WEIGHT_MEMORY_SECONDS
-        if weight > (1 - NOTABLE_CHANGE) * told or is_stale:
+    def _advertise_weight(self, now: float, destination: NodeId, weight: float) -> None:
+        """Advertise the total weight of this host's flows to a destination, if it has changed."""
+        advertised = self.metrics.get((Metric.WEIGHT, destination), DEFAULT_WEIGHT)
+        is_stale = now > self._weight_held_at.get(destination, -inf) + WEIGHT_HOLD_SECONDS
+        if weight > (1 - NOTABLE_CHANGE) * advertised or is_stale:
             self._weight_held_at[destination] = now
-            if abs(weight - told) > NOTABLE_CHANGE * told:
+            if abs(weight - advertised) > NOTABLE_CHANGE * advertised:
                 self._tell(Metric.WEIGHT, destination, 0.0 if weight == DEFAULT_WEIGHT else weight)
 
     def _tell(self, kind: Metric, destination: NodeId, metric: float) -> None:
-        """0 withdraws it. If the entry is full, the figure that has stood longest makes way."""
+        """Set a metric in our directory entry, or withdraw it if `metric` is 0.
+
+        If the entry is full, the metric that has been unchanged for longest is evicted.
+        """
         if metric != self.metrics.get((kind, destination), 0.0):
             rows = [row for row in self.metrics.items() if row[0] != (kind, destination)]
             rows += [((kind, destination), metric)] if metric else []

@@ -1,4 +1,8 @@
-"""`two-scale`: gateways and mobiles hold long queues, which a cluster sees divided by T."""
+"""The `two-scale` routing mode: back-pressure on two time scales.
+
+Gateways and mobiles hold long queues for traffic between clusters. A gateway advertises them to its
+cluster at their length divided by `time_scale` (the dissertation's T), so other queues stay short.
+"""
 
 from collections.abc import Iterator
 
@@ -12,17 +16,18 @@ from ferryd.scheduler.queueing.source import UNTRACKED, LocalFlow, Source
 
 from .classic import AdmissionQueue
 from .long_queues import LongQueues
-from .policy import PolicyContext, queue_in
+from .policy import PolicyContext, get_or_add_queue
 
 
 class TwoScale(LongQueues):
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
         self._role = context.settings.role
-        self._shadows: dict[NodeId, PacketQueue] = {}  # they count as part of the long queues
-        self._is_local: dict[NodeId, bool] = {}
+        # Dummy (shadow) packets. They count toward the long queues' lengths, but data goes first.
+        self._shadows: dict[NodeId, PacketQueue] = {}
+        self._is_local: dict[NodeId, bool] = {}  # a cache: whether each node is in our cluster
 
-    def _is_foreign(self, destination: NodeId) -> bool:
+    def _is_in_other_cluster(self, destination: NodeId) -> bool:
         if destination not in self._is_local:
             self._is_local[destination] = self._context.routes().is_in_our_cluster(destination)
         return not self._is_local[destination]
@@ -31,47 +36,50 @@ class TwoScale(LongQueues):
         super().replan(now)
         self._is_local = {}
 
-    # In
+    # Enqueueing
 
     def _next_admitted(
         self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
     ) -> Packet:
+        """Return the flow's next packet or, for one in `shadows` to another cluster, a dummy."""
         one_in = self._tuning.shadows
         if (
             not one_in
             or admission_queue.admitted % one_in
-            or not self._is_foreign(admission_queue.destination)
+            or not self._is_in_other_cluster(admission_queue.destination)
         ):
             return super()._next_admitted(now, admission_queue, flow)
-        model = admission_queue.backlog.subqueues[flow][0]
-        ends = model.destination, model.origin
+        template = admission_queue.backlog.subqueues[flow][0]
+        ends = template.destination, template.origin
         return Packet(
-            bytes(len(model.payload)), now, model.expires, *ends, topic=MessageType.SHADOW
+            bytes(len(template.payload)), now, template.expires, *ends, topic=MessageType.SHADOW
         )
 
-    def _place(self, link: Link | None, packet: Packet) -> bool:
-        destination, has_landed = packet.destination, bool(link and link.is_contact)
-        if self._role is Role.NODE or not (has_landed or self._is_foreign(destination)):
-            return super()._place(link, packet)
-        if packet.topic is MessageType.SHADOW and not queue_in(
-            self._long, destination, PacketQueue
+    def _enqueue(self, link: Link | None, packet: Packet) -> bool:
+        destination, came_by_contact = packet.destination, bool(link and link.is_contact)
+        if self._role is Role.NODE or not (
+            came_by_contact or self._is_in_other_cluster(destination)
+        ):
+            return super()._enqueue(link, packet)
+        if packet.topic is MessageType.SHADOW and not get_or_add_queue(
+            self._long_queues, destination, PacketQueue
         ):
             return False
-        table = self._shadows if packet.topic is MessageType.SHADOW else self._long
-        remembers = self._role is Role.MOBILE and self._tuning.loop_prevention
+        table = self._shadows if packet.topic is MessageType.SHADOW else self._long_queues
+        tracks_source = self._role is Role.MOBILE and self._tuning.loop_prevention
         return self._push(
-            table, destination, packet, link.source if link and remembers else UNTRACKED
+            table, destination, packet, link.source if link and tracks_source else UNTRACKED
         )
 
-    # Out
+    # Sending
 
-    def _quotas(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """No more than the difference, or the excess would come back at the next contact."""
+    def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
+        """Send no more than each difference, or the excess would come back at the next contact."""
         return differences
 
-    def _next_for(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
-        """Data goes before shadows, and nothing goes back to the gateway that it came from."""
-        for table in (self._long, self._shadows):
+    def _next_subqueue(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
+        """Pick data before shadow packets, and skip packets that came from the link's peer."""
+        for table in (self._long_queues, self._shadows):
             if queue := table.get(node):
                 for source in queue.backlog.subqueues:
                     if not link or source != link.source:
@@ -79,25 +87,31 @@ class TwoScale(LongQueues):
         return None
 
     def _release(self) -> None:
-        """Only at the destination's gateway. Packets in transit stay out of a cluster."""
-        for node in self._long:
-            if not self._is_foreign(node):
-                while self._long_length(node) >= self._tuning.time_scale * self._level(node):
+        """Refill the short queue of each destination in our cluster from its long queue.
+
+        Packets move while long length / T >= short length. Those for other clusters stay out of
+        ours.
+        """
+        for node in self._long_queues:
+            if not self._is_in_other_cluster(node):
+                while self._long_length(node) >= self._tuning.time_scale * self._advertised_length(
+                    node
+                ):
                     for _ in range(self._tuning.release_packets):
-                        if at := self._next_for(None, node):
-                            super()._place(None, self._memory.pop(*at))
+                        if found := self._next_subqueue(None, node):
+                            super()._enqueue(None, self._buffers.pop(*found))
                     if not self._long_length(node):
                         break
 
-    # What we tell others
+    # Reports and status
 
     def _long_length(self, node: NodeId) -> int:
         shadows = self._shadows.get(node)
         return super()._long_length(node) + (shadows.backlog.packets if shadows else 0)
 
-    def _level(self, destination: NodeId) -> int:
-        if self._role is Role.NODE or not self._is_foreign(destination):
-            return super()._level(destination)
+    def _advertised_length(self, destination: NodeId) -> int:
+        if self._role is Role.NODE or not self._is_in_other_cluster(destination):
+            return super()._advertised_length(destination)
         return round(self._long_length(destination) / self._tuning.time_scale)
 
     def _held_bytes(self, destination: NodeId) -> int:

@@ -1,4 +1,4 @@
-"""Queues that have packets and no open way, when there are too many to try each at every turn."""
+"""Parks blocked queues, when `carry` has too many to try each of them for every packet."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,42 +12,49 @@ from .carry_queue import CarryQueue
 
 
 class Waitlist:
-    """A queue is called back by a link that has room again, highest bid first, or by news of its
-    credit. Whatever else may open a way, such as time, must wait for `call_all`."""
+    """Queues that have packets but cannot send, and the events that wake them.
+
+    A queue wakes when a neighbour grants it credit, or when a link has room again (highest bid
+    first). A queue that is unblocked by anything else, such as time, must wait for `wake_all`.
+    """
 
     def __init__(self) -> None:
-        self._tickets: dict[NodeId, int] = {}  # an entry with any other is out of date
-        self._for_room: defaultdict[Link, list[tuple[float, int, NodeId]]] = defaultdict(list)
-        self._next_tickets = count()
+        # Each parked queue's serial number. A heap entry with any other number is stale.
+        self._serials: dict[NodeId, int] = {}
+        # For each full link, a heap of (negated bid, serial number, destination).
+        self._by_link: defaultdict[Link, list[tuple[float, int, NodeId]]] = defaultdict(list)
+        self._next_serials = count()
 
     def __bool__(self) -> bool:
-        return bool(self._tickets)
+        return bool(self._serials)
 
     def add(self, queue: CarryQueue) -> None:
-        ticket = self._tickets[queue.destination] = next(self._next_tickets)
+        serial = self._serials[queue.destination] = next(self._next_serials)
         value = max(map(queue.value_of, queue.backlog.subqueues))
         for hop in queue.next_hops:
             if hop.credit.is_open and not hop.link.has_room():
-                bid = value * hop.credit.split.kept
-                heappush(self._for_room[hop.link], (-bid, ticket, queue.destination))
+                bid = value * hop.credit.split.local_share
+                heappush(self._by_link[hop.link], (-bid, serial, queue.destination))
 
-    def call_credited(self, links: list[Link]) -> Iterator[NodeId]:
+    def wake_credited(self, links: list[Link]) -> Iterator[NodeId]:
+        """Remove and yield the destinations that may have received credit on one of the links."""
         for link in links:
             for destination in link.take_credited():
-                if self._tickets.pop(destination, None) is not None:
+                if self._serials.pop(destination, None) is not None:
                     yield destination
 
-    def call_best(self, rival_bid: float) -> NodeId | None:
-        """One that outbids the rival for a link with room."""
-        for link, entries in self._for_room.items():
-            while entries and -entries[0][0] > rival_bid and link.has_room():
-                _, ticket, destination = heappop(entries)
-                if self._tickets.get(destination) == ticket:
-                    del self._tickets[destination]
+    def wake_best(self, bid_to_beat: float) -> NodeId | None:
+        """Remove and return a destination that bids over `bid_to_beat` for a link with room."""
+        for link, entries in self._by_link.items():
+            while entries and -entries[0][0] > bid_to_beat and link.has_room():
+                _, serial, destination = heappop(entries)
+                if self._serials.get(destination) == serial:
+                    del self._serials[destination]
                     return destination
         return None
 
-    def call_all(self) -> list[NodeId]:
-        waiting, self._tickets = self._tickets, {}
-        self._for_room.clear()
+    def wake_all(self) -> list[NodeId]:
+        """Remove and return all the parked destinations."""
+        waiting, self._serials = self._serials, {}
+        self._by_link.clear()
         return list(waiting)

@@ -1,4 +1,4 @@
-"""TCP's ACKs on their way into a tunnel."""
+"""The filtering of TCP ACKs that enter a tunnel."""
 
 import struct
 
@@ -18,10 +18,10 @@ def ack(boat, hub, number, flags=ACK, options=b""):
     )
 
 
-def passed(world, said, paths=2):
+def passed(world, acks, paths=2):
     boat, hub, _ = tunnel(world, *[air(10, 100)] * paths)
-    for place, each in enumerate(said):
-        world.at(world.now + place / 1000, boat.send, ack(boat, hub, *each))
+    for index, each in enumerate(acks):
+        world.at(world.now + index / 1000, boat.send, ack(boat, hub, *each))
     world.run(1)
     return [int.from_bytes(packet[28:32]) for _, packet in hub.delivered]
 
@@ -35,7 +35,7 @@ def test_acks_that_only_advance_are_thinned_and_the_last_arrives(world, first):
 
 
 @pytest.mark.parametrize("special", [(3,), (4, ACK | FIN), (4, ACK | ECE), (4, ACK, SACK)])
-def test_one_that_says_more_always_passes(world, special):
+def test_a_duplicate_or_an_ack_with_flags_or_a_sack_always_passes(world, special):
     numbers = passed(world, [(1,), (2,), (3,), special, (5,), (6,)])
     assert numbers.count(special[0]) == (2 if special == (3,) else 1)
     assert 5 not in numbers

@@ -1,4 +1,4 @@
-"""More blocked queues than are tried at every turn."""
+"""`carry` with so many blocked queues that it parks them on its waitlist."""
 
 import pytest
 
@@ -40,7 +40,7 @@ def test_queues_that_get_no_room_hold_up_no_others_and_go_on_when_they_do():
     crowd.refuses = set(range(2 * MANY_QUEUES))
     send(source, crowd, 20)
     world.run(2)
-    assert {crowd.arrived[place] for place in range(2 * MANY_QUEUES, COUNT)} == {20}
+    assert {crowd.arrived[index] for index in range(2 * MANY_QUEUES, COUNT)} == {20}
     assert queued(source)
     assert queued(relay)
     crowd.refuses.clear()
@@ -61,14 +61,16 @@ def test_weights_count_in_a_crowd():
     assert favoured / (crowd.arrived.total() / (COUNT - 1)) == pytest.approx(4, rel=0.3)
 
 
-def test_the_offers_for_each_packet_do_not_grow_with_the_destinations(monkeypatch):
-    offers, offer = [], Carry._offer
-    monkeypatch.setattr(Carry, "_offer", lambda *given: offers.append(1) or offer(*given))
+def test_the_candidates_tried_for_each_packet_do_not_grow_with_the_destinations(monkeypatch):
+    calls, original = [], Carry._best_candidate
+    monkeypatch.setattr(
+        Carry, "_best_candidate", lambda *given: calls.append(1) or original(*given)
+    )
     costs = []
     for count in (10, 300):
         world, source, _, crowd = crowded(count)
-        offers.clear()
+        calls.clear()
         send(source, crowd, 1800 // count)
         world.run(1)
-        costs.append(len(offers) / crowd.arrived.total())
+        costs.append(len(calls) / crowd.arrived.total())
     assert costs[1] < 2 * costs[0]

@@ -1,4 +1,4 @@
-"""The dissertation's modes, on its networks with T and R cut down."""
+"""The dissertation's modes, on its networks with a smaller time scale and smaller contacts."""
 
 import pytest
 
@@ -17,7 +17,11 @@ def run(scenario, mode, *changes):
 
 
 def ferry_line(mode, *changes):
-    """At a fortieth: a contact every 0.5 s would be too short, so it moves twice as much."""
+    """Run `ferry-line` with a fortieth of its time scale.
+
+    A fortieth of its time between contacts would be too short, so contacts are 0.5 s apart and each
+    moves 300 packets, twice the time scale.
+    """
     tour = ("tour.bus.stay=0.2", "tour.bus.travel=0.3", "tour.bus.packets=300")
     tuning = ("routing.time_scale=150", "routing.contact_packets=300", "routing.period=0.5")
     return run("ferry-line", mode, *tour, *tuning, *changes)
@@ -109,7 +113,7 @@ def test_a_source_picks_the_gateways_with_the_shorter_queues():
 
 
 @pytest.mark.parametrize("mode", PUBLISHED, ids=str)
-def test_within_a_cluster_a_lone_packet_and_a_file_arrive_and_the_air_falls_silent(world, mode):
+def test_within_a_cluster_a_lone_packet_and_a_file_arrive_and_nothing_bounces(world, mode):
     a, b, c = world.chain(*(world.node(name, mode=mode) for name in "abc"))
     world.run(5)
     flow = world.flow(a, c).send()

@@ -92,10 +92,10 @@ def test_a_random_network_near_its_capacity_delivers_everything_and_soon(tmp_pat
 
 
 @given(st.floats(0.001, 1e6), st.randoms())
-def test_the_id_of_a_send_holds_its_weight(weight, dice):
-    assert has_weight(new_send_id(dice.randbytes, weight), weight)
-    assert not has_weight(new_send_id(dice.randbytes, weight), weight * 1.1)
-    assert weight_of(new_send_id(dice.randbytes)) == 1
+def test_the_id_of_a_send_holds_its_weight(weight, rng):
+    assert has_weight(new_send_id(rng.randbytes, weight), weight)
+    assert not has_weight(new_send_id(rng.randbytes, weight), weight * 1.1)
+    assert weight_of(new_send_id(rng.randbytes)) == 1
 
 
 @pytest.mark.parametrize("other", ["c", "d"])

@@ -6,7 +6,7 @@ def drained(router):
 
 
 def filled(*pushes, limit=100):
-    """Capitals are data, and small letters are repairs. Returns the number dropped too."""
+    """Return a router and its drop count. Capitals are data, and small letters are repairs."""
     router = PriorityRouter()
     return router, sum(
         router.push(flow, letter, 1, limit, is_low=letter.islower())

@@ -14,27 +14,27 @@ MILLISECONDS = [step / 1000 for step in range(3000)]
 
 
 @dataclass
-class Cargo:
+class Item:
     name: str
     expires: float = inf
     size: int = 10
     count: int = 1
 
 
-def test_lanes_take_turns_and_each_is_first_in_first_out():
+def test_subqueues_take_turns_and_each_is_first_in_first_out():
     backlog = Backlog()
     for name in ("a1", "a2", "a3", "b1", "c1", "c2"):
-        backlog.push(name[0].encode(), Cargo(name))
+        backlog.push(name[0].encode(), Item(name))
     order = [backlog.pop(next(iter(backlog.subqueues))).name for _ in range(6)]
     assert order == ["a1", "b1", "c1", "a2", "c2", "a3"]
     assert (backlog.packets, backlog.size, backlog.subqueues) == (0, 0, {})
 
 
-def test_expired_cargo_leaves_the_accounts():
+def test_expired_items_are_subtracted_from_the_totals():
     backlog = Backlog()
     for source, expires in ((1, 5), (1, 20), (2, 7)):
-        backlog.push(source, Cargo("", expires))
-    assert [cargo.expires for cargo in backlog.pop_expired(10)] == [5, 7]
+        backlog.push(source, Item("", expires))
+    assert [item.expires for item in backlog.pop_expired(10)] == [5, 7]
     assert (backlog.packets, backlog.size, backlog.next_expiry()) == (1, 10, 20)
 
 
@@ -54,10 +54,10 @@ def test_codel_leaves_a_quick_queue_and_a_slow_link_alone(waited, behind):
 
 @pytest.mark.parametrize(("arrives_until", "is_shed"), [(0.1, False), (inf, True)])
 def test_a_flood_is_shed_and_a_burst_is_not(arrives_until, is_shed):
-    guard, verdicts = aqm.FloodGuard(), []
+    flood_detector, verdicts = aqm.FloodDetector(), []
     for now in MILLISECONDS:
-        guard.last_arrival = min(now, arrives_until)
-        verdicts.append(guard.is_stale(now, waited=now, behind=500))
+        flood_detector.note_arrival(min(now, arrives_until))
+        verdicts.append(flood_detector.is_stale(now, waited=now, behind=500))
     assert any(verdicts) == is_shed
 
 
@@ -72,11 +72,11 @@ def test_a_meter_finds_the_rate_however_often_it_is_read(read_every):
 
 
 def visits(times):
-    table = ContactHistory()
+    history = ContactHistory()
     for time in times:
-        table.arrived(time, b"bus")
-        table.left(time + 1, b"bus")
-    return table
+        history.arrived(time, b"bus")
+        history.left(time + 1, b"bus")
+    return history
 
 
 def test_the_wait_for_a_mobile_is_learnt_and_flicker_does_not_shorten_it():
@@ -85,16 +85,16 @@ def test_the_wait_for_a_mobile_is_learnt_and_flicker_does_not_shorten_it():
 
 
 def test_an_overdue_mobile_looks_ever_worse_and_is_at_last_forgotten():
-    table = visits([0, 1000, 2000])
-    classes = [table.wait_classes(now)[b"bus"] for now in (3500, 6000, 20000, 200000)]
+    history = visits([0, 1000, 2000])
+    classes = [history.wait_classes(now)[b"bus"] for now in (3500, 6000, 20000, 200000)]
     assert classes[0] == 10
     assert all(earlier < later for earlier, later in pairwise(classes))
-    assert table.wait_classes(2001 + contact_history.FORGET_SECONDS) == {}
+    assert history.wait_classes(2001 + contact_history.FORGET_SECONDS) == {}
 
 
-def test_the_peer_absent_for_longest_makes_way():
-    table = visits([0])
+def test_the_peer_absent_for_longest_is_forgotten():
+    history = visits([0])
     for number in range(contact_history.MAX_PEERS):
-        table.arrived(5, bytes([number]))
-    assert len(table.wait_classes(5)) == contact_history.MAX_PEERS
-    assert b"bus" not in table.wait_classes(5)
+        history.arrived(5, bytes([number]))
+    assert len(history.wait_classes(5)) == contact_history.MAX_PEERS
+    assert b"bus" not in history.wait_classes(5)
