@@ -1,4 +1,8 @@
-"""What files bid: for a link against each other and against packets, and for the air."""
+"""The bids of file traffic, which set its share of each link and of a shared channel.
+
+A bid is a marginal utility: a queue's weight divided by its recent rate. Files compete with each
+other and with packets, and serving the highest bid first gives proportional fairness.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable
@@ -13,20 +17,25 @@ from ferryd.scheduler.routing.next_hop import NextHop
 from .transfer import CustodyLink
 
 RECENT_CHUNKS = 16
-"""A queue's rate is the mean over at least so many, and it weighs as much as their sends do."""
+"""The window, in chunks, for a queue's bid. Its rate is averaged over at least this many, and its
+weight is the sum over their sends. A shorter window would miss sends, and a longer one would go on
+counting finished ones."""
 REVIEW_SECONDS = 0.025
+"""The interval at which bids are aged and channel claims are updated. A shorter one follows changes
+sooner, and costs more processor time."""
 
 
 class Bidder:
-    """For one destination's chunks. The store has already put those in order, by weight."""
+    """Keeps the bid of one destination's chunks. The store has already ordered them by weight."""
 
     def __init__(self, now: float) -> None:
         self.account = BidAccount(now, DEFAULT_WEIGHT, RECENT_CHUNKS * CHUNK_BYTES)
         self._recent: deque[bytes] = deque(maxlen=RECENT_CHUNKS)
 
     def sent(self, now: float, chunk: Parcel) -> None:
+        """Charge a sent chunk to the account, and update the weight from the recent sends."""
         recent, send_id = self._recent, chunk.transfer[:SEND_ID_BYTES]
-        if recent.count(send_id) < RECENT_CHUNKS:  # or else nothing changes
+        if recent.count(send_id) < RECENT_CHUNKS:  # else one send fills the window already
             recent.append(send_id)
             self.account.reweigh(sum(map(weight_of, set(recent))))
         self.account.spend(now, len(chunk.data))
@@ -35,7 +44,11 @@ class Bidder:
 def claim(
     links: Iterable[Link], waiting: Iterable[tuple[BidAccount, list[NextHop[CustodyLink]]]]
 ) -> bool:
-    """Claim the air for the queues that only their links hold up. Returns whether any waits."""
+    """Set each link's file weight, and claim its channel with the best bid that waits for it.
+
+    Only shortest next hops below their visit limit count, and a queue bids only where it has
+    credit. Returns whether any queue has such a next hop.
+    """
     bids: defaultdict[ChannelContention, float] = defaultdict(float)
     weights: defaultdict[Link, float] = defaultdict(float)
     for account, next_hops in waiting:

@@ -1,6 +1,6 @@
-"""The parcels' part of each destination's queue, and the loop that moves them onto links.
+"""Forwards parcels: moves them from each destination's queue onto links, by custody transfer.
 
-The queue is in the store. Only its head is in memory, and only while there is a way for it.
+The queues are in the store. Only the head of each is in memory, and only while it has a next hop.
 """
 
 from collections import Counter
@@ -24,18 +24,23 @@ from ferryd.scheduler.routing.next_hop import BOARDING, NextHopSet
 from . import bids
 from .queue import MAX_READ_AHEAD, ParcelQueue
 from .store_client import StoreClient
-from .transfer import MAX_TICKETS, CustodyLink, open_parcel
+from .transfer import MAX_TICKETS, CustodyLink, split_ticket
 
 MAX_UNSTORED_CONTROL = 4096
-"""That wait in memory while the store fails."""
+"""The most control parcels that wait in memory while the store is failing, so that receipts still
+pass. It bounds their memory; further ones are dropped."""
 CONNECTED_QUERY_SECONDS = 8.0
-"""The longest between two queries, where no mobile sets the pace."""
+"""The longest interval between loss queries on a route with no mobile. A shorter one finds lost
+chunks sooner, and sends more queries."""
 
-_EMPTY_QUEUE = QueueStats()
+_EMPTY_QUEUE = QueueStats()  # for a destination that has nothing in the store
 AWAITING_MOBILE = "until a mobile calls"
+"""The `obstacle` of files that only wait for the next contact, which is not a problem."""
 
 
 class ParcelForwarder:
+    """Connects the store, the routes for files, and each link's custody transfer."""
+
     def __init__(
         self, now: float, here: NodeId, quota_bytes: int, directory: Directory, output: OutputBuffer
     ) -> None:
@@ -44,37 +49,38 @@ class ParcelForwarder:
         self._directory = directory
         self._output = output
         self._routes = RouteTable(directory, here, for_files=True)
-        self._custodies: dict[Link, CustodyLink] = {}
+        self._custody_links: dict[Link, CustodyLink] = {}
         self._queues: dict[NodeId, ParcelQueue] = {}
-        self._open: dict[NodeId, ParcelQueue] = {}  # with a way
-        self._query_intervals: dict[NodeId, float] = {}
-        self._is_planned = False
-        self._has_news = False  # for neighbours: tickets to return, or perhaps room
-        self._overdue_at = inf
-        self._review_at = now
-        self._is_claiming = False
+        self._routable: dict[NodeId, ParcelQueue] = {}  # the queues that have a next hop
+        self._query_intervals: dict[NodeId, float] = {}  # seconds, by recipient
+        self._has_current_next_hops = False
+        self._signals_due = False  # neighbours may be due settled tickets or new credit
+        self._overdue_at = inf  # the earliest custody timeout of any link
+        self._review_at = now  # when the bids are next updated
+        self._is_claiming = False  # file weights or channel claims are set on some link
 
-    # What the node tells
+    # Inputs from the node
 
     def add_link(self, link: Link) -> None:
-        self._custodies[link] = CustodyLink(link)
-        self._is_planned = False
+        self._custody_links[link] = CustodyLink(link)
+        self._has_current_next_hops = False
 
     def remove_link(self, now: float, link: Link) -> None:
-        self._requeue(now, self._custodies.pop(link).take_back())
-        self._is_planned = False
+        self._requeue(now, self._custody_links.pop(link).take_back())
+        self._has_current_next_hops = False
 
     def parcel_received(self, link: Link, body: bytes) -> None:
-        custody, (ticket, data) = self._custodies[link], open_parcel(body)
-        self._has_news = True
+        custody, (ticket, data) = self._custody_links[link], split_ticket(body)
+        self._signals_due = True
         try:
             self.store_client.accept(custody, ticket, Parcel.decode(data))
         except RejectedError:
-            custody.settle(ticket, None, is_kept=True)  # or it would come again for ever
+            custody.settle(ticket, None, is_kept=True)  # a refused one would be resent for ever
             raise
 
     def custody_received(self, now: float, link: Link, body: bytes) -> None:
-        kept, refused = self._custodies[link].read_signal(body)
+        """Handle a custody signal: delete the parcels that were kept, and requeue the refused."""
+        kept, refused = self._custody_links[link].read_signal(body)
         for lease in kept:
             if lease.row is not None:
                 self.store_client.hand_on(lease.row)
@@ -82,24 +88,25 @@ class ParcelForwarder:
         self._requeue(now, refused)
 
     def store_finished(self, now: float, result: StoreResult) -> None:
+        """Apply a store result: settle tickets, and queue the newly leased parcels."""
         before = self.store_client.state
-        unstored = self.store_client.answered(now, result)
+        unstored = self.store_client.apply_result(now, result)
         if result.is_reopened or result.has_failed:
             self.store_client.void_leases()
-            for custody in self._custodies.values():
-                custody.disown()
+            for custody in self._custody_links.values():
+                custody.void_leases()
             for queue in self._queues.values():
-                queue.let_go()
+                queue.release_leases()
         for queue in self._queues.values() if result.withdrawn else ():
             queue.withdraw(result.withdrawn)
-        for destination, queue in self._open.items():
+        for destination, queue in self._routable.items():
             if self._queue_stats(destination).has_unleased_chunks:
                 queue.adapt_read_ahead()
         for lease in result.leases:
             self._queue(now, lease.parcel.destination).add_lease(now, lease)
         room = MAX_UNSTORED_CONTROL - sum(len(q.control) for q in self._queues.values() if unstored)
-        for place, (source, parcel) in enumerate(unstored):
-            if parcel.destination == self._here or place >= room:
+        for index, (source, parcel) in enumerate(unstored):
+            if parcel.destination == self._here or index >= room:
                 self._output.drop(Drop.STORE_FAILED)
             else:
                 self._queue(now, parcel.destination).push(now, Lease(parcel, source, None))
@@ -107,10 +114,11 @@ class ParcelForwarder:
             result.queue_stats.keys() != before.queue_stats.keys()
             or result.recipients != before.recipients
         ):
-            self._is_planned = False
-        self._has_news = True
+            self._has_current_next_hops = False
+        self._signals_due = True
 
     def _requeue(self, now: float, leases: list[Lease]) -> None:
+        """Queue parcels again, except chunks whose lease is void: the store leases those anew."""
         for lease in leases:
             if lease.row is not None or lease.parcel.is_control:
                 self._queue(now, lease.parcel.destination).push(now, lease)
@@ -118,70 +126,78 @@ class ParcelForwarder:
     def _queue(self, now: float, destination: NodeId) -> ParcelQueue:
         if destination not in self._queues:
             self._queues[destination] = ParcelQueue(now)
-            self._is_planned = False
+            self._has_current_next_hops = False
         return self._queues[destination]
 
-    # Out
+    # Sending
 
     def forward(self, now: float) -> float:
-        """Fill the links, and give the store its next batch. Returns when to be called again."""
-        if self._routes.revision != self._directory.revision or not self._is_planned:
-            self._replan(now)
-        if not (self._queues or self._has_news or self._is_claiming) and self._overdue_at == inf:
+        """Fill the links, and send the store its next request. Returns when to call again."""
+        if self._routes.revision != self._directory.revision or not self._has_current_next_hops:
+            self._update_next_hops(now)
+        if not (self._queues or self._signals_due or self._is_claiming) and self._overdue_at == inf:
             due_at = self.store_client.next_request_at()
             if now < due_at:
                 return due_at
         if now >= self._overdue_at:
-            for custody in self._custodies.values():
+            for custody in self._custody_links.values():
                 self._requeue(now, custody.take_back_overdue(now))
-        if self._has_news:
-            self._has_news = False
-            for custody in self._custodies.values():
-                custody.flush(lambda asker, destination: self._report(now, asker, destination))
+        if self._signals_due:
+            self._signals_due = False
+            for custody in self._custody_links.values():
+                custody.flush(lambda peer, destination: self._report(now, peer, destination))
         deadline = self._fill_links(now)
         if now >= self._review_at:
-            self._review(now)
-        if self._is_claiming and not self._open:
+            self._review_bids(now)
+        if self._is_claiming and not self._routable:
             deadline = self._review_at
         if self._queues or self._overdue_at < inf:
-            self._overdue_at = min((c.overdue_at for c in self._custodies.values()), default=inf)
+            self._overdue_at = min(
+                (c.overdue_at for c in self._custody_links.values()), default=inf
+            )
         if not self.store_client.is_busy:
-            self._consult_store(now)
+            self._request_if_due(now)
         return min(deadline, self._overdue_at, self.store_client.next_request_at())
 
     def _fill_links(self, now: float) -> float:
-        bids = [(-queue.bidder.account.value, node) for node, queue in self._open.items()]
-        heapify(bids)
+        """Send parcels, highest bid first, until none can go. Returns when to try again."""
+        heap = [(-queue.bidder.account.value, node) for node, queue in self._routable.items()]
+        heapify(heap)
         has_sent = True
-        while bids:
-            for queue in self._open.values() if has_sent else ():
+        while heap:
+            for queue in self._routable.values() if has_sent else ():
                 queue.send_control(now, before_chunks=True)
-            queue = self._open[destination := bids[0][1]]
+            queue = self._routable[destination := heap[0][1]]
             if has_sent := queue.send_chunk(now, self._queue_stats(destination)):
-                heapreplace(bids, (-queue.bidder.account.value, destination))
+                heapreplace(heap, (-queue.bidder.account.value, destination))
             else:
-                heappop(bids)
+                heappop(heap)
         deadline = inf
-        for queue in self._open.values():
+        for queue in self._routable.values():
             queue.send_control(now, before_chunks=False)
-            if queue.may_go_by_waiting(now):
+            if queue.may_unblock_by_waiting(now):
                 deadline = now + next_hop.RETURN_SECONDS
         return deadline
 
-    def _review(self, now: float) -> None:
+    def _review_bids(self, now: float) -> None:
+        """Age the bids, and update the links' weights and channel claims."""
         self._review_at = now + bids.REVIEW_SECONDS
-        for queue in self._open.values():
+        for queue in self._routable.values():
             queue.bidder.account.review(now)
-        waiting = [(q.bidder.account, q.next_hops) for q in self._open.values() if q.chunks.packets]
+        waiting = [
+            (q.bidder.account, q.next_hops) for q in self._routable.values() if q.chunks.packets
+        ]
         if waiting or self._is_claiming:
-            self._is_claiming = bids.claim(self._custodies, waiting)
+            self._is_claiming = bids.claim(self._custody_links, waiting)
 
-    def _consult_store(self, now: float) -> None:
+    def _request_if_due(self, now: float) -> None:
+        """Send the store a request if one is due. A read-ahead that is half empty makes it due."""
         store_client = self.store_client
-        for destination, queue in self._open.items():
+        for destination, queue in self._routable.items():
             queue_stats = self._queue_stats(destination)
             if (
-                queue_stats.has_unleased_chunks and 2 * queue.chunks.packets <= self._depth(queue)
+                queue_stats.has_unleased_chunks
+                and 2 * queue.chunks.packets <= self._read_ahead_limit(queue)
             ) or (queue_stats.has_unleased_control and 2 * len(queue.control) <= MAX_TICKETS):
                 store_client.wake()
         if now < store_client.next_request_at():
@@ -190,26 +206,29 @@ class ParcelForwarder:
         for destination, queue in self._queues.items():
             if queue.next_hops:
                 wanted[destination] = ReadAhead(
-                    max(self._depth(queue) - queue.chunks.packets, 0),
+                    max(self._read_ahead_limit(queue) - queue.chunks.packets, 0),
                     max(MAX_TICKETS - len(queue.control), 0),
                 )
-            elif not queue.has_leases_out():
-                queue.let_go()
+            elif not queue.has_leases_in_flight():
+                queue.release_leases()
                 returned.append(destination)
         store_client.send_request(now, wanted, returned, self._query_intervals)
 
-    def _depth(self, queue: ParcelQueue) -> int:
-        return min(queue.read_ahead, max(MAX_READ_AHEAD // len(self._open), 1))
+    def _read_ahead_limit(self, queue: ParcelQueue) -> int:
+        """How many of a queue's chunks to hold in memory, within its share of MAX_READ_AHEAD."""
+        return min(queue.read_ahead, max(MAX_READ_AHEAD // len(self._routable), 1))
 
-    # Ways
+    # Routes
 
     def _current_routes(self) -> RouteTable:
         if self._routes.revision != self._directory.revision:
             self._routes = RouteTable(self._directory, self._here, for_files=True)
-            self._is_planned = False
+            self._has_current_next_hops = False
         return self._routes
 
-    def _replan(self, now: float) -> None:
+    def _update_next_hops(self, now: float) -> None:
+        """Recompute each queue's next hops and each recipient's query interval, and remove the
+        queues that are empty."""
         self._current_routes()
         state = self.store_client.state
         for destination in state.queue_stats:
@@ -218,10 +237,12 @@ class ParcelForwarder:
             if not (queue.leased or queue.control or destination in state.queue_stats):
                 del self._queues[destination]
                 continue
-            queue.reroute(self._routes.toward(destination), self._custodies.values(), destination)
+            queue.reroute(
+                self._routes.toward(destination), self._custody_links.values(), destination
+            )
             if queue.leased and not queue.next_hops:
                 self.store_client.wake()
-        self._open = {node: queue for node, queue in self._queues.items() if queue.next_hops}
+        self._routable = {node: queue for node, queue in self._queues.items() if queue.next_hops}
         query_intervals = {
             recipient: _query_interval(hop_set.distance)
             for recipient in state.recipients
@@ -229,19 +250,22 @@ class ParcelForwarder:
         }
         if query_intervals != self._query_intervals:
             self.store_client.wake()
-        self._query_intervals, self._is_planned, self._has_news = query_intervals, True, True
+        self._query_intervals = query_intervals
+        self._has_current_next_hops = self._signals_due = True
 
-    # What we tell others
+    # Reports and status
 
-    def _report(self, now: float, asker: CustodyLink, destination: NodeId) -> QueueReport:
+    def _report(self, now: float, custody: CustodyLink, destination: NodeId) -> QueueReport:
+        """The queue length and credit to advertise to one neighbour, for one destination."""
         room, queue = self.store_client.room(destination), self._queues.get(destination)
         chunks = self._queue_stats(destination).chunks
         is_boarding = bool(queue and queue.hop_set and queue.hop_set.kind is BOARDING)
-        if queue and not (is_boarding or asker.link.is_contact):
-            # A chunk is ours for a commit here, one at the next holder, and a third to forget it.
-            delay = asker.rtt + 3 * self.store_client.commit_seconds
+        if queue and not (is_boarding or custody.link.is_contact):
+            # A chunk stays for three commits: to store it here, to store it at the next holder, and
+            # to delete it here.
+            delay = custody.rtt + 3 * self.store_client.commit_seconds
             drained = queue.drain.per_second(now)
-            room = min(room, next_hop.relay_room(chunks[asker.neighbour], drained, delay))
+            room = min(room, next_hop.relay_room(chunks[custody.neighbour], drained, delay))
         return QueueReport(
             destination,
             next_hop.advertised_backlog(chunks.total(), is_boarding=is_boarding),
@@ -253,15 +277,16 @@ class ParcelForwarder:
         return self.store_client.state.queue_stats.get(destination, _EMPTY_QUEUE)
 
     def queued(self) -> int:
+        """The total number of chunks in the store's queues."""
         queue_stats = self.store_client.state.queue_stats
         return sum(each.chunks.total() for each in queue_stats.values()) if queue_stats else 0
 
     def lengths_by_destination(self) -> dict[NodeId, int]:
-        """The chunks for each destination, but for those that are out on a link."""
+        """The number of chunks for each destination, without those in flight on a link."""
         chunks = Counter(
             {node: s.chunks.total() for node, s in self.store_client.state.queue_stats.items()}
         )
-        for custody in self._custodies.values():
+        for custody in self._custody_links.values():
             chunks.subtract({node: credit.unacked for node, credit in custody.credits.items()})
         return +chunks
 
@@ -269,10 +294,10 @@ class ParcelForwarder:
         return self._current_routes().toward(destination)
 
     def custody(self, link: Link) -> CustodyLink:
-        return self._custodies[link]
+        return self._custody_links[link]
 
     def lengths(self) -> dict[str, int]:
-        """Chunks, by the destination's name."""
+        """The number of stored chunks, by the destination's name."""
         state = self.store_client.state
         return {
             self._directory.name_of(destination, state.recipients.get(destination)): chunks
@@ -281,7 +306,7 @@ class ParcelForwarder:
         }
 
     def obstacle(self, destination: NodeId) -> str | None:
-        """Why no chunk can leave for a destination just now."""
+        """Why no chunk can leave for a destination at present, or None."""
         entry, queue = self._directory.get(destination), self._queues.get(destination)
         if entry is None:
             return "no node of that name has been heard of yet"

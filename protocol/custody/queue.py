@@ -1,4 +1,4 @@
-"""The head of one destination's queue of parcels, which is all of it that is in memory."""
+"""The in-memory head of one destination's parcel queue. The rest of the queue is on disk."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -17,21 +17,23 @@ from . import bids
 from .transfer import CustodyLink
 
 MIN_READ_AHEAD = 4
-"""Chunks. So few, that on a slow link a new file does not wait behind them. A queue gets more
-whenever its links outrun the disk."""
+"""A queue's initial read-ahead, in chunks. It is small so that a new file need not wait behind it
+on a slow link. It grows whenever the links outrun the disk."""
 MAX_READ_AHEAD = 512
-"""Chunks in memory for all destinations together."""
-YOUNG_SECONDS = 1.0
-"""Until a chunk has waited this long, waiting alone may open a way to it."""
+"""The read-ahead of all destinations together, in chunks (8 MiB). It bounds their memory; a smaller
+value would leave fast links idle while they wait for the disk."""
+RETRY_WINDOW_SECONDS = 1.0
+"""How long after a chunk is queued the forwarder retries it on a timer. Detours and the hop back to
+its source open only after a wait, and no other event marks that moment."""
 
 
 class ParcelQueue:
     def __init__(self, now: float) -> None:
-        self.chunks: Backlog[NodeId, Lease] = Backlog()
+        self.chunks: Backlog[NodeId, Lease] = Backlog()  # a sub-queue for each source
         self.control: deque[Lease] = deque()
-        self.leased = 0  # loans that we have not handed on, here or out on a link
-        self.read_ahead = MIN_READ_AHEAD
-        self.drain = RateMeter(now)
+        self.leased = 0  # leases not yet handed on, whether queued here or in flight
+        self.read_ahead = MIN_READ_AHEAD  # chunks
+        self.drain = RateMeter(now)  # chunks handed on
         self.bidder = bids.Bidder(now)
         self.hop_set: NextHopSet | None = None
         self.next_hops: list[NextHop[CustodyLink]] = []
@@ -42,7 +44,8 @@ class ParcelQueue:
         self.hop_set, self.next_hops = hop_set, next_hop.over_links(hop_set, links, destination)
 
     def adapt_read_ahead(self) -> None:
-        """Read further ahead if the links have taken all that was read. More must be on disk."""
+        """Read further ahead if the links have taken every chunk in memory. Call this only while
+        more chunks are on disk."""
         if self.leased and not self.chunks.packets:
             self.read_ahead = min(4 * self.read_ahead, MAX_READ_AHEAD // 2)
 
@@ -51,7 +54,7 @@ class ParcelQueue:
         self.push(now, lease)
 
     def handed_on(self, lease: Lease) -> None:
-        """The next holder has taken custody of this parcel."""
+        """Note that the next holder has taken custody of a parcel."""
         self.leased -= 1
         self.drain.add(0 if lease.parcel.is_control else 1)
 
@@ -62,18 +65,20 @@ class ParcelQueue:
         else:
             self.chunks.push(lease.source, lease)
 
-    def has_leases_out(self) -> bool:
+    def has_leases_in_flight(self) -> bool:
+        """Whether any leased parcel is in flight on a link."""
         return self.leased > self.chunks.packets + sum(
-            note.row is not None for note in self.control
+            lease.row is not None for lease in self.control
         )
 
-    def let_go(self) -> None:
-        """Of all that waits here and that the store has too."""
+    def release_leases(self) -> None:
+        """Drop from memory every queued parcel that the store also has."""
         self.chunks = Backlog()
-        self.control = deque(note for note in self.control if note.row is None)
+        self.control = deque(lease for lease in self.control if lease.row is None)
         self.leased = 0
 
     def withdraw(self, transfers: set[TransferId]) -> None:
+        """Remove the queued chunks of these files."""
         waiting, self.chunks = self.chunks, Backlog()
         for lease in (lease for subqueue in waiting.subqueues.values() for lease in subqueue):
             if lease.parcel.transfer in transfers:
@@ -82,8 +87,10 @@ class ParcelQueue:
                 self.chunks.push(lease.source, lease)
 
     def send_control(self, now: float, *, before_chunks: bool) -> None:
+        """Send control parcels while their links have space. With `before_chunks`, stop when a
+        chunk is due its turn."""
         while self.control:
-            # A file's queries take each way in turn, and so come upon its chunks wherever they are.
+            # A file's queries rotate over the shortest next hops, to find its chunks on any route.
             shortest = [
                 hop.link for hop in self.next_hops if hop.detour == self.next_hops[0].detour
             ]
@@ -93,7 +100,7 @@ class ParcelQueue:
             custody.send(now, self.control.popleft())
 
     def send_chunk(self, now: float, queue_stats: QueueStats) -> bool:
-        """Returns whether one could go."""
+        """Send one chunk, if any has an open next hop. Returns whether one was sent."""
         if not self.chunks.packets or not next_hop.is_any_open(self.next_hops):
             return False
         backlog = queue_stats.chunks.total()
@@ -101,14 +108,16 @@ class ParcelQueue:
             if hop := next_hop.choose(
                 now, self.next_hops, backlog, now - subqueue[0].queued_at, source
             ):
-                lease, rival = self.chunks.pop(source), hop.link.link.contention.best_other_bid
-                hop.link.send(now, lease, by_bid(self.bidder.account.value, rival))
+                lease = self.chunks.pop(source)
+                best_other_bid = hop.link.link.contention.best_other_bid
+                hop.link.send(now, lease, by_bid(self.bidder.account.value, best_other_bid))
                 self.bidder.sent(now, lease.parcel)
                 return True
         return False
 
-    def may_go_by_waiting(self, now: float) -> bool:
+    def may_unblock_by_waiting(self, now: float) -> bool:
+        """Whether a blocked chunk might get a next hop just by waiting longer."""
         heads = (subqueue[0].queued_at for subqueue in self.chunks.subqueues.values())
-        return now < max(heads, default=-inf) + YOUNG_SECONDS and next_hop.is_any_open(
+        return now < max(heads, default=-inf) + RETRY_WINDOW_SECONDS and next_hop.is_any_open(
             self.next_hops
         )

@@ -1,4 +1,4 @@
-"""A node's dealings with its store: what may come in, and when the next batch goes."""
+"""The node's client of the store: admission control for parcels, and group commit."""
 
 from collections import Counter
 from math import inf
@@ -15,55 +15,64 @@ from ferryd.scheduler.queueing.buffer_share import fair_growth
 from .transfer import MAX_TICKETS, CustodyLink
 
 DISK_SHARE_FACTOR = 9
-"""One destination's chunks may take nine tenths of what the others leave of the quota, or disk."""
+"""One destination's chunks may take this many times the space that remains free, of the quota or
+the disk. With 9, that is 90% of what the others are not using; the rest is kept for them."""
 ESCAPE_CHUNKS = 2
-"""Every destination may have this many, even past those. Then a chunk waits only for others that
-go the same way and are ahead of it, and full stores cannot wait for each other in a ring."""
+"""The chunks that each destination may hold even beyond its share and the quota. A chunk then waits
+only for those ahead of it on its own route, so a ring of full stores cannot deadlock."""
 GROUP_COMMIT_SECONDS = 0.010
-"""Commits are at least this far apart, so that a fast disk does not make one of each chunk."""
+"""The minimum interval between commits, so that a fast disk does not commit each chunk separately.
+A longer one would delay custody at every hop."""
 MAX_UNWRITTEN = 4 * MAX_TICKETS
-"""Of chunks that wait in memory for the disk, and as many of notes."""
+"""The most chunks that wait in memory to be written: the full windows of four links. Control
+parcels have a separate limit of the same size."""
 
-_STORED_CHUNK_BYTES = CHUNK_BYTES + ROW_BYTES
+_STORED_CHUNK_BYTES = CHUNK_BYTES + ROW_BYTES  # what one chunk counts against the quota
 
 
 class _Unwritten(NamedTuple):
+    """A received parcel whose ticket cannot be settled until the store has committed it."""
+
     custody: CustodyLink
     ticket: int
     parcel: Parcel
 
 
 class StoreClient:
+    """Collects work for the store, sends one request at a time, and settles the tickets."""
+
     def __init__(self, now: float, here: NodeId, quota_bytes: int, output: OutputBuffer) -> None:
-        self.state = StoreResult()  # the latest
-        self._request = StoreRequest()  # the next
-        self._is_wanted = True  # even if it is empty
-        self.is_busy = False
+        self.state = StoreResult()  # the latest result
+        self._request = StoreRequest()  # the next request, still being collected
+        self._is_request_due = True  # a request is due, even if it is empty
+        self.is_busy = False  # a request is outstanding
+        # A moving average of the time that a request takes.
         self.commit_seconds = GROUP_COMMIT_SECONDS
         self._here = here
         self._quota_bytes = quota_bytes
         self._output = output
-        self._gathered: list[_Unwritten] = []
-        self._writing: list[_Unwritten] = []
-        self._unwritten: Counter[NodeId] = Counter()  # the chunks among those, by destination
-        self._jammed: set[NodeId] = set()  # have no room until the next commit
+        self._pending: list[_Unwritten] = []  # parcels for the next request
+        self._writing: list[_Unwritten] = []  # parcels in the outstanding request
+        self._unwritten: Counter[NodeId] = Counter()  # the chunks in both lists, by destination
+        # Destinations that get no credit until the next result, because a chunk was refused.
+        self._blocked: set[NodeId] = set()
         self._sent_at = now
 
-    # Room
+    # Admission control
 
     def room(self, destination: NodeId) -> int:
-        """How many more chunks for a destination we take, besides those already on disk."""
+        """The credit for a destination: how many chunks it may add to those already on disk."""
         state = self.state
-        if destination in self._jammed:
+        if destination in self._blocked:
             return 0
-        # A commit is written twice, first to the log, so it must be small beside the quota.
-        most = min(max(self._quota_bytes // 8 // CHUNK_BYTES, ESCAPE_CHUNKS), MAX_TICKETS)
+        # A commit is written twice, first to the log, so limit it to an eighth of the quota.
+        limit = min(max(self._quota_bytes // 8 // CHUNK_BYTES, ESCAPE_CHUNKS), MAX_TICKETS)
         if destination == self._here:
-            return most if state.takes_deliveries else 0
-        return min(most, self.spare_chunks(destination))
+            return limit if state.takes_deliveries else 0
+        return min(limit, self.spare_chunks(destination))
 
     def spare_chunks(self, destination: NodeId) -> int:
-        """The same for another node, over as many commits as it takes."""
+        """How many more chunks for another node fit in the store, over any number of commits."""
         state = self.state
         queue_stats = state.queue_stats.get(destination)
         if queue_stats is None and len(state.queue_stats) >= MAX_ENTRIES:
@@ -80,35 +89,36 @@ class StoreClient:
         return max(min(by_share, by_disk), 0)
 
     def accept(self, custody: CustodyLink, ticket: int, parcel: Parcel) -> None:
-        """Put a parcel in the next batch, or settle its ticket at once."""
+        """Add a received parcel to the next request. If there is no space, settle its ticket at
+        once: a chunk is refused, and a control parcel is dropped."""
         chunks, destination = self._unwritten.total(), parcel.destination
         if parcel.is_control:
-            if len(self._gathered) + len(self._writing) - chunks >= MAX_UNWRITTEN:
+            if len(self._pending) + len(self._writing) - chunks >= MAX_UNWRITTEN:
                 self._output.drop(Drop.TABLE_FULL)  # the file's sender will ask again
                 custody.settle(ticket, parcel, is_kept=True)
                 return
         elif chunks >= MAX_UNWRITTEN or self._unwritten[destination] >= self.room(destination):
             self._output.drop(Drop.STORE_FULL)
             custody.settle(ticket, parcel, is_kept=False)
-            self._jammed.add(destination)
-            self._is_wanted = True
+            self._blocked.add(destination)
+            self._is_request_due = True
             return
         else:
             self._unwritten[destination] += 1
-        self._gathered.append(_Unwritten(custody, ticket, parcel))
+        self._pending.append(_Unwritten(custody, ticket, parcel))
 
     # Requests
 
     def wake(self) -> None:
-        """Have a request sent soon, even an empty one, for the sake of its result."""
-        self._is_wanted = True
+        """Make a request due soon, even an empty one, to get a fresh result."""
+        self._is_request_due = True
 
     def hand_on(self, row: int) -> None:
         """Have the store delete a parcel of which the next holder has taken custody."""
         self._request.handed_on.append(row)
 
     def void_leases(self) -> None:
-        """Forget the rows to be deleted, since the store has lost track of its leases."""
+        """Cancel the pending deletions, because the store has lost track of its leases."""
         self._request.handed_on.clear()
 
     def save_entry(self, node: NodeId, entry: bytes | None) -> None:
@@ -119,15 +129,16 @@ class StoreClient:
         self._request.logbook = logbook
 
     def send_last_request(self, logbook: bytes) -> None:
-        """At shutdown, write just what would otherwise be sent twice or forgotten."""
+        """At shutdown, write only the pending deletions and the logbook. Otherwise those parcels
+        would be sent twice, and the mobile's state lost."""
         self._output.store(StoreRequest(handed_on=self._request.handed_on, logbook=logbook))
 
     def next_request_at(self) -> float:
         if self.is_busy:
             return inf
         request = self._request
-        has_work = self._gathered or request.handed_on or request.entries or request.logbook
-        if self._is_wanted or has_work:
+        has_work = self._pending or request.handed_on or request.entries or request.logbook
+        if self._is_request_due or has_work:
             return self._sent_at + GROUP_COMMIT_SECONDS
         return self.state.due_at
 
@@ -141,13 +152,14 @@ class StoreClient:
         request, self._request = self._request, StoreRequest()
         request.wanted, request.returned = wanted, returned
         request.query_intervals = query_intervals
-        self._writing, self._gathered = self._gathered, []
+        self._writing, self._pending = self._pending, []
         request.arrivals = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]
-        self.is_busy, self._is_wanted, self._sent_at = True, False, now
+        self.is_busy, self._is_request_due, self._sent_at = True, False, now
         self._output.store(request)
 
-    def answered(self, now: float, result: StoreResult) -> list[Arrival]:
-        """Settle the batch's tickets. Returns the notes that must go on without the disk."""
+    def apply_result(self, now: float, result: StoreResult) -> list[Arrival]:
+        """Take the store's result, and settle the request's tickets. Returns the control parcels
+        that were not stored, which must be forwarded from memory."""
         self.state, self.is_busy = result, False
         self.commit_seconds += (
             max(now - self._sent_at, GROUP_COMMIT_SECONDS) - self.commit_seconds
@@ -157,20 +169,20 @@ class StoreClient:
         for reason, count in result.drops.items():
             self._output.drop(reason, count)
         unstored = []
-        for place, (custody, ticket, parcel) in enumerate(self._writing):
-            is_refused = result.has_failed or place in result.refused
+        for index, (custody, ticket, parcel) in enumerate(self._writing):
+            is_refused = result.has_failed or index in result.refused
             if not parcel.is_control:
                 self._unwritten[parcel.destination] -= 1
                 self._output.drop(Drop.STORE_FULL, is_refused)
             elif is_refused:
                 unstored.append(Arrival(custody.neighbour, parcel))
             custody.settle(ticket, parcel, is_kept=parcel.is_control or not is_refused)
-        self._writing, self._jammed = [], set()
+        self._writing, self._blocked = [], set()
         self._unwritten = +self._unwritten
         return unstored
 
     def _is_full(self) -> bool:
-        """Would the destination that has most here get no further chunk?"""
+        """Whether the quota leaves no space for another chunk in the longest queue."""
         free, all_stats = self._quota_bytes - self.state.used_bytes, self.state.queue_stats.values()
         held = max((each.chunks.total() for each in all_stats), default=0) * _STORED_CHUNK_BYTES
         return fair_growth(free, held, DISK_SHARE_FACTOR) < _STORED_CHUNK_BYTES

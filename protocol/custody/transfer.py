@@ -1,7 +1,8 @@
-"""Handing parcels over one link.
+"""Custody transfer over one link, as in delay-tolerant networking (DTN).
 
-The link's own ACK says only that a parcel is in the neighbour's memory. So each goes with a ticket,
-and stays ours until the neighbour returns that: *kept* once it is on disk, or *refused*.
+A link's ACK shows only that a parcel is in the neighbour's memory. So each parcel is sent with an
+id, its *ticket*. The sender keeps custody until a custody signal lists that ticket: as *kept*, once
+the parcel is on the neighbour's disk, or as *refused*.
 """
 
 from collections.abc import Callable
@@ -20,45 +21,56 @@ from ferryd.scheduler.queueing.access_class import BEST_EFFORT
 from ferryd.scheduler.routing.credit import MIN_ROOM, Credit
 
 MAX_TICKETS = 256
-"""Of chunks that are out on one link, and as many of notes: 40 ms of disk at 100 MB/s."""
+"""The most chunks in flight on one link, enough for 40 ms of disk latency at 100 MB/s. Control
+parcels have a separate limit of the same size."""
 CONTROL_BURST_BYTES = 2048
-"""After this much of notes a chunk may go, or a slow link could be left to notes alone."""
+"""After this many bytes of control parcels, a chunk gets a turn. Otherwise control parcels could
+take the whole of a slow link."""
 CUSTODY_TIMEOUT_SECONDS = 30.0
-"""Tickets that are still out this long after the link delivered all its parcels never come back."""
+"""How long to wait for custody signals after the link has delivered all its parcels. Unsettled
+parcels are then requeued, so a timeout shorter than a slow disk's commit would send duplicates."""
 
-_TICKET = Struct("!I")
-_HEAD = Struct("!IHH")  # serial, tickets kept, tickets refused
+_TICKET = Struct("!I")  # one ticket
+_SIGNAL_HEADER = Struct("!IHH")  # serial, number of tickets kept, number refused
 
 
 class CustodySignal(NamedTuple):
+    """The parcels in flight that one custody message has settled."""
+
     kept: list[Lease]
     refused: list[Lease]
 
 
-def open_parcel(body: bytes) -> tuple[int, bytes]:
+def split_ticket(body: bytes) -> tuple[int, bytes]:
+    """Split the body of a PARCEL message into its ticket and the encoded parcel."""
     reader = Reader(body)
     return reader.fields(_TICKET)[0], reader.rest()
 
 
 class CustodyLink:
-    """To the scheduler it is a link, whose room is that for bulk."""
+    """Both directions of custody transfer on one link.
+
+    Next-hop selection treats it as a link, with credits of its own that count chunks.
+    """
 
     def __init__(self, link: Link) -> None:
         self.link = link
         self.neighbour = link.neighbour
         self.interface = link.interface
-        self.overdue_at = inf
+        self.overdue_at = inf  # when the custody timeout expires
         self.credits: dict[NodeId, Credit] = {}
-        self._out: dict[int, Lease] = {}
-        self._control_out = 0
-        self._control_burst_bytes = 0  # since the last chunk
+        self._in_flight: dict[int, Lease] = {}  # parcels that await a custody signal, by ticket
+        self._control_in_flight = 0  # how many of them are control parcels
+        self._control_burst_bytes = 0  # sent since the last chunk
         self._next_ticket = 0
-        self._heard_serials: dict[NodeId, int] = {}
-        self._serial = 0
-        self._kept: list[int] = []
+        # The serial of the newest report, by destination.
+        self._report_serials: dict[NodeId, int] = {}
+        self._serial = 0  # of the last custody signal that we sent
+        self._kept: list[int] = []  # tickets for our next custody signal
         self._refused: list[int] = []
-        self._reports_owed: set[NodeId] = set()
-        self._pinched: dict[NodeId, int] = {}  # where we granted little room, how much
+        self._pending_reports: set[NodeId] = set()  # destinations to report in that signal
+        # The last credit granted, where it was below MIN_ROOM.
+        self._low_credits: dict[NodeId, int] = {}
 
     @property
     def is_stalled(self) -> bool:
@@ -68,15 +80,19 @@ class CustodyLink:
     def rtt(self) -> float:
         return self.link.rtt
 
-    # Handing over
+    # Sending parcels
 
     def has_room(self) -> bool:
-        return len(self._out) - self._control_out < MAX_TICKETS and self.link.has_bulk_room()
+        """Whether the link can take another chunk now."""
+        return (
+            len(self._in_flight) - self._control_in_flight < MAX_TICKETS
+            and self.link.has_bulk_room()
+        )
 
     def has_room_for_control(self, *, before_chunks: bool) -> bool:
         if before_chunks and self._control_burst_bytes >= CONTROL_BURST_BYTES:
             return False
-        return self._control_out < MAX_TICKETS and self.link.has_bulk_room()
+        return self._control_in_flight < MAX_TICKETS and self.link.has_bulk_room()
 
     def credit(self, destination: NodeId) -> Credit:
         if destination not in self.credits:
@@ -85,10 +101,10 @@ class CustodyLink:
 
     def send(self, now: float, lease: Lease, priority: int = BEST_EFFORT) -> None:
         self._next_ticket += 1  # the link ends long before this could wrap
-        self._out[self._next_ticket] = lease
+        self._in_flight[self._next_ticket] = lease
         is_control = lease.parcel.is_control
-        self._control_out += is_control
-        packets = as_packets(_load(lease.parcel))
+        self._control_in_flight += is_control
+        packets = as_packets(_file_data_bytes(lease.parcel))
         self.credit(lease.parcel.destination).spend(now, 0 if is_control else 1, packets)
         self._control_burst_bytes = (
             self._control_burst_bytes + lease.size if lease.parcel.is_control else 0
@@ -98,59 +114,67 @@ class CustodyLink:
         self.link.send_bulk(MessageType.PARCEL, body, priority)
 
     def read_signal(self, body: bytes) -> CustodySignal:
-        """Act on the neighbour's custody message."""
+        """Apply a custody signal's credit reports, and return the parcels that it settles."""
         reader = Reader(body)
-        serial, *counts = reader.fields(_HEAD)
+        serial, *counts = reader.fields(_SIGNAL_HEADER)
         kept, refused = ([*_TICKET.iter_unpack(reader.take(n * _TICKET.size))] for n in counts)
         reports = frames.decode_reports(reader.rest())
         for destination, backlog, room, _ in reports:
-            # Messages overtake each other. We hear only of destinations that we have sent to.
-            if destination in self.credits and serial > self._heard_serials.get(destination, 0):
-                self._heard_serials[destination] = serial
+            # Signals can be reordered, so skip stale reports. Skip unused destinations too.
+            if destination in self.credits and serial > self._report_serials.get(destination, 0):
+                self._report_serials[destination] = serial
                 self.credits[destination].note_report(backlog, room)
         signal = CustodySignal(
-            self._take([t for (t,) in kept]), self._take([t for (t,) in refused])
+            self._remove_in_flight([t for (t,) in kept]),
+            self._remove_in_flight([t for (t,) in refused]),
         )
-        self.link.count_file_bytes(sent=sum(_load(lease.parcel) for lease in signal.kept))
+        self.link.count_file_bytes(
+            sent=sum(_file_data_bytes(lease.parcel) for lease in signal.kept)
+        )
         return signal
 
     def take_back(self) -> list[Lease]:
-        return self._take(list(self._out))
+        """Stop waiting for custody signals, and return every parcel in flight."""
+        return self._remove_in_flight(list(self._in_flight))
 
     def take_back_overdue(self, now: float) -> list[Lease]:
-        if self._out and self.link.is_sending_bulk():
+        """Return every parcel in flight if the custody timeout has expired. The timer restarts
+        while the link is still sending parcels."""
+        if self._in_flight and self.link.is_sending_bulk():
             self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
         return self.take_back() if now >= self.overdue_at else []
 
-    def disown(self) -> None:
-        """The rows of what is out have lost their meaning."""
-        for lease in self._out.values():
+    def void_leases(self) -> None:
+        """Mark the parcels in flight as not stored, because their row ids are no longer valid."""
+        for lease in self._in_flight.values():
             lease.row = None
 
-    def _take(self, tickets: list[int]) -> list[Lease]:
-        leases = [lease for ticket in tickets if (lease := self._out.pop(ticket, None))]
+    def _remove_in_flight(self, tickets: list[int]) -> list[Lease]:
+        """Remove these tickets' parcels from those in flight, and release their credit."""
+        leases = [lease for ticket in tickets if (lease := self._in_flight.pop(ticket, None))]
         for lease in leases:
             if lease.parcel.is_control:
-                self._control_out -= 1
+                self._control_in_flight -= 1
             else:
                 self.credit(lease.parcel.destination).release(1)
-        if not self._out:
+        if not self._in_flight:
             self.overdue_at = inf
         return leases
 
-    # Taking over
+    # Receiving parcels
 
     def settle(self, ticket: int, parcel: Parcel | None, *, is_kept: bool) -> None:
+        """Add a ticket to the next custody signal. `parcel` is None if it could not be decoded."""
         (self._kept if is_kept else self._refused).append(ticket)
         if parcel and not parcel.is_control:
-            self._reports_owed.add(parcel.destination)
-            self.link.count_file_bytes(received=_load(parcel) if is_kept else 0)
+            self._pending_reports.add(parcel.destination)
+            self.link.count_file_bytes(received=_file_data_bytes(parcel) if is_kept else 0)
 
     def flush(self, report: Callable[["CustodyLink", NodeId], QueueReport]) -> None:
-        """Return the tickets that are settled, and say where there is room again."""
-        reports = [report(self, destination) for destination in self._reports_owed]
-        for destination, granted in self._pinched.items():
-            if destination not in self._reports_owed:
+        """Send a custody signal, if any tickets are settled or a low credit has grown."""
+        reports = [report(self, destination) for destination in self._pending_reports]
+        for destination, granted in self._low_credits.items():
+            if destination not in self._pending_reports:
                 latest = report(self, destination)
                 if latest.room > granted:
                     reports.append(latest)
@@ -158,17 +182,17 @@ class CustodyLink:
             return
         for destination, _, room, _ in reports:
             if room < MIN_ROOM:
-                self._pinched[destination] = room
+                self._low_credits[destination] = room
             else:
-                self._pinched.pop(destination, None)
+                self._low_credits.pop(destination, None)
         self._serial += 1
-        parts = [_HEAD.pack(self._serial, len(self._kept), len(self._refused))]
+        parts = [_SIGNAL_HEADER.pack(self._serial, len(self._kept), len(self._refused))]
         parts += [*map(_TICKET.pack, self._kept + self._refused)]
         parts += [*map(frames.encode_report, reports)]
         self.link.send_message(MessageType.CUSTODY, b"".join(parts))
-        self._kept, self._refused, self._reports_owed = [], [], set()
+        self._kept, self._refused, self._pending_reports = [], [], set()
 
 
-def _load(parcel: Parcel) -> int:
-    """The bytes of the file that a parcel holds."""
+def _file_data_bytes(parcel: Parcel) -> int:
+    """The bytes of file data in a parcel."""
     return 0 if parcel.is_control else max(chunk_bytes(parcel.file_bytes, parcel.number), 0)

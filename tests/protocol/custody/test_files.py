@@ -18,15 +18,17 @@ from support.sim.network import (
     transfers,
 )
 
-MB = 1_000_000
-DAY = 86400.0
+MB = 1_000_000  # bytes
+DAY = 86400.0  # seconds
 
 
 def deliver(world, sender, most=600):
+    """Run until the sender has all its receipts. Returns the seconds that it took."""
     return world.run_until(lambda: has_receipts(sender), most)
 
 
-def all_is_tidy(world):
+def stores_become_empty(world):
+    """Run until no store holds anything of the transfers. The test fails if that takes 60 s."""
     world.run_until(lambda: not world.leftovers(), 60)
     return True
 
@@ -41,11 +43,11 @@ def test_a_file_of_any_size_crosses_a_relay_and_leaves_nothing_behind(world, siz
     a.send_files("c", {"data": content})
     assert deliver(world, a) < 1
     assert inbox(c) == {"a/data": content}
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
     assert not world.drops()
 
 
-def test_a_file_uses_both_ways_of_a_diamond_and_the_relays_hold_little(world):
+def test_a_file_uses_both_routes_of_a_diamond_and_the_relays_hold_little(world):
     source, upper, lower, _sink = world.diamond(bytes_per_second=10 * MBIT)
     source.send_files("sink", {"data": bytes(8 * MB)})
     world.run(2)
@@ -158,7 +160,7 @@ def test_the_same_file_sent_again_after_a_restart_is_a_new_one_and_is_kept_besid
 # By mobile
 
 
-def test_a_file_is_honest_about_where_it_is(world):
+def test_a_files_state_shows_where_it_is(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     west_gw.crash()
     world.run(5)
@@ -305,14 +307,14 @@ def test_two_mobiles_share_a_file_and_neither_load_is_taken_for_lost(world):
     assert file_bytes_sent(west) == 5 * MB
 
 
-def test_cargo_whose_mobile_changes_its_route_goes_back_and_takes_another(world):
+def test_a_file_whose_mobile_changes_its_route_goes_back_and_takes_another(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     west.send_files("east", {"data": bytes(MB)})
     world.tour(bus, [west_gw], 100)
     world.tour(world.mobile("boat"), [west_gw, east_gw], 50, start=30)
     deliver(world, west)
     assert list(inbox(east)) == ["west/data"]
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
 
 
 def test_a_file_waits_at_the_far_gateway_for_a_node_that_is_off(world):
@@ -367,7 +369,7 @@ def test_a_full_gateway_pushes_back_to_the_source(world):
     deliver(world, west)
 
 
-def test_stores_that_are_all_full_of_cargo_for_each_other_do_not_deadlock(world):
+def test_stores_that_are_all_full_of_chunks_for_each_other_do_not_deadlock(world):
     small = {"quota_bytes": 100_000}
     west, east = world.node("west", "west"), world.node("east", "east")
     gateways = [world.gateway(f"{side}-gw", side, **small) for side in ("west", "east")]
@@ -382,7 +384,7 @@ def test_stores_that_are_all_full_of_cargo_for_each_other_do_not_deadlock(world)
     world.run_until(lambda: has_receipts(west) and has_receipts(east))
 
 
-def test_other_files_and_receipts_pass_stores_that_are_full_of_cargo_for_a_dead_node(world):
+def test_other_files_and_receipts_pass_stores_that_are_full_of_chunks_for_a_dead_node(world):
     west, west_gw, bus, east_gw, east = world.ferry(quota_bytes=300_000)
     dead = world.node("dead", "east")
     world.wire(dead, east_gw)
@@ -409,10 +411,10 @@ def test_a_relay_with_a_full_disk_says_so_and_passes_a_file_in_the_space_that_it
     assert b.disk.used_bytes() == before
     b.disk.capacity_bytes = float("inf")
     world.run(2)
-    assert [news.is_bad for news in events(b, StoreNews)] == [True, False]
+    assert [event.is_bad for event in events(b, StoreNews)] == [True, False]
 
 
-def test_disks_that_are_all_full_of_cargo_for_each_other_do_not_deadlock(world):
+def test_disks_that_are_all_full_of_chunks_for_each_other_do_not_deadlock(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     sides = {west: [east], east: [west]}
     for sender, gateway in ((west, east_gw), (east, west_gw)) * 2:
@@ -450,7 +452,7 @@ def test_a_file_goes_by_a_rarer_mobile_while_the_usual_gateways_disk_fails(world
     assert deliver(world, west) < 60
 
 
-def test_news_of_room_counts_though_news_of_another_destination_overtook_it(world):
+def test_a_credit_report_counts_though_one_for_another_destination_overtook_it(world):
     a, b, c = world.line("abc", jitter=0.05, loss=0.2)
     world.wire(b, world.node("d"), bytes_per_second=MBIT)
     world.wires[b, c].bytes_per_second = MBIT
@@ -493,7 +495,7 @@ def test_a_disk_that_fails_for_a_while_loses_nothing(world):
         host.disk.is_failing = False
     deliver(world, a)
     assert inbox(c) == {"a/data": content}
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
 
 
 def test_a_file_too_large_for_the_receiver_waits_at_its_sender_and_lets_others_by(world):
@@ -510,10 +512,10 @@ def test_a_file_too_large_for_the_receiver_waits_at_its_sender_and_lets_others_b
     assert not events(a, ChunksLost)
 
 
-# Endings
+# Cancellation, damage and expiry
 
 
-def test_cancelling_clears_a_file_from_every_store_on_its_way(world):
+def test_cancelling_clears_a_file_from_every_store_on_its_route(world):
     west, west_gw, bus, east_gw, east = world.ferry(quota_bytes=300_000)
     (transfer,) = west.send_files("east", {"data": bytes(2 * MB)})
     for gateway in (west_gw, east_gw, west_gw):
@@ -521,7 +523,7 @@ def test_cancelling_clears_a_file_from_every_store_on_its_way(world):
     assert world.leftovers().keys() == {"west", "west-gw", "bus", "east"}
     west.cancel(transfer)
     world.tour(bus, [east_gw, west_gw], 5)
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
     assert states(west) == ["cancelled"]
     assert not inbox(east)
 
@@ -532,11 +534,11 @@ def test_a_cancellation_that_comes_too_late_is_not_shown_as_one(world):
     world.visit(bus, west_gw)
     west.cancel(transfer)
     world.tour(bus, [east_gw, west_gw], 5)
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
     assert states(west) == ["delivered"]
 
 
-def test_a_cancelled_file_that_never_left_is_never_spoken_of(world):
+def test_a_cancelled_file_that_never_left_causes_no_traffic(world):
     a = world.node("a")
     (transfer,) = a.send_files("typo", {"data": b"readings"})
     a.cancel(transfer)
@@ -546,7 +548,7 @@ def test_a_cancelled_file_that_never_left_is_never_spoken_of(world):
     assert a.node.deadline == float("inf")
 
 
-def test_a_copy_that_decays_is_never_delivered_and_its_sender_says_so(world):
+def test_a_corrupted_copy_is_never_delivered_and_its_sender_says_so(world):
     a, b = world.line("ab")
     a.send_files("b", {"data": bytes(MB)})
     (name,) = a.disk.names("store/outgoing")
@@ -555,7 +557,7 @@ def test_a_copy_that_decays_is_never_delivered_and_its_sender_says_so(world):
     assert not inbox(b)
     assert (states(a), "damaged" in transfers(a)[0]["reason"]) == (["failed"], True)
     assert len(a.disk.files("returned")["b/data.damaged"]) == MB
-    assert all_is_tidy(world)
+    assert stores_become_empty(world)
 
 
 def test_what_a_vanished_sender_left_behind_is_dropped_after_ninety_days(world):
