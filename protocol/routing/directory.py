@@ -1,4 +1,7 @@
-"""Who is in the network: each node's own description of itself, in its newest known version."""
+"""The directory, which is ferryd's link-state database.
+
+It holds the newest known entry (link-state advertisement) of each node.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,60 +20,75 @@ from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, t
 from ferryd.protocol.wire.frames import checked_float
 
 MAX_ENTRIES = 4096
+"""The most nodes in the directory, which bounds its memory and the cost of computing routes. Other
+tables that are keyed by node use the same limit."""
 MAX_ENTRY_BYTES = 4096
+"""The largest encoded entry. With MAX_ENTRIES, it bounds the encoded directory to 16 MiB."""
 MAX_LISTED = 255
-"""Of neighbours, and of contacts, in one entry."""
+"""The most neighbours in one entry, and the most contacts. Each list has a one-byte count."""
 MAX_METRICS = 64
+"""The most routing metrics that one node advertises. At 11 bytes each, they leave most of an entry
+for its neighbours and contacts."""
 
-MAX_CACHED = 512
-"""Descriptions that are kept ready: a flood brings each from every neighbour."""
+MAX_CACHED_DESCRIPTIONS = 512
+"""How many decoded descriptions are cached. Flooding delivers the same entry from every neighbour,
+and the cache saves decoding each copy."""
 
 REISSUE_SECONDS = 7 * 86400.0
+"""The interval at which a node reissues an unchanged entry. It is far below FORGET_SECONDS, so an
+entry survives many missed refreshes."""
 FORGET_SECONDS = 90 * 86400.0
-"""A node that has not reissued its entry for this long has been retired."""
+"""The maximum age of an entry, after which its node is assumed to be retired. A much shorter one
+would forget live nodes in clusters that a mobile seldom visits."""
 SAVE_METRICS_SECONDS = 3600.0
-"""An entry that differs only in its figures is worth a write to the disk no more often."""
+"""The minimum interval between disk writes of an entry in which only the routing metrics have
+changed. Metrics change too often for each change to be worth a write."""
 
-_AGE = Struct("!I")  # seconds
-_VERSION = Struct("!I4s")
-_LINK = Struct(f"{ID_BYTES}s")
-_CONTACT = Struct(f"{ID_BYTES}sB")
-_METRIC = Struct(f"!B{ID_BYTES}sf")
-_KEY_FINGERPRINT = Struct(f"{KEY_FINGERPRINT_BYTES}s")
-_KEEPS_FILES = 1
-_IS_DISK_DEGRADED = 2
-_CHOOSES_ROUTES = 4
+_AGE = Struct("!I")  # an entry's age in seconds
+_VERSION = Struct("!I4s")  # the count of issues, and the start of the issuer's boot
+_LINK = Struct(f"{ID_BYTES}s")  # a neighbour's id
+_CONTACT = Struct(f"{ID_BYTES}sB")  # a contact's id and wait class
+_METRIC = Struct(f"!B{ID_BYTES}sf")  # kind, destination, value
+_KEY_FINGERPRINT = Struct(f"{KEY_FINGERPRINT_BYTES}s")  # the fingerprint of one network key
+_KEEPS_FILES = 1  # flag: the node has a store
+_IS_DISK_DEGRADED = 2  # flag: the node's disk is full or failing
+_CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its routes
 
 Version = tuple[int, bytes]
-"""A count of issues, then part of the issuer's boot, which breaks a tie across a restart."""
+"""An entry's sequence number, and then the start of its issuer's boot (instance id), which breaks
+ties across a restart. The greater version wins."""
 
 
 class Metric(IntEnum):
-    """What a node says of its queue for another, where no ACK could bring the news."""
+    """The kinds of routing metric that a node advertises for a destination. They are flooded
+    because they must reach nodes beyond a contact, which ACKs cannot."""
 
-    WEIGHT = 1  # of its own flows together
-    TOLL = 2
-    WAIT = 3  # seconds, beyond the usual
+    WEIGHT = 1  # the total weight of the node's own flows
+    TOLL = 2  # the congestion price
+    WAIT = 3  # the queueing delay in seconds, beyond the usual wait for a mobile
     LEVEL = 4  # packets in a long queue
 
 
 Metrics: TypeAlias = Mapping[tuple[int, NodeId], float]
+"""Routing metrics by their kind and destination."""
 
 
 @dataclass(frozen=True, slots=True)
 class NodeDescription:
+    """What a node advertises about itself: the body of its entry."""
+
     name: str
     role: Role
     cluster: str
-    addresses: tuple[bytes, ...]  # packed
-    links: tuple[NodeId, ...]  # neighbours in the cluster, now
+    addresses: tuple[bytes, ...]  # packed IPv4 or IPv6 addresses
+    links: tuple[NodeId, ...]  # its current neighbours in the cluster
     contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
-    keeps_files: bool = False
+    keeps_files: bool = False  # it has a store
     is_disk_degraded: bool = False  # its disk is full or failing
     metrics: Metrics = field(default_factory=dict)
-    chooses_routes: bool = False  # then its contacts are the stops on those
+    chooses_routes: bool = False  # if so, `contacts` lists the stops of its vehicle routes
     subnets: tuple[Subnet, ...] = ()
-    key_fingerprints: tuple[bytes, ...] = ()  # while it holds two keys
+    key_fingerprints: tuple[bytes, ...] = ()  # listed only while it holds two network keys
 
     def encode(self) -> bytes:
         flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
@@ -90,7 +108,7 @@ class NodeDescription:
         )
 
     def fitted(self) -> "NodeDescription":
-        """Less the neighbours for which an entry has no space, where all its lists are long."""
+        """This description, with as many neighbours left out as it takes to fit in an entry."""
         excess = _AGE.size + _VERSION.size + len(self.encode()) - MAX_ENTRY_BYTES
         return replace(self, links=self.links[: -excess // _LINK.size]) if excess > 0 else self
 
@@ -98,8 +116,10 @@ class NodeDescription:
         rows = [
             bytes([s.prefixlen]) + length_prefixed(s.network_address.packed) for s in self.subnets
         ]
-        marks = table(_KEY_FINGERPRINT, [(mark,) for mark in self.key_fingerprints])
-        return bytes([len(rows)]) + b"".join(rows) + marks
+        fingerprints = table(
+            _KEY_FINGERPRINT, [(fingerprint,) for fingerprint in self.key_fingerprints]
+        )
+        return bytes([len(rows)]) + b"".join(rows) + fingerprints
 
     @classmethod
     def read(cls, reader: Reader) -> "NodeDescription":
@@ -130,26 +150,32 @@ class NodeDescription:
 
 
 def _read_extras(reader: Reader) -> tuple[tuple[Subnet, ...], tuple[bytes, ...]]:
-    """Earlier releases take the entry whatever stands here, and all must see the same nodes."""
+    """Read the subnets and key fingerprints, or return none if they are absent or malformed.
+
+    Earlier releases accept an entry whatever these bytes hold. Rejecting it here would give nodes
+    different views of the network.
+    """
     try:
         rows = [(reader.byte(), reader.take(reader.byte())) for _ in range(reader.byte())]
         subnets = tuple(ip_network((address, prefix)) for prefix, address in rows[:MAX_SUBNETS])
-        return subnets, tuple(mark for (mark,) in reader.table(_KEY_FINGERPRINT))
+        return subnets, tuple(fingerprint for (fingerprint,) in reader.table(_KEY_FINGERPRINT))
     except (RejectedError, ValueError):
         return (), ()
 
 
-@lru_cache(MAX_CACHED)
-def _description(encoded: bytes) -> NodeDescription:
+@lru_cache(MAX_CACHED_DESCRIPTIONS)
+def _decode_description(encoded: bytes) -> NodeDescription:
     return NodeDescription.read(Reader(encoded))
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """A link-state advertisement: one version of a node's description."""
+
     node: NodeDescription
     version: Version
-    issued_at: float  # on our clock
-    encoded: bytes  # the description as its issuer wrote it, with any fields that we do not know
+    issued_at: float  # on our clock; the wire carries the age instead
+    encoded: bytes  # the description as issued, so that unknown fields are flooded intact
     id: NodeId = field(init=False)
 
     def __post_init__(self) -> None:
@@ -167,16 +193,18 @@ class Entry:
         (age,) = reader.fields(_AGE)
         count, boot = reader.fields(_VERSION)
         encoded = reader.rest()
-        return cls(_description(encoded), (count, boot), now - age, encoded)
+        return cls(_decode_description(encoded), (count, boot), now - age, encoded)
 
 
 class Directory:
+    """The link-state database: each node's newest entry."""
+
     def __init__(self) -> None:
-        self.revision = 0  # grows with every change but that of figures
-        self.metrics_revision = 0
-        self.changed: set[NodeId] = set()  # since the store was last told
+        self.revision = 0  # counts changes, except most of those to routing metrics alone
+        self.metrics_revision = 0  # counts changes to routing metrics
+        self.changed: set[NodeId] = set()  # nodes whose entries the store does not have yet
         self._entries: dict[NodeId, Entry] = {}
-        self._saved_at: dict[NodeId, float] = {}
+        self._saved_at: dict[NodeId, float] = {}  # the issue time of each node's last saved entry
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries.values())
@@ -189,6 +217,7 @@ class Directory:
         return entry.node.name if entry else otherwise or node.hex()
 
     def put(self, entry: Entry) -> None:
+        """Install an entry. Raises RejectedError for a new node if the directory is full."""
         if len(self._entries) >= MAX_ENTRIES and entry.id not in self._entries:
             raise RejectedError(Drop.TABLE_FULL)
         known = self._entries.get(entry.id)
@@ -207,12 +236,13 @@ class Directory:
         return entry.node.metrics.get((kind, about), otherwise) if entry else otherwise
 
     def take_changed(self) -> Iterator[tuple[NodeId, Entry | None]]:
-        """Each node whose entry the store does not have yet; with None if it has been removed."""
+        """Yield and clear the changes that the store lacks. A removed entry is given as None."""
         while self.changed:
             node = self.changed.pop()
             yield node, self._entries.get(node)
 
     def forget_retired(self, now: float) -> None:
+        """Remove the entries that have reached the maximum age."""
         for entry in [entry for entry in self if now - entry.issued_at >= FORGET_SECONDS]:
             del self._entries[entry.id], self._saved_at[entry.id]
             self.changed.add(entry.id)

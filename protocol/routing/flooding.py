@@ -1,6 +1,7 @@
-"""Keeps the directory in step with the neighbours', and this node's own entry true.
+"""Link-state flooding: synchronises the directory with neighbours, and issues this node's entry.
 
-New neighbours swap summaries and send what the other lacks. After that, each change is flooded.
+New neighbours exchange summaries of their directories, and each sends the entries that the other
+lacks. After that, every change is flooded.
 """
 
 from ipaddress import ip_address
@@ -34,17 +35,22 @@ from .directory import (
     Version,
 )
 
-_SUMMARY_ROW = Struct(f"!{ID_BYTES}sI4s")  # node, version
+_SUMMARY_ROW = Struct(f"!{ID_BYTES}sI4s")  # a node's id, and its entry's version
 
 REVIEW_SECONDS = 0.5
-"""How often our entry is checked for overdue contacts. Beacons provide the wake-ups."""
-TIDY_SECONDS = 3600.0
-RIVALRY_SECONDS = 5.0
-"""Two live nodes of one name outbid each other's entry. This keeps that from becoming a storm."""
-_LAST_COUNT = (1 << 32) - 1
+"""The interval at which our entry is checked for changes, such as an overdue contact, and so the
+fastest that changing metrics are flooded. It sets no timer, since beacons wake the node anyway."""
+EXPIRY_SCAN_SECONDS = 3600.0
+"""The interval between scans for expired entries. They expire only after months, so an hour is
+precise enough."""
+NAME_CONFLICT_HOLD_DOWN_SECONDS = 5.0
+"""The minimum interval between reissues to win back our name. Two live nodes with the same name
+keep superseding each other's entry, which would otherwise cause a flooding storm."""
+_MAX_SEQUENCE = (1 << 32) - 1  # the highest sequence number that a version's 32 bits hold
 
 
 def outside_prefix(settings: Settings, node: NodeDescription) -> OutsidePrefix | None:
+    """Return a problem if a node has addresses, but none within this node's prefixes."""
     theirs, ours = list(map(ip_address, node.addresses)), settings.addresses
     if theirs and ours and not any(address in own.network for address in theirs for own in ours):
         return OutsidePrefix(node.name, str(theirs[0]))
@@ -52,6 +58,8 @@ def outside_prefix(settings: Settings, node: NodeDescription) -> OutsidePrefix |
 
 
 class Flooding:
+    """Floods entries over all links, and keeps this node's own entry up to date."""
+
     def __init__(
         self,
         now: float,
@@ -68,15 +76,18 @@ class Flooding:
         self._us = identity.peer
         self._directory = directory
         self._output = output
-        self._owed: dict[Link, dict[NodeId, None]] = {}  # for every link, the entries to send it
+        # For each link, the nodes whose entries are waiting to be sent on it.
+        self._flood_queues: dict[Link, dict[NodeId, None]] = {}
         self._started_at = now
-        self._count = 0
-        self._outbid: Version | None = None  # the last entry in our name that was not ours
+        self._sequence = 0  # the highest sequence number issued or seen under our name
+        # The newest version under our name that we did not issue.
+        self._foreign_version: Version | None = None
         self._review_at = now
+        # Links or settings have changed since we last described ourselves.
         self._is_outdated = False
-        self._muted_until = -inf
-        self._tidy_at = now + TIDY_SECONDS
-        self._own = self._issue(now, self._describe(now))
+        self._hold_down_until = -inf  # no reissue to win back our name before this time
+        self._expiry_scan_at = now + EXPIRY_SCAN_SECONDS
+        self._own_entry = self._issue(now, self._describe(now))  # our current entry
 
     def reconfigure(self, now: float, settings: Settings) -> None:
         self._settings = settings
@@ -90,8 +101,8 @@ class Flooding:
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         if replaces:
-            del self._owed[replaces]
-        self._owed[link] = {}
+            del self._flood_queues[replaces]
+        self._flood_queues[link] = {}
         rows = (_SUMMARY_ROW.pack(entry.id, *entry.version) for entry in self._directory)
         link.send_message(MessageType.SUMMARY, b"".join(rows))
         if link.is_contact:
@@ -99,56 +110,63 @@ class Flooding:
         self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
-        del self._owed[link]
-        if link.is_contact and all(other.neighbour != link.neighbour for other in self._owed):
+        del self._flood_queues[link]
+        if link.is_contact and all(
+            other.neighbour != link.neighbour for other in self._flood_queues
+        ):
             self.contact_history.left(now, link.neighbour)
         self._review_at, self._is_outdated = now, True
 
     def summary_received(self, link: Link, body: bytes) -> None:
+        """Queue the entries that the neighbour lacks, or has in an older version."""
         if len(body) % _SUMMARY_ROW.size:
             raise RejectedError
         theirs = {node: (count, boot) for node, count, boot in _SUMMARY_ROW.iter_unpack(body)}
         for entry in self._directory:
             if entry.id not in theirs or theirs[entry.id] < entry.version:
-                self._owed[link][entry.id] = None
+                self._flood_queues[link][entry.id] = None
 
     def entry_received(self, now: float, link: Link, body: bytes) -> None:
+        """Install a newer entry, and flood it on every link but the one that it came from."""
         entry = Entry.decode(now, body)
         known = self._directory.get(entry.id)
         if known and entry.version <= known.version:
             if entry.version == known.version:
-                self._owed[link].pop(entry.id, None)
+                self._flood_queues[link].pop(entry.id, None)
         elif entry.id == self._us.id:
             self._reclaim_name(now, entry)
         elif now - entry.issued_at < FORGET_SECONDS:
-            self._spread(entry)
-            del self._owed[link][entry.id]
+            self._install_and_flood(entry)
+            del self._flood_queues[link][entry.id]
             self._check_addresses(now, entry, known)
 
     def restore(self, now: float, body: bytes) -> None:
-        """Take an entry from the store, where it has waited out a restart."""
+        """Install an entry that the store saved before a restart. If it is our own, issue a newer
+        one instead."""
         entry = Entry.decode(now, body)
         if entry.id == self._us.id:
             self._recall_contacts(now, entry)
-            self._count = max(self._count, entry.version[0])
-            self._own = self._issue(now, self._describe(now))
+            self._sequence = max(self._sequence, entry.version[0])
+            self._own_entry = self._issue(now, self._describe(now))
         elif not self._directory.get(entry.id) and now - entry.issued_at < FORGET_SECONDS:
-            self._spread(entry)
+            self._install_and_flood(entry)
 
     def flush(self, now: float) -> None:
+        """Reissue our entry if necessary, and send queued entries while the links have space."""
         if now >= self._review_at:
             self._review(now)
-        for link, owed in self._owed.items():
-            while owed and link.has_room():
-                node = next(iter(owed))
-                del owed[node]
+        for link, queue in self._flood_queues.items():
+            while queue and link.has_room():
+                node = next(iter(queue))
+                del queue[node]
                 if entry := self._directory.get(node):
                     link.send_message(MessageType.ENTRY, entry.encode(now))
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
+        """Report a new entry's address conflicts with this node, and any change in its subnets."""
         name, theirs, subnets = entry.node.name, entry.node.addresses, entry.node.subnets
-        if entry.issued_at > self._started_at:  # an older one may be ours, under a former name
-            for address in filter(self._own.node.addresses.__contains__, theirs):
+        if entry.issued_at > self._started_at:  # an older entry may be ours, under a former name
+            for address in filter(self._own_entry.node.addresses.__contains__, theirs):
                 twice = AddressUsedTwice(str(ip_address(address)), (self._us.name, name))
                 self._output.report_problem(now, twice)
         is_new = before is None or before.node.addresses != theirs
@@ -158,8 +176,9 @@ class Flooding:
             self._output.emit(SubnetsAnnounced(name, tuple(map(str, subnets))))
 
     def _review(self, now: float) -> None:
+        """Reissue our entry if it has changed, is due a refresh, or has been superseded."""
         self._review_at = now + REVIEW_SECONDS
-        description = self._own.node
+        description = self._own_entry.node
         if (
             self._is_outdated
             or description.is_disk_degraded != self._is_disk_degraded
@@ -167,40 +186,53 @@ class Flooding:
             or description.contacts != self.contact_history.wait_classes(now)
         ):
             description, self._is_outdated = self._describe(now), False
-        is_outbid = self._outbid is not None and self._outbid > self._own.version
-        if self._own.version[0] == _LAST_COUNT:
-            is_outbid = False  # no reissue could win
+        is_superseded = (
+            self._foreign_version is not None and self._foreign_version > self._own_entry.version
+        )
+        if self._own_entry.version[0] == _MAX_SEQUENCE:
+            is_superseded = False  # no reissue could win
             self._output.report_problem(now, VersionsSpent(self._us.name))
         if (
-            description != self._own.node
-            or now - self._own.issued_at >= REISSUE_SECONDS
-            or (is_outbid and now >= self._muted_until)
+            description != self._own_entry.node
+            or now - self._own_entry.issued_at >= REISSUE_SECONDS
+            or (is_superseded and now >= self._hold_down_until)
         ):
-            self._own = self._issue(now, description)
-        if now >= self._tidy_at:
-            self._tidy_at = now + TIDY_SECONDS
+            self._own_entry = self._issue(now, description)
+        if now >= self._expiry_scan_at:
+            self._expiry_scan_at = now + EXPIRY_SCAN_SECONDS
             self._directory.forget_retired(now)
 
     def _reclaim_name(self, now: float, entry: Entry) -> None:
-        """A newer entry in our name is from before a restart, or from a namesake."""
+        """Handle a newer entry under our name, so that the next one we issue supersedes it. It is
+        from before a restart, or from another node with the same name."""
         count, boot = entry.version
-        if self._outbid and self._outbid[1] == boot and self._outbid < entry.version:
-            # A past boot has a few versions about; only a live namesake keeps making more.
-            if entry.issued_at > self._own.issued_at - 1:
+        if (
+            self._foreign_version
+            and self._foreign_version[1] == boot
+            and self._foreign_version < entry.version
+        ):
+            # A few versions from an earlier boot may still circulate. Only a live node with the
+            # same name keeps issuing new ones.
+            if entry.issued_at > self._own_entry.issued_at - 1:
                 self._output.report_problem(now, NameUsedTwice(self._us.name))
-                self._muted_until = max(self._muted_until, self._own.issued_at + RIVALRY_SECONDS)
+                self._hold_down_until = max(
+                    self._hold_down_until,
+                    self._own_entry.issued_at + NAME_CONFLICT_HOLD_DOWN_SECONDS,
+                )
         else:
             self._recall_contacts(now, entry)
-        self._outbid = max(entry.version, self._outbid or entry.version)
-        self._count = max(self._count, count)
+        self._foreign_version = max(entry.version, self._foreign_version or entry.version)
+        self._sequence = max(self._sequence, count)
         self._review_at = now
 
     def _recall_contacts(self, now: float, former: Entry) -> None:
+        """Seed the contact history from an entry that we issued before a restart."""
         for peer, wait_class in former.node.contacts.items():
             self.contact_history.recall(now, peer, wait_class)
 
     def _describe(self, now: float) -> NodeDescription:
-        links = sorted({link.neighbour for link in self._owed if not link.is_contact})
+        """Build this node's description from its current state."""
+        links = sorted({link.neighbour for link in self._flood_queues if not link.is_contact})
         description = NodeDescription(
             self._us.name,
             self._us.role,
@@ -220,12 +252,13 @@ class Flooding:
         return description.fitted()
 
     def _issue(self, now: float, description: NodeDescription) -> Entry:
-        self._count = min(self._count + 1, _LAST_COUNT)
-        entry = Entry(description, (self._count, self._us.boot[:4]), now, description.encode())
-        self._spread(entry)
+        """Flood a description as the next version of our entry."""
+        self._sequence = min(self._sequence + 1, _MAX_SEQUENCE)
+        entry = Entry(description, (self._sequence, self._us.boot[:4]), now, description.encode())
+        self._install_and_flood(entry)
         return entry
 
-    def _spread(self, entry: Entry) -> None:
+    def _install_and_flood(self, entry: Entry) -> None:
         self._directory.put(entry)
-        for owed in self._owed.values():
-            owed[entry.id] = None
+        for queue in self._flood_queues.values():
+            queue[entry.id] = None

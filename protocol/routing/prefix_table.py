@@ -1,4 +1,4 @@
-"""Which node takes the packets for an address: its own, or one in a subnet behind it."""
+"""Maps an IP address to a node: by the nodes' own addresses, then by longest-prefix match."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,14 +9,16 @@ from ferryd.protocol.common.settings import Subnet
 
 from .directory import Directory
 
-MAX_CACHED = 4096
+MAX_CACHED_MATCHES = 4096
+"""The most addresses whose longest-prefix match is cached. The cache is cleared when full, so an
+address scan cannot make it grow without limit."""
 
 
 class PrefixTable:
-    """A view of one revision of the directory.
+    """The addresses and subnets in one revision of the directory.
 
-    Of several that claim an address, the nearest has it: a renamed node's old entry lingers, but
-    out of reach.
+    If several nodes advertise an address, the nearest owns it. So a renamed node wins over its old
+    entry, which stays in the directory but is unreachable.
     """
 
     def __init__(
@@ -25,27 +27,30 @@ class PrefixTable:
         self._directory = directory
         self._here = here
         self._distance = distance
-        self._hosts: dict[bytes, list[NodeId]] = {}
+        self._hosts: dict[bytes, list[NodeId]] = {}  # the other nodes that advertise each address
+        # Keyed by `_key`.
         self._subnets: defaultdict[tuple[int, int, int], list[NodeId]] = defaultdict(list)
-        self._behind: dict[bytes, NodeId | None] = {}
+        self._matches: dict[bytes, NodeId | None] = {}  # cached longest-prefix matches
         for entry in directory:
             for address in entry.node.addresses if entry.id != here else ():
                 self._hosts.setdefault(address, []).append(entry.id)
             for subnet in entry.node.subnets:
                 self._subnets[_key(subnet)].append(entry.id)
-        self._shapes = sorted({key[:2] for key in self._subnets})  # longest prefixes first
+        # Each (address bytes, host bits) in use, longest prefixes first.
+        self._prefix_sizes = sorted({key[:2] for key in self._subnets})
 
     def owner(self, address: bytes) -> NodeId | None:
-        if claims := self._hosts.get(address):
-            return claims[0] if len(claims) == 1 else min(claims, key=self._distance)
-        if address not in self._behind:
-            if len(self._behind) >= MAX_CACHED:
-                self._behind.clear()
-            self._behind[address] = self._longest_match(address)
-        return self._behind[address]
+        if advertisers := self._hosts.get(address):
+            return advertisers[0] if len(advertisers) == 1 else min(advertisers, key=self._distance)
+        if address not in self._matches:
+            if len(self._matches) >= MAX_CACHED_MATCHES:
+                self._matches.clear()
+            self._matches[address] = self._longest_match(address)
+        return self._matches[address]
 
     def has_heirs(self, node: NodeId) -> bool:
-        """May another have taken over some of its addresses, as after a renaming?"""
+        """Whether another node may have taken over some of this node's addresses or subnets, as
+        happens after a renaming."""
         if not (entry := self._directory.get(node)):
             return False
         if entry.node.subnets and self._distance(node) == inf:
@@ -53,22 +58,25 @@ class PrefixTable:
         return any(self.heir(node, address) != node for address in entry.node.addresses)
 
     def heir(self, node: NodeId, address: bytes) -> NodeId:
+        """The node that should get a packet queued for `node`: the address's owner if that is
+        nearer, and otherwise `node` itself."""
         owner = self.owner(address)
         is_nearer = owner and owner != node and self._distance(owner) < self._distance(node)
         return owner if owner and is_nearer else node
 
     def _longest_match(self, address: bytes) -> NodeId | None:
-        """Among the nodes in reach, if any of those has one. None for a subnet of our own."""
+        """The nearest reachable node with the longest matching prefix, or failing that an
+        unreachable one. The search stops at a subnet of our own, which is never a match."""
         number, out_of_reach = int.from_bytes(address), None
-        for size, host_bits in self._shapes:
-            claims = size == len(address) and self._subnets.get(
+        for size, host_bits in self._prefix_sizes:
+            advertisers = size == len(address) and self._subnets.get(
                 (size, host_bits, number >> host_bits)
             )
-            if not claims:
+            if not advertisers:
                 continue
-            if self._here in claims:
+            if self._here in advertisers:
                 break
-            nearest = min(claims, key=self._distance)
+            nearest = min(advertisers, key=self._distance)
             if self._distance(nearest) < inf:
                 return nearest
             out_of_reach = out_of_reach or nearest
@@ -76,5 +84,6 @@ class PrefixTable:
 
 
 def _key(subnet: Subnet) -> tuple[int, int, int]:
+    """A subnet's address length in bytes, its number of host bits, and its network number."""
     host_bits = subnet.max_prefixlen - subnet.prefixlen
     return subnet.max_prefixlen // 8, host_bits, int(subnet.network_address) >> host_bits

@@ -1,4 +1,4 @@
-"""What the directory implies: who owns an address, and in which directions a node lies."""
+"""Computes routes from the link-state database: the next-hop set for each destination."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,42 +27,50 @@ from .prefix_table import PrefixTable
 
 
 class RouteTable:
-    """A view of one revision of the directory. Each part is worked out when first asked for."""
+    """The routes for one revision of the directory. Each is computed when first needed."""
 
     def __init__(self, directory: Directory, here: NodeId, *, for_files: bool = False) -> None:
-        """Files go only by nodes that keep them, and last by those whose disks are in trouble."""
+        """With `for_files`, routes use only nodes that have a store, and those with a degraded disk
+        only as a last resort."""
         self.revision = directory.revision
         self._directory = directory
         self._here = here
         self._for_files = for_files
         self._graph: Graph | None = None
         self._distances: Distances | None = None
-        self._toward: dict[NodeId, NextHopSet | None] = {}
-        self._choosers: dict[NodeId, dict[NodeId, int]] | None = None  # mobiles, with their stops
+        self._toward: dict[NodeId, NextHopSet | None] = {}  # cached results of `toward`
+        # The stops of each mobile that chooses its routes.
+        self._on_demand_stops: dict[NodeId, dict[NodeId, int]] | None = None
         self._congestion: dict[NodeId, dict[NodeId, QueueCost]] = {}
-        self._metrics_revision = -1  # which that follows from
+        self._metrics_revision = -1  # the revision from which `_congestion` was computed
 
     def shortest(self, destination: NodeId) -> NextHopSet | None:
-        """None if no way is known."""
+        """The next hops by distance alone, or None if no route is known."""
         hop_set = select_next_hops(self._through(destination))
         return hop_set and self._for_on_demand_mobiles(destination, hop_set)
 
     def cheapest(self, destination: NodeId, leeway_seconds: float) -> NextHopSet | None:
-        """As `approach`, but minding what long queues have said of their waits and tolls."""
+        """Like `toward`, but including the waits and tolls that long queues advertise.
+
+        `leeway_seconds` is the part of our own queue's wait that keeps new traffic away, but is no
+        reason to send away what is already here.
+        """
         queues = self._long_queues().get(destination)
-        if queues and (plain := self.shortest(destination)):
+        if queues and (uncongested := self.shortest(destination)):
             mobiles = {entry.id for entry in self._directory if entry.node.role is Role.MOBILE}
             costs_by_hop = congested_next_hops(
                 self._costs(), mobiles, self._here, destination, queues
             )
             through = {neighbour: via for neighbour, (via, _) in costs_by_hop.items()}
-            if hop_set := select_next_hops(through, plain.distance.cost, wait_cost(leeway_seconds)):
-                _, least = min((via.total, toll) for via, toll in costs_by_hop.values())
-                return self._for_on_demand_mobiles(destination, replace(hop_set, toll=least))
+            if hop_set := select_next_hops(
+                through, uncongested.distance.cost, wait_cost(leeway_seconds)
+            ):
+                _, best_toll = min((via.total, toll) for via, toll in costs_by_hop.values())
+                return self._for_on_demand_mobiles(destination, replace(hop_set, toll=best_toll))
         return self.toward(destination)
 
     def _long_queues(self) -> dict[NodeId, dict[NodeId, QueueCost]]:
-        """By their destination, and then by who holds them."""
+        """The advertised cost of each long queue, by destination and then by its holder."""
         directory = self._directory
         if self._metrics_revision != directory.metrics_revision:
             self._metrics_revision, self._congestion = directory.metrics_revision, {}
@@ -76,18 +84,22 @@ class RouteTable:
         return self._congestion
 
     def toward(self, destination: NodeId) -> NextHopSet | None:
-        """The way to a node; or, if it is off or cut off, to the cluster where it was last seen.
+        """The next hops to a node or, if it is unreachable, to the cluster where it was last seen.
 
-        Cargo waits there, so that a node which wakes only between a mobile's visits still gets it.
+        Packets and files wait in that cluster, so a node that is up only between a mobile's visits
+        still gets them.
         """
         if destination not in self._toward:
             if len(self._toward) >= MAX_ENTRIES:
                 self._toward.clear()
-            self._toward[destination] = self.shortest(destination) or self._nearby(destination)
+            self._toward[destination] = self.shortest(destination) or self._toward_last_neighbours(
+                destination
+            )
         return self._toward[destination]
 
-    def _nearby(self, destination: NodeId) -> NextHopSet | None:
-        if (entry := self._directory.get(destination)) and not self._admits(entry):
+    def _toward_last_neighbours(self, destination: NodeId) -> NextHopSet | None:
+        """The next hops to an unreachable node's last neighbours, if those are beyond a contact."""
+        if (entry := self._directory.get(destination)) and not self._is_usable(entry):
             return None
         through: dict[NodeId, Via] = {}
         for nearby in self._last_neighbours(destination):
@@ -103,7 +115,7 @@ class RouteTable:
         )
 
     def is_in_our_cluster(self, node: NodeId) -> bool:
-        """Does it give the name of our cluster as its own?"""
+        """Whether a node advertises the same cluster name as this node."""
         ours = self.cluster_of(self._here)
         return bool(ours) and self.cluster_of(node) == ours
 
@@ -116,19 +128,25 @@ class RouteTable:
         return PrefixTable(self._directory, self._here, self._distance)
 
     def _for_on_demand_mobiles(self, destination: NodeId, hop_set: NextHopSet) -> NextHopSet:
-        """Between mobiles that choose their routes, queues and costs decide and not waits. So any
-        that stops in the destination's cluster may load, and it hands nothing over on the way."""
-        if self._choosers is None:
-            self._choosers = {
+        """Adjust a next-hop set for mobiles that choose their routes.
+
+        Queue lengths and route costs decide between such mobiles, rather than waiting times. So any
+        of them that stops in the destination's cluster is a next hop, and unloads only in that
+        cluster.
+        """
+        if self._on_demand_stops is None:
+            self._on_demand_stops = {
                 entry.id: entry.node.contacts
                 for entry in self._directory
                 if entry.node.chooses_routes
             }
-        if not (self._choosers and hop_set.distance.has_contact):
+        if not (self._on_demand_stops and hop_set.distance.has_contact):
             return hop_set
-        through, cluster = self._through(destination), self._joined_to(destination)
-        landing = {m for m, stops in self._choosers.items() if not cluster.isdisjoint(stops)}
-        if self._here in landing:
+        through, cluster = self._through(destination), self._connected_to(destination)
+        serving_mobiles = {
+            m for m, stops in self._on_demand_stops.items() if not cluster.isdisjoint(stops)
+        }
+        if self._here in serving_mobiles:
             detours = (
                 dict.fromkeys((neighbour for neighbour in through if neighbour in cluster), 0)
                 or hop_set.detours
@@ -136,13 +154,13 @@ class RouteTable:
         else:
             detours = {
                 **hop_set.detours,
-                **{neighbour: 0 for neighbour in through if neighbour in landing},
+                **{neighbour: 0 for neighbour in through if neighbour in serving_mobiles},
             }
-        is_on_demand = not self._choosers.keys().isdisjoint([self._here, *detours])
+        is_on_demand = not self._on_demand_stops.keys().isdisjoint([self._here, *detours])
         return replace(hop_set, detours=detours, is_on_demand=is_on_demand)
 
-    def _joined_to(self, node: NodeId) -> set[NodeId]:
-        """Those that reach it with no contact."""
+    def _connected_to(self, node: NodeId) -> set[NodeId]:
+        """The nodes that are connected to a node without a contact, including itself."""
         graph, joined, frontier = self._costs(), {node}, [node]
         while frontier:
             for other, cost in graph.get(frontier.pop(), {}).items():
@@ -152,13 +170,15 @@ class RouteTable:
         return joined
 
     def _through(self, destination: NodeId) -> dict[NodeId, Via]:
+        """The cost of reaching a destination through each neighbour that leads there."""
         if self._distances is None:
             self._distances = Distances(self._costs(), self._here)
         return self._distances.through(destination)
 
     def _costs(self) -> Graph:
+        """The weighted graph of the nodes that these routes may use."""
         if self._graph is None:
-            entries = {entry.id: entry for entry in self._directory if self._admits(entry)}
+            entries = {entry.id: entry for entry in self._directory if self._is_usable(entry)}
             graph = _graph(entries, self._here)
             for node, entry in entries.items():
                 if self._for_files and entry.node.is_disk_degraded and node != self._here:
@@ -166,11 +186,12 @@ class RouteTable:
             self._graph = graph
         return self._graph
 
-    def _admits(self, entry: Entry) -> bool:
+    def _is_usable(self, entry: Entry) -> bool:
         return entry.node.keeps_files or not self._for_files
 
     def _last_neighbours(self, lost: NodeId) -> Iterator[NodeId]:
-        """The nodes in reach to which it was joined, by the last word of those that are not."""
+        """The reachable nodes that border on an unreachable node's partition, according to the last
+        entries of the nodes inside it."""
         seen, frontier = {lost}, [lost]
         while frontier:
             entry = self._directory.get(frontier.pop())
@@ -188,6 +209,7 @@ class RouteTable:
 
 
 def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[NodeId, int]]:
+    """Build the weighted graph of links and contacts that the entries advertise."""
     graph: defaultdict[NodeId, dict[NodeId, int]] = defaultdict(dict)
     for entry in entries.values():
         for neighbour in entry.node.links:
@@ -196,7 +218,8 @@ def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[Node
             if other and (entry.id == here or entry.id in other.node.links):
                 graph[entry.id][neighbour] = HOP_COST
         for peer, wait_class in entry.node.contacts.items():
-            # One end is enough, and the gloomier is right: the other's word is from a last meeting.
+            # One end's advertisement is enough. If the ends differ, the longer wait is right, since
+            # the other end's entry dates from their last contact.
             other = entries.get(peer)
             if other and is_contact(entry.node.role, other.node.role):
                 for start, end in ((entry, other), (other, entry)):

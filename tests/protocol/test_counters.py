@@ -1,4 +1,4 @@
-"""The end of each counter on the wire. Each test starts just short of it."""
+"""What happens when each counter on the wire runs out. Each test starts just before that."""
 
 import pytest
 
@@ -22,10 +22,10 @@ from support.sim.flights import route
 from support.sim.network import events, link_of, problems
 from support.sim.tunnels import air, tunnel
 
-LAST_IN_FOUR_BYTES = (1 << 32) - 1
+LAST_IN_FOUR_BYTES = (1 << 32) - 1  # the highest value of a 32-bit counter
 
 
-def partings(host):
+def close_reasons(host):
     return [event.why for event in events(host, LinkEnded)]
 
 
@@ -40,7 +40,7 @@ def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, monkeypatch
     one, other = world.line("ab")
     monkeypatch.setattr(getattr(link_of(one), part), counter, LAST_NUMBER - 5)
     assert all_arrive_in_order(world, one, other, seconds=3)
-    assert partings(one) == [CloseReason.KEYS_SPENT]
+    assert close_reasons(one) == [CloseReason.KEYS_SPENT]
 
 
 @pytest.mark.parametrize("start", [session.REKEY_DATAGRAMS - 5, LAST_NUMBER - 5])
@@ -60,17 +60,17 @@ def test_a_tunnels_link_ends_and_begins_anew_at_its_last_segment(world, monkeypa
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
     flow = world.flow(boat, hub, size=3000).send_steadily(60, 1)
     world.run(3)
-    assert partings(boat) == [CloseReason.KEYS_SPENT]
+    assert close_reasons(boat) == [CloseReason.KEYS_SPENT]
     assert flow.each_arrived_once()
 
 
-def test_and_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
+def test_a_tunnels_link_ends_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
     link_of(boat)._send_buffer.next_number = link_of(hub)._receive_buffer._newest_message = (
         LAST_NUMBER - 5
     )
     assert all_arrive_in_order(world, boat, hub, seconds=3)
-    assert partings(boat) == [CloseReason.KEYS_SPENT]
+    assert close_reasons(boat) == [CloseReason.KEYS_SPENT]
 
 
 @pytest.mark.parametrize(("mode", "redundancy"), [(TunnelMode.ADAPTIVE, 0), (TunnelMode.AIMD, 1)])
@@ -90,7 +90,7 @@ def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redun
         theirs._block_feedback._pending[theirs.paths[0]].newest_block = window._block
     assert all_arrive_in_order(world, boat, hub, seconds=4)
     assert all(each._block > NUMBER_WRAP and len(each._sizes) < 4 for each in windows)
-    assert not partings(boat)
+    assert not close_reasons(boat)
 
 
 @pytest.mark.parametrize("by_tunnel", [False, True])
@@ -110,7 +110,7 @@ def test_the_clock_in_acks_wraps_and_is_not_taken_for_a_queue(world, by_tunnel):
     assert max(queues) < 0.01
 
 
-def test_a_stream_makes_way_for_a_new_one_at_its_last_sequence_number(world):
+def test_a_stream_is_replaced_at_its_last_sequence_number(world):
     one, other = world.line("ab")
     world.flow(one, other).send()
     world.run(1)
@@ -141,7 +141,7 @@ def test_the_serial_of_offers_begins_again(world):
 
 def test_a_node_whose_entry_has_no_version_left_says_so_and_issues_no_storm(world):
     one, other = world.line("ab")
-    own = one.node._flooding._own
+    own = one.node._flooding._own_entry
     last = Entry(own.node, (LAST_IN_FOUR_BYTES, b"\xff" * 4), other.clock, own.encoded)
     link_of(other).send_message(MessageType.ENTRY, last.encode(other.clock))
     world.run(5)

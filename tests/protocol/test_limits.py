@@ -1,4 +1,4 @@
-"""What a node does past each limit in the manual, where no other test goes that far."""
+"""What a node does beyond each documented limit that no other test reaches."""
 
 from ipaddress import ip_address, ip_interface, ip_network
 from math import inf
@@ -11,9 +11,8 @@ from ferryd.protocol.forwarding import ack_filter, egress
 from ferryd.protocol.forwarding.modes import policy
 from ferryd.protocol.forwarding.modes.tolls import Tolls
 from ferryd.protocol.forwarding.unresolved import MAX_ADDRESSES
-from ferryd.protocol.link import arq_receiver
-from ferryd.protocol.link import heard as strangers
-from ferryd.protocol.link import neighbours as roll
+from ferryd.protocol.link import arq_receiver, heard
+from ferryd.protocol.link import neighbours as neighbour_table
 from ferryd.protocol.link.congestion_window import DelayWindow
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.radio import interface as radio
@@ -30,7 +29,7 @@ from ferryd.scheduler.routing.contact_history import MAX_PEERS
 from support.sim.network import TCP, Channel, ip, ip_packet, link_of, neighbours, status
 from support.sim.tunnels import air, tunnel
 
-MEMORY = 1_000_000
+MEMORY_BYTES = 1_000_000  # bytes of queue memory, few enough for a test to fill quickly
 
 
 def held_bytes(host):
@@ -38,38 +37,38 @@ def held_bytes(host):
     return memory.queued_bytes + memory.unresolved.waiting.size
 
 
-def pass_on(host, to, payload=b"x" * 1000, **fields):
-    """As a neighbour that heeds no limit."""
+def inject_packet(host, to, payload=b"x" * 1000, **fields):
+    """Send a packet straight onto the host's link, like a neighbour that ignores flow control."""
     packet = Packet(payload, host.clock, host.clock + 60, node_id(to), node_id("origin"), **fields)
     link_of(host).send_message(MessageType.PACKET, packet.encode(host.clock))
 
 
-def test_a_flow_of_large_packets_cannot_pay_for_its_room_with_anothers_small_ones(world):
-    one, other = world.chain(world.node("a", memory_bytes=MEMORY), world.node("b"))
+def test_large_packets_cannot_overfill_the_memory_by_evicting_another_flows_small_ones(world):
+    one, other = world.chain(world.node("a", memory_bytes=MEMORY_BYTES), world.node("b"))
     world.run(1)
     world.flow(one, other, size=28).send(2000)
     world.flow(one, other, size=9000).send(1000)
-    assert 0.75 * MEMORY < held_bytes(one) <= 0.8 * MEMORY
+    assert 0.75 * MEMORY_BYTES < held_bytes(one) <= 0.8 * MEMORY_BYTES
     assert one.node.queued() + one.node.drops["queue_full"] == 3000
 
 
-def test_a_neighbour_that_heeds_no_room_gets_a_further_quarter(world):
-    one, other = world.chain(world.node("a"), world.node("b", memory_bytes=MEMORY))
+def test_a_neighbour_that_ignores_its_credit_gets_a_further_quarter_of_the_memory(world):
+    one, other = world.chain(world.node("a"), world.node("b", memory_bytes=MEMORY_BYTES))
     world.run(1)
     for _ in range(200):
-        pass_on(one, "far", bytes(9000))
+        inject_packet(one, "far", bytes(9000))
     world.run(1)
-    assert 1.25 * MEMORY < held_bytes(other) < 1.26 * MEMORY
+    assert 1.25 * MEMORY_BYTES < held_bytes(other) < 1.26 * MEMORY_BYTES
     assert other.node.queued() + other.node.drops["queue_full"] == 200
 
 
 def test_unknown_addresses_get_half_the_memory_and_only_so_many_queues(world):
-    scanner, flooder = world.node("a"), world.node("b", memory_bytes=MEMORY)
+    scanner, flooder = world.node("a"), world.node("b", memory_bytes=MEMORY_BYTES)
     for number in range(MAX_ADDRESSES + 5):
         scanner.send(ip_packet(ip(scanner), ip_address("10.78.0.0") + number))
         flooder.send(ip_packet(ip(flooder), "10.78.0.1"))
     assert (scanner.node.queued(), scanner.node.drops) == (MAX_ADDRESSES, {"unknown_address": 5})
-    assert 0.49 * MEMORY < held_bytes(flooder) <= 0.5 * MEMORY
+    assert 0.49 * MEMORY_BYTES < held_bytes(flooder) <= 0.5 * MEMORY_BYTES
 
 
 @pytest.mark.parametrize(
@@ -78,8 +77,8 @@ def test_unknown_addresses_get_half_the_memory_and_only_so_many_queues(world):
 )
 def test_a_packet_that_has_gone_too_far_or_is_too_long_is_not_relayed(world, packet, reason):
     one, other, last = world.line("abc")
-    pass_on(one, "c", **packet)
-    pass_on(one, "c", bytes(65535), hops=MAX_HOPS - 2, sequence=1)
+    inject_packet(one, "c", **packet)
+    inject_packet(one, "c", bytes(65535), hops=MAX_HOPS - 2, sequence=1)
     world.run(1)
     assert (other.node.drops, len(last.delivered)) == ({reason: 1}, 1)
 
@@ -87,7 +86,7 @@ def test_a_packet_that_has_gone_too_far_or_is_too_long_is_not_relayed(world, pac
 def test_a_relayed_packet_that_is_no_ip_packet_can_enter_a_tunnel(world):
     one, boat = world.chain(world.node("a"), world.node("boat"))
     _, hub, _ = tunnel(world, air(10, 10), ends=(boat, world.node("hub")), settle=1)
-    pass_on(one, "hub", b"\x45")
+    inject_packet(one, "hub", b"\x45")
     world.run(1)
     assert [packet for _, packet in hub.delivered] == [b"\x45"]
 
@@ -102,25 +101,25 @@ def test_a_links_window_stops_at_two_megabytes():
 @pytest.mark.parametrize(
     ("size", "most"), [(1, arq_receiver.MAX_PIECES), (1000, arq_receiver.MAX_PIECE_BYTES // 1000)]
 )
-def test_the_oldest_pieces_make_way(size, most):
-    outbox = OutputBuffer()
-    reassembler = arq_receiver.Reassembler(outbox)
+def test_the_oldest_fragments_are_evicted(size, most):
+    output = OutputBuffer()
+    reassembler = arq_receiver.Reassembler(output)
     for number in range(most + 3):
         reassembler.accept(Message(number, MessageType.PACKET, bytes(size), 0, 2))
-    assert outbox.drops == {"table_full": 3}
+    assert output.drops == {"table_full": 3}
     assert reassembler.accept(Message(3, MessageType.PACKET, b"", 1, 2))
     assert not reassembler.accept(Message(2, MessageType.PACKET, b"", 1, 2))
 
 
 def test_the_quietest_sender_is_no_longer_checked_for_duplicates():
-    outbox = OutputBuffer()
-    last_node = egress.Egress(outbox)
+    output = OutputBuffer()
+    last_node = egress.Egress(output)
     for origin in (*range(egress.MAX_STREAMS), 0, egress.MAX_STREAMS, 0, 1):
         last_node.accept(Packet(b"x", 0, inf, origin=origin.to_bytes(6)))
-    assert outbox.drops == {"duplicate": 2}
+    assert output.drops == {"duplicate": 2}
 
 
-def test_a_full_directory_takes_no_stranger_and_the_known_nodes_carry_on(world):
+def test_a_full_directory_takes_no_new_node_and_the_known_nodes_carry_on(world):
     one, other = world.line("ab")
     for number in range(directory.MAX_ENTRIES):
         node = NodeDescription(f"n{number}", Role.NODE, "far", (), (), {})
@@ -135,7 +134,7 @@ def test_a_full_directory_takes_no_stranger_and_the_known_nodes_carry_on(world):
     assert flow.each_arrived_once()
 
 
-def test_the_figure_that_has_stood_longest_is_withdrawn():
+def test_the_metric_that_has_been_unchanged_longest_is_withdrawn():
     tolls, nodes = Tolls(b"", Directory()), range(directory.MAX_METRICS + 1)
     for node in nodes:
         tolls._tell(Metric.TOLL, node, 1.0)
@@ -155,15 +154,15 @@ def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
         addresses=tuple(ip_interface(f"fd77::{n + 1}/64") for n in range(16)),
         subnets=tuple(ip_network(f"fd78:{n}::/64") for n in range(16)),
     ).node._flooding
-    flooding._owed = {Neighbour(number): {} for number in range(300)}
+    flooding._flood_queues = {Neighbour(number): {} for number in range(300)}
     flooding.advertise_metrics(
         {(Metric.TOLL, n.to_bytes(6)): 1.0 for n in range(directory.MAX_METRICS)}
     )
     for number in range(MAX_PEERS):
         flooding.contact_history.arrived(0, number.to_bytes(6))
-    heard = Entry.decode(0, flooding._issue(0, flooding._describe(0)).encode(0)).node
-    assert len(heard.contacts) == MAX_PEERS
-    assert len(heard.links) > 200
+    decoded = Entry.decode(0, flooding._issue(0, flooding._describe(0)).encode(0)).node
+    assert len(decoded.contacts) == MAX_PEERS
+    assert len(decoded.links) > 200
 
 
 @pytest.mark.parametrize(("mtu", "most"), [(MIN_LINK_MTU, 30), (1500, radio.MAX_LINKS)])
@@ -182,18 +181,18 @@ def test_an_interface_takes_only_so_many_neighbours(world, mtu, most):
 
 
 def test_status_forgets_the_neighbour_that_has_been_absent_longest(world, monkeypatch):
-    monkeypatch.setattr(roll, "MAX_ABSENT", 2)
+    monkeypatch.setattr(neighbour_table, "MAX_ABSENT", 2)
     gateway = world.gateway("gw", "g")
     for name in "abc":
         world.visit(world.mobile(name), gateway, stay=0.3, travel=0.1)
     assert [each["name"] for each in status(gateway)["neighbours"]] == ["b", "c"]
 
 
-def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
-    heard = strangers.HeardTable()
-    first, second, *_ = [heard.heard(n) for n in range(strangers.MAX_HEARD + 1)]
-    assert heard.heard(1) is second
-    assert heard.heard(0) is not first
+def test_the_oldest_heard_node_and_the_oldest_handshake_are_evicted(world):
+    table = heard.HeardTable()
+    first, second, *_ = [table.heard(n) for n in range(heard.MAX_HEARD + 1)]
+    assert table.heard(1) is second
+    assert table.heard(0) is not first
 
     handshakes = handshake.Handshakes(world.node("a").node._identity, 1400)
     indexes = []
@@ -203,7 +202,7 @@ def test_the_oldest_stranger_and_the_oldest_handshake_make_way(world):
     assert list(handshakes) == indexes[1:]
 
 
-def test_the_oldest_parts_on_a_path_make_way(world):
+def test_the_oldest_parts_on_a_path_are_evicted(world):
     boat, hub, _ = tunnel(world, air(10, 10), settle=1)
     for _ in range(MAX_INCOMPLETE_PAYLOADS + 3):
         link_of(boat).paths[0].send_unacked(encode_parts(bytes(20), limit=15)[0])
@@ -224,11 +223,11 @@ def test_a_tunnel_whose_far_end_falls_behind_leaves_packets_queued(world, monkey
 
 def test_the_acks_of_further_flows_pass_as_they_come():
     passed = []
-    thinner = ack_filter.AckFilter(OutputBuffer(), lambda _, packet: passed.append(packet))
+    acks = ack_filter.AckFilter(OutputBuffer(), lambda _, packet: passed.append(packet))
     for number in (1, 2):
         for port in range(ack_filter.MAX_FLOWS + 3):
             head = ip_packet("10.77.0.1", "10.77.0.2", size=28, port=port, protocol=TCP)
-            thinner.add(0, head + number.to_bytes(4) + b"\x50\x10" + bytes(6), spacing=1)
+            acks.add(0, head + number.to_bytes(4) + b"\x50\x10" + bytes(6), spacing=1)
     assert len(passed) == ack_filter.MAX_FLOWS + 2 * 3
 
 
@@ -236,6 +235,6 @@ def test_packets_for_one_destination_too_many_are_counted(world, monkeypatch):
     monkeypatch.setattr(policy, "MAX_ENTRIES", 2)
     one, other = world.line("ab")
     for name in "xyz":
-        pass_on(one, name)
+        inject_packet(one, name)
     world.run(1)
     assert (other.node.queued(), other.node.drops) == (2, {"table_full": 1})

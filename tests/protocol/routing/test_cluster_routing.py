@@ -18,22 +18,22 @@ from support.sim.network import (
 )
 
 
-def grid(world, side, **air):
+def grid(world, side, **properties):
     rows = [[world.node(f"n{r}{c}") for c in range(side)] for r in range(side)]
     for line in (*rows, *zip(*rows, strict=True)):
-        world.chain(*line, **air)
+        world.chain(*line, **properties)
     world.run(3)
     return rows
 
 
-def test_an_idle_way_adds_no_delay_to_that_of_its_links(world):
+def test_an_idle_route_adds_no_delay_to_that_of_its_links(world):
     first, *_, last = world.line("abcd", delay=0.001)
     flow = world.flow(first, last).send_steadily(20, seconds=2)
     world.run(3)
     assert flow.delays == pytest.approx([0.003] * 40, abs=1e-4)
 
 
-def test_light_traffic_takes_a_shortest_way(world):
+def test_light_traffic_takes_a_shortest_route(world):
     rows = grid(world, 4, bytes_per_second=MBIT)
     flow = world.flow(rows[1][0], rows[1][3]).send_steadily(30, seconds=5)
     world.run(6)
@@ -51,7 +51,7 @@ def test_nothing_strays_into_a_dead_end_however_long_the_queue(world):
     assert sum(map(packets_received, spur)) == 0
 
 
-def test_two_ways_carry_their_sum_and_the_flow_stays_in_order(world):
+def test_two_routes_carry_their_sum_and_the_flow_stays_in_order(world):
     source, _, sink = world.line("abc", bytes_per_second=5 * MBIT)
     world.chain(source, world.node("d"), sink, bytes_per_second=5 * MBIT, delay=0.01)
     world.run(1)
@@ -71,7 +71,7 @@ def test_the_load_follows_the_capacity_beyond_the_first_hop(world):
 
 
 @pytest.mark.parametrize("relays", ["", "x"])
-def test_a_very_slow_way_does_not_hold_up_a_fast_one(world, relays):
+def test_a_very_slow_route_does_not_hold_up_a_fast_one(world, relays):
     source, _, sink = world.line("abc", bytes_per_second=10 * MBIT)
     *_, last, _ = world.chain(source, *map(world.node, relays), sink)
     world.wires[last, sink].bytes_per_second = 0.1 * MBIT
@@ -82,7 +82,7 @@ def test_a_very_slow_way_does_not_hold_up_a_fast_one(world, relays):
     assert max(flow.delays[1200:]) < 0.02
 
 
-def test_a_longer_way_is_added_when_the_short_one_is_full(world):
+def test_a_longer_route_is_added_when_the_short_one_is_full(world):
     source, sink = world.line("ab", bytes_per_second=2 * MBIT)
     world.chain(source, world.node("x"), world.node("y"), sink, bytes_per_second=2 * MBIT)
     world.run(1)
@@ -103,7 +103,7 @@ def test_no_detour_is_taken_over_the_same_full_channel(world):
 
 
 @pytest.mark.parametrize("hop", [0, 1])
-def test_a_way_that_goes_silent_under_load_costs_a_moment_and_no_packet(world, hop):
+def test_a_route_that_goes_silent_under_load_costs_a_moment_and_no_packet(world, hop):
     source, upper, _, sink = world.diamond(bytes_per_second=5 * MBIT)
     flow = world.flow(source, sink).send(3000)
     world.run(1)
@@ -147,7 +147,7 @@ def test_sources_behind_one_bottleneck_share_it(world):
 
 
 @pytest.mark.parametrize("ecn", [0, 2])
-def test_tcp_is_told_of_a_standing_queue_by_a_mark_or_else_a_drop(world, ecn):
+def test_tcp_learns_of_a_standing_queue_by_a_mark_or_else_a_drop(world, ecn):
     one, other = world.line("ab", bytes_per_second=2 * MBIT)
     flow = world.flow(one, other, protocol=TCP, ecn=ecn).send(400)
     world.run(3)

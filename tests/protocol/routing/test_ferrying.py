@@ -63,9 +63,9 @@ def test_clusters_need_no_names(world):
 
 def test_a_short_contact_runs_full_and_the_rest_goes_next_time(world, ferry):
     west, west_gw, bus, east_gw, east = ferry
-    air = {"bytes_per_second": 5 * MBIT}
-    world.visit(bus, east_gw, **air)
-    world.visit(bus, west_gw, **air)
+    properties = {"bytes_per_second": 5 * MBIT}
+    world.visit(bus, east_gw, **properties)
+    world.visit(bus, west_gw, **properties)
     flow = world.flow(west, east, size=1380).send(2000)
     world.run(2)
     world.visit(bus, west_gw)
@@ -79,7 +79,7 @@ def test_a_mobile_unloads_at_full_speed_and_local_traffic_does_not_wait(world, f
     west, west_gw, bus, east_gw, east = ferry
     world.wires[east_gw, east].bytes_per_second = MBIT
     local, _ = world.chain(world.node("local", "east"), east_gw)
-    cargo = world.flow(west, east).send(2000)
+    ferried = world.flow(west, east).send(2000)
     for gateway in (east_gw, west_gw, east_gw):
         world.visit(bus, gateway)
     assert queued(bus) == 0
@@ -88,7 +88,7 @@ def test_a_mobile_unloads_at_full_speed_and_local_traffic_does_not_wait(world, f
     world.run(20)
     assert probe.each_arrived_once()
     assert max(probe.delays) < 0.1
-    assert cargo.each_arrived_once()
+    assert ferried.each_arrived_once()
 
 
 def test_a_cluster_can_be_only_a_waypoint(world):
@@ -126,7 +126,7 @@ def test_a_mobile_that_leads_nowhere_is_given_nothing(world, ferry):
     assert packets_received(boat) == 0
 
 
-def test_cargo_takes_whichever_of_two_like_mobiles_comes_first(world, ferry):
+def test_traffic_takes_whichever_of_two_like_mobiles_comes_first(world, ferry):
     west, west_gw, bus, east_gw, east = ferry
     world.tour(bus, [west_gw, east_gw], rounds=8, stay=1, travel=4)
     world.tour(world.mobile("van"), [east_gw, west_gw], rounds=8, stay=1, travel=4)
@@ -137,7 +137,7 @@ def test_cargo_takes_whichever_of_two_like_mobiles_comes_first(world, ferry):
     assert max(flow.delays) < 9.1
 
 
-def test_cargo_is_not_given_to_a_far_slower_mobile(world, ferry):
+def test_traffic_is_not_given_to_a_far_slower_mobile(world, ferry):
     west, west_gw, bus, east_gw, east = ferry
     barge = world.mobile("barge")
     world.tour(bus, [west_gw, east_gw], rounds=90)
@@ -148,7 +148,7 @@ def test_cargo_is_not_given_to_a_far_slower_mobile(world, ferry):
     assert max(flow.delays[50:]) < 13
 
 
-def test_cargo_leaves_a_gateway_whose_mobile_has_stopped_coming(world, ferry):
+def test_traffic_leaves_a_gateway_whose_mobile_has_stopped_coming(world, ferry):
     west, west_gw, bus, east_gw, east = ferry
     *_, pier = world.chain(west, world.node("path", "west"), world.gateway("pier", "west"))
     world.tour(bus, [west_gw, east_gw], rounds=4)
@@ -161,7 +161,7 @@ def test_cargo_leaves_a_gateway_whose_mobile_has_stopped_coming(world, ferry):
     assert flow.each_arrived_once()
 
 
-def test_cargo_goes_back_through_its_gateway_when_its_mobile_no_longer_gets_through(world, ferry):
+def test_traffic_goes_back_through_its_gateway_when_its_mobile_no_longer_gets_through(world, ferry):
     west, west_gw, bus, east_gw, east = ferry
     world.tour(bus, [west_gw, east_gw], rounds=4)
     world.run(32)
@@ -175,7 +175,7 @@ def test_cargo_goes_back_through_its_gateway_when_its_mobile_no_longer_gets_thro
 
 
 @pytest.mark.parametrize("which", [1, 2, 3])
-def test_the_way_survives_the_restart_of_a_gateway_or_the_mobile(world, ferry, which):
+def test_the_route_survives_the_restart_of_a_gateway_or_the_mobile(world, ferry, which):
     west, west_gw, bus, east_gw, east = ferry
     world.tour(bus, [west_gw, east_gw], rounds=4)
     world.run(15)
@@ -213,30 +213,30 @@ def test_a_full_source_counts_what_it_drops_and_keeps_room_for_other_flows(world
 
 def random_network(seed):
     """Lossy clusters with two gateways each, joined in a tree by mobiles, with one to spare."""
-    world, dice = World(seed), random.Random(seed)
+    world, rng = World(seed), random.Random(seed)
     clusters = []
     for name in "abcd":
         hosts = [world.gateway(f"{name}-gw{n}", name) for n in range(2)]
-        hosts += [world.node(f"{name}{n}", name) for n in range(dice.randint(1, 3))]
-        order = dice.sample(hosts, len(hosts))
-        pairs = {(host, dice.choice(order[:n])) for n, host in enumerate(order) if n}
+        hosts += [world.node(f"{name}{n}", name) for n in range(rng.randint(1, 3))]
+        order = rng.sample(hosts, len(hosts))
+        pairs = {(host, rng.choice(order[:n])) for n, host in enumerate(order) if n}
         pairs |= {(order[-1], order[0])}
         for one, other in sorted(pairs, key=lambda pair: [host.address for host in pair]):
-            world.wire(one, other, loss=dice.choice([0, 0.1]), bytes_per_second=5 * MBIT)
+            world.wire(one, other, loss=rng.choice([0, 0.1]), bytes_per_second=5 * MBIT)
         clusters.append(hosts)
-    routes = [[clusters[n], dice.choice(clusters[:n])] for n in range(1, 4)]
-    for number, route in enumerate([*routes, dice.sample(clusters, 3)]):
+    routes = [[clusters[n], rng.choice(clusters[:n])] for n in range(1, 4)]
+    for number, route in enumerate([*routes, rng.sample(clusters, 3)]):
         world.tour(
             world.mobile(f"m{number}"),
-            [dice.choice(cluster[:2]) for cluster in route],
+            [rng.choice(cluster[:2]) for cluster in route],
             rounds=40,
-            stay=dice.uniform(1, 2),
-            travel=dice.uniform(2, 8),
-            link_events=dice.random() < 0.5,
+            stay=rng.uniform(1, 2),
+            travel=rng.uniform(2, 8),
+            link_events=rng.random() < 0.5,
             loss=0.1,
         )
-    pairs = dice.sample(list(permutations([cluster[-1] for cluster in clusters], 2)), 6)
-    flows = [world.flow(*pair).send(dice.choice([1, 100])).send_steadily(2, 60) for pair in pairs]
+    pairs = rng.sample(list(permutations([cluster[-1] for cluster in clusters], 2)), 6)
+    flows = [world.flow(*pair).send(rng.choice([1, 100])).send_steadily(2, 60) for pair in pairs]
     return world, flows
 
 
@@ -250,7 +250,7 @@ def test_a_finite_load_crosses_any_mix_of_gateways_and_mobiles(seed):
 
 
 @pytest.mark.parametrize("relays", [0, 1])
-def test_a_node_that_wakes_only_between_visits_gets_its_cargo(world, relays):
+def test_a_node_that_wakes_only_between_visits_gets_its_packets(world, relays):
     (west, west_gw), bus = world.cluster("west"), world.mobile("bus")
     east_gw = world.gateway("east-gw", "east")
     _, *sleepers = world.chain(east_gw, *(world.node(f"e{n}", "east") for n in range(relays + 1)))
@@ -269,7 +269,7 @@ def test_a_node_that_wakes_only_between_visits_gets_its_cargo(world, relays):
 
 
 @pytest.mark.parametrize("visits_before", [0, 1, 2])
-def test_cargo_follows_an_address_to_the_node_that_has_taken_it_over(world, ferry, visits_before):
+def test_traffic_follows_an_address_to_the_node_that_has_taken_it_over(world, ferry, visits_before):
     west, west_gw, bus, east_gw, east = ferry
     stops = [west_gw, east_gw] * 3
     world.visit(bus, east_gw)
@@ -279,7 +279,7 @@ def test_cargo_follows_an_address_to_the_node_that_has_taken_it_over(world, ferr
     for gateway in stops[:visits_before]:
         world.visit(bus, gateway)
     spare = world.node("spare", "east", addresses=east.settings.addresses)
-    east.delivered = spare.delivered  # where the flow looks
+    east.delivered = spare.delivered  # the flow reads its arrivals from this list
     world.wire(east_gw, spare)
     for gateway in stops[visits_before:]:
         world.visit(bus, gateway)

@@ -1,4 +1,4 @@
-"""Machines behind a node, and addresses that clash."""
+"""Subnets behind a node, and conflicting addresses and names."""
 
 from ipaddress import ip_interface, ip_network
 
@@ -16,7 +16,8 @@ def behind(*networks):
     return {"subnets": tuple(map(ip_network, networks))}
 
 
-def takers(world, source, address, seconds=1):
+def receivers(world, source, address, seconds=1):
+    """Send one packet to an address, and return the names of the hosts that deliver it."""
     for host in world.hosts:
         host.delivered.clear()
     source.send(ip_packet(ip(source), address))
@@ -28,10 +29,12 @@ def takers(world, source, address, seconds=1):
     st.lists(st.tuples(st.ip_addresses(), st.integers(0, 32)), max_size=16),
     st.lists(st.binary(min_size=4, max_size=4), max_size=2).map(tuple),
 )
-def test_an_entry_carries_subnets_and_key_marks_after_all_that_it_held_before(rows, marks):
+def test_an_entry_carries_subnets_and_key_fingerprints_after_all_that_it_held_before(
+    rows, fingerprints
+):
     plain = ("a", Role.NODE, "west", (), (), {})
     subnets = tuple(ip_network(row, strict=False) for row in rows)
-    node = NodeDescription(*plain, subnets=subnets, key_fingerprints=marks)
+    node = NodeDescription(*plain, subnets=subnets, key_fingerprints=fingerprints)
     assert NodeDescription.read(Reader(node.encode() + b"later")) == node
     assert node.encode().startswith(NodeDescription(*plain).encode())
 
@@ -42,18 +45,18 @@ def test_the_longest_prefix_in_reach_wins_and_a_nodes_own_address_before_any(wor
     source = world.node("source")
     world.chain(source, wide, narrow)
     world.run(3)
-    assert takers(world, source, "192.168.7.9") == ["narrow"]
-    assert takers(world, source, "192.168.8.9") == ["wide"]
-    assert takers(world, source, ip(narrow)) == ["narrow"]
-    assert takers(world, narrow, "192.168.7.9") == []  # or it would come straight back
+    assert receivers(world, source, "192.168.7.9") == ["narrow"]
+    assert receivers(world, source, "192.168.8.9") == ["wide"]
+    assert receivers(world, source, ip(narrow)) == ["narrow"]
+    assert receivers(world, narrow, "192.168.7.9") == []  # or it would come straight back
     narrow.crash()
     world.run(30)
-    assert takers(world, source, "192.168.7.9") == ["wide"]
+    assert receivers(world, source, "192.168.7.9") == ["wide"]
 
 
-def test_packets_wait_for_a_subnet_until_the_mobile_brings_word_of_it(world):
+def test_packets_wait_for_a_subnet_until_the_mobile_brings_its_entry(world):
     west, west_gw, bus, east_gw, east = world.ferry()
-    assert takers(world, west, "192.168.7.9") == []
+    assert receivers(world, west, "192.168.7.9") == []
     assert problems(west) == [AddressUnknown("192.168.7.9")]
     reload(east, **behind("192.168.7.0/24"))
     for gateway in (east_gw, west_gw, east_gw):
@@ -61,20 +64,20 @@ def test_packets_wait_for_a_subnet_until_the_mobile_brings_word_of_it(world):
     assert (len(east.delivered), problems(west)) == (1, [])
 
 
-def test_packets_on_their_way_follow_a_subnet_to_the_node_that_replaces_its_router(world):
+def test_packets_in_transit_follow_a_subnet_to_the_node_that_replaces_its_router(world):
     west, west_gw, bus, east_gw, east = world.ferry()
     reload(east, **behind("192.168.7.0/24"))
     for gateway in (east_gw, west_gw):
         world.visit(bus, gateway)
     east.crash()
-    takers(world, west, "192.168.7.9")
-    world.wire(east_gw, heir := world.node("heir", "east", **behind("192.168.7.0/24")))
+    receivers(world, west, "192.168.7.9")
+    world.wire(east_gw, spare := world.node("spare", "east", **behind("192.168.7.0/24")))
     for gateway in (west_gw, east_gw) * 3:
         world.visit(bus, gateway)
-    assert len(heir.delivered) == 1
+    assert len(spare.delivered) == 1
 
 
-def test_an_address_used_twice_is_named_by_all_until_one_goes(world):
+def test_an_address_used_twice_is_reported_by_all_until_one_goes(world):
     same = {"addresses": (ip_interface("10.77.9.9/16"),)}
     hosts = world.chain(world.node("a", **same), world.node("b"), world.node("c", **same))
     world.run(100)
@@ -84,7 +87,7 @@ def test_an_address_used_twice_is_named_by_all_until_one_goes(world):
     assert problems(hosts[0]) == []
 
 
-def test_a_name_used_twice_two_hops_away_is_named_for_as_long_as_it_lasts(world):
+def test_a_name_used_twice_two_hops_away_is_reported_for_as_long_as_it_lasts(world):
     twin, _, other = world.line(["twin", "middle", "twin"])
     for _ in range(5):
         world.run(17)
