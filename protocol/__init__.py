@@ -1,6 +1,6 @@
-"""One node with no I/O: it reads no clock, socket, disk or global random source.
+"""The protocol of one node, with no I/O: it reads no clock, socket, disk or global random source.
 
-Private: no name in this package is a stable interface.
+No name in this package is a stable interface.
 """
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""Takes what radios and tunnels tell and ask to the parts of the node that it concerns."""
+"""Dispatches link events and received messages to the parts of the node that handle them."""
 
 from .common.drops import Drop
 from .common.events import CloseReason, LinkBegan, LinkEnded, OtherMode
@@ -24,11 +24,11 @@ from .wire.frames import (
 )
 from .wire.packet import Packet
 
-_SHADOW = MessageType.SHADOW
+_SHADOW = MessageType.SHADOW  # an enum member is slow to look up, and each packet needs this
 
 
 class Dispatch:
-    """To links it is their host."""
+    """The node's LinkListener, which its radio interfaces and tunnels call."""
 
     def __init__(
         self,
@@ -53,6 +53,7 @@ class Dispatch:
         self._output = output
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
+        """Register a new link. If it `replaces` one after a rekey, no event is logged."""
         self._neighbours.add(now, link)
         self._flooding.link_began(now, link, replaces)
         self._packets.add_link(now, link)
@@ -83,7 +84,8 @@ class Dispatch:
         )
 
     def message_received(self, now: float, link: Link, message: Message) -> None:
-        """A topic that we do not know is a later release's, and is skipped."""
+        """Pass a message to its handler. An unknown topic is from a later release, and is
+        skipped."""
         try:
             if message.topic == PACKET_TYPE:
                 self._packet_arrived(now, link, Packet.decode(now, message.body))
@@ -114,7 +116,8 @@ class Dispatch:
                     self._visit_agent and link.is_contact
                 ):
                     self._visit_agent.message_received(now, link, message.topic, message.body)
-        except RejectedError as rejected:  # the rest of the datagram is acknowledged, so go on
+        except RejectedError as rejected:
+            # The datagram is acknowledged as a whole, so its other messages must still be handled.
             self._output.drop(rejected.reason)
 
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
@@ -128,6 +131,7 @@ class Dispatch:
             self._visit_agent.link_ended(now, link)
 
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
+        """Relay a packet, or deliver it if it is addressed to this node."""
         link.count_received(packet)
         if packet.destination != self._here:
             queue = packet.next_gateway or packet.destination

@@ -1,4 +1,4 @@
-"""What a node can tell its operator of the network, and of what stands in the way just now."""
+"""Answers the operator's questions about the network, and lists the node's current problems."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -25,12 +25,13 @@ from .routing.flooding import outside_prefix
 from .store_api import OWN
 
 _REPORTED_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
-"""And so whether they still hold must be looked up."""
+"""Problems that are not reported again while they last. A recent report does not show whether they
+still hold, so they are worked out from the node's state."""
 
 
 @dataclass(frozen=True, slots=True)
 class Health:
-    """It only looks."""
+    """A read-only view of a node's parts, for the status and diagnostics."""
 
     settings: Settings
     directory: Directory
@@ -40,7 +41,7 @@ class Health:
     output: OutputBuffer
 
     def problems(self, now: float) -> Iterator[ProblemEvent]:
-        """Those whose cause is still there."""
+        """The problems whose cause still exists."""
         yield from (
             each for each in self.output.ongoing(now) if not isinstance(each, _REPORTED_ONCE)
         )
@@ -52,7 +53,8 @@ class Health:
         yield from map(AddressUnknown, self.packets.unknown_addresses())
 
     def obstacles(self) -> Iterator[tuple[str, str]]:
-        """Each recipient to whom our files cannot leave, and why; unless a mobile is just away."""
+        """The name of each recipient to which this node's files cannot leave, with the reason.
+        Waiting for a mobile is normal, and is left out."""
         state = self.parcels.store_client.state
         for node, name in state.recipients.items():
             queue_stats, obstacle = state.queue_stats.get(node), self.parcels.obstacle(node)
@@ -60,51 +62,56 @@ class Health:
                 yield name, obstacle
 
     def file_problems(self) -> list[tuple[str, str]]:
-        """A kind and a text for each cause that holds up single files."""
+        """The kind and text of each problem that holds up individual files."""
         return self.parcels.store_client.state.problems
 
     def subnets(self) -> list[tuple[Subnet, str]]:
-        """Each with the name of a node that it lies behind."""
+        """Each advertised subnet, with the name of the node that advertises it."""
         return [(each, entry.node.name) for entry in self.directory for each in entry.node.subnets]
 
     def subnet_clashes(self) -> Iterator[SubnetUsedTwice]:
-        """Among the nodes in reach."""
-        claims: defaultdict[Subnet, list[str]] = defaultdict(list)
+        """The subnets that more than one reachable node advertises."""
+        advertisers: defaultdict[Subnet, list[str]] = defaultdict(list)
         for entry in self.directory:
             if entry.node.subnets and self.packets.reachability(entry.id) != "none":
                 for subnet in entry.node.subnets:
-                    claims[subnet].append(entry.node.name)
-        for subnet, names in claims.items():
+                    advertisers[subnet].append(entry.node.name)
+        for subnet, names in advertisers.items():
             if len(names) > 1:
                 yield SubnetUsedTwice(str(subnet), tuple(sorted(names)))
 
     def neighbours_on(self, interface: str) -> list[str]:
-        """Their IP addresses."""
+        """The IP addresses of the neighbours on an interface."""
         return [link.host for link in self.neighbours.links() if link.interface == interface]
 
     def known_nodes(self) -> list[dict[str, Any]]:
+        """The directory, as it appears in the status."""
         return [
             {
                 "name": entry.node.name,
                 "role": str(entry.node.role),
                 "cluster": entry.node.cluster or None,
                 "addresses": [str(ip_address(address)) for address in entry.node.addresses],
-                "keys": [mark.hex() for mark in entry.node.key_fingerprints],
+                "keys": [fingerprint.hex() for fingerprint in entry.node.key_fingerprints],
                 "way": self.packets.reachability(entry.id),
             }
             for entry in sorted(self.directory, key=lambda entry: entry.node.name)
         ]
 
     def _address_faults(self) -> Iterator[AddressUsedTwice | OutsidePrefix]:
-        """A node that is out of reach may have been replaced, and its entry lingers."""
-        claims: defaultdict[bytes, list[NodeId]] = defaultdict(list)
+        """Find addresses that are used twice, or lie outside this node's prefixes.
+
+        Unreachable nodes are ignored, because the entry of a node that was replaced stays in the
+        directory long afterwards.
+        """
+        advertisers: defaultdict[bytes, list[NodeId]] = defaultdict(list)
         for entry in self.directory:
             if self.packets.reachability(entry.id) != "none":
                 for address in entry.node.addresses:
-                    claims[address].append(entry.id)
+                    advertisers[address].append(entry.id)
                 if outside := outside_prefix(self.settings, entry.node):
                     yield outside
-        for address, nodes in claims.items():
+        for address, nodes in advertisers.items():
             if len(nodes) > 1:
                 names = tuple(sorted(map(self.directory.name_of, nodes)))
                 yield AddressUsedTwice(str(ip_address(address)), names)

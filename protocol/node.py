@@ -1,8 +1,8 @@
-"""One whole node, as its drivers see it.
+"""The interface between a node and its driver, which is the daemon or the simulator.
 
-A driver tells the node what has happened, as many things as it likes, and then calls `poll` and
-acts on the output. It polls again by `deadline`. `now` is seconds on any clock that never jumps.
-A batch in the output is for the store, and the node sends no other until `store_answered`.
+The driver reports any number of inputs, and then calls `poll` and acts on the output. It polls
+again no later than `deadline`. `now` is in seconds, on any monotonic clock. If the output holds a
+store request, the node makes no other until the driver passes the result to `store_finished`.
 """
 
 from collections import Counter
@@ -38,13 +38,16 @@ from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
 from .wire.packet import Packet
 from .wire.train import TrainShape
 
-LOCAL_HANDOVER_SECONDS = 0.5
-"""How long a packet from our own cluster waits for a slow program. Longer would be a queue."""
+LOCAL_DELIVERY_SECONDS = 0.5
+"""How long a packet from this node's cluster may wait for space in a slow program's socket. A
+longer wait would build a standing queue, and a shorter one would drop more packets in bursts."""
 
 
 class Node:
+    """One node's complete protocol state. It creates the parts and connects them."""
+
     def __init__(self, now: float, settings: Settings, keys: Keys, random: RandomBytes) -> None:
-        self.deadline = inf
+        self.deadline = inf  # the latest time for the next poll
         self._settings = settings
         self._identity = Identity(settings, keys, random)
         self._output = OutputBuffer()
@@ -60,7 +63,7 @@ class Node:
             settings, self._directory, self._neighbours, self._packets, self._parcels, self._output
         )
         self._visit_agent = agent = self._make_visit_agent(now)
-        # A driver that asks the mobile's agent anything must poll the node afterwards.
+        # After any call to `mobile_agent`, the driver must poll the node.
         self.mobile_agent = agent if isinstance(agent, MobileAgent) else None
         parts = (self._neighbours, self._flooding, self._packets, self._parcels, self._egress)
         self._dispatch = Dispatch(settings, *parts, agent, self._output)
@@ -71,7 +74,7 @@ class Node:
         )
 
     def _make_visit_agent(self, now: float) -> MobileAgent | StationAgent | None:
-        """Our side of the visits of a mobile that chooses its routes, if our role has one."""
+        """Make this node's side of route choice: a mobile's agent, a gateway's, or none."""
         backlogs = BacklogView(self._packets, self._parcels, self._directory)
         history, store_client = self._flooding.contact_history, self._parcels.store_client
         if itinerary := self._settings.itinerary:
@@ -80,10 +83,10 @@ class Node:
             return StationAgent(now, backlogs, self._directory, history, self._output)
         return None
 
-    # What the driver tells
+    # Inputs from the driver
 
     def interface_up(self, now: float, interface: str, mtu: int) -> None:
-        """Also to be told when an interface that is up changes its MTU or addresses."""
+        """Start using an interface. Call this again whenever its MTU or addresses change."""
         radio = self._radios.get(interface)
         if radio and radio.mtu == mtu:
             radio.beacon_soon(now)
@@ -101,8 +104,10 @@ class Node:
             radio.close(now, why)
 
     def reconfigure(self, now: float, settings: Settings, keys: Keys) -> None:
-        """Only tunnels, weights, subnets and keys may differ. What a link that ends for it has not
-        yet handed over returns to the queues, as always."""
+        """Apply new settings, which may differ only in tunnels, weights and subnets, and new keys.
+
+        If that ends a link, its unacknowledged packets return to their queues, as with any link.
+        """
         self._settings = settings
         if keys != self._identity.keys:
             self._identity.change_keys(keys)
@@ -113,7 +118,7 @@ class Node:
         self._flooding.reconfigure(now, settings)
 
     def log_keys(self, key_log: Callable[[Secrets], None] | None) -> None:
-        """Have it told the keys of the sessions that there are, and of all to come."""
+        """Pass the keys of all current and future sessions to `key_log`. None stops the logging."""
         self._identity.log_keys(key_log)
         if key_log:
             for link in (link for radio in self._radios.values() for link in radio.links.values()):
@@ -122,7 +127,8 @@ class Node:
                 key_log(secrets)
 
     def datagram_received(self, now: float, interface: str, sender: Address, data: bytes) -> None:
-        """`interface` is empty for one that is none of this node's links, nor a path's."""
+        """Handle one datagram. `interface` is empty if no link or tunnel path is configured on the
+        interface where it arrived."""
         try:
             if (kind := data[:1]) in RATE_LIMITED_KINDS:
                 self._rate_limiter.admit(now, sender)
@@ -138,19 +144,21 @@ class Node:
     def batch_received(
         self, now: float, interface: str, sender: Address, batch: list[bytes]
     ) -> None:
-        """Datagrams that came together. Those of one session cost less so than one by one."""
+        """Handle datagrams that were received together (UDP GRO). If they all belong to one
+        session, this is faster than handling them one by one."""
         if len(batch) > 1 and is_one_session(batch):
-            end = self._demux if batch[0][0] == PATH_KIND else self._radios.get(interface)
-            if end and end.receive_batch(now, sender, batch):
+            receiver = self._demux if batch[0][0] == PATH_KIND else self._radios.get(interface)
+            if receiver and receiver.receive_batch(now, sender, batch):
                 return
         for data in batch:
             self.datagram_received(now, interface, sender, data)
 
     def packet_received(self, now: float, packet: bytes, shape: TrainShape | None = None) -> None:
-        """An IP packet from this host, or a train of that shape."""
+        """Accept an IP packet from this host. With `shape`, it is a train (a TSO super-packet)."""
         self._packets.originate(now, packet, shape)
 
     def store_finished(self, now: float, result: StoreResult) -> None:
+        """Handle the result of the outstanding store request."""
         for entry in result.entries:
             try:
                 self._flooding.restore(now, entry)
@@ -162,15 +170,16 @@ class Node:
         self._parcels.store_finished(now, result)
 
     def store_changed(self) -> None:
-        """The driver has put a file into the store, or cancelled one."""
+        """Note that the driver has added a file to the store, or cancelled one."""
         self._parcels.store_client.wake()
 
     def dropped(self, reason: Drop, count: int = 1) -> None:
-        """A drop of the driver's own, to be counted with the rest."""
+        """Count a drop that happened in the driver, together with the node's own."""
         self._output.drop(reason, count)
 
     def shut_down(self, now: float) -> Output:
-        """Say goodbye. Packets live in memory, so those still here are lost."""
+        """Close all links, and return the last output. Queued packets are only in memory, so they
+        are lost."""
         for radio in self._radios.values():
             radio.close(now, CloseReason.SHUTDOWN)
         self._radios.clear()
@@ -183,9 +192,10 @@ class Node:
             self._parcels.store_client.send_last_request(logbook)
         return self._output.take()
 
-    # What the driver asks
+    # Polling and queries
 
     def poll(self, now: float) -> Output:
+        """Run the timers, forward what can be sent, update `deadline`, and return the output."""
         tunnels = self._demux.tunnels
         for tunnel in tunnels:
             tunnel.prepare(now)
@@ -197,7 +207,7 @@ class Node:
             if self._directory.changed:
                 self._save_directory(now)
             deadlines.append(self._parcels.forward(now))
-        # Last, so that ACKs report the queues as they stand after forwarding.
+        # Links are flushed last, so that their ACKs report the queue lengths after forwarding.
         for radio in self._radios.values():
             deadlines.append(radio.flush(now))
         for tunnel in tunnels:
@@ -206,22 +216,22 @@ class Node:
         return self._output.take()
 
     def deliver_by(self, packet: Packet) -> float:
-        """Until when a packet that has arrived is worth keeping for a program that is slow."""
+        """The time until which a received packet may wait for a slow program to read it."""
         if self._packets.reachability(packet.origin) == "connected":
-            return packet.queued_at + LOCAL_HANDOVER_SECONDS
+            return packet.queued_at + LOCAL_DELIVERY_SECONDS
         return packet.expires
 
     def trouble(self, now: float, interface: str) -> NoLinkReason | None:
-        """Why an interface that is up has no link."""
+        """Why an interface that is up has no link, or None."""
         radio = self._radios.get(interface)
         return radio.diagnosis.trouble(now) if radio and not radio.links else None
 
     def obstacle(self, destination: NodeId) -> str | None:
-        """Why files for a node cannot leave just now."""
+        """Why files for a node cannot leave at present, or None."""
         return self._parcels.obstacle(destination)
 
     def tunnel_ends(self) -> set[str]:
-        """The hosts to which paths lead."""
+        """The remote hosts of all tunnel paths."""
         return {host for tunnel in self._demux.tunnels for host in tunnel.remote_hosts()}
 
     @property
@@ -229,14 +239,16 @@ class Node:
         return self._identity.keys
 
     def knows(self, node: NodeId) -> bool:
+        """Whether the directory has an entry for a node."""
         return self._directory.get(node) is not None
 
     def waiting(self, header: bytes) -> int:
-        """How many of this host's packets wait here, of the flow that a packet's headers name."""
+        """How many local packets of one flow are queued here. `header` is the start of any packet
+        of that flow."""
         return self._packets.waiting(header)
 
     def queued(self) -> int:
-        """All packets and chunks."""
+        """The total number of packets and chunks that this node holds."""
         return self._packets.queued() + self._parcels.queued()
 
     @property
@@ -268,6 +280,7 @@ class Node:
         }
 
     def _save_directory(self, now: float) -> None:
-        """So that a mobile which is switched off on every trip still carries word of the others."""
+        """Queue the changed directory entries for the store. Without them, a mobile that is
+        switched off on every trip could never tell one cluster about another."""
         for node, entry in self._directory.take_changed():
             self._parcels.store_client.save_entry(node, entry.encode(now) if entry else None)

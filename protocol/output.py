@@ -1,4 +1,4 @@
-"""Where the parts of a node leave what its driver must act on."""
+"""The output buffer, which collects what a node's driver must send, deliver, log and store."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -12,39 +12,47 @@ from .store_api import StoreRequest
 from .wire.packet import Packet
 
 PROBLEM_REPEAT_SECONDS = 60.0
-"""Whatever the network can provoke at will is reported no more often than this."""
+"""The minimum interval between two log events for the same problem. Other hosts can trigger
+problems at will, and could otherwise flood the log."""
 ONGOING_SECONDS = 12.0
-"""A fault that persists shows itself again within this: by a beacon, a call or an entry."""
+"""A problem counts as ongoing for this long after its last report. A lasting fault recurs within
+this time, with the next beacon, tunnel call or directory entry."""
 
 
 @dataclass(slots=True)
 class Datagram:
-    interface: str  # on a tunnel's path it may be empty, for whichever the host's routes choose
-    to: Address | None  # None: everyone in range
+    interface: str  # may be empty on a tunnel path, and then the host's routing table chooses
+    to: Address | None  # None for a broadcast
     data: bytes
-    priority: int = BEST_EFFORT
+    priority: int = BEST_EFFORT  # the Wi-Fi access class
 
 
 @dataclass(slots=True)
 class Output:
+    """What the driver must act on after one poll."""
+
     datagrams: list[Datagram]
-    packets: list[Packet]  # for this host
+    packets: list[Packet]  # to deliver to this host
     events: list[Event]
-    store_request: StoreRequest | None = None  # for the store
+    store_request: StoreRequest | None = None
 
 
 class OutputBuffer:
     def __init__(self) -> None:
         self.drops: Counter[Drop] = Counter()
         self._pending = Output([], [], [])
-        self._quiet_until: dict[tuple[type, str], float] = {}
+        # Both are keyed by the problem's type and subject.
+        self._suppressed_until: dict[tuple[type, str], float] = {}
+        # The last report, and its time.
         self._latest: dict[tuple[type, str], tuple[float, ProblemEvent]] = {}
 
     def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
-        """Beacons and handshakes are few, and must get through a busy channel."""
+        """Queue a datagram. The default priority is high, since beacons and handshakes are few and
+        must get through a busy channel."""
         self._pending.datagrams.append(Datagram(interface, to, data, priority))
 
     def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
+        """Queue a datagram for a tunnel path, at best-effort priority."""
         self.send(interface, to, data, BEST_EFFORT)
 
     def send_batch(self, interface: str, to: Address, batch: list[bytes]) -> None:
@@ -64,16 +72,20 @@ class OutputBuffer:
         self._pending.events.append(event)
 
     def report_problem(self, now: float, problem: ProblemEvent, subject: str = "") -> None:
-        """Tell, unless the same kind of thing was told of this interface or node a moment ago."""
+        """Record a problem as ongoing, and log it unless the same type was logged recently for this
+        `subject`, which is the name of an interface or a node."""
         key = (type(problem), subject)
-        if now >= self._quiet_until.get(key, now):
-            self._quiet_until = {t: until for t, until in self._quiet_until.items() if until > now}
+        if now >= self._suppressed_until.get(key, now):
+            self._suppressed_until = {
+                t: until for t, until in self._suppressed_until.items() if until > now
+            }
             self._latest = {t: last for t, last in self._latest.items() if _is_recent(now, last[0])}
-            self._quiet_until[key] = now + PROBLEM_REPEAT_SECONDS
+            self._suppressed_until[key] = now + PROBLEM_REPEAT_SECONDS
             self.emit(problem)
         self._latest[key] = now, problem
 
     def ongoing(self, now: float) -> list[ProblemEvent]:
+        """The problems that were reported within the last ONGOING_SECONDS."""
         return [problem for at, problem in self._latest.values() if _is_recent(now, at)]
 
     def take(self) -> Output:

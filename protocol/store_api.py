@@ -1,7 +1,7 @@
-"""What passes between a node and its store.
+"""The requests that a node makes of its store, and their results.
 
-The node hands its driver one batch at a time. The store makes all of it durable with one commit,
-and only then gives the outcome. Whatever happens meanwhile gathers for the next batch.
+One request is outstanding at a time. The store makes all of it durable in one commit, and only then
+returns the result. Meanwhile the node collects new work for the next request (group commit).
 """
 
 from collections import Counter
@@ -15,29 +15,36 @@ from .common.names import NodeId
 from .wire.parcel import Parcel, TransferId
 
 OWN = b""
-"""The source of parcels that no neighbour brought."""
+"""The `source` of parcels that originate at this node, in place of a neighbour's id."""
 ROW_BYTES = 600
-"""What the database spends on a chunk beside its bytes, and so what it counts against the quota."""
+"""The database's overhead for one chunk, in bytes. It counts against the quota, in addition to the
+chunk's own size."""
 
 
 class Arrival(NamedTuple):
+    """A received parcel for the store to keep, and the neighbour that sent it."""
+
     source: NodeId
     parcel: Parcel
 
 
 class ReadAhead(NamedTuple):
+    """How many more chunks and control parcels the node wants leased for one destination."""
+
     chunks: int
     control: int
 
 
 @dataclass(slots=True, eq=False)
 class Lease:
-    """A parcel that the node has in memory to send on. It stays on disk until it is handed on."""
+    """A parcel that has been read into memory for sending. The store keeps it on disk until the
+    next holder takes custody."""
 
     parcel: Parcel
     source: NodeId
-    row: int | None  # None if the store does not have it
+    row: int | None  # its database row, or None if the store does not have it
     queued_at: float = 0.0
+    # A Backlog needs these of every item. A parcel never expires there, and counts as one.
     expires = inf
     count = 1
 
@@ -48,47 +55,58 @@ class Lease:
 
 @dataclass(slots=True)
 class QueueStats:
-    """What the store has for one destination."""
+    """Statistics of one destination's queue in the store."""
 
-    chunks: Counter[NodeId] = field(default_factory=Counter)  # by source
-    relayed_bytes: int = 0
+    chunks: Counter[NodeId] = field(default_factory=Counter)  # how many, by source
+    relayed_bytes: int = 0  # the space taken by other nodes' chunks
     has_unleased_chunks: bool = False
     has_unleased_control: bool = False
 
 
 @dataclass(slots=True)
 class StoreRequest:
+    """The work for one commit."""
+
     arrivals: list[Arrival] = field(default_factory=list)
-    handed_on: list[int] = field(default_factory=list)  # rows that the next holder has on disk
-    returned: list[NodeId] = field(default_factory=list)  # all that was lent for these is let go
+    # Rows to delete, since the next holder has taken custody.
+    handed_on: list[int] = field(default_factory=list)
+    # Destinations whose leases the node gives up.
+    returned: list[NodeId] = field(default_factory=list)
     wanted: dict[NodeId, ReadAhead] = field(default_factory=dict)
-    query_intervals: dict[NodeId, float] = field(
-        default_factory=dict
-    )  # for each recipient in reach
-    entries: dict[NodeId, bytes | None] = field(default_factory=dict)  # changes to the directory
-    logbook: bytes = b""  # a mobile's, if it has changed
+    # Seconds between loss queries, for each reachable recipient.
+    query_intervals: dict[NodeId, float] = field(default_factory=dict)
+    # Changed directory entries, with None for one to delete.
+    entries: dict[NodeId, bytes | None] = field(default_factory=dict)
+    logbook: bytes = b""  # a mobile's saved state, if it has changed
 
 
 @dataclass(slots=True)
 class StoreResult:
-    # Of this batch
-    has_failed: bool = False  # nothing in it was done
-    refused: set[int] = field(default_factory=set)  # places among its arrivals
+    """The outcome of one request, and the state of the store afterwards."""
+
+    # The outcome of the request:
+    has_failed: bool = False  # no part of the request was carried out
+    refused: set[int] = field(default_factory=set)  # indexes into the request's `arrivals`
     leases: list[Lease] = field(default_factory=list)
-    withdrawn: set[TransferId] = field(default_factory=set)  # their chunks need not be sent
-    is_reopened: bool = False  # the store has just been opened: all earlier loans are void
-    entries: list[bytes] = field(default_factory=list)  # the directory, when first opened
-    logbook: bytes = b""  # then too
+    # Files whose chunks no longer need to be sent.
+    withdrawn: set[TransferId] = field(default_factory=set)
+    is_reopened: bool = False  # the store has just been opened, so all earlier leases are void
+    entries: list[bytes] = field(default_factory=list)  # the saved directory, only at start-up
+    logbook: bytes = b""  # a mobile's saved state, only at start-up
     events: list[Event] = field(default_factory=list)
     drops: Counter[Drop] = field(default_factory=Counter)
-    # How the store stands
+    # The state of the store:
     queue_stats: dict[NodeId, QueueStats] = field(default_factory=dict)
-    recipients: dict[NodeId, str] = field(default_factory=dict)  # of our own unsettled files
-    used_bytes: int = 0
-    disk_room_bytes: int = 0
-    escape_room_bytes: int = 0  # the same, for the few chunks that keep a deadlock away
+    # The names of the nodes for which this node has unfinished transfers.
+    recipients: dict[NodeId, str] = field(default_factory=dict)
+    used_bytes: int = 0  # counted against the quota
+    disk_room_bytes: int = 0  # usable free space on the disk
+    # Free space including the reserve, for the chunks that prevent deadlock.
+    escape_room_bytes: int = 0
     is_disk_degraded: bool = False  # its disk is full or failing
-    takes_deliveries: bool = False
-    trouble: str | None = None
-    problems: list[tuple[str, str]] = field(default_factory=list)  # of single files: kind and text
-    due_at: float = inf  # when it has work of its own, and wants a batch
+    takes_deliveries: bool = False  # chunks addressed to this node can be accepted
+    trouble: str | None = None  # what is wrong with the store as a whole, for the operator
+    # The kind and text of each problem with individual files.
+    problems: list[tuple[str, str]] = field(default_factory=list)
+    # When the store next needs a request, even an empty one, for its own timers.
+    due_at: float = inf

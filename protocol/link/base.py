@@ -1,4 +1,4 @@
-"""A link as routing sees it, by radio or by tunnel: a reliable hop, and the room at its far end."""
+"""The base class of radio and tunnel links: a reliable hop with credit-based flow control."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -22,22 +22,32 @@ from ferryd.scheduler.routing.next_hop import MANY_QUEUES
 from .contention import ChannelContention
 
 MAX_CREDITS = 8192
+"""The most destinations for which one neighbour's reports are kept, which bounds the memory that it
+can use. It is twice the size of a full directory."""
 
 UPDATE_DELAY_SECONDS = 0.005
-"""How long a weight or a claim waits for a datagram with space for it, before it goes alone."""
+"""How long a weight or a claim waits to be piggybacked on another datagram before it is sent alone.
+Waiting saves airtime, and delays the neighbour's reaction."""
 TRAIN_SECONDS = 0.004
-"""The longest that one train may keep a link busy, and so hold up a packet of another flow."""
+"""The longest that one train (TSO super-packet) may occupy a link, and so delay a packet of another
+flow. Longer trains would save more processor time."""
 MIN_TRAIN_BYTES_PER_SECOND = 3_000_000
-"""A slower link leaves the processor time to spare, and single packets keep its delay lower."""
-RECHECK_SECONDS = 50e-6
-"""For each queue that has refused the neighbour, when they are a crowd: about a packet's time."""
-_FAINTEST_WEIGHT = 1e-12
+"""The lowest throughput (24 Mbit/s) at which trains are sent. On a slower link the processor keeps
+up with single packets, which give lower delay."""
+REOPEN_CHECK_SECONDS_PER_QUEUE = 50e-6
+"""When very many queues have granted a neighbour no credit, the interval between checks of them is
+this much for each queue. It is about the time to forward one packet, so the checks cannot crowd out
+forwarding."""
+_MIN_REPORTED_WEIGHT = 1e-12
+"""The floor for a weight that a neighbour reports. It only has to be above zero, because weights
+are used as divisors."""
 
 Reporter: TypeAlias = Callable[[float, "Link", NodeId], QueueReport]
+"""Returns the queue report to send on a link, given the time, the link and the destination."""
 
 
 class LinkListener(Protocol):
-    """The node, as its radios and tunnels see it."""
+    """The callbacks by which radio interfaces and tunnels reach the rest of the node."""
 
     def link_began(self, now: float, link: "Link", replaces: "Link | None") -> None: ...
 
@@ -51,7 +61,7 @@ class LinkListener(Protocol):
 
 
 class ReliableSender(Protocol):
-    """Keeps each message until the neighbour has it."""
+    """A link's sending side, which keeps each message until the neighbour acknowledges it."""
 
     link_share: LinkShare
 
@@ -65,16 +75,23 @@ class ReliableSender(Protocol):
     ) -> None: ...
 
     def has_room(self) -> bool:
-        """Would another message leave at once?"""
+        """Whether another message would be sent at once, without queueing."""
 
-    def has_bulk_room(self) -> bool: ...
+    def has_bulk_room(self) -> bool:
+        """Whether another bulk message (a parcel) can be submitted."""
 
-    def is_sending_bulk(self) -> bool: ...
+    def is_sending_bulk(self) -> bool:
+        """Whether any bulk message is still being sent."""
 
     def unacknowledged(self) -> list[Packet]: ...
 
 
 class Link(ABC):
+    """A link to one neighbour, as routing and forwarding see it.
+
+    It holds the credits and weights for each destination. Subclasses carry the messages.
+    """
+
     def __init__(
         self,
         now: float,
@@ -87,34 +104,39 @@ class Link(ABC):
     ) -> None:
         self.peer = hello.peer
         self.neighbour = self.peer.id
-        self.source = Neighbour(self.neighbour)  # of the packets that it brings
+        # The sub-queue key for packets received on this link.
+        self.source = Neighbour(self.neighbour)
         self.mode = hello.mode
         self.contention = contention
-        self.weights: dict[NodeId, float] = {}  # behind its packets, by their destination
+        # The weight that the neighbour reports for its packets, by destination.
+        self.weights: dict[NodeId, float] = {}
         self.interface = interface
-        self.is_contact = is_contact
+        self.is_contact = is_contact  # the link joins a mobile and a gateway
         self.stats = LinkStats(since=now)
         self.close_reason: CloseReason | None = None  # set once the link should end
         self.heard_at = now
-        self.needs_flush = True  # it has something new to send
-        self.is_stalled = False  # it carries nothing for now, but may yet recover
-        self.needed_queue_seconds = 0.0  # that a flow needs before it, to keep it full
-        self.ack_seconds = 0.0  # between the TCP ACKs of one flow that are worth sending over it
+        self.needs_flush = True  # the link has something new to send
+        self.is_stalled = False  # the link carries nothing at present, but may recover
+        # The queueing delay that a flow needs to keep the link full.
+        self.needed_queue_seconds = 0.0
+        # The spacing to which each flow's TCP ACKs are thinned; 0 for no thinning.
+        self.ack_seconds = 0.0
         self.credits: dict[NodeId, Credit] = {}
+        # Destinations whose credit may have opened, as an ordered set.
         self._credited: dict[NodeId, None] = {}
-        self.default_visit_limit = inf  # of a new one
+        self.default_visit_limit = inf  # for destinations that have no Credit yet
         self.has_room = sender.has_room
         self.has_bulk_room = sender.has_bulk_room
         self.is_sending_bulk = sender.is_sending_bulk
         self.unacknowledged = sender.unacknowledged
         self._reliable_sender = sender
-        self._reports_owed: dict[NodeId, None] = {}
-        self._refused: dict[NodeId, None] = {}  # destinations for which we have granted no room
-        self._rechecked_at = now
-        self._weights_owed: dict[NodeId, float] = {}
-        self._claim_owed: Claim | None = None
-        self._update_at = inf
-        self._carried = RateMeter(now)  # bytes of packets
+        self._reports_owed: dict[NodeId, None] = {}  # destinations to report in the next ACK
+        self._refused: dict[NodeId, None] = {}  # destinations for which we granted no credit
+        self._reopen_checked_at = now
+        self._pending_weights: dict[NodeId, float] = {}
+        self._pending_claim: Claim | None = None
+        self._update_at = inf  # when pending weights and claims must be sent, even alone
+        self._throughput = RateMeter(now)  # bytes of acknowledged packets
         self._takes_trains = self._has_offered_trains = False
 
     @property
@@ -129,16 +151,16 @@ class Link(ABC):
     @property
     @abstractmethod
     def queue_seconds(self) -> float:
-        """That datagrams have lately waited on their way."""
+        """The recent queueing delay of this link's datagrams."""
 
     @abstractmethod
     def send_report(self, now: float, destination: NodeId) -> None:
-        """Send an ACK with this report, whether or not there is anything to acknowledge."""
+        """Send an ACK with this destination's queue report, even with nothing to acknowledge."""
 
     # Statistics
 
     def continue_from(self, earlier: "Link") -> None:
-        """Go on counting where the link that this one replaces, after a rekey, left off."""
+        """Take over the statistics of the link that this one replaces after a rekey."""
         self.stats = earlier.stats
 
     def count_received(self, packet: Packet) -> None:
@@ -154,7 +176,7 @@ class Link(ABC):
     def credit(self, destination: NodeId) -> Credit:
         credit = self.credits.get(destination)
         if credit is None:
-            # A neighbour takes whatever is addressed to itself.
+            # Packets addressed to the neighbour itself are not queued there, so need no limit.
             room = frames.MAX_COUNT if destination == self.neighbour else MIN_ROOM
             credit = self.credits[destination] = Credit(
                 room=room, visit_limit=self.default_visit_limit
@@ -162,7 +184,7 @@ class Link(ABC):
         return credit
 
     def take_credited(self) -> Iterable[NodeId]:
-        """The destinations whose credit may have opened since this was last asked."""
+        """Return the destinations whose credit may have opened since the last call."""
         credited, self._credited = self._credited, {}
         return credited
 
@@ -179,9 +201,10 @@ class Link(ABC):
         self.needs_flush = True
 
     def train_bytes(self, now: float) -> float:
-        """The longest train to send. None go until the neighbour has said that it takes them."""
+        """The size of the longest train to send, or 0 for none. The first call offers trains to the
+        neighbour, and none are sent until it accepts."""
         self._offer_trains()
-        rate = self._carried.per_second(now) if self._takes_trains else 0.0
+        rate = self._throughput.per_second(now) if self._takes_trains else 0.0
         return TRAIN_SECONDS * rate if rate >= MIN_TRAIN_BYTES_PER_SECOND else 0.0
 
     def _offer_trains(self) -> None:
@@ -190,47 +213,51 @@ class Link(ABC):
             self.send_message(MessageType.TRAIN, b"")
 
     def send_message(self, topic: MessageType, body: bytes) -> None:
+        """Send a control message reliably, at a higher priority if the channel is contended."""
         self._reliable_sender.submit(
             topic, body, VIDEO if self.contention.best_other_bid else BEST_EFFORT
         )
         self.needs_flush = True
 
     def send_bulk(self, topic: MessageType, body: bytes, priority: int) -> None:
-        """A message that takes turns with the others by the datagram."""
+        """Send a long message, whose datagrams are interleaved with those of other messages."""
         self._reliable_sender.submit(topic, body, priority, is_bulk=True)
         self.needs_flush = True
 
     def set_share_weight(self, weight: float, *, for_files: bool = False) -> None:
+        """Set the weight with which packets, or files, share this link with the other kind."""
         self._reliable_sender.link_share.weigh(weight, for_files=for_files)
 
     def send_weight(self, now: float, destination: NodeId, weight: float) -> None:
-        self._weights_owed[destination] = weight
+        self._pending_weights[destination] = weight
         self._update_at, self.needs_flush = min(self._update_at, now + UPDATE_DELAY_SECONDS), True
 
     def send_claim(self, now: float, claim: Claim) -> None:
-        self._claim_owed = claim
+        self._pending_claim = claim
         self._update_at, self.needs_flush = min(self._update_at, now + UPDATE_DELAY_SECONDS), True
 
     def owe_report(self, destination: NodeId) -> None:
-        """Have the next ACK say how our queue for this destination stands."""
+        """Include this destination's queue report in the next ACK."""
         self._reports_owed[destination] = None
 
     def _take_updates(self, space: int) -> bytes:
-        """The weights and the claim that we owe, if they fit."""
-        told = dict(islice(self._weights_owed.items(), frames.MAX_REPORTS))
-        news = frames.encode_weights(told) if told else b""
-        news += frames.encode_claim(self._claim_owed) if self._claim_owed else b""
-        if len(news) > space:
+        """Encode and clear the pending weights and claim. Returns nothing if they exceed `space`
+        bytes."""
+        weights = dict(islice(self._pending_weights.items(), frames.MAX_REPORTS))
+        encoded = frames.encode_weights(weights) if weights else b""
+        encoded += frames.encode_claim(self._pending_claim) if self._pending_claim else b""
+        if len(encoded) > space:
             return b""
-        self._claim_owed = None
-        for destination in told:
-            del self._weights_owed[destination]
-        self._update_at = self._update_at if self._weights_owed else inf
-        return news
+        self._pending_claim = None
+        for destination in weights:
+            del self._pending_weights[destination]
+        self._update_at = self._update_at if self._pending_weights else inf
+        return encoded
 
-    def _take_reports(self, now: float, report: Reporter, most: int) -> list[QueueReport]:
+    def _take_reports(self, now: float, report: Reporter, limit: int) -> list[QueueReport]:
+        """Make and clear up to `limit` pending reports, and remember those that grant no credit."""
         reports = []
-        for destination in list(islice(self._reports_owed, most)):
+        for destination in list(islice(self._reports_owed, limit)):
             del self._reports_owed[destination]
             reports.append(latest := report(now, self, destination))
             if not latest.room:
@@ -238,14 +265,16 @@ class Link(ABC):
         return reports
 
     def _reopen(self, now: float, report: Reporter) -> float:
-        """A neighbour with no room sends nothing, and so draws no ACK: tell it reliably.
+        """Send a window update for each queue that granted no credit and now has some.
 
-        Returns when to be called again, if that has been put off.
+        A neighbour without credit sends nothing, and so gets no ACK that could carry the report.
+        The update is therefore a reliable message. Returns when to call again if the check was put
+        off, and otherwise `inf`.
         """
-        due_at = self._rechecked_at + RECHECK_SECONDS * len(self._refused)
+        due_at = self._reopen_checked_at + REOPEN_CHECK_SECONDS_PER_QUEUE * len(self._refused)
         if len(self._refused) > MANY_QUEUES and now < due_at:
             return due_at
-        self._rechecked_at = now
+        self._reopen_checked_at = now
         for destination in list(self._refused):
             latest = report(now, self, destination)
             if latest.room >= MIN_ROOM:
@@ -261,23 +290,25 @@ class Link(ABC):
             self._credited[report.destination] = None
 
     def note_trains(self) -> None:
-        """The neighbour takes them, and wants to know if we do."""
+        """Note that the neighbour accepts trains, and reply that we do too."""
         self._takes_trains = True
         self._offer_trains()
 
     def _note_weight(self, weight: Weight) -> None:
         if self._reported_credit(weight.destination):
-            self.weights[weight.destination] = max(weight.weight, _FAINTEST_WEIGHT)
+            self.weights[weight.destination] = max(weight.weight, _MIN_REPORTED_WEIGHT)
 
     def _note_handed_over(self, packets: Iterable[Packet]) -> None:
+        """Release the credit of packets that the neighbour has acknowledged, and count them."""
         for packet in packets:
             self.credits[queue := packet.next_gateway or packet.destination].release(packet.count)
             self._credited[queue] = None
-            self._carried.add(len(packet.payload))
+            self._throughput.add(len(packet.payload))
             self.stats.sent_packets += packet.count
             self.stats.sent_bytes += len(packet.payload)
 
     def _reported_credit(self, destination: NodeId) -> Credit | None:
+        """The Credit for a destination that the neighbour names, or None if the table is full."""
         if len(self.credits) >= MAX_CREDITS:
             return self.credits.get(destination)
         return self.credit(destination)

@@ -10,7 +10,7 @@ from support.sim.network import MBIT, events, neighbours, reload, status
 from support.sim.tunnels import air, lay_paths, path_to, paths, paths_up, tunnel
 
 
-def retune(host, **changes):
+def reload_tunnel(host, **changes):
     reload(host, tunnels=(replace(host.settings.tunnels[0], **changes),))
 
 
@@ -28,7 +28,7 @@ def test_paths_come_and_go_while_the_link_stays(world):
     third = path_to(hub, *lay_paths(world, (boat, hub), [air(10, 30)]))
     flows = both_ways(world, boat, hub, 8)
     for listed in [(first, second), (second,), (third, second), (third,)]:
-        retune(boat, paths=listed)
+        reload_tunnel(boat, paths=listed)
         world.run(2)
         assert {p["interface"] for p in paths(boat) if p["up"]} == {p.interface for p in listed}
     world.run(1)
@@ -40,7 +40,7 @@ def test_the_only_path_is_replaced(world):
     boat, hub, _ = tunnel(world, air(10, 20))
     flows = both_ways(world, boat, hub, 2)
     world.run(1)
-    retune(boat, paths=(path_to(hub, *lay_paths(world, (boat, hub), [air(10, 30)])),))
+    reload_tunnel(boat, paths=(path_to(hub, *lay_paths(world, (boat, hub), [air(10, 30)])),))
     world.run(2)
     assert all_arrived(flows)
     assert paths_up(boat) == paths_up(hub) == [True]
@@ -51,7 +51,7 @@ def test_the_mode_changes(world, end):
     boat, hub, _ = tunnel(world, air(10, 20, loss=0.05))
     flows = both_ways(world, boat, hub, 2)
     world.run(1)
-    retune(host := (boat, hub)[end], mode=TunnelMode.FIXED_FEC, redundancy=0.5)
+    reload_tunnel(host := (boat, hub)[end], mode=TunnelMode.FIXED_FEC, redundancy=0.5)
     world.run(8)
     assert all_arrived(flows)
     assert status(host)["tunnels"][0]["mode"] == "fixed-fec"

@@ -1,4 +1,4 @@
-"""Junk, overload and air with little to spare, in virtual time."""
+"""Junk datagrams, overload and very slow channels, in virtual time."""
 
 import pytest
 
@@ -11,29 +11,30 @@ from support.netns.junk import junk
 from support.sim.network import Channel, World, events, has_receipts, inbox, neighbours, status
 from support.sim.tunnels import air, tunnel
 
-SLOW = {"bytes_per_second": 1200, "delay": 1.0}
-ELSEWHERE = Address("elsewhere", 7477)
+SLOW = {"bytes_per_second": 1200, "delay": 1.0}  # 9,600 bit/s, with a round trip of 2 s
+ELSEWHERE = Address("elsewhere", 7477)  # the source address of junk
 REPLAYS = ("replayed handshakes", "from before a restart", "all at once")
+"""The kinds of junk that hold genuine recorded handshakes, and so may get a few replies."""
 
 
 def nothing_broke(world):
     return not any(events(host, LinkEnded) for host in world.hosts)
 
 
-def joined(world, kind, terms):
-    """Two neighbours that have yet to meet, and what is between them."""
+def joined(world, kind, properties):
+    """Make two nodes that have not met yet, and the link, shared channel or tunnel between them."""
     if kind == "tunnel":
-        one, other, (channel,) = tunnel(world, terms, settle=0)
+        one, other, (channel,) = tunnel(world, properties, settle=0)
         return one, other, channel
-    one, other, channel = world.node("a"), world.node("b"), Channel(name="air", **terms)
+    one, other, channel = world.node("a"), world.node("b"), Channel(name="air", **properties)
     return one, other, world.join(channel, one, other, is_shared=kind == "channel")
 
 
 # Junk
 
 
-class Besieged:
-    """Two neighbours, and junk made from what they said before and after a restart."""
+class JunkTarget:
+    """Two neighbours, and junk made from their datagrams before and after a restart."""
 
     def __init__(self, world, kind):
         self._world = world
@@ -48,47 +49,45 @@ class Besieged:
             host.events.clear()
 
     def flood(self, victim, datagrams, sender=lambda _: ELSEWHERE):
-        """At 20,000 a second."""
+        """Deliver datagrams to a host at 20,000 a second."""
         for number, data in enumerate(datagrams):
             victim.receive_datagram(self._channel.name, sender(number), data)
             if number % 100 == 99:
                 self._world.run(0.005)
 
     def _record(self):
-        tape = []
-        self._channel.tap = lambda _, sent: tape.append(sent.data)
+        recorded = []
+        self._channel.tap = lambda _, sent: recorded.append(sent.data)
         self._world.run(2)
         self._world.flow(*self.ends).send(5)
         self._world.run(0.1)
-        return tape
+        return recorded
 
 
 @pytest.fixture(params=["link", "tunnel"])
-def besieged(world, request):
-    return Besieged(world, request.param)
+def target(world, request):
+    return JunkTarget(world, request.param)
 
 
-def test_junk_ends_no_link_loses_no_packet_and_is_hardly_told_or_answered(world, besieged):
-    flows = [
-        world.flow(*ends).send_steadily(20, 25) for ends in (besieged.ends, besieged.ends[::-1])
-    ]
-    for name, datagrams in besieged.junk.items():
-        for victim in besieged.ends:
-            besieged.flood(victim, datagrams * 2)
+def test_junk_ends_no_link_loses_no_packet_and_is_rarely_logged_or_answered(world, target):
+    flows = [world.flow(*ends).send_steadily(20, 25) for ends in (target.ends, target.ends[::-1])]
+    for name, datagrams in target.junk.items():
+        for victim in target.ends:
+            target.flood(victim, datagrams * 2)
             world.run(1)
-        assert len(besieged.answers) <= 4 * (name in REPLAYS), name
+        assert len(target.answers) <= 4 * (name in REPLAYS), name
     world.run(5)
     assert all(flow.each_arrived_once() for flow in flows)
     assert nothing_broke(world)
-    assert all(len(host.events) <= 4 for host in besieged.ends)
+    assert all(len(host.events) <= 4 for host in target.ends)
 
 
-def test_junk_from_ever_new_addresses_leaves_nothing_behind(besieged):
-    victim = besieged.ends[1]
-    besieged.flood(victim, besieged.junk["all at once"])
+def test_junk_from_ever_new_addresses_leaves_nothing_behind(target):
+    victim = target.ends[1]
+    target.flood(victim, target.junk["all at once"])
     before, known = footprint(victim.node), status(victim)["directory"]
-    for datagrams in besieged.junk.values():
-        besieged.flood(victim, datagrams, lambda n: Address(f"host{n}", n))
+    for datagrams in target.junk.values():
+        target.flood(victim, datagrams, lambda n: Address(f"host{n}", n))
     assert footprint(victim.node) < before + 20
     assert status(victim)["directory"] == known
 
@@ -97,18 +96,18 @@ def test_junk_from_ever_new_addresses_leaves_nothing_behind(besieged):
     ("ports", "most"),
     [(1, rate_limit.PORT_DATAGRAMS_PER_SECOND), (60_000, rate_limit.HOST_DATAGRAMS_PER_SECOND)],
 )
-def test_a_flood_of_greetings_from_one_host_goes_mostly_unread(besieged, ports, most):
-    victim, datagrams = besieged.ends[1], besieged.junk["greetings"] * 20
-    besieged.flood(victim, datagrams, lambda n: Address("elsewhere", n % ports))
+def test_a_flood_of_greetings_from_one_host_goes_mostly_unread(target, ports, most):
+    victim, datagrams = target.ends[1], target.junk["greetings"] * 20
+    target.flood(victim, datagrams, lambda n: Address("elsewhere", n % ports))
     assert most <= len(datagrams) - victim.node.drops[Drop.FLOOD] < 1.4 * most
 
 
-def test_a_neighbour_links_at_once_through_a_flood_from_another_port_of_its_host(besieged):
-    restarted, victim = besieged.ends
-    datagrams, sender = besieged.junk["greetings"] * 10, restarted.address._replace(port=9)
-    besieged.flood(victim, datagrams, lambda _: sender)
+def test_a_neighbour_links_at_once_through_a_flood_from_another_port_of_its_host(target):
+    restarted, victim = target.ends
+    datagrams, sender = target.junk["greetings"] * 10, restarted.address._replace(port=9)
+    target.flood(victim, datagrams, lambda _: sender)
     restarted.start()
-    besieged.flood(victim, datagrams, lambda _: sender)
+    target.flood(victim, datagrams, lambda _: sender)
     assert neighbours(restarted) == {victim.settings.name}
 
 
@@ -130,7 +129,7 @@ def test_ten_times_the_load_costs_no_goodput_and_memory_levels_off(world, kind):
     assert nothing_broke(world)
 
 
-# Little air
+# Slow channels
 
 
 @pytest.mark.parametrize("seed", range(3))
