@@ -1,4 +1,4 @@
-"""Decisions on queue lengths: what waits, what goes next, and by which way.
+"""Scheduling algorithms, with no I/O: what waits, what is sent next, and by which route.
 
 Private: no name in this package is a stable interface.
 """

@@ -6,26 +6,26 @@ from math import inf
 from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
 
 MIN_ROOM = 4
-"""Packets that any queue accepts, however slowly it drains. That is enough to draw a prompt ACK,
-which brings the next grant."""
+"""The credit (room), in packets, that a queue grants however slowly it drains. Four packets are
+enough to draw a prompt ACK, which brings the next grant."""
 
 
 @dataclass(slots=True)
 class Credit:
     """Our view of one neighbour's queue for one destination, and what we have sent into it."""
 
-    # As the neighbour last reported them:
-    backlog: int = 0
+    # What the neighbour last reported:
+    backlog: int = 0  # its queue length
     room: int = MIN_ROOM  # packets that it accepts beyond those that it has acknowledged
     delay: float = 0.0  # seconds from the neighbour to the destination
     # What we have sent:
-    unacked: int = 0
-    used_at: float = -inf
-    recent_packets: float = 0.0  # a count that decays
+    unacked: int = 0  # the room taken by packets or parcels in flight
+    used_at: float = -inf  # when we last sent anything
+    recent_packets: float = 0.0  # packets sent, with older ones discounted by `decay`
     total_packets: float = 0.0
     visit_limit: float = inf  # the cap on `total_packets`, while a mobile's offer sets one
     # What we have advertised to the neighbour:
-    split: BidSplit = field(default_factory=BidSplit)
+    split: BidSplit = field(default_factory=BidSplit)  # divides a bid between this hop and the rest
     advertised_weight: float = DEFAULT_WEIGHT
     advertised_backlog: int = 0
     advertised_at: float = -inf
@@ -46,21 +46,21 @@ class Credit:
         self.backlog = backlog
 
     def spend(self, now: float, room: int, packets: float) -> None:
-        """Count a packet, train or parcel as sent. A chunk takes 1 of room, but is many packets."""
+        """Count a packet, train or parcel as sent. A chunk uses 1 room but counts as 12 packets."""
         self.unacked += room
         self.recent_packets += packets
         self.total_packets += packets
         self.used_at = now
 
     def release(self, room: int) -> None:
-        """Free the room of what the neighbour has acknowledged or refused."""
+        """Free the room used by data that the neighbour has acknowledged or refused."""
         self.unacked -= room
 
     def decay(self, factor: float) -> None:
         self.recent_packets *= factor
 
     def allow(self, packets: float) -> None:
-        """Let just this many more packets be sent. `inf` lifts the limit."""
+        """Set the visit limit so that only this many more packets are sent. `inf` lifts it."""
         self.visit_limit = self.total_packets + packets
 
     def note_advertised_weight(self, now: float, weight: float) -> None:
@@ -70,5 +70,8 @@ class Credit:
         self.advertised_backlog, self.advertised_at = backlog, now
 
     def note_beaconed_backlog(self, backlog: int) -> None:
-        """A beacon may be lost, so assume that the neighbour knows the longer of the lengths."""
+        """Record a queue length sent in a beacon.
+
+        The beacon may be lost, so assume that the neighbour has the longer of the old and new ones.
+        """
         self.advertised_backlog = max(self.advertised_backlog, backlog)

@@ -1,4 +1,4 @@
-"""How far each destination is through each neighbour.
+"""Shortest-path distances to each destination through each neighbour (Dijkstra's algorithm).
 
 Distance only gives back-pressure a direction. A hop within a cluster costs 1, and a contact costs
 its expected wait on a scale that dwarfs any number of hops.
@@ -9,29 +9,35 @@ from heapq import heappop, heappush
 from typing import NamedTuple, TypeAlias
 
 Graph: TypeAlias = Mapping[bytes, Mapping[bytes, int]]
-"""For each node, the cost of going to each node next to it."""
+"""For each node, the cost of the step to each of its neighbours."""
 
 HOP_COST = 1
+"""The cost of one hop within a cluster or through a tunnel. It is the unit of distance."""
 MIN_CONTACT_COST = 1024
+"""The cost of one second of waiting for a contact, and so of the cheapest contact. It must exceed
+the number of hops on any route, so that `Distance` can separate the hops from the waits."""
+LAST_RESORT_FACTOR = 16
+"""Multiplies the cost of a step that should be avoided. The step then loses to any alternative of
+similar length, but is still used when there is none."""
 
 
 def contact_cost(wait_class: int, *, boarding: bool) -> int:
-    """The cost of getting on or off a mobile that calls about every 2**wait_class seconds.
+    """The cost of getting on or off a mobile that visits about every 2**wait_class seconds.
 
-    The ride is counted as half of the wait. That asymmetry lets a gateway load a mobile that is
-    here now, even if it calls only half as often as the best one.
+    Getting off costs half as much as getting on. That asymmetry lets a gateway load a mobile that
+    is here now, even if it visits only half as often as the best one.
     """
     return MIN_CONTACT_COST << (wait_class + boarding)
 
 
 def wait_cost(seconds: float) -> int:
-    """Whole seconds, so that the hops in a distance can still be told from the waits."""
+    """The cost of a wait, rounded to whole seconds so as not to disturb a distance's hop count."""
     return MIN_CONTACT_COST * round(seconds)
 
 
 def last_resort(cost: int) -> int:
     """The cost of a step that is to be taken only if no other is nearly as good."""
-    return 16 * cost
+    return LAST_RESORT_FACTOR * cost
 
 
 def is_contact_cost(cost: int) -> bool:
@@ -69,7 +75,7 @@ class Via(NamedTuple):
     """The cost of reaching a destination by one neighbour, in two parts."""
 
     first_hop: int
-    remaining: int
+    remaining: int  # from the neighbour to the destination
 
     @property
     def total(self) -> int:
@@ -77,9 +83,9 @@ class Via(NamedTuple):
 
 
 class Distances:
-    """Distances from each node next to `here`, by ways that do not pass through `here` again.
+    """Distances from each neighbour of `here`, by routes that do not pass through `here` again.
 
-    So a dead end never looks like a way to anywhere.
+    Excluding those routes keeps a dead-end neighbour from appearing to lead anywhere.
     """
 
     def __init__(self, graph: Graph, here: bytes) -> None:
@@ -89,19 +95,19 @@ class Distances:
         }
 
     def through(self, destination: bytes) -> dict[bytes, Via]:
-        """For each first hop that leads there: its own cost, and the distance left after it."""
+        """Return the cost of reaching a destination through each neighbour that leads to it."""
         return {
-            neighbour: Via(self._first_hops[neighbour], left)
+            neighbour: Via(self._first_hops[neighbour], remaining)
             for neighbour, beyond in self._beyond.items()
-            if (left := beyond.get(destination)) is not None
+            if (remaining := beyond.get(destination)) is not None
         }
 
 
 class QueueCost(NamedTuple):
-    """Of one node's long queue for one destination."""
+    """What one node's long queue for one destination adds to a route through it."""
 
-    cost: int = 0
-    toll: float = 0.0
+    cost: int = 0  # the queue's advertised wait, as a distance
+    toll: float = 0.0  # the queue's congestion price
 
 
 def congested_next_hops(
@@ -111,16 +117,18 @@ def congested_next_hops(
     destination: bytes,
     queues: Mapping[bytes, QueueCost],
 ) -> dict[bytes, tuple[Via, float]]:
-    """Like `Distances.through`, with the tolls after each first hop.
+    """Like `Distances.through`, but add the waits of long queues, and return each route's toll.
 
-    A long queue counts for cargo that leaves it by a contact, and for cargo that a mobile lands
-    there. It does not count for what passes a gateway within the cluster.
+    The toll is the sum of the congestion prices beyond this node. A long queue counts for traffic
+    that leaves it by a contact, and for traffic that a mobile drops off into it. It does not count
+    for traffic that passes a gateway within the cluster.
     """
-    clear = QueueCost()
+    no_queue = QueueCost()
 
-    def landing(start: bytes, end: bytes) -> QueueCost:
-        return queues.get(end, clear) if start in mobiles else clear
+    def dropoff_queue(start: bytes, end: bytes) -> QueueCost:
+        return queues.get(end, no_queue) if start in mobiles else no_queue
 
+    # Search backwards from the destination. `settled` holds each node's distance and toll.
     settled: dict[bytes, tuple[int, float]] = {}
     frontier = [(0, 0.0, destination)]
     while frontier:
@@ -129,17 +137,20 @@ def congested_next_hops(
             settled[node] = distance, toll
             for other in graph.get(node, {}):
                 if other != here and other not in settled and (cost := graph[other].get(node)):
-                    leaving = queues.get(other, clear) if is_contact_cost(cost) else clear
-                    landed = landing(other, node)
-                    cost += leaving.cost + landed.cost
-                    heappush(frontier, (distance + cost, toll + leaving.toll + landed.toll, other))
-    ways = {}
+                    leaving = queues.get(other, no_queue) if is_contact_cost(cost) else no_queue
+                    dropoff = dropoff_queue(other, node)
+                    cost += leaving.cost + dropoff.cost
+                    heappush(frontier, (distance + cost, toll + leaving.toll + dropoff.toll, other))
+    next_hops = {}
     for neighbour, cost in graph.get(here, {}).items():
         if neighbour in settled:
-            (left, toll), landed = settled[neighbour], landing(here, neighbour)
-            own = queues.get(here, clear) if is_contact_cost(cost) else clear
-            ways[neighbour] = Via(cost + own.cost, left + landed.cost), toll + landed.toll
-    return ways
+            (remaining, toll), dropoff = settled[neighbour], dropoff_queue(here, neighbour)
+            own = queues.get(here, no_queue) if is_contact_cost(cost) else no_queue
+            next_hops[neighbour] = (
+                Via(cost + own.cost, remaining + dropoff.cost),
+                toll + dropoff.toll,
+            )
+    return next_hops
 
 
 def _shortest_paths(graph: Graph, start: bytes, avoiding: bytes) -> dict[bytes, int]:

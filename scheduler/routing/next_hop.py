@@ -1,9 +1,9 @@
-"""`carry`: back-pressure in which no packet has to wait merely to be a signal.
+"""Next-hop selection for `carry`, the default routing mode: back-pressure along shortest paths.
 
 Classic back-pressure sends only where the neighbour's queue is shorter, so light traffic wanders
-and the last packets strand. Here distance picks the directions, a shortest way is always allowed,
-and queue lengths decide the rest: they choose among the ways, they open detours when the short
-ways are full, and a full neighbour pushes back by granting no room.
+and the last packets are stranded. Here distance picks the allowed next hops, and a shortest route
+is always allowed. Queue lengths choose among those next hops, and open detours when the shortest
+routes are full. A full neighbour pushes back by granting no credit (room).
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,34 +16,44 @@ from .credit import MIN_ROOM, Credit
 from .distance import MIN_CONTACT_COST, Distance, Via, is_contact_cost
 
 RELAY_QUEUE_SECONDS = 0.020
-"""A relay takes in what it can pass on in this time: enough to ride out a busy processor."""
+"""A relay grants room for the traffic that it can forward in this time. That is enough to keep
+sending while a processor is briefly busy; more would only add queueing delay."""
 LONG_QUEUE_SCALE = 1500
-"""Packets waiting for a contact that weigh as much as one packet inside a cluster."""
+"""A queue that waits for a contact is advertised at its length divided by this. Such a queue is
+long by nature, and at full length it would push its backlog back into the cluster."""
 MANY_QUEUES = 32
-"""Queues. With more, those that are blocked are not all tried at every turn, and reviews grow rarer
-in proportion. So the work for each packet does not grow with the number of destinations."""
+"""Above this number of queues, blocked queues are not all retried at every turn, and reviews become
+rarer in proportion. That keeps the work per packet from growing with the number of destinations."""
 
-BIAS_PACKETS = 4
-BIAS_SECONDS = 0.005
-"""Each extra hop of a detour needs this much more queue difference, and this much more waiting.
-The first keeps light traffic straight on slow links, the second on fast ones."""
+DETOUR_PACKETS = 4
+"""The queue difference, in packets, that each extra hop of a detour requires. It keeps light
+traffic on the shortest route when links are slow."""
+DETOUR_SECONDS = 0.005
+"""How long a packet must have waited for each extra hop of a detour. It keeps light traffic on the
+shortest route when links are fast, where even a brief burst makes a queue difference."""
 MAX_DETOUR = 4
+"""The most extra hops that a detour may take. Longer detours could find more capacity, but each
+packet would use more airtime."""
 GATEWAY_TOLERANCE = 0.5
-"""A gateway that is further by this part of the distance is nearly as good as the best. Cargo stays
-there, or it would go to and fro; and goes there when the way to the best is full."""
+"""A route through another gateway is nearly as good as the best if it is longer by at most this
+share of the distance. Traffic at such a gateway stays there, so that it does not bounce between
+gateways. Other traffic may go there when the route to the best gateway is full."""
 
-LAG_SECONDS = 0.050
-"""A way that is this much slower than the quickest, beyond what the packet has waited already, is
-passed over: its packets would hold up the rest of their flow at the far end."""
+MAX_LAG_SECONDS = 0.050
+"""A next hop is skipped if its delay exceeds the lowest by more than this plus the time that the
+packet has waited. Packets sent through it would hold up their flow at the destination."""
 DELAY_MEMORY_SECONDS = 10.0
-"""After this long unused, such a way is tried again."""
+"""A next hop that has been unused for this long is tried again, however slow it was. Trying more
+often would notice a recovery sooner, but delay more packets."""
 
 RETURN_SECONDS = 0.050
-"""How long a packet rests before going back where it came from. Two neighbours that disagree
-about the way settle it sooner than that, so they do not play ping-pong."""
+"""How long a packet must wait before it may go back to the neighbour that sent it. Two neighbours
+that disagree about the route converge sooner than that, so packets do not bounce between them."""
 
 
 class Link(Protocol):
+    """What next-hop selection needs to know about a link to a neighbour."""
+
     @property
     def neighbour(self) -> bytes: ...
 
@@ -66,28 +76,35 @@ L = TypeVar("L", bound=Link)
 
 @dataclass(frozen=True, slots=True)
 class NextHop(Generic[L]):
+    """A link that may be used toward one destination, with its flow-control state."""
+
     link: L
     credit: Credit
-    detour: int  # extra hops, compared with the shortest way
+    detour: int  # extra hops, compared with the shortest route
 
     def is_open(self) -> bool:
         return self.credit.is_open and self.link.has_room()
 
     @property
     def delay(self) -> float:
+        """The link's RTT plus the neighbour's reported delay to the destination, in seconds."""
         return self.link.rtt + self.credit.delay
 
 
 class RouteKind(Enum):
     """Whether a route takes a mobile, as seen from this node."""
 
-    CONNECTED = auto()  # it has no contact on it
-    FERRIED = auto()  # it has a contact further on
-    BOARDING = auto()  # its next step is a contact, so packets wait here
+    CONNECTED = auto()  # the route includes no contact
+    FERRIED = auto()  # the route includes a contact further on
+    BOARDING = auto()  # the route's next step is a contact, so packets wait here
 
 
-# An enum's member is slow to look up, and these are needed for every packet.
-CONNECTED, FERRIED, BOARDING = RouteKind
+CONNECTED = RouteKind.CONNECTED
+"""An alias for the per-packet path, because an enum member is slow to look up."""
+FERRIED = RouteKind.FERRIED
+"""An alias that is faster to look up than the enum member."""
+BOARDING = RouteKind.BOARDING
+"""An alias that is faster to look up than the enum member."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,37 +114,38 @@ class NextHopSet:
     distance: Distance
     detours: Mapping[bytes, int]  # for each of those neighbours, the extra hops that it takes
     kind: RouteKind
-    toll: float = 0.0  # for each byte, on the best route
+    toll: float = 0.0  # the sum of the congestion prices on the best route
     is_on_demand: bool = False  # packets wait for a mobile that chooses its routes, or ride one
 
 
 def select_next_hops(
     through: Mapping[bytes, Via], uncongested: int = 0, leeway: int = 0
 ) -> NextHopSet | None:
-    """Choose the directions, given each first hop's cost and the distance left after it.
+    """Choose the allowed next hops from the cost through each neighbour. None if there is no route.
 
-    If those include congestion, `uncongested` is the distance without it, and `leeway` the part
-    of our own that keeps new cargo away but is no reason to send off what is here.
+    If the costs include congestion, `uncongested` is the distance without it. `leeway` is the part
+    of this node's own congestion cost that keeps new traffic away, but is no reason to send away
+    the traffic that is already here.
     """
     if not through:
         return None
     distance = min(via.total for via in through.values())
     tolerance = GATEWAY_TOLERANCE * (uncongested or distance)
     is_boarding = any(
-        is_contact_cost(cost) and left < distance
-        for cost, left in through.values()
-        if cost + left - leeway <= distance + tolerance
+        is_contact_cost(cost) and remaining < distance
+        for cost, remaining in through.values()
+        if cost + remaining - leeway <= distance + tolerance
     )
     detours = {}
-    for neighbour, (cost, left) in through.items():
+    for neighbour, (cost, remaining) in through.items():
         if is_contact_cost(cost):
             # Links exist only during contacts, when the wait is over: any progress will do.
-            if left < distance:
+            if remaining < distance:
                 detours[neighbour] = 0
         elif not is_boarding:
-            extra = cost + left - distance
-            is_nearly_as_good = MIN_CONTACT_COST / 2 < extra <= tolerance
-            if extra <= MAX_DETOUR or is_nearly_as_good:  # the second: by another gateway
+            extra = cost + remaining - distance
+            is_by_alternative_gateway = MIN_CONTACT_COST / 2 < extra <= tolerance
+            if extra <= MAX_DETOUR or is_by_alternative_gateway:
                 detours[neighbour] = min(extra, MAX_DETOUR)
     shortest = Distance(distance)
     kind = BOARDING if is_boarding else FERRIED if shortest.has_contact else CONNECTED
@@ -137,7 +155,7 @@ def select_next_hops(
 def over_links(
     hop_set: NextHopSet | None, links: Iterable[L], destination: bytes
 ) -> list[NextHop[L]]:
-    """Those of the links that lead in its directions, shortest first."""
+    """Return a next hop for each link to a neighbour in `hop_set`, the shortest detour first."""
     detours = hop_set.detours if hop_set else {}
     found = (
         NextHop(link, link.credit(destination), detours[link.neighbour])
@@ -157,9 +175,10 @@ def is_any_open(next_hops: Iterable[NextHop[L]]) -> bool:
 def choose(
     now: float, next_hops: Sequence[NextHop[L]], backlog: int, waited: float, came_from: object
 ) -> NextHop[L] | None:
-    """The open way with the largest queue difference for a packet, or None if it should wait.
+    """Return the open next hop with the largest queue difference, or None if the packet must wait.
 
-    `ways` is sorted by detour. `backlog` is our own queue for the destination.
+    `next_hops` is sorted by detour, and `backlog` is this node's queue length for the destination.
+    The packet arrived `waited` seconds ago from the neighbour `came_from`.
     """
     if len(next_hops) == 1 and next_hops[0].link.neighbour != came_from:
         return next_hops[0] if next_hops[0].is_open() else None
@@ -167,55 +186,63 @@ def choose(
         hop for hop in next_hops if hop.link.neighbour != came_from and not hop.link.is_stalled
     ]
     if len(onward) > 1:
-        onward = _without_laggards(now, onward, waited)
-    best, least_load = None, 0
+        onward = _without_slow_hops(now, onward, waited)
+    best, min_load = None, 0
     for hop in onward:
         extra = hop.detour - onward[0].detour
-        load = hop.credit.backlog + hop.credit.unacked + BIAS_PACKETS * extra
+        load = hop.credit.backlog + hop.credit.unacked + DETOUR_PACKETS * extra
         if extra and (
-            backlog <= load or waited < BIAS_SECONDS * extra or _only_takes_air(hop, onward[0])
+            backlog <= load or waited < DETOUR_SECONDS * extra or _wastes_airtime(hop, onward[0])
         ):
             continue
-        if (best is None or load < least_load) and hop.is_open():
-            best, least_load = hop, load
+        if (best is None or load < min_load) and hop.is_open():
+            best, min_load = hop, load
     if best is None and waited >= RETURN_SECONDS:
         back = (hop for hop in next_hops if hop.link.neighbour == came_from and not hop.detour)
         return next((hop for hop in back if hop.is_open()), None)
     return best
 
 
-def _without_laggards(now: float, next_hops: list[NextHop[L]], waited: float) -> list[NextHop[L]]:
+def _without_slow_hops(now: float, next_hops: list[NextHop[L]], waited: float) -> list[NextHop[L]]:
+    """Leave out recently used next hops whose delay is far above the lowest."""
     recently = now - DELAY_MEMORY_SECONDS
-    quickest = min([hop.delay for hop in next_hops if hop.credit.used_at > recently], default=inf)
-    limit = quickest + waited + LAG_SECONDS
+    min_delay = min([hop.delay for hop in next_hops if hop.credit.used_at > recently], default=inf)
+    limit = min_delay + waited + MAX_LAG_SECONDS
     return [hop for hop in next_hops if hop.delay <= limit or hop.credit.used_at <= recently]
 
 
-def _only_takes_air(detour: NextHop[L], shortest: NextHop[L]) -> bool:
-    """A detour on the same channel cannot relieve the channel, only a congested neighbour."""
+def _wastes_airtime(detour: NextHop[L], shortest: NextHop[L]) -> bool:
+    """Would this detour use more airtime for no gain?
+
+    A detour on the same channel cannot relieve the channel. It can only bypass a longer queue.
+    """
     return (
         detour.link.interface == shortest.link.interface
-        and shortest.credit.backlog <= detour.credit.backlog + BIAS_PACKETS
+        and shortest.credit.backlog <= detour.credit.backlog + DETOUR_PACKETS
     )
 
 
 def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
-    """Packets to accept from a neighbour in the cluster, when `queued` of its packets wait here.
+    """Return the room to grant a neighbour in the cluster, when `queued` of its packets wait here.
 
-    One round trip's worth is in flight. A second lets the rate double each round trip.
+    The room covers two round trips: one for the packets in flight, and one so that the rate can
+    double each round trip.
     """
     limit = MIN_ROOM + int(drained_per_second * (RELAY_QUEUE_SECONDS + 2 * rtt))
     return max(limit - queued, 0)
 
 
 def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
-    """Is it the neighbour's queue that holds us up? Packets that wait long for the air use up the
-    room as well, but never bring it below the least."""
+    """Is sending held up by the neighbour's queue, and not by the channel?
+
+    Packets that wait long for airtime also use up the room, but only a backlog at the neighbour
+    brings the grant below MIN_ROOM.
+    """
     return credit.unacked >= credit.room and (
         credit.room < MIN_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS
     )
 
 
 def advertised_backlog(packets: int, *, is_boarding: bool) -> int:
-    """The queue length to advertise. A queue that waits for a contact is long by nature."""
+    """The queue length to advertise. It is scaled down if the queue waits for a contact."""
     return packets // LONG_QUEUE_SCALE if is_boarding else packets

@@ -1,56 +1,81 @@
-"""The price of a long queue: one that waits for a contact, rides a mobile, or has just landed.
+"""The congestion price (toll) of a long queue, which slows down sources in other clusters.
 
-The published schemes read this price off the queue's length, so data must wait in order to be a
-signal. Here it is worked out from what the queue can drain. A source that pays `price` for each
-byte sends its weight over that. So a price of the weight over the drain rate is right at once if
-this queue is the only bottleneck, and needs only a `share` to be found if it is one of several.
+A long queue is one that waits for a contact, is aboard a mobile, or has just been dropped off.
+Classic back-pressure uses the queue's length as its price, so data must wait in order to be a
+signal. Here the price is computed once per contact round, from the rate that the queue can drain.
+
+Each source sends at its weight divided by the sum of the prices on its route. If this queue is the
+only bottleneck, the right price is therefore the flows' total weight divided by the drain rate. If
+it is one of several, it charges only a *share* of that price, which it finds by feedback.
+
+*Load* is the arrival rate, plus the rate needed to clear a standing backlog, over the capacity.
 """
 
 from collections import deque
 from math import exp, inf, log
+from typing import NamedTuple
 
-FULL_LOAD = 0.99
-"""Of what it can drain, a queue that is the only bottleneck lets this much come."""
-SHARED_LOAD = 0.95
-"""With less load than this it is not, and its share falls."""
+TARGET_LOAD = 0.99
+"""The price aims to hold arrivals at this fraction of capacity. It is just under 1, so that the
+queue drains while almost no capacity is wasted."""
+BOTTLENECK_LOAD = 0.95
+"""Above this load the queue counts as a bottleneck and its share rises; below it, the share falls.
+It is under TARGET_LOAD, so that a queue that is the only bottleneck keeps its full share."""
 CLEARING_ROUNDS = 3.0
-DEEPEST_CUT = 0.25
-"""A standing backlog is worked off over the first, while at least the second still comes."""
+"""Contact rounds over which the price clears a standing backlog. With fewer, the price would cut
+the sources harder, and overshoot before its effect shows. With more, the delay would linger."""
+MIN_ALLOWED_LOAD = 0.25
+"""The price never aims to cut arrivals below this fraction of capacity, so that flows keep moving
+while a large backlog is cleared."""
 
 MEMORY_ROUNDS = 1.5
+"""The time constant, in rounds, of the moving averages of capacity and arrival rate. A shorter one
+would follow changes sooner, and a longer one would smooth out uneven contacts better."""
 SHARE_GAIN = 0.35
-"""A price takes about two rounds to show its effect, so the share must move slowly."""
-ECHO_ROUNDS = 4
-"""What arrives may still answer to the price of so many rounds ago. And mobiles that come at odd
-times bring it in lumps, so the share moves only as far as the mean over so many bears out."""
+"""The gain, per round, of the feedback loop that adjusts the share. A price takes about two rounds
+to show its effect, so a high gain would make the share oscillate."""
+FEEDBACK_ROUNDS = 4
+"""Rounds of history that a change of the share must agree with. Arrivals may still reflect the
+price of this many rounds ago, and mobiles that visit irregularly deliver them in bursts."""
 MIN_SHARE = 0.02
+"""The lowest share. The share falls by multiplication, so without a floor it would approach 0."""
 MIN_BIDDING_SHARE = 0.1
-"""However little it charges, a queue bids with this much of its weight, so that it is not stuck."""
-NOTABLE_LOAD = 1.0
-NOTABLE_CHARGE = 0.02
-"""A price is first asked at that load, and then until it takes less than this of the weight."""
+"""However small its share, a queue bids for the channel with at least this fraction of its flows'
+weight, so that it is not starved."""
+PRICING_LOAD = 1.0
+"""A queue with no price starts to charge one above this load, when more arrives than can leave."""
+MIN_CHARGE = 0.02
+"""The price is withdrawn once it takes no more than this fraction of the flows' weight, because it
+then hardly affects their rates."""
 
 STRAINING_LOAD = 0.9
+"""Strain (see `Toll`) grows above this load and shrinks below it. The value is under TARGET_LOAD,
+so that a queue that its price holds at the target still builds up strain."""
 MAX_STRAIN_ROUNDS = 16.0
-"""A price keeps a queue short, so its length cannot send cargo a longer way round. Instead, each
-round at full load counts as a round of waiting, up to the second. Below the first it wears off."""
+"""The cap on strain, in rounds of waiting. A higher cap would open still longer routes under
+sustained load, but would take longer to wear off afterwards."""
 
 FIRST_ROUND_SECONDS = 60.0
-"""Assumed until a round has been seen."""
+"""The length assumed for a round until one has been measured, which replaces it outright."""
 ROUND_DECAY = 0.8
+"""At each repeated contact, the typical round length falls to no less than this fraction of its
+last value. It rises at once, but falls slowly so that a few quick reconnections do not reset it."""
+MIN_ROUND_SHARE = 1 / 4
+"""A repeated contact ends a round only after this share of the typical round length. An earlier one
+is taken for a link that flaps at the edge of radio range."""
 
 
 class ContactRounds:
-    """Divides time into rounds. One ends when a mobile or gateway comes for the second time."""
+    """Divides time into rounds. A round ends when a mobile or gateway is met a second time."""
 
     def __init__(self) -> None:
         self.usual_seconds = FIRST_ROUND_SECONDS
         self._began_at: float | None = None
-        self._is_guess = True
-        self._met: set[bytes] = set()
+        self._is_guess = True  # no round has been measured yet
+        self._met: set[bytes] = set()  # the peers met in this round
 
     def ends_with(self, now: float, peer: bytes) -> bool:
-        """Note a contact. The flicker at the edge of radio range ends no round."""
+        """Record the start of a contact with a peer, and return whether it ends the round."""
         if self._began_at is None:
             self._began_at = now
         seconds = now - self._began_at
@@ -59,40 +84,67 @@ class ContactRounds:
             return False
         self.usual_seconds = max(seconds, 0 if self._is_guess else ROUND_DECAY * self.usual_seconds)
         self._is_guess = False
-        if seconds < self.usual_seconds / 4:
+        if seconds < self.usual_seconds * MIN_ROUND_SHARE:
             return False
         self._began_at, self._met = now, {peer}
         return True
 
 
+class _Totals(NamedTuple):
+    """A queue's measurements over one round, or their decaying sums over all rounds."""
+
+    seconds: float = 0.0
+    open_seconds: float = 0.0  # the time for which the queue had a link to send on
+    busy_seconds: float = 0.0  # the part of that time for which it also had data
+    arrived_bytes: float = 0.0
+    sent_bytes: float = 0.0
+
+    def plus(self, latest: "_Totals", decay: float) -> "_Totals":
+        """Return these sums, multiplied by `decay`, with the latest round added."""
+        return _Totals(*(decay * old + new for old, new in zip(self, latest, strict=True)))
+
+
 class Toll:
+    """Measures one long queue, and sets its congestion price and its strain.
+
+    The price keeps the queue short, so its length cannot divert traffic to longer routes. *Strain*
+    does that instead: each round at full load adds a round to the wait that the queue advertises.
+    """
+
     def __init__(self, now: float) -> None:
-        self.price = 0.0  # in weight, for each byte a second
-        self._arrived_bytes = 0  # in this round, like the next
-        self._sent_bytes = 0
-        self.began_at = now
-        self._share = 1.0
+        self.price = 0.0  # in weight per (byte per second)
         self.strain_seconds = 0.0
-        self._least_backlog = 0.0
+        self._share = 1.0  # this queue's part of the total price that its flows pay
+        self._capacity = inf  # bytes a second, averaged over contacts and the gaps between them
+        # The current round:
+        self.began_at = now
+        self._arrived_bytes = 0
+        self._sent_bytes = 0
+        self._min_backlog = 0.0  # the fewest relayed bytes that were seen waiting
         self._observed_at = now
-        self._is_open = self._is_busy = False
+        self._is_open = self._is_busy = False  # as of `_observed_at`
         self._open_seconds = self._busy_seconds = 0.0
-        self._sums = [0.0] * 5  # over the rounds, fading: seconds, open, busy, arrived, sent
-        self._capacity = inf  # bytes a second
-        self._arrivals: deque[tuple[float, float]] = deque(maxlen=ECHO_ROUNDS)  # seconds, bytes
-        self._allowed: deque[float] = deque(maxlen=ECHO_ROUNDS)
+        # Past rounds:
+        self._sums = _Totals()
+        self._recent_rounds: deque[_Totals] = deque(maxlen=FEEDBACK_ROUNDS)
+        # The arrival rates that recent prices allowed, each divided by TARGET_LOAD.
+        self._allowed_rates: deque[float] = deque(maxlen=FEEDBACK_ROUNDS)
 
     @property
     def bidding_share(self) -> float:
+        """The fraction of its flows' weight with which the queue bids for the channel."""
         return max(self._share, MIN_BIDDING_SHARE)
 
     def observe(self, now: float, backlog_bytes: int, relayed_bytes: int, *, is_open: bool) -> None:
-        """Only the relayed part of a backlog answers to a price. `is_open`: there is a way out."""
+        """Record the queue's length, and whether it has a link to send on (`is_open`).
+
+        Only `relayed_bytes` count toward a standing backlog, since a price reduces only that part.
+        """
         elapsed, self._observed_at = now - self._observed_at, now
         self._open_seconds += elapsed * self._is_open
         self._busy_seconds += elapsed * self._is_busy
         self._is_open, self._is_busy = is_open, is_open and backlog_bytes > 0
-        self._least_backlog = min(self._least_backlog, relayed_bytes)
+        self._min_backlog = min(self._min_backlog, relayed_bytes)
 
     def note_arrived(self, size: int) -> None:
         self._arrived_bytes += size
@@ -101,45 +153,68 @@ class Toll:
         self._sent_bytes += size
 
     def take_back(self, size: int) -> None:
-        """Bytes that were counted as sent, and then as arrived, since a link lost them."""
+        """Undo the counts for bytes that were sent, lost by a link, and queued here again."""
         size = min(size, self._sent_bytes)
         self._sent_bytes -= size
         self._arrived_bytes -= size
 
     def settle(self, now: float, weight: float, round_seconds: float) -> None:
-        """End a round, and set the price for the flows that together have this weight."""
-        lasted, came, was_open = now - self.began_at, self._arrived_bytes, self._open_seconds
-        latest = lasted, was_open, self._busy_seconds, came, self._sent_bytes
-        rounds, standing = lasted / round_seconds, self._least_backlog
-        kept = exp(-rounds / MEMORY_ROUNDS)
-        self._sums = [kept * old + new for old, new in zip(self._sums, latest, strict=True)]
-        self.began_at, self._least_backlog = now, inf
+        """End a round, and update the capacity, the strain, the price and the share.
+
+        `weight` is the total weight of the queue's flows. `round_seconds` is the typical round.
+        """
+        # Add this round to the history, and start the next one.
+        latest = _Totals(
+            now - self.began_at,
+            self._open_seconds,
+            self._busy_seconds,
+            self._arrived_bytes,
+            self._sent_bytes,
+        )
+        rounds, standing_bytes = latest.seconds / round_seconds, self._min_backlog
+        sums = self._sums = self._sums.plus(latest, decay=exp(-rounds / MEMORY_ROUNDS))
+        self._recent_rounds.append(latest)
+        self.began_at, self._min_backlog = now, inf
         self._open_seconds = self._busy_seconds = self._arrived_bytes = self._sent_bytes = 0
-        self._arrivals.append((lasted, came))
-        seconds, open_seconds, busy_seconds, arrived, sent = self._sums
-        if not (was_open and sent):
-            return  # nothing has been learnt
-        self._capacity = sent / max(busy_seconds, 1e-3) * open_seconds / seconds
-        clearing = standing / (CLEARING_ROUNDS * round_seconds)
-        load = max((arrived / seconds + clearing) / self._capacity, 1e-6)
-        allowed = max(FULL_LOAD * self._capacity - clearing, DEEPEST_CUT * self._capacity)
-        charge = self._share * min(load, 1.0)  # the part of the weight that the price takes
-        is_asked = charge > NOTABLE_CHARGE and (self.price or load > NOTABLE_LOAD)
-        strain = min(max((load - STRAINING_LOAD) / (1 - STRAINING_LOAD), -1.0), 1.0)
-        strain = self.strain_seconds + strain * min(lasted, round_seconds)
+        if not (latest.open_seconds and sums.sent_bytes):
+            return  # the capacity cannot be measured without a chance to send
+
+        # Capacity is the rate while sending, times the fraction of the time that a link is up.
+        sending_rate = sums.sent_bytes / max(sums.busy_seconds, 1e-3)
+        capacity = self._capacity = sending_rate * sums.open_seconds / sums.seconds
+
+        # Clearing the standing backlog adds to the load, and leaves less capacity for arrivals.
+        arrival_rate = sums.arrived_bytes / sums.seconds
+        clearing_rate = standing_bytes / (CLEARING_ROUNDS * round_seconds)
+        load = max((arrival_rate + clearing_rate) / capacity, 1e-6)
+        allowed_rate = max(TARGET_LOAD * capacity - clearing_rate, MIN_ALLOWED_LOAD * capacity)
+
+        # Strain changes by up to one round, in proportion to the load's gap from STRAINING_LOAD.
+        slope = min(max((load - STRAINING_LOAD) / (1 - STRAINING_LOAD), -1.0), 1.0)
+        strain = self.strain_seconds + slope * min(latest.seconds, round_seconds)
         self.strain_seconds = min(max(strain, 0.0), MAX_STRAIN_ROUNDS * round_seconds)
-        self.price = self._share * weight / allowed if is_asked else 0.0
-        self._allowed.append(allowed / FULL_LOAD)
-        gain = SHARE_GAIN * min(rounds, 1.0)
-        steady = sum(size for _, size in self._arrivals) / sum(time for time, _ in self._arrivals)
-        if load > SHARED_LOAD:  # not in proportion, or a small share would take long to matter
-            excess = min(load, (steady + clearing) / self._capacity) / SHARED_LOAD
+
+        # Set the price that holds the flows to the allowed rate, or none if it is not needed.
+        charge = self._share * min(load, 1.0)  # the fraction of the weight that the price takes
+        is_priced = charge > MIN_CHARGE and (self.price or load > PRICING_LOAD)
+        self.price = self._share * weight / allowed_rate if is_priced else 0.0
+        self._allowed_rates.append(allowed_rate / TARGET_LOAD)
+
+        # Adjust the share that the next round's price will use.
+        gain, recent = SHARE_GAIN * min(rounds, 1.0), self._recent_rounds
+        recent_rate = sum(r.arrived_bytes for r in recent) / sum(r.seconds for r in recent)
+        if load > BOTTLENECK_LOAD:
+            # A share under 0.5 rises as fast as one of 0.5, or it would take too long to matter.
+            excess = min(load, (recent_rate + clearing_rate) / capacity) / BOTTLENECK_LOAD
             step = gain * log(max(excess, 1.0)) * max(self._share, 0.5)
             self._share = min(self._share + step, 1.0)
-        elif not standing:  # what our own price has kept away says nothing of others'
-            uptake = max(arrived / seconds, came / lasted, steady) / min(self._allowed)
-            self._share = max(self._share * min(uptake / SHARED_LOAD, 1.0) ** gain, MIN_SHARE)
+        elif not standing_bytes:
+            # Compare arrivals with what the price allowed, not with the capacity: traffic that
+            # this queue's own price kept away is no sign of a bottleneck elsewhere.
+            highest_rate = max(arrival_rate, latest.arrived_bytes / latest.seconds, recent_rate)
+            uptake = highest_rate / min(self._allowed_rates)
+            self._share = max(self._share * min(uptake / BOTTLENECK_LOAD, 1.0) ** gain, MIN_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
-        """What the queue and its strain add to a way through it, beyond the usual round."""
+        """Return the wait to advertise: the strain, plus the time to drain beyond one round."""
         return max(backlog_bytes / self._capacity - round_seconds, 0.0) + self.strain_seconds

@@ -1,3 +1,5 @@
+"""Next-hop selection in `carry`, and the distances that it uses."""
+
 from dataclasses import dataclass
 
 import pytest
@@ -35,11 +37,11 @@ def chosen(*next_hops, backlog=1, waited=0.0, came_from=None):
     return best and best.link.neighbour.decode()
 
 
-def test_a_lone_packet_takes_a_shortest_way_even_up_the_gradient():
+def test_a_lone_packet_takes_a_shortest_route_even_toward_a_longer_queue():
     assert chosen(hop("short", backlog=50), hop("long", detour=1)) == "short"
 
 
-def test_the_shorter_queue_decides_between_equal_ways():
+def test_the_shorter_queue_decides_between_equal_routes():
     assert chosen(hop("a", backlog=5), hop("b", backlog=2)) == "b"
     assert chosen(hop("a", backlog=4), hop("b", backlog=2, unacked=3)) == "a"
 
@@ -59,49 +61,49 @@ def test_a_detour_on_the_same_channel_only_avoids_a_congested_neighbour(congesti
     assert chosen(short, long, backlog=30, waited=1.0) == expected
 
 
-def test_a_packet_rests_before_it_goes_back():
+def test_a_packet_waits_before_it_goes_back():
     assert chosen(hop("a"), came_from=b"a") is None
     assert chosen(hop("a"), came_from=b"a", waited=next_hop.RETURN_SECONDS) == "a"
 
 
-def test_a_lagging_way_is_passed_over_until_it_is_worth_trying_again():
+def test_a_slow_next_hop_is_skipped_until_it_is_worth_trying_again():
     fast = hop("fast", is_full=True, used_at=100.0)
     assert chosen(fast, hop("slow", delay=0.5, used_at=99.0)) is None
     assert chosen(fast, hop("slow", delay=0.5, used_at=99.0), waited=0.5) == "slow"
     assert chosen(fast, hop("slow", delay=0.5, used_at=50.0)) == "slow"
 
 
-def test_cargo_boards_any_mobile_that_makes_progress_and_no_other():
+def test_traffic_boards_any_mobile_that_makes_progress_and_no_other():
     through = {
         b"best": Via(CONTACT, 100),
         b"fair": Via(CONTACT, CONTACT),
         b"away": Via(CONTACT, 9 * CONTACT),
     }
-    hop_set = next_hop.select_next_hops(through | {b"inland": Via(1, 2 * CONTACT)})
+    hop_set = next_hop.select_next_hops(through | {b"in-cluster": Via(1, 2 * CONTACT)})
     assert hop_set.detours == {b"best": 0, b"fair": 0}
     assert hop_set.kind is next_hop.BOARDING
     assert hop_set.distance.has_contact
 
 
 @given(st.dictionaries(st.tuples(st.integers(0, 6), st.integers(0, 6)), st.integers(1, 9)))
-def test_distances_are_those_of_the_shortest_ways_that_avoid_this_node(edges):
+def test_distances_are_those_of_the_shortest_routes_that_avoid_this_node(edges):
     graph = {}
     for (start, end), cost in edges.items():
         if start != end:
             graph.setdefault(bytes([start]), {})[bytes([end])] = cost
-    left = {6: 0}  # Bellman-Ford toward node 6, never through node 0
+    remaining = {6: 0}  # Bellman-Ford toward node 6, never through node 0
     for _ in range(7):
         for (start, end), cost in edges.items():
-            if start and end in left:
-                left[start] = min(left.get(start, 99), cost + left[end])
+            if start and end in remaining:
+                remaining[start] = min(remaining.get(start, 99), cost + remaining[end])
     assert Distances(graph, b"\0").through(b"\6") == {
-        bytes([end]): (cost, left[end])
+        bytes([end]): (cost, remaining[end])
         for (start, end), cost in edges.items()
-        if start == 0 and end in left
+        if start == 0 and end in remaining
     }
 
 
-def test_cargo_stays_at_a_gateway_that_is_nearly_as_good_but_only_if_its_mobile_makes_progress():
+def test_traffic_stays_at_a_gateway_that_is_nearly_as_good_but_only_if_its_mobile_makes_progress():
     elsewhere = {b"other": Via(1, 4 * CONTACT)}
     near = next_hop.select_next_hops(elsewhere | {b"bus": Via(2 * CONTACT, 3 * CONTACT)})
     far = next_hop.select_next_hops(elsewhere | {b"bus": Via(4 * CONTACT, 3 * CONTACT)})
