@@ -1,1 +1,4 @@
-"""Calls between a mobile that chooses its routes and its stations. scheduler/mobility decides."""
+"""The protocol of a visit by a route-choosing mobile (data mule) to a station (a gateway).
+
+The decisions themselves are made in scheduler/mobility.
+"""

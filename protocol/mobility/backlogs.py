@@ -1,4 +1,4 @@
-"""A node's packets and chunks as the rules of mobility see them: so many packets of each cargo."""
+"""Presents a node's packet and file queues to the mobility rules, as packets per commodity."""
 
 from collections.abc import Collection, Mapping
 from math import inf
@@ -12,10 +12,15 @@ from ferryd.protocol.wire.parcel import CHUNK_PACKETS
 from ferryd.scheduler.mobility.pickups import Commodity
 from ferryd.scheduler.routing.credit import Credit
 
-_PACKETS, _FILES = b"\0", b"\1"
+_PACKETS = b"\0"
+"""Follows a node id to form the commodity of the packets for that node. It is sent on the wire."""
+_FILES = b"\1"
+"""Follows a node id to form the commodity of the files for that node. It is sent on the wire."""
 
 
 class BacklogView:
+    """One interface to both forwarders, in which a file chunk counts as CHUNK_PACKETS packets."""
+
     def __init__(
         self, packets: PacketForwarder, parcels: ParcelForwarder, directory: Directory
     ) -> None:
@@ -24,6 +29,7 @@ class BacklogView:
         self._directory = directory
 
     def aboard(self) -> dict[Commodity, float]:
+        """Return this node's queue length for each commodity, whether it is a mobile or not."""
         packets = {
             node + _PACKETS: float(n) for node, n in self._packets.lengths_by_destination().items()
         }
@@ -33,7 +39,7 @@ class BacklogView:
         }
 
     def has_unaddressed(self) -> bool:
-        """Packets for an address that no known node has."""
+        """Are any packets queued for an address that belongs to no known node?"""
         return self._packets.queued() > self._packets.lengths_by_destination().total()
 
     def next_hops(self, commodity: Commodity) -> Collection[NodeId]:
@@ -42,15 +48,18 @@ class BacklogView:
         return hop_set.detours if hop_set else ()
 
     def exits(self, commodity: Commodity) -> set[str]:
+        """Return the case-folded names of a commodity's next hops: where a mobile drops it off."""
         return {
             self._directory.name_of(neighbour).casefold() for neighbour in self.next_hops(commodity)
         }
 
     def bound_for(self) -> set[str]:
+        """Return the stops for which anything is queued, even just a control parcel."""
         parcels = (node + _FILES for node in self._parcels.store_client.state.queue_stats)
         return {stop for commodity in (*self.aboard(), *parcels) for stop in self.exits(commodity)}
 
     def room(self, commodity: Commodity) -> float:
+        """Return how many more packets of a commodity this node can hold."""
         node, is_files = _parts(commodity)
         if is_files:
             return self._parcels.store_client.spare_chunks(node) * CHUNK_PACKETS
@@ -60,8 +69,11 @@ class BacklogView:
         node, is_files = _parts(commodity)
         return (self._parcels.custody(link) if is_files else link).credit(node)
 
-    def visit_limit(self, link: Link, shares: Mapping[Commodity, float] | None) -> None:
-        """Let just so much more of each cargo cross a link; or with None, any."""
+    def set_visit_limits(self, link: Link, shares: Mapping[Commodity, float] | None) -> None:
+        """Let a link send only `shares` more packets of each commodity, and none of any other.
+
+        None lifts all the limits.
+        """
         limit = inf if shares is None else 0.0
         link.set_visit_limits(limit)
         for credit in self._parcels.custody(link).credits.values():
@@ -69,7 +81,8 @@ class BacklogView:
         for commodity, packets in shares.items() if shares else ():
             self.credit(link, commodity).allow(packets)
 
-    def handed(self, link: Link, commodity: Commodity) -> float:
+    def sent_packets(self, link: Link, commodity: Commodity) -> float:
+        """Return the packets of a commodity that have been sent over a link so far."""
         return self.credit(link, commodity).total_packets
 
     def describe(self, commodity: Commodity) -> dict[str, str]:
@@ -83,4 +96,5 @@ def commodities_for(node: NodeId) -> tuple[Commodity, Commodity]:
 
 
 def _parts(commodity: Commodity) -> tuple[NodeId, bool]:
+    """Return a commodity's destination, and whether it consists of files."""
     return commodity[:-1], commodity[-1:] == _FILES

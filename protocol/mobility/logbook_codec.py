@@ -1,4 +1,4 @@
-"""The logbook as it is stored: a line with its version and checksum, then one of JSON."""
+"""The file format of a mobile's logbook: a line with the version and CRC, then a line of JSON."""
 
 import json
 import re
@@ -17,7 +17,9 @@ from ferryd.scheduler.mobility.logbook import (
 )
 
 VERSION = 1
-_HEAD = re.compile(rb"ferryd logbook (\d{1,9}), crc ([0-9a-f]{8})\n")
+"""The format version that is written. A logbook with a higher version is refused."""
+_HEADER = re.compile(rb"ferryd logbook (\d{1,9}), crc ([0-9a-f]{8})\n")
+"""Matches the first line, and captures the version and the CRC-32 of the rest of the file."""
 
 
 def encode(book: Logbook) -> bytes:
@@ -29,19 +31,20 @@ def encode(book: Logbook) -> bytes:
     }
     if advice := book.advice:
         pickups = {
-            key: [commodity.hex() for commodity in its] for key, its in advice.pickups.items()
+            key: [commodity.hex() for commodity in commodities]
+            for key, commodities in advice.pickups.items()
         }
         values["advice"] = _values(advice) | {"pickups": pickups}
     body = json.dumps(values).encode() + b"\n"
     return f"ferryd logbook {VERSION}, crc {crc32(body):08x}\n".encode() + body
 
 
-def decode(page: bytes) -> Logbook:
-    """Raises ValueError, with a text like "is damaged"."""
-    head = _HEAD.match(page)
-    if head and int(head[1]) > VERSION:
+def decode(encoded: bytes) -> Logbook:
+    """Parse a logbook, or raise ValueError with text to follow "the logbook", as "is damaged"."""
+    header = _HEADER.match(encoded)
+    if header and int(header[1]) > VERSION:
         raise ValueError("is of a later release")
-    if not head or int(head[2], 16) != crc32(body := page[head.end() :]):
+    if not header or int(header[2], 16) != crc32(body := encoded[header.end() :]):
         raise ValueError("is damaged")
     try:
         values = json.loads(body)
@@ -67,6 +70,8 @@ def _stop(values: dict[str, Any]) -> Stop:
 
 def _advice(values: dict[str, Any]) -> Advice:
     values["reason"] = Reason(values["reason"])
-    values["scores"] = {route: Score(*parameters) for route, parameters in values["scores"].items()}
-    values["pickups"] = {key: [*map(bytes.fromhex, its)] for key, its in values["pickups"].items()}
+    values["scores"] = {route: Score(*terms) for route, terms in values["scores"].items()}
+    values["pickups"] = {
+        key: [*map(bytes.fromhex, commodities)] for key, commodities in values["pickups"].items()
+    }
     return Advice(**values)

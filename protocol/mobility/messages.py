@@ -1,4 +1,7 @@
-"""What the two say at a call. docs/protocol.md describes both messages byte by byte."""
+"""The two messages of a visit: the mobile's offer (terms), and the station's waybill (queues).
+
+docs/protocol.md describes both byte by byte.
+"""
 
 from heapq import nlargest
 from math import inf
@@ -12,29 +15,39 @@ from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
 from ferryd.scheduler.mobility.pickups import Commodity, Offer, Sighting
 
 MAX_BARS = 255
+"""The most pick-up thresholds (bars) in an offer, as many as a one-byte count allows. The highest
+are sent."""
 MAX_SIGHTINGS = 64
-"""The longest queues are told. The others are still picked up."""
-LAST_SERIAL = (1 << 32) - 1
+"""The most queues in a waybill, which bounds its size. The longest are reported. The others are
+still picked up, but count in no route's score."""
+MAX_SERIAL = (1 << 32) - 1
+"""The highest serial that fits an offer's 32-bit field. The next one is 1 again."""
 
-_OFFER = Struct("!IBBBfff")  # serial, flags, routes, which is under way, packets, grace, patience
-_FARE = Struct("!f")
-_BAR = Struct(f"!{ID_BYTES + 1}sf")
-_WAYBILL = Struct("!IIfBB")  # the offer's serial, its own, what is yet to be taken, flags, routes
-_IS_BINDING = _HAS_STRAYS = 1
+_OFFER = Struct("!IBBBfff")
+"""An offer's header: serial, flags, number of routes, index of the current route, visit limit in
+packets (0 for none), and the grace period and the patience in seconds."""
+_FARE = Struct("!f")  # a route's fare, which follows its name
+_BAR = Struct(f"!{ID_BYTES + 1}sf")  # a commodity and its pick-up threshold in packets
+_WAYBILL = Struct("!IIfBB")
+"""A waybill's header: the offer's serial, its own serial, the packets still to be picked up, flags,
+and the number of routes."""
+_IS_BINDING = 1  # the bit in an offer's flags for `Offer.is_binding`
+_HAS_UNROUTABLE = 1  # the bit in a waybill's flags for `Waybill.has_unroutable`
 
 
 class Waybill(NamedTuple):
-    """A station's answer to an offer: how its queues stand."""
+    """A station's answer to an offer: a report of its queues."""
 
-    offer: int
-    serial: int
-    untaken: float
-    has_strays: bool  # cargo for which it knows no way
-    rows: dict[
-        Commodity, tuple[float, ...]
-    ]  # packets, taken, and each route's shortfall from those
+    offer: int  # the serial of the offer that it answers
+    serial: int  # counts the waybills for that offer, from 1
+    untaken: float  # the packets still to be picked up in this visit
+    has_unroutable: bool  # the station holds data for which it has no route
+    # For each commodity: its backlog, the packets picked up so far, and then for each vehicle
+    # route how much shorter that route's queue is than the backlog.
+    rows: dict[Commodity, tuple[float, ...]]
 
     def sightings(self, routes: list[str]) -> dict[Commodity, Sighting]:
+        """Unpack the rows for the offer's `routes`. Raise RejectedError if they do not match."""
         if any(len(row) != 2 + len(routes) for row in self.rows.values()):
             raise RejectedError
         return {
@@ -46,10 +59,10 @@ class Waybill(NamedTuple):
 
 
 def encode_offer(serial: int, offer: Offer | None) -> bytes:
-    """None says that no route calls here, and so the contact is an ordinary one."""
+    """Encode an offer. None means that no route stops here, so the contact is an ordinary one."""
     if offer is None:
         return _OFFER.pack(serial, 0, 0, 0, 0, 0, 0)
-    head = _OFFER.pack(
+    header = _OFFER.pack(
         serial,
         _IS_BINDING * offer.is_binding,
         len(offer.fares),
@@ -63,38 +76,39 @@ def encode_offer(serial: int, offer: Offer | None) -> bytes:
         for route, fare in offer.fares.items()
     )
     bars = nlargest(MAX_BARS, offer.bars.items(), key=lambda pair: pair[1])
-    return head + b"".join(fares) + table(_BAR, bars)
+    return header + b"".join(fares) + table(_BAR, bars)
 
 
 def decode_offer(body: bytes) -> tuple[int, Offer | None]:
     reader = Reader(body)
-    serial, flags, count, place, *figures = reader.fields(_OFFER)
+    serial, flags, count, route_index, *floats = reader.fields(_OFFER)
     if not count:
         return serial, None
-    packets, grace, patience = map(checked_float, figures)
+    packets, grace, patience = map(checked_float, floats)
     fares = {reader.name(): checked_float(reader.fields(_FARE)[0]) for _ in range(count)}
     bars = {commodity: checked_float(bar) for commodity, bar in reader.table(_BAR)}
-    if not (place < len(fares) == count <= MAX_ROUTES and grace and patience):
+    if not (route_index < len(fares) == count <= MAX_ROUTES and grace and patience):
         raise RejectedError
-    route, is_binding = list(fares)[place], bool(flags & _IS_BINDING)
+    route, is_binding = list(fares)[route_index], bool(flags & _IS_BINDING)
     return serial, Offer(fares, route, bars, packets or inf, grace, patience, is_binding)
 
 
 def rows_of(sightings: dict[Commodity, Sighting]) -> dict[Commodity, tuple[float, ...]]:
+    """Return a waybill's rows for the longest queues, counting what has been picked up."""
     longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
     return {
         commodity: (
             packets,
             taken,
-            *(min(max(packets - n, 0.0), MAX_FLOAT) for n in its.values()),
+            *(min(max(packets - n, 0.0), MAX_FLOAT) for n in lengths.values()),
         )
-        for commodity, (packets, its, taken) in longest
+        for commodity, (packets, lengths, taken) in longest
     }
 
 
 def encode_waybill(waybill: Waybill, routes: int) -> bytes:
     rows = [(commodity, *row) for commodity, row in waybill.rows.items()]
-    return _WAYBILL.pack(*waybill[:3], _HAS_STRAYS * waybill.has_strays, routes) + table(
+    return _WAYBILL.pack(*waybill[:3], _HAS_UNROUTABLE * waybill.has_unroutable, routes) + table(
         _row(routes), rows
     )
 
@@ -104,7 +118,7 @@ def decode_waybill(body: bytes) -> Waybill:
     offer, serial, untaken, flags, routes = reader.fields(_WAYBILL)
     rows = reader.table(_row(routes))[:MAX_SIGHTINGS]
     checked = {commodity: tuple(map(checked_float, row)) for commodity, *row in rows}
-    return Waybill(offer, serial, checked_float(untaken), bool(flags & _HAS_STRAYS), checked)
+    return Waybill(offer, serial, checked_float(untaken), bool(flags & _HAS_UNROUTABLE), checked)
 
 
 def _row(routes: int) -> Struct:

@@ -1,8 +1,8 @@
-"""The mobile's side: its calls at stations, and its answers to whatever steers the vehicle."""
+"""The mobile's side of visits to stations, and its answers to `ferry route`."""
 
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from ferryd.protocol.common.events import RouteChosen, StoreNews, TripEnded
 from ferryd.protocol.common.names import node_id
@@ -21,32 +21,45 @@ from . import logbook_codec, messages
 from .backlogs import BacklogView
 from .station import REVIEW_SECONDS
 
-SAVE_SECONDS = 2.0, 60.0
-"""A call is first noted in the logbook after the former, in case the power goes. From then on the
-pauses double, up to the latter."""
+FIRST_SAVE_SECONDS = 2.0
+"""A visit in progress is first saved to the logbook after this long, so that a power cut does not
+turn it into a missed stop. A shorter visit is saved only once, when it ends."""
+MAX_SAVE_INTERVAL_SECONDS = 60.0
+"""The interval between saves doubles during a visit, up to this. It balances disk writes during a
+long stay against how much of the visit's record a power cut can lose."""
+
+
+class _DropOff(NamedTuple):
+    """The packets of one commodity that a link has sent."""
+
+    before: float  # the link's count when the commodity was first allotted a part of the visit
+    since: float  # the packets sent since then
 
 
 @dataclass(slots=True)
 class _Visit:
-    """A contact with a stop, or as much of one as falls into one trip."""
+    """A contact with a stop. A contact that spans two trips is two visits."""
 
     stop: str
-    route: Route
-    routes: list[str]  # all that call there
+    route: Route  # the route whose terms apply
+    routes: list[str]  # all routes that include this stop, in the offer's order
     offer_serial: int
-    up_before: float  # what the link had moved when it began
-    down_before: float
+    received_before: float  # the packets that the link had received when the visit began
+    sent_before: float  # the packets that the link had sent when the visit began
     began_at: float
     save_at: float
-    saved: VisitTotals | None = None
-    waybill_serial: int = 0
-    due_up: float = 0.0  # what it should come to, by the latest waybill
-    review_at: float = -inf
-    handed: dict[Commodity, tuple[float, float]] = field(default_factory=dict)  # before, and since
-    served: set[Commodity] = field(default_factory=set)  # offered its fill, or half of the call
+    saved: VisitTotals | None = None  # the totals last written to the logbook
+    waybill_serial: int = 0  # the serial of the latest waybill; 0 before the first
+    expected_pickups: float = 0.0  # the visit's total in packets, according to the latest waybill
+    review_at: float = -inf  # when to divide the visit limit again
+    dropoffs: dict[Commodity, _DropOff] = field(default_factory=dict)
+    # The commodities that were allotted their whole queue, or at least half of the visit limit.
+    served: set[Commodity] = field(default_factory=set)
 
 
 class MobileAgent:
+    """Connects a mobile's RouteSelector to its links, its store and the vehicle's commands."""
+
     def __init__(
         self,
         now: float,
@@ -62,42 +75,45 @@ class MobileAgent:
         self._output = output
         self._selector = RouteSelector(now, itinerary, backlogs, Logbook())
         self._visits: dict[Link, _Visit] = {}
-        self._passed_over: dict[
-            Commodity, int
-        ] = {}  # at how many calls in a row, of what is aboard
-        self._serial = 0
-        self._told: Advice | None = None
+        # For each commodity aboard, the visits that have skipped it since it was last served.
+        self._skipped_visits: dict[Commodity, int] = {}
+        self._serial = 0  # the serial of the latest offer
+        self._last_advice: Advice | None = None  # the advice that `_advise` last returned
         contact_history.list_expected_only()
         for stop in itinerary.stops:
             contact_history.expect(now, node_id(stop), itinerary.patience_seconds)
 
     # The logbook
 
-    def restore(self, now: float, page: bytes) -> None:
-        """Before any call or question."""
+    def restore(self, now: float, encoded: bytes) -> None:
+        """Load the saved logbook. Call this before any visit or request for advice."""
         try:
-            book = logbook_codec.decode(page)
+            book = logbook_codec.decode(encoded)
         except ValueError as error:
             self._output.emit(StoreNews(f"the logbook {error}, so the duties start afresh"))
         else:
             self._selector = RouteSelector(now, self.itinerary, self._backlogs, book)
 
     def save(self, now: float) -> bytes:
-        """With the store's next batch. Whoever cannot wait for that may write the result."""
+        """Queue the logbook, with any visits in progress, for the store's next batch of writes.
+
+        Return the encoded logbook, so that a caller that cannot wait may write it directly.
+        """
         book = self._selector.logbook(now)
         visits = dict(book.visits)
         for link, visit in self._visits.items():
-            visit.saved = _so_far(link, visit)
+            visit.saved = _totals_so_far(link, visit)
             visits[visit.stop] = visits.get(visit.stop, VisitTotals()).then(visit.saved)
-        page = logbook_codec.encode(replace(book, visits=visits))
-        self._store_client.save_logbook(page)
-        return page
+        encoded = logbook_codec.encode(replace(book, visits=visits))
+        self._store_client.save_logbook(encoded)
+        return encoded
 
-    # For the vehicle
+    # The vehicle's commands
 
     def advice(self, now: float) -> dict[str, Any]:
-        selector, told, advice = self._selector, self._told, self._advise(now)
-        if advice.route and advice is not told:
+        """Return the current advice as the JSON document of `ferry route`."""
+        selector, previous, advice = self._selector, self._last_advice, self._advise(now)
+        if advice.route and advice is not previous:
             self.save(now)
         route = self.itinerary.route(advice.route or "")
         book = selector.logbook(now)
@@ -144,18 +160,20 @@ class MobileAgent:
         return trip
 
     def status(self) -> dict[str, Any]:
-        return {"route": self._told.route if self._told else None}
+        return {"route": self._last_advice.route if self._last_advice else None}
 
     def _advise(self, now: float) -> Advice:
-        advice, told = self._selector.advise(now), self._told
-        if advice is not told and (advice.route or not told or told.route):
+        """Return the selector's advice, and emit an event if it is new and not a continued rest."""
+        advice, previous = self._selector.advise(now), self._last_advice
+        if advice is not previous and (advice.route or not previous or previous.route):
             self._output.emit(RouteChosen(advice))
-        self._told = advice
-        if told and told.route != advice.route:  # it may be setting out from a station
+        self._last_advice = advice
+        if previous and previous.route != advice.route:
+            # The mobile may be setting out from a station, which then needs the new route's offer.
             self._begin_visits(now, self._end_visits(now, unless=advice.route))
         return advice
 
-    # Calls
+    # Visits
 
     def link_began(self, now: float, link: Link) -> None:
         self._begin_visits(now, [link])
@@ -171,41 +189,50 @@ class MobileAgent:
         waybill = messages.decode_waybill(body)
         if waybill.offer == visit.offer_serial and waybill.serial > visit.waybill_serial:
             sightings = waybill.sightings(visit.routes)
-            is_first, has_strays = not visit.waybill_serial, waybill.has_strays
-            self._selector.see(now, visit.stop, sightings, is_first=is_first, has_strays=has_strays)
+            is_first, has_unroutable = not visit.waybill_serial, waybill.has_unroutable
+            self._selector.see(
+                now, visit.stop, sightings, is_first=is_first, has_unroutable=has_unroutable
+            )
             visit.waybill_serial = waybill.serial
-            visit.due_up = waybill.untaken + sum(each.taken for each in sightings.values())
+            visit.expected_pickups = waybill.untaken + sum(
+                each.taken for each in sightings.values()
+            )
 
     def flush(self, now: float) -> float:
-        """Before any cargo is forwarded. Returns when to be called again."""
+        """Update the drop-off limits and save visits in progress. Return when to be called again.
+
+        Call this before any data is forwarded, so that the limits apply to it.
+        """
         deadline = inf
         for link, visit in self._visits.items():
             if visit.route.packets and now >= visit.review_at:
                 visit.review_at = now + REVIEW_SECONDS
-                self._ration(link, visit, visit.route.packets)
+                self._limit_dropoffs(link, visit, visit.route.packets)
             elif visit.route.packets:
                 deadline = min(deadline, visit.review_at)
             if now >= visit.save_at:
-                visit.save_at = now + min(now - visit.began_at, SAVE_SECONDS[1])
-                if visit.saved != _so_far(link, visit):
+                visit.save_at = now + min(now - visit.began_at, MAX_SAVE_INTERVAL_SECONDS)
+                if visit.saved != _totals_so_far(link, visit):
                     self.save(now)
             deadline = min(deadline, visit.save_at)
         return deadline
 
-    def _ration(self, link: Link, visit: _Visit, packets: int) -> None:
-        backlogs = self._backlogs
-        for commodity, (before, _) in visit.handed.items():
-            visit.handed[commodity] = before, backlogs.handed(link, commodity) - before
+    def _limit_dropoffs(self, link: Link, visit: _Visit, packets: int) -> None:
+        """Divide what is left of the visit limit, `packets`, among the commodities to drop off."""
+        backlogs, dropoffs = self._backlogs, visit.dropoffs
+        for commodity, (before, _) in dropoffs.items():
+            dropoffs[commodity] = _DropOff(before, backlogs.sent_packets(link, commodity) - before)
         leaving = self._leaving(link)
-        wants = {c: Demand(n, n, self._passed_over.get(c, 0)) for c, n in leaving.items()}
-        shares = allot(wants, packets - sum(since for _, since in visit.handed.values()))
+        demands = {c: Demand(n, n, self._skipped_visits.get(c, 0)) for c, n in leaving.items()}
+        shares = allot(demands, packets - sum(each.since for each in dropoffs.values()))
         for commodity, share in shares.items():
-            visit.handed.setdefault(commodity, (backlogs.handed(link, commodity), 0.0))
+            dropoffs.setdefault(commodity, _DropOff(backlogs.sent_packets(link, commodity), 0.0))
             if share >= min(leaving[commodity], packets / 2):
                 visit.served.add(commodity)
-        backlogs.visit_limit(link, shares)
+        backlogs.set_visit_limits(link, shares)
 
     def _leaving(self, link: Link) -> dict[Commodity, float]:
+        """Return the queue lengths of the commodities that may be dropped off over this link."""
         aboard, next_hops = self._backlogs.aboard(), self._backlogs.next_hops
         return {
             commodity: n
@@ -214,10 +241,11 @@ class MobileAgent:
         }
 
     def _begin_visits(self, now: float, links: list[Link]) -> None:
-        if not self._told or self._selector.logbook(now).advice is not self._told:
+        """Send an offer on each link, and begin a visit wherever the neighbour is a stop."""
+        if not self._last_advice or self._selector.logbook(now).advice is not self._last_advice:
             self._advise(now)
         for link in links:
-            self._serial = self._serial % messages.LAST_SERIAL + 1
+            self._serial = self._serial % messages.MAX_SERIAL + 1
             stop, offer = link.peer.name.casefold(), None
             if route := self._selector.route_at(stop):
                 offer = self._selector.offer(stop, route)
@@ -226,14 +254,15 @@ class MobileAgent:
                     route,
                     [*offer.fares],
                     self._serial,
-                    *_moved(link),
+                    *_link_totals(link),
                     now,
-                    now + SAVE_SECONDS[0],
+                    now + FIRST_SAVE_SECONDS,
                 )
-                self._backlogs.visit_limit(link, None)
+                self._backlogs.set_visit_limits(link, None)
             link.send_message(MessageType.OFFER, messages.encode_offer(self._serial, offer))
 
     def _end_visits(self, now: float, unless: str | None = None) -> list[Link]:
+        """End all visits except those on the route named `unless`, and return their links."""
         links = [link for link, visit in self._visits.items() if visit.route.name != unless]
         for link in links:
             self._end_visit(now, link)
@@ -241,23 +270,24 @@ class MobileAgent:
 
     def _end_visit(self, now: float, link: Link) -> None:
         visit, leaving = self._visits.pop(link), self._leaving(link)
-        up, down, *_ = _so_far(link, visit)
-        left = max(visit.due_up - up, 0.0), sum(leaving.values())
-        self._selector.visited(now, visit.stop, VisitTotals(up, down, *left))
+        received, sent, *_ = _totals_so_far(link, visit)
+        left = max(visit.expected_pickups - received, 0.0), sum(leaving.values())
+        self._selector.visited(now, visit.stop, VisitTotals(received, sent, *left))
         if visit.route.packets and self.itinerary.rule is not Rule.PUBLISHED:
-            self._passed_over = {
-                commodity: self._passed_over.get(commodity, 0) + (commodity in leaving)
+            self._skipped_visits = {
+                commodity: self._skipped_visits.get(commodity, 0) + (commodity in leaving)
                 for commodity in self._backlogs.aboard()
                 if commodity not in visit.served
             }
 
 
-def _so_far(link: Link, visit: _Visit) -> VisitTotals:
-    up, down = _moved(link)
-    return VisitTotals(up - visit.up_before, down - visit.down_before)
+def _totals_so_far(link: Link, visit: _Visit) -> VisitTotals:
+    received, sent = _link_totals(link)
+    return VisitTotals(received - visit.received_before, sent - visit.sent_before)
 
 
-def _moved(link: Link) -> tuple[float, float]:
+def _link_totals(link: Link) -> tuple[float, float]:
+    """Return the packets that a link has received and sent, with file bytes counted as packets."""
     stats = link.stats
     return (
         stats.received_packets + as_packets(stats.received_file_bytes),

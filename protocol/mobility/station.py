@@ -1,4 +1,4 @@
-"""A gateway's side of the calls: it hands over what the mobile's offer allows, and no more."""
+"""A station's side of visits: it reports its queues, and sends only what the offer allows."""
 
 from dataclasses import dataclass, field
 from math import inf
@@ -17,24 +17,30 @@ from .backlogs import BacklogView, commodities_for
 from .messages import Waybill
 
 REVIEW_SECONDS = 0.25
+"""The interval at which each side recounts its queues during a visit and resets its visit limits.
+A shorter one would move newly arrived data sooner, at the cost of more work and more waybills."""
 REVIEW_ROUND_TRIPS = 8
-"""During a call the queues are counted and told again after the longer of these."""
+"""A station leaves at least this many link RTTs between its periodic reviews, so that waybills
+take little of a slow link."""
 
 
 @dataclass(slots=True)
 class _Contact:
-    """One contact."""
+    """The station's state for one contact with a mobile. Each new offer starts it afresh."""
 
-    offer_serial: int = 0
-    visit: StationVisit | None = None
-    revision: int = -1  # of the directory, at the last review
+    offer_serial: int = 0  # 0 until an offer arrives
+    visit: StationVisit | None = None  # None before an offer, and in an ordinary contact
+    revision: int = -1  # the directory's revision at the last flush
     review_at: float = -inf
-    is_loading: bool = False  # and the mobile is to be told as soon as that is done
-    rationed: dict[Commodity, float] = field(default_factory=dict)  # each one's count, when it was
-    told: Waybill | None = None
+    is_loading: bool = False  # pick-ups are under way, and a review is due as soon as they end
+    # For each commodity being picked up, the link's count of sent packets when its limit was set.
+    sent_before: dict[Commodity, float] = field(default_factory=dict)
+    last_waybill: Waybill | None = None
 
 
 class StationAgent:
+    """Runs on every gateway, and serves the visits of mobiles that choose their routes."""
+
     def __init__(
         self,
         now: float,
@@ -60,7 +66,7 @@ class StationAgent:
         if topic != MessageType.OFFER:
             return
         (serial, offer), contact = messages.decode_offer(body), self._contacts[link]
-        if serial <= contact.offer_serial:  # messages overtake each other
+        if serial <= contact.offer_serial:  # messages may arrive out of order
             return
         self._note_taken(now, link, contact)
         known = self._queues.offers.get(link.neighbour)
@@ -74,17 +80,21 @@ class StationAgent:
         contact.visit = StationVisit(now, self._queues, link.neighbour, offer)
 
     def flush(self, now: float) -> float:
-        """Before any cargo is forwarded. Returns when to be called again."""
+        """Update each contact's visit limits and send waybills. Return when to be called again.
+
+        Call this before any data is forwarded, so that the limits apply to it.
+        """
         deadline, revision = inf, self._directory.revision
         for link, contact in self._contacts.items():
-            is_news, contact.revision = contact.revision != revision, revision
+            is_updated, contact.revision = contact.revision != revision, revision
             if not contact.visit:
-                if is_news:
+                if is_updated:
                     self._await_offer(link, contact)
-            elif is_news or now >= contact.review_at:
-                # News may be about to give waiting packets a destination, so look again.
-                pause = max(REVIEW_SECONDS, REVIEW_ROUND_TRIPS * link.rtt)
-                contact.review_at = now + (0.0 if is_news and contact.told else pause)
+            elif is_updated or now >= contact.review_at:
+                # After a directory update, review again at the next flush: the update may be about
+                # to give waiting packets a destination.
+                interval = max(REVIEW_SECONDS, REVIEW_ROUND_TRIPS * link.rtt)
+                contact.review_at = now + (0.0 if is_updated and contact.last_waybill else interval)
                 contact.is_loading = self._review(now, link, contact, contact.visit)
             elif contact.is_loading and self._is_loaded(link, contact):
                 contact.is_loading = False
@@ -94,7 +104,7 @@ class StationAgent:
         return deadline
 
     def status(self) -> dict[str, Any]:
-        """The queues are as of the last call."""
+        """Return each known mobile's fares and queues for `ferry status`, as of the last visit."""
         mobiles = [
             {
                 "name": self._directory.name_of(mobile),
@@ -110,55 +120,63 @@ class StationAgent:
         return {"mobiles": mobiles} if mobiles else {}
 
     def _await_offer(self, link: Link, contact: _Contact) -> None:
-        """Only a mobile's entry makes it a way for any cargo, so none can slip through."""
+        """Send no data to a route-choosing mobile until its offer has arrived.
+
+        The directory entry that says it chooses routes is also what makes it a next hop, so no data
+        can leave before the limit is set.
+        """
         entry = self._directory.get(link.neighbour)
         is_awaited = bool(entry and entry.node.chooses_routes and not contact.offer_serial)
         if entry and not entry.node.chooses_routes:
             self._forget(link)
         if is_awaited or link.default_visit_limit < inf:
-            self._backlogs.visit_limit(link, {} if is_awaited else None)
+            self._backlogs.set_visit_limits(link, {} if is_awaited else None)
 
     def _forget(self, link: Link) -> None:
         self._queues.forget(link.neighbour)
         self._contact_history.expect_no_more(link.neighbour)
 
     def _review(self, now: float, link: Link, contact: _Contact, visit: StationVisit) -> bool:
-        """Returns whether there is anything to hand over."""
+        """Recount the queues, set the visit limits, and send a waybill if the report has changed.
+
+        Return whether anything is still to be picked up.
+        """
         self._note_taken(now, link, contact)
-        backlogs, its_own = self._backlogs, commodities_for(link.neighbour)
+        backlogs, for_mobile = self._backlogs, commodities_for(link.neighbour)
         lengths = dict.fromkeys(visit.taken, 0.0) | backlogs.aboard()
         waiting = {
-            c: Waiting(n, backlogs.next_hops(c)) for c, n in lengths.items() if c not in its_own
+            c: Waiting(n, backlogs.next_hops(c)) for c, n in lengths.items() if c not in for_mobile
         }
         visit.count(now, waiting)
-        has_strays = backlogs.has_unaddressed() or not all(
+        has_unroutable = backlogs.has_unaddressed() or not all(
             each.mobiles for each in waiting.values()
         )
         shares = visit.pickups(now)
-        backlogs.visit_limit(link, shares | dict.fromkeys(its_own, inf))  # those need no route
-        contact.rationed = {commodity: backlogs.handed(link, commodity) for commodity in shares}
-        told, untaken, rows = (
-            contact.told,
-            sum(shares.values()),
-            messages.rows_of(visit.sightings()),
-        )
-        waybill = Waybill(
-            contact.offer_serial, told.serial if told else 0, untaken, has_strays, rows
-        )
-        if waybill != told:
-            contact.told = waybill._replace(serial=waybill.serial + 1)
-            body = messages.encode_waybill(contact.told, len(visit.offer.fares))
+        # Data addressed to the mobile itself is not cargo, so it has no limit.
+        backlogs.set_visit_limits(link, shares | dict.fromkeys(for_mobile, inf))
+        contact.sent_before = {
+            commodity: backlogs.sent_packets(link, commodity) for commodity in shares
+        }
+        last, untaken = contact.last_waybill, sum(shares.values())
+        rows = messages.rows_of(visit.sightings())
+        serial = last.serial if last else 0
+        waybill = Waybill(contact.offer_serial, serial, untaken, has_unroutable, rows)
+        if waybill != last:
+            contact.last_waybill = waybill._replace(serial=waybill.serial + 1)
+            body = messages.encode_waybill(contact.last_waybill, len(visit.offer.fares))
             link.send_message(MessageType.WAYBILL, body)
         return untaken > 0
 
     def _is_loaded(self, link: Link, contact: _Contact) -> bool:
+        """Has the link sent everything that the last review allowed?"""
         return all(
             self._backlogs.credit(link, commodity).is_at_visit_limit
-            for commodity in contact.rationed
+            for commodity in contact.sent_before
         )
 
     def _note_taken(self, now: float, link: Link, contact: _Contact) -> None:
-        for commodity, before in contact.rationed.items():
-            if contact.visit and (packets := self._backlogs.handed(link, commodity) - before):
+        """Count the packets sent since the last review as picked up."""
+        for commodity, before in contact.sent_before.items():
+            if contact.visit and (packets := self._backlogs.sent_packets(link, commodity) - before):
                 contact.visit.take(now, commodity, packets)
-        contact.rationed = {}
+        contact.sent_before = {}

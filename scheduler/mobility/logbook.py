@@ -1,4 +1,8 @@
-"""All that a mobile remembers from trip to trip. Its times are on a clock that stops with it."""
+"""The logbook: the state that a mobile keeps from trip to trip, and saves across restarts.
+
+Times are on the logbook's own clock, which stops while the mobile is switched off. The field names
+of Logbook, Stop and Advice are JSON keys in the saved file, and those of Score are JSON output.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,48 +12,72 @@ from typing import NamedTuple
 from .pickups import Commodity, Sighting
 
 MIN_YIELD = 1e-9
+"""The floor of a stop's `loading` and `unloading`, so that repeated halving never reaches 0."""
 
 
 class StationQueue(NamedTuple):
-    """At a station."""
+    """One commodity's queue at a station, as last reported to the mobile."""
 
     packets: float
-    lengths: dict[str, float]  # for each of our routes that call there
-    growths: tuple[float, float] = (0.0, 0.0)  # a second, between our last three calls
+    lengths: dict[str, float]  # the queue length for each of the mobile's routes that visit there
+    growths: tuple[float, float] = (0.0, 0.0)  # packets a second, between the last three visits
 
     @property
     def growth(self) -> float:
-        """The lesser, so that one burst is not taken for a stream."""
+        """The lower of the last two growth rates, so that one burst is not taken for a stream."""
         return max(min(self.growths), 0.0)
 
 
 class VisitTotals(NamedTuple):
-    """What has been moved at a stop, and what was left although it should have been."""
+    """The packets moved at a stop, and those that should have been moved but were left."""
 
-    up: float = 0.0
-    down: float = 0.0
-    left_ashore: float = 0.0
+    picked_up: float = 0.0
+    dropped_off: float = 0.0
+    left_at_station: float = 0.0
     left_aboard: float = 0.0
 
     def then(self, later: "VisitTotals") -> "VisitTotals":
-        return later._replace(up=self.up + later.up, down=self.down + later.down)
+        """Combine with a later visit: add up what was moved, and keep what the later one left."""
+        return later._replace(
+            picked_up=self.picked_up + later.picked_up,
+            dropped_off=self.dropped_off + later.dropped_off,
+        )
 
 
 @dataclass(slots=True)
 class Stop:
-    queues: dict[Commodity, StationQueue] = field(default_factory=dict)
-    seen_at: float | None = None  # when it last told us of those
-    tried_at: float | None = None  # when we last called, even if in vain
-    idle_trips: int = 0  # the latest that have moved nothing there
-    has_strays: bool = False  # cargo for which it knew no way
-    # The share of what we hope for that a call there moves. Each trip in vain halves it.
-    loading: float = 1.0
-    unloading: float = 1.0
+    """What the mobile knows about one station."""
 
-    def see(
-        self, now: float, sightings: Mapping[Commodity, Sighting], *, is_new_visit: bool
+    queues: dict[Commodity, StationQueue] = field(default_factory=dict)
+    seen_at: float | None = None  # when the station last reported its queues
+    tried_at: float | None = None  # the last visit, even a missed one; None makes a visit due now
+    idle_trips: int = 0  # consecutive trips that moved nothing here
+    has_strays: bool = False  # the station reported data for which it had no route
+    loading: float = 1.0  # the pick-up yield: the share of the expected packets that a visit moves
+    unloading: float = 1.0  # the drop-off yield, measured in the same way
+
+    def note_attempt(self, now: float) -> None:
+        """Record that the mobile visited this stop, or made a trip that missed it."""
+        self.tried_at = now
+
+    def revisit_if_unroutable(self) -> None:
+        """Make a visit due at once if the station holds data for which it had no route."""
+        if self.has_strays:
+            self.tried_at = None
+
+    def note_queues(
+        self,
+        now: float,
+        sightings: Mapping[Commodity, Sighting],
+        *,
+        is_new_visit: bool,
+        has_unroutable: bool,
     ) -> None:
-        """How fast a queue grows is measured between calls, and so net of other mobiles' work."""
+        """Record the station's report of its queues.
+
+        Growth is measured from one visit to the next, so it is net of other mobiles' pick-ups.
+        """
+        self.has_strays = has_unroutable
         queues = {}
         for commodity, (packets, lengths, taken) in sightings.items():
             before = self.queues.get(commodity, StationQueue(0.0, {}))
@@ -59,26 +87,32 @@ class Stop:
             queues[commodity] = StationQueue(packets, lengths, growths)
         self.queues, self.seen_at = queues, now
 
-    def judge(self, visit: VisitTotals | None, hoped: float) -> None:
-        """Take in how a trip went here. Good news counts in full, and bad news by half."""
-        self.idle_trips = 0 if visit and (visit.up or visit.down) else self.idle_trips + 1
-        loading = _share(visit.up, visit.left_ashore, hoped) if visit else 0.0
-        unloading = _share(visit.down, visit.left_aboard, hoped) if visit else 0.0
+    def note_trip(self, visit: VisitTotals | None, expected: float) -> None:
+        """Update the yields after a trip that could move `expected` packets here in each direction.
+
+        `visit` is None if the trip missed this stop. A yield rises at once to a better result, but
+        falls only half-way to a worse one, so each failed trip halves it.
+        """
+        has_moved = visit and (visit.picked_up or visit.dropped_off)
+        self.idle_trips = 0 if has_moved else self.idle_trips + 1
+        loading = _yield(visit.picked_up, visit.left_at_station, expected) if visit else 0.0
+        unloading = _yield(visit.dropped_off, visit.left_aboard, expected) if visit else 0.0
         self.loading = max(loading, (self.loading + loading) / 2, MIN_YIELD)
         self.unloading = max(unloading, (self.unloading + unloading) / 2, MIN_YIELD)
 
 
-def _share(moved: float, left: float, hoped: float) -> float:
-    return min(moved / min(moved + left, hoped), 1.0) if left else 1.0
+def _yield(moved: float, left: float, expected: float) -> float:
+    """Return the packets moved as a share of those that could have been, or 1 if none were left."""
+    return min(moved / min(moved + left, expected), 1.0) if left else 1.0
 
 
 class Score(NamedTuple):
-    """The terms of one route's score, for each minute of it."""
+    """The terms of one route's score, each per minute of the trip."""
 
-    pickups: float = 0.0
-    dropoffs: float = 0.0
-    cost: float = 0.0
-    duty: float = 0.0
+    pickups: float = 0.0  # packets to pick up, each weighted by the queue difference it crosses
+    dropoffs: float = 0.0  # packets to drop off, each weighted by the mobile's queue length
+    cost: float = 0.0  # K times the route's cost
+    duty: float = 0.0  # kappa times the route's deficit in minutes; 0 except under `published`
 
     @property
     def total(self) -> float:
@@ -86,36 +120,43 @@ class Score(NamedTuple):
 
 
 class Reason(StrEnum):
-    SCORE = "score"
-    DUTY = "duty"
-    OVERDUE = "overdue"
-    TURN = "turn"
-    STARTED = "started"
-    REST = "rest"
+    """Why a route, or a rest, was advised."""
+
+    SCORE = "score"  # the route has the best score
+    DUTY = "duty"  # the route is owed patrol time
+    OVERDUE = "overdue"  # the route reaches a stop whose visit is due
+    TURN = "turn"  # the route is next under the rule `alternate`
+    STARTED = "started"  # the vehicle reported that it set out on this route
+    REST = "rest"  # no route is worth its cost
 
 
 @dataclass(slots=True)
 class Advice:
-    route: str | None  # None: none is worth its cost for now
+    """The route that the vehicle should take next, and why."""
+
+    route: str | None  # None advises a rest
     reason: Reason
     given_at: float
-    scores: dict[str, Score]
-    overdue: list[str] = field(default_factory=list)  # the stops for whose sake it is taken
-    pickups: dict[str, list[Commodity]] = field(default_factory=dict)  # by stop, if settled already
+    scores: dict[str, Score]  # every route's score at the time of the choice
+    overdue: list[str] = field(default_factory=list)  # the due stops that the route was chosen for
+    # The commodities to pick up at each stop. Only `published` decides them in advance.
+    pickups: dict[str, list[Commodity]] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
 class Logbook:
-    clock: float = 0.0
+    """A mobile's saved state. RouteSelector and Duties fill it in."""
+
+    clock: float = 0.0  # the time on the logbook's clock when it was last read
     deficits: dict[str, float] = field(default_factory=dict)  # seconds that each route is owed
-    accrued_at: float = 0.0
-    stops: dict[str, Stop] = field(default_factory=dict)
-    loads: list[float] = field(default_factory=list)  # of the latest calls that moved any
-    last_route: str | None = None
-    shunned: dict[str, float] = field(default_factory=dict)  # abandoned routes, and until when
-    trips: int = 0  # finished
-    abandoned: int = 0
-    spent: float = 0.0
-    # Of the trip under way
-    advice: Advice | None = None
-    visits: dict[str, VisitTotals] = field(default_factory=dict)  # by stop
+    accrued_at: float = 0.0  # when `deficits` was last brought up to date
+    stops: dict[str, Stop] = field(default_factory=dict)  # by case-folded name
+    loads: list[float] = field(default_factory=list)  # packets moved by recent non-empty visits
+    last_route: str | None = None  # the route of the last trip, finished or abandoned
+    # Routes whose last trip was abandoned, each with the time until which it is skipped.
+    shunned: dict[str, float] = field(default_factory=dict)
+    trips: int = 0  # the number of finished trips
+    abandoned: int = 0  # the number of abandoned trips
+    spent: float = 0.0  # the total cost of all trips
+    advice: Advice | None = None  # the advice for the current trip
+    visits: dict[str, VisitTotals] = field(default_factory=dict)  # the current trip's, by stop

@@ -1,6 +1,6 @@
 """A station's queues for each route and mobile, and the pick-up rule.
 
-They are counts. The cargo itself stays in its one queue for each destination, and so in order.
+These queues are only counters. The data itself stays in one queue for each destination, in order.
 """
 
 from collections.abc import Collection, Mapping
@@ -9,107 +9,140 @@ from math import ceil, inf
 from typing import NamedTuple, TypeAlias
 
 Commodity: TypeAlias = bytes
-"""Stands for all that waits in one queue: the packets for one destination, or its files."""
+"""Identifies one queue of data: the packets for one destination, or the files for it."""
 MobileRoute: TypeAlias = tuple[bytes, str]
-"""A mobile, and one of its routes."""
+"""A mobile's node id, and the name of one of its routes."""
 
 MAX_MOBILES = 64
-"""When a new one needs the place, the one absent for longest is forgotten."""
+"""Mobiles whose offers a station remembers, which bounds its memory and the work of a recount.
+A new mobile evicts the one absent for longest."""
 ABSENT_PATIENCES = 2.0
-"""No cargo is kept back for a mobile that has stayed away for so many times its patience."""
+"""A station stops keeping data for a mobile that has been away for this many times its patience.
+A mobile should return within one patience; the second allows for late trips."""
 SMALL_QUEUE_SHARE = 1 / 32
-"""A queue that needs no more than this share of a call goes ahead of the long ones."""
+"""A queue that needs no more than this share of the visit limit goes first, so that a ping does not
+wait behind a backlog. The share is small so that the long queues lose little."""
 
 
 class Offer(NamedTuple):
-    """What a mobile tells a station at a call."""
+    """A mobile's terms for one visit, which it sends to the station."""
 
-    fares: Mapping[str, float]  # K times the cost of a pick-up, on each route that calls here
-    route: str  # the one of those that it is on
-    bars: Mapping[Commodity, float]  # it takes from a queue that is longer than this
-    packets: float  # at most
-    grace: float  # after which a queue that has not moved is taken, whatever the fare and the bar
-    patience: float  # within which it calls again
-    is_binding: bool = False  # as published: bookings stand, and cargo with no bar is left
+    fares: Mapping[str, float]  # K times the cost of picking up a packet, for each route via here
+    route: str  # the route in `fares` that applies to this visit
+    bars: Mapping[Commodity, float]  # pick-up thresholds: only a longer queue is picked up
+    packets: float  # the visit limit: the most packets to pick up
+    grace: float  # a queue idle for this many seconds is picked up, whatever its fare and bar
+    patience: float  # the mobile will visit again within this many seconds
+    # True under `published`: a packet stays with the route that it was first assigned to, and a
+    # commodity with no bar is not picked up.
+    is_binding: bool = False
 
 
 class Waiting(NamedTuple):
+    """One commodity's backlog at a station, and the mobiles that could carry it."""
+
     packets: float
-    mobiles: Collection[bytes]  # that would take it on its way, whether or not they choose routes
+    mobiles: Collection[bytes]  # its next hops, including mobiles that do not choose routes
 
 
 class Sighting(NamedTuple):
-    """What a station says of one queue during a call."""
+    """A station's report of one commodity's queue during a visit."""
 
     packets: float
-    lengths: dict[str, float]  # for each of the mobile's routes
-    taken: float  # in this call
+    lengths: dict[str, float]  # the queue length for each of the mobile's routes
+    taken: float  # the packets picked up so far in this visit
 
 
 class Demand(NamedTuple):
+    """One commodity's request for a part of a visit."""
+
     packets: float
-    weight: float
-    neglect: float = 0.0  # for how long it has been passed over, in any one unit
+    weight: float  # the queue difference; a larger one goes first
+    neglect: float = 0.0  # how long it has been skipped, in one unit for all: seconds or visits
 
 
-def allot(wants: Mapping[Commodity, Demand], packets: float) -> dict[Commodity, float]:
-    """Share out a call: the most neglected first, and else the weightiest. But a ping does not
-    wait for a backlog."""
-    trifle, shares = SMALL_QUEUE_SHARE * packets, {}
+def allot(demands: Mapping[Commodity, Demand], packets: float) -> dict[Commodity, float]:
+    """Divide a visit limit of `packets` among commodities, filling each demand in turn.
+
+    Small demands go first. Otherwise the longest skipped goes first, and then the largest weight.
+    """
+    small_limit, shares = SMALL_QUEUE_SHARE * packets, {}
 
     def rank(commodity: Commodity) -> tuple[bool, float, float]:
-        want = wants[commodity]
-        return want.packets > trifle, -want.neglect, -want.weight
+        demand = demands[commodity]
+        return demand.packets > small_limit, -demand.neglect, -demand.weight
 
-    for commodity in sorted(wants, key=rank):
+    for commodity in sorted(demands, key=rank):
         if packets > 0:
-            shares[commodity] = min(wants[commodity].packets, packets)
+            shares[commodity] = min(demands[commodity].packets, packets)
             packets -= shares[commodity]
     return shares
 
 
 @dataclass(slots=True)
 class _Queue:
+    """One commodity's backlog at a station, and how it is divided among the mobiles' routes."""
+
     idle_since: float  # when it was last seen empty, or picked up from
     packets: float = 0.0
-    fares: dict[MobileRoute, float] = field(default_factory=dict)
-    least_fare: float = 0.0
-    booked: dict[MobileRoute, float] = field(default_factory=dict)
+    fares: dict[MobileRoute, float] = field(default_factory=dict)  # for each usable route
+    min_fare: float = 0.0
+    assigned: dict[MobileRoute, float] = field(default_factory=dict)  # packets for each route
 
-    def rebook(self, packets: float, fares: dict[MobileRoute, float]) -> None:
-        """Each new packet goes where the fare and the queue together are least."""
+    def update(
+        self, now: float, packets: float, fares: dict[MobileRoute, float], *, has_free_mobile: bool
+    ) -> None:
+        """Set the backlog and the fares. A mobile that does not choose routes has a fare of 0."""
+        if not packets:
+            self.idle_since = now
         self.packets, self.fares = packets, fares
-        booked = {subqueue: self.booked.get(subqueue, 0.0) for subqueue in fares}
-        total = sum(booked.values())
-        if total > packets:  # some have expired, or gone another way
-            self.booked = {subqueue: n * packets / total for subqueue, n in booked.items()}
-            return
-        heights = sorted(fares[subqueue] + booked[subqueue] for subqueue in fares)
-        level = min((packets - total + sum(heights[:n])) / n for n in range(1, len(heights) + 1))
-        self.booked = {
-            subqueue: max(booked[subqueue], level - fares[subqueue]) for subqueue in fares
-        }
+        self._assign(packets, fares)
+        self.min_fare = 0.0 if has_free_mobile else min(fares.values())
 
-    def length(self, subqueue: MobileRoute, *, is_binding: bool) -> float:
-        """Unless bookings bind, a packet stands in the queue of every route that is worth its
-        extra fare. A negative length tells how far the queue is from that."""
+    def take(self, now: float, route: MobileRoute, packets: float) -> None:
+        self.idle_since = now
+        self.assigned[route] = max(self.assigned.get(route, 0.0) - packets, 0.0)
+
+    def length(self, route: MobileRoute, *, is_binding: bool) -> float:
+        """Return the queue length for one route.
+
+        Unless assignments are binding, it is the whole backlog minus the route's extra fare over
+        the cheapest. A negative length says how many more packets would make that fare worthwhile.
+        """
         if is_binding:
-            return self.booked[subqueue]
-        return self.packets - (self.fares[subqueue] - self.least_fare)
+            return self.assigned[route]
+        return self.packets - (self.fares[route] - self.min_fare)
+
+    def _assign(self, packets: float, fares: dict[MobileRoute, float]) -> None:
+        """Assign each new packet to the route with the lowest fare plus queue length.
+
+        This is water-filling, which gives the same result as assigning the packets one by one.
+        """
+        assigned = {route: self.assigned.get(route, 0.0) for route in fares}
+        total = sum(assigned.values())
+        if total > packets:  # some packets have expired, or left by another next hop
+            self.assigned = {route: n * packets / total for route, n in assigned.items()}
+            return
+        heights = sorted(fares[route] + assigned[route] for route in fares)
+        level = min((packets - total + sum(heights[:n])) / n for n in range(1, len(heights) + 1))
+        self.assigned = {route: max(assigned[route], level - fares[route]) for route in fares}
 
 
 class StationQueues:
+    """A station's queue counters, and the offers of the mobiles that they are kept for."""
+
     def __init__(self, now: float) -> None:
-        self.offers: dict[bytes, Offer] = {}  # the latest of each mobile; the longest absent first
+        self.offers: dict[bytes, Offer] = {}  # each mobile's latest, the longest absent first
         self._met_at: dict[bytes, float] = {}
         self._queues: dict[Commodity, _Queue] = {}
         self._counted_at = now
 
-    def hear(self, now: float, mobile: bytes, offer: Offer) -> None:
+    def note_offer(self, now: float, mobile: bytes, offer: Offer) -> None:
+        """Record a mobile's offer, and forget mobiles that have long been absent or do not fit."""
         self.forget(mobile)
-        for other, its in list(self.offers.items()):
-            is_gone = now > self._met_at[other] + ABSENT_PATIENCES * its.patience
-            if (is_gone and not its.is_binding) or len(self.offers) >= MAX_MOBILES:
+        for other, other_offer in list(self.offers.items()):
+            is_gone = now > self._met_at[other] + ABSENT_PATIENCES * other_offer.patience
+            if (is_gone and not other_offer.is_binding) or len(self.offers) >= MAX_MOBILES:
                 self.forget(other)
         self.offers[mobile], self._met_at[mobile] = offer, now
 
@@ -118,7 +151,7 @@ class StationQueues:
             del self._met_at[mobile]
 
     def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
-        """Bring the queues up to date. To book all at once is the same as one by one."""
+        """Update the counters from the real backlogs, for commodities that a known route serves."""
         queues = {}
         for commodity, (packets, mobiles) in waiting.items():
             fares = {
@@ -129,22 +162,16 @@ class StationQueues:
             }
             if fares:
                 queue = queues[commodity] = self._queues.get(commodity) or _Queue(self._counted_at)
-                if not packets:
-                    queue.idle_since = now
-                queue.rebook(packets, fares)
-                has_free_way = any(mobile not in self.offers for mobile in mobiles)
-                queue.least_fare = 0.0 if has_free_way else min(fares.values())
+                has_free_mobile = any(mobile not in self.offers for mobile in mobiles)
+                queue.update(now, packets, fares, has_free_mobile=has_free_mobile)
         self._queues, self._counted_at = queues, now
 
-    def taken(
-        self, now: float, subqueue: MobileRoute, commodity: Commodity, packets: float
-    ) -> None:
+    def take(self, now: float, route: MobileRoute, commodity: Commodity, packets: float) -> None:
         if queue := self._queues.get(commodity):
-            queue.idle_since = now
-            queue.booked[subqueue] = max(queue.booked.get(subqueue, 0.0) - packets, 0.0)
+            queue.take(now, route, packets)
 
     def lengths(self, mobile: bytes) -> dict[Commodity, tuple[float, dict[str, float]]]:
-        """Of each queue that a mobile could take from: in all, and for each of its routes."""
+        """Return the backlog and the length per route of each commodity that a mobile can carry."""
         offer = self.offers[mobile]
         return {
             commodity: (
@@ -160,24 +187,26 @@ class StationQueues:
 
 
 class StationVisit:
-    """One mobile's call at the station, under one offer."""
+    """Decides what one mobile picks up during a visit, under one offer."""
 
     def __init__(self, now: float, queues: StationQueues, mobile: bytes, offer: Offer) -> None:
-        queues.hear(now, mobile, offer)
+        queues.note_offer(now, mobile, offer)
         self.offer = offer
-        self.taken: dict[Commodity, float] = {}
+        self.taken: dict[Commodity, float] = {}  # the packets picked up so far
         self._queues = queues
         self._mobile = mobile
-        self._begun: set[Commodity] = set()  # a queue that has passed its bar need not do so again
-        self._overdue: dict[Commodity, float] = {}  # and since when each had been idle
+        self._past_bar: set[Commodity] = set()  # a queue need pass its bar only once in a visit
+        # The queues that have been idle for a grace period, each with the time it became idle.
+        self._overdue: dict[Commodity, float] = {}
 
     def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
-        self._queues.hear(now, self._mobile, self.offer)  # or a long stay would seem an absence
+        """Update the counters. The offer is renewed, so that a long stay is not an absence."""
+        self._queues.note_offer(now, self._mobile, self.offer)
         self._queues.count(now, waiting)
 
     def take(self, now: float, commodity: Commodity, packets: float) -> None:
         self.taken[commodity] = self.taken.get(commodity, 0.0) + packets
-        self._queues.taken(now, (self._mobile, self.offer.route), commodity, packets)
+        self._queues.take(now, (self._mobile, self.offer.route), commodity, packets)
 
     def sightings(self) -> dict[Commodity, Sighting]:
         return {
@@ -186,8 +215,8 @@ class StationVisit:
         }
 
     def pickups(self, now: float) -> dict[Commodity, float]:
-        """What the mobile is yet to take, as the queues were last counted."""
-        offer, wants = self.offer, {}
+        """Return the packets of each commodity still to be picked up, as of the last count."""
+        offer, demands = self.offer, {}
         for commodity, (packets, lengths) in self._queues.lengths(self._mobile).items():
             length = lengths[offer.route]
             margin = length - offer.bars.get(commodity, inf if offer.is_binding else 0.0)
@@ -195,8 +224,8 @@ class StationVisit:
             if not offer.is_binding and now >= idle_since + offer.grace:
                 self._overdue.setdefault(commodity, idle_since)
             if commodity in self._overdue:
-                wants[commodity] = Demand(packets, margin, now - self._overdue[commodity])
-            elif margin > 0 or (commodity in self._begun and length > 0):
-                self._begun.add(commodity)
-                wants[commodity] = Demand(ceil(length), margin)
-        return allot(wants, offer.packets - sum(self.taken.values()))
+                demands[commodity] = Demand(packets, margin, now - self._overdue[commodity])
+            elif margin > 0 or (commodity in self._past_bar and length > 0):
+                self._past_bar.add(commodity)
+                demands[commodity] = Demand(ceil(length), margin)
+        return allot(demands, offer.packets - sum(self.taken.values()))

@@ -1,7 +1,7 @@
-"""The mobile's choice of its next route, and what it learns on the way.
+"""Chooses a mobile's next vehicle route, and records its trips and visits in the logbook.
 
-Advice stands until the trip is reported, so asking changes nothing, and stations can be told which
-route the mobile is on.
+Advice stands until the trip is reported. Asking again therefore changes nothing, and the mobile's
+offers to stations can name the route that it is on.
 """
 
 from collections import Counter
@@ -17,119 +17,150 @@ from .logbook import Advice, Logbook, Reason, Score, Stop, VisitTotals
 from .pickups import Commodity, Offer, Sighting
 from .scores import MobileBacklog
 
-DEFAULT_LOADS = 2.0
-"""The usual K is the mean of those that have so many calls' worth wait for each route."""
-MAX_LOADS = 16.0
-"""But no more wait for the dearest route, however nearly free another is."""
-MIN_PACKETS = 10.0
-LOADS_KEPT = 32
-"""Where a route does not say what a call moves, it is the most of so many, or else the least."""
-LAPSE_TRIPS = 3.0
-"""Advice that has not been reported on in so many times its route's length is given afresh."""
-REST_SHARES = 1 / 64, 1 / 2
-"""Of the shortest route: the least and the most that the vehicle is told to rest at a time."""
-FLICKER_SHARE = 1 / 8
-"""Calls at one stop within this share of the shortest route are one, at the edge of radio range."""
+DEFAULT_BACKLOG_VISITS = 2.0
+"""The default K makes a route worth its cost once about this many visits' worth of packets wait,
+on average over the routes. A higher value saves cost, and a lower one cuts delay."""
+MAX_BACKLOG_VISITS = 16.0
+"""The default K is capped so that the most expensive route needs at most this many visits' worth of
+packets. Otherwise one nearly free route would raise the average without limit."""
+MIN_VISIT_PACKETS = 10.0
+"""The fewest packets that a visit is assumed to move, on a route with no visit limit. The value is
+low so that a new mobile travels often until it has measured its visits."""
+RECENT_VISITS = 32
+"""On a route with no visit limit, a visit is assumed to move as much as the fullest of this many
+recent ones. Fewer would forget the link's capacity in a lull; more would hold a stale peak longer.
+"""
+ADVICE_EXPIRY_TRIPS = 3.0
+"""Advice expires if no trip is reported within this many times its route's duration. That leaves
+time for a trip to overrun, but a lost report does not freeze the advice."""
+MIN_REST_SHARE = 1 / 64
+"""The shortest rest that is advised, as a share of the shortest route's duration. It keeps the
+vehicle from asking again in a tight loop."""
+MAX_REST_SHARE = 1 / 2
+"""The longest rest that is advised, as a share of the shortest route's duration. Scores rise as
+queues grow, so a route may become worth its cost before any visit or duty is due."""
+SAME_VISIT_SHARE = 1 / 8
+"""Contacts with one stop within this share of the shortest route's duration count as one visit when
+queue growth is measured. A link at the edge of radio range can drop and return many times."""
 
 
 class Trip(NamedTuple):
+    """The summary of a reported trip. The field names are keys in JSON output."""
+
     route: str
-    seconds: float
-    cost: float
-    picked_up: dict[str, float]  # by the stop's name
-    missed: list[str]
+    seconds: float  # the time since the route was advised or started; 0 if it never set out
+    cost: float  # the route's cost plus that of the pick-ups
+    picked_up: dict[str, float]  # packets, by the stop's name
+    missed: list[str]  # the route's stops with which there was no contact
     is_abandoned: bool
 
 
 class RouteSelector:
+    """Advises one mobile on its routes. `now` is the node's time, and `clock` the logbook's."""
+
     def __init__(
-        self, now: float, itinerary: Itinerary, load: MobileBacklog, logbook: Logbook
+        self, now: float, itinerary: Itinerary, backlog: MobileBacklog, logbook: Logbook
     ) -> None:
-        """The logbook may be from before a change of the routes."""
+        """Resume from a logbook, dropping whatever in it no longer matches the routes."""
         self.itinerary = itinerary
-        self._load = load
+        self._backlog = backlog
         self._book = book = logbook
         self._duties = Duties(itinerary, book)
-        self._offset = book.clock - now
-        self._shortest = min(route.seconds for route in itinerary.routes)
+        self._clock_offset = book.clock - now
+        self._shortest_seconds = min(route.seconds for route in itinerary.routes)
         book.stops = {key: book.stops.get(key) or Stop() for key in itinerary.stops}
         book.visits = {key: visit for key, visit in book.visits.items() if key in book.stops}
         if book.advice and list(book.advice.scores) != [r.name for r in itinerary.routes]:
             book.advice = None
 
     def logbook(self, now: float) -> Logbook:
+        """Return the logbook, with its clock brought up to date."""
         self._book.clock = self.clock(now)
         return self._book
 
     def clock(self, now: float) -> float:
-        return now + self._offset
+        return now + self._clock_offset
 
     def deficit(self, now: float, route: Route) -> float:
         return self._duties.deficit(self.clock(now), route)
 
     def packets(self, route: Route) -> float:
-        return route.packets or max([MIN_PACKETS, *self._book.loads])
+        """Return the packets that one visit can move: the route's limit, or else an estimate."""
+        return route.packets or max([MIN_VISIT_PACKETS, *self._book.loads])
 
     @property
     def k(self) -> float:
+        """K, the backlog that is worth one unit of cost: the setting, or else the default."""
         if self.itinerary.k is not None:
             return self.itinerary.k
-        for_one_load = [
+        # For each route with a cost: the K at which one visit's worth of packets just pays for it.
+        break_even_ks = [
             self.packets(route) / cost
             for route in self.itinerary.routes
             if (cost := max(route.pickup_costs, default=0.0) + route.cost / self.packets(route))
         ]
-        if not for_one_load:
+        if not break_even_ks:
             return 0.0
-        return min(DEFAULT_LOADS * fmean(for_one_load), MAX_LOADS * min(for_one_load))
+        return min(
+            DEFAULT_BACKLOG_VISITS * fmean(break_even_ks), MAX_BACKLOG_VISITS * min(break_even_ks)
+        )
 
     # Trips
 
     @property
     def trip_number(self) -> int:
-        """Of the trip that is next to be reported."""
+        """The number of the next trip to be reported, counting from 1."""
         return self._book.trips + self._book.abandoned + 1
 
     def advise(self, now: float) -> Advice:
-        clock, advice, route = self.clock(now), self._book.advice, self._underway()
-        if not (advice and route and clock < advice.given_at + LAPSE_TRIPS * route.seconds):
+        """Return the current advice. Choose again if there is none, it expired, or it is a rest."""
+        clock, advice, route = self.clock(now), self._book.advice, self._current_route()
+        if not (advice and route and clock < advice.given_at + ADVICE_EXPIRY_TRIPS * route.seconds):
             advice = self._book.advice = self._choose(clock)
         return advice
 
     def rest_seconds(self, now: float) -> float:
-        """Until it is worth asking again."""
+        """Return how long a resting vehicle should wait before it asks again."""
         clock = self.clock(now)
         times = [*self._visits_due_at().values(), *self._book.shunned.values()]
         times += map(self._duties.due_at, self.itinerary.routes)
         soonest = min((time - clock for time in times if time > clock), default=inf)
-        least, most = (share * self._shortest for share in REST_SHARES)
-        return min(max(soonest, least), most)
+        min_rest, max_rest = (
+            MIN_REST_SHARE * self._shortest_seconds,
+            MAX_REST_SHARE * self._shortest_seconds,
+        )
+        return min(max(soonest, min_rest), max_rest)
 
     def start(self, now: float, route: Route) -> None:
-        """The vehicle sets out on this route now, whatever it was advised."""
+        """Record that the vehicle sets out on this route now, whatever it was advised."""
         advice = self.advise(now)
         self._book.advice = self._advice(self.clock(now), route, Reason.STARTED, advice.scores)
 
     def finish(self, now: float, route: Route) -> Trip:
+        """Record a finished trip, and count it toward the route's duty."""
         book, seconds = self._book, self._trip_seconds(now)
-        self._offset += max(route.seconds - seconds, 0.0)  # as after a time with the power off
+        # A trip that seems too short may have included time with the power off: advance the clock.
+        self._clock_offset += max(route.seconds - seconds, 0.0)
         clock = self.clock(now)
         missed = [key for key in dict.fromkeys(route.stop_keys) if key not in book.visits]
         for key in missed:
-            book.stops[key].tried_at = clock
-        for key, calls in Counter(route.stop_keys).items():
-            book.stops[key].judge(book.visits.get(key), calls * self.packets(route))
+            book.stops[key].note_attempt(clock)
+        for key, visits in Counter(route.stop_keys).items():
+            book.stops[key].note_trip(book.visits.get(key), visits * self.packets(route))
         self._duties.credit(clock, route, seconds)
         book.trips += 1
         return self._end_trip(route, seconds, missed, is_abandoned=False)
 
     def abandon(self, now: float, route: Route) -> Trip:
-        """It earns no credit, and is passed over for a while: its way may be barred."""
+        """Record an abandoned trip, which does not count toward the route's duty.
+
+        The route may be blocked, so it is skipped for the duration of one trip.
+        """
         book, advice = self._book, self._book.advice
         book.shunned[route.name] = self.clock(now) + route.seconds
         book.abandoned += 1
-        is_out = advice and (advice.route, advice.reason) == (route.name, Reason.STARTED)
-        seconds = self._trip_seconds(now) if is_out else 0.0
+        has_set_out = advice and (advice.route, advice.reason) == (route.name, Reason.STARTED)
+        seconds = self._trip_seconds(now) if has_set_out else 0.0
         return self._end_trip(route, seconds, [], is_abandoned=True)
 
     def _trip_seconds(self, now: float) -> float:
@@ -139,7 +170,7 @@ class RouteSelector:
         self, route: Route, seconds: float, missed: list[str], *, is_abandoned: bool
     ) -> Trip:
         book, names = self._book, self.itinerary.stops
-        picked_up = {names[key]: visit.up for key, visit in book.visits.items()}
+        picked_up = {names[key]: visit.picked_up for key, visit in book.visits.items()}
         cost = route.trip_cost(picked_up)
         if is_abandoned:
             cost -= route.cost * max(1 - seconds / route.seconds, 0.0)
@@ -147,13 +178,14 @@ class RouteSelector:
         book.last_route, book.advice, book.visits = route.name, None, {}
         return Trip(route.name, seconds, cost, picked_up, [names[k] for k in missed], is_abandoned)
 
-    def _underway(self) -> Route | None:
+    def _current_route(self) -> Route | None:
         advice = self._book.advice
         return self.itinerary.route(advice.route) if advice and advice.route else None
 
-    # The choice
+    # Choosing a route
 
     def _choose(self, clock: float) -> Advice:
+        """Apply the itinerary's rule. docs/mobility.md lists the steps of `timely` in order."""
         itinerary, book = self.itinerary, self._book
         book.shunned = {name: until for name, until in book.shunned.items() if until > clock}
         routes = [r for r in itinerary.routes if r.name not in book.shunned] or [*itinerary.routes]
@@ -166,7 +198,7 @@ class RouteSelector:
             return self._advice(clock, turn, Reason.TURN, scored)
         if itinerary.rule is Rule.PUBLISHED:
             return self._advice(clock, best, Reason.SCORE, scored)
-        # Duties come first, but even those that fill all of the time shut no stop out.
+        # A stop that is two rounds overdue goes ahead of duties, which could fill all of the time.
         lateness = {key: clock - due_at for key, due_at in self._visits_due_at().items()}
         neglected = {key for key, late in lateness.items() if late >= 2 * itinerary.round_seconds}
         if advice := self._for_overdue(clock, routes, scored, neglected):
@@ -182,26 +214,33 @@ class RouteSelector:
         return self._advice(clock, best, Reason.SCORE, scored)
 
     def _visits_due_at(self) -> dict[str, float]:
-        """A stop that has had no cargo either way is left twice as long each time."""
+        """Return when each stop's next visit is due.
+
+        A stop with cargo to pick up or drop off is due after the grace period. For any other stop,
+        the interval doubles with each trip that moved nothing there, up to the patience.
+        """
         grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
-        bound_for = self._load.bound_for()
+        bound_for = self._backlog.bound_for()
         for key, stop in self._book.stops.items():
             has_cargo = key in bound_for or any(queue.packets for queue in stop.queues.values())
-            pause = grace if has_cargo else min(grace * 2 ** min(stop.idle_trips, 8), patience)
-            due[key] = -inf if stop.tried_at is None else stop.tried_at + pause
+            interval = grace if has_cargo else min(grace * 2 ** min(stop.idle_trips, 8), patience)
+            due[key] = -inf if stop.tried_at is None else stop.tried_at + interval
         return due
 
     def _for_overdue(
         self, clock: float, routes: list[Route], scored: dict[str, Score], late: set[str]
     ) -> Advice | None:
-        """The best route to any of those stops; or that which loses least on each."""
+        """Advise the best route to any of the `late` stops, or return None if no route reaches one.
+
+        If all such routes score below zero, the best is the one that loses least per late stop.
+        """
         reached = {
             route: stops for route in routes if (stops := late.intersection(route.stop_keys))
         }
         if not reached:
             return None
 
-        least = {
+        min_costs = {
             key: min(route.pickup_cost(key) for route in reached if key in route.stop_keys)
             for stops in reached.values()
             for key in stops
@@ -210,7 +249,7 @@ class RouteSelector:
         def merit(route: Route) -> tuple[float, int]:
             packets, known = self.packets(route), self._book.stops
             extra = sum(
-                scores.surcharge(clock, route, key, known[key], packets, least[key])
+                scores.surcharge(clock, route, key, known[key], packets, min_costs[key])
                 for key in sorted(reached[route])
             )
             score = scored[route.name].total - self.k * extra / (route.seconds / 60)
@@ -223,33 +262,39 @@ class RouteSelector:
         return advice
 
     def _score(self, clock: float, route: Route) -> Score:
-        terms = route, self._book.stops, self._load, self.packets(route), self.k
+        arguments = route, self._book.stops, self._backlog, self.packets(route), self.k
         if self.itinerary.rule is not Rule.PUBLISHED:
-            return scores.timely(clock, *terms)
+            return scores.timely(clock, *arguments)
         kappa = self.itinerary.kappa
         if kappa is None:
             kappa = self.itinerary.default_kappa(self.packets(route))
-        return scores.published(*terms, kappa * self._duties.deficit(clock, route) / 60)
+        return scores.published(*arguments, kappa * self._duties.deficit(clock, route) / 60)
 
-    def _advice(self, clock: float, route: Route, why: Reason, scored: dict[str, Score]) -> Advice:
-        advice = Advice(route.name, why, clock, scored)
+    def _advice(
+        self, clock: float, route: Route, reason: Reason, scored: dict[str, Score]
+    ) -> Advice:
+        advice = Advice(route.name, reason, clock, scored)
         if self.itinerary.rule is Rule.PUBLISHED:
-            stops, aboard = self._book.stops, self._load.aboard()
+            stops, aboard = self._book.stops, self._backlog.aboard()
             advice.pickups = {
                 key: [*scores.margins(route, stops[key], aboard)] for key in route.stop_keys
             }
         return advice
 
-    # Calls
+    # Visits
 
     def route_at(self, stop: str) -> Route | None:
-        """That whose terms apply. Away from the route under way, it is the cheapest there."""
-        if (route := self._underway()) and stop in route.stop_keys:
+        """Return the route whose terms apply at a stop, or None if the stop is on no route.
+
+        It is the current route if that includes the stop, or else the one with cheapest pick-ups.
+        """
+        if (route := self._current_route()) and stop in route.stop_keys:
             return route
-        calling = (route for route in self.itinerary.routes if stop in route.stop_keys)
-        return min(calling, key=lambda route: route.pickup_cost(stop), default=None)
+        visiting = (route for route in self.itinerary.routes if stop in route.stop_keys)
+        return min(visiting, key=lambda route: route.pickup_cost(stop), default=None)
 
     def offer(self, stop: str, route: Route) -> Offer:
+        """Return the mobile's terms for a visit to a stop on this route."""
         itinerary, advice, k = self.itinerary, self._book.advice, self.k
         fares = {r.name: k * r.pickup_cost(stop) for r in itinerary.routes if stop in r.stop_keys}
         bars: dict[Commodity, float] = {}
@@ -258,7 +303,7 @@ class RouteSelector:
         elif itinerary.rule is Rule.PUBLISHED:
             bars = dict.fromkeys(advice.pickups.get(stop, []) if advice else [], 0.0)
         else:
-            aboard, packets = self._load.aboard(), self.packets(route)
+            aboard, packets = self._backlog.aboard(), self.packets(route)
             bars = {
                 commodity: bar for commodity, n in aboard.items() if (bar := scores.bar(n, packets))
             }
@@ -279,21 +324,24 @@ class RouteSelector:
         sightings: Mapping[Commodity, Sighting],
         *,
         is_first: bool,
-        has_strays: bool = False,
+        has_unroutable: bool = False,
     ) -> None:
-        """A station has told its queues, perhaps for the first time in this call."""
+        """Record a station's report of its queues. `is_first` marks the first one of a visit."""
         clock, known = self.clock(now), self._book.stops[stop]
-        if known.seen_at is None:  # word of a new one may be what the strays elsewhere wait for
+        if known.seen_at is None:
+            # A new station's directory entries may give other stations the routes that they lack.
             for other in self._book.stops.values():
-                other.tried_at = None if other.has_strays else other.tried_at
-        known.has_strays = has_strays
-        is_new_visit = is_first and clock >= (known.seen_at or 0.0) + FLICKER_SHARE * self._shortest
-        known.see(clock, sightings, is_new_visit=is_new_visit)
+                other.revisit_if_unroutable()
+        same_visit_until = (known.seen_at or 0.0) + SAME_VISIT_SHARE * self._shortest_seconds
+        is_new_visit = is_first and clock >= same_visit_until
+        known.note_queues(
+            clock, sightings, is_new_visit=is_new_visit, has_unroutable=has_unroutable
+        )
 
     def visited(self, now: float, stop: str, visit: VisitTotals) -> None:
-        """A call is over."""
+        """Record the totals of a visit that has ended."""
         book = self._book
-        book.stops[stop].tried_at = self.clock(now)
+        book.stops[stop].note_attempt(self.clock(now))
         book.visits[stop] = book.visits.get(stop, VisitTotals()).then(visit)
-        if load := max(visit.up, visit.down):
-            book.loads = [*book.loads, load][-LOADS_KEPT:]
+        if moved := max(visit.picked_up, visit.dropped_off):
+            book.loads = [*book.loads, moved][-RECENT_VISITS:]

@@ -1,4 +1,7 @@
-"""What a trip would be worth, by what the mobile carries and last saw at its stops."""
+"""Back-pressure scores of vehicle routes, from the mobile's queues and those seen at its stops.
+
+Throughout, `packets` is the number of packets that one visit moves in each direction.
+"""
 
 from collections.abc import Container, Mapping
 from typing import Protocol
@@ -11,20 +14,25 @@ from .pickups import Commodity, Demand, allot
 class MobileBacklog(Protocol):
     """The mobile's own queues."""
 
-    def aboard(self) -> Mapping[Commodity, float]: ...
+    def aboard(self) -> Mapping[Commodity, float]:
+        """Return the mobile's queue length for each commodity, in packets."""
 
     def exits(self, commodity: Commodity) -> Container[str]:
-        """The stops where it would leave the mobile."""
+        """Return the stops at which the mobile would drop off a commodity."""
 
     def bound_for(self) -> Container[str]:
-        """The stops for which it has anything at all, even a receipt."""
+        """Return the stops for which the mobile carries anything, even just a receipt."""
 
-    def room(self, commodity: Commodity) -> float: ...
+    def room(self, commodity: Commodity) -> float:
+        """Return how many more packets of a commodity fit aboard."""
 
 
 def bar(aboard: float, packets: float) -> float:
-    """The length that a station's queue must pass to be picked up. What one call can unload is no
-    reason to leave any behind, so a light flow never waits for a heavy one to be delivered."""
+    """Return the pick-up threshold: the length that a station's queue must exceed to be picked up.
+
+    It is the mobile's own queue, less what one visit can drop off. Without that allowance, a light
+    flow would wait until a heavy one to the same destination had been delivered.
+    """
     return max(aboard - packets, 0.0)
 
 
@@ -32,29 +40,32 @@ def timely(
     now: float,
     route: Route,
     stops: Mapping[str, Stop],
-    load: MobileBacklog,
+    backlog: MobileBacklog,
     packets: float,
     k: float,
 ) -> Score:
-    """The trip is played through, with the queues as they have probably grown since. Each packet
-    that would move counts for the difference in queue length that it would cross."""
-    aboard, pickups, dropoffs = dict(load.aboard()), 0.0, 0.0
-    room = {c: load.room(c) for key in route.stop_keys for c in stops[key].queues}
+    """Score a route under the rule `timely`, by simulating the trip stop by stop.
+
+    Each station's queues are extrapolated from their growth rates. Each packet that would move is
+    weighted by the queue difference that it would cross.
+    """
+    aboard, pickups, dropoffs = dict(backlog.aboard()), 0.0, 0.0
+    room = {c: backlog.room(c) for key in route.stop_keys for c in stops[key].queues}
     taken: dict[tuple[str, Commodity], float] = {}
     for key in route.stop_keys:
         stop = stops[key]
-        leaving = {c: Demand(n, n) for c, n in aboard.items() if n and key in load.exits(c)}
+        leaving = {c: Demand(n, n) for c, n in aboard.items() if n and key in backlog.exits(c)}
         for commodity, moved in allot(leaving, packets * stop.unloading).items():
             dropoffs += aboard[commodity] * moved
             aboard[commodity] -= moved
             room[commodity] = room.get(commodity, 0.0) + moved
-        boarding, lengths = {}, {}
+        demands, lengths = {}, {}
         for commodity, queue in stop.queues.items():
             grown = queue.growth * (now - (stop.seen_at or 0.0)) - taken.get((key, commodity), 0.0)
             length = lengths[commodity] = queue.lengths.get(route.name, 0.0) + grown
             if (margin := length - bar(aboard.get(commodity, 0.0), packets)) > 0:
-                boarding[commodity] = Demand(min(length, room[commodity]), margin)
-        for commodity, moved in allot(boarding, packets * stop.loading).items():
+                demands[commodity] = Demand(min(length, room[commodity]), margin)
+        for commodity, moved in allot(demands, packets * stop.loading).items():
             pickups += max(lengths[commodity] - aboard.get(commodity, 0.0), 0.0) * moved
             aboard[commodity] = aboard.get(commodity, 0.0) + moved
             room[commodity] -= moved
@@ -64,35 +75,38 @@ def timely(
 
 
 def surcharge(
-    now: float, route: Route, key: str, stop: Stop, packets: float, least: float
+    now: float, route: Route, key: str, stop: Stop, packets: float, min_cost: float
 ) -> float:
-    """What a stop's queues cost to pick up on a route, beyond the least that they could. A score
-    leaves that to the fares, but a queue that is overdue goes whatever its fare."""
-    unseen = now - (stop.seen_at or 0.0)
-    waiting = sum(queue.packets + queue.growth * unseen for queue in stop.queues.values())
-    return (route.pickup_cost(key) - least) * min(waiting, packets)
+    """Return the extra cost of a stop's pick-ups on this route, over `min_cost` per packet.
+
+    Scores omit pick-up costs, since the fares account for them. But an overdue queue is picked up
+    whatever its fare, so the choice of a route to an overdue stop must count them.
+    """
+    report_age = now - (stop.seen_at or 0.0)
+    waiting = sum(queue.packets + queue.growth * report_age for queue in stop.queues.values())
+    return (route.pickup_cost(key) - min_cost) * min(waiting, packets)
 
 
 def published(
     route: Route,
     stops: Mapping[str, Stop],
-    load: MobileBacklog,
+    backlog: MobileBacklog,
     packets: float,
     k: float,
     duty: float,
 ) -> Score:
-    """Every call counts as full, and every queue as it was last seen."""
-    aboard, pickups, dropoffs = load.aboard(), 0.0, 0.0
+    """Score a route under `published`, assuming full visits and queues as they were last seen."""
+    aboard, pickups, dropoffs = backlog.aboard(), 0.0, 0.0
     for key in route.stop_keys:
         pickups += max(margins(route, stops[key], aboard).values(), default=0.0)
-        dropoffs += max((n for c, n in aboard.items() if key in load.exits(c)), default=0.0)
+        dropoffs += max((n for c, n in aboard.items() if key in backlog.exits(c)), default=0.0)
     minutes = route.seconds / 60
     rate = packets / minutes
     return Score(pickups * rate, dropoffs * rate, k * route.cost / minutes, duty)
 
 
 def margins(route: Route, stop: Stop, aboard: Mapping[Commodity, float]) -> dict[Commodity, float]:
-    """Of a stop's queues for a route, those that are longer than the mobile's, and by how much."""
+    """Return each positive difference between a stop's queue for a route and the mobile's queue."""
     return {
         commodity: margin
         for commodity, queue in stop.queues.items()

@@ -1,4 +1,4 @@
-"""Whole nodes around a mobile that chooses its routes."""
+"""A mobile that chooses its routes and its stations, as whole nodes in virtual time."""
 
 import json
 import random
@@ -30,7 +30,7 @@ def deficits(advice):
     return {each["name"]: each["deficit_seconds"] for each in advice["routes"]}
 
 
-def test_a_station_learns_the_routes_that_call_there_and_keeps_a_queue_for_each(world):
+def test_a_station_learns_the_routes_that_visit_there_and_keeps_a_queue_for_each(world):
     a, b, c, _ = stations(world, "a b c d")
     Flight(world, WEST, FAST, EAST, k=30)
     world.run(60)
@@ -46,21 +46,21 @@ def test_a_station_learns_the_routes_that_call_there_and_keeps_a_queue_for_each(
 
 
 @pytest.mark.parametrize("rule", Rule, ids=str)
-def test_no_call_moves_more_than_the_routes_packets_either_way(world, rule):
+def test_no_visit_moves_more_than_the_visit_limit_in_either_direction(world, rule):
     a, b, c = stations(world, "a b c")
     flight = Flight(world, route("round", "a b c", packets=40), rule=rule)
     world.run(60)
     flows = [world.flow(*ends).send(150) for ends in ((a, c), (b, c), (a, b))]
     world.run(500)
-    calls = [event.moved for event in events(flight.mobile, LinkEnded)]
-    assert max(call.sent_packets for call in calls) == 40
-    assert max(call.received_packets for call in calls) == 40
+    visits = [event.moved for event in events(flight.mobile, LinkEnded)]
+    assert max(visit.sent_packets for visit in visits) == 40
+    assert max(visit.received_packets for visit in visits) == 40
     assert all(flow.each_arrived_once() for flow in flows)
 
 
 @pytest.mark.parametrize("k", [None, 1e9])
 @pytest.mark.parametrize("size", [1000, 200_000])
-def test_a_stream_that_fills_every_call_shuts_no_file_out(world, k, size):
+def test_a_stream_that_fills_every_visit_starves_no_file(world, k, size):
     a, b = stations(world, "a b")
     Flight(world, *costly(WEST), k=k)
     world.flow(a, b).send_steadily(4, 900)
@@ -70,7 +70,7 @@ def test_a_stream_that_fills_every_call_shuts_no_file_out(world, k, size):
     assert has_receipts(a)
 
 
-def test_a_call_that_is_due_counts_what_its_pick_ups_would_cost(world):
+def test_a_visit_that_is_due_counts_what_its_pick_ups_would_cost(world):
     a, b = stations(world, "a b")
     flight = Flight(world, replace(WEST, cost=5), FAST, k=1e9)
     world.run(100)
@@ -105,16 +105,16 @@ def test_a_few_packets_are_not_stranded_behind_a_stream_to_the_same_node(world, 
     assert few.each_arrived_once() == arrives
 
 
-def test_a_mobile_rests_while_no_route_is_worth_its_cost_and_still_delivers_a_trifle(world):
+def test_a_mobile_rests_while_no_route_is_worth_its_cost_and_still_delivers_a_few_packets(world):
     a, _, _, d = stations(world, "a b c d")
     flight = Flight(world, *costly(WEST, EAST))
     world.run(3000)
     advice = flight.ask()
     assert (advice["route"], advice["reason"]) == (None, "rest")
     assert len(flight.trips) * 20 < 3000 / 8
-    trifle = world.flow(a, d).send(3)
-    world.run(480 + 120 + 60)  # its patience, its grace, and the trips
-    assert trifle.each_arrived_once()
+    few = world.flow(a, d).send(3)
+    world.run(480 + 120 + 60)  # the patience, the grace period, and the trips
+    assert few.each_arrived_once()
 
 
 def test_what_is_sent_before_the_first_trip_is_fetched_once_its_destination_is_known(world):
@@ -153,7 +153,7 @@ def test_files_cross_between_clusters_and_their_receipts_come_back(world, packet
     assert flight.routes.count("there") < (20 if packets else 14)
 
 
-def test_a_flood_of_packets_shuts_no_file_out(world):
+def test_a_flood_of_packets_starves_no_file(world):
     a, b = stations(world, "a b")
     Flight(world, WEST)
     world.flow(a, b).send_steadily(5, 900)
@@ -191,7 +191,7 @@ def test_a_slow_free_mobile_gets_the_cargo_before_a_fast_costly_one(world):
     assert boat.picked_up() > 10 * drone.picked_up()
 
 
-def test_a_bus_with_a_timetable_carries_what_it_can_beside_a_costly_mobile(world):
+def test_a_scheduled_bus_carries_what_it_can_beside_a_costly_mobile(world):
     a, b = stations(world, "a b")
     world.tour(world.mobile("bus"), [a, b], rounds=20, stay=1, travel=49)
     drone = Flight(world, replace(FAST, packets=400), patience=1600)
@@ -213,7 +213,7 @@ def test_what_was_kept_for_a_mobile_that_is_gone_goes_with_another(world):
     assert flow.each_arrived_once()
 
 
-def test_a_mobile_may_stay_at_a_station_for_ever_while_others_call(world):
+def test_a_mobile_may_stay_at_a_station_for_ever_while_others_visit(world):
     a, b = stations(world, "a b")
     moored = Flight(world, route("round", "a"), name="boat", patience=20)
     moored.is_grounded = True
@@ -224,7 +224,7 @@ def test_a_mobile_may_stay_at_a_station_for_ever_while_others_call(world):
     assert flow.each_arrived_once()
 
 
-def test_a_receipt_is_brought_back_within_a_grace_however_idle_the_senders_stop(world):
+def test_a_receipt_is_brought_back_within_a_grace_period_however_idle_the_senders_stop(world):
     a, _, _, d = stations(world, "a b c d")
     flight = Flight(world, *costly(WEST, EAST))
     flight.skips = {"d"}
@@ -273,7 +273,7 @@ def test_a_trip_that_overruns_by_days_leaves_no_days_of_patrols_to_make_up(world
     assert flight.routes[before:].count("east") <= 0.2 * 40 + 7
 
 
-def test_an_abandoned_route_earns_no_credit_and_is_passed_over_for_a_while(world):
+def test_an_abandoned_route_earns_no_credit_and_is_skipped_for_a_while(world):
     flight = Flight(world, replace(WEST, duty=0.5, cost=8), EAST)
     flight.is_grounded = True
     flight.ask(done="west"), flight.ask(done="east")
@@ -311,7 +311,7 @@ def test_a_report_that_names_its_trip_counts_once(world):
     assert [flight.ask()[key] for key in ("trip_number", "trips", "spent")] == [4, 2, 20]
 
 
-def test_advice_stands_until_it_is_reported_on_or_has_long_lapsed(world):
+def test_advice_stands_until_it_is_reported_on_or_expires(world):
     flight = Flight(world, WEST, replace(EAST, duty=0.5))
     flight.is_grounded = True
     flight.ask(done="west"), flight.ask(done="east"), flight.ask(done="east")
@@ -322,7 +322,7 @@ def test_advice_stands_until_it_is_reported_on_or_has_long_lapsed(world):
     assert (flight.ask()["route"], flight.ask()["reason"]) == ("east", "duty")
 
 
-def test_a_vehicle_that_goes_its_own_way_loads_and_unloads_all_the_same(world):
+def test_a_vehicle_that_ignores_the_advice_loads_and_unloads_all_the_same(world):
     a, _, c, _, stray = stations(world, "a b c d stray")
     flight = Flight(world, WEST, EAST)
     flight.is_grounded = True
@@ -332,7 +332,7 @@ def test_a_vehicle_that_goes_its_own_way_loads_and_unloads_all_the_same(world):
     assert all(flow.each_arrived_once() for flow in flows)
 
 
-def test_a_route_of_the_pilots_own_choice_sets_the_terms_at_the_stations(world):
+def test_a_route_of_the_vehicles_own_choice_sets_the_terms_at_the_stations(world):
     a, b = stations(world, "a b")
     flight = Flight(world, WEST, FAST, k=1000)
     world.run(41)
@@ -361,16 +361,16 @@ def test_what_is_for_the_mobile_itself_needs_no_route(world):
 
 
 def test_a_station_of_an_earlier_release_is_served_too(world):
-    """It knows neither message, and hands over all that it has."""
+    """Such a station knows neither offers nor waybills, and hands over all that it has."""
     a, b, _, _ = stations(world, "a b c d")
-    a.node._dispatch.stop_keys = None
+    a.node._dispatch._visit_agent = None
     Flight(world, *costly(WEST, EAST))
     flow = world.flow(a, b).send_steadily(1, 600)
     world.run(1200)
     assert flow.each_arrived_once()
 
 
-def test_calls_over_a_link_that_loses_and_reorders_carry_everything_once(world):
+def test_visits_over_a_link_that_loses_and_reorders_carry_everything_once(world):
     a, b, c, d = stations(world, "a b c d")
     flight = Flight(world, WEST, FAST, EAST)
     flight.air = {"loss": 0.25, "jitter": 0.02, "link_events": False}
@@ -416,7 +416,7 @@ def test_deficits_knowledge_and_the_trip_under_way_survive_a_power_cut(world, ru
     assert [each["score"] for each in after["routes"]] == [e["score"] for e in before["routes"]]
 
 
-def test_a_power_cut_during_a_call_does_not_make_it_a_missed_stop(world):
+def test_a_power_cut_during_a_visit_does_not_make_it_a_missed_stop(world):
     a, b = stations(world, "a b")
     flight = Flight(world, WEST)
     world.run(45)
@@ -447,7 +447,7 @@ def test_a_mobile_that_is_switched_off_between_all_its_stops_still_meets_its_dut
     assert not any(trip["missed"] for trip in flight.trips)
 
 
-def test_a_power_cut_at_any_step_leaves_the_old_page_or_the_new():
+def test_a_power_cut_at_any_step_leaves_the_old_logbook_or_the_new():
     outcomes = set()
     for steps in range(10):
         world = World(steps)
@@ -484,29 +484,29 @@ def test_the_routes_may_change_between_two_runs(world):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "said"),
+    ("corrupt", "message"),
     [
-        (lambda page: page.replace(b'"trips": 1', b'"trips": 7'), "is damaged"),
-        (lambda page: b"", "is damaged"),
-        (lambda page: page.replace(b"logbook 1", b"logbook 2"), "is of a later release"),
+        (lambda encoded: encoded.replace(b'"trips": 1', b'"trips": 7'), "is damaged"),
+        (lambda encoded: b"", "is damaged"),
+        (lambda encoded: encoded.replace(b"logbook 1", b"logbook 2"), "is of a later release"),
     ],
 )
-def test_a_logbook_that_cannot_be_read_is_told_of_and_begun_anew(world, spoil, said):
+def test_a_logbook_that_cannot_be_read_is_reported_and_started_afresh(world, corrupt, message):
     flight = Flight(world, WEST)
     flight.is_grounded, drone = True, flight.mobile
     flight.ask(done="west")
     world.run(1)
     drone.crash()
-    page = spoil(drone.disk.read(LOGBOOK, 0, 10**6))
+    encoded = corrupt(drone.disk.read(LOGBOOK, 0, 10**6))
     drone.disk.remove(LOGBOOK)
-    drone.disk.write(LOGBOOK, [(0, page)])
+    drone.disk.write(LOGBOOK, [(0, encoded)])
     drone.start()
     world.run(1)
-    assert [said in news.text for news in events(drone, StoreNews)] == [True]
+    assert [message in news.text for news in events(drone, StoreNews)] == [True]
     assert flight.ask()["trips"] == 0
 
 
-def test_a_disk_that_fails_is_told_of_once_and_the_advice_goes_on(world):
+def test_a_disk_that_fails_is_reported_once_and_the_advice_goes_on(world):
     flight = Flight(world, WEST, EAST)
     world.run(1)
     flight.mobile.disk.is_failing = True
@@ -516,13 +516,13 @@ def test_a_disk_that_fails_is_told_of_once_and_the_advice_goes_on(world):
 
 
 def test_a_logbook_of_version_1_opens_whole():
-    page = (Path(__file__).parents[2] / "store/logbook-1").read_bytes()
-    book = logbook_codec.decode(page)
+    encoded = (Path(__file__).parents[2] / "store/logbook-1").read_bytes()
+    book = logbook_codec.decode(encoded)
     assert book.advice.pickups["a"]
     assert book.stops["a"].queues
-    assert book.visits["a"].up == 50
+    assert book.visits["a"].picked_up == 50
     assert json.loads(logbook_codec.encode(book).split(b"\n")[1]) == json.loads(
-        page.split(b"\n")[1]
+        encoded.split(b"\n")[1]
     )
 
 
@@ -544,7 +544,7 @@ def test_both_messages_come_back_as_they_were_sent_whatever_a_later_release_adds
 
 def test_garbled_messages_are_counted_and_stop_nothing(world):
     a, b = stations(world, "a b")
-    flight, chance = Flight(world, WEST, FAST), random.Random(1)
+    flight, rng = Flight(world, WEST, FAST), random.Random(1)
     flight.is_grounded, drone = True, flight.mobile
     world.flow(a, b).send(100)
     world.visit(drone, b)
@@ -557,9 +557,9 @@ def test_garbled_messages_are_counted_and_stop_nothing(world):
             (drone, MessageType.OFFER, offer),
             (a, MessageType.WAYBILL, waybill),
         ):
-            garbled = bytearray(body[: chance.choice([999, 999, chance.randrange(len(body))])])
+            garbled = bytearray(body[: rng.choice([999, 999, rng.randrange(len(body))])])
             if len(garbled) > 8:
-                garbled[chance.randrange(8, len(garbled))] = chance.choice([0, 127, 255])
+                garbled[rng.randrange(8, len(garbled))] = rng.choice([0, 127, 255])
             host._wake_node()._packets._context.links[0].send_message(topic, bytes(garbled))
         world.run(0.02)
         assert flight.ask()["routes"]
