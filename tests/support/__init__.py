@@ -1,1 +1,1 @@
-"""What the tests and benchmarks build their networks from."""
+"""Helpers from which the tests and benchmarks build their networks."""

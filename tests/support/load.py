@@ -1,4 +1,4 @@
-"""What load costs a node or a daemon."""
+"""Measures a node or a daemon under load: its memory, and the bytes that it delivers."""
 
 import gc
 import re
@@ -8,7 +8,7 @@ from types import FunctionType, ModuleType
 
 
 def footprint(node):
-    """How many objects it holds, apart from numbers."""
+    """Count the objects that can be reached from `node`, apart from numbers."""
     seen, waiting = set(), [node]
     while waiting:
         each = waiting.pop()
@@ -17,7 +17,7 @@ def footprint(node):
             seen.add(id(each))
             waiting += gc.get_referents(each)
             if isinstance(each, dict):
-                waiting += each  # the collector passes over keys that are strings
+                waiting += each  # `get_referents` omits keys that are strings
     return len(seen)
 
 
@@ -27,6 +27,6 @@ def resident_bytes(box):
 
 
 def delivered_bytes(box):
-    """Of the IP packets that its daemon has handed to the kernel."""
+    """Count the bytes of the IP packets that the box's daemon has written to its TUN device."""
     counters = Path(f"/proc/{box.daemon.pid}/net/dev").read_text()
     return int(re.search(r"ferry0: *(\d+)", counters)[1])

@@ -13,7 +13,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 RELEASES = {"0.1.0": "fae4af5"}
-"""The commit of each, oldest first."""
+"""Each release's commit, by version, oldest first."""
 LATEST = list(RELEASES)[-1]
 
 
@@ -24,9 +24,9 @@ def sh(*command, cwd):
 
 
 def borrowing_venv(venv):
-    """An environment with this one's dependencies but not its ferryd, so it needs no network.
+    """Make a virtualenv that shares this one's dependencies, but not its ferryd.
 
-    Returns its site-packages.
+    It needs no network. Returns its site-packages folder.
     """
     sh(sys.executable, "-m", "venv", "--without-pip", venv, cwd=ROOT)
     (packages,) = venv.glob("lib/*/site-packages")
@@ -50,7 +50,7 @@ def export(version, folder):
 
 @cache
 def commands_of(version=LATEST):
-    """The folder of that release's `ferryd` and `ferry`. It is installed once, below build/."""
+    """Return the folder of a release's `ferryd` and `ferry`, installed once below build/."""
     venv = ROOT / "build/releases" / version
     venv.parent.mkdir(parents=True, exist_ok=True)
     with (venv.parent / "lock").open("w") as lock:

@@ -1,4 +1,4 @@
-"""Scenarios from a few lines of TOML."""
+"""Loads and simulates lab scenarios that a test gives as a few lines of TOML."""
 
 import tempfile
 from pathlib import Path

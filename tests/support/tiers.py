@@ -1,8 +1,8 @@
-"""Cases that only `make test-all` runs."""
+"""Marks the cases that only `make test-all` runs."""
 
 import pytest
 
 
 def further(*values):
-    """Further values of a parameter, whose first ones run in every test run."""
+    """Mark these values of a parameter as `long`, so that an ordinary test run skips them."""
     return [pytest.param(value, marks=pytest.mark.long) for value in values]

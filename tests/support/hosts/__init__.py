@@ -1,1 +1,1 @@
-"""Other kernels, file systems and processors."""
+"""Helpers that run ferryd on other kernels, file systems and processors."""

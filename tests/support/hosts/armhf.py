@@ -1,7 +1,7 @@
-"""A bare Debian 12 for 32-bit ARM, whose programs qemu runs.
+"""A minimal Debian 12 for 32-bit ARM, whose programs run under qemu.
 
-The kernel is told about qemu in a user namespace. From Linux 6.7 on, that has a binfmt_misc of its
-own; earlier kernels refuse the mount. So the machine's own is never changed.
+qemu is registered with binfmt_misc inside a user namespace, so the machine's own binfmt_misc is
+never changed. A user namespace has its own from Linux 6.7 on; earlier kernels refuse the mount.
 """
 
 import os
@@ -18,11 +18,11 @@ from .debian import BUILD, archive, unpacked
 
 SUITE = "bookworm"
 TIMEOUT = 3600
-"""Seconds for one script. Emulated, apt and pip take minutes."""
+"""The limit on one script, in seconds. Under emulation, apt and pip take minutes."""
 
 _ELF_FOR_ARM = r"\x7fELF\x01\x01\x01" + r"\x00" * 9 + r"\x02\x00\x28\x00"
 _ELF_MASK = r"\xff" * 7 + r"\x00" + r"\xff" * 8 + r"\xfe\xff\xff\xff"
-_PRIVATELY = ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc"]
+_UNSHARE = ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc"]
 _ENTER = """
 mount -t binfmt_misc binfmt_misc /proc/sys/fs/binfmt_misc
 printf %s "$1" >/proc/sys/fs/binfmt_misc/register
@@ -37,7 +37,10 @@ def qemu():
 
 
 def fresh_root(folder):
-    """A copy of one that debootstrap makes once, with this machine's way to the registries."""
+    """Copy a root file system to `folder`, with this machine's settings for reaching registries.
+
+    debootstrap makes the original on first use.
+    """
     probe = ["mount", "-t", "binfmt_misc", "none", "/proc/sys/fs/binfmt_misc"]
     if subprocess.run(["unshare", "--map-root-user", "--mount", *probe]).returncode:
         pytest.skip("a binfmt_misc of our own needs Linux 6.7, and user namespaces")
@@ -45,8 +48,8 @@ def fresh_root(folder):
     if not (done := bare / ".bootstrapped").exists():
         shutil.rmtree(bare, ignore_errors=True)
         first_stage = ["debootstrap", "--foreign", "--variant=minbase", "--arch=armhf", SUITE]
-        subprocess.run([*_PRIVATELY, *first_stage, bare, archive()], check=True, env=ENVIRONMENT)
-        # In a container it makes no device nodes, which a user namespace may not.
+        subprocess.run([*_UNSHARE, *first_stage, bare, archive()], check=True, env=ENVIRONMENT)
+        # With `container=lxc`, debootstrap makes no device nodes, which a user namespace forbids.
         run_in(bare, "container=lxc /debootstrap/debootstrap --second-stage")
         done.touch()
     subprocess.run(["cp", "--archive", bare, folder], check=True)
@@ -60,7 +63,7 @@ def fresh_root(folder):
 
 
 def run_in(root, script):
-    """Run lines of shell as root, up to the first that fails, which fails the test."""
+    """Run a shell script as root inside `root`. The first line that fails also fails the test."""
     rule = f":arm:M::{_ELF_FOR_ARM}:{_ELF_MASK}:{qemu()}:F"
     once_mapped = ["unshare", "--user", "sh", "-c", 'echo; read go; exec "$@"', "-"]
     registries = ("http_proxy", "https_proxy", "no_proxy", "PIP_INDEX_URL")
@@ -70,7 +73,7 @@ def run_in(root, script):
         "PIP_CERT": "/etc/authorities.pem",
     }
     with subprocess.Popen(
-        [*once_mapped, *_PRIVATELY, "sh", "-ec", _ENTER, "-", rule, root, script],
+        [*once_mapped, *_UNSHARE, "sh", "-ec", _ENTER, "-", rule, root, script],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

@@ -8,7 +8,7 @@ BUILD = ROOT / "build"
 
 
 def unpacked(folder, suite, architecture, *packages, alone=False):
-    """The folder below build/ that holds them, and unless `alone` all that they depend on."""
+    """Unpack packages, with their dependencies unless `alone`, and return build/`folder`."""
     command = [ROOT / "scripts/unpack-debs", *["--alone"] * alone, BUILD / folder]
     subprocess.run([*command, suite, architecture, *packages], check=True)
     return BUILD / folder

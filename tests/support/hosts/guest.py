@@ -25,7 +25,7 @@ from .debian import unpacked
 STATE = "/run/state"
 """The guest's `state_dir`."""
 TIMEOUT = 180
-"""Seconds. Each of a guest's system calls costs several of ours."""
+"""The limit on a wait, in seconds. Each of a guest's system calls costs several on the host."""
 
 _INIT = Path(__file__).with_name("guest-init")
 _PACKAGES = "user-mode-linux kmod dosfstools e2fsprogs exfatprogs exfat-fuse nfs-kernel-server"
@@ -59,7 +59,7 @@ class Guest:
         self.peer.wait_until_ready()
 
     def add_disk(self, size):
-        """A blank one, from the next boot on. Returns its device."""
+        """Add a blank disk, which appears at the next boot. Returns the path of its device."""
         letter = "abcd"[len(self._images)]
         self._images.append(self._folder / f"ubd{letter}")
         with self._images[-1].open("wb") as image:
@@ -67,7 +67,7 @@ class Guest:
         return f"/dev/ubd{letter}"
 
     def boot(self):
-        # It is several processes, which in this namespace all end with the one that we start.
+        # User-mode Linux is several processes. In a PID namespace, killing the first ends them all.
         command = ["unshare", "--pid", "--kill-child"]
         command += [tools() / "usr/bin/linux.uml", "mem=384M", "quiet", f"uml_dir={self._folder}"]
         command += ["rootfstype=hostfs", "ro", f"init={_INIT}", "con=null", "con0=fd:0,fd:1"]
@@ -88,7 +88,9 @@ class Guest:
             self._kernel = None
             for image in self._images:
                 with image.open("r+b") as file:
-                    fcntl.lockf(file, fcntl.LOCK_EX)  # free once all its processes have ended
+                    fcntl.lockf(
+                        file, fcntl.LOCK_EX
+                    )  # waits until the kernel's processes have ended
 
     def run(self, script, check=True):
         """Run lines of bash, up to the first that fails. Returns their output."""
@@ -101,7 +103,7 @@ class Guest:
         return output
 
     def start(self):
-        """Start its daemon."""
+        """Start the guest's daemon."""
         ferryd, log = _words(self._box.commands / "ferryd"), _words(self._box.log_file)
         self.run(f"""
             {ferryd} -c {_words(self._box.file)} >>{log} 2>&1 &
@@ -122,7 +124,7 @@ class Guest:
         return json.loads(self.ferry("transfers", "--json"))["transfers"]
 
     def inbox(self):
-        """Each file's SHA-256, by its path from the inbox; or None if it cannot be read."""
+        """Return each file's SHA-256, or None if it cannot be read, by its path from the inbox."""
         inbox = f"cd {STATE}/inbox; find . -type f"
         names = re.findall(r"^\./(.*)", self.run(inbox, check=False), re.MULTILINE)
         sums = self.run(f"{inbox} -exec sha256sum {{}} +", check=False)
@@ -150,7 +152,7 @@ def _words(*words):
 
 
 def _read_console(console, statuses):
-    with suppress(ValueError):  # the test is over, and has closed it
+    with suppress(ValueError):  # the test is over, and has closed the console
         for line in console:
             if status := re.search(r"^status (\d+)", line):
                 statuses.put(int(status[1]))

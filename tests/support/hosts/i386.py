@@ -18,11 +18,11 @@ _MAINS = {"ferry": "ferryd.cli.main", "ferryd": "ferryd.daemon.main"}
 
 
 def commands_like(commands, folder):
-    """Fills a folder with a `python`, and a `ferryd` and `ferry` of the same code as `commands`."""
+    """Fill `folder` with a 32-bit `python`, `ferryd` and `ferry`, of the code in `commands`."""
     root = unpacked("hosts/i386", "trixie", "i386", *_PACKAGES)
     libraries = ":".join(str(root / "usr/lib/i386-linux-gnu" / each) for each in _LIBRARIES)
     package = subprocess.check_output([commands / "python", "-c", _FIND_FERRYD], text=True)
-    # Debian's packages hide our own builds of them. The rest of ours are pure Python.
+    # Debian's 32-bit packages shadow our 64-bit builds. Our other dependencies are pure Python.
     path = [Path(package).parents[1], root / "usr/lib/python3/dist-packages"]
     path += [sysconfig.get_path("purelib")]
     python = ["env", f"PYTHONHOME={root}/usr", f"PYTHONPATH={':'.join(map(str, path))}"]

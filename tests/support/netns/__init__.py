@@ -1,1 +1,1 @@
-"""Real daemons in network namespaces."""
+"""Helpers for tests of real daemons in network namespaces."""

@@ -1,4 +1,4 @@
-"""Real daemons in network namespaces."""
+"""Builds networks of real daemons, one to a network namespace, and sends traffic over them."""
 
 import json
 import os
@@ -23,17 +23,18 @@ from ferryd.testbed.channel.parameters import LinkProfile
 from ferryd.testbed.real.netns import Namespace
 
 BIN = Path(sys.executable).parent
+"""The folder of the working copy's `ferryd` and `ferry`."""
 ENVIRONMENT = os.environ | {"LC_ALL": "C.UTF-8", "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
 WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 TIMEOUT = 40
-"""Seconds. Far more than anything takes, so that a busy machine fails no test."""
+"""The default limit on a wait, in seconds. It is generous, so that a busy machine fails no test."""
 
 
 def wait_for(condition, what="the condition", timeout=TIMEOUT):
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.025)  # most conditions ask a daemon, at a cost to both sides
+        time.sleep(0.025)  # most conditions query a daemon, which costs both sides CPU time
     return result
 
 
@@ -48,14 +49,16 @@ def ping_seconds(output):
 
 
 def contents(folder):
+    """Return the content of each file below `folder`, by its relative path."""
     found = {}
     for path in filter(Path.is_file, folder.rglob("*")):
-        with suppress(FileNotFoundError):  # a daemon has just taken it
+        with suppress(FileNotFoundError):  # a daemon has just removed the file
             found[str(path.relative_to(folder))] = path.read_bytes()
     return found
 
 
 def cable(one, interface, address, other, its_interface, its_address):
+    """Join two boxes by a veth pair with these interface names and addresses."""
     one.namespace.wire(interface, other.namespace, its_interface)
     for box, name, cidr in ((one, interface, address), (other, its_interface, its_address)):
         box.run("ip", "addr", "add", cidr, "dev", name, *["nodad"] * (":" in cidr))
@@ -75,7 +78,7 @@ class Box:
         self.state = net.folder / f"{name}.state"
         self.interfaces = []
         self.weights = {}
-        self.tables = []  # further ones, as text
+        self.tables = []  # further TOML tables for the node file, as text
         self.daemon = None
         self.commands = net.commands  # the folder of its `ferryd` and `ferry`
         self.wrapper = []  # a command to run the daemon under
@@ -124,7 +127,7 @@ class Box:
         wait_for(answers, f"{self.name} to start")
 
     def reload(self, *, rewrites=True):
-        """Returns what it logs of the outcome."""
+        """Make the daemon reload its node file, and return the outcome that it logs."""
         seen = len(self.log)
         if rewrites:
             self.write_file()
@@ -148,7 +151,7 @@ class Box:
         return run("ferry", command, "-c", self.file, *arguments, commands=self.commands)
 
     def send(self, to, *paths):
-        """Returns the id of the whole send."""
+        """Run `ferry send`, and return the send id."""
         result = self.ferry("send", *paths, "--to", to.name, "--json")
         assert result.returncode == 0, result.stderr
         return json.loads(result.stdout)["id"]
@@ -200,14 +203,14 @@ class Box:
         self.namespace.set_link(f"to-{other.name}", state=state)
 
     def lose(self, other, percent):
-        """Lose that share of all frames from `other`, ARP and all, with no link event."""
+        """Drop `percent` of all frames from `other`, including ARP, with no link event."""
         table = f"netdev from-{other.name}"
         rules = f"add table {table}; delete table {table}"
         if percent:
             hook = f'type filter hook ingress device "to-{other.name}" priority 0'
-            chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
+            match = f"numgen random mod 100 < {percent}" if percent < 100 else ""
             rules += f"; add table {table}; add chain {table} air {{ {hook}; }}"
-            rules += f"; add rule {table} air {chance} drop"
+            rules += f"; add rule {table} air {match} drop"
         self.run("nft", rules)
 
     def sysctl(self, key, value):
@@ -228,7 +231,7 @@ class Box:
         return self._stack.enter_context(udp)
 
     def ping(self, address, *options, count=3):
-        """The round-trip times, in seconds, once that many replies have come."""
+        """Wait for `count` replies, and return their round-trip times in seconds."""
         output = self.run("ping", "-n", "-c", count, "-i0.05", "-w", TIMEOUT, *options, address)
         return ping_seconds(output.stdout)[:count]
 
@@ -242,9 +245,9 @@ class Box:
         client = self.spawn(*iperf, "-J", "-c", host or server.ip, *options, stdout=subprocess.PIPE)
 
         def report():
-            said = listening.communicate(timeout=120)[0]
+            server_output = listening.communicate(timeout=120)[0]
             result = json.loads(client.communicate(timeout=TIMEOUT)[0])
-            tenths = re.findall(r"([\d.]+) Mbits/sec *$", said, re.MULTILINE)
+            tenths = re.findall(r"([\d.]+) Mbits/sec *$", server_output, re.MULTILINE)
             result["received_mbit"] = list(map(float, tenths))  # in each tenth of a second
             assert "error" not in result, result["error"]
             return result
@@ -296,17 +299,17 @@ class Stream:
 
 
 class Shuttle:
-    """Moves a mobile between gateways for as long as it is asked to wait for something."""
+    """Moves a mobile between gateways, but only while `until` or `run` is waiting."""
 
     def __init__(self, bus, gateways, stay=1.0, travel=0.3):
-        self.stop = None
+        self.stop = None  # the gateway that the mobile is at, if any
         self.round_trip = len(gateways) * (stay + travel)
         self._bus, self._gateways, self._stay = bus, gateways, stay
         self._leg = stay + travel
         self._began = time.monotonic()
 
     def until(self, condition, what="the condition", timeout=4 * TIMEOUT):
-        def move_and_look():
+        def move_and_check():
             leg, since = divmod(time.monotonic() - self._began, self._leg)
             stop = self._gateways[int(leg) % len(self._gateways)] if since < self._stay else None
             if stop is not self.stop:
@@ -317,7 +320,7 @@ class Shuttle:
             time.sleep(0.04)
             return condition()
 
-        return wait_for(move_and_look, what, timeout)
+        return wait_for(move_and_check, what, timeout)
 
     def run(self, seconds):
         end = time.monotonic() + seconds
@@ -325,6 +328,8 @@ class Shuttle:
 
 
 class Net:
+    """A network of boxes that share one key. Closing it ends their processes and namespaces."""
+
     def __init__(self, folder, commands=BIN):
         self.folder = folder
         self.commands = commands
@@ -337,7 +342,7 @@ class Net:
         return self.boxes[-1]
 
     def machine(self, name):
-        """One with no daemon, which forwards."""
+        """Add a box that runs no daemon, and forwards IP packets."""
         box = self.box(name)
         self.boxes.remove(box)
         for key in ("net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding"):
@@ -345,7 +350,7 @@ class Net:
         return box
 
     def wire(self, one, other, mbit=None, up=True):
-        """A veth pair with no addresses. With `up=False`, the end at `one` stays down."""
+        """Join two boxes by a veth pair with no addresses. Unless `up`, `one`'s end is down."""
         one.namespace.wire(f"to-{other.name}", other.namespace, f"to-{one.name}")
         for here, there in ((one, other), (other, one)):
             if f"to-{there.name}" not in here.interfaces:
@@ -356,13 +361,13 @@ class Net:
                 here.set_link(there, "up")
 
     def lose(self, boxes, percent):
-        """Lose that share of all frames, both ways, on each hop of a row of boxes."""
+        """Drop `percent` of all frames, in both directions, on each hop of a row of boxes."""
         for one, other in pairwise(boxes):
             one.lose(other, percent)
             other.lose(one, percent)
 
     def contact(self):
-        """A mobile at its gateway."""
+        """Add a mobile and a gateway that are in contact, and return them."""
         bus, gateway = self.box("bus", role="mobile"), self.box("gw", role="gateway")
         self.wire(bus, gateway)
         return bus, gateway
@@ -381,7 +386,10 @@ class Net:
         return source, upper, lower, sink
 
     def ferry(self, mbit=None):
-        """Returns west, its gateway, the mobile, east's gateway, and east."""
+        """Add two clusters and a mobile, which is in contact with neither.
+
+        Returns west, its gateway, the mobile, east's gateway, and east.
+        """
         west, east = self.box("west", cluster="west"), self.box("east", cluster="east")
         west_gw = self.box("west-gw", cluster="west", role="gateway")
         east_gw = self.box("east-gw", cluster="east", role="gateway")
@@ -400,12 +408,12 @@ class Net:
             wait_for(lambda: all(a.reaches(b) for a in self.boxes for b in self.boxes), "routes")
 
     def file(self, name, size):
-        """Of random bytes."""
-        path, chance = self.folder / "files" / name, random.Random(ascii(name))
+        """Write a file of `size` random bytes, seeded by its name, and return its path."""
+        path, rng = self.folder / "files" / name, random.Random(ascii(name))
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
             for start in range(0, size, 1 << 24):
-                file.write(chance.randbytes(min(size - start, 1 << 24)))
+                file.write(rng.randbytes(min(size - start, 1 << 24)))
         return path
 
     def stream(self, source, destination):

@@ -1,4 +1,4 @@
-"""Files across the ferry with real daemons, and the mishaps that befall them."""
+"""Carries files between two clusters of real daemons, with kills and a wiped mobile on the way."""
 
 import random
 import re
@@ -11,6 +11,8 @@ from .daemons import Shuttle, contents
 
 
 class Voyage:
+    """Two running clusters, and a mobile that shuttles between them to carry files to the east."""
+
     def __init__(self, net, mbit=None, quota=None):
         self.net = net
         self.west, self.west_gw, self.bus, self.east_gw, self.east = net.ferry(mbit)
@@ -18,12 +20,12 @@ class Voyage:
             self.bus.settings["store.quota"] = quota
         net.start(connected=False)
         self.shuttle = Shuttle(self.bus, [self.east_gw, self.west_gw])
-        self.shuttle.until(lambda: self.west.reaches(self.east), "word of east")
+        self.shuttle.until(lambda: self.west.reaches(self.east), "a route to east")
         self.began = time.monotonic()
 
     @property
     def round_trips(self):
-        """Since the files were sent."""
+        """The mobile's round trips since the files were sent, or since it was wiped."""
         return (time.monotonic() - self.began) / self.shuttle.round_trip
 
     def send(self, path):
@@ -31,11 +33,14 @@ class Voyage:
         self.began = time.monotonic()
 
     def kill_each(self, times, seed):
-        """In random order and at random moments. Returns how many kills met a file on its way."""
-        chance, early = random.Random(seed), 0
+        """Kill and restart each daemon `times` times, in random order and at random moments.
+
+        Returns how many of the kills came before the sender's first receipt.
+        """
+        rng, early = random.Random(seed), 0
         for _ in range(times):
-            for box in chance.sample(self.net.boxes, len(self.net.boxes)):
-                self.shuttle.run(chance.uniform(0.1, 1.0))
+            for box in rng.sample(self.net.boxes, len(self.net.boxes)):
+                self.shuttle.run(rng.uniform(0.1, 1.0))
                 box.kill()
                 early += "receipt from" not in self.west.log
                 box.start()
@@ -44,7 +49,7 @@ class Voyage:
         return early
 
     def wipe_the_loaded_bus(self):
-        """Returns the bytes that it had aboard."""
+        """Delete the mobile's state while it carries a load. Returns the bytes that it held."""
         self.shuttle.until(lambda: not self.shuttle.stop and self.bus.stored_bytes(), "a load")
         aboard = self.bus.stored_bytes()
         self.bus.kill()
@@ -74,7 +79,7 @@ class Voyage:
 
     def wait_until_tidy(self):
         self.shuttle.until(
-            lambda: not any(box.stored_bytes() for box in self.net.boxes), "tidiness"
+            lambda: not any(box.stored_bytes() for box in self.net.boxes), "empty stores"
         )
 
 

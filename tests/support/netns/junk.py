@@ -1,4 +1,4 @@
-"""What someone without the key can send to a node: noise, forgeries and recordings."""
+"""Junk that a sender without the key can make: random bytes, forgeries and replays."""
 
 import random
 import socket
@@ -12,39 +12,43 @@ from ferryd.testbed.real.sniffer import Sniffer
 
 from .daemons import cable
 
-BY_RADIO = DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION
-BY_TUNNEL = DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH
-_UDP_AT = {b"\x08\x00": (23, 34), b"\x86\xdd": (20, 54)}  # a frame's protocol, and its header
+RADIO_KINDS = DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION
+TUNNEL_KINDS = DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH
+_OFFSETS = {b"\x08\x00": (23, 34), b"\x86\xdd": (20, 54)}
+"""By EtherType, the offsets in a frame of the IP protocol number and of the UDP header."""
 
 
 def junk(earlier, live, count):
-    """So many datagrams of each kind. The recordings are from before a restart, and since."""
-    dice = random.Random(1)
-    greeting, welcome, session = BY_TUNNEL if live[-1][0] in BY_TUNNEL else BY_RADIO
+    """Return `count` datagrams of each kind of junk, by the kind's name.
+
+    `earlier` holds datagrams that were recorded before a restart, and `live` those since.
+    """
+    rng = random.Random(1)
+    greeting, welcome, session = TUNNEL_KINDS if live[-1][0] in TUNNEL_KINDS else RADIO_KINDS
     sessions = [data for data in live if data[0] == session]
-    openers = [data for data in earlier + live if data[0] != session]
+    handshakes = [data for data in earlier + live if data[0] != session]
 
     def cut(data):
-        return data[: dice.randrange(len(data))]
+        return data[: rng.randrange(len(data))]
 
     makers = {
-        "random bytes": lambda: dice.randbytes(dice.randrange(1400)),
-        "beacons": lambda: preamble(DatagramKind.BEACON) + dice.randbytes(60),
-        "greetings": lambda: preamble(greeting) + dice.randbytes(110),
-        "welcomes": lambda: preamble(welcome) + dice.randbytes(114),
-        "other versions": lambda: preamble(greeting)[:3] + b"\x02" + dice.randbytes(110),
-        "a live index": lambda: dice.choice(sessions)[:5] + dice.randbytes(dice.randrange(1400)),
-        "truncated": lambda: cut(dice.choice(dice.choice([openers, sessions]))),
-        "replayed sessions": lambda: dice.choice(sessions),
-        "replayed handshakes": lambda: dice.choice(openers),
-        "from before a restart": lambda: dice.choice(earlier),
+        "random bytes": lambda: rng.randbytes(rng.randrange(1400)),
+        "beacons": lambda: preamble(DatagramKind.BEACON) + rng.randbytes(60),
+        "greetings": lambda: preamble(greeting) + rng.randbytes(110),
+        "welcomes": lambda: preamble(welcome) + rng.randbytes(114),
+        "other versions": lambda: preamble(greeting)[:3] + b"\x02" + rng.randbytes(110),
+        "a live index": lambda: rng.choice(sessions)[:5] + rng.randbytes(rng.randrange(1400)),
+        "truncated": lambda: cut(rng.choice(rng.choice([handshakes, sessions]))),
+        "replayed sessions": lambda: rng.choice(sessions),
+        "replayed handshakes": lambda: rng.choice(handshakes),
+        "from before a restart": lambda: rng.choice(earlier),
     }
     kinds = {name: [make() for _ in range(count)] for name, make in makers.items()}
-    return kinds | {"all at once": [dice.choice([*makers.values()])() for _ in range(count)]}
+    return kinds | {"all at once": [rng.choice([*makers.values()])() for _ in range(count)]}
 
 
 class Siege:
-    """Two real neighbours, and a socket beside each from which to send junk to the other."""
+    """Two neighbouring daemons, and a socket beside each from which to send junk to the other."""
 
     def __init__(self, net, *, is_tunnel):
         self.ends = one, other = net.box("a"), net.box("b")
@@ -72,12 +76,12 @@ class Siege:
 
     @contextmanager
     def flooding(self, victim, datagrams, per_second, port=DEFAULT_PORT):
-        """Yields a function that tells the rate achieved."""
-        supply, over, began, sent = cycle(datagrams), threading.Event(), time.monotonic(), 0
+        """Flood `victim` from a thread. Yields a function that returns the rate achieved."""
+        supply, stopped, began, sent = cycle(datagrams), threading.Event(), time.monotonic(), 0
 
         def flood():
             nonlocal sent
-            while not over.is_set():
+            while not stopped.is_set():
                 due = int((time.monotonic() - began) * per_second) - sent
                 self.send(victim, islice(supply, due), port)
                 sent += due
@@ -88,11 +92,11 @@ class Siege:
         try:
             yield lambda: sent / (time.monotonic() - began)
         finally:
-            over.set()
+            stopped.set()
             thread.join()
 
     def answers(self):
-        """Those that have come to the junk's sockets since the last call."""
+        """Return the datagrams that the junk sockets have received since this was last called."""
         found = []
         for udp in self._sockets.values():
             try:
@@ -103,15 +107,15 @@ class Siege:
         return found
 
     def log_lines(self):
-        """Of both, since they were restarted."""
+        """Return the lines that both daemons have logged since their restart."""
         return [line for box, at in self._logged.items() for line in box.log[at:].splitlines()]
 
     def linked_for(self):
-        """Seconds since a link last began or ended."""
+        """Return the seconds since the link last began or ended, at either daemon."""
         return min(box.status()["neighbours"][0]["for_seconds"] for box in self.ends)
 
     def _record(self, net):
-        """Starts the daemons. Returns all that they say to each other, up to a few pings."""
+        """Start the daemons, send a few pings, and return every datagram that they exchanged."""
         one, other = self.ends
         with one.namespace.entered():
             sniffer = Sniffer()
@@ -123,5 +127,5 @@ class Siege:
 
 
 def _udp_payload(frame):
-    protocol, header = _UDP_AT.get(frame[12:14], (None, None))
+    protocol, header = _OFFSETS.get(frame[12:14], (None, None))
     return frame[header + 8 :] if protocol and frame[protocol] == socket.IPPROTO_UDP else None

@@ -5,7 +5,10 @@ from pathlib import Path
 
 
 def mount_for(box, below, options="", kind="tmpfs"):
-    """A new file system on a folder of the state folder. Returns a function for where we see it."""
+    """Have the daemon start with a new file system mounted on `below`, within its state folder.
+
+    Returns a function that gives the path by which the test can reach that mount.
+    """
     folder = box.state / below
     folder.mkdir(parents=True, exist_ok=True)
     mount = shlex.join(["mount", "-t", kind, "-o", options or "defaults", "disk", str(folder)])

@@ -1,4 +1,4 @@
-"""Two boxes joined by emulated paths, for a tunnel or for its peers to use."""
+"""Two boxes joined by emulated paths, for a ferryd tunnel or a program that it is compared with."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ FADING = 'fading = { loss = ["0%", "70%"], chances = [0.9, 0.1], hold = ["100ms"
 
 
 def path(mbit, rtt_ms, *more):
-    """As a scenario would say it. Its buffer holds a round trip, as routers' do by custom."""
+    """Return a path in a scenario's TOML. By default its queue holds one RTT, as in routers."""
     queue = max(round(mbit * rtt_ms * 125), 60_000)
     keys = [f'rate = "{mbit}Mbit"', f'delay = "{rtt_ms / 2}ms"', *more]
     keys += [f"queue = {queue}"] * ("queue" not in "".join(more))
@@ -17,7 +17,7 @@ def path(mbit, rtt_ms, *more):
 
 
 class Paths:
-    """`boat` calls `hub` on each path, as a user would write it."""
+    """Two boxes with a tunnel in their node files. `boat` initiates each path to `hub`."""
 
     def __init__(self, net, *paths, seed=1, mode="adaptive", metered=False):
         self.boat, self.hub = net.box("boat"), net.box("hub")
@@ -39,13 +39,13 @@ class Paths:
 
     @property
     def ceiling_mbit(self):
-        """Each path's rate times its delivery probability."""
+        """The best possible goodput: the sum of each path's rate times its delivery probability."""
         profiles = [link.profiles[0] for link in self.links]
         return (
             sum(profile.bytes_per_second * (1 - profile.mean_loss) for profile in profiles) * 8e-6
         )
 
     def darken(self, number, *, is_stalled=True):
-        """With no link event at either end."""
+        """Stall a path or let it carry again, with no link event at either end."""
         link = self.links[number]
         self.lab_links.set_condition(link, replace(link.first_condition(), is_open=not is_stalled))

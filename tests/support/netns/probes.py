@@ -1,4 +1,4 @@
-"""Measures a scenario's first link or channel with bare datagrams, in either back end."""
+"""Measures a scenario's first link or channel with plain datagrams, simulated or in namespaces."""
 
 import random
 import socket
@@ -19,11 +19,14 @@ from ferryd.testbed.real.netns import Namespace
 from .daemons import wait_for
 
 VOICE, VIDEO, BEST_EFFORT, BACKGROUND = TOS = 0xC0, 0xA0, 0x00, 0x20
+"""A TOS byte for each Wi-Fi access class."""
 
 _PORT = 5000
 _SO_TIMESTAMPNS = 35
-_NODAD, _PERMANENT, _LOCAL = 0x02, 0x80, 2
-_STAMP = struct.Struct("dBB")
+_IFA_F_NODAD = 0x02
+_NUD_PERMANENT = 0x80
+_RTN_LOCAL = 2
+_STAMP = struct.Struct("dBB")  # the time of sending, the sender's index, the TOS byte
 
 
 class Arrival(NamedTuple):
@@ -34,6 +37,8 @@ class Arrival(NamedTuple):
 
 
 class ModelProbe:
+    """Sends frames through the channel model, in virtual time."""
+
     lateness = 0.0
 
     def __init__(self, scenario):
@@ -56,7 +61,7 @@ class ModelProbe:
         return self._event_queue.now
 
     def send(self, sender, to, size=1000, tos=0):
-        """`size` is of the whole Ethernet frame."""
+        """Send one frame. `size` counts the whole Ethernet frame."""
         endpoints = self.medium.endpoints
         receiver = None if to is None else endpoints[to]
         self.medium.send(endpoints[sender], receiver, size, tos, (self.now, tos))
@@ -64,9 +69,9 @@ class ModelProbe:
     def wait(self, seconds):
         self._event_queue.advance(self.now + seconds)
 
-    def arrivals(self, place, _count=0):
+    def arrivals(self, end, _count=0):
         self.wait(1000)
-        return self._arrivals[place]
+        return self._arrivals[end]
 
     def drops(self):
         return self.medium.counters()["drops"]
@@ -76,6 +81,8 @@ class ModelProbe:
 
 
 class RealProbe:
+    """Sends UDP datagrams between network namespaces, over the lab's real links."""
+
     def __init__(self, scenario, ipv6=True):
         self._stack = stack = ExitStack()
         self._link = link = scenario.links[0]
@@ -91,21 +98,25 @@ class RealProbe:
         for one, other in permutations(link.ends, 2):
             with self.namespaces[other].netlink() as netlink:
                 address = netlink.link("get", ifname=link.interface(other))[0].get("address")
-            with self.namespaces[one].netlink() as netlink:  # so that no loss falls on ARP
+            with self.namespaces[one].netlink() as netlink:  # static ARP, which loses nothing
                 index, host = socket.if_nametoindex(link.interface(one)), other.address(ipv6=ipv6)
-                netlink.neigh("replace", ifindex=index, dst=host, lladdr=address, state=_PERMANENT)
+                netlink.neigh(
+                    "replace", ifindex=index, dst=host, lladdr=address, state=_NUD_PERMANENT
+                )
         self.lab_links.reset_emulator_stats()
 
     def _socket(self, node, ipv6):
         with self.namespaces[node].netlink() as netlink:
             name, host = self._link.interface(node), node.address(ipv6=ipv6)
             index, length = socket.if_nametoindex(name), 64 if ipv6 else 16
-            netlink.addr("add", index=index, address=host, prefixlen=length, flags=_NODAD * ipv6)
+            netlink.addr(
+                "add", index=index, address=host, prefixlen=length, flags=_IFA_F_NODAD * ipv6
+            )
 
             def is_ready():
                 with suppress(NetlinkError):
                     is_up = netlink.link("get", index=index)[0].get("IFLA_OPERSTATE") == "UP"
-                    return is_up and netlink.route("get", dst=host)[0]["type"] == _LOCAL
+                    return is_up and netlink.route("get", dst=host)[0]["type"] == _RTN_LOCAL
 
             wait_for(is_ready, f"{name} to be ready")
             udp = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
@@ -120,9 +131,9 @@ class RealProbe:
 
     @property
     def lateness(self):
-        """The worst that the emulator admits."""
-        strain = self.lab_links.emulator_stats()
-        return strain.worst_lateness if strain else 0.0
+        """The longest that the emulator reports having run behind its schedule, in seconds."""
+        stats = self.lab_links.emulator_stats()
+        return stats.worst_lateness if stats else 0.0
 
     def send(self, sender, to, size=1000, tos=0):
         data = _STAMP.pack(self.now, sender, tos).ljust(size - self._header_bytes)
@@ -132,15 +143,15 @@ class RealProbe:
     def wait(self, seconds):
         time.sleep(seconds)
 
-    def arrivals(self, place, count=0):
-        """Once that many have come, or have been counted as dropped."""
-        arrivals = self._arrivals[place]
+    def arrivals(self, end, count=0):
+        """Return one end's arrivals, once `count` datagrams have arrived or been dropped."""
+        arrivals = self._arrivals[end]
 
         def is_settled():
             with suppress(BlockingIOError):
                 while True:
-                    data, notes, _, _ = self._sockets[place].recvmsg(99, 99, socket.MSG_DONTWAIT)
-                    seconds, nanoseconds = struct.unpack("ll", notes[0][2])
+                    data, ancillary, _, _ = self._sockets[end].recvmsg(99, 99, socket.MSG_DONTWAIT)
+                    seconds, nanoseconds = struct.unpack("ll", ancillary[0][2])
                     at, (sent_at, *rest) = seconds + nanoseconds / 1e9, _STAMP.unpack_from(data)
                     arrivals.append(Arrival(at, at - sent_at, *rest))
             return len(arrivals) + sum(self.drops().values()) >= count
@@ -160,7 +171,10 @@ def rate_of(arrivals, size=1000):
 
 
 def shares_of(probe, classes, count):
-    """Each class has a station of its own, and a backlog for the last station."""
+    """Measure each access class's share of the frames, while every class has a backlog.
+
+    Each class sends from a station of its own to the last station.
+    """
     for _ in range(count):
         for station, tos in enumerate(classes):
             probe.send(station, len(classes), 200, tos)
@@ -171,19 +185,22 @@ def shares_of(probe, classes, count):
 
 
 def shares_by_the_book(classes, frames=20_000):
-    """EDCA slot by slot, written apart from the model. A class is AIFS, least and most window."""
-    chance, wins = random.Random(0), Counter()
-    windows, tries = [least for _, least, _ in classes], [0] * len(classes)
-    counters = [chance.randint(0, window) for window in windows]
+    """Return each class's share of the frames under EDCA, simulated slot by slot.
+
+    This is a reference that shares no code with the model. A class is (AIFSN, CWmin, CWmax).
+    """
+    rng, wins = random.Random(0), Counter()
+    windows, tries = [cw_min for _, cw_min, _ in classes], [0] * len(classes)
+    counters = [rng.randint(0, window) for window in windows]
     while wins.total() < frames:
         idle = 0
         while not (ready := [s for s, c in enumerate(classes) if idle >= c[0] and not counters[s]]):
             counters = [n - (idle >= c[0]) for n, c in zip(counters, classes, strict=True)]
             idle += 1
         for station in ready:
-            _, least, most = classes[station]
+            _, cw_min, cw_max = classes[station]
             tries[station] = 0 if len(ready) == 1 else (tries[station] + 1) % 7
-            windows[station] = min(2 * windows[station] + 1, most) if tries[station] else least
-            counters[station] = chance.randint(0, windows[station])
+            windows[station] = min(2 * windows[station] + 1, cw_max) if tries[station] else cw_min
+            counters[station] = rng.randint(0, windows[station])
             wins[station] += len(ready) == 1
     return [wins[station] / frames for station in range(len(classes))]

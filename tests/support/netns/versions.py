@@ -1,4 +1,4 @@
-"""Boxes that run a chosen version, and the proof from their logs that they do."""
+"""Runs a chosen version of ferryd on each box, and checks from the logs that it is running."""
 
 import re
 from functools import cache
@@ -21,7 +21,10 @@ def commands_for(version):
 
 
 def expect_starts(box, *versions):
-    """Its log must tell of just these starts. It logs one only after it has begun to answer."""
+    """Check that the box's log shows starts of exactly these versions.
+
+    It waits, because a daemon logs its start only after it has begun to answer requests.
+    """
 
     def logged():
         return re.findall(r"ferryd (\S+) started", box.log)
@@ -30,9 +33,9 @@ def expect_starts(box, *versions):
     assert logged() == list(versions), box.log
 
 
-def start_as(net, usual, exceptions=None, *, connected=True):
-    """Start each box as the `usual` version, or as the one that `exceptions` has for it."""
-    versions = dict.fromkeys(net.boxes, usual) | (exceptions or {})
+def start_as(net, default, exceptions=None, *, connected=True):
+    """Start each box with the version that `exceptions` gives for it, or else with `default`."""
+    versions = dict.fromkeys(net.boxes, default) | (exceptions or {})
     for box, version in versions.items():
         box.commands = commands_for(version)
     net.start(connected)
@@ -41,7 +44,7 @@ def start_as(net, usual, exceptions=None, *, connected=True):
 
 
 def upgrade(box, release, stop, while_stopped=lambda: None):
-    """End the release's daemon with the signal `stop`, and start today's on the same files."""
+    """Stop the release's daemon with the signal `stop`, and start the new one on its files."""
     box.daemon.send_signal(stop)
     box.daemon.wait(TIMEOUT)
     while_stopped()

@@ -1,4 +1,4 @@
-"""The benchmarks' peer: Debian 13's wireguard-go, which has the offloads that Debian 12's lacks."""
+"""Fetches wireguard-go for the benchmarks from Debian 13, since Debian 12's lacks the offloads."""
 
 import subprocess
 from functools import cache
@@ -17,5 +17,5 @@ def wireguard_go():
 
 
 def wireguard_go_version():
-    """The package's, since the program's own `--version` lags behind."""
+    """Return the Debian package's version, since the program's own `--version` lags behind."""
     return (_folder() / ".versions").read_text().split()[1]

@@ -1,1 +1,1 @@
-"""Networks in virtual time."""
+"""Simulated networks: real nodes in one process, in virtual time."""

@@ -1,21 +1,25 @@
-"""Has a host in virtual time get its datagrams in runs, as the kernel joins them for the daemon."""
+"""Delivers datagrams to a simulated host in batches, as UDP GRO does for the daemon."""
 
 GATHER_SECONDS = 0.002
+"""Datagrams that arrive from one sender within this time form one batch."""
 
 
-def hear_in_runs(world, host, meddle=lambda run: run):
-    """Returns a list that grows by the length of each run."""
+def hear_in_runs(world, host, tamper=lambda batch: batch):
+    """Make `host` receive in batches, each of which passes through `tamper` first.
+
+    Returns a list to which the length of each batch is appended.
+    """
     gathered, lengths = {}, []
 
-    def hand_up(interface, sender):
-        run = gathered.pop((interface, sender))
+    def deliver_batch(interface, sender):
+        batch = gathered.pop((interface, sender))
         if interface in host.up_interfaces and (node := host._wake_node()):
-            lengths.append(len(run))
-            node.batch_received(host.clock, interface, sender, meddle(run))
+            lengths.append(len(batch))
+            node.batch_received(host.clock, interface, sender, tamper(batch))
 
     def receive_datagram(interface, sender, data):
         if (interface, sender) not in gathered:
-            world.at(world.now + GATHER_SECONDS, hand_up, interface, sender)
+            world.at(world.now + GATHER_SECONDS, deliver_batch, interface, sender)
         gathered.setdefault((interface, sender), []).append(data)
 
     host.receive_datagram = receive_datagram

@@ -1,4 +1,4 @@
-"""Captures of networks in virtual time, and `ferry decode` on them."""
+"""Packet captures of simulated networks, and helpers that run `ferry decode` on them."""
 
 import base64
 import io
@@ -17,6 +17,7 @@ from ferryd.decode import Keys, SealedError, Session
 from .network import World
 
 RAW_IP = 101
+"""The pcap link type of frames that begin with their IP header."""
 
 
 class Result(NamedTuple):
@@ -26,20 +27,21 @@ class Result(NamedTuple):
 
 
 def decode(*arguments):
-    """In this process, since scapy takes a second to load."""
+    """Run `ferry decode` in this process, since a new one takes a second to load scapy."""
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         status = main(["decode", *map(str, arguments)])
     return Result(status, out.getvalue(), err.getvalue())
 
 
 def document(*arguments):
+    """Return what `ferry decode --json` prints, parsed."""
     result = decode(*arguments, "--json")
     assert result.status == 0, result.err
     return json.loads(result.out)
 
 
 def layers(value, name=None):
-    """All that are within this part of a document, or those of one name."""
+    """Yield every layer within this part of the JSON output, or only those called `name`."""
     if isinstance(value, dict):
         if "layer" in value and name in (None, value["layer"]):
             yield value
@@ -50,6 +52,7 @@ def layers(value, name=None):
 
 
 def in_udp(data, port=7477):
+    """Wrap `data` in IPv4 and UDP headers."""
     ip = struct.pack("!BxH4xBB2x4B4B", 0x45, 28 + len(data), 64, 17, 192, 0, 2, 1, 192, 0, 2, 2)
     return ip + struct.pack("!HHH2x", port, port, 8 + len(data)) + data
 
@@ -63,7 +66,7 @@ def write_pcap(file, frames, link_type=RAW_IP, **options):
 
 
 class Tapped(World):
-    """It keeps every datagram that is sent, and all its nodes log their keys in one file."""
+    """A world that keeps every datagram sent, and logs all its nodes' session keys in one file."""
 
     def __init__(self, folder):
         super().__init__(seed=1)
@@ -72,9 +75,9 @@ class Tapped(World):
         self.key_file.write_bytes(base64.b64encode(self.key))
         self.with_keys = ("--key", self.key_file, "--key-log", self.key_log)
 
-    def join(self, channel, *hosts, **how):
+    def join(self, channel, *hosts, **options):
         channel.tap = lambda _, datagram: self.datagrams.append(datagram.data)
-        return super().join(channel, *hosts, **how)
+        return super().join(channel, *hosts, **options)
 
     def run(self, seconds):
         for host in self.hosts:
@@ -91,7 +94,10 @@ class Tapped(World):
 
 
 def still_sealed(folder, node, frames=300):
-    """The reasons, for the first frames of a lab's capture. Some must be of a session."""
+    """Return the reason for each datagram of a lab capture that the lab's keys cannot decrypt.
+
+    Only the first `frames` frames are read, and at least one must belong to a session.
+    """
     keys, reasons = Keys(folder / "network.key", logs=[folder / "keys.log"]), []
     captured = rdpcap(str(folder / f"{node}.pcap"), frames)
     assert any(Session in frame for frame in captured)

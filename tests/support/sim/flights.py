@@ -1,29 +1,33 @@
-"""A mobile that chooses its routes, flown in virtual time."""
+"""Simulates the vehicle of a mobile that chooses its own routes."""
 
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route
 
 DAY = 86400.0
 
 
-def route(name, stops, seconds=20.0, pickup=0.0, **terms):
+def route(name, stops, seconds=20.0, pickup=0.0, **options):
     stops = tuple(stops.split())
-    return Route(name, stops, seconds, pickup_costs=(pickup,) * len(stops), **terms)
+    return Route(name, stops, seconds, pickup_costs=(pickup,) * len(stops), **options)
 
 
 def stations(world, names, **settings):
+    """Add a gateway for each name, each in a cluster of its own."""
     return [world.gateway(name, name, lifetime_seconds=DAY, **settings) for name in names.split()]
 
 
 class Flight:
-    """It does as its daemon says, for as long as time runs. Any field may change in a run."""
+    """A vehicle that flies each route that its node advises, for as long as the world runs.
 
-    def __init__(self, world, *routes, name="drone", settings=None, **terms):
-        itinerary = Itinerary(routes, **terms)
+    A test may change any public attribute at any time.
+    """
+
+    def __init__(self, world, *routes, name="drone", settings=None, **options):
+        itinerary = Itinerary(routes, **options)
         self.mobile = world.mobile(name, itinerary=itinerary, **settings or {})
-        self.trips = []  # as the daemon has summed them up
-        self.skips = set()  # names of stations that it fails to meet
-        self.stay = 1.0
-        self.air = {}
+        self.trips = []  # the node's summary of each finished trip
+        self.skips = set()  # the names of the stations that the vehicle fails to visit
+        self.stay = 1.0  # seconds at each station
+        self.air = {}  # options for each contact's link, as `World.meet` takes them
         self.is_grounded = False
         self._world = world
         world.at(world.now + 0.1, self._at_terminal, None)
@@ -45,8 +49,8 @@ class Flight:
             world.at(world.now + 1, self._at_terminal, done)
             return
         self.trips += filter(None, [advice["trip"]])
-        for place, stop in enumerate(advice["stops"]):
-            at = world.now + advice["seconds"] * (place + 0.5) / len(advice["stops"])
+        for index, stop in enumerate(advice["stops"]):
+            at = world.now + advice["seconds"] * (index + 0.5) / len(advice["stops"])
             world.at(at, self._meet, stop, True)
             world.at(at + self.stay, self._meet, stop, False)
         world.at(world.now + advice["seconds"], self._at_terminal, advice["route"])

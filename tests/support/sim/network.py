@@ -1,4 +1,4 @@
-"""Short ways to build networks in virtual time, and to talk over them."""
+"""Builds simulated networks, sends traffic over them, and reads their nodes' state."""
 
 import random
 import struct
@@ -16,12 +16,14 @@ from ferryd.testbed.channel.shared import SharedMedium
 from ferryd.testbed.virtual.host import Host, Segment
 
 MBIT = 1e6 / 8
+"""One Mbit/s, in bytes per second."""
 UDP, TCP = 17, 6
 HEADER_BYTES = 24
+"""The IPv4 header and the two ports. A test packet's number follows them."""
 
 
 def ip_packet(source, destination, number=0, size=1000, port=1, protocol=UDP, ecn=0):
-    """Enough of IPv4 for a node: it checks no checksum."""
+    """Return a numbered IPv4 packet. Its checksums are not filled in, since no node checks them."""
     addresses = ip_address(source).packed + ip_address(destination).packed
     header = struct.pack("!BBH4xBBH8sHH", 0x45, ecn, size, 64, protocol, 0, addresses, port, port)
     return (header + number.to_bytes(4)).ljust(size, b"\0")
@@ -48,7 +50,7 @@ def neighbours(host):
 
 
 def link_of(host):
-    """Its first, for a test to send what no node would."""
+    """Return the host's first link, on which a test can send what no node would."""
     return next(host.node._neighbours.links())
 
 
@@ -57,7 +59,7 @@ def queued(host):
 
 
 def packets_received(host):
-    """Over all links, past and present."""
+    """Count the packets that the host has received on all its links, including ended ones."""
     links = [link for each in status(host)["neighbours"] for link in each["links"]]
     ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
     return sum(link["received_packets"] for link in links) + sum(t.received_packets for t in ended)
@@ -89,7 +91,7 @@ def has_receipts(host):
 
 
 def leftovers(host):
-    """Whatever its store still holds of any file: rows, copies and parts."""
+    """Count what the host's store still holds of any file: rows, spooled copies and parts."""
     sql = host.disk.connect()
     rows = {
         "parcels": sql.execute("SELECT count(*) FROM parcels").fetchone()[0],
@@ -102,13 +104,15 @@ def leftovers(host):
 
 
 def file_bytes_sent(host):
-    """Over all links, past and present."""
+    """Count the file bytes that the host has sent on all its links, including ended ones."""
     links = [link for each in status(host)["neighbours"] for link in each["links"]]
     ended = [event.moved for _, event in host.events if hasattr(event, "moved")]
     return sum(link["sent_file_bytes"] for link in links) + sum(t.sent_file_bytes for t in ended)
 
 
 class Flow:
+    """Numbered packets from one host to another, on a port of their own."""
+
     def __init__(self, world, source, destination, **packet):
         self.sent_at = []
         self._world, self._source, self._destination = world, source, destination
@@ -149,19 +153,22 @@ class Flow:
 
 @dataclass(eq=False, kw_only=True)
 class Channel(LinkProfile):
-    """Joins interfaces of its name. Each sends at the full rate. Any field may change in a run."""
+    """An emulated channel between interfaces called `name`, each of which sends at the full rate.
+
+    A test may change any field while the world runs.
+    """
 
     name: str
     delay: float = 0.0005
     queue_bytes: int = 150_000
-    mtu: int = 1500  # what the interfaces say
-    carries_bytes: int = 65535  # larger frames vanish unannounced
-    in_range: bool = True  # False silences it with no link event
-    tap: object = None  # is called with the host and datagram of every frame that is sent
+    mtu: int = 1500  # the MTU that the interfaces report
+    carries_bytes: int = 65535  # the true MTU: larger frames are dropped silently
+    in_range: bool = True  # False drops every frame, with no link event
+    tap: object = None  # called with the host and the datagram for every frame sent
 
 
 class Recorder(Host):
-    """It keeps what its node delivers and logs."""
+    """A host that records the packets that its node delivers and the events that it logs."""
 
     def __init__(self, world, settings, key):
         super().__init__(world, settings, key, world.random)
@@ -181,16 +188,18 @@ class Recorder(Host):
             super().receive_datagram(interface, sender, data)
 
     def transmit(self, datagram):
-        segment, station = self.interfaces[datagram.interface]
-        if station.profile.tap:
-            station.profile.tap(self, datagram)
+        segment, endpoint = self.interfaces[datagram.interface]
+        if endpoint.profile.tap:
+            endpoint.profile.tap(self, datagram)
         headers = datagram.to.header_bytes if segment.is_path else IP_AND_UDP_BYTES
-        fits = len(datagram.data) + headers <= station.profile.carries_bytes
+        fits = len(datagram.data) + headers <= endpoint.profile.carries_bytes
         if fits and datagram.to in (None, *segment.addresses):
             super().transmit(datagram)
 
 
 class World(EventQueue):
+    """A simulated network: its hosts, its channels and its virtual clock."""
+
     def __init__(self, seed=0):
         super().__init__()
         self.random = random.Random(seed)
@@ -203,7 +212,7 @@ class World(EventQueue):
         self.advance(self.now + seconds)
 
     def join(self, channel, *hosts, up=True, is_path=False, is_shared=False):
-        """Where it is shared, one frame is on the air at a time, and priorities count."""
+        """Attach hosts to a channel. A shared one carries one frame at a time, by priority."""
         seed = str(self.random.random())
         medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
         segment = Segment(medium, channel.mtu, is_path)
@@ -231,34 +240,38 @@ class World(EventQueue):
     def mobile(self, name, **settings):
         return self.node(name, "", Role.MOBILE, **settings)
 
-    def wire(self, one, other, up=True, **air):
-        channel = Channel(name=f"wire{len(self.wires)}", **air)
+    def wire(self, one, other, up=True, **profile):
+        """Join two hosts by a channel of their own. `profile` sets fields of the `Channel`."""
+        channel = Channel(name=f"wire{len(self.wires)}", **profile)
         self.wires[one, other] = self.wires[other, one] = channel
         return self.join(channel, one, other, up=up)
 
-    def chain(self, *hosts, **air):
+    def chain(self, *hosts, **profile):
         for one, other in pairwise(hosts):
-            self.wire(one, other, **air)
+            self.wire(one, other, **profile)
         return hosts
 
-    def line(self, names, **air):
-        """A cluster in a row, which has had time to find its routes."""
-        hosts = self.chain(*map(self.node, names), **air)
+    def line(self, names, **profile):
+        """Add nodes of one cluster in a row, and run until they have had time to find routes."""
+        hosts = self.chain(*map(self.node, names), **profile)
         self.run(5)
         return hosts
 
-    def diamond(self, **air):
-        source, upper, sink = self.line(["source", "upper", "sink"], **air)
-        _, lower, _ = self.chain(source, self.node("lower"), sink, **air)
+    def diamond(self, **profile):
+        source, upper, sink = self.line(["source", "upper", "sink"], **profile)
+        _, lower, _ = self.chain(source, self.node("lower"), sink, **profile)
         self.run(2)
         return source, upper, lower, sink
 
     def cluster(self, name):
-        """A node and its gateway."""
+        """Add a cluster of one node and its gateway, and return both."""
         return self.chain(self.node(name, name), self.gateway(f"{name}-gw", name))
 
-    def meet(self, mobile, gateway, together, link_events=True, **air):
-        channel = self.wires.get((mobile, gateway)) or self.wire(mobile, gateway, up=False, **air)
+    def meet(self, mobile, gateway, together, link_events=True, **profile):
+        """Begin or end a contact. Without `link_events`, it ends with the interfaces still up."""
+        channel = self.wires.get((mobile, gateway)) or self.wire(
+            mobile, gateway, up=False, **profile
+        )
         channel.in_range = together
         for host in (mobile, gateway):
             if together and channel.name not in host.up_interfaces:
@@ -266,24 +279,27 @@ class World(EventQueue):
             elif link_events and not together:
                 host.set_down(channel.name)
 
-    def visit(self, mobile, gateway, stay=2.0, travel=2.0, **how):
-        self.meet(mobile, gateway, True, **how)
+    def visit(self, mobile, gateway, stay=2.0, travel=2.0, **options):
+        self.meet(mobile, gateway, True, **options)
         self.run(stay)
-        self.meet(mobile, gateway, False, **how)
+        self.meet(mobile, gateway, False, **options)
         self.run(travel)
 
-    def tour(self, mobile, stops, rounds, stay=2.0, travel=2.0, start=0.0, **how):
-        """Plan visits, which happen as time runs."""
+    def tour(self, mobile, stops, rounds, stay=2.0, travel=2.0, start=0.0, **options):
+        """Schedule `rounds` rounds of visits to `stops`. They happen as the world runs."""
         for leg, gateway in enumerate(list(stops) * rounds):
             arrival = self.now + start + leg * (stay + travel)
-            self.at(arrival, lambda g=gateway: self.meet(mobile, g, True, **how))
-            self.at(arrival + stay, lambda g=gateway: self.meet(mobile, g, False, **how))
+            self.at(arrival, lambda g=gateway: self.meet(mobile, g, True, **options))
+            self.at(arrival + stay, lambda g=gateway: self.meet(mobile, g, False, **options))
 
     def flow(self, source, destination, **packet):
         return Flow(self, source, destination, **packet)
 
     def ferry(self, **bus):
-        """Returns west, its gateway, the mobile, east's gateway, and east, all known to all."""
+        """Add two clusters and a mobile, which tours them until every node knows every other.
+
+        Returns west, its gateway, the mobile, east's gateway, and east.
+        """
         (west, west_gw), (east, east_gw) = self.cluster("west"), self.cluster("east")
         bus = self.mobile("bus", **bus)
         for gateway in (west_gw, east_gw) * 3:
@@ -291,7 +307,7 @@ class World(EventQueue):
         return west, west_gw, bus, east_gw, east
 
     def run_until(self, condition, most=600.0, step=0.25):
-        """Returns how long that took."""
+        """Run until `condition` holds, and return the seconds taken. Fails after `most` seconds."""
         began = self.now
         while not condition():
             assert self.now - began < most, f"gave up after {most} s"

@@ -1,4 +1,4 @@
-"""Random networks of clusters and mobiles, loaded to a share of what they could carry."""
+"""Random scenarios of clusters and mobiles, loaded to a given share of their capacity."""
 
 import json
 from itertools import pairwise
@@ -12,11 +12,11 @@ from ferryd.testbed.scenario.read import load
 def write_random_scenario(
     file: Path, seed: int, load_share: float, sending_seconds: int, draining_seconds: int
 ) -> None:
-    """Its flows send at that share of the rates that the optimum gives them, and then stop."""
-    chance = Random(f"topology {seed}")
-    tables, clusters = _network(chance)
-    ends = [chance.sample(clusters, 2) for _ in range(chance.randint(4, 6))]
-    pairs = [(chance.choice(one), chance.choice(other)) for one, other in ends]
+    """Write a scenario whose flows send at `load_share` of their optimal rates, and then stop."""
+    rng = Random(f"topology {seed}")
+    tables, clusters = _network(rng)
+    ends = [rng.sample(clusters, 2) for _ in range(rng.randint(4, 6))]
+    pairs = [(rng.choice(one), rng.choice(other)) for one, other in ends]
     flows = [{"name": f"f{n}", "from": a, "to": b} for n, (a, b) in enumerate(pairs, start=1)]
     top = {"seed": seed, "duration": sending_seconds + draining_seconds}
 
@@ -28,56 +28,56 @@ def write_random_scenario(
     file.write_text(_toml(top, tables | {"flow": flows}))
 
 
-def _network(chance):
+def _network(rng):
     tables = {"node": [], "link": [], "channel": [], "tour": []}
     clusters, gateways = [], []
-    for cluster in "abcd"[: chance.randint(3, 4)]:
-        gateways.append([f"{cluster}-gw{n}" for n in range(1, chance.randint(1, 2) + 1)])
-        inland = [f"{cluster}{n}" for n in range(1, chance.randint(1, 3) + 1)]
+    for cluster in "abcd"[: rng.randint(3, 4)]:
+        gateways.append([f"{cluster}-gw{n}" for n in range(1, rng.randint(1, 2) + 1)])
+        interior = [f"{cluster}{n}" for n in range(1, rng.randint(1, 3) + 1)]
         tables["node"] += [
             {"name": gateways[-1], "cluster": cluster, "role": "gateway"},
-            {"name": inland, "cluster": cluster},
+            {"name": interior, "cluster": cluster},
         ]
-        clusters.append(gateways[-1] + inland)
-        _wire(chance, cluster, clusters[-1], tables)
+        clusters.append(gateways[-1] + interior)
+        _wire(rng, cluster, clusters[-1], tables)
 
-    # A chain of mobiles joins all the clusters. One more opens other ways.
-    order = chance.sample(gateways, len(gateways))
+    # A chain of mobiles joins all the clusters. One more mobile adds alternative routes.
+    order = rng.sample(gateways, len(gateways))
     rounds = [list(pair) for pair in pairwise(order)]
-    if chance.random() < 0.5:
+    if rng.random() < 0.5:
         rounds[:2] = [order[:3]]
-    rounds.append(chance.sample(gateways, chance.randint(2, 3)))
+    rounds.append(rng.sample(gateways, rng.randint(2, 3)))
     for number, visited in enumerate(rounds, start=1):
         tables["node"].append({"name": f"bus{number}", "role": "mobile"})
         tables["tour"].append(
             {
                 "mobile": f"bus{number}",
-                "stops": [chance.choice(each) for each in visited],
+                "stops": [rng.choice(each) for each in visited],
                 "stay": 1,
-                "travel": round(chance.uniform(2, 6), 1),
-                "start": round(chance.uniform(0, 3), 1),
+                "travel": round(rng.uniform(2, 6), 1),
+                "start": round(rng.uniform(0, 3), 1),
                 "rate": "100Mbit",
-                "packets": chance.randint(100, 400),
+                "packets": rng.randint(100, 400),
             }
-            | ({"moves": "random"} if chance.random() < 0.5 else {})
+            | ({"moves": "random"} if rng.random() < 0.5 else {})
         )
     return tables, clusters
 
 
-def _wire(chance, cluster, nodes, tables):
-    """A random tree, perhaps with one link more; either as cables, or as one shared channel."""
-    nodes = chance.sample(nodes, len(nodes))
-    pairs = [sorted((node, chance.choice(nodes[:n]))) for n, node in enumerate(nodes) if n]
-    if (extra := sorted(chance.sample(nodes, 2))) not in pairs:
+def _wire(rng, cluster, nodes, tables):
+    """Link a cluster as a random tree plus at most one link, by cables or a shared channel."""
+    nodes = rng.sample(nodes, len(nodes))
+    pairs = [sorted((node, rng.choice(nodes[:n]))) for n, node in enumerate(nodes) if n]
+    if (extra := sorted(rng.sample(nodes, 2))) not in pairs:
         pairs.append(extra)
-    if chance.random() < 0.33:
-        rate = f"{chance.randint(60, 150)}kB/s"
+    if rng.random() < 0.33:
+        rate = f"{rng.randint(60, 150)}kB/s"
         tables["channel"].append(
             {"name": cluster, "nodes": nodes, "hears": pairs, "payload_rate": rate}
         )
     else:
         tables["link"] += [
-            {"between": pair, "payload_rate": f"{chance.randint(25, 80)}kB/s"} for pair in pairs
+            {"between": pair, "payload_rate": f"{rng.randint(25, 80)}kB/s"} for pair in pairs
         ]
 
 

@@ -1,4 +1,4 @@
-"""Tunnels in virtual time, and a sender that behaves enough like TCP to load them."""
+"""Builds simulated tunnels, and loads them with a TCP-like sender."""
 
 from dataclasses import replace
 
@@ -9,17 +9,19 @@ from .network import MBIT, TCP, Channel, ip, ip_packet, status
 
 FADING = Fading(losses=(0.0, 0.7), chances=(0.9, 0.1), min_hold=0.1, max_hold=0.2)
 PACKET_BYTES = 1380
+"""The size of a full packet of a `Transfer`."""
 PAYLOAD_BYTES = 1328
+"""A full packet's TCP payload, after 20 bytes of IP header and 32 of TCP header."""
 
 
 def air(mbit, rtt_ms, **more):
-    """Its buffer holds a round trip."""
+    """Return a path's `Channel` options. By default its queue holds one RTT, at least 60 kB."""
     more.setdefault("queue_bytes", max(round(mbit * rtt_ms * 125), 60_000))
     return {"bytes_per_second": mbit * MBIT, "delay": rtt_ms / 2000, **more}
 
 
 def add_tunnel(host, peer, *paths, mode=TunnelMode.ADAPTIVE, redundancy=0.0):
-    """It takes a restart."""
+    """Add a tunnel to the host's settings, and restart its node."""
     name = peer if isinstance(peer, str) else peer.settings.name
     tunnels = (*host.settings.tunnels, TunnelSettings(name, mode, paths, redundancy))
     host.settings = replace(host.settings, tunnels=tunnels)
@@ -30,16 +32,17 @@ def path_to(host, channel, *, is_metered=False):
     return PathSettings(host.address.host, host.address.port, channel.name, is_metered)
 
 
-def lay_paths(world, hosts, airs):
-    names = (f"path{world.next_port()}" for _ in airs)
-    channels = [Channel(name=name, **each) for name, each in zip(names, airs, strict=True)]
+def lay_paths(world, hosts, profiles):
+    """Join `hosts` by one channel for each profile, and return the channels."""
+    names = (f"path{world.next_port()}" for _ in profiles)
+    channels = [Channel(name=name, **each) for name, each in zip(names, profiles, strict=True)]
     return [world.join(channel, *hosts, is_path=True) for channel in channels]
 
 
-def tunnel(world, *airs, ends=None, is_metered=False, settle=3, **mode):
-    """Returns the end that calls, the other, and the paths."""
+def tunnel(world, *profiles, ends=None, is_metered=False, settle=3, **mode):
+    """Set up a tunnel with one path for each profile. Returns initiator, responder and channels."""
     boat, hub = ends or (world.node("boat"), world.node("hub"))
-    channels = lay_paths(world, (boat, hub), airs)
+    channels = lay_paths(world, (boat, hub), profiles)
     add_tunnel(boat, hub, *(path_to(hub, c, is_metered=is_metered) for c in channels), **mode)
     add_tunnel(hub, boat, **mode)
     world.run(settle)
@@ -47,7 +50,7 @@ def tunnel(world, *airs, ends=None, is_metered=False, settle=3, **mode):
 
 
 def police(world, host, mbit, bucket_bytes):
-    """Drop what it sends beyond a token bucket, with no queue."""
+    """Police what `host` sends with a token bucket, which drops the excess and queues nothing."""
     transmit, tokens, filled_at = host.transmit, bucket_bytes, world.now
 
     def policed(datagram):
@@ -69,14 +72,14 @@ def paths_up(host):
     return [path["up"] for path in paths(host)]
 
 
-def repair_share(figures):
-    """Of what these paths have sent, by their status."""
-    repair = sum(path["repair_bytes"] + path["resent_bytes"] for path in figures)
-    return repair / sum(path["sent_bytes"] for path in figures)
+def repair_share(path_stats):
+    """Return the share of sent bytes that were FEC repairs or resends, from the paths' status."""
+    repair = sum(path["repair_bytes"] + path["resent_bytes"] for path in path_stats)
+    return repair / sum(path["sent_bytes"] for path in path_stats)
 
 
 class Transfer:
-    """Keeps a fixed window of full packets unacknowledged, and sends nothing again."""
+    """A TCP-like sender that keeps a fixed window of full packets in flight, and never resends."""
 
     def __init__(self, world, source, sink, window):
         self.window = window

@@ -1,12 +1,16 @@
-"""Opens, changes and seals again what hosts send in their sessions, by docs/protocol.md alone."""
+"""Decrypts, changes and re-encrypts the datagrams that hosts send in their sessions.
+
+It follows docs/protocol.md, and uses none of the product's code.
+"""
 
 import struct
 
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-SESSION, PATH = 4, 7
-HEADER_BYTES = 9
-FIRST_PAYLOAD = 128
+SESSION = 4  # the first byte of a link's encrypted datagram
+PATH = 7  # the first byte of a tunnel path's encrypted datagram
+HEADER_BYTES = 9  # kind:1, the receiver's index:4, counter:4
+FIRST_PAYLOAD = 128  # types from here up are a tunnel's payloads, and those below are frames
 
 
 def nonce(counter):
@@ -22,6 +26,7 @@ def frame(kind, body=b""):
 
 
 def whole(number, topic, body):
+    """Return a frame that holds one complete message."""
     return frame(1, struct.pack("!IB", number, topic) + body)
 
 
@@ -36,8 +41,11 @@ def split(data):
 
 
 class Wiretap:
-    """On one host, until it restarts. `change` gets each datagram's header and frames, and returns
-    the frames to send. They may be of any length: the air takes the datagram for what it was."""
+    """Intercepts what one host sends, until that host restarts.
+
+    `change` gets each datagram's header and frames, and returns the frames to send. They may be of
+    any length, since a changed datagram bypasses the channel and its MTU.
+    """
 
     def __init__(self, world, host, change):
         self.change = change
@@ -58,5 +66,5 @@ class Wiretap:
             return
         for other in self._world.hosts:
             if other.address == datagram.to:
-                heard = datagram.interface, self._host.address, seal(key, header, changed)
-                self._world.at(self._world.now + 0.001, other.receive_datagram, *heard)
+                received = datagram.interface, self._host.address, seal(key, header, changed)
+                self._world.at(self._world.now + 0.001, other.receive_datagram, *received)
