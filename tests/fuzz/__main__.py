@@ -1,4 +1,4 @@
-"""`make fuzz`: each target in turn, on fresh seeds. It goes on after a failure."""
+"""`make fuzz`: runs each target in turn on fresh seeds, and goes on after a failure."""
 
 import argparse
 import random
@@ -16,7 +16,9 @@ def _arguments():
     parser.add_argument("targets", nargs="*", help=f"any of {', '.join(TARGETS)}; by default all")
     parser.add_argument("--seconds", type=float, default=30, help="for each target")
     parser.add_argument("--cases", type=int, help="the most for each target")
-    parser.add_argument("--seed", type=int, default=random.randrange(10**9), help="of the first")
+    parser.add_argument(
+        "--seed", type=int, default=random.randrange(10**9), help="of the first case"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.targets) - set(TARGETS):
         parser.error(f"no target {unknown.pop()}; there are {', '.join(TARGETS)}")
@@ -24,7 +26,7 @@ def _arguments():
 
 
 def _fuzz(name, seeds, seconds):
-    """Returns how many cases failed. Of those that fail in one place, it shows the first."""
+    """Run one target, and return how many cases failed. Prints one traceback per failing line."""
     until, cases, inputs, failures = time.monotonic() + seconds, 0, 0, []
     for seed in seeds:
         cases += 1

@@ -1,4 +1,4 @@
-"""The target for a real daemon's sockets: its control socket, its relay and its metrics."""
+"""The fuzz target for a real daemon's sockets: its control socket, its relay and its metrics."""
 
 import json
 import os
@@ -16,6 +16,7 @@ from . import mutate
 from .harness import noted
 
 MAX_GROWTH_BYTES = 30_000_000
+"""How much the daemon's peak resident memory may grow during one case."""
 _RELAY, _METRICS = ("127.0.0.1", 7478), ("127.0.0.1", 7479)
 _TABLES = [
     '[[route]]\nname = "coast"\nstops = ["gw"]\nduration = "1 min"',
@@ -40,18 +41,18 @@ def _requests(send):
     ]
 
 
-def _line(chance, document, others):
-    if chance.random() < 0.8:
-        document = mutate.of_document(chance, document, others)
+def _line(rng, document, others):
+    if rng.random() < 0.8:
+        document = mutate.of_document(rng, document, others)
     for holder, key, _ in mutate.places(document):
-        if isinstance(holder[key], str) and chance.random() < 0.02:
-            holder[key] += "\ud800"  # JSON can hold it, and UTF-8 cannot
+        if isinstance(holder[key], str) and rng.random() < 0.02:
+            holder[key] += "\ud800"  # a lone surrogate: valid in JSON, but not in UTF-8
     data = json.dumps(document).encode()
-    return mutate.of_bytes(chance, data) if chance.random() < 0.1 else data
+    return mutate.of_bytes(rng, data) if rng.random() < 0.1 else data
 
 
-def _ask(chance, box, line, files):
-    """Every request gets a line of JSON. Returns the first."""
+def _ask(rng, box, line, files):
+    """Send one request, and return the first line of the reply. Every line must be JSON."""
     with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as replies:
         client.settimeout(TIMEOUT)
         client.connect(str(box.control))
@@ -59,14 +60,12 @@ def _ask(chance, box, line, files):
             client.sendall(line + b"\n")
         reply = json.loads(replies.readline())
         if "is_new" in reply:
-            count = chance.randint(0, 3)
-            names = _line(chance, ["a/b"] * count, [["c"]]) if chance.random() < 0.5 else None
-            names = names or json.dumps([chance.choice(mutate.WORDS)] * count).encode()
-            length = len(names) if chance.random() < 0.9 else mutate.number(chance, 4, len(names))
+            count = rng.randint(0, 3)
+            names = _line(rng, ["a/b"] * count, [["c"]]) if rng.random() < 0.5 else None
+            names = names or json.dumps([rng.choice(mutate.WORDS)] * count).encode()
+            length = len(names) if rng.random() < 0.9 else mutate.number(rng, 4, len(names))
             with noted(names), suppress(BrokenPipeError, ConnectionResetError):
-                socket.send_fds(
-                    client, [length.to_bytes(4) + names], chance.choices(files, k=count)
-                )
+                socket.send_fds(client, [length.to_bytes(4) + names], rng.choices(files, k=count))
                 client.shutdown(socket.SHUT_WR)
                 assert all(isinstance(json.loads(each), dict) for each in replies)
         return reply
@@ -82,7 +81,7 @@ def _scrape(box, request):
     return b""
 
 
-def daemon(chance, folder):
+def daemon(rng, folder):
     with closing(Net(folder)) as net:
         box = net.box("bus", role="mobile")
         box.tables += _TABLES
@@ -96,19 +95,19 @@ def daemon(chance, folder):
         send, before = "0" * 16, peak_memory_bytes(box)
         for _ in range(400):
             requests = _requests(send)
-            with noted(line := _line(chance, chance.choice(requests), requests)):
-                reply = _ask(chance, box, line, files)
+            with noted(line := _line(rng, rng.choice(requests), requests)):
+                reply = _ask(rng, box, line, files)
                 assert "Traceback" not in box.log, box.log
             send = reply["id"] if "is_new" in reply else send
             call, hello = (
                 preamble(DatagramKind.CALL),
-                chance.randbytes(chance.choice((0, 60, 9000))),
+                rng.randbytes(rng.choice((0, 60, 9000))),
             )
-            call += Initiator(key, call, chance.randbytes(32), hello).message
-            data = chance.choice((call, mutate.of_bytes(chance, call, 40), b""))
-            chance.choice(udp).sendto(data, _RELAY)
-            if chance.random() < 0.1:
-                _scrape(box, mutate.of_bytes(chance, b"GET /metrics?a HTTP/1.1\r\nA: b\r\n\r\n"))
+            call += Initiator(key, call, rng.randbytes(32), hello).message
+            data = rng.choice((call, mutate.of_bytes(rng, call, 40), b""))
+            rng.choice(udp).sendto(data, _RELAY)
+            if rng.random() < 0.1:
+                _scrape(box, mutate.of_bytes(rng, b"GET /metrics?a HTTP/1.1\r\nA: b\r\n\r\n"))
         assert _scrape(box, b"GET /metrics HTTP/1.1\r\n\r\n") == b"HTTP/1.1 200"
         assert box.status()["relays"][0]["flows"] in range(1, 65)
         assert peak_memory_bytes(box) - before < MAX_GROWTH_BYTES

@@ -1,4 +1,4 @@
-"""Targets for the files that people write. Each is read, or refused in one modest line."""
+"""Fuzz targets for the files that people write. Each must load, or draw a short error."""
 
 import json
 import os
@@ -14,13 +14,13 @@ from ferryd.testbed.scenario.read import load
 from . import mutate, seeds
 from .harness import noted
 
-MAX_REFUSAL = 3000
-"""Characters, beyond what it quotes of the input. One may list the names of 250 nodes."""
+MAX_ERROR_CHARS = 3000
+"""The longest error message, beyond what it quotes of the input. One may list 250 node names."""
 
 
 @contextmanager
 def _read_or_refused(what):
-    longest = MAX_REFUSAL + 3 * len(str(what))
+    longest = MAX_ERROR_CHARS + 3 * len(str(what))
     with noted(what):
         try:
             yield
@@ -28,25 +28,25 @@ def _read_or_refused(what):
             assert len(str(error)) < longest, f"{error!s:.200}"  # noqa: PT017
 
 
-def _changed(chance, documents):
-    """The first has the most keys."""
-    document = chance.choice((documents[0], chance.choice(documents)))
-    if chance.random() < 0.2:
-        return mutate.as_file(chance, mutate.of_text(chance, mutate.toml_file(document)))
-    return mutate.as_file(chance, mutate.toml_file(mutate.of_document(chance, document, documents)))
+def _changed(rng, documents):
+    """Return one of `documents`, mutated, as TOML. The first is favoured: it has most keys."""
+    document = rng.choice((documents[0], rng.choice(documents)))
+    if rng.random() < 0.2:
+        return mutate.as_file(rng, mutate.of_text(rng, mutate.toml_file(document)))
+    return mutate.as_file(rng, mutate.toml_file(mutate.of_document(rng, document, documents)))
 
 
-def node_files(chance, folder):
-    """A node can be made from any that is accepted."""
+def node_files(rng, folder):
+    """Load mutated node files. A node must start from any file that is accepted."""
     file = folder / "node.toml"
     for _ in range(100):
-        file.write_bytes(data := _changed(chance, seeds.node_files()))
+        file.write_bytes(data := _changed(rng, seeds.node_files()))
         with _read_or_refused(data):
             node_file.control_despite_mistakes(file)
         with _read_or_refused(data):
             loaded = node_file.load(file)
             list(loaded.warnings())
-            node = Node(0.0, loaded.settings, (bytes(32),), chance.randbytes)
+            node = Node(0.0, loaded.settings, (bytes(32),), rng.randbytes)
             node.interface_up(0.0, "air", 296)
             node.poll(0.0)
             json.dumps(
@@ -56,20 +56,20 @@ def node_files(chance, folder):
     return 100
 
 
-def key_files(chance, folder):
+def key_files(rng, folder):
     file = folder / "key"
     for _ in range(200):
-        text = keyfile.encode(chance.randbytes(32)).decode()
-        damaged = mutate.of_bytes(chance, text.encode(chance.choice(("ascii", "utf-16"))))
-        changed = mutate.as_file(chance, mutate.of_text(chance, text))
-        file.write_bytes(data := chance.choice((damaged, changed)))
+        text = keyfile.encode(rng.randbytes(32)).decode()
+        damaged = mutate.of_bytes(rng, text.encode(rng.choice(("ascii", "utf-16"))))
+        changed = mutate.as_file(rng, mutate.of_text(rng, text))
+        file.write_bytes(data := rng.choice((damaged, changed)))
         with _read_or_refused(data):
             assert len(keyfile.read_key(file)) == 32
     return 200
 
 
 def _use(scenario):
-    """What either back end asks of it first."""
+    """Read from the scenario what both of the lab's back ends read first."""
     for node in scenario.nodes[:10]:
         scenario.settings_of(node)
     for schedule in scenario.schedules[:10]:
@@ -78,48 +78,48 @@ def _use(scenario):
         list(islice(flow.departures(1), 3))
 
 
-def scenarios(chance, folder):
+def scenarios(rng, folder):
     file = folder / "scenario.toml"
     (folder / "plan").write_text(seeds.PLANS[0])
     for _ in range(30):
-        file.write_bytes(data := _changed(chance, seeds.scenarios()))
+        file.write_bytes(data := _changed(rng, seeds.scenarios()))
         with _read_or_refused(data):
-            _use(load(str(file), is_for_namespaces=chance.random() < 0.2))
+            _use(load(str(file), is_for_namespaces=rng.random() < 0.2))
     return 30
 
 
-def overrides(chance, folder):
-    """`--set`, with whatever a command line can hold."""
+def overrides(rng, folder):
+    """Load a scenario with `--set` options that hold any bytes a command line can."""
     file, document = folder / "scenario.toml", seeds.scenarios()[0]
     file.write_text(seeds.SCENARIO)
     (folder / "plan").write_text(seeds.PLANS[0])
 
     def change():
-        _, _, path = chance.choice(list(mutate.places(chance.choice([document] * 9 + others))))
+        _, _, path = rng.choice(list(mutate.places(rng.choice([document] * 9 + others))))
         key = ".".join(str(step + 1) if isinstance(step, int) else step for step in path)
-        text = f"{key}={chance.choice((str, mutate.as_toml))(mutate.value(chance))}"
-        data = (mutate.of_text(chance, text) if chance.random() < 0.3 else text).encode()
-        data = mutate.of_bytes(chance, data) if chance.random() < 0.2 else data
+        text = f"{key}={rng.choice((str, mutate.as_toml))(mutate.value(rng))}"
+        data = (mutate.of_text(rng, text) if rng.random() < 0.3 else text).encode()
+        data = mutate.of_bytes(rng, data) if rng.random() < 0.2 else data
         return os.fsdecode(data.replace(b"\0", b""))
 
-    others = chance.sample(seeds.scenarios(), 3)
+    others = rng.sample(seeds.scenarios(), 3)
     for _ in range(30):
-        changes = [change() for _ in range(chance.randint(1, 2))]
+        changes = [change() for _ in range(rng.randint(1, 2))]
         with _read_or_refused(changes):
             _use(load(str(file), changes))
     return 30
 
 
-def plans(chance, folder):
-    """In each format, on their own and in a scenario."""
+def plans(rng, folder):
+    """Read mutated contact plans of each format, on their own and in a scenario."""
     file, scenario = folder / "plan", folder / "scenario.toml"
     scenario.write_text('node = [{ name = "{1..3}" }]\nplan = [{ file = "plan" }]')
     for _ in range(100):
-        text = chance.choice(seeds.PLANS)
+        text = rng.choice(seeds.PLANS)
         with suppress(ValueError):
-            if chance.random() < 0.5:
-                text = json.dumps(mutate.of_document(chance, *[d := json.loads(text), [d]]))
-        file.write_bytes(data := mutate.as_file(chance, mutate.of_text(chance, text)))
+            if rng.random() < 0.5:
+                text = json.dumps(mutate.of_document(rng, *[d := json.loads(text), [d]]))
+        file.write_bytes(data := mutate.as_file(rng, mutate.of_text(rng, text)))
         with _read_or_refused(data):
             json.dumps(read_plan(file).document(), allow_nan=False)
             _use(load(str(scenario)))

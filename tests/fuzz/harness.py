@@ -1,7 +1,7 @@
-"""Runs one case of a target, and fails it for a hang or for its use of memory.
+"""Runs one case of a fuzz target, and fails it if it hangs or allocates too much.
 
-A target is a function of a seeded generator and an empty folder. It makes up its inputs, raises if
-the product mishandles one, and returns how many there were.
+A target is a function of a seeded random generator and an empty folder. It makes up its inputs,
+raises if the product mishandles one, and returns how many there were.
 """
 
 import random
@@ -12,14 +12,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 HANG_SECONDS = 30.0
-"""Of this process's own processor time, so a busy machine fails nothing. A case takes under one."""
+"""The CPU time after which a case counts as hung. A normal case takes under a second.
+
+Only this process's CPU time counts, so a busy machine fails nothing.
+"""
 MAX_BYTES = 30_000_000
+"""The most memory that a traced case may have allocated at once."""
 TRACED_EVERY = 4
-"""Tracing each allocation makes a case three times as slow."""
+"""Allocations are traced in one case of this many, since tracing triples a case's time."""
 
 
 class HangError(BaseException):
-    """No handler of the product's gets to see it."""
+    """A case has hung. This is no `Exception`, so that the product's handlers do not catch it."""
 
 
 @contextmanager
@@ -37,19 +41,19 @@ def ends_within(seconds):
 
 
 @contextmanager
-def allocates_under(most_bytes):
+def allocates_under(max_bytes):
     tracemalloc.start()
     try:
         yield
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < most_bytes, f"it took {peak:,} bytes at once"
+    assert peak < max_bytes, f"it took {peak:,} bytes at once"
 
 
 @contextmanager
 def noted(what):
-    """Have a failure say what the input was."""
+    """Add the input `what` as a note to any exception that the block raises."""
     try:
         yield
     except BaseException as error:
@@ -58,13 +62,13 @@ def noted(what):
 
 
 def run_case(target, seed):
-    chance = random.Random(f"{target.__name__} {seed}")
+    rng = random.Random(f"{target.__name__} {seed}")
     with tempfile.TemporaryDirectory() as folder, ends_within(HANG_SECONDS):
         try:
             if seed % TRACED_EVERY:
-                return target(chance, Path(folder))
+                return target(rng, Path(folder))
             with allocates_under(MAX_BYTES):
-                return target(chance, Path(folder))
+                return target(rng, Path(folder))
         except BaseException as error:
             error.add_note(f"again: make fuzz ARGS='{target.__name__} --seed {seed} --cases 1'")
             raise

@@ -1,4 +1,4 @@
-"""Frames and messages that are laid out as docs/protocol.md says, but hold any values at all."""
+"""Forges frames and messages that are laid out as docs/protocol.md says, but hold any values."""
 
 import hashlib
 import struct
@@ -15,22 +15,30 @@ from . import mutate
 NAMES = ("west", "west-gw", "bus", "east-gw", "east", "ghost", "shade")
 ROUTES = ("coast", "inland")
 TOPICS = range(1, max(MessageType) + 2)
+"""Every message type, and one that does not exist."""
 FRAMES = (2, 3, 4, 5, 7, 8, 9, 32, 33, 34, 35, 36)
+"""The frame types to forge: a link's (2 to 8), an unknown one (9), and a tunnel's (32 to 36)."""
 PAYLOADS = range(128, 133)
+"""A tunnel's payload types: source, repair, part, padding, and one that does not exist."""
 _CHUNK = 16384
 _PATHS = (b"f", b"f/g", b"", b"..", b"../f", b"/", b"a\0b", b"\xff", b"a/" * 1400, b"a" * 3000)
 
 
 def counted(data):
+    """Prefix `data` with its length in one byte."""
     return bytes([len(data)]) + data
 
 
-class Liar:
-    """`near` holds, by name, numbers that it has lately seen, and tells lies that are close to."""
+class Forger:
+    """Makes up fields, messages and frames.
 
-    def __init__(self, chance, hosts=range(1, 7)):
-        self.chance = chance
-        self._hosts = hosts  # the last bytes of addresses
+    `near` holds numbers lately seen on the wire, by field name. Forged values are often close to
+    them, so that they pass the receiver's range checks.
+    """
+
+    def __init__(self, rng, hosts=range(1, 7)):
+        self.rng = rng
+        self._hosts = hosts  # the values for the last byte of an IP address
         self.near = {}
         self.transfers = [bytes(12), bytes(5) + b"\x14\xb9\xff" + bytes(4)]
         self.indexes = [bytes(4)]
@@ -39,25 +47,26 @@ class Liar:
     # Fields
 
     def n(self, size, near=""):
-        return mutate.number(self.chance, size, self.near.get(near, 0)).to_bytes(size)
+        """Return a number of `size` bytes, often close to the last one seen in the field `near`."""
+        return mutate.number(self.rng, size, self.near.get(near, 0)).to_bytes(size)
 
     def of(self, *values):
-        """One byte: seldom any but those."""
-        return bytes([self.chance.choice(values)]) if self.chance.random() < 0.97 else self.n(1)
+        """Return one byte, which is nearly always one of `values`."""
+        return bytes([self.rng.choice(values)]) if self.rng.random() < 0.97 else self.n(1)
 
-    def figures(self, count=1):
-        return b"".join(mutate.figure(self.chance) for _ in range(count))
+    def floats(self, count=1):
+        return b"".join(mutate.float_bytes(self.rng) for _ in range(count))
 
     def id(self):
-        is_known = self.chance.random() < 0.9
-        return self.chance.choice(self._ids) if is_known else self.chance.randbytes(6)
+        is_known = self.rng.random() < 0.9
+        return self.rng.choice(self._ids) if is_known else self.rng.randbytes(6)
 
     def text(self, words=NAMES):
-        word = self.chance.choice(words if self.chance.random() < 0.97 else mutate.WORDS)
+        word = self.rng.choice(words if self.rng.random() < 0.97 else mutate.WORDS)
         return counted(word.encode()[:255])
 
     def rows(self, row):
-        count = self.chance.choices((0, 1, 2, 5, 255), (10, 30, 30, 29, 1))[0]
+        count = self.rng.choices((0, 1, 2, 5, 255), (10, 30, 30, 29, 1))[0]
         return [row() for _ in range(count)]
 
     def list(self, row):
@@ -65,36 +74,34 @@ class Liar:
         return bytes([len(rows)]) + b"".join(rows)
 
     def address(self):
-        host = self.chance.choice(self._hosts)
-        return ip_address(self.chance.choice((f"10.77.0.{host}", f"fd77::{host}"))).packed
+        host = self.rng.choice(self._hosts)
+        return ip_address(self.rng.choice((f"10.77.0.{host}", f"fd77::{host}"))).packed
 
     def ip_packet(self):
-        chance, ends = self.chance, (self.address(), self.address())
-        protocol, size = chance.choice((UDP, TCP, TCP, 1, 44)), chance.choice((28, 40, 52, 1400))
+        rng, ends = self.rng, (self.address(), self.address())
+        protocol, size = rng.choice((UDP, TCP, TCP, 1, 44)), rng.choice((28, 40, 52, 1400))
         packet = bytearray(ip_packet(ends[0][-4:], ends[1][-4:], 0, size, 1, protocol))
-        packet[1], packet[28:34] = chance.randrange(4), self.n(4) + self.of(0x50, 0x80) + b"\x10"
+        packet[1], packet[28:34] = rng.randrange(4), self.n(4) + self.of(0x50, 0x80) + b"\x10"
         if len(ends[1]) == 16:
             packet[:20] = b"\x60\x10\0\0\0\0%c\x40%b%b" % (protocol, bytes(16), ends[1])
-        return mutate.of_bytes(chance, packet, 60) if chance.random() < 0.5 else bytes(packet)
+        return mutate.of_bytes(rng, packet, 60) if rng.random() < 0.5 else bytes(packet)
 
     def train(self):
-        """A long TCP packet, where its TCP header is, and the size of its segments."""
-        chance, to = self.chance, self.address()
+        """Return a TSO super-packet, the offset of its TCP header, and its segment size."""
+        rng, to = self.rng, self.address()
         header = ip_packet(self.address()[-4:], to[-4:], 0, 20, 1, TCP)[:20]
         if len(to) == 16:
             header = b"\x60\x10\0\0\0\0\6\x40" + bytes(16) + to
-        each, count = chance.choice((1, 7, 536, 1328)), chance.choice((1, 2, 3, 44, 64, 65))
+        each, count = rng.choice((1, 7, 536, 1328)), rng.choice((1, 2, 3, 44, 64, 65))
         tcp = self.n(4) + self.n(4) + self.n(4) + self.of(0x50, 0x80) + self.n(1) + self.n(4)
-        packet = header + tcp + bytes(2 + each * count - chance.randrange(each))
-        if chance.random() < 0.2:
-            packet = mutate.of_bytes(chance, packet, 60)
+        packet = header + tcp + bytes(2 + each * count - rng.randrange(each))
+        if rng.random() < 0.2:
+            packet = mutate.of_bytes(rng, packet, 60)
         return packet, self._mostly(len(header), 2), self._mostly(each, 2)
 
-    def _mostly(self, usual, size):
-        is_usual = self.chance.random() < 0.8
-        return (
-            usual if is_usual else self.chance.choice((0, mutate.number(self.chance, size, usual)))
-        )
+    def _mostly(self, normal, size):
+        is_normal = self.rng.random() < 0.8
+        return normal if is_normal else self.rng.choice((0, mutate.number(self.rng, size, normal)))
 
     def _packet_header(self):
         follows, hops, millis = self._mostly(1, 2), self._mostly(1, 2), self._mostly(60_000, 4)
@@ -105,12 +112,12 @@ class Liar:
         return b"".join(self.rows(lambda: self.id() + self.n(2) + self.n(2) + self.n(2)))
 
     def _levels(self):
-        return b"".join(self.rows(lambda: self.id() + self.figures()))
+        return b"".join(self.rows(lambda: self.id() + self.floats()))
 
-    def _cargo(self):
+    def _commodity(self):
         return self.id() + self.of(0, 1)
 
-    def _runs(self):
+    def _ranges(self):
         return b"".join(self.rows(lambda: self.n(4) + self.n(4)))
 
     # Messages
@@ -140,21 +147,21 @@ class Liar:
             case 9:
                 return self._levels()
             case 10:
-                routes = self.chance.sample(ROUTES, self.chance.randint(0, 2))
-                head = n(4, "offer") + n(1) + self.of(len(routes)) + self.of(0) + self.figures(3)
-                fares = b"".join(self.text([route]) + self.figures() for route in routes)
-                return head + fares + self.list(lambda: self._cargo() + self.figures())
+                routes = self.rng.sample(ROUTES, self.rng.randint(0, 2))
+                head = n(4, "offer") + n(1) + self.of(len(routes)) + self.of(0) + self.floats(3)
+                fares = b"".join(self.text([route]) + self.floats() for route in routes)
+                return head + fares + self.list(lambda: self._commodity() + self.floats())
             case 11:
-                routes, offer = self.chance.randint(1, 2), self.near.get("offer", 0).to_bytes(4)
-                head = offer + n(4) + self.figures() + n(1) + self.of(routes)
-                return head + self.list(lambda: self._cargo() + self.figures(2 + routes))
-            case 12 if self.chance.random() < 0.9:
+                routes, offer = self.rng.randint(1, 2), self.near.get("offer", 0).to_bytes(4)
+                head = offer + n(4) + self.floats() + n(1) + self.of(routes)
+                return head + self.list(lambda: self._commodity() + self.floats(2 + routes))
+            case 12 if self.rng.random() < 0.9:
                 packet, *shape = self.train()
                 return struct.pack("!HH", *shape) + self._packet_header() + packet[:8000]
-        return self.chance.randbytes(self.chance.randrange(20))
+        return self.rng.randbytes(self.rng.randrange(20))
 
     def _entry(self):
-        n, chance = self.n, self.chance
+        n, rng = self.n, self.rng
 
         def subnet():
             address = self.address()
@@ -163,46 +170,46 @@ class Liar:
 
         return b"".join(
             [
-                n(4) + n(4, "version") + chance.randbytes(4) + self.of(0, 1, 2),
+                n(4) + n(4, "version") + rng.randbytes(4) + self.of(0, 1, 2),
                 self.text() + self.text(("west", "east", "")),
                 self.list(lambda: counted(self.address())),
                 self.list(self.id),
                 self.list(lambda: self.id() + n(1)),
                 self.of(0, 1, 1, 3, 5),
-                self.list(lambda: self.of(1, 2, 3, 4) + self.id() + self.figures()),
+                self.list(lambda: self.of(1, 2, 3, 4) + self.id() + self.floats()),
                 self.list(subnet) + self.list(lambda: n(4)),
             ]
         )
 
     def _parcel(self):
-        n, chance = self.n, self.chance
-        size = chance.choice((0, 1, 1, _CHUNK, _CHUNK + 1, 40_000, 10**12, int.from_bytes(n(8))))
-        kind, number = self.of(1, 1, 1, 2, 3, 3, 4, 5, 6), chance.choice((bytes(4), n(4)))
-        transfer = chance.choice([*self.transfers, chance.randbytes(12)])
+        n, rng = self.n, self.rng
+        size = rng.choice((0, 1, 1, _CHUNK, _CHUNK + 1, 40_000, 10**12, int.from_bytes(n(8))))
+        kind, number = self.of(1, 1, 1, 2, 3, 3, 4, 5, 6), rng.choice((bytes(4), n(4)))
+        transfer = rng.choice([*self.transfers, rng.randbytes(12)])
         data = bytes(max(min(size - int.from_bytes(number) * _CHUNK, _CHUNK), 0))
-        digest, path = hashlib.sha256(data).digest(), chance.choice(_PATHS)
+        digest, path = hashlib.sha256(data).digest(), rng.choice(_PATHS)
         manifest = digest + n(8) + len(path).to_bytes(2) + path + self.text()
-        if chance.random() < 0.5:  # a mode, and an earlier version that may be this one
-            follows = chance.choice([b"", transfer, chance.randbytes(12), b"short"])
+        if rng.random() < 0.5:  # a file mode, and the earlier version's id, perhaps its own
+            follows = rng.choice([b"", transfer, rng.randbytes(12), b"short"])
             manifest += n(2) + bytes([len(follows)]) + follows
         body = {
             1: data if any(number) else len(manifest).to_bytes(2) + manifest + data,
-            2: self._runs(),
+            2: self._ranges(),
             3: self.of(0, 0, 1, 2, 3, 4)
             + n(4)
-            + (n(4) + bytes(4)) * chance.randrange(2)
-            + self._runs(),
+            + (n(4) + bytes(4)) * rng.randrange(2)
+            + self._ranges(),
             4: digest,
         }.get(kind[0], b"")
         rest = kind + self.id() + self.id() + transfer + number + size.to_bytes(8) + body
-        if chance.random() < 0.2:
-            rest = mutate.of_bytes(chance, rest, 90)
+        if rng.random() < 0.2:
+            rest = mutate.of_bytes(rng, rest, 90)
         return crc32(rest).to_bytes(4) + rest
 
     # Frames
 
     def frame(self, kind):
-        n, some = self.n, self.chance.randbytes(self.chance.choice((0, 1, 32, 40)))
+        n, some = self.n, self.rng.randbytes(self.rng.choice((0, 1, 32, 40)))
         match kind:
             case 2:
                 body = n(4) + self.of(*TOPICS) + n(2) + n(2) + some
@@ -213,7 +220,7 @@ class Liar:
             case 7:
                 body = self._levels()
             case 8:
-                body = self.figures(2)
+                body = self.floats(2)
             case 32:
                 body = n(4, "floor") + b"".join(self.rows(lambda: n(2)))
             case 33:
@@ -223,31 +230,29 @@ class Liar:
             case 35:
                 body = n(2, "receipt") + n(2)
             case 36:
-                body = self.chance.choice(self.indexes) + self.frame(3)
+                body = self.rng.choice(self.indexes) + self.frame(3)
             case _:
                 body = some
         return frame(kind, body)
 
     def piece(self, topic, body):
-        """Of a segment."""
-        head = self.n(2, "message") + self.chance.choice((bytes(2), self.n(2)))
-        if self.chance.random() < 0.1:
+        """Return a message fragment, as a tunnel's segment holds it."""
+        head = self.n(2, "message") + self.rng.choice((bytes(2), self.n(2)))
+        if self.rng.random() < 0.1:
             places = self.n(2) + self.n(2)
             return bytes([topic + 128]) + head + len(body).to_bytes(2) + places + body
         return bytes([topic]) + head + len(body).to_bytes(2) + body
 
     def payload(self, kind):
-        n, chance = self.n, self.chance
-        some = chance.choice((bytes, chance.randbytes))(
-            chance.choice((0, 1, 2, 13, 26, 1300, 8900))
-        )
+        n, rng = self.n, self.rng
+        some = rng.choice((bytes, rng.randbytes))(rng.choice((0, 1, 2, 13, 26, 1300, 8900)))
         match kind:
             case 128:
                 return b"\x80" + n(4, "segment") + some
             case 129:
-                run = chance.choice((0, 1, 2, 5, 127, 128, 1023)) << 14 | int.from_bytes(n(2)) >> 2
+                run = rng.choice((0, 1, 2, 5, 127, 128, 1023)) << 14 | int.from_bytes(n(2)) >> 2
                 return b"\x81" + n(4, "segment") + run.to_bytes(3) + some
             case 130:
-                inner = self.frame(33) + self.payload(chance.choice(PAYLOADS))
+                inner = self.frame(33) + self.payload(rng.choice(PAYLOADS))
                 return b"\x82" + self.of(0, 0, 1) + self.of(1, 2) + inner
         return bytes([kind]) + some

@@ -1,4 +1,4 @@
-"""Small changes to valid input: to its bytes, its text, or the values of a document."""
+"""Mutators that make small changes to valid input: its bytes, its text, or a document's values."""
 
 import json
 import re
@@ -7,8 +7,9 @@ from copy import deepcopy
 from datetime import date
 from math import inf, nan
 
-FIGURES = (0.0, -0.0, 1e-45, 1e-30, 1e-6, 0.5, 1.0, 3.0, 100.0, 1e6, 1e18, 1e30, 3.4e38)
-_NO_FIGURES = (-1.0, inf, nan)
+FLOATS = (0.0, -0.0, 1e-45, 1e-30, 1e-6, 0.5, 1.0, 3.0, 100.0, 1e6, 1e18, 1e30, 3.4e38)
+"""Valid values for a 32-bit float field, up to the extremes of its range."""
+_INVALID_FLOATS = (-1.0, inf, nan)
 _LONG = 5000  # past Python's limits on digits and on recursion
 WORDS = (
     "", " ", "0", "-1", "1", "2", "0.5", "1e308", "1e-320", "1e999", "nan", "inf", "9" * 15,
@@ -25,65 +26,65 @@ _VALUES = (
 )  # fmt: skip
 
 
-def number(chance, size, near=0):
-    """One that fits so many bytes: at an edge, near a given one, or any."""
+def number(rng, size, near=0):
+    """Return a number that fits `size` bytes: a boundary value, one close to `near`, or any."""
     top = 1 << 8 * size
-    edge = chance.choice((0, 0, top >> 1, 1 << chance.randrange(8 * size)))
-    choices = (edge + chance.randint(-1, 1), near + chance.randint(-3, 8), chance.randrange(top))
-    return chance.choices(choices, (3, 6, 1))[0] % top
+    edge = rng.choice((0, 0, top >> 1, 1 << rng.randrange(8 * size)))
+    choices = (edge + rng.randint(-1, 1), near + rng.randint(-3, 8), rng.randrange(top))
+    return rng.choices(choices, (3, 6, 1))[0] % top
 
 
-def figure(chance):
-    return struct.pack("!f", chance.choice(FIGURES if chance.random() < 0.97 else _NO_FIGURES))
+def float_bytes(rng):
+    return struct.pack("!f", rng.choice(FLOATS if rng.random() < 0.97 else _INVALID_FLOATS))
 
 
-def of_bytes(chance, data, within=None):
-    """Most changes fall on the first `within` bytes, where the fields are."""
+def of_bytes(rng, data, within=None):
+    """Mutate bytes. Most changes fall in the first `within` bytes, where the header fields are."""
     data = bytearray(data)
-    for _ in range(chance.choice((1, 1, 1, 2, 4))):
-        reach = min(within or len(data), len(data)) if chance.random() < 0.9 else len(data)
-        at, size = chance.randint(0, reach), chance.choice((1, 1, 2, 4, 8))
-        match chance.randrange(10):
+    for _ in range(rng.choice((1, 1, 1, 2, 4))):
+        reach = min(within or len(data), len(data)) if rng.random() < 0.9 else len(data)
+        at, size = rng.randint(0, reach), rng.choice((1, 1, 2, 4, 8))
+        match rng.randrange(10):
             case 0:
                 del data[at:]
             case 1:
                 del data[at : at + size]
             case 2:
-                data[at:at] = chance.randbytes(size)
+                data[at:at] = rng.randbytes(size)
             case 3:
-                data[at:at] = data[at : at + chance.randint(1, 40)] * chance.choice((1, 30))
+                data[at:at] = data[at : at + rng.randint(1, 40)] * rng.choice((1, 30))
             case 4:
-                data[at : at + 4] = figure(chance)
+                data[at : at + 4] = float_bytes(rng)
             case _:
                 near = int.from_bytes(data[at : at + size])
-                data[at : at + size] = number(chance, size, near).to_bytes(size)
+                data[at : at + size] = number(rng, size, near).to_bytes(size)
     return bytes(data)
 
 
-def of_text(chance, text):
-    """By the word and by the line."""
-    for _ in range(chance.choice((1, 1, 2, 4))):
-        pattern = r"([\w.+/:%-]+)" if chance.random() < 0.75 else r"(\n)"
+def of_text(rng, text):
+    """Mutate text by deleting, replacing or repeating words and line breaks."""
+    for _ in range(rng.choice((1, 1, 2, 4))):
+        pattern = r"([\w.+/:%-]+)" if rng.random() < 0.75 else r"(\n)"
         parts = re.split(pattern, text)
-        at = chance.randrange(len(parts)) | (pattern != r"(\n)")
-        parts[at : at + 1] = chance.choice(
-            ([], [chance.choice(WORDS)], [chance.choice(WORDS)], chance.choices(parts, k=1),
+        at = rng.randrange(len(parts)) | (pattern != r"(\n)")
+        parts[at : at + 1] = rng.choice(
+            ([], [rng.choice(WORDS)], [rng.choice(WORDS)], rng.choices(parts, k=1),
              parts[at : at + 2] * 2)
         )  # fmt: skip
         text = "".join(parts)
     return text
 
 
-def as_file(chance, text):
-    """Mostly as it is; else in another encoding, or damaged."""
-    if chance.random() < 0.9:
+def as_file(rng, text):
+    """Encode text as UTF-8 or, one time in ten, in any Unicode encoding and perhaps damaged."""
+    if rng.random() < 0.9:
         return text.encode()
-    data = text.encode(chance.choice(("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")))
-    return of_bytes(chance, data) if chance.random() < 0.7 else data
+    data = text.encode(rng.choice(("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")))
+    return of_bytes(rng, data) if rng.random() < 0.7 else data
 
 
 def places(value, path=()):
-    """Each key or index in a document, with its holder and the path to it."""
+    """Yield (container, key or index, path) for every value within a document."""
     if not isinstance(value, dict | list):
         return
     for key in value if isinstance(value, dict) else range(len(value)):
@@ -91,38 +92,40 @@ def places(value, path=()):
         yield from places(value[key], (*path, key))
 
 
-def value(chance):
-    return deepcopy(chance.choice(_VALUES))
+def value(rng):
+    return deepcopy(rng.choice(_VALUES))
 
 
-def of_document(chance, document, others):
-    """`others` lend their keys and values, so that many results are still valid."""
+def of_document(rng, document, others):
+    """Mutate a document. Keys and values are borrowed from `others`, so many results stay valid."""
     document = deepcopy(document)
-    for _ in range(chance.choice((1, 1, 2, 3))):
+    for _ in range(rng.choice((1, 1, 2, 3))):
         if not (own := list(places(document))):
             break
-        holder, key, path = chance.choice(own)
-        lent = list(places(chance.choice(others)))
-        match chance.randrange(8):
+        holder, key, path = rng.choice(own)
+        borrowable = list(places(rng.choice(others)))
+        match rng.randrange(8):
             case 0:
                 del holder[key]
             case 1:
-                holder[key] = [holder[key], deepcopy(holder[key])][: chance.randint(1, 2)]
+                holder[key] = [holder[key], deepcopy(holder[key])][: rng.randint(1, 2)]
             case 2 if isinstance(holder, list):
                 holder.append(deepcopy(holder[key]))
             case 2 | 3 if isinstance(holder, dict):
                 alike = [
-                    p for p in lent if len(p[2]) == len(path) and p[2][:-1][:1] == path[:-1][:1]
+                    p
+                    for p in borrowable
+                    if len(p[2]) == len(path) and p[2][:-1][:1] == path[:-1][:1]
                 ]
-                lender, its_key, _ = chance.choice(alike or lent)
-                holder[str(its_key)] = deepcopy(lender[its_key])
+                donor, its_key, _ = rng.choice(alike or borrowable)
+                holder[str(its_key)] = deepcopy(donor[its_key])
             case 4:
-                lender, its_key, _ = chance.choice(own)
-                holder[key] = deepcopy(lender[its_key])
+                donor, its_key, _ = rng.choice(own)
+                holder[key] = deepcopy(donor[its_key])
             case 5 if isinstance(holder[key], str):
-                holder[key] = of_text(chance, holder[key])
+                holder[key] = of_text(rng, holder[key])
             case _:
-                holder[key] = value(chance)
+                holder[key] = value(rng)
     return document
 
 

@@ -1,4 +1,4 @@
-"""A busy network of any modes for the fuzzers to disturb, and the checks that it must then pass."""
+"""A busy simulated network for the fuzzers to disturb, and the checks that it must then pass."""
 
 import json
 from dataclasses import replace
@@ -16,50 +16,53 @@ from support.sim.network import MBIT, TCP, World, inbox, problems, status
 from .lies import ROUTES
 
 MAX_STEPS_A_SECOND = 100_000
-"""Entries of the agenda. A timer that is always due makes a million, and traffic thousands."""
+"""The limit on events scheduled per simulated second, above which a node is taken to spin.
+
+A timer that is always due schedules a million, and traffic some thousands.
+"""
 _REDUNDANCY = {TunnelMode.AIMD: 2, TunnelMode.FIXED_FEC: 0.5}
 
 
 class Network(World):
     """west, west-gw, bus, east-gw and east in a row, each hop by radio or by tunnel."""
 
-    def __init__(self, chance, tunnel_share, *, is_plain=False):
-        """A plain one is in `carry`, with no routes to choose, and so passes all packets on."""
-        super().__init__(chance.random())
-        self.chance, self.steps = chance, 0
-        self.mode = Mode.CARRY if is_plain else chance.choice([Mode.CARRY, Mode.CARRY, *Mode])
-        self._is_mixed = not is_plain and chance.random() < 0.15
+    def __init__(self, rng, tunnel_share, *, is_plain=False):
+        """With `is_plain`, the mode is `carry` with no route choice, so every packet arrives."""
+        super().__init__(rng.random())
+        self.rng, self.steps = rng, 0
+        self.mode = Mode.CARRY if is_plain else rng.choice([Mode.CARRY, Mode.CARRY, *Mode])
+        self._is_mixed = not is_plain and rng.random() < 0.15
         self._add("west", "west", Role.NODE, weights=(FlowWeight("east", 3),))
         self._add("west-gw", "west", Role.GATEWAY)
         bus = self._add("bus", "", Role.MOBILE)
         self._add("east-gw", "east", Role.GATEWAY)
-        self._add("east", "east", Role.NODE, has_store=chance.random() < 0.9)
-        if bus.settings.mode is Mode.CARRY and not is_plain and chance.random() < 0.5:
-            packets = chance.choice((None, 50))
+        self._add("east", "east", Role.NODE, has_store=rng.random() < 0.9)
+        if bus.settings.mode is Mode.CARRY and not is_plain and rng.random() < 0.5:
+            packets = rng.choice((None, 50))
             routes = tuple(route(name, "west-gw east-gw", packets=packets) for name in ROUTES)
-            itinerary = Itinerary(routes, chance.choice(list(Rule)))
+            itinerary = Itinerary(routes, rng.choice(list(Rule)))
             bus.settings = replace(bus.settings, itinerary=itinerary)
             bus.start()
         for ends in pairwise(self.hosts):
-            loss = chance.choice((0, 0, 0.1))
-            if chance.random() < tunnel_share:
-                mode = chance.choice(list(TunnelMode))
-                airs = [
-                    tunnels.air(chance.choice((10, 500)), 10, loss=loss),
+            loss = rng.choice((0, 0, 0.1))
+            if rng.random() < tunnel_share:
+                mode = rng.choice(list(TunnelMode))
+                profiles = [
+                    tunnels.air(rng.choice((10, 500)), 10, loss=loss),
                     tunnels.air(5, 30, carries_bytes=700),
                 ]
-                terms = {"mode": mode, "redundancy": _REDUNDANCY.get(mode, 0)}
-                tunnels.tunnel(self, *airs[: chance.randint(1, 2)], ends=ends, settle=0, **terms)
+                options = {"mode": mode, "redundancy": _REDUNDANCY.get(mode, 0)}
+                tunnels.tunnel(self, *profiles[: rng.randint(1, 2)], ends=ends, settle=0, **options)
             else:
-                mtu = chance.choice((1500, 1500, 296))
+                mtu = rng.choice((1500, 1500, 296))
                 self.wire(*ends, loss=loss, mtu=mtu, bytes_per_second=10 * MBIT)
 
     def _add(self, name, cluster, role, **settings):
-        mode = self.chance.choice(list(Mode)) if self._is_mixed else self.mode
-        tuning = Tuning(time_scale=10, period_seconds=0.5, shadows=self.chance.choice((0, 3)))
+        mode = self.rng.choice(list(Mode)) if self._is_mixed else self.mode
+        tuning = Tuning(time_scale=10, period_seconds=0.5, shadows=self.rng.choice((0, 3)))
         host = self.node(name, cluster, role, mode=mode, tuning=tuning, **settings)
         host.disk.capacity_bytes = 3_000_000
-        if self.chance.random() < 0.5:
+        if self.rng.random() < 0.5:
             hear_in_runs(self, host)
         return host
 
@@ -74,41 +77,44 @@ class Network(World):
             assert self.steps < MAX_STEPS_A_SECOND / 10, "a node spins"
 
     def load(self, seconds):
-        """Returns the flows, and the ids of the files."""
+        """Start packet flows and send two files. Returns the flows, and the files' transfer ids."""
         west, _, _, east_gw, east = self.hosts
-        ends = ((west, east), (east, west), self.chance.sample(self.hosts, 2))
+        ends = ((west, east), (east, west), self.rng.sample(self.hosts, 2))
         flows = [self.flow(*pair, protocol=TCP, ecn=1).send_steadily(15, seconds) for pair in ends]
         self.at(self.now + seconds / 2, flows[0].send, 30)
         sent = west.send_files("east-gw", {"a": bytes(40_000)})
         return flows, sent + east_gw.send_files("west", {"b": b"b"})
 
-    def look(self):
-        """At everything, as an operator or an autopilot may."""
+    def read_all_state(self):
+        """Read every status, problem, event and advice, as an operator or an autopilot may."""
         for host in self.hosts:
             json.dumps(status(host), allow_nan=False)
             for event in [*problems(host), *(event for _, event in host.events)]:
                 describe(event)
             host.events.clear()
             if host.node.mobile_agent:
-                report = {self.chance.choice(("start", "done")): self.chance.choice(ROUTES)}
+                report = {self.rng.choice(("start", "done")): self.rng.choice(ROUTES)}
                 json.dumps(host.ask_route(report), allow_nan=False)
 
     def age(self):
-        """So that what a lie has left behind meets every timer, and a restart."""
-        for seconds in (40, 4000, self.chance.choice((1e5, 1e7))):
+        """Jump the clocks and restart a node, to expose forged state to timers and recovery."""
+        for seconds in (40, 4000, self.rng.choice((1e5, 1e7))):
             for host in self.hosts:
                 host._clock_offset += seconds
                 host.reload()
             self.run(0.2)
-            self.look()
-        host = self.chance.choice(self.hosts)
+            self.read_all_state()
+        host = self.rng.choice(self.hosts)
         host.crash()
         host.start()
         self.run(0.3)
-        self.look()
+        self.read_all_state()
 
     def check_that_it_works(self, host):
-        """With a newcomer alone, since any member may draw the others' traffic to itself."""
+        """Check that `host` can still exchange packets and a file with a new node.
+
+        All other nodes are stopped, since any holder of the key can divert traffic to itself.
+        """
         for other in self.hosts:
             if other is not host:
                 other.crash()
@@ -121,5 +127,6 @@ class Network(World):
         flow = self.flow(host, new).send(20)
         new.send_files(host.settings.name, {"proof": b"proof"})
         has_file = lambda: not host.store or inbox(host).get("newcomer/proof") == b"proof"  # noqa: E731
-        may_starve = host.settings.mode is not Mode.CARRY  # behind the longer queues that lies left
+        # In the other modes, packets may wait behind the longer queues that forgeries have left.
+        may_starve = host.settings.mode is not Mode.CARRY
         self.run_until(lambda: (flow.numbers or may_starve) and has_file(), most=20)

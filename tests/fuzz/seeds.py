@@ -1,4 +1,4 @@
-"""Valid files for the fuzzers to change: the shipped examples, the manual's, and a few more."""
+"""Valid files for the fuzzers to mutate: the shipped examples, the manual's, and a few more."""
 
 import re
 import tomllib

@@ -1,4 +1,4 @@
-"""Every target, by name."""
+"""Every fuzz target, by name."""
 
 from . import captures, clients, device, files, members, strangers
 

@@ -1,4 +1,4 @@
-"""The same few cases of each target in every run, and proof that a case can fail."""
+"""Runs a few fixed cases of each fuzz target, and checks that the harness can fail a case."""
 
 import pytest
 
@@ -11,17 +11,17 @@ _SEEDS = [1, *further(2, 3, 4)]
 
 @pytest.mark.parametrize("seed", _SEEDS)
 @pytest.mark.parametrize("name", [name for name in TARGETS if name not in NEED_NAMESPACES])
-def test_no_input_crashes_hangs_or_swells_a_parser(name, seed):
+def test_no_input_makes_a_parser_crash_hang_or_use_too_much_memory(name, seed):
     assert harness.run_case(TARGETS[name], seed)
 
 
 @pytest.mark.parametrize("name", NEED_NAMESPACES)
-def test_nor_a_real_daemon(namespaces, name):
+def test_no_input_makes_a_real_daemon_crash_hang_or_use_too_much_memory(namespaces, name):
     assert harness.run_case(TARGETS[name], seed=1)
 
 
-def test_a_case_fails_if_it_hangs_or_swells(monkeypatch):
-    def hangs(_chance, _folder):
+def test_a_case_fails_if_it_hangs_or_uses_too_much_memory(monkeypatch):
+    def hangs(_rng, _folder):
         while True:
             pass
 
