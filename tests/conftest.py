@@ -1,3 +1,5 @@
+"""Fixtures and command-line options that all tests share."""
+
 import os
 import shutil
 import signal
@@ -16,7 +18,7 @@ from support.sim.network import World
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
-# As the commands do: BLAS's idle threads would spin on the cores that other tests need.
+# Use one BLAS thread, as the commands do. Idle ones would spin on cores that other tests need.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # A script's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
@@ -66,7 +68,9 @@ def world():
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long simulations too")
     parser.addoption(
-        "--release", choices=RELEASES, help="run that release's daemons in place of today's"
+        "--release",
+        choices=RELEASES,
+        help="run that release's daemons in place of the working copy's",
     )
 
 

@@ -22,7 +22,8 @@ from support.scenarios import scenario_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LEAST = {"name": '"a"', "key_file": '"k"', "role": '"mobile"', "address": '"10.77.0.1/16"'}
+MINIMAL_KEYS = {"name": '"a"', "key_file": '"k"', "role": '"mobile"', "address": '"10.77.0.1/16"'}
+"""The keys of a minimal node file, which complete an example that lacks them."""
 
 
 def page(name):
@@ -56,7 +57,7 @@ def test_each_command_is_one_that_we_take_and_each_link_leads_somewhere(path):
 
 
 def test_each_example_is_a_node_file_or_part_of_one_or_else_a_scenario():
-    """The lab's pages have tests of their own."""
+    """scenarios.md and tutorial.md are left out, since they have tests of their own."""
     others = (path for path in PAGES if path.name not in ("scenarios.md", "tutorial.md"))
     examples = [text for path in others for text in blocks(path.read_text(), "toml")]
     assert len(examples) > 6
@@ -65,7 +66,9 @@ def test_each_example_is_a_node_file_or_part_of_one_or_else_a_scenario():
             assert scenario_of(text).nodes
             continue
         head = text.split("\n[")[0] if not text.startswith("[") else ""
-        rest = "".join(f"{k} = {v}\n" for k, v in LEAST.items() if f"\n{k} " not in f"\n{head}")
+        rest = "".join(
+            f"{k} = {v}\n" for k, v in MINIMAL_KEYS.items() if f"\n{k} " not in f"\n{head}"
+        )
         assert node_file.parse(Path("example.toml"), rest + text).settings.name
 
 
@@ -81,12 +84,12 @@ def test_the_reference_names_every_key_of_a_node_file(monkeypatch):
     tunnel = [{ peer = "b", paths = [{ remote = "b" }] }]\nmetrics = {}
     relay = [{ port = 1, to = "192.0.2.1", rate = "1Mbit" }]
     route = [{ name = "r", stops = ["b"], duration = 60 }]\n"""
-    node_file.parse(Path("a.toml"), every_table + "\n".join(map(" = ".join, LEAST.items())))
+    node_file.parse(Path("a.toml"), every_table + "\n".join(map(" = ".join, MINIMAL_KEYS.items())))
     assert len(keys) > 55
     assert unmentioned(keys, page("docs/node-file.md") + page("docs/routing.md")) == set()
 
 
-def test_it_names_every_event_metric_and_problem():
+def test_the_manual_names_every_event_metric_and_problem():
     manual = page("docs/operating.md")
     for kind in get_args(events.Event):
         name = event_name(object.__new__(kind))
@@ -111,7 +114,7 @@ def test_the_examples_of_init_print_valid_files(capsys):
 class Machine:
     """A shell on a box with an /etc, /run and /var/lib of its own, and no systemd.
 
-    vagrant/trials/ has the same under the real one.
+    vagrant/trials/ has the same trial under a real systemd.
     """
 
     def __init__(self, box, folder):

@@ -29,11 +29,11 @@ def test_a_synopsis_shows_what_is_optional_what_repeats_and_what_excludes():
     forms = parser.add_mutually_exclusive_group()
     forms.add_argument("-v", action="store_true")
     forms.add_argument("--json", action="store_true")
-    said = re.sub(r"\\f.|\\", "", " ".join(commands.synopsis(parser)[1:])).replace("~", " ")
-    assert said == "ferry x --to TO [--key KEY]... [-v | --json] PATH..."
+    synopsis = re.sub(r"\\f.|\\", "", " ".join(commands.synopsis(parser)[1:])).replace("~", " ")
+    assert synopsis == "ferry x --to TO [--key KEY]... [-v | --json] PATH..."
 
 
-def test_text_is_never_taken_for_a_request():
+def test_text_is_never_taken_for_a_roff_request():
     lines = markdown.to_roff(".so ø\n\n```\n'br \\n\n```", {})
     assert r"\&.so \[u00F8]" in lines
     assert r"\(aqbr \en" in lines

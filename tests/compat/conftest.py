@@ -1,3 +1,5 @@
+"""Fixtures that run each compatibility test against each release."""
+
 import pytest
 
 from support.netns.daemons import BIN
@@ -13,5 +15,8 @@ def release(request):
 
 @pytest.fixture(params=["today", *further("itself")])
 def subject(request, release):
-    """The commands to hold to a release's pins. Its own show that the pins are true."""
+    """The commands to check against a release's pins: the working copy's, or the release's own.
+
+    The release's own commands prove that the pins are true.
+    """
     return BIN if request.param == "today" else commands_of(release)

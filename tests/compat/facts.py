@@ -1,4 +1,7 @@
-"""What a version offers, as lines of text that can be pinned and compared."""
+"""Describes a version's public interface as *facts*: lines of text that can be compared.
+
+A release's facts are recorded in pins/, and are called its *pins*.
+"""
 
 import json
 import subprocess
@@ -13,7 +16,7 @@ _TYPES = {bool: "boolean", int: "number", float: "number", str: "string"}
 
 
 def pinned(release, name):
-    """The lines of one of its files, less comments."""
+    """Return the lines of one of a release's pin files, without its comments."""
     lines = (PINS / release / f"{name}.txt").read_text().splitlines()
     kept = [line for line in lines if line and not line.startswith("#")]
     assert kept
@@ -21,7 +24,7 @@ def pinned(release, name):
 
 
 def probe(commands, name, *arguments, typed=""):
-    """Run one of probes/ on the package that those commands belong to."""
+    """Run a script from probes/ against the package that `commands` belong to."""
     command = [commands / "python", "-I", HERE / "probes" / f"{name}.py", *arguments]
     result = subprocess.run(command, input=typed, capture_output=True, text=True, timeout=120)
     assert result.returncode == 0, result.stderr
@@ -35,10 +38,10 @@ def printed_json(commands, *arguments):
 
 
 def shape(value, *, maps=(), words=(), path=""):
-    """The path of each field in a JSON value, with its type unless it is null.
+    """Return the path of each field in a JSON value, and its type unless it is null.
 
     The keys of the objects at `maps` are data, and show as `*`. Fields whose path ends in one of
-    `words` are enumerated, and so their values are facts too.
+    `words` are enumerations, so their values are facts too.
     """
     facts = {path} - {""}
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Two sites and a bus, which a test moves from one state to the next."""
+"""Two clusters of real daemons and a mobile (the bus), which a test moves one visit at a time."""
 
 import json
 import re
@@ -8,15 +8,18 @@ from support.netns.daemons import Shuttle, wait_for
 ROLES = ("sender", "gateway", "mobile", "receiver")
 
 SPREAD_BYTES = 1_200_000
-"""Of a file. More than two loads of the bus and one of its gateway, so some stays at the sender."""
+"""The size of a file that `spread_out` leaves in part at every role.
+
+It exceeds two loads of the bus and one of the gateway, so that some stays at the sender.
+"""
 SMALL_QUOTA = "300kB"
-"""Of the bus and of the sender's gateway, where a file is to be spread out."""
+"""The store quota of the bus and of the sender's gateway, when a file is to be spread out."""
 _LOAD_BYTES = 200_000
-"""What a holder with that quota surely takes."""
+"""A store with `SMALL_QUOTA` is sure to accept this many bytes."""
 
 
 def ferry_json(box, command, *arguments):
-    """What the box's own `ferry` prints."""
+    """Run the box's own version of `ferry` with `--json`, and return its parsed output."""
     result = box.ferry(command, *arguments, "--json")
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
@@ -31,7 +34,7 @@ def arriving(box):
 
 
 def damage(box):
-    """All signs that it has found a fault in its store."""
+    """Return every sign that the box's daemon has found a fault in its store."""
     warnings = re.findall(r"(?:WARNING|ERROR) .*(?:store:|damage|salvage|logbook).*", box.log)
     status = box.status()
     drops = status["drops"].keys() & {"damaged", "store_failed"}
@@ -48,6 +51,7 @@ class Sites:
         self._gateways = [self.east_gw, self.west_gw]
 
     def playing(self, role):
+        """Return the boxes that play one of `ROLES`."""
         return {
             "sender": [self.west],
             "gateway": [self.west_gw, self.east_gw],
@@ -55,24 +59,25 @@ class Sites:
             "receiver": [self.east],
         }[role]
 
-    def call(self, gateway, until, what):
-        """The bus stays for as long as it takes, and then is away from both."""
+    def visit(self, gateway, until, what):
+        """Keep the bus at `gateway` until the condition holds, and then end the contact."""
         self.bus.set_link(gateway, "up")
         wait_for(until, what)
         self.bus.set_link(gateway, "down")
         wait_for(lambda: not self.bus.neighbours(), "the contact to end")
 
     def introduce(self):
-        self.call(self.east_gw, lambda: self.bus.reaches(self.east), "word of east on the bus")
-        self.call(self.west_gw, lambda: self.west.reaches(self.east), "word of east at west")
+        """Visit both gateways, so that west learns of east."""
+        self.visit(self.east_gw, lambda: self.bus.reaches(self.east), "the bus to learn of east")
+        self.visit(self.west_gw, lambda: self.west.reaches(self.east), "west to learn of east")
 
     def spread_out(self, file):
-        """Send it, and cut the links once each role holds a part. Returns its transfer."""
+        """Send a file, and cut the links once each role holds a part. Returns its transfer."""
         west, gateway, bus = self.west, self.west_gw, self.bus
         west.send(self.east, file)
-        self.call(gateway, lambda: bus.stored_bytes() >= _LOAD_BYTES, "a load")
-        self.call(self.east_gw, lambda: not bus.status()["store"]["chunks"], "the unloading")
-        self.call(gateway, lambda: bus.stored_bytes() >= _LOAD_BYTES, "a second load")
+        self.visit(gateway, lambda: bus.stored_bytes() >= _LOAD_BYTES, "a load")
+        self.visit(self.east_gw, lambda: not bus.status()["store"]["chunks"], "the unloading")
+        self.visit(gateway, lambda: bus.stored_bytes() >= _LOAD_BYTES, "a second load")
         wait_for(lambda: gateway.stored_bytes() >= _LOAD_BYTES, "a load at the gateway")
         west.set_link(gateway, "down")
         wait_for(lambda: not west.neighbours(), "the sender's link to end")
@@ -83,16 +88,17 @@ class Sites:
         return transfer
 
     def join(self):
-        """The bus is at both gateways, and stays."""
+        """Put the bus in contact with both gateways at once."""
         for gateway in self._gateways:
             self.bus.set_link(gateway, "up")
 
     def shuttle(self, until, what):
-        """The bus goes to and fro, beginning in the east, and then is away from both."""
+        """Shuttle the bus, east first, until the condition holds, and then end its contacts."""
         Shuttle(self.bus, self._gateways, stay=0.6, travel=0.1).until(until, what)
         self.part()
 
     def part(self):
+        """End the bus's contacts with both gateways."""
         for gateway in self._gateways:
             self.bus.set_link(gateway, "down")
         wait_for(lambda: not self.bus.neighbours(), "the contact to end")

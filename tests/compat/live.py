@@ -1,4 +1,4 @@
-"""Observes real daemons. Each function returns its facts by the name of their pin file."""
+"""Observers that need real daemons. Each returns its facts by the name of their pin file."""
 
 import json
 import re
@@ -15,7 +15,9 @@ _MAPS = (
     "drops", "store.chunks", "trip.picked_up",
     "mobility.mobiles[].fares", "mobility.mobiles[].queues[].routes",
 )  # fmt: skip
+"""The JSON objects whose keys are data, such as node names, and not field names."""
 _WORDS = ("role", "mode", "way", "queues[].kind")
+"""The JSON fields that are enumerations, whose values are pinned too."""
 _ROUTE = """[[route]]
 name = "coast"
 stops = ["west", "east", "mast"]
@@ -42,7 +44,7 @@ def _metrics(box):
 
 
 def _busy_gateway(net):
-    """West, with one of everything that a node can have."""
+    """Start a network in which the gateway west uses every feature that shows in its status."""
     west, east = (net.box(name, role="gateway", cluster=name) for name in ("west", "east"))
     barn, hub = (net.box(name, cluster="west") for name in ("barn", "hub"))
     drone = net.box("drone", role="mobile")
@@ -63,7 +65,10 @@ def _busy_gateway(net):
 
 
 def documents(commands, _release, folder):
-    """Each state that fills a field is waited for, and lasts until it has been looked at."""
+    """Observe the JSON of commands and of the log, and the metrics.
+
+    Each state that fills a field is provoked and waited for, and lasts until it has been observed.
+    """
     facts = defaultdict(set)
 
     def note(box, command, *arguments, words=()):
@@ -72,7 +77,7 @@ def documents(commands, _release, folder):
         return document
 
     def until(what, condition):
-        """The cheap look comes first, and then `ferry` must show the same."""
+        """Poll the control socket for a state, which is cheap, then confirm it with `ferry`."""
 
         def is_met():
             return condition(west.status()) and condition(note(west, "status", words=_WORDS))
@@ -82,10 +87,10 @@ def documents(commands, _release, folder):
     with closing(Net(folder, commands)) as net:
         west, east, barn, hub, drone = _busy_gateway(net)
         drone.set_link(east, "up")
-        wait_for(lambda: drone.reaches(east), "word of east")
+        wait_for(lambda: drone.reaches(east), "the drone to learn of east")
         drone.set_link(east, "down")
         drone.set_link(west, "up")
-        wait_for(lambda: all(map(west.reaches, net.boxes)), "word of all")
+        wait_for(lambda: all(map(west.reaches, net.boxes)), "west to learn of every node")
         drone.set_link(west, "down")
         until("a stay", lambda s: any(each["last_stay"] for each in s["neighbours"]))
 
@@ -128,7 +133,7 @@ def documents(commands, _release, folder):
 
 
 def tolls(commands, _release, folder):
-    """A source pays one only once it has overloaded a bus for some round trips."""
+    """Observe tolls (congestion prices), which need a bus overloaded for some round trips."""
     with closing(Net(folder, commands)) as net:
         sites = Sites(net, mbit=1)
         net.start(connected=False)
@@ -145,7 +150,7 @@ def tolls(commands, _release, folder):
 
 
 def emulated_run(commands, _release, _folder):
-    """Only a run in namespaces tells of the emulator."""
+    """Observe a lab run in namespaces, the only kind whose summary describes the emulator."""
     summary = printed_json(commands, "lab", "run", SAMPLES / "lossy.toml")
     return {
         "lab-run-netns": shape({k: summary[k] for k in ("backend", "emulator")}, words=["backend"])

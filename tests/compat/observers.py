@@ -1,4 +1,4 @@
-"""All that is pinned by observation.
+"""Lists the *observers*: the functions that collect a version's facts, for its pins.
 
 `python -m compat.observers VERSION [OBSERVER...]` records a release's pins. It needs root.
 """
@@ -18,7 +18,7 @@ SLOW_LIVE = [live.tolls, live.emulated_run]
 
 
 def record(release, names):
-    """From the installed release, and never over a pin that exists."""
+    """Write the pins of an installed release. A pin file that exists is never overwritten."""
     (PINS / release).mkdir(exist_ok=True)
     for observe in QUICK + SLOW + QUICK_LIVE + SLOW_LIVE:
         if names and observe.__name__ not in names:

@@ -1,4 +1,4 @@
-"""Observes what needs no daemon. Each function returns its facts by the name of their pin file."""
+"""Observers that need no daemon. Each returns its facts by the name of their pin file."""
 
 import json
 import re
@@ -12,6 +12,7 @@ _LAB_MAPS = (
     "flows", "nodes", "nodes.*.drops", "links", "links.*.drops", "mobility.route_share",
     "mobility.pickups_per_minute", "mobility.pickups_per_minute.*",
 )  # fmt: skip
+"""The JSON objects whose keys are data, such as flow names, and not field names."""
 
 
 def python_api(commands, _release, _folder):
@@ -47,7 +48,7 @@ def lab(commands, _release, _folder):
 
 
 def built_in_flows(commands, _release, _folder):
-    """`--set` and the results go by these names."""
+    """Observe the built-in scenarios' flow names, which `--set` and the results refer to."""
     briefly = ("--sim", "--set", "duration=10s", "--set", "warmup=0")
     return {
         "scenario-flows": {
@@ -74,7 +75,7 @@ def lab_results(commands, _release, folder):
 
 
 def _take_layers(value, facts):
-    """Each layer counts by its name, at whatever depth. Returns the value without them."""
+    """Move each layer's fields into `facts`, under its name at any depth. Returns what is left."""
     if isinstance(value, list):
         return [_take_layers(each, facts) for each in value]
     if not isinstance(value, dict):
@@ -83,13 +84,13 @@ def _take_layers(value, facts):
     if "layer" not in rest:
         return rest
     name = rest.pop("layer")
-    if name.islower():  # scapy's own, such as IP, are not ours to keep
+    if name.islower():  # scapy's own layers, such as IP, are not part of our interface
         facts |= shape(rest, path=f"layer {name}")
     return {"layer": name}
 
 
 def decode(commands, release, folder):
-    """Of a capture that the release made, so that a change on the wire takes no layer out of it."""
+    """Observe `ferry decode` on the release's own capture, so a wire change removes no layer."""
     _write_results(commands_of(release), folder)
     pcaps, facts = folder / "pcaps", set()
     keys = ["--key", pcaps / "network.key", "--key-log", pcaps / "keys.log"]

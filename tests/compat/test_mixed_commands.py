@@ -12,7 +12,7 @@ from support.netns.versions import commands_for, start_as, today
 
 @pytest.fixture(params=["new ferry", "released ferry"])
 def pair(request, net, release):
-    """West and east, with no link yet. West has room for three files of 300 kB."""
+    """West and east, not yet linked. West's store has space for three files of 300 kB."""
     west, east = net.box("west", **{"store.quota": "1.2MB"}), net.box("east")
     net.wire(west, east, up=False)
     command, daemon = (today(), release) if request.param == "new ferry" else (release, today())

@@ -1,4 +1,4 @@
-"""Real daemons of each release, in one network with today's."""
+"""Real daemons of each release work in one network with those of the working copy."""
 
 import pytest
 
@@ -10,7 +10,7 @@ from support.tiers import further
 
 
 def in_order(release, first):
-    """The release and today's version, beginning with the one named."""
+    """Return the released and the new version, beginning with the one that `first` names."""
     return (release, today()) if first == "released" else (today(), release)
 
 
@@ -19,9 +19,9 @@ def in_order(release, first):
 def test_files_and_datagrams_cross_by_bus_when_one_role_has_another_version(
     net, release, odd_one, role
 ):
-    sites, (odd, usual) = Sites(net), in_order(release, odd_one)
+    sites, (odd, others) = Sites(net), in_order(release, odd_one)
     west, east, bus = sites.west, sites.east, sites.bus
-    start_as(net, usual, dict.fromkeys(sites.playing(role), odd), connected=False)
+    start_as(net, others, dict.fromkeys(sites.playing(role), odd), connected=False)
     sites.introduce()
     for name, size in (("empty", 0), ("Tromsø/notes", 100), ("readings", 600_000)):
         net.file(f"season/{name}", size)
@@ -29,7 +29,7 @@ def test_files_and_datagrams_cross_by_bus_when_one_role_has_another_version(
     stream = net.stream(west, east)
     stream.send(40)
     stream.send(10, size=5000)
-    sites.call(sites.west_gw, lambda: bus.stored_bytes() >= 600_000, "the files to be aboard")
+    sites.visit(sites.west_gw, lambda: bus.stored_bytes() >= 600_000, "the files to be aboard")
     assert (east.inbox(), stream.numbers) == ({}, [])
 
     sites.shuttle(lambda: len(stream.numbers) >= 50 and west.has_receipts(), "the receipts")
@@ -52,7 +52,7 @@ def test_a_cancellation_empties_each_holder_though_the_versions_alternate(net, r
 
     west.set_link(sites.west_gw, "up")
     wait_for(lambda: not sites.west_gw.status()["store"]["chunks"], "the gateway to drop its part")
-    sites.call(sites.west_gw, lambda: not sites.bus.status()["store"]["chunks"], "an empty bus")
+    sites.visit(sites.west_gw, lambda: not sites.bus.status()["store"]["chunks"], "an empty bus")
     sites.join()
     wait_for(lambda: not arriving(east), "the receiver to drop its part")
     wait_for(lambda: not any(box.stored_bytes() for box in net.boxes), "empty stores")
@@ -60,7 +60,7 @@ def test_a_cancellation_empties_each_holder_though_the_versions_alternate(net, r
 
 
 def lan_behind(net, router, number):
-    """Returns a machine on it."""
+    """Add a LAN that `router` advertises as a subnet, and return a machine on it."""
     lan, machine = f"192.168.{number}", net.machine(f"machine{number}")
     cable(router, "lan", f"{lan}.1/24", machine, "eth0", f"{lan}.2/24")
     machine.run("ip", "route", "add", "default", "via", f"{lan}.1")
@@ -79,7 +79,7 @@ def test_subnets_are_announced_and_withdrawn_across_versions(net, release):
         return {line.split()[0] for line in "".join(shown).splitlines() if "kernel" not in line}
 
     wait_for(lambda: routed(old) == {"192.168.20.0/24", "fd20::/64"}, "routes at the release")
-    wait_for(lambda: routed(new) == {"192.168.10.0/24", "fd10::/64"}, "routes at today's")
+    wait_for(lambda: routed(new) == {"192.168.10.0/24", "fd10::/64"}, "routes at the new version")
     assert len(machine.ping("192.168.20.2")) == 3
     for box in (old, new):
         del box.settings["subnets"][0]

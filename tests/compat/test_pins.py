@@ -1,4 +1,4 @@
-"""All that pins/ lists for each release is still offered. Additions pass, and renames fail."""
+"""Every name that pins/ lists for a release is still offered. Additions pass, and renames fail."""
 
 import json
 import shutil
@@ -17,6 +17,7 @@ def name_of(observe):
 
 
 def lost(release, observed):
+    """Return the release's pins that are missing from the observed facts."""
     gone = {name: sorted({*pinned(release, name)} - facts) for name, facts in observed.items()}
     return [f"{name}.txt: {fact}" for name, facts in gone.items() for fact in facts]
 
@@ -34,7 +35,7 @@ def test_real_daemons_still_report_the_released_fields(release, subject, observe
     assert lost(release, observe(subject, release, tmp_path)) == []
 
 
-def test_each_released_command_line_is_still_taken(release, subject):
+def test_each_released_command_line_is_still_accepted(release, subject):
     lines = "\n".join(pinned(release, "command-lines"))
     assert probe(subject, "command_lines", typed=lines).stdout == ""
 
@@ -51,8 +52,8 @@ def test_each_released_enumeration_still_has_all_its_words(release, subject):
         assert any(words <= each for each in offered), line
 
 
-def test_each_released_setting_of_a_node_is_still_taken(release, subject, tmp_path):
-    """An unknown key or choice is an error, so a file that is taken has none."""
+def test_each_released_setting_of_a_node_is_still_accepted(release, subject, tmp_path):
+    """An unknown key or choice is an error, so a file that passes `--check` has none."""
     folder = shutil.copytree(PINS / release / "nodes", tmp_path / "nodes")
     for key in ("network.key", "old.key"):
         run("ferry", "keygen", folder / key, commands=commands_of(release))
@@ -63,14 +64,14 @@ def test_each_released_setting_of_a_node_is_still_taken(release, subject, tmp_pa
         assert result.returncode == 0, result.stderr
 
 
-def test_each_released_key_of_a_scenario_is_still_taken(release, subject):
+def test_each_released_key_of_a_scenario_is_still_accepted(release, subject):
     files = sorted((PINS / release / "scenarios").glob("*.toml"))
     assert files
     for file in files:
         assert printed_json(subject, "lab", "run", file, "--sim")["scenario"] == file.stem
 
 
-def test_each_released_path_of_set_is_still_taken(release, subject):
+def test_each_released_path_of_set_is_still_accepted(release, subject):
     for scenario, *changes in map(str.split, pinned(release, "set-paths")):
         options = [word for change in changes for word in ("--set", change)]
         assert printed_json(subject, "lab", "run", scenario, "--sim", *options)["seed"] == 7

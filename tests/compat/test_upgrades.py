@@ -1,4 +1,4 @@
-"""Today's daemon takes over the `state_dir` of each release, with work half done."""
+"""The working copy's daemon takes over the `state_dir` of each release, with work half done."""
 
 import shutil
 from signal import SIGKILL, SIGTERM
@@ -71,7 +71,7 @@ def test_files_of_the_outbox_are_each_sent_once_after_an_upgrade(net, release, s
     (outbox := west.state / "outbox/east").mkdir(parents=True)
     for file in files:
         shutil.copy(file, outbox)
-    wait_for(lambda: len(contents(outbox)) == 1, "one to be taken, and one to wait for room")
+    wait_for(lambda: len(contents(outbox)) == 1, "one to be taken, and one to wait for space")
     files.append(late := net.file("late", 1000))
 
     upgrade(west, release, stop, while_stopped=lambda: shutil.copy(late, outbox))
@@ -107,17 +107,17 @@ def test_a_mobile_keeps_its_trips_deficits_and_the_trip_under_way_through_an_upg
     drone.tables.append(ROUTES)
     net.wire(drone, buoy)
     start_as(net, release)
-    wait_for(lambda: buoy.status()["mobility"], "a call, for the logbook to tell of")
+    wait_for(lambda: buoy.status()["mobility"], "a visit, for the logbook to record")
     drone.set_link(buoy, "down")
     ferry_json(drone, "route", "--done", "coast")
     ferry_json(drone, "route", "--done", "ridge")
     before = ferry_json(drone, "route", "--start", "coast")
 
     upgrade(drone, release, stop)
-    after = ferry_json(drone, "route", "--done", "ridge", "--trip", "2")  # told already
+    after = ferry_json(drone, "route", "--done", "ridge", "--trip", "2")  # reported already
     kept = ("trips", "spent", "trip_number", "route", "reason")
     assert [after[key] for key in kept] == [2, 7, 3, "coast", "started"]
     owed, still_owed = (advice["routes"][1]["deficit_seconds"] for advice in (before, after))
     assert abs(owed) > 600
-    assert still_owed == pytest.approx(owed, abs=60)  # it grows by a tenth of the time that passes
+    assert still_owed == pytest.approx(owed, abs=60)  # it grows by 0.1 s each second
     assert damage(drone) == []

@@ -1,3 +1,5 @@
+"""Fixtures for the trials on other kernels, file systems and processors."""
+
 import platform
 import shutil
 
@@ -8,7 +10,7 @@ from support.hosts.guest import Guest
 
 @pytest.fixture
 def debian():
-    """For trials that run Debian's packages for x86 on this machine."""
+    """Skip the trial unless this machine can run Debian's packages for x86."""
     if platform.machine() != "x86_64" or platform.freedesktop_os_release()["ID"] != "debian":
         pytest.skip("this trial runs Debian's packages, and needs Debian on x86-64")
 
@@ -21,7 +23,7 @@ def guest(debian, net):
 
 @pytest.fixture
 def large_files(tmp_path):
-    """Removes them afterwards, since pytest keeps the folders of its last runs."""
+    """Require 15 GB free, and delete huge files afterwards, since pytest keeps recent folders."""
     if shutil.disk_usage(tmp_path).free < 15e9:
         pytest.skip(f"this trial needs 15 GB free in {tmp_path}")
     yield
@@ -32,7 +34,7 @@ def large_files(tmp_path):
 
 @pytest.fixture
 def note(record_property):
-    """Adds a row to the table of what was tried."""
+    """A function that adds a row to the table of power cuts in pytest's summary."""
     return lambda *cells: record_property("row", cells)
 
 

@@ -1,4 +1,4 @@
-"""A daemon under a 32-bit Python, beside one with 64 bits."""
+"""A daemon under a 32-bit Python works with one under a 64-bit Python."""
 
 import json
 import os
@@ -60,7 +60,7 @@ def test_a_file_dated_2098_in_the_outbox_hides_no_other_and_is_sent_or_named(net
     wait_for(lambda: {"narrow/a", "narrow/z"} <= set(wide.inbox()), "the other files")
     wait_for(
         lambda: "narrow/m-late" in wide.inbox() or "m-late" in str(narrow.status()["outbox"]),
-        "the late file, or a word about it",
+        "the late file, or its name in the outbox's status",
     )
 
 

@@ -1,4 +1,4 @@
-"""What FAT cannot hold: some names, some dates, and files of 4 GiB."""
+"""Delivery to a FAT file system, which cannot hold some names, some dates, or files of 4 GiB."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from support.netns.daemons import wait_for
 
 NAMES = ["12:30.log", "why?.txt", "dots...", "dots", "Data.csv", "data.csv", "a:b/inner", "æøå-海"]
 FAT_YEARS = {1970: 1980, 2200: 2107}
-"""The nearest to each that FAT can store."""
+"""Years outside FAT's range, each with the nearest year that FAT can store."""
 TOO_LARGE_BYTES = (1 << 32) + 1
 
 

@@ -31,8 +31,8 @@ def test_files_go_both_ways_with_a_folder_on_nfs(net, guest, version, folder):
     disk = guest.add_disk(1 << 28)
     guest.boot()
     guest.run(SERVE.format(disk=disk))
-    place = STATE if folder == "state_dir" else f"{STATE}/{folder}"
-    guest.run(f"mkdir -p {place}; mount.nfs {EXPORTS[version]} {place}")
+    mount_point = STATE if folder == "state_dir" else f"{STATE}/{folder}"
+    guest.run(f"mkdir -p {mount_point}; mount.nfs {EXPORTS[version]} {mount_point}")
     guest.start()
     guest.wait_for_link()
     outgoing, incoming = net.file("outgoing", 300_000), net.file("incoming", 300_000)

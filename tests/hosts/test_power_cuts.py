@@ -1,8 +1,8 @@
-"""Power cuts on a real kernel.
+"""Power cuts on a real kernel lose no file and duplicate none.
 
-Each moment has a cut and a file of its own, since syncing a later file could save an earlier one.
-The disk is kept from cut to cut, and each check covers all files so far: clusters that a cut has
-left both free and in use do their harm only when a later file takes them.
+Each moment of a transfer is tried with a cut and a file of its own, since syncing a later file
+could save an earlier one. The disk is kept from cut to cut, and each check covers all files so far:
+disk clusters that a cut has left both free and in use do harm only when a later file takes them.
 """
 
 import time
@@ -17,10 +17,12 @@ from support.netns.daemons import wait_for
 FILE_BYTES = 400_000
 BEFORE_THE_RECEIPT = ["first chunk held", "last chunk held", "file in the inbox"]
 SECONDS_AFTER_THE_RECEIPT = [0, 0.1, 0.5, 1, 2, 4, 7, 15, 35]
-"""ext4 commits its journal every 5 s, and the kernel writes back what has been dirty for 30."""
+"""These span ext4's journal commit, every 5 s, and the kernel's writeback, after 30 s."""
 EVERY_MOMENT = BEFORE_THE_RECEIPT + SECONDS_AFTER_THE_RECEIPT
 SOME_MOMENTS = ["last chunk held", "file in the inbox", 0, 4]
-SENDERS_MOMENTS = [(way, seconds) for way in ("ferry send", "the outbox") for seconds in (0, 4)]
+SENDERS_MOMENTS = [
+    (method, seconds) for method in ("ferry send", "the outbox") for seconds in (0, 4)
+]
 
 each_file_system = pytest.mark.parametrize("kind", FILE_SYSTEMS)
 with_and_without_fsck = pytest.mark.parametrize("fsck", [False, True], ids=["unchecked", "fsck"])
@@ -40,7 +42,7 @@ class Checks:
         return file
 
     def after_cut(self, moment, recover):
-        """`recover` brings the guest back, and returns the inbox once all is sent."""
+        """Check the inbox that `recover` returns once it has rebooted the guest and all is sent."""
         try:
             inbox = recover()
         except AssertionError:
@@ -106,9 +108,9 @@ def test_a_receiver_that_loses_power_has_each_file_whole_and_once(
     assert not checks.faults
 
 
-def hand_in(way, guest, file):
-    """Returns as soon as the user may think that the daemon has it."""
-    if way == "ferry send":
+def submit(method, guest, file):
+    """Submit a file, and return as soon as a user could believe that the daemon has it."""
+    if method == "ferry send":
         guest.ferry("send", file, "--to", "peer")
     else:
         guest.run(f"""
@@ -136,10 +138,10 @@ def test_a_sender_that_loses_power_delivers_what_it_had_accepted(net, guest, not
         wait_for(lambda: has_sent_all(guest), "the guest to send all", TIMEOUT)
         return {name: sha256(data).hexdigest() for name, data in guest.peer.inbox().items()}
 
-    for way, seconds in SENDERS_MOMENTS:
+    for method, seconds in SENDERS_MOMENTS:
         guest.peer.set_link(guest, "down")  # so that the sender's copy is the only one
-        hand_in(way, guest, checks.new_file(guest))
+        submit(method, guest, checks.new_file(guest))
         time.sleep(seconds)
         guest.cut_power()
-        checks.after_cut(f"{way} + {seconds} s", recover)
+        checks.after_cut(f"{method} + {seconds} s", recover)
     assert not checks.faults

@@ -18,7 +18,7 @@ def parser_of(program):
         raise ParsingError(parser)
 
     main = entry_points(group="console_scripts")[program].load()
-    usual, argparse.ArgumentParser.parse_known_args = (
+    original, argparse.ArgumentParser.parse_known_args = (
         argparse.ArgumentParser.parse_known_args,
         hand_over,
     )
@@ -27,11 +27,11 @@ def parser_of(program):
     except ParsingError as parsing:
         return parsing.args[0]
     finally:
-        argparse.ArgumentParser.parse_known_args = usual
+        argparse.ArgumentParser.parse_known_args = original
 
 
 def is_refused(words):
-    sys.stdout = sys.stderr  # where --help and --version then go
+    sys.stdout = sys.stderr  # keeps --help and --version out of this probe's output
     try:
         PARSERS[words[0]].parse_args(words[1:])
     except SystemExit as end:

@@ -1,6 +1,7 @@
 """Log each kind of event as JSON on standard error, once with each member of its enums.
 
-Most cannot be provoked at will. Their classes are found by annotation, so they may move.
+Most events cannot be provoked at will, so they are constructed. Their classes are found through a
+type annotation, so they may move between modules.
 """
 
 import logging

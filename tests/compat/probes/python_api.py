@@ -1,4 +1,4 @@
-"""Print the public names of `ferryd.gf` and `ferryd.decode`, their fields and the ways to call."""
+"""Print the public names of `ferryd.gf` and `ferryd.decode`, with their fields and signatures."""
 
 import inspect
 from dataclasses import fields, is_dataclass
@@ -12,14 +12,14 @@ PUBLIC_SPECIALS = ("__contains__", "__getitem__", "__iter__", "__len__")
 
 
 def calls(name, function):
-    """One for each number of arguments. A new parameter keeps them all if it is optional."""
+    """Yield each valid form of a call. Adding an optional parameter keeps all existing forms."""
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     placed = [p for p in parameters if p.kind <= Parameter.VAR_POSITIONAL]
     named = [p for p in parameters if p.kind is Parameter.KEYWORD_ONLY]
     words = ["*" if p.kind is Parameter.VAR_POSITIONAL else p.name for p in placed]
     needed = [f"{p.name}=" for p in named if p.default is p.empty]
-    least = sum(p.default is p.empty and p.kind is not Parameter.VAR_POSITIONAL for p in placed)
-    for count in range(least, len(placed) + 1):
+    required = sum(p.default is p.empty and p.kind is not Parameter.VAR_POSITIONAL for p in placed)
+    for count in range(required, len(placed) + 1):
         for extra in ([], *([f"{p.name}="] for p in named if p.default is not p.empty)):
             yield f"{name}({', '.join(words[:count] + needed + extra)})"
 
@@ -56,7 +56,7 @@ def of_module(module):
 
 
 def of_instances():
-    """Attributes that no class shows."""
+    """Yield the attributes that exist only on instances."""
     try:
         decode.Keys().open(decode.Beacon(bytes(decode.Beacon()) + bytes(32)))
     except decode.SealedError as error:
