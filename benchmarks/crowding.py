@@ -5,7 +5,7 @@ from statistics import median
 from time import process_time
 
 from rig import NEW_LINE
-from support.sim.crowd import Crowd
+from support.sim.fake_destinations import FakeDestinations
 from support.sim.network import MBIT, Recorder, World
 
 FEW_DESTINATIONS = 10
@@ -48,9 +48,9 @@ def _costs(count: int, load: float) -> list[float]:
         host.reaction_seconds = TICK_SECONDS
     world.wire(source, relay, bytes_per_second=2 * WIRE_MBIT * MBIT)
     world.wire(relay, edge, bytes_per_second=WIRE_MBIT * MBIT)
-    crowd = Crowd(edge, count)
+    fakes = FakeDestinations(edge, count)
     world.run(10)
-    packets = cycle(crowd.packets(source))
+    packets = cycle(fakes.packets(source))
 
     def offer(seconds: float) -> None:
         for _ in range(round(seconds / TICK_SECONDS)):
@@ -59,11 +59,11 @@ def _costs(count: int, load: float) -> list[float]:
             world.run(TICK_SECONDS)
 
     offer(2)
-    crowd.arrived.clear()
+    fakes.arrived.clear()
     watches = [Stopwatch(source), Stopwatch(relay)]
     offer(2)
-    assert len(crowd.arrived) == count
-    return [watch.seconds / crowd.arrived.total() for watch in watches]
+    assert len(fakes.arrived) == count
+    return [watch.seconds / fakes.arrived.total() for watch in watches]
 
 
 def crowded() -> str:

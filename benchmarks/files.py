@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from ferryd.protocol.wire.parcel import CHUNK_BYTES
 from rig import NEW_LINE, network, route_by_kernel, tcp_mbit
 from support.netns.daemons import Box, wait_for
-from support.netns.ferried_files import Voyage, disk_bytes, peak_memory_bytes
-from support.sim.crashes import weather
+from support.netns.ferried_files import FerryNetwork, disk_bytes, peak_memory_bytes
+from support.sim.crashes import run_crash_storm
 
 MB = 1_000_000
 """Bytes in a decimal megabyte."""
@@ -25,12 +25,12 @@ STORMS = 200
 def killed() -> str:
     """20 MB by a 20 Mbit/s ferry, while each of the five daemons is killed six times"""
     with network() as net:
-        setup = Voyage(net, mbit=20)
+        setup = FerryNetwork(net, mbit=20)
         setup.send(net.file("season", 20 * MB))
         early = setup.kill_each(6, seed=int.from_bytes(os.urandom(4)))
         setup.finish()
         trips = setup.round_trips
-        setup.wait_until_tidy()
+        setup.wait_for_empty_stores()
     return (
         f"intact, once, with its receipt in {trips:.1f} round trips; {early} kills came before it"
     )
@@ -39,7 +39,7 @@ def killed() -> str:
 def wiped() -> str:
     """20 MB by ferry, with the mobile's state wiped while it has some aboard"""
     with network() as net:
-        setup = Voyage(net, mbit=100)
+        setup = FerryNetwork(net, mbit=100)
         setup.send(net.file("season", 20 * MB))
         aboard = setup.wipe_the_loaded_bus()
         setup.shuttle.until(lambda: "went missing" in setup.west.log)
@@ -55,7 +55,7 @@ def wiped() -> str:
 def cramped() -> str:
     """20 MB by a mobile with a quota of 2 MB"""
     with network() as net:
-        setup, peak = Voyage(net, quota="2MB"), Counter[str]()
+        setup, peak = FerryNetwork(net, quota="2MB"), Counter[str]()
 
         def sample() -> None:
             nonlocal peak
@@ -72,7 +72,7 @@ def cramped() -> str:
 def small() -> str:
     """A folder of 2,000 files of 1 kB, by ferry"""
     with network() as net:
-        setup = Voyage(net)
+        setup = FerryNetwork(net)
         for number in range(2000):
             folder = net.file(f"logs/{number}.csv", 1000).parent
         began = time.monotonic()
@@ -100,7 +100,7 @@ def _payload_bytes(box: Box) -> int:
 def filled() -> str:
     """Payload in a contact of 10 s at 50 Mbit/s, from link up to link down"""
     with network() as net:
-        setup = Voyage(net, mbit=CONTACT_MBIT)
+        setup = FerryNetwork(net, mbit=CONTACT_MBIT)
         west_gw, bus, east_gw = setup.west_gw, setup.bus, setup.east_gw
         for gateway in (west_gw, east_gw):
             bus.set_link(gateway, "down")
@@ -126,7 +126,7 @@ def waiting() -> str:
     results, measured = [], []
     for size in (100 * MB, 1000 * MB):
         with network() as net:
-            setup = Voyage(net)
+            setup = FerryNetwork(net)
             for gateway in (setup.west_gw, setup.east_gw):
                 setup.bus.set_link(gateway, "down")
             gateway = setup.west_gw
@@ -182,7 +182,7 @@ def beside() -> str:
 def storms() -> str:
     """Seeded storms of crashes, loss, duplication and reordering, in virtual time"""
     with ProcessPoolExecutor() as pool:
-        counts = sum(pool.map(weather, range(STORMS)), Counter[str]())
+        counts = sum(pool.map(run_crash_storm, range(STORMS)), Counter[str]())
     return (
         f"{STORMS} storms, {counts['crashes']:,} crashes, {counts['wipes']} wiped mobiles: each of "
         f"{counts['files']:,} files arrived once, and every store was left empty"

@@ -11,7 +11,14 @@ from statistics import median
 from ferryd.testbed.channel.parameters import CLASSES, Contention
 from rig import NEW_LINE
 from support.netns.daemons import BIN
-from support.netns.probes import TOS, ModelProbe, RealProbe, rate_of, shares_by_the_book, shares_of
+from support.netns.probes import (
+    TOS,
+    ModelProbe,
+    RealProbe,
+    rate_of,
+    reference_edca_shares,
+    shares_of,
+)
 from support.scenarios import ABC, scenario_of
 
 
@@ -75,7 +82,7 @@ def air() -> str:
     ]
     keys = 'name = "air", nodes = ["a", "b", "c"], rate = "2Mbit", queue = "9MB"'
     for high in range(3):
-        book = shares_by_the_book(Contention().classes[high : high + 2])[0]
+        book = reference_edca_shares(Contention().classes[high : high + 2])[0]
         shares = _in_both(
             f"{ABC}channel = [{{ {keys} }}]",
             lambda probe, h=high: f"{shares_of(probe, TOS[h : h + 2], 4000)[0]:.1%}",

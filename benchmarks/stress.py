@@ -13,7 +13,7 @@ from ferryd.testbed.real.links import LabLinks
 from rig import NEW_LINE, network
 from support.load import delivered_bytes, resident_bytes
 from support.netns.daemons import Box, Net, wait_for
-from support.netns.junk import Siege
+from support.netns.junk import JunkTargets
 from support.netns.paths import Paths, path
 from support.scenarios import scenario_of
 
@@ -80,7 +80,7 @@ def _emulate(net: Net, link_toml: str) -> LabLinks:
 
 def _junk(*, is_tunnel: bool) -> str:
     with network() as net:
-        setup = Siege(net, is_tunnel=is_tunnel)
+        setup = JunkTargets(net, is_tunnel=is_tunnel)
         source, sink = setup.ends
         kinds, began, logged = setup.junk(2000), time.monotonic(), len(setup.log_lines())
         for box in setup.ends:

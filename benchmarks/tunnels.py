@@ -128,9 +128,9 @@ def dark() -> str:
     def measure(paths: Paths, target: Target) -> str:
         arrivals = _transfer(paths, target, OUTAGE_RUN_SECONDS)
         time.sleep(OUTAGE_START_SECONDS)
-        paths.darken(0)
+        paths.set_stalled(0)
         time.sleep(OUTAGE_END_SECONDS - OUTAGE_START_SECONDS)
-        paths.darken(0, is_stalled=False)
+        paths.set_stalled(0, is_stalled=False)
         returned_at, enough = time.monotonic(), sent_bytes(paths) + 50_000
         timeout = OUTAGE_RUN_SECONDS - OUTAGE_END_SECONDS
         while (waited := time.monotonic() - returned_at) < timeout and sent_bytes(paths) < enough:

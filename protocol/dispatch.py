@@ -136,7 +136,7 @@ class Dispatch:
         if packet.destination != self._here:
             queue = packet.next_gateway or packet.destination
             if self._packets.relay(now, link, packet):
-                link.owe_report(queue)
+                link.schedule_report(queue)
         elif packet.topic is _SHADOW:
             self._output.drop(Drop.SHADOW)
         else:

@@ -22,6 +22,7 @@ from .link.neighbours import NeighbourTable
 from .output import OutputBuffer
 from .routing.directory import Directory
 from .routing.flooding import outside_prefix
+from .routing.route_table import Reachability
 from .store_api import OWN
 
 _REPORTED_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
@@ -73,7 +74,7 @@ class Health:
         """The subnets that more than one reachable node advertises."""
         advertisers: defaultdict[Subnet, list[str]] = defaultdict(list)
         for entry in self.directory:
-            if entry.node.subnets and self.packets.reachability(entry.id) != "none":
+            if entry.node.subnets and self.packets.reachability(entry.id) is not Reachability.NONE:
                 for subnet in entry.node.subnets:
                     advertisers[subnet].append(entry.node.name)
         for subnet, names in advertisers.items():
@@ -93,7 +94,7 @@ class Health:
                 "cluster": entry.node.cluster or None,
                 "addresses": [str(ip_address(address)) for address in entry.node.addresses],
                 "keys": [fingerprint.hex() for fingerprint in entry.node.key_fingerprints],
-                "way": self.packets.reachability(entry.id),
+                "way": str(self.packets.reachability(entry.id)),
             }
             for entry in sorted(self.directory, key=lambda entry: entry.node.name)
         ]
@@ -106,7 +107,7 @@ class Health:
         """
         advertisers: defaultdict[bytes, list[NodeId]] = defaultdict(list)
         for entry in self.directory:
-            if self.packets.reachability(entry.id) != "none":
+            if self.packets.reachability(entry.id) is not Reachability.NONE:
                 for address in entry.node.addresses:
                     advertisers[address].append(entry.id)
                 if outside := outside_prefix(self.settings, entry.node):

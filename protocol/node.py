@@ -29,6 +29,7 @@ from .output import Output, OutputBuffer
 from .radio.interface import RadioInterface
 from .routing.directory import Directory
 from .routing.flooding import Flooding
+from .routing.route_table import Reachability
 from .security.identity import Identity, Keys, key_fingerprint
 from .security.rate_limit import RATE_LIMITED_KINDS, HandshakeRateLimiter
 from .security.session import Secrets, is_one_session
@@ -217,7 +218,7 @@ class Node:
 
     def deliver_by(self, packet: Packet) -> float:
         """The time until which a received packet may wait for a slow program to read it."""
-        if self._packets.reachability(packet.origin) == "connected":
+        if self._packets.reachability(packet.origin) is Reachability.CONNECTED:
             return packet.queued_at + LOCAL_DELIVERY_SECONDS
         return packet.expires
 

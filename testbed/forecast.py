@@ -102,10 +102,10 @@ class _Mobile:
     def aboard(self) -> dict[Commodity, float]:
         return self.cargo
 
-    def exits(self, commodity: Commodity) -> set[str]:
+    def dropoff_stops(self, commodity: Commodity) -> set[str]:
         return self._exits[commodity]
 
-    def bound_for(self) -> set[str]:
+    def stops_with_cargo(self) -> set[str]:
         return {stop for commodity, n in self.cargo.items() if n for stop in self._exits[commodity]}
 
     def room(self, commodity: Commodity) -> float:
@@ -198,7 +198,9 @@ class _FluidModel:
         visit = StationVisit(
             now, self._station_queues[stop], mobile.id, selector.offer(stop, route)
         )
-        leaving = {c: Demand(n, n) for c, n in mobile.cargo.items() if stop in mobile.exits(c)}
+        leaving = {
+            c: Demand(n, n) for c, n in mobile.cargo.items() if stop in mobile.dropoff_stops(c)
+        }
         dropped_off = allot(leaving, route.packets or inf)
         for commodity, packets in dropped_off.items():
             mobile.unload(commodity, packets)
@@ -209,8 +211,8 @@ class _FluidModel:
             self._taken[stop, commodity] += packets
             mobile.load(commodity, packets)
         self._update_queues(now, stop)
-        selector.see(now, stop, visit.sightings(), is_first=True)
-        selector.visited(
+        selector.note_queues(now, stop, visit.sightings(), is_first=True)
+        selector.note_visit(
             now, stop, VisitTotals(sum(visit.taken.values()), sum(dropped_off.values()))
         )
 

@@ -19,7 +19,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.node import Node
 from ferryd.protocol.security.handshake import is_authentic_call
 from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DatagramKind, preamble
-from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
+from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low_priority
 
 from .sockets import PKTINFO_CMSG_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
 
@@ -72,8 +72,8 @@ class _Shaper:
 
     def push(self, caller: Address, datagram: _QueuedDatagram, tos: int) -> None:
         size = len(datagram.data) + datagram.to.header_bytes + ETHERNET_HEADER_BYTES
-        limit, low = self._config.bytes_per_second * self._config.rtt, is_low(tos)
-        count = self._packets.push(caller, datagram, size, limit, is_low=low)
+        limit, low = self._config.bytes_per_second * self._config.rtt, is_low_priority(tos)
+        count = self._packets.push(caller, datagram, size, limit, is_low_priority=low)
         self._dropped(Drop.SPARE_REPAIR if low else Drop.RELAY_FULL, count)
         if not self._timer:
             self._serve()

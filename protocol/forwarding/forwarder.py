@@ -10,7 +10,7 @@ from ferryd.protocol.link.base import Link
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.routing.directory import Directory, Metrics
 from ferryd.protocol.routing.prefix_table import PrefixTable
-from ferryd.protocol.routing.route_table import RouteTable
+from ferryd.protocol.routing.route_table import Reachability, RouteTable
 from ferryd.protocol.security.identity import Identity
 from ferryd.protocol.wire import ip
 from ferryd.protocol.wire.codec import RejectedError
@@ -49,9 +49,9 @@ class PacketForwarder:
         self._here = identity.peer.id
         self._directory = directory
         self._output = output
-        self._memory = BufferPool(settings.memory_bytes, output)
-        self._unresolved = self._memory.unresolved
-        self._context = PolicyContext(settings, identity, directory, self._memory, output)
+        self._buffers = BufferPool(settings.memory_bytes, output)
+        self._unresolved = self._buffers.unresolved
+        self._context = PolicyContext(settings, identity, directory, self._buffers, output)
         self._policy = _POLICIES[settings.mode](self._context)
         self._max_train_packets = MAX_SEGMENTS if self._policy.takes_trains else 1
         self._ack_filter = AckFilter(output, self._route_local)
@@ -98,7 +98,7 @@ class PacketForwarder:
             for link in self._context.links
             if hop_set and hop_set.detours.get(link.neighbour) == 0
         )
-        return min((link.ack_seconds for link in next_hops), default=0.0)
+        return min((link.tcp_ack_spacing_seconds for link in next_hops), default=0.0)
 
     def _route_local(self, now: float, payload: bytes, shape: TrainShape | None = None) -> None:
         """Find the node that owns a local packet's destination address, and queue the packet."""
@@ -134,7 +134,7 @@ class PacketForwarder:
             return any(kept)
         if packet.hops >= MAX_HOPS:
             self._output.drop(Drop.HOP_LIMIT, packet.count)
-        elif self._memory.is_overcommitted():
+        elif self._buffers.is_overcommitted():
             self._output.drop(Drop.QUEUE_FULL, packet.count)
         elif self._policy.relay(now, link, packet):
             return True
@@ -148,14 +148,14 @@ class PacketForwarder:
         queue = self._policy.admit(now, packet)
         if queue is None:
             self._output.drop(Drop.TABLE_FULL, packet.count)
-        elif self._memory.spare_bytes(queue.backlog.size) < 0:
-            self._memory.shed_local(queue, packet.size)
+        elif self._buffers.spare_bytes(queue.backlog.size) < 0:
+            self._buffers.shed_local(queue, packet.size)
 
     # Sending
 
     def forward(self, now: float) -> float:
         """Send as much as the links will take. Returns when to be called again."""
-        buffers, routes = self._memory, self._context.routes()
+        buffers, routes = self._buffers, self._context.routes()
         if self._route_revision != self._context.route_revision:
             self._replan(now, routes)
         if now >= buffers.expire_at:
@@ -173,7 +173,7 @@ class PacketForwarder:
         """Adapt the queues to a change of routes or links, and admit newly resolved packets."""
         self._route_revision = self._context.route_revision
         for queue in list(self._policy.queues()):
-            if queue.backlog.packets and routes.prefixes.has_heirs(queue.destination):
+            if queue.backlog.packets and routes.prefixes.may_be_replaced(queue.destination):
                 self._readdress(now, queue, routes.prefixes)
         self._policy.replan(now)
         for owner, packet in self._unresolved.release(self._reachable_owner):
@@ -181,9 +181,11 @@ class PacketForwarder:
 
     def _readdress(self, now: float, queue: PacketQueue, prefixes: PrefixTable) -> None:
         """Requeue a queue's packets, redirecting those whose address has a nearer owner."""
-        for source, subqueue in self._memory.empty(queue).subqueues.items():
+        for source, subqueue in self._buffers.empty(queue).subqueues.items():
             for packet in subqueue:
-                owner = prefixes.heir(packet.destination, ip.destination(packet.payload) or b"")
+                owner = prefixes.current_owner(
+                    packet.destination, ip.destination(packet.payload) or b""
+                )
                 if isinstance(source, LocalFlow):
                     self._admit(now, owner, packet)
                 else:
@@ -204,14 +206,14 @@ class PacketForwarder:
 
     def backlogs(self) -> dict[NodeId, int]:
         """Return the queue lengths to advertise in a beacon, longest first."""
-        if not self._memory.queued_bytes:
+        if not self._buffers.queued_bytes:
             return {}
         return dict(sorted(self._policy.backlogs().items(), key=lambda pair: -pair[1]))
 
     def queued(self) -> int:
         """Return the number of queued packets, including those for unknown addresses."""
         count = self._unresolved.waiting.packets
-        for queue in self._policy.queues() if self._memory.queued_bytes else ():
+        for queue in self._policy.queues() if self._buffers.queued_bytes else ():
             count += queue.backlog.packets
         return count
 
@@ -229,7 +231,7 @@ class PacketForwarder:
     def room(self, destination: NodeId) -> int:
         """Return how many more packets for this destination fit in memory."""
         held = (q.backlog.size for q in self._policy.queues() if q.destination == destination)
-        return self._memory.room(sum(held))
+        return self._buffers.room(sum(held))
 
     def waiting(self, header: bytes) -> int:
         """Return how many packets are queued for the local flow that has this IP header."""
@@ -257,15 +259,5 @@ class PacketForwarder:
             for node, toll in self._policy.tolls().items()
         ]
 
-    def reachability(self, node: NodeId) -> str:
-        """Return how a node is reached: "here", "connected", "ferried" (by a mobile) or "none"."""
-        if node == self._here:
-            return "here"
-        hop_set = self._context.routes().shortest(node)
-        return (
-            "none"
-            if hop_set is None
-            else "ferried"
-            if hop_set.distance.has_contact
-            else "connected"
-        )
+    def reachability(self, node: NodeId) -> Reachability:
+        return self._context.routes().reachability(node)

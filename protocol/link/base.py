@@ -120,7 +120,7 @@ class Link(ABC):
         # The queueing delay that a flow needs to keep the link full.
         self.needed_queue_seconds = 0.0
         # The spacing to which each flow's TCP ACKs are thinned; 0 for no thinning.
-        self.ack_seconds = 0.0
+        self.tcp_ack_spacing_seconds = 0.0
         self.credits: dict[NodeId, Credit] = {}
         # Destinations whose credit may have opened, as an ordered set.
         self._credited: dict[NodeId, None] = {}
@@ -130,8 +130,8 @@ class Link(ABC):
         self.is_sending_bulk = sender.is_sending_bulk
         self.unacknowledged = sender.unacknowledged
         self._reliable_sender = sender
-        self._reports_owed: dict[NodeId, None] = {}  # destinations to report in the next ACK
-        self._refused: dict[NodeId, None] = {}  # destinations for which we granted no credit
+        self._pending_reports: dict[NodeId, None] = {}  # destinations to report in the next ACK
+        self._zero_credit: dict[NodeId, None] = {}  # destinations for which we granted no credit
         self._reopen_checked_at = now
         self._pending_weights: dict[NodeId, float] = {}
         self._pending_claim: Claim | None = None
@@ -226,7 +226,7 @@ class Link(ABC):
 
     def set_share_weight(self, weight: float, *, for_files: bool = False) -> None:
         """Set the weight with which packets, or files, share this link with the other kind."""
-        self._reliable_sender.link_share.weigh(weight, for_files=for_files)
+        self._reliable_sender.link_share.set_weight(weight, for_files=for_files)
 
     def send_weight(self, now: float, destination: NodeId, weight: float) -> None:
         self._pending_weights[destination] = weight
@@ -236,9 +236,9 @@ class Link(ABC):
         self._pending_claim = claim
         self._update_at, self.needs_flush = min(self._update_at, now + UPDATE_DELAY_SECONDS), True
 
-    def owe_report(self, destination: NodeId) -> None:
+    def schedule_report(self, destination: NodeId) -> None:
         """Include this destination's queue report in the next ACK."""
-        self._reports_owed[destination] = None
+        self._pending_reports[destination] = None
 
     def _take_updates(self, space: int) -> bytes:
         """Encode and clear the pending weights and claim. Returns nothing if they exceed `space`
@@ -257,28 +257,28 @@ class Link(ABC):
     def _take_reports(self, now: float, report: Reporter, limit: int) -> list[QueueReport]:
         """Make and clear up to `limit` pending reports, and remember those that grant no credit."""
         reports = []
-        for destination in list(islice(self._reports_owed, limit)):
-            del self._reports_owed[destination]
+        for destination in list(islice(self._pending_reports, limit)):
+            del self._pending_reports[destination]
             reports.append(latest := report(now, self, destination))
             if not latest.room:
-                self._refused[destination] = None
+                self._zero_credit[destination] = None
         return reports
 
-    def _reopen(self, now: float, report: Reporter) -> float:
+    def _send_window_updates(self, now: float, report: Reporter) -> float:
         """Send a window update for each queue that granted no credit and now has some.
 
         A neighbour without credit sends nothing, and so gets no ACK that could carry the report.
         The update is therefore a reliable message. Returns when to call again if the check was put
         off, and otherwise `inf`.
         """
-        due_at = self._reopen_checked_at + REOPEN_CHECK_SECONDS_PER_QUEUE * len(self._refused)
-        if len(self._refused) > MANY_QUEUES and now < due_at:
+        due_at = self._reopen_checked_at + REOPEN_CHECK_SECONDS_PER_QUEUE * len(self._zero_credit)
+        if len(self._zero_credit) > MANY_QUEUES and now < due_at:
             return due_at
         self._reopen_checked_at = now
-        for destination in list(self._refused):
+        for destination in list(self._zero_credit):
             latest = report(now, self, destination)
             if latest.room >= MIN_ROOM:
-                del self._refused[destination]
+                del self._zero_credit[destination]
                 self.send_message(MessageType.REOPEN, frames.encode_report(latest))
         return inf
 
@@ -298,7 +298,7 @@ class Link(ABC):
         if self._reported_credit(weight.destination):
             self.weights[weight.destination] = max(weight.weight, _MIN_REPORTED_WEIGHT)
 
-    def _note_handed_over(self, packets: Iterable[Packet]) -> None:
+    def _note_acknowledged(self, packets: Iterable[Packet]) -> None:
         """Release the credit of packets that the neighbour has acknowledged, and count them."""
         for packet in packets:
             self.credits[queue := packet.next_gateway or packet.destination].release(packet.count)

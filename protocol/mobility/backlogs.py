@@ -47,16 +47,20 @@ class BacklogView:
         hop_set = (self._parcels if is_files else self._packets).hop_set(node)
         return hop_set.detours if hop_set else ()
 
-    def exits(self, commodity: Commodity) -> set[str]:
+    def dropoff_stops(self, commodity: Commodity) -> set[str]:
         """Return the case-folded names of a commodity's next hops: where a mobile drops it off."""
         return {
             self._directory.name_of(neighbour).casefold() for neighbour in self.next_hops(commodity)
         }
 
-    def bound_for(self) -> set[str]:
+    def stops_with_cargo(self) -> set[str]:
         """Return the stops for which anything is queued, even just a control parcel."""
         parcels = (node + _FILES for node in self._parcels.store_client.state.queue_stats)
-        return {stop for commodity in (*self.aboard(), *parcels) for stop in self.exits(commodity)}
+        return {
+            stop
+            for commodity in (*self.aboard(), *parcels)
+            for stop in self.dropoff_stops(commodity)
+        }
 
     def room(self, commodity: Commodity) -> float:
         """Return how many more packets of a commodity this node can hold."""

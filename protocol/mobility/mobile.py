@@ -190,7 +190,7 @@ class MobileAgent:
         if waybill.offer == visit.offer_serial and waybill.serial > visit.waybill_serial:
             sightings = waybill.sightings(visit.routes)
             is_first, has_unroutable = not visit.waybill_serial, waybill.has_unroutable
-            self._selector.see(
+            self._selector.note_queues(
                 now, visit.stop, sightings, is_first=is_first, has_unroutable=has_unroutable
             )
             visit.waybill_serial = waybill.serial
@@ -272,7 +272,7 @@ class MobileAgent:
         visit, leaving = self._visits.pop(link), self._leaving(link)
         received, sent, *_ = _totals_so_far(link, visit)
         left = max(visit.expected_pickups - received, 0.0), sum(leaving.values())
-        self._selector.visited(now, visit.stop, VisitTotals(received, sent, *left))
+        self._selector.note_visit(now, visit.stop, VisitTotals(received, sent, *left))
         if visit.route.packets and self.itinerary.rule is not Rule.PUBLISHED:
             self._skipped_visits = {
                 commodity: self._skipped_visits.get(commodity, 0) + (commodity in leaving)

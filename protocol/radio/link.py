@@ -82,13 +82,13 @@ class RadioLink(Link):
     # Sending
 
     def send_report(self, now: float, destination: NodeId) -> None:
-        self.owe_report(destination)
+        self.schedule_report(destination)
         self._acks.ack_now(now)
         self.needs_flush = True
 
     def flush(self, now: float, report: Reporter) -> None:
         """Send whatever is due."""
-        reopen_at = self._reopen(now, report) if self._refused else inf
+        reopen_at = self._send_window_updates(now, report) if self._zero_credit else inf
         sender, acks, session = self._sender, self._acks, self.session
         if sender.is_ready():
             sender.sort_bulk_frames()
@@ -110,7 +110,7 @@ class RadioLink(Link):
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
         self.due_at = min(probe_at, acks.ack_at, self._update_at, reopen_at)
-        self.needs_flush = bool(self._refused)  # a full queue may have credit again at any time
+        self.needs_flush = bool(self._zero_credit)  # a full queue may have credit again at any time
 
     def say_goodbye(self) -> None:
         self._transmit(frames.GOODBYE, VOICE)
@@ -131,7 +131,7 @@ class RadioLink(Link):
         """Prepend any pending ACK, reports, weights and claim to the frames, as far as they fit."""
         space = self._sender.datagram_bytes - OVERHEAD_BYTES
         if self._acks.ack_at < inf:
-            ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._reports_owed))
+            ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._pending_reports))
             if len(data) + ack_bytes <= space:
                 data = self._ack(now, report) + data
         if self._update_at < inf:
@@ -142,7 +142,7 @@ class RadioLink(Link):
         """Encode an ACK frame, and the pending queue reports."""
         received = self._acks.ack(now, self.session.received)
         ack = frames.encode_ack(received) if received else b""
-        if not self._reports_owed:
+        if not self._pending_reports:
             return ack
         return ack + frames.encode_reports(self._take_reports(now, report, frames.MAX_REPORTS))
 
@@ -211,6 +211,6 @@ class RadioLink(Link):
 
     def _acknowledge(self, now: float, ack: Ack) -> None:
         size = self._sender.datagram_bytes
-        self._note_handed_over(self._sender.acknowledge(now, ack))
+        self._note_acknowledged(self._sender.acknowledge(now, ack))
         if self._sender.datagram_bytes != size:
             self._output.emit(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

@@ -87,7 +87,7 @@ class Flooding:
         self._is_outdated = False
         self._hold_down_until = -inf  # no reissue to win back our name before this time
         self._expiry_scan_at = now + EXPIRY_SCAN_SECONDS
-        self._own_entry = self._issue(now, self._describe(now))  # our current entry
+        self._own_entry = self._issue(now, self._describe_self(now))  # our current entry
 
     def reconfigure(self, now: float, settings: Settings) -> None:
         self._settings = settings
@@ -147,7 +147,7 @@ class Flooding:
         if entry.id == self._us.id:
             self._recall_contacts(now, entry)
             self._sequence = max(self._sequence, entry.version[0])
-            self._own_entry = self._issue(now, self._describe(now))
+            self._own_entry = self._issue(now, self._describe_self(now))
         elif not self._directory.get(entry.id) and now - entry.issued_at < FORGET_SECONDS:
             self._install_and_flood(entry)
 
@@ -185,7 +185,7 @@ class Flooding:
             or description.metrics != self._metrics
             or description.contacts != self.contact_history.wait_classes(now)
         ):
-            description, self._is_outdated = self._describe(now), False
+            description, self._is_outdated = self._describe_self(now), False
         is_superseded = (
             self._foreign_version is not None and self._foreign_version > self._own_entry.version
         )
@@ -228,9 +228,9 @@ class Flooding:
     def _recall_contacts(self, now: float, former: Entry) -> None:
         """Seed the contact history from an entry that we issued before a restart."""
         for peer, wait_class in former.node.contacts.items():
-            self.contact_history.recall(now, peer, wait_class)
+            self.contact_history.restore(now, peer, wait_class)
 
-    def _describe(self, now: float) -> NodeDescription:
+    def _describe_self(self, now: float) -> NodeDescription:
         """Build this node's description from its current state."""
         links = sorted({link.neighbour for link in self._flood_queues if not link.is_contact})
         description = NodeDescription(

@@ -48,16 +48,16 @@ class PrefixTable:
             self._matches[address] = self._longest_match(address)
         return self._matches[address]
 
-    def has_heirs(self, node: NodeId) -> bool:
+    def may_be_replaced(self, node: NodeId) -> bool:
         """Whether another node may have taken over some of this node's addresses or subnets, as
         happens after a renaming."""
         if not (entry := self._directory.get(node)):
             return False
         if entry.node.subnets and self._distance(node) == inf:
             return any(len(self._subnets[_key(subnet)]) > 1 for subnet in entry.node.subnets)
-        return any(self.heir(node, address) != node for address in entry.node.addresses)
+        return any(self.current_owner(node, address) != node for address in entry.node.addresses)
 
-    def heir(self, node: NodeId, address: bytes) -> NodeId:
+    def current_owner(self, node: NodeId, address: bytes) -> NodeId:
         """The node that should get a packet queued for `node`: the address's owner if that is
         nearer, and otherwise `node` itself."""
         owner = self.owner(address)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import StrEnum
 from functools import cached_property
 from math import inf
 
@@ -24,6 +25,15 @@ from ferryd.scheduler.routing.next_hop import NextHopSet, select_next_hops
 
 from .directory import MAX_ENTRIES, Directory, Entry, Metric
 from .prefix_table import PrefixTable
+
+
+class Reachability(StrEnum):
+    """How a node is reached. Status shows the value as the node's `way`."""
+
+    HERE = "here"
+    CONNECTED = "connected"
+    FERRIED = "ferried"  # by a mobile
+    NONE = "none"
 
 
 class RouteTable:
@@ -48,6 +58,13 @@ class RouteTable:
         """The next hops by distance alone, or None if no route is known."""
         hop_set = select_next_hops(self._through(destination))
         return hop_set and self._for_on_demand_mobiles(destination, hop_set)
+
+    def reachability(self, node: NodeId) -> Reachability:
+        if node == self._here:
+            return Reachability.HERE
+        if (hop_set := self.shortest(node)) is None:
+            return Reachability.NONE
+        return Reachability.FERRIED if hop_set.distance.has_contact else Reachability.CONNECTED
 
     def cheapest(self, destination: NodeId, leeway_seconds: float) -> NextHopSet | None:
         """Like `toward`, but including the waits and tolls that long queues advertise.

@@ -59,7 +59,7 @@ class TunnelLink(Link):
         is_contact: bool,
     ) -> None:
         self.paths: list[Path] = []  # those that have a session; the sender shares this list
-        self._send_buffer = SendBuffer(self._note_handed_over)
+        self._send_buffer = SendBuffer(self._note_acknowledged)
         self._sender: TunnelSender = (
             AdaptiveSender(self._send_buffer, self.paths)
             if settings.mode is TunnelMode.ADAPTIVE
@@ -100,7 +100,7 @@ class TunnelLink(Link):
         path.abandon_in_flight()
 
     def send_report(self, now: float, destination: NodeId) -> None:
-        self.owe_report(destination)
+        self.schedule_report(destination)
         if path := _fastest(self.paths):
             path.acks.ack_now(now)
 
@@ -120,7 +120,9 @@ class TunnelLink(Link):
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Return when to be called again."""
-        deadline = self._reopen(now, self._listener.report) if self._refused else inf
+        deadline = (
+            self._send_window_updates(now, self._listener.report) if self._zero_credit else inf
+        )
         deadline = min(deadline, self._sender.flush(now))
         while now >= self._update_at:
             updates = self._take_updates(MIN_DATAGRAM_BYTES - OVERHEAD_BYTES)
@@ -140,7 +142,7 @@ class TunnelLink(Link):
     def feedback(self, now: float, path: Path, space: int) -> bytes:
         """Return the frames to go with a path's ACK: the rank, block feedback and queue reports."""
         data = frames.encode_rank(self._receive_buffer.rank()) + self._block_feedback.take(path)
-        if self._reports_owed:
+        if self._pending_reports:
             max_reports = common.reports_within(space - len(data))
             reports = self._take_reports(now, self._listener.report, max_reports)
             # A report of no room (no credit) goes as a reliable message. As a frame on a slow path,
@@ -170,7 +172,7 @@ class TunnelLink(Link):
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
         tcp_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see AdaptiveSender._eligible_paths
         spacing = min(tcp_rtt / ACKS_PER_ROUND_TRIP, MAX_ACK_SECONDS)
-        self.ack_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
+        self.tcp_ack_spacing_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
     def _size_segments(self, datagram_bytes: int) -> None:
         """Size segments for the largest path MTU. Paths with a smaller MTU carry them in parts."""

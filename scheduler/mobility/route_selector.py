@@ -220,7 +220,7 @@ class RouteSelector:
         the interval doubles with each trip that moved nothing there, up to the patience.
         """
         grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
-        bound_for = self._backlog.bound_for()
+        bound_for = self._backlog.stops_with_cargo()
         for key, stop in self._book.stops.items():
             has_cargo = key in bound_for or any(queue.packets for queue in stop.queues.values())
             interval = grace if has_cargo else min(grace * 2 ** min(stop.idle_trips, 8), patience)
@@ -317,7 +317,7 @@ class RouteSelector:
             is_binding=itinerary.rule is Rule.PUBLISHED,
         )
 
-    def see(
+    def note_queues(
         self,
         now: float,
         stop: str,
@@ -338,7 +338,7 @@ class RouteSelector:
             clock, sightings, is_new_visit=is_new_visit, has_unroutable=has_unroutable
         )
 
-    def visited(self, now: float, stop: str, visit: VisitTotals) -> None:
+    def note_visit(self, now: float, stop: str, visit: VisitTotals) -> None:
         """Record the totals of a visit that has ended."""
         book = self._book
         book.stops[stop].note_attempt(self.clock(now))

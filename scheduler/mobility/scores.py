@@ -17,10 +17,10 @@ class MobileBacklog(Protocol):
     def aboard(self) -> Mapping[Commodity, float]:
         """Return the mobile's queue length for each commodity, in packets."""
 
-    def exits(self, commodity: Commodity) -> Container[str]:
+    def dropoff_stops(self, commodity: Commodity) -> Container[str]:
         """Return the stops at which the mobile would drop off a commodity."""
 
-    def bound_for(self) -> Container[str]:
+    def stops_with_cargo(self) -> Container[str]:
         """Return the stops for which the mobile carries anything, even just a receipt."""
 
     def room(self, commodity: Commodity) -> float:
@@ -54,7 +54,9 @@ def timely(
     taken: dict[tuple[str, Commodity], float] = {}
     for key in route.stop_keys:
         stop = stops[key]
-        leaving = {c: Demand(n, n) for c, n in aboard.items() if n and key in backlog.exits(c)}
+        leaving = {
+            c: Demand(n, n) for c, n in aboard.items() if n and key in backlog.dropoff_stops(c)
+        }
         for commodity, moved in allot(leaving, packets * stop.unloading).items():
             dropoffs += aboard[commodity] * moved
             aboard[commodity] -= moved
@@ -99,7 +101,9 @@ def published(
     aboard, pickups, dropoffs = backlog.aboard(), 0.0, 0.0
     for key in route.stop_keys:
         pickups += max(margins(route, stops[key], aboard).values(), default=0.0)
-        dropoffs += max((n for c, n in aboard.items() if key in backlog.exits(c)), default=0.0)
+        dropoffs += max(
+            (n for c, n in aboard.items() if key in backlog.dropoff_stops(c)), default=0.0
+        )
     minutes = route.seconds / 60
     rate = packets / minutes
     return Score(pickups * rate, dropoffs * rate, k * route.cost / minutes, duty)

@@ -16,7 +16,7 @@ class LinkShare:
         self._file_share = 0.5  # the files' share of the datagrams
         self._file_deficit = 0.0  # datagrams owed to files, as in deficit round robin
 
-    def weigh(self, weight: float, *, for_files: bool) -> None:
+    def set_weight(self, weight: float, *, for_files: bool) -> None:
         """Set the total weight of the waiting files or packets. 0 means that none wait."""
         self._weights[for_files] = weight or DEFAULT_WEIGHT
         if not for_files:

@@ -18,7 +18,7 @@ MAX_FLOWS = 256
 flows are dropped."""
 
 
-def is_low(tos: int) -> bool:
+def is_low_priority(tos: int) -> bool:
     """Return whether a TOS byte has the IP precedence of the background priority."""
     return tos >> 5 == TOS_BYTES[BACKGROUND] >> 5
 
@@ -39,18 +39,20 @@ class PriorityRouter(Generic[T]):
     def __bool__(self) -> bool:
         return bool(self._fifos or self._lifos)
 
-    def push(self, flow: Hashable, item: T, size: int, limit: float, *, is_low: bool) -> int:
+    def push(
+        self, flow: Hashable, item: T, size: int, limit: float, *, is_low_priority: bool
+    ) -> int:
         """Queue an item, and return how many items were dropped to stay within `limit` bytes.
 
         An empty queue takes an item of any size. A full one drops what it would have served last:
         the FIFO its newest item, the LIFO its oldest.
         """
-        queues = self._lifos if is_low else self._fifos
+        queues = self._lifos if is_low_priority else self._fifos
         if flow not in queues and len(queues) >= MAX_FLOWS:
             return 1
         queue, dropped = queues.get(flow) or queues.setdefault(flow, _Queue()), 0
         while queue.items and queue.size + size > limit:
-            if not is_low:
+            if not is_low_priority:
                 return 1
             queue.size -= queue.items.popleft()[0]
             dropped += 1

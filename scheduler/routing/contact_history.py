@@ -87,7 +87,7 @@ class ContactHistory:
         if history := self._peers.get(peer):
             history.stated_gap = None
 
-    def recall(self, now: float, peer: bytes, wait_class: int) -> None:
+    def restore(self, now: float, peer: bytes, wait_class: int) -> None:
         """Restore the wait class that this node advertised for a peer before it restarted."""
         if peer not in self._peers:
             self.left(now, peer)

@@ -69,12 +69,12 @@ class ContactRounds:
     """Divides time into rounds. A round ends when a mobile or gateway is met a second time."""
 
     def __init__(self) -> None:
-        self.usual_seconds = FIRST_ROUND_SECONDS
+        self.typical_seconds = FIRST_ROUND_SECONDS
         self._began_at: float | None = None
         self._is_guess = True  # no round has been measured yet
         self._met: set[bytes] = set()  # the peers met in this round
 
-    def ends_with(self, now: float, peer: bytes) -> bool:
+    def note_contact(self, now: float, peer: bytes) -> bool:
         """Record the start of a contact with a peer, and return whether it ends the round."""
         if self._began_at is None:
             self._began_at = now
@@ -82,9 +82,11 @@ class ContactRounds:
         if peer not in self._met:
             self._met.add(peer)
             return False
-        self.usual_seconds = max(seconds, 0 if self._is_guess else ROUND_DECAY * self.usual_seconds)
+        self.typical_seconds = max(
+            seconds, 0 if self._is_guess else ROUND_DECAY * self.typical_seconds
+        )
         self._is_guess = False
-        if seconds < self.usual_seconds * MIN_ROUND_SHARE:
+        if seconds < self.typical_seconds * MIN_ROUND_SHARE:
             return False
         self._began_at, self._met = now, {peer}
         return True

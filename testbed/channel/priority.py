@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low
+from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low_priority
 
 from .event_queue import EventQueue
 from .medium import Endpoint, FrameDrop, Medium
@@ -22,11 +22,13 @@ class RoutedMedium(Medium):
     def _enqueue(
         self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
     ) -> None:
-        profile, low = sender.profile, is_low(tos)
+        profile, low = sender.profile, is_low_priority(tos)
         round_trip = sum(endpoint.profile.delay for endpoint in self.endpoints)
         limit = profile.queue_bytes or profile.bytes_per_second * round_trip
         flow = self.flow_of(data)
-        if dropped := self._routers[sender].push(flow, (to, data), size, limit, is_low=low):
+        if dropped := self._routers[sender].push(
+            flow, (to, data), size, limit, is_low_priority=low
+        ):
             self.drops[FrameDrop.SPARE_REPAIR if low else FrameDrop.QUEUE_FULL] += dropped
         if sender not in self._busy:
             self._serve(sender)

@@ -17,7 +17,15 @@ from ferryd import decode as fy
 from ferryd.protocol.wire.codec import DatagramKind
 from ferryd.testbed.real.sniffer import Sniffer
 from support.netns.daemons import BIN
-from support.sim.captures import RAW_IP, Tapped, decode, document, in_udp, layers, write_pcap
+from support.sim.captures import (
+    RAW_IP,
+    CapturingWorld,
+    decode,
+    document,
+    in_udp,
+    layers,
+    write_pcap,
+)
 
 MAC = "02:00:00:00:00:01"  # given, or scapy would ask the network for it
 ETHER = Ether(src=MAC, dst=MAC)
@@ -26,7 +34,7 @@ V4, V6 = IP(src="192.0.2.1", dst="192.0.2.2"), IPv6(src="fe80::1", dst="ff02::1"
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
-    world = Tapped(tmp_path_factory.mktemp("captures"))
+    world = CapturingWorld(tmp_path_factory.mktemp("captures"))
     world.line(["west", "east"])
     world.beacon = UDP(sport=7477, dport=7477) / world.datagrams[0]
     world.session = next(data for data in world.datagrams if data[0] == DatagramKind.SESSION)

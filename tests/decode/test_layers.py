@@ -39,7 +39,7 @@ PACKET = ENDS | {"stream": b"1234", "sequence": 5, "follows": 6, "hops": 8, "lif
 
 def packet(inner, *gateways):
     made = Packet(bytes(inner), 0, 9, A, B, b"1234", 5, 6, 7)
-    made.route(*gateways)
+    made.set_gateways(*gateways)
     return made.encode(0)
 
 

@@ -19,10 +19,10 @@ from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.security.noise import Initiator, Responder
 from ferryd.protocol.wire.codec import DatagramKind
-from support.sim.captures import Tapped, decode, document, layers
+from support.sim.captures import CapturingWorld, decode, document, layers
 from support.sim.network import events, has_receipts, ip_packet, neighbours, transfers
 from support.sim.trains import Trains
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 SURVEY = random.Random(1).randbytes(20_000)
 BY_NETWORK_KEY = {"beacon", "greeting", "call"}
@@ -32,10 +32,10 @@ BY_KEY_LOG = {"welcome", "session", "answer", "path"}
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
     """A packet and a file go by radio from deck to boat, and on by two paths to hub."""
-    world = Tapped(tmp_path_factory.mktemp("traffic"))
+    world = CapturingWorld(tmp_path_factory.mktemp("traffic"))
     deck, boat, hub = map(world.node, ["deck", "boat", "hub"])
     world.wire(deck, boat)
-    tunnel(world, air(1, 20), air(1, 20), ends=(boat, hub), settle=1)
+    tunnel(world, path_profile(1, 20), path_profile(1, 20), ends=(boat, hub), settle=1)
     world.flow(deck, hub, size=200).send()
     deck.send_files("hub", {"survey.bin": SURVEY})
     world.run_until(lambda: has_receipts(deck))
@@ -177,7 +177,7 @@ def test_pieces_are_joined_once_in_any_order_and_not_at_all_if_one_is_missing(wo
 
 
 def test_trains_are_read_from_batches_that_a_capture_shows_as_one_datagram(tmp_path):
-    world = Tapped(tmp_path)
+    world = CapturingWorld(tmp_path)
     west, east = world.line(["west", "east"], bytes_per_second=1e8)
     Trains(world, west, east).send(10, segments=20, spacing=0.002)
     sent = [Datagram("", west.address, data) for data in world.datagrams]
@@ -201,8 +201,8 @@ def test_a_full_reassembly_buffer_evicts_the_oldest_message(monkeypatch):
 
 
 def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path):
-    world = Tapped(tmp_path)
-    airs = air(5, 20), air(5, 20, carries_bytes=600)
+    world = CapturingWorld(tmp_path)
+    airs = path_profile(5, 20), path_profile(5, 20, carries_bytes=600)
     boat, hub, _ = tunnel(world, *airs, mode=TunnelMode.AIMD, redundancy=1)
     world.flow(boat, hub).send(12)
     world.run(1)
@@ -215,7 +215,7 @@ def test_frames_that_a_narrow_path_carries_in_parts_are_joined(tmp_path):
 
 
 def test_a_node_acts_on_crafted_datagrams(tmp_path):
-    world = Tapped(tmp_path)
+    world = CapturingWorld(tmp_path)
     west, east = world.line(["west", "east"])
     keys = fy.Keys(world.key_file, logs=[world.key_log])
     sent = [fy.Datagram(data) for data in world.datagrams]

@@ -4,11 +4,11 @@ import gzip
 import json
 import struct
 
-from support.sim.captures import Tapped, decode, in_udp, write_pcap
-from support.sim.tunnels import air, tunnel
+from support.sim.captures import CapturingWorld, decode, in_udp, write_pcap
+from support.sim.tunnels import path_profile, tunnel
 from support.sim.wiretap import HEADER_BYTES, PATH, seal, whole
 
-from . import lies, mutate
+from . import forgeries, mutate
 from .harness import noted
 
 _LINK_HEADERS = {
@@ -23,23 +23,23 @@ _LINK_HEADERS = {
 
 def captures(rng, folder):
     """Decode forged and damaged datagrams, and then decode with damaged key logs."""
-    world, forger = Tapped(folder), lies.Forger(rng)
+    world, forger = CapturingWorld(folder), forgeries.Forger(rng)
     west, east = world.chain(world.node("west"), world.node("east"))
-    tunnel(world, air(10, 10), ends=(west, east), settle=0.3)
+    tunnel(world, path_profile(10, 10), ends=(west, east), settle=0.3)
     keys = {}
     west.node.log_keys(lambda secrets: keys.update(secrets.by_index()))
     sessions = [data[:HEADER_BYTES] for data in world.datagrams if data[1:5] in keys]
     datagrams = [data for data in world.datagrams if data[1:5] not in keys][:10]
     datagrams += [mutate.of_bytes(rng, rng.choice(datagrams), 30) for _ in range(10)]
     for number in range(60):
-        header, topic = rng.choice(sessions)[:5] + number.to_bytes(4), rng.choice(lies.TOPICS)
-        data = forger.frame(rng.choice(lies.FRAMES))
+        header, topic = rng.choice(sessions)[:5] + number.to_bytes(4), rng.choice(forgeries.TOPICS)
+        data = forger.frame(rng.choice(forgeries.FRAMES))
         if header[0] != PATH:
             data += whole(number, topic, forger.message(topic))
         elif rng.random() < 0.5:
             data += b"\x80" + number.to_bytes(4) + forger.piece(topic, forger.message(topic))
         else:
-            data += forger.payload(rng.choice(lies.PAYLOADS))
+            data += forger.payload(rng.choice(forgeries.PAYLOADS))
         data = mutate.of_bytes(rng, data, 60) if rng.random() < 0.3 else data
         datagrams.append(seal(keys[header[1:5]], header, data))
     frames = [in_udp(data) for data in datagrams]

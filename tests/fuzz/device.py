@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from support.netns.daemons import Net
 
 from . import mutate
-from .lies import Forger
+from .forgeries import Forger
 
 # From linux/if_packet.h and linux/virtio_net.h.
 _SOL_PACKET = 263

@@ -9,11 +9,11 @@ from ferryd.daemon.telemetry.event_text import describe
 from ferryd.protocol.common.settings import FlowWeight, Mode, Role, Tuning, TunnelMode
 from ferryd.scheduler.mobility.itinerary import Itinerary, Rule
 from support.sim import tunnels
-from support.sim.batches import hear_in_runs
+from support.sim.batches import receive_in_batches
 from support.sim.flights import route
 from support.sim.network import MBIT, TCP, World, inbox, problems, status
 
-from .lies import ROUTES
+from .forgeries import ROUTES
 
 MAX_STEPS_A_SECOND = 100_000
 """The limit on events scheduled per simulated second, above which a node is taken to spin.
@@ -48,8 +48,8 @@ class Network(World):
             if rng.random() < tunnel_share:
                 mode = rng.choice(list(TunnelMode))
                 profiles = [
-                    tunnels.air(rng.choice((10, 500)), 10, loss=loss),
-                    tunnels.air(5, 30, carries_bytes=700),
+                    tunnels.path_profile(rng.choice((10, 500)), 10, loss=loss),
+                    tunnels.path_profile(5, 30, carries_bytes=700),
                 ]
                 options = {"mode": mode, "redundancy": _REDUNDANCY.get(mode, 0)}
                 tunnels.tunnel(self, *profiles[: rng.randint(1, 2)], ends=ends, settle=0, **options)
@@ -63,7 +63,7 @@ class Network(World):
         host = self.node(name, cluster, role, mode=mode, tuning=tuning, **settings)
         host.disk.capacity_bytes = 3_000_000
         if self.rng.random() < 0.5:
-            hear_in_runs(self, host)
+            receive_in_batches(self, host)
         return host
 
     def at(self, when, action, *arguments):
@@ -123,10 +123,10 @@ class Network(World):
         address = (ip_interface("10.77.9.9/16"),)
         new = self.node("newcomer", host.settings.cluster or "new", role, addresses=address, **own)
         self.wire(host, new)
-        self.run_until(lambda: new.node.knows(host.node._identity.peer.id), most=5)
+        self.run_until(lambda: new.node.knows(host.node._identity.peer.id), timeout=5)
         flow = self.flow(host, new).send(20)
         new.send_files(host.settings.name, {"proof": b"proof"})
         has_file = lambda: not host.store or inbox(host).get("newcomer/proof") == b"proof"  # noqa: E731
         # In the other modes, packets may wait behind the longer queues that forgeries have left.
         may_starve = host.settings.mode is not Mode.CARRY
-        self.run_until(lambda: (flow.numbers or may_starve) and has_file(), most=20)
+        self.run_until(lambda: (flow.numbers or may_starve) and has_file(), timeout=20)

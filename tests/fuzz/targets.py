@@ -1,15 +1,15 @@
 """Every fuzz target, by name."""
 
-from . import captures, clients, device, files, members, strangers
+from . import captures, clients, device, files, handshakes, sessions
 
 TARGETS = {
     target.__name__: target
     for target in (
-        strangers.outsiders,
-        strangers.handshakes,
-        members.links,
-        members.tunnels,
-        members.packets,
+        handshakes.outsiders,
+        handshakes.handshakes,
+        sessions.links,
+        sessions.tunnels,
+        sessions.packets,
         files.node_files,
         files.key_files,
         files.scenarios,

@@ -2,9 +2,10 @@
 
 import pytest
 
-from fuzz import harness
-from fuzz.targets import NEED_NAMESPACES, TARGETS
 from support.tiers import further
+
+from . import harness
+from .targets import NEED_NAMESPACES, TARGETS
 
 _SEEDS = [1, *further(2, 3, 4)]
 

@@ -20,7 +20,7 @@ from ferryd.protocol.wire.packet import MAX_SEQUENCE
 from ferryd.scheduler.mobility.itinerary import Itinerary
 from support.sim.flights import route
 from support.sim.network import events, link_of, problems
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 LAST_IN_FOUR_BYTES = (1 << 32) - 1  # the highest value of a 32-bit counter
 
@@ -45,7 +45,7 @@ def test_a_radio_link_ends_and_begins_anew_at_its_last_number(world, monkeypatch
 
 @pytest.mark.parametrize("start", [session.REKEY_DATAGRAMS - 5, LAST_NUMBER - 5])
 def test_a_path_gets_new_keys_and_no_counter_is_used_twice(world, start):
-    boat, hub, (channel,) = tunnel(world, air(10, 10), settle=1)
+    boat, hub, (channel,) = tunnel(world, path_profile(10, 10), settle=1)
     headers, old = [], link_of(hub).paths[0].session
     channel.tap = lambda _, datagram: headers.append(datagram.data[:9])
     old.sent = start
@@ -57,7 +57,7 @@ def test_a_path_gets_new_keys_and_no_counter_is_used_twice(world, start):
 
 def test_a_tunnels_link_ends_and_begins_anew_at_its_last_segment(world, monkeypatch):
     monkeypatch.setattr(tunnel_link, "LAST_NUMBER", 150)
-    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    boat, hub, _ = tunnel(world, path_profile(10, 10), settle=1)
     flow = world.flow(boat, hub, size=3000).send_steadily(60, 1)
     world.run(3)
     assert close_reasons(boat) == [CloseReason.KEYS_SPENT]
@@ -65,7 +65,7 @@ def test_a_tunnels_link_ends_and_begins_anew_at_its_last_segment(world, monkeypa
 
 
 def test_a_tunnels_link_ends_at_its_last_message_since_a_segment_may_hold_many_tickets(world):
-    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    boat, hub, _ = tunnel(world, path_profile(10, 10), settle=1)
     link_of(boat)._send_buffer.next_number = link_of(hub)._receive_buffer._newest_message = (
         LAST_NUMBER - 5
     )
@@ -75,7 +75,7 @@ def test_a_tunnels_link_ends_at_its_last_message_since_a_segment_may_hold_many_t
 
 @pytest.mark.parametrize(("mode", "redundancy"), [(TunnelMode.ADAPTIVE, 0), (TunnelMode.AIMD, 1)])
 def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redundancy):
-    boat, hub, _ = tunnel(world, air(10, 10, loss=0.05), mode=mode, redundancy=redundancy)
+    boat, hub, _ = tunnel(world, path_profile(10, 10, loss=0.05), mode=mode, redundancy=redundancy)
     ours, theirs = link_of(boat), link_of(hub)
     monkeypatch.setattr(ours._send_buffer, "next_number", NUMBER_WRAP - 50)
     monkeypatch.setattr(theirs._receive_buffer, "_newest_message", NUMBER_WRAP - 50)
@@ -97,7 +97,7 @@ def test_a_tunnels_short_numbers_wrap_under_loss(world, monkeypatch, mode, redun
 def test_the_clock_in_acks_wraps_and_is_not_taken_for_a_queue(world, by_tunnel):
     one, other = world.node("a"), world.node("b")
     if by_tunnel:
-        tunnel(world, air(10, 10), ends=(one, other), settle=0)
+        tunnel(world, path_profile(10, 10), ends=(one, other), settle=0)
     else:
         world.wire(one, other)
     other._clock_offset += -(other.clock + 2.5) % (CLOCK_WRAP / 1e6)

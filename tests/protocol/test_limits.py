@@ -27,13 +27,13 @@ from ferryd.protocol.wire.frames import Message, MessageType
 from ferryd.protocol.wire.packet import MAX_HOPS, Packet
 from ferryd.scheduler.routing.contact_history import MAX_PEERS
 from support.sim.network import TCP, Channel, ip, ip_packet, link_of, neighbours, status
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 MEMORY_BYTES = 1_000_000  # bytes of queue memory, few enough for a test to fill quickly
 
 
 def held_bytes(host):
-    memory = host.node._packets._memory
+    memory = host.node._packets._buffers
     return memory.queued_bytes + memory.unresolved.waiting.size
 
 
@@ -85,7 +85,7 @@ def test_a_packet_that_has_gone_too_far_or_is_too_long_is_not_relayed(world, pac
 
 def test_a_relayed_packet_that_is_no_ip_packet_can_enter_a_tunnel(world):
     one, boat = world.chain(world.node("a"), world.node("boat"))
-    _, hub, _ = tunnel(world, air(10, 10), ends=(boat, world.node("hub")), settle=1)
+    _, hub, _ = tunnel(world, path_profile(10, 10), ends=(boat, world.node("hub")), settle=1)
     inject_packet(one, "hub", b"\x45")
     world.run(1)
     assert [packet for _, packet in hub.delivered] == [b"\x45"]
@@ -137,7 +137,7 @@ def test_a_full_directory_takes_no_new_node_and_the_known_nodes_carry_on(world):
 def test_the_metric_that_has_been_unchanged_longest_is_withdrawn():
     tolls, nodes = Tolls(b"", Directory()), range(directory.MAX_METRICS + 1)
     for node in nodes:
-        tolls._tell(Metric.TOLL, node, 1.0)
+        tolls._advertise(Metric.TOLL, node, 1.0)
     assert [node for _, node in tolls.metrics] == list(nodes[1:])
 
 
@@ -160,7 +160,7 @@ def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
     )
     for number in range(MAX_PEERS):
         flooding.contact_history.arrived(0, number.to_bytes(6))
-    decoded = Entry.decode(0, flooding._issue(0, flooding._describe(0)).encode(0)).node
+    decoded = Entry.decode(0, flooding._issue(0, flooding._describe_self(0)).encode(0)).node
     assert len(decoded.contacts) == MAX_PEERS
     assert len(decoded.links) > 200
 
@@ -174,7 +174,7 @@ def test_an_interface_takes_only_so_many_neighbours(world, mtu, most):
         mobile.transmit = lambda datagram, by=mobile: world.at(
             world.now + 0.001, gateway.receive_datagram, "air", by.address, datagram.data
         )
-    world.run_until(lambda: len(neighbours(gateway)) == most, most=5, step=0.05)
+    world.run_until(lambda: len(neighbours(gateway)) == most, timeout=5, step=0.05)
     world.run(0.3)
     assert len(neighbours(gateway)) == most
     assert gateway.node.drops["table_full"]
@@ -203,7 +203,7 @@ def test_the_oldest_heard_node_and_the_oldest_handshake_are_evicted(world):
 
 
 def test_the_oldest_parts_on_a_path_are_evicted(world):
-    boat, hub, _ = tunnel(world, air(10, 10), settle=1)
+    boat, hub, _ = tunnel(world, path_profile(10, 10), settle=1)
     for _ in range(MAX_INCOMPLETE_PAYLOADS + 3):
         link_of(boat).paths[0].send_unacked(encode_parts(bytes(20), limit=15)[0])
     flow = world.flow(boat, hub).send()
@@ -214,11 +214,11 @@ def test_the_oldest_parts_on_a_path_are_evicted(world):
 
 def test_a_tunnel_whose_far_end_falls_behind_leaves_packets_queued(world, monkeypatch):
     monkeypatch.setattr(send_buffer, "MAX_SEGMENTS", 4)
-    boat, hub, _ = tunnel(world, air(10, 100), settle=1)
+    boat, hub, _ = tunnel(world, path_profile(10, 100), settle=1)
     flow = world.flow(boat, hub).send(30)
     world.run(0.09)
     assert len(flow.numbers) == 4
-    world.run_until(flow.each_arrived_once, most=2)
+    world.run_until(flow.each_arrived_once, timeout=2)
 
 
 def test_the_acks_of_further_flows_pass_as_they_come():

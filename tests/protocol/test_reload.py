@@ -7,7 +7,7 @@ import pytest
 from ferryd.protocol.common.events import LinkEnded
 from ferryd.protocol.common.settings import FlowWeight, Mode, TunnelMode, TunnelSettings
 from support.sim.network import MBIT, events, neighbours, reload, status
-from support.sim.tunnels import air, lay_paths, path_to, paths, paths_up, tunnel
+from support.sim.tunnels import add_paths, path_profile, path_to, paths, paths_up, tunnel
 
 
 def reload_tunnel(host, **changes):
@@ -23,9 +23,9 @@ def all_arrived(flows):
 
 
 def test_paths_come_and_go_while_the_link_stays(world):
-    boat, hub, _ = tunnel(world, air(10, 20), air(10, 40))
+    boat, hub, _ = tunnel(world, path_profile(10, 20), path_profile(10, 40))
     first, second = boat.settings.tunnels[0].paths
-    third = path_to(hub, *lay_paths(world, (boat, hub), [air(10, 30)]))
+    third = path_to(hub, *add_paths(world, (boat, hub), [path_profile(10, 30)]))
     flows = both_ways(world, boat, hub, 8)
     for listed in [(first, second), (second,), (third, second), (third,)]:
         reload_tunnel(boat, paths=listed)
@@ -37,10 +37,12 @@ def test_paths_come_and_go_while_the_link_stays(world):
 
 
 def test_the_only_path_is_replaced(world):
-    boat, hub, _ = tunnel(world, air(10, 20))
+    boat, hub, _ = tunnel(world, path_profile(10, 20))
     flows = both_ways(world, boat, hub, 2)
     world.run(1)
-    reload_tunnel(boat, paths=(path_to(hub, *lay_paths(world, (boat, hub), [air(10, 30)])),))
+    reload_tunnel(
+        boat, paths=(path_to(hub, *add_paths(world, (boat, hub), [path_profile(10, 30)])),)
+    )
     world.run(2)
     assert all_arrived(flows)
     assert paths_up(boat) == paths_up(hub) == [True]
@@ -48,7 +50,7 @@ def test_the_only_path_is_replaced(world):
 
 @pytest.mark.parametrize("end", [0, 1], ids=["caller", "callee"])
 def test_the_mode_changes(world, end):
-    boat, hub, _ = tunnel(world, air(10, 20, loss=0.05))
+    boat, hub, _ = tunnel(world, path_profile(10, 20, loss=0.05))
     flows = both_ways(world, boat, hub, 2)
     world.run(1)
     reload_tunnel(host := (boat, hub)[end], mode=TunnelMode.FIXED_FEC, redundancy=0.5)
@@ -60,7 +62,7 @@ def test_the_mode_changes(world, end):
 
 def test_a_tunnel_is_added_beside_a_link_and_removed_again(world):
     boat, hub = world.line(["boat", "hub"], bytes_per_second=MBIT / 2)
-    path = path_to(hub, *lay_paths(world, (boat, hub), [air(10, 20)]))
+    path = path_to(hub, *add_paths(world, (boat, hub), [path_profile(10, 20)]))
     flows = both_ways(world, boat, hub, 2.2)  # more than the link alone can carry for long
     reload(boat, tunnels=(TunnelSettings("hub", paths=(path,)),))
     reload(hub, tunnels=(TunnelSettings("boat"),))

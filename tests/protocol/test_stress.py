@@ -9,7 +9,7 @@ from ferryd.protocol.security import rate_limit
 from support.load import footprint
 from support.netns.junk import junk
 from support.sim.network import Channel, World, events, has_receipts, inbox, neighbours, status
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 SLOW = {"bytes_per_second": 1200, "delay": 1.0}  # 9,600 bit/s, with a round trip of 2 s
 ELSEWHERE = Address("elsewhere", 7477)  # the source address of junk
@@ -38,7 +38,7 @@ class JunkTarget:
 
     def __init__(self, world, kind):
         self._world = world
-        *self.ends, self._channel = joined(world, kind, air(10, 2))
+        *self.ends, self._channel = joined(world, kind, path_profile(10, 2))
         earlier = self._record()
         for host in self.ends:
             host.start()
@@ -116,7 +116,7 @@ def test_a_neighbour_links_at_once_through_a_flood_from_another_port_of_its_host
 
 @pytest.mark.parametrize("kind", ["link", "channel", "tunnel"])
 def test_ten_times_the_load_costs_no_goodput_and_memory_levels_off(world, kind):
-    source, sink, _ = joined(world, kind, air(0.4, 10))  # 50 packets a second
+    source, sink, _ = joined(world, kind, path_profile(0.4, 10))  # 50 packets a second
     world.run(3)
     flow, goodputs, sizes = world.flow(source, sink), [], []
     for per_second in (45, 50, 500, 500, 500):
@@ -155,6 +155,6 @@ def test_a_file_crosses_9600_bits_a_second_with_a_round_trip_of_2_s(world, kind,
     world.run(10)
     content = world.random.randbytes(60_000)
     source.send_files(sink.settings.name, {"log": content})
-    world.run_until(lambda: has_receipts(source), most=180, step=1)
+    world.run_until(lambda: has_receipts(source), timeout=180, step=1)
     assert list(inbox(sink).values()) == [content]
     assert nothing_broke(world)

@@ -107,7 +107,7 @@ def test_strain_builds_up_to_a_limit_and_wears_off():
 def test_a_round_ends_when_a_peer_comes_again_but_not_when_it_flickers():
     rounds = ContactRounds()
     visits = [(0, b"a"), (10, b"b"), (20, b"a"), (21, b"a"), (30, b"b"), (40, b"a")]
-    assert [at for at, peer in visits if rounds.ends_with(at, peer)] == [20, 40]
+    assert [at for at, peer in visits if rounds.note_contact(at, peer)] == [20, 40]
 
 
 @pytest.mark.parametrize(("weight", "queued"), [(200, 10), (400, 10), (200, 40)])

@@ -62,13 +62,13 @@ class Tolls:
 
     def contact_began(self, now: float, peer: NodeId) -> None:
         """Reprice every queue, if this contact ends a round."""
-        if self._rounds.ends_with(now, peer):
+        if self._rounds.note_contact(now, peer):
             for queue in list(self._queues.values()):
                 self._settle(now, queue)
 
     def review(self, now: float, active_queues: Iterable[CarryQueue]) -> None:
         """End overdue rounds, and update the advertised tolls, waits and weights."""
-        round_seconds = self._rounds.usual_seconds
+        round_seconds = self._rounds.typical_seconds
         for queue in list(self._queues.values()):
             assert queue.ferried
             assert queue.ferried.toll
@@ -88,7 +88,7 @@ class Tolls:
 
     def _settle(self, now: float, queue: CarryQueue) -> None:
         """End a contact round: set the queue's new price, or end its toll."""
-        ferried, round_seconds = queue.ferried_traffic(now), self._rounds.usual_seconds
+        ferried, round_seconds = queue.ferried_traffic(now), self._rounds.typical_seconds
         assert ferried.toll
         queue.observe(now)
         ferried.toll.settle(now, self._origins_weight(queue.destination, ferried), round_seconds)
@@ -98,14 +98,14 @@ class Tolls:
         else:
             ferried.end_toll()
             del self._queues[queue.destination]
-            self._tell(Metric.TOLL, queue.destination, 0.0)
-            self._tell(Metric.WAIT, queue.destination, 0.0)
+            self._advertise(Metric.TOLL, queue.destination, 0.0)
+            self._advertise(Metric.WAIT, queue.destination, 0.0)
 
     def _update(self, queue: CarryQueue) -> None:
         """Refresh a queue's bidding weight, and advertise any notable change of toll or wait."""
         ferried, round_seconds, destination = (
             queue.ferried,
-            self._rounds.usual_seconds,
+            self._rounds.typical_seconds,
             queue.destination,
         )
         assert ferried
@@ -114,7 +114,7 @@ class Tolls:
         ferried.reweigh(self._origins_weight(destination, ferried))
         advertised = self.metrics.get((Metric.TOLL, destination), 0.0)
         if abs(toll.price - advertised) > NOTABLE_PRICE_CHANGE * advertised:
-            self._tell(Metric.TOLL, destination, toll.price)
+            self._advertise(Metric.TOLL, destination, toll.price)
         wait = toll.extra_wait(queue.long_queue_bytes(ferried), round_seconds)
         if ferried.note_wait(wait):
             self.revision += 1
@@ -122,7 +122,7 @@ class Tolls:
         if not wait or abs(wait - advertised) > max(
             NOTABLE_CHANGE * advertised, NOTABLE_WAIT_ROUNDS * round_seconds
         ):
-            self._tell(Metric.WAIT, destination, wait)
+            self._advertise(Metric.WAIT, destination, wait)
 
     def _advertise_weight(self, now: float, destination: NodeId, weight: float) -> None:
         """Advertise the total weight of this host's flows to a destination, if it has changed."""
@@ -131,9 +131,11 @@ class Tolls:
         if weight > (1 - NOTABLE_CHANGE) * advertised or is_stale:
             self._weight_held_at[destination] = now
             if abs(weight - advertised) > NOTABLE_CHANGE * advertised:
-                self._tell(Metric.WEIGHT, destination, 0.0 if weight == DEFAULT_WEIGHT else weight)
+                self._advertise(
+                    Metric.WEIGHT, destination, 0.0 if weight == DEFAULT_WEIGHT else weight
+                )
 
-    def _tell(self, kind: Metric, destination: NodeId, metric: float) -> None:
+    def _advertise(self, kind: Metric, destination: NodeId, metric: float) -> None:
         """Set a metric in our directory entry, or withdraw it if `metric` is 0.
 
         If the entry is full, the metric that has been unchanged for longest is evicted.

@@ -8,7 +8,7 @@ from ferryd.daemon.config import node_file
 from ferryd.daemon.files.store_thread import StoreThread
 from ferryd.store.listing import PAGE_ROWS
 from support.netns.daemons import BIN, wait_for
-from support.netns.ferried_files import Voyage, disk_bytes
+from support.netns.ferried_files import FerryNetwork, disk_bytes
 from support.netns.mounts import mount_for
 
 MB = 1_000_000
@@ -16,15 +16,15 @@ MB = 1_000_000
 
 
 def test_a_file_crosses_once_while_every_daemon_is_killed_again_and_again(net):
-    ferry_net = Voyage(net, mbit=10)
+    ferry_net = FerryNetwork(net, mbit=10)
     ferry_net.send(net.file("season", 3 * MB))
     assert ferry_net.kill_each(2, seed=1) >= 5
     ferry_net.finish()
-    ferry_net.wait_until_tidy()
+    ferry_net.wait_for_empty_stores()
 
 
 def test_a_file_crosses_though_the_mobile_is_wiped_with_its_cargo(net):
-    ferry_net = Voyage(net, quota="2MB")
+    ferry_net = FerryNetwork(net, quota="2MB")
     ferry_net.send(net.file("season", 5 * MB))
     aboard = ferry_net.wipe_the_loaded_bus()
     ferry_net.finish()
@@ -33,7 +33,7 @@ def test_a_file_crosses_though_the_mobile_is_wiped_with_its_cargo(net):
 
 
 def test_more_small_files_than_a_page_lists_all_arrive(net):
-    ferry_net, count = Voyage(net), PAGE_ROWS + 50
+    ferry_net, count = FerryNetwork(net), PAGE_ROWS + 50
     for number in range(count):
         folder = net.file(f"logs/{number}.csv", 2 * number).parent
     ferry_net.send(folder)

@@ -62,7 +62,7 @@ def test_a_path_that_stalls_is_reported_and_used_again(net):
     net.start()
     stream = net.stream(boat, hub)
     for is_stalled in (False, True, False):
-        paths.darken(0, is_stalled=is_stalled)
+        paths.set_stalled(0, is_stalled=is_stalled)
         stream.send(50)
         wait_for(lambda is_stalled=is_stalled: boat.paths_up() == [not is_stalled, True])
     before = boat.paths()[0]["sent_bytes"]

@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from support.sim.network import TCP, ip, ip_packet
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 ACK, FIN, ECE = 0x10, 0x01, 0x40
 SACK = bytes([1, 1, 5, 10]) + bytes(8)
@@ -19,7 +19,7 @@ def ack(boat, hub, number, flags=ACK, options=b""):
 
 
 def passed(world, acks, paths=2):
-    boat, hub, _ = tunnel(world, *[air(10, 100)] * paths)
+    boat, hub, _ = tunnel(world, *[path_profile(10, 100)] * paths)
     for index, each in enumerate(acks):
         world.at(world.now + index / 1000, boat.send, ack(boat, hub, *each))
     world.run(1)

@@ -144,10 +144,10 @@ def test_files_cross_between_clusters_and_their_receipts_come_back(world, packet
     (west, _), (east, _) = world.cluster("west"), world.cluster("east")
     there = route("there", "west-gw", cost=3, packets=packets)
     flight = Flight(world, there, route("back", "east-gw", cost=3, packets=packets))
-    flight.air = {"bytes_per_second": 4 * MBIT}
+    flight.contact_options = {"bytes_per_second": 4 * MBIT}
     files = {"large": world.random.randbytes(3_000_000), **{f"s{n}": b"x" * n for n in range(40)}}
     west.send_files("east", files)
-    world.run_until(lambda: has_receipts(west), most=1500, step=10)
+    world.run_until(lambda: has_receipts(west), timeout=1500, step=10)
     assert inbox(east) == {f"west/{name}": content for name, content in files.items()}
     assert flight.picked_up() == pytest.approx(3_000_000 * 12 / 16384, rel=0.02)
     assert flight.routes.count("there") < (20 if packets else 14)
@@ -158,7 +158,7 @@ def test_a_flood_of_packets_starves_no_file(world):
     Flight(world, WEST)
     world.flow(a, b).send_steadily(5, 900)
     a.send_files("b", {"log": bytes(100_000)})
-    world.run_until(lambda: has_receipts(a), most=800, step=10)
+    world.run_until(lambda: has_receipts(a), timeout=800, step=10)
     assert queued(a) > 100
 
 
@@ -373,7 +373,7 @@ def test_a_station_of_an_earlier_release_is_served_too(world):
 def test_visits_over_a_link_that_loses_and_reorders_carry_everything_once(world):
     a, b, c, d = stations(world, "a b c d")
     flight = Flight(world, WEST, FAST, EAST)
-    flight.air = {"loss": 0.25, "jitter": 0.02, "link_events": False}
+    flight.contact_options = {"loss": 0.25, "jitter": 0.02, "link_events": False}
     flight.stay = 2
     flows = [world.flow(*ends).send_steadily(0.6, 300) for ends in ((a, b), (b, c), (d, a))]
     world.run(700)

@@ -5,7 +5,7 @@ import pytest
 from ferryd.protocol.common.events import CallRefused, LinkEnded, NoLinkReason, WrongKey
 from ferryd.protocol.security.identity import key_fingerprint
 from support.sim.network import events, has_receipts, neighbours, problems, reload, status
-from support.sim.tunnels import air, paths_up, tunnel
+from support.sim.tunnels import path_profile, paths_up, tunnel
 
 NEW = bytes(range(32))
 
@@ -70,7 +70,7 @@ def test_a_key_that_is_given_up_lets_nobody_in_even_by_a_running_session(world):
 
 @pytest.mark.parametrize("first", [0, 1], ids=["initiator", "responder"])
 def test_a_tunnel_outlasts_the_change_whichever_end_begins(world, first):
-    boat, hub, _ = tunnel(world, air(10, 20), air(10, 600))
+    boat, hub, _ = tunnel(world, path_profile(10, 20), path_profile(10, 600))
     flows = [world.flow(*ends).send_steadily(20, 20) for ends in ((boat, hub), (hub, boat))]
     for keys in ((NEW, world.key), (NEW,)):
         for host in (boat, hub)[:: -1 if first else 1]:
@@ -83,7 +83,7 @@ def test_a_tunnel_outlasts_the_change_whichever_end_begins(world, first):
 
 
 def test_an_initiator_with_both_keys_finds_the_one_that_its_peer_has(world):
-    boat, hub, _ = tunnel(world, air(10, 20))
+    boat, hub, _ = tunnel(world, path_profile(10, 20))
     boat.keys = (NEW, world.key)
     boat.start()
     world.run(3)

@@ -13,7 +13,7 @@ from ferryd.protocol.tunnel.aimd import AimdSender
 from ferryd.protocol.tunnel.frames import AckKind, BlockAck, PathBlockAck
 from ferryd.protocol.tunnel.path_window import PathWindow
 from ferryd.scheduler.queueing.access_class import BACKGROUND
-from support.sim.tunnels import air, paths, tunnel
+from support.sim.tunnels import path_profile, paths, tunnel
 
 
 @pytest.fixture
@@ -33,7 +33,9 @@ def windows(monkeypatch):
 
 def running(world, mode=TunnelMode.AIMD, redundancy=2, **more):
     """Start a long burst on a path so fast that its rate is no limit."""
-    boat, hub, (channel,) = tunnel(world, air(1000, 100, **more), mode=mode, redundancy=redundancy)
+    boat, hub, (channel,) = tunnel(
+        world, path_profile(1000, 100, **more), mode=mode, redundancy=redundancy
+    )
     flow = world.flow(boat, hub).send(1000)
     world.run(0.55)
     return boat, channel, flow

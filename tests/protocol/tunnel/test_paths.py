@@ -15,7 +15,16 @@ from ferryd.protocol.tunnel import receive_buffer
 from ferryd.protocol.tunnel.path import Path
 from ferryd.protocol.wire.codec import DatagramKind
 from support.sim.network import World, events, has_receipts, inbox, neighbours, queued, status
-from support.sim.tunnels import FADING, add_tunnel, air, lay_paths, path_to, paths, paths_up, tunnel
+from support.sim.tunnels import (
+    FADING,
+    add_paths,
+    add_tunnel,
+    path_profile,
+    path_to,
+    paths,
+    paths_up,
+    tunnel,
+)
 
 MODES = [
     {"mode": TunnelMode.ADAPTIVE},
@@ -46,7 +55,9 @@ def arrived_in_order(flows):
 
 @each_mode
 def test_packets_of_every_size_arrive_whole_over_lossy_paths(world, mode):
-    boat, hub, _ = tunnel(world, air(5, 30, loss=0.1), air(5, 70, fading=FADING), **mode)
+    boat, hub, _ = tunnel(
+        world, path_profile(5, 30, loss=0.1), path_profile(5, 70, fading=FADING), **mode
+    )
     sizes = [28, 29, 576, *range(1370, 1440, 3), 1500, 9000]
     flows = [world.flow(boat, hub, size=size).send_steadily(2, 4) for size in sizes]
     world.run(12)
@@ -57,7 +68,7 @@ def test_packets_of_every_size_arrive_whole_over_lossy_paths(world, mode):
 @pytest.mark.parametrize("mtu", [400, 576, 1280, 1499])
 @pytest.mark.parametrize("key", ["mtu", "carries_bytes"])
 def test_the_path_mtu_is_found_whether_large_datagrams_are_refused_or_vanish(world, key, mtu):
-    boat, hub, _ = tunnel(world, air(5, 40, **{key: mtu}), settle=0.5)
+    boat, hub, _ = tunnel(world, path_profile(5, 40, **{key: mtu}), settle=0.5)
     flows = both_ways(world, boat, hub, size=1380)
     world.run(8)
     assert arrived_in_order(flows)
@@ -66,7 +77,7 @@ def test_the_path_mtu_is_found_whether_large_datagrams_are_refused_or_vanish(wor
 
 
 def test_an_mtu_black_hole_loses_nothing_and_the_mtu_is_searched_again(world):
-    boat, hub, (channel,) = tunnel(world, air(5, 40))
+    boat, hub, (channel,) = tunnel(world, path_profile(5, 40))
     flows = both_ways(world, boat, hub, 50, 8, size=1380)
     world.run(2)
     channel.carries_bytes = 1000
@@ -78,7 +89,7 @@ def test_an_mtu_black_hole_loses_nothing_and_the_mtu_is_searched_again(world):
 
 
 def test_paths_with_different_mtus_are_used_together(world):
-    boat, hub, _ = tunnel(world, air(1, 40), air(1, 40, carries_bytes=600))
+    boat, hub, _ = tunnel(world, path_profile(1, 40), path_profile(1, 40, carries_bytes=600))
     flow = world.flow(boat, hub, size=1380).send_steadily(130, 5)
     world.run(6)
     assert arrived_in_order([flow])
@@ -91,7 +102,9 @@ def test_paths_with_different_mtus_are_used_together(world):
 @each_mode
 @pytest.mark.parametrize("seconds", [0.5, 2, 20])
 def test_an_outage_of_all_paths_loses_and_repeats_nothing(world, mode, seconds):
-    boat, hub, channels = tunnel(world, air(5, 40), air(5, 90), ends=long_lived_ends(world), **mode)
+    boat, hub, channels = tunnel(
+        world, path_profile(5, 40), path_profile(5, 90), ends=long_lived_ends(world), **mode
+    )
     flows = both_ways(world, boat, hub, 10, 3 + seconds)
     for in_range, pause in ((True, 1), (False, seconds), (True, 8)):
         for channel in channels:
@@ -104,7 +117,7 @@ def test_an_outage_of_all_paths_loses_and_repeats_nothing(world, mode, seconds):
 @each_mode
 @pytest.mark.parametrize("seconds", [1, 10])
 def test_lost_acks_leave_nothing_stuck_and_nothing_doubled(world, mode, seconds):
-    boat, hub, _ = tunnel(world, air(5, 40), ends=long_lived_ends(world), **mode)
+    boat, hub, _ = tunnel(world, path_profile(5, 40), ends=long_lived_ends(world), **mode)
     flow = world.flow(boat, hub).send_steadily(20, 3 + seconds)
     world.run(1)
     hub.transmit = lambda _datagram: None
@@ -118,7 +131,7 @@ def test_lost_acks_leave_nothing_stuck_and_nothing_doubled(world, mode, seconds)
 @each_mode
 @pytest.mark.parametrize("which", [0, 1])
 def test_an_end_that_restarts_with_another_clock_is_accepted_at_once(world, mode, which):
-    boat, hub, _ = tunnel(world, air(5, 40), air(5, 90), **mode)
+    boat, hub, _ = tunnel(world, path_profile(5, 40), path_profile(5, 90), **mode)
     both_ways(world, boat, hub, seconds=1)
     world.run(2)
     (boat, hub)[which].crash()
@@ -132,7 +145,7 @@ def test_an_end_that_restarts_with_another_clock_is_accepted_at_once(world, mode
 
 def test_repairs_that_arrive_but_are_of_no_use_stall_nothing(world, monkeypatch):
     monkeypatch.setattr(receive_buffer, "MAX_HELD_REPAIRS", 0)
-    boat, hub, _ = tunnel(world, air(5, 40, loss=0.1), is_metered=True)
+    boat, hub, _ = tunnel(world, path_profile(5, 40, loss=0.1), is_metered=True)
     flows = [world.flow(boat, hub).send_steadily(100, 3)]
     world.run(40)
     assert "table_full" in world.drops()
@@ -140,7 +153,9 @@ def test_repairs_that_arrive_but_are_of_no_use_stall_nothing(world, monkeypatch)
 
 
 def test_a_path_that_was_dead_from_the_start_joins_when_it_can(world):
-    boat, hub, (_, late) = tunnel(world, air(5, 40), air(5, 40, in_range=False), settle=60)
+    boat, hub, (_, late) = tunnel(
+        world, path_profile(5, 40), path_profile(5, 40, in_range=False), settle=60
+    )
     assert paths_up(boat) == [True, False]
     assert len(events(boat, CallsUnanswered)) == 1
     late.in_range = True
@@ -150,7 +165,7 @@ def test_a_path_that_was_dead_from_the_start_joins_when_it_can(world):
 
 def test_both_ends_may_list_the_same_paths(world):
     boat, hub = world.node("boat"), world.node("hub")
-    channels = lay_paths(world, (boat, hub), [air(5, 40), air(5, 90, loss=0.2)])
+    channels = add_paths(world, (boat, hub), [path_profile(5, 40), path_profile(5, 90, loss=0.2)])
     for here, there in ((boat, hub), (hub, boat)):
         add_tunnel(here, there, *(path_to(there, channel) for channel in channels))
     flows = both_ways(world, boat, hub)
@@ -161,7 +176,7 @@ def test_both_ends_may_list_the_same_paths(world):
 
 def test_the_ends_may_send_in_different_modes(world):
     boat, hub = world.node("boat"), world.node("hub")
-    (channel,) = lay_paths(world, (boat, hub), [air(5, 40, loss=0.1)])
+    (channel,) = add_paths(world, (boat, hub), [path_profile(5, 40, loss=0.1)])
     add_tunnel(boat, hub, path_to(hub, channel), **MODES[2])
     add_tunnel(hub, boat)
     flows = both_ways(world, boat, hub)
@@ -173,7 +188,7 @@ def test_the_ends_may_send_in_different_modes(world):
 def test_an_idle_tunnel_stays_up_through_new_keys_for_few_bytes(
     world, is_metered, max_bytes_per_second
 ):
-    boat, hub, _ = tunnel(world, air(1, 100, loss=0.02), is_metered=is_metered)
+    boat, hub, _ = tunnel(world, path_profile(1, 100, loss=0.02), is_metered=is_metered)
     world.run(4000)
     (path,) = paths(boat)
     assert (path["sent_bytes"] + path["received_bytes"]) / 4000 < max_bytes_per_second
@@ -184,7 +199,9 @@ def test_an_idle_tunnel_stays_up_through_new_keys_for_few_bytes(
 def test_each_packet_arrives_once_under_random_path_faults(seed):
     world = World(seed)
     rng = world.random
-    path_specs = [air(rng.choice([1, 5]), rng.uniform(5, 300), jitter=0.005) for _ in range(3)]
+    path_specs = [
+        path_profile(rng.choice([1, 5]), rng.uniform(5, 300), jitter=0.005) for _ in range(3)
+    ]
     boat, hub, channels = tunnel(world, *path_specs, ends=long_lived_ends(world), **MODES[seed % 3])
     flows, content = [], rng.randbytes(200_000)
     boat.send_files("hub", {"data": content})
@@ -217,7 +234,9 @@ def test_a_refused_call_is_explained_once_and_never_answered(
 ):
     boat, hub = world.node("boat"), world.node(hub_name, key=None if has_our_key else bytes(32))
     senders = set()
-    (channel,) = lay_paths(world, (boat, hub), [air(5, 40, tap=lambda h, _: senders.add(h))])
+    (channel,) = add_paths(
+        world, (boat, hub), [path_profile(5, 40, tap=lambda h, _: senders.add(h))]
+    )
     add_tunnel(boat, "hub", path_to(hub, channel))
     add_tunnel(hub, its_peer)
     world.run(15)
@@ -230,7 +249,7 @@ def test_a_refused_call_is_explained_once_and_never_answered(
 def test_replayed_datagrams_disturb_nothing(world):
     heard = []
     tap = lambda host, datagram: heard.append((host, datagram))  # noqa: E731
-    boat, hub, (channel,) = tunnel(world, air(5, 40, tap=tap))
+    boat, hub, (channel,) = tunnel(world, path_profile(5, 40, tap=tap))
     flows = both_ways(world, boat, hub, seconds=2)
     world.run(1)
     channel.tap = None
@@ -246,7 +265,9 @@ def test_replayed_datagrams_disturb_nothing(world):
 @each_mode
 def test_junk_under_the_right_key_crashes_nothing(world, mode, monkeypatch):
     """The junk is authenticated, as if from a faulty peer, so it reaches the frame decoder."""
-    boat, hub, _ = tunnel(world, air(5, 20, loss=0.1), air(5, 40, carries_bytes=700), **mode)
+    boat, hub, _ = tunnel(
+        world, path_profile(5, 20, loss=0.1), path_profile(5, 40, carries_bytes=700), **mode
+    )
     rng, transmit = world.random, Path._transmit
 
     def garble(self, data, priority):
@@ -270,7 +291,13 @@ def test_files_and_packets_cross_a_tunnel_in_the_midst_of_a_cluster(world, mode)
     sensor, boat, hub, server = map(world.node, ["sensor", "boat", "hub", "server"])
     world.wire(sensor, boat)
     world.wire(hub, server)
-    tunnel(world, air(4, 40, loss=0.02), air(4, 90, fading=FADING), ends=(boat, hub), **mode)
+    tunnel(
+        world,
+        path_profile(4, 40, loss=0.02),
+        path_profile(4, 90, fading=FADING),
+        ends=(boat, hub),
+        **mode,
+    )
     content = world.random.randbytes(500_000)
     sensor.send_files("server", {"data": content})
     flows = both_ways(world, sensor, server, 10, 3)
@@ -282,7 +309,7 @@ def test_files_and_packets_cross_a_tunnel_in_the_midst_of_a_cluster(world, mode)
 
 def test_a_tunnel_joins_two_clusters(world):
     (west, west_gw), (east, east_gw) = world.cluster("west"), world.cluster("east")
-    tunnel(world, air(5, 100, loss=0.05), ends=(west_gw, east_gw), settle=6)
+    tunnel(world, path_profile(5, 100, loss=0.05), ends=(west_gw, east_gw), settle=6)
     flows = both_ways(world, west, east)
     west.send_files("east", {"data": b"field data"})
     world.run(7)
@@ -293,7 +320,7 @@ def test_a_tunnel_joins_two_clusters(world):
 
 def test_routing_goes_round_a_tunnel_that_has_died(world):
     boat, _, hub = world.line(["boat", "buoy", "hub"])
-    _, _, (channel,) = tunnel(world, air(5, 10), ends=(boat, hub), settle=6)
+    _, _, (channel,) = tunnel(world, path_profile(5, 10), ends=(boat, hub), settle=6)
     assert neighbours(boat) == {"buoy", "hub"}
     flow = world.flow(boat, hub).send_steadily(20, 8)
     world.run(1)
@@ -306,7 +333,7 @@ def test_routing_goes_round_a_tunnel_that_has_died(world):
 def test_a_hub_serves_several_boats(world):
     hub, *boats = map(world.node, ["hub", "one", "two"])
     for boat in boats:
-        tunnel(world, air(5, 60, loss=0.05), ends=(boat, hub), settle=6)
+        tunnel(world, path_profile(5, 60, loss=0.05), ends=(boat, hub), settle=6)
     flows = both_ways(world, *boats)
     world.run(7)
     assert arrived_in_order(flows)

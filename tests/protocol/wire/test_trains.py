@@ -14,10 +14,10 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire import train
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.packet import MAX_SEQUENCE, Packet
-from support.sim.batches import hear_in_runs
+from support.sim.batches import receive_in_batches
 from support.sim.network import MBIT, World
 from support.sim.trains import Trains, make_train
-from support.sim.tunnels import air, tunnel
+from support.sim.tunnels import path_profile, tunnel
 
 V4 = IP(src="10.77.0.1", dst="10.77.0.2", id=0xFFFE, flags="DF")
 NETWORKS = [V4, IP(src="10.77.0.1", dst="10.77.0.2", options=[IPOption_NOP()] * 4), IPv6()]
@@ -118,8 +118,8 @@ def test_the_other_modes_split_trains(mode):
 def test_a_tunnel_delivers_trains_in_order_from_batches_of_datagrams(losses):
     world = World()
     boat, hub = world.node("boat"), world.node("hub")
-    tunnel(world, *(air(200, 2, loss=loss) for loss in losses), ends=(boat, hub))
-    lengths = hear_in_runs(world, hub)
+    tunnel(world, *(path_profile(200, 2, loss=loss) for loss in losses), ends=(boat, hub))
+    lengths = receive_in_batches(world, hub)
     flow = Trains(world, boat, hub).send(40, spacing=0.01)
     world.run(1)
     assert flow.arrived() == flow.sent
@@ -130,7 +130,7 @@ def test_a_tunnel_delivers_trains_in_order_from_batches_of_datagrams(losses):
 def test_a_forged_or_replayed_datagram_spoils_no_other_in_its_batch():
     world = World()
     west, east = world.line(["west", "east"], **FAST)
-    hear_in_runs(
+    receive_in_batches(
         world, east, lambda batch: [batch[0][:-1] + bytes([batch[0][-1] ^ 1]), *batch, batch[0]]
     )
     flow = Trains(world, west, east).send(10)

@@ -43,11 +43,11 @@ class Backlog:
     def aboard(self):
         return self.queues
 
-    def exits(self, commodity):
+    def dropoff_stops(self, commodity):
         return {commodity.decode()[3:]}
 
-    def bound_for(self):
-        return {stop for commodity in self.queues for stop in self.exits(commodity)}
+    def stops_with_cargo(self):
+        return {stop for commodity in self.queues for stop in self.dropoff_stops(commodity)}
 
     def room(self, commodity):
         return inf
@@ -65,7 +65,7 @@ def fly(selector, seconds, now=0.0):
             now += taken.seconds
             shares[taken.name] += taken.seconds
             for stop in taken.stop_keys:
-                selector.visited(now, stop, VisitTotals())
+                selector.note_visit(now, stop, VisitTotals())
             selector.finish(now, taken)
         else:
             now += selector.rest_seconds(now)
@@ -138,7 +138,7 @@ def test_the_published_score_is_the_dissertations_formula():
     selector = make_selector(
         fast, other, backlog=Backlog(b=30), rule=Rule.PUBLISHED, k=150, kappa=7
     )
-    selector.see(0, "a", {COMMODITY: Sighting(200, {"fast": 80}, 0)}, is_first=True)
+    selector.note_queues(0, "a", {COMMODITY: Sighting(200, {"fast": 80}, 0)}, is_first=True)
     selector.finish(120, fast)
     advice = selector.advise(120)
     assert advice.scores["fast"].total == (80 - 30) * 2 * 100 / 2 + 30 * 100 / 2 - 150 * 6 / 2
@@ -150,7 +150,7 @@ def test_a_queue_is_expected_to_have_grown_but_one_burst_is_no_stream():
     def expected(*lengths):
         selector = make_selector(route("r", "a", 60, packets=1000))
         for minute, length in enumerate(lengths):
-            selector.see(
+            selector.note_queues(
                 60 * minute, "a", {COMMODITY: Sighting(0, {"r": 0}, length)}, is_first=True
             )
         return selector.advise(60 * (len(lengths) + 1)).scores["r"].pickups ** 0.5
@@ -196,7 +196,7 @@ def test_the_default_k_is_ruled_neither_by_an_expensive_route_nor_by_one_that_is
 
 def test_what_a_visit_moves_is_learnt_where_the_routes_do_not_say():
     selector = make_selector(only := route("r", "a"))
-    selector.visited(0, "a", VisitTotals(picked_up=700, left_at_station=9000))
+    selector.note_visit(0, "a", VisitTotals(picked_up=700, left_at_station=9000))
     assert selector.packets(only) == 700
 
 

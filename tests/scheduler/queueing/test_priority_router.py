@@ -9,7 +9,7 @@ def filled(*pushes, limit=100):
     """Return a router and its drop count. Capitals are data, and small letters are repairs."""
     router = PriorityRouter()
     return router, sum(
-        router.push(flow, letter, 1, limit, is_low=letter.islower())
+        router.push(flow, letter, 1, limit, is_low_priority=letter.islower())
         for flow, letters in pushes
         for letter in letters
     )

@@ -10,7 +10,7 @@ from ferryd.daemon.common.errors import FerryError
 from .daemons import Shuttle, contents
 
 
-class Voyage:
+class FerryNetwork:
     """Two running clusters, and a mobile that shuttles between them to carry files to the east."""
 
     def __init__(self, net, mbit=None, quota=None):
@@ -77,7 +77,7 @@ class Voyage:
         sent = contents(self.net.folder / "files")
         assert self.east.inbox() == {f"west/{name}": content for name, content in sent.items()}
 
-    def wait_until_tidy(self):
+    def wait_for_empty_stores(self):
         self.shuttle.until(
             lambda: not any(box.stored_bytes() for box in self.net.boxes), "empty stores"
         )

@@ -47,7 +47,7 @@ def junk(earlier, live, count):
     return kinds | {"all at once": [rng.choice([*makers.values()])() for _ in range(count)]}
 
 
-class Siege:
+class JunkTargets:
     """Two neighbouring daemons, and a socket beside each from which to send junk to the other."""
 
     def __init__(self, net, *, is_tunnel):

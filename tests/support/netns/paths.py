@@ -45,7 +45,7 @@ class Paths:
             sum(profile.bytes_per_second * (1 - profile.mean_loss) for profile in profiles) * 8e-6
         )
 
-    def darken(self, number, *, is_stalled=True):
+    def set_stalled(self, number, *, is_stalled=True):
         """Stall a path or let it carry again, with no link event at either end."""
         link = self.links[number]
         self.lab_links.set_condition(link, replace(link.first_condition(), is_open=not is_stalled))

@@ -184,7 +184,7 @@ def shares_of(probe, classes, count):
     return [wins[station] / wins.total() for station in range(len(classes))]
 
 
-def shares_by_the_book(classes, frames=20_000):
+def reference_edca_shares(classes, frames=20_000):
     """Return each class's share of the frames under EDCA, simulated slot by slot.
 
     This is a reference that shares no code with the model. A class is (AIFSN, CWmin, CWmax).

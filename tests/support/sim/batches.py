@@ -4,7 +4,7 @@ GATHER_SECONDS = 0.002
 """Datagrams that arrive from one sender within this time form one batch."""
 
 
-def hear_in_runs(world, host, tamper=lambda batch: batch):
+def receive_in_batches(world, host, tamper=lambda batch: batch):
     """Make `host` receive in batches, each of which passes through `tamper` first.
 
     Returns a list to which the length of each batch is appended.

@@ -65,7 +65,7 @@ def write_pcap(file, frames, link_type=RAW_IP, **options):
     return file
 
 
-class Tapped(World):
+class CapturingWorld(World):
     """A world that keeps every datagram sent, and logs all its nodes' session keys in one file."""
 
     def __init__(self, folder):

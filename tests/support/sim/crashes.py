@@ -123,7 +123,7 @@ class CrashStorm:
                 host.start()
 
 
-def weather(seed):
+def run_crash_storm(seed):
     """Run and audit one crash storm. Returns its counts of files, crashes and wipes."""
     storm = CrashStorm(seed)
     storm.inject_faults()

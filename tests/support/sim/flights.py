@@ -27,7 +27,7 @@ class Flight:
         self.trips = []  # the node's summary of each finished trip
         self.skips = set()  # the names of the stations that the vehicle fails to visit
         self.stay = 1.0  # seconds at each station
-        self.air = {}  # options for each contact's link, as `World.meet` takes them
+        self.contact_options = {}  # options for each contact's link, as `World.meet` takes them
         self.is_grounded = False
         self._world = world
         world.at(world.now + 0.1, self._at_terminal, None)
@@ -58,4 +58,4 @@ class Flight:
     def _meet(self, name, together):
         for host in self._world.hosts:
             if host.settings.name == name and not (together and name in self.skips):
-                self._world.meet(self.mobile, host, together, **self.air)
+                self._world.meet(self.mobile, host, together, **self.contact_options)

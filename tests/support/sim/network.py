@@ -306,11 +306,11 @@ class World(EventQueue):
             self.visit(bus, gateway)
         return west, west_gw, bus, east_gw, east
 
-    def run_until(self, condition, most=600.0, step=0.25):
-        """Run until `condition` holds, and return the seconds taken. Fails after `most` seconds."""
+    def run_until(self, condition, timeout=600.0, step=0.25):
+        """Run until `condition` holds, and return the seconds taken. Fails after `timeout`."""
         began = self.now
         while not condition():
-            assert self.now - began < most, f"gave up after {most} s"
+            assert self.now - began < timeout, f"gave up after {timeout} s"
             self.run(step)
         return self.now - began
 

@@ -14,7 +14,7 @@ PAYLOAD_BYTES = 1328
 """A full packet's TCP payload, after 20 bytes of IP header and 32 of TCP header."""
 
 
-def air(mbit, rtt_ms, **more):
+def path_profile(mbit, rtt_ms, **more):
     """Return a path's `Channel` options. By default its queue holds one RTT, at least 60 kB."""
     more.setdefault("queue_bytes", max(round(mbit * rtt_ms * 125), 60_000))
     return {"bytes_per_second": mbit * MBIT, "delay": rtt_ms / 2000, **more}
@@ -32,7 +32,7 @@ def path_to(host, channel, *, is_metered=False):
     return PathSettings(host.address.host, host.address.port, channel.name, is_metered)
 
 
-def lay_paths(world, hosts, profiles):
+def add_paths(world, hosts, profiles):
     """Join `hosts` by one channel for each profile, and return the channels."""
     names = (f"path{world.next_port()}" for _ in profiles)
     channels = [Channel(name=name, **each) for name, each in zip(names, profiles, strict=True)]
@@ -42,7 +42,7 @@ def lay_paths(world, hosts, profiles):
 def tunnel(world, *profiles, ends=None, is_metered=False, settle=3, **mode):
     """Set up a tunnel with one path for each profile. Returns initiator, responder and channels."""
     boat, hub = ends or (world.node("boat"), world.node("hub"))
-    channels = lay_paths(world, (boat, hub), profiles)
+    channels = add_paths(world, (boat, hub), profiles)
     add_tunnel(boat, hub, *(path_to(hub, c, is_metered=is_metered) for c in channels), **mode)
     add_tunnel(hub, boat, **mode)
     world.run(settle)

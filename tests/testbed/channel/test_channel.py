@@ -21,7 +21,7 @@ from support.netns.probes import (
     ModelProbe,
     RealProbe,
     rate_of,
-    shares_by_the_book,
+    reference_edca_shares,
     shares_of,
 )
 from support.scenarios import ABC, scenario_of
@@ -121,7 +121,9 @@ def test_a_full_queue_drops_and_counts(probe):
 def test_each_priority_gets_its_share_of_a_channel(probe, classes, ipv6):
     net = probe(channel('rate = "1Mbit"'), ipv6=ipv6)
     shares = shares_of(net, classes, 1500)
-    expected = shares_by_the_book([Contention().classes[TOS.index(tos)] for tos in classes], 5000)
+    expected = reference_edca_shares(
+        [Contention().classes[TOS.index(tos)] for tos in classes], 5000
+    )
     assert shares == pytest.approx(expected, abs=0.05)
     assert shares[0] > 0.8
 
@@ -131,7 +133,7 @@ def test_four_priorities_share_a_channel_as_its_edca_parameters_say(probe):
     names = ("voice", "video", "best_effort", "background")
     edca = ", ".join(f"{name} = {list(rule)}" for name, rule in zip(names, rules, strict=True))
     shares = shares_of(probe(channel(f'rate = "2Mbit", edca = {{ {edca} }}', 5)), TOS, 10_000)
-    assert shares == pytest.approx(shares_by_the_book(rules), abs=0.015)
+    assert shares == pytest.approx(reference_edca_shares(rules), abs=0.015)
     assert shares == sorted(shares, reverse=True)
 
 

@@ -16,7 +16,7 @@ _CREDIT_PACKETS = 1000
 """The flow-control credit, in packets, that a fake destination grants unless it refuses."""
 
 
-class Crowd:
+class FakeDestinations:
     """Makes `edge` advertise `count` nodes behind it, and tally and discard their packets."""
 
     def __init__(self, edge, count):
@@ -43,8 +43,10 @@ class Crowd:
             node = NodeDescription(name, Role.NODE, "default", address, (parent, *children), {})
             entry = Entry(node, (1, b"boot"), edge.clock, node.encode())
             flooding.restore(edge.clock, entry.encode(edge.clock))
-        describe = flooding._describe
-        flooding._describe = lambda now: replace(own := describe(now), links=(*own.links, ids[0]))
+        describe = flooding._describe_self
+        flooding._describe_self = lambda now: replace(
+            own := describe(now), links=(*own.links, ids[0])
+        )
         edge.reload()
 
     def _receive(self, now, link, message):
@@ -53,7 +55,7 @@ class Crowd:
             return
         destination = Packet.decode(now, message.body).destination
         self.arrived[self._indexes[destination]] += 1
-        link.owe_report(destination)
+        link.schedule_report(destination)
 
     def _report(self, _now, _link, destination):
         return QueueReport(

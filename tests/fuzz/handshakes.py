@@ -11,7 +11,7 @@ from ferryd.protocol.wire.codec import DatagramKind, RejectedError, preamble
 from support.sim.wiretap import frame, nonce, seal
 
 from . import mutate
-from .lies import Forger
+from .forgeries import Forger
 from .network import Network
 
 _ELSEWHERE = (Address("192.0.2.9", 7477), Address("2001:db8::9", 1))
@@ -40,7 +40,7 @@ def outsiders(rng, _folder):
             count += len(batch)
         network.run(0.1)
     network.read_all_state()
-    network.run_until(lambda: all(flow.each_arrived_once() for flow in flows), most=20)
+    network.run_until(lambda: all(flow.each_arrived_once() for flow in flows), timeout=20)
     return count
 
 

@@ -4,8 +4,8 @@ from ferryd.protocol.wire.parcel import transfer_id
 from ferryd.protocol.wire.train import TrainShape
 from support.sim.wiretap import PATH, Wiretap, frame, split, whole
 
-from . import lies, mutate
-from .lies import Forger
+from . import forgeries, mutate
+from .forgeries import Forger
 from .network import Network
 
 MAX_FORGERIES = 2000
@@ -34,7 +34,7 @@ class _Injector:
         self._rng = rng
         self._topics, self._frames, self._payloads = (
             rng.sample(kinds, rng.choice((0, 1, 2, len(kinds))))
-            for kinds in (lies.TOPICS, lies.FRAMES, lies.PAYLOADS)
+            for kinds in (forgeries.TOPICS, forgeries.FRAMES, forgeries.PAYLOADS)
         )
         self._damage = rng.choice((0, 0.05, 0.5))
 
