@@ -74,7 +74,8 @@ def test_a_cable_and_wifi_on_one_lan_give_one_steady_link_and_stand_in_for_each_
     net.start()
     wait_for(lambda: is_steady(laptop, other) and len(links(laptop)) == 1, "one steady link")
     assert len(laptop.ping(other.ip)) == 3
-    assert laptop.problems() == other.problems() == {}
+    # If both interfaces begin a handshake at the start, status lists `heard_twice` for a while.
+    wait_for(lambda: laptop.problems() == other.problems() == {}, "no problems")
 
     laptop.namespace.set_link(*links(laptop), state="down")
     other.run("ip", "neigh", "flush", "all")  # or ARP takes half a minute to notice
