@@ -40,6 +40,10 @@ class TripLog:
         self._warmup = warmup
         self._underway: tuple[float, Route] | None = None  # the current trip's start and route
 
+    def replace_chooser(self, chooser: RouteChooser) -> None:
+        """Follow a back end's adjusted copy of the mobile's settings. Call it before any trip."""
+        self.chooser = chooser
+
     def begin_trip(self, seconds: float, route: Route) -> None:
         self._underway = seconds, route
 

@@ -78,10 +78,8 @@ class Medium:
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
         self.endpoints: list[Endpoint] = []
         self.is_open = True
-        # Called with a contact's number when its packet limit ends it.
-        self.on_spent: Callable[[int], object] = lambda _contact: None
-        # Gives a frame's flow, for a priority router. Two simulated nodes have just one.
-        self.flow_of: Callable[[Any], int] = lambda _frame: 0
+        self._on_spent: Callable[[int], object] = lambda _contact: None
+        self._flow_of: Callable[[Any], int] = lambda _frame: 0
         self.frames = self.bytes = 0  # transmitted, whether or not they arrived
         self.drops: Counter[FrameDrop] = Counter()
         self._event_queue = event_queue
@@ -91,6 +89,18 @@ class Medium:
         self._out_of_range: frozenset[tuple[int, int]] = frozenset()
         self._contact = self._spent_contact = 0
         self._down_count = 0  # times the link has gone down; each loses the frames in flight
+
+    def call_when_spent(self, callback: Callable[[int], object]) -> None:
+        """Have `callback` called with a contact's number when its packet limit ends it."""
+        self._on_spent = callback
+
+    def classify_flows(self, flow_of: Callable[[Any], int]) -> None:
+        """Have a priority router tell flows apart with `flow_of`. By default there is one flow."""
+        self._flow_of = flow_of
+
+    def count_out_of_range(self) -> None:
+        """Count a frame that the back end could not pass to or from this medium."""
+        self.drops[FrameDrop.OUT_OF_RANGE] += 1
 
     def join(self, profile: LinkProfile, receive: Receiver) -> Endpoint:
         """Attach a new endpoint, in range of all the others."""
@@ -202,7 +212,7 @@ class Medium:
         """End a contact that has reached its packet limit, unless it has already ended."""
         if contact == self._contact != self._spent_contact:
             self._spent_contact = contact
-            self.on_spent(contact)
+            self._on_spent(contact)
             self._go_down()
 
     def _go_down(self) -> None:

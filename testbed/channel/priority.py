@@ -25,7 +25,7 @@ class RoutedMedium(Medium):
         profile, low = sender.profile, is_low_priority(tos)
         round_trip = sum(endpoint.profile.delay for endpoint in self.endpoints)
         limit = profile.queue_bytes or profile.bytes_per_second * round_trip
-        flow = self.flow_of(data)
+        flow = self._flow_of(data)
         if dropped := self._routers[sender].push(
             flow, (to, data), size, limit, is_low_priority=low
         ):

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from ferryd.protocol.wire import ip
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.channel.medium import Endpoint, FrameDrop, Medium
+from ferryd.testbed.channel.medium import Endpoint, Medium
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkCondition
 from ferryd.testbed.scenario.model import Link, Node
 
@@ -95,8 +95,8 @@ class _Emulator:
         self._missed_before = 0  # the sniffer's drop count at the last reset
         for link in links:
             medium = self._media[link.number] = link.medium(self._event_queue, seed)
-            medium.on_spent = partial(self._on_contact_limit, link.number)
-            medium.flow_of = _flow_of
+            medium.call_when_spent(partial(self._on_contact_limit, link.number))
+            medium.classify_flows(_flow_of)
             by_address: dict[bytes, Endpoint] = {}
             for node, profile in zip(link.ends, link.profiles, strict=True):
                 station = medium.join(
@@ -144,7 +144,7 @@ class _Emulator:
         try:
             self._sniffer.socket.sendto(frame, (interface, 0))
         except OSError:  # the interface is down
-            medium.drops[FrameDrop.OUT_OF_RANGE] += 1
+            medium.count_out_of_range()
         stats, lateness = self._stats, time.monotonic() - self._event_queue.now
         stats.frames += 1
         stats.late_frames += lateness > LATE_SECONDS
@@ -170,7 +170,7 @@ def _transmit(
     if to or frame[0] & 1:  # a known unicast address, or multicast
         medium.send(sender, to, len(frame), tos, frame)
     else:
-        medium.drops[FrameDrop.OUT_OF_RANGE] += 1
+        medium.count_out_of_range()
 
 
 def main() -> None:

@@ -87,7 +87,7 @@ class Lab:
         self._record = record
         self._event_queue = EventQueue()
         for trip_log in record.trip_logs:
-            trip_log.chooser = time_scaling.with_minimum_stays(trip_log.chooser, self.speed)
+            trip_log.replace_chooser(time_scaling.with_minimum_stays(trip_log.chooser, self.speed))
         self._playback = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
         self._check_emulator_at = EMULATOR_CHECK_SECONDS * self.speed
 

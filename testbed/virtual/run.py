@@ -81,7 +81,7 @@ class _World:
         for machine in self._machines.values():
             machine.start()
         for link, segment in zip(scenario.links, self._segments, strict=True):
-            segment.medium.on_spent = partial(playback.contact_spent, link.number)
+            segment.medium.call_when_spent(partial(playback.contact_spent, link.number))
             for node, profile in zip(link.ends, link.profiles, strict=True):
                 machine = self._machines[node]
                 address = machine.address

@@ -215,7 +215,7 @@ def test_a_link_duplicates_its_share(probe):
 def test_a_contact_carries_its_packets_each_way_and_then_ends(probe):
     text = link('rate = "8Mbit", queue = "1MB", up = "9s", down = "9s", packets = 50')
     net, spent = probe(text), []
-    net.medium.on_spent = spent.append
+    net.medium.call_when_spent(spent.append)
     for contact in (1, 2):
         closed = scenario_of(text).links[0].first_condition()
         net.medium.apply(replace(closed, is_open=True, contact=contact, packets=50))
