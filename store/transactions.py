@@ -92,7 +92,7 @@ class TransactionRunner:
         return self._database
 
     def recent_failure(self, now: float) -> str | None:
-        """Describe the latest failure, until RETRY_SECONDS after it."""
+        """Describe the latest failure, while the store is waiting to try again."""
         return self._failure_text if now < self._failing_until else None
 
     def report_opening(self, result: StoreResult) -> None:
@@ -118,7 +118,8 @@ class TransactionRunner:
     def handling_errors(self, now: float) -> Iterator[None]:
         """If the block fails, roll back, arrange for recovery, and raise FailedError.
 
-        A StoreError or a bad transfer id only rolls back, and is raised unchanged.
+        A StoreError or a bad transfer id only rolls back, and is raised unchanged. So is a bug's
+        exception, if there is no `on_fault` and the database is intact.
         """
         try:
             yield

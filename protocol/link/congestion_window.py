@@ -15,8 +15,8 @@ MIN_WINDOW_BYTES = 5000
 MAX_WINDOW_BYTES = 2_000_000
 """The largest window: 16 ms at 1 Gbit/s. It also bounds what the receiver must reassemble."""
 MAX_GAIN = 0.5
-"""The most that one acknowledged byte moves the window, in bytes. So the window changes by at most
-half in a round trip."""
+"""The most that one acknowledged byte moves the window, in bytes. Apart from losses and the
+periodic drain, the window thus changes by at most half in a round trip."""
 LOSS_GAIN = 0.3
 """How far one lost byte shrinks the window, in bytes. Against MAX_GAIN, random loss of up to 60%
 costs no window. Yet heavier loss still bounds it at a policer or a shallow buffer, which shows no

@@ -15,7 +15,8 @@ ALERT_BEACON_SECONDS = 0.4
 """The longest interval while the interface has no neighbour or has lately lost one, or while
 packets are queued. It trades airtime for finding a next hop quickly."""
 ALERT_AFTER_LOSS_SECONDS = 60.0
-"""How long the alert interval applies after a link has ended, since its neighbour may return."""
+"""How long the alert interval applies after a link other than a contact has ended, since its
+neighbour may return."""
 SETTLED_BEACON_SECONDS = 3.0
 """The interval once there are neighbours and no queued packets, until IDLE_SHARE lengthens it.
 Hearing a node that cannot link with us holds it here, so that node can diagnose the fault."""

@@ -28,7 +28,7 @@ class PrefixTable:
         self._here = here
         self._distance = distance
         self._hosts: dict[bytes, list[NodeId]] = {}  # the other nodes that advertise each address
-        # Keyed by `_key`.
+        # The nodes that announce each subnet, by (address bytes, host bits, network number).
         self._subnets: defaultdict[tuple[int, int, int], list[NodeId]] = defaultdict(list)
         self._matches: dict[bytes, NodeId | None] = {}  # cached longest-prefix matches
         for entry in directory:

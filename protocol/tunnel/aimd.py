@@ -29,9 +29,9 @@ MAX_WINDOW_SEGMENTS = 4000
 DUPLICATE_ACKS = 3
 """Duplicate ACKs that signal a loss, as in TCP's fast retransmit."""
 TIMEOUT_ROUND_TRIPS = 3
-"""The retransmission timeout, in RTTs. It leaves time for a block's repairs to arrive."""
+"""The retransmission timeout, in RTTs, as in the dissertation."""
 RTT_WEIGHT = 0.1
-"""The weight of a new sample in the smoothed RTT of blocks, close to TCP's 1/8."""
+"""The weight of a new sample in the smoothed RTT of blocks, as in the dissertation."""
 MIN_TIMEOUT_SECONDS = 0.2
 """The shortest retransmission timeout, as in Linux's TCP."""
 MAX_TIMEOUT_DOUBLINGS = 2

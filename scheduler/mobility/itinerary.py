@@ -15,12 +15,13 @@ MAX_STOPS = 200
 mobile advertises a wait for each stop."""
 
 PATIENCE_ROUNDS = 12.0
-"""The default patience, in rounds, where a round is one trip on every route. Visits to idle stops
-then take at most a twelfth of the time. A lower value would notice new data sooner, at more cost.
-"""
+"""The default patience, in rounds, where a round is one trip on every route. Visits to stops that
+stay idle then settle at a twelfth of the time or less. A lower value would notice new data sooner,
+at more cost."""
 GRACE_SHARE = 1 / 4
-"""The grace period, as a share of the patience. It applies only where cargo is known to wait: if
-idle stops were visited as often, those visits alone could take a third of the time."""
+"""The grace period, as a share of the patience: the deadline for a stop where cargo is known to
+wait. For other stops it doubles with each idle trip, up to the patience. Otherwise visits to idle
+stops alone could take a third of the time."""
 
 
 class Rule(IntEnum):

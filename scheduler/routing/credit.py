@@ -6,8 +6,8 @@ from math import inf
 from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
 
 MIN_ROOM = 4
-"""The credit (room), in packets, that a queue grants however slowly it drains. Four packets are
-enough to draw a prompt ACK, which brings the next grant."""
+"""Packets that a relay's queue may hold from one neighbour, however slowly it drains. It is also
+the credit assumed before the first report. Four packets draw a prompt ACK, with the next grant."""
 
 
 @dataclass(slots=True)

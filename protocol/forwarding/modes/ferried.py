@@ -13,8 +13,8 @@ from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidAccount
 from ferryd.scheduler.routing.toll import Toll
 
 ORIGIN_ROUNDS = 3.0
-"""Contact rounds for which an origin's weight still counts after its last packet. Its packets come
-once a round at best, so one or two empty rounds do not show that it has stopped."""
+"""Contact rounds for which an origin's weight still counts after its last packet. A mobile brings
+packets in bursts, so one or two empty rounds do not show that the origin has stopped."""
 
 
 class Exit(Enum):
