@@ -20,7 +20,7 @@ from ferryd.protocol.wire.parcel import CHUNK_BYTES, parse_transfer
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 
 from . import listing
-from .common import causes
+from .common import error_causes
 from .common.disk_api import Disk
 from .common.effects import Effects
 from .common.problems import Problems
@@ -145,7 +145,7 @@ class Store:
             if fair_growth(free, self._relayed_bytes, DISK_SHARE_FACTOR) < DISK_FULL_BYTES:
                 result.trouble = _DISK_FULL_TEXT
             elif fault := self.disk.fault():
-                result.trouble = f"no new file can be stored: {causes.TEXTS[fault]}"
+                result.trouble = f"no new file can be stored: {error_causes.TEXTS[fault]}"
             result.disk_room_bytes = max(free - self._reserved_bytes, 0)
             result.disk_room_bytes += database.spare_bytes()
             result.escape_room_bytes = max(self.disk.free_bytes(use_reserve=True), 0)

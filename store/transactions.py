@@ -15,7 +15,7 @@ from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.store_api import StoreResult
 
 from . import listing
-from .common import causes
+from .common import error_causes
 from .common.disk_api import INBOX, INCOMING, OUTGOING, STORE, Disk, StoreError
 from .common.effects import Effects
 from .common.problems import Problems
@@ -142,7 +142,7 @@ class TransactionRunner:
             if isinstance(error, OSError):
                 cause = ": ".join(str(part) for part in (error.filename, error.strerror) if part)
             if fault := self._disk.fault():  # SQLite reports any such fault as "disk I/O error"
-                cause = causes.TEXTS[fault]
+                cause = error_causes.TEXTS[fault]
             self._failure_text = f"the store fails ({cause}), so senders are held back"
             self._failing_until = -inf if self._damage else now + RETRY_SECONDS
             raise FailedError(cause) from error

@@ -15,8 +15,8 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from ferryd.daemon.common import systemd
-from ferryd.daemon.common.clients import Clients
 from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.stream_server import Clients
 from ferryd.daemon.control_client import (
     TIMEOUT_SECONDS,
     BusyError,

@@ -13,7 +13,7 @@ from ferryd.daemon.common.units import format_size
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.wire.parcel import MAX_FILE_BYTES, MAX_PATH_BYTES, TransferId
 from ferryd.protocol.wire.send_id import new_send_id
-from ferryd.store.common import causes
+from ferryd.store.common import error_causes
 from ferryd.store.sending.spool import Draft, Label
 from ferryd.store.store import Store, largest_file_bytes
 
@@ -199,7 +199,7 @@ class Intake:
         except ConnectionError:  # from `progress`: the client has gone, and the store is fine
             raise
         except OSError as error:
-            raise FerryError(f"cannot write to the store: {causes.explain(error)}") from None
+            raise FerryError(f"cannot write to the store: {error_causes.explain(error)}") from None
         finally:
             for file, draft in drafts.items():
                 if not file.is_accepted:
@@ -215,7 +215,7 @@ class Intake:
         except OSError as error:
             if error.errno not in (errno.EFBIG, errno.EDQUOT):
                 raise
-            file.refuse(f"it cannot be copied into the store: {causes.explain(error)}")
+            file.refuse(f"it cannot be copied into the store: {error_causes.explain(error)}")
             draft.discard()
             return None
 

@@ -10,8 +10,8 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
 from ferryd.daemon import VERSION
-from ferryd.daemon.common.clients import Clients
 from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.stream_server import Clients
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop

@@ -18,7 +18,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, can_link, is_contact
 from ferryd.protocol.link.base import LinkListener
 from ferryd.protocol.link.contention import ChannelContention
-from ferryd.protocol.link.heard import HeardNode, HeardTable
+from ferryd.protocol.link.heard_table import HeardNode, HeardTable
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import MAX_HALF_OPEN, Established, Handshakes
 from ferryd.protocol.security.identity import Identity

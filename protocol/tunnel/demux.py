@@ -9,7 +9,7 @@ from ferryd.protocol.common.events import CallRefusal, CallRefused, CloseReason
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import TunnelMode, TunnelSettings, can_link
 from ferryd.protocol.link.base import LinkListener
-from ferryd.protocol.link.heard import HeardTable
+from ferryd.protocol.link.heard_table import HeardTable
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import BY_TUNNEL, Handshakes, Hello
 from ferryd.protocol.security.identity import Identity

@@ -18,8 +18,9 @@ from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES, RejectedError
 from ferryd.protocol.wire.frames import Ack, Goodbye, Message, MessageType, QueueReport, Weight
 
 from . import frames, reed_solomon
-from .adaptive import AdaptiveSender
-from .aimd import AimdSender
+from .adaptive_sender import AdaptiveSender
+from .aimd_sender import AimdSender
+from .base_sender import TunnelSender
 from .block_feedback import BlockFeedback
 from .frames import PAYLOADS, Block, BlockAck, Echo, Frame, PathBlockAck, Rank, SourceSegment
 from .liveness import UP
@@ -27,7 +28,6 @@ from .loss_detection import Transmission
 from .path import Path, usable_paths
 from .receive_buffer import HOLD_ROUND_TRIPS, MIN_HOLD_SECONDS, ReceiveBuffer
 from .send_buffer import SendBuffer
-from .sender import TunnelSender
 
 TIMING_UPDATE_SECONDS = 0.02
 """The interval between updates of the values that derive from the paths' RTTs and loss. Those

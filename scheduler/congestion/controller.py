@@ -12,7 +12,7 @@ from math import inf, sqrt
 
 from .cubic import DATAGRAM_BYTES, Cubic
 from .loss_estimator import CLEAN_LOSS_RATE, LossEstimator
-from .policer import PolicerDetector
+from .policer_detector import PolicerDetector
 from .rounds import AckSample, RttRound, RttRounds, Timing
 
 INITIAL_CWND_BYTES = 16 * DATAGRAM_BYTES

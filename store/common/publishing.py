@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from ferryd.protocol.wire.parcel import TRANSFER_BYTES, Manifest, TransferId, transfer_text
 
-from . import causes
+from . import error_causes
 from .digest import IncrementalDigest
 from .disk_api import RETURNED, Disk
 from .problems import Problems
@@ -89,7 +89,9 @@ def remove(disk: Disk, problems: Problems, path: str) -> None:
 
 def report_unremovable(problems: Problems, path: str, error: OSError) -> None:
     """Report a file that could not be moved or removed. The daemon tries again when it restarts."""
-    problems.set_aside(path, f"stays, since ferryd cannot clear it away: {causes.explain(error)}")
+    problems.set_aside(
+        path, f"stays, since ferryd cannot clear it away: {error_causes.explain(error)}"
+    )
 
 
 def likely_path(disk: Disk, base_folder: str, transfer: TransferId, manifest: Manifest) -> str:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ferryd.protocol.wire.parcel import Cause, TransferId
 
-from . import causes
+from . import error_causes
 from .problems import MAX_PROBLEM_FILES, ProblemKind, Problems
 
 FIRST_PAUSE_SECONDS = 60.0
@@ -45,6 +45,6 @@ class Refusals:
 
     def report(self, transfer: TransferId, subject: str, cause: Cause, why: str = "") -> None:
         """List a refused file among the problems. `why` overrides the cause's usual text."""
-        why = why or causes.TEXTS.get(cause, "the disk keeps failing to write it")
+        why = why or error_causes.TEXTS.get(cause, "the disk keeps failing to write it")
         text = f"cannot be stored here, and waits at its sender: {why}"
         self._problems.add(ProblemKind.REFUSED, transfer, subject, text)

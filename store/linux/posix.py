@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ferryd.protocol.wire.parcel import Cause
-from ferryd.store.common.causes import ExplainedError
 from ferryd.store.common.disk_api import Extent
+from ferryd.store.common.error_causes import ExplainedError
 
 MAX_HEADROOM_BYTES = 256_000_000
 """The store leaves 5% of the disk free, for other programs and for control parcels. This caps that

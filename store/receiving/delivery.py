@@ -23,7 +23,7 @@ from ferryd.protocol.wire.parcel import (
     Verdict,
     chunk_count,
 )
-from ferryd.store.common import causes, problems, publishing
+from ferryd.store.common import error_causes, problems, publishing
 from ferryd.store.common.digest import STEP_BYTES, IncrementalDigest
 from ferryd.store.common.disk_api import INBOX, INCOMING
 from ferryd.store.context import Context
@@ -301,8 +301,8 @@ class Delivery:
         took = now - move.began_at
         retry_at = now + min(max(MIN_RETRY_SECONDS, RETRY_FACTOR * took), MAX_RETRY_SECONDS)
         self._retry_at = min(self._retry_at, retry_at)
-        why = causes.explain(error)
-        self._failures[transfer] = _Failure(causes.cause_of(error), why, retry_at)
+        why = error_causes.explain(error)
+        self._failures[transfer] = _Failure(error_causes.cause_of(error), why, retry_at)
         text = f"has arrived, but cannot be moved into the inbox: {why}"
         self._context.problems.add(
             problems.ProblemKind.STUCK, transfer, move.manifest.subject(), text

@@ -17,7 +17,7 @@ from ferryd.protocol.wire.parcel import (
     transfer_text,
 )
 from ferryd.protocol.wire.ranges import Ranges
-from ferryd.store.common import causes
+from ferryd.store.common import error_causes
 from ferryd.store.common.disk_api import INCOMING
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
@@ -112,12 +112,12 @@ class FileReceiver:
         self._context.reader.raise_unless_permanent(path_of(transfer), error)
         self._incoming.forget(transfer)
         self._context.refusals.record_loss(
-            self._context.database.clock, transfer, causes.cause_of(error)
+            self._context.database.clock, transfer, error_causes.cause_of(error)
         )
         self._effects.drop(Drop.DAMAGED)
         self._effects.warn(
-            f"cannot write {path_of(transfer)} ({causes.explain(error)}), so it is discarded; "
-            "the sender will find it missing"
+            f"cannot write {path_of(transfer)} ({error_causes.explain(error)}), "
+            "so it is discarded; the sender will find it missing"
         )
 
     def _begin(self, parcel: Parcel) -> PartialFile | None:
@@ -130,7 +130,7 @@ class FileReceiver:
             except OSError as error:
                 if error.errno not in _NO_SPACE_ERRNOS:
                     self._context.reader.raise_unless_permanent(INCOMING, error)
-                cause, why = causes.cause_of(error), causes.explain(error)
+                cause, why = error_causes.cause_of(error), error_causes.explain(error)
             else:
                 self._context.reader.succeeded(INCOMING)
                 self._context.problems.clear(file.transfer)

@@ -29,7 +29,7 @@ from ferryd.protocol.wire.parcel import (
     display_path,
 )
 from ferryd.protocol.wire.ranges import Ranges
-from ferryd.store.common import causes, problems
+from ferryd.store.common import error_causes, problems
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 
@@ -71,7 +71,7 @@ _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version 
 
 def _reason(answer: QueryAnswer) -> str | None:
     """Explain to the user why the receiver has not delivered the file, if its answer says why."""
-    cause = f": {causes.TEXTS[answer.cause]}" if answer.cause in causes.TEXTS else ""
+    cause = f": {error_causes.TEXTS[answer.cause]}" if answer.cause in error_causes.TEXTS else ""
     match answer.verdict:
         case Verdict.NO_ROOM:
             return _NO_ROOM if answer.cause in (Cause.NONE, Cause.NO_SPACE) else _REFUSED + cause

@@ -5,7 +5,7 @@ from pathlib import Path
 from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.textfile import read_text
 
-from . import haggle, hdtn, ion, one
+from . import haggle, hdtn, ion, one_simulator
 from .plan import Plan, PlanError
 
 MAX_FILE_BYTES = 64_000_000
@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 64_000_000
 def read_plan(file: Path) -> Plan:
     """Read a plan in any known format, and sort its contacts by start time."""
     text = read_text(file, "name a contact plan or trace", MAX_FILE_BYTES)
-    for reader in (hdtn, ion, one, haggle):
+    for reader in (hdtn, ion, one_simulator, haggle):
         if reader.SIGNATURE.search(text):
             try:
                 plan: Plan = reader.read(text)

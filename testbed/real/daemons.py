@@ -12,7 +12,7 @@ from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.config import keyfile
 from ferryd.daemon.telemetry.log import LOG_LINE
-from ferryd.testbed.nodefile import KEY_FILE, KEY_LOG, node_file
+from ferryd.testbed.node_file_writer import KEY_FILE, KEY_LOG, node_file
 from ferryd.testbed.scenario.model import Node, Scenario
 
 from . import labdir, time_scaling

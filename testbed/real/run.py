@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 from ferryd.daemon.config.keyfile import read_key
 from ferryd.daemon.control_client import Document
-from ferryd.testbed.nodefile import KEY_FILE, KEY_LOG
+from ferryd.testbed.node_file_writer import KEY_FILE, KEY_LOG
 from ferryd.testbed.results.log_sink import LogSink
 from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
 from ferryd.testbed.scenario.model import FlowKind, Node

@@ -16,7 +16,7 @@ import asyncio_dgram
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError
 from ferryd.testbed import packets
-from ferryd.testbed.elastic import ElasticSender
+from ferryd.testbed.elastic_sender import ElasticSender
 from ferryd.testbed.packets import STAMP
 from ferryd.testbed.scenario.model import Flow, FlowKind
 

@@ -23,7 +23,7 @@ from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
 from ferryd.testbed.channel.parameters import Contention, LinkCondition, LinkProfile
 from ferryd.testbed.channel.priority import RoutedMedium
-from ferryd.testbed.channel.shared import SharedMedium
+from ferryd.testbed.channel.shared_medium import SharedMedium
 
 FIRST_PORT = 9000
 """The UDP port of the first flow. Each later flow has the next one, so a port identifies a flow."""

@@ -7,7 +7,7 @@ from random import Random
 from ferryd.protocol.common.events import Event, FileDelivered, FileReceived
 from ferryd.testbed import packets
 from ferryd.testbed.channel.event_queue import EventQueue
-from ferryd.testbed.elastic import ElasticSender
+from ferryd.testbed.elastic_sender import ElasticSender
 from ferryd.testbed.packets import STAMP
 from ferryd.testbed.results.record import FlowRecord
 from ferryd.testbed.scenario.model import FlowKind

@@ -12,7 +12,7 @@ from typing import Any
 
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.config import keyfile
-from ferryd.testbed.nodefile import KEY_FILE, node_file
+from ferryd.testbed.node_file_writer import KEY_FILE, node_file
 from ferryd.testbed.scenario.model import Link, Node, Scenario
 
 MAX_LINKS = 7

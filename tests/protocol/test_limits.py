@@ -11,7 +11,7 @@ from ferryd.protocol.forwarding import ack_filter, egress
 from ferryd.protocol.forwarding.modes import policy
 from ferryd.protocol.forwarding.modes.tolls import Tolls
 from ferryd.protocol.forwarding.unresolved import MAX_ADDRESSES
-from ferryd.protocol.link import arq_receiver, heard
+from ferryd.protocol.link import arq_receiver, heard_table
 from ferryd.protocol.link import neighbours as neighbour_table
 from ferryd.protocol.link.congestion_window import DelayWindow
 from ferryd.protocol.output import OutputBuffer
@@ -189,8 +189,8 @@ def test_status_forgets_the_neighbour_that_has_been_absent_longest(world, monkey
 
 
 def test_the_oldest_heard_node_and_the_oldest_handshake_are_evicted(world):
-    table = heard.HeardTable()
-    first, second, *_ = [table.heard(n) for n in range(heard.MAX_HEARD + 1)]
+    table = heard_table.HeardTable()
+    first, second, *_ = [table.heard(n) for n in range(heard_table.MAX_HEARD + 1)]
     assert table.heard(1) is second
     assert table.heard(0) is not first
 

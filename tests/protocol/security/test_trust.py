@@ -16,7 +16,7 @@ from ferryd.protocol.common.events import (
     OtherVersion,
     WrongKey,
 )
-from ferryd.protocol.link import arq_sender, heard
+from ferryd.protocol.link import arq_sender, heard_table
 from ferryd.protocol.radio import link as radio_link
 from ferryd.protocol.routing import directory
 from ferryd.protocol.wire import frames
@@ -157,7 +157,7 @@ def test_recordings_of_many_boots_draw_replies_at_a_limited_rate(world):
     for data in sent_by(other, capture):
         one.receive_datagram(channel.name, ELSEWHERE, data)
     world.run(1)
-    assert 0 < len(sent_elsewhere(capture)) <= heard.REPLIES_PER_SECOND + 2
+    assert 0 < len(sent_elsewhere(capture)) <= heard_table.REPLIES_PER_SECOND + 2
     assert not neighbours(one)
 
 

@@ -9,7 +9,7 @@ import reedsolo
 
 from ferryd.protocol.common.settings import TunnelMode
 from ferryd.protocol.tunnel import reed_solomon
-from ferryd.protocol.tunnel.aimd import AimdSender
+from ferryd.protocol.tunnel.aimd_sender import AimdSender
 from ferryd.protocol.tunnel.frames import AckKind, BlockAck, PathBlockAck
 from ferryd.protocol.tunnel.path_window import PathWindow
 from ferryd.scheduler.queueing.access_class import BACKGROUND

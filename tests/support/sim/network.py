@@ -12,7 +12,7 @@ from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Medium
 from ferryd.testbed.channel.parameters import Contention, LinkProfile
-from ferryd.testbed.channel.shared import SharedMedium
+from ferryd.testbed.channel.shared_medium import SharedMedium
 from ferryd.testbed.virtual.host import Host, Segment
 
 MBIT = 1e6 / 8

@@ -11,11 +11,11 @@ from ferryd.scheduler.congestion.delay_spread import DelaySpreadLimit
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT
 
 from . import frames
+from .base_sender import TunnelSender
 from .loss_detection import Transmission
 from .path import Path, usable_paths
 from .proactive_fec import SMALL_BYTES, ProactiveFec
 from .send_buffer import Segment, SendBuffer
-from .sender import TunnelSender
 
 MIN_BURST_BYTES = 8000
 """Segments are sent as a burst only if this much is queued and may be sent: about six datagrams. A

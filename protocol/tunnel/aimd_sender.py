@@ -14,12 +14,12 @@ from ferryd.gf import Encoder, Repair
 from ferryd.protocol.common.settings import TunnelMode, TunnelSettings
 
 from . import frames, reed_solomon
+from .base_sender import TunnelSender
 from .frames import BLOCK_BYTES, SEEDS, AckKind, Block, BlockAck, PathBlockAck
 from .loss_detection import Transmission
 from .path import Path, usable_paths
 from .path_window import PathWindow
 from .send_buffer import Segment, SendBuffer
-from .sender import TunnelSender
 
 MAX_BLOCK_SEGMENTS = 500
 """The most segments in one coding block. The work of coding a block grows with the square of its
