@@ -120,7 +120,8 @@ _INITIATION_FIELDS = (Octets("ephemeral", DH_BYTES), Octets("sealed"))
 _RESPONSE_FIELDS = (Octets("index", INDEX_BYTES), *_INITIATION_FIELDS)
 """The fields of a handshake response: the initiator's index, and the second Noise message."""
 _TRANSPORT_FIELDS = (Octets("index", INDEX_BYTES), IntField("counter", 0), Octets("sealed"))
-"""The fields of a transport datagram: the receiver's index, the nonce and the ciphertext."""
+"""The fields of a transport datagram: the receiver's session index, the nonce and the
+ciphertext."""
 
 
 class Greeting(Datagram):

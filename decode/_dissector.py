@@ -52,17 +52,22 @@ class Dissector:
     def __init__(self, keys: Keys, ports: Iterable[int]) -> None:
         self._keys = keys
         self._ports = {DEFAULT_PORT, *ports}
-        self._endpoints: LruTable[Endpoint, bool] = LruTable()  # seen in a beacon or handshake
+        # The UDP endpoints that have sent or received a beacon or handshake datagram.
+        self._endpoints: LruTable[Endpoint, bool] = LruTable()
         self._names: LruTable[NodeId, str] = LruTable()
         self._boots: LruTable[bytes, NodeId] = LruTable()
-        self._calls: LruTable[bytes, tuple[bytes, bytes]] = LruTable()  # boot and token, by index
-        self._directions: LruTable[bytes, _Direction] = LruTable()  # by the receiver's index
-        self._newest: LruTable[Hashable, int] = LruTable()  # each tunnel's highest message number
+        # Each tunnel initiator's instance id (boot) and link id (token), by its session index.
+        self._calls: LruTable[bytes, tuple[bytes, bytes]] = LruTable()
+        # The sender and receiver of each direction of a session, by the receiver's session index.
+        self._directions: LruTable[bytes, _Direction] = LruTable()
+        # The highest message number seen in each direction of each tunnel.
+        self._newest: LruTable[Hashable, int] = LruTable()
         self._reassembler = Reassembler()
         self._frames = 0
         self._kinds: Counter[str] = Counter()
-        self._sealed: Counter[str] = Counter()  # datagrams not decrypted, by reason
-        self._skipped: Counter[int] = Counter()  # frames of unknown link types, by type
+        self._sealed: Counter[str] = Counter()  # counts of datagrams not decrypted, by reason
+        # Counts of skipped frames, by unknown link-layer type.
+        self._skipped: Counter[int] = Counter()
 
     def read(self, record: Record) -> list[Plain]:
         """Return a description of each ferryd datagram in a captured frame."""
@@ -101,10 +106,11 @@ class Dissector:
         }
 
     def _recognise(self, udp: Udp) -> bool:
-        """Return whether a UDP datagram is ferryd's, and remember the endpoints that prove to be.
+        """Return whether a UDP datagram is ferryd's, and remember the endpoints of beacons and
+        handshakes.
 
         A transport datagram has no magic bytes, so it is recognised by its port, by a remembered
-        endpoint, or by an index that is in a key log.
+        endpoint, or by a session index that is in a key log.
         """
         kind, ends = udp.data[0], (udp.source, udp.destination)
         is_expected = any(end.port in self._ports or self._endpoints.get(end) for end in ends)
@@ -165,7 +171,8 @@ class Dissector:
             content.to if isinstance(content, PathHello) else self._boots.get(content.to_boot)
         )
         if isinstance(datagram, Greeting | Call):
-            if not self._directions.get(content.index):  # a late duplicate changes nothing
+            # A late duplicate must not overwrite what is known of the session.
+            if not self._directions.get(content.index):
                 self._directions.put(content.index, _Direction(receiver, sender))
             if isinstance(datagram, Call):
                 self._calls.put(content.index, (content.boot, content.token))
@@ -185,7 +192,7 @@ class Dissector:
     def _reassemble(
         self, datagram: Packet, direction: _Direction, frames: list[Packet]
     ) -> Iterator[Packet]:
-        """Yield what these frames complete: fragmented messages, and frames sent in parts."""
+        """Yield each message, or list of frames, whose last missing fragment is in `frames`."""
         for frame in frames:
             if isinstance(frame, Source):
                 link = direction.link or datagram.index
@@ -222,7 +229,7 @@ class Dissector:
             yield message
 
     def _learn_from_message(self, message: Packet) -> None:
-        """Learn the node's name that a directory entry or a file's manifest carries."""
+        """Learn a node's name from a link-state advertisement, or from a file's metadata."""
         if isinstance(message, Entry):
             self._learn_name(message.node)
         elif isinstance(message, Parcel) and (sender := message.payload.fields.get("sender")):

@@ -45,14 +45,15 @@ class Frame(Layer):
 
 
 class Whole(Frame):
-    """A frame with one unfragmented message as its payload. The payload's layer sets `topic`."""
+    """A frame with one unfragmented message as its payload. The payload's layer sets `topic`, the
+    message type."""
 
     name = "whole"
     fields_desc = [*head(FrameType.WHOLE), IntField("number", 0), choice("topic", 0, MessageType)]
 
 
 class Piece(Frame):
-    """A frame with one fragment of a message: number `place`, counting from 0, of `pieces`."""
+    """A frame with one of a message's `pieces` fragments. `place` is its position, from 0."""
 
     name = "piece"
     fields_desc = [
@@ -106,7 +107,8 @@ class Goodbye(Frame):
 
 
 class Weights(Frame):
-    """A frame with the weight that each destination's packets have left to bid on later hops."""
+    """A frame that gives, for each destination, the part of its packets' fairness weight that
+    remains for competing for the channel on later hops."""
 
     name = "weights"
     fields_desc = [*head(FrameType.WEIGHTS), Rows("rows", Figure, to_end=True)]

@@ -34,11 +34,12 @@ class KeyLog:
         self._read()
 
     def find(self, label: str, index: bytes) -> list[bytes]:
-        """Return the secret (the values after the index, concatenated) of each matching line."""
+        """Return the secret of each line with this label and session index. A secret is the line's
+        remaining values, concatenated."""
         is_known = (label, index) in self._secrets
         if not is_known and (stamp := self._file_stamp()) and stamp != self._stamp:
             self._stamp = stamp
-            with suppress(BadInputError):  # keep the secrets that were read before
+            with suppress(BadInputError):  # on an error, keep the secrets that were read before
                 self._read()
         return self._secrets.get((label, index), [])
 

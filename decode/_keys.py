@@ -76,7 +76,8 @@ class Keys:
     def seal(self, datagram: Datagram, content: Packet | bytes) -> Datagram:
         """Return a copy of `datagram` with `content` encrypted under the first applicable key.
 
-        A greeting or a call gets a fresh ephemeral key. Raise SealedError if there is no key.
+        A handshake initiation (`Greeting` or `Call`) gets a fresh ephemeral key. Raise SealedError
+        if there is no key.
         """
         sealed = datagram.copy()
         if isinstance(datagram, Greeting | Call):
@@ -115,5 +116,6 @@ class Keys:
 
 
 def has_session_key(keys: Keys, index: bytes) -> bool:
-    """Return whether a key log has this index. As a method, it would join the public API."""
+    """Return whether any key log has this session index. This is not a method of `Keys`, so that it
+    stays out of the public API."""
     return any(log.find(SESSION, index) for log in keys._logs)

@@ -1,4 +1,8 @@
-"""Layers for messages, which links and tunnels carry alike."""
+"""Layers for messages, which links and tunnels carry alike.
+
+A *topic* is a message type. A *mobile* is a data mule, which carries traffic between the *gateways*
+of separate sites.
+"""
 
 # ruff: noqa: RUF012
 
@@ -42,7 +46,7 @@ class Shadow(Carried):
 
 
 class Routed(Carried):
-    """A source-routed packet, with the gateway that it is bound for and the last gateway."""
+    """A source-routed packet, with the next gateway (`stop`) and the last gateway on its route."""
 
     name = "routed"
     fields_desc = [Id("stop"), Id("last_gateway"), *Carried.fields_desc]
@@ -61,7 +65,8 @@ class Train(Carried):
 
 
 class TakesTrains(Layer):
-    """An empty train message, by which a node says that it accepts TSO/GSO super-packets."""
+    """A `Train` message with no body, by which a node says that it accepts TSO/GSO
+    super-packets."""
 
     name = "takes-trains"
 
@@ -96,21 +101,24 @@ class Entry(Layer):
 
 
 class Reopen(Layer):
-    """A credit update: queue reports for destinations that had no room and now have some."""
+    """A credit update: queue reports for destinations whose flow-control credit had run out, and is
+    available again."""
 
     name = "reopen"
     fields_desc = [Rows("rows", Report, to_end=True)]
 
 
 class Levels(Layer):
-    """The lengths of the sender's long queues, in the `two-scale` and `source-routed` modes."""
+    """The lengths of the sender's inter-site queues, in the `two-scale` and `source-routed` routing
+    modes."""
 
     name = "levels"
     fields_desc = [Rows("rows", Figure, to_end=True)]
 
 
 class Offer(Layer):
-    """A mobile's terms for a visit to a gateway: its routes' pick-up costs and its thresholds."""
+    """A mobile's terms for a visit to a gateway: the pick-up cost on each of its vehicle routes,
+    and the queue lengths above which it picks traffic up."""
 
     name = "offer"
     fields_desc = [

@@ -28,7 +28,7 @@ class Udp(NamedTuple):
     data: bytes  # as much of the payload as was captured
 
 
-@cache  # bounded, because a link type has 16 bits
+@cache  # the cache is bounded, because a link type has 16 bits
 def link_layer(link_type: int) -> type[Packet] | None:
     if link_type in (DLT_IEEE802_11, DLT_IEEE802_11_RADIO):
         import scapy.layers.dot11  # noqa: F401 - registers its link types; slow to load
@@ -58,8 +58,8 @@ def find_udp(link: type[Packet], frame: bytes) -> Udp | None:
 def split_batch(udp: Udp) -> list[Udp]:
     """Split a UDP GSO/GRO batch, which a capture shows as one datagram, into its datagrams.
 
-    They all begin with the same kind and index, so the first repeat of those bytes gives their
-    size.
+    The datagrams all begin with the same kind byte and session index, so the offset at which those
+    bytes first repeat is the size of one datagram.
     """
     data = udp.data
     size = data.find(data[: 1 + INDEX_BYTES], OVERHEAD_BYTES)

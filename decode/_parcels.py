@@ -14,13 +14,13 @@ from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, sp
 from ._rows import Report, Run
 
 _FOLLOWS_AT = 3
-"""The offset in a manifest's `more` of the earlier version's transfer id. Two bytes of permission
-bits and one of length come first."""
+"""The offset, in `Manifest.more`, of the transfer id of the file's previous version. Two bytes of
+permission bits and one of length come first."""
 
 
 class Parcel(Layer):
-    """A parcel (topic 5), much like a DTN bundle: a chunk of a file, or a control message about
-    one. `ticket` identifies it for custody transfer. A `crc` of None is computed."""
+    """A parcel (message type 5), much like a DTN bundle: a chunk of a file, or a control message
+    about one. `ticket` identifies it for custody transfer. A `crc` of None is computed."""
 
     name = "parcel"
     fields_desc = [
@@ -60,7 +60,7 @@ class Manifest(Layer):
         SignedLongField("modified_ns", 0),
         Text("path", length_bytes=2),
         Text("sender"),
-        Octets("more"),  # permission bits, the earlier version's id, and any future fields
+        Octets("more"),  # permission bits, the id of the file's previous version, any later fields
     ]
 
     def derived(self) -> dict[str, object]:
@@ -83,14 +83,16 @@ class Manifest(Layer):
 
 
 class FileQuery(Layer):
-    """A sender's query about lost chunks: the ranges that no holder on its route so far has."""
+    """A sender's query about lost chunks: the ranges of chunks not yet found at any node on the
+    query's route."""
 
     name = "file-query"
     fields_desc = [Rows("runs", Run, to_end=True)]
 
 
 class FileAnswer(Layer):
-    """The recipient's answer about a file: a verdict, and the ranges of chunks that are missing."""
+    """An answer to a file's sender: the ranges of chunks that are missing, and any reason
+    (`verdict`) why the recipient has not delivered the file."""
 
     name = "file-answer"
     fields_desc = [
@@ -100,7 +102,8 @@ class FileAnswer(Layer):
     ]
 
     def derived(self) -> dict[str, object]:
-        """Return the verdict's cause, which is encoded as a first range whose `stop` is 0."""
+        """Return the error behind a failed delivery. Its code is encoded as a first range whose
+        `stop` is 0."""
         if not self.runs or self.runs[0].stop:
             return {}
         names = {cause.value: cause.name.lower().replace("_", "-") for cause in Cause}
@@ -115,7 +118,8 @@ class FileReceipt(Layer):
 
 
 class Custody(Layer):
-    """A custody signal (topic 6): the tickets of parcels kept and refused, and queue reports."""
+    """A custody signal (message type 6): the ids (tickets) of the parcels accepted and refused, and
+    queue reports."""
 
     name = "custody"
     fields_desc = [

@@ -5,8 +5,9 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 MAX_REMEMBERED = 16384
-"""The most entries in each table: of names, boots, sessions, endpoints and reassembled messages. It
-bounds the memory for a long capture; with too few, active sessions would lose their names."""
+"""The most entries in each table: of names, node instance ids, sessions, endpoints and reassembled
+messages. It bounds the memory for a long capture; with too few, the dissector would forget which
+nodes an active session belongs to."""
 MAX_REASSEMBLY_BYTES = 32_000_000
 """The most memory for fragments that await reassembly. Fragments of messages that the capture holds
 only in part would otherwise accumulate for ever."""
@@ -43,7 +44,7 @@ class Reassembler:
         self._waiting: OrderedDict[Hashable, dict[int, bytes]] = OrderedDict()
         self._completed: LruTable[Hashable, bool] = LruTable()
         self._bytes = 0
-        self._evicted = 0  # a count of incomplete messages
+        self._evicted = 0  # how many incomplete messages have been evicted
 
     @property
     def incomplete(self) -> int:

@@ -30,7 +30,8 @@ class Report(Layer):
 
 
 class Figure(Layer):
-    """A destination and a number: its weight in `Weights`, or its queue's length in `Levels`."""
+    """A destination and a number: its fairness weight in `Weights`, or its queue's length in
+    `Levels`."""
 
     name = "figure"
     fields_desc = [Id("destination"), IEEEFloatField("value", 0)]
@@ -44,7 +45,8 @@ class Version(Layer):
 
 
 class Contact(Layer):
-    """A row of an `Entry`: a node that is met about every 2**`wait_class` seconds."""
+    """A row of an `Entry`: a data mule or gateway that the advertising node meets about every
+    2**`wait_class` seconds."""
 
     name = "contact"
     fields_desc = [Id("node"), ByteField("wait_class", 0)]
@@ -72,7 +74,8 @@ class Run(Layer):
 
 
 class Fare(Layer):
-    """A row of an `Offer`: a vehicle route's name, and K times its pick-up cost."""
+    """A row of an `Offer`: a vehicle route's name, and its cost for picking up one packet,
+    multiplied by K (the weight of cost against delay)."""
 
     name = "fare"
     fields_desc = [Text("route_name"), IEEEFloatField("fare", 0)]
@@ -83,16 +86,17 @@ _COMMODITY_FIELDS = (Id("destination"), ByteEnumField("cargo", 0, {0: "packets",
 
 
 class Bar(Layer):
-    """A row of an `Offer`: a pick-up threshold. The commodity's queue is picked up if it is
-    longer."""
+    """A row of an `Offer`: a pick-up threshold for one destination's packets or files. The data
+    mule picks them up if their queue is longer than `bar`."""
 
     name = "bar"
     fields_desc = [*_COMMODITY_FIELDS, IEEEFloatField("bar", 0)]
 
 
 class Sighting(Layer):
-    """A row of a `Waybill`: one queue's length, how much of it was picked up in this visit, and for
-    each of the waybill's `routes` how much shorter that route's queue is."""
+    """A row of a `Waybill` (a gateway's queue report): one queue's length, and how much of it the
+    data mule has picked up in this visit. `shortfalls` gives, for each vehicle route, how much
+    shorter that route's own queue is than `packets`."""
 
     name = "sighting"
     fields_desc = [

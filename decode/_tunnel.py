@@ -1,4 +1,8 @@
-"""Layers for the frames of a tunnel's path, and for the segments in them."""
+"""Layers for the frames of a tunnel's path, and for the segments in them.
+
+A *segment* is the numbered unit of data that a tunnel sends and protects with FEC. A datagram's
+frames may end in one *payload*, such as a segment or an FEC repair packet.
+"""
 
 # ruff: noqa: RUF012
 
@@ -16,8 +20,8 @@ from ._frames import Ack, Frame, LinkFrame, bind_messages, by_type, head
 
 
 class Rank(Frame):
-    """An ACK of a tunnel's segments: all before `floor` have arrived, and FEC has recovered the
-    later ones at `offsets` from it."""
+    """An ACK of a tunnel's segments: all those numbered below `floor` have arrived, and FEC has
+    recovered segment `floor` + n for each n in `offsets`."""
 
     name = "rank"
     fields_desc = [
@@ -28,7 +32,8 @@ class Rank(Frame):
 
 
 class Block(Frame):
-    """A frame that names the path's block and the coding block of the payload after it. Every
+    """A frame that assigns the payload after it to two blocks: one window of packets on this path
+    (`number`, `size`), and the segments that are FEC-coded together (`first`, `segments`). Every
     tunnel mode but `adaptive` sends it."""
 
     name = "block"
@@ -42,7 +47,8 @@ class Block(Frame):
 
 
 class Verdict(Frame):
-    """A block-coding mode's ACK, pseudo-ACK or duplicate ACK, with the next expected segment."""
+    """The receiver's reply to a payload sent with a `Block`, with the next expected segment. It is
+    an ACK, a duplicate ACK, or a pseudo-ACK (the payload will help to decode that segment)."""
 
     name = "verdict"
     fields_desc = [
@@ -54,7 +60,7 @@ class Verdict(Frame):
 
 
 class Receipt(Frame):
-    """An ACK for a path's block: how many of its payloads have arrived."""
+    """An ACK for one window of packets on a path (see `Block`): how many of them have arrived."""
 
     name = "receipt"
     fields_desc = [
@@ -65,7 +71,7 @@ class Receipt(Frame):
 
 
 class Echo(Frame):
-    """A copy of another path's `Ack`, which is its payload. `index` identifies that path."""
+    """A frame that carries a copy of another path's `Ack`. `index` is that path's session id."""
 
     name = "echo"
     fields_desc = [*head(TunnelFrameType.ECHO), Octets("index", INDEX_BYTES)]
@@ -99,14 +105,15 @@ class _InSegment(Layer):
 
 
 class TunnelWhole(_InSegment):
-    """One unfragmented message in a segment. The message is its payload, and sets `topic`."""
+    """One unfragmented message in a segment. The message is the next layer, and sets `topic` (the
+    message type)."""
 
     name = "whole"
     head_bytes = 7
 
 
 class TunnelPiece(_InSegment):
-    """One fragment of a message in a segment: number `place`, counting from 0, of `pieces`."""
+    """One of a message's `pieces` fragments, in a segment. `place` is its position, from 0."""
 
     name = "piece"
     head_bytes = 11
@@ -144,7 +151,7 @@ class Repair(Layer):
 
 
 class Part(Layer):
-    """One fragment of frames that are too long for this path's MTU."""
+    """One fragment of a list of frames that is too long for this path's MTU."""
 
     name = "part"
     fields_desc = [

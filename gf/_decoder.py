@@ -1,4 +1,7 @@
-"""The FEC decoder: recovers lost packets from repairs, by incremental Gaussian elimination."""
+"""The FEC decoder: recovers lost packets from repairs, by incremental Gaussian elimination.
+
+A *repair* is a linear combination of a *run* of consecutive packets.
+"""
 
 from ._equations import Equations
 from ._repair import Repair, check_run, coefficients
@@ -19,15 +22,16 @@ class Decoder:
     checksum first.
     """
 
-    # A tunnel calls `add_packet`, `in` and `forget` for every datagram, so for speed they call no
-    # other Python function while there are no equations.
+    # A tunnel calls `add_packet`, `in` and `forget` for every datagram, so for speed these methods
+    # call no other Python function while there are no equations.
 
     def __init__(self) -> None:
         self._packets: dict[int, bytes] = {}
         self._start = 0  # packets with lower numbers have been forgotten
         self._equations = Equations()
         self._totals = Totals()
-        self._last_run: dict[tuple[int, ...], Run] = {}  # a cache of one entry: see `_run`
+        # Caches the latest snapshot that `_run` made.
+        self._last_run: dict[tuple[int, ...], Run] = {}
 
     def __contains__(self, number: int) -> bool:
         """Has this packet come or been recovered, and not been forgotten?"""
@@ -36,8 +40,8 @@ class Decoder:
     @property
     def covered(self) -> frozenset[int]:
         """The missing packets that need no retransmission, because stored repairs will recover them
-        once the other missing packets arrive. There is one for each useful repair not yet used
-        up."""
+        once the other missing packets arrive. Each independent repair that is still stored covers
+        one packet."""
         return frozenset(self._equations.pivot_packets)
 
     def add_packet(self, number: int, packet: bytes) -> dict[int, bytes]:
@@ -72,7 +76,7 @@ class Decoder:
 
     def forget(self, before: int) -> None:
         """Discard the packets numbered below `before`, and give up on the missing ones among them.
-        Any later repair whose run starts among them is ignored."""
+        From then on, a repair whose run starts below `before` is ignored."""
         start, packets, unknowns = self._start, self._packets, self._equations.unknowns
         if before <= start:
             return
@@ -90,8 +94,8 @@ class Decoder:
                 del packets[number]
 
     def _run(self, first: int, count: int) -> Run:
-        """Return a snapshot of a run. A block's repairs arrive together, so the last snapshot is
-        reused until a packet is added or forgotten."""
+        """Return a snapshot of which packets of a run are present. Repairs of the same run arrive
+        together, so the last snapshot is reused until a packet is added or forgotten."""
         state = (first, count, self._start, len(self._packets))
         if state not in self._last_run:
             self._last_run = {state: Run(first, count, self._packets)}
@@ -109,8 +113,9 @@ class Decoder:
         return recovered
 
     def _compact(self) -> None:
-        """Bound the number of totals, which would grow without limit under a sliding window. When
-        there are over twice as many as equations, merge them into one for each equation."""
+        """Bound the number of totals (the rows of data from which the equations' right-hand sides
+        are summed), which would grow without limit under a sliding window. When there are over
+        twice as many totals as equations, merge them into one for each equation."""
         if not self._equations:
             self._totals.clear()
         elif len(self._totals) > 2 * len(self._equations):

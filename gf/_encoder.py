@@ -1,4 +1,7 @@
-"""The FEC encoder: stores source packets, and computes repairs from them."""
+"""The FEC encoder: stores source packets, and computes repairs from them.
+
+A *repair* is a linear combination of a *run* of consecutive packets.
+"""
 
 from collections.abc import Iterable
 
@@ -11,8 +14,8 @@ from ._symbols import MAX_PACKET_BYTES, symbol_count, to_bytes, too_long
 class Encoder:
     """Makes repairs from the packets that are added, which it stores until `forget` is called."""
 
-    # A tunnel calls `add` and `forget` for every datagram, so for speed they call no other Python
-    # function.
+    # A tunnel calls `add` and `forget` for every datagram, so for speed these methods call no other
+    # Python function.
 
     def __init__(self, packets: Iterable[bytes] = ()) -> None:
         self._packets: dict[int, bytes] = {}

@@ -1,4 +1,8 @@
-"""Incremental Gaussian elimination, with the missing packets as the unknowns."""
+"""Incremental Gaussian elimination, with the missing packets as the unknowns.
+
+The packet data is kept apart, in rows called *totals* (see `Totals`). An equation's right-hand side
+is a weighted sum of the totals, and its *weights* are the multipliers in that sum.
+"""
 
 from bisect import bisect_left
 from itertools import compress
@@ -20,14 +24,15 @@ class Equations:
     """A linear system, kept in reduced row echelon form.
 
     Only missing packets have columns, so the work grows with the number of losses and not with the
-    length of a run. The rows hold no packet data: a row's right-hand side is a weighted sum of the
-    `Totals`, and the row stores only the weights.
+    number of packets that a repair combines. The rows hold no packet data, only coefficients and
+    weights.
     """
 
     def __init__(self) -> None:
         self.unknowns: list[int] = []  # each column's packet number, in ascending order
         self._pivots: list[int] = []  # each row's pivot column, which is zero in all other rows
-        self._rows: _Rows = numpy.zeros((0, 0), numpy.int64)  # coefficients, then weights
+        # Each row holds one equation's coefficients, and then its weights.
+        self._rows: _Rows = numpy.zeros((0, 0), numpy.int64)
         self._may_have_solved = False  # if False, `take_solved` need not search the rows
 
     def __len__(self) -> int:
@@ -76,7 +81,9 @@ class Equations:
         if not self._may_have_solved:
             return None
         columns = len(self.unknowns)
-        is_solved = self._rows[:, :columns].sum(axis=1) == 1  # a pivot is 1, and none is negative
+        # A row's pivot is 1 and no coefficient is negative, so a sum of 1 means that the pivot is
+        # the row's only unknown.
+        is_solved = self._rows[:, :columns].sum(axis=1) == 1
         if not (numbers := list(compress(self.pivot_packets, is_solved.tolist()))):
             return None
         weights = self._rows[is_solved, columns:].astype(numpy.uint16)

@@ -1,7 +1,7 @@
 """Arithmetic modulo the prime 8191.
 
-A double holds any sum of a hundred million products exactly, so matrix products go through BLAS
-and are reduced once.
+A double holds any sum of a hundred million products exactly, so matrix products go through BLAS and
+are reduced modulo the prime only once, at the end.
 """
 
 from math import nextafter
@@ -17,7 +17,7 @@ lies outside the field."""
 Symbols: TypeAlias = NDArray[numpy.uint16]
 """Elements of the field: whole numbers from 0 to 8190."""
 Sums: TypeAlias = NDArray[numpy.float64]
-"""Whole numbers from 0 to 2**38, not yet reduced."""
+"""Whole numbers from 0 to 2**38, not yet reduced modulo the prime."""
 
 _SCALE = nextafter((PRIME + 1) / PRIME, 2)
 """The factor 8192/8191, with which `reduced` avoids a division. It is rounded up, so that a

@@ -12,7 +12,7 @@ from ._field import PRIME, Symbols
 MAX_RUN = 1024
 """The most packets that one repair combines. A tunnel's repair frame has 10 bits for the count."""
 
-_HASH_INPUT = Struct("!QQ")  # the input to SHAKE-128: the run's first packet number, and the seed
+_HASH_INPUT = Struct("!QQ")  # the input to SHAKE-128: a repair's `first` and `seed`
 _MIN_COEFFICIENT = numpy.array(1, numpy.uint16)
 """The smallest coefficient. A coefficient of zero would leave its packet out of the repair."""
 _COEFFICIENT_VALUES = numpy.array(PRIME - 1, numpy.uint16)

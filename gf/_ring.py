@@ -1,4 +1,5 @@
-"""Linear combinations of runs of packets, with the packets' symbols cached in a ring buffer."""
+"""Linear combinations of runs of consecutive packets, with the packets' symbols (field elements)
+cached in a ring buffer."""
 
 from itertools import compress
 from operator import is_not
@@ -18,7 +19,7 @@ class Ring:
 
     def __init__(self) -> None:
         self._rows: Symbols = numpy.zeros((0, 0), numpy.uint16)
-        self._packets: list[bytes] = []  # the packet in each row; b"" matches a row of zeros
+        self._packets: list[bytes] = []  # the packet cached in each row; b"" for a row of zeros
 
     def combine(self, first: int, run: list[bytes], factors: Symbols, width: int) -> Sums:
         """Return one linear combination of the run's packets for each row of coefficients. No

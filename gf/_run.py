@@ -1,4 +1,4 @@
-"""The decoder's snapshot of the run of packets that a repair covers."""
+"""The decoder's snapshot of the run of consecutive packets that an FEC repair packet covers."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,7 @@ class Run:
         if self.missing:
             self.missing_offsets = numpy.array(
                 [number - first for number in self.missing]
-            )  # within the run
+            )  # each missing packet's offset from `first`
             # A missing packet is entered as b"", whose symbols are zeros and add nothing to a sum.
             self.packets = [present.get(number, b"") for number in range(first, first + count)]
             self.min_repair_bytes = repair_bytes(max(map(len, self.packets)))

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from ._field import PRIME, Symbols
 
 MAX_PACKET_BYTES = 13_000
-"""The size of the largest packet. It has fewer symbols than there are masks, and each symbol rules
-out one mask, so a usable mask always exists."""
+"""The size of the largest packet. Such a packet has fewer symbols than there are XOR masks, and
+each symbol rules out one mask, so a usable mask always exists."""
 
 _SYMBOL_BITS = 13
 """The bits in a symbol, and therefore also the bytes in a group of eight symbols."""
@@ -47,7 +47,8 @@ def symbol_count(packet_bytes: int) -> int:
 
 
 def repair_bytes(packet_bytes: int) -> int:
-    """Return the size of a repair's data, when the longest packet of its run has this size."""
+    """Return the size of a repair's data, when the longest packet that it combines has this
+    size."""
     return _ceiling(_SYMBOL_BITS * symbol_count(packet_bytes), 8)
 
 
@@ -64,7 +65,7 @@ def from_packets(packets: Sequence[bytes]) -> Symbols:
     """Return a row of symbols for each packet, padded to the width of the longest."""
     lengths = list(map(len, packets))
     width = symbol_count(max(lengths))
-    # A group of zeros goes in front. Its last symbol becomes the mask.
+    # Eight zero symbols go in front of each packet. The last of them will hold the XOR mask.
     padded = Struct(
         f"!{_SYMBOL_BITS}xH{_ceiling(width - 1, _GROUP_SYMBOLS) * _SYMBOL_BITS - _LENGTH_BYTES}s"
     )
@@ -72,7 +73,7 @@ def from_packets(packets: Sequence[bytes]) -> Symbols:
         :, _GROUP_SYMBOLS - 1 : _GROUP_SYMBOLS - 1 + width
     ]
     if len(masked := (rows.max(axis=1) == PRIME).nonzero()[0]):
-        rules_out_one = (rows[masked] == PRIME ^ 1).any(axis=1)  # this is rare
+        rules_out_one = (rows[masked] == PRIME ^ 1).any(axis=1)  # rarely, a mask of 1 fails too
         for index, must_search in zip(masked.tolist(), rules_out_one.tolist(), strict=True):
             row = rows[index, : symbol_count(lengths[index])]
             row ^= _smallest_mask(row) if must_search else _FIRST_MASK
@@ -115,7 +116,8 @@ def to_bytes(rows: Symbols) -> list[bytes]:
         upper >>= distance
         words &= lower_bits
         words |= upper
-    # A group is written as two overlapping words: bytes 5 to 12 first, and then bytes 0 to 7.
+    # A group (eight symbols, 13 bytes) is written as two overlapping words: bytes 5 to 12 first,
+    # and then bytes 0 to 7.
     first, second = words[0::2], words[1::2]
     packed = bytearray(count * groups * _SYMBOL_BITS)
     _words(packed, 5)[:] = second << 12
@@ -125,10 +127,11 @@ def to_bytes(rows: Symbols) -> list[bytes]:
 
 
 def _unpack(strings: list[bytes]) -> Symbols:
-    """Unpack each string into a row of symbols. All must hold the same whole number of groups."""
+    """Unpack each string into a row of symbols. All must hold the same whole number of 13-byte
+    groups."""
     data = b"".join(strings)
     words = numpy.empty(len(data) // _SYMBOL_BITS * 2, "<u8")
-    words[0::2] = _words(data, 0).copy()  # five times faster than without the copy
+    words[0::2] = _words(data, 0).copy()  # copying first makes this five times faster
     words[1::2] = _words(data, 5) >> 12
     for distance, lower_bits, upper_bits in _STEPS:
         upper = words << distance
@@ -139,7 +142,7 @@ def _unpack(strings: list[bytes]) -> Symbols:
 
 
 def _words(data: bytes | bytearray, offset: int) -> NDArray[numpy.uint64]:
-    """A view of the eight bytes at this offset in each group."""
+    """A view of the eight bytes at this offset in each 13-byte group."""
     return numpy.ndarray(len(data) // _SYMBOL_BITS, "<u8", data, offset, (_SYMBOL_BITS,))
 
 

@@ -1,4 +1,8 @@
-"""The right-hand sides of the decoder's equations. All its arithmetic on packet data is here."""
+"""The right-hand sides of the decoder's equations, and all of its arithmetic on packet data.
+
+A *repair* is a linear combination of a *run* of consecutive packets. The right-hand sides are sums
+of *totals*: rows of field elements (symbols), each a known combination of the missing packets.
+"""
 
 from itertools import groupby
 from operator import itemgetter
@@ -15,7 +19,7 @@ _NO_ROWS: Symbols = numpy.zeros((0, 0), numpy.uint16)
 
 
 class Totals:
-    """A list of *totals*: rows of symbols, each a known combination of the missing packets.
+    """The list of totals.
 
     A total is either a repair minus the packets of its run that were present when it arrived, or a
     packet that arrived late. Totals are computed only when needed, because computing many at once
@@ -25,7 +29,8 @@ class Totals:
     def __init__(self) -> None:
         self._ring = Ring()
         self._rows = _NO_ROWS
-        # The repairs whose totals will follow `_rows`, as (run, size, coefficients, data).
+        # Repairs whose totals are yet to be computed and appended to `_rows`, as (run, size,
+        # coefficients, data).
         self._pending: list[tuple[Run, int, Symbols, bytes]] = []
 
     def __len__(self) -> int:

@@ -28,7 +28,8 @@ _SHADOW = MessageType.SHADOW  # an enum member is slow to look up, and each pack
 
 
 class Dispatch:
-    """The node's LinkListener, which its radio interfaces and tunnels call."""
+    """Receives the link events and messages of all interfaces and tunnels, as their
+    LinkListener."""
 
     def __init__(
         self,
@@ -53,7 +54,8 @@ class Dispatch:
         self._output = output
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
-        """Register a new link. If it `replaces` one after a rekey, no event is logged."""
+        """Register a new link. After a rekey, `replaces` is the old link, and no event is
+        logged."""
         self._neighbours.add(now, link)
         self._flooding.link_began(now, link, replaces)
         self._packets.add_link(now, link)
@@ -84,8 +86,8 @@ class Dispatch:
         )
 
     def message_received(self, now: float, link: Link, message: Message) -> None:
-        """Pass a message to its handler. An unknown topic is from a later release, and is
-        skipped."""
+        """Pass a message to its handler. A message of unknown type (`topic`) is from a later
+        release, and is skipped."""
         try:
             if message.topic == PACKET_TYPE:
                 self._packet_arrived(now, link, Packet.decode(now, message.body))

@@ -26,8 +26,8 @@ from .routing.route_table import Reachability
 from .store_api import OWN
 
 _REPORTED_ONCE = AddressUnknown | AddressUsedTwice | OtherMode | OutsidePrefix
-"""Problems that are not reported again while they last. A recent report does not show whether they
-still hold, so they are worked out from the node's state."""
+"""Problems that are reported only when they begin. The time of the last report cannot show whether
+such a problem persists, so `Health.problems` checks the node's current state instead."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +54,8 @@ class Health:
         yield from map(AddressUnknown, self.packets.unknown_addresses())
 
     def obstacles(self) -> Iterator[tuple[str, str]]:
-        """The name of each recipient to which this node's files cannot leave, with the reason.
-        Waiting for a mobile is normal, and is left out."""
+        """Yield (recipient's name, reason) for each recipient to which this node cannot send its
+        queued files. Waiting for a mobile (data mule) is normal, and is left out."""
         state = self.parcels.store_client.state
         for node, name in state.recipients.items():
             queue_stats, obstacle = state.queue_stats.get(node), self.parcels.obstacle(node)
@@ -86,7 +86,7 @@ class Health:
         return [link.host for link in self.neighbours.links() if link.interface == interface]
 
     def known_nodes(self) -> list[dict[str, Any]]:
-        """The directory, as it appears in the status."""
+        """Describe each node in the directory (link-state database), for the status."""
         return [
             {
                 "name": entry.node.name,
@@ -102,8 +102,8 @@ class Health:
     def _address_faults(self) -> Iterator[AddressUsedTwice | OutsidePrefix]:
         """Find addresses that are used twice, or lie outside this node's prefixes.
 
-        Unreachable nodes are ignored, because the entry of a node that was replaced stays in the
-        directory long afterwards.
+        Unreachable nodes are ignored, because a replaced node's entry stays in the directory
+        (link-state database) long afterwards.
         """
         advertisers: defaultdict[bytes, list[NodeId]] = defaultdict(list)
         for entry in self.directory:

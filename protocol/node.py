@@ -40,8 +40,9 @@ from .wire.packet import Packet
 from .wire.train import TrainShape
 
 LOCAL_DELIVERY_SECONDS = 0.5
-"""How long a packet from this node's cluster may wait for space in a slow program's socket. A
-longer wait would build a standing queue, and a shorter one would drop more packets in bursts."""
+"""How long a packet from this node's cluster (connected site) may wait for space in a slow
+program's socket. A longer wait would build a standing queue, and a shorter one would drop more
+packets in bursts."""
 
 
 class Node:
@@ -75,7 +76,8 @@ class Node:
         )
 
     def _make_visit_agent(self, now: float) -> MobileAgent | StationAgent | None:
-        """Make this node's side of route choice: a mobile's agent, a gateway's, or none."""
+        """Make the agent that negotiates pick-ups when a mobile (data mule) visits a gateway. Only
+        gateways, and mobiles that choose their own vehicle routes, have one."""
         backlogs = BacklogView(self._packets, self._parcels, self._directory)
         history, store_client = self._flooding.contact_history, self._parcels.store_client
         if itinerary := self._settings.itinerary:
@@ -105,9 +107,10 @@ class Node:
             radio.close(now, why)
 
     def reconfigure(self, now: float, settings: Settings, keys: Keys) -> None:
-        """Apply new settings, which may differ only in tunnels, weights and subnets, and new keys.
+        """Apply new keys and settings. Only the tunnels, flow weights and subnets may differ from
+        the current settings.
 
-        If that ends a link, its unacknowledged packets return to their queues, as with any link.
+        If the change ends a link, that link's unacknowledged packets return to their queues.
         """
         self._settings = settings
         if keys != self._identity.keys:
@@ -175,7 +178,7 @@ class Node:
         self._parcels.store_client.wake()
 
     def dropped(self, reason: Drop, count: int = 1) -> None:
-        """Count a drop that happened in the driver, together with the node's own."""
+        """Add drops that happened in the driver to the node's drop counters."""
         self._output.drop(reason, count)
 
     def shut_down(self, now: float) -> Output:
@@ -240,7 +243,7 @@ class Node:
         return self._identity.keys
 
     def knows(self, node: NodeId) -> bool:
-        """Whether the directory has an entry for a node."""
+        """Whether the directory (link-state database) has an entry for a node."""
         return self._directory.get(node) is not None
 
     def waiting(self, header: bytes) -> int:
@@ -249,7 +252,7 @@ class Node:
         return self._packets.waiting(header)
 
     def queued(self) -> int:
-        """The total number of packets and chunks that this node holds."""
+        """The total number of packets and file chunks that this node holds."""
         return self._packets.queued() + self._parcels.queued()
 
     @property
@@ -281,7 +284,7 @@ class Node:
         }
 
     def _save_directory(self, now: float) -> None:
-        """Queue the changed directory entries for the store. Without them, a mobile that is
-        switched off on every trip could never tell one cluster about another."""
+        """Queue the changed link-state advertisements to be saved on disk. Otherwise a mobile (data
+        mule) that is switched off on every trip could never carry them from one site to another."""
         for node, entry in self._directory.take_changed():
             self._parcels.store_client.save_entry(node, entry.encode(now) if entry else None)

@@ -15,8 +15,8 @@ PROBLEM_REPEAT_SECONDS = 60.0
 """The minimum interval between two log events for the same problem. Other hosts can trigger
 problems at will, and could otherwise flood the log."""
 ONGOING_SECONDS = 12.0
-"""A problem counts as ongoing for this long after its last report. A lasting fault recurs within
-this time, with the next beacon, tunnel call or directory entry."""
+"""A problem counts as ongoing for this long after its last report. A lasting fault is reported
+again within this time, on the next beacon, tunnel handshake or link-state advertisement."""
 
 
 @dataclass(slots=True)
@@ -41,9 +41,9 @@ class OutputBuffer:
     def __init__(self) -> None:
         self.drops: Counter[Drop] = Counter()
         self._pending = Output([], [], [])
-        # Both are keyed by the problem's type and subject.
+        # When each problem may next be logged, by the problem's type and subject.
         self._suppressed_until: dict[tuple[type, str], float] = {}
-        # The last report, and its time.
+        # The time and event of each problem's last report, by the problem's type and subject.
         self._latest: dict[tuple[type, str], tuple[float, ProblemEvent]] = {}
 
     def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
@@ -73,7 +73,7 @@ class OutputBuffer:
 
     def report_problem(self, now: float, problem: ProblemEvent, subject: str = "") -> None:
         """Record a problem as ongoing, and log it unless the same type was logged recently for this
-        `subject`, which is the name of an interface or a node."""
+        `subject`, such as the name of an interface or a node."""
         key = (type(problem), subject)
         if now >= self._suppressed_until.get(key, now):
             self._suppressed_until = {

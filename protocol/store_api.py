@@ -1,7 +1,11 @@
 """The requests that a node makes of its store, and their results.
 
-One request is outstanding at a time. The store makes all of it durable in one commit, and only then
-returns the result. Meanwhile the node collects new work for the next request (group commit).
+The store keeps *parcels* on disk: the chunks of files, and control messages about files. To *lease*
+a parcel is to read it into memory for sending.
+
+One request is outstanding at a time. The store makes the whole request durable in one commit, and
+only then returns the result. Meanwhile the node collects new work for the next request (group
+commit).
 """
 
 from collections import Counter
@@ -42,9 +46,10 @@ class Lease:
 
     parcel: Parcel
     source: NodeId
-    row: int | None  # its database row, or None if the store does not have it
+    row: int | None  # the parcel's database row, or None if it is only in memory
     queued_at: float = 0.0
-    # A Backlog needs these of every item. A parcel never expires there, and counts as one.
+    # The in-memory queue (`Backlog`) reads `expires` and `count` on every item. A parcel never
+    # expires in that queue, and counts as one item.
     expires = inf
     count = 1
 
@@ -57,7 +62,8 @@ class Lease:
 class QueueStats:
     """Statistics of one destination's queue in the store."""
 
-    chunks: Counter[NodeId] = field(default_factory=Counter)  # how many, by source
+    # Chunk counts, by the neighbour that sent the chunks. This node's own are under OWN.
+    chunks: Counter[NodeId] = field(default_factory=Counter)
     relayed_bytes: int = 0  # the space taken by other nodes' chunks
     has_unleased_chunks: bool = False
     has_unleased_control: bool = False
@@ -68,14 +74,14 @@ class StoreRequest:
     """The work for one commit."""
 
     arrivals: list[Arrival] = field(default_factory=list)
-    # Rows to delete, since the next holder has taken custody.
+    # The database rows of parcels to delete, since the next node has taken custody of them.
     handed_on: list[int] = field(default_factory=list)
     # Destinations whose leases the node gives up.
     returned: list[NodeId] = field(default_factory=list)
     wanted: dict[NodeId, ReadAhead] = field(default_factory=dict)
-    # Seconds between loss queries, for each reachable recipient.
+    # The seconds between queries about lost chunks, for each reachable recipient.
     query_intervals: dict[NodeId, float] = field(default_factory=dict)
-    # Changed directory entries, with None for one to delete.
+    # Changed link-state advertisements to save, by node. None deletes the node's saved one.
     entries: dict[NodeId, bytes | None] = field(default_factory=dict)
     logbook: bytes = b""  # a mobile's saved state, if it has changed
 
@@ -91,7 +97,8 @@ class StoreResult:
     # Files whose chunks no longer need to be sent.
     withdrawn: set[TransferId] = field(default_factory=set)
     is_reopened: bool = False  # the store has just been opened, so all earlier leases are void
-    entries: list[bytes] = field(default_factory=list)  # the saved directory, only at start-up
+    # The saved link-state database, returned only at start-up.
+    entries: list[bytes] = field(default_factory=list)
     logbook: bytes = b""  # a mobile's saved state, only at start-up
     events: list[Event] = field(default_factory=list)
     drops: Counter[Drop] = field(default_factory=Counter)
@@ -99,11 +106,12 @@ class StoreResult:
     queue_stats: dict[NodeId, QueueStats] = field(default_factory=dict)
     # The names of the nodes for which this node has unfinished transfers.
     recipients: dict[NodeId, str] = field(default_factory=dict)
-    used_bytes: int = 0  # counted against the quota
+    used_bytes: int = 0  # the space in use that counts against the disk quota
     disk_room_bytes: int = 0  # usable free space on the disk
-    # Free space including the reserve, for the chunks that prevent deadlock.
+    # Free disk space, including a reserve. The reserve is for the few chunks that each destination
+    # may queue beyond the quota, so that a ring of full stores cannot deadlock.
     escape_room_bytes: int = 0
-    is_disk_degraded: bool = False  # its disk is full or failing
+    is_disk_degraded: bool = False  # the store's disk is full or failing
     takes_deliveries: bool = False  # chunks addressed to this node can be accepted
     trouble: str | None = None  # what is wrong with the store as a whole, for the operator
     # The kind and text of each problem with individual files.

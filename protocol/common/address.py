@@ -1,14 +1,17 @@
-"""A UDP address. It has a module of its own so that reading a node file need not load the core."""
+"""A UDP address. It is kept apart so that the configuration reader need not import the whole
+protocol."""
 
 from typing import NamedTuple
 
 
 class Address(NamedTuple):
-    """A neighbour's UDP address. The core treats it as opaque, and hands it back to the driver."""
+    """A neighbour's UDP address. The protocol code treats it as opaque, and hands it back to the
+    driver (the daemon or the simulator)."""
 
     host: str
     port: int
-    # On a tunnel's path: the driver's record of where on this host the datagram arrived.
+    # The local interface and address (pktinfo) at which the neighbour's datagram arrived. On a
+    # tunnel's path, replies are sent from there.
     via: bytes = b""
 
     @property

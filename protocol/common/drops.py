@@ -1,4 +1,4 @@
-"""Drop reasons. They are kept apart from the events so that `ferry status` need not load those."""
+"""Drop reasons, kept out of the `events` module so that `ferry status` need not import it."""
 
 from enum import StrEnum
 
@@ -7,45 +7,56 @@ class Drop(StrEnum):
     """Every reason for which a node discards something."""
 
     # Packets
-    EXPIRED = "expired"  # its lifetime ran out
-    UNKNOWN_ADDRESS = "unknown_address"  # no node announced its destination address in time
+    EXPIRED = "expired"  # the packet's lifetime ran out
+    # No node announced the packet's destination address in time.
+    UNKNOWN_ADDRESS = "unknown_address"
     QUEUE_FULL = "queue_full"  # the memory for packets is used up
-    CONGESTION = "congestion"  # dropped by active queue management, to slow its sender down
+    CONGESTION = "congestion"  # dropped by active queue management, to slow the sender down
     OVERLOAD = "overload"  # a local flow keeps sending faster than its route can carry
-    DUPLICATE = "duplicate"  # it has arrived before
+    DUPLICATE = "duplicate"  # a copy of the packet has already arrived
     HOP_LIMIT = "hop_limit"
     NOT_UNICAST = "not_unicast"  # multicast and broadcast are not carried
     NOT_IP = "not_ip"  # the TUN device delivered neither IPv4 nor IPv6
     TUN_OVERFLOW = "tun_overflow"  # programs wrote to the TUN device faster than we read
     TUN_REFUSED = "tun_refused"  # the TUN device is down, or the kernel refused the packet
-    RECEIVER_FULL = "receiver_full"  # the receiving program did not read it in time
-    SHUTDOWN = "shutdown"  # it was still queued or unacknowledged when the node stopped
-    SHADOW = "shadow"  # a dummy packet of the two-scale mode reached its destination
-    SUPERSEDED = "superseded"  # a later TCP ACK made this one redundant before it entered a tunnel
-    # Parcels
+    RECEIVER_FULL = "receiver_full"  # the receiving program did not read the packet in time
+    SHUTDOWN = "shutdown"  # the node stopped with the packet still queued or unacknowledged
+    SHADOW = "shadow"  # a dummy packet of the two-scale routing mode reached its destination
+    # A TCP ACK waiting to enter a tunnel was made redundant by a later ACK.
+    SUPERSEDED = "superseded"
+    # Parcels: the chunks of files, and control messages about files
     STORE_FULL = "store_full"  # no space for a chunk, which stays with the neighbour
     STORE_FAILED = "store_failed"  # a control parcel could not be stored: the disk is failing
     NO_ROOM = "no_room"  # the receiver's disk has no space for the whole file
-    DAMAGED = "damaged"  # it failed its checksum, or its file failed its digest or a write
-    SETTLED = "settled"  # its file is delivered or cancelled, or a newer control parcel came
-    ABANDONED = "abandoned"  # it has waited longer than the store keeps anything
+    # A parcel failed its checksum, or its file failed its digest or could not be written.
+    DAMAGED = "damaged"
+    # The parcel's file is already delivered or cancelled, or a newer control parcel has arrived.
+    SETTLED = "settled"
+    ABANDONED = "abandoned"  # the parcel has waited longer than the store keeps anything
     # Datagrams
-    WRONG_KEY = "wrong_key"  # a beacon or a tunnel's call failed authentication
-    OTHER_KEY = "other_key"  # a neighbour's beacon under its second key, during a key change
-    OTHER_VERSION = "other_version"  # it has another protocol version
+    WRONG_KEY = "wrong_key"  # a beacon or a tunnel's handshake initiation failed authentication
+    # During a key change, a neighbour sends each beacon under two keys, and this is the copy under
+    # the key that we lack.
+    OTHER_KEY = "other_key"
+    OTHER_VERSION = "other_version"  # the datagram has another protocol version
     MALFORMED = "malformed"
     FORGED = "forged"  # a handshake or session datagram failed authentication
-    REPLAYED = "replayed"  # seen before, too old to tell, or meant for an earlier boot
-    FLOOD = "flood"  # its sender is over the rate limit on beacons and handshakes
-    NO_SESSION = "no_session"  # its session has ended, or is unknown
-    WRONG_INTERFACE = "wrong_interface"  # it arrived on an interface that is not a [[link]]
-    INTERFACE_DOWN = "interface_down"  # it arrived while its interface was not in use
-    SEND_FAILED = "send_failed"  # the kernel refused to send it
-    BLOCKED_BY_FIREWALL = "blocked_by_firewall"  # this host's firewall refused to let it out
+    # The datagram was seen before, is older than the replay window, or was meant for an earlier run
+    # of this daemon.
+    REPLAYED = "replayed"
+    FLOOD = "flood"  # the sender is over the rate limit on beacons and handshakes
+    NO_SESSION = "no_session"  # the datagram's session has ended, or is unknown
+    # The datagram arrived on an interface that is not configured as a [[link]].
+    WRONG_INTERFACE = "wrong_interface"
+    INTERFACE_DOWN = "interface_down"  # the datagram arrived while its interface was not in use
+    SEND_FAILED = "send_failed"  # the kernel refused to send the datagram
+    # This host's firewall refused to let the datagram out.
+    BLOCKED_BY_FIREWALL = "blocked_by_firewall"
     TABLE_FULL = "table_full"  # one of the limits in docs/limits.md was reached
-    INCOMPLETE = "incomplete"  # it was fragmented for a tunnel's path, and a fragment was lost
-    NO_TUNNEL = "no_tunnel"  # a tunnel's call or answer was refused
-    RELAY_FULL = "relay_full"  # the data queue of a [[relay]] was full
+    # A datagram was fragmented to fit a tunnel path's MTU, and a fragment was lost.
+    INCOMPLETE = "incomplete"
+    NO_TUNNEL = "no_tunnel"  # we refused a tunnel's handshake initiation or response
+    RELAY_FULL = "relay_full"  # the data queue of a [[relay]] (a priority router) was full
     SPARE_REPAIR = "spare_repair"  # a [[relay]] had no spare capacity for an FEC repair packet
 
 
@@ -54,5 +65,5 @@ ROUTINE_DROPS = frozenset(
     | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW, Drop.INCOMPLETE}
     | {Drop.RELAY_FULL, Drop.SPARE_REPAIR, Drop.SUPERSEDED, Drop.OTHER_KEY}
 )
-"""The drops that are part of normal operation, and lose nothing that is needed and will not be sent
-again."""
+"""The drops that are part of normal operation: what is dropped is either not needed, or will be
+sent again."""

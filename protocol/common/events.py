@@ -51,7 +51,8 @@ class CallRefusal(StrEnum):
 
 @dataclass(slots=True)
 class LinkStats:
-    """A link's traffic counters. Packets count as sent once acknowledged, files once on disk."""
+    """A link's traffic counters. A packet counts as sent once it is acknowledged, and file data
+    once it is on the neighbour's disk."""
 
     since: float  # when the link began
     sent_packets: int = 0
@@ -66,7 +67,7 @@ class LinkStats:
 class LinkBegan:
     peer: str
     interface: str
-    is_contact: bool  # the link is between a mobile and a gateway
+    is_contact: bool  # the link is between a mobile (data mule) and a gateway
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +87,7 @@ class SmallerFrames:
 
     peer: str
     interface: str
-    datagram_bytes: int  # the new limit
+    datagram_bytes: int  # the link's new limit on the size of a datagram
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,13 +120,14 @@ class CallsUnanswered:
 class CallRefused:
     """We refused a tunnel's handshake."""
 
-    caller: str  # its name, or its address if it gave none that we can read
+    caller: str  # the initiator's name, or its address if we could not read a name
     why: CallRefusal
 
 
 @dataclass(frozen=True, slots=True)
 class NoBeaconHeard:
-    """No beacon has arrived since an interface came up. This is reported once each time."""
+    """No beacon has arrived since an interface came up. This is reported once each time that the
+    interface comes up."""
 
     interface: str
     seconds: float
@@ -158,7 +160,7 @@ class OtherVersion:
 
 @dataclass(frozen=True, slots=True)
 class RolesDoNotLink:
-    """A node in range is ignored, because mobiles link only with gateways."""
+    """A node in range is ignored, because mobiles (data mules) link only with gateways."""
 
     peer: str
     interface: str
@@ -232,7 +234,7 @@ class SubnetsAnnounced:
 @dataclass(frozen=True, slots=True)
 class FileReceived:
     sender: str
-    path: str  # within the state folder
+    path: str  # relative to the node's state folder
     size: int
 
 
@@ -247,7 +249,7 @@ class FileDelivered:
 
 @dataclass(frozen=True, slots=True)
 class ChunksLost:
-    """No node on the route holds `size` bytes of a file that we sent, so they are sent again."""
+    """Part of a file that we sent (`size` bytes) was lost on the way, and will be sent again."""
 
     recipient: str
     name: str
@@ -256,21 +258,21 @@ class ChunksLost:
 
 @dataclass(frozen=True, slots=True)
 class RouteChosen:
-    """This mobile has chosen its next vehicle route."""
+    """This mobile (data mule) has chosen its next vehicle route."""
 
     advice: Advice
 
 
 @dataclass(frozen=True, slots=True)
 class TripEnded:
-    """This mobile has finished one journey round a vehicle route."""
+    """This mobile (data mule) has finished one journey round a vehicle route."""
 
     trip: Trip
 
 
 @dataclass(frozen=True, slots=True)
 class RoutesLearnt:
-    """This gateway has learnt which of a mobile's vehicle routes visit it."""
+    """This gateway has learnt which vehicle routes of a mobile (data mule) stop here."""
 
     mobile: str
     routes: tuple[str, ...]
@@ -281,7 +283,7 @@ class StoreNews:
     """A message from the store, in free text."""
 
     text: str
-    is_bad: bool = True  # it is logged as a warning
+    is_bad: bool = True  # whether to log the message as a warning
 
 
 ProblemEvent: TypeAlias = (

@@ -8,8 +8,8 @@ NodeId: TypeAlias = bytes
 """A node's id on the wire: a hash of its name."""
 
 ID_BYTES = 6
-"""The length of a node id. Every packet carries two, so it is short; at 48 bits, a collision among
-a few thousand names is still very unlikely."""
+"""The length of a node id. It is short because every packet carries two ids; at 48 bits, a
+collision among a few thousand names is still very unlikely."""
 MAX_NAME_BYTES = 63
 """The longest name, in UTF-8, as for a DNS label. A handshake datagram with such a name must fit
 the smallest MTU."""

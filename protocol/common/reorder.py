@@ -10,8 +10,8 @@ T = TypeVar("T")
 
 class _Held(NamedTuple, Generic[T]):
     item: T
-    since: float  # when it began to wait
-    predecessor: Hashable  # the key of the item that it waits for
+    since: float  # when the item began to wait
+    predecessor: Hashable  # the key of the item that must be released first
 
 
 class ReorderBuffer(Generic[T]):
@@ -26,14 +26,15 @@ class ReorderBuffer(Generic[T]):
         self.held: OrderedDict[Hashable, _Held[T]] = OrderedDict()  # by key, oldest first
         self._max_held = max_held
         self._release = release
-        self._successor: dict[Hashable, Hashable] = {}  # keys of held items, by predecessor
+        # Each held item's key, by its predecessor's key.
+        self._successor: dict[Hashable, Hashable] = {}
 
     @property
     def due_at(self) -> float:
         return next(iter(self.held.values())).since + self._hold_seconds if self.held else inf
 
     def hold_for(self, seconds: float) -> None:
-        """Change how long an item may wait, also for those that wait already."""
+        """Change how long an item may wait, including the items that are already held."""
         self._hold_seconds = seconds
 
     def release(self, key: Hashable, item: T) -> None:

@@ -1,7 +1,7 @@
 """Duplicate detection in bounded memory: a sliding replay window, and a sparse bitmap."""
 
 WINDOW_COUNTERS = 1024
-"""How many counters a ReplayWindow remembers, back from the highest. A smaller window takes more
+"""How many counters a ReplayWindow remembers, back from the highest. A smaller window mistakes more
 reordered datagrams for replays; a larger one makes each shift of the bitmap cost more."""
 
 PAGE_BITS = 1024
@@ -47,11 +47,12 @@ class ReplayWindow:
 
 
 class SeenSet:
-    """A set of sequence numbers that may arrive in any order, as when two mobiles share a load.
+    """A set of sequence numbers that may arrive in any order, as when two data mules each carry
+    part of a flow.
 
     It is a bitmap in pages, and the lowest pages are dropped as they fill. It is exact unless a
-    number arrives more than MAX_PAGES * PAGE_BITS (a million) others late; such a number counts as
-    seen.
+    number is overtaken by more than MAX_PAGES * PAGE_BITS (a million) others; such a number counts
+    as seen.
     """
 
     __slots__ = ("_floor", "_pages")
@@ -87,8 +88,8 @@ class SeenSet:
         return True
 
     def add_range(self, first: int, count: int) -> bool:
-        """Record `count` consecutive numbers, but only if all are new. Returns whether they
-        were."""
+        """Record `count` consecutive numbers, but only if all are new. Returns whether they were
+        recorded."""
         if first == self._floor and not self._pages:
             self._floor += count
             return True

@@ -1,4 +1,9 @@
-"""A node's settings, as the protocol core takes them. docs/node-file.md describes each."""
+"""A node's settings, as the protocol core takes them. docs/node-file.md describes each.
+
+A *cluster* is a connected site. A *mobile* (data mule) carries traffic between the clusters'
+*gateways*, and its meeting with one is a *contact*. *The dissertation* is Jung Ho Ryu's "Congestion
+Control and Routing over Challenged Networks".
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,13 +16,13 @@ from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT
 from .names import node_id
 
 KEY_BYTES = 32
-"""The length of a network key, which Noise requires of a pre-shared key."""
+"""The length of a network key. Noise requires a pre-shared key of this length."""
 MAX_ADDRESSES = 16
-"""The most addresses of one node. Each takes space in its directory entry, which every node
-holds."""
+"""The most addresses of one node. Each takes space in the node's link-state advertisement, which
+every node holds."""
 MAX_SUBNETS = 16
-"""The most subnets behind one node. Each takes space in its directory entry, and a kernel route on
-the other nodes."""
+"""The most subnets behind one node. Each takes space in the node's link-state advertisement, and a
+kernel route on the other nodes."""
 MAX_TUNNELS = 64
 """The most tunnels of one node. The value is a judgement, which bounds memory and timers."""
 MAX_PATHS = 16
@@ -35,7 +40,7 @@ _NEVER_ROUTED6 = ("::/127", "fe80::/10", "ff00::/8")
 def is_routable(subnet: Subnet) -> bool:
     """May a node announce this subnet?
 
-    No default route passes this check. It would capture the tunnels' own datagrams.
+    A default route is refused, because it would capture the tunnels' own datagrams.
     """
     special = _NEVER_ROUTED if subnet.version == 4 else _NEVER_ROUTED6
     return not any(subnet.overlaps(ip_network(each)) for each in special)
@@ -74,20 +79,24 @@ class Mode(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Tuning:
-    """Parameters of the dissertation's modes, each with its symbol there. `carry` uses none."""
+    """Parameters of the dissertation's routing modes, with the symbols that it uses for them. The
+    default mode, `carry`, uses none of them."""
 
-    queue_price: float = 0.19  # beta: the price of one packet in the source's queue
+    # beta: the congestion price that each packet in the source's queue adds, for rate control.
+    queue_price: float = 0.19
     time_scale: int = 6000  # T: the packets that a link sends between two contacts
-    period_seconds: float = 10.0  # T in seconds
+    period_seconds: float = 10.0  # T, the time between two contacts, in seconds
     contact_packets: int = 6000  # R: the most packets that each side hands over at a contact
-    release_packets: int = 3  # eta: packets moved at once from a long queue to a short one
+    # eta: how many packets move at once from an inter-cluster (long) queue to an in-cluster (short)
+    # queue.
+    release_packets: int = 3
     shadows: int = 0  # one in this many packets for another cluster is a dummy; 0 for none
     loop_prevention: bool = True
 
 
 @dataclass(frozen=True, slots=True)
 class FlowWeight:
-    """The weight of each flow to a node, or to one port there."""
+    """The fairness weight of each flow to a node, or to one port on that node."""
 
     to: str  # the destination node's name
     weight: float
@@ -121,7 +130,8 @@ class TunnelSettings:
     peer: str
     mode: TunnelMode = TunnelMode.ADAPTIVE
     paths: tuple[PathSettings, ...] = ()  # the paths on which this end initiates the handshake
-    redundancy: float = 0.0  # FEC repair packets for each packet, in the modes with a fixed rate
+    # FEC repair packets per source packet, in the modes with a fixed code rate.
+    redundancy: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,6 +154,7 @@ class Settings:
     itinerary: Itinerary | None = None  # set on a mobile that chooses its vehicle routes
 
     def weight_of_files(self, to: str) -> float:
-        """The weight of files to the node named `to`, from its first setting without a port."""
+        """Return the fairness weight of files sent to the node named `to`. The first of `weights`
+        that names this node and no port applies."""
         named = (each for each in self.weights if node_id(each.to) == node_id(to))
         return next((each.weight for each in named if each.port is None), DEFAULT_WEIGHT)

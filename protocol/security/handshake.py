@@ -1,6 +1,8 @@
 """The handshake that sets up a session: the initiator's greeting and the responder's welcome.
 
-On a tunnel's path, the same two datagrams are named call and answer.
+On a tunnel's path, the same two datagrams are named call and answer. Each carries a *hello*, in
+which the sender describes itself. A *boot* is the random id of one run of a daemon, and an *index*
+is the id that one end chooses for a session.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,8 +28,8 @@ from .noise import DH_BYTES, Initiator, Responder
 from .session import INDEX_BYTES, Secrets, Session
 
 _HELLO = Struct(f"!{INDEX_BYTES}s{BOOT_BYTES}s{BOOT_BYTES}sQH")
-"""The sender's session index and boot, the receiver's boot, a serial, and the largest datagram that
-the sender accepts."""
+"""The sender's session index and boot, the receiver's boot, an anti-replay serial number, and the
+largest datagram that the sender accepts."""
 _MODES = {mode.value: mode for mode in Mode}  # routing modes by their wire value
 
 MAX_HALF_OPEN = 32
@@ -62,7 +64,7 @@ class Hello:
 
     peer: Peer
     index: bytes  # the sender's id for the session
-    serial: int  # from the counter that also numbers the sender's beacons
+    serial: int  # detects replays; one counter numbers the sender's hellos and beacons
     datagram_bytes: int  # the largest datagram that the sender accepts
     mode: Mode | None  # None for a routing mode that this release does not know
     parameters: bytes  # the rest of the payload, which holds a tunnel's parameters
@@ -74,7 +76,7 @@ class Established:
 
     hello: Hello
     session: Session
-    started_at: float  # when we sent our handshake message; it gives the first RTT estimate
+    started_at: float  # when we sent our handshake message, for the first RTT estimate
     secrets: Secrets
 
 
@@ -90,7 +92,8 @@ class _Initiated:
 
 @dataclass(frozen=True, slots=True)
 class Greeting:
-    """A handshake initiation that is authentic and meant for this boot, but may be a replay."""
+    """A handshake initiation that is authentic and meant for this run of our daemon, but may be a
+    replay."""
 
     hello: Hello
     noise: Responder
@@ -105,7 +108,8 @@ def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
 
 
 def is_authentic_call(keys: Keys, datagram: bytes) -> bool:
-    """Is this a tunnel's call under one of our keys? A relay checks that before forwarding it."""
+    """Is this a tunnel's handshake initiation under one of our network keys? A relay checks this
+    before it forwards the datagram."""
     if not datagram.startswith(prologue := preamble(DatagramKind.CALL)):
         return False
     try:
@@ -130,7 +134,8 @@ class Handshakes:
         self._kinds = kinds
         self._prologue = preamble(kinds.greeting)
         self._datagram_bytes = datagram_bytes
-        self._half_open: dict[bytes, _Initiated | Established] = {}  # by our index, oldest first
+        # The unfinished handshakes, by our session index, oldest first.
+        self._half_open: dict[bytes, _Initiated | Established] = {}
 
     def __iter__(self) -> Iterator[bytes]:
         return iter(self._half_open)
@@ -141,7 +146,8 @@ class Handshakes:
     def initiate(
         self, now: float, peer: NodeId, boot: bytes, key: bytes, parameters: bytes = b""
     ) -> bytes:
-        """Start a handshake with this boot of the peer. Returns the greeting to send."""
+        """Start a handshake with the run of the peer's daemon that `boot` identifies. Returns the
+        greeting to send."""
         index = self._identity.random(INDEX_BYTES)
         noise = Initiator(
             key,
@@ -183,7 +189,8 @@ class Handshakes:
         )
 
     def responded(self, index: bytes) -> Established:
-        """The session that we offered under this index, which its first datagram will confirm."""
+        """Return the half-open session that we, as responder, set up under this session index. The
+        initiator's first encrypted datagram will confirm it."""
         established = self._half_open.get(index)
         if not isinstance(established, Established):
             raise RejectedError(Drop.NO_SESSION)
@@ -198,7 +205,7 @@ class Handshakes:
         }
 
     def withdraw(self, is_obsolete: Callable[[bytes], bool]) -> None:
-        """Forget the handshakes for whose initiator's parameters `is_obsolete` returns True."""
+        """Forget each handshake for which `is_obsolete(the initiator's parameters)` is true."""
         self._half_open = {
             index: pending
             for index, pending in self._half_open.items()
@@ -221,7 +228,8 @@ class Handshakes:
         self, now: float, index: bytes, theirs: Hello, secrets: Secrets, started_at: float
     ) -> Established:
         if theirs.index == index:
-            raise RejectedError  # the keys are looked up by index, so the two must differ
+            # Keys are looked up by session index, so the two ends' indexes must differ.
+            raise RejectedError
         if self._identity.key_log:
             self._identity.key_log(secrets)
         keys, kind = secrets.by_index(), self._kinds.session

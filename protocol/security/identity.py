@@ -29,7 +29,7 @@ def key_fingerprint(key: bytes) -> bytes:
 
 @dataclass(frozen=True, slots=True)
 class Peer:
-    """One boot of one node."""
+    """A node's name and role, and the id of one run (boot) of its daemon."""
 
     name: str
     role: Role
@@ -50,13 +50,15 @@ class Peer:
 
 
 class Identity:
-    """This node's name, role, boot and keys, and the serial counter of this boot."""
+    """This node's name, role, boot and keys, and the counter that numbers its beacons and handshake
+    messages."""
 
     def __init__(self, settings: Settings, keys: Keys, random: RandomBytes) -> None:
         self.peer = Peer(settings.name, settings.role, random(BOOT_BYTES))
         self.mode = settings.mode
         self.keys = keys
-        self.key_log: Callable[[Secrets], None] | None = None  # see `log_keys`
+        # If set, receives each new session's keys.
+        self.key_log: Callable[[Secrets], None] | None = None
         self.random = random
         self._serial = 0
 

@@ -51,7 +51,7 @@ def _hkdf(chain: bytes, material: bytes, count: int) -> list[bytes]:
     return outputs[1:]
 
 
-@lru_cache(4)  # two network keys, each with a link's prologue and a tunnel's
+@lru_cache(4)  # room for two network keys times two prologues (link and tunnel)
 def _initial_state(psk: bytes, prologue: bytes) -> tuple[bytes, bytes, bytes]:
     """The hash, chaining key and cipher key before the first `e` token.
 
@@ -76,7 +76,7 @@ class _SymmetricState:
     def mix_dh(self, ours: X25519PrivateKey, theirs: bytes) -> None:
         try:
             self._mix_key(ours.exchange(X25519PublicKey.from_public_bytes(theirs)))
-        except ValueError:  # a point of small order
+        except ValueError:  # the peer's public key is a point of small order
             raise RejectedError from None
 
     # In this pattern each key seals one payload, so the nonce is always 0.
@@ -94,7 +94,8 @@ class _SymmetricState:
         return payload
 
     def session_keys(self) -> SessionKeys:
-        """Noise's Split(). Call it before the last payload, which changes only the hash."""
+        """Noise's Split(). Call it before the last payload is sealed or opened: that step leaves
+        the keys alone, but changes the hash that the result records."""
         return SessionKeys(self._psk, self._key, self._hash, *_hkdf(self._chain, b"", 2))
 
     def _mix_hash(self, data: bytes) -> None:
@@ -110,7 +111,8 @@ def _ephemeral(secret: bytes) -> tuple[X25519PrivateKey, bytes]:
 
 
 class Initiator:
-    """Builds the first message, as `message`. `secret` must be 32 fresh random bytes."""
+    """Builds the first handshake message, and stores it in `message`. `secret` must be 32 fresh
+    random bytes."""
 
     def __init__(self, psk: bytes, prologue: bytes, secret: bytes, payload: bytes) -> None:
         self._private, public = _ephemeral(secret)

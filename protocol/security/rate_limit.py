@@ -1,8 +1,8 @@
 """Rate-limits the beacons and handshake initiations that are read from each sender.
 
-Checking one takes a key derivation, which costs many times as much as a session's datagram. Senders
-are hashed onto a fixed array of token buckets, so a flood makes no table grow. The hash is keyed,
-so an attacker cannot pick an address that shares another sender's bucket.
+Checking one takes a key derivation, which costs many times as much as decrypting a session's
+datagram. Senders are hashed onto a fixed array of token buckets, so a flood makes no table grow.
+The hash is keyed, so an attacker cannot pick an address that shares another sender's bucket.
 """
 
 import hmac
@@ -19,14 +19,14 @@ RATE_LIMITED_KINDS = frozenset(
 """The first bytes of the datagrams that are rate-limited, in the form that `datagram[:1]` gives."""
 
 PORT_DATAGRAMS_PER_SECOND = 400
-"""Datagrams a second from one UDP port of a host, and the largest burst. A neighbour needs a tenth
-of this."""
+"""The limit on datagrams a second from one UDP port of a host, which is also the burst size. A
+neighbour needs a tenth of this."""
 HOST_DATAGRAMS_PER_SECOND = 1600
-"""Datagrams a second from one IP address, and the largest burst. It is four ports' worth, so that
-one flooding sender leaves capacity for the others behind its NAT or relay."""
+"""The limit on datagrams a second from one IP address, which is also the burst size. It is four
+ports' worth, so that one flooding sender leaves capacity for the others behind its NAT or relay."""
 BUCKETS = 1021
-"""The number of token buckets for hosts, and again for ports. With fewer, more senders would share
-a bucket with one that floods."""
+"""The number of token buckets in each of the two arrays, for hosts and for ports. With fewer, more
+senders would share a bucket with one that floods."""
 
 
 class HandshakeRateLimiter:

@@ -17,11 +17,11 @@ _HEADER_BYTES = _HEADER.size  # the part of a datagram that is not encrypted
 INDEX_BYTES = 4
 """The length of an index: the session id that each end draws at random for itself."""
 OVERHEAD_BYTES = _HEADER_BYTES + TAG_BYTES
-"""What a session adds to the frames in each datagram."""
+"""The bytes that a session adds to each datagram: its header and authentication tag."""
 
 REKEY_DATAGRAMS = 1 << 26
 """A session needs a rekey after this many datagrams in either direction: 13 minutes at 1 Gbit/s. It
-is 1/32 of LAST_NUMBER, which leaves ample time for the handshake."""
+is 1/32 of LAST_NUMBER, at which the link ends, so there is ample time for the handshake."""
 REKEY_SECONDS = 86400.0
 """A session needs a rekey at this age, which limits the traffic that one leaked key exposes."""
 LAST_NUMBER = 1 << 31
@@ -44,12 +44,12 @@ def is_one_session(batch: list[bytes]) -> bool:
 class Secrets(NamedTuple):
     """What the key log records of a session: enough to decrypt it in a packet capture."""
 
-    initiator: bytes  # the initiator's index
-    responder: bytes  # the responder's index
+    initiator: bytes  # the initiator's id (index) for the session
+    responder: bytes  # the responder's id (index) for the session
     keys: SessionKeys
 
     def by_index(self) -> dict[bytes, bytes]:
-        """Map each index to the key of the datagrams that carry it in their header."""
+        """Map each end's session index to the key that decrypts the datagrams sent to that end."""
         return {self.responder: self.keys.from_initiator, self.initiator: self.keys.from_responder}
 
 
@@ -81,7 +81,7 @@ class Session:
         self.received = ReplayWindow()
         self._began_at = now
         self._kind = kind
-        # The neighbour's id for it, which outgoing datagrams carry.
+        # The neighbour's id for the session, which outgoing datagrams carry.
         self.remote_index = remote_index
         self._sealer = ChaCha20Poly1305(sending)
         self._opener = ChaCha20Poly1305(receiving)

@@ -18,7 +18,7 @@ VERSION = 1
 MAGIC = b"fy"
 """The bytes that identify a beacon or a handshake datagram as ferryd's."""
 DEFAULT_PORT = 7477
-"""The UDP port that nodes use unless the node file names another."""
+"""The UDP port that nodes use unless their configuration names another."""
 
 IP_AND_UDP_BYTES = 48
 """The size of the outer IPv6 and UDP headers. IPv4 links allow for it too, so that a neighbour may
@@ -44,15 +44,15 @@ class DatagramKind(IntEnum):
 
 
 SESSION_KIND = DatagramKind.SESSION
-"""An alias for the per-datagram code, since an enum's member is slow to look up."""
+"""An alias for use on every datagram of a link, since an enum member is slow to look up."""
 PATH_KIND = DatagramKind.PATH
-"""An alias for a tunnel's per-datagram code, since an enum's member is slow to look up."""
+"""An alias for use on every datagram of a tunnel, since an enum member is slow to look up."""
 TUNNEL_KINDS = frozenset(
     bytes([kind]) for kind in (DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
 )
 """The first bytes of a tunnel's datagrams, in the form that `datagram[:1]` gives."""
 
-PREAMBLE_BYTES = 4  # kind, magic and version
+PREAMBLE_BYTES = 4  # the kind, magic and version that start a beacon or handshake datagram
 
 
 def preamble(kind: DatagramKind) -> bytes:
@@ -115,7 +115,7 @@ class Reader:
 
 
 def length_prefixed(data: bytes) -> bytes:
-    """Return the data after a one-byte length."""
+    """Return the data with a one-byte length in front."""
     return bytes([len(data)]) + data
 
 

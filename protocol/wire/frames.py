@@ -21,7 +21,7 @@ class FrameType(IntEnum):
     PING = 5  # requests an ACK at once
     GOODBYE = 6  # the sender is ending the link
     WEIGHTS = 7  # the fairness weight of the sender's packets, by destination
-    CLAIM = 8  # bids for the channel
+    CLAIM = 8  # the best bids (marginal utilities), which decide priority on a shared channel
 
 
 class MessageType(IntEnum):
@@ -33,39 +33,43 @@ class MessageType(IntEnum):
     PACKET = 1  # an IP packet
     SUMMARY = 2  # the versions of all entries in the sender's link-state database
     ENTRY = 3  # a link-state advertisement
-    REOPEN = 4  # reports for queues that had no credit, and have some again
-    PARCEL = 5  # a chunk of a file or a control parcel, for custody transfer
+    REOPEN = 4  # queue reports that grant flow-control credit again, after it had run out
+    PARCEL = 5  # a chunk of a file, or a control message about one, for custody transfer
     CUSTODY = 6  # which parcels the sender has accepted or refused custody of
-    SHADOW = 7  # a dummy packet of the two-scale modes
+    SHADOW = 7  # a dummy packet of the `two-scale` and `source-routed` routing modes
     ROUTED = 8  # a packet whose source has chosen its gateways
-    LEVELS = 9  # the lengths of the sender's long queues, at the start of a contact
-    OFFER = 10  # a mobile's terms for a visit
-    WAYBILL = 11  # a station's queue report, in answer to an offer
-    TRAIN = 12  # a TSO/GSO super-packet; with no body, it says that the sender accepts them
+    LEVELS = 9  # the sender's inter-site queue lengths, when a data mule meets a gateway
+    OFFER = 10  # a data mule's pick-up prices and thresholds, for its visit to a gateway
+    WAYBILL = 11  # a gateway's report of its queues, in answer to an OFFER
+    TRAIN = 12  # a TSO/GSO super-packet; an empty one says that the sender accepts super-packets
 
 
 PACKET_TYPE = MessageType.PACKET
-"""An alias for the per-packet code, since an enum's member is slow to look up."""
-_WHOLE_TYPE = FrameType.WHOLE  # a fast alias, for encoding and decoding each message
-_PIECE_TYPE = FrameType.PIECE  # a fast alias, for each fragment
-_ACK_TYPE = FrameType.ACK  # a fast alias, for each ACK
-_REPORTS_TYPE = FrameType.REPORTS  # a fast alias, for the reports that go with ACKs
+"""An alias for use on every packet, since an enum member is slow to look up."""
+_WHOLE_TYPE = FrameType.WHOLE  # avoids a slow enum look-up for each message
+_PIECE_TYPE = FrameType.PIECE  # avoids a slow enum look-up for each fragment
+_ACK_TYPE = FrameType.ACK  # avoids a slow enum look-up for each ACK
+_REPORTS_TYPE = FrameType.REPORTS  # avoids a slow enum look-up for each frame of queue reports
 
 _FRAME_HEADER = Struct("!BH")  # frame type, length of what follows
-_WHOLE = Struct("!BHIB")  # frame header, message number, topic
-_PIECE = Struct("!BHIBHH")  # frame header, message number, topic, position, number of pieces
+_WHOLE = Struct("!BHIB")  # frame header, message number, message type
+_PIECE = Struct("!BHIBHH")
+"""Frame header, message number, message type, this fragment's position, number of fragments."""
 _ACK = Struct("!BHIBII")
-"""The frame header, the highest counter, how far before it the timed datagram is, that datagram's
-arrival time, and the time since. The bitmap follows."""
-_REPORT = Struct(f"!{ID_BYTES}sHHH")  # destination, backlog, room, delay in milliseconds
+"""An ACK's fields: frame header, highest datagram counter received, that counter minus the counter
+of the datagram being timed, the timed datagram's arrival time, and the ACK delay. A bitmap of
+missing datagrams follows."""
+_REPORT = Struct(f"!{ID_BYTES}sHHH")  # destination, queue length, credit, delay in ms
 _NODE_VALUE = Struct(f"!{ID_BYTES}sf")  # node id, value
-_CLAIM = Struct("!BHff")  # frame header, the sender's own bid, the best bid that it hears
+_CLAIM = Struct("!BHff")
+"""Frame header, the sender's best bid (marginal utility) for the channel, and the best bid of its
+other neighbours."""
 MAX_FLOAT = 1e30
 """The cap on a float before it is encoded, well within single precision (3.4e38)."""
 
 ACK_SPAN = 256
-"""How many counters an ACK's bitmap covers, back from the highest. That takes up to 32 bytes, and
-an offset within it fits one byte."""
+"""How many datagram counters an ACK's bitmap covers, back from the highest. The bitmap then takes
+up to 32 bytes, and an offset within it fits one byte."""
 MAX_REPORTS = 12
 """The most queue reports in one frame. That many fit the smallest datagram beside a full ACK."""
 MAX_COUNT = 0xFFFF
@@ -94,7 +98,7 @@ class Ack:
     missing: int  # bit n: the counter `highest - n` has not arrived
     timed: int  # the counter of the newest datagram that needed an ACK
     arrival_micros: int  # when the timed datagram arrived, on the receiver's clock
-    delay_micros: int  # how long the receiver waited after that before it sent this ACK
+    delay_micros: int  # the time from the timed datagram's arrival until this ACK was sent
 
 
 class QueueReport(NamedTuple):
@@ -103,11 +107,12 @@ class QueueReport(NamedTuple):
     destination: NodeId
     backlog: int  # the queue's length
     room: int  # flow-control credit: how many packets the neighbour may have unacknowledged
-    delay_millis: int  # how long its packets have lately taken from the sender onward
+    delay_millis: int  # smoothed delay from the reporting node to the destination
 
 
 class Weight(NamedTuple):
-    """The fairness weight that the sender's packets to one destination have left for later hops."""
+    """The part of the fairness weight of the sender's packets to one destination that remains for
+    competing for the channel on later hops."""
 
     destination: NodeId
     weight: float

@@ -21,7 +21,7 @@ class UdpEnds(NamedTuple):
     source: bytes
     destination: bytes
     ports: bytes  # source and destination, as on the wire; empty in any fragment but the first
-    length: int  # of the whole datagram; 0 in any fragment but the first
+    length: int  # the whole UDP datagram's length; 0 in any fragment but the first
 
 
 def destination(packet: bytes) -> bytes | None:
@@ -49,7 +49,7 @@ def _flow(packet: bytes) -> tuple[int, bytes, bytes]:
     if packet[0] >> 4 == 4:
         protocol, addresses, start = packet[9], packet[12:20], (packet[0] & 0xF) * 4
         is_fragment = packet[6] & 0x3F or packet[7]
-    else:  # an extension header, such as a fragment's, is taken for a protocol without ports
+    else:  # IPv6: an extension header, such as Fragment, is treated as a portless protocol
         protocol, addresses, start, is_fragment = packet[6], packet[8:40], 40, False
     ports = packet[start : start + 4] if protocol in _WITH_PORTS and not is_fragment else b""
     return protocol, addresses, ports
@@ -86,7 +86,8 @@ def is_icmp(packet: bytes) -> bool:
 
 def is_pure_ack(packet: bytes) -> bool:
     """Is it a TCP segment with no data, and none of SYN, FIN and RST?"""
-    if not 40 <= len(packet) <= _MAX_PURE_ACK_BYTES:  # a relayed payload may not even be IP
+    # A payload from another node may not even be IP.
+    if not 40 <= len(packet) <= _MAX_PURE_ACK_BYTES:
         return False
     tcp = _tcp(packet)
     return len(tcp) >= 20 and len(tcp) == (tcp[12] >> 4) * 4 and not tcp[13] & 0b111
@@ -127,6 +128,7 @@ def mark_congestion(packet: bytes) -> bytes | None:
         marked[1] |= _CONGESTION_EXPERIENCED << 4
     else:
         marked[1] |= _CONGESTION_EXPERIENCED
-        total = (int.from_bytes(packet[10:12]) ^ 0xFFFF) + marked[1] - packet[1]  # RFC 1624
+        # Update the header checksum incrementally (RFC 1624).
+        total = (int.from_bytes(packet[10:12]) ^ 0xFFFF) + marked[1] - packet[1]
         marked[10:12] = ((total & 0xFFFF) + (total >> 16) ^ 0xFFFF).to_bytes(2)
     return bytes(marked)

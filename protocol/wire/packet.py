@@ -1,4 +1,8 @@
-"""An IP packet, or a train (TSO/GSO super-packet), with the header that ferryd routes it by."""
+"""An IP packet, or a train (TSO/GSO super-packet), with the header that ferryd routes it by.
+
+A *stream* is all the packets from one run of the origin's daemon to one destination. They are
+numbered in sequence, and may belong to many flows.
+"""
 
 from dataclasses import dataclass, field
 from math import ceil
@@ -12,17 +16,21 @@ from .frames import PACKET_TYPE, MessageType
 from .train import TrainShape
 
 _HEADER = Struct(f"!{ID_BYTES}s{ID_BYTES}s4sIHHI")
-"""Destination, origin, stream, sequence, follows, hops, and the lifetime left in milliseconds."""
+"""The header's fields: destination id, origin id, stream id, sequence number, how many sequence
+numbers back the same flow's previous packet is, hop count, and the lifetime left in
+milliseconds."""
 HEADER_BYTES = _HEADER.size  # what ferryd's packet header adds to an IP packet
 _MAX_ENCODED_BYTES = HEADER_BYTES + 0xFFFF  # the header and the largest IP packet
 STREAM_BYTES = 4  # the length of a stream id in the header
 _SHAPE = Struct("!HH")  # a train's TCP header offset and segment size
 
-MAX_SEQUENCE = (1 << 32) - 1  # the header's field has 32 bits
-MAX_FOLLOWS = 0xFFFF  # the header's field has 16 bits
+MAX_SEQUENCE = (1 << 32) - 1  # the largest sequence number; the header's field has 32 bits
+MAX_FOLLOWS = 0xFFFF
+"""The largest distance back to a flow's previous packet, in sequence numbers. The header's field
+has 16 bits."""
 MAX_LIFETIME_SECONDS = 45 * 86400
 """The longest lifetime of a packet. The header's 32 bits of milliseconds hold 49 days."""
-_MAX_LIFETIME_MILLIS = 1000 * MAX_LIFETIME_SECONDS  # in the header's unit
+_MAX_LIFETIME_MILLIS = 1000 * MAX_LIFETIME_SECONDS  # the longest lifetime, in the header's unit
 MAX_HOPS = 4096
 """The hop limit. It is generous, so that a loop while routing converges delays packets but does not
 lose them."""
@@ -34,21 +42,23 @@ BOOKKEEPING_BYTES = 400
 @dataclass(slots=True, eq=False)
 class Packet:
     payload: bytes  # the IP packet
-    queued_at: float  # when it reached this node
-    expires: float  # when its lifetime ends, on this node's clock
+    queued_at: float  # when the packet reached this node
+    expires: float  # when the packet's lifetime ends, on this node's clock
     destination: NodeId = b""
     origin: NodeId = b""
-    # The rest is filled in when the packet leaves its origin.
-    stream: bytes = b""  # random for each boot of the origin and each destination
-    sequence: int = 0  # its number in the stream, for duplicate detection and reordering
-    follows: int = 0  # how far back in the stream the previous packet of its flow is; 0 for none
+    # The fields below are filled in when the packet leaves its origin.
+    # The stream's random id, new for each destination and each restart of the origin.
+    stream: bytes = b""
+    sequence: int = 0  # the packet's number in the stream, for duplicate detection and reordering
+    # How many sequence numbers back the same flow's previous packet is, or 0 if there is none.
+    follows: int = 0
     hops: int = 0
-    topic: MessageType = PACKET_TYPE  # or TRAIN, SHADOW or ROUTED
-    next_gateway: NodeId = b""  # if source-routed: the gateway that it is heading for
-    last_gateway: NodeId = b""  # if source-routed: the gateway of its destination's cluster
-    shape: TrainShape | None = None  # set if it is a train
-    count: int = 1  # how many packets it counts as; they have consecutive sequence numbers
-    size: int = field(init=False)  # the bytes of memory that it is charged for
+    topic: MessageType = PACKET_TYPE  # the message type: PACKET, TRAIN, SHADOW or ROUTED
+    next_gateway: NodeId = b""  # if source-routed: the gateway that the packet is heading for
+    last_gateway: NodeId = b""  # if source-routed: the gateway at the destination's site
+    shape: TrainShape | None = None  # how to segment the payload, if it is a train
+    count: int = 1  # a train's number of segments, or 1. Each segment takes one sequence number
+    size: int = field(init=False)  # the bytes that count against the memory limit for packets
 
     def __post_init__(self) -> None:
         self.size = len(self.payload) + BOOKKEEPING_BYTES

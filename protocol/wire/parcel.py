@@ -17,53 +17,56 @@ from .codec import Reader, RejectedError, length_prefixed
 from .ranges import Ranges
 
 CHUNK_BYTES = 16384
-"""The file data in one chunk. It is large enough that a row on disk and a custody message cost
-little beside it. It is small enough to cross 9,600 bit/s in 15 s, since a contact's last,
-unfinished chunk is wasted."""
+"""The file data in one chunk. A chunk is large enough that its database row and custody
+acknowledgement add little overhead. It is small enough to cross a 9,600 bit/s link in 15 s, since a
+chunk that is unfinished when a link ends is wasted."""
 CHUNK_PACKETS = 12
-"""How many packets a chunk counts as where a contact is measured in packets: the datagrams that it
-fills at an MTU of 1,500."""
+"""How many packets a chunk counts as where a contact's capacity is measured in packets. A chunk
+fills this many datagrams at an MTU of 1,500."""
 DIGEST_BYTES = 32  # SHA-256
 MAX_FILE_BYTES = 10**12
 """The largest file, 1 TB. The value is a judgement, well within the 32-bit chunk numbers."""
 MAX_PATH_BYTES = 3000
-"""The longest path in a manifest. The value is a judgement, below Linux's limit of 4,096."""
+"""The longest file path in a manifest (a file's metadata). The value is a judgement, below Linux's
+limit of 4,096."""
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
-"""The largest parcel that is accepted. It leaves space for a header and a manifest beside a full
-chunk."""
+"""The largest parcel that is accepted. It leaves space for a header and a manifest (the file's
+metadata) beside a full chunk."""
 MAX_RANGES = 1024
-"""The most chunk ranges in one query or answer, 8 KiB of them. Later chunks are asked about once
-the earlier ones are settled."""
+"""The most chunk ranges in one query about lost chunks, or in its answer: 8 KiB of ranges. Later
+chunks are asked about once the earlier ones are accounted for."""
 
 TransferId: TypeAlias = bytes
 """Identifies one file: the send id, which is random for each `ferry send`, and then the file's
 number in that send."""
 SEND_ID_BYTES = 8
-"""The length of a send id. Ids are drawn at random with no coordination, so they must be long
-enough not to collide."""
+"""The length of a send id, which identifies one `ferry send`. Ids are drawn at random with no
+coordination, so they must be long enough not to collide."""
 TRANSFER_BYTES = SEND_ID_BYTES + 4  # a send id and a 32-bit file number
 
 _CRC = Struct("!I")  # CRC-32 of the rest of the parcel
 _HEADER = Struct(f"!B{ID_BYTES}s{ID_BYTES}s{TRANSFER_BYTES}sIQ")
-"""Kind, destination, origin, transfer id, number, and the file's size."""
+"""A parcel's header: kind, destination id, origin id, transfer id, chunk index or query serial
+number, and the file's size."""
 _BODY_AT = _CRC.size + _HEADER.size  # the offset of a parcel's body
-_MANIFEST_LENGTH = Struct("!H")  # the bytes of the manifest that follow
+_MANIFEST_LENGTH = Struct("!H")  # the length prefix of a manifest (a file's metadata)
 _MANIFEST = Struct("!32sqH")  # SHA-256, time of last change, length of the path
 _MODE = Struct("!H")  # the file's permission bits
-_ANSWER = Struct("!BI")  # verdict, number of chunks that have arrived
+_ANSWER = Struct("!BI")  # a `Verdict`, and the number of chunks that have arrived
 _CAUSE = Struct("!II")
-"""A cause, and then zero. A release that knows no causes reads this as an empty chunk range, and
-skips it."""
+"""A `Cause` code and then zero, placed before an answer's chunk ranges. A release that does not
+know about causes reads this as an empty range, and skips it."""
 ANY_MODE = 0o666
 """The permission bits assumed for a file whose manifest gives none: read and write for all."""
 
 
 class ParcelKind(IntEnum):
-    """All kinds but CHUNK are control parcels, which go first and are exempt from the quota."""
+    """All kinds but CHUNK are control parcels, which are sent before chunks and are exempt from the
+    disk quota."""
 
     CHUNK = 1  # a part of the file
-    QUERY = 2  # toward the receiver: which of these chunks does no node have?
-    ANSWER = 3  # toward the sender: the missing chunks, and a verdict
+    QUERY = 2  # toward the receiver: asks which of the listed chunks no node on the route holds
+    ANSWER = 3  # toward the sender: the missing chunks, and any reason for not delivering
     RECEIPT = 4  # toward the sender: confirms delivery, and holds the file's digest
     CANCEL = 5  # toward the receiver: the sender has withdrawn the file
     PROCEED = 6  # toward the receiver: no earlier version of this file is still to come
@@ -87,7 +90,7 @@ class Cause(IntEnum):
     NO_SPACE = 2
     NO_INODES = 3
     DISK_QUOTA = 4  # the disk quota of the daemon's user is used up
-    TOO_LARGE = 5  # for the file system, or for the daemon's limit on file size
+    TOO_LARGE = 5  # the file exceeds the file system's or the daemon's limit on file size
     TOO_MANY = 6  # too many files are arriving at once
     READ_ONLY = 7
     NO_PERMISSION = 8
@@ -188,7 +191,8 @@ class Manifest:
     digest: bytes
     modified_ns: int  # only sets the modification time of the copy in the inbox
     mode: int = ANY_MODE  # the original's permission bits
-    follows: TransferId | None = None  # the previous version of this path, to be published first
+    # The transfer id of this file's previous version, which must reach the inbox first.
+    follows: TransferId | None = None
 
     @property
     def name(self) -> str:
@@ -224,7 +228,7 @@ class QueryAnswer(NamedTuple):
     """The body of an ANSWER parcel."""
 
     verdict: int = Verdict.NONE
-    arrived: int = 0  # chunks that the receiver has; 0 also when a relay answers
+    arrived: int = 0  # how many chunks the receiver has; 0 if a relay answers in its place
     missing: Ranges = Ranges()
     cause: int = Cause.NONE
 

@@ -55,7 +55,7 @@ class Ranges:
                 remaining.append((start, cuts[at][0]))
                 start = max(start, cuts[at][1])
                 if start > stop:
-                    break  # this cut reaches into the next run too
+                    break  # the subtracted range may overlap our next range too
                 at += 1
             remaining.append((start, stop))
         return Ranges(remaining)

@@ -1,8 +1,8 @@
 """The id of one `ferry send`, which also encodes the send's fairness weight.
 
-Every chunk carries the id, so the weight survives restarts, and relays that know nothing of
-weights. The last 21 bits are a marker and the weight's logarithm. An id without the marker has the
-default weight.
+Every chunk carries the id, so the weight survives restarts, and passes through relays that know
+nothing of weights. The last 21 bits are a marker (a fixed bit pattern) and the weight's logarithm.
+An id without the marker has the default weight.
 """
 
 from math import log

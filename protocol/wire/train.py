@@ -79,7 +79,8 @@ def finish_checksum(packet: bytearray, start: int, offset: int) -> None:
 
 
 def _update_ip_header(part: bytearray, tcp_at: int, position: int) -> None:
-    """Set the length and, in IPv4, the id and checksum, for a part that starts at this segment."""
+    """Set the length and, in IPv4, the id and checksum, for a part that starts at segment number
+    `position` of the train."""
     if part[0] >> 4 == 6:
         _UINT16.pack_into(part, 4, len(part) - 40)
         return
