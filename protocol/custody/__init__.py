@@ -1,1 +1,1 @@
-"""The data plane for files, whose parcels wait on disk and move by custody transfer."""
+"""The data plane for files, whose parcels (like DTN bundles) wait on disk for custody transfer."""

@@ -2,6 +2,9 @@
 
 A bid is a marginal utility: a queue's weight divided by its recent rate. Files compete with each
 other and with packets, and serving the highest bid first gives proportional fairness.
+
+A *chunk* is a 16 KiB part of a file. A *send* is the files that a user submits together, and has a
+weight. A node *claims* a channel by advertising its best bid to its neighbours.
 """
 
 from collections import defaultdict, deque
@@ -17,16 +20,16 @@ from ferryd.scheduler.routing.next_hop import NextHop
 from .transfer import CustodyLink
 
 RECENT_CHUNKS = 16
-"""The window, in chunks, for a queue's bid. Its rate is averaged over at least this many, and its
-weight is the sum over their sends. A shorter window would miss sends, and a longer one would go on
-counting finished ones."""
+"""The window, in chunks, for a queue's bid. The queue's rate is averaged over at least this many
+chunks, and its weight is the total weight of the sends that they belong to. A shorter window would
+miss sends, and a longer one would go on counting finished ones."""
 REVIEW_SECONDS = 0.025
 """The interval at which bids are aged and channel claims are updated. A shorter one follows changes
 sooner, and costs more processor time."""
 
 
 class Bidder:
-    """Keeps the bid of one destination's chunks. The store has already ordered them by weight."""
+    """Keeps the bid for one destination's chunks, which the store has ordered by weight."""
 
     def __init__(self, now: float) -> None:
         self.account = BidAccount(now, DEFAULT_WEIGHT, RECENT_CHUNKS * CHUNK_BYTES)
@@ -35,7 +38,8 @@ class Bidder:
     def sent(self, now: float, chunk: Parcel) -> None:
         """Charge a sent chunk to the account, and update the weight from the recent sends."""
         recent, send_id = self._recent, chunk.transfer[:SEND_ID_BYTES]
-        if recent.count(send_id) < RECENT_CHUNKS:  # else one send fills the window already
+        # Skip the update if this send already fills the whole window.
+        if recent.count(send_id) < RECENT_CHUNKS:
             recent.append(send_id)
             self.account.reweigh(sum(map(weight_of, set(recent))))
         self.account.spend(now, len(chunk.data))
@@ -46,8 +50,9 @@ def claim(
 ) -> bool:
     """Set each link's file weight, and claim its channel with the best bid that waits for it.
 
-    Only shortest next hops below their visit limit count, and a queue bids only where it has
-    credit. Returns whether any queue has such a next hop.
+    A next hop counts only if it is on a shortest route and below its visit limit (the cap on what
+    is sent in one contact with a data mule). A queue bids only where it also has flow-control
+    credit. Returns whether any queue has a next hop that counts.
     """
     bids: defaultdict[ChannelContention, float] = defaultdict(float)
     weights: defaultdict[Link, float] = defaultdict(float)

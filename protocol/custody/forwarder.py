@@ -1,6 +1,12 @@
 """Forwards parcels: moves them from each destination's queue onto links, by custody transfer.
 
-The queues are in the store. Only the head of each is in memory, and only while it has a next hop.
+A *parcel* is like a DTN bundle: either a *chunk* (16 KiB of a file) or a control parcel, such as a
+delivery receipt. The queues are in the *store*, on disk. Only the head of each is *leased* (read
+into memory for sending), and only while the queue has a next hop.
+
+A *ticket* is the id by which a neighbour's parcel is *settled*: custody of it is accepted or
+refused. A queue's *bid* is its weight divided by its recent rate, and the highest bid sends first.
+A *mobile* is a data mule.
 """
 
 from collections import Counter
@@ -30,12 +36,12 @@ MAX_UNSTORED_CONTROL = 4096
 """The most control parcels that wait in memory while the store is failing, so that receipts still
 pass. It bounds their memory; further ones are dropped."""
 CONNECTED_QUERY_SECONDS = 8.0
-"""The longest interval between loss queries on a route with no mobile. A shorter one finds lost
-chunks sooner, and sends more queries."""
+"""The longest interval between a sender's queries about lost chunks, on a route with no mobile. A
+shorter one finds lost chunks sooner, and sends more queries."""
 
 _EMPTY_QUEUE = QueueStats()  # for a destination that has nothing in the store
 AWAITING_MOBILE = "until a mobile calls"
-"""The `obstacle` of files that only wait for the next contact, which is not a problem."""
+"""What `obstacle` returns for files that only await a mobile's next visit, which is no fault."""
 
 
 class ParcelForwarder:
@@ -52,12 +58,15 @@ class ParcelForwarder:
         self._custody_links: dict[Link, CustodyLink] = {}
         self._queues: dict[NodeId, ParcelQueue] = {}
         self._routable: dict[NodeId, ParcelQueue] = {}  # the queues that have a next hop
-        self._query_intervals: dict[NodeId, float] = {}  # seconds, by recipient
+        # The seconds between queries about lost chunks, by the file's recipient.
+        self._query_intervals: dict[NodeId, float] = {}
         self._has_current_next_hops = False
-        self._signals_due = False  # neighbours may be due settled tickets or new credit
+        # Whether there may be settled tickets or new credit to report to a neighbour.
+        self._signals_due = False
         self._overdue_at = inf  # the earliest custody timeout of any link
         self._review_at = now  # when the bids are next updated
-        self._is_claiming = False  # file weights or channel claims are set on some link
+        # Whether any link still has a fairness weight or a channel bid set for files.
+        self._is_claiming = False
 
     # Inputs from the node
 
@@ -75,11 +84,13 @@ class ParcelForwarder:
         try:
             self.store_client.accept(custody, ticket, Parcel.decode(data))
         except RejectedError:
-            custody.settle(ticket, None, is_kept=True)  # a refused one would be resent for ever
+            # Report the malformed parcel as kept, since a refused parcel would be resent for ever.
+            custody.settle(ticket, None, is_kept=True)
             raise
 
     def custody_received(self, now: float, link: Link, body: bytes) -> None:
-        """Handle a custody signal: delete the parcels that were kept, and requeue the refused."""
+        """Handle a custody signal: delete the parcels that the neighbour has stored, and requeue
+        those that it refused."""
         kept, refused = self._custody_links[link].read_signal(body)
         for lease in kept:
             if lease.row is not None:
@@ -118,7 +129,8 @@ class ParcelForwarder:
         self._signals_due = True
 
     def _requeue(self, now: float, leases: list[Lease]) -> None:
-        """Queue parcels again, except chunks whose lease is void: the store leases those anew."""
+        """Queue parcels again, except chunks leased before the store failed or was reopened. The
+        store leases those anew."""
         for lease in leases:
             if lease.row is not None or lease.parcel.is_control:
                 self._queue(now, lease.parcel.destination).push(now, lease)
@@ -180,7 +192,7 @@ class ParcelForwarder:
         return deadline
 
     def _review_bids(self, now: float) -> None:
-        """Age the bids, and update the links' weights and channel claims."""
+        """Age the bids, and update each link's fairness weight and channel bid for files."""
         self._review_at = now + bids.REVIEW_SECONDS
         for queue in self._routable.values():
             queue.bidder.account.review(now)
@@ -191,7 +203,8 @@ class ParcelForwarder:
             self._is_claiming = bids.claim(self._custody_links, waiting)
 
     def _request_if_due(self, now: float) -> None:
-        """Send the store a request if one is due. A read-ahead that is half empty makes it due."""
+        """Send the store a request if one is due, as it is when a queue has more parcels on disk
+        and its read-ahead buffer is half empty."""
         store_client = self.store_client
         for destination, queue in self._routable.items():
             queue_stats = self._queue_stats(destination)
@@ -227,8 +240,8 @@ class ParcelForwarder:
         return self._routes
 
     def _update_next_hops(self, now: float) -> None:
-        """Recompute each queue's next hops and each recipient's query interval, and remove the
-        queues that are empty."""
+        """Recompute each queue's next hops, and how often each recipient is queried about lost
+        chunks. Remove the queues that are empty."""
         self._current_routes()
         state = self.store_client.state
         for destination in state.queue_stats:
@@ -261,8 +274,8 @@ class ParcelForwarder:
         chunks = self._queue_stats(destination).chunks
         is_boarding = bool(queue and queue.hop_set and queue.hop_set.kind is BOARDING)
         if queue and not (is_boarding or custody.link.is_contact):
-            # A chunk stays for three commits: to store it here, to store it at the next holder, and
-            # to delete it here.
+            # A chunk stays in our queue for three disk commits: one to store it here, one to store
+            # it at the next node, and one to delete it here.
             delay = custody.rtt + 3 * self.store_client.commit_seconds
             drained = queue.drain.per_second(now)
             room = min(room, next_hop.relay_room(chunks[custody.neighbour], drained, delay))

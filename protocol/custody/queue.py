@@ -1,4 +1,9 @@
-"""The in-memory head of one destination's parcel queue. The rest of the queue is on disk."""
+"""The in-memory head of one destination's parcel queue. The rest of the queue is on disk.
+
+A *parcel* is like a DTN bundle: either a *chunk* (16 KiB of a file) or a control parcel, such as a
+query about lost chunks. A *lease* is a parcel that has been read into memory for sending. The store
+keeps it on disk until it is *handed on*, which is when the next node takes custody.
+"""
 
 from collections import deque
 from collections.abc import Iterable
@@ -17,23 +22,25 @@ from . import bids
 from .transfer import CustodyLink
 
 MIN_READ_AHEAD = 4
-"""A queue's initial read-ahead, in chunks. It is small so that a new file need not wait behind it
-on a slow link. It grows whenever the links outrun the disk."""
+"""A queue's initial read-ahead, in chunks. It is small so that, on a slow link, a new file need not
+wait behind many chunks already in memory. The read-ahead grows whenever the links outrun the
+disk."""
 MAX_READ_AHEAD = 512
 """The read-ahead of all destinations together, in chunks (8 MiB). It bounds their memory; a smaller
 value would leave fast links idle while they wait for the disk."""
 RETRY_WINDOW_SECONDS = 1.0
-"""How long after a chunk is queued the forwarder retries it on a timer. Detours and the hop back to
-its source open only after a wait, and no other event marks that moment."""
+"""How long after a chunk is queued the forwarder retries it on a timer. A chunk may take a detour,
+or go back to the neighbour that sent it, only after it has waited a while, and no other event marks
+that moment."""
 
 
 class ParcelQueue:
     def __init__(self, now: float) -> None:
-        self.chunks: Backlog[NodeId, Lease] = Backlog()  # a sub-queue for each source
+        self.chunks: Backlog[NodeId, Lease] = Backlog()  # a sub-queue for each previous hop
         self.control: deque[Lease] = deque()
         self.leased = 0  # leases not yet handed on, whether queued here or in flight
         self.read_ahead = MIN_READ_AHEAD  # chunks
-        self.drain = RateMeter(now)  # chunks handed on
+        self.drain = RateMeter(now)  # the rate at which chunks are handed on
         self.bidder = bids.Bidder(now)
         self.hop_set: NextHopSet | None = None
         self.next_hops: list[NextHop[CustodyLink]] = []
@@ -87,10 +94,11 @@ class ParcelQueue:
                 self.chunks.push(lease.source, lease)
 
     def send_control(self, now: float, *, before_chunks: bool) -> None:
-        """Send control parcels while their links have space. With `before_chunks`, stop when a
-        chunk is due its turn."""
+        """Send control parcels while their links have space. With `before_chunks`, also stop after
+        CONTROL_BURST_BYTES, so that a chunk gets a turn."""
         while self.control:
-            # A file's queries rotate over the shortest next hops, to find its chunks on any route.
+            # Successive queries about a file take the shortest next hops in turn, so that they find
+            # its chunks on any route.
             shortest = [
                 hop.link for hop in self.next_hops if hop.detour == self.next_hops[0].detour
             ]
@@ -100,7 +108,7 @@ class ParcelQueue:
             custody.send(now, self.control.popleft())
 
     def send_chunk(self, now: float, queue_stats: QueueStats) -> bool:
-        """Send one chunk, if any has an open next hop. Returns whether one was sent."""
+        """Send one chunk, if a next hop can take one now. Returns whether one was sent."""
         if not self.chunks.packets or not next_hop.is_any_open(self.next_hops):
             return False
         backlog = queue_stats.chunks.total()

@@ -1,4 +1,9 @@
-"""The node's client of the store: admission control for parcels, and group commit."""
+"""The node's client of the store: admission control for parcels, and group commit.
+
+The *store* is the on-disk database of *parcels*, which are like DTN bundles. A parcel is either a
+*chunk* (16 KiB of a file) or a control parcel, such as a delivery receipt. Each arrives with an id,
+its *ticket*. To *settle* a ticket is to tell the neighbour that custody is accepted or refused.
+"""
 
 from collections import Counter
 from math import inf
@@ -15,11 +20,13 @@ from ferryd.scheduler.queueing.buffer_share import fair_growth
 from .transfer import MAX_TICKETS, CustodyLink
 
 DISK_SHARE_FACTOR = 9
-"""One destination's chunks may take this many times the space that remains free, of the quota or
-the disk. With 9, that is 90% of what the others are not using; the rest is kept for them."""
+"""One destination's chunks may take this many times the space that remains free (in the quota or on
+the disk, whichever is less). With 9, that is 90% of what other destinations are not using; the rest
+is kept for them."""
 ESCAPE_CHUNKS = 2
-"""The chunks that each destination may hold even beyond its share and the quota. A chunk then waits
-only for those ahead of it on its own route, so a ring of full stores cannot deadlock."""
+"""The chunks that each destination may hold even beyond its share of the store and the disk quota.
+A chunk then waits only for those ahead of it on its own route, so a ring of full stores cannot
+deadlock."""
 GROUP_COMMIT_SECONDS = 0.010
 """The minimum interval between commits, so that a fast disk does not commit each chunk separately.
 A longer one would delay custody at every hop."""
@@ -42,7 +49,7 @@ class StoreClient:
     """Collects work for the store, sends one request at a time, and settles the tickets."""
 
     def __init__(self, now: float, here: NodeId, quota_bytes: int, output: OutputBuffer) -> None:
-        self.state = StoreResult()  # the latest result
+        self.state = StoreResult()  # the store's latest result
         self._request = StoreRequest()  # the next request, still being collected
         self._is_request_due = True  # a request is due, even if it is empty
         self.is_busy = False  # a request is outstanding
@@ -53,19 +60,23 @@ class StoreClient:
         self._output = output
         self._pending: list[_Unwritten] = []  # parcels for the next request
         self._writing: list[_Unwritten] = []  # parcels in the outstanding request
-        self._unwritten: Counter[NodeId] = Counter()  # the chunks in both lists, by destination
-        # Destinations that get no credit until the next result, because a chunk was refused.
+        # The number of chunks in `_pending` and `_writing` together, by destination.
+        self._unwritten: Counter[NodeId] = Counter()
+        # Destinations that get no credit until the store's next result, because we refused a chunk
+        # for them.
         self._blocked: set[NodeId] = set()
         self._sent_at = now
 
     # Admission control
 
     def room(self, destination: NodeId) -> int:
-        """The credit for a destination: how many chunks it may add to those already on disk."""
+        """The flow-control credit for a destination: how many more of its chunks we accept, beyond
+        those already on disk."""
         state = self.state
         if destination in self._blocked:
             return 0
-        # A commit is written twice, first to the log, so limit it to an eighth of the quota.
+        # A commit is written twice, first to the write-ahead log, so limit its size to an eighth of
+        # the disk quota.
         limit = min(max(self._quota_bytes // 8 // CHUNK_BYTES, ESCAPE_CHUNKS), MAX_TICKETS)
         if destination == self._here:
             return limit if state.takes_deliveries else 0
@@ -118,19 +129,21 @@ class StoreClient:
         self._request.handed_on.append(row)
 
     def void_leases(self) -> None:
-        """Cancel the pending deletions, because the store has lost track of its leases."""
+        """Cancel the pending deletions, because the store has failed or been reopened, and their
+        row ids are no longer valid."""
         self._request.handed_on.clear()
 
     def save_entry(self, node: NodeId, entry: bytes | None) -> None:
-        """Have the store keep a directory entry, or with None delete it."""
+        """Have the store save a node's link-state advertisement, or with None delete it."""
         self._request.entries[node] = entry
 
     def save_logbook(self, logbook: bytes) -> None:
         self._request.logbook = logbook
 
     def send_last_request(self, logbook: bytes) -> None:
-        """At shutdown, write only the pending deletions and the logbook. Otherwise those parcels
-        would be sent twice, and the mobile's state lost."""
+        """At shutdown, write only the pending deletions and the logbook (a data mule's saved
+        state). Otherwise parcels already forwarded would be sent again, and that state would be
+        lost."""
         self._output.store(StoreRequest(handed_on=self._request.handed_on, logbook=logbook))
 
     def next_request_at(self) -> float:

@@ -1,8 +1,11 @@
 """Custody transfer over one link, as in delay-tolerant networking (DTN).
 
+A *parcel* is like a DTN bundle: either a *chunk* (16 KiB of a file) or a control parcel.
+
 A link's ACK shows only that a parcel is in the neighbour's memory. So each parcel is sent with an
-id, its *ticket*. The sender keeps custody until a custody signal lists that ticket: as *kept*, once
-the parcel is on the neighbour's disk, or as *refused*.
+id, its *ticket*. The sender keeps custody until a custody signal *settles* that ticket, by listing
+it as *kept*, once the parcel is on the neighbour's disk, or as *refused*. A signal also carries
+*reports*: the queue length and flow-control credit for each destination.
 """
 
 from collections.abc import Callable
@@ -31,7 +34,7 @@ CUSTODY_TIMEOUT_SECONDS = 30.0
 parcels are then requeued, so a timeout shorter than a slow disk's commit would send duplicates."""
 
 _TICKET = Struct("!I")  # one ticket
-_SIGNAL_HEADER = Struct("!IHH")  # serial, number of tickets kept, number refused
+_SIGNAL_HEADER = Struct("!IHH")  # serial number, count of kept tickets, count of refused
 
 
 class CustodySignal(NamedTuple):
@@ -50,7 +53,7 @@ def split_ticket(body: bytes) -> tuple[int, bytes]:
 class CustodyLink:
     """Both directions of custody transfer on one link.
 
-    Next-hop selection treats it as a link, with credits of its own that count chunks.
+    Next-hop selection treats it as a link, with its own flow-control credits, counted in chunks.
     """
 
     def __init__(self, link: Link) -> None:
@@ -60,16 +63,16 @@ class CustodyLink:
         self.overdue_at = inf  # when the custody timeout expires
         self.credits: dict[NodeId, Credit] = {}
         self._in_flight: dict[int, Lease] = {}  # parcels that await a custody signal, by ticket
-        self._control_in_flight = 0  # how many of them are control parcels
-        self._control_burst_bytes = 0  # sent since the last chunk
+        self._control_in_flight = 0  # how many parcels in flight are control parcels
+        self._control_burst_bytes = 0  # bytes of control parcels sent since the last chunk
         self._next_ticket = 0
-        # The serial of the newest report, by destination.
+        # For each destination, the serial number of the newest signal that reported on it.
         self._report_serials: dict[NodeId, int] = {}
-        self._serial = 0  # of the last custody signal that we sent
-        self._kept: list[int] = []  # tickets for our next custody signal
+        self._serial = 0  # the serial number of the last custody signal that we sent
+        self._kept: list[int] = []  # tickets to list as kept in our next custody signal
         self._refused: list[int] = []
-        self._pending_reports: set[NodeId] = set()  # destinations to report in that signal
-        # The last credit granted, where it was below MIN_ROOM.
+        self._pending_reports: set[NodeId] = set()  # destinations to report in our next signal
+        # The credit that we last granted, for each destination where it was below MIN_ROOM.
         self._low_credits: dict[NodeId, int] = {}
 
     @property
@@ -120,7 +123,8 @@ class CustodyLink:
         kept, refused = ([*_TICKET.iter_unpack(reader.take(n * _TICKET.size))] for n in counts)
         reports = frames.decode_reports(reader.rest())
         for destination, backlog, room, _ in reports:
-            # Signals can be reordered, so skip stale reports. Skip unused destinations too.
+            # Signals can be reordered, so skip stale reports. Also skip destinations that we have
+            # never routed over this link.
             if destination in self.credits and serial > self._report_serials.get(destination, 0):
                 self._report_serials[destination] = serial
                 self.credits[destination].note_report(backlog, room)
@@ -145,7 +149,8 @@ class CustodyLink:
         return self.take_back() if now >= self.overdue_at else []
 
     def void_leases(self) -> None:
-        """Mark the parcels in flight as not stored, because their row ids are no longer valid."""
+        """Mark the parcels in flight as not on our disk, because their database row ids are no
+        longer valid."""
         for lease in self._in_flight.values():
             lease.row = None
 
@@ -171,7 +176,11 @@ class CustodyLink:
             self.link.count_file_bytes(received=_file_data_bytes(parcel) if is_kept else 0)
 
     def flush(self, report: Callable[["CustodyLink", NodeId], QueueReport]) -> None:
-        """Send a custody signal, if any tickets are settled or a low credit has grown."""
+        """Send a custody signal if there is anything to report.
+
+        One is due if we have kept or refused a parcel since the last signal. One is also due if we
+        last granted a destination less credit than MIN_ROOM, and can now grant more than we did.
+        """
         reports = [report(self, destination) for destination in self._pending_reports]
         for destination, granted in self._low_credits.items():
             if destination not in self._pending_reports:

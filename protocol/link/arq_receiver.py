@@ -11,15 +11,15 @@ from .congestion_window import MAX_WINDOW_BYTES
 from .rtt import ACK_DELAY_SECONDS
 
 ACK_EVERY = 4
-"""An ACK is sent at once after this many messages. The smallest window holds as many, so the sender
-never waits for a delayed ACK."""
+"""An ACK is sent at once after this many messages. The smallest congestion window holds that many,
+so the sender never waits for a delayed ACK."""
 
 MAX_PIECES = 16384
 """The most fragments that await reassembly on one link. It bounds the memory that very small
 fragments take, which MAX_PIECE_BYTES does not."""
 MAX_PIECE_BYTES = 2 * MAX_WINDOW_BYTES
-"""The most bytes that await reassembly on one link. It is twice the largest window, so only
-messages that the sender has abandoned can fill it."""
+"""The most bytes that await reassembly on one link. It is twice the largest congestion window, so
+only messages that the sender has abandoned can fill it."""
 
 
 class AckScheduler:
@@ -28,8 +28,9 @@ class AckScheduler:
     def __init__(self) -> None:
         self.ack_at = inf  # inf while no ACK is pending
         self._unacked = 0  # messages since the last ACK
-        self._timed = -1  # the highest counter that needed an ACK
-        self._timed_at = 0.0  # when that datagram arrived
+        # The sequence number of the newest datagram that needed an ACK. ACKs report its timing.
+        self._timed = -1
+        self._timed_at = 0.0  # when the datagram numbered `_timed` arrived
 
     def schedule_ack(self, now: float, counter: int, messages: int, *, urgent: bool) -> None:
         """Schedule an ACK for a datagram that held this many messages or pings."""
@@ -59,15 +60,16 @@ class Reassembler:
     """Joins fragments (pieces) into messages, and drops duplicate messages."""
 
     def __init__(self, output: OutputBuffer, max_bytes: int = MAX_PIECE_BYTES) -> None:
-        self.numbers = SeenSet()  # the numbers of the complete messages
+        self.numbers = SeenSet()  # the sequence numbers of the messages received in full
         self._output = output
         self._max_bytes = max_bytes
-        self._partial: dict[int, dict[int, bytes]] = {}  # by number, then position; oldest first
+        # Fragments that await reassembly, by message number and then position; oldest first.
+        self._partial: dict[int, dict[int, bytes]] = {}
         self._pieces = 0
         self._piece_bytes = 0
 
     def accept(self, message: Message) -> Message | None:
-        """Take a message or a piece. Returns the whole message when it is first complete."""
+        """Take a message or a fragment. Returns the whole message when it is first complete."""
         number = message.number
         if message.pieces > 1 and (number in self._partial or number not in self.numbers):
             if (body := self._join(message)) is None:
@@ -101,7 +103,8 @@ class Reassembler:
 
 
 def _reserve(parts: dict[int, bytes], piece: Message) -> bool:
-    """Reserve all the positions that a piece spans, if all are free. Returns whether they were."""
+    """Reserve every position in its message that a fragment covers, unless one is already taken.
+    Returns whether they were reserved."""
     positions = dict.fromkeys(range(piece.position, piece.position + piece.span), b"")
     if is_free := positions.keys().isdisjoint(parts):
         parts.update(positions)

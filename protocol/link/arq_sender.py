@@ -1,13 +1,14 @@
 """The sending half of a link's ARQ: a window, selective resends, probes and failure detection.
 
 ACKs name datagrams, and a resend travels in a new one, so every ACK times exactly one transmission.
-A message keeps its number, by which the receiver detects a duplicate.
+A message keeps its number, by which the receiver detects a duplicate. A datagram's sequence number
+is called its *counter*. A *frame* is a message, or a fragment of one, as encoded in a datagram.
 
-Bulk messages (parcels) are long, so they have a send queue of their own. The two queues take turns,
-one datagram at a time.
+Bulk messages (parcels, which carry files) are long, so they have a send queue of their own. The two
+queues take turns, one datagram at a time.
 
 A datagram of a higher priority may overtake others on the channel, so its ACK does not show that
-they were lost.
+they were lost. Priorities are Wi-Fi access categories, and 0 is the highest.
 """
 
 from collections import deque
@@ -30,9 +31,9 @@ REORDER_THRESHOLD = 3
 """A datagram counts as lost when an ACK arrives for one that was sent this many datagrams later, at
 the same or a lower priority. TCP's fast retransmit uses the same threshold."""
 OVERTAKEN_TIMEOUT_SECONDS = 0.5
-"""The shortest wait before a datagram that only higher priorities have overtaken is resent, one
-priority higher. It is long, since the datagram is probably still queued, and a copy would waste
-airtime."""
+"""The shortest wait before resending a datagram that only datagrams of higher priority have
+overtaken. The resend goes one priority higher. The wait is long, since the datagram is probably
+still queued, and a copy would waste airtime."""
 OVERTAKEN_TIMEOUT_ROUND_TRIPS = 16
 """On a slow link, an overtaken datagram is given this many round trips, if that is longer than
 OVERTAKEN_TIMEOUT_SECONDS."""
@@ -40,21 +41,22 @@ CONTENDED_SECONDS = 10.0
 """After a datagram arrives out of order, the channel is assumed for this long to reorder by
 priority. Probes and the estimate of queueing delay then allow for that."""
 PROBES_BEFORE_BACKOFF = 6
-"""How many unanswered probes are sent at intervals of one timeout, before the interval grows. On a
-fading link, a few lost probes mean nothing."""
+"""How many unanswered probes are sent at intervals of one retransmission timeout, before the
+interval grows. On a fading link, a few lost probes mean nothing."""
 MAX_PROBE_INTERVAL_SECONDS = 0.1
-"""The interval that unanswered probes back off to, unless the timeout is longer. At this interval,
-GIVE_UP_PROBES probes fit in GIVE_UP_SECONDS."""
+"""The interval that unanswered probes back off to, unless the retransmission timeout is longer. At
+this interval, GIVE_UP_PROBES probes fit in GIVE_UP_SECONDS."""
 MAX_PROBE_PAUSE_SECONDS = 4.0
-"""The longest pause in probing while a datagram waits behind higher priorities. Probes would take
-its airtime, so they pause for about twice its wait. A longer pause would hide a dead link for
-longer."""
+"""The longest pause in probing while a datagram waits behind higher priorities. Probes would
+compete with that datagram for airtime, so they pause for about twice as long as it has waited. A
+longer pause would hide a dead link for longer."""
 PROBE_PAUSE_DECAY = 0.75
 """The factor by which each ACK shortens the pause in probing, so that it ends soon after the
 contention does."""
 GIVE_UP_SECONDS = 1.2
-"""A neighbour is gone once it has acknowledged nothing for this long, and for GIVE_UP_PROBES. This
-outlasts one lost ARP request or neighbour solicitation, which the kernel repeats after a second."""
+"""A neighbour is gone once it has acknowledged nothing for this long, and GIVE_UP_PROBES probes
+have gone unanswered. This time outlasts one lost ARP request or neighbour solicitation, which the
+kernel repeats after a second."""
 GIVE_UP_PROBES = 12
 """How many probes must go unanswered before a neighbour is gone. Counting probes gives a slow link
 more time, and keeps a stall of our own from being blamed on the neighbour."""
@@ -62,8 +64,8 @@ TOO_LARGE_LOSSES = 20
 """A frame that is lost this many times while ACKs keep coming is taken to be too large for the
 link. At 50% loss, that happens by chance to one frame in a million."""
 MIN_FRAMES_TO_SORT = 64
-"""The fewest waiting bulk frames that are sorted by size. Only on a fast link does the window open
-by so many at once."""
+"""Waiting bulk frames are sorted by size, for UDP GSO, only if there are at least this many. Only
+on a fast link does the window open by so many at once."""
 
 
 @dataclass(slots=True, eq=False)
@@ -72,7 +74,8 @@ class _Message:
 
     topic: MessageType
     body: bytes
-    packet: Packet | None  # the packet in it, if any, to return to its queue if the link ends
+    # The packet that the message carries, if any. It goes back to its queue if the link ends.
+    packet: Packet | None
     is_bulk: bool
     priority: int
     unacked_frames: int = 0
@@ -81,7 +84,7 @@ class _Message:
 @dataclass(slots=True, eq=False)
 class _Frame:
     data: bytes
-    number: int  # its message's number
+    number: int  # the number of the message that this frame belongs to
     priority: int
     losses: int = 0
 
@@ -112,7 +115,7 @@ class ArqSender:
         self._queue_delay = QueueDelayEstimator()
         self.queue_seconds = 0.0  # the latest estimate of the link's queueing delay
         self.next_number = 0  # the number of the next message
-        self._messages: dict[int, _Message] = {}  # by number
+        self._messages: dict[int, _Message] = {}  # unacknowledged messages, by number
         self._interactive = _SendQueue()  # packets and control messages
         self._bulk = _SendQueue()
         self.link_share = LinkShare()
@@ -120,11 +123,11 @@ class ArqSender:
         self._highest_acked = -1
         self._contended_until = -inf
         self._newest_acked = [-1] * (BACKGROUND + 1)  # the last counter acknowledged, by priority
-        self._sent: dict[int, _SentDatagram] = {}  # by counter, oldest first
+        self._sent: dict[int, _SentDatagram] = {}  # datagrams in flight, by counter, oldest first
         self._in_flight = 0  # bytes
         self._unanswered_since = inf
-        self._probes = 0  # sent since the last ACK
-        self._is_probe_urgent = False  # the last probe was meant to overtake the data
+        self._probes = 0  # probes sent since the last ACK
+        self._is_probe_urgent = False  # the last probe had top priority, to overtake queued data
         self._probe_pause = 0.0  # seconds
         self.probe_at = inf  # inf while nothing awaits an ACK
 
@@ -134,9 +137,9 @@ class ArqSender:
     def has_bulk_room(self) -> bool:
         """May another bulk message be submitted?
 
-        One may always wait, or a window full of packets would shut files out. While packets
-        compete, the bulk queue must also last from one ACK to the next, or they would take its
-        turns.
+        An empty bulk queue always accepts one, or a window full of packets would shut files out.
+        While packets compete for the link, the bulk queue may also hold enough to last from one ACK
+        to the next. Otherwise it would run dry, and packets would take its turns.
         """
         bulk = self._bulk.size
         reserve = ACK_EVERY * self.datagram_bytes * self.link_share.is_contended
@@ -168,7 +171,8 @@ class ArqSender:
         send_queue.size += sum(map(len, parts))
 
     def sort_bulk_frames(self) -> None:
-        """Move the short last pieces of chunks behind the full ones, if many frames are waiting.
+        """If many bulk frames are waiting, move each message's short last fragment behind the
+        full-sized fragments.
 
         Datagrams of equal size then follow each other, and the kernel takes them in one call (UDP
         GSO).
@@ -198,9 +202,9 @@ class ArqSender:
     def probe(self, now: float, counter: int) -> bytes:
         """Return a ping, whose ACK will show what was lost. It costs far less than a blind resend.
 
-        It takes the lowest priority in flight, so that it arrives after those datagrams. But while
-        they may only be waiting for airtime, every second probe takes the highest priority, to show
-        that the neighbour is alive.
+        The ping takes the lowest priority of the datagrams in flight, so that it arrives after
+        them. But while they may merely be waiting for airtime, every second probe takes the highest
+        priority, to show that the neighbour is alive.
         """
         self._probes += 1
         priority = VOICE
@@ -225,7 +229,8 @@ class ArqSender:
         if timed is not None and timed in acked:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
-            if now < self._contended_until:  # the timed datagram may have overtaken others
+            # The datagram that this ACK times may have overtaken older ones, so add their wait.
+            if now < self._contended_until:
                 oldest = next(iter(self._sent.values()), timed)
                 queue += max(timed.at - oldest.at, 0.0)
             self.queue_seconds = queue
@@ -253,7 +258,8 @@ class ArqSender:
         elif self._sent:
             counter, oldest = next(iter(self._sent.items()))
             if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
-                # Only higher priorities have overtaken it. A brief wait may be mere fading.
+                # Only higher priorities have overtaken the oldest datagram, so it is probably still
+                # queued: pause the probes. A brief wait adds no pause, since it may be mere fading.
                 pause = 2 * (now - oldest.at - MAX_PROBE_INTERVAL_SECONDS)
                 self._probe_pause = min(max(self._probe_pause, pause), MAX_PROBE_PAUSE_SECONDS)
         self._unanswered_since = now + self._probe_pause if self._sent else inf
@@ -291,7 +297,8 @@ class ArqSender:
         return acked, [self._sent.pop(each) for each in unacked if self._is_lost(now, each)]
 
     def _is_lost(self, now: float, counter: int) -> bool:
-        """Has a datagram that an ACK left out been overtaken far enough, or waited long enough?"""
+        """Does a datagram that an ACK left out count as lost? It does once enough later datagrams
+        have overtaken it, or it has waited too long."""
         sent = self._sent[counter]
         overtaken_by = max(self._newest_acked[sent.priority :]) - counter
         late = now - sent.at - 1.25 * self.rtt.smoothed
@@ -317,13 +324,14 @@ class ArqSender:
         return packets
 
     def _resend(self, sent: _SentDatagram, *, raise_priority: bool) -> None:
-        """Requeue a lost datagram's frames, and lower the size limit if one keeps being lost."""
+        """Requeue a lost datagram's frames, and lower the maximum datagram size if one frame keeps
+        being lost."""
         self._in_flight -= sent.size
         self._window.lost(sent.size)
         for frame in reversed(sent.frames):
             message = self._messages.get(frame.number)
             if message is None:
-                continue  # its message was fragmented again, under a new number
+                continue  # the frame's message was fragmented again, under a new number
             frame.losses += 1
             if raise_priority:
                 frame.priority = max(frame.priority - 1, VOICE)

@@ -1,4 +1,11 @@
-"""The base class of radio and tunnel links: a reliable hop with credit-based flow control."""
+"""The base class of radio and tunnel links: a reliable hop with credit-based flow control.
+
+Besides messages, neighbours exchange three kinds of update. A *queue report* gives the length of
+one destination's queue, and the credit granted for it. A *weight* sets the share that traffic gets
+under proportional fairness. A *claim* is a node's bid for priority on a shared channel.
+
+A *train* is a TSO super-packet: consecutive TCP segments under one set of headers.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -22,12 +29,12 @@ from ferryd.scheduler.routing.next_hop import MANY_QUEUES
 from .contention import ChannelContention
 
 MAX_CREDITS = 8192
-"""The most destinations for which one neighbour's reports are kept, which bounds the memory that it
-can use. It is twice the size of a full directory."""
+"""The most destinations for which one neighbour's reports are kept, which bounds the memory that a
+neighbour can make us use. It is twice the most nodes that the link-state database holds."""
 
 UPDATE_DELAY_SECONDS = 0.005
-"""How long a weight or a claim waits to be piggybacked on another datagram before it is sent alone.
-Waiting saves airtime, and delays the neighbour's reaction."""
+"""How long a fairness weight or a channel claim waits to be piggybacked on another datagram before
+it is sent alone. Waiting saves airtime, and delays the neighbour's reaction."""
 TRAIN_SECONDS = 0.004
 """The longest that one train (TSO super-packet) may occupy a link, and so delay a packet of another
 flow. Longer trains would save more processor time."""
@@ -35,9 +42,9 @@ MIN_TRAIN_BYTES_PER_SECOND = 3_000_000
 """The lowest throughput (24 Mbit/s) at which trains are sent. On a slower link the processor keeps
 up with single packets, which give lower delay."""
 REOPEN_CHECK_SECONDS_PER_QUEUE = 50e-6
-"""When very many queues have granted a neighbour no credit, the interval between checks of them is
-this much for each queue. It is about the time to forward one packet, so the checks cannot crowd out
-forwarding."""
+"""Queues that granted a neighbour no credit are polled for free space. When there are very many,
+the polling interval is this many seconds for each such queue. That is about the time to forward one
+packet, so the checks cannot crowd out forwarding."""
 _MIN_REPORTED_WEIGHT = 1e-12
 """The floor for a weight that a neighbour reports. It only has to be above zero, because weights
 are used as divisors."""
@@ -78,7 +85,7 @@ class ReliableSender(Protocol):
         """Whether another message would be sent at once, without queueing."""
 
     def has_bulk_room(self) -> bool:
-        """Whether another bulk message (a parcel) can be submitted."""
+        """Whether another bulk message (a parcel of a file transfer) can be submitted."""
 
     def is_sending_bulk(self) -> bool:
         """Whether any bulk message is still being sent."""
@@ -89,7 +96,8 @@ class ReliableSender(Protocol):
 class Link(ABC):
     """A link to one neighbour, as routing and forwarding see it.
 
-    It holds the credits and weights for each destination. Subclasses carry the messages.
+    It holds each destination's flow-control credit and fairness weight. Subclasses carry the
+    messages.
     """
 
     def __init__(
@@ -104,14 +112,15 @@ class Link(ABC):
     ) -> None:
         self.peer = hello.peer
         self.neighbour = self.peer.id
-        # The sub-queue key for packets received on this link.
+        # The key under which packets from this link get their own sub-queue in a destination's
+        # queue.
         self.source = Neighbour(self.neighbour)
         self.mode = hello.mode
         self.contention = contention
-        # The weight that the neighbour reports for its packets, by destination.
+        # The fairness weight that the neighbour reports for its packets, by destination.
         self.weights: dict[NodeId, float] = {}
         self.interface = interface
-        self.is_contact = is_contact  # the link joins a mobile and a gateway
+        self.is_contact = is_contact  # the link joins a data mule (mobile) and a gateway
         self.stats = LinkStats(since=now)
         self.close_reason: CloseReason | None = None  # set once the link should end
         self.heard_at = now
@@ -119,12 +128,13 @@ class Link(ABC):
         self.is_stalled = False  # the link carries nothing at present, but may recover
         # The queueing delay that a flow needs to keep the link full.
         self.needed_queue_seconds = 0.0
-        # The spacing to which each flow's TCP ACKs are thinned; 0 for no thinning.
+        # Each flow's TCP ACKs are thinned to one in this many seconds; 0 means no thinning.
         self.tcp_ack_spacing_seconds = 0.0
         self.credits: dict[NodeId, Credit] = {}
-        # Destinations whose credit may have opened, as an ordered set.
+        # Destinations for which we may have gained credit to send, as an ordered set.
         self._credited: dict[NodeId, None] = {}
-        self.default_visit_limit = inf  # for destinations that have no Credit yet
+        # The cap on packets sent in one visit of a data mule, for destinations with no Credit yet.
+        self.default_visit_limit = inf
         self.has_room = sender.has_room
         self.has_bulk_room = sender.has_bulk_room
         self.is_sending_bulk = sender.is_sending_bulk
@@ -135,7 +145,9 @@ class Link(ABC):
         self._reopen_checked_at = now
         self._pending_weights: dict[NodeId, float] = {}
         self._pending_claim: Claim | None = None
-        self._update_at = inf  # when pending weights and claims must be sent, even alone
+        # The deadline for sending `_pending_weights` and `_pending_claim`. If no other datagram has
+        # carried them by then, they get one of their own.
+        self._update_at = inf
         self._throughput = RateMeter(now)  # bytes of acknowledged packets
         self._takes_trains = self._has_offered_trains = False
 
@@ -184,12 +196,14 @@ class Link(ABC):
         return credit
 
     def take_credited(self) -> Iterable[NodeId]:
-        """Return the destinations whose credit may have opened since the last call."""
+        """Return the destinations for which we may have gained credit since the last call."""
         credited, self._credited = self._credited, {}
         return credited
 
     def set_visit_limits(self, packets: float) -> None:
-        """Give every destination, known or not, the visit limit 0 or `inf`."""
+        """Set every destination's visit limit: how many more packets it may send in this contact
+        with a data mule. `packets` is 0 or `inf`, and also applies to destinations first used
+        later."""
         self.default_visit_limit = packets
         for credit in self.credits.values():
             credit.allow(packets)
@@ -225,7 +239,8 @@ class Link(ABC):
         self.needs_flush = True
 
     def set_share_weight(self, weight: float, *, for_files: bool = False) -> None:
-        """Set the weight with which packets, or files, share this link with the other kind."""
+        """Set the weight of packet traffic, or of file traffic. The two kinds share this link in
+        proportion to their weights."""
         self._reliable_sender.link_share.set_weight(weight, for_files=for_files)
 
     def send_weight(self, now: float, destination: NodeId, weight: float) -> None:
@@ -241,8 +256,8 @@ class Link(ABC):
         self._pending_reports[destination] = None
 
     def _take_updates(self, space: int) -> bytes:
-        """Encode and clear the pending weights and claim. Returns nothing if they exceed `space`
-        bytes."""
+        """Encode and clear the pending fairness weights and channel claim. If they exceed `space`
+        bytes, they stay pending and the result is empty."""
         weights = dict(islice(self._pending_weights.items(), frames.MAX_REPORTS))
         encoded = frames.encode_weights(weights) if weights else b""
         encoded += frames.encode_claim(self._pending_claim) if self._pending_claim else b""
@@ -255,7 +270,8 @@ class Link(ABC):
         return encoded
 
     def _take_reports(self, now: float, report: Reporter, limit: int) -> list[QueueReport]:
-        """Make and clear up to `limit` pending reports, and remember those that grant no credit."""
+        """Build up to `limit` of the pending queue reports, which then stop being pending. Remember
+        the destinations that are granted no credit."""
         reports = []
         for destination in list(islice(self._pending_reports, limit)):
             del self._pending_reports[destination]
@@ -290,7 +306,7 @@ class Link(ABC):
             self._credited[report.destination] = None
 
     def note_trains(self) -> None:
-        """Note that the neighbour accepts trains, and reply that we do too."""
+        """Note that the neighbour accepts trains (TSO super-packets), and reply that we do too."""
         self._takes_trains = True
         self._offer_trains()
 

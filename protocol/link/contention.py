@@ -1,8 +1,9 @@
 """Exchanges bids for a shared channel, from which each node derives its Wi-Fi priority.
 
-A bid is a marginal utility. A node with packets or chunks waiting *claims* the channel at its best
-bid. It advertises that to each neighbour, with the best claim that it hears from the others, since
-nodes two hops apart contend too. Where the medium is not shared, the priorities change nothing.
+A bid is a marginal utility: a flow's weight divided by its recent rate. A node with packets or file
+data waiting *claims* the channel, by advertising its best bid to each neighbour. The claim also
+gives the best bid of the node's other neighbours, since nodes two hops apart contend too. Where the
+medium is not shared, the priorities change nothing.
 """
 
 from collections.abc import Iterable
@@ -24,11 +25,11 @@ REFRESH_SECONDS = 1.0
 """The interval at which a claim is repeated to every neighbour, since claims are not
 acknowledged."""
 REFRESH_ROUND_TRIPS = 8
-"""On a slow link, refreshes are at least this many round trips apart, to leave it airtime."""
+"""On a slow link, refreshes are at least this many round trips apart, to leave airtime for data."""
 MISSED_REFRESHES = 2.5
 """A neighbour's claim expires after this many refresh intervals, so it survives one loss."""
 
-_NO_CLAIM = Claim(0.0, 0.0)  # nothing is waiting to be sent
+_NO_CLAIM = Claim(0.0, 0.0)  # the claim of a node that has nothing to send, and hears no bids
 
 
 class Contender(Protocol):
@@ -56,7 +57,8 @@ class ChannelContention:
     def __init__(self) -> None:
         self.best_other_bid = 0.0  # the best bid of any other node
         self.due_at = inf
-        self._bids = {False: 0.0, True: 0.0}  # our own bids, by `for_files`
+        # Our own best bids: for packets under False, and for files under True.
+        self._bids = {False: 0.0, True: 0.0}
         self._exchanges: dict[Contender, _Exchange] = {}
 
     def claim(self, bid: float, *, for_files: bool = False) -> None:
@@ -77,7 +79,7 @@ class ChannelContention:
         self.due_at = -inf
 
     def flush(self, now: float, neighbours: Iterable[Contender]) -> None:
-        """Expire old claims, and send each neighbour ours if it is due."""
+        """Expire old claims, and send our own claim to each neighbour that is due one."""
         self._exchanges = {each: self._exchanges.get(each) or _Exchange() for each in neighbours}
         self.best_other_bid = best = second = 0.0
         for exchange in self._exchanges.values():

@@ -1,7 +1,10 @@
 """Replay protection and reply pacing for the nodes that an interface hears, linked or not.
 
-Without synchronised clocks, a recording from before this boot looks like a live neighbour. Such a
-recording can draw a reply, but only once, and only at the rate allowed here.
+A *boot* is the random instance id that a daemon picks each time it starts. A *beacon* is a
+neighbour-discovery hello.
+
+Without synchronised clocks, a replay of datagrams from before our own start looks like a live
+neighbour. Such a replay can draw a reply, but only once, and only at the rate allowed here.
 """
 
 from dataclasses import dataclass, field
@@ -10,12 +13,12 @@ from math import inf
 from ferryd.protocol.common.replay import ReplayWindow
 
 MAX_HEARD = 256
-"""The most boots that one table remembers: four times the neighbours that an interface can have.
-The least recently heard is evicted."""
+"""The most boots (node instances) that one table remembers: four times the neighbours that an
+interface can have. The least recently heard is evicted."""
 
 FIRST_RETRY_SECONDS = 0.04
 """The first wait between two replies to one node's beacons. It is short, so that a lost handshake
-datagram costs a contact little."""
+datagram wastes little of a brief contact."""
 MAX_RETRY_SECONDS = 2.0
 """The wait between replies backs off to this, so that handshakes do not fill a slow or one-way
 link."""
@@ -24,18 +27,19 @@ ABSENCE_SECONDS = 7.0
 newly arrived. Its back-off then starts again."""
 
 REPLIES_PER_SECOND = 100
-"""The rate of replies to all nodes without a session together, and the largest burst. It bounds the
-work and airtime that replayed datagrams can cause."""
+"""The limit on our replies per second, in total, to nodes without a session. It is also the largest
+burst. It bounds the work and airtime that replayed datagrams can cause."""
 
 
 @dataclass(slots=True)
 class HeardNode:
     """What has been heard from one boot of one node, and when we may next reply to it."""
 
-    serials: ReplayWindow = field(default_factory=ReplayWindow)  # of its beacons and greetings
-    gone_at: float = -inf  # when it counts as absent, unless it is heard again
+    # The serial numbers seen on the node's beacons and handshake initiations.
+    serials: ReplayWindow = field(default_factory=ReplayWindow)
+    gone_at: float = -inf  # when the node counts as absent, unless it is heard again
     reply_at: float = -inf  # the earliest time for our next reply
-    retry_seconds: float = FIRST_RETRY_SECONDS  # the wait after that reply
+    retry_seconds: float = FIRST_RETRY_SECONDS  # the back-off that will follow our next reply
 
     def note_beacon(self, now: float, interval: float) -> bool:
         """Returns whether the node has just come into range."""
@@ -47,7 +51,8 @@ class HeardNode:
 
     @property
     def is_unresponsive(self) -> bool:
-        """Has it ignored so many replies that random loss is no longer the likely cause?"""
+        """Has the node ignored so many of our replies that random loss is no longer the likely
+        cause?"""
         return self.retry_seconds >= MAX_RETRY_SECONDS
 
     def note_reply(self, now: float) -> None:
@@ -75,14 +80,15 @@ class HeardTable:
         return self._heard.get(boot)
 
     def may_answer_beacon(self, now: float, heard: HeardNode) -> bool:
-        """Do the node's back-off and the overall rate allow a reply? If so, it is counted."""
+        """Do the node's back-off and the overall rate limit allow a reply? If so, the reply is
+        charged to both."""
         if now < heard.reply_at or not self.may_reply(now):
             return False
         heard.note_reply(now)
         return True
 
     def may_reply(self, now: float) -> bool:
-        """Does the overall rate allow a reply? If so, it is counted."""
+        """Does the overall rate limit allow a reply? If so, the reply is charged to it."""
         if self._spent_until > now + 1:
             return False
         self._spent_until = max(self._spent_until, now) + 1 / REPLIES_PER_SECOND

@@ -17,11 +17,11 @@ longest is forgotten first."""
 @dataclass(slots=True)
 class _Neighbour:
     peer: Peer
-    changed_at: float  # when it last came or went
+    changed_at: float  # when the neighbour last connected or disconnected
     links: list[Link] = field(default_factory=list)
-    sent_bytes: int = 0  # on links that have ended
-    received_bytes: int = 0  # on links that have ended
-    last_stay: float | None = None  # the seconds for which it was last present
+    sent_bytes: int = 0  # the total over this neighbour's links that have ended
+    received_bytes: int = 0  # the total over this neighbour's links that have ended
+    last_stay: float | None = None  # seconds that the neighbour's last finished connection lasted
 
 
 class NeighbourTable:

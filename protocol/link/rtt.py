@@ -10,15 +10,15 @@ ACK_DELAY_SECONDS = 0.005
 must include this, so it is short."""
 
 MAX_FIRST_PROBE_SECONDS = 0.250
-"""The longest wait for an ACK before the first RTT sample. The handshake's RTT may include a second
-of ARP, and would delay the repair of an early loss."""
+"""The longest wait for an ACK before the first RTT sample. The handshake's RTT may include a
+second's wait for ARP, so a timeout based on it would be slow to recover an early loss."""
 
 BASE_EPOCH_SECONDS = 10.0
-"""The period over which each minimum of the one-way delay is taken. The window empties the queue
-once in each, so a shorter period costs throughput."""
+"""The period over which each minimum of the one-way delay is taken. The congestion window shrinks
+to empty the queue once in each period, so a shorter period costs throughput."""
 _BASE_EPOCHS = 3
-"""The base delay is the lowest in this many epochs. In those 30 s, clocks that differ by 100 ppm
-drift by 3 ms."""
+"""The base delay is the lowest one-way delay in this many periods of BASE_EPOCH_SECONDS. In those
+30 s, clocks that differ by 100 ppm drift by 3 ms."""
 
 _RECENT_SAMPLES = 3
 """The current delay is the lowest of this many samples, which filters out brief spikes."""
@@ -65,8 +65,10 @@ class QueueDelayEstimator:
     __slots__ = ("_epoch_ends", "_first_transit", "_minima", "_recent")
 
     def __init__(self) -> None:
-        self._first_transit: int | None = None  # delays are relative to this, so clocks may wrap
-        self._minima: deque[int] = deque(maxlen=_BASE_EPOCHS)  # one for each epoch, in microseconds
+        # The first one-way transit time. Delays are measured from it, so that the clocks may wrap.
+        self._first_transit: int | None = None
+        # The lowest delay in each period of BASE_EPOCH_SECONDS, in microseconds.
+        self._minima: deque[int] = deque(maxlen=_BASE_EPOCHS)
         self._recent: deque[int] = deque(maxlen=_RECENT_SAMPLES)
         self._epoch_ends = -inf
 

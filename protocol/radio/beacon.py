@@ -1,4 +1,8 @@
-"""Beacons: encrypted neighbour-discovery hellos, the only datagrams that a node broadcasts."""
+"""Beacons: encrypted neighbour-discovery hellos, the only datagrams that a node broadcasts.
+
+A *boot* is the random instance id that a daemon picks each time it starts. A session's *index* is
+the id that one end has chosen for it, and its *mark* is the first two bytes of that id.
+"""
 
 import hmac
 from collections.abc import Mapping
@@ -25,14 +29,15 @@ from ferryd.protocol.wire.codec import (
 _HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # preamble, boot, serial
 _PREAMBLE = preamble(DatagramKind.BEACON)  # the first bytes of every beacon
 _INTERVAL = Struct("!H")  # milliseconds
-_MARK = Struct("2s")  # a session's mark: the start of its index
+_MARK = Struct("2s")  # a session's mark: the first two bytes of its id
 _BACKLOG = Struct(f"!{ID_BYTES}sH")  # destination, queue length
 
 MAX_BACKLOGS = 32
 """The most queue lengths in one beacon. At 8 bytes each, they keep its airtime short."""
 MAX_CACHED = 512
-"""Entries in each of two caches: of beacon keys, and of parsed bodies, since an idle neighbour's
-beacons all say the same. It allows for two keys for each of 256 nodes in range."""
+"""The size of the cache of beacon keys, and of the cache of parsed beacon bodies. Bodies are worth
+caching because an idle neighbour's beacons all say the same. The size allows two keys for each of
+256 nodes in range."""
 
 
 def session_mark(index: bytes) -> bytes:
@@ -41,7 +46,7 @@ def session_mark(index: bytes) -> bytes:
 
 
 def boot_of(datagram: bytes) -> bytes:
-    """The sender's boot, which a beacon carries unencrypted."""
+    """The sender's boot (instance id), which a beacon carries unencrypted."""
     return datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + BOOT_BYTES]
 
 
@@ -50,8 +55,9 @@ class Beacon:
     peer: Peer
     serial: int
     interval: float  # the most seconds until the next beacon
-    sessions: tuple[bytes, ...]  # the marks of the sender's sessions on this LAN
-    backlogs: Mapping[NodeId, int]  # queue lengths, longest first; one left out counts as 0
+    sessions: tuple[bytes, ...]  # the shortened ids (marks) of the sender's sessions on this LAN
+    # The sender's queue lengths by destination, longest first. An unlisted destination counts as 0.
+    backlogs: Mapping[NodeId, int]
 
     def seal(self, network_key: bytes, limit: int) -> bytes:
         """Encode and encrypt the beacon, leaving out the shortest backlogs to fit `limit` bytes."""
@@ -93,5 +99,5 @@ def _read_body(
 
 @lru_cache(MAX_CACHED)
 def _cipher(network_key: bytes, boot: bytes) -> ChaCha20Poly1305:
-    """Derive a key for each boot, so that serials can restart without repeating a nonce."""
+    """Derive a key for each boot, so that serial numbers can restart without reusing a nonce."""
     return ChaCha20Poly1305(hmac.digest(network_key, b"ferryd beacon" + boot, "sha256"))

@@ -1,6 +1,9 @@
 """When an interface sends its beacons: often after a change, and seldom while nothing changes.
 
 Much as in the Trickle algorithm, a change resets the interval, which then doubles up to a limit.
+
+A *beacon* is a neighbour-discovery hello. A *mobile* is a data mule, and a *contact* is its
+temporary link with a gateway.
 """
 
 from math import inf
@@ -10,28 +13,31 @@ from ferryd.protocol.common.randomness import RandomBytes
 MIN_BEACON_SECONDS = 0.05
 """The interval just after a change. It is short, so that one lost beacon hardly delays a link."""
 MOBILE_BEACON_SECONDS = 0.2
-"""A mobile's longest interval. Time spent on discovery is lost from a contact, so it is short."""
+"""The longest beacon interval on a mobile. Time spent on discovery is lost from a contact, so it is
+short."""
 ALERT_BEACON_SECONDS = 0.4
 """The longest interval while the interface has no neighbour or has lately lost one, or while
 packets are queued. It trades airtime for finding a next hop quickly."""
 ALERT_AFTER_LOSS_SECONDS = 60.0
-"""How long the alert interval applies after a link other than a contact has ended, since its
-neighbour may return."""
+"""How long ALERT_BEACON_SECONDS applies after a link has ended, since the neighbour may return. The
+end of a contact does not count."""
 SETTLED_BEACON_SECONDS = 3.0
 """The interval once there are neighbours and no queued packets, until IDLE_SHARE lengthens it.
-Hearing a node that cannot link with us holds it here, so that node can diagnose the fault."""
+The interval does not grow past this while we hear a node that cannot link with us, so that the
+other node hears enough beacons to diagnose the fault."""
 IDLE_SHARE = 1 / 32
 """The interval on an idle interface, as a share of the time since the last change or the last
 beacon from a node without a session. It reaches MAX_BEACON_SECONDS after 32 minutes."""
 MAX_BEACON_SECONDS = 60.0
-"""The longest interval; a beacon's field for it holds 65 s. Only an idle link relies on beacons
-to detect a failure: a link in use misses its ACKs at once."""
+"""The longest beacon interval. The field that advertises it holds at most 65 s. Only an idle link
+relies on beacons to detect a failure: a link in use misses its ACKs at once."""
 
 
 class BeaconTimer:
     def __init__(self, now: float, random: RandomBytes, *, is_mobile: bool) -> None:
         self.due_at = now
-        self.interval = MIN_BEACON_SECONDS  # before jitter; each beacon advertises it
+        # The current interval in seconds, before jitter. Each beacon advertises it.
+        self.interval = MIN_BEACON_SECONDS
         self._random = random
         self._is_mobile = is_mobile
         self._alert_until = -inf
@@ -60,5 +66,6 @@ class BeaconTimer:
             idle_interval = IDLE_SHARE * (now - self._idle_since)
             limit = min(max(idle_interval, SETTLED_BEACON_SECONDS), MAX_BEACON_SECONDS)
         self.interval = min(2 * self.interval, limit)
-        jitter = self._random(1)[0] / 1024  # up to a quarter, so that nodes drift apart
+        # Shorten the interval at random by up to a quarter, so that nodes do not beacon in step.
+        jitter = self._random(1)[0] / 1024
         self.due_at = now + self.interval * (1 - jitter)

@@ -1,4 +1,8 @@
-"""Works out why an interface has no link, for the log and for status."""
+"""Works out why an interface has no link, for the log and for status.
+
+A *beacon* is a neighbour-discovery hello, encrypted under a pre-shared network key. It is
+*readable* if one of our keys decrypts it. A *boot* is the instance id of the daemon that sent it.
+"""
 
 from math import inf
 from typing import NamedTuple
@@ -10,7 +14,7 @@ from ferryd.protocol.security.identity import Peer
 
 SILENCE_SECONDS = 10.0
 """After this long without a beacon, a node is taken to have left. A node that hears us sends more
-than three in that time."""
+than three beacons in that time."""
 SECOND_COPY_SECONDS = 0.2
 """How long to wait for a readable copy of an unreadable beacon before reporting a wrong key. A node
 with two keys sends each beacon under both, one right after the other."""
@@ -34,10 +38,11 @@ class Diagnosis:
         self._trouble = NoLinkReason.SILENCE
         self._heard_at = -inf
         self._unreadable: _UnreadableBeacon | None = None
-        self._read_boot, self._read_at = b"", -inf  # of the last readable beacon
+        # The sender's boot and the arrival time of the last readable beacon.
+        self._read_boot, self._read_at = b"", -inf
 
     def trouble(self, now: float) -> NoLinkReason:
-        """The latest reason for having no link, or SILENCE if that is out of date."""
+        """The latest reason for having no link, or SILENCE if it is over SILENCE_SECONDS old."""
         return self._trouble if now - self._heard_at < SILENCE_SECONDS else NoLinkReason.SILENCE
 
     def report_due_problems(self, now: float) -> None:
@@ -60,7 +65,8 @@ class Diagnosis:
             self._unreadable = None
 
     def is_second_copy(self, now: float, boot: bytes) -> bool:
-        """Has a readable beacon just come from this boot, so that an unreadable one is its copy?"""
+        """Has a readable beacon just come from this boot? If so, an unreadable one is only a copy
+        under the sender's other key."""
         return boot == self._read_boot and now < self._read_at + SECOND_COPY_SECONDS
 
     def note_unreadable(self, now: float, boot: bytes, sender: str) -> None:

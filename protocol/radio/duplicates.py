@@ -2,6 +2,10 @@
 
 Each of the two would end the other's link, many times a second. Once a duplicate is detected, the
 link stays with whichever has it, for as long as that one answers.
+
+A *boot* is the random instance id that a daemon picks each time it starts. A node's *beacons*
+(discovery hellos) have rising serial numbers, and list its sessions by *marks*, which are short
+ids.
 """
 
 from typing import NamedTuple, TypeVar
@@ -15,7 +19,7 @@ from .link import RadioLink
 
 MAX_REMEMBERED = 64
 """The most ended links, and the most duplicates, that one interface remembers. That is one for each
-neighbour that it can have."""
+neighbour that an interface can have."""
 DUPLICATE_TIMEOUT_SECONDS = 150.0
 """A duplicate that is not heard for this long has gone. It is over twice the longest beacon
 interval."""
@@ -26,7 +30,7 @@ _Value = TypeVar("_Value")
 class _EndedLink(NamedTuple):
     """A link that we ended because the neighbour seemed to have forgotten it or restarted."""
 
-    mark: bytes | None  # its session's mark; None if another boot replaced it
+    mark: bytes | None  # the mark of the link's session; None if another boot took its place
     serial: int  # only beacons after this serial can show that the link was still alive
 
 
@@ -34,8 +38,9 @@ class DuplicateDetector:
     def __init__(self, interface: str, output: OutputBuffer) -> None:
         self._interface = interface
         self._output = output
-        self._ended: dict[bytes, _EndedLink] = {}  # by boot
-        # By boot; by node id where two nodes share a name.
+        self._ended: dict[bytes, _EndedLink] = {}  # by the neighbour's boot
+        # When each known duplicate will be forgotten. The key is the boot for a node heard on two
+        # of its interfaces, and the node id for two nodes that share a name.
         self._duplicate_until: dict[bytes, float] = {}
 
     def note_unlisted(self, link: RadioLink, beacon: Beacon) -> None:
@@ -48,7 +53,8 @@ class DuplicateDetector:
         _put_bounded(self._ended, link.peer.boot, _EndedLink(None, link.beacon_serial))
 
     def note_beacon(self, now: float, beacon: Beacon) -> None:
-        """Detect a duplicate: a later beacon shows that a link that we ended was still alive."""
+        """Record a duplicate if this beacon shows that the far end of a link that we ended is still
+        alive."""
         peer = beacon.peer
         ended = self._ended.get(peer.boot)
         if ended and beacon.serial > ended.serial and ended.mark in (None, *beacon.sessions):
@@ -57,7 +63,8 @@ class DuplicateDetector:
             _put_bounded(self._duplicate_until, key, now + DUPLICATE_TIMEOUT_SECONDS)
 
     def should_ignore(self, now: float, link: RadioLink, sender: Peer) -> bool:
-        """Is this sender, whose beacon or greeting would end the link, a known duplicate?
+        """Is this sender, whose beacon or handshake initiation would end the link, a known
+        duplicate?
 
         If so, the problem is reported, and the duplicate is remembered for longer.
         """

@@ -1,8 +1,11 @@
 """Neighbour discovery and link set-up on one local interface, which may be radio or Ethernet.
 
-Of two neighbours, the one with the lower id initiates the handshake. The other answers a beacon
-from a node without a session with a unicast beacon of its own. So whichever hears the other first,
-exactly one session follows at once.
+A *beacon* is a discovery hello, which lists its sender's sessions. A *boot* is the random instance
+id that a daemon picks each time it starts. A session's *index* is the id that its datagrams carry.
+
+When two nodes without a session meet, the one with the lower node id initiates the handshake. If
+the other is first to hear a beacon, it prompts the handshake with a unicast beacon of its own. So
+whichever hears the other first, exactly one session follows at once.
 
 Two of our interfaces may be on one LAN, as a cable and Wi-Fi often are. They detect that when both
 hear the same beacon, and are then *siblings*. Only one of them keeps a link with each neighbour.
@@ -67,7 +70,8 @@ class RadioInterface:
         self._output = output
         self._listener = listener
         self._datagram_bytes = min(mtu - IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES)
-        # The 2-byte marks of all sessions may fill half a beacon; the longest name needs the rest.
+        # A beacon lists each session in 2 bytes. That list may fill only half the beacon, since the
+        # longest node name needs the rest.
         self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_HALF_OPEN)
         self.handshakes = Handshakes(identity, self._datagram_bytes)
         self._heard_table = HeardTable()
@@ -93,7 +97,8 @@ class RadioInterface:
                 link.flush(now, self._listener.report)
                 if link.close_reason:
                     self._end_link(now, link, link.close_reason)
-                    deadline = now  # its packets need another next hop
+                    # The ended link's packets need another next hop, so flush again at once.
+                    deadline = now
             if link.due_at < deadline:
                 deadline = link.due_at
         timer = self._beacon_timer
@@ -150,18 +155,19 @@ class RadioInterface:
         self.beacon_soon(now)
 
     def session_indexes(self) -> tuple[bytes, ...]:
-        """Our indexes for this interface's sessions, both running and half-open."""
+        """Our ids (indexes) for this interface's sessions, both running and half-open."""
         return (*self.links_by_index, *self.handshakes)
 
     def find_heard(self, boot: bytes) -> HeardNode | None:
-        """What this interface has heard from that boot of a node, if anything."""
+        """What this interface has heard from the node with this instance id, if anything."""
         return self._heard_table.find(boot)
 
     def _is_left_to_sibling(self, beacon: Beacon) -> bool:
-        """Is another of our interfaces linked with the beacon's sender, or did one hear it first?
+        """Should the beacon's sender be left to another of our interfaces?
 
-        Any such interface becomes a sibling. Hearing the beacon first does not count if the sender
-        ignores that sibling's replies.
+        It should if that interface has a link with the sender. It also should if that interface
+        heard this beacon first, unless the sender ignores its replies. An interface that has the
+        link or heard the beacon becomes a sibling.
         """
         is_left = False
         for other in self._radios:
@@ -206,7 +212,7 @@ class RadioInterface:
             self._output.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
 
     def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> tuple[Beacon, bytes]:
-        """Decrypt a beacon. Returns it, and the network key that fitted."""
+        """Decrypt a beacon. Returns it, and the network key that decrypted it."""
         for key in self._identity.keys:
             try:
                 return Beacon.open(key, datagram), key
@@ -217,7 +223,8 @@ class RadioInterface:
         is_linked = any(link.peer.boot == boot for link in self.links.values())
         if is_linked or self.diagnosis.is_second_copy(now, boot):
             raise RejectedError(Drop.OTHER_KEY)
-        self._beacon_timer.note_activity(now)  # so that its sender reports the wrong key too
+        # Keep our beacons frequent, so that the other node detects and reports the wrong key too.
+        self._beacon_timer.note_activity(now)
         self.diagnosis.note_unreadable(now, boot, sender.host)
         raise RejectedError(Drop.WRONG_KEY)
 
@@ -294,7 +301,8 @@ class RadioInterface:
         self._begin_link(now, sender, self.handshakes.read_welcome(now, datagram))
 
     def receive_session_datagram(self, now: float, sender: Address, datagram: bytes) -> None:
-        """Handle a session's datagram. The first one of a half-open session begins its link."""
+        """Handle a session's datagram. The first datagram of a half-open session completes the
+        handshake, and begins the link."""
         if not self.receive_batch(now, sender, [datagram]):
             established = self.handshakes.responded(session_index(datagram))
             established.session.open(datagram, peek=True)
@@ -302,7 +310,8 @@ class RadioInterface:
             self.receive_batch(now, sender, [datagram])
 
     def receive_batch(self, now: float, sender: Address, batch: list[bytes]) -> bool:
-        """Handle datagrams that all have the same index. Returns False if no link has it."""
+        """Handle datagrams that all belong to one session. Returns False if no link on this
+        interface has that session."""
         if not (link := self.links_by_index.get(session_index(batch[0]))):
             return False
         for message in link.receive(now, sender, batch):

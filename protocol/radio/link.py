@@ -1,4 +1,8 @@
-"""A link on a local interface, radio or Ethernet: a session with one neighbour, and its ARQ."""
+"""A link on a local interface, radio or Ethernet: a session with one neighbour, and its ARQ.
+
+A *beacon* is a neighbour-discovery hello, which lists its sender's sessions. A *queue report* gives
+the length of one destination's queue, and the flow-control credit granted for it.
+"""
 
 from math import inf
 
@@ -32,8 +36,9 @@ MISSED_BEACONS = 2.2
 """How many of its beacon intervals a neighbour may be silent before it is probed. That allows for
 one lost beacon. Only unanswered probes end a link."""
 CONTACT_SILENCE_SECONDS = 0.5
-"""How long a neighbour may be silent before it is probed, in a contact or before the link's first
-beacon. It is a little over two of a mobile's beacon intervals."""
+"""How long a neighbour may be silent before it is probed, on a link between a data mule and a
+gateway, or on any link before its first beacon. It is a little over two of a mule's beacon
+intervals."""
 
 
 class RadioLink(Link):
@@ -55,8 +60,9 @@ class RadioLink(Link):
         self.session = established.session
         self.secrets = established.secrets
         self.address = address
-        self.beacon_serial = hello.serial  # beacons up to this serial are out of date
-        self.due_at = now  # until then `flush` has nothing to do, unless `needs_flush` is set
+        # The neighbour's beacons with a serial number up to this one are out of date.
+        self.beacon_serial = hello.serial
+        self.due_at = now  # when `flush` next has work to do, unless `needs_flush` is set
         self._output = output
         self._sender = sender
         self._acks = AckScheduler()
@@ -110,7 +116,8 @@ class RadioLink(Link):
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
         self.due_at = min(probe_at, acks.ack_at, self._update_at, reopen_at)
-        self.needs_flush = bool(self._zero_credit)  # a full queue may have credit again at any time
+        # Keep polling while any queue grants the neighbour no credit, since it may soon drain.
+        self.needs_flush = bool(self._zero_credit)
 
     def say_goodbye(self) -> None:
         self._transmit(frames.GOODBYE, VOICE)
@@ -128,7 +135,8 @@ class RadioLink(Link):
         return priority <= (VIDEO if self.contention.best_other_bid else BEST_EFFORT)
 
     def _piggyback(self, now: float, data: bytes, report: Reporter) -> bytes:
-        """Prepend any pending ACK, reports, weights and claim to the frames, as far as they fit."""
+        """Prepend pending control frames to `data`, if they fit in the datagram: the ACK with its
+        queue reports, the fairness weights, and our bid for priority on the channel."""
         space = self._sender.datagram_bytes - OVERHEAD_BYTES
         if self._acks.ack_at < inf:
             ack_bytes = frames.ack_bytes(self.session.received.missing, len(self._pending_reports))
@@ -149,7 +157,7 @@ class RadioLink(Link):
     # Receiving
 
     def receive(self, now: float, sender: Address, batch: list[bytes]) -> list[Message]:
-        """Handle datagrams that have this session's index. Returns the new, complete messages."""
+        """Decrypt and handle this session's datagrams. Returns the new, complete messages."""
         session, received, messages = self.session, self.session.received, []
         for datagram in batch:
             try:
@@ -161,7 +169,8 @@ class RadioLink(Link):
             self.heard_at, self.needs_flush = now, True
             if is_newest := counter == received.highest:
                 self.address = sender
-            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0  # a gap before it
+            # The ACK is urgent if this is the newest datagram, and the previous one is missing.
+            to_ack, urgent = 0, is_newest and received.missing & 0b10 > 0
             for frame in decoded:
                 if isinstance(frame, Message):
                     to_ack += 1
@@ -176,7 +185,8 @@ class RadioLink(Link):
         return messages
 
     def _on_control_frame(self, now: float, frame: Frame, *, is_newest: bool) -> None:
-        """Reports and claims count only from the newest datagram, since older ones are stale."""
+        """Handle a frame other than a message or a ping. Queue reports and channel bids (claims)
+        are ignored unless they come in the newest datagram, since older ones are stale."""
         if isinstance(frame, Ack):
             self._acknowledge(now, frame)
         elif isinstance(frame, QueueReport) and is_newest:

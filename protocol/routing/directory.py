@@ -1,6 +1,10 @@
 """The directory, which is ferryd's link-state database.
 
 It holds the newest known entry (link-state advertisement) of each node.
+
+A *cluster* is a connected site. A *mobile* is a data mule, which carries data between clusters and
+meets each at a *gateway*. An entry's *contacts* are the mobiles that a gateway meets, or the
+gateways that a mobile meets. Each has a *wait class*: log2 of the expected wait for it, in seconds.
 """
 
 from collections.abc import Iterator, Mapping
@@ -31,8 +35,8 @@ MAX_METRICS = 64
 for its neighbours and contacts."""
 
 MAX_CACHED_DESCRIPTIONS = 512
-"""How many decoded descriptions are cached. Flooding delivers the same entry from every neighbour,
-and the cache saves decoding each copy."""
+"""How many decoded node descriptions (the bodies of entries) are cached. Flooding delivers the same
+entry from every neighbour, and the cache saves decoding each copy."""
 
 REISSUE_SECONDS = 7 * 86400.0
 """The interval at which a node reissues an unchanged entry. It is far below FORGET_SECONDS, so an
@@ -45,28 +49,30 @@ SAVE_METRICS_SECONDS = 3600.0
 changed. Metrics change too often for each change to be worth a write."""
 
 _AGE = Struct("!I")  # an entry's age in seconds
-_VERSION = Struct("!I4s")  # the count of issues, and the start of the issuer's boot
+_VERSION = Struct("!I4s")  # sequence number, and the first bytes of the issuer's instance id
 _LINK = Struct(f"{ID_BYTES}s")  # a neighbour's id
 _CONTACT = Struct(f"{ID_BYTES}sB")  # a contact's id and wait class
 _METRIC = Struct(f"!B{ID_BYTES}sf")  # kind, destination, value
 _KEY_FINGERPRINT = Struct(f"{KEY_FINGERPRINT_BYTES}s")  # the fingerprint of one network key
-_KEEPS_FILES = 1  # flag: the node has a store
+_KEEPS_FILES = 1  # flag: the node has a disk store for files
 _IS_DISK_DEGRADED = 2  # flag: the node's disk is full or failing
-_CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its routes
+_CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its own vehicle routes
 
 Version = tuple[int, bytes]
-"""An entry's sequence number, and then the start of its issuer's boot (instance id), which breaks
-ties across a restart. The greater version wins."""
+"""An entry's sequence number, and then the first bytes of its issuer's boot (instance id), which
+break ties across a restart. The greater version wins."""
 
 
 class Metric(IntEnum):
     """The kinds of routing metric that a node advertises for a destination. They are flooded
-    because they must reach nodes beyond a contact, which ACKs cannot."""
+    because they must reach other clusters, which data piggybacked on a link's ACKs cannot do."""
 
-    WEIGHT = 1  # the total weight of the node's own flows
-    TOLL = 2  # the congestion price
+    WEIGHT = 1  # the total fairness weight of the node's own flows
+    TOLL = 2  # the congestion price of the node's queue for the destination
     WAIT = 3  # the queueing delay in seconds, beyond the usual wait for a mobile
-    LEVEL = 4  # packets in a long queue
+    # The number of packets in the node's queue of traffic between clusters, in the mode
+    # `source-routed`.
+    LEVEL = 4
 
 
 Metrics: TypeAlias = Mapping[tuple[int, NodeId], float]
@@ -81,14 +87,17 @@ class NodeDescription:
     role: Role
     cluster: str
     addresses: tuple[bytes, ...]  # packed IPv4 or IPv6 addresses
-    links: tuple[NodeId, ...]  # its current neighbours in the cluster
-    contacts: dict[NodeId, int]  # the mobiles or gateways that it meets, with their wait classes
-    keeps_files: bool = False  # it has a store
-    is_disk_degraded: bool = False  # its disk is full or failing
+    links: tuple[NodeId, ...]  # the node's current neighbours in its cluster
+    # The mobiles or gateways that the node meets, each with log2 of its expected wait in seconds.
+    contacts: dict[NodeId, int]
+    keeps_files: bool = False  # the node has a disk store for files
+    is_disk_degraded: bool = False  # the node's disk is full or failing
     metrics: Metrics = field(default_factory=dict)
-    chooses_routes: bool = False  # if so, `contacts` lists the stops of its vehicle routes
+    # Whether the node is a mobile that chooses its vehicle routes. If so, `contacts` lists the
+    # stops on those routes.
+    chooses_routes: bool = False
     subnets: tuple[Subnet, ...] = ()
-    key_fingerprints: tuple[bytes, ...] = ()  # listed only while it holds two network keys
+    key_fingerprints: tuple[bytes, ...] = ()  # empty unless the node holds two network keys
 
     def encode(self) -> bytes:
         flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
@@ -174,7 +183,8 @@ class Entry:
 
     node: NodeDescription
     version: Version
-    issued_at: float  # on our clock; the wire carries the age instead
+    # When the entry was issued, on our own clock. On the wire, an entry carries its age instead.
+    issued_at: float
     encoded: bytes  # the description as issued, so that unknown fields are flooded intact
     id: NodeId = field(init=False)
 
@@ -200,9 +210,11 @@ class Directory:
     """The link-state database: each node's newest entry."""
 
     def __init__(self) -> None:
-        self.revision = 0  # counts changes, except most of those to routing metrics alone
-        self.metrics_revision = 0  # counts changes to routing metrics
-        self.changed: set[NodeId] = set()  # nodes whose entries the store does not have yet
+        # Goes up when an entry is added, replaced or removed. If only an entry's routing metrics
+        # have changed, it goes up at most once in SAVE_METRICS_SECONDS for that entry.
+        self.revision = 0
+        self.metrics_revision = 0  # goes up whenever any entry's routing metrics change
+        self.changed: set[NodeId] = set()  # nodes whose entries are due to be saved or deleted
         self._entries: dict[NodeId, Entry] = {}
         self._saved_at: dict[NodeId, float] = {}  # the issue time of each node's last saved entry
 
@@ -236,7 +248,7 @@ class Directory:
         return entry.node.metrics.get((kind, about), otherwise) if entry else otherwise
 
     def take_changed(self) -> Iterator[tuple[NodeId, Entry | None]]:
-        """Yield and clear the changes that the store lacks. A removed entry is given as None."""
+        """Yield and clear the changes not yet saved to disk. A removed entry is given as None."""
         while self.changed:
             node = self.changed.pop()
             yield node, self._entries.get(node)

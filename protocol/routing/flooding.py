@@ -2,6 +2,9 @@
 
 New neighbours exchange summaries of their directories, and each sends the entries that the other
 lacks. After that, every change is flooded.
+
+The *directory* is the link-state database, and an *entry* is one node's link-state advertisement. A
+*contact* is a meeting between a data mule and a gateway.
 """
 
 from ipaddress import ip_address
@@ -39,13 +42,15 @@ _SUMMARY_ROW = Struct(f"!{ID_BYTES}sI4s")  # a node's id, and its entry's versio
 
 REVIEW_SECONDS = 0.5
 """The interval at which our entry is checked for changes, such as an overdue contact, and so the
-fastest that changing metrics are flooded. It sets no timer, since beacons wake the node anyway."""
+fastest that changing metrics are flooded. The check has no timer of its own, since discovery
+beacons wake the node anyway."""
 EXPIRY_SCAN_SECONDS = 3600.0
 """The interval between scans for expired entries. They expire only after months, so an hour is
 precise enough."""
 NAME_CONFLICT_HOLD_DOWN_SECONDS = 5.0
-"""The minimum interval between reissues to win back our name. Two live nodes with the same name
-keep superseding each other's entry, which would otherwise cause a flooding storm."""
+"""The minimum interval between reissues of our entry that supersede another node's entry under our
+name. Two live nodes with the same name keep superseding each other's entry, which would otherwise
+cause a flooding storm."""
 _MAX_SEQUENCE = (1 << 32) - 1  # the highest sequence number that a version's 32 bits hold
 
 
@@ -80,12 +85,13 @@ class Flooding:
         self._flood_queues: dict[Link, dict[NodeId, None]] = {}
         self._started_at = now
         self._sequence = 0  # the highest sequence number issued or seen under our name
-        # The newest version under our name that we did not issue.
+        # The newest version of an entry under our name that this process did not issue.
         self._foreign_version: Version | None = None
         self._review_at = now
-        # Links or settings have changed since we last described ourselves.
+        # Whether our links or settings have changed since we last built our entry's description.
         self._is_outdated = False
-        self._hold_down_until = -inf  # no reissue to win back our name before this time
+        # Until this time, we do not reissue our entry just to supersede another under our name.
+        self._hold_down_until = -inf
         self._expiry_scan_at = now + EXPIRY_SCAN_SECONDS
         self._own_entry = self._issue(now, self._describe_self(now))  # our current entry
 
@@ -141,8 +147,8 @@ class Flooding:
             self._check_addresses(now, entry, known)
 
     def restore(self, now: float, body: bytes) -> None:
-        """Install an entry that the store saved before a restart. If it is our own, issue a newer
-        one instead."""
+        """Install an entry that was saved to disk before our restart. If it is our own, issue a
+        newer one instead."""
         entry = Entry.decode(now, body)
         if entry.id == self._us.id:
             self._recall_contacts(now, entry)
@@ -203,15 +209,15 @@ class Flooding:
             self._directory.forget_retired(now)
 
     def _reclaim_name(self, now: float, entry: Entry) -> None:
-        """Handle a newer entry under our name, so that the next one we issue supersedes it. It is
-        from before a restart, or from another node with the same name."""
+        """Handle a newer entry under our name, so that the next one we issue supersedes it. The
+        received entry is from before our restart, or from another node with the same name."""
         count, boot = entry.version
         if (
             self._foreign_version
             and self._foreign_version[1] == boot
             and self._foreign_version < entry.version
         ):
-            # A few versions from an earlier boot may still circulate. Only a live node with the
+            # A few versions from before our restart may still circulate. Only a live node with the
             # same name keeps issuing new ones.
             if entry.issued_at > self._own_entry.issued_at - 1:
                 self._output.report_problem(now, NameUsedTwice(self._us.name))
@@ -226,7 +232,8 @@ class Flooding:
         self._review_at = now
 
     def _recall_contacts(self, now: float, former: Entry) -> None:
-        """Seed the contact history from an entry that we issued before a restart."""
+        """Restore the expected waits for our contacts from an entry that we issued before a
+        restart."""
         for peer, wait_class in former.node.contacts.items():
             self.contact_history.restore(now, peer, wait_class)
 

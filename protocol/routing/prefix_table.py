@@ -15,7 +15,7 @@ address scan cannot make it grow without limit."""
 
 
 class PrefixTable:
-    """The addresses and subnets in one revision of the directory.
+    """The addresses and subnets in one revision of the directory (the link-state database).
 
     If several nodes advertise an address, the nearest owns it. So a renamed node wins over its old
     entry, which stays in the directory but is unreachable.
@@ -28,7 +28,8 @@ class PrefixTable:
         self._here = here
         self._distance = distance
         self._hosts: dict[bytes, list[NodeId]] = {}  # the other nodes that advertise each address
-        # The nodes that announce each subnet, by (address bytes, host bits, network number).
+        # The nodes that announce each subnet, by (address length in bytes, host bits, network
+        # number).
         self._subnets: defaultdict[tuple[int, int, int], list[NodeId]] = defaultdict(list)
         self._matches: dict[bytes, NodeId | None] = {}  # cached longest-prefix matches
         for entry in directory:
@@ -36,7 +37,7 @@ class PrefixTable:
                 self._hosts.setdefault(address, []).append(entry.id)
             for subnet in entry.node.subnets:
                 self._subnets[_key(subnet)].append(entry.id)
-        # Each (address bytes, host bits) in use, longest prefixes first.
+        # Each subnet size in use, as (address length in bytes, host bits), longest prefixes first.
         self._prefix_sizes = sorted({key[:2] for key in self._subnets})
 
     def owner(self, address: bytes) -> NodeId | None:
@@ -65,8 +66,9 @@ class PrefixTable:
         return owner if owner and is_nearer else node
 
     def _longest_match(self, address: bytes) -> NodeId | None:
-        """The nearest reachable node with the longest matching prefix, or failing that an
-        unreachable one. The search stops at a subnet of our own, which is never a match."""
+        """The reachable node with the longest matching prefix (the nearest, if several), or failing
+        that an unreachable one. The search stops at a subnet that this node announces, and never
+        returns this node."""
         number, out_of_reach = int.from_bytes(address), None
         for size, host_bits in self._prefix_sizes:
             advertisers = size == len(address) and self._subnets.get(

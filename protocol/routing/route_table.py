@@ -1,4 +1,9 @@
-"""Computes routes from the link-state database: the next-hop set for each destination."""
+"""Computes routes from the link-state database: the next-hop set for each destination.
+
+The database is called the *directory*, and holds an *entry* for each node. A *cluster* is a
+connected site. A *mobile* is a data mule, which carries data between clusters. A *contact* is a
+step between a mobile and a cluster's gateway, which can be taken only while the mobile visits.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -32,7 +37,7 @@ class Reachability(StrEnum):
 
     HERE = "here"
     CONNECTED = "connected"
-    FERRIED = "ferried"  # by a mobile
+    FERRIED = "ferried"  # the route needs a mobile
     NONE = "none"
 
 
@@ -40,8 +45,8 @@ class RouteTable:
     """The routes for one revision of the directory. Each is computed when first needed."""
 
     def __init__(self, directory: Directory, here: NodeId, *, for_files: bool = False) -> None:
-        """With `for_files`, routes use only nodes that have a store, and those with a degraded disk
-        only as a last resort."""
+        """With `for_files`, routes use only nodes that can store files. A node whose disk is full
+        or failing is used only as a last resort."""
         self.revision = directory.revision
         self._directory = directory
         self._here = here
@@ -49,10 +54,11 @@ class RouteTable:
         self._graph: Graph | None = None
         self._distances: Distances | None = None
         self._toward: dict[NodeId, NextHopSet | None] = {}  # cached results of `toward`
-        # The stops of each mobile that chooses its routes.
+        # The gateways at which each mobile stops, for the mobiles that choose their own routes.
         self._on_demand_stops: dict[NodeId, dict[NodeId, int]] | None = None
         self._congestion: dict[NodeId, dict[NodeId, QueueCost]] = {}
-        self._metrics_revision = -1  # the revision from which `_congestion` was computed
+        # The directory's `metrics_revision` when `_congestion` was last computed.
+        self._metrics_revision = -1
 
     def shortest(self, destination: NodeId) -> NextHopSet | None:
         """The next hops by distance alone, or None if no route is known."""
@@ -67,10 +73,11 @@ class RouteTable:
         return Reachability.FERRIED if hop_set.distance.has_contact else Reachability.CONNECTED
 
     def cheapest(self, destination: NodeId, leeway_seconds: float) -> NextHopSet | None:
-        """Like `toward`, but including the waits and tolls that long queues advertise.
+        """Like `toward`, but counting the queueing delays and congestion prices (tolls) that nodes
+        advertise for their queues of traffic between clusters.
 
-        `leeway_seconds` is the part of our own queue's wait that keeps new traffic away, but is no
-        reason to send away what is already here.
+        `leeway_seconds` is the part of our own queueing delay that should steer new traffic
+        elsewhere, but should not make us reroute the traffic that is already queued here.
         """
         queues = self._long_queues().get(destination)
         if queues and (uncongested := self.shortest(destination)):
@@ -87,7 +94,8 @@ class RouteTable:
         return self.toward(destination)
 
     def _long_queues(self) -> dict[NodeId, dict[NodeId, QueueCost]]:
-        """The advertised cost of each long queue, by destination and then by its holder."""
+        """The advertised delay and congestion price of each queue of traffic between clusters, by
+        destination and then by the node that holds the queue."""
         directory = self._directory
         if self._metrics_revision != directory.metrics_revision:
             self._metrics_revision, self._congestion = directory.metrics_revision, {}
@@ -115,7 +123,10 @@ class RouteTable:
         return self._toward[destination]
 
     def _toward_last_neighbours(self, destination: NodeId) -> NextHopSet | None:
-        """The next hops to an unreachable node's last neighbours, if those are beyond a contact."""
+        """The next hops toward the nodes that an unreachable destination was last connected to.
+
+        Returns None unless the best route to those nodes needs a mobile.
+        """
         if (entry := self._directory.get(destination)) and not self._is_usable(entry):
             return None
         through: dict[NodeId, Via] = {}
@@ -147,9 +158,9 @@ class RouteTable:
     def _for_on_demand_mobiles(self, destination: NodeId, hop_set: NextHopSet) -> NextHopSet:
         """Adjust a next-hop set for mobiles that choose their routes.
 
-        Queue lengths and route costs decide between such mobiles, rather than waiting times. So any
-        of them that stops in the destination's cluster is a next hop, and unloads only in that
-        cluster.
+        The choice between such mobiles rests on queue lengths and the costs of their vehicle
+        routes, rather than on waiting times. So any of them that stops in the destination's cluster
+        is a next hop, and unloads only in that cluster.
         """
         if self._on_demand_stops is None:
             self._on_demand_stops = {
@@ -177,7 +188,7 @@ class RouteTable:
         return replace(hop_set, detours=detours, is_on_demand=is_on_demand)
 
     def _connected_to(self, node: NodeId) -> set[NodeId]:
-        """The nodes that are connected to a node without a contact, including itself."""
+        """The nodes that `node` can reach without a mobile, including itself."""
         graph, joined, frontier = self._costs(), {node}, [node]
         while frontier:
             for other, cost in graph.get(frontier.pop(), {}).items():
@@ -207,8 +218,8 @@ class RouteTable:
         return entry.node.keeps_files or not self._for_files
 
     def _last_neighbours(self, lost: NodeId) -> Iterator[NodeId]:
-        """The reachable nodes that border on an unreachable node's partition, according to the last
-        entries of the nodes inside it."""
+        """The reachable nodes that were last linked to the partition that holds the unreachable
+        node `lost`, according to the last entries of the nodes in that partition."""
         seen, frontier = {lost}, [lost]
         while frontier:
             entry = self._directory.get(frontier.pop())
@@ -235,8 +246,8 @@ def _graph(entries: dict[NodeId, Entry], here: NodeId) -> dict[NodeId, dict[Node
             if other and (entry.id == here or entry.id in other.node.links):
                 graph[entry.id][neighbour] = HOP_COST
         for peer, wait_class in entry.node.contacts.items():
-            # One end's advertisement is enough. If the ends differ, the longer wait is right, since
-            # the other end's entry dates from their last contact.
+            # A contact counts even if only one end advertises it. If the ends give different waits,
+            # use the longer: the entry with the shorter wait dates from their last meeting.
             other = entries.get(peer)
             if other and is_contact(entry.node.role, other.node.role):
                 for start, end in ((entry, other), (other, entry)):
