@@ -1,4 +1,8 @@
-"""The sender of `adaptive` mode: multipath scheduling, lowest delay first, and retransmission."""
+"""The sender of `adaptive` mode: multipath scheduling, lowest delay first, and retransmission.
+
+The sender carries IP *packets* and file data (*bulk*) in *segments*, each of which fills at most
+one datagram. A *repair* is an FEC packet that can replace a lost segment.
+"""
 
 from collections import deque
 from math import inf
@@ -26,11 +30,12 @@ CWND_EXCESS_BYTES = 3000
 """Small segments may exceed the fastest path's cwnd by this much, about two datagrams, rather than
 take a slower path. That adds little to the fastest path's queue."""
 RETRANSMIT_SLACK_SECONDS = 0.02
-"""A retransmission may take a path that is at most this much slower than the best one for it. Its
-flow is blocked until it arrives, so a short wait for the best path beats a much slower path."""
+"""A retransmission may take a path that is at most this much slower than the best path available to
+it. The lost segment blocks its flow, so a short wait for the best path beats a much slower path."""
 STUCK_SECONDS = 1.0
-"""The oldest segment is retransmitted if the peer still lacks it after this long, since a repair
-can arrive and yet fail to recover it. The wait is long so that normal recovery comes first."""
+"""The oldest unacknowledged segment counts as stuck, and is retransmitted, after this long, since a
+repair can arrive and yet fail to recover it. The wait is long so that normal recovery comes
+first."""
 STUCK_TIMEOUTS = 4
 """A segment counts as stuck only after this many retransmission timeouts of the slowest path, so
 that a long RTT does not cause needless retransmissions."""
@@ -46,13 +51,15 @@ class AdaptiveSender(TunnelSender):
         # Segments to retransmit, each with the path that lost it, if known.
         self._lost: deque[tuple[Segment, object]] = deque()
         self._now = 0.0
-        self._backlogged_until = -inf  # until then, packets count as queueing before the tunnel
+        # Until this time, packets count as backlogged, so no capacity is spare for tail repairs.
+        self._backlogged_until = -inf
         self._oldest: Segment | None = None  # the first segment that the peer lacks
         self._oldest_since = 0.0
         self._ranked: list[Path] = []  # the usable paths, fastest first
         # The usable paths that are fast enough for packets; files may take any.
         self._eligible: list[Path] = []
-        self._room = self._bulk_room = 0.0  # bytes that may be sent now: of packets, and in all
+        # Bytes that may be sent now: on the paths that packets may take, and on all usable paths.
+        self._room = self._bulk_room = 0.0
 
     def prepare(self, now: float) -> None:
         self._now = now
@@ -73,7 +80,8 @@ class AdaptiveSender(TunnelSender):
     def has_bulk_room(self) -> bool:
         """Return whether routing may submit more file data.
 
-        As on a radio link, a little may always queue, or packets would take the files' turns.
+        A little file data may always queue, even if the paths are full. Otherwise packets would
+        take the files' share of the link.
         """
         send_buffer = self._send_buffer
         reserve = ACK_EVERY * send_buffer.segment_bytes * self.link_share.is_contended
@@ -121,7 +129,9 @@ class AdaptiveSender(TunnelSender):
             if path.sent_datagrams.in_flight < congestion.cwnd and congestion.paced_until > now:
                 deadline = min(deadline, congestion.paced_until)
             elif was_full and path in self._eligible and self._is_ready(now, path):
-                deadline = now  # routing stopped at our limit, yet this path can take more
+                # Routing filled the send queue to its limit, but this path can take more: poll
+                # again.
+                deadline = now
         return deadline
 
     def _check_stuck(self, now: float) -> None:
@@ -226,6 +236,6 @@ class AdaptiveSender(TunnelSender):
 
 
 def _delay(path: Path) -> float:
-    """Return a path's expected one-way delay: half its base RTT, plus an RTT for the share lost."""
+    """Return a path's expected one-way delay: half its base RTT, plus loss rate times base RTT."""
     congestion = path.congestion
     return congestion.base_rtt * (0.5 + congestion.losses.steady)

@@ -1,9 +1,13 @@
 """The sender of `aimd` mode (the dissertation's TCP-RLC) and of its two baselines.
 
-Up to W segments are in flight, and each W segments are coded as one block. The modes differ only in
-their FEC. `aimd` follows every segment with `redundancy` random combinations of its block, at low
-priority. `fixed-fec` ends a block with a fixed share of Reed-Solomon parity, at the same priority
-as the data. `reno` sends no repairs.
+The dissertation is Ryu's *Congestion Control and Routing over Challenged Networks*, and TCP-RLC is
+TCP with random linear coding. W is the tunnel's congestion window: up to W segments are in flight,
+and each W segments are coded as one block. A *pseudo-ACK* counts what the receiver holds towards
+decoding a block, and *covers* that many segments as if they had been acknowledged.
+
+The modes differ only in their FEC packets, or *repairs*. `aimd` follows every segment with
+`redundancy` random combinations of its block, at low priority. `fixed-fec` ends a block with a
+fixed share of Reed-Solomon parity, at the same priority as the data. `reno` sends no repairs.
 """
 
 from collections import deque
@@ -35,8 +39,8 @@ RTT_WEIGHT = 0.1
 MIN_TIMEOUT_SECONDS = 0.2
 """The shortest retransmission timeout, as in Linux's TCP."""
 MAX_TIMEOUT_DOUBLINGS = 2
-"""How many times a repeated timeout may double. More would only prolong an outage, since a stalled
-path is sent no data anyway."""
+"""How many times a repeated timeout may double. More would only prolong an outage, since a path
+that stops answering probes is sent no data anyway."""
 
 
 @dataclass(slots=True)
@@ -53,7 +57,7 @@ class _Block:
 
 
 class AimdSender(TunnelSender):
-    """Sends blocks under one window W for the tunnel, and a window w for each path."""
+    """Sends blocks within the tunnel's congestion window W, and each path's own window w."""
 
     overhead_bytes = BLOCK_BYTES
 
@@ -71,7 +75,8 @@ class AimdSender(TunnelSender):
         self._window_limited_at = -inf  # when W last limited sending
         self._ssthresh = inf  # slow start ends when W reaches this
         self._block = _Block(0, 0, 0, deque(), 0.0, False, 0.0)  # the block being sent
-        self._uncovered: deque[_Block] = deque()  # blocks whose first segment is not yet covered
+        # Blocks whose first segment no ACK or pseudo-ACK has covered yet.
+        self._uncovered: deque[_Block] = deque()
         self._covered = 0  # ACKs and pseudo-ACKs cover all segments before this
         self._expected = 0  # the next segment that the receiver expects
         self._duplicates = 0
@@ -81,7 +86,7 @@ class AimdSender(TunnelSender):
         self._rtt = 0.0
         self._timeouts = 0
         self._timeout_at = inf
-        self._room = 0  # pieces that may queue in the send buffer
+        self._room = 0  # how many message fragments each send queue may hold
 
     def prepare(self, now: float) -> None:
         """Let routing queue enough packets to fill the next block."""
@@ -178,7 +183,7 @@ class AimdSender(TunnelSender):
         return is_resend and any(each.segment is segment for each in self._in_flight)
 
     def _send(self, now: float, path: Path, payload: bytes, segment: Segment | None) -> bytes:
-        """Send a payload at high priority. Return the block frame that went before it."""
+        """Send a payload at high priority, after a frame naming its block. Return that frame."""
         block, window = self._block, self._windows[path]
         block_frame = frames.encode_block(
             Block(*window.assign_block(), block.first, block.end - block.first)
@@ -223,7 +228,10 @@ class AimdSender(TunnelSender):
             self._restart()
 
     def _cover(self, now: float, covered: int) -> None:
-        """Note that all segments before `covered` are covered. Grow W for each block among them."""
+        """Record that ACKs or pseudo-ACKs cover all segments before `covered`.
+
+        Grow W for each block whose first segment is newly covered.
+        """
         self._covered = max(self._covered, covered)
         while self._uncovered and self._uncovered[0].first < self._covered:
             block = self._uncovered.popleft()
@@ -233,10 +241,9 @@ class AimdSender(TunnelSender):
                 self._rtt += (now - block.sent_at - self._rtt) * (RTT_WEIGHT if self._rtt else 1)
 
     def _may_yet_decode(self) -> bool:
-        """Return whether the expected segment may still arrive, or be decoded from what is in
-        flight.
+        """Return whether the segment that the receiver expects next may still arrive or be decoded.
 
-        Paths differ in delay, so a later block can overtake one that has lost nothing.
+        Paths differ in delay, so a later block can overtake a block that has lost nothing.
         """
         expected, block = self._expected, self._block
         if (

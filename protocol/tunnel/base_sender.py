@@ -1,4 +1,7 @@
-"""The base class of a tunnel's senders, `AdaptiveSender` and `AimdSender`."""
+"""The base class of a tunnel's two senders, `AdaptiveSender` and `AimdSender`.
+
+Retransmission is not here: each sender has its own, in adaptive_sender.py and aimd_sender.py.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -14,20 +17,21 @@ from .send_buffer import SendBuffer, SendQueue
 
 
 class TunnelSender(ABC):
-    """The link's `ReliableSender`: decides what is sent when, and on which path.
+    """A tunnel link's `ReliableSender`: decides what is sent when, and on which path.
 
-    Routing submits messages between `prepare` and `flush`, for as long as there is room.
+    Routing submits messages between `prepare` and `flush`, for as long as `has_room` (or, for file
+    data, `has_bulk_room`) returns True.
     """
 
     overhead_bytes = 0
-    """Bytes that the mode adds to each payload."""
+    """Header bytes that the sender's mode adds to each segment or FEC repair packet."""
 
     def __init__(self, send_buffer: SendBuffer, paths: list[Path]) -> None:
         self.link_share = LinkShare()
         self.is_sending_bulk = send_buffer.is_sending_bulk
         self.unacknowledged = send_buffer.unacknowledged
         self._send_buffer = send_buffer
-        self._paths = paths  # the link keeps this up to date
+        self._paths = paths  # shared with the link, which adds and removes paths
 
     def submit(
         self,
@@ -42,7 +46,7 @@ class TunnelSender(ABC):
 
     @abstractmethod
     def prepare(self, now: float) -> None:
-        """Work out how much routing may submit before the next `flush`."""
+        """Work out how much data routing may submit before the next `flush`."""
 
     @abstractmethod
     def has_room(self) -> bool: ...
@@ -56,14 +60,14 @@ class TunnelSender(ABC):
 
     @abstractmethod
     def resolved(self, transmissions: list[Transmission]) -> None:
-        """Handle transmissions that have arrived, or are lost and so still have `unacked_parts`."""
+        """Handle transmissions that arrived or were lost. A lost one has `unacked_parts` > 0."""
 
     def feedback_received(self, now: float, path: Path, feedback: BlockAck | PathBlockAck) -> None:
-        """Handle block feedback. Only the modes that send blocks receive any."""
+        """Handle an ACK of a block of segments. Every mode but `adaptive` receives such ACKs."""
         return
 
     def _next_queue(self) -> SendQueue:
-        """Return the queue to serve next. If both have data, the link's share for files decides."""
+        """Return the send queue to serve next. If both have data, weighted round robin decides."""
         interactive, bulk = self._send_buffer.interactive, self._send_buffer.bulk
         return (
             bulk

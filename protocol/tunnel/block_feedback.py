@@ -1,4 +1,9 @@
-"""The receiver's feedback in the modes that send blocks: ACKs for the windows W and w."""
+"""The receiver's ACKs in the tunnel modes that send blocks: `aimd`, `fixed-fec` and `reno`.
+
+A *payload* is a data segment or an FEC repair packet. A *block ACK* reports on a coding block (the
+segments that are coded together), and drives the sender's congestion window for the whole tunnel. A
+*path block* is one window of packets on one path, and its ACK drives that path's window.
+"""
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
@@ -14,8 +19,8 @@ MAX_BLOCK_ACKS = 4
 """Block ACKs that one datagram carries; only the latest are kept. Four let the sender see the three
 duplicates that signal a loss."""
 REPORTED_PATH_BLOCKS = 2
-"""How many of a path's latest blocks each ACK reports on. Payloads of two consecutive blocks can
-arrive interleaved."""
+"""How many of the latest path blocks each ACK reports on. Payloads of two consecutive path blocks
+can arrive interleaved."""
 
 
 @dataclass(slots=True)
@@ -23,19 +28,20 @@ class _PendingFeedback:
     """The feedback that is waiting to go with one path's next ACK."""
 
     block_acks: deque[BlockAck] = field(default_factory=lambda: deque(maxlen=MAX_BLOCK_ACKS))
-    received: dict[int, int] = field(default_factory=dict)  # payloads, by path block number
+    # How many payloads have arrived, by path block number.
+    received: dict[int, int] = field(default_factory=dict)
     newest_block: int = 0  # the highest path block number seen
 
 
 class BlockFeedback:
-    """Passes payloads to the receive buffer, and records what each did for its block."""
+    """Passes payloads to the receive buffer, and queues the ACKs that report on their blocks."""
 
     def __init__(self, receive_buffer: ReceiveBuffer) -> None:
         self._receive_buffer = receive_buffer
         self._pending: defaultdict[Path, _PendingFeedback] = defaultdict(_PendingFeedback)
 
     def accept(self, now: float, path: Path, block: Block, payload: SourceSegment | Repair) -> None:
-        """Take a payload that came with a block frame, and queue the feedback that it calls for."""
+        """Pass a payload of `block` to the receive buffer, and queue the ACKs that it calls for."""
         receive_buffer, pending = self._receive_buffer, self._pending[path]
         path.acks.ack_now(now)
         self._count(pending, frames.unwrapped(block.number, pending.newest_block))

@@ -1,4 +1,8 @@
-"""Demultiplexes incoming tunnel datagrams, from any interface, to their tunnels and paths."""
+"""Demultiplexes incoming tunnel datagrams, from any interface, to their tunnels and paths.
+
+A *call* and its *answer* are the handshake initiation and response that start a session on a path.
+Each later datagram names its session by a *session index*.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -46,15 +50,16 @@ class TunnelDemux:
         self._identity = identity
         self._output = output
         self._listener = listener
-        # Decrypts calls; each tunnel answers its own.
+        # Decrypts incoming calls for all tunnels. The tunnel that a call is for sends the answer.
         self._call_reader = Handshakes(identity, MAX_DATAGRAM_BYTES, BY_TUNNEL)
         self._heard_table = HeardTable()  # rejects replayed calls, and limits the rate of answers
-        self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}  # by index; the tunnels fill it
+        # The tunnel and path of each session, by session index. Each tunnel adds its own sessions.
+        self._sessions: dict[bytes, tuple[Tunnel, Path]] = {}
         self._by_peer: dict[NodeId, Tunnel] = {}
         self.configure(now, tunnels)
 
     def configure(self, now: float, tunnels: Sequence[TunnelSettings]) -> None:
-        """Create, update and close tunnels to match the settings. Call it when keys change, too."""
+        """Create, update and close tunnels to match the settings. Run it after a key change too."""
         wanted = {node_id(each.peer): each for each in tunnels}
         for peer in [peer for peer in self._by_peer if peer not in wanted]:
             self._by_peer.pop(peer).close(now, CloseReason.RECONFIGURED)
@@ -86,7 +91,7 @@ class TunnelDemux:
             self._tunnel_for(now, established.hello).answered(now, sender, established)
 
     def _on_session(self, now: float, interface: str, sender: Address, datagram: bytes) -> None:
-        """Handle a session's datagram. A caller's first one completes the handshake."""
+        """Handle a datagram sent in a session. The caller's first one completes the handshake."""
         if not self.receive_batch(now, sender, [datagram]):
             tunnel = self._awaiting(index := session_index(datagram))
             established = tunnel.handshakes.responded(index)
@@ -141,7 +146,7 @@ class TunnelDemux:
         return RejectedError(drop)
 
     def _awaiting(self, index: bytes) -> "Tunnel":
-        """Return the tunnel that has an unfinished handshake with this index."""
+        """Return the tunnel that has an unfinished handshake with this session index."""
         for tunnel in self.tunnels:
             if index in tunnel.handshakes:
                 return tunnel

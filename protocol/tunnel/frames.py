@@ -1,6 +1,9 @@
 """Encodes and decodes the frames that only tunnels use. docs/protocol.md gives the layouts.
 
-A datagram's frames may end in one *payload*, which has a type but no length.
+A datagram's frames may end in one *payload*, which has a type but no length. Messages are cut into
+*pieces*, which are packed into numbered *segments*. A *repair* is an FEC packet that can replace a
+lost segment. The receiver's *floor* is the first segment that it lacks, and a *rank* frame is the
+cumulative ACK that reports the floor.
 """
 
 from collections.abc import Iterable, Iterator
@@ -45,20 +48,23 @@ _PATH_BLOCK_ACK = Struct("!BHHH")  # frame type, length, the fields of `PathBloc
 _SOURCE = Struct("!BI")  # frame type, segment number
 _REPAIR = Struct("!BI3s")  # frame type, first segment, count - 1 (10 bits), seed (14 bits)
 _PART = Struct("!BBB")  # frame type, position, number of parts
-_PIECE = Struct("!BHHH")  # topic, message number, follows, length
-_POSITION = Struct("!HH")  # a fragment's position, and the number of pieces in its message
-_IS_FRAGMENT = 0x80  # set in the topic of a piece that is only a fragment of its message
+# The header of a piece: message type, message number, how many messages back the same flow's
+# previous message is, and length.
+_PIECE = Struct("!BHHH")
+_POSITION = Struct("!HH")  # a piece's position in its message, and the message's piece count
+# This bit is set in the message type of a piece that is only a fragment of its message.
+_IS_FRAGMENT = 0x80
 _FRAGMENT = Struct("!BHHHHH")  # a fragment's whole header: `_PIECE`, then `_POSITION`
 
 SEEDS = 1 << 14
-"""The number of distinct repair seeds, since a seed has 14 bits on the wire."""
+"""The number of distinct seeds for a repair's coefficients: a seed has 14 bits on the wire."""
 NUMBER_WRAP = 1 << 16
 """The modulus of message numbers and path block numbers, which have 16 bits on the wire."""
 MAX_RECOVERED = 16
 """The most recovered segments that one rank frame lists. The frame goes with every ACK, so it must
-stay small; the floor later passes any that are left out."""
+stay small. Segments that are left out are acknowledged later, when the floor passes them."""
 BLOCK_BYTES = _BLOCK.size
-"""The size of a block frame."""
+"""The size of an encoded `Block` frame."""
 SOURCE_BYTES = _SOURCE.size
 """The size of the header before a source segment."""
 
@@ -72,7 +78,7 @@ class SourceSegment:
 
 
 class Part(NamedTuple):
-    """A fragment of frames that exceed a path's MTU. The parts have consecutive counters."""
+    """A fragment of frames that exceed a path's MTU. The parts go in consecutive datagrams."""
 
     place: int  # its position among the parts, from 0
     parts: int
@@ -94,32 +100,38 @@ class Echo(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Names a payload's path block and coding block. Every mode but `adaptive` sends it."""
+    """Names the two blocks that a payload belongs to. Every mode but `adaptive` sends this frame.
 
-    number: int  # identifies the path block: see `PathWindow`
+    A *path block* is one window of packets on one path. A *coding block* is the segments that FEC
+    codes together.
+    """
+
+    number: int  # the number of the path block: see `PathWindow`
     size: int  # packets in the path block
     first: int  # the first segment of the coding block
     length: int  # segments in the coding block
 
 
 class AckKind(IntEnum):
-    """What a payload did for the segment that the receiver expects next."""
+    """The kind of a `BlockAck`: how a payload helped with the first segment the receiver lacks."""
 
     ACK = 0  # the expected segment has arrived, or been decoded
     PSEUDO = 1  # a payload has arrived that will help to decode the expected segment
-    DUPLICATE = 2  # a segment of a later block has arrived
+    DUPLICATE = 2  # a segment of a later coding block has arrived instead
 
 
 class BlockAck(NamedTuple):
-    """The receiver's reply to a payload that came with a `Block`. It drives the window W."""
+    """The reply to a payload that came with a `Block`. It drives the tunnel's congestion window."""
 
     kind: int  # an `AckKind`
     expected: int  # the first segment that the receiver lacks
-    innovative: int  # segments and useful repairs held for the rest of that segment's block
+    # How many segments and useful repairs the receiver holds for the coding block, from `expected`
+    # on.
+    innovative: int
 
 
 class PathBlockAck(NamedTuple):
-    """Counts the payloads of one path block that have arrived. It drives the path's window w."""
+    """Counts the arrived payloads of one path block (see `Block`). It drives that path's window."""
 
     block: int
     received: int
@@ -221,11 +233,10 @@ def decode(data: bytes) -> list[Frame]:
 
 
 def decode_pieces(segments: bytes) -> Iterator[tuple[frames.Message, int]]:
-    """Yield each piece in the segments, with its `follows` field.
+    """Yield each piece in the segments, with how many messages back its flow's previous one is.
 
-    That field is how many messages back the previous message of the same flow is, or 0. Message
-    numbers are modulo `NUMBER_WRAP`. Consecutive pieces of one message that have the same length
-    are merged.
+    That distance is 0 if no previous message is known. Message numbers are modulo `NUMBER_WRAP`.
+    Consecutive pieces of one message that have the same length are merged.
     """
     end, pack = 0, _FRAGMENT.pack
     try:

@@ -30,22 +30,23 @@ from .receive_buffer import HOLD_ROUND_TRIPS, MIN_HOLD_SECONDS, ReceiveBuffer
 from .send_buffer import SendBuffer
 
 TIMING_UPDATE_SECONDS = 0.02
-"""The interval between updates of the values that derive from the paths' RTTs and loss. Those
-change slowly, so updating them for every packet would waste time."""
+"""The interval between updates of the timeouts and queue target that derive from the paths' RTTs
+and loss rates. RTT and loss change slowly, so an update for every packet would waste time."""
 QUEUE_ROUND_TRIPS = 0.75
-"""The queue needed before the tunnel, in RTTs of the slowest path, to keep the paths full when TCP
-backs off. Under loss, one RTT of the fastest path is added for TCP's waits on retransmissions."""
+"""The queue that must wait for the tunnel, in RTTs of the slowest path, to keep the paths full when
+TCP backs off. Under loss, one RTT of the fastest path is added, since TCP then has to wait for the
+tunnel's retransmissions."""
 ACKS_PER_ROUND_TRIP = 5
 """TCP ACKs that a flow may send into the tunnel per RTT, where loss or several paths make the delay
-vary. Fewer would make TCP bursty. With many more, Linux takes a slower path for a queue and leaves
-slow start early."""
+vary. Fewer would make TCP bursty. With many more, Linux mistakes a slower path's delay for
+queueing, and leaves slow start early."""
 MAX_ACK_SECONDS = 0.05
-"""The longest interval between a flow's thinned TCP ACKs, which bounds the delay that thinning adds
-on a long path."""
+"""The longest interval between a flow's TCP ACKs when the tunnel thins them out. It bounds the
+delay that ACK thinning adds on a long path."""
 
 
 class TunnelLink(Link):
-    """Joins a tunnel's paths to its sender and its buffers. It lasts while any path is up."""
+    """Joins a tunnel's paths to its sender and its buffers. The link lasts while any path is up."""
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class TunnelLink(Link):
         *,
         is_contact: bool,
     ) -> None:
-        self.paths: list[Path] = []  # those that have a session; the sender shares this list
+        self.paths: list[Path] = []  # the paths with a session; the sender shares this list
         self._send_buffer = SendBuffer(self._note_acknowledged)
         self._sender: TunnelSender = (
             AdaptiveSender(self._send_buffer, self.paths)
@@ -107,7 +108,7 @@ class TunnelLink(Link):
     # Sending
 
     def prepare(self, now: float) -> None:
-        """Bring the link's state up to date. Call it before routing asks whether there is room."""
+        """Bring the link's state up to date. Call it before routing asks how much it may send."""
         usable = usable_paths(self.paths)
         self.is_stalled = not usable
         if usable:
@@ -140,20 +141,20 @@ class TunnelLink(Link):
         )
 
     def feedback(self, now: float, path: Path, space: int) -> bytes:
-        """Return the frames to go with a path's ACK: the rank, block feedback and queue reports."""
+        """Return the frames to go with a path's ACK: segment ACK, block ACKs and queue reports."""
         data = frames.encode_rank(self._receive_buffer.rank()) + self._block_feedback.take(path)
         if self._pending_reports:
             max_reports = common.reports_within(space - len(data))
             reports = self._take_reports(now, self._listener.report, max_reports)
-            # A report of no room (no credit) goes as a reliable message. As a frame on a slow path,
-            # it could arrive after a later grant of room, and block the queue for ever.
+            # A report of zero credit (`room`) goes as a reliable message. As a frame on a slow
+            # path, it could arrive after a later grant of credit, and block the queue for ever.
             for refusal in (report for report in reports if not report.room):
                 self.send_message(MessageType.REOPEN, common.encode_report(refusal))
             data += common.encode_reports([report for report in reports if report.room])
         return data
 
     def echo(self, path: Path, ack: bytes) -> None:
-        """Copy an ACK onto the fastest other unmetered path, since a fade loses ACKs too."""
+        """Copy an ACK onto the fastest other unmetered path, since a signal fade loses ACKs too."""
         others = [each for each in self.paths if each is not path and not each.is_metered]
         if other := _fastest(others):
             other.send_unacked(frames.encode_echo(path.session.remote_index, ack))
@@ -163,19 +164,21 @@ class TunnelLink(Link):
         self.needs_flush = True
 
     def _update_timing(self, now: float, paths: list[Path]) -> None:
-        """Update the RTT, the reordering timeout, the queue that TCP needs and its ACK spacing."""
+        """Update the RTT, reordering timeout, TCP ACK spacing and the queue that TCP needs."""
         self._timing_due_at = now + TIMING_UPDATE_SECONDS
         self._rtt = max(path.rtt.smoothed for path in paths)
         self._receive_buffer.order.hold_for(max(MIN_HOLD_SECONDS, HOLD_ROUND_TRIPS * self._rtt))
         rtts = [path.congestion.base_rtt for path in paths]
         is_lossy = any(path.congestion.losses.is_lossy for path in paths)
         self.needed_queue_seconds = QUEUE_ROUND_TRIPS * self._rtt + is_lossy * min(rtts)
-        tcp_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))  # see AdaptiveSender._eligible_paths
+        # Estimate the RTT that TCP sees. Loss lets packets take paths that are up to one RTT slower
+        # than the fastest: see AdaptiveSender._eligible_paths.
+        tcp_rtt = min(max(rtts), (1 + is_lossy) * min(rtts))
         spacing = min(tcp_rtt / ACKS_PER_ROUND_TRIP, MAX_ACK_SECONDS)
         self.tcp_ack_spacing_seconds = spacing if is_lossy or len(paths) > 1 else 0.0
 
     def _size_segments(self, datagram_bytes: int) -> None:
-        """Size segments for the largest path MTU. Paths with a smaller MTU carry them in parts."""
+        """Size segments for the largest path MTU. A path with a smaller MTU fragments them."""
         if datagram_bytes != self._datagram_bytes:
             self._datagram_bytes = datagram_bytes
             space = datagram_bytes - self._sender.overhead_bytes
@@ -184,7 +187,7 @@ class TunnelLink(Link):
     # Receiving
 
     def receive(self, now: float, path: Path, sender: Address, batch: list[bytes]) -> None:
-        """Handle a batch of one path's datagrams, and deliver the messages that it completes."""
+        """Handle a batch of one path's datagrams, and deliver the messages that they complete."""
         if datagrams := path.receive(now, sender, batch):
             self.heard_at = now
         sources = [
@@ -236,7 +239,7 @@ class TunnelLink(Link):
 
 
 def _fastest(paths: list[Path]) -> Path | None:
-    """Return the path with the lowest RTT, preferring one that is not stalled or down."""
+    """Return the path with the lowest RTT, preferring one that is answering its probes."""
     return min(
         paths, key=lambda path: (path.liveness.state is not UP, path.rtt.smoothed), default=None
     )

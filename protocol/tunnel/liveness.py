@@ -1,4 +1,8 @@
-"""Failure detection for one path: when to probe it, and when it counts as stalled or down."""
+"""Failure detection for one path: when to probe it, and when it counts as stalled or down.
+
+A *stalled* path has just stopped answering probes, and is sent no data. A *metered* path costs
+money to use. RTO is the path's retransmission timeout.
+"""
 
 from enum import Enum, auto
 from math import inf
@@ -12,7 +16,7 @@ METERED_IDLE_PROBE_SECONDS = 10.0
 """The interval between probes of an idle metered path: longer to save traffic, yet short enough to
 keep a NAT mapping alive."""
 MIN_PROBE_SECONDS = 0.02
-"""The shortest interval between unanswered probes, so that a short path is not flooded."""
+"""The shortest interval between unanswered probes, so that a path with a low RTT is not flooded."""
 MAX_PROBE_SECONDS = 0.25
 """Unanswered probes back off to this interval, or to a quarter of the retransmission timeout (RTO)
 if that is longer. It bounds how late the end of a short outage is noticed."""
@@ -20,8 +24,8 @@ STALL_SECONDS = 0.1
 """A path is stalled once probes have gone unanswered for this long, and for one RTO. The time is
 short because a false alarm only moves traffic to the other paths."""
 DOWN_SECONDS = 1.0
-"""The shortest silence after which a path is down. It outlasts a fade, since going down is logged
-and starts new handshakes."""
+"""The shortest silence after which a path is down. The time outlasts a signal fade, since going
+down is logged and starts new handshakes."""
 DOWN_TIMEOUTS = 4
 """A path is down only after this many RTOs of silence, so a long RTT is not taken for a failure."""
 DOWN_PROBES = 6
@@ -33,12 +37,12 @@ class PathState(Enum):
     """How far a path can be relied on. Any ACK with new information restores UP."""
 
     UP = auto()
-    STALLED = auto()  # it is sent no data, and the other paths take over what was in flight
-    DOWN = auto()  # as STALLED, and also reported as down and called again
+    STALLED = auto()  # the path gets no data, and other paths resend what it had in flight
+    DOWN = auto()  # as STALLED, but the failure is also reported, and new handshakes start
 
 
 UP = PathState.UP  # an alias, since every flush tests it and enum lookups are slow
-DOWN = PathState.DOWN  # an alias, for the same reason as `UP`
+DOWN = PathState.DOWN  # an alias, since enum lookups are slow
 
 
 class PathLiveness:
@@ -47,8 +51,8 @@ class PathLiveness:
     def __init__(self, now: float, rtt: RttEstimator, *, is_metered: bool) -> None:
         self._rtt = rtt
         self._idle_seconds = METERED_IDLE_PROBE_SECONDS if is_metered else IDLE_PROBE_SECONDS
-        self._is_waiting = False  # for an ACK
-        self._probes = 0  # sent since an ACK became overdue
+        self._is_waiting = False  # whether a datagram that we sent still awaits its ACK
+        self._probes = 0  # probes sent since an ACK became overdue
         self._probing_since = inf
         self.probe_at = now
         self.state = UP

@@ -1,8 +1,8 @@
 """Tracks the datagrams in flight on one path, and detects losses from its ACKs.
 
-Much as in RACK (RFC 8985), a datagram is lost once another has arrived that was sent at least a
-*reordering window* later. The window starts at zero, and grows when a supposedly lost datagram
-turns up.
+A datagram's *counter* is its sequence number on the path. Much as in RACK (RFC 8985), a datagram is
+lost once another has arrived that was sent at least a *reordering window* later. The window starts
+at zero, and grows when a supposedly lost datagram turns up.
 """
 
 from collections import deque
@@ -14,27 +14,28 @@ from ferryd.protocol.wire.frames import ACK_SPAN, Ack
 from .send_buffer import Segment
 
 MAX_RECENT_LOSSES = 256
-"""Lost datagrams that are remembered in case they were only reordered. An ACK covers no more
-counters than this."""
+"""How many lost datagrams are remembered in case they were only reordered. An ACK's bitmap spans no
+more datagrams than this."""
 REORDER_DECAY_SECONDS = 30.0
 """The reordering window halves after this long with no reordering. A shorter time would cause more
 spurious retransmissions; a longer one would delay loss detection after reordering has stopped."""
 _IN_ORDER_WINDOW_SECONDS = 0.0005
 """A path counts as keeping order while its reordering window is at most this. Reordering raises the
-window to at least 1 ms (or one RTT, if less), so it must have halved since."""
+window to at least 1 ms (or one RTT, if less), so a window this small has halved since the last
+reordering."""
 
 
 @dataclass(slots=True, eq=False)
 class Transmission:
-    """One sending of a payload: a segment, or a repair that covers a range of segments."""
+    """One sending of a data segment, or of an FEC repair packet that covers a range of segments."""
 
-    first: int  # the number of the first segment that it carries or covers
-    length: int = 1  # segments
+    first: int  # the number of the first segment that is carried or covered
+    length: int = 1  # how many segments are carried or covered
     segment: Segment | None = None  # None for a coded repair
-    is_repair: bool = False  # a repair or spare copy, sent before any loss is known
-    path: object = None  # the path that carried it, which a retransmission avoids
+    is_repair: bool = False  # an FEC repair or a redundant copy, sent before any loss is known
+    path: object = None  # the path that was used, which a retransmission avoids
     recovers: Segment | None = None  # a lost segment that relies on this repair
-    unacked_parts: int = 0  # its datagrams that are not acknowledged: 0 once it has arrived
+    unacked_parts: int = 0  # datagrams of this transmission not yet acknowledged; 0 means arrived
     is_lost: bool = False
 
 
@@ -45,9 +46,9 @@ class SentDatagram:
     sent_at: float
     size: int
     transmission: Transmission | None = None
-    in_flight: int = 0  # bytes in flight just after it was sent
+    in_flight: int = 0  # bytes in flight on the path just after this datagram was sent
     is_mtu_probe: bool = False
-    is_outage_loss: bool = False  # the path stalled, so this loss does not count in its loss rate
+    is_outage_loss: bool = False  # lost in a path outage, so left out of the path's loss rate
 
 
 class SentDatagrams:
@@ -94,9 +95,9 @@ class SentDatagrams:
         return self.remove(arrived), self.remove(lost)
 
     def skipped_by(self, ack: Ack) -> list[SentDatagram]:
-        """Return the datagrams that the ACK skips, without removing them.
+        """Return the datagrams that the ACK shows as gaps, without removing them.
 
-        Return none on a path that reorders, where a gap need not be a loss.
+        Return an empty list on a path that reorders, where a gap need not be a loss.
         """
         if self._reorder_window > _IN_ORDER_WINDOW_SECONDS:
             return []

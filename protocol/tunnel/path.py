@@ -1,4 +1,8 @@
-"""One session on a tunnel's path: sends and receives its datagrams, and processes their ACKs."""
+"""One session on a tunnel's path: sends and receives its datagrams, and processes their ACKs.
+
+A *payload* is a data segment or an FEC repair packet. A payload that exceeds the path's MTU goes in
+fragments, called *parts*. A datagram's *counter* is its sequence number in the session.
+"""
 
 from math import inf
 from typing import Protocol
@@ -41,7 +45,7 @@ _ACK_ELICITING = (*PAYLOADS, Part, Ping)
 
 
 class PathListener(Protocol):
-    """The link, as its paths see it."""
+    """The interface through which a path calls the tunnel's link."""
 
     def feedback(self, now: float, path: "Path", space: int) -> bytes:
         """Return frames to send with the path's ACK, within `space` bytes."""
@@ -52,7 +56,7 @@ class PathListener(Protocol):
     def resolved(self, transmissions: list[Transmission]) -> None:
         """Handle transmissions that have arrived or been declared lost.
 
-        A lost one still has `unacked_parts`. If it arrives after all, it may be reported again.
+        A lost one has `unacked_parts` > 0. If it arrives after all, it may be reported again.
         """
 
 
@@ -71,7 +75,7 @@ class Path:
         *,
         is_metered: bool,
     ) -> None:
-        """Datagrams leave by `interface` if it is named, and from `address.via` if that is set."""
+        """Datagrams leave by `interface`, and from the local address in `address.via`, if set."""
         self.session = established.session
         self.address = address
         self.is_metered = is_metered
@@ -88,16 +92,18 @@ class Path:
         self._interface = interface
         self._output = output
         self._listener = listener
-        self._queue_delays = (QueueDelayEstimator(), QueueDelayEstimator())  # small, large
-        self._has_new_gap = False  # in the counters received, since our last ACK
-        self._incomplete: dict[int, dict[int, bytes]] = {}  # parts, by first counter and position
+        # One estimator for small datagrams, and one for those above `LARGE_DATAGRAM_BYTES`.
+        self._queue_delays = (QueueDelayEstimator(), QueueDelayEstimator())
+        self._has_new_gap = False  # whether a counter has been skipped since our last ACK
+        # The parts of each incomplete payload: by the first part's counter, then by position.
+        self._incomplete: dict[int, dict[int, bytes]] = {}
 
     # Sending
 
     def send(self, now: float, payload: bytes, transmission: Transmission | None) -> None:
         """Send a payload, in parts if it exceeds the MTU, or with a pending ACK if there is space.
 
-        With no `transmission`, it goes at low priority and its arrival is not tracked.
+        With no `transmission`, the payload goes at low priority and its arrival is not tracked.
         """
         space = self.mtu_discovery.size - OVERHEAD_BYTES
         if len(payload) > space:
@@ -188,7 +194,10 @@ class Path:
         )
 
     def _ack(self, now: float) -> bytes:
-        """Return the link's feedback followed by an ACK, which is echoed if it shows a new gap."""
+        """Return the link's feedback frames followed by this path's ACK.
+
+        An ACK that shows a new gap is also copied onto another path.
+        """
         received = self.acks.ack(now, self.session.received)
         ack = common.encode_ack(received) if received else b""
         if self._has_new_gap:
@@ -239,9 +248,10 @@ class Path:
         return datagrams
 
     def note_echo(self, ack: Ack) -> None:
-        """Report the losses in an ACK that came by another path.
+        """Report the losses in a copy of this path's ACK that came by another path.
 
-        Its timing says nothing about this path, so the RTT, cwnd and statistics stay as they are.
+        The copy's timing says nothing about this path, so the RTT, cwnd and statistics stay as they
+        are.
         """
         for sent in self.sent_datagrams.skipped_by(ack):
             self._declare_lost(sent.transmission)
@@ -300,8 +310,9 @@ class Path:
     def _migrate(self, sender: Address) -> None:
         """Follow the peer to a new address.
 
-        Only the called end keeps `via`. A caller lets the kernel choose its source address, so that
-        the path survives a change of that address.
+        Only the handshake's responder keeps `via`, the local address at which the datagram arrived.
+        The initiator lets the kernel choose its source address, so that the path survives a change
+        of that address.
         """
         if sender.host != self.address.host:
             self._queue_delays = (QueueDelayEstimator(), QueueDelayEstimator())
@@ -321,5 +332,5 @@ class Path:
 
 
 def usable_paths(paths: list[Path]) -> list[Path]:
-    """Return the paths that are neither stalled nor down."""
+    """Return the paths that may carry data: those that are answering their probes."""
     return [path for path in paths if path.liveness.state is UP]

@@ -8,8 +8,8 @@ PROBES_PER_SIZE = 2
 """Lost probes after which a size counts as too large, since one loss may be random. The largest
 size is probed at every step of the binary search, so that random loss cannot hide it."""
 MIN_SEARCH_INTERVAL_SECONDS = 30.0
-"""The wait before a path with a small MTU is first searched again. It is short, in case a fade
-spoilt the search, and doubles after each search."""
+"""The wait before the search is first repeated on a path whose MTU proved small. The wait is short,
+in case a signal fade spoilt the search, and doubles after each search."""
 MAX_SEARCH_INTERVAL_SECONDS = 600.0
 """The longest wait between searches: the same as RFC 8899's PMTU_RAISE_TIMER."""
 BLACK_HOLE_LOSSES = 3
@@ -37,7 +37,7 @@ class PathMtuDiscovery:
         self._smallest_lost = 0
 
     def probe_sizes(self) -> list[int]:
-        """Begin a step of the search, once `due_at` has come. Return the sizes to probe."""
+        """Begin a step of the search, and return the sizes to probe. Call it at `due_at`."""
         self.due_at, self.is_searching = inf, True
         self._probing = sorted({(self.size + self._too_large) // 2, self.largest} - {self.size})
         return list(self._probing)
@@ -57,12 +57,12 @@ class PathMtuDiscovery:
             self._schedule(now)
 
     def arrived(self, size: int) -> None:
-        """Note that a datagram has arrived. One as large as those lost rules out a black hole."""
+        """Note an arrival. A datagram as large as one recently lost rules out a black hole."""
         if size >= self._smallest_lost:
             self._losses = 0
 
     def lost(self, now: float, size: int) -> None:
-        """Note the loss of an ordinary datagram. Restart the search if there is a black hole."""
+        """Note the loss of a datagram that is not an MTU probe. Search again after a black hole."""
         if not MIN_DATAGRAM_BYTES < size <= self.size:
             return
         if not self._losses:

@@ -1,12 +1,15 @@
-"""The FEC of `adaptive` mode: repairs that are sent before any loss is known.
+"""The FEC of `adaptive` mode: repair packets that are sent before any loss is known.
 
-A *proactive repair* covers a run of segments in which the steady loss rate predicts one loss. The
-runs do not overlap. If they did, each loss would depend on the next, and none could be decoded
-until all could.
+A *proactive repair* covers a run of segments in which the steady loss rate (the rate outside signal
+fades) predicts one loss. The runs do not overlap. If they did, each loss would depend on the next,
+and none could be decoded until all could.
 
 A *tail repair* covers the latest segments, and is sent from spare capacity. It saves the end of a
 burst, or the segments lost in a fade, from waiting an RTT. The sender never relies on a tail
 repair: it retransmits the lost segment all the same.
+
+A *copy* is a plain duplicate of a small or retransmitted segment, sent in case the original is
+lost.
 """
 
 from collections import deque
@@ -21,7 +24,7 @@ from .path import Path
 from .send_buffer import Segment, SendBuffer
 
 MAX_REPAIR_SEGMENTS = 256
-"""The most segments that one repair covers. A longer repair helps more often, but is more work."""
+"""The most segments that one repair covers. Covering more helps more often, but is more work."""
 MAX_PROACTIVE_REPAIRS = 256
 """Proactive repairs that are remembered, so that a lost segment can rely on one. The limit bounds
 the search at each loss; a segment whose repair has been forgotten is retransmitted."""
@@ -31,11 +34,11 @@ adds little to the time that recovery takes."""
 TAIL_REPAIR_INTERVAL_SECONDS = 0.002
 """The interval between tail repairs, which bounds the work of coding them to 500 a second."""
 MAX_PENDING_TAIL_REPAIRS = 128
-"""The most tail repairs that may be waiting, so that they stop about a quarter of a second after
-the traffic does."""
+"""The most tail repairs that may be waiting, so that the repairs stop about a quarter of a second
+after the traffic does."""
 ACK_COPY_SECONDS = 0.008
 """On a lossy path, a TCP ACK is copied if no other follows it within this time. TCP's ACKs are
-cumulative, so only the last of a series matters; a shorter time would copy more of the others."""
+cumulative, so only the last of a series matters; a shorter time would copy earlier ones too."""
 SMALL_BYTES = 400
 """Segments up to this size are cheap enough to protect with copies when no path is idle. They may
 also exceed the fastest path's cwnd."""
@@ -43,7 +46,7 @@ COPY_SHARE = 0.02
 """The budget for copies of small segments, as a share of the bytes sent. It is low because the
 copies take capacity from data."""
 _MAX_COPY_BYTES = 8 * SMALL_BYTES
-"""The most copy budget that can be saved up, which limits a burst of copies."""
+"""The most bytes that the budget for copies can save up, which limits a burst of copies."""
 
 
 class ProactiveFec:
@@ -53,21 +56,22 @@ class ProactiveFec:
         self._send_buffer = send_buffer
         self._encoder = Encoder()
         self._seed = 0
-        # Repairs not yet assigned to a lost segment.
+        # Proactive repairs that have been sent, and on which no lost segment relies yet.
         self._proactive: deque[Transmission] = deque(maxlen=MAX_PROACTIVE_REPAIRS)
         self._run_start = 0  # the first segment that the next proactive repair covers
-        self._expected_losses = 0.0  # among the segments since `_run_start`
-        self._tail_repairs = 0  # waiting to be sent
+        self._expected_losses = 0.0  # among delay-sensitive segments since `_run_start`
+        self._tail_repairs = 0  # how many tail repairs are waiting to be sent
         self._tail_repair_at = inf
-        self._last_path: Path | None = None  # took the latest protected segment, repair or copy
+        # The path that carried the latest repair, copy, or segment that is due a repair or copy.
+        self._last_path: Path | None = None
         # The latest small segments, each with the number of copies still due.
         self._small: deque[tuple[Segment, int]] = deque(maxlen=4)
-        # Retransmissions to copy, each with the path that it took.
+        # Retransmitted segments that are due a copy, each with the path that resent it.
         self._resent: deque[tuple[Segment, Path]] = deque(maxlen=MAX_PENDING_TAIL_REPAIRS)
         # The latest small segment that is not delay-sensitive: usually a TCP ACK.
         self._last_tcp_ack: Segment | None = None
         self._ack_copy_at = inf
-        self._copy_budget = 0.0  # bytes
+        self._copy_budget = 0.0  # bytes that copies of small segments may still use
 
     def add_segments(self, segments: list[Segment]) -> None:
         """Give newly sent segments to the encoder, without scheduling any repair for them."""
@@ -79,7 +83,7 @@ class ProactiveFec:
         self._copy_budget = min(self._copy_budget + COPY_SHARE * size, _MAX_COPY_BYTES)
 
     def sent(self, now: float, path: Path, segment: Segment) -> None:
-        """Note a segment's first transmission, and schedule repairs to suit its path's loss."""
+        """Note a segment's first transmission, and schedule repairs for the path's loss rate."""
         self.add_segments([segment])
         losses = path.congestion.losses
         if segment.is_delay_sensitive and (count := losses.tail_repairs()):
@@ -124,8 +128,8 @@ class ProactiveFec:
     def send_tail_repair(self, now: float, paths: list[Path], *, is_backlogged: bool) -> float:
         """Send the next tail repair or copy, if it is due. Return when to be called again.
 
-        `paths` come fastest first. While packets are backlogged, no capacity counts as spare, even
-        if a slow path's cwnd is not full.
+        `paths` must be sorted fastest first. While packets are queueing for the tunnel
+        (`is_backlogged`), no capacity counts as spare, even if a slow path's cwnd is not full.
         """
         if now >= min(self._tail_repair_at, self._ack_copy_at):
             # Avoid the path that was used last, since a fade affects a whole path.
@@ -155,10 +159,10 @@ class ProactiveFec:
         idle = [path for path in spare if path.sent_datagrams.in_flight < path.congestion.cwnd / 2]
         while self._resent and self._resent[0][0].has_arrived:
             self._resent.popleft()
-        if spare and self._resent:  # a retransmission comes first, since its flow is blocked
+        if spare and self._resent:  # copy a retransmission first, since its flow is blocked
             segment, resent_on = self._resent.popleft()
             self._send_copy(now, min(spare, key=lambda path: path is resent_on), segment)
-        elif spare:  # take an idle path or else the slowest, leaving a busy fast one to data
+        elif spare:  # prefer an idle path, or else the slowest, to keep fast paths free for data
             self._send_repair(now, idle[0] if idle else spare[-1], 0)
         for _ in range(len(self._small)):
             segment, copies_due = self._small.popleft()

@@ -1,4 +1,9 @@
-"""A tunnel's receiving side: FEC decoding, message reassembly, and in-order delivery by flow."""
+"""A tunnel's receiving side: FEC decoding, message reassembly, and in-order delivery by flow.
+
+Numbered *segments* carry *pieces* (fragments) of messages. A *repair* is an FEC packet that can
+replace a lost segment. The *floor* is the first segment that has neither arrived nor been
+recovered.
+"""
 
 from collections.abc import Callable
 from itertools import islice
@@ -21,13 +26,14 @@ MIN_HOLD_SECONDS = 1.0
 outlasts a failover to another path; a longer wait would block the flow for longer if recovery
 fails."""
 HOLD_ROUND_TRIPS = 8
-"""A message may wait for this many RTTs if that is longer, which allows several retransmissions."""
+"""A message may wait this many RTTs for the one before it in its flow, if that exceeds
+`MIN_HOLD_SECONDS`. The wait allows several retransmissions."""
 MAX_HELD_REPAIRS = 512
 """Repairs that the decoder may hold until it can use them, which bounds its memory and work.
 Further repairs are dropped, and the sender retransmits the segments."""
 MAX_PIECE_BYTES = 1500 * MAX_SEGMENTS
-"""Memory for the pieces of incomplete messages. It holds a whole window of full segments, since
-every train (TSO super-packet) in the window may lack a piece at the same time."""
+"""The memory limit for the pieces of incomplete messages. It allows a whole send window of full
+segments, since every TSO super-packet in the window may lack a piece at the same time."""
 _FORGET_EVERY_SEGMENTS = 64
 """The decoder drops old segments each time the floor advances this far, to amortise the cost."""
 
@@ -55,7 +61,8 @@ class ReceiveBuffer:
     ) -> None:
         self.floor = 0  # all segments before this have arrived or been recovered
         self.order = ReorderBuffer(MIN_HOLD_SECONDS, MAX_MESSAGES, release)
-        self._end = 0  # one past the highest segment that came out of order or that a repair covers
+        # One past the highest segment that has arrived out of order or that a repair covers.
+        self._end = 0
         self._decoder = decoder
         self._output = output
         self._reassembler = Reassembler(output, MAX_PIECE_BYTES)
@@ -63,14 +70,16 @@ class ReceiveBuffer:
         self._recovered: dict[int, None] = {}  # segments that FEC recovered, in order of recovery
 
     def rank(self) -> Rank:
-        """Return the floor, and the segments above it that were recovered most recently."""
+        """Return the cumulative ACK: the floor, and the latest segments recovered above it."""
         if self._recovered:
             self._recovered = {number: None for number in self._recovered if number >= self.floor}
         return Rank(self.floor, list(islice(reversed(self._recovered), MAX_RECOVERED)))
 
     def innovative(self, end: int) -> int:
-        """Count the segments from the floor to before `end` that are here, or that a stored repair
-        will recover."""
+        """Count the segments from the floor to before `end` that need no retransmission.
+
+        Such a segment has arrived, has been recovered, or will be recovered by a stored repair.
+        """
         decoder, covered = self._decoder, self._decoder.covered
         return sum([n in covered or n in decoder for n in range(self.floor, end)])
 
@@ -84,7 +93,7 @@ class ReceiveBuffer:
             raise RejectedError from None
 
     def accept_burst(self, now: float, sources: list[SourceSegment]) -> bool:
-        """Take the segments in one step if they are exactly the next ones, with no gap outstanding.
+        """Accept segments in one step if they run on from the floor, with no gap outstanding.
 
         Otherwise change nothing and return False: the caller then passes each to `accept`.
         """
@@ -126,7 +135,7 @@ class ReceiveBuffer:
         return bool(recovered) or len(self._decoder.covered) > covered
 
     def _advance(self, now: float, recovered: dict[int, bytes]) -> None:
-        """Unpack the recovered segments, and move the floor past all that are now here."""
+        """Unpack the recovered segments, and raise the floor to the first segment still missing."""
         for number in recovered:
             self._unpack(now, recovered[number])
             self._recovered[number] = None
@@ -141,7 +150,7 @@ class ReceiveBuffer:
         self.floor = floor
 
     def _unpack(self, now: float, segments: bytes) -> None:
-        """Reassemble the pieces in these segments, and release or hold each complete message."""
+        """Reassemble these segments' pieces, and deliver each complete message in flow order."""
         order, reassembler = self.order, self._reassembler
         try:
             for piece, follows in frames.decode_pieces(segments):

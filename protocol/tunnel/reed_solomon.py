@@ -1,9 +1,9 @@
 """The erasure code of `fixed-fec`: reedsolo's RS(255, 128), applied across packets, byte by byte.
 
-reedsolo works on one byte at a time, so this module takes its tables and generator matrix, and
-applies them with numpy. A shorter block, or fewer repairs, leaves out columns or rows of the
-matrix. Any k of a block's packets and repairs still decode its k packets. A repair's seed is its
-row.
+The reedsolo library works on one byte at a time, so this module takes its tables and generator
+matrix, and applies them with numpy. A *repair* is a parity packet, and its *seed* is its row in
+that matrix. A shorter block, or fewer repairs, leaves out columns or rows of the matrix. A block of
+k packets can still be decoded from any k of its packets and repairs.
 """
 
 from functools import cache
@@ -20,14 +20,14 @@ MAX_PACKETS = 128
 MAX_REPAIRS = 127
 """The most repairs of one block: the 255 - 128 parity symbols of the code."""
 _LENGTH_BYTES = 2
-"""The size of the length that is coded before each packet, so that its padding can be removed."""
+"""The size of the length prefix that is coded with each packet, so that padding can be removed."""
 
 _Bytes: TypeAlias = NDArray[numpy.uint8]
 
 
 @cache
 def _tables() -> tuple[_Bytes, _Bytes]:
-    """Return GF(256)'s multiplication table, and the generator matrix by repair and packet."""
+    """Return GF(256)'s multiplication table, and the generator matrix, indexed [repair, packet]."""
     codec = reedsolo.RSCodec(MAX_REPAIRS)
     logs, powers = numpy.array(codec.gf_log, int), numpy.array(codec.gf_exp, numpy.uint8)
     products = powers[logs[:, None] + logs]
@@ -39,7 +39,7 @@ def _tables() -> tuple[_Bytes, _Bytes]:
 
 
 def _rows(packets: list[bytes], width: int) -> _Bytes:
-    """Return the packets as the rows of a matrix, each after its length and padded to `width`."""
+    """Return a matrix with one row per packet: length prefix, packet, then zeros up to `width`."""
     padded = [(len(each).to_bytes(_LENGTH_BYTES) + each).ljust(width, b"\0") for each in packets]
     return numpy.frombuffer(b"".join(padded), numpy.uint8).reshape(len(packets), width)
 
@@ -60,11 +60,11 @@ def repairs(first: int, packets: list[bytes], number: int) -> list[Repair]:
 
 
 class Decoder:
-    """Like `ferryd.gf.Decoder`, but a block decodes all at once, and from its own repairs."""
+    """Like `ferryd.gf.Decoder`, but decodes a block all at once, from only that block's repairs."""
 
     def __init__(self) -> None:
         self._packets: dict[int, bytes] = {}
-        self._repairs: dict[range, dict[int, bytes]] = {}  # by block, then by seed
+        self._repairs: dict[range, dict[int, bytes]] = {}  # by block's range, then by seed
 
     def __contains__(self, number: int) -> bool:
         return number in self._packets

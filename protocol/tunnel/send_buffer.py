@@ -1,4 +1,7 @@
-"""A tunnel's send buffer: packs messages into numbered segments, kept until acknowledged."""
+"""A tunnel's send buffer: packs messages into numbered segments, kept until acknowledged.
+
+A message is cut into *pieces* (fragments) that each fit in a segment.
+"""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
@@ -12,15 +15,16 @@ from . import frames
 from .frames import NUMBER_WRAP, Rank
 
 MAX_SEGMENTS = 8192
-"""The widest span from the oldest segment that the peer lacks to the newest. The peer rejects any
-beyond it. It bounds the data held at about 12 MB, which is more than one path's largest cwnd."""
+"""The widest span of segment numbers, from the oldest that the peer lacks to the newest. The peer
+rejects segments beyond that span. The limit bounds the data held at about 12 MB, which is more than
+one path's largest cwnd."""
 MAX_MESSAGES = NUMBER_WRAP // 4
 """The widest span of unacknowledged messages. A quarter of the number space keeps their 16-bit
 numbers unambiguous."""
 MAX_PREDECESSORS = 4096
-"""Packets whose message numbers are remembered, so that the next packet of the same flow can name
-its predecessor. The oldest is evicted, which bounds memory and at worst lets its successor overtake
-it."""
+"""How many packets' message numbers are remembered, so that the next packet of the same flow can
+name its predecessor. Evicting the oldest bounds memory, and at worst lets the evicted packet's
+successor overtake it."""
 
 
 @dataclass(slots=True, eq=False)
@@ -30,7 +34,7 @@ class _Message:
     number: int
     packet: Packet | None
     is_bulk: bool
-    missing_pieces: int  # not yet acknowledged
+    missing_pieces: int  # pieces not yet acknowledged
     is_delay_sensitive: bool
 
 
@@ -43,7 +47,7 @@ class Segment:
     messages: list[_Message]
     is_delay_sensitive: bool  # an extra RTT would do harm; false for files and pure TCP ACKs
     has_arrived: bool = False
-    losses: int = 0  # how often it has been lost
+    losses: int = 0  # how many times the segment has been lost
 
 
 @dataclass(slots=True, eq=False)
@@ -58,14 +62,16 @@ class SendBuffer:
     """Holds each message until the peer has it, then passes any packet in it to `handed_over`."""
 
     def __init__(self, handed_over: Callable[[list[Packet]], object]) -> None:
-        self.interactive, self.bulk = SendQueue(), SendQueue()  # `bulk` is for files
-        self.segments: dict[int, Segment] = {}  # all from `floor` to before `end`
-        self.floor = self.end = 0  # the first segment that the peer lacks; the next to be made
+        self.interactive, self.bulk = SendQueue(), SendQueue()  # `bulk` is for file data
+        self.segments: dict[int, Segment] = {}  # by number, from `floor` to before `end`
+        # `floor` is the first segment that the peer lacks, and `end` the next segment to be made.
+        self.floor = self.end = 0
         self.segment_bytes = 0  # the longest that a new segment may be
         self._handed_over = handed_over
         self._messages: OrderedDict[int, _Message] = OrderedDict()  # unacknowledged, by number
-        self.next_number = 0  # for the next message
-        # Message numbers, by their packet's stream and last sequence number.
+        self.next_number = 0  # the number that the next message will get
+        # The message number of each recent packet, by the packet's stream (one origin's packets to
+        # one destination) and its last sequence number in that stream.
         self._predecessors: OrderedDict[tuple[bytes, int], int] = OrderedDict()
 
     def is_full(self) -> bool:
@@ -74,7 +80,7 @@ class SendBuffer:
 
     @property
     def spare_segments(self) -> int:
-        """How many more segments may be made before the span reaches `MAX_SEGMENTS`."""
+        """How many more segments may be made before `MAX_SEGMENTS` are held."""
         return max(MAX_SEGMENTS - (self.end - self.floor), 0)
 
     def set_segment_bytes(self, size: int) -> None:
@@ -125,7 +131,10 @@ class SendBuffer:
                         self._handed_over([message.packet])
 
     def note_rank(self, rank: Rank) -> None:
-        """Apply the peer's cumulative ACK: free segments below its floor, mark recovered ones."""
+        """Apply the peer's cumulative ACK: free the segments before `rank.floor`.
+
+        Later segments that the peer has recovered by FEC are marked as arrived.
+        """
         floor = min(rank.floor, self.end)
         self.arrived(map(self.segments.pop, range(self.floor, floor)))
         self.floor = max(floor, self.floor)
@@ -141,8 +150,8 @@ class SendBuffer:
     def _follows(self, number: int, packet: Packet) -> int:
         """Return how many messages back the previous packet of this flow is.
 
-        Return 0 if it is unknown, as when it took another route. The peer then does not wait for
-        it.
+        Return 0 if the previous packet is unknown, as when it took another route. The peer then
+        delivers this packet without waiting.
         """
         predecessors, stream = self._predecessors, packet.origin + packet.stream
         before = predecessors.pop((stream, packet.sequence - packet.follows), number)

@@ -1,4 +1,4 @@
-"""One path's statistics for `ferry status`. They outlast the path's sessions."""
+"""One tunnel path's statistics for `ferry status`, which are kept across the path's sessions."""
 
 from dataclasses import dataclass
 from math import exp
@@ -16,10 +16,10 @@ LOSS_SECONDS = 30.0
 
 @dataclass(slots=True)
 class SentBytes:
-    """Counters that `Path` adds to directly, to save a call for each datagram."""
+    """Counts of the bytes sent. `Path` adds to them directly, to save a call for each datagram."""
 
     total: int = 0
-    repair: int = 0  # repairs and spare copies
+    repair: int = 0  # FEC repair packets and redundant copies of segments
     resent: int = 0  # retransmitted segments, without their headers
 
 
@@ -48,7 +48,9 @@ class PathStats:
         self._received_bytes = 0
         self._rtt: float | None = None
         self._out, self._in = _Rate(), _Rate()
-        self._resolved = self._lost = 0.0  # decaying counts of datagrams: acked or lost, and lost
+        # Decaying counts of the datagrams that were acknowledged or lost, and of the lost ones
+        # alone.
+        self._resolved = self._lost = 0.0
         self._resolved_at = 0.0
 
     def received(self, now: float, size: int) -> None:

@@ -1,8 +1,9 @@
 """The tunnel to one peer: the handshakes on its paths, and the life of the link that they share.
 
-Each path has its own session, set up by a *call* and an *answer*. The link lasts while any path is
-up, and is identified by each end's boot (instance id) and token. An end that abandons a link draws
-a new token, which makes the other end start a new link too.
+Each path has its own session, set up by a *call* and an *answer* (the handshake's initiation and
+response). An *uplink* is the record of a path, kept from one session to the next. The link lasts
+while any path is up, and is identified by each end's boot (instance id) and random token. An end
+that abandons a link draws a new token, which makes the other end start a new link too.
 """
 
 from collections import deque
@@ -42,7 +43,7 @@ handshake expires within seconds, so only the latest few links matter."""
 
 
 class Tunnel:
-    """Calls and answers on a peer's paths, and begins and ends the link over them."""
+    """Runs the handshakes on the paths to one peer, and begins and ends the link over the paths."""
 
     def __init__(
         self,
@@ -70,7 +71,7 @@ class Tunnel:
         self._link: TunnelLink | None = None
         self._token = identity.random(TOKEN_BYTES)
         self._peer_link_id = b""  # the peer's boot and token for the current link
-        # The peer's boot and token for each link that it has replaced.
+        # The peer's boot and token for each earlier link that the peer has replaced with a new one.
         self._ended_links: deque[bytes] = deque(maxlen=MAX_ENDED_LINKS)
 
     def prepare(self, now: float) -> None:
@@ -94,7 +95,7 @@ class Tunnel:
             return deadline
         if self._link.close_reason or now >= ends_at:
             self._abandon_link(now, self._link.close_reason or CloseReason.SILENT)
-            return now  # so that its packets are rerouted at once
+            return now  # run again at once, to reroute the ended link's packets
         return min(deadline, ends_at)
 
     def close(self, now: float, why: CloseReason) -> None:
@@ -177,12 +178,12 @@ class Tunnel:
         uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
 
     def answer(self, now: float, interface: str, sender: Address, call: Greeting) -> None:
-        """Answer a call. It may be a replay, so the path connects only in `confirmed`."""
+        """Answer a call. The call may be a replay, so the path connects only in `confirmed`."""
         theirs = TunnelParameters.decode(call.hello.parameters)
         ours = self._find_uplink(theirs.path, interface, sender)
         if ours and ours.settings and not ours.is_up and self._peer < self._identity.peer.id:
-            # Both ends are calling on this path, and the call from the lower id wins. If each end
-            # completed its own call, they would use different sessions.
+            # Both ends are calling on this path, and the call from the lower node id wins. If each
+            # end completed its own call, they would use different sessions.
             self._withdraw(self._peer, ours.number)
         parameters = self._parameters(
             theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
@@ -224,7 +225,7 @@ class Tunnel:
         ).encode()
 
     def _withdraw(self, callee: bytes, path: int | None) -> None:
-        """Forget the unfinished handshakes of calls to `callee` on that path."""
+        """Forget the unfinished handshakes of calls to `callee` on the path numbered `path`."""
         self.handshakes.withdraw(
             lambda encoded: (
                 (parameters := TunnelParameters.decode(encoded)).to == callee
@@ -277,8 +278,8 @@ class Tunnel:
         if link_id in self._ended_links:
             link = self._link
             if link and boot != link.peer.boot and established.started_at > link.stats.since:
-                # The instance that seemed to have been replaced by a restart is still running, so
-                # two nodes have the same name.
+                # This handshake is from a peer instance that a restart seemed to have replaced.
+                # That instance is still running, so two nodes have the same name.
                 self._output.report_problem(now, NameUsedTwice(link.peer.name), link.interface)
             raise RejectedError(Drop.NO_SESSION)
         if self._link and link_id != self._peer_link_id:

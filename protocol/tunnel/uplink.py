@@ -1,4 +1,8 @@
-"""A tunnel's path across its sessions: when to call on it, and its status and events."""
+"""A tunnel's path across its sessions: when to call on it, and its status and events.
+
+A *call* is the handshake initiation that starts a session. An end *lists* a path if the path is in
+its own settings, and calls only on such paths. A *metered* path costs money to use.
+"""
 
 from math import inf
 from typing import Any
@@ -22,14 +26,15 @@ MAX_CALL_INTERVAL_SECONDS = 1.0
 MAX_METERED_CALL_INTERVAL_SECONDS = 10.0
 """The longest interval between calls on a metered path: recovery is slower, but costs less."""
 CALLS_BEFORE_OTHER_KEY = 4
-"""Calls under the key that last worked, before the other network key is tried. They leave time for
-a slow answer, since a call under a key that the peer lacks makes it report a problem."""
+"""How many calls use the network key that last worked, before the other key is tried. These calls
+leave time for a slow answer, since a call under a key that the peer lacks makes the peer report a
+problem."""
 UNANSWERED_SECONDS = 10.0
 """Calls on a new path are reported as unanswered after this long. The wait allows for a peer that
 is still starting."""
 ABANDON_SECONDS = 60.0
-"""How long a down path is probed if only the peer lists it. Probes can revive it after a short
-outage; after a longer one, it waits for the peer's call."""
+"""How long a down path is probed if only the peer lists it. Probes can revive the path after a
+short outage; after a longer one, we wait for the peer's call."""
 
 
 class Uplink:
@@ -45,12 +50,12 @@ class Uplink:
     ) -> None:
         self.settings = settings  # None if only the peer lists the path
         self.path: Path | None = None
-        self.secrets: Secrets | None = None  # from the latest session
-        self.number = number  # identifies the path in our calls, and survives reloads
+        self.secrets: Secrets | None = None  # the keys of the latest session
+        self.number = number  # identifies the path in our calls; kept when settings are reloaded
         self.peer_number: int | None = None  # identifies the path in the peer's calls, if any
         self.stats = PathStats()
         self.is_up = False
-        self.changed_at = now  # when it last went up or down
+        self.changed_at = now  # when the path last went up or down
         self.call_at = now if settings else inf
         self.is_metered = bool(settings and settings.is_metered)
         self.interface = settings.interface if settings else ""
@@ -60,8 +65,8 @@ class Uplink:
         self._call_interval = MIN_CALL_INTERVAL_SECONDS
         self._report_unanswered_at = now + UNANSWERED_SECONDS
         self._reported_mtu = DEFAULT_MTU
-        self._last_good_key = 0  # the index of the network key that last worked
-        self._calls = 0  # sent since the last session began
+        self._last_good_key = 0  # the position in `Keys` of the network key that last worked
+        self._calls = 0  # calls sent since the last session began
 
     def __str__(self) -> str:
         return f"{self._remote()} by {self.interface}" if self.interface else self._remote()
@@ -78,13 +83,17 @@ class Uplink:
         return not (self.settings or self.is_up) and now > self.changed_at + ABANDON_SECONDS
 
     def key_to_call_with(self, keys: Keys) -> bytes:
-        """Return the key that last worked, and later each key in turn: the peer may hold either."""
+        """Return the network key for the next call.
+
+        The first calls use the key that last worked. Later calls use each key in turn, since the
+        peer may hold either.
+        """
         return keys[
             (self._last_good_key + max(self._calls + 1 - CALLS_BEFORE_OTHER_KEY, 0)) % len(keys)
         ]
 
     def called(self, now: float, jitter: float) -> None:
-        """Schedule the next call, with backoff. `jitter` is the share that is cut off the wait."""
+        """Schedule the next call, with backoff. `jitter` is the fraction cut from the wait."""
         self._calls += 1
         self.call_at = now + self._call_interval * (1 - jitter)
         longest = (

@@ -5,6 +5,9 @@ is no queueing delay, and slowly once there is. When the delay passes its target
 *drains*: it cuts the cwnd until none of its own data should be queued. If the queue empties, growth
 starts again. If it persists, a competing loss-based flow is filling it, so the controller follows
 CUBIC until a later drain shows that the competing flow has gone.
+
+A *round* is a measurement period of about one RTT. A *policer* is a rate limiter that drops excess
+traffic without queueing it.
 """
 
 from dataclasses import dataclass
@@ -26,9 +29,9 @@ MAX_CWND_BYTES = 8_000_000
 
 TARGET_DELAY_SHARE = 0.25
 """The target queueing delay, as a share of the base RTT. A higher target adds latency, and a lower
-one drains more often. The target is never less than two datagrams take to send."""
+one drains more often. The target is never less than the time that two datagrams take to send."""
 MIN_TARGET_DELAY_SECONDS = 0.006
-"""The lowest target queueing delay, so that jitter on a short path is not taken for a queue."""
+"""The lowest target queueing delay, so that jitter on a low-RTT path is not taken for a queue."""
 MAX_TARGET_DELAY_SECONDS = 0.030
 """The highest target queueing delay, which bounds the latency that is added to a long path."""
 EMPTY_QUEUE_SHARE = 0.25
@@ -40,7 +43,7 @@ MIN_GAIN = 1 / 32
 """The share by which the cwnd grows in the first round after a queue has emptied. It is small,
 since the path was just full, and doubles with each further round that shows no queue."""
 SLOW_START_GAIN = 1.0
-"""The highest gain, at which the cwnd doubles each round. A path at this gain is in slow start."""
+"""The highest growth gain, at which the cwnd doubles each round. This gain means slow start."""
 DRAIN_BDP_SHARE = 0.92
 """The cwnd during a drain, as a share of the bandwidth-delay product (BDP). It is below 1 so that
 the queue empties, and close to 1 so that a drain costs little throughput."""
@@ -51,11 +54,12 @@ CONFIRMING_DRAINS = 2
 """Consecutive drains that must agree before a competing flow counts as having come or gone. One
 drain alone can be misled by a brief burst, or by the other flow backing off."""
 RETEST_SECONDS = 3.0
-"""The fixed part of the interval between drains while a flow competes. Each drain yields capacity
-to that flow, but a longer interval keeps the queue full for longer after it has gone."""
+"""The fixed part of the interval between drains while another flow competes. Each drain yields
+capacity to that flow, but with a longer interval CUBIC keeps the queue full for longer after the
+flow has gone."""
 RETEST_ROUNDS = 20
-"""RTTs that are added to `RETEST_SECONDS`. A drain lasts two RTTs, so this keeps drains to under a
-tenth of the time on a long path too."""
+"""The part of the interval between drains that is counted in RTTs, added to `RETEST_SECONDS`. A
+drain lasts two RTTs, so drains take under a tenth of the time even if the RTT is long."""
 COMPETITOR_MEMORY_SECONDS = 20.0
 """A competing flow counts as gone after this long with no overflow and no persistent queue. The
 time must span the quiet part of CUBIC's cycle, between one overflow and the next."""
@@ -72,9 +76,11 @@ class _Drain:
     """A few rounds at a reduced cwnd, to test for a competing flow or for a policer."""
 
     rate: float  # the delivery rate before the drain, in bytes a second
-    queue_delay: float  # before the drain, in seconds
+    queue_delay: float  # the queueing delay before the drain, in seconds
     is_policer_test: bool
-    rounds_left: int  # only the last round's ACKs are for datagrams sent during the drain
+    # Rounds until the drain is judged. Only the last round's ACKs are for datagrams sent during the
+    # drain.
+    rounds_left: int
 
 
 class CongestionController:
@@ -84,20 +90,21 @@ class CongestionController:
         self.cwnd: float = INITIAL_CWND_BYTES
         self.paced_until = -inf  # pacing allows no datagram before this time
         self.base_rtt = max(rtt, 1e-4)  # the RTT without the outbound queueing delay
-        self.queue_delay = 0.0  # the latest one-way estimate
+        self.queue_delay = 0.0  # the latest estimate of the outbound queueing delay
         self.losses = LossEstimator()
         self._rounds = RttRounds(now)
         self._gain = SLOW_START_GAIN  # the cwnd's growth per byte acknowledged, with no queue
-        # The bytes in flight from which the path counts as cwnd-limited.
+        # The path counts as cwnd-limited while at least this many bytes are in flight.
         self._cwnd_limited_bytes = 0.4 * self.cwnd
         self._target = MAX_TARGET_DELAY_SECONDS  # the target queueing delay
         self._pacing_rate = 2 * self.cwnd / self.base_rtt  # bytes a second
         self._drain: _Drain | None = None
-        # Consecutive drains that contradict our belief about a competing flow.
+        # Consecutive drains whose result disagrees with whether we assume a competing flow.
         self._contrary_drains = 0
-        self._saved_cwnd = 0.0  # restored if CUBIC takes over, or a policer test is negative
+        # The cwnd before a drain, restored if CUBIC takes over or a test finds no policer.
+        self._saved_cwnd = 0.0
         self._policer = PolicerDetector()
-        self._cubic: Cubic | None = None  # set while a flow competes
+        self._cubic: Cubic | None = None  # set only while another flow competes for the bottleneck
         self._competitor_seen_at = self._backed_off_at = self._retest_at = -inf
 
     def sendable_bytes(self, now: float, in_flight: int) -> float:
@@ -151,7 +158,7 @@ class CongestionController:
         self._pacing_rate = (2 if self._gain == SLOW_START_GAIN else 1.25) * self.cwnd / rtt
 
     def _update_base_rtt(self, seconds: float) -> None:
-        """Move the base RTT towards an RTT sample: slowly upwards, but at once if it is far lower.
+        """Move the base RTT slowly towards an RTT sample, or at once if the sample is far lower.
 
         One sample that waited for ARP must not make a path look slow. The scheduler would then
         avoid the path, and take few samples that could correct the estimate.
@@ -164,7 +171,8 @@ class CongestionController:
     def _burst_seconds(self) -> float:
         """Return the unused sending time that the pacer may catch up on in one burst.
 
-        It includes two datagrams' time, unless a policer might drop such a burst.
+        The result includes the time to send two datagrams, unless a policer might drop such a
+        burst.
         """
         may_be_policed = self._policer.is_policed or self._policer.needs_test
         return BURST_SECONDS + (0 if may_be_policed else 2 * DATAGRAM_BYTES / self._pacing_rate)
@@ -214,7 +222,7 @@ class CongestionController:
             self._gain = min(2 * self._gain, SLOW_START_GAIN)
 
     def _has_own_queue(self, last_round: RttRound) -> bool:
-        """Return whether the delay stayed above the target, with enough in flight to drain."""
+        """Return whether the delay stayed above target all round, with enough in flight to cut."""
         return (
             last_round.min_delay.queue_delay > self._target
             and last_round.min_delay.in_flight > MIN_CWND_BYTES
@@ -253,7 +261,7 @@ class CongestionController:
             self._cubic, self._contrary_drains = None, 0
 
     def _begin_policer_test(self) -> None:
-        """Send no faster than data has been arriving, to see whether the loss stops."""
+        """Test for a policer: send no faster than data has been arriving, and see if loss stops."""
         self._saved_cwnd = self.cwnd
         rate = self._policer.arrival_rate
         self._slow_down(_Drain(rate, 0.0, is_policer_test=True, rounds_left=2))
@@ -286,7 +294,7 @@ class CongestionController:
         return max(EMPTY_QUEUE_SHARE * self._target, 1.5 * DATAGRAM_BYTES / rate, at_min_cwnd)
 
     def _end_drain(self, now: float, drain: _Drain, last_round: RttRound) -> None:
-        """Judge from the remaining queue whether a flow competes, and set the cwnd to suit."""
+        """Judge from the queue left by a drain whether another flow competes; set the cwnd."""
         self._drain = None
         limit = max(PERSISTENT_QUEUE_SHARE * drain.queue_delay, self._residual_delay(drain.rate))
         has_persisted = last_round.min_delay.queue_delay > limit

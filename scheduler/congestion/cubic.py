@@ -17,7 +17,7 @@ class Cubic:
 
     def __init__(self, now: float, cwnd: float) -> None:
         self.cwnd = cwnd
-        self._reno_cwnd = cwnd  # what Reno would have: the RFC's W_est
+        self._reno_cwnd = cwnd  # the cwnd that Reno would have: the RFC's W_est
         self._plateau = cwnd  # the plateau of the curve: the RFC's W_max
         self._plateau_at = now  # when the curve reaches its plateau
 

@@ -12,9 +12,9 @@ MIN_SPREAD_SECONDS = 0.005
 """Paths whose delays differ by less than this count as equally fast, so that noise in the estimates
 does not keep one of two similar paths idle."""
 RELAY_GROWTH = 0.05
-"""Seconds that the limit gains each second while relayed packets keep the fastest path busy. They
-queue at their source, so their wait cannot be measured here. The growth is slow, since it is a
-guess."""
+"""Seconds that the limit gains each second while packets relayed from other nodes keep the fastest
+path busy. Such packets queue at their source, so their wait cannot be measured here. The growth is
+slow, since it is a guess."""
 
 
 class DelaySpreadLimit:
@@ -27,20 +27,21 @@ class DelaySpreadLimit:
         self._is_relaying = False
 
     def note_wait(self, seconds: float, *, is_relayed: bool) -> None:
-        """Raise the limit to the time for which a packet has queued before the tunnel."""
+        """Raise the limit to `seconds`, the time that a packet waited to enter the tunnel."""
         self._is_relaying = is_relayed
         if seconds > self._limit_seconds:
             self._limit_seconds = seconds
 
     def update(self, now: float, *, is_idle: bool) -> None:
-        """Age the limit up to `now`, and record whether the fastest path has unused capacity."""
+        """Adjust the limit for the time elapsed, and record whether the fastest path is idle."""
         change = -1.0 if self._is_idle else RELAY_GROWTH * self._is_relaying
         self._limit_seconds = max(self._limit_seconds + change * (now - self._updated_at), 0.0)
         self._updated_at, self._is_idle = now, is_idle
 
     def count_paths(self, extra_delays: Sequence[float], allowance: float) -> int:
-        """Return how many paths to use, given each one's delay over the fastest, in rising order.
+        """Return how many of the fastest paths are within the limit.
 
+        `extra_delays` holds each path's delay beyond the fastest path's, in rising order.
         `allowance` is a further delay that is acceptable on top of the limit.
         """
         self._limit_seconds = min(self._limit_seconds, 2 * extra_delays[-1])

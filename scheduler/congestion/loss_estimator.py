@@ -1,10 +1,15 @@
-"""Estimates a path's random loss rate, without buffer overflows, and the FEC that it needs."""
+"""Estimates a path's random loss rate, excluding buffer overflows, and the FEC that it needs.
+
+A *fade* is a brief spell of heavy loss, and the *steady* loss rate leaves fades out. *Proactive
+repairs* are FEC packets sent at the steady loss rate. *Tail repairs* are extra FEC packets that
+follow the latest segments.
+"""
 
 from collections import deque
 from math import ceil, log
 
 MEMORY_DATAGRAMS = 2000
-"""Datagrams over which the mean loss rate is averaged. That is eight losses at `CLEAN_LOSS_RATE`,
+"""Datagrams over which the mean loss rate is averaged. They hold eight losses at `CLEAN_LOSS_RATE`,
 enough to tell a clean path from a lossy one; more would follow a change more slowly."""
 BATCH_DATAGRAMS = 64
 """Datagrams in one sample of the steady loss rate. Smaller samples would mostly hold no loss, and
@@ -25,19 +30,19 @@ retransmission. A lower share costs more repairs: this one takes two at 5% loss.
 MAX_TAIL_REPAIRS = 3
 """The most tail repairs for one segment, which bounds their cost on a very lossy path."""
 MAX_FEC_LOSS_RATE = 0.5
-"""The highest loss rate that FEC is sized for. At this rate, proactive repairs equal the data."""
+"""The highest loss rate that FEC is sized for: it takes one proactive repair for each segment."""
 
 
 class LossEstimator:
     def __init__(self) -> None:
         self.mean = _PRIOR_LOSSES / _PRIOR_DATAGRAMS  # the loss rate, including fades
-        # The loss rate that two batches in three reach. It leaves out fades, which are too sudden
-        # for proactive repair.
+        # The loss rate that two thirds of the recent batches of datagrams reach or exceed. It
+        # leaves out fades, which are too sudden for proactive repair.
         self.steady = 0.0
-        self._weight = _PRIOR_DATAGRAMS  # datagrams that the mean stands for
+        self._weight = _PRIOR_DATAGRAMS  # how many datagrams `mean` is averaged over
         self._has_lost = False
-        self._batches: deque[float] = deque(maxlen=BATCHES)  # the loss rate of each
-        self._count = self._lost = 0  # datagrams in the current batch
+        self._batches: deque[float] = deque(maxlen=BATCHES)  # each recent batch's loss rate
+        self._count = self._lost = 0  # the current batch's datagrams: all, and those lost
 
     @property
     def is_lossy(self) -> bool:

@@ -1,8 +1,9 @@
 """Tells a policer, or a buffer too shallow to show a queue, from heavy random loss.
 
-Both lose a large share of datagrams, round after round. To tell them apart, the congestion
-controller runs a test: it sends no faster than data has been arriving. If the loss then falls by
-more than half, the path is policed.
+A policer is a rate limiter that drops excess traffic without queueing it. Both a policer and heavy
+random loss lose a large share of datagrams in every *round* (a period of about one RTT). To tell
+them apart, the congestion controller runs a *test*: it sends no faster than data has been arriving.
+If the loss then falls by more than half, the path is *policed*.
 """
 
 from dataclasses import dataclass
@@ -11,25 +12,26 @@ from math import inf
 from .rounds import RttRound
 
 SUSPECT_RATIO = 1.25
-"""A round suggests a policer if it sends more than this many bytes for each that arrives, after
-allowing for known random loss. That is a loss of a fifth; a lower ratio would test more lossy paths
-needlessly."""
+"""A round is *suspect* (suggests a policer) if it sends more than this many bytes for each that
+arrives, after allowing for known random loss. The ratio means a loss of a fifth; a lower one would
+test more lossy paths needlessly."""
 POLICED_SUSPECT_RATIO = 1.08
-"""The lower `SUSPECT_RATIO` of a policed path, which keeps the path near the policer's rate."""
+"""Replaces `SUSPECT_RATIO` on a policed path. It is lower, to keep near the policer's rate."""
 MIN_ROUNDS = 6
 """A test needs this many suspect rounds in a row, so that one burst of loss does not start one."""
 MIN_SECONDS = 0.8
-"""The suspect rounds must also span this long before a test, which is longer than a fade lasts."""
+"""A test also needs the suspect rounds to span this long, which outlasts a signal fade."""
 POLICED_SECONDS = 10.0
 """How long a path counts as policed after a positive test. Meanwhile its cwnd grows slowly, since
 an empty queue is no sign of free capacity. A longer time would be slower to notice a raised
 limit."""
 MEMORY_DATAGRAMS = 2000
-"""Datagrams over which the known random loss follows a lower measured loss: enough that one lucky
-round does not lead to another test."""
+"""When a round loses less than the estimated random loss rate, the estimate falls as an average
+over this many datagrams: enough that one lucky round does not lead to another test."""
 BUSY_BYTES = 30_000
-"""A round that sends more than this, about 20 datagrams, is judged even if it was not cwnd-limited.
-A policer's initial burst allowance can leave the cwnd too large ever to be filled again."""
+"""A round that sends more than this, about 20 datagrams, can be suspect even if it was not
+cwnd-limited. A policer's initial burst allowance can leave the cwnd too large ever to be filled
+again."""
 
 
 @dataclass(slots=True)
@@ -47,7 +49,7 @@ class PolicerDetector:
 
     def __init__(self) -> None:
         self.is_policed = False
-        self._random_loss = 0.0  # the loss rate that remains at any sending rate
+        self._random_loss = 0.0  # the estimated loss rate that slowing down does not remove
         self._streak = _Streak()
         self._policed_until = -inf
 

@@ -17,11 +17,11 @@ class Timing(NamedTuple):
 
     sent_at: float
     queue_delay: float  # one way, in seconds
-    in_flight: int  # bytes, just after the datagram was sent
+    in_flight: int  # bytes in flight just after the datagram was sent
 
 
 _UNTIMED = Timing(0.0, inf, 0)
-"""A round's placeholder until its first measurement. Any real delay compares lower."""
+"""A round's `min_delay` until its first measurement. Any real delay compares lower."""
 
 
 @dataclass(slots=True)
@@ -41,11 +41,12 @@ class RttRound:
 
     began_at: float
     seconds: float = 0.0
-    datagrams: int = 0  # acknowledged or lost
+    datagrams: int = 0  # datagrams acknowledged or lost
     overflow_losses: int = 0  # datagrams lost while the queueing delay was near its peak
-    sent_bytes: int = 0  # acknowledged or lost
+    sent_bytes: int = 0  # bytes acknowledged or lost
     arrived_bytes: int = 0
-    # The measurement with the lowest queueing delay; any that was cwnd-limited takes precedence.
+    # The measurement with the lowest queueing delay. If any datagram was sent while the cwnd
+    # limited sending, only such datagrams count.
     min_delay: Timing = _UNTIMED
     delay_sum: float = 0.0
     delay_samples: int = 0
