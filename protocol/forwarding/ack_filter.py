@@ -2,8 +2,8 @@
 
 Fewer ACKs put less load on the return paths. They also keep the remote sender in slow start. Linux
 leaves slow start when eight ACKs of one round trip all show a longer delay, and so mistakes a
-slower path or a repair for a queue. With fewer ACKs than that in a round trip, it stays in slow
-start until the round-trip time has really grown.
+slower path, or the recovery of a lost packet, for a queue. With fewer than eight ACKs in a round
+trip, it stays in slow start until the round-trip time has really grown.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class _Flow:
 
 
 class AckFilter:
-    """Passes on one ACK of each flow in each interval, and drops those that it supersedes."""
+    """Passes on each flow's newest ACK once in each interval, and drops the older ones."""
 
     def __init__(self, output: OutputBuffer, pass_on: Callable[[float, bytes], object]) -> None:
         self.due_at = inf  # when `flush` must next be called

@@ -9,8 +9,8 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.wire.packet import Packet
 
 MAX_STREAMS = 4096
-"""The most streams that are checked for duplicates: one for each node of a full directory. Beyond
-that, the stream that has been quiet for longest is forgotten."""
+"""The most streams (one origin's numbered packets) that are checked for duplicates: one for each
+node of a full link-state database. Beyond that, the stream quiet for longest is forgotten."""
 HOLD_SECONDS = 0.25
 """Seconds that a packet waits for its predecessor in its flow. A longer wait would restore the
 order across slower routes, but stall the flow for longer when the predecessor is lost."""
@@ -27,7 +27,7 @@ class Egress:
 
     def __init__(self, output: OutputBuffer) -> None:
         self._output = output
-        self._seen: OrderedDict[bytes, SeenSet] = OrderedDict()  # by stream, quietest first
+        self._seen: OrderedDict[bytes, SeenSet] = OrderedDict()  # by stream id, in LRU order
         self._reorder_buffer = ReorderBuffer(HOLD_SECONDS, MAX_HELD, output.deliver)
         self.flush = self._reorder_buffer.flush
 
@@ -35,7 +35,8 @@ class Egress:
         stream = packet.origin + packet.stream
         seen = self._seen_in(stream)
         if packet.shape and not seen.add_range(packet.sequence, packet.count):
-            # Parts of this train may have come by another route, so check each packet by itself.
+            # Parts of this train (TSO/GSO super-packet) may already have come by another route, so
+            # check each of its packets separately.
             for part in packet.split(1):
                 self.accept(part)
             return

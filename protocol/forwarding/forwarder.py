@@ -55,7 +55,7 @@ class PacketForwarder:
         self._policy = _POLICIES[settings.mode](self._context)
         self._max_train_packets = MAX_SEGMENTS if self._policy.takes_trains else 1
         self._ack_filter = AckFilter(output, self._route_local)
-        self._route_revision = 0  # the revision for which the queues were last replanned
+        self._route_revision = 0  # the context's `route_revision` at the last `_replan`
         self.report = self._policy.report
         self.levels_received = self._policy.levels_received
 
@@ -180,7 +180,7 @@ class PacketForwarder:
             self._admit(now, owner, packet)
 
     def _readdress(self, now: float, queue: PacketQueue, prefixes: PrefixTable) -> None:
-        """Requeue a queue's packets, redirecting those whose address has a nearer owner."""
+        """Requeue a queue's packets, redirecting each if a nearer node owns its IP destination."""
         for source, subqueue in self._buffers.empty(queue).subqueues.items():
             for packet in subqueue:
                 owner = prefixes.current_owner(
@@ -201,11 +201,11 @@ class PacketForwarder:
 
     @property
     def metrics(self) -> Metrics:
-        """The routing metrics to advertise in this node's directory entry."""
+        """The routing metrics to put in this node's link-state advertisement."""
         return self._policy.metrics
 
     def backlogs(self) -> dict[NodeId, int]:
-        """Return the queue lengths to advertise in a beacon, longest first."""
+        """Return each destination's queue length for our beacon (hello), longest first."""
         if not self._buffers.queued_bytes:
             return {}
         return dict(sorted(self._policy.backlogs().items(), key=lambda pair: -pair[1]))
@@ -253,7 +253,10 @@ class PacketForwarder:
         return list(self._unresolved.lengths())
 
     def tolls(self) -> list[dict[str, Any]]:
-        """Return the rate that tolls allow a flow of weight 1, for each tolled destination."""
+        """List the destinations with a toll (congestion price), for status.
+
+        Each row gives the rate to which the toll limits a flow whose fairness weight is 1.
+        """
         return [
             {"destination": self._directory.name_of(node), "bytes_per_second": round(1 / toll, 3)}
             for node, toll in self._policy.tolls().items()

@@ -13,8 +13,9 @@ from ferryd.scheduler.queueing.aqm import CoDel, FloodDetector, stretch_for
 from ferryd.scheduler.queueing.source import LocalFlow
 
 FLOW_BUCKETS = 256
-"""Hash buckets for the flows to one destination. Each port that has its own weight gets as many
-again. More would cost state; fewer would make more flows share a sub-queue and one packet order."""
+"""Hash buckets for the flows to one destination. Each port with its own fairness weight gets a
+separate set of this size. More buckets would cost state; with fewer, more flows would share a
+sub-queue and be kept in order as if they were one flow."""
 
 MAX_ORDERED_GAP_SECONDS = 1.0
 """Seconds between two packets of a flow beyond which the destination need not keep them in order.
@@ -28,7 +29,7 @@ class _Flow:
 
     codel: CoDel = field(default_factory=CoDel)
     flood_detector: FloodDetector = field(default_factory=FloodDetector)
-    last_sequence: int = 0  # of the flow's latest packet to leave, pure ACKs aside
+    last_sequence: int = 0  # the sequence number of the last packet sent, not counting pure ACKs
     last_left_at: float = -inf
 
 
@@ -37,23 +38,28 @@ class Ingress:
 
     def __init__(self, random: RandomBytes, weights: Iterable[FlowWeight] = ()) -> None:
         self._random = random
-        self._stream = b""  # a random id, drawn for the first packet and when the numbers run out
+        # The stream's random id, drawn for the first packet and whenever sequence numbers run out.
+        self._stream = b""
         self._sequence = 0  # the next sequence number
         self._flows: dict[LocalFlow, _Flow] = {}
         self.set_weights(weights)
 
     def set_weights(self, weights: Iterable[FlowWeight]) -> None:
-        self._weights = {each.port or 0: each.weight for each in weights}  # 0: for any other port
+        # Keyed by destination port. Key 0 holds the weight for all ports that are not listed.
+        self._weights = {each.port or 0: each.weight for each in weights}
 
     def flow_number(self, packet: bytes) -> LocalFlow:
-        """Return an IP packet's flow: its hash bucket, offset by its port if that has a weight."""
+        """Return the number of an IP packet's flow, which is its hash bucket.
+
+        A destination port with its own fairness weight has a separate range of numbers.
+        """
         number = ip.flow_hash(packet) % FLOW_BUCKETS
         if self._weights and (port := ip.destination_port(packet) or 0) in self._weights:
             number += FLOW_BUCKETS * port
         return LocalFlow(number)
 
     def weight(self, number: LocalFlow) -> float | None:
-        """Return the flow's configured weight, or None if it has none."""
+        """Return the flow's configured fairness weight, or None if it has none."""
         return self._weights.get(number // FLOW_BUCKETS)
 
     def note_arrival(self, now: float, packet: Packet) -> LocalFlow:
@@ -76,7 +82,8 @@ class Ingress:
         """Run AQM on a departing packet. Returns the reason to drop it, or None to send it.
 
         A packet that supports ECN is marked for congestion instead of being dropped. `behind` is
-        the number of packets still in its sub-queue.
+        the number of packets still in its sub-queue, and `needed_queue_seconds` is the queueing
+        delay that the outgoing link needs to stay busy.
         """
         flow, waited = self._flows[number], now - packet.queued_at
         stretch = stretch_for(needed_queue_seconds) if needed_queue_seconds else 1.0

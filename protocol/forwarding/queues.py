@@ -20,11 +20,12 @@ OVERCOMMIT_FACTOR = 1.25
 """Multiple of the memory limit at which relayed packets are dropped. The extra quarter takes the
 packets that neighbours sent before they learnt that we are full."""
 _TYPICAL_PACKET_BYTES = 1500 + BOOKKEEPING_BYTES
-"""Memory that a packet of Ethernet's MTU takes. It converts free bytes to credit in packets."""
+"""Memory that a packet of Ethernet's MTU takes. It converts free bytes to the number of
+packets that we offer to accept (flow-control credit)."""
 
 
 class PacketQueue:
-    """The packets queued for one node, in a sub-queue for each source."""
+    """The packets for one destination, in a sub-queue for each local flow or sending neighbour."""
 
     def __init__(self, destination: NodeId) -> None:
         self.destination = destination

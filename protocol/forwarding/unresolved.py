@@ -43,7 +43,7 @@ class UnresolvedQueue:
             self._output.drop(Drop.UNKNOWN_ADDRESS)
 
     def release(self, owner: Callable[[bytes], NodeId | None]) -> Iterator[tuple[NodeId, Packet]]:
-        """Remove and yield each packet for whose address `owner` finds a node, with that node."""
+        """Remove and yield (node, packet) for the addresses that `owner` resolves to a node."""
         for address in list(self.waiting.subqueues):
             if node := owner(address):
                 for packet in self._drain(address):

@@ -3,12 +3,15 @@
 A more urgent category tends to win the channel, so neighbours take turns by need, without a
 coordinator. A *priority* is a category's number, and the lowest goes first. Priorities are plain
 ints because every datagram has one, and an enum's members are slow to look up.
+
+Urgency is either a back-pressure queue difference or a *bid*, which is a flow's marginal utility
+(fairness weight / recent rate).
 """
 
 from typing import Final
 
 VOICE: Final = 0
-"""The highest priority, AC_VO. ACKs on links use it."""
+"""The highest priority, AC_VO. ferryd's own link-level ACKs use it."""
 VIDEO: Final = 1
 """The second priority, AC_VI."""
 BEST_EFFORT: Final = 2
@@ -24,10 +27,10 @@ _MIN_DIFFERENCES = ((25, VOICE), (14, VIDEO), (6, BEST_EFFORT))
 """The queue difference, in packets, that each priority needs. These are the dissertation's
 values."""
 _MIN_RATIOS = ((4.0, VOICE), (1.0, VIDEO), (0.85, BEST_EFFORT))
-"""The ratio of our bid to the best other bid that each priority needs.
+"""For each priority, the lowest ratio of our bid to the best bid of any other node.
 
-Two senders in the voice category collide on every other try, and ACKs use that category. So it is
-kept for a bid that is far ahead, and close bids compete in the next two categories.
+Two senders in the voice category collide on every other try, and ACKs use that category. So voice
+is kept for a bid that is far ahead, and close bids compete in the next two categories.
 """
 
 

@@ -5,7 +5,7 @@ A flow's utility is weight * log(rate). The source admits packets while the marg
 """
 
 TICK_SECONDS = 0.005
-"""Seconds between two admission decisions. This is the dissertation's value."""
+"""Seconds between two admission decisions (ticks). This is the dissertation's value."""
 PACKETS_PER_TICK = 3
 """Packets admitted by one decision, as in the dissertation. It caps a flow at 600 packets a
 second."""
@@ -28,7 +28,7 @@ class Admission:
     def admit(self, now: float, weight: float, price: float, queued: int, waiting: int) -> int:
         """Return how many of the `waiting` packets may join a queue of `queued` packets.
 
-        The queue's price is `price` for each packet in it.
+        The queue's congestion price is `price` times its length in packets.
         """
         ticks = int((now - self.next_at) // TICK_SECONDS) + 1
         self.next_at += ticks * TICK_SECONDS

@@ -13,11 +13,11 @@ CODEL_INTERVAL_SECONDS = 0.200
 round trip, so that a sender can react to one signal before it gets the next."""
 
 FLOOD_DELAY_SECONDS = 0.150
-"""Queueing delay beyond which a flood's packets are dropped. It is well above CoDel's target, so
-that a flow that reacts to CoDel does not stay there."""
+"""Queueing delay, in seconds, beyond which a flood (a flow that never slows down) loses packets. It
+is well above CoDel's target, so that a flow that reacts to CoDel does not stay at this delay."""
 FLOOD_ONSET_SECONDS = 0.800
-"""Seconds for which packets must keep arriving at a queue with that delay to count as a flood. The
-sum with FLOOD_DELAY_SECONDS keeps the wait under a second, even as a flood begins."""
+"""Seconds for which packets must keep arriving, while the delay is at least FLOOD_DELAY_SECONDS, to
+count as a flood. The sum of the two keeps the wait under a second, even as a flood begins."""
 
 MIN_QUEUE_PACKETS = 2
 """Packets that must wait behind the departing one for its delay to count as congestion. On a slow
@@ -25,7 +25,10 @@ link, sending a single packet can take longer than any target."""
 
 
 def stretch_for(needed_queue_seconds: float) -> float:
-    """Return the factor for this module's times, on a link that needs a long queue to stay full."""
+    """Return the factor by which to lengthen the AQM's delay thresholds and intervals.
+
+    It exceeds 1 on a link that needs more queueing delay than CoDel's target to stay busy.
+    """
     return max(needed_queue_seconds / CODEL_TARGET_SECONDS, 1.0)
 
 
@@ -47,7 +50,8 @@ class CoDel:
             self._next_signal_at = inf
             return False
         if self._next_signal_at == inf:
-            # Resume below the last episode's signal rate. A lasting overload soon restores it.
+            # Congestion is back: start marking or dropping at a lower rate than last time. A
+            # lasting overload soon restores the old rate.
             self._signals //= 2
             self._next_signal_at = now + CODEL_INTERVAL_SECONDS * stretch
         if now < self._next_signal_at:
@@ -75,7 +79,10 @@ class FloodDetector:
         self._last_arrival = now
 
     def is_stale(self, now: float, waited: float, behind: int, stretch: float = 1.0) -> bool:
-        """Return whether to drop the departing packet. The arguments are the same as CoDel's."""
+        """Return whether to drop the departing packet, as part of a flood.
+
+        It has queued for `waited` seconds, and `behind` packets of its flow are still queued.
+        """
         waited /= stretch
         if waited < FLOOD_DELAY_SECONDS / 2 or behind < MIN_QUEUE_PACKETS:
             self._is_flood = False

@@ -6,17 +6,17 @@ from typing import Generic, Protocol, TypeVar
 
 
 class Queueable(Protocol):
-    """What a backlog needs to know about a packet or parcel."""
+    """What a backlog needs to know about a packet or a parcel (DTN bundle)."""
 
-    expires: float  # when its lifetime ends
+    expires: float  # when the item's lifetime ends
 
     @property
     def size(self) -> int:
-        """Bytes of memory that it occupies."""
+        """Bytes of memory that the item occupies."""
 
     @property
     def count(self) -> int:
-        """How many packets it counts as. A train (TSO/GSO super-packet) counts as several."""
+        """How many packets the item counts as. A TSO/GSO super-packet counts as several."""
 
 
 T = TypeVar("T", bound=Queueable)
@@ -35,13 +35,13 @@ class Backlog(Generic[S, T]):
     """Everything that waits for one destination, in one FIFO sub-queue for each source.
 
     Sub-queues take turns, so a ping does not wait behind a bulk transfer, nor local traffic behind
-    a mobile's cargo.
+    the burst that a mobile (data mule) unloads.
     """
 
     __slots__ = ("packets", "size", "subqueues")
 
     def __init__(self) -> None:
-        self.subqueues: OrderedDict[S, SubQueue[T]] = OrderedDict()  # in turn order, none empty
+        self.subqueues: OrderedDict[S, SubQueue[T]] = OrderedDict()  # next turn first; none empty
         self.packets = 0
         self.size = 0  # bytes of memory
 

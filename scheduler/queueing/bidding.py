@@ -5,7 +5,10 @@ weight / rate, equals the sum of the congestion prices on its route. So each sub
 account that tracks its marginal utility (its *value*), and the highest bid sends first. Sending
 lowers the winner's value and waiting raises the others', until all are equal.
 
-Only the ratios of weights matter, and a weight never leaves a link idle.
+A *toll* is the congestion price that a distant queue advertises. A *split* divides a value between
+the bid for this hop and the bids for the rest of the route.
+
+Only the ratios of weights matter, and a low weight never leaves a link idle.
 """
 
 from math import exp, log
@@ -13,16 +16,16 @@ from math import exp, log
 MIN_WEIGHT = 0.001
 """The smallest weight that a user may give: a thousandth of the default."""
 DEFAULT_WEIGHT = 1.0
-"""The weight of a flow or send that has been given none."""
+"""The weight of a flow or file transfer that has been given none."""
 MAX_WEIGHT = 1_000_000.0
-"""The largest weight that a user may give. A send id holds a weight in 512 logarithmic steps, so a
-wider range would make each step coarser."""
+"""The largest weight that a user may give. A file transfer's id encodes its weight in 512
+logarithmic steps, so a wider range would make each step coarser."""
 
 RATE_WINDOW_SECONDS = 1.0
-"""Seconds over which a rate is averaged, at least. A longer window gives steadier bids, but lets a
+"""The fewest seconds over which a rate is averaged. A longer window gives steadier bids, but lets a
 sub-queue take the link for longer to catch up after a pause."""
 RATE_WINDOW_BYTES = 32_000
-"""Bytes over which a rate is averaged, at least. That is about 20 full packets, so that one packet
+"""The fewest bytes over which a rate is averaged. That is about 20 full packets, so that one packet
 changes a slow flow's bid only a little."""
 HEAD_START_SECONDS = 0.25
 """Seconds that a new sub-queue is assumed to have waited. That gives it a high first bid, so a lone
@@ -40,8 +43,8 @@ SPLIT_ACCELERATION_SECONDS = 0.4
 """Seconds of movement in one direction that add another SPLIT_STEP_PER_SECOND to a split's speed. A
 split is therefore steady near its balance, and quick when far from it."""
 MAX_SPLIT_LOG_ODDS = 4.0
-"""Bound on a split's log-odds. Each side keeps about 2% at least, so a split can soon swing
-back."""
+"""Bound on a split's log-odds. This hop and the rest of the route each keep at least about 2% of
+the value, so a split can soon swing back."""
 
 
 class BidAccount:
@@ -67,7 +70,7 @@ class BidAccount:
         self.used_at = now
         self._reviewed_at = now
         self._seconds = HEAD_START_SECONDS  # the length of the averaging window
-        self._bytes = float(OVERHEAD_BYTES)  # sent in that window
+        self._bytes = float(OVERHEAD_BYTES)  # bytes sent in the averaging window
         self.value = weight * self._seconds / self._bytes  # marginal utility, less the toll
 
     @property
@@ -91,7 +94,7 @@ class BidAccount:
             self.value = max(self.value - self.toll, MIN_BID_SHARE * self.value)
 
     def review(self, now: float, burst_seconds: float = 0.0) -> None:
-        """Advance the rate window, and add tokens up to a limit of `burst_seconds` of them."""
+        """Advance the rate window, and refill the token bucket up to `burst_seconds` of tokens."""
         elapsed, self._reviewed_at = now - self._reviewed_at, now
         self._seconds += elapsed
         decay = max(RATE_WINDOW_SECONDS / self._seconds, self._window_bytes / self._bytes)

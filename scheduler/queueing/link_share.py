@@ -11,13 +11,13 @@ class LinkShare:
     __slots__ = ("_file_deficit", "_file_share", "_weights", "is_contended")
 
     def __init__(self) -> None:
-        self.is_contended = False  # packets have a standing queue for the link
-        self._weights = {False: DEFAULT_WEIGHT, True: DEFAULT_WEIGHT}  # keyed by `for_files`
+        self.is_contended = False  # IP packets are backlogged for this link
+        self._weights = {False: DEFAULT_WEIGHT, True: DEFAULT_WEIGHT}  # True: files; False: packets
         self._file_share = 0.5  # the files' share of the datagrams
         self._file_deficit = 0.0  # datagrams owed to files, as in deficit round robin
 
     def set_weight(self, weight: float, *, for_files: bool) -> None:
-        """Set the total weight of the waiting files or packets. 0 means that none wait."""
+        """Set the total fairness weight of the waiting files or packets. 0 means that none wait."""
         self._weights[for_files] = weight or DEFAULT_WEIGHT
         if not for_files:
             self.is_contended = weight > 0
@@ -25,7 +25,7 @@ class LinkShare:
         self._file_share = min(max(share, MIN_SHARE), 1 - MIN_SHARE)
 
     def take_for_files(self) -> bool:
-        """Take one turn while both kinds wait. Returns whether the datagram goes to files."""
+        """Allot one datagram while packets and files both wait. Returns True if files get it."""
         self._file_deficit += self._file_share
         if self._file_deficit < 1:
             return False

@@ -1,7 +1,8 @@
 """The dissertation's two-priority queue ahead of a bottleneck: a FIFO and a LIFO for each flow.
 
 Data waits in the FIFO. FEC repair packets wait in the LIFO, and leave only when no flow has data,
-so they use only spare airtime. The newest leave first, since an older block's are no longer useful.
+so they use only spare airtime. The newest repairs leave first, since those for an older FEC block
+are no longer useful.
 """
 
 from collections import OrderedDict, deque
@@ -33,7 +34,7 @@ class PriorityRouter(Generic[T]):
     """Strict priority between data and repairs, and round robin by packet among the flows."""
 
     def __init__(self) -> None:
-        self._fifos: OrderedDict[Hashable, _Queue[T]] = OrderedDict()  # in turn order, none empty
+        self._fifos: OrderedDict[Hashable, _Queue[T]] = OrderedDict()  # next turn first; none empty
         self._lifos: OrderedDict[Hashable, _Queue[T]] = OrderedDict()
 
     def __bool__(self) -> bool:

@@ -4,7 +4,8 @@ from math import exp
 
 TIME_CONSTANT_SECONDS = 0.05
 """Time constant of the average, in seconds. A shorter one would be noisy between batches of
-packets. A longer one would make a relay's credit, which follows this rate, slow to adapt."""
+packets. A longer one would slow the adaptation of the flow-control credit that a relay grants,
+which is computed from this rate."""
 
 
 class RateMeter:

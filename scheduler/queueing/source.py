@@ -16,13 +16,14 @@ class Neighbour(bytes):
 
 
 class Untracked:
-    """No particular source: a link gave the packet back, or the routing mode does not care."""
+    """No particular source: the packet was requeued here, or the routing mode ignores sources."""
 
     __slots__ = ()
 
 
 UNTRACKED = Untracked()
-"""The one instance, so that all such packets share a sub-queue."""
+"""The only instance of `Untracked`, so that all packets without a source share one sub-queue."""
 
 Source: TypeAlias = LocalFlow | Neighbour | Untracked
-"""The variants subclass `int` and `bytes` because they are hashed several times for each packet."""
+"""The key of a sub-queue. `LocalFlow` and `Neighbour` subclass `int` and `bytes` for speed, because
+a key is hashed several times for each packet."""

@@ -1,7 +1,9 @@
 """Estimates the wait for the next contact with each peer, from the gaps between past contacts.
 
-A peer is a mobile that a gateway has met, or the reverse. There is no contact plan: the waits are
-learnt, except that a mobile that chooses its routes states the longest gap that it will leave.
+A peer is a mobile (data mule) that a gateway has met, or the reverse. There is no contact plan: the
+waits are learnt, except that a mobile that chooses its routes states the longest gap that it will
+leave. A wait is advertised as a *wait class*, log2 of its seconds rounded up, and becomes the
+routing cost of the contact.
 """
 
 from collections import deque
@@ -9,7 +11,7 @@ from dataclasses import dataclass, field
 from math import ceil, log2
 
 MAX_PEERS = 200
-"""Peers remembered, which bounds the size of this node's directory entry. A new peer evicts the
+"""Peers remembered, which bounds the size of our link-state advertisement. A new peer evicts the
 one absent for longest; peers with a stated gap are evicted last."""
 FORGET_SECONDS = 90 * 86400.0
 """A peer that has been absent for this long is no longer advertised. Its cost has been rising since
@@ -28,17 +30,17 @@ wait. It caps the ever-growing cost of an overdue peer."""
 class _Peer:
     """The past contacts with one peer. All times are in seconds."""
 
-    left_at: float | None = None  # None during a contact
+    left_at: float | None = None  # when the last contact ended; None during a contact
     assumed_gap: float = FIRST_GUESS_SECONDS  # used until a gap has been measured
     gaps: deque[float] = field(default_factory=lambda: deque(maxlen=GAPS_KEPT))
-    stated_gap: float | None = None  # the patience of a mobile that chooses its routes
+    stated_gap: float | None = None  # the longest gap that a route-choosing mobile promises
 
     def absence(self, now: float) -> float:
         return 0.0 if self.left_at is None else now - self.left_at
 
     def typical_gap(self) -> float:
-        # Weighting each gap by its length gives the gap that a packet is likely to arrive in,
-        # and ignores the flicker at the edge of radio range.
+        # Weighting each gap by its length gives the gap that a packet is likely to arrive in, and
+        # discounts the brief gaps of a link that flaps at the edge of radio range.
         total = sum(self.gaps)
         return max(sum(gap * gap for gap in self.gaps) / total if total else self.assumed_gap, 1.0)
 
@@ -61,7 +63,7 @@ class ContactHistory:
         self._peers: dict[bytes, _Peer] = {}
 
     def list_expected_only(self) -> None:
-        """Leave out of `wait_classes` the peers that have not been passed to `expect`."""
+        """Make `wait_classes` list only the peers whose gap has been stated through `expect`."""
         self._lists_expected_only = True
 
     def arrived(self, now: float, peer: bytes) -> None:
@@ -88,7 +90,10 @@ class ContactHistory:
             history.stated_gap = None
 
     def restore(self, now: float, peer: bytes, wait_class: int) -> None:
-        """Restore the wait class that this node advertised for a peer before it restarted."""
+        """After our restart, assume the wait that we last advertised for a peer.
+
+        That wait is 2**`wait_class` seconds, and applies until a gap has been measured.
+        """
         if peer not in self._peers:
             self.left(now, peer)
         self._peers[peer].assumed_gap = 2.0 ** min(wait_class, MAX_WAIT_CLASS)

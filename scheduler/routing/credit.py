@@ -1,4 +1,9 @@
-"""Credit-based flow control: how much a neighbour will accept for one destination."""
+"""Credit-based flow control: how much a neighbour will accept for one destination.
+
+*Room* is the credit that the neighbour grants, counted in IP packets or in parcels (DTN bundles,
+which carry files). A *visit limit* is a further cap, which a mobile (data mule) may set on what is
+sent during one contact.
+"""
 
 from dataclasses import dataclass, field
 from math import inf
@@ -7,7 +12,8 @@ from ferryd.scheduler.queueing.bidding import DEFAULT_WEIGHT, BidSplit
 
 MIN_ROOM = 4
 """Packets that a relay's queue may hold from one neighbour, however slowly it drains. It is also
-the credit assumed before the first report. Four packets draw a prompt ACK, with the next grant."""
+the credit assumed before the first report. Four packets are enough to trigger an immediate ACK,
+which carries the next grant of credit."""
 
 
 @dataclass(slots=True)
@@ -15,17 +21,18 @@ class Credit:
     """Our view of one neighbour's queue for one destination, and what we have sent into it."""
 
     # What the neighbour last reported:
-    backlog: int = 0  # its queue length
-    room: int = MIN_ROOM  # packets that it accepts beyond those that it has acknowledged
+    backlog: int = 0  # the neighbour's queue length
+    room: int = MIN_ROOM  # packets that the neighbour accepts beyond those it has acknowledged
     delay: float = 0.0  # seconds from the neighbour to the destination
     # What we have sent:
     unacked: int = 0  # the room taken by packets or parcels in flight
     used_at: float = -inf  # when we last sent anything
     recent_packets: float = 0.0  # packets sent, with older ones discounted by `decay`
     total_packets: float = 0.0
-    visit_limit: float = inf  # the cap on `total_packets`, while a mobile's offer sets one
+    visit_limit: float = inf  # the cap on `total_packets`, or inf if no mobile has set one
     # What we have advertised to the neighbour:
-    split: BidSplit = field(default_factory=BidSplit)  # divides a bid between this hop and the rest
+    # `split` divides our flows' fairness weight between this hop and the rest of the route.
+    split: BidSplit = field(default_factory=BidSplit)
     advertised_weight: float = DEFAULT_WEIGHT
     advertised_backlog: int = 0
     advertised_at: float = -inf
@@ -42,11 +49,15 @@ class Credit:
         self.backlog, self.room, self.delay = backlog, room, delay
 
     def note_backlog(self, backlog: int) -> None:
-        """Take a queue length from a beacon, which grants no room."""
+        """Record the queue length in the neighbour's beacon (hello), which grants no room."""
         self.backlog = backlog
 
     def spend(self, now: float, room: int, packets: float) -> None:
-        """Count a packet, train or parcel as sent. A chunk uses 1 room but counts as 12 packets."""
+        """Count a packet, TSO/GSO super-packet or parcel as sent.
+
+        `room` is the credit that it uses, and `packets` is its size in packets. They differ for
+        parcels: a 16 KiB chunk of a file uses 1 unit of credit, but counts as 12 packets.
+        """
         self.unacked += room
         self.recent_packets += packets
         self.total_packets += packets
@@ -70,8 +81,9 @@ class Credit:
         self.advertised_backlog, self.advertised_at = backlog, now
 
     def note_beaconed_backlog(self, backlog: int) -> None:
-        """Record a queue length sent in a beacon.
+        """Record a queue length that we have broadcast in a beacon (hello).
 
-        The beacon may be lost, so assume that the neighbour has the longer of the old and new ones.
+        The beacon may be lost, so assume that the neighbour believes the greater of the old and new
+        lengths.
         """
         self.advertised_backlog = max(self.advertised_backlog, backlog)

@@ -1,7 +1,8 @@
 """Shortest-path distances to each destination through each neighbour (Dijkstra's algorithm).
 
-Distance only gives back-pressure a direction. A hop within a cluster costs 1, and a contact costs
-its expected wait on a scale that dwarfs any number of hops.
+Distance only gives back-pressure a direction. A hop within a cluster (connected site) costs 1. A
+*contact*, the step onto or off a mobile (data mule), costs its expected wait on a scale that dwarfs
+any number of hops. A *long queue* holds traffic that waits for a contact, or has just come by one.
 """
 
 from collections.abc import Container, Mapping
@@ -66,7 +67,8 @@ class Distance(NamedTuple):
     def revisit_seconds(self) -> float:
         """Somewhat less than the time between two visits of the mobiles on this route.
 
-        Getting on and off costs three waits, and a wait class rounds each up by as much as double.
+        The route's cost is divided by 6, because getting on and off a mobile costs three times the
+        advertised wait, and that wait was rounded up to a power of two, which may double it.
         """
         return self.cost / MIN_CONTACT_COST / 6
 
@@ -119,16 +121,17 @@ def congested_next_hops(
 ) -> dict[bytes, tuple[Via, float]]:
     """Like `Distances.through`, but add the waits of long queues, and return each route's toll.
 
-    The toll is the sum of the congestion prices beyond this node. A long queue counts for traffic
-    that leaves it by a contact, and for traffic that a mobile drops off into it. It does not count
-    for traffic that passes a gateway within the cluster.
+    The toll is the sum of the congestion prices beyond this node. A node's long queue adds to a
+    route that leaves the node by a contact, or reaches it from a mobile. It adds nothing to a route
+    that only passes through the node within its cluster.
     """
     no_queue = QueueCost()
 
     def dropoff_queue(start: bytes, end: bytes) -> QueueCost:
         return queues.get(end, no_queue) if start in mobiles else no_queue
 
-    # Search backwards from the destination. `settled` holds each node's distance and toll.
+    # Search backwards from the destination. `settled` holds the distance and the sum of the
+    # congestion prices from each node to the destination.
     settled: dict[bytes, tuple[int, float]] = {}
     frontier = [(0, 0.0, destination)]
     while frontier:

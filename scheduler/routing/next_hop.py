@@ -4,6 +4,9 @@ Classic back-pressure sends only where the neighbour's queue is shorter, so ligh
 and the last packets are stranded. Here distance picks the allowed next hops, and a shortest route
 is always allowed. Queue lengths choose among those next hops, and open detours when the shortest
 routes are full. A full neighbour pushes back by granting no credit (room).
+
+A *cluster* is a connected site. A *mobile* (data mule) carries packets between clusters, and a
+*contact* is its temporary link with a cluster's *gateway*.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,8 +25,9 @@ LONG_QUEUE_SCALE = 1500
 """A queue that waits for a contact is advertised at its length divided by this. Such a queue is
 long by nature, and at full length it would push its backlog back into the cluster."""
 MANY_QUEUES = 32
-"""Above this number of queues, blocked queues are not all retried at every turn, and reviews become
-rarer in proportion. That keeps the work per packet from growing with the number of destinations."""
+"""Above this number of queues, blocked queues are not all retried whenever a packet can be sent,
+and the queues' fair shares are updated proportionally less often. That keeps the work per packet
+from growing with the number of destinations."""
 
 DETOUR_PACKETS = 4
 """The queue difference, in packets, that each extra hop of a detour requires. It keeps light
@@ -36,12 +40,13 @@ MAX_DETOUR = 4
 packet would use more airtime."""
 GATEWAY_TOLERANCE = 0.5
 """A route through another gateway is nearly as good as the best if it is longer by at most this
-share of the distance. Traffic at such a gateway stays there, so that it does not bounce between
-gateways. Other traffic may go there when the route to the best gateway is full."""
+share of the distance. Traffic already at such a gateway waits there, so that it does not bounce
+between gateways. Other traffic may go there when the route to the best gateway is full."""
 
 MAX_LAG_SECONDS = 0.050
-"""A next hop is skipped if its delay exceeds the lowest by more than this plus the time that the
-packet has waited. Packets sent through it would hold up their flow at the destination."""
+"""A next hop is skipped if its delay exceeds the fastest next hop's by more than these seconds plus
+the time that the packet has waited. A packet sent through it would arrive so late that the
+destination, which restores each flow's order, would hold up later packets."""
 DELAY_MEMORY_SECONDS = 10.0
 """A next hop that has been unused for this long is tried again, however slow it was. Trying more
 often would notice a recovery sooner, but delay more packets."""
@@ -100,7 +105,7 @@ class RouteKind(Enum):
 
 
 CONNECTED = RouteKind.CONNECTED
-"""An alias for the per-packet path, because an enum member is slow to look up."""
+"""An alias for code that runs for every packet, because an enum member is slow to look up."""
 FERRIED = RouteKind.FERRIED
 """An alias that is faster to look up than the enum member."""
 BOARDING = RouteKind.BOARDING
@@ -112,7 +117,7 @@ class NextHopSet:
     """The neighbours to which packets for one destination may be sent."""
 
     distance: Distance
-    detours: Mapping[bytes, int]  # for each of those neighbours, the extra hops that it takes
+    detours: Mapping[bytes, int]  # by allowed neighbour: extra hops compared with the best route
     kind: RouteKind
     toll: float = 0.0  # the sum of the congestion prices on the best route
     is_on_demand: bool = False  # packets wait for a mobile that chooses its routes, or ride one
@@ -123,9 +128,11 @@ def select_next_hops(
 ) -> NextHopSet | None:
     """Choose the allowed next hops from the cost through each neighbour. None if there is no route.
 
-    If the costs include congestion, `uncongested` is the distance without it. `leeway` is the part
-    of this node's own congestion cost that keeps new traffic away, but is no reason to send away
-    the traffic that is already here.
+    If the costs include congestion, `uncongested` is the distance without it.
+
+    A heavily loaded node adds a penalty to the cost of its own contacts, to steer new traffic to
+    other gateways. `leeway` is that penalty. It is subtracted again when deciding whether packets
+    should wait here for a contact, so that it does not drive away those that have already come.
     """
     if not through:
         return None
@@ -139,7 +146,8 @@ def select_next_hops(
     detours = {}
     for neighbour, (cost, remaining) in through.items():
         if is_contact_cost(cost):
-            # Links exist only during contacts, when the wait is over: any progress will do.
+            # This next hop is usable only during a contact, when the wait for it is over. So ignore
+            # the contact's cost, and allow it if the neighbour is nearer to the destination.
             if remaining < distance:
                 detours[neighbour] = 0
         elif not is_boarding:
@@ -235,8 +243,9 @@ def relay_room(queued: int, drained_per_second: float, rtt: float) -> int:
 def is_pushed_back(credit: Credit, link_queue_seconds: float) -> bool:
     """Is sending held up by the neighbour's queue, and not by the channel?
 
-    Packets that wait long for airtime also use up the room, but only a backlog at the neighbour
-    brings the grant below MIN_ROOM.
+    Running out of credit does not prove it, since packets that wait here for airtime use credit
+    too. So the neighbour must also have granted less than MIN_ROOM, which only its own backlog
+    causes, or our wait for the link (`link_queue_seconds`) must be short.
     """
     return credit.unacked >= credit.room and (
         credit.room < MIN_ROOM or link_queue_seconds < RELAY_QUEUE_SECONDS

@@ -1,14 +1,17 @@
 """The congestion price (toll) of a long queue, which slows down sources in other clusters.
 
-A long queue is one that waits for a contact, is aboard a mobile, or has just been dropped off.
-Classic back-pressure uses the queue's length as its price, so data must wait in order to be a
-signal. Here the price is computed once per contact round, from the rate that the queue can drain.
+A long queue is one that waits for a mobile (data mule), is aboard one, or has just been dropped
+off. Classic back-pressure uses the queue's length as its price, so data must wait in order to be a
+signal. Here the price is computed from the rate that the queue can drain, once per contact *round*:
+the time until the same mobile or gateway is met again.
 
-Each source sends at its weight divided by the sum of the prices on its route. If this queue is the
-only bottleneck, the right price is therefore the flows' total weight divided by the drain rate. If
-it is one of several, it charges only a *share* of that price, which it finds by feedback.
+Each source sends at its fairness weight divided by the sum of the prices on its route. If this
+queue is the only bottleneck, the right price is therefore the flows' total weight divided by the
+drain rate. If it is one of several, it charges only a *share* of that price, found by feedback.
 
 *Load* is the arrival rate, plus the rate needed to clear a standing backlog, over the capacity.
+*Strain* is a penalty, in seconds, that sustained load adds to the delay that the queue advertises,
+so that routing diverts traffic elsewhere.
 """
 
 from collections import deque
@@ -35,28 +38,28 @@ SHARE_GAIN = 0.35
 """The gain, per round, of the feedback loop that adjusts the share. A price takes about two rounds
 to show its effect, so a high gain would make the share oscillate."""
 FEEDBACK_ROUNDS = 4
-"""Rounds of history that a change of the share must agree with. Arrivals may still reflect the
-price of this many rounds ago, and mobiles that visit irregularly deliver them in bursts."""
+"""The share changes only if the arrivals over this many rounds also call for the change. Arrivals
+may still reflect the price of that long ago, and irregular mobiles deliver them in bursts."""
 MIN_SHARE = 0.02
 """The lowest share. The share falls by multiplication, so without a floor it would approach 0."""
 MIN_BIDDING_SHARE = 0.1
-"""However small its share, a queue bids for the channel with at least this fraction of its flows'
+"""However small its share, a queue competes for airtime with at least this fraction of its flows'
 weight, so that it is not starved."""
 PRICING_LOAD = 1.0
 """A queue with no price starts to charge one above this load, when more arrives than can leave."""
 MIN_CHARGE = 0.02
-"""The price is withdrawn once it takes no more than this fraction of the flows' weight, because it
-then hardly affects their rates."""
+"""The price is withdrawn once the flows' payments (price times rate) are at most this fraction of
+their total weight, because it then hardly affects their rates."""
 
 STRAINING_LOAD = 0.9
-"""Strain (see `Toll`) grows above this load and shrinks below it. The value is under TARGET_LOAD,
+"""Strain grows above this load and shrinks below it. The value is under TARGET_LOAD,
 so that a queue that its price holds at the target still builds up strain."""
 MAX_STRAIN_ROUNDS = 16.0
 """The cap on strain, in rounds of waiting. A higher cap would open still longer routes under
 sustained load, but would take longer to wear off afterwards."""
 
 FIRST_ROUND_SECONDS = 60.0
-"""The length assumed for a round until one has been measured, which replaces it outright."""
+"""Seconds assumed for a round at first. The first measurement replaces this value outright."""
 ROUND_DECAY = 0.8
 """At each repeated contact, the typical round length falls to no less than this fraction of its
 last value. It rises at once, but falls slowly so that a few quick reconnections do not reset it."""
@@ -97,7 +100,7 @@ class _Totals(NamedTuple):
 
     seconds: float = 0.0
     open_seconds: float = 0.0  # the time for which the queue had a link to send on
-    busy_seconds: float = 0.0  # the part of that time for which it also had data
+    busy_seconds: float = 0.0  # the time for which the queue had both a link and data to send
     arrived_bytes: float = 0.0
     sent_bytes: float = 0.0
 
@@ -124,7 +127,7 @@ class Toll:
         self._sent_bytes = 0
         self._min_backlog = 0.0  # the fewest relayed bytes that were seen waiting
         self._observed_at = now
-        self._is_open = self._is_busy = False  # as of `_observed_at`
+        self._is_open = self._is_busy = False  # at `_observed_at`: had a link; had data too
         self._open_seconds = self._busy_seconds = 0.0
         # Past rounds:
         self._sums = _Totals()
@@ -134,13 +137,14 @@ class Toll:
 
     @property
     def bidding_share(self) -> float:
-        """The fraction of its flows' weight with which the queue bids for the channel."""
+        """The fraction of its flows' weight with which the queue competes for airtime."""
         return max(self._share, MIN_BIDDING_SHARE)
 
     def observe(self, now: float, backlog_bytes: int, relayed_bytes: int, *, is_open: bool) -> None:
         """Record the queue's length, and whether it has a link to send on (`is_open`).
 
-        Only `relayed_bytes` count toward a standing backlog, since a price reduces only that part.
+        `relayed_bytes` is the part of the backlog that came from other nodes. Only that part counts
+        toward a standing backlog, since the price does not slow this host's own flows.
         """
         elapsed, self._observed_at = now - self._observed_at, now
         self._open_seconds += elapsed * self._is_open
@@ -155,7 +159,7 @@ class Toll:
         self._sent_bytes += size
 
     def take_back(self, size: int) -> None:
-        """Undo the counts for bytes that were sent, lost by a link, and queued here again."""
+        """Undo the departure and second arrival of bytes that were requeued when a link ended."""
         size = min(size, self._sent_bytes)
         self._sent_bytes -= size
         self._arrived_bytes -= size
@@ -197,7 +201,7 @@ class Toll:
         self.strain_seconds = min(max(strain, 0.0), MAX_STRAIN_ROUNDS * round_seconds)
 
         # Set the price that holds the flows to the allowed rate, or none if it is not needed.
-        charge = self._share * min(load, 1.0)  # the fraction of the weight that the price takes
+        charge = self._share * min(load, 1.0)  # about price * arrival rate / weight
         is_priced = charge > MIN_CHARGE and (self.price or load > PRICING_LOAD)
         self.price = self._share * weight / allowed_rate if is_priced else 0.0
         self._allowed_rates.append(allowed_rate / TARGET_LOAD)
@@ -218,5 +222,8 @@ class Toll:
             self._share = max(self._share * min(uptake / BOTTLENECK_LOAD, 1.0) ** gain, MIN_SHARE)
 
     def extra_wait(self, backlog_bytes: int, round_seconds: float) -> float:
-        """Return the wait to advertise: the strain, plus the time to drain beyond one round."""
+        """Return the seconds of delay to advertise for the queue.
+
+        They are the strain, plus the time by which draining the backlog would exceed one round.
+        """
         return max(backlog_bytes / self._capacity - round_seconds, 0.0) + self.strain_seconds

@@ -1,7 +1,11 @@
 """The `carry` routing mode: back-pressure along shortest paths.
 
-Distance decides the next hops, bids (marginal utilities) decide which packet goes first, and tolls
-(congestion prices) slow distant sources down. See docs/routing.md.
+Distance decides the next hops, bids decide which packet goes first, and tolls (congestion prices)
+slow distant sources down. See docs/routing.md.
+
+Each destination has a queue, with a sub-queue for each local flow or sending neighbour. A
+sub-queue's *account* tracks its marginal utility (fairness weight / recent rate), from which it
+*bids* to send, and a token bucket that pays its tolls. A periodic *review* updates the accounts.
 """
 
 from collections import defaultdict
@@ -34,8 +38,8 @@ BUSY_REVIEW_SECONDS = 0.025
 """Seconds between reviews of the bid accounts while packets wait for a link. Rarer reviews would
 leave bids and tokens stale, and more frequent ones cost CPU time."""
 IDLE_REVIEW_SECONDS = 0.5
-"""Seconds between reviews of the tolls, and of the accounts while no packet waits. They need no
-timer of their own, since beacons wake the node up anyway."""
+"""Seconds between reviews of the tolls, and of the accounts while no packet waits. These reviews
+need no timer of their own, since sending beacons (hellos) wakes the node up anyway."""
 
 _Candidate: TypeAlias = tuple[float, NodeId, Source, NextHop[Link]]
 """A queue's best packet to send next: its bid (negated for the min-heap), its destination, its
@@ -54,11 +58,13 @@ class Carry(Policy):
         self._waitlist = Waitlist()  # blocked queues, moved out of `_ready` when there are many
         self._active: dict[NodeId, CarryQueue] = {}  # queues that have open bid accounts
         self._tolls = Tolls(context.here, context.directory)
-        self._metrics_revision = 0  # of the tolls and waits behind the current next hops
+        # The revision of the routing metrics (tolls and waits) used to choose the next hops.
+        self._metrics_revision = 0
         self._reviewed_at = -inf
         self._tolls_due_at = -inf
-        self._is_claiming = False  # we are advertising a bid for some channel
-        self._retry_at = inf  # when tokens or waiting time may unblock a sub-queue
+        self._is_claiming = False  # we are advertising our best bid to the nodes on some channel
+        # When a blocked sub-queue may next have tokens, or have waited enough for another next hop.
+        self._retry_at = inf
 
     # Enqueueing
 
@@ -90,7 +96,8 @@ class Carry(Policy):
             self._tolls.arrived(now, queue, packet)
             if link:
                 ferried.leave_by(Exit.BY_CONTACT if is_boarding else Exit.INTO_CLUSTER)
-            elif ferried.toll:  # the packet is only requeued, so undo its departure and arrival
+            elif ferried.toll:
+                # The packet is only being requeued, so the toll must not count it a second time.
                 ferried.toll.take_back(airtime_bytes(packet))
             is_new = queue.open_ferried(source, ferried)
         if is_new:
@@ -163,7 +170,7 @@ class Carry(Policy):
             self._ready.clear()
 
     def _add_from_waitlist(self, now: float, candidates: list[_Candidate]) -> bool:
-        """Add the waitlisted queues that may outbid the best candidate to the heap.
+        """Move blocked queues from the waitlist to the `candidates` heap, if they may bid highest.
 
         Returns whether the heap holds any candidate.
         """
@@ -175,10 +182,10 @@ class Carry(Policy):
         return bool(candidates)
 
     def _best_candidate(self, now: float, queue: CarryQueue) -> _Candidate | None:
-        """Return the queue's highest-valued sub-queue that can send now, with its next hop.
+        """Return the sub-queue with the highest marginal utility that can send, and its next hop.
 
-        An empty queue is removed from `_ready`. A sub-queue that must wait brings `_retry_at`
-        forward.
+        An empty queue is removed from `_ready`. If a sub-queue must wait, `_retry_at` is lowered to
+        the time at which to try it again.
         """
         backlog = queue.backlog
         if not backlog.packets:
@@ -201,7 +208,7 @@ class Carry(Policy):
             ):
                 return -account.value * hop.credit.split.local_share, queue.destination, source, hop
             else:
-                due_at = now + next_hop.RETURN_SECONDS  # waiting may allow another next hop
+                due_at = now + next_hop.RETURN_SECONDS  # an older packet may detour or go back
             self._retry_at = min(self._retry_at, due_at)
         return None
 
@@ -228,7 +235,10 @@ class Carry(Policy):
     def _trim_train(
         self, now: float, queue: CarryQueue, source: Source, hop: NextHop[Link], train: Packet
     ) -> Packet:
-        """Return as much of a train as the next hop may take at once, and requeue the rest."""
+        """Split a train (TSO/GSO super-packet) to fit the next hop's rate and credit.
+
+        Returns the part to send now, and requeues the rest.
+        """
         credit = hop.credit
         by_rate = hop.link.train_bytes(now) * train.count / len(train.payload)
         max_packets = min(by_rate, credit.room, credit.visit_limit - credit.total_packets)
@@ -240,7 +250,7 @@ class Carry(Policy):
         return first
 
     def _review(self, now: float) -> None:
-        """Update the bid accounts and our claims on channels, and the tolls if they are due."""
+        """Update the accounts and our best bid on each channel, and the tolls if they are due."""
         self._reviewed_at = now
         if self._active or self._is_claiming:
             self._review_accounts(now)
@@ -250,7 +260,10 @@ class Carry(Policy):
             self.metrics = self._tolls.metrics
 
     def _review_accounts(self, now: float) -> None:
-        """Update each queue's accounts, then each channel's best bid and each link's weight."""
+        """Update each queue's accounts, then our best bid on each channel.
+
+        Also set the fairness weight with which packets compete against files on each link.
+        """
         claims: defaultdict[ChannelContention, float] = defaultdict(float)
         weights: defaultdict[Link, float] = defaultdict(float)
         for queue in list(self._active.values()):
@@ -314,7 +327,8 @@ class Carry(Policy):
         if queue is None:
             return QueueReport(destination, 0, MIN_ROOM, 0)
         room = self._buffers.room(self._refresh_route(now, queue).backlog.size)
-        # A contact is too short to wait for our queue to drain, so it is limited by memory alone.
+        # Credit normally follows our drain rate. A contact with a mobile is too short for that, so
+        # only memory limits the credit for packets that arrive or will leave by a contact.
         if not (link.is_contact or queue.route_kind is BOARDING):
             queued = queue.backlog.length(link.source)
             room = min(room, next_hop.relay_room(queued, queue.drain.per_second(now), link.rtt))

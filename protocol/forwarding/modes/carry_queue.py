@@ -1,4 +1,10 @@
-"""One destination's queue in `carry`: its next hops, and the bid account of each sub-queue."""
+"""One destination's queue in the `carry` routing mode: its next hops, sub-queues and accounts.
+
+There is a sub-queue for each local flow or sending neighbour. Its *account* tracks its fairness
+*weight* and its *value* (marginal utility: weight / recent rate), from which it *bids* to send.
+*Ferried* traffic waits for a mobile (data mule), rides one, or has just left one. It shares one
+account, and its sources are slowed by a *toll* (congestion price).
+"""
 
 from collections.abc import Iterable
 from math import inf
@@ -24,7 +30,8 @@ from ferryd.scheduler.routing.next_hop import BOARDING, CONNECTED, FERRIED, Next
 from .ferried import Exit, FerriedTraffic
 
 STANDING_PACKETS = 2
-"""Packets that a sub-queue must hold to contend for the channel. One is just passing through."""
+"""Packets that a sub-queue must hold to count as a standing queue, whose bid is advertised to other
+nodes on the channel. A single packet is just passing through."""
 NOTABLE_CHANGE = 0.03
 """Relative change of a weight that is worth an early update to the next hop. A smaller one would
 hardly move the flows' shares."""
@@ -35,14 +42,15 @@ REFRESH_SECONDS = 2.0
 REFRESH_ROUND_TRIPS = 8
 """Round trips added to REFRESH_SECONDS, so that refreshes take little of a slow link."""
 MIN_HOP_SHARE = 0.1
-"""Share of the weight that a little-used next hop still gets, or it could never carry more."""
+"""The smallest share of a queue's weight that is passed on to a next hop in use. With no such
+floor, a little-used next hop would bid too low ever to carry more."""
 BOARDING_BURST_FACTOR = 4
-"""A flow that can send only during contacts saves tokens over this many expected gaps between
-them, so that it can still fill a mobile that comes late."""
+"""Size of the token bucket that pays a flow's tolls, in expected gaps between contacts, if the flow
+can send only during contacts. The flow can then still fill a mobile that comes late."""
 
 
 def airtime_bytes(packet: Packet) -> int:
-    """What a packet or train costs the channel, headers and ACKs included."""
+    """Return the airtime, in bytes, of a packet or TSO/GSO super-packet, with headers and ACKs."""
     return len(packet.payload) + OVERHEAD_BYTES * packet.count
 
 
@@ -52,15 +60,17 @@ class CarryQueue(PacketQueue):
         self.ingress = ingress
         self.drain = RateMeter(now)  # packets sent a second
         self.delay = 0.0  # seconds that relayed packets take from here to the destination
-        self.route_revision = -1  # of the routes from which the next four were worked out
+        self.route_revision = -1  # the route revision at the last call of `reroute`
         self.next_hops: list[NextHop[Link]] = []
-        self.route_kind = CONNECTED  # while there is no route, that of the last one
-        self.is_on_demand = False  # it waits for a mobile that chooses its routes, or rides one
+        self.route_kind = CONNECTED  # while there is no route, the last route's kind
+        # Whether the packets wait for, or ride, a mobile that chooses its own vehicle routes.
+        self.is_on_demand = False
         self.toll_ahead = 0.0  # the sum of the tolls on the route
         self.accounts: dict[Source, BidAccount] = {}
         self.ferried: FerriedTraffic | None = None  # created for the first ferried packet
-        self._upstream: dict[Source, Link] = {}  # the link that fills each in-cluster sub-queue
-        self._burst_seconds = 0.0  # how many seconds of tokens an account may save
+        # The incoming link of each sub-queue that holds relayed, but not ferried, packets.
+        self._upstream: dict[Source, Link] = {}
+        self._burst_seconds = 0.0  # the size of each account's token bucket, in seconds of refill
         self._reviewed_at = now
 
     def reroute(
@@ -92,7 +102,7 @@ class CarryQueue(PacketQueue):
         self.accounts[flow] = BidAccount(now, self.ingress.weight(flow) or DEFAULT_WEIGHT)
 
     def open_relayed(self, now: float, link: Link) -> bool:
-        """Give a neighbour in the cluster its own account. Returns whether that is new."""
+        """Open an account for the packets that arrive on `link`. Returns False if one is open."""
         if self._upstream.get(link.source) is link:
             return False
         self._upstream[link.source] = link
@@ -101,7 +111,7 @@ class CarryQueue(PacketQueue):
         return True
 
     def open_ferried(self, source: Source, ferried: FerriedTraffic) -> bool:
-        """Have a sub-queue share the ferried traffic's account. Returns whether that is new."""
+        """Have a sub-queue share the ferried traffic's account. Returns False if it already did."""
         if self.accounts.get(source) is ferried.account:
             return False
         self._upstream.pop(source, None)
@@ -144,13 +154,17 @@ class CarryQueue(PacketQueue):
         return self.ferried
 
     def long_queue_bytes(self, ferried: FerriedTraffic) -> int:
-        """The airtime of all that must leave by the same exit as the ferried traffic."""
+        """Return the airtime, in bytes, of the backlog that the toll applies to.
+
+        If packets leave by a contact, that is the whole queue. Otherwise it is only the packets
+        that a mobile has unloaded here.
+        """
         if ferried.exit is Exit.BY_CONTACT:
             return self._airtime_of(self.backlog.packets)
         return self._ferried_bytes(ferried)
 
     def observe(self, now: float) -> None:
-        """Report to the toll how many bytes wait, and whether they have a next hop to leave by."""
+        """Give the toll's estimator the bytes that wait, and whether a link is up to send them."""
         if (ferried := self.ferried) and ferried.toll:
             relayed = self._ferried_bytes(ferried)
             if ferried.exit is Exit.BY_CONTACT:
@@ -173,7 +187,11 @@ class CarryQueue(PacketQueue):
     # Reviews
 
     def review(self, now: float) -> float:
-        """Update the accounts, and close idle ones. Returns the best value of a standing queue."""
+        """Update the accounts, and close idle ones.
+
+        Returns the highest value among the sub-queues that hold at least STANDING_PACKETS and owe
+        no toll, or 0 if there are none.
+        """
         subqueues, best = self.backlog.subqueues, 0.0
         for source, account in list(self.accounts.items()):
             if isinstance(source, LocalFlow):
@@ -194,10 +212,11 @@ class CarryQueue(PacketQueue):
         return best
 
     def pass_weight_on(self, now: float, marginal_value: float) -> float:
-        """Send each next hop the weight that our packets have left to bid with there.
+        """Send each next hop its share of this queue's weight, less the part bid for that hop.
 
-        Returns their whole weight. A sub-queue that gets all it asks for counts for less than its
-        weight, since it needs to bid no more than `marginal_value`.
+        Returns the queue's total weight. `marginal_value` is the highest value of a backlogged
+        sub-queue, or 0 if there is none. A sub-queue with a higher value already sends all that it
+        has, so only part of its weight counts: `marginal_value` times its rate.
         """
         elapsed, self._reviewed_at = min(now - self._reviewed_at, RATE_WINDOW_SECONDS), now
         accounts, cap = dict.fromkeys(self.accounts.values()), marginal_value or inf

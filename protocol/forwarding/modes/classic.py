@@ -2,7 +2,8 @@
 
 On each link, the queue that exceeds the neighbour's by the most sends first. The dissertation's
 other modes route in the same manner within a cluster, and extend this class. They call these
-per-destination queues *short* queues, and add *long* queues for traffic between clusters.
+per-destination queues *short* queues, and add *long* queues for traffic between clusters (connected
+sites), which waits for a mobile to carry it.
 """
 
 from collections.abc import Iterator
@@ -48,7 +49,7 @@ class AdmissionQueue(PacketQueue):
 class Classic(Policy):
     """Admits local packets to the short queues, and serves those by largest queue difference."""
 
-    controls_rates = True  # whether flows that have a weight are rate-controlled
+    controls_rates = True  # whether flows with a configured fairness weight are rate-controlled
 
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
@@ -56,7 +57,7 @@ class Classic(Policy):
         self._admission_queues: dict[NodeId, AdmissionQueue] = {}
         self._short_queues: dict[NodeId, PacketQueue] = {}
         self._links: list[Link] = []  # the links on which short queues are served
-        self._nearer: dict[NodeId, set[NodeId]] = {}  # the cache of `_nearer_to`
+        self._nearer: dict[NodeId, set[NodeId]] = {}  # cached results of `_nearer_to`
 
     # Enqueueing
 
@@ -101,7 +102,7 @@ class Classic(Policy):
     def _admit_waiting(self, now: float, admission_queue: AdmissionQueue) -> float:
         """Admit as many local packets as memory and rate control allow.
 
-        Returns when to be called again. A flow without a weight has no rate control.
+        Returns when to be called again. Only flows with a configured weight are rate-controlled.
         """
         deadline, destination = inf, admission_queue.destination
         for flow, subqueue in list(admission_queue.backlog.subqueues.items()):
@@ -122,7 +123,7 @@ class Classic(Policy):
     def _next_admitted(
         self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
     ) -> Packet:
-        """Return the packet that enters the network for one admission of this flow."""
+        """Remove the flow's next packet from the admission queue, number it, and return it."""
         packet = self._buffers.pop(admission_queue, flow)
         admission_queue.ingress.assign_sequence(now, flow, packet)
         return packet
@@ -151,16 +152,17 @@ class Classic(Policy):
         """Refill the short queues from the long queues, in a mode that has them."""
 
     def _send_best(self, now: float) -> bool:
-        """Send one packet by the largest queue difference. Returns False if none may be sent.
+        """Send one packet from the queue that most exceeds a neighbour's. False if none may go.
 
-        A difference of one packet moves it only toward its destination, and that direction wins
-        ties. Otherwise the last packet would bounce between two nodes for ever, at the link's full
-        rate.
+        A difference of just one packet is enough only if the neighbour is nearer to the
+        destination, and a nearer neighbour also wins ties. Otherwise the last packet would bounce
+        between two nodes for ever, at the link's full rate.
 
         Packets in flight count as part of the neighbour's queue. Up to ACK_EVERY of them do not
         count for a nearer neighbour, which may have forwarded them while it delays its ACK.
         """
-        # A nearer neighbour gets a bonus of 0.5, so it needs a difference of 1, and others need 2.
+        # The queue difference must exceed 1.25. A neighbour nearer to the destination gets a bonus
+        # of 0.5, so it needs a difference of 1 packet, and any other needs 2.
         best, largest = None, 1.25
         for link in self._links:
             if link.has_room():
@@ -216,7 +218,7 @@ class Classic(Policy):
         return queue.backlog.size if queue else 0
 
     def _report_shrunk_queues(self, now: float) -> float:
-        """Report a queue that has shrunk to each neighbour that its old length may be blocking.
+        """Report a shrunken queue's length to neighbours that the old length may keep from sending.
 
         Returns when the next such report is due.
         """

@@ -1,6 +1,7 @@
 """The base of `two-scale` and `source-routed`: back-pressure on long queues during contacts.
 
-A *long* queue holds traffic between clusters. A *short* queue is an ordinary in-cluster queue.
+A *long* queue holds traffic between clusters (connected sites), which mobiles (data mules) carry. A
+*short* queue is an ordinary in-cluster queue. A *contact* is a link between a mobile and a gateway.
 """
 
 from abc import abstractmethod
@@ -23,13 +24,13 @@ class _Exchange:
     """The state of one contact.
 
     Both sides send their queue lengths when the contact begins, and each then decides once what to
-    hand over. A contact that lasts repeats this in every period.
+    hand over. During a long contact, they repeat this every `period_seconds`.
     """
 
-    due_at: float  # when to send our lengths again
-    lengths: dict[NodeId, int] = field(default_factory=dict)  # our lengths, as sent to the peer
-    budgets: dict[NodeId, float] = field(default_factory=dict)  # packets left for each queue
-    total_budget: int = 0  # packets left for all queues together
+    due_at: float  # when to send our queue lengths again
+    lengths: dict[NodeId, int] = field(default_factory=dict)  # our queue lengths, as last sent
+    budgets: dict[NodeId, float] = field(default_factory=dict)  # packets each queue may yet send
+    total_budget: int = 0  # packets that all the queues together may yet send
 
 
 class LongQueues(Classic):
@@ -42,7 +43,8 @@ class LongQueues(Classic):
     def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
         """Return how many packets each queue may send at a contact.
 
-        `differences` holds the positive queue differences, largest first.
+        `differences` holds how much longer each of our queues is than the peer's, largest first. It
+        omits the queues that are not longer.
         """
 
     @abstractmethod
@@ -64,7 +66,10 @@ class LongQueues(Classic):
         self._exchanges.pop(link, None)
 
     def _send_lengths(self, now: float, link: Link) -> None:
-        """Send our long queues' lengths to the peer. A peer in another mode counts as empty."""
+        """Send our long queues' lengths to the peer.
+
+        A peer in another routing mode is sent nothing, and its queues are taken to be empty.
+        """
         exchange = self._exchanges[link]
         exchange.due_at = now + self._tuning.period_seconds
         exchange.lengths = {
@@ -95,7 +100,7 @@ class LongQueues(Classic):
         return deadline
 
     def _hand_over(self, now: float, link: Link, exchange: _Exchange) -> None:
-        """Send each queue's budget in turn.
+        """Send packets to the peer from each long queue in turn, up to that queue's budget.
 
         A queue starts only when each earlier one is empty, has used its budget, or has no credit.
         """

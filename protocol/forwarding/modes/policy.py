@@ -60,22 +60,22 @@ class PolicyContext:
             self._weights[node_id(each.to)].append(each)
 
     def weights(self, destination: NodeId) -> Iterable[FlowWeight]:
-        """Return the configured weights of this host's flows to a destination."""
+        """Return the configured fairness weights of this host's flows to a destination."""
         return self._weights.get(destination, ())
 
     def routes(self) -> RouteTable:
-        """Return the route table, rebuilt first if the directory has changed."""
+        """Return the route table, rebuilt first if the link-state database has changed."""
         if self._routes.revision != self.directory.revision:
             self._routes = RouteTable(self.directory, self.here)
             self.invalidate_routes()
         return self._routes
 
     def ingress(self, destination: NodeId) -> Ingress:
-        """Create the ingress state for this host's flows to a destination."""
+        """Create the AQM and sequence-number state for this host's flows to a destination."""
         return Ingress(self._random, self.weights(destination))
 
     def cap_local_lifetime(self, now: float, packet: Packet) -> None:
-        """Cap a packet's lifetime at the local lifetime, if its destination is in our cluster."""
+        """Cap a packet's lifetime at `local_lifetime_seconds`, if it is bound for our own site."""
         if self._routes.is_in_our_cluster(packet.destination):
             packet.expires = min(packet.expires, now + self.settings.local_lifetime_seconds)
 
@@ -88,7 +88,8 @@ class Policy(ABC):
     them."""
 
     def __init__(self, context: PolicyContext) -> None:
-        self.metrics: Metrics = {}  # for our directory entry; replaced, never changed in place
+        # Routing metrics for our link-state advertisement. The dict is replaced, never mutated.
+        self.metrics: Metrics = {}
         self._context = context
         self._buffers = context.buffers
 
@@ -113,7 +114,7 @@ class Policy(ABC):
 
     @abstractmethod
     def reweigh(self) -> None:
-        """Apply changed weights to this host's flows."""
+        """Apply reconfigured fairness weights to this host's flows."""
 
     @abstractmethod
     def report(self, now: float, link: Link, destination: NodeId) -> QueueReport:
@@ -121,7 +122,7 @@ class Policy(ABC):
 
     @abstractmethod
     def backlogs(self) -> dict[NodeId, int]:
-        """Return the queue lengths to advertise in a beacon."""
+        """Return each destination's queue length, to advertise in our beacon (hello)."""
 
     @abstractmethod
     def queues(self) -> Iterator[PacketQueue]: ...
@@ -139,11 +140,15 @@ class Policy(ABC):
         return
 
     def levels_received(self, link: Link, levels: dict[NodeId, float]) -> None:
-        """Take the lengths of its long queues that a neighbour has sent during a contact."""
+        """Handle the queue lengths that a neighbour sends when a mobile and a gateway meet.
+
+        `levels` gives, for each node, how many packets the neighbour holds in its queue of
+        inter-site traffic toward that node.
+        """
         return
 
     def tolls(self) -> dict[NodeId, float]:
-        """Return the toll that this host's flows pay to each destination, if they pay any."""
+        """Return the congestion price that this host's flows pay to each destination, if any."""
         return {}
 
 

@@ -1,10 +1,14 @@
 """The `source-routed` mode: back-pressure with source routing (the dissertation's BP+SR).
 
+Mobiles carry packets between the gateways of clusters (connected sites). *Long* queues hold that
+traffic, and feed the *short* queues, which do ordinary back-pressure within a cluster.
+
 The source names a packet's first and last gateway, so a cluster needs short queues only for its own
 nodes. A gateway keeps a long queue for each last gateway, and the last gateway one for each
-destination. An ordinary node keeps one for each first gateway.
+destination. An ordinary node keeps one for each first gateway. Gateways are chosen, and the short
+queues' thresholds fixed, once in each *period* of `period_seconds`.
 
-The lengths of long queues reach other nodes through the directory, and so may be stale. Part
+The lengths of long queues reach other nodes by link-state flooding, and so may be stale. Part
 numbers refer to the dissertation's statement of the algorithm.
 """
 
@@ -159,7 +163,10 @@ class SourceRouted(LongQueues):
                         self._context.output.drop(Drop.TABLE_FULL)
 
     def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """Give the contact to the gateway-bound queue with the largest difference (part VI)."""
+        """Let one queue use the whole contact between a mobile and a gateway (part VI).
+
+        Among the queues bound for a gateway, it is the one that most exceeds the peer's.
+        """
         for node in differences:
             found = self._next_subqueue(None, node)
             if found and found[0].backlog.subqueues[UNTRACKED][0].next_gateway:

@@ -1,8 +1,11 @@
 """Sets the tolls (congestion prices) of one node's long queues in `carry`, and advertises them.
 
-Three routing metrics go into the node's directory entry: a queue's toll, its extra waiting time,
-and the weight of this host's own ferried flows. Each change is flooded, so small ones are held
-back.
+A *long* queue holds *ferried* traffic, which mobiles (data mules) carry between sites. It is
+repriced after each contact *round*: the time until the same mobile or gateway is met again.
+
+Three routing metrics go into the node's directory entry (link-state advertisement): a queue's toll,
+its *wait* (the extra delay that routing charges for it), and the fairness weight of this host's own
+ferried flows. Each change is flooded, so small ones are held back.
 """
 
 from collections.abc import Iterable
@@ -19,8 +22,8 @@ from .carry_queue import CarryQueue, airtime_bytes
 from .ferried import FerriedTraffic
 
 ROUND_TIMEOUT_FACTOR = 2.0
-"""Usual round lengths after which a round is ended, even if no contact begins. Prices then still
-adapt when a mobile stays away, or never leaves."""
+"""A round is ended after this many times the typical round length, even if no contact begins.
+Prices then still adapt when a mobile stays away, or never leaves."""
 NOTABLE_WAIT_ROUNDS = 0.25
 """Change in a wait, in contact rounds, that is needed to advertise it again. It keeps a short wait
 from being flooded for a change that is large only in relative terms."""
@@ -40,12 +43,13 @@ class Tolls:
 
     def __init__(self, here: NodeId, directory: Directory) -> None:
         self.metrics: Metrics = {}
-        self.revision = 0  # grows when a queue begins or ceases to overflow
+        self.revision = 0  # grows when a queue's drain time rises above one round, or falls back
         self._here = here
         self._directory = directory
         self._rounds = ContactRounds()
-        self._queues: dict[NodeId, CarryQueue] = {}  # those with a toll
-        self._weight_held_at: dict[NodeId, float] = {}  # when each advertised weight last applied
+        self._queues: dict[NodeId, CarryQueue] = {}  # the queues that have a toll, by destination
+        # By destination: when this host's weight was last not notably below the advertised one.
+        self._weight_held_at: dict[NodeId, float] = {}
 
     def arrived(self, now: float, queue: CarryQueue, packet: Packet) -> None:
         """Count a ferried packet toward its queue's toll.
@@ -81,7 +85,7 @@ class Tolls:
                 self._advertise_weight(now, queue.destination, weight)
 
     def _origins_weight(self, destination: NodeId, ferried: FerriedTraffic) -> float:
-        """The total weight that the traffic's origins advertise in the directory."""
+        """The total fairness weight that the traffic's source nodes advertise."""
         metric, origins = self._directory.metric, ferried.origins
         weights = (metric(each, Metric.WEIGHT, destination, DEFAULT_WEIGHT) for each in origins)
         return sum(weights) or DEFAULT_WEIGHT
@@ -102,7 +106,7 @@ class Tolls:
             self._advertise(Metric.WAIT, queue.destination, 0.0)
 
     def _update(self, queue: CarryQueue) -> None:
-        """Refresh a queue's bidding weight, and advertise any notable change of toll or wait."""
+        """Refresh a queue's fairness weight, and advertise any notable change of toll or wait."""
         ferried, round_seconds, destination = (
             queue.ferried,
             self._rounds.typical_seconds,

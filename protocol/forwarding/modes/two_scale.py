@@ -1,7 +1,8 @@
 """The `two-scale` routing mode: back-pressure on two time scales.
 
-Gateways and mobiles hold long queues for traffic between clusters. A gateway advertises them to its
-cluster at their length divided by `time_scale` (the dissertation's T), so other queues stay short.
+Gateways and mobiles (data mules) hold *long* queues for traffic between clusters (connected sites).
+A gateway advertises them to its cluster at their length divided by `time_scale` (the dissertation's
+T), so the ordinary back-pressure queues within the cluster stay *short*.
 """
 
 from collections.abc import Iterator
@@ -41,7 +42,10 @@ class TwoScale(LongQueues):
     def _next_admitted(
         self, now: float, admission_queue: AdmissionQueue, flow: LocalFlow
     ) -> Packet:
-        """Return the flow's next packet or, for one in `shadows` to another cluster, a dummy."""
+        """Return the flow's next packet, or a dummy (shadow) packet.
+
+        If the setting `shadows` is n, every nth packet admitted for another cluster is a dummy.
+        """
         one_in = self._tuning.shadows
         if (
             not one_in
@@ -74,11 +78,14 @@ class TwoScale(LongQueues):
     # Sending
 
     def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """Send no more than each difference, or the excess would come back at the next contact."""
+        """Let each queue send only as many packets as it holds more than the peer's queue.
+
+        Any more would come back at the next contact.
+        """
         return differences
 
     def _next_subqueue(self, link: Link | None, node: NodeId) -> tuple[PacketQueue, Source] | None:
-        """Pick data before shadow packets, and skip packets that came from the link's peer."""
+        """Pick data before dummy packets, and skip packets that came from the link's peer."""
         for table in (self._long_queues, self._shadows):
             if queue := table.get(node):
                 for source in queue.backlog.subqueues:
@@ -89,8 +96,8 @@ class TwoScale(LongQueues):
     def _release(self) -> None:
         """Refill the short queue of each destination in our cluster from its long queue.
 
-        Packets move while long length / T >= short length. Those for other clusters stay out of
-        ours.
+        Packets move while the long queue is at least `time_scale` times as long as the short one.
+        Packets for other clusters stay in their long queues.
         """
         for node in self._long_queues:
             if not self._is_in_other_cluster(node):

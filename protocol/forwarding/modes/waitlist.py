@@ -1,4 +1,7 @@
-"""Parks blocked queues, when `carry` has too many to try each of them for every packet."""
+"""Parks blocked queues, when the `carry` routing mode has too many to retry for every packet.
+
+Each destination has one queue. A queue's *bid* is its priority for a link: the highest sends first.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,7 +22,7 @@ class Waitlist:
     """
 
     def __init__(self) -> None:
-        # Each parked queue's serial number. A heap entry with any other number is stale.
+        # Each parked queue's serial number. An entry in `_by_link` with another number is stale.
         self._serials: dict[NodeId, int] = {}
         # For each full link, a heap of (negated bid, serial number, destination).
         self._by_link: defaultdict[Link, list[tuple[float, int, NodeId]]] = defaultdict(list)
