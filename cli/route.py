@@ -1,5 +1,5 @@
-"""`ferry route`: reports a mobile's trips to its daemon, and prints the vehicle route to take
-next."""
+"""`ferry route`: reports a mobile's (data mule's) trips to its daemon, and prints the vehicle route
+to take next."""
 
 import argparse
 from collections.abc import Mapping

@@ -9,8 +9,8 @@ from .scenario.model import RouteChooser
 from .trips import TripLog
 
 RETRY_SHARE = 1 / 8
-"""The interval at which a daemon that is down is asked again, as a share of the shortest route's
-duration. It is small so that a restart costs the vehicle little of a trip."""
+"""How often to retry a daemon that is down, as a share of the shortest route's duration. The share
+is small so that a restart of the daemon delays the vehicle by only a little of a trip."""
 
 
 class Autopilot:
@@ -22,8 +22,12 @@ class Autopilot:
         set_contact: Callable[[int, bool], None],
         trip_log: TripLog,
     ) -> None:
-        """`ask` does what `ferry route` does, and returns None while the daemon is down.
-        `set_contact` takes a link's number, and whether its contact begins or ends."""
+        """Schedule the mobile's first request for a route.
+
+        `ask` sends the daemon a `ferry route` request and returns the reply, or None while the
+        daemon is down. `set_contact` takes a link's number, and True if a contact begins or False
+        if it ends.
+        """
         self._chooser = chooser
         self._event_queue = event_queue
         self._ask = ask
@@ -32,8 +36,8 @@ class Autopilot:
         event_queue.at(chooser.start, self._between_trips, None)
 
     def _between_trips(self, done: str | None) -> None:
-        """Report the route just `done`, if any, and then start the next trip or rest, as
-        advised."""
+        """Report the route named `done`, if any, as finished. Then start the trip that the daemon
+        advises, or wait if it advises none."""
         now, itinerary = self._event_queue.now, self._chooser.itinerary
         advice = self._ask({"done": done})
         if advice is None:

@@ -8,9 +8,11 @@ MAX_POLL_SECONDS = 0.25
 """While no packet leaves the queue, the poll interval doubles up to this limit, which bounds how
 late the sender notices that the queue is moving again."""
 MIN_QUEUED_PACKETS = 2
-"""Packets kept queued on top of the reserve, so that an idle flow can start."""
+"""Packets kept queued on top of those that the measured rate calls for, so that an idle flow can
+start."""
 MAX_QUEUED_PACKETS = 1024
-"""The most packets kept queued. It also caps a flow at 51,200 packets a second."""
+"""The most packets kept queued. With one poll per POLL_SECONDS, this caps a flow at 51,200 packets
+a second."""
 RESERVE_POLLS = 3
 """The queue is filled to last this many polls at the measured rate. So the rate can triple from one
 poll to the next, and a late poll does not leave the link idle."""
@@ -20,7 +22,7 @@ class ElasticSender:
     def __init__(self) -> None:
         self.poll_seconds = POLL_SECONDS
         self._topped_up_to = 0  # the queue's length after the last poll
-        self._drain_rate = 0.0  # smoothed packets that leave the queue per `POLL_SECONDS`
+        self._drain_rate = 0.0  # moving average of the packets that leave per `POLL_SECONDS`
 
     def packets_to_send(self, waiting: int) -> int:
         """Return how many packets to send now, with `waiting` still queued, and set the time to the

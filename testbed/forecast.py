@@ -1,8 +1,9 @@
 """Forecasts a scenario's cost and delay for other values of K, the cost-against-backlog weight.
 
-The daemon's own route selector and station queues decide, but on packet counts alone, and a visit
-takes no time. So a forecast takes about a second. Faults, losses, memory and the links within
-clusters are left out.
+The forecast runs the daemon's own logic for mobiles (data mules) and for stations (the gateways at
+which they stop). It works on packet counts alone, and a visit takes no time, so it finishes in
+about a second. Faults, losses, memory limits and the links within each site are left out. A
+*commodity* is the packets for one destination.
 """
 
 from collections import defaultdict
@@ -32,13 +33,13 @@ from .scenario.model import Flow, FlowKind, Node, RouteChooser, Scenario
 from .trips import TripLog, summary
 
 K_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
-"""The multiples of the scenario's own K that are forecast: doubling steps, on both sides of it."""
+"""The multiples of the scenario's own K that are forecast, in doubling steps below and above 1."""
 MAX_VISITS = 10_000
 """A forecast runs for up to this many visits, and is measured over the second half of that time.
-More would let a larger K settle, but take longer."""
+More visits would let the backlog settle at a larger K, but take longer."""
 SETTLED_SHARE = 0.98
-"""The share of the offered load that must be delivered. With less, the backlog is still growing,
-and the cost would be misleadingly low."""
+"""A forecast is discarded unless this share of the offered load is delivered. With less, the
+backlog is still growing, and the cost would be misleadingly low."""
 
 
 class ForecastPoint(NamedTuple):
@@ -68,17 +69,18 @@ def scenario_k(scenario: Scenario) -> float:
 
 
 def forecast(scenario: Scenario, k: float) -> ForecastPoint | None:
-    """Forecast the long run of the flows that are sending at the end of the warm-up.
+    """Forecast the long-run cost and delay of the flows that are sending when the warm-up ends.
 
-    Returns None unless every flow is fixed-rate UDP that one route-choosing mobile can carry from a
-    single stop, and the backlog settles.
+    Return None if the backlog does not settle, or if any flow is unsupported. A supported flow is
+    fixed-rate UDP, has exactly one pick-up stop, and needs only one route-choosing mobile to carry
+    it.
     """
     model = _FluidModel(scenario, k)
     return model.run(k) if model.is_supported else None
 
 
 class _Mobile:
-    """A mobile's route selector, and its cargo as packet counts, which the selector reads."""
+    """A mobile's route selector, and the counts of packets aboard that the selector reads."""
 
     def __init__(
         self,
@@ -128,7 +130,8 @@ class _FluidModel:
         self._mobiles = [
             _Mobile(scenario, chooser, k, exits) for chooser in scenario.route_choosers
         ]
-        self._carriers = {  # for each commodity, the mobiles that stop in its destination's cluster
+        # For each commodity, the mobiles that stop at the site of the commodity's destination.
+        self._carriers = {
             commodity: {m.id for m in self._mobiles if not stops.isdisjoint(m.chooser.links)}
             for commodity, stops in exits.items()
         }
@@ -142,7 +145,7 @@ class _FluidModel:
         }
         # The packets picked up so far, by stop and commodity.
         self._taken: defaultdict[tuple[str, Commodity], float] = defaultdict(float)
-        self._deliveries: list[tuple[float, float]] = []  # time and packets
+        self._deliveries: list[tuple[float, float]] = []  # (time, packets) of each drop-off
 
     def _find_pickup_stops(self, flow: Flow) -> Iterator[str]:
         """Yield the stops at which a mobile could pick up the flow, if it needs a mobile."""
@@ -174,7 +177,7 @@ class _FluidModel:
         measured = end - start
         if sum(n for at, n in self._deliveries if at >= start) < SETTLED_SHARE * load * measured:
             return None
-        # The mean, over the measured time, of the packets delivered so far.
+        # The cumulative count of delivered packets, averaged over the measured time.
         mean_delivered = sum(n * (end - max(at, start)) for at, n in self._deliveries) / measured
         delay = (start + end) / 2 - mean_delivered / load
         return ForecastPoint(k, summary(trip_logs)["cost_per_minute"], delay)
@@ -217,7 +220,7 @@ class _FluidModel:
         )
 
     def _update_queues(self, now: float, stop: str) -> None:
-        """Bring a station's queues up to date: all that its flows have sent, less the pick-ups."""
+        """Set a station's queues to all that the flows through it have sent, less the pick-ups."""
         queues: dict[Commodity, float] = {}
         for flow in (flow for flow, (pickup,) in self._pickup_stops.items() if pickup == stop):
             commodity = _commodity(flow)
@@ -233,7 +236,7 @@ def _commodity(flow: Flow) -> Commodity:
 
 
 def _cluster_of(scenario: Scenario, node: Node) -> set[str]:
-    """Return the case-folded names of `node` and of all that it reaches over permanent links."""
+    """Return the case-folded names of `node` and of all nodes joined to it by permanent links."""
     joined, frontier = {node}, [node]
     while frontier:
         for link in scenario.links_of(frontier.pop()):

@@ -1,4 +1,4 @@
-"""Generates the node file that gives a real daemon the settings of a scenario's node."""
+"""Generates the node file (a daemon's configuration) for one node of a lab scenario."""
 
 import json
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""Plays a scenario's contacts, trips and faults, in the same way on every back end."""
+"""Plays a scenario's contacts, vehicle trips and faults, on simulated or real nodes alike.
+
+A *contact* is a period in which an intermittent link is up. A *cut* is a fault that breaks a link,
+and an *outage* is one that kills a node. The *back end* is what runs the nodes and links.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -42,15 +46,15 @@ class PlaybackListener(Protocol):
 class _LinkPlayback:
     """The contact and the cuts from which a link's condition is derived."""
 
-    condition: LinkCondition  # as last given to the back end
+    condition: LinkCondition  # the condition that was last given to the back end
     profiles: tuple[LinkProfile, ...]
     is_in_contact: bool
-    contacts: int = 0  # how many have begun, and so the latest one's number
-    cuts: list[Cut] = field(default_factory=list)  # those in force
+    contacts: int = 0  # the number of contacts begun so far, which also identifies the latest
+    cuts: list[Cut] = field(default_factory=list)  # the cuts that are in force now
 
 
 class Playback:
-    """Schedules everything on the event queue when it is created; the caller advances the queue."""
+    """Schedules a scenario's events on the event queue when created. The caller runs the queue."""
 
     def __init__(
         self,
@@ -107,7 +111,8 @@ class Playback:
     def _close(self, window: ContactWindow, later: Iterator[ContactWindow]) -> None:
         following = next(later, None)
         if following and following.link == window.link and following.start <= window.end:
-            # In a contact plan, adjoining windows are one contact whose rate or delay changes.
+            # Adjoining windows that have their own profiles come from a contact plan. They are one
+            # contact whose rate or delay changes.
             self._open(following, later, is_new=not following.profiles)
             return
         self._set_contact(window.link, False)
@@ -160,7 +165,8 @@ class Playback:
         self._backend.kill(outage.node, wipes=outage.wipes)
         what = "killed and wiped" if outage.wipes else "killed"
         self._listener.fault(self._clock(), outage.node.name, what)
-        # Overlapping outages last until the later end, but an immediate restart ends them all.
+        # A node with overlapping outages stays down until the last one ends. But an outage of zero
+        # length (an immediate restart) ends them all.
         earlier = self._down_until.get(outage.node, 0.0) if outage.end > outage.start else 0.0
         self._down_until[outage.node] = max(earlier, outage.end)
         self._event_queue.at(outage.end, self._start, outage.node)

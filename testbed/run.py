@@ -1,4 +1,4 @@
-"""Runs a scenario, simulated or in namespaces, and writes its results."""
+"""Runs a scenario, in simulation or in network namespaces, and writes its results."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -13,7 +13,7 @@ from .results.record import Record
 
 
 def has_extras() -> bool:
-    """Whether the optional packages for the optimum and the plots are installed."""
+    """Whether the optional packages for solving the optimum and drawing plots are installed."""
     return all(map(find_spec, ("scipy", "matplotlib")))
 
 

@@ -1,4 +1,4 @@
-"""Records the trips of a route-choosing mobile, and totals their cost after the warm-up."""
+"""Records a mobile's (data mule's) trips on vehicle routes, and totals their cost after warm-up."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -35,20 +35,24 @@ class TripLog:
         self.trips: list[Trip] = []
         self.measured_seconds = 0.0
         self.cost = 0.0
-        self.seconds: defaultdict[str, float] = defaultdict(float)  # spent on each route
-        self.pickups: defaultdict[tuple[str, str], float] = defaultdict(float)  # by route and stop
+        self.seconds: defaultdict[str, float] = defaultdict(float)  # time spent, by route name
+        # The packets picked up, by route and stop.
+        self.pickups: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._warmup = warmup
         self._underway: tuple[float, Route] | None = None  # the current trip's start and route
 
     def replace_chooser(self, chooser: RouteChooser) -> None:
-        """Follow a back end's adjusted copy of the mobile's settings. Call it before any trip."""
+        """Replace the mobile's settings, as when a real-time run lengthens its stays at stops.
+
+        Call this before any trip.
+        """
         self.chooser = chooser
 
     def begin_trip(self, seconds: float, route: Route) -> None:
         self._underway = seconds, route
 
     def end_trip(self, picked_up: Mapping[str, float], by: float = float("inf")) -> None:
-        """Record the current trip, with the packets picked up at each stop. `by` cuts it short."""
+        """Record the current trip and each stop's pick-ups. The trip ends by the time `by`."""
         assert self._underway
         (start, route), self._underway = self._underway, None
         end, cost = min(start + route.seconds, by), route.trip_cost(picked_up)
@@ -61,8 +65,11 @@ class TripLog:
             self.pickups[route.name, stop] += share * packets
 
     def finish(self, seconds: float) -> None:
-        """End the measurement at `seconds`. An unfinished trip's pick-ups are unknown, so it is
-        left out, unless no measured time would then remain."""
+        """End the measurement at `seconds`.
+
+        An unfinished trip is left out, because its pick-ups are unknown. But if leaving it out
+        would leave no time after the warm-up, it is counted up to `seconds` with no pick-ups.
+        """
         if self._underway and self._underway[0] > self._warmup:
             seconds = self._underway[0]
         elif self._underway:
@@ -70,8 +77,8 @@ class TripLog:
         self.measured_seconds = seconds - self._warmup
 
     def shares_over_time(self, seconds: float) -> tuple[list[float], dict[str, list[float]]]:
-        """Divide the run into equal steps. Return their edges, and each route's share of each
-        step."""
+        """Divide the run into equal time steps. Return the times of the steps' boundaries, and the
+        share of each step that was spent on each route."""
         itinerary = self.chooser.itinerary
         count = min(max(round(seconds / (STEP_ROUNDS * itinerary.round_seconds)), 1), MAX_STEPS)
         step, shares = seconds / count, {route.name: [0.0] * count for route in itinerary.routes}

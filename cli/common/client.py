@@ -1,4 +1,4 @@
-"""Finds a node's daemon from its node file, for the commands that use the control socket."""
+"""Finds a node's daemon from its node file (configuration), for commands that talk to it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,8 +13,8 @@ from ferryd.daemon.control_client import Document, NotRunningError, ask
 from .output import warn
 
 STORE_TIMEOUT_SECONDS = 120.0
-"""How long to wait for a reply that involves the store. It is long because the request may queue
-behind a slow disk, or behind the salvage of a damaged database."""
+"""How long to wait for a reply that involves the daemon's on-disk store. The wait is long because
+the request may queue behind a slow disk, or behind the salvage of a damaged database."""
 
 
 class Daemon(NamedTuple):
@@ -24,14 +24,14 @@ class Daemon(NamedTuple):
     control: Path  # the control socket
     name: str
     state_dir: Path
-    chooses_routes: bool  # it is a mobile whose file lists vehicle routes
+    chooses_routes: bool  # the node is a mobile (data mule) whose node file lists vehicle routes
 
 
 def find(file: Path) -> Daemon:
     """Describe the daemon that a node file configures.
 
-    If the file has an error but its daemon still runs with the old settings, warn and ask the
-    daemon instead, so that a bad edit does not lock the operator out.
+    If the file has an error but its daemon still runs with the old settings, warn and get the
+    description from the running daemon, so that a bad edit does not lock the operator out.
     """
     try:
         node = node_file.load(file)
@@ -63,7 +63,10 @@ def start_hint(node: Daemon) -> Iterator[None]:
 
 
 def list_transfers(node: Daemon, only_id: str | None, *, digests: bool = False) -> Document:
-    """Fetch every page of the list of transfers. `only_id` limits it to one file or send."""
+    """Fetch every page of the daemon's list of file transfers.
+
+    `only_id` limits the list to one file, or to the files of one `ferry send`.
+    """
     ask_for = partial(ask, node.control, "transfers", STORE_TIMEOUT_SECONDS, digests=digests)
     listing = ask_for(id=only_id)
     after = listing.pop("next")

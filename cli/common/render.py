@@ -10,8 +10,8 @@ from ferryd.daemon.common.errors import printable
 
 
 def plain_console(file: IO[str] | None = None) -> Console:
-    """Return a console that never reads names or messages as markup, and that narrows tables only
-    to fit a terminal."""
+    """Return a console that prints text literally, never as rich markup. When the output is not a
+    terminal, the console is made wide so that tables do not wrap."""
     console = Console(file=file, markup=False, highlight=False, emoji=False, soft_wrap=True)
     if not console.is_terminal:
         console.width = 400

@@ -14,7 +14,9 @@ class LocalFile(NamedTuple):
     """One local file that is to be sent."""
 
     path: Path
-    name: str  # its path in the recipient's inbox, starting with the file or folder that was named
+    # The file's path in the recipient's inbox. It starts with the name of the file or folder that
+    # was given on the command line.
+    name: str
     size: int
 
 

@@ -10,7 +10,7 @@ from ferryd.daemon.common.errors import printable
 from ferryd.daemon.common.units import format_size
 
 _STATE_NAMES = {"waiting": "waiting here", "underway": "on its way"}
-"""The wording of each state that is not printed under its JSON name."""
+"""The text to print for a transfer's state, where that differs from the state's name in JSON."""
 
 
 def state_name(transfer: Mapping[str, Any]) -> str:
@@ -63,8 +63,8 @@ def _bar() -> Iterator[ProgressDisplay]:
         task = progress.add_task("", visible=False)
 
         def show(done: int, total: int, text: str, *, notice: str = "") -> None:
-            # rich stops the clock of a full bar, but the delivery receipt may still be weeks away.
-            # So the bar is kept one byte short.
+            # rich stops the elapsed-time counter once a bar is full, but confirmation of delivery
+            # may still be weeks away. So the bar is kept one byte short.
             progress.update(task, completed=min(done, total - 1), total=total)
             progress.update(task, description=printable(text), visible=True)
 

@@ -1,6 +1,8 @@
-"""`ferry send --resume`: finds the files that an interrupted send has already had accepted.
+"""`ferry send --resume`: finds the files that the daemon accepted before a send was interrupted.
 
-A file may have changed since then, so sizes and SHA-256 digests are compared as well as names.
+A *send* is the files of one `ferry send` for one recipient, and a *transfer* is one of those files.
+A file may have changed since it was accepted, so sizes and SHA-256 digests are compared as well as
+names.
 """
 
 import hashlib
@@ -48,10 +50,11 @@ def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dic
 def already_accepted(
     node: Daemon, send: str, items: dict[int, LocalFile], known: set[str]
 ) -> dict[int, str]:
-    """Return the transfer id of each item that the send already holds, by the item's index.
+    """Map the index of each file in `items` that the send already holds to its transfer id.
 
-    An item counts only if its content matches the latest version of its name in the send. Transfers
-    whose ids are in `known` belong to other items, and are ignored.
+    A file counts only if its content matches the last transfer of that name in the send (or one of
+    the last n, if n files share the name). Transfers whose ids are in `known` belong to other
+    files, and are ignored.
     """
     earlier: defaultdict[str, list[Document]] = defaultdict(list)
     for transfer in list_transfers(node, send, digests=True)["transfers"]:
@@ -77,7 +80,7 @@ def already_accepted(
 
 
 def _is_same(item: LocalFile, transfer: Document) -> bool:
-    """Compare a file with a transfer by size, and by SHA-256 if the store recorded one."""
+    """Compare a file with a transfer by size, and by SHA-256 if the daemon recorded a digest."""
     if transfer["bytes"] != item.size:
         return False
     if not (digest := transfer.get("sha256")):

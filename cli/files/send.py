@@ -1,6 +1,8 @@
 """`ferry send`: submits files to the daemon, and with `--wait` waits for their delivery.
 
-daemon/control/upload.py describes the protocol on the control socket.
+A *send* is the files of one command for one recipient, and a *transfer* is one of those files. The
+daemon *accepts* a file by copying it into its on-disk store. daemon/control/upload.py describes the
+protocol on the control socket.
 """
 
 import argparse
@@ -34,7 +36,7 @@ _NO_ANSWER_NOTICE = "ferryd does not answer; waiting for it"
 
 
 def send(node: Daemon, arguments: argparse.Namespace) -> int:
-    """Run the command. Return 0 only if every file was accepted, or with --wait delivered."""
+    """Run the command. Return 0 only if every file was accepted and, with --wait, delivered."""
 
     def say(text: str) -> None:
         if not arguments.json:
@@ -74,8 +76,8 @@ def send(node: Daemon, arguments: argparse.Namespace) -> int:
 
 
 def _submit(current: "Send", sends: list["Send"], *, should_wait: bool) -> None:
-    """Submit one recipient's files. With several recipients, a refusal for this one is only a
-    warning, so that the others still get their files."""
+    """Submit one recipient's files. If there are several recipients, the daemon's refusal of
+    `current` is only a warning, so that the other recipients still get their files."""
     try:
         with progress_display() as show:
             current.submit(show, should_wait=should_wait)
@@ -103,7 +105,7 @@ class Send:
     ) -> None:
         self.recipient = recipient
         self.id = resumed_id  # the send id; empty until the daemon assigns one
-        self.accepted: dict[int, str] = {}  # each accepted file's transfer id, by its index
+        self.accepted: dict[int, str] = {}  # accepted files' transfer ids, by index in `items`
         self.skipped = 0  # how many of the accepted files an earlier attempt had submitted
         self.has_begun = False  # the daemon has replied at least once
         self._weight = weight
@@ -120,7 +122,8 @@ class Send:
     def submit(self, show: ProgressDisplay, *, should_wait: bool) -> None:
         """Submit the files, retrying while the daemon is busy.
 
-        With `should_wait`, also wait for room in the store, and for a daemon that stops mid-send.
+        With `should_wait`, also wait for free space in the store, and for the daemon to come back
+        if it stops mid-send.
         """
         largest = max(self._items, key=lambda item: item.size)
         request = {
@@ -236,7 +239,8 @@ def _wait_for_delivery(node: Daemon, send_id: str, ids: set[str]) -> bool:
                 if not states.keys() & {"waiting", "underway"}:
                     break
                 _show_totals(show, totals, sum(states.values()))
-            # A slow store is polled less often, so that it spends at most 1/6 of its time on this.
+            # Sleep five times as long as the query took, so that a slow store spends at most 1/6 of
+            # its time answering these queries.
             time.sleep(max(POLL_SECONDS, 5 * (time.monotonic() - asked_at)))
     if states == {"delivered": len(ids)}:
         return True

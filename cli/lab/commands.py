@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from ferryd.testbed.scenario.model import Scenario
 
 DEFAULT_LAB = "up"
-"""The name of the background lab when neither `--lab` nor $FERRY_LAB gives one."""
+"""The name of the lab that `ferry lab up` leaves running, if neither `--lab` nor $FERRY_LAB gives
+one."""
 
 
 def add_commands(parser: argparse.ArgumentParser) -> None:

@@ -28,8 +28,9 @@ MAX_ROUTINE_LINES = 100
 """The most lines printed for each `_EventKind`, so that a long run does not flood the terminal.
 Faults and the lab's own warnings are always printed."""
 MAX_FLOWS_FOR_OPTIMUM = 16
-"""The most flows for which a run's summary includes the optimum. With more, solving can take
-minutes, so it is done only with `--out` or by `ferry lab optimum`."""
+"""The most flows for which a run's summary includes the optimum (the best achievable rates). With
+more flows, computing it can take minutes, so that is done only with `--out` or by `ferry lab
+optimum`."""
 _REDRAW_SECONDS = 0.1
 """The shortest time between two redraws of the progress bar, so that drawing does not slow a
 run."""
@@ -37,7 +38,8 @@ _BACKENDS = {
     "sim": ("node", " in virtual time"),
     "netns": ("daemon", " in network namespaces"),
 }
-"""For each backend, the title line's word for a node, and its phrase for where the run happens."""
+"""The wording of a run's title line, by backend: the noun for a node, and a phrase for where the
+run happens."""
 
 
 class _EventKind(Enum):
@@ -55,7 +57,7 @@ class RunDisplay:
         self._duration = scenario.duration
         cut = [scenario.links[cut.link].name for cut in scenario.cuts]
         self._width = max(map(len, [*(node.name for node in scenario.nodes), *cut]))
-        # Contacts are printed only if every flow has a count.
+        # Contact events are printed only if every flow sends a fixed number of packets or files.
         self._lines_left = {
             _EventKind.CONTACT: MAX_ROUTINE_LINES * scenario.is_finite,
             _EventKind.OTHER: MAX_ROUTINE_LINES,

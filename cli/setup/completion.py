@@ -1,4 +1,4 @@
-"""`ferry completion`: scripts that complete `ferry` and `ferryd`, made from their parsers."""
+"""`ferry completion`: generates shell completion for `ferry` and `ferryd` from their parsers."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 from ferryd.daemon.common.errors import BadInputError
 
 SHELLS = ("bash", "zsh", "fish")
-"""The shells for which there is a script."""
+"""The shells for which a completion script can be generated."""
 
 ParserFactory: TypeAlias = Callable[[], argparse.ArgumentParser]
-"""Makes a fresh parser of the `ferry` command, which a script can then annotate."""
+"""Makes a fresh parser of the `ferry` command, to which `script` can add completion hints."""
 
 _ZSH = """\
 #compdef ferry ferryd
@@ -42,7 +42,10 @@ def add_options(parser: argparse.ArgumentParser, make_parser: ParserFactory) -> 
 
 
 def script(shell: str, make_parser: ParserFactory) -> str:
-    """Return one completion script for both commands. It is static, so Tab starts no Python."""
+    """Return one completion script for both `ferry` and `ferryd`.
+
+    The script is static, so pressing Tab does not start Python.
+    """
     if shell not in SHELLS:
         raise BadInputError(f"there is no completion for {shell}; choose {', '.join(SHELLS)}")
     import shtab

@@ -1,4 +1,4 @@
-"""`ferry init`: writes a short, commented node file from command-line flags."""
+"""`ferry init`: writes a short, commented node file (a daemon's configuration) from flags."""
 
 import argparse
 import json
@@ -170,8 +170,8 @@ def _one_or_all(values: list[str]) -> object:
 
 
 def _path(given: str | None) -> str | None:
-    """Make a flag's path absolute: in the node file, a relative path would start at that file's
-    folder and not at the current one."""
+    """Make a flag's path absolute. In the node file, a relative path would be resolved against that
+    file's folder, not the current directory."""
     return given and str(Path(given).absolute())
 
 
@@ -180,7 +180,8 @@ def _create(file: Path, text: str) -> None:
         encoded = text.encode()
         file.parent.mkdir(parents=True, exist_ok=True)
         with file.open("xb") as opened:
-            os.fchmod(opened.fileno(), 0o644)  # it holds no secret, and `ferry` must read it
+            # The file is world-readable: it holds no secret, and `ferry` must be able to read it.
+            os.fchmod(opened.fileno(), 0o644)
             opened.write(encoded)
             opened.flush()
             os.fsync(opened.fileno())

@@ -25,7 +25,8 @@ UNIT_FOLDER = Path("etc/systemd/system")
 LOCAL_PREFIX = Path("usr/local")
 """The prefix for commands, manual pages and completion, relative to the installation's root."""
 PACKAGED_DAEMON = "/usr/local/bin/ferryd"
-"""The daemon's path in the packaged units. Installing replaces it with the real path."""
+"""The daemon's path as written in the packaged unit files. `ferry install` replaces it with the
+path of this installation's `ferryd`."""
 _COMPLETIONS = {
     "bash": ("bash-completion/completions/ferry", "bash-completion/completions/ferryd"),
     "zsh": ("zsh/site-functions/_ferry",),
@@ -143,7 +144,7 @@ def _quoted(program: Path) -> str:
 
 
 def _check_machine(scripts: Path) -> None:
-    """Raise FerryError if there is no systemd, or if the service could not read this copy."""
+    """Raise FerryError if there is no systemd, or the service could not read this installation."""
     if not shutil.which("systemd-sysusers"):
         raise FerryError("this machine has no systemd; have its own init run `ferryd` instead")
     for needed in (scripts / "ferryd", Path(sys.executable), Path(__file__)):
@@ -176,8 +177,8 @@ def _make_folder(folder: Path) -> None:
 
 
 def _is_systemd_running() -> bool:
-    """Return whether systemd is running, as sd_booted(3) does. In a chroot or an image build, it is
-    not."""
+    """Return whether systemd is running, by the same test as sd_booted(3). The result is False in a
+    chroot or an image build."""
     return Path("/run/systemd/system").is_dir()
 
 

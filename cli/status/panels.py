@@ -21,9 +21,9 @@ _Row = Sequence[str]
 class Sample(NamedTuple):
     """The daemon's state at one moment. Rates come from the difference between two samples."""
 
-    at: float  # when it was taken, by time.monotonic()
+    at: float  # when the sample was taken, by time.monotonic()
     status: Document
-    listing: Document | None  # the list of transfers; None if the store has not answered
+    listing: Document | None  # the list of file transfers; None if the request for it failed
 
 
 class _Panel(NamedTuple):
@@ -155,8 +155,8 @@ def _contacts(status: Document, rates: _Rates) -> Iterator[_Row]:
 
 
 def _paths(status: Document) -> Iterator[_Row]:
-    """Yield a row for each tunnel path. Why a path is down is left to the Problems panel and to
-    `ferry status`."""
+    """Yield a row for each tunnel path. The row omits why a path is down, which the Problems panel
+    and `ferry status` show."""
     for tunnel in status["tunnels"]:
         if not tunnel["paths"]:
             yield tunnel["peer"], "", "waiting"

@@ -15,7 +15,8 @@ _REACH_NAMES = {
     "ferried": "by mobile",
     "none": "no way",
 }
-"""The wording of the Reach column, for each value of a directory entry's JSON field `way`."""
+"""The text for the Reach column, which says how a known node is reached, by the value of `way` in
+the status JSON."""
 
 
 def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
@@ -108,8 +109,10 @@ def print_status(status: Mapping[str, Any]) -> None:
 
 
 def _key_change(status: Mapping[str, Any]) -> str:
-    """Describe the progress of a network key change, or return "" if there is none. Only a node
-    that holds two keys advertises their fingerprints."""
+    """Describe the progress of a change of the network's pre-shared key, or return "" if none.
+
+    A node advertises key fingerprints only while it holds both the old key and the new one.
+    """
     nodes, ours = status["directory"], status.get("keys", [])
     if len(ours) < 2:
         both = [node["name"] for node in nodes if node.get("keys")]

@@ -26,8 +26,8 @@ _HINT = "q quits; `ferry status` shows what is cut off here"
 MAX_TRANSFERS = 50
 """The most unfinished transfers to request for one screen: about what a tall terminal can show."""
 STORE_TIMEOUT_SECONDS = 1.0
-"""How long to wait for the list of transfers. If the store is slower, the list is left out so that
-the rest of the screen stays live."""
+"""How long to wait for the list of file transfers. If the daemon's on-disk store takes longer, the
+list is left out so that the rest of the screen stays live."""
 
 
 def watch(node: Daemon, interval: float, count: int | None) -> None:
@@ -35,13 +35,14 @@ def watch(node: Daemon, interval: float, count: int | None) -> None:
     plain-text screens without a terminal or with a `count`."""
     console, first = plain_console(), _sample(node)
     if console.is_terminal and not console.is_dumb_terminal and count is None:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to restore the terminal
+        # Treat SIGTERM like Ctrl-C, so that the terminal is restored on exit.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):
             _watch_full_screen(console, node, first, interval)
         return
     before = first
     for number in range(count or sys.maxsize):
-        time.sleep(interval)  # rates take two samples
+        time.sleep(interval)  # sleep even before the first screen: a rate needs two samples
         latest = _sample(node)
         console.print(*["\n"] * bool(number), screen(latest, before), soft_wrap=False)
         before = latest
@@ -82,7 +83,7 @@ def _cbreak_input() -> Iterator[list[int]]:
         tty.setcbreak(0)
         yield [0]
     finally:
-        with suppress(termios.error):  # the terminal has hung up
+        with suppress(termios.error):  # raised if the terminal has hung up
             termios.tcsetattr(0, termios.TCSAFLUSH, before)
 
 

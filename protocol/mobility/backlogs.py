@@ -1,4 +1,8 @@
-"""Presents a node's packet and file queues to the mobility rules, as packets per commodity."""
+"""Presents a node's packet and file queues to the mobility rules, as packets per commodity.
+
+A commodity is either the packets or the files for one destination. A mobile is a data mule, and its
+stops are the gateways that it visits.
+"""
 
 from collections.abc import Collection, Mapping
 from math import inf
@@ -13,13 +17,16 @@ from ferryd.scheduler.mobility.pickups import Commodity
 from ferryd.scheduler.routing.credit import Credit
 
 _PACKETS = b"\0"
-"""Follows a node id to form the commodity of the packets for that node. It is sent on the wire."""
+"""The byte that is appended to a node id to name the commodity "packets for that node". It is sent
+on the wire."""
 _FILES = b"\1"
-"""Follows a node id to form the commodity of the files for that node. It is sent on the wire."""
+"""The byte that is appended to a node id to name the commodity "files for that node". It is sent on
+the wire."""
 
 
 class BacklogView:
-    """One interface to both forwarders, in which a file chunk counts as CHUNK_PACKETS packets."""
+    """One interface to the packet and file forwarders. A file chunk counts as CHUNK_PACKETS
+    packets."""
 
     def __init__(
         self, packets: PacketForwarder, parcels: ParcelForwarder, directory: Directory
@@ -54,7 +61,7 @@ class BacklogView:
         }
 
     def stops_with_cargo(self) -> set[str]:
-        """Return the stops for which anything is queued, even just a control parcel."""
+        """Return the stops for which anything is queued, even just a file's delivery receipt."""
         parcels = (node + _FILES for node in self._parcels.store_client.state.queue_stats)
         return {
             stop
@@ -74,9 +81,9 @@ class BacklogView:
         return (self._parcels.custody(link) if is_files else link).credit(node)
 
     def set_visit_limits(self, link: Link, shares: Mapping[Commodity, float] | None) -> None:
-        """Let a link send only `shares` more packets of each commodity, and none of any other.
+        """Limit a link to `shares[commodity]` more packets of each commodity.
 
-        None lifts all the limits.
+        A commodity that is not in `shares` may not be sent at all. None lifts all the limits.
         """
         limit = inf if shares is None else 0.0
         link.set_visit_limits(limit)

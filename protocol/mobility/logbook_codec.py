@@ -1,4 +1,7 @@
-"""The file format of a mobile's logbook: a line with the version and CRC, then a line of JSON."""
+"""The file format of the logbook, which is the state that a mobile saves across restarts.
+
+The file is a line with the version and CRC, then a line of JSON.
+"""
 
 import json
 import re
@@ -40,7 +43,10 @@ def encode(book: Logbook) -> bytes:
 
 
 def decode(encoded: bytes) -> Logbook:
-    """Parse a logbook, or raise ValueError with text to follow "the logbook", as "is damaged"."""
+    """Parse a logbook, or raise ValueError.
+
+    The error's text, such as "is damaged", completes a sentence that begins "the logbook".
+    """
     header = _HEADER.match(encoded)
     if header and int(header[1]) > VERSION:
         raise ValueError("is of a later release")

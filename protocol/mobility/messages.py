@@ -1,6 +1,9 @@
-"""The two messages of a visit: the mobile's offer (terms), and the station's waybill (queues).
+"""The two messages of a visit by a mobile (data mule) to a station (gateway).
 
-docs/protocol.md describes both byte by byte.
+The mobile sends an *offer*: its terms for picking up data. The station answers with *waybills*:
+reports of its queues, one queue for each *commodity* (the packets, or the files, for one
+destination). A *route* is a tour that the mobile's vehicle can make. docs/protocol.md describes
+both messages byte by byte.
 """
 
 from heapq import nlargest
@@ -15,22 +18,23 @@ from ferryd.scheduler.mobility.itinerary import MAX_ROUTES
 from ferryd.scheduler.mobility.pickups import Commodity, Offer, Sighting
 
 MAX_BARS = 255
-"""The most pick-up thresholds (bars) in an offer, as many as a one-byte count allows. The highest
-are sent."""
+"""The most pick-up thresholds (bars) in an offer, as many as a one-byte count allows. If there are
+more, the highest thresholds are sent."""
 MAX_SIGHTINGS = 64
-"""The most queues in a waybill, which bounds its size. The longest are reported. The others are
-still picked up, but count in no route's score."""
+"""The most queues in a waybill, which bounds its size. The longest queues are reported. The others
+are still picked up, but do not influence the mobile's choice of route."""
 MAX_SERIAL = (1 << 32) - 1
-"""The highest serial that fits an offer's 32-bit field. The next one is 1 again."""
+"""The highest serial number that fits an offer's 32-bit field. After it, serials wrap to 1."""
 
 _OFFER = Struct("!IBBBfff")
-"""An offer's header: serial, flags, number of routes, index of the current route, visit limit in
-packets (0 for none), and the grace period and the patience in seconds."""
-_FARE = Struct("!f")  # a route's fare, which follows its name
+"""An offer's header: serial, flags, number of routes, index of the current route, the most packets
+to pick up (0 for no limit), the seconds after which an unserved queue is picked up at any price
+(`grace`), and the most seconds until the next visit (`patience`)."""
+_FARE = Struct("!f")  # a route's price for picking up one packet; follows the route's name
 _BAR = Struct(f"!{ID_BYTES + 1}sf")  # a commodity and its pick-up threshold in packets
 _WAYBILL = Struct("!IIfBB")
-"""A waybill's header: the offer's serial, its own serial, the packets still to be picked up, flags,
-and the number of routes."""
+"""A waybill's header: the offer's serial, the waybill's serial, the packets still to be picked up,
+flags, and the number of routes."""
 _IS_BINDING = 1  # the bit in an offer's flags for `Offer.is_binding`
 _HAS_UNROUTABLE = 1  # the bit in a waybill's flags for `Waybill.has_unroutable`
 
@@ -38,16 +42,19 @@ _HAS_UNROUTABLE = 1  # the bit in a waybill's flags for `Waybill.has_unroutable`
 class Waybill(NamedTuple):
     """A station's answer to an offer: a report of its queues."""
 
-    offer: int  # the serial of the offer that it answers
-    serial: int  # counts the waybills for that offer, from 1
+    offer: int  # the serial of the offer that this waybill answers
+    serial: int  # numbers the waybills that answer one offer, from 1
     untaken: float  # the packets still to be picked up in this visit
-    has_unroutable: bool  # the station holds data for which it has no route
-    # For each commodity: its backlog, the packets picked up so far, and then for each vehicle
-    # route how much shorter that route's queue is than the backlog.
+    has_unroutable: bool  # the station holds data for which it knows no next hop
+    # Each commodity's row holds its backlog, the packets picked up so far, and then one number for
+    # each route in the offer: the backlog minus the packets that are queued for that route.
     rows: dict[Commodity, tuple[float, ...]]
 
     def sightings(self, routes: list[str]) -> dict[Commodity, Sighting]:
-        """Unpack the rows for the offer's `routes`. Raise RejectedError if they do not match."""
+        """Unpack each row into a queue report, given the names of the offer's `routes`.
+
+        Raise RejectedError if a row is for a different number of routes.
+        """
         if any(len(row) != 2 + len(routes) for row in self.rows.values()):
             raise RejectedError
         return {
@@ -59,7 +66,7 @@ class Waybill(NamedTuple):
 
 
 def encode_offer(serial: int, offer: Offer | None) -> bytes:
-    """Encode an offer. None means that no route stops here, so the contact is an ordinary one."""
+    """Encode an offer. None tells a gateway that is on no route to send without limits."""
     if offer is None:
         return _OFFER.pack(serial, 0, 0, 0, 0, 0, 0)
     header = _OFFER.pack(
@@ -94,7 +101,7 @@ def decode_offer(body: bytes) -> tuple[int, Offer | None]:
 
 
 def rows_of(sightings: dict[Commodity, Sighting]) -> dict[Commodity, tuple[float, ...]]:
-    """Return a waybill's rows for the longest queues, counting what has been picked up."""
+    """Return a waybill's rows for the longest queues, ranked by length plus packets picked up."""
     longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
     return {
         commodity: (

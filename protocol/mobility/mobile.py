@@ -1,4 +1,11 @@
-"""The mobile's side of visits to stations, and its answers to `ferry route`."""
+"""A mobile's side of visits to stations, and its answers to `ferry route`.
+
+A mobile (data mule) travels vehicle *routes*, whose *stops* are gateways, also called stations. At
+each visit it sends an *offer* (its terms for picking up data), and the station answers with
+*waybills* (queue reports). A route's *visit limit* is the most packets that one visit may move in
+each direction. A *commodity* is the packets, or the files, for one destination. *Advice* is the
+route that the vehicle should take next, and the *logbook* is the state saved across restarts.
+"""
 
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -22,8 +29,8 @@ from .backlogs import BacklogView
 from .station import REVIEW_SECONDS
 
 FIRST_SAVE_SECONDS = 2.0
-"""A visit in progress is first saved to the logbook after this long, so that a power cut does not
-turn it into a missed stop. A shorter visit is saved only once, when it ends."""
+"""A visit in progress is first saved to the logbook after this long, so that after a power cut the
+stop does not count as missed. A shorter visit is saved only once, when it ends."""
 MAX_SAVE_INTERVAL_SECONDS = 60.0
 """The interval between saves doubles during a visit, up to this. It balances disk writes during a
 long stay against how much of the visit's record a power cut can lose."""
@@ -32,8 +39,9 @@ long stay against how much of the visit's record a power cut can lose."""
 class _DropOff(NamedTuple):
     """The packets of one commodity that a link has sent."""
 
-    before: float  # the link's count when the commodity was first allotted a part of the visit
-    since: float  # the packets sent since then
+    # The link's count of sent packets when the commodity first got a share of the visit limit.
+    before: float
+    since: float  # the packets sent since `before` was recorded
 
 
 @dataclass(slots=True)
@@ -41,7 +49,7 @@ class _Visit:
     """A contact with a stop. A contact that spans two trips is two visits."""
 
     stop: str
-    route: Route  # the route whose terms apply
+    route: Route  # the route whose visit limit and pick-up costs apply
     routes: list[str]  # all routes that include this stop, in the offer's order
     offer_serial: int
     received_before: float  # the packets that the link had received when the visit began
@@ -50,8 +58,8 @@ class _Visit:
     save_at: float
     saved: VisitTotals | None = None  # the totals last written to the logbook
     waybill_serial: int = 0  # the serial of the latest waybill; 0 before the first
-    expected_pickups: float = 0.0  # the visit's total in packets, according to the latest waybill
-    review_at: float = -inf  # when to divide the visit limit again
+    expected_pickups: float = 0.0  # packets to pick up in the whole visit, by the latest waybill
+    review_at: float = -inf  # when to redivide the visit limit among the commodities
     dropoffs: dict[Commodity, _DropOff] = field(default_factory=dict)
     # The commodities that were allotted their whole queue, or at least half of the visit limit.
     served: set[Commodity] = field(default_factory=set)
@@ -75,7 +83,8 @@ class MobileAgent:
         self._output = output
         self._selector = RouteSelector(now, itinerary, backlogs, Logbook())
         self._visits: dict[Link, _Visit] = {}
-        # For each commodity aboard, the visits that have skipped it since it was last served.
+        # For each commodity aboard, how many visits could have dropped it off but gave it too small
+        # a share, since it was last in `_Visit.served`.
         self._skipped_visits: dict[Commodity, int] = {}
         self._serial = 0  # the serial of the latest offer
         self._last_advice: Advice | None = None  # the advice that `_advise` last returned
@@ -97,7 +106,8 @@ class MobileAgent:
     def save(self, now: float) -> bytes:
         """Queue the logbook, with any visits in progress, for the store's next batch of writes.
 
-        Return the encoded logbook, so that a caller that cannot wait may write it directly.
+        Return the encoded logbook, so that a caller that cannot wait for the batch can write it
+        itself.
         """
         book = self._selector.logbook(now)
         visits = dict(book.visits)
@@ -163,7 +173,8 @@ class MobileAgent:
         return {"route": self._last_advice.route if self._last_advice else None}
 
     def _advise(self, now: float) -> Advice:
-        """Return the selector's advice, and emit an event if it is new and not a continued rest."""
+        """Return the selector's advice. Emit an event for new advice, unless both it and the
+        previous advice are to rest (take no route)."""
         advice, previous = self._selector.advise(now), self._last_advice
         if advice is not previous and (advice.route or not previous or previous.route):
             self._output.emit(RouteChosen(advice))
@@ -262,7 +273,8 @@ class MobileAgent:
             link.send_message(MessageType.OFFER, messages.encode_offer(self._serial, offer))
 
     def _end_visits(self, now: float, unless: str | None = None) -> list[Link]:
-        """End all visits except those on the route named `unless`, and return their links."""
+        """End all visits except those on the route named `unless`. Return the ended visits'
+        links."""
         links = [link for link, visit in self._visits.items() if visit.route.name != unless]
         for link in links:
             self._end_visit(now, link)

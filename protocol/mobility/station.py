@@ -1,4 +1,10 @@
-"""A station's side of visits: it reports its queues, and sends only what the offer allows."""
+"""A station's side of visits: it reports its queues, and sends only what the mobile allows.
+
+A station is a gateway on the vehicle routes of a mobile (data mule). The mobile sends an *offer*:
+its terms for picking up data. In each *review*, the station recounts its queues, sets *visit
+limits* (how many more packets of each commodity the link may send), and reports any change in a
+*waybill*. A *commodity* is the packets, or the files, for one destination.
+"""
 
 from dataclasses import dataclass, field
 from math import inf
@@ -17,8 +23,9 @@ from .backlogs import BacklogView, commodities_for
 from .messages import Waybill
 
 REVIEW_SECONDS = 0.25
-"""The interval at which each side recounts its queues during a visit and resets its visit limits.
-A shorter one would move newly arrived data sooner, at the cost of more work and more waybills."""
+"""The interval at which a station and a mobile each recount their queues during a visit, and reset
+their visit limits. A shorter interval would move newly arrived data sooner, at the cost of more
+work and more waybills."""
 REVIEW_ROUND_TRIPS = 8
 """A station leaves at least this many link RTTs between its periodic reviews, so that waybills
 take little of a slow link."""
@@ -29,8 +36,8 @@ class _Contact:
     """The station's state for one contact with a mobile. Each new offer starts it afresh."""
 
     offer_serial: int = 0  # 0 until an offer arrives
-    visit: StationVisit | None = None  # None before an offer, and in an ordinary contact
-    revision: int = -1  # the directory's revision at the last flush
+    visit: StationVisit | None = None  # None before an offer, or if the mobile has no stop here
+    revision: int = -1  # the link-state directory's revision at the last `flush`
     review_at: float = -inf
     is_loading: bool = False  # pick-ups are under way, and a review is due as soon as they end
     # For each commodity being picked up, the link's count of sent packets when its limit was set.
@@ -91,7 +98,7 @@ class StationAgent:
                 if is_updated:
                     self._await_offer(link, contact)
             elif is_updated or now >= contact.review_at:
-                # After a directory update, review again at the next flush: the update may be about
+                # After a link-state update, review again at the next flush: the update may be about
                 # to give waiting packets a destination.
                 interval = max(REVIEW_SECONDS, REVIEW_ROUND_TRIPS * link.rtt)
                 contact.review_at = now + (0.0 if is_updated and contact.last_waybill else interval)
@@ -104,7 +111,11 @@ class StationAgent:
         return deadline
 
     def status(self) -> dict[str, Any]:
-        """Return each known mobile's fares and queues for `ferry status`, as of the last visit."""
+        """Return the data for `ferry status` on each known mobile, as of the last visit.
+
+        For each of the mobile's routes, it gives the price of picking up a packet (the fare) and
+        the packets that are queued for that route.
+        """
         mobiles = [
             {
                 "name": self._directory.name_of(mobile),
@@ -122,8 +133,8 @@ class StationAgent:
     def _await_offer(self, link: Link, contact: _Contact) -> None:
         """Send no data to a route-choosing mobile until its offer has arrived.
 
-        The directory entry that says it chooses routes is also what makes it a next hop, so no data
-        can leave before the limit is set.
+        No data can leave before this block is set, because the mobile becomes a next hop only
+        through the same link-state entry that says that it chooses routes.
         """
         entry = self._directory.get(link.neighbour)
         is_awaited = bool(entry and entry.node.chooses_routes and not contact.offer_serial)
@@ -152,7 +163,7 @@ class StationAgent:
             each.mobiles for each in waiting.values()
         )
         shares = visit.pickups(now)
-        # Data addressed to the mobile itself is not cargo, so it has no limit.
+        # Data addressed to the mobile itself is not carried onward, so it has no visit limit.
         backlogs.set_visit_limits(link, shares | dict.fromkeys(for_mobile, inf))
         contact.sent_before = {
             commodity: backlogs.sent_packets(link, commodity) for commodity in shares

@@ -1,4 +1,8 @@
-"""Deficit counters that give each vehicle route its duty: a minimum share of the mobile's time."""
+"""Deficit counters that give each vehicle route its duty: a minimum share of the mobile's time.
+
+A route's *deficit* is the travel time that it is owed. `published` is the route-choice rule that
+follows the algorithm of Ryu's dissertation (Rule.PUBLISHED).
+"""
 
 from math import inf
 
@@ -7,7 +11,7 @@ from .logbook import Logbook
 
 
 class Duties:
-    """Keeps the logbook's deficits: the patrol time that each route is owed."""
+    """Keeps each route's deficit up to date in the logbook (the mobile's saved state)."""
 
     def __init__(self, itinerary: Itinerary, logbook: Logbook) -> None:
         self._itinerary = itinerary
@@ -15,7 +19,11 @@ class Duties:
         self._is_published = itinerary.rule is Rule.PUBLISHED
 
     def deficit(self, now: float, route: Route) -> float:
-        """Return the seconds that a route is owed. Under `published`, only trips add to them."""
+        """Return the seconds that a route is owed.
+
+        The deficit grows with the clock, except under `published`, where it changes only after a
+        trip.
+        """
         return self._deficit_after(
             route, 0.0 if self._is_published else now - self._logbook.accrued_at
         )
@@ -23,7 +31,7 @@ class Duties:
     def due_at(self, route: Route) -> float:
         """Return when a route becomes due, which is when it is owed about half a trip.
 
-        Its deficit then swings equally far above and below zero.
+        With that threshold, the route's deficit swings equally far above and below zero.
         """
         if not route.duty:
             return inf
@@ -33,8 +41,8 @@ class Duties:
     def credit(self, now: float, travelled: Route, seconds: float) -> None:
         """Update all deficits after a trip on `travelled` that took `seconds`.
 
-        Under `published`, a trip counts as its route's duration. Otherwise an overrun counts too,
-        up to twice that duration in all.
+        Under `published`, the trip always counts as the route's configured duration. Under other
+        rules, a longer trip counts as the time that it took, up to twice the configured duration.
         """
         served = elapsed = travelled.seconds
         if not self._is_published:
@@ -48,10 +56,11 @@ class Duties:
         self._logbook.accrued_at = now
 
     def _deficit_after(self, route: Route, elapsed: float, served: float = 0.0) -> float:
-        """Return a route's deficit after `elapsed` more seconds, of which it got `served`.
+        """Return a route's deficit after `elapsed` more seconds, `served` of them on that route.
 
-        Except under `published`, a route may get one trip ahead, and its deficit is capped. Without
-        the cap, cargo would wait behind days of patrols after a long halt.
+        Except under `published`, the deficit may fall to minus one trip, and has an upper cap.
+        Without the cap, after a long halt, data would wait behind days of trips made only to repay
+        deficits.
         """
         owed = self._logbook.deficits.get(route.name, 0.0) * bool(route.duty) + elapsed * route.duty
         if self._is_published:

@@ -1,4 +1,9 @@
-"""A mobile's settings: the vehicle routes that it may take, and how it chooses among them."""
+"""A mobile's settings: the vehicle routes that it may take, and how it chooses among them.
+
+A mobile is a data mule, and a *stop* is a gateway that it visits. The *patience* is the longest
+that any stop goes without a visit. A route's *duty* is its minimum share of the mobile's time, and
+its *score* is the back-pressure value of a trip less the trip's cost.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,30 +11,31 @@ from enum import IntEnum
 from functools import cached_property
 
 MAX_ROUTES = 64
-"""The most routes of one mobile. It bounds the size of offers and waybills, which have a field for
-each route that visits the station."""
+"""The most routes of one mobile. It bounds the size of the messages exchanged with a stop, which
+have a field for each route that visits that stop."""
 MAX_STOPS_PER_ROUTE = 64
 """The most stops on one route, counting repeats. It bounds the work of scoring a route."""
 MAX_STOPS = 200
 """The most distinct stops on all routes together. It equals contact_history.MAX_PEERS, because the
-mobile advertises a wait for each stop."""
+mobile advertises, for each stop, the expected wait until their next contact."""
 
 PATIENCE_ROUNDS = 12.0
-"""The default patience, in rounds, where a round is one trip on every route. Visits to stops that
-stay idle then settle at a twelfth of the time or less. A lower value would notice new data sooner,
-at more cost."""
+"""The default patience, as a multiple of the time to travel every route once. Visits to stops that
+never have data then take a twelfth of the mobile's time or less, in the long run. A lower value
+would notice new data sooner, at more cost."""
 GRACE_SHARE = 1 / 4
-"""The grace period, as a share of the patience: the deadline for a stop where cargo is known to
-wait. For other stops it doubles with each idle trip, up to the patience. Otherwise visits to idle
-stops alone could take a third of the time."""
+"""The grace period, as a share of the patience. A stop where data is known to wait is revisited
+within the grace period. For any other stop, the interval doubles with each trip that moves nothing
+there, up to the patience. Without the doubling, visits to idle stops could take a third of the
+time."""
 
 
 class Rule(IntEnum):
     """The algorithm that chooses routes and pick-ups."""
 
-    TIMELY = 0  # the best score, but duties and overdue stops come first
-    PUBLISHED = 1  # the dissertation's algorithm: always the best score
-    ALTERNATE = 2  # a baseline: each route in turn, picking up all that it can
+    TIMELY = 0  # the best score, but routes owed time and stops overdue for a visit come first
+    PUBLISHED = 1  # the algorithm of Ryu's dissertation: always the best score
+    ALTERNATE = 2  # a baseline: take each route in turn, and pick up as much as possible
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -42,10 +48,11 @@ class Route:
     name: str
     stops: tuple[str, ...]  # gateways' names, in order; a name may repeat
     seconds: float  # the duration of one trip
-    cost: float = 0.0  # the cost of one trip, without its pick-ups
-    pickup_costs: tuple[float, ...] = ()  # the cost per packet at each of `stops`; empty if free
+    cost: float = 0.0  # the fixed cost of one trip, excluding `pickup_costs`
+    # The cost of picking up one packet at each of `stops`. It is empty if pick-ups are free.
+    pickup_costs: tuple[float, ...] = ()
     duty: float = 0.0  # the minimum share of the mobile's time
-    packets: int | None = None  # the visit limit: the most that one visit moves in each direction
+    packets: int | None = None  # the most packets that one visit moves in each direction
 
     @cached_property
     def stop_keys(self) -> tuple[str, ...]:
@@ -62,17 +69,23 @@ class Route:
 
 @dataclass(frozen=True)
 class Itinerary:
-    """A mobile's routes and its `[mobility]` settings. None selects a default to fit the routes."""
+    """A mobile's routes and its `[mobility]` settings.
+
+    A setting that is None gets a default that is derived from the routes.
+    """
 
     routes: tuple[Route, ...]
     rule: Rule = Rule.TIMELY
-    k: float | None = None  # K: the backlog that is worth one unit of cost
-    kappa: float | None = None  # the weight of a route's deficit in its score, under `published`
+    # K, the weight of cost in a route's score: the backlog that is worth one unit of cost. A higher
+    # K saves cost but adds delay.
+    k: float | None = None
+    # How much the time that a route is owed adds to its score. Only Rule.PUBLISHED uses it.
+    kappa: float | None = None
     patience: float | None = None  # in seconds; see `patience_seconds`
 
     @cached_property
     def stops(self) -> dict[str, str]:
-        """Each stop's name as configured, by its case-folded key."""
+        """Maps each stop's case-folded name to its name as configured."""
         return {stop.casefold(): stop for route in self.routes for stop in route.stops}
 
     @cached_property
@@ -87,16 +100,18 @@ class Itinerary:
 
     @property
     def grace_seconds(self) -> float:
-        """The grace period: the longest that cargo is left waiting once the mobile knows of it."""
+        """The grace period: the longest that data is left at a stop once the mobile knows of it."""
         return max(GRACE_SHARE * self.patience_seconds, self.round_seconds)
 
     def route(self, name: str) -> Route | None:
         return next((r for r in self.routes if r.name.casefold() == name.casefold()), None)
 
     def default_kappa(self, default_packets: float) -> float:
-        """Return the dissertation's kappa: the largest transfer per trip over the longest duration.
+        """Return the default for `kappa`, the weight of a route's owed time in its score.
 
-        The duration is in minutes. `default_packets` stands in for a missing visit limit.
+        As in Ryu's dissertation, it is the most packets that any trip can move at one stop, divided
+        by the longest route's duration in minutes. `default_packets` stands in for a route's
+        `packets` where that is not set.
         """
         largest = max(
             (route.packets or default_packets)

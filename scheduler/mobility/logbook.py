@@ -1,5 +1,9 @@
 """The logbook: the state that a mobile keeps from trip to trip, and saves across restarts.
 
+A mobile (data mule) travels vehicle *routes*, whose *stops* are gateways, also called stations. A
+*commodity* is the packets, or the files, for one destination. A stop's *yield* is the share of the
+expected packets that a visit there really moves.
+
 Times are on the logbook's own clock, which stops while the mobile is switched off. The field names
 of Logbook, Stop and Advice are JSON keys in the saved file, and those of Score are JSON output.
 """
@@ -12,19 +16,20 @@ from typing import NamedTuple
 from .pickups import Commodity, Sighting
 
 MIN_YIELD = 1e-9
-"""The floor of a stop's `loading` and `unloading`, so that repeated halving never reaches 0."""
+"""The floor of a stop's pick-up and drop-off yields, so that repeated halving never reaches 0."""
 
 
 class StationQueue(NamedTuple):
     """One commodity's queue at a station, as last reported to the mobile."""
 
     packets: float
-    lengths: dict[str, float]  # the queue length for each of the mobile's routes that visit there
-    growths: tuple[float, float] = (0.0, 0.0)  # packets a second, between the last three visits
+    lengths: dict[str, float]  # the packets queued for each route that visits the station, by name
+    # The growth in packets a second over each of the last two gaps between visits, earlier first.
+    growths: tuple[float, float] = (0.0, 0.0)
 
     @property
     def growth(self) -> float:
-        """The lower of the last two growth rates, so that one burst is not taken for a stream."""
+        """The lower of the last two growth rates, so that a burst is not taken for steady load."""
         return max(min(self.growths), 0.0)
 
 
@@ -50,18 +55,19 @@ class Stop:
 
     queues: dict[Commodity, StationQueue] = field(default_factory=dict)
     seen_at: float | None = None  # when the station last reported its queues
-    tried_at: float | None = None  # the last visit, even a missed one; None makes a visit due now
+    # When the mobile last visited the stop, or missed it on a trip. None makes a visit due now.
+    tried_at: float | None = None
     idle_trips: int = 0  # consecutive trips that moved nothing here
-    has_strays: bool = False  # the station reported data for which it had no route
-    loading: float = 1.0  # the pick-up yield: the share of the expected packets that a visit moves
-    unloading: float = 1.0  # the drop-off yield, measured in the same way
+    has_strays: bool = False  # the station reported data for which it knew no next hop
+    loading: float = 1.0  # the pick-up yield: packets picked up, as a share of those expected
+    unloading: float = 1.0  # the drop-off yield: packets dropped off, as a share of those expected
 
     def note_attempt(self, now: float) -> None:
         """Record that the mobile visited this stop, or made a trip that missed it."""
         self.tried_at = now
 
     def revisit_if_unroutable(self) -> None:
-        """Make a visit due at once if the station holds data for which it had no route."""
+        """Make a visit due at once if the station reported data for which it knew no next hop."""
         if self.has_strays:
             self.tried_at = None
 
@@ -75,7 +81,8 @@ class Stop:
     ) -> None:
         """Record the station's report of its queues.
 
-        Growth is measured from one visit to the next, so it is net of other mobiles' pick-ups.
+        A queue's growth is measured from one visit to the next, so whatever other mobiles picked up
+        in between lowers it.
         """
         self.has_strays = has_unroutable
         queues = {}
@@ -107,12 +114,15 @@ def _yield(moved: float, left: float, expected: float) -> float:
 
 
 class Score(NamedTuple):
-    """The terms of one route's score, each per minute of the trip."""
+    """The terms of one route's back-pressure score, each per minute of the trip."""
 
-    pickups: float = 0.0  # packets to pick up, each weighted by the queue difference it crosses
+    # The packets to pick up, each weighted by the station's queue length minus the mobile's.
+    pickups: float = 0.0
     dropoffs: float = 0.0  # packets to drop off, each weighted by the mobile's queue length
-    cost: float = 0.0  # K times the route's cost
-    duty: float = 0.0  # kappa times the route's deficit in minutes; 0 except under `published`
+    cost: float = 0.0  # the route's cost, times the setting `k` that weighs cost against backlog
+    # A bonus for a route that has had less than its minimum share of time: the minutes that it is
+    # owed, times the setting `kappa`. It is 0 unless the route-choice rule is `published`.
+    duty: float = 0.0
 
     @property
     def total(self) -> float:
@@ -120,12 +130,12 @@ class Score(NamedTuple):
 
 
 class Reason(StrEnum):
-    """Why a route, or a rest, was advised."""
+    """Why the vehicle was advised to take a route, or to rest (take none)."""
 
     SCORE = "score"  # the route has the best score
-    DUTY = "duty"  # the route is owed patrol time
+    DUTY = "duty"  # the route has had less than its minimum share of the mobile's time
     OVERDUE = "overdue"  # the route reaches a stop whose visit is due
-    TURN = "turn"  # the route is next under the rule `alternate`
+    TURN = "turn"  # the rule `alternate` takes the routes in turn, and this one is next
     STARTED = "started"  # the vehicle reported that it set out on this route
     REST = "rest"  # no route is worth its cost
 
@@ -138,8 +148,10 @@ class Advice:
     reason: Reason
     given_at: float
     scores: dict[str, Score]  # every route's score at the time of the choice
-    overdue: list[str] = field(default_factory=list)  # the due stops that the route was chosen for
-    # The commodities to pick up at each stop. Only `published` decides them in advance.
+    # The stops that were overdue for a visit, if the route was chosen to reach them.
+    overdue: list[str] = field(default_factory=list)
+    # The commodities to pick up, by stop. It is empty unless the route-choice rule is `published`,
+    # the only rule that decides pick-ups before the trip.
     pickups: dict[str, list[Commodity]] = field(default_factory=dict)
 
 
@@ -147,16 +159,18 @@ class Advice:
 class Logbook:
     """A mobile's saved state. RouteSelector and Duties fill it in."""
 
-    clock: float = 0.0  # the time on the logbook's clock when it was last read
-    deficits: dict[str, float] = field(default_factory=dict)  # seconds that each route is owed
+    clock: float = 0.0  # the time on the logbook's clock, as of the last update
+    # For each route, the seconds of travel that it is owed to reach its minimum share of time.
+    deficits: dict[str, float] = field(default_factory=dict)
     accrued_at: float = 0.0  # when `deficits` was last brought up to date
     stops: dict[str, Stop] = field(default_factory=dict)  # by case-folded name
-    loads: list[float] = field(default_factory=list)  # packets moved by recent non-empty visits
+    # The packets moved by each recent non-empty visit, in the visit's busier direction.
+    loads: list[float] = field(default_factory=list)
     last_route: str | None = None  # the route of the last trip, finished or abandoned
-    # Routes whose last trip was abandoned, each with the time until which it is skipped.
+    # The routes to avoid because a trip on them was abandoned, each with the time when that ends.
     shunned: dict[str, float] = field(default_factory=dict)
     trips: int = 0  # the number of finished trips
     abandoned: int = 0  # the number of abandoned trips
     spent: float = 0.0  # the total cost of all trips
     advice: Advice | None = None  # the advice for the current trip
-    visits: dict[str, VisitTotals] = field(default_factory=dict)  # the current trip's, by stop
+    visits: dict[str, VisitTotals] = field(default_factory=dict)  # this trip's totals, by stop

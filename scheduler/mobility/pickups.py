@@ -1,6 +1,12 @@
-"""A station's queues for each route and mobile, and the pick-up rule.
+"""A station's queues for each route of each mobile, and the rule for what a mobile picks up.
 
-These queues are only counters. The data itself stays in one queue for each destination, in order.
+A station is a gateway on the vehicle *routes* of a mobile (data mule). At each visit the mobile
+sends an *offer*, which gives each route's *fare* (its price for picking up a packet, measured in
+packets of backlog) and a *visit limit* (the most packets to pick up). A *commodity* is the packets,
+or the files, for one destination.
+
+The per-route queues are only counters. The data itself stays in one queue for each destination, in
+order.
 """
 
 from collections.abc import Collection, Mapping
@@ -14,27 +20,32 @@ MobileRoute: TypeAlias = tuple[bytes, str]
 """A mobile's node id, and the name of one of its routes."""
 
 MAX_MOBILES = 64
-"""Mobiles whose offers a station remembers, which bounds its memory and the work of a recount.
-A new mobile evicts the one absent for longest."""
+"""The most mobiles whose offers a station remembers, which bounds its memory and the work of
+updating the counters. A new mobile evicts the one that has been absent for longest."""
 ABSENT_PATIENCES = 2.0
-"""A station stops keeping data for a mobile that has been away for this many times its patience.
-A mobile should return within one patience; the second allows for late trips."""
+"""A station stops queueing for a mobile that has been away for this many times the longest absence
+that its offer promised (`Offer.patience`). The value is above 1 to allow for late trips."""
 SMALL_QUEUE_SHARE = 1 / 32
-"""A queue that needs no more than this share of the visit limit goes first, so that a ping does not
-wait behind a backlog. The share is small so that the long queues lose little."""
+"""A queue that needs no more than this share of the visit limit is served first, so that a ping
+does not wait behind a backlog. The share is small so that large backlogs lose little of the
+visit."""
 
 
 class Offer(NamedTuple):
     """A mobile's terms for one visit, which it sends to the station."""
 
-    fares: Mapping[str, float]  # K times the cost of picking up a packet, for each route via here
+    # The fare of each route that visits this station: the cost of picking up one packet, times the
+    # mobile's setting `k`, which weighs cost against backlog.
+    fares: Mapping[str, float]
     route: str  # the route in `fares` that applies to this visit
-    bars: Mapping[Commodity, float]  # pick-up thresholds: only a longer queue is picked up
+    bars: Mapping[Commodity, float]  # a queue is picked up only if it is longer than this threshold
     packets: float  # the visit limit: the most packets to pick up
-    grace: float  # a queue idle for this many seconds is picked up, whatever its fare and bar
+    # A queue that has waited this many seconds with no pick-up is picked up, whatever its fare and
+    # its threshold in `bars`.
+    grace: float
     patience: float  # the mobile will visit again within this many seconds
-    # True under `published`: a packet stays with the route that it was first assigned to, and a
-    # commodity with no bar is not picked up.
+    # If True, a packet stays with the route that it was first assigned to, and a commodity that is
+    # not in `bars` is not picked up. Only the route-choice rule `published` sets it.
     is_binding: bool = False
 
 
@@ -42,7 +53,7 @@ class Waiting(NamedTuple):
     """One commodity's backlog at a station, and the mobiles that could carry it."""
 
     packets: float
-    mobiles: Collection[bytes]  # its next hops, including mobiles that do not choose routes
+    mobiles: Collection[bytes]  # node ids of the next hops, even those that do not choose routes
 
 
 class Sighting(NamedTuple):
@@ -54,17 +65,20 @@ class Sighting(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """One commodity's request for a part of a visit."""
+    """One commodity's request for a share of a visit limit."""
 
     packets: float
-    weight: float  # the queue difference; a larger one goes first
-    neglect: float = 0.0  # how long it has been skipped, in one unit for all: seconds or visits
+    weight: float  # the back-pressure (difference in queue lengths); the larger is served first
+    # How long the commodity has gone unserved. Demands that are compared must use the same unit,
+    # either seconds or visits.
+    neglect: float = 0.0
 
 
 def allot(demands: Mapping[Commodity, Demand], packets: float) -> dict[Commodity, float]:
     """Divide a visit limit of `packets` among commodities, filling each demand in turn.
 
-    Small demands go first. Otherwise the longest skipped goes first, and then the largest weight.
+    Small demands are filled before large ones. Within each group, the demand that has gone unserved
+    for longest comes first, and ties go to the larger weight.
     """
     small_limit, shares = SMALL_QUEUE_SHARE * packets, {}
 
@@ -83,16 +97,21 @@ def allot(demands: Mapping[Commodity, Demand], packets: float) -> dict[Commodity
 class _Queue:
     """One commodity's backlog at a station, and how it is divided among the mobiles' routes."""
 
-    idle_since: float  # when it was last seen empty, or picked up from
+    idle_since: float  # when the queue was last seen empty, or last had packets picked up
     packets: float = 0.0
-    fares: dict[MobileRoute, float] = field(default_factory=dict)  # for each usable route
+    # The fare of each route that can carry this commodity.
+    fares: dict[MobileRoute, float] = field(default_factory=dict)
     min_fare: float = 0.0
     assigned: dict[MobileRoute, float] = field(default_factory=dict)  # packets for each route
 
     def update(
         self, now: float, packets: float, fares: dict[MobileRoute, float], *, has_free_mobile: bool
     ) -> None:
-        """Set the backlog and the fares. A mobile that does not choose routes has a fare of 0."""
+        """Set the backlog and the fares.
+
+        `has_free_mobile` means that a mobile that does not choose routes can also carry the
+        commodity, which makes the lowest fare 0.
+        """
         if not packets:
             self.idle_since = now
         self.packets, self.fares = packets, fares
@@ -106,8 +125,9 @@ class _Queue:
     def length(self, route: MobileRoute, *, is_binding: bool) -> float:
         """Return the queue length for one route.
 
-        Unless assignments are binding, it is the whole backlog minus the route's extra fare over
-        the cheapest. A negative length says how many more packets would make that fare worthwhile.
+        With `is_binding`, the length is the packets assigned to the route. Otherwise it is the
+        whole backlog, minus the amount by which the route's fare exceeds the lowest. A negative
+        length says how many more packets must queue before the route is worth its fare.
         """
         if is_binding:
             return self.assigned[route]
@@ -132,13 +152,13 @@ class StationQueues:
     """A station's queue counters, and the offers of the mobiles that they are kept for."""
 
     def __init__(self, now: float) -> None:
-        self.offers: dict[bytes, Offer] = {}  # each mobile's latest, the longest absent first
+        self.offers: dict[bytes, Offer] = {}  # each mobile's latest offer, least recently met first
         self._met_at: dict[bytes, float] = {}
         self._queues: dict[Commodity, _Queue] = {}
         self._counted_at = now
 
     def note_offer(self, now: float, mobile: bytes, offer: Offer) -> None:
-        """Record a mobile's offer, and forget mobiles that have long been absent or do not fit."""
+        """Record a mobile's offer. Forget mobiles that are long absent, or beyond MAX_MOBILES."""
         self.forget(mobile)
         for other, other_offer in list(self.offers.items()):
             is_gone = now > self._met_at[other] + ABSENT_PATIENCES * other_offer.patience
@@ -151,7 +171,10 @@ class StationQueues:
             del self._met_at[mobile]
 
     def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
-        """Update the counters from the real backlogs, for commodities that a known route serves."""
+        """Update the per-route queue lengths from the station's real backlogs.
+
+        A commodity is tracked only if one of the mobiles that can carry it has sent an offer.
+        """
         queues = {}
         for commodity, (packets, mobiles) in waiting.items():
             fares = {
@@ -171,7 +194,7 @@ class StationQueues:
             queue.take(now, route, packets)
 
     def lengths(self, mobile: bytes) -> dict[Commodity, tuple[float, dict[str, float]]]:
-        """Return the backlog and the length per route of each commodity that a mobile can carry."""
+        """For each commodity that `mobile` can carry, return (backlog, queue length by route)."""
         offer = self.offers[mobile]
         return {
             commodity: (
@@ -195,12 +218,19 @@ class StationVisit:
         self.taken: dict[Commodity, float] = {}  # the packets picked up so far
         self._queues = queues
         self._mobile = mobile
-        self._past_bar: set[Commodity] = set()  # a queue need pass its bar only once in a visit
-        # The queues that have been idle for a grace period, each with the time it became idle.
+        # The queues that have exceeded their pick-up threshold in this visit. They stay eligible
+        # for the rest of the visit, even once they are below it.
+        self._past_bar: set[Commodity] = set()
+        # The queues that have waited `offer.grace` seconds with no pick-up, each with the time when
+        # that wait began.
         self._overdue: dict[Commodity, float] = {}
 
     def count(self, now: float, waiting: Mapping[Commodity, Waiting]) -> None:
-        """Update the counters. The offer is renewed, so that a long stay is not an absence."""
+        """Update the per-route queue lengths from the station's real backlogs.
+
+        The offer is recorded again too, so that a mobile that stays long is not forgotten as
+        absent.
+        """
         self._queues.note_offer(now, self._mobile, self.offer)
         self._queues.count(now, waiting)
 
@@ -215,7 +245,7 @@ class StationVisit:
         }
 
     def pickups(self, now: float) -> dict[Commodity, float]:
-        """Return the packets of each commodity still to be picked up, as of the last count."""
+        """Return the packets of each commodity still to be picked up, as of the last `count()`."""
         offer, demands = self.offer, {}
         for commodity, (packets, lengths) in self._queues.lengths(self._mobile).items():
             length = lengths[offer.route]

@@ -1,7 +1,13 @@
 """Chooses a mobile's next vehicle route, and records its trips and visits in the logbook.
 
-Advice stands until the trip is reported. Asking again therefore changes nothing, and the mobile's
-offers to stations can name the route that it is on.
+A mobile is a data mule, and its *stops*, or stations, are the gateways that it visits. The
+*logbook* is its saved state. A route's *score* is the back-pressure value of a trip, less K times
+the trip's cost. A route's *duty* is its minimum share of the mobile's time, and its *visit limit*
+is the most packets that one visit moves in each direction.
+
+*Advice* is the chosen route, or a *rest* if no route is worth taking. A chosen route stands until
+the vehicle reports the trip. Asking again therefore changes nothing, and the mobile can tell each
+station which route it is on.
 """
 
 from collections import Counter
@@ -18,11 +24,12 @@ from .pickups import Commodity, Offer, Sighting
 from .scores import MobileBacklog
 
 DEFAULT_BACKLOG_VISITS = 2.0
-"""The default K makes a route worth its cost once about this many visits' worth of packets wait,
-on average over the routes. A higher value saves cost, and a lower one cuts delay."""
+"""The default K is set so that, on average over the routes, a trip is worth its cost once the
+backlog would fill this many visits. A higher value saves cost, and a lower one cuts delay."""
 MAX_BACKLOG_VISITS = 16.0
-"""The default K is capped so that the most expensive route needs at most this many visits' worth of
-packets. Otherwise one nearly free route would raise the average without limit."""
+"""The default K is capped so that even the most expensive route is worth its cost once the backlog
+would fill this many visits. Otherwise one nearly free route could raise the default without
+limit."""
 MIN_VISIT_PACKETS = 10.0
 """The fewest packets that a visit is assumed to move, on a route with no visit limit. The value is
 low so that a new mobile travels often until it has measured its visits."""
@@ -61,7 +68,7 @@ class RouteSelector:
     def __init__(
         self, now: float, itinerary: Itinerary, backlog: MobileBacklog, logbook: Logbook
     ) -> None:
-        """Resume from a logbook, dropping whatever in it no longer matches the routes."""
+        """Resume from a logbook, discarding any records that do not match the configured routes."""
         self.itinerary = itinerary
         self._backlog = backlog
         self._book = book = logbook
@@ -90,7 +97,7 @@ class RouteSelector:
 
     @property
     def k(self) -> float:
-        """K, the backlog that is worth one unit of cost: the setting, or else the default."""
+        """K, the weight of cost against backlog: the configured value, or else the default."""
         if self.itinerary.k is not None:
             return self.itinerary.k
         # For each route with a cost: the K at which one visit's worth of packets just pays for it.
@@ -113,7 +120,7 @@ class RouteSelector:
         return self._book.trips + self._book.abandoned + 1
 
     def advise(self, now: float) -> Advice:
-        """Return the current advice. Choose again if there is none, it expired, or it is a rest."""
+        """Return the current advice. Choose afresh if it is missing, has expired or is to rest."""
         clock, advice, route = self.clock(now), self._book.advice, self._current_route()
         if not (advice and route and clock < advice.given_at + ADVICE_EXPIRY_TRIPS * route.seconds):
             advice = self._book.advice = self._choose(clock)
@@ -139,7 +146,8 @@ class RouteSelector:
     def finish(self, now: float, route: Route) -> Trip:
         """Record a finished trip, and count it toward the route's duty."""
         book, seconds = self._book, self._trip_seconds(now)
-        # A trip that seems too short may have included time with the power off: advance the clock.
+        # The logbook's clock stops while the power is off, which can make a trip seem shorter than
+        # its route's duration. Advance the clock by the difference.
         self._clock_offset += max(route.seconds - seconds, 0.0)
         clock = self.clock(now)
         missed = [key for key in dict.fromkeys(route.stop_keys) if key not in book.visits]
@@ -185,7 +193,10 @@ class RouteSelector:
     # Choosing a route
 
     def _choose(self, clock: float) -> Advice:
-        """Apply the itinerary's rule. docs/mobility.md lists the steps of `timely` in order."""
+        """Choose a route or a rest by the configured rule.
+
+        docs/mobility.md lists, in order, the steps of the default rule, `timely`.
+        """
         itinerary, book = self.itinerary, self._book
         book.shunned = {name: until for name, until in book.shunned.items() if until > clock}
         routes = [r for r in itinerary.routes if r.name not in book.shunned] or [*itinerary.routes]
@@ -198,7 +209,8 @@ class RouteSelector:
             return self._advice(clock, turn, Reason.TURN, scored)
         if itinerary.rule is Rule.PUBLISHED:
             return self._advice(clock, best, Reason.SCORE, scored)
-        # A stop that is two rounds overdue goes ahead of duties, which could fill all of the time.
+        # A stop that is overdue by twice the time to travel every route goes ahead of duties.
+        # Otherwise duties could fill all of the time, and the stop would never be visited.
         lateness = {key: clock - due_at for key, due_at in self._visits_due_at().items()}
         neglected = {key for key, late in lateness.items() if late >= 2 * itinerary.round_seconds}
         if advice := self._for_overdue(clock, routes, scored, neglected):
@@ -216,8 +228,9 @@ class RouteSelector:
     def _visits_due_at(self) -> dict[str, float]:
         """Return when each stop's next visit is due.
 
-        A stop with cargo to pick up or drop off is due after the grace period. For any other stop,
-        the interval doubles with each trip that moved nothing there, up to the patience.
+        A stop with data to pick up or drop off is due `grace_seconds` after the last attempt to
+        visit it. For any other stop, that interval doubles with each trip that moved nothing there,
+        up to `patience_seconds`.
         """
         grace, patience, due = self.itinerary.grace_seconds, self.itinerary.patience_seconds, {}
         bound_for = self._backlog.stops_with_cargo()
@@ -284,9 +297,10 @@ class RouteSelector:
     # Visits
 
     def route_at(self, stop: str) -> Route | None:
-        """Return the route whose terms apply at a stop, or None if the stop is on no route.
+        """Return the route whose costs and limit apply at a stop, or None if no route visits it.
 
-        It is the current route if that includes the stop, or else the one with cheapest pick-ups.
+        The current route applies if it includes the stop. Otherwise the route with the cheapest
+        pick-ups at that stop does.
         """
         if (route := self._current_route()) and stop in route.stop_keys:
             return route
@@ -294,7 +308,7 @@ class RouteSelector:
         return min(visiting, key=lambda route: route.pickup_cost(stop), default=None)
 
     def offer(self, stop: str, route: Route) -> Offer:
-        """Return the mobile's terms for a visit to a stop on this route."""
+        """Return the pick-up prices, thresholds and limits to send to a stop on this route."""
         itinerary, advice, k = self.itinerary, self._book.advice, self.k
         fares = {r.name: k * r.pickup_cost(stop) for r in itinerary.routes if stop in r.stop_keys}
         bars: dict[Commodity, float] = {}
@@ -329,7 +343,8 @@ class RouteSelector:
         """Record a station's report of its queues. `is_first` marks the first one of a visit."""
         clock, known = self.clock(now), self._book.stops[stop]
         if known.seen_at is None:
-            # A new station's directory entries may give other stations the routes that they lack.
+            # A station met for the first time brings link-state entries, which may give other
+            # stations the next hops that they lack.
             for other in self._book.stops.values():
                 other.revisit_if_unroutable()
         same_visit_until = (known.seen_at or 0.0) + SAME_VISIT_SHARE * self._shortest_seconds

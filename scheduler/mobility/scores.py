@@ -1,6 +1,9 @@
 """Back-pressure scores of vehicle routes, from the mobile's queues and those seen at its stops.
 
-Throughout, `packets` is the number of packets that one visit moves in each direction.
+A mobile is a data mule, and its *stops*, or stations, are the gateways that it visits. A
+*commodity* is the packets, or the files, for one destination. `timely` (the default) and
+`published` are rules for choosing a route. Throughout, `packets` is the number of packets that one
+visit moves in each direction, and `k` is the weight of cost against backlog.
 """
 
 from collections.abc import Container, Mapping
@@ -21,7 +24,7 @@ class MobileBacklog(Protocol):
         """Return the stops at which the mobile would drop off a commodity."""
 
     def stops_with_cargo(self) -> Container[str]:
-        """Return the stops for which the mobile carries anything, even just a receipt."""
+        """Return the stops for which the mobile carries anything, even just a delivery receipt."""
 
     def room(self, commodity: Commodity) -> float:
         """Return how many more packets of a commodity fit aboard."""
@@ -30,8 +33,9 @@ class MobileBacklog(Protocol):
 def bar(aboard: float, packets: float) -> float:
     """Return the pick-up threshold: the length that a station's queue must exceed to be picked up.
 
-    It is the mobile's own queue, less what one visit can drop off. Without that allowance, a light
-    flow would wait until a heavy one to the same destination had been delivered.
+    The threshold is the mobile's own queue length, less what one visit can drop off. Without that
+    subtraction, a light flow would wait until a heavy one to the same destination had been
+    delivered.
     """
     return max(aboard - packets, 0.0)
 
@@ -46,8 +50,8 @@ def timely(
 ) -> Score:
     """Score a route under the rule `timely`, by simulating the trip stop by stop.
 
-    Each station's queues are extrapolated from their growth rates. Each packet that would move is
-    weighted by the queue difference that it would cross.
+    Each station's queues are extrapolated from their growth rates. A packet picked up is weighted
+    by the station's queue length minus the mobile's, and a packet dropped off by the mobile's.
     """
     aboard, pickups, dropoffs = dict(backlog.aboard()), 0.0, 0.0
     room = {c: backlog.room(c) for key in route.stop_keys for c in stops[key].queues}
@@ -79,10 +83,11 @@ def timely(
 def surcharge(
     now: float, route: Route, key: str, stop: Stop, packets: float, min_cost: float
 ) -> float:
-    """Return the extra cost of a stop's pick-ups on this route, over `min_cost` per packet.
+    """Return how much more a stop's pick-ups cost on this route than at `min_cost` per packet.
 
-    Scores omit pick-up costs, since the fares account for them. But an overdue queue is picked up
-    whatever its fare, so the choice of a route to an overdue stop must count them.
+    Scores omit pick-up costs, because stations already allow for them in the queue lengths that
+    they report for each route. But a queue that has waited too long is picked up at any cost, so
+    the choice of a route to an overdue stop must count that cost.
     """
     report_age = now - (stop.seen_at or 0.0)
     waiting = sum(queue.packets + queue.growth * report_age for queue in stop.queues.values())
@@ -97,7 +102,10 @@ def published(
     k: float,
     duty: float,
 ) -> Score:
-    """Score a route under `published`, assuming full visits and queues as they were last seen."""
+    """Score a route under the rule `published`.
+
+    Every visit is assumed to move all of `packets`, and the stops' queues to be as last reported.
+    """
     aboard, pickups, dropoffs = backlog.aboard(), 0.0, 0.0
     for key in route.stop_keys:
         pickups += max(margins(route, stops[key], aboard).values(), default=0.0)
@@ -110,7 +118,7 @@ def published(
 
 
 def margins(route: Route, stop: Stop, aboard: Mapping[Commodity, float]) -> dict[Commodity, float]:
-    """Return each positive difference between a stop's queue for a route and the mobile's queue."""
+    """Return by how much each of a stop's queues for `route` exceeds the mobile's, if it does."""
     return {
         commodity: margin
         for commodity, queue in stop.queues.items()

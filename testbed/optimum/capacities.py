@@ -1,4 +1,8 @@
-"""Turns a scenario's links into the hops of a linear programme, with their long-run capacities."""
+"""Turns a scenario's links into the hops of a linear programme, with their long-run capacities.
+
+A *hop* is a directed edge between two nodes. A *route* is a tour on which a mobile (data mule)
+visits gateways, and a *channel* is a link whose nodes all contend for the same airtime.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
@@ -18,7 +22,7 @@ class _Resource(NamedTuple):
 
     link: int
     sender: int  # the sender's index among the link's ends; always 0 on a channel
-    route: str = ""  # the vehicle route, for the visits of a route-choosing mobile
+    route: str = ""  # the vehicle route's name if a route-choosing mobile uses the link, else empty
 
 
 def route_option(chooser: RouteChooser, route: Route) -> RouteOption:
@@ -45,8 +49,10 @@ def hops(scenario: Scenario, sizes: set[int]) -> list[Hop]:
 
 
 def visit_packets(scenario: Scenario, chooser: RouteChooser, route: Route) -> int | None:
-    """Return how many of the flows' largest packets the route's most limited visit can move, or
-    None if nothing limits its visits."""
+    """Return the capacity of the route's most limited visit, or None if no visit is limited.
+
+    The capacity is in packets of the largest size that any flow sends.
+    """
     size = max((flow.header_bytes + flow.size for flow in scenario.flows), default=1000)
     visits = (
         MeanContacts(chooser.links[stop], 1.0, chooser.stays[route.name])
@@ -59,7 +65,8 @@ def visit_packets(scenario: Scenario, chooser: RouteChooser, route: Route) -> in
 
 
 def describe(scenario: Scenario, limit: Hashable) -> str:
-    """Name a bottleneck for the user: a missing route, a duty, a link or a mobile's time."""
+    """Name a bottleneck for the user: an unreachable destination, a vehicle route's minimum share
+    of time (its duty), a link, or a mobile's time."""
     match limit:
         case Demand(node_pairs=[(start, end), *_]):
             source, destination = scenario.nodes[start - 1], scenario.nodes[end - 1]
@@ -111,7 +118,8 @@ def _visit_hops(
     for stop, visits in Counter(route.stop_keys).items():
         link = scenario.links[chooser.links[stop]]
         mean = MeanContacts(link.number, visits / route.seconds, chooser.stays[route.name])
-        # A large packet counts as several, against a visit's limit and in pick-up costs.
+        # A packet that needs several frames counts as that many packets, both against a visit's
+        # packet limit and in pick-up costs.
         counts = {size: max(frames_for(size, 1500)[0], 1) for size in sizes}
         for sender, receiver in link.hops():
             capacities = {
@@ -133,10 +141,11 @@ def _visit_hops(
 
 
 def _packets_per_second(link: Link, sender: int, mean: MeanContacts, size: int) -> float:
-    """Return the long-run rate of `size`-byte packets that these contacts carry from one end."""
+    """Return the long-run rate of `size`-byte packets from `sender` over the contacts `mean`."""
     profiles = mean.profiles or link.profiles
     if any(profile.mean_loss >= 1 for profile in profiles) or not mean.per_second:
-        return 0.0  # total loss in the reverse direction stops the ACKs, and so the data too
+        # Total loss stops the data even if it is only in the reverse direction, which ACKs need.
+        return 0.0
     profile = profiles[sender]
     if link.path:
         size_on_path = path_bytes_for(size, link.mtu, link.path.mode)

@@ -1,7 +1,7 @@
 """Weighted proportional fairness over a network of shared resources, by linear programming.
 
-The logarithm is replaced by its tangents, and a new one is added at each solution until the
-solutions converge (Kelley's cutting-plane method).
+The utility, log(rate), is approximated by its tangents. A new tangent is added at each solution
+until the solutions converge (Kelley's cutting-plane method). A *demand* is the traffic of one flow.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,13 +24,14 @@ significant digits."""
 _MAX_ITERATIONS = 60
 """The most iterations, which bounds the time taken if the rates do not converge."""
 _NEGLIGIBLE_SHARE = 1e-4
-"""A rate below this share of what its demand could have alone is taken for rounding error."""
+"""A rate counts as rounding error if it is below this share of the rate that the demand could get
+with no competition."""
 _MIN_TANGENT_RATE = 1e-8
-"""The lowest rate, in packets a second, at which a tangent is taken. The solver does not accept a
-steeper one."""
+"""The lowest rate, in packets a second, at which a tangent is taken. At a lower rate, the tangent
+would be too steep for the solver."""
 _FIRST_TANGENTS = [2 ** (-step / 2) for step in range(40)]
-"""The rates of the initial tangents, as shares of what a demand could have alone: from 1 down to
-about a millionth, in steps of the square root of 2."""
+"""The rates of the initial tangents, as shares of the rate that a demand could get with no
+competition: from 1 down to about a millionth, in steps of the square root of 2."""
 _UTILITY_SCALE = 1e4
 """Utilities are multiplied by this factor, because the solver's tolerance is absolute and the
 objective is flat near its optimum."""
@@ -118,8 +119,8 @@ class _Allocator:
         return rates
 
     def _max_rate_alone(self, column: int, max_rate: float) -> float:
-        """Return the rate that one demand could have of the remaining capacity, or 0 if that is
-        only rounding error."""
+        """Return the rate that one demand could get if it had all the remaining capacity, or 0 if
+        that rate is only rounding error."""
         left = self._best({column: 1.0}, [], {column: (0.0, max_rate)})[column]
         allocated = sum(self._programme.bounds[each][1] for each in self._column.values())
         if left < _NEGLIGIBLE_SHARE * allocated:
@@ -129,8 +130,8 @@ class _Allocator:
         return max(left, 0.0)
 
     def _tangent(self, index: int, rate: float, unit: float) -> Constraint:
-        """Return the constraint that keeps a demand's utility under the tangent, at `rate`, of
-        log(rate / unit)."""
+        """Return the constraint that keeps the utility of demand `index` below the tangent to log(x
+        / unit) at x = `rate`."""
         column, rate = self._column[index], max(rate, _MIN_TANGENT_RATE)
         row = {self._utility[index]: 1.0, column: -_UTILITY_SCALE / rate}
         return row, _UTILITY_SCALE * (log(rate / unit) - 1)

@@ -1,4 +1,8 @@
-"""Multi-commodity flow over shared resources, as a linear programme. Callers give the objective."""
+"""Multi-commodity flow over shared resources, as a linear programme. Callers give the objective.
+
+A *resource* is the airtime of one direction of a link, or of a shared channel. A *mobile* is a data
+mule, which divides its time among vehicle routes. A *column* is a variable's index.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -15,8 +19,8 @@ Bounds: TypeAlias = Mapping[int, tuple[float, float]]
 """Lower and upper bounds, by column."""
 
 _MIN_BOTTLENECK_ELASTICITY = 1e-3
-"""A constraint counts as a bottleneck if the objective's relative gain from relaxing it is more
-than this times the relative relaxation. That keeps negligible constraints out of the report."""
+"""A constraint counts as a bottleneck if relaxing it by 1% would improve the objective by more than
+this many per cent. The threshold keeps negligible constraints out of the report."""
 
 
 class RouteOption(NamedTuple):
@@ -24,7 +28,7 @@ class RouteOption(NamedTuple):
 
     mobile: str
     route: str
-    duty: float  # the minimum share of the mobile's time
+    duty: float  # the minimum share of the mobile's time that this route must get
     cost_per_second: float
 
 
@@ -34,16 +38,17 @@ class Hop(NamedTuple):
     sender: int
     receiver: int
     resource: Hashable  # hops with the same resource share its time
-    # By packet size: packets a second, given all of the resource's time.
+    # For each packet size, the packets a second that the hop carries if it has the resource to
+    # itself all of the time.
     capacities: Mapping[int, float]
-    route_option: RouteOption | None = None  # the resource has only this route's time
+    route_option: RouteOption | None = None  # if set, the hop exists only on this route's trips
     costs: Mapping[int, float] | None = None  # the cost of a packet, by its size
 
 
 class Demand(NamedTuple):
     """The traffic that one flow offers."""
 
-    node_pairs: Sequence[tuple[int, int]]  # source and destination; a ping has both directions
+    node_pairs: Sequence[tuple[int, int]]  # (source, destination); a ping has one pair each way
     size: int  # bytes in each IP packet
     weight: float
     max_rate: float  # packets a second
@@ -52,7 +57,8 @@ class Demand(NamedTuple):
 
 class Solution(NamedTuple):
     values: list[float]
-    binding: list[Hashable]  # the bottlenecks: resources, mobiles and duties
+    # The bottlenecks: resources, mobiles short of time, and routes held at their minimum share.
+    binding: list[Hashable]
 
 
 def is_reachable(hops: Sequence[Hop], demand: Demand, *, unlimited: bool = False) -> bool:
@@ -74,8 +80,9 @@ def is_reachable(hops: Sequence[Hop], demand: Demand, *, unlimited: bool = False
 
 
 class Programme:
-    """The variables are each demand's rate, each vehicle route's share of its mobile's time, and
-    each commodity's flow on each hop. A commodity is a destination and a packet size."""
+    """A linear programme whose variables are each demand's rate, each vehicle route's share of its
+    mobile's time, and each commodity's flow on each hop. A commodity is a destination and a packet
+    size."""
 
     def __init__(
         self,
@@ -84,9 +91,9 @@ class Programme:
         route_options: Sequence[RouteOption] = (),
     ) -> None:
         self.bounds: list[tuple[float, float]] = []
-        # Each demand's column.
+        # The column of each demand's rate, by the demand's index.
         self.rates = {index: self.variable(0.0, 0.0) for index in demands}
-        # Each vehicle route's column.
+        # The column of each vehicle route's share of its mobile's time.
         self.times = {option: self.variable(option.duty, inf) for option in route_options}
         self.costs: Row = {column: p.cost_per_second for p, column in self.times.items()}
         # Flow conservation, by commodity and node.
@@ -100,7 +107,8 @@ class Programme:
         for destination, size in commodities:
             for hop in hops:
                 if hop.sender != destination and (capacity := hop.capacities[size]):
-                    # A flow is measured as a share of its resource's time, to scale the rows well.
+                    # The variable is the share of the resource's time that the flow uses, rather
+                    # than its rate, which keeps the coefficients well scaled.
                     column, unit = self.variable(0.0, inf), capacity if capacity < inf else 1.0
                     balances[destination, size, hop.sender][column] = unit
                     if hop.receiver != destination:
@@ -135,7 +143,7 @@ class Programme:
     ) -> Solution | None:
         """Maximise `objective`, with extra constraints and replaced bounds for this call only.
         Returns None if the solver finds no optimum."""
-        from scipy.optimize import linprog  # late: it is optional, and slow to load
+        from scipy.optimize import linprog  # imported here: scipy is optional, and slow to load
 
         constraints = [*self._constraints.values(), *rows]
         result = linprog(
@@ -165,7 +173,7 @@ class Programme:
         return Solution(list(map(float, result.x)), binding)
 
     def _time_of(self, hop: Hop) -> Row:
-        """Return the row of the constraint on the time of the hop's resource."""
+        """Return the row of the constraint that limits the total use of the hop's resource."""
         limit: Constraint = (
             ({self.times[hop.route_option]: -1.0}, 0.0) if hop.route_option else ({}, 1.0)
         )

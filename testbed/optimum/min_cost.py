@@ -1,4 +1,4 @@
-"""Finds the cheapest use of the mobiles that carries a load, or the load's bottlenecks."""
+"""Finds the cheapest way for mobiles (data mules) to carry a load, or the load's bottlenecks."""
 
 from collections.abc import Hashable, Sequence
 from math import inf
@@ -13,7 +13,7 @@ rounding could make the next programme infeasible."""
 
 class MinCostSolution(NamedTuple):
     cost_per_second: float
-    shares: dict[RouteOption, float]  # each route's share of its mobile's time
+    shares: dict[RouteOption, float]  # each vehicle route's share of its mobile's time
 
 
 def cheapest(
@@ -28,7 +28,8 @@ def cheapest(
     programme = Programme(hops, carried, route_options)
     for index, column in programme.rates.items():
         programme.set_bounds(column, rates[index] * (1 - _SLACK), rates[index])
-    unit = max(programme.costs.values()) or 1.0  # the solver's tolerance is absolute
+    # Scale the costs to at most 1, because the solver's tolerance is absolute.
+    unit = max(programme.costs.values()) or 1.0
     costs = {column: cost / unit for column, cost in programme.costs.items()}
     values = programme.best({column: -cost for column, cost in costs.items()}, [], {}).values
     min_cost = sum(cost * values[column] for column, cost in costs.items())

@@ -1,9 +1,10 @@
 """Computes a scenario's optimum: the rates that maximise the sum of weight times log(rate).
 
-Traffic is a fluid, which may split over any routes and wait for any time. The hops of a link or
-channel share its time, and contacts count by their long-run average. Inelastic flows are served
-first, and the elastic ones share the rest. Faults are left out. A route-choosing mobile divides its
-time among its routes at the minimum cost.
+Traffic is a fluid, which may split over any routes and wait for any time. All senders on a channel
+or on one direction of a link share its time, and an intermittent link counts at its long-run
+average capacity. Inelastic flows are served first, and the elastic ones share the rest. Faults are
+left out. A mobile (data mule) that chooses its vehicle routes divides its time among them at the
+minimum cost.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ _OVERLOAD_TOLERANCE = 1e-4
 """A flow that falls short of its rate by less than this share is not overloaded: the shortfall is
 taken for the solver's rounding."""
 _CHUNK_EQUIVALENT_BYTES = 16_000
-"""A file is modelled as packets of this size, which cost a link about as much as its chunks do."""
+"""A file is modelled as packets of this many bytes. They load a link about as much as the file's
+real 16 KiB chunks do."""
 
 
 class Phase(NamedTuple):
@@ -56,11 +58,12 @@ class Optimum:
 
     @cached_property
     def mobility(self) -> dict[str, Any]:
-        """The minimum cost of the optimal rates, and its route shares, as means after the
-        warm-up."""
+        """The mobiles' minimum cost of carrying the optimal rates, and the share of time that each
+        vehicle route then gets. Both are averaged over the time after the warm-up."""
         scenario, route_options = self.scenario, capacities.route_options(self.scenario)
         phases = [phase for phase in self.phases if phase.end > scenario.warmup]
-        phases = phases or [Phase(0.0, scenario.duration, {})]  # with no flow, only duties cost
+        # With no flows, the only cost is that of giving each route its minimum share of time.
+        phases = phases or [Phase(0.0, scenario.duration, {})]
         cost, shares = 0.0, dict.fromkeys(route_options, 0.0)
         for start, end, rates in phases:
             flows = [flow for flow in scenario.flows if flow.name in rates]
@@ -97,9 +100,9 @@ class Optimum:
                 )
                 share, limits = min_cost.bottleneck(self.hops, demands, route_options)
                 named = dict.fromkeys(capacities.describe(scenario, limit) for limit in limits)
-                if (
-                    share < 1 - _OVERLOAD_TOLERANCE
-                ):  # otherwise the shortfall came from sharing with a burst
+                # If the fixed-rate flows fit by themselves, they fell short only because they
+                # shared the network with an unpaced burst, and that is not an overload.
+                if share < 1 - _OVERLOAD_TOLERANCE:
                     return Overload(start, _rounded(share), list(named))
         return None
 
@@ -114,8 +117,8 @@ class Optimum:
 
 
 def solve(scenario: Scenario) -> Optimum:
-    """Solve each phase in turn. Like a run, the optimum ends once every flow is delivered in
-    full."""
+    """Solve each phase (a period with a fixed set of flows) in turn. As in a real run, time ends
+    early once every flow is delivered in full."""
     hops = capacities.hops(scenario, set(map(_packet_bytes, scenario.flows)))
     route_options = capacities.route_options(scenario)
     left = {flow: flow.count * flow.size if flow.size else 0.0 for flow in scenario.flows}
