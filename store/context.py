@@ -18,6 +18,6 @@ class Context:
     disk: Disk
     reader: RetryingReader
     database: Database
-    effects: Effects  # of the current transaction; cleared if it fails
+    effects: Effects  # the current transaction's side effects; cleared if it fails
     problems: Problems
     refusals: Refusals

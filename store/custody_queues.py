@@ -1,4 +1,9 @@
-"""The parcels in this node's custody: a queue in the database for each destination.
+"""The parcels that this node keeps until the next node has them on disk (custody transfer).
+
+A parcel is a chunk of a file, or a control parcel: a query about missing chunks, its answer, a
+delivery receipt or the like. A send is a set of files for one recipient. Each destination has a
+queue in the database. To lease a parcel is to pass it to the node for sending, while it stays
+queued.
 
 A queue is served in order of rank, which works like the virtual time of weighted fair queueing.
 Control parcels have rank 0, and go first. A chunk ranks one step after the previous chunk of its
@@ -26,16 +31,17 @@ from .common.effects import Effects
 from .database.connection import DamageError, Database
 
 MAX_TRACKED_SENDS = 4096
-"""Sends whose next rank is kept in memory. The least recently used is forgotten first, which only
-lets its next chunk join the queue early."""
+"""The most sends whose next rank is kept in memory. The least recently used is forgotten first,
+which does no more harm than to put that send's next chunk near the head of the queue."""
 MAX_CONTROL_BYTES = 64_000_000
-"""Disk space for control parcels, which the quota does not limit. Beyond this the oldest are
-dropped. That only costs time, because senders repeat their queries."""
+"""Disk space for control parcels, which the store's quota does not limit. Beyond this the oldest
+are dropped. That only costs time, because senders repeat their queries."""
 _CONTROL_ROW_BYTES = 100
 """Estimated database overhead of one control parcel, counted toward MAX_CONTROL_BYTES."""
 _UNIT_WEIGHT_STEP = MAX_WEIGHT
-"""The rank step of a send of weight 1, chosen so that the step is 1 at the highest weight. At the
-lowest weight, 64-bit ranks last for 150 TB through a queue that is never empty."""
+"""The rank step of a send of weight 1, chosen so that the step is 1 at the highest weight. Even at
+the lowest weight, 64-bit ranks overflow only after 150 TB have passed through a queue that never
+empties."""
 
 _INSERT = "INTO parcels (transfer, kind, number, destination, source, rank, at, size, data)"
 """The part of an INSERT or REPLACE statement that names the table and columns for a parcel."""
@@ -45,7 +51,8 @@ _SELECT = f"""SELECT rank, id, destination, transfer, number, source, data,
     AND (NOT rank OR id IS (SELECT id FROM parcels
         WHERE (transfer, kind, number) = (own.transfer, {ParcelKind.CHUNK}, own.number)))
     FROM parcels AS own"""
-"""Selects the arguments of `_checked`. The last column says whether both indexes have the row."""
+"""SQL that reads parcels, with a column for each argument of `_checked`. The last column says
+whether the row is in both of the table's indexes, as a check for corruption."""
 
 
 class Row(NamedTuple):
@@ -54,7 +61,7 @@ class Row(NamedTuple):
     id: int
     transfer: TransferId
     number: int
-    source: NodeId  # the neighbour that it came from, or OWN
+    source: NodeId  # the neighbour that sent the parcel, or OWN if it originated here
     parcel: Parcel | None  # None for a chunk of one of this node's own files
 
 
@@ -76,7 +83,8 @@ class CustodyQueues:
         self._effects = effects
         self._cursors: dict[NodeId, _Cursor] = {}
         self._next_ranks: OrderedDict[bytes, int] = OrderedDict()  # by send id
-        self._scrubbed_id = 0  # the scrub has checked the rows up to this id
+        # The background check for corruption (`scrub`) has verified the rows up to this id.
+        self._scrubbed_id = 0
         self._scrub_end_id = self._sql.execute("SELECT max(id) FROM parcels").fetchone()[0] or 0
 
     # Enqueueing
@@ -84,9 +92,9 @@ class CustodyQueues:
     def put(self, source: NodeId, parcel: Parcel) -> None:
         """Queue a parcel. A duplicate replaces the stored parcel, and gets a new row id.
 
-        The stored one may be in flight to the very neighbour that sent the duplicate. If the id
-        stayed, each node would delete the parcel once the other accepted custody, and it would be
-        lost.
+        The stored parcel may be in flight to the very neighbour that sent the duplicate. If the row
+        id stayed the same, each node would delete the parcel once the other accepted custody, and
+        the parcel would be lost.
         """
         if parcel.is_control:
             number, rank, size = 0, 0, len(parcel.data) + _CONTROL_ROW_BYTES
@@ -201,8 +209,8 @@ class CustodyQueues:
         return Ranges(runs)
 
     def queue_stats(self) -> dict[NodeId, QueueStats]:
-        """Return each destination's statistics. Also forgets empty queues, and enforces
-        MAX_CONTROL_BYTES."""
+        """Return the statistics of each destination's queue. Also forgets empty queues, and drops
+        the oldest control parcels if they exceed MAX_CONTROL_BYTES."""
         self._sql.execute("DELETE FROM stock WHERE count <= 0")
         all_stats: dict[NodeId, QueueStats] = {}
         control_bytes = 0
@@ -240,7 +248,8 @@ class CustodyQueues:
         self._effects.drop(Drop.ABANDONED, dropped.rowcount)
 
     def remove_invalid_rows(self) -> None:
-        """Delete rows whose rank contradicts their kind, and own chunks that belong to no file."""
+        """Delete corrupt rows: those whose rank is impossible for their kind of parcel, and chunks
+        of this node's own that belong to no outgoing file."""
         self._sql.execute(
             f"DELETE FROM parcels WHERE rank < 0 OR (rank > 0) != (kind = {ParcelKind.CHUNK})"
         )
@@ -252,10 +261,10 @@ class CustodyQueues:
         )
 
     def scrub(self, count: int) -> bool:
-        """Verify the next `count` of the rows that existed at the start. Returns whether any
-        remain.
+        """Check up to `count` more rows for corruption. Returns whether any remain. Only the rows
+        that existed when the store was opened are checked.
 
-        After the last row, it checks the summary table `stock` against the queues.
+        After the last row, compare the per-queue totals in the table `stock` with the queues.
         """
         if self._scrubbed_id >= self._scrub_end_id:
             return False
@@ -286,8 +295,8 @@ class CustodyQueues:
     ) -> Row | None:
         """Verify a row. A corrupt parcel is deleted, and its sender's queries will find it missing.
 
-        A row that is missing from an index raises DamageError, which leads to a salvage. Otherwise
-        queries might find the parcel here although it is never sent on.
+        A row that is missing from an index raises DamageError, so that the database is rebuilt.
+        Otherwise queries might find the parcel here although it is never forwarded.
         """
         if not is_in_both_indexes:
             raise DamageError("a queue disagrees with its index")

@@ -1,4 +1,8 @@
-"""Lists transfers for `ferry transfers` and `ferry send`, and resolves the ids that users type."""
+"""Lists transfers for `ferry transfers` and `ferry send`, and resolves the ids that users type.
+
+A send is a set of files for one recipient, and a transfer is one of those files. A transfer's id is
+the send id followed by the file's number.
+"""
 
 import re
 import sqlite3

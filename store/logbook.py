@@ -1,14 +1,16 @@
-"""Reads and atomically replaces the logbook, the saved state of a mobile that chooses its routes.
+"""Reads and atomically replaces the logbook: the saved state of a mobile (data mule) that chooses
+its own vehicle routes.
 
-It is a file outside the database, so the schema is the same whether or not a node chooses routes.
+The logbook is a file outside the database, so the schema is the same whether or not a node chooses
+routes.
 """
 
 from .common.disk_api import LOGBOOK, STORE, Disk
 from .common.effects import Effects
 
 MAX_LOGBOOK_BYTES = 64_000_000
-"""Limit on the bytes read at the start. It exceeds the size of a logbook with the maximum number of
-routes, stops and queues."""
+"""The most bytes read from the logbook at start-up. It exceeds the size of a logbook with the
+maximum number of routes, stops and queues."""
 _DRAFT_PATH = f"{LOGBOOK}.new"
 """Where a new logbook is written and synced, before it is renamed over the old one."""
 

@@ -2,6 +2,9 @@
 
 All that the handler keeps in memory can be rebuilt from the disk. So recovery is the same after a
 crash and after a failed transaction: build a new `RequestHandler`.
+
+A parcel is a chunk of a file, or a control parcel such as a query, which lists chunks that may be
+lost. The scrub is a background check of the stored data for corruption.
 """
 
 from contextlib import suppress
@@ -25,14 +28,15 @@ from .sending.loss_queries import LossQueries
 from .sending.sender import FileSender
 
 ABANDON_SECONDS = 90 * 86400.0
-"""Running time after which relayed parcels are dropped, as are partial files whose senders are
-silent. It frees space that vanished nodes would hold for ever, yet lets data wait out a long
-outage."""
+"""The daemon's running time after which relayed parcels are dropped, as are partly received files
+whose senders are silent. It frees space that vanished nodes would hold for ever, yet lets data wait
+out a long outage."""
 EXPIRY_CHECK_SECONDS = 86400.0
 """How often to look for data older than ABANDON_SECONDS. Once a day is exact enough for that."""
 SCRUB_SECONDS = 0.05
-"""Interval between steps of the scrub, which verifies all chunks and copies once after each start,
-to find corruption early. With 1 MiB in a step, it reads each kind at up to 20 MB/s."""
+"""The interval between steps of the scrub, which verifies all queued chunks and all copies of
+outgoing files once after each start, to find corruption early. A step reads up to 1 MiB of each, so
+each is read at up to 20 MB/s."""
 SCRUB_ROWS = 64
 """Queued parcels verified in one step of the scrub: 1 MiB of chunks."""
 
@@ -54,7 +58,8 @@ class RequestHandler:
         self._scrub_at = self._expiry_check_at = -inf
 
     def handle(self, request: StoreRequest) -> StoreResult:
-        """Carry out a request. The result's `due_at` is on the store's clock, not the caller's."""
+        """Carry out a request. The result's `due_at` is on the store's clock (its total running
+        time), not the caller's."""
         result = StoreResult()
         self.delivery.move()
         self.sender.handed_on(sorted(self.queues.remove(request.handed_on)))
@@ -107,8 +112,9 @@ class RequestHandler:
     def _relay_control(self, source: NodeId, parcel: Parcel) -> None:
         """Queue a control parcel for another node.
 
-        The chunks held here are removed from a query's list. If none remain, this node answers it.
-        A receipt or cancellation deletes its file's chunks, queries and answers from this node.
+        The chunks held here are removed from a query's list. If none remain, this node answers the
+        query. A delivery receipt or a cancellation deletes its file's chunks, queries and answers
+        from this node.
         """
         if parcel.kind == ParcelKind.QUERY:
             missing = Ranges.decode(parcel.body) - self.queues.held_chunks(parcel.transfer)
@@ -130,7 +136,7 @@ class RequestHandler:
         return relayed + self.sender.read_chunks(destination, own)
 
     def _report_state(self, result: StoreResult) -> None:
-        """Fill in the result's view of the store, and forget recipients with nothing pending."""
+        """Add the store's current state to `result`, and forget recipients with nothing pending."""
         result.queue_stats = self.queues.queue_stats()
         for destination in list(self.sender.recipients):
             if (ask_at := self.loss_queries.next_query_at(destination)) is not None:
@@ -144,7 +150,8 @@ class RequestHandler:
         result.trouble = self.delivery.trouble
 
     def _run_maintenance(self) -> float:
-        """Run the expiry check and a scrub step, if due. Returns when the scrub continues."""
+        """Drop expired data and run a scrub step, if due. Returns the time of the next scrub
+        step."""
         now = self._database.clock
         if now >= self._expiry_check_at:
             self._expiry_check_at = now + EXPIRY_CHECK_SECONDS
@@ -166,7 +173,8 @@ class RequestHandler:
                 self.sql.execute("REPLACE INTO directory VALUES (?, ?, ?, ?)", row)
 
     def load_directory(self) -> list[bytes]:
-        """Return the saved entries that are intact, encoded as they would be sent now."""
+        """Return the saved link-state advertisements that are intact, encoded with their current
+        age."""
         entries = []
         for _, at, entry, checksum in self.sql.execute("SELECT * FROM directory").fetchall():
             with suppress(RejectedError):  # flooding will replace a corrupt entry

@@ -1,7 +1,10 @@
-"""The store's interface to its driver: the node's requests and the user's commands.
+"""The store's interface: it serves the node's (protocol core's) requests and the user's commands.
 
 Like the node, the store reads no clock and runs on one thread. A call that uses the database is one
 transaction. A transaction that fails changes nothing, and the next one begins with recovery.
+
+A parcel is a chunk of a file, or a small control message about one. A send is a set of files for
+one recipient. A draft is the store's copy of an outgoing file, before its record is committed.
 """
 
 from collections.abc import Callable
@@ -45,7 +48,7 @@ TROUBLE_LOG_INTERVAL_SECONDS = 60.0
 between full and not full with every request, which would flood the log."""
 
 _DISK_FULL_TEXT = "the disk is full, so senders are held back"
-"""The `trouble` that status and the log show for a full disk."""
+"""The message that status and the log show for a full disk."""
 
 
 def largest_file_bytes(quota_bytes: int) -> int:
@@ -54,7 +57,7 @@ def largest_file_bytes(quota_bytes: int) -> int:
 
 
 class Store:
-    """A node's persistent storage. The driver passes the current time to each method."""
+    """A node's persistent storage. The caller passes the current time to each method."""
 
     def __init__(
         self,
@@ -70,12 +73,15 @@ class Store:
         """
         self.disk = disk
         self._settings = settings
-        self._effects = Effects()  # committed, and not yet returned to the node
+        # Events and drop counts of committed transactions, not yet returned to the node.
+        self._effects = Effects()
         self._logbook = LogbookFile(disk, self._effects)
         self._problems = Problems(disk, self._effects)
         self._runner = TransactionRunner(settings, disk, self._effects, self._problems, on_fault)
-        self._relayed_bytes = 0  # used by other nodes' chunks, as of the last successful request
-        self._reserved_bytes = self._reserved_files = 0  # for drafts that are being written
+        # The space used by other nodes' chunks, as of the last successful request.
+        self._relayed_bytes = 0
+        # The space and the number of files reserved for drafts that are being written.
+        self._reserved_bytes = self._reserved_files = 0
         self._degraded_until = -inf
         self._last_traffic_at = -inf  # when a request last added or removed parcels
         self._logged_trouble: str | None = None
@@ -124,7 +130,8 @@ class Store:
     def _attempt(self, now: float, request: StoreRequest) -> StoreResult:
         """Run the request's transaction, and then measure the space. Raises FailedError."""
         with self._runner.transaction(now) as handler:
-            # After a salvage, the row ids in `handed_on` may belong to other parcels.
+            # After a damaged database is rebuilt, the row ids that the node asks to delete
+            # (`handed_on`) may belong to other parcels.
             result = handler.handle(
                 replace(request, handed_on=[]) if self._runner.is_salvaged else request
             )
@@ -156,7 +163,8 @@ class Store:
         return result
 
     def _log_trouble(self, now: float, trouble: str | None) -> None:
-        """Log a change in the store's state. Warnings are rate-limited, and recoveries are not."""
+        """Log that the store has a new problem, or has recovered. Only problems are
+        rate-limited."""
         may_warn = now >= self._trouble_logged_at + TROUBLE_LOG_INTERVAL_SECONDS
         if trouble != self._logged_trouble and (trouble is None or may_warn):
             self._logged_trouble = trouble
@@ -167,7 +175,7 @@ class Store:
     # The user's commands
 
     def save_logbook(self, _now: float, content: bytes) -> None:
-        """Save a mobile's logbook, unless `content` is empty. Raises FailedError."""
+        """Save a mobile's route-choosing state, unless `content` is empty. Raises FailedError."""
         if content and (cause := self._logbook.write(content)):
             raise FailedError(cause)
 
@@ -205,12 +213,14 @@ class Store:
             handler.sender.accept(labels)
 
     def already_accepted(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
-        """Return the digest, by fingerprint, of each outbox file that was accepted earlier."""
+        """Look up outbox files by fingerprint (a hash of path and metadata). Return the SHA-256 of
+        each file that the store has already accepted."""
         with self._runner.transaction(now) as handler:
             return handler.sender.already_accepted(fingerprints)
 
     def forget_fingerprint(self, now: float, fingerprint: bytes) -> None:
-        """Make the next outbox file with this fingerprint count as a new file."""
+        """Make the next outbox file with this fingerprint (a hash of path and metadata) count as a
+        new file."""
         with self._runner.transaction(now) as handler:
             handler.sender.forget_fingerprint(fingerprint)
 

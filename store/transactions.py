@@ -1,7 +1,8 @@
 """Runs the store's transactions, and recovers when one fails.
 
 A failed transaction is rolled back, and its `RequestHandler` is discarded. The next transaction
-first builds a new handler from the disk, after it has salvaged the database if that is damaged.
+first builds a new handler from the disk. Before that, a damaged database is salvaged: rebuilt from
+the rows that can still be read.
 """
 
 import errno
@@ -62,11 +63,12 @@ class TransactionRunner:
         self._refusals = Refusals(problems)
         self._uncommitted = Effects()
         self._database: Database | None = None
-        self._handler: RequestHandler | None = None  # None until the next recovery
+        self._handler: RequestHandler | None = None  # None if one must be built from the disk
         self._damage: str | None = None  # why the database needs a salvage, if it does
         self._has_ever_opened = False
         self._is_reopened = False  # a new handler was built since the last `report_opening`
-        self._saved_entries: list[bytes] = []  # the directory on disk, until it is reported
+        # The link-state entries that were read from disk, until `report_opening` passes them on.
+        self._saved_entries: list[bytes] = []
         self._failure_text = ""
         self._failing_until = -inf
 
@@ -97,7 +99,7 @@ class TransactionRunner:
 
     def report_opening(self, result: StoreResult) -> None:
         """Record in `result` whether the store was opened since the last call. After the first
-        opening, also add the directory entries that were on disk."""
+        opening, also add the link-state entries that were saved on disk."""
         result.is_reopened = self._is_reopened
         self._is_reopened = self.is_salvaged = False
         if self._saved_entries:

@@ -1,4 +1,8 @@
-"""The control socket's commands for files: `send`, `transfers`, `totals` and `cancel`."""
+"""The control socket's commands for files: `send`, `transfers`, `totals` and `cancel`.
+
+A send is the set of files that one `ferry send`, or the outbox, hands in for one recipient. A
+transfer is one of those files. An upload passes a send's files from the client to the daemon.
+"""
 
 import re
 import socket
@@ -59,8 +63,8 @@ class FileCommands:
         return {"version": 1} | totals
 
     def _add_reason(self, progress: Document, *, is_open: bool) -> None:
-        """If an open transfer still waits at this node and the store gave no reason, ask the
-        protocol core why it cannot leave."""
+        """If an unfinished transfer still has data at this node, and the store gave no reason for
+        the delay, ask the protocol core why the data cannot leave."""
         if is_open and not progress["reason"] and (progress["bytes_here"] or not progress["bytes"]):
             progress["reason"] = self._node.obstacle(node_id(progress["to"]))
 
@@ -84,7 +88,8 @@ class FileCommands:
         return {"version": 1} | result
 
     async def _send(self, request: Document) -> Conversation:
-        """Check a request to send files, and return the conversation that will upload them."""
+        """Check a request to send files. Return a function that takes over the client's connection
+        and receives the files."""
         recipient = check_recipient(_field(request, "to", str), self._name)
         files, size = _field(request, "files", int), _field(request, "bytes", int)
         waits_for_space = _field(request, "wait", bool, False)

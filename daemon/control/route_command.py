@@ -1,4 +1,7 @@
-"""The control socket's `route` command: an autopilot reports trips, and gets its next route."""
+"""The control socket's `route` command: an autopilot reports trips, and gets its next route.
+
+A trip is one journey of this node's vehicle along one of its configured routes.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -56,7 +59,8 @@ class RouteCommand:
         self._on_change = on_change
 
     async def route(self, request: Document) -> Document:
-        """Answer a request. A report is saved first, as the vehicle may lose power at once."""
+        """Answer a request. If it reports a trip, save the mobile's state before replying, because
+        the vehicle may lose power straight afterwards."""
         now = asyncio.get_running_loop().time()
         advice = answer(self._mobile_agent, now, request)
         self._on_change()

@@ -30,14 +30,14 @@ from ferryd.daemon.control_client import (
 from ferryd.daemon.permissions import share_socket
 
 MAX_REQUEST_BYTES = 65536
-"""The longest request line, which bounds the memory that a client can use. Requests are far
-shorter, since file names and contents travel in the conversation."""
+"""The longest request line, which bounds the memory that a client can use. Real requests are far
+shorter, since `ferry send` passes its files and their names after the request."""
 MAX_CLIENTS = 32
 """Connections served at once, not counting conversations. Further clients are refused as busy, so
 that they cannot use up the daemon's file descriptors."""
 MAX_CONVERSATIONS = 16
-"""Conversations at once. Each has a thread and up to MAX_DESCRIPTORS (32) open files, which makes
-512 in all: half the usual limit of 1,024."""
+"""The most conversations that may run at once. Each has a thread and up to MAX_DESCRIPTORS (32)
+open files, which makes 512 in all: half the usual limit of 1,024 descriptors."""
 
 
 def _listen(path: Path, group: str | None) -> socket.socket:

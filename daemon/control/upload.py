@@ -44,12 +44,12 @@ class Upload:
         self._accepted_sizes: list[int] = []
 
     def cancel(self) -> None:
-        """Make the upload stop at its next reply. Any thread may call this."""
+        """Make the upload stop when it next replies to the client. Any thread may call this."""
         self._cancelled.set()
 
     def run(self, connection: socket.socket, *, is_known: bool) -> None:
         """Receive files until the client has no more. `is_known` is passed on to the client, and
-        says whether the recipient is in this node's directory."""
+        says whether the recipient is in this node's link-state database."""
         self._connection, send = connection, self.send_id.hex()
         first = 1 + self._intake.store_thread.call(Store.last_number, self.send_id)
         self._reply(version=1, id=send, known=is_known, is_new=first == 1)
@@ -80,7 +80,7 @@ class Upload:
         self._connection.sendall(encode(fields))
 
     def _submit(self, files: list[SubmittedFile]) -> None:
-        """Submit a group of files to the intake, waiting for space if the client asked for that."""
+        """Copy a group of files into the store, waiting for space if the client asked to wait."""
         try:
             while True:
                 try:

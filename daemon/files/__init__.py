@@ -1,1 +1,1 @@
-"""How files enter the store: the store's thread, the intake of open files, and the outbox."""
+"""How files enter the store: the store's thread, the copying of open files, and the outbox."""

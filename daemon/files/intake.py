@@ -1,4 +1,8 @@
-"""Copies open files into the store, several to each commit, on the caller's thread."""
+"""Copies open files into the store, several to each commit, on the caller's thread.
+
+Each file is first written to a draft, a temporary copy in the store's folder. The file is accepted
+once the store has committed a database record for that copy.
+"""
 
 import errno
 import hashlib
@@ -23,8 +27,8 @@ MAX_GROUP_BYTES = 16_000_000
 """Files share one commit up to this total size; a larger file gets its own. Larger groups need
 fewer commits, but their first file waits longer to be accepted."""
 MAX_COPY_ATTEMPTS = 3
-"""How often to try copying a file that changes meanwhile. Retries outlast a brief change, but each
-may read the whole file again."""
+"""The most attempts to copy a file that changes while it is read. Retries outlast a brief change,
+but each may read the whole file again."""
 _BLOCK_BYTES = 1 << 20
 """The size of each read. Larger reads need fewer system calls, but more memory."""
 
@@ -58,7 +62,7 @@ class SubmittedFile:
         self.transfer = transfer
         self.fingerprint = fingerprint  # identifies one version of an outbox file; else empty
         self.stat = os.fstat(descriptor)
-        self.attempts = 0  # how often copying has begun
+        self.attempts = 0  # attempts made so far to copy the file
         self.remark = ""  # for the user: the reason for a refusal, or a warning
         self._state = _State.PENDING
 
@@ -112,14 +116,15 @@ class Intake:
     ) -> None:
         self.store_thread = store_thread
         self._settings = settings
-        self.on_change = on_change  # notifies the driver that the store has changed
+        self.on_change = on_change  # tells the node's event loop that the store has changed
 
     def reconfigure(self, settings: Settings) -> None:
-        """Use the settings of a reloaded node file from now on."""
+        """Use these settings from now on, after the configuration file has been reloaded."""
         self._settings = settings
 
     def new_send_id(self, recipient: str, weight: float | None = None) -> bytes:
-        """Return an id for a new send. The id carries `weight`, or else the configured weight."""
+        """Return an id for a new send (a set of files for one recipient). The id encodes the send's
+        fairness weight: `weight` if given, or else the configured one."""
         return new_send_id(os.urandom, weight or self._settings.weight_of_files(recipient))
 
     def why_too_large(self, size: int) -> str | None:
@@ -196,7 +201,8 @@ class Intake:
             self.store_thread.call(Store.accept, list(labels.values()))
             for file in labels:
                 file.accept()
-        except ConnectionError:  # from `progress`: the client has gone, and the store is fine
+        except ConnectionError:
+            # `progress` raises this when the client has disconnected, so the store is not at fault.
             raise
         except OSError as error:
             raise FerryError(f"cannot write to the store: {error_causes.explain(error)}") from None
@@ -222,8 +228,9 @@ class Intake:
     def _copy(
         self, recipient: str, file: SubmittedFile, draft: Draft, progress: Callable[[int], None]
     ) -> Label | None:
-        """Copy a file to its draft and return the draft's label. Return None if the file was
-        unreadable or was rewritten meanwhile, so that a mixture of two versions is never sent."""
+        """Copy a file to its draft, and return the metadata that the store needs to accept it.
+        Return None if the file was unreadable or was rewritten meanwhile, so that a mixture of two
+        versions is never sent."""
         before = file.stat
         file.count_attempt()
         try:
@@ -241,7 +248,8 @@ class Intake:
         except _ChangedError:
             file.refresh_stat()
             if file.fingerprint and file.is_pending:
-                file.forbid_retry()  # the fingerprint identifies the version before the change
+                # A retry would store the new content under the old version's fingerprint.
+                file.forbid_retry()
             return None
         modified_ns = max(min(before.st_mtime_ns, (1 << 63) - 1), -(1 << 63))
         ends, mode = (self._settings.name, recipient), before.st_mode & 0o777

@@ -1,4 +1,8 @@
-"""The outbox folder: whatever is put below outbox/NAME is sent to that node, and then removed."""
+"""The outbox folder: whatever is put below outbox/NAME is sent to that node, and then removed.
+
+A file is accepted once the store has a durable copy of it. Its fingerprint is a hash of its path
+and metadata, by which the store recognises a file that it has already accepted.
+"""
 
 import hashlib
 import os
@@ -27,11 +31,11 @@ from .unfinished import has_writer
 MIN_SCAN_INTERVAL_SECONDS = 1.0
 """The shortest pause between scans. A longer one delays files; a shorter one costs more CPU."""
 PAUSE_FACTOR = 10
-"""A scan, or a failed attempt at a file, is not repeated for this many times the CPU time that it
-took. That holds each to about a tenth of a core."""
+"""After a scan, or a failed attempt at a file, the pause before the next one is at least this many
+times the CPU time used. That holds each activity to about a tenth of a core."""
 MAX_SHOWN_LINES = 20
 """The most problems, and the most waiting files, that the status lists; also the most new problems
-logged for each scan. It keeps a large stuck folder from flooding either."""
+logged for each scan. It keeps a large stuck folder from flooding the status or the log."""
 MAX_GROUP_FILES = 32
 """The most files that are opened and submitted together. A larger group needs fewer commits, but
 holds more descriptors open."""
@@ -57,7 +61,8 @@ class OutboxFolder:
         self._problems: set[str] = set()  # found by the last complete scan
         self._next_problems: set[str] = set()  # found so far by the scan in progress
         self._is_closed = threading.Event()
-        self._unfit_bytes = inf  # the smallest size that did not fit, in the current send
+        # The size of the smallest file for which the store had no space, in this `_send` call.
+        self._unfit_bytes = inf
         self._make_root()
         threading.Thread(target=self._run, name=FOLDER, daemon=True).start()
 
@@ -123,7 +128,8 @@ class OutboxFolder:
             log.warning("%s: %s more cannot be sent", FOLDER, f"{len(new) - MAX_SHOWN_LINES:,}")
 
     def _send(self, recipient: str, paths: list[OutboxPath]) -> None:
-        """Submit a recipient's finished files as one send, and remove those that are accepted."""
+        """Submit a recipient's finished files under one send id, and remove the accepted files from
+        the outbox."""
         send_id, self._unfit_bytes = self._intake.new_send_id(recipient), inf
         for start in range(0, len(paths), MAX_GROUP_FILES):
             group = paths[start : start + MAX_GROUP_FILES]
@@ -135,7 +141,8 @@ class OutboxFolder:
                             files[path] = file
                     if files:
                         self._send_group(recipient, files)
-            finally:  # remove after closing: NFS and FUSE only hide a file that is still open
+            finally:
+                # Remove files only after closing them: NFS and FUSE merely hide an open file.
                 for path in group:
                     if self._scanner.seen_files[path].awaits_removal:
                         self._remove(path)
@@ -216,7 +223,8 @@ class OutboxFolder:
         return postponed
 
     def _remove(self, path: OutboxPath) -> None:
-        """Remove an accepted file. One that has changed since stays, and is sent as a new file."""
+        """Remove an accepted file from the outbox. A file that has changed since it was accepted
+        stays, and is sent as a new file."""
         seen_file = self._scanner.seen_files[path]
         try:
             with ExitStack() as stack, self._scanner.opened(path[:-1]) as folder:
@@ -236,9 +244,9 @@ class OutboxFolder:
             self._report_problem(path, f"is accepted, but cannot be removed: {error.strerror}")
 
     def _sync_removal(self, path: OutboxPath, fingerprint: bytes) -> None:
-        """Make a file's removal durable on FAT, and then forget its fingerprint. Every folder on
-        the path is synced, since FAT writes a new folder's first block only when its parent is
-        synced."""
+        """Make a file's removal durable on FAT, and then have the store forget its fingerprint.
+        Every folder on the path is synced, since FAT writes a new folder's first block only when
+        its parent is synced."""
         for depth in range(len(path)):
             with self._scanner.opened(path[:depth]) as folder:
                 posix.sync_folder(folder)

@@ -23,13 +23,15 @@ from .intake import signature
 FOLDER = "outbox"
 """The outbox's name within the node's `state_dir`."""
 MAX_WATCHED_FILES = 10_000
-"""Files tracked at once for each recipient, which bounds a scan's memory. Any more take turns."""
+"""The most files tracked at once for each recipient, which bounds a scan's memory. If there are
+more, the scanner watches one subset of this size at a time, in turn."""
 MAX_FOLDER_DEPTH = 64
 """The deepest nesting of folders that is scanned. Each level holds an open descriptor and a level
 of recursion."""
 TURN_SECONDS = 2 * unfinished.NETWORK_STABLE_SECONDS
-"""If a recipient has too many files, and none of those watched is accepted for this long, the next
-ones are watched. It is twice the longest time that a file needs to count as stable."""
+"""If a recipient has over MAX_WATCHED_FILES files, and the store accepts none of the watched files
+for this long, the scanner moves to the next subset. It is twice the longest time that a file must
+stay unchanged to count as finished."""
 
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 """Open a folder for listing, and fail if it is a symbolic link."""
@@ -51,11 +53,14 @@ class SeenFile:
     this record, unless the file's name is temporary."""
 
     signature: tuple[int, ...]
-    stable_at: float  # when the file will have been unchanged for long enough
-    is_temporary: bool  # its name marks it as hidden or unfinished
-    work_file: str | None = None  # a file beside it, such as NAME.part, that shows it unfinished
-    has_writer: bool = False  # a program had it open for writing when the outbox last opened it
-    awaits_removal: bool = False  # the store has accepted it, but it is still in the outbox
+    # When the file will have stayed unchanged for long enough to count as finished.
+    stable_at: float
+    is_temporary: bool  # the file's name marks it as hidden or unfinished
+    # The name of a sibling, such as NAME.part, which shows that this file is still being written.
+    work_file: str | None = None
+    # Whether a program had the file open for writing when the daemon last checked.
+    has_writer: bool = False
+    awaits_removal: bool = False  # the store has accepted the file, which is still in the outbox
     _failure: _Failure | None = None
 
     def seems_finished(self, now: float) -> bool:
@@ -78,7 +83,8 @@ class SeenFile:
         self.awaits_removal = True
 
     def note_removed(self) -> None:
-        """A new file at this path may have the same signature, and must not count as accepted."""
+        """Record that the file has left the outbox. A new file at this path may have the same
+        inode, size and times, and must not be taken for the one that the store accepted."""
         self.awaits_removal = False
 
 
@@ -126,7 +132,8 @@ class Scanner:
         return iter(finished.items())
 
     def note_progress(self, now: float, path: OutboxPath) -> None:
-        """Extend the current turn of a recipient's files, since one of them has been accepted."""
+        """Keep watching the current subset of a recipient's files for longer, since the store has
+        accepted one of them."""
         if turn := self._turns.get(path[0]):
             self._turns[path[0]] = turn._replace(ends_at=now + TURN_SECONDS)
 
@@ -166,8 +173,8 @@ class Scanner:
             return None
 
     def _watched(self, now: float, name: str, turn: _Turn | None) -> list[_Entry]:
-        """Return the files to watch in a recipient's folder. If there are too many they take turns,
-        so that files that cannot be sent never hide the others for good."""
+        """Return the files to watch in a recipient's folder. If there are too many, subsets of them
+        are watched in turn, so that files that cannot be sent never hide the others for good."""
         turn = turn or _Turn(0, now + TURN_SECONDS)
         end = turn.skipped + MAX_WATCHED_FILES
         files = list(islice(self._files((name,)), turn.skipped, end + 1))
@@ -193,7 +200,8 @@ class Scanner:
         return seen_file
 
     def _files(self, folder: OutboxPath) -> Iterator[_Entry]:
-        """Yield the regular files and temporary names at any depth in a folder, in name order."""
+        """Yield the regular files at any depth in a folder, in name order, and any entry whose name
+        marks it as hidden or unfinished."""
         for entry in self._listing(folder):
             if stat.S_ISREG(entry.stat.st_mode) or unfinished.is_temporary(entry.path[-1]):
                 yield entry

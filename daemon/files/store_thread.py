@@ -28,7 +28,8 @@ class StoppedError(NoAnswerError):
 
 
 class _FaultLog:
-    """Logs the store's unexpected exceptions, once for each type, since it retries every second."""
+    """Logs the store's unexpected exceptions. Each type is logged only once, because the store
+    retries every second."""
 
     def __init__(self) -> None:
         self._logged: set[type[Exception]] = set()

@@ -1,4 +1,7 @@
-"""Detects outbox files that are still being written: by name, work file or open writer."""
+"""Detects outbox files that are still being written: by name, work file or open writer.
+
+A work file, such as `map.zip.part`, is one that a program keeps beside a file while writing it.
+"""
 
 import fcntl
 import signal
@@ -21,7 +24,7 @@ _WORK_FILE_SUFFIXES = (
     ".crdownload", ".download", ".opdownload",  # Chrome, Safari, Opera
     ".!qb", ".!ut", ".bc!", ".!sync",  # qBittorrent, uTorrent, BitComet, Resilio
     ".filepart", ".gstmp",  # WinSCP, gsutil
-    ".aria2", ".lftp-pget-status", ".ytdl",  # these hold the progress of the file beside them
+    ".aria2", ".lftp-pget-status", ".ytdl",  # download progress, kept beside the real file
 )  # fmt: skip
 """Suffixes, in lower case, that programs add to the name of a file that they have yet to finish."""
 _BACKUP_SUFFIX = "~"
@@ -51,8 +54,8 @@ class WorkFiles:
                 self._by_target[name.rpartition(".")[0]] = name
 
     def beside(self, name: str, size: int) -> str | None:
-        """Return the name of a file's work file, if any. For an empty file only the stem must
-        match, since a work file's name may have random letters, as in Firefox's
+        """Return the name of a file's work file, if any. For an empty file, only the part before
+        the first dot must match, since a work file's name may have random letters, as in Firefox's
         `map.Qx3f.zip.part`."""
         return self._by_target.get(name) or (None if size else self._by_stem.get(_stem(name)))
 

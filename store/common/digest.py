@@ -17,8 +17,8 @@ class IncrementalDigest:
         self._hash = hashlib.sha256()
 
     def step(self) -> bytes | None:
-        """Hash one more step. Returns None until the end of the file, and then the digest. Returns
-        b"" if the file is missing or too short."""
+        """Hash up to STEP_BYTES more of the file. Returns None until the end of the file, and then
+        the digest. Returns b"" if the file is missing or too short."""
         count = min(STEP_BYTES, self._size - self._hashed_bytes)
         try:
             data = self._reader.read(self.path, self._hashed_bytes, count)

@@ -17,9 +17,9 @@ DATABASE = "store/store.db"
 STAMP = "store/format"
 """A line of text with the format version and the commit count, to check the database against."""
 LOGBOOK = "store/logbook"
-"""The saved state of a mobile that chooses its routes."""
+"""The file in which a mobile (data mule) that chooses its own vehicle routes saves its state."""
 OUTGOING = "store/outgoing"
-"""The folder with the sender's copy of each file that awaits its receipt."""
+"""The folder with the sender's copy of each outgoing file, kept until delivery is confirmed."""
 INCOMING = "store/incoming"
 """The folder with the files that are arriving, until they move to the inbox."""
 INBOX = "inbox"
@@ -52,14 +52,16 @@ class Disk(Protocol):
     def free_bytes(self, *, use_reserve: bool = False) -> int:
         """Return the free space, less a headroom that the store leaves unused. It can be negative.
 
-        `use_reserve` lowers the headroom, so that the few chunks that prevent a deadlock fit.
+        `use_reserve` lowers the headroom. That space is for the few chunks that a full node still
+        accepts for each destination, so that a ring of full nodes cannot deadlock.
         """
 
     def fault(self) -> Cause | None:
         """Return why no file can be created even if bytes are free: read-only, or no inodes."""
 
     def renames_atomically(self, folder: str) -> bool:
-        """Whether a file renamed in this folder has its bytes and just one name after any crash."""
+        """Whether a crash during a rename in this folder always leaves the file intact, under
+        exactly one of its two names."""
 
     def names(self, folder: str) -> list[str]: ...
 

@@ -34,12 +34,14 @@ class Effects:
         self.after_commit.append(action)
 
     def take_from(self, other: "Effects") -> None:
-        """Add the events, drops and withdrawals of `other`, and clear it."""
+        """Move the events, drop counts and withdrawn files from `other` to here, and clear
+        `other`."""
         self.events += other.events
         self.drops += other.drops
         self.withdrawn |= other.withdrawn
         other.clear()
 
     def clear(self) -> None:
-        """Start with new containers, so that a caller may keep the old ones."""
+        """Forget all effects. The containers are replaced, not emptied, so a caller may keep
+        them."""
         self.events, self.drops, self.withdrawn, self.after_commit = [], Counter(), set(), []

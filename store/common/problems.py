@@ -1,4 +1,7 @@
-"""Tracks the problems of individual files while they last, for status and the log."""
+"""Tracks the problems of individual files while they last, for status and the log.
+
+A set-aside file is one that the store has left on disk for the user to inspect and remove.
+"""
 
 from collections import Counter
 from enum import StrEnum
@@ -17,7 +20,7 @@ each such file, and until then status still lists the file."""
 
 
 class ProblemKind(StrEnum):
-    """The values are those of `problems[].kind` in status."""
+    """What is wrong with a file. The values appear as `problems[].kind` in the status JSON."""
 
     HELD = "files_held"  # at the sender: the receiver cannot store or deliver the file
     REFUSED = "files_refused"  # at the receiver: this node cannot store the file
@@ -28,8 +31,8 @@ class ProblemKind(StrEnum):
 class _Problem(NamedTuple):
     kind: ProblemKind
     text: str  # identical for all files that share a cause
-    subject: str  # names the file
-    path: str | None  # of a set-aside file, whose removal ends the problem
+    subject: str  # the words that name the file in a message
+    path: str | None  # where a set-aside file is; removing the file ends the problem
 
     @property
     def cause(self) -> tuple[ProblemKind, str]:
@@ -44,7 +47,7 @@ class Problems:
         self._disk = disk
         self._effects = effects
         self._by_key: dict[bytes | str, _Problem] = {}  # by transfer id or path, oldest first
-        self._counts: Counter[tuple[ProblemKind, str]] = Counter()  # files, by cause
+        self._counts: Counter[tuple[ProblemKind, str]] = Counter()  # file count by cause
         self._lines: list[tuple[str, str]] | None = []  # cache for `lines`; None when stale
         self._review_at = inf
 
@@ -83,7 +86,8 @@ class Problems:
         return False
 
     def lines(self) -> list[tuple[str, str]]:
-        """Return the kind and the status text of each cause. A text names the oldest such file."""
+        """Return a problem kind and a status line for each distinct cause. Each line names the file
+        that has had that problem for longest."""
         if self._lines is None:
             oldest = {problem.cause: problem for problem in reversed(self._by_key.values())}
             self._lines = [(str(each.kind), self._line(each)) for each in oldest.values()]

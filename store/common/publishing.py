@@ -20,7 +20,8 @@ from .reader import RetryingReader
 MAX_NAME_BYTES = 255
 """The longest file name on most Linux file systems (NAME_MAX)."""
 PLAIN_NAME_BYTES = 143
-"""Length limit for the fallback names. It is eCryptfs's, the lowest limit in common use."""
+"""The length limit for the simplified names that are tried when a file system rejects a name. It is
+the limit of eCryptfs, the lowest in common use."""
 MAX_NAME_NUMBER = 999
 """The highest number tried for a name that is taken, as in "log (999).csv". Each try costs a system
 call, so after this the name gets the transfer's id, which is unique."""
@@ -44,7 +45,8 @@ def publish(
 ) -> Steps:
     """Move a file below `base_folder`, such as "inbox/west".
 
-    The caller must sync the file's new folder. If that is on another mount, the original remains.
+    The caller must sync the file's new folder. If that folder is on another mount, the file is
+    copied and the original remains.
     """
     folder, name = _make_folders(disk, base_folder, transfer, manifest)
     return disk.publish(
@@ -69,7 +71,8 @@ def publish_now(
 
 
 def set_aside(disk: Disk, problems: Problems, path: str, why: str) -> None:
-    """Move a file from the store to `returned`, and report it for the user to inspect."""
+    """Move a file from the store to the folder `returned`, and report it for the user to
+    inspect."""
     manifest = Manifest("", os.fsencode(basename(path)), b"", 0)
     try:
         problems.set_aside(publish_now(disk, path, RETURNED, bytes(TRANSFER_BYTES), manifest), why)
@@ -123,7 +126,8 @@ def file_matches(disk: Disk, path: str, size: int, digest: bytes) -> Generator[N
 def _make_folders(
     disk: Disk, base_folder: str, transfer: TransferId, manifest: Manifest
 ) -> tuple[str, bytes]:
-    """Create the folders on the manifest's path. Returns the innermost, and the file's name."""
+    """Create the folders on the path that the sender gave the file. Returns the innermost folder,
+    and the file's name."""
     *folders, name = _safe_components(manifest.path)
     new_path, *top = base_folder.split("/")
     disk.make_folder(new_path)

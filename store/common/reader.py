@@ -13,8 +13,8 @@ _ALWAYS_RAISED_ERRNOS = (errno.ENOENT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _PERMANENT_ERRNOS = (errno.EISDIR, errno.ESPIPE, errno.ENAMETOOLONG)
 """Errors that show that the path is not a regular file. Retrying cannot help."""
 _MAX_FAILURE_COUNTERS = 64
-"""Locations (file and offset) whose failures are counted at once. One more resets all counts, which
-bounds the memory used when the whole disk is failing."""
+"""The most locations (file and offset) whose failures are counted at once. A failure at a further
+location resets all counts, which bounds the memory used when the whole disk is failing."""
 _NO_OFFSET = -1  # the offset under which failures other than reads are counted
 
 
@@ -60,5 +60,5 @@ class RetryingReader:
             raise OneFileError(error.errno, f"{path}: {error.strerror}") from None
 
     def succeeded(self, path: str, offset: int = _NO_OFFSET) -> None:
-        """Reset the failure count of a location."""
+        """Reset the failure count for this file and offset."""
         self._failures.pop((path, offset), None)

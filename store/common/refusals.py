@@ -1,4 +1,8 @@
-"""Tracks incoming files that this node refuses. They wait at their senders and block no others."""
+"""Tracks incoming files that this node refuses. They wait at their senders and block no others.
+
+A file is lost here when this node discards what it has received, because the file could not be
+written or did not match its digest.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,8 @@ FIRST_PAUSE_SECONDS = 60.0
 """How long a file is refused after this node has lost it twice; after one loss it may come again at
 once. The pause keeps a faulty disk from using up the network with resends."""
 MAX_PAUSE_SECONDS = 86400.0
-"""The pause doubles with each further loss, up to this. A faulty disk costs one resend a day."""
+"""The longest time for which a file is refused. The pause doubles with each further loss up to this
+limit, at which a faulty disk costs one resend a day."""
 
 
 class _Loss(NamedTuple):
@@ -23,8 +28,8 @@ class _Loss(NamedTuple):
 
 
 class Refusals:
-    """Exponential back-off for files that keep getting lost here. It outlives failed transactions,
-    but not a restart."""
+    """Exponential back-off for files that this node keeps losing. The state outlives failed
+    transactions, but not a restart."""
 
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
@@ -39,7 +44,8 @@ class Refusals:
         self._losses[transfer] = _Loss(cause, now + pause, next_pause)
 
     def pause_cause(self, now: float, transfer: TransferId) -> Cause | None:
-        """Return the cause of the file's latest loss while its pause lasts, and otherwise None."""
+        """If the file is still being refused after a loss, return that loss's cause, or else
+        None."""
         loss = self._losses.get(transfer)
         return loss.cause if loss and now < loss.paused_until else None
 

@@ -1,7 +1,8 @@
 """The database connection: version check, transactions, the store's clock, and free space.
 
 A stamp file beside the database repeats the format version and the commit count. It reveals damage
-that SQLite cannot see: an emptied database, or a write-ahead log that has lost its end.
+that SQLite cannot see: an emptied database, or a write-ahead log that has lost its end. Such
+damage, or any other corruption, may need a salvage: a rebuild from the rows that can still be read.
 """
 
 import re
@@ -14,10 +15,10 @@ from . import schema
 
 RESERVE_BYTES = 256 * 1024
 """Space kept free inside the database file and its write-ahead log. When other programs fill the
-disk, it still lets the store write control parcels and delete chunks."""
+disk, it still lets the store queue control messages and delete file chunks."""
 MAX_LOG_BYTES = 4_000_000
-"""The size to which the write-ahead log is cut back, with a large quota; a small quota lowers it. A
-larger log needs fewer checkpoints, but takes disk space beyond the quota."""
+"""The upper limit on the size to which the write-ahead log is truncated. A store with a small disk
+quota uses a lower size. A larger log needs fewer checkpoints, but takes space beyond the quota."""
 VACUUM_PAGES = 1024
 """The most pages (4 MiB) that one `shrink` frees, so that it does not delay requests for long."""
 
@@ -48,7 +49,7 @@ class Database:
         self._commits = max(meta[1], stamped_commits)
         self.lost_commits = self._commits - meta[1]
         self._committed_changes: int | None = None  # `total_changes` at the last commit, if any
-        self._pages = 0  # the database's size at the last commit
+        self._pages = 0  # the database's size in pages at the last commit
 
     def close(self) -> None:
         self._disk.disconnect(self.sql)
@@ -81,9 +82,9 @@ class Database:
                 self._disk.sync_folder(STORE)
 
     def spare_bytes(self, *, use_reserve: bool = False) -> int:
-        """Return the free space inside the database file, less the reserve.
+        """Return the free space inside the database file, less RESERVE_BYTES.
 
-        With `use_reserve`, only half of the reserve is subtracted.
+        With `use_reserve`, only half of RESERVE_BYTES is subtracted.
         """
         free: int = self.sql.execute("PRAGMA freelist_count").fetchone()[0] * schema.PAGE_BYTES
         return max(free - RESERVE_BYTES // (1 + use_reserve), 0)
@@ -103,8 +104,8 @@ class Database:
             self.sql.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
 
     def passes_integrity_check(self) -> bool:
-        """Run SQLite's full check, which reads the whole database. Its `quick_check` would not
-        compare the indexes with their tables."""
+        """Run SQLite's full integrity check, which reads the whole database. The faster
+        `quick_check` would not compare the indexes with their tables."""
         try:
             return bool(self.sql.execute("PRAGMA integrity_check(1)").fetchall() == [("ok",)])
         except (sqlite3.DatabaseError, UnicodeError):
@@ -119,7 +120,8 @@ class Database:
         return (int(found[1]), int(found[2])) if found else (0, 0)
 
     def _prepare(self, quota_bytes: int, *, is_new: bool) -> None:
-        """Create or check the schema, size the write-ahead log, and allocate the reserve."""
+        """Create or check the schema, size the write-ahead log, and set aside RESERVE_BYTES of free
+        pages in the database."""
         sql = self.sql
         (version,) = sql.execute("PRAGMA user_version").fetchone()
         if not is_new and version != schema.VERSION:
@@ -129,7 +131,7 @@ class Database:
             schema.create(sql)
         if not schema.is_intact(sql):
             raise DamageError("its schema is garbled")
-        # The other tables may be huge. They are checked as they are read.
+        # `parcels` and `settled` may be huge, so they are only checked as they are read.
         for table in ("meta", "directory", "outgoing", "incoming", "stock"):
             if sql.execute(f"PRAGMA integrity_check({table})").fetchall() != [("ok",)]:
                 raise DamageError(f"its table '{table}' is inconsistent")
@@ -137,7 +139,8 @@ class Database:
         self._log_pages = log_bytes // 2 // schema.PAGE_BYTES
         sql.execute(f"PRAGMA wal_autocheckpoint = {self._log_pages}")
         sql.execute(f"PRAGMA journal_size_limit = {log_bytes}")
-        sql.execute("PRAGMA recursive_triggers = ON")  # or REPLACE would not update `stock`
+        # Without this, a row that REPLACE deletes would stay in the queue totals (table `stock`).
+        sql.execute("PRAGMA recursive_triggers = ON")
         if is_new:
             sql.execute("INSERT INTO meta SELECT 0, 0, NULL WHERE NOT EXISTS (SELECT * FROM meta)")
         try:

@@ -4,13 +4,14 @@ import sqlite3
 from contextlib import closing
 
 VERSION = 1
-"""The store's format number, kept in SQLite's `user_version` and in the stamp file."""
+"""The store's format number, kept in SQLite's `user_version` and in the file store/format."""
 PAGE_BYTES = 4096
 """The database's page size. It is SQLite's default, and the block size of most file systems."""
 
 TABLES = ("meta", "directory", "outgoing", "incoming", "settled", "parcels")
-"""The tables that a salvage copies, most important first in case the disk fills. `stock`, the
-totals for each queue, is left out because triggers derive it from `parcels`."""
+"""The tables that are copied when a damaged database is rebuilt, most important first in case the
+disk fills. `stock`, the totals for each queue, is left out because triggers derive it from
+`parcels`."""
 
 _SCHEMA = """
 CREATE TABLE meta (
@@ -106,7 +107,7 @@ def is_intact(database: sqlite3.Connection) -> bool:
 
 
 def is_damage(error: Exception) -> bool:
-    """Whether an error shows a corrupt database. A full or failing disk does not need a salvage."""
+    """Whether an error shows a corrupt database, as opposed to a full or failing disk."""
     code = getattr(error, "sqlite_errorcode", None)
     if code is None:  # Python could not decode a value, or the schema
         return isinstance(error, sqlite3.OperationalError | UnicodeError)

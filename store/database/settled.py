@@ -1,7 +1,8 @@
-"""The table of settled transfers: delivered files at both ends, and cancelled ones at the receiver.
+"""The table of settled (finished) transfers. Both ends record a delivered file, and the receiver
+also records a cancelled one.
 
-A receiver uses it to recognise late duplicates. A sender uses the digests to check whether a file
-is the same as one that it has delivered.
+A receiver uses the table to recognise late duplicates. A sender uses the digests to check whether a
+file is the same as one that it has delivered.
 """
 
 import sqlite3
@@ -10,8 +11,8 @@ from typing import NamedTuple
 from ferryd.protocol.wire.parcel import TransferId
 
 MAX_SETTLED = 1_000_000
-"""Transfers that are remembered, which bounds the table's size. The oldest is forgotten first, and
-a very late duplicate of it would be delivered again."""
+"""The most transfers that are remembered, which bounds the table's size. The oldest is forgotten
+first, and a very late duplicate of a forgotten file would be delivered again."""
 
 
 class Settlement(NamedTuple):

@@ -11,7 +11,8 @@ from ferryd.store.common.disk_api import NameChooser
 from . import posix
 
 STEP_BYTES = 4 << 20
-"""Bytes copied between two commits: about a second's work for a slow SD card."""
+"""Bytes copied in one step, after which the store does other work and commits. It is about a
+second's work for a slow SD card."""
 DRAFT_PREFIX = ".ferryd-"
 """Begins the name of an unfinished copy, on a file system without unnamed files (O_TMPFILE)."""
 
@@ -20,7 +21,8 @@ class Copy:
     """A copy in progress. Closing it deletes it, unless `name` has been called."""
 
     def __init__(self, folder: int, key: str) -> None:
-        """`key` must be the same at each attempt, so that a retry removes a crash's leftover."""
+        """Create the copy in the open `folder`. `key` goes into its temporary name, and must be the
+        same at each attempt, so that a retry removes what a crash left behind."""
         self._folder = folder
         self._stack = ExitStack()
         self._draft: str | None = None

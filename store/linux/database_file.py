@@ -135,7 +135,8 @@ def _copy(old: sqlite3.Connection, new: sqlite3.Connection, table: str) -> int:
     """Copy a table's readable rows. Returns how many the new table has."""
     columns = [name for _, name, *_ in new.execute(f"PRAGMA table_info({table})")]
     insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})"
-    with suppress(sqlite3.OperationalError):  # if the disk fills, senders resend the rest
+    # If the disk fills, keep the rows that are committed. Senders resend the missing data.
+    with suppress(sqlite3.OperationalError):
         new.execute("BEGIN")
         for count, row in enumerate(_readable_rows(old, table, columns), start=1):
             with suppress(sqlite3.IntegrityError):  # skip a corrupt row

@@ -25,8 +25,8 @@ class LinuxDisk:
     """A state folder, locked until `close` or until the process ends for any reason."""
 
     def __init__(self, root: Path, group: int | None = None) -> None:
-        """`group` is the service's group id. Delivered files in that group give it the owner's
-        permissions, even if the original was private."""
+        """`group` is the id of the service's Unix group. If a delivered file belongs to that group,
+        the group gets the same permissions as the owner, even if the original was private."""
         self.root = root
         self._group = group
         self._umask = os.umask(0o077)
@@ -133,7 +133,8 @@ class LinuxDisk:
                 if error.errno != errno.EXDEV:
                     raise
         if self.size(path) > crossmount.STEP_BYTES:
-            yield  # hold no descriptors here, where many copies may wait for their turn
+            # Many large copies may be paused here, awaiting their turn, so hold no file open.
+            yield
         with (
             self._file(path, os.O_RDONLY) as file,
             self._folder(folder) as target,
@@ -146,7 +147,8 @@ class LinuxDisk:
     def _move(
         self, file: int, path: str, folder: str, manifest: Manifest, name: NameChooser
     ) -> str:
-        """Publish a file by renaming it. Raises EXDEV if `folder` is on another mount."""
+        """Move a file into a user's folder by renaming. Raises EXDEV if `folder` is on another
+        mount."""
         with self._folder(dirname(path)) as source, self._folder(folder) as target:
             self._set_attributes(file, manifest)
             new_path = name(
@@ -157,8 +159,8 @@ class LinuxDisk:
             return new_path
 
     def _set_attributes(self, file: int, manifest: Manifest) -> None:
-        """Set the file's time and mode. Only its owner and the service's group can get permissions
-        that the original did not give."""
+        """Give the file the original's modification time and mode. Only the file's owner and the
+        service's group can get permissions that the original did not give."""
         status, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
         if status.st_gid == self._group:
             mode |= mode >> 3 & stat.S_IRWXG

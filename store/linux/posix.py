@@ -12,8 +12,8 @@ from ferryd.store.common.disk_api import Extent
 from ferryd.store.common.error_causes import ExplainedError
 
 MAX_HEADROOM_BYTES = 256_000_000
-"""The store leaves 5% of the disk free, for other programs and for control parcels. This caps that
-headroom, so that little of a large disk goes unused."""
+"""The store leaves 5% of the disk free, for other programs and for its own control messages. This
+caps that headroom, so that little of a large disk goes unused."""
 
 _UNLIMITED_BYTES = 1 << 60
 """The free space assumed for a file system that reports no size: more than any real disk has."""
@@ -70,7 +70,8 @@ def fault(location: Path | int) -> Cause | None:
 
 
 def free_bytes(location: Path | int, *, use_reserve: bool = False) -> int:
-    """Return the free space less the headroom, or with `use_reserve` less half of the headroom."""
+    """Return the free space less a headroom of 5% of the disk, or MAX_HEADROOM_BYTES if that is
+    smaller. With `use_reserve`, only half of the headroom is subtracted."""
     stats = os.statvfs(location)
     if not stats.f_blocks:  # ramfs and some FUSE drivers report no size; a write fails when full
         return _UNLIMITED_BYTES
@@ -159,5 +160,6 @@ def _coalesce(extents: Iterable[Extent]) -> list[tuple[int, list[memoryview]]]:
 
 def _write_all(file: int, offset: int, buffers: list[memoryview]) -> None:
     done = os.pwritev(file, buffers, offset)
-    if done < sum(map(len, buffers)):  # on a full disk, only the write after a short one fails
+    # After a short write, write the rest. If the disk is full, that call raises the error.
+    if done < sum(map(len, buffers)):
         _write_all(file, offset + done, [memoryview(b"".join(buffers))[done:]])

@@ -3,6 +3,9 @@
 A receipt (the end-to-end delivery confirmation) lets the sender delete its copy. So it is sent only
 when the file is known to be synced in the inbox. If a crash leaves that in doubt and the file
 cannot be found, the sender resends it.
+
+A request is one unit of work from the node, done in one transaction. A file's earlier versions are
+files that its sender sent before it under the same name.
 """
 
 from collections.abc import Generator
@@ -34,8 +37,8 @@ from .incoming import IncomingFiles, Stage
 from .partial import PartialFile, path_of
 
 MAX_FILES_PER_REQUEST = 256
-"""Files that one request verifies, and files that it starts to move. More would share the folder
-syncs and the commit better, but delay the request's other work."""
+"""The most files that one request verifies, and the most that it starts to move. More would share
+the folder syncs and the commit better, but delay the request's other work."""
 MAX_HASHED_BYTES_PER_REQUEST = 8 * STEP_BYTES
 """Bytes that one request hashes to verify files. More would deliver a large file sooner, but delay
 the commit for which arriving chunks wait."""
@@ -67,7 +70,7 @@ class _Failure(NamedTuple):
 
     cause: Cause
     why: str
-    retry_at: float  # inf once the retry has begun
+    retry_at: float  # when to try the move again; inf once that retry has begun
 
 
 class Delivery:
@@ -78,17 +81,21 @@ class Delivery:
         self._queues = queues
         self._incoming = incoming
         self._hasher: IncrementalDigest | None = None
-        self._moves: dict[TransferId, _Move] = {}  # unfinished after one step, oldest first
-        self._interrupted: set[TransferId] = set()  # a crash may have cut their rename short
+        # Moves that need more steps, such as copies to another mount, oldest first.
+        self._moves: dict[TransferId, _Move] = {}
+        # Files whose rename into the inbox may have been interrupted by a crash.
+        self._interrupted: set[TransferId] = set()
         self._in_doubt: set[TransferId] = set()  # files that may be in the inbox already
         self._failures: dict[TransferId, _Failure] = {}
         self._retry_at = inf
-        self._predecessors: dict[TransferId, TransferId] = {}  # the version that each file awaits
-        self._successors: dict[TransferId, set[TransferId]] = {}  # the files that await a version
+        # For each waiting file, the earlier version that must be delivered first.
+        self._predecessors: dict[TransferId, TransferId] = {}
+        # For each such earlier version, the files that wait for its delivery.
+        self._successors: dict[TransferId, set[TransferId]] = {}
 
     def recover(self) -> None:
-        """Retry the move of every verified file. Why a file was held is not stored, so the retry
-        finds that out again."""
+        """Retry the move of every verified file. The database does not record why a file was kept
+        out of the inbox, so the retry finds that out again."""
         self._interrupted.update(self._incoming.in_stage(Stage.MOVING))
         self._in_doubt.update(self._incoming.in_stage(Stage.MOVING, Stage.HELD))
         for transfer in self._in_doubt - self._interrupted:
@@ -105,7 +112,8 @@ class Delivery:
         return failure and f"cannot move files into the inbox: {failure.why}"
 
     def verdict(self, transfer: TransferId) -> tuple[Verdict, Cause]:
-        """Return the verdict and cause for the answer to a query about this file."""
+        """Return why this file is not in the inbox, and the disk error if there is one, as codes
+        for the answer to its sender's query."""
         if failure := self._failures.get(transfer):
             return Verdict.INBOX_FAILS, failure.cause
         is_waiting = transfer in self._predecessors
@@ -139,8 +147,8 @@ class Delivery:
     # Verifying
 
     def verify(self) -> None:
-        """Hash complete files, up to the limit for one request. Those that match become MOVING, and
-        the others are discarded."""
+        """Hash complete files, up to the limit for one request. A file that matches its sender's
+        digest enters the stage MOVING, and any other is discarded."""
         self._retry_due()
         budget = MAX_HASHED_BYTES_PER_REQUEST
         for file, manifest in self._files_in_stage(Stage.COMPLETE):
@@ -198,8 +206,8 @@ class Delivery:
     def move(self) -> None:
         """Run the first step of each new move, and one more step of the oldest unfinished move.
 
-        Most moves are a rename, and need only one step. Call this first in a transaction, so that
-        it moves only files whose stage MOVING is committed.
+        Most moves are a rename, and need only one step. Call this first in a transaction, so that a
+        file is moved only after its change to the stage MOVING has been committed.
         """
         moves = list(self._moves.values())[:1] + [
             _Move(file, manifest, self._move_steps(file, manifest), self._database.clock)
@@ -258,14 +266,14 @@ class Delivery:
         if may_be_stub and (
             yield from publishing.file_matches(disk, inbox_path, 0, sha256().digest())
         ):
-            disk.remove(inbox_path)  # FAT had written the file's name, but not yet its size
+            disk.remove(inbox_path)  # an empty stub: FAT saved the name, but not the size
         self._in_doubt.discard(transfer)
         self._interrupted.discard(transfer)
         return None
 
     def _finish_delivery(self, folder: str, files: list[tuple[_Move, str]]) -> None:
         """Sync an inbox folder. Then record the files moved into it as delivered, queue their
-        receipts, and release the versions that waited for them."""
+        receipts, and let the later versions that waited for them move too."""
         try:
             self._disk.sync_folder(folder)
         except (FileNotFoundError, NotADirectoryError):

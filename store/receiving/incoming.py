@@ -25,13 +25,15 @@ class Stage(IntEnum):
 
     RECEIVING = 0  # chunks are missing
     COMPLETE = 1  # all chunks are on disk, and the digest is still to be verified
-    MOVING = 2  # verified; committed before the move into the inbox begins
-    HELD = 3  # verified; it waits for the inbox or for an earlier version, or is being copied
+    MOVING = 2  # verified; this stage is committed before the move into the inbox begins
+    # Verified, but waiting to retry a failed move, or for an earlier version of the same name; or
+    # being copied to an inbox on another mount.
+    HELD = 3
 
 
 class IncomingFiles:
     def __init__(self, context: Context) -> None:
-        self.count = 0  # of incoming files, in any stage
+        self.count = 0  # the number of incoming files, in any stage
         self._disk = context.disk
         self._database = context.database
         self._sql = context.database.sql
@@ -39,7 +41,8 @@ class IncomingFiles:
         self._problems = context.problems
 
     def recover(self) -> None:
-        """Count the records, and clear away the files in store/incoming that have none."""
+        """Count the incoming files in the database, and clear away any file in store/incoming that
+        has no database record."""
         known = {transfer.hex() for transfer in self.in_stage(*Stage)}
         self.count = len(known)
         for name in sorted(set(self._disk.names(INCOMING)) - known):
@@ -49,17 +52,18 @@ class IncomingFiles:
                 publishing.remove(self._disk, self._problems, f"{INCOMING}/{name}")
 
     def set_aside_duplicate(self, transfer: TransferId) -> None:
-        """Move a delivered file's leftover in the store to `returned`, unless renames are atomic.
+        """Move a delivered file's leftover in the store to the user's folder `returned`, unless
+        this file system renames atomically.
 
-        On FAT it must not be deleted: it may share its clusters with the file in the inbox, or be
-        the only good copy.
+        On FAT the leftover must not be deleted: it may share its clusters with the file in the
+        inbox, or be the only good copy.
         """
         if not self._disk.renames_atomically(INCOMING):
             publishing.set_aside(self._disk, self._problems, path_of(transfer), _DUPLICATE_TEXT)
 
     def begin(self, file: PartialFile) -> None:
-        """Record a new file and allocate its whole size, so that partial files cannot fill the disk
-        and leave none of them space to finish."""
+        """Record a new file, and allocate its whole size at once. Otherwise partly received files
+        could fill the disk, and none of them could finish."""
         try:
             self._disk.allocate(path_of(file.transfer), file.size)
         except OSError:

@@ -24,7 +24,7 @@ class PartialFile:
     transfer: TransferId
     origin: NodeId
     size: int
-    manifest: Manifest | None = None  # comes with chunk 0
+    manifest: Manifest | None = None  # the file's name, digest and other metadata, from chunk 0
     received: Ranges = field(default_factory=Ranges)  # the numbers of the chunks on disk
 
     @property
@@ -32,8 +32,8 @@ class PartialFile:
         return len(self.received) == chunk_count(self.size)
 
     def unpack(self, chunk: Parcel) -> memoryview:
-        """Return the file data in a chunk, and keep the manifest if this is chunk 0. Raises
-        RejectedError if the chunk's number or length does not fit the file."""
+        """Return the file data in a chunk. From chunk 0, also keep the manifest (the file's
+        metadata). Raises RejectedError if the chunk's number or length does not fit the file."""
         manifest, data = None, chunk.view_body()
         if chunk.number == 0:
             manifest = Manifest.read(reader := Reader(chunk.body))
@@ -49,7 +49,7 @@ class PartialFile:
         self.received |= chunks
 
     def clear_predecessor(self) -> None:
-        """Let the file be delivered without waiting for an earlier version."""
+        """Let the file be delivered without waiting for an earlier file of the same name."""
         if self.manifest:
             self.manifest = replace(self.manifest, follows=None)
 

@@ -1,4 +1,8 @@
-"""Writes the chunks of files addressed to this node, and answers queries and cancellations."""
+"""Writes the chunks of files addressed to this node, and answers queries and cancellations.
+
+A query is a sender's question about which of a file's chunks are missing. A receipt confirms to the
+sender that the whole file is in the inbox.
+"""
 
 import errno
 from contextlib import suppress
@@ -31,8 +35,8 @@ MAX_INCOMING_FILES = 100_000
 """Files that may be arriving at once, which bounds their records and memory. Further files are
 refused, and wait at their senders."""
 MIN_FREE_BYTES = 4 * CHUNK_BYTES
-"""With less free space than these few chunks and no file arriving, the node takes no chunks for
-itself. The value is small so that a nearly full disk still receives small files."""
+"""If less disk space than this is free, and no file is partly received, the node refuses all chunks
+addressed to it. The value is small so that a nearly full disk still receives small files."""
 _NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """Errors which mean that a new file does not fit. The file is refused at once, without retries."""
 
@@ -54,8 +58,8 @@ class FileReceiver:
     def takes_chunks(self) -> bool:
         """Whether to accept chunks addressed to this node.
 
-        Back-pressure applies only if nothing at all fits. Otherwise one oversized file would block
-        the rest, so that file alone is refused, and waits at its sender.
+        The answer is no only if nothing at all fits, because back-pressure for one oversized file
+        would block all other files too. Such a file is refused on its own, and waits at its sender.
         """
         return bool(self._incoming.count) or self._disk.free_bytes() >= MIN_FREE_BYTES
 
@@ -82,7 +86,8 @@ class FileReceiver:
             self._disk.sync_folder(INCOMING)
 
     def _first_chunks(self, chunks: list[Parcel]) -> PartialFile | None:
-        """Start a file that has no record. If it is settled or refused, drop the chunks instead."""
+        """Start receiving a file that has no database record. If the file was already delivered or
+        cancelled, or is refused, drop the chunks instead."""
         if settled.find(self._sql, chunks[0].transfer):
             self._effects.drop(Drop.SETTLED, len(chunks))
             return None
@@ -91,7 +96,7 @@ class FileReceiver:
         return file
 
     def _write(self, file: PartialFile, chunks: list[Parcel]) -> bool:
-        """Write the chunks that the file lacks. Returns whether there were any."""
+        """Write those of `chunks` that the file still lacks. Returns whether any were written."""
         extents, valid = {}, 0
         for chunk in chunks:
             try:
@@ -200,7 +205,7 @@ class FileReceiver:
 
     def abandon(self, before: float) -> None:
         """Expire files whose senders have been silent since `before`. Incomplete files are dropped,
-        and complete ones stop waiting for their earlier versions."""
+        and complete ones stop waiting for earlier files of the same name."""
         for transfer in self._incoming.silent_since(Stage.RECEIVING, before):
             file, _ = self._incoming.find(transfer)
             self._incoming.forget(transfer)

@@ -1,1 +1,1 @@
-"""This node's own files, from their acceptance until their receipt is back."""
+"""This node's own files, from when the store accepts them until their delivery is confirmed."""

@@ -1,12 +1,16 @@
 """End-to-end loss detection: how a sender finds out which chunks to resend.
 
-Until a file's receipt arrives, its sender keeps sending queries toward the receiver. A query lists
-chunks, and each node on the route removes those that it holds. The receiver answers with the chunks
-that remain, or a relay answers as soon as none remain. So a chunk that is only delayed is never
-resent, however long it takes, and a timer that fires early costs only a control parcel.
+Until a file's receipt (delivery confirmation) arrives, its sender keeps sending queries toward the
+receiver. A query lists chunks, and each node on the route removes those that it holds. The receiver
+answers with the chunks that remain, or a relay answers as soon as none remain. So a chunk that is
+only delayed is never resent, however long it takes, and a timer that fires early costs only a small
+control message.
 
 A chunk may have taken another route than the query, so it counts as lost only when two answers
-report it missing. Between the answers it is kept in the column `suspects`.
+report it missing. Between the answers it is a suspect, and is kept in the column `suspects`.
+
+The pause between a file's queries starts short, and doubles up to the query interval, which the
+node derives from the route to the receiver.
 """
 
 from collections.abc import Iterable
@@ -40,33 +44,39 @@ MIN_PAUSE_SECONDS = 1.0
 """The shortest pause between two queries for one file. Each query costs a commit at every node that
 it passes, so even a fast network is not asked more often."""
 FIRST_PAUSE_SHARE = 1 / 16
-"""The first pause between queries, as a share of the query interval that the node derives from the
-route. Pauses then double up to that interval. They start short because in a new network the
-interval is only a guess."""
+"""The first pause between a file's queries, as a fraction of the query interval. Pauses start short
+because in a new network the interval is only a guess."""
 EARLY_PAUSE_SECONDS_PER_FILE = 0.1
-"""Minimum pause for each open transfer, while pauses are still below the query interval. It holds
-these early queries to about ten a second in all."""
+"""Multiplied by the number of unfinished outgoing files, this gives a minimum pause between one
+file's queries, capped at the query interval. It holds the early, frequent queries of all files
+together to about ten a second."""
 MIN_PAUSE_SECONDS_PER_FILE = 0.002
-"""Minimum pause for each open transfer, at all times. It holds queries to 500 a second in all, so
-that those for many small files do not crowd out the data."""
+"""Multiplied by the number of unfinished outgoing files, this gives a minimum pause between one
+file's queries, even if that exceeds the query interval. It holds all files together to 500 queries
+a second, so that queries for many small files do not crowd out the data."""
 STUCK_PAUSE_SHARE = 1 / 8
-"""For a file that the receiver cannot deliver, or a cancellation that gets no answer, the pause is
-at least this share of the time waited. Such waits may need a person, so queries slow down."""
+"""If the receiver cannot deliver a file, or a cancellation gets no answer, the pause before asking
+again is at least this fraction of the time waited so far. Such a wait may last until a person acts,
+so queries slow down."""
 MAX_STUCK_PAUSE_SECONDS = 3600.0
-"""The limit on the pause from STUCK_PAUSE_SHARE, so that a repair is noticed within an hour."""
+"""The longest pause that STUCK_PAUSE_SHARE can cause, so that the sender notices within an hour
+when the receiver's problem is fixed."""
 MAX_QUERIES_PER_REQUEST = 256
-"""Queries that one request creates for one destination, so that it does not delay its commit for
-long. The rest stay due for the next request."""
+"""The most queries created for one destination in one transaction, so that the commit is not
+delayed for long. The rest stay due for the next transaction."""
 TICK_SECONDS = 0.25
 """Query times are rounded up to a multiple of this, so that queries share commits here and at each
 relay. It is short beside MIN_PAUSE_SECONDS, so it adds little delay."""
 
 _NO_ROOM = "the receiver's disk has no room for it"
-"""The reason shown while the receiver's disk is full. Stored reasons are compared with it."""
+"""The reason shown to the user while the receiver's disk is full. The code recognises a refused
+file by finding this text in the database, so do not reword it."""
 _REFUSED = "the receiver cannot store it"
-"""The start of the reason shown for any other refusal. Stored reasons are compared with it."""
+"""The start of the reason shown when the receiver refuses a file for any cause but a full disk. The
+code recognises a refused file by finding this text in the database, so do not reword it."""
 _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
-"""The reason shown while the receiver waits for an earlier version, which is not a problem."""
+"""The reason shown while the receiver waits for an earlier file of the same name. That wait is
+normal, so it is not reported as a problem."""
 
 
 def _reason(answer: QueryAnswer) -> str | None:
@@ -85,8 +95,8 @@ def _reason(answer: QueryAnswer) -> str | None:
 class LossQueries:
     """Sends queries and cancellations when they are due, and acts on the answers.
 
-    Its state is in the table `outgoing`: `ask_at` is a file's query timer, and `asked` and
-    `answered` are the numbers of its latest query and latest answer.
+    Its state is in the table `outgoing`: `ask_at` is when a file's next query is due, and `asked`
+    and `answered` are the sequence numbers of the file's latest query and latest answer.
     """
 
     def __init__(self, context: Context, queues: CustodyQueues, sender: FileSender) -> None:
@@ -101,7 +111,7 @@ class LossQueries:
 
     def restart(self) -> None:
         """Make every query due, since the store cannot tell how long the daemon was stopped. Also
-        report the stored reasons as problems again."""
+        list again, as problems, the saved reasons why receivers have not delivered files."""
         update = "UPDATE outgoing SET ask_at = ? WHERE ask_at NOTNULL"
         self._sql.execute(update, (self._database.clock,))
         select = f"SELECT transfer, reason FROM outgoing WHERE reason NOTNULL AND {IS_OPEN} LIMIT ?"
@@ -109,7 +119,8 @@ class LossQueries:
             self._report_problem(transfer, reason)
 
     def set_query_intervals(self, query_intervals: dict[NodeId, float]) -> None:
-        """Set the intervals. Queries come forward if their interval has shrunk, or is new."""
+        """Set the query interval of each reachable recipient. If an interval is new or has shrunk,
+        reschedule that recipient's queries so that none is more than one interval away."""
         for destination, seconds in query_intervals.items():
             if seconds < self._query_intervals.get(destination, inf):
                 self._sql.execute(
@@ -119,7 +130,8 @@ class LossQueries:
         self._query_intervals = query_intervals
 
     def chunks_leased(self, destination: NodeId, transfers: Iterable[TransferId]) -> None:
-        """Start the query timers of these files, since their chunks may leave from now on."""
+        """Start the query timers of these files, since the node has been given chunks of them to
+        send."""
         now = self._database.clock
         self._sql.executemany(
             "UPDATE outgoing SET sent_at = ?, ask_at = ? WHERE transfer = ? AND ask_at ISNULL",
@@ -167,7 +179,8 @@ class LossQueries:
         """Record the receiver's progress, and requeue the chunks that are confirmed lost."""
         answer, transfer = QueryAnswer.decode(parcel.body), parcel.transfer
         if answer.verdict == Verdict.CANCELLED:
-            self._sender.cancel(transfer)  # in case damage has erased the cancellation here
+            # Cancel here too, in case database damage has erased our record of the cancellation.
+            self._sender.cancel(transfer)
             self._update(transfer, ask_at=None)
             self._queues.withdraw(transfer, ParcelKind.CANCEL)
             return
@@ -182,7 +195,8 @@ class LossQueries:
         destination, size, answered, asked, suspects, reason = found
         missing = answer.missing & Ranges.below(chunk_count(size))
         lost = missing & Ranges.decode(suspects)
-        answered = min(max(answered, parcel.number), asked)  # damage may have lowered `asked`
+        # Cap at `asked`, which database damage may have set back below this answer's number.
+        answered = min(max(answered, parcel.number), asked)
         self._update(transfer, answered=answered, suspects=(lost or missing).encode())
         if parcel.origin == destination:
             new_reason = _reason(answer)
@@ -192,11 +206,12 @@ class LossQueries:
             self._queues.put(OWN, parcel.reply(ParcelKind.PROCEED, self._here, b""))
         was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))
         if answer.verdict == Verdict.NO_ROOM:
-            self._queues.withdraw(transfer)  # requeued once the receiver has space
+            self._queues.withdraw(transfer)  # unqueue the chunks until the receiver has space
         elif missing and parcel.origin == destination and was_refused:
             self._requeue(destination, transfer, missing)
         elif lost and lost == Ranges.decode(suspects):
-            # No suspect has turned up. If some had, the rest might still be on their way.
+            # All chunks that the last answer reported missing are still missing, so resend them. If
+            # some had turned up, the rest might still be on their way.
             self._requeue(destination, transfer, lost)
             self._report_loss(transfer, min(len(lost) * CHUNK_BYTES, size))
         elif missing:
@@ -206,7 +221,8 @@ class LossQueries:
             )
 
     def _report_problem(self, transfer: TransferId, reason: str | None) -> None:
-        """List the file among the problems with this reason, or clear its problem."""
+        """List the file in the status as undeliverable for this reason. If there is no reason, or
+        the file only waits for an earlier version, remove it from that list."""
         if reason in (None, _AWAITS_EARLIER):
             self._problems.clear(transfer)
             return
@@ -216,7 +232,7 @@ class LossQueries:
         self._problems.add(problems.ProblemKind.HELD, transfer, display_path(path), text)
 
     def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
-        """Queue chunks again. Answers to earlier queries will be ignored, as they predate this."""
+        """Queue chunks to be resent, and ignore any further answers to the queries sent so far."""
         now = self._database.clock
         self._sql.execute(
             """UPDATE outgoing SET answered = asked, suspects = x'', sent_at = ?, ask_at = ?
@@ -239,8 +255,8 @@ class LossQueries:
         self._sql.execute(update, (*values.values(), transfer))
 
     def _pause(self, destination: NodeId, age: float) -> float:
-        """Return the seconds until a file's next query. `age` is the time since its chunks left, so
-        using it as the pause doubles each pause."""
+        """Return the seconds until a file's next query. `age` is the time since the file's chunks
+        left. Waiting that long again makes each pause twice the one before."""
         interval = self._query_intervals.get(destination, 0.0)
         files = self._sender.count
         early = max(age, interval * FIRST_PAUSE_SHARE, files * EARLY_PAUSE_SECONDS_PER_FILE)

@@ -1,4 +1,11 @@
-"""Tracks this node's outgoing files until they are delivered, cancelled or failed."""
+"""Tracks this node's outgoing files until they are delivered, cancelled or failed.
+
+A transfer is one file on its way to one recipient, and is open until it ends in one of those ways.
+The store sends from its own copy of the file, which ends with a label: metadata from which the
+database record can be rebuilt. A draft is a copy that still has its temporary name. A file from the
+outbox has a fingerprint, a hash of its path and metadata. Queries ask along the route which chunks
+are lost.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -37,8 +44,8 @@ MAX_OPEN_TRANSFERS = 100_000
 """Outgoing files that may be undelivered at once. It bounds their memory, and the time that
 recovery takes to go through them. Further files are refused as if the quota were full."""
 MAX_ENDED_TRANSFERS = 100_000
-"""A delivered file stays in `ferry transfers` until there are this many newer transfers, which
-bounds the table. A cancelled or failed file stays for twice as many."""
+"""A delivered file stays listed in `ferry transfers` until there are this many newer transfers,
+which bounds the table. A cancelled or failed file stays until there are twice as many."""
 
 
 def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
@@ -48,7 +55,7 @@ def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
 
 class FileSender:
     def __init__(self, context: Context, queues: CustodyQueues) -> None:
-        self.count = 0  # of open transfers
+        self.count = 0  # the number of open transfers
         self.used_bytes: Counter[NodeId] = Counter()  # quota used by copies, by destination
         self.recipients: dict[NodeId, str] = {}  # names of the nodes with transfers pending
         self.versions = Versions(context.database.sql)
@@ -61,7 +68,8 @@ class FileSender:
         self._queues = queues
         self._effects = context.effects
         self._problems = context.problems
-        # Copies to verify. The value is True if chunks were lost, so the copy is needed again.
+        # Copies to check for corruption. The value is True if chunks of the file were reported
+        # lost, so that the copy is needed for resending.
         self._to_scrub: dict[TransferId, bool] = {}
         self._hasher: IncrementalDigest | None = None
 
@@ -93,8 +101,8 @@ class FileSender:
         self.recipients.update(self._sql.execute(select))
 
     def repair_after_salvage(self) -> None:
-        """Requeue all chunks of the files that are still waiting. For files that are under way,
-        queries will find the chunks that the salvage lost."""
+        """After a damaged database is rebuilt, requeue all chunks of the files that have not begun
+        to leave. For the other files, queries will find the chunks that the rebuild lost."""
         self._queues.remove_invalid_rows()
         for transfer, destination, size in self._sql.execute(
             "SELECT transfer, destination, size FROM outgoing WHERE state = ?", (State.WAITING,)
@@ -103,7 +111,8 @@ class FileSender:
 
     def _recover_orphan(self, name: str) -> None:
         """Deal with a file in store/outgoing that has no open transfer: dispose of it if its
-        transfer has ended, send it again if it has a label, or else set it aside."""
+        transfer has ended, send it again if it has a label, or else move it to the user's folder
+        `returned`."""
         try:
             transfer = bytes.fromhex(name)
         except ValueError:
@@ -135,7 +144,8 @@ class FileSender:
         """Return the digest, by fingerprint, of each outbox file that was accepted earlier.
 
         The caller will delete the originals, so a record is not enough: the file must be delivered,
-        or have a copy with a readable label. An open transfer without such a copy fails.
+        or have a copy with a readable label. An open transfer without such a copy is marked as
+        failed.
         """
         taken = {}
         select = f"SELECT transfer, state, {IS_OPEN} FROM outgoing WHERE fingerprint = ?"
@@ -149,13 +159,14 @@ class FileSender:
         return taken
 
     def forget_fingerprint(self, fingerprint: bytes) -> None:
-        """Replace a fingerprint by one that matches no file. It must not become NULL, because
-        having a fingerprint is what makes a cancelled file's copy go to `returned`."""
+        """Replace a fingerprint by one that matches no file. It must not become NULL, because a
+        cancelled file's copy is given back to the user only if its record has a fingerprint."""
         update = "UPDATE outgoing SET fingerprint = transfer WHERE fingerprint = ?"
         self._sql.execute(update, (fingerprint,))
 
     def digest(self, transfer: TransferId) -> bytes | None:
-        """Return a file's SHA-256, or None if its copy is damaged or release 0.1 delivered it."""
+        """Return a file's SHA-256, or None if that is unknown: the copy is damaged or gone, and no
+        digest was saved at delivery. A store written by release 0.1 lacks such digests."""
         if digest := settled.digest(self._sql, transfer):
             return digest
         label = spool.read_label(self._reader, transfer)
@@ -165,7 +176,8 @@ class FileSender:
         del self.recipients[destination]
 
     def _record(self, label: Label) -> None:
-        """Insert a new transfer and queue its chunks. Every 1,000th also prunes ended transfers."""
+        """Record a new transfer and queue its chunks. Every 1,000th transfer also prunes the oldest
+        records of ended transfers."""
         destination = node_id(label.recipient)
         if label.fingerprint:  # an earlier outbox file may have had the same fingerprint
             self.forget_fingerprint(label.fingerprint)
@@ -195,7 +207,8 @@ class FileSender:
     # Sending and scrubbing
 
     def read_chunks(self, destination: NodeId, rows: list[Row]) -> list[Lease]:
-        """Build parcels for queued chunks from their copies. A damaged copy fails its transfer."""
+        """Read queued chunks from their files' copies, ready for the node to send. If a copy is
+        damaged, its transfer fails."""
         leases = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = spool.read_label(self._reader, transfer)
@@ -217,7 +230,7 @@ class FileSender:
         return leases
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
-        """Mark transfers as under way, once another node has custody of one of their chunks."""
+        """Mark transfers as under way, once another node has stored one of their chunks."""
         self._sql.executemany(
             "UPDATE outgoing SET state = ? WHERE transfer = ? AND state = ?",
             [(State.UNDERWAY, transfer, State.WAITING) for transfer in transfers],
@@ -229,7 +242,8 @@ class FileSender:
         self._to_scrub[transfer] = True
 
     def scrub(self) -> bool:
-        """Verify one more step of a copy that is due for it. Returns whether any work remains."""
+        """Hash the next part of a copy that awaits a check for corruption. Returns whether any
+        checking remains."""
         if not self._to_scrub:
             return False
         transfer = next(iter(self._to_scrub))
@@ -287,8 +301,9 @@ class FileSender:
     def cancel_all(self, first: TransferId, last: TransferId, *, keep: bool) -> dict[str, int]:
         """Cancel the open transfers in an inclusive range of ids.
 
-        With `keep` their copies go to `returned`, as those of outbox files always do. The result's
-        `left` counts the files of which some chunk may already have left this node.
+        With `keep`, their copies go to the user's folder `returned`, as those of outbox files
+        always do. The result's `left` counts the files of which some chunk may already have left
+        this node.
         """
         where = f"WHERE transfer BETWEEN ? AND ? AND {IS_OPEN}"
         if keep:
@@ -309,9 +324,11 @@ class FileSender:
             self._effects.warn(f"sending {display_path(path)} to {recipient} has failed: {reason}")
 
     def _stop(self, transfer: TransferId, state: State, reason: str | None) -> bool:
-        """End a transfer as cancelled or failed. Returns whether it was open.
+        """End a transfer as cancelled or failed. Returns whether the transfer was open.
 
-        If any chunk has left, the query timer is set. It is made due now, and sends a cancellation.
+        If any chunk may have left this node, the receiver must be told. Only such a transfer has a
+        query timer (`ask_at`), so that timer is made due now, and sends a cancellation in place of
+        a query.
         """
         if not self._end(transfer):
             return False
@@ -329,7 +346,8 @@ class FileSender:
         return was_open
 
     def _remove_from_open(self, transfer: TransferId) -> bool:
-        """Remove a transfer from the queue and the counts. Returns whether it was open."""
+        """Unqueue a transfer's chunks and queries, and stop counting it among the open transfers
+        and against the quota. Returns whether it was open."""
         select = "SELECT id, destination, path, size FROM outgoing WHERE transfer = ?"
         found = self._sql.execute(f"{select} AND {IS_OPEN}", (transfer,)).fetchone()
         self._queues.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)

@@ -1,4 +1,4 @@
-"""The spool: the sender's copy of each outgoing file, kept until the receipt arrives.
+"""The spool: the sender's copy of each outgoing file, kept until the receiver confirms delivery.
 
 A copy holds the file's bytes and then a label with all that is needed to send it. So outgoing files
 survive even the loss of the whole database.
@@ -17,9 +17,10 @@ from ferryd.store.common.disk_api import OUTGOING, Disk
 from ferryd.store.common.reader import RetryingReader
 
 DRAFT_SUFFIX = ".draft"
-"""Ends the name of a copy until its record is committed."""
+"""The suffix on a copy's file name until its database record is committed."""
 OVERHEAD_BYTES = 4096
-"""Quota charged for each copy on top of its size, for its label and its last, partly used block."""
+"""The bytes that each copy counts against the store's quota on top of the file's size. They cover
+its label and its last, partly used disk block."""
 
 _FIELDS = Struct(f"!{TRANSFER_BYTES}sQ")  # the start of a label: transfer id, file size
 _TRAILER = Struct("!II")  # the end of a label: its length and CRC-32
@@ -72,8 +73,8 @@ def read_label(files: RetryingReader, transfer: TransferId) -> Label | None:
 def read_chunks(
     files: RetryingReader, label: Label, numbers: Ranges
 ) -> dict[int, memoryview] | None:
-    """Return the parcel body for each chunk number, or None if the copy is too short. The body of
-    chunk 0 begins with the manifest."""
+    """Return the payload of each numbered chunk, or None if the copy is too short. The payload of
+    chunk 0 begins with the manifest (the file's metadata)."""
     bodies = {}
     for first, stop in numbers.runs:
         count = max(min(stop * CHUNK_BYTES, label.size) - first * CHUNK_BYTES, 0)

@@ -15,7 +15,7 @@ from . import spool
 class State(StrEnum):
     """The values appear in the database and in `ferry transfers --json`."""
 
-    WAITING = "waiting"  # no other node has accepted custody of a chunk yet
+    WAITING = "waiting"  # no other node has stored any of the file's chunks yet
     UNDERWAY = "underway"
     DELIVERED = "delivered"
     CANCELLED = "cancelled"
@@ -29,10 +29,12 @@ DAMAGED = "its copy in the store is damaged or missing"
 
 
 def dispose(context: Context, transfer: TransferId) -> None:
-    """Delete an ended transfer's copy, or move it to `returned` if the user may have no other.
+    """Delete an ended transfer's copy, or move it to the folder `returned` if the user may have no
+    other copy.
 
-    A copy is returned if the transfer failed, or if it was cancelled and has a fingerprint (it came
-    from the outbox, or was cancelled with `--keep`).
+    A copy is returned if the transfer failed, or if it was cancelled and either came from the
+    outbox or was cancelled with `--keep`. A non-NULL `fingerprint` column marks both of those
+    cases.
     """
     state, reason, recipient, name, size, fingerprint = context.database.sql.execute(
         "SELECT state, reason, recipient, path, size, fingerprint FROM outgoing WHERE transfer = ?",

@@ -1,7 +1,9 @@
-"""Orders the open transfers that have the same name and recipient, so that they appear as sent.
+"""Orders the unfinished outgoing files that have the same name and recipient (versions), so that
+they reach the inbox in the order in which they were sent.
 
-Each version's manifest names the version before it, and the receiver keeps it out of the inbox
-until that one is delivered. So all versions can travel at once, for example on the same mobile.
+Each version's metadata names the version before it, and the receiver keeps a version out of the
+inbox until the one before is delivered. So all versions can travel at once, for example on the same
+data mule.
 """
 
 import hashlib
@@ -12,8 +14,9 @@ from ferryd.protocol.wire.parcel import TransferId
 
 
 class Versions:
-    """An in-memory index of the open rows of `outgoing`, by recipient and path. It is a temporary
-    SQLite table, which takes a fifth of the memory that Python objects would."""
+    """An in-memory index of the unfinished transfers in the table `outgoing`, by recipient and
+    path. It is a temporary SQLite table, which takes a fifth of the memory that Python objects
+    would."""
 
     def __init__(self, sql: sqlite3.Connection) -> None:
         self._sql = sql
@@ -33,7 +36,7 @@ class Versions:
         self._sql.execute(delete, (_name_hash(destination, path), row))
 
     def before(self, transfer: TransferId) -> TransferId | None:
-        """Return the latest earlier version of this file that is still open, if any."""
+        """Return the latest earlier version of this file whose transfer has not ended, if any."""
         select = "SELECT id, destination, path FROM outgoing WHERE transfer = ?"
         if not (own := self._sql.execute(select, (transfer,)).fetchone()):
             return None
