@@ -17,11 +17,11 @@ from .common.errors import BadInputError, FerryError
 DEFAULT_GROUP = "ferryd"
 """The Unix group whose members may use the control socket, unless 'control_group' is set."""
 MAX_DESCRIPTORS = 32
-"""File descriptors passed in one message of a conversation. With the server's MAX_CONVERSATIONS
-running at once, the total stays below the usual limit of 1,024 open files."""
+"""The most file descriptors passed in one message of a conversation. With the server's
+MAX_CONVERSATIONS running at once, the total stays below the usual limit of 1,024 open files."""
 TIMEOUT_SECONDS = 5.0
 """How long either end waits for the other's line. Much less would fail on a busy machine; much more
-would leave a command hanging on a stuck daemon, or a silent client holding its slot."""
+would leave a command hanging on a stuck daemon, or let a silent client tie up a connection."""
 
 Document: TypeAlias = dict[str, Any]
 """A JSON object: a request or a reply."""
@@ -48,7 +48,7 @@ _ERRORS = {"bad_input": BadInputError, "busy": BusyError, "stopping": NoAnswerEr
 
 
 def error_reply(error: FerryError) -> Document:
-    """The error reply from which the client raises `error` again."""
+    """Encode `error` as a reply, which the client turns back into an exception."""
     kind = next((kind for kind, cls in _ERRORS.items() if isinstance(error, cls)), "failed")
     return {"version": 1, "error": str(error), "kind": kind}
 
@@ -59,7 +59,7 @@ def encode(document: Document) -> bytes:
 
 @contextmanager
 def short_address(path: Path) -> Iterator[str]:
-    """Yields an alias for `path` under /proc/self/fd: a socket address holds only 107 bytes."""
+    """Yields a short alias for `path`, since a Unix socket's address holds only 107 bytes."""
     folder = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
     try:
         yield f"/proc/self/fd/{folder}/{path.name}"
@@ -85,7 +85,8 @@ def connect(
         with socket.socket(socket.AF_UNIX) as connection, short_address(path) as address:
             connection.settimeout(timeout)
             connection.connect(address)
-            with suppress(BrokenPipeError):  # the daemon refused early; its reply says why
+            # If the daemon refuses us and hangs up early, go on to read its reply, which says why.
+            with suppress(BrokenPipeError):
                 connection.sendall(encode(request))
             with connection.makefile("rb") as replies:
                 yield connection, next_reply

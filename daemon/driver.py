@@ -1,4 +1,7 @@
-"""Connects the I/O-free node to asyncio: the sockets, the TUN device, the store and one timer."""
+"""Connects the I/O-free node to asyncio: the sockets, the TUN device, the store and one timer.
+
+The *node* is the protocol's state machine, and the *store* keeps files and saved state on disk.
+"""
 
 import asyncio
 import logging
@@ -84,7 +87,7 @@ class Driver:
         self._arp_retrier = ArpRetrier(netlink, udp)
         self._drop_summary = DropSummary(self.node.drops, log.log)
         self._timer: asyncio.TimerHandle | None = None
-        self._tun_backlogged = asyncio.Event()  # set when a read may have left packets behind
+        self._tun_backlogged = asyncio.Event()  # set when unread packets may remain in the device
         self._stopped = self._loop.create_future()
 
     async def run(self, *companions: Callable[[], Coroutine[None, None, None]]) -> None:
@@ -138,7 +141,7 @@ class Driver:
 
     @property
     def undelivered(self) -> int:
-        """The number of packets that wait for a slow local program to read its socket."""
+        """The number of packets held back because a local program's socket is full."""
         return self._delivery.waiting if self._delivery else 0
 
     async def waiting(self, request: control_client.Document) -> control_client.Document:
@@ -162,10 +165,11 @@ class Driver:
         else:
             self._stopped.set_result(None)
 
-    # Input handlers. `_step` runs one of them, and then polls the node.
+    # The input handlers follow. `_step` runs one handler, and then polls the node.
 
     def _read_datagrams(self, _now: float, source: socket.socket) -> None:
-        """Each batch gets a fresh timestamp: one taken before it arrived would understate delay."""
+        """Pass received datagrams to the node. The clock is read again for each batch, because a
+        time from before the batch arrived would understate its delay."""
         for interface, sender, batch in self._udp.receive(source, MAX_DATAGRAMS_PER_WAKEUP):
             self.node.batch_received(self._loop.time(), interface, sender, batch)
 
@@ -173,7 +177,7 @@ class Driver:
         try:
             packets, has_more = tun.read(MAX_PACKETS_PER_WAKEUP)
         except DeviceGoneError:
-            self._loop.remove_reader(tun)  # until the device has been recreated
+            self._loop.remove_reader(tun)  # stop reading until the device has been recreated
             self._reconcile_all()
             return
         if has_more:
@@ -205,10 +209,12 @@ class Driver:
             now = self._loop.time()
             retry_at = self._carry_out(now, self.node.poll(now))
             self._drop_summary.poll(now)
-        except Exception as error:  # asyncio would log it and run on with a half-updated node
+        except Exception as error:
+            # Stop, or asyncio would only log the error and run on with a half-updated node.
             self.stop(error)
             return
-        # Waking early is harmless, and cheaper than moving the timer with every packet.
+        # The timer is only ever moved earlier. Waking too soon is harmless, and cheaper than
+        # moving the timer with every packet.
         deadline = min(self.node.deadline, retry_at, self._drop_summary.due_at)
         if deadline < (self._timer.when() if self._timer else inf):
             if self._timer:
@@ -245,7 +251,8 @@ class Driver:
     def _interface_changed(self, old: Interface | None, new: Interface) -> None:
         if old is None or (old.state, old.master) != (new.state, new.master):
             log.log(*describe_interface(new))
-        if new.state is State.UNUSED:  # close its links first, while it can still send
+        if new.state is State.UNUSED:
+            # A reload removed the interface. Close its links first, while we can still send on it.
             self._step(self.node.interface_down, new.name, CloseReason.RECONFIGURED)
             self._udp.forget(new.name)
         else:
@@ -267,8 +274,8 @@ class Driver:
     async def _count_overflows(self, tun: Tun) -> None:
         """Count the kernel's drops at the TUN device, at most once a second.
 
-        The kernel drops only from a full queue, so its counter is read only after a read has
-        reached MAX_PACKETS_PER_WAKEUP.
+        The kernel drops only when the device's queue is full, so the drop counter is fetched only
+        after a wake-up has found at least MAX_PACKETS_PER_WAKEUP packets waiting.
         """
         while True:
             await self._tun_backlogged.wait()

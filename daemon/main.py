@@ -56,8 +56,9 @@ def _check(config: node_file.Config) -> int:
 
 def _run(config: node_file.Config) -> int:
     keys = config.read_keys()
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # fatal until it has a handler
-    gc.disable()  # until start-up is over: the objects that it creates are never garbage
+    # Block SIGHUP, which would kill the process, until `service.run` has installed its handler.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    gc.disable()  # skip garbage collection during start-up, whose objects stay in use
     # Imported late, so that an error in the node file is reported before the slow pyroute2 loads.
     from . import service
     from .telemetry.log import configure, log

@@ -1,4 +1,7 @@
-"""Unix permissions: who may use the control socket, and which outbox files are safe to send."""
+"""Unix permissions: who may use the control socket, and which outbox files are safe to send.
+
+The *outbox* is the folder in which users put files for the daemon to send.
+"""
 
 import grp
 import os
@@ -24,7 +27,8 @@ _NO_ID = 0xFFFFFFFF  # ACL_UNDEFINED_ID
 
 
 def group_id(group: str | None) -> int | None:
-    """The gid of `group`. Without a name: the gid of DEFAULT_GROUP, or None if that is absent."""
+    """Return the gid of `group`. If no group is given, return the gid of DEFAULT_GROUP, or None if
+    the host has no such group."""
     try:
         return grp.getgrnam(group or DEFAULT_GROUP).gr_gid
     except KeyError:
@@ -52,9 +56,10 @@ def share_socket(path: str, group: str | None) -> None:
 
 
 def keep_group_access(folder: Path) -> None:
-    """If a new folder is group-writable, set a default ACL so that all created below it is too.
+    """If a new folder is group-writable, set a default ACL so that its future contents are too.
 
-    Otherwise a member's umask could stop the daemon from removing the files that it has taken.
+    Otherwise a group member's umask could stop the daemon from removing files from the outbox once
+    it has accepted them for sending.
     """
     info = folder.stat()
     if info.st_mode & stat.S_IWGRP:
@@ -66,7 +71,7 @@ def keep_group_access(folder: Path) -> None:
             (_OTHERS, 5, _NO_ID),
         ]
         acl = _ACL_VERSION + b"".join(_ACL_ENTRY.pack(*entry) for entry in entries)
-        with suppress(OSError):  # a file system without ACLs
+        with suppress(OSError):  # the file system may not support ACLs
             os.setxattr(folder, "system.posix_acl_default", acl)
 
 
@@ -93,7 +98,7 @@ def may_be_smuggled(file: os.stat_result, folders: list[os.stat_result]) -> bool
 
 def _is_own_group(gid: int) -> bool:
     """Is this the private group of the daemon's user? Many systems give each user such a group, and
-    a umask that lets it write. That is harmless, since the group has no other member."""
+    make new folders writable by it. That is harmless, since the group has no other member."""
     with suppress(KeyError):
         group, user = grp.getgrgid(gid), pwd.getpwuid(os.geteuid()).pw_name
         return group.gr_name == user != DEFAULT_GROUP and set(group.gr_mem) <= {user}

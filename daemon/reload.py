@@ -1,4 +1,7 @@
-"""Reloads the node file on SIGHUP. Every step that can fail comes before the first change."""
+"""Reloads the node file (the daemon's configuration) on SIGHUP.
+
+Every step that can fail runs before any setting is changed, so a failed reload changes nothing.
+"""
 
 import asyncio
 
@@ -62,7 +65,8 @@ class Reloader:
         driver.reconfigure(new, keys)
 
     def _use_key_log(self, key_log: KeyLog | None) -> None:
-        """Close the old key log and use this one. Each reload reopens it, which allows rotation."""
+        """Close the old log of session keys, and switch to `key_log`. Each reload reopens the file,
+        which allows log rotation."""
         if self._key_log:
             self._key_log.close()
         self._key_log = key_log

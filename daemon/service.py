@@ -35,7 +35,8 @@ from .telemetry.log import log
 
 
 async def run(config: Config, keys: Keys) -> None:
-    """Run a node until SIGTERM or SIGINT. The caller blocks SIGHUP, and this unblocks it."""
+    """Run a node until SIGTERM or SIGINT. The caller must have blocked SIGHUP, which is unblocked
+    here once its handler is installed."""
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
         store_thread = stack.enter_context(closing(StoreThread(config)))
@@ -61,7 +62,7 @@ async def run(config: Config, keys: Keys) -> None:
         serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
         if config.metrics:
-            from .telemetry import metrics  # imported late: most nodes never need its library
+            from .telemetry import metrics  # imported late: most nodes never need prometheus_client
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
         if not store_thread.why_absent:

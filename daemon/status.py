@@ -19,11 +19,11 @@ from .telemetry.event_names import event_name
 from .telemetry.event_text import NO_BEACON_HINT, describe
 
 MAX_PROBLEMS = 100
-"""Problems listed in one status document. The limit keeps the document readable when one fault
-affects many destinations; a much lower one would let that fault hide the others."""
+"""The most problems in one status document. The limit keeps the document readable when one fault
+affects many destinations; a much lower limit would let that fault hide other faults."""
 SLOW_DISK_SECONDS = 10.0
-"""A store request that runs for longer than this is reported as a problem. Requests normally take
-milliseconds, so a brief stall of the disk raises no alarm."""
+"""A request to the on-disk store that runs for longer than this is reported as a problem. Requests
+normally take milliseconds; the wide margin keeps a brief stall of the disk from raising alarms."""
 
 _Problem = tuple[str, str]
 """A problem's kind, and a text that gives its cause and what to do about it."""
@@ -46,7 +46,8 @@ class Status:
         self._relays.append(relay)
 
     def set_outbox(self, outbox: OutboxFolder) -> None:
-        """Report on the outbox too. It opens after the control socket, and only with a store."""
+        """Add the outbox (the folder of files to send) to the status. The outbox is set late
+        because it opens after the control socket, and only on a node that can store files."""
         self._outbox = outbox
 
     async def answer(self, _request: Document) -> Document:
@@ -125,8 +126,11 @@ class Status:
             yield "outbox_stuck", problem
 
     def _link_problems(self, status: Document) -> Iterator[_Problem]:
-        """An interface that is silent, down or without carrier is a problem only if no neighbour is
-        up at all: it may just be waiting for a mobile."""
+        """Yield the problems of interfaces and tunnels.
+
+        An interface that hears no other node, is down or has no carrier may just be waiting for a
+        mobile (data mule), so it counts as a problem only if this node has no neighbour up at all.
+        """
         is_alone = not any(each["up"] for each in status["neighbours"])
         for each in status["interfaces"]:
             interface = self._driver.watcher.interfaces[name := each["name"]]

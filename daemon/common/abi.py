@@ -19,7 +19,7 @@ class Constants(NamedTuple):
 
 
 def constants(machine: str) -> Constants:
-    """Return the constants of an architecture, named as by `uname -m`."""
+    """Return the constants of the architecture `machine`, as `uname -m` prints it."""
     buffer_force = (32, 33)
     if machine.startswith("mips"):
         buffer_force = (31, 33)
@@ -27,9 +27,8 @@ def constants(machine: str) -> Constants:
         buffer_force = (0x100A, 0x100B)
     timestamp = 0x4013 if machine.startswith("parisc") else 0x21 if "sparc" in machine else 35
     has_other_ioctl_layout = machine.startswith(("alpha", "mips", "parisc", "ppc", "sparc"))
-    tun_write_int = (
-        (1 << 31 if has_other_ioctl_layout else 1 << 30) | 4 << 16 | ord("T") << 8
-    )  # _IOW('T', 0, int)
+    # The C macro _IOW('T', 0, int). Each TUN ioctl puts its own number in the low byte.
+    tun_write_int = (1 << 31 if has_other_ioctl_layout else 1 << 30) | 4 << 16 | ord("T") << 8
     return Constants(*buffer_force, timestamp, tun_write_int | 202, tun_write_int | 208)
 
 

@@ -18,7 +18,7 @@ class Parser(argparse.ArgumentParser):
 
 
 class _StoreLast(argparse.Action):
-    """Keeps a flag's last value, as argparse's `store` action does, and prints the warning."""
+    """Keeps a flag's last value, like argparse's `store` action, but warns if the values differ."""
 
     def __call__(
         self,

@@ -54,9 +54,11 @@ def option_type(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
 
 def run_command(program: str, command: Callable[[], int]) -> int:
     """Run a program's main function, print any FerryError, and return the exit status."""
-    # The FEC matrices are small, and BLAS's idle threads would spin on the other cores.
+    # Keep numpy's BLAS to one thread. The matrices of forward error correction are small, and idle
+    # BLAS threads would spin on the other cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Escape characters that the locale cannot encode, as in a file's name, instead of failing.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = command()
@@ -66,7 +68,8 @@ def run_command(program: str, command: Callable[[], int]) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         return 130  # 128 + SIGINT, as a shell reports it
-    except BrokenPipeError:  # as in `| head`; keep Python from flushing again at exit
+    except BrokenPipeError:
+        # The reader has quit, as `| head` does. Redirect stdout so the flush at exit cannot fail.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return status

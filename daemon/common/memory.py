@@ -1,8 +1,9 @@
 """Tunes the garbage collector, and periodically returns free memory to the kernel.
 
-An ended link is a reference cycle that holds its buffers. Python collects old cycles only after a
-certain number of allocations, so a nearly idle daemon would pile up megabytes of them. Also, each
-read allocates a large buffer and keeps a small part of it, which fragments the C heap.
+A closed link to a neighbour leaves a reference cycle that holds the link's buffers. Python collects
+old cycles only after a certain number of allocations, so a nearly idle daemon would pile up
+megabytes of them. Also, each packet read allocates a large buffer and keeps a small part of it,
+which fragments the C heap. A periodic *sweep* collects the cycles and trims the heap.
 """
 
 import asyncio
@@ -14,8 +15,8 @@ MIN_SWEEP_INTERVAL_SECONDS = 10.0
 """The shortest time between sweeps. A longer one would hold garbage for longer, and a shorter one
 would wake an idle daemon more often."""
 MAX_CPU_SHARE = 0.001
-"""The share of one core that sweeps may use. Long queues make a sweep slow, and this limit then
-spaces the sweeps further apart."""
+"""The share of one core that sweeps may use. Long packet queues make a sweep slow, and this limit
+then spaces the sweeps further apart."""
 
 
 def start_collector() -> None:

@@ -23,7 +23,7 @@ class Clients:
         self._writers.add(writer)
         writer.transport.set_write_buffer_limits(0)  # so that drain() waits for the last byte
         try:
-            with suppress(OSError):  # the client disconnected or timed out
+            with suppress(OSError):  # the client may disconnect or time out
                 await self._handler(reader, writer)
         finally:
             self._writers.discard(writer)

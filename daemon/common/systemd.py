@@ -48,6 +48,6 @@ def priority(level: str) -> str:
 
 
 def folder(kind: str) -> str | None:
-    """Return the service's "RUNTIME" or "STATE" folder, or None if it has none. The unit may forbid
-    writing anywhere else."""
+    """Return the service's "RUNTIME" or "STATE" folder, or None if it has none. The systemd unit
+    may forbid writing anywhere else."""
     return os.environ.get(f"{kind}_DIRECTORY")

@@ -17,7 +17,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-"""Each mark with its encoding. UTF-32 is first: its little-endian mark begins with UTF-16's."""
+"""Each byte order mark with its encoding. UTF-32 must be tried first, because its little-endian
+mark begins with the little-endian mark of UTF-16."""
 
 
 def read_text(path: Path, remedy_if_missing: str, max_bytes: int = MAX_FILE_BYTES) -> str:
@@ -49,6 +50,7 @@ def _encoding(raw: bytearray) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    if len(raw) >= 2 and raw[:2].count(0) == 1:  # an ASCII character in UTF-16, with no mark
+    # Without a byte order mark, one zero in the first two bytes suggests ASCII text in UTF-16.
+    if len(raw) >= 2 and raw[:2].count(0) == 1:
         return "utf-16-le" if raw[0] else "utf-16-be"
     return "utf-8"

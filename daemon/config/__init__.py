@@ -1,1 +1,1 @@
-"""The node file: TOML parsing and validation. docs/node-file.md is its reference."""
+"""Parses and validates the node file, the daemon's TOML configuration. See docs/node-file.md."""

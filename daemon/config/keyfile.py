@@ -1,4 +1,4 @@
-"""Reads and writes the network key's file: 32 random bytes, as one line of base64."""
+"""Reads and writes the file of the pre-shared network key: 32 random bytes, as a line of base64."""
 
 import base64
 import os

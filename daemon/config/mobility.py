@@ -1,4 +1,8 @@
-"""Parses the tables [[route]] and [mobility], in a node file or a scenario."""
+"""Parses the tables [[route]] and [mobility], in a node file or a lab scenario.
+
+A *mobile* is a data mule: a node on a vehicle. Its *itinerary* holds the vehicle routes that it can
+travel and the rule for choosing among them. A route's *stops* are the gateways that it visits.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -60,8 +64,8 @@ def read_own_itinerary(top: Table, settings: Settings) -> Itinerary | None:
 def read_itinerary(
     mobility: Table, tables: list[Table], settings: Settings, stops: Parser[tuple[str, ...]]
 ) -> Itinerary:
-    """Build an itinerary from [mobility] and the [[route]] `tables`. `stops` parses the key of that
-    name in each route."""
+    """Build an itinerary from [mobility] and the [[route]] `tables`. The argument `stops` is the
+    parser for each route's list of stops."""
     packets, routes = mobility.get("packets", _packets, None), list[Route]()
     if settings.mode is not Mode.CARRY:
         raise tables[0].error("name", f'names a route, but those need mode = "{Mode.CARRY}"')
@@ -93,7 +97,7 @@ def read_itinerary(
 
 
 def _route(table: Table, stops: Parser[tuple[str, ...]], packets: int | None) -> Route:
-    """Read one [[route]]. `packets` is the visit limit to use if the route sets none."""
+    """Read one [[route]]. `packets` is the default limit on packets moved each way in one visit."""
     route_stops = table.require("stops", stops, '["west-gw", "east-gw"]')
     if len(route_stops) > MAX_STOPS_PER_ROUTE:
         raise table.error("stops", f"must have at most {MAX_STOPS_PER_ROUTE} entries")

@@ -1,4 +1,4 @@
-"""Loads and validates the node file. docs/node-file.md is its reference."""
+"""Loads and validates the node file, the daemon's TOML configuration. See docs/node-file.md."""
 
 import argparse
 import os
@@ -25,23 +25,24 @@ from .toml_table import Table, between, boolean, interface_name, one_of, text, w
 from .tunnels import RelayConfig, read_relays, read_tunnels
 
 KEY_LOG_WARNING = "can read this node's traffic; remove 'key_log' soon"
-"""The end of the warning that a key log is set. The lab sets a key log itself, so it filters out
-the lines that end in this text."""
+"""The end of the warning that session keys are being logged. The lab (network emulator) turns key
+logging on itself, so it filters out the log lines that end in this text."""
 
 DEFAULT_FILE = "/etc/ferryd/ferryd.toml"
 """The node file that is used if neither -c nor $FERRYD_CONFIG names one."""
 DEFAULT_STATE_DIR = Path("/var/lib/ferryd")
-"""The default folder for the store, inbox and outbox: the systemd service's StateDirectory."""
+"""The default folder for the node's database and its files in transit, received and to be sent. It
+is the systemd service's StateDirectory."""
 DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
 """The default path of the control socket, in the systemd service's RuntimeDirectory."""
 DEFAULT_MTU = 1380
 """The TUN device's MTU in bytes: a full packet crosses a link of MTU 1500 in one datagram."""
 MAX_INTERFACES = 32
-"""The most [[link]] tables in a file. Each interface has its own beacons and neighbour tables, so
-this bounds their total cost."""
+"""The most [[link]] tables in a file. Each names an interface, which has its own discovery beacons
+and neighbour tables, so the limit bounds their total cost."""
 DEFAULT_MARK = 0xF0
 """The netfilter mark of datagrams of priority 0; priorities 1 to 3 get 0xF1 to 0xF3. Any value
-would do that the host's other rules do not use."""
+that the host's firewall and routing rules do not already use would do."""
 
 _TOP_LEVEL_KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
@@ -59,7 +60,7 @@ _PROPER_TABLES = (
     | dict.fromkeys(ROUTE_KEYS[1:], "[[route]]")
     | dict.fromkeys(MOBILITY_KEYS, "[mobility]")
 )
-"""The table in which a key belongs, for the error about a key misplaced at the top level."""
+"""The table in which each key belongs. The error for a key misplaced at the top level names it."""
 
 role = one_of({str(each): each for each in Role})
 
@@ -82,17 +83,18 @@ class Config:
     device: str | None  # the TUN device's name. None: the first free one of ferry0, ferry1, ...
     mtu: int  # the TUN device's MTU
     port: int  # the UDP port for links and tunnels
-    control: Path  # the control socket
+    control: Path  # the path of the Unix socket through which commands reach the daemon
     state_dir: Path
-    requires_store: bool  # False: if the store cannot be opened, carry only packets
+    requires_store: bool  # False: if file storage cannot be opened, run on and carry only packets
     links: tuple[LinkConfig, ...]
     mark: int = DEFAULT_MARK  # the netfilter mark for priority 0, the highest. 0: set no marks
     relays: tuple[RelayConfig, ...] = ()
     old_key_file: Path | None = None
     key_log: Path | None = None
     installs_routes: bool = True  # add kernel routes to the subnets behind other nodes
-    control_group: str | None = None  # None: `ferryd`, if there is such a group
-    log: LogConfig = LogConfig()  # noqa: RUF009 - it is frozen
+    # The Unix group that may use the control socket. None: the group `ferryd`, if it exists.
+    control_group: str | None = None
+    log: LogConfig = LogConfig()  # noqa: RUF009 - LogConfig is frozen, so it is safe to share
     metrics: Address | None = None  # where to serve Prometheus metrics
     offloads: bool = True  # use TSO, GSO and GRO
 

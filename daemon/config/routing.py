@@ -1,4 +1,4 @@
-"""Parses the tables [routing] and [[weight]], in a node file or a scenario."""
+"""Parses the tables [routing] and [[weight]], in a node file or a lab scenario."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
 from .toml_table import Table, between, boolean, number, one_of_words, text, whole_number
 
 MAX_WEIGHTS = 1024
-"""The most [[weight]] tables in a file. The limit only keeps the table of weights bounded."""
+"""The most [[weight]] tables in a file. The limit is there only to bound the list's size."""
 
 ROUTING_KEYS = (
     "mode", "lifetime", "local_lifetime", "memory", "queue_price", "time_scale", "period",

@@ -13,7 +13,8 @@ LOG_KEYS = ("level", "format")
 DEFAULT_METRICS_ADDRESS = "127.0.0.1"
 """Metrics are served on loopback by default, since they have no password and reveal node names."""
 DEFAULT_METRICS_PORT = 7479
-"""The TCP port for metrics. It follows ferryd's UDP port, 7477, and the relay examples' 7478."""
+"""The TCP port for metrics: the next number after 7477 (ferryd's UDP port) and 7478 (the port that
+the examples of [[relay]] use)."""
 
 _LEVELS = {
     "debug": logging.DEBUG,

@@ -57,7 +57,8 @@ def _hint(source: str, error: Exception) -> str:
 
 
 def suggestion(word: str, known: Collection[str], kind: str) -> str:
-    """Suggest the known word closest to a misspelt one, or list them all after the label `kind`."""
+    """Suggest the known word closest to a misspelt `word`. If none is close, list all the known
+    words after the label `kind`."""
     close = get_close_matches(word, list(known), n=1)
     return f"did you mean '{close[0]}'?" if close else f"{kind}: {', '.join(known)}"
 

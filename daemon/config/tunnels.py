@@ -1,4 +1,7 @@
-"""Parses the node file's tables [[tunnel]] and [[relay]]."""
+"""Parses the node file's tables [[tunnel]] and [[relay]].
+
+A *tunnel* is a link to one peer over one or more *paths*, each a pair of UDP addresses.
+"""
 
 import re
 from collections.abc import Sequence
@@ -22,14 +25,14 @@ from .toml_table import Table, between, boolean, interface_name, one_of_words, t
 MAX_RELAYS = 16
 """The most [[relay]] tables in a file. Each relay has its own UDP port and queues."""
 DEFAULT_AIMD_REDUNDANCY = 5
-"""FEC repair packets for each data packet in mode `aimd`. The dissertation asks for more than 2(1 -
-p)/p on a path that delivers at worst a share p of its datagrams; 5 suits p = 30%."""
+"""FEC repair packets for each data packet in mode `aimd`. If a path delivers at worst a share p of
+its datagrams, Ryu's dissertation asks for more than 2(1 - p)/p repair packets; 5 suits p = 30%."""
 DEFAULT_FIXED_FEC_REDUNDANCY = 0.1
 """FEC repair packets as a share of data packets in mode `fixed-fec`. A larger share recovers more
 losses, and leaves less of the path's capacity for data."""
 
 MODE_KEYS = ("mode", "redundancy")
-"""The keys that choose a tunnel's congestion control and FEC, in a node file or a scenario."""
+"""The keys that choose a tunnel's congestion control and FEC, in a node file or a lab scenario."""
 _PATH_KEYS = ("remote", "interface", "metered")
 """The keys allowed in each of a tunnel's `paths`."""
 _ENDPOINT = re.compile(
@@ -45,12 +48,12 @@ _Prefixes = Sequence[IPv4Interface | IPv6Interface]
 
 @dataclass(frozen=True, slots=True)
 class RelayConfig:
-    """One [[relay]]: a priority router that forwards a tunnel path between two other nodes."""
+    """One [[relay]]: a UDP forwarder with a priority queue, on a tunnel path of two other nodes."""
 
-    port: int  # the UDP port to which the tunnel's calling end sends
-    to: Address  # where the relay forwards those datagrams
+    port: int  # the UDP port on which the relay listens for the path's initiator
+    to: Address  # where the relay forwards the initiator's datagrams
     bytes_per_second: float  # the rate limit in each direction
-    rtt: float  # in seconds; each queue holds the rate times this
+    rtt: float  # in seconds; each direction's queue holds up to bytes_per_second * rtt bytes
 
 
 def read_tunnels(top: Table, own_name: str, prefixes: _Prefixes) -> tuple[TunnelSettings, ...]:
@@ -67,7 +70,7 @@ def read_tunnels(top: Table, own_name: str, prefixes: _Prefixes) -> tuple[Tunnel
 
 
 def read_mode(table: Table) -> tuple[TunnelMode, float]:
-    """Return a tunnel's mode and its redundancy, which is 0 in the modes that have no such key."""
+    """Return a tunnel's mode and its FEC redundancy, or 0 if the mode takes no `redundancy` key."""
     modes = one_of_words({str(mode): mode for mode in TunnelMode})
     match mode := table.get("mode", modes, TunnelMode.ADAPTIVE):
         case TunnelMode.AIMD:

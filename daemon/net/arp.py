@@ -1,7 +1,8 @@
 """Speeds up the kernel's ARP and neighbour discovery retries while a handshake waits for them.
 
-A contact begins at the edge of radio range, where frames are most often lost, and the kernel asks
-for a link-layer address only once a second. Deleting its INCOMPLETE entry makes it ask again.
+A passing node is first heard at the edge of radio range, where frames are most often lost, and the
+kernel asks for a link-layer address only once a second. Deleting the INCOMPLETE neighbour entry and
+resending the datagram makes the kernel ask again at once.
 """
 
 import asyncio
@@ -21,8 +22,8 @@ RETRY_WAITS_SECONDS = (0.05, 0.05, 0.1, 0.1, 0.2, 0.4)
 An early retry does no harm: a slow reply to the old request also completes the new entry.
 """
 MAX_WATCHED = 64
-"""Neighbours retried at one time, which bounds the tasks and netlink requests that a flood of
-handshakes can cause. Further neighbours get only the kernel's own retries."""
+"""The most neighbours retried at one time. The limit bounds the tasks and netlink requests that a
+flood of handshakes can cause. Further neighbours get only the kernel's own retries."""
 
 
 class ArpRetrier:
@@ -53,7 +54,8 @@ class ArpRetrier:
             task.cancel()
 
     async def _watch(self, index: int, host: str) -> None:
-        with suppress(NetlinkError, OSError):  # no such entry, no privilege, or no memory
+        # Give up if the neighbour entry is missing, or a request lacks privilege or memory.
+        with suppress(NetlinkError, OSError):
             for pause in RETRY_WAITS_SECONDS:
                 await asyncio.sleep(pause)
                 (entry,) = await self._netlink.neigh("get", ifindex=index, dst=host)

@@ -14,20 +14,21 @@ longer one would be slow to follow a new address. Only a path that is connecting
 
 
 class HostName:
-    """One host name and its cached addresses, less those inside the overlay's own `prefixes`."""
+    """One host name and its cached addresses. Addresses within `prefixes` are left out, because
+    they would lead back into ferryd's own overlay network."""
 
     def __init__(self, name: str, prefixes: Sequence[IPv4Interface | IPv6Interface]) -> None:
-        self.trouble = "looking up its name"  # the reason to show when there is no address
+        self.trouble = "looking up its name"  # shown to the user while no address is cached
         self._name = name
         self._prefixes = prefixes
         self._addresses: deque[str] = deque()
-        self._refresh_at = -inf  # inf while a lookup is running
+        self._refresh_at = -inf  # when the next lookup is allowed; inf while one is running
 
     def next_address(self) -> str | None:
-        """The next address, round robin. The cached ones stay in use while lookups fail."""
+        """The host's next address, round robin. Cached addresses stay in use while lookups fail."""
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = inf
-            # A daemon thread, because shutdown would wait for a lookup in the loop's executor.
+            # Use a daemon thread: in asyncio's executor, a slow lookup would delay shutdown.
             threading.Thread(target=self._look_up, daemon=True).start()
         addresses = self._addresses
         addresses.rotate(-1)

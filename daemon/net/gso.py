@@ -23,13 +23,14 @@ GRO_CMSG_BYTES = socket.CMSG_SPACE(_GRO_SIZE.size)
 """The ancillary buffer space that a UDP_GRO control message needs."""
 
 MAX_DATAGRAMS = 64
-"""Datagrams in one batch: the lowest UDP_MAX_SEGMENTS of any kernel that has GSO."""
+"""The most datagrams in one batch: the lowest UDP_MAX_SEGMENTS of any kernel that has GSO."""
 MAX_BYTES = 65000
-"""Bytes in one batch. The kernel treats a batch as one UDP datagram, so with headers it must fit in
-64 KiB."""
+"""The most bytes in one batch. The kernel treats a batch as one UDP datagram, so with headers it
+must fit in 64 KiB."""
 MIN_DATAGRAMS = 8
-"""A batch of fewer datagrams is sent one by one. Small batches come from slow links, where the CPU
-has time to spare, and where it hurts that a firewall or a veth passes or drops a batch whole."""
+"""The fewest datagrams sent by GSO; those of a smaller batch are sent one by one. Small batches
+come from slow links, where the CPU has time to spare. A firewall or a veth passes or drops a GSO
+batch as a whole, which hurts on such links."""
 
 
 def has_gso(udp: socket.socket) -> bool:
@@ -42,7 +43,7 @@ def has_gso(udp: socket.socket) -> bool:
 
 
 def enable_gro(udp: socket.socket) -> None:
-    with suppress(OSError):  # before Linux 5.0
+    with suppress(OSError):  # kernels before Linux 5.0 have no UDP GRO
         udp.setsockopt(socket.SOL_UDP, _UDP_GRO, 1)
 
 
@@ -53,7 +54,7 @@ def batches(datagrams: list[Datagram]) -> Iterator[list[Datagram]]:
         first, end = datagrams[start], start + 1
         to, priority, size = first.to, first.priority, len(first.data)
         if first.data[0] in (SESSION_KIND, PATH_KIND):
-            session = first.data[:5]  # the datagram kind and the session index
+            session = first.data[:5]  # the header's datagram kind and session id
             limit = min(count, start + min(MAX_DATAGRAMS, MAX_BYTES // size))
             while end < limit:
                 each = datagrams[end]
@@ -75,7 +76,8 @@ def segment_cmsg(size: int) -> Ancillary:
 
 
 def split_received(data: bytes, ancillary: list[Ancillary]) -> tuple[list[bytes], bytes]:
-    """Split the result of one recvmsg() into datagrams. Returns them and their pktinfo."""
+    """Split the result of one recvmsg() into datagrams. Returns them, and the packed in_pktinfo or
+    in6_pktinfo that says where they arrived."""
     if len(ancillary) == 1:
         return [data], ancillary[0][2]
     gro, pktinfo = ancillary if ancillary[0][0] == socket.SOL_UDP else reversed(ancillary)

@@ -10,7 +10,7 @@ _MASTER_ADVICE = {
     "openvswitch": "list the switch's internal port as the [[link]] instead",
     "vrf": "run ferryd under `ip vrf exec`",
 }
-"""What the user should do about each kind of master device that ferryd cannot use."""
+"""Advice for the user whose interface is enslaved to a kind of device that ferryd cannot use."""
 
 
 def describe_interface(interface: Interface) -> tuple[int, str]:

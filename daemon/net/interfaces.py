@@ -1,4 +1,8 @@
-"""Follows the configured interfaces over netlink as they appear, vanish, and go up and down."""
+"""Follows the configured interfaces over netlink as they appear, vanish, and go up and down.
+
+Each [[link]] table of the node file names one interface. An interface's *master* is the device,
+such as a bridge or a bond, of which the interface is a port.
+"""
 
 import asyncio
 import errno
@@ -33,10 +37,10 @@ _MAX_EVENTS_PER_WAKEUP = 1024
 """Netlink events read per wake-up: enough to merge a burst into one refresh, but bounded so that a
 storm of events cannot hold up forwarding."""
 _USABLE_MASTERS = ("bridge", "bond", "team")
-"""Kinds of master device that take all that their ports receive. ferryd uses the master in place of
-the port, because IP works only there."""
+"""Kinds of master device that take over all traffic that their ports receive. ferryd uses the
+master in place of the port, because IP works only on the master."""
 _UNUSABLE_MASTERS = ("openvswitch", "vrf")
-"""Kinds of master device that also take their ports' traffic, but offer no single interface that
+"""Kinds of master device that take over their ports' traffic, but offer no single interface that
 ferryd could use instead."""
 
 
@@ -49,8 +53,8 @@ class State(StrEnum):
     NO_ADDRESS = "no address"
     SMALL_MTU = "MTU too small"
     UP = "up"
-    SHARED = "shared"  # an earlier [[link]] has the same master, and serves both
-    UNUSED = "unused"  # a reload removed its [[link]]
+    SHARED = "shared"  # an earlier [[link]] already uses this interface's master
+    UNUSED = "unused"  # a reload removed the interface's [[link]] from the configuration
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,12 +63,12 @@ class Interface:
 
     name: str
     state: State = State.ABSENT
-    index: int = 0  # the ifindex; that of the master, if it has one
+    index: int = 0  # the ifindex to use: that of `master` if set, or else the interface's own
     mtu: int = 0
-    ipv4: tuple[HostAddress, ...] = ()  # one address for each of its IPv4 subnets
-    has_ipv6: bool = False  # it has a link-local IPv6 address that is ready for use
+    ipv4: tuple[HostAddress, ...] = ()  # one address for each of the interface's IPv4 subnets
+    has_ipv6: bool = False  # the interface has a link-local IPv6 address that is ready for use
     master: str | None = None  # the bridge, bond or team that is used in place of this port
-    unusable_master: str | None = None  # the kind of its master, if ferryd cannot use that kind
+    unusable_master: str | None = None  # the master's kind, such as "vrf", if ferryd cannot use it
 
 
 class InterfaceWatcher:
@@ -100,7 +104,7 @@ class InterfaceWatcher:
                 loop.remove_reader(events)
 
     def set_links(self, links: tuple[LinkConfig, ...]) -> None:
-        """Replace the set of links whose interfaces are watched."""
+        """Watch the interfaces of these [[link]] tables from now on."""
         self._links = links
         self.reconciler.trigger()
 
@@ -142,7 +146,7 @@ class InterfaceWatcher:
 
     async def _read_interface(self, config: LinkConfig, served: set[int]) -> Interface:
         """Read one interface, and add a link-local address if it needs one. `served` holds the
-        indexes that earlier links already use."""
+        ifindexes that earlier [[link]] tables already use."""
         (link,) = await self._netlink.link("get", ifname=config.interface)
         chain = [link]  # the interface, its master, that master's master...
         while _master_kind(chain[-1]) in _USABLE_MASTERS:

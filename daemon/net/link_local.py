@@ -1,8 +1,8 @@
-"""Adds a link-local address that works at once to a link's interface, and removes it afterwards.
+"""Gives a configured interface a link-local address that works at once, and removes it later.
 
 The kernel's own link-local address spends a second or two in duplicate address detection (DAD),
-which can be much of a contact. Ours is derived from a hash, so a restart after a crash finds the
-same address and does not add another.
+which can be much of the time that a passing node is in range. Our address is derived from a hash,
+so a restart after a crash finds the same address and does not add another.
 """
 
 import asyncio
@@ -24,8 +24,8 @@ from .netlink import HostAddress
 _RT_SCOPE_LINK = 253  # from linux/rtnetlink.h
 
 SETTLE_SECONDS = 0.2
-"""The longest wait for the local route of a new IPv6 address. The wait holds up the other
-interfaces, so it is kept well below the second that it can save."""
+"""The longest wait for the kernel to add a new IPv6 address's local route. Waiting can save a
+one-second retry of neighbour discovery, but holds up the other interfaces, so it is kept short."""
 
 
 class _Assignment(NamedTuple):
@@ -40,13 +40,13 @@ class _Assignment(NamedTuple):
 
 
 def is_ready_link_local(address: HostAddress) -> bool:
-    """Is this a usable IPv6 link-local address? With NODAD it is, even while marked tentative."""
+    """Is this a usable IPv6 link-local address? A tentative address counts only if it has NODAD."""
     is_tentative = address.flags & (IFA_F_TENTATIVE | IFA_F_NODAD) == IFA_F_TENTATIVE
     return address.ip.version == 6 and address.ip.is_link_local and not is_tentative
 
 
 class LinkLocalAddresses:
-    """The addresses that ferryd has added to the links' interfaces."""
+    """The addresses that ferryd has added to the configured interfaces."""
 
     def __init__(
         self, node_name: str, netlink: AsyncIPRoute, neighbours_on: Callable[[str], list[str]]
@@ -54,7 +54,7 @@ class LinkLocalAddresses:
         self._node_name = node_name
         self._netlink = netlink
         self._neighbours_on = neighbours_on
-        self._assigned: dict[str, set[_Assignment]] = {}  # by the name of the link
+        self._assigned: dict[str, set[_Assignment]] = {}  # by interface name
 
     @property
     def has_added_ipv4(self) -> bool:
@@ -69,7 +69,8 @@ class LinkLocalAddresses:
         assigned = self._assigned[name] = {
             ours for ours in (ipv6, ipv4) if ours.address.ip in present
         }
-        for ours in before - {ipv6, ipv4}:  # the interface's master or MAC address changed
+        # Remove any address left from before the interface's master device or MAC address changed.
+        for ours in before - {ipv6, ipv4}:
             await self._remove(ours)
         has_ipv4 = any(each.ip.version == 4 and each.ip != ipv4.address.ip for each in found)
         has_changed = False
@@ -114,7 +115,8 @@ class LinkLocalAddresses:
         return _Assignment(link["index"], ipv6), _Assignment(link["index"], ipv4)
 
     def _is_in_use(self, name: str, ours: _Assignment) -> bool:
-        """Is a neighbour in this address's subnet? That neighbour may never get another address."""
+        """Is a neighbour in the subnet of `ours`? If so we must keep the address, since that
+        neighbour may never get an address in another subnet."""
         return any(ip_address(host) in ours.address.network for host in self._neighbours_on(name))
 
     async def _add(self, ours: _Assignment) -> bool:
@@ -137,7 +139,7 @@ class LinkLocalAddresses:
         """Wait until a new IPv6 address can receive.
 
         The address can send a moment before a kernel worker adds its local route. The reply to a
-        neighbour solicitation sent in that moment is lost, which costs a second.
+        neighbour solicitation sent in that moment is lost, and the kernel retries a second later.
         """
         deadline, ip = time.monotonic() + SETTLE_SECONDS, str(ours.address.ip)
         while time.monotonic() < deadline:

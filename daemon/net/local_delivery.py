@@ -1,7 +1,7 @@
 """Delivers packets to this host's programs no faster than they read them.
 
-A mobile unloads an hour of datagrams in a moment, and a UDP socket holds about a hundred. So
-back-pressure extends to the last step: datagrams wait here until their socket has free space.
+A mobile (data mule) can unload an hour of datagrams in a moment, but a UDP socket holds only about
+a hundred. So datagrams wait here until their socket has free space.
 """
 
 from collections import deque
@@ -22,10 +22,10 @@ MIN_RETRY_SECONDS = 0.001
 left idle, and doubles each time that nothing could be delivered."""
 MAX_RETRY_SECONDS = 0.1
 """The longest wait between checks of a full socket. Less would spend CPU on a program that has
-stopped reading, and more would delay it when it resumes."""
+stopped reading, and more would delay delivery when the program resumes."""
 ICMP_BURST_PACKETS = 32
-"""ICMP packets delivered at once. sock_diag does not show ping's socket, so ICMP is paced blindly,
-in bursts well below the hundred or so packets that a socket holds."""
+"""The most ICMP packets delivered at once. sock_diag cannot tell how full ping's socket is, so ICMP
+is paced in fixed bursts, well below the hundred or so packets that a socket holds."""
 ICMP_PAUSE_SECONDS = 0.005
 """The pause after a burst of ICMP, in which ping can empty its socket. With ICMP_BURST_PACKETS it
 allows 6,400 packets a second."""
@@ -35,7 +35,7 @@ _SocketKey: TypeAlias = tuple[bytes, bytes] | None  # local address and port; No
 
 @dataclass(slots=True)
 class _SocketQueue:
-    """The packets that wait for one UDP socket, or all ICMP packets."""
+    """The queue of packets for one UDP socket, or the single queue that all ICMP packets share."""
 
     ends: ip.UdpEnds | None  # the addresses and ports by which to find the socket; None for ICMP
     # Each packet with its cost: bytes of socket buffer for UDP, 1 for ICMP.
@@ -47,7 +47,7 @@ class _SocketQueue:
 class LocalDelivery:
     """Writes packets to the TUN device, and queues those whose socket is full.
 
-    Above `limit_bytes` in all, packets are dropped from the tail of the longest queue.
+    When the queues together exceed `limit_bytes`, packets are dropped from the longest one's tail.
     """
 
     def __init__(self, node: Node, tun: Tun, sock_diag: SockDiag, limit_bytes: int) -> None:
@@ -55,7 +55,7 @@ class LocalDelivery:
         self._tun = tun
         self._sock_diag = sock_diag
         self._limit_bytes = limit_bytes
-        self._queues: dict[_SocketKey, _SocketQueue] = {}  # `flush` removes the empty ones
+        self._queues: dict[_SocketKey, _SocketQueue] = {}  # `flush` removes empty queues
         self._bytes = 0
         # The addresses and ports of the last fragmented datagram: only fragment 0 has the ports.
         self._fragmented: ip.UdpEnds | None = None

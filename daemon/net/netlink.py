@@ -19,14 +19,14 @@ RTN_LOCAL = 2  # the type of a route to one of this host's own addresses
 RTM_F_FIB_MATCH = 0x2000  # return the matching table entry, never an assumed on-link route
 
 RETRY_SECONDS = 1.0
-"""The wait before a failed task is retried, since no event may come to trigger it. The text of
-`Reconciler.trouble` promises "every second"."""
+"""The wait before a Reconciler retries a failed task without being triggered, since a trigger might
+never come. If you change this, change "every second" in the text of `Reconciler.trouble` too."""
 TOLERATED_FAILURES = 2
-"""Consecutive failures of a task that are not reported. Any change in the kernel can interrupt a
-netlink dump, so one or two are normal."""
+"""How many times in a row a Reconciler's task may fail without a report. Any change in the kernel
+can interrupt a netlink dump, so one or two failures are normal."""
 PAUSE_FACTOR = 3
-"""A rate-limited task pauses for at least this multiple of the CPU time that it took, so that a
-storm of events uses at most a quarter of a core."""
+"""A Reconciler with `pause_seconds` pauses after each run for at least this multiple of the run's
+CPU time, so that a storm of events uses at most a quarter of a core."""
 
 
 class HostAddress(NamedTuple):
@@ -34,14 +34,15 @@ class HostAddress(NamedTuple):
 
     interface: int  # ifindex
     ip: IPv4Address | IPv6Address
-    network: Subnet  # the on-link prefix; on a point-to-point link, the peer's
+    network: Subnet  # the on-link prefix; on a point-to-point link, the peer's prefix
     flags: int  # IFA_F_*
 
 
 async def addresses(netlink: AsyncIPRoute, interface: int | None = None) -> list[HostAddress]:
     """The IP addresses of one interface, or of all.
 
-    The kernel omits an address attribute that is all zeros, and also dumps families other than IP.
+    Entries of other families are skipped. So are entries without an address attribute, which the
+    kernel omits if the address is all zeros.
     """
     found = []
     async for entry in await netlink.addr("dump"):
@@ -86,7 +87,7 @@ class Reconciler:
         self._task = task
         self._pause_seconds = pause_seconds
         self._triggered = asyncio.Event()
-        self._failures = 0  # consecutive
+        self._failures = 0  # how many times in a row the task has failed
 
     def trigger(self) -> None:
         self._triggered.set()

@@ -24,14 +24,15 @@ from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low_pri
 from .sockets import PKTINFO_CMSG_BYTES, Ancillary, Family, bind, bind_all, drop_for, family_of
 
 MAX_FLOWS = 64
-"""Flows through one relay. Each holds a socket, so the limit bounds the open descriptors."""
+"""The most flows through one relay. Each holds a socket, so this bounds the open descriptors."""
 IDLE_SECONDS = 60.0
 """A flow whose caller has been silent this long is left out of the status, and may be evicted from
-a full table. Much less would evict paths that are only quiet; much more would keep new ones out."""
+a full table. Much less would evict flows that are only quiet; much more would keep new ones out."""
 ETHERNET_HEADER_BYTES = 14
-"""The Ethernet header, which counts toward the rate, as it does in the kernel's shaper."""
+"""The Ethernet header, which counts toward the rate limit, as it does in the kernel's shaper."""
 BURST_SECONDS = 0.002
-"""How much timer lateness the shaper makes up for with a burst. Timers are no finer than this."""
+"""If its timer fires late, the shaper catches up by sending at most this much time's worth of data
+in a burst. Timers are no more precise than this."""
 MAX_DATAGRAMS_PER_WAKEUP = 64
 """Datagrams read from one socket per wake-up. Fewer would cost more wake-ups; more would let one
 socket delay the shaper's timer and the node."""
@@ -147,7 +148,8 @@ class Relay:
             self._back.push(caller, _QueuedDatagram(flow.listener, caller, ancillary, data), tos)
 
     def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
-        """Open a flow if `data` is a call made with the network key, so this is no open relay."""
+        """Open a flow only if `data` is a handshake initiation made with the network's pre-shared
+        key, so that outsiders cannot use the relay."""
         if not is_authentic_call(self._node.keys, data):
             self._dropped(Drop.WRONG_KEY if data.startswith(_CALL_PREAMBLE) else Drop.NO_SESSION, 1)
             return None

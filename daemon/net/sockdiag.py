@@ -9,14 +9,15 @@ from ferryd.protocol.wire.ip import UdpEnds
 
 _NETLINK_SOCK_DIAG = 4  # the netlink protocol, from linux/netlink.h
 _SOCK_DIAG_BY_FAMILY = 20  # the message type, from linux/sock_diag.h
-_NLM_F_REQUEST = 1  # from linux/netlink.h; without NLM_F_DUMP it looks up a single socket
+_NLM_F_REQUEST = 1  # from linux/netlink.h; a request without NLM_F_DUMP looks up one socket
 _INET_DIAG_SKMEMINFO = 7  # the attribute with a socket's memory use, from linux/inet_diag.h
 _ALL_STATES = 0xFFFFFFFF  # idiag_states: match a socket in any state
 _NO_COOKIE = b"\xff" * 8  # INET_DIAG_NOCOOKIE: match by addresses and ports alone
 
 _REQUEST = struct.Struct("=IHH8xBBBxI4s16s16sI8s")
 """nlmsghdr, then inet_diag_req_v2: family, protocol, extensions, states, ports, addresses,
-interface, cookie. pyroute2 can only dump every socket, whereas one lookup takes 4 microseconds."""
+interface, cookie. The request is packed here because pyroute2 can only dump every socket, whereas
+looking up one socket takes 4 microseconds."""
 _REPLY_TYPE = struct.Struct("=4xH")  # nlmsghdr, as far as nlmsg_type
 _FIRST_ATTRIBUTE = 16 + 72  # the offset in a reply, past nlmsghdr and inet_diag_msg
 _ATTRIBUTE = struct.Struct("=HH")  # nlattr: length, type
@@ -32,14 +33,15 @@ def buffer_cost(datagram_bytes: int, packet_bytes: int) -> int:
 class SockDiag:
     def __init__(self) -> None:
         self._netlink: socket.socket | None = None
-        with suppress(OSError):  # a kernel without sock_diag, or a sandbox that forbids it
+        with suppress(OSError):  # the kernel may lack sock_diag, or a sandbox may forbid it
             self._netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_SOCK_DIAG)
             self._netlink.setblocking(False)  # the reply is there by the time that send() returns
 
     def free_bytes(self, ifindex: int, ends: UdpEnds, at_least: int) -> float:
         """Free bytes in the socket's receive buffer; inf if the socket cannot be found or queried.
 
-        An empty socket accepts one datagram of any size, so its result is never below `at_least`.
+        An empty socket accepts one datagram of any size, so it is reported as having `at_least`
+        bytes free even if its buffer is smaller.
         """
         reply = self._query(ifindex, ends)
         at = _FIRST_ATTRIBUTE
@@ -58,7 +60,8 @@ class SockDiag:
     def _query(self, ifindex: int, ends: UdpEnds) -> bytes:
         if self._netlink is None:
             return b""
-        # In a lookup, unlike in a reply, "source" and "destination" are the packet's.
+        # In a request, "source" and "destination" are those of the incoming packet. In the
+        # kernel's reply they are the other way round.
         request = _REQUEST.pack(
             _REQUEST.size,
             _SOCK_DIAG_BY_FAMILY,

@@ -11,7 +11,7 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.protocol.common.drops import Drop
 from ferryd.scheduler.queueing.access_class import TOS_BYTES
 
-# From linux/in.h and linux/in6.h; Python 3.11 lacks them.
+# These constants come from linux/in.h and linux/in6.h, since Python 3.11 lacks them.
 _IP_PKTINFO = 8  # gives or sets a datagram's interface and local address
 _IP_MTU_DISCOVER = 10  # sets the path MTU discovery mode for IPv4
 _IPV6_MTU_DISCOVER = 23  # sets the path MTU discovery mode for IPv6
@@ -20,11 +20,11 @@ _PKTINFO = struct.Struct("i4s4x")  # in_pktinfo: ifindex, local address; ipi_add
 _PKTINFO6 = struct.Struct("16si")  # in6_pktinfo: local address, ifindex
 _UINT32 = struct.Struct("I")  # the data of a TOS or SO_MARK control message
 PKTINFO_CMSG_BYTES = socket.CMSG_SPACE(_PKTINFO6.size)
-"""The ancillary buffer space for a pktinfo of either family. IPv6's is the larger."""
+"""The ancillary buffer space for an in6_pktinfo, which is also enough for an in_pktinfo."""
 
 BUFFER_BYTES = 4_000_000
-"""The size of each socket's send and receive buffers. It is larger than any window, so that the
-protocol's windows, and not the buffers, decide how much is queued."""
+"""The size of each socket's send and receive buffers. It is larger than any of the protocol's send
+windows, so that those windows, and not the buffers, decide how much is queued."""
 
 Ancillary: TypeAlias = tuple[int, int, bytes]
 """One control message of sendmsg() or recvmsg(): level, type, data."""
@@ -63,7 +63,7 @@ class Family:
 
     def priority_cmsgs(self, mark: int) -> list[list[Ancillary]]:
         """For each priority, the control messages that set a datagram's TOS byte and its firewall
-        mark, which is `mark` + priority. If `mark` is 0, none is set."""
+        mark, which is `mark` + priority. If `mark` is 0, no mark is set."""
         return [
             [self.with_tos(tos)]
             + [(socket.SOL_SOCKET, socket.SO_MARK, _UINT32.pack(mark + priority))] * bool(mark)

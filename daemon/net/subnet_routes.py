@@ -25,11 +25,11 @@ from .netlink import Reconciler
 from .tun_setup import TunManager
 
 MAX_ROUTES = 1024
-"""Announced subnets that can get a route. The limit bounds what other nodes can add to this
-machine's routing table, and the netlink requests of each pass."""
+"""The most announced subnets that can get a route. The limit bounds what other nodes can add to
+this machine's routing table, and the netlink requests needed to check the routes."""
 ROUTE_METRIC = 7477
-"""The metric of these routes. It is higher than any usual one, so that an administrator's route to
-the same subnet wins."""
+"""The metric of our routes to subnets. It is higher than any usual metric, so that an
+administrator's route to the same subnet wins."""
 PAUSE_SECONDS = 0.2
 """The minimum pause between two passes over the routes. It merges a burst of events into one pass,
 and delays a new route by as much."""
@@ -41,13 +41,14 @@ class SubnetRoutes:
         self.reconciler = Reconciler("keep the routes to subnets", self._reconcile, PAUSE_SECONDS)
         self._node = node
         self._tun_manager = tun_manager
-        # Each subnet of the last pass: why it has no route, or None if it has one.
+        # For each subnet at the last check of the routes: why it has no route, or None if routed.
         self._troubles: dict[Subnet, str | None] = {}
-        self._faults: set[str] = set()  # forwarding faults that are already logged
-        self._clashes: set[SubnetUsedTwice] = set()  # clashes that are already logged
+        self._faults: set[str] = set()  # warnings already logged that IP forwarding is off
+        # Warnings already logged that several nodes announce the same subnet.
+        self._clashes: set[SubnetUsedTwice] = set()
 
     def reconfigure(self, config: Config) -> None:
-        """Use `config` from the next pass on."""
+        """Use `config` from the next check of the routes onward."""
         self._config = config
 
     def trouble(self, subnet: Subnet) -> str | None:
@@ -100,17 +101,18 @@ class SubnetRoutes:
                 )
             except NetlinkError as error:
                 if error.code in (errno.ENETDOWN, errno.ENODEV):
-                    raise  # the device is about to be set up again
+                    raise  # the TUN device is down or gone; retry once it is set up again
                 is_new, trouble = False, f"the kernel refuses it ({kernel.explain(error)})"
             is_unchanged = subnet in self._troubles and self._troubles[subnet] == trouble
-            if is_new and is_unchanged:  # another program had removed its route
+            if is_new and is_unchanged:  # another program had removed this subnet's route
                 restored.append(str(subnet))
             troubles[subnet] = trouble
-            if not is_unchanged and len(troubles) <= MAX_ROUTES + 1:  # warn of the limit just once
+            # Log only the first subnet beyond MAX_ROUTES, so that the limit causes one warning.
+            if not is_unchanged and len(troubles) <= MAX_ROUTES + 1:
                 self._log_route(subnet, trouble)
         for subnet, old_trouble in self._troubles.items():
             if not old_trouble and (subnet not in troubles or troubles[subnet]):
-                with suppress(NetlinkError):  # the route is already gone
+                with suppress(NetlinkError):  # the route may already be gone
                     await tun_routes.remove(netlink, index, subnet, priority=ROUTE_METRIC)
                 log.info("route to %s removed", subnet)
         self._troubles = troubles
@@ -136,7 +138,7 @@ class SubnetRoutes:
             if network.overlaps(subnet) and network.prefixlen <= subnet.prefixlen:
                 return f"it lies within this machine's own network {network}"
         for endpoint in sorted(endpoints):
-            with suppress(ValueError):  # the endpoint is a host name
+            with suppress(ValueError):  # skip host names, which ip_address() rejects
                 address = ip_address(endpoint)
                 if address in subnet and not any(address in network for network in networks):
                     return f"it would draw in the tunnel to {endpoint}"

@@ -1,4 +1,8 @@
-"""The TUN device, through which this host's programs reach the network."""
+"""The TUN device, through which this host's programs reach the network.
+
+A *train* is a TSO/GSO super-packet: consecutive TCP segments under one set of headers. Its *shape*
+gives the offset of its TCP header and the size of its segments.
+"""
 
 import errno
 import fcntl
@@ -120,7 +124,7 @@ class Tun:
         return packets, limit <= 0
 
     def write(self, packet: Packet) -> int:
-        """Returns how many packets the kernel refused."""
+        """Write a packet or a train to the device. Returns how many packets the kernel refused."""
         payload, header = packet.payload, _PLAIN_VNET_HEADER
         if shape := packet.shape:
             if not self.offloads:
@@ -148,7 +152,8 @@ class Tun:
 def _unwrap(data: bytes) -> tuple[bytes, TrainShape | None]:
     """Strip the virtio_net_hdr. Returns the packet, and its shape if it is a train.
 
-    With offloads on, the kernel leaves the checksum of a single packet unfinished too.
+    With offloads on, the kernel may leave an ordinary packet's checksum unfinished, as it does a
+    train's. The ordinary packet's checksum is finished here.
     """
     flags, is_train, _, segment_bytes, start, offset = _VNET_HEADER.unpack_from(data)
     if is_train:

@@ -18,8 +18,8 @@ OwnAddress: TypeAlias = IPv4Interface | IPv6Interface
 """One of this node's addresses on the TUN device, with its prefix."""
 
 _PREPEND = (RTM_NEWROUTE, NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE)
-"""The request of `ip route prepend`. It fails with EEXIST only if the identical route exists, and
-not if another route to the same prefix has replaced ours."""
+"""The netlink request that `ip route prepend` sends. It fails with EEXIST only if the identical
+route exists, and not if another route to the same prefix has replaced ours."""
 _IPV6_PREFIX_METRIC = 256  # IP6_RT_PRIO_ADDRCONF: the metric of the kernel's own prefix routes
 _MAIN_TABLE = 254  # RT_TABLE_MAIN
 _LOCAL_TABLE = 255  # RT_TABLE_LOCAL

@@ -28,7 +28,7 @@ QUEUE_PACKETS = 16384
 default of 500 would drop most of such a burst."""
 MAX_TRAIN_BYTES = 60_000
 """The device's gso_max_size: the largest train (TSO super-packet) that the kernel hands over. At
-this size a train's fragments, with their headers, fit in one UDP GSO batch."""
+this size, the datagrams that carry one train fit in one UDP GSO batch, headers included."""
 PAUSE_SECONDS = 0.2
 """The minimum pause between two checks of the device. It limits the rate of repairs if another
 program keeps undoing them, and delays a repair by as much."""
@@ -58,7 +58,9 @@ class TunManager:
         self.reconciler = Reconciler("keep the TUN device set up", self._repair, PAUSE_SECONDS)
         self._on_reopen: Callable[[], None] = lambda: None
         self._config = config
-        self._faults: list[str] = []  # what the last check could not repair
+        self._faults: list[
+            str
+        ] = []  # a message for each fault that the last check could not repair
         self._repaired_at: deque[float] = deque(maxlen=CONFLICT_REPAIRS)
 
     async def set_up(self, netlink: AsyncIPRoute) -> None:
@@ -85,7 +87,8 @@ class TunManager:
             )
 
     def note_repair(self, what: str) -> None:
-        """Count a repair, and log it unless a conflict is already being reported."""
+        """Count a repair of the device or its routes. Log it too, unless repairs are so frequent
+        that the status already reports a conflict with another program."""
         was_in_conflict = self._is_in_conflict()
         self._repaired_at.append(time.monotonic())
         if not was_in_conflict:
@@ -141,7 +144,7 @@ class TunManager:
         await netlink.link("set", index=index, flags=0, change=IFF_MULTICAST, txqlen=QUEUE_PACKETS)
         if (await self._link(netlink)).get(("IFLA_AF_SPEC", "AF_INET6")):
             await netlink.link("set", index=index, IFLA_AF_SPEC=_NO_LINK_LOCAL)
-        with suppress(OSError):  # no IPv6, or /proc/sys is read-only
+        with suppress(OSError):  # IPv6 may be absent, or /proc/sys may be read-only
             Path("/proc/sys/net/ipv6/conf", self.tun.name, "keep_addr_on_down").write_text("1")
 
     async def _configure_link(

@@ -1,7 +1,7 @@
 """Resolves how each tunnel path leaves this host: interface, source address and remote address.
 
 Interfaces come and go, and DNS records change. A path that has gone silent sends a new *call* (the
-first datagram of its handshake), so both are looked up again for each call.
+first datagram of its handshake), so its interface and host name are looked up again for each call.
 """
 
 import errno
@@ -22,8 +22,8 @@ PAUSE_SECONDS = 0.1
 """The minimum pause between two rounds of route lookups. It is less than the interval between a
 path's first two calls, so that the second call can use the route found for the first."""
 ADDRESSES_PER_PATH = 8
-"""Cached routes for each path, on average. A host name may have several addresses, which are called
-in turn, and each cached route costs netlink requests in every round of lookups."""
+"""The route cache holds at most this many routes times the number of paths. A path needs several if
+its host name has several addresses, but each costs netlink requests in every round of lookups."""
 
 _UNKNOWN_ROUTE = UplinkRoute()
 """Stands in for a route that has not been looked up: the kernel chooses the source address."""
@@ -46,8 +46,8 @@ class TunnelEgress:
         self._called: dict[tuple[str, str], str] = {}
         self._routes: dict[tuple[str, str], UplinkRoute] = {}  # by interface and IP address
         self._names: dict[str, HostName] = {}
-        self._indexes: dict[str, int] = {}  # by interface name
-        self._interfaces: dict[int, str] = {}  # names, by ifindex
+        self._indexes: dict[str, int] = {}  # ifindexes, by interface name
+        self._interfaces: dict[int, str] = {}  # interface names, by ifindex
         self._troubles: dict[tuple[str, str], str] = {}  # why each path's last call failed
         self.configure(settings)
 
@@ -66,7 +66,8 @@ class TunnelEgress:
         self._called = {path: host for path, host in self._called.items() if path in paths}
 
     def index_and_source(self, interface: str, host: str) -> tuple[int, bytes]:
-        """The interface's index, and the source address if the kernel needs one."""
+        """The ifindex and packed source address from which to send to `host`. The address is empty
+        if the kernel may choose it."""
         route = self._routes.get((interface, host), _UNKNOWN_ROUTE)
         return self._indexes.get(interface, 0), route.source
 
@@ -103,8 +104,8 @@ class TunnelEgress:
         return uplink_routes.trouble(interface, route) or self._troubles.get((interface, remote))
 
     async def _reconcile(self) -> None:
-        """Look up the routes again, including those to addresses called earlier: a host name's
-        addresses are called in turn."""
+        """Look up the route to each address that a path last called. Also refresh the routes to
+        addresses called earlier, since a path tries its host name's addresses in turn."""
         called = [(interface, host) for (interface, _), host in self._called.items()]
         wanted = list(dict.fromkeys([*called, *self._routes]))[: ADDRESSES_PER_PATH * len(called)]
         if not wanted:

@@ -1,4 +1,8 @@
-"""The UDP sockets, one for each IP family, that carry everything between neighbours."""
+"""The UDP sockets, one for each IP family, that carry everything between neighbours.
+
+A *link* reaches neighbours on a configured local interface, and finds them by *beacons* (discovery
+hellos). A tunnel *path* reaches a remote peer. A *pktinfo* is a packed in_pktinfo or in6_pktinfo.
+"""
 
 import errno
 import socket
@@ -44,7 +48,8 @@ class Udp:
         self._port = config.port
         self._by_name = {link.interface: Interface(link.interface) for link in config.links}
         self._by_index: dict[int, Interface] = {}
-        # The last ifindex found not to be a link's, so that a flood on it costs only one lookup.
+        # The last ifindex that turned out not to be a configured interface. It is remembered so
+        # that a flood of datagrams on that interface costs only one lookup.
         self._unused_index = 0
         self._sockets = bind_all(config.port, advice="set another 'port' on every node")
         self.sockets = list(self._sockets.values())
@@ -53,7 +58,7 @@ class Udp:
         self._beacons: Counter[str] = Counter()  # IPv4 beacons sent, by interface
         self._priority_cmsgs = {family: family.priority_cmsgs(mark) for family in self._sockets}
         self._uses_gso = config.offloads and gso.has_gso(self.sockets[0])
-        self._gso_refused_on: set[str] = set()  # interface names; "" for unbound paths
+        self._gso_refused_on: set[str] = set()  # interface names; "" for paths bound to none
         for each in self.sockets if config.offloads else ():
             gso.enable_gro(each)
 
@@ -68,7 +73,7 @@ class Udp:
         self._index_interfaces()
 
     def _index_interfaces(self) -> None:
-        """Rebuild `_by_index`. Ports of one bridge share its index, and the UP port wins."""
+        """Rebuild `_by_index`. Ports of one bridge share its ifindex, which maps to the UP port."""
         ordered = sorted(self._by_name.values(), key=lambda each: each.state is State.UP)
         self._by_index = {each.index: each for each in ordered}
 
@@ -139,7 +144,8 @@ class Udp:
             each.close()
 
     def _look_up_interface(self, index: int) -> Interface | None:
-        """Find a link's interface by name: its first datagram can arrive before netlink's event."""
+        """Find a configured interface whose ifindex is not yet in `_by_index`, by way of its name.
+        A new interface's first datagram can arrive before netlink has announced the interface."""
         if index != self._unused_index:
             with suppress(OSError):
                 if interface := self._by_name.get(socket.if_indextoname(index)):

@@ -23,7 +23,7 @@ class UplinkRoute(NamedTuple):
 
     source: bytes = b""  # the packed source address to send from; empty if the kernel may choose
     fault: str | None = None  # why the interface cannot reach the address
-    is_asymmetric: bool = False  # the reverse-path lookup gives another interface, or none
+    is_asymmetric: bool = False  # rp_filter would find no route back, or one by another interface
 
 
 async def find_route(netlink: AsyncIPRoute, interface: str, host: str, mark: int) -> UplinkRoute:
@@ -31,7 +31,7 @@ async def find_route(netlink: AsyncIPRoute, interface: str, host: str, mark: int
     try:
         (link,) = await netlink.link("get", ifname=interface)
     except NetlinkError:
-        return UplinkRoute()  # `TunnelEgress.begin_call` reports an absent interface
+        return UplinkRoute()  # the interface is absent, which `TunnelEgress.begin_call` reports
     index, version = link["index"], ip_address(host).version
     if not link["flags"] & IFF_LOWER_UP:
         return UplinkRoute(fault="the interface is down, or has no carrier")
@@ -74,8 +74,8 @@ def trouble(interface: str, route: UplinkRoute) -> str | None:
 async def _leaves_by(
     netlink: AsyncIPRoute, index: int, host: str, source: object, mark: int
 ) -> bool:
-    """Does a real route to `host` use this interface? Success of the lookup is not enough: given an
-    interface, IPv4 assumes an on-link route, and IPv6 may return another interface's."""
+    """Does a real route to `host` use this interface? A successful lookup is not enough: given an
+    interface, IPv4 assumes an on-link route, and IPv6 may return another interface's route."""
     if ":" not in host:
         return bool(
             await kernel.route_to(

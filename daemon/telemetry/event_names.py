@@ -13,7 +13,8 @@ from ferryd.protocol.common.events import Event
 E = TypeVar("E", bound=Event)
 
 Data: TypeAlias = dict[str, str | float | tuple[str, ...] | None]
-"""An event's `data`. Write an enum as `str(member)`; mypy would accept an IntEnum as a number."""
+"""An event's `data`. Always convert an enum with `str(member)`: mypy will not catch a bare IntEnum,
+which passes as a number."""
 
 
 class _Row(NamedTuple):
@@ -24,11 +25,12 @@ class _Row(NamedTuple):
 
 
 _ROWS: dict[type, _Row] = {}
-"""The row of each event class, filled in by the calls to `_row` below."""
+"""The JSON name and `data` builder of each event class, filled in by the calls to `_row` below."""
 
 
 def event_name(event: Event) -> str:
-    """Return an event's JSON name: `event` in the log, and `kind` in the status's problems."""
+    """Return an event's JSON name, which is the value of "event" in a log line and of "kind" in a
+    problem that the status lists."""
     return _ROWS[type(event)].name
 
 
@@ -37,7 +39,8 @@ def event_data(event: Event) -> Data:
 
 
 def _row(kind: type[E], name: str, data: Callable[[E], Data]) -> None:
-    """Register an event class. Unlike a dict entry, a call lets mypy check `data` by `kind`."""
+    """Register an event class. This is a function, and not a dict literal, so that mypy can check
+    the fields that `data` reads against the class `kind`."""
     _ROWS[kind] = _Row(name, data)
 
 
@@ -132,7 +135,7 @@ _row(
 )
 _row(events.StoreNews, "store_news", lambda e: {"text": e.text, "is_bad": e.is_bad})
 
-# Route choice
+# A mobile (data mule) choosing its vehicle routes
 _row(events.RouteChosen, "route_chosen", lambda _: {})
 _row(events.TripEnded, "trip_ended", lambda _: {})
 _row(events.RoutesLearnt, "routes_learnt", lambda e: {"mobile": e.mobile, "routes": e.routes})

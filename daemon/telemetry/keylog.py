@@ -10,9 +10,11 @@ from ferryd.protocol.security.session import Secrets
 from .log import log
 
 SESSION = "SESSION"
-"""The label of a line that gives a session's key for one direction, by receiver index."""
+"""The label of a line that gives a session's key for one direction. The line names the session by
+the receiver's session id, which the datagrams carry in their header."""
 WELCOME = "WELCOME"
-"""The label of a line that gives the key and hash of a handshake response, by initiator index."""
+"""The label of a line that gives the key and hash that decrypt a handshake response. The line names
+the handshake by the initiator's session id."""
 MAX_BYTES = 10_000_000
 """The size at which the key log stops growing, so that a forgotten one cannot fill the disk."""
 _OPEN_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK

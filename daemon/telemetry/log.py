@@ -18,16 +18,17 @@ from .event_names import event_data, event_name
 log = logging.getLogger("ferryd")
 
 LINE_FORMAT = "%(asctime)s %(levelname)-7s {node}: %(message)s"
-"""The logging format of a text line outside the journal. Fill in `node` with str.format first."""
+"""The format of a text line when not logging to systemd's journal. Fill in `node` with str.format
+before passing this to `logging`."""
 LOG_LINE = re.compile(r"\d\S+ \S+ (?P<level>[A-Z]+) +(?P<node>\S+): (?P<text>.*)")
-"""Parses a line written in LINE_FORMAT. The lab reads its daemons' logs with it."""
+"""Parses a line written in LINE_FORMAT. The lab (network emulator) reads daemons' logs with it."""
 
 MIN_SUMMARY_SECONDS = 1.0
-"""The delay from a first drop to its summary: short enough to be prompt, and long enough to put a
-burst in one line. The delay doubles for as long as drops continue."""
+"""The delay from a first packet drop to the log line that sums up drops: short enough to be prompt,
+and long enough to put a burst in one line. The delay doubles for as long as drops continue."""
 MAX_SUMMARY_SECONDS = 60.0
-"""The longest delay before a summary, so that lasting drops cost a line a minute. Routine drops,
-such as duplicates, always use this delay."""
+"""The longest delay before a summary of drops, so that continual drops cost a line a minute.
+Routine drops (those that are part of normal work, such as duplicates) always use this delay."""
 
 
 def configure(node: str, config: LogConfig) -> None:
@@ -78,12 +79,12 @@ class DropSummary:
 
     def __init__(self, totals: Mapping[Drop, int], write_log: Callable[[int, str], object]) -> None:
         self.due_at = inf  # when the next summary is due
-        self._totals = totals  # the node's live counters
+        self._totals = totals  # the node's drop counters, by reason, which the node keeps updating
         self._write_log = write_log
         self._logged: Counter[Drop] = Counter()  # the drops covered by earlier summaries
-        self._last_total = 0  # the sum of the counters when they were last examined
+        self._last_total = 0  # the sum of the drop counters when they were last examined
         self._warned_at = -inf
-        self._is_urgent = False  # the next summary includes drops that are not routine
+        self._is_urgent = False  # the next summary includes drops outside ROUTINE_DROPS
         self._period = MIN_SUMMARY_SECONDS
 
     def poll(self, now: float) -> None:
@@ -101,7 +102,7 @@ class DropSummary:
             self.due_at = min(self.due_at, now + period)
 
     def flush(self, now: float) -> None:
-        """Log all drops since the last summary now, as a warning unless they are all routine."""
+        """Log the drops since the last summary, as a warning unless all are in ROUTINE_DROPS."""
         unlogged = self._unlogged()
         self._logged += unlogged
         self._last_total, self._is_urgent, self.due_at = self._logged.total(), False, inf

@@ -22,7 +22,8 @@ work that unauthenticated clients can put on the loop that forwards packets."""
 MAX_REQUEST_BYTES = 8192
 """The limit on a request's line and headers together. 8 kB is a usual limit in HTTP servers."""
 TIMEOUT_SECONDS = 5.0
-"""The time allowed for a request and its response, so that a stalled client frees its slot."""
+"""The time allowed for a request and its response, so that stalled clients cannot use up
+MAX_CLIENTS."""
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 """The media type of Prometheus's text exposition format."""
 
@@ -84,7 +85,8 @@ def _node_samples(status: Document) -> Iterator[_Sample]:
         yield "known_nodes", {"way": way}, count
     for queue in status["queues"]:
         yield "queue_packets", {"destination": queue["destination"]}, queue["packets"]
-    for reason in Drop:  # zeros too, or rate() would miss a reason's first drop
+    # Export zero counts too, or Prometheus's rate() would miss the first drop for each reason.
+    for reason in Drop:
         yield "drops_total", {"reason": reason}, status["drops"].get(reason, 0)
     yield "store_bytes", {}, status["store"]["bytes"]
     yield "store_quota_bytes", {}, status["store"]["quota"]
@@ -105,8 +107,8 @@ def _link_samples(status: Document) -> Iterator[_Sample]:
             yield "link_rtt_seconds", neighbour | {"interface": link["interface"]}, link["rtt"]
     for tunnel in status["tunnels"]:
         yield "tunnel_up", {"peer": tunnel["peer"]}, tunnel["up"]
-        # Paths from behind one NAT may have had the same address in turn, and so the same labels.
-        # Sorting makes the path that is up replace the others.
+        # A NAT may give a new path the address of an old one, so two paths can have the same
+        # labels. Keep only one of them: sorting puts a path that is up last, so that it wins.
         paths = sorted(tunnel["paths"], key=lambda path: path["up"])
         distinct = {(path["remote"], path["interface"]): path for path in paths}
         for (remote, interface), path in distinct.items():
@@ -140,7 +142,8 @@ async def serve(address: Address, status: Callable[[], Document]) -> AsyncIterat
     metrics = _StatusCollector(status)
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(EOFError, asyncio.LimitOverrunError):  # disconnected, or request too long
+        # Send no response if the client disconnects or its request is too long.
+        with suppress(EOFError, asyncio.LimitOverrunError):
             async with asyncio.timeout(TIMEOUT_SECONDS):
                 if len(clients) <= MAX_CLIENTS:
                     writer.write(_response(await reader.readuntil(b"\r\n\r\n"), metrics))
