@@ -1,4 +1,9 @@
-"""A full-duplex link, and the impairments that every medium applies: loss, delay, duplication."""
+"""A full-duplex link, and the impairments that every medium applies: loss, delay, duplication.
+
+A medium is the model of one link or shared channel. A contact is a period in which a link is up. A
+scenario may give contacts a packet limit: the most data frames that each end may send in one
+contact.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,8 +24,8 @@ LINGER_SECONDS = 0.1
 lets the ACKs return and the other end finish. Much longer, and a node would take the loss of only
 its large frames for an MTU problem."""
 _MAX_IDLE_HOLDS = 100
-"""After an idle time of this many maximum hold times, fading restarts with a fresh level. That
-bounds the work of drawing the levels that no frame met."""
+"""Fading restarts with a fresh loss level if a link has been idle for this many times
+`Fading.max_hold`. Otherwise the next frame would have to draw every level of the idle time."""
 
 
 class FrameDrop(StrEnum):
@@ -38,12 +43,12 @@ class FrameDrop(StrEnum):
 class Endpoint:
     """One node's attachment to a medium."""
 
-    index: int  # its position among the medium's endpoints
+    index: int  # position in `Medium.endpoints`
     profile: LinkProfile
     receive: "Receiver"
-    busy_until: float = -inf  # when the last frame in its transmit queue will have left
-    packets_left: float = inf  # under the current contact's packet limit
-    listeners: list["Endpoint"] = field(default_factory=list)  # the endpoints that hear it
+    busy_until: float = -inf  # when the last frame in the transmit queue will have left
+    packets_left: float = inf  # data frames that this end may still send in the current contact
+    listeners: list["Endpoint"] = field(default_factory=list)  # endpoints in range of this one
 
 
 Receiver: TypeAlias = Callable[[Endpoint, Any], object]
@@ -80,7 +85,7 @@ class Medium:
         self.is_open = True
         self._on_spent: Callable[[int], object] = lambda _contact: None
         self._flow_of: Callable[[Any], int] = lambda _frame: 0
-        self.frames = self.bytes = 0  # transmitted, whether or not they arrived
+        self.frames = self.bytes = 0  # totals transmitted, including frames lost on the way
         self.drops: Counter[FrameDrop] = Counter()
         self._event_queue = event_queue
         self._seed = seed
@@ -88,18 +93,21 @@ class Medium:
         self._fades: dict[tuple[int, int, Fading], _FadingProcess] = {}
         self._out_of_range: frozenset[tuple[int, int]] = frozenset()
         self._contact = self._spent_contact = 0
-        self._down_count = 0  # times the link has gone down; each loses the frames in flight
+        # Counts the times that the link has gone down. A frame in flight is lost if this changes.
+        self._down_count = 0
 
     def call_when_spent(self, callback: Callable[[int], object]) -> None:
-        """Have `callback` called with a contact's number when its packet limit ends it."""
+        """Register `callback`, which gets the number of each contact that ends by reaching its
+        packet limit."""
         self._on_spent = callback
 
     def classify_flows(self, flow_of: Callable[[Any], int]) -> None:
-        """Have a priority router tell flows apart with `flow_of`. By default there is one flow."""
+        """Set the function that maps a frame to its flow, for a medium with per-flow queues. By
+        default all frames belong to one flow."""
         self._flow_of = flow_of
 
     def count_out_of_range(self) -> None:
-        """Count a frame that the back end could not pass to or from this medium."""
+        """Count a frame that the emulator dropped because its destination was unknown or down."""
         self.drops[FrameDrop.OUT_OF_RANGE] += 1
 
     def join(self, profile: LinkProfile, receive: Receiver) -> Endpoint:
@@ -111,7 +119,8 @@ class Medium:
         return endpoint
 
     def apply(self, condition: LinkCondition) -> None:
-        """Put a new condition into effect. A new contact resets each end's packet limit."""
+        """Apply the link's new state: whether it is up, which ends are in range, and their rates
+        and impairments. A new contact resets each end's packet limit."""
         if condition.out_of_range != self._out_of_range:
             self._out_of_range = condition.out_of_range
             for one in self.endpoints:
@@ -200,7 +209,7 @@ class Medium:
             self.drops[FrameDrop.OUT_OF_RANGE] += 1
 
     def _fade(self, sender: Endpoint, receiver: Endpoint, fading: Fading) -> _FadingProcess:
-        """Return the pair's fading process, which both directions share."""
+        """Return the fading process between two endpoints, which both directions share."""
         low, high = sorted((sender.index, receiver.index))
         if (low, high, fading) not in self._fades:
             self._fades[low, high, fading] = _FadingProcess(

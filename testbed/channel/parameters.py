@@ -8,8 +8,8 @@ ETHERNET_BYTES = 14
 """The Ethernet header. Rates and queue sizes include it, as the kernel's shaper does; an MTU does
 not."""
 DEFAULT_QUEUE_SECONDS = 0.05
-"""A default queue holds this much time at the link's rate, on top of `DEFAULT_QUEUE_BYTES`. More
-would add queueing delay; less would drop bursts on a fast link."""
+"""A default queue holds this many seconds of traffic at the link's rate, on top of
+`DEFAULT_QUEUE_BYTES`. More would add queueing delay; less would drop bursts on a fast link."""
 DEFAULT_QUEUE_BYTES = 16_000
 """The fixed part of a default queue, so that even a slow link can queue ten full frames."""
 MIN_KERNEL_BYTES_PER_SECOND = 2500
@@ -23,7 +23,7 @@ SIFS_SECONDS = 16e-6
 class Fading:
     """Block fading: the loss rate holds one level for a random time, and then is drawn again."""
 
-    losses: tuple[float, ...]  # the levels
+    losses: tuple[float, ...]  # the possible loss rates, or levels
     chances: tuple[float, ...]  # the probability of each level
     min_hold: float  # seconds; the hold time is uniform between the two bounds
     max_hold: float
@@ -37,7 +37,7 @@ class LinkProfile:
     delay: float = 0.0
     jitter: float = 0.0  # the maximum extra delay, drawn uniformly; it can reorder frames
     loss: float = 0.0
-    fading: Fading | None = None  # replaces `loss`
+    fading: Fading | None = None  # if set, the fading's loss rate is used in place of `loss`
     duplication: float = 0.0
     queue_bytes: int | None = None  # None for the default size
 
@@ -78,7 +78,8 @@ priorities."""
 
 @dataclass(frozen=True, slots=True)
 class Contention:
-    """A shared channel's EDCA settings. The defaults are those of the dissertation's testbed."""
+    """A shared channel's EDCA settings. The defaults come from the testbed in Ryu's dissertation,
+    on which ferryd is based."""
 
     slot: float = 9e-6  # seconds, as in 802.11a
     classes: tuple[EdcaParameters, ...] = (
@@ -99,9 +100,12 @@ class Contention:
 class LinkCondition:
     """The state of a link or channel until its next change. Ends are identified by their index."""
 
-    profiles: tuple[LinkProfile, ...]  # for what each end sends
-    has_carrier: bool = True  # what the interfaces report
+    profiles: tuple[LinkProfile, ...]  # each end's outgoing rate and impairments
+    has_carrier: bool = True  # whether the nodes' interfaces report a carrier
     is_open: bool = True  # whether frames pass
-    out_of_range: frozenset[tuple[int, int]] = frozenset()  # pairs of sender and receiver
-    contact: int = 0  # the current contact's number; a new number resets the packet limit
-    packets: float = inf  # the packet limit, for each end and contact
+    # The (sender, receiver) pairs that cannot hear each other.
+    out_of_range: frozenset[tuple[int, int]] = frozenset()
+    # The serial number of the current contact (period in which the link is up). A new number resets
+    # the count against `packets`.
+    contact: int = 0
+    packets: float = inf  # the most data frames that each end may send in one contact

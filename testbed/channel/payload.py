@@ -22,8 +22,8 @@ _ACK_FRAME_BYTES = frames.ack_bytes(0, 1) + _DATAGRAM_OVERHEAD_BYTES + ETHERNET_
 
 
 def frames_for(ip_bytes: int, mtu: int) -> tuple[float, float]:
-    """Return the Ethernet frames, and the bytes, that one IP packet takes on a busy link. Small
-    packets share a frame, so the count may be a fraction."""
+    """Return how many Ethernet frames, and how many bytes, one IP packet takes on a busy link.
+    Small packets share a frame, so the number of frames may be a fraction."""
     space = mtu - _DATAGRAM_OVERHEAD_BYTES
     parts = frames.encode_message(0, 0, bytes(packet.HEADER_BYTES + ip_bytes), space)
     count = len(parts) if len(parts) > 1 else 1 / (space // len(parts[0]))
@@ -32,7 +32,7 @@ def frames_for(ip_bytes: int, mtu: int) -> tuple[float, float]:
 
 def path_bytes_for(ip_bytes: int, mtu: int, mode: TunnelMode) -> float:
     """Return the bytes that one IP packet takes on a busy tunnel path, over IPv4, without FEC."""
-    from ferryd.protocol.tunnel import frames as tunnel  # late: it imports numpy
+    from ferryd.protocol.tunnel import frames as tunnel  # imported late, as it loads numpy
 
     tag = 0 if mode is TunnelMode.ADAPTIVE else tunnel.BLOCK_BYTES
     space = tunnel.segment_bytes(mtu - _IPV4_AND_UDP_BYTES - tag)

@@ -1,4 +1,5 @@
-"""A link on which each end sends through the dissertation's priority router."""
+"""A link on which each end sends through a priority router: per-flow queues in which data goes
+ahead of FEC repair packets. The design is from Ryu's dissertation, on which ferryd is based."""
 
 from collections import defaultdict
 from typing import Any
@@ -10,7 +11,7 @@ from .medium import Endpoint, FrameDrop, Medium
 
 
 class RoutedMedium(Medium):
-    """A link with priority queues. By default, each holds a round trip at the sender's rate."""
+    """A link with priority queues. A queue's default size is the bandwidth-delay product."""
 
     def __init__(self, event_queue: EventQueue, seed: str) -> None:
         super().__init__(event_queue, seed)
@@ -34,7 +35,7 @@ class RoutedMedium(Medium):
             self._serve(sender)
 
     def _serve(self, sender: Endpoint) -> None:
-        """Transmit the sender's next frame, if it has one, and run again when that has left."""
+        """Transmit the sender's next queued frame, if any, and run again once it is sent."""
         if not (router := self._routers[sender]):
             self._busy.discard(sender)
             return

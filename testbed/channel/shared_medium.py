@@ -49,7 +49,8 @@ class SharedMedium(Medium):
         self._contenders: list[_Queue] = []  # the queues that hold a frame
         self._idle_since = -inf
         self._next_frame_at = -inf
-        self._generation = 0  # counts `_schedule_next` calls; only the latest one's event is valid
+        # Counts the calls of `_schedule_next`. An event scheduled by an earlier call is ignored.
+        self._generation = 0
 
     def _enqueue(
         self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
@@ -83,7 +84,8 @@ class SharedMedium(Medium):
         self._schedule_next()
 
     def _schedule_next(self) -> None:
-        """Schedule the end of the next transmission. A new contender may still supersede it."""
+        """Find the queues whose backoff ends first, and schedule the end of their transmission. If
+        another queue joins before the transmission starts, the choice is made again."""
         slot, due = inf, []
         for queue in self._contenders:
             queue_slot = queue.counts_from + queue.backoff
@@ -95,7 +97,7 @@ class SharedMedium(Medium):
         self._next_frame_at = self._idle_since + SIFS_SECONDS + slot * self._contention.slot
         if len(due) == 1:
             senders, seconds = due, due[0].head_seconds()
-        else:  # within one endpoint, the higher class sends and the lower backs off
+        else:  # if two queues of one endpoint tie, only the higher access class sends
             senders = [
                 q
                 for q in due

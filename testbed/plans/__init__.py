@@ -1,1 +1,1 @@
-"""Reads contact plans and traces in other tools' formats."""
+"""Reads contact plans and traces (lists of when links are up) in other tools' formats."""

@@ -1,4 +1,7 @@
-"""Reads the Haggle project's traces of Bluetooth sightings: `OBSERVER SEEN FIRST LAST NTH GAP`."""
+"""Reads the Haggle project's traces of Bluetooth sightings: `OBSERVER SEEN FIRST LAST NTH GAP`.
+
+A sighting says that device OBSERVER saw device SEEN in its scans from time FIRST to time LAST.
+"""
 
 import re
 

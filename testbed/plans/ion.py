@@ -62,8 +62,9 @@ def read(text: str) -> Plan:
 
 
 class _Clock:
-    """Converts ION's times to seconds. Time zero is the earliest date on a contact's start or an
-    `@` command or, with no such date, the moment when the plan is loaded."""
+    """Converts ION's times to seconds from time zero. Time zero is the earliest date given in an
+    `@` command or as a contact's start. If there is none, it is the moment when the plan is
+    loaded."""
 
     def __init__(self, text: str) -> None:
         dates = [
@@ -80,7 +81,8 @@ class _Clock:
         self._reference = 0.0 if word == "0" else self.seconds(location, word)
 
     def seconds(self, location: str, word: str) -> float:
-        """Convert a relative time or a date. If time zero has no date, a date means never."""
+        """Convert a relative time or a date to seconds. A date becomes infinity if the plan gives
+        no date for time zero."""
         if "/" not in word:
             return self._reference + number(location, "a time", word)
         date = _date(location, word)
@@ -122,10 +124,10 @@ def _contact(plan: Plan, clock: _Clock, location: str, values: list[str]) -> Con
 
 
 def _revise(table: _Table, clock: _Clock, location: str, values: list[str]) -> None:
-    """Apply a `c` or `d` command: change the rate of the entries that start at its time or, if it
-    has no positive rate, delete them."""
+    """Apply a `c` (change) or `d` (delete) command to the entries that start at the given time. A
+    positive rate replaces their rate; otherwise they are deleted."""
     pair = node(location, values[1]), node(location, values[2])
-    if values[0] in ("-1", "0"):  # registrations and hypothetical contacts were never stored
+    if values[0] in ("-1", "0"):  # -1 marks a registration, 0 a hypothetical contact: not stored
         return
     start = None if values[0] == "*" else clock.seconds(location, values[0])
     rate = number(location, "the rate", values[3]) if values[3:] else 0

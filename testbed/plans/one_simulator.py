@@ -15,7 +15,7 @@ SIGNATURE = re.compile(r"^[^\S\n]*[^#\s]+[^\S\n]+conn[^\S\n]", re.IGNORECASE | r
 class _Event(NamedTuple):
     time: float
     location: str
-    link: tuple[str, ...]  # both nodes, sorted, and perhaps an interface
+    link: tuple[str, ...]  # the two node names, sorted, then the interface name if one is given
     is_up: bool
 
 

@@ -32,7 +32,7 @@ class Contact(NamedTuple):
 
 
 class PlanError(Exception):
-    """An entry that may be meant as a contact, but cannot be read."""
+    """Raised for a plan that cannot be read, as when a contact entry is malformed."""
 
 
 @dataclass(slots=True)
@@ -40,8 +40,9 @@ class Plan:
     format: str
     contacts: list[Contact] = field(default_factory=list)
     last_time: float = 0.0  # the latest time that the file mentions
-    _skipped: Counter[str] = field(default_factory=Counter)  # by reason
-    _first_skipped: dict[str, str] = field(default_factory=dict)  # a location for each reason
+    _skipped: Counter[str] = field(default_factory=Counter)  # skipped entries, by reason
+    # The location of the first skipped entry, by reason.
+    _first_skipped: dict[str, str] = field(default_factory=dict)
 
     def skip(self, location: str, why: str) -> None:
         self._skipped[why] += 1
@@ -65,7 +66,7 @@ class Plan:
         self.extend_to(end)
 
     def extend_to(self, time: float) -> None:
-        """Record that the file mentions `time`."""
+        """Raise `last_time` to `time`, if that is later."""
         self.last_time = max(self.last_time, time)
 
     def add_meetings(self, meetings: Iterable[Contact]) -> None:

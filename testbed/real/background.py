@@ -23,7 +23,8 @@ from .processes import STOP_TIMEOUT_SECONDS
 from .tail import Tail
 
 _READY = "ready"
-"""What the lab's process writes to `up` once every daemon runs. Any other text is an error."""
+"""What the lab's process sends to its parent, `up()`, once every daemon runs. Any other text is an
+error message."""
 _POLL_SECONDS = 0.05
 """Interval between checks for new log lines or the lab's end: too short for a user to notice."""
 
@@ -43,7 +44,8 @@ def exit_on_signals() -> None:
 def up(scenario: Scenario, name: str) -> None:
     """Fork the lab's process, and return once every daemon runs.
 
-    Contacts and faults are played until `down`. Flows are not started.
+    The lab applies the scenario's contacts (link up and down times) and faults until it is taken
+    down. It does not start the scenario's flows.
     """
     reading, writing = os.pipe()
     if os.fork() == 0:
@@ -72,7 +74,8 @@ def _supervise(scenario: Scenario, name: str, report_to: int) -> None:
     os.setsid()
     exit_on_signals()
     devnull = os.open(os.devnull, os.O_RDWR)
-    for descriptor in range(3):  # or a caller that reads our output would wait for ever
+    # Let go of stdin, stdout and stderr, or a caller that reads our output would wait for ever.
+    for descriptor in range(3):
         os.dup2(devnull, descriptor)
     with os.fdopen(report_to, "w") as pipe:
         try:
@@ -109,7 +112,8 @@ def down(name: str) -> bool:
 
 
 def execute(name: str, node: str, command: Sequence[str]) -> NoReturn:
-    """Replace this process with a command in a node's namespace, where `ferry` uses that node."""
+    """Replace this process with a command in a node's namespace. $FERRYD_CONFIG is set so that
+    `ferry` commands talk to that node's daemon."""
     manifest = labdir.read_manifest(name)
     _check_node(node, manifest)
     try:

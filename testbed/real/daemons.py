@@ -29,11 +29,11 @@ class Daemons:
     def __init__(
         self, scenario: Scenario, namespaces: Mapping[Node, Namespace], folder: Path
     ) -> None:
-        self.processes: dict[Node, subprocess.Popen[Any]] = {}  # without the nodes that we killed
+        self.processes: dict[Node, subprocess.Popen[Any]] = {}  # killed nodes are removed
         self._scenario = scenario
         self._namespaces = namespaces
         self._folder = folder
-        self._starting: set[Node] = set()  # spawned, but yet to answer a request
+        self._starting: set[Node] = set()  # nodes whose new daemon has yet to answer a request
 
     def state_folder(self, node: Node) -> Path:
         return self._folder / f"{node.number}.state"
@@ -42,7 +42,8 @@ class Daemons:
         return self._folder / f"{node.number}.sock"
 
     def start_all(self, *, logs_keys: bool) -> None:
-        """Write the key and the node files, start every daemon, and wait until all answer."""
+        """Write the network key and each node's configuration file, start every daemon, and wait
+        until all answer."""
         keyfile.write_new_key(self._folder / KEY_FILE)
         for node in self._namespaces:
             file = labdir.node_file(self._folder, node.name)
@@ -77,7 +78,7 @@ class Daemons:
     def ask(self, node: Node, command: str, **arguments: Any) -> control_client.Document | None:
         """Send a command to a node's daemon. Returns None while the daemon is killed or starting.
 
-        Any other failure raises FerryError, which names a daemon that has died, if one has.
+        Any other failure raises FerryError. If a daemon has died, the error says which.
         """
         if node not in self.processes:
             return None
@@ -103,8 +104,8 @@ class Daemons:
         self.processes.clear()
 
     def _raise_if_any_died(self) -> None:
-        """Raise FerryError if a daemon has exited. The last non-log output is given as the
-        reason."""
+        """Raise FerryError if a daemon has exited. The reason given is the last line in the log
+        file that is not a log record, such as the end of a traceback."""
         for node, process in self.processes.items():
             if process.poll() is not None:
                 lines = (self._folder / labdir.LOG).read_text(errors="replace").splitlines()

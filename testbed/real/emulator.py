@@ -39,38 +39,39 @@ def emulator_interface(link: Link, node: Node) -> str:
 
 
 class SetCondition(NamedTuple):
-    """From the lab: apply a new condition to the link with this number."""
+    """A command from the lab: set the state (up or down, rate, loss...) of link number `link`."""
 
     link: int
     condition: LinkCondition
 
 
 class ContactLimitReached(NamedTuple):
-    """To the lab: a contact has carried its limit of packets."""
+    """A message to the lab: a link has carried all the packets that the scenario allows in one
+    contact (period in which the link is up)."""
 
     link: int
-    contact: int  # its serial number on that link
+    contact: int  # the contact's serial number on the link
 
 
 @dataclass(slots=True)
 class EmulatorStats:
-    """How well the emulator has kept up since time zero. The field names are JSON keys."""
+    """How well the emulator has kept up since the run began. The field names are JSON keys."""
 
-    frames: int = 0  # passed on to nodes
-    late_frames: int = 0  # passed on more than LATE_SECONDS late
+    frames: int = 0  # frames delivered to nodes
+    late_frames: int = 0  # frames delivered more than LATE_SECONDS late
     worst_lateness: float = 0.0  # in seconds
     missed_frames: int = 0  # dropped by the kernel before the emulator read them
 
 
 class StatsReply(NamedTuple):
-    """To the lab: the reply to `Command.GET_STATS`."""
+    """The emulator's reply to the lab's `Command.GET_STATS`."""
 
     stats: EmulatorStats
     link_counters: dict[int, dict[str, Any]]  # frames, bytes and drops, by link number
 
 
 class Command(Enum):
-    """From the lab: the commands that take no arguments."""
+    """The lab's commands to the emulator that take no arguments."""
 
     RESET_STATS = auto()
     GET_STATS = auto()
@@ -90,7 +91,7 @@ class _Emulator:
         self._sniffer = Sniffer()
         self._event_queue = EventQueue(time.monotonic())
         self._media: dict[int, Medium] = {}
-        self._attachments: dict[str, _Attachment] = {}  # by interface
+        self._attachments: dict[str, _Attachment] = {}  # by interface name
         self._stats = EmulatorStats()
         self._missed_before = 0  # the sniffer's drop count at the last reset
         for link in links:
@@ -180,7 +181,7 @@ def main() -> None:
     connection = connect_to_lab()
     links, seed = connection.recv()
     emulator = _Emulator(links, seed, connection.send)
-    connection.send(None)  # ready
+    connection.send(None)  # tell the lab that the emulator is ready
     while True:
         # Unlike poll() and epoll, select() can time out in less than a millisecond.
         ready, _, _ = select.select(

@@ -1,4 +1,4 @@
-"""The base class of the runners that play a scenario's flows, and the runner of UDP flows."""
+"""The base class and the UDP class of flow runners, which each start and measure one flow."""
 
 import socket
 from abc import ABC, abstractmethod
@@ -56,11 +56,11 @@ class FlowRunner(ABC):
 
     @abstractmethod
     def _start(self) -> bool:
-        """Start sending. Returns False if the source is not ready, to be called again next tick."""
+        """Start sending. Returns False if the source is not ready; `tick` then tries again."""
 
     @abstractmethod
     def _describe_arrivals(self, count: int) -> tuple[Node, str]:
-        """The node that sees `count` arrivals, and the words with which to log them."""
+        """Return the node under which to log `count` new arrivals, and the text to log."""
 
     def _log(self, node: Node, text: str) -> None:
         self._narrate(self._lab.seconds, node.name, f"{self.flow.name}: {text}")
@@ -106,18 +106,18 @@ class TrafficProcess:
                 closing(HelperProcess(traffic.__name__, namespace, descriptors))
             )
         self._helper.send((setups, lab.scenario.seed, lab.speed))
-        self._helper.receive()  # wait until it is ready
+        self._helper.receive()  # wait until the traffic process is ready
 
     def start(self) -> None:
         self._helper.send(self._lab.time_zero)
 
     def collect(self) -> None:
-        """Record the reports that have come from the process, without blocking."""
+        """Record the reports that have come from the traffic process, without blocking."""
         for report in self._helper.poll_messages():
             self._record_report(report)
 
     def stop(self) -> None:
-        """Stop the senders, and record every report up to the last."""
+        """Stop the senders, and record the traffic process's reports until its final one."""
         self._helper.send(traffic.STOP)
         while not self._record_report(self._helper.receive()).is_last:
             pass

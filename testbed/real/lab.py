@@ -1,4 +1,8 @@
-"""A running lab: a namespace and a real daemon for each node, their links, and a clock."""
+"""A running lab: a namespace and a real daemon for each node, their links, and a clock.
+
+The lab applies a scenario's contacts (periods in which a link is up) and faults on schedule. Links
+that the kernel cannot shape go through the emulator, which is a separate process.
+"""
 
 import os
 import resource
@@ -40,7 +44,7 @@ MIN_LATE_FRAMES_MID_RUN = 200
 small share of the whole run."""
 TOLERATED_LAG_SECONDS = 0.25
 """Real time by which a contact, a fault or a sender may run late before the run warns. It is well
-above the tick, so that only a real stall is reported."""
+above `TICK_SECONDS`, so that only a real stall is reported."""
 _OVERLOAD_ADVICE = "free a core, lower the rates, or use --sim"
 """The advice that ends each warning that this machine is too slow."""
 
@@ -56,7 +60,7 @@ def prepare(scenario: Scenario) -> None:
                 f"node {node.name} has {count} links and channels, and a daemon takes "
                 f"{MAX_INTERFACES}; remove some, or use --sim"
             )
-    labdir.parent()  # choose the folder now, while our user id is the real one
+    labdir.parent()  # choose the labs' folder before a user namespace makes us look like root
     gain_privileges()
     check_machine()
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -72,7 +76,7 @@ def running(record: Record, name: str | None = None, *, logs_keys: bool = False)
 
 
 class Lab:
-    """The namespaces, links and daemons of one scenario. `stack` takes them down."""
+    """The namespaces, links and daemons of one scenario. Closing `stack` takes them down."""
 
     def __init__(self, record: Record, folder: Path, stack: ExitStack, *, logs_keys: bool) -> None:
         self.scenario = scenario = record.scenario
@@ -83,7 +87,7 @@ class Lab:
         self.links = LabLinks(time_scaling.scaled_scenario(scenario), self.namespaces, stack)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all(logs_keys=logs_keys)
-        self.time_zero = time.monotonic()  # on the real clock
+        self.time_zero = time.monotonic()  # when the scenario starts, on the monotonic clock
         self._record = record
         self._event_queue = EventQueue()
         for trip_log in record.trip_logs:
@@ -102,7 +106,7 @@ class Lab:
         return (time.monotonic() - self.time_zero) * self.speed
 
     def tick(self) -> None:
-        """Sleep until the next event, but for one tick at most, and then do what is due."""
+        """Sleep until the next event, but at most `TICK_SECONDS`, and then do what is due."""
         time.sleep(
             max(min((self._event_queue.next_at - self.seconds) / self.speed, TICK_SECONDS), 0)
         )
@@ -114,14 +118,14 @@ class Lab:
             os.truncate(self.log, 0)
 
     def catch_up(self) -> None:
-        """Play the contacts and faults that are due, and end contacts that reached their limit."""
+        """Apply the contacts and faults that are due. End contacts that hit their packet limit."""
         self._event_queue.advance(self.seconds)
         for contact in self.links.finished_contacts():
             self._playback.contact_spent(*contact)
 
     def check_emulator(self, min_late_frames: int = 2) -> None:
         """Record the emulator's statistics, and warn if it lost frames or delivered too many late.
-        Without the warning, its artefacts could pass for results."""
+        Otherwise the user could mistake those losses and delays for the network's own."""
         if not (stats := self.links.emulator_stats()):
             return
         self._record.set_emulator_stats(asdict(stats))
@@ -132,7 +136,7 @@ class Lab:
             late = f"over {TOLERATED_LATE_SHARE:.0%} of frames were {format_duration(LATE_SECONDS)}"
             self._warn(f"{behind}: {late} late or more; {_OVERLOAD_ADVICE}")
 
-    # The back end's interface, which `Playback` calls
+    # The methods by which `Playback` applies the scenario's contacts and faults
 
     def set_condition(self, link: Link, condition: LinkCondition) -> None:
         self.links.set_condition(*time_scaling.condition(link, condition, self.speed))
@@ -148,12 +152,13 @@ class Lab:
         self.daemons.start(node)
 
     def ask_route(self, node: Node, request: Document) -> Document | None:
-        """Ask a mobile's daemon for its next vehicle route, with the duration in scenario time."""
+        """Ask the daemon of a mobile (data mule) which vehicle route to travel next. The duration
+        in the reply is converted to scenario time."""
         advice = self.daemons.ask(node, "route", **request)
         return advice and advice | {"seconds": advice["seconds"] * self.speed}
 
     def _check_lag(self) -> None:
-        """Warn if the event that is being played is far behind its scheduled time."""
+        """Warn if the contact or fault that is being applied is far behind its scheduled time."""
         if self.seconds - self._event_queue.now > TOLERATED_LAG_SECONDS * self.speed:
             lag = format_duration(TOLERATED_LAG_SECONDS)
             self._warn(

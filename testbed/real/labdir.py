@@ -1,6 +1,7 @@
-"""A lab's folder, which holds its node files and log, and by which other commands find the lab.
+"""A lab's folder, which holds its nodes' configuration and log, and lets commands find the lab.
 
-The lab's process holds a lock on the folder. An unlocked folder is a dead lab's, and is removed.
+The lab's process holds a lock on the folder. An unlocked folder belongs to a lab that has died, and
+is removed.
 """
 
 import fcntl
@@ -21,7 +22,8 @@ from .netns import processes_in
 _PREFIX = "ferry-lab-"
 """Starts the name of every lab's folder. The lab's name or a random suffix follows."""
 _MARKER = "made-by-ferry-lab"
-"""An empty file, created once the folder is locked. A folder without it is never removed."""
+"""An empty file that marks a folder as a lab's, created once the folder is locked. The clean-up of
+dead labs never removes a folder without this file."""
 _MANIFEST = "manifest.json"
 """The file that holds the `Manifest` of a background lab."""
 LOG = "lab.log"
@@ -30,10 +32,12 @@ LOG = "lab.log"
 
 @dataclass(frozen=True, slots=True)
 class Manifest:
-    """What `exec`, `logs` and `down` need to know of a running lab. Its fields are JSON keys."""
+    """What `ferry lab exec`, `logs` and `down` need to know about a running lab. The field names
+    are JSON keys."""
 
-    pid: int  # of the lab's process
-    namespaces: dict[str, int]  # by node name, the namespace's descriptor in the lab's process
+    pid: int  # the lab's process id
+    # The file descriptor, in the lab's process, of each node's namespace, by node name.
+    namespaces: dict[str, int]
     inodes: list[int] = field(default_factory=list)  # the namespaces' inode numbers
 
     def write(self, folder: Path) -> None:
@@ -45,8 +49,8 @@ class Manifest:
 def parent() -> Path:
     """The folder that holds the labs' folders.
 
-    The choice is saved in $FERRY_LAB_DIR, because in a user namespace every user appears to be
-    root.
+    The default depends on whether we are root. It is saved in $FERRY_LAB_DIR on the first call,
+    because in a user namespace every user appears to be root.
     """
     if not os.environ.get("FERRY_LAB_DIR"):
         os.environ["FERRY_LAB_DIR"] = "/run" if os.geteuid() == 0 else str(_private_folder())

@@ -27,7 +27,7 @@ reports a lost carrier at once only if the two ends of a veth pair have differen
 
 
 class LabLinks:
-    """Creates a scenario's links between namespaces, changes their conditions, and reads their
+    """Creates a scenario's links between namespaces, changes their state and rates, and reads their
     counters. It starts the emulator if any link needs it."""
 
     def __init__(
@@ -36,7 +36,8 @@ class LabLinks:
         self._links = scenario.links
         self._namespaces = namespaces
         self._conditions: dict[int, LinkCondition] = {}
-        self._finished: list[ContactLimitReached] = []  # received while awaiting statistics
+        # Notices that a contact reached its packet limit, received while waiting for statistics.
+        self._finished: list[ContactLimitReached] = []
         self._emulator_namespace: Namespace | None = None
         self._emulator: HelperProcess | None = None
         if emulated := [link for link in scenario.links if link.is_emulated]:
@@ -46,7 +47,7 @@ class LabLinks:
                 closing(HelperProcess(emulator.__name__, self._emulator_namespace))
             )
             self._emulator.send((emulated, scenario.seed))
-            self._emulator.receive()  # wait until it is ready
+            self._emulator.receive()  # wait until the emulator is ready
         ends = [(link, node) for link in emulated for node in link.ends]
         for index, (link, node) in enumerate(ends, start=_FIRST_EMULATOR_IFINDEX):
             self._connect_to_emulator(link, node, index)
@@ -75,7 +76,8 @@ class LabLinks:
                 self._namespaces[link.ends[0]].set_link(link.interface(link.ends[0]), state=state)
 
     def finished_contacts(self) -> list[ContactLimitReached]:
-        """The contacts that have reached their limit of packets since the last call."""
+        """Return the contacts (periods in which a link is up) that have reached their packet limit
+        since the last call."""
         finished = [*self._finished, *(self._emulator.poll_messages() if self._emulator else ())]
         self._finished = []
         return finished

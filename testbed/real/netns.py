@@ -38,11 +38,11 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _SIOCETHTOOL = 0x8946  # linux/sockios.h: the ioctl for ethtool commands
 _ETHTOOL_STXCSUM = 0x17  # linux/ethtool.h: set transmit checksum offload
 _BURST_SECONDS = 0.01
-"""A shaper's token bucket holds this much time at its rate, to make up for late timers."""
+"""A shaper's token bucket holds this many seconds of traffic, to make up for late timers."""
 _MAX_BURST_BYTES = 16_000
 """Cap on a shaper's token bucket. A burst passes unshaped, so it is kept to about ten frames."""
 _MAX_SHAPER_BYTES_PER_SECOND = 4e9
-"""Highest rate given to the shaper, in bytes a second. Its rate field has 32 bits."""
+"""Highest rate given to the shaper, in bytes a second. The kernel's field has 32 bits."""
 _NO_NAMESPACES_ADVICE = (
     "run as root, with sudo, or in a container started with `--privileged`; or use --sim"
 )
@@ -63,7 +63,8 @@ def move_into(descriptor: int) -> None:
 def gain_privileges() -> None:
     """If we may not create network namespaces, become root of a new user namespace, where we may.
 
-    In that case the process must have no threads yet, and it leaves the host's network for good.
+    To enter a user namespace, the process must have no threads yet. It then also leaves the host's
+    network for good.
     """
     with suppress(OSError), _restoring_namespace():
         _checked(_libc.unshare(_CLONE_NEWNET))
@@ -141,7 +142,7 @@ class Network:
     def shape(self, interface: str, profile: LinkProfile, mtu: int = 1500) -> None:
         """Limit an interface's outgoing rate and queue with a token bucket filter, tc-tbf(8)."""
         rate = min(profile.bytes_per_second, _MAX_SHAPER_BYTES_PER_SECOND)
-        frame = mtu + 2 * ETHERNET_BYTES  # with some to spare for the kernel's rounding
+        frame = mtu + 2 * ETHERNET_BYTES  # one full frame, plus slack for the kernel's rounding
         with self.netlink() as netlink:
             netlink.tc(
                 "replace",
@@ -222,10 +223,11 @@ class Namespace(Network):
     def spawn(self, command: Sequence[str | Path], **options: Any) -> "subprocess.Popen[Any]":
         """Start a process in this namespace. The kernel kills it if we die.
 
-        It has its own session, so that Ctrl-C reaches only us and we can stop it cleanly.
+        The child has its own session, so that Ctrl-C reaches only us and we can stop it cleanly.
         """
         options.setdefault("stdin", subprocess.DEVNULL)
-        # Block signals, or Python may run a handler in its fork hooks and ignore what it raises.
+        # Block the shutdown signals during the fork. Otherwise Python could run our handler inside
+        # one of its fork hooks, which ignore exceptions, and the signal would be lost.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, SHUTDOWN_SIGNALS)
 
         def prepare() -> None:

@@ -31,13 +31,14 @@ class PingRunner(FlowRunner):
         self._output = lab.folder / f"flow-{flow.number}.txt"
         self._output.touch()
         self._tail = Tail(self._output)
-        self._last_message = "no output"  # ping's last line that was neither a reply nor the total
+        # Ping's last line other than a reply or the count of packets sent, for error messages.
+        self._last_message = "no output"
         self._ping: subprocess.Popen[Any] | None = None
 
     def poll(self) -> None:
         status = self._ping.poll() if self._ping else None
         self._read()
-        if status not in (None, 0, 1):  # 1 means no reply, which is a result and not an error
+        if status not in (None, 0, 1):  # ping exits with 1 for missing replies, which is no error
             raise FerryError(f"flow {self.flow.name} has failed: {self._last_message}")
         super().poll()
 

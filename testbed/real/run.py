@@ -19,8 +19,8 @@ from .sniffer import Sniffer
 from .tail import Tail
 
 CAPTURE_BATCH_FRAMES = 2048
-"""Most frames captured from one node in one tick, so that heavy traffic cannot stall the lab's
-loop. At 50 ticks a second, that allows about 100,000 frames a second."""
+"""Most frames captured from one node in one pass of the lab's loop, so that heavy traffic cannot
+stall the loop. At 50 passes a second, that allows about 100,000 frames a second."""
 
 _RUNNERS: dict[FlowKind, type[FlowRunner]] = {
     FlowKind.UDP: UdpRunner,
@@ -91,7 +91,8 @@ class _Monitor:
         self._record = record
         self._log_sink = log_sink
         self._log = stack.enter_context(closing(Tail(lab.log)))
-        self._sniffers: dict[Node, tuple[Sniffer, set[str]]] = {}  # with the interfaces to capture
+        # Each node's sniffer, and the names of the interfaces whose frames are kept.
+        self._sniffers: dict[Node, tuple[Sniffer, set[str]]] = {}
         for node, namespace in lab.namespaces.items() if log_sink.captures else ():
             interfaces = {link.interface(node) for link in lab.scenario.links_of(node)}
             with namespace.entered():
@@ -116,7 +117,8 @@ class _Monitor:
             self._lab.catch_up()  # asking many nodes is slow, and contacts must stay on time
 
     def finish(self, seconds: float) -> None:
-        """Take the final measurements, stop the daemons, and save their last lines and keys."""
+        """Take the final measurements, stop the daemons, and save their last log lines and, for a
+        capture, the keys that decrypt it."""
         for node in self._lab.scenario.nodes:
             status, node_record = self._lab.daemons.status(node), self._record.nodes[node.name]
             node_record.sample(seconds, _queued_packets(status))

@@ -36,7 +36,7 @@ class Sniffer:
     def missed(self) -> int:
         """Frames that the kernel has dropped so far, because we read too slowly."""
         statistics = self.socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, _STATISTICS.size)
-        self._missed += int(_STATISTICS.unpack(statistics)[1])  # reading resets it
+        self._missed += int(_STATISTICS.unpack(statistics)[1])  # the kernel's count resets on read
         return self._missed
 
     def close(self) -> None:

@@ -1,4 +1,8 @@
-"""Converts a scenario's times and rates to real time, for a lab that runs at `namespaces.speed`."""
+"""Converts a scenario's times and rates to real time, for a lab that runs faster than real time.
+
+`speed` is the speed-up, from the scenario's `namespaces.speed`. A mobile is a data mule. On a trip
+along one of its vehicle routes, it visits each of the route's stops (gateways).
+"""
 
 from dataclasses import replace
 
@@ -10,14 +14,16 @@ MIN_STAY_SECONDS = 0.25
 """Shortest visit, in real time, of a mobile that chooses its routes. Handshakes are not sped up, so
 a much shorter visit could end before any data moves."""
 MAX_STAY_SHARE = 0.8
-"""A visit is lengthened to at most this share of its stop's part of the trip, so that a gap remains
+"""A visit is lengthened to at most this share of the trip's time per stop, so that a gap remains
 between visits."""
 _MIN_SETTING_SECONDS = 0.1
-"""Floor on a scaled lifetime or period, in real time. A node file accepts nothing shorter."""
+"""Floor on the settings `routing.lifetime` and `routing.period` after scaling, in real seconds. The
+daemon accepts nothing shorter."""
 
 
 def settings(unscaled: Settings, speed: float) -> Settings:
-    """A node's settings, with its lifetime, period and vehicle routes shortened by `speed`."""
+    """A node's settings, with the packet lifetime, the interval between routing decisions and the
+    vehicle routes' durations divided by `speed`."""
 
     def scaled(seconds: float) -> float:
         return max(seconds / speed, _MIN_SETTING_SECONDS)
@@ -36,14 +42,15 @@ def scaled_scenario(scenario: Scenario) -> Scenario:
 
 
 def condition(link: Link, unscaled: LinkCondition, speed: float) -> tuple[Link, LinkCondition]:
-    """A link and its condition, with their rates and delays converted to real time."""
+    """A link and its current state, with their rates and delays converted to real time."""
     return _link(link, speed), replace(
         unscaled, profiles=tuple(_air(profile, speed) for profile in unscaled.profiles)
     )
 
 
 def with_minimum_stays(chooser: RouteChooser, speed: float) -> RouteChooser:
-    """A mobile's plan, with each visit lengthened towards `MIN_STAY_SECONDS` of real time."""
+    """Return `chooser` with each short visit lengthened to `MIN_STAY_SECONDS` of real time, as far
+    as `MAX_STAY_SHARE` allows."""
     stays = {
         route.name: max(
             chooser.stays[route.name],

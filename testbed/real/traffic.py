@@ -23,13 +23,13 @@ from ferryd.testbed.scenario.model import Flow, FlowKind
 from .processes import connect_to_lab
 
 REPORT_SECONDS = 0.02
-"""Real time between reports to the lab. It matches the tick at which the lab reads them."""
+"""Real time between reports to the lab. It matches how often the lab reads them."""
 STOP = "stop"
 """The message by which the lab stops all senders, and asks for a last report."""
 
 
 class FlowSetup(NamedTuple):
-    """From the lab: one flow to run, and the sockets to run it on."""
+    """A message from the lab: one flow to run, and the sockets to run it on."""
 
     flow: Flow
     sender: int  # descriptor of a bound socket in the source's namespace
@@ -38,19 +38,21 @@ class FlowSetup(NamedTuple):
 
 
 class TrafficReport(NamedTuple):
-    """To the lab: what has been sent and received."""
+    """A message to the lab: what has been sent and received."""
 
-    sent: dict[str, int]  # datagrams so far, by flow name
-    arrivals: list[tuple[str, float, int, float]]  # new ones only: flow, time, number, delay
-    worst_lag: float  # the longest that a datagram has left behind schedule, in real seconds
-    is_last: bool  # it answers STOP
+    sent: dict[str, int]  # datagrams sent so far, by flow name
+    # The arrivals since the last report, each as flow name, time, sequence number and delay.
+    arrivals: list[tuple[str, float, int, float]]
+    worst_lag: float  # the most that any datagram was sent late, in real seconds
+    is_last: bool  # true for the final report, which answers STOP
 
 
 class _TrafficGenerator:
     def __init__(self, seed: int, speed: float, time_zero: float) -> None:
         self._seed = seed
         self._speed = speed
-        self._time_zero = time_zero  # time zero on the monotonic clock, which all namespaces share
+        # When the scenario starts, on the monotonic clock, which all namespaces share.
+        self._time_zero = time_zero
         self._sent: dict[str, int] = {}
         self._arrivals: list[tuple[str, float, int, float]] = []
         self._worst_lag = 0.0
@@ -123,5 +125,5 @@ async def _waiting(setup: FlowSetup) -> int:
 def main() -> None:
     connection = connect_to_lab()
     setups, seed, speed = connection.recv()
-    connection.send(None)  # ready; the lab replies with its time zero
+    connection.send(None)  # tell the lab that we are ready; it replies with the start time
     asyncio.run(_TrafficGenerator(seed, speed, connection.recv()).run(setups, connection))

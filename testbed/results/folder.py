@@ -25,15 +25,15 @@ MAX_CAPTURE_BYTES = 256_000_000
 170,000 full frames."""
 
 _MARKER = "run.json"
-"""The file that describes the run. It is written first, and a later run removes only the files that
-follow from this description."""
+"""The file that lists the run's nodes and options, and is written first. A later run in the same
+folder works out from it which files are old results, and removes only those."""
 _STANDARD_FILES = (
     _MARKER, "summary.json", "optimum.json", "report.html",
     "flows.csv", "delays.csv", "queues.csv", "contacts.csv", "faults.csv",
 )  # fmt: skip
-"""The files that every complete run writes. The marker must come first."""
+"""The files that every complete run writes. `_claim` needs run.json to be first."""
 _TRIPS = "trips.csv"
-"""The table of trips, written only if a mobile chooses its routes."""
+"""The table of vehicle trips, written only if a mobile (data mule) chooses its own routes."""
 _KEY = "pcaps/network.key"
 """The run's network key, saved with the captures for `ferry decode`."""
 _KEY_LOG = "pcaps/keys.log"
@@ -130,7 +130,7 @@ class Folder:
         self._append(seconds, self._captures[node.name], header + frame)
 
     def network_key(self, key: bytes) -> None:
-        """Save the network key. It was made for this run, so it protects nothing afterwards."""
+        """Save the network's pre-shared key. That is safe, as only this run uses it."""
         self._append(0, self._keys[_KEY], keyfile.encode(key))
 
     def key_log(self, seconds: float, lines: str) -> None:
@@ -191,7 +191,8 @@ class Folder:
             self._record.warn(seconds, f"{file.name} has reached its limit, and ends early")
 
     def _claim(self) -> None:
-        """Remove an earlier run's results, and write the marker. Never overwrites other files."""
+        """Remove an earlier run's results, and write run.json. Raises BadInputError if this run
+        would overwrite any other file."""
         scenario = self._record.scenario
         nodes = [node.name for node in scenario.nodes]
         extras = {
@@ -208,7 +209,7 @@ class Folder:
                         f"{self.path / name} is no result of an earlier run, and would be "
                         "overwritten; give --out another folder"
                     )
-            for name in earlier[1:]:  # all but the marker, which is overwritten below
+            for name in earlier[1:]:  # all but run.json, which is overwritten below
                 (self.path / name).unlink(missing_ok=True)
         self.write_json(
             _MARKER,
@@ -226,7 +227,8 @@ class Folder:
         )
 
     def _earlier_files(self) -> list[str]:
-        """The files of the run that the marker describes, or none if it is missing or invalid."""
+        """Return the names of the files that an earlier run wrote here, going by its run.json. The
+        list is empty if run.json is missing or invalid."""
         try:
             run = json.loads((self.path / _MARKER).read_bytes())
             nodes = map(check_name, run["nodes"])
@@ -238,7 +240,7 @@ class Folder:
 def _files(nodes: Iterable[str], extras: dict[str, bool]) -> list[str]:
     """The names of all files that a run with these nodes and optional outputs writes.
 
-    A marker from an earlier release may lack the `trips` and `keys` entries.
+    `extras` may come from a run.json that an older ferryd wrote, and so lack `trips` and `keys`.
     """
     patterns = ["logs/{}.log"] + ["pcaps/{}.pcap"] * bool(extras["pcap"])
     names = [*_STANDARD_FILES, *[_TRIPS] * bool(extras.get("trips"))]

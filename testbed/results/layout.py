@@ -9,8 +9,8 @@ from ferryd.testbed.scenario.model import Scenario
 _ITERATIONS = 300
 """Iterations of stress majorisation. Fewer may leave the layout unsettled; more take longer."""
 _CONTACT_LENGTH = 1.5
-"""Drawn length of a link that is up only during contacts. A permanent link has length 1, so this
-sets the clusters apart."""
+"""Drawn length of an intermittent link. A permanent link has length 1, so groups of permanently
+connected nodes are drawn apart from each other."""
 
 
 def positions(scenario: Scenario) -> NDArray[numpy.float64]:
@@ -32,7 +32,7 @@ def positions(scenario: Scenario) -> NDArray[numpy.float64]:
     for _ in range(_ITERATIONS):
         pulls = weights * wanted / numpy.maximum(_distances(points), 1e-9)
         points = inverse_laplacian @ (numpy.diag(pulls.sum(axis=1)) - pulls) @ points
-    points = _classical_scaling(_distances(points))  # lays the longest side across the page
+    points = _classical_scaling(_distances(points))  # rotate the longest axis to horizontal
     return (points * numpy.where(points[0] > 0, -1, 1)).round(2) + 0.0
 
 

@@ -10,7 +10,8 @@ from .record import Record
 
 
 class LogSink:
-    """Takes log lines, frames and keys from either back end, and saves them if `--out` is set."""
+    """Takes log lines, frames and keys from a simulated or real run, and saves them if `--out` is
+    set."""
 
     def __init__(self, record: Record, folder: Folder | None) -> None:
         self.captures = bool(folder and folder.captures)  # whether `--pcap` was given
@@ -20,12 +21,14 @@ class LogSink:
         self._mobiles = {node.name for node in scenario.nodes if node.role is Role.MOBILE}
 
     def line(self, seconds: float, line: str) -> None:
-        """Save a log line. Also show it if it is a warning or error, or a mobile's contact."""
+        """Save a log line. Also show it if it is a warning, an error, or a mobile's (data mule's)
+        report of a contact with a gateway."""
         if logged := LOG_LINE.fullmatch(line):
             node, text = logged["node"], logged["text"]
             if self._folder:
                 self._folder.log(seconds, node, line)
-            if text.endswith(KEY_LOG_WARNING):  # the lab itself turned the key log on
+            # Hide the warning that session keys are being logged, since the lab asked for that.
+            if text.endswith(KEY_LOG_WARNING):
                 return
             if logged["level"] != "INFO" or (node in self._mobiles and text.startswith("contact ")):
                 self._narrate(seconds, node, text)

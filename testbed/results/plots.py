@@ -1,4 +1,9 @@
-"""The report's plots, each rendered as SVG to embed in the page."""
+"""The report's plots, each rendered as SVG to embed in the page.
+
+A mobile is a data mule, which may choose among several vehicle routes. A contact is a period in
+which an intermittent link is up. The optimum is the best that any algorithm could do in the
+scenario.
+"""
 
 import io
 import warnings
@@ -22,9 +27,11 @@ MAX_LINES = 10
 """Most flows, queues or route labels in one plot: matplotlib has ten default colours. The largest
 flows and queues are drawn, and the tables have the rest."""
 MAX_LINKS = 40
-"""Most rows in the plot of contacts. Each adds to its height, and 40 fill about a page."""
+"""Most links in the plot of contacts. Each link adds a row to the plot, and 40 fill about a
+page."""
 MAX_MOBILES = 6
-"""Most bands in the plot of vehicle routes. Each adds to its height, and 6 fill about a page."""
+"""Most mobiles in the plot of vehicle routes. Each adds a horizontal band, and 6 fill about a
+page."""
 MAX_NAMED_NODES = 60
 """The topology has no node labels if it has more nodes than this, since they would overlap."""
 MAX_FAULTS = 50
@@ -41,7 +48,7 @@ On a linear axis, that flow would lie in the bottom 2%."""
 _BAND_SPACING = 1.06
 """Spacing of the mobiles' bands in the plot of vehicle routes: a height of 1, and a small gap."""
 _GREY = "#6b7280"
-"""The colour of links and of reference lines, which belong to no one flow or cluster."""
+"""The colour of links and of reference lines, which belong to no particular flow or site."""
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 9,
@@ -55,7 +62,7 @@ _STYLE = {
 }
 """Overrides of matplotlib's defaults. Text stays text in the SVG, for the browser to render."""
 _MARKERS = {Role.NODE: "o", Role.GATEWAY: "s", Role.MOBILE: "D"}
-"""The shape of each role in the topology: circle, square and diamond."""
+"""The symbol for each node role in the topology plot: circle, square and diamond."""
 
 
 def svg(draw: Callable[[], Figure], name: str) -> str:
@@ -132,7 +139,8 @@ class Plots:
         seconds = self._record.seconds
         means = [each.delivered * each.flow.size / seconds for each in self._flows]
         means = [mean for mean in means if mean]
-        if means and axes.get_ylim()[1] > _MAX_LINEAR_RATIO * min(means):  # bursts dwarf the means
+        # Use a logarithmic axis if the peaks would dwarf the slowest flow's mean rate.
+        if means and axes.get_ylim()[1] > _MAX_LINEAR_RATIO * min(means):
             axes.set_yscale("symlog", linthresh=(least := 10 ** floor(log10(min(means)))))
             axes.set_yticks(
                 [0, *(tick for tick in axes.get_yticks() if least <= tick <= axes.get_ylim()[1])]
@@ -200,7 +208,8 @@ class Plots:
         return _with_legend(figure, axes)
 
     def routes(self) -> Figure:
-        """A band for each mobile, which stacks each vehicle route's share of each time step."""
+        """Plot how each mobile divides its time among vehicle routes, as one stacked area chart per
+        mobile."""
         trip_logs, seconds = self._record.trip_logs[:MAX_MOBILES], self._record.seconds
         figure, axes = self._over_time("share of time", 1.6 + 1.2 * len(trip_logs))
         colours: dict[str, str] = {}
@@ -221,7 +230,8 @@ class Plots:
         return _with_legend(figure, axes)
 
     def costs(self, points: Sequence[ForecastPoint]) -> Figure:
-        """The forecast cost against K and against mean delay, with this run and the optimum."""
+        """Plot the mobiles' forecast cost against K (the weight that they give to cost over delay)
+        and against mean delay. This run's cost and the optimum are marked."""
         record, figure = self._record, Figure((_WIDTH_INCHES, 3.0), layout="constrained")
         by_k, by_delay = figure.subplots(1, 2, sharey=True)
         ks, costs, delays = zip(*points, strict=True)

@@ -1,4 +1,4 @@
-"""Everything that a run measures. Both back ends fill it in the same way."""
+"""Everything that a run measures, recorded in the same way for simulated and real daemons."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -16,7 +16,8 @@ SAMPLE_SECONDS = 0.25
 """Interval between samples of the nodes' queues. Sampling faster would catch shorter peaks, but
 each sample costs a real daemon a status request."""
 MAX_CONTACTS = 200_000
-"""Most contacts that are listed, to bound a long run's memory. Later ones still take place."""
+"""Most contacts (periods in which a link is up) that are recorded, to bound a long run's memory.
+Later contacts still take place."""
 
 Narrator = Callable[[float, str, str], None]
 """A callback that shows an event to the user. It takes the scenario's time, the name of a node or
@@ -24,13 +25,14 @@ link (or ""), and the text."""
 
 
 class FlowRecord:
-    """One flow's counters and delays. They count datagrams, pings or files, by the flow's kind."""
+    """One flow's counters and delays. The unit is a datagram, a ping or a file, depending on the
+    flow's kind."""
 
     def __init__(self, flow: Flow, warmup: float) -> None:
         self.flow = flow
         self.sent = self.delivered = self.duplicates = 0
-        self.delays = Delays()  # only arrivals after the warm-up
-        self.series = Series()  # delays over time; a step's weight is its number of arrivals
+        self.delays = Delays()  # histogram of the delays of arrivals after the warm-up
+        self.series = Series()  # the number of arrivals, and their delays, in each time step
         self._warmup = warmup
         self._seen = SeenSet()
 
@@ -110,7 +112,7 @@ class UpInterval(NamedTuple):
 
 
 class FaultEvent(NamedTuple):
-    """A fault or its end, as a row of faults.csv."""
+    """The start or end of an injected fault, as a row of faults.csv."""
 
     seconds: float
     subject: str  # the name of a node or link
@@ -168,7 +170,8 @@ class Record:
             self.narrate(seconds, "", f"warning: {text}")
 
     def finish(self, seconds: float) -> None:
-        """End the run at `seconds`, and close the trips and contacts that are still open."""
+        """End the run at `seconds`, and close the records of vehicle trips still under way and of
+        links still up."""
         self.seconds = seconds
         for each in self.trip_logs:
             each.finish(seconds)
@@ -179,7 +182,7 @@ class Record:
 
     @cached_property
     def optimum(self) -> Optimum:
-        """The scenario's optimal rates and costs. Solving for them needs scipy."""
+        """The best rates and costs that any algorithm could reach in the scenario. Needs scipy."""
         return solve(self.scenario)
 
     def summary(self) -> dict[str, Any]:

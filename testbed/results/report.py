@@ -34,7 +34,7 @@ th, td { padding: .2rem 1.1rem .2rem 0; border-bottom: 1px solid #e5e7eb; text-a
 </style>"""
 """The start of the page: its style sheet, and a policy that forbids scripts and fetches."""
 _BACKENDS = {"sim": "in virtual time", "netns": "as real daemons in namespaces"}
-"""How the page's opening sentence describes each back end."""
+"""How the page's opening sentence describes a simulated run and a run of real daemons."""
 
 
 def page(record: Record) -> str:

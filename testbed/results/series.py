@@ -6,7 +6,7 @@ from math import ceil, log10
 from typing import NamedTuple
 
 FIRST_STEP_SECONDS = 0.5
-"""A series' finest resolution. It spans two samples of the queues."""
+"""The initial length of a series' time steps, in seconds. It covers two queue-length samples."""
 MAX_STEPS = 1200
 """Most steps in a series, about one for each pixel of a plot. Past this, steps merge in pairs."""
 
@@ -29,9 +29,9 @@ class Step(NamedTuple):
 
     start: float
     length: float  # in seconds; the last step may be shorter than the rest
-    weight: float  # the sum of its values' weights
-    total: float  # the weighted sum of its values
-    peak: float  # its largest value
+    weight: float  # the sum of the weights of the values added in this step
+    total: float  # the weighted sum of the values added in this step
+    peak: float  # the largest value added in this step
 
 
 class Series:
@@ -106,7 +106,8 @@ class Delays:
         return next((delay for delay, share in self.curve() if share >= percent / 100), None)
 
     def curve(self) -> Iterator[tuple[float, float]]:
-        """Yield the cumulative distribution: each delay, with the share that took no longer."""
+        """Yield the cumulative distribution: pairs of a delay and the share of samples at or below
+        it."""
         so_far = 0
         for number, count in sorted(self._bins.items()):
             so_far += count

@@ -1,4 +1,7 @@
-"""A run's results as tables of text, for both the terminal and the report."""
+"""A run's results as tables of text, for both the terminal and the report.
+
+The optimum is the best that any algorithm could do in the scenario. A mobile is a data mule.
+"""
 
 from collections.abc import Iterator, Mapping
 from math import inf
@@ -38,8 +41,8 @@ def best_rate(optimum: Optimum, flow: str) -> str:
 def routes(
     scenario: Scenario, measured: Mapping[str, Any] | None, best: Mapping[str, Any] | None
 ) -> Table:
-    """The table of vehicle routes. `measured` and `best` are the `mobility` fields of a summary and
-    of an optimum, and each that is given adds a column."""
+    """The table of vehicle routes. `measured` is the `mobility` field of the run's summary, and
+    `best` is that of the optimum. Each, if given, adds a column of the routes' shares of time."""
     columns = {k: v for k, v in {"Share of time": measured, "Optimum": best}.items() if v}
     rows = [
         [label, " ".join(route.stops), format_duration(route.seconds), f"{route.cost:g}"]
@@ -59,7 +62,8 @@ def cost(measured: Mapping[str, Any], best: Mapping[str, Any] | None) -> str:
 
 
 def caveats(optimum: Optimum) -> Iterator[str]:
-    """Yield warnings about the optimum: an overload, or visits of unlimited capacity."""
+    """Yield a warning if even the optimum cannot carry the load, and another if the optimum is
+    unreachable because nothing limits the data that a mobile moves in one visit."""
     if optimum.overload:
         start, share, limits = optimum.overload
         when = f"From {format_duration(start)} the" if start else "The"

@@ -1,1 +1,1 @@
-"""The model of a scenario, and the readers of its TOML file."""
+"""The model of a scenario (a test network and its traffic), and the readers of its TOML file."""

@@ -1,4 +1,7 @@
-"""Reads a [[plan]]: turns the one-way contacts of a file into links and their contact windows."""
+"""Reads a scenario's [[plan]], which names a contact plan file, and turns it into scheduled links.
+
+The file lists one-way contacts: periods in which one node can send to another.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -68,8 +71,8 @@ def read(table: Table, folder: Path, node_index: NodeIndex, topology: TopologyBu
 def _by_pair(
     table: Table, contacts: list[Contact], node_index: NodeIndex, warnings: list[str]
 ) -> dict[tuple[Node, Node], tuple[list[Contact], list[Contact]]]:
-    """Group contacts by pair of nodes, as a forward and a reverse list, shifted to the run's time.
-    Forward is from the node that the scenario lists first."""
+    """Group contacts by pair of nodes, into a forward and a reverse list, and subtract the plan's
+    `skip` from their times. Forward is from the node that the scenario lists first."""
 
     def aliases(value: object) -> dict[str, Node]:
         if not isinstance(value, dict):
@@ -125,7 +128,8 @@ def _intervals(
 
 
 def _contact_profile(table: Table, link: Link, contact: Contact | None) -> LinkProfile:
-    """Return a contact's link profile. A rate or delay in the scenario overrides the file's."""
+    """Return the link's rate, delay and impairments during one contact. A rate or delay in the
+    scenario overrides the one in the plan file."""
     profile = link.profiles[0]
     if contact and contact.bytes_per_second and profile.bytes_per_second == inf:
         profile = replace(profile, bytes_per_second=contact.bytes_per_second)

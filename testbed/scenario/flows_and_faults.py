@@ -34,10 +34,10 @@ MIN_INTERVAL_SECONDS = 1e-6
 
 
 class _KindRules(NamedTuple):
-    """What a [[flow]] of one kind may say."""
+    """The keys and sizes that a [[flow]] of one kind accepts."""
 
-    keys: set[str]  # those of `_KIND_SPECIFIC_KEYS` that it takes
-    label: str  # the kind, in error messages
+    keys: set[str]  # the subset of `_KIND_SPECIFIC_KEYS` that this kind accepts
+    label: str  # what error messages call this kind
     min_size: str
     max_size: str
 
@@ -159,7 +159,8 @@ def read_faults(top: Table, node_index: NodeIndex, topology: TopologyBuilder) ->
 def _cut(
     value: object, node_index: NodeIndex, topology: TopologyBuilder
 ) -> tuple[Link, tuple[int, int] | None]:
-    """Parse `cut`. Return the link and, if only two nodes of a channel are cut, their indices."""
+    """Parse a fault's `cut` key, and return the link to cut. If the cut only separates two nodes of
+    a shared channel, also return their indices in `Link.ends`."""
     if isinstance(value, str):
         if link := topology.named(text(value)):
             return link, None

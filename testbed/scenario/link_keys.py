@@ -1,5 +1,7 @@
-"""Reads the link keys (rate, delay, loss...) that links, channels, tours, plans and tunnels
-take."""
+"""Reads the link keys (rate, delay, loss...), which every scenario table that makes links takes.
+
+Those tables are [[link]], [[channel]], [[tour]], [[plan]], [[tunnel]] and [mobility].
+"""
 
 from dataclasses import replace
 
@@ -20,7 +22,8 @@ from .values import probabilities
 ONE_WAY_KEYS = (
     "rate", "payload_rate", "delay", "jitter", "queue", "loss", "fading", "duplication",
 )  # fmt: skip
-"""The link keys that apply to one direction, and so may also appear in a `back` table."""
+"""The link keys that apply to one direction, and so may also appear in a `back` table, which
+describes the reverse direction."""
 PROFILE_KEYS = (*ONE_WAY_KEYS, "mtu")
 """All the link keys. The MTU is the same in both directions."""
 CONTENTION_KEYS = ("slot", "edca")
@@ -28,7 +31,8 @@ CONTENTION_KEYS = ("slot", "edca")
 MAX_FADING_LEVELS = 16
 """The most loss levels in a `fading` table: a sanity limit, far above the usual two."""
 PAYLOAD_BYTES = 1000
-"""The UDP payload size, over IPv4, that `payload_rate` assumes. It is a flow's default `size`."""
+"""The UDP payload size, over IPv4, that is assumed when a link's speed is given as goodput
+(`payload_rate`). It matches a flow's default `size`."""
 
 rate = between(parse_rate, "1kbit", "10Gbit")
 _delay = between(parse_duration, "0s", "1h")
@@ -76,7 +80,8 @@ def read_profile(
 
 
 def read_both_directions(table: Table, mtu: int) -> tuple[LinkProfile, LinkProfile]:
-    """Return the forward and reverse profiles. The reverse differs only by the `back` table."""
+    """Return the rate and impairments of the forward and the reverse direction. The reverse copies
+    the forward, except for the keys in the `back` table."""
     forward = read_profile(table, mtu, LinkProfile())
     return forward, read_profile(table.table("back", ONE_WAY_KEYS), mtu, forward)
 

@@ -1,4 +1,8 @@
-"""Reads a scenario's topology: [[link]], [[channel]], [[tour]] and [[tunnel]]."""
+"""Reads a scenario's topology: [[link]], [[channel]], [[tour]] and [[tunnel]].
+
+A contact is a period in which an intermittent link is up. A mobile is a data mule, and a tour is
+its timetable of visits to gateways, which are its stops. A [[plan]] takes contacts from a file.
+"""
 
 from dataclasses import replace
 from itertools import pairwise, permutations
@@ -35,7 +39,8 @@ MAX_LINKS = 5000
 """The most links in a scenario, with those of tours, plans and tunnels. It bounds the set-up work:
 a full mesh of `MAX_NODES` nodes would have over 31,000."""
 MAX_STOPS = 100
-"""The most stops on a tour. Its transition matrix grows with the square of their number."""
+"""The most stops on a tour. The matrix of probabilities of moving between stops grows with the
+square of this number."""
 
 CONTACT_KEYS = ("packets", "silent")
 """The keys that apply to each contact of a link, a tour or a plan."""
@@ -54,7 +59,8 @@ _STEPS = {"on": 1, "stay": 0, "back": -1}
 
 
 class TopologyBuilder:
-    """Collects a scenario's links and contact schedules. Plans and routes add theirs afterwards."""
+    """Collects a scenario's links and contact schedules. The readers of [[plan]] and [[route]] add
+    more after construction."""
 
     def __init__(self, top: Table, node_index: NodeIndex) -> None:
         self.links: list[Link] = []
@@ -85,11 +91,11 @@ class TopologyBuilder:
         self.schedules.append(schedule)
 
     def emulate(self, link: Link) -> None:
-        """Mark a link as needing the emulator."""
+        """Mark a link as needing the user-space emulator, and not just the kernel's shaper."""
         self.links[link.number] = replace(self.links[link.number], is_emulated=True)
 
     def add_link(self, table: Table, one: Node, other: Node, name: str | None = None) -> Link:
-        """Add a point-to-point link, with the link keys of `table`."""
+        """Add a point-to-point link, with the rate, delay and other settings in `table`."""
         mtu = read_mtu(table)
         name, profiles = name or f"{one.name}~{other.name}", read_both_directions(table, mtu)
         fits_kernel = all(profile.fits_kernel_shaper for profile in profiles)
@@ -110,8 +116,9 @@ class TopologyBuilder:
         return link.number
 
     def make_intermittent(self, table: Table, link: Link, *, chooses_routes: bool = False) -> None:
-        """Make a link be up only during its contacts, with the table's `packets` and `silent`. The
-        link of a route-choosing mobile gets no packet limit, since the daemons enforce it."""
+        """Mark a link as up only during its contacts. Read `packets` (the limit per contact) and
+        `silent` (keep the carrier between contacts) from `table`. If the mobile chooses its own
+        routes, the daemons enforce the packet limit, so the link gets none."""
         packets = inf if chooses_routes else table.get("packets", whole_number(1, 10**9), inf)
         is_silent = table.get("silent", boolean, False)
         self.links[link.number] = replace(
@@ -197,7 +204,8 @@ class TopologyBuilder:
         )
 
     def _groups(self, value: object, nodes: tuple[Node, ...]) -> list[Any]:
-        """Parse `hears` into groups of node indices. The nodes of a group all hear each other."""
+        """Parse a channel's `hears` key into groups of node indices. The nodes of a group all hear
+        each other."""
         if isinstance(value, str):
             indices = range(len(nodes))
             choices: dict[str, list[Any]] = {"all": [indices], "line": list(pairwise(indices))}

@@ -1,4 +1,7 @@
-"""Reads the mobiles that choose their routes: [[route]] and [mobility]."""
+"""Reads [[route]] and [mobility], which describe mobiles that choose their own vehicle routes.
+
+A mobile is a data mule. On a trip along a route, it visits each of the route's stops (gateways).
+"""
 
 from collections import defaultdict
 
@@ -16,9 +19,11 @@ from .values import NodeIndex, contact_duration, time_span
 MAX_ROUTE_TABLES = 1000
 """The most [[route]] tables in a scenario, for all mobiles together: a sanity limit on the file."""
 _MOBILITY_KEYS = (*MOBILITY_KEYS, "start", "stay", "silent", *PROFILE_KEYS, "back")
-"""The keys of [mobility]: those of a node file, and the lab's own for visits and their links."""
+"""The keys of [mobility]: those that the daemon's configuration takes, plus scenario-only keys for
+the timing of visits and the links used during them."""
 _ROUTE_KEYS = (*ROUTE_KEYS, "mobile", "stay")
-"""The keys of a [[route]]: those of a node file, and two of the lab's own."""
+"""The keys of a [[route]]: those that the daemon's configuration takes, plus two scenario-only
+keys."""
 
 
 def read_route_choosers(
@@ -54,7 +59,8 @@ def read_route_choosers(
 def _tables_by_mobile(
     top: Table, node_index: NodeIndex, topology: TopologyBuilder
 ) -> dict[Node, list[Table]]:
-    """Group the [[route]] tables by mobile. `mobile` is optional if just one mobile has no tour."""
+    """Group the [[route]] tables by mobile. A table may omit its `mobile` key if exactly one mobile
+    has no [[tour]] (timetable)."""
     without_tour = [
         node for node in node_index.all if node.role is Role.MOBILE and node not in topology.touring
     ]
@@ -76,7 +82,7 @@ def _tables_by_mobile(
 
 
 def _stay(table: Table, route: Route) -> float:
-    """Read the seconds spent at each stop. The default is half of a stop's part of the trip."""
+    """Read the seconds spent at each stop. The default is half of the trip's time per stop."""
     leg = route.seconds / max(len(route.stops), 1)
     if (stay := table.get("stay", contact_duration, leg / 2)) > leg:
         limit = format_duration(leg)

@@ -1,4 +1,9 @@
-"""A parsed scenario: the nodes, links, flows and faults that the back ends and the optimum use."""
+"""A parsed scenario: the nodes, links, flows and faults of one experiment.
+
+A contact is a period in which an intermittent link is up. A mobile is a data mule. It either
+follows a timetable (a tour) or chooses a vehicle route for each trip, and visits the stops
+(gateways) on the way. The optimum is the best that any algorithm could do in the scenario.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -33,15 +38,17 @@ _NETWORK = IPv4Address("10.77.0.0")
 _NETWORK6 = IPv6Address("fd77::")
 """Node N has this IPv6 address plus N, from the unique local range."""
 _PATH_NETWORKS = IPv4Address("100.64.0.0")
-"""Tunnel paths get a /30 each from 100.64.0.0/10 (RFC 6598), apart from the nodes' addresses."""
+"""Tunnel paths get a /30 each from 100.64.0.0/10 (RFC 6598), which does not overlap the nodes' own
+addresses."""
 _MAX_INTERFACE_BYTES = 15
 """Linux's limit on an interface name: IFNAMSIZ, less the final NUL."""
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    number: int  # its position in the file, from 1
-    settings: Settings = field(hash=False)  # incomplete: see `Scenario.settings_of`
+    number: int  # the node's position in the scenario file, from 1
+    # `Scenario.settings_of` adds the addresses, tunnels, vehicle routes and flow weights.
+    settings: Settings = field(hash=False)
 
     @property
     def name(self) -> str:
@@ -64,12 +71,13 @@ class Node:
 
 @dataclass(frozen=True, slots=True)
 class PathOptions:
-    """The settings of a link that is a path of a tunnel. The link's first end initiates."""
+    """The settings of a link that is a path of a tunnel. The link's first node starts the
+    handshake."""
 
     mode: TunnelMode
     redundancy: float
     is_metered: bool
-    has_router: bool  # each direction has a priority router
+    has_router: bool  # whether each end queues data ahead of FEC repair packets
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,15 +88,16 @@ class Link:
     number: int
     name: str
     ends: tuple[Node, ...] = field(hash=False)
-    profiles: tuple[LinkProfile, ...] = field(hash=False)  # for what each end sends
+    # Each end's outgoing rate and impairments, in the order of `ends`.
+    profiles: tuple[LinkProfile, ...] = field(hash=False)
     mtu: int = 1500
     contention: Contention | None = None
-    # Pairs of sender and receiver, as indices into `ends`.
+    # The (sender, receiver) pairs that cannot hear each other, as indices into `ends`.
     out_of_range: frozenset[tuple[int, int]] = frozenset()
-    is_scheduled: bool = False  # it is up only during its contacts
-    is_silent: bool = False  # the interfaces keep their carrier between contacts
-    packets: float = inf  # the packet limit, for each end and contact
-    is_emulated: bool = False  # it needs the emulator, and not just the kernel's shaper
+    is_scheduled: bool = False  # whether the link is up only during contacts
+    is_silent: bool = False  # whether the interfaces keep their carrier between contacts
+    packets: float = inf  # the most data frames that each end may send in one contact
+    is_emulated: bool = False  # whether the link needs our emulator, not just the kernel's shaper
     path: PathOptions | None = None
 
     def path_address(self, node: Node) -> str:
@@ -136,16 +145,18 @@ class ContactWindow(NamedTuple):
     start: float
     end: float
     link: int  # the link's number
-    profiles: tuple[LinkProfile, ...] | None = None  # None for the link's own
+    # Each end's rate and impairments during this contact, or None to keep the link's.
+    profiles: tuple[LinkProfile, ...] | None = None
 
 
 class MeanContacts(NamedTuple):
-    """The long-run frequency and duration of one kind of contact on a link, for the optimum."""
+    """The long-run frequency and duration of one kind of contact on a link, from which the optimum
+    is computed."""
 
     link: int
     per_second: float  # contacts a second
     seconds: float  # the mean duration
-    is_exponential: bool = False  # durations are exponentially distributed, and not fixed
+    is_exponential: bool = False  # whether durations are exponentially distributed, or else fixed
     profiles: tuple[LinkProfile, ...] | None = None
 
 
@@ -153,10 +164,10 @@ class Schedule(Protocol):
     """A source of contacts: a tour, a link's up and down times, or a contact plan."""
 
     def windows(self, seed: int) -> Iterator[ContactWindow]:
-        """Yield at least one contact, in order and without overlap, and perhaps endlessly."""
+        """Yield one or more contacts, in order and without overlap. The sequence may be endless."""
 
     def mean_contacts(self, duration: float) -> Iterator[MeanContacts]:
-        """Yield the average contacts of each link, for a run of `duration` seconds."""
+        """Yield each link's mean contact frequency and length, in a run of `duration` seconds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,13 +181,13 @@ class RouteChooser:
     start: float  # when the first trip begins
 
     def label(self, route: Route, mobiles: int) -> str:
-        """Return the route's name in results, with the mobile's name if there are several
-        mobiles."""
+        """Return the route's name for use in results, prefixed with the mobile's name if there are
+        several mobiles."""
         return f"{self.mobile.name}/{route.name}" if mobiles > 1 else route.name
 
     def windows(self, route: Route, start: float) -> Iterator[ContactWindow]:
-        """Yield a trip's visits. Each stop has an equal part of the trip, with its visit
-        centred."""
+        """Yield the contacts of one trip. The trip's time is split equally among the stops, and
+        each visit falls in the middle of its stop's interval."""
         for index, stop in enumerate(route.stop_keys):
             middle = start + route.seconds * (index + 0.5) / len(route.stop_keys)
             half = self.stays[route.name] / 2
@@ -192,7 +203,7 @@ class FlowKind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    number: int  # from 0
+    number: int  # the flow's position in the scenario file, from 0
     name: str
     kind: FlowKind
     source: Node
@@ -204,7 +215,7 @@ class Flow:
     interval: float = 0.0  # seconds between packets; 0 if not paced
     is_poisson: bool = False
     weight: float = 1.0
-    is_weighted: bool = False  # the weight goes into the source node's settings
+    is_weighted: bool = False  # whether the fairness `weight` goes into the source node's settings
     ipv6: bool = False
 
     @property
@@ -217,7 +228,8 @@ class Flow:
         return 48 if self.ipv6 else 28
 
     def departures(self, seed: int) -> Iterator[float]:
-        """Yield the time at which each packet is sent. Elastic flows do not use this."""
+        """Yield the time at which each packet is sent. Elastic flows do not use this, since they
+        send as fast as the network allows."""
         rng, sent, time = Random(f"{seed} flow {self.name}"), 0, self.start
         while sent < self.count and time < self.stop:
             yield time
@@ -230,23 +242,23 @@ class Flow:
 
 @dataclass(frozen=True, slots=True)
 class Outage:
-    """A node is killed at `start`, and started again at `end`."""
+    """A fault that kills a node at `start`, and starts it again at `end`."""
 
     start: float
     end: float
     node: Node
-    wipes: bool  # the node loses its store too
+    wipes: bool  # whether the node also loses everything on its disk
 
 
 @dataclass(frozen=True, slots=True)
 class Cut:
-    """A link carries no frames from `start` to `end`."""
+    """A fault in which a link carries no frames from `start` to `end`."""
 
     start: float
     end: float
     link: int
-    is_silent: bool  # the interfaces keep their carrier
-    # On a channel: cut only between these two ends, by index.
+    is_silent: bool  # whether the interfaces keep their carrier during the cut
+    # If set, only these two nodes of a shared channel are separated (indices into `Link.ends`).
     pair: tuple[int, int] | None
 
 
@@ -258,23 +270,24 @@ class Scenario:
     warmup: float
     seed: int
     nodes: tuple[Node, ...]
-    links: tuple[Link, ...]  # by number
+    links: tuple[Link, ...]  # indexed by `Link.number`
     schedules: tuple[Schedule, ...]
     flows: tuple[Flow, ...]
     outages: tuple[Outage, ...]
     cuts: tuple[Cut, ...]
     warnings: tuple[str, ...]
-    source: str = field(compare=False)  # the file's text
-    changes: tuple[str, ...]  # from `--set`
+    source: str = field(compare=False)  # the text of the scenario file
+    changes: tuple[str, ...]  # the KEY=VALUE overrides given with `--set`
     route_choosers: tuple[RouteChooser, ...] = ()
-    speed: float = 1.0  # how many times faster than real time it runs in namespaces
+    speed: float = 1.0  # the speed-up over real time when real daemons run the scenario
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
 
     def settings_of(self, node: Node) -> Settings:
-        """Return a node's settings, completed with its addresses, tunnels, routes and flow weights.
-        A ping has no port, so its weight applies to the destination as a whole."""
+        """Return a node's settings, completed with its addresses, tunnels, vehicle routes and
+        flows' fairness weights. A ping flow has no port, so its weight is set for its destination,
+        and not for one port."""
         weights = {
             (flow.destination.name, None if flow.kind is FlowKind.PING else flow.port): flow.weight
             for flow in self.flows

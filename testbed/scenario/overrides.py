@@ -40,8 +40,8 @@ def _value(written: str) -> Any:
 def _entry(
     entries: list[dict[str, Any]], words: list[str], error_prefix: str, kind: str
 ) -> tuple[dict[str, Any], list[str]]:
-    """Find the list entry that `words` start with, by name (which may contain dots) or else by
-    position. Return it and the remaining words."""
+    """Find the table in `entries` that the leading `words` of a dotted path select, by name (which
+    may contain dots) or else by position. Return the table and the remaining words."""
     names = [_name(entry) or str(index) for index, entry in enumerate(entries, start=1)]
     by_name = {str(index): entry for index, entry in enumerate(entries, start=1)}
     by_name |= {name.casefold(): entry for name, entry in zip(names, entries, strict=True)}
@@ -57,7 +57,8 @@ def _entry(
 
 
 def _name(entry: dict[str, Any]) -> str:
-    """Return what `--set` calls an entry: its name, its mobile, or its ends as `a~b`."""
+    """Return the name by which `--set` selects a table in a list: its `name` key, or else its
+    `mobile` key, or else the nodes in `between`, written as `a~b`."""
     values = {plain_key(key): value for key, value in entry.items()}
     ends = values.get("between")
     pair = "~".join(map(str, ends)) if isinstance(ends, list) else ""

@@ -20,7 +20,8 @@ from .values import MAX_NODES, NodeIndex, listed_names, time_span
 from .warnings import find_warnings
 
 MAX_SPEED = 100_000
-"""The largest `namespaces.speed`: a sanity limit, at which a day passes in under a second."""
+"""The largest speed-up over real time (`namespaces.speed`): a sanity limit, at which a day passes
+in under a second."""
 
 _KEYS = (
     "description", "duration", "warmup", "seed", "routing", "store",
@@ -47,8 +48,9 @@ def load(
     *,
     is_for_namespaces: bool = False,
 ) -> Scenario:
-    """Load a built-in scenario or a file, with `--set` changes. With `is_for_namespaces`, the
-    duration and warm-up of its [namespaces] table apply."""
+    """Load a built-in scenario or a file, with `--set` changes. With `is_for_namespaces` (a run of
+    real daemons), the duration and warm-up come from the scenario's [namespaces] table, if it gives
+    them."""
     known = built_in()
     file = known.get(name_or_file, Path(name_or_file))
     hint = toml_table.suggestion(name_or_file, known, "those are")

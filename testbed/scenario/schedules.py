@@ -1,4 +1,8 @@
-"""Contact schedules: a mobile's tour, a link that goes up and down, or a contact plan's list."""
+"""Schedules of contacts, the periods in which an intermittent link is up.
+
+A schedule is the tour of a mobile (data mule) round its stops, a link's alternating up and down
+times, or a list from a contact plan file.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

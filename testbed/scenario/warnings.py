@@ -9,8 +9,8 @@ from .model import FlowKind, Scenario
 from .schedules import ListedSchedule
 
 BEACON_BITS_PER_SECOND = 5000
-"""The rate that a mobile's beacons (neighbour-discovery hellos) take, which is twice that of a busy
-node's. A slower link draws a warning."""
+"""A link slower than this draws a warning, since the neighbour-discovery beacons of a mobile (data
+mule) take this rate by themselves. A busy node's beacons take half as much."""
 
 
 def find_warnings(scenario: Scenario) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""An in-memory disk that can lose power, on which the daemon's own store runs in virtual time."""
+"""An in-memory disk that can lose power, for the daemon's file store to use in the simulator."""
 
 import errno
 import os
@@ -32,7 +32,7 @@ class _File:
 
     data: bytearray = field(default_factory=bytearray)
     synced_data: bytearray = field(default_factory=bytearray)
-    is_truncated: bool = False  # truncated since the last sync
+    is_truncated: bool = False  # whether the file was truncated since the last sync
     unsynced_writes: list[tuple[int, bytes]] = field(default_factory=list)  # offset and data
 
 
@@ -44,7 +44,8 @@ class _Rename(NamedTuple):
 
 
 class _Connection(sqlite3.Connection):
-    """An SQLite connection at which the disk can fail just before or just after each commit."""
+    """An SQLite connection that lets an injected disk fault strike just before or after a
+    commit."""
 
     step: Callable[[], None]
 
@@ -64,7 +65,7 @@ class SimDisk:
     def __init__(self, rng: random.Random) -> None:
         self.capacity_bytes: float = inf
         self.steps_left: float = inf  # disk operations until the power fails
-        self.is_failing = False  # every write, sync, rename and commit fails with EIO
+        self.is_failing = False  # while true, every write, sync, rename and commit fails with EIO
         self._rng = rng
         self._files: dict[str, _File] = {}
         self._renamed: dict[_File, _Rename] = {}

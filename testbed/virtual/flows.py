@@ -35,7 +35,7 @@ class _Socket:
         self._header_bytes = header_bytes
         self._fragments = fragments
         self._read = read
-        self._incomplete: Counter[int] = Counter()  # fragments so far, by datagram number
+        self._incomplete: Counter[int] = Counter()  # fragments received, by datagram number
 
     def __call__(self, packet: bytes) -> None:
         number, sent_at = STAMP.unpack_from(packet, self._header_bytes)
@@ -50,7 +50,8 @@ class _Socket:
 
 
 class PacketFlow:
-    """Both ends of a UDP, elastic or ping flow."""
+    """Both ends of a flow of UDP datagrams or pings. A UDP flow may be elastic, which means that it
+    sends as fast as the network allows."""
 
     def __init__(
         self, event_queue: EventQueue, record: FlowRecord, source: Machine, sink: Machine, seed: int
@@ -89,7 +90,8 @@ class PacketFlow:
             self._event_queue.at(time + postponed, self._depart, postponed)
 
     def _top_up(self, elastic: ElasticSender) -> None:
-        """Refill an elastic flow's backlog at its source, and schedule the next refill."""
+        """Refill the source node's queue for an elastic (greedy) flow, and schedule the next
+        refill."""
         flow, now = self._flow, self._event_queue.now
         if now < flow.stop and self._record.sent < flow.count:
             if node := self._source.node:
@@ -100,7 +102,7 @@ class PacketFlow:
 
     def _send(self) -> None:
         stamp = STAMP.pack(self._record.sent & 0xFFFFFFFF, self._event_queue.now)
-        self._record.sent += 1  # not by `set_sent`, to save a call for each packet
+        self._record.sent += 1  # bypasses `set_sent`, to save a function call for each packet
         for before, after in self._outbound:
             self._source.send(before + stamp + after)
 
@@ -127,7 +129,8 @@ class FileFlow:
         self._seed = seed
         self._folder = f"{self._flow.name}/"
         self._submitted = self._receipts = 0
-        self._batch: dict[str, bytes] = {}  # kept while the store refuses it
+        # The next files to submit, by name. They are kept for a retry if the source refuses them.
+        self._batch: dict[str, bytes] = {}
         source.add_listener(self._on_source_event)
         sink.add_listener(self._on_sink_event)
         event_queue.at(self._flow.start, self._submit)
@@ -144,12 +147,12 @@ class FileFlow:
         )
 
     def _submit(self) -> None:
-        """Submit the remaining files in batches. If the source refuses one, try again later."""
+        """Submit the remaining files in batches. If the source refuses a batch, try again later."""
         flow = self._flow
         count = int(flow.count)
         if self._source.node:
             self._record.set_sent(count)
-        # The store takes a batch whole or not at all, so aim for at most 1% of its quota.
+        # The store takes a batch whole or not at all, so keep to 1% of the store's disk quota.
         fitting = self._source.settings.quota_bytes // 100 // (flow.size + 1)
         batch_size = min(max(fitting, 1), MAX_BATCH_FILES)
         while self._submitted < count:

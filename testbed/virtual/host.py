@@ -1,4 +1,4 @@
-"""A simulated host, which drives one node and its store in virtual time.
+"""A simulated host, which drives one node and its store (on-disk file storage) in virtual time.
 
 The node and the store are the daemon's own code. Only the clock, the channel, the disk and the
 random bytes are simulated, so a run replays exactly from its seed.
@@ -43,16 +43,16 @@ node just before its deadline."""
 
 @dataclass(slots=True)
 class Segment:
-    """A network segment: a medium, and the address of each host on it."""
+    """A network segment: the model of a link or channel, and the address of each host on it."""
 
     medium: Medium
     mtu: int
-    is_path: bool = False  # whether it is a tunnel's path, which carries no beacons
-    addresses: list[Address] = field(default_factory=list)  # in the order of the medium's stations
+    is_path: bool = False  # true for a tunnel's path, which has no neighbour-discovery beacons
+    addresses: list[Address] = field(default_factory=list)  # indexed by `Endpoint.index`
     stations: dict[Address, Endpoint] = field(default_factory=dict)
 
     def add(self, address: Address, station: Endpoint) -> None:
-        """Record the address of the station that has just joined the medium."""
+        """Record the address of the endpoint that has just joined the medium."""
         self.addresses.append(address)
         self.stations[address] = station
 
@@ -66,7 +66,7 @@ class Host(ABC):
     reaction_seconds = 0.0
     """Delay from an input to the node's next poll. Inputs that come meanwhile share that poll."""
     commit_seconds = 0.003
-    """Time that the store takes over one request, which stands for a disk's sync."""
+    """Simulated time that the store takes to serve one request. It models a disk sync."""
 
     def __init__(
         self, event_queue: EventQueue, settings: Settings, key: bytes, rng: Random
@@ -82,7 +82,7 @@ class Host(ABC):
         self._rng = rng
         self._clock_offset = 0.0
         self._timer_at = inf
-        self._is_poll_scheduled = False  # a poll is already scheduled
+        self._is_poll_scheduled = False
 
     @abstractmethod
     def deliver(self, packet: bytes) -> None:
@@ -224,8 +224,9 @@ class Host(ABC):
             node.store_changed()
 
     def _run_store_request(self, node: Node, request: StoreRequest) -> None:
-        """Run a store request, half way through `commit_seconds`. A crash may thus come before the
-        commit, or between the commit and the node's learning of it."""
+        """Commit a store request, and schedule the delivery of its result. The commit comes half
+        way through `commit_seconds`, so a crash can fall before it, or after it but before the node
+        has the result."""
         with self._crash_on_power_cut():
             if node is self.node and self.store:
                 result = self.store.work(self.clock, request)
@@ -239,11 +240,12 @@ class Host(ABC):
     # Polling the node
 
     def before_change(self) -> None:  # noqa: B027
-        """A hook that is called while the node is still as its last poll left it, just before an
-        input or a timer changes it."""
+        """A hook for subclasses, called just before the first input or timer that follows a poll.
+        The node's state is then still as that poll left it."""
 
     def _wake_node(self) -> Node | None:
-        """Schedule a poll, and return the node for the caller to give it an input. None if down."""
+        """Schedule a poll, and return the node so that the caller can give it an input. Returns
+        None while the host is down."""
         if not self._is_poll_scheduled:
             self.before_change()
             self._is_poll_scheduled = True
@@ -253,11 +255,11 @@ class Host(ABC):
     def _on_timer(self) -> None:
         """Poll the node if its deadline has passed, or else set the timer again.
 
-        The timer is only ever brought forward, which is cheaper than moving it after every poll. So
-        it may fire early.
+        The timer may fire before the deadline, because a pending timer is never postponed. That is
+        cheaper than moving it after every poll.
         """
         now = self._event_queue.now
-        if now != self._timer_at:  # an earlier timer has replaced this one
+        if now != self._timer_at:  # this event is stale: the timer was reset after it was queued
             return
         self._timer_at = inf
         if self.node and not self._is_poll_scheduled:

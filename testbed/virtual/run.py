@@ -55,7 +55,8 @@ def _play(record: Record, log_sink: LogSink, progress: Callable[[float], object]
 
 
 class _World:
-    """A scenario's machines, links and flows in virtual time. It is the back end of `Playback`."""
+    """A scenario's machines, links and flows in virtual time. `Playback` calls its methods to bring
+    links up and down and to kill and start nodes."""
 
     def __init__(self, record: Record, log_sink: LogSink) -> None:
         self.event_queue = event_queue = EventQueue(-BOOT_SECONDS)

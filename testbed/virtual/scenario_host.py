@@ -76,8 +76,8 @@ class Machine(Host):
             (self.set_up if is_on else self.set_down)(interface)
 
     def before_change(self) -> None:
-        """Sample the queues if a sample is due. They have not changed since the last poll, so one
-        sample stands for all that fell due meanwhile."""
+        """Record the node's queue length if a sample is due. The queues have not changed since the
+        node's last poll, so one sample covers every sampling time since then."""
         now = self._event_queue.now
         if now >= self._sample_at:
             self.sample(now - now % SAMPLE_SECONDS)

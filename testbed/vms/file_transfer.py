@@ -1,4 +1,7 @@
-"""Sends a file from one guest to another while the contacts play, and checks what arrives."""
+"""Sends a file from one guest (virtual machine) to another, and checks what arrives.
+
+Meanwhile the guests follow their contact schedules, which say when each link is up.
+"""
 
 import hashlib
 import json
@@ -18,7 +21,8 @@ from ferryd.daemon.config.node_file import DEFAULT_STATE_DIR
 from .machine import COMMAND_TIMEOUT_SECONDS, Machine, error_text
 
 LINKS_UNIT = "ferry-links.service"
-"""The systemd unit that plays a guest's contacts. vagrant/provision installs it."""
+"""The systemd unit that sets a guest's links up and down on schedule. vagrant/provision installs
+it."""
 _TIMED_OUT = 124  # the exit status of timeout(1)
 
 
@@ -30,9 +34,10 @@ def send_and_verify(
     scheduled: Iterable[Machine],
     seconds: float,
 ) -> None:
-    """Send a file. Raises FerryError unless its receipt comes within `seconds` and it is intact.
+    """Send a file. Raises FerryError unless delivery is confirmed within `seconds`, and the copy is
+    intact.
 
-    `scheduled` are the guests that play contacts or cuts. Their schedules are restarted first.
+    `scheduled` are the guests whose links go up and down. Their schedules are restarted first.
     """
     digest = hashlib.file_digest(file, "sha256").hexdigest()
     size = file.tell()

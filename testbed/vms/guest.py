@@ -1,4 +1,8 @@
-"""Runs in each guest, as ferry-links.service: names its adapters, and plays its contacts."""
+"""Runs in each virtual machine as ferry-links.service, and controls its network adapters.
+
+It names the adapters, and sets them up and down for the scenario's contacts (periods in which a
+link is up) and cuts (injected link failures).
+"""
 
 import logging
 import pickle
@@ -23,8 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Guest:
-    """Applies a scenario's contacts and cuts to one node's interfaces. It is both the back end and
-    the listener of `Playback`."""
+    """Applies a scenario's contacts and cuts to one node's interfaces. `Playback` calls it both to
+    change a link and to report the change."""
 
     def __init__(self, scenario: Scenario, node: Node, network: Network) -> None:
         self.trip_logs: list[TripLog] = []

@@ -58,12 +58,13 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
 
 
 def controlling_node(link: Link) -> Node:
-    """The node that sets its end of the link up and down. On a tour's links, that is the mobile."""
+    """The node that sets its end of the link up and down. On a link that a [[tour]] creates, that
+    is the mobile (data mule)."""
     return link.ends[0]
 
 
 def nodes_with_schedules(scenario: Scenario) -> list[Node]:
-    """The nodes that have contacts or cuts to play."""
+    """The nodes with a link that goes up and down, on a schedule or through an injected fault."""
     cut = {each.link for each in scenario.cuts}
     changing = [link for link in scenario.links if link.is_scheduled or link.number in cut]
     return [node for node in scenario.nodes if any(node in link.ends for link in changing)]
@@ -84,7 +85,8 @@ def machines(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def write_kit(scenario: Scenario, checkout: Path, folder: Path) -> None:
-    """Write the files that vagrant/provision needs: key, node files, scenario and source.
+    """Write the files that vagrant/provision needs: the network key, each node's configuration, the
+    scenario and ferryd's source code.
 
     An existing key is kept, so that a rebuilt machine can rejoin the others.
     """
@@ -96,7 +98,7 @@ def write_kit(scenario: Scenario, checkout: Path, folder: Path) -> None:
             interfaces = [link.interface(node) for link in scenario.links_of(node)]
             with _replacing(folder / f"{node.name}.toml") as file:
                 file.write_text(node_file(scenario.settings_of(node), interfaces))
-        # Guests get the parsed scenario, since its text may name contact plans on the host.
+        # Guests get the parsed scenario, since its text may name files that only the host has.
         with _replacing(folder / "scenario.pickle") as file:
             file.write_bytes(pickle.dumps(scenario, protocol=5))
         with _replacing(folder / "source.tar") as file:

@@ -23,8 +23,8 @@ from .machine import connect_to_guests
 DEFAULT_SCENARIO = "demo"
 """The built-in scenario that is used unless $FERRY_SCENARIO names another."""
 DEFAULT_FILE_BYTES = 1_000_000
-"""Size of the random file if the scenario has no flow of files. It spans many chunks, yet is quick
-to send between emulated guests."""
+"""Size of the random file if the scenario has no flow of files. It spans many 16 KiB chunks, yet is
+quick to send between emulated guests."""
 _BLOCK_BYTES = 1 << 20
 """Random bytes written at a time, so that a large file is never held in memory."""
 
