@@ -107,8 +107,8 @@ class Goodbye(Frame):
 
 
 class Weights(Frame):
-    """A frame that gives, for each destination, the part of its packets' fairness weight that
-    remains for competing for the channel on later hops."""
+    """A frame that gives, for each destination, the fairness weight that the sender passes on.
+    Later hops use it to bid for the channel."""
 
     name = "weights"
     fields_desc = [*head(FrameType.WEIGHTS), Rows("rows", Figure, to_end=True)]

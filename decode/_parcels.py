@@ -50,8 +50,8 @@ class Parcel(Layer):
 
 
 class Manifest(Layer):
-    """A file's metadata, in chunk 0. Its payload is the file's first bytes. A `length` of None is
-    computed."""
+    """A file's metadata, in chunk 0. Its payload is the file's first bytes. `length` counts the
+    metadata bytes after it. If it is None, encoding fills it in."""
 
     name = "manifest"
     fields_desc = [

@@ -150,7 +150,8 @@ class TunManager:
     async def _configure_link(
         self, netlink: AsyncIPRoute, link: Any, faults: list[str]
     ) -> list[str]:
-        """Set the MTU, state and addresses. Returns what was missing, and appends to `faults`."""
+        """Set the MTU, state and addresses. Returns those that were missing. Adds a message to
+        `faults` for each prefix that is routed through another interface."""
         index, missing, held = self.tun.index, [], []
         if link.get("IFLA_MTU") != self._config.mtu:
             await netlink.link("set", index=index, mtu=self._config.mtu)

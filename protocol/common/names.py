@@ -11,8 +11,8 @@ ID_BYTES = 6
 """The length of a node id. It is short because every packet carries two ids; at 48 bits, a
 collision among a few thousand names is still very unlikely."""
 MAX_NAME_BYTES = 63
-"""The longest name, in UTF-8, as for a DNS label. A handshake datagram with such a name must fit
-the smallest MTU."""
+"""The longest node or cluster name, in UTF-8 bytes. DNS labels have the same limit. A handshake
+datagram with such a name must fit the smallest MTU."""
 
 
 def check_name(text: str) -> str:

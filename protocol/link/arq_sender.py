@@ -259,7 +259,8 @@ class ArqSender:
             counter, oldest = next(iter(self._sent.items()))
             if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
                 # Only higher priorities have overtaken the oldest datagram, so it is probably still
-                # queued: pause the probes. A brief wait adds no pause, since it may be mere fading.
+                # queued: pause the probes. A datagram sent only recently adds no pause, since
+                # fading may explain its delay.
                 pause = 2 * (now - oldest.at - MAX_PROBE_INTERVAL_SECONDS)
                 self._probe_pause = min(max(self._probe_pause, pause), MAX_PROBE_PAUSE_SECONDS)
         self._unanswered_since = now + self._probe_pause if self._sent else inf

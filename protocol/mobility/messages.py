@@ -101,7 +101,8 @@ def decode_offer(body: bytes) -> tuple[int, Offer | None]:
 
 
 def rows_of(sightings: dict[Commodity, Sighting]) -> dict[Commodity, tuple[float, ...]]:
-    """Return a waybill's rows for the longest queues, ranked by length plus packets picked up."""
+    """Return a waybill row for each of the MAX_SIGHTINGS longest queues. Packets already picked up
+    in this visit count toward a queue's length."""
     longest = nlargest(MAX_SIGHTINGS, sightings.items(), key=lambda p: p[1].packets + p[1].taken)
     return {
         commodity: (

@@ -133,8 +133,8 @@ class StationAgent:
     def _await_offer(self, link: Link, contact: _Contact) -> None:
         """Send no data to a route-choosing mobile until its offer has arrived.
 
-        No data can leave before this block is set, because the mobile becomes a next hop only
-        through the same link-state entry that says that it chooses routes.
+        There is no race: one link-state entry both makes the mobile a next hop and triggers this
+        method.
         """
         entry = self._directory.get(link.neighbour)
         is_awaited = bool(entry and entry.node.chooses_routes and not contact.offer_serial)

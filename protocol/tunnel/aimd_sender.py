@@ -39,8 +39,8 @@ RTT_WEIGHT = 0.1
 MIN_TIMEOUT_SECONDS = 0.2
 """The shortest retransmission timeout, as in Linux's TCP."""
 MAX_TIMEOUT_DOUBLINGS = 2
-"""How many times a repeated timeout may double. More would only prolong an outage, since a path
-that stops answering probes is sent no data anyway."""
+"""How many times a repeated timeout may double. More back-off would delay recovery from an outage.
+It is not needed, since a path that stops answering probes gets no data."""
 
 
 @dataclass(slots=True)

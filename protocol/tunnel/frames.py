@@ -48,12 +48,12 @@ _PATH_BLOCK_ACK = Struct("!BHHH")  # frame type, length, the fields of `PathBloc
 _SOURCE = Struct("!BI")  # frame type, segment number
 _REPAIR = Struct("!BI3s")  # frame type, first segment, count - 1 (10 bits), seed (14 bits)
 _PART = Struct("!BBB")  # frame type, position, number of parts
-# The header of a piece: message type, message number, how many messages back the same flow's
-# previous message is, and length.
 _PIECE = Struct("!BHHH")
+"""The header of a piece: message type, message number, how many messages back the same flow's
+previous message is, and length."""
 _POSITION = Struct("!HH")  # a piece's position in its message, and the message's piece count
-# This bit is set in the message type of a piece that is only a fragment of its message.
 _IS_FRAGMENT = 0x80
+"""This bit is set in the message type of a piece that is only a fragment of its message."""
 _FRAGMENT = Struct("!BHHHHH")  # a fragment's whole header: `_PIECE`, then `_POSITION`
 
 SEEDS = 1 << 14

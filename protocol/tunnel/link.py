@@ -141,7 +141,8 @@ class TunnelLink(Link):
         )
 
     def feedback(self, now: float, path: Path, space: int) -> bytes:
-        """Return the frames to go with a path's ACK: segment ACK, block ACKs and queue reports."""
+        """Return the frames to go with a path's ACK: the cumulative ACK of segments, the ACKs of
+        FEC blocks and of the path's window, and queue reports."""
         data = frames.encode_rank(self._receive_buffer.rank()) + self._block_feedback.take(path)
         if self._pending_reports:
             max_reports = common.reports_within(space - len(data))

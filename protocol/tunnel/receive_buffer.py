@@ -33,7 +33,8 @@ MAX_HELD_REPAIRS = 512
 Further repairs are dropped, and the sender retransmits the segments."""
 MAX_PIECE_BYTES = 1500 * MAX_SEGMENTS
 """The memory limit for the pieces of incomplete messages. It allows a whole send window of full
-segments, since every TSO super-packet in the window may lack a piece at the same time."""
+segments, since large messages (TSO super-packets) may fill the window, each with one piece
+missing."""
 _FORGET_EVERY_SEGMENTS = 64
 """The decoder drops old segments each time the floor advances this far, to amortise the cost."""
 

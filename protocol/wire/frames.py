@@ -111,8 +111,8 @@ class QueueReport(NamedTuple):
 
 
 class Weight(NamedTuple):
-    """The part of the fairness weight of the sender's packets to one destination that remains for
-    competing for the channel on later hops."""
+    """The fairness weight that the sender passes on with its packets for one destination. Later
+    hops use it to bid for the channel."""
 
     destination: NodeId
     weight: float

@@ -172,5 +172,5 @@ class Logbook:
     trips: int = 0  # the number of finished trips
     abandoned: int = 0  # the number of abandoned trips
     spent: float = 0.0  # the total cost of all trips
-    advice: Advice | None = None  # the advice for the current trip
+    advice: Advice | None = None  # the route (or rest) chosen for this trip, and why
     visits: dict[str, VisitTotals] = field(default_factory=dict)  # this trip's totals, by stop

@@ -183,7 +183,8 @@ def is_any_open(next_hops: Iterable[NextHop[L]]) -> bool:
 def choose(
     now: float, next_hops: Sequence[NextHop[L]], backlog: int, waited: float, came_from: object
 ) -> NextHop[L] | None:
-    """Return the open next hop with the largest queue difference, or None if the packet must wait.
+    """Return the least loaded next hop that has credit and link capacity, or None if the packet
+    must wait. A detour counts as extra load.
 
     `next_hops` is sorted by detour, and `backlog` is this node's queue length for the destination.
     The packet arrived `waited` seconds ago from the neighbour `came_from`.

@@ -48,8 +48,8 @@ weight, so that it is not starved."""
 PRICING_LOAD = 1.0
 """A queue with no price starts to charge one above this load, when more arrives than can leave."""
 MIN_CHARGE = 0.02
-"""The price is withdrawn once the flows' payments (price times rate) are at most this fraction of
-their total weight, because it then hardly affects their rates."""
+"""The price is withdrawn once it is at most about this fraction of the total price on the flows'
+routes (weight / rate). It then hardly affects their rates."""
 
 STRAINING_LOAD = 0.9
 """Strain grows above this load and shrinks below it. The value is under TARGET_LOAD,

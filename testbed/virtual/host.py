@@ -225,8 +225,8 @@ class Host(ABC):
 
     def _run_store_request(self, node: Node, request: StoreRequest) -> None:
         """Commit a store request, and schedule the delivery of its result. The commit comes half
-        way through `commit_seconds`, so a crash can fall before it, or after it but before the node
-        has the result."""
+        way through `commit_seconds`, so a simulated crash can lose either the request or only its
+        result."""
         with self._crash_on_power_cut():
             if node is self.node and self.store:
                 result = self.store.work(self.clock, request)

@@ -60,7 +60,7 @@ class CarryQueue(PacketQueue):
         self.ingress = ingress
         self.drain = RateMeter(now)  # packets sent a second
         self.delay = 0.0  # seconds that relayed packets take from here to the destination
-        self.route_revision = -1  # the route revision at the last call of `reroute`
+        self.route_revision = -1  # the routes' version when `next_hops` was computed
         self.next_hops: list[NextHop[Link]] = []
         self.route_kind = CONNECTED  # while there is no route, the last route's kind
         # Whether the packets wait for, or ride, a mobile that chooses its own vehicle routes.

@@ -78,7 +78,7 @@ class TwoScale(LongQueues):
     # Sending
 
     def _contact_budgets(self, differences: dict[NodeId, float]) -> dict[NodeId, float]:
-        """Let each queue send only as many packets as it holds more than the peer's queue.
+        """Limit each queue to its excess: its length minus that of the peer's queue.
 
         Any more would come back at the next contact.
         """
