@@ -8,11 +8,9 @@ import os
 import re
 import shutil
 import stat
-import subprocess
 import sys
 import sysconfig
 from collections.abc import Iterator
-from importlib import resources
 from pathlib import Path
 
 from ferryd.cli.common.output import warn
@@ -106,6 +104,8 @@ def _remove(root: Path, scripts: Path, files: Iterator[tuple[Path, str]], *, is_
 
 def _files(scripts: Path, make_parser: completion.ParserFactory) -> Iterator[tuple[Path, str]]:
     """Yield each file to install: its path relative to the root, and its text."""
+    from importlib import resources  # here, so that `ferry status` does not load it
+
     packaged = resources.files("ferryd.systemd")
     for unit in ("ferryd.service", "ferryd@.service"):
         text = (packaged / unit).read_text()
@@ -188,6 +188,8 @@ def _reload_systemd() -> None:
 
 
 def _run_program(*command: str) -> None:
+    import subprocess  # here, so that `ferry status` does not load it
+
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
         raise FerryError(f"`{' '.join(command)}` failed: {result.stderr.strip()}")
