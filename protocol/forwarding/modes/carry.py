@@ -123,21 +123,21 @@ class Carry(Policy):
             self._context.invalidate_routes()
             self.replan(now)
         self._retry_at = inf
-        if self._waitlist:
+        if self._waitlist.parked:
             self._mark_ready(self._waitlist.wake_credited(self._context.links))
-        if self._ready or self._waitlist:
+        if self._ready or self._waitlist.parked:
             self._fill_links(now)
         if now >= self._review_at():
             self._review(now)
             self._mark_ready(self._waitlist.wake_all())
             self._fill_links(now)
-        if self._is_claiming or self._waitlist:
+        if self._is_claiming or self._waitlist.parked:
             return min(self._retry_at, self._review_at())
         return self._retry_at
 
     def _review_at(self) -> float:
         """Return when the next review is due. With many active queues, reviews are rarer."""
-        is_busy = self._ready or self._is_claiming or self._waitlist
+        is_busy = self._ready or self._is_claiming or self._waitlist.parked
         busy_seconds = BUSY_REVIEW_SECONDS * max(len(self._active) / MANY_QUEUES, 1)
         return self._reviewed_at + max(busy_seconds, 0.0 if is_busy else IDLE_REVIEW_SECONDS)
 
@@ -154,7 +154,7 @@ class Carry(Policy):
             if (candidate := self._best_candidate(now, queue))
         ]
         heapify(candidates)
-        has_many_queues = bool(self._waitlist) or len(self._ready) > MANY_QUEUES
+        has_many_queues = bool(self._waitlist.parked) or len(self._ready) > MANY_QUEUES
         while (has_many_queues and self._add_from_waitlist(now, candidates)) or candidates:
             negated_bid, destination, source, hop = candidates[0]
             queue = self._queues[destination]

@@ -23,16 +23,13 @@ class Waitlist:
 
     def __init__(self) -> None:
         # Each parked queue's serial number. An entry in `_by_link` with another number is stale.
-        self._serials: dict[NodeId, int] = {}
+        self.parked: dict[NodeId, int] = {}
         # For each full link, a heap of (negated bid, serial number, destination).
         self._by_link: defaultdict[Link, list[tuple[float, int, NodeId]]] = defaultdict(list)
         self._next_serials = count()
 
-    def __bool__(self) -> bool:
-        return bool(self._serials)
-
     def add(self, queue: CarryQueue) -> None:
-        serial = self._serials[queue.destination] = next(self._next_serials)
+        serial = self.parked[queue.destination] = next(self._next_serials)
         value = max(map(queue.value_of, queue.backlog.subqueues))
         for hop in queue.next_hops:
             if hop.credit.is_open and not hop.link.has_room():
@@ -43,7 +40,7 @@ class Waitlist:
         """Remove and yield the destinations that may have received credit on one of the links."""
         for link in links:
             for destination in link.take_credited():
-                if self._serials.pop(destination, None) is not None:
+                if self.parked.pop(destination, None) is not None:
                     yield destination
 
     def wake_best(self, bid_to_beat: float) -> NodeId | None:
@@ -51,13 +48,13 @@ class Waitlist:
         for link, entries in self._by_link.items():
             while entries and -entries[0][0] > bid_to_beat and link.has_room():
                 _, serial, destination = heappop(entries)
-                if self._serials.get(destination) == serial:
-                    del self._serials[destination]
+                if self.parked.get(destination) == serial:
+                    del self.parked[destination]
                     return destination
         return None
 
     def wake_all(self) -> list[NodeId]:
         """Remove and return all the parked destinations."""
-        waiting, self._serials = self._serials, {}
+        waiting, self.parked = self.parked, {}
         self._by_link.clear()
         return list(waiting)
