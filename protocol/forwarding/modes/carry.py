@@ -77,8 +77,9 @@ class Carry(Policy):
                 queue.open_local(now, flow)
                 self._active[queue.destination] = queue
             if queue.route_kind is BOARDING:
-                queue.ferried_traffic(now).leave_by(Exit.BY_CONTACT)
-                self._tolls.arrived(now, queue, packet)
+                ferried = queue.ferried_traffic(now)
+                ferried.leave_by(Exit.BY_CONTACT)
+                self._tolls.arrived(now, queue, ferried, packet)
             self._push(queue, flow, packet)
         return queue
 
@@ -93,7 +94,7 @@ class Carry(Policy):
             is_new = queue.open_relayed(now, link)
         else:
             ferried = queue.ferried_traffic(now)
-            self._tolls.arrived(now, queue, packet)
+            self._tolls.arrived(now, queue, ferried, packet)
             if link:
                 ferried.leave_by(Exit.BY_CONTACT if is_boarding else Exit.INTO_CLUSTER)
             elif ferried.toll:

@@ -51,7 +51,9 @@ class Tolls:
         # By destination: when this host's weight was last not notably below the advertised one.
         self._weight_held_at: dict[NodeId, float] = {}
 
-    def arrived(self, now: float, queue: CarryQueue, packet: Packet) -> None:
+    def arrived(
+        self, now: float, queue: CarryQueue, ferried: FerriedTraffic, packet: Packet
+    ) -> None:
         """Count a ferried packet toward its queue's toll.
 
         A queue for a mobile that chooses its routes has no toll, since it is the queue's length
@@ -59,8 +61,8 @@ class Tolls:
         """
         if queue.is_on_demand:
             return
-        ferried = queue.ferried_traffic(now)
-        self._queues[queue.destination] = queue
+        if ferried.toll is None:  # `charge` starts one
+            self._queues[queue.destination] = queue
         if ferried.charge(now, packet.origin, airtime_bytes(packet)):
             ferried.reweigh(self._origins_weight(queue.destination, ferried))
 
@@ -107,11 +109,8 @@ class Tolls:
 
     def _update(self, queue: CarryQueue) -> None:
         """Refresh a queue's fairness weight, and advertise any notable change of toll or wait."""
-        ferried, round_seconds, destination = (
-            queue.ferried,
-            self._rounds.typical_seconds,
-            queue.destination,
-        )
+        ferried, destination = queue.ferried, queue.destination
+        round_seconds = self._rounds.typical_seconds
         assert ferried
         assert ferried.toll
         toll = ferried.toll
