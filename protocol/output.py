@@ -1,7 +1,7 @@
 """The output buffer, which collects what a node's driver must send, deliver, log and store."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
 
@@ -28,6 +28,15 @@ class Datagram:
 
 
 @dataclass(slots=True)
+class SerialWrite:
+    """One frame for a serial port, exactly as it is to be written."""
+
+    device: str
+    data: bytes
+    airtime: float  # the seconds that the frame counts for against a duty cycle
+
+
+@dataclass(slots=True)
 class Output:
     """What the driver must act on after one poll."""
 
@@ -35,6 +44,7 @@ class Output:
     packets: list[Packet]  # to deliver to this host
     events: list[Event]
     store_request: StoreRequest | None = None
+    writes: list[SerialWrite] = field(default_factory=list)
 
 
 class OutputBuffer:
@@ -57,6 +67,9 @@ class OutputBuffer:
 
     def send_batch(self, interface: str, to: Address, batch: list[bytes]) -> None:
         self._pending.datagrams += [Datagram(interface, to, data) for data in batch]
+
+    def write(self, device: str, data: bytes, airtime: float) -> None:
+        self._pending.writes.append(SerialWrite(device, data, airtime))
 
     def deliver(self, packet: Packet) -> None:
         self._pending.packets.append(packet)

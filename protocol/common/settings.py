@@ -6,7 +6,7 @@ Control and Routing over Challenged Networks".
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip_network
 from typing import TypeAlias
 
@@ -29,6 +29,11 @@ MAX_TUNNELS = 64
 MAX_PATHS = 16
 """The most paths of a tunnel that one end may initiate. The value is a judgement: each path has a
 session and probes of its own."""
+
+MIN_FRAME_BYTES = 200
+"""The smallest limit on a serial link's frames. It fits a handshake with the longest name."""
+MAX_FRAME_BYTES = 1500
+"""The largest frame on a serial link. Longer ones would save under 2% in headers."""
 
 Subnet: TypeAlias = IPv4Network | IPv6Network
 _NEVER_ROUTED = ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3")
@@ -136,6 +141,26 @@ class TunnelSettings:
     carries: CargoClass = CargoClass.BULK  # the lowest class of cargo that may use the tunnel
 
 
+class Framing(StrEnum):
+    """How frames are written to a serial port."""
+
+    STREAM = "stream"  # a cable or a transparent radio, which passes bytes as they come
+    KISS = "kiss"  # a TNC or a LoRa modem, which sends each frame as one packet
+
+
+@dataclass(frozen=True, slots=True)
+class SerialSettings:
+    """A link on a serial port. Elsewhere in the settings, `device` names it as an interface."""
+
+    device: str
+    baud: int
+    framing: Framing = Framing.STREAM
+    frame_bytes: int | None = None  # the largest frame; None for the framing's default
+    duty_cycle: float = 1.0  # the share of any hour for which the radio may transmit
+    preamble_seconds: float = 0.0  # the airtime that the modem adds to each frame
+    is_full_duplex: bool = False
+
+
 @dataclass(frozen=True, slots=True)
 class Settings:
     name: str
@@ -156,6 +181,9 @@ class Settings:
     itinerary: Itinerary | None = None  # set on a mobile that chooses its vehicle routes
     # The lowest class of cargo that may use each interface. One that is left out carries all.
     carries: tuple[tuple[str, CargoClass], ...] = ()
+    # The bytes a second that the operator has given for an interface. Others are measured.
+    rates: tuple[tuple[str, float], ...] = ()
+    serial_links: tuple[SerialSettings, ...] = ()
 
     def weight_of_files(self, to: str) -> float:
         """Return the fairness weight of files sent to the node named `to`. The first of `weights`
