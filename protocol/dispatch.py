@@ -23,6 +23,7 @@ from .wire.frames import (
     decode_node_values,
     decode_reports,
 )
+from .wire.gossip import Gossip
 from .wire.packet import Packet
 
 _SHADOW = MessageType.SHADOW  # an enum member is slow to look up, and each packet needs this
@@ -126,7 +127,7 @@ class Dispatch:
                 case MessageType.ENTRY:
                     self._flooding.entry_received(now, link, message.body)
                 case MessageType.SUMMARY:
-                    self._flooding.summary_received(link, message.body)
+                    self._flooding.distribution.summary_received(now, link, message.body)
                 case MessageType.OFFER | MessageType.WAYBILL if (
                     self._visit_agent and self._is_visit(link)
                 ):
@@ -140,6 +141,15 @@ class Dispatch:
 
     def backlogs(self) -> dict[NodeId, int]:
         return self._packets.backlogs()
+
+    def gossip_at(self, interface: str) -> float:
+        return self._flooding.distribution.gossip_at(interface)
+
+    def take_gossip(self, now: float, interface: str, space: int, used: int) -> Gossip | None:
+        return self._flooding.distribution.take_gossip(now, interface, space, used)
+
+    def gossip_received(self, now: float, link: Link, gossip: Gossip) -> None:
+        self._flooding.gossip_received(now, link, gossip)
 
     def _end_visit(self, now: float, link: Link) -> None:
         if self._visit_agent and self._is_visit(link):

@@ -6,7 +6,7 @@ store request, the node makes no other until the driver passes the result to `st
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 from typing import Any
 
@@ -29,6 +29,8 @@ from .mobility.station import StationAgent
 from .output import Output, OutputBuffer
 from .radio.carrier import Carriers
 from .radio.interface import RadioInterface
+from .radio.provider import LinkProvider
+from .radio.udp_provider import UdpProvider
 from .routing.directory import Directory
 from .routing.flooding import Flooding
 from .routing.route_table import Reachability, Router
@@ -36,6 +38,8 @@ from .routing.survey import Survey
 from .security.identity import Identity, Keys, key_fingerprint
 from .security.rate_limit import RATE_LIMITED_KINDS, HandshakeRateLimiter
 from .security.session import Secrets, is_one_session
+from .serial.duty_cycle import AirtimeLedger
+from .serial.provider import SerialProvider
 from .store_api import StoreResult
 from .tunnel.demux import TunnelDemux
 from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
@@ -83,7 +87,8 @@ class Node:
         )
         self._dispatch = Dispatch(settings, *parts, agent, self._output)
         self._rate_limiter = HandshakeRateLimiter(keys[0])
-        self._radios: dict[str, RadioInterface] = {}
+        self._radios: dict[str, RadioInterface[Any]] = {}
+        self._airtime: dict[str, AirtimeLedger] = {}  # by serial device; it outlasts an unplugging
         self._carriers = Carriers()
         self._demux = TunnelDemux(
             now, settings.tunnels, self._identity, self._output, self._dispatch
@@ -105,16 +110,39 @@ class Node:
     def interface_up(self, now: float, interface: str, mtu: int) -> None:
         """Start using an interface. Call this again whenever its MTU or addresses change."""
         radio = self._radios.get(interface) or self._carriers.came_up(now, interface)
-        if radio and radio.mtu == mtu:
+        if radio and isinstance(radio.provider, UdpProvider) and radio.provider.mtu == mtu:
             self._radios[interface] = radio
             radio.resume_keepalives(now)
             radio.beacon_soon(now)
             return
         if radio:
             radio.close(now, CloseReason.MTU_CHANGED)
+        rate, habits = self._given_rate(interface), self._carriers.habits(interface)
+        self._add_radio(now, UdpProvider(now, interface, mtu, rate, habits, self._output))
+
+    def serial_up(self, now: float, device: str) -> None:
+        """Start using a serial port that the settings list, now that it is open."""
+        self.interface_down(now, device)
+        if kept := self._carriers.came_up(now, device):
+            kept.close(now, CloseReason.INTERFACE_DOWN)
+        settings = next(each for each in self._settings.serial_links if each.device == device)
+        ledger = self._airtime.setdefault(device, AirtimeLedger())
+        parts = (self._given_rate(device), ledger, self._identity.random, self._output)
+        self._add_radio(now, SerialProvider(now, settings, *parts))
+
+    def recall_airtime(self, now: float, device: str, spent: Iterable[tuple[float, float]]) -> None:
+        """Count what a serial link sent before a restart against its duty cycle. Each row is the
+        age of a transmission and its airtime, in seconds."""
+        ledger = self._airtime[device] = AirtimeLedger()
+        for age, seconds in sorted(spent, reverse=True):
+            ledger.spend(now - max(age, 0.0), seconds)
+
+    def _given_rate(self, interface: str) -> float:
+        return dict(self._settings.rates).get(interface, 0.0)
+
+    def _add_radio(self, now: float, provider: LinkProvider[Any]) -> None:
         parts = (self._identity, self._output, self._dispatch, self._radios.values())
-        habits = self._carriers.habits(interface)
-        self._radios[interface] = RadioInterface(now, interface, mtu, *parts, habits)
+        self._radios[provider.interface] = RadioInterface(now, provider, *parts)
 
     def interface_down(
         self, now: float, interface: str, why: CloseReason = CloseReason.INTERFACE_DOWN
@@ -123,8 +151,9 @@ class Node:
             self._carriers.went_down(now, radio, why)
 
     def reconfigure(self, now: float, settings: Settings, keys: Keys) -> None:
-        """Apply new keys and settings. Only the tunnels, flow weights, subnets and `carries` may
-        differ from the current settings.
+        """Apply new keys and settings. Only the tunnels, flow weights, subnets and the
+        settings of links may differ from the current settings. A rate, or a serial link's settings,
+        apply once its interface next comes up.
 
         If the change ends a link, that link's unacknowledged packets return to their queues.
         """
@@ -174,6 +203,14 @@ class Node:
                 return
         for data in batch:
             self.datagram_received(now, interface, sender, data)
+
+    def bytes_received(self, now: float, device: str, data: bytes) -> None:
+        """Handle what has been read from a serial port."""
+        radio = self._radios.get(device)
+        if radio and isinstance(radio.provider, SerialProvider):
+            radio.provider.receive(now, data, radio)
+        else:
+            self._output.drop(Drop.INTERFACE_DOWN)
 
     def packet_received(self, now: float, packet: bytes, shape: TrainShape | None = None) -> None:
         """Accept an IP packet from this host. With `shape`, it is a train (a TSO super-packet)."""
@@ -281,10 +318,10 @@ class Node:
         for tunnel in tunnels:
             tunnel.prepare(now)
         self._flooding.advertise_metrics(self._packets.metrics, self._parcels.metrics)
-        self._flooding.flush(now)
+        flooding_at = self._flooding.flush(now)
         self._survey.send_probes()
         visits_at = self._visit_agent.flush(now) if self._visit_agent else inf
-        deadlines = [visits_at, self._egress.flush(now), self._packets.forward(now)]
+        deadlines = [flooding_at, visits_at, self._egress.flush(now), self._packets.forward(now)]
         if self._settings.has_store:
             if self._directory.changed:
                 self._save_directory(now)
@@ -309,6 +346,11 @@ class Node:
         """Why an interface that is up has no link, or None."""
         radio = self._radios.get(interface)
         return radio.diagnosis.trouble(now) if radio and not radio.links else None
+
+    def interface_status(self, now: float, interface: str) -> dict[str, Any]:
+        """What is known of the channel of an interface that is up, for the status."""
+        radio = self._radios.get(interface)
+        return radio.provider.status(now) if radio else {}
 
     def tunnel_ends(self) -> set[str]:
         """The remote hosts of all tunnel paths."""

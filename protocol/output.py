@@ -25,6 +25,9 @@ class Datagram:
     to: Address | None  # None for a broadcast
     data: bytes
     priority: int = BEST_EFFORT  # the Wi-Fi access class
+    # The round trip is too long for ARP or IPv6 neighbour discovery, so the driver should broadcast
+    # the datagram, in the address family of `to`.
+    is_distant: bool = False
 
 
 @dataclass(slots=True)
@@ -53,13 +56,20 @@ class OutputBuffer:
         self._pending = Output([], [], [])
         # When each problem may next be logged, by the problem's type and subject.
         self._suppressed_until: dict[tuple[type, str], float] = {}
-        # The time and event of each problem's last report, by the problem's type and subject.
+        # Until when each problem is ongoing, and its last report, by its type and subject.
         self._latest: dict[tuple[type, str], tuple[float, ProblemEvent]] = {}
 
-    def send(self, interface: str, to: Address | None, data: bytes, priority: int = VIDEO) -> None:
+    def send(
+        self,
+        interface: str,
+        to: Address | None,
+        data: bytes,
+        priority: int = VIDEO,
+        is_distant: bool = False,
+    ) -> None:
         """Queue a datagram. The default priority is high, since beacons and handshakes are few and
         must get through a busy channel."""
-        self._pending.datagrams.append(Datagram(interface, to, data, priority))
+        self._pending.datagrams.append(Datagram(interface, to, data, priority, is_distant))
 
     def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
         """Queue a datagram for a tunnel path, at best-effort priority."""
@@ -84,27 +94,26 @@ class OutputBuffer:
     def emit(self, event: Event) -> None:
         self._pending.events.append(event)
 
-    def report_problem(self, now: float, problem: ProblemEvent, subject: str = "") -> None:
+    def report_problem(
+        self, now: float, problem: ProblemEvent, subject: str = "", lasts: float = ONGOING_SECONDS
+    ) -> None:
         """Record a problem as ongoing, and log it unless the same type was logged recently for this
-        `subject`, such as the name of an interface or a node."""
+        `subject`, such as the name of an interface or a node. `lasts` is for a fault that shows
+        itself too seldom for ONGOING_SECONDS."""
         key = (type(problem), subject)
         if now >= self._suppressed_until.get(key, now):
             self._suppressed_until = {
                 t: until for t, until in self._suppressed_until.items() if until > now
             }
-            self._latest = {t: last for t, last in self._latest.items() if _is_recent(now, last[0])}
+            self._latest = {t: last for t, last in self._latest.items() if now < last[0]}
             self._suppressed_until[key] = now + PROBLEM_REPEAT_SECONDS
             self.emit(problem)
-        self._latest[key] = now, problem
+        self._latest[key] = now + max(lasts, ONGOING_SECONDS), problem
 
     def ongoing(self, now: float) -> list[ProblemEvent]:
-        """The problems that were reported within the last ONGOING_SECONDS."""
-        return [problem for at, problem in self._latest.values() if _is_recent(now, at)]
+        """The problems whose last report is recent."""
+        return [problem for until, problem in self._latest.values() if now < until]
 
     def take(self) -> Output:
         pending, self._pending = self._pending, Output([], [], [])
         return pending
-
-
-def _is_recent(now: float, at: float) -> bool:
-    return now - at < ONGOING_SECONDS

@@ -38,7 +38,7 @@ class ArpRetrier:
 
     def sent(self, datagram: Datagram) -> None:
         """Watch the destination of a link's handshake datagram. Other datagrams are ignored."""
-        if datagram.to is None or datagram.data[0] >= DatagramKind.SESSION:
+        if datagram.to is None or datagram.is_distant or datagram.data[0] >= DatagramKind.SESSION:
             return
         neighbour = (self._udp.index_of(datagram.interface), datagram.to.host)
         if neighbour not in self._latest:

@@ -112,8 +112,11 @@ class Udp:
             return self._try_send(to, datagram)
         if not (interface := self._by_name.get(datagram.interface)):
             return Drop.INTERFACE_DOWN
-        if to:
+        if to and not datagram.is_distant:
             return self._try_send(to, datagram)
+        if to:  # a broadcast needs no ARP, whose answer would come too late
+            host = _ALL_NODES if family_of(to.host) is IPV6 else _BROADCAST
+            return self._try_send(Address(host, to.port), datagram)
         destinations = [Address(_ALL_NODES, self._port)] * interface.has_ipv6
         if interface.ipv4:
             pktinfo = self._next_beacon_pktinfo(interface)
@@ -127,7 +130,8 @@ class Udp:
         If GSO is refused but the datagrams can be sent singly, GSO is turned off for the interface.
         """
         first, is_refused = batch[0], False
-        if first.to and len(batch) >= gso.MIN_DATAGRAMS and self._uses_gso_on(first.interface):
+        is_long = len(batch) >= gso.MIN_DATAGRAMS and not first.is_distant
+        if first.to and is_long and self._uses_gso_on(first.interface):
             try:
                 self._send(first.to, first, [each.data for each in batch])
             except OSError as error:

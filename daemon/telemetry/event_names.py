@@ -71,6 +71,7 @@ _row(
     "no_beacon_heard",
     lambda e: {"interface": e.interface, "seconds": e.seconds},
 )
+_row(events.OnlyNoise, "only_noise", lambda e: {"interface": e.interface})
 _row(events.NoAnswer, "no_answer", lambda e: {"peer": e.peer, "interface": e.interface})
 _row(events.HeardTwice, "heard_twice", lambda e: {"peer": e.peer, "interface": e.interface})
 _row(events.WrongKey, "wrong_key", lambda e: {"interface": e.interface, "sender": e.sender})

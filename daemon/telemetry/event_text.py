@@ -87,10 +87,16 @@ def describe(event: Event) -> tuple[int, str]:
                 logging.INFO,
                 f"no beacon heard on {interface} in {seconds:.0f} s; {NO_BEACON_HINT}",
             )
+        case events.OnlyNoise(interface):
+            return logging.WARNING, (
+                f"bytes arrive on {interface}, but form no frame: check that 'baud' and 'framing' "
+                "suit the modem, and are the same on the other node"
+            )
         case events.NoAnswer(peer, interface):
             return logging.WARNING, (
                 f"we hear {peer} on {interface}, but it does not answer: it may be too far to "
-                "hear us, or a firewall may block our 'port' or IPv6 neighbour discovery"
+                "hear us, or a firewall may block our 'port' or IPv6 neighbour discovery; on a "
+                "link with a round trip of minutes, the answer may be on its way"
             )
         case events.SmallerFrames(peer, interface, size):
             return logging.WARNING, (

@@ -43,6 +43,8 @@ class Drop(StrEnum):
     OTHER_KEY = "other_key"
     OTHER_VERSION = "other_version"  # the datagram has another protocol version
     MALFORMED = "malformed"
+    DUTY_CYCLE = "duty_cycle"  # a frame would have taken a radio past its legal airtime
+    GARBLED = "garbled"  # a frame on a serial link failed its checksum
     FORGED = "forged"  # a handshake or session datagram failed authentication
     # The datagram was seen before, is older than the replay window, or was meant for an earlier run
     # of this daemon.
@@ -66,7 +68,14 @@ class Drop(StrEnum):
 ROUTINE_DROPS = frozenset(
     {Drop.DUPLICATE, Drop.NO_SESSION, Drop.INTERFACE_DOWN, Drop.SEND_FAILED, Drop.CONGESTION}
     | {Drop.STORE_FULL, Drop.SETTLED, Drop.SHADOW, Drop.INCOMPLETE}
-    | {Drop.RELAY_FULL, Drop.SPARE_REPAIR, Drop.SUPERSEDED, Drop.OTHER_KEY}
+    | {
+        Drop.RELAY_FULL,
+        Drop.SPARE_REPAIR,
+        Drop.SUPERSEDED,
+        Drop.OTHER_KEY,
+        Drop.GARBLED,
+        Drop.DUTY_CYCLE,
+    }
 )
 """The drops that are part of normal operation: what is dropped is either not needed, or will be
 sent again."""

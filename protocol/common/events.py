@@ -24,6 +24,7 @@ class CloseReason(StrEnum):
     RECONFIGURED = "the settings changed"
     SHUTDOWN = "shutting down"
     KEYS_SPENT = "session keys used up"
+    MISBEHAVED = "it broke the protocol"
 
 
 class NoLinkReason(StrEnum):
@@ -36,6 +37,7 @@ class NoLinkReason(StrEnum):
     SAME_NAME = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
     SAME_LAN = "hears a node that another of our interfaces hears too"
+    GARBLED = "hears bytes that form no frame"
 
 
 class CallRefusal(StrEnum):
@@ -131,6 +133,13 @@ class NoBeaconHeard:
 
     interface: str
     seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class OnlyNoise:
+    """Bytes arrive on a serial link, but no whole frame does."""
+
+    interface: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -318,6 +327,7 @@ class StoreNews:
 
 ProblemEvent: TypeAlias = (
     NoAnswer
+    | OnlyNoise
     | WrongKey
     | OtherVersion
     | RolesDoNotLink

@@ -71,6 +71,11 @@ def is_contact(one: Role, other: Role) -> bool:
     return Role.MOBILE in (one, other) and can_link(one, other)
 
 
+def is_visit(one: Role, other: Role) -> bool:
+    """Is a link between these roles a contact of a mobile with a gateway?"""
+    return {one, other} == {Role.GATEWAY, Role.MOBILE}
+
+
 class Mode(IntEnum):
     """How packets are routed. All but CARRY are the dissertation's modes: see docs/routing.md."""
 

@@ -39,8 +39,9 @@ CONTROL_BURST_BYTES = 2048
 """After this many bytes of control parcels, a chunk gets a turn. Otherwise control parcels could
 take the whole of a slow link."""
 CUSTODY_TIMEOUT_SECONDS = 30.0
-"""How long to wait for custody signals after the link has delivered all its parcels. Unsettled
-parcels are then requeued, so a timeout shorter than a slow disk's commit would send duplicates."""
+"""How long to wait for custody signals after the link has delivered all its parcels, beyond the
+time that a signal may take to cross the link. Unsettled parcels are then requeued, so a timeout
+shorter than a slow disk's commit would send duplicates."""
 DOUBT_ROUND_TRIPS = 3
 """How long after a link begins a parcel in doubt waits for word from the neighbour. If that word is
 lost, a duplicate costs less than a wait for its resend."""
@@ -125,6 +126,10 @@ class CustodyLink:
     def carries(self) -> CargoClass:
         return self.link.carries
 
+    @property
+    def _timeout(self) -> float:
+        return CUSTODY_TIMEOUT_SECONDS + self.link.reply_seconds
+
     def use_envelopes(self, *, takes_envelopes: bool, fragment_bytes: float) -> None:
         self.takes_envelopes, self.fragment_bytes = takes_envelopes, fragment_bytes
 
@@ -194,7 +199,8 @@ class CustodyLink:
         credit.spend(now, room, packets)
         credit.visit.spend(now, room, packets)
         self._control_burst_bytes = self._control_burst_bytes + lease.size if is_control else 0
-        self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
+        self.overdue_at = now + self._timeout
+        self.link.note_used(now)
         topic, header = MessageType.PARCEL, TICKET.pack(ticket)
         if self.takes_envelopes:
             topic, header = MessageType.CARGO, header + envelope.encode()
@@ -253,7 +259,7 @@ class CustodyLink:
         """Return every parcel in flight if the custody timeout has expired. The timer restarts
         while the link is still sending parcels."""
         if self._in_flight and self.link.is_sending_bulk():
-            self.overdue_at = now + CUSTODY_TIMEOUT_SECONDS
+            self.overdue_at = now + self._timeout
         return self.take_back() if now >= self.overdue_at else []
 
     def void_leases(self) -> None:

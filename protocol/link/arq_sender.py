@@ -127,6 +127,8 @@ class ArqSender:
         self._stretch = 0.0  # bytes that may be in flight beyond the window
         self._cut_before = -1  # a break has cut off the datagrams before this counter
         self.queue_seconds = 0.0  # the latest estimate of the link's queueing delay
+        # The bytes that the last ACK covered, and the seconds that they took; or zeros.
+        self.last_flight = (0, 0.0)
         self.next_number = 0  # the number of the next message
         self._messages: dict[int, _Message] = {}  # unacknowledged messages, by number
         self._interactive = _SendQueue()  # packets and control messages
@@ -307,6 +309,7 @@ class ArqSender:
         timed = self._sent.get(ack.timed)
         acked, lost = self._take_acked_and_lost(now, ack)
         was_cut, self._cut_before = self._cut_before >= 0, -1
+        self.last_flight = (0, 0.0)
         if timed is not None and timed in acked and not was_cut:
             self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
             queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
@@ -316,6 +319,7 @@ class ArqSender:
                 queue += max(timed.at - oldest.at, 0.0)
             self.queue_seconds = queue
             acked_bytes = sum([sent.size for sent in acked])
+            self.last_flight = acked_bytes, now - acked[0].at
             self._window.acknowledged(now, acked_bytes, self._in_flight, queue, self.rtt.smoothed)
             if timed.frames:
                 useful = acked_bytes - OVERHEAD_BYTES * len(acked)

@@ -18,6 +18,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.security.handshake import Hello
 from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.frames import Claim, Message, MessageType, QueueReport, Weight
+from ferryd.protocol.wire.gossip import Gossip
 from ferryd.protocol.wire.packet import Packet
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
 from ferryd.scheduler.queueing.cargo_class import CargoClass
@@ -27,6 +28,7 @@ from ferryd.scheduler.queueing.source import Neighbour
 from ferryd.scheduler.routing.credit import MIN_ROOM, Credit
 from ferryd.scheduler.routing.next_hop import MANY_QUEUES
 
+from .budget import ControlBudget
 from .contention import ChannelContention, equal_priority
 
 MAX_CREDITS = 8192
@@ -46,6 +48,8 @@ REOPEN_CHECK_SECONDS_PER_QUEUE = 50e-6
 """Queues that granted a neighbour no credit are polled for free space. When there are very many,
 the polling interval is this many seconds for each such queue. That is about the time to forward one
 packet, so the checks cannot crowd out forwarding."""
+REPLY_ROUND_TRIPS = 8
+"""The round trips that a message is allowed on a link that works: enough for two resends."""
 _MIN_REPORTED_WEIGHT = 1e-12
 """The floor for a weight that a neighbour reports. It only has to be above zero, because weights
 are used as divisors."""
@@ -66,6 +70,14 @@ class LinkListener(Protocol):
     def report(self, now: float, link: "Link", destination: NodeId) -> QueueReport: ...
 
     def backlogs(self) -> dict[NodeId, int]: ...
+
+    def gossip_at(self, interface: str) -> float:
+        """When a beacon should be sent on this interface for the sake of its gossip, or inf."""
+
+    def take_gossip(self, now: float, interface: str, space: int, used: int) -> Gossip | None:
+        """The gossip for a beacon that has `space` bytes left for it, and takes `used` without."""
+
+    def gossip_received(self, now: float, link: "Link", gossip: Gossip) -> None: ...
 
 
 class ReliableSender(Protocol):
@@ -106,6 +118,10 @@ class Link(ABC):
     messages.
     """
 
+    budget: ControlBudget | None = None  # for control traffic; a tunnel shares no channel
+    began_in_crowd = False  # at either end
+    is_visit = False  # a contact between a mobile and a gateway, found by beacons
+
     def __init__(
         self,
         now: float,
@@ -131,6 +147,7 @@ class Link(ABC):
         self.stats = LinkStats(since=now)
         self.close_reason: CloseReason | None = None  # set once the link should end
         self.heard_at = now
+        self.used_at = -inf  # when the link last carried a packet or a parcel
         self.interrupted_at: float | None = None  # when the carrier was lost, while it is awaited
         self._contends_as_equal = False  # see `contention.contend_as_equals`
         self.needs_flush = True  # the link has something new to send
@@ -144,7 +161,7 @@ class Link(ABC):
         self._credited: dict[NodeId, None] = {}
         # The cap on packets sent in one visit of a data mule, for destinations with no Credit yet.
         self.default_visit_limit = inf
-        self.has_room = sender.has_room
+        self.has_room = self.has_control_room = sender.has_room
         self.has_bulk_room = sender.has_bulk_room
         self.has_express_room = sender.has_express_room
         self.is_sending_bulk = sender.is_sending_bulk
@@ -164,7 +181,7 @@ class Link(ABC):
     @property
     @abstractmethod
     def host(self) -> str:
-        """The neighbour's IP address."""
+        """The neighbour's IP address, or nothing on a serial link."""
 
     @property
     @abstractmethod
@@ -179,6 +196,20 @@ class Link(ABC):
     def send_report(self, now: float, destination: NodeId) -> None:
         """Send an ACK with this destination's queue report, even with nothing to acknowledge."""
 
+    @property
+    def is_in_crowd(self) -> bool:
+        """Whether the neighbour gets our gossip by broadcast, with the rest of a crowd."""
+        return False
+
+    def note_crowd(self) -> None:
+        """Record that the neighbour gossips by broadcast."""
+        self.began_in_crowd = True
+
+    @property
+    def reply_seconds(self) -> float:
+        """How long a message from the neighbour may take to arrive, with its resends."""
+        return REPLY_ROUND_TRIPS * self.rtt
+
     # Statistics
 
     def continue_from(self, earlier: "Link") -> None:
@@ -188,6 +219,9 @@ class Link(ABC):
     def count_received(self, packet: Packet) -> None:
         self.stats.received_packets += packet.count
         self.stats.received_bytes += len(packet.payload)
+
+    def note_used(self, now: float) -> None:
+        self.used_at = now
 
     def count_file_bytes(self, *, sent: int = 0, received: int = 0) -> None:
         self.stats.sent_file_bytes += sent
@@ -221,6 +255,7 @@ class Link(ABC):
     def send_packet(self, now: float, packet: Packet, priority: int) -> None:
         credit = self.credit(packet.next_gateway or packet.destination)
         credit.spend(now, packet.count, packet.count)
+        self.used_at = now
         if self._contends_as_equal:
             priority = equal_priority(len(packet.payload))
         self._reliable_sender.submit(packet.topic, packet.encode(now), priority, packet)

@@ -4,6 +4,9 @@ A bid is a marginal utility: a flow's weight divided by its recent rate. A node 
 data waiting *claims* the channel, by advertising its best bid to each neighbour. The claim also
 gives the best bid of the node's other neighbours, since nodes two hops apart contend too. Where the
 medium is not shared, the priorities change nothing.
+
+In a crowd, claims for every neighbour would fill the channel. There they go only to the neighbours
+with which data is being exchanged.
 """
 
 from collections.abc import Iterable
@@ -13,6 +16,8 @@ from typing import Protocol
 
 from ferryd.protocol.wire.frames import Claim
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
+
+from .budget import ControlBudget
 
 UPDATE_SECONDS = 0.05
 """The shortest interval between changed claims to one neighbour. It bounds their airtime."""
@@ -46,6 +51,8 @@ _NO_CLAIM = Claim(0.0, 0.0)  # the claim of a node that has nothing to send, and
 class Contender(Protocol):
     """What ChannelContention needs of a link."""
 
+    used_at: float  # when the link last carried data
+
     @property
     def rtt(self) -> float: ...
 
@@ -65,7 +72,8 @@ class _Exchange:
 class ChannelContention:
     """The claims of this node and its neighbours on one interface."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: ControlBudget | None = None) -> None:
+        self._budget = budget
         self.best_other_bid = 0.0  # the best bid of any other node
         self.due_at = inf
         # Our own best bids: for packets under False, and for files under True.
@@ -91,6 +99,10 @@ class ChannelContention:
 
     def flush(self, now: float, neighbours: Iterable[Contender]) -> None:
         """Expire old claims, and send our own claim to each neighbour that is due one."""
+        if self._budget and self._budget.is_crowded:
+            neighbours = [
+                n for n in neighbours if now < n.used_at + MISSED_REFRESHES * _refresh_interval(n)
+            ]
         self._exchanges = {each: self._exchanges.get(each) or _Exchange() for each in neighbours}
         self.best_other_bid = best = second = 0.0
         for exchange in self._exchanges.values():

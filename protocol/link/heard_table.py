@@ -19,9 +19,21 @@ interface can have. The least recently heard is evicted."""
 FIRST_RETRY_SECONDS = 0.04
 """The first wait between two replies to one node's beacons. It is short, so that a lost handshake
 datagram wastes little of a brief contact."""
-MAX_RETRY_SECONDS = 2.0
-"""The wait between replies backs off to this, so that handshakes do not fill a slow or one-way
-link."""
+RETRY_SECONDS = 2.0
+"""The wait between replies backs off to this quickly, and beyond it by RETRY_SHARE."""
+RETRY_SHARE = 1 / 8
+"""The wait between replies is at least this share of the time since the first. A link that works
+one way only thus costs ever less, and is found soon after a short fault."""
+MAX_RETRY_SECONDS = 60.0
+"""The longest wait between replies, and so for a link once a long fault has ended."""
+PROMPT_SECONDS = 1.0
+"""A handshake that takes longer than this shows that the channel may be slow or long. If its rate
+is unknown, the replies may only be queueing, so each wait is then as long as all before it."""
+UNRESPONSIVE_SECONDS = 30.0
+"""A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake on
+the slowest channel that is found unaided takes half of it."""
+UNRESPONSIVE_REPLIES = 4
+"""The fewest replies that must go unanswered before the node is blamed, and not chance."""
 ABSENCE_SECONDS = 7.0
 """A node that has been silent for this long, and for over two of its beacon intervals, counts as
 newly arrived. Its back-off then starts again."""
@@ -37,30 +49,52 @@ class HeardNode:
 
     # The serial numbers seen on the node's beacons and handshake initiations.
     serials: ReplayWindow = field(default_factory=ReplayWindow)
-    gone_at: float = -inf  # when the node counts as absent, unless it is heard again
+    heard_at: float = -inf  # when its last beacon arrived
+    interval: float = 0.0  # the longest wait for the next, as that beacon gave it
     reply_at: float = -inf  # the earliest time for our next reply
     retry_seconds: float = FIRST_RETRY_SECONDS  # the back-off that will follow our next reply
+    replies: int = 0  # how many of our replies in a row have led to no link
+    first_reply_at: float = inf  # when the first of those was sent
 
-    def note_beacon(self, now: float, interval: float) -> bool:
+    def note_beacon(self, now: float, interval: float, usual_interval: float) -> bool:
         """Returns whether the node has just come into range."""
-        is_back = now > self.gone_at
-        self.gone_at = now + max(ABSENCE_SECONDS, 2 * interval + 1)
-        if is_back:
+        if is_back := not self.is_present(now, usual_interval):
             self.reset_backoff()
+        self.heard_at, self.interval = now, interval
         return is_back
 
-    @property
-    def is_unresponsive(self) -> bool:
+    def is_present(self, now: float, usual_interval: float) -> bool:
+        """`usual_interval` is our own between beacons. The node's may have grown to that."""
+        interval = max(self.interval, usual_interval)
+        return now <= self.heard_at + max(ABSENCE_SECONDS, 2 * interval + 1)
+
+    def is_slow_to_answer(self, now: float) -> bool:
+        return now > self.first_reply_at + PROMPT_SECONDS
+
+    def is_unresponsive(self, now: float) -> bool:
         """Has the node ignored so many of our replies that random loss is no longer the likely
         cause?"""
-        return self.retry_seconds >= MAX_RETRY_SECONDS
+        has_waited = now > self.first_reply_at + UNRESPONSIVE_SECONDS
+        return self.retry_seconds >= RETRY_SECONDS or (
+            has_waited and self.replies >= UNRESPONSIVE_REPLIES
+        )
 
     def note_reply(self, now: float, rtt: float) -> None:
-        self.reply_at = now + rtt + self.retry_seconds
-        self.retry_seconds = min(1.5 * self.retry_seconds, MAX_RETRY_SECONDS)
+        """Back off, from when an answer could have come. `rtt` is 0 if that is unknown."""
+        self.first_reply_at = min(self.first_reply_at, now)
+        share = 1.0 if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
+        wait = max(self.retry_seconds, share * (now - self.first_reply_at))
+        self.reply_at = now + rtt + min(wait, MAX_RETRY_SECONDS)
+        self.retry_seconds = min(1.5 * self.retry_seconds, RETRY_SECONDS)
+        self.replies += 1
+
+    def note_greeting(self, now: float) -> None:
+        """The node has greeted us, so it is there, and we now wait for it."""
+        self.heard_at, self.first_reply_at = now, min(self.first_reply_at, now)
 
     def reset_backoff(self) -> None:
         self.reply_at, self.retry_seconds = -inf, FIRST_RETRY_SECONDS
+        self.replies, self.first_reply_at = 0, inf
 
 
 class HeardTable:
@@ -78,6 +112,19 @@ class HeardTable:
 
     def find(self, boot: bytes) -> HeardNode | None:
         return self._heard.get(boot)
+
+    def present(self, now: float, usual_interval: float) -> list[HeardNode]:
+        return [each for each in self._heard.values() if each.is_present(now, usual_interval)]
+
+    def note_gone(self, boot: bytes) -> None:
+        """Stop counting a boot that has shut down, or that a newer one has replaced."""
+        if heard := self._heard.get(boot):
+            heard.heard_at = -inf
+
+    def postpone(self, seconds: float) -> None:
+        """Leave time that a simulator has skipped out of every node's silence."""
+        for heard in self._heard.values():
+            heard.heard_at += seconds
 
     def reset_backoffs(self) -> None:
         for heard in self._heard.values():

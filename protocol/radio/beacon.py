@@ -25,6 +25,7 @@ from ferryd.protocol.wire.codec import (
     preamble,
     table,
 )
+from ferryd.protocol.wire.gossip import Gossip
 
 _HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # preamble, boot, serial
 _PREAMBLE = preamble(DatagramKind.BEACON)  # the first bytes of every beacon
@@ -32,7 +33,12 @@ _INTERVAL = Struct("!H")  # milliseconds
 _MARK = Struct("2s")  # a session's mark: the first two bytes of its id
 _BACKLOG = Struct(f"!{ID_BYTES}sH")  # destination, queue length
 _MEETS_MOBILES = 1  # flag: the sender is a mobile (data mule) that links with other mobiles
+_HAS_GOSSIP = 2  # flag: gossip follows the flags
+_MAX_INTERVAL_MILLIS = 0xFFFF  # the most that the interval's field holds; a longer one is cut to it
 
+FIXED_BYTES = 124
+"""The most that a beacon takes without its sessions, backlogs and entries: a header, the longest
+name, a digest of the directory and a tag."""
 MAX_BACKLOGS = 32
 """The most queue lengths in one beacon. At 8 bytes each, they keep its airtime short."""
 MAX_CACHED = 512
@@ -60,21 +66,31 @@ class Beacon:
     # The sender's queue lengths by destination, longest first. An unlisted destination counts as 0.
     backlogs: Mapping[NodeId, int]
     meets_mobiles: bool = False  # set by a mobile, unless it runs release 0.1
+    gossip: Gossip | None = None
 
     def seal(self, network_key: bytes, limit: int) -> bytes:
         """Encode and encrypt the beacon, leaving out the shortest backlogs to fit `limit` bytes."""
         header = _HEADER.pack(_PREAMBLE, self.peer.boot, self.serial)
-        body = (
-            self.peer.encode()
-            + _INTERVAL.pack(round(self.interval * 1000))
-            + table(_MARK, [(mark,) for mark in self.sessions])
-        )
-        flags = bytes([_MEETS_MOBILES]) if self.meets_mobiles else b""
-        space = limit - len(header) - len(body) - len(flags) - TAG_BYTES - 1
-        rows = min(max(space // _BACKLOG.size, 0), MAX_BACKLOGS)
-        body += table(_BACKLOG, list(self.backlogs.items())[:rows]) + flags
+        body, end = self._start(), self._end()
+        rows = min(max(self.space(limit) // _BACKLOG.size, 0), MAX_BACKLOGS)
+        body += table(_BACKLOG, list(self.backlogs.items())[:rows]) + end
         cipher = _cipher(network_key, self.peer.boot)
         return header + cipher.encrypt(nonce(self.serial), body, header)
+
+    def space(self, limit: int) -> int:
+        """The bytes that are left of `limit` without the backlogs."""
+        return limit - _HEADER.size - len(self._start()) - 1 - len(self._end()) - TAG_BYTES
+
+    def _start(self) -> bytes:
+        return (
+            self.peer.encode()
+            + _INTERVAL.pack(min(round(self.interval * 1000), _MAX_INTERVAL_MILLIS))
+            + table(_MARK, [(mark,) for mark in self.sessions])
+        )
+
+    def _end(self) -> bytes:
+        flags = _MEETS_MOBILES * self.meets_mobiles | _HAS_GOSSIP * bool(self.gossip)
+        return (bytes([flags]) if flags else b"") + (self.gossip.encode() if self.gossip else b"")
 
     @classmethod
     def open(cls, network_key: bytes, datagram: bytes) -> "Beacon":
@@ -86,19 +102,20 @@ class Beacon:
             body = _cipher(network_key, boot).decrypt(nonce(serial), sealed, header)
         except InvalidTag:
             raise RejectedError(Drop.WRONG_KEY) from None
-        peer, interval, sessions, backlogs, meets_mobiles = _read_body(boot, body)
-        return cls(peer, serial, interval, sessions, backlogs, meets_mobiles)
+        peer, interval, sessions, backlogs, meets_mobiles, gossip = _read_body(boot, body)
+        return cls(peer, serial, interval, sessions, backlogs, meets_mobiles, gossip)
 
 
 @lru_cache(MAX_CACHED)
 def _read_body(
     boot: bytes, body: bytes
-) -> tuple[Peer, float, tuple[bytes, ...], Mapping[NodeId, int], bool]:
+) -> tuple[Peer, float, tuple[bytes, ...], Mapping[NodeId, int], bool, Gossip | None]:
     reader = Reader(body)
     peer, interval = Peer.read(reader, boot), reader.fields(_INTERVAL)[0] / 1000
     sessions = tuple(mark for (mark,) in reader.table(_MARK))
     backlogs, flags = dict(reader.table(_BACKLOG)), reader.byte() if reader else 0
-    return peer, interval, sessions, backlogs, bool(flags & _MEETS_MOBILES)
+    gossip = Gossip.read(reader) if flags & _HAS_GOSSIP else None
+    return peer, interval, sessions, backlogs, bool(flags & _MEETS_MOBILES), gossip
 
 
 @lru_cache(MAX_CACHED)

@@ -8,11 +8,13 @@ an interface has flickered before, its contacts are kept through the next short 
 from collections import deque
 from dataclasses import dataclass, field
 from math import inf
+from typing import Any
 
 from ferryd.protocol.common.events import CloseReason
 from ferryd.scheduler.routing.visits import Session, longest_flicker, summarise
 
-from .interface import Habits, RadioInterface
+from .interface import RadioInterface
+from .udp_provider import Habits
 
 SESSIONS_KEPT = 32
 """How many of an interface's periods with a carrier are remembered: a few visits with flicker."""
@@ -24,16 +26,18 @@ HOLD_FACTOR = 2.0
 class _Carrier:
     changed_at: float
     sessions: deque[Session] = field(default_factory=lambda: deque(maxlen=SESSIONS_KEPT))
-    rtt: float = 0.0  # the lowest RTT of the interface's last links
+    rate: float = 0.0  # the bytes a second that the interface's last links showed
 
 
 class Carriers:
     def __init__(self) -> None:
         self.due_at = inf  # when `expire` must next be called
         self._carriers: dict[str, _Carrier] = {}
-        self._held: dict[str, tuple[RadioInterface, float]] = {}  # each with the end of its hold
+        self._held: dict[
+            str, tuple[RadioInterface[Any], float]
+        ] = {}  # each with the end of its hold
 
-    def came_up(self, now: float, interface: str) -> RadioInterface | None:
+    def came_up(self, now: float, interface: str) -> RadioInterface[Any] | None:
         """Returns the interface as it was, if it has been kept through the break."""
         carrier = self._carriers.setdefault(interface, _Carrier(now))
         carrier.sessions.append(Session(now - carrier.changed_at, 0.0))
@@ -47,10 +51,10 @@ class Carriers:
         carrier = self._carriers[interface]
         sessions = list(carrier.sessions)
         return Habits(
-            carrier.rtt, summarise(sessions).unbroken if longest_flicker(sessions) else inf
+            carrier.rate, summarise(sessions).unbroken if longest_flicker(sessions) else inf
         )
 
-    def went_down(self, now: float, radio: RadioInterface, why: CloseReason) -> None:
+    def went_down(self, now: float, radio: RadioInterface[Any], why: CloseReason) -> None:
         """End an interface's links, now or after a hold."""
         carrier = self._carriers[radio.interface]
         carrier.sessions[-1] = carrier.sessions[-1]._replace(seconds=now - carrier.changed_at)
@@ -72,8 +76,8 @@ class Carriers:
                 self._close(now, radio, CloseReason.INTERFACE_DOWN)
         self.due_at = min((until for _, until in self._held.values()), default=inf)
 
-    def _close(self, now: float, radio: RadioInterface, why: CloseReason) -> None:
+    def _close(self, now: float, radio: RadioInterface[Any], why: CloseReason) -> None:
         radio.close(now, why)
-        self._carriers[radio.interface].rtt = radio.rtt
+        self._carriers[radio.interface].rate = radio.provider.budget.measured_rate
         if why is CloseReason.RECONFIGURED:
             del self._carriers[radio.interface]

@@ -14,7 +14,9 @@ from ferryd.protocol.security.identity import Peer
 
 SILENCE_SECONDS = 10.0
 """After this long without a beacon, a node is taken to have left. A node that hears us sends more
-than three beacons in that time."""
+than three beacons in that time. Where beacons are rarer, the time is SILENT_BEACONS intervals."""
+SILENT_BEACONS = 3
+"""How many of our own beacon intervals count as silence, if that is longer than SILENCE_SECONDS."""
 SECOND_COPY_SECONDS = 0.2
 """How long to wait for a readable copy of an unreadable beacon before reporting a wrong key. A node
 with two keys sends each beacon under both, one right after the other."""
@@ -35,19 +37,33 @@ class Diagnosis:
         self._interface = interface
         self._output = output
         self._report_silence_at = now + SILENCE_SECONDS
+        self._silence_seconds = SILENCE_SECONDS
         self._trouble = NoLinkReason.SILENCE
+        self._copy_seconds = 0.0  # how much later a second copy comes on a slow channel
         self._heard_at = -inf
         self._unreadable: _UnreadableBeacon | None = None
         # The sender's boot and the arrival time of the last readable beacon.
         self._read_boot, self._read_at = b"", -inf
 
     def trouble(self, now: float) -> NoLinkReason:
-        """The latest reason for having no link, or SILENCE if it is over SILENCE_SECONDS old."""
-        return self._trouble if now - self._heard_at < SILENCE_SECONDS else NoLinkReason.SILENCE
+        """The latest reason for having no link, or SILENCE if nothing has been heard lately."""
+        is_recent = now - self._heard_at < self._silence_seconds
+        return self._trouble if is_recent else NoLinkReason.SILENCE
+
+    @property
+    def due_at(self) -> float:
+        """When to call `report_due_problems`."""
+        heard_at = self._unreadable.heard_at if self._unreadable else inf
+        return min(heard_at + (SECOND_COPY_SECONDS + self._copy_seconds), self._report_silence_at)
+
+    def note_pace(self, beacon_interval: float, beacon_airtime: float) -> None:
+        self._silence_seconds = max(SILENCE_SECONDS, SILENT_BEACONS * beacon_interval)
+        self._copy_seconds = 2 * beacon_airtime
 
     def report_due_problems(self, now: float) -> None:
         """Report a wrong key or a silent interface, once the wait for a beacon has run out."""
-        if (unreadable := self._unreadable) and now >= unreadable.heard_at + SECOND_COPY_SECONDS:
+        wait = SECOND_COPY_SECONDS + self._copy_seconds
+        if (unreadable := self._unreadable) and now >= unreadable.heard_at + wait:
             self._unreadable = None
             self._set_trouble(
                 now, NoLinkReason.WRONG_KEY, events.WrongKey(self._interface, unreadable.sender)
@@ -67,7 +83,10 @@ class Diagnosis:
     def is_second_copy(self, now: float, boot: bytes) -> bool:
         """Has a readable beacon just come from this boot? If so, an unreadable one is only a copy
         under the sender's other key."""
-        return boot == self._read_boot and now < self._read_at + SECOND_COPY_SECONDS
+        return (
+            boot == self._read_boot
+            and now - self._read_at < SECOND_COPY_SECONDS + self._copy_seconds
+        )
 
     def note_unreadable(self, now: float, boot: bytes, sender: str) -> None:
         self._unreadable = self._unreadable or _UnreadableBeacon(boot, sender, now)
@@ -84,6 +103,11 @@ class Diagnosis:
         problem = events.RolesDoNotLink(peer.name, self._interface, peer.role)
         self._set_trouble(now, NoLinkReason.ROLES, problem if is_new else None)
 
+    def note_garbled(self, now: float) -> None:
+        """Record that a serial port has had a frame's worth of bytes, and no frame among them."""
+        if self.trouble(now) in (NoLinkReason.SILENCE, NoLinkReason.GARBLED):
+            self._set_trouble(now, NoLinkReason.GARBLED, events.OnlyNoise(self._interface))
+
     def note_left_to_sibling(self, now: float) -> None:
         self._set_trouble(now, NoLinkReason.SAME_LAN, None)
 
@@ -96,4 +120,4 @@ class Diagnosis:
         self._report_silence_at = inf
         self._trouble, self._heard_at = trouble, now
         if problem:
-            self._output.report_problem(now, problem, self._interface)
+            self._output.report_problem(now, problem, self._interface, self._silence_seconds)

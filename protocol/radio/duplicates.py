@@ -11,18 +11,19 @@ ids.
 from typing import NamedTuple, TypeVar
 
 from ferryd.protocol.common.events import HeardTwice, NameUsedTwice
+from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Peer
 
 from .beacon import Beacon, session_mark
-from .link import RadioLink
+from .session_link import SessionLink
 
 MAX_REMEMBERED = 64
 """The most ended links, and the most duplicates, that one interface remembers. That is one for each
 neighbour that an interface can have."""
 DUPLICATE_TIMEOUT_SECONDS = 150.0
 """A duplicate that is not heard for this long has gone. It is over twice the longest beacon
-interval."""
+interval, unless the budget for control traffic makes that longer."""
 
 _Value = TypeVar("_Value")
 
@@ -35,7 +36,8 @@ class _EndedLink(NamedTuple):
 
 
 class DuplicateDetector:
-    def __init__(self, interface: str, output: OutputBuffer) -> None:
+    def __init__(self, interface: str, output: OutputBuffer, budget: ControlBudget) -> None:
+        self._budget = budget
         self._interface = interface
         self._output = output
         self._ended: dict[bytes, _EndedLink] = {}  # by the neighbour's boot
@@ -43,12 +45,16 @@ class DuplicateDetector:
         # of its interfaces, and the node id for two nodes that share a name.
         self._duplicate_until: dict[bytes, float] = {}
 
-    def note_unlisted(self, link: RadioLink, beacon: Beacon) -> None:
+    @property
+    def _timeout(self) -> float:
+        return max(DUPLICATE_TIMEOUT_SECONDS, self._budget.silence_seconds(0.0))
+
+    def note_unlisted(self, link: SessionLink, beacon: Beacon) -> None:
         """Record a link that is ending because this beacon does not list its session."""
         ended = _EndedLink(session_mark(link.session.remote_index), beacon.serial)
         _put_bounded(self._ended, link.peer.boot, ended)
 
-    def note_replaced(self, link: RadioLink) -> None:
+    def note_replaced(self, link: SessionLink) -> None:
         """Record a link that is ending because another boot with the same name has appeared."""
         _put_bounded(self._ended, link.peer.boot, _EndedLink(None, link.beacon_serial))
 
@@ -60,9 +66,9 @@ class DuplicateDetector:
         if ended and beacon.serial > ended.serial and ended.mark in (None, *beacon.sessions):
             del self._ended[peer.boot]
             key = peer.boot if ended.mark else peer.id
-            _put_bounded(self._duplicate_until, key, now + DUPLICATE_TIMEOUT_SECONDS)
+            _put_bounded(self._duplicate_until, key, now + self._timeout)
 
-    def should_ignore(self, now: float, link: RadioLink, sender: Peer) -> bool:
+    def should_ignore(self, now: float, link: SessionLink, sender: Peer) -> bool:
         """Is this sender, whose beacon or handshake initiation would end the link, a known
         duplicate?
 
@@ -72,7 +78,7 @@ class DuplicateDetector:
         key = sender.id if is_other_boot else sender.boot
         if now >= self._duplicate_until.get(key, now):
             return False
-        self._duplicate_until[key] = now + DUPLICATE_TIMEOUT_SECONDS
+        self._duplicate_until[key] = now + self._timeout
         name = sender.name
         problem = NameUsedTwice(name) if is_other_boot else HeardTwice(name, self._interface)
         self._output.report_problem(now, problem, self._interface)

@@ -1,39 +1,32 @@
-"""Neighbour discovery and link set-up on one local interface, which may be radio or Ethernet.
+"""Neighbour discovery and link set-up on one local interface: radio, Ethernet or a serial port.
 
 A *beacon* is a discovery hello, which lists its sender's sessions. A *boot* is the random instance
 id that a daemon picks each time it starts. A session's *index* is the id that its datagrams carry.
 
 When two nodes without a session meet, the one with the lower node id initiates the handshake. If
 the other is first to hear a beacon, it prompts the handshake with a unicast beacon of its own. So
-whichever hears the other first, exactly one session follows at once.
-
-Two of our interfaces may be on one LAN, as a cable and Wi-Fi often are. They detect that when both
-hear the same beacon, and are then *siblings*. Only one of them keeps a link with each neighbour.
-Each lists the other's sessions in its beacons, so the neighbour need not know.
+whichever hears the other first, exactly one session follows at once. In a *crowd* of nodes, either
+end initiates when its turn comes, and the lower id wins if both do.
 """
 
 from collections.abc import Collection
 from math import inf
-from typing import NamedTuple
+from typing import Any, Generic
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.common.settings import Role, can_link, is_contact
+from ferryd.protocol.common.settings import Role, can_link, is_contact, is_visit
 from ferryd.protocol.link.base import LinkListener
-from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.link.heard_table import HeardNode, HeardTable
 from ferryd.protocol.link.idle import IdleLinks
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import MAX_HALF_OPEN, Established, Handshakes
-from ferryd.protocol.security.identity import Identity
+from ferryd.protocol.security.identity import Identity, Peer
 from ferryd.protocol.security.session import INDEX_BYTES, session_index
 from ferryd.protocol.wire.codec import (
-    IP_AND_UDP_BYTES,
     MAGIC,
-    MAX_DATAGRAM_BYTES,
-    MIN_DATAGRAM_BYTES,
     PREAMBLE_BYTES,
     SESSION_KIND,
     VERSION,
@@ -41,115 +34,84 @@ from ferryd.protocol.wire.codec import (
     RejectedError,
 )
 
-from .beacon import Beacon, boot_of, session_mark
-from .beacon_timer import BeaconTimer
+from .beacon import Beacon, boot_of
+from .beacon_timer import Company
+from .beaconer import Beaconer
+from .candidates import Candidate, Candidates
 from .diagnosis import Diagnosis
 from .duplicates import DuplicateDetector
-from .link import HANDSHAKE_BYTES, RadioLink
+from .provider import L, LinkProvider
+from .session_link import DISTANT_SECONDS, Features
+from .siblings import Siblings
 
 MAX_LINKS = 64
 """The most neighbours on one interface. Every beacon lists all their sessions, so a small MTU
 lowers the limit."""
-DATAGRAMS_BETWEEN_BREAKS = 2
-"""How many datagrams should fit between two breaks of a flickering carrier. Each break wastes half
-of one, and smaller ones waste more on headers."""
 
 
-class Habits(NamedTuple):
-    """What an interface was like when it was last up."""
-
-    rtt: float  # the lowest of its links, or 0 if it has had none
-    unbroken_seconds: float  # how long its carrier lasts, or inf if it does not flicker
-
-
-class RadioInterface:
+class RadioInterface(Generic[L]):
     def __init__(
         self,
         now: float,
-        interface: str,
-        mtu: int,
+        provider: LinkProvider[L],
         identity: Identity,
         output: OutputBuffer,
         listener: LinkListener,
-        radios: Collection["RadioInterface"],
-        habits: Habits,
+        radios: Collection["RadioInterface[Any]"],
     ) -> None:
         """`radios` is a live view of all the node's interfaces, including this one."""
-        self.interface = interface
-        self.mtu = mtu
-        self.links: dict[NodeId, RadioLink] = {}
+        self.interface = interface = provider.interface
+        self.provider = provider
+        self.links: dict[NodeId, L] = {}
+        self.links_by_index: dict[bytes, L] = {}
         self.diagnosis = Diagnosis(now, interface, output)
-        self.links_by_index: dict[bytes, RadioLink] = {}
+        self.siblings: Siblings[RadioInterface[Any]] = Siblings(self, radios)
+        size = provider.datagram_bytes
+        self.handshakes = Handshakes(identity, size, min_bytes=provider.min_datagram_bytes)
+        # A beacon lists each session in 2 bytes. That list may fill only half the beacon, since the
+        # longest node name needs the rest.
+        self._max_links = min(MAX_LINKS, size // 4 - MAX_HALF_OPEN)
         self._identity = identity
         self._us = identity.peer
         self._output = output
         self._listener = listener
-        self._datagram_bytes = min(mtu - IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES)
-        # A beacon lists each session in 2 bytes. That list may fill only half the beacon, since the
-        # longest node name needs the rest.
-        self._max_links = min(MAX_LINKS, self._datagram_bytes // 4 - MAX_HALF_OPEN)
-        self.handshakes = Handshakes(identity, self._datagram_bytes)
+        self._budget = provider.budget
         self._heard_table = HeardTable()
-        self._duplicates = DuplicateDetector(interface, output)
-        self._radios = radios
-        self._unbroken_seconds = habits.unbroken_seconds
-        self._siblings: list[RadioInterface] = []  # our other interfaces on the same LAN
-        self._contention = ChannelContention()
-        self._beacon_timer = BeaconTimer(
-            now, identity.random, habits.rtt, is_mobile=self._us.role is Role.MOBILE
-        )
-        self._advertised: dict[NodeId, int] = {}  # the queue lengths in our last broadcast
+        self._candidates = Candidates(provider.budget, identity.random)
+        self._duplicates = DuplicateDetector(interface, output, provider.budget)
+        self._beaconer = Beaconer(now, provider, identity, listener, self._listed_indexes)
+        self._timer = self._beaconer.timer
         self._paused_at: float | None = None  # since when keep-alives have been paused
 
     def beacon_soon(self, now: float) -> None:
         """Send a beacon soon, and often for a while, because something has changed."""
-        self._beacon_timer.reset(now)
+        self._timer.reset(now)
 
     def carrier_returned(self, now: float) -> None:
         """Resume the links, and look for neighbours without waiting for replies that the break has
         cut off."""
         for link in self.links.values():
             link.resume(now)
-        self._beacon_timer.carrier_returned(now)
+        self._timer.carrier_returned(now)
         self._heard_table.reset_backoffs()
 
     def flush(self, now: float) -> float:
         """Send whatever is due. Returns when to be called again."""
-        if now >= self._contention.due_at:
-            self._contention.flush(now, self.links.values())
-        deadline = self._contention.due_at
-        for link in tuple(self.links.values()):
-            if link.needs_flush or link.due_at <= now:
-                link.flush(now, self._listener.report)
+        deadline = self._discover(now)
+        links_at = self.provider.flush(now, self.links.values(), self._listener.report)
+        if links_at <= now:
+            # An ended link's packets need another next hop, so the node is polled again at once.
+            for link in tuple(self.links.values()):
                 if link.close_reason:
                     self._end_link(now, link, link.close_reason)
-                    # The ended link's packets need another next hop, so flush again at once.
-                    deadline = now
-            if link.due_at < deadline:
-                deadline = link.due_at
-        if self._paused_at is not None and not self._has_news():
-            self.diagnosis.report_due_problems(now)
-            return deadline
-        timer = self._beacon_timer
-        if now < timer.due_at:
-            return deadline if deadline < timer.due_at else timer.due_at
-        timer.note_links(min((link.min_rtt for link in self.links.values()), default=None))
-        if now >= timer.next_at:
-            self._broadcast(now)
-        return min(deadline, timer.next_at)
-
-    @property
-    def rtt(self) -> float:
-        """The lowest RTT of the interface's present or last links, or 0 if it has had none."""
-        return self._beacon_timer.rtt
+        return links_at if links_at < deadline else deadline
 
     def close(self, now: float, why: CloseReason) -> None:
         for link in list(self.links.values()):
             if why in (CloseReason.SHUTDOWN, CloseReason.RECONFIGURED):
-                link.say_goodbye()
+                link.say_goodbye(now)
             self._end_link(now, link, why)
-        for sibling in self._siblings:
-            sibling.remove_sibling(now, self)
+        self.siblings.leave(now)
 
     def interrupt(self, now: float) -> None:
         """Record that the carrier is lost, while the links are kept."""
@@ -159,41 +121,54 @@ class RadioInterface:
     def keys_changed(self, now: float) -> None:
         """End the links whose network key has been removed, and all unfinished handshakes."""
         self.handshakes.clear()
+        self._candidates.clear()
         for link in list(self.links.values()):
             if link.secrets.keys.psk not in self._identity.keys:
-                link.say_goodbye()
+                link.say_goodbye(now)
                 self._end_link(now, link, CloseReason.RECONFIGURED)
         self.beacon_soon(now)
 
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Handle one datagram. Raises RejectedError, without replying, if it is unacceptable."""
         if datagram and datagram[0] == SESSION_KIND:
-            self._owner_of(session_index(datagram)).receive_session_datagram(now, sender, datagram)
+            owner = self.siblings.owner_of(session_index(datagram))
+            owner.receive_session_datagram(now, sender, datagram)
             return
         if len(datagram) < PREAMBLE_BYTES or datagram[1:3] != MAGIC:
             raise RejectedError
         if datagram[3] != VERSION:
-            self._beacon_timer.note_activity(now)
+            self._timer.note_activity(now)
             self.diagnosis.note_other_version(now, sender.host, datagram[3])
             raise RejectedError(Drop.OTHER_VERSION)
         match datagram[0]:
             case DatagramKind.BEACON:
-                self._on_beacon(now, sender, *self._open_beacon(now, sender, datagram))
+                self._on_beacon(now, sender, datagram)
             case DatagramKind.GREETING:
                 self._on_greeting(now, sender, datagram)
             case DatagramKind.WELCOME:
                 index = datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES]
-                self._owner_of(index).receive_welcome(now, sender, datagram)
+                self.siblings.owner_of(index).receive_welcome(now, sender, datagram)
             case _:
                 raise RejectedError
+
+    def session_indexes(self) -> tuple[bytes, ...]:
+        """Our ids (indexes) for this interface's sessions, both running and half-open."""
+        return (*self.links_by_index, *self.handshakes)
+
+    def holds(self, index: bytes) -> bool:
+        return index in self.links_by_index or index in self.handshakes
+
+    def find_heard(self, boot: bytes) -> HeardNode | None:
+        """What this interface has heard from the node with this instance id, if anything."""
+        return self._heard_table.find(boot)
 
     # Pausing keep-alives
 
     def idle_links(self) -> IdleLinks | None:
         """Describe the links, or return None if there is more to do than send keep-alives."""
         links = {peer: idle for peer, link in self.links.items() if (idle := link.idle())}
-        is_busy = len(links) < len(self.links) or any(self.handshakes) or self._has_news()
-        return None if is_busy else links
+        is_linking = any(self.handshakes) or self._candidates or not self.provider.is_idle
+        return None if len(links) < len(self.links) or is_linking or self._has_news() else links
 
     def pause_keepalives(self, now: float) -> None:
         self._paused_at = now
@@ -203,80 +178,91 @@ class RadioInterface:
     def resume_keepalives(self, now: float) -> None:
         if self._paused_at is not None:
             seconds, self._paused_at = now - self._paused_at, None
-            self._beacon_timer.postpone(now, seconds)
+            self._timer.postpone(now, seconds)
+            self._heard_table.postpone(seconds)
             for link in self.links.values():
                 link.resume_keepalives(now, seconds)
 
     def _has_news(self) -> bool:
-        """Would a beacon give a neighbour other queue lengths than the last one did?"""
-        return bool(self.links) and self._listener.backlogs() != self._advertised
+        return bool(self.links) and self._beaconer.has_news()
 
-    # Siblings
+    # Sending beacons and greetings
 
-    def add_sibling(self, sibling: "RadioInterface") -> None:
-        self._siblings.append(sibling)
+    def _discover(self, now: float) -> float:
+        """Send a beacon or a crowd's next greeting, if one is due. Returns when the next is."""
+        if self._paused_at is not None and not self._has_news():
+            self.diagnosis.report_due_problems(now)
+            return inf
+        if now >= (beacon_at := self._beaconer.next_at(now)):
+            self._review(now)
+            if now >= self._beaconer.next_at(now):
+                has_links = any(each.links for each in (self, *self.siblings))
+                self._beaconer.broadcast(now, has_links=has_links)
+            beacon_at = self._beaconer.next_at(now)
+        if now >= self.diagnosis.due_at:
+            self.diagnosis.report_due_problems(now)
+        if now >= self._candidates.due_at(now) and (candidate := self._candidates.take(now)):
+            self._answer(now, candidate, may_prompt=False)
+        return min(beacon_at, self._candidates.due_at(now), self.diagnosis.due_at)
 
-    def remove_sibling(self, now: float, sibling: "RadioInterface") -> None:
-        self._siblings.remove(sibling)
-        self.beacon_soon(now)
+    def _review(self, now: float) -> None:
+        """Count the nodes on the channel, and forget the handshakes with those that have gone."""
+        usual = self._timer.advertised_interval
+        present = self._heard_table.present(now, usual)
+        self._budget.note_nodes(max(len(present), len(self.links)))
+        self.diagnosis.note_pace(usual, self._budget.handshake_rtt / 2)
+        self.handshakes.expire(now, lambda boot, since: self._is_awaited(now, boot, since))
+        company = Company.NOBODY
+        if self.links:
+            may_leave = self._is_mobile and any(
+                self._is_prompt(link.peer) for link in self.links.values()
+            )
+            company = Company.CONTACT if may_leave else Company.NEIGHBOURS
+        elif any(heard.is_slow_to_answer(now) for heard in present):
+            company = Company.UNANSWERING
+        self._timer.note_company(company)
 
-    def session_indexes(self) -> tuple[bytes, ...]:
-        """Our ids (indexes) for this interface's sessions, both running and half-open."""
-        return (*self.links_by_index, *self.handshakes)
+    @property
+    def _is_mobile(self) -> bool:
+        return self._us.role is Role.MOBILE
 
-    def find_heard(self, boot: bytes) -> HeardNode | None:
-        """What this interface has heard from the node with this instance id, if anything."""
-        return self._heard_table.find(boot)
+    def _is_awaited(self, now: float, boot: bytes, since: float) -> bool:
+        """May a handshake that began at `since` still finish? It may while the node is heard, and
+        the longer that has gone on, the longer a pause is allowed."""
+        heard = self._heard_table.find(boot)
+        return heard is not None and (
+            heard.is_present(now, self._timer.advertised_interval)
+            or now - heard.heard_at < heard.heard_at - since
+        )
 
-    def _is_left_to_sibling(self, beacon: Beacon) -> bool:
-        """Should the beacon's sender be left to another of our interfaces?
+    def _is_prompt(self, peer: Peer) -> bool:
+        """Is a handshake with this node begun at once? A mobile's visit cannot wait for a turn."""
+        return not self._budget.is_crowded or is_visit(self._us.role, peer.role)
 
-        It should if that interface has a link with the sender. It also should if that interface
-        heard this beacon first, unless the sender ignores its replies. An interface that has the
-        link or heard the beacon becomes a sibling.
-        """
-        is_left = False
-        for other in self._radios:
-            if other is self or not (heard := other.find_heard(beacon.peer.boot)):
-                continue
-            link = other.links.get(beacon.peer.id)
-            is_linked = link and link.peer.boot == beacon.peer.boot and link.is_listed(beacon)
-            if is_linked or heard.serials.has_arrived(beacon.serial):
-                is_left |= bool(is_linked) or not heard.is_unresponsive
-                if other not in self._siblings:
-                    self.add_sibling(other)
-                    other.add_sibling(self)
-        return is_left
+    def _listed_indexes(self) -> list[bytes]:
+        indexes = [i for each in (self, *self.siblings) for i in each.session_indexes()]
+        return indexes[: self._max_links + MAX_HALF_OPEN]
 
-    def _owner_of(self, index: bytes) -> "RadioInterface":
-        """The interface that holds the session with this index: a sibling, or else this one.
+    def _answer(self, now: float, candidate: Candidate, *, may_prompt: bool) -> None:
+        """Greet a node or, if it is for that node to greet, prompt it with a beacon."""
+        peer, address, key, heard = candidate
+        if not self._heard_table.may_answer_beacon(now, heard, self._budget.handshake_rtt):
+            return
+        is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
+        if self._us.id < peer.id or not may_prompt:
+            greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, self._features())
+            self.provider.send(now, address, greeting, is_distant=is_distant)
+        elif not self._timer.is_in_flight(now):
+            self._beaconer.send_to(now, address, is_distant=is_distant)
 
-        Linux answers ARP for any of its addresses on any interface, so a datagram for one sibling
-        may arrive on another.
-        """
-        for sibling in self._siblings:
-            if index in sibling.links_by_index or index in sibling.handshakes:
-                return sibling
-        return self
+    def _is_distant(self, peer: Peer) -> bool:
+        link = self.links.get(peer.id)
+        return self._budget.handshake_rtt > DISTANT_SECONDS or bool(link and link.is_distant)
 
-    # Beacons
+    def _features(self) -> bytes:
+        return bytes([Features.HEARS_GOSSIP | Features.IN_CROWD * self._budget.is_crowded])
 
-    def _broadcast(self, now: float) -> None:
-        self.handshakes.expire(now)
-        self.diagnosis.report_due_problems(now)
-        self._advertised = backlogs = self._listener.backlogs()
-        has_links = any(each.links for each in (self, *self._siblings))
-        self._beacon_timer.schedule_next(now, needs_neighbours=bool(backlogs) or not has_links)
-        self._send_beacon(None, backlogs)
-
-    def _send_beacon(self, to: Address | None, backlogs: dict[NodeId, int]) -> None:
-        indexes = [i for each in (self, *self._siblings) for i in each.session_indexes()]
-        marks = tuple(map(session_mark, indexes[: self._max_links + MAX_HALF_OPEN]))
-        serial = self._identity.next_serial()
-        interval, is_mobile = self._beacon_timer.advertised_interval, self._us.role is Role.MOBILE
-        beacon = Beacon(self._us, serial, interval, marks, backlogs, meets_mobiles=is_mobile)
-        for key in self._identity.keys:
-            self._output.send(self.interface, to, beacon.seal(key, self._datagram_bytes))
+    # Receiving beacons
 
     def _open_beacon(self, now: float, sender: Address, datagram: bytes) -> tuple[Beacon, bytes]:
         """Decrypt a beacon. Returns it, and the network key that decrypted it."""
@@ -291,11 +277,12 @@ class RadioInterface:
         if is_linked or self.diagnosis.is_second_copy(now, boot):
             raise RejectedError(Drop.OTHER_KEY)
         # Keep our beacons frequent, so that the other node detects and reports the wrong key too.
-        self._beacon_timer.note_activity(now)
+        self._timer.note_activity(now)
         self.diagnosis.note_unreadable(now, boot, sender.host)
         raise RejectedError(Drop.WRONG_KEY)
 
-    def _on_beacon(self, now: float, sender: Address, beacon: Beacon, key: bytes) -> None:
+    def _on_beacon(self, now: float, sender: Address, datagram: bytes) -> None:
+        beacon, key = self._open_beacon(now, sender, datagram)
         peer = beacon.peer
         if peer.boot == self._us.boot:
             return  # our own broadcast
@@ -305,8 +292,10 @@ class RadioInterface:
             return  # a second copy: each beacon is sent over IPv4 and IPv6, and under each key
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
-        is_new = heard.note_beacon(now, beacon.interval)
-        is_left_to_sibling = len(self._radios) > 1 and self._is_left_to_sibling(beacon)
+        self._budget.note_heard(now, len(datagram))
+        if is_new := heard.note_beacon(now, beacon.interval, self._timer.advertised_interval):
+            self._review(now)
+        is_left_to_sibling = self.siblings.is_left_to_sibling(now, beacon)
         self._duplicates.note_beacon(now, beacon)
         if link := self.links.get(peer.id):
             is_same_boot = link.peer.boot == peer.boot
@@ -317,27 +306,33 @@ class RadioInterface:
                 return
         if is_left_to_sibling and peer.id not in self.links:
             self.diagnosis.note_left_to_sibling(now)
-            return
-        self._beacon_timer.note_activity(now)
+        elif self._may_link(now, beacon, is_new=is_new):
+            self._check_space(peer.id)
+            self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive(now))
+            candidate = Candidate(peer, sender, key, heard)
+            if not self._is_prompt(peer):
+                self._candidates.add(now, candidate)
+                return
+            if is_new:
+                self._timer.note_newcomer(now)
+            self._answer(now, candidate, may_prompt=True)
+
+    def _may_link(self, now: float, beacon: Beacon, *, is_new: bool) -> bool:
+        """May we link with the sender of this beacon? If not, record why."""
+        peer = beacon.peer
+        self._timer.note_activity(now)
         if peer.id == self._us.id:
             self.diagnosis.note_same_name(now, peer)
         elif not can_link(self._us.role, peer.role):
             self.diagnosis.note_wrong_role(now, peer, is_new=is_new)
-        elif self._us.role is peer.role is Role.MOBILE and not beacon.meets_mobiles:
+        elif self._is_mobile and peer.role is Role.MOBILE and not beacon.meets_mobiles:
             # Release 0.1 would accept our greeting, and take the contact for a standing link.
             self.diagnosis.note_wrong_role(now, peer, is_new=False)
-        elif self._heard_table.may_answer_beacon(now, heard, self.rtt):
-            self._check_space(peer.id)
-            self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive)
-            if is_new:
-                self.beacon_soon(now)
-            if self._us.id < peer.id:
-                greeting = self.handshakes.initiate(now, peer.id, peer.boot, key)
-                self._output.send(self.interface, sender, greeting)
-            elif not self._beacon_timer.is_in_flight(now):
-                self._send_beacon(sender, self._listener.backlogs())
+        else:
+            return True
+        return False
 
-    def _keeps_link(self, now: float, link: RadioLink, beacon: Beacon) -> bool:
+    def _keeps_link(self, now: float, link: L, beacon: Beacon) -> bool:
         """Handle a linked neighbour's beacon. Returns False if a new session is needed."""
         if link.is_left_out(beacon):
             self._duplicates.note_unlisted(link, beacon)
@@ -346,14 +341,20 @@ class RadioInterface:
         if beacon.serial <= link.beacon_serial:
             return True
         link.note_beacon(now, beacon)
-        return not (self._us.id < link.neighbour and link.session.needs_rekey(now))
+        if beacon.gossip:
+            self._listener.gossip_received(now, link, beacon.gossip)
+        if not (self._us.id < link.neighbour and link.session.needs_rekey(now)):
+            return True
+        # A crowd's sessions all grow old together, and none is in a hurry.
+        return self._budget.is_crowded and not self._budget.afford_rekey(now)
 
     # Sessions
 
     def _on_greeting(self, now: float, sender: Address, datagram: bytes) -> None:
         greeting = self.handshakes.read_greeting(datagram)
         peer = greeting.hello.peer
-        if not self._heard_table.heard(peer.boot).serials.add(greeting.hello.serial):
+        heard = self._heard_table.heard(peer.boot)
+        if not heard.serials.add(greeting.hello.serial):
             raise RejectedError(Drop.REPLAYED)
         self._check_space(peer.id)
         link = self.links.get(peer.id)
@@ -363,12 +364,19 @@ class RadioInterface:
             and self._duplicates.should_ignore(now, link, peer)
         ):
             raise RejectedError(Drop.NO_SESSION)
+        if self._us.id < peer.id and now < heard.reply_at and self.handshakes.has_greeted(peer.id):
+            return  # the two greetings have crossed, and ours wins
         if self._heard_table.may_reply(now):
-            self._output.send(self.interface, sender, self.handshakes.respond(now, greeting))
+            self.handshakes.forget_greetings(peer.id)
+            self._candidates.remove(peer.id)
+            heard.note_greeting(now)
+            welcome = self.handshakes.respond(now, greeting, self._features())
+            is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
+            self.provider.send(now, sender, welcome, is_distant=is_distant)
 
     def receive_welcome(self, now: float, sender: Address, datagram: bytes) -> None:
         """Finish a handshake that this interface initiated, and begin its link."""
-        self._begin_link(now, sender, self.handshakes.read_welcome(now, datagram))
+        self._begin_link(now, sender, self.handshakes.read_welcome(now, datagram)).confirm(now)
 
     def receive_session_datagram(self, now: float, sender: Address, datagram: bytes) -> None:
         """Handle a session's datagram. The first datagram of a half-open session completes the
@@ -394,10 +402,11 @@ class RadioInterface:
         if len(self.links) >= self._max_links and peer not in self.links:
             raise RejectedError(Drop.TABLE_FULL)
 
-    def _begin_link(self, now: float, address: Address, established: Established) -> RadioLink:
+    def _begin_link(self, now: float, address: Address, established: Established) -> L:
         """Create the link for a finished handshake. After a rekey, it replaces the old link."""
         peer = established.hello.peer
         self.handshakes.forget_peer(peer.id)
+        self._candidates.remove(peer.id)
         self._check_space(peer.id)
         self._heard_table.heard(peer.boot).reset_backoff()
         self.diagnosis.note_linked()
@@ -408,33 +417,24 @@ class RadioInterface:
             old = None
         elif old:
             del self.links_by_index[old.session.index]
-        link = RadioLink(
-            now,
-            established,
-            self.interface,
-            address,
-            self._fitting_datagram_bytes(now - established.started_at),
-            self._output,
-            self._contention,
-            is_contact=is_contact(self._us.role, peer.role),
+        self._budget.note_handshake(now - established.started_at, is_first=not self.links)
+        link = self.provider.make_link(
+            now, established, address, is_contact=is_contact(self._us.role, peer.role)
         )
+        link.note_roles(self._us.role)
         self.links[peer.id] = self.links_by_index[link.session.index] = link
-        self._contention.neighbours_changed(now)
+        self._review(now)
+        self.provider.links_changed(now)
         self._listener.link_began(now, link, replaces=old)
         return link
 
-    def _fitting_datagram_bytes(self, handshake_seconds: float) -> int:
-        """The largest datagram for a new link. Where the carrier flickers, a few must fit between
-        two breaks. The handshake's time shows the rate of a radio that is slow enough to matter."""
-        rate = HANDSHAKE_BYTES / max(min(handshake_seconds, self.rtt or inf), 1e-6)
-        fitting = rate * self._unbroken_seconds / DATAGRAMS_BETWEEN_BREAKS
-        return int(min(self._datagram_bytes, max(fitting, MIN_DATAGRAM_BYTES)))
-
-    def _end_link(self, now: float, link: RadioLink, why: CloseReason) -> None:
+    def _end_link(self, now: float, link: L, why: CloseReason) -> None:
         del self.links[link.neighbour], self.links_by_index[link.session.index]
-        self._beacon_timer.note_links(link.min_rtt)
+        if why in (CloseReason.RESTARTED, CloseReason.SILENT):
+            self._heard_table.note_gone(link.peer.boot)
         if not link.is_contact:
-            self._beacon_timer.note_link_lost(now)
+            self._timer.note_link_lost(now)
         self.beacon_soon(now)
-        self._contention.neighbours_changed(now)
+        self._review(now)
+        self.provider.links_changed(now)
         self._listener.link_ended(now, link, why)

@@ -1,7 +1,7 @@
-"""A link on a local interface, radio or Ethernet: a session with one neighbour, and its ARQ.
+"""A link over UDP on a local interface, radio or Ethernet: a session with a neighbour, and its ARQ.
 
-A *beacon* is a neighbour-discovery hello, which lists its sender's sessions. A *queue report* gives
-the length of one destination's queue, and the flow-control credit granted for it.
+A *queue report* gives the length of one destination's queue, and the flow-control credit granted
+for it.
 """
 
 from math import inf
@@ -12,7 +12,8 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Mode
 from ferryd.protocol.link.arq_receiver import AckScheduler, Reassembler
 from ferryd.protocol.link.arq_sender import ArqSender
-from ferryd.protocol.link.base import Link, Reporter
+from ferryd.protocol.link.base import Reporter
+from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.link.contention import ChannelContention, contend_as_equals
 from ferryd.protocol.link.idle import IdleLink
 from ferryd.protocol.output import OutputBuffer
@@ -34,20 +35,10 @@ from ferryd.protocol.wire.frames import (
 from ferryd.protocol.wire.packet import HEADER_BYTES, Packet
 from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO, VOICE
 
-from .beacon import Beacon, session_mark
-
-HANDSHAKE_BYTES = 320
-"""The size of a handshake's two datagrams together, with their headers and short names."""
-MISSED_BEACONS = 2.2
-"""How many of its beacon intervals a neighbour may be silent before it is probed. That allows for
-one lost beacon. Only unanswered probes end a link."""
-CONTACT_SILENCE_SECONDS = 0.5
-"""How long a neighbour may be silent before it is probed, on a link between a data mule and a
-gateway, or on any link before its first beacon. It is a little over two of a mule's beacon
-intervals."""
+from .session_link import DISTANT_SECONDS, SessionLink
 
 
-class RadioLink(Link):
+class RadioLink(SessionLink):
     def __init__(
         self,
         now: float,
@@ -57,28 +48,21 @@ class RadioLink(Link):
         datagram_bytes: int,
         output: OutputBuffer,
         contention: ChannelContention,
+        budget: ControlBudget,
         *,
         is_contact: bool,
     ) -> None:
         hello = established.hello
         sender = ArqSender(min(datagram_bytes, hello.datagram_bytes), now - established.started_at)
-        super().__init__(now, hello, interface, sender, contention, is_contact=is_contact)
-        self.session = established.session
-        self.secrets = established.secrets
-        self.address = address
-        # The neighbour's beacons with a serial number up to this one are out of date.
-        self.beacon_serial = hello.serial
-        self.due_at = now  # when `flush` next has work to do, unless `needs_flush` is set
+        super().__init__(
+            now, established, interface, address, sender, contention, budget, is_contact=is_contact
+        )
         self._output = output
         self._sender = sender
         self._acks = AckScheduler()
         self._reassembler = Reassembler(output)
-        self._max_silence_seconds = CONTACT_SILENCE_SECONDS + sender.rtt.timeout
-        self._is_paused = False  # whether silence is no reason to ping
-
-    @property
-    def host(self) -> str:
-        return self.address.host
+        if budget.given_rate:
+            sender.expect_rate(budget.given_rate)
 
     @property
     def rtt(self) -> float:
@@ -92,7 +76,7 @@ class RadioLink(Link):
 
     @property
     def handshake_rate(self) -> float:
-        return HANDSHAKE_BYTES / max(self._sender.first_rtt, 1e-6)
+        return self.budget.handshake_bytes / max(self._sender.first_rtt, 1e-6)
 
     @property
     def delivery_rate(self) -> float:
@@ -106,35 +90,22 @@ class RadioLink(Link):
     def datagram_bytes(self) -> int:
         return self._sender.datagram_bytes
 
-    # Pausing keep-alives
-
     def idle(self) -> IdleLink | None:
-        """Describe the link, or return None if it awaits or owes an ACK."""
         if min(self._sender.probe_at, self._acks.ack_at) < inf or self._sender.is_ready():
             return None
         return IdleLink(self.secrets, self._sender.next_number)
 
-    def pause_keepalives(self) -> None:
-        self._is_paused = self.needs_flush = True
-
-    def resume_keepalives(self, now: float, paused_seconds: float) -> None:
-        """Go on as if the pause had taken no time."""
-        self._is_paused, self.needs_flush = False, True
-        self.heard_at = min(self.heard_at + paused_seconds, now)
-        self.session.postpone_rekey(paused_seconds)
-
     # Sending
 
-    def interrupt(self, now: float) -> None:
-        """Record that the carrier is lost, and awaited."""
-        self.interrupted_at = now
+    def confirm(self, now: float) -> None:
+        self._acks.ack_now(now)
 
     def resume(self, now: float) -> None:
         """Go on now that the carrier is back. Both ends send an ACK at once, which shows the other
         what the break has cut off."""
         self._sender.resume(now, self.session.sent)
         self._acks.ack_now(now)
-        self.interrupted_at, self.needs_flush = None, True
+        super().resume(now)
 
     def expect_rate(self, bytes_per_second: float) -> None:
         if bytes_per_second:
@@ -202,18 +173,19 @@ class RadioLink(Link):
         while now >= acks.ack_at or now >= self._update_at:
             self._transmit(self._piggyback(now, b"", report), VOICE)
 
-    def say_goodbye(self) -> None:
+    def say_goodbye(self, now: float) -> None:
         self._transmit(frames.GOODBYE, VOICE)
 
     def _transmit(self, data: bytes, priority: int) -> None:
-        self._output.send(self.interface, self.address, self.session.seal(data), priority)
+        datagram = self.session.seal(data)
+        self._output.send(self.interface, self.address, datagram, priority, self.is_distant)
 
     def _probe_at(self) -> float:
         """When to ping: once an ACK is overdue or, on an idle link, after too long a silence."""
-        probe_at = self._sender.probe_at
-        if probe_at < inf or self._is_paused:
-            return probe_at
-        return self.heard_at + self._max_silence_seconds + self._sender.pacer.datagram_seconds
+        sender = self._sender
+        if sender.probe_at < inf:
+            return sender.probe_at
+        return self._silence_ends_at() + sender.rtt.timeout + sender.pacer.datagram_seconds
 
     def _can_carry_ack(self, priority: int) -> bool:
         """Will a datagram of this priority leave soon enough for an ACK to go with it?"""
@@ -278,35 +250,21 @@ class RadioLink(Link):
         elif isinstance(frame, QueueReport) and is_newest:
             self.note_report(frame)
         elif isinstance(frame, Claim) and is_newest:
+            self.used_at = now if frame.own else self.used_at
             self.contention.hear(now, self, frame)
         elif isinstance(frame, Weight):
             self._note_weight(frame)
         elif isinstance(frame, Goodbye):
             self.close_reason = CloseReason.SAID_GOODBYE
 
-    def is_listed(self, beacon: Beacon) -> bool:
-        """Does the neighbour's beacon list this link's session?"""
-        return session_mark(self.session.remote_index) in beacon.sessions
-
-    def is_left_out(self, beacon: Beacon) -> bool:
-        """Is the beacon newer than any seen on this link, yet without this link's session?"""
-        return beacon.serial > self.beacon_serial and not self.is_listed(beacon)
-
-    def note_beacon(self, now: float, beacon: Beacon) -> None:
-        self.heard_at, self.needs_flush = now, True
-        self.beacon_serial = beacon.serial
-        silence = MISSED_BEACONS * beacon.interval
-        if self.is_contact:
-            silence = CONTACT_SILENCE_SECONDS
-        self._max_silence_seconds = silence + self._sender.rtt.timeout
-        for known in self.credits.values():
-            known.note_backlog(0)
-        for destination, backlog in beacon.backlogs.items():
-            if credit := self._reported_credit(destination):
-                credit.note_backlog(backlog)
-
     def _acknowledge(self, now: float, ack: Ack) -> None:
-        size = self._sender.datagram_bytes
+        datagram_bytes = self._sender.datagram_bytes
         self._note_acknowledged(self._sender.acknowledge(now, ack))
-        if self._sender.datagram_bytes != size:
+        size, seconds = self._sender.last_flight
+        if seconds:
+            # What was acknowledged has crossed the channel in that time, and so has this ACK.
+            overhead = 2 * self.budget.header_bytes + OVERHEAD_BYTES
+            self.budget.note_rate((size + overhead) / seconds)
+            self.is_distant = self.is_distant and seconds > DISTANT_SECONDS
+        if self._sender.datagram_bytes != datagram_bytes:
             self._output.emit(SmallerFrames(self.peer.name, self.interface, self.datagram_bytes))

@@ -15,6 +15,7 @@ from ipaddress import ip_network
 from math import inf
 from struct import Struct
 from typing import TypeAlias
+from zlib import crc32
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId, node_id
@@ -22,6 +23,7 @@ from ferryd.protocol.common.settings import MAX_ADDRESSES, MAX_SUBNETS, Role, Su
 from ferryd.protocol.security.identity import KEY_FINGERPRINT_BYTES
 from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, table
 from ferryd.protocol.wire.frames import checked_float
+from ferryd.protocol.wire.gossip import DIGEST_WRAP, Digest
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.scheduler.routing.contact_history import FORGET_ROUNDS
 
@@ -135,6 +137,18 @@ class NodeDescription:
             ]
         )
 
+    def has_same_shape(self, other: "NodeDescription") -> bool:
+        """Do the two differ only in what is measured, and not in what can be reached?"""
+        alike = replace(
+            self, metrics=other.metrics, measures=other.measures, contacts=other.contacts
+        )
+        return (
+            self.contacts.keys() == other.contacts.keys()
+            and _retired_in(self) == _retired_in(other)
+            and _barred_by(self) == _barred_by(other)
+            and alike == other
+        )
+
     def fitted(self) -> "NodeDescription":
         """This description, cut down to fit in an entry. The measurements of links and contacts go
         first, and then as many neighbours as it takes."""
@@ -242,9 +256,14 @@ class Entry:
         return cls(_decode_description(encoded), (count, boot), now - age, encoded)
 
 
-def _retired_in(entry: Entry) -> Metrics:
-    """The metrics that change the network's graph: the mobiles that the entry lists as retired."""
-    return {key: value for key, value in entry.node.metrics.items() if key[0] == Metric.RETIRED}
+def _retired_in(node: NodeDescription) -> Metrics:
+    """The metrics that change the network's graph: the mobiles that a node lists as retired."""
+    return {key: value for key, value in node.metrics.items() if key[0] == Metric.RETIRED}
+
+
+def _barred_by(node: NodeDescription) -> dict[NodeId, CargoClass]:
+    """The lowest class that each of a node's links carries."""
+    return {n: each.carries for n, each in node.measures.links.items()} if node.measures else {}
 
 
 class Directory:
@@ -256,6 +275,7 @@ class Directory:
         self.revision = 0
         self.metrics_revision = 0  # goes up whenever any entry's routing metrics change
         self.changed: set[NodeId] = set()  # nodes whose entries are due to be saved or deleted
+        self.digest = Digest()  # equal on two nodes if their directories are
         self._entries: dict[NodeId, Entry] = {}
         self._max_age, self._max_age_revision = FORGET_SECONDS, 0  # a cache for `max_age`
         self._saved_at: dict[NodeId, float] = {}  # the issue time of each node's last saved entry
@@ -276,15 +296,26 @@ class Directory:
             raise RejectedError(Drop.TABLE_FULL)
         known = self._entries.get(entry.id)
         self._entries[entry.id] = entry
+        self._count(entry, 1)
+        if known:
+            self._count(known, -1)
         if entry.node.metrics != (known.node.metrics if known else {}):
             self.metrics_revision += 1
             is_saved = entry.issued_at < self._saved_at.get(entry.id, -inf) + SAVE_METRICS_SECONDS
-            is_saved &= _retired_in(entry) == (_retired_in(known) if known else {})
+            is_saved &= _retired_in(entry.node) == (_retired_in(known.node) if known else {})
             if known and is_saved and replace(known.node, metrics=entry.node.metrics) == entry.node:
                 return
         self._saved_at[entry.id] = entry.issued_at
         self.changed.add(entry.id)
         self.revision += 1
+
+    def _count(self, entry: Entry, sign: int) -> None:
+        """Add an entry to the digest, or take it out."""
+        checksum = crc32(entry.id + _VERSION.pack(*entry.version))
+        self.digest = Digest(
+            (self.digest.total + sign * entry.version[0]) % DIGEST_WRAP,
+            (self.digest.checksum + sign * checksum) % DIGEST_WRAP,
+        )
 
     def metric(self, issuer: NodeId, kind: Metric, about: NodeId, otherwise: float = 0.0) -> float:
         entry = self._entries.get(issuer)
@@ -310,5 +341,6 @@ class Directory:
         max_age = self.max_age()
         for entry in [entry for entry in self if now - entry.issued_at >= max_age]:
             del self._entries[entry.id], self._saved_at[entry.id]
+            self._count(entry, -1)
             self.changed.add(entry.id)
             self.revision += 1

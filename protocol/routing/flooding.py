@@ -1,7 +1,4 @@
-"""Link-state flooding: synchronises the directory with neighbours, and issues this node's entry.
-
-New neighbours exchange summaries of their directories, and each sends the entries that the other
-lacks. After that, every change is flooded.
+"""Link-state flooding: takes in the neighbours' entries, and issues this node's own.
 
 The *directory* is the link-state database, and an *entry* is one node's link-state advertisement. A
 *contact* is a meeting between a data mule and a gateway.
@@ -9,7 +6,6 @@ The *directory* is the link-state database, and an *entry* is one node's link-st
 
 from ipaddress import ip_address
 from math import inf
-from struct import Struct
 
 from ferryd.protocol.common.events import (
     AddressUsedTwice,
@@ -18,13 +14,12 @@ from ferryd.protocol.common.events import (
     SubnetsAnnounced,
     VersionsSpent,
 )
-from ferryd.protocol.common.names import ID_BYTES, NodeId
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Identity, key_fingerprint
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.frames import MessageType
+from ferryd.protocol.wire.gossip import Gossip
 from ferryd.scheduler.routing.contact_history import MAX_WAIT_CLASS
 
 from .directory import (
@@ -38,10 +33,9 @@ from .directory import (
     NodeDescription,
     Version,
 )
+from .distribution import Distribution
 from .measures import Measures
 from .survey import Survey
-
-_SUMMARY_ROW = Struct(f"!{ID_BYTES}sI4s")  # a node's id, and its entry's version
 
 REVIEW_SECONDS = 0.5
 """The interval at which our entry is checked for changes, such as an overdue contact, and so the
@@ -90,8 +84,7 @@ class Flooding:
         self._us = identity.peer
         self._directory = directory
         self._output = output
-        # For each link, the nodes whose entries are waiting to be sent on it.
-        self._flood_queues: dict[Link, dict[NodeId, None]] = {}
+        self.distribution = Distribution(self._us.id, directory, identity.random)
         self._started_at = now
         self._sequence = 0  # the highest sequence number issued or seen under our name
         # The newest version of an entry under our name that this process did not issue.
@@ -116,39 +109,37 @@ class Flooding:
         self._is_disk_degraded = is_degraded
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
-        if replaces:
-            del self._flood_queues[replaces]
-        self._flood_queues[link] = {}
-        rows = (_SUMMARY_ROW.pack(entry.id, *entry.version) for entry in self._directory)
-        link.send_message(MessageType.SUMMARY, b"".join(rows))
+        self.distribution.link_began(now, link, replaces)
         self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
-        del self._flood_queues[link]
+        self.distribution.link_ended(link)
         self._review_at, self._is_outdated = now, True
 
-    def summary_received(self, link: Link, body: bytes) -> None:
-        """Queue the entries that the neighbour lacks, and then those that it has in an older
-        version. A short contact may not last for all."""
-        if len(body) % _SUMMARY_ROW.size:
-            raise RejectedError
-        theirs = {node: (count, boot) for node, count, boot in _SUMMARY_ROW.iter_unpack(body)}
-        for entry in sorted(self._directory, key=lambda entry: entry.id in theirs):
-            if entry.id not in theirs or theirs[entry.id] < entry.version:
-                self._flood_queues[link][entry.id] = None
+    def gossip_received(self, now: float, link: Link, gossip: Gossip) -> None:
+        for body in gossip.entries:
+            try:
+                self._take_in(now, link, Entry.decode(now, body))
+            except RejectedError as rejected:
+                self._output.drop(rejected.reason)
+        self.distribution.digest_received(now, link, gossip.digest)
 
     def entry_received(self, now: float, link: Link, body: bytes) -> None:
+        digest = self._directory.digest
+        self._take_in(now, link, Entry.decode(now, body))
+        if digest != self._directory.digest:
+            self.distribution.note_taught(link)
+
+    def _take_in(self, now: float, link: Link, entry: Entry) -> None:
         """Install a newer entry, and flood it on every link but the one that it came from."""
-        entry = Entry.decode(now, body)
         known = self._directory.get(entry.id)
         if known and entry.version <= known.version:
             if entry.version == known.version:
-                self._flood_queues[link].pop(entry.id, None)
+                self.distribution.heard_again(entry.id, link)
         elif entry.id == self._us.id:
             self._reclaim_name(now, entry)
         elif now - entry.issued_at < self._directory.max_age():
-            self._install_and_flood(entry)
-            del self._flood_queues[link][entry.id]
+            self._install_and_flood(now, entry, link)
             self._check_addresses(now, entry, known)
             if (Metric.RETIRED, entry.id) in self._own_entry.node.metrics:
                 self._review_at, self._is_outdated = now, True
@@ -168,18 +159,14 @@ class Flooding:
             self._own_entry = self._issue(now, self._describe_self(now))
         elif not self._directory.get(entry.id):
             self._expiry_scan_at = now
-            self._install_and_flood(entry)
+            self._install_and_flood(now, entry)
 
-    def flush(self, now: float) -> None:
-        """Reissue our entry if necessary, and send queued entries while the links have space."""
+    def flush(self, now: float) -> float:
+        """Reissue our entry if necessary, and send what waits. Returns when to be called again."""
         if now >= self._review_at:
             self._review(now)
-        for link, queue in self._flood_queues.items():
-            while queue and link.has_room():
-                node = next(iter(queue))
-                del queue[node]
-                if entry := self._directory.get(node):
-                    link.send_message(MessageType.ENTRY, entry.encode(now))
+        deadline = self.distribution.flush(now)
+        return min(deadline, self._review_at) if self._is_outdated else deadline
 
     def _check_addresses(self, now: float, entry: Entry, before: Entry | None) -> None:
         """Report a new entry's address conflicts with this node, and any change in its subnets."""
@@ -295,10 +282,11 @@ class Flooding:
         """Flood a description as the next version of our entry."""
         self._sequence = min(self._sequence + 1, _MAX_SEQUENCE)
         entry = Entry(description, (self._sequence, self._us.boot[:4]), now, description.encode())
-        self._install_and_flood(entry)
+        self._install_and_flood(now, entry)
         return entry
 
-    def _install_and_flood(self, entry: Entry) -> None:
+    def _install_and_flood(self, now: float, entry: Entry, source: Link | None = None) -> None:
+        known = self._directory.get(entry.id)
         self._directory.put(entry)
-        for queue in self._flood_queues.values():
-            queue[entry.id] = None
+        is_urgent = not known or not entry.node.has_same_shape(known.node)
+        self.distribution.flood(now, entry.id, source, is_urgent=is_urgent)

@@ -33,11 +33,15 @@ largest datagram that the sender accepts."""
 _MODES = {mode.value: mode for mode in Mode}  # routing modes by their wire value
 
 MAX_HALF_OPEN = 32
-"""The most unfinished handshakes on one interface, or in one tunnel; the oldest is evicted. It is
-small because a beacon must list them all."""
+"""The most unfinished handshakes on one interface, or in one tunnel. It is small because a
+beacon must list them all."""
+KEPT_HALF_OPEN = 8
+"""In a full table, this many of the oldest handshakes are spared, and the next is evicted. On a
+long link the oldest is the first to finish, and on any other the newest."""
 HALF_OPEN_SECONDS = 15.0
-"""How long an unfinished handshake is kept. No session can start on a link with a longer round
-trip."""
+"""How long an unfinished handshake is kept in any case, and so a tunnel's longest round trip."""
+MAX_ROUND_TRIP_SECONDS = 1800.0
+"""How long one is kept while its peer is still heard, and so a link's longest round trip."""
 
 ANY_BOOT = bytes(BOOT_BYTES)
 """Stands for the receiver's boot in a tunnel's call. The initiator has heard no beacon there, so it
@@ -67,7 +71,7 @@ class Hello:
     serial: int  # detects replays; one counter numbers the sender's hellos and beacons
     datagram_bytes: int  # the largest datagram that the sender accepts
     mode: Mode | None  # None for a routing mode that this release does not know
-    parameters: bytes  # the rest of the payload, which holds a tunnel's parameters
+    parameters: bytes  # the rest of the payload, which holds a link's features or a tunnel's terms
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +89,7 @@ class _Initiated:
     """A handshake that we have initiated, and that awaits the response."""
 
     peer: NodeId
+    boot: bytes
     noise: Initiator
     started_at: float
     parameters: bytes
@@ -97,6 +102,10 @@ class Greeting:
 
     hello: Hello
     noise: Responder
+
+
+def _is_greeting_to(peer: NodeId, pending: _Initiated | Established) -> bool:
+    return isinstance(pending, _Initiated) and pending.peer == peer
 
 
 def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
@@ -128,8 +137,14 @@ class Handshakes:
     """
 
     def __init__(
-        self, identity: Identity, datagram_bytes: int, kinds: HandshakeKinds = BY_RADIO
+        self,
+        identity: Identity,
+        datagram_bytes: int,
+        kinds: HandshakeKinds = BY_RADIO,
+        min_bytes: int = MIN_DATAGRAM_BYTES,
     ) -> None:
+        """We take datagrams of up to `datagram_bytes`, and a peer must take `min_bytes`."""
+        self._min_bytes = min_bytes
         self._identity = identity
         self._kinds = kinds
         self._prologue = preamble(kinds.greeting)
@@ -155,7 +170,7 @@ class Handshakes:
             self._identity.random(DH_BYTES),
             self._encode_hello(index, boot) + parameters,
         )
-        self._remember(index, _Initiated(peer, noise, now, parameters))
+        self._remember(index, _Initiated(peer, boot, noise, now, parameters))
         return self._prologue + noise.message
 
     def read_greeting(self, datagram: bytes) -> Greeting:
@@ -204,6 +219,13 @@ class Handshakes:
             if (pending.peer if isinstance(pending, _Initiated) else pending.hello.peer.id) != peer
         }
 
+    def has_greeted(self, peer: NodeId) -> bool:
+        return any(_is_greeting_to(peer, each) for each in self._half_open.values())
+
+    def forget_greetings(self, peer: NodeId) -> None:
+        """Forget the handshakes that we have initiated with this peer."""
+        self._half_open = {i: p for i, p in self._half_open.items() if not _is_greeting_to(peer, p)}
+
     def withdraw(self, is_obsolete: Callable[[bytes], bool]) -> None:
         """Forget each handshake for which `is_obsolete(the initiator's parameters)` is true."""
         self._half_open = {
@@ -217,12 +239,17 @@ class Handshakes:
     def clear(self) -> None:
         self._half_open = {}
 
-    def expire(self, now: float) -> None:
-        self._half_open = {
-            index: pending
-            for index, pending in self._half_open.items()
-            if now - pending.started_at < HALF_OPEN_SECONDS
-        }
+    def expire(self, now: float, is_awaited: Callable[[bytes, float], bool] | None = None) -> None:
+        """Forget old handshakes, but for those of which `is_awaited(the peer's boot, when it
+        began)` holds."""
+
+        def is_kept(pending: _Initiated | Established) -> bool:
+            boot = pending.boot if isinstance(pending, _Initiated) else pending.hello.peer.boot
+            if is_awaited and is_awaited(boot, pending.started_at):
+                return now - pending.started_at < MAX_ROUND_TRIP_SECONDS
+            return now - pending.started_at < HALF_OPEN_SECONDS
+
+        self._half_open = {index: each for index, each in self._half_open.items() if is_kept(each)}
 
     def _establish(
         self, now: float, index: bytes, theirs: Hello, secrets: Secrets, started_at: float
@@ -238,7 +265,7 @@ class Handshakes:
 
     def _remember(self, index: bytes, pending: _Initiated | Established) -> None:
         if len(self._half_open) >= MAX_HALF_OPEN:
-            del self._half_open[next(iter(self._half_open))]
+            del self._half_open[list(self._half_open)[KEPT_HALF_OPEN]]
         self._half_open[index] = pending
 
     def _encode_hello(self, index: bytes, to_boot: bytes) -> bytes:
@@ -253,7 +280,7 @@ class Handshakes:
         is_call = addressee == ANY_BOOT and self._kinds is BY_TUNNEL
         if addressee != self._identity.peer.boot and not is_call:
             raise RejectedError(Drop.REPLAYED)
-        if datagram_bytes < MIN_DATAGRAM_BYTES:
+        if datagram_bytes < self._min_bytes:
             raise RejectedError
         peer = Peer.read(reader, boot)
         mode = _MODES.get(reader.byte()) if reader else Mode.CARRY

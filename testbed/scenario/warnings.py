@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import inf
 
 from ferryd.daemon.common.units import format_count, format_duration
-from ferryd.protocol.security.handshake import HALF_OPEN_SECONDS
+from ferryd.protocol.security.handshake import MAX_ROUND_TRIP_SECONDS
 
 from .model import FlowKind, Scenario
 from .schedules import ListedSchedule
@@ -23,12 +23,12 @@ def find_warnings(scenario: Scenario) -> Iterator[str]:
     far = (
         name
         for name, directions in profiles
-        if directions[0].delay + directions[1].delay >= HALF_OPEN_SECONDS
+        if directions[0].delay + directions[1].delay >= MAX_ROUND_TRIP_SECONDS
     )
     if name := next(far, None):
         yield (
-            f"link {name} has a round trip of {HALF_OPEN_SECONDS:g} s or more, which is too long "
-            "for ferryd's handshake; lower its 'delay'"
+            f"link {name} has a round trip of {format_duration(MAX_ROUND_TRIP_SECONDS)} or more, "
+            "which is too long for ferryd's handshake; lower its 'delay'"
         )
     min_rate = BEACON_BITS_PER_SECOND / 8
     slow = (

@@ -1,0 +1,68 @@
+"""The nodes of a crowd that are waiting for their handshakes, and when to greet the next.
+
+Each node greets one at a time, in random order and at random intervals, so that the handshakes of
+all take their share of the channel. Either end of a pair may be first.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from ferryd.protocol.common.address import Address
+from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.common.randomness import RandomBytes, fraction
+from ferryd.protocol.link.budget import ControlBudget
+from ferryd.protocol.link.heard_table import MAX_HEARD, UNRESPONSIVE_REPLIES, HeardNode
+from ferryd.protocol.security.identity import Peer
+
+
+class Candidate(NamedTuple):
+    peer: Peer
+    address: Address
+    key: bytes  # the network key that opened its beacon
+    heard: HeardNode
+
+
+class Candidates:
+    def __init__(self, budget: ControlBudget, random: RandomBytes) -> None:
+        self._budget = budget
+        self._random = random
+        self._waiting: dict[NodeId, Candidate] = {}
+        self._since = -inf  # when the present interval began
+        # That interval's length, in mean intervals. The mean changes as the rate is measured.
+        self._length = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, now: float, candidate: Candidate) -> None:
+        if not self._waiting:
+            self._start_interval(now)
+        if len(self._waiting) < MAX_HEARD:
+            self._waiting[candidate.peer.id] = candidate
+
+    def remove(self, peer: NodeId) -> None:
+        self._waiting.pop(peer, None)
+
+    def clear(self) -> None:
+        self._waiting.clear()
+
+    def due_at(self, now: float) -> float:
+        if not self._waiting:
+            return inf
+        return self._since + self._length * self._budget.handshake_spacing(now)
+
+    def take(self, now: float) -> Candidate | None:
+        """Use our turn. The candidate keeps its place until it has a link, or has ignored several
+        greetings; its next beacon then brings it back."""
+        self._start_interval(now)
+        ready = [each for each in self._waiting.values() if now >= each.heard.reply_at]
+        if not ready:
+            return None
+        candidate = ready[int(fraction(self._random) * len(ready))]
+        if candidate.heard.replies + 1 >= UNRESPONSIVE_REPLIES:
+            self.remove(candidate.peer.id)
+        self._budget.spend_on_handshake(now)
+        return candidate
+
+    def _start_interval(self, now: float) -> None:
+        self._since, self._length = now, 2 * fraction(self._random)

@@ -1,0 +1,74 @@
+"""What a serial link's settings imply: how long frames take, how large they are, what is legal."""
+
+from math import inf
+
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.settings import MIN_FRAME_BYTES, Framing, SerialSettings
+from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.wire.serial import Frame, overhead_bytes
+
+from .duty_cycle import HOUR, AirtimeLedger
+
+PORT_BITS_PER_BYTE = 10
+"""A byte on a serial port takes a start bit, eight data bits and a stop bit."""
+CABLE_FRAME_BYTES = 1000
+"""The default limit on frames where bytes go out as fast as they are written. Headers then take 3%.
+Elsewhere a modem must hold a frame whole, and the default is MIN_FRAME_BYTES."""
+DELIMITER_BYTES = 2  # one before a frame, and one after
+LEGAL_BITS_PER_BYTE = 10
+"""The bits that each byte counts for against a duty cycle. That covers a radio that sends start and
+stop bits, and the worst case of a TNC's bit stuffing."""
+LEGAL_PREAMBLE_BYTES = 24
+"""The bytes that each frame counts for against a duty cycle beyond its own, for the modem's
+preamble, header and CRC. LoRa's default of about 20 symbols is up to 24 bytes."""
+MIN_FRAMES_AN_HOUR = 8
+"""Frames of data are made small enough for this many to fit a duty cycle's allowance."""
+MIN_DATAGRAM_BYTES = 90
+"""They are not made smaller than this, of which headers take a third."""
+
+
+class Line:
+    def __init__(self, settings: SerialSettings, given_rate: float, ledger: AirtimeLedger) -> None:
+        """`given_rate` is the air's bytes a second, or 0 if the operator has not given it."""
+        self.settings = settings
+        self.ledger = ledger
+        self.sent_bytes = 0
+        port_rate = settings.baud / PORT_BITS_PER_BYTE
+        self.rate = min(port_rate, given_rate or inf)  # bytes a second
+        is_cable = settings.framing is Framing.STREAM and self.rate == port_rate
+        frame_bytes = settings.frame_bytes or (CABLE_FRAME_BYTES if is_cable else MIN_FRAME_BYTES)
+        self.datagram_bytes = frame_bytes - overhead_bytes(settings.framing)
+        self.framing_bytes = overhead_bytes(settings.framing) + DELIMITER_BYTES
+        self.allowance = settings.duty_cycle * HOUR if settings.duty_cycle < 1 else inf  # seconds
+        self._legal_rate = min(port_rate, (given_rate or inf) * 8 / LEGAL_BITS_PER_BYTE)
+        # The largest datagram of data that leaves room in the allowance for others.
+        legal_bytes = self.allowance / MIN_FRAMES_AN_HOUR * self._legal_rate
+        self.max_data_datagram_bytes = int(
+            min(self.datagram_bytes, max(legal_bytes, MIN_DATAGRAM_BYTES))
+        )
+
+    def seconds(self, size: int) -> float:
+        """How long a frame of this many bytes takes to send, if the rate is right."""
+        return size / self.rate + self.settings.preamble_seconds
+
+    def airtime(self, size: int) -> float:
+        """The seconds that such a frame counts for against the duty cycle."""
+        return (size + LEGAL_PREAMBLE_BYTES) / self._legal_rate + self.settings.preamble_seconds
+
+    def allowed_at(self, now: float, size: int, share: float) -> float:
+        """When such a frame fits within a share of the hour's allowance."""
+        if self.allowance == inf:
+            return now
+        return self.ledger.falls_to_at(now, share * self.allowance - self.airtime(size))
+
+    def write(self, now: float, frame: Frame, output: OutputBuffer) -> float:
+        """Write a frame, and return the seconds that it should take. Every frame passes here, so
+        one that would break the duty cycle is dropped here, whatever was planned."""
+        data = frame.encode(self.settings.framing)
+        if self.allowed_at(now, len(data), 1.0) > now:
+            output.drop(Drop.DUTY_CYCLE)
+            return 0.0
+        self.sent_bytes += len(data)
+        self.ledger.spend(now + self.seconds(len(data)), self.airtime(len(data)))
+        output.write(self.settings.device, data, self.airtime(len(data)))
+        return self.seconds(len(data))
