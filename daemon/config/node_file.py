@@ -14,13 +14,13 @@ from ferryd.daemon.common.units import parse_size
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.names import check_name, node_id
 from ferryd.protocol.common.settings import Role, Settings
-from ferryd.protocol.wire.codec import DEFAULT_PORT, MIN_LINK_MTU
-from ferryd.scheduler.queueing.cargo_class import CargoClass
+from ferryd.protocol.wire.codec import DEFAULT_PORT
 
 from . import keyfile, toml_table
 from .addresses import host_addresses, subnets
+from .links import SERIAL_KEYS, LinkConfig, read_links
 from .mobility import MOBILITY_KEYS, ROUTE_KEYS, read_own_itinerary
-from .routing import ROUTING_KEYS, read_carries, read_routing, read_weights
+from .routing import ROUTING_KEYS, read_routing, read_weights
 from .telemetry import LOG_KEYS, LogConfig, read_log, read_metrics
 from .toml_table import Table, between, boolean, interface_name, one_of, text, whole_number
 from .tunnels import RelayConfig, read_relays, read_tunnels
@@ -38,9 +38,6 @@ DEFAULT_CONTROL = Path("/run/ferryd/control.sock")
 """The default path of the control socket, in the systemd service's RuntimeDirectory."""
 DEFAULT_MTU = 1380
 """The TUN device's MTU in bytes: a full packet crosses a link of MTU 1500 in one datagram."""
-MAX_INTERFACES = 32
-"""The most [[link]] tables in a file. Each names an interface, which has its own discovery beacons
-and neighbour tables, so the limit bounds their total cost."""
 DEFAULT_MARK = 0xF0
 """The netfilter mark of datagrams of priority 0; priorities 1 to 3 get 0xF1 to 0xF3. Any value
 that the host's firewall and routing rules do not already use would do."""
@@ -52,11 +49,10 @@ _TOP_LEVEL_KEYS = (
     "offload",
 )  # fmt: skip
 """The keys and table names allowed at the top level of the file."""
-_LINK_KEYS = ("interface", "mtu", "carries")
-"""The keys allowed in a [[link]]."""
 _PROPER_TABLES = (
     {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
     | {"carries": "[[link]] or [[tunnel]]"}
+    | dict.fromkeys(("serial", "rate", *SERIAL_KEYS), "[[link]]")
     | dict.fromkeys(ROUTING_KEYS, "[routing]")
     | dict.fromkeys(LOG_KEYS, "[log]")
     | dict.fromkeys(ROUTE_KEYS[1:], "[[route]]")
@@ -65,15 +61,6 @@ _PROPER_TABLES = (
 """The table in which each key belongs. The error for a key misplaced at the top level names it."""
 
 role = one_of({str(each): each for each in Role})
-
-
-@dataclass(frozen=True, slots=True)
-class LinkConfig:
-    """One [[link]]: an interface on which to look for neighbours."""
-
-    interface: str
-    mtu: int | None = None  # None: use the interface's MTU
-    carries: CargoClass = CargoClass.BULK  # the lowest class of cargo that may use it
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +76,7 @@ class Config:
     control: Path  # the path of the Unix socket through which commands reach the daemon
     state_dir: Path
     requires_store: bool  # False: if file storage cannot be opened, run on and carry only packets
-    links: tuple[LinkConfig, ...]
+    links: tuple[LinkConfig, ...]  # the network interfaces; `settings` has the serial links
     mark: int = DEFAULT_MARK  # the netfilter mark for priority 0, the highest. 0: set no marks
     relays: tuple[RelayConfig, ...] = ()
     old_key_file: Path | None = None
@@ -104,6 +91,10 @@ class Config:
     @property
     def addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
         return self.settings.addresses
+
+    @property
+    def uses_udp(self) -> bool:
+        return bool(self.links or self.settings.tunnels or self.relays)
 
     @property
     def key_files(self) -> dict[str, Path]:
@@ -128,7 +119,7 @@ class Config:
 
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each setting that is valid but probably a mistake."""
-        if not (self.links or self.settings.tunnels or self.relays):
+        if not (self.uses_udp or self.settings.serial_links):
             yield f"{self.file} has no [[link]] or [[tunnel]], so this node will meet no other"
         for address in self.addresses:
             if address.network.num_addresses == 1:
@@ -167,14 +158,14 @@ def parse(file: Path, source: str) -> Config:
         return file.absolute().parent / text(value)
 
     addresses = top.get("address", host_addresses, ())
-    device, links = top.get("device", interface_name, None), _links(top)
+    device = top.get("device", interface_name, None)
+    links, settings = read_links(top, file.absolute().parent, _settings(top, addresses))
     if any(link.interface == device for link in links):
         raise top.error("device", "is also a [[link]], but must name a new device; remove the line")
     port = top.get("port", whole_number(1, 65535), DEFAULT_PORT)
-    restricted = tuple((k.interface, k.carries) for k in links if k.carries is not CargoClass.BULK)
     return Config(
         file=file,
-        settings=replace(_settings(top, addresses), carries=restricted),
+        settings=settings,
         key_file=top.require("key_file", path, '"network.key"'),
         device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
@@ -249,14 +240,3 @@ def with_routing_and_store(top: Table, defaults: Settings) -> Settings:
     quota = between(parse_size, "100kB", "1000TB")
     quota_bytes = top.table("store", ("quota",)).get("quota", quota, defaults.quota_bytes)
     return replace(read_routing(top, defaults), quota_bytes=quota_bytes)
-
-
-def _links(top: Table) -> tuple[LinkConfig, ...]:
-    links: dict[str, LinkConfig] = {}
-    for table in top.tables("link", _LINK_KEYS, MAX_INTERFACES):
-        interface = table.require("interface", interface_name, '"wlan0"')
-        if interface in links:
-            raise table.error("interface", f"names {interface} a second time; remove one")
-        mtu = table.get("mtu", whole_number(MIN_LINK_MTU, 65535), None)
-        links[interface] = LinkConfig(interface, mtu, read_carries(table))
-    return tuple(links.values())

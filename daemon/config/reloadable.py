@@ -15,7 +15,7 @@ RELOADABLE_KEYS = {
     "key_log": ("key_log",),
     "subnets": ("settings.subnets",),
     "install_routes": ("installs_routes",),
-    "[[link]]": ("links", "settings.carries"),
+    "[[link]]": ("links", "settings.serial_links", "settings.carries", "settings.rates"),
     "[[tunnel]]": ("settings.tunnels",),
     "[[weight]]": ("settings.weights",),
     "[log]": ("log",),

@@ -18,7 +18,8 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
-from ferryd.daemon.config.node_file import Config, LinkConfig
+from ferryd.daemon.config.links import LinkConfig
+from ferryd.daemon.config.node_file import Config
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
 
 from .link_local import LinkLocalAddresses, is_ready_link_local
