@@ -1,11 +1,11 @@
 """Generates the node file (a daemon's configuration) for one node of a lab scenario."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from ferryd.daemon.config.mobility import itinerary_keys
 from ferryd.daemon.config.routing import routing_keys
-from ferryd.protocol.common.settings import Settings, TunnelMode, TunnelSettings
+from ferryd.protocol.common.settings import SerialSettings, Settings, TunnelMode, TunnelSettings
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 
 KEY_FILE = "network.key"
@@ -18,12 +18,14 @@ def node_file(
     settings: Settings,
     interfaces: Iterable[str],
     *,
+    ports: Mapping[str, str] | None = None,
     has_ipv6: bool = True,
     control: str | None = None,
     state_dir: str | None = None,
     key_log: str | None = None,
 ) -> str:
-    """Return the node file's TOML. A file path that is None is left to the daemon's default."""
+    """Return the node file's TOML. A file path that is None is left to the daemon's default.
+    `ports` has the path for each of the `interfaces` that is a serial link."""
     keys = {
         "name": settings.name,
         "role": str(settings.role),
@@ -45,8 +47,14 @@ def node_file(
     for each in settings.weights:
         lines.append(f'\n[[weight]]\nto = "{each.to}"\nweight = {each.weight}')
         lines += [f"port = {each.port}"] * bool(each.port)
+    serial_links, rates = {k.device: k for k in settings.serial_links}, dict(settings.rates)
     for interface in interfaces:
-        lines.append(f'\n[[link]]\ninterface = "{interface}"')
+        link: dict[str, object] = {"interface": interface}
+        if ports and interface in ports:
+            link = _serial_keys(serial_links[interface], ports[interface])
+        link["rate"] = f"{rates[interface]:f}B/s" if interface in rates else None
+        lines.append("\n[[link]]")
+        lines += [f"{k} = {_toml(v)}" for k, v in link.items() if v is not None]
         lines += _carries_line(dict(settings.carries).get(interface, CargoClass.BULK))
     return "\n".join([*lines, *map(_tunnel_table, settings.tunnels)]) + "\n"
 
@@ -55,6 +63,18 @@ def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
     return json.dumps(value, ensure_ascii=False)
+
+
+def _serial_keys(link: SerialSettings, path: str) -> dict[str, object]:
+    return {
+        "serial": path,
+        "baud": link.baud,
+        "framing": str(link.framing),
+        "mtu": link.frame_bytes,
+        "duty_cycle": f"{link.duty_cycle * 100:.12f}%" if link.duty_cycle < 1 else None,
+        "preamble": link.preamble_seconds or None,
+        "duplex": "full" if link.is_full_duplex else None,
+    }
 
 
 def _carries_line(carries: CargoClass) -> list[str]:

@@ -85,6 +85,11 @@ class Playback:
         for trip_log in listener.trip_logs:
             ask = partial(backend.ask_route, trip_log.chooser.mobile)
             Autopilot(trip_log.chooser, event_queue, ask, self._set_contact, trip_log)
+        for node in scenario.nodes:
+            if node.start:  # the back end has left it switched off
+                listener.history.killed(0.0, node, wipes=False)
+                self._down_until[node] = node.start
+                event_queue.at(node.start, self._start, node)
         for outage in scenario.outages:
             event_queue.at(outage.start, self._kill, outage)
         for cut in scenario.cuts:

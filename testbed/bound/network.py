@@ -116,7 +116,7 @@ class Network:
         for node in ends:
             if downtimes := history.downtimes.get(node):
                 windows, visits = (list(_without(each, downtimes)) for each in (windows, visits))
-        airtime = link.number, 0 if link.contention else sender
+        airtime = link.number, 0 if link.is_shared else sender
         return Hop(*ends, airtime, link.carries, windows, visits)
 
 
@@ -148,7 +148,10 @@ def _open_windows(
 
 def _payload_rate(link: Link, profile: LinkProfile) -> float:
     """Return the payload bytes a second of one hop. On a channel each frame also takes the shortest
-    wait that any class may have. Back-off and ACKs are left out, so that no run can do better."""
+    wait that any class may have. Back-off and ACKs are left out, so that no run can do better.
+    On a serial line, so are headers and the duty cycle."""
+    if link.serial:
+        return profile.bytes_per_second * (1 - profile.mean_loss)
     frames, size = _frames_for(_MESSAGE_BYTES, link.mtu)
     if link.path:
         size = _path_bytes_for(_MESSAGE_BYTES, link.mtu, link.path.mode)

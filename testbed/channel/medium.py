@@ -6,7 +6,7 @@ contact.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from math import inf
@@ -37,6 +37,7 @@ class FrameDrop(StrEnum):
     OUT_OF_RANGE = "out_of_range"
     CONTACT_SPENT = "contact_spent"  # the sender has reached the contact's packet limit
     SPARE_REPAIR = "spare_repair"  # a priority router's queue of FEC repair packets overflowed
+    TOO_LONG = "too_long"  # a KISS frame was over the modem's limit
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +49,7 @@ class Endpoint:
     receive: "Receiver"
     busy_until: float = -inf  # when the last frame in the transmit queue will have left
     packets_left: float = inf  # data frames that this end may still send in the current contact
+    sent_bytes: int = 0
     listeners: list["Endpoint"] = field(default_factory=list)  # endpoints in range of this one
 
 
@@ -86,6 +88,7 @@ class Medium:
         self._on_spent: Callable[[int], object] = lambda _contact: None
         self._flow_of: Callable[[Any], int] = lambda _frame: 0
         self.frames = self.bytes = 0  # totals transmitted, including frames lost on the way
+        self.airtime = 0.0  # seconds spent transmitting, summed over the endpoints
         self.drops: Counter[FrameDrop] = Counter()
         self._event_queue = event_queue
         self._seed = seed
@@ -146,9 +149,16 @@ class Medium:
         else:
             self._enqueue(sender, to, size, tos, data)
 
-    def counters(self) -> dict[str, Any]:
-        drops = {str(reason): count for reason, count in sorted(self.drops.items())}
-        return {"frames": self.frames, "bytes": self.bytes, "drops": drops}
+    def counters(self, names: Sequence[str] = ()) -> dict[str, Any]:
+        """The totals so far. `names` are those of the endpoints' nodes, in order."""
+        sent = (endpoint.sent_bytes for endpoint in self.endpoints)
+        return {
+            "frames": self.frames,
+            "bytes": self.bytes,
+            "airtime": self.airtime,
+            "sent_bytes": dict(zip(names, sent, strict=False)),
+            "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
+        }
 
     def _enqueue(
         self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any
@@ -161,6 +171,10 @@ class Medium:
             start = sender.busy_until
         sender.busy_until = start + size / profile.bytes_per_second
         self._transmit(sender.busy_until, sender, to, size, data)
+        self._count_against_contact(sender, size)
+
+    def _count_against_contact(self, sender: Endpoint, size: int) -> None:
+        """Count a frame that has just been queued against the contact's packet limit."""
         if size > MAX_CONTROL_FRAME_BYTES:
             sender.packets_left -= 1
             if not sender.packets_left:
@@ -176,7 +190,9 @@ class Medium:
         """Apply loss, delay and duplication to a frame whose last bit leaves at `left_at`."""
         self.frames += 1
         self.bytes += size
+        sender.sent_bytes += size
         profile, draw = sender.profile, self._rng.random
+        self.airtime += size / profile.bytes_per_second
         if to and self._out_of_range and (sender.index, to.index) in self._out_of_range:
             self.drops[FrameDrop.OUT_OF_RANGE] += 1
             return

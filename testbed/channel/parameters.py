@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
+from ferryd.protocol.common.settings import Framing
+
 ETHERNET_BYTES = 14
 """The Ethernet header. Rates and queue sizes include it, as the kernel's shaper does; an MTU does
 not."""
@@ -17,6 +19,8 @@ MIN_KERNEL_BYTES_PER_SECOND = 2500
 any frame that would take longer than about four seconds to send."""
 SIFS_SECONDS = 16e-6
 """The short interframe space after every frame on a shared channel, as in 802.11a."""
+PORT_BITS_PER_BYTE = 10
+"""The bits that a serial port sends for each byte: eight, between a start bit and a stop bit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,9 +47,10 @@ class LinkProfile:
 
     @property
     def queue_limit(self) -> float:
-        return (
-            self.queue_bytes or DEFAULT_QUEUE_BYTES + DEFAULT_QUEUE_SECONDS * self.bytes_per_second
-        )
+        return self.queue_limit_at(self.bytes_per_second)
+
+    def queue_limit_at(self, bytes_per_second: float) -> float:
+        return self.queue_bytes or DEFAULT_QUEUE_BYTES + DEFAULT_QUEUE_SECONDS * bytes_per_second
 
     @property
     def mean_loss(self) -> float:
@@ -58,6 +63,23 @@ class LinkProfile:
         """Whether the kernel's shaper is enough, with no need for netem or the emulator."""
         is_impaired = self.delay or self.jitter or self.loss or self.fading or self.duplication
         return not is_impaired and self.bytes_per_second >= MIN_KERNEL_BYTES_PER_SECOND
+
+
+@dataclass(frozen=True, slots=True)
+class SerialLine:
+    """The ports and modems of a serial link or channel. Its profiles give the rate of the air."""
+
+    baud: int
+    framing: Framing = Framing.STREAM
+    frame_bytes: int | None = None  # the largest frame; None for the framing's default
+    preamble: float = 0.0  # seconds of airtime before each packet, or each burst of a stream
+    duty_cycle: float = 1.0  # what the nodes are told; the modems measure it, and enforce nothing
+    garbled: float = 0.0  # the share of bytes that arrive changed
+    lost: float = 0.0  # the share of bytes that do not arrive
+
+    @property
+    def port_bytes_per_second(self) -> float:
+        return self.baud / PORT_BITS_PER_BYTE
 
 
 class EdcaParameters(NamedTuple):

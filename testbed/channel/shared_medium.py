@@ -129,6 +129,8 @@ class SharedMedium(Medium):
                 queue.backoff -= slot - queue.counts_from
             queue.counts_from = queue.access.aifs
         winner = senders[0] if len(senders) == 1 else None
+        if not winner:
+            self.airtime += max(map(_Queue.head_seconds, senders))
         for queue in due:
             to, size, data = queue.frames[0]
             queue.tries += 1

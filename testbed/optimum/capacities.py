@@ -74,8 +74,10 @@ def describe(scenario: Scenario, limit: Hashable) -> str:
             return f"the duty of {mobile} on {route}"
         case _Resource(number, index, route):
             link = scenario.links[number]
-            if link.contention:
-                return f"the channel {link.name}"
+            if _is_limited_by_duty_cycle(link):
+                return f"the duty cycle of {link.ends[index].name} on {link.name}"
+            if link.is_shared:
+                return f"the {'channel' if link.is_channel else 'link'} {link.name}"
             sender, receiver = link.ends[index], link.ends[1 - index]
             if not route:
                 return f"the link {link.name}, from {sender.name}"
@@ -105,7 +107,8 @@ def _fixed_hops(scenario: Scenario, sizes: set[int]) -> Iterator[Hop]:
             }
             ends = link.ends[sender], link.ends[receiver]
             if link.may_link(sender, receiver):
-                resource = _Resource(link.number, 0 if link.contention else sender)
+                is_shared = link.is_shared and not _is_limited_by_duty_cycle(link)
+                resource = _Resource(link.number, 0 if is_shared else sender)
                 yield Hop(ends[0].number, ends[1].number, resource, capacities)
 
 
@@ -139,6 +142,12 @@ def _visit_hops(
             )
 
 
+def _is_limited_by_duty_cycle(link: Link) -> bool:
+    """Whether each end of a serial line runs out of airtime before the line itself is full."""
+    senders = len(link.ends) if link.is_shared else 1
+    return bool(link.serial and link.serial.duty_cycle * senders < 1)
+
+
 def _packets_per_second(link: Link, sender: int, mean: MeanContacts, size: int) -> float:
     """Return the long-run rate of `size`-byte packets from `sender` over the contacts `mean`."""
     profiles = mean.profiles or link.profiles
@@ -149,6 +158,10 @@ def _packets_per_second(link: Link, sender: int, mean: MeanContacts, size: int) 
     if link.path:
         size_on_path = path_bytes_for(size, link.mtu, link.path.mode)
         return profile.bytes_per_second * (1 - profile.mean_loss) / size_on_path
+    if link.serial:  # frame headers and ACKs are left out, so that no run can do better
+        share = link.serial.duty_cycle if _is_limited_by_duty_cycle(link) else 1.0
+        rate = share * profile.bytes_per_second * (1 - profile.mean_loss)
+        return mean.per_second * mean.seconds * rate / size
     airtime = seconds_for(size, profile, link.mtu, link.contention)
     by_time = mean.seconds / airtime if airtime else inf
     by_count = link.packets * (1 - profile.mean_loss) / frames_for(size, link.mtu)[0]

@@ -42,15 +42,16 @@ class Daemons:
         return self._folder / f"{node.number}.sock"
 
     def start_all(self, *, logs_keys: bool) -> None:
-        """Write the network key and each node's configuration file, start every daemon, and wait
-        until all answer."""
+        """Write the network key and each node's configuration file, start every daemon that is not
+        to start late, and wait until those answer."""
         keyfile.write_new_key(self._folder / KEY_FILE)
         for node in self._namespaces:
             file = labdir.node_file(self._folder, node.name)
             file.write_text(self._node_file(node, logs_keys=logs_keys), encoding="utf-8")
-            self.start(node)
+            if not node.start:
+                self.start(node)
         deadline = time.monotonic() + START_SECONDS_PER_NODE * (len(self.processes) + 2)
-        for node in self._namespaces:
+        for node in self.processes:
             while not self.status(node):
                 if time.monotonic() > deadline:
                     raise FerryError(f"the daemon of {node.name} did not start in time")
@@ -114,9 +115,14 @@ class Daemons:
                 raise FerryError(f"the daemon of {node.name} has stopped: {why}")
 
     def _node_file(self, node: Node, *, logs_keys: bool) -> str:
+        settings = time_scaling.settings(self._scenario.settings_of(node), self._scenario.speed)
         return node_file(
-            time_scaling.settings(self._scenario.settings_of(node), self._scenario.speed),
+            settings,
             [link.interface(node) for link in self._scenario.links_of(node) if not link.path],
+            ports={
+                each.device: labdir.serial_port(self._folder, node.number, each.device).name
+                for each in settings.serial_links
+            },
             has_ipv6=self._namespaces[node].has_ipv6(),
             control=self.control_socket(node).name,
             key_log=KEY_LOG if logs_keys else None,

@@ -2,7 +2,8 @@
 
 It runs in a namespace that holds the far end of each emulated interface's veth pair. A frame enters
 the model at its kernel timestamp, so a pause of this process delays frames but distorts no rate.
-The emulator measures that delay, and reports it to the lab.
+The emulator measures that delay, and reports it to the lab. It also holds the pseudo-terminals of
+serial lines, whose bytes enter the model when it reads them.
 """
 
 import os
@@ -13,15 +14,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ferryd.protocol.wire import ip
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Endpoint, Medium
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkCondition
+from ferryd.testbed.channel.serial_medium import SerialMedium
 from ferryd.testbed.scenario.model import Link, Node
 
+from . import labdir
 from .processes import connect_to_lab
+from .pty_modem import PtyModem
 from .sniffer import Sniffer
 
 LATE_SECONDS = 0.005
@@ -86,28 +91,41 @@ class _Attachment(NamedTuple):
 
 
 class _Emulator:
-    def __init__(self, links: list[Link], seed: int, send_to_lab: Callable[[object], None]) -> None:
+    def __init__(
+        self, links: list[Link], seed: int, folder: Path, send_to_lab: Callable[[object], None]
+    ) -> None:
+        """The ports of serial lines appear in `folder`."""
+        self._links = links
         self._send_to_lab = send_to_lab
         self._sniffer = Sniffer()
         self._event_queue = EventQueue(time.monotonic())
         self._media: dict[int, Medium] = {}
         self._attachments: dict[str, _Attachment] = {}  # by interface name
+        self._modems: dict[int, list[PtyModem]] = {}  # by link number
         self._stats = EmulatorStats()
         self._missed_before = 0  # the sniffer's drop count at the last reset
         for link in links:
             medium = self._media[link.number] = link.medium(self._event_queue, seed)
             medium.call_when_spent(partial(self._on_contact_limit, link.number))
             medium.classify_flows(_flow_of)
-            by_address: dict[bytes, Endpoint] = {}
-            for node, profile in zip(link.ends, link.profiles, strict=True):
-                station = medium.join(
-                    profile, partial(self._deliver, medium, emulator_interface(link, node))
-                )
-                by_address[link.hardware_address(node)] = station
-                self._attachments[emulator_interface(link, node)] = _Attachment(
-                    medium, station, by_address
-                )
-            medium.apply(link.first_condition())
+            if isinstance(medium, SerialMedium):
+                ports = (labdir.serial_port(folder, n.number, link.interface(n)) for n in link.ends)
+                ends = zip(ports, link.profiles, strict=True)
+                self._modems[link.number] = [PtyModem(port, medium, each) for port, each in ends]
+            else:
+                self._attach_interfaces(link, medium)
+            self.handle(SetCondition(link.number, link.first_condition()))
+
+    def _attach_interfaces(self, link: Link, medium: Medium) -> None:
+        by_address: dict[bytes, Endpoint] = {}
+        for node, profile in zip(link.ends, link.profiles, strict=True):
+            interface = emulator_interface(link, node)
+            station = medium.join(profile, partial(self._deliver, medium, interface))
+            by_address[link.hardware_address(node)] = station
+            self._attachments[interface] = _Attachment(medium, station, by_address)
+
+    def plugged_in_modems(self) -> list[PtyModem]:
+        return [each for modems in self._modems.values() for each in modems if each.is_plugged_in]
 
     def fileno(self) -> int:
         return self._sniffer.socket.fileno()
@@ -130,13 +148,14 @@ class _Emulator:
     def handle(self, command: object) -> None:
         if isinstance(command, SetCondition):
             self._media[command.link].apply(command.condition)
+            for modem in self._modems.get(command.link, ()):
+                (modem.plug_in if command.condition.has_carrier else modem.unplug)()
         elif command is Command.RESET_STATS:
             self._stats, self._missed_before = EmulatorStats(), self._sniffer.missed()
         elif command is Command.GET_STATS:
             self._stats.missed_frames = self._sniffer.missed() - self._missed_before
-            self._send_to_lab(
-                StatsReply(self._stats, {n: m.counters() for n, m in self._media.items()})
-            )
+            counters = {k.number: self._media[k.number].counters(k.names) for k in self._links}
+            self._send_to_lab(StatsReply(self._stats, counters))
 
     def _on_contact_limit(self, link: int, contact: int) -> None:
         self._send_to_lab(ContactLimitReached(link, contact))
@@ -179,14 +198,18 @@ def main() -> None:
     with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
     connection = connect_to_lab()
-    links, seed = connection.recv()
-    emulator = _Emulator(links, seed, connection.send)
+    links, seed, folder = connection.recv()
+    emulator = _Emulator(links, seed, folder, connection.send)
     connection.send(None)  # tell the lab that the emulator is ready
     while True:
         # Unlike poll() and epoll, select() can time out in less than a millisecond.
+        modems = {modem.fileno(): modem for modem in emulator.plugged_in_modems()}
         ready, _, _ = select.select(
-            [emulator.fileno(), connection.fileno()], [], [], emulator.pump_frames()
+            [emulator.fileno(), connection.fileno(), *modems], [], [], emulator.pump_frames()
         )
+        for descriptor in modems.keys() & ready:
+            emulator.pump_frames()  # which brings the model's clock up to the present
+            modems[descriptor].take_written()
         if connection.fileno() in ready:
             emulator.pump_frames()
             emulator.handle(connection.recv())

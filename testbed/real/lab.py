@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_duration
-from ferryd.daemon.config.node_file import MAX_INTERFACES
+from ferryd.daemon.config.links import MAX_INTERFACES
 from ferryd.daemon.control_client import Document
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.parameters import LinkCondition
@@ -33,6 +33,8 @@ TICK_SECONDS = 0.02
 later, and a shorter one would take processor time from the daemons."""
 MAX_LOG_BYTES = 16_000_000
 """The lab's log is emptied when it passes this size, since it is usually in memory, under /run."""
+MAX_SERIAL_PORTS = 400
+"""The most serial ports in a lab. Each takes two of the 1,024 descriptors that select() allows."""
 
 EMULATOR_CHECK_SECONDS = 2.0
 """Real time between checks that the emulator keeps up. Each check interrupts the emulator."""
@@ -60,6 +62,17 @@ def prepare(scenario: Scenario) -> None:
                 f"node {node.name} has {count} links and channels, and a daemon takes "
                 f"{MAX_INTERFACES}; remove some, or use --sim"
             )
+    ports = sum(len(link.ends) for link in scenario.links if link.serial)
+    if ports > MAX_SERIAL_PORTS:
+        raise BadInputError(
+            f"the serial lines have {ports} ports, and the emulator takes {MAX_SERIAL_PORTS}; "
+            "remove some, or use --sim"
+        )
+    if ports and scenario.speed != 1:
+        raise BadInputError(
+            "serial lines cannot be sped up, since a daemon keeps to its duty cycle by the real "
+            "clock; remove 'namespaces.speed', or use --sim"
+        )
     labdir.parent()  # choose the labs' folder before a user namespace makes us look like root
     gain_privileges()
     check_machine()
@@ -84,7 +97,8 @@ class Lab:
         self.log = folder / labdir.LOG
         self.namespaces = {n: stack.enter_context(closing(Namespace())) for n in scenario.nodes}
         self.speed = scenario.speed
-        self.links = LabLinks(time_scaling.scaled_scenario(scenario), self.namespaces, stack)
+        scaled = time_scaling.scaled_scenario(scenario)
+        self.links = LabLinks(scaled, self.namespaces, stack, folder)
         self.daemons = stack.enter_context(closing(Daemons(scenario, self.namespaces, folder)))
         self.daemons.start_all(logs_keys=logs_keys)
         self.time_zero = time.monotonic()  # when the scenario starts, on the monotonic clock
@@ -94,6 +108,13 @@ class Lab:
             trip_log.replace_chooser(time_scaling.with_minimum_stays(trip_log.chooser, self.speed))
         self._playback = Playback(scenario, self._event_queue, self, record, lambda: self.seconds)
         self._check_emulator_at = EMULATOR_CHECK_SECONDS * self.speed
+        if scenario.warmup:
+            self._event_queue.at(scenario.warmup, lambda: record.end_warmup(self.link_counters()))
+
+    def link_counters(self) -> dict[str, Document]:
+        """Each link's counters, with its airtime in the scenario's time."""
+        counters = self.links.counters().items()
+        return {name: each | {"airtime": each["airtime"] * self.speed} for name, each in counters}
 
     def start_clock(self) -> None:
         """Make this instant the scenario's time zero."""

@@ -78,6 +78,11 @@ def node_file(folder: Path, node: str) -> Path:
     return folder / f"{node}.toml"
 
 
+def serial_port(folder: Path, node: int, interface: str) -> Path:
+    """The path of a node's port on a serial line. `node` is the node's number."""
+    return folder / f"{node}.{interface}"
+
+
 @contextmanager
 def _lock(folder: Path, mode: int) -> Iterator[bool]:
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from math import inf
+from pathlib import Path
 from typing import Any
 
 from ferryd.testbed.channel.medium import FrameDrop
@@ -31,8 +32,13 @@ class LabLinks:
     counters. It starts the emulator if any link needs it."""
 
     def __init__(
-        self, scenario: Scenario, namespaces: Mapping[Node, Namespace], stack: ExitStack
+        self,
+        scenario: Scenario,
+        namespaces: Mapping[Node, Namespace],
+        stack: ExitStack,
+        folder: Path | None = None,
     ) -> None:
+        """`folder` is where the ports of serial lines appear, if the scenario has any."""
         self._links = scenario.links
         self._namespaces = namespaces
         self._conditions: dict[int, LinkCondition] = {}
@@ -46,9 +52,9 @@ class LabLinks:
             self._emulator = stack.enter_context(
                 closing(HelperProcess(emulator.__name__, self._emulator_namespace))
             )
-            self._emulator.send((emulated, scenario.seed))
+            self._emulator.send((emulated, scenario.seed, folder))
             self._emulator.receive()  # wait until the emulator is ready
-        ends = [(link, node) for link in emulated for node in link.ends]
+        ends = [(link, node) for link in emulated if not link.serial for node in link.ends]
         for index, (link, node) in enumerate(ends, start=_FIRST_EMULATOR_IFINDEX):
             self._connect_to_emulator(link, node, index)
         for link in scenario.links:
@@ -66,7 +72,8 @@ class LabLinks:
             for node, profile in zip(link.ends, condition.profiles, strict=True):
                 if before or profile.bytes_per_second < inf:
                     self._namespaces[node].shape(link.interface(node), profile, link.mtu)
-        if condition.has_carrier != bool(before and before.has_carrier):
+        # On a serial line, the emulator plugs the modems in and out.
+        if not link.serial and condition.has_carrier != bool(before and before.has_carrier):
             state = "up" if condition.has_carrier else "down"
             if link.is_emulated and self._emulator_namespace:
                 self._emulator_namespace.set_link(
@@ -115,9 +122,13 @@ class LabLinks:
         ends = [self._namespaces[node].tx_counters(link.interface(node)) for node in link.ends]
         frames, size, no_carrier, overflowed = map(sum, zip(*ends, strict=True))
         drops = {FrameDrop.OUT_OF_RANGE: no_carrier, FrameDrop.QUEUE_FULL: overflowed}
+        sent = [end[1] for end in ends]
+        rates = (profile.bytes_per_second for profile in self._conditions[link.number].profiles)
         return {
             "frames": frames,
             "bytes": size,
+            "airtime": sum(each / rate for each, rate in zip(sent, rates, strict=True)),
+            "sent_bytes": dict(zip(link.names, sent, strict=True)),
             "drops": {str(k): n for k, n in drops.items() if n},
         }
 

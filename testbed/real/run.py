@@ -125,7 +125,7 @@ class _Monitor:
             if status:
                 node_record.node_stopped(status, is_killed=False)
         self._lab.check_emulator()
-        self._record.set_link_counters(self._lab.links.counters())
+        self._record.set_link_counters(self._lab.link_counters())
         self._record.finish(seconds)
         self._log_sink.mute()
         self._lab.daemons.close()

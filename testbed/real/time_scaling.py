@@ -19,11 +19,13 @@ between visits."""
 _MIN_SETTING_SECONDS = 0.1
 """Floor on the settings `routing.lifetime` and `routing.period` after scaling, in real seconds. The
 daemon accepts nothing shorter."""
+_MAX_RATE = 12.5e9
+"""Ceiling on a link's `rate` after scaling, in bytes a second. The daemon accepts no more."""
 
 
 def settings(unscaled: Settings, speed: float) -> Settings:
     """A node's settings, with the packet lifetime, the interval between routing decisions and the
-    vehicle routes' durations divided by `speed`."""
+    vehicle routes' durations divided by `speed`, and its links' rates multiplied by it."""
 
     def scaled(seconds: float) -> float:
         return max(seconds / speed, _MIN_SETTING_SECONDS)
@@ -32,6 +34,7 @@ def settings(unscaled: Settings, speed: float) -> Settings:
         unscaled,
         lifetime_seconds=scaled(unscaled.lifetime_seconds),
         tuning=replace(unscaled.tuning, period_seconds=scaled(unscaled.tuning.period_seconds)),
+        rates=tuple((name, min(rate * speed, _MAX_RATE)) for name, rate in unscaled.rates),
         itinerary=unscaled.itinerary and unscaled.itinerary.time_scaled(speed),
     )
 
@@ -68,6 +71,7 @@ def _link(link: Link, speed: float) -> Link:
         link,
         profiles=tuple(_air(profile, speed) for profile in link.profiles),
         contention=contention,
+        turnaround=link.turnaround and link.turnaround / speed,
     )
 
 

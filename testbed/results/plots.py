@@ -103,7 +103,7 @@ class Plots:
         for link in scenario.links:
             kind, dashes = ("contact", ":") if link.is_scheduled else ("link", "-")
             line_style = {"color": _GREY, "linestyle": dashes, "linewidth": 1.4}
-            if link.contention:
+            if link.is_channel:
                 kind, line_style = "shared channel", {"color": "#c7d2e3", "linewidth": 6}
             pairs = [(link.ends[a].number, link.ends[b].number) for a, b in link.hops() if a < b]
             points = [p for a, b in pairs for p in (places[a - 1], places[b - 1], (nan, nan))]

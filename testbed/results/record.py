@@ -22,6 +22,9 @@ MAX_CONTACTS = 200_000
 """Most contacts (periods in which a link is up) that are recorded, to bound a long run's memory.
 Later contacts still take place."""
 
+_MEASURED_COUNTERS = ("frames", "bytes", "airtime")
+"""The counters of a link that are also given for the time after the warm-up."""
+
 Narrator = Callable[[float, str, str], None]
 """A callback that shows an event to the user. It takes the scenario's time, the name of a node or
 link (or ""), and the text."""
@@ -138,6 +141,7 @@ class Record:
             trips.TripLog(chooser, scenario.warmup) for chooser in scenario.route_choosers
         ]
         self.links: dict[str, dict[str, Any]] = {}  # frames, bytes and drops, by link name
+        self._links_at_warmup: dict[str, dict[str, Any]] = {}
         self.emulator: dict[str, Any] | None = None  # the emulator's statistics, if one ran
         self.contacts: list[UpInterval] = []
         self.faults: list[FaultEvent] = []
@@ -150,8 +154,16 @@ class Record:
         """Leave a flow that cannot be run out of the results."""
         del self.flows[name]
 
+    def end_warmup(self, link_counters: dict[str, dict[str, Any]]) -> None:
+        self._links_at_warmup = link_counters
+
     def set_link_counters(self, counters: dict[str, dict[str, Any]]) -> None:
-        self.links = counters
+        """Take each link's totals, and add how much of them came after the warm-up."""
+        self.links = {}
+        for name, totals in counters.items():
+            before = self._links_at_warmup.get(name, {})
+            measured = {key: totals[key] - before.get(key, 0) for key in _MEASURED_COUNTERS}
+            self.links[name] = totals | {"after_warmup": measured}
 
     def set_emulator_stats(self, stats: dict[str, Any]) -> None:
         self.emulator = stats

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from ferryd.daemon.common.units import parse_duration, parse_rate, parse_share, parse_size
 from ferryd.daemon.config.toml_table import Table, between, one_or_more, whole_number
+from ferryd.protocol.common.settings import MAX_FRAME_BYTES
 from ferryd.protocol.wire.codec import MIN_LINK_MTU
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.testbed.channel.parameters import (
@@ -35,11 +36,13 @@ PAYLOAD_BYTES = 1000
 """The UDP payload size, over IPv4, that is assumed when a link's speed is given as goodput
 (`payload_rate`). It matches a flow's default `size`."""
 
-rate = between(parse_rate, "1kbit", "10Gbit")
+rate = between(parse_rate, "100bit", "10Gbit")
 _delay = between(parse_duration, "0s", "1h")
 
 
 def read_mtu(table: Table) -> int:
+    if "baud" in table:
+        return MAX_FRAME_BYTES  # on a serial line, 'mtu' is the modem's limit and is read with it
     return table.get("mtu", whole_number(MIN_LINK_MTU, 9000), 1500)
 
 

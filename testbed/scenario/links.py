@@ -23,6 +23,7 @@ from ferryd.protocol.common.settings import Role, can_link
 from ferryd.testbed.channel.parameters import LinkProfile
 
 from .irregular import IRREGULAR_KEYS, read_irregular, read_noise, read_until
+from .line_keys import LINE_KEYS, with_line_keys
 from .link_keys import (
     CONTENTION_KEYS,
     PROFILE_KEYS,
@@ -50,9 +51,10 @@ _ON_OFF_KEYS = ("up", "down", "start", "timing", *IRREGULAR_KEYS)
 """The keys of a [[link]] that goes up and down by turns."""
 _LINK_KEYS = (
     "name", "between", "along", "carries", *PROFILE_KEYS, "back", *_ON_OFF_KEYS, *CONTACT_KEYS,
+    *LINE_KEYS,
 )  # fmt: skip
 """The keys of a [[link]]."""
-_CHANNEL_KEYS = ("name", "nodes", "hears", "carries", *PROFILE_KEYS, *CONTENTION_KEYS)
+_CHANNEL_KEYS = ("name", "nodes", "hears", "carries", *PROFILE_KEYS, *CONTENTION_KEYS, *LINE_KEYS)
 """The keys of a [[channel]]."""
 _TOUR_KEYS = (
     "mobile", "stops", "start", "stay", "travel", "moves", "carries",
@@ -109,7 +111,7 @@ class TopologyBuilder:
         fits_kernel = all(profile.fits_kernel_shaper for profile in profiles)
         self._by_ends[frozenset((one, other))] = number = len(self.links)
         link = Link(number, name, (one, other), profiles, mtu, is_emulated=not fits_kernel)
-        return self._add(table, replace(link, carries=read_carries(table)))
+        return self._add(table, with_line_keys(table, replace(link, carries=read_carries(table))))
 
     def visit_link(
         self, table: Table, mobile: Node, stop: Node, *, chooses_routes: bool = False
@@ -129,6 +131,10 @@ class TopologyBuilder:
         `silent` (keep the carrier between contacts) from `table`. If the mobile chooses its own
         routes, the daemons enforce the packet limit, so the link gets none."""
         packets = inf if chooses_routes else table.get("packets", whole_number(1, 10**9), inf)
+        if link.serial and packets < inf:
+            raise table.error(
+                "packets", f"means nothing on {link.name}, which is serial; remove it"
+            )
         is_silent = table.get("silent", boolean, False)
         self.links[link.number] = replace(
             link,
@@ -195,26 +201,25 @@ class TopologyBuilder:
             raise table.error("nodes", "must name two nodes or more, each once")
         mtu, contention = read_mtu(table), read_contention(table)
         profile = read_profile(table, mtu, LinkProfile(), contention)
-        if profile.bytes_per_second == inf:
+        if profile.bytes_per_second == inf and "baud" not in table:
             raise table.error("rate", 'is missing; add a line such as rate = "6Mbit"')
         groups = table.get("hears", lambda value: self._groups(value, nodes), [range(len(nodes))])
         heard = {pair for group in groups for pair in permutations(group, 2)}
         out_of_range = frozenset(permutations(range(len(nodes)), 2)) - heard
         profiles = (profile,) * len(nodes)
-        self._add(
-            table,
-            Link(
-                len(self.links),
-                name,
-                nodes,
-                profiles,
-                mtu,
-                contention,
-                out_of_range,
-                is_emulated=True,
-                carries=read_carries(table),
-            ),
+        channel = Link(
+            len(self.links),
+            name,
+            nodes,
+            profiles,
+            mtu,
+            contention,
+            out_of_range,
+            is_emulated=True,
+            carries=read_carries(table),
+            is_channel=True,
         )
+        self._add(table, with_line_keys(table, channel))
 
     def _groups(self, value: object, nodes: tuple[Node, ...]) -> list[Any]:
         """Parse a channel's `hears` key into groups of node indices. The nodes of a group all hear

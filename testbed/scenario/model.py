@@ -18,6 +18,7 @@ from ferryd.protocol.common.settings import (
     FlowWeight,
     PathSettings,
     Role,
+    SerialSettings,
     Settings,
     TunnelMode,
     TunnelSettings,
@@ -27,9 +28,11 @@ from ferryd.protocol.wire.codec import DEFAULT_PORT
 from ferryd.scheduler.mobility.itinerary import Itinerary, Route
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.testbed.channel.event_queue import EventQueue
+from ferryd.testbed.channel.half_duplex import HalfDuplexMedium
 from ferryd.testbed.channel.medium import Medium
-from ferryd.testbed.channel.parameters import Contention, LinkCondition, LinkProfile
+from ferryd.testbed.channel.parameters import Contention, LinkCondition, LinkProfile, SerialLine
 from ferryd.testbed.channel.priority import RoutedMedium
+from ferryd.testbed.channel.serial_medium import SerialMedium
 from ferryd.testbed.channel.shared_medium import SharedMedium
 
 FIRST_PORT = 9000
@@ -51,6 +54,7 @@ class Node:
     number: int  # the node's position in the scenario file, from 1
     # `Scenario.settings_of` adds the addresses, tunnels, vehicle routes and flow weights.
     settings: Settings = field(hash=False)
+    start: float = 0.0  # when the node is first switched on
 
     @property
     def name(self) -> str:
@@ -84,8 +88,7 @@ class PathOptions:
 
 @dataclass(frozen=True, slots=True)
 class Link:
-    """A point-to-point link or, if it has `contention`, a channel that any number of nodes
-    share."""
+    """A point-to-point link, or a channel that any number of nodes share."""
 
     number: int
     name: str
@@ -93,7 +96,7 @@ class Link:
     # Each end's outgoing rate and impairments, in the order of `ends`.
     profiles: tuple[LinkProfile, ...] = field(hash=False)
     mtu: int = 1500
-    contention: Contention | None = None
+    contention: Contention | None = None  # set on a channel that carries IP
     # The (sender, receiver) pairs that cannot hear each other, as indices into `ends`.
     out_of_range: frozenset[tuple[int, int]] = frozenset()
     is_scheduled: bool = False  # whether the link is up only during contacts
@@ -102,6 +105,19 @@ class Link:
     is_emulated: bool = False  # whether the link needs our emulator, not just the kernel's shaper
     path: PathOptions | None = None
     carries: CargoClass = CargoClass.BULK  # the lowest class of cargo that may use the link
+    is_channel: bool = False
+    turnaround: float | None = None  # in seconds; set on a half-duplex link or serial channel
+    serial: SerialLine | None = None
+    rate_hint: float | None = None  # the bytes a second that the nodes' settings give for it
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all ends take their turns on the same air."""
+        return bool(self.contention) or self.turnaround is not None
+
+    @property
+    def names(self) -> list[str]:
+        return [node.name for node in self.ends]
 
     def path_address(self, node: Node) -> str:
         """Return the node's address on this tunnel path, which has a /30 of its own."""
@@ -111,13 +127,27 @@ class Link:
         """Return the name of the node's interface on this link."""
         if self.path:
             return f"path{self.number + 1}"
-        if self.contention:
+        if self.is_channel:
             prefix, name, number = "on", self.name, self.number
         else:
             peer = self.ends[1 - self.ends.index(node)]
             prefix, name, number = "to", peer.name, peer.number
         fits = name.isascii() and len(f"{prefix}-{name}") <= _MAX_INTERFACE_BYTES
         return f"{prefix}-{name}" if fits else f"{prefix}+{number}"
+
+    def serial_settings(self, node: Node) -> SerialSettings | None:
+        """Return what a node is told of its port, or None if the link is not serial."""
+        if not self.serial:
+            return None
+        return SerialSettings(
+            self.interface(node),
+            self.serial.baud,
+            self.serial.framing,
+            self.serial.frame_bytes,
+            self.serial.duty_cycle,
+            self.serial.preamble,
+            is_full_duplex=self.turnaround is None,
+        )
 
     def hardware_address(self, node: Node) -> bytes:
         return b"\x02\x00" + self.number.to_bytes(2) + node.number.to_bytes(2)
@@ -141,6 +171,10 @@ class Link:
         link_seed = f"{seed} air {self.name}"  # changing this text changes every seeded result
         if self.contention:
             return SharedMedium(event_queue, link_seed, self.contention)
+        if self.serial:
+            return SerialMedium(event_queue, link_seed, self.serial, self.turnaround)
+        if self.turnaround is not None:
+            return HalfDuplexMedium(event_queue, link_seed, self.turnaround)
         return (RoutedMedium if self.path and self.path.has_router else Medium)(
             event_queue, link_seed
         )
@@ -294,6 +328,7 @@ class Scenario:
     changes: tuple[str, ...]  # the KEY=VALUE overrides given with `--set`
     route_choosers: tuple[RouteChooser, ...] = ()
     speed: float = 1.0  # the speed-up over real time when real daemons run the scenario
+    skips_idle: bool = True  # whether the simulator pauses the keep-alives of quiet links
 
     def links_of(self, node: Node) -> list[Link]:
         return [link for link in self.links if node in link.ends]
@@ -307,6 +342,7 @@ class Scenario:
             for flow in self.flows
             if flow.source == node and flow.is_weighted and flow.kind is not FlowKind.FILE
         }
+        links = self.links_of(node)
         return replace(
             node.settings,
             addresses=tuple(map(ip_interface, node.interface_addresses())),
@@ -314,9 +350,11 @@ class Scenario:
             tunnels=self._tunnels_of(node),
             carries=tuple(
                 (link.interface(node), link.carries)
-                for link in self.links_of(node)
+                for link in links
                 if link.carries is not CargoClass.BULK and not link.path
             ),
+            rates=tuple((k.interface(node), k.rate_hint) for k in links if k.rate_hint),
+            serial_links=tuple(filter(None, (link.serial_settings(node) for link in links))),
             itinerary=next(
                 (each.itinerary for each in self.route_choosers if each.mobile == node), None
             ),

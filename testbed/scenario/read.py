@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ferryd.daemon.common.textfile import read_text
 from ferryd.daemon.config import node_file, toml_table
-from ferryd.daemon.config.toml_table import Table, between, number, text, whole_number
+from ferryd.daemon.config.toml_table import Table, between, boolean, number, text, whole_number
 from ferryd.protocol.common.settings import Settings
 
 from . import contact_plans, overrides, walks
@@ -25,10 +25,10 @@ in under a second."""
 _KEYS = (
     "description", "duration", "warmup", "seed", "routing", "store",
     "node", "link", "channel", "tour", "tunnel", "plan", "flow", "fault",
-    "walk", "route", "mobility", "namespaces",
+    "walk", "route", "mobility", "namespaces", "skip_idle",
 )  # fmt: skip
 """The top-level keys of a scenario."""
-_NODE_KEYS = ("name", "role", "cluster", "routing", "store")
+_NODE_KEYS = ("name", "role", "cluster", "routing", "store", "start")
 """The keys of a [[node]]."""
 _duration = between(parse_time, "1s", MAX_TIME)
 
@@ -97,6 +97,7 @@ def load(
         changes=tuple(changes),
         route_choosers=route_choosers,
         speed=real.get("speed", number(1, MAX_SPEED), 1.0),
+        skips_idle=top.get("skip_idle", boolean, True),
     )
     return replace(scenario, warnings=(*warnings, *find_warnings(scenario)))
 
@@ -108,12 +109,13 @@ def _read_nodes(top: Table) -> NodeIndex:
         settings = replace(
             node_file.with_routing_and_store(table, default), role=role, cluster=cluster
         )
+        start = table.get("start", time_span, 0.0)
         for name in table.require("name", listed_names, '"west-gw"'):
             if node_index.get(name):
                 raise table.error("name", f"is {name}, like an earlier node's; choose another")
             if (count := count + 1) > MAX_NODES:
                 raise table.error("name", f"brings the nodes to more than {MAX_NODES}")
-            node_index.add(Node(count, replace(settings, name=name)))
+            node_index.add(Node(count, replace(settings, name=name), start))
     if not count:
         raise top.error("node", "is missing; add a [[node]] for each")
     return node_index

@@ -5,6 +5,7 @@ random bytes are simulated, so a run replays exactly from its seed.
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import Event, LinkEnded
 from ferryd.protocol.common.settings import Role, Settings
 from ferryd.protocol.node import Node
-from ferryd.protocol.output import Datagram
+from ferryd.protocol.output import Datagram, SerialWrite
 from ferryd.protocol.security.identity import Keys
 from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
@@ -28,9 +29,11 @@ from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
+from ferryd.testbed.channel.airtime import HOUR_SECONDS
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Endpoint, Medium
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkProfile
+from ferryd.testbed.channel.serial_medium import SerialMedium
 
 from .disk import PowerCut, SimDisk
 
@@ -102,6 +105,9 @@ class Host(ABC):
         self._paused_at = -inf  # when the latest pause began
         self._parted_at = -inf  # when the node last booted, or lost a link
         self._review_at = inf  # when to poll the node in place of its paused keep-alives
+        # For each serial port, when each write of the last hour ended, and its airtime. It stands
+        # for the daemon's ledger, so it outlasts a crash but not a wipe.
+        self._airtime: defaultdict[str, deque[tuple[float, float]]] = defaultdict(deque)
 
     @abstractmethod
     def deliver(self, packet: bytes) -> None:
@@ -121,6 +127,9 @@ class Host(ABC):
         self._clock_offset = self._rng.uniform(0, 1e6)
         self._parted_at = self._event_queue.now
         self.node = Node(self.clock, self.settings, self.keys, self._rng.randbytes)
+        for device, spent in self._airtime.items():
+            ages = [(max(self._event_queue.now - end, 0.0), airtime) for end, airtime in spent]
+            self.node.recall_airtime(self.clock, device, ages)
         if self.settings.has_store:
             with self._crash_on_power_cut():
                 self.store = Store(self.clock, self.settings, self.disk)
@@ -145,6 +154,7 @@ class Host(ABC):
         """Crash, and replace the disk with an empty one."""
         self.crash()
         self.disk = SimDisk(self._rng)
+        self._airtime.clear()
 
     # What applications and `ferry` commands do
 
@@ -190,7 +200,7 @@ class Host(ABC):
         node = self._wake_node()
         return route_command.answer(node.mobile_agent, self.clock, request) if node else None
 
-    # Network interfaces
+    # Network interfaces and serial ports
 
     def add_interface(
         self, interface: str, segment: Segment, address: Address, profile: LinkProfile
@@ -200,14 +210,22 @@ class Host(ABC):
         def receive(sender: Endpoint, data: bytes) -> None:
             self.receive_datagram(interface, segment.addresses[sender.index], data)
 
-        station = segment.medium.join(profile, receive)
+        def read(_sender: Endpoint, data: bytes) -> None:
+            self.receive_bytes(interface, data)
+
+        is_serial = isinstance(segment.medium, SerialMedium)
+        station = segment.medium.join(profile, read if is_serial else receive)
         segment.add(address, station)
         self.interfaces[interface] = segment, station
 
     def set_up(self, interface: str) -> None:
         self.up_interfaces[interface] = None
         segment, _ = self.interfaces[interface]
-        if (node := self._wake_node()) and not segment.is_path:
+        if not (node := self._wake_node()) or segment.is_path:
+            return
+        if isinstance(segment.medium, SerialMedium):
+            node.serial_up(self.clock, interface)
+        else:
             node.interface_up(self.clock, interface, segment.mtu)
 
     def set_down(self, interface: str) -> None:
@@ -237,6 +255,24 @@ class Host(ABC):
         receiver = segment.stations[to] if to else None
         tos = TOS_BYTES[datagram.priority]
         segment.medium.send(station, receiver, size + ETHERNET_BYTES, tos, datagram.data)
+
+    def receive_bytes(self, device: str, data: bytes) -> None:
+        """Pass bytes from a serial port to the node, if the node is up and the modem plugged in."""
+        if device in self.up_interfaces and (node := self._wake_node()):
+            node.bytes_received(self.clock, device, data)
+
+    def write(self, write: SerialWrite) -> None:
+        segment, station = self.interfaces[write.device]
+        if segment.before_send:
+            segment.before_send()
+        now, spent = self._event_queue.now, self._airtime[write.device]
+        spent.append((now + write.airtime, write.airtime))
+        while spent[0][0] < now - HOUR_SECONDS:
+            spent.popleft()
+        if write.device in self.up_interfaces and isinstance(segment.medium, SerialMedium):
+            segment.medium.write(station, write.data)
+        elif self.node:
+            self.node.dropped(Drop.SEND_FAILED)
 
     # Skipping keep-alives
 
@@ -327,6 +363,8 @@ class Host(ABC):
         output = node.poll(now + self._clock_offset)
         for datagram in output.datagrams:
             self.transmit(datagram)
+        for write in output.writes:
+            self.write(write)
         for packet in output.packets:
             self.deliver(packet.payload)
         for event in output.events:

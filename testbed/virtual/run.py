@@ -88,8 +88,11 @@ class _World:
             for link, segment in zip(scenario.links, self._segments, strict=True)
         ]
         playback = Playback(scenario, event_queue, self, record, lambda: event_queue.now)
-        for machine in self._machines.values():
-            machine.start()
+        for node, machine in self._machines.items():
+            if not node.start:
+                machine.start()
+        if scenario.warmup:
+            event_queue.at(scenario.warmup, lambda: record.end_warmup(self._link_counters()))
         for link, segment in zip(scenario.links, self._segments, strict=True):
             segment.medium.call_when_spent(partial(playback.contact_spent, link.number))
             for node, profile in zip(link.ends, link.profiles, strict=True):
@@ -115,7 +118,7 @@ class _World:
         return bool(self._flows) and all(flow.is_complete for flow in self._flows)
 
     def set_condition(self, link: Link, condition: LinkCondition) -> None:
-        self._watches[link.number].resume()
+        self._resume_keepalives(link)
         self._segments[link.number].medium.apply(condition)
         for node in link.ends:
             self._machines[node].set_carrier(link.interface(node), is_on=condition.has_carrier)
@@ -133,7 +136,12 @@ class _World:
     def _before_restart(self, node: Node) -> None:
         for link in self._record.scenario.links:
             if node in link.ends:
-                self._watches[link.number].resume()
+                self._resume_keepalives(link)
+
+    def _resume_keepalives(self, link: Link) -> None:
+        """Resume a link's keep-alives. This also begins the watch that pauses them again."""
+        if self._record.scenario.skips_idle:
+            self._watches[link.number].resume()
 
     def ask_route(self, node: Node, request: Document) -> Document | None:
         return self._machines[node].ask_route(request)
@@ -142,6 +150,9 @@ class _World:
         for machine in self._machines.values():
             machine.sample(seconds)
             machine.stop(is_killed=False)
-        links = zip(self._record.scenario.links, self._segments, strict=True)
-        self._record.set_link_counters({link.name: each.medium.counters() for link, each in links})
+        self._record.set_link_counters(self._link_counters())
         self._record.finish(seconds)
+
+    def _link_counters(self) -> dict[str, Document]:
+        links = zip(self._record.scenario.links, self._segments, strict=True)
+        return {link.name: each.medium.counters(link.names) for link, each in links}

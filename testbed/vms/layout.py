@@ -37,8 +37,10 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
     for link in scenario.links:
         if link.path:
             yield f"{link.name} is the path of a tunnel"
-        if link.contention:
+        if link.is_channel:
             yield f"{link.name} is a shared channel"
+        if link.serial:
+            yield f"{link.name} is a serial line"
         if link.is_emulated:
             yield (
                 f"link {link.name} needs the emulator, as for loss, delay, silent contacts, "
@@ -51,6 +53,8 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
     for outage in scenario.outages:
         yield f"a fault kills {outage.node.name}"
     for node in scenario.nodes:
+        if node.start:
+            yield f"{node.name} starts late"
         if not _HOST_NAME.fullmatch(node.name):
             yield f"'{node.name}' is no host name, of ASCII letters, digits and inner hyphens"
         if (count := len(scenario.links_of(node))) > MAX_LINKS:

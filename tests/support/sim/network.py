@@ -7,11 +7,13 @@ from ipaddress import ip_address, ip_interface
 from itertools import pairwise
 
 from ferryd.protocol.common.address import Address
-from ferryd.protocol.common.settings import KEY_BYTES, Role, Settings
+from ferryd.protocol.common.settings import KEY_BYTES, Framing, Role, SerialSettings, Settings
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.testbed.channel.event_queue import EventQueue
+from ferryd.testbed.channel.half_duplex import HalfDuplexMedium
 from ferryd.testbed.channel.medium import Medium
-from ferryd.testbed.channel.parameters import Contention, LinkProfile
+from ferryd.testbed.channel.parameters import Contention, LinkProfile, SerialLine
+from ferryd.testbed.channel.serial_medium import SerialMedium
 from ferryd.testbed.channel.shared_medium import SharedMedium
 from ferryd.testbed.virtual.host import Host, Segment
 
@@ -165,6 +167,7 @@ class Channel(LinkProfile):
     carries_bytes: int = 65535  # the true MTU: larger frames are dropped silently
     in_range: bool = True  # False drops every frame, with no link event
     tap: object = None  # called with the host and the datagram for every frame sent
+    medium: Medium | None = None  # set by `World`; it has the counters
 
 
 class Recorder(Host):
@@ -196,6 +199,15 @@ class Recorder(Host):
         if fits and datagram.to in (None, *segment.addresses):
             super().transmit(datagram)
 
+    def receive_bytes(self, device, data):
+        if self.interfaces[device][1].profile.in_range:
+            super().receive_bytes(device, data)
+
+    def write(self, write):
+        if tap := self.interfaces[write.device][1].profile.tap:
+            tap(self, write)
+        super().write(write)
+
 
 class World(EventQueue):
     """A simulated network: its hosts, its channels and its virtual clock."""
@@ -211,10 +223,46 @@ class World(EventQueue):
     def run(self, seconds):
         self.advance(self.now + seconds)
 
-    def join(self, channel, *hosts, up=True, is_path=False, is_shared=False):
-        """Attach hosts to a channel. A shared one carries one frame at a time, by priority."""
+    def join(self, channel, *hosts, up=True, is_path=False, is_shared=False, turnaround=None):
+        """Attach hosts to a channel. A shared one carries one frame at a time, by priority. One
+        with a `turnaround` is half duplex."""
         seed = str(self.random.random())
-        medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
+        if turnaround is not None:
+            medium = HalfDuplexMedium(self, seed, turnaround)
+        else:
+            medium = SharedMedium(self, seed, Contention()) if is_shared else Medium(self, seed)
+        return self._attach(channel, medium, hosts, up, is_path)
+
+    def serial(self, *hosts, baud=9600, rate=None, turnaround=0.0, up=True, told=None, **line):
+        """Give each host a port on one serial line, and tell it the port's settings.
+
+        `rate` is the air's, in bytes a second. `turnaround` is None for full duplex. `line` sets
+        fields of the `SerialLine` or of the `Channel`. `told` replaces fields of the hosts'
+        `SerialSettings`, or their `rate`, where those are to differ from the truth.
+        """
+        modem = {key: line.pop(key) for key in SerialLine.__slots__ if key in line}
+        modem = SerialLine(baud, **modem | {"framing": Framing(modem.get("framing", "stream"))})
+        line.setdefault("name", f"tty{self.next_port()}")
+        channel = Channel(bytes_per_second=rate or modem.port_bytes_per_second, **line)
+        told = {"rate": rate} | (told or {})
+        rates = ((channel.name, hint),) if (hint := told.pop("rate")) else ()
+        port = SerialSettings(
+            channel.name,
+            baud,
+            modem.framing,
+            modem.frame_bytes,
+            modem.duty_cycle,
+            modem.preamble,
+            is_full_duplex=turnaround is None,
+        )
+        for host in hosts:
+            ports = (*host.settings.serial_links, replace(port, **told))
+            reload(host, serial_links=ports, rates=host.settings.rates + rates)
+        medium = SerialMedium(self, str(self.random.random()), modem, turnaround)
+        return self._attach(channel, medium, hosts, up)
+
+    def _attach(self, channel, medium, hosts, up, is_path=False):
+        channel.medium = medium
         segment = Segment(medium, channel.mtu, is_path)
         for host in hosts:
             host.add_interface(channel.name, segment, host.address, channel)
@@ -240,11 +288,11 @@ class World(EventQueue):
     def mobile(self, name, **settings):
         return self.node(name, "", Role.MOBILE, **settings)
 
-    def wire(self, one, other, up=True, **profile):
+    def wire(self, one, other, up=True, turnaround=None, **profile):
         """Join two hosts by a channel of their own. `profile` sets fields of the `Channel`."""
         channel = Channel(name=f"wire{len(self.wires)}", **profile)
         self.wires[one, other] = self.wires[other, one] = channel
-        return self.join(channel, one, other, up=up)
+        return self.join(channel, one, other, up=up, turnaround=turnaround)
 
     def chain(self, *hosts, **profile):
         for one, other in pairwise(hosts):
