@@ -48,6 +48,8 @@ REOPEN_CHECK_SECONDS_PER_QUEUE = 50e-6
 """Queues that granted a neighbour no credit are polled for free space. When there are very many,
 the polling interval is this many seconds for each such queue. That is about the time to forward one
 packet, so the checks cannot crowd out forwarding."""
+FILE_DATA_SHARE = 0.8
+"""The share of a link's raw rate that is left for file data after headers and ACKs."""
 REPLY_ROUND_TRIPS = 8
 """The round trips that a message is allowed on a link that works: enough for two resends."""
 _MIN_REPORTED_WEIGHT = 1e-12
@@ -309,6 +311,12 @@ class Link(ABC):
     def handshake_rate(self) -> float:
         """The bytes a second that the handshake's time shows, or 0. On a slow radio that is about
         the link's rate, and elsewhere far less."""
+        return 0.0
+
+    @property
+    def known_rate(self) -> float:
+        """The bytes of files a second that the link should carry, as far as can be told before it
+        has carried any, or 0."""
         return 0.0
 
     @property

@@ -77,9 +77,11 @@ class ControlBudget:
         measured_rate: float = 0.0,
         duty_cycle: float = 1.0,
         min_beacon_seconds: float = 0.0,
+        latency: float = 0.0,
     ) -> None:
         """`header_bytes` is what each datagram takes on the channel beyond its own size. A rate is
-        0 if unknown. `min_beacon_seconds` applies once there are links."""
+        0 if unknown. `min_beacon_seconds` applies once there are links. `latency` is what a
+        handshake is known to take beyond the time of its bytes."""
         self.header_bytes = header_bytes
         self.given_rate = given_rate
         self.measured_rate = measured_rate
@@ -87,9 +89,10 @@ class ControlBudget:
         self.nodes = 1  # on the channel, including this one
         self._min_beacon_seconds = min_beacon_seconds
         self._beacon_bytes = FIRST_BEACON_BYTES  # of our last beacon, without gossip
+        self._latency = latency
         self._up_at = now
         self._heard_bytes = 0
-        self._heard_rate = TIMID_RATE
+        self._heard_rate = 0.0
         self._routine = _Debt(now, lambda: self._lasting_rate(GOSSIP_SHARE))
         self._surge = _Debt(now, lambda: self._own_rate(SURGE_SHARE))
         self._reserve = _Debt(now, lambda: self._lasting_rate(RESERVE_SHARE))
@@ -103,7 +106,9 @@ class ControlBudget:
 
     @property
     def rate(self) -> float:
-        return self.given_rate or self.measured_rate or self._heard_rate
+        if self.known_rate:
+            return self.given_rate or max(self.measured_rate, self._heard_rate)
+        return max(self._heard_rate, TIMID_RATE)
 
     @property
     def is_crowded(self) -> bool:
@@ -113,10 +118,12 @@ class ControlBudget:
         """Record that the channel has carried at least this much."""
         self.measured_rate = max(self.measured_rate, bytes_per_second)
 
-    def note_handshake(self, seconds: float, *, is_first: bool) -> None:
-        """Record a handshake's round trip. With no other link, the rate is measured afresh, since
-        the radio may be slower here than with the last neighbour."""
-        rate = self.handshake_bytes / max(seconds, 1e-6)
+    def note_handshake(self, seconds: float, *, is_initiator: bool, is_first: bool) -> None:
+        """Record a handshake's round trip: for the responder, that of its response and of the first
+        datagram. With no other link, the rate is measured afresh, since the radio may be slower
+        here than with the last neighbour."""
+        size = self.handshake_bytes if is_initiator else self.link_bytes - self.handshake_bytes / 2
+        rate = size / max(seconds, 1e-6)
         self.measured_rate = rate if is_first else max(self.measured_rate, rate)
 
     def note_heard(self, now: float, size: int) -> None:
@@ -173,7 +180,7 @@ class ControlBudget:
     @property
     def handshake_rtt(self) -> float:
         """How long a handshake should take, or 0 if the rate is unknown."""
-        return self.handshake_bytes / self.known_rate if self.known_rate else 0.0
+        return self._latency + self.handshake_bytes / self.known_rate if self.known_rate else 0.0
 
     @property
     def link_bytes(self) -> int:

@@ -44,6 +44,9 @@ at any moment, and must then be found at its next stop."""
 CONTACT_AGE_SHARE = 1 / 8
 """As a contact goes on, its keep-alives slow down to this share of its age, until they are within
 the settled budget."""
+UNANSWERED_AGE_SHARE = 1 / 4
+"""On a channel of known rate, a lone node's interval is as long as its search so far, until it is
+within the settled budget. While a handshake is being tried, it is this share of that."""
 JITTER_SHARE = 1 / 4
 """Each interval is changed at random by up to this share, so that nodes do not beacon in step."""
 
@@ -73,6 +76,7 @@ class BeaconTimer:
         self.interval = MIN_BEACON_SECONDS
         self._company = Company.NOBODY
         self._sent_at = -inf
+        self._held_until = -inf
         self._jitter = 0.0
         self._random = random
         self._budget = budget
@@ -97,7 +101,11 @@ class BeaconTimer:
         answer."""
         self.reset(now)
         if self._company in (Company.NOBODY, Company.UNANSWERING):
-            self.due_at, self._sent_at = now, -inf
+            self.due_at, self._sent_at, self._held_until = now, -inf, -inf
+
+    def make_way(self, now: float) -> None:
+        """Keep beacons out of the way of a handshake that is under way."""
+        self._held_until = now + self._budget.handshake_rtt
 
     def is_in_flight(self, now: float) -> bool:
         """Whether the last beacon is so recent that no answer could have come yet."""
@@ -118,12 +126,14 @@ class BeaconTimer:
         if not budget.known_rate:
             return searching if budget.is_crowded or self._company is Company.UNANSWERING else 0.0
         lasting = budget.legal_beacon_seconds if self._is_mobile else settled
+        age *= UNANSWERED_AGE_SHARE if self._company is Company.UNANSWERING else 1
         return max(searching, min(age, lasting), self._min_seconds)
 
     @property
     def next_at(self) -> float:
         """When to send the next beacon: once it is due, and the medium has had time for others."""
-        return max(self.due_at, self._sent_at + self._floor() * (1 + self._jitter))
+        allowed_at = self._sent_at + self._floor() * (1 + self._jitter)
+        return max(self.due_at, allowed_at, self._held_until)
 
     @property
     def advertised_interval(self) -> float:

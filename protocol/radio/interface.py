@@ -251,9 +251,15 @@ class RadioInterface(Generic[L]):
         is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
         if self._us.id < peer.id or not may_prompt:
             greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, self._features())
-            self.provider.send(now, address, greeting, is_distant=is_distant)
+            self._send_handshake(now, address, greeting, is_distant=is_distant)
         elif not self._timer.is_in_flight(now):
             self._beaconer.send_to(now, address, is_distant=is_distant)
+            self._timer.make_way(now)
+
+    def _send_handshake(self, now: float, to: Address, data: bytes, *, is_distant: bool) -> None:
+        self.provider.send(now, to, data, is_distant=is_distant)
+        if not self.links:
+            self._timer.make_way(now)
 
     def _is_distant(self, peer: Peer) -> bool:
         link = self.links.get(peer.id)
@@ -372,7 +378,7 @@ class RadioInterface(Generic[L]):
             heard.note_greeting(now)
             welcome = self.handshakes.respond(now, greeting, self._features())
             is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
-            self.provider.send(now, sender, welcome, is_distant=is_distant)
+            self._send_handshake(now, sender, welcome, is_distant=is_distant)
 
     def receive_welcome(self, now: float, sender: Address, datagram: bytes) -> None:
         """Finish a handshake that this interface initiated, and begin its link."""
@@ -417,7 +423,11 @@ class RadioInterface(Generic[L]):
             old = None
         elif old:
             del self.links_by_index[old.session.index]
-        self._budget.note_handshake(now - established.started_at, is_first=not self.links)
+        self._budget.note_handshake(
+            now - established.started_at,
+            is_initiator=established.secrets.initiator == established.session.index,
+            is_first=not self.links,
+        )
         link = self.provider.make_link(
             now, established, address, is_contact=is_contact(self._us.role, peer.role)
         )

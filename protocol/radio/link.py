@@ -12,7 +12,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Mode
 from ferryd.protocol.link.arq_receiver import AckScheduler, Reassembler
 from ferryd.protocol.link.arq_sender import ArqSender
-from ferryd.protocol.link.base import Reporter
+from ferryd.protocol.link.base import FILE_DATA_SHARE, Reporter
 from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.link.contention import ChannelContention, contend_as_equals
 from ferryd.protocol.link.idle import IdleLink
@@ -77,6 +77,13 @@ class RadioLink(SessionLink):
     @property
     def handshake_rate(self) -> float:
         return self.budget.handshake_bytes / max(self._sender.first_rtt, 1e-6)
+
+    @property
+    def known_rate(self) -> float:
+        """A round trip shows only a lower bound. That is taken for the rate if no terrestrial or
+        geostationary path is so long, and the link is poor for either reason."""
+        is_poor = not self.is_contact and self.is_distant
+        return FILE_DATA_SHARE * (self.budget.given_rate or is_poor * self.budget.measured_rate)
 
     @property
     def delivery_rate(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import Role, Settings
-from ferryd.protocol.link.base import Link
+from ferryd.protocol.link.base import FILE_DATA_SHARE, Link
 from ferryd.protocol.link.delivery_rate import MAX_SLOW_RATE
 from ferryd.protocol.wire import survey as messages
 from ferryd.protocol.wire.codec import Reader
@@ -25,9 +25,7 @@ from .measures import LinkMeasure, Measures
 
 PROBE_OVERHEAD_BYTES = 170
 """The bytes that the headers of a probe take on the link, beside its padding. The link's rate for
-full datagrams of file data is about what a probe shows without them, times FULL_DATAGRAM_SHARE."""
-FULL_DATAGRAM_SHARE = 0.8
-"""The share of a link's raw rate that is left for file data after headers and ACKs."""
+full datagrams of file data is about what a probe shows without them, times FILE_DATA_SHARE."""
 CONTACT_PROBES = 2
 """A contact is probed at this many visits after a start. One lost datagram makes a probe show a
 fraction of the rate, so a later result of over twice the estimate replaces it."""
@@ -81,6 +79,8 @@ class Survey:
                     MessageType.SURVEY, Stranger(now - self._known_since, frozenset(met)).encode()
                 )
             self.history.arrived(now, link.neighbour)
+            if link.known_rate and not self.history.rate(link.neighbour):
+                self.history.note_link(link.neighbour, link.known_rate, self._own_carries(link))
             link.expect_rate(self.rate(link))
             self.save_at = now
         if self._own_carries(link) is not CargoClass.BULK:
@@ -143,12 +143,13 @@ class Survey:
         """The bytes of files that a link can send each second, or 0 if that is unknown."""
         if link.is_contact:
             return self.history.rate(link.neighbour)
-        return self._rates.get(link.neighbour) or self._interface_rates.get(link.interface, 0.0)
+        measured = self._rates.get(link.neighbour) or self._interface_rates.get(link.interface)
+        return measured or link.known_rate
 
     def floored_rate(self, link: Link, rate: float) -> float:
         """Raise an estimate of a contact's rate to what its handshake shows. A quick handshake is
         trusted only for want of an estimate, since a shaper lets a short burst pass."""
-        least = FULL_DATAGRAM_SHARE * link.handshake_rate
+        least = FILE_DATA_SHARE * link.handshake_rate
         return max(rate, least) if least <= MAX_SLOW_RATE or not rate else rate
 
     def session_bytes(self, link: Link) -> float:
@@ -188,6 +189,8 @@ class Survey:
                     link.send_message(MessageType.SURVEY, probe)
 
     def _needs_probe(self, link: Link) -> bool:
+        if link.known_rate:
+            return False
         if not link.is_contact:
             return link.interface not in self._interface_rates
         is_cheap = (
@@ -201,7 +204,7 @@ class Survey:
             case SurveyKind.FIRST_PROBE:
                 self._first_probe_at[link] = now
             case SurveyKind.SECOND_PROBE if link in self._first_probe_at:
-                size = FULL_DATAGRAM_SHARE * (len(body) + PROBE_OVERHEAD_BYTES)
+                size = FILE_DATA_SHARE * (len(body) + PROBE_OVERHEAD_BYTES)
                 spacing = max(now - self._first_probe_at.pop(link), size / MAX_PROBED_RATE)
                 link.send_message(MessageType.SURVEY, messages.encode_rate(size / spacing))
             case SurveyKind.RATE:

@@ -32,16 +32,17 @@ class TurnTimes:
     1 if the air is slower than the port and no rate was given.
     """
 
-    def __init__(self, nominal: float, seconds: float) -> None:
+    def __init__(self, nominal: float, seconds: float, *, is_rate_given: bool) -> None:
         """Start from the handshake, which took `seconds`."""
         self.latency = RttEstimator(seconds)
         self.stretch = 1.0
         # Until it is measured, timeouts assume that the handshake's time was all due to its bytes.
-        self._feared_stretch = min(max(seconds / nominal, 1.0), MAX_STRETCH)
+        self._feared_stretch = 1.0 if is_rate_given else min(seconds / nominal, MAX_STRETCH)
         self._quickest = nominal, seconds  # the turn that took least time
 
     def sample(self, nominal: float, seconds: float) -> None:
         least_nominal, least_seconds = self._quickest
+        self._feared_stretch = min(self._feared_stretch, seconds / nominal)
         if seconds < least_seconds:
             self._quickest = nominal, seconds
         elif nominal >= 2 * least_nominal:
@@ -51,9 +52,12 @@ class TurnTimes:
             self._feared_stretch = 0.0
         self.latency.sample(max(seconds - nominal * self.stretch, 0.0))
 
+    @property
+    def worst_stretch(self) -> float:
+        return max(self.stretch, self._feared_stretch)
+
     def timeout(self, nominal: float) -> float:
-        stretch = max(self.stretch, self._feared_stretch)
-        return TIME_MARGIN * stretch * nominal + self.latency.timeout
+        return TIME_MARGIN * self.worst_stretch * nominal + self.latency.timeout
 
     def pace(self, nominal: float) -> float:
         """How long after a frame of this nominal time the next may be sent."""

@@ -14,6 +14,8 @@ PORT_BITS_PER_BYTE = 10
 CABLE_FRAME_BYTES = 1000
 """The default limit on frames where bytes go out as fast as they are written. Headers then take 3%.
 Elsewhere a modem must hold a frame whole, and the default is MIN_FRAME_BYTES."""
+MODEM_PACKET_BYTES = 256
+"""A transparent radio is taken to pass bytes on in packets of at most this size."""
 DELIMITER_BYTES = 2  # one before a frame, and one after
 LEGAL_BITS_PER_BYTE = 10
 """The bits that each byte counts for against a duty cycle. That covers a radio that sends start and
@@ -32,8 +34,9 @@ class Line:
         """`given_rate` is the air's bytes a second, or 0 if the operator has not given it."""
         self.settings = settings
         self.ledger = ledger
+        self.is_rate_given = bool(given_rate)
         self.sent_bytes = 0
-        port_rate = settings.baud / PORT_BITS_PER_BYTE
+        self._port_rate = port_rate = settings.baud / PORT_BITS_PER_BYTE
         self.rate = min(port_rate, given_rate or inf)  # bytes a second
         is_cable = settings.framing is Framing.STREAM and self.rate == port_rate
         frame_bytes = settings.frame_bytes or (CABLE_FRAME_BYTES if is_cable else MIN_FRAME_BYTES)
@@ -50,6 +53,25 @@ class Line:
     def seconds(self, size: int) -> float:
         """How long a frame of this many bytes takes to send, if the rate is right."""
         return size / self.rate + self.settings.preamble_seconds
+
+    def delay(self, size: int) -> float:
+        """How long such a frame takes beyond `seconds` until the other node has read it. A KISS
+        modem takes a frame whole before it sends it, and the other hands it over afterwards."""
+        return 2 * size / self._port_rate if self.settings.framing is Framing.KISS else 0.0
+
+    @property
+    def unheard_seconds(self) -> float:
+        """The longest that another node can be sending before we read any of it."""
+        size = self.datagram_bytes + self.framing_bytes
+        if self.settings.framing is Framing.STREAM:
+            size = min(size, MODEM_PACKET_BYTES)
+        return self.seconds(size) + self.delay(size)
+
+    @property
+    def lasting_rate(self) -> float:
+        """The bytes a second that can be sent in the long run."""
+        size = self.datagram_bytes
+        return min(size / self.seconds(size), size / self.airtime(size) * self.allowance / HOUR)
 
     def airtime(self, size: int) -> float:
         """The seconds that such a frame counts for against the duty cycle."""

@@ -12,7 +12,7 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.randomness import RandomBytes, fraction
-from ferryd.protocol.link.base import Reporter
+from ferryd.protocol.link.base import FILE_DATA_SHARE, Reporter
 from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.link.idle import IdleLink
@@ -61,6 +61,7 @@ class Outgoing(NamedTuple):
 class _Poll(NamedTuple):
     """A turn that awaits its answer."""
 
+    first: int  # the counter of its first frame
     counter: int  # of its last frame
     began_at: float
     nominal: float  # the seconds that its bytes should take
@@ -78,6 +79,7 @@ class SerialLink(SessionLink):
         budget: ControlBudget,
         random: RandomBytes,
         output: OutputBuffer,
+        handshake_seconds: float,
         *,
         is_contact: bool,
     ) -> None:
@@ -88,8 +90,8 @@ class SerialLink(SessionLink):
             now, established, device, address, sender, contention, budget, is_contact=is_contact
         )
         self.has_control_room = sender.has_control_room
-        self.handshake_seconds = now - established.started_at
-        self.times = TurnTimes(line.seconds(budget.handshake_bytes), self.handshake_seconds)
+        nominal = line.seconds(budget.handshake_bytes)
+        self.times = TurnTimes(nominal, handshake_seconds, is_rate_given=line.is_rate_given)
         self.ack_at = inf  # when an ACK is due, or inf while none is owed
         self._line = line
         self._turns = turns
@@ -102,6 +104,7 @@ class SerialLink(SessionLink):
         self._turn_frames = FIRST_TURN_FRAMES  # the most in the next turn
         # The turn under way: when it began, its nominal seconds so far, and its frames to come.
         self._began_at, self._nominal, self._frames_left = now, 0.0, 0
+        self._first = 0  # the counter of that turn's first frame
 
     @property
     def rtt(self) -> float:
@@ -110,6 +113,10 @@ class SerialLink(SessionLink):
     @property
     def queue_seconds(self) -> float:
         return 0.0
+
+    @property
+    def known_rate(self) -> float:
+        return FILE_DATA_SHARE * min(self._line.lasting_rate, self._line.rate / self.times.stretch)
 
     @property
     def reply_seconds(self) -> float:
@@ -173,10 +180,17 @@ class SerialLink(SessionLink):
     def awaits_answer(self) -> bool:
         return self._poll is not None
 
+    @property
+    def is_unanswered(self) -> bool:
+        return self._unanswered > 0
+
     def review(self, now: float, report: Reporter) -> float:
         """Run the link's timers. Returns when the next one is due."""
         reopen_at = self._send_window_updates(now, report) if self._zero_credit else inf
-        if self._poll and now >= self._poll.overdue_at:
+        # An answer that is still arriving is not overdue.
+        overdue_at = max(self._poll.overdue_at, self._turns.busy_until) if self._poll else inf
+        if now >= overdue_at:
+            self._turns.note_unanswered()
             self._poll, self._must_poll = None, True
             self._unanswered += 1
             self._turn_frames = FIRST_TURN_FRAMES
@@ -185,7 +199,7 @@ class SerialLink(SessionLink):
         elif self.session.sent >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
         if self._poll:
-            return min(self._poll.overdue_at, reopen_at)
+            return min(overdue_at, reopen_at)
         silence_at = self._silence_ends_at() + self.rtt
         self._must_poll |= now >= silence_at
         return reopen_at if self._must_poll else min(silence_at, reopen_at)
@@ -209,6 +223,7 @@ class SerialLink(SessionLink):
         frames_left = min(self._turn_frames, max(int(seconds / self._frame_seconds), 1))
         has_data = may_send_data and not (self._poll or self._unanswered)
         self._began_at, self._nominal, self._frames_left = now, 0.0, frames_left * has_data
+        self._first = self.session.sent
 
     def next_frame(self, now: float, report: Reporter) -> Outgoing:
         sender, counter = self._sender, self.session.sent
@@ -251,13 +266,13 @@ class SerialLink(SessionLink):
         return Payload(ack, updates)
 
     def _await_answer(self, now: float, counter: int) -> None:
-        """The answer may start with a full frame, and may wait out a garbled poll. The wait is
-        partly random, so that two nodes whose turns have collided do not collide again."""
-        longest = self._nominal + self._line.seconds(self._frame_bytes)
-        overdue_at = max(self._began_at + self.times.timeout(longest), self._turns.sending_until)
+        """The answer may have to wait out a garbled poll. The wait is partly random, so that two
+        nodes whose turns have collided do not collide again."""
+        timeout = self.times.timeout(self._nominal) + self._line.delay(self._frame_bytes)
+        overdue_at = max(self._began_at + timeout, self._turns.sending_until)
         slack = (2 + 2 * fraction(self._random)) * self._turns.pause
         overdue_at += slack * POLL_BACKOFF**self._unanswered
-        self._poll = _Poll(counter, self._began_at, self._nominal, overdue_at)
+        self._poll = _Poll(self._first, counter, self._began_at, self._nominal, overdue_at)
         self._must_poll = False
 
     # Receiving
@@ -300,7 +315,9 @@ class SerialLink(SessionLink):
         last = self.session.sent - 1
         highest = last - (last - ack.highest) % COUNTER_WRAP
         self._note_acknowledged(self._sender.acknowledge(highest, ack.missing))
-        self._unanswered, poll = 0, self._poll
+        self._unanswered, self._must_poll, poll = 0, False, self._poll
+        if poll and highest >= poll.first:
+            self._turns.judge_guard(has_failed=bool(ack.missing >> highest - poll.first & 1))
         if poll and highest >= poll.counter:
             nominal = poll.nominal + self._line.seconds(size)
             self.times.sample(nominal, now - poll.began_at)

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.randomness import RandomBytes
+from ferryd.protocol.common.randomness import RandomBytes, fraction
 from ferryd.protocol.common.settings import MIN_FRAME_BYTES, Framing, SerialSettings
 from ferryd.protocol.link.base import Reporter
-from ferryd.protocol.link.budget import ControlBudget
+from ferryd.protocol.link.budget import HANDSHAKE_BYTES, ControlBudget
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.radio.interface import RadioInterface
 from ferryd.protocol.radio.provider import LinkProvider
@@ -21,7 +21,7 @@ from ferryd.protocol.wire.serial import Deframer, Frame, Turn
 from .duty_cycle import ACK_SHARE, HOUR, AirtimeLedger
 from .line import Line
 from .link import SerialLink
-from .turns import Turns
+from .turns import MIN_GUARD_SECONDS, Turns
 
 LINE = Address("another node", 0)
 """The sender of whatever is heard. A line has no addresses: a frame names its session."""
@@ -30,15 +30,18 @@ KEEPALIVE_SECONDS = 600.0
 announces itself, and a link in use misses its ACKs at once, so these only confirm an idle link."""
 MAX_WAITING_DATAGRAMS = 8
 """The most beacons and handshake datagrams that wait for the line. The oldest makes way."""
-MODEM_PACKET_BYTES = 256
-"""A transparent radio is taken to pass bytes on in packets of at most this size."""
-MAX_FRAME_SECONDS = 10.0
-"""The longest that a frame is believed to take on the evidence of a handshake's time. A longer
-round trip is put down to distance."""
 NOISE_BYTES = 100
 """This many bytes without a good frame are reported. It is two beacons, so that one that is
 garbled by chance, or cut short by our start, is not."""
 _LONGEST_ACK_BYTES = 160  # a bound on a frame without data, for the duty cycle
+
+
+class _Waiting(NamedTuple):
+    """A beacon or a handshake datagram that waits for the line."""
+
+    datagram: bytes
+    is_unicast: bool
+    ready_at: float
 
 
 class SerialProvider(LinkProvider[SerialLink]):
@@ -62,19 +65,18 @@ class SerialProvider(LinkProvider[SerialLink]):
             line.rate,
             duty_cycle=settings.duty_cycle,
             min_beacon_seconds=KEEPALIVE_SECONDS,
+            latency=line.delay(HANDSHAKE_BYTES) + 4 * MIN_GUARD_SECONDS,
         )
         super().__init__(settings.device, line.datagram_bytes, budget)
-        unheard = line.datagram_bytes + line.framing_bytes
-        if settings.framing is Framing.STREAM:
-            unheard = min(unheard, MODEM_PACKET_BYTES)
         self._turns = Turns(
-            now, line.seconds(unheard), budget, random, is_full_duplex=settings.is_full_duplex
+            now, line.unheard_seconds, budget, random, is_full_duplex=settings.is_full_duplex
         )
         self._random = random
         self._output = output
         self._deframer = Deframer(settings.framing)
-        # Beacons and handshake datagrams, each with whether it is meant for one node.
-        self._waiting: list[tuple[bytes, bool]] = []
+        self._waiting: list[_Waiting] = []
+        self._unicast_kinds: set[int] = set()  # of the datagrams sent since a link last began
+        self._heard_flags = Turn(0)  # of the frame that is being handled
         self._links: Collection[SerialLink] = ()
         self._holder: SerialLink | None = None  # the link whose turn is under way
         self._last_holder: SerialLink | None = None
@@ -87,7 +89,15 @@ class SerialProvider(LinkProvider[SerialLink]):
         return not self._waiting
 
     def send(self, now: float, to: Address | None, datagram: bytes, *, is_distant: bool) -> None:
-        self._waiting.append((datagram, to is not None))
+        if to and self.budget.nodes <= 2:
+            self._waiting.clear()  # they were for the same node, and this is later
+        if to and datagram[0] in self._unicast_kinds:
+            self._turns.note_handshake_repeated()
+        elif to:
+            self._unicast_kinds.add(datagram[0])
+        # Nodes that are switched on together would otherwise beacon in step.
+        delay = 0.0 if to else 2 * fraction(self._random) * self._turns.pause
+        self._waiting.append(_Waiting(datagram, to is not None, now + delay))
         if len(self._waiting) > MAX_WAITING_DATAGRAMS:
             del self._waiting[0]
             self._output.drop(Drop.SEND_FAILED)
@@ -98,11 +108,12 @@ class SerialProvider(LinkProvider[SerialLink]):
         # What waits was meant to bring about this link, unless there are other nodes to find.
         if self.budget.nodes <= 2:
             self._waiting.clear()
+        self._unicast_kinds.clear()
+        seconds = now - established.started_at
+        if Turn.AGAIN in self._heard_flags:  # the time includes the initiator's wait for an ACK
+            seconds = min(seconds, self.budget.handshake_rtt)
         parts = (self._line, self._turns, self.budget, self._random, self._output)
-        link = SerialLink(now, established, address, *parts, is_contact=is_contact)
-        # A handshake has about the bytes of a small frame.
-        self._turns.note_frame_seconds(min(1.5 * link.handshake_seconds, MAX_FRAME_SECONDS))
-        return link
+        return SerialLink(now, established, address, *parts, seconds, is_contact=is_contact)
 
     # Sending
 
@@ -110,6 +121,7 @@ class SerialProvider(LinkProvider[SerialLink]):
         self._links = links
         if self._holder not in links:
             self._holder = None
+        self._turns.note_stretch(min((link.times.worst_stretch for link in links), default=1.0))
         timers_at = min((link.review(now, report) for link in links), default=inf)
         if any(link.close_reason for link in links):
             return now
@@ -117,13 +129,13 @@ class SerialProvider(LinkProvider[SerialLink]):
             at, link = self._next_turn(now)
             if at > now:
                 return min(at, timers_at)
-            self._turns.begin()
             if link is None:
-                datagram, is_unicast = self._waiting.pop(0)
+                datagram, is_unicast, _ = self._waiting.pop(0)
                 self._write(now, Frame(Turn(Turn.ASKS * is_unicast), datagram), None)
                 return now
             # Where others share the line, an answer must not keep it from them.
             is_in_turn = now >= self._turns.start_at(is_answer=False)
+            self._turns.begin(now)
             link.begin_turn(now, may_send_data=is_in_turn)
             self._holder = self._last_holder = link
         elif now < self._next_frame_at:
@@ -148,20 +160,23 @@ class SerialProvider(LinkProvider[SerialLink]):
             (max(link.ack_at, answer_at, legal_at), link) for link in links
         ]
         if self._waiting:
-            datagram, is_unicast = self._waiting[0]
+            datagram, is_unicast, ready_at = self._waiting[0]
             at = answer_at if datagram[0] == DatagramKind.WELCOME else clear_at
             legal = line.allowed_at(now, len(datagram) + line.framing_bytes, ACK_SHARE)
             if is_unicast or not any(link.awaits_answer for link in links):
-                choices.append((max(at, legal), None))
+                choices.append((max(at, ready_at, legal), None))
         choices += [(max(link.wants_turn_at(now), clear_at, legal_at), link) for link in links]
         return min(choices, key=lambda choice: max(choice[0], now), default=(inf, None))
 
     def _write(self, now: float, frame: Frame, link: SerialLink | None) -> None:
         """Write a frame. The next of its turn follows once this one has begun to leave."""
-        frame = frame._replace(flags=Turn(frame.flags | Turn.AGAIN * self._turns.is_retry))
+        frame = frame._replace(
+            flags=Turn(frame.flags | Turn.AGAIN * bool(link and link.is_unanswered))
+        )
         self._next_frame_at = max(self._turns.sending_until, now)
         seconds = self._line.write(now, frame, self._output)
-        self._turns.sent(now, link.times.pace(seconds) if link else seconds, frame.flags)
+        seconds = link.times.pace(seconds) if link else seconds
+        self._turns.sent(now, seconds, self._line.delay(len(frame.datagram)), frame.flags)
 
     # Receiving
 
@@ -177,12 +192,16 @@ class SerialProvider(LinkProvider[SerialLink]):
                 self._output.drop(Drop.GARBLED)
                 continue
             self._frames, self._noise_bytes = self._frames + 1, 0
+            self._heard_flags = frame.flags
             try:
                 self._deliver(now, frame, interface)
             except RejectedError as rejected:
                 is_greeting = frame.datagram[0] == DatagramKind.GREETING
                 is_for_another = is_greeting and rejected.reason is Drop.REPLAYED
                 self._output.drop(Drop.NO_SESSION if is_for_another else rejected.reason)
+            else:
+                if frame.is_session:
+                    self._turns.judge_guard(has_failed=Turn.AGAIN in frame.flags)
             self._turns.heard_frame(now, frame.flags)
         if self._deframer.is_in_frame:
             self._turns.heard_bytes(now)
@@ -206,7 +225,9 @@ class SerialProvider(LinkProvider[SerialLink]):
     def status(self, now: float) -> dict[str, Any]:
         line, links = self._line, self._links
         allowed = [at for link in links if (at := link.data_allowed_at(now)) < inf]
-        allowed += [line.allowed_at(now, len(each), ACK_SHARE) for each, _ in self._waiting[:1]]
+        allowed += [
+            line.allowed_at(now, len(each.datagram), ACK_SHARE) for each in self._waiting[:1]
+        ]
         wait = min(max(allowed, default=now) - now, HOUR)
         datagram_bytes = min((link.datagram_bytes for link in links), default=line.datagram_bytes)
         stretch = min((link.times.stretch for link in links), default=1.0)

@@ -5,7 +5,8 @@ then has the next turn. Otherwise a node listens before it talks, and where more
 line it also waits a random time.
 
 A radio needs time to change from sending to receiving, and nobody tells us how much. So each turn
-starts after a *guard* time, which grows when turns go unheard and shrinks while they do not.
+starts after a *guard* time, which grows when the start of such a turn goes unheard. Noise has the
+same effect, but not every time.
 """
 
 from math import inf
@@ -19,11 +20,18 @@ MIN_GUARD_SECONDS = 0.05
 custody signal and the ACK share a frame."""
 MAX_GUARD_SECONDS = 1.5
 """The longest guard time. The slowest voice radios take about a second to change over."""
-GUARD_GROWTH = 2.5
-"""The factor by which an unheard turn lengthens the guard time: four reach the longest."""
-GUARD_DECAY = 0.97
-"""The factor by which an answered turn shortens the guard time. Finding the limit again then costs
-one turn in thirty."""
+FIRST_GUARD_GROWTH = 2.5
+"""The factor by which each failure lengthens a guard time that has never worked."""
+GUARD_GROWTH = 1.5
+"""The factor by which GUARD_FAILURES in a row lengthen a guard time that has worked."""
+GUARD_FAILURES = 3
+"""How many failures in a row are blamed on the guard time. Noise that garbles a fifth of frames
+does that once in 125 turns."""
+GUARD_DECAY = 0.99
+"""The factor by which each success shortens the guard time. It undoes what noise has added."""
+MAX_FRAME_SECONDS = 10.0
+"""The longest that a frame is believed to take on the evidence of round trips. A longer round trip
+is put down to distance."""
 MAX_DEFERRAL_PAUSES = 100
 """A line that has been busy for this many pauses without a good frame holds only noise, and a node
 then sends regardless."""
@@ -41,25 +49,33 @@ class Turns:
     ) -> None:
         """`frame_seconds` is the longest that a sender can go on unheard."""
         self.sending_until = now  # when our last frame should have left
-        self.is_retry = False  # our last turn asked for an answer, and got none
         self._frame_seconds = self._least_frame_seconds = frame_seconds
         self._budget = budget
         self._random = random
         self._is_full_duplex = is_full_duplex
         self._guard = MIN_GUARD_SECONDS
-        self._has_asked = False  # our last turn asked for an answer, and nothing has come since
+        self._has_guard_worked = False
+        self._guard_failures = 0  # in a row
+        self._is_guard_on_trial = False  # our last turn came right after another node's
         self._noisy_since = inf  # when bytes began to arrive that have not ended in a good frame
+        self._heard_at = -inf  # when another node's turn last ended
         self._answer_at = now  # when we may answer
         self._clear_at = now + fraction(random) * frame_seconds  # when we may speak unasked
 
     @property
     def pause(self) -> float:
         """The longest silence within a turn, or before the answer to one is heard."""
-        return self._frame_seconds + 2 * self._guard
+        return self._frame_seconds + self._guard + MIN_GUARD_SECONDS
 
-    def note_frame_seconds(self, seconds: float) -> None:
-        """Allow for air that is slower than the settings say."""
-        self._frame_seconds = max(self._least_frame_seconds, seconds)
+    def note_stretch(self, stretch: float) -> None:
+        """Allow for air that may be this many times slower than the settings say."""
+        least = self._least_frame_seconds
+        self._frame_seconds = max(min(least * stretch, MAX_FRAME_SECONDS), least)
+
+    @property
+    def busy_until(self) -> float:
+        """Until when another node may still be sending, on the evidence of its last bytes."""
+        return min(self._answer_at, self._noisy_since + MAX_DEFERRAL_PAUSES * self.pause)
 
     def start_at(self, *, is_answer: bool) -> float:
         if self._is_full_duplex:
@@ -78,30 +94,45 @@ class Turns:
         self._noisy_since = inf
         if Turn.MORE in flags:
             return
-        if Turn.AGAIN in flags:
-            self._lengthen_guard()
-        elif self._has_asked:
-            self._guard = max(self._guard * GUARD_DECAY, MIN_GUARD_SECONDS)
-        self._has_asked = self.is_retry = False
+        self._heard_at = now
         self._answer_at = self._clear_at = now + self._guard
         if self._budget.nodes > 2:
             self._clear_at += self.pause * (Turn.ASKS in flags) + self._backoff()
 
-    def begin(self) -> None:
-        """Start a turn of our own."""
-        if self._has_asked:
-            self._has_asked, self.is_retry = False, True
-            self._lengthen_guard()
+    def begin(self, now: float) -> None:
+        """Start a link's turn."""
+        self._is_guard_on_trial = now < self._heard_at + self._guard + MIN_GUARD_SECONDS
 
-    def sent(self, now: float, seconds: float, flags: Turn) -> None:
+    def note_handshake_repeated(self) -> None:
+        if not self._has_guard_worked:
+            self._guard = min(self._guard * FIRST_GUARD_GROWTH, MAX_GUARD_SECONDS)
+
+    def note_unanswered(self) -> None:
+        """Blame the guard time, unless an answer has come and was garbled."""
+        if self._noisy_since == inf:
+            self.judge_guard(has_failed=True)
+
+    def judge_guard(self, *, has_failed: bool) -> None:
+        """Record whether the first frame of our last turn arrived. Only the first word counts."""
+        if not self._is_guard_on_trial:
+            return
+        self._is_guard_on_trial = False
+        self._guard_failures = self._guard_failures + 1 if has_failed else 0
+        if not has_failed:
+            self._has_guard_worked, factor = True, GUARD_DECAY
+        elif not self._has_guard_worked:
+            factor = FIRST_GUARD_GROWTH
+        else:
+            factor = 1.0 if self._guard_failures < GUARD_FAILURES else GUARD_GROWTH
+        self._guard = min(max(self._guard * factor, MIN_GUARD_SECONDS), MAX_GUARD_SECONDS)
+
+    def sent(self, now: float, seconds: float, delay: float, flags: Turn) -> None:
+        """Record a frame that takes `seconds` to send, and a further `delay` to be read."""
         self.sending_until = max(self.sending_until, now) + seconds
         if Turn.MORE not in flags:
-            self._has_asked, self._noisy_since = Turn.ASKS in flags, inf
-            self._answer_at = self.sending_until + self.pause
+            self._noisy_since = inf
+            self._answer_at = self.sending_until + delay + self.pause
             self._clear_at = self._answer_at + self._backoff()
-
-    def _lengthen_guard(self) -> None:
-        self._guard = min(self._guard * GUARD_GROWTH, MAX_GUARD_SECONDS)
 
     def _backoff(self) -> float:
         """A random wait, with room for each of the other nodes to be heard first."""
