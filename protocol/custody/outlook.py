@@ -25,6 +25,9 @@ from .store_client import StoreClient
 CONNECTED_QUERY_SECONDS = 8.0
 """The longest interval between a sender's queries about lost chunks, on a fast route with no
 mobile. A shorter one finds lost chunks sooner, and sends more queries."""
+QUERY_SPACING_BYTES = 30_000
+"""On a slow standing link, a file's queries are as far apart as this many bytes of files. With its
+answer and their custody signals, a query then takes about 1% of the link."""
 QUERY_GAP_SHARE = 0.75
 """On a route with mobiles, the interval between queries is this share of the longest gap between
 visits, so that each visit finds a new query waiting."""
@@ -116,14 +119,20 @@ class Outlook:
             table = self._demands.table(lane)
             if not table.toward(recipient):
                 continue
-            if not table.has_contacts:
+            if (
+                not table.has_contacts
+                and _query_seconds(table.slowest_link_rate) == CONNECTED_QUERY_SECONDS
+            ):
                 return QueryTiming(CONNECTED_QUERY_SECONDS)
             routes = routes_by_exit(self._demands.typical(lane)).values()
             working = [route for route in routes if not _overdue_step(route)] or list(routes)
             if working:
                 usual = QUERY_GAP_SHARE * max(step.edge.usual_gap for step in working[0])
                 slowest = QUERY_GAP_SHARE * max(step.edge.gap for each in working for step in each)
-                return QueryTiming(usual or CONNECTED_QUERY_SECONDS, slowest)
+                rates = [step.edge.rate for step in working[0] if not step.edge.gap]
+                least = _query_seconds(min(rates, default=inf))
+                is_thin = least > CONNECTED_QUERY_SECONDS
+                return QueryTiming(max(usual, least) if is_thin else usual or least, slowest)
         return None
 
     def has_only_other_mobiles(self, lane: Lane) -> bool:
@@ -281,3 +290,8 @@ def _later(departed: float | None, plan: Demand | None, share: float) -> float |
 
 def _overdue_step(route: list[Step]) -> Step | None:
     return next((step for step in route if step.edge.is_overdue and step.edge.wait), None)
+
+
+def _query_seconds(bytes_per_second: float) -> float:
+    """The interval between queries over standing links, the slowest of which has this rate."""
+    return max(CONNECTED_QUERY_SECONDS, QUERY_SPACING_BYTES / bytes_per_second)

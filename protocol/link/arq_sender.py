@@ -8,8 +8,7 @@ Bulk messages (parcels, which carry files) are long, so they have a send queue o
 queues take turns, one datagram at a time. A small express message has a third queue, which waits
 neither for those two nor for the window.
 
-A datagram of a higher priority may overtake others on the channel, so its ACK does not show that
-they were lost. Priorities are Wi-Fi access categories, and 0 is the highest.
+Priorities are Wi-Fi access categories, and 0 is the highest.
 """
 
 from collections import deque
@@ -21,28 +20,16 @@ from ferryd.protocol.wire import frames
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES
 from ferryd.protocol.wire.frames import Ack, MessageType
 from ferryd.protocol.wire.packet import Packet
-from ferryd.scheduler.queueing.access_class import BACKGROUND, BEST_EFFORT, VOICE
+from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VOICE
 from ferryd.scheduler.queueing.link_share import LinkShare
 
 from .arq_receiver import ACK_EVERY
 from .congestion_window import DelayWindow
 from .delivery_rate import DeliveryRate
+from .loss_detection import LossDetector, SentDatagram
 from .pacer import Pacer
 from .rtt import ACK_DELAY_SECONDS, QueueDelayEstimator, RttEstimator
 
-REORDER_THRESHOLD = 3
-"""A datagram counts as lost when an ACK arrives for one that was sent this many datagrams later, at
-the same or a lower priority. TCP's fast retransmit uses the same threshold."""
-OVERTAKEN_TIMEOUT_SECONDS = 0.5
-"""The shortest wait before resending a datagram that only datagrams of higher priority have
-overtaken. The resend goes one priority higher. The wait is long, since the datagram is probably
-still queued, and a copy would waste airtime."""
-OVERTAKEN_TIMEOUT_ROUND_TRIPS = 16
-"""On a slow link, an overtaken datagram is given this many round trips, if that is longer than
-OVERTAKEN_TIMEOUT_SECONDS."""
-CONTENDED_SECONDS = 10.0
-"""After a datagram arrives out of order, the channel is assumed for this long to reorder by
-priority. Probes and the estimate of queueing delay then allow for that."""
 PROBES_BEFORE_BACKOFF = 6
 """How many unanswered probes are sent at intervals of one retransmission timeout, before the
 interval grows. On a fading link, a few lost probes mean nothing."""
@@ -63,6 +50,9 @@ kernel repeats after a second."""
 GIVE_UP_PROBES = 12
 """How many probes must go unanswered before a neighbour is gone. Counting probes gives a slow link
 more time, and keeps a stall of our own from being blamed on the neighbour."""
+JITTER_SHARE_OF_REORDERING = 1 / 4
+"""The share of the longest reordering that is discounted from the queueing delay. That delay is the
+least of three samples, which on average lies a quarter of the way up an even spread."""
 TOO_LARGE_LOSSES = 20
 """A frame that is lost this many times while ACKs keep coming is taken to be too large for the
 link. At 50% loss, that happens by chance to one frame in a million."""
@@ -97,14 +87,7 @@ class _Frame:
     losses: int = 0
 
 
-@dataclass(slots=True, eq=False)
-class _SentDatagram:
-    """A datagram in flight. A probe has no frames."""
-
-    at: float
-    size: int
-    frames: list[_Frame]
-    priority: int
+_SentDatagram = SentDatagram[_Frame]
 
 
 @dataclass(slots=True, eq=False)
@@ -125,7 +108,6 @@ class ArqSender:
         self.pacer = Pacer(first_rtt)
         self.first_rtt = first_rtt  # the handshake's round trip
         self._stretch = 0.0  # bytes that may be in flight beyond the window
-        self._cut_before = -1  # a break has cut off the datagrams before this counter
         self.queue_seconds = 0.0  # the latest estimate of the link's queueing delay
         # The bytes that the last ACK covered, and the seconds that they took; or zeros.
         self.last_flight = (0, 0.0)
@@ -138,10 +120,8 @@ class ArqSender:
         self._bypass_bytes = 0  # the bodies of such messages that are not yet acknowledged
         self.link_share = LinkShare()
         self.priority = BEST_EFFORT  # the priority of the datagram that was last built
-        self._highest_acked = -1
-        self._contended_until = -inf
-        self._newest_acked = [-1] * (BACKGROUND + 1)  # the last counter acknowledged, by priority
-        self._sent: dict[int, _SentDatagram] = {}  # datagrams in flight, by counter, oldest first
+        self._losses: LossDetector[_Frame] = LossDetector(self.rtt)
+        self._sent = self._losses.sent
         self._in_flight = 0  # bytes
         self._unanswered_since = inf
         self._probes = 0  # probes sent since the last ACK
@@ -185,7 +165,7 @@ class ArqSender:
 
     def stretch_window(self, now: float) -> None:
         """Let one more datagram out if a slow link would otherwise fall idle."""
-        spare = self.pacer.spare_bytes(now, self.queue_seconds) if self._cut_before < 0 else 0
+        spare = 0 if self._losses.is_cut else self.pacer.spare_bytes(now, self.queue_seconds)
         self._stretch = min(max(self._in_flight + 1 - self._window.size, 0), spare) if spare else 0
 
     @property
@@ -278,7 +258,7 @@ class ArqSender:
         send_queue.size -= len(data)
         if self._express_frames and send_queue is self._bulk:
             self._express_frames = max(self._express_frames - len(chosen), 0)
-        self._record(now, counter, _SentDatagram(now, len(data) + OVERHEAD_BYTES, chosen, priority))
+        self._record(now, counter, SentDatagram(now, len(data) + OVERHEAD_BYTES, chosen, priority))
         return data
 
     def probe(self, now: float, counter: int) -> bytes:
@@ -290,11 +270,11 @@ class ArqSender:
         """
         self._probes += 1
         priority = VOICE
-        may_be_queued = now < self._contended_until or self._probes > 2
+        may_be_queued = now < self._losses.contended_until or self._probes > 2
         self._is_probe_urgent = may_be_queued and not self._is_probe_urgent
         if not self._is_probe_urgent:
             priority = max((sent.priority for sent in self._sent.values()), default=VOICE)
-        self._record(now, counter, _SentDatagram(now, OVERHEAD_BYTES, [], priority))
+        self._record(now, counter, SentDatagram(now, OVERHEAD_BYTES, [], priority))
         self.probe_at = now + min(
             self.rtt.timeout * 1.5 ** min(max(self._probes - PROBES_BEFORE_BACKOFF, 0), 16),
             max(self.rtt.timeout, MAX_PROBE_INTERVAL_SECONDS),
@@ -306,26 +286,22 @@ class ArqSender:
 
     def acknowledge(self, now: float, ack: Ack) -> list[Packet]:
         """Handle an ACK. Returns the packets that the neighbour has now received in full."""
-        timed = self._sent.get(ack.timed)
-        acked, lost = self._take_acked_and_lost(now, ack)
-        was_cut, self._cut_before = self._cut_before >= 0, -1
+        losses = self._losses
+        timed, was_cut = self._sent.get(ack.timed), losses.is_cut
+        acked, lost = losses.acknowledge(now, ack)
         self.last_flight = (0, 0.0)
-        if timed is not None and timed in acked and not was_cut:
-            self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
-            queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
-            # The datagram that this ACK times may have overtaken older ones, so add their wait.
-            if now < self._contended_until:
-                oldest = next(iter(self._sent.values()), timed)
-                queue += max(timed.at - oldest.at, 0.0)
-            self.queue_seconds = queue
+        is_timed = timed is not None and timed in acked
+        # Where datagrams are reordered, most ACKs time none of those that they newly cover.
+        if acked and not was_cut and (is_timed or losses.reorder_seconds):
             acked_bytes = sum([sent.size for sent in acked])
+            if timed and is_timed:
+                self._measure(now, ack, timed, acked_bytes - OVERHEAD_BYTES * len(acked))
             self.last_flight = acked_bytes, now - acked[0].at
-            self._window.acknowledged(now, acked_bytes, self._in_flight, queue, self.rtt.smoothed)
-            if timed.frames:
-                useful = acked_bytes - OVERHEAD_BYTES * len(acked)
-                self.delivery.sample(now, timed.at, ack.arrival_micros, useful)
+            self._window.acknowledged(
+                now, acked_bytes, self._in_flight, self.queue_seconds, self.rtt.smoothed
+            )
         for sent in reversed(lost):
-            has_waited = now - sent.at > self.rtt.smoothed + self._overtaken_timeout()
+            has_waited = now - sent.at > self.rtt.smoothed + losses.overtaken_timeout
             self._resend(sent, raise_priority=has_waited and not was_cut)
         packets = self._finish_acked(acked)
         self.pacer.correct(now, self._in_flight)
@@ -335,12 +311,28 @@ class ArqSender:
             self.probe_at = inf
         return packets
 
+    def _measure(self, now: float, ack: Ack, timed: _SentDatagram, useful_bytes: int) -> None:
+        """Sample the round trip, the queueing delay and the rate."""
+        self.rtt.sample(max(now - timed.at - ack.delay_micros / 1e6, 0.0))
+        queue = self._queue_delay.sample(timed.at, ack.arrival_micros)
+        if jitter := self._losses.reorder_seconds:
+            # A queue keeps order, so the delay that reorders is none.
+            queue = max(queue - JITTER_SHARE_OF_REORDERING * jitter, 0.0)
+        elif now < self._losses.contended_until:
+            # The datagram that this ACK times may have overtaken older ones, so add their wait.
+            oldest = next(iter(self._sent.values()), timed)
+            queue += max(timed.at - oldest.at, 0.0)
+        self.queue_seconds = queue
+        if timed.frames:
+            self.delivery.sample(now, timed.at, ack.arrival_micros, useful_bytes)
+
     def resume(self, now: float, counter: int) -> None:
         """Go on after a break in the carrier. Whatever the next ACK leaves out is lost."""
         self._probes, self._unanswered_since, self.probe_at = 0, inf, inf
         self.pacer.correct(now, 0)
         if self._sent:
-            self._cut_before, self._unanswered_since = counter, now
+            self._losses.cut(counter)
+            self._unanswered_since = now
             self.probe_at = now + min(self.rtt.lowest or inf, self.first_rtt) + ACK_DELAY_SECONDS
 
     def unacknowledged(self) -> list[Packet]:
@@ -355,14 +347,11 @@ class ArqSender:
         if not self._messages:  # only probes are in flight, and they need no further probes
             self._sent.clear()
             self._in_flight = 0
-        elif self._sent:
-            counter, oldest = next(iter(self._sent.items()))
-            if self._highest_acked > counter > max(self._newest_acked[oldest.priority :]):
-                # Only higher priorities have overtaken the oldest datagram, so it is probably still
-                # queued: pause the probes. A datagram sent only recently adds no pause, since
-                # fading may explain its delay.
-                pause = 2 * (now - oldest.at - MAX_PROBE_INTERVAL_SECONDS)
-                self._probe_pause = min(max(self._probe_pause, pause), MAX_PROBE_PAUSE_SECONDS)
+        elif self._sent and (oldest := self._losses.oldest_if_queued()):
+            # Pause the probes. A datagram sent only recently adds no pause, since fading may
+            # explain its delay.
+            pause = 2 * (now - oldest.at - MAX_PROBE_INTERVAL_SECONDS)
+            self._probe_pause = min(max(self._probe_pause, pause), MAX_PROBE_PAUSE_SECONDS)
         self._unanswered_since = now + self._probe_pause if self._sent else inf
         self.probe_at = max(
             self._unanswered_since + self.rtt.timeout, self.pacer.earliest_ping(now)
@@ -378,44 +367,6 @@ class ArqSender:
         self.pacer.sent(now, sent.size)
         if sent.frames and not self._probes:
             self.probe_at = max(self.probe_at, self.pacer.earliest_ping(now))
-
-    def _take_acked_and_lost(
-        self, now: float, ack: Ack
-    ) -> tuple[list[_SentDatagram], list[_SentDatagram]]:
-        """Remove and return the datagrams that this ACK shows to have arrived, and to be lost."""
-        acked: list[_SentDatagram] = []
-        acked_counters, unacked = [], []
-        for counter, sent in self._sent.items():
-            behind = ack.highest - counter
-            if behind < 0 and counter >= self._cut_before:
-                break
-            if 0 <= behind < frames.ACK_SPAN and not ack.missing >> behind & 1:
-                acked.append(sent)
-                acked_counters.append(counter)
-                self._newest_acked[sent.priority] = counter
-                if counter < self._highest_acked:
-                    self._contended_until = now + CONTENDED_SECONDS
-            else:
-                unacked.append(counter)
-        self._highest_acked = max(ack.highest, self._highest_acked)
-        for counter in acked_counters:
-            del self._sent[counter]
-        return acked, [self._sent.pop(each) for each in unacked if self._is_lost(now, each)]
-
-    def _is_lost(self, now: float, counter: int) -> bool:
-        """Does a datagram that an ACK left out count as lost? It does once enough later datagrams
-        have overtaken it, or it has waited too long."""
-        if counter < self._cut_before:
-            return True
-        sent = self._sent[counter]
-        overtaken_by = max(self._newest_acked[sent.priority :]) - counter
-        late = now - sent.at - 1.25 * self.rtt.smoothed
-        return overtaken_by >= REORDER_THRESHOLD or late > (
-            0.001 if overtaken_by > 0 else self._overtaken_timeout()
-        )
-
-    def _overtaken_timeout(self) -> float:
-        return max(OVERTAKEN_TIMEOUT_SECONDS, OVERTAKEN_TIMEOUT_ROUND_TRIPS * self.rtt.smoothed)
 
     def _finish_acked(self, acked: list[_SentDatagram]) -> list[Packet]:
         """Count these datagrams' frames as delivered. Returns the packets that they complete."""

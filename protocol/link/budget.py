@@ -37,6 +37,9 @@ DUTY_CYCLE_SHARE = 0.05
 
 TIMID_RATE = 150.0
 """The bytes a second (1,200 bit/s) that a channel is assumed to carry until it has shown more."""
+SLOWEST_RATE = 37.5
+"""The least that a measured channel is taken to carry (300 bit/s). A round trip that shows less is
+put down to distance."""
 HANDSHAKE_BYTES = 200
 """The size of a handshake's two datagrams together, with short names and without outer headers."""
 EMPTY_DATAGRAM_BYTES = 25
@@ -107,7 +110,7 @@ class ControlBudget:
     @property
     def rate(self) -> float:
         if self.known_rate:
-            return self.given_rate or max(self.measured_rate, self._heard_rate)
+            return self.given_rate or max(self.measured_rate, self._heard_rate, SLOWEST_RATE)
         return max(self._heard_rate, TIMID_RATE)
 
     @property

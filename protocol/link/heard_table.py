@@ -34,6 +34,9 @@ UNRESPONSIVE_SECONDS = 30.0
 the slowest channel that is found unaided takes half of it."""
 UNRESPONSIVE_REPLIES = 4
 """The fewest replies that must go unanswered before the node is blamed, and not chance."""
+PATIENCE_FACTOR = 12
+"""An unfinished handshake is kept for this many times as long as we have tried to link with its
+node. The responder's must outlast a few resends of the session's first datagram."""
 ABSENCE_SECONDS = 7.0
 """A node that has been silent for this long, and for over two of its beacon intervals, counts as
 newly arrived. Its back-off then starts again."""
@@ -55,11 +58,15 @@ class HeardNode:
     retry_seconds: float = FIRST_RETRY_SECONDS  # the back-off that will follow our next reply
     replies: int = 0  # how many of our replies in a row have led to no link
     first_reply_at: float = inf  # when the first of those was sent
+    # When we first tried to link with the node. Unlike the back-off, it outlasts lost beacons.
+    trying_since: float = inf
 
     def note_beacon(self, now: float, interval: float, usual_interval: float) -> bool:
         """Returns whether the node has just come into range."""
         if is_back := not self.is_present(now, usual_interval):
             self.reset_backoff()
+        if now > self.heard_at + ABSENCE_SECONDS + self.patience:
+            self.trying_since = inf
         self.heard_at, self.interval = now, interval
         return is_back
 
@@ -67,6 +74,12 @@ class HeardNode:
         """`usual_interval` is our own between beacons. The node's may have grown to that."""
         interval = max(self.interval, usual_interval)
         return now <= self.heard_at + max(ABSENCE_SECONDS, 2 * interval + 1)
+
+    @property
+    def patience(self) -> float:
+        """How long an unfinished handshake with the node is worth keeping. The time for which we
+        have heard it without a link is a lower bound on the round trip, if nothing is lost."""
+        return PATIENCE_FACTOR * max(self.heard_at - self.trying_since, 0.0)
 
     def is_slow_to_answer(self, now: float) -> bool:
         return now > self.first_reply_at + PROMPT_SECONDS
@@ -81,7 +94,7 @@ class HeardNode:
 
     def note_reply(self, now: float, rtt: float) -> None:
         """Back off, from when an answer could have come. `rtt` is 0 if that is unknown."""
-        self.first_reply_at = min(self.first_reply_at, now)
+        self._note_trying(now)
         share = 1.0 if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
         wait = max(self.retry_seconds, share * (now - self.first_reply_at))
         self.reply_at = now + rtt + min(wait, MAX_RETRY_SECONDS)
@@ -90,7 +103,16 @@ class HeardNode:
 
     def note_greeting(self, now: float) -> None:
         """The node has greeted us, so it is there, and we now wait for it."""
-        self.heard_at, self.first_reply_at = now, min(self.first_reply_at, now)
+        self.heard_at = now
+        self._note_trying(now)
+
+    def _note_trying(self, now: float) -> None:
+        self.first_reply_at = min(self.first_reply_at, now)
+        self.trying_since = min(self.trying_since, now)
+
+    def note_linked(self) -> None:
+        self.reset_backoff()
+        self.trying_since = inf
 
     def reset_backoff(self) -> None:
         self.reply_at, self.retry_seconds = -inf, FIRST_RETRY_SECONDS

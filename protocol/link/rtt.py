@@ -11,7 +11,9 @@ must include this, so it is short."""
 
 MAX_FIRST_PROBE_SECONDS = 0.250
 """The longest wait for an ACK before the first RTT sample. The handshake's RTT may include a
-second's wait for ARP, so a timeout based on it would be slow to recover an early loss."""
+second's wait for ARP, so a timeout based on it would be slow to recover an early loss. Only
+what the handshake took beyond that second can lengthen the wait."""
+ARP_SECONDS = 1.0  # after which the kernel repeats a lost ARP request or neighbour solicitation
 
 BASE_EPOCH_SECONDS = 10.0
 """The period over which each minimum of the one-way delay is taken. The congestion window shrinks
@@ -55,7 +57,8 @@ class RttEstimator:
     @property
     def first_probe(self) -> float:
         """The seconds to wait for an ACK before sending a ping."""
-        return min(self.timeout, MAX_FIRST_PROBE_SECONDS) if self._is_guess else self.timeout
+        longest = max(MAX_FIRST_PROBE_SECONDS, 2 * (self.smoothed - ARP_SECONDS))
+        return min(self.timeout, longest) if self._is_guess else self.timeout
 
 
 class QueueDelayEstimator:

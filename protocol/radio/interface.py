@@ -18,7 +18,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role, can_link, is_contact, is_visit
-from ferryd.protocol.link.base import LinkListener
+from ferryd.protocol.link.base import REPLY_ROUND_TRIPS, LinkListener
 from ferryd.protocol.link.heard_table import HeardNode, HeardTable
 from ferryd.protocol.link.idle import IdleLinks
 from ferryd.protocol.output import OutputBuffer
@@ -211,7 +211,7 @@ class RadioInterface(Generic[L]):
         present = self._heard_table.present(now, usual)
         self._budget.note_nodes(max(len(present), len(self.links)))
         self.diagnosis.note_pace(usual, self._budget.handshake_rtt / 2)
-        self.handshakes.expire(now, lambda boot, since: self._is_awaited(now, boot, since))
+        self.handshakes.expire(now, self._patience)
         company = Company.NOBODY
         if self.links:
             may_leave = self._is_mobile and any(
@@ -226,14 +226,12 @@ class RadioInterface(Generic[L]):
     def _is_mobile(self) -> bool:
         return self._us.role is Role.MOBILE
 
-    def _is_awaited(self, now: float, boot: bytes, since: float) -> bool:
-        """May a handshake that began at `since` still finish? It may while the node is heard, and
-        the longer that has gone on, the longer a pause is allowed."""
+    def _patience(self, boot: bytes) -> float:
+        """How long a handshake with this boot may take."""
         heard = self._heard_table.find(boot)
-        return heard is not None and (
-            heard.is_present(now, self._timer.advertised_interval)
-            or now - heard.heard_at < heard.heard_at - since
-        )
+        rtt = max((link.rtt for link in self.links.values() if link.peer.boot == boot), default=0.0)
+        expected = REPLY_ROUND_TRIPS * max(rtt, self._budget.handshake_rtt)
+        return max(heard.patience if heard else 0.0, expected)
 
     def _is_prompt(self, peer: Peer) -> bool:
         """Is a handshake with this node begun at once? A mobile's visit cannot wait for a turn."""
@@ -414,7 +412,7 @@ class RadioInterface(Generic[L]):
         self.handshakes.forget_peer(peer.id)
         self._candidates.remove(peer.id)
         self._check_space(peer.id)
-        self._heard_table.heard(peer.boot).reset_backoff()
+        self._heard_table.heard(peer.boot).note_linked()
         self.diagnosis.note_linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:

@@ -269,6 +269,11 @@ class RouteTable:
         return any(edge.gap for edges in self.edges.values() for edge in edges.values())
 
     @cached_property
+    def slowest_link_rate(self) -> float:
+        links = (edge for edges in self.standing_links.values() for edge in edges.values())
+        return min((edge.rate for edge in links), default=inf)
+
+    @cached_property
     def smallest_volume(self) -> float:
         """The bytes that one visit carries, at the smallest contact, or inf if there is none."""
         volumes = (edge.volume for edges in self.edges.values() for edge in edges.values())

@@ -41,7 +41,9 @@ long link the oldest is the first to finish, and on any other the newest."""
 HALF_OPEN_SECONDS = 15.0
 """How long an unfinished handshake is kept in any case, and so a tunnel's longest round trip."""
 MAX_ROUND_TRIP_SECONDS = 1800.0
-"""How long one is kept while its peer is still heard, and so a link's longest round trip."""
+"""The longest round trip for which links are made."""
+MAX_HALF_OPEN_SECONDS = 4 * MAX_ROUND_TRIP_SECONDS
+"""How long an unfinished handshake is kept at most: enough for a lost datagram to be repeated."""
 
 ANY_BOOT = bytes(BOOT_BYTES)
 """Stands for the receiver's boot in a tunnel's call. The initiator has heard no beacon there, so it
@@ -239,15 +241,13 @@ class Handshakes:
     def clear(self) -> None:
         self._half_open = {}
 
-    def expire(self, now: float, is_awaited: Callable[[bytes, float], bool] | None = None) -> None:
-        """Forget old handshakes, but for those of which `is_awaited(the peer's boot, when it
-        began)` holds."""
+    def expire(self, now: float, patience: Callable[[bytes], float] = lambda _boot: 0.0) -> None:
+        """Forget old handshakes. `patience` gives the seconds to wait for a peer's boot."""
 
         def is_kept(pending: _Initiated | Established) -> bool:
             boot = pending.boot if isinstance(pending, _Initiated) else pending.hello.peer.boot
-            if is_awaited and is_awaited(boot, pending.started_at):
-                return now - pending.started_at < MAX_ROUND_TRIP_SECONDS
-            return now - pending.started_at < HALF_OPEN_SECONDS
+            seconds = min(max(patience(boot), HALF_OPEN_SECONDS), MAX_HALF_OPEN_SECONDS)
+            return now - pending.started_at < seconds
 
         self._half_open = {index: each for index, each in self._half_open.items() if is_kept(each)}
 

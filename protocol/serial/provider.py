@@ -21,7 +21,7 @@ from ferryd.protocol.wire.serial import Deframer, Frame, Turn
 from .duty_cycle import ACK_SHARE, HOUR, AirtimeLedger
 from .line import Line
 from .link import SerialLink
-from .turns import MIN_GUARD_SECONDS, Turns
+from .turns import FIRST_GUARD_SECONDS, Turns
 
 LINE = Address("another node", 0)
 """The sender of whatever is heard. A line has no addresses: a frame names its session."""
@@ -65,7 +65,7 @@ class SerialProvider(LinkProvider[SerialLink]):
             line.rate,
             duty_cycle=settings.duty_cycle,
             min_beacon_seconds=KEEPALIVE_SECONDS,
-            latency=line.delay(HANDSHAKE_BYTES) + 4 * MIN_GUARD_SECONDS,
+            latency=line.delay(HANDSHAKE_BYTES) + 3 * FIRST_GUARD_SECONDS,
         )
         super().__init__(settings.device, line.datagram_bytes, budget)
         self._turns = Turns(

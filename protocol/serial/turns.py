@@ -16,8 +16,10 @@ from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.wire.serial import Turn
 
 MIN_GUARD_SECONDS = 0.05
-"""The guard time at first, and at least. It is also enough for a disk to take a chunk, so that the
+"""The shortest guard time. It is also enough for a disk to take a chunk, so that the
 custody signal and the ACK share a frame."""
+FIRST_GUARD_SECONDS = 0.12
+"""The guard time at first. It is enough for a data radio that changes over in 100 ms."""
 MAX_GUARD_SECONDS = 1.5
 """The longest guard time. The slowest voice radios take about a second to change over."""
 FIRST_GUARD_GROWTH = 2.5
@@ -53,7 +55,7 @@ class Turns:
         self._budget = budget
         self._random = random
         self._is_full_duplex = is_full_duplex
-        self._guard = MIN_GUARD_SECONDS
+        self._guard = FIRST_GUARD_SECONDS
         self._has_guard_worked = False
         self._guard_failures = 0  # in a row
         self._is_guard_on_trial = False  # our last turn came right after another node's
