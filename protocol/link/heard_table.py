@@ -29,9 +29,9 @@ MAX_RETRY_SECONDS = 60.0
 PROMPT_SECONDS = 1.0
 """A handshake that takes longer than this shows that the channel may be slow or long. If its rate
 is unknown, the replies may only be queueing, so each wait is then as long as all before it."""
-UNRESPONSIVE_SECONDS = 30.0
-"""A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake on
-the slowest channel that is found unaided takes half of it."""
+UNRESPONSIVE_SECONDS = 20.0
+"""A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake at
+1,200 bit/s, with no rate given, takes less."""
 UNRESPONSIVE_REPLIES = 4
 """The fewest replies that must go unanswered before the node is blamed, and not chance."""
 PATIENCE_FACTOR = 12

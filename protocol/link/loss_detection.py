@@ -3,7 +3,8 @@
 A datagram's sequence number is called its *counter*. Two things let a later datagram arrive first,
 and neither is loss. A datagram of a higher priority may overtake others on the channel; priorities
 are Wi-Fi access categories, and 0 is the highest. And some links reorder by themselves. As in RACK
-(RFC 8985), a link that has been seen to do so is given time in place of a count of datagrams.
+(RFC 8985), a link that has reordered datagrams of one priority is given time in place of a count
+of datagrams.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ REORDER_THRESHOLD = 3
 the same or a lower priority. TCP's fast retransmit uses the same threshold."""
 REORDER_MARGIN = 1.25
 """On a link that reorders, a datagram is given this many times the longest that any has taken."""
+REORDER_DECAY = 0.99
+"""The factor by which each reordered datagram shortens that longest time, which a lost ACK may
+have inflated."""
 REORDER_MEMORY_ROUND_TRIPS = 64
 """A link is taken to reorder until it has not done so for this many of its longest round trips, or
 for CONTENDED_SECONDS if that is more."""
@@ -101,7 +105,7 @@ class LossDetector(Generic[F]):
             acked_counters.append(counter)
             if counter >= self._highest_acked:
                 newest[sent.priority] = counter
-            elif counter < max(newest[sent.priority :]):
+            elif counter < newest[sent.priority]:
                 self._note_reordered(now, sent.at)
             else:
                 newest[sent.priority], self.contended_until = counter, now + CONTENDED_SECONDS
@@ -126,7 +130,7 @@ class LossDetector(Generic[F]):
 
     def _give_up(self, counter: int) -> SentDatagram[F]:
         sent = self.sent.pop(counter)
-        if counter >= self._cut_before and max(self._newest_acked[sent.priority :]) > counter:
+        if counter >= self._cut_before and self._newest_acked[sent.priority] > counter:
             self._given_up[counter] = sent.at
         return sent
 
@@ -141,6 +145,7 @@ class LossDetector(Generic[F]):
                 self._note_reordered(now, sent_at)
 
     def _note_reordered(self, now: float, sent_at: float) -> None:
-        self.reorder_seconds = max(self.reorder_seconds, now - sent_at - self._rtt.smoothed, 1e-6)
+        late = now - sent_at - self._rtt.smoothed
+        self.reorder_seconds = max(REORDER_DECAY * self.reorder_seconds, late, 1e-6)
         longest = self._rtt.smoothed + self.reorder_seconds
         self._reorders_until = now + max(CONTENDED_SECONDS, REORDER_MEMORY_ROUND_TRIPS * longest)

@@ -199,11 +199,13 @@ class RadioInterface(Generic[L]):
                 has_links = any(each.links for each in (self, *self.siblings))
                 self._beaconer.broadcast(now, has_links=has_links)
             beacon_at = self._beaconer.next_at(now)
-        if now >= self.diagnosis.due_at:
+        if now >= (problems_at := self.diagnosis.due_at):
             self.diagnosis.report_due_problems(now)
+        if not self._candidates:
+            return beacon_at if beacon_at < problems_at else problems_at
         if now >= self._candidates.due_at(now) and (candidate := self._candidates.take(now)):
             self._answer(now, candidate, may_prompt=False)
-        return min(beacon_at, self._candidates.due_at(now), self.diagnosis.due_at)
+        return min(beacon_at, problems_at, self._candidates.due_at(now))
 
     def _review(self, now: float) -> None:
         """Count the nodes on the channel, and forget the handshakes with those that have gone."""

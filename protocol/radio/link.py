@@ -154,12 +154,12 @@ class RadioLink(SessionLink):
         due_at = sender.pacer.busy_until
         if due_at <= now:
             due_at = min(acks.ack_at, self._update_at)
-        if now >= (probe_at := self._probe_at()):
+        if now >= (probe_at := self._probe_at(now)):
             if sender.has_given_up(now):
                 self.close_reason = CloseReason.SILENT
             else:
                 self._transmit(sender.probe(now, session.sent), sender.priority)
-            probe_at = self._probe_at()
+            probe_at = self._probe_at(now)
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
         self.due_at = min(probe_at, due_at, reopen_at)
@@ -187,12 +187,12 @@ class RadioLink(SessionLink):
         datagram = self.session.seal(data)
         self._output.send(self.interface, self.address, datagram, priority, self.is_distant)
 
-    def _probe_at(self) -> float:
+    def _probe_at(self, now: float) -> float:
         """When to ping: once an ACK is overdue or, on an idle link, after too long a silence."""
         sender = self._sender
         if sender.probe_at < inf:
             return sender.probe_at
-        return self._silence_ends_at() + sender.rtt.timeout + sender.pacer.datagram_seconds
+        return self._silence_ends_at(now) + sender.rtt.timeout + sender.pacer.datagram_seconds
 
     def _can_carry_ack(self, priority: int) -> bool:
         """Will a datagram of this priority leave soon enough for an ACK to go with it?"""

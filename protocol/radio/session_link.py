@@ -66,6 +66,7 @@ class SessionLink(Link):
         # The quickest round trip is too long for ARP or IPv6 neighbour discovery.
         self.is_distant = now - established.started_at > DISTANT_SECONDS
         self._promised_seconds = 0.0  # the interval in the neighbour's last beacon
+        self._silence_seconds = 0.0  # a cache of `_allowed_silence`, renewed when it runs out
         self._is_paused = False  # whether silence is no reason to ping
 
     @property
@@ -111,16 +112,20 @@ class SessionLink(Link):
     def note_beacon(self, now: float, beacon: Beacon) -> None:
         self.heard_at, self.needs_flush = now, True
         self.beacon_serial, self._promised_seconds = beacon.serial, beacon.interval
+        self._silence_seconds = 0.0
         for known in self.credits.values():
             known.note_backlog(0)
         for destination, backlog in beacon.backlogs.items():
             if credit := self._reported_credit(destination):
                 credit.note_backlog(backlog)
 
-    def _silence_ends_at(self) -> float:
+    def _silence_ends_at(self, now: float) -> float:
         """When an idle link has been silent for so long that the neighbour should be probed."""
-        if self._is_paused:
-            return inf
+        if now >= self.heard_at + self._silence_seconds:
+            self._silence_seconds = self._allowed_silence()
+        return inf if self._is_paused else self.heard_at + self._silence_seconds
+
+    def _allowed_silence(self) -> float:
         budget = self.budget
         seconds = budget.silence_seconds(0.0 if self.is_contact else self._promised_seconds)
         if budget.is_crowded:
@@ -130,7 +135,7 @@ class SessionLink(Link):
             age = self.heard_at - self.stats.since
             seconds = min(seconds, max(CONTACT_AGE_SHARE * age, budget.quickest_ping_seconds))
             seconds = max(seconds, budget.legal_beacon_seconds)
-        return self.heard_at + max(seconds, CONTACT_SILENCE_SECONDS)
+        return max(seconds, CONTACT_SILENCE_SECONDS)
 
     # Pausing keep-alives
 

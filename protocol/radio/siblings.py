@@ -83,4 +83,7 @@ class Siblings(Generic[S]):
         Linux answers ARP for any of its addresses on any interface, so a datagram for one sibling
         may arrive on another.
         """
-        return next((each for each in self._siblings if each.holds(index)), self._own)
+        for sibling in self._siblings:
+            if sibling.holds(index):
+                return sibling
+        return self._own

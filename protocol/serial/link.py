@@ -200,7 +200,7 @@ class SerialLink(SessionLink):
             self.close_reason = CloseReason.KEYS_SPENT
         if self._poll:
             return min(overdue_at, reopen_at)
-        silence_at = self._silence_ends_at() + self.rtt
+        silence_at = self._silence_ends_at(now) + self.rtt
         self._must_poll |= now >= silence_at
         return reopen_at if self._must_poll else min(silence_at, reopen_at)
 

@@ -144,7 +144,7 @@ def test_the_metric_that_has_been_unchanged_longest_is_withdrawn():
 
 def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
     class Neighbour:
-        is_contact = False
+        is_contact, known_rate = False, 0.0
 
         def __init__(self, number):
             self.neighbour = number.to_bytes(6)
@@ -190,7 +190,7 @@ def test_status_forgets_the_neighbour_that_has_been_absent_longest(world, monkey
     assert [each["name"] for each in status(gateway)["neighbours"]] == ["b", "c"]
 
 
-def test_the_oldest_heard_node_and_the_oldest_handshake_are_evicted(world):
+def test_the_oldest_heard_node_and_a_handshake_in_the_middle_are_evicted(world):
     table = heard_table.HeardTable()
     first, second, *_ = [table.heard(n) for n in range(heard_table.MAX_HEARD + 1)]
     assert table.heard(1) is second
@@ -201,7 +201,10 @@ def test_the_oldest_heard_node_and_the_oldest_handshake_are_evicted(world):
     for _ in range(handshake.MAX_HALF_OPEN + 1):
         handshakes.initiate(0, node_id("b"), bytes(12), world.key)
         indexes.append(list(handshakes)[-1])
-    assert list(handshakes) == indexes[1:]
+    assert (
+        list(handshakes)
+        == indexes[: handshake.KEPT_HALF_OPEN] + indexes[handshake.KEPT_HALF_OPEN + 1 :]
+    )
 
 
 def test_the_oldest_parts_on_a_path_are_evicted(world):

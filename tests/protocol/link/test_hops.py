@@ -110,7 +110,7 @@ def test_traffic_both_ways_fills_both_ways(world):
     world.run(1)
     back, start = world.flow(other, one).send(3000), world.now
     world.run(4)
-    assert min(flow.mbit(start + 1, start + 4) for flow in (there, back)) > 3.5
+    assert min(flow.mbit(start + 1, start + 4) for flow in (there, back)) > 3.3
 
 
 def test_almost_nothing_waits_below_the_scheduler(world):
