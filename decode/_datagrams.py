@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from scapy.fields import ByteField, FlagsField, IntField, LongField, ShortField
 from scapy.layers.inet import UDP
-from scapy.packet import Packet, bind_bottom_up, bind_top_down
+from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
 from ferryd.protocol.common.settings import Mode, Role, TunnelMode
 from ferryd.protocol.security.identity import BOOT_BYTES
@@ -19,10 +19,25 @@ from ferryd.protocol.security.session import INDEX_BYTES
 from ferryd.protocol.tunnel.parameters import TOKEN_BYTES
 from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, VERSION, DatagramKind
 
-from ._fields import Id, Layer, Octets, Rows, Text, Values, choice
+from ._fields import Id, Layer, Nested, Octets, Rows, Text, Values, choice
 from ._frames import Frames
+from ._messages import Entry
 from ._rows import Backlog
 from ._tunnel import PathFrames
+
+
+class GossipEntry(Layer):
+    """A row of `Gossip`: one directory entry."""
+
+    name = "gossip-entry"
+    fields_desc = [Nested("entry", Entry, length_bytes=2)]
+
+
+class Gossip(Layer):
+    """The end of a beacon on a crowded channel: a digest of the sender's directory, and entries."""
+
+    name = "gossip"
+    fields_desc = [IntField("total", 0), IntField("checksum", 0), Rows("entries", GossipEntry)]
 
 
 class BeaconBody(Layer):
@@ -35,34 +50,41 @@ class BeaconBody(Layer):
         ShortField("interval_ms", 3000),
         Values(Octets("sessions", 2)),
         Rows("backlogs", Backlog),
-        FlagsField("flags", None, 8, ["meets-mobiles"]),
+        FlagsField("flags", None, 8, ["meets-mobiles", "gossip"]),
     ]
     optional = ("flags",)
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        return Gossip if self.flags and self.flags.gossip else Raw
+
+
+_HELLO_FIELDS = (
+    Octets("index", INDEX_BYTES),
+    Octets("boot", BOOT_BYTES),
+    Octets("to_boot", BOOT_BYTES),
+    LongField("serial", 0),
+    ShortField("datagram_bytes", 1452),
+    choice("role", Role.NODE, Role),
+    Text("node"),
+    choice("mode", Mode.CARRY, Mode),
+)
+"""The fields with which every handshake's plaintext begins."""
 
 
 class Hello(Layer):
     """The plaintext of a link's handshake messages, `Greeting` and `Welcome`."""
 
     name = "hello"
-    fields_desc = [
-        Octets("index", INDEX_BYTES),
-        Octets("boot", BOOT_BYTES),
-        Octets("to_boot", BOOT_BYTES),
-        LongField("serial", 0),
-        ShortField("datagram_bytes", 1452),
-        choice("role", Role.NODE, Role),
-        Text("node"),
-        choice("mode", Mode.CARRY, Mode),
-    ]
-    optional = ("mode",)
+    fields_desc = [*_HELLO_FIELDS, FlagsField("features", None, 8, ["hears-gossip", "in-crowd"])]
+    optional = ("mode", "features")
 
 
 class PathHello(Hello):
-    """The plaintext of a `Call` or an `Answer`: a `Hello`, and then the tunnel's parameters."""
+    """The plaintext of a `Call` or an `Answer`: a `Hello` with the tunnel's terms for features."""
 
     name = "hello"
     fields_desc = [
-        *Hello.fields_desc,
+        *_HELLO_FIELDS,
         Id("to"),
         Octets("token", TOKEN_BYTES),
         choice("tunnel_mode", TunnelMode.ADAPTIVE, TunnelMode),

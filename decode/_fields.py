@@ -219,9 +219,9 @@ class Nested(Field[Any, bytes]):
     __slots__ = ("layer",)
     holds_packets = 1
 
-    def __init__(self, name: str, layer: type[Layer]) -> None:
+    def __init__(self, name: str, layer: type[Layer], length_bytes: int = 1) -> None:
         self.layer = layer
-        super().__init__(name, layer(), "B")
+        super().__init__(name, layer(), {1: "B", 2: "H"}[length_bytes])
 
     def randval(self) -> Any:
         return fuzz(self.layer())
@@ -232,7 +232,7 @@ class Nested(Field[Any, bytes]):
         return rest, layer
 
     def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
-        return s + length_prefixed(bytes(val))
+        return s + self.struct.pack(len(data := bytes(val))) + data
 
 
 class _List(Field[Any, bytes]):

@@ -105,6 +105,10 @@ def _summarise(layer: Plain) -> str:
             return f"{summary} [{'; '.join(map(_summarise, layer['segment']))}]"
         case "echo" | "packet" | "routed" | "train" | "fragment" | "survey" if inner:
             return f"{summary} {_summarise(inner)}"
+        case "beacon-body" if inner:
+            return f"{summary}{_lists(layer)}; {_summarise(inner)}"
+        case "gossip":
+            return "; ".join([summary, *(_summarise(row["entry"]) for row in layer["entries"])])
         case "IP" | "IPv6":
             return _ip(layer)
         case "parcel":
@@ -125,6 +129,7 @@ def _summarise(layer: Plain) -> str:
 _SUMMARY_FORMATS = {
     "beacon-body": "{role}, next within {interval_ms} ms",
     "hello": "{role}, index {index}, datagrams to {datagram_bytes} B",
+    "gossip": "digest {total} {checksum:08x}",
     "frame": "frame of unknown type {type}",
     "payload": "payload of unknown type {type}",
     "whole": "message of unknown topic {topic}",

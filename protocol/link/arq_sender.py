@@ -134,6 +134,10 @@ class ArqSender:
             self._window.start_at(bytes_per_second)
         self.pacer.expect_rate(bytes_per_second, self.datagram_bytes)
 
+    def expect_crowd(self, seconds: float) -> None:
+        """Allow for the time that a datagram may wait behind other nodes' data."""
+        self._losses.crowd_seconds = seconds
+
     def has_room(self) -> bool:
         return self._in_flight + self._interactive.size < self._window.size
 

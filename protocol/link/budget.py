@@ -11,12 +11,15 @@ network's shape has changed, and routine if only metrics have.
 from collections.abc import Callable
 from math import inf, log2
 
+from .congestion_window import MIN_WINDOW_BYTES
+
 BEACON_SHARE = 0.01
 """The share of the channel for the beacons of nodes that have their links."""
 GOSSIP_SHARE = 0.01
 """The share of the channel for routine gossip, and for rekeys in a crowd."""
 SURGE_SHARE = 0.1
-"""The share of the channel for urgent gossip, while the reserve lasts."""
+"""The share of the channel for urgent gossip, while the reserve lasts. A crowd's pings for
+overdue ACKs take no more than this either."""
 SEARCH_SHARE = 0.25
 """The share of the channel for the beacons of nodes that have no link yet, and so no data."""
 HANDSHAKE_SHARE = 0.5
@@ -172,6 +175,19 @@ class ControlBudget:
     def quickest_ping_seconds(self) -> float:
         """The shortest interval between the pings on an idle contact."""
         return 2 * (EMPTY_DATAGRAM_BYTES + self.header_bytes) / self._own_rate(SEARCH_SHARE)
+
+    @property
+    def probe_spacing(self) -> float:
+        """The shortest interval between a link's pings for an overdue ACK. In a crowd the ACK is
+        most likely queued behind the others' data, which quick pings from all would then starve."""
+        ping_bytes = 2 * (EMPTY_DATAGRAM_BYTES + self.header_bytes)
+        return ping_bytes / self._own_rate(SURGE_SHARE) if self.is_crowded else 0.0
+
+    @property
+    def queueing_seconds(self) -> float:
+        """How long a datagram may wait if all the nodes beyond one pair are sending too: twice what
+        their smallest windows take, since a channel is fair only in the long run."""
+        return 2 * max(self.nodes - 2, 0) * MIN_WINDOW_BYTES / self.rate
 
     # Handshakes
 

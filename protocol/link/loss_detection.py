@@ -59,11 +59,14 @@ class LossDetector(Generic[F]):
         self.reorder_seconds = 0.0
         self._reorders_until = -inf
         self._rtt = rtt
+        self.crowd_seconds = 0.0  # how long the other nodes' data may keep the channel
+        self._longest_wait = 0.0  # of the overtaken datagrams that were given up too soon
         self._cut_before = -1  # a break has cut off the datagrams before this counter
         self._highest_acked = -1
         self._newest_acked = [-1] * (BACKGROUND + 1)  # the last counter acknowledged, by priority
-        # When each datagram that was given up within the last ACK_SPAN was sent, by counter.
-        self._given_up: dict[int, float] = {}
+        # The datagrams that were given up within the last ACK_SPAN, by counter: when each was sent,
+        # and whether one of its own priority had overtaken it.
+        self._given_up: dict[int, tuple[float, bool]] = {}
 
     @property
     def is_cut(self) -> bool:
@@ -75,7 +78,8 @@ class LossDetector(Generic[F]):
 
     @property
     def overtaken_timeout(self) -> float:
-        return max(OVERTAKEN_TIMEOUT_SECONDS, OVERTAKEN_TIMEOUT_ROUND_TRIPS * self._rtt.smoothed)
+        usual = max(OVERTAKEN_TIMEOUT_SECONDS, OVERTAKEN_TIMEOUT_ROUND_TRIPS * self._rtt.smoothed)
+        return max(usual, self.crowd_seconds, self._longest_wait)
 
     def oldest_if_queued(self) -> SentDatagram[F] | None:
         """The oldest datagram in flight, if only higher priorities have overtaken it. It is then
@@ -92,6 +96,8 @@ class LossDetector(Generic[F]):
             self._review_given_up(now, ack)
         if self.reorder_seconds and now >= self._reorders_until:
             self.reorder_seconds = 0.0
+        if now >= self.contended_until:
+            self._longest_wait = 0.0
         acked: list[SentDatagram[F]] = []
         acked_counters, unacked, newest = [], [], self._newest_acked
         for counter, sent in self.sent.items():
@@ -108,7 +114,10 @@ class LossDetector(Generic[F]):
             elif counter < newest[sent.priority]:
                 self._note_reordered(now, sent.at)
             else:
-                newest[sent.priority], self.contended_until = counter, now + CONTENDED_SECONDS
+                newest[sent.priority], self.contended_until = (
+                    counter,
+                    now + CONTENDED_SECONDS + self._longest_wait,
+                )
         self._highest_acked = max(ack.highest, self._highest_acked)
         for counter in acked_counters:
             del self.sent[counter]
@@ -130,19 +139,23 @@ class LossDetector(Generic[F]):
 
     def _give_up(self, counter: int) -> SentDatagram[F]:
         sent = self.sent.pop(counter)
-        if counter >= self._cut_before and self._newest_acked[sent.priority] > counter:
-            self._given_up[counter] = sent.at
+        if counter >= self._cut_before:
+            self._given_up[counter] = sent.at, self._newest_acked[sent.priority] > counter
         return sent
 
     def _review_given_up(self, now: float, ack: Ack) -> None:
         """Learn from the datagrams that were given up too soon."""
-        for counter, sent_at in list(self._given_up.items()):
+        for counter, (sent_at, is_reordered) in list(self._given_up.items()):
             behind = ack.highest - counter
             if behind >= ACK_SPAN:
                 del self._given_up[counter]
             elif behind >= 0 and not ack.missing >> behind & 1:
                 del self._given_up[counter]
-                self._note_reordered(now, sent_at)
+                if is_reordered:
+                    self._note_reordered(now, sent_at)
+                else:
+                    self._longest_wait = max(self._longest_wait, now - sent_at)
+                    self.contended_until = now + CONTENDED_SECONDS + self._longest_wait
 
     def _note_reordered(self, now: float, sent_at: float) -> None:
         late = now - sent_at - self._rtt.smoothed

@@ -61,6 +61,7 @@ class RadioLink(SessionLink):
         self._sender = sender
         self._acks = AckScheduler()
         self._reassembler = Reassembler(output)
+        self._next_ping_at = -inf
         if budget.given_rate:
             sender.expect_rate(budget.given_rate)
 
@@ -80,10 +81,12 @@ class RadioLink(SessionLink):
 
     @property
     def known_rate(self) -> float:
-        """A round trip shows only a lower bound. That is taken for the rate if no terrestrial or
-        geostationary path is so long, and the link is poor for either reason."""
-        is_poor = not self.is_contact and self.is_distant
-        return FILE_DATA_SHARE * (self.budget.given_rate or is_poor * self.budget.measured_rate)
+        """Round trips show only a lower bound. That is taken for the rate if no terrestrial or
+        geostationary path is so long, and the link is poor for either reason. It is also taken in
+        a crowd, which cannot afford a probe for every link."""
+        budget, is_poor = self.budget, self.is_distant and not self.is_contact
+        is_enough = is_poor or (self.is_in_crowd and not self.is_visit)
+        return FILE_DATA_SHARE * (budget.given_rate or is_enough * budget.measured_rate)
 
     @property
     def delivery_rate(self) -> float:
@@ -159,6 +162,8 @@ class RadioLink(SessionLink):
                 self.close_reason = CloseReason.SILENT
             else:
                 self._transmit(sender.probe(now, session.sent), sender.priority)
+                sender.expect_crowd(self.budget.queueing_seconds)
+                self._next_ping_at = now + self.budget.probe_spacing
             probe_at = self._probe_at(now)
         if session.sent >= LAST_NUMBER or sender.next_number >= LAST_NUMBER:
             self.close_reason = CloseReason.KEYS_SPENT
@@ -191,7 +196,7 @@ class RadioLink(SessionLink):
         """When to ping: once an ACK is overdue or, on an idle link, after too long a silence."""
         sender = self._sender
         if sender.probe_at < inf:
-            return sender.probe_at
+            return max(sender.probe_at, self._next_ping_at)
         return self._silence_ends_at(now) + sender.rtt.timeout + sender.pacer.datagram_seconds
 
     def _can_carry_ack(self, priority: int) -> bool:

@@ -107,7 +107,7 @@ class Crowd:
                 del self._waiting[node]
         self._find_earliest()
 
-    def take(self, now: float, space: int, used: int) -> tuple[Gossip, list[NodeId]]:
+    def take(self, now: float, space: int, used: int) -> tuple[Gossip | None, list[NodeId]]:
         """Returns the gossip for a beacon that takes `used` bytes without it, and the nodes whose
         entries can never fit in `space`."""
         may_send = {each: self.budget.gossip_at(is_urgent=each) <= now for each in (True, False)}
@@ -128,6 +128,8 @@ class Crowd:
         if due:
             self.budget.spend_on_gossip(now, used + space - left, is_urgent=due[0][1].is_urgent)
             self._find_earliest()
+        if self._here in self._waiting and not entries:
+            return None, too_large  # the digest would make all the others pull what has to wait
         return Gossip(self._directory.digest, tuple(entries)), too_large
 
     def _is_needed(self, node: NodeId, waiting: _Waiting) -> bool:

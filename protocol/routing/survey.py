@@ -164,7 +164,11 @@ class Survey:
             self.history.note_link(link.neighbour, rate, self._carries(link.neighbour))
             link.expect_rate(rate)
         elif link.neighbour in self._rates or len(self._rates) < MAX_ENTRIES:
-            self._rates[link.neighbour] = rate
+            # Files measure our part of a busy channel. Advertising that would send cargo round by
+            # other nodes of the same channel.
+            budget = link.budget
+            least = FILE_DATA_SHARE * budget.known_rate if budget and budget.nodes > 2 else 0.0
+            self._rates[link.neighbour] = max(rate, least)
         self.revision += 1
 
     def send_probes(self) -> None:
