@@ -25,9 +25,9 @@ class Datagram:
     to: Address | None  # None for a broadcast
     data: bytes
     priority: int = BEST_EFFORT  # the Wi-Fi access class
-    # The round trip is too long for ARP or IPv6 neighbour discovery, so the driver should broadcast
-    # the datagram, in the address family of `to`.
-    is_distant: bool = False
+    # ARP or IPv6 neighbour discovery would take too long or too much of the channel, so the driver
+    # should broadcast the datagram, in the address family of `to`.
+    avoids_arp: bool = False
 
 
 @dataclass(slots=True)
@@ -65,11 +65,11 @@ class OutputBuffer:
         to: Address | None,
         data: bytes,
         priority: int = VIDEO,
-        is_distant: bool = False,
+        avoids_arp: bool = False,
     ) -> None:
         """Queue a datagram. The default priority is high, since beacons and handshakes are few and
         must get through a busy channel."""
-        self._pending.datagrams.append(Datagram(interface, to, data, priority, is_distant))
+        self._pending.datagrams.append(Datagram(interface, to, data, priority, avoids_arp))
 
     def send_on_path(self, interface: str, to: Address, data: bytes) -> None:
         """Queue a datagram for a tunnel path, at best-effort priority."""

@@ -1,4 +1,4 @@
-"""Speeds up the kernel's ARP and neighbour discovery retries while a handshake waits for them.
+"""Speeds up the kernel's ARP and neighbour discovery retries while a new link waits for them.
 
 A passing node is first heard at the edge of radio range, where frames are most often lost, and the
 kernel asks for a link-layer address only once a second. Deleting the INCOMPLETE neighbour entry and
@@ -12,7 +12,8 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ndmsg import NUD_INCOMPLETE
 
 from ferryd.protocol.output import Datagram
-from ferryd.protocol.wire.codec import DatagramKind
+from ferryd.protocol.security.session import is_first_of_session
+from ferryd.protocol.wire.codec import SESSION_KIND
 
 from .udp import Udp
 
@@ -26,6 +27,10 @@ MAX_WATCHED = 64
 flood of handshakes can cause. Further neighbours get only the kernel's own retries."""
 
 
+def _begins_link(data: bytes) -> bool:
+    return data[0] < SESSION_KIND or (data[0] == SESSION_KIND and is_first_of_session(data))
+
+
 class ArpRetrier:
     """Watches the kernel's neighbour entry for each address to which a link handshake is sent."""
 
@@ -37,8 +42,9 @@ class ArpRetrier:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def sent(self, datagram: Datagram) -> None:
-        """Watch the destination of a link's handshake datagram. Other datagrams are ignored."""
-        if datagram.to is None or datagram.is_distant or datagram.data[0] >= DatagramKind.SESSION:
+        """Watch the destination of a link's handshake datagram, or of its session's first datagram,
+        since the handshake may have gone by broadcast. Other datagrams are ignored."""
+        if datagram.to is None or datagram.avoids_arp or not _begins_link(datagram.data):
             return
         neighbour = (self._udp.index_of(datagram.interface), datagram.to.host)
         if neighbour not in self._latest:

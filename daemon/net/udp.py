@@ -112,9 +112,9 @@ class Udp:
             return self._try_send(to, datagram)
         if not (interface := self._by_name.get(datagram.interface)):
             return Drop.INTERFACE_DOWN
-        if to and not datagram.is_distant:
+        if to and not datagram.avoids_arp:
             return self._try_send(to, datagram)
-        if to:  # a broadcast needs no ARP, whose answer would come too late
+        if to:  # a broadcast needs no ARP
             host = _ALL_NODES if family_of(to.host) is IPV6 else _BROADCAST
             return self._try_send(Address(host, to.port), datagram)
         destinations = [Address(_ALL_NODES, self._port)] * interface.has_ipv6
@@ -130,7 +130,7 @@ class Udp:
         If GSO is refused but the datagrams can be sent singly, GSO is turned off for the interface.
         """
         first, is_refused = batch[0], False
-        is_long = len(batch) >= gso.MIN_DATAGRAMS and not first.is_distant
+        is_long = len(batch) >= gso.MIN_DATAGRAMS and not first.avoids_arp
         if first.to and is_long and self._uses_gso_on(first.interface):
             try:
                 self._send(first.to, first, [each.data for each in batch])

@@ -50,7 +50,7 @@ class Drop(StrEnum):
     # of this daemon.
     REPLAYED = "replayed"
     FLOOD = "flood"  # the sender is over the rate limit on beacons and handshakes
-    NO_SESSION = "no_session"  # the datagram's session has ended, or is unknown
+    NO_SESSION = "no_session"  # the datagram's session has ended, is unknown or is another node's
     # The datagram arrived on an interface that is not configured as a [[link]].
     WRONG_INTERFACE = "wrong_interface"
     INTERFACE_DOWN = "interface_down"  # the datagram arrived while its interface was not in use

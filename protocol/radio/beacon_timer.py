@@ -11,7 +11,7 @@ from enum import Enum, auto
 from math import inf
 
 from ferryd.protocol.common.randomness import RandomBytes, fraction
-from ferryd.protocol.link.budget import SEARCH_SHARE, ControlBudget
+from ferryd.protocol.link.budget import SEARCH_SHARE, SURGE_SHARE, ControlBudget
 
 MIN_BEACON_SECONDS = 0.05
 """The interval just after a change. It is short, so that one lost beacon hardly delays a link."""
@@ -119,7 +119,11 @@ class BeaconTimer:
         budget, age = self._budget, self._sent_at - self._changed_at
         settled = budget.settled_beacon_seconds
         if self._company is Company.NEIGHBOURS:
-            return settled
+            # Two nodes that have each found a third may still have missed each other.
+            is_pair = budget.nodes <= 2
+            return (
+                settled if is_pair else min(max(budget.beacon_seconds(SURGE_SHARE), age), settled)
+            )
         if self._company is Company.CONTACT:
             return min(max(budget.beacon_seconds(CONTACT_SHARE), CONTACT_AGE_SHARE * age), settled)
         searching = budget.beacon_seconds(SEARCH_SHARE)

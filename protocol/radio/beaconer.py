@@ -13,7 +13,7 @@ from ferryd.protocol.security.identity import Identity
 
 from .beacon import FIXED_BYTES, Beacon, session_mark
 from .beacon_timer import BeaconTimer
-from .provider import LinkProvider
+from .provider import FIRST_ATTEMPT, Attempt, LinkProvider
 
 
 class Beaconer:
@@ -61,10 +61,10 @@ class Beaconer:
         provider.budget.note_beacon_sent(used)
         gossip = self._listener.take_gossip(now, provider.interface, space, used)
         beacon = replace(beacon, interval=self.timer.advertised_interval, gossip=gossip)
-        self._send(now, None, beacon, is_distant=False)
+        self._send(now, None, beacon, FIRST_ATTEMPT)
 
-    def send_to(self, now: float, to: Address, *, is_distant: bool) -> None:
-        self._send(now, to, self._beacon(self._listener.backlogs()), is_distant=is_distant)
+    def send_to(self, now: float, to: Address, attempt: Attempt) -> None:
+        self._send(now, to, self._beacon(self._listener.backlogs()), attempt)
 
     def _beacon(self, backlogs: dict[NodeId, int]) -> Beacon:
         max_marks = (self._provider.datagram_bytes - FIXED_BYTES) // 2
@@ -77,7 +77,7 @@ class Beaconer:
             meets_mobiles=self._is_mobile,
         )
 
-    def _send(self, now: float, to: Address | None, beacon: Beacon, *, is_distant: bool) -> None:
+    def _send(self, now: float, to: Address | None, beacon: Beacon, attempt: Attempt) -> None:
         for key in self._identity.keys:
             datagram = beacon.seal(key, self._provider.datagram_bytes)
-            self._provider.send(now, to, datagram, is_distant=is_distant)
+            self._provider.send(now, to, datagram, attempt)

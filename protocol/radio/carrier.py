@@ -14,7 +14,7 @@ from ferryd.protocol.common.events import CloseReason
 from ferryd.scheduler.routing.visits import Session, longest_flicker, summarise
 
 from .interface import RadioInterface
-from .udp_provider import Habits
+from .udp_provider import Habits, UdpProvider
 
 SESSIONS_KEPT = 32
 """How many of an interface's periods with a carrier are remembered: a few visits with flicker."""
@@ -26,7 +26,7 @@ HOLD_FACTOR = 2.0
 class _Carrier:
     changed_at: float
     sessions: deque[Session] = field(default_factory=lambda: deque(maxlen=SESSIONS_KEPT))
-    rate: float = 0.0  # the bytes a second that the interface's last links showed
+    habits: Habits = field(default_factory=Habits)  # as the interface's last links showed them
 
 
 class Carriers:
@@ -50,9 +50,8 @@ class Carriers:
     def habits(self, interface: str) -> Habits:
         carrier = self._carriers[interface]
         sessions = list(carrier.sessions)
-        return Habits(
-            carrier.rate, summarise(sessions).unbroken if longest_flicker(sessions) else inf
-        )
+        unbroken = summarise(sessions).unbroken if longest_flicker(sessions) else inf
+        return carrier.habits._replace(unbroken_seconds=unbroken)
 
     def went_down(self, now: float, radio: RadioInterface[Any], why: CloseReason) -> None:
         """End an interface's links, now or after a hold."""
@@ -78,6 +77,7 @@ class Carriers:
 
     def _close(self, now: float, radio: RadioInterface[Any], why: CloseReason) -> None:
         radio.close(now, why)
-        self._carriers[radio.interface].rate = radio.provider.budget.measured_rate
+        if isinstance(radio.provider, UdpProvider):
+            self._carriers[radio.interface].habits = radio.provider.habits
         if why is CloseReason.RECONFIGURED:
             del self._carriers[radio.interface]

@@ -40,8 +40,8 @@ from .beaconer import Beaconer
 from .candidates import Candidate, Candidates
 from .diagnosis import Diagnosis
 from .duplicates import DuplicateDetector
-from .provider import L, LinkProvider
-from .session_link import DISTANT_SECONDS, Features
+from .provider import Attempt, L, LinkProvider
+from .session_link import Features
 from .siblings import Siblings
 
 MAX_LINKS = 64
@@ -193,6 +193,8 @@ class RadioInterface(Generic[L]):
         if self._paused_at is not None and not self._has_news():
             self.diagnosis.report_due_problems(now)
             return inf
+        if not self.provider.is_idle:
+            return inf  # more would only queue; the provider's own deadline covers this
         if now >= (beacon_at := self._beaconer.next_at(now)):
             self._review(now)
             if now >= self._beaconer.next_at(now):
@@ -237,7 +239,8 @@ class RadioInterface(Generic[L]):
 
     def _is_prompt(self, peer: Peer) -> bool:
         """Is a handshake with this node begun at once? A mobile's visit cannot wait for a turn."""
-        return not self._budget.is_crowded or is_visit(self._us.role, peer.role)
+        are_few = self._budget.nodes <= self.provider.max_prompt_nodes
+        return are_few or is_visit(self._us.role, peer.role)
 
     def _listed_indexes(self) -> list[bytes]:
         indexes = [i for each in (self, *self.siblings) for i in each.session_indexes()]
@@ -248,22 +251,18 @@ class RadioInterface(Generic[L]):
         peer, address, key, heard = candidate
         if not self._heard_table.may_answer_beacon(now, heard, self._budget.handshake_rtt):
             return
-        is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
+        attempt = Attempt(heard.replies > 1, heard.is_slow_to_answer(now))
         if self._us.id < peer.id or not may_prompt:
             greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, self._features())
-            self._send_handshake(now, address, greeting, is_distant=is_distant)
+            self._send_handshake(now, address, greeting, attempt)
         elif not self._timer.is_in_flight(now):
-            self._beaconer.send_to(now, address, is_distant=is_distant)
+            self._beaconer.send_to(now, address, attempt)
             self._timer.make_way(now)
 
-    def _send_handshake(self, now: float, to: Address, data: bytes, *, is_distant: bool) -> None:
-        self.provider.send(now, to, data, is_distant=is_distant)
+    def _send_handshake(self, now: float, to: Address, data: bytes, attempt: Attempt) -> None:
+        self.provider.send(now, to, data, attempt)
         if not self.links:
             self._timer.make_way(now)
-
-    def _is_distant(self, peer: Peer) -> bool:
-        link = self.links.get(peer.id)
-        return self._budget.handshake_rtt > DISTANT_SECONDS or bool(link and link.is_distant)
 
     def _features(self) -> bytes:
         return bytes([Features.HEARS_GOSSIP | Features.IN_CROWD * self._budget.is_crowded])
@@ -357,7 +356,7 @@ class RadioInterface(Generic[L]):
     # Sessions
 
     def _on_greeting(self, now: float, sender: Address, datagram: bytes) -> None:
-        greeting = self.handshakes.read_greeting(datagram)
+        greeting = self.handshakes.read_greeting(datagram, is_other=self._is_other_node)
         peer = greeting.hello.peer
         heard = self._heard_table.heard(peer.boot)
         if not heard.serials.add(greeting.hello.serial):
@@ -376,9 +375,14 @@ class RadioInterface(Generic[L]):
             self.handshakes.forget_greetings(peer.id)
             self._candidates.remove(peer.id)
             heard.note_greeting(now)
+            attempt = Attempt(self.handshakes.has_welcomed(peer.id), heard.is_slow_to_answer(now))
             welcome = self.handshakes.respond(now, greeting, self._features())
-            is_distant = heard.is_slow_to_answer(now) or self._is_distant(peer)
-            self._send_handshake(now, sender, welcome, is_distant=is_distant)
+            self._send_handshake(now, sender, welcome, attempt)
+
+    def _is_other_node(self, boot: bytes) -> bool:
+        """Is a greeting for this boot one that we have only overheard? With more than two nodes,
+        it may be for one that is out of our range."""
+        return self._budget.nodes > 2 or self._heard_table.find(boot) is not None
 
     def receive_welcome(self, now: float, sender: Address, datagram: bytes) -> None:
         """Finish a handshake that this interface initiated, and begin its link."""
@@ -434,7 +438,7 @@ class RadioInterface(Generic[L]):
         link.note_roles(self._us.role)
         self.links[peer.id] = self.links_by_index[link.session.index] = link
         self._review(now)
-        self.provider.links_changed(now)
+        self.provider.links_changed(now, link)
         self._listener.link_began(now, link, replaces=old)
         return link
 
@@ -446,5 +450,5 @@ class RadioInterface(Generic[L]):
             self._timer.note_link_lost(now)
         self.beacon_soon(now)
         self._review(now)
-        self.provider.links_changed(now)
+        self.provider.links_changed(now, link)
         self._listener.link_ended(now, link, why)

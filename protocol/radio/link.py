@@ -189,8 +189,10 @@ class RadioLink(SessionLink):
         self._transmit(frames.GOODBYE, VOICE)
 
     def _transmit(self, data: bytes, priority: int) -> None:
+        # In a crowd, the empty datagram that ends a handshake goes as the rest of it did.
+        avoids_arp = self.is_distant or (self.began_in_crowd and not (data or self.session.sent))
         datagram = self.session.seal(data)
-        self._output.send(self.interface, self.address, datagram, priority, self.is_distant)
+        self._output.send(self.interface, self.address, datagram, priority, avoids_arp)
 
     def _probe_at(self, now: float) -> float:
         """When to ping: once an ACK is overdue or, on an idle link, after too long a silence."""

@@ -7,11 +7,11 @@ terms of delay-tolerant networking, it is a convergence layer.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.link.base import Reporter
-from ferryd.protocol.link.budget import ControlBudget
+from ferryd.protocol.link.budget import CROWD_NODES, ControlBudget
 from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.wire.codec import MIN_DATAGRAM_BYTES
 
@@ -20,9 +20,21 @@ from .session_link import SessionLink
 L = TypeVar("L", bound=SessionLink)
 
 
+class Attempt(NamedTuple):
+    """How the handshake to which a datagram belongs has gone so far."""
+
+    is_repeat: bool = False  # this step has been tried before, in vain
+    is_slow: bool = False  # the handshake has been under way for over a second
+
+
+FIRST_ATTEMPT = Attempt()  # also stands for a broadcast beacon, which belongs to no handshake
+
+
 class LinkProvider(ABC, Generic[L]):
     min_beacon_seconds = 0.0
     """The shortest interval between beacons, however fast the channel."""
+    max_prompt_nodes = CROWD_NODES - 1
+    """With more nodes than this on the channel, they take turns at handshakes."""
     min_datagram_bytes = MIN_DATAGRAM_BYTES
     """The smallest limit on datagrams that a neighbour may give."""
 
@@ -32,9 +44,8 @@ class LinkProvider(ABC, Generic[L]):
         self.budget = budget
 
     @abstractmethod
-    def send(self, now: float, to: Address | None, datagram: bytes, *, is_distant: bool) -> None:
-        """Send a beacon or a handshake datagram. `to` is None for a broadcast. `is_distant` says
-        that a round trip may take longer than a second."""
+    def send(self, now: float, to: Address | None, datagram: bytes, attempt: Attempt) -> None:
+        """Send a beacon or a handshake datagram. `to` is None for a broadcast."""
 
     @abstractmethod
     def make_link(
@@ -46,8 +57,8 @@ class LinkProvider(ABC, Generic[L]):
         """Let the links send what is due. Returns when to be called again, which is at once if a
         link has set its `close_reason`."""
 
-    def links_changed(self, now: float) -> None:
-        """Called when a link has begun or ended."""
+    def links_changed(self, now: float, link: L) -> None:
+        """Called when this link has begun or ended."""
 
     @property
     def is_idle(self) -> bool:

@@ -13,7 +13,8 @@ from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES, MIN_DATAGRAM_BYTES
 
 from .link import RadioLink
-from .provider import LinkProvider
+from .provider import Attempt, LinkProvider
+from .session_link import DISTANT_SECONDS
 
 HEADER_BYTES = IP_AND_UDP_BYTES + 14
 """What a datagram takes on the channel beside its own bytes: UDP, IPv6 and Ethernet headers."""
@@ -27,6 +28,7 @@ class Habits(NamedTuple):
 
     rate: float = 0.0  # the bytes a second that its links showed, or 0 if it has had none
     unbroken_seconds: float = inf  # how long its carrier lasts, or inf if it does not flicker
+    was_distant: bool = False  # its last link's round trip was too long for ARP
 
 
 class UdpProvider(LinkProvider[RadioLink]):
@@ -44,11 +46,18 @@ class UdpProvider(LinkProvider[RadioLink]):
         super().__init__(interface, datagram_bytes, budget)
         self.mtu = mtu
         self._habits = habits
+        self._was_distant = habits.was_distant
         self._output = output
         self._contention = ChannelContention(budget)
 
-    def send(self, now: float, to: Address | None, datagram: bytes, *, is_distant: bool) -> None:
-        self._output.send(self.interface, to, datagram, is_distant=is_distant)
+    def send(self, now: float, to: Address | None, datagram: bytes, attempt: Attempt) -> None:
+        """A handshake avoids ARP unless the channel is known to be quick, and has few nodes. The
+        requests would fill a slow channel, and would double the cost of a crowd's handshakes."""
+        budget = self.budget
+        is_quick = 0 < budget.handshake_rtt <= DISTANT_SECONDS and not self._was_distant
+        may_be_distant = attempt.is_slow and bool(budget.given_rate)
+        avoids_arp = budget.is_crowded or may_be_distant or not is_quick
+        self._output.send(self.interface, to, datagram, avoids_arp=avoids_arp)
 
     def make_link(
         self, now: float, established: Established, address: Address, *, is_contact: bool
@@ -72,8 +81,13 @@ class UdpProvider(LinkProvider[RadioLink]):
         fitting = rate * self._habits.unbroken_seconds / DATAGRAMS_BETWEEN_BREAKS
         return int(min(self.datagram_bytes, max(fitting, MIN_DATAGRAM_BYTES)))
 
-    def links_changed(self, now: float) -> None:
+    def links_changed(self, now: float, link: RadioLink) -> None:
+        self._was_distant = link.is_distant
         self._contention.neighbours_changed(now)
+
+    @property
+    def habits(self) -> Habits:
+        return Habits(self.budget.measured_rate, was_distant=self._was_distant)
 
     def flush(self, now: float, links: Collection[RadioLink], report: Reporter) -> float:
         if now >= self._contention.due_at:

@@ -175,9 +175,12 @@ class Handshakes:
         self._remember(index, _Initiated(peer, boot, noise, now, parameters))
         return self._prologue + noise.message
 
-    def read_greeting(self, datagram: bytes) -> Greeting:
+    def read_greeting(
+        self, datagram: bytes, is_other: Callable[[bytes], bool] = lambda _boot: False
+    ) -> Greeting:
+        """`is_other` says whether a boot is another node's, and not an earlier one of ours."""
         noise = _respond(self._identity.keys, self._prologue, datagram)
-        return Greeting(self._read_hello(noise.payload), noise)
+        return Greeting(self._read_hello(noise.payload, is_other), noise)
 
     def respond(self, now: float, greeting: Greeting, parameters: bytes = b"") -> bytes:
         """Accept a greeting, and keep its session as half-open. Returns the welcome to send."""
@@ -223,6 +226,10 @@ class Handshakes:
 
     def has_greeted(self, peer: NodeId) -> bool:
         return any(_is_greeting_to(peer, each) for each in self._half_open.values())
+
+    def has_welcomed(self, peer: NodeId) -> bool:
+        responded = (each for each in self._half_open.values() if isinstance(each, Established))
+        return any(each.hello.peer.id == peer for each in responded)
 
     def forget_greetings(self, peer: NodeId) -> None:
         """Forget the handshakes that we have initiated with this peer."""
@@ -274,12 +281,14 @@ class Handshakes:
         fields = _HELLO.pack(index, us.boot, to_boot, serial, self._datagram_bytes)
         return fields + us.encode() + bytes([self._identity.mode])
 
-    def _read_hello(self, payload: bytes) -> Hello:
+    def _read_hello(
+        self, payload: bytes, is_other: Callable[[bytes], bool] = lambda _boot: False
+    ) -> Hello:
         reader = Reader(payload)
         index, boot, addressee, serial, datagram_bytes = reader.fields(_HELLO)
         is_call = addressee == ANY_BOOT and self._kinds is BY_TUNNEL
         if addressee != self._identity.peer.boot and not is_call:
-            raise RejectedError(Drop.REPLAYED)
+            raise RejectedError(Drop.NO_SESSION if is_other(addressee) else Drop.REPLAYED)
         if datagram_bytes < self._min_bytes:
             raise RejectedError
         peer = Peer.read(reader, boot)

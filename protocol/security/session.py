@@ -33,6 +33,10 @@ def session_index(datagram: bytes) -> bytes:
     return datagram[1 : 1 + INDEX_BYTES]
 
 
+def is_first_of_session(datagram: bytes) -> bool:
+    return not any(datagram[1 + INDEX_BYTES : _HEADER_BYTES])
+
+
 def is_one_session(batch: list[bytes]) -> bool:
     """Do all these datagrams claim to be of the same session?"""
     prefix = batch[0][: 1 + INDEX_BYTES]

@@ -16,6 +16,10 @@ CABLE_FRAME_BYTES = 1000
 Elsewhere a modem must hold a frame whole, and the default is MIN_FRAME_BYTES."""
 MODEM_PACKET_BYTES = 256
 """A transparent radio is taken to pass bytes on in packets of at most this size."""
+SENSED_BYTES = 32
+"""A transparent radio is taken to have passed on a first byte once this many have been sent."""
+SENSING_SECONDS = 0.02
+"""The further delay until the daemon has read that byte. A USB adapter holds it for up to 16 ms."""
 DELIMITER_BYTES = 2  # one before a frame, and one after
 LEGAL_BITS_PER_BYTE = 10
 """The bits that each byte counts for against a duty cycle. That covers a radio that sends start and
@@ -66,6 +70,14 @@ class Line:
         if self.settings.framing is Framing.STREAM:
             size = min(size, MODEM_PACKET_BYTES)
         return self.seconds(size) + self.delay(size)
+
+    @property
+    def slot_seconds(self) -> float:
+        """How long after one node has begun to send the others can tell. Two that begin within
+        that time collide."""
+        if self.settings.framing is Framing.KISS:
+            return self.unheard_seconds
+        return self.seconds(SENSED_BYTES) + SENSING_SECONDS
 
     @property
     def lasting_rate(self) -> float:

@@ -13,7 +13,7 @@ from ferryd.protocol.common.events import CloseReason
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.randomness import RandomBytes, fraction
 from ferryd.protocol.link.base import FILE_DATA_SHARE, Reporter
-from ferryd.protocol.link.budget import ControlBudget
+from ferryd.protocol.link.budget import HANDSHAKE_BYTES, ControlBudget
 from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.link.idle import IdleLink
 from ferryd.protocol.output import OutputBuffer
@@ -90,7 +90,7 @@ class SerialLink(SessionLink):
             now, established, device, address, sender, contention, budget, is_contact=is_contact
         )
         self.has_control_room = sender.has_control_room
-        nominal = line.seconds(budget.handshake_bytes)
+        nominal = 2 * line.seconds(HANDSHAKE_BYTES // 2)
         self.times = TurnTimes(nominal, handshake_seconds, is_rate_given=line.is_rate_given)
         self.ack_at = inf  # when an ACK is due, or inf while none is owed
         self._line = line
@@ -190,7 +190,7 @@ class SerialLink(SessionLink):
         # An answer that is still arriving is not overdue.
         overdue_at = max(self._poll.overdue_at, self._turns.busy_until) if self._poll else inf
         if now >= overdue_at:
-            self._turns.note_unanswered()
+            self._turns.note_unanswered(now)
             self._poll, self._must_poll = None, True
             self._unanswered += 1
             self._turn_frames = FIRST_TURN_FRAMES
@@ -320,6 +320,7 @@ class SerialLink(SessionLink):
             self._turns.judge_guard(has_failed=bool(ack.missing >> highest - poll.first & 1))
         if poll and highest >= poll.counter:
             nominal = poll.nominal + self._line.seconds(size)
+            self._turns.note_answered()
             self.times.sample(nominal, now - poll.began_at)
             self._turn_frames = min(2 * self._turn_frames, MAX_UNACKED_FRAMES)
             self._poll = None

@@ -12,7 +12,7 @@ from ferryd.protocol.link.base import Reporter
 from ferryd.protocol.link.budget import HANDSHAKE_BYTES, ControlBudget
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.radio.interface import RadioInterface
-from ferryd.protocol.radio.provider import LinkProvider
+from ferryd.protocol.radio.provider import Attempt, LinkProvider
 from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.wire import serial
 from ferryd.protocol.wire.codec import DatagramKind, RejectedError
@@ -29,7 +29,7 @@ KEEPALIVE_SECONDS = 600.0
 """The shortest interval between the beacons of a node that has its links. A node that starts
 announces itself, and a link in use misses its ACKs at once, so these only confirm an idle link."""
 MAX_WAITING_DATAGRAMS = 8
-"""The most beacons and handshake datagrams that wait for the line. The oldest makes way."""
+"""The most beacons and handshake datagrams that wait for the line. Further ones are dropped."""
 NOISE_BYTES = 100
 """This many bytes without a good frame are reported. It is two beacons, so that one that is
 garbled by chance, or cut short by our start, is not."""
@@ -46,6 +46,7 @@ class _Waiting(NamedTuple):
 
 class SerialProvider(LinkProvider[SerialLink]):
     min_beacon_seconds = 2.0  # a handshake at 9,600 bit/s is done before the next beacon
+    max_prompt_nodes = 2  # answers to one beacon would collide
     min_datagram_bytes = MIN_FRAME_BYTES - serial.overhead_bytes(Framing.KISS)
 
     def __init__(
@@ -58,24 +59,32 @@ class SerialProvider(LinkProvider[SerialLink]):
         output: OutputBuffer,
     ) -> None:
         self._line = line = Line(settings, given_rate, ledger)
-        header_bytes = line.framing_bytes + round(settings.preamble_seconds * line.rate)
+        # A datagram of control traffic is a turn of its own.
+        turn_seconds = (
+            settings.preamble_seconds + FIRST_GUARD_SECONDS + line.delay(HANDSHAKE_BYTES // 2)
+        )
+        header_bytes = line.framing_bytes + round(turn_seconds * line.rate)
         budget = ControlBudget(
             now,
             header_bytes,
             line.rate,
             duty_cycle=settings.duty_cycle,
             min_beacon_seconds=KEEPALIVE_SECONDS,
-            latency=line.delay(HANDSHAKE_BYTES) + 3 * FIRST_GUARD_SECONDS,
+            latency=FIRST_GUARD_SECONDS,
         )
         super().__init__(settings.device, line.datagram_bytes, budget)
         self._turns = Turns(
-            now, line.unheard_seconds, budget, random, is_full_duplex=settings.is_full_duplex
+            now,
+            line.unheard_seconds,
+            line.slot_seconds,
+            budget,
+            random,
+            is_full_duplex=settings.is_full_duplex,
         )
         self._random = random
         self._output = output
         self._deframer = Deframer(settings.framing)
         self._waiting: list[_Waiting] = []
-        self._unicast_kinds: set[int] = set()  # of the datagrams sent since a link last began
         self._heard_flags = Turn(0)  # of the frame that is being handled
         self._links: Collection[SerialLink] = ()
         self._holder: SerialLink | None = None  # the link whose turn is under way
@@ -88,18 +97,18 @@ class SerialProvider(LinkProvider[SerialLink]):
     def is_idle(self) -> bool:
         return not self._waiting
 
-    def send(self, now: float, to: Address | None, datagram: bytes, *, is_distant: bool) -> None:
+    def send(self, now: float, to: Address | None, datagram: bytes, attempt: Attempt) -> None:
         if to and self.budget.nodes <= 2:
             self._waiting.clear()  # they were for the same node, and this is later
-        if to and datagram[0] in self._unicast_kinds:
-            self._turns.note_handshake_repeated()
-        elif to:
-            self._unicast_kinds.add(datagram[0])
+        if attempt.is_repeat:
+            is_answer = datagram[0] == DatagramKind.WELCOME or self.budget.nodes <= 2
+            self._turns.note_handshake_repeated(is_answer=is_answer)
         # Nodes that are switched on together would otherwise beacon in step.
         delay = 0.0 if to else 2 * fraction(self._random) * self._turns.pause
-        self._waiting.append(_Waiting(datagram, to is not None, now + delay))
+        position = 0 if datagram[0] == DatagramKind.WELCOME else len(self._waiting)
+        self._waiting.insert(position, _Waiting(datagram, to is not None, now + delay))
         if len(self._waiting) > MAX_WAITING_DATAGRAMS:
-            del self._waiting[0]
+            self._waiting.pop()
             self._output.drop(Drop.SEND_FAILED)
 
     def make_link(
@@ -108,7 +117,6 @@ class SerialProvider(LinkProvider[SerialLink]):
         # What waits was meant to bring about this link, unless there are other nodes to find.
         if self.budget.nodes <= 2:
             self._waiting.clear()
-        self._unicast_kinds.clear()
         seconds = now - established.started_at
         if Turn.AGAIN in self._heard_flags:  # the time includes the initiator's wait for an ACK
             seconds = min(seconds, self.budget.handshake_rtt)
@@ -161,7 +169,8 @@ class SerialProvider(LinkProvider[SerialLink]):
         ]
         if self._waiting:
             datagram, is_unicast, ready_at = self._waiting[0]
-            at = answer_at if datagram[0] == DatagramKind.WELCOME else clear_at
+            is_welcome = datagram[0] == DatagramKind.WELCOME
+            at = answer_at if is_welcome else clear_at
             legal = line.allowed_at(now, len(datagram) + line.framing_bytes, ACK_SHARE)
             if is_unicast or not any(link.awaits_answer for link in links):
                 choices.append((max(at, ready_at, legal), None))
@@ -196,9 +205,7 @@ class SerialProvider(LinkProvider[SerialLink]):
             try:
                 self._deliver(now, frame, interface)
             except RejectedError as rejected:
-                is_greeting = frame.datagram[0] == DatagramKind.GREETING
-                is_for_another = is_greeting and rejected.reason is Drop.REPLAYED
-                self._output.drop(Drop.NO_SESSION if is_for_another else rejected.reason)
+                self._output.drop(rejected.reason)
             else:
                 if frame.is_session:
                     self._turns.judge_guard(has_failed=Turn.AGAIN in frame.flags)

@@ -34,6 +34,13 @@ GUARD_DECAY = 0.99
 MAX_FRAME_SECONDS = 10.0
 """The longest that a frame is believed to take on the evidence of round trips. A longer round trip
 is put down to distance."""
+MIN_SLOTS_PER_NODE = 2.0
+"""The shortest contention window, in slots for each other node on the line."""
+MAX_SLOTS_PER_NODE = 16.0
+"""The longest. If every node has something to send, about one turn in eight then collides."""
+SLOTS_DECAY = 0.85
+"""The factor by which an answered turn shortens the window. An unanswered one doubles it, so the
+window settles where a fifth of turns fail."""
 MAX_DEFERRAL_PAUSES = 100
 """A line that has been busy for this many pauses without a good frame holds only noise, and a node
 then sends regardless."""
@@ -44,14 +51,18 @@ class Turns:
         self,
         now: float,
         frame_seconds: float,
+        slot_seconds: float,
         budget: ControlBudget,
         random: RandomBytes,
         *,
         is_full_duplex: bool,
     ) -> None:
-        """`frame_seconds` is the longest that a sender can go on unheard."""
+        """`frame_seconds` is the longest that a sender can go on unheard, and `slot_seconds`
+        is how long the start of a turn usually goes unheard."""
         self.sending_until = now  # when our last frame should have left
         self._frame_seconds = self._least_frame_seconds = frame_seconds
+        self._slot_seconds = slot_seconds
+        self._slots = MIN_SLOTS_PER_NODE  # the contention window, for each other node
         self._budget = budget
         self._random = random
         self._is_full_duplex = is_full_duplex
@@ -105,12 +116,19 @@ class Turns:
         """Start a link's turn."""
         self._is_guard_on_trial = now < self._heard_at + self._guard + MIN_GUARD_SECONDS
 
-    def note_handshake_repeated(self) -> None:
-        if not self._has_guard_worked:
+    def note_handshake_repeated(self, *, is_answer: bool) -> None:
+        """`is_answer` says that the datagram follows another node's at once."""
+        self._widen_window()
+        if is_answer and not self._has_guard_worked:
             self._guard = min(self._guard * FIRST_GUARD_GROWTH, MAX_GUARD_SECONDS)
 
-    def note_unanswered(self) -> None:
-        """Blame the guard time, unless an answer has come and was garbled."""
+    def note_answered(self) -> None:
+        self._slots = max(self._slots * SLOTS_DECAY, MIN_SLOTS_PER_NODE)
+
+    def note_unanswered(self, now: float) -> None:
+        """Back off. Blame the guard time too, unless an answer has come and was garbled."""
+        self._widen_window()
+        self._clear_at = max(self._clear_at, now + self._backoff())
         if self._noisy_since == inf:
             self.judge_guard(has_failed=True)
 
@@ -136,6 +154,11 @@ class Turns:
             self._answer_at = self.sending_until + delay + self.pause
             self._clear_at = self._answer_at + self._backoff()
 
+    def _widen_window(self) -> None:
+        self._slots = min(2 * self._slots, MAX_SLOTS_PER_NODE)
+
     def _backoff(self) -> float:
-        """A random wait, with room for each of the other nodes to be heard first."""
-        return fraction(self._random) * self.pause * max(self._budget.nodes - 2, 0)
+        """A random wait, with room for each of the other nodes to be heard first. A pair needs
+        none, since the node that spoke last gives way."""
+        others = self._budget.nodes - 1
+        return fraction(self._random) * self._slots * others * self._slot_seconds * (others > 1)
