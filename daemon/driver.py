@@ -1,4 +1,4 @@
-"""Connects the I/O-free node to asyncio: the sockets, the TUN device, the store and one timer.
+"""Connects the I/O-free node to asyncio: sockets, ports, the TUN device, the store and one timer.
 
 The *node* is the protocol's state machine, and the *store* keeps files and saved state on disk.
 """
@@ -7,6 +7,7 @@ import asyncio
 import logging
 import socket
 from collections.abc import Callable, Coroutine
+from dataclasses import replace
 from functools import partial
 from math import inf
 
@@ -38,7 +39,10 @@ from .net.local_delivery import LocalDelivery
 from .net.subnet_routes import SubnetRoutes
 from .net.tun import DeviceGoneError, Tun
 from .net.tun_setup import TunManager
+from .net.tunnel_egress import TunnelEgress
 from .net.udp import Udp
+from .serial.ledger import AirtimeLedger
+from .serial.links import SerialLinks
 from .telemetry.event_text import log_event, log_handshakes
 from .telemetry.log import DropSummary, log
 
@@ -58,15 +62,19 @@ class Driver:
         config: Config,
         node: Node,
         store_thread: StoreThread,
-        udp: Udp,
+        udp: Udp | None,
         tun_manager: TunManager | None,
         delivery: LocalDelivery | None,
         netlink: AsyncIPRoute,
     ) -> None:
+        """`udp` is None on a node that has only serial links."""
         self.config = config
         self.node = node
         self.tun_manager = tun_manager
-        self.egress = udp.egress
+        self.has_udp = udp is not None
+        self.egress = udp.egress if udp else TunnelEgress(config.settings)
+        ledger = AirtimeLedger(None if store_thread.why_absent else config.state_dir)
+        self.serial = SerialLinks(node, ledger, self._step, self.stop)
         self.routes = SubnetRoutes(config, node, tun_manager) if tun_manager else None
         self.watcher = InterfaceWatcher(
             config,
@@ -84,7 +92,7 @@ class Driver:
         self._delivery = delivery
         self._netlink = netlink
         self._loop = asyncio.get_running_loop()
-        self._arp_retrier = ArpRetrier(netlink, udp)
+        self._arp_retrier = ArpRetrier(netlink, udp) if udp else None
         self._drop_summary = DropSummary(self.node.drops, log.log)
         self._timer: asyncio.TimerHandle | None = None
         self._tun_backlogged = asyncio.Event()  # set when unread packets may remain in the device
@@ -93,8 +101,10 @@ class Driver:
     async def run(self, *companions: Callable[[], Coroutine[None, None, None]]) -> None:
         """Run the node and the `companions`, until `stop` is called or any task ends or fails."""
         self._step(self._store_changed)
-        for source in self._udp.sockets:
-            self._loop.add_reader(source, self._step, self._read_datagrams, source)
+        sockets = self._udp.sockets if self._udp else []
+        for source in sockets:
+            self._loop.add_reader(source, self._step, self._read_datagrams, self._udp, source)
+        self.serial.start(self.config.settings)
         jobs = [self.watcher.run, *(each.run for each in self.reconcilers), *companions]
         tasks = [asyncio.create_task(each()) for each in jobs]
         if self.tun_manager:
@@ -106,15 +116,18 @@ class Driver:
             done.pop().result()
         finally:
             self.stop()
-            for source in self._udp.sockets:
+            for source in sockets:
                 self._loop.remove_reader(source)
             if self._tun:
                 self._loop.remove_reader(self._tun)
             for task in tasks:
                 task.cancel()
-            self._arp_retrier.close()
+            if self._arp_retrier:
+                self._arp_retrier.close()
             now = self._loop.time()
-            self._carry_out(now, self.node.shut_down(now))
+            output = self.node.shut_down(now)
+            self._carry_out(now, replace(output, writes=[]))
+            self.serial.close(output.writes)
             self.node.dropped(Drop.SHUTDOWN, self.undelivered)
             self._drop_summary.flush(now)
             await self.watcher.link_local.remove_all()
@@ -131,9 +144,17 @@ class Driver:
         self._loop.call_soon_threadsafe(self._step, self._store_changed)
 
     def reconfigure(self, config: Config, keys: Keys) -> None:
-        self.config = config
-        self.egress.configure(config.settings)
-        self._step(self.node.reconfigure, config.settings, keys)
+        old, new, self.config = self.config.settings, config.settings, config
+        self.egress.configure(new)
+        # The node reads an interface's `rate` only when the interface comes up.
+        rerated = {name for name, _ in set(old.rates) ^ set(new.rates)}
+        interfaces = [each for each in self.watcher.interfaces.values() if each.name in rerated]
+        for each in interfaces:
+            self._step(self.node.interface_down, each.name, CloseReason.RECONFIGURED)
+        with self.serial.reconfiguring(old, new):
+            self._step(self.node.reconfigure, new, keys)
+        for each in interfaces:
+            self._step(self._use_interface, None, each)
         self.watcher.set_links(config.links)
         if self.routes:
             self.routes.reconfigure(config)
@@ -167,10 +188,10 @@ class Driver:
 
     # The input handlers follow. `_step` runs one handler, and then polls the node.
 
-    def _read_datagrams(self, _now: float, source: socket.socket) -> None:
+    def _read_datagrams(self, _now: float, udp: Udp, source: socket.socket) -> None:
         """Pass received datagrams to the node. The clock is read again for each batch, because a
         time from before the batch arrived would understate its delay."""
-        for interface, sender, batch in self._udp.receive(source, MAX_DATAGRAMS_PER_WAKEUP):
+        for interface, sender, batch in udp.receive(source, MAX_DATAGRAMS_PER_WAKEUP):
             self.node.batch_received(self._loop.time(), interface, sender, batch)
 
     def _read_packets(self, now: float, tun: Tun) -> None:
@@ -224,11 +245,14 @@ class Driver:
     def _carry_out(self, now: float, output: Output) -> float:
         """Carry out the node's output. Returns when to retry delivery to full local sockets."""
         for batch in batches(output.datagrams):
+            assert self._udp
             failures = self._udp.send_batch(batch)
             for failure in failures:
                 self.node.dropped(failure)
-            if not failures:
+            if self._arp_retrier and not failures:
                 self._arp_retrier.sent(batch[0])
+        for write in output.writes:
+            self.serial.write(write)
         if log.isEnabledFor(logging.DEBUG):
             log_handshakes(output.datagrams)
         for event in output.events:
@@ -249,6 +273,7 @@ class Driver:
         return self._delivery.flush(now)
 
     def _interface_changed(self, old: Interface | None, new: Interface) -> None:
+        assert self._udp
         if old is None or (old.state, old.master) != (new.state, new.master):
             log.log(*describe_interface(new))
         if new.state is State.UNUSED:

@@ -40,7 +40,8 @@ def _check(config: node_file.Config) -> int:
     settings = config.settings
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
     addresses = ", ".join(map(str, config.addresses)) or "none"
-    links = ", ".join(link.interface for link in config.links) or "none"
+    ports = (f"{each.device} at {each.baud} baud" for each in settings.serial_links)
+    links = ", ".join([*(link.interface for link in config.links), *ports]) or "none"
     tunnels = ", ".join(
         f"{t.peer} ({format_count(len(t.paths), 'path')})" for t in settings.tunnels
     )

@@ -47,7 +47,7 @@ class Reloader:
         driver = self._driver
         loaded = await asyncio.to_thread(node_file.load, driver.config.file)
         keys = await asyncio.to_thread(loaded.read_keys)
-        new, changed, deferred = reloadable.compare(driver.config, loaded)
+        new, changed, deferred = reloadable.compare(driver.config, loaded, has_udp=driver.has_udp)
         if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(changed):
             changed.append("the key")
         self._use_key_log(_open_key_log(new))

@@ -80,7 +80,7 @@ async def run(config: Config, keys: Keys) -> None:
 async def _open_driver(
     stack: AsyncExitStack, config: Config, keys: Keys, store_thread: StoreThread
 ) -> Driver:
-    udp = stack.enter_context(closing(Udp(config)))
+    udp = None if config.is_serial_only else stack.enter_context(closing(Udp(config)))
     tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
     netlink = await stack.enter_async_context(AsyncIPRoute())
     node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
@@ -112,10 +112,10 @@ async def _notify_systemd(driver: Driver) -> None:
 def _log_start(config: Config, tun_manager: TunManager | None) -> None:
     settings, addresses = config.settings, ", ".join(map(str, config.addresses))
     log.info(
-        "ferryd %s started: %s%s, UDP port %d, %s",
+        "ferryd %s started: %s%s, %s, %s",
         VERSION,
         settings.role,
         f" in cluster {settings.cluster}" if settings.cluster else "",
-        config.port,
+        "no UDP port" if config.is_serial_only else f"UDP port {config.port}",
         f"{addresses} on {tun_manager.tun.name}" if tun_manager else "no address",
     )

@@ -16,6 +16,8 @@ from .net.interface_text import describe_interface
 from .net.interfaces import State
 from .net.relay import Relay
 from .reload import Reloader
+from .serial.link import SerialLink
+from .serial.port import PortState
 from .telemetry.event_names import event_name
 from .telemetry.event_text import NO_BEACON_HINT, describe
 
@@ -25,6 +27,11 @@ affects many destinations; a much lower limit would let that fault hide other fa
 SLOW_DISK_SECONDS = 10.0
 """A request to the on-disk store that runs for longer than this is reported as a problem. Requests
 normally take milliseconds; the wide margin keeps a brief stall of the disk from raising alarms."""
+_SILENT_PORT_HINT = (
+    "check that ferryd runs at the other end, that the modems have power and share a channel, and "
+    "that 'baud' and 'framing' are the modem's"
+)
+"""What to do about a serial port from which nothing comes."""
 
 _Problem = tuple[str, str]
 """A problem's kind, and a text that gives its cause and what to do about it."""
@@ -56,7 +63,6 @@ class Status:
 
     def document(self) -> Document:
         now, driver = self._loop.time(), self._driver
-        carries = dict(driver.config.settings.carries)
         status: Document = self._node.status(now) | {
             "release": VERSION,
             "uptime": round(now - self._started_at, 3),
@@ -64,16 +70,7 @@ class Status:
             "state_dir": str(driver.config.state_dir),
             "device": driver.tun_manager.tun.name if driver.tun_manager else None,
             "addresses": list(map(str, driver.tun_manager.addresses if driver.tun_manager else ())),
-            "interfaces": [
-                {
-                    "name": name,
-                    "state": each.state,
-                    "trouble": self._node.trouble(now, name),
-                    "master": each.master,
-                    "carries": str(carries.get(name, CargoClass.BULK)),
-                }
-                for name, each in driver.watcher.interfaces.items()
-            ],
+            "interfaces": list(self._interfaces(now)),
             "subnets": list(self._subnets()),
             "relays": [relay.status() for relay in self._relays],
             "outbox": self._outbox.status() if self._outbox else None,
@@ -88,6 +85,26 @@ class Status:
             status["store"] = empty | {"trouble": absence}
         problems = list(dict.fromkeys(self._problems(now, status)))[:MAX_PROBLEMS]
         return status | {"problems": [{"kind": kind, "text": text} for kind, text in problems]}
+
+    def _interfaces(self, now: float) -> Iterator[Document]:
+        carries = dict(self._driver.config.settings.carries)
+
+        def entry(name: str, state: str, master: str | None) -> Document:
+            return {
+                "name": name,
+                "state": state,
+                "trouble": self._node.trouble(now, name),
+                "master": master,
+                "carries": str(carries.get(name, CargoClass.BULK)),
+                **self._node.interface_status(now, name),
+            }
+
+        for name, interface in self._driver.watcher.interfaces.items():
+            yield entry(name, interface.state, interface.master)
+        for name, link in self._driver.serial.links.items():
+            port = link.settings
+            keys = {"baud": port.baud, "framing": str(port.framing), "duty_cycle": port.duty_cycle}
+            yield entry(name, link.condition.state, None) | keys
 
     def _subnets(self) -> Iterator[Document]:
         routes, name = self._driver.routes, self._driver.config.settings.name
@@ -136,7 +153,10 @@ class Status:
         """
         is_alone = not any(each["up"] for each in status["neighbours"])
         for each in status["interfaces"]:
-            interface = self._driver.watcher.interfaces[name := each["name"]]
+            if link := self._driver.serial.links.get(name := each["name"]):
+                yield from _serial_problems(link, each, is_alone=is_alone)
+                continue
+            interface = self._driver.watcher.interfaces[name]
             if interface.state is State.SHARED:
                 continue
             if interface.state is State.UP:
@@ -146,11 +166,29 @@ class Status:
                     yield "no_beacon_heard", f"no beacon heard on {name}; {NO_BEACON_HINT}"
             elif is_alone or interface.state not in (State.DOWN, State.NO_CARRIER):
                 yield "interface_down", describe_interface(interface)[1]
+        if trouble := self._driver.serial.ledger.trouble:
+            yield "airtime_unsaved", trouble
         for tunnel in status["tunnels"]:
             if not tunnel["up"]:
                 causes = [p["trouble"] for p in tunnel["paths"] if p["trouble"] != "no answer"]
                 why = "; ".join(dict.fromkeys([tunnel["trouble"], *filter(None, causes)]))
                 yield "tunnel_down", f"the tunnel to {tunnel['peer']} is down: {why}"
+
+
+def _serial_problems(link: SerialLink, entry: Document, *, is_alone: bool) -> Iterator[_Problem]:
+    """Yield the problems of a serial link, whose entry in the status is `entry`."""
+    name = entry["name"]
+    if link.condition.state not in (PortState.UP, PortState.OPENING):
+        yield "interface_down", link.description
+    elif wait := entry.get("waits_for_airtime"):
+        used, limit = (format_duration(entry[key]) for key in ("airtime", "airtime_limit"))
+        yield (
+            "duty_cycle",
+            f"{name} has transmitted for {used} in the last hour, and its 'duty_cycle' allows "
+            f"{limit}; what waits for it goes on in {format_duration(wait)}",
+        )
+    elif is_alone and entry["trouble"] is NoLinkReason.SILENCE:
+        yield "no_beacon_heard", f"no beacon heard on {name}; {_SILENT_PORT_HINT}"
 
 
 def _store_problems(store: Document) -> Iterator[_Problem]:

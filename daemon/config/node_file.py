@@ -97,6 +97,11 @@ class Config:
         return bool(self.links or self.settings.tunnels or self.relays)
 
     @property
+    def is_serial_only(self) -> bool:
+        """Whether the daemon starts without its UDP port, so that several can share a host."""
+        return bool(self.settings.serial_links) and not self.uses_udp
+
+    @property
     def key_files(self) -> dict[str, Path]:
         """The network key files, by the name of the setting that gives each."""
         old = {"old_key_file": self.old_key_file} if self.old_key_file else {}

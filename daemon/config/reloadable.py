@@ -54,9 +54,13 @@ class Changes(NamedTuple):
     deferred: list[str]  # the changed keys that wait for a restart
 
 
-def compare(running: Config, read: Config) -> Changes:
+def compare(running: Config, read: Config, *, has_udp: bool = True) -> Changes:
     """Compare the running configuration with one just read. Raise BadInputError if the reload must
-    be refused."""
+    be refused. Without `has_udp`, the daemon started with only serial links."""
+    deferred = list(_differing(RESTART_KEYS, running, read))
+    if not has_udp and (read.links or read.settings.tunnels):
+        deferred.append("[[link]] with 'interface' and [[tunnel]], which need the UDP port")
+        read = _serial_links_only(read)
     old, new = running.settings, read.settings
     if new.name != old.name:
         raise BadInputError(
@@ -70,8 +74,19 @@ def compare(running: Config, read: Config) -> Changes:
     return Changes(
         replace(running, settings=settings, **outer),
         list(_differing(RELOADABLE_KEYS, running, read)),
-        list(_differing(RESTART_KEYS, running, read)),
+        deferred,
     )
+
+
+def _serial_links_only(config: Config) -> Config:
+    devices = {each.device for each in config.settings.serial_links}
+    settings = replace(
+        config.settings,
+        tunnels=(),
+        carries=tuple(each for each in config.settings.carries if each[0] in devices),
+        rates=tuple(each for each in config.settings.rates if each[0] in devices),
+    )
+    return replace(config, links=(), settings=settings)
 
 
 def _differing(keys: Mapping[str, tuple[str, ...]], one: Config, other: Config) -> Iterator[str]:

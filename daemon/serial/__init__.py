@@ -1,0 +1,1 @@
+"""Serial ports: opening them, following their unplugging, and recording their airtime."""
