@@ -128,6 +128,8 @@ def print_summary(record: Record, out: Path | None, *, has_optimum: bool) -> Non
     print_table(console, *tables.nodes(summary))
     if any(link["drops"] for link in summary["links"].values()):
         print_table(console, *tables.links(summary))
+    if (air := tables.air(record.scenario, summary)).rows:
+        print_table(console, *air)
     console.print()
     for caveat in tables.caveats(optimum) if optimum else ():
         console.print(printable(caveat), style="yellow")

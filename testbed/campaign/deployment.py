@@ -1,6 +1,7 @@
 """A deployment under construction, and its text as a scenario file."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import exp, log
 from random import Random
@@ -80,18 +81,22 @@ class Deployment:
         """Write the deployment as a scenario, whose packets live for `lifetime` seconds."""
         lines = [
             f'# To judge it again: make campaign ARGS="--only {self.seed}"',
-            f"description = {_toml(self.description)}",
+            f"description = {toml_value(self.description)}",
             f"seed = {self.seed}",
-            f"duration = {_toml(time_text(self.duration))}",
-            f"routing = {_toml({'lifetime': time_text(lifetime)})}",
+            f"duration = {toml_value(time_text(self.duration))}",
+            f"routing = {toml_value({'lifetime': time_text(lifetime)})}",
         ]
-        for name, rows in self.rows.items():
-            if rows:
-                lines += [f"{name} = [", *(f"    {_toml(row)}," for row in rows), "]"]
-        return "\n".join(lines) + "\n"
+        return "\n".join([*lines, *list_lines(self.rows)]) + "\n"
 
 
-def _toml(value: object) -> str:
+def list_lines(lists: dict[str, list[Row]]) -> Iterator[str]:
+    """Yield a scenario's lists as lines of TOML, with one entry to a line."""
+    for name, rows in lists.items():
+        if rows:
+            yield from (f"{name} = [", *(f"    {toml_value(row)}," for row in rows), "]")
+
+
+def toml_value(value: object) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
+        return "{ " + ", ".join(f"{key} = {toml_value(each)}" for key, each in value.items()) + " }"
     return json.dumps(value)

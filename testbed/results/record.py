@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -127,6 +128,15 @@ class FaultEvent(NamedTuple):
     what: str  # such as "killed", "started" or "cut"
 
 
+@dataclass(slots=True)
+class Checkpoint:
+    """The state of a simulated network at one time."""
+
+    links: dict[str, dict[str, Any]] = field(default_factory=dict)  # counters, by link name
+    # For each running node, the names of the nodes to which it has a route.
+    reached: dict[str, set[str]] = field(default_factory=dict)
+
+
 class Record:
     """The measurements, events and warnings of one run."""
 
@@ -143,6 +153,8 @@ class Record:
         self.links: dict[str, dict[str, Any]] = {}  # frames, bytes and drops, by link name
         self._links_at_warmup: dict[str, dict[str, Any]] = {}
         self.emulator: dict[str, Any] | None = None  # the emulator's statistics, if one ran
+        # The caller may add empty checkpoints, by their times, which a simulation then fills in.
+        self.checkpoints: dict[float, Checkpoint] = {}
         self.contacts: list[UpInterval] = []
         self.faults: list[FaultEvent] = []
         self.history = History()

@@ -86,6 +86,8 @@ def _body(record: Record) -> Iterator[str]:
             yield _note(f"{MAX_FAULT_ROWS} of {len(rows):,} are listed; faults.csv has all.")
     yield from _table("Nodes", tables.nodes(summary))
     yield from _table("Links", tables.links(summary))
+    if (air := tables.air(record.scenario, summary)).rows:
+        yield from _table("Air", air)
     if stats := record.emulator:
         yield _note(
             f"The emulator handed over {stats['frames']:,} frames, {stats['late_frames']:,} of "

@@ -138,6 +138,20 @@ def links(summary: Mapping[str, Any]) -> Table:
     return Table(["Link", "Frames", "Bytes", "Frames lost"], rows)
 
 
+def air(scenario: Scenario, summary: Mapping[str, Any]) -> Table:
+    """How busy each shared channel, half-duplex link and serial line was after the warm-up."""
+    rows = []
+    for link in scenario.links:
+        if link.is_shared or link.serial:
+            counters = summary["links"][link.name]
+            busy = counters["after_warmup"]["airtime"] / summary["measured_seconds"]
+            sender, size = max(counters["sent_bytes"].items(), key=lambda each: each[1])
+            hours = counters.get("busiest_hour_airtime", {}).values()
+            hour = format_duration(max(hours)) if hours else ""
+            rows.append([link.name, f"{busy:.2%}", f"{format_size(size)} by {sender}", hour])
+    return Table(["Air", "Busy", "Most sent", "Busiest hour of a modem"], rows)
+
+
 def _drops(drops: Mapping[str, int]) -> str:
     return (
         ", ".join(f"{n:,} {why}" for why, n in drops.items() if why not in ROUTINE_DROPS) or "none"

@@ -4,42 +4,43 @@ from collections.abc import Iterator
 from math import inf
 
 from ferryd.daemon.common.units import format_count, format_duration
-from ferryd.protocol.security.handshake import MAX_ROUND_TRIP_SECONDS
 
 from .model import FlowKind, Scenario
 from .schedules import ListedSchedule
 
-BEACON_BITS_PER_SECOND = 5000
-"""A link slower than this draws a warning, since the neighbour-discovery beacons of a mobile (data
-mule) take this rate by themselves. A busy node's beacons take half as much."""
+MAX_ROUND_TRIP_SECONDS = 600.0
+"""A link with a longer round trip draws a warning. It is the longest that ferryd is made for."""
+MIN_UNAIDED_BITS_PER_SECOND = 1200
+"""A slower link draws a warning unless its nodes are told its rate. It is the slowest that ferryd
+is made to find out by itself."""
 
 
 def find_warnings(scenario: Scenario) -> Iterator[str]:
     plans = (each for each in scenario.schedules if isinstance(each, ListedSchedule))
-    profiles = [(link.name, link.profiles) for link in scenario.links]
+    profiles = [(link, link.profiles) for link in scenario.links]
     profiles += [
-        (scenario.links[w.link].name, w.profiles) for p in plans for w in p.listed if w.profiles
+        (scenario.links[w.link], w.profiles) for p in plans for w in p.listed if w.profiles
     ]
     far = (
-        name
-        for name, directions in profiles
-        if directions[0].delay + directions[1].delay >= MAX_ROUND_TRIP_SECONDS
+        link.name
+        for link, directions in profiles
+        if directions[0].delay + directions[1].delay > MAX_ROUND_TRIP_SECONDS
     )
     if name := next(far, None):
         yield (
-            f"link {name} has a round trip of {format_duration(MAX_ROUND_TRIP_SECONDS)} or more, "
-            "which is too long for ferryd's handshake; lower its 'delay'"
+            f"link {name} has a round trip of over {MAX_ROUND_TRIP_SECONDS:g} s, which may be too "
+            "long for ferryd's handshake; lower its 'delay'"
         )
-    min_rate = BEACON_BITS_PER_SECOND / 8
     slow = (
-        name
-        for name, directions in profiles
-        if any(profile.bytes_per_second < min_rate for profile in directions)
+        link.name
+        for link, directions in profiles
+        if not (link.serial or link.rate_hint)
+        and any(each.bytes_per_second * 8 < MIN_UNAIDED_BITS_PER_SECOND for each in directions)
     )
     if name := next(slow, None):
         yield (
-            f"link {name} is slower than {BEACON_BITS_PER_SECOND / 1000:g} kbit/s, so beacons "
-            "alone may fill it; raise its 'rate'"
+            f"link {name} is slower than {MIN_UNAIDED_BITS_PER_SECOND:,} bit/s, so beacons alone "
+            "may fill it; raise its 'rate', or set 'rate_hint' on its [[link]]"
         )
     if scenario.schedules and not any(map(scenario.begins_in_time, scenario.schedules)):
         first = min(map(scenario.first_contact, scenario.schedules))

@@ -13,7 +13,7 @@ from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.parameters import LinkCondition
 from ferryd.testbed.playback import Playback
 from ferryd.testbed.results.log_sink import LogSink
-from ferryd.testbed.results.record import SAMPLE_SECONDS, Record
+from ferryd.testbed.results.record import SAMPLE_SECONDS, Checkpoint, Record
 from ferryd.testbed.scenario.model import FlowKind, Link, Node
 
 from .flows import FileFlow, PacketFlow
@@ -50,7 +50,11 @@ def _play(record: Record, log_sink: LogSink, progress: Callable[[float], object]
             steps = scenario.warmup // SAMPLE_SECONDS + 1
         seconds = min(max(steps, 1) * SAMPLE_SECONDS, scenario.duration)
         event_queue.advance(seconds)
-        progress(seconds)
+        try:
+            progress(seconds)
+        except Exception:  # the caller ends the run
+            record.set_link_counters(world.link_counters())
+            raise
     log_sink.mute()
     world.finish(seconds)
 
@@ -91,8 +95,10 @@ class _World:
         for node, machine in self._machines.items():
             if not node.start:
                 machine.start()
+        for seconds, checkpoint in record.checkpoints.items():
+            event_queue.at(seconds, self._fill_in, checkpoint)
         if scenario.warmup:
-            event_queue.at(scenario.warmup, lambda: record.end_warmup(self._link_counters()))
+            event_queue.at(scenario.warmup, lambda: record.end_warmup(self.link_counters()))
         for link, segment in zip(scenario.links, self._segments, strict=True):
             segment.medium.call_when_spent(partial(playback.contact_spent, link.number))
             for node, profile in zip(link.ends, link.profiles, strict=True):
@@ -150,9 +156,16 @@ class _World:
         for machine in self._machines.values():
             machine.sample(seconds)
             machine.stop(is_killed=False)
-        self._record.set_link_counters(self._link_counters())
+        self._record.set_link_counters(self.link_counters())
         self._record.finish(seconds)
 
-    def _link_counters(self) -> dict[str, Document]:
+    def _fill_in(self, checkpoint: Checkpoint) -> None:
+        checkpoint.links = self.link_counters()
+        for node, machine in self._machines.items():
+            if machine.node:
+                known = machine.node.health.known_nodes()
+                checkpoint.reached[node.name] = {n["name"] for n in known if n["way"] != "none"}
+
+    def link_counters(self) -> dict[str, Document]:
         links = zip(self._record.scenario.links, self._segments, strict=True)
         return {link.name: each.medium.counters(link.names) for link, each in links}
