@@ -7,6 +7,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from ferryd.protocol.common.settings import SerialSettings
+
 from . import VERSION
 from .common.arguments import Parser
 from .common.errors import FerryError, printable, run_command
@@ -40,7 +42,7 @@ def _check(config: node_file.Config) -> int:
     settings = config.settings
     cluster = f" in cluster {settings.cluster}" if settings.cluster else ""
     addresses = ", ".join(map(str, config.addresses)) or "none"
-    ports = (f"{each.device} at {each.baud} baud" for each in settings.serial_links)
+    ports = (_port_text(each) for each in settings.serial_links)
     links = ", ".join([*(link.interface for link in config.links), *ports]) or "none"
     tunnels = ", ".join(
         f"{t.peer} ({format_count(len(t.paths), 'path')})" for t in settings.tunnels
@@ -53,6 +55,11 @@ def _check(config: node_file.Config) -> int:
         + (f"; routes: {', '.join(r.name for r in routes)}" if routes else "")
     )
     return 0
+
+
+def _port_text(port: SerialSettings) -> str:
+    duty_cycle = f", duty cycle {port.duty_cycle * 100:g}%" * (port.duty_cycle < 1)
+    return f"{port.device} ({port.baud} baud, {port.framing}{duty_cycle})"
 
 
 def _run(config: node_file.Config) -> int:

@@ -15,6 +15,8 @@ from ferryd.daemon.config import keyfile, node_file
 from ferryd.protocol.common.settings import Role
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 
+from . import link_flags
+
 _CONFIG_FOLDER = Path(node_file.DEFAULT_FILE).parent
 """The folder of the default node file, where `--instance` writes its file too."""
 _COMMENT_COLUMN = 32
@@ -47,9 +49,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--name", help="unique in the network (default: the host's name)")
     add_repeatable("--address", metavar="ADDRESS/PREFIX", text="its own, such as 10.77.0.1/16")
-    add_repeatable(
-        "--link", "--interface", metavar="INTERFACE", text="an interface to find neighbours on"
-    )
+    link_flags.add_options(parser)
     add_repeatable(
         "--tunnel",
         metavar="PEER[=REMOTE[,INTERFACE]]",
@@ -139,12 +139,12 @@ def _lines(given: argparse.Namespace) -> Iterator[str]:
             value = instance_defaults.get(key)
         if value is not None:
             yield _line(key, value, comment)
-    for interface in given.link:
+    for link in link_flags.tables(given.link_flags):
         yield from ("", _commented("[[link]]", "neighbours here find each other by themselves"))
-        yield _line("interface", interface)
+        yield from (_line(k, value, link_flags.COMMENTS.get(k, "")) for k, value in link.items())
         yield _CARRIES_LINE
     yield from _tunnel_lines(given.tunnel)
-    if not (given.link or given.tunnel):
+    if not (given.link_flags or given.tunnel):
         yield from ("", "# [[link]]", '# interface = "wlan0"')
 
 
@@ -207,7 +207,10 @@ def _machine_warnings(node: node_file.Config, instance: str | None) -> Iterator[
     for link in node.links:
         if link.interface not in present:
             yield f"there is no {link.interface} at present, only: {', '.join(present) or 'lo'}"
-    if instance and node.port == DEFAULT_PORT:
+    for port in node.settings.serial_links:
+        is_for_service = node.file.parent == _CONFIG_FOLDER
+        yield from link_flags.port_warnings(port, is_for_service=is_for_service)
+    if instance and node.port == DEFAULT_PORT and not node.is_serial_only:
         yield "each node on a machine needs a 'port' of its own, and this has the usual one"
 
 

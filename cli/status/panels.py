@@ -13,7 +13,7 @@ from ferryd.daemon.common.units import format_duration, format_size
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.drops import ROUTINE_DROPS
 
-from .text import path_cells, store_text, title
+from .text import SERIAL_HEADINGS, path_cells, serial_rows, store_text, title
 
 _Row = Sequence[str]
 
@@ -51,6 +51,8 @@ def screen(
         _Panel(["Transfers", "With", "Size", "Done", "State"], list(_transfers(latest.listing))),
     ]
     empty = [panel.headings[0].lower() for panel in panels if not panel.rows]
+    # Few nodes have serial links, so their absence is not remarked on.
+    panels.insert(2, _Panel(SERIAL_HEADINGS, list(serial_rows(status))))
     panels = [panel for panel in panels if panel.rows]
     foot = [Text(""), Text(f"No {', no '.join(empty)}.", "dim")] if empty else []
     max_rows = _max_rows(panels, size.height - len(head) - len(foot)) if size else None

@@ -6,7 +6,7 @@ from typing import Any
 from ferryd.cli.common.render import plain_console, print_table
 from ferryd.cli.files.listing import print_outbox
 from ferryd.daemon.common.errors import printable
-from ferryd.daemon.common.units import format_duration, format_rate, format_size
+from ferryd.daemon.common.units import format_count, format_duration, format_rate, format_size
 from ferryd.protocol.common.drops import ROUTINE_DROPS
 
 _REACH_NAMES = {
@@ -19,6 +19,8 @@ _REACH_NAMES = {
 the status JSON."""
 _CARRIES_NAMES = {"bulk": "all", "normal": "no bulk", "urgent": "urgent only"}
 """The text for the Carries column, by the lowest class of cargo that may pass."""
+SERIAL_HEADINGS = ("Serial links", "Rate", "Heard", "Sent", "Received", "Garbled", "Hour's airtime")
+"""The headings of the table of serial links, in `ferry status` and in `ferry top`."""
 
 
 def _drops(drops: Mapping[str, int], *, routine: bool = False) -> str:
@@ -49,12 +51,14 @@ def print_status(status: Mapping[str, Any]) -> None:
     interfaces = [
         (
             " in ".join(filter(None, (each["name"], each.get("master")))),
-            ", ".join(filter(None, (each["state"], each["trouble"]))),
+            ", ".join(filter(None, (each["state"], each["trouble"], *_channel_words(each)))),
             _carries(each),
         )
         for each in status["interfaces"]
     ]
     print_table(console, ["Interfaces", "State", "Carries"], interfaces)
+    if ports := list(serial_rows(status)):
+        print_table(console, SERIAL_HEADINGS, ports)
     print_table(
         console,
         ["Neighbours", "Role", "State", "Interface", "RTT", "Sent", "Received", "Rate", "Carries"],
@@ -114,6 +118,35 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def _channel_words(interface: Mapping[str, Any]) -> Iterator[str]:
+    """Yield what is known of a network interface's channel. Serial links have their own table."""
+    if "airtime" not in interface and (heard := interface.get("nodes_heard")):
+        yield f"hears {format_count(heard, 'node')}"
+        if rate := interface.get("bytes_per_second"):
+            yield format_rate(rate)
+
+
+def serial_rows(status: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    """Yield a row for each serial link that is up."""
+    for each in status["interfaces"]:
+        if "airtime" not in each:
+            continue
+        airtime = format_duration(each["airtime"])
+        if limit := each["airtime_limit"]:
+            airtime += f" of {format_duration(limit)}"
+        if wait := each["waits_for_airtime"]:
+            airtime += f", waits {format_duration(wait)}"
+        yield (
+            each["name"],
+            format_rate(rate) if (rate := each["bytes_per_second"]) else "",
+            format_count(each["nodes_heard"], "node"),
+            format_size(each["sent_bytes"]),
+            format_size(each["received_bytes"]),
+            format_count(each["garbled_frames"], "frame"),
+            airtime,
+        )
 
 
 def _reach(node: Mapping[str, Any]) -> str:

@@ -100,11 +100,12 @@ def frame_bytes(value: object) -> int:
 
 
 def _written_duty_cycle(value: object) -> float:
-    """Parse a duty cycle, which must have its percent sign. The legal limits are 0.1%, 1% and 10%,
-    so a bare 0.1 or 1 could be a hundred times what its writer meant."""
-    if not (isinstance(value, str) and value.strip().endswith("%")):
-        raise ValueError('must be a percentage, such as "1%"')
-    return duty_cycle(value)
+    """Parse a duty cycle. The usual legal limits are 0.1%, 1% and 10%, so a bare 0.1 or 1 could be
+    a hundred times what its writer meant, and is refused."""
+    share = duty_cycle(value)
+    if share in (0.1, 1) and "%" not in str(value):
+        raise ValueError(f'could mean "{share:g}%" or "{share:.0%}"; write one of those')
+    return share
 
 
 def _read_interface(table: Table) -> LinkConfig:

@@ -32,6 +32,13 @@ HELP = {
     "uptime_seconds": "Since the daemon started.",
     "problems": "Those that `ferry status` names.",
     "interface_up": "Whether a [[link]] is usable.",
+    "interface_bytes_per_second": "The rate of its channel, as given or measured.",
+    "interface_nodes_heard": "Other nodes on its channel.",
+    "serial_bytes_total": "Through a serial port, with all framing.",
+    "serial_garbled_frames_total": "Received with a wrong checksum.",
+    "serial_airtime_seconds": "Of transmission in the last hour.",
+    "serial_airtime_limit_seconds": "The most that the duty cycle allows in an hour.",
+    "serial_airtime_wait_seconds": "Until the duty cycle lets waiting data go on.",
     "neighbour_up": "Whether there is a link with the neighbour.",
     "neighbour_state_seconds": "For how long that has been so.",
     "neighbour_bytes_total": "Of packets and files, over all its links since the start.",
@@ -93,9 +100,24 @@ def _node_samples(status: Document) -> Iterator[_Sample]:
     yield "outbox_files", {}, status["outbox"] and status["outbox"]["files"]
 
 
+def _interface_samples(interface: Document) -> Iterator[_Sample]:
+    labels = {"interface": interface["name"]}
+    yield "interface_up", labels, interface["state"] == "up"
+    yield "interface_bytes_per_second", labels, interface.get("bytes_per_second")
+    yield "interface_nodes_heard", labels, interface.get("nodes_heard")
+    if "airtime" in interface:
+        for direction in ("sent", "received"):
+            count = interface[f"{direction}_bytes"]
+            yield "serial_bytes_total", labels | {"direction": direction}, count
+        yield "serial_garbled_frames_total", labels, interface["garbled_frames"]
+        yield "serial_airtime_seconds", labels, interface["airtime"]
+        yield "serial_airtime_limit_seconds", labels, interface["airtime_limit"]
+        yield "serial_airtime_wait_seconds", labels, interface["waits_for_airtime"] or 0
+
+
 def _link_samples(status: Document) -> Iterator[_Sample]:
     for each in status["interfaces"]:
-        yield "interface_up", {"interface": each["name"]}, each["state"] == "up"
+        yield from _interface_samples(each)
     for each in status["neighbours"]:
         neighbour = {"neighbour": each["name"]}
         yield "neighbour_up", neighbour, each["up"]

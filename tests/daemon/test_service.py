@@ -106,7 +106,8 @@ def test_metrics_are_off_by_default_and_listen_on_loopback_unless_given_an_addre
     assert samples["ferryd_drops_total", "expired"] == 0
     assert samples[("process_resident_memory_bytes",)] > 1e6
     wanted = {f"ferryd_{name.removesuffix('_total')}" for name in metrics.HELP}
-    assert wanted - {each.name for each in families} == {"ferryd_queue_packets"}
+    absent = wanted - {each.name for each in families}
+    assert {name for name in absent if "_serial_" not in name} == {"ferryd_queue_packets"}
 
 
 def test_members_of_its_group_can_use_the_control_socket_and_nobody_else(public_net):
