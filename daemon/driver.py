@@ -41,7 +41,7 @@ from .net.tun import DeviceGoneError, Tun
 from .net.tun_setup import TunManager
 from .net.tunnel_egress import TunnelEgress
 from .net.udp import Udp
-from .serial.ledger import AirtimeLedger
+from .serial.ledger import SavedLedger
 from .serial.links import SerialLinks
 from .telemetry.event_text import log_event, log_handshakes
 from .telemetry.log import DropSummary, log
@@ -73,7 +73,7 @@ class Driver:
         self.tun_manager = tun_manager
         self.has_udp = udp is not None
         self.egress = udp.egress if udp else TunnelEgress(config.settings)
-        ledger = AirtimeLedger(None if store_thread.why_absent else config.state_dir)
+        ledger = SavedLedger(None if store_thread.why_absent else config.state_dir)
         self.serial = SerialLinks(node, ledger, self._step, self.stop)
         self.routes = SubnetRoutes(config, node, tun_manager) if tun_manager else None
         self.watcher = InterfaceWatcher(

@@ -16,6 +16,7 @@ from ferryd.daemon.config import routing
 from ferryd.daemon.config.node_file import check_recipient
 from ferryd.daemon.control_client import BusyError, Commands, Conversation, Document
 from ferryd.daemon.files.intake import Intake, NoSpaceError
+from ferryd.daemon.serial.links import SerialLinks
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.node import Node
@@ -36,7 +37,7 @@ _OPEN_STATES = {State.WAITING, State.UNDERWAY}
 
 
 class FileCommands:
-    def __init__(self, name: str, node: Node, intake: Intake) -> None:
+    def __init__(self, name: str, node: Node, intake: Intake, serial: SerialLinks) -> None:
         self.commands: Commands = {
             "send": self._send,
             "transfers": self._transfers,
@@ -47,6 +48,7 @@ class FileCommands:
         self._name = name
         self._node = node
         self._intake = intake
+        self._serial = serial
         self._store_thread = intake.store_thread
         self._uploads: dict[str, Upload] = {}  # the uploads in progress, by send id in hex
 
@@ -54,7 +56,7 @@ class FileCommands:
         chosen_id = None if request.get("id") is None else _field(request, "id", str)
         after, max_open = _field(request, "after", int, 0), _field(request, "open", int, 0)
         page = await self._store_thread.ask(Store.transfers, chosen_id, after, max_open)
-        self._node.outlook.explain(asyncio.get_running_loop().time(), page["transfers"])
+        self._explain(page["transfers"])
         if _field(request, "digests", bool, False):
             ids = [transfer["id"] for transfer in page["transfers"]]
             digests = await self._store_thread.ask(Store.digests, ids)
@@ -88,8 +90,13 @@ class FileCommands:
         if count > SAMPLE_TRANSFERS:
             last = await ask(Store.last_number, bytes.fromhex(send))
             sample += (await ask(Store.transfers, f"{send}-{last}", 0, 1))["transfers"]
-        self._node.outlook.explain(asyncio.get_running_loop().time(), sample)
+        self._explain(sample)
         return list(sample)
+
+    def _explain(self, transfers: list[Document]) -> None:
+        now = asyncio.get_running_loop().time()
+        self._node.outlook.explain(now, transfers)
+        self._serial.explain_waits(now, transfers)
 
     async def _resend(self, request: Document) -> Document:
         chosen_id = _field(request, "id", str)

@@ -14,18 +14,19 @@ from functools import partial
 from pathlib import Path
 
 from ferryd.daemon.telemetry.log import log
+from ferryd.protocol.serial.duty_cycle import HOUR, MARGIN_SECONDS
 
 from . import ledger_file
 from .ledger_file import Moment, Record, Spent
 
-HOUR_SECONDS = 3600.0
-"""The period over which a duty cycle is measured, in seconds."""
+KEPT_SECONDS = HOUR + MARGIN_SECONDS
+"""The age in seconds at which an entry is dropped, since the node no longer counts it."""
 QUANTA_PER_ALLOWANCE = 32
 """The file is written about once for each such part of an hour's allowance. More would wear an SD
 card, and fewer would make each crash cost more airtime."""
 ENTRY_SECONDS = 10.0
 """Frames within one such period share an entry, which has the time of the last. So a port has
-about 360 entries, and a restart delays the return of airtime by at most this many seconds."""
+about 370 entries, and a restart delays the return of airtime by at most this many seconds."""
 MAX_ACCOUNTS = 64
 """The most ports in the file. It is twice the most links, so that removed ones can age out."""
 
@@ -47,12 +48,12 @@ class _Account:
         self.entries.append((end, airtime))
 
     def spent(self, now: float) -> Spent:
-        while self.entries and self.entries[0][0] <= now - HOUR_SECONDS:
+        while self.entries and self.entries[0][0] <= now - KEPT_SECONDS:
             self.entries.popleft()
         return [(now - end, airtime) for end, airtime in self.entries]
 
 
-class AirtimeLedger:
+class SavedLedger:
     def __init__(
         self, folder: Path | None, clock: Callable[[], Moment] = ledger_file.read_clock
     ) -> None:
@@ -84,7 +85,7 @@ class AirtimeLedger:
                 device,
             )
             account = self._accounts[device] = _Account()
-            for step in reversed(range(round(HOUR_SECONDS / ENTRY_SECONDS))):
+            for step in reversed(range(round(HOUR / ENTRY_SECONDS))):
                 account.add(self._unknown_until - step * ENTRY_SECONDS, duty_cycle * ENTRY_SECONDS)
         spent = self._accounts.get(device, _Account()).spent(now.seconds)
         return [(max(age, 0.0), airtime) for age, airtime in spent]
@@ -100,7 +101,7 @@ class AirtimeLedger:
             self.note(device, airtime)
         # The reserve is topped up while it still covers a frame, so that frames seldom wait.
         if account.covered - account.total < account.longest_frame and not self._is_saving:
-            quantum = duty_cycle * HOUR_SECONDS / QUANTA_PER_ALLOWANCE
+            quantum = duty_cycle * HOUR / QUANTA_PER_ALLOWANCE
             account.wanted = account.total + account.longest_frame + quantum
             self._save_in_background(self._path)
         return is_covered

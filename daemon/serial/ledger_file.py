@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 FILE_NAME = "airtime"
 """The ledger's name in `state_dir`."""
 MAX_FILE_BYTES = 2_000_000
-"""A longer file is taken for damaged. The longest that the ledger writes is under half of this."""
+"""A longer file is taken for damaged. The longest that the ledger writes is about half of this."""
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 """The kernel's file that has a new random text after each boot."""
 

@@ -14,7 +14,7 @@ from ferryd.protocol.common.settings import SerialSettings
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import SerialWrite
 
-from .ledger import AirtimeLedger
+from .ledger import SavedLedger
 from .port import ABSENT, Condition, Port, PortError, PortState, open_serial
 
 RETRY_SECONDS = 1.0
@@ -37,7 +37,7 @@ Step = Callable[..., None]
 
 class SerialLink:
     def __init__(
-        self, settings: SerialSettings, node: Node, step: Step, ledger: AirtimeLedger
+        self, settings: SerialSettings, node: Node, step: Step, ledger: SavedLedger
     ) -> None:
         self.settings = settings  # only the `baud` must stay the same
         self.condition = Condition(PortState.OPENING, "is being opened")

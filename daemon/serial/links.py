@@ -3,19 +3,22 @@
 import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from ferryd.daemon.common.units import format_duration
 from ferryd.daemon.telemetry.log import log
+from ferryd.protocol.common.names import node_id
 from ferryd.protocol.common.settings import SerialSettings, Settings
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import SerialWrite
 
-from .ledger import AirtimeLedger
+from .ledger import SavedLedger
 from .link import SerialLink, Step
 
 
 class SerialLinks:
     def __init__(
-        self, node: Node, ledger: AirtimeLedger, step: Step, fail: Callable[[Exception], None]
+        self, node: Node, ledger: SavedLedger, step: Step, fail: Callable[[Exception], None]
     ) -> None:
         """`fail` gets any error that a link's task ends with."""
         self.links: dict[str, SerialLink] = {}  # by device
@@ -59,6 +62,27 @@ class SerialLinks:
 
     def write(self, write: SerialWrite) -> None:
         self.links[write.device].write(write)
+
+    def explain_waits(self, now: float, transfers: list[dict[str, Any]]) -> None:
+        """Give the duty cycle as the reason why listed files are still here, if it holds up every
+        link to their recipient, or every link of this node."""
+        statuses = {device: self._node.interface_status(now, device) for device in self.links}
+        waits = {k: wait for k, each in statuses.items() if (wait := each.get("waits_for_airtime"))}
+        if not waits:
+            return
+        neighbours = (each for each in self._node.status(now)["neighbours"] if each["links"])
+        by_neighbour = {
+            node_id(n["name"]): {k["interface"] for k in n["links"]} for n in neighbours
+        }
+        in_use = set().union(*by_neighbour.values())
+        for each in transfers:
+            interfaces = by_neighbour.get(node_id(each["to"]), in_use)
+            is_held = interfaces and interfaces <= waits.keys()
+            if is_held and each["bytes_here"] and not each["reason"]:
+                wait, device = min((waits[device], device) for device in interfaces)
+                each["reason"] = (
+                    f"the duty cycle of {device} allows more in {format_duration(wait)}"
+                )
 
     def close(self, last_writes: list[SerialWrite]) -> None:
         """Save the ledger, write the node's last frames, and close the ports."""

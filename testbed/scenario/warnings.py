@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from math import inf
 
 from ferryd.daemon.common.units import format_count, format_duration
+from ferryd.protocol.security.handshake import MAX_ROUND_TRIP_SECONDS
 
 from .model import FlowKind, Scenario
 from .schedules import ListedSchedule
 
-MAX_ROUND_TRIP_SECONDS = 600.0
-"""A link with a longer round trip draws a warning. It is the longest that ferryd is made for."""
 MIN_UNAIDED_BITS_PER_SECOND = 1200
 """A slower link draws a warning unless its nodes are told its rate. It is the slowest that ferryd
 is made to find out by itself."""
@@ -24,12 +23,12 @@ def find_warnings(scenario: Scenario) -> Iterator[str]:
     far = (
         link.name
         for link, directions in profiles
-        if directions[0].delay + directions[1].delay > MAX_ROUND_TRIP_SECONDS
+        if directions[0].delay + directions[1].delay >= MAX_ROUND_TRIP_SECONDS
     )
     if name := next(far, None):
         yield (
-            f"link {name} has a round trip of over {MAX_ROUND_TRIP_SECONDS:g} s, which may be too "
-            "long for ferryd's handshake; lower its 'delay'"
+            f"link {name} has a round trip of {format_duration(MAX_ROUND_TRIP_SECONDS)} or more, "
+            "which is too long for ferryd's handshake; lower its 'delay'"
         )
     slow = (
         link.name

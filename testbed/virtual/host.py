@@ -21,6 +21,7 @@ from ferryd.protocol.common.settings import Role, Settings
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import Datagram, SerialWrite
 from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.serial.duty_cycle import HOUR, MARGIN_SECONDS
 from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
 from ferryd.protocol.wire.parcel import transfer_id, transfer_text
@@ -29,7 +30,6 @@ from ferryd.scheduler.queueing.access_class import TOS_BYTES
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.sending.spool import Draft
 from ferryd.store.store import Store
-from ferryd.testbed.channel.airtime import HOUR_SECONDS
 from ferryd.testbed.channel.event_queue import EventQueue
 from ferryd.testbed.channel.medium import Endpoint, Medium
 from ferryd.testbed.channel.parameters import ETHERNET_BYTES, LinkProfile
@@ -267,7 +267,7 @@ class Host(ABC):
             segment.before_send()
         now, spent = self._event_queue.now, self._airtime[write.device]
         spent.append((now + write.airtime, write.airtime))
-        while spent[0][0] < now - HOUR_SECONDS:
+        while spent[0][0] < now - HOUR - MARGIN_SECONDS:
             spent.popleft()
         if write.device in self.up_interfaces and isinstance(segment.medium, SerialMedium):
             segment.medium.write(station, write.data)

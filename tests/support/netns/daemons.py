@@ -72,11 +72,12 @@ class Box:
         number = len(net.boxes) + 1
         self.name = name
         self.ip, self.ip6 = f"10.77.0.{number}", f"fd77::{number}"
-        self.namespace = net.stack.enter_context(closing(Namespace()))
+        self.namespace = net.new_namespace()
         self.file, self.log_file = net.folder / f"{name}.toml", net.folder / f"{name}.log"
         self.control = net.folder / f"{name}.sock"
         self.state = net.folder / f"{name}.state"
         self.interfaces = []
+        self.ports = []  # the keys of each serial [[link]]
         self.weights = {}
         self.tables = []  # further TOML tables for the node file, as text
         self.daemon = None
@@ -94,6 +95,8 @@ class Box:
     def write_file(self):
         lines = [f"{key} = {json.dumps(value)}" for key, value in self.settings.items()]
         lines += [f'[[link]]\ninterface = "{interface}"' for interface in self.interfaces]
+        for port in self.ports:
+            lines += ["[[link]]", *(f"{key} = {json.dumps(value)}" for key, value in port.items())]
         lines += [f'[[weight]]\nto = "{to}"\nweight = {n}' for to, n in self.weights.items()]
         self.file.write_text("\n".join(lines + self.tables))
 
@@ -336,6 +339,9 @@ class Net:
         self.boxes = []
         self.stack = ExitStack()
         keyfile.write_new_key(folder / "network.key")
+
+    def new_namespace(self):
+        return self.stack.enter_context(closing(Namespace()))
 
     def box(self, name, **settings):
         self.boxes.append(Box(self, name, settings))

@@ -87,7 +87,7 @@ def test_set_finds_a_link_by_its_nodes():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (link('delay = "6 min"'), "link west~gw has a round trip of over 600 s"),
+        (link('delay = "1h"'), "link west~gw has a round trip of"),
         (link('back = { rate = "1kbit" }'), "link west~gw is slower than 1,200 bit/s"),
         (link('up = 1, down = 1, start = "1h"'), "the first contact is at 60.0 min"),
         (fault('kill = "gw"').replace("at = 1", "at = 99"), "'duration' is over before 1 fault"),
