@@ -19,7 +19,7 @@ from .reload import Reloader
 from .serial.link import SerialLink
 from .serial.port import PortState
 from .telemetry.event_names import event_name
-from .telemetry.event_text import NO_BEACON_HINT, describe
+from .telemetry.event_text import NO_BEACON_HINT, SILENT_PORT_HINT, describe
 
 MAX_PROBLEMS = 100
 """The most problems in one status document. The limit keeps the document readable when one fault
@@ -27,11 +27,6 @@ affects many destinations; a much lower limit would let that fault hide other fa
 SLOW_DISK_SECONDS = 10.0
 """A request to the on-disk store that runs for longer than this is reported as a problem. Requests
 normally take milliseconds; the wide margin keeps a brief stall of the disk from raising alarms."""
-_SILENT_PORT_HINT = (
-    "check that ferryd runs at the other end, that the modems have power and share a channel, and "
-    "that 'baud' and 'framing' are the modem's"
-)
-"""What to do about a serial port from which nothing comes."""
 
 _Problem = tuple[str, str]
 """A problem's kind, and a text that gives its cause and what to do about it."""
@@ -188,7 +183,7 @@ def _serial_problems(link: SerialLink, entry: Document, *, is_alone: bool) -> It
             f"{limit}; what waits for it goes on in {format_duration(wait)}",
         )
     elif is_alone and entry["trouble"] is NoLinkReason.SILENCE:
-        yield "no_beacon_heard", f"no beacon heard on {name}; {_SILENT_PORT_HINT}"
+        yield "no_beacon_heard", f"no beacon heard on {name}; {SILENT_PORT_HINT}"
 
 
 def _store_problems(store: Document) -> Iterator[_Problem]:

@@ -19,6 +19,11 @@ NO_BEACON_HINT = (
     "that IPv6 is on at both ends (or else that they share an IPv4 subnet)"
 )
 """The advice given when no beacon (neighbour-discovery hello) is heard on an interface."""
+SILENT_PORT_HINT = (
+    "check that ferryd runs at the other end, that the modems have power and share a channel, and "
+    "that 'baud' and 'framing' are the modem's"
+)
+"""The same advice for a serial port."""
 
 
 def log_event(event: Event) -> None:
@@ -83,10 +88,9 @@ def describe(event: Event) -> tuple[int, str]:
         case events.AddressUnknown(address):
             return logging.INFO, f"holding packets for {address} until a node announces it"
         case events.NoBeaconHeard(interface, seconds):
-            return (
-                logging.INFO,
-                f"no beacon heard on {interface} in {seconds:.0f} s; {NO_BEACON_HINT}",
-            )
+            # A port is named by its path, and no network interface's name has a slash.
+            hint = SILENT_PORT_HINT if "/" in interface else NO_BEACON_HINT
+            return logging.INFO, f"no beacon heard on {interface} in {seconds:.0f} s; {hint}"
         case events.OnlyNoise(interface):
             return logging.WARNING, (
                 f"bytes arrive on {interface}, but form no frame: check that 'baud' and 'framing' "

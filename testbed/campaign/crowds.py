@@ -58,9 +58,12 @@ def draw(seed: int) -> Case:
 
 def judge(record: Record) -> Iterator[Check]:
     settled, idle, joined = (record.checkpoints[at] for at in sorted(record.checkpoints))
-    for test, checkpoint in (("reach", settled), ("joining", joined)):
-        nodes = checkpoint.reached.keys()
-        missing = sum(len(nodes - reached - {name}) for name, reached in checkpoint.reached.items())
+    everyone = set(record.nodes)
+    for test, checkpoint, nodes in (
+        ("reach", settled, everyone - {"late"}),
+        ("joining", joined, everyone),
+    ):
+        missing = sum(len(nodes - checkpoint.reached.get(name, set()) - {name}) for name in nodes)
         yield Check(test, not missing, f"{missing} routes missing")
     airtime = idle.links["air"]["airtime"] - settled.links["air"]["airtime"]
     share = airtime / (_IDLE_UNTIL - SETTLING_SECONDS)

@@ -35,7 +35,7 @@ def draw(seed: int) -> Case:
     }
     flows: list[Row] = []
     total_bytes = 0.0
-    for source, sink in ("ab", "ba")[: rng.randint(1, 2)]:
+    for source, sink in (("a", "b"), ("b", "a"))[: rng.randint(1, 2)]:
         size, count = log_uniform(rng, *_FILE_BYTES), rng.randint(1, 3)
         ends = {"from": source, "to": sink}
         flows.append({"name": source, "kind": "file", **ends, "size": size_text(size)})

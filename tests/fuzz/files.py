@@ -4,9 +4,12 @@ import json
 import os
 from contextlib import contextmanager, suppress
 from itertools import islice
+from math import inf, isfinite
 
 from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.config import keyfile, node_file
+from ferryd.daemon.serial import ledger_file
+from ferryd.daemon.serial.ledger_file import Moment
 from ferryd.protocol.node import Node
 from ferryd.testbed.plans.read import read_plan
 from ferryd.testbed.scenario.read import load
@@ -48,6 +51,8 @@ def node_files(rng, folder):
             list(loaded.warnings())
             node = Node(0.0, loaded.settings, (bytes(32),), rng.randbytes)
             node.interface_up(0.0, "air", 296)
+            for port in loaded.settings.serial_links:
+                node.serial_up(0.0, port.device)
             node.poll(0.0)
             json.dumps(
                 node.mobile_agent.advice(1.0) if node.mobile_agent else None, allow_nan=False
@@ -66,6 +71,26 @@ def key_files(rng, folder):
         with _read_or_refused(data):
             assert len(keyfile.read_key(file)) == 32
     return 200
+
+
+def airtime_files(rng, _folder):
+    """Decode damaged records of airtime, most of them with a good checksum."""
+    now = Moment("boot", 5000.0)
+    record = ledger_file.Record([(3000.0, 1.5), (-0.2, 0.25)], 1.125)
+    good = ledger_file.encode(Moment("boot", 4000.0), {"/dev/a": record, "/dev/b": record})
+    document = json.loads(good.partition(b" ")[2])
+    for _ in range(300):
+        body = json.dumps(mutate.of_document(rng, document, [document]), default=str).encode()
+        sealed = (ledger_file.with_checksum(each) for each in (body, mutate.of_bytes(rng, body)))
+        data = rng.choice((mutate.of_bytes(rng, good), *sealed))
+        with noted(data):
+            try:
+                ports = ledger_file.decode(now, data)
+            except ValueError:
+                continue
+            for spent in ports.values():
+                assert all(isfinite(age) and 0 < airtime < inf for age, airtime in spent)
+    return 300
 
 
 def _use(scenario):

@@ -23,7 +23,11 @@ mark = 16
 control = "control.sock"
 control_group = "staff"
 state_dir = "state"
-link = [{ interface = "wlan0", mtu = 600 }]
+link = [
+    { interface = "wlan0", mtu = 600, rate = "300bit" },
+    { serial = "tty", baud = 9600, framing = "kiss", rate = "1200bit", duty_cycle = "1%" },
+    { serial = "/dev/a", baud = 50, mtu = 255, preamble = "1s", duplex = "full" },
+]
 relay = [{ port = 7478, to = "[2001:db8::1]:7477", rate = "2Mbit", rtt = "100ms" }]
 weight = [{ to = "east", port = 22, weight = 3 }]
 store = { quota = "1GB" }
@@ -52,7 +56,7 @@ duration = "2s"
 seed = 3
 namespaces = { speed = 2, duration = "5s", warmup = "1s" }
 node = [
-    { name = "a{1..3}", cluster = "a", routing = { memory = "2MB" } },
+    { name = "a{1..3}", cluster = "a", start = 0, routing = { memory = "2MB" } },
     { name = ["1", "2"], role = "gateway", cluster = "a", store = { quota = "1MB" } },
     { name = ["3", "bus", "drone", "w{1..2}"], role = "mobile" },
 ]
@@ -60,6 +64,8 @@ link = [
     { name = "l", along = ["a1", "1"], up = "1s", down = "1s", timing = "markov", packets = 9 },
     { between = ["a2", "2"], payload_rate = "9kB/s", jitter = "1ms", back = { loss = "5%" } },
     { between = ["w1", "bus"], up = 1, down = 1, noise = "9%", flicker = 2, carries = "urgent" },
+    { between = ["a1", "a3"], duplex = "half", turnaround = 1, rate = "2kbit", rate_hint = true },
+    { between = ["a1", "2"], baud = 9600, framing = "kiss", duty_cycle = "1%", lost_bytes = "1%" },
 ]
 tunnel = [
     { between = ["a3", "2"], mode = "aimd", paths = [{ router = "priority", rate = "1Mbit" }] },

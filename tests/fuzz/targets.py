@@ -14,6 +14,7 @@ TARGETS = {
         cargo.histories,
         files.node_files,
         files.key_files,
+        files.airtime_files,
         files.scenarios,
         files.overrides,
         files.plans,

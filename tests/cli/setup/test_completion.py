@@ -19,6 +19,8 @@ EXPECTED = {
     "ferry completion z": {"zsh"},
     "ferry lab run --sim fo": {"four-stations", "forest.toml"},
     "ferry lab run line --out fo": set(),
+    "ferry init --serial no": {"notes.txt"},
+    "ferry init --framing k": {"kiss"},
     "ferryd --ch": {"--check"},
     "ferryd -c fo": {"forest.toml"},
 }

@@ -9,8 +9,10 @@ from pathlib import Path
 import pytest
 
 from ferryd.cli.main import main
+from ferryd.cli.setup import link_flags
 from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.main import main as ferryd
+from ferryd.protocol.common.settings import Framing, SerialSettings
 from support.netns.daemons import BIN, run
 
 ROOT = Path(__file__).parents[3]
@@ -46,6 +48,28 @@ def test_init_writes_what_the_flags_say_and_a_key_only_if_asked(init, tmp_path, 
     assert all("#" in line for line in lines if line and "nosuch0" not in line)
 
 
+def test_each_flag_of_a_link_belongs_to_the_link_before_it(init, tmp_path, capsys):
+    flags = f"--name hut --serial {tmp_path}/lora --baud 115200 --framing KISS --rate 1200bit"
+    flags += " --duty-cycle 1% --mtu 255 --preamble 80ms --link lo --rate 800bit"
+    assert init(f"{flags} --serial {tmp_path}/cable --duplex full") == 0
+    assert f"there is no {tmp_path}/lora at present" in capsys.readouterr().err
+    settings = node_file.load(tmp_path / "etc/node.toml").settings
+    assert settings.serial_links == (
+        SerialSettings(f"{tmp_path}/lora", 115200, Framing.KISS, 255, 0.01, 0.08),
+        SerialSettings(f"{tmp_path}/cable", 9600, is_full_duplex=True),
+    )
+    assert settings.rates == ((f"{tmp_path}/lora", 150), ("lo", 100))
+
+
+def test_init_warns_of_a_port_that_the_units_do_not_allow():
+    unit = (ROOT / "systemd/ferryd.service").read_text()
+    assert tuple(re.findall(r"(?m)^DeviceAllow=char-(\w+) rw", unit)) == link_flags.SANDBOXED_PORTS
+    null = SerialSettings("/dev/null", 9600)
+    (warning,) = link_flags.port_warnings(null, is_for_service=True)
+    assert "DeviceAllow=/dev/null" in warning
+    assert not list(link_flags.port_warnings(null, is_for_service=False))
+
+
 def test_init_overwrites_neither_a_file_nor_a_key(init, tmp_path):
     assert init("--name a --new-key") == 0
     before = {path: path.read_bytes() for path in tmp_path.glob("etc/*")}
@@ -59,6 +83,9 @@ def test_init_overwrites_neither_a_file_nor_a_key(init, tmp_path):
         ('--name a"\\#', "'name'"),
         ("--name a --address 10.77.0.1", 'such as "10.77.0.1/16"'),
         ("--name a --role mobile --cluster west", "belongs to no cluster"),
+        ("--name a --baud 9600", "put --baud after the --serial"),
+        ("--name a --link lo --baud 9600", "only to a [[link]] with 'serial'"),
+        ("--name a --serial tty --duty-cycle 1", 'could mean "1%" or "100%"'),
         ("--name a --tunnel a", "own name"),
         ("--name a --tunnel hub=", "must not be empty"),
         ("--name a --subnet 10.1.0.0/16", "needs an 'address'"),

@@ -52,8 +52,8 @@ def test_files_cross_both_ways_between_two_unprivileged_daemons_on_one_host(plai
     assert port(a)["sent_bytes"] > 30_000 < port(b)["received_bytes"]
     if noise:
         assert port(b)["garbled_frames"] > 0
-    for command in ("status", "top"):
-        assert "Serial links" in a.ferry(command).stdout
+    for command in (["status"], ["top", "-n1"]):
+        assert "Serial links" in a.ferry(*command).stdout
 
 
 def test_pings_and_the_directory_cross_a_serial_link_and_an_interface_beyond_it(net):
