@@ -38,6 +38,8 @@ LINGER_SECONDS = 3
 """Bytes still count for this long after the sender knows of the delivery, for the last ACKs."""
 PATIENCE_SECONDS = 300
 """A file that takes more seconds has failed. Uncompressed, the largest needs 104 of them."""
+RNCP_TRIES = 3
+"""rncp gives up if one of its first packets is lost, so it is run up to this many times."""
 AT_A_TIME = 4
 """The trials that run at once. They mostly wait for their lines."""
 
@@ -109,10 +111,13 @@ def _rncp(net: Net, hut: Box, base: Box, line: PtyLine, file: Path | None) -> bo
     address = wait_for(lambda: re.search(r"listening on <(\w+)>", base.log), "rncp")[1]
     if not file:
         return True
-    sender = hut.spawn(*command(hut), "--silent", file, address, stdout=subprocess.DEVNULL)
-    if not _comes_true(lambda: sender.poll() is not None):
-        return False
-    return [each.read_bytes() for each in inbox.iterdir()] == [file.read_bytes()]
+    for _ in range(RNCP_TRIES):
+        sender = hut.spawn(*command(hut), "--silent", file, address, stdout=subprocess.DEVNULL)
+        if not _comes_true(lambda sender=sender: sender.poll() is not None):
+            break
+        if sender.returncode == 0:
+            return file.read_bytes() in [each.read_bytes() for each in inbox.iterdir()]
+    return False
 
 
 def _rncp_path() -> str:

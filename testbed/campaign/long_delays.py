@@ -62,5 +62,5 @@ def judge(record: Record) -> Iterator[Check]:
 
 
 LONG_DELAYS = Family(
-    "long-delays", count=20, tests={"delivery": "every file arrives, once"}, draw=draw, judge=judge
+    "long-delays", count=100, tests={"delivery": "every file arrives, once"}, draw=draw, judge=judge
 )

@@ -107,7 +107,7 @@ def judge(record: Record) -> Iterator[Check]:
 
 SLOW_LINES = Family(
     "slow-lines",
-    count=40,
+    count=100,
     tests={
         "delivery": "every file arrives, once",
         "first": "with nothing set, a first 100-byte file arrives within a minute",

@@ -35,6 +35,13 @@ class HalfDuplexMedium(Medium):
         self._transmit(sender.busy_until, sender, to, size, data)
         self._count_against_contact(sender, size)
 
+    def _airtime_ahead(self) -> float:
+        return sum(
+            min(max(left_at - self._event_queue.now, 0.0), size / sender.profile.bytes_per_second)
+            for sender, queue in self._queues.items()
+            for left_at, size in queue
+        )
+
     def _go_down(self) -> None:
         super()._go_down()
         self._queues.clear()

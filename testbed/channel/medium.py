@@ -88,7 +88,7 @@ class Medium:
         self._on_spent: Callable[[int], object] = lambda _contact: None
         self._flow_of: Callable[[Any], int] = lambda _frame: 0
         self.frames = self.bytes = 0  # totals transmitted, including frames lost on the way
-        self.airtime = 0.0  # seconds spent transmitting, summed over the endpoints
+        self.airtime = 0.0  # seconds of transmission, with what is queued; summed over the ends
         self.drops: Counter[FrameDrop] = Counter()
         self._event_queue = event_queue
         self._seed = seed
@@ -155,10 +155,14 @@ class Medium:
         return {
             "frames": self.frames,
             "bytes": self.bytes,
-            "airtime": self.airtime,
+            "airtime": max(self.airtime - self._airtime_ahead(), 0.0),
             "sent_bytes": dict(zip(names, sent, strict=False)),
             "drops": {str(reason): count for reason, count in sorted(self.drops.items())},
         }
+
+    def _airtime_ahead(self) -> float:
+        """The part of `airtime` that is still to come."""
+        return sum(max(each.busy_until - self._event_queue.now, 0.0) for each in self.endpoints)
 
     def _enqueue(
         self, sender: Endpoint, to: Endpoint | None, size: int, tos: int, data: Any

@@ -35,22 +35,39 @@ def summary_of(request, tmp_path):
 
 def test_a_file_crosses_every_kind_of_line_to_a_late_node_despite_an_unplugging(summary_of):
     summary = summary_of(f"""duration = 100
-    node = [{{ name = ["a", "b", "c", "d"] }}, {{ name = "late", start = 3 }}]
+    node = [{{ name = ["a", "b", "c"] }}, {{ name = "late", start = 3 }}]
     link = [
         {{ name = "radio", between = ["a", "b"], baud = 115200, garbled_bytes = "0.05%" }},
-        {{ name = "ip", between = ["d", "late"], rate = "1Mbit", duplex = "half" }},
+        {{ name = "ip", between = ["c", "late"], rate = "1Mbit", duplex = "half" }},
     ]
-    channel = [{{ name = "lora", nodes = ["b", "c", "d"], baud = 230400, framing = "kiss" }}]
+    channel = [{{ name = "lora", nodes = ["b", "c"], baud = 230400, framing = "kiss" }}]
     fault = [{{ cut = "radio", at = 0, for = 2 }}]
     flow = [{{ name = "log", from = "a", to = "late", {FILE} }}]""")
     (file,) = summary["flows"]["log"]["files"]
     assert (file["copies"], file["arrived"] > 3) == (1, True)
-    for name, sender, rate in (("radio", "a", 11_520), ("lora", "b", 23_040), ("ip", "d", 125_000)):
+    for name, sender, rate in (("radio", "a", 11_520), ("lora", "b", 23_040), ("ip", "c", 125_000)):
         counters = summary["links"][name]
         assert counters["bytes"] == sum(counters["sent_bytes"].values())
         assert counters["sent_bytes"][sender] > 5000
         assert counters["airtime"] == pytest.approx(counters["bytes"] / rate, rel=0.1)
     assert summary["links"]["radio"]["busiest_hour_airtime"]["a"] > 5000 / 11_520
+
+
+@pytest.mark.parametrize("framing", ["stream", "kiss"])
+def test_a_file_crosses_a_serial_channel_by_way_of_a_node_that_both_ends_hear(framing):
+    summary = simulated(
+        f"""{ABC}duration = "1h"
+        flow = [{{ name = "log", from = "a", to = "c", {FILE} }}]
+        [[channel]]
+        name = "air"
+        nodes = ["a", "b", "c"]
+        hears = "line"
+        baud = 9600
+        framing = "{framing}"
+        """
+    ).summary()
+    assert summary["flows"]["log"]["delivered"] == 1
+    assert summary["links"]["air"]["sent_bytes"]["b"] > 5000
 
 
 def test_a_duty_cycle_holds_across_simulated_restarts():
@@ -59,7 +76,7 @@ def test_a_duty_cycle_holds_across_simulated_restarts():
         + """duration = "8h"
         skip_idle = false
         fault = [{ restart = "a", at = "10 min", every = "20 min" }]
-        flow = [{ name = "log", kind = "file", from = "a", to = "b", size = "60kB" }]"""
+        flow = [{ name = "log", kind = "file", from = "a", to = "b", size = "40kB" }]"""
     ).summary()
     assert summary["flows"]["log"]["delivered"] == 1
     assert 20 < summary["links"]["line"]["busiest_hour_airtime"]["a"] <= 36

@@ -41,6 +41,8 @@ def test_a_half_duplex_link_takes_turns_and_pauses_when_the_sender_changes():
     a, b = (medium.join(profile, lambda _, data: arrivals.append((clock.now, data))) for _ in "ab")
     for sender, to, data in ((a, b, "a1"), (a, b, "a2"), (a, b, "overflows"), (b, a, "b1")):
         medium.send(sender, to, 100, 0, data)
+    clock.advance(1.5)
+    assert medium.counters()["airtime"] == 1.5
     clock.advance(10)
     medium.send(a, b, 100, 0, "a3")
     clock.advance(20)
