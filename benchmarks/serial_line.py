@@ -55,13 +55,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _logger_csv(size: int) -> bytes:
-    """A weather station's readings, one a minute, which drift."""
+    """A weather station's readings, one a minute, which drift. They are so noisy that rncp needs
+    about the target for them."""
     rng, at, text = random.Random(0), datetime(2030, 1, 1), "time,celsius,humidity,hPa,volts\n"
     celsius, humidity, pressure = 8.0, 70.0, 1005.0
     while len(text) < size:
         at += timedelta(minutes=1)
-        celsius, pressure = celsius + rng.gauss(0, 0.05), pressure + rng.gauss(0, 0.03)
-        humidity = min(humidity + rng.gauss(0, 0.2), 100)
+        celsius, pressure = celsius + rng.gauss(0, 0.2), pressure + rng.gauss(0, 0.03)
+        humidity = min(humidity + rng.gauss(0, 1), 100)
         text += f"{at.isoformat()},{celsius:.2f},{humidity:.1f},{pressure:.1f},12.6\n"
     return text[:size].encode()
 

@@ -129,7 +129,7 @@ class SharedMedium(Medium):
                 queue.backoff -= slot - queue.counts_from
             queue.counts_from = queue.access.aifs
         winner = senders[0] if len(senders) == 1 else None
-        if not winner:
+        if not winner:  # a collision takes airtime too
             self.airtime += max(map(_Queue.head_seconds, senders))
         for queue in due:
             to, size, data = queue.frames[0]
