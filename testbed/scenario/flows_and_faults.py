@@ -71,7 +71,7 @@ _FAULT_KEYS = ("name", "at", "for", "every", "until", "wipe", "silent", *_ACTION
 def read_flows(
     top: Table, node_index: NodeIndex, duration: float, *, is_cut_short: bool
 ) -> tuple[Flow, ...]:
-    """With `is_cut_short`, the duration comes from `--set`, and may end before files are due."""
+    """With `is_cut_short`, the duration comes from `--set`, and may end before a flow begins."""
     flows: dict[str, Flow] = {}
     for number, table in enumerate(top.tables("flow", _FLOW_KEYS, MAX_FLOWS)):
         flow = _with_pacing(table, _flow(table, number, node_index))
@@ -79,7 +79,8 @@ def read_flows(
             raise table.error("name", f"is {flow.name}, like an earlier flow's; choose another")
         if flow.source == flow.destination:
             raise table.error("to", "must differ from 'from'")
-        if flow.start >= duration and not (is_cut_short and flow.kind is FlowKind.FILE):
+        may_be_late = is_cut_short and flow.kind in (FlowKind.FILE, FlowKind.UDP)
+        if flow.start >= duration and not may_be_late:
             raise table.error("start", f"must be before the end of the run, at {duration:g} s")
         if flow.kind is FlowKind.FILE and flow.size > largest_file_bytes(
             flow.source.settings.quota_bytes

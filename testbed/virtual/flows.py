@@ -80,7 +80,7 @@ class PacketFlow:
         if flow.kind is FlowKind.ELASTIC:
             event_queue.at(flow.start, self._top_up, ElasticSender())
         else:
-            event_queue.at(next(self._departures), self._depart)
+            event_queue.at(next(self._departures, inf), self._depart)
 
     @property
     def is_complete(self) -> bool:

@@ -160,3 +160,10 @@ def test_the_optimum_allows_for_half_duplex_and_duty_cycles(keys, bytes_per_seco
     record = simulated(link(keys) + f"duration = 1\nflow = [{', '.join(flows)}]")
     best = record.optimum.document()["flows"]["a"]["bytes_per_second"]
     assert best == pytest.approx(bytes_per_second * 1000 / 1028, rel=0.01)
+
+
+def test_a_run_may_be_cut_short_before_its_probes_begin():
+    flow = 'flow = [{ name = "probe", from = "a", to = "b", interval = 1, start = 30 }]'
+    summary = simulated(link("baud = 9600") + flow, "duration=5").summary()
+    assert summary["flows"]["probe"]["sent"] == 0
+    assert summary["warnings"] == ["'duration' is over before 1 flow"]
