@@ -29,10 +29,10 @@ RESERVE_SHARE = 0.005
 """The share of the channel at which the reserve refills. With beacons and routine gossip, control
 traffic thus takes 2.5% in the long run, however often links come and go."""
 RESERVE_SECONDS = 60.0
-"""The reserve of all nodes together holds this much airtime, if RESERVE_BYTES_PER_NODE is less."""
-RESERVE_BYTES_PER_NODE = 1000
-"""A node's reserve holds at least this for each node on the channel: about twice what it spends to
-link with them all and to say so."""
+"""The reserve of all nodes together holds this much airtime, or else RESERVE_LINKS_PER_NODE."""
+RESERVE_LINKS_PER_NODE = 4
+"""For each node on the channel, a node's reserve holds at least the cost of this many handshakes.
+That is about twice what it spends to link with them all and to say so, with collisions."""
 BURST_SECONDS = 1.0
 """The airtime that the gossip of all nodes together may take at once, ahead of its share."""
 DUTY_CYCLE_SHARE = 0.05
@@ -142,6 +142,9 @@ class ControlBudget:
     def note_nodes(self, others: int) -> None:
         self.nodes = 1 + others
 
+    def note_overhead(self, header_bytes: int) -> None:
+        self.header_bytes = header_bytes
+
     def note_beacon_sent(self, size: int) -> None:
         self._beacon_bytes = size
 
@@ -243,8 +246,8 @@ class ControlBudget:
         return max(self._surge.falls_to_at(self._own_rate(BURST_SECONDS)), self._reserve_at())
 
     def _reserve_at(self) -> float:
-        size = max(self._own_rate(RESERVE_SECONDS), RESERVE_BYTES_PER_NODE * self.nodes)
-        return self._reserve.falls_to_at(size)
+        least = RESERVE_LINKS_PER_NODE * self.nodes * self.link_bytes
+        return self._reserve.falls_to_at(max(self._own_rate(RESERVE_SECONDS), least))
 
     def _own_rate(self, share: float) -> float:
         """This node's part of a share of the channel, in bytes a second. Given seconds of airtime

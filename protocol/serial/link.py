@@ -104,6 +104,7 @@ class SerialLink(SessionLink):
         self._turn_frames = FIRST_TURN_FRAMES  # the most in the next turn
         # The turn under way: when it began, its nominal seconds so far, and its frames to come.
         self._began_at, self._nominal, self._frames_left = now, 0.0, 0
+        self._lowest = Stream.BULK  # the last stream that the turn may carry
         self._first = 0  # the counter of that turn's first frame
 
     @property
@@ -120,8 +121,8 @@ class SerialLink(SessionLink):
 
     @property
     def reply_seconds(self) -> float:
-        """The neighbour may have the same duty cycle, and have used it up."""
-        return super().reply_seconds + 2 * TURN_SECONDS + HOUR * (self._line.allowance < inf)
+        """The neighbour may have to wait long for a turn, or for its duty cycle."""
+        return super().reply_seconds + HOUR
 
     @property
     def datagram_bytes(self) -> int:
@@ -217,11 +218,15 @@ class SerialLink(SessionLink):
                 return self._line.allowed_at(now, self._frame_bytes, share)
         return inf
 
-    def begin_turn(self, now: float, *, may_send_data: bool) -> None:
-        """A turn that follows an unanswered one is a bare poll, since its data may have arrived."""
+    def begin_turn(self, now: float, *, is_only_answer: bool) -> None:
+        """A turn that follows an unanswered one is a bare poll, since its data may have arrived.
+        A mere answer, on a line that others wait for, is one frame of control messages."""
         seconds = max(TURN_SECONDS, TURN_LATENCIES * self.times.latency.smoothed)
         frames_left = min(self._turn_frames, max(int(seconds / self._frame_seconds), 1))
-        has_data = may_send_data and not (self._poll or self._unanswered)
+        frames_left, self._lowest = (
+            (1, Stream.CONTROL) if is_only_answer else (frames_left, Stream.BULK)
+        )
+        has_data = not (self._poll or self._unanswered)
         self._began_at, self._nominal, self._frames_left = now, 0.0, frames_left * has_data
         self._first = self.session.sent
 
@@ -248,8 +253,9 @@ class SerialLink(SessionLink):
         """The lowest stream for which the duty cycle allows this many more frames."""
         size = frames_ahead * self._frame_bytes
         if self._line.allowed_at(now, size, DATA_SHARE) <= now:
-            return Stream.BULK
-        return Stream.EXPRESS if self._line.allowed_at(now, size, URGENT_SHARE) <= now else None
+            return self._lowest
+        is_allowed = self._line.allowed_at(now, size, URGENT_SHARE) <= now
+        return min(self._lowest, Stream.EXPRESS) if is_allowed else None
 
     def _control_payload(self, now: float, report: Reporter) -> Payload:
         """The ACK that is owed, if any, with the queue reports and weights that wait."""

@@ -30,6 +30,8 @@ KEEPALIVE_SECONDS = 600.0
 announces itself, and a link in use misses its ACKs at once, so these only confirm an idle link."""
 MAX_WAITING_DATAGRAMS = 8
 """The most beacons and handshake datagrams that wait for the line. Further ones are dropped."""
+CONTENTION_SLOTS = 2
+"""About how many slots go by, idle or in collisions, for each turn on a line that many share."""
 NOISE_BYTES = 100
 """This many bytes without a good frame are reported. It is two beacons, so that one that is
 garbled by chance, or cut short by our start, is not."""
@@ -59,14 +61,9 @@ class SerialProvider(LinkProvider[SerialLink]):
         output: OutputBuffer,
     ) -> None:
         self._line = line = Line(settings, given_rate, ledger)
-        # A datagram of control traffic is a turn of its own.
-        turn_seconds = (
-            settings.preamble_seconds + FIRST_GUARD_SECONDS + line.delay(HANDSHAKE_BYTES // 2)
-        )
-        header_bytes = line.framing_bytes + round(turn_seconds * line.rate)
         budget = ControlBudget(
             now,
-            header_bytes,
+            self._turn_overhead_bytes(nodes=1),
             line.rate,
             duty_cycle=settings.duty_cycle,
             min_beacon_seconds=KEEPALIVE_SECONDS,
@@ -92,6 +89,14 @@ class SerialProvider(LinkProvider[SerialLink]):
         self._next_frame_at = now  # within a turn
         self._received_bytes = self._frames = self._garbled_frames = 0
         self._noise_bytes = 0  # since the last good frame
+
+    def _turn_overhead_bytes(self, nodes: int) -> int:
+        """What a turn costs the line beside its datagram, as that many bytes. Each datagram of
+        control traffic is a turn of its own."""
+        line = self._line
+        seconds = line.seconds(0) + FIRST_GUARD_SECONDS + line.delay(HANDSHAKE_BYTES // 2)
+        seconds += CONTENTION_SLOTS * line.slot_seconds * (nodes > 2)
+        return line.framing_bytes + round(seconds * line.rate)
 
     @property
     def is_idle(self) -> bool:
@@ -127,6 +132,7 @@ class SerialProvider(LinkProvider[SerialLink]):
 
     def flush(self, now: float, links: Collection[SerialLink], report: Reporter) -> float:
         self._links = links
+        self.budget.note_overhead(self._turn_overhead_bytes(self.budget.nodes))
         if self._holder not in links:
             self._holder = None
         self._turns.note_stretch(min((link.times.worst_stretch for link in links), default=1.0))
@@ -135,16 +141,16 @@ class SerialProvider(LinkProvider[SerialLink]):
             return now
         if self._holder is None:
             at, link = self._next_turn(now)
+            if link and at <= now and link.ack_at > now:
+                at = self._turns.contend(now)
             if at > now:
                 return min(at, timers_at)
             if link is None:
                 datagram, is_unicast, _ = self._waiting.pop(0)
                 self._write(now, Frame(Turn(Turn.ASKS * is_unicast), datagram), None)
                 return now
-            # Where others share the line, an answer must not keep it from them.
-            is_in_turn = now >= self._turns.start_at(is_answer=False)
             self._turns.begin(now)
-            link.begin_turn(now, may_send_data=is_in_turn)
+            link.begin_turn(now, is_only_answer=now < self._turns.start_at(is_answer=False))
             self._holder = self._last_holder = link
         elif now < self._next_frame_at:
             return min(self._next_frame_at, timers_at)

@@ -97,6 +97,14 @@ class Turns:
         at = min(at, self._noisy_since + MAX_DEFERRAL_PAUSES * self.pause)
         return max(at, self.sending_until)
 
+    def contend(self, now: float) -> float:
+        """When data may go that has just come for an idle line. Other nodes may have got theirs at
+        the same moment, as on the hour, so even then there is a random wait."""
+        if not self._is_full_duplex and now > self._clear_at + self._slot_seconds:
+            self._clear_at = now + self._backoff()
+            return self._clear_at
+        return now
+
     def heard_bytes(self, now: float) -> None:
         """Someone is sending, and may go on."""
         self._noisy_since = min(self._noisy_since, now)
