@@ -27,7 +27,7 @@ HANDSHAKE_SHARE = 0.5
 nodes on 250 kbit/s make all their 2,016 links in about a minute."""
 RESERVE_SHARE = 0.005
 """The share of the channel at which the reserve refills. With beacons and routine gossip, control
-traffic thus takes 2.5% in the long run, however often links come and go."""
+traffic thus takes 2.5% in the long run, even if links keep coming and going."""
 RESERVE_SECONDS = 60.0
 """The reserve of all nodes together holds this much airtime, or else RESERVE_LINKS_PER_NODE."""
 RESERVE_LINKS_PER_NODE = 4

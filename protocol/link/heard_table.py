@@ -28,11 +28,13 @@ MAX_RETRY_SECONDS = 60.0
 """The longest wait between replies, and so for a link once a long fault has ended."""
 PROMPT_SECONDS = 1.0
 """A handshake that takes longer than this shows that the channel may be slow or long. If its rate
-is unknown, the replies may only be queueing, so each wait is then as long as all before it."""
+is unknown, the replies may only be queueing, so TIMID_RETRY_SHARE then applies."""
+TIMID_RETRY_SHARE = 2.0
+"""In that case each wait is this many times the time since the first reply."""
 UNRESPONSIVE_SECONDS = 20.0
 """A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake at
 1,200 bit/s, with no rate given, takes less."""
-UNRESPONSIVE_REPLIES = 4
+UNRESPONSIVE_REPLIES = 3
 """The fewest replies that must go unanswered before the node is blamed, and not chance."""
 PATIENCE_FACTOR = 12
 """An unfinished handshake is kept for this many times as long as we have tried to link with its
@@ -63,7 +65,9 @@ class HeardNode:
 
     def note_beacon(self, now: float, interval: float, usual_interval: float) -> bool:
         """Returns whether the node has just come into range."""
-        if is_back := not self.is_present(now, usual_interval):
+        # Beacons that only queue on a slow channel are late by no more than we have waited.
+        lateness = min(max(self.heard_at - self.trying_since, 0.0), UNRESPONSIVE_SECONDS)
+        if is_back := not self.is_present(now - 2 * lateness, usual_interval):
             self.reset_backoff()
         if now > self.heard_at + ABSENCE_SECONDS + self.patience:
             self.trying_since = inf
@@ -95,7 +99,7 @@ class HeardNode:
     def note_reply(self, now: float, rtt: float) -> None:
         """Back off, from when an answer could have come. `rtt` is 0 if that is unknown."""
         self._note_trying(now)
-        share = 1.0 if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
+        share = TIMID_RETRY_SHARE if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
         wait = max(self.retry_seconds, share * (now - self.first_reply_at))
         self.reply_at = now + rtt + min(wait, MAX_RETRY_SECONDS)
         self.retry_seconds = min(1.5 * self.retry_seconds, RETRY_SECONDS)

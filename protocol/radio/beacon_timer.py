@@ -92,8 +92,8 @@ class BeaconTimer:
         self.note_activity(now, MIN_BEACON_SECONDS)
 
     def note_newcomer(self, now: float) -> None:
-        """Reset, unless the rate is unknown and our last beacons may still be queued."""
-        if self._budget.known_rate or self.interval >= SETTLED_BEACON_SECONDS:
+        """Reset, unless the rate is unknown: a burst of beacons could hold up the handshake."""
+        if self._budget.known_rate:
             self.reset(now)
 
     def carrier_returned(self, now: float) -> None:
@@ -105,13 +105,17 @@ class BeaconTimer:
 
     def make_way(self, now: float) -> None:
         """Keep beacons out of the way of a handshake that is under way."""
-        self._held_until = now + self._budget.handshake_rtt
+        is_hurried = self._is_mobile and self._company is not Company.UNANSWERING
+        unknown_seconds = 0.0 if is_hurried else SETTLED_BEACON_SECONDS
+        self._held_until = now + (self._budget.handshake_rtt or unknown_seconds)
 
     def is_in_flight(self, now: float) -> bool:
         """Whether the last beacon is so recent that no answer could have come yet."""
         return now < self._sent_at + self._budget.handshake_rtt
 
     def note_company(self, company: Company) -> None:
+        if company in (Company.CONTACT, Company.NEIGHBOURS):
+            self._held_until = -inf
         self._company = company
 
     def _floor(self) -> float:

@@ -11,8 +11,11 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.randomness import RandomBytes, fraction
 from ferryd.protocol.link.budget import ControlBudget
-from ferryd.protocol.link.heard_table import MAX_HEARD, UNRESPONSIVE_REPLIES, HeardNode
+from ferryd.protocol.link.heard_table import MAX_HEARD, HeardNode
 from ferryd.protocol.security.identity import Peer
+
+MAX_GREETINGS = 4
+"""How often a candidate is greeted on the strength of one beacon, since it may have gone."""
 
 
 class Candidate(NamedTuple):
@@ -59,7 +62,7 @@ class Candidates:
         if not ready:
             return None
         candidate = ready[int(fraction(self._random) * len(ready))]
-        if candidate.heard.replies + 1 >= UNRESPONSIVE_REPLIES:
+        if candidate.heard.replies + 1 >= MAX_GREETINGS:
             self.remove(candidate.peer.id)
         self._budget.spend_on_handshake(now)
         return candidate

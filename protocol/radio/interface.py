@@ -22,7 +22,12 @@ from ferryd.protocol.link.base import REPLY_ROUND_TRIPS, LinkListener
 from ferryd.protocol.link.heard_table import HeardNode, HeardTable
 from ferryd.protocol.link.idle import IdleLinks
 from ferryd.protocol.output import OutputBuffer
-from ferryd.protocol.security.handshake import MAX_HALF_OPEN, Established, Handshakes
+from ferryd.protocol.security.handshake import (
+    MAX_HALF_OPEN,
+    MAX_ROUND_TRIP_SECONDS,
+    Established,
+    Handshakes,
+)
 from ferryd.protocol.security.identity import Identity, Peer
 from ferryd.protocol.security.session import INDEX_BYTES, session_index
 from ferryd.protocol.wire.codec import (
@@ -235,6 +240,8 @@ class RadioInterface(Generic[L]):
         heard = self._heard_table.find(boot)
         rtt = max((link.rtt for link in self.links.values() if link.peer.boot == boot), default=0.0)
         expected = REPLY_ROUND_TRIPS * max(rtt, self._budget.handshake_rtt)
+        if not self._budget.measured_rate:  # no round trip has been seen here yet
+            expected = max(expected, MAX_ROUND_TRIP_SECONDS)
         return max(heard.patience if heard else 0.0, expected)
 
     def _is_prompt(self, peer: Peer) -> bool:

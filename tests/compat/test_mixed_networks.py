@@ -3,7 +3,7 @@
 import pytest
 
 from compat.ferrying import ROLES, SMALL_QUOTA, SPREAD_BYTES, Sites, arriving, damage, states
-from support.netns.daemons import cable, contents, wait_for
+from support.netns.daemons import cable, contents, lan, wait_for
 from support.netns.paths import Paths, path
 from support.netns.versions import start_as, today
 from support.tiers import further
@@ -130,3 +130,21 @@ def test_a_mobile_that_chooses_its_routes_serves_stations_of_another_version(net
     assert east.inbox() == {"west/survey": file.read_bytes()}
     (known,) = sites.west_gw.status()["mobility"]["mobiles"]
     assert (known["name"], list(known["fares"])) == ("bus", ["coast"])
+
+
+def test_released_nodes_take_part_in_a_crowd_that_gossips_by_broadcast(net, release):
+    boxes = [net.box(name) for name in "abcdefg"]
+    lan(net, *((box, "eth0") for box in boxes))
+    old, new = boxes[:2], boxes[2:]
+    start_as(net, today(), dict.fromkeys(old, release))
+    wait_for(lambda: all(len(box.neighbours()) == len(boxes) - 1 for box in boxes), "all links")
+    new[0].settings["subnets"] = ["192.168.7.0/24"]
+    new[0].reload()
+    old[0].settings["subnets"] = ["192.168.8.0/24"]
+    old[0].reload()
+    wait_for(lambda: all(len(box.status()["subnets"]) == 2 for box in boxes), "both subnets")
+    old[1].send(new[1], net.file("up", 50_000))
+    new[2].send(old[0], net.file("down", 50_000))
+    wait_for(lambda: old[1].has_receipts() and new[2].has_receipts(), "the receipts")
+    for box in boxes:
+        assert not box.status()["drops"].keys() & {"malformed", "other_version", "wrong_key"}

@@ -20,7 +20,8 @@ from ferryd.protocol.output import Datagram
 from ferryd.protocol.security.noise import Initiator, Responder
 from ferryd.protocol.wire.codec import DatagramKind
 from support.sim.captures import CapturingWorld, decode, document, layers
-from support.sim.network import events, has_receipts, ip_packet, neighbours, transfers
+from support.sim.crowds import crowd
+from support.sim.network import MBIT, events, has_receipts, ip_packet, neighbours, transfers
 from support.sim.trains import Trains
 from support.sim.tunnels import path_profile, tunnel
 
@@ -261,3 +262,15 @@ def test_a_mobiles_beacon_says_that_it_meets_mobiles_and_a_gateways_ends_before_
     assert flags == {"bus": ["meets-mobiles"], "gw": None}
     assert {each["kind"] for each in layers(output, "survey")} >= {"first-probe", "rate"}
     assert "malformed" not in {each["layer"] for each in layers(output)}
+
+
+def test_a_crowds_beacons_show_their_gossip(tmp_path):
+    world = CapturingWorld(tmp_path)
+    crowd(world, 7, MBIT)
+    world.run(3)
+    output = document(world.capture(), *world.with_keys)
+    gossiped = {row["entry"]["node"] for row in layers(output, "gossip-entry")}
+    assert gossiped == {f"n{number}" for number in range(7)}
+    assert ["hears-gossip", "in-crowd"] in [each["features"] for each in layers(output, "hello")]
+    assert "malformed" not in {each["layer"] for each in layers(output)}
+    assert "; entry n3 issue" in decode(world.capture(), *world.with_keys).out

@@ -1,6 +1,6 @@
 """Every fuzz target, by name."""
 
-from . import captures, cargo, clients, device, files, handshakes, sessions
+from . import captures, cargo, channels, clients, device, files, handshakes, sessions
 
 TARGETS = {
     target.__name__: target
@@ -10,6 +10,8 @@ TARGETS = {
         sessions.links,
         sessions.tunnels,
         sessions.packets,
+        channels.serial_lines,
+        channels.gossip,
         cargo.cargo,
         cargo.histories,
         files.node_files,

@@ -4,20 +4,8 @@ import time
 
 import pytest
 
-from support.netns.daemons import cable, wait_for
+from support.netns.daemons import cable, lan, wait_for
 from support.releases import commands_of
-
-
-def lan(net, *ports, name="switch"):
-    """A switch, with a cable to each (box, interface)."""
-    switch = net.machine(name)
-    switch.run("ip", "link", "add", "name", "lan", "up", "type", "bridge")
-    for number, (box, interface) in enumerate(ports):
-        box.namespace.wire(interface, switch.namespace, f"port{number}")
-        switch.run("ip", "link", "set", f"port{number}", "up", "master", "lan")
-        box.namespace.set_link(interface, state="up")
-        box.interfaces.append(interface)
-    return switch
 
 
 def without_ipv6(box, *interfaces):

@@ -65,6 +65,18 @@ def cable(one, interface, address, other, its_interface, its_address):
         box.run("ip", "link", "set", name, "up")
 
 
+def lan(net, *ports, name="switch"):
+    """A switch, with a cable to each (box, interface)."""
+    switch = net.machine(name)
+    switch.run("ip", "link", "add", "name", "lan", "up", "type", "bridge")
+    for number, (box, interface) in enumerate(ports):
+        box.namespace.wire(interface, switch.namespace, f"port{number}")
+        switch.run("ip", "link", "set", f"port{number}", "up", "master", "lan")
+        box.namespace.set_link(interface, state="up")
+        box.interfaces.append(interface)
+    return switch
+
+
 class Box:
     """A machine: a namespace, a node file and perhaps a running daemon."""
 
