@@ -2,6 +2,7 @@
 
 # ruff: noqa: RUF012
 
+from struct import Struct
 from zlib import crc32
 
 from scapy.fields import FieldLenField, IntField, LongField, ShortField, SignedLongField, XIntField
@@ -17,6 +18,7 @@ TICKET_BYTES = 4  # the id for custody transfer, with which a parcel's message b
 _FOLLOWS_AT = 3
 """The offset, in `Manifest.more`, of the transfer id of the file's previous version. Two bytes of
 permission bits and one of length come first."""
+_COMPRESSION = Struct("!BQ")  # after that id: the format of compression, and the original size
 
 
 class Parcel(Layer):
@@ -68,7 +70,7 @@ class Manifest(Layer):
         SignedLongField("modified_ns", 0),
         Text("path", length_bytes=2),
         Text("sender"),
-        Octets("more"),  # permission bits, the id of the file's previous version, any later fields
+        Octets("more"),  # permission bits, the id of the file's previous version, compression
     ]
 
     def derived(self) -> dict[str, object]:
@@ -77,7 +79,11 @@ class Manifest(Layer):
             return {}
         follows = more[_FOLLOWS_AT:][: more[_FOLLOWS_AT - 1]]
         mode = f"{int.from_bytes(more[:2]):04o}"
-        return {"mode": mode, "follows": transfer_text(follows) if follows else None}
+        derived: dict[str, object] = {"mode": mode}
+        derived["follows"] = transfer_text(follows) if follows else None
+        if len(rest := more[_FOLLOWS_AT + len(follows) :]) >= _COMPRESSION.size and rest[0]:
+            derived["compression"], derived["original_bytes"] = _COMPRESSION.unpack_from(rest)
+        return derived
 
     def do_dissect(self, s: bytes) -> bytes:
         content, own = split(s, 2 + int.from_bytes(s[:2]))

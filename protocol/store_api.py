@@ -57,6 +57,19 @@ class QueryTiming(NamedTuple):
     slowest: float = 0.0  # seconds, to suit the slowest route, to which the interval may grow
 
 
+class RouteSpeed(NamedTuple):
+    """How fast files reach one recipient, which decides how hard they are compressed."""
+
+    quickest_rate: float  # bytes a second, by the route that a small file takes
+    total_rate: float  # bytes a second, by all routes together
+    wait: float = 0.0  # the seconds for which cargo usually waits for its first mobile
+
+
+UNCOMPRESSED = RouteSpeed(inf, inf)
+"""A speed at which no compression pays. It stands for a route that is unknown, or that leads to a
+node that cannot decompress."""
+
+
 @dataclass(slots=True, eq=False)
 class Lease:
     """A parcel that has been read into memory for sending. The store keeps it on disk until the
@@ -109,6 +122,9 @@ class StoreRequest:
     returned: list[Lane] = field(default_factory=list)
     wanted: dict[Lane, ReadAhead] = field(default_factory=dict)
     query_timings: dict[NodeId, QueryTiming] = field(default_factory=dict)  # if reachable
+    # For each of the last result's `deferred_lanes`. With None, no file is compressed.
+    route_speeds: dict[Lane, RouteSpeed] | None = None
+    cannot_decompress: frozenset[NodeId] = frozenset()  # recipients whose entries say so
     # A mobile has been retired, so chunks that have left may be lost although not yet late.
     doubts_departures: bool = False
     keep_seconds: float = 0.0  # how long to keep abandoned cargo, if longer than the store would
@@ -145,6 +161,8 @@ class StoreResult:
     queue_stats: dict[Lane, QueueStats] = field(default_factory=dict)
     # The names of the nodes for which this node has unfinished transfers.
     recipients: dict[NodeId, str] = field(default_factory=dict)
+    # The recipients and classes, as lanes, that have files which may yet be compressed.
+    deferred_lanes: frozenset[Lane] = frozenset()
     # For each recipient, when the earliest receipt that is still awaited counts as overdue.
     overdue_at: dict[NodeId, float] = field(default_factory=dict)
     used_bytes: int = 0  # the space in use that counts against the disk quota

@@ -10,7 +10,8 @@ Control parcels have rank 0, and go first. A chunk ranks one step after the prev
 send, or just after the head of the queue if that is later. The step is inversely proportional to
 the send's weight. So each send keeps its order, and a small file does not wait for a large one.
 
-The rows for this node's own chunks have no data: it is read from the file's copy when needed.
+The rows for this node's own chunks have no data: it is read from the file's copy when needed. Those
+of a file that may yet be compressed are *deferred*: they rank last, and are not leased.
 """
 
 from collections import OrderedDict
@@ -44,6 +45,8 @@ _UNIT_WEIGHT_STEP = MAX_WEIGHT
 """The rank step of a send of weight 1, chosen so that the step is 1 at the highest weight. Even at
 the lowest weight, 64-bit ranks overflow only after 150 TB have passed through a queue that never
 empties."""
+DEFERRED_RANK = (1 << 63) - 1
+"""The rank of every deferred chunk: the greatest that SQLite can hold."""
 
 _INSERT = """INTO parcels (transfer, kind, number, destination, source, rank, at, size, data,
     own_bytes, copies, expires_at)"""
@@ -128,20 +131,50 @@ class CustodyQueues:
         size: int,
         chunks: Ranges,
         envelope: Envelope,
+        *,
+        is_deferred: bool = False,
     ) -> None:
         """Queue chunks of one of this node's own files, except those that are already queued."""
         lane = envelope.lane(destination)
-        ranks = self._assign_ranks(lane, transfer, len(chunks))
+        rank, step = DEFERRED_RANK, 0
+        if not is_deferred:
+            ranks = self._assign_ranks(lane, transfer, len(chunks))
+            rank, step = ranks.start, ranks.step
         for start, stop in chunks.runs:
             self._sql.execute(
                 f"""WITH RECURSIVE run (n) AS (VALUES (?) UNION ALL SELECT n + 1 FROM run LIMIT ?)
                 INSERT OR IGNORE {_INSERT} SELECT ?, ?, n, ?, ?, n * ? + ?, ?, 0, NULL,
                 min(? - n * {CHUNK_BYTES}, {CHUNK_BYTES}) + {_OWN_HEADER_BYTES}, ?, NULL
                 FROM run""",
-                (start, stop - start, transfer, ParcelKind.CHUNK, lane, OWN, ranks.step,
-                 ranks.start - start * ranks.step, self._database.clock, size, envelope.copies),
+                (start, stop - start, transfer, ParcelKind.CHUNK, lane, OWN, step,
+                 rank - start * step, self._database.clock, size, envelope.copies),
             )  # fmt: skip
-            ranks = ranks[stop - start :]
+            rank += (stop - start) * step
+
+    def remove_deferred(self, transfer: TransferId) -> None:
+        delete = "DELETE FROM parcels WHERE transfer = ? AND rank = ?"
+        self._sql.execute(delete, (transfer, DEFERRED_RANK))
+
+    def recall_send(self, lane: Lane, transfer: TransferId) -> None:
+        """Have a file's chunks rank after those of its send's earlier files, even if those were
+        queued before a restart."""
+        if (key := (send_id := transfer[:SEND_ID_BYTES]) + lane) not in self._next_ranks:
+            for (rank,) in self._sql.execute(
+                """SELECT rank FROM parcels WHERE transfer < ? AND transfer > ?
+                AND +destination = ? AND +rank BETWEEN 1 AND ?
+                ORDER BY transfer DESC, kind DESC, number DESC LIMIT 1""",
+                (transfer, send_id, lane, DEFERRED_RANK - 1),
+            ):
+                self._next_ranks[key] = rank + 1
+
+    def has_unleased(self, lane: Lane) -> bool:
+        return self._cursor(lane).has_chunks
+
+    def unleased(self, lane: Lane, transfer: TransferId) -> float:
+        """Roughly how many chunks of a file's send are ready to be leased."""
+        cursor, send_id = self._cursor(lane), transfer[:SEND_ID_BYTES]
+        ranks = self._next_ranks.get(send_id + lane, 0) - cursor.head_rank
+        return ranks * weight_of(send_id) / _UNIT_WEIGHT_STEP if cursor.has_chunks else 0.0
 
     def _assign_ranks(self, lane: Lane, transfer: TransferId, count: int) -> range:
         """Return the ranks for the next `count` chunks of a send, and advance its next rank."""
@@ -160,7 +193,8 @@ class CustodyQueues:
     def _cursor(self, lane: Lane) -> _Cursor:
         if lane not in self._cursors:
             (head_rank,) = self._sql.execute(
-                "SELECT min(rank) FROM parcels WHERE destination = ? AND rank > 0", (lane,)
+                "SELECT min(rank) FROM parcels WHERE destination = ? AND rank > 0 AND rank < ?",
+                (lane, DEFERRED_RANK),
             ).fetchone()
             self._cursors[lane] = _Cursor(head_rank or 0)
         return self._cursors[lane]
@@ -181,8 +215,8 @@ class CustodyQueues:
             cursor.last_control_id = rows[-1][1] if rows else cursor.last_control_id
         if want.chunks and cursor.has_chunks:
             chunks = self._sql.execute(
-                f"{select} AND (rank, id) > (?, ?) ORDER BY rank, id LIMIT ?",
-                (lane, *cursor.last_chunk, want.chunks),
+                f"{select} AND (rank, id) > (?, ?) AND rank < ? ORDER BY rank, id LIMIT ?",
+                (lane, *cursor.last_chunk, DEFERRED_RANK, want.chunks),
             ).fetchall()
             cursor.has_chunks, cursor.has_new_send = len(chunks) == want.chunks, False
             cursor.last_chunk = chunks[-1][:2] if chunks else cursor.last_chunk

@@ -25,7 +25,7 @@ from ferryd.protocol.wire.parcel import (
 )
 
 from .receiving.partial import PartialFile
-from .sending.states import State
+from .sending.states import TRAVELLING_SIZE, State
 
 PAGE_ROWS = 1000
 """The most transfers in one reply. It bounds the reply's size and the time that the store spends on
@@ -33,14 +33,19 @@ it; the client asks again for further pages."""
 
 _ID_PATTERN = re.compile(r"([0-9a-f]{4,16})(?:-([0-9]{1,9}))?")
 """Matches a send id, or at least its first four digits, and then an optional file number."""
-_BYTES_HERE = f"""min(size, {CHUNK_BYTES} * (
+_QUEUED_BYTES = f"""min({TRAVELLING_SIZE}, {CHUNK_BYTES} * (
     SELECT count(*) FROM parcels
     WHERE transfer = outgoing.transfer AND kind = {ParcelKind.CHUNK}) + (
     SELECT coalesce(sum(size - {ROW_BYTES}), 0) FROM parcels
     WHERE transfer = outgoing.transfer AND kind = {ParcelKind.FRAGMENT}))"""
-"""SQL for the bytes of an outgoing file that are still queued on this node."""
-_BYTES_ARRIVED = f"iif(state = '{State.DELIVERED}', size, min(size, arrived * {CHUNK_BYTES}))"
-"""SQL for the bytes of an outgoing file that the receiver has confirmed."""
+"""SQL for the bytes of an outgoing file that are still queued on this node, as they travel."""
+_SCALE = "coalesce(1.0 * size / compressed_size, 1)"
+"""SQL for the bytes of an outgoing file's original that each travelling byte stands for."""
+_BYTES_HERE = f"CAST(round({_SCALE} * {_QUEUED_BYTES}) AS INTEGER)"
+"""SQL for the part of an outgoing file's original size that is still queued on this node."""
+_BYTES_ARRIVED = f"""iif(state = '{State.DELIVERED}', size,
+    min(size, CAST({_SCALE} * arrived * {CHUNK_BYTES} + 0.5 AS INTEGER)))"""
+"""SQL for the part of an outgoing file's original size that the receiver has confirmed."""
 
 
 class NoSuchTransferError(LookupError):
@@ -95,13 +100,13 @@ def outgoing(
     only = f"AND state IN ('{State.WAITING}', '{State.UNDERWAY}')" if max_open else ""
     rows = sql.execute(
         f"""SELECT id, transfer, path, recipient, size, state, reason,
-        {_BYTES_HERE}, {_BYTES_ARRIVED}, resent, class, expected_at, overdue_at
+        {_BYTES_HERE}, {_BYTES_ARRIVED}, resent, {TRAVELLING_SIZE}, class, expected_at, overdue_at
         FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? {only} ORDER BY id LIMIT ?""",
         (after, *span, min(max_open or PAGE_ROWS, PAGE_ROWS)),
     ).fetchall()
     places = _places_in_lanes(sql, [row[1] for row in rows])
     keys = ("id", "name", "to", "bytes", "state", "reason")
-    progress_keys = ("bytes_here", "bytes_arrived", "bytes_resent")
+    progress_keys = ("bytes_here", "bytes_arrived", "bytes_resent", "bytes_travelling")
     transfers = [
         dict(
             zip(
@@ -147,7 +152,7 @@ def _places_in_lanes(
 def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
     rows = sql.execute(
         f"""SELECT state, count(*), sum(size), sum({_BYTES_HERE}), sum({_BYTES_ARRIVED}),
-        max(reason), recipient, class
+        max(reason), recipient, class, sum({TRAVELLING_SIZE})
         FROM outgoing WHERE transfer BETWEEN ? AND ? GROUP BY state""",
         span,
     ).fetchall()
@@ -156,6 +161,7 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
         "bytes": sum(row[2] for row in rows),
         "bytes_here": sum(row[3] for row in rows),
         "bytes_arrived": sum(row[4] for row in rows),
+        "bytes_travelling": sum(row[8] for row in rows),
         "reason": next((row[5] for row in rows if row[5]), None),
         "to": rows[0][6],
         "priority": str(class_of(rows[0][7])),
@@ -174,8 +180,11 @@ def incoming(
             "id": transfer_text(file.transfer),
             "name": display_path(file.manifest.path) if file.manifest else None,
             "from": file.manifest.sender if file.manifest else None,
-            "bytes": file.size,
-            "bytes_arrived": min(len(file.received) * CHUNK_BYTES, file.size),
+            "bytes": file.original_bytes,
+            "bytes_arrived": min(len(file.received) * CHUNK_BYTES, file.size)
+            * file.original_bytes
+            // max(file.size, 1),
+            "bytes_travelling": file.size,
             "reason": reason(file.transfer),
         }
         for file in files

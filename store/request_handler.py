@@ -25,6 +25,7 @@ from .receiving.delivery import Delivery
 from .receiving.incoming import IncomingFiles
 from .receiving.receiver import FileReceiver
 from .saved_state import SavedState
+from .sending.compressor import Compressor, Space
 from .sending.loss_queries import LossQueries
 from .sending.sender import FileSender
 
@@ -50,6 +51,7 @@ class RequestHandler:
         self.queues = CustodyQueues(context.database, context.effects)
         self.saved_state = SavedState(context.database)
         self.sender = FileSender(context, self.queues)
+        self.compressor = Compressor(context, self.queues, self.sender)
         self.loss_queries = LossQueries(context, self.queues, self.sender)
         self.incoming = IncomingFiles(context)
         self.delivery = Delivery(context, self.queues, self.incoming)
@@ -59,11 +61,12 @@ class RequestHandler:
         self._effects = context.effects
         self._scrub_at = self._expiry_check_at = -inf
 
-    def handle(self, request: StoreRequest) -> StoreResult:
+    def handle(self, request: StoreRequest, space: Space) -> StoreResult:
         """Carry out a request. The result's `due_at` is on the store's clock (its total running
         time), not the caller's."""
         result = StoreResult()
         self.delivery.move()
+        self.sender.note_recipients(request.cannot_decompress)
         self.sender.handed_on(sorted(self.queues.remove(request.handed_on)))
         self.queues.departures.add(request.departures)
         self.queues.set_copies(request.copies)
@@ -81,6 +84,9 @@ class RequestHandler:
         result.due_at = min(self._run_maintenance(request.keep_seconds), self.delivery.due_at())
         for lane in request.returned:
             self.queues.rewind(lane)
+        self.compressor.run(request, space)
+        if self.compressor.is_busy:
+            result.due_at = self._database.clock
         for lane, want in request.wanted.items():
             result.leases += self._read(self.queues.lease(Lane(lane), want))
         self._report_state(result)
@@ -160,6 +166,7 @@ class RequestHandler:
     def _report_state(self, result: StoreResult) -> None:
         """Add the store's current state to `result`, and forget recipients with nothing pending."""
         result.queue_stats = self.queues.queue_stats()
+        self.compressor.report(result)
         queued = {lane.destination for lane in result.queue_stats}
         for destination in list(self.sender.recipients):
             if (overdue_at := self.loss_queries.overdue_at(destination)) is not None:

@@ -29,6 +29,7 @@ from .common.disk_api import Disk
 from .common.effects import Effects
 from .common.problems import Problems
 from .logbook import LogbookFile
+from .sending.compressor import Space
 from .sending.sender import MAX_OPEN_TRANSFERS
 from .sending.spool import OVERHEAD_BYTES, Label
 from .transactions import RETRY_SECONDS, FailedError, TransactionRunner
@@ -146,7 +147,8 @@ class Store:
             result = handler.handle(
                 replace(request, handed_on=[], splits={}, copies={})
                 if self._runner.is_salvaged
-                else request
+                else request,
+                Space(self._settings.quota_bytes, self._relayed_bytes, self._reserved_bytes),
             )
         self._relayed_bytes = sum(
             stats.stored_bytes.total() for stats in result.queue_stats.values()

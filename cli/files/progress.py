@@ -37,6 +37,8 @@ def state_details(transfer: Mapping[str, Any]) -> str:
     if transfer["state"] == "underway" and transfer["bytes"]:
         amounts = {"arrived": "bytes_arrived", "still here": "bytes_here", "resent": "bytes_resent"}
         phrases = [f"{format_size(transfer[k])} {a}" for a, k in amounts.items() if transfer.get(k)]
+        if (travelling := transfer.get("bytes_travelling", inf)) < transfer["bytes"]:
+            phrases.insert(0, f"compressed to {format_size(travelling)}")
     return "; ".join(filter(None, [", ".join(phrases), transfer["reason"]]))
 
 

@@ -30,6 +30,8 @@ class Drop(StrEnum):
     NO_ROOM = "no_room"  # the receiver's disk has no space for the whole file
     # A parcel failed its checksum, or its file failed its digest or could not be written.
     DAMAGED = "damaged"
+    # The chunk's file is compressed, and does not give the size and digest that it declares.
+    BAD_COMPRESSION = "bad_compression"
     # The parcel's file is already delivered or cancelled, or a newer control parcel has arrived.
     SETTLED = "settled"
     # The parcel has a payload type that this node does not know, or is a fragment of a chunk whose

@@ -179,6 +179,7 @@ class Settings:
     memory_bytes: int = 64_000_000  # for queued packets
     quota_bytes: int = 2_000_000_000  # the store's disk quota
     has_store: bool = True
+    compresses: bool = True  # whether the node compresses the files that it sends, where that pays
     mode: Mode = Mode.CARRY
     tuning: Tuning = Tuning()
     weights: tuple[FlowWeight, ...] = ()

@@ -39,6 +39,7 @@ from .doubts import Doubts
 from .handovers import Handovers
 from .outlook import Outlook
 from .queue import MAX_READ_AHEAD, ParcelQueue
+from .route_speeds import RouteSpeeds
 from .sharing import StopShares
 from .steering import Steering
 from .store_client import StoreClient
@@ -71,6 +72,8 @@ class ParcelForwarder:
         self.store_client = StoreClient(now, self._here, settings.quota_bytes, self._shares, output)
         self.outlook = Outlook(demands, history, self.store_client, self._queues)
         self._steering = Steering(demands, links)
+        self._route_speeds = RouteSpeeds(demands, survey, links, self.store_client)
+        self._compresses = settings.compresses
         self._handovers = Handovers(self._here, self.store_client.save_handovers)
         self._doubts, self._tickets = Doubts(), count(1)
         self._upkeep = Upkeep(router, survey, self.store_client, self.outlook, self._handovers)
@@ -210,6 +213,7 @@ class ParcelForwarder:
         if (
             result.queue_stats.keys() != before.queue_stats.keys()
             or result.recipients != before.recipients
+            or result.deferred_lanes != before.deferred_lanes
         ):
             self._routes_revision = -1
         self._adverts.due_at = now
@@ -383,6 +387,7 @@ class ParcelForwarder:
         if self._routes_revision != self._directory.revision:
             self._routes_revision, self._signals_due = self._directory.revision, True
             self._upkeep.routes_changed(now, self._output)
+            self._route_speeds.update(compresses=self._compresses)
 
     @property
     def metrics(self) -> Metrics:

@@ -21,6 +21,7 @@ from ferryd.protocol.store_api import (
     Departure,
     QueryTiming,
     ReadAhead,
+    RouteSpeed,
     StoreRequest,
     StoreResult,
 )
@@ -91,6 +92,8 @@ class StoreClient:
         # Lanes that get no credit until the store's next result, because we refused a chunk.
         self._blocked: set[Lane] = set()
         self._sent_at = now
+        # What every request says of the routes: see `describe_routes`.
+        self._routes: tuple[dict[Lane, RouteSpeed], frozenset[NodeId]] = {}, frozenset()
 
     # Admission control
 
@@ -182,6 +185,13 @@ class StoreClient:
     def doubt_departures(self) -> None:
         self._request.doubts_departures = self._is_request_due = True
 
+    def describe_routes(
+        self, speeds: dict[Lane, RouteSpeed], cannot_decompress: frozenset[NodeId]
+    ) -> None:
+        """Give the store what it needs to decide which files to compress."""
+        self._is_request_due |= speeds != self._routes[0]
+        self._routes = speeds, cannot_decompress
+
     def split(self, lane: Lane, row: int, max_bytes: int) -> None:
         """Have the store replace a chunk by fragments, and lease those."""
         self._request.splits[row] = max_bytes
@@ -243,6 +253,7 @@ class StoreClient:
         request, self._request = self._request, StoreRequest()
         request.wanted, request.returned = wanted, returned
         request.query_timings, request.keep_seconds = query_timings, keep_seconds
+        request.route_speeds, request.cannot_decompress = self._routes
         self._splitting, self._to_split = self._to_split, set()
         self._writing, self._pending = self._pending, []
         received = [Arrival(each.custody.neighbour, each.parcel) for each in self._writing]

@@ -64,6 +64,7 @@ _KEY_FINGERPRINT = Struct(f"{KEY_FINGERPRINT_BYTES}s")  # the fingerprint of one
 _KEEPS_FILES = 1  # flag: the node has a disk store for files
 _IS_DISK_DEGRADED = 2  # flag: the node's disk is full or failing
 _CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its own vehicle routes
+_DECOMPRESSES = 8  # flag: the node takes compressed files
 
 Version = tuple[int, bytes]
 """An entry's sequence number, and then the first bytes of its issuer's boot (instance id), which
@@ -119,9 +120,11 @@ class NodeDescription:
     key_fingerprints: tuple[bytes, ...] = ()  # empty unless the node holds two network keys
     # None on a node of release 0.1, which measures nothing and takes no envelopes.
     measures: Measures | None = None
+    decompresses: bool = False  # the node takes compressed files
 
     def encode(self) -> bytes:
         flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
+        flags |= _DECOMPRESSES * self.decompresses
         return b"".join(
             [
                 bytes([self.role]),
@@ -195,6 +198,7 @@ class NodeDescription:
             subnets=subnets,
             key_fingerprints=key_fingerprints,
             measures=_read_measures(reader, links, contacts),
+            decompresses=bool(flags & _DECOMPRESSES),
         )
 
 

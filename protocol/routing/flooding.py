@@ -267,6 +267,7 @@ class Flooding:
             tuple(survey.neighbours()[:MAX_LISTED]),
             history.wait_classes(now),
             keeps_files=self._settings.has_store,
+            decompresses=self._settings.has_store,
             is_disk_degraded=self._is_disk_degraded,
             metrics=metrics,
             measures=self._measures,

@@ -56,12 +56,15 @@ fragment's offset in it."""
 _MANIFEST_LENGTH = Struct("!H")  # the length prefix of a manifest (a file's metadata)
 _MANIFEST = Struct("!32sqH")  # SHA-256, time of last change, length of the path
 _MODE = Struct("!H")  # the file's permission bits
+_COMPRESSION = Struct("!BQ")  # the format in which a file is compressed, and its original size
 _ANSWER = Struct("!BI")  # a `Verdict`, and the number of chunks that have arrived
 _CAUSE = Struct("!II")
 """A `Cause` code and then zero, placed before an answer's chunk ranges. A release that does not
 know about causes reads this as an empty range, and skips it."""
 ANY_MODE = 0o666
 """The permission bits assumed for a file whose manifest gives none: read and write for all."""
+BLOCK_FORMAT = 1
+"""In a manifest, the only format of compression so far: a series of independent blocks."""
 
 
 class ParcelKind(IntEnum):
@@ -92,6 +95,7 @@ class Verdict(IntEnum):
     LOST = (
         5  # from a relay: it handed the missing chunks to a node that has lost them, or is overdue
     )
+    SEND_UNCOMPRESSED = 6  # the receiver cannot use the file's compressed form
 
 
 class Cause(IntEnum):
@@ -144,7 +148,7 @@ class Parcel(NamedTuple):
     origin: NodeId
     transfer: TransferId
     number: int  # a chunk's index in its file, or a query's serial number for the file
-    file_bytes: int  # the size of the whole file
+    file_bytes: int  # the size of the whole file, as it travels
     data: bytes  # the encoded parcel: checksum, the fields above, and the body
     envelope: Envelope = PLAIN  # travels beside `data`, and may change at each hop
 
@@ -223,6 +227,10 @@ class Manifest:
     mode: int = ANY_MODE  # the original's permission bits
     # The transfer id of this file's previous version, which must reach the inbox first.
     follows: TransferId | None = None
+    # The format in which the chunks hold the file, or 0 if it is not compressed. The digest is the
+    # original's in any case, so a node that ignores these fields cannot verify the file.
+    compression: int = 0
+    original_bytes: int = 0  # the size of a compressed file's original, as its sender claims
 
     @property
     def name(self) -> str:
@@ -235,8 +243,10 @@ class Manifest:
     def encode(self) -> bytes:
         fields = _MANIFEST.pack(self.digest, self.modified_ns, len(self.path))
         fields += self.path + length_prefixed(self.sender.encode())
-        if self.mode != ANY_MODE or self.follows:
+        if self.mode != ANY_MODE or self.follows or self.compression:
             fields += _MODE.pack(self.mode) + length_prefixed(self.follows or b"")
+        if self.compression:
+            fields += _COMPRESSION.pack(self.compression, self.original_bytes)
         return _MANIFEST_LENGTH.pack(len(fields)) + fields
 
     @classmethod
@@ -251,7 +261,9 @@ class Manifest:
         (mode,), follows = reader.fields(_MODE), reader.take(reader.byte())
         if len(follows) not in (0, TRANSFER_BYTES):
             raise RejectedError
-        return cls(sender, path, digest, modified_ns, mode, follows or None)
+        compression, size = reader.fields(_COMPRESSION) if reader else (0, 0)
+        optional = (mode, follows or None, compression, size if compression else 0)
+        return cls(sender, path, digest, modified_ns, *optional)
 
 
 class QueryAnswer(NamedTuple):

@@ -2,6 +2,9 @@
 
 A file is lost here when this node discards what it has received, because the file could not be
 written or did not match its digest.
+
+Only the first chunk of a compressed file says that it is one. So what that chunk has shown is kept
+here, for the answers to the file's other chunks and to its sender's queries.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,13 @@ class _Loss(NamedTuple):
     next_pause: float
 
 
+class CompressedRefusal(NamedTuple):
+    """Why the compressed form of a file was turned away."""
+
+    original_bytes: int = 0  # the size for which there was no space
+    cause: Cause = Cause.NONE  # if any, the compressed form is of no use even with more space
+
+
 class Refusals:
     """Exponential back-off for files that this node keeps losing. The state outlives failed
     transactions, but not a restart."""
@@ -34,6 +44,17 @@ class Refusals:
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
         self._losses: dict[TransferId, _Loss] = {}
+        # By the transfer and its compressed size.
+        self._compressed: dict[tuple[TransferId, int], CompressedRefusal] = {}
+
+    def record_compressed(self, transfer: TransferId, size: int, why: CompressedRefusal) -> None:
+        self._compressed[transfer, size] = why
+        if len(self._compressed) > MAX_PROBLEM_FILES:
+            del self._compressed[next(iter(self._compressed))]
+
+    def of_compressed(self, transfer: TransferId, size: int) -> CompressedRefusal:
+        """What is on record against the form of a file that has this size. Usually nothing is."""
+        return self._compressed.get((transfer, size), CompressedRefusal())
 
     def record_loss(self, now: float, transfer: TransferId, cause: Cause) -> None:
         """Record that the received part of a file was discarded, for a cause that may recur."""

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from functools import cache
 
-VERSION = 2
+VERSION = 3
 """The store's format number, kept in SQLite's `user_version` and in the file store/format."""
 PAGE_BYTES = 4096
 """The database's page size. It is SQLite's default, and the block size of most file systems."""
@@ -143,7 +143,14 @@ CREATE TABLE handovers (
 """The SQL that turns format 1 into format 2. It rewrites no chunk, so it needs little time and
 space. From format 2 on, the column `destination` of `parcels` and `stock` holds a lane, which for
 normal files is still the destination's id."""
-_STEPS = (_FORMAT_1, _FORMAT_2)
+_FORMAT_3 = """
+ALTER TABLE outgoing ADD COLUMN compressed_size INTEGER CHECK (compressed_size BETWEEN 1 AND size);
+ALTER TABLE outgoing ADD COLUMN sampled_ratio REAL;
+ALTER TABLE outgoing ADD COLUMN deferred_turn REAL;
+CREATE INDEX deferred ON outgoing (destination, class, deferred_turn) WHERE deferred_turn NOTNULL;
+"""
+"""The SQL that turns format 2 into format 3, in which files may be compressed."""
+_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3)
 """The SQL that makes each format from the one before. A new format adds a step; a released step
 never changes."""
 

@@ -34,6 +34,7 @@ from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
+from .decompression import Decompression
 from .incoming import IncomingFiles, Stage
 from .partial import PartialFile, path_of
 
@@ -81,6 +82,7 @@ class Delivery:
         self._database = context.database
         self._queues = queues
         self._incoming = incoming
+        self._decompression = Decompression(context)
         self._hasher: IncrementalDigest | None = None
         # Moves that need more steps, such as copies to another mount, oldest first.
         self._moves: dict[TransferId, _Move] = {}
@@ -135,6 +137,7 @@ class Delivery:
         return self._database.clock if has_work or self._moves else self._retry_at
 
     def forget(self, transfer: TransferId) -> None:
+        self._decompression.forget(transfer)
         self._in_doubt.discard(transfer)
         self._interrupted.discard(transfer)
         if move := self._moves.pop(transfer, None):
@@ -148,11 +151,22 @@ class Delivery:
     # Verifying
 
     def verify(self) -> None:
-        """Hash complete files, up to the limit for one request. A file that matches its sender's
-        digest enters the stage MOVING, and any other is discarded."""
+        """Decompress and hash complete files, up to the limits for one request. A file that matches
+        its sender's digest enters the stage MOVING, and any other is discarded."""
         self._retry_due()
+        files = self._files_in_stage(Stage.COMPLETE)
+        for file, cause in self._decompression.run(
+            [each for each in files if each[0].is_compressed]
+        ):
+            if cause:
+                self._queues.put(OWN, self._incoming.reject_compressed(file, cause))
+            else:
+                self._incoming.set_stage(file.transfer, Stage.MOVING)
+        self._hash([each for each in files if not each[0].is_compressed])
+
+    def _hash(self, files: list[tuple[PartialFile, Manifest]]) -> None:
         budget = MAX_HASHED_BYTES_PER_REQUEST
-        for file, manifest in self._files_in_stage(Stage.COMPLETE):
+        for file, manifest in files:
             if self._hasher is None or self._hasher.path != path_of(file.transfer):
                 self._hasher = IncrementalDigest(
                     self._context.reader, path_of(file.transfer), file.size
@@ -246,22 +260,23 @@ class Delivery:
             inbox_path := (yield from self._find_in_inbox(file, manifest))
         ):
             return inbox_path
-        if not self._is_in_store(file.transfer):
+        if not self._is_in_store(file):
             return None
-        path = path_of(file.transfer)
+        path = file.original_path
         return (yield from publishing.publish(self._disk, path, inbox, file.transfer, manifest))
 
     def _find_in_inbox(self, file: PartialFile, manifest: Manifest) -> _Steps:
         """Return the file's path in the inbox if an earlier attempt put it there, or else None."""
         disk, inbox, transfer = self._disk, f"{INBOX}/{manifest.sender}", file.transfer
-        is_in_store, was_renaming = self._is_in_store(transfer), transfer in self._interrupted
+        is_in_store, was_renaming = self._is_in_store(file), transfer in self._interrupted
         inbox_path = publishing.likely_path(disk, inbox, transfer, manifest)
         if was_renaming and not is_in_store and disk.renames_atomically(INCOMING):
             return inbox_path  # the rename happened, even if the user has since removed the file
-        if (yield from publishing.file_matches(disk, inbox_path, file.size, manifest.digest)):
+        size = file.original_bytes
+        if (yield from publishing.file_matches(disk, inbox_path, size, manifest.digest)):
             disk.sync(inbox_path)
             if is_in_store and was_renaming:
-                self._incoming.set_aside_duplicate(transfer)
+                self._incoming.set_aside_duplicate(file.original_path)
             return inbox_path
         may_be_stub = was_renaming and not disk.renames_atomically(dirname(inbox_path))
         if may_be_stub and (
@@ -291,14 +306,16 @@ class Delivery:
             self._queues.put(
                 OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest, envelope)
             )
-            self._context.effects.emit(FileReceived(manifest.sender, inbox_path, file.size))
+            self._context.effects.emit(
+                FileReceived(manifest.sender, inbox_path, file.original_bytes)
+            )
             for successor in self._successors.pop(file.transfer, ()):
                 del self._predecessors[successor]
                 self._incoming.set_stage(successor, Stage.MOVING)
 
-    def _is_in_store(self, transfer: TransferId) -> bool:
+    def _is_in_store(self, file: PartialFile) -> bool:
         try:
-            self._disk.size(path_of(transfer))
+            self._disk.size(file.original_path)
         except FileNotFoundError:
             return False
         return True

@@ -1,19 +1,21 @@
 """The table of incoming files, and their space in store/incoming."""
 
+import errno
 from contextlib import suppress
 from enum import IntEnum
 from functools import partial
 
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.wire.envelope import class_of
-from ferryd.protocol.wire.parcel import TransferId
+from ferryd.protocol.wire.envelope import Envelope, class_of
+from ferryd.protocol.wire.parcel import Cause, Parcel, ParcelKind, QueryAnswer, TransferId, Verdict
 from ferryd.scheduler.queueing.cargo_class import CargoClass
-from ferryd.store.common import publishing
+from ferryd.store.common import error_causes, publishing
 from ferryd.store.common.disk_api import INCOMING
+from ferryd.store.common.refusals import CompressedRefusal
 from ferryd.store.context import Context
 from ferryd.store.database import settled
 
-from .partial import PartialFile, path_of
+from .partial import ORIGINAL_SUFFIX, PartialFile, original_path_of, path_of
 
 _DUPLICATE_TEXT = (
     "is a second copy of a delivered file, left by a power cut; run fsck on this disk and check "
@@ -36,6 +38,8 @@ class Stage(IntEnum):
 class IncomingFiles:
     def __init__(self, context: Context) -> None:
         self.count = 0  # the number of incoming files, in any stage
+        self._here = context.here
+        self._refusals = context.refusals
         self._disk = context.disk
         self._database = context.database
         self._sql = context.database.sql
@@ -47,13 +51,14 @@ class IncomingFiles:
         has no database record."""
         known = {transfer.hex() for transfer in self.in_stage(*Stage)}
         self.count = len(known)
+        known |= {name + ORIGINAL_SUFFIX for name in known}
         for name in sorted(set(self._disk.names(INCOMING)) - known):
             with suppress(ValueError):  # the name is not a transfer id, so leave the file alone
-                if settled.digest(self._sql, transfer := bytes.fromhex(name)):
-                    self.set_aside_duplicate(transfer)
+                if settled.digest(self._sql, bytes.fromhex(name.removesuffix(ORIGINAL_SUFFIX))):
+                    self.set_aside_duplicate(f"{INCOMING}/{name}")
                 publishing.remove(self._disk, self._problems, f"{INCOMING}/{name}")
 
-    def set_aside_duplicate(self, transfer: TransferId) -> None:
+    def set_aside_duplicate(self, path: str) -> None:
         """Move a delivered file's leftover in the store to the user's folder `returned`, unless
         this file system renames atomically.
 
@@ -61,13 +66,16 @@ class IncomingFiles:
         inbox, or be the only good copy.
         """
         if not self._disk.renames_atomically(INCOMING):
-            publishing.set_aside(self._disk, self._problems, path_of(transfer), _DUPLICATE_TEXT)
+            publishing.set_aside(self._disk, self._problems, path, _DUPLICATE_TEXT)
 
-    def begin(self, file: PartialFile, cargo_class: CargoClass) -> None:
+    def begin(self, file: PartialFile, cargo_class: CargoClass, original_bytes: int = 0) -> None:
         """Record a new file, and allocate its whole size at once. Otherwise partly received files
-        could fill the disk, and none of them could finish."""
+        could fill the disk, and none of them could finish. `original_bytes` is given if the file is
+        known to be compressed."""
         try:
             self._disk.allocate(path_of(file.transfer), file.size)
+            if original_bytes:
+                self.reserve_original(file.transfer, original_bytes)
         except OSError:
             with suppress(OSError):
                 self._disk.remove(path_of(file.transfer))
@@ -75,6 +83,42 @@ class IncomingFiles:
         row = (file.transfer, Stage.RECEIVING, self._database.clock, file.encode(), cargo_class)
         self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?, ?)", row)
         self.count += 1
+
+    def reserve_original(self, transfer: TransferId, size: int) -> None:
+        """Allocate the file that a compressed one will become, or raise OSError."""
+        path = original_path_of(transfer)
+        with suppress(FileNotFoundError):
+            if self._disk.size(path) == size:
+                return
+        try:
+            if size > self._disk.free_bytes():
+                raise OSError(errno.ENOSPC, error_causes.TEXTS[Cause.NO_SPACE])
+            self._disk.allocate(path, size)
+        except OSError:
+            self.remove_original(transfer)
+            raise
+
+    def remove_original(self, transfer: TransferId) -> None:
+        publishing.remove(self._disk, self._problems, original_path_of(transfer))
+
+    def reject_compressed(self, file: PartialFile, cause: Cause) -> Parcel:
+        """Discard a compressed file for good. Returns the answer that asks for it as it is."""
+        envelope = Envelope(self.cargo_class(file.transfer))
+        self.forget(file.transfer)
+        self._refusals.record_compressed(file.transfer, file.size, CompressedRefusal(cause=cause))
+        is_bad = cause is Cause.CORRUPTED
+        self._effects.drop(
+            Drop.BAD_COMPRESSION if is_bad else Drop.DAMAGED, len(file.received) or 1
+        )
+        why = error_causes.TEXTS.get(cause, "a library is missing, or the disk fails")
+        why = "it does not give the size and digest that it declares" if is_bad else why
+        self._effects.warn(
+            f"cannot decompress {file.manifest.subject() if file.manifest else 'a file'} ({why}), "
+            "so it is discarded; the sender is asked for it uncompressed"
+        )
+        body = QueryAnswer(Verdict.SEND_UNCOMPRESSED, cause=cause).encode()
+        header = (file.origin, self._here, file.transfer, 0, file.size)
+        return Parcel.make(ParcelKind.ANSWER, *header, body, envelope)
 
     def find(self, transfer: TransferId) -> tuple[PartialFile | None, int | None]:
         """Return a file and its stage, or two Nones. A file whose record is corrupt is discarded,
@@ -140,3 +184,4 @@ class IncomingFiles:
         select = "SELECT 1 FROM incoming WHERE transfer = ?"
         if not self._sql.execute(select, (transfer,)).fetchone():
             publishing.remove(self._disk, self._problems, path_of(transfer))
+            self.remove_original(transfer)

@@ -11,10 +11,16 @@ from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common.disk_api import INCOMING
 
 _FIELDS = Struct(f"!{ID_BYTES}sQ?")  # origin, size, whether a manifest follows
+ORIGINAL_SUFFIX = ".original"
+"""The suffix on the name of the file into which a compressed file is decompressed."""
 
 
 def path_of(transfer: TransferId) -> str:
     return f"{INCOMING}/{transfer.hex()}"
+
+
+def original_path_of(transfer: TransferId) -> str:
+    return path_of(transfer) + ORIGINAL_SUFFIX
 
 
 @dataclass(slots=True)
@@ -23,13 +29,27 @@ class PartialFile:
 
     transfer: TransferId
     origin: NodeId
-    size: int
+    size: int  # of the form in which the file travels
     manifest: Manifest | None = None  # the file's name, digest and other metadata, from chunk 0
     received: Ranges = field(default_factory=Ranges)  # the numbers of the chunks on disk
 
     @property
     def is_complete(self) -> bool:
         return len(self.received) == chunk_count(self.size)
+
+    @property
+    def is_compressed(self) -> bool:
+        """False until chunk 0 has said otherwise."""
+        return bool(self.manifest and self.manifest.compression)
+
+    @property
+    def original_bytes(self) -> int:
+        return self.manifest.original_bytes if self.manifest and self.is_compressed else self.size
+
+    @property
+    def original_path(self) -> str:
+        """The file that is to move into the inbox."""
+        return (original_path_of if self.is_compressed else path_of)(self.transfer)
 
     def unpack(self, chunk: Parcel) -> memoryview:
         """Return the file data in a chunk. From chunk 0, also keep the manifest (the file's

@@ -2,6 +2,9 @@
 
 A query is a sender's question about which of a file's chunks are missing. A receipt confirms to the
 sender that the whole file is in the inbox.
+
+A file travels in one of two forms: as it is, or compressed. A sender that gives up the compressed
+form starts again with the other. That one is larger, and so the larger form always wins.
 """
 
 import errno
@@ -23,6 +26,8 @@ from ferryd.protocol.wire.parcel import (
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common import error_causes
 from ferryd.store.common.disk_api import INCOMING
+from ferryd.store.common.refusals import CompressedRefusal
+from ferryd.store.compression import blocks
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
@@ -72,7 +77,10 @@ class FileReceiver:
             by_file.setdefault(chunk.transfer, []).append(chunk)
         written, has_new_files = [], False
         for transfer, file_chunks in by_file.items():
-            if file := self._incoming.find(transfer)[0] or self._first_chunks(file_chunks):
+            size = max(chunk.file_bytes for chunk in file_chunks)
+            file = self._find(transfer, size)
+            file_chunks = self._of_size(file_chunks, file.size if file else size)
+            if file := file or self._first_chunks(file_chunks):
                 has_new_files |= not file.received
                 try:
                     written += [transfer] * self._write(file, self._joined(file, file_chunks))
@@ -86,6 +94,22 @@ class FileReceiver:
                 self._write_failed(transfer, error)
         if has_new_files:
             self._disk.sync_folder(INCOMING)
+
+    def _find(self, transfer: TransferId, size: int) -> PartialFile | None:
+        """Return an incoming file, unless it is incomplete and gives way to a form of this size."""
+        file, stage = self._incoming.find(transfer)
+        may_be_compressed = file and (file.is_compressed or not file.manifest)
+        if file and may_be_compressed and stage == Stage.RECEIVING and size > file.size:
+            self._incoming.forget(transfer)
+            self._incoming.remove_original(transfer)
+            return None
+        return file
+
+    def _of_size(self, chunks: list[Parcel], size: int) -> list[Parcel]:
+        """Keep the chunks of one form of a file."""
+        kept = [chunk for chunk in chunks if chunk.file_bytes == size]
+        self._effects.drop(Drop.SETTLED, len(chunks) - len(kept))
+        return kept
 
     def _first_chunks(self, chunks: list[Parcel]) -> PartialFile | None:
         """Start receiving a file that has no database record. If the file was already delivered or
@@ -113,13 +137,15 @@ class FileReceiver:
 
     def _write(self, file: PartialFile, chunks: list[Parcel]) -> bool:
         """Write those of `chunks` that the file still lacks. Returns whether any were written."""
-        extents, valid = {}, 0
+        extents, valid, was_compressed = {}, 0, file.is_compressed
         for chunk in chunks:
             try:
                 extents[chunk.number] = file.unpack(chunk)
                 valid += 1
             except RejectedError as rejected:
                 self._effects.drop(rejected.reason)
+        if file.is_compressed and not was_compressed and not self._admit_compressed(file, chunks):
+            return False
         new = Ranges.of(extents) - file.received
         self._effects.drop(Drop.DUPLICATE, valid - len(new))
         if new:
@@ -127,6 +153,24 @@ class FileReceiver:
             file.mark_received(new)
             self._incoming.save(file, Stage.COMPLETE if file.is_complete else Stage.RECEIVING)
         return bool(new)
+
+    def _admit_compressed(self, file: PartialFile, chunks: list[Parcel]) -> bool:
+        """Reserve space for the original that a file's manifest declares, or discard the file."""
+        if not (file.manifest and blocks.is_plausible(file.manifest, file.size)):
+            self._queues.put(OWN, self._incoming.reject_compressed(file, Cause.CORRUPTED))
+            return False
+        try:
+            self._incoming.reserve_original(file.transfer, file.original_bytes)
+        except OSError as error:
+            if error.errno not in _NO_SPACE_ERRNOS:
+                raise
+            self._incoming.forget(file.transfer)
+            self._effects.drop(Drop.NO_ROOM, len(chunks) + len(file.received))
+            refusal = CompressedRefusal(file.original_bytes)
+            self._context.refusals.record_compressed(file.transfer, file.size, refusal)
+            self._refuse(file, chunks[0], error_causes.cause_of(error), error_causes.explain(error))
+            return False
+        return True
 
     def _write_failed(self, transfer: TransferId, error: OSError) -> None:
         """Fail the transaction, or discard the file once its write error has proved permanent."""
@@ -144,10 +188,16 @@ class FileReceiver:
     def _begin(self, parcel: Parcel) -> PartialFile | None:
         """Allocate the file that a chunk or query belongs to, or send its sender a refusal."""
         file = PartialFile(parcel.transfer, parcel.origin, parcel.file_bytes)
-        cause, why = self._refusal_cause(file), ""
+        original_bytes, cause = self._context.refusals.of_compressed(file.transfer, file.size)
+        if original_bytes and 0 <= self._disk.free_bytes() - original_bytes < file.size:
+            cause = Cause.NO_SPACE  # the file fits, but not beside its compressed form
+        if cause:
+            self._answer(parcel, QueryAnswer(Verdict.SEND_UNCOMPRESSED, cause=cause))
+            return None
+        cause, why = self._refusal_cause(file, original_bytes), ""
         if not cause:
             try:
-                self._incoming.begin(file, parcel.envelope.cargo_class)
+                self._incoming.begin(file, parcel.envelope.cargo_class, original_bytes)
             except OSError as error:
                 if error.errno not in _NO_SPACE_ERRNOS:
                     self._context.reader.raise_unless_permanent(INCOMING, error)
@@ -156,16 +206,20 @@ class FileReceiver:
                 self._context.reader.succeeded(INCOMING)
                 self._context.problems.clear(file.transfer)
                 return file
-        self._context.refusals.report(file.transfer, self._subject(file, parcel), cause, why)
-        self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=cause))
+        self._refuse(file, parcel, cause, why)
         return None
 
-    def _refusal_cause(self, file: PartialFile) -> Cause | None:
+    def _refuse(self, file: PartialFile, parcel: Parcel, cause: Cause, why: str) -> None:
+        self._context.refusals.report(file.transfer, self._subject(file, parcel), cause, why)
+        self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=cause))
+
+    def _refusal_cause(self, file: PartialFile, original_bytes: int) -> Cause:
         if self._incoming.count >= MAX_INCOMING_FILES:
             return Cause.TOO_MANY
-        if file.size > self._disk.free_bytes():
+        if file.size + original_bytes > self._disk.free_bytes():
             return Cause.NO_SPACE
-        return self._context.refusals.pause_cause(self._context.database.clock, file.transfer)
+        now = self._context.database.clock
+        return self._context.refusals.pause_cause(now, file.transfer) or Cause.NONE
 
     def _subject(self, file: PartialFile, parcel: Parcel) -> str:
         """Describe a file for a problem report: by its name if known, and otherwise by its id."""
@@ -186,9 +240,14 @@ class FileReceiver:
         not guarantee. Otherwise the sender could resend them in vain for ever.
         """
         asked = Ranges.decode(query.body)
-        file, _ = self._incoming.find(query.transfer)
+        file = self._find(query.transfer, query.file_bytes)
         if file or (not self._reply_if_settled(query) and (file := self._begin(query))):
             verdict, cause = self._delivery.verdict(file.transfer)
+            if query.file_bytes != file.size:  # it is about the other form, whose chunks are no use
+                asked, verdict = (
+                    Ranges(),
+                    verdict if file.is_complete else Verdict.SEND_UNCOMPRESSED,
+                )
             self._answer(
                 query, QueryAnswer(verdict, len(file.received), asked - file.received, cause)
             )

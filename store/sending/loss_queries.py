@@ -40,7 +40,7 @@ from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 
 from .sender import FileSender
-from .states import IS_OPEN, State
+from .states import IS_OPEN, TRAVELLING_SIZE, State
 
 MIN_PAUSE_SECONDS = 1.0
 """The shortest pause between two queries for one file. Each query costs a commit at every node that
@@ -86,6 +86,14 @@ code recognises a refused file by finding this text in the database, so do not r
 _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
 """The reason shown while the receiver waits for an earlier file of the same name. That wait is
 normal, so it is not reported as a problem."""
+_DOWNGRADED = "it now runs a release that cannot decompress"
+"""The reason logged when a compressed file is sent again as it is, to such a recipient."""
+
+
+def _why_uncompressed(answer: QueryAnswer) -> str:
+    if answer.cause == Cause.NO_SPACE:
+        return "its disk has no room for both forms of the file"
+    return "it could not decompress the file"
 
 
 def _reason(answer: QueryAnswer) -> str | None:
@@ -184,7 +192,7 @@ class LossQueries:
         the number of those files, and of their bytes."""
         files = total = 0
         for transfer, destination, size in self._sql.execute(
-            f"""SELECT transfer, destination, size FROM outgoing
+            f"""SELECT transfer, destination, {TRAVELLING_SIZE} FROM outgoing
             WHERE transfer BETWEEN ? AND ? AND {IS_OPEN} AND ask_at NOTNULL""",
             (first, last),
         ).fetchall():
@@ -202,8 +210,8 @@ class LossQueries:
         now = self._database.clock
         for destination in self._timings:
             for transfer, size, state, asked, sent_at, reason, cargo_class in self._sql.execute(
-                """SELECT transfer, size, state, asked + 1, sent_at, reason, class FROM outgoing
-                WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
+                f"""SELECT transfer, {TRAVELLING_SIZE}, state, asked + 1, sent_at, reason, class
+                FROM outgoing WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
                 (destination, now - now % TICK_SECONDS, MAX_QUERIES_PER_REQUEST),
             ).fetchall():
                 age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
@@ -240,14 +248,18 @@ class LossQueries:
             self._queues.withdraw(transfer, ParcelKind.CANCEL)
             return
         found = self._sql.execute(
-            f"""SELECT destination, size, answered, asked, suspects, reason FROM outgoing
-            WHERE transfer = ? AND {IS_OPEN}""",
+            f"""SELECT destination, {TRAVELLING_SIZE}, answered, asked, suspects, reason
+            FROM outgoing WHERE transfer = ? AND {IS_OPEN}""",
             (transfer,),
         ).fetchone()
-        if found is None or 0 < parcel.number <= found[2]:
+        # An answer with another size is about a compressed form that has been given up.
+        if found is None or 0 < parcel.number <= found[2] or parcel.file_bytes != found[1]:
             self._effects.drop(Drop.SETTLED)
             return
         destination, size, answered, asked, suspects, reason = found
+        if answer.verdict == Verdict.SEND_UNCOMPRESSED:
+            self._send_uncompressed(destination, transfer, _why_uncompressed(answer))
+            return
         missing = answer.missing & Ranges.below(chunk_count(size))
         if answer.verdict == Verdict.LOST:
             if missing := missing - self._queues.whole_chunks(transfer):
@@ -275,6 +287,14 @@ class LossQueries:
             self._queues.withdraw(transfer)  # unqueue the chunks until the receiver has space
         elif missing and parcel.origin == destination and was_refused:
             self._requeue(destination, transfer, missing)
+        elif (
+            destination in self._sender.cannot_decompress
+            and len(lost) == chunk_count(size)
+            and self._send_uncompressed(destination, transfer, _DOWNGRADED)
+        ):
+            # Release 0.1 discards a compressed file once it has all of it, for its digest. Only now
+            # is it safe to change the form: that release would mix the chunks of the two.
+            pass
         elif lost and lost == Ranges.decode(suspects):
             # All chunks that the last answer reported missing are still missing, so resend them. If
             # some had turned up, the rest might still be on their way.
@@ -285,6 +305,15 @@ class LossQueries:
                 "UPDATE outgoing SET ask_at = min(ask_at, ?) WHERE transfer = ?",
                 (self._database.clock + self._pause(destination, 0), transfer),
             )
+
+    def _send_uncompressed(self, destination: NodeId, transfer: TransferId, why: str) -> bool:
+        """Start a file afresh as it is. Returns whether it was compressed."""
+        if was_compressed := self._sender.send_uncompressed(transfer, why):
+            self._requeue(destination, transfer, Ranges())
+            self._update(transfer, reason=None)
+            self._problems.clear(transfer)
+            self._sender.suspect_copy(transfer)
+        return was_compressed
 
     def _report_problem(self, transfer: TransferId, reason: str | None) -> None:
         """List the file in the status as undeliverable for this reason. If there is no reason, or

@@ -4,7 +4,7 @@ A transfer is one file on its way to one recipient, and is open until it ends in
 The store sends from its own copy of the file, which ends with a label: metadata from which the
 database record can be rebuilt. A draft is a copy that still has its temporary name. A file from the
 outbox has a fingerprint, a hash of its path and metadata. Queries ask along the route which chunks
-are lost.
+are lost. A file may travel compressed; see compressor.py.
 """
 
 from collections import Counter
@@ -17,9 +17,8 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileDelivered
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.store_api import OWN, Lease
-from ferryd.protocol.wire.envelope import MAX_COPIES, Envelope, class_of
+from ferryd.protocol.wire.envelope import Envelope, class_of
 from ferryd.protocol.wire.parcel import (
-    CHUNK_BYTES,
     DIGEST_BYTES,
     TRANSFER_BYTES,
     Parcel,
@@ -40,8 +39,9 @@ from ferryd.store.database.connection import DamageError
 from ferryd.store.parcel_rows import Row
 
 from . import spool
-from .spool import DRAFT_SUFFIX, OVERHEAD_BYTES, Label
-from .states import DAMAGED, IS_OPEN, State, dispose
+from .deferred import DeferredFiles, first_envelope
+from .spool import COMPRESSED_SUFFIX, DRAFT_SUFFIX, OVERHEAD_BYTES, Label
+from .states import DAMAGED, IS_OPEN, TRAVELLING_SIZE, State, dispose
 from .versions import Versions
 
 MAX_OPEN_TRANSFERS = 100_000
@@ -51,10 +51,7 @@ MAX_ENDED_TRANSFERS = 100_000
 """A delivered file stays listed in `ferry transfers` until there are this many newer transfers,
 which bounds the table. A cancelled or failed file stays until there are twice as many."""
 
-
-MAX_COPIED_BYTES = 4 * CHUNK_BYTES
-"""An urgent file of up to this size (64 KiB) goes by several routes at once. All its copies then
-cost less than half a megabyte."""
+_SIZES = "size, coalesce(compressed_size, 0)"  # SQL for the sizes of a transfer's two copies
 
 
 def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
@@ -66,10 +63,13 @@ class FileSender:
     def __init__(self, context: Context, queues: CustodyQueues) -> None:
         self.count = 0  # the number of open transfers
         self.used_bytes: Counter[NodeId] = Counter()  # quota used by copies, by destination
+        self.compressed_bytes: Counter[NodeId] = Counter()  # the part that compressed copies take
         # The part of `used_bytes` that each class takes, by destination and class.
         self._class_bytes: Counter[tuple[NodeId, CargoClass]] = Counter()
         self.recipients: dict[NodeId, str] = {}  # names of the nodes with transfers pending
         self.versions = Versions(context.database.sql)
+        self.deferred = DeferredFiles(context, queues)
+        self.cannot_decompress: frozenset[NodeId] = frozenset()  # recipients, as the node last said
         self._context = context
         self._here = context.here
         self._disk = context.disk
@@ -92,18 +92,32 @@ class FileSender:
         `is_first` is true when the daemon starts, and false after a failed transaction.
         """
         names = set(self._disk.names(OUTGOING))
-        for row, transfer, destination, path, size, cargo_class in self._sql.execute(
-            f"SELECT id, transfer, destination, path, size, class FROM outgoing WHERE {IS_OPEN}"
+        for (
+            row,
+            transfer,
+            destination,
+            path,
+            size,
+            compressed_size,
+            cargo_class,
+        ) in self._sql.execute(
+            f"SELECT id, transfer, destination, path, {_SIZES}, class FROM outgoing WHERE {IS_OPEN}"
         ).fetchall():
             self.versions.add(row, destination, path)
-            self._count_in(destination, class_of(cargo_class), size)
+            self.count += 1
+            self._charge(destination, class_of(cargo_class), size + OVERHEAD_BYTES)
+            if compressed_size:
+                self.charge_compressed(destination, class_of(cargo_class), compressed_size)
+                names.discard(transfer.hex() + COMPRESSED_SUFFIX)
             if transfer.hex() + DRAFT_SUFFIX in names:
                 self._rename_drafts([transfer])
             if is_first:
                 self._to_scrub[transfer] = False
             names -= {transfer.hex(), transfer.hex() + DRAFT_SUFFIX}
         for name in sorted(names):
-            if not name.endswith(DRAFT_SUFFIX):
+            if name.endswith(COMPRESSED_SUFFIX):
+                publishing.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
+            elif not name.endswith(DRAFT_SUFFIX):
                 self._recover_orphan(name)
             elif is_first:  # at any other time, a thread may still be writing the draft
                 publishing.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
@@ -114,13 +128,14 @@ class FileSender:
         """After a damaged database is rebuilt, requeue all chunks of the files that have not begun
         to leave. For the other files, queries will find the chunks that the rebuild lost."""
         self._queues.checker.remove_invalid_rows()
-        select = "SELECT transfer, size FROM outgoing WHERE state = ?"
+        self.deferred.release_all()
+        select = f"SELECT transfer, {TRAVELLING_SIZE} FROM outgoing WHERE state = ?"
         for transfer, size in self._sql.execute(select, (State.WAITING,)).fetchall():
             self.requeue(transfer, Ranges.below(chunk_count(size)))
 
     def requeue(self, transfer: TransferId, chunks: Ranges) -> None:
         """Queue chunks of a file again, as single copies."""
-        select = "SELECT destination, size, class FROM outgoing WHERE transfer = ?"
+        select = f"SELECT destination, {TRAVELLING_SIZE}, class FROM outgoing WHERE transfer = ?"
         destination, size, cargo_class = self._sql.execute(select, (transfer,)).fetchone()
         self._queues.put_own(destination, transfer, size, chunks, Envelope(class_of(cargo_class)))
 
@@ -128,10 +143,17 @@ class FileSender:
         """The quota that a destination's files of this class and the higher ones take."""
         return sum(self._class_bytes[destination, each] for each in CargoClass if each <= lowest)
 
-    def _count_in(self, destination: NodeId, cargo_class: CargoClass, size: int) -> None:
-        self.count += 1
-        self.used_bytes[destination] += size + OVERHEAD_BYTES
-        self._class_bytes[destination, cargo_class] += size + OVERHEAD_BYTES
+    def charge_compressed(self, destination: NodeId, cargo_class: CargoClass, size: int) -> None:
+        """Count a change in the size of the compressed copies."""
+        self._charge(destination, cargo_class, size)
+        self.compressed_bytes += Counter({destination: size})
+
+    def _charge(self, destination: NodeId, cargo_class: CargoClass, size: int) -> None:
+        """Count bytes against the quota or, if `size` is negative, stop counting them."""
+        self.used_bytes[destination] += size
+        self._class_bytes[destination, cargo_class] += size
+        if size < 0:
+            self.used_bytes, self._class_bytes = +self.used_bytes, +self._class_bytes
 
     def _recover_orphan(self, name: str) -> None:
         """Deal with a file in store/outgoing that has no open transfer: dispose of it if its
@@ -146,7 +168,10 @@ class FileSender:
         if self._sql.execute("SELECT 1 FROM outgoing WHERE transfer = ?", (transfer,)).fetchone():
             self._effects.run_after_commit(partial(dispose, self._context, transfer))
         elif label := spool.read_label(self._reader, transfer):
-            self._record(label)
+            self._queues.withdraw(transfer)  # any chunks that remain may be deferred or compressed
+            chunks = Ranges.below(chunk_count(label.size))
+            envelope = first_envelope(label.cargo_class, label.size)
+            self._queues.put_own(self._record(label), transfer, label.size, chunks, envelope)
             self._effects.warn(
                 f"the record of {display_path(label.manifest.path)} for {label.recipient} is lost; "
                 "sending it again from its copy"
@@ -159,7 +184,7 @@ class FileSender:
         """Record and queue synced drafts. They get their final names after the commit."""
         self._disk.sync_folder(OUTGOING)
         for label in labels:
-            self._record(label)
+            self.deferred.queue_draft(self._record(label), label)
         self._effects.run_after_commit(
             partial(self._rename_drafts, [each.transfer for each in labels])
         )
@@ -199,9 +224,9 @@ class FileSender:
     def forget_recipient(self, destination: NodeId) -> None:
         del self.recipients[destination]
 
-    def _record(self, label: Label) -> None:
-        """Record a new transfer and queue its chunks. Every 1,000th transfer also prunes the oldest
-        records of ended transfers."""
+    def _record(self, label: Label) -> NodeId:
+        """Record a new transfer, and return its destination. Every 1,000th transfer also prunes the
+        oldest records of ended transfers."""
         destination = node_id(label.recipient)
         if label.fingerprint:  # an earlier outbox file may have had the same fingerprint
             self.forget_fingerprint(label.fingerprint)
@@ -213,11 +238,8 @@ class FileSender:
         )
         row = inserted.lastrowid or 0
         self.versions.add(row, destination, label.manifest.path)
-        is_copied = label.cargo_class is CargoClass.URGENT and label.size <= MAX_COPIED_BYTES
-        envelope = Envelope(label.cargo_class, copies=MAX_COPIES if is_copied else 1)
-        chunks = Ranges.below(chunk_count(label.size))
-        self._queues.put_own(destination, label.transfer, label.size, chunks, envelope)
-        self._count_in(destination, label.cargo_class, label.size)
+        self.count += 1
+        self._charge(destination, label.cargo_class, label.size + OVERHEAD_BYTES)
         self.recipients[destination] = label.recipient
         if not row % 1000:
             self._sql.execute(
@@ -225,6 +247,7 @@ class FileSender:
                 AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED_TRANSFERS})""",
                 {"newest": row - MAX_ENDED_TRANSFERS},
             )
+        return destination
 
     def _rename_drafts(self, transfers: list[TransferId]) -> None:
         for path in map(spool.path_of, transfers):
@@ -235,24 +258,68 @@ class FileSender:
 
     def read_chunks(self, rows: list[Row]) -> list[Lease]:
         """Read queued chunks from their files' copies, ready for the node to send. If a copy is
-        damaged, its transfer fails."""
+        damaged, its transfer fails. If a compressed copy is, the file is queued as it is."""
         leases = []
         for transfer, group in groupby(rows, key=lambda row: row.transfer):
             label = spool.read_label(self._reader, transfer)
             ids = {row.number: row for row in group}
+            if label and (compressed_size := self._compressed_size(transfer)):
+                label = spool.as_compressed(label, compressed_size)
             if label and not 0 <= min(ids) <= max(ids) < chunk_count(label.size):
                 raise DamageError("a queue holds a chunk that its file has not")
             if label and 0 in ids and (earlier := self.versions.before(transfer)):
                 label = replace(label, manifest=replace(label.manifest, follows=earlier))
             bodies = spool.read_chunks(self._reader, label, Ranges.of(ids)) if label else None
             if label is None or bodies is None:
-                self._fail(transfer)
+                if not (
+                    label and self.send_uncompressed(transfer, "its compressed copy is damaged")
+                ):
+                    self._fail(transfer)
                 continue
             for number, row in ids.items():
                 header = (row.lane.destination, self._here, transfer, number, label.size)
                 parcel = Parcel.make(ParcelKind.CHUNK, *header, bodies[number], row.envelope)
                 leases.append(Lease(parcel, OWN, row.id, row.lane))
         return leases
+
+    def _compressed_size(self, transfer: TransferId) -> int | None:
+        select = "SELECT compressed_size FROM outgoing WHERE transfer = ?"
+        return next((size for (size,) in self._sql.execute(select, (transfer,))), None)
+
+    def note_recipients(self, cannot_decompress: frozenset[NodeId]) -> None:
+        """If a recipient has gone back to an earlier release, give up the compressed copies that
+        have not begun to leave. The others must first be found lost: see `LossQueries`."""
+        new, self.cannot_decompress = cannot_decompress - self.cannot_decompress, cannot_decompress
+        select = f"""SELECT transfer, destination FROM outgoing
+            WHERE compressed_size NOTNULL AND ask_at ISNULL AND {IS_OPEN}"""
+        for transfer, destination in self._sql.execute(select).fetchall() if new else ():
+            if destination in new:
+                self.send_uncompressed(transfer, None)
+
+    def send_uncompressed(self, transfer: TransferId, why: str | None) -> bool:
+        """Give up a file's compressed copy, and queue the whole file as it is. Returns whether it
+        had one. The receiver tells the two forms apart by their sizes."""
+        found = self._sql.execute(
+            f"""SELECT destination, class, size, compressed_size, recipient, path FROM outgoing
+            WHERE transfer = ? AND compressed_size NOTNULL AND {IS_OPEN}""",
+            (transfer,),
+        ).fetchone()
+        if not found:
+            return False
+        destination, cargo_class, size, compressed_size, recipient, path = found
+        self._sql.execute(
+            """UPDATE outgoing SET compressed_size = NULL, arrived = 0, suspects = x'',
+            expected_at = NULL, overdue_at = NULL WHERE transfer = ?""",
+            (transfer,),
+        )
+        self.charge_compressed(destination, class_of(cargo_class), -compressed_size)
+        self._queues.withdraw(transfer, ParcelKind.QUERY)
+        self.requeue(transfer, Ranges.below(chunk_count(size)))
+        copy = spool.compressed_path_of(transfer)
+        self._effects.run_after_commit(partial(publishing.remove, self._disk, self._problems, copy))
+        if why:
+            self._effects.warn(f"sending {display_path(path)} to {recipient} uncompressed: {why}")
+        return True
 
     def handed_on(self, transfers: Iterable[TransferId]) -> None:
         """Mark transfers as under way, once another node has stored one of their chunks."""
@@ -373,18 +440,19 @@ class FileSender:
     def _remove_from_open(self, transfer: TransferId) -> bool:
         """Unqueue a transfer's chunks and queries, and stop counting it among the open transfers
         and against the quota. Returns whether it was open."""
-        select = "SELECT id, destination, path, size, class FROM outgoing WHERE transfer = ?"
-        found = self._sql.execute(f"{select} AND {IS_OPEN}", (transfer,)).fetchone()
+        select = f"SELECT id, destination, path, {_SIZES}, class FROM outgoing"
+        found = self._sql.execute(
+            f"{select} WHERE transfer = ? AND {IS_OPEN}", (transfer,)
+        ).fetchone()
         self._queues.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)
         self._problems.clear(transfer)
         if found:
-            row, destination, path, size, cargo_class = found
+            row, destination, path, size, compressed_size, cargo_class = found
             self.versions.remove(row, destination, path)
             self.count -= 1
-            self.used_bytes -= Counter({destination: size + OVERHEAD_BYTES})
-            self._class_bytes -= Counter(
-                {(destination, class_of(cargo_class)): size + OVERHEAD_BYTES}
-            )
-            self._sql.execute("UPDATE outgoing SET overdue_at = NULL WHERE id = ?", (row,))
+            self._charge(destination, class_of(cargo_class), -size - OVERHEAD_BYTES)
+            self.charge_compressed(destination, class_of(cargo_class), -compressed_size)
+            update = "UPDATE outgoing SET overdue_at = NULL, deferred_turn = NULL WHERE id = ?"
+            self._sql.execute(update, (row,))
             self._to_scrub.pop(transfer, None)
         return bool(found)

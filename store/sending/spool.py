@@ -1,18 +1,26 @@
 """The spool: the sender's copy of each outgoing file, kept until the receiver confirms delivery.
 
 A copy holds the file's bytes and then a label with all that is needed to send it. So outgoing files
-survive even the loss of the whole database.
+survive even the loss of the whole database. A file that travels compressed also has a compressed
+copy, which is only a cache: without it, the file goes as it is.
 """
 
 import hashlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from struct import Struct
 from zlib import crc32
 
 from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed
 from ferryd.protocol.wire.envelope import class_of
-from ferryd.protocol.wire.parcel import ANY_MODE, CHUNK_BYTES, TRANSFER_BYTES, Manifest, TransferId
+from ferryd.protocol.wire.parcel import (
+    ANY_MODE,
+    BLOCK_FORMAT,
+    CHUNK_BYTES,
+    TRANSFER_BYTES,
+    Manifest,
+    TransferId,
+)
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.common.disk_api import OUTGOING, Disk
@@ -20,6 +28,8 @@ from ferryd.store.common.reader import RetryingReader
 
 DRAFT_SUFFIX = ".draft"
 """The suffix on a copy's file name until its database record is committed."""
+COMPRESSED_SUFFIX = ".compressed"
+"""The suffix on the file name of a compressed copy."""
 OVERHEAD_BYTES = 4096
 """The bytes that each copy counts against the store's quota on top of the file's size. They cover
 its label and its last, partly used disk block."""
@@ -53,6 +63,16 @@ def path_of(transfer: TransferId) -> str:
     return f"{OUTGOING}/{transfer.hex()}"
 
 
+def compressed_path_of(transfer: TransferId) -> str:
+    return path_of(transfer) + COMPRESSED_SUFFIX
+
+
+def as_compressed(label: Label, compressed_size: int) -> Label:
+    """Describe a file's compressed copy, which has no label of its own."""
+    manifest = replace(label.manifest, compression=BLOCK_FORMAT, original_bytes=label.size)
+    return replace(label, size=compressed_size, manifest=manifest)
+
+
 def read_label(files: RetryingReader, transfer: TransferId) -> Label | None:
     """Read a copy's label. Returns None if the copy is missing or the label is damaged."""
     try:
@@ -82,9 +102,13 @@ def read_chunks(
     """Return the payload of each numbered chunk, or None if the copy is too short. The payload of
     chunk 0 begins with the manifest (the file's metadata)."""
     bodies = {}
+    path = (compressed_path_of if label.manifest.compression else path_of)(label.transfer)
     for first, stop in numbers.runs:
         count = max(min(stop * CHUNK_BYTES, label.size) - first * CHUNK_BYTES, 0)
-        data = memoryview(files.read(path_of(label.transfer), first * CHUNK_BYTES, count))
+        try:
+            data = memoryview(files.read(path, first * CHUNK_BYTES, count))
+        except FileNotFoundError:
+            return None
         if len(data) < count:
             return None
         for index, number in enumerate(range(first, stop)):

@@ -24,6 +24,8 @@ class State(StrEnum):
 
 IS_OPEN = f"state IN ('{State.WAITING}', '{State.UNDERWAY}')"
 """SQL condition for the rows of `outgoing` whose transfers have not ended."""
+TRAVELLING_SIZE = "coalesce(compressed_size, size)"
+"""SQL for the size of the form in which an outgoing file travels. Its chunks are parts of that."""
 DAMAGED = "its copy in the store is damaged or missing"
 """The reason recorded for a transfer that fails because its copy cannot be read back intact."""
 
@@ -41,6 +43,7 @@ def dispose(context: Context, transfer: TransferId) -> None:
         (transfer,),
     ).fetchone()
     disk, path = context.disk, spool.path_of(transfer)
+    publishing.remove(disk, context.problems, spool.compressed_path_of(transfer))
     if state == State.DELIVERED or (state == State.CANCELLED and not fingerprint):
         publishing.remove(disk, context.problems, path)
         return

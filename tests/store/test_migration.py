@@ -1,4 +1,4 @@
-"""A store of format 1 becomes one of format 2, whatever befalls it on the way."""
+"""A store of format 1 becomes one of the present format, whatever befalls it on the way."""
 
 import random
 import resource
@@ -119,7 +119,11 @@ def test_a_power_cut_at_any_point_of_the_migration_loses_nothing(old, monkeypatc
             (file := old / name / "store" / path).parent.mkdir(parents=True, exist_ok=True)
             file.write_bytes(data)
         with closing(StoreNode(old / name, name)) as node:
-            assert (holdings(node), format_of(node), node.messages) == (expected, 2, [])
+            assert (holdings(node), format_of(node), node.messages) == (
+                expected,
+                schema.VERSION,
+                [],
+            )
             assert node.store._runner.database.passes_integrity_check()
 
 
@@ -146,7 +150,7 @@ def test_a_migration_that_cannot_be_written_is_tried_again_without_a_restart(old
     for node in line:
         node.now += 2
     finish(*line)
-    assert [format_of(node) for node in line] == [2, 2, 2]
+    assert [format_of(node) for node in line] == [schema.VERSION] * 3
     assert not list(old.rglob("*.damaged"))
 
 
@@ -160,7 +164,7 @@ def test_a_damaged_database_of_format_1_is_salvaged_and_then_migrated(old, store
     line = {name: stores(name) for name in NAMES}
     finish(*line.values())
     assert "the database is damaged" in line[victim].messages[0]
-    assert format_of(line[victim]) == 2
+    assert format_of(line[victim]) == schema.VERSION
 
 
 STAMPS = {"1": "ferryd store 1, commit 0\n", "2": "ferryd store 2, commit 0\n", "none": ""}
@@ -257,5 +261,5 @@ def test_the_released_daemon_refuses_a_migrated_store_and_leaves_it_as_it_is(net
     box.commands = commands_of("0.1.0")
     box.start()
     assert box.daemon.wait(40)
-    assert "it has format 2, and this ferryd reads up to 1" in box.log
+    assert f"it has format {schema.VERSION}, and this ferryd reads up to 1" in box.log
     assert contents(box.state) == before
