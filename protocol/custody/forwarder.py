@@ -367,10 +367,11 @@ class ParcelForwarder:
         for custody in self._custody_links.values():
             custody.forget_idle_credits()
             entry = self._directory.get(custody.neighbour)
-            custody.use_envelopes(
+            ignored = custody.use_envelopes(
                 takes_envelopes=bool(entry and entry.node.measures),
                 fragment_bytes=self._upkeep.fragment_bytes(custody.link),
             )
+            self._requeue(now, ignored)
         ways_out = {lane: _ways_out(queue) for lane, queue in self._queues.items()}
         self._steering.steer(now, self._queues, state.queue_stats)
         self._routable = {

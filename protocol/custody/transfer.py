@@ -130,8 +130,12 @@ class CustodyLink:
     def _timeout(self) -> float:
         return CUSTODY_TIMEOUT_SECONDS + self.link.reply_seconds
 
-    def use_envelopes(self, *, takes_envelopes: bool, fragment_bytes: float) -> None:
+    def use_envelopes(self, *, takes_envelopes: bool, fragment_bytes: float) -> list[Lease]:
+        """Returns the parcels to send again. A neighbour that turns out to have gone back to
+        release 0.1 has ignored those that were sent in envelopes, and will never settle them."""
+        is_downgraded = self.takes_envelopes and not takes_envelopes
         self.takes_envelopes, self.fragment_bytes = takes_envelopes, fragment_bytes
+        return self.take_back() if is_downgraded else []
 
     # Sending parcels
 
