@@ -9,6 +9,7 @@ import sys
 
 import classes
 import coding
+import compressing
 import crowding
 import files
 import footprint
@@ -25,7 +26,10 @@ from rig import NEW_LINE
 
 
 def main() -> int:
-    modules = (speed, coding, footprint, crowding, stress, routing, files, classes, tunnels, lab)
+    modules = (
+        *(speed, coding, footprint, crowding, stress, routing),
+        *(files, compressing, classes, tunnels, lab),
+    )
     every = [each for module in modules for each in module.EVERY]
     known = {each.__name__: each for each in (*every, soak.soak, serial_line.serial)}
     parser = argparse.ArgumentParser(prog="make bench")

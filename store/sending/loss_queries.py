@@ -283,18 +283,17 @@ class LossQueries:
         if answer.verdict == Verdict.AWAITS_EARLIER and not self._sender.versions.before(transfer):
             self._queues.put(OWN, parcel.reply(ParcelKind.PROCEED, self._here, b""))
         was_refused = bool(reason and reason.startswith((_NO_ROOM, _REFUSED)))
+        # A recipient that has gone back to release 0.1 discards a compressed file once it has all
+        # of it, for its digest. Only then may the form change: it would mix the chunks of the two.
+        is_discarded = destination in self._sender.cannot_decompress and len(lost) == chunk_count(
+            size
+        )
+        if is_discarded and self._send_uncompressed(destination, transfer, _DOWNGRADED):
+            return
         if answer.verdict == Verdict.NO_ROOM:
             self._queues.withdraw(transfer)  # unqueue the chunks until the receiver has space
         elif missing and parcel.origin == destination and was_refused:
             self._requeue(destination, transfer, missing)
-        elif (
-            destination in self._sender.cannot_decompress
-            and len(lost) == chunk_count(size)
-            and self._send_uncompressed(destination, transfer, _DOWNGRADED)
-        ):
-            # Release 0.1 discards a compressed file once it has all of it, for its digest. Only now
-            # is it safe to change the form: that release would mix the chunks of the two.
-            pass
         elif lost and lost == Ranges.decode(suspects):
             # All chunks that the last answer reported missing are still missing, so resend them. If
             # some had turned up, the rest might still be on their way.

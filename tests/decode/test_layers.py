@@ -343,6 +343,12 @@ def test_damaged_frames_are_described_all_the_same(data, changes, cut):
     assert _text._summarise(output)
 
 
+def test_a_manifest_shows_that_its_file_is_compressed_and_from_what_size():
+    manifest = parcel.Manifest("b", b"x", DIGEST, 0, compression=1, original_bytes=100_000)
+    shown = fy.Manifest(manifest.encode()).derived()
+    assert shown == {"mode": "0666", "follows": None, "compression": 1, "original_bytes": 100_000}
+
+
 def test_a_manifest_shows_its_mode_and_earlier_version_and_an_answer_its_cause():
     manifest = parcel.Manifest("b", b"x", DIGEST, 0, 0o600, bytes(11) + b"\2")
     assert fy.Manifest(manifest.encode()).derived() == {"mode": "0600", "follows": f"{0:016}-2"}

@@ -255,11 +255,12 @@ class Forger:
         if rng.random() < 0.5:  # a file mode, and the earlier version's id, perhaps its own
             follows = rng.choice([b"", transfer, rng.randbytes(12), b"short"])
             manifest += n(2) + bytes([len(follows)]) + follows
+            manifest += (self.of(0, 1, 1, 2) + n(8)) * rng.randrange(2)  # compression, and the size
         chunk = data if any(number) else len(manifest).to_bytes(2) + manifest + data
         body = {
             1: chunk,
             2: self._ranges(),
-            3: self.of(0, 0, 1, 2, 3, 4, 5)
+            3: self.of(0, 0, 1, 2, 3, 4, 5, 6)
             + n(4)
             + (n(4) + bytes(4)) * rng.randrange(2)
             + self._ranges(),

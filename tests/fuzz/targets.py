@@ -1,6 +1,6 @@
 """Every fuzz target, by name."""
 
-from . import captures, cargo, channels, clients, device, files, handshakes, sessions
+from . import captures, cargo, channels, clients, compression, device, files, handshakes, sessions
 
 TARGETS = {
     target.__name__: target
@@ -14,6 +14,7 @@ TARGETS = {
         channels.gossip,
         cargo.cargo,
         cargo.histories,
+        compression.compressed_files,
         files.node_files,
         files.key_files,
         files.airtime_files,

@@ -43,12 +43,15 @@ class StoreNode:
         self.messages = []
         self.drops = {}
         self.lanes = set()  # those that have ever held a parcel
+        self.route = None  # a RouteSpeed for every recipient; with None, nothing is compressed
+        self.quota_bytes = Settings(name).quota_bytes
+        self._deferred_lanes = frozenset()
         self.disk = self.store = None
         self.open()
 
     def open(self):
         self.disk = LinuxDisk(self.folder)
-        self.store = Store(self.now, Settings(self.name), self.disk)
+        self.store = Store(self.now, Settings(self.name, quota_bytes=self.quota_bytes), self.disk)
 
     def close(self):
         if self.store:
@@ -59,7 +62,10 @@ class StoreNode:
 
     def work(self, **request):
         self.now += 0.06
+        if self.route:
+            request["route_speeds"] = dict.fromkeys(self._deferred_lanes, self.route)
         result = self.store.work(self.now, StoreRequest(**request))
+        self._deferred_lanes = result.deferred_lanes
         self.lanes.update(result.queue_stats)
         self.messages += [event.text for event in result.events if isinstance(event, StoreNews)]
         for reason, count in result.drops.items():

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from ferryd.protocol.wire.parcel import CHUNK_BYTES
+from support import contents
 
 from .network import World, inbox, leftovers, transfers
 
@@ -15,6 +16,7 @@ class CrashStorm:
 
     def __init__(self, seed):
         self.world = world = World(seed)
+        world.compresses = True
         self.rng = rng = world.random
         self.counts = Counter()
         self.offered = {}  # each file's content, by sender, recipient and name
@@ -96,11 +98,15 @@ class CrashStorm:
     def _send(self):
         sender, receiver = self.rng.sample(self.ends, 2)
         names = [f"file{len(self.offered) + n}" for n in range(self.rng.randint(1, 4))]
-        files = {name: self.rng.randbytes(self.rng.choice(SIZES)) for name in names}
+        files = {name: self._content() for name in names}
         keys = [(sender.settings.name, receiver.settings.name, name) for name in names]
         self.offered |= zip(keys, files.values(), strict=True)
         if sender.send_files(receiver.settings.name, files):
             self.accepted.update(keys)
+
+    def _content(self):
+        make = self.rng.choice((contents.noise, contents.noise, contents.noisy_csv))
+        return make(self.rng.choice(SIZES), seed=self.rng.random())
 
     def _crash(self):
         """Crash a host now or, more often, between two steps of its store's work or recovery."""

@@ -212,6 +212,9 @@ class Recorder(Host):
 class World(EventQueue):
     """A simulated network: its hosts, its channels and its virtual clock."""
 
+    compresses = False
+    """Whether new nodes compress files. It is off so that a test can fill a link with zeros."""
+
     def __init__(self, seed=0):
         super().__init__()
         self.random = random.Random(seed)
@@ -277,6 +280,7 @@ class World(EventQueue):
     def node(self, name, cluster="default", role=Role.NODE, key=None, **settings):
         address = ip_interface((ip_address("10.77.0.1") + len(self.hosts), 16))
         settings.setdefault("addresses", (address,))
+        settings.setdefault("compresses", self.compresses)
         self.hosts.append(
             Recorder(self, Settings(name, role, cluster, **settings), key or self.key)
         )
