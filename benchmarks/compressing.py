@@ -67,7 +67,8 @@ def large() -> str:
     for name, is_log in (("random", False), ("CSV", True)):
         seconds, sizes, memory = zip(*(_send_once(is_log=is_log) for _ in range(RUNS)), strict=True)
         lines.append(
-            f"{name}: {statistics.median(seconds):.1f} s ({min(seconds):.1f} to {max(seconds):.1f}); "
+            f"{name}: {statistics.median(seconds):.1f} s "
+            f"({min(seconds):.1f} to {max(seconds):.1f}); "
             f"{max(sizes) / MB:.0f} MB travelled; at most {max(memory) / MB:.0f} MB of memory"
         )
     return NEW_LINE.join(lines)

@@ -13,7 +13,7 @@ from ferryd.protocol.wire.codec import RejectedError
 LZMA_DICTIONARY_BYTES = 1 << 20
 """LZMA's dictionary, which holds a whole block. Compressing then takes 13 MB, and decompressing
 1 MB. The stream does not name its dictionary, so a sender cannot ask for a larger one."""
-_ZSTD_LEVEL = 3  # the library's default
+_ZSTD_LEVEL = 1  # on logs and tables it does as well as the default, 3, in two thirds of the time
 _BZIP2_MAGIC = b"BZh9"  # the start of every stream at level 9, which is not sent
 
 

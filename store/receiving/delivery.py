@@ -256,6 +256,8 @@ class Delivery:
 
     def _move_steps(self, file: PartialFile, manifest: Manifest) -> _Steps:
         inbox = f"{INBOX}/{manifest.sender}"
+        if file.is_compressed:  # if a crash left that form behind, it would pass for the file
+            self._disk.remove(path_of(file.transfer))
         if file.transfer in self._in_doubt and (
             inbox_path := (yield from self._find_in_inbox(file, manifest))
         ):

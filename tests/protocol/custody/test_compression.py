@@ -80,6 +80,16 @@ def test_the_slower_the_link_the_harder_a_file_is_compressed(world, rate, expect
     assert THOROUGHLY < len(bz2.compress(LOG)) < QUICKLY
 
 
+@pytest.mark.parametrize("make", [contents.logger_csv, contents.noisy_csv])
+def test_a_log_crosses_a_new_serial_line_in_fewer_bytes_than_its_bzip2_file_has(world, make):
+    a, b, log, written = world.node("a"), world.node("b"), make(100 * KB), []
+    a.send_files("b", {"log": log})
+    world.serial(a, b, baud=9600, tap=lambda _, write: written.append(len(write.data)))
+    deliver(world, a)
+    assert inbox(b) == {"a/log": log}
+    assert sum(written) < len(bz2.compress(log))
+
+
 def test_a_slow_link_further_along_the_route_counts_too(world):
     relay, b = measured_pair(world, 4 * KB)
     world.wire(near := world.node("near"), relay)
