@@ -167,8 +167,10 @@ class CustodyQueues:
             ):
                 self._next_ranks[key] = rank + 1
 
-    def has_unleased(self, lane: Lane) -> bool:
-        return self._cursor(lane).has_chunks
+    def has_chunks(self, lane: Lane) -> bool:
+        """Whether a lane has chunks that may leave, leased or not."""
+        select = "SELECT 1 FROM parcels WHERE destination = ? AND rank > 0 AND rank < ?"
+        return bool(self._sql.execute(select, (lane, DEFERRED_RANK)).fetchone())
 
     def unleased(self, lane: Lane, transfer: TransferId) -> float:
         """Roughly how many chunks of a file's send are ready to be leased."""

@@ -59,7 +59,7 @@ class Compressor:
         self._sender = sender
         self._deferred = sender.deferred
         self._jobs: dict[bytes, _Job] = {}  # by send id
-        self._has_more = False  # some lane has files beyond those that were looked at
+        self._has_more = False  # some files are left for the next request to decide
         self._awaiting_link: set[Lane] = set()  # the queues in which files wait only for a link
         # What the current request says:
         self._routes: Mapping[Lane, RouteSpeed] = {}
@@ -120,6 +120,7 @@ class Compressor:
         if self._effort(lane, file):
             peers = [job for job in self._jobs.values() if job.file.cargo_class is file.cargo_class]
             if len(peers) >= MAX_JOBS:
+                self._has_more = True
                 return True
             promised = sum(max(job.file.estimate - job.copy.size, 0) for job in peers)
             if file.estimate + promised <= self._room(file):
@@ -128,9 +129,8 @@ class Compressor:
             # Receipts will free the space of other compressed copies. That is worth waiting for
             # while the links have other chunks to send.
             if file.estimate <= promised + self._sender.compressed_bytes[file.destination] and (
-                self._queues.has_unleased(file.lane) or any(job.lane == lane for job in peers)
+                self._queues.has_chunks(file.lane) or any(job.lane == lane for job in peers)
             ):
-                self._awaiting_link.add(file.lane)
                 return True
         if self._is_awaited(file):
             return False

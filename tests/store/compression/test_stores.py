@@ -143,6 +143,16 @@ def test_a_small_file_does_not_wait_while_a_large_one_is_compressed(line, cargo_
     assert requests < (5 if cargo_class is CargoClass.URGENT else 80)
 
 
+def test_the_files_of_more_sends_and_recipients_than_can_be_worked_on_are_all_compressed(line):
+    west, _, _ = line
+    west.route, names = BRISK, [f"node{n}" for n in range(40)]
+    for name in names:
+        west.accept(name, {name: LOG[:40_000]})
+    west.work()
+    west.run_until_idle()
+    assert all(is_compressed(west, name) for name in names)
+
+
 @pytest.mark.parametrize("requests", [3, 1000], ids=["during", "after"])
 def test_a_file_that_is_cancelled_around_its_compression_is_returned_as_it_was(line, requests):
     west, _, _ = line
