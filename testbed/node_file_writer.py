@@ -35,6 +35,7 @@ def node_file(
         "control": control,
         "state_dir": state_dir,
         "key_log": key_log,
+        "store.compress": settings.compresses,
         "store.quota": f"{settings.quota_bytes / 1000}kB",
     }
     lines = [f"{k} = {_toml(v)}" for k, v in keys.items() if v]

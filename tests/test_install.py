@@ -36,6 +36,6 @@ def test_an_installed_copy_runs(tmp_path, source):
     shutil.copy(packages / "ferryd/configs/node.toml", tmp_path)
     sh(venv / "bin/ferry", "keygen", "network.key", cwd=tmp_path)
     assert sh(venv / "bin/ferryd", "-c", "node.toml", "--check", cwd=tmp_path).startswith("ok:")
-    assert sh(venv / "bin/ferry", "lab", "list", cwd=tmp_path).startswith("demo ")
+    assert "\ndemo " in sh(venv / "bin/ferry", "lab", "list", cwd=tmp_path)
     pages = "import importlib.resources as r; print(*r.files('ferryd.man').iterdir())"
     assert sh(venv / "bin/python", "-c", pages, cwd=tmp_path).count("/man/ferry") == 3

@@ -51,6 +51,7 @@ _TOP_LEVEL_KEYS = (
 """The keys and table names allowed at the top level of the file."""
 _PROPER_TABLES = (
     {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
+    | {"compress": "[store]"}
     | {"carries": "[[link]] or [[tunnel]]"}
     | dict.fromkeys(("serial", "rate", *SERIAL_KEYS), "[[link]]")
     | dict.fromkeys(ROUTING_KEYS, "[routing]")
@@ -243,5 +244,9 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
 def with_routing_and_store(top: Table, defaults: Settings) -> Settings:
     """Return `defaults` with the values in the [routing] and [store] tables of `top` applied."""
     quota = between(parse_size, "100kB", "1000TB")
-    quota_bytes = top.table("store", ("quota",)).get("quota", quota, defaults.quota_bytes)
-    return replace(read_routing(top, defaults), quota_bytes=quota_bytes)
+    store = top.table("store", ("quota", "compress"))
+    return replace(
+        read_routing(top, defaults),
+        quota_bytes=store.get("quota", quota, defaults.quota_bytes),
+        compresses=store.get("compress", boolean, defaults.compresses),
+    )

@@ -9,6 +9,7 @@ import socket
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from ipaddress import IPv4Address
 
 from ferryd.daemon.config.node_file import Config
 from ferryd.protocol.common.address import Address
@@ -112,11 +113,10 @@ class Udp:
             return self._try_send(to, datagram)
         if not (interface := self._by_name.get(datagram.interface)):
             return Drop.INTERFACE_DOWN
-        if to and not datagram.avoids_arp:
-            return self._try_send(to, datagram)
-        if to:  # a broadcast needs no ARP
-            host = _ALL_NODES if family_of(to.host) is IPV6 else _BROADCAST
-            return self._try_send(Address(host, to.port), datagram)
+        if to:
+            return self._try_send(
+                _around_arp(interface, to) if datagram.avoids_arp else to, datagram
+            )
         destinations = [Address(_ALL_NODES, self._port)] * interface.has_ipv6
         if interface.ipv4:
             pktinfo = self._next_beacon_pktinfo(interface)
@@ -204,6 +204,19 @@ class Udp:
         if interface := self._by_name.get(datagram.interface):
             return family.by_interface(interface.index)
         raise OSError(errno.ENODEV, "the interface is no link of ours")
+
+
+def _around_arp(interface: Interface, to: Address) -> Address:
+    """The broadcast address by which to reach a neighbour without ARP. Over IPv4 the datagram must
+    come from the neighbour's subnet, so one that shares none with us is left as it is."""
+    if family_of(to.host) is IPV6:
+        return Address(_ALL_NODES, to.port)
+    for own in interface.ipv4:
+        if IPv4Address(to.host) in own.network:
+            return Address(
+                _BROADCAST, to.port, IPV4.by_interface(interface.index, own.ip.packed)[2]
+            )
+    return to
 
 
 def _prefers_ipv6(interface: Interface, host: str) -> bool:

@@ -51,6 +51,7 @@ memory = "1.5 MiB"
 
 [store]
 quota = "30 GB"
+compress = false
 """
 """A node file that sets many keys to values other than their defaults."""
 
@@ -94,6 +95,7 @@ def test_the_defaults_are_those_of_the_manual(file):
 def test_every_key_takes_effect_and_paths_start_at_the_files_folder(file):
     node = load(file, FULL)
     assert node.settings.quota_bytes == 30 * 10**9
+    assert not node.settings.compresses
     settings = node.settings
     assert (settings.name, settings.role, settings.cluster) == ("tromsø-gw", Role.GATEWAY, "west")
     assert list(map(str, node.addresses)) == ["10.77.0.2/16", "fd77::2/64"]
