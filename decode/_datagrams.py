@@ -75,8 +75,12 @@ class Hello(Layer):
     """The plaintext of a link's handshake messages, `Greeting` and `Welcome`."""
 
     name = "hello"
-    fields_desc = [*_HELLO_FIELDS, FlagsField("features", None, 8, ["hears-gossip", "in-crowd"])]
-    optional = ("mode", "features")
+    fields_desc = [
+        *_HELLO_FIELDS,
+        FlagsField("features", None, 8, ["hears-gossip", "in-crowd"]),
+        ByteField("rate_step", None),
+    ]
+    optional = ("mode", "features", "rate_step")
 
 
 class PathHello(Hello):

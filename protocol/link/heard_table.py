@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from ferryd.protocol.common.replay import ReplayWindow
+from ferryd.protocol.wire.gossip import Gossip
 
 MAX_HEARD = 256
 """The most boots (node instances) that one table remembers: four times the neighbours that an
@@ -62,6 +63,8 @@ class HeardNode:
     first_reply_at: float = inf  # when the first of those was sent
     # When we first tried to link with the node. Unlike the back-off, it outlasts lost beacons.
     trying_since: float = inf
+    # Its last entries, which count only once a handshake has shown that they are no replay.
+    gossip: Gossip | None = None
 
     def note_beacon(self, now: float, interval: float, usual_interval: float) -> bool:
         """Returns whether the node has just come into range."""
@@ -114,9 +117,15 @@ class HeardNode:
         self.first_reply_at = min(self.first_reply_at, now)
         self.trying_since = min(self.trying_since, now)
 
-    def note_linked(self) -> None:
+    def keep_gossip(self, gossip: Gossip | None) -> None:
+        if gossip and gossip.entries:
+            self.gossip = gossip
+
+    def note_linked(self) -> Gossip | None:
+        """Returns the gossip that has waited for the link."""
         self.reset_backoff()
-        self.trying_since = inf
+        gossip, self.gossip, self.trying_since = self.gossip, None, inf
+        return gossip
 
     def reset_backoff(self) -> None:
         self.reply_at, self.retry_seconds = -inf, FIRST_RETRY_SECONDS

@@ -60,7 +60,7 @@ class LossDetector(Generic[F]):
         self._reorders_until = -inf
         self._rtt = rtt
         self.crowd_seconds = 0.0  # how long the other nodes' data may keep the channel
-        self._longest_wait = 0.0  # of the overtaken datagrams that were given up too soon
+        self._longest_wait = 0.0  # of those given up too soon, among more than two nodes
         self._cut_before = -1  # a break has cut off the datagrams before this counter
         self._highest_acked = -1
         self._newest_acked = [-1] * (BACKGROUND + 1)  # the last counter acknowledged, by priority
@@ -153,7 +153,7 @@ class LossDetector(Generic[F]):
                 del self._given_up[counter]
                 if is_reordered:
                     self._note_reordered(now, sent_at)
-                else:
+                elif self.crowd_seconds:
                     self._longest_wait = max(self._longest_wait, now - sent_at)
                     self.contended_until = now + CONTENDED_SECONDS + self._longest_wait
 

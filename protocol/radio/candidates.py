@@ -2,6 +2,9 @@
 
 Each node greets one at a time, in random order and at random intervals, so that the handshakes of
 all take their share of the channel. Either end of a pair may be first.
+
+A node whose last greeting is still unanswered at its next turn slows down, since the channel may be
+fuller than the budget thinks.
 """
 
 from math import inf
@@ -16,6 +19,9 @@ from ferryd.protocol.security.identity import Peer
 
 MAX_GREETINGS = 4
 """How often a candidate is greeted on the strength of one beacon, since it may have gone."""
+MAX_BACKOFF = 8.0
+"""The most by which unanswered greetings lengthen the interval. Each doubles it, and each answered
+one halves it."""
 
 
 class Candidate(NamedTuple):
@@ -33,13 +39,15 @@ class Candidates:
         self._since = -inf  # when the present interval began
         # That interval's length, in mean intervals. The mean changes as the rate is measured.
         self._length = 0.0
+        self._backoff = 1.0
+        self._greeted: HeardNode | None = None  # at our last turn
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
     def add(self, now: float, candidate: Candidate) -> None:
         if not self._waiting:
-            self._start_interval(now)
+            self._since, self._length = now, 2 * fraction(self._random)
         if len(self._waiting) < MAX_HEARD:
             self._waiting[candidate.peer.id] = candidate
 
@@ -57,6 +65,9 @@ class Candidates:
     def take(self, now: float) -> Candidate | None:
         """Use our turn. The candidate keeps its place until it has a link, or has ignored several
         greetings; its next beacon then brings it back."""
+        if greeted := self._greeted:
+            factor, self._greeted = 2 if greeted.replies else 1 / 2, None
+            self._backoff = min(max(self._backoff * factor, 1.0), MAX_BACKOFF)
         self._start_interval(now)
         ready = [each for each in self._waiting.values() if now >= each.heard.reply_at]
         if not ready:
@@ -65,7 +76,8 @@ class Candidates:
         if candidate.heard.replies + 1 >= MAX_GREETINGS:
             self.remove(candidate.peer.id)
         self._budget.spend_on_handshake(now)
+        self._greeted = candidate.heard
         return candidate
 
     def _start_interval(self, now: float) -> None:
-        self._since, self._length = now, 2 * fraction(self._random)
+        self._since, self._length = now, self._backoff * (0.5 + fraction(self._random))

@@ -38,6 +38,7 @@ from ferryd.protocol.wire.codec import (
     DatagramKind,
     RejectedError,
 )
+from ferryd.protocol.wire.features import Features
 
 from .beacon import Beacon, boot_of
 from .beacon_timer import Company
@@ -46,7 +47,6 @@ from .candidates import Candidate, Candidates
 from .diagnosis import Diagnosis
 from .duplicates import DuplicateDetector
 from .provider import Attempt, L, LinkProvider
-from .session_link import Features
 from .siblings import Siblings
 
 MAX_LINKS = 64
@@ -272,7 +272,7 @@ class RadioInterface(Generic[L]):
             self._timer.make_way(now)
 
     def _features(self) -> bytes:
-        return bytes([Features.HEARS_GOSSIP | Features.IN_CROWD * self._budget.is_crowded])
+        return Features(True, self._budget.is_crowded, self._budget.measured_rate).encode()
 
     # Receiving beacons
 
@@ -305,11 +305,13 @@ class RadioInterface(Generic[L]):
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         self._budget.note_heard(now, len(datagram))
+        if (link := self.links.get(peer.id)) and link.peer.boot != peer.boot:
+            self._heard_table.note_gone(link.peer.boot)
         if is_new := heard.note_beacon(now, beacon.interval, self._timer.advertised_interval):
             self._review(now)
         is_left_to_sibling = self.siblings.is_left_to_sibling(now, beacon)
         self._duplicates.note_beacon(now, beacon)
-        if link := self.links.get(peer.id):
+        if link:
             is_same_boot = link.peer.boot == peer.boot
             would_end_link = not is_same_boot or link.is_left_out(beacon)
             if would_end_link and self._duplicates.should_ignore(now, link, peer):
@@ -321,6 +323,7 @@ class RadioInterface(Generic[L]):
         elif self._may_link(now, beacon, is_new=is_new):
             self._check_space(peer.id)
             self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive(now))
+            heard.keep_gossip(beacon.gossip)
             candidate = Candidate(peer, sender, key, heard)
             if not self._is_prompt(peer):
                 self._candidates.add(now, candidate)
@@ -425,7 +428,7 @@ class RadioInterface(Generic[L]):
         self.handshakes.forget_peer(peer.id)
         self._candidates.remove(peer.id)
         self._check_space(peer.id)
-        self._heard_table.heard(peer.boot).note_linked()
+        gossip = self._heard_table.heard(peer.boot).note_linked()
         self.diagnosis.note_linked()
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
@@ -447,11 +450,13 @@ class RadioInterface(Generic[L]):
         self._review(now)
         self.provider.links_changed(now, link)
         self._listener.link_began(now, link, replaces=old)
+        if gossip:
+            self._listener.gossip_received(now, link, gossip)
         return link
 
     def _end_link(self, now: float, link: L, why: CloseReason) -> None:
         del self.links[link.neighbour], self.links_by_index[link.session.index]
-        if why in (CloseReason.RESTARTED, CloseReason.SILENT):
+        if why in (CloseReason.RESTARTED, CloseReason.SILENT, CloseReason.SAID_GOODBYE):
             self._heard_table.note_gone(link.peer.boot)
         if not link.is_contact:
             self._timer.note_link_lost(now)

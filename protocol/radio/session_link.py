@@ -5,7 +5,6 @@ with so many nodes that they gossip by broadcast.
 """
 
 from abc import abstractmethod
-from enum import IntFlag
 from math import inf
 
 from ferryd.protocol.common.address import Address
@@ -15,6 +14,7 @@ from ferryd.protocol.link.budget import ControlBudget
 from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.link.idle import IdleLink
 from ferryd.protocol.security.handshake import Established
+from ferryd.protocol.wire.features import Features
 from ferryd.protocol.wire.frames import Message
 
 from .beacon import Beacon, session_mark
@@ -27,13 +27,6 @@ intervals. The budget may lengthen it."""
 DISTANT_SECONDS = 1.0
 """A neighbour whose quickest round trip is longer than this is *distant*. ARP and IPv6 neighbour
 discovery repeat their request after a second and give up after three, so they cannot be used."""
-
-
-class Features(IntFlag):
-    """The byte that ends the hello of a link's handshake. Release 0.1 sends none."""
-
-    HEARS_GOSSIP = 1  # the sender reads the gossip in beacons
-    IN_CROWD = 2  # the sender's channel is crowded
 
 
 class SessionLink(Link):
@@ -60,9 +53,11 @@ class SessionLink(Link):
         # The neighbour's beacons with a serial number up to this one are out of date.
         self.beacon_serial = hello.serial
         self.due_at = now  # when the link next has work to do, unless `needs_flush` is set
-        features = Features(hello.parameters[0] if hello.parameters else 0)
-        self._hears_gossip = Features.HEARS_GOSSIP in features
-        self.began_in_crowd = self.is_in_crowd or Features.IN_CROWD in features
+        features = Features.decode(hello.parameters)
+        self._hears_gossip = features.hears_gossip
+        self.began_in_crowd = self.is_in_crowd or features.is_in_crowd
+        # A node whose few handshakes have all met a busy channel would else be left far behind.
+        budget.note_rate(features.rate)
         # The quickest round trip is too long for ARP or IPv6 neighbour discovery.
         self.is_distant = now - established.started_at > DISTANT_SECONDS
         self._promised_seconds = 0.0  # the interval in the neighbour's last beacon

@@ -11,6 +11,7 @@ from ferryd.protocol.link.contention import ChannelContention
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES, MAX_DATAGRAM_BYTES, MIN_DATAGRAM_BYTES
+from ferryd.scheduler.queueing.access_class import BEST_EFFORT, VIDEO
 
 from .link import RadioLink
 from .provider import Attempt, LinkProvider
@@ -57,7 +58,10 @@ class UdpProvider(LinkProvider[RadioLink]):
         is_quick = 0 < budget.handshake_rtt <= DISTANT_SECONDS and not self._was_distant
         may_be_distant = attempt.is_slow and bool(budget.given_rate)
         avoids_arp = budget.is_crowded or may_be_distant or not is_quick
-        self._output.send(self.interface, to, datagram, avoids_arp=avoids_arp)
+        # A higher priority has a shorter contention window, in which a crowd would only collide.
+        # A channel of unknown rate may turn out to be crowded.
+        priority = VIDEO if budget.known_rate and not budget.is_crowded else BEST_EFFORT
+        self._output.send(self.interface, to, datagram, priority, avoids_arp)
 
     def make_link(
         self, now: float, established: Established, address: Address, *, is_contact: bool

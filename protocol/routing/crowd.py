@@ -20,9 +20,9 @@ from .directory import Directory
 
 ENTRY_BYTES_PER_NODE = 10
 """About how much longer an entry, with its beacon, is for each neighbour of its node."""
-MAX_CALM_WAITS = 4
+MAX_CALM_WAITS = 16
 """A pull waits for the channel's gossip to pause, since that may bring what we lack. It waits for
-at most this many rounds of gossip."""
+at most this many rounds of gossip, which is longer than the largest crowd takes to link."""
 MAX_FRUITLESS_PULLS = 10
 """The wait before a pull doubles for each pull that has not caught us up, up to this many times. A
 neighbour may hold an entry that we refuse, such as one that we take to be too old."""
