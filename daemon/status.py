@@ -182,6 +182,12 @@ def _serial_problems(link: SerialLink, entry: Document, *, is_alone: bool) -> It
             f"{name} has transmitted for {used} in the last hour, and its 'duty_cycle' allows "
             f"{limit}; what waits for it goes on in {format_duration(wait)}",
         )
+    elif wait := entry.get("waits_for_neighbour"):
+        yield (
+            "duty_cycle",
+            f"a neighbour on {name} does not answer, and may have spent its 'duty_cycle'; "
+            f"it is asked again in {format_duration(wait)}",
+        )
     elif is_alone and entry["trouble"] is NoLinkReason.SILENCE:
         yield "no_beacon_heard", f"no beacon heard on {name}; {SILENT_PORT_HINT}"
 

@@ -67,7 +67,11 @@ class SerialLinks:
         """Give the duty cycle as the reason why listed files are still here, if it holds up every
         link to their recipient, or every link of this node."""
         statuses = {device: self._node.interface_status(now, device) for device in self.links}
-        waits = {k: wait for k, each in statuses.items() if (wait := each.get("waits_for_airtime"))}
+        waits = {
+            device: wait
+            for device, each in statuses.items()
+            if (wait := each.get("waits_for_airtime") or each.get("waits_for_neighbour"))
+        }
         if not waits:
             return
         neighbours = (each for each in self._node.status(now)["neighbours"] if each["links"])

@@ -38,6 +38,7 @@ class Line:
         """`given_rate` is the air's bytes a second, or 0 if the operator has not given it."""
         self.settings = settings
         self.ledger = ledger
+        self._heard = AirtimeLedger()  # of the other nodes together
         self.is_rate_given = bool(given_rate)
         self.sent_bytes = 0
         self._port_rate = port_rate = settings.baud / PORT_BITS_PER_BYTE
@@ -94,6 +95,16 @@ class Line:
         if self.allowance == inf:
             return now
         return self.ledger.falls_to_at(now, share * self.allowance - self.airtime(size))
+
+    def note_heard(self, now: float, size: int) -> None:
+        """Count a frame of another node, so as to know when it may be out of airtime."""
+        if self.allowance < inf:
+            self._heard.spend(now, self.airtime(size))
+            self._heard.spent(now)  # drops the rows that have expired
+
+    def others_may_send_at(self, now: float) -> float:
+        """When a neighbour with our duty cycle is sure to have airtime, if we heard half of it."""
+        return self._heard.falls_to_at(now, self.allowance / 2)
 
     def write(self, now: float, frame: Frame, output: OutputBuffer) -> float:
         """Write a frame, and return the seconds that it should take. Every frame passes here, so

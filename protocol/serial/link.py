@@ -44,9 +44,13 @@ modem's buffer is not overrun before its rate has been measured."""
 GIVE_UP_POLLS = 8
 """How many polls in a row must go unanswered before a neighbour is gone. Where a fifth of frames
 are lost, that happens by chance to one turn in 3,500."""
+PROMPT_POLLS = 2
+"""After this many unanswered polls, a neighbour that may have spent its duty cycle is given time.
+It sends the ACK that it owes once it can, and a new link would cost both more airtime."""
 POLL_BACKOFF = 1.3
 """The factor by which the wait grows with each unanswered poll."""
 _SEALING_BYTES = OVERHEAD_BYTES - serial.SAVED_HEADER_BYTES  # a datagram's short header and tag
+_ACK_BYTES = 3 + serial.ACK_SPAN // 8  # the flags, the longest ACK, and the length of the updates
 _UPDATE_BYTES = 60  # the most bytes of queue reports in one frame, and the most of weights
 
 
@@ -185,6 +189,21 @@ class SerialLink(SessionLink):
     def is_unanswered(self) -> bool:
         return self._unanswered > 0
 
+    def awaits_airtime_until(self, now: float) -> float:
+        """Until when the link waits for a neighbour that may have spent its duty cycle."""
+        is_patient = self._poll and self._unanswered >= PROMPT_POLLS
+        return self._line.others_may_send_at(now) if is_patient else now
+
+    @property
+    def answer_bytes(self) -> int:
+        """A bound on the next frame if it holds no data, for the duty cycle."""
+        updates = bool(self._pending_reports or self._pending_weights) * 2 * self._update_space
+        return self._line.framing_bytes + _SEALING_BYTES + _ACK_BYTES + updates
+
+    @property
+    def _update_space(self) -> int:
+        return min(_UPDATE_BYTES, self.datagram_bytes // 4)
+
     def review(self, now: float, report: Reporter) -> float:
         """Run the link's timers. Returns when the next one is due."""
         reopen_at = self._send_window_updates(now, report) if self._zero_credit else inf
@@ -262,7 +281,7 @@ class SerialLink(SessionLink):
         if self.ack_at == inf and not self._pending_weights:
             return Payload()
         self.ack_at, received, updates = inf, self.session.received, b""
-        space = min(_UPDATE_BYTES, self.datagram_bytes // 4)
+        space = self._update_space
         if self._pending_reports:
             reports = self._take_reports(now, report, frames.reports_within(space))
             updates = frames.encode_reports(reports)
@@ -278,6 +297,8 @@ class SerialLink(SessionLink):
         overdue_at = max(self._began_at + timeout, self._turns.sending_until)
         slack = (2 + 2 * fraction(self._random)) * self._turns.pause
         overdue_at += slack * POLL_BACKOFF**self._unanswered
+        if self._unanswered >= PROMPT_POLLS:
+            overdue_at = max(overdue_at, self._line.others_may_send_at(now))
         self._poll = _Poll(self._first, counter, self._began_at, self._nominal, overdue_at)
         self._must_poll = False
 

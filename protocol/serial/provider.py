@@ -35,7 +35,6 @@ CONTENTION_SLOTS = 2
 NOISE_BYTES = 100
 """This many bytes without a good frame are reported. It is two beacons, so that one that is
 garbled by chance, or cut short by our start, is not."""
-_LONGEST_ACK_BYTES = 160  # a bound on a frame without data, for the duty cycle
 
 
 class _Waiting(NamedTuple):
@@ -169,9 +168,9 @@ class SerialProvider(LinkProvider[SerialLink]):
             first = links.index(self._last_holder) + 1
             links = links[first:] + links[:first]
         answer_at, clear_at = turns.start_at(is_answer=True), turns.start_at(is_answer=False)
-        legal_at = line.allowed_at(now, _LONGEST_ACK_BYTES, ACK_SHARE)
+        legal_at = {link: line.allowed_at(now, link.answer_bytes, ACK_SHARE) for link in links}
         choices: list[tuple[float, SerialLink | None]] = [
-            (max(link.ack_at, answer_at, legal_at), link) for link in links
+            (max(link.ack_at, answer_at, legal_at[link]), link) for link in links
         ]
         if self._waiting:
             datagram, is_unicast, ready_at = self._waiting[0]
@@ -180,7 +179,9 @@ class SerialProvider(LinkProvider[SerialLink]):
             legal = line.allowed_at(now, len(datagram) + line.framing_bytes, ACK_SHARE)
             if is_unicast or not any(link.awaits_answer for link in links):
                 choices.append((max(at, ready_at, legal), None))
-        choices += [(max(link.wants_turn_at(now), clear_at, legal_at), link) for link in links]
+        choices += [
+            (max(link.wants_turn_at(now), clear_at, legal_at[link]), link) for link in links
+        ]
         return min(choices, key=lambda choice: max(choice[0], now), default=(inf, None))
 
     def _write(self, now: float, frame: Frame, link: SerialLink | None) -> None:
@@ -207,6 +208,7 @@ class SerialProvider(LinkProvider[SerialLink]):
                 self._output.drop(Drop.GARBLED)
                 continue
             self._frames, self._noise_bytes = self._frames + 1, 0
+            self._line.note_heard(now, len(frame.datagram) + self._line.framing_bytes)
             self._heard_flags = frame.flags
             try:
                 self._deliver(now, frame, interface)
@@ -242,6 +244,7 @@ class SerialProvider(LinkProvider[SerialLink]):
             line.allowed_at(now, len(each.datagram), ACK_SHARE) for each in self._waiting[:1]
         ]
         wait = min(max(allowed, default=now) - now, HOUR)
+        answer_wait = max((link.awaits_airtime_until(now) for link in links), default=now) - now
         datagram_bytes = min((link.datagram_bytes for link in links), default=line.datagram_bytes)
         stretch = min((link.times.stretch for link in links), default=1.0)
         return super().status(now) | {
@@ -254,4 +257,5 @@ class SerialProvider(LinkProvider[SerialLink]):
             "airtime": round(line.ledger.spent(now), 3),
             "airtime_limit": line.allowance if line.allowance < inf else None,
             "waits_for_airtime": round(wait, 3) or None,
+            "waits_for_neighbour": round(answer_wait, 3) or None,
         }

@@ -139,6 +139,25 @@ def test_no_hour_exceeds_the_duty_cycle_and_an_alarm_still_passes(world, line):
     assert events(hut, LinkEnded) == []
 
 
+def test_a_neighbour_that_is_out_of_airtime_keeps_its_link(world):
+    hut, base, line = pair(world, duty_cycle=0.01)
+    deliver(world, hut, base, 20_000)
+    hut.node._airtime[line.name].spend(hut.clock, 36)
+    base.send_files("hut", {"orders": b"come home"})
+    world.run(1800)
+    assert 1000 < line_status(base, line)["waits_for_neighbour"] < 2000
+    world.run_until(lambda: has_receipts(base), timeout=3600, step=60)
+    assert events(base, LinkEnded) == []
+
+
+def test_a_dead_neighbour_is_given_up_although_it_was_busy(world):
+    hut, base, _ = pair(world, duty_cycle=0.01)
+    deliver(world, hut, base, 20_000)
+    hut.crash()
+    base.send_files("hut", {"orders": b"come home"})
+    assert 3000 < world.run_until(lambda: events(base, LinkEnded), timeout=5000, step=60) < 4000
+
+
 @pytest.mark.parametrize(("count", "framing"), [(3, "kiss"), (5, "stream")])
 def test_several_nodes_share_one_line(world, count, framing):
     hosts = [world.node(f"n{number}") for number in range(count)]
