@@ -96,6 +96,11 @@ def describe(event: Event) -> tuple[int, str]:
                 f"bytes arrive on {interface}, but form no frame: check that 'baud' and 'framing' "
                 "suit the modem, and are the same on the other node"
             )
+        case events.NoAnswer(peer, interface) if "/" in interface:
+            return logging.WARNING, (
+                f"we hear {peer} on {interface}, but it does not answer: it may be too far to "
+                "hear us, or out of airtime, or the air may be slower than 'baud' and 'rate' say"
+            )
         case events.NoAnswer(peer, interface):
             return logging.WARNING, (
                 f"we hear {peer} on {interface}, but it does not answer: it may be too far to "

@@ -127,8 +127,8 @@ class Turns:
     def note_handshake_repeated(self, *, is_answer: bool) -> None:
         """`is_answer` says that the datagram follows another node's at once."""
         self._widen_window()
-        if is_answer and not self._has_guard_worked:
-            self._guard = min(self._guard * FIRST_GUARD_GROWTH, MAX_GUARD_SECONDS)
+        if is_answer:
+            self._adjust_guard(has_failed=True)
 
     def note_answered(self) -> None:
         self._slots = max(self._slots * SLOTS_DECAY, MIN_SLOTS_PER_NODE)
@@ -142,9 +142,11 @@ class Turns:
 
     def judge_guard(self, *, has_failed: bool) -> None:
         """Record whether the first frame of our last turn arrived. Only the first word counts."""
-        if not self._is_guard_on_trial:
-            return
-        self._is_guard_on_trial = False
+        if self._is_guard_on_trial:
+            self._is_guard_on_trial = False
+            self._adjust_guard(has_failed=has_failed)
+
+    def _adjust_guard(self, *, has_failed: bool) -> None:
         self._guard_failures = self._guard_failures + 1 if has_failed else 0
         if not has_failed:
             self._has_guard_worked, factor = True, GUARD_DECAY

@@ -115,6 +115,16 @@ def test_an_alarm_overtakes_files_in_both_directions(world):
     assert "hut/up" not in inbox(base)
 
 
+@pytest.mark.parametrize("framing", ["stream", "kiss"])
+def test_a_link_forms_again_when_a_modem_is_swapped_for_a_slower_one(world, framing):
+    hut, base, line = pair(world, baud=115200, framing=framing)
+    deliver(world, hut, base, 1000)
+    line.medium._turnaround = 0.3
+    hut.crash()
+    hut.start()
+    deliver(world, hut, base, 1000, timeout=1800, name="again")
+
+
 def test_a_file_goes_on_after_an_unplugging_and_after_a_restart(world):
     hut, base, line = pair(world)
     world.at(25, lambda: base.set_down(line.name))
