@@ -210,6 +210,8 @@ def _machine_warnings(node: node_file.Config, instance: str | None) -> Iterator[
     for port in node.settings.serial_links:
         is_for_service = node.file.parent == _CONFIG_FOLDER
         yield from link_flags.port_warnings(port, is_for_service=is_for_service)
+        if warning := port.airtime_warning(node.settings.rates):
+            yield warning
     if instance and node.port == DEFAULT_PORT and not node.is_serial_only:
         yield "each node on a machine needs a 'port' of its own, and this has the usual one"
 

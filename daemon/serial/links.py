@@ -35,6 +35,8 @@ class SerialLinks:
         for each in settings.serial_links:
             if each.device not in self.links:
                 self._add(each)
+            if warning := each.airtime_warning(settings.rates):
+                log.warning("%s", warning)
 
     @contextmanager
     def reconfiguring(self, old: Settings, new: Settings) -> Iterator[None]:
@@ -87,6 +89,8 @@ class SerialLinks:
                 each["reason"] = (
                     f"the duty cycle of {device} allows more in {format_duration(wait)}"
                 )
+                if each["expected_seconds"] is not None:
+                    each["expected_seconds"] = max(each["expected_seconds"], wait)
 
     def close(self, last_writes: list[SerialWrite]) -> None:
         """Save the ledger, write the node's last frames, and close the ports."""

@@ -5,6 +5,7 @@ A *cluster* is a connected site. A *mobile* (data mule) carries traffic between 
 Control and Routing over Challenged Networks".
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip_network
@@ -164,6 +165,15 @@ class SerialSettings:
     duty_cycle: float = 1.0  # the share of any hour for which the radio may transmit
     preamble_seconds: float = 0.0  # the airtime that the modem adds to each frame
     is_full_duplex: bool = False
+
+    def airtime_warning(self, rates: Iterable[tuple[str, float]]) -> str | None:
+        """Why the duty cycle may not hold, given the rates of all links."""
+        if self.framing is not Framing.KISS or self.duty_cycle >= 1 or self.device in dict(rates):
+            return None
+        return (
+            f"{self.device} has no 'rate', so its 'duty_cycle' rests on an estimate and may be "
+            "exceeded; give the rate of the air"
+        )
 
 
 @dataclass(frozen=True, slots=True)

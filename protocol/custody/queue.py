@@ -266,6 +266,7 @@ class ParcelQueue:
             self._close(exit, wants_plan=True)
         priority = by_bid(self.bidder.account.value, custody.link.contention.best_other_bid)
         is_express &= not custody.turns.is_any_owed()
+        is_express &= self.cargo_class is CargoClass.URGENT or not custody.link.is_rationed
         self._send(now, lease, exit, hop, priority, is_express=is_express)
         self.bidder.sent(now, parcel)
 

@@ -28,9 +28,6 @@ SMALLEST_DATAGRAM_BYTES = 90
 """The size of a ping with its headers. A link carries at least this much in a round trip."""
 PARCEL_DATA_SHARE = 0.9
 """The share of a busy link's messages that is file data. The rest is headers and signals."""
-STANDING_LINK_SECONDS = 3600.0
-"""How long a standing link is counted on to last. Under a duty cycle a whole chunk may take hours,
-and would start again after any break."""
 ANY_FILES = Traffic(CargoClass.URGENT, needs_store=True)  # the files that may use every edge
 
 
@@ -119,5 +116,6 @@ class Upkeep:
         if not link.is_contact:
             # The rate that a long round trip suggests is no reason to make parcels smaller.
             is_given = link.budget and link.budget.given_rate
-            session_bytes = link.known_rate * STANDING_LINK_SECONDS if is_given else 0.0
+            seconds = self._survey.standing_seconds(link) if is_given else 0.0
+            session_bytes = link.known_rate * seconds
         return inf if 0 < quota < session_bytes - CHUNK_BYTES else fragment_bytes(session_bytes)

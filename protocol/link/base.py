@@ -314,6 +314,16 @@ class Link(ABC):
         return 0.0
 
     @property
+    def is_rationed(self) -> bool:
+        """Whether express messages draw on a reserve of airtime, which is for urgent cargo."""
+        return False
+
+    @property
+    def measures_own_rate(self) -> bool:
+        """Whether `known_rate` stays better than what custody signals show."""
+        return False
+
+    @property
     def known_rate(self) -> float:
         """The bytes of files a second that the link should carry, as far as can be told before it
         has carried any, or 0."""

@@ -45,6 +45,9 @@ erase how long a mobile has been away. Where mobiles come oftener, it is their g
 SAVE_UPTIME_SHARE = 1 / 4
 """The interval between saves grows to this share of the time since the start. A power cut then
 loses at most that share of the running time, and a node that stays up seldom writes."""
+STANDING_LINK_SECONDS = 3600.0
+"""The longest that a standing link is counted on to last. Under a duty cycle a whole chunk may take
+hours, and would start again after any break."""
 
 
 class Survey:
@@ -59,6 +62,7 @@ class Survey:
         self._is_restored = False  # the saved history has been read, or there is none
         self._links: list[Link] = []
         self._rates: dict[NodeId, float] = {}  # of standing links, by neighbour
+        self._lasted: dict[NodeId, float] = {}  # the seconds of each one's last standing link
         # The last probe's result on each interface, or 0 while it is awaited. It stands in for
         # the other neighbours there, so that a crowded channel is probed only once by each node.
         self._interface_rates: dict[str, float] = {}
@@ -100,6 +104,10 @@ class Survey:
             # The contact was too short even for the probe, which must not take every visit.
             self.note_rate(link, self.floored_rate(link, 0.0))
         self._drop(link)
+        if not link.is_contact:
+            if len(self._lasted) >= MAX_ENTRIES:
+                self._lasted.clear()
+            self._lasted[link.neighbour] = heard_at - link.stats.since
         if link.is_contact and all(other.neighbour != link.neighbour for other in self._links):
             self.history.left(heard_at, link.neighbour)
             self.save_at = now
@@ -143,6 +151,8 @@ class Survey:
         """The bytes of files that a link can send each second, or 0 if that is unknown."""
         if link.is_contact:
             return self.history.rate(link.neighbour)
+        if link.measures_own_rate:
+            return link.known_rate
         measured = self._rates.get(link.neighbour) or self._interface_rates.get(link.interface)
         return measured or link.known_rate
 
@@ -158,6 +168,12 @@ class Survey:
         return self.floored_rate(link, self.rate(link)) * (
             self.history.unbroken_seconds(link.neighbour) or FIRST_STAY_SECONDS
         )
+
+    def standing_seconds(self, link: Link) -> float:
+        """How long a standing link is counted on to last: as long as the last one to that
+        neighbour, or as it has so far."""
+        lasted = self._lasted.get(link.neighbour, STANDING_LINK_SECONDS)
+        return min(max(lasted, link.heard_at - link.stats.since), STANDING_LINK_SECONDS)
 
     def note_rate(self, link: Link, rate: float) -> None:
         if link.is_contact:

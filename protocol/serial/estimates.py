@@ -4,9 +4,9 @@ from math import sqrt
 
 from ferryd.protocol.link.rtt import RttEstimator
 
-MAX_STRETCH = 64.0
+MAX_STRETCH = 384.0
 """The most by which the air is believed to be slower than the settings say. That is a port of
-19,200 bit/s on a modem of 300."""
+115,200 bit/s on a modem of 300."""
 STRETCH_GAIN = 0.5
 """The weight of a new sample in the estimate of that factor."""
 TIME_MARGIN = 1.25

@@ -41,6 +41,7 @@ class Line:
         self._heard = AirtimeLedger()  # of the other nodes together
         self.is_rate_given = bool(given_rate)
         self.sent_bytes = 0
+        self.stretch = 1.0  # how many times slower than the port the air has proved
         self._port_rate = port_rate = settings.baud / PORT_BITS_PER_BYTE
         self.rate = min(port_rate, given_rate or inf)  # bytes a second
         is_cable = settings.framing is Framing.STREAM and self.rate == port_rate
@@ -88,7 +89,8 @@ class Line:
 
     def airtime(self, size: int) -> float:
         """The seconds that such a frame counts for against the duty cycle."""
-        return (size + LEGAL_PREAMBLE_BYTES) / self._legal_rate + self.settings.preamble_seconds
+        seconds = (size + LEGAL_PREAMBLE_BYTES) / self._legal_rate + self.settings.preamble_seconds
+        return seconds * self.stretch
 
     def allowed_at(self, now: float, size: int, share: float) -> float:
         """When such a frame fits within a share of the hour's allowance."""

@@ -120,6 +120,15 @@ class SerialLink(SessionLink):
         return 0.0
 
     @property
+    def is_rationed(self) -> bool:
+        return self._line.allowance < inf
+
+    @property
+    def measures_own_rate(self) -> bool:
+        """Custody signals are far apart here, and miss the waits for a duty cycle."""
+        return True
+
+    @property
     def known_rate(self) -> float:
         return FILE_DATA_SHARE * min(self._line.lasting_rate, self._line.rate / self.times.stretch)
 

@@ -135,6 +135,8 @@ class SerialProvider(LinkProvider[SerialLink]):
         if self._holder not in links:
             self._holder = None
         self._turns.note_stretch(min((link.times.worst_stretch for link in links), default=1.0))
+        if links and self._line.allowance < inf and not self._line.is_rate_given:
+            self._line.stretch = min(link.times.stretch for link in links)
         timers_at = min((link.review(now, report) for link in links), default=inf)
         if any(link.close_reason for link in links):
             return now

@@ -48,6 +48,12 @@ def test_init_writes_what_the_flags_say_and_a_key_only_if_asked(init, tmp_path, 
     assert all("#" in line for line in lines if line and "nosuch0" not in line)
 
 
+@pytest.mark.parametrize(("rate", "is_warned"), [("", True), ("--rate 1760bit", False)])
+def test_a_duty_cycle_with_kiss_wants_a_rate(init, tmp_path, capsys, rate, is_warned):
+    assert init(f"--name hut --serial {tmp_path}/lora --framing kiss --duty-cycle 1% {rate}") == 0
+    assert ("has no 'rate', so its 'duty_cycle'" in capsys.readouterr().err) == is_warned
+
+
 def test_each_flag_of_a_link_belongs_to_the_link_before_it(init, tmp_path, capsys):
     flags = f"--name hut --serial {tmp_path}/lora --baud 115200 --framing KISS --rate 1200bit"
     flags += " --duty-cycle 1% --mtu 255 --preamble 80ms --link lo --rate 800bit"

@@ -141,12 +141,32 @@ def test_no_hour_exceeds_the_duty_cycle_and_an_alarm_still_passes(world, line):
     hut.send_files("base", {"photo": (photo := world.random.randbytes(70_000))})
     world.run(600)
     assert 2000 < line_status(hut, line)["waits_for_airtime"] <= 3600
+    for number in range(5):  # small files overtake, but leave the reserve alone
+        hut.send_files("base", {f"note{number}": world.random.randbytes(1000)})
+    world.run(60)
     hut.send_files("base", {"alarm": b"flood"}, cargo_class=CargoClass.URGENT)
     world.run_until(lambda: "hut/alarm" in inbox(base), timeout=10)
     world.run_until(lambda: has_receipts(hut), timeout=10 * 3600, step=60)
     assert inbox(base)["hut/photo"] == photo
     assert 18 < max(map(line.medium.busiest_hour, line.medium.endpoints)) <= 36
     assert events(hut, LinkEnded) == []
+
+
+@pytest.mark.parametrize("rate", [150, 680])
+def test_the_duty_cycle_roughly_follows_air_that_is_far_slower_than_the_port(world, rate):
+    told = {"rate": None, "preamble_seconds": 0}
+    modem = {"baud": 115200, "framing": "kiss", "rate": rate, "preamble": 0.02}
+    hut, base, line = pair(world, duty_cycle=0.01, told=told, **modem)
+    deliver(world, hut, base, 100 * rate, timeout=10 * 3600)
+    assert 15 < max(map(line.medium.busiest_hour, line.medium.endpoints)) < 2 * 36
+
+
+def test_a_file_crosses_a_line_that_never_lasts_for_a_whole_chunk(world):
+    hut, base, line = pair(world)
+    for at in range(12, 300, 14):
+        world.at(at, lambda: hut.set_down(line.name))
+        world.at(at + 2, lambda: hut.set_up(line.name))
+    assert deliver(world, hut, base, 30_000) < 150
 
 
 def test_a_neighbour_that_is_out_of_airtime_keeps_its_link(world):
