@@ -144,7 +144,7 @@ def test_the_metric_that_has_been_unchanged_longest_is_withdrawn():
 
 def test_the_entry_of_a_node_at_every_limit_is_one_that_others_accept(world):
     class Neighbour:
-        is_contact, known_rate = False, 0.0
+        is_contact, measures_own_rate, known_rate = False, False, 0.0
 
         def __init__(self, number):
             self.neighbour = number.to_bytes(6)
