@@ -13,6 +13,8 @@ from math import isfinite
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from ferryd.store.linux import posix
+
 FILE_NAME = "airtime"
 """The ledger's name in `state_dir`."""
 MAX_FILE_BYTES = 2_000_000
@@ -121,8 +123,8 @@ def _write_and_sync(path: Path, data: bytes) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    descriptor = posix.open_folder(folder)
     try:
-        os.fsync(descriptor)
+        posix.sync_folder(descriptor)
     finally:
         os.close(descriptor)
