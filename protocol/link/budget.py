@@ -38,7 +38,7 @@ BURST_SECONDS = 1.0
 DUTY_CYCLE_SHARE = 0.05
 """The share of a legal duty cycle that beacons may use in the long run, and so may gossip."""
 
-TIMID_RATE = 150.0
+ASSUMED_RATE = 150.0
 """The bytes a second (1,200 bit/s) that a channel is assumed to carry until it has shown more."""
 SLOWEST_RATE = 37.5
 """The least that a measured channel is taken to carry (300 bit/s). A round trip that shows less is
@@ -114,7 +114,7 @@ class ControlBudget:
     def rate(self) -> float:
         if self.known_rate:
             return self.given_rate or max(self.measured_rate, self._heard_rate, SLOWEST_RATE)
-        return max(self._heard_rate, TIMID_RATE)
+        return max(self._heard_rate, ASSUMED_RATE)
 
     @property
     def is_crowded(self) -> bool:
@@ -175,16 +175,20 @@ class ControlBudget:
         return missed * max(promised, self.settled_beacon_seconds)
 
     @property
+    def _ping_bytes(self) -> int:
+        """What a ping and its ACK take on the channel."""
+        return 2 * (EMPTY_DATAGRAM_BYTES + self.header_bytes)
+
+    @property
     def quickest_ping_seconds(self) -> float:
         """The shortest interval between the pings on an idle contact."""
-        return 2 * (EMPTY_DATAGRAM_BYTES + self.header_bytes) / self._own_rate(SEARCH_SHARE)
+        return self._ping_bytes / self._own_rate(SEARCH_SHARE)
 
     @property
     def probe_spacing(self) -> float:
         """The shortest interval between a link's pings for an overdue ACK. In a crowd the ACK is
         most likely queued behind the others' data, which quick pings from all would then starve."""
-        ping_bytes = 2 * (EMPTY_DATAGRAM_BYTES + self.header_bytes)
-        return ping_bytes / self._own_rate(SURGE_SHARE) if self.is_crowded else 0.0
+        return self._ping_bytes / self._own_rate(SURGE_SHARE) if self.is_crowded else 0.0
 
     @property
     def queueing_seconds(self) -> float:

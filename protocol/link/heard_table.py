@@ -29,8 +29,8 @@ MAX_RETRY_SECONDS = 60.0
 """The longest wait between replies, and so for a link once a long fault has ended."""
 PROMPT_SECONDS = 1.0
 """A handshake that takes longer than this shows that the channel may be slow or long. If its rate
-is unknown, the replies may only be queueing, so TIMID_RETRY_SHARE then applies."""
-TIMID_RETRY_SHARE = 2.0
+is unknown, the replies may only be queueing, so QUEUED_RETRY_SHARE then applies."""
+QUEUED_RETRY_SHARE = 2.0
 """In that case each wait is this many times the time since the first reply."""
 UNRESPONSIVE_SECONDS = 20.0
 """A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake at
@@ -102,7 +102,7 @@ class HeardNode:
     def note_reply(self, now: float, rtt: float) -> None:
         """Back off, from when an answer could have come. `rtt` is 0 if that is unknown."""
         self._note_trying(now)
-        share = TIMID_RETRY_SHARE if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
+        share = QUEUED_RETRY_SHARE if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
         wait = max(self.retry_seconds, share * (now - self.first_reply_at))
         self.reply_at = now + rtt + min(wait, MAX_RETRY_SECONDS)
         self.retry_seconds = min(1.5 * self.retry_seconds, RETRY_SECONDS)

@@ -35,7 +35,7 @@ beacon from a node without a session. It reaches MAX_BEACON_SECONDS after 32 min
 MAX_BEACON_SECONDS = 60.0
 """The longest interval that the budget does not force. Only an idle link relies on beacons to
 detect a failure: a link in use misses its ACKs at once."""
-TIMID_GROWTH = 4
+UNKNOWN_RATE_GROWTH = 4
 """The factor by which the interval grows on a channel of unknown rate, in place of 2. Only three
 beacons are then queued by the time that a slow channel has carried the first."""
 CONTACT_SHARE = 0.06
@@ -51,7 +51,7 @@ JITTER_SHARE = 1 / 4
 """Each interval is changed at random by up to this share, so that nodes do not beacon in step."""
 
 
-class Company(Enum):
+class DiscoveryState(Enum):
     """Whom an interface has found."""
 
     NOBODY = auto()
@@ -74,7 +74,7 @@ class BeaconTimer:
         self.due_at = now
         # The current interval in seconds, before jitter.
         self.interval = MIN_BEACON_SECONDS
-        self._company = Company.NOBODY
+        self._state = DiscoveryState.NOBODY
         self._sent_at = -inf
         self._held_until = -inf
         self._jitter = 0.0
@@ -100,12 +100,12 @@ class BeaconTimer:
         """Without a link, send a beacon at once: the break has cut off the last one, or its
         answer."""
         self.reset(now)
-        if self._company in (Company.NOBODY, Company.UNANSWERING):
+        if self._state in (DiscoveryState.NOBODY, DiscoveryState.UNANSWERING):
             self.due_at, self._sent_at, self._held_until = now, -inf, -inf
 
     def make_way(self, now: float) -> None:
         """Keep beacons out of the way of a handshake that is under way."""
-        is_hurried = self._is_mobile and self._company is not Company.UNANSWERING
+        is_hurried = self._is_mobile and self._state is not DiscoveryState.UNANSWERING
         unknown_seconds = 0.0 if is_hurried else SETTLED_BEACON_SECONDS
         self._held_until = now + (self._budget.handshake_rtt or unknown_seconds)
 
@@ -113,28 +113,30 @@ class BeaconTimer:
         """Whether the last beacon is so recent that no answer could have come yet."""
         return now < self._sent_at + self._budget.handshake_rtt
 
-    def note_company(self, company: Company) -> None:
-        if company in (Company.CONTACT, Company.NEIGHBOURS):
+    def note_state(self, state: DiscoveryState) -> None:
+        if state in (DiscoveryState.CONTACT, DiscoveryState.NEIGHBOURS):
             self._held_until = -inf
-        self._company = company
+        self._state = state
 
     def _floor(self) -> float:
         """The shortest interval after the last beacon that the budget allows."""
         budget, age = self._budget, self._sent_at - self._changed_at
         settled = budget.settled_beacon_seconds
-        if self._company is Company.NEIGHBOURS:
+        if self._state is DiscoveryState.NEIGHBOURS:
             # Two nodes that have each found a third may still have missed each other.
             is_pair = budget.nodes <= 2
             return (
                 settled if is_pair else min(max(budget.beacon_seconds(SURGE_SHARE), age), settled)
             )
-        if self._company is Company.CONTACT:
+        if self._state is DiscoveryState.CONTACT:
             return min(max(budget.beacon_seconds(CONTACT_SHARE), CONTACT_AGE_SHARE * age), settled)
         searching = budget.beacon_seconds(SEARCH_SHARE)
         if not budget.known_rate:
-            return searching if budget.is_crowded or self._company is Company.UNANSWERING else 0.0
+            return (
+                searching if budget.is_crowded or self._state is DiscoveryState.UNANSWERING else 0.0
+            )
         lasting = budget.legal_beacon_seconds if self._is_mobile else settled
-        age *= UNANSWERED_AGE_SHARE if self._company is Company.UNANSWERING else 1
+        age *= UNANSWERED_AGE_SHARE if self._state is DiscoveryState.UNANSWERING else 1
         return max(searching, min(age, lasting), self._min_seconds)
 
     @property
@@ -167,7 +169,7 @@ class BeaconTimer:
         if self._is_mobile:
             limit = MOBILE_BEACON_SECONDS
         elif not self._budget.known_rate:
-            limit, growth = SETTLED_BEACON_SECONDS, TIMID_GROWTH
+            limit, growth = SETTLED_BEACON_SECONDS, UNKNOWN_RATE_GROWTH
         elif needs_neighbours or now < self._alert_until:
             limit = ALERT_BEACON_SECONDS
         else:

@@ -33,9 +33,8 @@ class Carriers:
     def __init__(self) -> None:
         self.due_at = inf  # when `expire` must next be called
         self._carriers: dict[str, _Carrier] = {}
-        self._held: dict[
-            str, tuple[RadioInterface[Any], float]
-        ] = {}  # each with the end of its hold
+        # The interfaces that are kept through a break, each with the end of its hold.
+        self._held: dict[str, tuple[RadioInterface[Any], float]] = {}
 
     def came_up(self, now: float, interface: str) -> RadioInterface[Any] | None:
         """Returns the interface as it was, if it has been kept through the break."""

@@ -39,7 +39,7 @@ class Diagnosis:
         self._report_silence_at = now + SILENCE_SECONDS
         self._silence_seconds = SILENCE_SECONDS
         self._trouble = NoLinkReason.SILENCE
-        self._copy_seconds = 0.0  # how much later a second copy comes on a slow channel
+        self._copy_seconds = SECOND_COPY_SECONDS  # longer on a slow channel
         self._heard_at = -inf
         self._unreadable: _UnreadableBeacon | None = None
         # The sender's boot and the arrival time of the last readable beacon.
@@ -54,16 +54,15 @@ class Diagnosis:
     def due_at(self) -> float:
         """When to call `report_due_problems`."""
         heard_at = self._unreadable.heard_at if self._unreadable else inf
-        return min(heard_at + (SECOND_COPY_SECONDS + self._copy_seconds), self._report_silence_at)
+        return min(heard_at + self._copy_seconds, self._report_silence_at)
 
     def note_pace(self, beacon_interval: float, beacon_airtime: float) -> None:
         self._silence_seconds = max(SILENCE_SECONDS, SILENT_BEACONS * beacon_interval)
-        self._copy_seconds = 2 * beacon_airtime
+        self._copy_seconds = SECOND_COPY_SECONDS + 2 * beacon_airtime
 
     def report_due_problems(self, now: float) -> None:
         """Report a wrong key or a silent interface, once the wait for a beacon has run out."""
-        wait = SECOND_COPY_SECONDS + self._copy_seconds
-        if (unreadable := self._unreadable) and now >= unreadable.heard_at + wait:
+        if (unreadable := self._unreadable) and now >= unreadable.heard_at + self._copy_seconds:
             self._unreadable = None
             self._set_trouble(
                 now, NoLinkReason.WRONG_KEY, events.WrongKey(self._interface, unreadable.sender)
@@ -83,10 +82,7 @@ class Diagnosis:
     def is_second_copy(self, now: float, boot: bytes) -> bool:
         """Has a readable beacon just come from this boot? If so, an unreadable one is only a copy
         under the sender's other key."""
-        return (
-            boot == self._read_boot
-            and now - self._read_at < SECOND_COPY_SECONDS + self._copy_seconds
-        )
+        return boot == self._read_boot and now - self._read_at < self._copy_seconds
 
     def note_unreadable(self, now: float, boot: bytes, sender: str) -> None:
         self._unreadable = self._unreadable or _UnreadableBeacon(boot, sender, now)

@@ -41,7 +41,7 @@ from ferryd.protocol.wire.codec import (
 from ferryd.protocol.wire.features import Features
 
 from .beacon import Beacon, boot_of
-from .beacon_timer import Company
+from .beacon_timer import DiscoveryState
 from .beaconer import Beaconer
 from .candidates import Candidate, Candidates
 from .diagnosis import Diagnosis
@@ -221,15 +221,15 @@ class RadioInterface(Generic[L]):
         self._budget.note_nodes(max(len(present), len(self.links)))
         self.diagnosis.note_pace(usual, self._budget.handshake_rtt / 2)
         self.handshakes.expire(now, self._patience)
-        company = Company.NOBODY
+        state = DiscoveryState.NOBODY
         if self.links:
             may_leave = self._is_mobile and any(
                 self._is_prompt(link.peer) for link in self.links.values()
             )
-            company = Company.CONTACT if may_leave else Company.NEIGHBOURS
+            state = DiscoveryState.CONTACT if may_leave else DiscoveryState.NEIGHBOURS
         elif any(heard.is_slow_to_answer(now) for heard in present):
-            company = Company.UNANSWERING
-        self._timer.note_company(company)
+            state = DiscoveryState.UNANSWERING
+        self._timer.note_state(state)
 
     @property
     def _is_mobile(self) -> bool:
