@@ -16,6 +16,7 @@ from ._datagrams import (
     Hello,
     Path,
     PathHello,
+    RttEcho,
     Session,
     Welcome,
 )
@@ -82,8 +83,8 @@ __all__ = [
     "Keys", "Lane", "LaneReport",
     "Levels", "LinkMeasure", "Malformed", "Manifest", "Measures", "Offer", "Parcel", "Part", "Path",
     "PathFrames", "PathHello", "PathPadding", "Payload", "Piece", "Ping", "Rank", "Receipt",
-    "Reopen", "Repair", "Report", "Reports", "Routed", "Run", "SealedError", "Session", "Shadow",
-    "Sighting", "Source", "Subnet", "Summary", "Survey", "SurveyCarries", "SurveyRate",
-    "SurveyStranger", "TakesTrains", "Train", "TunnelPiece", "TunnelWhole", "Verdict", "Version",
-    "Waybill", "Weights", "Welcome", "Whole",
+    "Reopen", "Repair", "Report", "Reports", "Routed", "RttEcho", "Run", "SealedError", "Session",
+    "Shadow", "Sighting", "Source", "Subnet", "Summary", "Survey", "SurveyCarries",
+    "SurveyRate", "SurveyStranger", "TakesTrains", "Train", "TunnelPiece", "TunnelWhole", "Verdict",
+    "Version", "Waybill", "Weights", "Welcome", "Whole",
 ]  # fmt: skip

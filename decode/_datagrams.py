@@ -18,6 +18,7 @@ from ferryd.protocol.security.noise import DH_BYTES
 from ferryd.protocol.security.session import INDEX_BYTES
 from ferryd.protocol.tunnel.parameters import TOKEN_BYTES
 from ferryd.protocol.wire.codec import DEFAULT_PORT, MAGIC, VERSION, DatagramKind
+from ferryd.protocol.wire.rtt_echo import BOOT_MARK_BYTES
 
 from ._fields import Id, Layer, Nested, Octets, Rows, Text, Values, choice
 from ._frames import Frames
@@ -40,6 +41,17 @@ class Gossip(Layer):
     fields_desc = [IntField("total", 0), IntField("checksum", 0), Rows("entries", GossipEntry)]
 
 
+class RttEcho(Layer):
+    """The end of a beacon or a hello: what its sender last heard, and how long before."""
+
+    name = "rtt-echo"
+    fields_desc = [
+        Octets("boot_mark", BOOT_MARK_BYTES),
+        ShortField("serial", 0),
+        ShortField("held_ms", 0),
+    ]
+
+
 class BeaconBody(Layer):
     """The plaintext of a `Beacon`: the sender's role, name, sessions and longest queues."""
 
@@ -50,12 +62,14 @@ class BeaconBody(Layer):
         ShortField("interval_ms", 3000),
         Values(Octets("sessions", 2)),
         Rows("backlogs", Backlog),
-        FlagsField("flags", None, 8, ["meets-mobiles", "gossip"]),
+        FlagsField("flags", None, 8, ["meets-mobiles", "gossip", "rtt-echo"]),
     ]
     optional = ("flags",)
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
-        return Gossip if self.flags and self.flags.gossip else Raw
+        if self.flags and self.flags.gossip:
+            return Gossip
+        return RttEcho if "rtt-echo" in (self.flags or ()) else Raw
 
 
 _HELLO_FIELDS = (
@@ -77,10 +91,13 @@ class Hello(Layer):
     name = "hello"
     fields_desc = [
         *_HELLO_FIELDS,
-        FlagsField("features", None, 8, ["hears-gossip", "in-crowd"]),
+        FlagsField("features", None, 8, ["hears-gossip", "in-crowd", "rtt-echo"]),
         ByteField("rate_step", None),
     ]
     optional = ("mode", "features", "rate_step")
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        return RttEcho if "rtt-echo" in (self.fields.get("features") or ()) else Raw
 
 
 class PathHello(Hello):

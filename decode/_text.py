@@ -105,7 +105,7 @@ def _summarise(layer: Plain) -> str:
             return f"{summary} [{'; '.join(map(_summarise, layer['segment']))}]"
         case "echo" | "packet" | "routed" | "train" | "fragment" | "survey" if inner:
             return f"{summary} {_summarise(inner)}"
-        case "beacon-body" if inner:
+        case "beacon-body" | "hello" if inner:
             return f"{summary}{_lists(layer)}; {_summarise(inner)}"
         case "gossip":
             return "; ".join([summary, *(_summarise(row["entry"]) for row in layer["entries"])])
@@ -129,6 +129,7 @@ def _summarise(layer: Plain) -> str:
 _SUMMARY_FORMATS = {
     "beacon-body": "{role}, next within {interval_ms} ms",
     "hello": "{role}, index {index}, datagrams to {datagram_bytes} B",
+    "rtt-echo": "echo of {serial} after {held_ms} ms",
     "gossip": "digest {total} {checksum:08x}",
     "frame": "frame of unknown type {type}",
     "payload": "payload of unknown type {type}",

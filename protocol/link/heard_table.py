@@ -32,6 +32,9 @@ PROMPT_SECONDS = 1.0
 is unknown, the replies may only be queueing, so QUEUED_RETRY_SHARE then applies."""
 QUEUED_RETRY_SHARE = 2.0
 """In that case each wait is this many times the time since the first reply."""
+MAX_QUEUED_RETRY_SECONDS = 10.0
+"""The longest wait that queueing explains. A handshake this often takes under a quarter of
+1,200 bit/s, so a longer wait would only delay a link that loses datagrams."""
 UNRESPONSIVE_SECONDS = 20.0
 """A node that has ignored UNRESPONSIVE_REPLIES replies for this long is reported. A handshake at
 1,200 bit/s, with no rate given, takes less."""
@@ -102,8 +105,10 @@ class HeardNode:
     def note_reply(self, now: float, rtt: float) -> None:
         """Back off, from when an answer could have come. `rtt` is 0 if that is unknown."""
         self._note_trying(now)
-        share = QUEUED_RETRY_SHARE if not rtt and self.is_slow_to_answer(now) else RETRY_SHARE
-        wait = max(self.retry_seconds, share * (now - self.first_reply_at))
+        tried = now - self.first_reply_at
+        wait = max(self.retry_seconds, RETRY_SHARE * tried)
+        if not rtt and self.is_slow_to_answer(now):
+            wait = max(wait, min(QUEUED_RETRY_SHARE * tried, MAX_QUEUED_RETRY_SECONDS))
         self.reply_at = now + rtt + min(wait, MAX_RETRY_SECONDS)
         self.retry_seconds = min(1.5 * self.retry_seconds, RETRY_SECONDS)
         self.replies += 1
@@ -164,6 +169,10 @@ class HeardTable:
     def reset_backoffs(self) -> None:
         for heard in self._heard.values():
             heard.reset_backoff()
+
+    def end_waits_by(self, time: float) -> None:
+        for heard in self._heard.values():
+            heard.reply_at = min(heard.reply_at, time)
 
     def may_answer_beacon(self, now: float, heard: HeardNode, rtt: float) -> bool:
         """Do the node's back-off and the overall rate limit allow a reply? If so, the reply is

@@ -26,6 +26,7 @@ from ferryd.protocol.wire.codec import (
     table,
 )
 from ferryd.protocol.wire.gossip import Gossip
+from ferryd.protocol.wire.rtt_echo import RttEcho
 
 _HEADER = Struct(f"!{PREAMBLE_BYTES}s{BOOT_BYTES}sQ")  # preamble, boot, serial
 _PREAMBLE = preamble(DatagramKind.BEACON)  # the first bytes of every beacon
@@ -34,11 +35,12 @@ _MARK = Struct("2s")  # a session's mark: the first two bytes of its id
 _BACKLOG = Struct(f"!{ID_BYTES}sH")  # destination, queue length
 _MEETS_MOBILES = 1  # flag: the sender is a mobile (data mule) that links with other mobiles
 _HAS_GOSSIP = 2  # flag: gossip follows the flags
+_HAS_ECHO = 4  # flag: an echo follows the flags, and any gossip
 _MAX_INTERVAL_MILLIS = 0xFFFF  # the most that the interval's field holds; a longer one is cut to it
 
 FIXED_BYTES = 124
 """The most that a beacon takes without its sessions, backlogs and entries: a header, the longest
-name, a digest of the directory and a tag."""
+name, a digest of the directory or an echo, and a tag."""
 MAX_BACKLOGS = 32
 """The most queue lengths in one beacon. At 8 bytes each, they keep its airtime short."""
 MAX_CACHED = 512
@@ -67,6 +69,7 @@ class Beacon:
     backlogs: Mapping[NodeId, int]
     meets_mobiles: bool = False  # set by a mobile, unless it runs release 0.1
     gossip: Gossip | None = None
+    echo: RttEcho | None = None
 
     def seal(self, network_key: bytes, limit: int) -> bytes:
         """Encode and encrypt the beacon, leaving out the shortest backlogs to fit `limit` bytes."""
@@ -89,8 +92,10 @@ class Beacon:
         )
 
     def _end(self) -> bytes:
-        flags = _MEETS_MOBILES * self.meets_mobiles | _HAS_GOSSIP * bool(self.gossip)
-        return (bytes([flags]) if flags else b"") + (self.gossip.encode() if self.gossip else b"")
+        flags = _MEETS_MOBILES * self.meets_mobiles
+        flags |= _HAS_GOSSIP * bool(self.gossip) | _HAS_ECHO * bool(self.echo)
+        parts = b"".join(part.encode() for part in (self.gossip, self.echo) if part)
+        return bytes([flags]) + parts if flags else b""
 
     @classmethod
     def open(cls, network_key: bytes, datagram: bytes) -> "Beacon":
@@ -102,20 +107,23 @@ class Beacon:
             body = _cipher(network_key, boot).decrypt(nonce(serial), sealed, header)
         except InvalidTag:
             raise RejectedError(Drop.WRONG_KEY) from None
-        peer, interval, sessions, backlogs, meets_mobiles, gossip = _read_body(boot, body)
-        return cls(peer, serial, interval, sessions, backlogs, meets_mobiles, gossip)
+        peer, interval, sessions, backlogs, meets_mobiles, gossip, echo = _read_body(boot, body)
+        return cls(peer, serial, interval, sessions, backlogs, meets_mobiles, gossip, echo)
 
 
 @lru_cache(MAX_CACHED)
 def _read_body(
     boot: bytes, body: bytes
-) -> tuple[Peer, float, tuple[bytes, ...], Mapping[NodeId, int], bool, Gossip | None]:
+) -> tuple[
+    Peer, float, tuple[bytes, ...], Mapping[NodeId, int], bool, Gossip | None, RttEcho | None
+]:
     reader = Reader(body)
     peer, interval = Peer.read(reader, boot), reader.fields(_INTERVAL)[0] / 1000
     sessions = tuple(mark for (mark,) in reader.table(_MARK))
     backlogs, flags = dict(reader.table(_BACKLOG)), reader.byte() if reader else 0
     gossip = Gossip.read(reader) if flags & _HAS_GOSSIP else None
-    return peer, interval, sessions, backlogs, bool(flags & _MEETS_MOBILES), gossip
+    echo = RttEcho.read(reader) if flags & _HAS_ECHO else None
+    return peer, interval, sessions, backlogs, bool(flags & _MEETS_MOBILES), gossip, echo
 
 
 @lru_cache(MAX_CACHED)

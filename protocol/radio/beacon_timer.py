@@ -12,6 +12,7 @@ from math import inf
 
 from ferryd.protocol.common.randomness import RandomBytes, fraction
 from ferryd.protocol.link.budget import SEARCH_SHARE, SURGE_SHARE, ControlBudget
+from ferryd.protocol.link.heard_table import RETRY_SHARE
 
 MIN_BEACON_SECONDS = 0.05
 """The interval just after a change. It is short, so that one lost beacon hardly delays a link."""
@@ -44,9 +45,10 @@ at any moment, and must then be found at its next stop."""
 CONTACT_AGE_SHARE = 1 / 8
 """As a contact goes on, its keep-alives slow down to this share of its age, until they are within
 the settled budget."""
-UNANSWERED_AGE_SHARE = 1 / 4
+UNANSWERED_AGE_SHARE = RETRY_SHARE
 """On a channel of known rate, a lone node's interval is as long as its search so far, until it is
-within the settled budget. While a handshake is being tried, it is this share of that."""
+within the settled budget. While a handshake is being tried, it is this share of that. Beacons
+prompt the retries, so the two slow down together."""
 JITTER_SHARE = 1 / 4
 """Each interval is changed at random by up to this share, so that nodes do not beacon in step."""
 
@@ -95,6 +97,11 @@ class BeaconTimer:
         """Reset, unless the rate is unknown: a burst of beacons could hold up the handshake."""
         if self._budget.known_rate:
             self.reset(now)
+
+    def note_measured(self, now: float) -> None:
+        """Reset, and stop waiting as if for a slow channel: its rate is now known."""
+        self.reset(now)
+        self._held_until = -inf
 
     def carrier_returned(self, now: float) -> None:
         """Without a link, send a beacon at once: the break has cut off the last one, or its

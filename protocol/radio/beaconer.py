@@ -14,6 +14,7 @@ from ferryd.protocol.security.identity import Identity
 from .beacon import FIXED_BYTES, Beacon, session_mark
 from .beacon_timer import BeaconTimer
 from .provider import FIRST_ATTEMPT, Attempt, LinkProvider
+from .round_trips import RoundTrips
 
 
 class Beaconer:
@@ -23,6 +24,7 @@ class Beaconer:
         provider: LinkProvider[Any],
         identity: Identity,
         listener: LinkListener,
+        round_trips: RoundTrips,
         indexes: Callable[[], list[bytes]],
     ) -> None:
         """`indexes` gives our ids of the sessions to list, the most important first."""
@@ -37,6 +39,7 @@ class Beaconer:
         self._provider = provider
         self._identity = identity
         self._listener = listener
+        self._round_trips = round_trips
         self._indexes = indexes
         self._advertised: dict[NodeId, int] = {}  # the queue lengths in our last broadcast
 
@@ -78,6 +81,9 @@ class Beaconer:
         )
 
     def _send(self, now: float, to: Address | None, beacon: Beacon, attempt: Attempt) -> None:
+        if not beacon.gossip:  # a beacon has room for one or the other
+            beacon = replace(beacon, echo=self._round_trips.echo(now))
         for key in self._identity.keys:
             datagram = beacon.seal(key, self._provider.datagram_bytes)
             self._provider.send(now, to, datagram, attempt)
+        self._round_trips.note_sent(now, beacon.serial, len(datagram))

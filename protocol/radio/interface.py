@@ -39,6 +39,7 @@ from ferryd.protocol.wire.codec import (
     RejectedError,
 )
 from ferryd.protocol.wire.features import Features
+from ferryd.protocol.wire.rtt_echo import RttEcho
 
 from .beacon import Beacon, boot_of
 from .beacon_timer import DiscoveryState
@@ -47,6 +48,7 @@ from .candidates import Candidate, Candidates
 from .diagnosis import Diagnosis
 from .duplicates import DuplicateDetector
 from .provider import Attempt, L, LinkProvider
+from .round_trips import RoundTrips
 from .siblings import Siblings
 
 MAX_LINKS = 64
@@ -84,7 +86,10 @@ class RadioInterface(Generic[L]):
         self._heard_table = HeardTable()
         self._candidates = Candidates(provider.budget, identity.random)
         self._duplicates = DuplicateDetector(interface, output, provider.budget)
-        self._beaconer = Beaconer(now, provider, identity, listener, self._listed_indexes)
+        self._round_trips = RoundTrips(identity.peer.boot, provider.budget)
+        self._beaconer = Beaconer(
+            now, provider, identity, listener, self._round_trips, self._listed_indexes
+        )
         self._timer = self._beaconer.timer
         self._paused_at: float | None = None  # since when keep-alives have been paused
 
@@ -260,7 +265,9 @@ class RadioInterface(Generic[L]):
             return
         attempt = Attempt(heard.replies > 1, heard.is_slow_to_answer(now))
         if self._us.id < peer.id or not may_prompt:
-            greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, self._features())
+            features = self._features(self._round_trips.echo(now))
+            greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, features)
+            self._round_trips.note_sent(now, self._identity.last_serial, len(greeting))
             self._send_handshake(now, address, greeting, attempt)
         elif not self._timer.is_in_flight(now):
             self._beaconer.send_to(now, address, attempt)
@@ -271,8 +278,17 @@ class RadioInterface(Generic[L]):
         if not self.links:
             self._timer.make_way(now)
 
-    def _features(self) -> bytes:
-        return Features(True, self._budget.is_crowded, self._budget.measured_rate).encode()
+    def _features(self, echo: RttEcho | None = None) -> bytes:
+        return Features(True, self._budget.is_crowded, self._budget.measured_rate, echo).encode()
+
+    def _take_echo(self, now: float, echo: RttEcho | None, size: int) -> None:
+        """Measure the channel. The first measurement ends the waits for a slow one."""
+        if echo and (rate := self._round_trips.rate_shown(now, echo, size)):
+            is_first = not self._budget.known_rate
+            self._budget.note_rate(rate)
+            if is_first:
+                self._timer.note_measured(now)
+                self._heard_table.end_waits_by(now + self._budget.handshake_rtt)
 
     # Receiving beacons
 
@@ -305,6 +321,7 @@ class RadioInterface(Generic[L]):
         if not heard.serials.add(beacon.serial):
             raise RejectedError(Drop.REPLAYED)
         self._budget.note_heard(now, len(datagram))
+        self._take_echo(now, beacon.echo, len(datagram))
         if (link := self.links.get(peer.id)) and link.peer.boot != peer.boot:
             self._heard_table.note_gone(link.peer.boot)
         if is_new := heard.note_beacon(now, beacon.interval, self._timer.advertised_interval):
@@ -324,6 +341,7 @@ class RadioInterface(Generic[L]):
             self._check_space(peer.id)
             self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive(now))
             heard.keep_gossip(beacon.gossip)
+            self._round_trips.note_heard(now, peer.boot, beacon.serial)
             candidate = Candidate(peer, sender, key, heard)
             if not self._is_prompt(peer):
                 self._candidates.add(now, candidate)
@@ -372,6 +390,7 @@ class RadioInterface(Generic[L]):
         if not heard.serials.add(greeting.hello.serial):
             raise RejectedError(Drop.REPLAYED)
         self._check_space(peer.id)
+        self._take_echo(now, Features.decode(greeting.hello.parameters).echo, len(datagram))
         link = self.links.get(peer.id)
         if (
             link
@@ -385,6 +404,7 @@ class RadioInterface(Generic[L]):
             self.handshakes.forget_greetings(peer.id)
             self._candidates.remove(peer.id)
             heard.note_greeting(now)
+            self._round_trips.note_heard(now, peer.boot, greeting.hello.serial)
             attempt = Attempt(self.handshakes.has_welcomed(peer.id), heard.is_slow_to_answer(now))
             welcome = self.handshakes.respond(now, greeting, self._features())
             self._send_handshake(now, sender, welcome, attempt)
@@ -430,6 +450,7 @@ class RadioInterface(Generic[L]):
         self._check_space(peer.id)
         gossip = self._heard_table.heard(peer.boot).note_linked()
         self.diagnosis.note_linked()
+        self._round_trips.note_linked(peer.boot)
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:
             self._duplicates.note_replaced(old)

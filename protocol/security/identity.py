@@ -60,7 +60,7 @@ class Identity:
         # If set, receives each new session's keys.
         self.key_log: Callable[[Secrets], None] | None = None
         self.random = random
-        self._serial = 0
+        self.last_serial = 0
 
     def change_keys(self, keys: Keys) -> None:
         self.keys = keys
@@ -71,5 +71,5 @@ class Identity:
 
     def next_serial(self) -> int:
         """Number the next beacon or handshake message, so that receivers can detect a replay."""
-        self._serial += 1
-        return self._serial
+        self.last_serial += 1
+        return self.last_serial

@@ -7,8 +7,12 @@ broadcast.
 from math import floor, log2
 from typing import NamedTuple
 
+from .codec import Reader
+from .rtt_echo import ECHO_BYTES, RttEcho
+
 _HEARS_GOSSIP = 1  # flag: the sender reads the gossip in beacons
 _IN_CROWD = 2  # flag: the sender's channel is crowded, and its rate follows
+_HAS_ECHO = 4  # flag: an RTT echo follows the rate's byte
 _STEPS_PER_DOUBLING = 8  # the resolution of the rate's one byte: steps of 9%, up to 32 Gbit/s
 
 
@@ -16,15 +20,21 @@ class Features(NamedTuple):
     hears_gossip: bool = False
     is_in_crowd: bool = False
     rate: float = 0.0  # in a crowd: the bytes a second that the sender has measured, or 0
+    echo: RttEcho | None = None
 
     def encode(self) -> bytes:
-        flags = bytes([_HEARS_GOSSIP * self.hears_gossip | _IN_CROWD * self.is_in_crowd])
+        flags = _HEARS_GOSSIP * self.hears_gossip | _IN_CROWD * self.is_in_crowd
         step = min(floor(_STEPS_PER_DOUBLING * log2(max(self.rate, 1.0))), 255)
-        return flags + bytes([step]) if self.is_in_crowd else flags
+        if self.echo:
+            return bytes([flags | _HAS_ECHO, step]) + self.echo.encode()
+        return bytes([flags, step] if self.is_in_crowd else [flags])
 
     @classmethod
     def decode(cls, data: bytes) -> "Features":
-        flags, step = data[:2].ljust(2, b"\0")
+        """A missing byte counts as 0."""
+        reader = Reader(data.ljust(2 + ECHO_BYTES, b"\0"))
+        flags, step = reader.take(2)
         is_in_crowd = bool(flags & _IN_CROWD)
         rate = 2.0 ** (step / _STEPS_PER_DOUBLING) if step and is_in_crowd else 0.0
-        return cls(bool(flags & _HEARS_GOSSIP), is_in_crowd, rate)
+        echo = RttEcho.read(reader) if flags & _HAS_ECHO else None
+        return cls(bool(flags & _HEARS_GOSSIP), is_in_crowd, rate, echo)

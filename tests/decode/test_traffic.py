@@ -114,7 +114,7 @@ def test_each_datagram_is_built_again_from_its_fields(world):
     for data in world.datagrams:
         datagram = fy.Datagram(data)
         content = keys.open(datagram)
-        assert not content.payload
+        assert not (content.getlayer(fy.RttEcho) or content).payload
         sealed = keys.seal(datagram, content)
         if isinstance(datagram, fy.Greeting | fy.Call):  # with a new ephemeral key
             assert (len(sealed), keys.open(sealed)) == (len(data), content)
@@ -262,6 +262,16 @@ def test_a_mobiles_beacon_says_that_it_meets_mobiles_and_a_gateways_ends_before_
     assert flags == {"bus": ["meets-mobiles"], "gw": None}
     assert {each["kind"] for each in layers(output, "survey")} >= {"first-probe", "rate"}
     assert "malformed" not in {each["layer"] for each in layers(output)}
+
+
+def test_a_greeting_and_a_prompting_beacon_show_their_echoes(tmp_path):
+    world = CapturingWorld(tmp_path)
+    world.line("ab")
+    output = document(world.capture(), *world.with_keys)
+    for carrier in ("beacon-body", "hello"):
+        ends = [each["payload"] for each in layers(output, carrier) if each.get("payload")]
+        assert {(end["layer"], end["held_ms"]) for end in ends} == {("rtt-echo", 0)}
+    assert "; echo of 1 after 0 ms" in decode(world.capture(), *world.with_keys).out
 
 
 def test_a_crowds_beacons_show_their_gossip(tmp_path):

@@ -75,6 +75,7 @@ class _Impostor(Forger):
         boot, serial = self.rng.choice(self._boots), self.n(8, "serial")
         body = self.of(0, 1, 2) + self.text() + self.n(2) + self.list(lambda: self.n(2))
         body += self.list(lambda: self.id() + self.n(2))
+        body += self.rng.choice((b"", self.of(4, 5, 6) + self._echo()))
         header = preamble(DatagramKind.BEACON) + boot + serial
         cipher = ChaCha20Poly1305(hmac.digest(self._key, b"ferryd beacon" + boot, "sha256"))
         return header + cipher.encrypt(nonce(int.from_bytes(serial)), self._damaged(body), header)
@@ -87,7 +88,12 @@ class _Impostor(Forger):
         if is_path:
             hello += node_id(self._victim.settings.name) + self.of(0, 1) * 4 + self.of(0, 1, 2, 3)
             hello += self.of(0, 0, 1, 15, 16) + self.n(1)
+        else:
+            hello += self.rng.choice((b"", self.of(1, 3, 5, 7) + self.n(1) + self._echo()))
         return index, self._damaged(hello)
+
+    def _echo(self):
+        return self._victim_boot[:2] + self.n(2, "echoed") + self.n(2)
 
     def _damaged(self, data):
         return mutate.of_bytes(self.rng, data) if self.rng.random() < 0.3 else data
@@ -96,7 +102,7 @@ class _Impostor(Forger):
         data, interface = datagram.data, datagram.interface
         self._transmit(datagram)
         if data[0] == DatagramKind.BEACON:
-            self._victim_boot = data[4:16]
+            self._victim_boot, self.near["echoed"] = data[4:16], int.from_bytes(data[22:24])
         elif data[0] in (DatagramKind.GREETING, DatagramKind.CALL) and self.rng.random() < 0.7:
             noise = Responder(self._key, data[:4], data[4:])
             self._victim_boot = noise.payload[4:16]

@@ -123,7 +123,7 @@ def test_a_stream_is_replaced_at_its_last_sequence_number(world):
 
 def test_the_serial_of_beacons_outgrows_four_bytes(world):
     one, other = world.node("a"), world.node("b")
-    one.node._identity._serial = other.node._identity._serial = LAST_IN_FOUR_BYTES - 1
+    one.node._identity.last_serial = other.node._identity.last_serial = LAST_IN_FOUR_BYTES - 1
     world.wire(one, other)
     world.run(5)
     assert all_arrive_in_order(world, one, other)

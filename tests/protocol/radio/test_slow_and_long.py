@@ -42,8 +42,10 @@ def test_a_first_handshake_avoids_arp_and_a_slow_link_goes_on_so(world, rate, ne
     line.tap = lambda _, datagram: sent.append(datagram)
     world.run(60)
     assert neighbours(hut) == {"base"}
-    uses_arp = {(each.data[0] == SESSION_KIND, not each.avoids_arp) for each in sent if each.to}
-    assert uses_arp == {(False, False), (True, needs_arp)}
+    unicasts = [each for each in sent if each.to]
+    assert unicasts[0].avoids_arp
+    later = [each for each in unicasts if each.data[0] == SESSION_KIND or not needs_arp]
+    assert {not each.avoids_arp for each in later} == {needs_arp}
 
 
 @pytest.mark.parametrize("seed", [0, *further(1, 2, 3)])
