@@ -37,7 +37,8 @@ MISSED_REFRESHES = 2.5
 """A neighbour's claim expires after this many refresh intervals, so it survives one loss."""
 ANNOUNCEMENT_SPACINGS = 4
 """In a crowd, one more neighbour is told of our claim each time that the budget would allow this
-many pings. That takes under 2% of the channel if every node claims."""
+many pings. That takes under 2% of the channel if every node claims. However fast the channel, a
+neighbour is told only once in REFRESH_SECONDS."""
 SLOW_RTT_SECONDS = 0.1
 """A link whose lowest round trip is longer than this is taken to be slow. Two small datagrams take
 that long at about 10 to 20 kbit/s."""
@@ -141,7 +142,8 @@ class ChannelContention:
         if not (others and (own := max(self._bids.values()))):
             return active, inf
         if now >= self._announce_at:
-            self._announce_at = now + ANNOUNCEMENT_SPACINGS * budget.probe_spacing
+            spacing = ANNOUNCEMENT_SPACINGS * budget.probe_spacing
+            self._announce_at = now + max(spacing, REFRESH_SECONDS / len(others))
             self._announcements += 1
             others[self._announcements % len(others)].send_claim(now, Claim(own, 0.0))
         return active, self._announce_at

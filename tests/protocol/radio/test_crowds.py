@@ -139,3 +139,14 @@ def test_weights_hold_between_two_pairs_in_a_crowd():
     ]""").summary()["flows"]
     ratio = flows["heavy"]["bytes_per_second"] / flows["light"]["bytes_per_second"]
     assert ratio == pytest.approx(3, rel=0.25)
+
+
+def test_a_sender_on_a_very_fast_channel_does_not_repeat_its_claim_ever_faster(world):
+    (source, sink, *others), air = crowd(world, 8, 1000 * MBIT)
+    world.run(5)
+    idle, sent = {host.address for host in others}, []
+    air.tap = lambda host, datagram: sent.append(host is source and datagram.to in idle)
+    flow = world.flow(source, sink)
+    flow.send_steadily(20_000, 0.25)
+    world.run(0.25)
+    assert 0 < sum(sent) <= len(others)
