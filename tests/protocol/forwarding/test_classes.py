@@ -1,5 +1,7 @@
 """The classes of IP packets, which their DSCP gives."""
 
+from statistics import mean
+
 import pytest
 
 from ferryd.protocol.forwarding.marking import class_of
@@ -48,7 +50,8 @@ def test_a_higher_class_leaves_a_lower_one_only_its_floor(high, low, low_from):
 
 
 def test_small_urgent_packets_overtake_on_a_half_duplex_line_that_is_busy_both_ways():
-    flows = flows_of(
+    """One run's delays vary threefold. As normal packets, these take 2.7 s on average."""
+    text = (
         """duration = 600\nnode = [{ name = ["a", "b"], role = "gateway" }]
         channel = [{ name = "air", nodes = ["a", "b"], rate = "9600bit" }]
         """
@@ -56,8 +59,9 @@ def test_small_urgent_packets_overtake_on_a_half_duplex_line_that_is_busy_both_w
         + flow("bulk", "ba", 'kind = "file"; size = "1MB"; start = 20')
         + flow("urgent", "ab", 'size = 50; interval = "23s"; start = 60; count = 20')
     )
-    assert flows["urgent"]["delivered"] == 20
-    assert flows["urgent"]["delay_p99"] < 6
+    runs = [flows_of(f"seed = {seed}\n{text}")["urgent"] for seed in range(12)]
+    assert {run["delivered"] for run in runs} == {20}
+    assert mean(run["delay_mean"] for run in runs) < 2.4
 
 
 DEAR_LINK_AND_BUS = (
