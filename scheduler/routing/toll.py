@@ -157,7 +157,7 @@ class Toll:
         The link never took them, so it was not idle after they left the queue.
         """
         self._busy_seconds, self._idle_seconds = self._busy_seconds + self._idle_seconds, 0.0
-        size = min(size, self._sent_bytes)
+        size = min(size, self._sent_bytes, self._arrived_bytes)
         self._sent_bytes -= size
         self._arrived_bytes -= size
 

@@ -116,3 +116,14 @@ def test_admission_settles_where_the_marginal_utility_is_the_price_of_the_queue(
     controller, tick = Admission(0), admission.TICK_SECONDS
     admitted = [controller.admit((n + 0.5) * tick, weight, 0.1, queued, 99) for n in range(8000)]
     assert sum(admitted[4000:]) / (4000 * tick) == pytest.approx(weight / 0.1 / queued, rel=0.02)
+
+
+def test_a_toll_takes_back_no_more_arrivals_than_it_has_counted():
+    """A queue stops counting them once its mobile turns out to choose its own routes."""
+    toll = Toll(0)
+    toll.observe(0, 1000, 0, is_open=True)
+    toll.note_sent(2000)
+    toll.take_back(1000)
+    toll.observe(ROUND, 0, 0, is_open=True)
+    toll.settle(ROUND, 1, ROUND)
+    assert toll.price == 0
