@@ -36,7 +36,8 @@ class Candidates:
         self._budget = budget
         self._random = random
         self._waiting: dict[NodeId, Candidate] = {}
-        self._since = -inf  # when the present interval began
+        # When the present interval began, or will once some candidate may be greeted again.
+        self._since = -inf
         # That interval's length, in mean intervals. The mean changes as the rate is measured.
         self._length = 0.0
         self._backoff = 1.0
@@ -48,6 +49,7 @@ class Candidates:
     def add(self, now: float, candidate: Candidate) -> None:
         if not self._waiting:
             self._since, self._length = now, 2 * fraction(self._random)
+        self._since = min(self._since, now)
         if len(self._waiting) < MAX_HEARD:
             self._waiting[candidate.peer.id] = candidate
 
@@ -71,6 +73,7 @@ class Candidates:
         self._start_interval(now)
         ready = [each for each in self._waiting.values() if now >= each.heard.reply_at]
         if not ready:
+            self._since = min(each.heard.reply_at for each in self._waiting.values())
             return None
         candidate = ready[int(fraction(self._random) * len(ready))]
         if candidate.heard.replies + 1 >= MAX_GREETINGS:

@@ -1,12 +1,17 @@
 """Many nodes on one channel keep their control traffic within its budget."""
 
+import random
 from itertools import permutations
 
 import pytest
 
 from ferryd.protocol.common.events import LinkEnded
+from ferryd.protocol.common.settings import Role
 from ferryd.protocol.link.budget import ControlBudget
+from ferryd.protocol.link.heard_table import HeardNode
+from ferryd.protocol.radio.candidates import Candidate, Candidates
 from ferryd.protocol.security.handshake import MAX_HALF_OPEN
+from ferryd.protocol.security.identity import Peer
 from ferryd.protocol.security.session import REKEY_SECONDS
 from ferryd.protocol.wire.codec import DatagramKind
 from ferryd.testbed.channel.parameters import LinkCondition
@@ -150,3 +155,13 @@ def test_a_sender_on_a_very_fast_channel_does_not_repeat_its_claim_ever_faster(w
     flow.send_steadily(20_000, 0.25)
     world.run(0.25)
     assert 0 < sum(sent) <= len(others)
+
+
+def test_a_node_sleeps_while_every_candidate_for_a_handshake_is_backing_off():
+    budget = ControlBudget(0, 62, given_rate=1000 * MBIT)
+    candidates, heard = Candidates(budget, random.Random(0).randbytes), HeardNode(reply_at=2)
+    candidates.add(0, Candidate(Peer("deaf", Role.NODE, bytes(12)), None, b"", heard))
+    assert candidates.take(1) is None
+    assert 2 <= candidates.due_at(1) < 2.01
+    candidates.add(1.5, Candidate(Peer("new", Role.NODE, bytes(12)), None, b"", HeardNode()))
+    assert candidates.due_at(1.5) < 1.51
