@@ -14,7 +14,7 @@ from ferryd.protocol.store_api import QueueStats
 from ferryd.protocol.wire.envelope import FILE_PAYLOAD, Lane
 from ferryd.scheduler.routing import next_hop
 from ferryd.scheduler.routing.next_hop import BOARDING, CONNECTED, NextHop, NextHopSet
-from ferryd.scheduler.routing.planner import Demand, Step, routes_by_exit
+from ferryd.scheduler.routing.planner import TRANSFER_MARGIN, Demand, Step, routes_by_exit
 
 from .demands import Demands
 from .exits import Exit
@@ -190,7 +190,7 @@ class Steering:
                 exit.share, exit.is_minor = share, share is not largest
             if len(exits) == 1 or (exit.is_final and not exit.waypoint):
                 continue
-            if not share:
+            if not share or _is_needless_return(queue.lane, exit, demand):
                 opens_at = stuck_at + exit.quickest_seconds
                 exit.allowance, exit.is_planned = inf if now >= opens_at else 0.0, False
                 if exit.next_hops and now < opens_at:
@@ -203,3 +203,16 @@ class Steering:
             if old and exit.waypoint and not exit.is_final and now < held_until:
                 exit.allowance = min(exit.allowance, old.allowance)
                 self.due_at = min(self.due_at, held_until)
+
+
+def _is_needless_return(lane: Lane, exit: Exit, demand: Demand) -> bool:
+    """Does an exit lead back onto a mobile that is unloading this cargo, by a clearly slower route?
+
+    A plan leaves such an exit its share while the cargo waits to move to another gateway. But a
+    mobile that is handed any back unloads no more in that visit.
+    """
+    return (
+        exit.is_contact
+        and any(lane.destination in hop.link.received_at for hop in exit.next_hops)
+        and exit.quickest_seconds > TRANSFER_MARGIN * (demand.seconds_for(inf) or inf)
+    )

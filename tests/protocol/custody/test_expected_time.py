@@ -85,6 +85,21 @@ def test_a_deep_source_divides_a_file_between_two_gateways_as_their_buses_can_ca
     assert moved["relay", "camera"] == moved["coach", "north"] == moved["van", "south"] == 0
 
 
+def test_a_gateway_does_not_hand_cargo_back_to_the_mobile_that_is_unloading_it(field):
+    """From the pier, the boat leads to the farm too: back to the hut, and then by the bus."""
+    pier, depot = field.gateway("pier", "town"), field.gateway("depot", "town")
+    field.wire(pier, depot, bytes_per_second=500 * KB)
+    hut, farm = field.sites("hut", "farm")
+    boat, lap = field.mobile("boat"), 1000
+    field.shuttle(boat, [hut, pier], lap)
+    field.shuttle(field.mobile("bus"), [hut, depot], 3 * lap)
+    field.shuttle(field.mobile("truck"), [depot, farm], lap)
+    field.run(10 * lap)
+    field.send(hut, farm, "film", MB).wait(within=6 * lap)
+    assert carried(boat, pier) == MB
+    assert carried(pier, boat) == 0
+
+
 def test_two_gateways_move_only_a_part_of_their_cargo_to_even_out(field):
     moved = film_from_a_deep_source(field, lap=200)
     assert moved["north", "relay"] + moved["south", "relay"] < 0.3 * 4 * MB
