@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := cli configs daemon decode gf man protocol scheduler store systemd testbed
+PACKAGES := cli client configs daemon decode gf man protocol scheduler store sync systemd testbed
 NETNS_TOOLS := ip iperf3 nft ping setpriv unshare
 
 # The editable install links each file by name, so it is redone whenever the list changes.
@@ -20,7 +20,7 @@ demo: .venv/lab-$(FILES)
 	@$(BIN)/ferry lab run demo
 
 test: lint
-	@scripts/need-tools $(NETNS_TOOLS) git systemd-analyze
+	@scripts/need-tools $(NETNS_TOOLS) git mosquitto mosquitto_pub rsync systemd-analyze
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 test-all:
@@ -48,7 +48,7 @@ man: .venv/lab-$(FILES)
 	PYTHONPATH=scripts $(BIN)/python -m manpages
 
 bench: .venv/bench-$(FILES)
-	@scripts/need-tools $(NETNS_TOOLS) debian-archive-keyring kcptun-client mptcpize wg
+	@scripts/need-tools $(NETNS_TOOLS) debian-archive-keyring kcptun-client mptcpize rsync wg
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
 
 reproduce: .venv/lab-$(FILES)

@@ -9,19 +9,22 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ferryd.daemon import VERSION, control_client
-from ferryd.daemon.common.arguments import Parser
+from ferryd.daemon import VERSION
+from ferryd.daemon.common.arguments import Parser, count
 from ferryd.daemon.common.errors import option_type, printable, run_command
 from ferryd.daemon.common.units import parse_duration
 from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.config.toml_table import between
 
-from . import decode, retire, route
+from . import decode, nodes, retire, route
 from .common.client import find, start_hint
 from .common.output import add_json_option, print_json
 from .files import commands as file_commands
 from .lab import commands as lab_commands
+from .mail import commands as mail_commands
+from .mqtt import command as mqtt_command
 from .setup import completion, init, install
+from .sync import command as sync_command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,11 +62,19 @@ def make_parser() -> argparse.ArgumentParser:
         help="between two screens (default: 1s)",
     )
     top.add_argument(
-        "-n", "--count", metavar="N", type=_count, help="print so many screens as text, and exit"
+        "-n", "--count", metavar="N", type=count, help="print so many screens as text, and exit"
     )
     top.set_defaults(run=_top)
 
     file_commands.add_commands(commands.add_parser)
+    sync_command.add_options(
+        commands.add_parser("sync", help="keep a folder's copy on another node up to date")
+    )
+    mail_commands.add_commands(commands.add_parser)
+    mqtt_command.add_options(
+        commands.add_parser("mqtt", help="bridge MQTT brokers at different sites")
+    )
+    nodes.add_commands(commands.add_parser)
     retire.add_options(commands.add_parser("retire", help="say that a mobile is gone for good"))
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))
     completion.add_options(
@@ -82,19 +93,13 @@ def _keygen(arguments: argparse.Namespace) -> None:
 def _status(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
     with start_hint(node):
-        status = control_client.ask(node.control, "status")
+        status = node.client().status()
     if arguments.json:
         print_json(status)
     else:
         from .status.text import print_status
 
         print_status(status)
-
-
-def _count(text: str) -> int:
-    if not (text.isdecimal() and int(text)):
-        raise argparse.ArgumentTypeError("must be a whole number from 1")
-    return int(text)
 
 
 def _top(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ import argparse
 from ferryd.daemon.common.errors import printable
 from ferryd.daemon.config import node_file
 
-from .common.client import ask_if_supported, find
+from .common.client import ask_daemon, find
 from .common.output import add_json_option, print_json
 
 
@@ -17,7 +17,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    result = ask_if_supported(find(arguments.config), "retire", mobile=arguments.mobile)
+    result = ask_daemon(find(arguments.config), "retire", mobile=arguments.mobile)
     if arguments.json:
         print_json(result)
         return

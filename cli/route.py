@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from math import ceil
 from typing import Any
 
+from ferryd.client._connection import STORE_TIMEOUT_SECONDS
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import BadInputError, printable
 from ferryd.daemon.common.units import format_count, format_duration
 from ferryd.daemon.config import node_file
 from ferryd.daemon.config.mobility import reason_text
 
-from .common.client import STORE_TIMEOUT_SECONDS, find, start_hint
+from .common.client import find, start_hint
 from .common.output import add_json_option, print_json
 
 _REPORT_FLAGS = {

@@ -1,7 +1,8 @@
 """The control socket's client, and the definitions that it shares with control/server.py.
 
 A connection carries one request and its reply, each a line of JSON. A *conversation* (the upload of
-files) keeps the connection open for further messages.
+files or messages) and a listener's *session* keep the connection open for further lines.
+docs/control-protocol.md describes them.
 """
 
 import json
@@ -10,7 +11,7 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .common.errors import BadInputError, FerryError
 
@@ -19,6 +20,8 @@ DEFAULT_GROUP = "ferryd"
 MAX_DESCRIPTORS = 32
 """The most file descriptors passed in one message of a conversation. With the server's
 conversations all running at once, the total stays below the usual limit of 1,024 open files."""
+MAX_POSTS = 256
+"""The most messages in one `post`, which share a commit. Their sizes and keys fit in a request."""
 TIMEOUT_SECONDS = 5.0
 """How long either end waits for the other's line. Much less would fail on a busy machine; much more
 would leave a command hanging on a stuck daemon, or let a silent client tie up a connection."""
@@ -34,7 +37,26 @@ class Conversation(NamedTuple):
     is_urgent: bool = False  # it may use the slots that the server keeps for urgent sends
 
 
-Commands: TypeAlias = Mapping[str, Callable[[Document], Awaitable[Document | Conversation]]]
+class Channel(Protocol):
+    """The server's end of a session's connection."""
+
+    async def read(self) -> Document | None:
+        """Wait for the client's next line. Returns None once it has gone."""
+
+    async def write(self, reply: Document) -> None: ...
+
+    async def wait_for(self, event: Any) -> bool:
+        """Wait for a future. Returns False if the client hangs up, or speaks, before it is done."""
+
+
+class Session(NamedTuple):
+    """Takes over a connection, on the event loop, for as long as the client likes."""
+
+    run: Callable[[Channel], Awaitable[None]]
+
+
+Reply: TypeAlias = Document | Conversation | Session
+Commands: TypeAlias = Mapping[str, Callable[[Document], Awaitable[Reply]]]
 """The handler of each command, by the command's name."""
 
 
@@ -50,7 +72,16 @@ class BusyError(FerryError):
     """The daemon is at one of its limits, so the request may succeed later."""
 
 
-_ERRORS = {"bad_input": BadInputError, "busy": BusyError, "stopping": NoAnswerError}
+class NoSpaceError(FerryError):
+    """The store has no space for this now, but may have later."""
+
+
+_ERRORS = {
+    "bad_input": BadInputError,
+    "busy": BusyError,
+    "full": NoSpaceError,
+    "stopping": NoAnswerError,
+}
 """The exception class for each "kind" of error reply. Any other kind is a plain FerryError."""
 
 

@@ -16,8 +16,10 @@ from pyroute2 import AsyncIPRoute
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import (
     CloseReason,
+    FileReceived,
     LinkBegan,
     LinkEnded,
+    MailReceived,
     PathChanged,
     SubnetsAnnounced,
 )
@@ -25,6 +27,7 @@ from ferryd.protocol.node import Node
 from ferryd.protocol.output import Output
 from ferryd.protocol.security.identity import Keys
 from ferryd.protocol.store_api import StoreRequest, StoreResult
+from ferryd.protocol.wire.vitals import Vitals
 from ferryd.store.store import Store
 
 from . import control_client
@@ -86,6 +89,7 @@ class Driver:
         self.reconcilers = [
             each.reconciler for each in (tun_manager, self.routes, self.egress) if each
         ]
+        self.on_arrival: Callable[[FileReceived | MailReceived], None] = lambda _: None
         self._store_thread = store_thread
         self._udp = udp
         self._tun = tun_manager.tun if tun_manager else None
@@ -142,6 +146,9 @@ class Driver:
     def store_changed(self) -> None:
         """Notify the node that the store has changed. Safe to call from any thread."""
         self._loop.call_soon_threadsafe(self._step, self._store_changed)
+
+    def offer_vitals(self, vitals: Vitals) -> None:
+        self._step(self.node.offer_vitals, vitals)
 
     def reconfigure(self, config: Config, keys: Keys) -> None:
         old, new, self.config = self.config.settings, config.settings, config
@@ -259,6 +266,8 @@ class Driver:
             log_event(event)
             if isinstance(event, SubnetsAnnounced | PathChanged | LinkBegan):
                 self._reconcile_routes()
+            elif isinstance(event, FileReceived | MailReceived):
+                self.on_arrival(event)
             elif isinstance(event, LinkEnded) and self.watcher.link_local.has_added_ipv4:
                 # The lost neighbour may have been the last to need our 169.254.0.0/16 address.
                 self.watcher.reconciler.trigger()

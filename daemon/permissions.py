@@ -75,6 +75,15 @@ def keep_group_access(folder: Path) -> None:
             os.setxattr(folder, "system.posix_acl_default", acl)
 
 
+def make_shared_folder(folder: Path, gid: int | None) -> None:
+    """Make a folder in which each member of the group can keep a private one, as in /tmp."""
+    with suppress(OSError):  # it exists already, or whoever needs it will be told of the error
+        folder.mkdir(0o700)
+        if gid is not None:
+            os.chown(folder, -1, gid)
+            folder.chmod(0o1770)
+
+
 def may_be_smuggled(file: os.stat_result, folders: list[os.stat_result]) -> bool:
     """Could a user who cannot read `file` have linked or moved it below `folders`?
 

@@ -3,27 +3,36 @@
 import asyncio
 import os
 import signal
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 
 from pyroute2 import AsyncIPRoute
 
+from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.events import FileReceived, MailReceived
 from ferryd.protocol.node import Node
 from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.wire.mail import UPDATE_PREFIX
 
 from . import VERSION
+from .backlogs import Backlogs
 from .common import systemd
 from .common.memory import start_collector, sweep
 from .config.node_file import Config
 from .control import server
 from .control.file_commands import FileCommands
+from .control.listen_command import ListenCommand
+from .control.post_command import PostCommand
 from .control.retire_command import RetireCommand
 from .control.route_command import RouteCommand
+from .control_client import Commands
 from .driver import Driver
 from .files.intake import Intake
 from .files.outbox import OutboxFolder
+from .files.posting import Postbox
 from .files.store_thread import StoreThread
+from .files.synced import SyncedFolders
 from .net.local_delivery import LocalDelivery
 from .net.relay import Relay
 from .net.sockdiag import SockDiag
@@ -33,6 +42,7 @@ from .net.udp import Udp
 from .reload import Reloader
 from .status import Status
 from .telemetry.log import log
+from .vitals import VitalsMonitor
 
 
 async def run(config: Config, keys: Keys) -> None:
@@ -48,18 +58,25 @@ async def run(config: Config, keys: Keys) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(signal_number, driver.stop)
         node, intake = driver.node, Intake(config.settings, store_thread, driver.store_changed)
+        name = config.settings.name
         reloader = stack.enter_context(closing(Reloader(driver, intake)))
-        status = Status(driver, store_thread, reloader)
+        postbox, listening = Postbox(name, intake), ListenCommand(intake, config.state_dir)
+        status = Status(driver, store_thread, reloader, Backlogs(node, store_thread, listening))
+        vitals = VitalsMonitor(driver, store_thread, status)
         for relay in config.relays:
             status.add_relay(stack.enter_context(closing(Relay(relay, node))))
         if not store_thread.why_absent:
             await driver.load_store()
-        commands = {
+        await vitals.start()
+        commands: Commands = {
             "status": status.answer,
+            "nodes": vitals.nodes,
+            "post": PostCommand(name, node, postbox).post,
+            "listen": listening.listen,
             "waiting": driver.waiting,
             "route": RouteCommand(node.mobile_agent, store_thread, driver.store_changed).route,
             "retire": RetireCommand(node, driver.store_changed).retire,
-            **FileCommands(config.settings.name, node, intake, driver.serial).commands,
+            **FileCommands(name, node, intake, driver.serial).commands,
         }
         serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)
@@ -68,13 +85,15 @@ async def run(config: Config, keys: Keys) -> None:
 
             await stack.enter_async_context(metrics.serve(config.metrics, status.document))
         if not store_thread.why_absent:
-            status.set_outbox(stack.enter_context(closing(OutboxFolder(config, intake))))
+            outbox = stack.enter_context(closing(OutboxFolder(config, intake)))
+            synced = _open_synced_folders(driver, intake, postbox, listening)
+            status.set_folders(outbox, stack.enter_context(closing(synced)))
         loop.add_signal_handler(signal.SIGHUP, reloader.request)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         stack.callback(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
         start_collector()
         _log_start(config, driver.tun_manager)
-        await driver.run(reloader.run, sweep, partial(_notify_systemd, driver))
+        await driver.run(reloader.run, sweep, vitals.run, partial(_notify_systemd, driver))
 
 
 async def _open_driver(
@@ -91,6 +110,27 @@ async def _open_driver(
     sock_diag = stack.enter_context(closing(SockDiag()))
     delivery = LocalDelivery(node, tun, sock_diag, config.settings.memory_bytes // 2)
     return Driver(config, node, store_thread, udp, tun_manager, delivery, netlink)
+
+
+def _open_synced_folders(
+    driver: Driver, intake: Intake, postbox: Postbox, listening: ListenCommand
+) -> SyncedFolders:
+    """Start the thread that applies updates. Whatever arrives then wakes it, or the listeners."""
+    loop = asyncio.get_running_loop()
+
+    def note_applied(drop: Drop | None) -> None:
+        with suppress(RuntimeError):  # the daemon is stopping
+            loop.call_soon_threadsafe(
+                partial(driver.node.dropped, drop) if drop else listening.wake
+            )
+
+    def note_arrival(event: FileReceived | MailReceived) -> None:
+        is_update = isinstance(event, MailReceived) and event.topic.startswith(UPDATE_PREFIX)
+        (synced if is_update else listening).wake()
+
+    synced = SyncedFolders(driver.config, intake, postbox, note_applied)
+    driver.on_arrival = note_arrival
+    return synced
 
 
 async def _notify_systemd(driver: Driver) -> None:

@@ -7,11 +7,13 @@ from ferryd.protocol.common.events import NoLinkReason
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 
 from . import VERSION
+from .backlogs import Backlogs
 from .common.units import format_duration, format_size
 from .control_client import Document
 from .driver import Driver
 from .files.outbox import OutboxFolder
 from .files.store_thread import StoreThread
+from .files.synced import SyncedFolders
 from .net.interface_text import describe_interface
 from .net.interfaces import State
 from .net.relay import Relay
@@ -35,7 +37,11 @@ _Problem = tuple[str, str]
 class Status:
     """Answers the control command "status", and supplies the same document to the metrics."""
 
-    def __init__(self, driver: Driver, store_thread: StoreThread, reloader: Reloader) -> None:
+    def __init__(
+        self, driver: Driver, store_thread: StoreThread, reloader: Reloader, backlogs: Backlogs
+    ) -> None:
+        self._backlogs = backlogs
+        self._synced: SyncedFolders | None = None
         self._outbox: OutboxFolder | None = None
         self._relays: list[Relay] = []
         self._driver = driver
@@ -48,12 +54,13 @@ class Status:
     def add_relay(self, relay: Relay) -> None:
         self._relays.append(relay)
 
-    def set_outbox(self, outbox: OutboxFolder) -> None:
-        """Add the outbox (the folder of files to send) to the status. The outbox is set late
-        because it opens after the control socket, and only on a node that can store files."""
-        self._outbox = outbox
+    def set_folders(self, outbox: OutboxFolder, synced: SyncedFolders) -> None:
+        """Add the outbox (the folder of files to send) and the synced folders to the status. They
+        open after the control socket, and only on a node that can store files."""
+        self._outbox, self._synced = outbox, synced
 
     async def answer(self, _request: Document) -> Document:
+        await self._backlogs.refresh()
         return self.document()
 
     def document(self) -> Document:
@@ -71,7 +78,8 @@ class Status:
             "outbox": self._outbox.status() if self._outbox else None,
         }
         if waiting := driver.undelivered:
-            status["queues"].append({"destination": status["name"], "packets": waiting})
+            status["queues"].append({"destination": status["name"], "packets": waiting, "bytes": 0})
+        self._backlogs.add_to(status)
         for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
             failure = driver.egress.trouble(path["interface"] or "", path["remote"])
             path["trouble"] = failure or path["trouble"]
@@ -116,6 +124,10 @@ class Status:
         yield from self._link_problems(status)
         yield from _store_problems(status["store"])
         yield from self._file_problems(now)
+        for each in status["listeners"]:
+            if trouble := each["trouble"]:
+                what = f"on {each['topic']}" if each["topic"] else f"of files, {each['name']},"
+                yield "listener_fails", f"the listener {what} fails on {each['in_hand']}: {trouble}"
         for problem in self._node.health.problems(now):
             yield event_name(problem), describe(problem)[1]
         for fault in self._driver.routes.forwarding_faults() if self._driver.routes else ():
@@ -139,14 +151,18 @@ class Status:
         yield from self._node.health.file_problems()
         if self._outbox and (problem := self._outbox.problem()):
             yield "outbox_stuck", problem
+        for problem in self._synced.problems() if self._synced else ():
+            yield "sync_stuck", problem
 
     def _link_problems(self, status: Document) -> Iterator[_Problem]:
         """Yield the problems of interfaces and tunnels.
 
         An interface that hears no other node, is down or has no carrier may just be waiting for a
-        mobile (data mule), so it counts as a problem only if this node has no neighbour up at all.
+        mobile (data mule), so it counts as a problem only if this node has no neighbour up at all,
+        and expects none: every mobile or stop that it knows is overdue.
         """
         is_alone = not any(each["up"] for each in status["neighbours"])
+        is_alone &= all(each["overdue"] for each in status["contacts"])
         for each in status["interfaces"]:
             if link := self._driver.serial.links.get(name := each["name"]):
                 yield from _serial_problems(link, each, is_alone=is_alone)

@@ -2,14 +2,15 @@
 
 # ruff: noqa: RUF012
 
-from scapy.fields import ByteField, IEEEFloatField
-from scapy.packet import bind_layers
+from scapy.fields import ByteField, IEEEFloatField, IntField, ShortField
+from scapy.packet import Raw, bind_layers
 
 from ferryd.protocol.routing.measures import from_step, read_forecast
 from ferryd.protocol.wire.survey import SurveyKind
+from ferryd.protocol.wire.vitals import size_of_step
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 
-from ._fields import Id, Layer, Rows, Values, choice
+from ._fields import Id, Layer, Malformed, Rows, Text, Values, choice
 
 
 def _rounded(value: float) -> float:
@@ -58,6 +59,31 @@ class Measures(Layer):
 
     def derived(self) -> dict[str, object]:
         return {"quota_bytes": _rounded(from_step(self.quota_step))}
+
+    def do_dissect_payload(self, s: bytes) -> None:
+        if s:  # a node ignores an end that it cannot read as vitals
+            found = Vitals.read(s)
+            self.add_payload(Raw(s) if isinstance(found, Malformed) else found)
+
+
+class Vitals(Layer):
+    """The payload of `Measures`: a node's release, clock and health. A step n stands for
+    2**(n / 1024) - 1 bytes."""
+
+    name = "vitals"
+    fields_desc = [
+        ByteField("major", 0),
+        ByteField("minor", 0),
+        ByteField("patch", 0),
+        IntField("time_of_day", 0),
+        ShortField("disk_free_step", 0),
+        ShortField("waiting_step", 0),
+        Values(Text("problems")),
+    ]
+
+    def derived(self) -> dict[str, object]:
+        steps = {"disk_free": self.disk_free_step, "waiting_bytes": self.waiting_step}
+        return {name: size_of_step(step) for name, step in steps.items()}
 
 
 class Survey(Layer):

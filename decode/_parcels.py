@@ -5,9 +5,21 @@
 from struct import Struct
 from zlib import crc32
 
-from scapy.fields import FieldLenField, IntField, LongField, ShortField, SignedLongField, XIntField
+from scapy.fields import (
+    ByteField,
+    ConditionalField,
+    FieldLenField,
+    FlagsField,
+    IntField,
+    LongField,
+    NBytesField,
+    ShortField,
+    SignedLongField,
+    XIntField,
+)
 from scapy.packet import Packet, bind_layers
 
+from ferryd.protocol.wire.mail import MAIL_DIGEST_BYTES
 from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, ParcelKind, Verdict, transfer_text
 from ferryd.protocol.wire.send_id import weight_of
 
@@ -19,6 +31,7 @@ _FOLLOWS_AT = 3
 """The offset, in `Manifest.more`, of the transfer id of the file's previous version. Two bytes of
 permission bits and one of length come first."""
 _COMPRESSION = Struct("!BQ")  # after that id: the format of compression, and the original size
+_IS_MAIL = 0x80  # the flag by which the first byte of a manifest says that it is mail's
 
 
 class Parcel(Layer):
@@ -39,7 +52,9 @@ class Parcel(Layer):
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
         if self.kind == ParcelKind.CHUNK and self.number == 0:
-            return Manifest
+            return MailManifest if payload[:1] >= bytes([_IS_MAIL]) else Manifest
+        if self.kind == ParcelKind.RECEIPT and len(payload) == MAIL_DIGEST_BYTES:
+            return MailReceipt
         return super().guess_payload_class(payload)
 
     @staticmethod
@@ -96,6 +111,27 @@ class Manifest(Layer):
         return pkt + pay
 
 
+class MailManifest(Layer):
+    """The metadata of a message, or of a synced folder's update, in chunk 0. Its payload is the
+    first bytes of the content. Each field after `sender` is there only with its flag."""
+
+    name = "mail"
+    fields_desc = [
+        FlagsField(
+            "flags", _IS_MAIL, 8, {1: "follows", 2: "lifetime", 4: "compressed", _IS_MAIL: "mail"}
+        ),
+        Octets("digest", MAIL_DIGEST_BYTES),
+        NBytesField("posted_ms", 0, 6),
+        Text("topic"),
+        Text("sender"),
+        ConditionalField(Transfer("follows"), lambda layer: bool(layer.flags & 1)),
+        ConditionalField(IntField("lifetime_seconds", 0), lambda layer: bool(layer.flags & 2)),
+        ConditionalField(IntField("lead_seconds", 0), lambda layer: bool(layer.flags & 2)),
+        ConditionalField(ByteField("compression", 1), lambda layer: bool(layer.flags & 4)),
+        ConditionalField(LongField("original_bytes", 0), lambda layer: bool(layer.flags & 4)),
+    ]
+
+
 class Fragment(Layer):
     """A part of a chunk's body, which is its payload. `checksum` and `whole_bytes` describe the
     whole body, and `start` is the part's offset in it."""
@@ -137,6 +173,13 @@ class FileReceipt(Layer):
 
     name = "file-receipt"
     fields_desc = [Octets("sha256", DIGEST_BYTES)]
+
+
+class MailReceipt(Layer):
+    """The end-to-end delivery confirmation of mail, with the start of its SHA-256."""
+
+    name = "mail-receipt"
+    fields_desc = [Octets("digest", MAIL_DIGEST_BYTES)]
 
 
 class Custody(Layer):

@@ -150,6 +150,8 @@ _SUMMARY_FORMATS = {
     "entry": "entry {node} issue {issue} {role}",
     "parcel": "{kind} {number} of {transfer} {origin} > {destination} ticket {ticket}",
     "manifest": 'manifest "{path}"',
+    "mail": 'mail on "{topic}"',
+    "mail-receipt": "digest {digest}",
     "fragment": "from byte {start} of {whole_bytes}",
     "survey": "survey {kind}",
     "survey-rate": "{bytes_per_second} B/s",

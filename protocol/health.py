@@ -1,7 +1,7 @@
 """Answers the operator's questions about the network, and lists the node's current problems."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any
@@ -16,22 +16,37 @@ from .common.events import (
     ProblemEvent,
     SubnetUsedTwice,
 )
-from .common.names import NodeId
+from .common.names import NodeId, node_id
 from .common.settings import Settings, Subnet
 from .custody.forwarder import ParcelForwarder
 from .forwarding.forwarder import PacketForwarder
 from .link.neighbours import NeighbourTable
 from .output import OutputBuffer
-from .routing.directory import Directory
+from .routing.directory import Directory, Version
 from .routing.flooding import outside_prefix
 from .routing.route_table import Reachability
 from .routing.topology import retired_mobiles
+from .wire.vitals import Vitals
 
+FIRST_RELEASE = "0.1.0"
+"""The only release whose entries have no measures."""
 _REPORTED_ONCE = (
     AddressUnknown | AddressUsedTwice | FilesOverdue | MobileOverdue | OtherMode | OutsidePrefix
 )
 """Problems that are reported only when they begin. The time of the last report cannot show whether
 such a problem persists, so `Health.problems` checks the node's current state instead."""
+
+
+def describe_vitals(vitals: Vitals | None) -> dict[str, Any]:
+    if not vitals:
+        return dict.fromkeys(("release", "reported_at", "disk_free", "waiting_bytes", "problems"))
+    return {
+        "release": ".".join(map(str, vitals.release)),
+        "reported_at": vitals.time_of_day,
+        "disk_free": vitals.disk_free,
+        "waiting_bytes": vitals.waiting_bytes,
+        "problems": list(vitals.problems),
+    }
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,9 +109,30 @@ class Health:
                 "way": str(self.packets.reachability(entry.id)),
                 "urgent_only": self.packets.is_urgent_only(entry.id),
                 "retired": entry.id in retired,
+                "keeps_files": entry.node.keeps_files,
             }
             for entry in sorted(self.directory, key=lambda entry: entry.node.name)
         ]
+
+    def waiting_bytes(self) -> int:
+        return self.parcels.queued_bytes().total()
+
+    def nodes(
+        self, now: float, least_ages: Mapping[tuple[NodeId, Version], float]
+    ) -> list[dict[str, Any]]:
+        """Like `known_nodes`, with each node's vitals and the age of its newest word. `least_ages`
+        gives ages of entries that count the time for which this node was stopped."""
+        rows = self.known_nodes()
+        for row in rows:
+            entry = self.directory.get(node := node_id(row["name"]))
+            assert entry
+            age = max(now - entry.issued_at, least_ages.get((node, entry.version), 0.0))
+            age = min(age, now - self.neighbours.heard_at(node))
+            row["last_heard"] = 0.0 if node == node_id(self.settings.name) else round(age, 3)
+            row |= describe_vitals(entry.node.vitals)
+            if not entry.node.measures:
+                row["release"] = FIRST_RELEASE
+        return rows
 
     def _address_faults(self) -> Iterator[AddressUsedTwice | OutsidePrefix]:
         """Find addresses that are used twice, or lie outside this node's prefixes.

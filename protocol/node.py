@@ -45,6 +45,7 @@ from .tunnel.demux import TunnelDemux
 from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
 from .wire.packet import Packet
 from .wire.train import TrainShape
+from .wire.vitals import Vitals
 
 LOCAL_DELIVERY_SECONDS = 0.5
 """How long a packet from this node's cluster (connected site) may wait for space in a slow
@@ -255,6 +256,12 @@ class Node:
         self._survey.retire(now, mobile, entry.version[0])
         self._flooding.reconfigure(now, self._settings)
 
+    def offer_vitals(self, now: float, vitals: Vitals) -> None:
+        """Tell the node how its host is. Call this every few seconds; the node advertises it as
+        often as the network can afford."""
+        rates = (radio.provider.budget.rate for radio in self._radios.values() if radio.links)
+        self._flooding.offer_vitals(now, vitals, rates)
+
     def dropped(self, reason: Drop, count: int = 1) -> None:
         """Add drops that happened in the driver to the node's drop counters."""
         self._output.drop(reason, count)
@@ -380,6 +387,7 @@ class Node:
     def status(self, now: float) -> dict[str, Any]:
         chunks = self._parcels.lengths()
         lengths = Counter(self._packets.lengths()) + Counter(chunks)
+        queued_bytes = self._parcels.queued_bytes()
         store = self._parcels.store_client.status() | {"chunks": chunks}
         return {
             "version": 1,
@@ -391,7 +399,7 @@ class Node:
             "neighbours": self._neighbours.status(now, self._survey.rate),
             "contacts": self._survey.contacts_status(now),
             "queues": [
-                {"destination": name, "packets": packets}
+                {"destination": name, "packets": packets, "bytes": queued_bytes.get(name, 0)}
                 for name, packets in sorted(lengths.items())
             ],
             "tolls": self._packets.tolls(),

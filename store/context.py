@@ -1,5 +1,6 @@
 """The objects that all parts of the store share. They outlive a failed transaction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ferryd.protocol.common.names import NodeId
@@ -21,3 +22,4 @@ class Context:
     effects: Effects  # the current transaction's side effects; cleared if it fails
     problems: Problems
     refusals: Refusals
+    time_of_day: Callable[[], float]  # seconds since 1970, for people; no decision rests on it

@@ -14,7 +14,7 @@ The rows for this node's own chunks have no data: it is read from the file's cop
 of a file that may yet be compressed are *deferred*: they rank last, and are not leased.
 """
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -314,6 +314,19 @@ class CustodyQueues:
     def accounted_chunks(self, transfer: TransferId) -> Ranges:
         """Return the file's chunks that are queued here, or have left and are not yet late."""
         return self.held_chunks(transfer) | self.departures.under_way(transfer)
+
+    def transfers_by_lane(self) -> Counter[Lane]:
+        """Count the files that have chunks in each lane. The search steps from file to file in an
+        index, so it reads one row for each, however large they are."""
+        lanes = self._sql.execute(
+            f"""WITH RECURSIVE files (id) AS (SELECT min(transfer) FROM parcels UNION ALL
+                SELECT (SELECT min(transfer) FROM parcels WHERE transfer > files.id)
+                FROM files WHERE files.id NOTNULL)
+            SELECT (SELECT destination FROM parcels
+                WHERE transfer = files.id AND kind IN {CARGO_KINDS}), count(*)
+            FROM files GROUP BY 1"""
+        )
+        return Counter({Lane(lane): count for lane, count in lanes if lane})
 
     def queue_stats(self) -> dict[Lane, QueueStats]:
         """Return the statistics of each lane. Also forgets empty lanes, and drops the oldest

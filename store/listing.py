@@ -25,7 +25,7 @@ from ferryd.protocol.wire.parcel import (
 )
 
 from .receiving.partial import PartialFile
-from .sending.states import TRAVELLING_SIZE, State
+from .sending.states import EXPIRED, IS_OPEN, TRAVELLING_SIZE, State
 
 PAGE_ROWS = 1000
 """The most transfers in one reply. It bounds the reply's size and the time that the store spends on
@@ -92,21 +92,31 @@ def outgoing(
     """Return one page of outgoing files, oldest first. Pass its `next` as `after` for the next
     page.
 
-    With `max_open`, list only transfers that have not ended, and at most that many.
+    With `max_open`, list only transfers that have not ended, and at most that many. Mail is
+    listed only by its id.
 
     `expected_seconds` covers only the chunks that have left. For those still here, `queued` gives
     their lane and how far back in it they end, from which the node can tell the rest.
     """
     only = f"AND state IN ('{State.WAITING}', '{State.UNDERWAY}')" if max_open else ""
+    only += " AND stream ISNULL" * (span == Span())
     rows = sql.execute(
         f"""SELECT id, transfer, path, recipient, size, state, reason,
-        {_BYTES_HERE}, {_BYTES_ARRIVED}, resent, {TRAVELLING_SIZE}, class, expected_at, overdue_at
-        FROM outgoing WHERE id > ? AND +transfer BETWEEN ? AND ? {only} ORDER BY id LIMIT ?""",
+        {_BYTES_HERE}, {_BYTES_ARRIVED}, resent, {TRAVELLING_SIZE}, accepted_time, ended_time,
+        class, expected_at, overdue_at
+        FROM outgoing WHERE id > ? AND {"+" * (span.first != span.last)}transfer BETWEEN ? AND ?
+        {only} ORDER BY id LIMIT ?""",
         (after, *span, min(max_open or PAGE_ROWS, PAGE_ROWS)),
     ).fetchall()
     places = _places_in_lanes(sql, [row[1] for row in rows])
     keys = ("id", "name", "to", "bytes", "state", "reason")
-    progress_keys = ("bytes_here", "bytes_arrived", "bytes_resent", "bytes_travelling")
+    progress_keys: tuple[str, ...] = (
+        "bytes_here",
+        "bytes_arrived",
+        "bytes_resent",
+        "bytes_travelling",
+    )
+    progress_keys += ("accepted_at", "ended_at")
     transfers = [
         dict(
             zip(
@@ -152,7 +162,8 @@ def _places_in_lanes(
 def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
     rows = sql.execute(
         f"""SELECT state, count(*), sum(size), sum({_BYTES_HERE}), sum({_BYTES_ARRIVED}),
-        max(reason), recipient, class, sum({TRAVELLING_SIZE})
+        max(reason), recipient, class, sum({TRAVELLING_SIZE}), max(stream NOTNULL),
+        sum(reason IS '{EXPIRED}' AND ask_at NOTNULL)
         FROM outgoing WHERE transfer BETWEEN ? AND ? GROUP BY state""",
         span,
     ).fetchall()
@@ -166,7 +177,34 @@ def totals(sql: sqlite3.Connection, span: Span) -> dict[str, Any]:
         "to": rows[0][6],
         "priority": str(class_of(rows[0][7])),
         "send": span.first[:SEND_ID_BYTES].hex(),
+        "is_mail": bool(rows[0][9]),
+        "in_doubt": sum(row[10] for row in rows),  # expired here, but perhaps delivered in time
     }
+
+
+def mail(sql: sqlite3.Connection) -> list[dict[str, Any]]:
+    """Sum up this node's mail by its send ids: one for each topic and recipient in each run of the
+    daemon. Returns PAGE_ROWS at most, the finished ones first and otherwise the oldest first."""
+    counts = ", ".join(f"sum(state = '{state}')" for state in State)
+    rows = sql.execute(
+        f"""SELECT substr(transfer, 1, {SEND_ID_BYTES}), path, recipient, class, sum(size),
+        min(accepted_time), max(ended_time), {counts} FROM outgoing WHERE stream NOTNULL
+        GROUP BY 1 ORDER BY max({IS_OPEN}) DESC, max(id) DESC LIMIT ?""",
+        (PAGE_ROWS,),
+    ).fetchall()
+    return [
+        {
+            "id": send.hex(),
+            "topic": display_path(topic),
+            "to": recipient,
+            "priority": str(class_of(cargo_class)),
+            "bytes": size,
+            "accepted_at": accepted_at,
+            "ended_at": ended_at,
+            "states": {state: n for state, n in zip(State, states, strict=True) if n},
+        }
+        for send, topic, recipient, cargo_class, size, accepted_at, ended_at, *states in rows[::-1]
+    ]
 
 
 def incoming(
@@ -186,6 +224,7 @@ def incoming(
             // max(file.size, 1),
             "bytes_travelling": file.size,
             "reason": reason(file.transfer),
+            "is_mail": bool(file.manifest and file.manifest.is_mail),
         }
         for file in files
         if file

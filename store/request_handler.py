@@ -14,19 +14,22 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.store_api import OWN, Arrival, Lease, StoreRequest, StoreResult
 from ferryd.protocol.wire import fragment
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.envelope import FILE_PAYLOAD, Lane
+from ferryd.protocol.wire.envelope import KNOWN_PAYLOADS, Lane
 from ferryd.protocol.wire.parcel import MAX_RANGES, Parcel, ParcelKind, QueryAnswer
 from ferryd.protocol.wire.ranges import Ranges
 
 from .context import Context
 from .custody_queues import CustodyQueues
 from .parcel_rows import Row
+from .receiving.arrivals import Arrivals
 from .receiving.delivery import Delivery
 from .receiving.incoming import IncomingFiles
+from .receiving.mailbox import Mailbox
 from .receiving.receiver import FileReceiver
 from .saved_state import SavedState
 from .sending.compressor import Compressor, Space
 from .sending.loss_queries import LossQueries
+from .sending.outgoing_mail import OutgoingMail
 from .sending.sender import FileSender
 
 ABANDON_SECONDS = 90 * 86400.0
@@ -46,15 +49,18 @@ SCRUB_ROWS = 64
 class RequestHandler:
     """Builds the store's components, and runs them in the right order for each request."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, mailbox_bytes: int) -> None:
         self.sql = context.database.sql
         self.queues = CustodyQueues(context.database, context.effects)
-        self.saved_state = SavedState(context.database)
+        self.saved_state = SavedState(context)
         self.sender = FileSender(context, self.queues)
         self.compressor = Compressor(context, self.queues, self.sender)
         self.loss_queries = LossQueries(context, self.queues, self.sender)
+        self.outgoing_mail = OutgoingMail(context, self.sender)
+        self.mailbox = Mailbox(context, mailbox_bytes)
+        self.arrivals = Arrivals(context)
         self.incoming = IncomingFiles(context)
-        self.delivery = Delivery(context, self.queues, self.incoming)
+        self.delivery = Delivery(context, self.queues, self.incoming, self.mailbox)
         self.receiver = FileReceiver(context, self.queues, self.incoming, self.delivery)
         self._here = context.here
         self._database = context.database
@@ -74,6 +80,8 @@ class RequestHandler:
         result.fragments = self._split(request.splits, request.returned)
         self._store_arrivals(request.arrivals)
         self.delivery.verify()
+        self.delivery.deliver_mail()
+        expires_at = min(self.mailbox.expire(), self.outgoing_mail.expire())
         self.loss_queries.set_timings(request.query_timings)
         self.loss_queries.chunks_departed(request.departures)
         if request.doubts_departures:
@@ -81,7 +89,8 @@ class RequestHandler:
             self.loss_queries.ask_now()
         self.loss_queries.send_due_queries()
         self.saved_state.save(request)
-        result.due_at = min(self._run_maintenance(request.keep_seconds), self.delivery.due_at())
+        scrub_at = self._run_maintenance(request.keep_seconds)
+        result.due_at = min(scrub_at, expires_at, self.delivery.due_at())
         for lane in request.returned:
             self.queues.rewind(lane)
         self.compressor.run(request, space)
@@ -99,7 +108,7 @@ class RequestHandler:
         does not report them as missing."""
         chunks = [arrival for arrival in arrivals if not arrival.parcel.is_control]
         ours = [chunk for _, chunk in chunks if chunk.destination == self._here]
-        files = [chunk for chunk in ours if chunk.envelope.payload_type == FILE_PAYLOAD]
+        files = [chunk for chunk in ours if chunk.envelope.payload_type in KNOWN_PAYLOADS]
         self._effects.drop(Drop.UNSUPPORTED, len(ours) - len(files))
         self.receiver.chunks_arrived(files)
         for source, chunk in chunks:

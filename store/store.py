@@ -14,12 +14,12 @@ from math import inf
 from typing import Any
 
 from ferryd.protocol.common.events import StoreNews
-from ferryd.protocol.common.names import node_id
+from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.custody.admission import DISK_SHARE_FACTOR, usable_quota
-from ferryd.protocol.routing.directory import MAX_ENTRIES
+from ferryd.protocol.routing.directory import MAX_ENTRIES, Version
 from ferryd.protocol.store_api import StoreRequest, StoreResult
-from ferryd.protocol.wire.parcel import CHUNK_BYTES, parse_transfer
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, TransferId, parse_transfer
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 
@@ -31,7 +31,7 @@ from .common.problems import Problems
 from .logbook import LogbookFile
 from .sending.compressor import Space
 from .sending.sender import MAX_OPEN_TRANSFERS
-from .sending.spool import OVERHEAD_BYTES, Label
+from .sending.spool import DRAFT_SUFFIX, OVERHEAD_BYTES, Label, path_of
 from .transactions import RETRY_SECONDS, FailedError, TransactionRunner
 
 __all__ = ["FailedError", "Store", "largest_file_bytes", "why_never_at_once"]
@@ -77,11 +77,13 @@ class Store:
         settings: Settings,
         disk: Disk,
         on_fault: Callable[[Exception], None] | None = None,
+        time_of_day: Callable[[], float] = float,
     ) -> None:
         """Open the store, or raise StoreError. A disk that is only full is tried again later.
 
         An exception from a bug in the store is passed to `on_fault`, and then treated like a
-        failing disk. Without `on_fault`, it propagates to the caller.
+        failing disk. Without `on_fault`, it propagates to the caller. `time_of_day` dates
+        the records that people read.
         """
         self.disk = disk
         self._settings = settings
@@ -89,7 +91,10 @@ class Store:
         self._effects = Effects()
         self._logbook = LogbookFile(disk, self._effects)
         self._problems = Problems(disk, self._effects)
-        self._runner = TransactionRunner(settings, disk, self._effects, self._problems, on_fault)
+        self._runner = TransactionRunner(
+            settings, disk, self._effects, self._problems, on_fault, time_of_day
+        )
+        self.transaction = self._runner.transaction  # for mail_commands.py
         # The space used by other nodes' chunks, as of the last successful request.
         self._relayed_bytes = 0
         # The space and the number of files reserved for drafts that are being written.
@@ -176,9 +181,7 @@ class Store:
             result.disk_room_bytes += database.spare_bytes()
             result.escape_room_bytes = max(self.disk.free_bytes(use_reserve=True), 0)
             result.escape_room_bytes += database.spare_bytes(use_reserve=True)
-        result.used_bytes = (
-            self._relayed_bytes + handler.sender.used_bytes.total() + self._reserved_bytes
-        )
+        result.used_bytes = self._relayed_bytes + handler.sender.quota.total + self._reserved_bytes
         return result
 
     def _log_trouble(self, now: float, trouble: str | None) -> None:
@@ -212,9 +215,9 @@ class Store:
             needed = self._reserved_bytes + size + files * OVERHEAD_BYTES
             quota, used = (
                 self._settings.quota_bytes,
-                self._relayed_bytes + sender.used_bytes.total(),
+                self._relayed_bytes + sender.quota.total,
             )
-            held = sender.held_bytes(destination, cargo_class)
+            held = sender.quota.held(destination, cargo_class)
             # Other sends' drafts take room, but no part of an urgent send's share of what is left.
             others = self._reserved_bytes if cargo_class is CargoClass.URGENT else 0
             growth = others + fair_growth(quota - used - others, held, DISK_SHARE_FACTOR)
@@ -223,7 +226,9 @@ class Store:
             if len(sender.recipients.keys() | {destination}) > MAX_ENTRIES:
                 return f"files can be on their way to at most {MAX_ENTRIES:,} nodes at once"
             if needed > min(growth, usable_quota(quota, cargo_class) - used):
-                top = [sender.recipients.get(d) for d, _ in sender.used_bytes.most_common(1)]
+                top = [
+                    sender.recipients.get(d) for d, _ in sender.quota.by_destination.most_common(1)
+                ]
                 whose = f", with files for {top[0]} on their way" if top and top[0] else ""
                 return f"the store's 'quota' leaves no room{whose}"
             return "the disk has no room" if needed > self.disk.free_bytes() else None
@@ -252,6 +257,36 @@ class Store:
         with self._runner.transaction(now) as handler:
             handler.sender.accept(labels)
 
+    def has_shared_copies(self, now: float, key_prefix: bytes) -> bool:
+        """Whether any shared copy's key begins with these bytes."""
+        with self._runner.transaction(now) as handler:
+            return bool(handler.sender.shared.open_transfers(key_prefix))
+
+    def accept_shared(
+        self,
+        now: float,
+        recipient: str,
+        cargo_class: CargoClass,
+        files: list[tuple[TransferId, bytes, bytes]],
+    ) -> int:
+        """Send files from the shared copies that the store already has. Each is given as a new
+        transfer, a path and a share key. Returns how many were accepted: all before the first that
+        has no such copy, or none if there is no room for their labels."""
+        if self.why_no_space(now, recipient, len(files), 0, cargo_class):
+            return 0
+        with self._runner.transaction(now) as handler:
+            labels = []
+            for transfer, path, key in files:
+                if not (other := handler.sender.shared.label_of(key)):
+                    break
+                fields = (recipient, b"", replace(other.manifest, path=path), cargo_class, key)
+                labels.append(label := Label(transfer, other.size, *fields))
+                self.disk.write(draft := path_of(transfer) + DRAFT_SUFFIX, [(0, label.encode())])
+                self.disk.sync(draft)
+            if labels:
+                handler.sender.accept(labels)
+            return len(labels)
+
     def already_accepted(self, now: float, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
         """Look up outbox files by fingerprint (a hash of path and metadata). Return the SHA-256 of
         each file that the store has already accepted."""
@@ -277,13 +312,17 @@ class Store:
         """Cancel the file or send with this id, or raise NoSuchTransferError.
 
         If the id names incoming files, they are discarded, which frees their space. A sender that
-        is still running will send them again.
+        is still running will send them again. If it names mail in the mailbox, that is removed.
         """
         with self._runner.transaction(now) as handler:
             with suppress(listing.NoSuchTransferError):
                 span = listing.find(handler.sql, transfer)
                 counts = handler.sender.cancel_all(*span, keep=keep)
                 return counts | listing.totals(handler.sql, span)
+            with suppress(listing.NoSuchTransferError):
+                return {
+                    "removed": handler.mailbox.remove(*listing.find(handler.sql, transfer, "mail"))
+                }
             span = listing.find(handler.sql, transfer, "incoming")
             return {"discarded": handler.receiver.discard(*span)}
 
@@ -304,12 +343,22 @@ class Store:
     ) -> dict[str, Any]:
         """Return one page for `ferry transfers`. An unknown id raises NoSuchTransferError.
 
-        Incoming files are listed only on the first page, and only if no id is given.
+        What arrives, and the mail from this node, are listed only on the first page, and only if
+        no id is given.
         """
         with self._runner.transaction(now) as handler:
             sql = handler.sql
             span = listing.Span() if transfer is None else listing.find(sql, transfer)
-            incoming = [] if after or transfer else listing.incoming(sql, handler.delivery.reason)
-            return listing.outgoing(sql, self._runner.database.clock, span, after, max_open) | {
-                "incoming": incoming
-            }
+            page = listing.outgoing(sql, self._runner.database.clock, span, after, max_open)
+            if after or transfer:
+                return page | {"incoming": []}
+            page["incoming"] = listing.incoming(sql, handler.delivery.reason)
+            if not max_open:
+                page |= {"arrived": handler.arrivals.recent(listing.PAGE_ROWS)}
+                page |= {"mail": listing.mail(sql)}
+            return page
+
+    def directory_ages(self, now: float) -> dict[tuple[NodeId, Version], float]:
+        """The age of each saved link-state advertisement, with the time that the daemon was off."""
+        with self._runner.transaction(now) as handler:
+            return handler.saved_state.ages_by_time_of_day()

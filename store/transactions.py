@@ -50,6 +50,7 @@ class TransactionRunner:
         effects: Effects,
         problems: Problems,
         on_fault: Callable[[Exception], None] | None,
+        time_of_day: Callable[[], float],
     ) -> None:
         """`effects` receives the effects of each transaction that commits."""
         self.clock_offset = 0.0  # the store's clock minus the caller's `now`
@@ -59,6 +60,7 @@ class TransactionRunner:
         self._effects = effects
         self._problems = problems
         self._on_fault = on_fault
+        self._time_of_day = time_of_day
         self._reader = RetryingReader(disk)
         self._refusals = Refusals(problems)
         self._uncommitted = Effects()
@@ -205,10 +207,11 @@ class TransactionRunner:
                 effects=self._uncommitted,
                 problems=self._problems,
                 refusals=self._refusals,
+                time_of_day=self._time_of_day,
             )
-            handler = RequestHandler(context)
+            handler = RequestHandler(context, self._settings.mailbox_bytes)
             handler.sender.recover(is_first=is_first)
-            handler.incoming.recover()
+            handler.incoming.recover(handler.mailbox.files())
             handler.delivery.recover()
             if is_salvaged:
                 handler.sender.repair_after_salvage()

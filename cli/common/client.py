@@ -1,22 +1,20 @@
 """Finds a node's daemon from its node file (configuration), for commands that talk to it."""
 
+import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from ferryd.client import Client
+from ferryd.client._connection import Connection
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.config import node_file
 from ferryd.daemon.control_client import Document, NotRunningError, ask
+from ferryd.protocol.common.names import node_id
+from ferryd.scheduler.queueing.cargo_class import CargoClass
 
 from .output import warn
-
-STORE_TIMEOUT_SECONDS = 120.0
-"""How long to wait for a reply that involves the daemon's on-disk store. The wait is long because
-the request may queue behind a slow disk, or behind the salvage of a damaged database."""
-_UNKNOWN_COMMAND = 'with "command" one of:'
-"""Part of the reply with which every release of the daemon refuses a command that it lacks."""
 
 
 class Daemon(NamedTuple):
@@ -27,6 +25,13 @@ class Daemon(NamedTuple):
     name: str
     state_dir: Path
     chooses_routes: bool  # the node is a mobile (data mule) whose node file lists vehicle routes
+
+    def client(self) -> Client:
+        return Client(control=self.control, notify=warn)
+
+    def connection(self) -> Connection:
+        """For what the public client does not offer."""
+        return Connection(self.control, warn)
 
 
 def find(file: Path) -> Daemon:
@@ -64,31 +69,40 @@ def start_hint(node: Daemon) -> Iterator[None]:
         raise FerryError(f"{error}; {advice}") from None
 
 
-def too_old_for(feature: str) -> FerryError:
-    return FerryError(f"the running ferryd is too old for {feature}; upgrade it, and restart it")
+def ask_daemon(node: Daemon, command: str, **arguments: object) -> Document:
+    with start_hint(node):
+        return node.connection().ask(command, **arguments)
 
 
-def ask_if_supported(node: Daemon, command: str, **arguments: object) -> Document:
-    """Send a command that the first release lacks, and explain an older daemon's refusal."""
-    try:
-        with start_hint(node):
-            return ask(node.control, command, STORE_TIMEOUT_SECONDS, **arguments)
-    except FerryError as error:
-        if _UNKNOWN_COMMAND in str(error):
-            raise too_old_for(f"`ferry {command}`") from None
-        raise
+def add_recipient_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group(required=True)
+    group.add_argument(
+        "--to", metavar="NAME", action="append", help="the recipient; repeat it for several"
+    )
+    group.add_argument(
+        "--all", action="store_true", help="to every other node that is known here, mobiles too"
+    )
 
 
-def list_transfers(node: Daemon, only_id: str | None, *, digests: bool = False) -> Document:
-    """Fetch every page of the daemon's list of file transfers.
+def recipients(node: Daemon, arguments: argparse.Namespace) -> list[str]:
+    """The nodes that `--to` or `--all` names, each once."""
+    if not arguments.all:
+        names = [node_file.check_recipient(to, node.name) for to in arguments.to]
+        return [
+            name for n, name in enumerate(names) if node_id(name) not in map(node_id, names[:n])
+        ]
+    known = node.client().status()["directory"]
+    others = (each for each in known if each["way"] != "here" and not each.get("retired"))
+    if not (names := [each["name"] for each in others if each.get("keeps_files", True)]):
+        raise FerryError("no other node has been heard of yet; name the recipients with --to")
+    return names
 
-    `only_id` limits the list to one file, or to the files of one `ferry send`.
-    """
-    ask_for = partial(ask, node.control, "transfers", STORE_TIMEOUT_SECONDS, digests=digests)
-    listing = ask_for(id=only_id)
-    after = listing.pop("next")
-    while after:
-        page = ask_for(id=only_id, after=after)
-        listing["transfers"] += page["transfers"]
-        after = page["next"]
-    return listing
+
+def add_priority_option(parser: argparse.ArgumentParser, default: str | None = "normal") -> None:
+    parser.add_argument(
+        "--priority",
+        type=str.lower,
+        choices=list(map(str, CargoClass)),
+        default=default,
+        help="the class; a higher one goes first everywhere (default: normal)",
+    )

@@ -4,21 +4,17 @@ import argparse
 from collections.abc import Callable
 
 from ferryd.cli.common.client import (
-    STORE_TIMEOUT_SECONDS,
-    ask_if_supported,
+    add_priority_option,
+    add_recipient_options,
+    ask_daemon,
     find,
-    list_transfers,
     start_hint,
 )
 from ferryd.cli.common.output import add_json_option, print_json
-from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError, printable
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.daemon.config import node_file, routing
 from ferryd.scheduler.queueing.bidding import MAX_WEIGHT, MIN_WEIGHT
-from ferryd.scheduler.queueing.cargo_class import CargoClass
-
-from .listing import print_transfers
 
 _ID_HELP = "a file's id, or the part before its dash for all files of that send"
 """The help text for the ID argument of `transfers`, `cancel` and `resend`."""
@@ -29,20 +25,9 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     send.add_argument(
         "paths", metavar="PATH", nargs="+", help="a file or a folder; - is standard input"
     )
-    send.add_argument(
-        "--to",
-        metavar="NAME",
-        required=True,
-        action="append",
-        help="the node to send them to; repeat it for several",
-    )
+    add_recipient_options(send)
     send.add_argument("--name", metavar="NAME", help="the name under which standard input arrives")
-    send.add_argument(
-        "--priority",
-        type=str.lower,
-        choices=list(map(str, CargoClass)),
-        help="their class; a higher one goes first everywhere (default: normal)",
-    )
+    add_priority_option(send, default=None)
     send.add_argument(
         "--wait", action="store_true", help="wait for room if need be, and then for the receipts"
     )
@@ -61,12 +46,15 @@ def add_commands(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     )
     send.set_defaults(run=_send)
 
-    transfers = add_parser("transfers", help="list the files sent from this node, and their states")
-    transfers.add_argument("id", metavar="ID", nargs="?", help=f"only this: {_ID_HELP}")
+    transfers = add_parser("transfers", help="list what this node has sent, and what has arrived")
+    transfers.add_argument(
+        "id", metavar="ID", nargs="?", help=f"list the files of this: {_ID_HELP}"
+    )
+    transfers.add_argument("--files", action="store_true", help="give each file a line")
     transfers.add_argument("--undelivered", action="store_true", help="leave out the delivered")
     transfers.set_defaults(run=_transfers)
 
-    cancel = add_parser("cancel", help="withdraw files that have not been delivered")
+    cancel = add_parser("cancel", help="withdraw files or messages that have not been delivered")
     cancel.add_argument("id", metavar="ID", help=_ID_HELP)
     cancel.add_argument(
         "--keep", action="store_true", help="move the node's copies to STATE_DIR/returned"
@@ -100,13 +88,16 @@ def _send(arguments: argparse.Namespace) -> int:
 
 
 def _transfers(arguments: argparse.Namespace) -> None:
+    from .listing import print_transfers
+
     node = find(arguments.config)
     with start_hint(node):
-        listing = list_transfers(node, arguments.id)
+        listing = node.client().transfers(arguments.id)
         if not arguments.id:
-            listing["outbox"] = control_client.ask(node.control, "status")["outbox"]
+            listing["outbox"] = node.client().status()["outbox"]
     if not arguments.json:
-        print_transfers(listing, hides_delivered=arguments.undelivered)
+        by_file = arguments.files or bool(arguments.id)
+        print_transfers(listing, by_file=by_file, hides_delivered=arguments.undelivered)
         return
     if arguments.undelivered:
         listing["transfers"] = [t for t in listing["transfers"] if t["state"] != "delivered"]
@@ -114,7 +105,7 @@ def _transfers(arguments: argparse.Namespace) -> None:
 
 
 def _resend(arguments: argparse.Namespace) -> None:
-    result = ask_if_supported(find(arguments.config), "resend", id=arguments.id)
+    result = ask_daemon(find(arguments.config), "resend", id=arguments.id)
     states = result["states"]
     if not states.keys() & {"waiting", "underway"}:
         ended = ", ".join(f"{count:,} {state}" for state, count in states.items())
@@ -131,21 +122,24 @@ def _resend(arguments: argparse.Namespace) -> None:
 def _cancel(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
     with start_hint(node):
-        request = {"id": arguments.id, "keep": arguments.keep}
-        result = control_client.ask(node.control, "cancel", STORE_TIMEOUT_SECONDS, **request)
+        result = node.client().cancel(arguments.id, keep=arguments.keep)
+    if "removed" in result:
+        print(f"Removed {format_count(result['removed'], 'message')} from the mailbox.")
+        return
     if "discarded" in result:
         files = format_count(result["discarded"], "file")
         print(
             f"Discarded what had arrived of {files}. If the sender is alive, it will start again."
         )
         return
+    noun = "message" if result.get("is_mail") else "file"
     count, delivered = result["cancelled"], result["states"].get("delivered", 0)
     if not (count or result.get("stopped")):
         if delivered:
-            raise FerryError(f"too late: {format_count(delivered, 'file')} already delivered")
+            raise FerryError(f"too late: {format_count(delivered, noun)} already delivered")
         print("That had ended already.")
         return
-    phrases = [f"Cancelled {format_count(count, 'file')} for {result['to']}."]
+    phrases = [f"Cancelled {format_count(count, noun)} for {result['to']}."]
     if result.get("stopped"):
         phrases.append("The send that was still handing files in is stopped.")
     if delivered:

@@ -4,9 +4,10 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from math import inf
-from typing import Any, Protocol
+from typing import Any
 
 from ferryd.cli.common.output import warn
+from ferryd.client._upload import ProgressDisplay
 from ferryd.daemon.common.errors import printable
 from ferryd.daemon.common.units import format_size
 
@@ -44,13 +45,6 @@ def state_details(transfer: Mapping[str, Any]) -> str:
 
 def state_text(transfer: Mapping[str, Any]) -> str:
     return ": ".join(filter(None, [state_name(transfer), state_details(transfer)]))
-
-
-class ProgressDisplay(Protocol):
-    """A progress display, to be called with the bytes done, the total and a caption."""
-
-    def __call__(self, done: int, total: int, text: str, *, notice: str = "") -> None:
-        """Update the display. Without a terminal, print only `notice`, and only if it changed."""
 
 
 @contextmanager

@@ -11,11 +11,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ferryd.cli.common.client import Daemon
-from ferryd.daemon import control_client
+from ferryd.client._file_set import STANDARD_INPUT, LocalFile
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.units import format_size
-
-from .file_set import STANDARD_INPUT, LocalFile
 
 DEFAULT_FOLDER = "/var/tmp"
 """Where the input is saved unless $TMPDIR is set. On a small board, /tmp is often in memory."""
@@ -37,7 +35,7 @@ def saved_input(node: Daemon, paths: list[str], name: str | None) -> Iterator[Lo
         raise BadInputError("standard input needs a file's name, such as --name readings.csv")
     if sys.stdin is None:
         raise BadInputError("standard input is closed")
-    store = control_client.ask(node.control, "status")["store"]
+    store = node.client().status()["store"]
     if not store["quota"]:
         raise FerryError(store["trouble"])
     folder = os.environ.get("TMPDIR") or (
@@ -61,7 +59,7 @@ def _copy_input(descriptor: int, quota: int) -> int:
     """Copy standard input, and return its size. Endless input must not fill the disk."""
     size = 0
     with open(descriptor, "wb", closefd=False) as file:
-        while block := _read_input():
+        while block := read_input():
             if (size := size + len(block)) > quota:
                 raise FerryError(
                     f"standard input is larger than the store's quota of {format_size(quota)}; "
@@ -71,7 +69,7 @@ def _copy_input(descriptor: int, quota: int) -> int:
     return size
 
 
-def _read_input() -> bytes:
+def read_input() -> bytes:
     try:
         return os.read(sys.stdin.fileno(), _BLOCK_BYTES)
     except OSError as error:

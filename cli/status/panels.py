@@ -13,7 +13,15 @@ from ferryd.daemon.common.units import format_duration, format_size
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.drops import ROUTINE_DROPS
 
-from .text import SERIAL_HEADINGS, path_cells, serial_rows, store_text, title
+from .text import (
+    QUEUE_HEADINGS,
+    SERIAL_HEADINGS,
+    path_cells,
+    queue_cells,
+    serial_rows,
+    store_text,
+    title,
+)
 
 _Row = Sequence[str]
 
@@ -47,7 +55,7 @@ def screen(
             list(_contacts(status, rates)),
         ),
         _Panel(["Tunnels", "Path", "State", "RTT", "Loss", "Rate"], list(_paths(status))),
-        _Panel(["Queues", "Packets and chunks", "Trend"], list(_queues(status, rates))),
+        _Panel([*QUEUE_HEADINGS, "Trend"], list(_queues(status, rates))),
         _Panel(["Transfers", "With", "Size", "Done", "State"], list(_transfers(latest.listing))),
     ]
     empty = [panel.headings[0].lower() for panel in panels if not panel.rows]
@@ -171,7 +179,7 @@ def _paths(status: Document) -> Iterator[_Row]:
 def _queues(status: Document, rates: _Rates) -> Iterator[_Row]:
     for queue in sorted(status["queues"], key=lambda each: -each["packets"]):
         trend = rates.of_queue(queue)
-        yield queue["destination"], f"{queue['packets']:,}", f"{trend:+,.0f}/s" if trend else ""
+        yield *queue_cells(status, queue), f"{trend:+,.0f}/s" if trend else ""
 
 
 def _transfers(listing: Document | None) -> Iterator[_Row]:

@@ -4,21 +4,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ferryd.cli.common.render import plain_console, print_table
+from ferryd.cli.common.rows import format_time, reach
 from ferryd.cli.files.listing import print_outbox
 from ferryd.daemon.common.errors import printable
 from ferryd.daemon.common.units import format_count, format_duration, format_rate, format_size
 from ferryd.protocol.common.drops import ROUTINE_DROPS
+from ferryd.protocol.wire.parcel import CHUNK_BYTES
 
-_REACH_NAMES = {
-    "here": "this node",
-    "connected": "connected",
-    "ferried": "by mobile",
-    "none": "no way",
-}
-"""The text for the Reach column, which says how a known node is reached, by the value of `way` in
-the status JSON."""
 _CARRIES_NAMES = {"bulk": "all", "normal": "no bulk", "urgent": "urgent only"}
 """The text for the Carries column, by the lowest class of cargo that may pass."""
+QUEUE_HEADINGS = ("Queues", "Files", "Messages", "Size", "Packets")
+"""The headings of the table of queues, in `ferry status` and in `ferry top`."""
 SERIAL_HEADINGS = ("Serial links", "Rate", "Heard", "Sent", "Received", "Garbled", "Hour's airtime")
 """The headings of the table of serial links, in `ferry status` and in `ferry top`."""
 
@@ -87,7 +83,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         ]
         print_table(console, ["Relays", "To", "Flows", "Onward", "Returned"], rows)
     nodes = [
-        (n["name"], n["role"], n["cluster"] or "", _reach(n), " ".join(n["addresses"]))
+        (n["name"], n["role"], n["cluster"] or "", reach(n), " ".join(n["addresses"]))
         for n in status["directory"]
     ]
     print_table(console, ["Known nodes", "Role", "Cluster", "Reach", "Addresses"], nodes)
@@ -100,8 +96,12 @@ def print_status(status: Mapping[str, Any]) -> None:
         )
     if keys := _key_change(status):
         console.print(f"\n{printable(keys)}")
-    queues = [(queue["destination"], f"{queue['packets']:,}") for queue in status["queues"]]
-    print_table(console, ["Queues", "Packets and chunks"], queues)
+    print_table(console, QUEUE_HEADINGS, (queue_cells(status, each) for each in status["queues"]))
+    if mailboxes := status.get("mailboxes"):
+        headings = ["Mailboxes", "Messages", "Size", "Oldest", "Arrived", "Listener"]
+        print_table(console, headings, map(_mailbox_row, mailboxes))
+    if listeners := status.get("listeners"):
+        print_table(console, ["Listeners", "State"], map(_listener_row, listeners))
     mobility = status.get("mobility") or {}
     if mobiles := mobility.get("mobiles"):
         headings = ["Routes that call here", "Mobile", "Fare", "Queued at its last call"]
@@ -118,6 +118,39 @@ def print_status(status: Mapping[str, Any]) -> None:
     print_outbox(status.get("outbox"))
     console.print(f"\nDrops: {_drops(status['drops'])}")
     console.print(f"Routine drops, which lose nothing: {_drops(status['drops'], routine=True)}")
+
+
+def queue_cells(status: Mapping[str, Any], queue: Mapping[str, Any]) -> tuple[str, ...]:
+    """A row under QUEUE_HEADINGS. A daemon of release 0.1 counts only chunks."""
+    chunks = (status.get("store") or {}).get("chunks", {}).get(queue["destination"], 0)
+    counts = (queue.get("files", 0), queue.get("messages", 0))
+    size = queue.get("bytes", chunks * CHUNK_BYTES)
+    return (
+        queue["destination"],
+        *(f"{count:,}" if count else "" for count in counts),
+        format_size(size) if size else "",
+        f"{packets:,}" if (packets := queue["packets"] - chunks) > 0 else "",
+    )
+
+
+def _mailbox_row(mailbox: Mapping[str, Any]) -> tuple[str, ...]:
+    return (
+        mailbox["topic"],
+        f"{mailbox['messages']:,}",
+        format_size(mailbox["bytes"]),
+        mailbox["first_id"],
+        format_time(mailbox["first_arrived_at"]),
+        "yes" if mailbox["has_listener"] else "none",
+    )
+
+
+def _listener_row(listener: Mapping[str, Any]) -> tuple[str, str]:
+    state = "waiting" if listener["connected"] else "not running"
+    if listener["in_hand"]:
+        state = f"busy with {listener['in_hand']} for {format_duration(listener['for_seconds'])}"
+    if listener["files"]:
+        state += f"; {format_count(listener['files'], 'file')} to deal with"
+    return listener["topic"] or f"files, as {listener['name']}", state
 
 
 def _channel_words(interface: Mapping[str, Any]) -> Iterator[str]:
@@ -147,12 +180,6 @@ def serial_rows(status: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
             format_count(each["garbled_frames"], "frame"),
             airtime,
         )
-
-
-def _reach(node: Mapping[str, Any]) -> str:
-    if node.get("retired"):
-        return "retired"
-    return "urgent only" if node.get("urgent_only") else _REACH_NAMES[node["way"]]
 
 
 def _carries(link: Mapping[str, Any]) -> str:

@@ -17,6 +17,13 @@ class Parser(argparse.ArgumentParser):
             self.register("action", name, _StoreLast)
 
 
+def count(text: str) -> int:
+    """The type of an option that says how many."""
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError("must be a whole number from 1")
+    return int(text)
+
+
 class _StoreLast(argparse.Action):
     """Keeps a flag's last value, like argparse's `store` action, but warns if the values differ."""
 

@@ -51,7 +51,7 @@ _TOP_LEVEL_KEYS = (
 """The keys and table names allowed at the top level of the file."""
 _PROPER_TABLES = (
     {"interface": "[[link]]", "quota": "[store]", "peer": "[[tunnel]]", "paths": "[[tunnel]]"}
-    | {"compress": "[store]"}
+    | dict.fromkeys(("compress", "mailbox", "old_versions"), "[store]")
     | {"carries": "[[link]] or [[tunnel]]"}
     | dict.fromkeys(("serial", "rate", *SERIAL_KEYS), "[[link]]")
     | dict.fromkeys(ROUTING_KEYS, "[routing]")
@@ -244,9 +244,11 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
 def with_routing_and_store(top: Table, defaults: Settings) -> Settings:
     """Return `defaults` with the values in the [routing] and [store] tables of `top` applied."""
     quota = between(parse_size, "100kB", "1000TB")
-    store = top.table("store", ("quota", "compress"))
+    store = top.table("store", ("quota", "compress", "mailbox", "old_versions"))
     return replace(
         read_routing(top, defaults),
         quota_bytes=store.get("quota", quota, defaults.quota_bytes),
+        mailbox_bytes=store.get("mailbox", quota, defaults.mailbox_bytes),
+        old_versions_bytes=store.get("old_versions", parse_size, defaults.old_versions_bytes),
         compresses=store.get("compress", boolean, defaults.compresses),
     )

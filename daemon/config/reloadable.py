@@ -42,7 +42,12 @@ RESTART_KEYS = {
         "settings.local_lifetime_seconds",
         "settings.memory_bytes",
     ),
-    "[store]": ("settings.quota_bytes", "settings.compresses"),
+    "[store]": (
+        "settings.quota_bytes",
+        "settings.mailbox_bytes",
+        "settings.old_versions_bytes",
+        "settings.compresses",
+    ),
     "[metrics]": ("metrics",),
 }
 """The node file's keys that need a restart, each with the fields of Config that it sets."""

@@ -8,26 +8,27 @@ import asyncio
 import re
 import socket
 from functools import partial
-from typing import Any, TypeVar
+from hashlib import blake2s
 
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.daemon.config import routing
 from ferryd.daemon.config.node_file import check_recipient
-from ferryd.daemon.control_client import BusyError, Commands, Conversation, Document
-from ferryd.daemon.files.intake import Intake, NoSpaceError
+from ferryd.daemon.control_client import BusyError, Commands, Conversation, Document, NoSpaceError
+from ferryd.daemon.files.intake import Intake
 from ferryd.daemon.serial.links import SerialLinks
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.node import Node
 from ferryd.protocol.wire.parcel import SEND_ID_BYTES
 from ferryd.scheduler.queueing.cargo_class import CargoClass
+from ferryd.store.sending.spool import SHARE_KEY_BYTES
 from ferryd.store.sending.states import State
 from ferryd.store.store import Store
 
+from .request import cargo_class as asked_class
+from .request import checked, field
 from .upload import Upload
-
-T = TypeVar("T")
 
 SAMPLE_TRANSFERS = 32
 """How many of a send's first open files `totals` looks at for a reason and an expected arrival.
@@ -53,34 +54,36 @@ class FileCommands:
         self._uploads: dict[str, Upload] = {}  # the uploads in progress, by send id in hex
 
     async def _transfers(self, request: Document) -> Document:
-        chosen_id = None if request.get("id") is None else _field(request, "id", str)
-        after, max_open = _field(request, "after", int, 0), _field(request, "open", int, 0)
+        chosen_id = None if request.get("id") is None else field(request, "id", str)
+        after, max_open = field(request, "after", int, 0), field(request, "open", int, 0)
         page = await self._store_thread.ask(Store.transfers, chosen_id, after, max_open)
         self._explain(page["transfers"])
-        if _field(request, "digests", bool, False):
+        if field(request, "digests", bool, False):
             ids = [transfer["id"] for transfer in page["transfers"]]
             digests = await self._store_thread.ask(Store.digests, ids)
             for transfer, digest in zip(page["transfers"], digests, strict=True):
                 transfer["sha256"] = digest.hex() if digest else None
+        for each in page.get("mail", ()):
+            each |= await self._outlook(each["id"], each["states"])
         return {"version": 1} | page
 
     async def _totals(self, request: Document) -> Document:
-        chosen_id = _field(request, "id", str)
+        chosen_id = field(request, "id", str)
         totals = await self._store_thread.ask(Store.totals, chosen_id)
+        outlook = await self._outlook(chosen_id, totals["states"], totals["send"])
+        return {"version": 1} | totals | outlook | {"reason": totals["reason"] or outlook["reason"]}
+
+    async def _outlook(self, chosen_id: str, states: Document, send: str = "") -> Document:
+        """Why a send's open transfers wait, and when they should all have arrived."""
         sample = []
-        if count := sum(totals["states"].get(state, 0) for state in _OPEN_STATES):
-            sample = await self._sample(chosen_id, totals["send"], count)
+        if count := sum(states.get(state, 0) for state in _OPEN_STATES):
+            sample = await self._sample(chosen_id, send or chosen_id, count)
         times = [each["expected_seconds"] for each in sample]
-        return (
-            {"version": 1}
-            | totals
-            | {
-                "reason": totals["reason"]
-                or next((t["reason"] for t in sample if t["reason"]), None),
-                "expected_seconds": None if None in times else max(times, default=None),
-                "overdue": any(each["overdue"] for each in sample),
-            }
-        )
+        return {
+            "reason": next((each["reason"] for each in sample if each["reason"]), None),
+            "expected_seconds": None if None in times else max(times, default=None),
+            "overdue": any(each["overdue"] for each in sample),
+        }
 
     async def _sample(self, chosen_id: str, send: str, count: int) -> list[Document]:
         """List the first and the last of a send's `count` open transfers. Its files go in order,
@@ -99,7 +102,7 @@ class FileCommands:
         self._serial.explain_waits(now, transfers)
 
     async def _resend(self, request: Document) -> Document:
-        chosen_id = _field(request, "id", str)
+        chosen_id = field(request, "id", str)
         result = await self._store_thread.ask(Store.resend, chosen_id)
         if count := result["resent"]:
             what = f"{format_size(result['bytes_resent'])} of {format_count(count, 'file')}"
@@ -110,7 +113,7 @@ class FileCommands:
     async def _cancel(self, request: Document) -> Document:
         """Cancel one file or a whole send. Cancelling a send also stops its upload, even if the
         store has accepted none of its files yet."""
-        chosen_id, keep = _field(request, "id", str), _field(request, "keep", bool, False)
+        chosen_id, keep = field(request, "id", str), field(request, "keep", bool, False)
         upload = self._uploads.get(chosen_id)
         try:
             result = await self._store_thread.ask(Store.cancel, chosen_id, keep=keep)
@@ -122,28 +125,35 @@ class FileCommands:
             upload.cancel()
             result["stopped"] = True
         if count := result.get("cancelled"):
-            log.info("cancelled %s: %s", chosen_id, format_count(count, "file"))
+            noun = "message" if result["is_mail"] else "file"
+            log.info("cancelled %s: %s", chosen_id, format_count(count, noun))
+        if count := result.get("removed"):
+            log.info("removed %s from the mailbox, as asked", format_count(count, "message"))
         self._intake.on_change()
         return {"version": 1} | result
 
     async def _send(self, request: Document) -> Conversation:
         """Check a request to send files. Return a function that takes over the client's connection
         and receives the files."""
-        recipient = check_recipient(_field(request, "to", str), self._name)
-        files, size = _field(request, "files", int), _field(request, "bytes", int)
-        waits_for_space = _field(request, "wait", bool, False)
-        resumed_id = _field(request, "id", str, "")
+        recipient = check_recipient(field(request, "to", str), self._name)
+        files, size = field(request, "files", int), field(request, "bytes", int)
+        waits_for_space = field(request, "wait", bool, False)
+        resumed_id = field(request, "id", str, "")
         if not re.fullmatch(f"([0-9a-f]{{{2 * SEND_ID_BYTES}}})?", resumed_id):
             raise BadInputError("to resume a send, give all of its id, and no file's number")
-        try:
-            weight = routing.weight(request["weight"]) if "weight" in request else None
-        except ValueError as error:
-            raise BadInputError(f"the weight {error}") from None
+        weight = (
+            checked("weight", routing.weight, request["weight"]) if "weight" in request else None
+        )
+        token = field(request, "group", str, "").encode(errors="surrogatepass")
+        group = token and blake2s(token, digest_size=SHARE_KEY_BYTES // 2).digest()
         cargo_class = await self._class_of(request, resumed_id)
         ask = self._store_thread.ask
+        has_copies = await ask(Store.has_shared_copies, group) if group else False
+        if has_copies:
+            size = 0  # any file that needs a copy after all is checked in its turn
         why_no_space = await ask(Store.why_no_space, recipient, files, size, cargo_class)
-        if why_too_large := self._intake.why_too_large(_field(request, "largest", int)):
-            raise FerryError(f"{_field(request, 'largest_name', str, 'a file')}: {why_too_large}")
+        if why_too_large := self._intake.why_too_large(field(request, "largest", int)):
+            raise FerryError(f"{field(request, 'largest_name', str, 'a file')}: {why_too_large}")
         if why_no_space:
             self._intake.on_change()  # an idle store has not noticed that its disk is full
         if why_no_space and not (waits_for_space or resumed_id):
@@ -162,17 +172,19 @@ class FileCommands:
             )
         send_id = bytes.fromhex(resumed_id) or self._intake.new_send_id(recipient, weight)
         upload = Upload(
-            self._intake, send_id, recipient, cargo_class, waits_for_space=waits_for_space
+            self._intake,
+            send_id,
+            recipient,
+            cargo_class,
+            waits_for_space=waits_for_space,
+            group=group,
         )
         run = partial(self._run_upload, upload, is_known=self._node.knows(node_id(recipient)))
         return Conversation(run, is_urgent=cargo_class is CargoClass.URGENT)
 
     async def _class_of(self, request: Document, resumed_id: str) -> CargoClass:
         """Return the class of a send. One that is resumed keeps the class of its earlier files."""
-        try:
-            asked = routing.cargo_class(request.get("priority", str(CargoClass.NORMAL)))
-        except ValueError as error:
-            raise BadInputError(f"the priority {error}") from None
+        asked = asked_class(request)
         if not resumed_id:
             return asked
         try:
@@ -194,11 +206,3 @@ class FileCommands:
             upload.run(connection, is_known=is_known)
         finally:
             del self._uploads[send]
-
-
-def _field(request: Document, key: str, kind: type[T], default: Any = None) -> T:
-    """Return a field of a request, after checking its type and, for an integer, its range."""
-    value = request.get(key, default)
-    if not isinstance(value, kind) or (isinstance(value, int) and not 0 <= value < 1 << 62):
-        raise BadInputError(f"the request needs a proper '{key}'")
-    return value

@@ -1,7 +1,8 @@
 """The control socket's server: it reads one JSON request from each connection, and replies.
 
 A command may return a conversation in place of a reply. A conversation is a function that takes
-over the connection and runs on its own thread, as the upload for `ferry send` does.
+over the connection and runs on its own thread, as the upload for `ferry send` does. A session
+does the same on the event loop, for a listener.
 """
 
 import asyncio
@@ -13,9 +14,10 @@ import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from ferryd.daemon.common import systemd
-from ferryd.daemon.common.errors import FerryError
+from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.stream_server import Clients
 from ferryd.daemon.control_client import (
     TIMEOUT_SECONDS,
@@ -23,6 +25,8 @@ from ferryd.daemon.control_client import (
     Commands,
     Conversation,
     Document,
+    Reply,
+    Session,
     encode,
     error_reply,
     short_address,
@@ -41,6 +45,47 @@ open files, which makes 512 in all: half the usual limit of 1,024 descriptors.""
 URGENT_CONVERSATIONS = 4
 """Further conversations that only urgent sends may use, since the others may all be waiting for
 room in the store. An alarm holds one for milliseconds, so a few are enough."""
+MAX_SESSIONS = 64
+"""The most listeners at once. They do not count as clients, so they cannot shut the others out."""
+
+
+class _Channel:
+    """A session's connection."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+        self._next_line: asyncio.Task[bytes] | None = None
+
+    def close(self) -> None:
+        if self._next_line:
+            self._next_line.cancel()
+
+    async def read(self) -> Document | None:
+        line, self._next_line = await self._reading(), None
+        with suppress(ValueError, RecursionError):
+            if not line or isinstance(request := json.loads(line), dict):
+                return request if line else None
+        raise BadInputError("send a JSON object on each line")
+
+    async def write(self, reply: Document) -> None:
+        self._writer.write(encode(reply))
+        await asyncio.wait_for(self._writer.drain(), TIMEOUT_SECONDS)
+
+    async def wait_for(self, event: "asyncio.Future[None]") -> bool:
+        both: list[asyncio.Future[Any]] = [event, self._reading()]
+        await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
+        return not both[1].done()
+
+    def _reading(self) -> "asyncio.Task[bytes]":
+        self._next_line = self._next_line or asyncio.create_task(self._read_line())
+        return self._next_line
+
+    async def _read_line(self) -> bytes:
+        try:
+            return await self._reader.readline()
+        except (OSError, ValueError):  # the client has gone, or its line is too long
+            return b""
 
 
 def _listen(path: Path, group: str | None) -> socket.socket:
@@ -68,8 +113,8 @@ def _listen(path: Path, group: str | None) -> socket.socket:
     return listener
 
 
-async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Document | Conversation:
-    """Read one request and run its command. Return a reply or a conversation."""
+async def _reply(commands: Commands, reader: asyncio.StreamReader) -> Reply:
+    """Read one request and run its command."""
     try:
         request = json.loads(await asyncio.wait_for(reader.readline(), TIMEOUT_SECONDS))
         command = commands[request["command"]]
@@ -103,11 +148,28 @@ async def serve(path: Path, commands: Commands, group: str | None = None) -> Asy
     slots = threading.Semaphore(MAX_CONVERSATIONS)
     urgent_slots = threading.Semaphore(URGENT_CONVERSATIONS)
 
+    sessions: set[_Channel] = set()
+
+    async def run_session(session: Session, channel: _Channel) -> Document:
+        """Returns the line that says why the session has ended."""
+        try:
+            if len(sessions) >= MAX_SESSIONS:
+                raise BusyError(f"more than {MAX_SESSIONS} listeners at once")
+            sessions.add(channel)
+            await session.run(channel)
+        except FerryError as error:
+            return error_reply(error)
+        finally:
+            sessions.discard(channel)
+            channel.close()
+        return {"version": 1}
+
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        reply: Document | Conversation
-        reply = error_reply(BusyError(f"more than {MAX_CLIENTS} clients at once"))
-        if len(clients) <= MAX_CLIENTS:
+        reply: Reply = error_reply(BusyError(f"more than {MAX_CLIENTS} clients at once"))
+        if len(clients) - len(sessions) <= MAX_CLIENTS:
             reply = await _reply(commands, reader)
+        if isinstance(reply, Session):
+            reply = await run_session(reply, _Channel(reader, writer))
         if isinstance(reply, Conversation):
             connection = writer.get_extra_info("socket").dup()
             pools = (urgent_slots, slots) if reply.is_urgent else (slots,)

@@ -1,9 +1,7 @@
 """The exchange on the control socket in which `ferry send` passes its files to the daemon.
 
 The client passes open descriptors and never paths, so the daemon reads nothing that the client
-could not. For each group of files, the client sends a four-byte length with the descriptors
-attached, and then that many bytes of JSON: a list of names. The daemon replies with lines of
-`copied` (progress in bytes) or `held` (waiting for space), and ends the group with `results`.
+could not. docs/control-protocol.md has the layout.
 """
 
 import json
@@ -16,10 +14,11 @@ from itertools import count
 
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.daemon.common.units import format_count, format_size
-from ferryd.daemon.control_client import MAX_DESCRIPTORS, NoAnswerError, encode
-from ferryd.daemon.files.intake import Intake, NoSpaceError, SubmittedFile
+from ferryd.daemon.control_client import MAX_DESCRIPTORS, NoAnswerError, NoSpaceError, encode
+from ferryd.daemon.files.intake import Intake, SubmittedFile
 from ferryd.daemon.telemetry.log import log
-from ferryd.protocol.wire.parcel import MAX_PATH_BYTES, transfer_id, transfer_text
+from ferryd.protocol.wire.manifest import MAX_PATH_BYTES
+from ferryd.protocol.wire.parcel import transfer_id, transfer_text
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.store import Store
 
@@ -42,7 +41,10 @@ class Upload:
         cargo_class: CargoClass,
         *,
         waits_for_space: bool,
+        group: bytes,
     ) -> None:
+        """Sends with the same `group`, unless that is empty, share their copies."""
+        self._group = group
         self.send_id = send_id
         self.recipient = recipient
         self.cargo_class = cargo_class
@@ -126,6 +128,7 @@ class Upload:
                             path,
                             transfer_id(self.send_id, next(numbers)),
                             cargo_class=self.cargo_class,
+                            group=self._group,
                         )
                         for descriptor, path in zip(descriptors, paths, strict=True)
                     ]

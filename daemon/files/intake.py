@@ -14,12 +14,14 @@ from enum import Enum, auto
 
 from ferryd.daemon.common.errors import FerryError
 from ferryd.daemon.common.units import format_size
+from ferryd.daemon.control_client import NoSpaceError
 from ferryd.protocol.common.settings import Settings
-from ferryd.protocol.wire.parcel import MAX_FILE_BYTES, MAX_PATH_BYTES, TransferId
+from ferryd.protocol.wire.manifest import MAX_PATH_BYTES
+from ferryd.protocol.wire.parcel import MAX_FILE_BYTES, TransferId
 from ferryd.protocol.wire.send_id import new_send_id
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.common import error_causes
-from ferryd.store.sending.spool import Draft, Label
+from ferryd.store.sending.spool import SHARE_KEY_BYTES, Draft, Label
 from ferryd.store.store import Store, largest_file_bytes, why_never_at_once
 
 from .store_thread import StoreThread
@@ -32,10 +34,6 @@ MAX_COPY_ATTEMPTS = 3
 but each may read the whole file again."""
 _BLOCK_BYTES = 1 << 20
 """The size of each read. Larger reads need fewer system calls, but more memory."""
-
-
-class NoSpaceError(FerryError):
-    """The store has no space for a file now, but may have later."""
 
 
 class _ChangedError(Exception):
@@ -52,8 +50,8 @@ class SubmittedFile:
     """An open file that is to be sent. It is pending until it is accepted or refused."""
 
     __slots__ = (
-        "_state", "attempts", "cargo_class", "descriptor", "fingerprint", "path", "remark", "stat",
-        "transfer",
+        "_state", "attempts", "cargo_class", "descriptor", "fingerprint", "group", "path", "remark",
+        "stat", "transfer",
     )  # fmt: skip
 
     def __init__(
@@ -63,12 +61,14 @@ class SubmittedFile:
         transfer: TransferId,
         fingerprint: bytes = b"",
         cargo_class: CargoClass = CargoClass.NORMAL,
+        group: bytes = b"",
     ) -> None:
         self.descriptor = descriptor
         self.path = path  # the name under which the file is sent
         self.transfer = transfer
         self.fingerprint = fingerprint  # identifies one version of an outbox file; else empty
         self.cargo_class = cargo_class
+        self.group = group  # names the sends to several nodes that may share a copy; else empty
         self.stat = os.fstat(descriptor)
         self.attempts = 0  # attempts made so far to copy the file
         self.remark = ""  # for the user: the reason for a refusal, or a warning
@@ -85,6 +85,12 @@ class SubmittedFile:
     @property
     def is_refused(self) -> bool:
         return self._state is _State.REFUSED
+
+    @property
+    def share_key(self) -> bytes:
+        """The same for this version of the file in each send of its group, or empty."""
+        version = repr((self.stat.st_dev, *signature(self.stat))).encode()
+        return self.group and (self.group + hashlib.blake2s(version).digest())[:SHARE_KEY_BYTES]
 
     def accept(self) -> None:
         self._state = _State.ACCEPTED
@@ -163,6 +169,8 @@ class Intake:
         again later to continue from there.
         """
         while group := self._next_group(files):
+            if group[0].group and self._accept_shared(recipient, group, progress):
+                continue
             while why_no_space := self.store_thread.call(
                 Store.reserve, recipient, len(group), _total_bytes(group), group[0].cargo_class
             ):
@@ -175,6 +183,20 @@ class Intake:
             finally:
                 self.store_thread.call(Store.release, *reserved)
                 self.on_change()
+
+    def _accept_shared(
+        self, recipient: str, group: list[SubmittedFile], progress: Callable[[int], None]
+    ) -> bool:
+        """Accept the first files, as far as the store has copies of them for other recipients.
+        Returns whether there were any."""
+        files = [(file.transfer, file.path, file.share_key) for file in group]
+        count = self.store_thread.call(Store.accept_shared, recipient, group[0].cargo_class, files)
+        for file in group[:count]:
+            file.accept()
+        if count:
+            self.on_change()
+            progress(_total_bytes(group[:count]))
+        return bool(count)
 
     def _next_group(self, files: list[SubmittedFile]) -> list[SubmittedFile]:
         """Return the pending files for the next commit, refusing any that cannot be sent."""
@@ -202,7 +224,8 @@ class Intake:
         self, recipient: str, group: list[SubmittedFile], progress: Callable[[int], None]
     ) -> None:
         """Copy each file to a draft in the store, and accept the complete drafts in one commit."""
-        drafts = {file: Draft(self.store_thread.disk, file.transfer) for file in group}
+        disk = self.store_thread.disk
+        drafts = {file: Draft(disk, file.transfer, file.share_key) for file in group}
         try:
             labels = {
                 file: label

@@ -17,13 +17,14 @@ from typing import Any
 from ferryd.daemon.common.errors import why_unreadable
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.daemon.config.node_file import Config
+from ferryd.daemon.control_client import NoSpaceError
 from ferryd.daemon.permissions import keep_group_access, may_be_smuggled
 from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.wire.parcel import transfer_id
 from ferryd.store.linux import mounts, posix
 from ferryd.store.store import Store
 
-from .intake import Intake, NoSpaceError, SubmittedFile, signature
+from .intake import Intake, SubmittedFile, signature
 from .outbox_scan import FOLDER, MAX_WATCHED_FILES, OutboxPath, Scanner, SeenFile
 from .store_thread import StoppedError
 from .unfinished import has_writer

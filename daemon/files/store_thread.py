@@ -99,7 +99,7 @@ def _open(config: Config) -> tuple[LinuxDisk, Store]:
     try:
         disk = LinuxDisk(folder, group_id(config.control_group))
         try:
-            return disk, Store(time.monotonic(), config.settings, disk, _FaultLog())
+            return disk, Store(time.monotonic(), config.settings, disk, _FaultLog(), time.time)
         except BaseException:
             disk.close()
             raise

@@ -135,6 +135,16 @@ _row(
     lambda e: {"recipient": e.recipient, "name": e.name, "size": e.size},
 )
 _row(
+    events.MailReceived,
+    "mail_received",
+    lambda e: {"sender": e.sender, "topic": e.topic, "size": e.size},
+)
+_row(
+    events.MailDelivered,
+    "mail_delivered",
+    lambda e: {"recipient": e.recipient, "topic": e.topic, "size": e.size},
+)
+_row(
     events.ChunksLost,
     "chunks_lost",
     lambda e: {"recipient": e.recipient, "name": e.name, "size": e.size},

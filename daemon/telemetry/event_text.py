@@ -11,6 +11,7 @@ from ferryd.protocol.common import events
 from ferryd.protocol.common.events import Event
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import VERSION, DatagramKind
+from ferryd.protocol.wire.mail import RESERVED_PREFIX
 
 from .log import log
 
@@ -62,6 +63,12 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.INFO, f"received {path} ({format_size(size)}) from {sender}"
         case events.FileDelivered(recipient, name, size):
             return logging.INFO, f"receipt from {recipient} for {name} ({format_size(size)})"
+        case events.MailReceived(sender, topic, size):
+            return _mail_level(topic), f"message on {topic} ({format_size(size)}) from {sender}"
+        case events.MailDelivered(recipient, topic, size):
+            return _mail_level(topic), (
+                f"receipt from {recipient} for a message on {topic} ({format_size(size)})"
+            )
         case events.ChunksLost(recipient, name, size):
             return logging.WARNING, (
                 f"{format_size(size)} of {name} went missing on the way to {recipient}; "
@@ -181,6 +188,11 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.WARNING, f"files for {recipient} are overdue: {reason}"
         case _:
             assert_never(event)
+
+
+def _mail_level(topic: str) -> int:
+    """A synced folder has log lines of its own, so its mail is only of use for debugging."""
+    return logging.DEBUG if topic.startswith(RESERVED_PREFIX) else logging.INFO
 
 
 def _overdue_text(event: events.MobileOverdue) -> str:

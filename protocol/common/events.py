@@ -266,6 +266,24 @@ class FileDelivered:
 
 
 @dataclass(frozen=True, slots=True)
+class MailReceived:
+    """A message, or an update of a synced folder, is now in this node's mailbox."""
+
+    sender: str
+    topic: str
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class MailDelivered:
+    """The receipt for a message or an update that we sent has arrived."""
+
+    recipient: str
+    topic: str
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
 class ChunksLost:
     """Part of a file that we sent (`size` bytes) was lost on the way, and will be sent again."""
 
@@ -347,7 +365,9 @@ ProblemEvent: TypeAlias = (
 """The faults that may persist. The status lists them while they last, and the log limits their
 rate."""
 PathEvent: TypeAlias = PathChanged | PathIsNarrow | CallsUnanswered
-StoreEvent: TypeAlias = FileReceived | FileDelivered | ChunksLost | StoreNews
+StoreEvent: TypeAlias = (
+    FileReceived | FileDelivered | MailReceived | MailDelivered | ChunksLost | StoreNews
+)
 RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt
 LinkEvent: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard
 Event: TypeAlias = LinkEvent | PathEvent | ProblemEvent | StoreEvent | RouteEvent | SubnetsAnnounced

@@ -188,6 +188,8 @@ class Settings:
     local_lifetime_seconds: float = 10.0  # for packets within this cluster
     memory_bytes: int = 64_000_000  # for queued packets
     quota_bytes: int = 2_000_000_000  # the store's disk quota
+    mailbox_bytes: int = 200_000_000  # for messages that wait here for a listener
+    old_versions_bytes: int = 1_000_000_000  # for synced files that their sender has replaced
     has_store: bool = True
     compresses: bool = True  # whether the node compresses the files that it sends, where that pays
     mode: Mode = Mode.CARRY

@@ -11,7 +11,7 @@ from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Role
 from ferryd.protocol.routing.directory import BACKLOG_METRICS
 from ferryd.protocol.routing.route_table import Router, RouteTable, Traffic
-from ferryd.protocol.wire.envelope import FILE_PAYLOAD, Envelope, Lane
+from ferryd.protocol.wire.envelope import KNOWN_PAYLOADS, Envelope, Lane
 from ferryd.protocol.wire.fragment import MIN_FRAGMENT_BYTES
 from ferryd.protocol.wire.parcel import CHUNK_BYTES
 from ferryd.scheduler.queueing.cargo_class import CargoClass
@@ -59,7 +59,7 @@ class Demands:
 
     def table(self, lane: Lane, *, needs_envelope: bool = False) -> RouteTable:
         """The routes that a lane's cargo may take."""
-        needs_envelope |= lane.payload_type != FILE_PAYLOAD or lane in self.fragmented
+        needs_envelope |= lane.payload_type not in KNOWN_PAYLOADS or lane in self.fragmented
         return self._router.table(Traffic(lane.cargo_class, True, needs_envelope))
 
     def own(self, now: float, lane: Lane, size: float) -> Demand:

@@ -437,11 +437,14 @@ class ParcelForwarder:
 
     def lengths(self) -> dict[str, int]:
         """The number of stored chunks, by the destination's name."""
-        names = self.store_client.state.recipients
-        return {
-            self._directory.name_of(node, names.get(node)): chunks
-            for node, chunks in self._stored_chunks().items()
-        }
+        return {self.outlook.name_of(node): n for node, n in self._stored_chunks().items()}
+
+    def queued_bytes(self) -> Counter[str]:
+        """The bytes of stored cargo, by the destination's name."""
+        sizes: Counter[str] = Counter()
+        for lane, stats in self.store_client.state.queue_stats.items():
+            sizes[self.outlook.name_of(lane.destination)] += stats.cargo_bytes
+        return sizes
 
     def hop_set(self, destination: NodeId) -> NextHopSet | None:
         return self._router.table(ANY_FILES).toward(destination)

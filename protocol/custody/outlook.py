@@ -12,7 +12,7 @@ from ferryd.protocol.common.events import FilesOverdue, MobileOverdue
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.store_api import OWN, QueryTiming
-from ferryd.protocol.wire.envelope import Envelope, Lane
+from ferryd.protocol.wire.envelope import FILE_PAYLOAD, Envelope, Lane
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.scheduler.routing.contact_history import ContactHistory
 from ferryd.scheduler.routing.planner import Demand, Step, routes_by_exit
@@ -151,6 +151,8 @@ class Outlook:
             return "no node of that name has been heard of yet"
         if not entry.node.keeps_files:
             return "that node takes no files: it has no store, or is of an older release"
+        if lane.payload_type != FILE_PAYLOAD and not entry.node.measures:
+            return "that node takes no messages or synced folders until it is upgraded"
         if not self._demands.table(lane).toward(lane.destination):
             return self._why_no_route(lane)
         if queue is None:
@@ -177,16 +179,19 @@ class Outlook:
         Waiting for a mobile is normal, and `overdue` tells of one that is late."""
         for lane, stats in self._store_client.state.queue_stats.items():
             queue = self._queues.get(lane)
-            is_routed = self._demands.table(lane).toward(lane.destination)
-            if not is_routed and stats.chunks.total():
-                yield Obstacle(self._name(lane.destination), self.obstacle(now, lane) or "")
+            table = self._demands.table(lane)
+            is_taken = lane.payload_type == FILE_PAYLOAD or (
+                lane.destination not in table.released_nodes
+            )
+            if not (is_taken and table.toward(lane.destination)) and stats.chunks.total():
+                yield Obstacle(self.name_of(lane.destination), self.obstacle(now, lane) or "")
             elif (
                 stats.chunks[OWN]
                 and queue
                 and queue.next_hops
                 and (text := self.obstacle(now, lane))
             ):
-                yield Obstacle(self._name(lane.destination), text)
+                yield Obstacle(self.name_of(lane.destination), text)
 
     def overdue(self, now: float) -> Iterator[MobileOverdue | FilesOverdue]:
         """The files that are late by this node's own estimate: those that wait here, and those of
@@ -210,9 +215,11 @@ class Outlook:
             elif lane in waiting and queue and now >= self._stuck_at(queue, route):
                 why = self.obstacle(now, lane)
                 why = "the mobile comes, but takes none of them" if why == AWAITING_MOBILE else why
-                problem = FilesOverdue(self._name(node), why or "the next node takes none of them")
+                problem = FilesOverdue(
+                    self.name_of(node), why or "the next node takes none of them"
+                )
             elif lane not in waiting and node in late:
-                problem = FilesOverdue(self._name(node), self._why_no_receipt(node, route))
+                problem = FilesOverdue(self.name_of(node), self._why_no_receipt(node, route))
             else:
                 continue
             told.add(node)
@@ -242,7 +249,7 @@ class Outlook:
         if step := _overdue_step(route):
             return f"no receipt has come, and {self._mobile_of(step)} is overdue"
         if route[-1].head != recipient:
-            return f"{self._name(recipient)} was switched off or out of range when last heard of"
+            return f"{self.name_of(recipient)} was switched off or out of range when last heard of"
         edges = self._demands.table(Envelope(CargoClass.URGENT).lane(recipient)).edges
         overdue = (
             self._directory.name_of(head)
@@ -259,9 +266,9 @@ class Outlook:
         here = self._demands.here
         absence = self._history.absence(now, mobile if stop == here else stop)
         return MobileOverdue(
-            self._name(recipient),
-            self._name(mobile),
-            self._name(stop),
+            self.name_of(recipient),
+            self.name_of(mobile),
+            self.name_of(stop),
             step.edge.usual_gap,
             absence if here in (mobile, stop) else None,
             is_this_mobile=mobile == here,
@@ -275,9 +282,9 @@ class Outlook:
         return next(iter(routes_by_exit(self._demands.own(now, lane, 0)).values()), [])
 
     def _mobile_of(self, step: Step) -> str:
-        return self._name(step.head if step.edge.is_boarding else step.tail)
+        return self.name_of(step.head if step.edge.is_boarding else step.tail)
 
-    def _name(self, node: NodeId) -> str:
+    def name_of(self, node: NodeId) -> str:
         return self._directory.name_of(node, self._store_client.state.recipients.get(node))
 
 

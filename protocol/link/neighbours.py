@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from ferryd.protocol.common.names import NodeId
@@ -22,6 +23,7 @@ class _Neighbour:
     sent_bytes: int = 0  # the total over this neighbour's links that have ended
     received_bytes: int = 0  # the total over this neighbour's links that have ended
     last_stay: float | None = None  # seconds that the neighbour's last finished connection lasted
+    heard_at: float = -inf  # when the last link that has ended heard from it
 
 
 class NeighbourTable:
@@ -37,6 +39,7 @@ class NeighbourTable:
     def remove(self, now: float, link: Link) -> None:
         known = self._known[link.neighbour]
         known.links.remove(link)
+        known.heard_at = max(known.heard_at, link.heard_at)
         # After a rekey, the new link continues the old link's counters.
         if not any(other.stats is link.stats for other in known.links):
             known.sent_bytes += _sent(link)
@@ -49,6 +52,11 @@ class NeighbourTable:
 
     def links(self) -> Iterator[Link]:
         return (link for known in self._known.values() for link in known.links)
+
+    def heard_at(self, node: NodeId) -> float:
+        """When a node was last heard on a link, or -inf."""
+        known = self._known.get(node)
+        return max([known.heard_at, *(link.heard_at for link in known.links)]) if known else -inf
 
     def status(self, now: float, rate: Callable[[Link], float]) -> list[dict[str, Any]]:
         """`rate` gives a link's measured bytes a second, or 0 if that is unknown."""

@@ -24,6 +24,7 @@ from ferryd.protocol.security.identity import KEY_FINGERPRINT_BYTES
 from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, table
 from ferryd.protocol.wire.frames import checked_float
 from ferryd.protocol.wire.gossip import DIGEST_WRAP, Digest
+from ferryd.protocol.wire.vitals import Vitals
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.scheduler.routing.contact_history import FORGET_ROUNDS
 
@@ -121,6 +122,7 @@ class NodeDescription:
     # None on a node of release 0.1, which measures nothing and takes no envelopes.
     measures: Measures | None = None
     decompresses: bool = False  # the node takes compressed files
+    vitals: Vitals | None = None  # only beside `measures`
 
     def encode(self) -> bytes:
         flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
@@ -143,7 +145,11 @@ class NodeDescription:
     def has_same_shape(self, other: "NodeDescription") -> bool:
         """Do the two differ only in what is measured, and not in what can be reached?"""
         alike = replace(
-            self, metrics=other.metrics, measures=other.measures, contacts=other.contacts
+            self,
+            metrics=other.metrics,
+            measures=other.measures,
+            contacts=other.contacts,
+            vitals=other.vitals,
         )
         return (
             self.contacts.keys() == other.contacts.keys()
@@ -151,6 +157,10 @@ class NodeDescription:
             and _barred_by(self) == _barred_by(other)
             and alike == other
         )
+
+    def is_heartbeat_after(self, other: "NodeDescription") -> bool:
+        """Do the two differ in their vitals, and in nothing else?"""
+        return self.vitals != other.vitals and replace(self, vitals=other.vitals) == other
 
     def fitted(self) -> "NodeDescription":
         """This description, cut down to fit in an entry. The measurements of links and contacts go
@@ -164,6 +174,7 @@ class NodeDescription:
         if not (self.subnets or self.key_fingerprints or self.measures):
             return b""
         measures = self.measures.encode(self.links, self.contacts) if self.measures else b""
+        measures += self.vitals.encode() if measures and self.vitals else b""
         rows = [
             bytes([s.prefixlen]) + length_prefixed(s.network_address.packed) for s in self.subnets
         ]
@@ -184,6 +195,7 @@ class NodeDescription:
         rows = reader.table(_METRIC) if reader else []
         metrics = {(kind, node): checked_float(metric) for kind, node, metric in rows}
         subnets, key_fingerprints = _read_extras(reader)
+        measures = _read_measures(reader, links, contacts)
         return cls(
             name,
             role,
@@ -197,7 +209,8 @@ class NodeDescription:
             chooses_routes=bool(flags & _CHOOSES_ROUTES),
             subnets=subnets,
             key_fingerprints=key_fingerprints,
-            measures=_read_measures(reader, links, contacts),
+            measures=measures,
+            vitals=_read_vitals(reader) if measures else None,
             decompresses=bool(flags & _DECOMPRESSES),
         )
 
@@ -222,6 +235,13 @@ def _read_measures(
     """Read the measurements, or return None if they are absent or malformed, as for the extras."""
     try:
         return Measures.read(reader, links, contacts)
+    except RejectedError:
+        return None
+
+
+def _read_vitals(reader: Reader) -> Vitals | None:
+    try:
+        return Vitals.read(reader)
     except RejectedError:
         return None
 
@@ -275,7 +295,8 @@ class Directory:
 
     def __init__(self) -> None:
         # Goes up when an entry is added, replaced or removed. If only an entry's routing metrics
-        # have changed, it goes up at most once in SAVE_METRICS_SECONDS for that entry.
+        # have changed, it goes up at most once in SAVE_METRICS_SECONDS for that entry. A change in
+        # vitals alone does not count.
         self.revision = 0
         self.metrics_revision = 0  # goes up whenever any entry's routing metrics change
         self.changed: set[NodeId] = set()  # nodes whose entries are due to be saved or deleted
@@ -311,7 +332,7 @@ class Directory:
                 return
         self._saved_at[entry.id] = entry.issued_at
         self.changed.add(entry.id)
-        self.revision += 1
+        self.revision += not (known and entry.node.is_heartbeat_after(known.node))
 
     def _count(self, entry: Entry, sign: int) -> None:
         """Add an entry to the digest, or take it out."""

@@ -4,6 +4,7 @@ The *directory* is the link-state database, and an *entry* is one node's link-st
 *contact* is a meeting between a data mule and a gateway.
 """
 
+from collections.abc import Iterable
 from ipaddress import ip_address
 from math import inf
 
@@ -20,6 +21,7 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Identity, key_fingerprint
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.gossip import Gossip
+from ferryd.protocol.wire.vitals import Vitals
 from ferryd.scheduler.routing.contact_history import MAX_WAIT_CLASS
 
 from .directory import (
@@ -34,6 +36,7 @@ from .directory import (
     Version,
 )
 from .distribution import Distribution
+from .heartbeat import Heartbeat
 from .measures import Measures
 from .survey import Survey
 
@@ -74,6 +77,7 @@ class Flooding:
         self._is_disk_degraded = False
         self._metrics: tuple[Metrics, ...] = ()
         self._survey = survey
+        self._heartbeat = Heartbeat(now, directory)
         self._measures = Measures()  # as last advertised
         # The revisions of the survey and of the contact history at the last description, and when
         # time alone may have changed the forecasts.
@@ -107,6 +111,10 @@ class Flooding:
 
     def advertise_disk(self, *, is_degraded: bool) -> None:
         self._is_disk_degraded = is_degraded
+
+    def offer_vitals(self, now: float, vitals: Vitals, own_rates: Iterable[float]) -> None:
+        if self._heartbeat.offer(now, vitals, own_rates):
+            self._review_at, self._is_outdated = now, True
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         self.distribution.link_began(now, link, replaces)
@@ -271,6 +279,7 @@ class Flooding:
             is_disk_degraded=self._is_disk_degraded,
             metrics=metrics,
             measures=self._measures,
+            vitals=self._heartbeat.vitals,
             chooses_routes=self._settings.itinerary is not None,
             subnets=self._settings.subnets,
             key_fingerprints=tuple(map(key_fingerprint, keys))

@@ -84,6 +84,7 @@ class Established:
     session: Session
     started_at: float  # when we sent our handshake message, for the first RTT estimate
     secrets: Secrets
+    own_id: NodeId
 
 
 @dataclass(frozen=True, slots=True)
@@ -268,7 +269,7 @@ class Handshakes:
             self._identity.key_log(secrets)
         keys, kind = secrets.by_index(), self._kinds.session
         session = Session(now, index, theirs.index, keys[theirs.index], keys[index], kind)
-        return Established(theirs, session, started_at, secrets)
+        return Established(theirs, session, started_at, secrets, self._identity.peer.id)
 
     def _remember(self, index: bytes, pending: _Initiated | Established) -> None:
         if len(self._half_open) >= MAX_HALF_OPEN:

@@ -88,7 +88,8 @@ class SerialLink(SessionLink):
         is_contact: bool,
     ) -> None:
         self._datagram_limit = min(line.max_data_datagram_bytes, established.hello.datagram_bytes)
-        self._sender = sender = StreamSender(self._datagram_limit)
+        us, them = established.own_id, established.hello.peer.id
+        self._sender = sender = StreamSender(self._datagram_limit, (us, them))
         device, contention = line.settings.device, ChannelContention()
         super().__init__(
             now, established, device, address, sender, contention, budget, is_contact=is_contact
@@ -101,7 +102,7 @@ class SerialLink(SessionLink):
         self._turns = turns
         self._random = random
         self._output = output
-        self._streams = [IncomingStream() for _ in Stream]
+        self._streams = [IncomingStream((them, us)) for _ in Stream]
         self._poll: _Poll | None = None
         self._unanswered = 0  # polls in a row
         self._must_poll = False  # even with nothing to send

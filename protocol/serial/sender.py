@@ -13,7 +13,7 @@ from ferryd.scheduler.queueing.access_class import BEST_EFFORT
 from ferryd.scheduler.queueing.link_share import LinkShare
 
 from .estimates import FrameSizer
-from .streams import OutgoingStream
+from .streams import Ends, OutgoingStream
 
 MAX_UNACKED_FRAMES = ACK_SPAN * 3 // 4
 """The most frames of data that await an ACK. The rest of an ACK's span is for polls and ACKs."""
@@ -35,12 +35,12 @@ class _SentFrame(NamedTuple):
 
 
 class StreamSender:
-    def __init__(self, frame_bytes: int) -> None:
+    def __init__(self, frame_bytes: int, ends: Ends) -> None:
         self.link_share = LinkShare()
         self.sizer = FrameSizer()
         self.submitted = 0  # messages so far
         self._frame_bytes = frame_bytes
-        self._streams = [OutgoingStream() for _ in Stream]
+        self._streams = [OutgoingStream(ends) for _ in Stream]
         self._sent: dict[int, _SentFrame] = {}  # by counter, oldest first
 
     # What a link's users call

@@ -6,8 +6,10 @@ long one costs no header for each part, and what is lost can be sent again in sm
 
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.wire import packing
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.frames import Message, MessageType
 from ferryd.protocol.wire.packet import Packet
@@ -23,6 +25,9 @@ MAX_EARLY_PIECES = 1024
 """The most pieces of one stream that are kept while an earlier one is missing. A window of the
 smallest frames needs half as many."""
 
+Ends: TypeAlias = tuple[NodeId, NodeId]
+"""The ids of a stream's sender and receiver."""
+
 
 class Submitted(NamedTuple):
     topic: MessageType
@@ -32,7 +37,8 @@ class Submitted(NamedTuple):
 
 
 class OutgoingStream:
-    def __init__(self) -> None:
+    def __init__(self, ends: Ends) -> None:
+        self._ends = ends
         self.messages: deque[Submitted] = deque()  # those not yet acknowledged in full
         self._buffer = bytearray()  # the stream from `_acked` on
         self._acked = 0  # every byte before this offset has arrived
@@ -51,7 +57,8 @@ class OutgoingStream:
         )
 
     def submit(self, topic: MessageType, body: bytes, packet: Packet | None) -> None:
-        self._buffer += MESSAGE_HEADER.pack(topic << TOPIC_SHIFT | len(body)) + body
+        sent_topic, sent = packing.pack(topic, body, *self._ends)
+        self._buffer += MESSAGE_HEADER.pack(sent_topic << TOPIC_SHIFT | len(sent)) + sent
         self.messages.append(Submitted(topic, body, packet, self._acked + len(self._buffer)))
 
     def take(self, space: int) -> tuple[int, bytes]:
@@ -81,7 +88,8 @@ class OutgoingStream:
 
 
 class IncomingStream:
-    def __init__(self) -> None:
+    def __init__(self, ends: Ends) -> None:
+        self._ends = ends
         self._next = 0  # the offset of the first byte that has not arrived
         self._early: dict[int, bytes] = {}  # pieces beyond it, by offset
         self._buffer = bytearray()  # what has arrived in order of the next message
@@ -109,5 +117,6 @@ class IncomingStream:
                 raise RejectedError
             if len(self._buffer) < (stop := MESSAGE_HEADER.size + length):
                 return
-            yield Message(0, topic, bytes(self._buffer[MESSAGE_HEADER.size : stop]))
+            body = bytes(self._buffer[MESSAGE_HEADER.size : stop])
+            yield Message(0, *packing.unpack(topic, body, *self._ends))
             del self._buffer[:stop]

@@ -15,6 +15,10 @@ from .codec import Reader, RejectedError, length_prefixed
 
 FILE_PAYLOAD = 0
 """The payload type of a file. A relay carries other types too, without reading them."""
+MAIL_PAYLOAD = 1
+"""The payload type of mail. Its manifest says so too, so it may lose its envelope on the way."""
+KNOWN_PAYLOADS = (FILE_PAYLOAD, MAIL_PAYLOAD)
+"""The payload types that this release delivers."""
 MAX_COPIES = 6
 """The most copies of one parcel in the whole network. With six, a dozen mobiles that meet by chance
 deliver nearly all that flooding would."""

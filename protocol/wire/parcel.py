@@ -4,7 +4,6 @@ A parcel is much like a DTN bundle, though this is not the Bundle Protocol. It i
 the wire and on each relay's disk, under one checksum.
 """
 
-from dataclasses import dataclass
 from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple, TypeAlias
@@ -13,7 +12,7 @@ from zlib import crc32
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 
-from .codec import Reader, RejectedError, length_prefixed
+from .codec import Reader, RejectedError
 from .envelope import PLAIN, Envelope, Lane
 from .ranges import Ranges
 
@@ -27,9 +26,6 @@ fills this many datagrams at an MTU of 1,500."""
 DIGEST_BYTES = 32  # SHA-256
 MAX_FILE_BYTES = 10**12
 """The largest file, 1 TB. The value is a judgement, well within the 32-bit chunk numbers."""
-MAX_PATH_BYTES = 3000
-"""The longest file path in a manifest (a file's metadata). The value is a judgement, below Linux's
-limit of 4,096."""
 MAX_PARCEL_BYTES = 2 * CHUNK_BYTES
 """The largest parcel that is accepted. It leaves space for a header and a manifest (the file's
 metadata) beside a full chunk."""
@@ -53,18 +49,10 @@ _BODY_AT = _CRC.size + _HEADER.size  # the offset of a parcel's body
 FRAGMENT_HEADER = Struct("!IHH")
 """The start of a fragment's body: CRC-32 of the whole chunk's body, that body's length, and the
 fragment's offset in it."""
-_MANIFEST_LENGTH = Struct("!H")  # the length prefix of a manifest (a file's metadata)
-_MANIFEST = Struct("!32sqH")  # SHA-256, time of last change, length of the path
-_MODE = Struct("!H")  # the file's permission bits
-_COMPRESSION = Struct("!BQ")  # the format in which a file is compressed, and its original size
 _ANSWER = Struct("!BI")  # a `Verdict`, and the number of chunks that have arrived
 _CAUSE = Struct("!II")
 """A `Cause` code and then zero, placed before an answer's chunk ranges. A release that does not
 know about causes reads this as an empty range, and skips it."""
-ANY_MODE = 0o666
-"""The permission bits assumed for a file whose manifest gives none: read and write for all."""
-BLOCK_FORMAT = 1
-"""In a manifest, the only format of compression so far: a series of independent blocks."""
 
 
 class ParcelKind(IntEnum):
@@ -96,6 +84,7 @@ class Verdict(IntEnum):
         5  # from a relay: it handed the missing chunks to a node that has lost them, or is overdue
     )
     SEND_UNCOMPRESSED = 6  # the receiver cannot use the file's compressed form
+    MAILBOX_FULL = 7  # the mail is complete, but its topic has no room until a listener takes some
 
 
 class Cause(IntEnum):
@@ -214,56 +203,6 @@ class Parcel(NamedTuple):
         number = self.number if self.is_control else 0
         header = (self.origin, origin, self.transfer, number, self.file_bytes)
         return Parcel.make(kind, *header, body, Envelope(self.envelope.cargo_class))
-
-
-@dataclass(frozen=True, slots=True)
-class Manifest:
-    """A file's metadata. It travels in the first chunk, in front of the data."""
-
-    sender: str
-    path: bytes  # as the sender wrote it, and so untrusted
-    digest: bytes
-    modified_ns: int  # only sets the modification time of the copy in the inbox
-    mode: int = ANY_MODE  # the original's permission bits
-    # The transfer id of this file's previous version, which must reach the inbox first.
-    follows: TransferId | None = None
-    # The format in which the chunks hold the file, or 0 if it is not compressed. The digest is the
-    # original's in any case, so a node that ignores these fields cannot verify the file.
-    compression: int = 0
-    original_bytes: int = 0  # the size of a compressed file's original, as its sender claims
-
-    @property
-    def name(self) -> str:
-        return display_path(self.path)
-
-    def subject(self) -> str:
-        """How messages to the operator refer to the file."""
-        return f"{self.name} from {self.sender}"
-
-    def encode(self) -> bytes:
-        fields = _MANIFEST.pack(self.digest, self.modified_ns, len(self.path))
-        fields += self.path + length_prefixed(self.sender.encode())
-        if self.mode != ANY_MODE or self.follows or self.compression:
-            fields += _MODE.pack(self.mode) + length_prefixed(self.follows or b"")
-        if self.compression:
-            fields += _COMPRESSION.pack(self.compression, self.original_bytes)
-        return _MANIFEST_LENGTH.pack(len(fields)) + fields
-
-    @classmethod
-    def read(cls, outer: Reader) -> "Manifest":
-        reader = Reader(outer.take(*outer.fields(_MANIFEST_LENGTH)))
-        digest, modified_ns, length = reader.fields(_MANIFEST)
-        if length > MAX_PATH_BYTES:
-            raise RejectedError
-        path, sender = reader.take(length), reader.name()
-        if not reader:
-            return cls(sender, path, digest, modified_ns)
-        (mode,), follows = reader.fields(_MODE), reader.take(reader.byte())
-        if len(follows) not in (0, TRANSFER_BYTES):
-            raise RejectedError
-        compression, size = reader.fields(_COMPRESSION) if reader else (0, 0)
-        optional = (mode, follows or None, compression, size if compression else 0)
-        return cls(sender, path, digest, modified_ns, *optional)
 
 
 class QueryAnswer(NamedTuple):

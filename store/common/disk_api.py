@@ -8,7 +8,8 @@ import sqlite3
 from collections.abc import Callable, Generator, Iterable
 from typing import Protocol, TypeAlias
 
-from ferryd.protocol.wire.parcel import Cause, Manifest
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Cause
 
 STORE = "store"
 """The folder that is private to the daemon."""
@@ -24,6 +25,8 @@ INCOMING = "store/incoming"
 """The folder with the files that are arriving, until they move to the inbox."""
 INBOX = "inbox"
 """The user's folder of delivered files, with a subfolder for each sender."""
+SYNCED = "synced"
+"""The user's folder of synced folders, with a subfolder for each sender."""
 RETURNED = "returned"
 """The user's folder of files that the store gives back: cancelled, failed or unidentified."""
 
@@ -82,7 +85,7 @@ class Disk(Protocol):
     def sync_folder(self, folder: str) -> None: ...
 
     def rename(self, path: str, to: str) -> None:
-        """Rename a file within one folder of the store."""
+        """Rename a file within one folder of the store, replacing any that has the new name."""
 
     def remove(self, path: str) -> None:
         """Remove a file. A missing file is not an error."""

@@ -24,6 +24,7 @@ class ProblemKind(StrEnum):
 
     HELD = "files_held"  # at the sender: the receiver cannot store or deliver the file
     REFUSED = "files_refused"  # at the receiver: this node cannot store the file
+    MAILBOX_FULL = "mailbox_full"  # at the receiver: mail waits for room in the mailbox
     SET_ASIDE = "files_set_aside"  # the file is left on disk for the user to inspect
     STUCK = "files_stuck"  # the file has arrived, but cannot be moved into the inbox
 

@@ -9,7 +9,8 @@ from functools import partial
 from posixpath import basename, dirname
 from typing import TypeAlias
 
-from ferryd.protocol.wire.parcel import TRANSFER_BYTES, Manifest, TransferId, transfer_text
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import TRANSFER_BYTES, TransferId, transfer_text
 
 from . import error_causes
 from .digest import IncrementalDigest

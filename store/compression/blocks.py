@@ -9,7 +9,8 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from ferryd.protocol.wire.codec import Reader, RejectedError
-from ferryd.protocol.wire.parcel import BLOCK_FORMAT, MAX_FILE_BYTES, Manifest
+from ferryd.protocol.wire.manifest import BLOCK_FORMAT, Manifest
+from ferryd.protocol.wire.parcel import MAX_FILE_BYTES
 
 from . import columns, methods
 from .columns import SLAB_BYTES

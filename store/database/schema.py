@@ -4,14 +4,14 @@ import sqlite3
 from contextlib import closing
 from functools import cache
 
-VERSION = 3
+VERSION = 4
 """The store's format number, kept in SQLite's `user_version` and in the file store/format."""
 PAGE_BYTES = 4096
 """The database's page size. It is SQLite's default, and the block size of most file systems."""
 
 TABLES = (
-    *("meta", "directory", "outgoing", "incoming", "settled", "history"),
-    *("parcels", "fragments", "departures", "handovers"),
+    *("meta", "directory", "outgoing", "incoming", "mail", "settled", "history"),
+    *("parcels", "fragments", "departures", "handovers", "listeners", "arrivals"),
 )
 """The tables that are copied when a damaged database is rebuilt, most important first in case the
 disk fills. `stock`, the totals for each queue, is left out because triggers derive it from
@@ -150,7 +150,51 @@ ALTER TABLE outgoing ADD COLUMN deferred_turn REAL;
 CREATE INDEX deferred ON outgoing (destination, class, deferred_turn) WHERE deferred_turn NOTNULL;
 """
 """The SQL that turns format 2 into format 3, in which files may be compressed."""
-_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3)
+_FORMAT_4 = """
+ALTER TABLE outgoing ADD COLUMN stream BLOB;
+ALTER TABLE outgoing ADD COLUMN expires_at REAL;
+ALTER TABLE outgoing ADD COLUMN shared BLOB;
+ALTER TABLE outgoing ADD COLUMN accepted_time REAL;
+ALTER TABLE outgoing ADD COLUMN ended_time REAL;
+CREATE INDEX expiring ON outgoing (expires_at)
+    WHERE expires_at NOTNULL AND state IN ('waiting', 'underway');
+CREATE INDEX sharing ON outgoing (shared) WHERE shared NOTNULL;
+ALTER TABLE incoming ADD COLUMN expires_at REAL;
+ALTER TABLE directory ADD COLUMN saved_time REAL;
+CREATE TABLE mail (
+    id INTEGER PRIMARY KEY,
+    transfer BLOB NOT NULL UNIQUE,
+    topic TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    class INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    posted_time REAL NOT NULL,
+    arrived_time REAL NOT NULL,
+    expires_at REAL,
+    attempts INTEGER NOT NULL,
+    file TEXT,
+    checksum INTEGER NOT NULL,
+    body BLOB NOT NULL
+) STRICT;
+CREATE INDEX topics ON mail (topic, id, size);
+CREATE INDEX perishable ON mail (expires_at) WHERE expires_at NOTNULL;
+CREATE INDEX updates ON mail (file) WHERE file NOTNULL;
+CREATE TABLE arrivals (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    transfer BLOB NOT NULL,
+    sender TEXT NOT NULL,
+    path BLOB NOT NULL,
+    size INTEGER NOT NULL,
+    arrived_time REAL NOT NULL
+) STRICT;
+CREATE TABLE listeners (
+    name TEXT NOT NULL UNIQUE, position INTEGER NOT NULL, attempts INTEGER NOT NULL
+) STRICT;
+"""
+"""The SQL that turns format 3 into format 4, which has mail, shared copies and a record of
+arrivals. A column whose name ends in `_time` holds the time of day. That is only ever shown to
+people."""
+_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3, _FORMAT_4)
 """The SQL that makes each format from the one before. A new format adds a step; a released step
 never changes."""
 

@@ -11,7 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from posixpath import basename, dirname
 
-from ferryd.protocol.wire.parcel import Cause, Manifest
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Cause
 from ferryd.store.common.disk_api import DATABASE, RETURNED, STORE, Extent, NameChooser, StoreError
 
 from . import crossmount, database_file, mounts, posix

@@ -8,7 +8,8 @@ import errno
 from hashlib import sha256
 
 from ferryd.protocol.wire.codec import RejectedError
-from ferryd.protocol.wire.parcel import Cause, Manifest, TransferId
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Cause, TransferId
 from ferryd.store.common import error_causes
 from ferryd.store.common.disk_api import INCOMING
 from ferryd.store.compression import blocks
@@ -74,7 +75,7 @@ class Decompression:
                 self._reader.raise_unless_permanent(original_path_of(file.transfer), error)
             return error_causes.cause_of(error)
         self._reader.succeeded(original_path_of(file.transfer))
-        return Cause.NONE if digest == manifest.digest else Cause.CORRUPTED
+        return Cause.NONE if manifest.is_digest_of(digest) else Cause.CORRUPTED
 
     def _write_original(self, file: PartialFile, original_bytes: int) -> Steps[bytes]:
         """Returns the digest of what was written."""

@@ -5,9 +5,10 @@ when the file is known to be synced in the inbox. If a crash leaves that in doub
 cannot be found, the sender resends it.
 
 A request is one unit of work from the node, done in one transaction. A file's earlier versions are
-files that its sender sent before it under the same name.
+files that its sender sent before it under the same name. Mail goes to the mailbox instead.
 """
 
+from collections import deque
 from collections.abc import Generator
 from hashlib import sha256
 from math import inf
@@ -18,15 +19,8 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileReceived
 from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.envelope import Envelope
-from ferryd.protocol.wire.parcel import (
-    Cause,
-    Manifest,
-    Parcel,
-    ParcelKind,
-    TransferId,
-    Verdict,
-    chunk_count,
-)
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Cause, Parcel, ParcelKind, TransferId, Verdict, chunk_count
 from ferryd.store.common import error_causes, problems, publishing
 from ferryd.store.common.digest import STEP_BYTES, IncrementalDigest
 from ferryd.store.common.disk_api import INBOX, INCOMING
@@ -34,8 +28,12 @@ from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 
+from .arrivals import Arrivals
 from .decompression import Decompression
 from .incoming import IncomingFiles, Stage
+from .mail_delivery import MailDelivery, Outcome
+from .mailbox import Mailbox
+from .order import Waits
 from .partial import PartialFile, path_of
 
 MAX_FILES_PER_REQUEST = 256
@@ -76,13 +74,18 @@ class _Failure(NamedTuple):
 
 
 class Delivery:
-    def __init__(self, context: Context, queues: CustodyQueues, incoming: IncomingFiles) -> None:
+    def __init__(
+        self, context: Context, queues: CustodyQueues, incoming: IncomingFiles, mailbox: Mailbox
+    ) -> None:
         self._context = context
         self._disk = context.disk
         self._database = context.database
         self._queues = queues
         self._incoming = incoming
         self._decompression = Decompression(context)
+        self._mail = MailDelivery(context, incoming, mailbox)
+        self._arrivals = Arrivals(context)
+        self._waits = Waits()
         self._hasher: IncrementalDigest | None = None
         # Moves that need more steps, such as copies to another mount, oldest first.
         self._moves: dict[TransferId, _Move] = {}
@@ -91,10 +94,6 @@ class Delivery:
         self._in_doubt: set[TransferId] = set()  # files that may be in the inbox already
         self._failures: dict[TransferId, _Failure] = {}
         self._retry_at = inf
-        # For each waiting file, the earlier version that must be delivered first.
-        self._predecessors: dict[TransferId, TransferId] = {}
-        # For each such earlier version, the files that wait for its delivery.
-        self._successors: dict[TransferId, set[TransferId]] = {}
 
     def recover(self) -> None:
         """Retry the move of every verified file. The database does not record why a file was kept
@@ -119,8 +118,9 @@ class Delivery:
         for the answer to its sender's query."""
         if failure := self._failures.get(transfer):
             return Verdict.INBOX_FAILS, failure.cause
-        is_waiting = transfer in self._predecessors
-        return Verdict.AWAITS_EARLIER if is_waiting else Verdict.NONE, Cause.NONE
+        if transfer in self._mail.held:
+            return Verdict.MAILBOX_FULL, Cause.NONE
+        return Verdict.AWAITS_EARLIER if transfer in self._waits else Verdict.NONE, Cause.NONE
 
     def reason(self, transfer: TransferId) -> str | None:
         """Explain to the user why a complete file is not in the inbox."""
@@ -128,13 +128,17 @@ class Delivery:
             return f"it cannot be moved into the inbox: {failure.why}"
         if transfer in self._moves:
             return "it is being copied into the inbox"
-        return "it waits for an earlier version" if transfer in self._predecessors else None
+        if transfer in self._mail.held:
+            return "its mailbox is full"
+        return "it waits for an earlier version" if transfer in self._waits else None
 
     def due_at(self) -> float:
         has_work = any(
             self._incoming.in_stage(stage, limit=1) for stage in (Stage.COMPLETE, Stage.MOVING)
         )
-        return self._database.clock if has_work or self._moves else self._retry_at
+        if has_work or self._moves or self._mail.may_have_room:
+            return self._database.clock
+        return min(self._retry_at, self._waits.deadline())
 
     def forget(self, transfer: TransferId) -> None:
         self._decompression.forget(transfer)
@@ -143,10 +147,8 @@ class Delivery:
         if move := self._moves.pop(transfer, None):
             move.steps.close()
         self._failures.pop(transfer, None)
-        if earlier := self._predecessors.pop(transfer, None):
-            self._successors[earlier].discard(transfer)
-            if not self._successors[earlier]:
-                del self._successors[earlier]
+        self._waits.discard(transfer)
+        self._mail.held.discard(transfer)
 
     # Verifying
 
@@ -178,7 +180,7 @@ class Delivery:
                 budget -= min(file.size, STEP_BYTES)
                 digest = self._hasher.step()
             self._hasher = None
-            if digest == manifest.digest:
+            if manifest.is_digest_of(digest):
                 self._incoming.set_stage(file.transfer, Stage.MOVING)
             else:
                 self._discard(file, manifest, "does not match its digest, so it is discarded")
@@ -202,19 +204,62 @@ class Delivery:
     def proceed(self, transfer: TransferId) -> None:
         """Stop a file's wait for its earlier version, which will not come."""
         file, _ = self._incoming.find(transfer)
-        if file and file.manifest and transfer in self._predecessors:
+        if file and file.manifest and transfer in self._waits:
             file.clear_predecessor()
             self.forget(transfer)
             self._incoming.save(file, Stage.MOVING)
 
-    def _hold_for_predecessor(self, transfer: TransferId, earlier: TransferId | None) -> bool:
+    def _hold_for_predecessor(self, transfer: TransferId, manifest: Manifest) -> bool:
         """Hold a file back if its earlier version is not yet delivered. Returns whether it did."""
-        if not earlier or settled.digest(self._database.sql, earlier):
+        if not manifest.follows or settled.digest(self._database.sql, manifest.follows):
             return False
         self._incoming.set_stage(transfer, Stage.HELD)
-        self._predecessors[transfer] = earlier
-        self._successors.setdefault(earlier, set()).add(transfer)
+        expires_at = self._incoming.expires_at(transfer) or inf
+        self._waits.add(transfer, manifest.follows, until=expires_at - manifest.lead)
         return True
+
+    def _confirm(self, file: PartialFile, manifest: Manifest) -> list[TransferId]:
+        """Record a file as delivered, and queue its receipt. Returns those that waited for it,
+        which may now move."""
+        self.forget(file.transfer)
+        envelope = Envelope(self._incoming.cargo_class(file.transfer))
+        self._incoming.settle(file.transfer, manifest.digest)
+        header = (file.origin, self._context.here, file.transfer, 0, file.size)
+        self._queues.put(OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest, envelope))
+        successors = self._waits.release(file.transfer)
+        for each in successors:
+            self._incoming.set_stage(each, Stage.MOVING)
+        return successors
+
+    # Mail
+
+    @property
+    def may_deliver_held_mail(self) -> bool:
+        return self._mail.may_have_room
+
+    def deliver_mail(self) -> None:
+        """Put verified mail into the mailbox. That is part of the commit, so unlike a move it may
+        follow `verify` at once, and a run of messages that waited for one another goes together."""
+        self._mail.retry_held()
+        while overdue := self._waits.take_overdue(self._database.clock):
+            self.proceed(overdue)
+        ready = deque(self._incoming.in_stage(Stage.MOVING, limit=MAX_FILES_PER_REQUEST))
+        for _ in range(2 * MAX_FILES_PER_REQUEST):
+            if not ready:
+                return
+            file, stage = self._incoming.find(ready.popleft())
+            if not (file and (manifest := file.manifest) and manifest.is_mail):
+                continue
+            if stage != Stage.MOVING or self._hold_for_predecessor(file.transfer, manifest):
+                continue
+            match self._mail.deliver(file, manifest):
+                case Outcome.DELIVERED:
+                    ready.extendleft(self._confirm(file, manifest))
+                case Outcome.DROPPED:
+                    self.forget(file.transfer)
+                    self._incoming.settle(file.transfer, None)
+                case Outcome.LOST:
+                    self._discard(file, manifest, "was lost on its way into the mailbox")
 
     # Moving
 
@@ -227,7 +272,7 @@ class Delivery:
         moves = list(self._moves.values())[:1] + [
             _Move(file, manifest, self._move_steps(file, manifest), self._database.clock)
             for file, manifest in self._files_in_stage(Stage.MOVING)
-            if not self._hold_for_predecessor(file.transfer, manifest.follows)
+            if not (manifest.is_mail or self._hold_for_predecessor(file.transfer, manifest))
         ]
         moved: dict[str, list[tuple[_Move, str]]] = {}  # by folder
         for move in moves:
@@ -301,19 +346,11 @@ class Delivery:
                 self._fail(move, error)
             return
         for (file, manifest, *_), inbox_path in files:
-            self.forget(file.transfer)
-            envelope = Envelope(self._incoming.cargo_class(file.transfer))
-            self._incoming.settle(file.transfer, manifest.digest)
-            header = (file.origin, self._context.here, file.transfer, 0, file.size)
-            self._queues.put(
-                OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest, envelope)
-            )
+            self._confirm(file, manifest)
+            self._arrivals.add(file.transfer, manifest.sender, [(inbox_path, file.original_bytes)])
             self._context.effects.emit(
                 FileReceived(manifest.sender, inbox_path, file.original_bytes)
             )
-            for successor in self._successors.pop(file.transfer, ()):
-                del self._predecessors[successor]
-                self._incoming.set_stage(successor, Stage.MOVING)
 
     def _is_in_store(self, file: PartialFile) -> bool:
         try:

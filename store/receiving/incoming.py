@@ -4,6 +4,7 @@ import errno
 from contextlib import suppress
 from enum import IntEnum
 from functools import partial
+from posixpath import basename
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.envelope import Envelope, class_of
@@ -46,12 +47,12 @@ class IncomingFiles:
         self._effects = context.effects
         self._problems = context.problems
 
-    def recover(self) -> None:
+    def recover(self, in_mailbox: set[str]) -> None:
         """Count the incoming files in the database, and clear away any file in store/incoming that
-        has no database record."""
+        has no database record, and is not among the paths `in_mailbox`."""
         known = {transfer.hex() for transfer in self.in_stage(*Stage)}
         self.count = len(known)
-        known |= {name + ORIGINAL_SUFFIX for name in known}
+        known |= {name + ORIGINAL_SUFFIX for name in known} | set(map(basename, in_mailbox))
         for name in sorted(set(self._disk.names(INCOMING)) - known):
             with suppress(ValueError):  # the name is not a transfer id, so leave the file alone
                 if settled.digest(self._sql, bytes.fromhex(name.removesuffix(ORIGINAL_SUFFIX))):
@@ -81,7 +82,7 @@ class IncomingFiles:
                 self._disk.remove(path_of(file.transfer))
             raise
         row = (file.transfer, Stage.RECEIVING, self._database.clock, file.encode(), cargo_class)
-        self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?, ?)", row)
+        self._sql.execute("INSERT INTO incoming VALUES (?, ?, ?, ?, ?, NULL)", row)
         self.count += 1
 
     def reserve_original(self, transfer: TransferId, size: int) -> None:
@@ -137,6 +138,14 @@ class IncomingFiles:
         found = self._sql.execute("SELECT class FROM incoming WHERE transfer = ?", (transfer,))
         return next((class_of(value) for (value,) in found), CargoClass.NORMAL)
 
+    def set_lifetime(self, transfer: TransferId, seconds: float) -> None:
+        update = "UPDATE incoming SET expires_at = ? WHERE transfer = ? AND expires_at ISNULL"
+        self._sql.execute(update, (self._database.clock + seconds, transfer))
+
+    def expires_at(self, transfer: TransferId) -> float | None:
+        found = self._sql.execute("SELECT expires_at FROM incoming WHERE transfer = ?", (transfer,))
+        return next((at for (at,) in found), None)
+
     def in_stage(self, *stages: Stage, limit: int = -1) -> list[TransferId]:
         """Return the transfers in any of these stages, oldest first. A `limit` of -1 means all."""
         among = ", ".join("?" * len(stages))
@@ -180,8 +189,10 @@ class IncomingFiles:
             self._effects.run_after_commit(partial(self._remove_file, transfer))
 
     def _remove_file(self, transfer: TransferId) -> None:
-        """Delete a forgotten file's data, unless the transfer has started again since."""
-        select = "SELECT 1 FROM incoming WHERE transfer = ?"
-        if not self._sql.execute(select, (transfer,)).fetchone():
+        """Delete a forgotten file's data, unless the transfer has started again since, or the
+        mailbox has taken the file over."""
+        select = """SELECT 1 FROM incoming WHERE transfer = :id
+            UNION ALL SELECT 1 FROM mail WHERE transfer = :id AND file NOTNULL"""
+        if not self._sql.execute(select, {"id": transfer}).fetchone():
             publishing.remove(self._disk, self._problems, path_of(transfer))
             self.remove_original(transfer)

@@ -6,7 +6,8 @@ from zlib import crc32
 
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 from ferryd.protocol.wire.codec import Reader, RejectedError
-from ferryd.protocol.wire.parcel import Manifest, Parcel, TransferId, chunk_bytes, chunk_count
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Parcel, TransferId, chunk_bytes, chunk_count
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.store.common.disk_api import INCOMING
 

@@ -148,6 +148,9 @@ class FileReceiver:
             return False
         new = Ranges.of(extents) - file.received
         self._effects.drop(Drop.DUPLICATE, valid - len(new))
+        if new and file.manifest and (lifetime := file.manifest.lifetime):
+            # Release 0.1 passes no envelope on, and with it goes the count of the time used so far.
+            self._incoming.set_lifetime(file.transfer, chunks[0].envelope.lifetime or lifetime)
         if new:
             self._disk.write(path_of(file.transfer), [(n * CHUNK_BYTES, extents[n]) for n in new])
             file.mark_received(new)

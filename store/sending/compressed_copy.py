@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from ferryd.protocol.wire.parcel import TransferId
 from ferryd.store.common.disk_api import Disk
 from ferryd.store.compression import blocks
 from ferryd.store.compression.blocks import Steps
@@ -10,6 +9,7 @@ from ferryd.store.compression.effort import FILE_SECONDS, Effort, is_worth_sendi
 from ferryd.store.compression.methods import Codec, Method
 
 from . import spool
+from .deferred import DeferredFile
 
 CONTEST_BLOCKS = 16
 """All the thorough methods are tried on one block in this many. The blocks between use the last
@@ -24,8 +24,7 @@ class CompressedCopy:
     def __init__(
         self,
         disk: Disk,
-        transfer: TransferId,
-        original_bytes: int,
+        file: DeferredFile,
         choose_effort: Callable[[int], Effort],
         claim: Callable[[int], bool],
     ) -> None:
@@ -36,8 +35,8 @@ class CompressedCopy:
         self.is_in_block = False  # a codec is at work, and holds its memory
         self.is_usable: bool | None = None  # None until the work has ended
         self._disk = disk
-        self._transfer = transfer
-        self._original_bytes = original_bytes
+        self._file = file
+        self._original_bytes = file.size
         self._choose_effort = choose_effort
         self._claim = claim
         self._thorough_blocks = 0
@@ -59,13 +58,13 @@ class CompressedCopy:
         self._steps.close()
 
     def _write(self) -> Steps[bool]:
-        path, synced = spool.compressed_path_of(self._transfer), 0
+        path, synced = spool.compressed_path_of(self._file.transfer), 0
         self._disk.remove(path)
         for size in blocks.block_sizes(self._original_bytes):
             if self.size:
                 yield 0.0  # between blocks, another file may take its turn
             self.is_in_block = True
-            original = self._disk.read(spool.path_of(self._transfer), self.read_bytes, size)
+            original = self._disk.read(self._file.content_path, self.read_bytes, size)
             if len(original) < size:
                 return False
             block = yield from self._compress(original)

@@ -128,7 +128,7 @@ class Compressor:
                 return True
             # Receipts will free the space of other compressed copies. That is worth waiting for
             # while the links have other chunks to send.
-            if file.estimate <= promised + self._sender.compressed_bytes[file.destination] and (
+            if file.estimate <= promised + self._sender.quota.compressed[file.destination] and (
                 self._queues.has_chunks(file.lane) or any(job.lane == lane for job in peers)
             ):
                 return True
@@ -150,7 +150,7 @@ class Compressor:
 
     def _start(self, lane: Lane, file: DeferredFile) -> None:
         callbacks = partial(self._effort, lane, file), partial(self._claim, file)
-        copy = CompressedCopy(self._context.disk, file.transfer, file.size, *callbacks)
+        copy = CompressedCopy(self._context.disk, file, *callbacks)
         self._jobs[file.transfer[:SEND_ID_BYTES]] = _Job(lane, file, copy)
 
     def _finish(self, job: _Job) -> None:
@@ -165,7 +165,7 @@ class Compressor:
     def _discard(self, job: _Job) -> None:
         _, file, copy = self._jobs.pop(job.file.transfer[:SEND_ID_BYTES])
         copy.close()
-        self._sender.charge_compressed(file.destination, file.cargo_class, -copy.size)
+        self._sender.quota.charge_compressed(file.destination, file.cargo_class, -copy.size)
         path = spool.compressed_path_of(file.transfer)
         publishing.remove(self._context.disk, self._context.problems, path)
 
@@ -174,13 +174,13 @@ class Compressor:
     def _room(self, file: DeferredFile) -> float:
         """The bytes that are free for a compressed copy of this file."""
         quota, relayed, reserved = self._space
-        used = relayed + reserved + self._sender.used_bytes.total()
+        used = relayed + reserved + self._sender.quota.total
         on_disk = DISK_SHARE * (self._context.disk.free_bytes() - reserved)
         return min(usable_quota(quota, file.cargo_class) - used, on_disk)
 
     def _claim(self, file: DeferredFile, size: int) -> bool:
         if fits := size <= self._room(file):
-            self._sender.charge_compressed(file.destination, file.cargo_class, size)
+            self._sender.quota.charge_compressed(file.destination, file.cargo_class, size)
         return fits
 
 

@@ -13,7 +13,14 @@ from functools import partial
 from typing import NamedTuple
 
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.wire.envelope import MAX_COPIES, Envelope, Lane, class_of
+from ferryd.protocol.wire.envelope import (
+    FILE_PAYLOAD,
+    MAIL_PAYLOAD,
+    MAX_COPIES,
+    Envelope,
+    Lane,
+    class_of,
+)
 from ferryd.protocol.wire.parcel import CHUNK_BYTES, SEND_ID_BYTES, TransferId, chunk_count
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.protocol.wire.send_id import weight_of
@@ -33,10 +40,15 @@ _IN_LANE = "FROM outgoing WHERE destination = ? AND class = ? AND deferred_turn 
 """SQL for the deferred files of one recipient and class."""
 
 
-def first_envelope(cargo_class: CargoClass, size: int) -> Envelope:
+def own_envelope(cargo_class: int, is_mail: bool) -> Envelope:
+    """The envelope for a single copy of one of this node's own chunks."""
+    return Envelope(class_of(cargo_class), MAIL_PAYLOAD if is_mail else FILE_PAYLOAD)
+
+
+def first_envelope(cargo_class: CargoClass, is_mail: bool, size: int) -> Envelope:
     """The envelope in which a file's chunks first leave."""
     is_copied = cargo_class is CargoClass.URGENT and size <= MAX_COPIED_BYTES
-    return Envelope(cargo_class, copies=MAX_COPIES if is_copied else 1)
+    return own_envelope(cargo_class, is_mail)._replace(copies=MAX_COPIES if is_copied else 1)
 
 
 class DeferredFile(NamedTuple):
@@ -45,6 +57,12 @@ class DeferredFile(NamedTuple):
     cargo_class: CargoClass
     size: int
     ratio: float  # its compressed size over its original size, as a sample suggests
+    is_mail: bool
+    shared: bytes | None  # the key of its shared copy, if it has one
+
+    @property
+    def content_path(self) -> str:
+        return spool.shared_path_of(self.shared) if self.shared else spool.path_of(self.transfer)
 
     @property
     def estimate(self) -> float:
@@ -54,7 +72,7 @@ class DeferredFile(NamedTuple):
     @property
     def lane(self) -> Lane:
         """The lane in which its chunks wait."""
-        return first_envelope(self.cargo_class, self.size).lane(self.destination)
+        return first_envelope(self.cargo_class, self.is_mail, self.size).lane(self.destination)
 
 
 class DeferredFiles:
@@ -76,11 +94,11 @@ class DeferredFiles:
         transfer, size, cargo_class = label.transfer, label.size, label.cargo_class
         ratio = 1.0
         with suppress(OSError):  # a damaged copy is dealt with when its chunks are read
-            read = partial(self._disk.read, spool.path_of(transfer) + spool.DRAFT_SUFFIX)
-            ratio = effort.sample_ratio(read, size)
+            ratio = effort.sample_ratio(partial(spool.read_draft, self._disk, label), size)
         turn = self._turn_after_predecessor(transfer)
         is_deferred = turn is not None or effort.is_worth_sending(ratio * size, size)
-        chunks, envelope = Ranges.below(chunk_count(size)), first_envelope(cargo_class, size)
+        chunks = Ranges.below(chunk_count(size))
+        envelope = first_envelope(cargo_class, label.manifest.is_mail, size)
         self._queues.put_own(destination, transfer, size, chunks, envelope, is_deferred=is_deferred)
         if is_deferred:
             select = f"SELECT min(deferred_turn) {_IN_LANE}"
@@ -103,7 +121,7 @@ class DeferredFiles:
     def first(self, lane: Lane, count: int) -> list[DeferredFile]:
         """Return the next files of one of `lanes`, which is forgotten if it has none."""
         rows = self._sql.execute(
-            f"""SELECT transfer, size, coalesce(sampled_ratio, 1) {_IN_LANE}
+            f"""SELECT transfer, size, coalesce(sampled_ratio, 1), stream NOTNULL, shared {_IN_LANE}
             ORDER BY deferred_turn, id LIMIT ?""",
             (lane.destination, lane.cargo_class, count),
         ).fetchall()
@@ -122,7 +140,8 @@ class DeferredFiles:
             (compressed_size, file.transfer),
         )
         size = compressed_size or file.size
-        chunks, envelope = Ranges.below(chunk_count(size)), first_envelope(file.cargo_class, size)
+        chunks = Ranges.below(chunk_count(size))
+        envelope = first_envelope(file.cargo_class, file.is_mail, size)
         self._queues.remove_deferred(file.transfer)
         self._queues.recall_send(envelope.lane(file.destination), file.transfer)
         self._queues.put_own(file.destination, file.transfer, size, chunks, envelope)

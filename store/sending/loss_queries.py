@@ -86,6 +86,8 @@ code recognises a refused file by finding this text in the database, so do not r
 _AWAITS_EARLIER = "the receiver has all of it, and waits for an earlier version of that name"
 """The reason shown while the receiver waits for an earlier file of the same name. That wait is
 normal, so it is not reported as a problem."""
+_AWAITS_EARLIER_MAIL = "the receiver has it, and waits for an earlier one"
+"""The same for a message, or an update of a synced folder."""
 _DOWNGRADED = "it now runs a release that cannot decompress"
 """The reason logged when a compressed file is sent again as it is, to such a recipient."""
 
@@ -96,7 +98,7 @@ def _why_uncompressed(answer: QueryAnswer) -> str:
     return "it could not decompress the file"
 
 
-def _reason(answer: QueryAnswer) -> str | None:
+def _reason(answer: QueryAnswer, *, is_mail: bool) -> str | None:
     """Explain to the user why the receiver has not delivered the file, if its answer says why."""
     cause = f": {error_causes.TEXTS[answer.cause]}" if answer.cause in error_causes.TEXTS else ""
     match answer.verdict:
@@ -105,7 +107,9 @@ def _reason(answer: QueryAnswer) -> str | None:
         case Verdict.INBOX_FAILS:
             return f"the receiver has all of it, but cannot write to its inbox{cause}"
         case Verdict.AWAITS_EARLIER:
-            return _AWAITS_EARLIER
+            return _AWAITS_EARLIER_MAIL if is_mail else _AWAITS_EARLIER
+        case Verdict.MAILBOX_FULL:
+            return "the receiver's mailbox is full, until a listener there takes some messages"
     return None
 
 
@@ -248,15 +252,15 @@ class LossQueries:
             self._queues.withdraw(transfer, ParcelKind.CANCEL)
             return
         found = self._sql.execute(
-            f"""SELECT destination, {TRAVELLING_SIZE}, answered, asked, suspects, reason
-            FROM outgoing WHERE transfer = ? AND {IS_OPEN}""",
+            f"""SELECT destination, {TRAVELLING_SIZE}, answered, asked, suspects, reason,
+            stream NOTNULL FROM outgoing WHERE transfer = ? AND {IS_OPEN}""",
             (transfer,),
         ).fetchone()
         # An answer with another size is about a compressed form that has been given up.
         if found is None or 0 < parcel.number <= found[2] or parcel.file_bytes != found[1]:
             self._effects.drop(Drop.SETTLED)
             return
-        destination, size, answered, asked, suspects, reason = found
+        destination, size, answered, asked, suspects, reason, is_mail = found
         if answer.verdict == Verdict.SEND_UNCOMPRESSED:
             self._send_uncompressed(destination, transfer, _why_uncompressed(answer))
             return
@@ -271,7 +275,7 @@ class LossQueries:
         answered = min(max(answered, parcel.number), asked)
         self._update(transfer, answered=answered, suspects=(lost or missing).encode())
         if parcel.origin == destination:
-            new_reason = _reason(answer)
+            new_reason = _reason(answer, is_mail=is_mail)
             # A file that is still arriving is slow, but not overdue.
             self._sql.execute(
                 """UPDATE outgoing SET overdue_at = max(overdue_at, :now + (:now - sent_at) / 2)
@@ -317,13 +321,14 @@ class LossQueries:
     def _report_problem(self, transfer: TransferId, reason: str | None) -> None:
         """List the file in the status as undeliverable for this reason. If there is no reason, or
         the file only waits for an earlier version, remove it from that list."""
-        if reason in (None, _AWAITS_EARLIER):
+        if reason in (None, _AWAITS_EARLIER, _AWAITS_EARLIER_MAIL):
             self._problems.clear(transfer)
             return
-        select = "SELECT path, recipient FROM outgoing WHERE transfer = ?"
-        path, recipient = self._sql.execute(select, (transfer,)).fetchone()
+        select = "SELECT path, recipient, stream NOTNULL FROM outgoing WHERE transfer = ?"
+        path, recipient, is_mail = self._sql.execute(select, (transfer,)).fetchone()
         text = f"cannot be delivered to {recipient}: {reason}"
-        self._problems.add(problems.ProblemKind.HELD, transfer, display_path(path), text)
+        subject = "mail on " * is_mail + display_path(path)
+        self._problems.add(problems.ProblemKind.HELD, transfer, subject, text)
 
     def _requeue(self, destination: NodeId, transfer: TransferId, chunks: Ranges) -> None:
         """Queue chunks to be resent, and ignore any further answers to the queries sent so far."""

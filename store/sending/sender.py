@@ -9,15 +9,16 @@ are lost. A file may travel compressed; see compressor.py.
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.common.events import FileDelivered
+from ferryd.protocol.common.events import FileDelivered, MailDelivered
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.store_api import OWN, Lease
-from ferryd.protocol.wire.envelope import Envelope, class_of
+from ferryd.protocol.wire.envelope import class_of
 from ferryd.protocol.wire.parcel import (
     DIGEST_BYTES,
     TRANSFER_BYTES,
@@ -28,9 +29,7 @@ from ferryd.protocol.wire.parcel import (
     display_path,
 )
 from ferryd.protocol.wire.ranges import Ranges
-from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.common import publishing
-from ferryd.store.common.digest import IncrementalDigest
 from ferryd.store.common.disk_api import OUTGOING
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
@@ -39,9 +38,13 @@ from ferryd.store.database.connection import DamageError
 from ferryd.store.parcel_rows import Row
 
 from . import spool
-from .deferred import DeferredFiles, first_envelope
-from .spool import COMPRESSED_SUFFIX, DRAFT_SUFFIX, OVERHEAD_BYTES, Label
-from .states import DAMAGED, IS_OPEN, TRAVELLING_SIZE, State, dispose
+from .deferred import DeferredFiles, first_envelope, own_envelope
+from .disposal import dispose
+from .quota import QuotaUse
+from .scrub import CopyScrub
+from .shared_copies import SharedCopies
+from .spool import COMPRESSED_SUFFIX, DRAFT_SUFFIX, OVERHEAD_BYTES, SHARED_SUFFIX, Label
+from .states import DAMAGED, IS_OPEN, TRAVELLING_SIZE, State
 from .versions import Versions
 
 MAX_OPEN_TRANSFERS = 100_000
@@ -49,9 +52,11 @@ MAX_OPEN_TRANSFERS = 100_000
 recovery takes to go through them. Further files are refused as if the quota were full."""
 MAX_ENDED_TRANSFERS = 100_000
 """A delivered file stays listed in `ferry transfers` until there are this many newer transfers,
-which bounds the table. A cancelled or failed file stays until there are twice as many."""
+which bounds the table. A cancelled or failed file stays until there are twice as many. Files and
+mail are counted apart."""
 
-_SIZES = "size, coalesce(compressed_size, 0)"  # SQL for the sizes of a transfer's two copies
+_USE = "id, destination, coalesce(stream, path), size, coalesce(compressed_size, 0), class, shared"
+"""SQL for the arguments of `_count`, after its first."""
 
 
 def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
@@ -62,10 +67,8 @@ def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
 class FileSender:
     def __init__(self, context: Context, queues: CustodyQueues) -> None:
         self.count = 0  # the number of open transfers
-        self.used_bytes: Counter[NodeId] = Counter()  # quota used by copies, by destination
-        self.compressed_bytes: Counter[NodeId] = Counter()  # the part that compressed copies take
-        # The part of `used_bytes` that each class takes, by destination and class.
-        self._class_bytes: Counter[tuple[NodeId, CargoClass]] = Counter()
+        self.quota = QuotaUse()
+        self.shared = SharedCopies(context)
         self.recipients: dict[NodeId, str] = {}  # names of the nodes with transfers pending
         self.versions = Versions(context.database.sql)
         self.deferred = DeferredFiles(context, queues)
@@ -79,10 +82,8 @@ class FileSender:
         self._queues = queues
         self._effects = context.effects
         self._problems = context.problems
-        # Copies to check for corruption. The value is True if chunks of the file were reported
-        # lost, so that the copy is needed for resending.
-        self._to_scrub: dict[TransferId, bool] = {}
-        self._hasher: IncrementalDigest | None = None
+        self._scrub = CopyScrub(context.reader)
+        self._sharers: Counter[bytes] = Counter()  # the open transfers of each shared copy
 
     # Recovery and acceptance
 
@@ -92,28 +93,17 @@ class FileSender:
         `is_first` is true when the daemon starts, and false after a failed transaction.
         """
         names = set(self._disk.names(OUTGOING))
-        for (
-            row,
-            transfer,
-            destination,
-            path,
-            size,
-            compressed_size,
-            cargo_class,
-        ) in self._sql.execute(
-            f"SELECT id, transfer, destination, path, {_SIZES}, class FROM outgoing WHERE {IS_OPEN}"
-        ).fetchall():
-            self.versions.add(row, destination, path)
-            self.count += 1
-            self._charge(destination, class_of(cargo_class), size + OVERHEAD_BYTES)
+        select = f"SELECT transfer, compressed_size, shared, {_USE} FROM outgoing WHERE {IS_OPEN}"
+        for transfer, compressed_size, shared, *use in self._sql.execute(select).fetchall():
+            self._count(1, *use)
             if compressed_size:
-                self.charge_compressed(destination, class_of(cargo_class), compressed_size)
                 names.discard(transfer.hex() + COMPRESSED_SUFFIX)
-            if transfer.hex() + DRAFT_SUFFIX in names:
-                self._rename_drafts([transfer])
+            drafts = {transfer.hex() + end + DRAFT_SUFFIX for end in ("", SHARED_SUFFIX)}
+            if drafts & names:
+                self._rename_drafts([(transfer, shared)])
             if is_first:
-                self._to_scrub[transfer] = False
-            names -= {transfer.hex(), transfer.hex() + DRAFT_SUFFIX}
+                self._scrub.add(transfer, was_reported_lost=False)
+            names -= {transfer.hex(), *drafts}
         for name in sorted(names):
             if name.endswith(COMPRESSED_SUFFIX):
                 publishing.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
@@ -121,6 +111,7 @@ class FileSender:
                 self._recover_orphan(name)
             elif is_first:  # at any other time, a thread may still be writing the draft
                 publishing.remove(self._disk, self._problems, f"{OUTGOING}/{name}")
+        self._effects.run_after_commit(self.shared.release_all)
         select = f"SELECT destination, recipient FROM outgoing WHERE {IS_OPEN} OR ask_at NOTNULL"
         self.recipients.update(self._sql.execute(select))
 
@@ -135,25 +126,37 @@ class FileSender:
 
     def requeue(self, transfer: TransferId, chunks: Ranges) -> None:
         """Queue chunks of a file again, as single copies."""
-        select = f"SELECT destination, {TRAVELLING_SIZE}, class FROM outgoing WHERE transfer = ?"
-        destination, size, cargo_class = self._sql.execute(select, (transfer,)).fetchone()
-        self._queues.put_own(destination, transfer, size, chunks, Envelope(class_of(cargo_class)))
+        destination, size, *kind = self._sql.execute(
+            f"""SELECT destination, {TRAVELLING_SIZE}, class, stream NOTNULL
+            FROM outgoing WHERE transfer = ?""",
+            (transfer,),
+        ).fetchone()
+        self._queues.put_own(destination, transfer, size, chunks, own_envelope(*kind))
 
-    def held_bytes(self, destination: NodeId, lowest: CargoClass) -> int:
-        """The quota that a destination's files of this class and the higher ones take."""
-        return sum(self._class_bytes[destination, each] for each in CargoClass if each <= lowest)
-
-    def charge_compressed(self, destination: NodeId, cargo_class: CargoClass, size: int) -> None:
-        """Count a change in the size of the compressed copies."""
-        self._charge(destination, cargo_class, size)
-        self.compressed_bytes += Counter({destination: size})
-
-    def _charge(self, destination: NodeId, cargo_class: CargoClass, size: int) -> None:
-        """Count bytes against the quota or, if `size` is negative, stop counting them."""
-        self.used_bytes[destination] += size
-        self._class_bytes[destination, cargo_class] += size
-        if size < 0:
-            self.used_bytes, self._class_bytes = +self.used_bytes, +self._class_bytes
+    def _count(
+        self,
+        sign: int,
+        row: int,
+        destination: NodeId,
+        name: bytes,
+        size: int,
+        compressed_size: int,
+        cargo_class: int,
+        shared: bytes | None,
+    ) -> None:
+        """Count a transfer among the open ones and against the quota, or with -1 stop that."""
+        (self.versions.add if sign > 0 else self.versions.remove)(row, destination, name)
+        self.count += sign
+        own_bytes = OVERHEAD_BYTES + (0 if shared else size)
+        self.quota.charge(destination, class_of(cargo_class), sign * own_bytes)
+        self.quota.charge_compressed(destination, class_of(cargo_class), sign * compressed_size)
+        if shared:
+            was_used = self._sharers[shared] > 0
+            self._sharers[shared] += sign
+            if not (was_used and self._sharers[shared]):
+                self.quota.charge_shared(sign * size)
+            if not self._sharers[shared]:
+                del self._sharers[shared]
 
     def _recover_orphan(self, name: str) -> None:
         """Deal with a file in store/outgoing that has no open transfer: dispose of it if its
@@ -170,7 +173,7 @@ class FileSender:
         elif label := spool.read_label(self._reader, transfer):
             self._queues.withdraw(transfer)  # any chunks that remain may be deferred or compressed
             chunks = Ranges.below(chunk_count(label.size))
-            envelope = first_envelope(label.cargo_class, label.size)
+            envelope = first_envelope(label.cargo_class, label.manifest.is_mail, label.size)
             self._queues.put_own(self._record(label), transfer, label.size, chunks, envelope)
             self._effects.warn(
                 f"the record of {display_path(label.manifest.path)} for {label.recipient} is lost; "
@@ -186,7 +189,7 @@ class FileSender:
         for label in labels:
             self.deferred.queue_draft(self._record(label), label)
         self._effects.run_after_commit(
-            partial(self._rename_drafts, [each.transfer for each in labels])
+            partial(self._rename_drafts, [(each.transfer, each.shared) for each in labels])
         )
 
     def already_accepted(self, fingerprints: list[bytes]) -> dict[bytes, bytes | None]:
@@ -230,28 +233,40 @@ class FileSender:
         destination = node_id(label.recipient)
         if label.fingerprint:  # an earlier outbox file may have had the same fingerprint
             self.forget_fingerprint(label.fingerprint)
-        inserted = self._sql.execute(
-            """INSERT INTO outgoing
-            (transfer, destination, recipient, path, size, fingerprint, class)
-            VALUES (?, ?, ?, ?, ?, nullif(?, x''), ?)""",
-            (label.transfer, *_record_fields(label), label.fingerprint, label.cargo_class),
-        )
-        row = inserted.lastrowid or 0
-        self.versions.add(row, destination, label.manifest.path)
-        self.count += 1
-        self._charge(destination, label.cargo_class, label.size + OVERHEAD_BYTES)
+        lifetime = label.manifest.lifetime
+        (use,) = self._sql.execute(
+            f"""INSERT INTO outgoing (transfer, destination, recipient, path, size, fingerprint,
+            class, stream, shared, expires_at, accepted_time)
+            VALUES (?, ?, ?, ?, ?, nullif(?, x''), ?, ?, nullif(?, x''), ?, ?) RETURNING {_USE}""",
+            (label.transfer, *_record_fields(label), label.fingerprint, label.cargo_class,
+             label.stream, label.shared, self._database.clock + lifetime if lifetime else None,
+             self._context.time_of_day()),
+        ).fetchall()  # fmt: skip
+        self._count(1, *use)
         self.recipients[destination] = label.recipient
-        if not row % 1000:
-            self._sql.execute(
-                f"""DELETE FROM outgoing WHERE id <= :newest AND NOT {IS_OPEN} AND ask_at ISNULL
-                AND (state = '{State.DELIVERED}' OR id <= :newest - {MAX_ENDED_TRANSFERS})""",
-                {"newest": row - MAX_ENDED_TRANSFERS},
-            )
+        if not use[0] % 1000:
+            self._prune()
         return destination
 
-    def _rename_drafts(self, transfers: list[TransferId]) -> None:
-        for path in map(spool.path_of, transfers):
-            self._disk.rename(path + DRAFT_SUFFIX, path)
+    def _prune(self) -> None:
+        for kind in ("stream ISNULL", "stream NOTNULL"):
+            nth_newest = f"SELECT id FROM outgoing WHERE {kind} ORDER BY id DESC LIMIT 1 OFFSET"
+            self._sql.execute(
+                f"""DELETE FROM outgoing WHERE id <= ({nth_newest} :kept) AND {kind}
+                AND NOT {IS_OPEN} AND ask_at ISNULL
+                AND (state = '{State.DELIVERED}' OR id <= ({nth_newest} 2 * :kept))""",
+                {"kept": MAX_ENDED_TRANSFERS},
+            )
+
+    def _rename_drafts(self, drafts: list[tuple[TransferId, bytes | None]]) -> None:
+        """Give drafts their final names. Each comes with the key of its shared copy, if any."""
+        for transfer, shared in drafts:
+            renames = {spool.path_of(transfer) + DRAFT_SUFFIX: spool.path_of(transfer)}
+            if shared:
+                renames[spool.shared_draft_of(transfer)] = spool.shared_path_of(shared)
+            for old, new in renames.items():
+                with suppress(FileNotFoundError):  # it has been renamed, or another wrote the copy
+                    self._disk.rename(old, new)
         self._disk.sync_folder(OUTGOING)
 
     # Sending and scrubbing
@@ -267,8 +282,11 @@ class FileSender:
                 label = spool.as_compressed(label, compressed_size)
             if label and not 0 <= min(ids) <= max(ids) < chunk_count(label.size):
                 raise DamageError("a queue holds a chunk that its file has not")
+            expires_at = self._expires_at(transfer) if label and label.manifest.lifetime else 0.0
             if label and 0 in ids and (earlier := self.versions.before(transfer)):
-                label = replace(label, manifest=replace(label.manifest, follows=earlier))
+                lead = expires_at and max(int(expires_at - self._expires_at(earlier)), 0)
+                manifest = replace(label.manifest, follows=earlier, lead=int(lead))
+                label = replace(label, manifest=manifest)
             bodies = spool.read_chunks(self._reader, label, Ranges.of(ids)) if label else None
             if label is None or bodies is None:
                 if not (
@@ -276,11 +294,17 @@ class FileSender:
                 ):
                     self._fail(transfer)
                 continue
+            lifetime = expires_at and max(expires_at - self._database.clock, 1.0)
             for number, row in ids.items():
                 header = (row.lane.destination, self._here, transfer, number, label.size)
-                parcel = Parcel.make(ParcelKind.CHUNK, *header, bodies[number], row.envelope)
+                envelope = row.envelope._replace(lifetime=lifetime)
+                parcel = Parcel.make(ParcelKind.CHUNK, *header, bodies[number], envelope)
                 leases.append(Lease(parcel, OWN, row.id, row.lane))
         return leases
+
+    def _expires_at(self, transfer: TransferId) -> float:
+        select = "SELECT expires_at FROM outgoing WHERE transfer = ?"
+        return next((at or 0.0 for (at,) in self._sql.execute(select, (transfer,))), 0.0)
 
     def _compressed_size(self, transfer: TransferId) -> int | None:
         select = "SELECT compressed_size FROM outgoing WHERE transfer = ?"
@@ -312,7 +336,7 @@ class FileSender:
             expected_at = NULL, overdue_at = NULL WHERE transfer = ?""",
             (transfer,),
         )
-        self.charge_compressed(destination, class_of(cargo_class), -compressed_size)
+        self.quota.charge_compressed(destination, class_of(cargo_class), -compressed_size)
         self._queues.withdraw(transfer, ParcelKind.QUERY)
         self.requeue(transfer, Ranges.below(chunk_count(size)))
         copy = spool.compressed_path_of(transfer)
@@ -331,14 +355,13 @@ class FileSender:
     def suspect_copy(self, transfer: TransferId) -> None:
         """Schedule a copy for verification, because chunks were reported lost. A corrupt copy looks
         like loss too: the receiver discards a file that fails its digest."""
-        self._to_scrub[transfer] = True
+        self._scrub.add(transfer, was_reported_lost=True)
 
     def scrub(self) -> bool:
         """Hash the next part of a copy that awaits a check for corruption. Returns whether any
         checking remains."""
-        if not self._to_scrub:
+        if not (transfer := self._scrub.first()):
             return False
-        transfer = next(iter(self._to_scrub))
         select = "SELECT destination, recipient, path, size FROM outgoing WHERE transfer = ?"
         recorded = self._sql.execute(select, (transfer,)).fetchone()
         label = spool.read_label(self._reader, transfer)
@@ -347,25 +370,19 @@ class FileSender:
             self._sql.execute("DELETE FROM outgoing WHERE transfer = ?", (transfer,))
             self._recover_orphan(transfer.hex())
             return True
-        if label:
-            if self._hasher is None or self._hasher.path != spool.path_of(transfer):
-                self._hasher = IncrementalDigest(self._reader, spool.path_of(transfer), label.size)
-            if (digest := self._hasher.step()) is None:
-                return True
-        was_reported_lost, self._hasher = self._to_scrub.pop(transfer), None
-        if not label or digest != label.manifest.digest:
-            if was_reported_lost or self._queues.held_chunks(transfer):
+        if (finding := self._scrub.step(transfer, label)) and not finding.is_intact:
+            if finding.was_reported_lost or self._queues.held_chunks(transfer):
                 self._fail(transfer)
             else:
                 self._effects.warn(f"{display_path(recorded[2])} has left, but {DAMAGED}")
-        return bool(self._to_scrub)
+        return bool(self._scrub.first())
 
     # Ending transfers
 
     def receipt_arrived(self, receipt: Parcel) -> None:
         """Mark a file as delivered, even if it was cancelled or failed: it has arrived anyway."""
         found = self._sql.execute(
-            "SELECT recipient, path, size FROM outgoing WHERE transfer = ? AND state != ?",
+            "SELECT recipient, path, size, stream FROM outgoing WHERE transfer = ? AND state != ?",
             (receipt.transfer, State.DELIVERED),
         ).fetchone()
         if found is None:
@@ -382,13 +399,15 @@ class FileSender:
         settled.add(self._sql, receipt.transfer, receipt.body[:DIGEST_BYTES])
         self._queues.withdraw(receipt.transfer, ParcelKind.CANCEL)
         self._sql.execute(
-            "UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL WHERE transfer = ?",
-            (State.DELIVERED, receipt.transfer),
+            """UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL, ended_time = ?
+            WHERE transfer = ?""",
+            (State.DELIVERED, self._context.time_of_day(), receipt.transfer),
         )
-        self._effects.emit(FileDelivered(found[0], display_path(found[1]), found[2]))
+        event = MailDelivered if found[3] else FileDelivered
+        self._effects.emit(event(found[0], display_path(found[1]), found[2]))
 
-    def cancel(self, transfer: TransferId) -> bool:
-        return self._stop(transfer, State.CANCELLED, None)
+    def cancel(self, transfer: TransferId, reason: str | None = None) -> bool:
+        return self._stop(transfer, State.CANCELLED, reason)
 
     def cancel_all(self, first: TransferId, last: TransferId, *, keep: bool) -> dict[str, int]:
         """Cancel the open transfers in an inclusive range of ids.
@@ -401,8 +420,8 @@ class FileSender:
         if keep:
             update = "UPDATE outgoing SET fingerprint = coalesce(fingerprint, transfer)"
             self._sql.execute(f"{update} {where}", (first, last))
-        select = "SELECT transfer, fingerprint NOTNULL, ask_at NOTNULL FROM outgoing"
-        rows = self._sql.execute(f"{select} {where}", (first, last)).fetchall()
+        select = "SELECT transfer, fingerprint NOTNULL AND stream ISNULL, ask_at NOTNULL"
+        rows = self._sql.execute(f"{select} FROM outgoing {where}", (first, last)).fetchall()
         for transfer, _, _ in rows:
             self.cancel(transfer)
         returned, left = sum(row[1] for row in rows), sum(row[2] for row in rows)
@@ -440,19 +459,16 @@ class FileSender:
     def _remove_from_open(self, transfer: TransferId) -> bool:
         """Unqueue a transfer's chunks and queries, and stop counting it among the open transfers
         and against the quota. Returns whether it was open."""
-        select = f"SELECT id, destination, path, {_SIZES}, class FROM outgoing"
-        found = self._sql.execute(
-            f"{select} WHERE transfer = ? AND {IS_OPEN}", (transfer,)
-        ).fetchone()
+        select = f"SELECT {_USE} FROM outgoing WHERE transfer = ? AND {IS_OPEN}"
+        found = self._sql.execute(select, (transfer,)).fetchone()
         self._queues.withdraw(transfer, ParcelKind.QUERY, ParcelKind.PROCEED)
         self._problems.clear(transfer)
         if found:
-            row, destination, path, size, compressed_size, cargo_class = found
-            self.versions.remove(row, destination, path)
-            self.count -= 1
-            self._charge(destination, class_of(cargo_class), -size - OVERHEAD_BYTES)
-            self.charge_compressed(destination, class_of(cargo_class), -compressed_size)
-            update = "UPDATE outgoing SET overdue_at = NULL, deferred_turn = NULL WHERE id = ?"
-            self._sql.execute(update, (row,))
-            self._to_scrub.pop(transfer, None)
+            self._count(-1, *found)
+            self._sql.execute(
+                """UPDATE outgoing SET overdue_at = NULL, deferred_turn = NULL, ended_time = ?
+                WHERE id = ?""",
+                (self._context.time_of_day(), found[0]),
+            )
+            self._scrub.discard(transfer)
         return bool(found)

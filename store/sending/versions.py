@@ -3,7 +3,7 @@ they reach the inbox in the order in which they were sent.
 
 Each version's metadata names the version before it, and the receiver keeps a version out of the
 inbox until the one before is delivered. So all versions can travel at once, for example on the same
-data mule.
+data mule. Mail is ordered in the same way, by its *stream* in place of a name.
 """
 
 import hashlib
@@ -35,9 +35,13 @@ class Versions:
         delete = "DELETE FROM versions WHERE (name, id) = (?, ?)"
         self._sql.execute(delete, (_name_hash(destination, path), row))
 
+    def count(self, destination: NodeId, path: bytes) -> int:
+        select = "SELECT count(*) FROM versions WHERE name = ?"
+        return int(self._sql.execute(select, (_name_hash(destination, path),)).fetchone()[0])
+
     def before(self, transfer: TransferId) -> TransferId | None:
         """Return the latest earlier version of this file whose transfer has not ended, if any."""
-        select = "SELECT id, destination, path FROM outgoing WHERE transfer = ?"
+        select = "SELECT id, destination, coalesce(stream, path) FROM outgoing WHERE transfer = ?"
         if not (own := self._sql.execute(select, (transfer,)).fetchone()):
             return None
         found = self._sql.execute(

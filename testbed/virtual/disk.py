@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from ferryd.protocol.wire.parcel import Cause, Manifest
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Cause
 from ferryd.store.common.disk_api import Extent, NameChooser
 from ferryd.store.database import schema
 

@@ -25,6 +25,7 @@ from ferryd.protocol.wire import fragment, frames, parcel, survey
 from ferryd.protocol.wire.custody import LaneReport, Signal
 from ferryd.protocol.wire.envelope import Envelope
 from ferryd.protocol.wire.frames import MessageType
+from ferryd.protocol.wire.manifest import Manifest
 from ferryd.protocol.wire.packet import Packet
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.scheduler.mobility.pickups import Offer
@@ -193,7 +194,7 @@ MESSAGES = [
     parcels(
         parcel.ParcelKind.CHUNK,
         0,
-        parcel.Manifest("b", b"caf\xe9/x", DIGEST, -5).encode() + b"data",
+        Manifest("b", b"caf\xe9/x", DIGEST, -5).encode() + b"data",
         fy.Manifest(sha256=DIGEST, modified_ns=-5, path=b"caf\xe9/x", sender="b") / b"data",
     ),
     parcels(parcel.ParcelKind.CHUNK, 1, b"data", b"data"),
@@ -344,13 +345,13 @@ def test_damaged_frames_are_described_all_the_same(data, changes, cut):
 
 
 def test_a_manifest_shows_that_its_file_is_compressed_and_from_what_size():
-    manifest = parcel.Manifest("b", b"x", DIGEST, 0, compression=1, original_bytes=100_000)
+    manifest = Manifest("b", b"x", DIGEST, 0, compression=1, original_bytes=100_000)
     shown = fy.Manifest(manifest.encode()).derived()
     assert shown == {"mode": "0666", "follows": None, "compression": 1, "original_bytes": 100_000}
 
 
 def test_a_manifest_shows_its_mode_and_earlier_version_and_an_answer_its_cause():
-    manifest = parcel.Manifest("b", b"x", DIGEST, 0, 0o600, bytes(11) + b"\2")
+    manifest = Manifest("b", b"x", DIGEST, 0, 0o600, bytes(11) + b"\2")
     assert fy.Manifest(manifest.encode()).derived() == {"mode": "0600", "follows": f"{0:016}-2"}
     answer = parcel.QueryAnswer(parcel.Verdict.NO_ROOM, cause=parcel.Cause.NO_INODES)
     assert fy.FileAnswer(answer.encode()).derived() == {"cause": "no-inodes"}

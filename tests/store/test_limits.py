@@ -50,7 +50,7 @@ def test_the_oldest_ended_transfers_are_forgotten_at_both_ends(world, monkeypatc
     one.disk.connect().execute("UPDATE outgoing SET id = 999 WHERE id = 20")  # row 1,000 prunes
     one.send_files("b", {"last": b""})
     world.run_until(lambda: has_receipts(one))
-    assert len(transfers(one)) == 2
+    assert len(transfers(one)) == 5
     assert other.disk.connect().execute("SELECT count(*) FROM settled").fetchone()[0] == 5
 
 

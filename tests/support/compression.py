@@ -5,14 +5,8 @@ import random
 
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.store_api import RouteSpeed
-from ferryd.protocol.wire.parcel import (
-    BLOCK_FORMAT,
-    CHUNK_BYTES,
-    Manifest,
-    Parcel,
-    ParcelKind,
-    chunk_count,
-)
+from ferryd.protocol.wire.manifest import BLOCK_FORMAT, Manifest
+from ferryd.protocol.wire.parcel import CHUNK_BYTES, Parcel, ParcelKind, chunk_count
 from ferryd.store.compression import blocks
 
 SLOW, BRISK = RouteSpeed(900, 900), RouteSpeed(500_000, 500_000)

@@ -13,7 +13,8 @@ from ferryd.protocol.custody.handover_codec import Handover
 from ferryd.protocol.routing import history_codec
 from ferryd.protocol.store_api import Arrival, Departure, QueryTiming, ReadAhead, StoreRequest
 from ferryd.protocol.wire.envelope import Envelope
-from ferryd.protocol.wire.parcel import Manifest, Parcel, ParcelKind, transfer_id, transfer_text
+from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.parcel import Parcel, ParcelKind, transfer_id, transfer_text
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.scheduler.routing.contact_history import PeerRecord

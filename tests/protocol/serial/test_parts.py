@@ -64,7 +64,8 @@ def test_a_payload_comes_back_as_it_was():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_stream_delivers_each_message_once_in_order_whatever_is_lost_or_repeated(seed):
-    rng, outgoing, incoming = random.Random(seed), OutgoingStream(), IncomingStream()
+    rng, ends = random.Random(seed), (b"sender", b"hearer")
+    outgoing, incoming = OutgoingStream(ends), IncomingStream(ends)
     bodies = [rng.randbytes(rng.choice((0, 10, 20_000, 40_000))) for _ in range(20)]
     for body in bodies:
         outgoing.submit(MessageType.CARGO, body, None)

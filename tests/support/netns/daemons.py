@@ -14,10 +14,10 @@ from contextlib import ExitStack, closing, suppress
 from itertools import pairwise
 from pathlib import Path
 
-from ferryd.cli.common.client import list_transfers
+from ferryd.client import Client
 from ferryd.daemon import control_client
 from ferryd.daemon.common.errors import FerryError
-from ferryd.daemon.config import keyfile, node_file
+from ferryd.daemon.config import keyfile
 from ferryd.daemon.net.sockets import enlarge_buffers
 from ferryd.testbed.channel.parameters import LinkProfile
 from ferryd.testbed.real.netns import Namespace
@@ -87,6 +87,7 @@ class Box:
         self.namespace = net.new_namespace()
         self.file, self.log_file = net.folder / f"{name}.toml", net.folder / f"{name}.log"
         self.control = net.folder / f"{name}.sock"
+        self.client = Client(control=self.control)
         self.state = net.folder / f"{name}.state"
         self.interfaces = []
         self.ports = []  # the keys of each serial [[link]]
@@ -172,7 +173,7 @@ class Box:
         return json.loads(result.stdout)["id"]
 
     def transfers(self):
-        return list_transfers(node_file.load(self.file), None)["transfers"]
+        return self.client.transfers()["transfers"]
 
     def has_receipts(self):
         return {each["state"] for each in self.transfers()} == {"delivered"}

@@ -1,12 +1,11 @@
-"""Turns the paths of `ferry send` into a list of files, before any is sent."""
+"""Turns the paths of a send into a list of files, before any is sent."""
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ferryd.cli.common.output import warn
 from ferryd.daemon.common.errors import BadInputError, why_unreadable
 
 STANDARD_INPUT = "-"
@@ -30,13 +29,16 @@ class LocalFile(NamedTuple):
 
 
 class FileSet:
-    """The files that the command line names, with folders expanded recursively.
+    """The files that some paths name, with folders expanded recursively.
 
-    An unreadable path on the command line is an error. An unreadable file inside a folder is
+    An unreadable path among those is an error. An unreadable file inside a folder is
     skipped with a warning, and the others are still sent.
     """
 
-    def __init__(self, paths: list[str], saved_input: LocalFile | None = None) -> None:
+    def __init__(
+        self, paths: list[str], warn: Callable[[str], None], saved_input: LocalFile | None = None
+    ) -> None:
+        self._warn = warn
         self._saved_input = saved_input
         self.is_complete = True  # False if anything inside a folder was unreadable
         self._empty_folders: list[Path] = []
@@ -48,14 +50,14 @@ class FileSet:
             raise BadInputError(f"there are no files in {', '.join(paths)}")
         if empty := self._empty_folders:
             others = f" and {len(empty) - 1:,} more" if len(empty) > 1 else ""
-            warn(f"warning: empty folders are not carried: {empty[0]}{others}")
+            self._warn(f"warning: empty folders are not carried: {empty[0]}{others}")
 
     def warn_of_clashes(self) -> None:
         """Warn about files that would have the same name in the recipient's inbox."""
         first: dict[str, LocalFile] = {}
         for item in self.items:
             if (other := first.setdefault(item.name, item)) is not item:
-                warn(
+                self._warn(
                     f"warning: {other.label} and {item.label} both travel as {item.name}, so the "
                     "later gets a number in its name; send their folders to keep them apart"
                 )
@@ -89,15 +91,15 @@ class FileSet:
                     if path.is_file():
                         yield _local_file(path, name)
                     elif path.is_symlink():
-                        warn(
+                        self._warn(
                             f"warning: skipping {path}: it is a link to something other than a file"
                         )
                     elif path.is_dir():
                         subfolders.append((path, name, sorted(path.iterdir())))
                     else:
-                        warn(f"warning: skipping {path}: it is neither a file nor a folder")
+                        self._warn(f"warning: skipping {path}: it is neither a file nor a folder")
                 except OSError as error:
-                    warn(f"not sent: {path}: {why_unreadable(error)}")
+                    self._warn(f"not sent: {path}: {why_unreadable(error)}")
                     self.is_complete = False
             folders += reversed(subfolders)
 

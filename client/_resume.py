@@ -10,18 +10,19 @@ import os
 from collections import Counter, defaultdict
 from contextlib import suppress
 
-from ferryd.cli.common.client import Daemon, list_transfers
-from ferryd.cli.common.output import warn
 from ferryd.daemon.common.errors import BadInputError
 from ferryd.daemon.common.units import format_count
 from ferryd.daemon.control_client import Document
 from ferryd.protocol.common.names import node_id
 from ferryd.protocol.wire.parcel import display_path
 
-from .file_set import LocalFile
+from ._connection import Connection
+from ._file_set import LocalFile
 
 
-def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dict[str, str]:
+def ids_by_recipient(
+    connection: Connection, recipients: list[str], ids: list[str]
+) -> dict[str, str]:
     """Map recipients to the send ids given with `--resume`.
 
     A send with no accepted file has no recorded recipient, so its id goes to any recipient that has
@@ -31,7 +32,7 @@ def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dic
     unused = []
     for send in dict.fromkeys(ids):
         try:
-            to = list_transfers(node, send)["transfers"][0]["to"]
+            to = connection.transfers(send)["transfers"][0]["to"]
         except BadInputError:
             unused.append(send)
             continue
@@ -48,7 +49,7 @@ def ids_by_recipient(node: Daemon, recipients: list[str], ids: list[str]) -> dic
 
 
 def already_accepted(
-    node: Daemon, send: str, items: dict[int, LocalFile], known: set[str]
+    connection: Connection, send: str, items: dict[int, LocalFile], known: set[str]
 ) -> dict[int, str]:
     """Map the index of each file in `items` that the send already holds to its transfer id.
 
@@ -57,7 +58,7 @@ def already_accepted(
     files, and are ignored.
     """
     earlier: defaultdict[str, list[Document]] = defaultdict(list)
-    for transfer in list_transfers(node, send, digests=True)["transfers"]:
+    for transfer in connection.transfers(send, digests=True)["transfers"]:
         if transfer["id"] not in known and transfer["state"] not in ("cancelled", "failed"):
             earlier[transfer["name"]].append(transfer)
     names = Counter(display_path(os.fsencode(item.name)) for item in items.values())
@@ -70,9 +71,11 @@ def already_accepted(
             found[index] = same["id"]
             unchecked += not same.get("sha256")
         elif versions:
-            warn(f"{item.label} is not as it was when it was accepted, so it is sent again")
+            connection.warn(
+                f"{item.label} is not as it was when it was accepted, so it is sent again"
+            )
     if unchecked:
-        warn(
+        connection.warn(
             f"warning: {format_count(unchecked, 'file')} could be compared by name and size only, "
             "since an older ferryd took them; if any has changed, send it without --resume"
         )

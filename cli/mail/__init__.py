@@ -1,0 +1,1 @@
+"""`ferry post` and `ferry listen`."""

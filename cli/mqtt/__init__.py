@@ -1,0 +1,1 @@
+"""`ferry mqtt`: a bridge between MQTT brokers at different sites."""

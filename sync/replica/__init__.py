@@ -1,0 +1,1 @@
+"""The receiving end of a synced folder. It runs in the daemon."""

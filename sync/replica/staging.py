@@ -1,0 +1,133 @@
+"""Builds and verifies each new file out of sight, before any file of the replica is replaced.
+
+A staged file outlives a crash, since its base may be gone by then.
+"""
+
+import errno
+import os
+import stat
+from contextlib import suppress
+from hashlib import blake2s, sha256
+from pathlib import Path
+
+from ferryd.store.linux import posix
+from ferryd.sync.formats.entry import Entry, signature
+
+from .kept import link
+from .plan import Step
+from .tree import Tree
+
+WORK_FOLDER = b".ferryd-staging"
+"""The name of the staging folder inside a replica that is on another mount than the store."""
+_BLOCK_BYTES = 1 << 20
+"""The size of each read. Larger reads need fewer system calls, but more memory."""
+
+
+class Staging:
+    def __init__(
+        self, private: Path, name: bytes, replica: Tree, umask: int, group: int | None
+    ) -> None:
+        """Stage files in the folder `name` below `private`, if they can be renamed from there."""
+        self._replica = replica
+        self._umask = umask
+        self._group = group
+        self._tree, self._folder = Tree(private, name), b""
+        self._own_tree = self._tree
+        try:  # rename(2) compares the two mounts before it looks for the file
+            os.rename(
+                WORK_FOLDER,
+                WORK_FOLDER,
+                src_dir_fd=self._tree.descriptor,
+                dst_dir_fd=replica.descriptor,
+            )
+        except OSError as error:
+            if error.errno == errno.EXDEV:
+                self._tree, self._folder = replica, WORK_FOLDER
+
+    def close(self) -> None:
+        self._own_tree.close()
+
+    def clear(self) -> None:
+        """Remove whatever is left, once an update has been applied."""
+        with suppress(FileNotFoundError), self._tree.folder(self._folder) as folder:
+            for name in os.listdir(folder):  # noqa: PTH208
+                os.unlink(name, dir_fd=folder)
+            if self._folder:
+                os.rmdir(self._folder, dir_fd=self._tree.descriptor)
+
+    def build(self, step: Step, *, may_link: bool) -> bool:
+        """Stage a file. Returns False if its base is not what the source took it to be. With
+        `may_link`, the base is known to have the very content, and is about to go."""
+        entry, path = step.change.entry, self._path(step.change.entry)
+        if self._tree.status(path) and self._tree.digest(path) == entry.digest:
+            return True
+        with self._tree.place(path, create=True) as staged:
+            with suppress(FileNotFoundError):
+                os.unlink(staged[1], dir_fd=staged[0])
+            if may_link:
+                with self._replica.place(step.change.base) as base:
+                    if link(base, staged):
+                        return True
+            if self._write(step, *staged):
+                return True
+            with suppress(FileNotFoundError):
+                os.unlink(staged[1], dir_fd=staged[0])
+            return False
+
+    def _write(self, step: Step, folder: int, name: bytes) -> bool:
+        change, digest, at = step.change, sha256(), 0
+        with self._replica.file(change.base) as base:
+            reach = max((p.offset + p.length for p in change.pieces if not p.is_literal), default=0)
+            if reach and (base is None or os.fstat(base).st_size < reach):
+                return False
+            if change.entry.size > posix.free_bytes(folder):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            with posix.opened(name.decode(), flags, folder, 0o600) as target:
+                for piece, file in zip(change.pieces, step.files, strict=True):
+                    for offset in range(
+                        piece.offset, end := piece.offset + piece.length, _BLOCK_BYTES
+                    ):
+                        count = min(_BLOCK_BYTES, end - offset)
+                        if base is None or piece.is_literal:
+                            block = file.literal(offset, count)
+                        else:
+                            block = os.pread(base, count, offset)
+                        digest.update(block)
+                        posix.write(target, [(at, block)])
+                        at += len(block)
+                    if file is not step.files[0]:
+                        file.release()
+        return digest.digest() == change.entry.digest
+
+    def seal(self, entries: list[Entry]) -> None:
+        """Give the staged files their times and modes, and make them durable."""
+        for entry in entries:
+            with self._tree.file(self._path(entry)) as descriptor:
+                if descriptor is not None:
+                    self.set_attributes(descriptor, entry)
+                    os.fsync(descriptor)
+        self._tree.sync()
+
+    def set_attributes(self, descriptor: int, entry: Entry) -> None:
+        """A file is no more open than its original, but for the daemon's user and group."""
+        mode = entry.mode | stat.S_IRUSR
+        if os.fstat(descriptor).st_gid == self._group:
+            mode |= mode >> 3 & stat.S_IRWXG
+        posix.set_attributes(descriptor, mode & ~self._umask, entry.modified_ns)
+
+    def publish(self, entry: Entry, place: tuple[int, bytes]) -> bytes:
+        """Move a staged file to its place, in one step, over any file that is there. Returns its
+        signature."""
+        with (
+            self._tree.place(path := self._path(entry)) as (folder, name),
+            self._tree.file(path) as file,
+        ):
+            os.rename(name, place[1], src_dir_fd=folder, dst_dir_fd=place[0])
+            if file is not None and not self._replica.is_atomic:
+                posix.sync_rename(file, folder, place[0])
+            return b"" if file is None else signature(os.fstat(file))
+
+    def _path(self, entry: Entry) -> bytes:
+        name = blake2s(entry.digest + entry.path, digest_size=16).hexdigest().encode()
+        return self._folder + b"/" + name if self._folder else name
