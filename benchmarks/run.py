@@ -7,6 +7,8 @@ SOAK_MINUTES says, and `serial`, which takes a little longer than its --idle-min
 import argparse
 import sys
 
+import daily
+
 import classes
 import coding
 import compressing
@@ -28,7 +30,7 @@ from rig import NEW_LINE
 def main() -> int:
     modules = (
         *(speed, coding, footprint, crowding, stress, routing),
-        *(files, compressing, classes, tunnels, lab),
+        *(files, daily, compressing, classes, tunnels, lab),
     )
     every = [each for module in modules for each in module.EVERY]
     known = {each.__name__: each for each in (*every, soak.soak, serial_line.serial)}

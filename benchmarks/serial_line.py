@@ -6,14 +6,17 @@ from their start. The module is not called `serial`, which would hide pyserial.
 
 import argparse
 import multiprocessing
+import os
 import random
 import re
 import shutil
+import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 from ferryd.daemon.common.errors import FerryError
@@ -30,8 +33,10 @@ LINES = {
     "cable": {"turnaround": None},
 }
 """The settings of each line, by name. All but the cable are half duplex."""
-TARGET_BYTES = {"first": 1400, "random": 23_500, "csv": 14_700, "idle": 2000}
+TARGET_BYTES = {"first": 1400, "random": 23_500, "csv": 14_700, "alarm": 400, "idle": 2000}
 """The most bytes that each load should take on a clean line; for `idle`, in an hour."""
+ALARMS = 9
+"""How many messages the load `alarm` measures."""
 SETTLING_SECONDS = 120
 """How long idle nodes run before they are watched."""
 LINGER_SECONDS = 3
@@ -92,6 +97,23 @@ def _ferryd(net: Net, hut: Box, base: Box, _line: PtyLine, file: Path | None) ->
     return _comes_true(hut.has_receipts) and list(base.inbox().values()) == [file.read_bytes()]
 
 
+def _alarm(net: Net, hut: Box, base: Box, line: PtyLine) -> str:
+    """The bytes that each of several urgent messages takes on a line that is already linked."""
+    if not _ferryd(net, hut, base, line, None):
+        return "no link"
+    costs = []
+    for _ in range(1 + ALARMS):
+        before = None
+        while before != line.medium.bytes:  # until the line is quiet
+            before = line.medium.bytes
+            time.sleep(LINGER_SECONDS)
+        costs.append(before)
+        sent = hut.client.post("base", "alarms", os.urandom(100), priority="urgent")
+        assert hut.client.wait(sent, PATIENCE_SECONDS)
+    each = [after - before for before, after in pairwise(costs)]
+    return f"{statistics.median(each):.0f} B ({min(each)} to {max(each)})"
+
+
 def _rncp(net: Net, hut: Box, base: Box, line: PtyLine, file: Path | None) -> bool:
     """The same for Reticulum. Without a file, both ends listen."""
     kind = "KISSInterface" if line.settings.framing == "kiss" else "SerialInterface"
@@ -133,6 +155,8 @@ def _trial(start: Callable[..., bool], line_name: str, load: str, idle_seconds: 
         for box in (hut, base):
             del box.settings["address"]  # as rncp has none
         line, began = join(net, [hut, base], BAUD, **LINES[line_name]), time.monotonic()
+        if load == "alarm":
+            return _alarm(net, hut, base, line) if start is _ferryd else "has no messages"
         if not start(net, hut, base, line, None if load == "idle" else _file(net, load)):
             return f"failed after {line.medium.bytes:,} B"
         if load == "idle":
@@ -164,6 +188,7 @@ def _rows() -> Iterator[str]:
 
 
 def serial() -> str:
-    """Bytes both ways at 9,600 baud: a first 100 B, 20 kB of noise, 100 kB of CSV, and idling"""
+    """Bytes both ways at 9,600 baud: a first 100 B, 20 kB of noise, 100 kB of CSV, an alarm,
+    idling"""
     _rncp_path()
     return NEW_LINE.join(_rows())

@@ -63,7 +63,7 @@ class Backlogs:
         for lane, count in self._latest["queued"].items():
             kind = "files" if lane.payload_type == FILE_PAYLOAD else "messages"
             counts[kind][self._node.outlook.name_of(lane.destination)] += count
-        for queue in status["queues"]:
+        for queue in (each for each in status["queues"] if "bytes" in each):
             queue |= {kind: each[queue["destination"]] for kind, each in counts.items()}
         status["mailboxes"], status["listeners"] = (
             self._mailboxes(),

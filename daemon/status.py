@@ -78,7 +78,7 @@ class Status:
             "outbox": self._outbox.status() if self._outbox else None,
         }
         if waiting := driver.undelivered:
-            status["queues"].append({"destination": status["name"], "packets": waiting, "bytes": 0})
+            status["queues"].append({"destination": status["name"], "packets": waiting})
         self._backlogs.add_to(status)
         for path in (p for each in status["tunnels"] for p in each["paths"] if not p["up"]):
             failure = driver.egress.trouble(path["interface"] or "", path["remote"])

@@ -399,7 +399,8 @@ class Node:
             "neighbours": self._neighbours.status(now, self._survey.rate),
             "contacts": self._survey.contacts_status(now),
             "queues": [
-                {"destination": name, "packets": packets, "bytes": queued_bytes.get(name, 0)}
+                {"destination": name, "packets": packets}
+                | ({"bytes": queued_bytes[name]} if name in chunks else {})
                 for name, packets in sorted(lengths.items())
             ],
             "tolls": self._packets.tolls(),

@@ -1,10 +1,8 @@
 """The manual's commands run, its examples load, and its tables leave nothing out."""
 
-import json
 import re
 import shlex
 import shutil
-import subprocess
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -17,7 +15,8 @@ from ferryd.daemon.config import node_file, toml_table
 from ferryd.daemon.telemetry import metrics
 from ferryd.daemon.telemetry.event_names import event_name
 from ferryd.protocol.common import events
-from support.netns.daemons import BIN, TIMEOUT, wait_for
+from support.netns.daemons import TIMEOUT, wait_for
+from support.netns.machine import Machine
 from support.scenarios import scenario_of
 
 ROOT = Path(__file__).parents[1]
@@ -109,36 +108,6 @@ def test_the_examples_of_init_print_valid_files(capsys):
     for line in commands.splitlines():
         assert ferry.main(shlex.split(line)[1:]) == 0
         assert not list(node_file.parse(Path("a.toml"), capsys.readouterr().out).warnings())
-
-
-class Machine:
-    """A shell on a box with an /etc, /run and /var/lib of its own, and no systemd.
-
-    vagrant/trials/ has the same trial under a real systemd.
-    """
-
-    def __init__(self, box, folder):
-        self.box, self.root = box, folder / box.name
-        for each in ("etc", "run", "var/lib"):
-            (self.root / each).mkdir(parents=True)
-        shutil.copy("/etc/protocols", self.root / "etc")
-
-    def sh(self, script, typed=""):
-        prelude = f"""for each in etc run var/lib; do mount --bind {self.root}/$each /$each; done
-        cd {ROOT}; PATH={BIN}:$PATH
-        systemctl() {{
-            if [ "$1" = reload ]; then kill -HUP "$(cat /run/pid)"; return; fi
-            ferryd >> {self.box.log_file} 2>&1 & echo $! > /run/pid
-            until [ -S /run/ferryd/control.sock ]; do kill -0 $!; sleep 0.05; done
-        }}\n"""
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        shell = self.box.spawn("unshare", "-m", "bash", "-ec", prelude + script, **pipes)
-        out, err = shell.communicate(typed, TIMEOUT)
-        assert shell.returncode == 0, out + err
-        return out
-
-    def status(self):
-        return json.loads(self.sh("ferry status --json"))
 
 
 def test_the_readme_leads_to_a_delivered_file_and_the_manual_to_a_new_key(net):

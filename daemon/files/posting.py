@@ -101,7 +101,7 @@ class Postbox:
     def _room(self, address: Address, sizes: list[int]) -> Iterator[None]:
         recipient, topic, cargo_class, lifetime = address
         stream, call = stream_of(topic.encode(), cargo_class, lifetime), self._store_thread.call
-        if why := self._intake.why_never_at_once(len(sizes), sum(sizes), cargo_class):
+        if why := self._intake.why_never_at_once(1, max(sizes), cargo_class):
             raise FerryError(f"{why}; raise 'quota' under [store]")
         try:
             if why := call(mail_commands.reserve, recipient, stream, sizes, cargo_class):

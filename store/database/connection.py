@@ -22,6 +22,9 @@ quota uses a lower size. A larger log needs fewer checkpoints, but takes space b
 VACUUM_PAGES = 1024
 """The most pages (4 MiB) that one `shrink` frees, so that it does not delay requests for long."""
 
+_CHECKED_TABLES = ("meta", "directory", "outgoing", "incoming", "stock", "listeners", "arrivals")
+"""The tables that are checked at the start. `parcels`, `settled` and `mail` may be huge, so they
+are only checked as they are read."""
 _STAMP_LINE = re.compile(rb"ferryd store (\d+), commit (\d+)\n")
 """Matches the stamp file. The groups are the format version and the commit count."""
 
@@ -126,8 +129,7 @@ class Database:
             schema.upgrade(sql, 0)
         elif schema.version_of(sql) != version:
             raise DamageError("its schema is garbled")
-        # `parcels` and `settled` may be huge, so they are only checked as they are read.
-        for table in ("meta", "directory", "outgoing", "incoming", "stock"):
+        for table in filter(schema.tables_of(sql).__contains__, _CHECKED_TABLES):
             if sql.execute(f"PRAGMA integrity_check({table})").fetchall() != [("ok",)]:
                 raise DamageError(f"its table '{table}' is inconsistent")
         if 0 < version < schema.VERSION:

@@ -236,6 +236,10 @@ def version_of(database: sqlite3.Connection) -> int | None:
     return next((n for n in range(VERSION, 0, -1) if found == _schema_of(n)), None)
 
 
+def tables_of(database: sqlite3.Connection) -> set[str]:
+    return {name for (name,) in database.execute("SELECT name FROM sqlite_schema")}
+
+
 @cache
 def _schema_of(version: int) -> list[tuple[str, str]]:
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as reference:

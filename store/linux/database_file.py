@@ -161,7 +161,7 @@ def _open_leniently(path: Path, *, has_whole_schema: bool = True) -> sqlite3.Con
 
 def _tables(database: sqlite3.Connection) -> list[str]:
     """Those of the tables to copy that exist in the database's format."""
-    names = {name for (name,) in database.execute("SELECT name FROM sqlite_schema")}
+    names = schema.tables_of(database)
     return [table for table in schema.TABLES if table in names]
 
 

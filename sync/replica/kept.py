@@ -80,8 +80,7 @@ class Keeper:
     def tree(self, reason: Reason) -> Tree:
         if reason not in self._trees:
             with closing(Tree(self._kept.top, self._below)) as folder:
-                now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-                names = (f"{now}{f'.{n:03}' * (n > 1)}-{reason}".encode() for n in count(1))
+                names = (_set_name(ms, reason) for ms in count(time.time_ns() // 10**6))
                 name = next(each for each in names if not folder.status(each))
             self._trees[reason] = Tree(self._kept.top, join(self._below, name))
         return self._trees[reason]
@@ -123,6 +122,12 @@ class Keeper:
                 self.copy(replica, path, reason)
                 self.sync()
                 os.unlink(name, dir_fd=folder)
+
+
+def _set_name(milliseconds: int, reason: Reason) -> bytes:
+    """Such names sort by their time, and are valid on FAT."""
+    seconds = time.strftime("%Y%m%dT%H%M%S", time.gmtime(milliseconds // 1000))
+    return f"{seconds}.{milliseconds % 1000:03}Z-{reason}".encode()
 
 
 def link(old: tuple[int, bytes], new: tuple[int, bytes]) -> bool:

@@ -72,7 +72,9 @@ def _translate(token: bytes) -> bytes:
         return b"[^/]*" if token == b"*" else b"[^/]"
     if len(token) > 2:
         is_negated = token[1:2] in b"!^"
-        members = re.sub(rb"\[:(\w+):\]|([\[\]^&~|])", _member, token[1 + is_negated : -1])
+        members = re.sub(
+            rb"\[:(\w+):\]|([\[\]^&~|]|-(?=-)|(?<=-)-)", _member, token[1 + is_negated : -1]
+        )
         return b"(?!/)[" + b"^" * is_negated + members + b"]"
     return re.escape(token[-1:])
 

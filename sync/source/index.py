@@ -139,7 +139,7 @@ class SourceIndex:
         """Mark what a report asks for, except what has been sent since the update that it answers.
         Many updates may be on their way, and each gets a report that asks for the same."""
         state = self.state
-        if report.stamp < state.reported_stamp:
+        if not state.reported_stamp <= report.stamp <= state.last_stamp:
             return
         state.stamp, state.trouble = max(state.stamp, report.latest_stamp), report.trouble
         if report.finding is Finding.BLOCKED:

@@ -27,6 +27,7 @@ _TABLES = [
 
 def _requests(send):
     sending = {"to": "east", "files": 1, "bytes": 5, "largest": 5, "largest_name": "a", "weight": 2}
+    posting = {"to": "east", "topic": "a", "priority": "bulk", "lifetime": 5}
     return [
         {"command": "status"},
         {"command": "waiting", "header": ip_packet("10.77.0.1", "10.77.0.2", size=28).hex()},
@@ -38,6 +39,11 @@ def _requests(send):
         {"command": "cancel", "id": f"{send[:6]}-1", "keep": True},
         {"command": "send", **sending},
         {"command": "send", **sending, "wait": False, "id": send},
+        {"command": "send", **sending, "group": "g"},
+        {"command": "nodes"},
+        {"command": "post", **posting, "messages": [{"bytes": 2, "key": "k"}, {"bytes": 0}]},
+        {"command": "listen", "topic": "a/#"},
+        {"command": "listen", "files": "default"},
     ]
 
 
@@ -66,6 +72,13 @@ def _ask(rng, box, line, files):
             length = len(names) if rng.random() < 0.9 else mutate.number(rng, 4, len(names))
             with noted(names), suppress(BrokenPipeError, ConnectionResetError):
                 socket.send_fds(client, [length.to_bytes(4) + names], rng.choices(files, k=count))
+                client.shutdown(socket.SHUT_WR)
+                assert all(isinstance(json.loads(each), dict) for each in replies)
+        elif reply.keys() <= {"version", "ready"}:  # a post's bytes, or a listener's lines
+            step = {"done": "0" * 16 + "-1", "failed": "why", "next": True, "wait": 0}
+            lines = b"".join(_line(rng, dict(step), [step]) + b"\n" for _ in range(3))
+            with noted(lines), suppress(BrokenPipeError, ConnectionResetError):
+                client.sendall(lines)
                 client.shutdown(socket.SHUT_WR)
                 assert all(isinstance(json.loads(each), dict) for each in replies)
         return reply

@@ -1,6 +1,17 @@
 """Every fuzz target, by name."""
 
-from . import captures, cargo, channels, clients, compression, device, files, handshakes, sessions
+from . import (
+    captures,
+    cargo,
+    channels,
+    clients,
+    compression,
+    daily,
+    device,
+    files,
+    handshakes,
+    sessions,
+)
 
 TARGETS = {
     target.__name__: target
@@ -15,6 +26,12 @@ TARGETS = {
         cargo.cargo,
         cargo.histories,
         compression.compressed_files,
+        daily.mail,
+        daily.updates,
+        daily.reports,
+        daily.patterns,
+        daily.publications,
+        daily.packed_messages,
         files.node_files,
         files.key_files,
         files.airtime_files,

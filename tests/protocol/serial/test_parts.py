@@ -85,8 +85,8 @@ def test_a_stream_delivers_each_message_once_in_order_whatever_is_lost_or_repeat
 
 def test_a_stream_refuses_a_huge_message_and_endless_gaps():
     with pytest.raises(RejectedError):
-        IncomingStream().accept(0, (MAX_MESSAGE_BYTES + 1).to_bytes(4))
-    stream = IncomingStream()
+        IncomingStream((b"sender", b"hearer")).accept(0, (MAX_MESSAGE_BYTES + 1).to_bytes(4))
+    stream = IncomingStream((b"sender", b"hearer"))
     with pytest.raises(RejectedError):
         [stream.accept(offset, b"x") for offset in range(2, 30_000, 2)]
 

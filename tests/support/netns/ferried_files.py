@@ -88,5 +88,9 @@ def disk_bytes(folder):
 
 
 def peak_memory_bytes(box):
-    status = Path(f"/proc/{box.daemon.pid}/status").read_text()
+    return peak_memory_of(box.daemon.pid)
+
+
+def peak_memory_of(pid):
+    status = Path(f"/proc/{pid}/status").read_text()
     return int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024

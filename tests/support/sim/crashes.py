@@ -90,6 +90,7 @@ class CrashStorm:
             sql = host.disk.connect()
             if host.store:
                 delivered = "SELECT recipient, path FROM outgoing WHERE state = 'delivered'"
+                delivered += " AND stream ISNULL"  # files, and not mail
                 for recipient, path in sql.execute(delivered).fetchall():
                     content = self.offered[name, recipient, path.decode()]
                     inboxed = f"inbox/{name}/{path.decode()}"
