@@ -200,9 +200,9 @@ def unchanged() -> str:
             theirs, _ = _timed(hut, "rsync", "-a", folder, net.folder / "copy")
             lines.append(
                 f"{count:,} files: {seconds:.2f} s, {memory / MB:.0f} MB, {sent} B sent; a local "
-                f"rsync {theirs:.2f} s, ratio {seconds / theirs:.1f}. The first sync: {first[0]:.0f} "
-                f"s and {first[1] / MB:.0f} MB, in step after {in_step:.0f} s; the receiver's daemon "
-                f"peaked at {peak_memory_bytes(station.base) / MB:.0f} MB"
+                f"rsync {theirs:.2f} s, ratio {seconds / theirs:.1f}. The first sync: "
+                f"{first[0]:.0f} s and {first[1] / MB:.0f} MB, in step after {in_step:.0f} s; the "
+                f"receiver's daemon peaked at {peak_memory_bytes(station.base) / MB:.0f} MB"
             )
     return NEW_LINE.join(lines)
 

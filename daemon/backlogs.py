@@ -13,7 +13,6 @@ from math import inf
 from ferryd.protocol.node import Node
 from ferryd.protocol.wire import mail
 from ferryd.protocol.wire.envelope import FILE_PAYLOAD
-from ferryd.protocol.wire.parcel import transfer_text
 from ferryd.store import mail_commands
 from ferryd.store.store import Store
 
@@ -65,24 +64,15 @@ class Backlogs:
             counts[kind][self._node.outlook.name_of(lane.destination)] += count
         for queue in (each for each in status["queues"] if "bytes" in each):
             queue |= {kind: each[queue["destination"]] for kind, each in counts.items()}
-        status["mailboxes"], status["listeners"] = (
-            self._mailboxes(),
-            list(self._describe_listeners()),
-        )
+        status["mailboxes"] = self._mailboxes()
+        status["listeners"] = list(self._describe_listeners())
 
     def _mailboxes(self) -> list[Document]:
         found = [e for e in self._latest["mailboxes"] if mail.matches(mail.WILDCARD, e["topic"])]
         filters = [each.subject for each in self._listeners if not isinstance(each, FileListener)]
         longest = sorted(found, key=lambda each: -each["messages"])[:MAX_MAILBOXES]
         return [
-            {
-                "topic": each["topic"],
-                "messages": each["messages"],
-                "bytes": each["bytes"],
-                "first_id": transfer_text(each["first"][0]),
-                "first_arrived_at": round(each["first"][1], 3),
-                "has_listener": any(mail.matches(one, each["topic"]) for one in filters),
-            }
+            each | {"has_listener": any(mail.matches(one, each["topic"]) for one in filters)}
             for each in sorted(longest, key=lambda each: each["topic"])
         ]
 

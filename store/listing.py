@@ -24,6 +24,7 @@ from ferryd.protocol.wire.parcel import (
     transfer_text,
 )
 
+from .common.times import time_of_day
 from .receiving.partial import PartialFile
 from .sending.states import EXPIRED, IS_OPEN, TRAVELLING_SIZE, State
 
@@ -110,13 +111,7 @@ def outgoing(
     ).fetchall()
     places = _places_in_lanes(sql, [row[1] for row in rows])
     keys = ("id", "name", "to", "bytes", "state", "reason")
-    progress_keys: tuple[str, ...] = (
-        "bytes_here",
-        "bytes_arrived",
-        "bytes_resent",
-        "bytes_travelling",
-    )
-    progress_keys += ("accepted_at", "ended_at")
+    progress_keys = ("bytes_here", "bytes_arrived", "bytes_resent", "bytes_travelling")
     transfers = [
         dict(
             zip(
@@ -124,12 +119,14 @@ def outgoing(
                 (transfer_text(transfer), display_path(path), *rest),
                 strict=True,
             ),
+            accepted_at=time_of_day(accepted),
+            ended_at=time_of_day(ended),
             priority=str(class_of(cargo_class)),
             expected_seconds=_seconds_until(expected_at, now) if overdue_at else None,
             overdue=bool(overdue_at and now >= overdue_at),
             queued=places.get(transfer),
         )
-        for _, transfer, path, *rest, cargo_class, expected_at, overdue_at in rows
+        for _, transfer, path, *rest, accepted, ended, cargo_class, expected_at, overdue_at in rows
     ]
     return {"transfers": transfers, "next": rows[-1][0] if len(rows) == PAGE_ROWS else None}
 
@@ -199,8 +196,8 @@ def mail(sql: sqlite3.Connection) -> list[dict[str, Any]]:
             "to": recipient,
             "priority": str(class_of(cargo_class)),
             "bytes": size,
-            "accepted_at": accepted_at,
-            "ended_at": ended_at,
+            "accepted_at": time_of_day(accepted_at),
+            "ended_at": time_of_day(ended_at),
             "states": {state: n for state, n in zip(State, states, strict=True) if n},
         }
         for send, topic, recipient, cargo_class, size, accepted_at, ended_at, *states in rows[::-1]

@@ -59,8 +59,8 @@ class MailListener(Listener):
                 "topic": each.topic,
                 "text": (text := each.body.decode(errors="replace")),
                 "priority": str(each.cargo_class),
-                "posted_at": round(each.posted_time, 3),
-                "arrived_at": round(each.arrived_time, 3),
+                "posted_at": each.posted_time,
+                "arrived_at": each.arrived_time,
                 "attempt": each.attempt,
             }
             if text.encode() != each.body:
@@ -89,7 +89,7 @@ class FileListener(Listener):
             "name": name,
             "path": str(self._state_dir / each.path),
             "bytes": each.size,
-            "arrived_at": round(each.arrived_time, 3),
+            "arrived_at": each.arrived_time,
             "attempt": each.attempt,
         }
 

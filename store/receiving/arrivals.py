@@ -4,12 +4,21 @@ Each named listener has a *position*: the last arrival that it has dealt with.
 """
 
 import os
+import posixpath
 from collections.abc import Iterable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 from ferryd.protocol.common.drops import Drop
-from ferryd.protocol.wire.parcel import SEND_ID_BYTES, TransferId, display_path, transfer_text
-from ferryd.store.common.disk_api import SYNCED
+from ferryd.protocol.wire.parcel import (
+    SEND_ID_BYTES,
+    TRANSFER_BYTES,
+    TransferId,
+    display_path,
+    transfer_text,
+)
+from ferryd.store.common.disk_api import INBOX, SYNCED
+from ferryd.store.common.times import time_of_day
 from ferryd.store.context import Context
 
 MAX_ARRIVALS = 200_000
@@ -69,19 +78,19 @@ class Arrivals:
     def recent(self, count: int) -> list[dict[str, Any]]:
         """Sum up the arrivals by their sends, and return the last `count` of those."""
         rows = self._sql.execute(
-            f"""SELECT substr(transfer, 1, {SEND_ID_BYTES}), sender, min(path), max(path),
-            count(DISTINCT path), sum(size), max(arrived_time)
+            f"""SELECT lower(hex(substr(transfer, 1, {SEND_ID_BYTES}))), sender, min(path), max(path),
+            count(DISTINCT path), total(size), max(arrived_time)
             FROM arrivals GROUP BY 1 ORDER BY max(id) DESC LIMIT ?""",
             (count,),
         ).fetchall()
         return [
             {
-                "id": send.hex(),
+                "id": send,
                 "from": sender,
-                "path": display_path(os.path.commonpath([first, last])),
+                "path": display_path(posixpath.commonpath([first.lstrip(b"/"), last.lstrip(b"/")])),
                 "files": files,
-                "bytes": size,
-                "arrived_at": round(time, 3),
+                "bytes": int(size),
+                "arrived_at": time_of_day(time),
             }
             for send, sender, first, last, files, size, time in reversed(rows)
         ]
@@ -97,8 +106,12 @@ class Arrivals:
         self._context.effects.drop(Drop.TABLE_FULL, forgotten.rowcount)
 
     def _after(self, position: int) -> tuple[int, ArrivedFile] | None:
-        select = "SELECT * FROM arrivals WHERE id > ? ORDER BY id LIMIT 1"
-        for row, transfer, sender, path, size, time in self._sql.execute(select, (position,)):
-            name = transfer_text(transfer) + f".{row}" * path.startswith(f"{SYNCED}/".encode())
-            return row, ArrivedFile(name, sender, os.fsdecode(path), size, time, 0)
+        """Return the first arrival after a position. One with a damaged path is passed over."""
+        select = "SELECT * FROM arrivals WHERE id > ? ORDER BY id"
+        with closing(self._sql.execute(select, (position,))) as rows:
+            for row, transfer, sender, stored_path, size, time in rows:
+                folder, *names = (path := os.fsdecode(stored_path)).split("/")
+                if folder in (INBOX, SYNCED) and len(names) > 1 and "\0" not in path:
+                    name = transfer_text(transfer[:TRANSFER_BYTES]) + f".{row}" * (folder == SYNCED)
+                    return row, ArrivedFile(name, sender, path, size, time_of_day(time) or 0, 0)
         return None

@@ -49,10 +49,8 @@ class MailDelivery:
 
     def deliver(self, file: PartialFile, manifest: Manifest) -> Outcome:
         context, transfer, topic = self._context, file.transfer, manifest.name
-        cargo_class, is_update = (
-            self._incoming.cargo_class(transfer),
-            topic.startswith(UPDATE_PREFIX),
-        )
+        cargo_class = self._incoming.cargo_class(transfer)
+        is_update = topic.startswith(UPDATE_PREFIX)
         expires_at = self._incoming.expires_at(transfer)
         is_expired = expires_at is not None and expires_at <= context.database.clock
         if is_expired or (file.original_bytes > MAX_MESSAGE_BYTES and not is_update):

@@ -5,6 +5,7 @@ names its file, which stays in store/incoming. Either way, one commit both deliv
 the delivery, so it is delivered exactly once.
 """
 
+import posixpath
 from collections import Counter
 from collections.abc import Collection
 from functools import partial
@@ -16,10 +17,12 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire import mail
 from ferryd.protocol.wire.envelope import class_of
 from ferryd.protocol.wire.manifest import Manifest
-from ferryd.protocol.wire.parcel import TransferId
+from ferryd.protocol.wire.parcel import TRANSFER_BYTES, TransferId, transfer_text
 from ferryd.scheduler.queueing.buffer_share import fair_growth
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.store.common import publishing
+from ferryd.store.common.disk_api import INCOMING
+from ferryd.store.common.times import time_of_day
 from ferryd.store.context import Context
 
 from .partial import PartialFile
@@ -31,6 +34,9 @@ MAX_TOPICS = 4096
 and ferryd's own may open as many again."""
 MAX_UPDATES = 1000
 """The most updates that wait for one synced folder. They wait only while it cannot be written."""
+
+_SIZE = f"min(max(size, 0), {mail.MAX_MESSAGE_BYTES})"
+"""SQL for a message's size, bounded so that one damaged row cannot fill the mailbox."""
 
 
 class Mail(NamedTuple):
@@ -55,7 +61,7 @@ class Mailbox:
         self._counts: Counter[str] = Counter()  # by topic
         self._bytes: Counter[str] = Counter()
         self._total_bytes = 0
-        select = "SELECT topic, count(*), sum(size) FROM mail GROUP BY topic"
+        select = f"SELECT topic, count(*), sum({_SIZE}) FROM mail GROUP BY topic"
         for topic, count, size in self._sql.execute(select).fetchall():
             self._count(topic, count, size)
 
@@ -88,9 +94,10 @@ class Mailbox:
         path, body = (file.original_path, b"") if body is None else (None, body)
         times = (manifest.modified_ns / 1e9, self._context.time_of_day(), expires_at)
         header = (file.transfer, manifest.name, manifest.sender, cargo_class, len(body))
+        checksum = _checksum(file.transfer, manifest.name, manifest.sender, path, body)
         self._sql.execute(
             "INSERT OR REPLACE INTO mail VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?)",
-            (*header, *times, path, _checksum(manifest.name, manifest.sender, body), body),
+            (*header, *times, path, checksum, body),
         )
         self._count(manifest.name, 1, len(body))
 
@@ -121,8 +128,12 @@ class Mailbox:
 
     def _checked(self, row: int, checksum: int, *fields: Any) -> Mail | None:
         found = Mail(*fields)
-        if checksum == _checksum(found.topic, found.sender, found.body):
-            return found._replace(cargo_class=class_of(found.cargo_class))
+        if checksum == _checksum(found.transfer, found.topic, found.sender, found.file, found.body):
+            return found._replace(
+                cargo_class=class_of(found.cargo_class),
+                posted_time=time_of_day(found.posted_time) or 0,
+                arrived_time=time_of_day(found.arrived_time) or 0,
+            )
         self._delete("id = ?", row)
         self._context.effects.drop(Drop.DAMAGED)
         self._context.effects.warn("a message in the mailbox is damaged, so it is discarded")
@@ -146,19 +157,24 @@ class Mailbox:
         """Describe each topic that has mail, for the status."""
         select = "SELECT transfer, arrived_time FROM mail WHERE topic = ? ORDER BY id LIMIT 1"
         return [
-            {"topic": topic, "messages": count, "first": first}
-            | {"bytes": self._bytes[topic] - count * ROW_BYTES}
+            {
+                "topic": topic,
+                "messages": count,
+                "bytes": self._bytes[topic] - count * ROW_BYTES,
+                "first_id": transfer_text(transfer[:TRANSFER_BYTES]),
+                "first_arrived_at": time_of_day(arrived_time),
+            }
             for topic, count in sorted(self._counts.items())
-            for first in self._sql.execute(select, (topic,))
+            for transfer, arrived_time in self._sql.execute(select, (topic,)).fetchall()
         ]
 
     def _delete(self, where: str, *values: object) -> int:
-        delete = f"DELETE FROM mail WHERE {where} RETURNING topic, size, file"
+        delete = f"DELETE FROM mail WHERE {where} RETURNING topic, {_SIZE}, file"
         rows = self._sql.execute(delete, values).fetchall()
         for topic, size, file in rows:
             self._count(topic, -1, -size)
             self.revision += 1
-            if file:
+            if file and posixpath.dirname(file) == INCOMING:  # a damaged row may name anything
                 disk, problems = self._context.disk, self._context.problems
                 self._context.effects.run_after_commit(
                     partial(publishing.remove, disk, problems, file)
@@ -173,5 +189,5 @@ class Mailbox:
             del self._counts[topic], self._bytes[topic]
 
 
-def _checksum(topic: str, sender: str, body: bytes) -> int:
-    return crc32(body, crc32(f"{topic}\0{sender}".encode()))
+def _checksum(transfer: TransferId, topic: str, sender: str, file: str | None, body: bytes) -> int:
+    return crc32(body, crc32(transfer + f"{topic}\0{sender}\0{file or ''}".encode()))

@@ -10,11 +10,12 @@ import pytest
 
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.store_api import StoreRequest
+from ferryd.store import mail_commands
 from ferryd.store.common import refusals
 from ferryd.store.database import schema
 from ferryd.store.saved_state import SavedState
 from ferryd.store.store import Store
-from support.stores import StoreNode, exchange, scatter, unpack
+from support.stores import StoreNode, exchange, scatter, unpack, whole_file
 from support.tiers import further
 
 ODD_VALUES = {
@@ -111,7 +112,37 @@ def test_no_value_in_a_column_of_format_2_stops_any_file(tmp_path, victim, table
             assert set(line[0].states().values()) == {"delivered"}
 
 
-def odd_cells(table, columns):
+@pytest.mark.parametrize("table", ["mail", "arrivals", "listeners"])
+def test_no_value_that_waits_for_a_listener_stops_what_arrives_later(tmp_path, table):
+    def arrive(text):
+        east.receive(whole_file(b"t", text, is_mail=True), whole_file(text, text))
+        east.run_until_idle()
+
+    for n, (column, value) in enumerate(odd_cells(table)):
+        print(column, ascii(value)[:40])
+        with closing(StoreNode(tmp_path / str(n), "east")) as east:
+            arrive(b"first")
+            mail_commands.take_arrival(east.store, east.now, "old", None, wants_next=True)
+            east.close()
+            with closing(sqlite3.connect(east.database)) as database, database:
+                database.execute(f"UPDATE OR IGNORE {table} SET {column} = ?", (value,))
+            east.open()
+            arrive(b"later")
+            check_listings([east])
+            json.dumps(mail_commands.backlogs(east.store, east.now), allow_nan=False)
+            bodies, paths, done = [], [], None
+            while mail := mail_commands.take(east.store, east.now, [], "t").mail:
+                bodies.append(mail[0].body)
+                mail_commands.take(east.store, east.now, [mail[0].transfer], None)
+            while each := mail_commands.take_arrival(
+                east.store, east.now, "new", done, wants_next=True
+            ):
+                paths.append(each.path)
+                done = each.id
+            assert (b"later" in bodies, "inbox/west/later" in paths) == (True, True)
+
+
+def odd_cells(table, columns=None):
     """Yield each column with each of the extreme values of its type."""
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
         schema.upgrade(database, 0)
@@ -120,7 +151,9 @@ def odd_cells(table, columns):
         "INTEGER": [-(2**63), 0, 2**63 - 1],
         "REAL": [-float("inf"), 1e300, float("inf")],
         "BLOB": [b"", b"\xff" * 12, bytes(40_000)],
+        "TEXT": ["", "../..", "\0"],
     }
+    columns = columns or [column for column in kinds if column != "id"]
     return ((column, value) for column in columns for value in extremes[kinds[column]])
 
 

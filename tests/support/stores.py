@@ -13,7 +13,7 @@ from ferryd.protocol.custody.handover_codec import Handover
 from ferryd.protocol.routing import history_codec
 from ferryd.protocol.store_api import Arrival, Departure, QueryTiming, ReadAhead, StoreRequest
 from ferryd.protocol.wire.envelope import Envelope
-from ferryd.protocol.wire.manifest import Manifest
+from ferryd.protocol.wire.manifest import MAIL_DIGEST_BYTES, Manifest
 from ferryd.protocol.wire.parcel import Parcel, ParcelKind, transfer_id, transfer_text
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.scheduler.queueing.cargo_class import CargoClass
@@ -27,9 +27,10 @@ from support.netns.daemons import contents
 _rng = random.Random(0)
 
 
-def whole_file(path, content=b"data", sender="west", to="east", modified_ns=0):
+def whole_file(path, content=b"data", sender="west", to="east", modified_ns=0, *, is_mail=False):
     """Return the only chunk of a small file, with any path and sender name."""
-    manifest = Manifest(sender, path, hashlib.sha256(content).digest(), modified_ns)
+    digest = hashlib.sha256(content).digest()[: MAIL_DIGEST_BYTES if is_mail else None]
+    manifest = Manifest(sender, path, digest, modified_ns, is_mail=is_mail)
     header = (node_id(to), node_id(sender), _rng.randbytes(12), 0, len(content))
     return Parcel.make(ParcelKind.CHUNK, *header, manifest.encode() + content)
 

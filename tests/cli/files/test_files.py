@@ -50,7 +50,9 @@ def test_a_folder_arrives_with_every_name_as_it_was(net, pair):
     assert listing["version"] == 1
     assert {"id", "name", "to", "bytes", "state"} <= listing["transfers"][0].keys()
     assert [each["state"] for each in listing["transfers"]] == ["delivered"] * 7
-    table = west.ferry("transfers").stdout
+    assert "season/ (7 files)" in west.ferry("transfers").stdout
+    assert "inbox/west/season/ (7 files)" in east.ferry("transfers").stdout
+    table = west.ferry("transfers", "--files").stdout
     assert "観測" in table
     assert west.ferry("transfers", "--undelivered").stdout == "7 files: 7 delivered.\n"
     assert "\x1b" not in table + east.log + west.log
@@ -129,7 +131,7 @@ def test_an_unknown_name_is_accepted_with_a_warning_and_can_be_cancelled(net, al
     result = alone.ferry("send", net.file("a", 10), net.file("b", 10), "--to", "esat")
     assert result.returncode == 0
     assert "warning: no node called esat" in result.stderr
-    assert alone.ferry("transfers").stdout.count("(no node of that name") == 2
+    assert alone.ferry("transfers", "--files").stdout.count("(no node of that name") == 2
     first, second = (each["id"] for each in alone.transfers())
 
     assert "Cancelled 1 file" in alone.ferry("cancel", second).stdout

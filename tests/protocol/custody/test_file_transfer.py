@@ -127,7 +127,7 @@ def test_a_name_not_yet_heard_of_waits_and_holds_up_nobody(world):
     a.send_files("b", {"second": b"2"})
     world.run(30)
     assert states(a) == ["waiting", "delivered"]
-    assert status(a)["queues"] == [{"destination": "Later", "packets": 1}]
+    assert status(a)["queues"] == [{"destination": "Later", "packets": 1, "bytes": 101}]
     assert "has been heard of" in obstacle(a, "later")
 
     later = world.node("later")
