@@ -21,6 +21,8 @@ from ferryd.store.common.disk_api import INBOX, SYNCED
 from ferryd.store.common.times import time_of_day
 from ferryd.store.context import Context
 
+from .mailbox import MAX_ATTEMPT
+
 MAX_ARRIVALS = 200_000
 """The most arrivals that are remembered: twice the files that one sender can have on their way."""
 MAX_LISTENERS = 64
@@ -62,8 +64,9 @@ class Arrivals:
         position, attempts = self._position(listener)
         if not (found := self._after(position)):
             return None
-        self._save(listener, position, attempts + 1)
-        return found[1]._replace(attempt=attempts + 1)
+        attempts = min(max(attempts, 0) + 1, MAX_ATTEMPT)
+        self._save(listener, position, attempts)
+        return found[1]._replace(attempt=attempts)
 
     def done(self, listener: str, arrival_id: str) -> None:
         """Move a listener past an arrival, unless it is past that one already."""
@@ -78,8 +81,8 @@ class Arrivals:
     def recent(self, count: int) -> list[dict[str, Any]]:
         """Sum up the arrivals by their sends, and return the last `count` of those."""
         rows = self._sql.execute(
-            f"""SELECT lower(hex(substr(transfer, 1, {SEND_ID_BYTES}))), sender, min(path), max(path),
-            count(DISTINCT path), total(size), max(arrived_time)
+            f"""SELECT lower(hex(substr(transfer, 1, {SEND_ID_BYTES}))), sender,
+            min(path), max(path), count(DISTINCT path), total(size), max(arrived_time)
             FROM arrivals GROUP BY 1 ORDER BY max(id) DESC LIMIT ?""",
             (count,),
         ).fetchall()

@@ -34,6 +34,8 @@ MAX_TOPICS = 4096
 and ferryd's own may open as many again."""
 MAX_UPDATES = 1000
 """The most updates that wait for one synced folder. They wait only while it cannot be written."""
+MAX_ATTEMPT = 2**31 - 1
+"""Where the count of attempts stops."""
 
 _SIZE = f"min(max(size, 0), {mail.MAX_MESSAGE_BYTES})"
 """SQL for a message's size, bounded so that one damaged row cannot fill the mailbox."""
@@ -117,7 +119,7 @@ class Mailbox:
         if not (head := min((each for each in heads if each[0]), default=None)):
             return []
         rows = self._sql.execute(
-            """UPDATE mail SET attempts = attempts + 1
+            f"""UPDATE mail SET attempts = min(max(attempts, 0) + 1, {MAX_ATTEMPT})
             WHERE id IN (SELECT id FROM mail WHERE topic = ? ORDER BY id LIMIT ?)
             RETURNING id, checksum, transfer, topic, sender, class, posted_time, arrived_time,
             attempts, body, file""",
