@@ -219,7 +219,7 @@ def schedules() -> str:
     )
 
 
-def messages() -> str:
+def posted() -> str:
     """10,000 messages across the ferry, while each daemon and the listener is killed ten times"""
     with network() as net:
         station, seed, began = Station(net), _fresh_seed(), time.monotonic()
@@ -251,5 +251,5 @@ def bridged() -> str:
     return f"all {len(delays)} in order, once each, after {min(delays):.0f} to {max(delays):.0f} s"
 
 
-EVERY = (changes, unchanged, schedules, messages, bridged)
+EVERY = (changes, unchanged, schedules, posted, bridged)
 """This module's benchmarks, in running order. Their docstrings are printed as headings."""

@@ -7,12 +7,11 @@ SOAK_MINUTES says, and `serial`, which takes a little longer than its --idle-min
 import argparse
 import sys
 
-import daily
-
 import classes
 import coding
 import compressing
 import crowding
+import daily
 import files
 import footprint
 import lab
@@ -34,6 +33,7 @@ def main() -> int:
     )
     every = [each for module in modules for each in module.EVERY]
     known = {each.__name__: each for each in (*every, soak.soak, serial_line.serial)}
+    assert len(known) == len(every) + 2, "two benchmarks have the same name"
     parser = argparse.ArgumentParser(prog="make bench")
     parser.add_argument("names", metavar="NAME", nargs="*", help=", ".join(known))
     serial_line.add_options(parser)
