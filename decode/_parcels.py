@@ -17,7 +17,7 @@ from scapy.fields import (
     SignedLongField,
     XIntField,
 )
-from scapy.packet import Packet, bind_layers
+from scapy.packet import Packet, bind_layers, bind_top_down
 
 from ferryd.protocol.wire.mail import MAIL_DIGEST_BYTES
 from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, ParcelKind, Verdict, transfer_text
@@ -201,3 +201,4 @@ bind_layers(Parcel, FileQuery, kind=int(ParcelKind.QUERY))
 bind_layers(Parcel, FileAnswer, kind=int(ParcelKind.ANSWER))
 bind_layers(Parcel, FileReceipt, kind=int(ParcelKind.RECEIPT))
 bind_layers(Parcel, Fragment, kind=int(ParcelKind.FRAGMENT))
+bind_top_down(Parcel, MailReceipt, kind=ParcelKind.RECEIPT)

@@ -1,6 +1,5 @@
 """Include and exclude patterns, as rsync(1) reads them."""
 
-import os
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -28,7 +27,7 @@ def parse_rule(text: str, *, includes: bool = False) -> Rule:
     """Read one pattern, which may begin with "+ " or "- ". Raises ValueError."""
     if text[:2] in ("+ ", "- "):
         includes, text = text[0] == "+", text[2:]
-    pattern, ending = os.fsencode(text), rb"/?\Z"
+    pattern, ending = text.encode(errors="surrogateescape"), rb"/?\Z"
     if pattern.endswith(b"/***"):
         pattern, ending = pattern.removesuffix(b"/***"), b"/"
     elif pattern.endswith(b"/"):

@@ -28,6 +28,7 @@ from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.manifest import Manifest
 from ferryd.protocol.wire.packet import Packet
 from ferryd.protocol.wire.ranges import Ranges
+from ferryd.protocol.wire.vitals import Vitals
 from ferryd.scheduler.mobility.pickups import Offer
 from ferryd.scheduler.queueing.cargo_class import CargoClass
 from ferryd.scheduler.routing.contact_history import Forecast
@@ -78,12 +79,12 @@ def entry():
     )
 
 
-def measured_entry():
+def measured_entry(vitals=None):
     links = {A: LinkMeasure(1024, CargoClass.URGENT)}
     measures = Measures(2**30, links, {C: Forecast(64, 3, True, 4096, CargoClass.NORMAL)})
     figures = {(directory.Metric.BULK_BACKLOG, D): 512, (directory.Metric.RETIRED, B): 9}
     node = directory.NodeDescription(
-        "gw", Role.GATEWAY, "", (), (A,), {C: 6}, metrics=figures, measures=measures
+        "gw", Role.GATEWAY, "", (), (A,), {C: 6}, metrics=figures, measures=measures, vitals=vitals
     )
     layer = fy.Entry(
         role="gateway", node="gw", neighbours=["a"], contacts=[fy.Contact(node="c", wait_class=6)],
@@ -95,6 +96,10 @@ def measured_entry():
         quota_step=121, links=[fy.LinkMeasure(rate_step=41, carries="urgent")],
         contacts=[fy.ContactMeasure(gap_step=25, volume_step=49, bits=0x63)],
     )  # fmt: skip
+    if vitals:
+        layer /= fy.Vitals(
+            major=1, minor=2, patch=3, time_of_day=4, disk_free_step=10_240, problems=["disk_full"]
+        )
     body = directory.Entry(node, (0, bytes(4)), 0, node.encode()).encode(0)
     return MessageType.ENTRY, body, layer
 
@@ -188,6 +193,7 @@ MESSAGES = [
     cargo(),
     cargo_custody(),
     measured_entry(),
+    measured_entry(Vitals((1, 2, 3), 4, 1023, 0, ("disk_full",))),
     entry(),
     offer(),
     waybill(),
@@ -197,6 +203,23 @@ MESSAGES = [
         Manifest("b", b"caf\xe9/x", DIGEST, -5).encode() + b"data",
         fy.Manifest(sha256=DIGEST, modified_ns=-5, path=b"caf\xe9/x", sender="b") / b"data",
     ),
+    parcels(
+        parcel.ParcelKind.CHUNK,
+        0,
+        Manifest("b", b"t", DIGEST[:8], 5_000_000, is_mail=True, lifetime=6, lead=7).encode()
+        + b"m",
+        fy.MailManifest(
+            flags="mail+lifetime",
+            digest=DIGEST[:8],
+            posted_ms=5,
+            topic="t",
+            sender="b",
+            lifetime_seconds=6,
+            lead_seconds=7,
+        )
+        / b"m",
+    ),
+    parcels(parcel.ParcelKind.RECEIPT, 0, DIGEST[:8], fy.MailReceipt(digest=DIGEST[:8])),
     parcels(parcel.ParcelKind.CHUNK, 1, b"data", b"data"),
     parcels(parcel.ParcelKind.QUERY, 1, RUNS.encode(), fy.FileQuery(runs=[RUN])),
     parcels(
