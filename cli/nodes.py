@@ -67,7 +67,10 @@ def _hosts(arguments: argparse.Namespace) -> None:
     node = find(arguments.config)
     with start_hint(node):
         known = node.client().status()["directory"]
-    for each in (each for each in known if each["addresses"] and not each.get("retired")):
+    hosts = [each for each in known if each["addresses"] and not each.get("retired")]
+    if not hosts:
+        warn("no node that this one has heard of has an 'address'")
+    for each in hosts:
         if not (name := _host_name(each["name"])):
             warn(f"warning: {each['name']} is left out, since it cannot be a host's name")
             continue

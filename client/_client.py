@@ -20,6 +20,7 @@ from ._posting import Post, Poster, new_key
 from ._values import Arrival, Message, NodeInfo, Priority, Progress, Sent
 
 StrPath: TypeAlias = str | os.PathLike[str]
+_Bytes: TypeAlias = bytes | bytearray | memoryview
 DEFAULT_LISTENER = "default"
 """The name of a listener for files that is given none."""
 
@@ -63,6 +64,8 @@ class Client:
         from ._file_set import FileSet
         from ._upload import new_uploads
 
+        if not (paths and all(isinstance(path, str | os.PathLike) for path in paths)):
+            raise BadInputError("give one or more paths after the recipient, each on its own")
         files = FileSet([os.fspath(path) for path in paths], self._connection.warn)
         recipients = [to] if isinstance(to, str) else list(to)
         uploads = new_uploads(self._connection, files.items, recipients, weight, priority)
@@ -113,7 +116,9 @@ class Client:
     ) -> list[str]:
         """Like `post`, for several messages in order, and much faster. If it fails, the error says
         how many were accepted."""
-        contents = [e.encode(errors="surrogateescape") if isinstance(e, str) else e for e in data]
+        if isinstance(data, str | _Bytes) or isinstance(keys, str):
+            raise BadInputError("give a list of messages, and of keys; `post` takes a single one")
+        contents = list(map(_content, data))
         names = [new_key() for _ in contents] if keys is None else list(map(_hashed, keys))
         if len(names) != len(contents):
             raise BadInputError("give one key for each message")
@@ -123,7 +128,7 @@ class Client:
         )
         ids: list[str] = []
         try:
-            poster.post([Post(bytes(c), key) for c, key in zip(contents, names, strict=True)], ids)
+            poster.post(list(map(Post, contents, names)), ids)
         except FerryError as error:
             if ids:
                 raise type(error)(f"{error}; the first {len(ids):,} were accepted") from None
@@ -199,8 +204,18 @@ class Client:
         return list(map(_values.read_node, self._connection.ask("nodes")["nodes"]))
 
 
-def _hashed(key: str) -> str:
+def _content(data: object) -> bytes:
+    if isinstance(data, str):
+        return data.encode(errors="surrogateescape")
+    if not isinstance(data, _Bytes):  # bytes(5) would be five zeros
+        raise BadInputError(f"a message must be str or bytes, not {type(data).__name__}")
+    return bytes(data)
+
+
+def _hashed(key: object) -> str:
     """Shorten a key, so that a whole batch of them fits in a request."""
+    if not isinstance(key, str):
+        raise BadInputError(f"a key must be str, not {type(key).__name__}")
     return blake2s(key.encode(errors="surrogatepass"), digest_size=16).hexdigest()
 
 

@@ -72,11 +72,12 @@ class Listener(Generic[T]):
             self._ask({"done": self._in_hand})
             self._in_hand = None
 
-    def fail(self, reason: str) -> None:
+    def fail(self, reason: str, pause: float = 0) -> None:
         """Say that the item in hand could not be dealt with. `ferry status` shows the reason, and
-        the next call of `get` returns the same item."""
+        the next call of `get` returns the same item. Returns after `pause` seconds, or sooner if a
+        message is cancelled, since it may be this one."""
         self._in_hand = None
-        self.report(reason)
+        self._ask({"failed": reason[:1000] or "it has failed", "wait": pause})
 
     def report(self, trouble: str) -> None:
         """Have `ferry status` show why the item in hand is taking long. It stays in hand."""

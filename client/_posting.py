@@ -56,8 +56,10 @@ class Poster:
         *,
         waits_for_room: bool,
     ) -> None:
-        if lifetime is not None and not 0 < lifetime < inf:
-            raise BadInputError("a lifetime must be more than 0 seconds")
+        if not (lifetime is None or (isinstance(lifetime, int | float) and 0 < lifetime < inf)):
+            raise BadInputError(
+                "a lifetime must be a number of seconds above 0, or None for no limit"
+            )
         self._connection = connection
         self._request = {"command": "post", "to": to, "topic": topic, "priority": priority}
         self._lifetime = ceil(lifetime or 0)

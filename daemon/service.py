@@ -76,7 +76,7 @@ async def run(config: Config, keys: Keys) -> None:
             "waiting": driver.waiting,
             "route": RouteCommand(node.mobile_agent, store_thread, driver.store_changed).route,
             "retire": RetireCommand(node, driver.store_changed).retire,
-            **FileCommands(name, node, intake, driver.serial).commands,
+            **FileCommands(name, node, intake, driver.serial, listening.note_removal).commands,
         }
         serving = server.serve(config.control, commands, config.control_group)
         await stack.enter_async_context(serving)

@@ -3,12 +3,14 @@
 import argparse
 import json
 import sys
+from contextlib import suppress
 
 from ferryd.daemon.common.errors import printable
 
 
 def warn(text: str) -> None:
-    print(f"ferry: {printable(text)}", file=sys.stderr)
+    with suppress(OSError):  # a log on a full disk must not end a command that can still work
+        print(f"ferry: {printable(text)}", file=sys.stderr)
 
 
 def add_json_option(parser: argparse._ActionsContainer) -> None:

@@ -33,6 +33,8 @@ def saved_input(node: Daemon, paths: list[str], name: str | None) -> Iterator[Lo
         raise BadInputError("standard input can be read only once; give - once")
     if name is None or name.rpartition("/")[2].strip() in ("", ".", ".."):
         raise BadInputError("standard input needs a file's name, such as --name readings.csv")
+    if ".." in name.split("/"):
+        raise BadInputError("--name is a path inside the recipient's inbox, so it cannot have ..")
     if sys.stdin is None:
         raise BadInputError("standard input is closed")
     store = node.client().status()["store"]

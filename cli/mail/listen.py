@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from math import inf
 from pathlib import Path
 
@@ -45,12 +44,11 @@ def listen(node: Daemon, arguments: argparse.Namespace) -> None:
                 if not (trouble := _deal_with(item, arguments)):
                     left, failures = left - 1, 0
                     continue
-            listener.fail(trouble)
             if (failures := failures + 1) >= max_failures:
                 raise FerryError(f"{trouble}; {item.id} stays for the next listener")
             pause = min(2.0 ** min(failures - 1, 16), MAX_RETRY_SECONDS)
             warn(f"{trouble}; trying {item.id} again in {pause:.0f} s")
-            time.sleep(0 if stopping.is_asked else pause)
+            listener.fail(trouble, 0 if stopping.is_asked else pause)
 
 
 def _deal_with(item: Message | Arrival, arguments: argparse.Namespace) -> str | None:

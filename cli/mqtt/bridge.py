@@ -41,6 +41,7 @@ _OVERHEAD_BYTES = 500  # about what a waiting publication takes in memory beside
 def bridge(node: Daemon, arguments: argparse.Namespace) -> None:
     recipients = list(dict.fromkeys(check_recipient(to, node.name) for to in arguments.to))
     topic, stopping = f"mqtt/{arguments.channel}", Stopping()
+    _wait_for_channel(node.client(), topic)
     listener = node.client().listen(topic)
     outbound = _Outbound(node.client(), recipients, topic, arguments)
     broker = Broker(f"ferryd-{node.name}-{arguments.channel}", arguments, outbound.add, warn)
@@ -55,6 +56,17 @@ def bridge(node: Daemon, arguments: argparse.Namespace) -> None:
         broker.close()
     if not stopping.is_asked:
         raise FerryError(broker.fatal or "the bridge has stopped listening")
+
+
+def _wait_for_channel(client: Client, topic: str) -> None:
+    """Two bridges on one channel have one client id, so each would throw the other off the broker.
+    The other may be a predecessor that is just ending."""
+    has_warned = False
+    while any(each["topic"] == topic for each in client.status().get("listeners", ())):
+        if not has_warned:
+            warn("another bridge runs on this channel; waiting for it to end (or use --channel)")
+        has_warned = True
+        time.sleep(POLL_SECONDS)
 
 
 class _Outbound:

@@ -83,13 +83,14 @@ class Follower:
             raise FerryError(f"the last update of {job.label} was {', '.join(progress.states)}")
         if progress and not progress.is_finished:
             about = {"state": next(iter(progress.states)), "bytes": 0, "reason": progress.reason}
-            self._tell(state_text(about))
+            if progress.reason or about["state"] != "waiting":
+                self._tell(state_text(about))
             return False
         self._tell(state.trouble and f"{job.trouble_text(state)}; waiting")
         return True
 
     def _end(self, trouble: str | None) -> bool:
-        self._job.summary["in_step"] = not trouble
+        self._job.summary["in_step"] = not trouble and self._job.outcome.is_complete
         if trouble:
             warn(trouble)
         elif self._job.outcome.is_complete:

@@ -11,7 +11,7 @@ from typing import Any
 from ferryd.cli.common.client import Daemon
 from ferryd.cli.common.output import warn
 from ferryd.client import BadInputError, FerryError, NoSpaceError
-from ferryd.daemon.common.errors import printable
+from ferryd.daemon.common.errors import FULL_DISK_ERRNOS, printable
 from ferryd.daemon.common.units import format_count, format_size
 from ferryd.sync.formats.entry import MAX_ENTRIES
 from ferryd.sync.formats.index_file import NewerIndexError
@@ -50,8 +50,12 @@ class Job:
             self.summary["changed"] = []
 
     def say(self, text: str) -> None:
-        if not self._arguments.json:
-            print(printable(text), flush=True)
+        try:
+            if not self._arguments.json:
+                print(printable(text), flush=True)
+        except OSError as error:
+            if not (self._arguments.watch and error.errno in FULL_DISK_ERRNOS):
+                raise  # but a log on a full disk must not end a watch
 
     def run(self, *, checks: bool | None) -> Outcome:
         with self._explained():
@@ -72,7 +76,7 @@ class Job:
                 f"{format_count(outcome.changes, 'change')} ({format_size(outcome.sent_bytes)})"
             )
             self.say(f"{verb} {amount} of {self.label} for {self.recipient}.")
-        elif not self._has_run:
+        elif not self._has_run and (outcome.files or outcome.is_complete):
             files = format_count(outcome.files, "file")
             self.say(f"No change in {self.label} ({files}) for {self.recipient}.")
         self._has_run = True
@@ -88,15 +92,15 @@ class Job:
     def _tell(self, change: Change) -> None:
         if not (self._arguments.dry_run or self._arguments.verbose):
             return
-        path, size = (
-            os.fsdecode(change.entry.path),
-            sum(p.length * p.is_literal for p in change.pieces),
-        )
+        path = os.fsdecode(change.entry.path)
+        size = sum(piece.length for piece in change.pieces if piece.is_literal)
         if "changed" in self.summary:
             self.summary["changed"].append({"path": path, "change": _kind(change), "bytes": size})
         detail = f" ({format_size(size)})" if size else ""
         if change.base and change.base != change.entry.path:
             detail += f" from {os.fsdecode(change.base)}"
+        if change.action is Action.GONE and not self._arguments.delete:
+            detail += f" (it stays at {self.recipient}, without --delete)"
         self.say(f"{_kind(change):8} {path}{detail}")
 
     @contextmanager

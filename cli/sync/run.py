@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from ferryd.cli.common.client import Daemon, recipients
-from ferryd.cli.common.output import print_json
+from ferryd.cli.common.output import print_json, warn
 from ferryd.cli.common.stopping import Stopping
 from ferryd.client import BadInputError, NoSpaceError
 from ferryd.daemon.common.textfile import read_text
@@ -86,6 +86,9 @@ def _rules(arguments: argparse.Namespace) -> list[excludes.Rule]:
                 )
             else:
                 rules.append(excludes.parse_rule(value, includes=option == "include"))
+                if value.startswith(top := f"{os.path.abspath(arguments.folder)}/"):  # noqa: PTH100
+                    remedy = f"/{value.removeprefix(top)}"
+                    warn(f"warning: in a pattern, / is the synced folder; did you mean {remedy}?")
         except ValueError as error:
             raise BadInputError(f"--{option} {value}: {error}") from None
     return rules

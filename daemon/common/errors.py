@@ -6,10 +6,13 @@ import io
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from . import systemd
 
+FULL_DISK_ERRNOS = (errno.ENOSPC, errno.EDQUOT)
+"""The errors of a write that finds no room."""
 _Value = TypeVar("_Value")
 
 
@@ -68,8 +71,13 @@ def run_command(program: str, command: Callable[[], int]) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         return 130  # 128 + SIGINT, as a shell reports it
-    except BrokenPipeError:
-        # The reader has quit, as `| head` does. Redirect stdout so the flush at exit cannot fail.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.errno in FULL_DISK_ERRNOS:
+            problem = printable(f"cannot write {error.filename or 'its output'}: {error.strerror}")
+            with suppress(OSError):
+                print(f"{systemd.priority('ERROR')}{program}: {problem}", file=sys.stderr)
+        elif not isinstance(error, BrokenPipeError):  # the reader has quit, as `| head` does
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
         return 1
     return status

@@ -23,7 +23,9 @@ class Clients:
         self._writers.add(writer)
         writer.transport.set_write_buffer_limits(0)  # so that drain() waits for the last byte
         try:
-            with suppress(OSError):  # the client may disconnect or time out
+            # The client may disconnect or time out. At shutdown this task is cancelled, and Python
+            # 3.11's asyncio would log a traceback for that.
+            with suppress(OSError, asyncio.CancelledError):
                 await self._handler(reader, writer)
         finally:
             self._writers.discard(writer)

@@ -195,7 +195,7 @@ def parse(file: Path, source: str) -> Config:
 def control_despite_mistakes(file: Path) -> Path:
     """Return the control socket's path from a node file that may be invalid, by parsing only its
     `control` line."""
-    line = re.search(r"(?im)^[ \t]*control[ \t]*(=.*)", read_text(file, ""))
+    line = re.search(r"(?im)^[ \t]*control[ \t]*(=.*)", read_text(file, "name the node's own file"))
     if not line:
         return DEFAULT_CONTROL
     table = Table(file, "", toml_table.parse(file, f"control {line[1]}"), ["control"])

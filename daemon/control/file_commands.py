@@ -7,6 +7,7 @@ transfer is one of those files. An upload passes a send's files from the client 
 import asyncio
 import re
 import socket
+from collections.abc import Callable
 from functools import partial
 from hashlib import blake2s
 
@@ -38,7 +39,15 @@ _OPEN_STATES = {State.WAITING, State.UNDERWAY}
 
 
 class FileCommands:
-    def __init__(self, name: str, node: Node, intake: Intake, serial: SerialLinks) -> None:
+    def __init__(
+        self,
+        name: str,
+        node: Node,
+        intake: Intake,
+        serial: SerialLinks,
+        on_removed: Callable[[], None],
+    ) -> None:
+        """`on_removed` is called when a message has been cancelled in the mailbox."""
         self.commands: Commands = {
             "send": self._send,
             "transfers": self._transfers,
@@ -50,6 +59,7 @@ class FileCommands:
         self._node = node
         self._intake = intake
         self._serial = serial
+        self._on_removed = on_removed
         self._store_thread = intake.store_thread
         self._uploads: dict[str, Upload] = {}  # the uploads in progress, by send id in hex
 
@@ -129,6 +139,7 @@ class FileCommands:
             log.info("cancelled %s: %s", chosen_id, format_count(count, noun))
         if count := result.get("removed"):
             log.info("removed %s from the mailbox, as asked", format_count(count, "message"))
+            self._on_removed()
         self._intake.on_change()
         return {"version": 1} | result
 

@@ -29,9 +29,7 @@ class Listener(ABC):
     def __init__(self, intake: Intake, subject: str) -> None:
         self.subject = subject  # its topic filter, or its name
         self.in_hand: Document | None = None
-        self.holds: str | None = (
-            None  # the topic, or the name, that no other listener may take from
-        )
+        self.holds: str | None = None  # the topic or name that no other listener may take from
         self.since = 0.0  # when it was first given the item in hand
         self.trouble: str | None = None  # why it last failed to deal with that
         self._intake = intake
@@ -102,11 +100,17 @@ class ListenCommand:
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()  # held from reading what is busy until the choice is recorded
         self._news = self._loop.create_future()
+        self._removal = self._loop.create_future()
 
     def wake(self) -> None:
         """Have each waiting listener look again."""
         news, self._news = self._news, self._loop.create_future()
         news.set_result(None)
+
+    def note_removal(self) -> None:
+        """End the pauses of the listeners that have failed: their message may be the one."""
+        removal, self._removal = self._removal, self._loop.create_future()
+        removal.set_result(None)
 
     async def listen(self, request: Document) -> Session:
         listener: Listener
@@ -139,10 +143,14 @@ class ListenCommand:
         if wait is not None and not (isinstance(wait, int | float) and 0 <= wait < 1e9):
             raise BadInputError("the request needs a proper 'wait'")
         listener.trouble = failure[:MAX_TROUBLE_CHARACTERS] or listener.trouble
+        until = None if wait is None else self._loop.time() + wait
         if not (done or wants_next):
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(until):
+                    if failure and listener.in_hand:
+                        await channel.wait_for(self._removal)
             return None
         with suppress(TimeoutError):
-            until = None if wait is None else self._loop.time() + wait
             while not await self._step(listener, done, wants_next=wants_next) and wants_next:
                 done = ""
                 async with asyncio.timeout_at(until):

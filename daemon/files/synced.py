@@ -21,7 +21,7 @@ from ferryd.daemon.telemetry.log import log
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.mail import UPDATE_PREFIX, WILDCARD
-from ferryd.protocol.wire.parcel import display_path
+from ferryd.protocol.wire.parcel import display_path, transfer_text
 from ferryd.store import mail_commands
 from ferryd.store.common import error_causes
 from ferryd.store.common.disk_api import SYNCED
@@ -32,6 +32,7 @@ from ferryd.sync.formats.report import REPORT_LIFETIME_SECONDS, Finding, Report,
 from ferryd.sync.formats.update import Update, UpdateFile
 from ferryd.sync.replica.kept import KEPT, Reason
 from ferryd.sync.replica.replica import Applied, Replicas
+from ferryd.sync.replica.staging import NoRoomError
 
 from .intake import Intake
 from .posting import Address, Post, Postbox
@@ -59,6 +60,7 @@ class SyncedFolders:
         """`on_applied` is called, on this thread, after an update has been applied or dropped."""
         group = group_id(config.control_group)
         self._replicas = Replicas(config.state_dir, config.settings.old_versions_bytes, group)
+        self._name = config.settings.name
         self._state_dir = config.state_dir
         self._intake = intake
         self._call = intake.store_thread.call
@@ -145,6 +147,12 @@ class SyncedFolders:
 
     def _fail(self, mail: Mail, update: Update | None, error: Exception, seconds: float) -> None:
         why = error_causes.explain(error) if isinstance(error, OSError) else str(error)
+        if isinstance(error, NoRoomError):
+            name, size = display_path(error.entry.path), format_size(error.entry.size)
+            why = (
+                f"the disk has no room for {name} ({size}); make room, or give up that update with "
+                f"`ferry cancel {transfer_text(mail.transfer)}` on {self._name}"
+            )
         text = f"{_place(mail, update)} cannot be updated: {why}"
         if mail.topic not in self._failures or self._failures[mail.topic].text != text:
             is_expected = isinstance(error, OSError | sqlite3.Error | NewerIndexError)

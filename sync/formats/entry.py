@@ -13,6 +13,8 @@ MARK_BITS = 42
 SHORT_HASH_BYTES = 6
 """How much of a path's hash, or of a digest, a report holds. A collision costs a needless resend,
 or one more round trip."""
+WORK_FOLDER = b".ferryd-staging"
+"""The name of the staging folder inside a replica that is on another mount than the store."""
 _ATTRIBUTES = Struct("!?Hq")  # whether it is a folder, its permission bits, its time
 
 

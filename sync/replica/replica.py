@@ -14,7 +14,13 @@ from ferryd.protocol.wire.codec import RejectedError
 from ferryd.store.common.disk_api import SYNCED
 from ferryd.store.database.schema import is_damage
 from ferryd.sync.formats import index_file
-from ferryd.sync.formats.entry import MAX_ENTRIES, SHORT_HASH_BYTES, path_hash, signature
+from ferryd.sync.formats.entry import (
+    MAX_ENTRIES,
+    SHORT_HASH_BYTES,
+    WORK_FOLDER,
+    path_hash,
+    signature,
+)
 from ferryd.sync.formats.report import Finding, Report
 from ferryd.sync.formats.update import MAX_CHANGES, Action, Check, Update, UpdateFile
 
@@ -22,7 +28,7 @@ from .applying import Applier
 from .index import ReplicaIndex
 from .kept import Keeper, Kept, Reason
 from .plan import Plan
-from .staging import WORK_FOLDER, Staging
+from .staging import Staging
 from .tree import Tree
 
 PRIVATE = "replicas"

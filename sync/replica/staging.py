@@ -11,16 +11,22 @@ from hashlib import blake2s, sha256
 from pathlib import Path
 
 from ferryd.store.linux import posix
-from ferryd.sync.formats.entry import Entry, signature
+from ferryd.sync.formats.entry import WORK_FOLDER, Entry, signature
 
 from .kept import link
 from .plan import Step
 from .tree import Tree
 
-WORK_FOLDER = b".ferryd-staging"
-"""The name of the staging folder inside a replica that is on another mount than the store."""
 _BLOCK_BYTES = 1 << 20
 """The size of each read. Larger reads need fewer system calls, but more memory."""
+
+
+class NoRoomError(OSError):
+    """A file is larger than the free space."""
+
+    def __init__(self, entry: Entry) -> None:
+        super().__init__(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self.entry = entry
 
 
 class Staging:
@@ -81,7 +87,7 @@ class Staging:
             if reach and (base is None or os.fstat(base).st_size < reach):
                 return False
             if change.entry.size > posix.free_bytes(folder):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                raise NoRoomError(change.entry)
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             with posix.opened(name.decode(), flags, folder, 0o600) as target:
                 for piece, file in zip(change.pieces, step.files, strict=True):

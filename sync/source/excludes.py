@@ -27,6 +27,8 @@ def parse_rule(text: str, *, includes: bool = False) -> Rule:
     """Read one pattern, which may begin with "+ " or "- ". Raises ValueError."""
     if text[:2] in ("+ ", "- "):
         includes, text = text[0] == "+", text[2:]
+    if text.startswith("./"):  # in rsync, such a pattern matches nothing
+        text = text[1:]
     pattern, ending = text.encode(errors="surrogateescape"), rb"/?\Z"
     if pattern.endswith(b"/***"):
         pattern, ending = pattern.removesuffix(b"/***"), b"/"

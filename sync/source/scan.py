@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from ferryd.protocol.wire.manifest import MAX_PATH_BYTES
-from ferryd.sync.formats.entry import MAX_ENTRIES, signature
+from ferryd.sync.formats.entry import MAX_ENTRIES, WORK_FOLDER, signature
 
 from .excludes import Rule, is_excluded
 
@@ -24,9 +24,7 @@ class Differences:
     new: list[bytes] = field(default_factory=list)
     touched: list[bytes] = field(default_factory=list)  # files that may have changed
     gone: set[bytes] = field(default_factory=set)
-    unreadable: set[bytes] = field(
-        default_factory=set
-    )  # known, but now beyond our rights or a fault
+    unreadable: set[bytes] = field(default_factory=set)  # known, but now beyond our reach
     files: int = 0  # all that the folder has
     entries: int = 0  # the same, with its folders
 
@@ -68,6 +66,8 @@ def scan(
                 continue
             if len(path) > MAX_PATH_BYTES:
                 report(path, f"its name is longer than {MAX_PATH_BYTES:,} bytes", True)
+            elif path == WORK_FOLDER:
+                report(path, "the replica needs that name for itself", False)
             elif is_folder and not os.path.samestat(status, own_folder):
                 subfolders.append(path + b"/")
                 found.entries += 1
@@ -78,7 +78,10 @@ def scan(
                 if (before := known.pop(path, None)) != signature(status):
                     (found.new if before is None else found.touched).append(path)
             elif not is_folder:
-                report(path, "it is neither a file, a link to one, nor a folder", False)
+                # One that was synced before may now be a link to a disk that is not mounted.
+                report(path, "it is neither a file, a link to one, nor a folder", path in known)
+                if path in known:
+                    _hold(path, known, found)
         if found.entries > MAX_ENTRIES:
             raise TooManyFilesError
         waiting += reversed(subfolders)
@@ -94,10 +97,13 @@ def _note_unreadable(
     found: Differences,
     report: Callable[[bytes, str, bool], None],
 ) -> None:
+    if not isinstance(error, FileNotFoundError):
+        report(path, error.strerror or str(error), True)
+        _hold(path, known, found)
+
+
+def _hold(path: bytes, known: dict[bytes, bytes], found: Differences) -> None:
     """What cannot be read is not taken for deleted."""
-    if isinstance(error, FileNotFoundError):
-        return
-    report(path, error.strerror or str(error), True)
     for each in [each for each in known if each == path or each.startswith(path + b"/")]:
         found.unreadable.add(each)
         del known[each]

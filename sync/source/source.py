@@ -101,6 +101,7 @@ class Source:
         found = scan(self._root, known, options.rules, sending.leave_out, self._home.stat())
         identity = b"%x %x" % (status.st_dev, status.st_ino)
         if found.gone and not found.entries and identity != state.folder_identity:
+            sending.outcome.is_complete = False
             sending.outcome.remarks.append(
                 "it is empty, and not the folder that it was, so nothing is sent; "
                 "is its disk mounted?"

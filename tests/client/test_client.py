@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,8 @@ import pytest
 from ferryd import client
 from ferryd.client import BadInputError, Client, FerryError, NoSpaceError, NotRunningError
 from ferryd.daemon.control.server import MAX_SESSIONS
-from support.netns.daemons import TIMEOUT, contents
+from support.netns.daemons import TIMEOUT, contents, wait_for
+from support.netns.daily import start
 
 MANUAL = (Path(__file__).parents[2] / "docs/client.md").read_text()
 
@@ -62,6 +64,29 @@ def test_a_message_stays_until_it_is_dealt_with_and_is_not_repeated_by_a_restart
         assert [messages.get(0).data for _ in range(3)] == ["é".encode(), *bodies[2:]]
     with base.client.listen("t") as messages:
         assert messages.get(0.05) is None
+
+
+def test_cancelling_a_message_ends_the_pause_of_the_listener_that_failed_at_it(ends):
+    hut, base = ends
+    assert hut.client.wait(hut.client.post_many("base", "t", ["poison", "fine"])[1], TIMEOUT)
+    with base.client.listen("t") as listener:
+        poison = listener.get()
+        pause = threading.Thread(target=listener.fail, args=("it fails", 3600), daemon=True)
+        pause.start()
+        wait_for(lambda: "listener_fails" in base.problems(), "the failure")
+        assert pause.is_alive()
+        base.client.cancel(poison.id)
+        pause.join(TIMEOUT)
+        assert (pause.is_alive(), listener.get().text) == (False, "fine")
+
+
+def test_a_daemon_stops_cleanly_while_a_listener_waits(ends):
+    _, base = ends
+    listener = start(base, "listen", "--topic", "t", stderr=subprocess.DEVNULL)
+    wait_for(lambda: base.status()["listeners"], "the listener")
+    base.daemon.terminate()
+    assert base.daemon.wait(TIMEOUT) == 0
+    assert ("Traceback" in base.log, listener.poll()) == (False, None)
 
 
 def test_listeners_that_share_a_topic_keep_its_order(ends):
@@ -117,9 +142,18 @@ def test_errors_have_their_kinds(net):
         with pytest.raises(NotRunningError):
             call()
     net.start()
-    for arguments in ({"priority": "soon"}, {"lifetime": -1}):
+    for arguments in ({"priority": "soon"}, {"lifetime": -1}, {"lifetime": "1h"}, {"key": 7}):
         with pytest.raises(BadInputError):
             node.post("base", "t", "x", **arguments)
+    for call, *arguments in (
+        (node.post, "t", 5),
+        (node.post_many, "t", b"abc"),
+        (node.post_many, "t", "abc"),
+        (node.send, [__file__]),
+        (node.send,),
+    ):
+        with pytest.raises(BadInputError):
+            call("base", *arguments)
     with pytest.raises(FerryError, match="raise 'quota'"):
         node.post("base", "t", bytes(200_000))
     with pytest.raises(NoSpaceError, match=r"the first \d+ were accepted"):

@@ -100,11 +100,27 @@ def test_deletions_are_passed_on_only_on_request_and_then_kept(synced):
     assert synced.kept() == {("deleted", "photos/1.jpg"): [PHOTO], ("deleted", "notes"): [b"mine"]}
 
 
+def test_what_has_become_a_link_to_nowhere_is_not_taken_for_deleted(synced, tmp_path):
+    before = snapshot(synced.replica)
+    for name in ("log.csv", "photos"):
+        (synced.source / name).rename(tmp_path / name)
+        (synced.source / name).symlink_to(tmp_path / "unmounted" / name)
+    write(synced.source / ".ferryd-staging/x", b"")
+    outcome = synced.run(mirrors=True)
+    synced.deliver()
+    assert (outcome.is_complete, len(outcome.remarks), snapshot(synced.replica)) == (
+        False,
+        3,
+        before,
+    )
+
+
 def test_a_source_whose_disk_is_not_mounted_deletes_nothing(synced):
     synced.source.rename(away := synced.source.with_name("away"))
     synced.source.mkdir()
     outcome = synced.run(mirrors=True)
     assert (outcome.updates, "is its disk mounted?" in outcome.remarks[0]) == (0, True)
+    assert not outcome.is_complete
     synced.source.rmdir()
     away.rename(synced.source)
     assert synced.sync() < 100

@@ -51,5 +51,6 @@ def test_patterns_choose_what_rsync_chooses(pair, tmp_path, patterns):
 def test_a_file_of_patterns_may_have_comments_and_stray_spaces():
     tidy = parse_rules("+ keep.tmp\n*.tmp")
     assert parse_rules("# ours\n\n  +   keep.tmp \n; theirs\n\t*.tmp\n") == tidy
+    assert parse_rules("./raw") == parse_rules("/raw")
     with pytest.raises(ValueError, match=r"line 2: .*no character class"):
         parse_rules("a\n[[:colour:]]")

@@ -22,6 +22,7 @@ def test_standard_input_reaches_each_recipient_under_its_name(net):
     [
         (["-"], 2, "--name readings.csv"),
         (["-", "--name", "folder/"], 2, "needs a file's name"),
+        (["-", "--name", "../x"], 2, "cannot have .."),
         (["-", "-", "--name", "x"], 2, "only once"),
         ([__file__, "--name", "x"], 2, "needs the path -"),
         (["-", "--name", "x"], 1, "larger than the store's quota"),

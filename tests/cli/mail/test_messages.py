@@ -3,6 +3,7 @@
 import json
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -124,6 +125,16 @@ def test_each_named_listener_gets_every_file_once_and_skips_those_that_are_gone(
         ["2", "3"],
         True,
     )
+
+
+def test_a_full_disk_for_its_output_ends_a_listener_with_one_line_and_loses_nothing(ends):
+    hut, base = ends
+    post(hut, "t", "alarm")
+    with Path("/dev/full").open("w") as full:
+        listener = start(base, "listen", "--topic", "t", stdout=full, stderr=subprocess.PIPE)
+    assert listener.wait(TIMEOUT) == 1
+    assert listener.stderr.read() == "ferry: cannot write its output: No space left on device\n"
+    assert base.ferry("listen", "--topic", "t", "--drain").stdout == "hut t: alarm\n"
 
 
 def test_a_message_that_expires_fails_its_wait_and_mistakes_get_one_line(ends):

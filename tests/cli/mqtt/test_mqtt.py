@@ -2,11 +2,12 @@
 
 import shutil
 import signal
+import subprocess
 
 import pytest
 
 from support.netns.daemons import ENVIRONMENT, TIMEOUT, wait_for
-from support.netns.daily import Mosquitto, Station, bounce
+from support.netns.daily import Mosquitto, Station, bounce, start
 
 pytestmark = pytest.mark.skipif(
     not all(
@@ -77,6 +78,16 @@ def test_nothing_is_lost_across_the_ferry_while_bridges_brokers_and_daemons_rest
     base.start()
     station.shuttle.until(lambda: sent[-1] in heard(), "the last publication")
     assert list(dict.fromkeys(heard())) == sent
+
+
+def test_a_second_bridge_on_a_channel_waits_for_the_first_to_end(net):
+    (box,) = net.line("a")
+    net.start()
+    first = Mosquitto(net, box).bridge()
+    second = start(box, "mqtt", stderr=subprocess.PIPE)
+    assert "another bridge runs on this channel" in second.stderr.readline()
+    first.terminate()
+    assert ("connected" in second.stderr.readline(), "hung up" in first.log()) == (True, False)
 
 
 def test_a_wrong_password_ends_the_bridge_with_the_reason(net):

@@ -1,9 +1,11 @@
 """`ferry sync` with real daemons."""
 
 import json
+import re
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +13,7 @@ from support import contents
 from support.folders import append, snapshot, write
 from support.netns.daemons import TIMEOUT, wait_for
 from support.netns.daily import Station, bounce, start, sync_storm
+from support.netns.mounts import mount_for
 from support.tiers import further
 
 
@@ -69,6 +72,15 @@ def test_a_watch_outlasts_its_daemon_and_ends_on_sigterm(site):
     assert watch.wait(TIMEOUT) == 0
 
 
+def test_a_watch_goes_on_while_its_log_is_on_a_full_disk(site):
+    hut, _, logs, replica = site
+    with Path("/dev/full").open("w") as full:
+        start(hut, "sync", logs, "--to", "base", "--watch", "-v", stdout=full, stderr=full)
+    wait_for((replica / "wind.csv").exists, "the first file")
+    write(logs / "later", b"1")
+    wait_for((replica / "later").exists, "the second file")
+
+
 def test_a_replica_that_cannot_be_written_says_so_at_both_ends_and_then_catches_up(site):
     hut, base, logs, replica = site
     (base.state / "synced").symlink_to(disk := base.state.parent / "disk")
@@ -80,6 +92,22 @@ def test_a_replica_that_cannot_be_written_says_so_at_both_ends_and_then_catches_
     assert waiting.wait(TIMEOUT) == 0
     assert snapshot(replica) == snapshot(logs)
     wait_for(lambda: not base.problems(), "the problem to end")
+
+
+def test_a_file_too_large_for_the_replicas_disk_is_named_with_a_way_out(net):
+    hut, base = net.line(["hut", "base"])
+    disk = mount_for(base, "synced", "size=1m")
+    net.start()
+    write((logs := net.folder / "logs") / "huge", bytes(2_000_000))
+    waiting = start(hut, "sync", logs, "--to", "base", "--wait", stderr=subprocess.PIPE)
+    while "no room for huge (2" not in (line := waiting.stderr.readline()):
+        assert line
+    waiting.kill()
+    (logs / "huge").unlink()
+    write(logs / "small", b"1")
+    assert base.ferry("cancel", re.search("`ferry cancel (.*)` on base", line)[1]).returncode == 0
+    sync(hut, logs, "--wait")
+    assert snapshot(disk() / "hut/logs") == snapshot(logs)
 
 
 def test_a_replica_on_another_mount_keeps_copies_and_leaves_no_work_files(site, request):
