@@ -45,9 +45,9 @@ def unmentioned(words, text):
 def test_each_command_is_one_that_we_take_and_each_link_leads_somewhere(path):
     text = path.read_text()
     for line in "".join(blocks(text, "sh")).splitlines():
-        for program, rest in re.findall(r"(?:^|sudo |\| |bin/)(ferryd?) ([^|&>#]*)", line):
+        for program, rest in re.findall(r"(?:^|sudo |\| |bin/)(ferryd?) ([^|&>]*)", line):
             module = ferry if program == "ferry" else ferryd
-            module.make_parser().parse_args(shlex.split(rest))
+            module.make_parser().parse_args(shlex.split(rest, comments=True))
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = path.parent / target if target else path
         assert linked.exists(), target

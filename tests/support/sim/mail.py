@@ -9,17 +9,20 @@ from ferryd.store.sending.spool import Draft
 
 def post(host, to, topic, *bodies, cargo_class=CargoClass.NORMAL, lifetime=0, key=None):
     """Returns the ids of the messages, or [] if the host has crashed."""
-    send_id, labels = host._rng.randbytes(8), []
+    send_id, labels, drafts = host._rng.randbytes(8), [], []
     manifest = Manifest(host.settings.name, topic.encode(), b"", 0, lifetime=lifetime)
     with host._crash_on_power_cut():
         for number, body in enumerate(bodies if host.store else ()):
-            draft = Draft(host.disk, transfer_id(send_id, number))
+            drafts.append(draft := Draft(host.disk, transfer_id(send_id, number)))
             draft.add(body)
             fingerprint = b"%s %d" % (key or send_id, number)
             labels.append(draft.finish_mail(to.settings.name, manifest, fingerprint, cargo_class))
             draft.sync()
         if labels:
             accepted = mail_commands.accept(host.store, host.clock, labels)
+            for draft in drafts:
+                if draft.transfer not in accepted:  # it repeats an earlier post
+                    draft.discard()
             host._store_changed()
             return list(map(transfer_text, accepted))
     return []
