@@ -11,6 +11,8 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
+from ferryd.store.linux import posix
+
 from .common.errors import BadInputError, FerryError
 from .control_client import DEFAULT_GROUP
 from .telemetry.log import log
@@ -77,9 +79,8 @@ def keep_group_access(folder: Path) -> None:
 
 def make_shared_folder(folder: Path, gid: int | None) -> None:
     """Make a folder in which each member of the group can keep a private one, as in /tmp."""
-    with suppress(OSError):  # it exists already, or whoever needs it will be told of the error
-        folder.mkdir(0o700)
-        if gid is not None:
+    with suppress(OSError):  # whoever needs it will be told of the error
+        if posix.make_folder(folder, 0o700) and gid is not None:
             os.chown(folder, -1, gid)
             folder.chmod(0o1770)
 

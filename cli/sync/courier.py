@@ -11,6 +11,7 @@ from ferryd.cli.common.client import Daemon
 from ferryd.client import BadInputError, FerryError, Listener, Progress
 from ferryd.client._posting import Post, Poster
 from ferryd.client._values import read_message
+from ferryd.store.linux import posix
 from ferryd.store.store import largest_file_bytes
 from ferryd.sync.formats.index_file import SOURCES
 from ferryd.sync.formats.report import update_topic
@@ -56,8 +57,8 @@ def index_folder(node: Daemon) -> Path:
     shared = node.state_dir / SOURCES
     own = shared / str(os.geteuid())
     try:
-        shared.mkdir(0o700, exist_ok=True)
-        own.mkdir(0o700, exist_ok=True)
+        posix.make_folder(shared, 0o700)
+        posix.make_folder(own, 0o700)
         status = own.lstat()
         # On FAT, every file has the same owner.
         if not stat.S_ISDIR(status.st_mode) or status.st_uid not in (

@@ -4,7 +4,7 @@ import ctypes
 import errno
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ferryd.protocol.wire.parcel import Cause
@@ -101,6 +101,36 @@ def sync_folder(folder: int) -> None:
     except OSError as error:
         if error.errno not in _UNSUPPORTED_ERRNOS:  # SMB and some FUSE drivers have nothing to sync
             raise
+
+
+def make_folder(path: Path, mode: int = 0o777) -> bool:
+    """Make a folder unless its name is taken, and return whether it is new.
+
+    FAT writes a new folder's first block only when the parent is synced. If its name reached the
+    disk before that, a crash would leave a folder that has the kernel remount the disk read-only.
+    """
+    try:
+        path.mkdir(mode)
+    except FileExistsError:
+        return False
+    parent = open_folder(path.parent)
+    try:
+        sync_folder(parent)
+    finally:
+        os.close(parent)
+    return True
+
+
+@contextmanager
+def holding(folder: int, name: bytes) -> Iterator[None]:
+    """Keep a file or a folder, if there is one, open while the block removes or replaces it, and
+    until that is synced. FAT would otherwise give its clusters away while its name is still on the
+    disk."""
+    with ExitStack() as stack:
+        with suppress(FileNotFoundError):
+            stack.callback(os.close, os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder))
+        yield
+        sync_folder(folder)
 
 
 def set_attributes(file: int, mode: int, modified_ns: int) -> None:

@@ -21,7 +21,8 @@ def connect(path: Path, schema: str) -> sqlite3.Connection:
     """Open an index, or create it with this schema. Transactions must be begun explicitly."""
     database = sqlite3.connect(path, isolation_level=None)
     try:
-        database.execute("PRAGMA synchronous = EXTRA")  # a commit also syncs its journal's removal
+        database.execute("PRAGMA synchronous = FULL")
+        database.execute("PRAGMA journal_mode = PERSIST")  # FAT cannot remove a file in one step
         if not (version := database.execute("PRAGMA user_version").fetchone()[0]):
             database.executescript(f"BEGIN; {schema} PRAGMA user_version = {VERSION}; COMMIT;")
         elif version > VERSION:

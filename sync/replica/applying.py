@@ -136,11 +136,10 @@ class Applier:
         for action, (path, *_), *_ in changes:
             if action is Action.MOVED and (row := self._index.get(path)):
                 if row.entry.is_folder:
-                    with suppress(OSError), self._tree.place(path) as (folder, name):
-                        os.rmdir(name, dir_fd=folder)
+                    with suppress(OSError):
+                        self._tree.remove(path, is_folder=True)
                 elif row.entry.digest in digests and self.holds(row.entry):
-                    with self._tree.place(path) as (folder, name):
-                        os.unlink(name, dir_fd=folder)
+                    self._tree.remove(path)
             if action in (Action.MOVED, Action.GONE):
                 self._index.remove(path)
 

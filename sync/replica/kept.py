@@ -21,6 +21,7 @@ from .tree import Tree, join
 KEPT = "kept"
 """The folder's name, in the state folder."""
 _BLOCK_BYTES = 4096  # what a file is taken to need on disk beyond its size
+_READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW
 _NO_LINK_ERRNOS = (errno.EXDEV, errno.EPERM, errno.EOPNOTSUPP, errno.EMLINK, errno.ENOSYS)
 """Errors which say that a hard link cannot be made here, as on FAT or across mounts."""
 
@@ -55,7 +56,8 @@ class Kept:
         for folder, size in sizes.items():
             if self._used <= self._limit * 0.9 or before <= self._limit:
                 break
-            shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):
+                _remove_whole(folder)
             self._used -= size
         return before - self._used
 
@@ -107,6 +109,9 @@ class Keeper:
             try:
                 with self.tree(reason).place(path, create=True) as (to_folder, to):
                     os.rename(name, to, src_dir_fd=folder, dst_dir_fd=to_folder)
+                    if not (replica.is_atomic or stat.S_ISLNK(status.st_mode)):
+                        with posix.opened(os.fsdecode(to), _READ_FLAGS, to_folder) as moved:
+                            posix.sync_rename(moved, folder, to_folder)
                 self.counts[reason] += 1
                 return
             except OSError as error:
@@ -117,11 +122,11 @@ class Keeper:
                     names = os.listdir(inner)  # noqa: PTH208
                 for each in names:
                     self.take_away(replica, join(path, os.fsencode(each)), reason)
-                os.rmdir(name, dir_fd=folder)
+                replica.remove(path, is_folder=True)
             else:
                 self.copy(replica, path, reason)
                 self.sync()
-                os.unlink(name, dir_fd=folder)
+                replica.remove(path)
 
 
 def _set_name(milliseconds: int, reason: Reason) -> bytes:
@@ -144,7 +149,7 @@ def link(old: tuple[int, bytes], new: tuple[int, bytes]) -> bool:
 def _copy_file(old: tuple[int, bytes], new: tuple[int, bytes], status: os.stat_result) -> None:
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
     with (
-        posix.opened(os.fsdecode(old[1]), os.O_RDONLY | os.O_NOFOLLOW, old[0]) as source,
+        posix.opened(os.fsdecode(old[1]), _READ_FLAGS, old[0]) as source,
         posix.opened(os.fsdecode(new[1]), flags, new[0], 0o600) as target,
         open(source, "rb", closefd=False) as reader,
         open(target, "wb", closefd=False) as writer,
@@ -153,6 +158,15 @@ def _copy_file(old: tuple[int, bytes], new: tuple[int, bytes], status: os.stat_r
         writer.flush()
         posix.set_attributes(target, status.st_mode & 0o666, status.st_mtime_ns)
         os.fsync(target)
+
+
+def _remove_whole(folder: Path) -> None:
+    name = os.fsencode(folder.name)
+    with closing(Tree(folder.parent)) as tree:
+        found = tree.walk(enters=lambda path: path.partition(b"/")[0] == name)
+        inside = [(p, status) for p, status in found if p.partition(b"/")[0] == name]
+        for path, status in reversed(inside):
+            tree.remove(path, is_folder=stat.S_ISDIR(status.st_mode))
 
 
 def _size(folder: Path) -> int:

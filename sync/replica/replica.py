@@ -13,6 +13,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.store.common.disk_api import SYNCED
 from ferryd.store.database.schema import is_damage
+from ferryd.store.linux import posix
 from ferryd.sync.formats import index_file
 from ferryd.sync.formats.entry import (
     MAX_ENTRIES,
@@ -62,7 +63,7 @@ class Replicas:
         """
         below = os.fsencode(sender) + b"/" + first.folder
         name = blake2s(below, digest_size=12).hexdigest()
-        (private := self._state_dir / PRIVATE).mkdir(0o700, exist_ok=True)
+        posix.make_folder(private := self._state_dir / PRIVATE, 0o700)
         try:
             with ExitStack() as stack:
                 index = stack.enter_context(closing(ReplicaIndex(private / f"{name}.index")))

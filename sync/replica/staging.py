@@ -15,7 +15,7 @@ from ferryd.sync.formats.entry import WORK_FOLDER, Entry, signature
 
 from .kept import link
 from .plan import Step
-from .tree import Tree
+from .tree import Tree, join
 
 _BLOCK_BYTES = 1 << 20
 """The size of each read. Larger reads need fewer system calls, but more memory."""
@@ -57,9 +57,9 @@ class Staging:
         """Remove whatever is left, once an update has been applied."""
         with suppress(FileNotFoundError), self._tree.folder(self._folder) as folder:
             for name in os.listdir(folder):  # noqa: PTH208
-                os.unlink(name, dir_fd=folder)
+                self._tree.remove(join(self._folder, os.fsencode(name)))
             if self._folder:
-                os.rmdir(self._folder, dir_fd=self._tree.descriptor)
+                self._tree.remove(self._folder, is_folder=True)
 
     def build(self, step: Step, *, may_link: bool) -> bool:
         """Stage a file. Returns False if its base is not what the source took it to be. With
@@ -69,7 +69,7 @@ class Staging:
             return True
         with self._tree.place(path, create=True) as staged:
             with suppress(FileNotFoundError):
-                os.unlink(staged[1], dir_fd=staged[0])
+                self._tree.remove(path)
             if may_link:
                 with self._replica.place(step.change.base) as base:
                     if link(base, staged):
@@ -77,7 +77,7 @@ class Staging:
             if self._write(step, *staged):
                 return True
             with suppress(FileNotFoundError):
-                os.unlink(staged[1], dir_fd=staged[0])
+                self._tree.remove(path)
             return False
 
     def _write(self, step: Step, folder: int, name: bytes) -> bool:
@@ -128,6 +128,7 @@ class Staging:
         with (
             self._tree.place(path := self._path(entry)) as (folder, name),
             self._tree.file(path) as file,
+            self._replica.holding(*place),
         ):
             os.rename(name, place[1], src_dir_fd=folder, dst_dir_fd=place[0])
             if file is not None and not self._replica.is_atomic:
@@ -136,4 +137,4 @@ class Staging:
 
     def _path(self, entry: Entry) -> bytes:
         name = blake2s(entry.digest + entry.path, digest_size=16).hexdigest().encode()
-        return self._folder + b"/" + name if self._folder else name
+        return join(self._folder, name)

@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from hashlib import file_digest
 from pathlib import Path
 
@@ -22,13 +22,13 @@ class Tree:
     def __init__(self, top: Path, below: bytes = b"") -> None:
         """Open the folder `below` in `top`, and create both if need be. Only `top` may be a
         link."""
-        if not top.is_symlink():
-            top.mkdir(exist_ok=True)
+        posix.make_folder(top)
         self.descriptor = posix.open_folder(top)
+        self.is_atomic = False  # if not, as on FAT, each change of a name is synced at once
         self._changed: set[bytes] = set()  # the folders that need a sync
         try:
             with self.folder(below, create=True) as root:
-                self.sync()
+                self._changed.clear()
                 os.dup2(root, self.descriptor, inheritable=False)
         except BaseException:
             self.close()
@@ -57,6 +57,8 @@ class Tree:
                         clear(so_far)
                     os.mkdir(name, dir_fd=opened)
                     self._changed.add(parent)
+                    if not self.is_atomic:
+                        posix.sync_folder(opened)
                     inner = os.open(name, _FOLDER_FLAGS, dir_fd=opened)
                 os.close(opened)
                 opened = inner
@@ -73,6 +75,14 @@ class Tree:
         with self.folder(parent, create=create, clear=clear) as folder:
             self._changed.add(parent)
             yield folder, name
+
+    def holding(self, folder: int, name: bytes) -> AbstractContextManager[None]:
+        """The context in which to remove or replace what has this name."""
+        return nullcontext() if self.is_atomic else posix.holding(folder, name)
+
+    def remove(self, path: bytes, *, is_folder: bool = False) -> None:
+        with self.place(path) as (folder, name), self.holding(folder, name):
+            (os.rmdir if is_folder else os.unlink)(name, dir_fd=folder)
 
     def status(self, path: bytes) -> os.stat_result | None:
         parent, _, name = path.rpartition(b"/")

@@ -94,7 +94,11 @@ class UpdateSender:
                 self.outcome.sent_bytes += os.fstat(file.fileno()).st_size
             state.pending_stamp = 0
             self._index.commit()
-        self._path.unlink(missing_ok=True)
+        if self._path.exists():
+            with ExitStack() as stack:
+                stack.callback(os.close, folder := posix.open_folder(self._path.parent))
+                with posix.holding(folder, os.fsencode(self._path.name)):
+                    self._path.unlink()
 
     def send(self, root: bytes, found: Differences, *, checks: bool) -> None:
         """New files go first, and changed ones from the last name back. So where logs are rotated,
