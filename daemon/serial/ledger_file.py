@@ -106,11 +106,11 @@ def write(path: Path, data: bytes) -> None:
     try:
         _write_and_sync(draft, data)
         draft.replace(path)
-        _sync_folder(path.parent)
+        posix.sync_parent(path)
     except OSError:
         with suppress(OSError):
             _write_and_sync(path, b"")
-            _sync_folder(path.parent)
+            posix.sync_parent(path)
         raise
 
 
@@ -120,11 +120,3 @@ def _write_and_sync(path: Path, data: bytes) -> None:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = posix.open_folder(folder)
-    try:
-        posix.sync_folder(descriptor)
-    finally:
-        os.close(descriptor)

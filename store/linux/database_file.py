@@ -92,12 +92,11 @@ def finish(path: Path) -> None:
 
 def _rename(path: Path, to: Path) -> None:
     path.rename(to)
-    folder = posix.open_folder(to.parent)
-    try:
-        with posix.opened(to.name, os.O_RDONLY, folder) as file:
-            posix.sync_rename(file, folder, folder)
-    finally:
-        os.close(folder)
+    with (
+        posix.opened_folder(to.parent) as folder,
+        posix.opened(to.name, os.O_RDONLY, folder) as file,
+    ):
+        posix.sync_rename(file, folder, folder)
 
 
 def _wal_path(path: Path) -> Path:

@@ -106,11 +106,12 @@ class LinuxDisk:
         if self._is_atomic:
             (self.root / path).unlink(missing_ok=True)
             return
-        # FAT frees a deleted file's clusters when the file is closed. Keep it open until the
-        # removal of its directory entry is synced.
-        with suppress(FileNotFoundError), self._file(path, os.O_PATH):
+        with (
+            suppress(FileNotFoundError),
+            self._folder(dirname(path)) as folder,
+            posix.holding(folder, os.fsencode(basename(path))),
+        ):
             (self.root / path).unlink()
-            self.sync_folder(dirname(path))
 
     def make_folder(self, folder: str) -> None:
         parent, _, name = folder.rpartition("/")
@@ -160,12 +161,9 @@ class LinuxDisk:
             return new_path
 
     def _set_attributes(self, file: int, manifest: Manifest) -> None:
-        """Give the file the original's modification time and mode. Only the file's owner and the
-        service's group can get permissions that the original did not give."""
-        status, mode = os.fstat(file), manifest.mode | stat.S_IRUSR
-        if status.st_gid == self._group:
-            mode |= mode >> 3 & stat.S_IRWXG
-        if stat.S_ISREG(status.st_mode):
+        """Give the file the original's modification time and mode."""
+        if stat.S_ISREG((status := os.fstat(file)).st_mode):
+            mode = posix.delivered_mode(status, manifest.mode, self._group)
             posix.set_attributes(file, mode & 0o666 & ~self._umask, manifest.modified_ns)
 
     @cached_property

@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import os
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -61,6 +62,15 @@ def open_folder(path: Path) -> int:
         raise
 
 
+@contextmanager
+def opened_folder(path: Path) -> Iterator[int]:
+    descriptor = open_folder(path)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
 def fault(location: Path | int) -> Cause | None:
     """Return why no file can be created on this file system even if bytes are free, or None."""
     stats = os.statvfs(location)
@@ -103,6 +113,12 @@ def sync_folder(folder: int) -> None:
             raise
 
 
+def sync_parent(path: Path) -> None:
+    """Make a name's creation, or its removal, durable."""
+    with opened_folder(path.parent) as folder:
+        sync_folder(folder)
+
+
 def make_folder(path: Path, mode: int = 0o777) -> bool:
     """Make a folder unless its name is taken, and return whether it is new.
 
@@ -113,11 +129,7 @@ def make_folder(path: Path, mode: int = 0o777) -> bool:
         path.mkdir(mode)
     except FileExistsError:
         return False
-    parent = open_folder(path.parent)
-    try:
-        sync_folder(parent)
-    finally:
-        os.close(parent)
+    sync_parent(path)
     return True
 
 
@@ -131,6 +143,13 @@ def holding(folder: int, name: bytes) -> Iterator[None]:
             stack.callback(os.close, os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder))
         yield
         sync_folder(folder)
+
+
+def delivered_mode(status: os.stat_result, original_mode: int, group: int | None) -> int:
+    """The mode for a received file, before the umask. Only its owner, and the service's `group` if
+    the file belongs to that, can get permissions that the original did not give."""
+    mode = original_mode | stat.S_IRUSR
+    return mode | mode >> 3 & stat.S_IRWXG if status.st_gid == group else mode
 
 
 def set_attributes(file: int, mode: int, modified_ns: int) -> None:

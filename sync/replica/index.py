@@ -48,10 +48,8 @@ class ReplicaIndex:
         return _row(found) if found else None
 
     def __iter__(self) -> Iterator[Row]:
-        select, after = (
-            f"SELECT * FROM entries WHERE path > ? ORDER BY path LIMIT {_PAGE_ROWS}",
-            b"",
-        )
+        select = f"SELECT * FROM entries WHERE path > ? ORDER BY path LIMIT {_PAGE_ROWS}"
+        after = b""
         while page := self.sql.execute(select, (after,)).fetchall():
             yield from map(_row, page)
             after = page[-1][0]

@@ -5,7 +5,6 @@ A staged file outlives a crash, since its base may be gone by then.
 
 import errno
 import os
-import stat
 from contextlib import suppress
 from hashlib import blake2s, sha256
 from pathlib import Path
@@ -116,10 +115,7 @@ class Staging:
         self._tree.sync()
 
     def set_attributes(self, descriptor: int, entry: Entry) -> None:
-        """A file is no more open than its original, but for the daemon's user and group."""
-        mode = entry.mode | stat.S_IRUSR
-        if os.fstat(descriptor).st_gid == self._group:
-            mode |= mode >> 3 & stat.S_IRWXG
+        mode = posix.delivered_mode(os.fstat(descriptor), entry.mode, self._group)
         posix.set_attributes(descriptor, mode & ~self._umask, entry.modified_ns)
 
     def publish(self, entry: Entry, place: tuple[int, bytes]) -> bytes:

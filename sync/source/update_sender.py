@@ -95,10 +95,11 @@ class UpdateSender:
             state.pending_stamp = 0
             self._index.commit()
         if self._path.exists():
-            with ExitStack() as stack:
-                stack.callback(os.close, folder := posix.open_folder(self._path.parent))
-                with posix.holding(folder, os.fsencode(self._path.name)):
-                    self._path.unlink()
+            with (
+                posix.opened_folder(self._path.parent) as folder,
+                posix.holding(folder, os.fsencode(self._path.name)),
+            ):
+                self._path.unlink()
 
     def send(self, root: bytes, found: Differences, *, checks: bool) -> None:
         """New files go first, and changed ones from the last name back. So where logs are rotated,
@@ -197,8 +198,7 @@ class UpdateSender:
             return
         batch.literals.flush()
         os.fsync(batch.literals.fileno())
-        self._files.callback(os.close, folder := posix.open_folder(self._path.parent))
-        posix.sync_folder(folder)
+        posix.sync_parent(self._path)
 
 
 def _parents(path: bytes) -> Iterable[bytes]:
