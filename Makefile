@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := cli client configs daemon decode gf man protocol scheduler store sync systemd testbed
+PACKAGES := cli client configs daemon decode gf man protocol scheduler stick store sync systemd testbed
 NETNS_TOOLS := ip iperf3 nft ping setpriv unshare
 
 # The editable install links each file by name, so it is redone whenever the list changes.

@@ -16,7 +16,8 @@ from ferryd.daemon.common.units import parse_duration
 from ferryd.daemon.config import keyfile, node_file
 from ferryd.daemon.config.toml_table import between
 
-from . import decode, nodes, retire, route
+from . import decode, nodes, retire, route, stick
+from .ca import options as ca_options
 from .common.client import find, start_hint
 from .common.output import add_json_option, print_json
 from .files import commands as file_commands
@@ -37,10 +38,11 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ferry {VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    keygen = commands.add_parser("keygen", help="write a new network key")
+    keygen = commands.add_parser("keygen", help="write a new shared key")
     keygen.add_argument("file", metavar="FILE", type=Path)
     keygen.set_defaults(run=_keygen)
 
+    ca_options.add_commands(commands.add_parser("ca", help="issue and revoke credentials"))
     init.add_options(commands.add_parser("init", help="write a node file"))
     install.add_options(
         commands.add_parser("install", help="set up the systemd service"), make_parser
@@ -74,6 +76,7 @@ def make_parser() -> argparse.ArgumentParser:
     mqtt_command.add_options(
         commands.add_parser("mqtt", help="bridge MQTT brokers at different sites")
     )
+    stick.add_options(commands.add_parser("stick", help="unload and load a USB stick"))
     nodes.add_commands(commands.add_parser)
     retire.add_options(commands.add_parser("retire", help="say that a mobile is gone for good"))
     route.add_options(commands.add_parser("route", help="on a mobile: which route to travel next"))

@@ -1,8 +1,8 @@
 """The control socket's client, and the definitions that it shares with control/server.py.
 
 A connection carries one request and its reply, each a line of JSON. A *conversation* (the upload of
-files or messages) and a listener's *session* keep the connection open for further lines.
-docs/control-protocol.md describes them.
+files or messages, or a stick's call) and a listener's *session* keep the connection open for
+further lines. docs/control-protocol.md describes them.
 """
 
 import json
@@ -115,6 +115,10 @@ def connect(
         reply: Document = json.loads(replies.readline() or "null")
         if reply is None:
             raise NoAnswerError(f"no proper answer from {path}: the daemon hung up")
+        if "length" in reply:  # so many bytes follow the line
+            reply["data"] = replies.read(reply["length"])
+            if len(reply["data"]) < reply["length"]:
+                raise NoAnswerError(f"no proper answer from {path}: the daemon hung up")
         if "error" in reply:
             raise _ERRORS.get(reply.get("kind", ""), FerryError)(reply["error"])
         return reply

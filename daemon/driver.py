@@ -26,6 +26,7 @@ from ferryd.protocol.common.events import (
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import Output
 from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.security.trust import Credential
 from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.vitals import Vitals
 from ferryd.store.store import Store
@@ -150,7 +151,7 @@ class Driver:
     def offer_vitals(self, vitals: Vitals) -> None:
         self._step(self.node.offer_vitals, vitals)
 
-    def reconfigure(self, config: Config, keys: Keys) -> None:
+    def reconfigure(self, config: Config, keys: Keys, credential: Credential | None) -> None:
         old, new, self.config = self.config.settings, config.settings, config
         self.egress.configure(new)
         # The node reads an interface's `rate` only when the interface comes up.
@@ -159,7 +160,7 @@ class Driver:
         for each in interfaces:
             self._step(self.node.interface_down, each.name, CloseReason.RECONFIGURED)
         with self.serial.reconfiguring(old, new):
-            self._step(self.node.reconfigure, new, keys)
+            self._step(self.node.reconfigure, new, keys, credential)
         for each in interfaces:
             self._step(self._use_interface, None, each)
         self.watcher.set_links(config.links)

@@ -35,7 +35,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _check(config: node_file.Config) -> int:
-    config.read_keys()
+    _, credential = config.read_keys()
     group_id(config.control_group)
     for warning in config.warnings():
         print(f"{priority('WARNING')}ferryd: warning: {printable(warning)}", file=sys.stderr)
@@ -53,6 +53,7 @@ def _check(config: node_file.Config) -> int:
         + (f"; tunnels: {tunnels}" if tunnels else "")
         + (f"; subnets: {', '.join(map(str, settings.subnets))}" if settings.subnets else "")
         + (f"; routes: {', '.join(r.name for r in routes)}" if routes else "")
+        + (f"; certificate: record {credential.certificate.serial}" if credential else "")
     )
     return 0
 
@@ -63,7 +64,7 @@ def _port_text(port: SerialSettings) -> str:
 
 
 def _run(config: node_file.Config) -> int:
-    keys = config.read_keys()
+    keys, credential = config.read_keys()
     # Block SIGHUP, which would kill the process, until `service.run` has installed its handler.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     gc.disable()  # skip garbage collection during start-up, whose objects stay in use
@@ -75,7 +76,7 @@ def _run(config: node_file.Config) -> int:
     for warning in config.warnings():
         log.warning("%s", warning)
     try:
-        asyncio.run(service.run(config, keys))
+        asyncio.run(service.run(config, keys, credential))
     except FerryError as error:
         if not config.log.is_json:
             raise

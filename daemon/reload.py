@@ -6,8 +6,8 @@ Every step that can fail runs before any setting is changed, so a failed reload 
 import asyncio
 
 from .common import systemd
-from .common.errors import FerryError
-from .config import node_file, reloadable
+from .common.errors import BadInputError, FerryError
+from .config import node_file, own_credential, reloadable
 from .config.node_file import Config
 from .driver import Driver
 from .files.intake import Intake
@@ -46,10 +46,13 @@ class Reloader:
     async def _reload(self) -> None:
         driver = self._driver
         loaded = await asyncio.to_thread(node_file.load, driver.config.file)
-        keys = await asyncio.to_thread(loaded.read_keys)
+        keys, credential = await asyncio.to_thread(loaded.read_keys)
         new, changed, deferred = reloadable.compare(driver.config, loaded, has_udp=driver.has_udp)
-        if keys != driver.node.keys and not {"key_file", "old_key_file"} & set(changed):
-            changed.append("the key")
+        if credential and (why := own_credential.why_unfit(credential.certificate, new.settings)):
+            raise BadInputError(f"{new.file}: as the node runs until a restart, {why}")
+        if not {"key_file", "old_key_file", "credential"} & set(changed):
+            changed += ["the key"] * (keys != driver.node.keys)
+            changed += ["the credential"] * (credential != driver.node.trust.credential)
         self._use_key_log(_open_key_log(new))
         self.refusal = self.deferral = None
         # Use the more verbose of the old and new levels, so that a change of level is logged too.
@@ -62,7 +65,7 @@ class Reloader:
         for warning in new.warnings():
             log.warning("%s", warning)
         self._intake.reconfigure(new.settings)
-        driver.reconfigure(new, keys)
+        driver.reconfigure(new, keys, credential)
 
     def _use_key_log(self, key_log: KeyLog | None) -> None:
         """Close the old log of session keys, and switch to `key_log`. Each reload reopens the file,

@@ -13,6 +13,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileReceived, MailReceived
 from ferryd.protocol.node import Node
 from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.security.trust import Credential
 from ferryd.protocol.wire.mail import UPDATE_PREFIX
 
 from . import VERSION
@@ -24,8 +25,10 @@ from .control import server
 from .control.file_commands import FileCommands
 from .control.listen_command import ListenCommand
 from .control.post_command import PostCommand
+from .control.records_command import RecordsCommand
 from .control.retire_command import RetireCommand
 from .control.route_command import RouteCommand
+from .control.stick_command import StickCommand
 from .control_client import Commands
 from .driver import Driver
 from .files.intake import Intake
@@ -45,7 +48,7 @@ from .telemetry.log import log
 from .vitals import VitalsMonitor
 
 
-async def run(config: Config, keys: Keys) -> None:
+async def run(config: Config, keys: Keys, credential: Credential | None) -> None:
     """Run a node until SIGTERM or SIGINT. The caller must have blocked SIGHUP, which is unblocked
     here once its handler is installed."""
     loop = asyncio.get_running_loop()
@@ -54,10 +57,11 @@ async def run(config: Config, keys: Keys) -> None:
         config = replace(
             config, settings=replace(config.settings, has_store=not store_thread.why_absent)
         )
-        driver = await _open_driver(stack, config, keys, store_thread)
+        node = Node(loop.time(), config.settings, keys, os.urandom, credential)
+        driver = await _open_driver(stack, config, node, store_thread)
         for signal_number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(signal_number, driver.stop)
-        node, intake = driver.node, Intake(config.settings, store_thread, driver.store_changed)
+        intake = Intake(config.settings, store_thread, driver.store_changed)
         name = config.settings.name
         reloader = stack.enter_context(closing(Reloader(driver, intake)))
         postbox, listening = Postbox(name, intake), ListenCommand(intake, config.state_dir)
@@ -76,6 +80,8 @@ async def run(config: Config, keys: Keys) -> None:
             "waiting": driver.waiting,
             "route": RouteCommand(node.mobile_agent, store_thread, driver.store_changed).route,
             "retire": RetireCommand(node, driver.store_changed).retire,
+            "records": RecordsCommand(node, intake).records,
+            "stick": StickCommand(node, intake).stick,
             **FileCommands(name, node, intake, driver.serial, listening.note_removal).commands,
         }
         serving = server.serve(config.control, commands, config.control_group)
@@ -97,12 +103,11 @@ async def run(config: Config, keys: Keys) -> None:
 
 
 async def _open_driver(
-    stack: AsyncExitStack, config: Config, keys: Keys, store_thread: StoreThread
+    stack: AsyncExitStack, config: Config, node: Node, store_thread: StoreThread
 ) -> Driver:
     udp = None if config.is_serial_only else stack.enter_context(closing(Udp(config)))
     tun = stack.enter_context(closing(Tun(config))) if config.addresses else None
     netlink = await stack.enter_async_context(AsyncIPRoute())
-    node = Node(asyncio.get_running_loop().time(), config.settings, keys, os.urandom)
     if not tun:
         return Driver(config, node, store_thread, udp, None, None, netlink)
     tun_manager = TunManager(config, tun)

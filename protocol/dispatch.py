@@ -7,12 +7,14 @@ from .common.settings import Role, Settings
 from .custody.forwarder import ParcelForwarder
 from .forwarding.egress import Egress
 from .forwarding.forwarder import PacketForwarder
+from .forwarding.source_filter import SourceFilter
 from .link.base import Link
 from .link.neighbours import NeighbourTable
 from .mobility.mobile import MobileAgent
 from .mobility.station import StationAgent
 from .output import OutputBuffer
 from .routing.flooding import Flooding
+from .routing.membership import Membership
 from .routing.survey import Survey
 from .wire.codec import RejectedError
 from .wire.frames import (
@@ -42,6 +44,8 @@ class Dispatch:
         packets: PacketForwarder,
         parcels: ParcelForwarder,
         egress: Egress,
+        membership: Membership,
+        source_filter: SourceFilter,
         visit_agent: MobileAgent | StationAgent | None,
         output: OutputBuffer,
     ) -> None:
@@ -56,12 +60,15 @@ class Dispatch:
         self._packets = packets
         self._parcels = parcels
         self._egress = egress
+        self._membership = membership
+        self._check_source = source_filter.check
         self._output = output
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         """Register a new link. After a rekey, `replaces` is the old link, and no event is
         logged."""
         self._neighbours.add(now, link)
+        self._membership.link_began(link)
         self._survey.link_began(now, link)
         self._flooding.link_began(now, link, replaces)
         self._packets.add_link(now, link)
@@ -70,6 +77,7 @@ class Dispatch:
             link.continue_from(replaces)
             self._end_visit(now, replaces)
             self._neighbours.remove(now, replaces)
+            self._membership.link_ended(replaces)
             self._packets.remove_link(now, replaces)
             self._parcels.remove_link(now, replaces)
             self._survey.link_replaced(replaces, link)
@@ -84,6 +92,7 @@ class Dispatch:
     def link_ended(self, now: float, link: Link, why: CloseReason) -> None:
         self._end_visit(now, link)
         self._neighbours.remove(now, link)
+        self._membership.link_ended(link)
         self._flooding.link_ended(now, link)
         self._packets.remove_link(now, link)
         self._parcels.remove_link(now, link)
@@ -114,7 +123,13 @@ class Dispatch:
                     self._packets.levels_received(link, decode_node_values(message.body))
                 case MessageType.CARGO | MessageType.PARCEL if self._has_store:
                     is_new = message.topic == MessageType.CARGO
-                    self._parcels.parcel_received(now, link, message.body, has_envelope=is_new)
+                    self._parcels.parcel_received(
+                        now,
+                        link,
+                        message.body,
+                        has_envelope=is_new,
+                        awaits_records=self._membership.is_behind(link),
+                    )
                 case MessageType.CARGO_CUSTODY | MessageType.CUSTODY:
                     is_new = message.topic == MessageType.CARGO_CUSTODY
                     self._parcels.custody_received(now, link, message.body, has_lanes=is_new)
@@ -128,6 +143,10 @@ class Dispatch:
                     self._flooding.entry_received(now, link, message.body)
                 case MessageType.SUMMARY:
                     self._flooding.distribution.summary_received(now, link, message.body)
+                case MessageType.HOLDINGS:
+                    self._membership.holdings_received(link, message.body)
+                case MessageType.RECORDS:
+                    self._membership.records_received(link, message.body)
                 case MessageType.OFFER | MessageType.WAYBILL if (
                     self._visit_agent and self._is_visit(link)
                 ):
@@ -162,6 +181,7 @@ class Dispatch:
     def _packet_arrived(self, now: float, link: Link, packet: Packet) -> None:
         """Relay a packet, or deliver it if it is addressed to this node."""
         link.count_received(packet)
+        self._check_source(link, packet)
         if packet.destination != self._here:
             queue = packet.next_gateway or packet.destination
             if self._packets.relay(now, link, packet):

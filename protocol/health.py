@@ -22,8 +22,9 @@ from .custody.forwarder import ParcelForwarder
 from .forwarding.forwarder import PacketForwarder
 from .link.neighbours import NeighbourTable
 from .output import OutputBuffer
-from .routing.directory import Directory, Version
+from .routing.directory import Directory, NodeDescription, Version
 from .routing.flooding import outside_prefix
+from .routing.membership import Membership
 from .routing.route_table import Reachability
 from .routing.topology import retired_mobiles
 from .wire.vitals import Vitals
@@ -49,6 +50,13 @@ def describe_vitals(vitals: Vitals | None) -> dict[str, Any]:
     }
 
 
+def _identity_of(node: NodeDescription) -> str:
+    """What a node links with, as the status names it."""
+    if not node.proof:
+        return "shared_key"
+    return "both" if node.key_fingerprints else "credential"
+
+
 @dataclass(frozen=True, slots=True)
 class Health:
     """A read-only view of a node's parts, for the status and diagnostics."""
@@ -58,11 +66,13 @@ class Health:
     neighbours: NeighbourTable
     packets: PacketForwarder
     parcels: ParcelForwarder
+    membership: Membership
     output: OutputBuffer
 
     def problems(self, now: float) -> Iterator[ProblemEvent]:
         """The problems whose cause still exists."""
         recent = [each for each in self.output.ongoing(now) if not isinstance(each, _REPORTED_ONCE)]
+        yield from filter(None, [self.membership.void_credential()])
         yield from recent
         yield from (each for each in self.packets.barred() if each not in recent)
         yield from self._address_faults()
@@ -106,6 +116,7 @@ class Health:
                 "cluster": entry.node.cluster or None,
                 "addresses": [str(ip_address(address)) for address in entry.node.addresses],
                 "keys": [fingerprint.hex() for fingerprint in entry.node.key_fingerprints],
+                "identity": _identity_of(entry.node),
                 "way": str(self.packets.reachability(entry.id)),
                 "urgent_only": self.packets.is_urgent_only(entry.id),
                 "retired": entry.id in retired,

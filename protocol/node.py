@@ -7,12 +7,13 @@ store request, the node makes no other until the driver passes the result to `st
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from math import inf
 from typing import Any
 
 from .common.address import Address
 from .common.drops import Drop
-from .common.events import CloseReason, NoLinkReason
+from .common.events import CloseReason, NodeRevoked, NoLinkReason
 from .common.names import NodeId, node_id
 from .common.randomness import RandomBytes
 from .common.settings import Role, Settings
@@ -20,6 +21,7 @@ from .custody.forwarder import ParcelForwarder
 from .dispatch import Dispatch
 from .forwarding.egress import Egress
 from .forwarding.forwarder import PacketForwarder
+from .forwarding.source_filter import SourceFilter
 from .health import Health
 from .link.idle import IdleLinks
 from .link.neighbours import NeighbourTable
@@ -33,13 +35,18 @@ from .radio.provider import LinkProvider
 from .radio.udp_provider import UdpProvider
 from .routing.directory import Directory
 from .routing.flooding import Flooding
+from .routing.membership import Membership
 from .routing.route_table import Reachability, Router
 from .routing.survey import Survey
+from .security.handshake import is_authentic_call
 from .security.identity import Identity, Keys, key_fingerprint
 from .security.rate_limit import RATE_LIMITED_KINDS, HandshakeRateLimiter
+from .security.record import Record
 from .security.session import Secrets, is_one_session
+from .security.trust import Credential, Trust
 from .serial.duty_cycle import AirtimeLedger
 from .serial.provider import SerialProvider
+from .stick_stop import StickStop
 from .store_api import StoreResult
 from .tunnel.demux import TunnelDemux
 from .wire.codec import PATH_KIND, TUNNEL_KINDS, RejectedError
@@ -56,12 +63,23 @@ packets in bursts."""
 class Node:
     """One node's complete protocol state. It creates the parts and connects them."""
 
-    def __init__(self, now: float, settings: Settings, keys: Keys, random: RandomBytes) -> None:
+    def __init__(
+        self,
+        now: float,
+        settings: Settings,
+        keys: Keys,
+        random: RandomBytes,
+        credential: Credential | None = None,
+    ) -> None:
+        """With a credential, the first of `keys` must be its network key."""
         self.deadline = inf  # the latest time for the next poll
         self._settings = settings
-        self._identity = Identity(settings, keys, random)
+        self._identity = Identity(settings, keys, random, credential)
         self._output = OutputBuffer()
         self._directory = Directory()
+        self._membership = membership = Membership(self._identity, self._directory, self._output)
+        self._saved_records: list[bytes] = []  # from the store, for a credential that comes later
+        self._source_filter = SourceFilter(self._identity)
         self._survey = survey = Survey(now, settings, self._directory)
         self._flooding = Flooding(
             now, settings, self._identity, self._directory, survey, self._output
@@ -72,8 +90,10 @@ class Node:
         self.outlook = self._parcels.outlook  # when waiting files should arrive, and why they wait
         self._egress = Egress(self._output)
         self._neighbours = NeighbourTable()
-        self.health = Health(
-            settings, self._directory, self._neighbours, self._packets, self._parcels, self._output
+        views = (self._directory, self._neighbours, self._packets, self._parcels, membership)
+        self.health = Health(settings, *views, self._output)
+        self.stick_stop = StickStop(
+            self._identity, router, survey, self._flooding, self._parcels, self._output
         )
         self._visit_agent = agent = self._make_visit_agent(now)
         # After any call to `mobile_agent`, the driver must poll the node.
@@ -85,6 +105,8 @@ class Node:
             self._packets,
             self._parcels,
             self._egress,
+            membership,
+            self._source_filter,
         )
         self._dispatch = Dispatch(settings, *parts, agent, self._output)
         self._rate_limiter = HandshakeRateLimiter(keys[0])
@@ -151,16 +173,23 @@ class Node:
         if radio := self._radios.pop(interface, None):
             self._carriers.went_down(now, radio, why)
 
-    def reconfigure(self, now: float, settings: Settings, keys: Keys) -> None:
-        """Apply new keys and settings. Only the tunnels, flow weights, subnets and the
-        settings of links may differ from the current settings. A rate, or a serial link's settings,
-        apply once its interface next comes up.
+    def reconfigure(
+        self, now: float, settings: Settings, keys: Keys, credential: Credential | None = None
+    ) -> None:
+        """Apply new keys and settings. Only the tunnels, flow weights, subnets, `accept_from` and
+        the settings of links may differ from the current settings. A rate, or a serial link's
+        settings, apply once its interface next comes up.
 
         If the change ends a link, that link's unacknowledged packets return to their queues.
         """
         self._settings = settings
-        if keys != self._identity.keys:
-            self._identity.change_keys(keys)
+        old_keys, old_credential = self._identity.keys, self._identity.trust.credential
+        self._identity.reconfigure(settings, keys, credential)
+        if credential != old_credential:
+            self._learn_saved_records()
+            self._membership.credential_changed()
+        if (keys, credential) != (old_keys, old_credential):
+            self._flooding.trust_changed(now, (entry.id for entry in self._directory))
             self._carriers.expire(now, ends_all=True)
             for radio in self._radios.values():
                 radio.keys_changed(now)
@@ -215,10 +244,18 @@ class Node:
 
     def packet_received(self, now: float, packet: bytes, shape: TrainShape | None = None) -> None:
         """Accept an IP packet from this host. With `shape`, it is a train (a TSO super-packet)."""
-        self._packets.originate(now, packet, shape)
+        try:
+            self._source_filter.check_local(packet)
+        except RejectedError as rejected:
+            self._output.drop(rejected.reason)
+        else:
+            self._packets.originate(now, packet, shape)
 
     def store_finished(self, now: float, result: StoreResult) -> None:
         """Handle the result of the outstanding store request."""
+        if result.records:
+            self._saved_records = result.records
+            self._learn_saved_records()
         for entry in result.entries:
             try:
                 self._flooding.restore(now, entry)
@@ -235,6 +272,31 @@ class Node:
             self.mobile_agent.restore(now, result.logbook)
         self._flooding.advertise_disk(is_degraded=result.is_disk_degraded)
         self._parcels.store_finished(now, result)
+
+    def _learn_saved_records(self) -> None:
+        for record in self._saved_records:
+            with suppress(RejectedError):  # it is damaged, or of an earlier authority
+                self._identity.learn([record])
+
+    def learn(self, records: list[bytes]) -> int:
+        """Take certificates and revocations from the operator, and return how many were new.
+        Raises RejectedError unless this node's authority has signed them all."""
+        return len(self._identity.learn(records))
+
+    def _act_on_records(self, now: float, news: list[Record]) -> None:
+        """Shut out the nodes whose certificates the new records have voided."""
+        self._carriers.expire(now, ends_all=True)
+        for radio in self._radios.values():
+            radio.end_untrusted_links(now)
+        for tunnel in self._demux.tunnels:
+            tunnel.end_untrusted_link(now)
+        self._flooding.trust_changed(now, (each.id for each in news))
+        saved = set(self._saved_records)
+        for record in (each for each in news if each.encoded not in saved):
+            if not record.keys and self.trust.roster.is_revoked(record.id):
+                self._output.emit(NodeRevoked(record.name))
+                self._survey.history.forget(record.id)
+                self._parcels.peer_revoked(now, record.id)
 
     def store_changed(self) -> None:
         """Note that the driver has added a file to the store, or cancelled one."""
@@ -278,6 +340,7 @@ class Node:
         self._egress.flush(inf)
         self._output.drop(Drop.SHUTDOWN, self._packets.queued())
         if self._settings.has_store:
+            self._parcels.store_client.set_trust(self.trust)
             logbook = self.mobile_agent.save(now) if self.mobile_agent else b""
             if self._survey.history:
                 self._parcels.store_client.save_history(self._survey.save(now))
@@ -321,6 +384,9 @@ class Node:
         """Run the timers, forward what can be sent, update `deadline`, and return the output."""
         if now >= self._carriers.due_at:
             self._carriers.expire(now)
+        if news := self._membership.take_news():
+            self._act_on_records(now, news)
+        self._membership.flush(now)
         tunnels = self._demux.tunnels
         for tunnel in tunnels:
             tunnel.prepare(now)
@@ -330,6 +396,7 @@ class Node:
         visits_at = self._visit_agent.flush(now) if self._visit_agent else inf
         deadlines = [flooding_at, visits_at, self._egress.flush(now), self._packets.forward(now)]
         if self._settings.has_store:
+            self._parcels.store_client.set_trust(self._identity.trust)
             if self._directory.changed:
                 self._save_directory(now)
             if now >= self._survey.save_at:
@@ -367,6 +434,14 @@ class Node:
     def keys(self) -> Keys:
         return self._identity.keys
 
+    @property
+    def trust(self) -> Trust:
+        return self._identity.trust
+
+    def is_authentic_call(self, datagram: bytes) -> bool:
+        """Is this a tunnel's handshake initiation under one of our network keys?"""
+        return is_authentic_call(self._identity, datagram)
+
     def knows(self, node: NodeId) -> bool:
         """Whether the directory (link-state database) has an entry for a node."""
         return self._directory.get(node) is not None
@@ -396,6 +471,8 @@ class Node:
             "cluster": self._settings.cluster or None,
             "mode": str(self._settings.mode),
             "keys": [key_fingerprint(key).hex() for key in self.keys],
+            "identity": self._membership.status(),
+            "accept_from": None if (names := self._settings.accept_from) is None else list(names),
             "neighbours": self._neighbours.status(now, self._survey.rate),
             "contacts": self._survey.contacts_status(now),
             "queues": [

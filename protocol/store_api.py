@@ -16,6 +16,7 @@ from typing import NamedTuple
 from .common.drops import Drop
 from .common.events import Event
 from .common.names import NodeId
+from .security.trust import Trust
 from .wire.envelope import Lane
 from .wire.parcel import Parcel, TransferId
 
@@ -134,6 +135,8 @@ class StoreRequest:
     # Likewise, changed records of the cargo that each peer has taken.
     handovers: dict[NodeId, bytes | None] = field(default_factory=dict)
     logbook: bytes = b""  # a mobile's saved state, if it has changed
+    # Whom to believe, and for whom to seal. The store saves its records. None changes nothing.
+    trust: Trust | None = None
 
 
 @dataclass(slots=True)
@@ -148,6 +151,7 @@ class StoreResult:
     # Files whose chunks no longer need to be sent.
     withdrawn: set[TransferId] = field(default_factory=set)
     is_reopened: bool = False  # the store has just been opened, so all earlier leases are void
+    records: list[bytes] = field(default_factory=list)  # of the authority; only at start-up
     # The saved link-state database, returned only at start-up.
     entries: list[bytes] = field(default_factory=list)
     logbook: bytes = b""  # a mobile's saved state, only at start-up

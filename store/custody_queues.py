@@ -293,6 +293,15 @@ class CustodyQueues:
         )
         return Ranges.of(n for (n,) in split) | self.whole_chunks(transfer)
 
+    def ends(self, transfer: TransferId) -> tuple[NodeId, NodeId] | None:
+        """The origin and the destination of a file of which chunks are queued here. The origin of
+        one of our own is OWN."""
+        select = f"{SELECT} WHERE transfer = ? AND kind IN {CARGO_KINDS} LIMIT 1"
+        found = self._sql.execute(select, (transfer,)).fetchone()
+        if not (row := found and self.checker.checked(*found)):
+            return None
+        return row.parcel.origin if row.parcel else OWN, row.lane.destination
+
     def whole_chunks(self, transfer: TransferId) -> Ranges:
         """Return the numbers of the file's chunks that are queued here, and have not been split."""
         where = "FROM parcels WHERE transfer = ? AND kind = ?"

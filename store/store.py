@@ -18,6 +18,7 @@ from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.custody.admission import DISK_SHARE_FACTOR, usable_quota
 from ferryd.protocol.routing.directory import MAX_ENTRIES, Version
+from ferryd.protocol.security.trust import Trust
 from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.parcel import CHUNK_BYTES, TransferId, parse_transfer
 from ferryd.scheduler.queueing.buffer_share import fair_growth
@@ -94,7 +95,7 @@ class Store:
         self._runner = TransactionRunner(
             settings, disk, self._effects, self._problems, on_fault, time_of_day
         )
-        self.transaction = self._runner.transaction  # for mail_commands.py
+        self.transaction = self._runner.transaction  # for mail_commands.py and stick_commands.py
         # The space used by other nodes' chunks, as of the last successful request.
         self._relayed_bytes = 0
         # The space and the number of files reserved for drafts that are being written.
@@ -107,6 +108,10 @@ class Store:
 
     def close(self) -> None:
         self._runner.close()
+
+    @property
+    def space(self) -> Space:
+        return Space(self._settings.quota_bytes, self._relayed_bytes, self._reserved_bytes)
 
     # The node's requests
 
@@ -153,7 +158,7 @@ class Store:
                 replace(request, handed_on=[], splits={}, copies={})
                 if self._runner.is_salvaged
                 else request,
-                Space(self._settings.quota_bytes, self._relayed_bytes, self._reserved_bytes),
+                self.space,
             )
         self._relayed_bytes = sum(
             stats.stored_bytes.total() for stats in result.queue_stats.values()
@@ -200,6 +205,11 @@ class Store:
         """Save a mobile's route-choosing state, unless `content` is empty. Raises FailedError."""
         if content and (cause := self._logbook.write(content)):
             raise FailedError(cause)
+
+    def adopt(self, now: float, trust: Trust) -> None:
+        """Save the authority's records that the node has. Raises FailedError."""
+        with self._runner.transaction(now) as handler:
+            handler.adopt(trust)
 
     def why_no_space(
         self,

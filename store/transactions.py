@@ -13,6 +13,7 @@ from math import inf
 
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.common.settings import Settings
+from ferryd.protocol.security.trust import Trust
 from ferryd.protocol.store_api import StoreResult
 
 from . import listing
@@ -66,11 +67,13 @@ class TransactionRunner:
         self._uncommitted = Effects()
         self._database: Database | None = None
         self._handler: RequestHandler | None = None  # None if one must be built from the disk
+        self._trust: Trust | None = None  # the last handler's, so that the next seals as it did
         self._damage: str | None = None  # why the database needs a salvage, if it does
         self._has_ever_opened = False
         self._is_reopened = False  # a new handler was built since the last `report_opening`
         # The link-state entries that were read from disk, until `report_opening` passes them on.
         self._saved_entries: list[bytes] = []
+        self._saved_records: list[bytes] = []  # the authority's, likewise
         self._saved_history: tuple[bytes, float] | None = None  # the contact history, likewise
         self._saved_handovers: list[tuple[NodeId, bytes, float]] = []
         self._failure_text = ""
@@ -108,6 +111,7 @@ class TransactionRunner:
         self._is_reopened = self.is_salvaged = False
         if self._saved_entries:
             result.entries, self._saved_entries = self._saved_entries, []
+        result.records, self._saved_records = self._saved_records, []
         result.history, self._saved_history = self._saved_history, None
         result.handovers, self._saved_handovers = self._saved_handovers, []
 
@@ -182,6 +186,7 @@ class TransactionRunner:
     def _discard_handler(self) -> None:
         if self._handler:
             self._handler.delivery.close()
+            self._trust = self._handler.guard.trust
         self._handler = None
 
     def _open_or_salvage(self, now: float) -> RequestHandler:
@@ -218,9 +223,11 @@ class TransactionRunner:
                 handler.queues.departures.forget_late(by=inf)  # the clock may have gone back
             if is_first:
                 handler.loss_queries.restart()
+                self._saved_records = handler.guard.saved_records()
                 self._saved_history = handler.saved_state.history()
                 self._saved_handovers = handler.saved_state.handovers()
             entries = handler.saved_state.directory() if is_first else self._saved_entries
+            handler.adopt(self._trust or handler.guard.trust)
             self._commit()
             self._handler, self._saved_entries = handler, entries
             self._has_ever_opened = self._is_reopened = True

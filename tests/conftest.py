@@ -13,6 +13,7 @@ from ferryd.daemon.common.errors import FerryError
 from ferryd.testbed.real.netns import check_machine
 from support.netns.daemons import BIN, ENVIRONMENT, Net
 from support.releases import RELEASES, commands_of
+from support.sim.identity import CertifiedWorld
 from support.sim.network import World
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -61,12 +62,23 @@ def net(namespaces, commands, tmp_path):
 
 
 @pytest.fixture
-def world():
-    return World(seed=1)
+def world(request):
+    return (CertifiedWorld if request.config.getoption("credentials") else World)(seed=1)
+
+
+@pytest.fixture
+def certified():
+    """A world whose nodes have credentials."""
+    return CertifiedWorld(seed=1)
 
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long simulations too")
+    parser.addoption(
+        "--credentials",
+        action="store_true",
+        help="give the nodes of every simulated `world` credentials, in place of a shared key",
+    )
     parser.addoption(
         "--release",
         choices=RELEASES,

@@ -7,8 +7,11 @@ import re
 import shlex
 import socket
 from collections.abc import Iterator
+from ipaddress import ip_network
 from pathlib import Path
 
+from ferryd.cli.ca import authority
+from ferryd.cli.ca.commands import issue_credential
 from ferryd.cli.common.output import warn
 from ferryd.daemon.common.errors import BadInputError, FerryError, printable
 from ferryd.daemon.config import keyfile, node_file
@@ -74,6 +77,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--new-key", action="store_true", help="make the key too: on the first node only"
     )
     parser.add_argument(
+        "--credential",
+        metavar="FILE",
+        nargs="?",
+        const="",
+        help="use a credential in place of a shared key (default: NAME.cred, beside the file)",
+    )
+    parser.add_argument(
+        "--new-ca",
+        metavar="DIR",
+        type=Path,
+        help="make an authority there, and this node's credential: on the first node only",
+    )
+    parser.add_argument(
         "--state-dir", metavar="DIR", help="the folder for its store, inbox and outbox"
     )
     parser.add_argument("--control", metavar="FILE", help="the socket that ferry talks to")
@@ -89,6 +105,10 @@ def _instance(text: str) -> str:
 
 def _run(arguments: argparse.Namespace) -> None:
     file = _CONFIG_FOLDER / f"{arguments.instance}.toml" if arguments.instance else arguments.config
+    if arguments.new_ca and arguments.credential is None:
+        arguments.credential = ""
+    if arguments.new_key and arguments.credential is not None:
+        raise BadInputError("--new-key makes a shared key, which a credential replaces; drop one")
     text = "\n".join(_lines(arguments)) + "\n"
     try:
         node = node_file.parse(file, text)
@@ -97,15 +117,21 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.print:
         print(text, end="")
         return
-    if arguments.new_key and os.path.lexists(node.key_file):
+    if arguments.new_key and node.key_file and os.path.lexists(node.key_file):
         raise FerryError(f"{node.key_file} already exists; leave out --new-key to use it")
+    if arguments.new_ca and node.credential and os.path.lexists(node.credential):
+        raise FerryError(f"{node.credential} already exists; use --credential, and not --new-ca")
     _create(file, text)
-    if arguments.new_key:
-        try:
+    try:
+        if arguments.new_key and node.key_file:
             keyfile.write_new_key(node.key_file)
-        except FerryError:
-            file.unlink()
-            raise
+        if arguments.new_ca and node.credential:
+            authority.create(arguments.new_ca)
+            networks = [*(ip_network(each.ip) for each in node.addresses), *node.settings.subnets]
+            issue_credential(arguments.new_ca, node.settings.name, networks, node.credential)
+    except FerryError:
+        file.unlink()
+        raise
     for warning in (*node.warnings(), *_machine_warnings(node, arguments.instance)):
         warn(f"warning: {warning}")
     for line in _next_steps(node, arguments):
@@ -118,7 +144,13 @@ def _lines(given: argparse.Namespace) -> Iterator[str]:
     yield "# A ferryd node. `man ferryd.toml` has every key, and `ferryd --check` checks this file."
     yield ""
     yield _line("name", name, "unique in the network; files are sent to it")
-    yield _line("key_file", _path(given.key_file) or "network.key", "the same key on every node")
+    if given.credential is not None:
+        yield _line(
+            "credential", _path(given.credential) or f"{name}.cred", "from `ferry ca issue`"
+        )
+    if given.credential is None or given.key_file:
+        key_file = _path(given.key_file) or "network.key"
+        yield _line("key_file", key_file, "the same key on every node")
     if given.address:
         yield _line("address", _one_or_all(given.address), "every node has its own, in one prefix")
     else:
@@ -216,12 +248,29 @@ def _machine_warnings(node: node_file.Config, instance: str | None) -> Iterator[
         yield "each node on a machine needs a 'port' of its own, and this has the usual one"
 
 
+def _credential_steps(
+    node: node_file.Config, credential: Path, new_ca: Path | None
+) -> Iterator[str]:
+    path = shlex.quote(str(credential))
+    if new_ca:
+        folder = shlex.quote(str(new_ca))
+        yield f"Wrote {path}, and made an authority in {folder}."
+        yield f"For each other node: `ferry ca issue {folder} NAME --address CIDR --out NAME.cred`."
+        yield f"Then move {folder} off this machine: whoever has it can join the network."
+    elif not credential.exists():
+        flags = "".join(f" --address {each}" for each in (*node.addresses, *node.settings.subnets))
+        issue = f"ferry ca issue DIR {node.settings.name}{flags} --out FILE"
+        yield f"Run `{issue}` at the authority, and move that file to {path}."
+
+
 def _next_steps(node: node_file.Config, given: argparse.Namespace) -> Iterator[str]:
     file, key = shlex.quote(str(node.file)), shlex.quote(str(node.key_file))
     yield f"Wrote {file}."
-    if given.new_key:
+    if node.credential:
+        yield from _credential_steps(node, node.credential, given.new_ca)
+    elif given.new_key:
         yield f"Wrote {key}. Copy it to every other node, and keep it secret."
-    elif not node.key_file.exists():
+    elif node.key_file and not node.key_file.exists():
         yield f"Copy the network's key to {key}, or on the first node run `ferry keygen {key}`."
     if given.instance:
         yield f"Start it with `systemctl enable --now ferryd@{given.instance}`."

@@ -11,6 +11,7 @@ import stat
 import sys
 import sysconfig
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from ferryd.cli.common.output import warn
@@ -25,6 +26,9 @@ LOCAL_PREFIX = Path("usr/local")
 PACKAGED_DAEMON = "/usr/local/bin/ferryd"
 """The daemon's path as written in the packaged unit files. `ferry install` replaces it with the
 path of this installation's `ferryd`."""
+PACKAGED_COMMAND = "/usr/local/bin/ferry "
+"""The same for `ferry`, in the unit for sticks."""
+PACKAGED_LABEL = '"FERRY"'  # the label in the packaged udev rule, which `--stick` replaces
 _COMPLETIONS = {
     "bash": ("bash-completion/completions/ferry", "bash-completion/completions/ferryd"),
     "zsh": ("zsh/site-functions/_ferry",),
@@ -42,7 +46,21 @@ def add_options(parser: argparse.ArgumentParser, make_parser: completion.ParserF
     parser.add_argument(
         "--remove", action="store_true", help="take them out again; node files, keys and data stay"
     )
+    parser.add_argument(
+        "--stick",
+        metavar="LABEL",
+        type=_label,
+        help="also run `ferry stick` whenever a stick with this label is plugged in",
+    )
     parser.set_defaults(run=lambda arguments: _run(arguments, make_parser))
+
+
+def _label(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,11}", text):
+        raise argparse.ArgumentTypeError(
+            "must be up to 11 ASCII letters, digits, - and _, as on FAT"
+        )
+    return text
 
 
 def _run(arguments: argparse.Namespace, make_parser: completion.ParserFactory) -> None:
@@ -52,6 +70,8 @@ def _run(arguments: argparse.Namespace, make_parser: completion.ParserFactory) -
     try:
         scripts = _scripts()
         files = _files(scripts, make_parser)
+        if arguments.stick or arguments.remove:
+            files = chain(files, _stick_files(scripts, arguments.stick))
         (_remove if arguments.remove else _install)(root, scripts, files, is_live=is_live)
     except OSError as error:
         raise FerryError(f"cannot change {error.filename}: {error.strerror}") from None
@@ -121,6 +141,17 @@ def _files(scripts: Path, make_parser: completion.ParserFactory) -> Iterator[tup
     for shell, paths in _COMPLETIONS.items():
         script = completion.script(shell, make_parser)
         yield from ((LOCAL_PREFIX / "share" / path, script) for path in paths)
+
+
+def _stick_files(scripts: Path, label: str | None) -> Iterator[tuple[Path, str]]:
+    """udev notices a new rule by itself."""
+    from importlib import resources
+
+    packaged, unit = resources.files("ferryd.systemd"), "ferryd-stick@.service"
+    command = f"{_quoted(scripts / 'ferry')} "
+    yield UNIT_FOLDER / unit, (packaged / unit).read_text().replace(PACKAGED_COMMAND, command)
+    rule = (packaged / "stick.rules").read_text().replace(PACKAGED_LABEL, f'"{label}"')
+    yield Path("etc/udev/rules.d/90-ferryd-stick.rules"), rule
 
 
 def _links(root: Path, scripts: Path) -> Iterator[tuple[Path, Path]]:

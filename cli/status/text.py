@@ -11,6 +11,8 @@ from ferryd.daemon.common.units import format_count, format_duration, format_rat
 from ferryd.protocol.common.drops import ROUTINE_DROPS
 from ferryd.protocol.wire.parcel import CHUNK_BYTES
 
+from .identity import identity_lines
+
 _CARRIES_NAMES = {"bulk": "all", "normal": "no bulk", "urgent": "urgent only"}
 """The text for the Carries column, by the lowest class of cargo that may pass."""
 QUEUE_HEADINGS = ("Queues", "Files", "Messages", "Size", "Packets")
@@ -94,8 +96,8 @@ def print_status(status: Mapping[str, Any]) -> None:
             ["Subnets", "Behind", "No route, because" * any(s["trouble"] for s in subnets)],
             behind,
         )
-    if keys := _key_change(status):
-        console.print(f"\n{printable(keys)}")
+    for line in identity_lines(status):
+        console.print(f"\n{printable(line)}")
     print_table(console, QUEUE_HEADINGS, (queue_cells(status, each) for each in status["queues"]))
     if mailboxes := status.get("mailboxes"):
         headings = ["Mailboxes", "Messages", "Size", "Oldest", "Arrived", "Listener"]
@@ -199,22 +201,6 @@ def _contact_row(contact: Mapping[str, Any], *, is_retired: bool) -> tuple[str, 
         *(show(value) if value else "not known" for show, value in figures),
         _carries(contact),
     )
-
-
-def _key_change(status: Mapping[str, Any]) -> str:
-    """Describe the progress of a change of the network's pre-shared key, or return "" if none.
-
-    A node advertises key fingerprints only while it holds both the old key and the new one.
-    """
-    nodes, ours = status["directory"], status.get("keys", [])
-    if len(ours) < 2:
-        both = [node["name"] for node in nodes if node.get("keys")]
-        return f"Key: {ours[0]}. Two keys are held by: {', '.join(both)}." if both else ""
-    others = [node["name"] for node in nodes if set(node["keys"]) != set(ours)]
-    progress = (
-        f"Not known to hold both: {', '.join(others)}" if others else "All known nodes hold both"
-    )
-    return f"Keys: {ours[0]}, and the old {ours[1]}. {progress}."
 
 
 def _route_rows(mobile: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:

@@ -48,6 +48,8 @@ def read_key(path: Path) -> bytes:
         key = base64.b64decode(encoded, validate=True)
     except ValueError:
         key = b""
+    if "secret:" in encoded.lower():
+        raise BadInputError(f"{path} is a credential; name it as 'credential', not as a shared key")
     if len(key) != KEY_BYTES:
         raise BadInputError(
             f"{path} is not a network key (44 characters of base64); name the file that "

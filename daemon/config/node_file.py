@@ -14,15 +14,25 @@ from ferryd.daemon.common.units import parse_size
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.names import check_name, node_id
 from ferryd.protocol.common.settings import Role, Settings
+from ferryd.protocol.security.trust import Credential
 from ferryd.protocol.wire.codec import DEFAULT_PORT
 
-from . import keyfile, toml_table
+from . import credential_file, keyfile, own_credential, toml_table
 from .addresses import host_addresses, subnets
 from .links import SERIAL_KEYS, LinkConfig, read_links
 from .mobility import MOBILITY_KEYS, ROUTE_KEYS, read_own_itinerary
 from .routing import ROUTING_KEYS, read_routing, read_weights
 from .telemetry import LOG_KEYS, LogConfig, read_log, read_metrics
-from .toml_table import Table, between, boolean, interface_name, one_of, text, whole_number
+from .toml_table import (
+    Table,
+    between,
+    boolean,
+    interface_name,
+    one_of,
+    one_or_more,
+    text,
+    whole_number,
+)
 from .tunnels import RelayConfig, read_relays, read_tunnels
 
 KEY_LOG_WARNING = "can read this node's traffic; remove 'key_log' soon"
@@ -41,12 +51,13 @@ DEFAULT_MTU = 1380
 DEFAULT_MARK = 0xF0
 """The netfilter mark of datagrams of priority 0; priorities 1 to 3 get 0xF1 to 0xF3. Any value
 that the host's firewall and routing rules do not already use would do."""
+MAX_ACCEPTED = 4096  # the most names in `accept_from`: a full directory
 
 _TOP_LEVEL_KEYS = (
     "name", "key_file", "address", "role", "cluster", "state_dir", "control", "port", "device",
     "mtu", "mark", "link", "tunnel", "relay", "routing", "weight", "store", "route", "mobility",
     "old_key_file", "key_log", "subnets", "install_routes", "control_group", "log", "metrics",
-    "offload",
+    "offload", "credential", "accept_from",
 )  # fmt: skip
 """The keys and table names allowed at the top level of the file."""
 _PROPER_TABLES = (
@@ -70,7 +81,7 @@ class Config:
 
     file: Path
     settings: Settings
-    key_file: Path
+    key_file: Path | None  # the shared key
     device: str | None  # the TUN device's name. None: the first free one of ferry0, ferry1, ...
     mtu: int  # the TUN device's MTU
     port: int  # the UDP port for links and tunnels
@@ -81,6 +92,7 @@ class Config:
     mark: int = DEFAULT_MARK  # the netfilter mark for priority 0, the highest. 0: set no marks
     relays: tuple[RelayConfig, ...] = ()
     old_key_file: Path | None = None
+    credential: Path | None = None
     key_log: Path | None = None
     installs_routes: bool = True  # add kernel routes to the subnets behind other nodes
     # The Unix group that may use the control socket. None: the group `ferryd`, if it exists.
@@ -104,13 +116,14 @@ class Config:
 
     @property
     def key_files(self) -> dict[str, Path]:
-        """The network key files, by the name of the setting that gives each."""
-        old = {"old_key_file": self.old_key_file} if self.old_key_file else {}
-        return {"key_file": self.key_file} | old
+        """The files of shared keys, by the name of the setting that gives each."""
+        given = {"key_file": self.key_file, "old_key_file": self.old_key_file}
+        return {setting: path for setting, path in given.items() if path}
 
-    def read_keys(self) -> tuple[bytes, ...]:
-        """Read the network keys: the current key, and then the old key if one is set."""
-        keys = []
+    def read_keys(self) -> tuple[tuple[bytes, ...], Credential | None]:
+        """Read the network keys, newest first, and any credential, whose key is then the first."""
+        credential = self._read_credential(self.credential) if self.credential else None
+        keys = [credential.network_key] if credential else []
         for setting, path in self.key_files.items():
             try:
                 keys.append(keyfile.read_key(path))
@@ -121,19 +134,35 @@ class Config:
                 f"{self.file}: 'old_key_file' holds the same key as 'key_file'; let 'key_file' "
                 "name the new key"
             )
-        return tuple(keys)
+        return tuple(keys), credential
+
+    def _read_credential(self, path: Path) -> Credential:
+        try:
+            credential = credential_file.read_credential(path)
+        except BadInputError as error:
+            raise BadInputError(f"{self.file}: 'credential': {error}") from None
+        if why := own_credential.why_unfit(credential.certificate, self.settings):
+            raise BadInputError(f"{self.file}: {why}")
+        return credential
 
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each setting that is valid but probably a mistake."""
         if not (self.uses_udp or self.settings.serial_links):
-            yield f"{self.file} has no [[link]] or [[tunnel]], so this node will meet no other"
+            yield f"{self.file} has no [[link]] or [[tunnel]], so only sticks reach this node"
         for address in self.addresses:
             if address.network.num_addresses == 1:
                 yield (
                     f"the prefix of {address} covers no other node, so programs will have no "
                     "route to any"
                 )
-        for path in filter(keyfile.is_exposed, self.key_files.values()):
+        if self.credential and self.key_files:
+            yield (
+                "whoever has the shared key is still trusted; remove its line once `ferry status` "
+                "shows that every node has a credential"
+            )
+        for path in filter(
+            keyfile.is_exposed, filter(None, (self.credential, *self.key_files.values()))
+        ):
             yield f"every user can read {path}; `chmod 600` it"
         if self.key_log:
             yield f"whoever gets {self.key_log} {KEY_LOG_WARNING}"
@@ -169,10 +198,18 @@ def parse(file: Path, source: str) -> Config:
     if any(link.interface == device for link in links):
         raise top.error("device", "is also a [[link]], but must name a new device; remove the line")
     port = top.get("port", whole_number(1, 65535), DEFAULT_PORT)
+    if "credential" not in top:
+        top.require("key_file", path, '"network.key" or else credential = "west.cred"')
+    elif "key_file" in top:
+        top.forbid(
+            ["old_key_file"],
+            "beside both 'credential' and 'key_file'; finish one change of key first",
+        )
     return Config(
         file=file,
         settings=settings,
-        key_file=top.require("key_file", path, '"network.key"'),
+        key_file=top.get("key_file", path, None),
+        credential=top.get("credential", path, None),
         device=device,
         mtu=top.get("mtu", whole_number(1280, 9000), DEFAULT_MTU),
         port=port,
@@ -238,7 +275,8 @@ def _settings(top: Table, addresses: tuple[IPv4Interface | IPv6Interface, ...]) 
     settings = replace(
         with_routing_and_store(top, defaults), weights=weights, tunnels=tunnels, subnets=own_subnets
     )
-    return replace(settings, itinerary=read_own_itinerary(top, settings))
+    accept_from = top.get("accept_from", one_or_more(name, MAX_ACCEPTED), None)
+    return replace(settings, itinerary=read_own_itinerary(top, settings), accept_from=accept_from)
 
 
 def with_routing_and_store(top: Table, defaults: Settings) -> Settings:

@@ -12,6 +12,8 @@ from .node_file import Config
 RELOADABLE_KEYS = {
     "key_file": ("key_file",),
     "old_key_file": ("old_key_file",),
+    "credential": ("credential",),
+    "accept_from": ("settings.accept_from",),
     "key_log": ("key_log",),
     "subnets": ("settings.subnets",),
     "install_routes": ("installs_routes",),

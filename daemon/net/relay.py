@@ -17,7 +17,6 @@ from ferryd.daemon.config.tunnels import RelayConfig
 from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.node import Node
-from ferryd.protocol.security.handshake import is_authentic_call
 from ferryd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DatagramKind, preamble
 from ferryd.scheduler.queueing.priority_router import PriorityRouter, is_low_priority
 
@@ -150,7 +149,7 @@ class Relay:
     def _admit(self, listener: socket.socket, caller: Address, data: bytes) -> _Flow | None:
         """Open a flow only if `data` is a handshake initiation made with the network's pre-shared
         key, so that outsiders cannot use the relay."""
-        if not is_authentic_call(self._node.keys, data):
+        if not self._node.is_authentic_call(data):
             self._dropped(Drop.WRONG_KEY if data.startswith(_CALL_PREAMBLE) else Drop.NO_SESSION, 1)
             return None
         if len(self._flows) >= MAX_FLOWS:

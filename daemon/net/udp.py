@@ -35,6 +35,7 @@ from .tunnel_egress import TunnelEgress
 
 _BROADCAST = "255.255.255.255"  # IPv4's limited broadcast address, for beacons
 _ALL_NODES = "ff02::1"  # IPv6's link-local all-nodes multicast address, for beacons
+_BEFORE_SESSION = (DatagramKind.CALL, DatagramKind.PATH_INTRODUCTION)  # may be sent to a host name
 _READ_BYTES = 65535  # holds the largest UDP datagram or GRO batch
 _ANCILLARY_BYTES = PKTINFO_CMSG_BYTES + gso.GRO_CMSG_BYTES  # holds a pktinfo and a GRO segment size
 _GSO_REFUSALS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
@@ -107,7 +108,7 @@ class Udp:
     def send(self, datagram: Datagram) -> Drop | None:
         """Send one datagram. Returns the reason if it was dropped, and otherwise None."""
         to = datagram.to
-        if to and datagram.data[0] == DatagramKind.CALL:
+        if to and datagram.data[0] in _BEFORE_SESSION and not to.via:
             return self._send_call(to, datagram)
         if to and datagram.data[:1] in TUNNEL_KINDS:
             return self._try_send(to, datagram)

@@ -164,6 +164,15 @@ _row(
 _row(events.FilesOverdue, "files_overdue", lambda e: {"recipient": e.recipient, "reason": e.reason})
 _row(events.StoreNews, "store_news", lambda e: {"text": e.text, "is_bad": e.is_bad})
 
+# Identity
+_row(events.PeerRefused, "peer_refused", lambda e: {"peer": e.peer, "reason": str(e.reason)})
+_row(events.NodeRevoked, "node_revoked", lambda e: {"name": e.name})
+_row(
+    events.CredentialVoid,
+    "credential_void",
+    lambda e: {"name": e.name, "is_replaced": e.is_replaced},
+)
+
 # A mobile (data mule) choosing its vehicle routes
 _row(events.RouteChosen, "route_chosen", lambda _: {})
 _row(events.TripEnded, "trip_ended", lambda _: {})

@@ -8,6 +8,7 @@ from typing import assert_never
 from ferryd.daemon.common.units import format_count, format_duration, format_size
 from ferryd.daemon.config.mobility import reason_text
 from ferryd.protocol.common import events
+from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import Event
 from ferryd.protocol.output import Datagram
 from ferryd.protocol.wire.codec import VERSION, DatagramKind
@@ -25,6 +26,14 @@ SILENT_PORT_HINT = (
     "that 'baud' and 'framing' are the modem's"
 )
 """The same advice for a serial port."""
+
+_REFUSALS = {
+    Drop.REVOKED: "its credential is revoked, or has been replaced by a later one",
+    Drop.BORROWED_NAME: "it claims that name with another node's credential",
+    Drop.BORROWED_ADDRESS: "it announces an address or subnet that its certificate lacks",
+    Drop.UNKNOWN_KEY: "no certificate known here has its key",
+}
+"""Why a node is refused, by the counter of what was dropped."""
 
 
 def log_event(event: Event) -> None:
@@ -128,14 +137,14 @@ def describe(event: Event) -> tuple[int, str]:
         case events.CallsUnanswered(peer, path):
             return logging.WARNING, (
                 f"tunnel to {peer}: no answer on path {path}; check that address, that no firewall "
-                f"blocks it, and that {peer} has our key and a [[tunnel]] that names this node"
+                f"blocks it, and that {peer} trusts this node and has a [[tunnel]] that names it"
             )
         case events.CallRefused(caller, why):
             return logging.WARNING, f"refusing a tunnel with {caller}: {why}"
         case events.WrongKey(interface, sender):
             return logging.WARNING, (
                 f"beacons from {sender} on {interface} fail authentication: it probably has a "
-                "different network key; give both nodes the same key_file"
+                "different network key; give both the same key_file, or credentials from one `ca`"
             )
         case events.OtherVersion(interface, sender, version):
             return logging.WARNING, (
@@ -152,6 +161,16 @@ def describe(event: Event) -> tuple[int, str]:
             return logging.WARNING, (
                 f"{peer} routes in {mode} and we in mode {ours}, so packets may stall or get the "
                 "wrong share; set the same 'mode' under [routing] on all nodes"
+            )
+        case events.PeerRefused(peer, reason):
+            return logging.WARNING, f"refusing {peer}: {_REFUSALS.get(reason, reason)}"
+        case events.NodeRevoked(name):
+            return logging.INFO, f"{name} is revoked: nothing from it is taken here any more"
+        case events.CredentialVoid(name, is_replaced):
+            what = "has been replaced by a later one" if is_replaced else "is revoked"
+            return logging.ERROR, (
+                f"the credential of this node {what}, so other nodes refuse it; install the "
+                f"latest that `ferry ca issue` makes for {name}"
             )
         case events.NameUsedTwice(name):
             return logging.WARNING, f"another node seems to be called {name} too; rename one"

@@ -38,6 +38,15 @@ class Drop(StrEnum):
     # only route now leads through a node that takes no fragments.
     UNSUPPORTED = "unsupported"
     ABANDONED = "abandoned"  # the parcel has waited longer than the store keeps anything
+    # Identity: handshakes, directory entries, parcels and packets
+    UNKNOWN_KEY = "unknown_key"  # the certificate of its sender has not reached this node
+    REVOKED = "revoked"  # the certificate of its sender is revoked or replaced
+    BORROWED_NAME = "borrowed_name"  # its sender used the name, or a transfer id, of another node
+    BORROWED_ADDRESS = "borrowed_address"  # its sender's certificate lacks that address or subnet
+    BAD_SEAL = "bad_seal"  # a chunk was altered, is not sealed, or is sealed with a replaced key
+    BAD_SIGNATURE = "bad_signature"  # a signature is wrong or missing
+    OLD_ENTRY = "old_entry"  # a later entry or certificate of that node is known
+    NOT_ACCEPTED = "not_accepted"  # `accept_from` leaves out its origin
     # Datagrams
     WRONG_KEY = "wrong_key"  # a beacon or a tunnel's handshake initiation failed authentication
     # During a key change, a neighbour sends each beacon under two keys, and this is the copy under
@@ -76,6 +85,7 @@ ROUTINE_DROPS = frozenset(
         Drop.SUPERSEDED,
         Drop.OTHER_KEY,
         Drop.GARBLED,
+        Drop.OLD_ENTRY,
         Drop.DUTY_CYCLE,
     }
 )

@@ -25,6 +25,7 @@ class CloseReason(StrEnum):
     SHUTDOWN = "shutting down"
     KEYS_SPENT = "session keys used up"
     MISBEHAVED = "it broke the protocol"
+    REVOKED = "its certificate is revoked or replaced"
 
 
 class NoLinkReason(StrEnum):
@@ -37,6 +38,7 @@ class NoLinkReason(StrEnum):
     SAME_NAME = "hears a node with our own name"
     NO_ANSWER = "hears a node that has not answered"
     SAME_LAN = "hears a node that another of our interfaces hears too"
+    REFUSED = "hears a node whose credential is refused"
     GARBLED = "hears bytes that form no frame"
 
 
@@ -184,6 +186,29 @@ class OtherMode:
     peer: str
     theirs: Mode | None  # None for a mode that this release does not know
     ours: Mode
+
+
+@dataclass(frozen=True, slots=True)
+class PeerRefused:
+    """A node has failed to prove its name, in a handshake or in its directory entry."""
+
+    peer: str  # the name that it claims
+    reason: Drop
+
+
+@dataclass(frozen=True, slots=True)
+class NodeRevoked:
+    """Word has come that the authority has revoked a node's certificate."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class CredentialVoid:
+    """The authority has revoked this node's own certificate, or given its name to other keys."""
+
+    name: str
+    is_replaced: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -350,6 +375,8 @@ ProblemEvent: TypeAlias = (
     | OtherVersion
     | RolesDoNotLink
     | OtherMode
+    | PeerRefused
+    | CredentialVoid
     | NameUsedTwice
     | VersionsSpent
     | AddressUsedTwice
@@ -370,4 +397,5 @@ StoreEvent: TypeAlias = (
 )
 RouteEvent: TypeAlias = RouteChosen | TripEnded | RoutesLearnt
 LinkEvent: TypeAlias = LinkBegan | LinkEnded | SmallerFrames | NoBeaconHeard
-Event: TypeAlias = LinkEvent | PathEvent | ProblemEvent | StoreEvent | RouteEvent | SubnetsAnnounced
+NetworkEvent: TypeAlias = SubnetsAnnounced | NodeRevoked
+Event: TypeAlias = LinkEvent | PathEvent | ProblemEvent | StoreEvent | RouteEvent | NetworkEvent

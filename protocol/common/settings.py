@@ -202,6 +202,8 @@ class Settings:
     # The bytes a second that the operator has given for an interface. Others are measured.
     rates: tuple[tuple[str, float], ...] = ()
     serial_links: tuple[SerialSettings, ...] = ()
+    # The names of the nodes that may send this one cargo and packets. None for every node.
+    accept_from: tuple[str, ...] | None = None
 
     def weight_of_files(self, to: str) -> float:
         """Return the fairness weight of files sent to the node named `to`. The first of `weights`

@@ -112,7 +112,10 @@ class ParcelForwarder:
         self._requeue(now, unsettled)
         self._routes_revision = -1
 
-    def parcel_received(self, now: float, link: Link, body: bytes, *, has_envelope: bool) -> None:
+    def parcel_received(
+        self, now: float, link: Link, body: bytes, *, has_envelope: bool, awaits_records: bool
+    ) -> None:
+        """`awaits_records` says that the neighbour has certificates or revocations for us."""
         custody, reader = self._custody_links[link], Reader(body)
         (ticket,) = reader.fields(TICKET)
         self._signals_due = True
@@ -129,6 +132,9 @@ class ParcelForwarder:
             # Report the malformed parcel as kept, since a refused parcel would be resent for ever.
             custody.settle(ticket, None, is_kept=True)
             raise
+        if awaits_records and (parcel.is_control or parcel.destination == self._here):
+            custody.settle(ticket, parcel, is_kept=False)  # it cannot be judged yet
+            return
         if is_brought and not parcel.is_control and (queue := self._queues.get(parcel.lane)):
             queue.brought_at = now
         if parcel.is_control:
@@ -169,6 +175,12 @@ class ParcelForwarder:
         """Tell the senders of what a peer has lost, if it has lost its store since we last met."""
         for answer in self._handovers.losses(now, link.neighbour, stranger):
             self.store_client.originate(answer)
+
+    def peer_revoked(self, now: float, peer: NodeId) -> None:
+        """Have whatever a node took from us sent again, since nothing will be taken from it."""
+        for answer in self._handovers.given_up(now, peer, lambda _lane: True):
+            self.store_client.originate(answer)
+        self.store_client.doubt_departures()
 
     def store_finished(self, now: float, result: StoreResult) -> None:
         """Apply a store result: settle tickets, and queue the newly leased parcels."""

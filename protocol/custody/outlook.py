@@ -38,6 +38,12 @@ MAX_SEARCHED_NODES = 20_000
 3 microseconds, during which nothing is forwarded. With 100 nodes that is 200 routes."""
 AWAITING_MOBILE = "until a mobile calls"
 """What `obstacle` returns for files that only await a mobile's next visit, which is no fault."""
+AWAITING_STICK = "until a stick calls"
+"""The same for files whose only way on is a stick."""
+ON_STICK = "a stick has taken a copy; this one stays until word comes back"
+"""The same once one has called."""
+STICK_QUERY_SECONDS = 3600.0
+"""The longest interval between queries that then wait for a stick, which comes seldom."""
 
 
 class Obstacle(NamedTuple):
@@ -63,6 +69,10 @@ class Outlook:
         self._queues = queues
         self._logged: set[tuple[type, str]] = set()  # the kinds and recipients of current problems
         self._checked_at = -inf
+        self._on_stick: set[NodeId] = set()  # the destinations of the cargo on the last stick
+
+    def note_on_stick(self, destinations: Iterable[NodeId]) -> None:
+        self._on_stick = set(destinations)
 
     # Times
 
@@ -99,7 +109,14 @@ class Outlook:
                 each["expected_seconds"] = _later(
                     each["expected_seconds"], plans.get(lane), place[1]
                 )
-            if route and _overdue_step(route):  # its wait is a penalty in routing, and no forecast
+            if route and self._demands.table(lane).stick_stops(lane.destination):
+                each["expected_seconds"] = None  # nobody knows when a stick will come
+                each["reason"] = each["reason"] or (
+                    None if place else self._why_no_receipt(lane.destination, route)
+                )
+            elif route and _overdue_step(
+                route
+            ):  # its wait is a penalty in routing, and no forecast
                 each["expected_seconds"], each["overdue"] = None, True
             elif route == []:
                 each["expected_seconds"] = None
@@ -119,6 +136,9 @@ class Outlook:
             table = self._demands.table(lane)
             if not table.toward(recipient):
                 continue
+            if table.stick_stops(recipient):
+                least = _query_seconds(table.slowest_link_rate)
+                return QueryTiming(least, max(least, STICK_QUERY_SECONDS))
             if (
                 not table.has_contacts
                 and _query_seconds(table.slowest_link_rate) == CONNECTED_QUERY_SECONDS
@@ -147,6 +167,8 @@ class Outlook:
         """Why no chunk of a lane can leave at present, or None. It takes a search of the routes to
         tell that a mobile is overdue."""
         entry, queue = self._directory.get(lane.destination), self._queues.get(lane)
+        if why := self._why_no_key(lane.destination) or self._stick_wait(lane):
+            return why
         if entry is None:
             return "no node of that name has been heard of yet"
         if not entry.node.keeps_files:
@@ -164,6 +186,22 @@ class Outlook:
             return None
         is_degraded = entry.node.is_disk_degraded
         return "that node's disk is full or fails" if is_degraded else "the way ahead is full"
+
+    def _why_no_key(self, node: NodeId) -> str | None:
+        trust = self._store_client.trust
+        if trust and trust.roster.is_revoked(node):
+            return "that node is revoked; they go to its replacement, once it has a certificate"
+        if trust and trust.seals_for(node) and node not in trust.roster.latest:
+            return "that node's key is not yet known: no certificate of that name has come here"
+        return None
+
+    def _stick_wait(self, lane: Lane) -> str | None:
+        table, destination = self._demands.table(lane), lane.destination
+        if table.toward(destination) or self._why_no_key(destination):
+            return None
+        if destination in self._on_stick:
+            return ON_STICK
+        return AWAITING_STICK if table.stick_stops(destination) else None
 
     def _why_no_route(self, lane: Lane) -> str:
         destination, demands = lane.destination, self._demands
@@ -183,6 +221,8 @@ class Outlook:
             is_taken = lane.payload_type == FILE_PAYLOAD or (
                 lane.destination not in table.released_nodes
             )
+            if is_taken and self._stick_wait(lane):
+                continue
             if not (is_taken and table.toward(lane.destination)) and stats.chunks.total():
                 yield Obstacle(self.name_of(lane.destination), self.obstacle(now, lane) or "")
             elif (
@@ -244,6 +284,10 @@ class Outlook:
         return queue.moved_at + max(STUCK_FACTOR * expected, MIN_STUCK_SECONDS)
 
     def _why_no_receipt(self, recipient: NodeId, route: list[Step]) -> str:
+        if why := self._why_no_key(recipient):
+            return why
+        if self._demands.table(Envelope(CargoClass.URGENT).lane(recipient)).stick_stops(recipient):
+            return "they have left, and their receipt must come by stick"
         if not route:
             return "no receipt has come, and no way there is known at present"
         if step := _overdue_step(route):

@@ -14,6 +14,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.routing.directory import MAX_ENTRIES
+from ferryd.protocol.security.trust import Trust
 from ferryd.protocol.store_api import (
     OWN,
     ROW_BYTES,
@@ -70,6 +71,7 @@ class StoreClient:
         self, now: float, here: NodeId, quota_bytes: int, shares: StopShares, output: OutputBuffer
     ) -> None:
         self.state = StoreResult()  # the store's latest result
+        self.trust: Trust | None = None  # as the store was last told
         self._request = StoreRequest()  # the next request, still being collected
         self._is_request_due = True  # a request is due, even if it is empty
         self.is_busy = False  # a request is outstanding
@@ -170,6 +172,11 @@ class StoreClient:
         """Make a request due soon, even an empty one, to get a fresh result."""
         self._is_request_due = True
 
+    def set_trust(self, trust: Trust) -> None:
+        if trust is not self.trust:
+            self._request.trust = self.trust = trust
+            self._is_request_due = True
+
     def hand_on(self, row: int) -> None:
         """Have the store delete a parcel of which the next holder has taken custody."""
         self._request.handed_on.append(row)
@@ -250,7 +257,7 @@ class StoreClient:
         query_timings: dict[NodeId, QueryTiming],
         keep_seconds: float,
     ) -> None:
-        request, self._request = self._request, StoreRequest()
+        request, self._request = self._request, StoreRequest(trust=self.trust)
         request.wanted, request.returned = wanted, returned
         request.query_timings, request.keep_seconds = query_timings, keep_seconds
         request.route_speeds, request.cannot_decompress = self._routes

@@ -136,6 +136,7 @@ class Link(ABC):
     ) -> None:
         self.peer = hello.peer
         self.neighbour = self.peer.id
+        self.static_key = hello.static_key  # proves the neighbour's name; empty with a shared key
         # The key under which packets from this link get their own sub-queue in a destination's
         # queue.
         self.source = Neighbour(self.neighbour)

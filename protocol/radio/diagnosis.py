@@ -107,6 +107,9 @@ class Diagnosis:
     def note_left_to_sibling(self, now: float) -> None:
         self._set_trouble(now, NoLinkReason.SAME_LAN, None)
 
+    def note_refused(self, now: float) -> None:
+        self._set_trouble(now, NoLinkReason.REFUSED, None)
+
     def note_reply(self, now: float, peer: Peer, *, is_unresponsive: bool) -> None:
         """Record that we are replying to a beacon, and so that a handshake is outstanding."""
         problem = events.NoAnswer(peer.name, self._interface)

@@ -138,6 +138,11 @@ class RadioInterface(Generic[L]):
                 self._end_link(now, link, CloseReason.RECONFIGURED)
         self.beacon_soon(now)
 
+    def end_untrusted_links(self, now: float) -> None:
+        for link in list(self.links.values()):
+            if not self._identity.still_trusts(link.neighbour, link.static_key):
+                self._end_link(now, link, CloseReason.REVOKED)
+
     def receive(self, now: float, sender: Address, datagram: bytes) -> None:
         """Handle one datagram. Raises RejectedError, without replying, if it is unacceptable."""
         if datagram and datagram[0] == SESSION_KIND:
@@ -155,6 +160,8 @@ class RadioInterface(Generic[L]):
                 self._on_beacon(now, sender, datagram)
             case DatagramKind.GREETING:
                 self._on_greeting(now, sender, datagram)
+            case DatagramKind.INTRODUCTION:
+                self._identity.introduction_received(datagram)
             case DatagramKind.WELCOME:
                 index = datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES]
                 self.siblings.owner_of(index).receive_welcome(now, sender, datagram)
@@ -268,7 +275,11 @@ class RadioInterface(Generic[L]):
             features = self._features(self._round_trips.echo(now))
             greeting = self.handshakes.initiate(now, peer.id, peer.boot, key, features)
             self._round_trips.note_sent(now, self._identity.last_serial, len(greeting))
-            self._send_handshake(now, address, greeting, attempt)
+            is_certified = self._identity.static_key(key) is not None
+            introduction = self.handshakes.introduction(peer.id, is_certified=is_certified)
+            self._send_handshake(
+                now, address, greeting, attempt._replace(introduction=introduction)
+            )
         elif not self._timer.is_in_flight(now):
             self._beaconer.send_to(now, address, attempt)
             self._timer.make_way(now)
@@ -339,7 +350,10 @@ class RadioInterface(Generic[L]):
             self.diagnosis.note_left_to_sibling(now)
         elif self._may_link(now, beacon, is_new=is_new):
             self._check_space(peer.id)
-            self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive(now))
+            if self._identity.has_refused(peer.id):
+                self.diagnosis.note_refused(now)
+            else:
+                self.diagnosis.note_reply(now, peer, is_unresponsive=heard.is_unresponsive(now))
             heard.keep_gossip(beacon.gossip)
             self._round_trips.note_heard(now, peer.boot, beacon.serial)
             candidate = Candidate(peer, sender, key, heard)
@@ -407,7 +421,9 @@ class RadioInterface(Generic[L]):
             self._round_trips.note_heard(now, peer.boot, greeting.hello.serial)
             attempt = Attempt(self.handshakes.has_welcomed(peer.id), heard.is_slow_to_answer(now))
             welcome = self.handshakes.respond(now, greeting, self._features())
-            self._send_handshake(now, sender, welcome, attempt)
+            is_certified = bool(greeting.hello.static_key)
+            introduction = self.handshakes.introduction(peer.id, is_certified=is_certified)
+            self._send_handshake(now, sender, welcome, attempt._replace(introduction=introduction))
 
     def _is_other_node(self, boot: bytes) -> bool:
         """Is a greeting for this boot one that we have only overheard? With more than two nodes,
@@ -450,6 +466,7 @@ class RadioInterface(Generic[L]):
         self._check_space(peer.id)
         gossip = self._heard_table.heard(peer.boot).note_linked()
         self.diagnosis.note_linked()
+        self._identity.note_linked(peer.id)
         self._round_trips.note_linked(peer.boot)
         old = self.links.get(peer.id)
         if old and old.peer.boot != peer.boot:

@@ -6,7 +6,7 @@ terms of delay-tolerant networking, it is a convergence layer.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ferryd.protocol.common.address import Address
@@ -25,6 +25,7 @@ class Attempt(NamedTuple):
 
     is_repeat: bool = False  # this step has been tried before, in vain
     is_slow: bool = False  # the handshake has been under way for over a second
+    introduction: Sequence[bytes] = ()  # datagrams that must go just before this one
 
 
 FIRST_ATTEMPT = Attempt()  # also stands for a broadcast beacon, which belongs to no handshake

@@ -61,7 +61,8 @@ class UdpProvider(LinkProvider[RadioLink]):
         # A higher priority has a shorter contention window, in which a crowd would only collide.
         # A channel of unknown rate may turn out to be crowded.
         priority = VIDEO if budget.known_rate and not budget.is_crowded else BEST_EFFORT
-        self._output.send(self.interface, to, datagram, priority, avoids_arp)
+        for each in (*attempt.introduction, datagram):
+            self._output.send(self.interface, to, each, priority, avoids_arp)
 
     def make_link(
         self, now: float, established: Established, address: Address, *, is_contact: bool

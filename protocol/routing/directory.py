@@ -7,21 +7,27 @@ meets each at a *gateway*. An entry's *contacts* are the mobiles that a gateway 
 gateways that a mobile meets. Each has a *wait class*: log2 of the expected wait for it, in seconds.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
 from ipaddress import ip_network
 from math import inf
 from struct import Struct
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 from zlib import crc32
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId, node_id
 from ferryd.protocol.common.settings import MAX_ADDRESSES, MAX_SUBNETS, Role, Subnet
 from ferryd.protocol.security.identity import KEY_FINGERPRINT_BYTES
-from ferryd.protocol.wire.codec import Reader, RejectedError, length_prefixed, table
+from ferryd.protocol.wire.codec import (
+    SIGNATURE_BYTES,
+    Reader,
+    RejectedError,
+    length_prefixed,
+    table,
+)
 from ferryd.protocol.wire.frames import checked_float
 from ferryd.protocol.wire.gossip import DIGEST_WRAP, Digest
 from ferryd.protocol.wire.vitals import Vitals
@@ -66,6 +72,8 @@ _KEEPS_FILES = 1  # flag: the node has a disk store for files
 _IS_DISK_DEGRADED = 2  # flag: the node's disk is full or failing
 _CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its own vehicle routes
 _DECOMPRESSES = 8  # flag: the node takes compressed files
+_IS_SIGNED = 16  # flag: the entry ends in a `Proof` and a signature
+_PROOF = Struct("!HH")  # the fields of a `Proof`
 
 Version = tuple[int, bytes]
 """An entry's sequence number, and then the first bytes of its issuer's boot (instance id), which
@@ -90,6 +98,7 @@ class Metric(IntEnum):
     # sequence number beyond that mobile's last entry; an entry past it shows that it is back.
     RETIRED = 8
     FULL = 9  # the gateway's queue is at its limit, of this many packets: sources should wait
+    STICK = 10  # a stick that calls at this node also calls at the "destination"
 
 
 BACKLOG_METRICS = {Metric.URGENT_BACKLOG + each: each for each in CargoClass}
@@ -98,6 +107,13 @@ BACKLOG_METRICS = {Metric.URGENT_BACKLOG + each: each for each in CargoClass}
 
 Metrics: TypeAlias = Mapping[tuple[int, NodeId], float]
 """Routing metrics by their kind and destination."""
+
+
+class Proof(NamedTuple):
+    """What a node with a credential adds to its entry. Both are serial numbers of records."""
+
+    certificate: int  # the one under which the entry is signed
+    heard: int  # the node has every record up to this one
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,10 +139,12 @@ class NodeDescription:
     measures: Measures | None = None
     decompresses: bool = False  # the node takes compressed files
     vitals: Vitals | None = None  # only beside `measures`
+    proof: Proof | None = None  # None on a node without a credential
 
     def encode(self) -> bytes:
+        """With a proof, a signature must follow."""
         flags = _KEEPS_FILES * self.keeps_files | _IS_DISK_DEGRADED * self.is_disk_degraded
-        flags |= _DECOMPRESSES * self.decompresses
+        flags |= _DECOMPRESSES * self.decompresses | _IS_SIGNED * bool(self.proof)
         return b"".join(
             [
                 bytes([self.role]),
@@ -139,6 +157,7 @@ class NodeDescription:
                 bytes([flags | _CHOOSES_ROUTES * self.chooses_routes]),
                 table(_METRIC, [(*key, metric) for key, metric in self.metrics.items()]),
                 self._encode_extras(),
+                _PROOF.pack(*self.proof) if self.proof else b"",
             ]
         )
 
@@ -150,10 +169,11 @@ class NodeDescription:
             measures=other.measures,
             contacts=other.contacts,
             vitals=other.vitals,
+            proof=self.proof and other.proof,
         )
         return (
             self.contacts.keys() == other.contacts.keys()
-            and _retired_in(self) == _retired_in(other)
+            and _graph_metrics(self) == _graph_metrics(other)
             and _barred_by(self) == _barred_by(other)
             and alike == other
         )
@@ -166,6 +186,7 @@ class NodeDescription:
         """This description, cut down to fit in an entry. The measurements of links and contacts go
         first, and then as many neighbours as it takes."""
         excess = _AGE.size + _VERSION.size + len(self.encode()) - MAX_ENTRY_BYTES
+        excess += SIGNATURE_BYTES * bool(self.proof)
         if excess > 0 and self.measures and (self.measures.links or self.measures.contacts):
             return replace(self, measures=Measures(self.measures.quota)).fitted()
         return replace(self, links=self.links[: -excess // _LINK.size]) if excess > 0 else self
@@ -191,7 +212,11 @@ class NodeDescription:
             raise RejectedError
         links = tuple(link for (link,) in reader.table(_LINK))
         contacts = dict(reader.table(_CONTACT))
-        flags = reader.byte() if reader else 0
+        flags, proof = reader.byte() if reader else 0, None
+        if flags & _IS_SIGNED:
+            rest, end = reader.rest(), -_PROOF.size - SIGNATURE_BYTES
+            reader, trailer = Reader(rest[:end]), Reader(rest[end:])
+            proof, _ = Proof(*trailer.fields(_PROOF)), trailer.take(SIGNATURE_BYTES)
         rows = reader.table(_METRIC) if reader else []
         metrics = {(kind, node): checked_float(metric) for kind, node, metric in rows}
         subnets, key_fingerprints = _read_extras(reader)
@@ -212,6 +237,7 @@ class NodeDescription:
             measures=measures,
             vitals=_read_vitals(reader) if measures else None,
             decompresses=bool(flags & _DECOMPRESSES),
+            proof=proof,
         )
 
 
@@ -265,6 +291,22 @@ class Entry:
     def __post_init__(self) -> None:
         object.__setattr__(self, "id", node_id(self.node.name))
 
+    @property
+    def signature(self) -> bytes:
+        return self.encoded[-SIGNATURE_BYTES:] if self.node.proof else b""
+
+    @property
+    def signed_part(self) -> bytes:
+        """All but the age, which every holder changes."""
+        return _VERSION.pack(*self.version) + self.encoded[: -len(self.signature) or None]
+
+    @classmethod
+    def issue(
+        cls, now: float, node: NodeDescription, version: Version, sign: Callable[[bytes], bytes]
+    ) -> "Entry":
+        encoded = node.encode()
+        return cls(node, version, now, encoded + sign(_VERSION.pack(*version) + encoded))
+
     def encode(self, now: float) -> bytes:
         age = min(int(now - self.issued_at), _MAX_AGE_SECONDS)
         return _AGE.pack(age) + _VERSION.pack(*self.version) + self.encoded
@@ -280,9 +322,10 @@ class Entry:
         return cls(_decode_description(encoded), (count, boot), now - age, encoded)
 
 
-def _retired_in(node: NodeDescription) -> Metrics:
-    """The metrics that change the network's graph: the mobiles that a node lists as retired."""
-    return {key: value for key, value in node.metrics.items() if key[0] == Metric.RETIRED}
+def _graph_metrics(node: NodeDescription) -> Metrics:
+    """The metrics that change the network's graph: retired mobiles, and the stops of sticks."""
+    kinds = (Metric.RETIRED, Metric.STICK)
+    return {key: value for key, value in node.metrics.items() if key[0] in kinds}
 
 
 def _barred_by(node: NodeDescription) -> dict[NodeId, CargoClass]:
@@ -327,7 +370,7 @@ class Directory:
         if entry.node.metrics != (known.node.metrics if known else {}):
             self.metrics_revision += 1
             is_saved = entry.issued_at < self._saved_at.get(entry.id, -inf) + SAVE_METRICS_SECONDS
-            is_saved &= _retired_in(entry.node) == (_retired_in(known.node) if known else {})
+            is_saved &= _graph_metrics(entry.node) == (_graph_metrics(known.node) if known else {})
             if known and is_saved and replace(known.node, metrics=entry.node.metrics) == entry.node:
                 return
         self._saved_at[entry.id] = entry.issued_at
@@ -365,7 +408,11 @@ class Directory:
         """Remove the entries that have reached the maximum age."""
         max_age = self.max_age()
         for entry in [entry for entry in self if now - entry.issued_at >= max_age]:
-            del self._entries[entry.id], self._saved_at[entry.id]
-            self._count(entry, -1)
-            self.changed.add(entry.id)
-            self.revision += 1
+            self.remove(entry)
+
+    def remove(self, entry: Entry) -> None:
+        del self._entries[entry.id], self._saved_at[entry.id]
+        self._count(entry, -1)
+        self.changed.add(entry.id)
+        self.revision += 1
+        self.metrics_revision += bool(entry.node.metrics)

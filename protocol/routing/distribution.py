@@ -5,6 +5,7 @@ lacks. After that, every change is flooded, within the budget for control traffi
 by broadcast in a *crowd*. An entry that changes again while it waits is sent once.
 """
 
+from collections.abc import Iterable
 from enum import IntEnum
 from math import inf
 from struct import Struct
@@ -127,6 +128,11 @@ class Distribution:
             not (ours := self._directory.get(node)) or ours.version < version
             for node, version in theirs.items()
         ):
+            self._send_summary(link)
+
+    def ask_again(self, links: Iterable[Link]) -> None:
+        """Have neighbours send the entries that we lack, among them any that we have refused."""
+        for link in links:
             self._send_summary(link)
 
     def digest_received(self, now: float, link: Link, digest: Digest) -> None:

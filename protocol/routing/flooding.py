@@ -5,9 +5,11 @@ The *directory* is the link-state database, and an *entry* is one node's link-st
 """
 
 from collections.abc import Iterable
+from functools import partial
 from ipaddress import ip_address
 from math import inf
 
+from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import (
     AddressUsedTwice,
     NameUsedTwice,
@@ -15,10 +17,12 @@ from ferryd.protocol.common.events import (
     SubnetsAnnounced,
     VersionsSpent,
 )
+from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.common.settings import Settings
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Identity, key_fingerprint
+from ferryd.protocol.security.keys import Purpose
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.gossip import Gossip
 from ferryd.protocol.wire.vitals import Vitals
@@ -33,12 +37,15 @@ from .directory import (
     Metric,
     Metrics,
     NodeDescription,
+    Proof,
     Version,
 )
 from .distribution import Distribution
+from .entry_proof import check_entry
 from .heartbeat import Heartbeat
 from .measures import Measures
 from .survey import Survey
+from .topology import is_retirement
 
 REVIEW_SECONDS = 0.5
 """The interval at which our entry is checked for changes, such as an overdue contact, and so the
@@ -90,6 +97,8 @@ class Flooding:
         self._output = output
         self.distribution = Distribution(self._us.id, directory, identity.random)
         self._started_at = now
+        # For each link, whether it has brought an entry whose certificate we lacked.
+        self._links: dict[Link, bool] = {}
         self._sequence = 0  # the highest sequence number issued or seen under our name
         # The newest version of an entry under our name that this process did not issue.
         self._foreign_version: Version | None = None
@@ -103,6 +112,9 @@ class Flooding:
 
     def reconfigure(self, now: float, settings: Settings) -> None:
         self._settings = settings
+        self.review_soon(now)
+
+    def review_soon(self, now: float) -> None:
         self._review_at, self._is_outdated = now, True
 
     def advertise_metrics(self, *metrics: Metrics) -> None:
@@ -118,10 +130,12 @@ class Flooding:
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         self.distribution.link_began(now, link, replaces)
+        self._links[link] = self._links.pop(replaces) if replaces else False
         self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         self.distribution.link_ended(link)
+        del self._links[link]
         self._review_at, self._is_outdated = now, True
 
     def gossip_received(self, now: float, link: Link, gossip: Gossip) -> None:
@@ -138,23 +152,61 @@ class Flooding:
         if digest != self._directory.digest:
             self.distribution.note_taught(link)
 
-    def _take_in(self, now: float, link: Link, entry: Entry) -> None:
+    def entry_carried(self, now: float, body: bytes) -> None:
+        """Take an entry from a stick. Raises RejectedError if it is not to be believed."""
+        self._take_in(now, None, Entry.decode(now, body))
+
+    def trust_changed(self, now: float, nodes: Iterable[NodeId]) -> None:
+        """Forget those nodes' entries that no longer count, and ask for any that may by now."""
+        entries = filter(None, map(self._directory.get, set(nodes) - {self._us.id}))
+        refuted = [entry for entry in entries if not self._is_proven(entry)]
+        for entry in refuted:
+            self._directory.remove(entry)
+        self.distribution.ask_again(k for k, lacked in self._links.items() if lacked or refuted)
+        self._links = dict.fromkeys(self._links, False)
+        self._review_at, self._is_outdated = now, True
+
+    def _is_proven(self, entry: Entry) -> bool:
+        try:
+            check_entry(self._identity.trust, entry)
+        except RejectedError:
+            return False
+        return True
+
+    def _check(self, link: Link | None, entry: Entry) -> None:
+        trust = self._identity.trust
+        if entry.id == self._us.id and trust.has_shared_key:
+            return  # nodes that check nothing keep such an entry until ours supersedes it
+        try:
+            check_entry(trust, entry)
+        except RejectedError as rejected:
+            if link and rejected.reason in (Drop.UNKNOWN_KEY, Drop.REVOKED):
+                self._links[link] = True
+            elif rejected.reason is Drop.BORROWED_ADDRESS:
+                self._identity.note_refused(entry.node.name, rejected.reason)
+            raise
+
+    def _take_in(self, now: float, link: Link | None, entry: Entry) -> None:
         """Install a newer entry, and flood it on every link but the one that it came from."""
         known = self._directory.get(entry.id)
         if known and entry.version <= known.version:
-            if entry.version == known.version:
+            if link and entry.version == known.version:
                 self.distribution.heard_again(entry.id, link)
-        elif entry.id == self._us.id:
+            elif link and link.static_key:
+                self._output.drop(Drop.OLD_ENTRY)
+            return
+        self._check(link, entry)
+        if entry.id == self._us.id:
             self._reclaim_name(now, entry)
         elif now - entry.issued_at < self._directory.max_age():
             self._install_and_flood(now, entry, link)
             self._check_addresses(now, entry, known)
             if (Metric.RETIRED, entry.id) in self._own_entry.node.metrics:
                 self._review_at, self._is_outdated = now, True
-            if entry.node.metrics.get((Metric.RETIRED, self._us.id), -1) >= self._sequence:
-                self._sequence = int(
-                    min(entry.node.metrics[Metric.RETIRED, self._us.id], _MAX_SEQUENCE)
-                )
+            if is_retirement(
+                until := entry.node.metrics.get((Metric.RETIRED, self._us.id), -1), self._sequence
+            ):
+                self._sequence = int(min(until, _MAX_SEQUENCE))
                 self._is_retired_wrongly, self._review_at = True, now
 
     def restore(self, now: float, body: bytes) -> None:
@@ -165,7 +217,7 @@ class Flooding:
             self._recall_contacts(now, entry)
             self._sequence = max(self._sequence, entry.version[0])
             self._own_entry = self._issue(now, self._describe_self(now))
-        elif not self._directory.get(entry.id):
+        elif not self._directory.get(entry.id) and self._is_proven(entry):
             self._expiry_scan_at = now
             self._install_and_flood(now, entry)
 
@@ -257,6 +309,7 @@ class Flooding:
                 forecasts[peer].gap if peer in forecasts else 2.0 ** min(wait_class, MAX_WAIT_CLASS)
             )
             self._survey.history.assume(now, peer, gap)
+        self._survey.note_stick([n for kind, n in former.node.metrics if kind == Metric.STICK])
 
     def _describe_self(self, now: float) -> NodeDescription:
         """Build this node's description from its current state."""
@@ -285,13 +338,17 @@ class Flooding:
             key_fingerprints=tuple(map(key_fingerprint, keys))
             if len(keys := self._identity.keys) > 1
             else (),
+            proof=Proof(trust.credential.certificate.serial, trust.roster.heard)
+            if (trust := self._identity.trust).credential
+            else None,
         )
         return description.fitted()
 
     def _issue(self, now: float, description: NodeDescription) -> Entry:
         """Flood a description as the next version of our entry."""
         self._sequence = min(self._sequence + 1, _MAX_SEQUENCE)
-        entry = Entry(description, (self._sequence, self._us.boot[:4]), now, description.encode())
+        sign = partial(self._identity.trust.sign, Purpose.ENTRY)
+        entry = Entry.issue(now, description, (self._sequence, self._us.boot[:4]), sign)
         self._install_and_flood(now, entry)
         return entry
 

@@ -33,6 +33,7 @@ from ferryd.scheduler.routing.next_hop import NextHopSet, select_next_hops
 from .directory import MAX_ENTRIES, Directory, Entry, Metric
 from .prefix_table import PrefixTable
 from .queue_key import queue_key
+from .sticks import StickMap
 from .topology import build_edges
 
 
@@ -136,13 +137,15 @@ class RouteTable:
         """The next hops to a node or, if it is unreachable, to the cluster where it was last seen.
 
         Packets and files wait in that cluster, so a node that is up only between a mobile's visits
-        still gets them.
+        still gets them. Files with no such route go to where a stick calls.
         """
         if destination not in self._toward:
             if len(self._toward) >= MAX_ENTRIES:
                 self._toward.clear()
-            self._toward[destination] = self.shortest(destination) or self._toward_last_neighbours(
-                destination
+            self._toward[destination] = (
+                self.shortest(destination)
+                or self._toward_last_neighbours(destination)
+                or self._toward_stick(destination)
             )
         return self._toward[destination]
 
@@ -167,6 +170,30 @@ class RouteTable:
             if hop_set and hop_set.distance.has_contact
             else None
         )
+
+    def stick_stops(self, destination: NodeId) -> set[NodeId]:
+        """The nodes within reach, this one included, at which cargo should wait for a stick."""
+        if not self._traffic.needs_store:
+            return set()
+        stops = self._sticks.stops_toward(self._here, destination)
+        return {stop for stop in stops if stop == self._here or self._through(stop)}
+
+    def _toward_stick(self, destination: NodeId) -> NextHopSet | None:
+        through: dict[NodeId, Via] = {}
+        for stop in () if self._here in (stops := self.stick_stops(destination)) else stops:
+            for neighbour, costs in self._through(stop).items():
+                through[neighbour] = min(costs, through.get(neighbour, costs))
+        return select_next_hops(through)
+
+    def remoteness(self, destination: NodeId) -> dict[NodeId, tuple[int, float]]:
+        """For each node with any way to a destination: the walks with a stick that it takes, and
+        the cost of its route if it takes none. Nearer nodes have smaller values."""
+        levels, costs = self._sticks.levels(destination), distances_to(self._costs(), destination)
+        return {node: (level, costs.get(node, inf)) for node, level in levels.items()}
+
+    @cached_property
+    def _sticks(self) -> StickMap:
+        return StickMap(self._directory)
 
     def is_in_our_cluster(self, node: NodeId) -> bool:
         """Whether a node advertises the same cluster name as this node."""
@@ -305,7 +332,9 @@ class RouteTable:
         """The nodes at which routes toward a destination end: see `toward`."""
         if self._through(destination):
             return {destination}
-        return set(self._last_neighbours(destination)) if self.toward(destination) else set()
+        if not self.toward(destination):
+            return set()
+        return self.stick_stops(destination) or set(self._last_neighbours(destination))
 
     @cached_property
     def connected(self) -> set[NodeId]:

@@ -5,6 +5,7 @@ A link's rate is first estimated from a packet pair, and then from the files tha
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from math import inf
 from typing import Any
 
@@ -35,6 +36,8 @@ FIRST_STAY_SECONDS = 10.0
 """How long a first contact with a peer is assumed to last: a vehicle that passes without a stop."""
 MAX_RETIRED = 16
 """The most mobiles that one node lists as retired. The one retired first makes way."""
+MAX_STICK_STOPS = 16
+"""The most other stops of sticks that one node lists. The one heard of longest ago makes way."""
 UNHEARD_ENTRIES = 4096
 """How many entries a retired mobile may have issued that we have not heard of yet. They may still
 arrive from other stops, and must not undo the retirement. A mobile that is back reads the
@@ -72,6 +75,7 @@ class Survey:
         self._first_probe_at: dict[Link, float] = {}
         self._peer_carries: dict[Link, CargoClass] = {}
         self._retired: dict[NodeId, int] = {}  # by mobile: the sequence number that it must pass
+        self._stick_stops: list[NodeId] = []  # the other stops of our sticks, the latest last
 
     # Links
 
@@ -257,11 +261,23 @@ class Survey:
         return Measures(self._settings.quota_bytes, links, self.history.forecasts(now))
 
     def metrics(self) -> Metrics:
-        """List the retired mobiles, and forget those that have come back or left the directory."""
+        """List the stops of sticks, and the retired mobiles that have neither come back nor left
+        the directory."""
         for mobile, sequence in list(self._retired.items()):
             if not (entry := self._directory.get(mobile)) or entry.version[0] > sequence:
                 del self._retired[mobile]
-        return {(Metric.RETIRED, mobile): float(n) for mobile, n in self._retired.items()}
+        metrics: dict[tuple[int, NodeId], float] = {
+            (Metric.RETIRED, mobile): float(n) for mobile, n in self._retired.items()
+        }
+        return metrics | {(Metric.STICK, stop): 1.0 for stop in self._stick_stops}
+
+    def note_stick(self, stops: Iterable[NodeId]) -> None:
+        """Advertise that a stick joins this node to these others."""
+        new = dict.fromkeys(stops)
+        self._stick_stops = [*(s for s in self._stick_stops if s not in new), *new][
+            -MAX_STICK_STOPS:
+        ]
+        self.revision += bool(new)
 
     def retire(self, now: float, mobile: NodeId, sequence: int) -> None:
         """Advertise that a mobile is gone for good, until it shows that it is back. `sequence` is

@@ -24,6 +24,9 @@ UNKNOWN_VOLUME = 10_000_000.0
 at UNKNOWN_RATE."""
 QUOTA_SHARE = 0.9
 """The share of a mobile's quota that the cargo for one destination may fill."""
+MAX_RETIREMENT_SPAN = 1 << 20
+"""The furthest that a retirement may reach beyond a mobile's entry: six days of changes at the
+fastest. A mobile that is back skips past it, so a greater one could use up its sequence numbers."""
 
 
 def build_edges(directory: Directory, here: NodeId) -> dict[NodeId, dict[NodeId, Edge]]:
@@ -57,8 +60,13 @@ def retired_mobiles(directory: Directory) -> set[NodeId]:
         if kind == Metric.RETIRED
         and (known := directory.get(mobile))
         and known.node.role is Role.MOBILE
-        and known.version[0] <= sequence
+        and is_retirement(sequence, known.version[0])
     }
+
+
+def is_retirement(until: float, sequence: int) -> bool:
+    """Does a retirement that lasts until one sequence number hold for an entry with another?"""
+    return sequence <= until <= sequence + MAX_RETIREMENT_SPAN
 
 
 def _may_meet(one: Entry, other: Entry) -> bool:

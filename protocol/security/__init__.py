@@ -1,1 +1,1 @@
-"""Authentication and encryption between neighbours: the Noise handshake and its sessions."""
+"""Authentication and encryption: between neighbours, and from a parcel's origin to its end."""

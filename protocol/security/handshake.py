@@ -3,6 +3,8 @@
 On a tunnel's path, the same two datagrams are named call and answer. Each carries a *hello*, in
 which the sender describes itself. A *boot* is the random id of one run of a daemon, and an *index*
 is the id that one end chooses for a session.
+
+Under a credential's network key, each end also proves that it holds its certificate's static key.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import NodeId
-from ferryd.protocol.common.settings import Mode
+from ferryd.protocol.common.settings import Mode, Role
 from ferryd.protocol.wire.codec import (
     MIN_DATAGRAM_BYTES,
     PREAMBLE_BYTES,
@@ -22,9 +24,10 @@ from ferryd.protocol.wire.codec import (
     RejectedError,
     preamble,
 )
+from ferryd.protocol.wire.features import MAX_FEATURE_BYTES
 
-from .identity import BOOT_BYTES, Identity, Keys, Peer
-from .noise import DH_BYTES, Initiator, Responder
+from .identity import BOOT_BYTES, Identity, Peer
+from .noise import DH_BYTES, STATIC_BYTES, TAG_BYTES, Initiator, Responder
 from .session import INDEX_BYTES, Secrets, Session
 
 _HELLO = Struct(f"!{INDEX_BYTES}s{BOOT_BYTES}s{BOOT_BYTES}sQH")
@@ -56,11 +59,16 @@ class HandshakeKinds(NamedTuple):
     greeting: DatagramKind
     welcome: DatagramKind
     session: DatagramKind
+    introduction: DatagramKind
 
 
-BY_RADIO = HandshakeKinds(DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION)
+BY_RADIO = HandshakeKinds(
+    DatagramKind.GREETING, DatagramKind.WELCOME, DatagramKind.SESSION, DatagramKind.INTRODUCTION
+)
 """The datagram kinds on a local interface, wireless or wired."""
-BY_TUNNEL = HandshakeKinds(DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
+BY_TUNNEL = HandshakeKinds(
+    DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH, DatagramKind.PATH_INTRODUCTION
+)
 """The datagram kinds on a tunnel's path."""
 
 
@@ -74,6 +82,7 @@ class Hello:
     datagram_bytes: int  # the largest datagram that the sender accepts
     mode: Mode | None  # None for a routing mode that this release does not know
     parameters: bytes  # the rest of the payload, which holds a link's features or a tunnel's terms
+    static_key: bytes = b""  # the sender's, unless the handshake was under a shared key
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,21 +120,28 @@ def _is_greeting_to(peer: NodeId, pending: _Initiated | Established) -> bool:
     return isinstance(pending, _Initiated) and pending.peer == peer
 
 
-def _respond(keys: Keys, prologue: bytes, datagram: bytes) -> Responder:
+def certified_greeting_bytes(name: str) -> int:
+    """The size of a link's largest handshake datagram, for a node with a credential."""
+    hello = _HELLO.size + len(Peer(name, Role.NODE, b"").encode()) + 1 + MAX_FEATURE_BYTES
+    return PREAMBLE_BYTES + DH_BYTES + STATIC_BYTES + hello + TAG_BYTES
+
+
+def _respond(identity: Identity, prologue: bytes, datagram: bytes) -> Responder:
     """Decrypt an initiation with each network key in turn. Raises RejectedError if none fits."""
-    for key in keys[:-1]:
+    for key in identity.keys:
         with suppress(RejectedError):
-            return Responder(key, prologue, datagram[PREAMBLE_BYTES:])
-    return Responder(keys[-1], prologue, datagram[PREAMBLE_BYTES:])
+            has_statics = identity.static_key(key) is not None
+            return Responder(key, prologue, datagram[PREAMBLE_BYTES:], has_statics=has_statics)
+    raise RejectedError(Drop.FORGED)
 
 
-def is_authentic_call(keys: Keys, datagram: bytes) -> bool:
+def is_authentic_call(identity: Identity, datagram: bytes) -> bool:
     """Is this a tunnel's handshake initiation under one of our network keys? A relay checks this
     before it forwards the datagram."""
     if not datagram.startswith(prologue := preamble(DatagramKind.CALL)):
         return False
     try:
-        _respond(keys, prologue, datagram)
+        _respond(identity, prologue, datagram)
     except RejectedError:
         return False
     return True
@@ -161,6 +177,12 @@ class Handshakes:
     def __contains__(self, index: bytes) -> bool:
         return index in self._half_open
 
+    def introduction(self, peer: NodeId, *, is_certified: bool) -> list[bytes]:
+        """The datagrams to send just before a greeting or a welcome. Usually there are none."""
+        limit = self._min_bytes if self._kinds is BY_TUNNEL else self._datagram_bytes
+        start = preamble(self._kinds.introduction)
+        return self._identity.introduce(peer, start, limit) if is_certified else []
+
     def initiate(
         self, now: float, peer: NodeId, boot: bytes, key: bytes, parameters: bytes = b""
     ) -> bytes:
@@ -172,6 +194,7 @@ class Handshakes:
             self._prologue,
             self._identity.random(DH_BYTES),
             self._encode_hello(index, boot) + parameters,
+            self._identity.static_key(key),
         )
         self._remember(index, _Initiated(peer, boot, noise, now, parameters))
         return self._prologue + noise.message
@@ -180,8 +203,8 @@ class Handshakes:
         self, datagram: bytes, is_other: Callable[[bytes], bool] = lambda _boot: False
     ) -> Greeting:
         """`is_other` says whether a boot is another node's, and not an earlier one of ours."""
-        noise = _respond(self._identity.keys, self._prologue, datagram)
-        return Greeting(self._read_hello(noise.payload, is_other), noise)
+        noise = _respond(self._identity, self._prologue, datagram)
+        return Greeting(self._read_hello(noise.payload, noise.remote_static, is_other), noise)
 
     def respond(self, now: float, greeting: Greeting, parameters: bytes = b"") -> bytes:
         """Accept a greeting, and keep its session as half-open. Returns the welcome to send."""
@@ -190,6 +213,7 @@ class Handshakes:
         message, keys = greeting.noise.finish(
             self._identity.random(DH_BYTES),
             self._encode_hello(index, theirs.peer.boot) + parameters,
+            self._identity.static_key(self._identity.keys[0]),
         )
         secrets = Secrets(theirs.index, index, keys)
         self._remember(index, self._establish(now, index, theirs, secrets, started_at=now))
@@ -201,8 +225,8 @@ class Handshakes:
         initiated = self._half_open.get(index)
         if not isinstance(initiated, _Initiated):
             raise RejectedError(Drop.NO_SESSION)
-        payload, keys = initiated.noise.finish(reader.rest())
-        theirs = self._read_hello(payload)
+        payload, keys, static_key = initiated.noise.finish(reader.rest())
+        theirs = self._read_hello(payload, static_key)
         if theirs.peer.id != initiated.peer:
             raise RejectedError(Drop.FORGED)
         return self._establish(
@@ -215,6 +239,7 @@ class Handshakes:
         established = self._half_open.get(index)
         if not isinstance(established, Established):
             raise RejectedError(Drop.NO_SESSION)
+        self._identity.check_peer(established.hello.peer, established.hello.static_key)
         return established
 
     def forget_peer(self, peer: NodeId) -> None:
@@ -283,7 +308,10 @@ class Handshakes:
         return fields + us.encode() + bytes([self._identity.mode])
 
     def _read_hello(
-        self, payload: bytes, is_other: Callable[[bytes], bool] = lambda _boot: False
+        self,
+        payload: bytes,
+        static_key: bytes,
+        is_other: Callable[[bytes], bool] = lambda _boot: False,
     ) -> Hello:
         reader = Reader(payload)
         index, boot, addressee, serial, datagram_bytes = reader.fields(_HELLO)
@@ -294,4 +322,5 @@ class Handshakes:
             raise RejectedError
         peer = Peer.read(reader, boot)
         mode = _MODES.get(reader.byte()) if reader else Mode.CARRY
-        return Hello(peer, index, serial, datagram_bytes, mode, reader.rest())
+        self._identity.check_peer(peer, static_key)
+        return Hello(peer, index, serial, datagram_bytes, mode, reader.rest(), static_key)

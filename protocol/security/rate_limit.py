@@ -14,7 +14,11 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.wire.codec import DatagramKind, RejectedError
 
 RATE_LIMITED_KINDS = frozenset(
-    bytes([kind]) for kind in (DatagramKind.BEACON, DatagramKind.GREETING, DatagramKind.CALL)
+    bytes([kind])
+    for kind in (
+        *(DatagramKind.BEACON, DatagramKind.GREETING, DatagramKind.CALL),
+        *(DatagramKind.INTRODUCTION, DatagramKind.PATH_INTRODUCTION),
+    )
 )
 """The first bytes of the datagrams that are rate-limited, in the form that `datagram[:1]` gives."""
 

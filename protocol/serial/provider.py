@@ -1,6 +1,6 @@
 """Links on one serial port: frames what is sent and read, and gives each link its turns."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from math import inf
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class _Waiting(NamedTuple):
     datagram: bytes
     is_unicast: bool
     ready_at: float
+    introduction: Sequence[bytes]  # datagrams that go before it, in the same turn
 
 
 class SerialProvider(LinkProvider[SerialLink]):
@@ -110,7 +111,8 @@ class SerialProvider(LinkProvider[SerialLink]):
         # Nodes that are switched on together would otherwise beacon in step.
         delay = 0.0 if to else 2 * fraction(self._random) * self._turns.pause
         position = 0 if datagram[0] == DatagramKind.WELCOME else len(self._waiting)
-        self._waiting.insert(position, _Waiting(datagram, to is not None, now + delay))
+        waiting = _Waiting(datagram, to is not None, now + delay, attempt.introduction)
+        self._waiting.insert(position, waiting)
         if len(self._waiting) > MAX_WAITING_DATAGRAMS:
             self._waiting.pop()
             self._output.drop(Drop.SEND_FAILED)
@@ -147,7 +149,9 @@ class SerialProvider(LinkProvider[SerialLink]):
             if at > now:
                 return min(at, timers_at)
             if link is None:
-                datagram, is_unicast, _ = self._waiting.pop(0)
+                datagram, is_unicast, _, introduction = self._waiting.pop(0)
+                for each in introduction:
+                    self._write(now, Frame(Turn.MORE, each), None)
                 self._write(now, Frame(Turn(Turn.ASKS * is_unicast), datagram), None)
                 return now
             self._turns.begin(now)
@@ -175,10 +179,11 @@ class SerialProvider(LinkProvider[SerialLink]):
             (max(link.ack_at, answer_at, legal_at[link]), link) for link in links
         ]
         if self._waiting:
-            datagram, is_unicast, ready_at = self._waiting[0]
+            datagram, is_unicast, ready_at, introduction = self._waiting[0]
             is_welcome = datagram[0] == DatagramKind.WELCOME
             at = answer_at if is_welcome else clear_at
-            legal = line.allowed_at(now, len(datagram) + line.framing_bytes, ACK_SHARE)
+            size = sum(len(each) + line.framing_bytes for each in (*introduction, datagram))
+            legal = line.allowed_at(now, size, ACK_SHARE)
             if is_unicast or not any(link.awaits_answer for link in links):
                 choices.append((max(at, ready_at, legal), None))
         choices += [

@@ -85,6 +85,8 @@ class TunnelDemux:
             raise self._refusal(now, sender.host, CallRefusal.OTHER_VERSION, Drop.OTHER_VERSION)
         if datagram[0] == DatagramKind.CALL:
             self._on_call(now, interface, sender, datagram)
+        elif datagram[0] == DatagramKind.PATH_INTRODUCTION:
+            self._identity.introduction_received(datagram)
         else:
             tunnel = self._awaiting(datagram[PREAMBLE_BYTES : PREAMBLE_BYTES + INDEX_BYTES])
             established = tunnel.handshakes.read_welcome(now, datagram)

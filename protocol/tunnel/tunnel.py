@@ -106,6 +106,12 @@ class Tunnel:
                 path.send_unacked(GOODBYE)
             self._abandon_link(now, why)
 
+    def end_untrusted_link(self, now: float) -> None:
+        """End the link if the peer's certificate is no longer that of every session."""
+        trusts = self._identity.still_trusts
+        if not all(trusts(self._peer, each.static_key) for each in self._uplinks if each.path):
+            self._abandon_link(now, CloseReason.REVOKED)
+
     def reconfigure(self, now: float, settings: TunnelSettings) -> None:
         """Apply new settings or keys.
 
@@ -150,6 +156,8 @@ class Tunnel:
 
     def status(self, now: float) -> dict[str, Any]:
         silence = "no path answers" if self._uplinks else "waiting for its call"
+        if self._identity.has_refused(self._peer):
+            silence = "its credential is refused"
         return {
             "peer": self._settings.peer,
             "mode": str(self._settings.mode),
@@ -194,7 +202,9 @@ class Tunnel:
         parameters = self._parameters(uplink.number, is_metered=uplink.is_metered)
         key = uplink.key_to_call_with(self._identity.keys)
         call = self.handshakes.initiate(now, self._peer, ANY_BOOT, key, parameters)
-        self._output.send_on_path(uplink.interface, uplink.address, call)
+        is_certified = self._identity.static_key(key) is not None
+        for each in (*self.handshakes.introduction(self._peer, is_certified=is_certified), call):
+            self._output.send_on_path(uplink.interface, uplink.address, each)
         uplink.called(now, jitter=self._identity.random(1)[0] / 1024)
 
     def answer(self, now: float, interface: str, sender: Address, call: Greeting) -> None:
@@ -209,7 +219,10 @@ class Tunnel:
             theirs.path, is_metered=bool(ours and ours.settings and ours.settings.is_metered)
         )
         self.handshakes.expire(now)
-        self._output.send_on_path(interface, sender, self.handshakes.respond(now, call, parameters))
+        answer = self.handshakes.respond(now, call, parameters)
+        is_certified = bool(call.hello.static_key)
+        for each in (*self.handshakes.introduction(self._peer, is_certified=is_certified), answer):
+            self._output.send_on_path(interface, sender, each)
 
     def answered(self, now: float, sender: Address, established: Established) -> None:
         """Connect the path on which the peer has answered our call."""
@@ -279,7 +292,8 @@ class Tunnel:
             is_metered=uplink.is_metered,
         )  # fmt: skip
         link.add_path(path)
-        uplink.connect(path, established.secrets, self._identity.keys)
+        uplink.connect(path, established, self._identity.keys)
+        self._identity.note_linked(self._peer)
         uplink.update(now)
         self._sessions[path.session.index] = self, path
         if not self._link:

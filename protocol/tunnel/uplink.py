@@ -11,6 +11,7 @@ from ferryd.protocol.common.address import Address
 from ferryd.protocol.common.events import CallsUnanswered, PathChanged, PathIsNarrow
 from ferryd.protocol.common.settings import PathSettings
 from ferryd.protocol.output import OutputBuffer
+from ferryd.protocol.security.handshake import Established
 from ferryd.protocol.security.identity import Keys
 from ferryd.protocol.security.session import Secrets
 
@@ -50,6 +51,7 @@ class Uplink:
     ) -> None:
         self.settings = settings  # None if only the peer lists the path
         self.path: Path | None = None
+        self.static_key = b""  # the peer's, in the latest session
         self.secrets: Secrets | None = None  # the keys of the latest session
         self.number = number  # identifies the path in our calls; kept when settings are reloaded
         self.peer_number: int | None = None  # identifies the path in the peer's calls, if any
@@ -123,7 +125,8 @@ class Uplink:
         """Take the peer's setting into account: a path is metered if either end says so."""
         self.is_metered = is_metered or bool(self.settings and self.settings.is_metered)
 
-    def connect(self, path: Path, secrets: Secrets, keys: Keys) -> None:
+    def connect(self, path: Path, established: Established, keys: Keys) -> None:
+        secrets, self.static_key = established.secrets, established.hello.static_key
         self.path, self.secrets, self.call_at = path, secrets, inf
         self._last_good_key, self._calls = keys.index(secrets.keys.psk), 0
         self._call_interval, self._report_unanswered_at = MIN_CALL_INTERVAL_SECONDS, inf

@@ -41,6 +41,8 @@ class DatagramKind(IntEnum):
     CALL = 5  # handshake initiation, on a tunnel's path
     ANSWER = 6  # handshake response, on a tunnel's path
     PATH = 7  # encrypted frames, on a tunnel's path
+    INTRODUCTION = 8  # a part of the sender's certificate, on a link
+    PATH_INTRODUCTION = 9  # the same, on a tunnel's path
 
 
 SESSION_KIND = DatagramKind.SESSION
@@ -48,10 +50,12 @@ SESSION_KIND = DatagramKind.SESSION
 PATH_KIND = DatagramKind.PATH
 """An alias for use on every datagram of a tunnel, since an enum member is slow to look up."""
 TUNNEL_KINDS = frozenset(
-    bytes([kind]) for kind in (DatagramKind.CALL, DatagramKind.ANSWER, DatagramKind.PATH)
+    bytes([kind])
+    for kind in (DatagramKind.CALL, DatagramKind.ANSWER, PATH_KIND, DatagramKind.PATH_INTRODUCTION)
 )
 """The first bytes of a tunnel's datagrams, in the form that `datagram[:1]` gives."""
 
+SIGNATURE_BYTES = 64  # an Ed25519 signature
 PREAMBLE_BYTES = 4  # the kind, magic and version that start a beacon or handshake datagram
 
 

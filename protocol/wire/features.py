@@ -10,6 +10,7 @@ from typing import NamedTuple
 from .codec import Reader
 from .rtt_echo import ECHO_BYTES, RttEcho
 
+MAX_FEATURE_BYTES = 2 + ECHO_BYTES  # the flags, the rate and an echo
 _HEARS_GOSSIP = 1  # flag: the sender reads the gossip in beacons
 _IN_CROWD = 2  # flag: the sender's channel is crowded, and its rate follows
 _HAS_ECHO = 4  # flag: an RTT echo follows the rate's byte
@@ -32,7 +33,7 @@ class Features(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> "Features":
         """A missing byte counts as 0."""
-        reader = Reader(data.ljust(2 + ECHO_BYTES, b"\0"))
+        reader = Reader(data.ljust(MAX_FEATURE_BYTES, b"\0"))
         flags, step = reader.take(2)
         is_in_crowd = bool(flags & _IN_CROWD)
         rate = 2.0 ** (step / _STEPS_PER_DOUBLING) if step and is_in_crowd else 0.0

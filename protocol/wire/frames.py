@@ -45,6 +45,8 @@ class MessageType(IntEnum):
     CARGO = 13  # a parcel in its envelope, which gives its class and more
     CARGO_CUSTODY = 14  # as CUSTODY, in answer to CARGO, with credit for each lane (queue)
     SURVEY = 15  # a probe of the link's rate, its result, or the lowest class that the link carries
+    HOLDINGS = 16  # which of the authority's certificates and revocations the sender has
+    RECORDS = 17  # some of those
 
 
 PACKET_TYPE = MessageType.PACKET

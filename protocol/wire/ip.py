@@ -33,6 +33,13 @@ def destination(packet: bytes) -> bytes | None:
     return None
 
 
+def source(packet: bytes) -> bytes:
+    """The packed source address, or no bytes if this is no IP packet."""
+    if len(packet) >= 20 and packet[0] >> 4 == 4:
+        return packet[12:16]
+    return packet[8:24] if len(packet) >= 40 and packet[0] >> 4 == 6 else b""
+
+
 def is_unicast(address: bytes) -> bool:
     return address[0] < 224 if len(address) == 4 else address[0] != 0xFF
 

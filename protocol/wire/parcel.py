@@ -12,7 +12,7 @@ from zlib import crc32
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.names import ID_BYTES, NodeId
 
-from .codec import Reader, RejectedError
+from .codec import SIGNATURE_BYTES, Reader, RejectedError
 from .envelope import PLAIN, Envelope, Lane
 from .ranges import Ranges
 
@@ -70,6 +70,11 @@ class ParcelKind(IntEnum):
 
 _CARGO_KINDS = frozenset({int(ParcelKind.CHUNK), int(ParcelKind.FRAGMENT)})
 """The kinds of parcel that hold data."""
+SIGNED = 0x40
+"""Added to the kind of a control parcel that ends in its origin's signature. A release that knows
+no signatures relays such a parcel unread."""
+_SIGNED_KINDS = frozenset(kind + SIGNED for kind in ParcelKind if kind not in _CARGO_KINDS)
+"""The kinds, as they are encoded, that have a signature."""
 
 
 class Verdict(IntEnum):
@@ -102,6 +107,8 @@ class Cause(IntEnum):
     IO_ERROR = 9
     CORRUPTED = 10  # the file keeps failing its digest
     DEAD_LINK = 11  # a dangling symbolic link is in the way
+    NOT_ACCEPTED = 12  # the receiver's `accept_from` leaves out the sender
+    ID_TAKEN = 13  # another node has used the transfer's id
 
 
 def transfer_id(send_id: bytes, number: int) -> TransferId:
@@ -138,7 +145,7 @@ class Parcel(NamedTuple):
     transfer: TransferId
     number: int  # a chunk's index in its file, or a query's serial number for the file
     file_bytes: int  # the size of the whole file, as it travels
-    data: bytes  # the encoded parcel: checksum, the fields above, and the body
+    data: bytes  # the encoded parcel: checksum, the fields above, the body and any signature
     envelope: Envelope = PLAIN  # travels beside `data`, and may change at each hop
 
     @property
@@ -157,11 +164,20 @@ class Parcel(NamedTuple):
         return self.envelope.lane(self.destination)
 
     @property
+    def header(self) -> bytes:
+        """The encoded fields, which a seal or a signature covers."""
+        return _HEADER.pack(*self[:6])
+
+    @property
+    def signature(self) -> bytes:
+        return self.data[-SIGNATURE_BYTES:] if self.data[_CRC.size] in _SIGNED_KINDS else b""
+
+    @property
     def body(self) -> bytes:
-        return self.data[_BODY_AT:]
+        return self.data[_BODY_AT : len(self.data) - len(self.signature)]
 
     def view_body(self) -> memoryview:
-        """The body, without copying it."""
+        """The body of a chunk, without copying it."""
         return memoryview(self.data)[_BODY_AT:]
 
     @classmethod
@@ -188,14 +204,28 @@ class Parcel(NamedTuple):
         if _CRC.unpack_from(data)[0] != crc32(memoryview(data)[_CRC.size :]):
             raise RejectedError(Drop.DAMAGED)
         parcel = cls._make((*_HEADER.unpack_from(data, _CRC.size), data, envelope))
+        if parcel.kind in _SIGNED_KINDS:
+            if len(data) < _BODY_AT + SIGNATURE_BYTES:
+                raise RejectedError
+            parcel = parcel._replace(kind=parcel.kind - SIGNED)
         if parcel.file_bytes > MAX_FILE_BYTES or (
             parcel.number > MAX_FILE_BYTES // CHUNK_BYTES and not parcel.is_control
         ):
             raise RejectedError
         return parcel
 
-    def with_body(self, body: bytes) -> "Parcel":
-        return Parcel.make(*self[:6], body, self.envelope)
+    def with_body(self, body: bytes | memoryview) -> "Parcel":
+        """Keeps any signature, which still holds only for a query."""
+        changed = Parcel.make(*self[:6], body, self.envelope)
+        return changed.with_signature(signature) if (signature := self.signature) else changed
+
+    def opened(self, body: bytes) -> "Parcel":
+        """This chunk with its plain body, for its destination's own use: the checksum is stale."""
+        return self._replace(data=self.data[:_BODY_AT] + body)
+
+    def with_signature(self, signature: bytes) -> "Parcel":
+        signed = Parcel.make(self.kind + SIGNED, *self[1:6], self.body + signature, self.envelope)
+        return signed._replace(kind=self.kind)
 
     def reply(self, kind: ParcelKind, origin: NodeId, body: bytes) -> "Parcel":
         """Make a control parcel about the same file, addressed to this parcel's origin. It has

@@ -15,6 +15,8 @@ TEXTS: dict[int, str] = {
     Cause.IO_ERROR: "the disk reports an input/output error",
     Cause.CORRUPTED: "it keeps failing its digest, so a disk or memory may be faulty",
     Cause.DEAD_LINK: "the folder is a link that leads nowhere; is its disk mounted?",
+    Cause.NOT_ACCEPTED: "the receiver's 'accept_from' leaves out its sender",
+    Cause.ID_TAKEN: "another node has used its id; cancel it, and send it again",
 }
 """The wording of each cause in status and the log. `Cause.OTHER` has none."""
 

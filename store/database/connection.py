@@ -22,7 +22,16 @@ quota uses a lower size. A larger log needs fewer checkpoints, but takes space b
 VACUUM_PAGES = 1024
 """The most pages (4 MiB) that one `shrink` frees, so that it does not delay requests for long."""
 
-_CHECKED_TABLES = ("meta", "directory", "outgoing", "incoming", "stock", "listeners", "arrivals")
+_CHECKED_TABLES = (
+    "meta",
+    "directory",
+    "outgoing",
+    "incoming",
+    "stock",
+    "listeners",
+    "arrivals",
+    "records",
+)
 """The tables that are checked at the start. `parcels`, `settled` and `mail` may be huge, so they
 are only checked as they are read."""
 _STAMP_LINE = re.compile(rb"ferryd store (\d+), commit (\d+)\n")

@@ -4,18 +4,18 @@ import sqlite3
 from contextlib import closing
 from functools import cache
 
-VERSION = 4
+VERSION = 5
 """The store's format number, kept in SQLite's `user_version` and in the file store/format."""
 PAGE_BYTES = 4096
 """The database's page size. It is SQLite's default, and the block size of most file systems."""
 
 TABLES = (
-    *("meta", "directory", "outgoing", "incoming", "mail", "settled", "history"),
+    *("meta", "records", "directory", "outgoing", "incoming", "mail", "settled", "history"),
     *("parcels", "fragments", "departures", "handovers", "listeners", "arrivals"),
 )
 """The tables that are copied when a damaged database is rebuilt, most important first in case the
 disk fills. `stock`, the totals for each queue, is left out because triggers derive it from
-`parcels`."""
+`parcels`. So is `store_id`, since a rebuild may lose the latest row ids."""
 
 _SELECT_SCHEMA = "SELECT name, sql FROM sqlite_schema ORDER BY name"  # the text of the whole schema
 _FORMAT_1 = """
@@ -194,7 +194,14 @@ CREATE TABLE listeners (
 """The SQL that turns format 3 into format 4, which has mail, shared copies and a record of
 arrivals. A column whose name ends in `_time` holds the time of day. That is only ever shown to
 people."""
-_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3, _FORMAT_4)
+_FORMAT_5 = """
+CREATE TABLE records (record BLOB NOT NULL UNIQUE) STRICT;
+CREATE TABLE store_id (id BLOB NOT NULL CHECK (length(id) = 8)) STRICT;
+ALTER TABLE settled ADD COLUMN origin BLOB;
+"""
+"""The SQL that turns format 4 into format 5, which has the authority's records, the sender of each
+settled transfer, and an id by which a stick's files name this store."""
+_STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3, _FORMAT_4, _FORMAT_5)
 """The SQL that makes each format from the one before. A new format adds a step; a released step
 never changes."""
 

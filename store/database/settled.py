@@ -8,6 +8,7 @@ file is the same as one that it has delivered.
 import sqlite3
 from typing import NamedTuple
 
+from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.wire.parcel import TransferId
 
 MAX_SETTLED = 1_000_000
@@ -19,15 +20,20 @@ class Settlement(NamedTuple):
     """How a transfer ended."""
 
     digest: bytes | None  # None for a file that was cancelled
+    origin: NodeId | None  # its sender; None in a record from before format 5
 
 
-def add(sql: sqlite3.Connection, transfer: TransferId, digest: bytes | None) -> None:
-    row = sql.execute("REPLACE INTO settled VALUES (?, ?)", (transfer, digest)).lastrowid
+def add(
+    sql: sqlite3.Connection, transfer: TransferId, digest: bytes | None, origin: NodeId
+) -> None:
+    row = sql.execute("REPLACE INTO settled VALUES (?, ?, ?)", (transfer, digest, origin)).lastrowid
     sql.execute("DELETE FROM settled WHERE rowid <= ?", ((row or 0) - MAX_SETTLED,))
 
 
 def find(sql: sqlite3.Connection, transfer: TransferId) -> Settlement | None:
-    found = sql.execute("SELECT digest FROM settled WHERE transfer = ?", (transfer,)).fetchone()
+    found = sql.execute(
+        "SELECT digest, origin FROM settled WHERE transfer = ?", (transfer,)
+    ).fetchone()
     return Settlement(*found) if found else None
 
 

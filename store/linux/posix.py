@@ -21,7 +21,8 @@ _UNLIMITED_BYTES = 1 << 60
 _IOV_MAX = os.sysconf("SC_IOV_MAX")
 """The most buffers that one pwritev() call accepts."""
 _RENAME_NOREPLACE = 1  # renameat2() flag, from linux/fs.h
-_renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)  # None if libc lacks it
+_libc = ctypes.CDLL(None, use_errno=True)  # for the calls that `os` lacks
+_renameat2 = getattr(_libc, "renameat2", None)  # None if libc lacks it
 _UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)
 """Errors by which a kernel or file system says that it does not implement a call or flag."""
 _ZERO_FILL_BYTES = 1 << 20
@@ -111,6 +112,12 @@ def sync_folder(folder: int) -> None:
     except OSError as error:
         if error.errno not in _UNSUPPORTED_ERRNOS:  # SMB and some FUSE drivers have nothing to sync
             raise
+
+
+def sync_file_system(descriptor: int) -> None:
+    """Write out all that the file system holds in memory, such as FAT's count of free clusters."""
+    if _libc.syncfs(descriptor):
+        raise OSError(number := ctypes.get_errno(), os.strerror(number))
 
 
 def sync_parent(path: Path) -> None:

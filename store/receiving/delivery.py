@@ -223,7 +223,7 @@ class Delivery:
         which may now move."""
         self.forget(file.transfer)
         envelope = Envelope(self._incoming.cargo_class(file.transfer))
-        self._incoming.settle(file.transfer, manifest.digest)
+        self._incoming.settle(file.transfer, file.origin, manifest.digest)
         header = (file.origin, self._context.here, file.transfer, 0, file.size)
         self._queues.put(OWN, Parcel.make(ParcelKind.RECEIPT, *header, manifest.digest, envelope))
         successors = self._waits.release(file.transfer)
@@ -257,7 +257,7 @@ class Delivery:
                     ready.extendleft(self._confirm(file, manifest))
                 case Outcome.DROPPED:
                     self.forget(file.transfer)
-                    self._incoming.settle(file.transfer, None)
+                    self._incoming.settle(file.transfer, file.origin, None)
                 case Outcome.LOST:
                     self._discard(file, manifest, "was lost on its way into the mailbox")
 

@@ -7,6 +7,7 @@ from functools import partial
 from posixpath import basename
 
 from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.wire.envelope import Envelope, class_of
 from ferryd.protocol.wire.parcel import Cause, Parcel, ParcelKind, QueryAnswer, TransferId, Verdict
 from ferryd.scheduler.queueing.cargo_class import CargoClass
@@ -175,10 +176,10 @@ class IncomingFiles:
         update = "UPDATE incoming SET heard_at = ? WHERE transfer = ?"
         self._sql.execute(update, (self._database.clock, transfer))
 
-    def settle(self, transfer: TransferId, digest: bytes | None) -> None:
+    def settle(self, transfer: TransferId, origin: NodeId, digest: bytes | None) -> None:
         """End a transfer for good: as delivered with this digest, or with None as cancelled."""
         self.forget(transfer)
-        settled.add(self._sql, transfer, digest)
+        settled.add(self._sql, transfer, digest, origin)
 
     def forget(self, transfer: TransferId) -> None:
         """Delete a file's record now, and its data after the commit. The file may arrive again."""

@@ -11,6 +11,7 @@ import errno
 from contextlib import suppress
 
 from ferryd.protocol.common.drops import Drop
+from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.parcel import (
@@ -31,6 +32,7 @@ from ferryd.store.compression import blocks
 from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
+from ferryd.store.guard import Guard
 
 from .delivery import Delivery
 from .fragments import Reassembly
@@ -49,7 +51,12 @@ _NO_SPACE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 class FileReceiver:
     def __init__(
-        self, context: Context, queues: CustodyQueues, incoming: IncomingFiles, delivery: Delivery
+        self,
+        context: Context,
+        queues: CustodyQueues,
+        incoming: IncomingFiles,
+        delivery: Delivery,
+        guard: Guard,
     ) -> None:
         self._context = context
         self._disk = context.disk
@@ -58,6 +65,7 @@ class FileReceiver:
         self._queues = queues
         self._incoming = incoming
         self._delivery = delivery
+        self._guard = guard
         self._reassembly = Reassembly(context)
 
     # Chunks
@@ -70,20 +78,23 @@ class FileReceiver:
         """
         return bool(self._incoming.count) or self._disk.free_bytes() >= MIN_FREE_BYTES
 
-    def chunks_arrived(self, chunks: list[Parcel]) -> None:
-        """Write chunks into their files, and sync them before the transaction commits."""
-        by_file: dict[TransferId, list[Parcel]] = {}
-        for chunk in chunks:
-            by_file.setdefault(chunk.transfer, []).append(chunk)
+    def chunks_arrived(self, parcels: list[Parcel]) -> None:
+        """Write chunks into their files, and sync them before the transaction commits. No space is
+        set aside on the word of a chunk that has not proved genuine."""
+        by_file: dict[tuple[TransferId, NodeId], list[Parcel]] = {}
+        for chunk in self._guard.opened(self._joined(parcels)):
+            by_file.setdefault((chunk.transfer, chunk.origin), []).append(chunk)
         written, has_new_files = [], False
-        for transfer, file_chunks in by_file.items():
+        for (transfer, _), file_chunks in by_file.items():
+            if self._turns_away(min(file_chunks, key=lambda chunk: chunk.number), len(file_chunks)):
+                continue
             size = max(chunk.file_bytes for chunk in file_chunks)
             file = self._find(transfer, size)
             file_chunks = self._of_size(file_chunks, file.size if file else size)
             if file := file or self._first_chunks(file_chunks):
                 has_new_files |= not file.received
                 try:
-                    written += [transfer] * self._write(file, self._joined(file, file_chunks))
+                    written += [transfer] * self._write(file, file_chunks)
                 except OSError as error:
                     self._write_failed(transfer, error)
         for transfer in written:
@@ -121,19 +132,48 @@ class FileReceiver:
             self._effects.drop(Drop.NO_ROOM, len(chunks))
         return file
 
-    def _joined(self, file: PartialFile, parcels: list[Parcel]) -> list[Parcel]:
+    def _joined(self, parcels: list[Parcel]) -> list[Parcel]:
         """Keep the fragments among these parcels. Returns the whole chunks, with any that the
         fragments complete."""
         chunks = []
         for parcel in parcels:
             if parcel.kind == ParcelKind.CHUNK:
                 chunks.append(parcel)
-            elif not Ranges.of([parcel.number]) - file.received:
+                continue
+            file, _ = self._incoming.find(parcel.transfer)
+            if not file and settled.find(self._sql, parcel.transfer):
+                self._effects.drop(Drop.SETTLED)
+            elif (
+                file
+                and file.size == parcel.file_bytes
+                and Ranges.of([parcel.number]) & file.received
+            ):
                 self._effects.drop(Drop.DUPLICATE)
             else:
-                self._incoming.touch(file.transfer)
+                self._incoming.touch(parcel.transfer)
                 chunks += filter(None, [self._reassembly.add(parcel)])
         return chunks
+
+    def _is_borrowed(self, parcel: Parcel) -> bool:
+        """Is a genuine parcel about a transfer that is another node's? Any relay sees the ids."""
+        if self._guard.trust.has_shared_key:
+            return False
+        known = self._incoming.find(parcel.transfer)[0] or settled.find(self._sql, parcel.transfer)
+        return bool(known and known.origin not in (None, parcel.origin))
+
+    def _turns_away(self, parcel: Parcel, count: int) -> bool:
+        """Refuse `count` chunks, or a query, if their origin may not send this file."""
+        if self._is_borrowed(parcel):
+            self._effects.drop(Drop.BORROWED_NAME, count)
+            self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=Cause.ID_TAKEN))
+            return True
+        if self._guard.trust.accepts_from(parcel.origin) or settled.find(
+            self._sql, parcel.transfer
+        ):
+            return False
+        self._effects.drop(Drop.NOT_ACCEPTED, count)
+        self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=Cause.NOT_ACCEPTED))
+        return True
 
     def _write(self, file: PartialFile, chunks: list[Parcel]) -> bool:
         """Write those of `chunks` that the file still lacks. Returns whether any were written."""
@@ -243,6 +283,8 @@ class FileReceiver:
         not guarantee. Otherwise the sender could resend them in vain for ever.
         """
         asked = Ranges.decode(query.body)
+        if self._turns_away(query, 1):
+            return
         file = self._find(query.transfer, query.file_bytes)
         if file or (not self._reply_if_settled(query) and (file := self._begin(query))):
             verdict, cause = self._delivery.verdict(file.transfer)
@@ -256,12 +298,24 @@ class FileReceiver:
             )
             self._incoming.touch(query.transfer)
 
+    def proceed_arrived(self, proceed: Parcel) -> None:
+        if self._is_borrowed(proceed):
+            raise RejectedError(Drop.BORROWED_NAME)
+        self._delivery.proceed(proceed.transfer)
+
+    def repeat_receipt(self, chunk: Parcel) -> None:
+        """Queue the receipt of a chunk's file, if that has been delivered."""
+        if settled.digest(self._sql, chunk.transfer) and not self._is_borrowed(chunk):
+            self._reply_if_settled(chunk)
+
     def cancel_arrived(self, cancel: Parcel) -> None:
+        if self._is_borrowed(cancel):
+            raise RejectedError(Drop.BORROWED_NAME)
         if self._incoming.find(cancel.transfer)[1] == Stage.MOVING:
             return  # too late to cancel; the sender will get a receipt instead
         if not settled.find(self._sql, cancel.transfer):
             self._delivery.forget(cancel.transfer)
-            self._incoming.settle(cancel.transfer, None)
+            self._incoming.settle(cancel.transfer, cancel.origin, None)
         self._reply_if_settled(cancel)
 
     def _reply_if_settled(self, parcel: Parcel) -> bool:

@@ -8,6 +8,7 @@ Deferred files are decided in the order of their *turns*, which work like the ra
 sends for one recipient advance side by side, by their weights.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -146,8 +147,8 @@ class DeferredFiles:
         self._queues.recall_send(envelope.lane(file.destination), file.transfer)
         self._queues.put_own(file.destination, file.transfer, size, chunks, envelope)
 
-    def release_all(self) -> None:
-        """Let every file leave as it is. A rebuilt database may have lost any of their chunks."""
+    def release_all(self, spared: Callable[[NodeId], bool] = lambda _recipient: False) -> None:
+        """Let every file leave as it is, but those for the `spared` recipients."""
         for lane in list(self.lanes):
-            for file in self.first(lane, -1):
+            for file in () if spared(lane.destination) else self.first(lane, -1):
                 self.release(file)

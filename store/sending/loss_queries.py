@@ -21,6 +21,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import ChunksLost
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.store_api import OWN, Departure, QueryTiming
+from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.envelope import Envelope, class_of
 from ferryd.protocol.wire.parcel import (
     CHUNK_BYTES,
@@ -209,27 +210,49 @@ class LossQueries:
                 files, total = files + 1, total + resent
         return {"resent": files, "bytes_resent": total}
 
+    def start_afresh(self, recipient: NodeId) -> None:
+        """Queue again the whole of each file that has begun to leave for a node that now has other
+        keys. It cannot open what was sealed for the old ones, and may have a new store."""
+        for transfer, size in self._sql.execute(
+            f"""SELECT transfer, {TRAVELLING_SIZE} FROM outgoing
+            WHERE destination = ? AND ask_at NOTNULL AND {IS_OPEN}""",
+            (recipient,),
+        ).fetchall():
+            self._queues.withdraw(transfer, ParcelKind.QUERY)
+            self._update(transfer, arrived=0, reason=None)
+            self._problems.clear(transfer)
+            self._requeue(recipient, transfer, Ranges.below(chunk_count(size)))
+
     def send_due_queries(self) -> None:
-        """Queue a query for each due file, or a cancellation if the file is cancelled or failed."""
         now = self._database.clock
         for destination in self._timings:
-            for transfer, size, state, asked, sent_at, reason, cargo_class in self._sql.execute(
-                f"""SELECT transfer, {TRAVELLING_SIZE}, state, asked + 1, sent_at, reason, class
-                FROM outgoing WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
-                (destination, now - now % TICK_SECONDS, MAX_QUERIES_PER_REQUEST),
-            ).fetchall():
-                age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
-                pause = self._pause(destination, age)
-                if reason or has_ended:
-                    pause = max(pause, min(age * STUCK_PAUSE_SHARE, MAX_STUCK_PAUSE_SECONDS))
-                self._update(transfer, asked=asked, ask_at=now + pause)
-                header = (destination, self._here, transfer, asked, size)
-                envelope, chunks = Envelope(class_of(cargo_class)), Ranges.below(chunk_count(size))
-                if has_ended:
-                    self._queues.put(OWN, Parcel.make(ParcelKind.CANCEL, *header, b"", envelope))
-                elif departed := chunks - self._queues.accounted_chunks(transfer):
-                    body = departed.encode(MAX_RANGES)
-                    self._queues.put(OWN, Parcel.make(ParcelKind.QUERY, *header, body, envelope))
+            self._ask(destination, now - now % TICK_SECONDS, MAX_QUERIES_PER_REQUEST)
+
+    def ask_everyone(self) -> None:
+        """Ask about every file now, whether or not a route is known."""
+        for destination in self._sender.recipients:
+            self._ask(destination, inf, -1)
+
+    def _ask(self, destination: NodeId, due_by: float, limit: int) -> None:
+        """Queue a query for each due file, or a cancellation if the file is cancelled or failed."""
+        now = self._database.clock
+        for transfer, size, state, asked, sent_at, reason, cargo_class in self._sql.execute(
+            f"""SELECT transfer, {TRAVELLING_SIZE}, state, asked + 1, sent_at, reason, class
+            FROM outgoing WHERE destination = ? AND ask_at <= ? ORDER BY ask_at LIMIT ?""",
+            (destination, due_by, limit),
+        ).fetchall():
+            age, has_ended = now - (sent_at or 0), state in (State.CANCELLED, State.FAILED)
+            pause = self._pause(destination, age)
+            if reason or has_ended:
+                pause = max(pause, min(age * STUCK_PAUSE_SHARE, MAX_STUCK_PAUSE_SECONDS))
+            self._update(transfer, asked=asked, ask_at=now + pause)
+            header = (destination, self._here, transfer, asked, size)
+            envelope, chunks = Envelope(class_of(cargo_class)), Ranges.below(chunk_count(size))
+            if has_ended:
+                self._queues.put(OWN, Parcel.make(ParcelKind.CANCEL, *header, b"", envelope))
+            elif departed := chunks - self._queues.accounted_chunks(transfer):
+                body = departed.encode(MAX_RANGES)
+                self._queues.put(OWN, Parcel.make(ParcelKind.QUERY, *header, body, envelope))
 
     def next_query_at(self, destination: NodeId) -> float | None:
         """Return when the next query to a node is due: inf while the node is unreachable, and None
@@ -245,6 +268,10 @@ class LossQueries:
     def answer_arrived(self, parcel: Parcel) -> None:
         """Record the receiver's progress, and requeue the chunks that are confirmed lost."""
         answer, transfer = QueryAnswer.decode(parcel.body), parcel.transfer
+        select = "SELECT 1 FROM outgoing WHERE transfer = ? AND destination != ?"
+        is_from_relay = self._sql.execute(select, (transfer, parcel.origin)).fetchone()
+        if is_from_relay and answer.verdict not in (Verdict.NONE, Verdict.LOST):
+            raise RejectedError(Drop.BORROWED_NAME)  # only the recipient may give such a verdict
         if answer.verdict == Verdict.CANCELLED:
             # Cancel here too, in case database damage has erased our record of the cancellation.
             self._sender.cancel(transfer)

@@ -18,6 +18,7 @@ from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileDelivered, MailDelivered
 from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.store_api import OWN, Lease
+from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.envelope import class_of
 from ferryd.protocol.wire.parcel import (
     DIGEST_BYTES,
@@ -35,6 +36,7 @@ from ferryd.store.context import Context
 from ferryd.store.custody_queues import CustodyQueues
 from ferryd.store.database import settled
 from ferryd.store.database.connection import DamageError
+from ferryd.store.guard import Guard
 from ferryd.store.parcel_rows import Row
 
 from . import spool
@@ -65,7 +67,7 @@ def _record_fields(label: Label) -> tuple[NodeId, str, bytes, int]:
 
 
 class FileSender:
-    def __init__(self, context: Context, queues: CustodyQueues) -> None:
+    def __init__(self, context: Context, queues: CustodyQueues, guard: Guard) -> None:
         self.count = 0  # the number of open transfers
         self.quota = QuotaUse()
         self.shared = SharedCopies(context)
@@ -80,6 +82,7 @@ class FileSender:
         self._database = context.database
         self._sql = context.database.sql
         self._queues = queues
+        self._guard = guard
         self._effects = context.effects
         self._problems = context.problems
         self._scrub = CopyScrub(context.reader)
@@ -119,7 +122,7 @@ class FileSender:
         """After a damaged database is rebuilt, requeue all chunks of the files that have not begun
         to leave. For the other files, queries will find the chunks that the rebuild lost."""
         self._queues.checker.remove_invalid_rows()
-        self.deferred.release_all()
+        self.deferred.release_all()  # any of their chunks may have been lost
         select = f"SELECT transfer, {TRAVELLING_SIZE} FROM outgoing WHERE state = ?"
         for transfer, size in self._sql.execute(select, (State.WAITING,)).fetchall():
             self.requeue(transfer, Ranges.below(chunk_count(size)))
@@ -287,6 +290,8 @@ class FileSender:
                 lead = expires_at and max(int(expires_at - self._expires_at(earlier)), 0)
                 manifest = replace(label.manifest, follows=earlier, lead=int(lead))
                 label = replace(label, manifest=manifest)
+            if label and 0 in ids:
+                label = replace(label, manifest=self._guard.as_ours(label.manifest))
             bodies = spool.read_chunks(self._reader, label, Ranges.of(ids)) if label else None
             if label is None or bodies is None:
                 if not (
@@ -298,7 +303,8 @@ class FileSender:
             for number, row in ids.items():
                 header = (row.lane.destination, self._here, transfer, number, label.size)
                 envelope = row.envelope._replace(lifetime=lifetime)
-                parcel = Parcel.make(ParcelKind.CHUNK, *header, bodies[number], envelope)
+                empty = Parcel.make(ParcelKind.CHUNK, *header, b"", envelope)
+                parcel = self._guard.seals.seal(empty, bodies[number])
                 leases.append(Lease(parcel, OWN, row.id, row.lane))
         return leases
 
@@ -388,15 +394,20 @@ class FileSender:
         if found is None:
             self._effects.drop(Drop.DUPLICATE)
             return
+        if receipt.origin != node_id(found[0]):
+            raise RejectedError(Drop.BORROWED_NAME)
         label = spool.read_label(self._reader, receipt.transfer)
-        if label and not receipt.body.startswith(label.manifest.digest):
+        if label and not self._guard.seals.confirms(receipt, label.manifest.digest):
             self._fail(receipt.transfer, "its receipt is for other content")
             self._sql.execute(
                 "UPDATE outgoing SET ask_at = NULL WHERE transfer = ?", (label.transfer,)
             )
             return
         self._end(receipt.transfer)
-        settled.add(self._sql, receipt.transfer, receipt.body[:DIGEST_BYTES])
+        digest = None if receipt.signature else receipt.body[:DIGEST_BYTES]
+        settled.add(
+            self._sql, receipt.transfer, label.manifest.digest if label else digest, self._here
+        )
         self._queues.withdraw(receipt.transfer, ParcelKind.CANCEL)
         self._sql.execute(
             """UPDATE outgoing SET state = ?, reason = NULL, ask_at = NULL, ended_time = ?

@@ -21,6 +21,7 @@ from ferryd.protocol.common.settings import Role, Settings
 from ferryd.protocol.node import Node
 from ferryd.protocol.output import Datagram, SerialWrite
 from ferryd.protocol.security.identity import Keys
+from ferryd.protocol.security.trust import Credential
 from ferryd.protocol.serial.duty_cycle import HOUR, MARGIN_SECONDS
 from ferryd.protocol.store_api import StoreRequest, StoreResult
 from ferryd.protocol.wire.codec import IP_AND_UDP_BYTES
@@ -87,7 +88,12 @@ class Host(ABC):
     """Simulated time that the store takes to serve one request. It models a disk sync."""
 
     def __init__(
-        self, event_queue: EventQueue, settings: Settings, key: bytes, rng: Random
+        self,
+        event_queue: EventQueue,
+        settings: Settings,
+        key: bytes,
+        rng: Random,
+        credential: Credential | None = None,
     ) -> None:
         self.settings = settings
         self.node: Node | None = None  # None while the host is down
@@ -97,6 +103,7 @@ class Host(ABC):
         self.up_interfaces: dict[str, None] = {}  # the interfaces that are up, as an ordered set
         self._event_queue = event_queue
         self.keys: Keys = (key,)
+        self.credential = credential
         self._rng = rng
         self._clock_offset = 0.0
         self._timer_at = inf
@@ -126,7 +133,7 @@ class Host(ABC):
         """Boot with fresh memory and a random clock offset, so that no two hosts' clocks agree."""
         self._clock_offset = self._rng.uniform(0, 1e6)
         self._parted_at = self._event_queue.now
-        self.node = Node(self.clock, self.settings, self.keys, self._rng.randbytes)
+        self.node = Node(self.clock, self.settings, self.keys, self._rng.randbytes, self.credential)
         for device, spent in self._airtime.items():
             ages = [(max(self._event_queue.now - end, 0.0), airtime) for end, airtime in spent]
             self.node.recall_airtime(self.clock, device, ages)
@@ -138,9 +145,9 @@ class Host(ABC):
             self.set_up(interface)
 
     def reload(self) -> None:
-        """Apply a change to `settings` or `keys`, as the daemon does on SIGHUP."""
+        """Apply a change to `settings`, `keys` or `credential`, as the daemon does on SIGHUP."""
         if node := self._wake_node():
-            node.reconfigure(self.clock, self.settings, self.keys)
+            node.reconfigure(self.clock, self.settings, self.keys, self.credential)
 
     def crash(self, *, loses_power: bool = True) -> None:
         """Stop the node at once. For a crash during the store's work, set `disk.steps_left`."""

@@ -213,7 +213,7 @@ def test_a_key_survives_being_pasted_and_saved(file, encoding):
     key, copy = bytes(range(32)), file.parent / "copy.key"
     text = base64.b64encode(key).decode()
     copy.write_bytes(f" {text[:20]}\r\n{text[20:]} \r\n".encode(encoding))
-    assert replace(load(file, MINIMAL), key_file=copy).read_keys() == (key,)
+    assert replace(load(file, MINIMAL), key_file=copy).read_keys() == ((key,), None)
 
 
 def test_carries_is_read_for_links_and_tunnels_in_any_letter_case(tmp_path):

@@ -42,7 +42,7 @@ def test_our_initiator_works_with_their_responder(secrets):
     ours = Initiator(psk, PROLOGUE, our_secret, b"hello")
     theirs = their_side(psk, their_secret, initiator=False)
     assert theirs.read_message(ours.message) == b"hello"
-    payload, keys = ours.finish(bytes(theirs.write_message(b"welcome")))
+    payload, keys, _ = ours.finish(bytes(theirs.write_message(b"welcome")))
     assert payload == b"welcome"
     check_transport(theirs, keys.from_initiator, keys.from_responder)
 

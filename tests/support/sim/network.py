@@ -173,8 +173,8 @@ class Channel(LinkProfile):
 class Recorder(Host):
     """A host that records the packets that its node delivers and the events that it logs."""
 
-    def __init__(self, world, settings, key):
-        super().__init__(world, settings, key, world.random)
+    def __init__(self, world, settings, key, credential=None):
+        super().__init__(world, settings, key, world.random, credential)
         self.address = Address(f"{settings.name}#{len(world.hosts)}", 7477)
         self.delivered, self.events = [], []
         self._world = world
@@ -281,10 +281,11 @@ class World(EventQueue):
         address = ip_interface((ip_address("10.77.0.1") + len(self.hosts), 16))
         settings.setdefault("addresses", (address,))
         settings.setdefault("compresses", self.compresses)
-        self.hosts.append(
-            Recorder(self, Settings(name, role, cluster, **settings), key or self.key)
-        )
+        self.hosts.append(self.make_host(Settings(name, role, cluster, **settings), key))
         return self.hosts[-1]
+
+    def make_host(self, settings, key):
+        return Recorder(self, settings, key or self.key)
 
     def gateway(self, name, cluster, **settings):
         return self.node(name, cluster, Role.GATEWAY, **settings)

@@ -1,0 +1,1 @@
+"""`ferry ca`: a network's offline authority, which issues and revokes the nodes' credentials."""
