@@ -140,7 +140,8 @@ class Dispatch:
                     for report in decode_reports(message.body):
                         link.note_report(report)
                 case MessageType.ENTRY:
-                    self._flooding.entry_received(now, link, message.body)
+                    is_behind = self._membership.is_behind(link)
+                    self._flooding.entry_received(now, link, message.body, awaits_records=is_behind)
                 case MessageType.SUMMARY:
                     self._flooding.distribution.summary_received(now, link, message.body)
                 case MessageType.HOLDINGS:

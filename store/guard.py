@@ -11,6 +11,7 @@ from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.security.cargo import CargoSeals, is_sealed
 from ferryd.protocol.security.roster import Roster
 from ferryd.protocol.security.trust import Trust
+from ferryd.protocol.store_api import OWN
 from ferryd.protocol.wire.codec import Reader, RejectedError
 from ferryd.protocol.wire.manifest import Manifest
 from ferryd.protocol.wire.parcel import Parcel
@@ -73,6 +74,15 @@ class Guard:
         )
 
     # Arriving
+
+    def verify(self, source: NodeId, control: Parcel) -> None:
+        """Raise RejectedError unless a control parcel for this node is its origin's. One that the
+        origin itself has handed over needs no signature: the link, or the stick's file, proves
+        it."""
+        if source == control.origin and not self.trust.roster.is_revoked(source):
+            return
+        if source != OWN:
+            self.seals.verify(control)
 
     def opened(self, chunks: list[Parcel]) -> list[Parcel]:
         """Return those chunks for this node that prove genuine, with their plain bodies."""

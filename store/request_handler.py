@@ -137,8 +137,7 @@ class RequestHandler:
         for source, parcel in arrivals:
             try:
                 if parcel.is_control and parcel.destination == self.here:
-                    if source != OWN:
-                        self.guard.seals.verify(parcel)
+                    self.guard.verify(source, parcel)
                     self._handle_control(parcel)
                 elif parcel.is_control:
                     self._relay_control(source, parcel)

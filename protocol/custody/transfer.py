@@ -17,7 +17,7 @@ from typing import NamedTuple
 from ferryd.protocol.common.names import NodeId
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.routing.directory import MAX_ENTRIES
-from ferryd.protocol.store_api import Lease
+from ferryd.protocol.store_api import OWN, Lease
 from ferryd.protocol.wire.custody import TICKET, LaneReport, Signal
 from ferryd.protocol.wire.envelope import Envelope, Lane
 from ferryd.protocol.wire.frames import MessageType
@@ -209,7 +209,10 @@ class CustodyLink:
         if self.takes_envelopes:
             topic, header = MessageType.CARGO, header + envelope.encode()
         send = self.link.send_express if is_express else self.link.send_bulk
-        send(topic, header + lease.parcel.data, priority)
+        parcel = lease.parcel
+        if lease.source == OWN and parcel.destination == self.neighbour and parcel.signature:
+            parcel = parcel.without_signature()  # the session proves as much, in 64 bytes less
+        send(topic, header + parcel.data, priority)
 
     def observe(self, now: float) -> None:
         """Tell the meter what the link is doing. Call this whenever the links have been filled."""

@@ -169,7 +169,6 @@ class NodeDescription:
             measures=other.measures,
             contacts=other.contacts,
             vitals=other.vitals,
-            proof=self.proof and other.proof,
         )
         return (
             self.contacts.keys() == other.contacts.keys()

@@ -41,7 +41,7 @@ from .directory import (
     Version,
 )
 from .distribution import Distribution
-from .entry_proof import check_entry
+from .entry_proof import EntryProofs
 from .heartbeat import Heartbeat
 from .measures import Measures
 from .survey import Survey
@@ -97,8 +97,7 @@ class Flooding:
         self._output = output
         self.distribution = Distribution(self._us.id, directory, identity.random)
         self._started_at = now
-        # For each link, whether it has brought an entry whose certificate we lacked.
-        self._links: dict[Link, bool] = {}
+        self._proofs = EntryProofs(identity, output)
         self._sequence = 0  # the highest sequence number issued or seen under our name
         # The newest version of an entry under our name that this process did not issue.
         self._foreign_version: Version | None = None
@@ -130,12 +129,12 @@ class Flooding:
 
     def link_began(self, now: float, link: Link, replaces: Link | None) -> None:
         self.distribution.link_began(now, link, replaces)
-        self._links[link] = self._links.pop(replaces) if replaces else False
+        self._proofs.link_began(link, replaces)
         self._review_at, self._is_outdated = now, True
 
     def link_ended(self, now: float, link: Link) -> None:
         self.distribution.link_ended(link)
-        del self._links[link]
+        self._proofs.link_ended(link)
         self._review_at, self._is_outdated = now, True
 
     def gossip_received(self, now: float, link: Link, gossip: Gossip) -> None:
@@ -146,9 +145,11 @@ class Flooding:
                 self._output.drop(rejected.reason)
         self.distribution.digest_received(now, link, gossip.digest)
 
-    def entry_received(self, now: float, link: Link, body: bytes) -> None:
-        digest = self._directory.digest
-        self._take_in(now, link, Entry.decode(now, body))
+    def entry_received(self, now: float, link: Link, body: bytes, *, awaits_records: bool) -> None:
+        """`awaits_records` says that the neighbour has certificates or revocations for us."""
+        digest, entry = self._directory.digest, Entry.decode(now, body)
+        if not (awaits_records and self._proofs.hold(link, entry)):
+            self._take_in(now, link, entry)
         if digest != self._directory.digest:
             self.distribution.note_taught(link)
 
@@ -159,32 +160,16 @@ class Flooding:
     def trust_changed(self, now: float, nodes: Iterable[NodeId]) -> None:
         """Forget those nodes' entries that no longer count, and ask for any that may by now."""
         entries = filter(None, map(self._directory.get, set(nodes) - {self._us.id}))
-        refuted = [entry for entry in entries if not self._is_proven(entry)]
+        refuted = [entry for entry in entries if not self._proofs.is_proven(entry)]
         for entry in refuted:
             self._directory.remove(entry)
-        self.distribution.ask_again(k for k, lacked in self._links.items() if lacked or refuted)
-        self._links = dict.fromkeys(self._links, False)
-        self._review_at, self._is_outdated = now, True
-
-    def _is_proven(self, entry: Entry) -> bool:
-        try:
-            check_entry(self._identity.trust, entry)
-        except RejectedError:
-            return False
-        return True
-
-    def _check(self, link: Link | None, entry: Entry) -> None:
-        trust = self._identity.trust
-        if entry.id == self._us.id and trust.has_shared_key:
-            return  # nodes that check nothing keep such an entry until ours supersedes it
-        try:
-            check_entry(trust, entry)
-        except RejectedError as rejected:
-            if link and rejected.reason in (Drop.UNKNOWN_KEY, Drop.REVOKED):
-                self._links[link] = True
-            elif rejected.reason is Drop.BORROWED_ADDRESS:
-                self._identity.note_refused(entry.node.name, rejected.reason)
-            raise
+        for link, entry in self._proofs.release():
+            try:
+                self._take_in(now, link, entry)
+            except RejectedError as rejected:
+                self._output.drop(rejected.reason)
+        self.distribution.ask_again(self._proofs.take_links(wants_all=bool(refuted)))
+        self.review_soon(now)
 
     def _take_in(self, now: float, link: Link | None, entry: Entry) -> None:
         """Install a newer entry, and flood it on every link but the one that it came from."""
@@ -195,7 +180,7 @@ class Flooding:
             elif link and link.static_key:
                 self._output.drop(Drop.OLD_ENTRY)
             return
-        self._check(link, entry)
+        self._proofs.check(link, entry)
         if entry.id == self._us.id:
             self._reclaim_name(now, entry)
         elif now - entry.issued_at < self._directory.max_age():
@@ -217,7 +202,7 @@ class Flooding:
             self._recall_contacts(now, entry)
             self._sequence = max(self._sequence, entry.version[0])
             self._own_entry = self._issue(now, self._describe_self(now))
-        elif not self._directory.get(entry.id) and self._is_proven(entry):
+        elif not self._directory.get(entry.id) and self._proofs.is_proven(entry):
             self._expiry_scan_at = now
             self._install_and_flood(now, entry)
 

@@ -2,6 +2,10 @@
 
 When a link begins, each end lists the serial numbers that it has, and gets what it lacks. After
 that, a new record goes at once to every neighbour that is not known to have it.
+
+In a *crowd*, each node would then send it to all the others. So there a node waits until a
+neighbour's directory entry shows more records than it has, and asks that one. Only a revocation is
+sent unasked, by the node that brings it to the channel.
 """
 
 from collections import deque
@@ -45,6 +49,8 @@ class Membership:
         self._roster = identity.trust.roster  # as of the last `flush`
         self._directory_revision = -1
         self._is_owing = False
+        self._came_by: dict[int, str] = {}  # the interface of each record since `take_news`
+        self._asked: set[Link] = set()  # the crowd's links that we have asked since then
         identity.heard_by = self.heard_by
 
     def heard_by(self, node: NodeId) -> int:
@@ -61,6 +67,7 @@ class Membership:
 
     def link_ended(self, link: Link) -> None:
         del self._exchanges[link]
+        self._asked.discard(link)
 
     def is_behind(self, link: Link) -> bool:
         """Whether records are yet to come by a link, which may decide whose cargo is believed."""
@@ -94,6 +101,7 @@ class Membership:
     def records_received(self, link: Link, body: bytes) -> None:
         exchange = self._exchanges[link]
         records = self._identity.learn(decode_records(body))
+        self._came_by |= {each.serial: link.interface for each in records}
         if exchange.theirs is not None:
             exchange.theirs |= Ranges.of(each.serial for each in records)
             exchange.is_ahead &= bool(exchange.theirs - self._identity.trust.roster.serials)
@@ -116,8 +124,10 @@ class Membership:
             return []
         news = [each for each in trust.roster if each.encoded not in self._roster]
         self._roster = trust.roster
-        for exchange in self._exchanges.values():
-            self._offer(exchange, news)
+        came_by, self._came_by, self._asked = self._came_by, {}, set()
+        for link, exchange in self._exchanges.items():
+            brought = [e for e in news if not e.keys and came_by.get(e.serial) != link.interface]
+            self._offer(exchange, brought if link.is_in_crowd else news)
             exchange.is_ahead &= exchange.theirs is None or bool(
                 exchange.theirs - trust.roster.serials
             )
@@ -134,12 +144,22 @@ class Membership:
         if self._directory_revision != self._directory.revision:
             self._directory_revision = self._directory.revision
             identity.note_uncertified(frozenset(e.id for e in self._directory if not e.node.proof))
+            self._ask_crowd()
         if self._is_owing:
             for link, exchange in self._exchanges.items():
                 while (owed := exchange.owed) and link.has_control_room():
                     batch = [owed.popleft() for _ in range(min(len(owed), RECORDS_PER_MESSAGE))]
                     link.send_message(MessageType.RECORDS, encode_records(e.encoded for e in batch))
             self._is_owing = any(each.owed for each in self._exchanges.values())
+
+    def _ask_crowd(self) -> None:
+        """Ask one more neighbour whose entry shows records that we lack, if there is one."""
+        for link in self._exchanges:
+            is_new = link.is_in_crowd and link not in self._asked
+            if is_new and self.heard_by(link.neighbour) > self._roster.heard:
+                self._asked.add(link)
+                self._list_holdings(link)
+                return
 
     # Status
 

@@ -113,10 +113,14 @@ class CargoSeals:
         self.trust.check_signature(control.origin, Purpose.PARCEL, data, signature)
 
     def confirms(self, receipt: Parcel, digest: bytes) -> bool:
-        """Is a verified receipt for the content that has this digest?"""
-        if not receipt.signature:
-            return receipt.body.startswith(digest)
-        return receipt.body == self._check(receipt.origin, receipt.transfer, digest)
+        """Is a genuine receipt for the content that has this digest? Raises RejectedError if that
+        takes a key that is not known."""
+        if receipt.body.startswith(digest):
+            return True
+        is_keyed = receipt.signature or self.trust.seals_for(receipt.origin)
+        return bool(is_keyed) and receipt.body == self._check(
+            receipt.origin, receipt.transfer, digest
+        )
 
     def _check(self, peer: NodeId, transfer: TransferId, digest: bytes) -> bytes:
         """Stands in for a digest, by which a relay could confirm a guess at the content."""

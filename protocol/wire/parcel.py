@@ -219,6 +219,9 @@ class Parcel(NamedTuple):
         changed = Parcel.make(*self[:6], body, self.envelope)
         return changed.with_signature(signature) if (signature := self.signature) else changed
 
+    def without_signature(self) -> "Parcel":
+        return Parcel.make(*self[:6], self.body, self.envelope)
+
     def opened(self, body: bytes) -> "Parcel":
         """This chunk with its plain body, for its destination's own use: the checksum is stale."""
         return self._replace(data=self.data[:_BODY_AT] + body)

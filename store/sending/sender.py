@@ -17,6 +17,7 @@ from itertools import groupby
 from ferryd.protocol.common.drops import Drop
 from ferryd.protocol.common.events import FileDelivered, MailDelivered
 from ferryd.protocol.common.names import NodeId, node_id
+from ferryd.protocol.security.cargo import CHECK_BYTES
 from ferryd.protocol.store_api import OWN, Lease
 from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.envelope import class_of
@@ -404,7 +405,7 @@ class FileSender:
             )
             return
         self._end(receipt.transfer)
-        digest = None if receipt.signature else receipt.body[:DIGEST_BYTES]
+        digest = receipt.body[:DIGEST_BYTES] if len(receipt.body) > CHECK_BYTES else None
         settled.add(
             self._sql, receipt.transfer, label.manifest.digest if label else digest, self._here
         )

@@ -6,6 +6,7 @@ from ferryd.protocol.security.keys import PrivateKeys
 from ferryd.protocol.security.record import Record
 from ferryd.protocol.security.roster import Roster
 from ferryd.protocol.security.trust import Credential
+from ferryd.protocol.wire.frames import MessageType
 
 from .network import Recorder, World
 
@@ -58,3 +59,43 @@ class CertifiedWorld(World):
     def make_host(self, settings, key):
         credential = self.authority.issue(settings)
         return Recorder(self, settings, credential.network_key, credential)
+
+
+def on_disk(host):
+    """Every byte that a host has stored."""
+    files = [*host.disk.files("store").values(), *host.disk.files("inbox").values()]
+    return b"".join([host.disk.connect().serialize(), *files])
+
+
+def drops(host):
+    """A host's drop counters, by name."""
+    return {str(reason): count for reason, count in host.node.drops.items()}
+
+
+def link_to(host, peer):
+    return next(e for e in host.node._neighbours.links() if e.peer.name == peer.settings.name)
+
+
+def inject(host, peer, parcel):
+    """Have a host hand a neighbour a parcel that no honest node would."""
+    body = bytes(4) + parcel.envelope.encode() + parcel.data
+    host._wake_node()
+    link_to(host, peer).send_message(MessageType.CARGO, body)
+
+
+def tamper(host, change):
+    """Pass each parcel that a host's store is about to send through `change`, which may return
+    None to drop it. Returns a function that makes the host honest again."""
+    finish = host._finish_store_request
+
+    def changed(node, result):
+        for lease in list(result.leases):
+            if parcel := change(lease.parcel):
+                lease.parcel = parcel
+            else:
+                result.leases.remove(lease)
+                host.disk.connect().execute("DELETE FROM parcels WHERE id = ?", (lease.row,))
+        finish(node, result)
+
+    host._finish_store_request = changed
+    return lambda: delattr(host, "_finish_store_request")
