@@ -14,6 +14,7 @@ import crowding
 import daily
 import files
 import footprint
+import identity
 import lab
 import routing
 import serial_line
@@ -29,7 +30,7 @@ from rig import NEW_LINE
 def main() -> int:
     modules = (
         *(speed, coding, footprint, crowding, stress, routing),
-        *(files, daily, compressing, classes, tunnels, lab),
+        *(files, daily, compressing, identity, classes, tunnels, lab),
     )
     every = [each for module in modules for each in module.EVERY]
     known = {each.__name__: each for each in (*every, soak.soak, serial_line.serial)}

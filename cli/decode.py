@@ -1,6 +1,7 @@
-"""`ferry decode`: dissects a packet capture of ferryd's traffic."""
+"""`ferry decode`: dissects a packet capture of ferryd's traffic, or the files on a stick."""
 
 import argparse
+import os
 import sys
 from importlib.util import find_spec
 from io import BufferedReader
@@ -8,13 +9,17 @@ from pathlib import Path
 
 from ferryd.daemon.common.errors import BadInputError, FerryError
 from ferryd.protocol.wire.codec import DEFAULT_PORT
+from ferryd.stick.folder import FOLDER
 
 from .common.output import add_json_option, warn
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "capture", metavar="CAPTURE", type=Path, help="a pcap or pcapng file; - for standard input"
+        "capture",
+        metavar="CAPTURE",
+        type=Path,
+        help="a pcap or pcapng file, - for standard input, or the folder where a stick is mounted",
     )
     parser.add_argument(
         "--key",
@@ -22,7 +27,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         default=[],
-        help="a network key, which opens beacons, greetings and calls; may be repeated",
+        help="a shared key or a credential, which opens beacons, greetings, calls and a stick's "
+        "files; may be repeated",
     )
     parser.add_argument(
         "--key-log",
@@ -54,6 +60,17 @@ def _port(text: str) -> int:
 
 
 def _decode(arguments: argparse.Namespace) -> None:
+    if os.path.lexists(arguments.capture / FOLDER):
+        _load_scapy()
+        from ferryd.decode import Keys, _stick
+
+        keys = Keys(*arguments.key)
+        _stick.report(arguments.capture, keys, as_json=arguments.json, is_verbose=arguments.verbose)
+    else:
+        _decode_capture(arguments)
+
+
+def _decode_capture(arguments: argparse.Namespace) -> None:
     name = "standard input" if arguments.capture == Path("-") else str(arguments.capture)
     with _open(arguments.capture) as file:
         _load_scapy()

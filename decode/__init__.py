@@ -14,14 +14,27 @@ from ._datagrams import (
     GossipEntry,
     Greeting,
     Hello,
+    Introduction,
     Path,
     PathHello,
+    PathIntroduction,
     RttEcho,
     Session,
     Welcome,
 )
 from ._fields import Malformed
 from ._frames import Ack, Claim, Frame, Frames, Goodbye, Piece, Ping, Reports, Weights, Whole
+from ._identity import (
+    Holdings,
+    KeyedReceipt,
+    Proof,
+    Record,
+    RecordPart,
+    RecordRow,
+    Records,
+    SealedChunk,
+    Signature,
+)
 from ._keys import Keys, SealedError
 from ._measures import (
     ContactMeasure,
@@ -90,12 +103,14 @@ __all__ = [
     "Ack", "Answer", "Backlog", "Bar", "Beacon", "BeaconBody", "Block", "Call", "Cargo",
     "CargoCustody", "Carried", "Claim", "Contact", "ContactMeasure", "Custody", "Datagram", "Echo",
     "Entry", "EntryFigure", "Envelope", "Fare", "Figure", "FileAnswer", "FileQuery", "FileReceipt",
-    "Fragment", "Frame", "Frames", "Goodbye", "Gossip", "GossipEntry", "Greeting", "Hello", "Keys",
-    "Lane", "LaneReport", "Levels", "LinkMeasure", "MailManifest", "MailReceipt", "Malformed",
-    "Manifest", "Measures", "Offer", "Parcel", "Part", "Path", "PathFrames", "PathHello",
-    "PathPadding", "Payload", "Piece", "Ping", "Rank", "Receipt", "Reopen", "Repair", "Report",
-    "Reports", "Routed", "RttEcho", "Run", "SealedError", "Session", "Shadow", "Sighting", "Source",
-    "Subnet", "Summary", "Survey", "SurveyCarries", "SurveyRate", "SurveyStranger", "TakesTrains",
-    "Train", "TunnelPiece", "TunnelWhole", "Verdict", "Version", "Vitals", "Waybill", "Weights",
-    "Welcome", "Whole",
+    "Fragment", "Frame", "Frames", "Goodbye", "Gossip", "GossipEntry", "Greeting", "Hello",
+    "Holdings", "Introduction", "KeyedReceipt", "Keys", "Lane", "LaneReport", "Levels",
+    "LinkMeasure", "MailManifest", "MailReceipt", "Malformed", "Manifest", "Measures", "Offer",
+    "Parcel", "Part", "Path", "PathFrames", "PathHello", "PathIntroduction", "PathPadding",
+    "Payload", "Piece", "Ping", "Proof", "Rank", "Receipt", "Record", "RecordPart", "RecordRow",
+    "Records", "Reopen", "Repair", "Report", "Reports", "Routed", "RttEcho", "Run", "SealedChunk",
+    "SealedError", "Session", "Shadow", "Sighting", "Signature", "Source", "Subnet", "Summary",
+    "Survey", "SurveyCarries", "SurveyRate", "SurveyStranger", "TakesTrains", "Train",
+    "TunnelPiece", "TunnelWhole", "Verdict", "Version", "Vitals", "Waybill", "Weights", "Welcome",
+    "Whole",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""Layers for the seven kinds of datagram, and for the plaintext of beacons and handshakes.
+"""Layers for the kinds of datagram, and for the plaintext of beacons and handshakes.
 
 *Sealed* means encrypted and authenticated. A *boot* is a node's instance id, and an *index* is a
 session id.
@@ -14,6 +14,7 @@ from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
 from ferryd.protocol.common.settings import Mode, Role, TunnelMode
 from ferryd.protocol.security.identity import BOOT_BYTES
+from ferryd.protocol.security.introduction import SALT_BYTES
 from ferryd.protocol.security.noise import DH_BYTES
 from ferryd.protocol.security.session import INDEX_BYTES
 from ferryd.protocol.tunnel.parameters import TOKEN_BYTES
@@ -22,6 +23,7 @@ from ferryd.protocol.wire.rtt_echo import BOOT_MARK_BYTES
 
 from ._fields import Id, Layer, Nested, Octets, Rows, Text, Values, choice
 from ._frames import Frames
+from ._identity import RecordPart
 from ._messages import Entry
 from ._rows import Backlog
 from ._tunnel import PathFrames
@@ -217,8 +219,43 @@ class Path(Datagram):
     fields_desc = [choice("kind", DatagramKind.PATH, DatagramKind), *_TRANSPORT_FIELDS]
 
 
+_INTRODUCTION_FIELDS = (
+    Octets("salt", SALT_BYTES),
+    ByteField("place", 0),
+    ByteField("parts", 1),
+    Octets("sealed"),
+)
+"""The fields of an introduction after its preamble."""
+
+
+class Introduction(Datagram):
+    """A part of the sender's certificate, just before a handshake message on a link."""
+
+    name = "introduction"
+    content = RecordPart
+    fields_desc = [*_preamble(DatagramKind.INTRODUCTION), *_INTRODUCTION_FIELDS]
+
+
+class PathIntroduction(Introduction):
+    """The same on a tunnel's path."""
+
+    name = "path_introduction"
+    fields_desc = [*_preamble(DatagramKind.PATH_INTRODUCTION), *_INTRODUCTION_FIELDS]
+
+
 _LAYERS: dict[int, type[Datagram]] = {
-    kind().kind: kind for kind in (Beacon, Greeting, Welcome, Session, Call, Answer, Path)
+    kind().kind: kind
+    for kind in (
+        Beacon,
+        Greeting,
+        Welcome,
+        Session,
+        Call,
+        Answer,
+        Path,
+        Introduction,
+        PathIntroduction,
+    )
 }
 """The layer for each value of a datagram's first byte."""
 

@@ -19,11 +19,14 @@ from ._datagrams import (
     Datagram,
     Greeting,
     Hello,
+    Introduction,
     PathHello,
     Welcome,
     layer_of,
 )
 from ._frames import Frames, Piece
+from ._identity import Record as SignedRecord
+from ._identity import RecordPart, Records
 from ._keys import Keys, Reason, SealedError, has_session_key
 from ._messages import MESSAGES, Entry
 from ._outer import Endpoint, Udp, find_udp, link_layer, split_batch
@@ -139,6 +142,11 @@ class Dissector:
         direction = self._track(datagram, content)
         if isinstance(content, Frames | PathFrames):
             joined = list(self._reassemble(datagram, direction, content.frames))
+        elif isinstance(datagram, Introduction) and isinstance(content, RecordPart):
+            part = (datagram.place, datagram.parts, content.data)
+            if whole := self._reassembler.add((Introduction, datagram.salt), *part):
+                self._learn_from_message(record := SignedRecord.read(whole))
+                joined = [record]
         header = plain(datagram, self._name_of) if isinstance(datagram, Datagram) else {}
         return {
             "header": {k: v for k, v in header.items() if k not in ("layer", "kind", "sealed")},
@@ -229,8 +237,11 @@ class Dissector:
             yield message
 
     def _learn_from_message(self, message: Packet) -> None:
-        """Learn a node's name from a link-state advertisement, or from a file's metadata."""
-        if isinstance(message, Entry):
+        """Learn a node's name from a link-state advertisement, a record or a file's metadata."""
+        if isinstance(message, Entry | SignedRecord):
             self._learn_name(message.node)
+        elif isinstance(message, Records):
+            for row in message.rows:
+                self._learn_name(row.record.node)
         elif isinstance(message, Parcel) and (sender := message.payload.fields.get("sender")):
             self._learn_name(sender)

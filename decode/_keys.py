@@ -6,18 +6,39 @@ import pathlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from enum import StrEnum, auto
+from itertools import product
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from scapy.packet import Packet
 
-from ferryd.daemon.config.keyfile import read_key
+from ferryd.daemon.common.errors import BadInputError
+from ferryd.daemon.config import credential_file
+from ferryd.daemon.config.keyfile import IsCredentialError, read_key
 from ferryd.daemon.telemetry.keylog import SESSION, WELCOME
 from ferryd.protocol.common.settings import KEY_BYTES
-from ferryd.protocol.security.noise import DH_BYTES, TAG_BYTES, Initiator, Responder, nonce
+from ferryd.protocol.security.introduction import key_of
+from ferryd.protocol.security.noise import (
+    DH_BYTES,
+    STATIC_BYTES,
+    TAG_BYTES,
+    Initiator,
+    Responder,
+    nonce,
+)
 from ferryd.protocol.wire.codec import PREAMBLE_BYTES, RejectedError
 
-from ._datagrams import Answer, Beacon, Call, Datagram, Greeting, Path, Session, Welcome
+from ._datagrams import (
+    Answer,
+    Beacon,
+    Call,
+    Datagram,
+    Greeting,
+    Introduction,
+    Path,
+    Session,
+    Welcome,
+)
 from ._keylog import KeyLog
 
 
@@ -42,13 +63,23 @@ class SealedError(Exception):
         self.reason = reason
 
 
+def _read_network_key(file: pathlib.Path) -> bytes:
+    try:
+        return read_key(file)
+    except IsCredentialError:
+        if key := credential_file.read(file, "").network:
+            return key
+        raise BadInputError(f"{file} has no network key; name a whole credential") from None
+
+
 class Keys:
-    """The network keys and key logs that are read from the given files."""
+    """The network keys and key logs that are read from the given files. A key's file may be a
+    credential."""
 
     def __init__(
         self, *keys: str | os.PathLike[str], logs: Iterable[str | os.PathLike[str]] = ()
     ) -> None:
-        self._keys = [read_key(pathlib.Path(file)) for file in keys]
+        self._keys = [_read_network_key(pathlib.Path(file)) for file in keys]
         self._logs = [KeyLog(pathlib.Path(file)) for file in logs]
 
     def open(self, datagram: Datagram) -> Packet:
@@ -59,18 +90,20 @@ class Keys:
             raise SealedError(Reason.TOO_SHORT)
         if isinstance(datagram, Greeting | Call):
             prologue = datagram.header[:PREAMBLE_BYTES]
-            for key in self._network_keys():
+            message = datagram.ephemeral + datagram.sealed
+            for key, has_statics in product(self._network_keys(), (False, True)):
                 with suppress(RejectedError):
-                    noise = Responder(key, prologue, datagram.ephemeral + datagram.sealed)
+                    noise = Responder(key, prologue, message, has_statics=has_statics)
                     return datagram.content.read(noise.payload)
         else:
-            for key, number, associated in self._ciphers(datagram):
+            # Between nodes with credentials, a response has a static key before its payload.
+            starts = (0, STATIC_BYTES) if isinstance(datagram, Welcome | Answer) else (0,)
+            for (key, number, associated), start in product(self._ciphers(datagram), starts):
                 with suppress(InvalidTag):
-                    plain = ChaCha20Poly1305(key).decrypt(
-                        nonce(number), datagram.sealed, associated
-                    )
+                    sealed = datagram.sealed[start:]
+                    plain = ChaCha20Poly1305(key).decrypt(nonce(number), sealed, associated)
                     return datagram.content.read(plain)
-        is_by_network_key = isinstance(datagram, Beacon | Greeting | Call)
+        is_by_network_key = isinstance(datagram, Beacon | Greeting | Call | Introduction)
         raise SealedError(Reason.OTHER_KEY if is_by_network_key else Reason.DAMAGED)
 
     def seal(self, datagram: Datagram, content: Packet | bytes) -> Datagram:
@@ -95,6 +128,9 @@ class Keys:
             for key in self._network_keys():
                 for_boot = hmac.digest(key, b"ferryd beacon" + datagram.boot, "sha256")
                 yield for_boot, datagram.serial, datagram.header
+        elif isinstance(datagram, Introduction):
+            for key in self._network_keys():
+                yield key_of(key, datagram.salt), datagram.place, datagram.header
         elif isinstance(datagram, Welcome | Answer):
             for secret in self._logged(WELCOME, datagram.index):
                 yield secret[:KEY_BYTES], 0, secret[KEY_BYTES:]
@@ -113,6 +149,10 @@ class Keys:
         if secrets := [secret for log in self._logs for secret in log.find(label, index)]:
             return secrets
         raise SealedError(Reason.NOT_LOGGED if self._logs else Reason.NO_KEY_LOG)
+
+
+def network_keys(keys: Keys) -> list[bytes]:
+    return keys._keys
 
 
 def has_session_key(keys: Keys, index: bytes) -> bool:

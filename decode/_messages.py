@@ -17,6 +17,7 @@ from ferryd.protocol.wire.packet import STREAM_BYTES
 
 from ._cargo import Cargo, CargoCustody
 from ._fields import Address, Id, Layer, Malformed, Octets, Rows, Text, Values, choice
+from ._identity import PROOF_BYTES, Holdings, Proof, Records
 from ._measures import Measures, Survey
 from ._parcels import Custody, Parcel
 from ._rows import Bar, Contact, EntryFigure, Fare, Figure, Report, Sighting, Subnet, Version
@@ -82,7 +83,7 @@ class Summary(Layer):
 
 class Entry(Layer):
     """A directory entry: one node's link-state advertisement. Its payload is `Measures`, unless
-    the node runs release 0.1."""
+    the node runs release 0.1. A signed entry ends in a `Proof`."""
 
     name = "entry"
     fields_desc = [
@@ -95,7 +96,9 @@ class Entry(Layer):
         Values(Address("addresses")),
         Values(Id("neighbours")),
         Rows("contacts", Contact),
-        FlagsField("flags", 0, 8, ["keeps-files", "cramped", "chooses-routes"]),
+        FlagsField(
+            "flags", 0, 8, ["keeps-files", "cramped", "chooses-routes", "decompresses", "signed"]
+        ),
         Rows("figures", EntryFigure),
         Rows("subnets", Subnet, absent=True),
         Values(Octets("key_marks", 4), absent=True),
@@ -103,9 +106,13 @@ class Entry(Layer):
     optional = ("flags", "figures", "subnets", "key_marks")
 
     def do_dissect_payload(self, s: bytes) -> None:
+        is_signed = self.flags and self.flags.signed and len(s) >= PROOF_BYTES
+        s, proof = (s[:-PROOF_BYTES], s[-PROOF_BYTES:]) if is_signed else (s, b"")
         if s:  # a node ignores an end that it cannot read as measures
             measures = Measures.read(s)
             self.add_payload(Raw(s) if isinstance(measures, Malformed) else measures)
+        if proof:
+            self.add_payload(Proof.read(proof))
 
     def self_build(self) -> bytes:
         if not isinstance(self.payload, Measures):
@@ -180,5 +187,7 @@ MESSAGES: dict[int, type[Layer]] = {
     MessageType.CARGO: Cargo,
     MessageType.CARGO_CUSTODY: CargoCustody,
     MessageType.SURVEY: Survey,
+    MessageType.HOLDINGS: Holdings,
+    MessageType.RECORDS: Records,
 }
 """The layer for each message type (a frame's `topic`)."""

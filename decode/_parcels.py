@@ -6,6 +6,7 @@ from struct import Struct
 from zlib import crc32
 
 from scapy.fields import (
+    ByteEnumField,
     ByteField,
     ConditionalField,
     FieldLenField,
@@ -17,13 +18,25 @@ from scapy.fields import (
     SignedLongField,
     XIntField,
 )
-from scapy.packet import Packet, bind_layers, bind_top_down
+from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
 
+from ferryd.protocol.security.cargo import SEALED
+from ferryd.protocol.wire.codec import SIGNATURE_BYTES
 from ferryd.protocol.wire.mail import MAIL_DIGEST_BYTES
-from ferryd.protocol.wire.parcel import DIGEST_BYTES, Cause, ParcelKind, Verdict, transfer_text
+from ferryd.protocol.wire.parcel import (
+    DIGEST_BYTES,
+    SIGNED,
+    SIGNED_KINDS,
+    Cause,
+    ParcelKind,
+    Verdict,
+    chunk_bytes,
+    transfer_text,
+)
 from ferryd.protocol.wire.send_id import weight_of
 
-from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, split
+from ._fields import Id, Layer, Octets, Rows, Text, Transfer, Values, choice, spelling, split
+from ._identity import KeyedReceipt, SealedChunk, Signature
 from ._rows import Report, Run
 
 TICKET_BYTES = 4  # the id for custody transfer, with which a parcel's message begins
@@ -32,6 +45,9 @@ _FOLLOWS_AT = 3
 permission bits and one of length come first."""
 _COMPRESSION = Struct("!BQ")  # after that id: the format of compression, and the original size
 _IS_MAIL = 0x80  # the flag by which the first byte of a manifest says that it is mail's
+KIND_NAMES = {int(kind): spelling(kind) for kind in ParcelKind}
+"""The printed name of each kind of parcel."""
+KIND_NAMES |= {kind: f"signed-{KIND_NAMES[kind - SIGNED]}" for kind in SIGNED_KINDS}
 
 
 class Parcel(Layer):
@@ -42,7 +58,7 @@ class Parcel(Layer):
     fields_desc = [
         IntField("ticket", 0),
         XIntField("crc", None),
-        choice("kind", ParcelKind.CHUNK, ParcelKind),
+        ByteEnumField("kind", int(ParcelKind.CHUNK), KIND_NAMES),
         Id("destination"),
         Id("origin"),
         Transfer("transfer"),
@@ -50,7 +66,18 @@ class Parcel(Layer):
         LongField("file_bytes", 0),
     ]
 
+    def do_dissect_payload(self, s: bytes) -> None:
+        if self.kind not in SIGNED_KINDS or len(s) < SIGNATURE_BYTES:
+            super().do_dissect_payload(s)
+            return
+        if body := s[:-SIGNATURE_BYTES]:
+            super().do_dissect_payload(body)
+        self.add_payload(Signature.read(s[-SIGNATURE_BYTES:]))
+
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        is_plain = len(payload) == chunk_bytes(self.file_bytes, self.number)
+        if self.kind == ParcelKind.CHUNK and payload[:1] == bytes([SEALED]) and not is_plain:
+            return SealedChunk
         if self.kind == ParcelKind.CHUNK and self.number == 0:
             return MailManifest if payload[:1] >= bytes([_IS_MAIL]) else Manifest
         if self.kind == ParcelKind.RECEIPT and len(payload) == MAIL_DIGEST_BYTES:
@@ -197,6 +224,9 @@ class Custody(Layer):
     ]
 
 
+bind_layers(Parcel, KeyedReceipt, kind=SIGNED + ParcelKind.RECEIPT)
+bind_bottom_up(Parcel, FileQuery, kind=SIGNED + ParcelKind.QUERY)
+bind_bottom_up(Parcel, FileAnswer, kind=SIGNED + ParcelKind.ANSWER)
 bind_layers(Parcel, FileQuery, kind=int(ParcelKind.QUERY))
 bind_layers(Parcel, FileAnswer, kind=int(ParcelKind.ANSWER))
 bind_layers(Parcel, FileReceipt, kind=int(ParcelKind.RECEIPT))

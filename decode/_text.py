@@ -46,6 +46,22 @@ def details(datagram: Plain) -> Iterator[str]:
         yield from map(printable, _tree(layer, "    "))
 
 
+def stick_lines(file: Plain, *, is_verbose: bool) -> Iterator[str]:
+    """Yield a line for a file on a stick, and with `-v` one for each thing in it."""
+    start = f"{file['name']} {file['bytes']} B"
+    if file["sealed"]:
+        yield f"{start}: sealed ({file['sealed'].replace('_', ' ')})"
+        return
+    ends = " > ".join(filter(None, (file["from"], file["to"])))
+    transfers = _listed(" of ", dict.fromkeys(run["transfer"] for run in file["rows"]))
+    count = len(file["content"]) or sum(run["stop"] - run["start"] for run in file["rows"])
+    yield printable(
+        f"{start} {file['kind']} {ends}, visit {file['visit']}: {count} items{transfers}"
+    )
+    for each in file["content"] if is_verbose else ():
+        yield printable(f"    {_summarise(each)}")
+
+
 def _tree(layer: Plain, indent: str) -> Iterator[str]:
     words, inner = [layer["layer"]], []
     for name, value in layer.items():
@@ -109,6 +125,8 @@ def _summarise(layer: Plain) -> str:
             return f"{summary}{_lists(layer)}; {_summarise(inner)}"
         case "gossip":
             return "; ".join([summary, *(_summarise(row["entry"]) for row in layer["entries"])])
+        case "records":
+            return "; ".join(_summarise(row["record"]) for row in layer["rows"]) or summary
         case "IP" | "IPv6":
             return _ip(layer)
         case "parcel":
@@ -160,6 +178,11 @@ _SUMMARY_FORMATS = {
     "file-query": "asks",
     "file-answer": "verdict {verdict} arrived {arrived}",
     "file-receipt": "sha256 {sha256:.16}...",
+    "record": "{kind} {serial} of {node}",
+    "record-part": "part of a certificate",
+    "holdings": "holds records",
+    "sealed-chunk": "sealed {enc:.8}... #{sequence}",
+    "keyed-receipt": "check {check}",
     "offer": "offer {serial}",
     "waybill": "waybill {serial} for offer {offer}",
 }
@@ -198,6 +221,8 @@ def _lists(layer: Plain) -> str:
             runs = (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"] if r["stop"])
             cause = f" cause {layer['cause']}" if "cause" in layer else ""
             return cause + _listed(" missing ", runs)
+        case "holdings":
+            return _listed(" ", (f"{r['start']}-{r['stop'] - 1}" for r in layer["runs"]))
         case "survey-stranger":
             return _listed(" ", layer["met"]) or " nobody"
         case "offer":

@@ -85,7 +85,7 @@ class Authority:
     def __init__(self, folder: Path) -> None:
         private = credential_file.read(folder / KEY_FILE, "make an authority with `ferry ca init`")
         public = credential_file.read(folder / RECORDS_FILE, "restore it from a backup")
-        self._folder, self._network_key = folder, private.network
+        self.folder, self._network_key = folder, private.network
         self._keys = PrivateKeys(private.secret)
         if not private.network or public.authority != self._keys.public.signing:
             raise BadInputError(f"{folder} holds the files of two authorities, or damaged ones")
@@ -106,7 +106,7 @@ class Authority:
         roster, before = self.roster.extended(records), self.roster
         if roster is not before:
             self.roster = roster
-            write_private(self._folder / RECORDS_FILE, self.records_file())
+            write_private(self.folder / RECORDS_FILE, self.records_file())
 
     def certify(self, name: str, keys: PublicKeys, networks: Sequence[Subnet]) -> None:
         """Sign a certificate, which voids any earlier one of that name."""
@@ -128,7 +128,7 @@ class Authority:
         if not (latest := self.roster.latest.get(node_id(name))):
             names = [each.name for each in self.roster.latest.values()]
             raise BadInputError(
-                f"{self._folder} has issued nothing for {name}; {suggestion(name, names, 'name')}"
+                f"{self.folder} has issued nothing for {name}; {suggestion(name, names, 'name')}"
             )
         return self._sign(latest.name, None, (), MAX_RECORDS) if latest.keys else latest
 

@@ -23,7 +23,7 @@ from ferryd.protocol.security.record import MAX_NETWORKS, Record
 from ferryd.protocol.security.roster import Roster
 
 from . import authority
-from .authority import Authority, network_text, write_private
+from .authority import RECORDS_FILE, Authority, network_text, write_private
 
 RECORDS_PER_REQUEST = 32
 """The most records in one request to the daemon. So many of the largest fit its longest line."""
@@ -89,7 +89,14 @@ def _check_replaceable(out: Path, signer: Authority, name: str | None) -> None:
         old = credential_file.read(out, "") if out.is_file() else Contents()
         keys = PrivateKeys(old.secret).public if old.secret else None
         owners = {each.id for each in signer.roster if keys and each.keys == keys}
-        if old.authority == signer.key and (not keys or (name and node_id(name) in owners)):
+        is_ledger = (
+            out.resolve().parent == signer.folder.resolve() and out.resolve().name == RECORDS_FILE
+        )
+        if (
+            old.authority == signer.key
+            and not is_ledger
+            and (not keys or (name and node_id(name) in owners))
+        ):
             return
     raise FerryError(f"{out} already exists, and is not overwritten; choose another name")
 
@@ -141,7 +148,7 @@ def revoke(arguments: Namespace) -> None:
 
 def tell(arguments: Namespace) -> None:
     source, node = arguments.source, find(arguments.config)
-    file = source / authority.RECORDS_FILE if source.is_dir() else source
+    file = source / RECORDS_FILE if source.is_dir() else source
     contents = credential_file.read(file, "name an authority's folder, or a file that it wrote")
     count = _hand_over(node, contents.authority, contents.roster)
     _say(f"{node.name} has taken {format_count(count, 'new record')}, and passes them on.")
@@ -166,7 +173,7 @@ def _hand_over(node: Daemon, key: bytes, roster: Roster) -> int:
 
 def list_records(arguments: Namespace) -> None:
     source = arguments.source
-    file = source / authority.RECORDS_FILE if source.is_dir() else source
+    file = source / RECORDS_FILE if source.is_dir() else source
     roster = credential_file.read(
         file, "name an authority's folder, or a file that it wrote"
     ).roster

@@ -12,6 +12,10 @@ from ferryd.daemon.common.textfile import read_text
 from ferryd.protocol.common.settings import KEY_BYTES
 
 
+class IsCredentialError(BadInputError):
+    """The file holds a credential, where a shared key was expected."""
+
+
 def encode(key: bytes) -> bytes:
     return base64.b64encode(key) + b"\n"
 
@@ -49,7 +53,9 @@ def read_key(path: Path) -> bytes:
     except ValueError:
         key = b""
     if "secret:" in encoded.lower():
-        raise BadInputError(f"{path} is a credential; name it as 'credential', not as a shared key")
+        raise IsCredentialError(
+            f"{path} is a credential; name it as 'credential', not as a shared key"
+        )
     if len(key) != KEY_BYTES:
         raise BadInputError(
             f"{path} is not a network key (44 characters of base64); name the file that "

@@ -24,8 +24,8 @@ oldest is only ever one that has lost a part."""
 _HEADER = Struct(f"!{PREAMBLE_BYTES}s{SALT_BYTES}sBB")  # preamble, salt, position, number of parts
 
 
-def cipher(network_key: bytes, salt: bytes) -> ChaCha20Poly1305:
-    return ChaCha20Poly1305(hmac.digest(network_key, b"ferryd introduction" + salt, "sha256"))
+def key_of(network_key: bytes, salt: bytes) -> bytes:
+    return hmac.digest(network_key, b"ferryd introduction" + salt, "sha256")
 
 
 def seal(
@@ -34,9 +34,10 @@ def seal(
     """Return the datagrams, of `limit` bytes at most, that introduce a certificate."""
     step = limit - _HEADER.size - TAG_BYTES
     parts = [record[at : at + step] for at in range(0, len(record), step)]
+    cipher = ChaCha20Poly1305(key_of(network_key, salt))
     headers = (_HEADER.pack(preamble, salt, n, len(parts)) for n in range(len(parts)))
     return [
-        header + cipher(network_key, salt).encrypt(nonce(position), parts[position], header)
+        header + cipher.encrypt(nonce(position), parts[position], header)
         for position, header in enumerate(headers)
     ]
 
@@ -49,9 +50,9 @@ class Reassembly:
         """Returns the certificate once it is whole. Raises RejectedError for a forgery."""
         reader = Reader(datagram)
         _, salt, position, count = reader.fields(_HEADER)
-        header = datagram[: _HEADER.size]
+        header, cipher = datagram[: _HEADER.size], ChaCha20Poly1305(key_of(network_key, salt))
         try:
-            part = cipher(network_key, salt).decrypt(nonce(position), reader.rest(), header)
+            part = cipher.decrypt(nonce(position), reader.rest(), header)
         except InvalidTag:
             raise RejectedError(Drop.WRONG_KEY) from None
         parts = self._parts.pop(salt, {}) | {position: part}

@@ -73,7 +73,7 @@ _CARGO_KINDS = frozenset({int(ParcelKind.CHUNK), int(ParcelKind.FRAGMENT)})
 SIGNED = 0x40
 """Added to the kind of a control parcel that ends in its origin's signature. A release that knows
 no signatures relays such a parcel unread."""
-_SIGNED_KINDS = frozenset(kind + SIGNED for kind in ParcelKind if kind not in _CARGO_KINDS)
+SIGNED_KINDS = frozenset(kind + SIGNED for kind in ParcelKind if kind not in _CARGO_KINDS)
 """The kinds, as they are encoded, that have a signature."""
 
 
@@ -170,7 +170,7 @@ class Parcel(NamedTuple):
 
     @property
     def signature(self) -> bytes:
-        return self.data[-SIGNATURE_BYTES:] if self.data[_CRC.size] in _SIGNED_KINDS else b""
+        return self.data[-SIGNATURE_BYTES:] if self.data[_CRC.size] in SIGNED_KINDS else b""
 
     @property
     def body(self) -> bytes:
@@ -204,7 +204,7 @@ class Parcel(NamedTuple):
         if _CRC.unpack_from(data)[0] != crc32(memoryview(data)[_CRC.size :]):
             raise RejectedError(Drop.DAMAGED)
         parcel = cls._make((*_HEADER.unpack_from(data, _CRC.size), data, envelope))
-        if parcel.kind in _SIGNED_KINDS:
+        if parcel.kind in SIGNED_KINDS:
             if len(data) < _BODY_AT + SIGNATURE_BYTES:
                 raise RejectedError
             parcel = parcel._replace(kind=parcel.kind - SIGNED)

@@ -297,7 +297,10 @@ def test_every_frame_and_topic_is_tried():
     assert {data[0] for data, _ in FRAMES} == {*frames.FrameType, *tunnel.TunnelFrameType}
     # This has no standalone encoder, so test_traffic.py covers it.
     in_test_traffic = {MessageType.SUMMARY}
-    assert {topic for topic, _, _ in MESSAGES} | in_test_traffic == set(MessageType)
+    in_test_identity = {MessageType.HOLDINGS, MessageType.RECORDS}
+    assert {topic for topic, _, _ in MESSAGES} | in_test_traffic | in_test_identity == set(
+        MessageType
+    )
 
 
 def test_an_ack_names_what_is_missing():

@@ -49,7 +49,8 @@ def kinds(datagrams, *, opened):
 
 def test_with_no_key_only_the_headers_show(world):
     output = document(world.capture())
-    assert kinds(output["datagrams"], opened=False) == {kind.name.lower() for kind in DatagramKind}
+    with_shared_key = {kind.name.lower() for kind in DatagramKind if kind <= DatagramKind.PATH}
+    assert kinds(output["datagrams"], opened=False) == with_shared_key
     assert output["summary"]["opened"] == 0
     shown = {field for each in output["datagrams"] for field in each["header"]}
     assert shown == {"magic", "version", "boot", "serial", "ephemeral", "index", "counter"}

@@ -4,6 +4,7 @@ import json
 import os
 import socket
 from contextlib import closing, suppress
+from copy import deepcopy
 
 from ferryd.daemon.config.keyfile import read_key
 from ferryd.protocol.security.noise import Initiator
@@ -41,6 +42,8 @@ def _requests(send):
         {"command": "send", **sending, "wait": False, "id": send},
         {"command": "send", **sending, "group": "g"},
         {"command": "nodes"},
+        {"command": "records", "add": ["AAAA"]},
+        {"command": "stick"},
         {"command": "post", **posting, "messages": [{"bytes": 2, "key": "k"}, {"bytes": 0}]},
         {"command": "listen", "topic": "a/#"},
         {"command": "listen", "files": "default"},
@@ -74,6 +77,13 @@ def _ask(rng, box, line, files):
                 socket.send_fds(client, [length.to_bytes(4) + names], rng.choices(files, k=count))
                 client.shutdown(socket.SHUT_WR)
                 assert all(isinstance(json.loads(each), dict) for each in replies)
+        elif "step" in reply:  # the answers of `ferry stick`
+            answer = {"names": ["0000000A.FRY"], "length": 0, "size": 0, "fits": True, "room": 9}
+            lines = b"".join(_line(rng, deepcopy(answer), [answer]) + b"\n" for _ in range(5))
+            with noted(lines), suppress(BrokenPipeError, ConnectionResetError):
+                client.sendall(lines)
+                client.shutdown(socket.SHUT_WR)
+                assert replies.read()
         elif reply.keys() <= {"version", "ready"}:  # a post's bytes, or a listener's lines
             step = {"done": "0" * 16 + "-1", "failed": "why", "next": True, "wait": 0}
             lines = b"".join(_line(rng, dict(step), [step]) + b"\n" for _ in range(3))

@@ -10,6 +10,7 @@ from . import (
     device,
     files,
     handshakes,
+    identity,
     sessions,
 )
 
@@ -32,6 +33,9 @@ TARGETS = {
         daily.patterns,
         daily.publications,
         daily.packed_messages,
+        identity.credentials,
+        identity.members,
+        identity.sticks,
         files.node_files,
         files.key_files,
         files.airtime_files,

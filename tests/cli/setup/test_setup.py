@@ -165,3 +165,19 @@ def test_systemd_accepts_the_unit_and_rates_it_well(staged, name):
         result = subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True)
         assert result.returncode == 0, result.stdout + result.stderr
         assert "ferryd" not in result.stderr
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_the_rule_and_the_unit_for_sticks_come_only_when_asked_for(staged, tmp_path):
+    assert not list(staged.rglob("*stick*"))
+    assert run("ferry", "install", "--root", tmp_path, "--stick", 'a", RUN+="x').returncode == 2
+    assert run("ferry", "install", "--root", tmp_path, "--stick", "POST").returncode == 0
+    assert (
+        'ID_FS_LABEL}=="POST"' in (tmp_path / "etc/udev/rules.d/90-ferryd-stick.rules").read_text()
+    )
+    unit = tmp_path / "etc/systemd/system/ferryd-stick@.service"
+    assert f"{(BIN / 'ferry').resolve()} /dev/%I" in unit.read_text()
+    result = subprocess.run(["systemd-analyze", "verify", "--man=no", unit], capture_output=True)
+    assert (result.returncode, b"ferryd" in result.stderr) == (0, False), result.stderr
+    assert run("ferry", "install", "--root", tmp_path, "--remove").returncode == 0
+    assert not list(tmp_path.rglob("*stick*"))

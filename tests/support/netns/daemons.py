@@ -113,6 +113,24 @@ class Box:
         lines += [f'[[weight]]\nto = "{to}"\nweight = {n}' for to, n in self.weights.items()]
         self.file.write_text("\n".join(lines + self.tables))
 
+    def certify(self, *flags):
+        """Give this box a new credential from the network's authority, in place of the key."""
+        authority, file = self.file.with_name("ca"), self.file.with_suffix(".cred")
+        if not authority.exists():
+            assert run("ferry", "ca", "init", authority).returncode == 0
+        networks = [*self.settings.get("address", ()), *self.settings.get("subnets", ())]
+        flags = (*(f"--address={each}" for each in networks), *flags)
+        issued = run("ferry", "ca", "issue", authority, self.name, "--out", file, *flags)
+        assert issued.returncode == 0, issued.stderr
+        self.settings.pop("key_file", None)
+        self.settings["credential"] = file.name
+
+    def stick(self, folder):
+        """Run `ferry stick`, and return its report."""
+        result = self.ferry("stick", folder, "--json")
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
     def tunnel(self, peer, *paths, mode="adaptive"):
         def inline(path):
             return "{" + ", ".join(f"{k} = {json.dumps(v)}" for k, v in path.items()) + "}"
