@@ -90,8 +90,7 @@ def _serve(node: Daemon, stick: Folder) -> Document:
                     reply, data = _carry_out(stick, line)
                 except OSError as error:
                     reply, data = {"failed": (failure := error.strerror or str(error))}, b""
-                connection.sendall(control_client.encode(reply))
-                connection.sendall(data)
+                connection.sendall(control_client.encode(reply) + data)
 
 
 def _carry_out(stick: Folder, request: Document) -> tuple[Document, bytes]:

@@ -47,8 +47,7 @@ class _Client:
         self._replies = replies
 
     def tell(self, line: Document, data: bytes = b"") -> None:
-        self._connection.sendall(encode(line | ({"length": len(data)} if data else {})))
-        self._connection.sendall(data)
+        self._connection.sendall(encode(line | ({"length": len(data)} if data else {})) + data)
 
     def _ask(self, action: str, data: bytes = b"", **fields: object) -> Document:
         try:

@@ -44,7 +44,8 @@ class Sites:
 
     def run(self, line):
         """Run a line that may take many minutes, and return its output."""
-        self._guest.run(f"rm -f /run/done; ({line}; echo $? >/run/done) >/run/out 2>/run/err &")
+        job = f"(set +e; {line}; echo $? >/run/done) >/run/out 2>/run/err"
+        self._guest.run(f"rm -f /run/done; {job} &")
         poll = "for n in $(seq 20); do [ -s /run/done ] || sleep 0.5; done; cat /run/done"
         wait_for(lambda: self._guest.run(poll, check=False).strip().isdigit(), line, 3600)
         return self._guest.run("cat /run/out; grep -qx 0 /run/done || { cat /run/err; false; }")
@@ -83,7 +84,9 @@ class Sites:
         out = self._guest.run(f"""
             {count}; limit=$((r + w + {requests}))
             {self._line(box, "stick", STICK)} &
-            while kill -0 $! 2>/dev/null && {{ {count}; [ $((r + w)) -lt $limit ]; }}; do sleep 0.005; done
+            while kill -0 $! 2>/dev/null && {{ {count}; [ $((r + w)) -lt $limit ]; }}; do
+                sleep 0.005
+            done
             {self._PULL}
             wait $! || true
         """)
