@@ -110,27 +110,55 @@ def test_the_examples_of_init_print_valid_files(capsys):
         assert not list(node_file.parse(Path("a.toml"), capsys.readouterr().out).warnings())
 
 
-def test_the_readme_leads_to_a_delivered_file_and_the_manual_to_a_new_key(net):
+@pytest.fixture
+def machines(net):
     west, east = machines = [Machine(net.box(name), net.folder) for name in ("west", "east")]
     west.box.namespace.wire("eth0", east.box.namespace, "eth0")
     for each in machines:
         each.box.namespace.set_link("eth0", state="up")
+    return machines
+
+
+def reload_with(machine, key_lines):
+    file = machine.root / "etc/ferryd/ferryd.toml"
+    others = re.sub(r"(?m)^(\w*key_file|credential) .*\n", "", file.read_text())
+    file.write_text(key_lines.replace("west", machine.box.name) + others)
+    seen = machine.box.log.count("reloaded")
+    machine.sh("systemctl reload ferryd")
+    wait_for(lambda: machine.box.log.count("reloaded") > seen)
+
+
+def test_the_readme_leads_to_a_delivered_file(machines):
+    west, east = machines
     _, first, second, back = blocks(section("README.md", "Run it on two machines"), "sh")
-    key = west.sh(first).splitlines()[-1]
-    east.sh(second, typed=f" {key} \n\n")
+    printed = west.sh(first)
+    east.sh(second, typed=printed[printed.index("\n# ") :] + " \n\n")
     assert "Delivered to east" in west.sh(back.replace("ping -c 3", "ping -c 1"))
     assert (east.root / "var/lib/ferryd/inbox/west/README.md").read_text() == page("README.md")
 
-    rounds = section("docs/deploying.md", "Changing the key")
-    west.sh(*blocks(rounds, "sh"))
+
+def test_the_manual_leads_from_a_shared_key_to_a_new_one_and_on_to_credentials(machines):
+    west, east = machines
+    first, second = blocks(section("docs/deploying.md", "A shared key"), "sh")
+    east.sh(second, typed=f" {west.sh(first).splitlines()[-1]} \n\n")
+
+    def go_round_twice(both):
+        for key_lines in (both, both.splitlines(keepends=True)[0]):
+            for each in machines:
+                reload_with(each, key_lines)
+        assert len(east.status()["keys"]) == 1
+        east.sh(f"ping -c 1 -w {TIMEOUT} 10.77.0.1")
+
+    change = section("docs/deploying.md", "Changing the key")
+    west.sh(*blocks(change, "sh"))
     shutil.copy(west.root / "etc/ferryd/new.key", east.root / "etc/ferryd")
-    (both,) = blocks(rounds, "toml")
-    for keys in (both, both.splitlines(keepends=True)[0]):
-        for each in machines:
-            file = each.root / "etc/ferryd/ferryd.toml"
-            file.write_text(keys + re.sub(r"(?m)^\w*key_file.*\n", "", file.read_text()))
-            seen = each.box.log.count("reloaded")
-            each.sh("systemctl reload ferryd")
-            wait_for(lambda each=each, seen=seen: each.box.log.count("reloaded") > seen)
-    assert len(east.status()["keys"]) == 1
-    east.sh(f"ping -c 1 -w {TIMEOUT} 10.77.0.1")
+    go_round_twice(*blocks(change, "toml"))
+
+    west.sh(blocks(section("docs/credentials.md", "Setting up"), "sh")[0])
+    for number, each in enumerate(machines, start=1):
+        name, folder = each.box.name, each.root / "etc/ferryd"
+        out = f"--out {folder}/{name}.cred"
+        west.sh(f"ferry ca issue ~/ferry-ca {name} --address 10.77.0.{number}/16 {out}")
+        (folder / "new.key").replace(folder / "network.key")
+    go_round_twice(*blocks(section("docs/credentials.md", "Moving from a shared key"), "toml"))
+    assert east.status()["identity"]["takes_shared_key"] is False

@@ -37,9 +37,9 @@ def test_the_walkthrough_works(net):
         block = steps.pop(0)
         return machines[re.match(r"# on (\w+)", block)[1]].sh(block, typed)
 
-    key = run_next().splitlines()[-1]
-    for _ in range(2):
-        run_next(typed=f"{key}\n")
+    _, *credentials = re.split("(?m)^(?=# )", run_next())
+    for each in credentials:
+        run_next(typed=each)
     for _ in range(3):  # the logs, the script and the alarm
         run_next()
     counts = base.root / "var/lib/ferry-listen/counts.txt"

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import time
 from pathlib import Path
 
@@ -262,6 +263,22 @@ def test_instances_run_beside_it_and_carry_a_ping_by_tunnel(west, east):
     assert shown(west, "MainPID") == pid
 
 
+def test_a_stick_with_the_label_is_loaded_when_it_is_plugged_in_and_then_unmounted(west):
+    west.run("ferry install --stick FERRY; truncate -s 50M /root/stick")
+    west.run("mkfs.ext4 -q -L FERRY /root/stick")
+    random_file(west, "/root/by-stick")
+    west.run("ferry send /root/by-stick --to far")
+    device = west.run("losetup --find --show /root/stick")
+    unit = f"ferryd-stick@{Path(device).name}"
+    west.run(f"udevadm settle; udevadm trigger --action add {device}")  # as USB does by itself
+
+    log = until(lambda: re.search(r"(?s).*pulled out", west.run("journalctl -t ferryd-stick")))[0]
+    assert "For far: loaded 300 kB" in log
+    until(lambda: shown(west, "ActiveState", unit) == "inactive")
+    assert shown(west, "Result", unit) == "success"
+    west.run(f"fsck -n {device}; test ! -e /sys/fs/ext4/{Path(device).name}; losetup -d {device}")
+
+
 def test_the_readme_leads_from_two_machines_without_it_to_a_delivered_file(west, east):
     """This trial must run last, since it first removes everything but the Python package."""
     section = README.read_text().split("## Run it on two machines")[1].split("\n## ")[0]
@@ -275,8 +292,9 @@ def test_the_readme_leads_from_two_machines_without_it_to_a_delivered_file(west,
     began = time.monotonic()
     for machine in (west, east):
         machine.run(install.splitlines()[-1])
-    key = west.run(first.replace("eth0", "to-east")).splitlines()[-1]
-    east.run(f"exec <<<{key}\n" + second.replace("eth0", "to-west"))
+    printed = west.run(first.replace("eth0", "to-east"))
+    credential = shlex.quote(printed[printed.index("\n# ") :])
+    east.run(f"exec <<<{credential}\n" + second.replace("eth0", "to-west"))
     assert "Delivered to east" in west.run(back)
     print(f"{time.monotonic() - began:.0f} s from `ferry install`", end=" ")
     assert east.run(f"cat {INBOX}/west/README.md") == README.read_text().strip()

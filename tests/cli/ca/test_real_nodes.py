@@ -6,13 +6,13 @@ SECRET = b"patient 4711 has measles. "
 
 
 def test_daily_work_passes_a_relay_that_can_read_none_of_it_until_a_revocation_ends_it(net):
-    hut, relay, base = net.line(["hut", "relay", "base"])
+    hut, relay, base = net.bus_between("hut", "base")
     for box in (base, relay, hut):
         box.certify()
     net.start()
     assert hut.ping(base.ip)
     assert hut.ping(base.ip6)
-    base.daemon.send_signal(19)  # SIGSTOP, so that the relay must keep what it takes
+    relay.set_link(base, "down")
     (logs := net.folder / "clinic-logs").mkdir()
     (logs / "ward-records.csv").write_bytes(
         content := SECRET * 5000 + net.file("x", 99_999).read_bytes()
@@ -22,7 +22,7 @@ def test_daily_work_passes_a_relay_that_can_read_none_of_it_until_a_revocation_e
     assert hut.ferry("sync", logs, "--to", "base").returncode == 0
     wait_for(lambda: relay.stored_bytes() > 99_999, "the relay to take some")
     stored = b"".join(contents(relay.state).values())
-    base.daemon.send_signal(18)
+    relay.set_link(base, "up")
     assert not any(each in stored for each in (SECRET, b"ward-", b"clinic-logs"))
     wait_for(
         lambda: contents(base.state / "synced") == {"hut/clinic-logs/ward-records.csv": content}

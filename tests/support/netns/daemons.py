@@ -415,6 +415,14 @@ class Net:
             self.wire(one, other, mbit)
         return boxes
 
+    def bus_between(self, one, other):
+        """Add two gateways, and between them a mobile that is in contact with both."""
+        first, bus, last = self.line([one, "bus", other])
+        bus.settings["role"] = "mobile"
+        for box in (first, last):
+            box.settings |= {"role": "gateway", "cluster": box.name}
+        return first, bus, last
+
     def diamond(self, mbit=None):
         source, upper, sink = self.line(["source", "upper", "sink"], mbit)
         lower = self.box("lower")

@@ -23,7 +23,7 @@ class Machine:
 
     def sh(self, script, typed=""):
         prelude = f"""for each in etc run var/lib; do mount --bind {self.root}/$each /$each; done
-        cd {ROOT}; PATH={BIN}:$PATH
+        cd {ROOT}; PATH={BIN}:$PATH; HOME={self.root}
         systemctl() {{
             if [ "$1" = reload ]; then kill -HUP "$(cat /run/pid)"; return; fi
             if [ "$3" != ferryd ]; then  # another unit: run its command in its folder
