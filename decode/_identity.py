@@ -12,7 +12,7 @@ from ferryd.protocol.wire.codec import SIGNATURE_BYTES
 from ._fields import Layer, Nested, Octets, Rows, Text
 from ._rows import Run, Subnet
 
-PROOF_BYTES = 4 + SIGNATURE_BYTES  # the size of a `Proof`
+PROOF_BYTES = 6 + SIGNATURE_BYTES  # the size of a `Proof`
 
 
 def _is_certificate(record: Packet) -> bool:
@@ -64,11 +64,12 @@ class RecordPart(Layer):
 
 
 class Proof(Layer):
-    """The end of a signed `Entry`: the serial number of its node's certificate, and that up to
-    which the node has every record."""
+    """The end of a signed `Entry`: the length of any `Record` before it, the serial number of its
+    node's certificate, and that up to which the node has every record."""
 
     name = "proof"
     fields_desc = [
+        ShortField("enclosed_bytes", 0),
         ShortField("certificate", 1),
         ShortField("heard", 1),
         Octets("signature", SIGNATURE_BYTES),

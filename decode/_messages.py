@@ -17,7 +17,7 @@ from ferryd.protocol.wire.packet import STREAM_BYTES
 
 from ._cargo import Cargo, CargoCustody
 from ._fields import Address, Id, Layer, Malformed, Octets, Rows, Text, Values, choice
-from ._identity import PROOF_BYTES, Holdings, Proof, Records
+from ._identity import PROOF_BYTES, Holdings, Proof, Record, Records
 from ._measures import Measures, Survey
 from ._parcels import Custody, Parcel
 from ._rows import Bar, Contact, EntryFigure, Fare, Figure, Report, Sighting, Subnet, Version
@@ -108,9 +108,13 @@ class Entry(Layer):
     def do_dissect_payload(self, s: bytes) -> None:
         is_signed = self.flags and self.flags.signed and len(s) >= PROOF_BYTES
         s, proof = (s[:-PROOF_BYTES], s[-PROOF_BYTES:]) if is_signed else (s, b"")
+        end = max(len(s) - int.from_bytes(proof[:2]), 0)
+        s, enclosure = s[:end], s[end:]
         if s:  # a node ignores an end that it cannot read as measures
             measures = Measures.read(s)
             self.add_payload(Raw(s) if isinstance(measures, Malformed) else measures)
+        if enclosure:
+            self.add_payload(Record.read(enclosure))
         if proof:
             self.add_payload(Proof.read(proof))
 

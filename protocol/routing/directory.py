@@ -73,7 +73,7 @@ _IS_DISK_DEGRADED = 2  # flag: the node's disk is full or failing
 _CHOOSES_ROUTES = 4  # flag: the node is a mobile that chooses its own vehicle routes
 _DECOMPRESSES = 8  # flag: the node takes compressed files
 _IS_SIGNED = 16  # flag: the entry ends in a `Proof` and a signature
-_PROOF = Struct("!HH")  # the fields of a `Proof`
+_PROOF = Struct("!HHH")  # the length of the enclosure before it, and a `Proof`'s serial numbers
 
 Version = tuple[int, bytes]
 """An entry's sequence number, and then the first bytes of its issuer's boot (instance id), which
@@ -110,10 +110,25 @@ Metrics: TypeAlias = Mapping[tuple[int, NodeId], float]
 
 
 class Proof(NamedTuple):
-    """What a node with a credential adds to its entry. Both are serial numbers of records."""
+    """What a node with a credential adds to the end of its entry."""
 
-    certificate: int  # the one under which the entry is signed
-    heard: int  # the node has every record up to this one
+    certificate: int  # the serial number of the record under which the entry is signed
+    heard: int  # the node has every record up to this serial number
+    # That certificate, while the node has a shared key too. Relays that have only such a key pass
+    # on entries, but no records.
+    enclosure: bytes = b""
+
+    def encode(self) -> bytes:
+        return self.enclosure + _PROOF.pack(len(self.enclosure), self.certificate, self.heard)
+
+    @classmethod
+    def split(cls, data: bytes) -> tuple[bytes, "Proof"]:
+        """Return what precedes the proof in the rest of a signed entry, and the proof."""
+        end = -_PROOF.size - SIGNATURE_BYTES
+        length, certificate, heard = Reader(data[end:]).fields(_PROOF)
+        if length - end > len(data):
+            raise RejectedError
+        return data[: end - length], cls(certificate, heard, data[end - length : end])
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,7 +172,7 @@ class NodeDescription:
                 bytes([flags | _CHOOSES_ROUTES * self.chooses_routes]),
                 table(_METRIC, [(*key, metric) for key, metric in self.metrics.items()]),
                 self._encode_extras(),
-                _PROOF.pack(*self.proof) if self.proof else b"",
+                self.proof.encode() if self.proof else b"",
             ]
         )
 
@@ -183,11 +198,13 @@ class NodeDescription:
 
     def fitted(self) -> "NodeDescription":
         """This description, cut down to fit in an entry. The measurements of links and contacts go
-        first, and then as many neighbours as it takes."""
+        first, then the enclosed certificate, and then as many neighbours as it takes."""
         excess = _AGE.size + _VERSION.size + len(self.encode()) - MAX_ENTRY_BYTES
         excess += SIGNATURE_BYTES * bool(self.proof)
         if excess > 0 and self.measures and (self.measures.links or self.measures.contacts):
             return replace(self, measures=Measures(self.measures.quota)).fitted()
+        if excess > 0 and self.proof and self.proof.enclosure:
+            return replace(self, proof=self.proof._replace(enclosure=b"")).fitted()
         return replace(self, links=self.links[: -excess // _LINK.size]) if excess > 0 else self
 
     def _encode_extras(self) -> bytes:
@@ -213,9 +230,8 @@ class NodeDescription:
         contacts = dict(reader.table(_CONTACT))
         flags, proof = reader.byte() if reader else 0, None
         if flags & _IS_SIGNED:
-            rest, end = reader.rest(), -_PROOF.size - SIGNATURE_BYTES
-            reader, trailer = Reader(rest[:end]), Reader(rest[end:])
-            proof, _ = Proof(*trailer.fields(_PROOF)), trailer.take(SIGNATURE_BYTES)
+            rest, proof = Proof.split(reader.rest())
+            reader = Reader(rest)
         rows = reader.table(_METRIC) if reader else []
         metrics = {(kind, node): checked_float(metric) for kind, node, metric in rows}
         subnets, key_fingerprints = _read_extras(reader)

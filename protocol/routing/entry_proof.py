@@ -11,11 +11,18 @@ from ferryd.protocol.security.keys import Purpose
 from ferryd.protocol.security.trust import Trust
 from ferryd.protocol.wire.codec import RejectedError
 
-from .directory import Entry
+from .directory import Entry, Proof
 
 MAX_HELD = 64
 """The most entries from one link that wait for their certificates, which the neighbour sends at
 about the same time. Further ones are dropped, and asked for again."""
+
+
+def own_proof(trust: Trust) -> Proof | None:
+    if not trust.credential:
+        return None
+    ours = trust.credential.certificate
+    return Proof(ours.serial, trust.roster.heard, ours.encoded if trust.has_shared_key else b"")
 
 
 def _needs_certificate(trust: Trust, entry: Entry) -> bool:

@@ -37,11 +37,10 @@ from .directory import (
     Metric,
     Metrics,
     NodeDescription,
-    Proof,
     Version,
 )
 from .distribution import Distribution
-from .entry_proof import EntryProofs
+from .entry_proof import EntryProofs, own_proof
 from .heartbeat import Heartbeat
 from .measures import Measures
 from .survey import Survey
@@ -323,9 +322,7 @@ class Flooding:
             key_fingerprints=tuple(map(key_fingerprint, keys))
             if len(keys := self._identity.keys) > 1
             else (),
-            proof=Proof(trust.credential.certificate.serial, trust.roster.heard)
-            if (trust := self._identity.trust).credential
-            else None,
+            proof=own_proof(self._identity.trust),
         )
         return description.fitted()
 

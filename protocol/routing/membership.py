@@ -9,6 +9,7 @@ sent unasked, by the node that brings it to the channel.
 """
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,7 @@ from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Identity, key_fingerprint
 from ferryd.protocol.security.record import Record
 from ferryd.protocol.security.roster import Roster
+from ferryd.protocol.wire.codec import RejectedError
 from ferryd.protocol.wire.frames import MessageType
 from ferryd.protocol.wire.ranges import Ranges
 from ferryd.protocol.wire.records import Holdings, decode_records, encode_records
@@ -74,6 +76,7 @@ class Membership:
         return self._exchanges[link].is_ahead
 
     def credential_changed(self) -> None:
+        self._directory_revision = -1
         for link, exchange in self._exchanges.items():
             exchange.theirs = None
             self._list_holdings(link)
@@ -119,6 +122,8 @@ class Membership:
 
     def take_news(self) -> list[Record]:
         """Return the records that have been learnt since the last call, and pass them on."""
+        if self._directory_revision != self._directory.revision:
+            self._read_enclosures()
         trust = self._identity.trust
         if trust.roster is self._roster:
             return []
@@ -134,6 +139,14 @@ class Membership:
         if void := self.void_credential():
             self._output.emit(void)
         return news
+
+    def _read_enclosures(self) -> None:
+        """Learn the certificates that have passed nodes without a credential."""
+        trust = self._identity.trust
+        for entry in self._directory if trust.credential and trust.has_shared_key else ():
+            if entry.node.proof and entry.node.proof.enclosure:
+                with suppress(RejectedError):  # another authority's; the entry counts all the same
+                    self._identity.learn([entry.node.proof.enclosure])
 
     def flush(self, now: float) -> None:
         identity = self._identity

@@ -69,3 +69,14 @@ def test_a_stick_is_listed_file_by_file(world, tmp_path):
     assert (torn["sealed"], news["kind"], crate["to"]) == ("damaged", "news", "west")
     assert [each["number"] for each in layers(crate, "parcel")] == [0, 1, 2]
     assert {each["sealed"] for each in document(tmp_path)["files"]} == {"damaged", "no_key"}
+
+
+def test_an_entry_shows_the_certificate_that_it_encloses(tmp_path):
+    world = CapturingWorld(tmp_path)
+    west, _ = world.line(["west", "east"])
+    CertifiedWorld(seed=1).authority.install(west, world.key)
+    world.run(3)
+    found = document(world.capture(), *world.with_keys)
+    assert {each["node"] for each in layers(found, "record")} == {"west"}
+    assert {each["certificate"] for each in layers(found, "proof")} == {1}
+    assert not list(layers(found, "malformed"))

@@ -5,7 +5,7 @@ import pytest
 from ferryd.protocol.common.events import CredentialVoid, NodeRevoked, PeerRefused
 from ferryd.protocol.security.record import Record
 from support.sim.crowds import crowd
-from support.sim.identity import Authority, drops, on_disk
+from support.sim.identity import Authority, drops, tamper
 from support.sim.mail import post, take
 from support.sim.network import (
     MBIT,
@@ -172,18 +172,23 @@ def test_a_network_moves_to_credentials_site_by_site_and_loses_no_file(seed):
     assert {node["identity"] for node in status(bus)["directory"]} == {"credential"}
 
 
-def test_two_certified_nodes_seal_across_a_relay_that_has_only_the_shared_key(world):
-    hut, relay, base = world.line(["hut", "relay", "base"])
+@pytest.mark.parametrize("order", [1, -1], ids=["older first", "newer first"])
+@pytest.mark.parametrize("way", [1, -1], ids=["to the newer", "to the older"])
+def test_two_certified_nodes_seal_across_a_relay_that_has_only_the_shared_key(world, order, way):
+    older, relay, newer = world.line(["older", "relay", "newer"])
     authority = Authority(world.random)
-    for host in (base, hut):
-        authority.install(host, world.key)
-    authority.tell(base)
-    world.run(3)
-    base.crash()
-    hut.send_files("base", {"records": b"measles" * 100})
-    hut.send_files("relay", {"note": b"hello"})
-    world.run(0.5)
-    assert b"measles" not in on_disk(relay)
-    base.start()
-    world.run_until(lambda: has_receipts(hut), timeout=30)
-    assert [node["identity"] for node in status(hut)["directory"]] == ["both", "both", "shared_key"]
+    credentials = [(host, authority.issue(host.settings)) for host in (older, newer)]
+    for host, credential in credentials[::order]:
+        host.credential = credential
+        reload(host, keys=(authority.network_key, world.key))
+        world.run(3)
+    sender, recipient = (older, newer)[::way]
+    carried = []
+    tamper(relay, lambda parcel: carried.append(parcel.data) or parcel)
+    sender.send_files(recipient.settings.name, {"ward": b"measles" * 10})
+    sender.send_files("relay", {"note": b"hello"})
+    world.run_until(lambda: has_receipts(sender), timeout=5)
+    assert carried
+    assert not any(b"measles" in each or b"ward" in each for each in carried)
+    identities = {node["name"]: node["identity"] for node in status(sender)["directory"]}
+    assert identities == {"older": "both", "newer": "both", "relay": "shared_key"}
