@@ -221,10 +221,8 @@ class Loading:
         rows = files.as_runs((each.parcel.transfer, each.row or 0) for each in leases)
         label = Label(kind, round.name, round.visit, destination, self._store_id)
         label = replace(label, cargo_class=first.envelope.cargo_class, rows=rows)
-        key, body = (
-            round.key_for(round.best_stop(destination)),
-            files.encode_crate(e.parcel for e in leases),
-        )
+        key = round.key_for(round.best_stop(destination))
+        body = files.encode_crate(each.parcel for each in leases)
         if crate := self._hold.add(key, round.trust, label, body):
             self._aboard |= (added := Ranges(run[1:] for run in rows))
             if kind == Kind.CRATE:

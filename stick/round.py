@@ -45,9 +45,8 @@ class Round:
             stop: {each.key for each in news_items if each.label.author_id == stop}
             for stop in self.stops
         }
-        self.visit = (
-            min(news[-1].visit + (news[-1].author_id != self.here), _LAST_VISIT) if news else 1
-        )
+        visit = news[-1].visit + (news[-1].author_id != self.here) if news else 1
+        self.visit = min(visit, _LAST_VISIT)
         site.node(lambda stop, now: stop.note_stops(now, self.stops))
 
     def _news(self) -> list[Item]:
@@ -73,10 +72,10 @@ class Round:
             signed = label.signed_part()
             self.trust.check_signature(label.author_id, Purpose.STICK, signed, label.signature)
         except RejectedError as rejected:
-            refuse = (
-                self._hold.set_aside if rejected.reason is Drop.UNKNOWN_KEY else self._hold.discard
-            )
-            refuse(item.name, rejected.reason)
+            if rejected.reason is Drop.UNKNOWN_KEY:
+                self._hold.set_aside(item.name, rejected.reason)
+            else:
+                self._hold.discard(item.name, rejected.reason)
 
     def _forget_old_stops(self) -> None:
         visits = {each.label.author_id: each.label.visit for each in self._news()}
@@ -112,9 +111,8 @@ class Round:
 
     def helps(self, holder: NodeId, destination: NodeId) -> bool:
         """Is the stick known to call anywhere nearer to a destination than this holder is?"""
-        return self._from(self.best_stop(destination), destination) < self._from(
-            holder, destination
-        )
+        best = self._from(self.best_stop(destination), destination)
+        return best < self._from(holder, destination)
 
     def can_open(self, stop: NodeId, key: bytes) -> bool:
         return key in self._stop_keys.get(stop, ())

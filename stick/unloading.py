@@ -76,19 +76,16 @@ class Unloading:
 
     def _unload(self, crate: Item) -> None:
         label, round = crate.label, self._round
-        parcels, earlier = (
-            files.decode_crate(label, self._hold.body(crate)),
-            self._taken[label.author_id, label.store_id],
-        )
+        parcels = files.decode_crate(label, self._hold.body(crate))
+        earlier = self._taken[label.author_id, label.store_id]
         untaken = set(Ranges(run[1:] for run in label.rows) - earlier)
         new = [each for each in zip(label.places(), parcels, strict=True) if each[0][1] in untaken]
         result = self._site.store(stick_commands.unload, label.author_id, [p for _, p in new])
         taken = [each for each, is_kept in zip(new, result.kept, strict=True) if is_kept]
         self.refusals.update({k: n for k, n in result.drops.items() if k not in ROUTINE_DROPS})
-        self.bytes += sum(parcel.data_bytes for _, parcel in taken)
-        self.no_room_bytes += sum(p.data_bytes for _, p in new) - sum(
-            p.data_bytes for _, p in taken
-        )
+        taken_bytes = sum(parcel.data_bytes for _, parcel in taken)
+        self.bytes += taken_bytes
+        self.no_room_bytes += sum(parcel.data_bytes for _, parcel in new) - taken_bytes
         for parcel in (parcel for _, parcel in taken if not parcel.is_control):
             self._remember(parcel)
         if len(taken) == len(new):

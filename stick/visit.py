@@ -24,10 +24,8 @@ def visit(site: Site, medium: Medium, memory: Memory) -> dict[str, Any]:
     round = Round(site, hold)
     store_id = site.store(stick_commands.identify, round.trust)
     delivered_before = site.store(stick_commands.count_confirmed)
-    unloading, loading = (
-        Unloading(site, hold, round, store_id),
-        Loading(site, hold, round, store_id, memory),
-    )
+    unloading = Unloading(site, hold, round, store_id)
+    loading = Loading(site, hold, round, store_id, memory)
     try:
         unloading.run()
         receipts = site.store(stick_commands.count_confirmed) - delivered_before

@@ -89,9 +89,7 @@ def _check_replaceable(out: Path, signer: Authority, name: str | None) -> None:
         old = credential_file.read(out, "") if out.is_file() else Contents()
         keys = PrivateKeys(old.secret).public if old.secret else None
         owners = {each.id for each in signer.roster if keys and each.keys == keys}
-        is_ledger = (
-            out.resolve().parent == signer.folder.resolve() and out.resolve().name == RECORDS_FILE
-        )
+        is_ledger = out.resolve() == signer.folder.resolve() / RECORDS_FILE
         if (
             old.authority == signer.key
             and not is_ledger
@@ -147,11 +145,14 @@ def revoke(arguments: Namespace) -> None:
 
 
 def tell(arguments: Namespace) -> None:
-    source, node = arguments.source, find(arguments.config)
-    file = source / RECORDS_FILE if source.is_dir() else source
-    contents = credential_file.read(file, "name an authority's folder, or a file that it wrote")
+    node, contents = find(arguments.config), _read_source(arguments.source)
     count = _hand_over(node, contents.authority, contents.roster)
     _say(f"{node.name} has taken {format_count(count, 'new record')}, and passes them on.")
+
+
+def _read_source(source: Path) -> Contents:
+    file = source / RECORDS_FILE if source.is_dir() else source
+    return credential_file.read(file, "name an authority's folder, or a file that it wrote")
 
 
 def _records_of(node: Daemon, key: bytes) -> list[Record]:
@@ -172,11 +173,7 @@ def _hand_over(node: Daemon, key: bytes, roster: Roster) -> int:
 
 
 def list_records(arguments: Namespace) -> None:
-    source = arguments.source
-    file = source / RECORDS_FILE if source.is_dir() else source
-    roster = credential_file.read(
-        file, "name an authority's folder, or a file that it wrote"
-    ).roster
+    roster = _read_source(arguments.source).roster
     rows = [
         {
             "serial": each.serial,

@@ -160,9 +160,8 @@ class Config:
                 "whoever has the shared key is still trusted; remove its line once `ferry status` "
                 "shows that every node has a credential"
             )
-        for path in filter(
-            keyfile.is_exposed, filter(None, (self.credential, *self.key_files.values()))
-        ):
+        secrets = filter(None, (self.credential, *self.key_files.values()))
+        for path in filter(keyfile.is_exposed, secrets):
             yield f"every user can read {path}; `chmod 600` it"
         if self.key_log:
             yield f"whoever gets {self.key_log} {KEY_LOG_WARNING}"

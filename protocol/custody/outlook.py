@@ -114,9 +114,8 @@ class Outlook:
                 each["reason"] = each["reason"] or (
                     None if place else self._why_no_receipt(lane.destination, route)
                 )
-            elif route and _overdue_step(
-                route
-            ):  # its wait is a penalty in routing, and no forecast
+            elif route and _overdue_step(route):
+                # Its wait is a penalty in routing, and no forecast.
                 each["expected_seconds"], each["overdue"] = None, True
             elif route == []:
                 each["expected_seconds"] = None

@@ -187,9 +187,8 @@ class Flooding:
             self._check_addresses(now, entry, known)
             if (Metric.RETIRED, entry.id) in self._own_entry.node.metrics:
                 self._review_at, self._is_outdated = now, True
-            if is_retirement(
-                until := entry.node.metrics.get((Metric.RETIRED, self._us.id), -1), self._sequence
-            ):
+            until = entry.node.metrics.get((Metric.RETIRED, self._us.id), -1)
+            if is_retirement(until, self._sequence):
                 self._sequence = int(min(until, _MAX_SEQUENCE))
                 self._is_retired_wrongly, self._review_at = True, now
 
@@ -304,6 +303,7 @@ class Flooding:
         metrics = dict(survey.metrics())
         for each in self._metrics:
             metrics.update(each)
+        keys = self._identity.keys
         description = NodeDescription(
             self._us.name,
             self._us.role,
@@ -319,9 +319,7 @@ class Flooding:
             vitals=self._heartbeat.vitals,
             chooses_routes=self._settings.itinerary is not None,
             subnets=self._settings.subnets,
-            key_fingerprints=tuple(map(key_fingerprint, keys))
-            if len(keys := self._identity.keys) > 1
-            else (),
+            key_fingerprints=tuple(map(key_fingerprint, keys)) if len(keys) > 1 else (),
             proof=own_proof(self._identity.trust),
         )
         return description.fitted()

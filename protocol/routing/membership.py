@@ -133,9 +133,8 @@ class Membership:
         for link, exchange in self._exchanges.items():
             brought = [e for e in news if not e.keys and came_by.get(e.serial) != link.interface]
             self._offer(exchange, brought if link.is_in_crowd else news)
-            exchange.is_ahead &= exchange.theirs is None or bool(
-                exchange.theirs - trust.roster.serials
-            )
+            if exchange.theirs is not None:
+                exchange.is_ahead &= bool(exchange.theirs - trust.roster.serials)
         if void := self.void_credential():
             self._output.emit(void)
         return news

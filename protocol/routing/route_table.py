@@ -180,7 +180,8 @@ class RouteTable:
 
     def _toward_stick(self, destination: NodeId) -> NextHopSet | None:
         through: dict[NodeId, Via] = {}
-        for stop in () if self._here in (stops := self.stick_stops(destination)) else stops:
+        stops = self.stick_stops(destination)
+        for stop in () if self._here in stops else stops:
             for neighbour, costs in self._through(stop).items():
                 through[neighbour] = min(costs, through.get(neighbour, costs))
         return select_next_hops(through)

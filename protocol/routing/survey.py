@@ -274,9 +274,8 @@ class Survey:
     def note_stick(self, stops: Iterable[NodeId]) -> None:
         """Advertise that a stick joins this node to these others."""
         new = dict.fromkeys(stops)
-        self._stick_stops = [*(s for s in self._stick_stops if s not in new), *new][
-            -MAX_STICK_STOPS:
-        ]
+        older = [stop for stop in self._stick_stops if stop not in new]
+        self._stick_stops = [*older, *new][-MAX_STICK_STOPS:]
         self.revision += bool(new)
 
     def retire(self, now: float, mobile: NodeId, sequence: int) -> None:

@@ -118,17 +118,15 @@ class CargoSeals:
         if receipt.body.startswith(digest):
             return True
         is_keyed = receipt.signature or self.trust.seals_for(receipt.origin)
-        return bool(is_keyed) and receipt.body == self._check(
-            receipt.origin, receipt.transfer, digest
-        )
+        peer, transfer = receipt.origin, receipt.transfer
+        return bool(is_keyed) and receipt.body == self._check(peer, transfer, digest)
 
     def _check(self, peer: NodeId, transfer: TransferId, digest: bytes) -> bytes:
         """Stands in for a digest, by which a relay could confirm a guess at the content."""
         if not (key := self._pair_keys.get(peer)):
             shared = exchange(self._keys.sealing, self.trust.keys_of(peer).sealing)
-            _remember(
-                self._pair_keys, peer, key := hmac.digest(b"ferryd receipt", shared, "sha256")
-            )
+            key = hmac.digest(b"ferryd receipt", shared, "sha256")
+            _remember(self._pair_keys, peer, key)
         return hmac.digest(key, transfer + digest[:MAIL_DIGEST_BYTES], "sha256")[:CHECK_BYTES]
 
 

@@ -167,9 +167,8 @@ class FileReceiver:
             self._effects.drop(Drop.BORROWED_NAME, count)
             self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=Cause.ID_TAKEN))
             return True
-        if self._guard.trust.accepts_from(parcel.origin) or settled.find(
-            self._sql, parcel.transfer
-        ):
+        is_accepted = self._guard.trust.accepts_from(parcel.origin)
+        if is_accepted or settled.find(self._sql, parcel.transfer):
             return False
         self._effects.drop(Drop.NOT_ACCEPTED, count)
         self._answer(parcel, QueryAnswer(Verdict.NO_ROOM, cause=Cause.NOT_ACCEPTED))
