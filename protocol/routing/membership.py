@@ -3,9 +3,9 @@
 When a link begins, each end lists the serial numbers that it has, and gets what it lacks. After
 that, a new record goes at once to every neighbour that is not known to have it.
 
-In a *crowd*, each node would then send it to all the others. So there a node waits until a
-neighbour's directory entry shows more records than it has, and asks that one. Only a revocation is
-sent unasked, by the node that brings it to the channel.
+In a *crowd*, each node would then send it to all the others. So there, after its first link, a node
+waits until a neighbour's directory entry shows more records than it has, and asks that one. Only a
+revocation is sent unasked, by the node that brings it to the channel.
 """
 
 from collections import deque
@@ -38,6 +38,7 @@ class _Exchange:
     """What has passed on one link."""
 
     theirs: Ranges | None = None  # the serial numbers that the neighbour has, once it has said
+    has_listed: bool = False  # we have said which we have
     is_ahead: bool = False  # it has listed a record that we lack, or may be about to
     owed: deque[Record] = field(default_factory=deque)
 
@@ -64,8 +65,14 @@ class Membership:
     # Links
 
     def link_began(self, link: Link) -> None:
-        self._exchanges[link] = _Exchange(is_ahead=bool(link.static_key))
-        self._list_holdings(link)
+        roster = self._identity.trust.roster
+        is_first = all(other.interface != link.interface for other in self._exchanges)
+        is_level = self.heard_by(link.neighbour) <= roster.heard == len(roster)
+        if link.began_in_crowd and is_level and not (is_first or link.is_visit):
+            self._exchanges[link] = _Exchange(theirs=roster.serials)
+        else:
+            self._exchanges[link] = _Exchange(is_ahead=bool(link.static_key))
+            self._list_holdings(link)
 
     def link_ended(self, link: Link) -> None:
         del self._exchanges[link]
@@ -83,7 +90,7 @@ class Membership:
 
     def _list_holdings(self, link: Link) -> None:
         if self._identity.trust.credential:
-            roster = self._identity.trust.roster
+            roster, self._exchanges[link].has_listed = self._identity.trust.roster, True
             link.send_message(
                 MessageType.HOLDINGS, Holdings(roster.checksum, roster.serials).encode()
             )
@@ -94,8 +101,9 @@ class Membership:
         if not self._identity.trust.credential:
             return
         is_forked = holdings.serials == roster.serials and holdings.checksum != roster.checksum
-        if not (link.static_key or is_repeat):
-            self._list_holdings(link)  # it may have had no credential when we first did
+        # On a link under a shared key, it may have had no credential when we first listed ours.
+        if not (exchange.has_listed and (link.static_key or is_repeat)):
+            self._list_holdings(link)
         exchange.theirs = Ranges() if is_forked else holdings.serials
         exchange.is_ahead = bool(link.static_key and holdings.serials - roster.serials)
         exchange.owed.clear()

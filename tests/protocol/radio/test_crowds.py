@@ -17,7 +17,16 @@ from ferryd.protocol.wire.codec import DatagramKind
 from ferryd.testbed.channel.parameters import LinkCondition
 from support.scenarios import simulated
 from support.sim.crowds import all_reach_each_other, crowd, share_of_air
-from support.sim.network import MBIT, events, file_bytes_sent, has_receipts, neighbours, status
+from support.sim.identity import CertifiedWorld
+from support.sim.network import (
+    MBIT,
+    World,
+    events,
+    file_bytes_sent,
+    has_receipts,
+    neighbours,
+    status,
+)
 from support.tiers import further
 
 SLOW = MBIT / 4
@@ -108,7 +117,9 @@ def test_urgent_gossip_is_quick_at_first_and_within_its_share_in_the_long_run():
     assert share_of_all_twenty(3600, 86_400) == pytest.approx(0.015, abs=0.001)
 
 
-def test_a_crowd_renews_its_sessions_at_leisure(world):
+@pytest.mark.parametrize("make_world", [World, CertifiedWorld])
+def test_a_crowd_renews_its_sessions_at_leisure(make_world):
+    world = make_world()
     hosts, air = crowd(world, 12, SLOW)
     world.run(60)
     kinds = []
