@@ -66,6 +66,8 @@ def _decode(arguments: argparse.Namespace) -> None:
 
         keys = Keys(*arguments.key)
         _stick.report(arguments.capture, keys, as_json=arguments.json, is_verbose=arguments.verbose)
+    elif os.path.isdir(arguments.capture):  # noqa: PTH112 (it never raises)
+        raise BadInputError(f"{arguments.capture} is a folder, but no stick: it has no {FOLDER}/")
     else:
         _decode_capture(arguments)
 

@@ -20,7 +20,7 @@ from .files.progress import progress_display
 
 _LEFT_BEHIND = {
     "stick_full": "the stick is full, so the rest waits for the next walk",
-    "no_key": "that node's key is not known here, or is revoked; a stick from it brings a new one",
+    "no_key": "there is no key to seal it with; `ferry transfers` says why",
 }
 """Why cargo stays here, by the value of `left_behind` in the report."""
 _NOTHING_LOST = "nothing is lost, since senders keep their copies"  # ends the error of a bad stick
@@ -35,11 +35,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def _run(arguments: argparse.Namespace) -> None:
     node, top = find(arguments.config), arguments.folder
-    try:
-        os.close(os.open(top, os.O_PATH | os.O_DIRECTORY))
-    except OSError as error:
-        cure = "mount the stick, and name its mount point"
-        raise BadInputError(f"cannot open {top}: {error.strerror}; {cure}") from None
+    _check_top(top)
     with start_hint(node):
         control_client.ask(node.control, "status")  # before anything is written to the stick
     try:
@@ -63,6 +59,20 @@ def _run(arguments: argparse.Namespace) -> None:
         raise FerryError(f"{top} has no room at all; remove some other files from it")
     if not arguments.json:
         print("The stick may be pulled out.")
+
+
+def _check_top(top: Path) -> None:
+    """Catch the folders that are named by mistake, whose cargo no other stop would find."""
+    try:
+        os.close(os.open(top, os.O_PATH | os.O_DIRECTORY))
+        is_inner = top.resolve().name == folder.FOLDER and any(top.glob("*.[Ff][Rr][Yy]"))
+    except OSError as error:
+        cure = "mount the stick, and name its mount point"
+        raise BadInputError(f"cannot open {top}: {error.strerror}; {cure}") from None
+    if is_inner:
+        raise BadInputError(f"{top} is a folder within a stick; name {top.resolve().parent}")
+    if top.stat().st_dev == Path("/").stat().st_dev:
+        warn(f"warning: {top} is on this machine's own disk; is the stick mounted there?")
 
 
 def _serve(node: Daemon, stick: Folder) -> Document:

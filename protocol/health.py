@@ -119,6 +119,7 @@ class Health:
                 "identity": _identity_of(entry.node),
                 "way": str(self.packets.reachability(entry.id)),
                 "urgent_only": self.packets.is_urgent_only(entry.id),
+                "by_stick": self.parcels.outlook.goes_by_stick(entry.id),
                 "retired": entry.id in retired,
                 "keeps_files": entry.node.keeps_files,
             }

@@ -443,8 +443,8 @@ class Node:
         return is_authentic_call(self._identity, datagram)
 
     def knows(self, node: NodeId) -> bool:
-        """Whether the directory (link-state database) has an entry for a node."""
-        return self._directory.get(node) is not None
+        """Whether a node has an entry in the directory (link-state database), or a record."""
+        return self._directory.get(node) is not None or node in self.trust.roster.latest
 
     def waiting(self, header: bytes) -> int:
         """How many local packets of one flow are queued here. `header` is the start of any packet

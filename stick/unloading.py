@@ -33,6 +33,7 @@ class Unloading:
         # The header of one chunk of each transfer for this node, from which to make its receipt.
         self.arrived: dict[TransferId, Parcel] = {}
         self._onward: dict[TransferId, NodeId] = {}  # the destinations of the other transfers
+        self._repeated: set[TransferId] = set()  # those of `arrived` that an earlier call delivered
         self._site = site
         self._hold = hold
         self._round = round
@@ -80,6 +81,9 @@ class Unloading:
         earlier = self._taken[label.author_id, label.store_id]
         untaken = set(Ranges(run[1:] for run in label.rows) - earlier)
         new = [each for each in zip(label.places(), parcels, strict=True) if each[0][1] in untaken]
+        if label.about == round.here:
+            unseen = {run.transfer for run in label.rows} - self.arrived.keys()
+            self._repeated |= self._site.store(stick_commands.delivered, unseen)
         result = self._site.store(stick_commands.unload, label.author_id, [p for _, p in new])
         taken = [each for each, is_kept in zip(new, result.kept, strict=True) if is_kept]
         self.refusals.update({k: n for k, n in result.drops.items() if k not in ROUTINE_DROPS})
@@ -102,6 +106,9 @@ class Unloading:
             self._onward[chunk.transfer] = chunk.destination
         elif chunk.transfer not in self.arrived:
             self.arrived[chunk.transfer] = chunk.with_body(b"")
+
+    def count_delivered(self) -> int:
+        return len(self._site.store(stick_commands.delivered, self.arrived) - self._repeated)
 
     def await_receipts(self) -> None:
         """Wait while the files that have come are delivered, here or elsewhere at this site."""

@@ -15,9 +15,16 @@ from .site import Site
 from .unloading import Unloading
 
 
+class UnwritableError(OSError):
+    """A stick has been unloaded, but could not be written."""
+
+    def __init__(self, fault: OSError, unloaded_bytes: int) -> None:
+        super().__init__(fault.errno, fault.strerror)
+        self.unloaded_bytes = unloaded_bytes
+
+
 def visit(site: Site, medium: Medium, memory: Memory) -> dict[str, Any]:
-    """Unload and load a stick, and describe what was done. Raises OSError if it cannot be read, or
-    once it has been unloaded, if it cannot be written."""
+    """Unload and load a stick, and describe what was done. Raises OSError if it fails."""
     site.show("reading", 0, 0)
     hold = Hold(medium, site.node(lambda stop, _: stop.standing().keys))
     hold.read_labels()
@@ -35,7 +42,7 @@ def visit(site: Site, medium: Medium, memory: Memory) -> dict[str, Any]:
         ours = {each.label.about for each in loading.ours() if each.label.kind == Kind.CRATE}
         site.node(lambda stop, _: stop.note_visit(ours, hold.drops))
     if hold.fault:
-        raise hold.fault
+        raise UnwritableError(hold.fault, unloading.bytes)
     aboard: Counter[NodeId] = Counter()
     for each in hold:
         aboard[each.label.about] += each.size * (each.label.kind == Kind.CRATE)
@@ -45,7 +52,7 @@ def visit(site: Site, medium: Medium, memory: Memory) -> dict[str, Any]:
         "stops": sorted(round.stops.values()),
         "unloaded_bytes": unloading.bytes,
         "no_room_bytes": unloading.no_room_bytes,
-        "arrived": site.store(stick_commands.count_delivered, unloading.arrived),
+        "arrived": unloading.count_delivered(),
         "receipts": max(receipts, 0),
         "cargo": [
             {

@@ -120,9 +120,9 @@ def is_delivering(store: Store, now: float) -> bool:
         return handler.delivery.due_at() <= handler.clock
 
 
-def count_delivered(store: Store, now: float, transfers: Iterable[TransferId]) -> int:
+def delivered(store: Store, now: float, transfers: Iterable[TransferId]) -> set[TransferId]:
     with store.transaction(now) as handler:
-        return sum(bool(settled.digest(handler.sql, each)) for each in transfers)
+        return {each for each in transfers if settled.digest(handler.sql, each)}
 
 
 def count_relayed(store: Store, now: float, transfers: Iterable[TransferId]) -> tuple[int, int]:

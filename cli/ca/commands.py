@@ -138,6 +138,10 @@ def revoke(arguments: Namespace) -> None:
                 f"{folder} has revoked {record.name}, but no node knows: {error}. Repeat this "
                 "command, or use --out"
             ) from None
+    if record.id == node_id(node.name):
+        warn(
+            f"warning: {record.name} is the node on this machine; `ferry ca issue` lets it back in"
+        )
     _say(
         f"Revoked {record.name}. {node.name} has the word, and links, vehicles and sticks carry it "
         "on. `ferry status` shows who has heard."

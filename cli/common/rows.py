@@ -39,4 +39,6 @@ def format_time(seconds: float | None) -> str:
 def reach(node: Mapping[str, Any]) -> str:
     if node.get("retired"):
         return "retired"
+    if node.get("by_stick"):
+        return "by stick"
     return "urgent only" if node.get("urgent_only") else _REACH_NAMES[node["way"]]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ferryd.daemon.common.units import format_count
+from ferryd.protocol.common.names import node_id
 
 
 def identity_lines(status: Mapping[str, Any]) -> Iterator[str]:
@@ -18,7 +19,9 @@ def identity_lines(status: Mapping[str, Any]) -> Iterator[str]:
     else:
         yield from filter(None, [_key_change(status)])
     if (accepted := status.get("accept_from")) is not None:
-        yield f"Accepts cargo and packets from: {', '.join(accepted) or 'no node'}."
+        known = {node_id(node["name"]) for node in status["directory"]}
+        marked = (name + " (not heard of yet)" * (node_id(name) not in known) for name in accepted)
+        yield f"Accepts cargo and packets from: {', '.join(marked) or 'no node'}."
 
 
 def _nodes_with(status: Mapping[str, Any], *kinds: str) -> str:

@@ -76,18 +76,22 @@ def parse(text: str) -> Contents:
 
 
 def _fields(text: str) -> Iterator[tuple[int, str, bytes]]:
-    """Yield each field's line number, label and value. A value may go on over several lines."""
+    """Yield each field's line number, label and value. A value may go on over several lines.
+    Text before the first field is skipped, such as the end of a comment that a mailer has
+    wrapped."""
     fields: list[tuple[int, str, list[str]]] = []
+    has_text = False
     for number, line in enumerate(text.split("\n"), start=1):
         line = line.partition("#")[0].strip()
         if label := _FIELD.match(line):
             fields.append((number, label[1].lower(), line[label.end() :].split()))
-        elif line and not fields:
-            raise ValueError(
-                "is not a file of `ferry ca`; a shared key, from `ferry keygen`, goes in 'key_file'"
-            )
-        elif line:
+        elif fields:
             fields[-1][2].extend(line.split())
+        has_text |= bool(line)
+    if has_text and not fields:
+        raise ValueError(
+            "is not a file of `ferry ca`; a shared key, from `ferry keygen`, goes in 'key_file'"
+        )
     for number, name, parts in fields:
         try:
             value = base64.b64decode("".join(parts), validate=True)

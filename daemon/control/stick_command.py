@@ -26,7 +26,7 @@ from ferryd.protocol.node import Node
 from ferryd.protocol.stick_stop import StickStop
 from ferryd.stick.folder import MAX_FILES, NAME
 from ferryd.stick.loading import Memory
-from ferryd.stick.visit import visit
+from ferryd.stick.visit import UnwritableError, visit
 from ferryd.store.store import Store
 
 from .request import field
@@ -144,8 +144,11 @@ class StickCommand:
                 client = _Client(connection, replies)
                 report = visit(_Site(self._node, self._intake, loop, client), client, self._memory)
         except OSError as error:
-            log.warning("a stick has failed: %s", error.strerror)
-            raise FerryError(f"the stick fails: {error.strerror}") from None
+            why = error.strerror
+            if isinstance(error, UnwritableError) and error.unloaded_bytes:
+                why = f"{why}, after {format_size(error.unloaded_bytes)} was unloaded"
+            log.warning("a stick has failed: %s", why)
+            raise FerryError(f"the stick fails: {why}") from None
         finally:
             self._slots.release()
         log.info(

@@ -74,6 +74,9 @@ class Outlook:
     def note_on_stick(self, destinations: Iterable[NodeId]) -> None:
         self._on_stick = set(destinations)
 
+    def goes_by_stick(self, node: NodeId) -> bool:
+        return bool(self._demands.table(Envelope(CargoClass.URGENT).lane(node)).stick_stops(node))
+
     # Times
 
     def forecast(self, now: float, first: Iterable[Lane] = ()) -> dict[Lane, Demand]:
@@ -169,7 +172,8 @@ class Outlook:
         if why := self._why_no_key(lane.destination) or self._stick_wait(lane):
             return why
         if entry is None:
-            return "no node of that name has been heard of yet"
+            but = "a stick has taken a copy, but " * (lane.destination in self._on_stick)
+            return f"{but}no node of that name has been heard of yet"
         if not entry.node.keeps_files:
             return "that node takes no files: it has no store, or is of an older release"
         if lane.payload_type != FILE_PAYLOAD and not entry.node.measures:
@@ -198,7 +202,9 @@ class Outlook:
         table, destination = self._demands.table(lane), lane.destination
         if table.toward(destination) or self._why_no_key(destination):
             return None
-        if destination in self._on_stick:
+        trust = self._store_client.trust
+        is_known = self._directory.get(destination) or (trust and trust.seals_for(destination))
+        if destination in self._on_stick and is_known:  # or else the name may be mistyped
             return ON_STICK
         return AWAITING_STICK if table.stick_stops(destination) else None
 
@@ -285,7 +291,7 @@ class Outlook:
     def _why_no_receipt(self, recipient: NodeId, route: list[Step]) -> str:
         if why := self._why_no_key(recipient):
             return why
-        if self._demands.table(Envelope(CargoClass.URGENT).lane(recipient)).stick_stops(recipient):
+        if self.goes_by_stick(recipient):
             return "they have left, and their receipt must come by stick"
         if not route:
             return "no receipt has come, and no way there is known at present"

@@ -5,7 +5,8 @@ that, a new record goes at once to every neighbour that is not known to have it.
 
 In a *crowd*, each node would then send it to all the others. So there, after its first link, a node
 waits until a neighbour's directory entry shows more records than it has, and asks that one. Only a
-revocation is sent unasked, by the node that brings it to the channel.
+revocation is sent unasked, by the node that brings it to the channel, and a node's own new
+certificate.
 """
 
 from collections import deque
@@ -14,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ferryd.protocol.common.events import CredentialVoid, PeerRefused
-from ferryd.protocol.common.names import NodeId
+from ferryd.protocol.common.names import NodeId, node_id
 from ferryd.protocol.link.base import Link
 from ferryd.protocol.output import OutputBuffer
 from ferryd.protocol.security.identity import Identity, key_fingerprint
@@ -83,10 +84,12 @@ class Membership:
         return self._exchanges[link].is_ahead
 
     def credential_changed(self) -> None:
+        """Begin the exchange on links under a shared key. Others get any new records as news."""
         self._directory_revision = -1
         for link, exchange in self._exchanges.items():
-            exchange.theirs = None
-            self._list_holdings(link)
+            if not link.static_key:
+                exchange.theirs = None
+                self._list_holdings(link)
 
     def _list_holdings(self, link: Link) -> None:
         if self._identity.trust.credential:
@@ -138,8 +141,9 @@ class Membership:
         news = [each for each in trust.roster if each.encoded not in self._roster]
         self._roster = trust.roster
         came_by, self._came_by, self._asked = self._came_by, {}, set()
+        pressing = [each for each in news if not each.keys or each.id == self._identity.peer.id]
         for link, exchange in self._exchanges.items():
-            brought = [e for e in news if not e.keys and came_by.get(e.serial) != link.interface]
+            brought = [each for each in pressing if came_by.get(each.serial) != link.interface]
             self._offer(exchange, brought if link.is_in_crowd else news)
             if exchange.theirs is not None:
                 exchange.is_ahead &= bool(exchange.theirs - trust.roster.serials)
@@ -197,6 +201,11 @@ class Membership:
         latest = sorted(trust.roster.latest.values(), key=lambda each: each.name)
         members = {each.name: self.heard_by(each.id) for each in latest if each.keys}
         members[self._identity.peer.name] = trust.roster.heard
+
+        def others(record: Record, *, have_heard: bool) -> list[str]:
+            names = (name for name, n in members.items() if (n >= record.serial) == have_heard)
+            return [name for name in names if node_id(name) != record.id]
+
         return {
             "authority": key_fingerprint(trust.credential.authority).hex(),
             "certificate": trust.credential.certificate.serial,
@@ -208,8 +217,8 @@ class Membership:
                     "name": record.name,
                     "serial": record.serial,
                     "replaced": not trust.roster.is_revoked(record.id),
-                    "heard_by": [name for name, n in members.items() if n >= record.serial],
-                    "not_heard_by": [name for name, n in members.items() if n < record.serial],
+                    "heard_by": others(record, have_heard=True),
+                    "not_heard_by": others(record, have_heard=False),
                 }
                 for record in _voiding(trust.roster)[-MAX_LISTED_REVOCATIONS:]
             ],

@@ -5,6 +5,7 @@ import os
 import random
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -72,6 +73,20 @@ def test_a_small_stick_carries_a_larger_file_in_several_walks(net, sites):
     assert (base.inbox(), hut.has_receipts()) == ({"hut/season": file.read_bytes()}, True)
 
 
+def test_a_read_only_stick_is_unloaded_and_only_a_forgotten_mount_is_warned_of(net, sites):
+    base, hut, folder = sites
+    mount_point = mount_for(hut, "stick", "size=1m")
+    net.start(connected=False)
+    hut.send(base, net.file("season", 5000))
+    assert hut.ferry("stick", mount_point()).stderr == ""
+    is_own_disk = folder.stat().st_dev == Path("/").stat().st_dev
+    assert ("is the stick mounted" in hut.ferry("stick", folder).stderr) == is_own_disk
+    hut.run("nsenter", "-m", "-t", hut.daemon.pid, "mount", "-o", "remount,ro", hut.state / "stick")
+    result = base.ferry("stick", mount_point())
+    assert (result.returncode, list(base.inbox())) == (1, ["hut/season"])
+    assert "kB was unloaded" in result.stderr
+
+
 def test_what_cannot_be_used_is_named_and_nothing_is_written_outside_the_stick(net, sites):
     base, _, stick = sites
     base.write_file()
@@ -95,5 +110,7 @@ def test_what_cannot_be_used_is_named_and_nothing_is_written_outside_the_stick(n
     net.stack.callback(os.close, folder := os.open(stick / "ferryd", os.O_RDONLY))
     fcntl.flock(folder, fcntl.LOCK_EX)
     assert "another `ferry stick`" in error(1)
+    stick /= "ferryd"
+    assert f"name {stick.parent}" in error(2)
     stick = net.folder / "nowhere"
     assert "mount the stick" in error(2)

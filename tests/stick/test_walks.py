@@ -64,7 +64,7 @@ def test_one_walk_delivers_between_strangers_and_the_walk_back_brings_the_receip
     carried = b"".join(stick.files.values())
     assert not any(each in carried for each in (SECRET, b"clinic-rec", b"ward-alarms", b"base"))
     assert "a stick has taken a copy" in reasons(hut)[0]
-    assert not list(hut.node.outlook.obstacles(hut.clock))
+    assert any(hut.node.outlook.obstacles(hut.clock)) == (not hut.credential)  # a mistyped name?
     assert stick.walk(base)["arrived"] == 3
     assert inbox(base) == {"hut/clinic-records": SECRET * 10_000, "hut/empty": b""}
     assert take(base) == [SECRET]
@@ -122,7 +122,8 @@ def test_copies_of_a_stick_deliver_nothing_twice(world):
     stick.walk(hut)
     copies = [stick.copy() for _ in range(3)]
     for each in (stick, *copies):
-        each.walk(base, hut)
+        assert each.walk(base)["arrived"] == (2 if each is stick else 0)
+        each.walk(hut)
         base.crash()
         base.start()
     assert (inbox(base), take(base), has_receipts(hut)) == (sent, [b"fire"], True)
@@ -206,6 +207,17 @@ def test_the_files_of_another_network_and_of_a_later_release_are_left_alone(worl
     report = stick.walk(*sites(world, "base"))
     assert (report["foreign_files"], report["later_files"], report["stops"]) == (2, 1, [])
     assert before.items() <= stick.files.items()
+
+
+def test_a_name_that_nobody_has_is_still_reported_after_a_round_trip():
+    world = World(seed=1)
+    base, hut = sites(world, "base", "hut")
+    hut.send_files("bsae", {"data": b"typo"})
+    Stick(world).walk(hut, base, hut)
+    assert reasons(hut) == [
+        "a stick has taken a copy, but no node of that name has been heard of yet"
+    ]
+    assert [node["name"] for node in status(hut)["directory"] if node["by_stick"]] == ["base"]
 
 
 def test_a_stick_that_cannot_be_written_is_still_unloaded(world):

@@ -96,9 +96,7 @@ def test_a_name_too_long_for_a_serial_handshake_is_told():
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
         lambda text: text.replace("record:", "RECORD :").encode(),
-        lambda text: "\n".join(
-            [text.split("\n")[0], *(textwrap.fill(e, 40) for e in text.split("\n")[1:])]
-        ).encode(),
+        lambda text: "\n".join(textwrap.fill(line, 40) for line in text.split("\n")).encode(),
         lambda text: (text + text).encode(),
     ],
     ids=["windows", "utf-16", "case", "wrapped", "pasted twice"],

@@ -1,9 +1,13 @@
 """Revoking and replacing nodes, and moving a network from a shared key to credentials."""
 
+from dataclasses import replace
+from ipaddress import ip_network
+
 import pytest
 
 from ferryd.protocol.common.events import CredentialVoid, NodeRevoked, PeerRefused
 from ferryd.protocol.security.record import Record
+from ferryd.protocol.security.roster import Roster
 from support.sim.crowds import crowd
 from support.sim.identity import Authority, drops, tamper
 from support.sim.mail import post, take
@@ -111,6 +115,21 @@ def test_waiting_cargo_reaches_the_replacement_of_a_dead_node(certified, is_revo
     assert inbox(east) == {f"west/{name}": content for name, content in files.items()}
     assert (take(east), has_receipts(west)) == ([name.encode() for name in files], True)
     assert not any(host.node.queued() for host in certified.hosts)
+
+
+@pytest.mark.parametrize("count", [2, 8], ids=["a pair", "a crowd"])
+def test_a_new_certificate_for_the_same_keys_spreads_by_a_reload(certified, count):
+    (hut, *others), _ = crowd(certified, count, MBIT)
+    certified.run(60)
+    authority, old, subnet = certified.authority, hut.credential, ip_network("192.168.7.0/24")
+    networks = [*old.certificate.networks, subnet]
+    authority.sign(hut.settings.name, old.keys.public, networks)
+    hut.credential = replace(old, roster=Roster(authority.records))
+    reload(hut, subnets=(subnet,))
+    hut.send_files(others[0].settings.name, {"log": b"data"})
+    certified.run(30)
+    assert has_receipts(hut)
+    assert all(e.node._directory.get(old.certificate.id).node.subnets == (subnet,) for e in others)
 
 
 def test_the_machine_that_was_replaced_gets_no_link_again(certified):
