@@ -59,7 +59,8 @@ class Folder:
     def read(self, name: str, count: int) -> tuple[bytes, int]:
         with posix.opened(_checked(name), os.O_RDONLY | os.O_NOFOLLOW, self._folder) as file:
             status, parts = os.fstat(file), []
-            while stat.S_ISREG(status.st_mode) and count and (part := os.read(file, count)):
+            count = min(count, status.st_size) if stat.S_ISREG(status.st_mode) else 0
+            while count and (part := os.read(file, count)):
                 parts.append(part)
                 count -= len(part)
             return b"".join(parts), status.st_size

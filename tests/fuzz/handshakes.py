@@ -113,7 +113,7 @@ class _Impostor(Forger):
             data[0] in (DatagramKind.WELCOME, DatagramKind.ANSWER) and data[4:8] in self._initiators
         ):
             try:
-                hello, keys = self._initiators.pop(data[4:8]).finish(data[8:])
+                hello, keys, _ = self._initiators.pop(data[4:8]).finish(data[8:])
             except RejectedError:
                 return
             header = bytes([data[0] + 1]) + hello[:4] + self.n(4)

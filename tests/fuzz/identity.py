@@ -25,6 +25,12 @@ from . import forgeries, mutate
 from .harness import noted
 
 
+def _limit_disks(world):
+    """A simulated disk is kept in memory, and a forged file may claim any size."""
+    for host in world.hosts:
+        host.disk.capacity_bytes = 3_000_000
+
+
 def _read_all_state(world):
     for host in world.hosts:
         json.dumps([status(host), host.store.transfers(host.clock)], allow_nan=False, default=repr)
@@ -71,6 +77,7 @@ def members(rng, _folder):
     world, forger = CertifiedWorld(rng.random()), forgeries.Forger(rng)
     west, rogue, east = world.chain(*map(world.node, ("west", "bus", "east")))
     world.wire(west, east, up=False)
+    _limit_disks(world)
     world.run(3)
     forger.transfers = [rng.randbytes(12) for _ in range(3)]
     seals = CargoSeals(rogue.node.trust)
@@ -135,6 +142,7 @@ def sticks(rng, folder):
     alone. `ferry decode` reads it too."""
     world = rng.choice((World, CertifiedWorld))(rng.random())
     west, east, rogue = (world.node(name, name) for name in ("west", "east", "rogue"))
+    _limit_disks(world)
     stick, sent = Stick(world, size=rng.choice((10**9, 200_000))), {}
     stick.walk(east, west, rogue)
     for number in range(12):

@@ -293,6 +293,7 @@ def test_the_readme_leads_from_two_machines_without_it_to_a_delivered_file(west,
     for machine in (west, east):
         machine.run(install.splitlines()[-1])
     printed = west.run(first.replace("eth0", "to-east"))
+    west.run(f"cp {NODE_FILE} /root/usual.toml")  # the earlier one names a key that is gone
     credential = shlex.quote(printed[printed.index("\n# ") :])
     east.run(f"exec <<<{credential}\n" + second.replace("eth0", "to-west"))
     assert "Delivered to east" in west.run(back)
