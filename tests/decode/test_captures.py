@@ -131,7 +131,7 @@ def test_bad_input_names_the_file_and_prints_nothing(world, tmp_path):
     broken.write_text("# keys\nSESSION 0011 zz\n")
     for arguments, cause in [
         ([tmp_path / "absent"], "absent: No such file"),
-        ([tmp_path], "Is a directory"),
+        ([tmp_path], "is a folder, but no stick"),
         ([empty], "empty is not a pcap"),
         ([world.key_file], "key is not a pcap"),
         ([capture, "--key", world.key_log], "key.log is not a network key"),
