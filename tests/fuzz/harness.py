@@ -18,6 +18,8 @@ Only this process's CPU time counts, so a busy machine fails nothing.
 """
 MAX_BYTES = 30_000_000
 """The most memory that a traced case may have allocated at once."""
+DISK_BYTES = 3_000_000
+"""The capacity of a simulated disk, which is kept in memory. A forged file may claim any size."""
 TRACED_EVERY = 4
 """Allocations are traced in one case of this many, since tracing triples a case's time."""
 

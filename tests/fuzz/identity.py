@@ -22,13 +22,12 @@ from support.sim.network import World, has_receipts, inbox, problems, status
 from support.sim.sticks import Stick
 
 from . import forgeries, mutate
-from .harness import noted
+from .harness import DISK_BYTES, noted
 
 
 def _limit_disks(world):
-    """A simulated disk is kept in memory, and a forged file may claim any size."""
     for host in world.hosts:
-        host.disk.capacity_bytes = 3_000_000
+        host.disk.capacity_bytes = DISK_BYTES
 
 
 def _read_all_state(world):

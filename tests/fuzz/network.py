@@ -15,6 +15,7 @@ from support.sim.flights import route
 from support.sim.network import MBIT, TCP, World, inbox, problems, status
 
 from .forgeries import ROUTES
+from .harness import DISK_BYTES
 
 MAX_STEPS_A_SECOND = 100_000
 """The limit on events scheduled per simulated second, above which a node is taken to spin.
@@ -62,7 +63,7 @@ class Network(World):
         mode = self.rng.choice(list(Mode)) if self._is_mixed else self.mode
         tuning = Tuning(time_scale=10, period_seconds=0.5, shadows=self.rng.choice((0, 3)))
         host = self.node(name, cluster, role, mode=mode, tuning=tuning, **settings)
-        host.disk.capacity_bytes = 3_000_000
+        host.disk.capacity_bytes = DISK_BYTES
         if self.rng.random() < 0.5:
             receive_in_batches(self, host)
         return host
